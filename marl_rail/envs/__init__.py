@@ -1,0 +1,1 @@
+"""Adapters over the simulator: PettingZoo's two interfaces, and batches."""

@@ -1,0 +1,130 @@
+"""Many episodes of one railway, stepped in one call."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marl_rail.errors import require
+from marl_rail.observations import Observation
+from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import scramble
+from marl_rail.sim.cores import core_count, on_all_cores
+from marl_rail.sim.deadlock import is_deadlocked
+from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.scores import score
+from marl_rail.sim.simulation import Simulation, no_start
+from marl_rail.sim.start import reset
+from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, WAIT, State, open_state
+from marl_rail.sim.step import act
+from marl_rail.sim.tables import PAPER_REWARD, Array, Rail
+
+EPISODES_WORTH_A_THREAD = 256  # fewer are done before another thread has woken
+
+
+class Buffers(NamedTuple):
+    turns: Array  # [episode] the train that decides next, or -1
+    masks: Array  # [episode, action]
+    rewards: Array  # [episode] that train's reward since its last decision
+    outcomes: Array  # [episode] how the last step ended the episode, as an index of OUTCOMES; 0 if it did not
+    final_rewards: Array  # [episode, train] where it did: each train's reward since its last decision
+    terminated: Array  # [episode, train] where it did: whether that train's return is complete, not just cut short
+    paid: Array  # [episode, train] the score at each train's last decision
+
+
+class Batch:
+    """`step` takes one action for each episode, for the train in `turns`, and rewrites the arrays in place.
+
+    The arrays are `observations` and those of `Buffers`. With `restart`, an episode that ends is followed at once by a
+    new one, so `turns`, `masks` and `observations` then belong to the new one.
+    """
+
+    def __init__(self, simulations: Sequence[Simulation], observation: Observation | None, restart: bool = True) -> None:
+        first, size = simulations[0], len(simulations)
+        self.simulations, self.observation, self._restart = simulations, observation, restart
+        self._memory = np.stack([simulation.memory for simulation in simulations])
+        for simulation, row in zip(simulations, self._memory, strict=True):
+            simulation.move_to(row)
+        shape = size, len(first.railway.trains)
+        self.turns, self.outcomes = np.zeros(size, np.int64), np.zeros(size, np.int64)
+        self.masks = np.zeros((size, first.railway.actions), np.int8)
+        self.rewards, self.final_rewards = np.zeros(size, np.float32), np.zeros(shape, np.float32)
+        self.terminated = np.zeros(shape, bool)
+        self.observations = np.zeros((size, *(observation.space.shape if observation else (0,))), np.float32)
+        paid = np.stack([simulation.scores() for simulation in simulations])
+        self._buffers = Buffers(*(getattr(self, name) for name in Buffers._fields[:-1]), paid)  # type: ignore[call-arg]
+        parts = max(1, min(core_count(), size // EPISODES_WORTH_A_THREAD))
+        self._parts = list(pairwise(size * part // parts for part in range(parts + 1)))
+        self._episodes = np.arange(size)
+        self._run(np.full(size, NONE))
+
+    def step(self, actions: Any) -> None:
+        actions, choices = np.asarray(actions), self.masks.shape[1]
+        require(
+            actions.shape == self.turns.shape and actions.dtype.kind in "iu" and 0 <= actions.min() <= actions.max() < choices,
+            f"step takes {len(self.turns)} whole numbers from 0 to {choices - 1}",
+        )
+        self._run(np.ascontiguousarray(actions, np.int64))
+
+    def _run(self, actions: Array) -> None:
+        def work(part: tuple[int, int]) -> None:
+            start, stop = part
+            lead = self.simulations[start]  # lends this thread its scratch
+            split = lead.split if self._restart else NONE
+            if not _step(lead.rail, self._memory, lead.scratch, actions, self._buffers, start, stop, split):
+                raise no_start(lead.railway)
+            if self.observation:
+                trains = np.maximum(self.turns[start:stop], 0)
+                self.observation.fill(self._memory, self._episodes[start:stop], trains, self.observations[start:stop])
+
+        list((on_all_cores if len(self._parts) > 1 else map)(work, self._parts))
+
+
+@inline
+def _close_episode(rail: Rail, state: State, out: Buffers, episode: int) -> None:
+    jammed = state.clock[0].outcome == DEADLOCK
+    shared_fate = rail.rules[0].reward == PAPER_REWARD
+    for train in range(len(state.trains)):
+        out.final_rewards[episode, train] = score(rail, state, train) - out.paid[episode, train]
+        if jammed and (shared_fate or is_deadlocked(rail, state, train)):
+            out.terminated[episode, train] = True
+        elif shared_fate:
+            out.terminated[episode, train] = state.clock[0].arrived == len(state.trains)
+        else:
+            out.terminated[episode, train] = state.trains[train].status == ARRIVED
+
+
+@inline
+def _announce_turn(rail: Rail, state: State, out: Buffers, episode: int) -> None:
+    clock = state.clock[0]
+    out.turns[episode], out.rewards[episode] = clock.turn, 0
+    for action in range(out.masks.shape[1]):
+        out.masks[episode, action] = action == WAIT or clock.allowed >> action & 1
+    if clock.turn != NONE:
+        value = score(rail, state, clock.turn)
+        out.rewards[episode] = value - out.paid[episode, clock.turn]
+        out.paid[episode, clock.turn] = value
+
+
+@kernel
+def _step(
+    rail: Rail, memory: Array, scratch: Array, actions: Array, out: Buffers, start: int, stop: int, split: int
+) -> bool:
+    """A `split` of NONE restarts nothing, and an action of NONE only reports."""
+    for episode in range(start, stop):
+        state = open_state(rail, memory[episode], scratch)
+        clock = state.clock[0]
+        out.outcomes[episode] = RUNNING
+        if clock.outcome == RUNNING and actions[episode] != NONE:
+            act(rail, state, actions[episode])
+            out.outcomes[episode] = clock.outcome
+        if out.outcomes[episode] != RUNNING:
+            _close_episode(rail, state, out, episode)
+            if split != NONE:
+                if not reset(rail, memory[episode], scratch, scramble(clock.seed, NONE), clock.safety, split):
+                    return False
+                for train in range(len(state.trains)):
+                    out.paid[episode, train] = score(rail, state, train)
+        _announce_turn(rail, state, out, episode)
+    return True

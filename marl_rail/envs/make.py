@@ -1,0 +1,52 @@
+"""Environments from a name or a path."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from marl_rail.envs.aec import RailAECEnv
+from marl_rail.envs.batch import Batch
+from marl_rail.envs.parallel import RailParallelEnv
+from marl_rail.errors import require_whole
+from marl_rail.formats.environment import Source, load_railway
+from marl_rail.observations import make_observation
+from marl_rail.railway.model import Railway
+from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
+
+
+def _railway(env: Source, options: dict[str, Any]) -> Railway:
+    """Load `env` with those of `options` that describe a railway, and remove them."""
+    own = [key for key in inspect.signature(load_railway).parameters if key in options]
+    return load_railway(env, **{key: options.pop(key) for key in own})
+
+
+def parallel_env(env: Source = "station", obs: str = "image", **options: Any) -> RailParallelEnv:
+    """A `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`."""
+    return RailParallelEnv(_railway(env, options), obs, **options)
+
+
+def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> RailAECEnv:
+    """A `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`."""
+    return RailAECEnv(_railway(env, options), obs, **options)
+
+
+def batch_env(
+    env: Source = "station",
+    obs: str | None = "image",
+    *,
+    size: int = 1024,
+    seed: int = 0,
+    safety: bool = False,
+    obs_options: Mapping[str, Any] | None = None,
+    **railway_options: Any,
+) -> Batch:
+    """`size` episodes that step together and restart by themselves. `obs=None` observes nothing."""
+    require_whole(1, 10**7, size=size)
+    railway = load_railway(env, **railway_options)
+    seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
+    observation = None if obs is None else make_observation(obs, railway, obs_options)
+    return Batch([Simulation(railway, int(each), safety) for each in seeds], observation)

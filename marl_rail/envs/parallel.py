@@ -1,0 +1,61 @@
+"""PettingZoo's parallel interface."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from marl_rail.envs.agents import TrainAgents
+from marl_rail.errors import InputError
+from marl_rail.railway.model import NONE
+from marl_rail.sim.simulation import checked_action
+from marl_rail.sim.state import WAIT
+from marl_rail.sim.tables import Array
+
+Infos = dict[str, dict[str, Any]]
+
+
+class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
+    """All trains that have a choice at a tick choose at once, and the simulator carries their actions out in turn.
+
+    A move that an earlier train has blocked by then waits. Ticks without a choice are skipped, and a tick takes more
+    than one step if a train gets a new choice within it. With `in_turn`, only the next train to decide is asked.
+    """
+
+    def __init__(self, *arguments: Any, in_turn: bool = False, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._in_turn = in_turn
+        self._masks = self._current_masks()
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
+        self._begin(seed)
+        return self._report()
+
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """A train that is left out of `actions` waits."""
+        self._require_agents()
+        chosen = np.full(len(self.possible_agents), WAIT)
+        choices = self._masks.shape[1]
+        for agent, action in actions.items():
+            if agent not in self._numbers:
+                raise InputError(f"there is no agent {agent!r}")
+            chosen[self._numbers[agent]] = checked_action(action, choices)
+        chosen *= self._masks[np.arange(len(chosen)), chosen]
+        self.simulation.act_together(np.where(self._masks[:, WAIT + 1 :].any(axis=1), chosen, NONE))
+
+        rewards, terminations, truncations = self._settle()
+        observations, infos = self._report()
+        self.agents = [agent for agent in self.agents if not (terminations[agent] or truncations[agent])]
+        if self.render_mode == "human":
+            self.render()
+        return observations, rewards, terminations, truncations, infos
+
+    def _current_masks(self) -> Array:
+        return self.simulation.masks(turn_only=self._in_turn)
+
+    def _report(self) -> tuple[dict[str, Any], Infos]:
+        self._masks = self._current_masks()
+        return self._observe(self.agents, self._masks), self._infos(self._masks)

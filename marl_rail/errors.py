@@ -1,0 +1,44 @@
+"""The one exception that means "fix your input"."""
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+MOST_PROBLEMS_SHOWN = 8
+
+
+class InputError(ValueError):
+    """A file, option or argument is wrong. The message names the place and the cause."""
+
+
+def require(holds: object, message: str) -> None:
+    if not holds:
+        raise InputError(message)
+
+
+def require_one_of(key: str, value: object, choices: Iterable[str]) -> None:
+    names = list(choices)
+    require(value in names, f"{key}={value} is unknown; choose from {', '.join(names)}")
+
+
+def require_at_least(least: float, **values: float | None) -> None:
+    for key, value in values.items():
+        require(value is None or least <= value < float("inf"), f"{key} must be at least {least}, not {value}")
+
+
+def require_whole(least: int, most: int, **values: int | None) -> None:
+    for key, value in values.items():
+        fits = value is None or (isinstance(value, Integral) and least <= value <= most)
+        require(fits, f"{key} must be a whole number from {least} to {most}, not {value}")
+
+
+def require_share(**values: float) -> None:
+    for key, value in values.items():
+        require(isinstance(value, Real) and 0 <= value <= 1, f"{key} must lie between 0 and 1, not {value}")
+
+
+def raise_problems(problems: list[str]) -> None:
+    """Report several problems at once, so that a file is not fixed one run at a time."""
+    if problems:
+        hidden = len(problems) - MOST_PROBLEMS_SHOWN
+        more = [f"... and {hidden} more"] if hidden > 0 else []
+        raise InputError("\n".join(problems[:MOST_PROBLEMS_SHOWN] + more))

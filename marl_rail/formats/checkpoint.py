@@ -1,0 +1,65 @@
+"""A checkpoint: tensors in a safetensors file, described by JSON in its header. Nothing is pickled."""
+
+import json
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.files import write_atomically
+
+FORMAT = 1
+FILE_NAME = "checkpoint.safetensors"
+_KEY = "marl_rail"
+_TENSOR_GROUPS = ("weights", "training")
+
+Tensors = dict[str, npt.NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    algo: dict[str, Any]  # the learner's name and options
+    obs: dict[str, Any]  # the observation's name and options
+    shape: list[int]  # of an observation
+    actions: int
+    weights: Tensors = field(repr=False)  # the policy
+    training: Tensors = field(default_factory=dict, repr=False)  # what only `resume` needs
+    steps: int = 0
+    seconds: float = 0.0  # spent learning
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    plain = {each.name: getattr(checkpoint, each.name) for each in fields(checkpoint)}
+    tensors = {
+        f"{group}/{name}": np.asarray(tensor, order="C")
+        for group in _TENSOR_GROUPS
+        for name, tensor in plain.pop(group).items()
+    }
+    write_atomically(path, save(tensors, {_KEY: json.dumps({"format": FORMAT, **plain})}))
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """`path` is the file, or the folder that holds it."""
+    path = path / FILE_NAME if path.is_dir() else path
+    require(path.is_file(), f"{path}: there is no checkpoint")
+    try:
+        with safe_open(path, framework="numpy") as file:  # type: ignore[no-untyped-call,unused-ignore]
+            plain = json.loads(file.metadata()[_KEY])
+            version = plain.pop("format")
+            require(version == FORMAT, f"{path}: format {version} is unknown; this version reads format {FORMAT}")
+            groups: dict[str, Tensors] = {group: {} for group in _TENSOR_GROUPS}
+            for key in file.keys():  # noqa: SIM118 (not a dict)
+                group, name = key.split("/", 1)
+                groups[group][name] = file.get_tensor(key)
+        checkpoint = Checkpoint(**plain, **groups)  # type: ignore[arg-type]
+        require(checkpoint.algo["name"] and checkpoint.obs["name"], f"{path}: the checkpoint names no learner")
+    except InputError:
+        raise
+    except (SafetensorError, OSError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path}: not a marl_rail checkpoint, or a damaged one ({error})") from None
+    return checkpoint

@@ -1,0 +1,75 @@
+"""Track as files: an origin-destination matrix, or an ASCII grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import networkx as nx
+
+from marl_rail.errors import InputError, raise_problems, require
+from marl_rail.formats.files import read_text
+from marl_rail.formats.table import DELIMITERS, cell_rows, parse_number, table_text
+from marl_rail.railway.grid import grid_layout
+from marl_rail.railway.model import Layout
+from marl_rail.railway.signals import signal_layout
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file's name before each problem that is found without it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join(f"{source}: {line}" for line in str(error).splitlines())) from None
+
+
+def read_grid(path: Path) -> Layout:
+    lines = ["" if line.startswith("#") else line.rstrip() for line in read_text(path).split("\n")]
+    with naming(path):
+        grid_layout(lines)  # so that a problem names the row in the file
+        margin = min(len(line) - len(line.lstrip(" .")) for line in lines if line.strip(" ."))
+        first = next(k for k, line in enumerate(lines) if line.strip(" ."))
+        return grid_layout([line[margin:] for line in lines[first:]])
+
+
+def read_matrix(path: Path, seconds: bool = False) -> Layout:
+    """A positive entry is a track running east, in seconds. Its negative mirror entry may be left out."""
+    text = table_text(path)
+    rows = max((list(cell_rows(text, mark, path)) for mark in DELIMITERS), key=lambda rows: sum(len(r) for _, r in rows))
+    rows = [(line, cells) for line, cells in rows if sum(map(bool, cells)) > 1 or len(cells) > 2]
+    header = next((k for k, (_, cells) in enumerate(rows) if sum(map(bool, cells[1:])) > 1), None)
+    if header is None:
+        raise InputError(f"{path}: a matrix needs a header row and a first column that name the signals")
+    (line, names), body = rows[header], rows[header + 1 :]
+    signals = [name for name in names[1:] if name]
+    require(len(set(signals)) == len(signals), f"{path}, row {line}: a signal is named twice")
+    require(
+        sorted(cells[0] for _, cells in body) == sorted(signals),
+        f"{path}: the first column must name the same signals as the header in row {line}, once each",
+    )
+    entries, problems = {}, []
+    for line, (origin, *cells) in body:
+        if any(cells[len(names) - 1 :]):
+            problems.append(f"{path}, row {line}: more cells than the header has")
+        for destination, cell in zip(names[1:], cells, strict=False):
+            try:
+                if cell and destination and (value := parse_number(cell)):
+                    entries[origin, destination] = value, line
+            except InputError as error:
+                problems.append(f"{path}, row {line}, column {destination}: {error}")
+
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    graph.add_nodes_from(signals)
+    for (origin, destination), (value, line) in entries.items():
+        back = entries.get((destination, origin), (-abs(value), line))[0]
+        if value * back > 0:
+            sign = "negative or empty" if value > 0 else "positive"
+            where = f"{path}, row {line}, column {destination}"
+            problems.append(f"{where}: {value:g} needs the entry from {destination} to {origin} to be {sign}")
+        elif value > 0:
+            graph.add_edge(origin, destination, seconds=value, seconds_back=-back)
+    raise_problems(problems)
+    with naming(path):
+        return signal_layout(graph, seconds)

@@ -1,0 +1,1 @@
+"""Learners, one file each. All trains share one set of parameters."""

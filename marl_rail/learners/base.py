@@ -1,0 +1,111 @@
+"""What the training loop asks of a learner, and the policy that comes out of one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marl_rail.envs.batch import Batch
+from marl_rail.errors import require
+from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.observations import Observation, make_observation
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.model import Railway
+from marl_rail.sim.simulation import SEEDS, Simulation
+from marl_rail.sim.start import TRAINING_START
+from marl_rail.sim.tables import Array
+
+EVALUATION_SEEDS = 1 << 50  # `evaluate` stays below this, and training above
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a learner trains on."""
+
+    observation: Observation
+    safety: bool
+    random: np.random.Generator
+
+    @property
+    def railway(self) -> Railway:
+        return self.observation.railway
+
+    def episodes(self, count: int) -> list[Simulation]:
+        seeds = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
+        return [Simulation(self.railway, seed, self.safety, split=TRAINING_START) for seed in seeds]
+
+
+class Learner:
+    def learn(self, progress: float) -> None:
+        """Take one step. `progress` runs from 0 to 1 over the whole training."""
+        raise NotImplementedError
+
+    def metrics(self) -> dict[str, float]:
+        """Figures about the steps since the last call."""
+        raise NotImplementedError
+
+    def weights(self) -> Tensors:
+        """A copy of what the policy needs."""
+        raise NotImplementedError
+
+    def training_state(self) -> Tensors:
+        raise NotImplementedError
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        """Go on from `training_state`, or from `weights` if that is empty."""
+        raise NotImplementedError
+
+
+class TrainedPolicy(Policy):
+    """A checkpoint as a policy. `obs` and `obs_options` say what it must be shown."""
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self.checkpoint = checkpoint
+        self.obs: str = checkpoint.obs["name"]
+        self.obs_options = {key: value for key, value in checkpoint.obs.items() if key != "name"}
+
+    def choose(self, observations: Array, masks: Array) -> Array:
+        """An allowed action for each row."""
+        raise NotImplementedError
+
+    def act(self, observations: Mapping[str, Any], infos: Mapping[str, Any] | None = None) -> dict[str, int]:
+        """Actions for what `parallel_env` returned. `infos` is needed if the masks are there."""
+        actions = dict.fromkeys(observations, 0)
+        asked = {}
+        for agent, seen in observations.items():
+            if not isinstance(seen, Mapping):
+                require(infos, "with mask='info', pass the infos too")
+                seen = {"observation": seen, "action_mask": (infos or {})[agent]["action_mask"]}
+            if seen["action_mask"][1:].any():
+                asked[agent] = seen
+        if asked:
+            values, masks = (np.stack([seen[key] for seen in asked.values()]) for key in ("observation", "action_mask"))
+            self._require_fit(values.shape[1:], masks.shape[1], "the environment")
+            actions.update(zip(asked, self.choose(values, masks).tolist(), strict=True))
+        return actions
+
+    def observation_of(self, railway: Railway) -> Observation:
+        observation = make_observation(self.obs, railway, self.obs_options)
+        self._require_fit(observation.space.shape, railway.actions, railway.name)
+        return observation
+
+    def check(self, railway: Railway) -> None:
+        self.observation_of(railway)
+
+    def play(self, simulations: Sequence[Simulation]) -> None:
+        for railway in dict.fromkeys(simulation.railway for simulation in simulations):
+            together = [simulation for simulation in simulations if simulation.railway is railway]
+            batch = Batch(together, self.observation_of(railway), restart=False)
+            actions = np.zeros(len(together), np.int64)
+            while (running := np.flatnonzero(batch.turns >= 0)).size:
+                actions[running] = self.choose(batch.observations[running], batch.masks[running])
+                batch.step(actions)
+
+    def _require_fit(self, shape: Sequence[int], actions: int, where: str) -> None:
+        known = self.checkpoint
+        require(
+            (list(shape), actions) == (known.shape, known.actions),
+            f"the policy was trained on obs={self.obs} of shape {tuple(known.shape)} with {known.actions} actions,"
+            f" but {where} has shape {tuple(shape)} with {actions} actions",
+        )

@@ -1,0 +1,196 @@
+"""Deep Q-learning by independent learners that share one network. It learns only from real choices."""
+
+import copy
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
+
+from marl_rail.envs.batch import Batch
+from marl_rail.errors import InputError, require, require_at_least, require_share, require_whole
+from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.learners.base import Learner, Task, TrainedPolicy
+from marl_rail.learners.replay import Replay, Sample
+from marl_rail.models.q_network import QNetwork, best_allowed
+from marl_rail.sim.state import DEADLOCK, SOLVED
+from marl_rail.sim.tables import Array
+
+REPLAY_BYTES = 400_000_000
+DELAY_REWARD_SCALE = 0.02  # brings returns under the delay reward near to the paper reward's size
+
+
+@dataclass
+class DQNOptions:
+    """A step is one decision in each of `envs` episodes, and one update."""
+
+    name: str = "dqn"
+    hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
+    channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions, for images
+    double: bool = True
+    dueling: bool = True
+    n_step: int = 3
+    gamma: float = 0.98  # for each of a train's own decisions
+    learning_rate: float = 1e-3  # falls linearly to a twentieth
+    batch_size: int = 256
+    envs: int = 64
+    replay: int = 200_000  # decisions; fewer if they would take more than 400 MB
+    warm_up: int = 5_000  # decisions before the first update
+    target_every: int = 200  # updates between copies to the target network
+    epsilon_start: float = 0.5
+    epsilon_end: float = 0.01
+    exploration: float = 0.3  # the share of training over which epsilon falls
+    device: str = "auto"  # a GPU where there is one; or a torch device
+
+    def __post_init__(self) -> None:
+        require_whole(1, 10**9, n_step=self.n_step, batch_size=self.batch_size, target_every=self.target_every)
+        require_whole(1, 10**6, envs=self.envs)
+        require_at_least(self.envs, replay=self.replay)
+        require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up)
+        require_share(gamma=self.gamma, exploration=self.exploration)
+        require_share(epsilon_start=self.epsilon_start, epsilon_end=self.epsilon_end)
+        require(all(width >= 1 for width in (*self.hidden, *self.channels)), "hidden and channels must be 1 or more")
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
+
+
+def td_targets(sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device) -> Tensor:
+    following, masks = _tensor(sample.next_observations, device), _tensor(sample.next_masks, device)
+    with torch.no_grad():
+        values: Tensor = target(following)
+        chosen = best_allowed(online(following) if double else values, masks)
+        value = values.gather(1, chosen[:, None])[:, 0]
+    return scale * _tensor(sample.returns, device) + _tensor(sample.discounts, device) * value
+
+
+class DQN(Learner):
+    def __init__(self, options: DQNOptions, task: Task) -> None:
+        self.options, self.random, self.device = options, task.random, pick_device(options.device)
+        shape = task.observation.space.shape
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(int(self.random.integers(2**62)))
+            self.online = _network(options, shape, task.railway.actions).to(self.device)
+        self.target = copy.deepcopy(self.online)
+        self.optimizer = torch.optim.Adam(self.online.parameters(), options.learning_rate, fused=True)
+        self.batch = Batch(task.episodes(options.envs), task.observation)
+        self.replay = Replay(self.batch, max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape))))
+        self.scale = 1.0 if task.railway.rules.reward == "paper" else DELAY_REWARD_SCALE
+        self.updates, self.epsilon = 0, options.epsilon_start
+        self.tally: Counter[str] = Counter()
+        self.loss = torch.zeros((), device=self.device)
+
+    def learn(self, progress: float) -> None:
+        options = self.options
+        explored = min(1.0, progress / options.exploration) if options.exploration else 1.0
+        self.epsilon = options.epsilon_start + explored * (options.epsilon_end - options.epsilon_start)
+        self._collect()
+        while self.replay.count < options.warm_up:
+            self._collect()
+        self._update(options.learning_rate * (1 - 0.95 * progress))
+
+    def _collect(self) -> None:
+        batch = self.batch
+        actions = _greedy(self.online, batch.observations, batch.masks, self.device)
+        at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
+        self.replay.step(np.where(self.random.random(len(actions)) < self.epsilon, at_random, actions))
+        outcomes = batch.outcomes[batch.outcomes > 0].tolist()
+        self.tally.update(episodes=len(outcomes), solved=outcomes.count(SOLVED), deadlocks=outcomes.count(DEADLOCK))
+
+    def _update(self, learning_rate: float) -> None:
+        options = self.options
+        sample = self.replay.sample(self.random, options.batch_size, options.n_step, options.gamma)
+        if not len(sample.actions):
+            return
+        targets = td_targets(sample, self.online, self.target, options.double, self.scale, self.device)
+        taken = torch.as_tensor(sample.actions, device=self.device)[:, None]
+        loss = smooth_l1_loss(self.online(_tensor(sample.observations, self.device)).gather(1, taken)[:, 0], targets)
+        self.optimizer.param_groups[0]["lr"] = learning_rate
+        self.optimizer.zero_grad()
+        loss.backward()  # type: ignore[no-untyped-call]
+        self.optimizer.step()
+        self.updates += 1
+        self.tally["updates"] += 1
+        self.loss += loss.detach()
+        if self.updates % options.target_every == 0:
+            self.target.load_state_dict(self.online.state_dict())
+
+    def metrics(self) -> dict[str, float]:
+        tally, figures = self.tally, {"epsilon": self.epsilon}
+        if tally["updates"]:
+            figures["loss"] = float(self.loss) / tally["updates"]
+        if tally["episodes"]:
+            figures["episodes"] = tally["episodes"]
+            figures["success_rate"] = tally["solved"] / tally["episodes"]
+            figures["deadlock_rate"] = tally["deadlocks"] / tally["episodes"]
+        tally.clear()
+        self.loss.zero_()
+        return figures
+
+    def weights(self) -> Tensors:
+        return _arrays(self.online.state_dict())
+
+    def training_state(self) -> Tensors:
+        """The replay is left out: refilling it takes less time than writing it."""
+        state = _arrays(self.online.state_dict(), "online.") | _arrays(self.target.state_dict(), "target.")
+        for number, moments in self.optimizer.state_dict()["state"].items():
+            state |= _arrays(moments, f"adam.{number}.")
+        return state | {"updates": np.array([self.updates])}
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        _load(self.online, _part(training_state, "online.") or _part(weights))
+        _load(self.target, _part(training_state, "target.") or _part(weights))
+        optimizer = self.optimizer.state_dict()
+        moments = {number: _part(training_state, f"adam.{number}.") for number in optimizer["param_groups"][0]["params"]}
+        self.optimizer.load_state_dict(optimizer | {"state": {k: part for k, part in moments.items() if part}})
+        self.updates = int(training_state.get("updates", [0])[0])
+
+
+class DQNPolicy(TrainedPolicy):
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        self.device = pick_device("auto")
+        with torch.device("meta"):  # allocates nothing until the weights are known to fit
+            self.network = _network(DQNOptions(**checkpoint.algo), tuple(checkpoint.shape), checkpoint.actions)
+        _load(self.network, _part(checkpoint.weights), assign=True)
+        self.network.to(self.device)
+
+    def choose(self, observations: Array, masks: Array) -> Array:
+        return _greedy(self.network, observations, masks, self.device)
+
+
+def _network(options: DQNOptions, shape: tuple[int, ...], actions: int) -> QNetwork:
+    return QNetwork(shape, actions, options.hidden, options.channels, options.dueling)
+
+
+def _greedy(network: QNetwork, observations: Array, masks: Array, device: torch.device) -> Array:
+    with torch.no_grad():
+        return best_allowed(network(_tensor(observations, device)), _tensor(masks, device)).cpu().numpy()
+
+
+def _tensor(values: Array, device: torch.device) -> Tensor:
+    return torch.from_numpy(values).to(device, torch.float32)
+
+
+def _arrays(tensors: dict[str, Tensor], prefix: str = "") -> Tensors:
+    return {prefix + name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
+
+
+def _part(arrays: Tensors, prefix: str = "") -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): torch.tensor(array) for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _load(network: QNetwork, tensors: dict[str, Tensor], assign: bool = False) -> None:
+    try:
+        network.load_state_dict(tensors, assign=assign)
+    except RuntimeError:
+        raise InputError("the checkpoint's weights do not fit the network that algo.hidden and algo.channels describe") from None

@@ -1,0 +1,89 @@
+"""The interface of an observation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from marl_rail.errors import require
+from marl_rail.railway.model import Railway
+from marl_rail.sim.jit import inline
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
+from marl_rail.sim.tables import Array, Rail, rail_of
+
+NO_SCRATCH = np.zeros(0, np.int64)  # observations only read the state
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The railway at one moment. Numbers of places and resources index `railway.layout`."""
+
+    now: int
+    place: Array  # each train's place: its first one until it starts, and its last one after it has arrived
+    goal: Array  # the place that each train is bound for
+    ready: Array  # the tick from which each train may move
+    on_railway: Array  # whether each train holds a track
+    arrived: Array
+    held: Array  # the number of trains in each resource
+
+
+class Observation:
+    """To add one, set `space` in `__init__`, write `observe`, and call `register_observation`.
+
+    Keyword arguments of `__init__` are the observation's options.
+    """
+
+    space: Box
+
+    def __init__(self, railway: Railway) -> None:
+        self.railway = railway
+        self.rail = rail_of(railway)
+        # Indexed by train where there are itineraries, and by destination otherwise.
+        self.goals = (
+            self.rail.legs["place"][self.rail.services["last_leg"]] if railway.timetabled else self.rail.distance.argmin(1)
+        )
+
+    def observe(self, snapshot: Snapshot, train: int) -> Array:
+        """What the train with this number sees."""
+        raise NotImplementedError
+
+    def fixed_options(self) -> dict[str, Any]:
+        """Options that this railway settled. A checkpoint stores them, to get the same shape on another railway."""
+        return {}
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        """Write to `out[k]` what `trains[k]` sees in the state `memory[episodes[k]]`. The built-in ones compile this."""
+        for episode, train, row in zip(episodes, trains, out, strict=True):
+            seen = np.asarray(self.observe(self.snapshot(memory[episode]), int(train)))
+            require(seen.shape == row.shape, f"{type(self).__name__} gave the shape {seen.shape}, not {row.shape}")
+            row[...] = seen
+
+    def snapshot(self, memory: Array) -> Snapshot:
+        state = open_state(self.rail, memory.copy(), NO_SCRATCH)
+        trains = state.trains
+        return Snapshot(
+            now=int(state.clock["now"][0]),
+            place=trains["place"],
+            goal=self.goals if self.railway.timetabled else self.goals[trains["destination"]],
+            ready=trains["ready"],
+            on_railway=trains["status"] == ON_RAILWAY,
+            arrived=trains["status"] == ARRIVED,
+            held=state.usage["held"],
+        )
+
+
+@inline
+def goal_of(rail: Rail, state: State, goals: Array, train: int) -> int:
+    return int(goals[train if rail.rules[0].timetabled else state.trains[train].destination])
+
+
+@inline
+def same_direction(rail: Rail, state: State, train: int, other: int) -> bool:
+    return bool(rail.places[state.trains[train].place].direction == rail.places[state.trains[other].place].direction)
+
+
+@inline
+def blank(values: Array) -> None:
+    for k in range(values.size):
+        values.flat[k] = 0

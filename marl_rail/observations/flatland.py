@@ -1,0 +1,54 @@
+"""Flatland's global view of the trains, as Lövétei et al. read it."""
+
+from marl_rail.errors import require
+from marl_rail.observations.base import NO_SCRATCH, blank
+from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
+from marl_rail.railway.model import NONE, Cell, Railway
+from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
+from marl_rail.sim.tables import Array, Rail
+
+OWN, OTHERS, BREAKDOWN, SPEED, READY = range(5)
+
+
+class FlatlandObservation(FramedObservation):
+    """Channels: the train's heading at its cell, and the other trains' at theirs (north 1/4, east 2/4, ... west 1).
+
+    `channels=5` adds: the breakdown time left, as a share of the longest; speed, as 1 / ticks in the present place;
+    and 1 where a train is ready to enter the railway.
+    """
+
+    def __init__(
+        self, railway: Railway, channels: int = 2, rows: int | None = None, columns: int | None = None
+    ) -> None:
+        require(channels in (2, 5), f"obs=flatland has 2 or 5 channels, not {channels}")
+        super().__init__(railway, int(channels), rows, columns)
+        self.drawing = railway.layout.shape
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.drawing, out)
+
+
+@inline
+def _draw_running(rail: Rail, state: State, train: int, corner: Cell, image: Array) -> None:
+    own, cell, now = state.trains[train], cell_of(rail, state, train), state.clock[0].now
+    if own.status == ON_RAILWAY:
+        mark(image, BREAKDOWN, corner, cell, max(0, own.broken_until - now) / rail.rules[0].breakdown_max)
+        duration = rail.places[own.place].duration if own.leg == NONE else rail.legs[own.leg].duration
+        mark(image, SPEED, corner, cell, 1 / max(1, duration))
+    elif own.status == NOT_STARTED and own.ready <= now:
+        mark(image, READY, corner, cell, 1.0)
+
+
+@kernel
+def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, drawing: Cell, out: Array) -> None:
+    for k in range(len(trains)):
+        state, train, image = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
+        corner = corner_of(cell_of(rail, state, train), drawing, image)
+        blank(image)
+        for other in range(len(state.trains)):
+            if other == train or state.trains[other].status == ON_RAILWAY:
+                heading = (1 + rail.places[state.trains[other].place].heading) / 4
+                mark(image, OWN if other == train else OTHERS, corner, cell_of(rail, state, other), heading)
+            if len(image) > BREAKDOWN:
+                _draw_running(rail, state, other, corner, image)

@@ -1,0 +1,105 @@
+"""Khadilkar's local observation: how full the resources around a train are."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from marl_rail.errors import require_share, require_whole
+from marl_rail.observations.base import NO_SCRATCH, Observation
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.jit import inline, inner, kernel
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
+from marl_rail.sim.tables import NEVER, Array, Rail
+from marl_rail.sim.track import is_free, next_leg, route_step, time_via, tracks_of
+
+PAPER_PRIORITIES = 3
+Window = tuple[int, int, int, float, float]  # behind, ahead, levels, converging, diverging
+
+
+class LocalObservation(Observation):
+    """The status of `behind` resources, the train's own and `ahead` more, in running order; then its priority.
+
+    status = levels - 1 - min(levels - 1, floor(tracks - converging * trains coming - diverging * trains going)).
+    Ahead lies the itinerary, or the shortest route. Where there is no resource, the status is 0.
+    """
+
+    def __init__(
+        self,
+        railway: Railway,
+        behind: int = 2,
+        ahead: int = 6,
+        levels: int = 3,
+        converging: float = 0.9,
+        diverging: float = 1.0,
+    ) -> None:
+        super().__init__(railway)
+        require_whole(0, 1000, behind=behind, ahead=ahead)
+        require_whole(2, 1000, levels=levels)
+        require_share(converging=converging, diverging=diverging)
+        self.window: Window = (behind, ahead, levels, float(converging), float(diverging))
+        lowest = max(PAPER_PRIORITIES, *(train.priority for train in railway.trains))
+        self.space = Box(0, np.array([levels - 1] * (behind + 1 + ahead) + [lowest], np.float32))
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.window, out)
+
+
+@inline
+def _status(rail: Rail, state: State, place: int, is_ahead: bool, window: Window) -> int:
+    """`place` faces the way that the observer runs."""
+    _, _, levels, converging, diverging = window
+    resource = rail.places[place].resource
+    room = float(rail.resources[resource].tracks)
+    for track in tracks_of(rail, resource):
+        other = state.tracks[track].train
+        if other != NONE:
+            same = rail.places[state.trains[other].place].direction == rail.places[place].direction
+            room -= diverging if same == is_ahead else converging
+        elif not is_free(state, track):
+            room -= diverging  # the tail of a train that has just left
+    return levels - 1 - min(levels - 1, int(room + 1e-9))
+
+
+@inline
+def _along_shortest_route(rail: Rail, place: int, destination: int) -> int:
+    chosen, shortest = NONE, NEVER
+    if rail.distance[destination, place]:
+        for action in range(1, rail.rules[0].actions):
+            successor = route_step(rail, place, destination, action)
+            if successor != NONE and time_via(rail, destination, successor) < shortest:
+                chosen, shortest = successor, time_via(rail, destination, successor)
+    return chosen
+
+
+@inner
+def write_local(rail: Rail, state: State, train: int, window: Window, out: Array) -> None:
+    behind, ahead = window[0], window[1]
+    own, timetabled = state.trains[train], rail.rules[0].timetabled
+    for k in range(behind + 1 + ahead):
+        out[k] = 0
+    out[behind + 1 + ahead] = rail.services[train].priority
+    if own.status == ON_RAILWAY:
+        out[behind] = _status(rail, state, own.place, True, window)
+        place, leg = own.place, own.leg
+        for k in range(behind):
+            leg = NONE if leg == NONE else rail.legs[leg].previous
+            place = rail.places[place].behind if leg == NONE else rail.legs[leg].place
+            if place == NONE:
+                break
+            out[behind - 1 - k] = _status(rail, state, place, False, window)
+    place, leg = own.place, next_leg(rail, state, train) if timetabled else NONE
+    for k in range(ahead):
+        if timetabled:
+            if leg == NONE:
+                break
+            place, leg = rail.legs[leg].place, rail.legs[leg].next
+        elif k or own.status != NOT_STARTED:
+            place = _along_shortest_route(rail, place, own.destination)
+            if place == NONE:
+                break
+        out[behind + 1 + k] = _status(rail, state, place, True, window)
+
+
+@kernel
+def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, window: Window, out: Array) -> None:
+    for k in range(len(trains)):
+        write_local(rail, open_state(rail, memory[episodes[k]], scratch), trains[k], window, out[k])

@@ -1,0 +1,40 @@
+"""The occupancy vector of Lövétei et al."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from marl_rail.observations.base import NO_SCRATCH, Observation, blank, goal_of, same_direction
+from marl_rail.railway.model import Railway
+from marl_rail.sim.jit import kernel
+from marl_rail.sim.state import ON_RAILWAY, open_state
+from marl_rail.sim.tables import Array, Rail
+
+OWN, GOAL, SAME, OPPOSING = MAPS = range(4)
+
+
+class VectorObservation(Observation):
+    """Four maps of the railway's points, end to end: the train, its goal, other trains going its way, and opposing.
+
+    The last two hold the share of each point's tracks that such trains take.
+    """
+
+    def __init__(self, railway: Railway) -> None:
+        super().__init__(railway)
+        self.space = Box(0, 1, (len(MAPS) * len(railway.layout.points),), np.float32)
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.goals, out.reshape(len(out), len(MAPS), -1))
+
+
+@kernel
+def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, goals: Array, out: Array) -> None:
+    for k in range(len(trains)):
+        state, train, maps = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
+        blank(maps)
+        maps[OWN, rail.places[state.trains[train].place].point] = 1
+        maps[GOAL, rail.places[goal_of(rail, state, goals, train)].point] = 1
+        for other in range(len(state.trains)):
+            if other != train and state.trains[other].status == ON_RAILWAY:
+                place = rail.places[state.trains[other].place]
+                shares = maps[SAME if same_direction(rail, state, train, other) else OPPOSING]
+                shares[place.point] = min(1.0, shares[place.point] + 1 / rail.resources[place.resource].tracks)

@@ -1,0 +1,34 @@
+"""The interface that `evaluate` and `schedule` use for every policy, learned or not."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+from marl_rail.railway.model import Railway
+from marl_rail.sim.cores import on_all_cores
+from marl_rail.sim.simulation import Simulation
+
+
+class Policy:
+    def check(self, railway: Railway) -> None:
+        """Raise InputError if the policy cannot run on this railway."""
+
+    def needs_mask(self, railway: Railway) -> bool:
+        """Whether the safety mask is part of the method, whatever `safety=` says."""
+        return False
+
+    def settings(self, railway: Railway) -> dict[str, Any]:
+        """Its budget and the like, for results.json."""
+        return {}
+
+    def play(self, simulations: Sequence[Simulation]) -> None:
+        """Play each episode to its end."""
+        stop = threading.Event()
+        try:
+            list(on_all_cores(lambda simulation: self.play_one(simulation, stop), simulations))
+        finally:
+            stop.set()
+
+    def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
+        """Runs in a worker thread, which Ctrl-C does not reach. Slow policies watch `stop`."""
+        raise NotImplementedError

@@ -1,0 +1,146 @@
+"""One model for lines, station graphs, grids and circuits. Times are whole ticks."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+from marl_rail.errors import require, require_at_least, require_one_of, require_share
+
+NONE = -1
+NORTH, EAST, SOUTH, WEST = range(4)
+STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each heading
+REWARDS = ("paper", "delay")
+
+Cell = tuple[int, int]
+
+
+def opposite(heading: int) -> int:
+    return (heading + 2) % 4
+
+
+@dataclass(frozen=True)
+class Resource:
+    """Holds up to `tracks` trains: a station, a section, a track circuit or a grid cell."""
+
+    name: str
+    tracks: int = 1
+    is_station: bool = False
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where trains stand and decide, in either direction. Track k is drawn k rows below `cell`."""
+
+    name: str
+    cell: Cell
+
+
+@dataclass(frozen=True)
+class Place:
+    """A resource entered in one direction."""
+
+    resource: int
+    point: int
+    direction: int  # EAST or WEST: the way the train travels as a whole
+    heading: int  # the way it faces in the drawing
+    successors: tuple[int, ...] = ()  # the place that action 1, 2, ... leads to, or NONE
+    duration: int = 1  # least stay of a train without an itinerary
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Track only. With `compass`, actions 1 to 4 are north, east, south and west."""
+
+    resources: tuple[Resource, ...]
+    points: tuple[Point, ...]
+    places: tuple[Place, ...]
+    ends: tuple[int, ...]  # points at which routed trains enter and leave
+    track_cells: frozenset[Cell]
+    compass: bool = False
+
+    @property
+    def shape(self) -> Cell:
+        return 1 + max(row for row, _ in self.track_cells), 1 + max(column for _, column in self.track_cells)
+
+
+class Leg(NamedTuple):
+    """One place of an itinerary."""
+
+    place: int
+    duration: int  # least stay
+    earliest: int | None = None  # the train never leaves before this
+    due: int | None = None  # leaving after this counts as delay
+
+
+@dataclass(frozen=True)
+class Train:
+    """Either follows `itinerary`, or finds its own way from the place `origin` to the point `destination`."""
+
+    name: str
+    priority: int = 1  # 1 is the highest
+    start: int = 0  # it enters its first place no earlier
+    itinerary: tuple[Leg, ...] = ()
+    repeats: bool = False  # the itinerary is a circuit
+    origin: int = NONE  # NONE: placed at random in each episode
+    destination: int = NONE
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What may differ between railways. docs/simulator.md states the rules that may not."""
+
+    headway: int = 1  # a track is free this long after a train has left it
+    wait: int = 1  # a train that chooses to wait decides again this much later
+    patience: int = 120  # time-out after this many waits in a row with nothing running or to come
+    time_limit: int | None = None  # time-out at this tick; by default ample to run the trains one by one
+    shift: int = 0  # each episode moves each train's timetable by up to this much, either way
+    breakdown_rate: float = 0.0  # chance of a breakdown in each place
+    breakdown_min: int = 5
+    breakdown_max: int = 20
+    slow_rate: float = 0.0  # chance of extra running time in each place that is not a station
+    slow_max: int = 5
+    reward: str = "paper"
+    deadlock_penalty: float = 200.0  # paid by each deadlocked train under the delay reward
+
+    def __post_init__(self) -> None:
+        require_at_least(0, headway=self.headway, shift=self.shift, deadlock_penalty=self.deadlock_penalty)
+        require_at_least(1, wait=self.wait, patience=self.patience, time_limit=self.time_limit)
+        require_at_least(1, breakdown_min=self.breakdown_min, slow_max=self.slow_max)
+        require_at_least(self.breakdown_min, breakdown_max=self.breakdown_max)
+        require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate)
+        require_one_of("reward", self.reward, REWARDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Railway:
+    """A layout, its traffic and its rules: all that the simulator needs."""
+
+    layout: Layout = field(repr=False)
+    trains: tuple[Train, ...] = field(repr=False)
+    rules: Rules = Rules()
+    name: str = "railway"
+    epoch: datetime | None = None  # the date and time of tick 0, where a tick is a minute
+
+    def __post_init__(self) -> None:
+        require(self.trains, f"{self.name}: there are no trains")
+        kinds = {(bool(train.itinerary), train.origin == NONE) for train in self.trains}
+        require(len(kinds) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
+        for train in self.trains:
+            require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
+            require(
+                not train.repeats or (self.rules.time_limit and sum(leg.duration for leg in train.itinerary)),
+                f"{self.name}: train {train.name} runs a circuit, which must take time and needs a time_limit",
+            )
+
+    @property
+    def timetabled(self) -> bool:
+        return bool(self.trains[0].itinerary)
+
+    @property
+    def random_starts(self) -> bool:
+        return not self.timetabled and self.trains[0].origin == NONE
+
+    @property
+    def actions(self) -> int:
+        """Action 0 waits. An itinerary leaves one way to go."""
+        return 2 if self.timetabled else 1 + max(1, *(len(place.successors) for place in self.layout.places))

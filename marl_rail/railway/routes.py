@@ -1,0 +1,47 @@
+"""Shortest routes through a layout."""
+
+from __future__ import annotations
+
+import networkx as nx
+
+from marl_rail.errors import InputError, require
+from marl_rail.railway.model import NONE, Layout, Train
+
+
+def place_graph(layout: Layout) -> nx.DiGraph[int]:
+    """Places and the moves between them, weighted by the `duration` of the place entered."""
+    graph: nx.DiGraph[int] = nx.DiGraph()
+    graph.add_nodes_from(range(len(layout.places)))
+    for k, place in enumerate(layout.places):
+        for successor in place.successors:
+            if successor != NONE:
+                graph.add_edge(k, successor, duration=layout.places[successor].duration)
+    return graph
+
+
+def distances(layout: Layout, destinations: list[int]) -> list[dict[int, int]]:
+    """For each destination: the ticks from leaving a place to leaving the railway, where it can be reached."""
+    backwards = place_graph(layout).reverse(copy=False)
+    tables = []
+    for point in destinations:
+        there = [k for k, place in enumerate(layout.places) if place.point == point]
+        # At an end, a train that faces inwards has not arrived.
+        arrived = [k for k in there if not backwards.in_degree(k)] or there
+        lengths = nx.multi_source_dijkstra_path_length(backwards, arrived, weight="duration") if arrived else {}
+        tables.append({place: int(length) for place, length in lengths.items()})
+    return tables
+
+
+def routed_train(layout: Layout, name: str, origin: str, destination: str, start: int = 0, priority: int = 1) -> Train:
+    """A train that enters at the end `origin` and chooses its own route to the end `destination`."""
+    ends = {layout.points[point].name: point for point in layout.ends}
+    for end in (origin, destination):
+        require(end in ends, f"train {name}: {end} is not an end of the layout; the ends are {', '.join(ends)}")
+    graph = place_graph(layout)
+    (distance,) = distances(layout, [ends[destination]])
+    # The way in uses the same resource as the way out.
+    gates = {place.resource for place in layout.places if place.point == ends[origin]}
+    entries = [k for k in distance if not graph.in_degree(k) and layout.places[k].resource in gates]
+    if origin == destination or not entries:
+        raise InputError(f"train {name}: no route leads from {origin} to {destination}")
+    return Train(name, priority, start, origin=min(entries, key=distance.__getitem__), destination=ends[destination])

@@ -1,0 +1,1 @@
+"""The one simulator: an event-driven numba kernel over flat integer arrays."""

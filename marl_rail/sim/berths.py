@@ -1,0 +1,98 @@
+"""The safety mask for fixed itineraries, after Doshi et al., IJCAI 2024.
+
+Each train is booked into a berth: the multi-track resource that it holds or, on single track, the next one. A state is
+safe when no berth is overbooked and every full one has a way out: a chain of its trains' next berths that ends at a
+spare track or an exit. Within runs of single track, trains keep the order in which they entered.
+"""
+
+from marl_rail.railway.model import NONE
+from marl_rail.sim.deadlock import begin_walk, push_unseen
+from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.state import ON_RAILWAY, State, open_scratch
+from marl_rail.sim.tables import NEVER, Rail
+from marl_rail.sim.track import next_leg
+
+
+@inline
+def book(state: State, train: int, berth: int) -> None:
+    """Move the train's booking. With the mask off a berth may be overbooked."""
+    own = state.trains[train]
+    if own.berth == berth:
+        return
+    if own.berth != NONE:
+        usage = state.usage[own.berth]
+        usage.booked -= 1
+        if usage.first_booked == train:
+            usage.first_booked = own.next_booked
+        else:
+            other = usage.first_booked
+            while state.trains[other].next_booked != train:
+                other = state.trains[other].next_booked
+            state.trains[other].next_booked = own.next_booked
+    own.berth = berth
+    if berth != NONE:
+        usage = state.usage[berth]
+        usage.booked += 1
+        own.next_booked = usage.first_booked
+        usage.first_booked = train
+
+
+@inline
+def is_single(rail: Rail, leg: int) -> bool:
+    return bool(rail.legs[leg].berth != rail.legs[leg].resource)
+
+
+@inline
+def in_run(rail: Rail, state: State, train: int) -> bool:
+    return bool(state.trains[train].status == ON_RAILWAY) and is_single(rail, state.trains[train].leg)
+
+
+@inner
+def _needed_earlier(rail: Rail, state: State, resource: int, ticket: int) -> bool:
+    """Whether a train that entered its run before `ticket` has yet to pass this single track."""
+    for train in range(len(state.trains)):
+        own = state.trains[train]
+        if in_run(rail, state, train) and own.ticket < ticket:
+            leg = rail.legs[own.leg].next
+            while leg != NONE and leg != own.leg and is_single(rail, leg):
+                if rail.legs[leg].resource == resource:
+                    return True
+                leg = rail.legs[leg].next
+    return False
+
+
+@inner
+def _has_way_out(rail: Rail, state: State, berth: int, newcomer_onward: int, vacated: int) -> bool:
+    """Whether the full `berth` can be drained, once a newcomer has left `vacated` for it."""
+    scratch = open_scratch(rail, state)
+    height = push_unseen(scratch, begin_walk(scratch, berth), newcomer_onward)
+    while height:
+        height -= 1
+        resource = scratch.stack[height]
+        if resource == vacated or (resource != berth and state.usage[resource].booked < rail.resources[resource].tracks):
+            return True
+        train = state.usage[resource].first_booked
+        while train != NONE:
+            onward = rail.legs[state.trains[train].leg].onward
+            if onward == NONE:
+                return True
+            height = push_unseen(scratch, height, onward)
+            train = state.trains[train].next_booked
+    return False
+
+
+@inline
+def keeps_berths_safe(rail: Rail, state: State, train: int) -> bool:
+    """Whether a safe state stays safe if the train moves on. Only the berth that it books can lose its way out."""
+    own, entered = state.trains[train], next_leg(rail, state, train)
+    leg = rail.legs[entered]
+    if rail.rules[0].long_runs and is_single(rail, entered):
+        ticket = own.ticket if in_run(rail, state, train) else NEVER
+        if _needed_earlier(rail, state, leg.resource, ticket):
+            return False
+    if leg.berth == NONE or leg.berth == own.berth:
+        return True
+    spare = rail.resources[leg.berth].tracks - state.usage[leg.berth].booked
+    if spare != 1:
+        return bool(spare > 1)
+    return bool(leg.onward == NONE) or _has_way_out(rail, state, leg.berth, leg.onward, own.berth)

@@ -1,0 +1,66 @@
+"""Exact deadlock detection.
+
+The Banker's reduction removes every train that wants a resource with a spare track, gives its track back, and repeats.
+What remains is deadlocked. Equivalently: a train is deadlocked when following "wants a resource held by" from it never
+reaches a spare track or an exit. That form needs no copy of the state, and mostly ends after one step.
+"""
+
+from marl_rail.railway.model import NONE
+from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.state import ON_RAILWAY, Scratch, State, open_scratch
+from marl_rail.sim.tables import Rail
+from marl_rail.sim.track import at_last_place, resource_of, target_of, tracks_of
+
+
+@inline
+def begin_walk(scratch: Scratch, node: int) -> int:
+    """Start a depth-first walk at `node`, and return the stack's height."""
+    scratch.marks[0].stamp += 1
+    return push_unseen(scratch, 0, node)
+
+
+@inline
+def push_unseen(scratch: Scratch, height: int, node: int) -> int:
+    if scratch.seen[node] == scratch.marks[0].stamp:
+        return height
+    scratch.seen[node] = scratch.marks[0].stamp
+    scratch.stack[height] = node
+    return height + 1
+
+
+@inner
+def is_jammed(rail: Rail, state: State, resource: int) -> bool:
+    """Whether the resource is full of trains that can never move."""
+    scratch = open_scratch(rail, state)
+    height = begin_walk(scratch, resource)
+    while height:
+        height -= 1
+        full = scratch.stack[height]
+        if state.usage[full].held < rail.resources[full].tracks:
+            return False
+        for track in tracks_of(rail, full):
+            holder = state.tracks[track].train
+            if at_last_place(rail, state, holder):
+                return False
+            for action in range(1, rail.rules[0].actions):
+                place = target_of(rail, state, holder, action)
+                if place != NONE:
+                    if rail.places[place].resource == full:
+                        return False
+                    height = push_unseen(scratch, height, rail.places[place].resource)
+    return True
+
+
+@inline
+def is_deadlocked(rail: Rail, state: State, train: int) -> bool:
+    if state.trains[train].status != ON_RAILWAY or at_last_place(rail, state, train):
+        return False
+    for action in range(1, rail.rules[0].actions):
+        place = target_of(rail, state, train, action)
+        if place != NONE:
+            wanted = rail.places[place].resource
+            if wanted == resource_of(rail, state, train) or state.usage[wanted].held < rail.resources[wanted].tracks:
+                return False
+            if not is_jammed(rail, state, wanted):
+                return False
+    return True

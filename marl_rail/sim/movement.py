@@ -1,0 +1,100 @@
+"""How a train takes a track, how long it stays, and how it gives the track back."""
+
+from marl_rail.railway.model import NONE, WEST
+from marl_rail.sim.agenda import wake_at, wake_sleepers
+from marl_rail.sim.berths import book, in_run
+from marl_rail.sim.chance import mishap, scramble
+from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, State
+from marl_rail.sim.tables import NEVER, Rail
+from marl_rail.sim.track import is_free, next_leg, resource_of, tracks_of
+
+
+@inline
+def take_track(rail: Rail, state: State, train: int, place: int) -> None:
+    """Eastbound trains take the first free track and westbound ones the last, so that they keep to their sides."""
+    resource, chosen = rail.places[place].resource, NONE
+    for track in tracks_of(rail, resource):
+        if is_free(state, track) and (chosen == NONE or rail.places[place].direction == WEST):
+            chosen = track
+    state.tracks[chosen].train, state.tracks[chosen].free_at = train, NEVER
+    state.usage[resource].held += 1
+    state.trains[train].track = chosen
+
+
+@inline
+def _release_track(rail: Rail, state: State, train: int) -> None:
+    resource, track = resource_of(rail, state, train), state.tracks[state.trains[train].track]
+    track.train, track.free_at = NONE, state.clock[0].now + rail.rules[0].headway
+    state.usage[resource].held -= 1
+    wake_sleepers(state, resource, track.free_at)
+
+
+@inline
+def _record_departure(rail: Rail, state: State, train: int) -> None:
+    own, now = state.trains[train], state.clock[0].now
+    if own.leg != NONE:
+        own.delay += max(0, now - rail.legs[own.leg].due - own.shift)
+        if len(state.journal):
+            state.journal[own.leg].left = now
+
+
+@inline
+def _start_leg(rail: Rail, state: State, train: int, leg: int) -> None:
+    own, clock = state.trains[train], state.clock[0]
+    if not in_run(rail, state, train):
+        own.ticket = clock.moves
+    own.leg = leg
+    book(state, train, rail.legs[leg].berth)
+    if len(state.journal):
+        state.journal[leg].entered = clock.now
+        state.journal[leg].track = own.track - rail.resources[rail.legs[leg].resource].first_track
+
+
+@inline
+def _lost_time(rail: Rail, state: State, train: int) -> int:
+    """Breakdown and slow running. They depend on the train and its move alone, so every policy meets the same."""
+    rules, own, clock = rail.rules[0], state.trains[train], state.clock[0]
+    if not (rules.breakdown_rate or rules.slow_rate):
+        return 0
+    key = scramble(scramble(clock.seed, train), own.moves)
+    lost = mishap(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+    own.broken_until = clock.now + lost
+    if not rail.resources[rail.places[own.place].resource].is_station:
+        lost += mishap(scramble(key, 1), rules.slow_rate, 1, rules.slow_max)
+    return lost
+
+
+@inner
+def enter(rail: Rail, state: State, train: int, place: int) -> None:
+    own, clock = state.trains[train], state.clock[0]
+    _record_departure(rail, state, train)
+    if rail.places[place].resource != resource_of(rail, state, train):
+        if own.status == ON_RAILWAY:
+            _release_track(rail, state, train)
+        take_track(rail, state, train, place)
+    duration, earliest = rail.places[place].duration, -NEVER
+    if rail.rules[0].timetabled:
+        _start_leg(rail, state, train, next_leg(rail, state, train))
+        duration, earliest = rail.legs[own.leg].duration, rail.legs[own.leg].earliest + own.shift
+    own.status, own.place = ON_RAILWAY, place
+    own.ready = max(clock.now + duration + _lost_time(rail, state, train), earliest)
+    own.moves += 1
+    clock.moves += 1
+    clock.busy_until = max(clock.busy_until, own.ready)
+    wake_at(state, train, own.ready)
+
+
+@inline
+def leave(rail: Rail, state: State, train: int) -> None:
+    own, clock = state.trains[train], state.clock[0]
+    _record_departure(rail, state, train)
+    _release_track(rail, state, train)
+    book(state, train, NONE)
+    if not rail.rules[0].timetabled:
+        own.delay = max(0, clock.now - own.due)
+    own.status, own.ready = ARRIVED, clock.now
+    clock.moves += 1
+    clock.arrived += 1
+    if clock.arrived == len(state.trains):
+        clock.outcome = SOLVED

@@ -1,0 +1,55 @@
+"""Delay and rewards. A reward is the change in a train's score, so it can be read at any moment."""
+
+from marl_rail.railway.model import NONE
+from marl_rail.sim.deadlock import is_deadlocked
+from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.state import ARRIVED, DEADLOCK, NOT_STARTED, SOLVED, State
+from marl_rail.sim.tables import PAPER_REWARD, Rail
+from marl_rail.sim.track import next_leg, time_via
+
+SOLVED_SHARE = 0.5  # of the paper's reward; the rest is for the train's own speed
+
+
+@inline
+def forecast_delay(rail: Rail, state: State, train: int) -> int:
+    """The train's delay over all its departures, if nothing holds it up from now on."""
+    own = state.trains[train]
+    if own.status == ARRIVED:
+        return int(own.delay)
+    time = max(own.ready, state.clock[0].now)
+    if not rail.rules[0].timetabled:
+        if own.status == NOT_STARTED:
+            return int(time + time_via(rail, own.destination, own.place) - own.due)
+        return int(time + rail.distance[own.destination, own.place] - own.due)
+    time -= own.shift
+    delay = own.delay if own.status == NOT_STARTED else own.delay + max(0, time - rail.legs[own.leg].due)
+    first = next_leg(rail, state, train)
+    if first != NONE:
+        for k in range(first, rail.services[train].last_leg + 1):
+            time = max(time + rail.legs[k].duration, rail.legs[k].earliest)
+            delay += max(0, time - rail.legs[k].due)
+    return int(delay)
+
+
+@inline
+def _paper_score(rail: Rail, state: State, train: int) -> float:
+    if state.clock[0].outcome != SOLVED:
+        return 0.0
+    own, service = state.trains[train], rail.services[train]
+    taken = own.ready - service.start - own.shift
+    late = own.ready - rail.legs[service.last_leg].due - own.shift if rail.rules[0].timetabled else own.delay
+    speed = 1.0 - max(0, late) / max(1, taken)
+    return float(SOLVED_SHARE + (1.0 - SOLVED_SHARE) * speed)
+
+
+@inner
+def score(rail: Rail, state: State, train: int) -> float:
+    rules = rail.rules[0]
+    if rules.reward == PAPER_REWARD:
+        return _paper_score(rail, state, train)
+    # Scaled so that the mean score of the trains is minus the episode's delay.
+    weight = len(state.trains) / rules.departures / rail.services[train].priority
+    value = -weight * forecast_delay(rail, state, train)
+    if state.clock[0].outcome == DEADLOCK and is_deadlocked(rail, state, train):
+        value -= rules.deadlock_penalty / 1000
+    return float(value)

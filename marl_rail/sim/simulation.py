@@ -1,0 +1,213 @@
+"""One episode, driven from Python."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marl_rail.errors import InputError, require
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.deadlock import is_deadlocked
+from marl_rail.sim.jit import kernel
+from marl_rail.sim.scores import score
+from marl_rail.sim.start import ANY_START, reset
+from marl_rail.sim.state import (
+    NOT_STARTED,
+    ON_RAILWAY,
+    RUNNING,
+    WAIT,
+    State,
+    new_scratch,
+    open_state,
+    state_words,
+)
+from marl_rail.sim.step import act, allowed_moves
+from marl_rail.sim.tables import Array, Rail, rail_of
+
+OUTCOMES = ("running", "solved", "deadlock", "timed_out")
+SEEDS = 1 << 62
+
+
+@dataclass(frozen=True)
+class Result:
+    """How an episode ended. `steps` and `delay` are complete only if it was solved."""
+
+    outcome: str  # one of OUTCOMES
+    steps: int  # the tick at which it ended
+    delay: float  # the mean over all departures of lateness / priority
+    deadlocked: tuple[str, ...]  # can never move again
+    waiting: tuple[str, ...]  # still on the railway, and not deadlocked
+    never_departed: tuple[str, ...]
+
+    @property
+    def solved(self) -> bool:
+        return self.outcome == "solved"
+
+
+@kernel
+def _reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, split: int) -> bool:
+    return reset(rail, memory, scratch, seed, safety, split)
+
+
+@kernel
+def _act(rail: Rail, memory: Array, scratch: Array, actions: Array, together: bool) -> None:
+    """Use up `actions`, one for each train, for as long as the tick lasts and the next train has one."""
+    state = open_state(rail, memory, scratch)
+    clock = state.clock[0]
+    tick = clock.now
+    while clock.outcome == RUNNING and clock.now == tick and actions[clock.turn] != NONE:
+        action, actions[clock.turn] = actions[clock.turn], NONE
+        act(rail, state, action)
+        if not together:
+            return
+
+
+@kernel
+def _survey(rail: Rail, memory: Array, scratch: Array, masks: Array, scores: Array, stuck: Array) -> None:
+    """Fill whichever of the three arrays are not empty."""
+    state = open_state(rail, memory, scratch)
+    if len(masks) and state.clock[0].outcome == RUNNING:
+        for train in state.due[: state.clock[0].due]:
+            moves = allowed_moves(rail, state, train)
+            for action in range(1, masks.shape[1]):
+                masks[train, action] = moves >> action & 1
+    for train in range(len(scores)):
+        scores[train] = score(rail, state, train)
+    for train in range(len(stuck)):
+        stuck[train] = is_deadlocked(rail, state, train)
+
+
+_NO_MASKS, _NO_SCORES, _NO_FLAGS = np.zeros((0, 0), np.int8), np.zeros(0), np.zeros(0, bool)
+
+
+def checked_action(action: Any, actions: int) -> int:
+    try:
+        number = operator.index(action)
+    except TypeError:
+        number = NONE
+    if isinstance(action, bool) or not 0 <= number < actions:
+        raise InputError(f"an action is a whole number from 0 to {actions - 1}, not {action!r}")
+    return number
+
+
+def checked_seed(seed: Any) -> int:
+    whole = isinstance(seed, int | np.integer) and seed >= 0
+    require(whole, f"a seed is a whole number of 0 or more, not {seed!r}")
+    return int(seed) % SEEDS
+
+
+def no_start(railway: Railway) -> InputError:
+    return InputError(f"{railway.name}: found no solvable start for {len(railway.trains)} trains; use fewer")
+
+
+class Simulation:
+    """An episode of `railway`, stopped wherever a train has a real choice.
+
+    `turn` is the train that decides, `mask` its allowed actions, and `act` carries one out. Action 0 waits.
+    With `safety`, moves after which not every train could finish are not allowed.
+    """
+
+    def __init__(self, railway: Railway, seed: int = 0, safety: bool = False, *, split: int = ANY_START) -> None:
+        self.railway, self.safety, self.split = railway, safety, split
+        self.rail = rail_of(railway)
+        self.scratch = new_scratch(self.rail)
+        self.move_to(np.zeros(state_words(self.rail, journal=True), np.int64))
+        self.reset(seed)
+
+    def move_to(self, memory: Array) -> None:
+        """Use `memory` as the state from now on."""
+        self.memory = memory
+        self.state: State = open_state(self.rail, memory, self.scratch)
+        self._clock = self.state.clock[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the views: a copy of a view would no longer follow `memory`."""
+        return {key: value for key, value in vars(self).items() if key not in ("state", "_clock")}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        self.move_to(self.memory)
+
+    def copy(self) -> Simulation:
+        """An independent episode with the same past and the same random stream."""
+        twin = copy.copy(self)
+        twin.scratch = new_scratch(self.rail)
+        twin.move_to(self.memory.copy())
+        return twin
+
+    def reset(self, seed: int) -> None:
+        if not _reset(self.rail, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
+            raise no_start(self.railway)
+
+    @property
+    def now(self) -> int:
+        return int(self._clock["now"])
+
+    @property
+    def outcome(self) -> str:
+        return OUTCOMES[int(self._clock["outcome"])]
+
+    @property
+    def done(self) -> bool:
+        return bool(self._clock["outcome"] != RUNNING)
+
+    @property
+    def turn(self) -> int:
+        """The number of the train that must decide; -1 once the episode is over."""
+        return int(self._clock["turn"])
+
+    @property
+    def mask(self) -> Array:
+        """1 for each action allowed to the train whose turn it is."""
+        allowed = int(self._clock["allowed"]) | 1 << WAIT
+        return np.array([allowed >> action & 1 for action in range(self.rail.rules[0]["actions"])], np.int8)
+
+    def act(self, action: int) -> None:
+        """Decide for the train whose turn it is. A move that the mask does not allow waits."""
+        require(not self.done, "the episode is over; reset it first")
+        actions = np.full(len(self.railway.trains), checked_action(action, self.rail.rules[0]["actions"]))
+        _act(self.rail, self.memory, self.scratch, actions, False)
+
+    def act_together(self, actions: Array) -> None:
+        """Let each train of this tick take its action in turn. -1 stands for a train that was not asked."""
+        _act(self.rail, self.memory, self.scratch, actions.astype(np.int64), True)
+
+    def masks(self, turn_only: bool = False) -> Array:
+        """The mask that each train would have if it were the next to decide. With `turn_only`, the others wait."""
+        masks = np.zeros((len(self.railway.trains), self.rail.rules[0]["actions"]), np.int8)
+        masks[:, WAIT] = 1
+        if turn_only:
+            masks[self.turn] = self.mask
+        else:
+            _survey(self.rail, self.memory, self.scratch, masks, _NO_SCORES, _NO_FLAGS)
+        return masks
+
+    def scores(self) -> Array:
+        """A train's reward for any stretch of the episode is the change in its score."""
+        scores = np.zeros(len(self.railway.trains))
+        _survey(self.rail, self.memory, self.scratch, _NO_MASKS, scores, _NO_FLAGS)
+        return scores
+
+    def deadlocked(self) -> Array:
+        stuck = np.zeros(len(self.railway.trains), bool)
+        _survey(self.rail, self.memory, self.scratch, _NO_MASKS, _NO_SCORES, stuck)
+        return stuck
+
+    def result(self) -> Result:
+        trains, stuck = self.state.trains, self.deadlocked()
+
+        def names(chosen: Array) -> tuple[str, ...]:
+            return tuple(self.railway.trains[k].name for k in np.flatnonzero(chosen))
+
+        return Result(
+            outcome=self.outcome,
+            steps=self.now,
+            delay=float((trains["delay"] / self.rail.services["priority"]).sum() / self.rail.rules[0]["departures"]),
+            deadlocked=names(stuck),
+            waiting=names((trains["status"] == ON_RAILWAY) & ~stuck),
+            never_departed=names(trains["status"] == NOT_STARTED),
+        )

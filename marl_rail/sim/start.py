@@ -1,0 +1,100 @@
+"""The beginning of an episode."""
+
+from marl_rail.railway.model import NONE
+from marl_rail.sim.agenda import wake_at
+from marl_rail.sim.chance import draw, scramble
+from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.movement import take_track
+from marl_rail.sim.state import ON_RAILWAY, State, open_state
+from marl_rail.sim.step import advance
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail
+from marl_rail.sim.track import at_last_place, time_via
+from marl_rail.sim.witness import find_witness
+
+# A small station has so few starts that training would meet every test start by chance. So one in eight is held out.
+ANY_START, TRAINING_START, TEST_START = range(3)
+HELD_OUT_ONE_IN = 8
+MOST_DRAWS = 20_000
+MOST_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start on one side of the split
+
+
+@inline
+def _clear(state: State) -> None:
+    for resource in range(len(state.usage)):
+        usage = state.usage[resource]
+        usage.held, usage.first_sleeper, usage.first_booked = 0, NONE, NONE
+    for track in range(len(state.tracks)):
+        state.tracks[track].train, state.tracks[track].free_at = NONE, -NEVER
+
+
+@inline
+def _draw_start(rail: Rail, state: State) -> int:
+    chance, low, high = draw(state.clock[0], CERTAIN), 0, len(rail.starts) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rail.starts[middle].up_to <= chance else (low, middle)
+    return low
+
+
+@inline
+def _scatter(rail: Rail, state: State) -> int:
+    """Place every train at random. Return a hash of the position that ignores which train is which."""
+    _clear(state)
+    position = train = 0
+    while train < len(state.trains):
+        row = _draw_start(rail, state)
+        start, own = rail.starts[row], state.trains[train]
+        resource = rail.places[start.place].resource
+        if state.usage[resource].held < rail.resources[resource].tracks:
+            take_track(rail, state, train, start.place)
+            own.status, own.place, own.destination = ON_RAILWAY, start.place, start.destination
+            own.due = rail.distance[start.destination, start.place]
+            position += scramble(0, row) >> 20
+            train += 1
+    return scramble(position, 0)
+
+
+@inline
+def _place_solvably(rail: Rail, state: State, split: int) -> bool:
+    for attempt in range(MOST_DRAWS):
+        held_out = _scatter(rail, state) % HELD_OUT_ONE_IN == 0
+        if split != ANY_START and held_out != (split == TEST_START) and attempt < MOST_DRAWS_FOR_SPLIT:
+            continue
+        finished = 0
+        for train in range(len(state.trains)):
+            finished += at_last_place(rail, state, train)
+        if finished < len(state.trains) and find_witness(rail, state, NONE, NONE, True):
+            return True
+    return False
+
+
+@inline
+def _line_up(rail: Rail, state: State, train: int) -> None:
+    own, service, shift = state.trains[train], rail.services[train], rail.rules[0].shift
+    own.shift = draw(state.clock[0], 2 * shift + 1) - shift
+    own.place, own.destination, own.track, own.ready = service.origin, service.destination, NONE, service.start + own.shift
+    if not rail.rules[0].timetabled:
+        own.due = own.ready + time_via(rail, own.destination, own.place)
+
+
+@inner
+def reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, split: int) -> bool:
+    """Start the episode `seed` and run to its first decision. False means that no solvable start was found."""
+    for word in range(len(memory)):
+        memory[word] = 0
+    state = open_state(rail, memory, scratch)
+    clock = state.clock[0]
+    clock.seed, clock.stream, clock.safety = scramble(seed, 0), scramble(seed, 1), safety
+    _clear(state)
+    if len(rail.starts) and not _place_solvably(rail, state, split):
+        return False
+    clock.now, clock.busy_until = NEVER, -NEVER
+    for train in range(len(state.trains)):
+        own = state.trains[train]
+        own.leg, own.berth, own.checked_at, own.broken_until = NONE, NONE, NONE, -NEVER
+        if not len(rail.starts):
+            _line_up(rail, state, train)
+        clock.now, clock.busy_until = min(clock.now, own.ready), max(clock.busy_until, own.ready)
+        wake_at(state, train, own.ready)
+    advance(rail, state)
+    return True

@@ -1,0 +1,144 @@
+"""What changes during an episode. It lives in one flat array, so a copy is one assignment."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_rail.sim.jit import inline
+from marl_rail.sim.tables import Array, Rail, record
+
+RUNNING, SOLVED, DEADLOCK, TIMED_OUT = range(4)  # Clock.outcome
+NOT_STARTED, ON_RAILWAY, ARRIVED = range(3)  # Train.status
+WAIT = 0  # the action
+
+SEARCH_BUDGET = 4096  # positions that one search for a witness may visit
+VISITED_SLOTS = 2 * SEARCH_BUDGET
+
+CLOCK = record(
+    *("now", "outcome"),
+    "turn",  # the train that must decide, or NONE
+    "allowed",  # a bit for each action that moves it
+    "safety",
+    "seed",  # fixes the episode's disturbances, whatever the trains decide
+    "stream",  # the random stream of starts and policies
+    *("moves", "arrived"),
+    *("queued", "due", "witnessed"),  # how much of `queue`, `due` and `witness` is in use
+    "busy_until",  # when the last train becomes ready
+    "recheck",  # when the first headway ends that a due train waits for
+)
+TRAIN = record(
+    *("status", "place", "leg", "track", "destination"),
+    "ready",  # when it may leave its place; once arrived, when it left the railway
+    "shift",  # added to its timetable
+    "due",  # routed trains: when it would arrive alone
+    "delay",  # of its departures so far, in ticks
+    *("moves", "broken_until"),
+    "next_sleeper",
+    *("berth", "next_booked"),  # the multi-track resource that it holds or is bound for
+    "ticket",  # orders the trains in runs of single track
+    *("checked_at", "checked", "safe"),  # actions already tested for a witness since the last move
+)
+USAGE = record("held", "first_sleeper", "booked", "first_booked")
+TRACK = record("train", "free_at")
+MOVE = record("train", "place")
+VISIT = record("entered", "left", "track")
+
+MARKS = record("stamp", "search", "length", "left", "position")
+TRIAL = record("train", "place", "origin", "choice")
+VISITED = record("search", "position")
+
+
+class State(NamedTuple):
+    clock: Array  # [1] CLOCK
+    trains: Array  # TRAIN
+    usage: Array  # USAGE, one for each resource
+    tracks: Array  # TRACK
+    queue: Array  # a heap of future wake-ups
+    due: Array  # trains that are ready now
+    witness: Array  # MOVE: an order of moves that clears the railway
+    journal: Array  # VISIT, one for each leg; empty unless asked for
+    scratch: Array  # working space: no part of the state, and shared by the states of one thread
+
+
+class Scratch(NamedTuple):
+    marks: Array  # [1] MARKS
+    seen: Array  # a stamp for each resource or place
+    stack: Array
+    spot: Array  # each train's place in an imagined position
+    load: Array  # each resource's trains in it
+    trial: Array  # TRIAL: the witness being built
+    visited: Array  # VISITED: a hash set of positions
+
+
+CLOCK_WORDS, TRAIN_WORDS, USAGE_WORDS, TRACK_WORDS = len(CLOCK), len(TRAIN), len(USAGE), len(TRACK)
+MOVE_WORDS, VISIT_WORDS, MARKS_WORDS, TRIAL_WORDS = len(MOVE), len(VISIT), len(MARKS), len(TRIAL)
+VISITED_WORDS = len(VISITED)
+
+
+@inline
+def _state_bounds(rail: Rail) -> tuple[int, int, int, int, int, int]:
+    """Where trains, usage, tracks, queue, due and witness end."""
+    trains = CLOCK_WORDS + TRAIN_WORDS * len(rail.services)
+    usage = trains + USAGE_WORDS * len(rail.resources)
+    tracks = usage + TRACK_WORDS * rail.rules[0]["tracks"]
+    queue = tracks + len(rail.services)
+    due = queue + len(rail.services)
+    return trains, usage, tracks, queue, due, due + MOVE_WORDS * rail.rules[0]["witness_size"]
+
+
+@inline
+def open_state(rail: Rail, memory: Array, scratch: Array) -> State:
+    """Named views of `memory`. Python may call this too."""
+    trains, usage, tracks, queue, due, witness = _state_bounds(rail)
+    return State(
+        memory[:CLOCK_WORDS].view(CLOCK),
+        memory[CLOCK_WORDS:trains].view(TRAIN),
+        memory[trains:usage].view(USAGE),
+        memory[usage:tracks].view(TRACK),
+        memory[tracks:queue],
+        memory[queue:due],
+        memory[due:witness].view(MOVE),
+        memory[witness:].view(VISIT),
+        scratch,
+    )
+
+
+@inline
+def _scratch_bounds(rail: Rail) -> tuple[int, int, int, int, int]:
+    """Where seen, stack, spot, load and trial end."""
+    nodes = max(len(rail.places), len(rail.resources)) + 1
+    seen = MARKS_WORDS + nodes
+    spot = seen + nodes + len(rail.services)
+    load = spot + len(rail.resources)
+    return seen, seen + nodes, spot, load, load + TRIAL_WORDS * rail.rules[0]["witness_size"]
+
+
+@inline
+def open_scratch(rail: Rail, state: State) -> Scratch:
+    seen, stack, spot, load, trial = _scratch_bounds(rail)
+    memory = state.scratch
+    return Scratch(
+        memory[:MARKS_WORDS].view(MARKS),
+        memory[MARKS_WORDS:seen],
+        memory[seen:stack],
+        memory[stack:spot],
+        memory[spot:load],
+        memory[load:trial].view(TRIAL),
+        memory[trial:].view(VISITED),
+    )
+
+
+@inline
+def copy_state(target: Array, source: Array) -> None:
+    """Copy as much as `target` holds, which leaves out a journal that it has no room for."""
+    for word in range(len(target)):
+        target[word] = source[word]
+
+
+def state_words(rail: Rail, journal: bool = False) -> int:
+    return int(_state_bounds(rail)[-1]) + (VISIT_WORDS * len(rail.legs) if journal else 0)
+
+
+def new_scratch(rail: Rail) -> Array:
+    visited = 0 if rail.rules[0]["timetabled"] else VISITED_WORDS * VISITED_SLOTS
+    return np.zeros(_scratch_bounds(rail)[-1] + visited, np.int64)

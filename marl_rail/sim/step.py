@@ -1,0 +1,126 @@
+"""The event loop: run until a train has a real choice, carry out its decision, and run on."""
+
+from marl_rail.railway.model import NONE
+from marl_rail.sim.agenda import drop_due, next_wake_up, pop_wake_up, sleep_on, wake_at
+from marl_rail.sim.deadlock import is_deadlocked
+from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.movement import enter, leave
+from marl_rail.sim.safety import safe_moves
+from marl_rail.sim.state import DEADLOCK, RUNNING, TIMED_OUT, WAIT, State
+from marl_rail.sim.tables import NEVER, Rail
+from marl_rail.sim.track import at_last_place, free_tracks, next_leg, opens_at, resource_of, target_of
+from marl_rail.sim.witness import find_witness
+
+UNCONGESTED = 2  # free tracks
+
+
+@inline
+def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
+    """A bit for each action with a free track; when the next of the others opens; the one resource wanted, or NONE."""
+    moves, opens, wanted, ways = 0, NEVER, NONE, 0
+    for action in range(1, rail.rules[0].actions):
+        place = target_of(rail, state, train, action)
+        if place != NONE:
+            resource = rail.places[place].resource
+            ways += resource != wanted
+            wanted, time = resource, opens_at(rail, state, resource)
+            if time <= state.clock[0].now or resource == resource_of(rail, state, train):
+                moves |= 1 << action
+            else:
+                opens = min(opens, time)
+    return moves, opens, wanted if ways == 1 else NONE
+
+
+@inline
+def _rank(rail: Rail, state: State, train: int) -> tuple[int, int, int, int]:
+    """The order of decisions: most congested resource, then priority, then the most legs still to run.
+
+    Congestion has Khadilkar's three levels: full, one free track, more. A finer count would make the trains in a large
+    station lose every tie, whatever their priority. Trains that hold no track come last.
+    """
+    resource = resource_of(rail, state, train)
+    room = NEVER if resource == NONE else min(UNCONGESTED, free_tracks(rail, state, resource))
+    legs_to_run = rail.services[train].last_leg - next_leg(rail, state, train) if rail.rules[0].timetabled else 0
+    return room, rail.services[train].priority, -legs_to_run, train
+
+
+@inline
+def _pick_turn(rail: Rail, state: State) -> None:
+    """Give the turn to the first due train that can move. Those behind a full resource go to sleep."""
+    clock = state.clock[0]
+    clock.turn, clock.allowed, clock.recheck = NONE, 0, NEVER
+    best, slot = (NEVER, NEVER, NEVER, NEVER), 0
+    while slot < clock.due:
+        train = state.due[slot]
+        moves, opens, wanted = open_moves(rail, state, train)
+        if not moves and opens == NEVER and wanted != NONE:
+            drop_due(state, slot)
+            sleep_on(state, train, wanted)
+            continue
+        clock.recheck = min(clock.recheck, opens)
+        rank = _rank(rail, state, train)
+        if moves and rank < best:
+            if clock.safety:
+                moves = safe_moves(rail, state, train, moves)
+            if moves:
+                best, clock.turn, clock.allowed = rank, train, moves
+        slot += 1
+
+
+@inner
+def advance(rail: Rail, state: State) -> None:
+    """Run to the next decision, or to the end of the episode."""
+    clock = state.clock[0]
+    while clock.outcome == RUNNING:
+        while next_wake_up(state) <= clock.now:
+            train = pop_wake_up(state)
+            if at_last_place(rail, state, train):
+                leave(rail, state, train)
+            else:
+                state.due[clock.due] = train
+                clock.due += 1
+        _pick_turn(rail, state)
+        if clock.turn != NONE:
+            return
+        if clock.outcome == RUNNING:
+            time = min(next_wake_up(state), clock.recheck)
+            clock.now = min(time, rail.rules[0].time_limit)
+            if time > clock.now:
+                clock.outcome = TIMED_OUT
+    clock.turn, clock.allowed = NONE, 0
+
+
+@inline
+def _end_turn(state: State) -> int:
+    slot = 0
+    while state.due[slot] != state.clock[0].turn:
+        slot += 1
+    drop_due(state, slot)
+    return int(state.clock[0].turn)
+
+
+@inner
+def act(rail: Rail, state: State, action: int) -> None:
+    """Decide for the train whose turn it is. An action that is not allowed waits."""
+    clock, rules = state.clock[0], rail.rules[0]
+    train = _end_turn(state)
+    if action == WAIT or not clock.allowed >> action & 1:
+        wake_at(state, train, clock.now + rules.wait)
+        if clock.now >= clock.busy_until + rules.patience:
+            clock.outcome = TIMED_OUT
+    else:
+        place = target_of(rail, state, train, action)
+        if clock.safety and not rules.timetabled:
+            find_witness(rail, state, train, place, True)
+        enter(rail, state, train, place)
+        # A new deadlock always includes the train that has just moved.
+        if not clock.safety and is_deadlocked(rail, state, train):
+            clock.outcome = DEADLOCK
+    advance(rail, state)
+
+
+@inline
+def allowed_moves(rail: Rail, state: State, train: int) -> int:
+    """What a due train could do if it had the turn."""
+    moves = open_moves(rail, state, train)[0]
+    return safe_moves(rail, state, train, moves) if moves and state.clock[0].safety else moves
