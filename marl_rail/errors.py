@@ -1,4 +1,4 @@
-"""The one exception that means "fix your input"."""
+"""Errors that are the user's to act on, and the checks that raise them."""
 
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -8,6 +8,10 @@ MOST_PROBLEMS_SHOWN = 8
 
 class InputError(ValueError):
     """A file, option or argument is wrong. The message names the place and the cause."""
+
+
+class NoScheduleError(RuntimeError):
+    """The input is fine, but the chosen policy did not bring every train through."""
 
 
 def require(holds: object, message: str) -> None:

@@ -40,7 +40,9 @@ class Batch:
     new one, so `turns`, `masks` and `observations` then belong to the new one.
     """
 
-    def __init__(self, simulations: Sequence[Simulation], observation: Observation | None, restart: bool = True) -> None:
+    def __init__(
+        self, simulations: Sequence[Simulation], observation: Observation | None, restart: bool = True
+    ) -> None:
         first, size = simulations[0], len(simulations)
         self.simulations, self.observation, self._restart = simulations, observation, restart
         self._memory = np.stack([simulation.memory for simulation in simulations])
@@ -62,7 +64,9 @@ class Batch:
     def step(self, actions: Any) -> None:
         actions, choices = np.asarray(actions), self.masks.shape[1]
         require(
-            actions.shape == self.turns.shape and actions.dtype.kind in "iu" and 0 <= actions.min() <= actions.max() < choices,
+            actions.shape == self.turns.shape
+            and actions.dtype.kind in "iu"
+            and 0 <= actions.min() <= actions.max() < choices,
             f"step takes {len(self.turns)} whole numbers from 0 to {choices - 1}",
         )
         self._run(np.ascontiguousarray(actions, np.int64))

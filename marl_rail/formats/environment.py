@@ -107,7 +107,9 @@ def load_railway(
                 traffic, epoch = generate_trains(track, plan), GENERATED_EPOCH
     else:
         wanted = spec.trains if trains is None else trains
-        require(wanted is not None or isinstance(env, nx.Graph) or track is layout, f"{name}: there is no timetable.csv")
+        require(
+            wanted is not None or isinstance(env, nx.Graph) or track is layout, f"{name}: there is no timetable.csv"
+        )
         with naming(name):
             traffic, defaults = _routed_trains(layout, RANDOM_TRAINS if wanted is None else wanted), {}
     with naming(name):
@@ -132,7 +134,9 @@ def _describe(env: object) -> tuple[str, Path, Environment]:
         try:
             keys = yaml.safe_load(text)
         except yaml.YAMLError as error:
-            raise InputError("not valid YAML: " + " ".join(str(error).replace('in "<unicode string>", ', "").split())) from None
+            raise InputError(
+                "not valid YAML: " + " ".join(str(error).replace('in "<unicode string>", ', "").split())
+            ) from None
         require(isinstance(keys, dict) and "format" in keys, f"an environment file starts with `format: {FORMAT}`")
         require(keys["format"] == FORMAT, f"format {keys['format']} is unknown; this version reads format {FORMAT}")
         require(keys.get("layout"), "the key `layout` is missing")

@@ -37,7 +37,9 @@ def read_grid(path: Path) -> Layout:
 def read_matrix(path: Path, seconds: bool = False) -> Layout:
     """A positive entry is a track running east, in seconds. Its negative mirror entry may be left out."""
     text = table_text(path)
-    rows = max((list(cell_rows(text, mark, path)) for mark in DELIMITERS), key=lambda rows: sum(len(r) for _, r in rows))
+    rows = max(
+        (list(cell_rows(text, mark, path)) for mark in DELIMITERS), key=lambda rows: sum(len(r) for _, r in rows)
+    )
     rows = [(line, cells) for line, cells in rows if sum(map(bool, cells)) > 1 or len(cells) > 2]
     header = next((k for k, (_, cells) in enumerate(rows) if sum(map(bool, cells[1:])) > 1), None)
     if header is None:

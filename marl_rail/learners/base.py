@@ -1,5 +1,6 @@
 """What the training loop asks of a learner, and the policy that comes out of one."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.learners.lookup import TablePolicy, can_tabulate
 from marl_rail.observations import Observation, make_observation
+from marl_rail.observations.local import LocalObservation
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import SEEDS, Simulation
@@ -17,6 +20,7 @@ from marl_rail.sim.start import TRAINING_START
 from marl_rail.sim.tables import Array
 
 EVALUATION_SEEDS = 1 << 50  # `evaluate` stays below this, and training above
+ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
@@ -64,10 +68,16 @@ class TrainedPolicy(Policy):
         self.checkpoint = checkpoint
         self.obs: str = checkpoint.obs["name"]
         self.obs_options = {key: value for key, value in checkpoint.obs.items() if key != "name"}
+        self.most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
+        self._chances = np.zeros(0, np.float32)
 
     def choose(self, observations: Array, masks: Array) -> Array:
         """An allowed action for each row."""
         raise NotImplementedError
+
+    def chances_to_move(self, observations: Array) -> Array:
+        """For each row, on a line."""
+        return self.choose(observations, np.ones((len(observations), 2), np.int8))
 
     def act(self, observations: Mapping[str, Any], infos: Mapping[str, Any] | None = None) -> dict[str, int]:
         """Actions for what `parallel_env` returned. `infos` is needed if the masks are there."""
@@ -96,11 +106,26 @@ class TrainedPolicy(Policy):
     def play(self, simulations: Sequence[Simulation]) -> None:
         for railway in dict.fromkeys(simulation.railway for simulation in simulations):
             together = [simulation for simulation in simulations if simulation.railway is railway]
-            batch = Batch(together, self.observation_of(railway), restart=False)
-            actions = np.zeros(len(together), np.int64)
-            while (running := np.flatnonzero(batch.turns >= 0)).size:
-                actions[running] = self.choose(batch.observations[running], batch.masks[running])
-                batch.step(actions)
+            observation = self.observation_of(railway)
+            if can_tabulate(observation):
+                TablePolicy(self._table(observation), observation.window).play(together)
+            else:
+                self._play_together(together, observation)
+
+    def _table(self, observation: LocalObservation) -> Array:
+        """The local observation has so few states that deciding them all at once beats deciding as they come."""
+        if len(self._chances) != observation.states:
+            parts = np.array_split(observation.all_states(), 1 + observation.states // ROWS_AT_ONCE)
+            self._chances = np.concatenate([self.chances_to_move(part) for part in parts]).astype(np.float32)
+        return self._chances
+
+    def _play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
+        batch = Batch(simulations, observation, restart=False)
+        actions, decisions = np.zeros(len(simulations), np.int64), 0
+        while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
+            actions[running] = self.choose(batch.observations[running], batch.masks[running])
+            batch.step(actions)
+            decisions += 1
 
     def _require_fit(self, shape: Sequence[int], actions: int, where: str) -> None:
         known = self.checkpoint

@@ -64,7 +64,9 @@ def pick_device(name: str) -> torch.device:
         raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def td_targets(sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device) -> Tensor:
+def td_targets(
+    sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device
+) -> Tensor:
     following, masks = _tensor(sample.next_observations, device), _tensor(sample.next_masks, device)
     with torch.no_grad():
         values: Tensor = target(following)
@@ -150,7 +152,9 @@ class DQN(Learner):
         _load(self.online, _part(training_state, "online.") or _part(weights))
         _load(self.target, _part(training_state, "target.") or _part(weights))
         optimizer = self.optimizer.state_dict()
-        moments = {number: _part(training_state, f"adam.{number}.") for number in optimizer["param_groups"][0]["params"]}
+        moments = {
+            number: _part(training_state, f"adam.{number}.") for number in optimizer["param_groups"][0]["params"]
+        }
         self.optimizer.load_state_dict(optimizer | {"state": {k: part for k, part in moments.items() if part}})
         self.updates = int(training_state.get("updates", [0])[0])
 
@@ -193,4 +197,6 @@ def _load(network: QNetwork, tensors: dict[str, Tensor], assign: bool = False) -
     try:
         network.load_state_dict(tensors, assign=assign)
     except RuntimeError:
-        raise InputError("the checkpoint's weights do not fit the network that algo.hidden and algo.channels describe") from None
+        raise InputError(
+            "the checkpoint's weights do not fit the network that algo.hidden and algo.channels describe"
+        ) from None

@@ -41,7 +41,9 @@ class Observation:
         self.rail = rail_of(railway)
         # Indexed by train where there are itineraries, and by destination otherwise.
         self.goals = (
-            self.rail.legs["place"][self.rail.services["last_leg"]] if railway.timetabled else self.rail.distance.argmin(1)
+            self.rail.legs["place"][self.rail.services["last_leg"]]
+            if railway.timetabled
+            else self.rail.distance.argmin(1)
         )
 
     def observe(self, snapshot: Snapshot, train: int) -> Array:
@@ -53,7 +55,7 @@ class Observation:
         return {}
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        """Write to `out[k]` what `trains[k]` sees in the state `memory[episodes[k]]`. The built-in ones compile this."""
+        """Write to `out[k]` what `trains[k]` sees in the state `memory[episodes[k]]`. Built-in ones compile this."""
         for episode, train, row in zip(episodes, trains, out, strict=True):
             seen = np.asarray(self.observe(self.snapshot(memory[episode]), int(train)))
             require(seen.shape == row.shape, f"{type(self).__name__} gave the shape {seen.shape}, not {row.shape}")

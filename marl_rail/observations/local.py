@@ -39,6 +39,17 @@ class LocalObservation(Observation):
         lowest = max(PAPER_PRIORITIES, *(train.priority for train in railway.trains))
         self.space = Box(0, np.array([levels - 1] * (behind + 1 + ahead) + [lowest], np.float32))
 
+    @property
+    def states(self) -> int:
+        """How many different observations there are."""
+        return int(self.space.high[-1]) * int(self.window[2]) ** (self.space.shape[0] - 1)
+
+    def all_states(self) -> Array:
+        """Every observation, in the order of `state_number`."""
+        digits = [int(self.space.high[-1]), *[self.window[2]] * (self.space.shape[0] - 1)]
+        priority, *statuses = np.unravel_index(np.arange(self.states), digits)
+        return np.column_stack([*statuses, priority + 1]).astype(np.float32)
+
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.window, out)
 
@@ -99,7 +110,17 @@ def write_local(rail: Rail, state: State, train: int, window: Window, out: Array
         out[behind + 1 + k] = _status(rail, state, place, True, window)
 
 
+@inline
+def state_number(seen: Array, levels: int) -> int:
+    number = int(seen[-1]) - 1
+    for k in range(len(seen) - 1):
+        number = number * levels + int(seen[k])
+    return number
+
+
 @kernel
-def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, window: Window, out: Array) -> None:
+def _fill(
+    rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, window: Window, out: Array
+) -> None:
     for k in range(len(trains)):
         write_local(rail, open_state(rail, memory[episodes[k]], scratch), trains[k], window, out[k])

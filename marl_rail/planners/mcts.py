@@ -12,20 +12,23 @@ from marl_rail.errors import require_at_least, require_share, require_whole
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.chance import scramble, uniform
+from marl_rail.sim.chance import mishap, scramble, uniform
 from marl_rail.sim.jit import inline, kernel
 from marl_rail.sim.scores import forecast_delay
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, SOLVED, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import NEVER, Array, Rail, rail_of
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail, rail_of
 
 MOST_NODES = 200_000
-MOST_EXTENSIONS = 200  # how many more budgets may be spent on finding any way to finish
+MOST_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
 ITERATIONS_BETWEEN_CLOCK_READINGS = 8
 ROOT = 0
 
-NODE = np.dtype([("parent", np.int64), ("visits", np.int64), ("solved", np.int64), ("cost", np.float64)], align=True)
+NODE = np.dtype(
+    [("parent", np.int64), ("visits", np.int64), ("solved", np.int64), ("cost", np.float64), ("least", np.float64)],
+    align=True,
+)
 TALLY = np.dtype([("nodes", np.int64), ("best", np.float64), ("worst", np.float64)], align=True)
 
 
@@ -35,29 +38,38 @@ class MCTSOptions:
 
     iterations: int | None = None  # for each decision
     seconds: float | None = None  # for each decision, in place of `iterations`
-    exploration: float = 0.1  # the paper's C_p
-    randomness: float | None = None  # share of a rollout's decisions that are random; the others are greedy
+    exploration: float = 1.0  # the paper's C_p
+    optimism: float = 0.9  # weight of a node's best rollout against their mean; the paper has 0
+    randomness: float | None = None  # how far rollouts stray from greedy, from 0 to 1
     horizon: int | None = None  # ticks after which a rollout stops and the delay is forecast
     safety: bool | None = None  # search and act under the safety mask
+    persist: bool | None = None  # exceed the budget while no rollout through the best action has finished
 
     def __post_init__(self) -> None:
         require_whole(1, 10**9, iterations=self.iterations, horizon=self.horizon)
         require_at_least(0, seconds=self.seconds, exploration=self.exploration)
-        require_share(randomness=self.randomness or 0)
+        require_share(optimism=self.optimism, randomness=self.randomness or 0)
 
     def settled(self, railway: Railway) -> "MCTSOptions":
         if railway.timetabled:
             # Random rollouts on a busy line all deadlock, and whole ones take too long.
             iterations = min(200, max(8, 100_000 // len(rail_of(railway).legs)))
-            usual = MCTSOptions(iterations, randomness=0.0, horizon=120, safety=True)
+            usual = MCTSOptions(iterations, randomness=0.0, horizon=120, safety=True, persist=False)
         else:
-            usual = MCTSOptions(200, randomness=0.3, safety=False)
+            usual = MCTSOptions(400, randomness=1.0, safety=False, persist=self.iterations is self.seconds is None)
         return replace(usual, **{key: value for key, value in asdict(self).items() if value is not None})
+
+
+class Dials(NamedTuple):
+    exploration: float
+    optimism: float
+    randomness: float
+    longest_hold: int
 
 
 class Tree(NamedTuple):
     tally: Array  # [1] TALLY: the nodes in use, and the range of the costs seen
-    nodes: Array  # NODE: `cost` is summed over the solved rollouts
+    nodes: Array  # NODE: `cost` is the sum over the solved rollouts, and `least` their minimum
     children: Array  # [node, action] -> node or NONE
     memory: Array  # the state that an iteration plays in
 
@@ -68,23 +80,26 @@ def _add_node(tree: Tree, parent: int) -> int:
     tree.tally[0].nodes += 1
     node = tree.nodes[number]
     node.parent, node.visits, node.solved, node.cost = parent, 0, 0, 0.0
+    node.least = math.inf
     for action in range(tree.children.shape[1]):
         tree.children[number, action] = NONE
     return number
 
 
 @inline
-def _value(tree: Tree, number: int) -> float:
-    """As the paper's reward: nothing for failure, half for finishing, and half for speed, here against the best seen."""
+def _value(tree: Tree, number: int, optimism: float) -> float:
+    """As the paper's reward: nothing for failure, half for finishing, and half for speed against the best seen."""
     node, tally = tree.nodes[number], tree.tally[0]
     if not node.solved:
         return 0.0
-    speed = (tally.worst - node.cost / node.solved) / max(tally.worst - tally.best, 1e-9)
-    return float(node.solved / node.visits * (0.5 + 0.5 * speed))
+    spread = max(tally.worst - tally.best, 1e-9)
+    mean = node.solved / node.visits * (0.5 + 0.5 * (tally.worst - node.cost / node.solved) / spread)
+    best = 0.5 + 0.5 * (tally.worst - node.least) / spread
+    return float((1 - optimism) * mean + optimism * best)
 
 
 @inline
-def _select(rail: Rail, state: State, tree: Tree, number: int, exploration: float) -> int:
+def _select(rail: Rail, state: State, tree: Tree, number: int, dials: Dials) -> int:
     """The allowed action with the highest upper confidence bound. Untried ones come first, and waiting last."""
     chosen, highest = WAIT, -1.0
     for k in range(1, rail.rules[0].actions + 1):
@@ -94,10 +109,19 @@ def _select(rail: Rail, state: State, tree: Tree, number: int, exploration: floa
             if child == NONE:
                 return int(action)
             doubt = math.sqrt(2 * math.log(tree.nodes[number].visits) / tree.nodes[child].visits)
-            bound = _value(tree, child) + 2 * exploration * doubt
+            bound = _value(tree, child, dials.optimism) + 2 * dials.exploration * doubt
             if bound > highest:
                 chosen, highest = action, bound
     return chosen
+
+
+@inline
+def _rollout_action(rail: Rail, state: State, randomness: float, elapsed: int, longest_hold: int) -> int:
+    """Some trains are held for a random time: coin tosses alone would hardly ever let several others pass."""
+    clock = state.clock[0]
+    if elapsed < mishap(scramble(clock.seed, -2 - clock.turn), int(randomness * CERTAIN / 2), 0, longest_hold):
+        return WAIT
+    return random_action(rail, state) if uniform(clock) < randomness / 2 else greedy_action(rail, state)
 
 
 @inline
@@ -117,15 +141,13 @@ def _back_up(tree: Tree, leaf: int, solved: bool, cost: float) -> None:
     while number != NONE:
         node = tree.nodes[number]
         node.visits += 1
-        node.solved += solved
-        node.cost += cost if solved else 0.0
+        if solved:
+            node.solved, node.cost, node.least = node.solved + 1, node.cost + cost, min(node.least, cost)
         number = node.parent
 
 
 @kernel
-def _grow(
-    rail: Rail, root: Array, scratch: Array, tree: Tree, iterations: int, exploration: float, randomness: float, until: int
-) -> None:
+def _grow(rail: Rail, root: Array, scratch: Array, tree: Tree, iterations: int, dials: Dials, until: int) -> None:
     """Run more iterations. The tree holds actions, not states, so each one meets its own disturbances."""
     if not tree.tally[0].nodes:
         tree.tally[0].best, tree.tally[0].worst = math.inf, -math.inf
@@ -137,15 +159,17 @@ def _grow(
         # A new seed, or the search would know the breakdowns to come.
         clock.seed = clock.stream = scramble(scramble(clock.stream, clock.now + clock.moves), tree.nodes[ROOT].visits)
         leaf, in_tree = ROOT, True
+        # Nearly greedy rollouts find the fast solutions, and wild ones the rare ones.
+        randomness, started = dials.randomness * uniform(clock) ** 2, clock.now
         while clock.outcome == RUNNING and clock.now < until:
             if in_tree:
-                action = _select(rail, state, tree, leaf, exploration)
+                action = _select(rail, state, tree, leaf, dials)
                 in_tree = tree.children[leaf, action] != NONE
                 if not in_tree and tree.tally[0].nodes < len(tree.nodes):
                     tree.children[leaf, action] = _add_node(tree, leaf)
                 leaf = leaf if tree.children[leaf, action] == NONE else tree.children[leaf, action]
             else:
-                action = random_action(rail, state) if uniform(clock) < randomness else greedy_action(rail, state)
+                action = _rollout_action(rail, state, randomness, clock.now - started, dials.longest_hold)
             act(rail, state, action)
         _back_up(tree, leaf, clock.outcome == RUNNING or clock.outcome == SOLVED, _cost(rail, state))
 
@@ -155,9 +179,9 @@ def _robust_child(tree: Tree) -> tuple[int, bool]:
     ranks = []
     for action, child in enumerate(tree.children[ROOT].tolist()):
         if child != NONE:
-            _, visits, solved, cost = tree.nodes[child].item()
-            ranks.append((visits, solved, -round(cost, 9), action))
-    _, solved, _, action = max(ranks)
+            _, visits, solved, _, least = tree.nodes[child].item()
+            ranks.append((visits, -round(least, 9), action, solved))
+    _, _, action, solved = max(ranks)
     return action, solved > 0
 
 
@@ -180,25 +204,29 @@ class MCTS(Policy):
             np.empty((MOST_NODES, rail.rules[0]["actions"]), np.int64),
             np.zeros(state_words(rail), np.int64),
         )
+        longest_journey = int(rail.distance[rail.distance < NEVER].max(initial=0))
+        dials = Dials(
+            float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey
+        )
         hopeful = True
         while not (simulation.done or stop.is_set()):
             tree.tally["nodes"] = 0
-            # One wrong move can be fatal, so look further while no rollout through the best one has finished.
-            for _ in range(1 + MOST_EXTENSIONS * hopeful):
-                _spend_budget(simulation, tree, options)
+            # Where persisting has just failed, the episode is most likely lost.
+            limit = MOST_PERSISTENCE if options.persist and hopeful else 0
+            while True:
+                _spend_budget(simulation, tree, options, dials)
                 action, hopeful = _robust_child(tree)
-                if hopeful or stop.is_set():
+                if hopeful or stop.is_set() or tree.nodes[ROOT]["visits"] >= limit:
                     break
             simulation.act(action)
 
 
-def _spend_budget(simulation: Simulation, tree: Tree, options: MCTSOptions) -> None:
+def _spend_budget(simulation: Simulation, tree: Tree, options: MCTSOptions, dials: Dials) -> None:
     timed = options.seconds is not None
     iterations = ITERATIONS_BETWEEN_CLOCK_READINGS if timed else options.iterations or 0
     until = NEVER if options.horizon is None else simulation.now + options.horizon
     deadline = time.perf_counter() + (options.seconds or 0)
-    dials = float(options.exploration), float(options.randomness or 0)
     while True:
-        _grow(simulation.rail, simulation.memory, simulation.scratch, tree, iterations, *dials, until)
+        _grow(simulation.rail, simulation.memory, simulation.scratch, tree, iterations, dials, until)
         if time.perf_counter() >= deadline:
             return

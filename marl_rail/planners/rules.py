@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.chance import draw
 from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, State, open_state
 from marl_rail.sim.step import act
 from marl_rail.sim.tables import NEVER, Array, Rail

@@ -91,7 +91,7 @@ class Rules:
 
     headway: int = 1  # a track is free this long after a train has left it
     wait: int = 1  # a train that chooses to wait decides again this much later
-    patience: int = 120  # time-out after this many waits in a row with nothing running or to come
+    patience: int = 120  # time-out when a train has waited this many times in a row with nothing running
     time_limit: int | None = None  # time-out at this tick; by default ample to run the trains one by one
     shift: int = 0  # each episode moves each train's timetable by up to this much, either way
     breakdown_rate: float = 0.0  # chance of a breakdown in each place

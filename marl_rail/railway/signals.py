@@ -52,7 +52,7 @@ def signal_layout(graph: nx.DiGraph[Any], seconds: bool = False) -> Layout:
 
 def _track_circuits(links: list[Link]) -> list[list[Link]]:
     """Edges that meet on the same side of a signal are one switch, and so one circuit."""
-    sides = nx.utils.UnionFind()
+    sides: Any = nx.utils.UnionFind()
     for west, east in links:
         sides.union((west, EAST), (east, WEST))
     circuits = defaultdict(list)

@@ -69,7 +69,9 @@ def _has_way_out(rail: Rail, state: State, berth: int, newcomer_onward: int, vac
     while height:
         height -= 1
         resource = scratch.stack[height]
-        if resource == vacated or (resource != berth and state.usage[resource].booked < rail.resources[resource].tracks):
+        if resource == vacated or (
+            resource != berth and state.usage[resource].booked < rail.resources[resource].tracks
+        ):
             return True
         train = state.usage[resource].first_booked
         while train != NONE:

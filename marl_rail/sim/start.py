@@ -8,7 +8,7 @@ from marl_rail.sim.movement import take_track
 from marl_rail.sim.state import ON_RAILWAY, State, open_state
 from marl_rail.sim.step import advance
 from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail
-from marl_rail.sim.track import at_last_place, time_via
+from marl_rail.sim.track import time_via
 from marl_rail.sim.witness import find_witness
 
 # A small station has so few starts that training would meet every test start by chance. So one in eight is held out.
@@ -60,10 +60,7 @@ def _place_solvably(rail: Rail, state: State, split: int) -> bool:
         held_out = _scatter(rail, state) % HELD_OUT_ONE_IN == 0
         if split != ANY_START and held_out != (split == TEST_START) and attempt < MOST_DRAWS_FOR_SPLIT:
             continue
-        finished = 0
-        for train in range(len(state.trains)):
-            finished += at_last_place(rail, state, train)
-        if finished < len(state.trains) and find_witness(rail, state, NONE, NONE, True):
+        if find_witness(rail, state, NONE, NONE, True):
             return True
     return False
 
@@ -72,7 +69,12 @@ def _place_solvably(rail: Rail, state: State, split: int) -> bool:
 def _line_up(rail: Rail, state: State, train: int) -> None:
     own, service, shift = state.trains[train], rail.services[train], rail.rules[0].shift
     own.shift = draw(state.clock[0], 2 * shift + 1) - shift
-    own.place, own.destination, own.track, own.ready = service.origin, service.destination, NONE, service.start + own.shift
+    own.place, own.destination, own.track, own.ready = (
+        service.origin,
+        service.destination,
+        NONE,
+        service.start + own.shift,
+    )
     if not rail.rules[0].timetabled:
         own.due = own.ready + time_via(rail, own.destination, own.place)
 
@@ -88,13 +90,14 @@ def reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, spl
     _clear(state)
     if len(rail.starts) and not _place_solvably(rail, state, split):
         return False
-    clock.now, clock.busy_until = NEVER, -NEVER
+    clock.now = NEVER
     for train in range(len(state.trains)):
         own = state.trains[train]
         own.leg, own.berth, own.checked_at, own.broken_until = NONE, NONE, NONE, -NEVER
         if not len(rail.starts):
             _line_up(rail, state, train)
-        clock.now, clock.busy_until = min(clock.now, own.ready), max(clock.busy_until, own.ready)
+        clock.now = min(clock.now, own.ready)
         wake_at(state, train, own.ready)
+    clock.busy_until = clock.now
     advance(rail, state)
     return True

@@ -23,7 +23,7 @@ CLOCK = record(
     "stream",  # the random stream of starts and policies
     *("moves", "arrived"),
     *("queued", "due", "witnessed"),  # how much of `queue`, `due` and `witness` is in use
-    "busy_until",  # when the last train becomes ready
+    "busy_until",  # when the last train on the railway becomes ready
     "recheck",  # when the first headway ends that a due train waits for
 )
 TRAIN = record(
@@ -70,9 +70,9 @@ class Scratch(NamedTuple):
     visited: Array  # VISITED: a hash set of positions
 
 
-CLOCK_WORDS, TRAIN_WORDS, USAGE_WORDS, TRACK_WORDS = len(CLOCK), len(TRAIN), len(USAGE), len(TRACK)
-MOVE_WORDS, VISIT_WORDS, MARKS_WORDS, TRIAL_WORDS = len(MOVE), len(VISIT), len(MARKS), len(TRIAL)
-VISITED_WORDS = len(VISITED)
+CLOCK_WORDS, TRAIN_WORDS, USAGE_WORDS, TRACK_WORDS = (row.itemsize // 8 for row in (CLOCK, TRAIN, USAGE, TRACK))
+MOVE_WORDS, VISIT_WORDS = (row.itemsize // 8 for row in (MOVE, VISIT))
+MARKS_WORDS, TRIAL_WORDS, VISITED_WORDS = (row.itemsize // 8 for row in (MARKS, TRIAL, VISITED))
 
 
 @inline

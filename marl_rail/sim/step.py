@@ -106,7 +106,7 @@ def act(rail: Rail, state: State, action: int) -> None:
     train = _end_turn(state)
     if action == WAIT or not clock.allowed >> action & 1:
         wake_at(state, train, clock.now + rules.wait)
-        if clock.now >= clock.busy_until + rules.patience:
+        if clock.now >= max(clock.busy_until, state.trains[train].ready) + rules.patience:
             clock.outcome = TIMED_OUT
     else:
         place = target_of(rail, state, train, action)

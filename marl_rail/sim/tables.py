@@ -115,7 +115,9 @@ def _compile(railway: Railway) -> Rail:
     for train, service in zip(trains, services, strict=True):
         lost = train.origin != NONE and distance[service["destination"], train.origin] == NEVER
         require(not lost, f"{railway.name}: train {train.name} cannot reach its destination")
-    rows = [row for train, first in zip(trains, services["first_leg"], strict=True) for row in _legs(layout, train, first)]
+    rows = [
+        row for train, first in zip(trains, services["first_leg"], strict=True) for row in _legs(layout, train, first)
+    ]
     legs = np.array(rows, dtype=LEG)
     starts = _starts(railway, distance) if railway.random_starts else np.zeros(0, START)
     rules = _rules(railway, legs, distance, tracks)
@@ -166,10 +168,10 @@ def _legs(layout: Layout, train: Train, first: int) -> list[tuple[int, ...]]:
 
 
 def _starts(railway: Railway, distance: Array) -> Array:
-    """Every resource is equally likely, then every place in it, then every end that the place leads to."""
+    """Every resource is equally likely, then every place in it, then every end that lies ahead of the place."""
     options: dict[int, dict[int, Array]] = defaultdict(dict)
     for k, place in enumerate(railway.layout.places):
-        if (reachable := np.flatnonzero(distance[:, k] < NEVER)).size:
+        if (reachable := np.flatnonzero((distance[:, k] > 0) & (distance[:, k] < NEVER))).size:
             options[place.resource][k] = reachable
     room = sum(railway.layout.resources[resource].tracks for resource in options)
     require(len(railway.trains) <= room, f"{railway.name}: {len(railway.trains)} trains do not fit on {room} tracks")

@@ -1,0 +1,3 @@
+# Keys and defaults: DQNOptions in marl_rail/learners/dqn.py.
+defaults:
+  - dqn_schema

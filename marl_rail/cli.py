@@ -1,0 +1,130 @@
+"""The command line: Hydra turns `key=value` words into a job's dataclass, and bad input into exit status 2."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from marl_rail.bundled import CONFIGS
+from marl_rail.errors import InputError, NoScheduleError
+
+BAD_INPUT, NO_SCHEDULE, INTERRUPTED = 2, 1, 130
+PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "policy", "compare"}
+LIST_KEYS = {"policy", "compare"}
+
+SHARED_HELP = """
+The railway:
+  env=NAME|PATH     a bundled name ({envs}),
+                    an environment file (.yaml), a folder of line tables, a matrix (.csv) or a grid (.txt)
+  timetable=FILE    another timetable for the line
+  trains=N          how many trains to place or generate
+  rules.KEY=VALUE   headway, shift, reward, breakdown_rate, slow_rate, ...: see docs/simulator.md
+
+Also:
+  seed=0            the same seed gives the same episodes
+  out=DIR           where to write; by default a new folder under runs/
+  mcts.iterations=N or mcts.seconds=S    the budget of MCTS for each decision
+  plugins=[MODULE]  import modules of your own that register observations
+  --cfg job         print every key with its value
+  -m key=a,b        run once for each value (Hydra's multirun)
+"""
+
+
+def run(
+    name: str,
+    schema: type,
+    job: Callable[[Any], object],
+    usage: str,
+    prepare: Callable[[DictConfig], DictConfig] | None = None,
+) -> None:
+    """Run `job` with configs/`name`.yaml, whose keys and defaults are those of the dataclass `schema`."""
+    ConfigStore.instance().store(name=f"{name}_schema", node=schema)
+    if {"-h", "--help"} & set(sys.argv):
+        from marl_rail.formats.environment import bundled_names
+
+        print(usage.strip() + "\n" + SHARED_HELP.format(envs=", ".join(bundled_names())), end="")
+        return
+    log = logging.getLogger("marl_rail")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+    failures: list[Exception] = []
+
+    def task(config: DictConfig) -> None:
+        launch = HydraConfig.get()
+        if launch.mode == RunMode.MULTIRUN:
+            config.out = str(Path(config.out or launch.sweep.dir, str(launch.job.num)))
+        try:
+            job(OmegaConf.to_object(prepare(config) if prepare else config))
+        except (InputError, NoScheduleError, OmegaConfBaseException) as error:
+            failures.append(error)  # past Hydra, which would add a report of its own
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself and exits with 1
+    try:
+        sweep = bool({"-m", "--multirun"} & set(sys.argv))
+        sys.argv[1:] = [_quoted(word, sweep, schema) for word in sys.argv[1:]]
+        hydra.main(str(CONFIGS), name, version_base="1.3")(task)()
+        if failures:
+            raise failures[0]
+    except InputError as error:
+        _fail(str(error), BAD_INPUT)
+    except (HydraException, OmegaConfBaseException) as error:
+        _fail(_explained(error), BAD_INPUT)
+    except NoScheduleError as error:
+        _fail(str(error), NO_SCHEDULE)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+
+
+def given_keys() -> list[str]:
+    """The keys that this job's command line sets."""
+    return [word.partition("=")[0].lstrip("+~") for word in HydraConfig.get().overrides.task]
+
+
+def _quoted(word: str, sweep: bool, schema: type) -> str:
+    """Protect a path from Hydra's grammar, which gives meaning to spaces, brackets and commas."""
+    key, equals, value = word.partition("=")
+    known = [each.name for each in fields(schema)]
+    if equals and key[:1].isalpha() and key.split(".")[0].split("/")[0] not in (*known, "hydra"):
+        raise InputError(f"unknown key {key}; the keys are {', '.join(known)}")
+    if not equals or key not in PATH_KEYS or value[:1] in ("'", '"') or value == "null":
+        return word
+
+    def quote(text: str) -> str:
+        return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
+
+    whole = os.path.exists(value)  # noqa: PTH110 (Path.exists raises on a name that is too long)
+    if sweep and "," in value and not whole:
+        return word
+    if key == "compare" or (key in LIST_KEYS and not whole and ("," in value or value.startswith("["))):
+        parts = [part.strip().strip("'\"") for part in value.removeprefix("[").removesuffix("]").split(",")]
+        return f"{key}=[{','.join(quote(part) for part in parts if part)}]"
+    return f"{key}={quote(value)}"
+
+
+def _explained(error: BaseException) -> str:
+    """Hydra's message and that of its cause, without the parts meant for developers."""
+    lines = []
+    for each in (error, error.__cause__):
+        text = str(each or "").split("Config search path")[0].split("To append to your config")[0]
+        lines += [line.strip() for line in text.splitlines() if line.strip()]
+    noise = ("object_type", "reference_type", "See https")
+    return "\n".join(dict.fromkeys(line.replace("full_key:", "key:") for line in lines if not line.startswith(noise)))
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

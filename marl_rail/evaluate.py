@@ -1,0 +1,16 @@
+"""Run policies on the same seeded episodes, print a table and write results.json.
+
+python -m marl_rail.evaluate env=station policy=[mcts,safe,greedy]
+python -m marl_rail.evaluate env=line60 policy=runs/NAME safety=true episodes=100
+
+policy=P|[P,Q]    random, greedy, safe, mcts, or a run's folder
+episodes=N        1000 random starts on a station; on a line, 10 timetables with each train shifted
+timetables=DIR    run each .csv timetable in this folder as it is, instead
+safety=false      true masks every move that could end in deadlock
+"""
+
+from marl_rail import cli
+from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
+
+if __name__ == "__main__":
+    cli.run("evaluate", EvaluateConfig, evaluate, __doc__)

@@ -1,0 +1,80 @@
+"""The keys that all commands share."""
+
+import re
+import tempfile
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from marl_rail.errors import InputError, require, require_whole
+from marl_rail.formats.environment import load_railway
+from marl_rail.learners.registry import load_policy, model_names
+from marl_rail.observations.registry import import_plugins
+from marl_rail.planners.mcts import MCTS, MCTSOptions
+from marl_rail.planners.policy import Policy
+from marl_rail.planners.rules import RULES
+from marl_rail.railway.model import Railway, Rules
+
+LARGEST_SEED = 2**32 - 1
+EPISODES_PER_SEED = 100_000
+
+
+@dataclass
+class JobConfig:
+    env: str = "station"
+    trains: int | None = None
+    timetable: str | None = None
+    priorities: str = "auto"
+    rules: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(each.name for each in fields(Rules)))
+    plugins: list[str] = field(default_factory=list)
+    mcts: MCTSOptions = field(default_factory=MCTSOptions)
+    safety: bool = False
+    seed: int = 0
+    out: str | None = None
+
+    def __post_init__(self) -> None:
+        require_whole(0, LARGEST_SEED, seed=self.seed)
+
+    def railway(self, timetable: Path | None = None, **usual_rules: Any) -> Railway:
+        """`usual_rules` hold unless the user has set them."""
+        import_plugins(self.plugins)
+        rules = usual_rules | {key: value for key, value in self.rules.items() if value is not None}
+        return load_railway(
+            self.env, trains=self.trains, timetable=timetable or self.timetable, priorities=self.priorities, rules=rules
+        )
+
+    def policies(self, names: list[str], railway: Railway) -> dict[str, Policy]:
+        built_in: dict[str, Policy] = {**RULES, "mcts": MCTS(self.mcts)}
+        policies = {}
+        for name in names:
+            known = [*built_in, *model_names()]
+            require(
+                name in known or (name and Path(name).expanduser().exists()),
+                f"policy={name} is no run's folder and none of {', '.join(known)}",
+            )
+            policies[name] = built_in[name] if name in built_in else load_policy(name)
+            try:
+                policies[name].check(railway)
+            except InputError as error:
+                raise InputError(f"policy={name}: {error}") from None
+        return policies
+
+    def episode_seeds(self, episodes: int) -> range:
+        """Different seeds share no episode."""
+        require_whole(1, EPISODES_PER_SEED, episodes=episodes)
+        return range(self.seed * EPISODES_PER_SEED, self.seed * EPISODES_PER_SEED + episodes)
+
+    def output_folder(self, job: str) -> Path:
+        """Create it before the work starts, so that a bad `out=` wastes none."""
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env).stem)
+        fresh = (Path("runs", stem + (f"-{k}" if k else "")) for k in count())
+        folder = Path(self.out).expanduser() if self.out else next(path for path in fresh if not path.exists())
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            cause = "it is a file" if folder.is_file() else error.strerror
+            raise InputError(f"out={folder}: cannot write there: {cause}") from None
+        return folder

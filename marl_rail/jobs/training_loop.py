@@ -1,0 +1,141 @@
+"""Drive any learner: budget, progress bar, validation, checkpoints and interruptions."""
+
+import logging
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tqdm import tqdm
+
+from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
+from marl_rail.jobs.comparison import Episode, play, summarise
+from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task, TrainedPolicy
+from marl_rail.report.tracking import Tracker
+from marl_rail.sim.start import TRAINING_START
+
+LOGS, VALIDATIONS = 100, 20  # in a whole run
+CHECKPOINT_SECONDS = 15
+LARGEST_VALIDATION_SHARE = 0.25  # of the time, where time is the budget
+MOST_DECISIONS_PER_LEG = 3
+VALIDATION_EPISODES = {True: 8, False: 1000}  # by whether the railway is timetabled
+
+
+class Budget(NamedTuple):
+    steps: int | None
+    seconds: float  # counts only where `steps` is None
+
+    def spent(self, steps: int, seconds: float) -> float:
+        return min(1.0, steps / self.steps if self.steps else seconds / self.seconds)
+
+
+@contextmanager
+def _deferring_interrupts() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C or SIGTERM into an event, so that a step is never torn. A second one acts at once."""
+    asked = threading.Event()
+
+    def handle(*_: object) -> None:
+        if asked.is_set():
+            raise KeyboardInterrupt
+        asked.set()
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
+    try:
+        yield asked
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@dataclass
+class TrainingLoop:
+    """The checkpoint's `weights` are the best seen on validation episodes, which are never test episodes."""
+
+    learner: Learner
+    policy_of: Callable[[Checkpoint], TrainedPolicy]
+    task: Task
+    checkpoint: Checkpoint
+    budget: Budget
+    folder: Path
+    tracker: Tracker
+
+    def run(self) -> Checkpoint:
+        self._steps, self._validating = self.checkpoint.steps, 0.0
+        self._best = (-1.0, 0.0, 0.0)
+        self._started = time.perf_counter() - self.checkpoint.seconds
+        if self.checkpoint.weights:
+            self._validate(self.checkpoint.weights)
+        self._save()
+        quiet = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
+        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        progress = self._progress()
+        with (
+            _deferring_interrupts() as interrupted,
+            tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=shape, mininterval=quiet) as bar,
+        ):
+            while progress < 1 and not interrupted.is_set():
+                self.learner.learn(progress)
+                self._steps += 1
+                before, progress = progress, self._progress()
+                if int(LOGS * progress) > int(LOGS * before):
+                    self._log(bar, progress, validate=int(VALIDATIONS * progress) > int(VALIDATIONS * before))
+                if self._seconds() > self.checkpoint.seconds + CHECKPOINT_SECONDS:
+                    self._save()
+            self._save()
+        if interrupted.is_set():
+            logging.getLogger("marl_rail").info("Saved at step %d. Go on with resume=%s", self._steps, self.folder)
+            raise KeyboardInterrupt
+        return self.checkpoint
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def _progress(self) -> float:
+        return self.budget.spent(self._steps, self._seconds())
+
+    def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
+        figures = {f"train/{name}": value for name, value in self.learner.metrics().items()}
+        affordable = self.budget.steps or self._validating <= LARGEST_VALIDATION_SHARE * self._seconds()
+        if progress == 1 or (validate and affordable):
+            validation = self._validate(self.learner.weights())
+            figures |= {f"validation/{name}": value for name, value in validation.items()}
+            bar.set_postfix(validation, refresh=False)
+        self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
+        bar.update(int(LOGS * progress) - bar.n)
+
+    def _validate(self, weights: Tensors) -> dict[str, float]:
+        started, railway = time.perf_counter(), self.task.railway
+        candidate = replace(self.checkpoint, weights=weights)
+        episodes = [Episode(railway, EVALUATION_SEEDS + k) for k in range(VALIDATION_EPISODES[railway.timetabled])]
+        policy = self.policy_of(candidate)
+        if railway.timetabled:
+            policy.most_decisions = 1000 + MOST_DECISIONS_PER_LEG * sum(
+                len(train.itinerary) for train in railway.trains
+            )
+        simulations = play(policy, episodes, self.task.safety, TRAINING_START)
+        results = [simulation.result() for simulation in simulations]
+        summary = summarise(results, railway.timetabled)
+        measure = "mean_delay" if railway.timetabled else "mean_steps"
+        arrived = 1 - sum(summary["unfinished_trains"].values()) / len(results) / len(railway.trains)
+        merit = (summary["success_rate"], -(summary[measure] or 0), arrived)
+        if merit >= self._best:
+            self._best, self.checkpoint = merit, candidate
+        self._validating += time.perf_counter() - started
+        return {key: summary[key] for key in ("success_rate", measure) if summary[key] is not None}
+
+    def _save(self) -> None:
+        validated = self._best[0] >= 0
+        self.checkpoint = replace(
+            self.checkpoint,
+            weights=self.checkpoint.weights if validated else self.learner.weights(),
+            training=self.learner.training_state(),
+            steps=self._steps,
+            seconds=self._seconds(),
+        )
+        write_checkpoint(self.folder / FILE_NAME, self.checkpoint)

@@ -1,0 +1,77 @@
+"""Train one policy that all trains share, then compare it with MCTS and simple rules.
+
+python -m marl_rail.train obs=image
+python -m marl_rail.train obs=local env=line60 safety=true minutes=3
+python -m marl_rail.train resume=runs/NAME
+
+obs=image         what a train sees: local, vector, image or flatland; options as obs.KEY=VALUE
+algo=dqn          the learner; options as algo.KEY=VALUE, such as algo.n_step=1
+minutes=10        the time for the run, of which 70% goes to learning
+steps=N           learn for N steps instead; a seed then reproduces the run
+safety=false      true masks every move that could end in deadlock
+resume=DIR        go on from that run's checkpoint; minutes= then gives it that much more
+init=POLICY       start from another policy's weights
+episodes=N        of the final comparison: 1000 on a station, 10 on a line
+compare=[A,B]     the policies to compare with: mcts, safe, greedy, random
+wandb.mode=offline    or online, or disabled
+"""
+
+import sys
+from pathlib import Path
+from typing import cast
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from marl_rail import cli
+from marl_rail.bundled import CONFIGS
+from marl_rail.errors import InputError, require
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.formats.files import read_text
+from marl_rail.jobs.train import CONFIG_FORMAT, LEARNING_SHARE, TrainConfig, train
+from marl_rail.learners.registry import algorithm, algorithm_names
+
+
+def _resumed(config: DictConfig) -> DictConfig:
+    """The earlier run's settings, changed only by this command line."""
+    if not config.resume:
+        return config
+    folder = Path(config.resume).expanduser()
+    require(folder.is_dir(), f"resume={folder} is not a run's folder")
+    spent, path = read_checkpoint(folder).seconds, folder / "config.yaml"
+    try:
+        saved = yaml.safe_load(read_text(path))
+    except yaml.YAMLError:
+        raise InputError(f"{path}: not valid YAML") from None
+    require(
+        isinstance(saved, dict) and saved.pop("format", None) == CONFIG_FORMAT, f"{path}: not of format {CONFIG_FORMAT}"
+    )
+    resumed = cast(DictConfig, OmegaConf.merge(OmegaConf.structured(TrainConfig(obs={}, algo={})), saved))
+    given = cli.given_keys()
+    for key in (*given, "out"):
+        # Naming the same group again must not reset the options that the run had changed.
+        if key not in ("obs", "algo") or config[key].name != resumed[key].name:
+            OmegaConf.update(resumed, key, OmegaConf.select(config, key), merge=False, force_add=True)
+    if "minutes" in given:
+        require(config.minutes > 0, f"minutes must be more than 0, not {config.minutes}")
+        resumed.minutes += spent / 60 / LEARNING_SHARE
+        resumed.steps = config.steps
+    return resumed
+
+
+def main() -> None:
+    store = ConfigStore.instance()
+    if not {"-h", "--help"} & set(sys.argv):
+        for name in algorithm_names():
+            store.store(group="algo", name=f"{name}_schema", node=algorithm(name).options)
+    # A registered observation has no file in the group.
+    for word in sys.argv:
+        for name in word.removeprefix("obs=").split(",") if word.startswith("obs=") else []:
+            if name and not (CONFIGS / "obs" / f"{name}.yaml").exists():
+                store.store(group="obs", name=name, node={"name": name})
+    cli.run("train", TrainConfig, train, __doc__, _resumed)
+
+
+if __name__ == "__main__":
+    main()

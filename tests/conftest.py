@@ -1,0 +1,54 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# The first example of a test may have to compile the kernel.
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture
+def lines():
+    if not (SHARED / "data" / "lines").is_dir():
+        pytest.skip("the public benchmark lines are not in ../shared")
+    return SHARED / "data" / "lines"
+
+
+@pytest.fixture
+def check_schedule(lines):
+    """The independent checker: it returns the delay of a valid schedule, and raises otherwise."""
+    import runpy
+
+    return runpy.run_path(str(SHARED / "tools" / "check_schedule.py"))["check"]
+
+
+@pytest.fixture(autouse=True)
+def _private_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
+        monkeypatch.setenv(name, str(tmp_path.parent / "wandb-home"))
+
+
+@pytest.fixture
+def command():
+    def run(name, *words, status=0, **environment):
+        done = subprocess.run(
+            [sys.executable, "-m", f"marl_rail.{name}", *map(str, words)],
+            capture_output=True,
+            text=True,
+            env=os.environ | environment,
+            timeout=300,
+        )
+        assert done.returncode == status, done.stdout + done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
