@@ -22,7 +22,7 @@ def replay_of(railway, actions, capacity=100):
 
 
 def transitions(replay, n_step):
-    sample = replay.sample(np.random.default_rng(0), 500, n_step, gamma=0.5)
+    sample = replay.sample(np.random.default_rng(0), 500, n_step, np.full(2, 0.5))
     return set(zip(sample.actions.tolist(), sample.returns.tolist(), sample.discounts.tolist(), strict=True))
 
 
@@ -39,7 +39,7 @@ def test_transitions_link_the_decisions_of_the_same_train():
     replay = replay_of(
         timetabled(line, call_at(line, "one", "AB", halt=1), call_at(line, "two", "CD", halt=1)), [1] * 20, 7
     )
-    sample = replay.sample(np.random.default_rng(0), 200, 1, 0.9)
+    sample = replay.sample(np.random.default_rng(0), 200, 1, np.ones(2))
     goals = [seen.reshape(-1, 4, 7)[:, 1].argmax(axis=1) for seen in (sample.observations, sample.next_observations)]
     assert set(goals[0]) == {1, 3}
     assert np.array_equal(*goals)

@@ -82,7 +82,7 @@ def test_the_paper_reward_is_paid_once_when_all_have_arrived():
     assert list(steps[-1][1].values()) == [1.0, pytest.approx(0.5 + 0.5 * 8 / 10)]
 
 
-@pytest.mark.parametrize(("reward", "expected"), [("paper", [0, 0, 0]), ("delay", [-200, -200, 0])])
+@pytest.mark.parametrize(("reward", "expected"), [("paper", [0, 0, 0]), ("delay", [-1000, -1000, 0])])
 def test_deadlock_terminates_and_names_the_trains(reward, expected):
     line = make_line([1, 1])
     trains = call_at(line, "east", "AB"), call_at(line, "west", "BA", start=1), call_at(line, "late", "AB", start=99)

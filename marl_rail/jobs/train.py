@@ -86,6 +86,8 @@ def train(config: TrainConfig) -> dict[str, Summary]:
         curve = plot_learning_curve(folder / "learning_curve.png", tracker.history, summaries, Path(config.env).name)
         tracker.log_outcome(summaries, curve, folder / FILE_NAME)
     print_comparison(summaries, config.env)
+    if railway.timetabled and not config.safety and summaries["trained"]["success_rate"] < 1:
+        print("One wrong move in thousands deadlocks a busy line. safety=true rules that out.")
     print(f"Wrote {folder}. Use it as policy={folder}")
     return summaries
 

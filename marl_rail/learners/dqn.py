@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import smooth_l1_loss
+from torch.nn.functional import mse_loss
 
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require, require_at_least, require_share, require_whole
@@ -16,7 +16,7 @@ from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Learner, Task, TrainedPolicy
 from marl_rail.learners.replay import Replay, Sample
 from marl_rail.models.q_network import QNetwork, best_allowed
-from marl_rail.sim.state import DEADLOCK, SOLVED
+from marl_rail.sim.state import DEADLOCK, SOLVED, WAIT
 from marl_rail.sim.tables import Array
 
 REPLAY_BYTES = 400_000_000
@@ -33,7 +33,8 @@ class DQNOptions:
     double: bool = True
     dueling: bool = True
     n_step: int = 3
-    gamma: float = 0.98  # for each of a train's own decisions
+    gamma: float | None = None  # for each of a train's own decisions: 0.98, or 0.8 under the delay reward
+    wait_cost: float = 3.0  # added to a wait's cost under the delay reward, where one minute is lost in the noise
     learning_rate: float = 1e-3  # falls linearly to a twentieth
     batch_size: int = 256
     envs: int = 64
@@ -49,8 +50,8 @@ class DQNOptions:
         require_whole(1, 10**9, n_step=self.n_step, batch_size=self.batch_size, target_every=self.target_every)
         require_whole(1, 10**6, envs=self.envs)
         require_at_least(self.envs, replay=self.replay)
-        require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up)
-        require_share(gamma=self.gamma, exploration=self.exploration)
+        require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up, wait_cost=self.wait_cost)
+        require_share(gamma=self.gamma or 0, exploration=self.exploration)
         require_share(epsilon_start=self.epsilon_start, epsilon_end=self.epsilon_end)
         require(all(width >= 1 for width in (*self.hidden, *self.channels)), "hidden and channels must be 1 or more")
 
@@ -85,8 +86,14 @@ class DQN(Learner):
         self.target = copy.deepcopy(self.online)
         self.optimizer = torch.optim.Adam(self.online.parameters(), options.learning_rate, fused=True)
         self.batch = Batch(task.episodes(options.envs), task.observation)
-        self.replay = Replay(self.batch, max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape))))
-        self.scale = 1.0 if task.railway.rules.reward == "paper" else DELAY_REWARD_SCALE
+        costs_only = task.railway.rules.reward == "delay"
+        capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape)))
+        self.replay = Replay(self.batch, capacity, options.wait_cost * costs_only)
+        self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
+        usual_gamma = 0.8 if costs_only else 0.98
+        self.gammas = np.full(task.railway.actions, usual_gamma if options.gamma is None else options.gamma)
+        if costs_only:
+            self.gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
         self.updates, self.epsilon = 0, options.epsilon_start
         self.tally: Counter[str] = Counter()
         self.loss = torch.zeros((), device=self.device)
@@ -110,12 +117,13 @@ class DQN(Learner):
 
     def _update(self, learning_rate: float) -> None:
         options = self.options
-        sample = self.replay.sample(self.random, options.batch_size, options.n_step, options.gamma)
+        sample = self.replay.sample(self.random, options.batch_size, options.n_step, self.gammas)
         if not len(sample.actions):
             return
         targets = td_targets(sample, self.online, self.target, options.double, self.scale, self.device)
         taken = torch.as_tensor(sample.actions, device=self.device)[:, None]
-        loss = smooth_l1_loss(self.online(_tensor(sample.observations, self.device)).gather(1, taken)[:, 0], targets)
+        # Not the usual Huber loss, which would all but ignore a rare deadlock.
+        loss = mse_loss(self.online(_tensor(sample.observations, self.device)).gather(1, taken)[:, 0], targets)
         self.optimizer.param_groups[0]["lr"] = learning_rate
         self.optimizer.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]

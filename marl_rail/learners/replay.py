@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_rail.envs.batch import Batch
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 OPEN, ENDED = -1, -2  # in place of a next decision: not known (yet), or there is none
@@ -22,8 +23,8 @@ class Sample(NamedTuple):
 class Replay:
     """A ring. Decisions are numbered for ever, and number n lies in slot n % capacity."""
 
-    def __init__(self, batch: Batch, capacity: int) -> None:
-        self.batch, self.capacity, self.count = batch, capacity, 0
+    def __init__(self, batch: Batch, capacity: int, wait_cost: float = 0.0) -> None:
+        self.batch, self.capacity, self.wait_cost, self.count = batch, capacity, wait_cost, 0
         self.observations = np.zeros((capacity, *batch.observations.shape[1:]), np.float16)
         self.masks = np.zeros((capacity, batch.masks.shape[1]), np.int8)
         self.actions = np.zeros(capacity, np.int64)
@@ -51,10 +52,11 @@ class Replay:
     def _close(self, numbers: Array, rewards: Array, following: Array) -> None:
         stored = numbers >= max(0, self.count - self.capacity)
         slots = numbers[stored] % self.capacity
-        self.rewards[slots], self.following[slots] = rewards[stored], following[stored]
+        self.rewards[slots] = rewards[stored] - self.wait_cost * (self.actions[slots] == WAIT)
+        self.following[slots] = following[stored]
 
-    def sample(self, random: np.random.Generator, size: int, n_step: int, gamma: float) -> Sample:
-        """Up to `size` transitions: those that are still open are left out."""
+    def sample(self, random: np.random.Generator, size: int, n_step: int, gammas: Array) -> Sample:
+        """Up to `size` transitions: those that are still open are left out. `gammas` has each action's discount."""
         first = random.integers(min(self.count, self.capacity), size=size)
         first = first[self.following[first] != OPEN]
         last, returns, discounts = first, np.zeros(len(first), np.float32), np.ones(len(first), np.float32)
@@ -62,7 +64,7 @@ class Replay:
             following = self.following[last]
             going = (following != OPEN) & (discounts > 0)
             returns += going * discounts * self.rewards[last]
-            discounts *= np.where(going, gamma * (following != ENDED), 1).astype(np.float32)
+            discounts *= np.where(going, gammas[self.actions[last]] * (following != ENDED), 1).astype(np.float32)
             last = np.where(going & (following >= 0), following, last)
         return Sample(
             self.observations[first], self.actions[first], returns, discounts, self.observations[last], self.masks[last]

@@ -100,7 +100,7 @@ class Rules:
     slow_rate: float = 0.0  # chance of extra running time in each place that is not a station
     slow_max: int = 5
     reward: str = "paper"
-    deadlock_penalty: float = 200.0  # paid by each deadlocked train under the delay reward
+    deadlock_penalty: float = 1000.0  # paid by each deadlocked train under the delay reward
 
     def __post_init__(self) -> None:
         require_at_least(0, headway=self.headway, shift=self.shift, deadlock_penalty=self.deadlock_penalty)
