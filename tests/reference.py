@@ -94,10 +94,17 @@ class Reference(Positions):
         return [action for action, resource in wanted.items() if resource == own or self.free(resource)]
 
     def rank(self, train):
-        at, plan = self.at[train], self.railway.trains[train]
-        room = 3 if at == OUTSIDE else min(2, len(self.free(self.resource(train, at))))
-        legs_to_run = len(plan.itinerary) - (0 if at == OUTSIDE else at + 1) if plan.itinerary else 0
-        return room, plan.priority, -legs_to_run, train
+        at = self.at[train]
+        room = 2 if at == OUTSIDE else min(2, len(self.free(self.resource(train, at))))
+        return room, self.railway.trains[train].priority
+
+    def first_of(self, trains):
+        first = min(trains, key=self.rank)
+        if not self.railway.timetabled:
+            return first
+        legs = {k: self.moves(k, self.at[k])[1] for k in trains if self.rank(k) == self.rank(first)}
+        rivals = [k for k, leg in legs.items() if self.resource(k, leg) == self.resource(first, legs[first])]
+        return max(rivals, key=lambda k: len(self.railway.trains[k].itinerary) - legs[k])
 
     def next_turn(self, allowed=lambda train, action: True):
         """The next train with a choice and its moves, or None at the end."""
@@ -106,9 +113,9 @@ class Reference(Positions):
             for train in due:
                 if self.is_last(train, self.at[train]):
                     self._depart(train, GONE)
-            for train in sorted((k for k in due if self.at[k] != GONE), key=self.rank):
-                if moves := [action for action in self.open_moves(train) if allowed(train, action)]:
-                    return train, moves
+            moves = {k: [action for action in self.open_moves(k) if allowed(k, action)] for k in due}
+            if able := [k for k in due if moves[k]]:
+                return self.first_of(able), moves[self.first_of(able)]
             if set(self.at) == {GONE}:
                 self.outcome = "solved"
             else:

@@ -12,9 +12,11 @@ from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.environment import load_railway
 from marl_rail.learners.registry import load_policy, model_names
 from marl_rail.observations.registry import import_plugins
+from marl_rail.planners.line_rules import LINE_RULES
 from marl_rail.planners.mcts import MCTS, MCTSOptions
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
+from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance, TravelAdvanceOptions
 from marl_rail.railway.model import Railway, Rules
 
 LARGEST_SEED = 2**32 - 1
@@ -30,6 +32,7 @@ class JobConfig:
     rules: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(each.name for each in fields(Rules)))
     plugins: list[str] = field(default_factory=list)
     mcts: MCTSOptions = field(default_factory=MCTSOptions)
+    tah: TravelAdvanceOptions = field(default_factory=TravelAdvanceOptions)
     safety: bool = False
     seed: int = 0
     out: str | None = None
@@ -46,7 +49,11 @@ class JobConfig:
         )
 
     def policies(self, names: list[str], railway: Railway) -> dict[str, Policy]:
-        built_in: dict[str, Policy] = {**RULES, "mcts": MCTS(self.mcts)}
+        built_in: dict[str, Policy] = {**RULES, **LINE_RULES, "mcts": MCTS(self.mcts)}
+        built_in |= {
+            "tah_fp": TravelAdvance(FIXED_PRIORITY, self.tah),
+            "tah_cf": TravelAdvance(CRITICAL_FIRST, self.tah),
+        }
         policies = {}
         for name in names:
             known = [*built_in, *model_names()]

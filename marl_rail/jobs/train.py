@@ -75,7 +75,11 @@ def train(config: TrainConfig) -> dict[str, Summary]:
 
     folder = _run_folder(config)
     settings = _settings(replace(config, algo=checkpoint.algo))
-    budget = Budget(config.steps, 60 * LEARNING_SHARE * config.minutes)
+    budget = (
+        Budget(config.steps, None)
+        if config.steps
+        else Budget(learner.usual_steps, 60 * LEARNING_SHARE * config.minutes)
+    )
     with Tracker(folder, config.wandb, settings, checkpoint.steps, _earlier_run(config)) as tracker:
         write_atomically(folder / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
         checkpoint = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker).run()

@@ -1,6 +1,7 @@
 """Drive any learner: budget, progress bar, validation, checkpoints and interruptions."""
 
 import logging
+import math
 import signal
 import sys
 import threading
@@ -21,17 +22,17 @@ from marl_rail.sim.start import TRAINING_START
 
 LOGS, VALIDATIONS = 100, 20  # in a whole run
 CHECKPOINT_SECONDS = 15
-LARGEST_VALIDATION_SHARE = 0.25  # of the time, where time is the budget
+LARGEST_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
 MOST_DECISIONS_PER_LEG = 3
 VALIDATION_EPISODES = {True: 8, False: 1000}  # by whether the railway is timetabled
 
 
 class Budget(NamedTuple):
     steps: int | None
-    seconds: float  # counts only where `steps` is None
+    seconds: float | None  # whichever runs out first
 
     def spent(self, steps: int, seconds: float) -> float:
-        return min(1.0, steps / self.steps if self.steps else seconds / self.seconds)
+        return min(1.0, max(steps / (self.steps or math.inf), seconds / (self.seconds or math.inf)))
 
 
 @contextmanager

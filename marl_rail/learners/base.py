@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from marl_rail.envs.batch import Batch
-from marl_rail.errors import require
+from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.lookup import TablePolicy, can_tabulate
+from marl_rail.learners.lookup import LARGEST_TABLE, TablePolicy, can_tabulate
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.local import LocalObservation
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.simulation import SEEDS, Simulation
+from marl_rail.sim.simulation import SEEDS, Result, Simulation
 from marl_rail.sim.start import TRAINING_START
 from marl_rail.sim.tables import Array
 
@@ -35,12 +36,25 @@ class Task:
     def railway(self) -> Railway:
         return self.observation.railway
 
-    def episodes(self, count: int) -> list[Simulation]:
+    @cached_property
+    def reference(self) -> Railway:
+        """The timetable as it is, without shifts."""
+        return replace(self.railway, rules=replace(self.railway.rules, shift=0))
+
+    def local_observation(self, algo: str) -> LocalObservation:
+        require(self.railway.timetabled, f"algo={algo} needs a line with a timetable, such as env=line60")
+        if not can_tabulate(self.observation):
+            raise InputError(f"algo={algo} needs obs=local, with at most {LARGEST_TABLE} states")
+        return self.observation
+
+    def episodes(self, count: int, railway: Railway | None = None) -> list[Simulation]:
         seeds = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
-        return [Simulation(self.railway, seed, self.safety, split=TRAINING_START) for seed in seeds]
+        return [Simulation(railway or self.railway, seed, self.safety, split=TRAINING_START) for seed in seeds]
 
 
 class Learner:
+    usual_steps: int | None = None  # training ends here, if the time has not run out before
+
     def learn(self, progress: float) -> None:
         """Take one step. `progress` runs from 0 to 1 over the whole training."""
         raise NotImplementedError
@@ -63,6 +77,8 @@ class Learner:
 
 class TrainedPolicy(Policy):
     """A checkpoint as a policy. `obs` and `obs_options` say what it must be shown."""
+
+    forced_wait = False  # Prasad's rule comes before the policy
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
@@ -101,6 +117,7 @@ class TrainedPolicy(Policy):
         return observation
 
     def check(self, railway: Railway) -> None:
+        super().check(railway)
         self.observation_of(railway)
 
     def play(self, simulations: Sequence[Simulation]) -> None:
@@ -108,7 +125,7 @@ class TrainedPolicy(Policy):
             together = [simulation for simulation in simulations if simulation.railway is railway]
             observation = self.observation_of(railway)
             if can_tabulate(observation):
-                TablePolicy(self._table(observation), observation.window).play(together)
+                TablePolicy(self._table(observation), observation.window, self.forced_wait).play(together)
             else:
                 self._play_together(together, observation)
 
@@ -134,3 +151,41 @@ class TrainedPolicy(Policy):
             f"the policy was trained on obs={self.obs} of shape {tuple(known.shape)} with {known.actions} actions,"
             f" but {where} has shape {tuple(shape)} with {actions} actions",
         )
+
+
+class LinePolicy(TrainedPolicy):
+    """Moves with a chance that depends on the local observation."""
+
+    lines_only = True
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        self._random = np.random.default_rng(0)
+
+    def chances_to_move(self, observations: Array) -> Array:
+        raise NotImplementedError
+
+    def choose(self, observations: Array, masks: Array) -> Array:
+        moves: Array = (self._random.random(len(masks)) < self.chances_to_move(observations)) * masks[:, 1]
+        return moves
+
+
+class EpisodeTally:
+    """Training figures of a learner that plays whole episodes."""
+
+    def __init__(self) -> None:
+        self._delays: list[float | None] = []
+
+    def add(self, result: Result) -> None:
+        self._delays.append(result.delay if result.solved else None)
+
+    def take(self) -> dict[str, float]:
+        episodes, solved = len(self._delays), [delay for delay in self._delays if delay is not None]
+        self._delays.clear()
+        figures = {"episodes": episodes, "success_rate": len(solved) / max(1, episodes)}
+        return figures | ({"mean_delay": float(np.mean(solved)), "least_delay": min(solved)} if solved else {})
+
+
+def require_shape(tensors: Tensors, name: str, shape: tuple[int, ...]) -> Array:
+    require(name in tensors and tensors[name].shape == shape, f"the checkpoint has no `{name}` of shape {shape}")
+    return tensors[name]

@@ -30,6 +30,7 @@ class DQNOptions:
     name: str = "dqn"
     hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
     channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions, for images
+    central: bool = False  # one controller decides for the trains in turn, and gets all their rewards
     double: bool = True
     dueling: bool = True
     n_step: int = 3
@@ -88,7 +89,7 @@ class DQN(Learner):
         self.batch = Batch(task.episodes(options.envs), task.observation)
         costs_only = task.railway.rules.reward == "delay"
         capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape)))
-        self.replay = Replay(self.batch, capacity, options.wait_cost * costs_only)
+        self.replay = Replay(self.batch, capacity, options.wait_cost * costs_only, options.central)
         self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
         usual_gamma = 0.8 if costs_only else 0.98
         self.gammas = np.full(task.railway.actions, usual_gamma if options.gamma is None else options.gamma)

@@ -10,7 +10,8 @@ from marl_rail.errors import InputError, require_one_of
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from marl_rail.learners.base import Learner, Task, TrainedPolicy
 
-_CLASSES = {"dqn": "DQN"}  # a module of this package -> X, where it defines X, XOptions and XPolicy
+# A module of this package -> X, where it defines X, XOptions and XPolicy.
+_CLASSES = {"dqn": "DQN", "q_table": "QTable", "sarsa": "Sarsa", "policy_search": "PolicySearch"}
 
 
 class Algorithm(NamedTuple):

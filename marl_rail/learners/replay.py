@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_rail.envs.batch import Batch
-from marl_rail.sim.state import WAIT
+from marl_rail.sim.state import TIMED_OUT, WAIT
 from marl_rail.sim.tables import Array
 
 OPEN, ENDED = -1, -2  # in place of a next decision: not known (yet), or there is none
@@ -23,7 +23,9 @@ class Sample(NamedTuple):
 class Replay:
     """A ring. Decisions are numbered for ever, and number n lies in slot n % capacity."""
 
-    def __init__(self, batch: Batch, capacity: int, wait_cost: float = 0.0) -> None:
+    def __init__(self, batch: Batch, capacity: int, wait_cost: float = 0.0, central: bool = False) -> None:
+        """With `central`, all decisions of an episode are one controller's, and so are all rewards."""
+        self.central = central
         self.batch, self.capacity, self.wait_cost, self.count = batch, capacity, wait_cost, 0
         self.observations = np.zeros((capacity, *batch.observations.shape[1:]), np.float16)
         self.masks = np.zeros((capacity, batch.masks.shape[1]), np.int8)
@@ -40,13 +42,17 @@ class Replay:
         self.count += len(actions)
         self.observations[slots], self.masks[slots] = batch.observations, batch.masks
         self.actions[slots], self.following[slots] = actions, OPEN
-        self._close(self.latest[episodes, batch.turns], batch.rewards, slots)
-        self.latest[episodes, batch.turns] = numbers
+        deciders = 0 if self.central else batch.turns
+        self._close(self.latest[episodes, deciders], batch.rewards, slots)
+        self.latest[episodes, deciders] = numbers
 
         batch.step(actions)
         ended = np.flatnonzero(batch.outcomes)
+        rewards, terminated = batch.final_rewards[ended], batch.terminated[ended]
+        if self.central:
+            rewards[:, 0], terminated[:, 0] = rewards.sum(axis=1), batch.outcomes[ended] != TIMED_OUT
         # A train that was cut short leaves its last decision open, so nothing is learned from a time-out.
-        self._close(self.latest[ended], batch.final_rewards[ended], np.where(batch.terminated[ended], ENDED, OPEN))
+        self._close(self.latest[ended], rewards, np.where(terminated, ENDED, OPEN))
         self.latest[ended] = OPEN
 
     def _close(self, numbers: Array, rewards: Array, following: Array) -> None:

@@ -42,7 +42,7 @@ class LocalObservation(Observation):
     @property
     def states(self) -> int:
         """How many different observations there are."""
-        return int(self.space.high[-1]) * int(self.window[2]) ** (self.space.shape[0] - 1)
+        return int(int(self.space.high[-1]) * self.window[2] ** (self.space.shape[0] - 1))
 
     def all_states(self) -> Array:
         """Every observation, in the order of `state_number`."""

@@ -4,14 +4,20 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
+from marl_rail.errors import require
 from marl_rail.railway.model import Railway
 from marl_rail.sim.cores import on_all_cores
 from marl_rail.sim.simulation import Simulation
 
 
 class Policy:
+    lines_only = False
+
     def check(self, railway: Railway) -> None:
         """Raise InputError if the policy cannot run on this railway."""
+        require(
+            railway.timetabled or not self.lines_only, f"it needs a line with a timetable, and {railway.name} is none"
+        )
 
     def needs_mask(self, railway: Railway) -> bool:
         """Whether the safety mask is part of the method, whatever `safety=` says."""

@@ -2,6 +2,7 @@
 
 from marl_rail.railway.model import NONE
 from marl_rail.sim.agenda import drop_due, next_wake_up, pop_wake_up, sleep_on, wake_at
+from marl_rail.sim.berths import keeps_berths_safe
 from marl_rail.sim.deadlock import is_deadlocked
 from marl_rail.sim.jit import inline, inner
 from marl_rail.sim.movement import enter, leave
@@ -32,16 +33,38 @@ def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
 
 
 @inline
-def _rank(rail: Rail, state: State, train: int) -> tuple[int, int, int, int]:
-    """The order of decisions: most congested resource, then priority, then the most legs still to run.
+def _rank(rail: Rail, state: State, train: int) -> tuple[int, int]:
+    """The order of decisions: most congested resource, then priority.
 
     Congestion has Khadilkar's three levels: full, one free track, more. A finer count would make the trains in a large
-    station lose every tie, whatever their priority. Trains that hold no track come last.
+    station lose every tie, whatever their priority. A train that holds no track is not congested.
     """
     resource = resource_of(rail, state, train)
-    room = NEVER if resource == NONE else min(UNCONGESTED, free_tracks(rail, state, resource))
-    legs_to_run = rail.services[train].last_leg - next_leg(rail, state, train) if rail.rules[0].timetabled else 0
-    return room, rail.services[train].priority, -legs_to_run, train
+    room = UNCONGESTED if resource == NONE else min(UNCONGESTED, free_tracks(rail, state, resource))
+    return room, rail.services[train].priority
+
+
+@inline
+def allowed_moves(rail: Rail, state: State, train: int) -> int:
+    """What a due train could do if it had the turn."""
+    moves = open_moves(rail, state, train)[0]
+    return safe_moves(rail, state, train, moves) if moves and state.clock[0].safety else moves
+
+
+@inline
+def _settle_tie(rail: Rail, state: State) -> None:
+    """Of equal trains that want the same resource, the one with most legs to run goes: its delay counts most often."""
+    clock = state.clock[0]
+    rank, leg = _rank(rail, state, clock.turn), next_leg(rail, state, clock.turn)
+    wanted, best = rail.legs[leg].resource, (leg - rail.services[clock.turn].last_leg, clock.turn)
+    for slot in range(clock.due):
+        train = state.due[slot]
+        leg = next_leg(rail, state, train)
+        claim = (leg - rail.services[train].last_leg, train)
+        if rail.legs[leg].resource != wanted or claim >= best or _rank(rail, state, train) != rank:
+            continue
+        if not clock.safety or keeps_berths_safe(rail, state, train):
+            best, clock.turn = claim, train
 
 
 @inline
@@ -49,7 +72,7 @@ def _pick_turn(rail: Rail, state: State) -> None:
     """Give the turn to the first due train that can move. Those behind a full resource go to sleep."""
     clock = state.clock[0]
     clock.turn, clock.allowed, clock.recheck = NONE, 0, NEVER
-    best, slot = (NEVER, NEVER, NEVER, NEVER), 0
+    best, slot = (NEVER, NEVER, NEVER), 0
     while slot < clock.due:
         train = state.due[slot]
         moves, opens, wanted = open_moves(rail, state, train)
@@ -58,13 +81,15 @@ def _pick_turn(rail: Rail, state: State) -> None:
             sleep_on(state, train, wanted)
             continue
         clock.recheck = min(clock.recheck, opens)
-        rank = _rank(rail, state, train)
-        if moves and rank < best:
+        room, priority = _rank(rail, state, train)
+        if moves and (room, priority, train) < best:
             if clock.safety:
                 moves = safe_moves(rail, state, train, moves)
             if moves:
-                best, clock.turn, clock.allowed = rank, train, moves
+                best, clock.turn, clock.allowed = (room, priority, train), train, moves
         slot += 1
+    if rail.rules[0].timetabled and clock.due > 1 and clock.turn != NONE:
+        _settle_tie(rail, state)
 
 
 @inner
@@ -120,7 +145,18 @@ def act(rail: Rail, state: State, action: int) -> None:
 
 
 @inline
-def allowed_moves(rail: Rail, state: State, train: int) -> int:
-    """What a due train could do if it had the turn."""
-    moves = open_moves(rail, state, train)[0]
-    return safe_moves(rail, state, train, moves) if moves and state.clock[0].safety else moves
+def wait_until(rail: Rail, state: State, time: int) -> None:
+    """As waiting, but for longer. It is planned, so it tries nobody's patience."""
+    wake_at(state, _end_turn(state), time)
+    advance(rail, state)
+
+
+@inline
+def hold_for(rail: Rail, state: State, slot: int, resource: int) -> None:
+    """Let the due train in `slot` wait, unasked, until `resource` may have a free track. Call `advance` afterwards."""
+    train, opens = state.due[slot], opens_at(rail, state, resource)
+    drop_due(state, slot)
+    if opens == NEVER:
+        sleep_on(state, train, resource)
+    else:
+        wake_at(state, train, opens)

@@ -1,0 +1,61 @@
+"""What the benchmark scripts share: finished steps are kept, so a script can be stopped and started again."""
+
+import json
+import platform
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.formats.files import write_atomically
+from marl_rail.jobs.train import TrainConfig, train
+from marl_rail.report.tracking import WandbOptions
+from marl_rail.sim.cores import core_count
+
+ROOT = Path(__file__).resolve().parents[1]
+KEPT = ROOT / "runs" / "benchmarks"
+
+
+def kept(name: str, measure: Callable[[], Any]) -> Any:
+    path = KEPT / f"{name}.json"
+    if not path.exists():
+        print(f"Measuring {name}", flush=True)
+        write_atomically(path, json.dumps(measure()))
+    return json.loads(path.read_text())
+
+
+def trained(name: str, **settings: Any) -> Path:
+    folder = KEPT / name
+    if not (folder / "results.json").exists():
+        print(f"Training {name}", flush=True)
+        resume = str(folder) if (folder / "checkpoint.safetensors").exists() else None
+        quiet = WandbOptions("disabled")
+        train(TrainConfig(**settings, episodes=1, compare=[], wandb=quiet, out=str(folder), resume=resume))
+    return folder
+
+
+def training_seconds(folder: Path) -> float:
+    return read_checkpoint(folder).seconds
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine() -> str:
+    return f"{core_count()} cores ({platform.machine()}), Python {platform.python_version()}"
+
+
+def fill_page(page: str, parts: dict[str, str]) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- end -->` in a page of the manual."""
+    path = ROOT / "docs" / page
+    text = path.read_text(encoding="utf-8")
+    for name, content in parts.items():
+        slot = re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", text, re.DOTALL)
+        if not slot:
+            raise SystemExit(f"{path} has no place for {name}")
+        text = text[: slot.start(1)] + content + "\n" + text[slot.end(1) :]
+    write_atomically(path, text)
+    print(f"Wrote {path}")

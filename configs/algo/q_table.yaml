@@ -1,0 +1,4 @@
+# Keys and defaults: QTableOptions in marl_rail/learners/q_table.py.
+defaults:
+  - q_table_schema
+  - override /obs@_global_.obs: local

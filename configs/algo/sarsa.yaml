@@ -1,0 +1,4 @@
+# Keys and defaults: SarsaOptions in marl_rail/learners/sarsa.py.
+defaults:
+  - sarsa_schema
+  - override /obs@_global_.obs: local

@@ -1,0 +1,74 @@
+"""CMA-ES over a vector of weights, with a population's episodes on all cores."""
+
+from collections import deque
+
+import numpy as np
+
+from marl_rail.formats.checkpoint import Tensors
+from marl_rail.learners.base import EpisodeTally, Learner, Task, require_shape
+from marl_rail.sim.cores import on_all_cores
+from marl_rail.sim.simulation import Result, Simulation
+from marl_rail.sim.tables import Array
+
+FAILURE = 1e6  # worse than any delay
+RECENT_GENERATIONS = 50
+
+
+def fitness(result: Result) -> float:
+    """Lower is better. Among failures, those that bring more trains through."""
+    return result.delay if result.solved else FAILURE + len(result.deadlocked + result.waiting + result.never_departed)
+
+
+class Evolution(Learner):
+    """A step is one generation. All its individuals play the same episodes."""
+
+    def __init__(self, task: Task, start: Array, sigma: float, population: int) -> None:
+        self.task, self.population, self.tally = task, population, EpisodeTally()
+        self.champions: deque[tuple[float, Array]] = deque(maxlen=RECENT_GENERATIONS)
+        self._begin(start, sigma)
+
+    def _begin(self, mean: Array, sigma: float) -> None:
+        import cma  # slow to import
+
+        options = {"popsize": self.population, "seed": np.nan, "verbose": -9, "verb_log": 0}
+        normal = self.task.random.standard_normal
+        self.strategy = cma.CMAEvolutionStrategy(mean, sigma, options | {"randn": lambda *shape: normal(shape)})
+
+    def next_episodes(self) -> list[Simulation]:
+        raise NotImplementedError
+
+    def play(self, weights: Array, episodes: list[Simulation]) -> None:
+        """Play the episodes to their ends, in a worker thread."""
+        raise NotImplementedError
+
+    def learn(self, progress: float) -> None:
+        episodes, individuals = self.next_episodes(), self.strategy.ask()
+
+        def results(weights: Array) -> list[Result]:
+            copies = [episode.copy() for episode in episodes]
+            self.play(weights, copies)
+            return [each.result() for each in copies]
+
+        scores = []
+        for played in on_all_cores(results, individuals):
+            scores.append(float(np.mean([fitness(result) for result in played])))
+            for result in played:
+                self.tally.add(result)
+        self.champions.append((min(scores), np.array(individuals[np.argmin(scores)])))
+        self.strategy.tell(individuals, scores)
+
+    def metrics(self) -> dict[str, float]:
+        return self.tally.take() | {"sigma": float(self.strategy.sigma)}
+
+    def weights(self) -> Tensors:
+        """The best individual of the recent generations."""
+        _, best = min(self.champions, key=lambda champion: champion[0], default=(0, self.strategy.mean))
+        return {"network": np.array(best)}
+
+    def training_state(self) -> Tensors:
+        """The library can only pickle its covariance, so a resumed run learns that again."""
+        return {"network": np.array(self.strategy.mean), "sigma": np.array([self.strategy.sigma])}
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        sigma = require_shape(training_state, "sigma", (1,))[0] if training_state else self.strategy.sigma
+        self._begin(require_shape(training_state or weights, "network", self.strategy.mean.shape), float(sigma))
