@@ -15,7 +15,6 @@ from common import fill_page, kept, machine, table, trained, training_seconds
 from marl_rail import load_railway
 from marl_rail.jobs.comparison import Episode, Summary, compare, paired
 from marl_rail.jobs.config import JobConfig
-from marl_rail.planners.travel_advance import TravelAdvanceOptions
 from marl_rail.railway.model import Railway
 
 LINES = Path(sys.argv[1]).resolve() if len(sys.argv) == 2 else sys.exit(__doc__)
@@ -94,7 +93,7 @@ def result(policy: str, line: str, home: str | None = None, early: bool = False,
         railway = load_railway(LINES / FOLDERS[line], rules=rules)
         railway = leaving_early(railway) if early else railway
         name = str(run_of(policy, home or line)) if policy in LEARNERS else policy
-        policies = JobConfig(tah=TravelAdvanceOptions(TAH_SECONDS)).policies([name], railway)
+        policies = JobConfig(seconds=TAH_SECONDS).policies([name], railway)
         return compare(policies, [Episode(railway, seed) for seed in range(EPISODES)], safety=False)[name]
 
     summary: Summary = kept("-".join([policy, home or line, "on", line, *["early"] * early, *rules]), measure)

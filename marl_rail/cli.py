@@ -21,7 +21,7 @@ from marl_rail.bundled import CONFIGS
 from marl_rail.errors import InputError, NoScheduleError
 
 BAD_INPUT, NO_SCHEDULE, INTERRUPTED = 2, 1, 130
-PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "policy", "compare"}
+PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "state", "disruptions", "policy", "compare"}
 LIST_KEYS = {"policy", "compare"}
 
 SHARED_HELP = """
@@ -35,6 +35,7 @@ The railway:
 Also:
   seed=0            the same seed gives the same episodes
   out=DIR           where to write; by default a new folder under runs/
+  seconds=10        for each timetable, of search, exact, tah_fp and tah_cf; also of mcts, if given
   mcts.iterations=N or mcts.seconds=S    the budget of MCTS for each decision
   plugins=[MODULE]  import modules of your own that register observations
   --cfg job         print every key with its value

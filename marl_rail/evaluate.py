@@ -4,7 +4,8 @@ python -m marl_rail.evaluate env=station policy=[mcts,safe,greedy]
 python -m marl_rail.evaluate env=line60 policy=runs/NAME safety=true episodes=100
 
 policy=P|[P,Q]    random, greedy, safe, mcts, or a run's folder;
-                  on a line also forced_wait, path_to_destination, tah_fp and tah_cf
+                  on a line also search, exact, line (a shipped policy), forced_wait, path_to_destination,
+                  tah_fp and tah_cf
 episodes=N        1000 random starts on a station; on a line, 10 timetables with each train shifted
 timetables=DIR    run each .csv timetable in this folder as it is, instead
 safety=false      true masks every move that could end in deadlock

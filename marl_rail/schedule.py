@@ -1,10 +1,15 @@
-"""Turn a line's timetable into a conflict-free schedule.csv.
+"""Turn a line's timetable into a good, conflict-free schedule.csv, and list what had to change.
 
 python -m marl_rail.schedule env=line60
-python -m marl_rail.schedule env=my_line timetable=monday.csv policy=mcts out=monday
+python -m marl_rail.schedule env=my_line timetable=monday.csv seconds=60 out=monday
+python -m marl_rail.schedule env=my_line state=so_far.csv disruptions=trouble.csv
 
-policy=safe       greedy, safe, mcts, or a run's folder
-safety=true       mask every move that could end in deadlock
+policy=search     improves the schedule for seconds=; Ctrl-C keeps the best so far.
+                  Or safe, line (a shipped policy), exact, mcts, a rule, or a run's folder
+state=FILE        what has happened: train,station,arrival,departure, and a row `now,,TIME,`
+disruptions=FILE  kind,train,station,to_station,minutes,percent,tracks,start,end with the kinds
+                  late, closed and slow: see docs/rescheduling.md
+search.iterations=N   a fixed effort in place of seconds=, which a seed reproduces
 """
 
 from marl_rail import cli

@@ -4,8 +4,8 @@ python -m marl_rail.train obs=image
 python -m marl_rail.train obs=local env=line60 safety=true minutes=3
 python -m marl_rail.train resume=runs/NAME
 
-obs=image         what a train sees: local, vector, image or flatland; options as obs.KEY=VALUE
-algo=dqn          the learner; on a line also q_table, sarsa, policy_search or central.
+obs=image         what a train sees: local, vector, image, flatland or traffic; options as obs.KEY=VALUE
+algo=dqn          the learner; on a line also dispatcher, q_table, sarsa, policy_search or central.
                   Options as algo.KEY=VALUE, such as algo.n_step=1
 minutes=10        the time for the run, of which 70% goes to learning
 steps=N           learn for N steps instead; a seed then reproduces the run

@@ -49,7 +49,7 @@ def test_schedule_writes_times_and_tracks_without_torch(command, own_line):
 
 def test_a_deadlock_writes_no_schedule(command):
     done = command("schedule", "env=line120", "policy=greedy", "safety=false", "out=plan", status=1)
-    assert re.search(r"trains [EL]\d+, .* deadlock", done.stderr)
+    assert re.search(r"trains [EL]\d+ in \w+.* wait for each other", done.stderr)
     assert not Path("plan/schedule.csv").exists()
 
 
@@ -92,7 +92,13 @@ def test_the_public_names_exist():
 
 
 def test_imports_run_one_way():
-    layers = [{"errors", "bundled"}, {"railway"}, {"formats", "sim"}, {"observations"}, {"envs", "models"}]
+    layers = [
+        {"errors", "bundled", "interrupts"},
+        {"railway"},
+        {"formats", "sim"},
+        {"observations"},
+        {"envs", "models"},
+    ]
     layers += [{"planners"}, {"learners", "report"}, {"jobs"}]
     level = {name: k for k, names in enumerate(layers) for name in names}
     package = Path(marl_rail.__file__).parent

@@ -31,7 +31,7 @@ def test_a_minimal_line(tmp_path):
         *[("Aré", 2), ("Bö", 3), ("Cé", 2)],
         *[("Aré-Bö", 1), ("Bö-Cé", 2)],
     ]
-    assert [leg[1:] for leg in railway.trains[0].itinerary] == [(5, 5, 5), (10, None, None), (1, 16, 16)]
+    assert [leg[1:4] for leg in railway.trains[0].itinerary] == [(5, 5, 5), (10, None, None), (1, 16, 16)]
     assert played(railway).result().delay == (10 + 10) / 2 / 4
 
 

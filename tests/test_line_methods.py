@@ -19,7 +19,7 @@ from marl_rail.learners.replay import Replay
 from marl_rail.observations import make_observation
 from marl_rail.planners.line_rules import LINE_RULES
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance, TravelAdvanceOptions
+from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.report.tracking import WandbOptions
 from marl_rail.sim.simulation import Result
 
@@ -60,17 +60,13 @@ def test_path_to_destination_waits_for_a_distant_section():
 def test_fixed_priority_gives_way_to_an_express_and_critical_first_to_a_full_station():
     line = make_line([1, 3])
     railway = timetabled(line, call_at(line, "goods", "AB", halt=4, priority=3), call_at(line, "express", "BA", halt=2))
-    by_priority, by_congestion = (
-        run(TravelAdvance(k, TravelAdvanceOptions()), railway) for k in (FIXED_PRIORITY, CRITICAL_FIRST)
-    )
+    by_priority, by_congestion = (run(TravelAdvance(k, 10), railway) for k in (FIXED_PRIORITY, CRITICAL_FIRST))
     assert (by_priority.outcome, by_congestion.outcome) == ("solved", "solved")
     assert (visits(by_congestion, 0)[1][0], visits(by_congestion, 1)[1][0]) == (4, 15)
 
     line = make_line([3, 3])
     railway = timetabled(line, call_at(line, "goods", "AB", halt=2, priority=3), call_at(line, "express", "BA", halt=4))
-    by_priority, by_congestion = (
-        run(TravelAdvance(k, TravelAdvanceOptions()), railway) for k in (FIXED_PRIORITY, CRITICAL_FIRST)
-    )
+    by_priority, by_congestion = (run(TravelAdvance(k, 10), railway) for k in (FIXED_PRIORITY, CRITICAL_FIRST))
     assert (visits(by_priority, 0)[1][0], visits(by_congestion, 0)[1][0]) == (15, 2)
 
 
@@ -78,8 +74,8 @@ def test_fixed_priority_gives_way_to_an_express_and_critical_first_to_a_full_sta
 def test_travel_advance_backtracks_while_it_has_time(order):
     line = make_line([1, 1, 1])
     railway = timetabled(line, call_at(line, "east", "ABC"), call_at(line, "west", "CBA", start=3))
-    assert run(TravelAdvance(order, TravelAdvanceOptions(seconds=0)), railway).outcome == "deadlock"
-    assert run(TravelAdvance(order, TravelAdvanceOptions(seconds=60)), railway).outcome == "solved"
+    assert run(TravelAdvance(order, 0), railway).outcome == "deadlock"
+    assert run(TravelAdvance(order, 60), railway).outcome == "solved"
 
 
 def test_line_rules_refuse_a_station():

@@ -1,8 +1,10 @@
-"""schedule.csv: when each train is at each station, and on which track."""
+"""schedule.csv: when each train is at each station, and on which track. Also the lists that go with it."""
 
 import csv
 import io
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy.typing as npt
 
@@ -13,22 +15,29 @@ from marl_rail.railway.model import Railway
 COLUMNS = ("train", "station", "arrival", "departure", "station_track", "section_track")
 
 
-def write_schedule(path: Path, railway: Railway, journal: npt.NDArray) -> None:  # type: ignore[type-arg]
-    """`journal` holds `entered`, `left` and `track` for every leg, train after train."""
+def timestamp(railway: Railway, tick: int) -> str:
     assert railway.epoch is not None
+    return (railway.epoch + tick * MINUTE).isoformat()
+
+
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    write_atomically(path, text.getvalue())
+
+
+def write_schedule(path: Path, railway: Railway, journal: npt.NDArray[Any]) -> None:
+    """`journal` holds `entered`, `left` and `track` for every leg, train after train."""
     layout, visits = railway.layout, iter(journal[["entered", "left", "track"]].tolist())
+    rows: list[list[object]] = []
     for train in railway.trains:
-        rows = []
         for leg in train.itinerary:
             entered, left, track = next(visits)
             resource = layout.resources[layout.places[leg.place].resource]
             if resource.is_station:
-                times = [(railway.epoch + tick * MINUTE).isoformat() for tick in (entered, left)]
-                rows.append([train.name, resource.name, *times, track + 1, ""])
+                rows.append(
+                    [train.name, resource.name, timestamp(railway, entered), timestamp(railway, left), track + 1, ""]
+                )
             else:
                 rows[-1][-1] = track + 1
-        writer.writerows(rows)
-    write_atomically(path, text.getvalue())
+    write_rows(path, COLUMNS, rows)

@@ -30,9 +30,7 @@ def usual_episodes(railway: Railway) -> int:
 
 
 def play(policy: Policy, episodes: Sequence[Episode], safety: bool, split: int = TEST_START) -> list[Simulation]:
-    simulations = [
-        Simulation(railway, seed, safety or policy.needs_mask(railway), split=split) for railway, seed in episodes
-    ]
+    simulations = [Simulation(railway, seed, policy.masked(railway, safety), split=split) for railway, seed in episodes]
     policy.play(simulations)
     return simulations
 
@@ -58,7 +56,7 @@ def compare(policies: Mapping[str, Policy], episodes: Sequence[Episode], safety:
             for start in range(0, len(episodes), EPISODES_AT_ONCE):
                 results += [each.result() for each in play(policy, episodes[start : start + EPISODES_AT_ONCE], safety)]
                 bar.update(len(results) - start)
-        masked = safety or policy.needs_mask(railway)
+        masked = policy.masked(railway, safety)
         summary: Summary = (
             summarise(results, railway.timetabled) | timing | {"safety": masked, "settings": policy.settings(railway)}
         )
@@ -87,6 +85,21 @@ def summarise(results: Sequence[Result], timetabled: bool) -> Summary:
             for fate in ("deadlocked", "waiting", "never_departed")
         },
         "by_episode": values,
+    } | _bounds(results)
+
+
+def _bounds(results: Sequence[Result]) -> Summary:
+    """`gap` is the share of the mean delay that might still be saved."""
+    pairs = [(each.delay, each.lower_bound) for each in results if each.solved and each.lower_bound is not None]
+    if not pairs:
+        return {}
+    delays, bounds = np.array(pairs).T
+    bounds = np.minimum(bounds, delays)  # they differ only by rounding
+    gap = 1 - bounds.sum() / delays.sum() if delays.sum() else 0.0
+    return {
+        "lower_bound": float(bounds.mean()),
+        "gap": float(gap),
+        "proven_optimal": int((delays - bounds <= TIE).sum()),
     }
 
 

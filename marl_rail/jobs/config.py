@@ -2,24 +2,27 @@
 
 import re
 import tempfile
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from marl_rail.errors import InputError, require, require_whole
+from marl_rail.errors import InputError, require, require_at_least, require_whole
 from marl_rail.formats.environment import load_railway
 from marl_rail.learners.registry import load_policy, model_names
 from marl_rail.observations.registry import import_plugins
+from marl_rail.planners.exact import Exact
 from marl_rail.planners.line_rules import LINE_RULES
 from marl_rail.planners.mcts import MCTS, MCTSOptions
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance, TravelAdvanceOptions
+from marl_rail.planners.search import Search, SearchOptions
+from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.railway.model import Railway, Rules
 
 LARGEST_SEED = 2**32 - 1
+USUAL_SECONDS = 10.0
 EPISODES_PER_SEED = 100_000
 
 
@@ -32,13 +35,15 @@ class JobConfig:
     rules: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(each.name for each in fields(Rules)))
     plugins: list[str] = field(default_factory=list)
     mcts: MCTSOptions = field(default_factory=MCTSOptions)
-    tah: TravelAdvanceOptions = field(default_factory=TravelAdvanceOptions)
+    search: SearchOptions = field(default_factory=SearchOptions)
+    seconds: float | None = None  # for each episode, of the policies that take a time limit
     safety: bool = False
     seed: int = 0
     out: str | None = None
 
     def __post_init__(self) -> None:
         require_whole(0, LARGEST_SEED, seed=self.seed)
+        require_at_least(0, seconds=self.seconds)
 
     def railway(self, timetable: Path | None = None, **usual_rules: Any) -> Railway:
         """`usual_rules` hold unless the user has set them."""
@@ -49,10 +54,16 @@ class JobConfig:
         )
 
     def policies(self, names: list[str], railway: Railway) -> dict[str, Policy]:
-        built_in: dict[str, Policy] = {**RULES, **LINE_RULES, "mcts": MCTS(self.mcts)}
-        built_in |= {
-            "tah_fp": TravelAdvance(FIXED_PRIORITY, self.tah),
-            "tah_cf": TravelAdvance(CRITICAL_FIRST, self.tah),
+        seconds = USUAL_SECONDS if self.seconds is None else self.seconds
+        opening = load_policy("line") if self.search.warm_start and {"search", "exact"} & set(names) else None
+        built_in: dict[str, Policy] = {
+            **RULES,
+            **LINE_RULES,
+            "tah_fp": TravelAdvance(FIXED_PRIORITY, seconds),
+            "tah_cf": TravelAdvance(CRITICAL_FIRST, seconds),
+            "mcts": MCTS(self._tree_search(railway)),
+            "search": Search(self.search, seconds, opening),
+            "exact": Exact(seconds, opening),
         }
         policies = {}
         for name in names:
@@ -67,6 +78,13 @@ class JobConfig:
             except InputError as error:
                 raise InputError(f"policy={name}: {error}") from None
         return policies
+
+    def _tree_search(self, railway: Railway) -> MCTSOptions:
+        """On a line, `seconds` is shared out among the moves, unless MCTS has a budget of its own."""
+        legs = sum(len(train.itinerary) for train in railway.trains)
+        if self.seconds is None or not legs or self.mcts.iterations or self.mcts.seconds is not None:
+            return self.mcts
+        return replace(self.mcts, seconds=self.seconds / legs)
 
     def episode_seeds(self, episodes: int) -> range:
         """Different seeds share no episode."""

@@ -1,41 +1,106 @@
-"""Turn a timetable into a conflict-free schedule."""
+"""Turn a timetable, disturbed or not, into a conflict-free schedule."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from marl_rail.errors import NoScheduleError, require
 from marl_rail.formats.results import write_results
-from marl_rail.formats.schedule import write_schedule
-from marl_rail.jobs.comparison import Episode, Summary, play, stopwatch, summarise
+from marl_rail.formats.schedule import timestamp, write_rows, write_schedule
+from marl_rail.formats.situation import read_disruptions, read_state
+from marl_rail.jobs.comparison import Summary, stopwatch, summarise
 from marl_rail.jobs.config import JobConfig
-from marl_rail.sim.simulation import Result
+from marl_rail.jobs.rescheduling import dispatch
+from marl_rail.railway.model import Railway
+from marl_rail.railway.situation import Past, Situation
+from marl_rail.report.changes import Change, changes, conflicts
+from marl_rail.report.comparison import bound_text
+from marl_rail.sim.simulation import Result, Simulation
+
+MOST_SHOWN = 5
 
 
 @dataclass
 class ScheduleConfig(JobConfig):
     env: str = "toy"
-    policy: str = "safe"
+    policy: str = "search"
     priorities: str = "table"
     safety: bool = True
+    state: str | None = None
+    disruptions: str | None = None
 
 
 def schedule(config: ScheduleConfig) -> Result:
     railway = config.railway(shift=0)
     require(railway.timetabled, f"env={config.env} has no timetable; schedule needs a line")
+    require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
+    past = read_state(Path(config.state).expanduser(), railway) if config.state else Past()
+    disruptions = read_disruptions(Path(config.disruptions).expanduser(), railway, past) if config.disruptions else []
     policy = config.policies([config.policy], railway)[config.policy]
     folder = config.output_folder("schedule")
     timing: Summary = {}
     with stopwatch(timing):
-        (simulation,) = play(policy, [Episode(railway, config.episode_seeds(1)[0])], config.safety)
+        simulation = dispatch(policy, Situation(railway, past, disruptions), config.episode_seeds(1)[0], config.safety)
     result = simulation.result()
     if not result.solved:
-        cause = f"trains {', '.join(result.deadlocked)} deadlock" if result.deadlocked else "it runs out of time"
-        raise NoScheduleError(f"policy={config.policy} finds no schedule: {cause}. policy=safe always finds one.")
+        advice = "" if config.policy in ("safe", "search", "exact") else " Try policy=search."
+        raise NoScheduleError(f"policy={config.policy} finds no schedule: {simulation.explain()}.{advice}")
+
     write_schedule(folder / "schedule.csv", railway, simulation.state.journal)
-    summary = summarise([result], timetabled=True) | timing | {"safety": simulation.safety}
+    counts = {
+        "conflicts": _list_conflicts(folder, railway),
+        "changed_trains": _list_changes(folder, railway, simulation),
+    }
+    _list_closures(simulation)
+    summary = summarise([result], timetabled=True) | timing | {"safety": simulation.safety} | counts
     write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
     print(
         f"{config.policy} (safety mask {'on' if simulation.safety else 'off'}) scheduled {len(railway.trains)} trains"
     )
-    print(f"Priority-weighted delay: {result.delay:.4f} minutes")
+    print(
+        f"Priority-weighted delay: {result.delay:.4f} minutes"
+        + (f"; {bound_text(summary)}" if "gap" in summary else "")
+    )
     print(f"Wrote {folder / 'schedule.csv'}")
     return result
+
+
+def _show(title: str, lines: list[str], path: Path) -> None:
+    print(f"{title}: {len(lines)}" + (f" (all in {path})" if lines else ""))
+    for line in lines[:MOST_SHOWN]:
+        print(f"  {line}")
+
+
+def _list_conflicts(folder: Path, railway: Railway) -> int:
+    rows = [
+        (timestamp(railway, time), resource, train, "; ".join(others))
+        for time, resource, train, others in conflicts(railway)
+    ]
+    write_rows(folder / "conflicts.csv", ("time", "resource", "train", "held_by"), rows)
+    lines = [f"{time} {train} needs {resource}, held by {others}" for time, resource, train, others in rows]
+    _show("Conflicts in the timetable", lines, folder / "conflicts.csv")
+    return len(rows)
+
+
+def _list_changes(folder: Path, railway: Railway, simulation: Simulation) -> int:
+    changed = sorted(changes(railway, simulation.state.journal), key=lambda change: -change.largest_delay)
+    write_rows(
+        folder / "changes.csv", Change._fields, [(*change[:-1], "; ".join(change.now_after)) for change in changed]
+    )
+    lines = [
+        f"{change.train}: from {change.first_station}, up to {change.largest_delay} minutes late"
+        + (f", now after {', '.join(change.now_after[:MOST_SHOWN])}" if change.now_after else "")
+        for change in changed
+    ]
+    _show("Trains whose times or order changed", lines, folder / "changes.csv")
+    return len(changed)
+
+
+def _list_closures(simulation: Simulation) -> None:
+    railway = simulation.railway
+    for train, leg in zip(railway.trains, simulation.rail.services["first_leg"], strict=True):
+        if train.closes is not None:
+            entered, _, track = simulation.state.journal[leg].item()
+            late = f", but only from {timestamp(railway, entered)}: it cannot be cleared sooner" * (
+                entered > train.closes
+            )
+            print(f"The {train.name} takes track {track + 1}{late}")

@@ -2,19 +2,18 @@
 
 import logging
 import math
-import signal
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from numba.core import event
 from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
+from marl_rail.interrupts import deferring_interrupts
 from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task, TrainedPolicy
 from marl_rail.report.tracking import Tracker
@@ -35,25 +34,6 @@ class Budget(NamedTuple):
         return min(1.0, max(steps / (self.steps or math.inf), seconds / (self.seconds or math.inf)))
 
 
-@contextmanager
-def _deferring_interrupts() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into an event, so that a step is never torn. A second one acts at once."""
-    asked = threading.Event()
-
-    def handle(*_: object) -> None:
-        if asked.is_set():
-            raise KeyboardInterrupt
-        asked.set()
-
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
-    try:
-        yield asked
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
 @dataclass
 class TrainingLoop:
     """The checkpoint's `weights` are the best seen on validation episodes, which are never test episodes."""
@@ -67,6 +47,11 @@ class TrainingLoop:
     tracker: Tracker
 
     def run(self) -> Checkpoint:
+        self._compiling = event.TimingListener()
+        with event.install_listener("numba:compiler_lock", self._compiling):
+            return self._run()
+
+    def _run(self) -> Checkpoint:
         self._steps, self._validating = self.checkpoint.steps, 0.0
         self._best = (-1.0, 0.0, 0.0)
         self._started = time.perf_counter() - self.checkpoint.seconds
@@ -77,7 +62,7 @@ class TrainingLoop:
         shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         progress = self._progress()
         with (
-            _deferring_interrupts() as interrupted,
+            deferring_interrupts() as interrupted,
             tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=shape, mininterval=quiet) as bar,
         ):
             while progress < 1 and not interrupted.is_set():
@@ -95,7 +80,8 @@ class TrainingLoop:
         return self.checkpoint
 
     def _seconds(self) -> float:
-        return time.perf_counter() - self._started
+        """Spent learning and validating, without compiling."""
+        return time.perf_counter() - self._started - float(self._compiling.duration if self._compiling.done else 0)
 
     def _progress(self) -> float:
         return self.budget.spent(self._steps, self._seconds())
@@ -111,9 +97,10 @@ class TrainingLoop:
         bar.update(int(LOGS * progress) - bar.n)
 
     def _validate(self, weights: Tensors) -> dict[str, float]:
-        started, railway = time.perf_counter(), self.task.railway
+        started, railway = self._seconds(), self.task.railway
         candidate = replace(self.checkpoint, weights=weights)
         episodes = [Episode(railway, EVALUATION_SEEDS + k) for k in range(VALIDATION_EPISODES[railway.timetabled])]
+        episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines] or episodes
         policy = self.policy_of(candidate)
         if railway.timetabled:
             policy.most_decisions = 1000 + MOST_DECISIONS_PER_LEG * sum(
@@ -123,11 +110,10 @@ class TrainingLoop:
         results = [simulation.result() for simulation in simulations]
         summary = summarise(results, railway.timetabled)
         measure = "mean_delay" if railway.timetabled else "mean_steps"
-        arrived = 1 - sum(summary["unfinished_trains"].values()) / len(results) / len(railway.trains)
-        merit = (summary["success_rate"], -(summary[measure] or 0), arrived)
+        merit = (summary["success_rate"], -(summary[measure] or 0), -sum(summary["unfinished_trains"].values()))
         if merit >= self._best:
             self._best, self.checkpoint = merit, candidate
-        self._validating += time.perf_counter() - started
+        self._validating += self._seconds() - started
         return {key: summary[key] for key in ("success_rate", measure) if summary[key] is not None}
 
     def _save(self) -> None:

@@ -54,6 +54,7 @@ class Task:
 
 class Learner:
     usual_steps: int | None = None  # training ends here, if the time has not run out before
+    validation_lines: Sequence[Railway] = ()  # in place of the task's railway
 
     def learn(self, progress: float) -> None:
         """Take one step. `progress` runs from 0 to 1 over the whole training."""

@@ -22,7 +22,8 @@ def fitness(result: Result) -> float:
 class Evolution(Learner):
     """A step is one generation. All its individuals play the same episodes."""
 
-    def __init__(self, task: Task, start: Array, sigma: float, population: int) -> None:
+    def __init__(self, task: Task, start: Array, sigma: float, population: int, same_episodes: bool = False) -> None:
+        self.same_episodes = same_episodes
         self.task, self.population, self.tally = task, population, EpisodeTally()
         self.champions: deque[tuple[float, Array]] = deque(maxlen=RECENT_GENERATIONS)
         self._begin(start, sigma)
@@ -54,14 +55,15 @@ class Evolution(Learner):
             scores.append(float(np.mean([fitness(result) for result in played])))
             for result in played:
                 self.tally.add(result)
-        self.champions.append((min(scores), np.array(individuals[np.argmin(scores)])))
+        if self.same_episodes:
+            self.champions.append((min(scores), np.array(individuals[np.argmin(scores)])))
         self.strategy.tell(individuals, scores)
 
     def metrics(self) -> dict[str, float]:
         return self.tally.take() | {"sigma": float(self.strategy.sigma)}
 
     def weights(self) -> Tensors:
-        """The best individual of the recent generations."""
+        """The best recent individual, where generations meet the same timetable and can be compared. Or the mean."""
         _, best = min(self.champions, key=lambda champion: champion[0], default=(0, self.strategy.mean))
         return {"network": np.array(best)}
 

@@ -20,6 +20,7 @@ from marl_rail.sim.tables import Array, Rail
 
 WIDTH, HIDDEN_LAYERS, ACTIONS = 10, 3, 2
 UNKNOWN = -1.0
+MOST_WAITS_PER_MOVE, FREE_WAITS = 2, 1000
 
 
 @dataclass
@@ -27,7 +28,8 @@ class PolicySearchOptions:
     name: str = "policy_search"
     population: int = 51
     sigma: float = 0.5  # of the first generation, around all-zero weights
-    runs: int = 10  # episodes on the unshifted timetable that make up an individual's fitness
+    runs: int = 10  # episodes that make up an individual's fitness
+    shifted: bool = True  # draw new shifts for each generation; the paper trains on the timetable as it is
 
     def __post_init__(self) -> None:
         require_whole(4, 10**4, population=self.population)
@@ -74,7 +76,9 @@ def _play(
     """Trains meet few different states, so `chances` remembers the network's answers."""
     state = open_state(rail, memory, scratch)
     clock = state.clock[0]
-    while clock.outcome == RUNNING:
+    chosen_waits = 0
+    # An individual that dawdles would take most of a generation's time, so its episode is given up.
+    while clock.outcome == RUNNING and chosen_waits < MOST_WAITS_PER_MOVE * clock.moves + FREE_WAITS:
         action = WAIT
         if not must_wait(rail, state, clock.turn):
             write_local(rail, state, clock.turn, window, seen)
@@ -82,6 +86,7 @@ def _play(
             if chances[number] == UNKNOWN:
                 chances[number] = network_chance(weights, seen, layers)
             action = int(uniform(clock) < chances[number])
+            chosen_waits += action == WAIT
         act(rail, state, action)
 
 
@@ -91,12 +96,12 @@ def _layers() -> Array:
 
 class PolicySearch(Evolution):
     def __init__(self, options: PolicySearchOptions, task: Task) -> None:
-        self.observation, self.runs = task.local_observation(options.name), options.runs
+        self.observation, self.options = task.local_observation(options.name), options
         start = np.zeros(parameter_count(self.observation.space.shape[0]))
-        super().__init__(task, start, options.sigma, options.population)
+        super().__init__(task, start, options.sigma, options.population, same_episodes=not options.shifted)
 
     def next_episodes(self) -> list[Simulation]:
-        return self.task.episodes(self.runs, self.task.reference)
+        return self.task.episodes(self.options.runs, None if self.options.shifted else self.task.reference)
 
     def play(self, weights: Array, episodes: list[Simulation]) -> None:
         window, seen = self.observation.window, np.zeros(self.observation.space.shape, np.float32)

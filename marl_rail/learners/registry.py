@@ -11,7 +11,13 @@ from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from marl_rail.learners.base import Learner, Task, TrainedPolicy
 
 # A module of this package -> X, where it defines X, XOptions and XPolicy.
-_CLASSES = {"dqn": "DQN", "q_table": "QTable", "sarsa": "Sarsa", "policy_search": "PolicySearch"}
+_CLASSES = {
+    "dqn": "DQN",
+    "q_table": "QTable",
+    "sarsa": "Sarsa",
+    "policy_search": "PolicySearch",
+    "dispatcher": "Dispatcher",
+}
 
 
 class Algorithm(NamedTuple):

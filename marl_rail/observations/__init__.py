@@ -1,4 +1,4 @@
-"""What a train sees. Every observation works on every railway."""
+"""What a train sees."""
 
 from marl_rail.observations.base import Observation, Snapshot
 from marl_rail.observations.registry import make_observation, register_observation

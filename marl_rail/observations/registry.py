@@ -13,6 +13,7 @@ from marl_rail.observations.base import Observation
 from marl_rail.observations.flatland import FlatlandObservation
 from marl_rail.observations.image import ImageObservation
 from marl_rail.observations.local import LocalObservation
+from marl_rail.observations.traffic import TrafficObservation
 from marl_rail.observations.vector import VectorObservation
 from marl_rail.railway.model import Railway
 
@@ -21,6 +22,7 @@ _REGISTERED: dict[str, type[Observation]] = {
     "vector": VectorObservation,
     "image": ImageObservation,
     "flatland": FlatlandObservation,
+    "traffic": TrafficObservation,
 }
 
 

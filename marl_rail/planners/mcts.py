@@ -22,7 +22,7 @@ from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail, rail_of
 
 MOST_NODES = 200_000
 MOST_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
-ITERATIONS_BETWEEN_CLOCK_READINGS = 8
+ITERATIONS_BETWEEN_CLOCK_READINGS = 2  # the fewest that compare going with waiting
 ROOT = 0
 
 NODE = np.dtype(
@@ -189,8 +189,8 @@ def _robust_child(tree: Tree) -> tuple[int, bool]:
 class MCTS(Policy):
     options: MCTSOptions
 
-    def needs_mask(self, railway: Railway) -> bool:
-        return bool(self.options.settled(railway).safety)
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        return asked or bool(self.options.settled(railway).safety)
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         options = self.options.settled(railway)

@@ -19,9 +19,9 @@ class Policy:
             railway.timetabled or not self.lines_only, f"it needs a line with a timetable, and {railway.name} is none"
         )
 
-    def needs_mask(self, railway: Railway) -> bool:
-        """Whether the safety mask is part of the method, whatever `safety=` says."""
-        return False
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        """Whether it runs under the safety mask. For some methods that does not depend on what `safety=` asked for."""
+        return asked
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         """Its budget and the like, for results.json."""

@@ -3,17 +3,20 @@
 import threading
 from dataclasses import dataclass
 
+import numpy as np
+
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.chance import draw
 from marl_rail.sim.jit import inline, kernel
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import RUNNING, WAIT, State, open_state
+from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, open_state
 from marl_rail.sim.step import act
 from marl_rail.sim.tables import NEVER, Array, Rail
 from marl_rail.sim.track import target_of, time_via
 
 RANDOM, GREEDY = range(2)
+RECOVERY_ATTEMPTS = 400
 
 
 @inline
@@ -43,23 +46,56 @@ def greedy_action(rail: Rail, state: State) -> int:
 
 
 @kernel
-def follow_rule(rail: Rail, memory: Array, scratch: Array, rule: int) -> None:
-    """Play the episode to its end."""
+def _follow_rule(rail: Rail, memory: Array, scratch: Array, rule: int, decisions: int) -> None:
     state = open_state(rail, memory, scratch)
-    while state.clock[0].outcome == RUNNING:
+    while state.clock[0].outcome == RUNNING and decisions:
         act(rail, state, random_action(rail, state) if rule == RANDOM else greedy_action(rail, state))
+        decisions -= 1
+
+
+def _follow(simulation: Simulation, rule: int, decisions: int = NEVER) -> None:
+    _follow_rule(simulation.rail, simulation.memory, simulation.scratch, rule, decisions)
+
+
+def finish_safely(simulation: Simulation) -> None:
+    """Greedy under the mask, on a line.
+
+    A real railway may be in a state that the mask would have refused. If it finds no way out of that, a few random
+    decisions without it come first. Where all tries fail, the simulation is left where plain greedy ends.
+    """
+    start, clock = simulation.memory.copy(), simulation.state.clock
+    under_way = int(np.count_nonzero(simulation.state.trains["status"] == ON_RAILWAY))
+    for attempt in range(RECOVERY_ATTEMPTS if under_way else 1):
+        simulation.memory[:] = start
+        clock["stream"] += attempt << 32
+        simulation.set_safety(False)
+        _follow(simulation, RANDOM, attempt * under_way // 20)
+        simulation.set_safety(True)
+        _follow(simulation, GREEDY)
+        if simulation.outcome == "solved" or not under_way:
+            return
+    simulation.memory[:] = start
+    simulation.set_safety(False)
+    _follow(simulation, GREEDY)
 
 
 @dataclass(frozen=True)
 class Rule(Policy):
     rule: int
-    masked: bool = False
-
-    def needs_mask(self, railway: Railway) -> bool:
-        return self.masked
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        follow_rule(simulation.rail, simulation.memory, simulation.scratch, self.rule)
+        _follow(simulation, self.rule)
 
 
-RULES = {"random": Rule(RANDOM), "greedy": Rule(GREEDY), "safe": Rule(GREEDY, masked=True)}
+class Safe(Policy):
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        return True
+
+    def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
+        if simulation.railway.timetabled:
+            finish_safely(simulation)
+        else:
+            _follow(simulation, GREEDY)
+
+
+RULES = {"random": Rule(RANDOM), "greedy": Rule(GREEDY), "safe": Safe()}

@@ -4,12 +4,11 @@ import random
 import threading
 import time
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from marl_rail.errors import require_at_least
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.jit import inline, kernel
@@ -23,14 +22,6 @@ FIXED_PRIORITY, CRITICAL_FIRST = range(2)
 LOOK_AHEAD = 3  # legs: a rival may still be in the section before the disputed one
 TICKS_BETWEEN_SNAPSHOTS = 120
 SPREAD = 5  # ticks that each failed try adds to the range of an advance's next postponement
-
-
-@dataclass
-class TravelAdvanceOptions:
-    seconds: float = 10.0  # for each episode; when they run out, its deadlock stands
-
-    def __post_init__(self) -> None:
-        require_at_least(0, seconds=self.seconds)
 
 
 @inline
@@ -90,19 +81,19 @@ def _last_advance(simulation: Simulation, train: int) -> int:
 @dataclass(frozen=True)
 class TravelAdvance(Policy):
     order: int
-    options: TravelAdvanceOptions
+    seconds: float  # for each episode; when they run out, its deadlock stands
 
     lines_only = True
 
     def settings(self, railway: Railway) -> dict[str, Any]:
-        return asdict(self.options)
+        return {"seconds": self.seconds}
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         rail, memory, entered = simulation.rail, simulation.memory, simulation.state.journal["entered"]
         chance = random.Random(0)
         not_before, retries = np.full(len(rail.legs), -NEVER), Counter[int]()
         _advance_until(rail, memory, simulation.scratch, self.order, not_before, -NEVER)  # compiles, off the clock
-        words, deadline = state_words(rail), time.perf_counter() + self.options.seconds
+        words, deadline = state_words(rail), time.perf_counter() + self.seconds
         snapshots: list[tuple[int, Array]] = []
         while not stop.is_set():
             if not simulation.done:

@@ -66,7 +66,7 @@ class Line:
             if section is not None:
                 direction = self.layout.places[section].direction
             station = _place(self.stations[stop.station], direction)
-            legs.append(Leg(station, stop.min_halt, stop.departure, stop.departure))
+            legs.append(Leg(station, stop.min_halt, stop.departure, stop.departure, stop.arrival))
             if section is not None:
                 legs.append(Leg(section, stop.min_run))
         return Train(name, priority, start=stops[0].arrival, itinerary=tuple(legs))

@@ -70,6 +70,8 @@ class Leg(NamedTuple):
     duration: int  # least stay
     earliest: int | None = None  # the train never leaves before this
     due: int | None = None  # leaving after this counts as delay
+    arrival: int | None = None  # the timetabled one, which binds nobody
+    track: int = NONE  # taken if it is free; otherwise any
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Train:
     repeats: bool = False  # the itinerary is a circuit
     origin: int = NONE  # NONE: placed at random in each episode
     destination: int = NONE
+    closes: int | None = None  # it only stands in for a track that is closed from this tick
 
 
 @dataclass(frozen=True)

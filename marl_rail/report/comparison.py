@@ -15,6 +15,12 @@ def measure_of(summaries: Summaries) -> str:
     return "mean_delay" if "mean_delay" in next(iter(summaries.values())) else "mean_steps"
 
 
+def bound_text(summary: Mapping[str, Any]) -> str:
+    if summary["proven_optimal"] == summary["episodes"]:
+        return "proven optimal"
+    return f"no schedule can beat {summary['lower_bound']:.4f}, a gap of {summary['gap']:.1%}"
+
+
 def print_comparison(summaries: Summaries, env: str) -> None:
     (first_name, first), measure = next(iter(summaries.items())), measure_of(summaries)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
@@ -34,5 +40,8 @@ def print_comparison(summaries: Summaries, env: str) -> None:
         )
     print(f"\n{env}, {first['episodes']} episodes")
     Console().print(table)
+    for name, summary in summaries.items():
+        if "gap" in summary:
+            print(f"{name}: {bound_text(summary)}")
     against = f" Wins are against {first_name}." if len(summaries) > 1 else ""
     print(f"Means (+- standard error) cover solved episodes.{against}\n")

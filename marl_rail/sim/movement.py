@@ -11,12 +11,14 @@ from marl_rail.sim.track import is_free, next_leg, resource_of, tracks_of
 
 
 @inline
-def take_track(rail: Rail, state: State, train: int, place: int) -> None:
+def take_track(rail: Rail, state: State, train: int, place: int, wanted: int) -> None:
     """Eastbound trains take the first free track and westbound ones the last, so that they keep to their sides."""
     resource, chosen = rail.places[place].resource, NONE
     for track in tracks_of(rail, resource):
         if is_free(state, track) and (chosen == NONE or rail.places[place].direction == WEST):
             chosen = track
+    if wanted != NONE and is_free(state, rail.resources[resource].first_track + wanted):
+        chosen = rail.resources[resource].first_track + wanted
     state.tracks[chosen].train, state.tracks[chosen].free_at = train, NEVER
     state.usage[resource].held += 1
     state.trains[train].track = chosen
@@ -55,7 +57,7 @@ def _start_leg(rail: Rail, state: State, train: int, leg: int) -> None:
 def _lost_time(rail: Rail, state: State, train: int) -> int:
     """Breakdown and slow running. They depend on the train and its move alone, so every policy meets the same."""
     rules, own, clock = rail.rules[0], state.trains[train], state.clock[0]
-    if not (rules.breakdown_rate or rules.slow_rate):
+    if not (rules.breakdown_rate or rules.slow_rate) or rail.services[train].is_closure:
         return 0
     key = scramble(scramble(clock.seed, train), own.moves)
     lost = mishap(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
@@ -72,7 +74,8 @@ def enter(rail: Rail, state: State, train: int, place: int) -> None:
     if rail.places[place].resource != resource_of(rail, state, train):
         if own.status == ON_RAILWAY:
             _release_track(rail, state, train)
-        take_track(rail, state, train, place)
+        wanted = rail.legs[next_leg(rail, state, train)].track if rail.rules[0].timetabled else NONE
+        take_track(rail, state, train, place, wanted)
     duration, earliest = rail.places[place].duration, -NEVER
     if rail.rules[0].timetabled:
         _start_leg(rail, state, train, next_leg(rail, state, train))

@@ -25,11 +25,12 @@ from marl_rail.sim.state import (
     open_state,
     state_words,
 )
-from marl_rail.sim.step import act, allowed_moves
+from marl_rail.sim.step import act, advance, allowed_moves
 from marl_rail.sim.tables import Array, Rail, rail_of
 
 OUTCOMES = ("running", "solved", "deadlock", "timed_out")
 SEEDS = 1 << 62
+MOST_NAMED = 16  # trains in a message
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Result:
     deadlocked: tuple[str, ...]  # can never move again
     waiting: tuple[str, ...]  # still on the railway, and not deadlocked
     never_departed: tuple[str, ...]
+    lower_bound: float | None = None  # no schedule has less delay; planners set it
 
     @property
     def solved(self) -> bool:
@@ -55,10 +57,16 @@ def _reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, sp
 
 @kernel
 def _act(rail: Rail, memory: Array, scratch: Array, actions: Array, together: bool) -> None:
-    """Use up `actions`, one for each train, for as long as the tick lasts and the next train has one."""
+    """Use up `actions`, one for each train, for as long as the tick lasts and the next train has one.
+
+    With no actions, only find again whose turn it is.
+    """
     state = open_state(rail, memory, scratch)
     clock = state.clock[0]
     tick = clock.now
+    if not len(actions):
+        advance(rail, state)
+        return
     while clock.outcome == RUNNING and clock.now == tick and actions[clock.turn] != NONE:
         action, actions[clock.turn] = actions[clock.turn], NONE
         act(rail, state, action)
@@ -115,6 +123,7 @@ class Simulation:
         self.railway, self.safety, self.split = railway, safety, split
         self.rail = rail_of(railway)
         self.scratch = new_scratch(self.rail)
+        self.lower_bound: float | None = None
         self.move_to(np.zeros(state_words(self.rail, journal=True), np.int64))
         self.reset(seed)
 
@@ -142,6 +151,12 @@ class Simulation:
     def reset(self, seed: int) -> None:
         if not _reset(self.rail, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
+
+    def set_safety(self, safety: bool) -> None:
+        """On a line, at any time. From a state that the mask would have refused, it may leave no way to finish."""
+        assert self.railway.timetabled
+        self.safety = self._clock["safety"] = safety
+        _act(self.rail, self.memory, self.scratch, np.zeros(0, np.int64), False)
 
     @property
     def now(self) -> int:
@@ -197,6 +212,23 @@ class Simulation:
         _survey(self.rail, self.memory, self.scratch, _NO_MASKS, _NO_SCORES, stuck)
         return stuck
 
+    def explain(self) -> str:
+        """Which trains are stuck, and where."""
+        trains, stuck = self.state.trains, self.deadlocked()
+        chosen = np.flatnonzero(stuck if stuck.any() else trains["status"] == ON_RAILWAY)
+        resources = [
+            self.railway.layout.resources[k].name for k in self.rail.places["resource"][trains["place"][chosen]]
+        ]
+        where = [f"{self.railway.trains[k].name} in {resource}" for k, resource in zip(chosen, resources, strict=True)]
+        listed = ", ".join(where[:MOST_NAMED]) + (
+            f" and {len(where) - MOST_NAMED} more" if len(where) > MOST_NAMED else ""
+        )
+        return (
+            f"trains {listed} wait for each other's tracks"
+            if stuck.any()
+            else f"time ran out with {listed or 'trains still to start'}"
+        )
+
     def result(self) -> Result:
         trains, stuck = self.state.trains, self.deadlocked()
 
@@ -210,4 +242,5 @@ class Simulation:
             deadlocked=names(stuck),
             waiting=names((trains["status"] == ON_RAILWAY) & ~stuck),
             never_departed=names(trains["status"] == NOT_STARTED),
+            lower_bound=self.lower_bound,
         )

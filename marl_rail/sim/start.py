@@ -46,7 +46,7 @@ def _scatter(rail: Rail, state: State) -> int:
         start, own = rail.starts[row], state.trains[train]
         resource = rail.places[start.place].resource
         if state.usage[resource].held < rail.resources[resource].tracks:
-            take_track(rail, state, train, start.place)
+            take_track(rail, state, train, start.place, NONE)
             own.status, own.place, own.destination = ON_RAILWAY, start.place, start.destination
             own.due = rail.distance[start.destination, start.place]
             position += scramble(0, row) >> 20

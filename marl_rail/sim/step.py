@@ -38,10 +38,11 @@ def _rank(rail: Rail, state: State, train: int) -> tuple[int, int]:
 
     Congestion has Khadilkar's three levels: full, one free track, more. A finer count would make the trains in a large
     station lose every tie, whatever their priority. A train that holds no track is not congested.
+    A closure comes before all.
     """
     resource = resource_of(rail, state, train)
     room = UNCONGESTED if resource == NONE else min(UNCONGESTED, free_tracks(rail, state, resource))
-    return room, rail.services[train].priority
+    return NONE if rail.services[train].is_closure else room, rail.services[train].priority
 
 
 @inline

@@ -45,11 +45,11 @@ PLACE = record(
     "reverse",  # a bit for each heading that would mean reversing
 )
 LEG = record(
-    *("place", "resource", "duration", "earliest", "due", "next", "previous"),
+    *("place", "resource", "duration", "earliest", "due", "next", "previous", "track"),
     "berth",  # the first multi-track resource from this leg on
     "onward",  # the multi-track resource after that
 )
-SERVICE = record("priority", "start", "first_leg", "last_leg", "origin", "destination")
+SERVICE = record("priority", "start", "first_leg", "last_leg", "origin", "destination", "is_closure")
 START = record("place", "destination", "up_to")  # `up_to` is the cumulative chance
 
 
@@ -80,7 +80,7 @@ def destinations_of(railway: Railway) -> list[int]:
     return sorted({train.destination for train in railway.trains} - {NONE})
 
 
-def _table(dtype: np.dtype[Any], **columns: Any) -> Array:
+def table_of(dtype: np.dtype[Any], **columns: Any) -> Array:
     table = np.zeros(max(np.size(column) for column in columns.values()), dtype)
     for name, column in columns.items():
         table[name] = column
@@ -92,7 +92,7 @@ def _compile(railway: Railway) -> Rail:
     require(len(trains) < MOST_TRAINS, f"{railway.name}: more than {MOST_TRAINS - 1} trains")
     tracks = np.array([resource.tracks for resource in layout.resources])
     stations = [resource.is_station for resource in layout.resources]
-    resources = _table(RESOURCE, tracks=tracks, first_track=np.cumsum(tracks) - tracks, is_station=stations)
+    resources = table_of(RESOURCE, tracks=tracks, first_track=np.cumsum(tracks) - tracks, is_station=stations)
 
     successors = np.full((len(layout.places), 1 + max(len(place.successors) for place in layout.places)), NONE)
     for k, place in enumerate(layout.places):
@@ -103,10 +103,11 @@ def _compile(railway: Railway) -> Rail:
         row[list(lengths)] = list(lengths.values())
 
     counts = np.array([len(train.itinerary) for train in trains])
-    services = _table(
+    services = table_of(
         SERVICE,
         priority=[train.priority for train in trains],
         start=[train.start for train in trains],
+        is_closure=[train.closes is not None for train in trains],
         first_leg=np.where(counts, np.cumsum(counts) - counts, NONE),
         last_leg=np.where(counts, np.cumsum(counts) - 1, NONE),
         origin=[train.itinerary[0].place if train.itinerary else train.origin for train in trains],
@@ -135,7 +136,7 @@ def _places(layout: Layout) -> Array:
         reverse = [sum(1 << k for k in range(len(STEPS)) if place.successors[k] == NONE) for place in places]
     else:
         reverse = [1 << opposite(place.heading) for place in places]
-    return _table(
+    return table_of(
         PLACE,
         **{name: [getattr(place, name) for place in places] for name in ("resource", "point", "direction", "heading")},
         duration=[place.duration for place in places],
@@ -163,7 +164,7 @@ def _legs(layout: Layout, train: Train, first: int) -> list[tuple[int, ...]]:
         previous = first + (k - 1) % count if train.repeats or k else NONE
         earliest = -NEVER if leg.earliest is None else leg.earliest
         due = NEVER if leg.due is None else leg.due
-        rows[k] = (leg.place, resource, leg.duration, earliest, due, following, previous, berth, onward)
+        rows[k] = (leg.place, resource, leg.duration, earliest, due, following, previous, leg.track, berth, onward)
     return rows
 
 
@@ -183,14 +184,14 @@ def _starts(railway: Railway, distance: Array) -> Array:
     ]
     place_column, ends_column, chances = zip(*rows, strict=True)
     up_to = np.round(np.cumsum(chances) / len(options) * CERTAIN)
-    return _table(START, place=place_column, destination=ends_column, up_to=up_to)
+    return table_of(START, place=place_column, destination=ends_column, up_to=up_to)
 
 
 def _rules(railway: Railway, legs: Array, distance: Array, tracks: Array) -> Array:
     rules = railway.rules
     single = tracks[legs["resource"]] == 1
     copied = ("headway", "wait", "shift", "breakdown_min", "breakdown_max", "slow_max")
-    return _table(
+    return table_of(
         RULES,
         **{name: getattr(rules, name) for name in copied},
         patience=rules.patience * rules.wait,

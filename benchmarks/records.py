@@ -1,0 +1,136 @@
+"""Measure the planners on the test timetables of Doshi et al., and write the tables into docs/results.md.
+
+Finished steps are kept in runs/benchmarks; delete it to measure again. Run nothing else beside it.
+"""
+
+import argparse
+import runpy
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from common import fill_page, kept, machine, table, trained
+
+from marl_rail import load_railway
+from marl_rail.formats.schedule import write_schedule
+from marl_rail.jobs.comparison import Episode, Summary, play, stopwatch, summarise
+from marl_rail.jobs.config import JobConfig
+
+# Published safe greedy (R0), the published best with rollouts, and a first prototype of the search.
+RECORDS = {
+    "HYP-1": ("16.49", "15.74", "15.67"),
+    "HYP-2": ("4.31", "3.99", "3.02"),
+    "HYP-3": ("0.83", "0.745", "0.605"),
+    "Kanpur": ("1.29", "1.09", "0.929"),
+    "Konkan": ("42.60", "39.68", "37.62"),
+    "Ajmer": ("4.12", "3.43", "2.93"),
+    "HYP-4": ("1170", "1166", "1055"),
+    "HYP-5": ("524", "517", "382"),
+    "HYP-6": ("6.42", "4.20", "1.74"),
+    "HYP-8": ("169.5", "165.8", "109.9"),
+}
+MAIN = ("Konkan", "Ajmer", "Kanpur", "HYP-2")
+LEARNERS: dict[str, dict[str, Any]] = {
+    "counterfactual": {"obs": "traffic", "algo": {"name": "dispatcher", "method": "counterfactual"}, "minutes": 1},
+    "imitation": {"obs": "traffic", "algo": {"name": "dispatcher", "method": "imitation"}, "minutes": 1},
+    "evolution": {"obs": "traffic", "algo": {"name": "dispatcher", "method": "evolution"}, "minutes": 1},
+    "dqn": {"obs": "local", "algo": "dqn", "safety": True, "minutes": 1},
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("lines", type=lambda text: Path(text).resolve(), help="the folder of the public instances")
+parser.add_argument(
+    "--checker", help="a script whose check(line, timetable, schedule) returns a valid schedule's delay"
+)
+parser.add_argument("--long", nargs="*", default=MAIN, choices=MAIN, help="lines to search for 60 seconds a timetable")
+ARGUMENTS = parser.parse_args()
+
+
+def measure(policy: str, line: str, seconds: float | None) -> Summary:
+    """One timetable at a time, so that `seconds` is what a planner would wait."""
+    folder, results, total = ARGUMENTS.lines / line, [], 0.0
+    name = str(trained(f"{policy}-{line}", env=str(folder), **LEARNERS[policy])) if policy in LEARNERS else policy
+    for timetable in sorted((folder / "perturbed_timetables").glob("*.csv")):
+        railway, timing = load_railway(folder, timetable=timetable, rules={"shift": 0}), Summary()
+        chosen = JobConfig(seconds=seconds).policies([name], railway)[name]
+        with stopwatch(timing):
+            (simulation,) = play(chosen, [Episode(railway, 0)], safety=policy == "dqn")
+        total += timing["seconds"]
+        results.append(simulation.result())
+        if ARGUMENTS.checker and results[-1].solved:
+            with tempfile.TemporaryDirectory() as scratch:
+                write_schedule(Path(scratch, "schedule.csv"), railway, simulation.state.journal)
+                delay = runpy.run_path(ARGUMENTS.checker)["check"](folder, timetable, Path(scratch, "schedule.csv"))
+            if abs(delay - results[-1].delay) > 1e-6:
+                raise SystemExit(f"{policy} on {timetable.name}: the checker finds {delay}, not {results[-1].delay}")
+    return summarise(results, timetabled=True) | {"seconds": total / len(results)}
+
+
+def result(policy: str, line: str, seconds: float | None = None) -> Summary:
+    summary: Summary = kept(f"test-{policy}-{line}-{seconds}", lambda: measure(policy, line, seconds))
+    return summary
+
+
+def delay(summary: Summary) -> str:
+    unsolved = round(summary["episodes"] * (1 - summary["success_rate"]))
+    return (
+        "-" if summary["mean_delay"] is None else f"{summary['mean_delay']:#.4g}".rstrip(".")
+    ) + f" ({unsolved})" * bool(unsolved)
+
+
+def records() -> str:
+    rows = []
+    for line, (greedy, best, prototype) in RECORDS.items():
+        quick = delay(result("search", line, 1)) if line in MAIN else ""
+        long = delay(result("search", line, 60)) if line in ARGUMENTS.long else ""
+        rows.append(
+            [
+                line,
+                greedy,
+                delay(result("safe", line)),
+                best,
+                prototype,
+                quick,
+                f"**{delay(result('search', line, 10))}**",
+                long,
+            ]
+        )
+    header = ["", "*Published R0*", "`safe`", "*Published best*", "*Prototype*", "`search` 1 s", "10 s", "60 s"]
+    return f"Measured on {machine()}.\n\n" + table(header, rows)
+
+
+def dispatcher() -> str:
+    rows = [["*5% below the published R0*", *(f"{0.95 * float(RECORDS[line][0]):#.4g}" for line in MAIN)]]
+    rows.append(["`line`, which has seen none of them", *(delay(result("line", line)) for line in MAIN)])
+    for method in ("counterfactual", "imitation", "evolution"):
+        rows.append([f"`algo.method={method}`", *(delay(result(method, line)) for line in MAIN)])
+    return table(["", *MAIN], rows)
+
+
+def konkan() -> str:
+    rows = []
+    entries: list[tuple[str, float | None]] = [
+        (rule, None) for rule in ("greedy", "path_to_destination", "forced_wait", "safe")
+    ]
+    entries += [("tah_cf", None), ("tah_fp", None), ("dqn", None), ("line", None), ("mcts", 1), ("mcts", None)]
+    for policy, seconds in [*entries, ("search", 0.1), ("search", 1), ("search", 10)]:
+        summary = result(policy, "Konkan", seconds)
+        rows.append(
+            [f"`{policy}`" + f" `seconds={seconds}`" * bool(seconds), delay(summary), f"{summary['seconds']:.3f}"]
+        )
+    return table(["Policy", "Delay", "Seconds a timetable"], rows)
+
+
+def bounds() -> str:
+    rows = []
+    for line in ("HYP-6", "HYP-1", "HYP-2"):
+        proof, found = result("exact", line, 5), result("search", line, 10)
+        gap = max(0, 1 - proof["lower_bound"] / found["mean_delay"])
+        rows.append(
+            [line, delay(proof), f"{proof['lower_bound']:#.4g}", f"{proof['proven_optimal']} of 10", f"{gap:.1%}"]
+        )
+    return table(["", "`exact`, 5 s", "Its lower bound", "Proven optimal", "Gap of `search`, 10 s"], rows)
+
+
+if __name__ == "__main__":
+    fill_page("results.md", {part.__name__: part() for part in (dispatcher, records, konkan, bounds)})

@@ -1,0 +1,4 @@
+# Keys and defaults: DispatcherOptions in marl_rail/learners/dispatcher.py.
+defaults:
+  - dispatcher_schema
+  - override /obs@_global_.obs: traffic

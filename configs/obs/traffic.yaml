@@ -1,0 +1,2 @@
+name: traffic
+rivals: 4

@@ -1,0 +1,83 @@
+"""What was wrong with a timetable, and what a schedule changed."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from marl_rail.railway.model import Railway
+from marl_rail.sim.tables import Array
+
+
+class Use(NamedTuple):
+    entered: int
+    left: int
+    train: int
+    leg: int  # counted over all trains
+
+
+class Conflict(NamedTuple):
+    """The timetable sends `train` into a resource whose tracks `others` all hold."""
+
+    time: int
+    resource: str
+    train: str
+    others: tuple[str, ...]
+
+
+class Change(NamedTuple):
+    train: str
+    first_station: str  # where its times or its order first differ
+    largest_delay: int
+    final_delay: int
+    now_after: tuple[str, ...]  # trains that now enter a section before it, against the timetable
+
+
+def _planned_uses(railway: Railway) -> dict[int, list[Use]]:
+    uses, number = defaultdict(list), 0
+    for k, train in enumerate(railway.trains):
+        legs = train.itinerary
+        # A section is entered when the station before it is due to be left.
+        times = [time for leg in legs[::2] for time in (leg.arrival or 0, leg.due or 0)]
+        for position, leg in enumerate(legs):
+            uses[railway.layout.places[leg.place].resource].append(Use(*times[position : position + 2], k, number))  # type: ignore[call-arg]
+            number += 1
+    return uses
+
+
+def conflicts(railway: Railway) -> list[Conflict]:
+    found = []
+    for number, uses in _planned_uses(railway).items():
+        resource, holders = railway.layout.resources[number], list[Use]()
+        for use in sorted(uses):
+            holders = [other for other in holders if other.left + railway.rules.headway > use.entered]
+            if len(holders) >= resource.tracks:
+                others = tuple(railway.trains[other.train].name for other in holders[-resource.tracks :])
+                found.append(Conflict(use.entered, resource.name, railway.trains[use.train].name, others))
+            holders.append(use)
+    return sorted(found)
+
+
+def changes(railway: Railway, journal: Array) -> Iterator[Change]:
+    """Trains that leave a station late or early, arrive late, or have lost their place in the order."""
+    entered, left = journal["entered"].tolist(), journal["left"].tolist()
+    passed_by: dict[int, int] = {}  # leg -> train
+    for number, uses in _planned_uses(railway).items():
+        if not railway.layout.resources[number].is_station:
+            ahead = uses[0]._replace(entered=min(use.entered for use in uses))  # the latest in the timetable so far
+            for use in sorted(uses, key=lambda use: (entered[use.leg], use.entered)):
+                if ahead.entered > use.entered:
+                    passed_by[use.leg] = ahead.train
+                else:
+                    ahead = use
+    first = 0
+    for train in railway.trains:
+        calls = list(enumerate(train.itinerary, first))[::2]
+        first += len(train.itinerary)
+        delays = [left[k] - (leg.due or 0) for k, leg in calls]
+        after = [passed_by[k + 1] for k, _ in calls[:-1] if k + 1 in passed_by]
+        for (k, leg), delay in zip(calls, delays, strict=True):
+            if delay or entered[k] > (leg.arrival or 0) or (k + 1 < first and k + 1 in passed_by):
+                station = railway.layout.resources[railway.layout.places[leg.place].resource].name
+                names = tuple(railway.trains[other].name for other in dict.fromkeys(after))
+                yield Change(train.name, station, max(delays), delays[-1], names)
+                break

@@ -1,0 +1,144 @@
+"""The search and the exact planner."""
+
+import itertools
+import os
+import signal
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from railways import call_at, make_line, networks, timetabled, visits
+
+from marl_rail import InputError, Simulation, load_railway
+from marl_rail.formats.schedule import write_schedule
+from marl_rail.jobs.comparison import Episode, play, summarise
+from marl_rail.planners import exact, search
+from marl_rail.planners.plan import delay_of, safe_plan
+from marl_rail.planners.rules import RULES
+from marl_rail.planners.search import Search, SearchOptions
+
+
+def run(policy, railway, seed=0):
+    return play(policy, [Episode(railway, seed)], safety=False)[0]
+
+
+def searching(iterations):
+    return Search(SearchOptions(iterations), seconds=0)
+
+
+def goods_before_express():
+    line = make_line([2, 2, 2])
+    return timetabled(line, call_at(line, "goods", "AB", run=30, priority=3), call_at(line, "express", "ABC", start=1))
+
+
+def test_search_starts_from_safe_and_lets_the_express_pass():
+    railway = goods_before_express()
+    assert run(searching(0), railway).result().delay == run(RULES["safe"], railway).result().delay == 18
+    improved = run(searching(200), railway)
+    assert (visits(improved, 1)[1][0], visits(improved, 0)[1][0]) == (1, 12)
+
+
+@settings(max_examples=150)
+@given(networks(most_trains=8, rules={"headway": st.integers(1, 3)}))
+def test_the_simulator_accepts_every_plan_with_its_delay(railway):
+    problem, start = safe_plan(Simulation(railway))
+    spans, bound = searching(300).improve(problem, start, 0, threading.Event())
+    assert bound - 1e-9 <= delay_of(problem, spans) <= delay_of(problem, start) + 1e-9
+    simulation = Simulation(railway)
+    search.carry_out(simulation, problem, spans)
+    assert simulation.outcome == "solved"
+    assert simulation.result().delay == pytest.approx(delay_of(problem, spans))
+
+
+def test_the_replay_rejects_a_plan_that_breaks_a_rule():
+    simulation = Simulation(goods_before_express())
+    problem, spans = safe_plan(simulation)
+    spans["entered"][4] -= 1  # the express enters the section within the headway
+    with pytest.raises(RuntimeError, match="rejects"):
+        search.carry_out(simulation, problem, spans)
+
+
+@pytest.mark.parametrize("rules", [{"headway": 0}, {"breakdown_rate": 0.05, "slow_rate": 0.2}])
+def test_a_plan_survives_what_it_does_not_model(rules):
+    result = run(searching(2000), load_railway("line120", rules=rules)).result()
+    assert (result.outcome, result.lower_bound) == ("solved", None)
+
+
+def test_iterations_and_a_seed_reproduce_the_schedule():
+    railway = load_railway("line60", rules={"shift": 0})
+    first, again, other = (run(searching(3000), railway, seed).state.journal for seed in (0, 0, 1))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_ctrl_c_keeps_the_best_schedule(monkeypatch):
+    rounds, meet = itertools.count(), search._meet
+
+    def meet_then_interrupt(*arguments):
+        if next(rounds) == 12:
+            os.kill(os.getpid(), signal.SIGINT)
+        return meet(*arguments)
+
+    monkeypatch.setattr(search, "_meet", meet_then_interrupt)
+    railway = load_railway("line120")
+    result = run(Search(SearchOptions(10**11), 0), railway).result()
+    assert result.solved
+    assert result.delay <= run(RULES["safe"], railway).result().delay
+
+
+def best_by_trying_everything(simulation, last_tick):
+    """Every choice of waiting and going, through the simulator alone."""
+    best, seen, pending = np.inf, set(), [simulation]
+    while pending:
+        state = pending.pop()
+        trains = state.state.trains[["status", "leg", "ready", "delay"]]
+        key = state.now, trains.tolist().__repr__(), np.sort(state.state.due[: state.state.clock["due"][0]]).tobytes()
+        key += (np.maximum(state.state.tracks["free_at"], state.now).tobytes(),)
+        if state.done:
+            best = min(best, state.result().delay if state.result().solved else np.inf)
+        elif key not in seen and state.now < last_tick and -state.scores().mean() < best:
+            seen.add(key)
+            for action in (0, 1):
+                pending.append(state.copy())
+                pending[-1].act(action)
+    return best
+
+
+def test_exact_agrees_with_trying_every_decision():
+    pytest.importorskip("ortools")
+    line = make_line([2, 1, 2])
+    trains = [call_at(line, "slow", "ABC", run=3, priority=2), call_at(line, "fast", "ABC", start=1, run=1)]
+    railway = timetabled(line, *trains, call_at(line, "back", "CB", start=1, run=2))
+    problem, start = safe_plan(Simulation(railway))
+    spans, bound = exact.solve(problem, start, 60, threading.Event())
+    optimum = best_by_trying_everything(Simulation(railway), 30)
+    assert delay_of(problem, spans) == pytest.approx(optimum) == pytest.approx(bound)
+    assert optimum < delay_of(problem, start)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_search_reaches_the_proven_optimum(seed):
+    pytest.importorskip("ortools")
+    railway = load_railway("toy", trains=6)
+    proven = run(exact.Exact(120), railway, seed).result()
+    assert summarise([proven], timetabled=True)["proven_optimal"] == 1
+    assert proven.delay > 0
+    assert run(searching(20_000), railway, seed).result().delay == pytest.approx(proven.delay)
+
+
+def test_exact_names_its_extra(monkeypatch):
+    monkeypatch.setattr(exact.importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"\[exact\]"):
+        exact.Exact(1).check(load_railway("toy"))
+
+
+@pytest.mark.parametrize("name", ["Konkan", "Ajmer", "Kanpur", "HYP-4", "HYP-6"])
+def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
+    railway = load_railway(lines / name, priorities="table", rules={"shift": 0})
+    simulation = run(searching(10_000), railway)
+    write_schedule(tmp_path / "schedule.csv", railway, simulation.state.journal)
+    delay = check_schedule(lines / name, lines / name / f"{name}-Timetable.csv", tmp_path / "schedule.csv")
+    assert delay == pytest.approx(simulation.result().delay)
+    assert delay < run(RULES["safe"], railway).result().delay
