@@ -73,7 +73,7 @@ def test_fixed_priority_gives_way_to_an_express_and_critical_first_to_a_full_sta
 @pytest.mark.parametrize("order", [FIXED_PRIORITY, CRITICAL_FIRST])
 def test_travel_advance_backtracks_while_it_has_time(order):
     line = make_line([1, 1, 1])
-    railway = timetabled(line, call_at(line, "east", "ABC"), call_at(line, "west", "CBA", start=3))
+    railway = timetabled(line, call_at(line, "east", "ABC"), call_at(line, "west", "CBA", start=3), time_limit=5000)
     assert run(TravelAdvance(order, 0), railway).outcome == "deadlock"
     assert run(TravelAdvance(order, 60), railway).outcome == "solved"
 

@@ -132,4 +132,5 @@ def _latest(problem: Problem, spans: Array, alone: Array) -> Array:
             end = alone["left"][last] + math.ceil(to_spend / weight)
             after = np.cumsum(problem.stays["duration"][last:first:-1])[::-1]
             latest[first : last + 1] = end - np.append(after, 0)
-    return np.maximum(latest, spans["left"])
+    bounds: Array = np.maximum(latest, spans["left"])
+    return bounds

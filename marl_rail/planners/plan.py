@@ -154,7 +154,7 @@ def follow(simulation: Simulation, times: Array, legs: Array | None = None) -> N
     resources = rail.legs["resource"]
     keys = np.sort(resources[to_come] * NEVER * 2 + times[to_come])
     turns = np.searchsorted(keys, resources * NEVER * 2 + times) - np.searchsorted(keys, (2 * resources - 1) * NEVER)
-    moves = np.count_nonzero(to_come if legs is None else to_come & legs)
+    moves = int(np.count_nonzero(to_come if legs is None else to_come & legs))
     entries = np.zeros(len(rail.resources), np.int64)
     _follow(rail, simulation.memory, simulation.scratch, np.ascontiguousarray(times), turns, entries, moves)
 
