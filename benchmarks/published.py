@@ -74,7 +74,10 @@ LEARNERS: dict[str, dict[str, Any]] = {
 def run_of(learner: str, line: str) -> Path:
     steps = GENERATIONS if learner == "policy_search" else 500
     env = str(LINES / FOLDERS[line])
-    return trained(f"{learner}-{line}", env=env, obs="local", algo=LEARNERS[learner], steps=steps)
+    algo = LEARNERS[learner]
+    if line == "toy" and algo["name"] == "q_table":
+        algo = algo | {"prior": False, "forced_wait": False}  # as in both papers
+    return trained(f"{learner}-{line}", env=env, obs="local", algo=algo, steps=steps)
 
 
 def leaving_early(railway: Railway) -> Railway:

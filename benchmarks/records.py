@@ -42,7 +42,6 @@ parser.add_argument("lines", type=lambda text: Path(text).resolve(), help="the f
 parser.add_argument(
     "--checker", help="a script whose check(line, timetable, schedule) returns a valid schedule's delay"
 )
-parser.add_argument("--long", nargs="*", default=MAIN, choices=MAIN, help="lines to search for 60 seconds a timetable")
 ARGUMENTS = parser.parse_args()
 
 
@@ -82,7 +81,6 @@ def records() -> str:
     rows = []
     for line, (greedy, best, prototype) in RECORDS.items():
         quick = delay(result("search", line, 1)) if line in MAIN else ""
-        long = delay(result("search", line, 60)) if line in ARGUMENTS.long else ""
         rows.append(
             [
                 line,
@@ -92,10 +90,9 @@ def records() -> str:
                 prototype,
                 quick,
                 f"**{delay(result('search', line, 10))}**",
-                long,
             ]
         )
-    header = ["", "*Published R0*", "`safe`", "*Published best*", "*Prototype*", "`search` 1 s", "10 s", "60 s"]
+    header = ["", "*Published R0*", "`safe`", "*Published best*", "*Prototype*", "`search` 1 s", "10 s"]
     return f"Measured on {machine()}.\n\n" + table(header, rows)
 
 

@@ -72,6 +72,10 @@ def run(
             job(OmegaConf.to_object(prepare(config) if prepare else config))
         except (InputError, NoScheduleError, OmegaConfBaseException) as error:
             failures.append(error)  # past Hydra, which would add a report of its own
+        except OSError as error:
+            if error.filename is None:
+                raise
+            failures.append(InputError(f"{error.filename}: {error.strerror}"))
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself and exits with 1
     try:

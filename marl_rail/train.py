@@ -18,6 +18,7 @@ wandb.mode=offline    or online, or disabled
 """
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
@@ -31,13 +32,25 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files import read_text
 from marl_rail.jobs.train import CONFIG_FORMAT, LEARNING_SHARE, TrainConfig, train
-from marl_rail.learners.registry import algorithm, algorithm_names
+from marl_rail.learners.registry import algorithm, algorithm_names, checkpoint_path
+
+
+def _inherited(config: DictConfig) -> DictConfig:
+    """An earlier run's settings, changed only by this command line."""
+    return _resumed(config) if config.resume else _started_from(config) if config.init else config
+
+
+def _started_from(config: DictConfig) -> DictConfig:
+    checkpoint, given = read_checkpoint(checkpoint_path(config.init)), cli.given_keys()
+    for group, options in (("algo", checkpoint.algo), ("obs", checkpoint.obs)):
+        for key, value in options.items():
+            # `lines` would send the training back to random lines, away from `env`.
+            if options["name"] == config[group].name and f"{group}.{key}" not in given and key != "lines":
+                OmegaConf.update(config, f"{group}.{key}", value, merge=False, force_add=True)
+    return config
 
 
 def _resumed(config: DictConfig) -> DictConfig:
-    """The earlier run's settings, changed only by this command line."""
-    if not config.resume:
-        return config
     folder = Path(config.resume).expanduser()
     require(folder.is_dir(), f"resume={folder} is not a run's folder")
     spent, path = read_checkpoint(folder).seconds, folder / "config.yaml"
@@ -61,17 +74,29 @@ def _resumed(config: DictConfig) -> DictConfig:
     return resumed
 
 
+def _choose_earlier_groups() -> None:
+    """Hydra must know the earlier run's learner and observation to accept their options."""
+    words = dict(word.partition("=")[::2] for word in sys.argv)
+    if source := words.get("resume") or words.get("init"):
+        with suppress(InputError, OSError):  # the job reports it
+            checkpoint = read_checkpoint(checkpoint_path(source.strip("'\"")))
+            groups = {"algo": checkpoint.algo["name"], "obs": checkpoint.obs["name"]}
+            position = next(k for k, word in enumerate(sys.argv) if word.startswith(("resume=", "init=")))
+            sys.argv[position:position] = [f"{group}={name}" for group, name in groups.items() if group not in words]
+
+
 def main() -> None:
     store = ConfigStore.instance()
     if not {"-h", "--help"} & set(sys.argv):
         for name in algorithm_names():
             store.store(group="algo", name=f"{name}_schema", node=algorithm(name).options)
+    _choose_earlier_groups()
     # A registered observation has no file in the group.
     for word in sys.argv:
         for name in word.removeprefix("obs=").split(",") if word.startswith("obs=") else []:
             if name and not (CONFIGS / "obs" / f"{name}.yaml").exists():
                 store.store(group="obs", name=name, node={"name": name})
-    cli.run("train", TrainConfig, train, __doc__, _resumed)
+    cli.run("train", TrainConfig, train, __doc__, _inherited)
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def test_fixed_priority_gives_way_to_an_express_and_critical_first_to_a_full_sta
 @pytest.mark.parametrize("order", [FIXED_PRIORITY, CRITICAL_FIRST])
 def test_travel_advance_backtracks_while_it_has_time(order):
     line = make_line([1, 1, 1])
-    railway = timetabled(line, call_at(line, "east", "ABC"), call_at(line, "west", "CBA", start=3), time_limit=5000)
+    railway = timetabled(line, call_at(line, "east", "ABC"), call_at(line, "west", "CBA", start=3))
     assert run(TravelAdvance(order, 0), railway).outcome == "deadlock"
     assert run(TravelAdvance(order, 60), railway).outcome == "solved"
 
@@ -254,3 +254,18 @@ def test_rules_reproduce_prasads_table(lines, name, rule, published):
     results = [each.result() for each in play(LINE_RULES[rule], [Episode(railway, k) for k in range(100)], False)]
     assert all(result.solved for result in results)
     assert np.mean([result.delay for result in results]) == pytest.approx(published, rel=0.1)
+
+
+def test_init_and_resume_bring_the_learner_and_its_options(command, tmp_path):
+    quick = "episodes=1", "compare=[]", "wandb.mode=disabled"
+    command("train", "algo=q_table", "algo.episodes=2", "obs.ahead=3", "env=toy", *quick, "out=first")
+    command("train", "init=first", "env=line60", *quick, "out=further")
+    command("train", "resume=further", "algo.episodes=3")
+    checkpoint = read_checkpoint(tmp_path / "further")
+    assert (checkpoint.algo["name"], checkpoint.obs["ahead"], checkpoint.steps) == ("q_table", 3, 3)
+
+
+def test_a_table_that_always_waits_still_moves_after_the_longest_wait():
+    line, values = make_line([2, 2]), np.tile(np.float32([1, 0]), (3**10, 1))
+    policy = q_table.QTablePolicy(Checkpoint({"longest_wait": 4}, {"name": "local"}, [10], 2, {"values": values}))
+    assert [entered for entered, *_ in visits(run(policy, timetabled(line, call_at(line, "T", "AB"))), 0)] == [4, 8, 22]

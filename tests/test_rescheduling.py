@@ -167,3 +167,23 @@ def test_any_moment_of_a_searched_schedule_can_be_rescheduled(seed):
     write("d.csv", DISRUPTIONS + f"slow,,Elm,Fir,4\nclosed,,Oak,Pine,,,,{now},2024-01-02 18:00")
     schedule(ScheduleConfig(env="line120", search=SearchOptions(2000), state="s.csv", disruptions="d.csv", out="out"))
     assert so_far() == before
+
+
+@pytest.mark.parametrize("policy", ["search", "safe", "forced_wait", "mcts"])
+def test_no_train_calls_at_a_closed_station(policy):
+    times = reschedule(disruptions="closed,,B,,,,,@08:05,@08:50", policy=policy)
+    assert min(arrival for (_, station), (arrival, _) in times.items() if station == "B") >= "08:50"
+
+
+@pytest.mark.parametrize("policy", ["search", "safe"])
+def test_no_train_slips_in_while_a_closed_station_empties(policy):
+    state = "down,C,@08:00,@08:00\ndown,B,@08:10,\nup,A,@08:00,\nnow,,@08:10,"
+    write("sections.csv", "from,to,tracks\nA,B,2\nB,C,1\n")
+    times = reschedule(state, "closed,,B,,,,,@08:10,@09:00", policy=policy)
+    assert times["down", "B"][1] == "08:12"
+    assert min(times["up", "B"][0], times["next", "B"][0]) >= "09:00"
+
+
+def test_every_train_that_passes_is_listed():
+    reschedule(disruptions="late,up,,,60")
+    assert rows("changes.csv")[0]["now_after"] == "down; next"

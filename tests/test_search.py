@@ -142,3 +142,16 @@ def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tm
     delay = check_schedule(lines / name, lines / name / f"{name}-Timetable.csv", tmp_path / "schedule.csv")
     assert delay == pytest.approx(simulation.result().delay)
     assert delay < run(RULES["safe"], railway).result().delay
+
+
+def test_exact_copes_with_a_priority_for_every_train():
+    pytest.importorskip("ortools")
+    line = make_line([2, 2])
+    railway = timetabled(line, *(call_at(line, str(k), "AB", start=8 * k, priority=k + 1) for k in range(45)))
+    problem, start = safe_plan(Simulation(railway))
+    spans, bound = exact.solve(problem, start, 0.5, threading.Event())
+    assert bound <= delay_of(problem, spans) <= delay_of(problem, start)
+
+
+def test_an_episode_without_a_schedule_counts_as_unsolved():
+    assert run(searching(10), load_railway("toy", rules={"time_limit": 40})).outcome == "timed_out"

@@ -99,7 +99,7 @@ def load_railway(
             raise InputError(f"{name}: a timetable needs a line, with stations and sections")
         if timetable is not None:
             require(trains is None, f"{name}: trains={trains} does not apply to a timetable")
-            traffic, epoch = read_timetable(Path(timetable), track, priorities)
+            traffic, epoch = read_timetable(Path(timetable).expanduser(), track, priorities)
         else:
             with naming(name):
                 plan = _changed(_changed(Traffic(), spec.generate), {"trains": trains})
@@ -133,7 +133,7 @@ def _describe(env: object) -> tuple[str, Path, Environment]:
     with naming(path):
         try:
             keys = yaml.safe_load(text)
-        except yaml.YAMLError as error:
+        except (yaml.YAMLError, ValueError, RecursionError) as error:
             raise InputError(
                 "not valid YAML: " + " ".join(str(error).replace('in "<unicode string>", ', "").split())
             ) from None

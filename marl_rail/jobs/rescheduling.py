@@ -82,6 +82,7 @@ def _replay_past(simulation: Simulation, situation: Situation) -> None:
                 f"{situation.past.source}, row {event.row}: train {simulation.railway.trains[train].name} enters"
                 f" {layout.resources[rail.legs['resource'][leg]].name}, which has {track} free then"
                 f" (a track stays taken for rules.headway={simulation.railway.rules.headway} after a train has left)"
+                + ("; give all tracks there, or none" if event.track != NONE else "")
             )
     if deadlock:
         raise InputError(f"{situation.past.source}: this state is already deadlocked: {simulation.explain()}")

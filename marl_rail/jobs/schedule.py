@@ -51,7 +51,12 @@ def schedule(config: ScheduleConfig) -> Result:
         "changed_trains": _list_changes(folder, railway, simulation),
     }
     _list_closures(simulation)
-    summary = summarise([result], timetabled=True) | timing | {"safety": simulation.safety} | counts
+    summary = (
+        summarise([result], timetabled=True)
+        | timing
+        | counts
+        | {"safety": simulation.safety, "settings": policy.settings(railway)}
+    )
     write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
     print(
         f"{config.policy} (safety mask {'on' if simulation.safety else 'off'}) scheduled {len(railway.trains)} trains"

@@ -1,6 +1,6 @@
 """Train a shared policy, then compare it with planners and rules."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,8 @@ def train(config: TrainConfig) -> dict[str, Summary]:
     options = {key: value for key, value in config.obs.items() if key != "name"}
     observation = make_observation(config.obs["name"], railway, options)
     algo = algorithm(config.algo["name"])
+    unknown = set(config.algo) - {each.name for each in fields(algo.options)}
+    require(not unknown, f"algo={config.algo['name']} has no option {', '.join(sorted(unknown))}")
     algo_options = algo.options(**config.algo)
     rivals = config.policies(config.compare, railway)
     checkpoint = _starting_point(

@@ -11,7 +11,7 @@ import numpy as np
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.lookup import LARGEST_TABLE, TablePolicy, can_tabulate
+from marl_rail.learners.lookup import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.local import LocalObservation
 from marl_rail.planners.policy import Policy
@@ -79,7 +79,7 @@ class Learner:
 class TrainedPolicy(Policy):
     """A checkpoint as a policy. `obs` and `obs_options` say what it must be shown."""
 
-    forced_wait = False  # Prasad's rule comes before the policy
+    guards = Guards()
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
@@ -119,14 +119,15 @@ class TrainedPolicy(Policy):
 
     def check(self, railway: Railway) -> None:
         super().check(railway)
-        self.observation_of(railway)
+        fits = can_tabulate(self.observation_of(railway)) or self.guards == Guards()
+        require(fits, f"{railway.name} has too many levels of priority for a table of {LARGEST_TABLE} states")
 
     def play(self, simulations: Sequence[Simulation]) -> None:
         for railway in dict.fromkeys(simulation.railway for simulation in simulations):
             together = [simulation for simulation in simulations if simulation.railway is railway]
             observation = self.observation_of(railway)
             if can_tabulate(observation):
-                TablePolicy(self._table(observation), observation.window, self.forced_wait).play(together)
+                TablePolicy(self._table(observation), observation.window, self.guards).play(together)
             else:
                 self._play_together(together, observation)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from marl_rail.observations.traffic import FEATURES, PRESENT, write_traffic
 from marl_rail.sim.chance import draw, scramble, uniform
 from marl_rail.sim.jit import inline, inner, kernel
-from marl_rail.sim.scores import forecast_delay
+from marl_rail.sim.scores import total_forecast
 from marl_rail.sim.state import RUNNING, State, copy_state, open_state
 from marl_rail.sim.step import act, wait_until
 from marl_rail.sim.tables import NEVER, Array, Rail
@@ -59,14 +59,6 @@ def dispatch(rail: Rail, memory: Array, scratch: Array, policy: Dispatching) -> 
     _dispatch_until(rail, open_state(rail, memory, scratch), policy, NEVER)
 
 
-@inline
-def _forecast(rail: Rail, state: State) -> float:
-    total = 0.0
-    for train in range(len(state.trains)):
-        total += forecast_delay(rail, state, train) / rail.services[train].priority
-    return total
-
-
 @kernel
 def try_both(
     rail: Rail,
@@ -102,7 +94,7 @@ def try_both(
                 else:
                     act(rail, branch, 1)
                 _dispatch_until(rail, branch, policy, clock.now + horizon)
-                savings[count] += (1 - 2 * gives_way) * _forecast(rail, branch)
+                savings[count] += (1 - 2 * gives_way) * total_forecast(rail, branch)
             count += 1
         act(rail, state, action)
     return count, contests

@@ -2,7 +2,7 @@
 
 import threading
 from dataclasses import dataclass
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from marl_rail.sim.jit import kernel
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import NEVER, Array, Rail
 
 LARGEST_TABLE = 2_000_000
 
@@ -26,17 +26,25 @@ def can_tabulate(observation: Observation) -> TypeGuard[LocalObservation]:
     )
 
 
+class Guards(NamedTuple):
+    """Rules that come before the table."""
+
+    forced_wait: bool = False  # Prasad's
+    longest_wait: int = NEVER  # a train that has been ready for this long moves
+
+
 @kernel
 def _follow_table(
-    rail: Rail, memory: Array, scratch: Array, chances: Array, window: Window, forced_wait: bool, seen: Array
+    rail: Rail, memory: Array, scratch: Array, chances: Array, window: Window, guards: Guards, seen: Array
 ) -> None:
     state = open_state(rail, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         action = WAIT
-        if not (forced_wait and must_wait(rail, state, clock.turn)):
+        if not (guards.forced_wait and must_wait(rail, state, clock.turn)):
             write_local(rail, state, clock.turn, window, seen)
-            action = int(uniform(clock) < chances[state_number(seen, window[2])])
+            overdue = clock.now - state.trains[clock.turn].ready >= guards.longest_wait
+            action = int(uniform(clock) < chances[state_number(seen, window[2])] or overdue)
         act(rail, state, action)
 
 
@@ -44,10 +52,10 @@ def _follow_table(
 class TablePolicy(Policy):
     chances: Array  # of moving, for each state
     window: Window
-    forced_wait: bool = False
+    guards: Guards
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         seen = np.zeros(self.window[0] + self.window[1] + 2, np.float32)
         _follow_table(
-            simulation.rail, simulation.memory, simulation.scratch, self.chances, self.window, self.forced_wait, seen
+            simulation.rail, simulation.memory, simulation.scratch, self.chances, self.window, self.guards, seen
         )

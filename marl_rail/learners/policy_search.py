@@ -9,6 +9,7 @@ from marl_rail.errors import require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.base import LinePolicy, Task, require_shape
 from marl_rail.learners.evolution import Evolution
+from marl_rail.learners.lookup import Guards
 from marl_rail.observations.local import Window, state_number, write_local
 from marl_rail.planners.line_rules import must_wait
 from marl_rail.sim.chance import uniform
@@ -111,7 +112,7 @@ class PolicySearch(Evolution):
 
 
 class PolicySearchPolicy(LinePolicy):
-    forced_wait = True
+    guards = Guards(forced_wait=True)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)

@@ -8,6 +8,7 @@ import numpy as np
 from marl_rail.errors import require, require_at_least, require_one_of, require_share
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Task, require_shape
+from marl_rail.learners.lookup import Guards
 from marl_rail.learners.tabular import MOVE, TabularLearner, TabularOptions, TabularPolicy, table_row
 from marl_rail.observations.local import Window
 from marl_rail.planners.line_rules import must_wait
@@ -34,6 +35,7 @@ class QTableOptions(TabularOptions):
     tau: float = 0.9  # two values count as equal from this ratio up
     alpha: float = 0.9  # the chance to move when they are
     final_alpha: float = 1.0  # the same for the trained policy, which need not explore
+    longest_wait: int = 15  # ticks, for the trained policy: without exploring, two trains could wait for each other
     prior: bool = True  # start from the paper's Table I, not from 0.5 throughout
     forced_wait: bool = True  # Prasad's rule comes before the table; without it no episode on a busy line succeeds
 
@@ -44,7 +46,7 @@ class QTableOptions(TabularOptions):
             weight=self.weight, gamma=self.gamma, tau=self.tau, alpha=self.alpha, final_alpha=self.final_alpha
         )
         require(self.gamma < 1, "gamma must be below 1")
-        require_at_least(0, rho=self.rho)
+        require_at_least(0, rho=self.rho, longest_wait=self.longest_wait)
 
 
 class Method(NamedTuple):
@@ -185,7 +187,7 @@ class QTablePolicy(TabularPolicy):
         super().__init__(checkpoint)
         options = QTableOptions(**checkpoint.algo)
         self.method = method_of(options)._replace(alpha=options.final_alpha)
-        self.forced_wait = self.method.forced_wait
+        self.guards = Guards(options.forced_wait, options.longest_wait)
 
     def chances_to_move(self, observations: Array) -> Array:
         values = self.values(observations)

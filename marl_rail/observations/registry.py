@@ -37,15 +37,18 @@ def register_observation(name: str, kind: type[Observation]) -> None:
 def import_plugins(modules: list[str]) -> None:
     """Import the user's modules, which register observations. A checkpoint never makes us import anything."""
     for module in modules:
+        named = all(part.isidentifier() for part in module.split(".")) and not module.endswith(".py")
+        require(named, f"plugins takes names of modules, such as mine for mine.py, not {module}")
         try:
             importlib.import_module(module)
-        except ModuleNotFoundError as error:
+        except ImportError as error:
             raise InputError(f"plugins: {error}") from None
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:
     require_one_of("obs", name, _REGISTERED)
-    kind, options = _REGISTERED[name], options or {}
+    kind = _REGISTERED[name]
+    options = {key: value for key, value in (options or {}).items() if value is not None}
     try:
         inspect.signature(kind).bind(railway, **options)
     except TypeError as error:

@@ -49,12 +49,8 @@ class TrafficObservation(Observation):
         require_whole(1, 100, rivals=rivals)
         self.space = Box(0, 1, (rivals, FEATURES), np.float32)
 
-    def buffers(self) -> tuple[Array, Array]:
-        """What `write_traffic` fills."""
-        return np.zeros(self.space.shape[0], RIVAL), np.zeros(self.space.shape, np.float32)
-
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, new_scratch(self.rail), episodes, trains, self.buffers()[0], out)
+        _fill(self.rail, memory, new_scratch(self.rail), episodes, trains, np.zeros(self.space.shape[0], RIVAL), out)
 
 
 @inline

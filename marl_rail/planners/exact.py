@@ -20,6 +20,7 @@ from marl_rail.sim.cores import core_count
 from marl_rail.sim.tables import Array
 
 SEARCH_SHARE, LONGEST_SEARCH = 0.2, 10.0
+LARGEST_WEIGHT = 10**6
 LEAST_WORKERS = 8  # CP-SAT runs its bounding strategies only from here up, however few the cores
 
 
@@ -83,8 +84,9 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
     """Each leg is an interval on its resource. Return their ends, and the delay of one unit of the objective."""
     stays, alone = problem.stays, unimpeded(problem, spans)
     weights = stays["weight"][stays["weight"] > 0]
-    # Weights are 1 / (priority * departures), so these are whole numbers.
-    unit = 1 / math.lcm(*(round(1 / weight) for weight in set(weights.tolist())))
+    # Weights are 1 / (priority * departures), so in this unit they are whole. Where very many priorities would make
+    # them overflow, they are rounded down, which keeps the bound true.
+    unit = max(1 / math.lcm(*(round(1 / weight) for weight in set(weights.tolist()))), weights.max() / LARGEST_WEIGHT)
     latest = _latest(problem, spans, alone)
 
     def moment(least: int, most: int, hint: int) -> Any:
@@ -111,7 +113,7 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
             if stay["weight"]:
                 # Leaving is never before `due`, except in a past that a state gives.
                 late = left - int(stay["due"]) if is_open else max(0, was_left - int(stay["due"]))
-                objective.append(round(stay["weight"] / unit) * late)
+                objective.append(int(stay["weight"] / unit + 1e-6) * late)
             times.append((entered, left))
             entered = left
     for intervals, tracks in zip(uses, problem.tracks.tolist(), strict=True):

@@ -14,7 +14,7 @@ from marl_rail.planners.rules import greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import mishap, scramble, uniform
 from marl_rail.sim.jit import inline, kernel
-from marl_rail.sim.scores import forecast_delay
+from marl_rail.sim.scores import total_forecast
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, SOLVED, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.step import act
@@ -126,9 +126,7 @@ def _rollout_action(rail: Rail, state: State, randomness: float, elapsed: int, l
 
 @inline
 def _cost(rail: Rail, state: State) -> float:
-    delay = 0.0
-    for train in range(len(state.trains)):
-        delay += forecast_delay(rail, state, train) / rail.services[train].priority
+    delay = total_forecast(rail, state)
     # Routed trains are compared by when the last one arrives.
     return float(delay / rail.rules[0].departures + (0 if rail.rules[0].timetabled else state.clock[0].now))
 

@@ -11,8 +11,6 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.jit import inline
 from marl_rail.sim.tables import Array
 
-HOPELESS = 1e18  # the cost of a path that does not exist
-
 
 class Diagram(NamedTuple):
     """A plan as a time-distance diagram."""

@@ -11,13 +11,13 @@ from marl_rail.sim.jit import kernel
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, open_state
 from marl_rail.sim.step import act, wait_until
-from marl_rail.sim.tables import NEVER, Array, Rail, table_of
+from marl_rail.sim.tables import NEVER, Array, Rail, record, table_of
 from marl_rail.sim.track import next_leg
 
 _WHOLE = ("resource", "train", "duration", "earliest", "due")
 STAY = np.dtype([*((name, np.int64) for name in _WHOLE), ("weight", np.float64)], align=True)
-JOURNEY = np.dtype([(name, np.int64) for name in ("first", "last", "open", "start")], align=True)
-SPAN = np.dtype([(name, np.int64) for name in ("entered", "left")], align=True)
+JOURNEY = record("first", "last", "open", "start")
+SPAN = record("entered", "left")
 
 
 class Problem(NamedTuple):
@@ -58,7 +58,19 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     origin = int(min(simulation.now, journal["entered"].min()))
     spans = table_of(SPAN, entered=journal["entered"] - origin, left=journal["left"] - origin)
     spans["entered"][_closure_legs(calm)] = closures_begin(calm) - origin
-    return _problem(simulation, int(rules["headway"][0]), origin), spans
+    problem = _problem(simulation, int(rules["headway"][0]), origin)
+    for leg in _closure_legs(calm):
+        _hold_until_closed(problem, spans, leg, (calm.railway.trains[problem.stays["train"][leg]].closes or 0) - origin)
+    return problem, spans
+
+
+def _hold_until_closed(problem: Problem, spans: Array, closure: int, meant: int) -> None:
+    """Fix the trains that make a closure begin late. If they left sooner, others would slip into the gap."""
+    began, stays = spans["entered"][closure], problem.stays
+    there = (stays["resource"] == stays["resource"][closure]) & (spans["left"] + problem.headway > meant)
+    for leg in np.flatnonzero(there & (spans["entered"] < began) & (began > meant)):
+        journey = problem.journeys[stays["train"][leg]]
+        journey["open"] = max(journey["open"], min(leg + 2, journey["last"] + 1))
 
 
 def _closure_legs(simulation: Simulation) -> Array:
@@ -120,7 +132,8 @@ def _run_alone(problem: Problem, spans: Array) -> None:
     for journey in problem.journeys:
         time = journey.start
         if journey.first < journey.open <= journey.last:
-            spans[journey.open - 1].left = time
+            span, stay = spans[journey.open - 1], problem.stays[journey.open - 1]
+            time = span.left = max(span.entered + stay.duration, stay.earliest)
         for leg in range(journey.open, journey.last + 1):
             spans[leg].entered = time
             time = max(time + problem.stays[leg].duration, problem.stays[leg].earliest)

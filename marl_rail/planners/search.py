@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from marl_rail.errors import require, require_whole
+from marl_rail.errors import NoScheduleError, require, require_whole
 from marl_rail.interrupts import deferring_interrupts
 from marl_rail.planners.annealing import CHOSEN, LEDGER, MOST_TRAINS, Chain, anneal, draw_plan
 from marl_rail.planners.paths import Diagram
 from marl_rail.planners.plan import Problem, carry_out, delay_of, least_delay, safe_plan
 from marl_rail.planners.policy import Policy
+from marl_rail.planners.rules import finish_safely
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.cores import core_count, on_all_cores
 from marl_rail.sim.simulation import SEEDS, Simulation
@@ -59,7 +60,11 @@ class Planner(Policy):
     def play(self, simulations: Sequence[Simulation]) -> None:
         for simulation in simulations:
             with deferring_interrupts() as stop:
-                problem, spans = safe_plan(simulation, self.opening)
+                try:
+                    problem, spans = safe_plan(simulation, self.opening)
+                except NoScheduleError:
+                    finish_safely(simulation)  # so that the episode shows how it fails
+                    continue
                 spans, bound = self.improve(problem, spans, int(simulation.state.clock["stream"][0]), stop)
                 carry_out(simulation, problem, spans)
             rules = simulation.railway.rules

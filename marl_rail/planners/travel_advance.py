@@ -104,8 +104,13 @@ class TravelAdvance(Policy):
             if simulation.outcome != "deadlock" or time.perf_counter() > deadline:
                 return
             # Take back the latest advance; where that has not helped, go further back.
-            advances = [_last_advance(simulation, int(train)) for train in np.flatnonzero(simulation.deadlocked())]
+            stuck = np.flatnonzero(simulation.deadlocked())
+            advances = [_last_advance(simulation, int(train)) for train in stuck]
             leg = min(advances, key=lambda leg: (retries[leg], -entered[leg]))
+            # Later postponements of these trains answered a situation that will now not arise.
+            for service in rail.services[stuck]:
+                holds = not_before[service["first_leg"] : service["last_leg"] + 1]
+                holds[holds > entered[leg]] = -NEVER
             # Trains that were put off by the same time would meet in the same way again.
             not_before[leg] = (
                 entered[leg] + max(1, rail.legs["duration"][leg]) + chance.randrange(1 + SPREAD * retries[leg])

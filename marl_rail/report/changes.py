@@ -1,5 +1,6 @@
 """What was wrong with a timetable, and what a schedule changed."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -60,21 +61,21 @@ def conflicts(railway: Railway) -> list[Conflict]:
 def changes(railway: Railway, journal: Array) -> Iterator[Change]:
     """Trains that leave a station late or early, arrive late, or have lost their place in the order."""
     entered, left = journal["entered"].tolist(), journal["left"].tolist()
-    passed_by: dict[int, int] = {}  # leg -> train
+    passed_by: dict[int, list[int]] = {}  # leg -> trains
     for number, uses in _planned_uses(railway).items():
         if not railway.layout.resources[number].is_station:
-            ahead = uses[0]._replace(entered=min(use.entered for use in uses))  # the latest in the timetable so far
+            gone: list[Use] = []  # in the timetable's order
             for use in sorted(uses, key=lambda use: (entered[use.leg], use.entered)):
-                if ahead.entered > use.entered:
-                    passed_by[use.leg] = ahead.train
-                else:
-                    ahead = use
+                place = bisect_right(gone, use.entered, key=lambda other: other.entered)
+                if gone[place:]:
+                    passed_by[use.leg] = [other.train for other in gone[place:]]
+                gone.insert(place, use)
     first = 0
     for train in railway.trains:
         calls = list(enumerate(train.itinerary, first))[::2]
         first += len(train.itinerary)
         delays = [left[k] - (leg.due or 0) for k, leg in calls]
-        after = [passed_by[k + 1] for k, _ in calls[:-1] if k + 1 in passed_by]
+        after = [other for k, _ in calls[:-1] for other in passed_by.get(k + 1, ())]
         for (k, leg), delay in zip(calls, delays, strict=True):
             if delay or entered[k] > (leg.arrival or 0) or (k + 1 < first and k + 1 in passed_by):
                 station = railway.layout.resources[railway.layout.places[leg.place].resource].name

@@ -8,7 +8,7 @@ spare track or an exit. Within runs of single track, trains keep the order in wh
 from marl_rail.railway.model import NONE
 from marl_rail.sim.deadlock import begin_walk, push_unseen
 from marl_rail.sim.jit import inline, inner
-from marl_rail.sim.state import ON_RAILWAY, State, open_scratch
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_scratch
 from marl_rail.sim.tables import NEVER, Rail
 from marl_rail.sim.track import next_leg
 
@@ -84,6 +84,18 @@ def _has_way_out(rail: Rail, state: State, berth: int, newcomer_onward: int, vac
 
 
 @inline
+def _closures_waiting(rail: Rail, state: State, resource: int) -> int:
+    """Closures that should have begun have the first claim on a track. They are listed after the trains."""
+    count, train = 0, len(state.trains) - 1
+    while train >= 0 and rail.services[train].is_closure:
+        own, leg = state.trains[train], rail.legs[rail.services[train].first_leg]
+        if own.status == NOT_STARTED and leg.resource == resource and own.ready <= state.clock[0].now < leg.earliest:
+            count += 1
+        train -= 1
+    return count
+
+
+@inline
 def keeps_berths_safe(rail: Rail, state: State, train: int) -> bool:
     """Whether a safe state stays safe if the train moves on. Only the berth that it books can lose its way out."""
     own, entered = state.trains[train], next_leg(rail, state, train)
@@ -95,6 +107,8 @@ def keeps_berths_safe(rail: Rail, state: State, train: int) -> bool:
     if leg.berth == NONE or leg.berth == own.berth:
         return True
     spare = rail.resources[leg.berth].tracks - state.usage[leg.berth].booked
+    if not rail.services[train].is_closure:
+        spare -= _closures_waiting(rail, state, leg.berth)
     if spare != 1:
         return bool(spare > 1)
     return bool(leg.onward == NONE) or _has_way_out(rail, state, leg.berth, leg.onward, own.berth)

@@ -53,3 +53,12 @@ def score(rail: Rail, state: State, train: int) -> float:
     if state.clock[0].outcome == DEADLOCK and is_deadlocked(rail, state, train):
         value -= rules.deadlock_penalty / 1000
     return float(value)
+
+
+@inline
+def total_forecast(rail: Rail, state: State) -> float:
+    """Of all trains, weighted by priority."""
+    total = 0.0
+    for train in range(len(state.trains)):
+        total += forecast_delay(rail, state, train) / rail.services[train].priority
+    return total

@@ -130,6 +130,8 @@ def act(rail: Rail, state: State, action: int) -> None:
     """Decide for the train whose turn it is. An action that is not allowed waits."""
     clock, rules = state.clock[0], rail.rules[0]
     train = _end_turn(state)
+    if rail.services[train].is_closure:
+        action = 1  # no policy may put it off
     if action == WAIT or not clock.allowed >> action & 1:
         wake_at(state, train, clock.now + rules.wait)
         if clock.now >= max(clock.busy_until, state.trains[train].ready) + rules.patience:
