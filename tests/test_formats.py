@@ -171,3 +171,18 @@ def test_both_table_formats_give_the_same_line(lines):
 def test_the_inconsistent_public_timetable_is_refused(lines):
     with pytest.raises(InputError, match=r"HYP-5-Timetable\.csv, row 2: unknown station I"):
         load_railway(lines / "HYP-5")
+
+
+def test_a_guessed_code_page_is_announced(tmp_path, caplog):
+    load_railway(write_line(tmp_path))
+    assert not caplog.text
+    load_railway(write_line(tmp_path, encoding="cp1252"))
+    assert "stations.csv is not UTF-8" in caplog.text
+
+
+def test_no_break_spaces_and_exponents(tmp_path):
+    def typed(text):
+        return text.replace("Cé,2", "Cé,2E+00").replace("-01 ", "-01\N{NO-BREAK SPACE}")
+
+    clean, other = load_railway(write_line(tmp_path)), load_railway(write_line(tmp_path, typed))
+    assert (other.layout, other.trains) == (clean.layout, clean.trains)

@@ -138,7 +138,7 @@ def _describe(env: object) -> tuple[str, Path, Environment]:
                 "not valid YAML: " + " ".join(str(error).replace('in "<unicode string>", ', "").split())
             ) from None
         require(isinstance(keys, dict) and "format" in keys, f"an environment file starts with `format: {FORMAT}`")
-        require(keys["format"] == FORMAT, f"format {keys['format']} is unknown; this version reads format {FORMAT}")
+        require(keys["format"] == FORMAT, f"format {keys['format']!r} is unknown; this version reads format {FORMAT}")
         require(keys.get("layout"), "the key `layout` is missing")
         return name, path.parent, _changed(Environment(), keys)
 

@@ -1,6 +1,7 @@
 """Read text as people save it, and write files so that a crash never leaves half of one."""
 
 import codecs
+import logging
 import os
 from pathlib import Path
 
@@ -21,6 +22,9 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":  # any code page decodes as this one, rightly or not
+                notice = "%s is not UTF-8 and is read as Windows-1252. If names look wrong, save it as UTF-8."
+                logging.getLogger("marl_rail").warning(notice, path)
             return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     raise InputError(f"{path}: not a text file; save it as UTF-8")
 

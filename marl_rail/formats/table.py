@@ -18,7 +18,7 @@ DELIMITERS = ",;\t|"
 HEADER_WITHIN = 20  # rows; a title may stand above the header
 LARGEST_NUMBER = 10**7
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T ]+(\d\d?):(\d\d)(?::\d\d(?:[.,]\d+)?)?")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 Columns = Mapping[str, tuple[str, ...]]  # our name for a column -> other headers that mean the same
@@ -37,7 +37,7 @@ def cell_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list
 
 
 def table_text(path: Path) -> str:
-    return unicodedata.normalize("NFC", read_text(path))
+    return unicodedata.normalize("NFC", read_text(path)).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def parse_number(text: str) -> float:

@@ -18,6 +18,8 @@ def measure_of(summaries: Summaries) -> str:
 def bound_text(summary: Mapping[str, Any]) -> str:
     if summary["proven_optimal"] == summary["episodes"]:
         return "proven optimal"
+    if not summary["lower_bound"]:
+        return "no lower bound above 0 is known"
     return f"no schedule can beat {summary['lower_bound']:.4f}, a gap of {summary['gap']:.1%}"
 
 
