@@ -13,8 +13,9 @@ from common import fill_page, kept, machine, table, trained
 
 from marl_rail import load_railway
 from marl_rail.formats.schedule import write_schedule
-from marl_rail.jobs.comparison import Episode, Summary, play, stopwatch, summarise
+from marl_rail.jobs.comparison import Episode, Summary, play, summarise
 from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.stopwatch import stopwatch
 
 # Published safe greedy (R0), the published best with rollouts, and a first prototype of the search.
 RECORDS = {
@@ -50,11 +51,11 @@ def measure(policy: str, line: str, seconds: float | None) -> Summary:
     folder, results, total = ARGUMENTS.lines / line, [], 0.0
     name = str(trained(f"{policy}-{line}", env=str(folder), **LEARNERS[policy])) if policy in LEARNERS else policy
     for timetable in sorted((folder / "perturbed_timetables").glob("*.csv")):
-        railway, timing = load_railway(folder, timetable=timetable, rules={"shift": 0}), Summary()
+        railway = load_railway(folder, timetable=timetable, rules={"shift": 0})
         chosen = JobConfig(seconds=seconds).policies([name], railway)[name]
-        with stopwatch(timing):
+        with stopwatch() as watch:
             (simulation,) = play(chosen, [Episode(railway, 0)], safety=policy == "dqn")
-        total += timing["seconds"]
+        total += watch.seconds
         results.append(simulation.result())
         if ARGUMENTS.checker and results[-1].solved:
             with tempfile.TemporaryDirectory() as scratch:

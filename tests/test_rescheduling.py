@@ -187,3 +187,9 @@ def test_no_train_slips_in_while_a_closed_station_empties(policy):
 def test_every_train_that_passes_is_listed():
     reschedule(disruptions="late,up,,,60")
     assert rows("changes.csv")[0]["now_after"] == "down; next"
+
+
+def test_random_disturbances_strike_only_after_the_present():
+    rules = {"slow_rate": 1, "slow_max": 1}
+    times = reschedule("up,A,@08:00,@08:00\nup,B,@08:10,\n", policy="safe", rules=rules)
+    assert (times["up", "B"][0], times["next", "B"][0] > "08:40") == ("08:10", True)

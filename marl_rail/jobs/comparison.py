@@ -1,14 +1,12 @@
 """Run policies on the same seeded episodes, and sum up how they did."""
 
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core import event
 from tqdm import tqdm
 
+from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Result, Simulation
@@ -35,31 +33,21 @@ def play(policy: Policy, episodes: Sequence[Episode], safety: bool, split: int =
     return simulations
 
 
-@contextmanager
-def stopwatch(summary: Summary) -> Iterator[None]:
-    """Set `seconds` to the wall time, less any that went into compiling."""
-    compiling: list[float] = []
-    started = time.perf_counter()
-    with event.install_timer("numba:compiler_lock", compiling.append):
-        yield
-    summary["seconds"] = max(0.0, time.perf_counter() - started - sum(compiling))
-
-
 def compare(policies: Mapping[str, Policy], episodes: Sequence[Episode], safety: bool) -> dict[str, Summary]:
     """Wins, losses and ties are each policy's against the first."""
     railway = episodes[0].railway
     summaries: dict[str, Summary] = {}
     for name, policy in policies.items():
         results: list[Result] = []
-        timing: Summary = {}
-        with stopwatch(timing), tqdm(total=len(episodes), desc=name, unit="episode", leave=False, disable=None) as bar:
+        with (
+            stopwatch() as watch,
+            tqdm(total=len(episodes), desc=name, unit="episode", leave=False, disable=None) as bar,
+        ):
             for start in range(0, len(episodes), EPISODES_AT_ONCE):
                 results += [each.result() for each in play(policy, episodes[start : start + EPISODES_AT_ONCE], safety)]
                 bar.update(len(results) - start)
-        masked = policy.masked(railway, safety)
-        summary: Summary = (
-            summarise(results, railway.timetabled) | timing | {"safety": masked, "settings": policy.settings(railway)}
-        )
+        summary = summarise(results, railway.timetabled)
+        summary.update(seconds=watch.seconds, safety=policy.masked(railway, safety), settings=policy.settings(railway))
         if summaries:
             rival = next(iter(summaries))
             summary["paired"] = {"against": rival, **paired(summary["by_episode"], summaries[rival]["by_episode"])}

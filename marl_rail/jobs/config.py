@@ -81,7 +81,7 @@ class JobConfig:
 
     def _tree_search(self, railway: Railway) -> MCTSOptions:
         """On a line, `seconds` is shared out among the moves, unless MCTS has a budget of its own."""
-        legs = sum(len(train.itinerary) for train in railway.trains)
+        legs = railway.leg_count
         if self.seconds is None or not legs or self.mcts.iterations or self.mcts.seconds is not None:
             return self.mcts
         return replace(self.mcts, seconds=self.seconds / legs)

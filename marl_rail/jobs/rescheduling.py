@@ -3,7 +3,7 @@
 import numpy as np
 
 from marl_rail.errors import InputError
-from marl_rail.planners.plan import closures_begin, follow
+from marl_rail.planners.plan import closures_begin, follow, undisturbed
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.search import Planner
@@ -60,13 +60,9 @@ def _replay_past(simulation: Simulation, situation: Situation) -> None:
             entries.append((event, train, leg))
     happened = times < NEVER // 2
     times[~happened] = 1 + times[happened].max()
-    rates = {name: rail.rules[name].copy() for name in ("breakdown_rate", "slow_rate")}
-    try:
-        rail.rules[list(rates)] = 0  # nothing more goes wrong in the past
-        follow(simulation, times, happened)
-    finally:
-        for name, rate in rates.items():
-            rail.rules[name] = rate
+    simulation.rail = undisturbed(rail)  # nothing more goes wrong in the past
+    follow(simulation, times, happened)
+    simulation.rail = rail
 
     reached, deadlock = simulation.state.trains["leg"], simulation.outcome == "deadlock"
     for event, train, leg in sorted(entries):

@@ -7,9 +7,10 @@ from marl_rail.errors import NoScheduleError, require
 from marl_rail.formats.results import write_results
 from marl_rail.formats.schedule import timestamp, write_rows, write_schedule
 from marl_rail.formats.situation import read_disruptions, read_state
-from marl_rail.jobs.comparison import Summary, stopwatch, summarise
+from marl_rail.jobs.comparison import summarise
 from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.rescheduling import dispatch
+from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.railway.model import Railway
 from marl_rail.railway.situation import Past, Situation
 from marl_rail.report.changes import Change, changes, conflicts
@@ -37,8 +38,7 @@ def schedule(config: ScheduleConfig) -> Result:
     disruptions = read_disruptions(Path(config.disruptions).expanduser(), railway, past) if config.disruptions else []
     policy = config.policies([config.policy], railway)[config.policy]
     folder = config.output_folder("schedule")
-    timing: Summary = {}
-    with stopwatch(timing):
+    with stopwatch() as watch:
         simulation = dispatch(policy, Situation(railway, past, disruptions), config.episode_seeds(1)[0], config.safety)
     result = simulation.result()
     if not result.solved:
@@ -51,12 +51,8 @@ def schedule(config: ScheduleConfig) -> Result:
         "changed_trains": _list_changes(folder, railway, simulation),
     }
     _list_closures(simulation)
-    summary = (
-        summarise([result], timetabled=True)
-        | timing
-        | counts
-        | {"safety": simulation.safety, "settings": policy.settings(railway)}
-    )
+    summary = summarise([result], timetabled=True)
+    summary.update(seconds=watch.seconds, **counts, safety=simulation.safety, settings=policy.settings(railway))
     write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
     print(
         f"{config.policy} (safety mask {'on' if simulation.safety else 'off'}) scheduled {len(railway.trains)} trains"

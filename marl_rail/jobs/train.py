@@ -13,7 +13,7 @@ from marl_rail.formats.environment import bundled_names
 from marl_rail.formats.files import write_atomically
 from marl_rail.formats.results import write_results
 from marl_rail.jobs.comparison import Episode, Summary, compare, usual_episodes
-from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.config import EPISODES_PER_SEED, JobConfig
 from marl_rail.jobs.training_loop import Budget, TrainingLoop
 from marl_rail.learners.base import Task
 from marl_rail.learners.registry import algorithm, checkpoint_path
@@ -43,7 +43,7 @@ class TrainConfig(JobConfig):
         self.obs, self.algo = _as_dict(self.obs), _as_dict(self.algo)
         require(0 < self.minutes < float("inf"), f"minutes must be more than 0, not {self.minutes}")
         require_at_least(1, steps=self.steps)
-        require_whole(1, 100_000, episodes=self.episodes)
+        require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
 
 
 def _as_dict(choice: Any) -> dict[str, Any]:

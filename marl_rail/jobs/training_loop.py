@@ -3,18 +3,17 @@
 import logging
 import math
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from numba.core import event
 from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
 from marl_rail.interrupts import deferring_interrupts
 from marl_rail.jobs.comparison import Episode, play, summarise
+from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task, TrainedPolicy
 from marl_rail.report.tracking import Tracker
 from marl_rail.sim.start import TRAINING_START
@@ -47,14 +46,13 @@ class TrainingLoop:
     tracker: Tracker
 
     def run(self) -> Checkpoint:
-        self._compiling = event.TimingListener()
-        with event.install_listener("numba:compiler_lock", self._compiling):
+        with stopwatch() as self._watch:
             return self._run()
 
     def _run(self) -> Checkpoint:
         self._steps, self._validating = self.checkpoint.steps, 0.0
         self._best = (-1.0, 0.0, 0.0)
-        self._started = time.perf_counter() - self.checkpoint.seconds
+        self._earlier_seconds = self.checkpoint.seconds
         if self.checkpoint.weights:
             self._validate(self.checkpoint.weights)
         self._save()
@@ -81,7 +79,7 @@ class TrainingLoop:
 
     def _seconds(self) -> float:
         """Spent learning and validating, without compiling."""
-        return time.perf_counter() - self._started - float(self._compiling.duration if self._compiling.done else 0)
+        return self._earlier_seconds + self._watch.seconds
 
     def _progress(self) -> float:
         return self.budget.spent(self._steps, self._seconds())
@@ -103,9 +101,7 @@ class TrainingLoop:
         episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines] or episodes
         policy = self.policy_of(candidate)
         if railway.timetabled:
-            policy.most_decisions = 1000 + MOST_DECISIONS_PER_LEG * sum(
-                len(train.itinerary) for train in railway.trains
-            )
+            policy.most_decisions = 1000 + MOST_DECISIONS_PER_LEG * railway.leg_count
         simulations = play(policy, episodes, self.task.safety, TRAINING_START)
         results = [simulation.result() for simulation in simulations]
         summary = summarise(results, railway.timetabled)

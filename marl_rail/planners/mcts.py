@@ -18,7 +18,7 @@ from marl_rail.sim.scores import total_forecast
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, SOLVED, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail, rail_of
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail
 
 MOST_NODES = 200_000
 MOST_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
@@ -53,7 +53,7 @@ class MCTSOptions:
     def settled(self, railway: Railway) -> "MCTSOptions":
         if railway.timetabled:
             # Random rollouts on a busy line all deadlock, and whole ones take too long.
-            iterations = min(200, max(8, 100_000 // len(rail_of(railway).legs)))
+            iterations = min(200, max(8, 100_000 // railway.leg_count))
             usual = MCTSOptions(iterations, randomness=0.0, horizon=120, safety=True, persist=False)
         else:
             usual = MCTSOptions(400, randomness=1.0, safety=False, persist=self.iterations is self.seconds is None)

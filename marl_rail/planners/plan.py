@@ -34,16 +34,22 @@ def delay_of(problem: Problem, spans: Array) -> float:
     return float(problem.stays["weight"] @ np.maximum(0, spans["left"] - problem.stays["due"]))
 
 
+def undisturbed(rail: Rail) -> Rail:
+    """The same railway with rules of its own, under which no train loses time at random."""
+    rules = rail.rules.copy()
+    rules["breakdown_rate"] = rules["slow_rate"] = 0
+    return rail._replace(rules=rules)
+
+
 def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Problem, Array]:
     """The problem from the simulation's present state, and the SPAN of each leg under the `safe` policy.
 
     If the policy `opening` does better under the safety mask, the plan is that one's.
     """
     calm = simulation.copy()
-    rules = calm.rail.rules.copy()
+    calm.rail = undisturbed(calm.rail)
     # With no headway, counting tracks would let trains swap places, which the simulator forbids.
-    rules["headway"], rules["breakdown_rate"], rules["slow_rate"] = max(1, rules["headway"][0]), 0, 0
-    calm.rail = calm.rail._replace(rules=rules)
+    calm.rail.rules["headway"] = headway = max(1, simulation.railway.rules.headway)
     rival = calm.copy()
     finish_safely(calm)
     if calm.outcome != "solved":
@@ -58,7 +64,7 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     origin = int(min(simulation.now, journal["entered"].min()))
     spans = table_of(SPAN, entered=journal["entered"] - origin, left=journal["left"] - origin)
     spans["entered"][_closure_legs(calm)] = closures_begin(calm) - origin
-    problem = _problem(simulation, int(rules["headway"][0]), origin)
+    problem = _problem(simulation, headway, origin)
     for leg in _closure_legs(calm):
         _hold_until_closed(problem, spans, leg, (calm.railway.trains[problem.stays["train"][leg]].closes or 0) - origin)
     return problem, spans
@@ -175,8 +181,7 @@ def follow(simulation: Simulation, times: Array, legs: Array | None = None) -> N
 def carry_out(simulation: Simulation, problem: Problem, spans: Array) -> None:
     """Replay the plan through the simulator, which must agree with it."""
     follow(simulation, spans["entered"] + problem.origin)
-    rules = simulation.railway.rules
-    if not (rules.breakdown_rate or rules.slow_rate):
+    if not simulation.railway.rules.disturbed:
         agreed = np.array_equal(simulation.state.journal["entered"], spans["entered"] + problem.origin)
         if simulation.outcome == "deadlock" or (simulation.outcome == "solved" and not agreed):
             raise RuntimeError("the simulator rejects the plan; this is a bug in marl_rail")

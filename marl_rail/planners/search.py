@@ -25,11 +25,9 @@ from marl_rail.sim.tables import Array
 
 LARGEST_DIAGRAM = 250_000_000  # resources times ticks, over all chains; each takes six bytes
 ROUND_SECONDS, ROUND_ITERATIONS = 0.02, 2000  # between two meetings of the chains
-HOTTEST, COOLING = (
-    4.0,
-    0.004,
-)  # the first temperature, in mean costs of a wait; and the share of it that is left at the end
-MOVES_PER_LEG_TO_COOL = 4  # for each unit of that temperature: a short search must start colder
+HOTTEST = 4.0  # the first temperature, in mean costs of a wait
+COOLING = 0.004  # the share of it that is left at the end
+MOVES_PER_LEG_TO_COOL = 4  # for each unit of the first temperature: a short search must start colder
 
 
 @dataclass
@@ -69,7 +67,7 @@ class Planner(Policy):
                 carry_out(simulation, problem, spans)
             rules = simulation.railway.rules
             # The plan knows no random disturbance, and no headway below 1.
-            simulation.lower_bound = None if rules.breakdown_rate or rules.slow_rate or not rules.headway else bound
+            simulation.lower_bound = None if rules.disturbed or not rules.headway else bound
             if stop.is_set() and len(simulations) > 1:
                 raise KeyboardInterrupt
 

@@ -113,6 +113,11 @@ class Rules:
         require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate)
         require_one_of("reward", self.reward, REWARDS)
 
+    @property
+    def disturbed(self) -> bool:
+        """Whether trains lose time at random."""
+        return bool(self.breakdown_rate or self.slow_rate)
+
 
 @dataclass(frozen=True, eq=False)
 class Railway:
@@ -138,6 +143,10 @@ class Railway:
     @property
     def timetabled(self) -> bool:
         return bool(self.trains[0].itinerary)
+
+    @property
+    def leg_count(self) -> int:
+        return sum(len(train.itinerary) for train in self.trains)
 
     @property
     def random_starts(self) -> bool:
