@@ -139,6 +139,8 @@ def _start_here(ray: Any) -> None:
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # or Ray would keep one in that home
+    # Ray's workers otherwise run at a niceness of 15, and get 3% of a core that any other process wants.
+    os.environ.setdefault("RAY_worker_niceness", "0")
     for_workers = {"env_vars": {"HOME": str(Path.home())}}
     with patch.dict(os.environ, HOME=home, PYTHONUSERBASE=site.getuserbase()):
         ray.init(

@@ -60,6 +60,10 @@ def test_a_local_cluster_is_on_loopback_and_runs_tasks_in_order(cluster, address
     assert all(process != os.getpid() and reports == "0" for _, process, reports in answers)
 
 
+def test_local_workers_get_their_share_of_a_busy_machine(cluster):
+    assert list(cluster.map(os.nice, [0])) == [os.nice(0)]
+
+
 def test_a_local_ray_starts_with_what_keeps_it_from_calling_out(monkeypatch):
     def init(address, **options):
         seen.append((os.environ["RAY_USAGE_STATS_ENABLED"], (Path.home() / "ray_bootstrap_config.yaml").exists()))

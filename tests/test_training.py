@@ -69,6 +69,7 @@ def test_a_failed_run_is_finished_and_reports_nothing_home(tmp_path, monkeypatch
         train(tmp_path, wandb=WandbOptions())
     assert [ending.exit_code for ending in of_kind(read_records(tmp_path), "exit")] == [1]
     assert os.environ["WANDB_ERROR_REPORTING"] == "false"
+    assert "WANDB_SERVICE" not in os.environ  # or the log could still be open
 
 
 def test_each_job_of_a_multirun_is_its_own_run_and_a_plugin_observation_trains(command, tmp_path):

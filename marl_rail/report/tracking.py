@@ -42,6 +42,7 @@ class Tracker:
         import wandb
 
         self._wandb = wandb
+        self._stops_service = options.mode != "online" and "WANDB_SERVICE" not in os.environ
         try:
             self._run = wandb.init(
                 mode=cast(Mode, options.mode),
@@ -63,6 +64,9 @@ class Tracker:
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._run.finish(exit_code=int(failure is not None))
+        # `finish` returns before W&B's service has closed the offline log. Only stopping the service waits for that.
+        if self._stops_service and self._wandb.run is None:
+            self._wandb.teardown()
 
     def log(self, figures: Mapping[str, float]) -> None:
         self.history.append({"format": METRICS_FORMAT, **figures})
