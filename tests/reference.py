@@ -15,7 +15,7 @@ class Positions:
         self.reaches, self.solvable = cache(self.reaches), cache(self.solvable)
 
     def place(self, train, position):
-        return self.railway.trains[train].itinerary[position].place if self.railway.timetabled else position
+        return self.railway.trains[train].itinerary[position].place if self.railway.kind != "routing" else position
 
     def resource(self, train, position):
         return None if position in (OUTSIDE, GONE) else self.layout.places[self.place(train, position)].resource
@@ -23,7 +23,7 @@ class Positions:
     def is_last(self, train, position):
         if position in (OUTSIDE, GONE):
             return False
-        if self.railway.timetabled:
+        if self.railway.kind != "routing":
             return position == len(self.railway.trains[train].itinerary) - 1
         place = self.layout.places[position]
         return place.point == self.destinations[train] and set(place.successors) <= {NONE}
@@ -36,7 +36,7 @@ class Positions:
         """Action -> next position."""
         if position == GONE or self.is_last(train, position):
             return {}
-        if self.railway.timetabled:
+        if self.railway.kind != "routing":
             return {1: 0 if position == OUTSIDE else position + 1}
         if position == OUTSIDE:
             origin = self.railway.trains[train].origin
@@ -100,7 +100,7 @@ class Reference(Positions):
 
     def first_of(self, trains):
         first = min(trains, key=self.rank)
-        if not self.railway.timetabled:
+        if self.railway.kind == "routing":
             return first
         legs = {k: self.moves(k, self.at[k])[1] for k in trains if self.rank(k) == self.rank(first)}
         rivals = [k for k, leg in legs.items() if self.resource(k, leg) == self.resource(first, legs[first])]
@@ -155,7 +155,7 @@ class Reference(Positions):
             return
         target = self.moves(train, self.at[train])[action]
         self._depart(train, target)
-        if self.railway.timetabled:
+        if self.railway.kind != "routing":
             leg = self.railway.trains[train].itinerary[target]
             self.ready[train] = max(self.now + leg.duration, self.now if leg.earliest is None else leg.earliest)
         else:

@@ -95,17 +95,17 @@ def test_the_public_names_exist():
 
 def test_imports_run_one_way():
     layers = [
-        {"errors", "bundled", "interrupts", "cores", "cluster"},
+        {"errors", "bundled", "interrupts", "cores", "cluster", "_compile", "plugins"},
         {"railway"},
         {"formats", "sim"},
-        {"observations"},
+        {"observations", "render"},
         {"envs", "models"},
     ]
     layers += [{"planners"}, {"learners", "report"}, {"jobs"}]
     level = {name: k for k, names in enumerate(layers) for name in names}
     package = Path(marl_rail.__file__).parent
-    for path in package.glob("*/*.py"):
-        own = path.parent.name
+    for path in package.glob("*/**/*.py"):
+        own = path.relative_to(package).parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("marl_rail."):
                 other = node.module.split(".")[1]

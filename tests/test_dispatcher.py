@@ -13,8 +13,8 @@ from marl_rail import InputError, Simulation, load_railway
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.jobs.comparison import Episode, play
 from marl_rail.jobs.train import TrainConfig, train
-from marl_rail.learners import giving_way
-from marl_rail.learners.dispatcher import _dispatching
+from marl_rail.learners.dispatcher import rival_scoring
+from marl_rail.learners.dispatcher.learner import _dispatching
 from marl_rail.models.rival_network import scores
 from marl_rail.observations import traffic
 from marl_rail.planners.rules import RULES
@@ -56,7 +56,7 @@ def test_a_trial_measures_the_counterfactual_and_leaves_the_episode_alone():
         (simulation.rail, simulation.memory, simulation.scratch),
         np.zeros(state_words(simulation.rail), int),
     )
-    assert giving_way.try_both(*state, never_yield, branch, 1.0, 240, features, savings) == (1, 1)
+    assert rival_scoring.try_both(*state, never_yield, branch, 1.0, 240, features, savings) == (1, 1)
     assert savings[0] == 46 - 19
     assert simulation.result().delay == pytest.approx(46 / 5)
 
@@ -65,7 +65,7 @@ def test_torch_and_the_kernel_compute_the_same_score():
     chance = np.random.default_rng(0)
     network, features = chance.normal(size=(9, traffic.FEATURES + 1)), chance.random((6, traffic.FEATURES))
     expected = scores(torch.tensor(network), torch.tensor(features)).tolist()
-    assert [giving_way.rival_score(network, row) for row in features] == pytest.approx(expected)
+    assert [rival_scoring.rival_score(network, row) for row in features] == pytest.approx(expected)
 
 
 def test_always_giving_way_still_finishes():
@@ -73,7 +73,7 @@ def test_always_giving_way_still_finishes():
     network[0, traffic.PRESENT] = 1
     for seed in range(10):
         simulation = Simulation(random_line(seed), safety=True)
-        giving_way.dispatch(simulation.rail, simulation.memory, simulation.scratch, _dispatching(network, 4))
+        rival_scoring.dispatch(simulation.rail, simulation.memory, simulation.scratch, _dispatching(network, 4))
         assert simulation.outcome == "solved"
 
 

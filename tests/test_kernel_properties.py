@@ -11,7 +11,7 @@ from reference import GONE, OUTSIDE, Reference
 
 from marl_rail import Simulation, load_railway
 from marl_rail.planners import rules
-from marl_rail.sim.tables import destinations_of
+from marl_rail.sim.rulebooks.routing import destinations_of
 
 RULES = {"headway": st.integers(0, 2), "wait": st.integers(1, 2), "time_limit": st.just(10_000)}
 SEEDS = st.integers(0, 10**6)
@@ -21,13 +21,13 @@ STATIONS = st.sampled_from([load_railway(name) for name in ("station", "station_
 def reference_of(simulation):
     """For a railway with random starts, a reference that begins where the kernel did."""
     railway, trains = simulation.railway, simulation.state.trains
-    ends = [None if railway.timetabled else destinations_of(railway)[row] for row in trains["destination"]]
+    ends = [None if railway.kind != "routing" else destinations_of(railway)[row] for row in trains["destination"]]
     return Reference(railway, ends, trains["place"].tolist() if railway.random_starts else None)
 
 
 def kernel_positions(simulation):
     trains, first = simulation.state.trains, simulation.rail.services["first_leg"]
-    inside = trains["leg"] - first if simulation.railway.timetabled else trains["place"]
+    inside = trains["leg"] - first if simulation.railway.kind != "routing" else trains["place"]
     return [(OUTSIDE, at, GONE)[status] for at, status in zip(inside.tolist(), trains["status"], strict=True)]
 
 
@@ -57,7 +57,7 @@ def test_kernel_follows_the_reference(railway, seed):
     simulation = Simulation(railway, seed)
     reference, result = play_both(simulation, seed), simulation.result()
     assert result.deadlocked == tuple(railway.trains[k].name for k in reference.deadlocked(reference.at))
-    if result.solved and railway.timetabled:
+    if result.solved and railway.kind != "routing":
         assert result.delay == pytest.approx(np.mean(reference.delays))
 
 

@@ -13,15 +13,15 @@ from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint, read_checkpoint
 from marl_rail.jobs.comparison import Episode, play
 from marl_rail.jobs.train import TrainConfig, train
-from marl_rail.learners import policy_search, q_table, sarsa
 from marl_rail.learners.base import Task
+from marl_rail.learners.classic import policy_search, q_table, sarsa
 from marl_rail.learners.replay import Replay, take_step
 from marl_rail.observations import make_observation
 from marl_rail.planners.line_rules import LINE_RULES
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.report.tracking import WandbOptions
-from marl_rail.sim.simulation import Result
+from marl_rail.sim.result import Result
 
 
 def run(policy, railway, seed=0):

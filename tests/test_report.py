@@ -21,7 +21,7 @@ from marl_rail.formats.workbooks import write_workbook
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.report.deadlock import wait_graph
-from marl_rail.report.delays import delay_charts
+from marl_rail.report.delays import lateness_charts
 from marl_rail.report.diagram import time_distance
 from marl_rail.report.replay import replay_of
 from marl_rail.report.stays import shown_period, stays_of, utilisation
@@ -123,7 +123,7 @@ def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
 
 def test_delays_utilisation_and_replay_agree_with_the_episode(meeting):
     stays = stays_of(meeting)
-    assert [chart.series[0].x.tolist() for chart in delay_charts(meeting, stays)] == [[0, 7], [3.5, 3.5], [0, 7]]
+    assert [chart.series[0].x.tolist() for chart in lateness_charts(meeting, stays)] == [[0, 7], [3.5, 3.5], [0, 7]]
     assert utilisation(meeting, stays, (0, 21)).tolist() == pytest.approx([0, 7 / 2 / 21, 20 / 21])
     replay = replay_of(meeting, stays, (0, 21))
     assert replay.positions(5)[:, 0].tolist() == pytest.approx([1, 2])

@@ -10,7 +10,7 @@ import pytest
 from marl_rail import InputError
 from marl_rail.errors import NoScheduleError
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
-from marl_rail.planners.search import SearchOptions
+from marl_rail.planners.search.planner import SearchOptions
 
 DAY = "2024-05-01"
 TIMETABLE = """train,station,arrival,departure,priority

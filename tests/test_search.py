@@ -14,10 +14,11 @@ from railways import call_at, make_line, networks, timetabled, visits
 from marl_rail import InputError, Simulation, load_railway
 from marl_rail.formats.schedule import write_schedule
 from marl_rail.jobs.comparison import Episode, play, summarise
-from marl_rail.planners import exact, search
-from marl_rail.planners.plan import delay_of, safe_plan
+from marl_rail.planners import exact
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.search import Search, SearchOptions
+from marl_rail.planners.search import planner as search
+from marl_rail.planners.search.plan import delay_of, safe_plan
+from marl_rail.planners.search.planner import Search, SearchOptions
 
 
 def run(policy, railway, seed=0):

@@ -12,9 +12,9 @@ import pytest
 from railways import call_at, make_line, played, run_greedy, station_with, timetabled, visits
 
 from marl_rail import InputError, Simulation, load_railway
+from marl_rail._compile import cache
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Leg, Train
-from marl_rail.sim import jit
 from marl_rail.sim.start import TEST_START, TRAINING_START
 
 
@@ -175,8 +175,8 @@ def test_the_cache_key_follows_imported_modules(tmp_path):
     def digest(leaf, unrelated):
         (package / "leaf.py").write_text(leaf)
         (package / "unrelated.py").write_text(unrelated)
-        jit._read_module.cache_clear()  # as in a new process
-        return jit.source_digest("marl_rail.top", tmp_path)
+        cache._read_module.cache_clear()  # as in a new process
+        return cache.source_digest("marl_rail.top", tmp_path)
 
     assert digest("a", "a") == digest("a", "b") != digest("b", "a")
 
@@ -184,7 +184,7 @@ def test_the_cache_key_follows_imported_modules(tmp_path):
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
     (tmp_path / "double.py").write_text(
-        "from marl_rail.sim.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\nprint(double(21))"
+        "from marl_rail._compile.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\nprint(double(21))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache")}
     assert subprocess.check_output([sys.executable, "double.py"], env=environment, text=True) == "42\n"

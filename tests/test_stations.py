@@ -15,7 +15,7 @@ from marl_rail import InputError, Simulation, batch_env, load_policy, load_railw
 from marl_rail.bundled import MODELS
 from marl_rail.jobs.comparison import Episode, compare, play
 from marl_rail.jobs.train import TrainConfig, train
-from marl_rail.learners.teacher import FATAL, teach
+from marl_rail.learners.imitation.teacher import FATAL, teach
 from marl_rail.observations import make_observation, routes
 from marl_rail.planners.optimum import Optimum
 from marl_rail.planners.rules import RULES
@@ -201,7 +201,7 @@ def test_the_teacher_marks_fatal_moves_and_its_best_moves_reach_the_optimum():
     "algo", [{"name": "imitation", "also": ["junctions"]}, {"name": "dqn", "envs": 4, "warm_up": 8}]
 )
 def test_training_with_a_curriculum_is_reproducible(algo, monkeypatch):
-    monkeypatch.setattr("marl_rail.jobs.training_loop.DRAWN_VALIDATION_EPISODES", 1)
+    monkeypatch.setattr("marl_rail.sim.rulebooks.routing.MOST_DRAWN_VALIDATIONS", 1)
     obs = "routes" if algo["name"] == "imitation" else "vector"
     for out in "ab":
         quick = {"steps": 20, "episodes": 1, "compare": [], "rules": {"time_limit": 20}}

@@ -1,4 +1,4 @@
-# Keys and defaults: ImitationOptions in marl_rail/learners/imitation.py.
+# Keys and defaults: ImitationOptions in marl_rail/learners/imitation/learner.py.
 defaults:
   - imitation_schema
   - override /obs@_global_.obs: routes

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from gymnasium import spaces
 
-from marl_rail.envs.render import as_picture, as_text
 from marl_rail.errors import require, require_one_of
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
-from marl_rail.sim.simulation import OUTCOMES, SEEDS, Simulation, checked_seed
+from marl_rail.render.frames import as_picture, as_text
+from marl_rail.sim.result import OUTCOMES
+from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 from marl_rail.sim.start import ANY_START, TEST_START
 from marl_rail.sim.state import ARRIVED
 from marl_rail.sim.tables import Array

@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from marl_rail._compile.jit import hot_kernel, inline, kernel
+from marl_rail.envs.prefetch import fetch_ahead
 from marl_rail.envs.sharing import part_edges, share_out
 from marl_rail.errors import InputError
 from marl_rail.observations import Observation
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
 from marl_rail.sim.deadlock import is_deadlocked
-from marl_rail.sim.jit import hot_kernel, inline, kernel
-from marl_rail.sim.prefetch import fetch_ahead
-from marl_rail.sim.scores import score, total_forecast
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rewards import score
 from marl_rail.sim.simulation import Simulation, no_start
 from marl_rail.sim.start import reset
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, WAIT, State, open_state
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import PAPER_REWARD, Array, Rail
+from marl_rail.sim.tables import PAPER_REWARD, Array
 
 
 class Buffers(NamedTuple):
@@ -155,8 +156,7 @@ def _announce_turn(rail: Rail, state: State, out: Buffers, episode: int) -> None
     out.turns[episode], out.rewards[episode], out.ticks[episode] = clock.turn, 0, clock.now
     for action in range(out.masks.shape[1]):
         out.masks[episode, action] = action == WAIT or clock.allowed >> action & 1
-    if rail.rules[0].cyclic:
-        out.waiting[episode] = total_forecast(rail, state)
+    out.waiting[episode] = rail.total_waiting(state)
     if clock.turn != NONE:
         value = score(rail, state, clock.turn)
         out.rewards[episode] = value - out.paid[episode, clock.turn]

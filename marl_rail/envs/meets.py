@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from marl_rail.envs.render import as_picture, as_text
-from marl_rail.errors import require, require_one_of
+from marl_rail.errors import require_one_of
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
-from marl_rail.sim.crews import clock_time
+from marl_rail.render.frames import as_picture, as_text
+from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_action
 from marl_rail.sim.tables import Array
 
@@ -28,7 +28,7 @@ class MeetEnv(gymnasium.Env[Array, Any]):
     def __init__(
         self, railway: Railway, obs: str, obs_options: Mapping[str, Any] | None = None, render_mode: str | None = None
     ) -> None:
-        require(railway.cyclic, f"meet_env needs circuits, and {railway.name} has none")
+        require_kind(railway, ("circuits",), "meet_env")
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.railway, self.render_mode, self.simulation = railway, render_mode, Simulation(railway)
@@ -57,7 +57,7 @@ class MeetEnv(gymnasium.Env[Array, Any]):
     def _report(self) -> tuple[Array, dict[str, Any]]:
         simulation = self.simulation
         seen = self._observation.seen_by(simulation.memory, np.array([max(0, simulation.turn)]))
-        info: dict[str, Any] = {"minute": int(clock_time(simulation.rail.rules[0], simulation.now))}
+        info: dict[str, Any] = {"minute": int(simulation.rail.clock_time(simulation.now))}
         if not simulation.done:
             trains, rival = self.railway.trains, simulation.state.clock["rival"][0]
             info |= {"train": trains[simulation.turn].name, "rival": trains[rival].name}

@@ -11,14 +11,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from marl_rail._compile.instructions import read_afresh
+from marl_rail._compile.jit import hot_kernel
 from marl_rail.cores import Job, core_count
-from marl_rail.sim.jit import hot_kernel
 from marl_rail.sim.tables import Array
 
 EPISODES_WORTH_A_THREAD = 256  # fewer are done before another thread has woken
@@ -30,21 +28,11 @@ SHORT_PAUSE = 0.001  # seconds between steps; a caller that takes longer may nee
 _steps, _last_end = np.zeros(1, np.int64), np.zeros(1)
 
 
-@intrinsic
-def _look(typing: Any, counter: Any) -> Any:
-    """A read that the compiler may not move out of a loop."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(context.make_array(counter)(context, builder, arguments[0]).data, "monotonic", 8)
-
-    return types.int64(counter), emit
-
-
 @hot_kernel
 def _stay_awake(counter: Array, until: int) -> None:
     grace = GRACE_LOOKS
     for _ in range(MOST_LOOKS):
-        grace -= _look(counter) >= until
+        grace -= read_afresh(counter) >= until
         if not grace:
             return
 

@@ -15,10 +15,11 @@ from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.report.cycles import Operation, cycle_summary, operation_of
-from marl_rail.sim.simulation import Result, Simulation
+from marl_rail.sim.result import Result
+from marl_rail.sim.rulebooks import rail_of, rulebook_of
+from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.start import TEST_START
-from marl_rail.sim.state import log_words
-from marl_rail.sim.tables import rail_of
+from marl_rail.sim.state import PASSAGE_WORDS, state_words
 
 EPISODES_AT_ONCE, WORDS_AT_ONCE = 200, 25_000_000
 SHARES_PER_CORE = 4
@@ -56,10 +57,6 @@ class Played(NamedTuple):
     settings: dict[str, Any]  # as they were where it ran
 
 
-def usual_episodes(railway: Railway) -> int:
-    return 4 if railway.cyclic else 1000 if railway.random_starts else 100 if railway.family else 10
-
-
 def play(
     policy: Policy, episodes: Sequence[Episode], safety: bool, split: int = TEST_START, logged: bool = False
 ) -> list[Simulation]:
@@ -93,7 +90,9 @@ def _judge(
     name: str, policy: Policy, episodes: Sequence[Episode], safety: bool, examples: Examples, cluster: Cluster | None
 ) -> Summary:
     railway, played = episodes[0].railway, list[Played]()
-    at_once = int(np.clip(WORDS_AT_ONCE // log_words(rail_of(railway)), core_count(), EPISODES_AT_ONCE))
+    rail = rail_of(railway)
+    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves()
+    at_once = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):
         at_once = min(at_once, math.ceil(len(episodes) / (SHARES_PER_CORE * cluster.cores)))
@@ -106,8 +105,8 @@ def _judge(
                 examples.deadlock = part.deadlock, name
             played.append(part._replace(deadlock=None))
             bar.update(len(part.results))
-    summary = summarise([result for part in played for result in part.results], railway.measure)
-    if railway.cyclic:
+    summary = summarise([result for part in played for result in part.results], rail.measure)
+    if "cycles" in rail.views:
         summary |= cycle_summary(railway, [operation for part in played for operation in part.operations])
     return summary | {
         "seconds": watch.seconds if cluster else sum(part.seconds for part in played),
@@ -118,13 +117,13 @@ def _judge(
 
 def _play_share(policy: Policy, safety: bool, share: Share) -> Played:
     railway = share.episodes[0].railway
+    cycles = "cycles" in rulebook_of(railway).views
     with stopwatch() as watch:
-        logged = railway.cyclic or (share.shown and not railway.timetabled)
-        simulations = play(policy, share.episodes, safety, logged=logged)
+        simulations = play(policy, share.episodes, safety, logged=cycles or share.shown)
         results = [each.result() for each in simulations]
     return Played(
         results,
-        operations=[operation_of(each) for each in simulations if railway.cyclic],
+        operations=[operation_of(each) for each in simulations if cycles],
         first=simulations[0] if share.shown else None,
         deadlock=next((each for each, result in zip(simulations, results, strict=True) if result.deadlocked), None),
         seconds=watch.seconds,

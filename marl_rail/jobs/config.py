@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -19,7 +19,7 @@ from marl_rail.planners.mcts import MCTS, MCTSOptions
 from marl_rail.planners.optimum import Optimum
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.search import Search, SearchOptions
+from marl_rail.planners.search.planner import Search, SearchOptions
 from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.railway.model import Railway, Rules
 from marl_rail.report.page import FIGURE_FORMATS
@@ -67,19 +67,15 @@ class JobConfig:
 
     def policies(self, names: list[str], railway: Railway) -> dict[str, Policy]:
         seconds = USUAL_SECONDS if self.seconds is None else self.seconds
-        opening = (
-            load_policy("line")
-            if railway.is_line and self.search.warm_start and {"search", "exact"} & set(names)
-            else None
-        )
+        opening = load_policy("line") if self.search.warm_start and {"search", "exact"} & set(names) else None
         built_in: dict[str, Policy] = {
             **RULES,
             **LINE_RULES,
             "tah_fp": TravelAdvance(FIXED_PRIORITY, seconds),
             "tah_cf": TravelAdvance(CRITICAL_FIRST, seconds),
-            "mcts": MCTS(self._tree_search(railway)),
+            "mcts": MCTS(self.mcts, self.seconds),
             "search": Search(self.search, seconds, opening),
-            "exact": Exact(seconds, opening) if railway.timetabled else Optimum(seconds),
+            "exact": Exact(seconds, opening) if railway.kind not in Optimum.kinds else Optimum(seconds),
         }
         policies = {}
         for name in names:
@@ -94,13 +90,6 @@ class JobConfig:
             except InputError as error:
                 raise InputError(f"policy={name}: {error}") from None
         return policies
-
-    def _tree_search(self, railway: Railway) -> MCTSOptions:
-        """On a line, `seconds` is shared out among the moves, unless MCTS has a budget of its own."""
-        legs = railway.leg_count
-        if self.seconds is None or not railway.is_line or self.mcts.iterations or self.mcts.seconds is not None:
-            return self.mcts
-        return replace(self.mcts, seconds=self.seconds / legs)
 
     def cluster(self) -> Cluster | None:
         return Cluster(self.ray, self.plugins) if self.ray else None

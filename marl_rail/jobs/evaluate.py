@@ -8,12 +8,13 @@ from typing import Any
 from marl_rail.errors import require
 from marl_rail.formats.results import write_results
 from marl_rail.formats.sheets import tables_in
-from marl_rail.jobs.comparison import Episode, Examples, Summary, compare, usual_episodes
+from marl_rail.jobs.circuit_sweep import check_sweep, sweep
+from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
 from marl_rail.jobs.config import JobConfig
-from marl_rail.jobs.fleet import check_sweep, sweep
 from marl_rail.jobs.reporting import report_comparison
 from marl_rail.report.circuits import sweep_table
 from marl_rail.report.comparison import print_comparison, print_table
+from marl_rail.sim.rulebooks import rulebook_of
 
 
 @dataclass
@@ -50,7 +51,9 @@ def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
 def _episodes(config: EvaluateConfig) -> list[Episode]:
     if config.timetables is None:
         railway = config.railway(state=config.state)
-        seeds = config.episode_seeds(usual_episodes(railway) if config.episodes is None else config.episodes)
+        seeds = config.episode_seeds(
+            rulebook_of(railway).test_episodes(railway) if config.episodes is None else config.episodes
+        )
         return [Episode(railway, seed) for seed in seeds]
     require(config.timetable is None, "give timetable= or timetables=, not both")
     folder = Path(config.timetables).expanduser()

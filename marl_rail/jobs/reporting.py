@@ -1,6 +1,6 @@
 """Put together what each command shows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from marl_rail.report.charts import Chart, Panels
 from marl_rail.report.comparison import Summaries, comparison_rows
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.deadlock import deadlock_chart
-from marl_rail.report.delays import delay_charts, utilisation_charts
+from marl_rail.report.delays import lateness_charts, lost_step_charts, utilisation_charts
 from marl_rail.report.diagram import time_distance
 from marl_rail.report.page import Grid, Part, Report
 from marl_rail.report.replay import replay_of
@@ -30,18 +30,22 @@ CHANNELS = {
 
 def episode_parts(folder: Path, simulation: Simulation) -> list[Part]:
     """Also write the episode's logs."""
-    railway, with_closures = simulation.railway, stays_of(simulation)
+    with_closures = stays_of(simulation)
     stays = with_closures[simulation.rail.services["is_closure"][with_closures["train"]] == 0]
     period = shown_period(simulation, stays)
     stays = within(stays, period)
     write_logs(folder, simulation, stays)
     if not len(stays):
         return []
-    replay = replay_of(simulation, stays, period)
-    if railway.cyclic:
-        return [*circuits.train_graphs(simulation, stays, period), replay]
-    diagram = [time_distance(simulation, with_closures, period)] if railway.is_line else []
-    return [*diagram, replay, *delay_charts(simulation, stays), *utilisation_charts(simulation, stays, period)]
+    views: dict[str, Callable[[], Sequence[Part]]] = {
+        "time_distance": lambda: [time_distance(simulation, with_closures, period)],
+        "train_graphs": lambda: circuits.train_graphs(simulation, stays, period),
+        "replay": lambda: [replay_of(simulation, stays, period)],
+        "lateness": lambda: lateness_charts(simulation, stays),
+        "lost_steps": lambda: lost_step_charts(simulation),
+        "utilisation": lambda: utilisation_charts(simulation, stays, period),
+    }
+    return [part for view in simulation.rail.views if view in views for part in views[view]()]
 
 
 def report_comparison(
@@ -58,7 +62,7 @@ def report_comparison(
     about = f"{summaries[name]['episodes']} episodes each. The pictures show the first, under {name}."
     report = Report(Path(simulation.railway.name).resolve().name, [about])
     report.parts += [Grid("Policies", *comparison_rows(summaries)), *curves, *comparison_charts(summaries)]
-    if simulation.railway.cyclic:
+    if "cycles" in simulation.rail.views:
         from marl_rail.formats.workbooks import write_workbook  # openpyxl is slow to import
 
         tables = [
@@ -73,7 +77,7 @@ def report_comparison(
     if examples.deadlock:
         report.parts.append(deadlock_chart(*examples.deadlock))
     report.parts += episode_parts(folder, simulation)
-    if isinstance(policy, TrainedPolicy) or not simulation.railway.timetabled:
+    if isinstance(policy, TrainedPolicy) or "image" in simulation.rail.views:
         report.parts += _observation(Simulation(simulation.railway, simulation.seed, split=simulation.split), policy)
     report.write(folder, figures)
 

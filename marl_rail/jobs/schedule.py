@@ -13,13 +13,15 @@ from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.reporting import episode_parts
 from marl_rail.jobs.rescheduling import dispatch
 from marl_rail.jobs.stopwatch import stopwatch
+from marl_rail.planners.search.planner import Planner
 from marl_rail.railway.model import Railway
 from marl_rail.railway.situation import Past, Situation
 from marl_rail.report.changes import Change, changes, conflicts
 from marl_rail.report.comparison import bound_text
 from marl_rail.report.deadlock import deadlock_chart
 from marl_rail.report.page import Report
-from marl_rail.sim.simulation import Result, Simulation
+from marl_rail.sim.result import Result
+from marl_rail.sim.simulation import Simulation
 
 MOST_SHOWN = 5
 
@@ -38,10 +40,7 @@ class ScheduleConfig(JobConfig):
 def schedule(config: ScheduleConfig) -> Result:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
     railway = config.railway(shift=0)
-    require(
-        railway.is_line,
-        f"env={config.env} has no timetable; schedule needs a line" + ". For circuits, use evaluate" * railway.cyclic,
-    )
+    require(railway.kind in Planner.kinds, f"env={config.env} has no timetable; schedule needs a line, so use evaluate")
     require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
     with reading(config.dates, config.encoding):
         past = read_state(Path(config.state).expanduser(), railway) if config.state else Past()

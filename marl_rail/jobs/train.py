@@ -12,7 +12,7 @@ from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from marl_rail.formats.environment import bundled_names
 from marl_rail.formats.files import write_atomically
 from marl_rail.formats.results import write_results
-from marl_rail.jobs.comparison import Episode, Examples, Summary, compare, usual_episodes
+from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
 from marl_rail.jobs.config import EPISODES_PER_SEED, JobConfig
 from marl_rail.jobs.reporting import report_comparison
 from marl_rail.jobs.training_loop import Budget, TrainingLoop
@@ -23,9 +23,12 @@ from marl_rail.report import still
 from marl_rail.report.comparison import print_comparison
 from marl_rail.report.curves import learning_curves
 from marl_rail.report.tracking import Tracker, WandbOptions
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import rulebook_of
 
 CONFIG_FORMAT = 1
-USUAL_RIVALS, CIRCUIT_RIVALS = ["mcts", "safe", "greedy", "random"], ["first_come", "mcts", "random"]
+USUAL_RIVALS = list(Rail.baselines)
+RARE = 0.02
 LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
 
 
@@ -65,7 +68,7 @@ def train(config: TrainConfig) -> dict[str, Summary]:
     require(not unknown, f"algo={config.algo['name']} has no option {', '.join(sorted(unknown))}")
     algo_options = algo.options(**config.algo)
     rivals = config.policies(
-        CIRCUIT_RIVALS if railway.cyclic and config.compare == USUAL_RIVALS else config.compare, railway
+        list(rulebook_of(railway).baselines) if config.compare == USUAL_RIVALS else config.compare, railway
     )
     checkpoint = _starting_point(
         config,
@@ -94,7 +97,7 @@ def train(config: TrainConfig) -> dict[str, Summary]:
     with Tracker(folder, config.wandb, settings, checkpoint.steps, _earlier_run(config)) as tracker:
         write_atomically(folder / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
         checkpoint = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker).run()
-        seeds = config.episode_seeds(config.episodes or usual_episodes(railway))
+        seeds = config.episode_seeds(config.episodes or rulebook_of(railway).test_episodes(railway))
         policies, examples = {"trained": algo.policy(checkpoint), **rivals}, Examples()
         summaries = compare(policies, [Episode(railway, seed) for seed in seeds], config.safety, examples, task.cluster)
         write_results(folder, summaries, env=config.env, seed=config.seed)
@@ -102,8 +105,8 @@ def train(config: TrainConfig) -> dict[str, Summary]:
         report_comparison(folder, policies, summaries, examples, config.figures, curves)
         tracker.log_outcome(summaries, still.save(folder / "learning_curve.png", curves), folder / FILE_NAME)
     print_comparison(summaries, config.env)
-    if railway.is_line and not config.safety and summaries["trained"]["success_rate"] < 1:
-        print("One wrong move in thousands deadlocks a busy line. safety=true rules that out.")
+    if summaries["trained"]["deadlock_rate"] > RARE:
+        print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
     return summaries
 

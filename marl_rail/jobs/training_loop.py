@@ -12,19 +12,16 @@ from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
 from marl_rail.interrupts import deferring_interrupts
-from marl_rail.jobs.comparison import Episode, play, summarise, usual_episodes
+from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task, TrainedPolicy
 from marl_rail.report.tracking import Tracker
+from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.sim.start import TRAINING_START
 
 LOGS, VALIDATIONS = 100, 20  # in a whole run
 CHECKPOINT_SECONDS = 15
 LARGEST_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
-MOST_DECISIONS_PER_LEG = 3
-VALIDATION_EPISODES = {"mean_delay": 8, "mean_steps": 1000, "waiting_per_day": 32}
-VALIDATION_DAYS = 30
-DRAWN_VALIDATION_EPISODES = 200  # where each has a layout of its own, and takes far longer
 
 
 class Budget(NamedTuple):
@@ -97,18 +94,13 @@ class TrainingLoop:
         bar.update(int(LOGS * progress) - bar.n)
 
     def _validate(self, weights: Tensors) -> dict[str, float]:
-        started, railway = self._seconds(), self.task.railway
+        started, rulebook = self._seconds(), rulebook_of(self.task.railway)
         candidate = replace(self.checkpoint, weights=weights)
-        if railway.cyclic:
-            railway = replace(railway, rules=replace(railway.rules, days=min(railway.rules.days, VALIDATION_DAYS)))
-        count = VALIDATION_EPISODES[railway.measure]
-        if railway.family or not (railway.timetabled or railway.random_starts):
-            count = min(usual_episodes(railway), DRAWN_VALIDATION_EPISODES)
+        railway, count = rulebook.validation(self.task.railway)
         episodes = [Episode(railway, EVALUATION_SEEDS + k) for k in range(count)]
         episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines] or episodes
-        policy, measure = self.policy_of(candidate), railway.measure
-        if railway.is_line:
-            policy.most_decisions = 1000 + MOST_DECISIONS_PER_LEG * railway.leg_count
+        policy, measure = self.policy_of(candidate), rulebook.measure
+        policy.most_decisions = rulebook.most_decisions(railway) or math.inf
         simulations = play(policy, episodes, self.task.safety, TRAINING_START)
         summary = summarise([simulation.result() for simulation in simulations], measure)
         merit = (summary["success_rate"], -(summary[measure] or 0), -sum(summary["unfinished_trains"].values()))

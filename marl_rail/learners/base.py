@@ -12,12 +12,14 @@ from marl_rail.cluster import Cluster
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.lookup import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
+from marl_rail.learners.classic.table_policy import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.local import LocalObservation
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.simulation import SEEDS, Result, Simulation
+from marl_rail.sim.result import Result
+from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.start import TRAINING_START
 from marl_rail.sim.tables import Array
 
@@ -48,7 +50,7 @@ class Task:
         return replace(self.railway, rules=replace(self.railway.rules, shift=0))
 
     def local_observation(self, algo: str) -> LocalObservation:
-        require(self.railway.is_line, f"algo={algo} needs a line with a timetable, such as env=line60")
+        require_kind(self.railway, ("timetable",), f"algo={algo}")
         if not can_tabulate(self.observation):
             raise InputError(f"algo={algo} needs obs=local, with at most {LARGEST_TABLE} states")
         return self.observation
@@ -176,7 +178,7 @@ class TrainedPolicy(Policy):
 class LinePolicy(TrainedPolicy):
     """Moves with a chance that depends on the local observation."""
 
-    lines_only = True
+    kinds = ("timetable",)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)

@@ -18,7 +18,8 @@ from marl_rail.learners.exploring import ClusterExplorer, Explorer
 from marl_rail.learners.replay import Replay, Sample
 from marl_rail.models.q_network import QNetwork, best_allowed
 from marl_rail.models.tensors import arrays, load, load_moments, moments, part, seeded
-from marl_rail.sim.state import DEADLOCK, SOLVED, TIMED_OUT, WAIT
+from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.state import DEADLOCK, WAIT
 from marl_rail.sim.tables import Array
 
 REPLAY_BYTES = 400_000_000
@@ -95,8 +96,7 @@ class DQN(Learner):
         )
         costs_only = task.railway.rules.reward == "delay"
         capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape)))
-        # On circuits a wait gives way to one train, so it cannot go on for ever.
-        may_stall = costs_only and not task.railway.cyclic
+        may_stall = costs_only and rulebook_of(task.railway).may_stall
         self.replay = Replay(task.observation, options.envs, capacity, options.wait_cost * may_stall, options.central)
         self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
         usual_gamma = 0.8 if costs_only else 0.98
@@ -120,7 +120,7 @@ class DQN(Learner):
         step = self.explorer.step(self.online, self.epsilon, self.task.level(progress))
         self.replay.add(step)
         outcomes = step.outcomes[step.outcomes > 0].tolist()
-        success = TIMED_OUT if self.task.railway.cyclic else SOLVED
+        success = rulebook_of(self.task.railway).success
         self.tally.update(episodes=len(outcomes), solved=outcomes.count(success), deadlocks=outcomes.count(DEADLOCK))
 
     def _update(self, learning_rate: float) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from marl_rail.cores import on_all_cores
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import EpisodeTally, Learner, Task, require_shape
-from marl_rail.sim.simulation import Result, Simulation
+from marl_rail.sim.result import Result
+from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
 FAILURE = 1e6  # worse than any delay

@@ -10,15 +10,15 @@ from marl_rail.errors import InputError, require_one_of
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from marl_rail.learners.base import Learner, Task, TrainedPolicy
 
-# A module of this package -> X, where it defines X, XOptions and XPolicy.
+# A name -> (module, X), where it defines X, XOptions and XPolicy.
 _CLASSES = {
-    "dqn": "DQN",
-    "imitation": "Imitation",
-    "actor_critic": "ActorCritic",
-    "q_table": "QTable",
-    "sarsa": "Sarsa",
-    "policy_search": "PolicySearch",
-    "dispatcher": "Dispatcher",
+    "dqn": ("dqn", "DQN"),
+    "imitation": ("imitation.learner", "Imitation"),
+    "actor_critic": ("actor_critic", "ActorCritic"),
+    "q_table": ("classic.q_table", "QTable"),
+    "sarsa": ("classic.sarsa", "Sarsa"),
+    "policy_search": ("classic.policy_search", "PolicySearch"),
+    "dispatcher": ("dispatcher.learner", "Dispatcher"),
 }
 
 
@@ -34,8 +34,8 @@ def algorithm_names() -> list[str]:
 
 def algorithm(name: str) -> Algorithm:
     require_one_of("algo", name, _CLASSES)
-    module = importlib.import_module(f"{__package__}.{name}")
-    return Algorithm(*(getattr(module, _CLASSES[name] + part) for part in ("", "Options", "Policy")))
+    module = importlib.import_module(f"{__package__}.{_CLASSES[name][0]}")
+    return Algorithm(*(getattr(module, _CLASSES[name][1] + part) for part in ("", "Options", "Policy")))
 
 
 def model_names() -> list[str]:

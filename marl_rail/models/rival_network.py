@@ -1,4 +1,4 @@
-"""Fits the dispatcher's network. learners/giving_way.py runs the same weights inside the kernel."""
+"""Fits the dispatcher's network. learners/dispatcher/rival_scoring.py runs the same weights inside the kernel."""
 
 import numpy as np
 import torch

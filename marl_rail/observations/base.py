@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Box
 
+from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.railway.model import Railway
-from marl_rail.sim.jit import inline
+from marl_rail.sim import rail_of
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
-from marl_rail.sim.tables import Array, Rail, rail_of
+from marl_rail.sim.tables import Array
 
 NO_SCRATCH = np.zeros(0, np.int64)  # observations only read the state
 
@@ -42,12 +44,6 @@ class Observation:
     def __init__(self, railway: Railway) -> None:
         self.railway = railway
         self.rail = rail_of(railway)
-        # Indexed by train where there are itineraries, and by destination otherwise.
-        self.goals = (
-            self.rail.legs["place"][self.rail.services["last_leg"]]
-            if railway.timetabled
-            else self.rail.distance.argmin(1)
-        )
 
     def observe(self, snapshot: Snapshot, train: int) -> Array:
         """What the train with this number sees."""
@@ -84,7 +80,7 @@ class Observation:
         return Snapshot(
             now=int(state.clock["now"][0]),
             place=trains["place"],
-            goal=self.goals if self.railway.timetabled else self.goals[trains["destination"]],
+            goal=self.rail.goals[trains["destination"]],
             ready=trains["ready"],
             on_railway=trains["status"] == ON_RAILWAY,
             arrived=trains["status"] == ARRIVED,
@@ -93,8 +89,8 @@ class Observation:
 
 
 @inline
-def goal_of(rail: Rail, state: State, goals: Array, train: int) -> int:
-    return int(goals[train if rail.rules[0].timetabled else state.trains[train].destination])
+def goal_of(rail: Rail, state: State, train: int) -> int:
+    return int(rail.goals[state.trains[train].destination])
 
 
 @inline

@@ -1,12 +1,13 @@
 """Flatland's global view of the trains, as Lövétei et al. read it."""
 
+from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require
 from marl_rail.observations.base import NO_SCRATCH, blank
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
-from marl_rail.railway.model import NONE, Cell, Railway
-from marl_rail.sim.jit import inline, kernel
+from marl_rail.railway.model import Cell, Railway
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import Array
 
 OWN, OTHERS, BREAKDOWN, SPEED, READY = range(5)
 
@@ -34,9 +35,7 @@ def _draw_running(rail: Rail, state: State, train: int, corner: Cell, image: Arr
     own, cell, now = state.trains[train], cell_of(rail, state, train), state.clock[0].now
     if own.status == ON_RAILWAY:
         mark(image, BREAKDOWN, corner, cell, max(0, own.broken_until - now) / rail.rules[0].breakdown_max)
-        routed = rail.places[own.place].duration * rail.services[train].pace
-        duration = routed if own.leg == NONE else rail.legs[own.leg].duration
-        mark(image, SPEED, corner, cell, 1 / max(1, duration))
+        mark(image, SPEED, corner, cell, 1 / max(1, rail.least_stay(state, train)))
     elif own.status == NOT_STARTED and own.ready <= now:
         mark(image, READY, corner, cell, 1.0)
 

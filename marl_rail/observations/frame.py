@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from marl_rail._compile.jit import inline
 from marl_rail.errors import require_whole
 from marl_rail.observations.base import Observation
 from marl_rail.railway.model import Cell, Railway
-from marl_rail.sim.jit import inline
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import NOT_STARTED, State
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import Array
 
 LARGEST_DEFAULT = (9, 24)
 

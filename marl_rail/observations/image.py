@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from marl_rail._compile.jit import inline, kernel
 from marl_rail.observations.base import NO_SCRATCH, blank, goal_of, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import STEPS, Cell, Railway
-from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import ON_RAILWAY, open_state
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import Array
 
 WALLS, OWN, GOAL, SAME, OPPOSING = CHANNELS = range(5)
 
@@ -24,7 +25,7 @@ class ImageObservation(FramedObservation):
         self.walls[tuple(zip(*railway.layout.track_cells, strict=True))] = 0
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.goals, self.walls, out)
+        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.walls, out)
 
 
 @inline
@@ -36,9 +37,7 @@ def _draw_walls(image: Array, walls: Array, corner: Cell) -> None:
 
 
 @kernel
-def _fill(
-    rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, goals: Array, walls: Array, out: Array
-) -> None:
+def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, walls: Array, out: Array) -> None:
     for k in range(len(trains)):
         state, train, image = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
         cell = cell_of(rail, state, train)
@@ -49,7 +48,7 @@ def _fill(
             if rail.places[state.trains[train].place].reverse >> heading & 1:
                 mark(image, WALLS, corner, (cell[0] + STEPS[heading][0], cell[1] + STEPS[heading][1]), 1.0)
         mark(image, OWN, corner, cell, 1.0)
-        goal = rail.places[goal_of(rail, state, goals, train)]
+        goal = rail.places[goal_of(rail, state, train)]
         goal_row = min(max(goal.row - corner[0], 0), image.shape[1] - 1)
         image[GOAL, goal_row, min(max(goal.column - corner[1], 0), image.shape[2] - 1)] = 1
         for other in range(len(state.trains)):

@@ -3,13 +3,14 @@
 import numpy as np
 from gymnasium.spaces import Box
 
+from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require_share, require_whole
 from marl_rail.observations.base import NO_SCRATCH, Observation
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.jit import inline, inner, kernel
-from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
-from marl_rail.sim.tables import NEVER, Array, Rail
-from marl_rail.sim.track import is_free, next_leg, route_step, time_via, tracks_of
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.state import ON_RAILWAY, State, open_state
+from marl_rail.sim.tables import Array
+from marl_rail.sim.track import is_free, tracks_of
 
 PAPER_PRIORITIES = 3
 Window = tuple[int, int, int, float, float]  # behind, ahead, levels, converging, diverging
@@ -70,21 +71,10 @@ def _status(rail: Rail, state: State, place: int, is_ahead: bool, window: Window
     return levels - 1 - min(levels - 1, int(room + 1e-9))
 
 
-@inline
-def _along_shortest_route(rail: Rail, place: int, destination: int) -> int:
-    chosen, shortest = NONE, NEVER
-    if rail.distance[destination, place]:
-        for action in range(1, rail.rules[0].actions):
-            successor = route_step(rail, place, destination, action)
-            if successor != NONE and time_via(rail, destination, successor) < shortest:
-                chosen, shortest = successor, time_via(rail, destination, successor)
-    return chosen
-
-
 @inner
 def write_local(rail: Rail, state: State, train: int, window: Window, out: Array) -> None:
     behind, ahead = window[0], window[1]
-    own, timetabled = state.trains[train], rail.rules[0].timetabled
+    own = state.trains[train]
     for k in range(behind + 1 + ahead):
         out[k] = 0
     out[behind + 1 + ahead] = rail.services[train].priority
@@ -97,17 +87,12 @@ def write_local(rail: Rail, state: State, train: int, window: Window, out: Array
             if place == NONE:
                 break
             out[behind - 1 - k] = _status(rail, state, place, False, window)
-    place, leg = own.place, next_leg(rail, state, train) if timetabled else NONE
+    waypoint = rail.next_waypoint(state, train)
     for k in range(ahead):
-        if timetabled:
-            if leg == NONE:
-                break
-            place, leg = rail.legs[leg].place, rail.legs[leg].next
-        elif k or own.status != NOT_STARTED:
-            place = _along_shortest_route(rail, place, own.destination)
-            if place == NONE:
-                break
-        out[behind + 1 + k] = _status(rail, state, place, True, window)
+        if waypoint == NONE:
+            break
+        out[behind + 1 + k] = _status(rail, state, rail.place_at(waypoint), True, window)
+        waypoint = rail.waypoint_after(state, train, waypoint)
 
 
 @inline

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require
 from marl_rail.observations.base import NO_SCRATCH, Observation, blank
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.state import NOT_STARTED, State, open_state
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import Array
 
 SEGMENT = 0  # the place in dispute, as a number
 OWN, RIVAL = 1, 7  # each is followed by the six figures below
@@ -26,7 +28,7 @@ class MeetObservation(Observation):
     """
 
     def __init__(self, railway: Railway, fleet: list[int] | None = None, places: int | None = None) -> None:
-        require(railway.operations, f"obs=meet needs circuits, such as env=circuits, and {railway.name} has none")
+        require_kind(railway, ("circuits",), "obs=meet")
         super().__init__(railway)
         circuits = railway.operations.circuits if railway.operations else ()
         self.fleet, self.places = [circuit.trains for circuit in circuits], len(railway.layout.places)

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail.errors import require
+from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.observations.base import NO_SCRATCH, Observation, blank, same_direction
-from marl_rail.observations.outlook import HORIZON, Outlook, look_ahead, new_outlook, run_freely
+from marl_rail.observations.track_ahead import HORIZON, TrackAhead, look_ahead, new_track_ahead, run_freely
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.jit import inline, inner, kernel
-from marl_rail.sim.scores import earliest_finish
+from marl_rail.sim.forecast import earliest_finish
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State, open_state
-from marl_rail.sim.tables import NEVER, Array, Rail
-from marl_rail.sim.track import opens_at, route_step, target_of, time_to_go, time_via
+from marl_rail.sim.tables import NEVER, Array
+from marl_rail.sim.track import opens_at, route_step, time_to_go, time_via
 
 SHOWN, CONSIDERED = 6, 12  # trains, with the observer
 
@@ -45,13 +46,13 @@ class RoutesObservation(Observation):
     """
 
     def __init__(self, railway: Railway) -> None:
-        require(not railway.timetabled, "obs=routes is for trains that choose their route; on a line use obs=traffic")
+        require_kind(railway, ("routing",), "obs=routes")
         super().__init__(railway)
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
 
-    def workspace(self) -> tuple[Scene, Outlook]:
+    def workspace(self) -> tuple[Scene, TrackAhead]:
         arrays = (np.zeros(size, np.int64) for size in (*[CONSIDERED + 1] * 3, len(self.rail.resources)))
-        return Scene(*arrays), new_outlook(self.rail, CONSIDERED)
+        return Scene(*arrays), new_track_ahead(self.rail, CONSIDERED)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rail, memory, NO_SCRATCH, episodes, trains, *self.workspace(), out)
@@ -75,13 +76,13 @@ def _insert(scene: Scene, count: int, most: int, train: int, rank: int) -> int:
 
 
 @inline
-def _look(rail: Rail, state: State, scene: Scene, outlook: Outlook, slot: int, place: int) -> None:
+def _look(rail: Rail, state: State, scene: Scene, view: TrackAhead, slot: int, place: int) -> None:
     scene.places[slot] = place
-    look_ahead(rail, outlook, slot, place, state.trains[scene.trains[slot]].destination)
+    look_ahead(rail, view, slot, place, state.trains[scene.trains[slot]].destination)
 
 
 @inner
-def _choose_trains(rail: Rail, state: State, train: int, scene: Scene, outlook: Outlook) -> int:
+def _choose_trains(rail: Rail, state: State, train: int, scene: Scene, view: TrackAhead) -> int:
     """Of the nearest in the drawing, those that the observer can meet soonest. Return how many are shown."""
     here, count = rail.places[state.trains[train].place], 1
     scene.trains[0] = train
@@ -92,17 +93,17 @@ def _choose_trains(rail: Rail, state: State, train: int, scene: Scene, outlook: 
                 scene, count, CONSIDERED, other, abs(here.row - there.row) + abs(here.column - there.column)
             )
     if count > SHOWN:
-        _look(rail, state, scene, outlook, 0, state.trains[train].place)
+        _look(rail, state, scene, view, 0, state.trains[train].place)
         considered, count = count, 1
         for slot in range(1, considered):
             other, soonest = scene.trains[slot], 2 * HORIZON
-            look_ahead(rail, outlook, 1, state.trains[other].place, state.trains[other].destination)
+            look_ahead(rail, view, 1, state.trains[other].place, state.trains[other].destination)
             for resource in range(len(rail.resources)):
-                if outlook.share[0, resource] and outlook.share[1, resource]:
-                    soonest = min(soonest, outlook.steps[0, resource] + outlook.steps[1, resource])
+                if view.share[0, resource] and view.share[1, resource]:
+                    soonest = min(soonest, view.steps[0, resource] + view.steps[1, resource])
             count = _insert(scene, count, SHOWN, other, soonest)
     for slot in range(1, count):
-        _look(rail, state, scene, outlook, slot, state.trains[scene.trains[slot]].place)
+        _look(rail, state, scene, view, slot, state.trains[scene.trains[slot]].place)
     return count
 
 
@@ -128,23 +129,23 @@ def _ready_in(rail: Rail, state: State, scene: Scene, slot: int, action: int) ->
 
 
 @inner
-def _describe_routes(rail: Rail, scene: Scene, outlook: Outlook, one: int, other: int, ahead: int, out: Array) -> None:
+def _describe_routes(rail: Rail, scene: Scene, view: TrackAhead, one: int, other: int, ahead: int, out: Array) -> None:
     """The routes of `one` against the place and the routes of `other`, which sets off `ahead` ticks sooner."""
     there = rail.places[scene.places[other]].resource
-    if outlook.share[one, there]:
-        out[THROUGH] = outlook.share[one, there] / rail.resources[there].tracks
-        out[NEAR], out[VIA] = 1 - _soft(outlook.steps[one, there] - 1, 3), 1 - _soft(outlook.detour[one, there], 1)
-        out[HEAD_ON] = outlook.way[one, there] != outlook.way[other, there]
+    if view.share[one, there]:
+        out[THROUGH] = view.share[one, there] / rail.resources[there].tracks
+        out[NEAR], out[VIA] = 1 - _soft(view.steps[one, there] - 1, 3), 1 - _soft(view.detour[one, there], 1)
+        out[HEAD_ON] = view.way[one, there] != view.way[other, there]
     meet, lead, clash = NEVER, 0, NEVER
     for resource in range(len(rail.resources)):
-        both = outlook.share[one, resource] * outlook.share[other, resource] / rail.resources[resource].tracks
+        both = view.share[one, resource] * view.share[other, resource] / rail.resources[resource].tracks
         if both:
-            out[ALONG if outlook.way[one, resource] == outlook.way[other, resource] else AGAINST] += both
-            gap = outlook.steps[other, resource] - outlook.steps[one, resource] - ahead
-            if outlook.detour[one, resource] == 0 and outlook.detour[other, resource] == 0:
+            out[ALONG if view.way[one, resource] == view.way[other, resource] else AGAINST] += both
+            gap = view.steps[other, resource] - view.steps[one, resource] - ahead
+            if view.detour[one, resource] == 0 and view.detour[other, resource] == 0:
                 clash = min(clash, abs(gap))
-                if outlook.steps[one, resource] < meet:
-                    meet, lead = outlook.steps[one, resource], gap
+                if view.steps[one, resource] < meet:
+                    meet, lead = view.steps[one, resource], gap
     out[ALONG], out[AGAINST] = _soft(out[ALONG], 3), _soft(out[AGAINST], 3)
     if meet != NEVER:
         out[MEET], out[CLASH] = 1 - _soft(meet, 3), 1 - _soft(clash, 1)
@@ -153,34 +154,34 @@ def _describe_routes(rail: Rail, scene: Scene, outlook: Outlook, one: int, other
 
 @inner
 def _describe_freedom(
-    rail: Rail, scene: Scene, outlook: Outlook, count: int, one: int, destination: int, single: Array, pairs: Array
+    rail: Rail, scene: Scene, view: TrackAhead, count: int, one: int, destination: int, single: Array, pairs: Array
 ) -> None:
     """Where the train can get while the others stand still, and whose way it can get out of."""
     place, own = scene.places[one], rail.places[scene.places[one]].resource
-    reached, detour = run_freely(rail, outlook, scene.held, place, destination, NONE)
+    reached, detour = run_freely(rail, view, scene.held, place, destination, NONE)
     single[REACH], single[REFUGE] = _soft(reached - 1, 4), 1
     if detour != NONE:
         single[CLEAR], single[FREE_DETOUR] = 1, _soft(detour, 2)
     for k in range(reached):
-        resource, in_way = rail.places[outlook.walk[k]].resource, 0.0
+        resource, in_way = rail.places[view.walk[k]].resource, 0.0
         last_track = scene.held[resource] + (resource != own) >= rail.resources[resource].tracks
         for other in range(count):
             if other != one:
-                share = outlook.share[other, resource] * last_track
+                share = view.share[other, resource] * last_track
                 pairs[other, ASIDE] = max(pairs[other, ASIDE], 1 - share)
                 pairs[other, SIDINGS] += 0 < share < 0.99
-                if outlook.way[other, resource] != outlook.way[one, resource]:
+                if view.way[other, resource] != view.way[one, resource]:
                     in_way += share * share
         single[REFUGE] = min(single[REFUGE], _soft(in_way, 1))
         if k == 0:
             single[IN_WAY] = _soft(in_way, 1)
     for other in range(count):
         pairs[other, SIDINGS] = _soft(pairs[other, SIDINGS], 2)
-        pairs[other, STOPS] = outlook.stopped[rail.places[scene.places[other]].resource] == outlook.stamp[0]
+        pairs[other, STOPS] = view.stopped[rail.places[scene.places[other]].resource] == view.stamp[0]
     for other in range(count):
         if pairs[other, STOPS] and other != one and not single[CLEAR]:
             without = rail.places[scene.places[other]].resource
-            pairs[other, ALONE_STOPS] = run_freely(rail, outlook, scene.held, place, destination, without)[1] != NONE
+            pairs[other, ALONE_STOPS] = run_freely(rail, view, scene.held, place, destination, without)[1] != NONE
 
 
 @inline
@@ -196,7 +197,7 @@ def _opens_in(rail: Rail, state: State, place: int, destination: int) -> int:
 
 @inner
 def _describe_position(
-    rail: Rail, state: State, scene: Scene, outlook: Outlook, count: int, action: int, finish: int, out: Array
+    rail: Rail, state: State, scene: Scene, view: TrackAhead, count: int, action: int, finish: int, out: Array
 ) -> None:
     singles = out[GENERAL_SIZE:SINGLES_END].reshape(SHOWN, SINGLE_SIZE)
     pairs, clock = out[SINGLES_END:].reshape(SHOWN, SHOWN, PAIR_SIZE), state.clock[0]
@@ -210,22 +211,22 @@ def _describe_position(
         for due in state.due[: clock.due]:
             if one and due == train:
                 single[IS_DUE] = 1
-        _describe_freedom(rail, scene, outlook, count, one, destination, single, pairs[one])
+        _describe_freedom(rail, scene, view, count, one, destination, single, pairs[one])
         for other in range(count):
             if other != one:
                 ahead = ready_in - _ready_in(rail, state, scene, other, action)
-                _describe_routes(rail, scene, outlook, one, other, ahead, pairs[one, other])
+                _describe_routes(rail, scene, view, one, other, ahead, pairs[one, other])
 
 
 @inner
-def write_routes(rail: Rail, state: State, train: int, scene: Scene, outlook: Outlook, out: Array) -> None:
+def write_routes(rail: Rail, state: State, train: int, scene: Scene, view: TrackAhead, out: Array) -> None:
     own, clock, rules = state.trains[train], state.clock[0], rail.rules[0]
     blank(out)
     if own.status == ARRIVED:
         return
-    count, finish = _choose_trains(rail, state, train, scene, outlook), earliest_finish(rail, state)
+    count, finish = _choose_trains(rail, state, train, scene, view), earliest_finish(rail, state)
     for action in range(rules.actions):
-        place, row = own.place if action == WAIT else target_of(rail, state, train, action), out[action]
+        place, row = own.place if action == WAIT else rail.target_of(state, train, action), out[action]
         if place == NONE:
             continue
         for resource in range(len(scene.held)):
@@ -233,7 +234,7 @@ def write_routes(rail: Rail, state: State, train: int, scene: Scene, outlook: Ou
         scene.held[rail.places[own.place].resource] -= own.status == ON_RAILWAY
         row[OUTSIDE] = action == WAIT and own.status == NOT_STARTED
         scene.held[rail.places[place].resource] += not row[OUTSIDE]
-        _look(rail, state, scene, outlook, 0, place)
+        _look(rail, state, scene, view, 0, place)
         to_go = time_to_go(rail, state, train)
         lost = (
             rules.wait if action == WAIT else time_via(rail, own.destination, place) * rail.services[train].pace - to_go
@@ -243,12 +244,19 @@ def write_routes(rail: Rail, state: State, train: int, scene: Scene, outlook: Ou
         row[STILL_FOR] = min(1, max(0, clock.now - clock.busy_until) / rules.wait / STILL_SCALE)
         row[WAITED] = min(1, max(0, clock.now - own.ready) / rules.wait / WAITED_SCALE)
         _describe_crowd(rail, state, train, row)
-        _describe_position(rail, state, scene, outlook, count, action, finish, row)
+        _describe_position(rail, state, scene, view, count, action, finish, row)
 
 
 @kernel
 def _fill(
-    rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, scene: Scene, view: Outlook, out: Array
+    rail: Rail,
+    memory: Array,
+    scratch: Array,
+    episodes: Array,
+    trains: Array,
+    scene: Scene,
+    view: TrackAhead,
+    out: Array,
 ) -> None:
     for k in range(len(trains)):
         write_routes(rail, open_state(rail, memory[episodes[k]], scratch), trains[k], scene, view, out[k])

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail.errors import require, require_whole
+from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.errors import require_whole
 from marl_rail.observations.base import Observation, blank
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.berths import can_go_now
-from marl_rail.sim.jit import inline, inner, kernel
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, new_scratch, open_state
-from marl_rail.sim.tables import NEVER, Array, Rail, Record, record
+from marl_rail.sim.forecast import free_from, lateness, rival_claim, through_leg
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.safety.bookings import can_go_now
+from marl_rail.sim.state import ON_RAILWAY, State, new_scratch, open_state
+from marl_rail.sim.tables import NEVER, Array, Record, record
 from marl_rail.sim.track import free_tracks, is_free, next_leg, tracks_of
 
 LOOK_AHEAD = 10  # legs of each other train
@@ -45,7 +48,7 @@ class TrafficObservation(Observation):
 
     def __init__(self, railway: Railway, rivals: int = 4) -> None:
         super().__init__(railway)
-        require(railway.is_line, f"obs=traffic needs a line with a timetable, and {railway.name} is none")
+        require_kind(railway, ("timetable",), "obs=traffic")
         require_whole(1, 100, rivals=rivals)
         self.space = Box(0, 1, (rivals, FEATURES), np.float32)
 
@@ -66,15 +69,13 @@ def cost_of(features: Any) -> Any:
 @inline
 def _added_delay(rail: Rail, state: State, train: int, leg: int, entry: int, wait: int) -> int:
     """Over all departures, if the train enters the section `leg` not at `entry` but `wait` later."""
-    time, station = entry - state.trains[train].shift, rail.legs[rail.legs[leg].previous]
-    held = time + wait
-    delay = max(0, held - station.due) - max(0, time - station.due)
+    time, held, station = entry, entry + wait, rail.legs[leg].previous
+    delay = lateness(rail, state, train, station, held) - lateness(rail, state, train, station, time)
     for k in range(leg, rail.services[train].last_leg + 1):
-        step = rail.legs[k]
-        time, held = max(time + step.duration, step.earliest), max(held + step.duration, step.earliest)
+        time, held = through_leg(rail, state, train, k, time), through_leg(rail, state, train, k, held)
         if held == time:
             break
-        delay += max(0, held - step.due) - max(0, time - step.due)
+        delay += lateness(rail, state, train, k, held) - lateness(rail, state, train, k, time)
     return int(delay)
 
 
@@ -98,16 +99,10 @@ def _describe(rail: Rail, state: State, train: int, leg: int, entry: int, wait: 
 def _find_rivals(rail: Rail, state: State, train: int, section: int, until: int, rivals: Array) -> int:
     now, count = state.clock[0].now, 0
     for other in range(len(state.trains)):
-        own = state.trains[other]
-        if own.ready >= until or own.status == ARRIVED or other == train or rail.services[other].is_closure:
+        leg, time = rival_claim(rail, state, other, section, until, LOOK_AHEAD)
+        if leg == NONE or other == train or rail.services[other].is_closure:
             continue
-        leg, time, steps = next_leg(rail, state, other), max(own.ready, now), 0
-        while leg != NONE and time < until and steps < LOOK_AHEAD and rail.legs[leg].resource != section:
-            step = rail.legs[leg]
-            leg, time, steps = step.next, max(time + step.duration, step.earliest + own.shift), steps + 1
-        if leg == NONE or time >= until or steps == LOOK_AHEAD:
-            continue
-        if own.ready > now or can_go_now(rail, state, other):
+        if state.trains[other].ready > now or can_go_now(rail, state, other):
             slot, count = count, min(count + 1, len(rivals))
             while slot and rivals[slot - 1].arrival > time:
                 if slot < count:
@@ -124,7 +119,7 @@ def _other_track_opens(rail: Rail, state: State, section: int) -> int:
     for track in tracks_of(rail, section):
         holder = state.tracks[track].train
         if holder != NONE:
-            time = min(time, max(state.trains[holder].ready, state.clock[0].now) + rail.rules[0].headway)
+            time = min(time, free_from(state, holder) + rail.rules[0].headway)
         elif not is_free(state, track):
             time = min(time, state.tracks[track].free_at)
     return time

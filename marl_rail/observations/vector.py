@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from marl_rail._compile.jit import kernel
 from marl_rail.errors import require_whole
 from marl_rail.observations.base import NO_SCRATCH, Observation, blank, goal_of, same_direction
 from marl_rail.railway.model import Railway
-from marl_rail.sim.jit import kernel
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import ON_RAILWAY, open_state
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import Array
 
 OWN, GOAL, SAME, OPPOSING = MAPS = range(4)
 
@@ -32,16 +33,16 @@ class VectorObservation(Observation):
         return {"points": self.points} if self.railway.family else {}
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.goals, out.reshape(len(out), len(MAPS), -1))
+        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, out.reshape(len(out), len(MAPS), -1))
 
 
 @kernel
-def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, goals: Array, out: Array) -> None:
+def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array) -> None:
     for k in range(len(trains)):
         state, train, maps = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
         blank(maps)
         maps[OWN, rail.places[state.trains[train].place].point] = 1
-        maps[GOAL, rail.places[goal_of(rail, state, goals, train)].point] = 1
+        maps[GOAL, rail.places[goal_of(rail, state, train)].point] = 1
         for other in range(len(state.trains)):
             if other != train and state.trains[other].status == ON_RAILWAY:
                 place = rail.places[state.trains[other].place]

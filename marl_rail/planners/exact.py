@@ -13,9 +13,10 @@ import numpy as np
 
 from marl_rail.cores import core_count
 from marl_rail.errors import require
-from marl_rail.planners.plan import Problem, delay_of, unimpeded
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.search import Planner, Search, SearchOptions
+from marl_rail.planners.search.plan import Problem, delay_of, unimpeded
+from marl_rail.planners.search.planner import Planner, Search, SearchOptions
+from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import Railway
 from marl_rail.sim.tables import Array
 
@@ -76,7 +77,7 @@ def _without_idle_ends(problem: Problem, spans: Array) -> Array:
     """A train leaves its last station as soon as it may, which the solver need not do where it costs nothing."""
     last = problem.journeys["last"][problem.journeys["open"] <= problem.journeys["last"]]
     stays = problem.stays[last]
-    spans["left"][last] = np.maximum(spans["entered"][last] + stays["duration"], stays["earliest"])
+    spans["left"][last] = may_leave(spans["entered"][last], stays["duration"], stays["earliest"])
     return spans
 
 

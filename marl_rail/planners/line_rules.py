@@ -2,13 +2,14 @@
 
 import threading
 
+from marl_rail._compile.jit import inline, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE
-from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, RUNNING, State, open_state
 from marl_rail.sim.step import act, advance, hold_for
-from marl_rail.sim.tables import Array, Rail
+from marl_rail.sim.tables import Array
 from marl_rail.sim.track import next_leg, opens_at, resource_of, tracks_of
 
 
@@ -77,14 +78,14 @@ def _follow_clear_paths(rail: Rail, memory: Array, scratch: Array) -> None:
 
 
 class ForcedWait(Policy):
-    lines_only = True
+    kinds = ("timetable",)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow_forced_wait(simulation.rail, simulation.memory, simulation.scratch)
 
 
 class PathToDestination(Policy):
-    lines_only = True
+    kinds = ("timetable",)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow_clear_paths(simulation.rail, simulation.memory, simulation.scratch)

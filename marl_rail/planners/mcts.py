@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require_at_least, require_share, require_whole
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import mishap, scramble, uniform
-from marl_rail.sim.jit import inline, kernel
-from marl_rail.sim.scores import total_forecast
+from marl_rail.sim.forecast import total_forecast
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import DEADLOCK, RUNNING, TIMED_OUT, WAIT, State, copy_state, open_state, state_words
+from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import CERTAIN, NEVER, Array, Rail
+from marl_rail.sim.tables import CERTAIN, NEVER, Array
 
 MOST_NODES = 200_000
 MOST_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
@@ -50,15 +52,11 @@ class MCTSOptions:
         require_at_least(0, seconds=self.seconds, exploration=self.exploration)
         require_share(optimism=self.optimism, randomness=self.randomness or 0)
 
-    def settled(self, railway: Railway) -> "MCTSOptions":
-        if railway.cyclic:
-            usual = MCTSOptions(24, randomness=0.0, horizon=360, safety=True, persist=False)
-        elif railway.timetabled:
-            # Random rollouts on a busy line all deadlock, and whole ones take too long.
-            iterations = min(200, max(8, 100_000 // railway.leg_count))
-            usual = MCTSOptions(iterations, randomness=0.0, horizon=120, safety=True, persist=False)
-        else:
-            usual = MCTSOptions(400, randomness=1.0, safety=False, persist=self.iterations is self.seconds is None)
+    def settled(self, railway: Railway, seconds: float | None = None) -> "MCTSOptions":
+        """`seconds` is for a whole episode, and counts only where MCTS has no budget of its own."""
+        budgeted = self.iterations is not None or self.seconds is not None
+        usual = MCTSOptions(**rulebook_of(railway).tree_search(railway, None if budgeted else seconds))
+        usual.persist = usual.persist and not budgeted
         return replace(usual, **{key: value for key, value in asdict(self).items() if value is not None})
 
 
@@ -128,9 +126,7 @@ def _rollout_action(rail: Rail, state: State, randomness: float, elapsed: int, l
 
 @inline
 def _cost(rail: Rail, state: State) -> float:
-    delay = total_forecast(rail, state)
-    # Routed trains are compared by when the last one arrives.
-    return float(delay / rail.rules[0].departures + (0 if rail.rules[0].timetabled else state.clock[0].now))
+    return float(total_forecast(rail, state) / rail.rules[0].departures + rail.time_cost(state))
 
 
 @inline
@@ -159,8 +155,7 @@ def _grow(rail: Rail, root: Array, scratch: Array, tree: Tree, iterations: int, 
         # A new seed, or the search would know the breakdowns to come.
         clock.seed = clock.stream = scramble(scramble(clock.stream, clock.now + clock.moves), tree.nodes[ROOT].visits)
         leaf, in_tree = ROOT, True
-        if rail.rules[0].cyclic:  # meets are far apart, and all rollouts must cover the same time
-            clock.ends_at = min(clock.ends_at, until)
+        rail.cut_short(state, until)
         # Nearly greedy rollouts find the fast solutions, and wild ones the rare ones.
         randomness, started = dials.randomness * uniform(clock) ** 2, clock.now
         while clock.outcome == RUNNING and clock.now < until:
@@ -173,8 +168,7 @@ def _grow(rail: Rail, root: Array, scratch: Array, tree: Tree, iterations: int, 
             else:
                 action = _rollout_action(rail, state, randomness, clock.now - started, dials.longest_hold)
             act(rail, state, action)
-        failed = clock.outcome == DEADLOCK or (clock.outcome == TIMED_OUT and not rail.rules[0].cyclic)
-        _back_up(tree, leaf, not failed, _cost(rail, state))
+        _back_up(tree, leaf, not rail.has_failed(state), _cost(rail, state))
 
 
 def _robust_child(tree: Tree) -> tuple[int, bool]:
@@ -191,16 +185,17 @@ def _robust_child(tree: Tree) -> tuple[int, bool]:
 @dataclass(frozen=True)
 class MCTS(Policy):
     options: MCTSOptions
+    seconds: float | None = None  # for each episode
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return super().masked(railway, asked) or bool(self.options.settled(railway).safety)
 
     def settings(self, railway: Railway) -> dict[str, Any]:
-        options = self.options.settled(railway)
+        options = self.options.settled(railway, self.seconds)
         return asdict(options if options.seconds is None else replace(options, iterations=None))
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        options, rail = self.options.settled(simulation.railway), simulation.rail
+        options, rail = self.options.settled(simulation.railway, self.seconds), simulation.rail
         tree = Tree(
             np.zeros(1, TALLY),
             np.empty(MOST_NODES, NODE),

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import careful_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import scramble
-from marl_rail.sim.jit import inline, inner, kernel
-from marl_rail.sim.scores import earliest_finish
+from marl_rail.sim.forecast import earliest_finish
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, RUNNING, SOLVED, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import MOST_TRAINS, NEVER, Array, Rail, record
+from marl_rail.sim.tables import MOST_TRAINS, NEVER, Array, record
 
 GAVE_UP = -2
 STACK_WORDS, MOST_DECISIONS = 4_000_000, 2000
@@ -151,7 +152,10 @@ class Optimum(Policy):
 
     seconds: float
 
+    kinds = ("routing",)
+
     def check(self, railway: Railway) -> None:
+        super().check(railway)
         require(not railway.rules.disturbed, "it would foresee breakdowns and slow running; switch them off")
 
     def settings(self, railway: Railway) -> dict[str, Any]:

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from typing import Any
 
 from marl_rail.cores import on_all_cores
-from marl_rail.errors import require
 from marl_rail.railway.model import Railway
+from marl_rail.sim.rulebooks import require_kind, rulebook_of
 from marl_rail.sim.simulation import Simulation
 
 
 class Policy:
-    lines_only = False
+    kinds: tuple[str, ...] = ()  # the rulebooks that it is made for; none means all
 
     def check(self, railway: Railway) -> None:
         """Raise InputError if the policy cannot run on this railway."""
-        require(railway.is_line or not self.lines_only, f"it needs a line with a timetable, and {railway.name} is none")
+        require_kind(railway, self.kinds, "it")
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         """Whether it runs under the safety mask. For some methods that does not depend on what `safety=` asked for."""
-        return asked or railway.cyclic
+        return asked or rulebook_of(railway).always_masked
 
     def plays_in_batches(self, railway: Railway) -> bool:
         """Whether it decides for many episodes in one call."""

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.chance import draw
-from marl_rail.sim.jit import inline, inner, kernel
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, open_state
 from marl_rail.sim.step import act
-from marl_rail.sim.tables import NEVER, Array, Rail
-from marl_rail.sim.track import target_of, time_via
-from marl_rail.sim.witness import find_witness
+from marl_rail.sim.tables import NEVER, Array
 
 RANDOM, GREEDY = range(2)
 RECOVERY_ATTEMPTS = 400
@@ -35,31 +34,20 @@ def random_action(rail: Rail, state: State) -> int:
 @inline
 def greedy_action(rail: Rail, state: State) -> int:
     """Never wait, and take the shortest of the open routes."""
-    return 1 if rail.rules[0].timetabled else _shortest(rail, state, state.clock[0].allowed)
+    return rail.shortest_move(state, state.clock[0].turn, state.clock[0].allowed)
 
 
 @inner
 def careful_action(rail: Rail, state: State) -> int:
-    """For a routed train: greedy among the moves that keep a witness, with the mask on or off."""
+    """Greedy among the moves that the safety mask would allow, with the mask on or off."""
     train, moves = state.clock[0].turn, state.clock[0].allowed
     while True:
-        action = _shortest(rail, state, moves)
+        action = rail.shortest_move(state, train, moves)
         if action == WAIT or state.clock[0].safety:
             return action
-        if find_witness(rail, state, train, target_of(rail, state, train, action), True):
+        if rail.commit_to(state, train, action):
             return action
         moves &= ~(1 << action)
-
-
-@inline
-def _shortest(rail: Rail, state: State, moves: int) -> int:
-    train, chosen, shortest = state.clock[0].turn, WAIT, NEVER
-    for action in range(1, rail.rules[0].actions):
-        if moves >> action & 1:
-            time = time_via(rail, state.trains[train].destination, target_of(rail, state, train, action))
-            if time < shortest:
-                chosen, shortest = action, time
-    return chosen
 
 
 @kernel
@@ -75,7 +63,7 @@ def _follow(simulation: Simulation, rule: int, decisions: int = NEVER) -> None:
 
 
 def finish_safely(simulation: Simulation) -> None:
-    """Greedy under the mask, on a line.
+    """Greedy under the mask.
 
     A real railway may be in a state that the mask would have refused. If it finds no way out of that, a few random
     decisions without it come first. Where all tries fail, the simulation is left where plain greedy ends.
@@ -109,10 +97,10 @@ class Safe(Policy):
         return True
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        if simulation.railway.is_line:
-            finish_safely(simulation)
-        else:
+        if simulation.masked_throughout:
             _follow(simulation, GREEDY)
+        else:
+            finish_safely(simulation)
 
 
 RULES = {"random": Rule(RANDOM), "greedy": Rule(GREEDY), "safe": Safe(), "first_come": Safe()}

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from marl_rail._compile.jit import inline, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.jit import inline, kernel
+from marl_rail.sim.forecast import rival_claim
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, RUNNING, State, open_state, state_words
+from marl_rail.sim.state import ON_RAILWAY, RUNNING, State, open_state, state_words
 from marl_rail.sim.step import act, wait_until
-from marl_rail.sim.tables import NEVER, Array, Rail
+from marl_rail.sim.tables import NEVER, Array
 from marl_rail.sim.track import free_tracks, next_leg
 
 FIXED_PRIORITY, CRITICAL_FIRST = range(2)
@@ -43,20 +45,13 @@ def _gives_way(rail: Rail, state: State, train: int, order: int) -> bool:
         return False
     rank, cleared = _precedence(rail, state, train, rail.legs[own.leg].resource, order), now + section.duration
     for other in range(len(state.trains)):
-        rival = state.trains[other]
+        leg = rival_claim(rail, state, other, section.resource, cleared, LOOK_AHEAD)[0]
         # An overdue train is stuck, perhaps behind this one, so nobody waits for it.
-        if other == train or rival.status == ARRIVED or not now <= rival.ready < cleared:
+        if leg == NONE or other == train or state.trains[other].ready < now:
             continue
-        leg, time = next_leg(rail, state, other), rival.ready
-        for _ in range(LOOK_AHEAD):
-            if leg == NONE or time >= cleared:
-                break
-            step = rail.legs[leg]
-            if step.resource == section.resource and step.previous != NONE:  # a closure has no station before it
-                station = rail.legs[step.previous].resource
-                if _precedence(rail, state, other, station, order) < rank:
-                    return True
-            leg, time = step.next, max(time + step.duration, step.earliest + rival.shift)
+        station = rail.legs[leg].previous  # a closure has none
+        if station != NONE and _precedence(rail, state, other, rail.legs[station].resource, order) < rank:
+            return True
     return False
 
 
@@ -84,7 +79,7 @@ class TravelAdvance(Policy):
     order: int
     seconds: float  # for each episode; when they run out, its deadlock stands
 
-    lines_only = True
+    kinds = ("timetable",)
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         return {"seconds": self.seconds}

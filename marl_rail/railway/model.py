@@ -175,13 +175,13 @@ class Railway:
         kinds = {(bool(train.itinerary), train.origin == NONE) for train in self.trains}
         require(len(kinds) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
         plain = self.rules.reward == "delay" and not self.rules.shift
-        require(plain or not self.cyclic, f"{self.name}: circuits take no rules.shift, and only the delay reward")
+        require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and only the delay reward")
         for train in self.trains:
             require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
             require(1 <= train.pace <= SLOWEST, f"{self.name}: train {train.name} needs a pace from 1 to {SLOWEST}")
             require(
                 not train.repeats
-                or self.cyclic
+                or self.operations
                 or (self.rules.time_limit and sum(leg.duration for leg in train.itinerary)),
                 f"{self.name}: train {train.name} runs a circuit, which must take time and needs a time_limit",
             )
@@ -190,22 +190,9 @@ class Railway:
         return _member(self, self.family.pick(seed, held_out, level)) if self.family else self
 
     @property
-    def timetabled(self) -> bool:
-        """Whether trains follow itineraries, on a line or on circuits."""
-        return bool(self.trains[0].itinerary)
-
-    @property
-    def cyclic(self) -> bool:
-        return self.operations is not None
-
-    @property
-    def is_line(self) -> bool:
-        return self.timetabled and not self.cyclic
-
-    @property
-    def measure(self) -> str:
-        """The field of results.json by which policies are compared."""
-        return "waiting_per_day" if self.cyclic else "mean_delay" if self.timetabled else "mean_steps"
+    def kind(self) -> str:
+        """The name of its rulebook."""
+        return "circuits" if self.operations else "timetable" if self.trains[0].itinerary else "routing"
 
     @property
     def leg_count(self) -> int:
@@ -213,12 +200,14 @@ class Railway:
 
     @property
     def random_starts(self) -> bool:
-        return not self.timetabled and self.trains[0].origin == NONE
+        return not self.trains[0].itinerary and self.trains[0].origin == NONE
 
     @property
     def actions(self) -> int:
         """Action 0 waits. An itinerary leaves one way to go."""
-        return 2 if self.timetabled else 1 + max(1, *(len(place.successors) for place in self.layout.places))
+        if self.trains[0].itinerary:
+            return 2
+        return 1 + max(1, *(len(place.successors) for place in self.layout.places))
 
 
 @lru_cache(maxsize=256)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import NONE, Leg, Railway, Train
 
 
@@ -101,7 +102,9 @@ class Situation:
         if not events:
             return replace(train, start=max(train.start, now + 1))
         for k, (leg, entry) in enumerate(zip(legs, events, strict=False)):
-            soonest = max(now + 1, entry.time + leg.duration, now if leg.earliest is None else leg.earliest)
+            soonest = max(
+                now + 1, int(may_leave(entry.time, leg.duration, now if leg.earliest is None else leg.earliest))
+            )
             leaving = events[k + 1].time if k + 1 < len(events) else soonest
             legs[k] = leg._replace(duration=0, earliest=leaving, track=entry.track)
         return replace(train, start=events[0].time, itinerary=tuple(legs))

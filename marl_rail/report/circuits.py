@@ -10,7 +10,7 @@ from marl_rail.report.charts import GREY, PALETTE, RED, Axis, Chart, Series, bar
 from marl_rail.report.comparison import Summaries
 from marl_rail.report.cycles import PARTS, PERCENTILES
 from marl_rail.report.page import Grid
-from marl_rail.sim.crews import clock_time, working_time
+from marl_rail.sim.rulebooks.crew_changes import clock_time, working_time
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 

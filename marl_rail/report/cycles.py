@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
-from marl_rail.report.stays import stays_of, utilisation, warm_up_minutes
-from marl_rail.sim.crews import clock_time
+from marl_rail.report.stays import stays_of, utilisation
+from marl_rail.sim.rulebooks.circuits import warm_up_minutes
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -27,7 +27,7 @@ class Operation(NamedTuple):
 
 
 def operation_of(simulation: Simulation) -> Operation:
-    rail, log, start = simulation.rail, simulation.passages(), warm_up_minutes(simulation)
+    rail, log, start = simulation.rail, simulation.passages(), warm_up_minutes(simulation.railway)
     assert simulation.railway.operations
     rows: list[list[Array]] = [[] for _ in simulation.railway.operations.circuits]
     laps = np.zeros(len(rows))
@@ -38,7 +38,7 @@ def operation_of(simulation: Simulation) -> Operation:
         begins = np.flatnonzero((own["leg"] == rail.services["first_leg"][k]) & (own["place"] != NONE))
         ends = begins[1:] if train.repeats else np.flatnonzero(own["place"] == NONE)
         ends = ends[ends > begins[0]] if len(begins) else begins
-        begins, clock = begins[: len(ends)], clock_time(rail.rules[0], own["time"])
+        begins, clock = begins[: len(ends)], rail.clock_time(own["time"])
         in_station = rail.resources["is_station"][rail.legs["resource"][own["leg"]]]
         totals = [np.cumsum(stay) - stay for stay in (own["stay"] * (1 - in_station), own["stay"] * in_station)]
         running, processing, working, whole = (each[ends] - each[begins] for each in (*totals, own["time"], clock))
@@ -48,7 +48,7 @@ def operation_of(simulation: Simulation) -> Operation:
         laps[train.circuit] += runs / (len(train.itinerary) // 2)
         rows[train.circuit].append(cycles[cycles[:, 0] >= start])
     merged = [np.concatenate(own) for own in rows]
-    end = max(start + 1, int(clock_time(rail.rules[0], simulation.now)))
+    end = max(start + 1, int(rail.clock_time(simulation.now)))
     shares = utilisation(simulation, stays_of(simulation), (start, end))
     return Operation([own[own[:, 0].argsort(), 1:] for own in merged], laps, shares, (end - start) / MINUTES_A_DAY)
 

@@ -5,10 +5,8 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 
-from marl_rail.railway.model import NONE
 from marl_rail.report.charts import GREY, PALETTE, RED, Axis, Chart, Series
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.tables import NEVER
 
 MOST_NODES = 40
 TRAIN, RESOURCE = "train", "resource"
@@ -22,12 +20,7 @@ def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
     for train in np.flatnonzero(simulation.deadlocked()).tolist():
         own = simulation.state.trains[train]
         graph.add_edge((RESOURCE, int(rail.places["resource"][own["place"]])), (TRAIN, train))
-        if simulation.railway.timetabled:
-            wanted = [rail.legs["place"][rail.legs["next"][own["leg"]]]]
-        else:
-            wanted = [
-                k for k in rail.successors[own["place"]] if k != NONE and rail.distance[own["destination"], k] < NEVER
-            ]
+        wanted = simulation.places_ahead(train)
         graph.add_edges_from(((TRAIN, train), (RESOURCE, int(rail.places["resource"][k]))) for k in wanted)
     return graph
 

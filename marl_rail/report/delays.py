@@ -18,13 +18,16 @@ def _largest(key: str, title: str, unit: str, names: list[str], values: Array, c
     return bar_chart(key, title, unit, [names[k] for k in chosen], {"": values[chosen]})
 
 
-def delay_charts(simulation: Simulation, stays: Array) -> list[Chart]:
+def lost_step_charts(simulation: Simulation) -> list[Chart]:
+    trains = [train.name for train in simulation.railway.trains]
+    delays, everyone = simulation.state.trains["delay"], np.arange(len(trains))
+    chart = _largest("delay_by_train", "Delay by train", "Steps more than alone", trains, delays, everyone)
+    return [chart] if simulation.outcome == "solved" else []
+
+
+def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
     railway, rail = simulation.railway, simulation.rail
     trains = [train.name for train in railway.trains]
-    if not railway.timetabled:
-        delays, everyone = simulation.state.trains["delay"], np.arange(len(trains))
-        chart = _largest("delay_by_train", "Delay by train", "Steps more than alone", trains, delays, everyone)
-        return [chart] if simulation.outcome == "solved" else []
     stays = stays[(rail.legs["due"][stays["leg"]] < NEVER) & (stays["open"] == 0)]
     late = np.maximum(
         0, stays["left"] - rail.legs["due"][stays["leg"]] - simulation.state.trains["shift"][stays["train"]]

@@ -141,7 +141,7 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
     every = 1 + int(13 * len(heights.stations) / height)
     ticks = {level: resources[station].name for level, station in list(heights.stations.items())[::every]}
     x, y = (
-        Axis(view=busiest_period(stays, period), epoch=railway.epoch),
+        Axis(view=busiest_period(simulation, stays, period), epoch=railway.epoch),
         Axis(ticks=ticks, view=(heights.total + 0.5, -0.5)),
     )
     return Chart("time_distance", "Time-distance diagram", x, y, series, height, True, NOTE + BRANCH_NOTE * branched)

@@ -40,8 +40,8 @@ def replay_of(simulation: Simulation, stays: Array, period: tuple[int, int]) -> 
     railway = simulation.railway
     own = np.split(stays, np.searchsorted(stays["train"], np.arange(1, len(railway.trains))))
     paths = [_path(simulation, each) for each in own]
-    highlight = busiest_period(stays, period) if railway.timetabled else period
-    names, unit = [train.name for train in railway.trains], "minute" if railway.cyclic else "step"
+    highlight = busiest_period(simulation, stays, period)
+    names, unit = [train.name for train in railway.trains], simulation.rail.tick_name
     return Replay(_network(railway), names, paths, period, highlight, railway.epoch, unit)
 
 

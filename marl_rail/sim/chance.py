@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marl_rail.sim.jit import inline
+from marl_rail._compile.jit import inline
 from marl_rail.sim.tables import CERTAIN, Record
 
 

@@ -5,11 +5,11 @@ What remains is deadlocked. Equivalently: a train is deadlocked when following "
 reaches a spare track or an exit. That form needs no copy of the state, and mostly ends after one step.
 """
 
+from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
-from marl_rail.sim.jit import inline, inner
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import ON_RAILWAY, Scratch, State, open_scratch
-from marl_rail.sim.tables import Rail
-from marl_rail.sim.track import actions_of, at_last_place, resource_of, target_of, tracks_of
+from marl_rail.sim.track import resource_of, tracks_of
 
 
 @inline
@@ -40,10 +40,10 @@ def is_jammed(rail: Rail, state: State, resource: int) -> bool:
             return False
         for track in tracks_of(rail, full):
             holder = state.tracks[track].train
-            if at_last_place(rail, state, holder):
+            if rail.at_last_place(state, holder):
                 return False
-            for action in actions_of(rail, state, holder):
-                place = target_of(rail, state, holder, action)
+            for action in rail.actions_of(state, holder):
+                place = rail.target_of(state, holder, action)
                 if place != NONE:
                     if rail.places[place].resource == full:
                         return False
@@ -53,10 +53,10 @@ def is_jammed(rail: Rail, state: State, resource: int) -> bool:
 
 @inline
 def is_deadlocked(rail: Rail, state: State, train: int) -> bool:
-    if state.trains[train].status != ON_RAILWAY or at_last_place(rail, state, train):
+    if state.trains[train].status != ON_RAILWAY or rail.at_last_place(state, train):
         return False
-    for action in actions_of(rail, state, train):
-        place = target_of(rail, state, train, action)
+    for action in rail.actions_of(state, train):
+        place = rail.target_of(state, train, action)
         if place != NONE:
             wanted = rail.places[place].resource
             if wanted == resource_of(rail, state, train) or state.usage[wanted].held < rail.resources[wanted].tracks:

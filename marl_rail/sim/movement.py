@@ -1,14 +1,13 @@
 """How a train takes a track, how long it stays, and how it gives the track back."""
 
+from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE, WEST
-from marl_rail.sim.agenda import wake_at, wake_sleepers
-from marl_rail.sim.berths import book, in_run
 from marl_rail.sim.chance import mishap, scramble
-from marl_rail.sim.duties import begin_duty, claim_departure, drawn_duration
-from marl_rail.sim.jit import inline, inner
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, SOLVED, State
-from marl_rail.sim.tables import NEVER, Rail
-from marl_rail.sim.track import is_free, next_leg, resource_of, tracks_of
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, State
+from marl_rail.sim.tables import NEVER
+from marl_rail.sim.track import is_free, resource_of, tracks_of
+from marl_rail.sim.wake_ups import wake_at, wake_sleepers
 
 
 @inline
@@ -34,15 +33,6 @@ def _release_track(rail: Rail, state: State, train: int) -> None:
 
 
 @inline
-def _record_departure(rail: Rail, state: State, train: int) -> None:
-    own, now = state.trains[train], state.clock[0].now
-    if own.leg != NONE:
-        own.delay += max(0, now - rail.legs[own.leg].due - own.shift)
-        if len(state.journal):
-            state.journal[own.leg].left = now
-
-
-@inline
 def log_passage(rail: Rail, state: State, train: int, place: int, stay: int) -> None:
     own, clock = state.trains[train], state.clock[0]
     if clock.logged < len(state.log):
@@ -50,18 +40,6 @@ def log_passage(rail: Rail, state: State, train: int, place: int, stay: int) -> 
         row.train, row.time, row.place, row.leg, row.stay = train, clock.now, place, own.leg, stay
         row.track = own.track - rail.resources[rail.places[own.place].resource].first_track
     clock.logged += 1
-
-
-@inline
-def _start_leg(rail: Rail, state: State, train: int, leg: int) -> None:
-    own, clock = state.trains[train], state.clock[0]
-    if not in_run(rail, state, train):
-        own.ticket = clock.moves
-    own.leg = leg
-    book(state, train, rail.legs[leg].berth)
-    if len(state.journal):
-        state.journal[leg].entered = clock.now
-        state.journal[leg].track = own.track - rail.resources[rail.legs[leg].resource].first_track
 
 
 @inline
@@ -81,21 +59,14 @@ def _lost_time(rail: Rail, state: State, train: int) -> int:
 @inner
 def enter(rail: Rail, state: State, train: int, place: int) -> None:
     own, clock = state.trains[train], state.clock[0]
-    _record_departure(rail, state, train)
     if rail.places[place].resource != resource_of(rail, state, train):
         if own.status == ON_RAILWAY:
             _release_track(rail, state, train)
-        wanted = rail.legs[next_leg(rail, state, train)].track if rail.rules[0].timetabled else NONE
-        take_track(rail, state, train, place, wanted)
-    begins, stay, earliest = clock.now, rail.places[place].duration * rail.services[train].pace, -NEVER
-    if rail.rules[0].timetabled:
-        _start_leg(rail, state, train, next_leg(rail, state, train))
-        stay, earliest = rail.legs[own.leg].duration, rail.legs[own.leg].earliest + own.shift
+        take_track(rail, state, train, place, rail.wanted_track(state, train))
+    rail.move_on(state, train)
     own.status, own.place = ON_RAILWAY, place
-    stay = (drawn_duration(rail, state, train) if rail.rules[0].cyclic else stay) + _lost_time(rail, state, train)
-    if rail.rules[0].cyclic:
-        begins = begin_duty(rail, state, train, stay)
-    own.ready = max(begins + stay, earliest)
+    stay = rail.drawn_stay(state, train) + _lost_time(rail, state, train)
+    own.ready = rail.begin_stay(state, train, stay)
     log_passage(rail, state, train, place, stay)
     own.moves += 1
     clock.moves += 1
@@ -106,19 +77,11 @@ def enter(rail: Rail, state: State, train: int, place: int) -> None:
 @inline
 def leave(rail: Rail, state: State, train: int) -> None:
     own, clock = state.trains[train], state.clock[0]
-    _record_departure(rail, state, train)
     _release_track(rail, state, train)
-    book(state, train, NONE)
-    if not rail.rules[0].timetabled:
-        own.delay = max(0, clock.now - own.due)
     log_passage(rail, state, train, NONE, 0)
     clock.moves += 1
-    if rail.services[train].frequency:
-        own.status, own.leg, own.place = NOT_STARTED, NONE, rail.services[train].origin
-        own.ready = claim_departure(rail, state, train)
-        wake_at(state, train, own.ready)
-        return
-    own.status, own.ready = ARRIVED, clock.now
-    clock.arrived += 1
-    if clock.arrived == len(state.trains):
-        clock.outcome = SOLVED
+    if rail.finish(state, train):
+        own.status, own.ready = ARRIVED, clock.now
+        clock.arrived += 1
+        if clock.arrived == len(state.trains):
+            clock.outcome = SOLVED

@@ -4,58 +4,36 @@ from __future__ import annotations
 
 import copy
 import operator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from marl_rail._compile.jit import hot_kernel
 from marl_rail.errors import InputError, require
-from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
-from marl_rail.sim.crews import clock_time
+from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.deadlock import is_deadlocked
-from marl_rail.sim.jit import hot_kernel
-from marl_rail.sim.scores import score
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.result import OUTCOMES, Result
+from marl_rail.sim.rewards import score
+from marl_rail.sim.rulebooks import rail_of, rulebook_of
 from marl_rail.sim.start import ANY_START, TEST_START, reset
 from marl_rail.sim.state import (
     NOT_STARTED,
     ON_RAILWAY,
+    PASSAGE_WORDS,
     RUNNING,
     WAIT,
     State,
-    log_words,
     new_scratch,
     open_state,
     state_words,
 )
 from marl_rail.sim.step import act, advance, allowed_moves
-from marl_rail.sim.tables import Array, Rail, rail_of
+from marl_rail.sim.tables import Array
 
-OUTCOMES = ("running", "solved", "deadlock", "timed_out")
 SEEDS = 1 << 62
 LARGEST_LOG = 120_000_000  # words
 MOST_NAMED = 16  # trains in a message
-
-
-@dataclass(frozen=True)
-class Result:
-    """How an episode ended. `steps` and `delay` are complete only if it was solved."""
-
-    outcome: str  # one of OUTCOMES
-    steps: int  # the tick at which it ended
-    delay: float  # the mean over all departures of lateness / priority
-    deadlocked: tuple[str, ...]  # can never move again
-    waiting: tuple[str, ...]  # still on the railway, and not deadlocked
-    never_departed: tuple[str, ...]
-    lower_bound: float | None = None  # no schedule has less delay, or on a station fewer steps; planners set it
-    waiting_per_day: float | None = None  # on circuits, in minutes over all trains
-
-    def figure(self, measure: str) -> float:
-        """This episode's part in `Railway.measure`."""
-        return {"mean_steps": self.steps, "mean_delay": self.delay}.get(measure, self.waiting_per_day or 0.0)
-
-    @property
-    def solved(self) -> bool:
-        return self.outcome == "solved"
 
 
 @hot_kernel
@@ -102,6 +80,20 @@ def _survey(rail: Rail, memory: Array, scratch: Array, masks: Array, scores: Arr
         stuck[train] = is_deadlocked(rail, state, train)
 
 
+@hot_kernel
+def _forecast(rail: Rail, memory: Array, scratch: Array, delays: Array) -> None:
+    state = open_state(rail, memory, scratch)
+    for train in range(len(delays)):
+        delays[train] = rail.forecast_delay(state, train)
+
+
+@hot_kernel
+def _look_ahead(rail: Rail, memory: Array, scratch: Array, train: int, places: Array) -> None:
+    state = open_state(rail, memory, scratch)
+    for action in rail.actions_of(state, train):
+        places[action] = rail.target_of(state, train, action)
+
+
 _NO_MASKS, _NO_SCORES, _NO_FLAGS = np.zeros((0, 0), np.int8), np.zeros(0), np.zeros(0, bool)
 
 
@@ -144,7 +136,12 @@ class Simulation:
         level: float = 1.0,
         logged: bool = False,
     ) -> None:
-        self.source, self.safety, self.split, self.level = railway, safety or railway.cyclic, split, level
+        self.source, self.safety, self.split, self.level = (
+            railway,
+            safety or rulebook_of(railway).always_masked,
+            split,
+            level,
+        )
         self.logged = logged
         self.lower_bound: float | None = None
         self._lay_out(self._railway_of(seed))
@@ -157,7 +154,7 @@ class Simulation:
         self.railway, self.rail = railway, rail_of(railway)
         self.actions = int(self.rail.rules[0]["actions"])
         self.scratch = new_scratch(self.rail)
-        log = log_words(self.rail) if self.logged else 0
+        log = PASSAGE_WORDS * self.rail.most_moves() if self.logged else 0
         require(log <= LARGEST_LOG, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains")
         self.move_to(np.zeros(state_words(self.rail, journal=True) + log, np.int64))
 
@@ -186,14 +183,14 @@ class Simulation:
         """Where each episode has its own layout, this changes `railway`."""
         if (railway := self._railway_of(seed)) is not self.railway:
             self._lay_out(railway)
-        self.seed = seed
+        self.seed, self.masked_throughout = seed, self.safety
         if not _reset(self.rail, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
 
     def set_safety(self, safety: bool) -> None:
-        """On a line, at any time. From a state that the mask would have refused, it may leave no way to finish."""
-        assert self.railway.timetabled
-        self.safety = self._clock["safety"] = safety
+        """At any time. From a state that the mask would have refused, it may leave no way to finish."""
+        self.safety = self._clock["safety"] = safety or self.rail.always_masked
+        self.masked_throughout &= self.safety
         _act(self.rail, self.memory, self.scratch, np.zeros(0, np.int64), _NO_MASKS)
 
     @property
@@ -238,7 +235,7 @@ class Simulation:
         """The mask that each train would have if it were the next to decide. With `turn_only`, the others wait."""
         masks = np.zeros((len(self.railway.trains), self.actions), np.int8)
         masks[:, WAIT] = 1
-        if turn_only or self.railway.cyclic:
+        if turn_only or self.rail.in_turn_only:
             masks[self.turn] = self.mask
         else:
             _survey(self.rail, self.memory, self.scratch, masks, _NO_SCORES, _NO_FLAGS)
@@ -254,6 +251,18 @@ class Simulation:
         stuck = np.zeros(len(self.railway.trains), bool)
         _survey(self.rail, self.memory, self.scratch, _NO_MASKS, _NO_SCORES, stuck)
         return stuck
+
+    def forecasts(self) -> Array:
+        """Each train's delay in ticks, over all its departures, if nothing holds it up from now on."""
+        delays = np.zeros(len(self.railway.trains), np.int64)
+        _forecast(self.rail, self.memory, self.scratch, delays)
+        return delays
+
+    def places_ahead(self, train: int) -> list[int]:
+        """The places that the train's moves lead to, free or not."""
+        places = np.full(self.actions, NONE)
+        _look_ahead(self.rail, self.memory, self.scratch, train, places)
+        return [place for place in places.tolist() if place != NONE]
 
     def explain(self) -> str:
         """Which trains are stuck, and where."""
@@ -278,13 +287,7 @@ class Simulation:
         def names(chosen: Array) -> tuple[str, ...]:
             return tuple(self.railway.trains[k].name for k in np.flatnonzero(chosen))
 
-        if self.railway.cyclic:
-            waited = -float(self.scores().sum())
-            days = max(1, int(clock_time(self.rail.rules[0], self.now))) / MINUTES_A_DAY
-            # Circuits have no end: running for the whole time is success.
-            outcome, stuck_names = ("solved" if self.outcome == "timed_out" else self.outcome), names(stuck)
-            return Result(outcome, self.now, waited / len(trains), stuck_names, (), (), None, waited / days)
-        return Result(
+        usual = Result(
             outcome=self.outcome,
             steps=self.now,
             delay=float((trains["delay"] / self.rail.services["priority"]).sum() / self.rail.rules[0]["departures"]),
@@ -293,3 +296,4 @@ class Simulation:
             never_departed=names(trains["status"] == NOT_STARTED),
             lower_bound=self.lower_bound,
         )
+        return self.rail.judged(usual, self.forecasts())

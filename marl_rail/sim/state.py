@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail.sim.by_reference import address_of
-from marl_rail.sim.jit import in_callers_frame, inline
-from marl_rail.sim.tables import NEVER, Array, Rail, record
-from marl_rail.sim.views import WORD, view
+from marl_rail._compile.by_reference import address_of
+from marl_rail._compile.jit import in_callers_frame, inline
+from marl_rail._compile.views import WORD, view
+from marl_rail.sim.tables import Array, Tables, record
 
 RUNNING, SOLVED, DEADLOCK, TIMED_OUT = range(4)  # Clock.outcome
 NOT_STARTED, ON_RAILWAY, ARRIVED = range(3)  # Train.status
@@ -82,7 +82,7 @@ class Scratch(NamedTuple):
     came_from: Array  # for each place on a route that is being laid
     blocked: Array  # places at which that route would meet one more train
     reserved: Array  # a stamp for each resource on it
-    spot: Array  # each train's place in an imagined position
+    spot: Array  # each train's place in a trial position
     load: Array  # each resource's trains in it
     trial: Array  # TRIAL: the witness being built
     visited: Array  # VISITED: a hash set of positions
@@ -95,7 +95,7 @@ MARKS_WORDS, TRIAL_WORDS, VISITED_WORDS = (row.itemsize // 8 for row in (MARKS, 
 
 
 @inline
-def _state_bounds(rail: Rail) -> tuple[int, int, int, int, int, int, int]:
+def _state_bounds(rail: Tables) -> tuple[int, int, int, int, int, int, int]:
     """Where due, queue, roster, trains, usage, tracks and witness end."""
     count = len(rail.services)
     roster = CLOCK_WORDS + 3 * count
@@ -107,7 +107,7 @@ def _state_bounds(rail: Rail) -> tuple[int, int, int, int, int, int, int]:
 
 
 @inline
-def _state_views(rail: Rail, memory: Array, scratch: Array) -> State:
+def _state_views(rail: Tables, memory: Array, scratch: Array) -> State:
     due, queue, roster, trains, usage, tracks, witness = _state_bounds(rail)
     journal = min(witness + VISIT_WORDS * len(rail.legs), len(memory))
     return State(
@@ -126,13 +126,13 @@ def _state_views(rail: Rail, memory: Array, scratch: Array) -> State:
 
 
 @in_callers_frame
-def open_state(rail: Rail, memory: Array, scratch: Array) -> State:
+def open_state(rail: Tables, memory: Array, scratch: Array) -> State:
     """Named views of `memory`, which last as long as the calling function. Python may call this too."""
     return address_of(_state_views(rail, memory, scratch))
 
 
 @inline
-def _scratch_bounds(rail: Rail) -> tuple[int, int, int, int, int]:
+def _scratch_bounds(rail: Tables) -> tuple[int, int, int, int, int]:
     """The length of each array for walks, and where those, spot, load and trial end."""
     nodes = max(len(rail.places), len(rail.resources)) + 1
     walks = MARKS_WORDS + WALK_ARRAYS * nodes
@@ -142,7 +142,7 @@ def _scratch_bounds(rail: Rail) -> tuple[int, int, int, int, int]:
 
 
 @inline
-def _scratch_views(rail: Rail, state: State) -> Scratch:
+def _scratch_views(rail: Tables, state: State) -> Scratch:
     nodes, walks, spot, load, trial = _scratch_bounds(rail)
     memory = state.scratch
     return Scratch(
@@ -160,7 +160,7 @@ def _scratch_views(rail: Rail, state: State) -> Scratch:
 
 
 @in_callers_frame
-def open_scratch(rail: Rail, state: State) -> Scratch:
+def open_scratch(rail: Tables, state: State) -> Scratch:
     return address_of(_scratch_views(rail, state))
 
 
@@ -172,7 +172,7 @@ def copy_state(target: Array, source: Array) -> None:
 
 
 @inline
-def wipe_state(rail: Rail, memory: Array) -> None:
+def wipe_state(rail: Tables, memory: Array) -> None:
     """The witness may be half of the state, and is never read beyond `Clock.witnessed`, so it is left as it is."""
     bounds = _state_bounds(rail)
     for part in (memory[: bounds[-2]], memory[bounds[-1] :]):
@@ -180,23 +180,10 @@ def wipe_state(rail: Rail, memory: Array) -> None:
             part[word] = 0
 
 
-def state_words(rail: Rail, journal: bool = False) -> int:
+def state_words(rail: Tables, journal: bool = False) -> int:
     return int(_state_bounds(rail)[-1]) + (VISIT_WORDS * len(rail.legs) if journal else 0)
 
 
-def log_words(rail: Rail) -> int:
-    """Room for all moves of a timetable, and ample for the others."""
-    rules, services = rail.rules[0], rail.services
-    if not rules["timetabled"]:
-        longest = min(len(rail.places), rail.distance[rail.distance < NEVER].max())
-        return int(PASSAGE_WORDS * len(services) * (50 + 4 * longest))
-    moves = services["last_leg"] - services["first_leg"] + 2
-    if rules["cyclic"]:
-        cycles = np.add.reduceat(rail.legs["duration"], services["first_leg"])
-        moves = moves * (3 + (2 if rail.duties["spread"].any() else 1) * rules["minutes"] // cycles)
-    return int(PASSAGE_WORDS * moves.sum())
-
-
-def new_scratch(rail: Rail) -> Array:
-    visited = 0 if rail.rules[0]["timetabled"] else VISITED_WORDS * VISITED_SLOTS
+def new_scratch(rail: Tables) -> Array:
+    visited = VISITED_WORDS * rail.rules[0]["visited_slots"]
     return np.zeros(_scratch_bounds(rail)[-1] + visited, np.int64)

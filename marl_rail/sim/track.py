@@ -1,9 +1,12 @@
 """Questions about the present state: where a train may go, and which tracks are free."""
 
+from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE
-from marl_rail.sim.jit import inline
+from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State
-from marl_rail.sim.tables import NEVER, Rail
+from marl_rail.sim.tables import NEVER
+
+UNCONGESTED = 2  # free tracks
 
 
 @inline
@@ -20,34 +23,10 @@ def actions_from(rail: Rail, place: int) -> range:
 
 
 @inline
-def actions_of(rail: Rail, state: State, train: int) -> range:
-    own = state.trains[train]
-    if rail.rules[0].timetabled:
-        return range(1, 2)
-    if own.status == NOT_STARTED:
-        entry = rail.places[own.place].entry_action
-        return range(entry, entry + 1)
-    return actions_from(rail, own.place)
-
-
-@inline
 def route_step(rail: Rail, place: int, destination: int, action: int) -> int:
     """The place after `place`, or NONE where there is none or the destination would be lost."""
     successor = int(rail.successors[place, action])
     return NONE if successor == NONE or rail.distance[destination, successor] == NEVER else successor
-
-
-@inline
-def target_of(rail: Rail, state: State, train: int, action: int) -> int:
-    """The place that a moving action leads to, free or not; NONE if it leads nowhere."""
-    own = state.trains[train]
-    if rail.rules[0].timetabled:
-        leg = next_leg(rail, state, train)
-        return NONE if leg == NONE else int(rail.legs[leg].place)
-    if own.status == NOT_STARTED:
-        origin = int(rail.services[train].origin)
-        return origin if action == rail.places[origin].entry_action else NONE
-    return route_step(rail, own.place, own.destination, action)
 
 
 @inline
@@ -62,16 +41,6 @@ def time_to_go(rail: Rail, state: State, train: int) -> int:
     own = state.trains[train]
     first = rail.places[own.place].duration if own.status == NOT_STARTED else 0
     return int(rail.services[train].pace * (first + rail.distance[own.destination, own.place]))
-
-
-@inline
-def at_last_place(rail: Rail, state: State, train: int) -> bool:
-    own = state.trains[train]
-    if own.status != ON_RAILWAY:
-        return False
-    if rail.rules[0].timetabled:
-        return bool(rail.legs[own.leg].next == NONE)
-    return bool(rail.distance[own.destination, own.place] == 0)
 
 
 @inline
@@ -98,6 +67,18 @@ def free_tracks(rail: Rail, state: State, resource: int) -> int:
     for track in tracks_of(rail, resource):
         count += is_free(state, track)
     return count
+
+
+@inline
+def congestion_rank(rail: Rail, state: State, train: int) -> tuple[int, int]:
+    """Most congested resource first, then priority. A closure comes before all.
+
+    Congestion has Khadilkar's three levels: full, one free track, more. A finer count would make the trains in a large
+    station lose every tie, whatever their priority. A train that holds no track is not congested.
+    """
+    resource = resource_of(rail, state, train)
+    room = UNCONGESTED if resource == NONE else min(UNCONGESTED, free_tracks(rail, state, resource))
+    return NONE if rail.services[train].is_closure else room, rail.services[train].priority
 
 
 @inline

@@ -1,0 +1,1 @@
+"""All that extends numba. It knows nothing of railways."""

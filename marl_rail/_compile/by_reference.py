@@ -1,0 +1,97 @@
+"""Named tuples that kernels hand on by their address.
+
+numba passes a tuple of ten arrays as seventy arguments. Doing so in every call would double the simulator's time.
+Kernels can also use the methods and whole-number constants of the tuple's class. Nothing changes for Python.
+"""
+
+import zlib
+from typing import Any, TypeVar
+
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+    type_callable,
+    typeof_impl,
+    unbox,
+)
+
+from marl_rail._compile.methods import Method
+from marl_rail._compile.rows import as_rows
+
+Fields = TypeVar("Fields")
+
+
+class Reference(types.Type):  # type: ignore[misc]
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(f"&{target}")
+
+    @property
+    def key(self) -> Any:
+        return self.target
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[int]]:
+        """A short name for symbols, and the same in every process."""
+        return self.target.instance_class.__name__, (zlib.crc32(self.name.encode()),)
+
+
+@register_model(Reference)
+class _Pointer(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, reference: Reference) -> None:
+        super().__init__(manager, reference, manager.lookup(reference.target).get_value_type().as_pointer())
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
+    key = Reference
+
+    def generic_resolve(self, reference: Reference, name: str) -> Any:
+        if name in reference.target.fields:
+            return as_rows(reference.target[reference.target.fields.index(name)])
+        member = getattr(reference.target.instance_class, name, None)
+        if callable(member):
+            return Method(self.context, member, reference)
+        return types.int64 if isinstance(member, int) else None
+
+
+@lower_getattr_generic(Reference)
+def _load_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
+    if name not in reference.target.fields:
+        return context.get_constant(types.int64, getattr(reference.target.instance_class, name))
+    return builder.load(cgutils.gep_inbounds(builder, address, 0, reference.target.fields.index(name)))
+
+
+@unbox(Reference)
+def _from_python(reference: Reference, value: Any, boxer: Any) -> Any:
+    native = boxer.unbox(reference.target, value)
+    return NativeValue(cgutils.alloca_once_value(boxer.builder, native.value), native.is_error, native.cleanup)
+
+
+def passed_by_reference(kind: type[Fields]) -> type[Fields]:
+    """For a NamedTuple that Python passes to kernels."""
+    as_tuple = typeof_impl.dispatch(tuple)
+    typeof_impl.register(kind)(lambda value, context: Reference(as_tuple(value, context)))
+    return kind
+
+
+def address_of(fields: Fields) -> Fields:
+    """For a NamedTuple that a kernel builds. The result is valid until the calling function returns."""
+    return fields
+
+
+@type_callable(address_of)
+def _address_type(context: Any) -> Any:
+    return lambda fields: Reference(fields)
+
+
+@lower_builtin(address_of, types.BaseNamedTuple)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return cgutils.alloca_once_value(builder, arguments[0])

@@ -1,0 +1,80 @@
+"""How kernels are compiled."""
+
+import logging
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from marl_rail._compile.cache import cache_folder
+from marl_rail._compile.linking import register_helper
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate. That spares the reference counting of every array in every call.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, so threads run it on all cores."""
+    folder = cache_folder(function.__module__)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        compiled = numba.njit(cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+    return cast(Function, compiled)
+
+
+def hot_kernel(function: Function) -> Function:
+    """A kernel for Python's inner loops, whose first argument's class settles the types of all, as contiguous arrays.
+
+    They are looked up once for each such class, since that takes ten times as long as the call itself.
+    """
+    checked: Any = kernel(function)
+    entries: dict[type, Any] = {}
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        entry = entries.get(type(arguments[0]))
+        if entry is None:
+            entry = entries[type(arguments[0])] = checked.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, call)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call. Python may run it as it is."""
+    register_helper(function, forceinline=False, **_OPTIONS)
+    return function
+
+
+def inline(function: Function) -> Function:
+    """As `inner`, for small functions."""
+    register_helper(function, forceinline=True, **_OPTIONS)
+    return function
+
+
+def in_callers_frame(function: Function) -> Function:
+    """Paste the function's body into its callers, so that it may return an `address_of`."""
+    return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("marl_rail"):
+            self.given = True
+            # A warning shows even where nobody has set up logging: in a user's script, or on a Ray worker.
+            logging.getLogger("marl_rail").warning("Compiling the simulator. This takes up to a minute, once.")
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _CompileNotice())

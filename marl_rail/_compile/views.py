@@ -1,0 +1,37 @@
+"""Views of a stretch of words. numba's own slices check so much that opening a state would take as long as a move."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import lower_builtin, type_callable
+
+Array = np.ndarray[Any, Any]
+WORD = np.dtype(np.int64)
+
+
+def view(memory: Array, start: int, stop: int, dtype: np.dtype[Any]) -> Array:
+    """In a kernel, the bounds must lie in order within `memory`."""
+    return memory[start:stop].view(dtype)
+
+
+@type_callable(view)
+def _view_type(context: Any) -> Any:
+    return lambda memory, start, stop, dtype: types.Array(dtype.dtype, 1, "C") if memory.layout == "C" else None
+
+
+@lower_builtin(view, types.Array, types.int64, types.int64, types.DType)
+def _make_view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    memory, start, stop, _ = arguments
+    words = context.make_array(signature.args[0])(context, builder, memory)
+    rows = context.make_array(signature.return_type)(context, builder)
+    size = context.get_abi_sizeof(context.get_data_type(signature.return_type.dtype))
+    context.populate_array(
+        rows,
+        data=builder.bitcast(builder.gep(words.data, [start]), rows.data.type),
+        shape=[builder.udiv(builder.sub(stop, start), start.type(size // WORD.itemsize))],
+        strides=[start.type(size)],
+        itemsize=start.type(size),
+        meminfo=None,
+    )
+    return rows._getvalue()

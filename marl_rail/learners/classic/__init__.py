@@ -1,0 +1,1 @@
+"""The source papers' tables and policy search, on the local observation."""

@@ -1,0 +1,79 @@
+"""What the two tabular learners share: a value for waiting and for moving in each local state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marl_rail._compile.jit import inline
+from marl_rail.errors import require_share, require_whole
+from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.learners.base import EpisodeTally, Learner, LinePolicy, Task, require_shape
+from marl_rail.observations.local import PAPER_PRIORITIES, Window, state_number, write_local
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import State
+from marl_rail.sim.tables import Array
+
+MOVE = 1
+
+
+@dataclass
+class TabularOptions:
+    """A step is one episode on the unshifted timetable."""
+
+    name: str
+    episodes: int = 500
+    epsilon_end: float = 0.1  # it starts at 1
+    exploration: float = 0.6  # the share of the episodes over which epsilon falls
+
+    def __post_init__(self) -> None:
+        require_whole(1, 10**9, episodes=self.episodes)
+        require_share(epsilon_end=self.epsilon_end, exploration=self.exploration)
+
+    def epsilon(self, progress: float) -> float:
+        return 1 - (1 - self.epsilon_end) * (min(1.0, progress / self.exploration) if self.exploration else 1.0)
+
+
+@inline
+def table_row(rail: Rail, state: State, window: Window, seen: Array) -> int:
+    """The row for the train whose turn it is. Priorities past the papers' three share the last one's rows."""
+    write_local(rail, state, state.clock[0].turn, window, seen)
+    seen[-1] = min(seen[-1], PAPER_PRIORITIES)
+    return state_number(seen, window[2])
+
+
+class TabularLearner(Learner):
+    def __init__(self, options: TabularOptions, task: Task) -> None:
+        self.task, self.observation = task, task.local_observation(options.name)
+        self.usual_steps, self._schedule = options.episodes, options.epsilon
+        states = self.observation.all_states()
+        self.states = states[states[:, -1] <= PAPER_PRIORITIES]
+        self.seen = np.zeros(self.observation.space.shape, np.float32)
+        self.tally, self.epsilon = EpisodeTally(), 1.0
+
+    def learn(self, progress: float) -> None:
+        self.epsilon = self._schedule(progress)
+        (simulation,) = self.task.episodes(1, self.task.reference)
+        self.learn_from(simulation)
+        self.tally.add(simulation.result())
+
+    def learn_from(self, simulation: Simulation) -> None:
+        """Play the episode to its end."""
+        raise NotImplementedError
+
+    def metrics(self) -> dict[str, float]:
+        return self.tally.take() | {"epsilon": self.epsilon}
+
+
+class TabularPolicy(LinePolicy):
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        self._digits = [PAPER_PRIORITIES, *[self.obs_options.get("levels", 3)] * (checkpoint.shape[0] - 1)]
+        self._values = require_shape(checkpoint.weights, "values", (int(np.prod(self._digits)), 2))
+
+    def values(self, observations: Array) -> Array:
+        """[row, action]"""
+        *statuses, priority = observations.astype(np.int64).T
+        rows = np.ravel_multi_index((np.minimum(priority, PAPER_PRIORITIES) - 1, *statuses), self._digits)
+        values: Array = self._values[rows]
+        return values

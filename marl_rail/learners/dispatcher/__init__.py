@@ -1,0 +1,1 @@
+"""`algo=dispatcher`: when to give way on a line."""

@@ -1,0 +1,207 @@
+"""A dispatcher that learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from marl_rail.cores import on_all_cores
+from marl_rail.errors import require, require_at_least, require_one_of, require_whole
+from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.learners.base import EVALUATION_SEEDS, EpisodeTally, Learner, Task, TrainedPolicy, require_shape
+from marl_rail.learners.dispatcher.rival_scoring import Dispatching, choose_actions, dispatch, try_both
+from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.observations.traffic import (
+    BALANCE,
+    COST,
+    FEATURES,
+    OTHER,
+    OWN,
+    PRESENT,
+    RIVAL,
+    TrafficObservation,
+    cost_of,
+)
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.generated import random_line
+from marl_rail.railway.model import Railway
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import state_words
+from marl_rail.sim.tables import Array
+
+METHODS = ("counterfactual", "imitation", "evolution")
+EPISODES_PER_STEP, TRIALS_PER_EPISODE = 8, 64
+VALIDATION_LINES = 24
+LEAST_STAKE = 10.0  # weighted minutes
+
+
+@dataclass
+class DispatcherOptions:
+    name: str = "dispatcher"
+    method: str = "counterfactual"
+    lines: int = 0  # train on this many random lines, and not on `env`
+    hidden: int | None = None  # 64 units, or 4 for evolution
+    horizon: int = 240  # ticks that each branch of a trial is played for
+    learning_rate: float = 3e-3  # falls linearly to a twentieth
+    replay: int = 100_000  # trials
+    population: int = 24  # for evolution
+
+    def __post_init__(self) -> None:
+        require_one_of("algo.method", self.method, METHODS)
+        require_whole(0, 10**4, lines=self.lines)
+        require_whole(1, 10**7, hidden=self.hidden, horizon=self.horizon, replay=self.replay)
+        require_whole(4, 10**4, population=self.population)
+        require_at_least(0, learning_rate=self.learning_rate)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1 + (self.hidden or (4 if self.method == "evolution" else 64)), FEATURES + 1
+
+
+def _dispatching(network: Array, rivals: int) -> Dispatching:
+    seen = np.zeros((rivals, FEATURES), np.float32)
+    return Dispatching(np.ascontiguousarray(network, np.float32), np.zeros(rivals, RIVAL), seen)
+
+
+class Lines:
+    """The lines that a dispatcher trains and is validated on."""
+
+    def __init__(self, options: DispatcherOptions, task: Task) -> None:
+        require(type(task.observation) is TrafficObservation, "algo=dispatcher needs obs=traffic")
+        self.task, self.rivals = task, task.observation.space.shape[0]
+        self.training = [random_line(VALIDATION_LINES + k) for k in range(options.lines)] or [task.railway]
+        self.validation = [random_line(k) for k in range(VALIDATION_LINES if options.lines else 0)]
+
+    def episodes(self, count: int) -> list[Simulation]:
+        chosen = self.task.random.integers(len(self.training), size=count)
+        seeds = self.task.random.integers(EVALUATION_SEEDS, 2 * EVALUATION_SEEDS, count).tolist()
+        return [Simulation(self.training[k], seed, safety=True) for k, seed in zip(chosen, seeds, strict=True)]
+
+
+class FromTrials(Learner):
+    """Policy iteration. A step tries both choices at some contests, under the present policy, and fits the network.
+
+    `counterfactual` fits Q(give way) - Q(go) to the difference of the two branches' rewards. `imitation` fits the
+    better choice, weighted by that difference.
+    """
+
+    def __init__(self, options: DispatcherOptions, task: Task) -> None:
+        from marl_rail.models.rival_network import RivalTrainer  # needs torch, which running the policy does not
+
+        self.options, self.lines, self.random, self.tally = options, Lines(options, task), task.random, EpisodeTally()
+        self.validation_lines = self.lines.validation
+        self.trainer = RivalTrainer(self._first_network(), options.method == "imitation")
+        self.features, self.rewards = np.zeros((0, FEATURES), np.float32), np.zeros(0, np.float32)
+        self.contests_per_leg, self.loss = 0.2, 0.0
+
+    def _first_network(self) -> Array:
+        """Random hidden units with no say yet: every score is 0, and the policy is `safe`."""
+        network = self.random.normal(0, FEATURES**-0.5, self.options.shape)
+        network[:, PRESENT] -= 0.35 * network[:, :FEATURES].sum(axis=1)  # features lie around this
+        network[-1], network[:, -1] = 0, 0
+        return network
+
+    def learn(self, progress: float) -> None:
+        network, episodes = self.trainer.network(), self.lines.episodes(EPISODES_PER_STEP)
+
+        def trials(episode: Simulation) -> tuple[Array, Array, int]:
+            features, savings = (
+                np.zeros((4 * TRIALS_PER_EPISODE, FEATURES), np.float32),
+                np.zeros(4 * TRIALS_PER_EPISODE),
+            )
+            share = TRIALS_PER_EPISODE / (1 + self.contests_per_leg * len(episode.rail.legs))
+            policy, branch = _dispatching(network, self.lines.rivals), np.zeros(state_words(episode.rail), np.int64)
+            state = episode.rail, episode.memory, episode.scratch
+            count, contests = try_both(*state, policy, branch, share, self.options.horizon, features, savings)
+            return features[:count], savings[:count], contests
+
+        seen, savings, contests = zip(*on_all_cores(trials, episodes), strict=True)
+        self.contests_per_leg = sum(contests) / sum(len(episode.rail.legs) for episode in episodes)
+        for episode in episodes:
+            self.tally.add(episode.result())
+        features = np.concatenate(seen)
+        # Measured against what is visibly at stake, which keeps the sign and evens out long and short lines.
+        stakes = LEAST_STAKE + cost_of(features[:, OWN + COST]) + cost_of(features[:, OTHER + COST])
+        self.features = np.concatenate([self.features, features])[-self.options.replay :]
+        self.rewards = np.concatenate([self.rewards, np.concatenate(savings) / stakes], dtype=np.float32)[
+            -self.options.replay :
+        ]
+        if len(self.rewards):
+            rate = self.options.learning_rate * (1 - 0.95 * progress)
+            self.loss = self.trainer.fit(self.features, self.rewards, rate, self.random)
+
+    def metrics(self) -> dict[str, float]:
+        return self.tally.take() | {"loss": self.loss}
+
+    def weights(self) -> Tensors:
+        return {"network": self.trainer.network()}
+
+    def training_state(self) -> Tensors:
+        """Trials are slow to make, so they are kept."""
+        return self.weights() | {"features": self.features, "rewards": self.rewards}
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        self.trainer.load(require_shape(training_state or weights, "network", self.options.shape))
+        self.features = training_state.get("features", self.features)
+        self.rewards = training_state.get("rewards", self.rewards)
+
+
+def _dispatch_all(shape: tuple[int, int], rivals: int, weights: Array, episodes: list[Simulation]) -> None:
+    policy = _dispatching(weights.reshape(shape), rivals)
+    for episode in episodes:
+        dispatch(episode.rail, episode.memory, episode.scratch, policy)
+
+
+class ByEvolution(Evolution):
+    def __init__(self, options: DispatcherOptions, task: Task) -> None:
+        self.lines, self.shape = Lines(options, task), options.shape
+        self.validation_lines = self.lines.validation
+        start = np.zeros(self.shape)
+        start[-1, PRESENT], start[-1, BALANCE] = -2, 4  # give way to whoever would lose more
+        super().__init__(task, start.ravel(), 0.2, options.population)
+
+    def next_episodes(self) -> list[Simulation]:
+        return self.lines.episodes(2)
+
+    def player(self) -> Player:
+        return partial(_dispatch_all, self.shape, self.lines.rivals)
+
+    def weights(self) -> Tensors:
+        return {"network": super().weights()["network"].reshape(self.shape).astype(np.float32)}
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        super().restore({"network": require_shape(weights, "network", self.shape).ravel()}, training_state)
+
+
+def Dispatcher(options: DispatcherOptions, task: Task) -> Learner:  # noqa: N802 (stands in for a class)
+    return (ByEvolution if options.method == "evolution" else FromTrials)(options, task)
+
+
+class DispatcherPolicy(TrainedPolicy):
+    kinds = ("timetable",)
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        network = require_shape(checkpoint.weights, "network", DispatcherOptions(**checkpoint.algo).shape)
+        self.network = np.ascontiguousarray(network, np.float32)
+
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        return True
+
+    def choose(self, observations: Array, masks: Array) -> Array:
+        actions = np.zeros(len(masks), np.int64)
+        choose_actions(self.network, np.ascontiguousarray(observations, np.float32), actions)
+        allowed: Array = actions * masks[:, 1]
+        return allowed
+
+    def plays_in_batches(self, railway: Railway) -> bool:
+        return False
+
+    def play(self, simulations: Sequence[Simulation]) -> None:
+        Policy.play(self, simulations)
+
+    def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
+        policy = _dispatching(self.network, self.checkpoint.shape[0])
+        dispatch(simulation.rail, simulation.memory, simulation.scratch, policy)

@@ -1,0 +1,1 @@
+"""`algo=imitation`: learning from a teacher that searches."""

@@ -1,0 +1,1 @@
+"""Pictures of a railway and its trains."""

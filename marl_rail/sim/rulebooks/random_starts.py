@@ -1,0 +1,79 @@
+"""Routed trains placed at random, in a position from which all can finish."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from marl_rail._compile.jit import inline
+from marl_rail.errors import require
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.chance import draw, scramble
+from marl_rail.sim.movement import take_track
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.safety.witness import find_witness
+from marl_rail.sim.start import ANY_START, TEST_START, clear_tracks
+from marl_rail.sim.state import ON_RAILWAY, State
+from marl_rail.sim.tables import CERTAIN, NEVER, START, Array, table_of
+from marl_rail.sim.track import time_to_go
+
+# A small station has so few starts that training would meet every test start by chance. So one in eight is held out.
+HELD_OUT_ONE_IN = 8
+MOST_DRAWS = 20_000
+MOST_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start on one side of the split
+
+
+def start_table(railway: Railway, distance: Array) -> Array:
+    """Every resource is equally likely, then every place in it, then every end that lies ahead of the place."""
+    options: dict[int, dict[int, Array]] = defaultdict(dict)
+    for k, place in enumerate(railway.layout.places):
+        if (reachable := np.flatnonzero((distance[:, k] > 0) & (distance[:, k] < NEVER))).size:
+            options[place.resource][k] = reachable
+    room = sum(railway.layout.resources[resource].tracks for resource in options)
+    require(len(railway.trains) <= room, f"{railway.name}: {len(railway.trains)} trains do not fit on {room} tracks")
+    rows = [
+        (place, end, 1 / len(places) / len(ends))
+        for places in options.values()
+        for place, ends in places.items()
+        for end in ends
+    ]
+    place_column, ends_column, chances = zip(*rows, strict=True)
+    up_to = np.round(np.cumsum(chances) / len(options) * CERTAIN)
+    return table_of(START, place=place_column, destination=ends_column, up_to=up_to)
+
+
+@inline
+def _draw_start(rail: Rail, state: State) -> int:
+    chance, low, high = draw(state.clock[0], CERTAIN), 0, len(rail.starts) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rail.starts[middle].up_to <= chance else (low, middle)
+    return low
+
+
+@inline
+def _scatter(rail: Rail, state: State) -> int:
+    """Place every train at random. Return a hash of the position that ignores which train is which."""
+    clear_tracks(state)
+    position = train = 0
+    while train < len(state.trains):
+        row = _draw_start(rail, state)
+        start, own = rail.starts[row], state.trains[train]
+        resource = rail.places[start.place].resource
+        if state.usage[resource].held < rail.resources[resource].tracks:
+            take_track(rail, state, train, start.place, NONE)
+            own.status, own.place, own.destination = ON_RAILWAY, start.place, start.destination
+            own.due = time_to_go(rail, state, train)
+            position += scramble(0, row) >> 20
+            train += 1
+    return scramble(position, 0)
+
+
+@inline
+def place_solvably(rail: Rail, state: State, split: int) -> bool:
+    for attempt in range(MOST_DRAWS):
+        held_out = _scatter(rail, state) % HELD_OUT_ONE_IN == 0
+        if split != ANY_START and held_out != (split == TEST_START) and attempt < MOST_DRAWS_FOR_SPLIT:
+            continue
+        if find_witness(rail, state, NONE, NONE, True):
+            return True
+    return False

@@ -1,0 +1,126 @@
+"""The safety mask for fixed itineraries, after Doshi et al., IJCAI 2024.
+
+Each train is booked into a berth: the multi-track resource that it holds or, on single track, the next one. A state is
+safe when no berth is overbooked and every full one has a way out: a chain of its trains' next berths that ends at a
+spare track or an exit. Within runs of single track, trains keep the order in which they entered.
+On circuits the berths are the stations.
+"""
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE
+from marl_rail.sim.deadlock import begin_walk, push_unseen
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_scratch
+from marl_rail.sim.tables import NEVER
+from marl_rail.sim.track import free_tracks, next_leg
+
+
+@inline
+def book(state: State, train: int, berth: int) -> None:
+    """Move the train's booking. With the mask off a berth may be overbooked."""
+    own = state.trains[train]
+    if own.berth == berth:
+        return
+    if own.berth != NONE:
+        usage = state.usage[own.berth]
+        usage.booked -= 1
+        if usage.first_booked == train:
+            usage.first_booked = own.next_booked
+        else:
+            other = usage.first_booked
+            while state.trains[other].next_booked != train:
+                other = state.trains[other].next_booked
+            state.trains[other].next_booked = own.next_booked
+    own.berth = berth
+    if berth != NONE:
+        usage = state.usage[berth]
+        usage.booked += 1
+        own.next_booked = usage.first_booked
+        usage.first_booked = train
+
+
+@inline
+def is_single(rail: Rail, leg: int) -> bool:
+    return bool(rail.legs[leg].berth != rail.legs[leg].resource)
+
+
+@inline
+def in_run(rail: Rail, state: State, train: int) -> bool:
+    return bool(state.trains[train].status == ON_RAILWAY) and is_single(rail, state.trains[train].leg)
+
+
+@inner
+def _needed_earlier(rail: Rail, state: State, resource: int, ticket: int) -> bool:
+    """Whether a train that entered its run before `ticket` has yet to pass this single track."""
+    for train in range(len(state.trains)):
+        own = state.trains[train]
+        if in_run(rail, state, train) and own.ticket < ticket:
+            leg = rail.legs[own.leg].next
+            while leg != NONE and leg != own.leg and is_single(rail, leg):
+                if rail.legs[leg].resource == resource:
+                    return True
+                leg = rail.legs[leg].next
+    return False
+
+
+@inner
+def has_way_out(rail: Rail, state: State, berth: int, newcomer_onward: int, vacated: int) -> bool:
+    """Whether the full `berth` can be drained, once a newcomer has left `vacated` for it."""
+    scratch = open_scratch(rail, state)
+    height = push_unseen(scratch, begin_walk(scratch, berth), newcomer_onward)
+    while height:
+        height -= 1
+        resource = scratch.stack[height]
+        if resource == vacated or (
+            resource != berth and state.usage[resource].booked < rail.resources[resource].tracks
+        ):
+            return True
+        train = state.usage[resource].first_booked
+        while train != NONE:
+            onward = rail.legs[state.trains[train].leg].onward
+            if onward == NONE:
+                return True
+            height = push_unseen(scratch, height, onward)
+            train = state.trains[train].next_booked
+    return False
+
+
+@inline
+def _closures_waiting(rail: Rail, state: State, resource: int) -> int:
+    """Closures that should have begun have the first claim on a track. They are listed after the trains."""
+    count, train = 0, len(state.trains) - 1
+    while train >= 0 and rail.services[train].is_closure:
+        own, leg = state.trains[train], rail.legs[rail.services[train].first_leg]
+        if own.status == NOT_STARTED and leg.resource == resource and own.ready <= state.clock[0].now < leg.earliest:
+            count += 1
+        train -= 1
+    return count
+
+
+@inline
+def keeps_berths_safe(rail: Rail, state: State, train: int) -> bool:
+    """Whether a safe state stays safe if the train moves on. Only the berth that it books can lose its way out."""
+    own, entered = state.trains[train], next_leg(rail, state, train)
+    leg = rail.legs[entered]
+    if rail.rules[0].long_runs and is_single(rail, entered):
+        ticket = own.ticket if in_run(rail, state, train) else NEVER
+        if _needed_earlier(rail, state, leg.resource, ticket):
+            return False
+    if leg.berth == NONE or leg.berth == own.berth:
+        return True
+    spare = rail.resources[leg.berth].tracks - state.usage[leg.berth].booked
+    if not rail.services[train].is_closure:
+        spare -= _closures_waiting(rail, state, leg.berth)
+    if spare != 1:
+        return bool(spare > 1)
+    return bool(leg.onward == NONE) or has_way_out(rail, state, leg.berth, leg.onward, own.berth)
+
+
+@inner
+def can_go_now(rail: Rail, state: State, train: int) -> bool:
+    """Whether a train that is ready has its turn still to come. Waiting for any other could last for ever."""
+    for slot in range(state.clock[0].due):
+        if state.due[slot] == train:
+            wanted = rail.legs[next_leg(rail, state, train)].resource
+            return free_tracks(rail, state, wanted) > 0 and keeps_berths_safe(rail, state, train)
+    return False
