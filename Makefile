@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 FLATLAND := .venv-flatland/.installed
 
-.PHONY: install flatland train test lint
+.PHONY: install flatland train test bounds lint
 
 install: $(INSTALLED)
 
@@ -26,6 +26,10 @@ train: $(INSTALLED)
 
 test: $(INSTALLED) $(FLATLAND)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+# A normal run checks no index.
+bounds: $(INSTALLED)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest --numprocesses 2 tests/test_kernel_properties.py tests/test_compile.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,5 +1,9 @@
-"""What the benchmark scripts share: finished steps are kept, so a script can be stopped and started again."""
+"""What the benchmark scripts share: finished steps are kept, so a script can be stopped and started again.
 
+They are kept for one version of the code, so no figure outlives a change.
+"""
+
+import hashlib
 import json
 import os
 import platform
@@ -9,6 +13,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from marl_rail.cluster import release
 from marl_rail.cores import core_count
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files import write_atomically
@@ -18,7 +23,25 @@ from marl_rail.jobs.train import TrainConfig, train
 from marl_rail.report.tracking import WandbOptions
 
 ROOT = Path(__file__).resolve().parents[1]
-KEPT = ROOT / "runs" / "benchmarks"
+
+
+def code_version() -> str:
+    """The last commit that changed more than the docs, and a hash of any such changes since."""
+
+    def git(*words: str) -> str:
+        paths = "--", ".", ":!docs", ":!README.md", ":!tests"
+        done = subprocess.run(["git", "-C", str(ROOT), *words, *paths], capture_output=True, text=True)
+        return done.stdout
+
+    changes = git("diff", "HEAD") + "".join(
+        (ROOT / name).read_text(errors="replace")
+        for name in git("ls-files", "--others", "--exclude-standard").splitlines()
+    )
+    commit = git("log", "-1", "--format=%h").strip() or release()[:7]
+    return commit + f"-{hashlib.sha256(changes.encode()).hexdigest()[:7]}" * bool(changes)
+
+
+KEPT = ROOT / "runs" / "benchmarks" / code_version()
 
 
 def kept(name: str, measure: Callable[[], Any]) -> Any:
@@ -34,6 +57,7 @@ def trained(name: str, **settings: Any) -> Path:
     if not (folder / "results.json").exists():
         print(f"Training {name}", flush=True)
         resume = str(folder) if (folder / "checkpoint.safetensors").exists() else None
+        settings.setdefault("in_turn", True)
         settings.setdefault("wandb", WandbOptions("disabled"))
         train(TrainConfig(**settings, episodes=1, compare=[], out=str(folder), resume=resume))
     return folder

@@ -17,6 +17,7 @@ from marl_rail.envs.batch import Batch
 from marl_rail.jobs.comparison import Summary
 from marl_rail.planners.mcts import MCTS, MCTSOptions
 from marl_rail.railway.families import RandomLayouts
+from marl_rail.railway.splits import TEST_START
 
 TIMED_EPISODES, TIMED_ITERATIONS = 50, 400
 UNSEEN = [  # env, its settings, episodes, mask
@@ -76,7 +77,7 @@ def station_table() -> str:
 def layouts_in(env: str, episodes: int, **settings: int) -> int:
     railway = load_railway(env, **settings)  # type: ignore[arg-type]
     drawn = isinstance(railway.family, RandomLayouts)
-    return len({railway.of_episode(seed, held_out=True).layout for seed in range(episodes)}) if drawn else 1
+    return len({railway.of_episode(seed, TEST_START).layout for seed in range(episodes)}) if drawn else 1
 
 
 def unseen_table() -> str:

@@ -1,6 +1,6 @@
 """Measure the planners on the test timetables of Doshi et al., and write the tables into docs/results.md.
 
-Finished steps are kept in runs/benchmarks; delete it to measure again. Run nothing else beside it.
+Run nothing else beside it.
 """
 
 import argparse
@@ -29,6 +29,7 @@ RECORDS = {
     "HYP-4": ("1170", "1166"),
     "HYP-5": ("524", "517"),
     "HYP-6": ("6.42", "4.20"),
+    "HYP-7": ("1228.3", "1215.7"),
     "HYP-8": ("169.5", "165.8"),
 }
 MAIN = ("Konkan", "Ajmer", "Kanpur", "HYP-2")

@@ -23,6 +23,7 @@ from marl_rail.planners.mcts import MCTSOptions
 from marl_rail.report.tracking import Tracker, WandbOptions
 
 STEPS, SEEDS, EPISODES = 12_000, (0, 1, 2), 1000
+DQN = {"name": "dqn", "envs": 64, "n_step": 3, "gamma": 0.98, "replay": 200_000, "epsilon_start": 0.5}
 LONGER, LONGER_STEPS = "longer_vector", 36_000  # outside the comparison of observations
 GRIDS = {"original": "station_grid", "mirror": "station_grid_mirror", "both": "station_grid_both"}
 IMAGES, MCTS_BUDGETS, MOST_STEPS = ("image", "flatland"), (10, 30, 100, 1000, 3000), 22
@@ -41,7 +42,7 @@ def run_folder(run: Run) -> Path:
     name = f"{run.obs}-{run.env}-{run.seed}"
     obs, steps = ("vector", LONGER_STEPS) if run.obs == LONGER else (run.obs, STEPS)
     tracking = WandbOptions(run.wandb, group="study", name=name)
-    return trained(f"study/{name}", obs=obs, env=run.env, seed=run.seed, steps=steps, wandb=tracking)
+    return trained(f"study/{name}", obs=obs, algo=DQN, env=run.env, seed=run.seed, steps=steps, wandb=tracking)
 
 
 def results_of(obs: str, env: str, tested_on: str | None = None) -> list[Summary]:

@@ -5,3 +5,8 @@ defaults:
   - algo: dqn
   - launch
   - _self_
+
+hydra:
+  callbacks:
+    sweep_folder:
+      _target_: marl_rail.cli.SweepFolder

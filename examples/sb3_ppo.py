@@ -16,7 +16,7 @@ COPIES, TEST_EPISODES = 4, 100
 
 
 def success_rate(model: PPO) -> float:
-    env, solved = marl_rail.parallel_env("station", "routes", mask="info"), 0
+    env, solved = marl_rail.parallel_env("station", "routes", mask="info", split="test"), 0
     for seed in range(TEST_EPISODES):
         observations, infos = env.reset(seed=seed)
         while env.agents:
@@ -29,7 +29,7 @@ def success_rate(model: PPO) -> float:
 def main(steps: int = 200_000) -> None:
     set_random_seed(0)
     # The wrappers need a plain Box, and every train to the end. PPO ignores the mask, so a masked action waits.
-    railway = marl_rail.parallel_env("station", "routes", mask="info", fixed_population=True)
+    railway = marl_rail.parallel_env("station", "routes", mask="info", fixed_population=True, split="train")
     trains = supersuit.pettingzoo_env_to_vec_env_v1(railway)
     env = supersuit.concat_vec_envs_v1(trains, COPIES, base_class="stable_baselines3")
     env.venv.reset(seed=0)  # or the copies would all draw the same episodes

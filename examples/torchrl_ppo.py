@@ -26,7 +26,7 @@ def network(inputs: int, outputs: int, name: str) -> TensorDictModule:
 def main(steps: int = 20_000) -> None:
     torch.manual_seed(0)
     # TorchRL makes a tensor of every info, and ends the episode when the first train leaves.
-    railway = marl_rail.parallel_env("station", "routes", numeric_infos=True, fixed_population=True)
+    railway = marl_rail.parallel_env("station", "routes", numeric_infos=True, fixed_population=True, split="train")
     env = PettingZooWrapper(railway, seed=0)  # it puts train_0, train_1, ... in the group "train"
     actions, features = railway.observation_space("train_0")["observation"].shape  # type: ignore[index]
 

@@ -1,45 +1,79 @@
 """Multi-agent deep reinforcement learning and planning on railways. The names below are the public Python API."""
 
 import importlib
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from marl_rail.envs.make import aec_env, batch_env, meet_env, parallel_env
+    from marl_rail.envs.make import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.errors import InputError
     from marl_rail.formats.environment import load_railway
     from marl_rail.formats.flatland import save_flatland
-    from marl_rail.learners.registry import load_policy
+    from marl_rail.jobs.from_python import evaluate_policies, train_policy
+    from marl_rail.jobs.policies import load_policy, register_policy
+    from marl_rail.learners.base import Learner, Task
+    from marl_rail.learners.registry import register_learner
+    from marl_rail.learners.trained import TrainedPolicy
+    from marl_rail.models.networks import register_network
     from marl_rail.observations import Observation, Snapshot, register_observation
+    from marl_rail.planners.policy import Policy
     from marl_rail.railway.model import Railway
+    from marl_rail.sim.rewards import Reward, register_reward
     from marl_rail.sim.simulation import Simulation
 
 __all__ = [
     "InputError",
+    "Learner",
     "Observation",
+    "Policy",
     "Railway",
+    "Reward",
     "Simulation",
     "Snapshot",
+    "Task",
+    "TrainedPolicy",
     "aec_env",
     "batch_env",
+    "evaluate_policies",
     "load_policy",
     "load_railway",
     "meet_env",
     "parallel_env",
+    "register_learner",
+    "register_network",
     "register_observation",
+    "register_policy",
+    "register_reward",
     "save_flatland",
+    "train_policy",
+    "vector_env",
 ]
 
 # Imported on first use, so that each command loads only what it needs.
 _MODULES = {
-    "envs.make": ("aec_env", "batch_env", "meet_env", "parallel_env"),
+    "envs.make": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
     "errors": ("InputError",),
     "formats.environment": ("load_railway",),
     "formats.flatland": ("save_flatland",),
-    "learners.registry": ("load_policy",),
+    "jobs.from_python": ("evaluate_policies", "train_policy"),
+    "jobs.policies": ("load_policy", "register_policy"),
+    "learners.base": ("Learner", "Task"),
+    "learners.registry": ("register_learner",),
+    "learners.trained": ("TrainedPolicy",),
+    "models.networks": ("register_network",),
     "observations": ("Observation", "Snapshot", "register_observation"),
+    "planners.policy": ("Policy",),
     "railway.model": ("Railway",),
+    "sim.rewards": ("Reward", "register_reward"),
     "sim.simulation": ("Simulation",),
 }
+MEETS_ID = "marl_rail/Meets-v0"
+
+with suppress(ImportError):  # `save_flatland` also runs where only flatland-rl is installed
+    import gymnasium
+
+    if MEETS_ID not in gymnasium.registry:
+        gymnasium.register(MEETS_ID, "marl_rail.envs.make:meet_env")
 
 
 def __getattr__(name: str) -> Any:

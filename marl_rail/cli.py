@@ -12,13 +12,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -28,8 +29,8 @@ from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "state", "disruptions", "policy", "compare"}
-PATH_KEYS |= {"source", "route", "sweep", "figures", "ray"}
-ALWAYS_LISTS = {"compare", "figures"}
+PATH_KEYS |= {"source", "route", "sweep", "figures", "ray", "plugins"}
+ALWAYS_LISTS = {"compare", "figures", "plugins"}
 MULTIRUN = re.compile(r"-m|--m\w*|\+*hydra\.mode=.?MULTIRUN.?")  # argparse takes any abbreviation
 
 # Looking for garbage among the imported modules, again and again and at exit, takes a third of a short command.
@@ -54,11 +55,33 @@ Also:
   figures=png,svg,gif   files to write beside report.html
   seconds=10        for each timetable, of search, exact, tah_fp and tah_cf; also of mcts, if given
   mcts.iterations=N or mcts.seconds=S    the budget of MCTS for each decision
-  plugins=[MODULE]  import modules of your own that register observations
+  plugins=[MODULE]  import modules or .py files of your own: see docs/plugins.md
   --cfg job         print every key with its value
   -m key=a,b        run once for each value (Hydra's multirun)
   ray=local|auto|HOST:PORT    spread the work, or the runs of a multirun, over Ray: see docs/ray.md
 """
+
+
+class SweepFolder(Callback):
+    """Hydra tells only its callbacks where a multirun writes."""
+
+    found: ClassVar["SweepFolder | None"] = None
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        self.folder = Path(config.out or config.hydra.sweep.dir).expanduser()
+        self._earlier = self._results()
+        SweepFolder.found = self
+
+    def _results(self) -> set[tuple[Path, int]]:
+        paths = self.folder.glob("*/results.json")
+        return {(path.parent, path.stat().st_mtime_ns) for path in paths if path.parent.name.isdigit()}
+
+    def jobs(self) -> list[Path]:
+        return sorted((folder for folder, _ in self._results() - self._earlier), key=lambda path: int(path.name))
+
+
+def is_multirun() -> bool:
+    return any(MULTIRUN.fullmatch(word) for word in sys.argv[1:])
 
 
 def run(
@@ -67,8 +90,12 @@ def run(
     job: Callable[[Any], object],
     usage: str,
     prepare: Callable[[DictConfig], DictConfig] | None = None,
+    sum_up: Callable[[Path, list[Path]], None] | None = None,
 ) -> None:
-    """Run `job` with configs/`name`.yaml, whose keys and defaults are those of the dataclass `schema`."""
+    """Run `job` with configs/`name`.yaml, whose keys and defaults are those of the dataclass `schema`.
+
+    After a multirun, `sum_up` gets its folder and those of its jobs.
+    """
     ConfigStore.instance().store(name=f"{name}_schema", node=schema)
     if {"-h", "--help"} & set(sys.argv):
         from marl_rail.formats.environment import bundled_names
@@ -80,7 +107,7 @@ def run(
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a name
     _show_messages()
     failures: list[Exception] = []
-    sweep = any(MULTIRUN.fullmatch(word) for word in sys.argv[1:])
+    sweep = is_multirun()
     own_release = release() if sweep else ""
 
     def task(config: DictConfig) -> None:
@@ -103,6 +130,8 @@ def run(
             hydra.main(str(CONFIGS), name, version_base="1.3")(task)()
         if failures:
             raise failures[0]
+        if sum_up and (found := SweepFolder.found):
+            sum_up(found.folder, found.jobs())
     except InputError as error:
         _fail(str(error), BAD_INPUT)
     except (HydraException, OmegaConfBaseException) as error:
@@ -172,7 +201,7 @@ def _quoted(word: str, sweep: bool, schema: type) -> str:
         return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
 
     whole = os.path.exists(value)  # noqa: PTH110 (Path.exists raises on a name that is too long)
-    if sweep and "," in value and not whole:
+    if sweep and "," in value and not whole and not (key == "plugins" and value.count("[") == 1):
         return word
     if key in ALWAYS_LISTS or (key == "policy" and not whole and ("," in value or value.startswith("["))):
         parts = [part.strip().strip("'\"") for part in value.removeprefix("[").removesuffix("]").split(",")]

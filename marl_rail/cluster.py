@@ -22,6 +22,7 @@ from urllib.parse import urlsplit
 
 from marl_rail.cores import Answer, Job, allot_cores, core_count
 from marl_rail.errors import ClusterError, InputError, require
+from marl_rail.plugins import import_plugins, located
 
 RETRIES = 3
 SECONDS_TO_ANSWER = 5
@@ -31,7 +32,7 @@ class Cluster:
     """`address` is as for `connect`. Workers import `plugins`."""
 
     def __init__(self, address: str, plugins: Sequence[str] = ()) -> None:
-        self._ray, self._plugins = connect(address), tuple(plugins)
+        self._ray, self._plugins = connect(address), tuple(located(plugins))
         self._task = self._ray.remote(num_cpus=1, max_retries=RETRIES)(_run_task)
 
     @property
@@ -83,8 +84,7 @@ def _run_task(drivers_release: str, plugins: tuple[str, ...], work: bytes, job: 
     from ray import cloudpickle
 
     join_as_worker(drivers_release)
-    for module in plugins:
-        importlib.import_module(module)
+    import_plugins(plugins)
     answer: bytes = cloudpickle.dumps(_unpacked(work)(pickle.loads(job)))
     return answer
 

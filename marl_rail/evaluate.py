@@ -10,6 +10,8 @@ policy=P|[P,Q]    random, greedy, safe, mcts, exact, or a run's folder; on stati
 episodes=N        1000 random starts on a station; on a line, 10 timetables with each train shifted
 timetables=DIR    run each .csv timetable in this folder as it is, instead
 sweep=CIRCUIT     on circuits, vary that one's number of trains; state=FILE says where trains start
+in_turn=true      false lets trains choose at once, as in a plain parallel_env
+split=test        or validation, for tuning
 safety=false      true masks every move that could end in deadlock
 """
 

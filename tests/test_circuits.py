@@ -222,7 +222,7 @@ def test_the_actor_critic_learns_to_let_the_short_run_go_first(monkeypatch):
     config = TrainConfig(
         obs="meet", algo=algo, steps=40, compare=["first_come"], figures=[], wandb=WandbOptions("disabled"), out="run"
     )
-    learned, first_come = (each["waiting_per_day"] for each in train(config).values())
+    learned, first_come = (each["waiting_per_day"] for each in train(config).results.values())
     assert (learned, first_come) == pytest.approx((12 * 7, 12 * 58), rel=0.05)
     with pytest.raises(InputError, match="trained on other circuits"):
         load_policy("run").check(load_railway("circuits"))
@@ -234,7 +234,7 @@ def test_dqn_trains_on_circuits(monkeypatch):
     config = TrainConfig(
         "circuits", days=1, obs="local", algo=algo, steps=5, compare=[], figures=[], wandb=WandbOptions("disabled")
     )
-    assert train(config)["trained"]["waiting_per_day"] > 0
+    assert train(config).results["trained"]["waiting_per_day"] > 0
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def test_evaluate_runs_a_list_on_a_folder_of_timetables(command, own_line, tmp_p
         ("evaluate", "rules.headway=-1", "headway must be at least 0"),
         ("evaluate", "mcts.iteration=3", "iteration"),
         ("evaluate", "station", "station"),
-        ("evaluate", "plugins=[./mine.py]", "names of modules"),
+        ("evaluate", "plugins=[./mine.py]", "there is no file"),
         ("evaluate", "env=" + "x" * 300, "too long"),
         ("schedule", "env=station", "no timetable"),
         ("schedule", "timetable=missing.csv", "missing.csv: No such file"),

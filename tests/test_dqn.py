@@ -10,6 +10,7 @@ from marl_rail.jobs.comparison import Episode, play
 from marl_rail.learners.base import Task
 from marl_rail.learners.dqn import DQN, DQNOptions, DQNPolicy, td_targets
 from marl_rail.learners.replay import Replay, Sample, take_step
+from marl_rail.models.networks import Layers
 from marl_rail.models.q_network import QNetwork
 from marl_rail.observations import make_observation
 
@@ -63,8 +64,8 @@ def test_the_target_ignores_masked_actions(double, value):
 
 
 def test_a_dueling_network_averages_to_its_state_value():
-    network, images = QNetwork((5, 3, 9), 3, [8], [4], dueling=True), torch.ones(2, 5, 3, 9)
-    assert torch.allclose(network(images).mean(dim=1), network.head(network.body(images))[:, 0], atol=1e-6)
+    network, images = QNetwork(Layers((5, 3, 9), 4, [8], [4]), dueling=True), torch.ones(2, 5, 3, 9)
+    assert torch.allclose(network(images).mean(dim=1), network.network(images)[:, 0], atol=1e-6)
 
 
 def learner(railway, obs="vector", **options):

@@ -8,7 +8,7 @@ import pytest
 from railways import call_at, make_line, timetabled, visits
 
 import marl_rail
-from marl_rail import InputError, Simulation, load_railway
+from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint, read_checkpoint
 from marl_rail.jobs.comparison import Episode, play
@@ -17,7 +17,6 @@ from marl_rail.learners.base import Task
 from marl_rail.learners.classic import policy_search, q_table, sarsa
 from marl_rail.learners.replay import Replay, take_step
 from marl_rail.observations import make_observation
-from marl_rail.planners.line_rules import LINE_RULES
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.report.tracking import WandbOptions
@@ -40,20 +39,20 @@ def task(env="toy"):
 def test_forced_wait_keeps_a_track_for_the_other_direction(standing, departure):
     line = make_line([3, 3, 3], [2, 2])
     others = [call_at(line, str(k), route, halt=30) for k, route in enumerate(standing)]
-    simulation = run(LINE_RULES["forced_wait"], timetabled(line, call_at(line, "T", "AB", halt=1), *others))
+    simulation = run(load_policy("forced_wait"), timetabled(line, call_at(line, "T", "AB", halt=1), *others))
     assert visits(simulation, 0)[0][1] in (departure, departure + (departure > 1))
 
 
 def test_forced_wait_also_guards_the_first_station():
     line = make_line([2, 2])
-    simulation = run(LINE_RULES["forced_wait"], timetabled(line, *(call_at(line, k, "AB", halt=5) for k in "12")))
+    simulation = run(load_policy("forced_wait"), timetabled(line, *(call_at(line, k, "AB", halt=5) for k in "12")))
     assert visits(simulation, 1)[0][0] == 5
 
 
 def test_path_to_destination_waits_for_a_distant_section():
     line = make_line([2, 2, 2, 2])
     railway = timetabled(line, call_at(line, "T", "ABCD", start=1), call_at(line, "far", "DC", run=40))
-    assert visits(run(LINE_RULES["path_to_destination"], railway), 0)[0][0] == 41
+    assert visits(run(load_policy("path_to_destination"), railway), 0)[0][0] == 41
     assert visits(run(RULES["greedy"], railway), 0)[0][0] == 1
 
 
@@ -80,7 +79,7 @@ def test_travel_advance_backtracks_while_it_has_time(order):
 
 def test_line_rules_refuse_a_station():
     with pytest.raises(InputError, match="needs a line"):
-        LINE_RULES["forced_wait"].check(load_railway("station"))
+        load_policy("forced_wait").check(load_railway("station"))
     with pytest.raises(InputError, match="needs a line"):
         q_table.QTable(q_table.QTableOptions(), task("station"))
 
@@ -192,7 +191,7 @@ def test_search_rollouts_and_the_saved_policy_play_alike():
     weights[:], weights[-11] = 0, 99  # always move
     assert (
         run(search_policy(weights), learner.task.railway).result()
-        == run(LINE_RULES["forced_wait"], learner.task.railway).result()
+        == run(load_policy("forced_wait"), learner.task.railway).result()
     )
 
 
@@ -214,7 +213,7 @@ def test_train_resume_and_transfer(tmp_path, algo, steps):
     config = TrainConfig(
         env="toy", obs="local", algo=algo, steps=steps, compare=["random"], wandb=WandbOptions("disabled")
     )
-    summaries = train(replace(config, out="first"))
+    summaries = train(replace(config, out="first")).results
     train(replace(config, out="again"))
     np.testing.assert_equal(*(read_checkpoint(tmp_path / name).training for name in ("first", "again")))
     if algo["name"] != "sarsa":  # which the report, too, finds no good
@@ -252,7 +251,7 @@ def test_an_algorithm_brings_its_observation(command, tmp_path, algo, obs):
 )
 def test_rules_reproduce_prasads_table(lines, name, rule, published):
     railway = load_railway(lines / name)
-    results = [each.result() for each in play(LINE_RULES[rule], [Episode(railway, k) for k in range(100)], False)]
+    results = [each.result() for each in play(load_policy(rule), [Episode(railway, k) for k in range(100)], False)]
     assert all(result.solved for result in results)
     assert np.mean([result.delay for result in results]) == pytest.approx(published, rel=0.1)
 

@@ -10,6 +10,12 @@ from marl_rail.planners.rules import RULES
 
 # Published safe greedy (R0) of Doshi et al., where `safe` must come within 6%.
 PUBLISHED = {"Konkan": 42.60, "Ajmer": 4.12, "Kanpur": 1.29, "HYP-2": 4.31}
+PUBLISHED |= {"HYP-1": 16.49, "HYP-3": 0.83, "HYP-7": 1228.3}
+LIMITS = {name: 1.06 * delay for name, delay in PUBLISHED.items()}
+# Here `safe` is further from the published rule, so the limit is 1% above its figure in docs/results.md.
+LIMITS |= {
+    name: 1.01 * delay for name, delay in {"HYP-4": 1392, "HYP-5": 731.3, "HYP-6": 7.066, "HYP-8": 183.3}.items()
+}
 
 
 def results(policy, railway, seeds=(0,)):
@@ -52,7 +58,7 @@ def test_paired_outcomes_count_failures():
     assert paired([1, 2, 3, None, None, 4], [2, 2, 1, 5, None, None]) == {"wins": 2, "losses": 2, "ties": 2}
 
 
-@pytest.mark.parametrize("name", [*PUBLISHED, "HYP-1", "HYP-3", "HYP-4", "HYP-5", "HYP-6", "HYP-8"])
+@pytest.mark.parametrize("name", LIMITS)
 def test_safe_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
     delays = []
     for timetable in (lines / name / "perturbed_timetables").glob("*.csv"):
@@ -63,4 +69,4 @@ def test_safe_schedules_pass_the_independent_check(lines, check_schedule, tmp_pa
         delays.append(check_schedule(lines / name, timetable, tmp_path / "schedule.csv"))
         assert delays[-1] == pytest.approx(simulation.result().delay)
     assert len(delays) == 10
-    assert np.mean(delays) <= 1.06 * PUBLISHED.get(name, np.inf)
+    assert np.mean(delays) <= LIMITS[name]

@@ -15,7 +15,7 @@ from marl_rail import InputError, Simulation, load_railway
 from marl_rail._compile import cache
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Leg, Train
-from marl_rail.sim.start import TEST_START, TRAINING_START
+from marl_rail.railway.splits import TEST_START, TRAINING_START
 
 
 def test_a_train_may_arrive_early_but_never_leaves_early():

@@ -21,8 +21,8 @@ from marl_rail.planners.optimum import Optimum
 from marl_rail.planners.rules import RULES
 from marl_rail.railway.families import RandomLayouts
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import TEST_START
 from marl_rail.report.tracking import WandbOptions
-from marl_rail.sim.start import TEST_START
 
 
 def generated(**options):
@@ -38,7 +38,7 @@ def test_every_generated_layout_is_seeded_and_solvable(kind, form, trains):
     assert {each.outcome for each in simulations} == {"solved"}
     assert {each.railway.actions for each in simulations} == {3 if form == "graph" else 5}
     assert len({each.railway.layout for each in simulations}) >= 18
-    again = generated(kind=kind, form=form, trains=trains).of_episode(3, held_out=True)
+    again = generated(kind=kind, form=form, trains=trains).of_episode(3, TEST_START)
     assert (again.layout, again.trains) == (simulations[3].railway.layout, simulations[3].railway.trains)
 
 
@@ -48,7 +48,7 @@ def test_no_held_out_layout_is_isomorphic_to_a_training_one():
         return nx.Graph((place.point, places[k].point) for place in places for k in place.successors)
 
     railway = load_railway("generated", size=2, trains=2)  # so small that layouts often repeat
-    training, held_out = ([tracks(railway.of_episode(k, out).layout) for k in range(120)] for out in (False, True))
+    training, held_out = ([tracks(railway.of_episode(k, out).layout) for k in range(120)] for out in (0, TEST_START))
 
     def meet(ones, others):
         return any(nx.faster_could_be_isomorphic(a, b) and nx.is_isomorphic(a, b) for a in ones for b in others)

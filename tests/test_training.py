@@ -18,8 +18,8 @@ from marl_rail import InputError
 from marl_rail.formats.checkpoint import read_checkpoint, write_checkpoint
 from marl_rail.jobs import train as job
 from marl_rail.jobs.comparison import Episode, play
+from marl_rail.railway.splits import ANY_START
 from marl_rail.report.tracking import WandbOptions
-from marl_rail.sim.start import ANY_START
 
 SMALL = {"name": "dqn", "hidden": [16], "channels": [4], "envs": 8, "batch_size": 16, "warm_up": 64}
 SMALL_WORDS = [f"algo.{key}={value}" for key, value in SMALL.items()]
@@ -63,7 +63,7 @@ def test_the_command_writes_a_whole_run(command, tmp_path):
 
 
 def test_a_failed_run_is_finished_and_reports_nothing_home(tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "compare", lambda *_: 1 / 0)
+    monkeypatch.setattr(job, "compare", lambda *_, **__: 1 / 0)
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "true")
     with pytest.raises(ZeroDivisionError):
         train(tmp_path, wandb=WandbOptions())

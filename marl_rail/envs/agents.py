@@ -8,16 +8,16 @@ from gymnasium import spaces
 
 from marl_rail.errors import require, require_one_of
 from marl_rail.observations import make_observation
+from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import split_number
 from marl_rail.render.frames import as_picture, as_text
 from marl_rail.sim.result import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
-from marl_rail.sim.start import ANY_START, TEST_START
 from marl_rail.sim.state import ARRIVED
 from marl_rail.sim.tables import Array
 
 STATUSES = ("not_started", "on_railway", "arrived", "deadlocked")
-STATE_COLUMNS = ("on_railway", "arrived", "place", "goal", "ready_in", "priority")
 
 
 class TrainAgents:
@@ -48,17 +48,18 @@ class TrainAgents:
         render_mode: str | None = None,
         held_out: bool = False,
         numeric_infos: bool = False,
+        split: str | None = None,
     ) -> None:
         require_one_of("mask", mask, ("observation", "info"))
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self.simulation = Simulation(railway, safety=safety, split=TEST_START if held_out else ANY_START)
+        self.simulation = Simulation(railway, safety=safety, split=split_number(split, held_out))
         self._usual_observation = make_observation(obs, railway, obs_options)
         self._follow_layout()
         self._mask_in_info, self._numeric_infos = mask == "info", numeric_infos
-        self._paid_at_the_end = railway.rules.reward == "paper"
-        self._stay_to_the_end = fixed_population or self._paid_at_the_end
+        self._paid_at_the_end = self.simulation.reward.only_at_the_end
+        self._stay_to_the_end = fixed_population or not self.simulation.reward.ends_on_arrival
         self._seeds = np.random.default_rng()
         self._paid = self.simulation.scores()
 
@@ -84,10 +85,9 @@ class TrainAgents:
 
     def state(self) -> Array:
         """STATE_COLUMNS for each train in turn, each scaled to between 0 and 1."""
-        now = self._observation.snapshot(self.simulation.memory)
-        places, ready_in = len(self.railway.layout.places), np.maximum(0, now.ready - now.now)
-        columns = (now.on_railway, now.arrived, now.place / places, now.goal / places, ready_in / (ready_in + 10))
-        return np.column_stack([*columns, 1 / self.simulation.rail.services["priority"]]).astype(np.float32).ravel()
+        simulation, rows = self.simulation, np.zeros((1, len(self._trains), len(STATE_COLUMNS)), np.float32)
+        fill_overview(simulation.rail, simulation.memory[None], simulation.scratch, rows)
+        return rows.ravel()
 
     def render(self) -> str | Array | None:
         if self.render_mode == "human":

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from marl_rail import MEETS_ID
 from marl_rail.envs.aec import RailAECEnv
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.meets import MeetEnv
 from marl_rail.envs.parallel import RailParallelEnv
+from marl_rail.envs.vector import RailVectorEnv
 from marl_rail.errors import require_whole
 from marl_rail.formats.environment import Source, load_railway
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import split_number
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 
 
@@ -37,10 +41,10 @@ def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> Rail
 
 
 def meet_env(env: Source = "circuits", obs: str = "meet", **options: Any) -> MeetEnv:
-    """A `gymnasium.Env`. `options` are the keywords of `load_railway`, `obs_options` and `render_mode`."""
+    """A `gymnasium.Env`. `options` are the keywords of `load_railway`, `obs_options`, `split` and `render_mode`."""
     asked, railway = dict(options), _railway(env, options)
     made = MeetEnv(railway, obs, **options)
-    made.spec = EnvSpec("marl_rail/Meets-v0", f"{__name__}:meet_env", kwargs={"env": env, "obs": obs, **asked})
+    made.spec = EnvSpec(MEETS_ID, f"{__name__}:meet_env", kwargs={"env": env, "obs": obs, **asked})
     return made
 
 
@@ -52,6 +56,9 @@ def batch_env(
     seed: int = 0,
     safety: bool = False,
     obs_options: Mapping[str, Any] | None = None,
+    in_turn: bool = True,
+    split: str | None = None,
+    held_out: bool = False,
     **railway_options: Any,
 ) -> Batch:
     """`size` episodes that step together and restart by themselves. `obs=None` observes nothing."""
@@ -59,4 +66,24 @@ def batch_env(
     railway = load_railway(env, **railway_options)
     seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
     observation = None if obs is None else make_observation(obs, railway, obs_options)
-    return Batch([Simulation(railway, int(each), safety) for each in seeds], observation)
+    episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
+    return Batch([episode_of(each) for each in seeds.tolist()], observation)
+
+
+def vector_env(
+    env: Source = "station",
+    obs: str = "image",
+    *,
+    size: int = 64,
+    safety: bool = False,
+    obs_options: Mapping[str, Any] | None = None,
+    in_turn: bool = True,
+    split: str | None = None,
+    held_out: bool = False,
+    **railway_options: Any,
+) -> RailVectorEnv:
+    """A `gymnasium.vector.VectorEnv` of `size` episodes."""
+    require_whole(1, 10**7, size=size)
+    railway = load_railway(env, **railway_options)
+    episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
+    return RailVectorEnv(episode_of, make_observation(obs, railway, obs_options), size)

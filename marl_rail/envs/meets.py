@@ -9,6 +9,7 @@ import numpy as np
 from marl_rail.errors import require_one_of
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import split_number
 from marl_rail.render.frames import as_picture, as_text
 from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_action
@@ -26,12 +27,19 @@ class MeetEnv(gymnasium.Env[Array, Any]):
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012 (as in gymnasium.Env)
 
     def __init__(
-        self, railway: Railway, obs: str, obs_options: Mapping[str, Any] | None = None, render_mode: str | None = None
+        self,
+        railway: Railway,
+        obs: str,
+        obs_options: Mapping[str, Any] | None = None,
+        render_mode: str | None = None,
+        split: str | None = None,
+        held_out: bool = False,
     ) -> None:
         require_kind(railway, ("circuits",), "meet_env")
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self.railway, self.render_mode, self.simulation = railway, render_mode, Simulation(railway)
+        self.railway, self.render_mode = railway, render_mode
+        self.simulation = Simulation(railway, split=split_number(split, held_out))
         self._observation = make_observation(obs, railway, obs_options)
         self.observation_space, self.action_space = self._observation.space, gymnasium.spaces.Discrete(2)
         self._score = 0.0

@@ -31,10 +31,13 @@ class Checkpoint:
     training: Tensors = field(default_factory=dict, repr=False)  # what only `resume` needs
     steps: int = 0
     seconds: float = 0.0  # spent learning
+    plugins: dict[str, str] = field(default_factory=dict)  # what the policy needs, as `obs=mine`, with its module
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     plain = {each.name: getattr(checkpoint, each.name) for each in fields(checkpoint)}
+    if not checkpoint.plugins:
+        del plain["plugins"]
     tensors = {
         f"{group}/{name}": np.asarray(tensor, order="C")
         for group in _TENSOR_GROUPS

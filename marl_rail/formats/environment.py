@@ -27,6 +27,7 @@ from marl_rail.railway.line import Line
 from marl_rail.railway.model import Layout, Railway, Rules, Train
 from marl_rail.railway.routes import routed_train
 from marl_rail.railway.signals import signal_layout
+from marl_rail.railway.splits import ANY_START
 from marl_rail.railway.traffic import Traffic, generate_trains
 
 RANDOM_TRAINS = 4
@@ -134,7 +135,7 @@ class _Request:
         with naming(self.name):
             family = changed(changed(RandomLayouts(), self.spec.random_layouts), {"trains": self.spec.trains})
             family = changed(family, {"trains": self.trains, "size": self.size})
-        return Railway(*family.build(family.pick(0, False, 1.0)), self._rules({}), self.name, family=family)
+        return Railway(*family.build(family.pick(0, ANY_START, 1.0)), self._rules({}), self.name, family=family)
 
     def _from_file(self, path: Path) -> Railway:
         suffix, book = path.suffix.lower(), path.is_dir() or is_workbook(path)

@@ -7,7 +7,7 @@ from typing import Any
 from marl_rail.cluster import Cluster
 from marl_rail.errors import InputError, require, require_one_of
 from marl_rail.jobs.comparison import Episode, compare
-from marl_rail.learners.base import TrainedPolicy
+from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.circuits import circuit_railway, overfull
 from marl_rail.railway.model import Railway

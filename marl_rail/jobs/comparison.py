@@ -14,11 +14,11 @@ from marl_rail.cores import core_count
 from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import TEST_START
 from marl_rail.report.cycles import Operation, cycle_summary, operation_of
 from marl_rail.sim.result import Result
 from marl_rail.sim.rulebooks import rail_of, rulebook_of
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.start import TEST_START
 from marl_rail.sim.state import PASSAGE_WORDS, state_words
 
 EPISODES_AT_ONCE, WORDS_AT_ONCE = 200, 25_000_000
@@ -41,6 +41,14 @@ class Examples:
     deadlock: tuple[Simulation, str] | None = None  # with the policy's name
 
 
+class Conditions(NamedTuple):
+    """What was asked for. Some policies and some rulebooks have their own way."""
+
+    safety: bool
+    in_turn: bool
+    split: int
+
+
 class Share(NamedTuple):
     """Episodes that are played together, here or on one worker."""
 
@@ -58,10 +66,22 @@ class Played(NamedTuple):
 
 
 def play(
-    policy: Policy, episodes: Sequence[Episode], safety: bool, split: int = TEST_START, logged: bool = False
+    policy: Policy,
+    episodes: Sequence[Episode],
+    safety: bool,
+    split: int = TEST_START,
+    logged: bool = False,
+    in_turn: bool = True,
 ) -> list[Simulation]:
     simulations = [
-        Simulation(railway, seed, policy.masked(railway, safety), split=split, logged=logged)
+        Simulation(
+            railway,
+            seed,
+            policy.masked(railway, safety),
+            split=split,
+            in_turn=policy.takes_turns(railway, in_turn),
+            logged=logged,
+        )
         for railway, seed in episodes
     ]
     policy.play(simulations)
@@ -74,11 +94,13 @@ def compare(
     safety: bool,
     examples: Examples | None = None,
     cluster: Cluster | None = None,
+    in_turn: bool = True,
+    split: int = TEST_START,
 ) -> dict[str, Summary]:
     """Wins, losses and ties are each policy's against the first."""
     summaries: dict[str, Summary] = {}
     for name, policy in policies.items():
-        summary = _judge(name, policy, episodes, safety, examples or Examples(), cluster)
+        summary = _judge(name, policy, episodes, Conditions(safety, in_turn, split), examples or Examples(), cluster)
         if summaries:
             rival = next(iter(summaries))
             summary["paired"] = {"against": rival, **paired(summary["by_episode"], summaries[rival]["by_episode"])}
@@ -87,7 +109,12 @@ def compare(
 
 
 def _judge(
-    name: str, policy: Policy, episodes: Sequence[Episode], safety: bool, examples: Examples, cluster: Cluster | None
+    name: str,
+    policy: Policy,
+    episodes: Sequence[Episode],
+    asked: Conditions,
+    examples: Examples,
+    cluster: Cluster | None,
 ) -> Summary:
     railway, played = episodes[0].railway, list[Played]()
     rail = rail_of(railway)
@@ -99,7 +126,7 @@ def _judge(
     starts = range(0, len(episodes), at_once)
     shares = [Share(episodes[start : start + at_once], shown=not (start or examples.first)) for start in starts]
     with stopwatch() as watch, tqdm(total=len(episodes), desc=name, unit="episode", leave=False, disable=None) as bar:
-        for part in (cluster.map if cluster else map)(partial(_play_share, policy, safety), shares):
+        for part in (cluster.map if cluster else map)(partial(_play_share, policy, asked), shares):
             examples.first = examples.first or part.first
             if part.deadlock and not examples.deadlock:
                 examples.deadlock = part.deadlock, name
@@ -110,16 +137,17 @@ def _judge(
         summary |= cycle_summary(railway, [operation for part in played for operation in part.operations])
     return summary | {
         "seconds": watch.seconds if cluster else sum(part.seconds for part in played),
-        "safety": policy.masked(railway, safety),
+        "safety": policy.masked(railway, asked.safety),
+        "in_turn": policy.takes_turns(railway, asked.in_turn),
         "settings": played[0].settings,
     }
 
 
-def _play_share(policy: Policy, safety: bool, share: Share) -> Played:
+def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
     railway = share.episodes[0].railway
     cycles = "cycles" in rulebook_of(railway).views
     with stopwatch() as watch:
-        simulations = play(policy, share.episodes, safety, logged=cycles or share.shown)
+        simulations = play(policy, share.episodes, asked.safety, asked.split, cycles or share.shown, asked.in_turn)
         results = [each.result() for each in simulations]
     return Played(
         results,
@@ -132,7 +160,7 @@ def _play_share(policy: Policy, safety: bool, share: Share) -> Played:
 
 
 def summarise(results: Sequence[Result], measure: str) -> Summary:
-    """Means cover the solved episodes, and are None if there are none."""
+    """The return's mean covers all episodes. The measure's covers the solved ones, and is None if there are none."""
     values = [result.figure(measure) if result.solved else None for result in results]
     solved = [value for value in values if value is not None]
     outcomes = [result.outcome for result in results]
@@ -143,6 +171,7 @@ def summarise(results: Sequence[Result], measure: str) -> Summary:
         "timeout_rate": outcomes.count("timed_out") / len(results),
         measure: float(np.mean(solved)) if solved else None,
         "standard_error": float(np.std(solved, ddof=1) / np.sqrt(len(solved))) if len(solved) > 1 else None,
+        "mean_return": float(np.mean([result.episode_return for result in results])),
         "unfinished_trains": {
             fate: sum(len(getattr(result, fate)) for result in results)
             for fate in ("deadlocked", "waiting", "never_departed")

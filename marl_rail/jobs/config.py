@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from itertools import count
@@ -11,21 +12,17 @@ from typing import Any
 from marl_rail.cluster import Cluster
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
 from marl_rail.formats.environment import load_railway
-from marl_rail.learners.registry import load_policy, model_names
-from marl_rail.observations.registry import import_plugins
-from marl_rail.planners.exact import Exact
-from marl_rail.planners.line_rules import LINE_RULES
-from marl_rail.planners.mcts import MCTS, MCTSOptions
-from marl_rail.planners.optimum import Optimum
+from marl_rail.jobs.policies import POLICIES, named_policy
+from marl_rail.learners.registry import load_trained, model_names
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.planners.mcts import MCTSOptions
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.rules import RULES
-from marl_rail.planners.search.planner import Search, SearchOptions
-from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
+from marl_rail.planners.search.planner import SearchOptions
+from marl_rail.plugins import import_plugins
 from marl_rail.railway.model import Railway, Rules
 from marl_rail.report.page import FIGURE_FORMATS
 
 LARGEST_SEED = 2**32 - 1
-USUAL_SECONDS = 10.0
 EPISODES_PER_SEED = 100_000
 
 
@@ -65,43 +62,48 @@ class JobConfig:
         traffic |= {"dates": self.dates, "encoding": self.encoding}
         return load_railway(self.env, **traffic, size=self.size, priorities=self.priorities, rules=rules)
 
-    def policies(self, names: list[str], railway: Railway) -> dict[str, Policy]:
-        seconds = USUAL_SECONDS if self.seconds is None else self.seconds
-        opening = load_policy("line") if self.search.warm_start and {"search", "exact"} & set(names) else None
-        built_in: dict[str, Policy] = {
-            **RULES,
-            **LINE_RULES,
-            "tah_fp": TravelAdvance(FIXED_PRIORITY, seconds),
-            "tah_cf": TravelAdvance(CRITICAL_FIRST, seconds),
-            "mcts": MCTS(self.mcts, self.seconds),
-            "search": Search(self.search, seconds, opening),
-            "exact": Exact(seconds, opening) if railway.kind not in Optimum.kinds else Optimum(seconds),
-        }
+    def policies(self, choices: Any, railway: Railway) -> dict[str, Policy]:
+        """`choices` is a name, a path or a policy; or a list of such; or a dict, which gives their names."""
         policies = {}
-        for name in names:
-            known = [*built_in, *model_names()]
-            require(
-                name in known or (name and Path(name).expanduser().exists()),
-                f"policy={name} is no run's folder and none of {', '.join(known)}",
-            )
-            policies[name] = built_in[name] if name in built_in else load_policy(name)
+        for name, choice in _named(choices).items():
+            policy = choice if isinstance(choice, Policy) else self._policy(choice)
             try:
+                policies[name] = policy.on(railway)
                 policies[name].check(railway)
             except InputError as error:
                 raise InputError(f"policy={name}: {error}") from None
         return policies
 
+    def _policy(self, choice: Any) -> Policy:
+        if not isinstance(choice, Path) and str(choice) in POLICIES.names():
+            return named_policy(str(choice), self.seconds, self.mcts, self.search)
+        require(
+            choice in model_names() or (str(choice) and Path(str(choice)).expanduser().exists()),
+            f"policy={choice} is no run's folder and none of {', '.join([*POLICIES.names(), *model_names()])}",
+        )
+        return load_trained(choice if isinstance(choice, Path) else str(choice))
+
     def cluster(self) -> Cluster | None:
         return Cluster(self.ray, self.plugins) if self.ray else None
+
+    @property
+    def env_name(self) -> str:
+        """From Python, `env` may be the railway itself."""
+        return str(getattr(self.env, "name", self.env))
+
+    @property
+    def seed_of_tests(self) -> int:
+        return self.seed
 
     def episode_seeds(self, episodes: int) -> range:
         """Different seeds share no episode."""
         require_whole(1, EPISODES_PER_SEED, episodes=episodes)
-        return range(self.seed * EPISODES_PER_SEED, self.seed * EPISODES_PER_SEED + episodes)
+        first = self.seed_of_tests * EPISODES_PER_SEED
+        return range(first, first + episodes)
 
     def output_folder(self, job: str) -> Path:
         """Create it before the work starts, so that a bad `out=` wastes none."""
-        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env).stem)
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env_name).stem)
         fresh = (Path("runs", stem + (f"-{k}" if k else "")) for k in count())
         folder = Path(self.out).expanduser() if self.out else next(path for path in fresh if not path.exists())
         try:
@@ -111,3 +113,21 @@ class JobConfig:
             cause = "it is a file" if folder.is_file() else error.strerror
             raise InputError(f"out={folder}: cannot write there: {cause}") from None
         return folder
+
+
+def _named(choices: Any) -> dict[str, Any]:
+    if isinstance(choices, Mapping):
+        named = {str(name): choice for name, choice in choices.items()}
+    else:
+        named = {}
+        for choice in choices if isinstance(choices, list | tuple) else [choices]:
+            if not isinstance(choice, Policy):
+                named[str(choice)] = choice
+                continue
+            stem = "trained" if isinstance(choice, TrainedPolicy) else type(choice).__name__
+            taken = {*named, *(each for each in choices if isinstance(each, str))} if choice is not choices else ()
+            named[next(name for k in count(1) if (name := stem + f"_{k}" * (k > 1)) not in taken)] = choice
+    for choice in named.values():
+        is_class = isinstance(choice, type)
+        require(not is_class, f"{getattr(choice, '__name__', '')} is a class; pass an object of it, or register it")
+    return named

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import require
+from marl_rail.formats import checkpoint
 from marl_rail.formats.results import write_results
 from marl_rail.formats.sheets import tables_in
+from marl_rail.jobs import settings
 from marl_rail.jobs.circuit_sweep import check_sweep, sweep
 from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
 from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.reporting import report_comparison
+from marl_rail.railway.splits import split_number
 from marl_rail.report.circuits import sweep_table
 from marl_rail.report.comparison import print_comparison, print_table
 from marl_rail.sim.rulebooks import rulebook_of
@@ -19,27 +22,37 @@ from marl_rail.sim.rulebooks import rulebook_of
 
 @dataclass
 class EvaluateConfig(JobConfig):
-    policy: Any = "safe"  # a name or a list of names
+    policy: Any = "safe"  # a name or a list of names; from Python also policies, or a dict of them
     episodes: int | None = None
     timetables: str | None = None
     state: str | None = None  # where the trains of circuits start
     sweep: str | None = None  # the circuit whose number of trains is varied
+    in_turn: bool = True
+    split: str = "test"  # validation is for tuning
 
 
 def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
-    names = [str(name) for name in (config.policy if isinstance(config.policy, list | tuple) else [config.policy])]
-    require(names, "policy names no policy")
-    episodes = _episodes(config)
-    policies = config.policies(names, episodes[0].railway)
-    railway, first, examples = episodes[0].railway, policies[names[0]], Examples()
+    split, episodes = split_number(config.split), _episodes(config)
+    policies = config.policies(config.policy, episodes[0].railway)
+    require(policies, "policy names no policy")
+    railway, first, examples = episodes[0].railway, next(iter(policies.values())), Examples()
     if config.sweep:
         check_sweep(railway, config.sweep, first)
     cluster = config.cluster()
     folder = config.output_folder("evaluate")
-    summaries = compare(policies, episodes, config.safety, examples, cluster)
+    summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split)
     swept = sweep(railway, config.sweep, first, [each.seed for each in episodes], cluster) if config.sweep else None
-    write_results(folder, summaries, env=config.env, seed=config.seed, **({"sweep": swept} if swept else {}))
-    print_comparison(summaries, config.env)
+    context = {
+        "env": config.env_name,
+        "seed": config.seed,
+        "split": config.split,
+        **({"sweep": swept} if swept else {}),
+    }
+    write_results(folder, summaries, **context)
+    # A run needs its own config.yaml to be resumed.
+    name = "evaluate.yaml" if (folder / checkpoint.FILE_NAME).exists() else settings.FILE_NAME
+    settings.write_settings(folder / name, settings.settings_of(config, policy=list(policies)))
+    print_comparison(summaries, config.env_name)
     if swept:
         print_table((table := sweep_table(swept)).header, table.rows)
         print(table.note)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from marl_rail.jobs.comparison import Examples
-from marl_rail.learners.base import TrainedPolicy
 from marl_rail.observations import make_observation
 from marl_rail.planners.policy import Policy
 from marl_rail.report import circuits
@@ -77,14 +76,14 @@ def report_comparison(
     if examples.deadlock:
         report.parts.append(deadlock_chart(*examples.deadlock))
     report.parts += episode_parts(folder, simulation)
-    if isinstance(policy, TrainedPolicy) or "image" in simulation.rail.views:
+    if policy.obs or "image" in simulation.rail.views:
         report.parts += _observation(Simulation(simulation.railway, simulation.seed, split=simulation.split), policy)
     report.write(folder, figures)
 
 
 def _observation(start: Simulation, policy: Policy) -> list[Panels]:
     """What the first train to decide sees."""
-    obs, options = (policy.obs, policy.obs_options) if isinstance(policy, TrainedPolicy) else ("image", {})
+    obs, options = (policy.obs, policy.obs_options) if policy.obs else ("image", {})
     if start.done or obs in ("routes", "meet", "traffic"):  # lists of figures, which make no picture
         return []
     seen = make_observation(obs, start.railway, options).seen_by(start.memory, np.array([start.turn]))

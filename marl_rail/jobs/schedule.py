@@ -68,7 +68,9 @@ def schedule(config: ScheduleConfig) -> Result:
     }
     _list_closures(simulation)
     summary = summarise([result], "mean_delay")
-    summary.update(seconds=watch.seconds, **counts, safety=simulation.safety, settings=policy.settings(railway))
+    summary.update(
+        seconds=watch.seconds, **counts, safety=simulation.safety, in_turn=True, settings=policy.settings(railway)
+    )
     write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
     report.summary = [
         f"{config.policy} (safety mask {'on' if simulation.safety else 'off'}) scheduled {len(railway.trains)} trains",

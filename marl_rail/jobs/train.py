@@ -1,24 +1,28 @@
 """Train a shared policy, then compare it with planners and rules."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
-from marl_rail.formats.environment import bundled_names
-from marl_rail.formats.files import write_atomically
 from marl_rail.formats.results import write_results
+from marl_rail.jobs import settings
 from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
-from marl_rail.jobs.config import EPISODES_PER_SEED, JobConfig
+from marl_rail.jobs.config import EPISODES_PER_SEED, LARGEST_SEED, JobConfig
+from marl_rail.jobs.keys import typed
 from marl_rail.jobs.reporting import report_comparison
 from marl_rail.jobs.training_loop import Budget, TrainingLoop
 from marl_rail.learners.base import Task
-from marl_rail.learners.registry import algorithm, checkpoint_path
-from marl_rail.observations import make_observation
+from marl_rail.learners.registry import LEARNERS, Algorithm, checkpoint_path
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.observations import Observation, make_observation
+from marl_rail.observations.registry import OBSERVATIONS
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.model import REWARDS, Railway
 from marl_rail.report import still
 from marl_rail.report.comparison import print_comparison
 from marl_rail.report.curves import learning_curves
@@ -26,7 +30,6 @@ from marl_rail.report.tracking import Tracker, WandbOptions
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import rulebook_of
 
-CONFIG_FORMAT = 1
 USUAL_RIVALS = list(Rail.baselines)
 RARE = 0.02
 LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
@@ -43,6 +46,8 @@ class TrainConfig(JobConfig):
     init: str | None = None  # start from the weights of this policy
     episodes: int | None = None  # of the final comparison
     compare: list[str] = field(default_factory=USUAL_RIVALS.copy)
+    in_turn: bool | None = None  # None trains and tests both ways, where the learner can
+    test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
     wandb: WandbOptions = field(default_factory=WandbOptions)
 
     def __post_init__(self) -> None:
@@ -52,63 +57,109 @@ class TrainConfig(JobConfig):
         require_share(curriculum=self.curriculum)
         require_at_least(1, steps=self.steps)
         require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
+        require_whole(0, LARGEST_SEED, test_seed=self.test_seed)
+
+    @property
+    def seed_of_tests(self) -> int:
+        return self.seed if self.test_seed is None else self.test_seed
 
 
 def _as_dict(choice: Any) -> dict[str, Any]:
     return {"name": choice} if isinstance(choice, str) else choice if isinstance(choice, dict) else asdict(choice)
 
 
-def train(config: TrainConfig) -> dict[str, Summary]:
+@dataclass(frozen=True)
+class Run:
+    """What `train_policy` gives."""
+
+    policy: TrainedPolicy
+    results: dict[str, Summary] = field(repr=False)  # the `policies` of results.json; its own name there is "trained"
+    folder: Path
+
+
+def train(config: TrainConfig) -> Run:
     railway = config.railway()
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
     options = {key: value for key, value in config.obs.items() if key != "name"}
     observation = make_observation(config.obs["name"], railway, options)
-    algo = algorithm(config.algo["name"])
-    unknown = set(config.algo) - {each.name for each in fields(algo.options)}
-    require(not unknown, f"algo={config.algo['name']} has no option {', '.join(sorted(unknown))}")
-    algo_options = algo.options(**config.algo)
-    rivals = config.policies(
-        list(rulebook_of(railway).baselines) if config.compare == USUAL_RIVALS else config.compare, railway
-    )
-    checkpoint = _starting_point(
-        config,
-        Checkpoint(
-            algo=asdict(algo_options),
-            obs=config.obs | observation.fixed_options(),
-            shape=list(observation.space.shape),
-            actions=railway.actions,
-            weights={},
-        ),
-    )
+    algo, algo_options = _algorithm(config, railway)
+    rulebook = rulebook_of(railway)
+    rivals = config.policies(list(rulebook.baselines) if config.compare == USUAL_RIVALS else config.compare, railway)
+    require("trained" not in rivals, "compare: this run's policy is called trained; name the other one in a dict")
+    checkpoint = _starting_point(config, _first_checkpoint(config, observation, algo_options))
+    in_turn = config.in_turn
+    if rulebook.in_turn_only or (in_turn is None and not algo.learner.learns_both_ways(algo_options)):
+        in_turn = True
     # A resumed run must not play its first episodes again.
     random = np.random.default_rng([config.seed, checkpoint.steps])
-    task = Task(observation, config.safety, random, config.curriculum, config.cluster())
+    task = Task(observation, config.safety, random, config.curriculum, config.cluster(), in_turn)
     learner = algo.learner(algo_options, task)
     if checkpoint.weights:
         learner.restore(checkpoint.weights, checkpoint.training)
 
     folder = _run_folder(config)
-    settings = _settings(replace(config, algo=checkpoint.algo))
-    budget = (
-        Budget(config.steps, None)
-        if config.steps
-        else Budget(learner.usual_steps, 60 * LEARNING_SHARE * config.minutes)
-    )
-    with Tracker(folder, config.wandb, settings, checkpoint.steps, _earlier_run(config)) as tracker:
-        write_atomically(folder / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
-        checkpoint = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker).run()
-        seeds = config.episode_seeds(config.episodes or rulebook_of(railway).test_episodes(railway))
-        policies, examples = {"trained": algo.policy(checkpoint), **rivals}, Examples()
-        summaries = compare(policies, [Episode(railway, seed) for seed in seeds], config.safety, examples, task.cluster)
-        write_results(folder, summaries, env=config.env, seed=config.seed)
+    keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(config.compare), resume=None)
+    seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
+    budget = Budget(config.steps or learner.usual_steps, seconds)
+    with Tracker(folder, config.wandb, keys, checkpoint.steps, _earlier_run(config)) as tracker:
+        settings.write_settings(folder / settings.FILE_NAME, keys)
+        policy = algo.policy(TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker).run())
+        policies, examples = {"trained": policy, **rivals}, Examples()
+        summaries = _final_comparison(config, task, policies, examples)
+        write_results(folder, summaries, env=config.env_name, seed=config.seed, test_seed=config.seed_of_tests)
         curves = learning_curves(tracker.history, summaries)
         report_comparison(folder, policies, summaries, examples, config.figures, curves)
         tracker.log_outcome(summaries, still.save(folder / "learning_curve.png", curves), folder / FILE_NAME)
-    print_comparison(summaries, config.env)
+    print_comparison(summaries, config.env_name)
     if summaries["trained"]["deadlock_rate"] > RARE:
         print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
+    return Run(policy, summaries, folder)
+
+
+def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
+    name = config.algo["name"]
+    algo, reward = LEARNERS[name], railway.rules.reward
+    known = {each.name for each in fields(algo.options)}
+    unknown = set(config.algo) - known - {"name"}
+    require(not unknown, f"algo={name} has no option {', '.join(sorted(unknown))}")
+    ignored = REWARDS.needed_for(reward) and not algo.learner.uses_rewards
+    require(not ignored, f"algo={name} does not learn from rewards, so rules.reward={reward} would have no effect")
+    return algo, typed(algo.options, {key: value for key, value in config.algo.items() if key in known}, "algo.")
+
+
+def _first_checkpoint(config: TrainConfig, observation: Observation, algo_options: Any) -> Checkpoint:
+    algo = {"name": config.algo["name"]} | asdict(algo_options)
+    plugins = OBSERVATIONS.needed_for(config.obs["name"]) | LEARNERS.needed_for(algo["name"])
+    if "network" in algo:
+        from marl_rail.models.networks import NETWORKS  # needs torch
+
+        plugins |= NETWORKS.needed_for(algo["network"])
+    obs, shape = config.obs | observation.fixed_options(), list(observation.space.shape)
+    return Checkpoint(algo, obs, shape, observation.railway.actions, weights={}, plugins=plugins)
+
+
+def _final_comparison(
+    config: TrainConfig, task: Task, policies: dict[str, Policy], examples: Examples
+) -> dict[str, Summary]:
+    """After training both ways, all are compared in turn, and the trained policy is also tested at once."""
+    seeds = config.episode_seeds(config.episodes or rulebook_of(task.railway).test_episodes(task.railway))
+    episodes = [Episode(task.railway, seed) for seed in seeds]
+    summaries = compare(policies, episodes, config.safety, examples, task.cluster, in_turn=task.in_turn is not False)
+    if task.in_turn is None:
+        alone = {"trained": policies["trained"]}
+        summaries["trained"]["at_once"] = compare(alone, episodes, config.safety, examples, task.cluster, False)[
+            "trained"
+        ]
     return summaries
+
+
+def _names(rivals: Any) -> list[str]:
+    """Those that a resumed run can find again."""
+    choices = (
+        rivals.values() if isinstance(rivals, Mapping) else rivals if isinstance(rivals, list | tuple) else [rivals]
+    )
+    return [str(choice) for choice in choices if not isinstance(choice, Policy)]
 
 
 def _earlier_run(config: TrainConfig) -> Path | None:
@@ -127,7 +178,9 @@ def _starting_point(config: TrainConfig, fresh: Checkpoint) -> Checkpoint:
         ("the number of actions", saved.actions, fresh.actions),
     ):
         require(was == now, f"{key}={source}: {what} was {was}, and cannot change to {now}")
-    return replace(saved, algo=fresh.algo, obs=fresh.obs) if config.resume else replace(fresh, weights=saved.weights)
+    if config.resume:
+        return replace(saved, algo=fresh.algo, obs=fresh.obs, plugins=fresh.plugins)
+    return replace(fresh, weights=saved.weights)
 
 
 def _run_folder(config: TrainConfig) -> Path:
@@ -138,12 +191,3 @@ def _run_folder(config: TrainConfig) -> Path:
         f"out={folder} already holds a run; go on with resume={folder}, or choose another folder",
     )
     return folder
-
-
-def _settings(config: TrainConfig) -> dict[str, Any]:
-    """What config.yaml holds. Paths become absolute, so that `resume` works from any folder."""
-    settings = {"format": CONFIG_FORMAT, **asdict(config), "resume": None, "out": None, "ray": None}
-    for key in ("env", "timetable"):
-        if settings[key] and settings[key] not in bundled_names():
-            settings[key] = str(Path(settings[key]).expanduser().resolve())
-    return settings

@@ -14,10 +14,11 @@ from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_c
 from marl_rail.interrupts import deferring_interrupts
 from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.jobs.stopwatch import stopwatch
-from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task, TrainedPolicy
+from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.railway.splits import VALIDATION_START
 from marl_rail.report.tracking import Tracker
 from marl_rail.sim.rulebooks import rulebook_of
-from marl_rail.sim.start import TRAINING_START
 
 LOGS, VALIDATIONS = 100, 20  # in a whole run
 CHECKPOINT_SECONDS = 15
@@ -63,6 +64,7 @@ class TrainingLoop:
             tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=shape, mininterval=quiet) as bar,
         ):
             while progress < 1 and not interrupted.is_set():
+                self.task.progress = progress
                 self.learner.learn(progress)
                 self._steps += 1
                 before, progress = progress, self._progress()
@@ -84,12 +86,14 @@ class TrainingLoop:
         return self.budget.spent(self._steps, self._seconds())
 
     def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
-        figures = {f"train/{name}": value for name, value in self.learner.metrics().items()}
+        figures = {
+            f"train/{name}": float(value) for name, value in (self.task.tally.take() | self.learner.metrics()).items()
+        }
         affordable = self.budget.steps or self._validating <= LARGEST_VALIDATION_SHARE * self._seconds()
         if progress == 1 or (validate and affordable):
             validation = self._validate(self.learner.weights())
             figures |= {f"validation/{name}": value for name, value in validation.items()}
-            bar.set_postfix(validation, refresh=False)
+            bar.set_postfix(dict(list(validation.items())[:-1]), refresh=False)
         self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
         bar.update(int(LOGS * progress) - bar.n)
 
@@ -101,13 +105,18 @@ class TrainingLoop:
         episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines] or episodes
         policy, measure = self.policy_of(candidate), rulebook.measure
         policy.most_decisions = rulebook.most_decisions(railway) or math.inf
-        simulations = play(policy, episodes, self.task.safety, TRAINING_START)
-        summary = summarise([simulation.result() for simulation in simulations], measure)
+        results = [
+            simulation.result()
+            for in_turn in ((True, False) if self.task.in_turn is None else (self.task.in_turn,))
+            for simulation in play(policy, episodes, self.task.safety, VALIDATION_START, in_turn=in_turn)
+        ]
+        summary = summarise(results, measure)
         merit = (summary["success_rate"], -(summary[measure] or 0), -sum(summary["unfinished_trains"].values()))
         if merit >= self._best or not self.learner.keeps_best:
             self._best, self.checkpoint = merit, candidate
         self._validating += self._seconds() - started
-        return {key: summary[key] for key in ("success_rate", measure) if summary[key] is not None}
+        figures = {key: summary[key] for key in ("success_rate", measure) if summary[key] is not None}
+        return figures | {"episode_return": summary["mean_return"]}
 
     def _save(self) -> None:
         validated = self._best[0] >= 0

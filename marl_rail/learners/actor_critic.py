@@ -10,8 +10,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.base import Task, TrainedPolicy
+from marl_rail.learners.base import LearnerInTurn, Task
 from marl_rail.learners.gradient import GradientLearner
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.meet_network import MeetNetwork
 from marl_rail.models.tensors import load, part, seeded
 from marl_rail.observations.meet import MeetObservation
@@ -57,7 +59,7 @@ def n_step_returns(rewards: Array, values: Array, gamma: float, decay: float) ->
     return returns
 
 
-class ActorCritic(GradientLearner):
+class ActorCritic(GradientLearner, LearnerInTurn):
     def __init__(self, options: ActorCriticOptions, task: Task) -> None:
         if not isinstance(task.observation, MeetObservation):
             raise InputError("algo=actor_critic needs obs=meet")
@@ -139,3 +141,6 @@ class ActorCriticPolicy(TrainedPolicy):
 
 def _network(options: ActorCriticOptions, fleet: list[int], places: int) -> MeetNetwork:
     return MeetNetwork(fleet, places, options.knots, options.embedding, options.hidden)
+
+
+register_learner("actor_critic", ActorCritic, ActorCriticPolicy, ActorCriticOptions)

@@ -1,8 +1,7 @@
-"""What the training loop asks of a learner, and the policy that comes out of one."""
+"""What a learner is given, and what the training loop asks of it."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,23 +10,21 @@ import numpy as np
 from marl_rail.cluster import Cluster
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
-from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.classic.table_policy import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
-from marl_rail.observations import Observation, make_observation
+from marl_rail.formats.checkpoint import Tensors
+from marl_rail.learners.classic.table_policy import LARGEST_TABLE, can_tabulate
+from marl_rail.learners.tallies import BatchTally
+from marl_rail.observations import Observation
 from marl_rail.observations.local import LocalObservation
-from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.result import Result
+from marl_rail.railway.splits import TRAINING_START
 from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.simulation import SEEDS, Simulation
-from marl_rail.sim.start import TRAINING_START
 from marl_rail.sim.tables import Array
 
 EVALUATION_SEEDS = 1 << 50  # `evaluate` stays below this, and training above
-ROWS_AT_ONCE = 8192
 
 
-@dataclass(frozen=True)
+@dataclass
 class Task:
     """What a learner trains on."""
 
@@ -36,6 +33,9 @@ class Task:
     random: np.random.Generator
     curriculum: float = 0.0  # the share of training over which generated layouts grow to their full size and traffic
     cluster: Cluster | None = None  # for the learners that can use one
+    in_turn: bool | None = True  # None: half of the episodes
+    progress: float = 0.0  # the training loop keeps this up to date
+    tally: BatchTally = field(default_factory=BatchTally)  # of the episodes that have ended, for the loop to log
 
     def level(self, progress: float) -> float:
         return min(1.0, progress / self.curriculum) if self.curriculum else 1.0
@@ -43,6 +43,15 @@ class Task:
     @property
     def railway(self) -> Railway:
         return self.observation.railway
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of an observation."""
+        return self.observation.space.shape
+
+    @property
+    def actions(self) -> int:
+        return self.railway.actions
 
     @cached_property
     def reference(self) -> Railway:
@@ -58,13 +67,43 @@ class Task:
     def episodes(self, count: int, railway: Railway | None = None) -> list[Simulation]:
         seeds = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
         railway, level = railway or self.railway, self.level(0)
-        return [Simulation(railway, seed, self.safety, split=TRAINING_START, level=level) for seed in seeds]
+        return [
+            Simulation(railway, seed, self.safety, split=TRAINING_START, in_turn=self._in_turn(seed), level=level)
+            for seed in seeds
+        ]
+
+    def batch(self, size: int) -> Batch:
+        """Training episodes, as from `batch_env`. They follow the curriculum, and how they end is logged."""
+        return _TrainingBatch(self, size)
+
+    def _in_turn(self, seed: int) -> bool:
+        return bool(seed % 2) if self.in_turn is None else self.in_turn
+
+
+class _TrainingBatch(Batch):
+    def __init__(self, task: Task, size: int) -> None:
+        super().__init__(task.episodes(size), task.observation)
+        self._task, self._returns = task, np.zeros(size)
+
+    def step(self, actions: Any) -> None:
+        self.set_level(self._task.level(self._task.progress))
+        self._returns += self.rewards
+        super().step(actions)
+        self._task.tally.add(self._task.railway, self._returns, self.outcomes, self.final_rewards)
 
 
 class Learner:
+    """To add one, write `__init__(options, task)`, `learn`, `weights` and `restore`, and call `register_learner`."""
+
     usual_steps: int | None = None  # training ends here, if the time has not run out before
     validation_lines: Sequence[Railway] = ()  # in place of the task's railway
     keeps_best = True  # the policy is the best one in validation, and not the last
+    uses_rewards = True  # False: it judges episodes in its own way, so a plug-in's reward would have no effect
+
+    @staticmethod
+    def learns_both_ways(options: Any) -> bool:
+        """Whether, unless `in_turn` is given, its trains choose in turn in some episodes and at once in others."""
+        return True
 
     def learn(self, progress: float) -> None:
         """Take one step. `progress` runs from 0 to 1 over the whole training."""
@@ -72,140 +111,29 @@ class Learner:
 
     def metrics(self) -> dict[str, float]:
         """Figures about the steps since the last call."""
-        raise NotImplementedError
+        return {}
 
     def weights(self) -> Tensors:
         """A copy of what the policy needs."""
         raise NotImplementedError
 
     def training_state(self) -> Tensors:
-        raise NotImplementedError
+        """What else a resumed run needs."""
+        return {}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         """Go on from `training_state`, or from `weights` if that is empty."""
         raise NotImplementedError
 
 
-class TrainedPolicy(Policy):
-    """A checkpoint as a policy. `obs` and `obs_options` say what it must be shown."""
+class LearnerInTurn(Learner):
+    """Learns from episodes in turn, and judges them by their delay, their steps or their waiting."""
 
-    guards = Guards()
-    row_for_each_action = False  # it then takes any number of actions
+    uses_rewards = False
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        self.checkpoint = checkpoint
-        self.obs: str = checkpoint.obs["name"]
-        self.obs_options = {key: value for key, value in checkpoint.obs.items() if key != "name"}
-        self.most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
-        self._chances = np.zeros(0, np.float32)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A worker builds its own network, since it may lack this machine's GPU."""
-        return type(self), (replace(self.checkpoint, training={}),)
-
-    def choose(self, observations: Array, masks: Array) -> Array:
-        """An allowed action for each row."""
-        raise NotImplementedError
-
-    def chances_to_move(self, observations: Array) -> Array:
-        """For each row, on a line."""
-        return self.choose(observations, np.ones((len(observations), 2), np.int8))
-
-    def act(self, observations: Mapping[str, Any], infos: Mapping[str, Any] | None = None) -> dict[str, int]:
-        """Actions for what `parallel_env` returned. `infos` is needed if the masks are there."""
-        actions = dict.fromkeys(observations, 0)
-        asked = {}
-        for agent, seen in observations.items():
-            if not isinstance(seen, Mapping):
-                require(infos, "with mask='info', pass the infos too")
-                seen = {"observation": seen, "action_mask": (infos or {})[agent]["action_mask"]}
-            if seen["action_mask"][1:].any():
-                asked[agent] = seen
-        if asked:
-            values, masks = (np.stack([seen[key] for seen in asked.values()]) for key in ("observation", "action_mask"))
-            self._require_fit(values.shape[1:], masks.shape[1], "the environment")
-            actions.update(zip(asked, self.choose(values, masks).tolist(), strict=True))
-        return actions
-
-    def observation_of(self, railway: Railway) -> Observation:
-        observation = make_observation(self.obs, railway, self.obs_options)
-        self._require_fit(observation.space.shape, railway.actions, railway.name)
-        return observation
-
-    def check(self, railway: Railway) -> None:
-        super().check(railway)
-        fits = can_tabulate(self.observation_of(railway)) or self.guards == Guards()
-        require(fits, f"{railway.name} has too many levels of priority for a table of {LARGEST_TABLE} states")
-
-    def plays_in_batches(self, railway: Railway) -> bool:
-        return not can_tabulate(self.observation_of(railway))
-
-    def play(self, simulations: Sequence[Simulation]) -> None:
-        for railway in dict.fromkeys(simulation.source for simulation in simulations):
-            together = [simulation for simulation in simulations if simulation.source is railway]
-            observation = self.observation_of(railway)
-            if can_tabulate(observation):
-                TablePolicy(self._table(observation), observation.window, self.guards).play(together)
-            else:
-                self._play_together(together, observation)
-
-    def _table(self, observation: LocalObservation) -> Array:
-        """The local observation has so few states that deciding them all at once beats deciding as they come."""
-        if len(self._chances) != observation.states:
-            parts = np.array_split(observation.all_states(), 1 + observation.states // ROWS_AT_ONCE)
-            self._chances = np.concatenate([self.chances_to_move(part) for part in parts]).astype(np.float32)
-        return self._chances
-
-    def _play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
-        batch = Batch(simulations, observation, restart=False)
-        actions, decisions = np.zeros(len(simulations), np.int64), 0
-        while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
-            actions[running] = self.choose(batch.observations[running], batch.masks[running])
-            batch.step(actions)
-            decisions += 1
-
-    def _require_fit(self, shape: Sequence[int], actions: int, where: str) -> None:
-        known = self.checkpoint
-        require(
-            list(shape[1:]) == known.shape[1:]
-            if self.row_for_each_action
-            else (list(shape), actions) == (known.shape, known.actions),
-            f"the policy was trained on obs={self.obs} of shape {tuple(known.shape)} with {known.actions} actions,"
-            f" but {where} has shape {tuple(shape)} with {actions} actions",
-        )
-
-
-class LinePolicy(TrainedPolicy):
-    """Moves with a chance that depends on the local observation."""
-
-    kinds = ("timetable",)
-
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
-        self._random = np.random.default_rng(0)
-
-    def chances_to_move(self, observations: Array) -> Array:
-        raise NotImplementedError
-
-    def choose(self, observations: Array, masks: Array) -> Array:
-        moves: Array = (self._random.random(len(masks)) < self.chances_to_move(observations)) * masks[:, 1]
-        return moves
-
-
-class EpisodeTally:
-    """Training figures of a learner that plays whole episodes."""
-
-    def __init__(self) -> None:
-        self._delays: list[float | None] = []
-
-    def add(self, result: Result) -> None:
-        self._delays.append(result.delay if result.solved else None)
-
-    def take(self) -> dict[str, float]:
-        episodes, solved = len(self._delays), [delay for delay in self._delays if delay is not None]
-        self._delays.clear()
-        figures = {"episodes": episodes, "success_rate": len(solved) / max(1, episodes)}
-        return figures | ({"mean_delay": float(np.mean(solved)), "least_delay": min(solved)} if solved else {})
+    @staticmethod
+    def learns_both_ways(options: Any) -> bool:
+        return False
 
 
 def require_shape(tensors: Tensors, name: str, shape: tuple[int, ...]) -> Array:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -11,15 +10,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from marl_rail.errors import InputError, require, require_at_least, require_share, require_whole
+from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.base import Learner, Task, TrainedPolicy
+from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.exploring import ClusterExplorer, Explorer
+from marl_rail.learners.registry import register_learner
 from marl_rail.learners.replay import Replay, Sample
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.models.networks import make_network, stored_network
 from marl_rail.models.q_network import QNetwork, best_allowed
-from marl_rail.models.tensors import arrays, load, load_moments, moments, part, seeded
+from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
+from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import rulebook_of
-from marl_rail.sim.state import DEADLOCK, WAIT
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 REPLAY_BYTES = 400_000_000
@@ -31,21 +34,22 @@ class DQNOptions:
     """A step is one decision in each of `envs` episodes, and one update."""
 
     name: str = "dqn"
+    network: str = "layers"  # or a plug-in
     hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
     channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions, for images
     central: bool = False  # one controller decides for the trains in turn, and gets all their rewards
     double: bool = True
     dueling: bool = True
-    n_step: int = 3
-    gamma: float | None = None  # for each of a train's own decisions: 0.98, or 0.8 under the delay reward
+    n_step: int = 2
+    gamma: float | None = None  # for each of a train's own decisions: 0.95, or 0.8 under the delay reward
     wait_cost: float = 3.0  # added to a wait's cost under the delay reward, where one minute is lost in the noise
     learning_rate: float = 1e-3  # falls linearly to a twentieth
     batch_size: int = 256
-    envs: int = 64
-    replay: int = 200_000  # decisions; fewer if they would take more than 400 MB
+    envs: int = 192
+    replay: int = 500_000  # decisions; fewer if they would take more than 400 MB
     warm_up: int = 5_000  # decisions before the first update
     target_every: int = 200  # updates between copies to the target network
-    epsilon_start: float = 0.5
+    epsilon_start: float = 0.3
     epsilon_end: float = 0.01
     exploration: float = 0.3  # the share of training over which epsilon falls
     device: str = "auto"  # a GPU where there is one; or a torch device
@@ -60,15 +64,6 @@ class DQNOptions:
         require(all(width >= 1 for width in (*self.hidden, *self.channels)), "hidden and channels must be 1 or more")
 
 
-def pick_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
-
-
 def td_targets(
     sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device
 ) -> Tensor:
@@ -81,31 +76,37 @@ def td_targets(
 
 
 class DQN(Learner):
+    @staticmethod
+    def learns_both_ways(options: DQNOptions) -> bool:
+        return not options.central
+
     def __init__(self, options: DQNOptions, task: Task) -> None:
         self.options, self.random, self.device = options, task.random, pick_device(options.device)
         self.task, shape = task, task.observation.space.shape
         new_network = partial(_network, options, shape, task.railway.actions)
         with seeded(self.random):
-            self.online = new_network().to(self.device)
+            self.online = new_network()
+        self.online.network.to(self.device)
         self.target = copy.deepcopy(self.online)
-        self.optimizer = torch.optim.Adam(self.online.parameters(), options.learning_rate, fused=True)
+        self.target.network.eval()
+        self.optimizer = torch.optim.Adam(self.online.network.parameters(), options.learning_rate, fused=True)
         self.explorer = (
             ClusterExplorer(task, options.envs, task.cluster, new_network)
             if task.cluster
             else Explorer(task, options.envs, self.random)
         )
-        costs_only = task.railway.rules.reward == "delay"
+        costs_only = reward_of(task.railway).costs_only
         capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape)))
         may_stall = costs_only and rulebook_of(task.railway).may_stall
         self.replay = Replay(task.observation, options.envs, capacity, options.wait_cost * may_stall, options.central)
         self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
-        usual_gamma = 0.8 if costs_only else 0.98
+        usual_gamma = 0.8 if costs_only else 0.95
         self.gammas = np.full(task.railway.actions, usual_gamma if options.gamma is None else options.gamma)
         if may_stall:
             self.gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
         self.updates, self.epsilon = 0, options.epsilon_start
-        self.tally: Counter[str] = Counter()
-        self.loss = torch.zeros((), device=self.device)
+        self.returns = np.zeros(options.envs)
+        self.loss, self.losses = torch.zeros((), device=self.device), 0
 
     def learn(self, progress: float) -> None:
         options = self.options
@@ -119,9 +120,8 @@ class DQN(Learner):
     def _collect(self, progress: float) -> None:
         step = self.explorer.step(self.online, self.epsilon, self.task.level(progress))
         self.replay.add(step)
-        outcomes = step.outcomes[step.outcomes > 0].tolist()
-        success = rulebook_of(self.task.railway).success
-        self.tally.update(episodes=len(outcomes), solved=outcomes.count(success), deadlocks=outcomes.count(DEADLOCK))
+        self.returns += step.rewards
+        self.task.tally.add(self.task.railway, self.returns, step.outcomes, step.final_rewards)
 
     def _update(self, learning_rate: float) -> None:
         options = self.options
@@ -137,53 +137,55 @@ class DQN(Learner):
         loss.backward()  # type: ignore[no-untyped-call]
         self.optimizer.step()
         self.updates += 1
-        self.tally["updates"] += 1
+        self.losses += 1
         self.loss += loss.detach()
         if self.updates % options.target_every == 0:
-            self.target.load_state_dict(self.online.state_dict())
+            self.target.network.load_state_dict(self.online.network.state_dict())
 
     def metrics(self) -> dict[str, float]:
-        tally, figures = self.tally, {"epsilon": self.epsilon}
-        if tally["updates"]:
-            figures["loss"] = float(self.loss) / tally["updates"]
-        if tally["episodes"]:
-            figures["episodes"] = tally["episodes"]
-            figures["success_rate"] = tally["solved"] / tally["episodes"]
-            figures["deadlock_rate"] = tally["deadlocks"] / tally["episodes"]
-        tally.clear()
+        figures = {"epsilon": self.epsilon} | ({"loss": float(self.loss) / self.losses} if self.losses else {})
+        self.losses = 0
         self.loss.zero_()
         return figures
 
     def weights(self) -> Tensors:
-        return arrays(self.online.state_dict())
+        return arrays(self.online.network.state_dict())
 
     def training_state(self) -> Tensors:
         """The replay is left out: refilling it takes less time than writing it."""
-        state = arrays(self.online.state_dict(), "online.") | arrays(self.target.state_dict(), "target.")
+        state = arrays(self.online.network.state_dict(), "online.") | arrays(
+            self.target.network.state_dict(), "target."
+        )
         return state | moments(self.optimizer) | {"updates": np.array([self.updates])}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
-        load(self.online, part(training_state, "online.") or part(weights))
-        load(self.target, part(training_state, "target.") or part(weights))
+        load(self.online.network, part(training_state, "online.") or part(weights))
+        load(self.target.network, part(training_state, "target.") or part(weights))
         load_moments(self.optimizer, training_state)
         self.updates = int(training_state.get("updates", [0])[0])
 
 
 class DQNPolicy(TrainedPolicy):
+    same_every_time = True
+
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
-        with torch.device("meta"):  # allocates nothing until the weights are known to fit
-            self.network = _network(DQNOptions(**checkpoint.algo), tuple(checkpoint.shape), checkpoint.actions)
-        load(self.network, part(checkpoint.weights), assign=True)
-        self.network.to(pick_device("auto"))
+        options = DQNOptions(**checkpoint.algo)
+        make = partial(_network, options, tuple(checkpoint.shape), checkpoint.actions)
+        network = stored_network(checkpoint, options.network, lambda: make().network)
+        self.network = QNetwork(network.to(pick_device("auto")), options.dueling)
 
     def choose(self, observations: Array, masks: Array) -> Array:
         return self.network.greedy(observations, masks)
 
 
 def _network(options: DQNOptions, shape: tuple[int, ...], actions: int) -> QNetwork:
-    return QNetwork(shape, actions, options.hidden, options.channels, options.dueling)
+    network = make_network(options.network, shape, actions + options.dueling, options.hidden, options.channels)
+    return QNetwork(network, options.dueling)
 
 
 def _tensor(values: Array, device: torch.device) -> Tensor:
     return torch.from_numpy(values).to(device, torch.float32)
+
+
+register_learner("dqn", DQN, DQNPolicy, DQNOptions)

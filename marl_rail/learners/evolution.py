@@ -8,7 +8,8 @@ import numpy as np
 
 from marl_rail.cores import on_all_cores
 from marl_rail.formats.checkpoint import Tensors
-from marl_rail.learners.base import EpisodeTally, Learner, Task, require_shape
+from marl_rail.learners.base import LearnerInTurn, Task, require_shape
+from marl_rail.learners.tallies import EpisodeTally
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -30,7 +31,7 @@ def _results(play: Player, episodes: list[Simulation], weights: Array) -> list[R
     return [each.result() for each in copies]
 
 
-class Evolution(Learner):
+class Evolution(LearnerInTurn):
     """A step is one generation. All its individuals play the same episodes."""
 
     def __init__(self, task: Task, start: Array, sigma: float, population: int, same_episodes: bool = False) -> None:

@@ -25,9 +25,7 @@ class Explorer:
     def step(self, network: QNetwork, epsilon: float, level: float) -> Step:
         """`level` is the curriculum's."""
         batch = self.batch
-        if batch.simulations[0].level != level:
-            for simulation in batch.simulations:
-                simulation.level = level
+        batch.set_level(level)
         greedy = network.greedy(batch.observations, batch.masks)
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
         return take_step(batch, np.where(self.random.random(len(greedy)) < epsilon, at_random, greedy))
@@ -46,7 +44,7 @@ class ClusterExplorer:
 
     def step(self, network: QNetwork, epsilon: float, level: float) -> Step:
         if not self.steps:
-            work = partial(_play_round, self.new_network, arrays(network.state_dict()), epsilon, level)
+            work = partial(_play_round, self.new_network, arrays(network.network.state_dict()), epsilon, level)
             done = list(self.under_way or self.cluster.map(work, self.explorers))
             self.under_way = self.cluster.map(work, [explorer for explorer, _ in done])
             for together in zip(*(steps for _, steps in done), strict=True):
@@ -58,5 +56,5 @@ def _play_round(
     new_network: Callable[[], QNetwork], weights: Tensors, epsilon: float, level: float, explorer: Explorer
 ) -> tuple[Explorer, list[Step]]:
     network = new_network()
-    load(network, part(weights))
+    load(network.network, part(weights))
     return explorer, [explorer.step(network, epsilon, level) for _ in range(ROUND)]

@@ -1,41 +1,50 @@
 """Learners by name. Each is imported only when it is used, since torch takes seconds to load."""
 
-import importlib
 from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from marl_rail.bundled import MODELS
-from marl_rail.errors import InputError, require_one_of
+from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
-from marl_rail.learners.base import Learner, Task, TrainedPolicy
+from marl_rail.learners.base import Learner
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.plugins import Registry
 
-# A name -> (module, X), where it defines X, XOptions and XPolicy.
-_CLASSES = {
-    "dqn": ("dqn", "DQN"),
-    "imitation": ("imitation.learner", "Imitation"),
-    "actor_critic": ("actor_critic", "ActorCritic"),
-    "q_table": ("classic.q_table", "QTable"),
-    "sarsa": ("classic.sarsa", "Sarsa"),
-    "policy_search": ("classic.policy_search", "PolicySearch"),
-    "dispatcher": ("dispatcher.learner", "Dispatcher"),
+_MODULES = {
+    "dqn": "dqn",
+    "ppo": "ppo",
+    "imitation": "imitation.learner",
+    "actor_critic": "actor_critic",
+    "q_table": "classic.q_table",
+    "sarsa": "classic.sarsa",
+    "policy_search": "classic.policy_search",
+    "dispatcher": "dispatcher.learner",
 }
 
 
 class Algorithm(NamedTuple):
-    learner: Callable[[Any, Task], Learner]
-    options: Any  # a dataclass
+    learner: Any  # a subclass of Learner
     policy: Callable[[Checkpoint], TrainedPolicy]
+    options: Any  # a dataclass
 
 
-def algorithm_names() -> list[str]:
-    return list(_CLASSES)
+@dataclass
+class NoOptions:
+    pass
 
 
-def algorithm(name: str) -> Algorithm:
-    require_one_of("algo", name, _CLASSES)
-    module = importlib.import_module(f"{__package__}.{_CLASSES[name][0]}")
-    return Algorithm(*(getattr(module, _CLASSES[name][1] + part) for part in ("", "Options", "Policy")))
+LEARNERS: Registry[Algorithm] = Registry("algo", {name: f"{__package__}.{module}" for name, module in _MODULES.items()})
+
+
+def register_learner(name: str, learner: type[Learner], policy: type[TrainedPolicy], options: type = NoOptions) -> None:
+    """Make `algo=name` available in this process. The fields of the dataclass `options` are its keys."""
+    for kind, base in ((learner, Learner), (policy, TrainedPolicy)):
+        require(isinstance(kind, type) and issubclass(kind, base), f"{kind!r} is not a subclass of {base.__name__}")
+    require(isinstance(options, type) and is_dataclass(options), f"the options must be a dataclass, not {options!r}")
+    require(name != "central", "algo=central is built in; choose another name")
+    LEARNERS.add(name, Algorithm(learner, policy, options), learner)
 
 
 def model_names() -> list[str]:
@@ -46,10 +55,11 @@ def checkpoint_path(source: str | Path) -> Path:
     return MODELS / source if source in model_names() else Path(source).expanduser()
 
 
-def load_policy(source: str | Path) -> TrainedPolicy:
+def load_trained(source: str | Path) -> TrainedPolicy:
     """The policy in a run's folder, in a checkpoint file, or shipped under this name."""
     checkpoint = read_checkpoint(checkpoint_path(source))
     try:
-        return algorithm(checkpoint.algo["name"]).policy(checkpoint)
+        LEARNERS.require_plugin(checkpoint.algo["name"], checkpoint.plugins)
+        return LEARNERS[checkpoint.algo["name"]].policy(checkpoint)
     except (TypeError, ValueError, KeyError) as error:
         raise InputError(f"{source}: {error}") from None

@@ -1,7 +1,6 @@
 """The interface of an observation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -13,23 +12,9 @@ from marl_rail.errors import require
 from marl_rail.railway.model import Railway
 from marl_rail.sim import rail_of
 from marl_rail.sim.rail import Rail
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
+from marl_rail.sim.snapshot import Snapshot, snapshot_of
+from marl_rail.sim.state import State
 from marl_rail.sim.tables import Array
-
-NO_SCRATCH = np.zeros(0, np.int64)  # observations only read the state
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The railway at one moment. Numbers of places and resources index `railway.layout`."""
-
-    now: int
-    place: Array  # each train's place: its first one until it starts, and its last one after it has arrived
-    goal: Array  # the place that each train is bound for
-    ready: Array  # the tick from which each train may move
-    on_railway: Array  # whether each train holds a track
-    arrived: Array
-    held: Array  # the number of trains in each resource
 
 
 class Observation:
@@ -75,17 +60,7 @@ class Observation:
         return seen
 
     def snapshot(self, memory: Array) -> Snapshot:
-        state = open_state(self.rail, memory.copy(), NO_SCRATCH)
-        trains = state.trains
-        return Snapshot(
-            now=int(state.clock["now"][0]),
-            place=trains["place"],
-            goal=self.rail.goals[trains["destination"]],
-            ready=trains["ready"],
-            on_railway=trains["status"] == ON_RAILWAY,
-            arrived=trains["status"] == ARRIVED,
-            held=state.usage["held"],
-        )
+        return snapshot_of(self.rail, memory)
 
 
 @inline

@@ -2,10 +2,11 @@
 
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require
-from marl_rail.observations.base import NO_SCRATCH, blank
+from marl_rail.observations.base import blank
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import Cell, Railway
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from marl_rail._compile.jit import inline, kernel
-from marl_rail.observations.base import NO_SCRATCH, blank, goal_of, same_direction
+from marl_rail.observations.base import blank, goal_of, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import STEPS, Cell, Railway
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, open_state
 from marl_rail.sim.tables import Array
 

@@ -5,9 +5,10 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require_share, require_whole
-from marl_rail.observations.base import NO_SCRATCH, Observation
+from marl_rail.observations.base import Observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array
 from marl_rail.sim.track import is_free, tracks_of

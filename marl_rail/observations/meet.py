@@ -7,10 +7,11 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require
-from marl_rail.observations.base import NO_SCRATCH, Observation, blank
+from marl_rail.observations.base import Observation, blank
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import NOT_STARTED, State, open_state
 from marl_rail.sim.tables import Array
 

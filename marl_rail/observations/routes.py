@@ -9,12 +9,13 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.observations.base import NO_SCRATCH, Observation, blank, same_direction
+from marl_rail.observations.base import Observation, blank, same_direction
 from marl_rail.observations.track_ahead import HORIZON, TrackAhead, look_ahead, new_track_ahead, run_freely
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import earliest_finish
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State, open_state
 from marl_rail.sim.tables import NEVER, Array
 from marl_rail.sim.track import opens_at, route_step, time_to_go, time_via

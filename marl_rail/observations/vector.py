@@ -7,9 +7,10 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import kernel
 from marl_rail.errors import require_whole
-from marl_rail.observations.base import NO_SCRATCH, Observation, blank, goal_of, same_direction
+from marl_rail.observations.base import Observation, blank, goal_of, same_direction
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, open_state
 from marl_rail.sim.tables import Array
 

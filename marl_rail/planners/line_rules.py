@@ -5,10 +5,11 @@ import threading
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, RUNNING, State, open_state
-from marl_rail.sim.step import act, advance, hold_for
+from marl_rail.sim.step import advance, hold_for
 from marl_rail.sim.tables import Array
 from marl_rail.sim.track import next_leg, opens_at, resource_of, tracks_of
 
@@ -85,10 +86,7 @@ class ForcedWait(Policy):
 
 
 class PathToDestination(Policy):
-    kinds = ("timetable",)
+    kinds, always_in_turn = ("timetable",), True
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow_clear_paths(simulation.rail, simulation.memory, simulation.scratch)
-
-
-LINE_RULES = {"forced_wait": ForcedWait(), "path_to_destination": PathToDestination()}

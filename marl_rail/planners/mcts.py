@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,12 +15,12 @@ from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import mishap, scramble, uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state, state_words
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import CERTAIN, NEVER, Array
 
 MOST_NODES = 200_000
@@ -194,7 +195,15 @@ class MCTS(Policy):
         options = self.options.settled(railway, self.seconds)
         return asdict(options if options.seconds is None else replace(options, iterations=None))
 
+    def decide(self, simulation: Simulation) -> int:
+        return next(self._actions(simulation, threading.Event()))
+
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
+        for action in self._actions(simulation, stop):
+            simulation.act(action)
+
+    def _actions(self, simulation: Simulation, stop: threading.Event) -> Iterator[int]:
+        """One for each state in which it finds the simulation."""
         options, rail = self.options.settled(simulation.railway, self.seconds), simulation.rail
         tree = Tree(
             np.zeros(1, TALLY),
@@ -216,7 +225,7 @@ class MCTS(Policy):
                 action, hopeful = _robust_child(tree)
                 if hopeful or stop.is_set() or tree.nodes[ROOT]["visits"] >= limit:
                     break
-            simulation.act(action)
+            yield action
 
 
 def _spend_budget(simulation: Simulation, tree: Tree, options: MCTSOptions, dials: Dials) -> None:

@@ -14,11 +14,11 @@ from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import careful_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import scramble
+from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import earliest_finish
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, RUNNING, SOLVED, WAIT, State, copy_state, open_state, state_words
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import MOST_TRAINS, NEVER, Array, record
 
 GAVE_UP = -2
@@ -152,7 +152,7 @@ class Optimum(Policy):
 
     seconds: float
 
-    kinds = ("routing",)
+    kinds, always_in_turn = ("routing",), True
 
     def check(self, railway: Railway) -> None:
         super().check(railway)

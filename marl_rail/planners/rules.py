@@ -9,13 +9,13 @@ from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.chance import draw
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, open_state
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import NEVER, Array
 
-RANDOM, GREEDY = range(2)
+RANDOM, GREEDY, CAREFUL = range(3)
 RECOVERY_ATTEMPTS = 400
 
 
@@ -58,6 +58,14 @@ def _follow_rule(rail: Rail, memory: Array, scratch: Array, rule: int, decisions
         decisions -= 1
 
 
+@kernel
+def _ask_rule(rail: Rail, memory: Array, scratch: Array, rule: int) -> int:
+    state = open_state(rail, memory, scratch)
+    if rule == CAREFUL:
+        return careful_action(rail, state)
+    return random_action(rail, state) if rule == RANDOM else greedy_action(rail, state)
+
+
 def _follow(simulation: Simulation, rule: int, decisions: int = NEVER) -> None:
     _follow_rule(simulation.rail, simulation.memory, simulation.scratch, rule, decisions)
 
@@ -88,6 +96,9 @@ def finish_safely(simulation: Simulation) -> None:
 class Rule(Policy):
     rule: int
 
+    def decide(self, simulation: Simulation) -> int:
+        return _ask_rule(simulation.rail, simulation.memory, simulation.scratch, self.rule)
+
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow(simulation, self.rule)
 
@@ -95,6 +106,9 @@ class Rule(Policy):
 class Safe(Policy):
     def masked(self, railway: Railway, asked: bool) -> bool:
         return True
+
+    def decide(self, simulation: Simulation) -> int:
+        return _ask_rule(simulation.rail, simulation.memory, simulation.scratch, CAREFUL)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         if simulation.masked_throughout:

@@ -12,11 +12,12 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import rival_claim
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY, RUNNING, State, open_state, state_words
-from marl_rail.sim.step import act, wait_until
+from marl_rail.sim.step import wait_until
 from marl_rail.sim.tables import NEVER, Array
 from marl_rail.sim.track import free_tracks, next_leg
 
@@ -79,7 +80,7 @@ class TravelAdvance(Policy):
     order: int
     seconds: float  # for each episode; when they run out, its deadlock stands
 
-    kinds = ("timetable",)
+    kinds, always_in_turn = ("timetable",), True
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         return {"seconds": self.seconds}

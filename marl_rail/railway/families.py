@@ -10,6 +10,7 @@ from marl_rail.railway import track_plans
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.model import Cell, Layout, Train
 from marl_rail.railway.routes import distances
+from marl_rail.railway.splits import ANY_START, TEST_START, split_of
 from marl_rail.railway.track_plans import Plan
 
 KINDS = {"station": track_plans.station, "junction": track_plans.junction, "corridor": track_plans.corridor}
@@ -37,7 +38,7 @@ class EitherWay:
     def points(self) -> int:
         return len(self.layout.points)
 
-    def pick(self, seed: int, held_out: bool, level: float) -> Hashable:
+    def pick(self, seed: int, split: int, level: float) -> Hashable:
         return seed % 2
 
     def build(self, picked: Hashable) -> tuple[Layout, tuple[Train, ...]]:
@@ -46,7 +47,7 @@ class EitherWay:
 
 class Draw(NamedTuple):
     seed: int
-    held_out: bool
+    split: int
     size: int
     trains: int
 
@@ -82,13 +83,13 @@ class RandomLayouts:
     def points(self) -> int:
         return (self._most_columns + 1) * (self._most_lanes // 2 + 1) * (2 if self.form == "grid" else 1)
 
-    def pick(self, seed: int, held_out: bool, level: float) -> Hashable:
+    def pick(self, seed: int, split: int, level: float) -> Hashable:
         def grown(least: int, most: int) -> int:
             return min(most, least + round(level * (most - least)))
 
         # A corridor with a few trains has hardly a meet.
         fewest = 3 * self.trains // 4 if self.kind == "corridor" else FEWEST_TRAINS
-        return Draw(seed, held_out, grown(SMALLEST, self.size), grown(max(1, fewest), self.trains))
+        return Draw(seed, split, grown(SMALLEST, self.size), grown(max(1, fewest), self.trains))
 
     def build(self, picked: Hashable) -> tuple[Layout, tuple[Train, ...]]:
         assert isinstance(picked, Draw)
@@ -96,7 +97,7 @@ class RandomLayouts:
             if attempt == MOST_DRAWS:
                 raise InputError(f"a {self.kind} of size {picked.size} is too small for {picked.trains} trains")
             plan = KINDS[self.kind](f"{picked.seed}/{attempt}", picked.size)
-            if not self._fits(plan, picked):
+            if not self._fits(plan, picked) or not _in_split(plan, picked.split, attempt):
                 continue
             layout = FORMS[self.form](plan)
             if len(layout.points) <= self.points and layout.shape[0] <= self.shape[0]:
@@ -112,8 +113,14 @@ class RandomLayouts:
             len(plan.columns) <= self._most_columns
             and sum(any(west != east for west, east in column) for column in plan.columns) >= FEWEST_SWITCHES
             and (self.kind == "corridor" or tracks >= TRACKS_PER_TRAIN * draw.trains)
-            and (track_plans.fingerprint(plan) % HELD_OUT_ONE_IN == 0) == draw.held_out
         )
+
+
+def _in_split(plan: Plan, split: int, attempt: int) -> bool:
+    """A small family may have no layout for validation, which then shares those of training."""
+    own = split_of(track_plans.fingerprint(plan), HELD_OUT_ONE_IN)
+    lenient = split == ANY_START or (split != TEST_START and attempt >= MOST_DRAWS // 2)
+    return own != TEST_START if lenient else own == split
 
 
 def _through_trains(layout: Layout, plan: Plan, trains: int) -> tuple[Train, ...]:

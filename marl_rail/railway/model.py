@@ -4,16 +4,18 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from marl_rail.errors import require, require_at_least, require_one_of, require_share, require_whole
+from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.plugins import Registry
 from marl_rail.railway.operations import Duty, Operations
+from marl_rail.railway.splits import ANY_START
 
 NONE = -1
 NORTH, EAST, SOUTH, WEST = range(4)
 HEADINGS = ("north", "east", "south", "west")
 STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each heading
-REWARDS = ("paper", "delay")
+REWARDS: Registry[Any] = Registry("reward", dict.fromkeys(("paper", "delay"), "marl_rail.sim.rewards"))
 SLOWEST, MOST_DAYS, MINUTES_A_DAY = 1000, 3660, 24 * 60
 
 Cell = tuple[int, int]
@@ -130,7 +132,7 @@ class Rules:
         require_at_least(1, breakdown_min=self.breakdown_min, slow_max=self.slow_max)
         require_at_least(self.breakdown_min, breakdown_max=self.breakdown_max)
         require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate)
-        require_one_of("reward", self.reward, REWARDS)
+        REWARDS.require(self.reward)
         require_whole(1, MOST_DAYS, days=self.days)
         require_at_least(0, warm_up_days=self.warm_up_days, crew_first=self.crew_first, crew_minutes=self.crew_minutes)
         require_at_least(self.crew_minutes + 1, crew_every=self.crew_every)
@@ -152,7 +154,7 @@ class Family(Protocol):
     def points(self) -> int:
         """No layout has more."""
 
-    def pick(self, seed: int, held_out: bool, level: float) -> Hashable:
+    def pick(self, seed: int, split: int, level: float) -> Hashable:
         """`level` runs from 0, the smallest layouts and the lightest traffic, to 1, those that were asked for."""
 
     def build(self, picked: Hashable) -> tuple[Layout, tuple[Train, ...]]: ...
@@ -174,8 +176,8 @@ class Railway:
         require(self.trains, f"{self.name}: there are no trains")
         kinds = {(bool(train.itinerary), train.origin == NONE) for train in self.trains}
         require(len(kinds) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
-        plain = self.rules.reward == "delay" and not self.rules.shift
-        require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and only the delay reward")
+        plain = self.rules.reward != "paper" and not self.rules.shift
+        require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and not the paper reward")
         for train in self.trains:
             require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
             require(1 <= train.pace <= SLOWEST, f"{self.name}: train {train.name} needs a pace from 1 to {SLOWEST}")
@@ -186,8 +188,8 @@ class Railway:
                 f"{self.name}: train {train.name} runs a circuit, which must take time and needs a time_limit",
             )
 
-    def of_episode(self, seed: int, held_out: bool = False, level: float = 1.0) -> "Railway":
-        return _member(self, self.family.pick(seed, held_out, level)) if self.family else self
+    def of_episode(self, seed: int, split: int = ANY_START, level: float = 1.0) -> "Railway":
+        return _member(self, self.family.pick(seed, split, level)) if self.family else self
 
     @property
     def kind(self) -> str:

@@ -8,6 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+WIDEST_LOG = 200
+
 Summaries = Mapping[str, Mapping[str, Any]]
 
 
@@ -23,22 +25,33 @@ def bound_text(summary: Mapping[str, Any]) -> str:
     return f"no schedule can beat {summary['lower_bound']:.4f}, a gap of {summary['gap']:.1%}"
 
 
+def way_text(summary: Mapping[str, Any]) -> str:
+    """How the trains chose."""
+    return "in turn" if summary["in_turn"] else "at once"
+
+
+def both_ways(summaries: Summaries) -> list[tuple[str, Mapping[str, Any]]]:
+    """A policy that was also tested at once stands twice."""
+    return [(name, each) for name, own in summaries.items() for each in (own, own.get("at_once")) if each]
+
+
 def comparison_rows(summaries: Summaries) -> tuple[list[str], list[list[str]]]:
     measure, rows = measure_of(summaries), []
-    for name, summary in summaries.items():
+    for name, summary in both_ways(summaries):
         mean, error, paired = summary[measure], summary["standard_error"], summary.get("paired")
         rows.append(
             [
                 name,
                 "on" if summary["safety"] else "off",
-                f"{summary['success_rate']:.1%}",
-                f"{summary['deadlock_rate']:.1%}",
+                way_text(summary),
+                *(f"{summary[key]:.1%}" for key in ("success_rate", "deadlock_rate", "timeout_rate")),
                 "-" if mean is None else f"{mean:.2f}" + ("" if error is None else f" +-{error:.2f}"),
                 "{wins}/{losses}/{ties}".format(**paired) if paired else "",
                 f"{summary['seconds']:.2f}",
             ]
         )
-    return ["policy", "mask", "solved", "deadlock", measure.replace("_", " "), "win/lose/tie", "seconds"], rows
+    outcomes = "solved", "deadlock", "time-out"
+    return ["policy", "mask", "choose", *outcomes, measure.replace("_", " "), "win/lose/tie", "seconds"], rows
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -48,7 +61,10 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
         table.add_column(name, justify="right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(cell_text(cell)) for cell in row))
-    Console().print(table)
+    console = Console()
+    if not console.is_terminal:
+        console.width = max(console.width, WIDEST_LOG)
+    console.print(table)
 
 
 def cell_text(value: object) -> str:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from marl_rail.report.charts import PALE, PALETTE, Axis, Chart, Series, bar_chart, colour_of
-from marl_rail.report.comparison import Summaries, measure_of
+from marl_rail.report.comparison import Summaries, both_ways, measure_of, way_text
 
+MOSTLY_SOLVED = 0.95
 LABELS = {
+    "episode_return": "Return, mean over the trains",
     "success_rate": "Share of episodes solved",
     "mean_steps": "Steps, mean of solved episodes",
     "mean_delay": "Delay in minutes, mean of solved episodes",
@@ -19,34 +21,53 @@ LABELS = {
 
 def learning_curves(history: Sequence[Mapping[str, Any]], summaries: Summaries) -> list[Chart]:
     charts, measure = [], measure_of(summaries)
-    for key in ("reward" if any("train/reward" in row for row in history) else "success_rate", measure):
+    for key in (
+        "reward" if any("train/reward" in row for row in history) else "success_rate",
+        measure,
+        "episode_return",
+    ):
         series = []
         for phase, name, colour, kind in (
             ("train", "while exploring", PALE, "line"),
             ("validation", "validation", PALETTE[0], "curve"),
         ):
-            if points := [(row["step"], row[f"{phase}/{key}"]) for row in history if f"{phase}/{key}" in row]:
+            # A mean over only the easy episodes is no yardstick.
+            rows = [row for row in history if key != measure or row.get(f"{phase}/success_rate", 1) >= MOSTLY_SOLVED]
+            if points := [(row["step"], row[f"{phase}/{key}"]) for row in rows if f"{phase}/{key}" in row]:
                 x, y = zip(*points, strict=True)
                 series.append(Series(name, x, y, PALETTE[0] if key == "reward" else colour, kind))
         last = max((row["step"] for row in history), default=1)
         for number, (name, summary) in enumerate(summaries.items()):
-            # A mean over only the easy episodes is no yardstick.
-            if key == measure and name != "trained" and summary["success_rate"] >= 0.95:
+            if key == measure and name != "trained" and summary["success_rate"] == 1:
                 series.append(Series(f"{name} (test)", [0, last], [summary[key]] * 2, colour_of(number), "dashes"))
         y_axis = Axis(LABELS[key], view=(-0.02, 1.02) if key == "success_rate" else None)
         title = f"Learning curve, safety mask {'on' if summaries['trained']['safety'] else 'off'}"
-        charts.append(Chart(f"learning_{key}", title, Axis("Training step", view=(0, 1.02 * last)), y_axis, series))
+        if series:
+            charts.append(Chart(f"learning_{key}", title, Axis("Training step", view=(0, 1.02 * last)), y_axis, series))
     return charts
 
 
+def charged(by_episode: Sequence[Sequence[float | None]]) -> list[Any]:
+    """Each policy's episodes. An unsolved one counts as the worst of all that any policy has solved."""
+    worst = max((value for own in by_episode for value in own if value is not None), default=np.nan)
+    return [np.array([worst if value is None else value for value in own], float) for own in by_episode]
+
+
 def comparison_charts(summaries: Summaries) -> list[Chart]:
-    measure, own = measure_of(summaries), summaries.values()
-    names = [f"{name} (mask {'on' if summary['safety'] else 'off'})" for name, summary in summaries.items()]
-    means, errors = (np.array([summary[key] for summary in own], float) for key in (measure, "standard_error"))
-    title = "Policies compared, with standard errors"
-    charts = [bar_chart("comparison", title, LABELS[measure], names, {"": means}, np.nan_to_num(errors))] * (
-        len(names) > 1
-    )
+    measure, own = measure_of(summaries), [summary for _, summary in both_ways(summaries)]
+    names = [
+        f"{name} (mask {'on' if each['safety'] else 'off'}, {way_text(each)})" for name, each in both_ways(summaries)
+    ]
+    values, charts = charged([summary["by_episode"] for summary in own]), []
+    if len(names) > 1:
+        means = np.array([each.mean() for each in values])
+        errors = np.nan_to_num([each.std(ddof=1) / np.sqrt(len(each)) if len(each) > 1 else 0 for each in values])
+        unit = LABELS[measure].removesuffix(", mean of solved episodes")
+        if any(summary["success_rate"] < 1 for summary in own):
+            unit += "; an unsolved episode counts as the worst solved one"
+        charts.append(
+            bar_chart("comparison", "Policies compared, with standard errors", unit, names, {"": means}, errors)
+        )
     if any(summary["success_rate"] < 1 for summary in own):
         fates = {"Solved": "success_rate", "Deadlock": "deadlock_rate", "Time-out": "timeout_rate"}
         shares = {name: [100 * summary[key] for summary in own] for name, key in fates.items()}

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self, cast
 from marl_rail.errors import InputError, require_one_of
 from marl_rail.formats.files import write_atomically
 from marl_rail.formats.text import read_text
-from marl_rail.report.comparison import Summaries, measure_of
+from marl_rail.report.comparison import Summaries, both_ways, measure_of
 
 METRICS_FORMAT = 1
 Mode = Literal["offline", "online", "disabled"]
@@ -81,11 +81,14 @@ class Tracker:
         self._run.log({name: self._wandb.Image(str(path))})
 
     def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
-        columns = ["safety", "episodes", "success_rate", "deadlock_rate", measure_of(summaries), "seconds"]
-        rows = [[name, *(summary[column] for column in columns)] for name, summary in summaries.items()]
+        columns = ["safety", "in_turn", "episodes", "success_rate", "deadlock_rate", "timeout_rate"]
+        columns += [measure_of(summaries), "mean_return", "seconds"]
+        rows = [[name, *(summary[column] for column in columns)] for name, summary in both_ways(summaries)]
         self.log_table("comparison", ["policy", *columns], rows)
         self.log_picture("learning_curve", curve)
         self._run.summary.update({f"test/{column}": summaries["trained"][column] for column in columns})
+        if at_once := summaries["trained"].get("at_once"):
+            self._run.summary.update({f"test_at_once/{column}": at_once[column] for column in columns})
         self._run.log_artifact(checkpoint, name=f"checkpoint-{self._run.id}", type="model")
 
 

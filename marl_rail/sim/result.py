@@ -17,6 +17,7 @@ class Result:
     never_departed: tuple[str, ...]
     lower_bound: float | None = None  # no schedule has less delay, or on a station fewer steps; planners set it
     waiting_per_day: float | None = None  # on circuits, in minutes over all trains
+    episode_return: float = 0.0  # the mean over the trains of all that each was paid
 
     def figure(self, measure: str) -> float:
         """This episode's part in the rulebook's `measure`."""

@@ -11,12 +11,14 @@ import numpy as np
 from marl_rail._compile.jit import hot_kernel
 from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.deadlock import is_deadlocked
+from marl_rail.railway.splits import ANY_START, split_number
+from marl_rail.sim.decisions import act, carry_out, end_round, note_choice
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.result import OUTCOMES, Result
-from marl_rail.sim.rewards import score
+from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import rail_of, rulebook_of
-from marl_rail.sim.start import ANY_START, TEST_START, reset
+from marl_rail.sim.snapshot import find_deadlocked, forecast_delays
+from marl_rail.sim.start import reset
 from marl_rail.sim.state import (
     NOT_STARTED,
     ON_RAILWAY,
@@ -28,10 +30,11 @@ from marl_rail.sim.state import (
     open_state,
     state_words,
 )
-from marl_rail.sim.step import act, advance, allowed_moves
+from marl_rail.sim.step import advance, allowed_moves
 from marl_rail.sim.tables import Array
 
 SEEDS = 1 << 62
+ODD = 0x9E3779B97F4A7C15  # spreads neighbouring seeds far apart
 LARGEST_LOG = 120_000_000  # words
 MOST_NAMED = 16  # trains in a message
 
@@ -42,49 +45,36 @@ def _reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, sp
 
 
 @hot_kernel
-def _act(rail: Rail, memory: Array, scratch: Array, actions: Array, masks: Array) -> None:
-    """Use up `actions`, one for each train, for as long as the tick lasts and the next train has one.
-
-    With no masks, stop after the first. With no actions, only find again whose turn it is.
-    """
+def _act(rail: Rail, memory: Array, scratch: Array, action: int) -> None:
+    """With NONE, only find again whose turn it is."""
     state = open_state(rail, memory, scratch)
-    clock = state.clock[0]
-    tick = clock.now
-    if not len(actions):
+    if action == NONE:
+        end_round(state)
         advance(rail, state)
-        return
+    else:
+        act(rail, state, action)
+
+
+@hot_kernel
+def _act_together(rail: Rail, memory: Array, scratch: Array, actions: Array, masks: Array) -> None:
+    state = open_state(rail, memory, scratch)
     for train in range(len(masks)):
         choices = 0
         for action in range(masks.shape[1]):
             choices += masks[train, action]
-        actions[train] = actions[train] * masks[train, actions[train]] if choices > 1 else NONE
-    while clock.outcome == RUNNING and clock.now == tick and actions[clock.turn] != NONE:
-        action, actions[clock.turn] = actions[clock.turn], NONE
-        act(rail, state, action)
-        if not len(masks):
-            return
+        if choices > 1:
+            note_choice(state, train, actions[train] * masks[train, actions[train]])
+    carry_out(rail, state)
 
 
 @hot_kernel
-def _survey(rail: Rail, memory: Array, scratch: Array, masks: Array, scores: Array, stuck: Array) -> None:
-    """Fill whichever of the three arrays are not empty."""
+def _fill_masks(rail: Rail, memory: Array, scratch: Array, masks: Array) -> None:
     state = open_state(rail, memory, scratch)
-    if len(masks) and state.clock[0].outcome == RUNNING:
+    if state.clock[0].outcome == RUNNING:
         for train in state.due[: state.clock[0].due]:
             moves = allowed_moves(rail, state, train)
             for action in range(1, masks.shape[1]):
                 masks[train, action] = moves >> action & 1
-    for train in range(len(scores)):
-        scores[train] = score(rail, state, train)
-    for train in range(len(stuck)):
-        stuck[train] = is_deadlocked(rail, state, train)
-
-
-@hot_kernel
-def _forecast(rail: Rail, memory: Array, scratch: Array, delays: Array) -> None:
-    state = open_state(rail, memory, scratch)
-    for train in range(len(delays)):
-        delays[train] = rail.forecast_delay(state, train)
 
 
 @hot_kernel
@@ -92,9 +82,6 @@ def _look_ahead(rail: Rail, memory: Array, scratch: Array, train: int, places: A
     state = open_state(rail, memory, scratch)
     for action in rail.actions_of(state, train):
         places[action] = rail.target_of(state, train, action)
-
-
-_NO_MASKS, _NO_SCORES, _NO_FLAGS = np.zeros((0, 0), np.int8), np.zeros(0), np.zeros(0, bool)
 
 
 def checked_action(action: Any, actions: int) -> int:
@@ -124,6 +111,7 @@ class Simulation:
 
     `turn` is the train that decides, `mask` its allowed actions, and `act` carries one out. Action 0 waits.
     With `safety`, moves after which not every train could finish are not allowed. Circuits always have it.
+    Without `in_turn`, all trains that have a choice at a tick are asked before any of them moves.
     """
 
     def __init__(
@@ -132,26 +120,24 @@ class Simulation:
         seed: int = 0,
         safety: bool = False,
         *,
-        split: int = ANY_START,
+        split: str | int | None = ANY_START,
+        in_turn: bool = True,
         level: float = 1.0,
         logged: bool = False,
     ) -> None:
-        self.source, self.safety, self.split, self.level = (
-            railway,
-            safety or rulebook_of(railway).always_masked,
-            split,
-            level,
-        )
-        self.logged = logged
+        rulebook = rulebook_of(railway)
+        self.source, self.split, self.level, self.logged = railway, split_number(split), level, logged
+        self.safety, self.in_turn = safety or rulebook.always_masked, in_turn or rulebook.in_turn_only
         self.lower_bound: float | None = None
         self._lay_out(self._railway_of(seed))
         self.reset(seed)
 
     def _railway_of(self, seed: int) -> Railway:
-        return self.source.of_episode(checked_seed(seed), self.split == TEST_START, self.level)
+        return self.source.of_episode(checked_seed(seed), self.split, self.level)
 
     def _lay_out(self, railway: Railway) -> None:
         self.railway, self.rail = railway, rail_of(railway)
+        self.reward = reward_of(railway)
         self.actions = int(self.rail.rules[0]["actions"])
         self.scratch = new_scratch(self.rail)
         log = PASSAGE_WORDS * self.rail.most_moves() if self.logged else 0
@@ -173,10 +159,15 @@ class Simulation:
         self.scratch = new_scratch(self.rail)
         self.move_to(self.memory)
 
-    def copy(self) -> Simulation:
-        """An independent episode with the same past and the same random stream."""
+    def copy(self, seed: int | None = None) -> Simulation:
+        """An independent episode with the same past. It has the same breakdowns to come, or else those of `seed`."""
         twin = copy.copy(self)
-        twin.move_to(self.memory.copy())
+        if seed is None:
+            twin.move_to(self.memory.copy())
+        else:
+            twin.move_to(self.memory[: state_words(self.rail, journal=True)].copy())  # a log can be very long
+            twin.logged = False
+            twin._clock["seed"] = twin._clock["stream"] = (checked_seed(seed) + 1) * ODD % SEEDS
         return twin
 
     def reset(self, seed: int) -> None:
@@ -186,12 +177,21 @@ class Simulation:
         self.seed, self.masked_throughout = seed, self.safety
         if not _reset(self.rail, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
+        self._clock["at_once"] = not self.in_turn
+        self._first_score = float(self.scores().sum())
 
     def set_safety(self, safety: bool) -> None:
         """At any time. From a state that the mask would have refused, it may leave no way to finish."""
         self.safety = self._clock["safety"] = safety or self.rail.always_masked
         self.masked_throughout &= self.safety
-        _act(self.rail, self.memory, self.scratch, np.zeros(0, np.int64), _NO_MASKS)
+        _act(self.rail, self.memory, self.scratch, NONE)
+
+    def set_in_turn(self, in_turn: bool) -> None:
+        """At any time. Trains that have chosen but not yet moved are asked again."""
+        self.in_turn = in_turn or self.rail.in_turn_only
+        self._clock["at_once"] = not self.in_turn
+        if self._clock["asked"]:
+            _act(self.rail, self.memory, self.scratch, NONE)
 
     @property
     def now(self) -> int:
@@ -219,12 +219,11 @@ class Simulation:
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""
         require(not self.done, "the episode is over; reset it first")
-        actions = np.full(len(self.railway.trains), checked_action(action, self.actions))
-        _act(self.rail, self.memory, self.scratch, actions, _NO_MASKS)
+        _act(self.rail, self.memory, self.scratch, checked_action(action, self.actions))
 
     def act_together(self, actions: Array, masks: Array) -> None:
         """Let the trains of this tick take their actions in turn. Those whose mask left no choice were not asked."""
-        _act(self.rail, self.memory, self.scratch, actions, masks)
+        _act_together(self.rail, self.memory, self.scratch, actions, masks)
 
     def passages(self) -> Array:
         """Every move so far, if the episode is `logged`."""
@@ -238,24 +237,22 @@ class Simulation:
         if turn_only or self.rail.in_turn_only:
             masks[self.turn] = self.mask
         else:
-            _survey(self.rail, self.memory, self.scratch, masks, _NO_SCORES, _NO_FLAGS)
+            _fill_masks(self.rail, self.memory, self.scratch, masks)
         return masks
 
     def scores(self) -> Array:
         """A train's reward for any stretch of the episode is the change in its score."""
-        scores = np.zeros(len(self.railway.trains))
-        _survey(self.rail, self.memory, self.scratch, _NO_MASKS, scores, _NO_FLAGS)
-        return scores
+        return self.reward.scores(self.rail, self.memory, self.scratch, range(len(self.railway.trains)))
 
     def deadlocked(self) -> Array:
         stuck = np.zeros(len(self.railway.trains), bool)
-        _survey(self.rail, self.memory, self.scratch, _NO_MASKS, _NO_SCORES, stuck)
+        find_deadlocked(self.rail, self.memory, self.scratch, stuck)
         return stuck
 
     def forecasts(self) -> Array:
         """Each train's delay in ticks, over all its departures, if nothing holds it up from now on."""
         delays = np.zeros(len(self.railway.trains), np.int64)
-        _forecast(self.rail, self.memory, self.scratch, delays)
+        forecast_delays(self.rail, self.memory, self.scratch, delays)
         return delays
 
     def places_ahead(self, train: int) -> list[int]:
@@ -295,5 +292,6 @@ class Simulation:
             waiting=names((trains["status"] == ON_RAILWAY) & ~stuck),
             never_departed=names(trains["status"] == NOT_STARTED),
             lower_bound=self.lower_bound,
+            episode_return=(float(self.scores().sum()) - self._first_score) / len(trains),
         )
         return self.rail.judged(usual, self.forecasts())

@@ -2,6 +2,7 @@
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
+from marl_rail.railway.splits import TRAINING_START, VALIDATION_START
 from marl_rail.sim.chance import draw, scramble
 from marl_rail.sim.movement import log_passage
 from marl_rail.sim.rail import Rail
@@ -9,8 +10,6 @@ from marl_rail.sim.state import ON_RAILWAY, State, open_state, wipe_state
 from marl_rail.sim.step import advance
 from marl_rail.sim.tables import NEVER, Array
 from marl_rail.sim.wake_ups import next_wake_up, put_on_roster
-
-ANY_START, TRAINING_START, TEST_START = range(3)
 
 
 @inline
@@ -36,6 +35,8 @@ def reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, spl
     wipe_state(rail, memory)
     state = open_state(rail, memory, scratch)
     clock = state.clock[0]
+    if split in (TRAINING_START, VALIDATION_START):
+        seed = scramble(seed, -1 - split)  # or it would have the shifts and breakdowns of the test with this seed
     clock.seed, clock.stream, clock.safety = scramble(seed, 0), scramble(seed, 1), safety
     clear_tracks(state)
     for train in range(len(state.trains)):

@@ -22,6 +22,9 @@ CLOCK = record(
     "turn",  # the train that must decide, or NONE
     "allowed",  # a bit for each action that moves it
     "safety",
+    "at_once",  # the trains of a tick all choose before any of them moves
+    *("round", "asked"),  # the number of such a round of choices, and how much of `due` it has asked
+    *("first", "first_allowed"),  # the train that had the turn when the round began
     "seed",  # fixes the episode's disturbances, whatever the trains decide
     "stream",  # the random stream of starts and policies
     *("moves", "arrived"),
@@ -39,6 +42,7 @@ TRAIN = record(
     "due",  # routed trains: when it would arrive alone
     "delay",  # of its departures so far, in ticks
     *("moves", "broken_until"),
+    *("chosen", "chosen_in"),  # its action, and 1 more than the round in which it chose that
     "next_sleeper",
     *("berth", "next_booked"),  # the multi-track resource that it holds or is bound for
     "ticket",  # orders the trains in runs of single track

@@ -102,7 +102,7 @@ def _end_turn(state: State) -> int:
 
 
 @inner
-def act(rail: Rail, state: State, action: int) -> None:
+def take_turn(rail: Rail, state: State, action: int) -> None:
     """Decide for the train whose turn it is. An action that is not allowed waits."""
     clock, train = state.clock[0], _end_turn(state)
     if rail.services[train].is_closure:

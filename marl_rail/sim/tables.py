@@ -6,7 +6,6 @@ import numpy as np
 import numpy.typing as npt
 
 from marl_rail._compile.by_reference import passed_by_reference
-from marl_rail.railway.model import REWARDS
 from marl_rail.railway.operations import Duty
 
 Array = npt.NDArray[Any]
@@ -16,7 +15,6 @@ NEVER = 1 << 38  # later than any tick and longer than any route
 MOST_TRAINS = 1 << 20
 CERTAIN = 1 << 30  # chances are whole numbers out of this
 THOUSAND = 1000
-PAPER_REWARD = REWARDS.index("paper")
 
 
 def record(*fields: str) -> np.dtype[Any]:
@@ -24,7 +22,9 @@ def record(*fields: str) -> np.dtype[Any]:
 
 
 RULES = record(
-    *("headway", "wait", "patience", "time_limit", "shift", "reward"),
+    *("headway", "wait", "patience", "time_limit", "shift"),
+    "reward",  # which of the compiled ones, or NONE
+    "shared_fate",  # a train's return is complete only when all trains have arrived
     *("breakdown_rate", "breakdown_min", "breakdown_max", "slow_rate", "slow_max"),
     "deadlock_penalty",  # in thousandths
     *("crew_first", "crew_every", "crew_minutes"),

@@ -9,16 +9,18 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.base import LinePolicy, Task, require_shape
+from marl_rail.learners.base import Task, require_shape
 from marl_rail.learners.classic.table_policy import Guards
 from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.trained import LinePolicy
 from marl_rail.observations.local import Window, state_number, write_local
 from marl_rail.planners.line_rules import must_wait
 from marl_rail.sim.chance import uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import Array
 
 WIDTH, HIDDEN_LAYERS, ACTIONS = 10, 3, 2
@@ -127,3 +129,6 @@ class PolicySearchPolicy(LinePolicy):
         chances = np.zeros(len(observations), np.float32)
         _tabulate(self.network, np.ascontiguousarray(observations, np.float32), _layers(), chances)
         return chances
+
+
+register_learner("policy_search", PolicySearch, PolicySearchPolicy, PolicySearchOptions)

@@ -11,15 +11,16 @@ from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Task, require_shape
 from marl_rail.learners.classic.table_policy import Guards
 from marl_rail.learners.classic.tabular import MOVE, TabularLearner, TabularOptions, TabularPolicy, table_row
+from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window
 from marl_rail.planners.line_rules import must_wait
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import Array
 
 FORMULAS = ("khadilkar", "recursive", "discounted")
@@ -194,3 +195,6 @@ class QTablePolicy(TabularPolicy):
     def chances_to_move(self, observations: Array) -> Array:
         values = self.values(observations)
         return chance_to_move(values[:, WAIT], values[:, MOVE], 0.0, self.method)
+
+
+register_learner("q_table", QTable, QTablePolicy, QTableOptions)

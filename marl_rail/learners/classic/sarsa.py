@@ -10,12 +10,13 @@ from marl_rail.errors import require_share
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import Task, require_shape
 from marl_rail.learners.classic.tabular import MOVE, TabularLearner, TabularOptions, TabularPolicy, table_row
+from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window
 from marl_rail.sim.chance import draw, uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import Array
 
 TRACE_LENGTH = 128  # decisions; at the report's lambda an older one's trace is below 0.000002
@@ -119,3 +120,6 @@ class SarsaPolicy(TabularPolicy):
         values = self.values(observations)
         moves: Array = values[:, MOVE] >= values[:, WAIT]
         return moves
+
+
+register_learner("sarsa", Sarsa, SarsaPolicy, SarsaOptions)

@@ -12,10 +12,10 @@ from marl_rail.observations.local import LocalObservation, Window, state_number,
 from marl_rail.planners.line_rules import must_wait
 from marl_rail.planners.policy import Policy
 from marl_rail.sim.chance import uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
-from marl_rail.sim.step import act
 from marl_rail.sim.tables import NEVER, Array
 
 LARGEST_TABLE = 2_000_000

@@ -7,7 +7,9 @@ import numpy as np
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.base import EpisodeTally, Learner, LinePolicy, Task, require_shape
+from marl_rail.learners.base import LearnerInTurn, Task, require_shape
+from marl_rail.learners.tallies import EpisodeTally
+from marl_rail.learners.trained import LinePolicy
 from marl_rail.observations.local import PAPER_PRIORITIES, Window, state_number, write_local
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
@@ -42,7 +44,7 @@ def table_row(rail: Rail, state: State, window: Window, seen: Array) -> int:
     return state_number(seen, window[2])
 
 
-class TabularLearner(Learner):
+class TabularLearner(LearnerInTurn):
     def __init__(self, options: TabularOptions, task: Task) -> None:
         self.task, self.observation = task, task.local_observation(options.name)
         self.usual_steps, self._schedule = options.episodes, options.epsilon

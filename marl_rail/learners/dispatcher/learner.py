@@ -1,18 +1,21 @@
 """A dispatcher that learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
 
 import threading
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from marl_rail.cores import on_all_cores
 from marl_rail.errors import require, require_at_least, require_one_of, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.base import EVALUATION_SEEDS, EpisodeTally, Learner, Task, TrainedPolicy, require_shape
+from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task, require_shape
 from marl_rail.learners.dispatcher.rival_scoring import Dispatching, choose_actions, dispatch, try_both
 from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.tallies import EpisodeTally
+from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.observations.traffic import (
     BALANCE,
     COST,
@@ -24,7 +27,6 @@ from marl_rail.observations.traffic import (
     TrafficObservation,
     cost_of,
 )
-from marl_rail.planners.policy import Policy
 from marl_rail.railway.generated import random_line
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Simulation
@@ -80,7 +82,7 @@ class Lines:
         return [Simulation(self.training[k], seed, safety=True) for k, seed in zip(chosen, seeds, strict=True)]
 
 
-class FromTrials(Learner):
+class FromTrials(LearnerInTurn):
     """Policy iteration. A step tries both choices at some contests, under the present policy, and fits the network.
 
     `counterfactual` fits Q(give way) - Q(go) to the difference of the two branches' rewards. `imitation` fits the
@@ -175,8 +177,11 @@ class ByEvolution(Evolution):
         super().restore({"network": require_shape(weights, "network", self.shape).ravel()}, training_state)
 
 
-def Dispatcher(options: DispatcherOptions, task: Task) -> Learner:  # noqa: N802 (stands in for a class)
-    return (ByEvolution if options.method == "evolution" else FromTrials)(options, task)
+class Dispatcher(LearnerInTurn):
+    """Stands for the learner that `method` chooses."""
+
+    def __new__(cls, options: DispatcherOptions, task: Task) -> Any:
+        return (ByEvolution if options.method == "evolution" else FromTrials)(options, task)
 
 
 class DispatcherPolicy(TrainedPolicy):
@@ -196,12 +201,9 @@ class DispatcherPolicy(TrainedPolicy):
         allowed: Array = actions * masks[:, 1]
         return allowed
 
-    def plays_in_batches(self, railway: Railway) -> bool:
-        return False
-
-    def play(self, simulations: Sequence[Simulation]) -> None:
-        Policy.play(self, simulations)
-
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         policy = _dispatching(self.network, self.checkpoint.shape[0])
         dispatch(simulation.rail, simulation.memory, simulation.scratch, policy)
+
+
+register_learner("dispatcher", Dispatcher, DispatcherPolicy, DispatcherOptions)

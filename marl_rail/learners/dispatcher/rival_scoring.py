@@ -5,10 +5,11 @@ from typing import NamedTuple
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.observations.traffic import FEATURES, PRESENT, write_traffic
 from marl_rail.sim.chance import draw, scramble, uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import RUNNING, State, copy_state, open_state
-from marl_rail.sim.step import act, wait_until
+from marl_rail.sim.step import wait_until
 from marl_rail.sim.tables import NEVER, Array
 
 

@@ -11,16 +11,18 @@ from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.formats.environment import load_railway
-from marl_rail.learners.base import EVALUATION_SEEDS, Task, TrainedPolicy
+from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task
 from marl_rail.learners.gradient import GradientLearner
 from marl_rail.learners.imitation.teacher import ABSENT, FATAL, LEVELS, MOST_SEARCHED_TRAINS, new_lessons, teach
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.route_network import RouteNetwork
 from marl_rail.models.tensors import load, part, seeded
 from marl_rail.observations.routes import RoutesObservation
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import TRAINING_START
 from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.simulation import SEEDS, Simulation
-from marl_rail.sim.start import TRAINING_START
 from marl_rail.sim.tables import Array
 
 EPISODES_PER_LAYOUT = 3  # drawing a layout takes as long as judging an episode
@@ -54,7 +56,7 @@ class ImitationOptions:
         require_share(straying=self.straying)
 
 
-class Imitation(GradientLearner):
+class Imitation(GradientLearner, LearnerInTurn):
     keeps_best = False  # the loss is supervised, and validation sees only one of the environments
 
     def __init__(self, options: ImitationOptions, task: Task) -> None:
@@ -137,3 +139,6 @@ class ImitationPolicy(TrainedPolicy):
         costs[allowed] = expected.numpy()
         actions: Array = costs.argmin(axis=1)
         return actions
+
+
+register_learner("imitation", Imitation, ImitationPolicy, ImitationOptions)

@@ -11,12 +11,13 @@ from marl_rail.planners.optimum import GAVE_UP, Workspace, finish_by, new_worksp
 from marl_rail.planners.rules import careful_action
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import draw, uniform
+from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import earliest_finish, total_forecast
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.safety.witness import find_witness
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, SOLVED, WAIT, State, copy_state, open_state
-from marl_rail.sim.step import act, wait_until
+from marl_rail.sim.step import wait_until
 from marl_rail.sim.tables import Array
 
 CHOICES = 3  # a wait and two moves; a third move, at a crossing, is left out

@@ -9,10 +9,11 @@ from marl_rail.errors import NoScheduleError
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, finish_safely
 from marl_rail.railway.leaving import may_leave
+from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, open_state
-from marl_rail.sim.step import act, wait_until
+from marl_rail.sim.step import wait_until
 from marl_rail.sim.tables import NEVER, Array, record, table_of
 from marl_rail.sim.track import next_leg
 

@@ -45,7 +45,7 @@ class SearchOptions:
 class Planner(Policy):
     """Plans a whole episode at once, with all cores, and has the simulator replay the plan."""
 
-    kinds = ("timetable",)
+    kinds, always_in_turn = ("timetable",), True
     opening: Policy | None  # a fast policy whose schedule replaces the safe one as the start, if it is better
 
     def check(self, railway: Railway) -> None:
@@ -56,7 +56,7 @@ class Planner(Policy):
         """A plan cannot deadlock, and the mask would refuse some good ones."""
         return False
 
-    def play(self, simulations: Sequence[Simulation]) -> None:
+    def play_all(self, simulations: Sequence[Simulation]) -> None:
         for simulation in simulations:
             with deferring_interrupts() as stop:
                 try:

@@ -7,11 +7,12 @@ import numpy as np
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.railway.model import NONE, Railway
+from marl_rail.railway.splits import ANY_START, split_of
 from marl_rail.sim.chance import draw, scramble
 from marl_rail.sim.movement import take_track
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.safety.witness import find_witness
-from marl_rail.sim.start import ANY_START, TEST_START, clear_tracks
+from marl_rail.sim.start import clear_tracks
 from marl_rail.sim.state import ON_RAILWAY, State
 from marl_rail.sim.tables import CERTAIN, NEVER, START, Array, table_of
 from marl_rail.sim.track import time_to_go
@@ -19,7 +20,9 @@ from marl_rail.sim.track import time_to_go
 # A small station has so few starts that training would meet every test start by chance. So one in eight is held out.
 HELD_OUT_ONE_IN = 8
 MOST_DRAWS = 20_000
-MOST_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start on one side of the split
+MOST_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start in a split
+
+_split_of = inline(split_of)
 
 
 def start_table(railway: Railway, distance: Array) -> Array:
@@ -71,8 +74,8 @@ def _scatter(rail: Rail, state: State) -> int:
 @inline
 def place_solvably(rail: Rail, state: State, split: int) -> bool:
     for attempt in range(MOST_DRAWS):
-        held_out = _scatter(rail, state) % HELD_OUT_ONE_IN == 0
-        if split != ANY_START and held_out != (split == TEST_START) and attempt < MOST_DRAWS_FOR_SPLIT:
+        drawn = _split_of(_scatter(rail, state), HELD_OUT_ONE_IN)
+        if split != ANY_START and drawn != split and attempt < MOST_DRAWS_FOR_SPLIT:
             continue
         if find_witness(rail, state, NONE, NONE, True):
             return True

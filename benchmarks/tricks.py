@@ -1,0 +1,114 @@
+"""What each extension of numba saves. It writes the table into docs/development.md. Run nothing else beside it."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+# A trick, what it does, the figure that it serves, and the tricks that are off on both sides.
+TRICKS = [
+    ("linking", "Optimises only the kernel at the top", "compile", []),
+    ("inline", "Forces small functions into their callers", "batch", []),
+    ("by_reference", "Passes tables by address. Measured for the state alone", "batch", ["rows"]),
+    ("rows", "Leaves out the test for a negative index", "batch", []),
+    ("views", "Opens a state without checking each slice", "batch", []),
+    ("hot_kernel", "Looks up the types of the arguments once", "env", []),
+    ("prefetch", "Fetches the next episodes of a batch early", "large", []),
+    ("read_afresh", "Lets threads wait actively for each other", "cores", []),
+]
+FIGURES = {
+    "compile": "Compiling",
+    "batch": "`batch_env`, no observation",
+    "env": "`parallel_env` with `image`",
+    "large": "A batch of 8,192 on one core",
+    "cores": "A batch of 8,192 on two cores",
+}
+
+
+def switch_off(tricks: list[str]) -> None:
+    """Before any kernel is defined."""
+    from numba.extending import register_jitable
+
+    from marl_rail._compile import by_reference, instructions, jit, views
+
+    plain = register_jitable(_nrt=False, forceinline=True)
+    replacements: dict[str, tuple[Any, str, Any]] = {
+        "linking": (jit, "register_helper", lambda function, **options: register_jitable(**options)(function)),
+        "inline": (jit, "inline", jit.inner),
+        "by_reference": (by_reference, "address_of", plain(lambda fields: fields)),
+        "rows": (by_reference, "as_rows", lambda kind: kind),
+        "views": (views, "view", plain(lambda memory, start, stop, dtype: memory[start:stop].view(dtype))),
+        "hot_kernel": (jit, "hot_kernel", jit.kernel),
+        "prefetch": (instructions, "prefetch", plain(lambda rows, row, word: None)),
+    }
+    for trick in tricks:
+        if trick in replacements:
+            setattr(*replacements[trick])
+    if "read_afresh" in tricks:
+        from marl_rail.envs import sharing
+
+        sharing._stay_awake = lambda counter, until: None
+
+
+def seconds_for(figure: str, path: Path) -> float:
+    from stepping import parallel_env_speed, random_moves, record_batch, replay_seconds
+
+    from marl_rail import batch_env, load_railway
+    from marl_rail.cores import allot_cores
+
+    allot_cores(2 if figure == "cores" else 1)
+    if figure == "env":
+        return min(1 / parallel_env_speed(path, 1) for _ in range(5))
+    new_batch = partial(batch_env, load_railway(path), None, size=128 if figure in ("batch", "compile") else 8192)
+    started, batch = time.process_time(), new_batch()
+    if figure == "compile":
+        return time.process_time() - started
+    if figure == "batch":
+        actions = record_batch(batch, 3000)[0]
+        return min(replay_seconds(new_batch, actions) for _ in range(3))
+    import numpy as np
+
+    chance, actions = np.random.default_rng(0), []
+    for _ in range(300):
+        actions.append(random_moves(batch.masks, chance))
+        batch.step(actions[-1])
+    return replay_seconds(new_batch, actions)
+
+
+def measured(figure: str, off: list[str]) -> float:
+    """In a process of its own, with an empty cache."""
+    from common import kept
+    from speed import map_file
+
+    def run() -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            words = [sys.executable, __file__, figure, str(map_file(7 if figure == "env" else 50, 1)), *off]
+            done = subprocess.run(
+                words, env=os.environ | {"NUMBA_CACHE_DIR": cache}, stdout=subprocess.PIPE, check=True
+            )
+        return float(json.loads(done.stdout))
+
+    return float(kept("-".join(["trick", figure, *off]), run))
+
+
+def main() -> None:
+    from common import fill_page, table
+
+    rows = []
+    for trick, job, figure, off in TRICKS:
+        saved = 1 - measured(figure, off) / measured(figure, [*off, trick])
+        rows.append([f"`{trick}`", job, FIGURES[figure], f"{saved:.0%}"])
+    fill_page("development.md", {"tricks": table(["Extension", "What it does", "Figure", "Time saved"], rows)})
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        switch_off(sys.argv[3:])
+        print(seconds_for(sys.argv[1], Path(sys.argv[2])))
+    else:
+        main()

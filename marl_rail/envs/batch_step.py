@@ -1,0 +1,98 @@
+"""The compiled step of a batch."""
+
+from typing import NamedTuple
+
+from marl_rail._compile.jit import hot_kernel, inline, kernel
+from marl_rail.envs.prefetch import fetch_ahead
+from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import scramble
+from marl_rail.sim.deadlock import is_deadlocked
+from marl_rail.sim.decisions import act
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rewards import score
+from marl_rail.sim.start import reset
+from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, WAIT, State, open_state
+from marl_rail.sim.tables import Array
+
+
+class Buffers(NamedTuple):
+    turns: Array  # [episode] the train that decides next, or -1
+    masks: Array  # [episode, action]
+    rewards: Array  # [episode] that train's reward since its last decision
+    outcomes: Array  # [episode] how the last step ended the episode, as an index of OUTCOMES; 0 if it did not
+    final_rewards: Array  # [episode, train] where it did: each train's reward since its last decision
+    terminated: Array  # [episode, train] where it did: whether that train's return is complete, not just cut short
+    waiting: Array  # [episode] on circuits: the minutes that all trains have waited so far
+    ticks: Array  # [episode] the present time
+    paid: Array  # [episode, train] the score at each train's last decision
+
+
+@kernel
+def all_within(actions: Array, choices: int) -> bool:
+    wrong = 0
+    for action in actions:
+        wrong += not 0 <= action < choices
+    return not wrong
+
+
+@inline
+def _close_episode(rail: Rail, state: State, out: Buffers, episode: int) -> None:
+    jammed = state.clock[0].outcome == DEADLOCK
+    shared_fate = rail.rules[0].shared_fate
+    for train in range(len(state.trains), out.terminated.shape[1]):  # a curriculum starts with fewer trains
+        out.final_rewards[episode, train], out.terminated[episode, train] = 0, True
+    for train in range(len(state.trains)):
+        out.final_rewards[episode, train] = score(rail, state, train) - out.paid[episode, train]
+        if jammed and (shared_fate or is_deadlocked(rail, state, train)):
+            out.terminated[episode, train] = True
+        elif shared_fate:
+            out.terminated[episode, train] = state.clock[0].arrived == len(state.trains)
+        else:
+            out.terminated[episode, train] = state.trains[train].status == ARRIVED
+
+
+@inline
+def _announce_turn(rail: Rail, state: State, out: Buffers, episode: int) -> None:
+    clock = state.clock[0]
+    out.turns[episode], out.rewards[episode], out.ticks[episode] = clock.turn, 0, clock.now
+    for action in range(out.masks.shape[1]):
+        out.masks[episode, action] = action == WAIT or clock.allowed >> action & 1
+    out.waiting[episode] = rail.total_waiting(state)
+    if clock.turn != NONE and rail.rules[0].reward != NONE:
+        value = score(rail, state, clock.turn)
+        out.rewards[episode] = value - out.paid[episode, clock.turn]
+        out.paid[episode, clock.turn] = value
+
+
+@hot_kernel
+def step_episodes(
+    rail: Rail, memory: Array, scratch: Array, actions: Array, out: Buffers, start: int, split: int
+) -> bool:
+    """A `split` of NONE restarts nothing, and an action of NONE only reports."""
+    for episode in range(start, start + len(memory)):
+        fetch_ahead(rail, memory, scratch, episode - start)
+        state = open_state(rail, memory[episode - start], scratch)
+        clock = state.clock[0]
+        out.outcomes[episode] = RUNNING
+        if clock.outcome == RUNNING and actions[episode] != NONE:
+            act(rail, state, actions[episode])
+            out.outcomes[episode] = clock.outcome
+        if out.outcomes[episode] != RUNNING:
+            _close_episode(rail, state, out, episode)
+            if split != NONE:
+                at_once = clock.at_once
+                if not reset(rail, memory[episode - start], scratch, scramble(clock.seed, NONE), clock.safety, split):
+                    return False
+                clock.at_once = at_once
+                for train in range(len(state.trains)):
+                    out.paid[episode, train] = score(rail, state, train)
+        _announce_turn(rail, state, out, episode)
+    return True
+
+
+@kernel
+def fill_mean_scores(rail: Rail, memory: Array, scratch: Array, means: Array) -> None:
+    for episode in range(len(memory)):
+        state = open_state(rail, memory[episode], scratch)
+        for train in range(len(state.trains)):
+            means[episode] += score(rail, state, train) / len(state.trains)

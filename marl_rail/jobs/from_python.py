@@ -1,0 +1,66 @@
+"""The commands as functions, for scripts and notebooks."""
+
+from dataclasses import fields
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+
+from marl_rail.bundled import CONFIGS
+from marl_rail.errors import require
+from marl_rail.jobs.comparison import Summary
+from marl_rail.jobs.earlier_runs import earlier_groups, inherited
+from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
+from marl_rail.jobs.keys import as_object, dotted, set_keys, typed
+from marl_rail.jobs.train import Run, TrainConfig, train
+from marl_rail.railway.model import Railway
+
+OBS_OF_ALGO = "override /obs@_global_.obs"
+
+
+def train_policy(**keys: Any) -> Run:
+    """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`."""
+    objects = _take_objects(keys, TrainConfig, "compare")
+    keys = dotted(keys)
+    named = {group: keys.pop(key) for group in ("algo", "obs") for key in (group, f"{group}.name") if key in keys}
+    earlier = keys.get("resume") or keys.get("init")
+    groups = (earlier_groups(str(earlier)) if earlier else {}) | named
+    algo, usual_obs = _group("algo", groups.get("algo", "dqn"))
+    config = OmegaConf.structured(TrainConfig(obs=_group("obs", groups.get("obs", usual_obs))[0], algo=algo))
+    made = as_object(inherited(set_keys(config, keys), [*named, *keys, *objects]))
+    vars(made).update(objects)
+    return train(made)
+
+
+def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
+    """Do what `evaluate` does, with its keys, and give the `policies` of results.json.
+
+    `policies` is a list of names, runs' folders and `Policy` objects, or a dict that gives each a name.
+    """
+    require("policy" not in keys, "give the policies as the first argument, not as policy=")
+    objects = _take_objects(keys, EvaluateConfig)
+    config = typed(EvaluateConfig, dotted(keys))
+    vars(config).update(objects, policy=policies)
+    return evaluate(config)
+
+
+def _take_objects(keys: dict[str, Any], schema: type, *others: str) -> dict[str, Any]:
+    """Check the names of `keys`, and remove those whose values a command line could not hold."""
+    known = [each.name for each in fields(schema)]
+    for key in keys:
+        require(key.split(".")[0] in known, f"unknown key {key}; the keys are {', '.join(known)}")
+    for key in ("plugins", "figures"):
+        if key in keys and not isinstance(keys[key], list | tuple):
+            keys[key] = [keys[key]]
+    taken = [*others, *["env"] * isinstance(keys.get("env"), Railway)]
+    return {key: keys.pop(key) for key in taken if key in keys}
+
+
+def _group(group: str, name: Any) -> tuple[dict[str, Any], str]:
+    """The keys that `group=name` sets, and the observation that it comes with. A plug-in has no file."""
+    require(isinstance(name, str), f"{group} takes a name, not {name!r}; a plug-in gets one when it is registered")
+    path = CONFIGS / group / f"{name}.yaml"
+    keys = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
+    defaults = keys.pop("defaults", [name])
+    obs = next((each[OBS_OF_ALGO] for each in defaults if isinstance(each, dict)), "image")
+    return {"name": defaults[0].removesuffix("_schema"), **keys}, obs

@@ -1,0 +1,73 @@
+"""Policies by name."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from marl_rail.errors import require, require_at_least
+from marl_rail.learners.registry import load_trained, model_names
+from marl_rail.planners.exact import Exact
+from marl_rail.planners.for_each_kind import ForEachKind
+from marl_rail.planners.line_rules import ForcedWait, PathToDestination
+from marl_rail.planners.mcts import MCTS, MCTSOptions
+from marl_rail.planners.optimum import Optimum
+from marl_rail.planners.policy import Policy
+from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
+from marl_rail.planners.search.planner import Search, SearchOptions
+from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
+from marl_rail.plugins import Registry, call_with
+
+USUAL_SECONDS = 10.0
+
+POLICIES: Registry[Callable[..., Policy]] = Registry("policy")
+
+
+def register_policy(name: str, factory: Callable[..., Policy]) -> None:
+    """Make `policy=name` available. `factory` is a subclass of `Policy`, or a function that makes a policy.
+
+    It gets the key `seconds`, if it has such a parameter and the key is set.
+    """
+    is_policy = issubclass(factory, Policy) if isinstance(factory, type) else callable(factory)
+    require(is_policy, f"{factory!r} is neither a subclass of Policy nor a function that makes a policy")
+    require(name not in model_names(), f"policy={name} is built in; choose another name")
+    POLICIES.add(name, factory, factory)
+
+
+def load_policy(source: str | Path, *, seconds: float | None = None) -> Policy:
+    """The policy in a run's folder or a checkpoint file, or the one with this name."""
+    path = Path(source).expanduser()
+    stored = path.is_file() or any(path.glob("*.safetensors"))
+    if isinstance(source, str) and source in POLICIES.names() and not stored:
+        return named_policy(source, seconds)
+    return load_trained(source)
+
+
+def named_policy(
+    name: str, seconds: float | None, mcts: MCTSOptions | None = None, search: SearchOptions | None = None
+) -> Policy:
+    require_at_least(0, seconds=seconds)
+    offered = {"mcts": mcts or MCTSOptions(), "search": search or SearchOptions(), "seconds": seconds}
+    policy = call_with(POLICIES[name], **{key: value for key, value in offered.items() if value is not None})
+    require(isinstance(policy, Policy), f"policy={name} gave {type(policy).__name__}, not a Policy")
+    return policy
+
+
+def _opening(search: SearchOptions) -> Policy | None:
+    return load_trained("line") if search.warm_start else None
+
+
+def _exact(search: SearchOptions, seconds: float = USUAL_SECONDS) -> Policy:
+    return ForEachKind((Optimum(seconds), Exact(seconds, _opening(search))))
+
+
+register_policy("random", partial(Rule, RANDOM))
+register_policy("greedy", partial(Rule, GREEDY))
+register_policy("safe", Safe)
+register_policy("first_come", Safe)
+register_policy("forced_wait", ForcedWait)
+register_policy("path_to_destination", PathToDestination)
+register_policy("tah_fp", partial(TravelAdvance, FIXED_PRIORITY, seconds=USUAL_SECONDS))
+register_policy("tah_cf", partial(TravelAdvance, CRITICAL_FIRST, seconds=USUAL_SECONDS))
+register_policy("mcts", lambda mcts, seconds=None: MCTS(mcts, seconds))
+register_policy("search", lambda search, seconds=USUAL_SECONDS: Search(search, seconds, _opening(search)))
+register_policy("exact", _exact)

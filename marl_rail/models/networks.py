@@ -1,0 +1,85 @@
+"""Networks by name, for the learners that take any: from a batch of observations to a number for each output."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.models.tensors import load, part
+from marl_rail.plugins import Registry, call_with
+
+NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
+
+
+def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
+    """Make `algo.network=name` available. `factory(shape, outputs)` also gets `hidden` and `channels`, if it asks."""
+    require(callable(factory) and not isinstance(factory, nn.Module), f"{name} needs a function that makes a network")
+    NETWORKS.add(name, factory, factory)
+
+
+def make_network(
+    name: str, shape: Sequence[int], outputs: int, hidden: Sequence[int], channels: Sequence[int]
+) -> nn.Module:
+    network = call_with(NETWORKS[name], tuple(shape), outputs, hidden=hidden, channels=channels)
+    require(isinstance(network, nn.Module), f"algo.network={name} gave {type(network).__name__}, not a torch.nn.Module")
+    if NETWORKS.needed_for(name):
+        _try_out(name, network, tuple(shape), outputs)
+    return network
+
+
+def _try_out(name: str, network: nn.Module, shape: tuple[int, ...], outputs: int) -> None:
+    """This also settles lazy layers."""
+    try:
+        with torch.no_grad():
+            got = getattr(network.eval()(torch.zeros(2, *shape)), "shape", ())
+    except RuntimeError as error:
+        raise InputError(f"algo.network={name} cannot take observations of shape {shape}: {error}") from None
+    require(
+        got == (2, outputs), f"algo.network={name} must turn the shape {(2, *shape)} into {(2, outputs)}, not {got}"
+    )
+    network.train()
+
+
+def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Module]) -> nn.Module:
+    """`make` builds it from the network called `name`."""
+    NETWORKS.require_plugin(name, checkpoint.plugins)
+    ours = not NETWORKS.needed_for(name)
+    # On `meta` nothing is allocated until the weights are known to fit. A plug-in may hold more than its weights.
+    with torch.random.fork_rng(devices=[]), torch.device("meta") if ours else nullcontext():
+        network = make()
+    load(network, part(checkpoint.weights), assign=ours)
+    return network.eval()
+
+
+class Layers(nn.Module):
+    """Dense layers, with convolutions before them for images."""
+
+    def __init__(self, shape: Sequence[int], outputs: int, hidden: Sequence[int], channels: Sequence[int]) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        features = math.prod(shape)
+        if len(shape) == 3:
+            depth, rows, columns = shape
+            for width in channels:
+                # Each layer halves the length of the railway, which is where the cost lies.
+                layers += [nn.Conv2d(depth, width, 3, stride=(1, 2), padding=1), nn.ReLU()]
+                depth, columns = width, (columns + 1) // 2
+            features = depth * rows * columns
+        layers.append(nn.Flatten())
+        sizes = [features, *hidden]
+        for inputs, width in pairwise(sizes):
+            layers += [nn.Linear(inputs, width), nn.ReLU()]
+        self.body = nn.Sequential(*layers)
+        self.head = nn.Linear(sizes[-1], outputs)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        values: Tensor = self.head(self.body(observations))
+        return values
+
+
+register_network("layers", Layers)

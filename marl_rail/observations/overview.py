@@ -1,0 +1,23 @@
+"""All trains at a glance, for a central critic."""
+
+from marl_rail._compile.jit import kernel
+from marl_rail.observations.base import goal_of
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, open_state
+from marl_rail.sim.tables import Array
+
+STATE_COLUMNS = ("on_railway", "arrived", "place", "goal", "ready_in", "priority")
+HALF_READY = 10  # ticks at which `ready_in` is a half
+
+
+@kernel
+def fill_overview(rail: Rail, memory: Array, scratch: Array, out: Array) -> None:
+    """`out[episode, train]` gets STATE_COLUMNS, each scaled to between 0 and 1."""
+    for episode in range(len(memory)):
+        state = open_state(rail, memory[episode], scratch)
+        for train in range(len(state.trains)):
+            own, row = state.trains[train], out[episode, train]
+            ready_in = max(0, own.ready - state.clock[0].now)
+            row[0], row[1] = own.status == ON_RAILWAY, own.status == ARRIVED
+            row[2], row[3] = own.place / len(rail.places), goal_of(rail, state, train) / len(rail.places)
+            row[4], row[5] = ready_in / (ready_in + HALF_READY), 1 / rail.services[train].priority
