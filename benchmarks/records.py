@@ -16,7 +16,7 @@ from marl_rail import load_railway
 from marl_rail.formats.schedule import write_schedule
 from marl_rail.jobs.comparison import Episode, Summary, play, summarise
 from marl_rail.jobs.config import JobConfig
-from marl_rail.jobs.stopwatch import stopwatch
+from marl_rail.stopwatch import stopwatch
 
 # Published safe greedy (R0), and the published best with rollouts.
 RECORDS = {

@@ -45,7 +45,7 @@ class Reinforce(marl_rail.Learner):
         torch.manual_seed(int(task.random.integers(2**31)))
         self.actor = Actor(task.shape, task.actions, options.width)
         self.optimizer = torch.optim.Adam(self.actor.parameters(), options.learning_rate)
-        self.under_way: list[list[tuple[Array, Array, int]]] = [[] for _ in range(options.episodes)]
+        self.under_way: list[list[tuple[Array, ...]]] = [[] for _ in range(options.episodes)]
         self.paid = np.zeros(options.episodes)
 
     def learn(self, progress: float) -> None:

@@ -25,7 +25,7 @@ if __name__ == "__main__":
     policy, returns = marl_rail.load_policy("safe"), dict.fromkeys(env.possible_agents, 0.0)
     env.reset(seed=0)
     while env.agents:
-        _, rewards, *_ = env.step({f"train_{env.simulation.turn}": policy.decide(env.simulation.copy())})
+        rewards = env.step({f"train_{env.simulation.turn}": policy.decide(env.simulation.copy())})[1]
         for agent, reward in rewards.items():
             returns[agent] += reward
     for agent, total in returns.items():

@@ -48,6 +48,21 @@ def test_a_tuple_by_reference_has_its_fields_and_the_methods_of_its_class():
         assert yard.tracks.tolist() == [expected, 2, 3]
 
 
+def test_a_write_that_nothing_reads_again_is_kept():
+    @in_callers_frame
+    def opened(memory):
+        return address_of(Yard(view(memory, 1, 3, memory.dtype), view(memory, 3, 4, memory.dtype)))
+
+    def use(memory):
+        yard = opened(memory)
+        for track in range(len(yard.tracks)):
+            yard.tracks[track] = -1
+
+    memory = np.arange(4)
+    compiled(use)(memory)
+    assert memory.tolist() == [0, -1, -1, 3]
+
+
 def test_views_write_through_to_the_memory():
     @in_callers_frame
     def opened(memory):

@@ -7,7 +7,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
 
 from marl_rail._compile.cache import cache_folder
 from marl_rail._compile.linking import register_helper
@@ -60,8 +59,13 @@ def inline(function: Function) -> Function:
 
 
 def in_callers_frame(function: Function) -> Function:
-    """Paste the function's body into its callers, so that it may return an `address_of`."""
-    return cast(Function, register_jitable(inline="always", **_OPTIONS)(function))
+    """Paste the function's body into its callers, so that it may return an `address_of`.
+
+    It is pasted before types are known. After pasting a typed function, numba drops writes that it takes for unused.
+    """
+    register_helper(function, forceinline=True, **_OPTIONS)
+    vars(function).update(targetoptions={"inline": "always"}, py_func=function)
+    return function
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

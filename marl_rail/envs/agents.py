@@ -37,6 +37,8 @@ class TrainAgents:
         "render_fps": 4,
     }
 
+    simulation_class: ClassVar[type[Simulation]] = Simulation
+
     def __init__(
         self,
         railway: Railway,
@@ -54,7 +56,7 @@ class TrainAgents:
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self.simulation = Simulation(railway, safety=safety, split=split_number(split, held_out))
+        self.simulation = self.simulation_class(railway, safety=safety, split=split_number(split, held_out))
         self._usual_observation = make_observation(obs, railway, obs_options)
         self._follow_layout()
         self._mask_in_info, self._numeric_infos = mask == "info", numeric_infos
@@ -66,15 +68,18 @@ class TrainAgents:
         self.possible_agents = [f"train_{k}" for k in range(len(railway.trains))]
         self.agents: list[str] = []
         self._numbers = {agent: k for k, agent in enumerate(self.possible_agents)}
-        self._trains = np.arange(len(railway.trains))
         self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}
-        self.action_spaces = {agent: spaces.Discrete(railway.actions) for agent in self.possible_agents}
+        self.action_spaces = {agent: spaces.Discrete(self._action_count) for agent in self.possible_agents}
         self.state_space = spaces.Box(0, 1, (len(railway.trains) * len(STATE_COLUMNS),), np.float32)
+
+    @property
+    def _action_count(self) -> int:
+        return self.simulation.actions
 
     def _new_observation_space(self) -> spaces.Space[Any]:
         if self._mask_in_info:
             return self._observation.space
-        mask = spaces.Box(0, 1, (self.railway.actions,), np.int8)
+        mask = spaces.Box(0, 1, (self._action_count,), np.int8)
         return spaces.Dict({"observation": self._observation.space, "action_mask": mask})
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
@@ -85,7 +90,7 @@ class TrainAgents:
 
     def state(self) -> Array:
         """STATE_COLUMNS for each train in turn, each scaled to between 0 and 1."""
-        simulation, rows = self.simulation, np.zeros((1, len(self._trains), len(STATE_COLUMNS)), np.float32)
+        simulation, rows = self.simulation, np.zeros((1, len(self.possible_agents), len(STATE_COLUMNS)), np.float32)
         fill_overview(simulation.rail, simulation.memory[None], simulation.scratch, rows)
         return rows.ravel()
 
@@ -104,11 +109,12 @@ class TrainAgents:
             self._seeds = np.random.default_rng(checked_seed(seed))
         self.simulation.reset(int(self._seeds.integers(SEEDS)) if seed is None else seed)
         self._follow_layout()
-        self.agents = list(self.possible_agents)
+        self.agents = self.possible_agents[: len(self._trains)]
         self._paid = self.simulation.scores()
 
     def _follow_layout(self) -> None:
         self.railway = self.simulation.railway
+        self._trains = np.arange(len(self.railway.trains))
         self._observation = self._usual_observation.on(self.railway)
 
     def _require_agents(self) -> None:
@@ -137,9 +143,12 @@ class TrainAgents:
         infos: dict[str, dict[str, Any]] = {agent: {"time": now, "status": names[k]} for agent, k in pairs}
         if done or self._numeric_infos:
             outcome = OUTCOMES.index(simulation.outcome) if self._numeric_infos else simulation.outcome
-            delay = simulation.result().delay if done else 0.0
+            result = simulation.result() if done else None
+            figures = {"delay": result.delay if result else 0.0}
+            if simulation.railway.level:
+                figures |= {key: getattr(result, key, 0.0) for key in ("score", "arrived")}
             for info in infos.values():
-                info.update(outcome=outcome, delay=delay)
+                info.update(figures, outcome=outcome)
         if self._mask_in_info:
             for agent, info in infos.items():
                 info["action_mask"] = masks[self._numbers[agent]].copy()

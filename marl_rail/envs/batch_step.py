@@ -43,7 +43,7 @@ def _close_episode(rail: Rail, state: State, out: Buffers, episode: int) -> None
         out.final_rewards[episode, train], out.terminated[episode, train] = 0, True
     for train in range(len(state.trains)):
         out.final_rewards[episode, train] = score(rail, state, train) - out.paid[episode, train]
-        if jammed and (shared_fate or is_deadlocked(rail, state, train)):
+        if rail.ends_for_good or (jammed and (shared_fate or is_deadlocked(rail, state, train))):
             out.terminated[episode, train] = True
         elif shared_fate:
             out.terminated[episode, train] = state.clock[0].arrived == len(state.trains)

@@ -13,6 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 from marl_rail import MEETS_ID
 from marl_rail.envs.aec import RailAECEnv
 from marl_rail.envs.batch import Batch
+from marl_rail.envs.flatland import FlatlandParallelEnv
 from marl_rail.envs.meets import MeetEnv
 from marl_rail.envs.parallel import RailParallelEnv
 from marl_rail.envs.vector import RailVectorEnv
@@ -30,9 +31,15 @@ def _railway(env: Source, options: dict[str, Any]) -> Railway:
     return load_railway(env, **{key: options.pop(key) for key in own})
 
 
-def parallel_env(env: Source = "station", obs: str = "image", **options: Any) -> RailParallelEnv:
-    """A `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`."""
-    return RailParallelEnv(_railway(env, options), obs, **options)
+def parallel_env(
+    env: Source = "station", obs: str = "image", *, choices_only: bool = False, **options: Any
+) -> RailParallelEnv:
+    """A `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`.
+
+    On a Flatland level every train acts in every step, unless `choices_only`. Elsewhere trains act only on a choice.
+    """
+    railway = _railway(env, options)
+    return (FlatlandParallelEnv if railway.level and not choices_only else RailParallelEnv)(railway, obs, **options)
 
 
 def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> RailAECEnv:

@@ -36,13 +36,13 @@ class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
     ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         """A train that is left out of `actions` waits."""
         self._require_agents()
-        numbers, choices, chosen = self._numbers, self.simulation.actions, [WAIT] * len(self.possible_agents)
+        numbers, choices, chosen = self._numbers, self._action_count, [WAIT] * len(self.possible_agents)
         for agent, action in actions.items():
             if agent not in numbers:
                 raise InputError(f"there is no agent {agent!r}")
             plain = type(action) is int and 0 <= action < choices
             chosen[numbers[agent]] = action if plain else checked_action(action, choices)
-        self.simulation.act_together(np.array(chosen, np.int64), self._masks)
+        self._carry_out(np.array(chosen, np.int64))
 
         rewards, terminations, truncations = self._settle()
         observations, infos = self._report()
@@ -51,6 +51,9 @@ class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
         if self.render_mode == "human":
             self.render()
         return observations, rewards, terminations, truncations, infos
+
+    def _carry_out(self, actions: Array) -> None:
+        self.simulation.act_together(actions, self._masks)
 
     def _current_masks(self) -> Array:
         return self.simulation.masks(turn_only=self._in_turn)

@@ -15,21 +15,26 @@ from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, require, require_at_least
 from marl_rail.formats.circuit_tables import is_operation, read_operations
 from marl_rail.formats.environment_file import Environment, Journey, changed, read_environment
+from marl_rail.formats.json_files import is_json
 from marl_rail.formats.layouts import naming, read_grid, read_matrix, read_transitions
+from marl_rail.formats.levels import LevelFolder, level_files, read_level
 from marl_rail.formats.line_tables import find_table, read_line
-from marl_rail.formats.sheets import TEXT_SUFFIXES, Location, is_workbook
+from marl_rail.formats.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
 from marl_rail.formats.text import reading
 from marl_rail.formats.timetable import UNDATED, is_timetable, read_timetable
 from marl_rail.railway.circuits import circuit_railway
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.families import EitherWay, RandomLayouts
 from marl_rail.railway.line import Line
-from marl_rail.railway.model import Layout, Railway, Rules, Train
+from marl_rail.railway.model import LEVEL_RULES, Layout, Railway, Rules, Train
+from marl_rail.railway.random_levels import RandomLevels
 from marl_rail.railway.routes import routed_train
 from marl_rail.railway.signals import signal_layout
 from marl_rail.railway.splits import ANY_START
 from marl_rail.railway.traffic import Traffic, generate_trains
+from marl_rail.railway.transitions import level_parts
 
+NEWER_NAMES = ("flatland",)  # a user's folder had such a name first, and keeps it
 RANDOM_TRAINS = 4
 MOST_GENERATED_TRAINS = 100_000
 TIMETABLE_RULES = {"shift": 30, "reward": "delay"}
@@ -71,12 +76,18 @@ def load_railway(
     return replace(railway, rules=changed(railway.rules, rules))
 
 
+def _holds_a_railway(path: Path) -> bool:
+    return path.is_dir() and bool(tables_in(path) or level_files(path))
+
+
 def _describe(env: object) -> tuple[str, Path, Environment]:
     """The environment's name, the folder that its paths start from, and its keys."""
     if not isinstance(env, str | os.PathLike):
         raise InputError(f"env must be a name, a path, a networkx graph or a Railway, not {env!r}")
     name = os.fspath(env)
-    path = ENVS / f"{name}.yaml" if isinstance(env, str) and name in bundled_names() else Path(name).expanduser()
+    path = Path(name).expanduser()
+    if isinstance(env, str) and name in bundled_names() and not (name in NEWER_NAMES and _holds_a_railway(path)):
+        path = ENVS / f"{name}.yaml"
     require(name and path.exists(), f"env={name} is no file, folder or bundled name ({', '.join(bundled_names())})")
     if path.is_dir():
         return name, path, Environment(layout=".")
@@ -103,6 +114,8 @@ class _Request:
         require(self.state is None, f"{self.name}: state= is for circuits here; on a line, `schedule` takes it")
         if spec.random_layouts is not None:
             return self._generated()
+        if spec.random_levels is not None:
+            return self._generated_levels()
         require(self.size is None, f"{self.name}: size applies only to generated layouts, such as env=generated")
         if isinstance(env, nx.Graph):
             require(not env.is_multigraph(), "a multigraph is not supported; give a section's `tracks` instead")
@@ -137,7 +150,27 @@ class _Request:
             family = changed(family, {"trains": self.trains, "size": self.size})
         return Railway(*family.build(family.pick(0, ANY_START, 1.0)), self._rules({}), self.name, family=family)
 
+    def _generated_levels(self) -> Railway:
+        self._refuse("generated levels", "timetable", "generate", "mirror", "either_way")
+        with naming(self.name):
+            family = changed(changed(RandomLevels(), self.spec.random_levels), {"trains": self.spec.trains})
+            return self._of_levels(changed(family, {"trains": self.trains, "size": self.size}))
+
+    def _of_levels(self, family: RandomLevels | LevelFolder) -> Railway:
+        """The level with most trains stands for all, so that there is room for each train of any."""
+        layout, trains, level = family.build(family.largest)
+        return Railway(layout, trains, self._rules(LEVEL_RULES), self.name, family=family, level=level)
+
+    def _from_level_files(self, path: Path) -> Railway:
+        self._refuse("Flatland levels", "trains", "timetable", "generate", "mirror", "either_way")
+        if path.is_dir():
+            return self._of_levels(LevelFolder(tuple(map(read_level, level_files(path)))))
+        layout, trains, level = level_parts(read_level(path))
+        return Railway(layout, trains, self._rules(LEVEL_RULES), self.name, level=level)
+
     def _from_file(self, path: Path) -> Railway:
+        if (level_files(path) and not find_table(path, "stations")) if path.is_dir() else is_json(path):
+            return self._from_level_files(path)
         suffix, book = path.suffix.lower(), path.is_dir() or is_workbook(path)
         if path.is_dir() or (book and any(find_table(path, kind) for kind in ("stations", "sections", "connections"))):
             self._refuse("a line")
@@ -149,7 +182,7 @@ class _Request:
             if where.sheet or is_timetable(where):
                 return self._with_traffic(None, where, None)
             return self._with_traffic(read_matrix(path, self.spec.timing == "seconds"), None, RANDOM_TRAINS)
-        expected = "expected .yaml (environment), .csv or .xlsx (tables) or .txt (grid)"
+        expected = "expected .yaml (environment), .csv or .xlsx (tables), .json.gz (level) or .txt (grid)"
         require(suffix == ".txt", f"{path}: {expected}" + "; `convert` reads a GTFS feed" * (suffix == ".zip"))
         self._refuse("a grid")
         return self._with_traffic(read_grid(path), None, RANDOM_TRAINS)

@@ -12,12 +12,14 @@ from marl_rail.formats.layouts import naming
 from marl_rail.formats.text import read_text
 from marl_rail.railway.families import RandomLayouts
 from marl_rail.railway.model import Rules
+from marl_rail.railway.random_levels import RandomLevels
 from marl_rail.railway.traffic import Traffic
 
 FORMAT = 1
 LARGEST_SETTING = 10**9
+TRACK_KEYS = "layout", "random_layouts", "random_levels", "transitions"
 
-Settings = TypeVar("Settings", "Environment", "Journey", RandomLayouts, Rules, Traffic)
+Settings = TypeVar("Settings", "Environment", "Journey", RandomLayouts, RandomLevels, Rules, Traffic)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Environment:
     timetable: str | None = None
     generate: dict | None = None  # type: ignore[type-arg]
     random_layouts: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
+    random_levels: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
     transitions: list | None = None  # type: ignore[type-arg]  # in place of `layout`
     either_way: bool = False  # each episode has the layout or its mirror image
     dates: str | None = None
@@ -42,7 +45,7 @@ class Environment:
         require_one_of("timing", self.timing, ("steps", "seconds"))
         given = [key for key in ("trains", "timetable", "generate") if getattr(self, key) is not None]
         require(len(given) < 2, f"{' and '.join(given)} exclude each other")
-        tracks = [key for key in ("layout", "random_layouts", "transitions") if getattr(self, key) not in (None, "")]
+        tracks = [key for key in TRACK_KEYS if getattr(self, key) not in (None, "")]
         require(len(tracks) < 2, f"{' and '.join(tracks)} exclude each other")
 
 
@@ -70,10 +73,7 @@ def read_environment(path: Path) -> Environment:
             ) from None
         require(isinstance(keys, dict) and "format" in keys, f"an environment file starts with `format: {FORMAT}`")
         require(keys["format"] == FORMAT, f"format {keys['format']!r} is unknown; this version reads format {FORMAT}")
-        require(
-            keys.get("layout") or {"random_layouts", "transitions"} & {k for k in keys if keys[k] is not None},
-            "the key `layout` is missing",
-        )
+        require(any(keys.get(key) not in (None, "") for key in TRACK_KEYS), "the key `layout` is missing")
         return changed(Environment(), keys)
 
 

@@ -47,13 +47,17 @@ def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
         _habits.reset(token)
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path) -> bytes:
     try:
         require(path.stat().st_size <= LARGEST_FILE, f"{path}: larger than {LARGEST_FILE // 10**6} MB")
         require(path.is_file() or path.is_dir(), f"{path}: not a regular file")
-        data = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def read_text(path: Path) -> str:
+    data = read_bytes(path)
     text = _decoded(data, _unicode_form(data))
     if text is None and b"\0" not in data:
         _refuse_damaged_utf8(path, data)

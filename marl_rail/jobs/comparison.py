@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 from marl_rail.cluster import Cluster
 from marl_rail.cores import core_count
-from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
@@ -20,6 +19,7 @@ from marl_rail.sim.result import Result
 from marl_rail.sim.rulebooks import rail_of, rulebook_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import PASSAGE_WORDS, state_words
+from marl_rail.stopwatch import stopwatch
 
 EPISODES_AT_ONCE, WORDS_AT_ONCE = 200, 25_000_000
 SHARES_PER_CORE = 4

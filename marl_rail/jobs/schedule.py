@@ -12,7 +12,6 @@ from marl_rail.jobs.comparison import summarise
 from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.reporting import episode_parts
 from marl_rail.jobs.rescheduling import dispatch
-from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.planners.search.planner import Planner
 from marl_rail.railway.model import Railway
 from marl_rail.railway.situation import Past, Situation
@@ -22,6 +21,7 @@ from marl_rail.report.deadlock import deadlock_chart
 from marl_rail.report.page import Report
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
+from marl_rail.stopwatch import stopwatch
 
 MOST_SHOWN = 5
 

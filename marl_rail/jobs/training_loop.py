@@ -13,12 +13,12 @@ from tqdm import tqdm
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
 from marl_rail.interrupts import deferring_interrupts
 from marl_rail.jobs.comparison import Episode, play, summarise
-from marl_rail.jobs.stopwatch import stopwatch
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.railway.splits import VALIDATION_START
 from marl_rail.report.tracking import Tracker
 from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.stopwatch import stopwatch
 
 LOGS, VALIDATIONS = 100, 20  # in a whole run
 CHECKPOINT_SECONDS = 15

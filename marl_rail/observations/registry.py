@@ -15,6 +15,7 @@ from marl_rail.observations.local import LocalObservation
 from marl_rail.observations.meet import MeetObservation
 from marl_rail.observations.routes import RoutesObservation
 from marl_rail.observations.traffic import TrafficObservation
+from marl_rail.observations.tree import TreeObservation
 from marl_rail.observations.vector import VectorObservation
 from marl_rail.plugins import Registry
 from marl_rail.railway.model import Railway
@@ -35,6 +36,7 @@ register_observation("flatland", FlatlandObservation)
 register_observation("traffic", TrafficObservation)
 register_observation("routes", RoutesObservation)
 register_observation("meet", MeetObservation)
+OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:

@@ -47,7 +47,7 @@ class RoutesObservation(Observation):
     """
 
     def __init__(self, railway: Railway) -> None:
-        require_kind(railway, ("routing",), "obs=routes")
+        require_kind(railway, ("routing", "flatland"), "obs=routes")
         super().__init__(railway)
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
 

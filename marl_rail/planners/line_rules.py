@@ -9,7 +9,7 @@ from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, RUNNING, State, open_state
-from marl_rail.sim.step import advance, hold_for
+from marl_rail.sim.step import hold_for
 from marl_rail.sim.tables import Array
 from marl_rail.sim.track import next_leg, opens_at, resource_of, tracks_of
 
@@ -75,7 +75,7 @@ def _follow_clear_paths(rail: Rail, memory: Array, scratch: Array) -> None:
         if clock.due == due:
             act(rail, state, 1)
         else:
-            advance(rail, state)
+            rail.advance(state)
 
 
 class ForcedWait(Policy):

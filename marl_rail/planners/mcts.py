@@ -12,7 +12,7 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require_at_least, require_share, require_whole
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.rules import greedy_action, random_action
+from marl_rail.planners.rules import RULES, greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import mishap, scramble, uniform
 from marl_rail.sim.decisions import act
@@ -53,11 +53,13 @@ class MCTSOptions:
         require_at_least(0, seconds=self.seconds, exploration=self.exploration)
         require_share(optimism=self.optimism, randomness=self.randomness or 0)
 
-    def settled(self, railway: Railway, seconds: float | None = None) -> "MCTSOptions":
-        """`seconds` is for a whole episode, and counts only where MCTS has no budget of its own."""
-        budgeted = self.iterations is not None or self.seconds is not None
-        usual = MCTSOptions(**rulebook_of(railway).tree_search(railway, None if budgeted else seconds))
-        usual.persist = usual.persist and not budgeted
+    @property
+    def budgeted(self) -> bool:
+        return self.iterations is not None or self.seconds is not None
+
+    def settled(self, railway: Railway) -> "MCTSOptions":
+        usual = MCTSOptions(**rulebook_of(railway).tree_search(railway))
+        usual.persist = usual.persist and not self.budgeted
         return replace(usual, **{key: value for key, value in asdict(self).items() if value is not None})
 
 
@@ -186,25 +188,36 @@ def _robust_child(tree: Tree) -> tuple[int, bool]:
 @dataclass(frozen=True)
 class MCTS(Policy):
     options: MCTSOptions
-    seconds: float | None = None  # for each episode
+    seconds: float | None = None  # for each episode, unless the options give a budget for each decision
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return super().masked(railway, asked) or bool(self.options.settled(railway).safety)
 
     def settings(self, railway: Railway) -> dict[str, Any]:
-        options = self.options.settled(railway, self.seconds)
-        return asdict(options if options.seconds is None else replace(options, iterations=None))
+        options, seconds = self.options.settled(railway), self._episode_seconds(railway)
+        timed = options.seconds is not None or seconds is not None
+        return asdict(replace(options, iterations=None) if timed else options) | {"episode_seconds": seconds}
+
+    def _episode_seconds(self, railway: Railway) -> float | None:
+        usual = rulebook_of(railway).tree_search_seconds
+        return None if self.options.budgeted else usual if self.seconds is None else self.seconds
 
     def decide(self, simulation: Simulation) -> int:
-        return next(self._actions(simulation, threading.Event()))
+        """With no episode to spread its time over, it takes the usual iterations."""
+        return next(self._actions(simulation, threading.Event(), None))
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        for action in self._actions(simulation, stop):
+        seconds = self._episode_seconds(simulation.railway)
+        if seconds is not None:  # compile, off the clock
+            twin = simulation.copy(seed=0)
+            RULES["greedy"].decide(twin)
+            twin.act(MCTS(replace(self.options, iterations=1, horizon=1)).decide(twin))
+        for action in self._actions(simulation, stop, seconds):
             simulation.act(action)
 
-    def _actions(self, simulation: Simulation, stop: threading.Event) -> Iterator[int]:
+    def _actions(self, simulation: Simulation, stop: threading.Event, seconds: float | None) -> Iterator[int]:
         """One for each state in which it finds the simulation."""
-        options, rail = self.options.settled(simulation.railway, self.seconds), simulation.rail
+        options, rail = self.options.settled(simulation.railway), simulation.rail
         tree = Tree(
             np.zeros(1, TALLY),
             np.empty(MOST_NODES, NODE),
@@ -215,25 +228,33 @@ class MCTS(Policy):
         dials = Dials(
             float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey
         )
-        hopeful = True
+        hopeful, started = True, time.perf_counter()
         while not (simulation.done or stop.is_set()):
-            tree.tally["nodes"] = 0
+            tree.tally["nodes"], now = 0, time.perf_counter()
+            deadline, cap = None if options.seconds is None else now + options.seconds, math.inf
+            if seconds is not None:
+                share = rail.share_done(simulation.state)
+                cap = started + seconds * (1 if share is None else share)
+                deadline = None if share is None else cap
+            if now >= cap:  # an earlier decision has used this one's time
+                yield RULES["greedy"].decide(simulation)
+                continue
             # Where persisting has just failed, the episode is most likely lost.
             limit = MOST_PERSISTENCE if options.persist and hopeful else 0
             while True:
-                _spend_budget(simulation, tree, options, dials)
+                _spend_budget(simulation, tree, options, dials, deadline)
                 action, hopeful = _robust_child(tree)
-                if hopeful or stop.is_set() or tree.nodes[ROOT]["visits"] >= limit:
+                if hopeful or stop.is_set() or tree.nodes[ROOT]["visits"] >= limit or time.perf_counter() >= cap:
                     break
             yield action
 
 
-def _spend_budget(simulation: Simulation, tree: Tree, options: MCTSOptions, dials: Dials) -> None:
-    timed = options.seconds is not None
-    iterations = ITERATIONS_BETWEEN_CLOCK_READINGS if timed else options.iterations or 0
+def _spend_budget(
+    simulation: Simulation, tree: Tree, options: MCTSOptions, dials: Dials, deadline: float | None
+) -> None:
+    iterations = options.iterations or 0 if deadline is None else ITERATIONS_BETWEEN_CLOCK_READINGS
     until = NEVER if options.horizon is None else simulation.now + options.horizon
-    deadline = time.perf_counter() + (options.seconds or 0)
     while True:
         _grow(simulation.rail, simulation.memory, simulation.scratch, tree, iterations, dials, until)
-        if time.perf_counter() >= deadline:
+        if deadline is None or time.perf_counter() >= deadline:
             return

@@ -78,6 +78,8 @@ def finish_safely(simulation: Simulation) -> None:
     """
     start, clock = simulation.memory.copy(), simulation.state.clock
     under_way = int(np.count_nonzero(simulation.state.trains["status"] == ON_RAILWAY))
+    if simulation.rail.ends_for_good:  # nothing is lost by a train that does not finish
+        under_way = 0
     for attempt in range(RECOVERY_ATTEMPTS if under_way else 1):
         simulation.memory[:] = start
         clock["stream"] += attempt << 32

@@ -1,13 +1,14 @@
 """One model for lines, station graphs, grids and circuits. Times are whole ticks."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.plugins import Registry
+from marl_rail.railway.level import Level
 from marl_rail.railway.operations import Duty, Operations
 from marl_rail.railway.splits import ANY_START
 
@@ -15,7 +16,8 @@ NONE = -1
 NORTH, EAST, SOUTH, WEST = range(4)
 HEADINGS = ("north", "east", "south", "west")
 STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each heading
-REWARDS: Registry[Any] = Registry("reward", dict.fromkeys(("paper", "delay"), "marl_rail.sim.rewards"))
+REWARDS: Registry[Any] = Registry("reward", dict.fromkeys(("paper", "delay", "flatland"), "marl_rail.sim.rewards"))
+LEVEL_RULES = {"reward": "flatland", "wait": 3}  # all that may be set under Flatland's rules
 SLOWEST, MOST_DAYS, MINUTES_A_DAY = 1000, 3660, 24 * 60
 
 Cell = tuple[int, int]
@@ -157,7 +159,8 @@ class Family(Protocol):
     def pick(self, seed: int, split: int, level: float) -> Hashable:
         """`level` runs from 0, the smallest layouts and the lightest traffic, to 1, those that were asked for."""
 
-    def build(self, picked: Hashable) -> tuple[Layout, tuple[Train, ...]]: ...
+    def build(self, picked: Hashable) -> tuple[Any, ...]:
+        """The layout and the trains; for Flatland, also the level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +174,7 @@ class Railway:
     epoch: datetime | None = None  # the date and time of tick 0, where a tick is a minute
     family: Family | None = field(default=None, repr=False)
     operations: Operations | None = field(default=None, repr=False)  # what the circuits were built from
+    level: Level | None = field(default=None, repr=False)  # under Flatland's rules, what it was built from
 
     def __post_init__(self) -> None:
         require(self.trains, f"{self.name}: there are no trains")
@@ -178,6 +182,10 @@ class Railway:
         require(len(kinds) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
         plain = self.rules.reward != "paper" and not self.rules.shift
         require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and not the paper reward")
+        if self.level:
+            foreign = [key for key, value in asdict(self.rules).items() if value != getattr(Rules, key)]
+            foreign = [f"rules.{key}" for key in foreign if key not in LEVEL_RULES]
+            require(not foreign, f"{self.name}: Flatland's rules have no {', '.join(foreign)}")
         for train in self.trains:
             require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
             require(1 <= train.pace <= SLOWEST, f"{self.name}: train {train.name} needs a pace from 1 to {SLOWEST}")
@@ -194,6 +202,8 @@ class Railway:
     @property
     def kind(self) -> str:
         """The name of its rulebook."""
+        if self.level:
+            return "flatland"
         return "circuits" if self.operations else "timetable" if self.trains[0].itinerary else "routing"
 
     @property
@@ -209,6 +219,8 @@ class Railway:
         """Action 0 waits. An itinerary leaves one way to go."""
         if self.trains[0].itinerary:
             return 2
+        if self.level:
+            return 3
         return 1 + max(1, *(len(place.successors) for place in self.layout.places))
 
 
@@ -216,5 +228,5 @@ class Railway:
 def _member(railway: Railway, picked: Hashable) -> Railway:
     """Cached, so that episodes on the same layout share its compiled tables."""
     assert railway.family
-    layout, trains = railway.family.build(picked)
-    return replace(railway, layout=layout, trains=trains, family=None)
+    built = dict(zip(("layout", "trains", "level"), railway.family.build(picked), strict=False))
+    return replace(railway, **built, family=None)

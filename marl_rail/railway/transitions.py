@@ -1,14 +1,39 @@
 """A grid in Flatland's terms: each cell says, for each heading, in which headings a train may leave it."""
 
 from collections.abc import Sequence
+from functools import cache
+from itertools import combinations
 
 from marl_rail.errors import raise_problems, require
-from marl_rail.railway.model import EAST, HEADINGS, NONE, NORTH, STEPS, WEST, Layout, Place, Point, Resource, opposite
+from marl_rail.railway.level import Level
+from marl_rail.railway.model import (
+    EAST,
+    HEADINGS,
+    NONE,
+    NORTH,
+    STEPS,
+    WEST,
+    Layout,
+    Place,
+    Point,
+    Resource,
+    Train,
+    opposite,
+)
 
 
-def exits(transitions: int, heading: int) -> list[int]:
+@cache
+def exits(transitions: int, heading: int) -> tuple[int, ...]:
     """Of the 16 bits, the highest four are for a train heading north, and the highest of those leads north."""
-    return [way for way in range(4) if transitions >> (15 - 4 * heading - way) & 1]
+    return tuple(way for way in range(4) if transitions >> (15 - 4 * heading - way) & 1)
+
+
+def joining(side: int, other: int) -> int:
+    """The transitions of plain track between two sides of a cell."""
+    return 1 << 15 - 4 * opposite(side) - other | 1 << 15 - 4 * opposite(other) - side
+
+
+PLAIN_TRACK = frozenset(joining(*sides) for sides in combinations(range(4), 2))
 
 
 def transition_layout(rows: Sequence[Sequence[int]]) -> Layout:
@@ -37,3 +62,32 @@ def transition_layout(rows: Sequence[Sequence[int]]) -> Layout:
         track_cells=frozenset(cells),
         compass=True,
     )
+
+
+def level_parts(level: Level) -> tuple[Layout, tuple[Train, ...], Level]:
+    """A place is a cell with a heading. Its successors run from left to right, without those that lead nowhere."""
+    cells = {(r, c): bits for r, row in enumerate(level.grid) for c, bits in enumerate(row) if bits}
+    stands = {(cell, heading) for cell, bits in cells.items() for heading in range(4) if exits(bits, heading)}
+    # A train may start with a heading that has no exit. No move leads to such a place.
+    listed = sorted(stands | {(train.start, train.heading) for train in level.trains})
+    number, index = {cell: k for k, cell in enumerate(cells)}, {stand: k for k, stand in enumerate(listed)}
+    places = []
+    for cell, heading in listed:
+        ways = sorted(exits(cells[cell], heading), key=lambda way: (way - heading + 1) % 4)
+        ahead = [((cell[0] + STEPS[way][0], cell[1] + STEPS[way][1]), way) for way in ways]
+        successors = [index[stand] for stand in ahead if stand in stands]
+        direction = EAST if heading in (NORTH, EAST) else WEST
+        places.append(Place(number[cell], number[cell], direction, heading, (*successors, NONE, NONE)[:2]))
+    names = [f"r{row + 1}c{column + 1}" for row, column in cells]
+    layout = Layout(tuple(map(Resource, names)), tuple(map(Point, names, cells)), tuple(places), (), frozenset(cells))
+    trains = tuple(
+        Train(
+            str(k),
+            start=train.earliest_departure,
+            origin=index[train.start, train.heading],
+            destination=number[train.target],
+            pace=train.steps_per_cell,
+        )
+        for k, train in enumerate(level.trains)
+    )
+    return layout, trains, level

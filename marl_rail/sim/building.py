@@ -5,6 +5,7 @@ import numpy as np
 from marl_rail.errors import require
 from marl_rail.railway.model import NONE, REWARDS, STEPS, Layout, Railway, opposite
 from marl_rail.sim.tables import (
+    BREAKDOWN,
     CERTAIN,
     DUTY,
     LEG,
@@ -48,6 +49,8 @@ def common_tables(railway: Railway) -> Tables:
         distance=np.zeros((0, len(layout.places)), np.int64),
         goals=np.zeros(0, np.int64),
         starts=np.zeros(0, START),
+        exits=np.zeros((0, 0), np.int64),
+        breakdowns=np.zeros(0, BREAKDOWN),
     )
 
 

@@ -3,7 +3,6 @@
 from marl_rail._compile.jit import inline, inner
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import RUNNING, WAIT, State
-from marl_rail.sim.step import allowed_moves, take_turn
 
 
 @inline
@@ -26,7 +25,7 @@ def carry_out(rail: Rail, state: State) -> None:
     while clock.outcome == RUNNING and clock.now == tick and state.trains[clock.turn].chosen_in > clock.round:
         own = state.trains[clock.turn]
         own.chosen_in = 0
-        take_turn(rail, state, own.chosen)
+        rail.take_turn(state, own.chosen)
     end_round(state)
 
 
@@ -39,7 +38,7 @@ def _choose_with_others(rail: Rail, state: State, action: int) -> None:
     while clock.asked < clock.due:
         train = state.due[clock.asked]
         clock.asked += 1
-        moves = 0 if train == clock.first else allowed_moves(rail, state, train)
+        moves = 0 if train == clock.first else rail.allowed_moves(state, train)
         if moves:
             clock.turn, clock.allowed = train, moves
             return
@@ -53,4 +52,4 @@ def act(rail: Rail, state: State, action: int) -> None:
     if state.clock[0].at_once:
         _choose_with_others(rail, state, action)
     else:
-        take_turn(rail, state, action)
+        rail.take_turn(state, action)

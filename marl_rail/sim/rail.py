@@ -25,11 +25,15 @@ class Rail(Tables):
     success: ClassVar[int] = SOLVED  # the outcome that counts as one
     always_masked: ClassVar[bool] = False
     in_turn_only: ClassVar[bool] = False  # no other train has a choice while one decides
+    ends_for_good: ClassVar[bool] = False  # at a time-out all is paid, so no return is cut short
     may_stall: ClassVar[bool] = True  # a train can wait again and again
 
     measure: ClassVar[str]  # the field of results.json by which policies are compared
     baselines: ClassVar[tuple[str, ...]] = ("mcts", "safe", "greedy", "random")
     views: ClassVar[tuple[str, ...]]  # what the report shows of an episode
+    tree_search_seconds: ClassVar[float | None] = (
+        None  # for an episode, where a number of iterations would take too long
+    )
     tick_name: ClassVar[str] = "minute"
     close_up: ClassVar[int | None] = 6 * 60  # ticks that a picture shows at first; None for all
 
@@ -47,6 +51,20 @@ class Rail(Tables):
     def period(self, first_wake_up: int) -> tuple[int, int]:
         """The tick at which an episode begins, and the one at which its time runs out."""
         return first_wake_up, self.rules[0].time_limit
+
+    # The step
+
+    def advance(self, state: State) -> None:
+        """Run to the next decision, or to the end of the episode."""
+        raise NotImplementedError
+
+    def take_turn(self, state: State, action: int) -> None:
+        """Decide for the train whose turn it is, and advance. An action that is not allowed waits."""
+        raise NotImplementedError
+
+    def allowed_moves(self, state: State, train: int) -> int:
+        """What a due train could do if it had the turn."""
+        raise NotImplementedError
 
     # Where a train may go
 
@@ -210,6 +228,10 @@ class Rail(Tables):
         return None
 
     @staticmethod
-    def tree_search(railway: Railway, seconds: float | None) -> Mapping[str, Any]:
-        """The usual options of MCTS. `seconds` is the time for a whole episode, if one is given."""
+    def tree_search(railway: Railway) -> Mapping[str, Any]:
+        """The usual options of MCTS."""
         raise NotImplementedError
+
+    def share_done(self, state: State) -> float | None:
+        """Of the episode, once the next move is made. A planner spreads its time by it. None if it cannot be told."""
+        return None

@@ -18,10 +18,13 @@ class Result:
     lower_bound: float | None = None  # no schedule has less delay, or on a station fewer steps; planners set it
     waiting_per_day: float | None = None  # on circuits, in minutes over all trains
     episode_return: float = 0.0  # the mean over the trains of all that each was paid
+    score: float | None = None  # on a Flatland level, from 0 to 1
+    arrived: float | None = None  # there, the share of the trains
 
     def figure(self, measure: str) -> float:
         """This episode's part in the rulebook's `measure`."""
-        return {"mean_steps": self.steps, "mean_delay": self.delay}.get(measure, self.waiting_per_day or 0.0)
+        own = {"waiting_per_day": self.waiting_per_day, "score": self.score}.get(measure)
+        return {"mean_steps": self.steps, "mean_delay": self.delay}.get(measure, own or 0.0)
 
     @property
     def solved(self) -> bool:

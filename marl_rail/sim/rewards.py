@@ -13,10 +13,10 @@ from marl_rail.railway.model import NONE, REWARDS, Railway
 from marl_rail.sim.deadlock import is_deadlocked
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
-from marl_rail.sim.state import DEADLOCK, SOLVED, State, new_scratch, open_state
+from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state
 from marl_rail.sim.tables import THOUSAND, Array
 
-PAPER, DELAY = range(2)
+PAPER, DELAY, SETTLED = range(3)
 SOLVED_SHARE = 0.5  # of the paper's reward; the rest is for the train's own speed
 
 
@@ -83,6 +83,8 @@ def _delay_score(rail: Rail, state: State, train: int) -> float:
 
 @inline
 def score(rail: Rail, state: State, train: int) -> float:
+    if rail.rules[0].reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
+        return 0.0
     return _paper_score(rail, state, train) if rail.rules[0].reward == PAPER else _delay_score(rail, state, train)
 
 
@@ -112,5 +114,12 @@ class Delay(CompiledReward):
     compiled, costs_only = DELAY, True
 
 
+class Settled(Delay):
+    """Flatland's reward: a train pays its delay once, when it arrives or the episode ends."""
+
+    compiled = SETTLED
+
+
 register_reward("paper", Paper)
 register_reward("delay", Delay)
+register_reward("flatland", Settled)

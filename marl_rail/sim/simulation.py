@@ -30,7 +30,6 @@ from marl_rail.sim.state import (
     open_state,
     state_words,
 )
-from marl_rail.sim.step import advance, allowed_moves
 from marl_rail.sim.tables import Array
 
 SEEDS = 1 << 62
@@ -50,7 +49,7 @@ def _act(rail: Rail, memory: Array, scratch: Array, action: int) -> None:
     state = open_state(rail, memory, scratch)
     if action == NONE:
         end_round(state)
-        advance(rail, state)
+        rail.advance(state)
     else:
         act(rail, state, action)
 
@@ -72,7 +71,7 @@ def _fill_masks(rail: Rail, memory: Array, scratch: Array, masks: Array) -> None
     state = open_state(rail, memory, scratch)
     if state.clock[0].outcome == RUNNING:
         for train in state.due[: state.clock[0].due]:
-            moves = allowed_moves(rail, state, train)
+            moves = rail.allowed_moves(state, train)
             for action in range(1, masks.shape[1]):
                 masks[train, action] = moves >> action & 1
 

@@ -7,7 +7,6 @@ from marl_rail.sim.chance import draw, scramble
 from marl_rail.sim.movement import log_passage
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import ON_RAILWAY, State, open_state, wipe_state
-from marl_rail.sim.step import advance
 from marl_rail.sim.tables import NEVER, Array
 from marl_rail.sim.wake_ups import next_wake_up, put_on_roster
 
@@ -52,5 +51,5 @@ def reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, spl
         put_on_roster(state, train, own.ready)
     clock.now, clock.ends_at = rail.period(next_wake_up(state))
     clock.busy_until = clock.now
-    advance(rail, state)
+    rail.advance(state)
     return True

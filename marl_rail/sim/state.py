@@ -74,6 +74,7 @@ class State(NamedTuple):
     usage: Array  # USAGE, one for each resource
     tracks: Array  # TRACK
     witness: Array  # MOVE: an order of runs that clears the railway
+    own: Array  # words that only the rulebook reads; with a journal, its own record follows
     journal: Array  # VISIT, one for each leg; empty unless asked for
     log: Array  # PASSAGE, for every move; likewise
     scratch: Array  # working space: no part of the state, and shared by the states of one thread
@@ -113,7 +114,8 @@ def _state_bounds(rail: Tables) -> tuple[int, int, int, int, int, int, int]:
 @inline
 def _state_views(rail: Tables, memory: Array, scratch: Array) -> State:
     due, queue, roster, trains, usage, tracks, witness = _state_bounds(rail)
-    journal = min(witness + VISIT_WORDS * len(rail.legs), len(memory))
+    own = min(witness + rail.rules[0]["own_words"] + rail.rules[0]["own_record"], len(memory))
+    journal = min(own + VISIT_WORDS * len(rail.legs), len(memory))
     return State(
         view(memory, 0, CLOCK_WORDS, CLOCK),
         view(memory, CLOCK_WORDS, due, WORD),
@@ -123,7 +125,8 @@ def _state_views(rail: Tables, memory: Array, scratch: Array) -> State:
         view(memory, trains, usage, USAGE),
         view(memory, usage, tracks, TRACK),
         view(memory, tracks, witness, MOVE),
-        view(memory, witness, journal, VISIT),
+        view(memory, witness, own, WORD),
+        view(memory, own, journal, VISIT),
         view(memory, journal, len(memory), PASSAGE),
         scratch,
     )
@@ -159,7 +162,7 @@ def _scratch_views(rail: Tables, state: State) -> Scratch:
         view(memory, walks, spot, WORD),
         view(memory, spot, load, WORD),
         view(memory, load, trial, TRIAL),
-        view(memory, trial, len(memory), VISITED),
+        view(memory, trial, len(memory) - rail.rules[0]["own_scratch"], VISITED),
     )
 
 
@@ -185,9 +188,11 @@ def wipe_state(rail: Tables, memory: Array) -> None:
 
 
 def state_words(rail: Tables, journal: bool = False) -> int:
-    return int(_state_bounds(rail)[-1]) + (VISIT_WORDS * len(rail.legs) if journal else 0)
+    rules = rail.rules[0]
+    past = rules["own_record"] + VISIT_WORDS * len(rail.legs)
+    return int(_state_bounds(rail)[-1] + rules["own_words"] + past * journal)
 
 
 def new_scratch(rail: Tables) -> Array:
     visited = VISITED_WORDS * rail.rules[0]["visited_slots"]
-    return np.zeros(_scratch_bounds(rail)[-1] + visited, np.int64)
+    return np.zeros(_scratch_bounds(rail)[-1] + visited + rail.rules[0]["own_scratch"], np.int64)

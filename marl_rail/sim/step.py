@@ -29,13 +29,6 @@ def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
 
 
 @inline
-def allowed_moves(rail: Rail, state: State, train: int) -> int:
-    """What a due train could do if it had the turn."""
-    moves = open_moves(rail, state, train)[0]
-    return rail.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
-
-
-@inline
 def _pick_turn(rail: Rail, state: State) -> None:
     """Give the turn to the first due train that can move. Those behind a full resource go to sleep."""
     clock = state.clock[0]
@@ -61,8 +54,7 @@ def _pick_turn(rail: Rail, state: State) -> None:
 
 
 @inner
-def advance(rail: Rail, state: State) -> None:
-    """Run to the next decision, or to the end of the episode."""
+def _advance(rail: Rail, state: State) -> None:
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         while next_wake_up(state) <= clock.now:
@@ -77,7 +69,7 @@ def advance(rail: Rail, state: State) -> None:
             ruling = rail.ruling(state)
             if ruling == ASK:
                 return
-            train = _end_turn(state)
+            train = end_turn(state)
             if ruling == GO:
                 enter(rail, state, train, rail.target_of(state, train, 1))
             else:
@@ -93,7 +85,7 @@ def advance(rail: Rail, state: State) -> None:
 
 
 @inline
-def _end_turn(state: State) -> int:
+def end_turn(state: State) -> int:
     slot = 0
     while state.due[slot] != state.clock[0].turn:
         slot += 1
@@ -102,9 +94,8 @@ def _end_turn(state: State) -> int:
 
 
 @inner
-def take_turn(rail: Rail, state: State, action: int) -> None:
-    """Decide for the train whose turn it is. An action that is not allowed waits."""
-    clock, train = state.clock[0], _end_turn(state)
+def _take_turn(rail: Rail, state: State, action: int) -> None:
+    clock, train = state.clock[0], end_turn(state)
     if rail.services[train].is_closure:
         action = 1  # no policy may put it off
     if action == WAIT or not clock.allowed >> action & 1:
@@ -116,14 +107,31 @@ def take_turn(rail: Rail, state: State, action: int) -> None:
         # A new deadlock always includes the train that has just moved.
         if not clock.safety and is_deadlocked(rail, state, train):
             clock.outcome = DEADLOCK
-    advance(rail, state)
+    _advance(rail, state)
+
+
+class EventDriven(Rail):
+    """Trains move one at a time, each as soon as it has decided."""
+
+    @inline
+    def advance(self, state: State) -> None:
+        _advance(self, state)
+
+    @inline
+    def take_turn(self, state: State, action: int) -> None:
+        _take_turn(self, state, action)
+
+    @inline
+    def allowed_moves(self, state: State, train: int) -> int:
+        moves = open_moves(self, state, train)[0]
+        return self.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
 
 
 @inline
 def wait_until(rail: Rail, state: State, time: int) -> None:
     """As waiting, but for longer. It is planned, so it tries nobody's patience."""
-    wake_at(state, _end_turn(state), time)
-    advance(rail, state)
+    wake_at(state, end_turn(state), time)
+    _advance(rail, state)
 
 
 @inline

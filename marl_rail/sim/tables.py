@@ -34,8 +34,14 @@ RULES = record(
     "long_runs",  # some itinerary has two single-track resources in a row
     "tracks",  # in all resources together
     *("witness_size", "visited_slots"),  # the room that the mask for free routing needs
+    *("own_words", "own_record", "own_scratch"),  # the rulebook's room in the state, in the journal and for its work
+    "switches",  # facing ones, on a level
+    "paused",  # a level's trains move only when the caller steps them
 )
-RESOURCE = record("tracks", "first_track", "is_station")
+RESOURCE = record(
+    *("tracks", "first_track", "is_station"),
+    *("first_place", "is_junction"),  # on a level; at a junction, routes can meet or end
+)
 PLACE = record(
     *("resource", "point", "direction", "heading", "duration"),
     "behind",  # the main line's previous place
@@ -44,6 +50,7 @@ PLACE = record(
     *("row", "column"),
     "rows",  # how many its tracks take in the drawing
     "reverse",  # a bit for each heading that would mean reversing
+    "switch",  # on a level, its number among the places with two ways on
 )
 LEG = record(
     *("place", "resource", "duration", "earliest", "due", "next", "previous", "track"),
@@ -54,9 +61,11 @@ DUTY = record(*Duty._fields)  # `spread` is in thousandths
 SERVICE = record(
     *("priority", "start", "first_leg", "last_leg", "origin", "destination", "is_closure", "pace"),
     *("start_leg", "frequency", "first_departure"),
+    "latest",  # on a level, the last step at which it arrives on time
     "lead",  # the first train of its circuit
 )
 START = record("place", "destination", "up_to")  # `up_to` is the cumulative chance
+BREAKDOWN = record("step", "train", "duration")
 
 
 @passed_by_reference
@@ -71,6 +80,8 @@ class Tables(NamedTuple):
     distance: Array  # [destination, place] -> ticks from leaving the place to leaving the railway, or NEVER
     goals: Array  # [destination] -> the place that it stands for
     starts: Array  # START: where random trains may be placed
+    exits: Array  # on a level: [place, Flatland's action] -> place, or NONE if the action is invalid
+    breakdowns: Array  # BREAKDOWN: a level's list
 
 
 def table_of(dtype: np.dtype[Any], **columns: Any) -> Array:

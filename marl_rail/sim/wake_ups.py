@@ -3,46 +3,25 @@
 Trains that have yet to start have a heap of their own, the roster. They are often most, and would slow every move.
 """
 
+from marl_rail._compile.heap import pop, push
 from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE
 from marl_rail.sim.state import State
-from marl_rail.sim.tables import MOST_TRAINS, NEVER, Array
+from marl_rail.sim.tables import MOST_TRAINS, NEVER
 
 TRAIN_BITS = MOST_TRAINS.bit_length() - 1  # a key is a time, followed by a train in these bits
 NOBODY = NEVER << TRAIN_BITS
 
 
 @inline
-def _push(heap: Array, size: int, key: int) -> None:
-    slot = size
-    while slot > 0 and heap[(slot - 1) >> 1] > key:
-        heap[slot] = heap[(slot - 1) >> 1]
-        slot = (slot - 1) >> 1
-    heap[slot] = key
-
-
-@inline
-def _pop(heap: Array, size: int) -> None:
-    """`size` is what remains."""
-    key, slot, child = heap[size], 0, 1
-    while child < size:
-        child += heap[child + 1] < heap[child]
-        if key <= heap[child]:
-            break
-        heap[slot] = heap[child]
-        slot, child = child, 2 * child + 1
-    heap[slot] = key
-
-
-@inline
 def wake_at(state: State, train: int, time: int) -> None:
-    _push(state.queue, state.clock[0].queued, time << TRAIN_BITS | train)
+    push(state.queue, state.clock[0].queued, time << TRAIN_BITS | train)
     state.clock[0].queued += 1
 
 
 @inline
 def put_on_roster(state: State, train: int, time: int) -> None:
-    _push(state.roster, state.clock[0].rostered, time << TRAIN_BITS | train)
+    push(state.roster, state.clock[0].rostered, time << TRAIN_BITS | train)
     state.clock[0].rostered += 1
 
 
@@ -67,10 +46,10 @@ def pop_wake_up(state: State) -> int:
     key, clock = _first_key(state), state.clock[0]
     if clock.queued and key == state.queue[0]:
         clock.queued -= 1
-        _pop(state.queue, clock.queued)
+        pop(state.queue, clock.queued)
     else:
         clock.rostered -= 1
-        _pop(state.roster, clock.rostered)
+        pop(state.roster, clock.rostered)
     return key & MOST_TRAINS - 1
 
 

@@ -6,10 +6,16 @@ from marl_rail.errors import require
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks.circuits import Circuits
+from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.routing import Routing
 from marl_rail.sim.rulebooks.timetable import Timetable
 
-RULEBOOKS: dict[str, type[Rail]] = {"timetable": Timetable, "routing": Routing, "circuits": Circuits}
+RULEBOOKS: dict[str, type[Rail]] = {
+    "timetable": Timetable,
+    "routing": Routing,
+    "circuits": Circuits,
+    "flatland": Flatland,
+}
 
 _built: WeakKeyDictionary[Railway, Rail] = WeakKeyDictionary()
 

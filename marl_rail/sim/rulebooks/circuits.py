@@ -134,8 +134,11 @@ class Circuits(Itineraries):
     def validation(railway: Railway) -> tuple[Railway, int]:
         return replace(railway, rules=replace(railway.rules, days=min(railway.rules.days, VALIDATION_DAYS))), 32
 
+    def share_done(self, state: State) -> float:
+        return float((state.clock["now"][0] + 1) / state.clock["ends_at"][0])
+
     @staticmethod
-    def tree_search(railway: Railway, seconds: float | None) -> Mapping[str, Any]:
+    def tree_search(railway: Railway) -> Mapping[str, Any]:
         return {"iterations": 24, "randomness": 0.0, "horizon": 360, "safety": True, "persist": False}
 
 

@@ -6,16 +6,16 @@ from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE, Layout, Railway, Train
 from marl_rail.sim.building import common_tables
 from marl_rail.sim.forecast import lateness
-from marl_rail.sim.rail import Rail
 from marl_rail.sim.safety.bookings import book, in_run, keeps_berths_safe
 from marl_rail.sim.state import ON_RAILWAY, WAIT, State
+from marl_rail.sim.step import EventDriven
 from marl_rail.sim.tables import LEG, NEVER, Tables
 from marl_rail.sim.track import next_leg
 
 MOVE = 1  # the action
 
 
-class Itineraries(Rail):
+class Itineraries(EventDriven):
     """A waypoint is a leg."""
 
     @inline

@@ -11,11 +11,11 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.routes import distances
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.forecast import free_from
-from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks.random_starts import place_solvably, start_table
 from marl_rail.sim.safety.witness import find_witness, witnessed_moves
 from marl_rail.sim.start import line_up
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, VISITED_SLOTS, WAIT, State
+from marl_rail.sim.step import EventDriven
 from marl_rail.sim.tables import NEVER
 from marl_rail.sim.track import actions_from, congestion_rank, route_step, time_to_go, time_via
 
@@ -29,7 +29,7 @@ def destinations_of(railway: Railway) -> list[int]:
     return sorted({train.destination for train in railway.trains} - {NONE})
 
 
-class Routing(Rail):
+class Routing(EventDriven):
     """A train has one departure, from the railway, which is due when it would leave if it ran alone.
 
     A waypoint is a place on its shortest route.
@@ -171,5 +171,5 @@ class Routing(Rail):
         return railway, min(count, MOST_DRAWN_VALIDATIONS) if railway.family else count
 
     @staticmethod
-    def tree_search(railway: Railway, seconds: float | None) -> Mapping[str, Any]:
+    def tree_search(railway: Railway) -> Mapping[str, Any]:
         return {"iterations": 400, "randomness": 1.0, "safety": False, "persist": True}

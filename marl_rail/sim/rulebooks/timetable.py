@@ -98,8 +98,10 @@ class Timetable(Itineraries):
         return 1000 + MOST_DECISIONS_PER_LEG * railway.leg_count
 
     @staticmethod
-    def tree_search(railway: Railway, seconds: float | None) -> Mapping[str, Any]:
+    def tree_search(railway: Railway) -> Mapping[str, Any]:
         """Random rollouts on a busy line all deadlock, and whole ones take too long."""
-        budget = {"iterations": min(200, max(8, 100_000 // railway.leg_count))}
-        shared_out = {} if seconds is None else {"seconds": seconds / railway.leg_count}
-        return budget | shared_out | {"randomness": 0.0, "horizon": 120, "safety": True, "persist": False}
+        iterations = min(200, max(8, 100_000 // railway.leg_count))
+        return {"iterations": iterations, "randomness": 0.0, "horizon": 120, "safety": True, "persist": False}
+
+    def share_done(self, state: State) -> float:
+        return float((state.clock["moves"][0] + 1) / (len(self.legs) + len(self.services)))

@@ -1,0 +1,4 @@
+name: tree
+depth: 2
+prediction: 20
+scaled: true

@@ -1,0 +1,28 @@
+"""A binary heap of whole numbers, in an array that the caller owns."""
+
+from marl_rail._compile.jit import inline
+from marl_rail._compile.views import Array
+
+
+@inline
+def push(heap: Array, size: int, key: int) -> None:
+    """`size` is what it holds before."""
+    slot = size
+    while slot > 0 and heap[(slot - 1) >> 1] > key:
+        heap[slot] = heap[(slot - 1) >> 1]
+        slot = (slot - 1) >> 1
+    heap[slot] = key
+
+
+@inline
+def pop(heap: Array, size: int) -> int:
+    """Remove the least key. `size` is what remains."""
+    least, key, slot, child = heap[0], heap[size], 0, 1
+    while child < size:
+        child += heap[child + 1] < heap[child]
+        if key <= heap[child]:
+            break
+        heap[slot] = heap[child]
+        slot, child = child, 2 * child + 1
+    heap[slot] = key
+    return int(least)

@@ -1,0 +1,144 @@
+"""Flatland level files, and files of actions."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.files import in_natural_order, write_atomically
+from marl_rail.formats.json_files import is_json, listed, read_json, shown, whole, with_fields
+from marl_rail.formats.layouts import naming
+from marl_rail.railway.level import FORMAT, VERSION, Level, LevelTrain
+from marl_rail.railway.model import SLOWEST, Cell, Layout, Train
+from marl_rail.railway.transitions import exits, level_parts
+
+LONGEST_SIDE, MOST_TRACK, MOST_TRAINS, MOST_STEPS = 1000, 50_000, 5000, 100_000
+MOST_TRAIN_STEPS, MOST_ROUTE_CELLS, MOST_BREAKDOWNS = 20_000_000, 20_000_000, 1_000_000
+LATEST = 10**9
+NEEDED = "format", "version", "grid", "max_steps", "trains", "breakdowns"
+FOR_INFORMATION = "breakdown_rate", "breakdown_steps"
+
+
+def read_level(path: Path) -> Level:
+    content = read_json(path)
+    with naming(path):
+        return level_of(content, path.name[: path.name.lower().rindex(".json")])
+
+
+def level_of(content: Any, name: str) -> Level:
+    require(isinstance(content, dict) and content.get("format") == FORMAT, f'format must be "{FORMAT}"')
+    version = content.get("version")
+    known = version == VERSION and version is not True
+    require(known, f"version {shown(version)} is unknown; this release reads version {VERSION}")
+    with_fields(content, "the level", NEEDED, FOR_INFORMATION)
+    max_steps, grid = whole(content["max_steps"], "max_steps", 1, MOST_STEPS), _grid(content["grid"])
+    entries = listed(content["trains"], "trains", 1, MOST_TRAINS)
+    trains = tuple(_train(entry, f"trains[{k}]", grid) for k, entry in enumerate(entries))
+    require(len(trains) * max_steps <= MOST_TRAIN_STEPS, f"trains times max_steps is limited to {MOST_TRAIN_STEPS}")
+    route_cells = len({train.target for train in trains}) * np.count_nonzero(grid)
+    require(route_cells <= MOST_ROUTE_CELLS, f"trains: targets times cells of track is limited to {MOST_ROUTE_CELLS}")
+    rate = content.get("breakdown_rate", 0)
+    fits = type(rate) in (int, float) and 0 <= rate <= LATEST
+    require(fits, f"breakdown_rate must be a number of 0 or more, not {shown(rate)}")
+    least, most = listed(content.get("breakdown_steps", [0, 0]), "breakdown_steps", 2, 2)
+    least = whole(least, "breakdown_steps[0]", 0, LATEST)
+    steps = least, whole(most, "breakdown_steps[1]", least, LATEST)
+    return Level(name, grid, max_steps, trains, rate, steps, _breakdowns(content["breakdowns"], len(trains)))
+
+
+def _grid(value: Any) -> list[list[int]]:
+    rows = listed(value, "grid", 1, LONGEST_SIDE)
+    width, known, grid = len(listed(rows[0], "grid[0]", 1, LONGEST_SIDE)), {0}, []
+    for r, row in enumerate(rows):
+        if set(map(type, listed(row, f"grid[{r}]", width, width))) != {int} or not known.issuperset(row):
+            row = [whole(cell, f"grid[{r}][{c}]", 0, 0xFFFF) for c, cell in enumerate(row)]
+            for cell in set(row) - known:
+                if any(len(exits(cell, heading)) > 2 for heading in range(4)):
+                    raise InputError(f"grid[{r}][{row.index(cell)}] is {cell}, which gives a heading over two exits")
+            known.update(row)
+        grid.append(row)
+    require(np.count_nonzero(grid) <= MOST_TRACK, f"grid has more than {MOST_TRACK} cells of track")
+    return grid
+
+
+def _train(value: Any, field: str, grid: list[list[int]]) -> LevelTrain:
+    with_fields(value, field, LevelTrain._fields)
+
+    def cell(key: str) -> Cell:
+        row, column = listed(value[key], f"{field}.{key}", 2, 2)
+        row = whole(row, f"{field}.{key}[0]", 0, len(grid) - 1)
+        column = whole(column, f"{field}.{key}[1]", 0, len(grid[0]) - 1)
+        require(grid[row][column], f"{field}.{key}: there is no track at [{row}, {column}]")
+        return row, column
+
+    def number(key: str, least: int = 0, most: int = LATEST) -> int:
+        return whole(value[key], f"{field}.{key}", least, most)
+
+    times = number("steps_per_cell", 1, SLOWEST), number("earliest_departure"), number("latest_arrival")
+    return LevelTrain(cell("start"), number("heading", 0, 3), cell("target"), *times)
+
+
+def _breakdowns(value: Any, trains: int) -> list[tuple[int, int, int]]:
+    durations: dict[tuple[int, int], int] = {}
+    for k, entry in enumerate(listed(value, "breakdowns", 0, MOST_BREAKDOWNS)):
+        field = f"breakdowns[{k}]"
+        step, train, duration = listed(entry, field, 3, 3)
+        draw = whole(step, f"{field}: the step", 1, LATEST), whole(train, f"{field}: the train", 0, trains - 1)
+        require(draw not in durations, f"{field} repeats an earlier step and train")
+        durations[draw] = whole(duration, f"{field}: the duration", 1, LATEST)
+    return [(*draw, durations[draw]) for draw in sorted(durations)]
+
+
+def level_files(folder: Path) -> list[Path]:
+    return in_natural_order([path for path in folder.iterdir() if is_json(path) and path.name != "results.json"])
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFolder:
+    """Seeds that follow each other take its levels in turn."""
+
+    levels: tuple[Level, ...]
+
+    def __post_init__(self) -> None:
+        names = [level.name for level in self.levels]
+        twice = next((name for name in names if names.count(name) > 1), None)
+        require(twice is None, f"two level files are called {twice}; keep one")
+
+    @property
+    def count(self) -> int:
+        return len(self.levels)
+
+    @property
+    def largest(self) -> int:
+        return max(range(self.count), key=lambda k: len(self.levels[k].trains))
+
+    @cached_property
+    def shape(self) -> Cell:
+        return max(level.shape[0] for level in self.levels), max(level.shape[1] for level in self.levels)
+
+    @cached_property
+    def points(self) -> int:
+        return max(int(np.count_nonzero(level.grid)) for level in self.levels)
+
+    def pick(self, seed: int, split: int, level: float) -> Hashable:
+        return seed % self.count
+
+    def build(self, picked: Hashable) -> tuple[Layout, tuple[Train, ...], Level]:
+        assert isinstance(picked, int)
+        return level_parts(self.levels[picked])
+
+
+def actions_text(actions: npt.NDArray[Any]) -> bytes:
+    """A row for each step, with a digit for each train."""
+    marks = np.full((*actions.shape, 2), ord(","), np.uint8)
+    marks[:, :, 0], marks[:, -1, 1] = actions + ord("0"), ord("\n")
+    return marks.tobytes()
+
+
+def write_actions(path: Path, actions: npt.NDArray[Any]) -> None:
+    write_atomically(path, actions_text(actions))

@@ -1,0 +1,31 @@
+"""A Flatland level as plain data. docs/flatland.md describes its fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+FORMAT, VERSION = "flatland-level", 1
+
+
+class LevelTrain(NamedTuple):
+    start: tuple[int, int]
+    heading: int
+    target: tuple[int, int]
+    steps_per_cell: int
+    earliest_departure: int
+    latest_arrival: int
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    name: str
+    grid: Sequence[Sequence[int]]
+    max_steps: int
+    trains: tuple[LevelTrain, ...]
+    breakdown_rate: float = 0.0
+    breakdown_steps: tuple[int, int] = (0, 0)  # a breakdown lasts one step more than these
+    breakdowns: Sequence[Sequence[int]] = ()  # step, train, duration; in order
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.grid), len(self.grid[0])

@@ -1,0 +1,199 @@
+"""A level's own part of the state: each train's stage, the cell that it has booked, and the route that it announces.
+
+A train books a cell before it moves there, and counts as being in it from then on. Its route is the shortest one from
+there, but for the switches at which it has a bit in `detours`.
+"""
+
+from typing import NamedTuple
+
+from marl_rail._compile.by_reference import address_of
+from marl_rail._compile.jit import in_callers_frame, inline, inner
+from marl_rail._compile.views import WORD, view
+from marl_rail.railway.model import NONE
+from marl_rail.sim.state import State
+from marl_rail.sim.tables import NEVER, Array, Tables, record
+
+STAGES = "WAITING", "READY_TO_DEPART", "MALFUNCTION_OFF_MAP", "MOVING", "STOPPED", "MALFUNCTION", "DONE"
+WAITING, READY, BROKEN_OUTSIDE, MOVING, STOPPED, BROKEN, DONE = range(len(STAGES))
+COUNT_SHIFT = 40  # a claim is a 1 from this bit up, plus the train's number, so a lone claim tells whose it is
+
+HEADER = record(
+    "listed_seed",  # the level's own breakdowns hold while the clock has this seed
+    "next_listed",
+    "last_breakdown",  # the step in which a train last broke down
+)
+RUNNER = record(
+    *("stage", "progress", "action"),
+    "claim",  # the place that it wants in this step, or NONE
+    *("spot", "holds"),  # the place that it has booked, if it holds one
+    "remaining",  # moves on its route from there
+    *("held_until", "declined"),  # it is not asked before then, unless a move opens that it has not declined
+    "grouped",  # on a trial board: the safety mask is clearing it
+)
+RUN = record("train", "remaining")
+HEADER_WORDS, RUNNER_WORDS, RUN_WORDS = (row.itemsize // 8 for row in (HEADER, RUNNER, RUN))
+RUNS_PER_TRAIN = 24
+
+
+class Board(NamedTuple):
+    header: Array  # [1] HEADER
+    runners: Array  # RUNNER
+    detours: Array  # for each train, a bit for each switch
+    claims: Array  # [place] of the routes that lead through it
+    cell_claims: Array  # [resource] the sum over its places
+    holder: Array  # [resource] the train that has booked it, or NONE
+    runs: Array  # RUN: the safety mask's witness, as a stack
+    record: Array  # in a state with a journal, the actions so far; on a trial board, working space
+
+
+@inline
+def detour_words(rail: Tables) -> int:
+    return int(rail.rules[0]["switches"] // 64 + 1)
+
+
+@inline
+def board_bounds(rail: Tables) -> tuple[int, int, int, int, int, int]:
+    """Where runners, detours, claims, cell_claims, holder and runs end."""
+    trains, cells = len(rail.services), len(rail.resources)
+    runners = HEADER_WORDS + RUNNER_WORDS * trains
+    detours = runners + detour_words(rail) * trains
+    claims = detours + len(rail.places)
+    holder = claims + 2 * cells
+    return runners, detours, claims, claims + cells, holder, holder + RUN_WORDS * RUNS_PER_TRAIN * trains
+
+
+@inline
+def _views(rail: Tables, words: Array, start: int) -> Board:
+    runners, detours, claims, cell_claims, holder, runs = board_bounds(rail)
+    return Board(
+        view(words, start, start + HEADER_WORDS, HEADER),
+        view(words, start + HEADER_WORDS, start + runners, RUNNER),
+        view(words, start + runners, start + detours, WORD),
+        view(words, start + detours, start + claims, WORD),
+        view(words, start + claims, start + cell_claims, WORD),
+        view(words, start + cell_claims, start + holder, WORD),
+        view(words, start + holder, start + runs, RUN),
+        view(words, start + runs, len(words), WORD),
+    )
+
+
+@in_callers_frame
+def open_board(rail: Tables, state: State) -> Board:
+    return address_of(_views(rail, state.own, 0))
+
+
+@in_callers_frame
+def open_trial_board(rail: Tables, state: State) -> Board:
+    return address_of(_views(rail, state.scratch, len(state.scratch) - rail.rules[0].own_scratch))
+
+
+@inline
+def ways_on(rail: Tables, destination: int, place: int) -> tuple[int, int]:
+    """The shorter way on and the other, each NONE if it loses the destination. Of equal ones, the left comes first."""
+    first, second = rail.successors[place, 1], rail.successors[place, 2]
+    if second == NONE:
+        return NONE if rail.distance[destination, place] == NEVER else first, NONE
+    if rail.distance[destination, second] < rail.distance[destination, first]:
+        first, second = second, first
+    if rail.distance[destination, first] == NEVER:
+        return NONE, NONE
+    return first, NONE if rail.distance[destination, second] == NEVER else second
+
+
+@inline
+def _detour_bit(rail: Tables, train: int, place: int) -> tuple[int, int]:
+    switch = rail.places[place].switch
+    return train * detour_words(rail) + (switch >> 6), 1 << (switch & 63)
+
+
+@inline
+def set_detour(rail: Tables, board: Board, train: int, place: int, taken: bool) -> None:
+    if rail.successors[place, 2] != NONE:
+        word, bit = _detour_bit(rail, train, place)
+        board.detours[word] = board.detours[word] | bit if taken else board.detours[word] & ~bit
+
+
+@inline
+def next_on_route(rail: Tables, board: Board, train: int, destination: int, place: int) -> int:
+    """`place` is on the train's route, and not its end."""
+    if rail.successors[place, 2] == NONE:
+        return int(rail.successors[place, 1])
+    shorter, other = ways_on(rail, destination, place)
+    word, bit = _detour_bit(rail, train, place)
+    return other if board.detours[word] & bit else shorter
+
+
+@inline
+def claim_of(train: int) -> int:
+    return (1 << COUNT_SHIFT) + train
+
+
+@inline
+def _add_claim(rail: Tables, board: Board, place: int, claim: int) -> None:
+    board.claims[place] += claim
+    board.cell_claims[rail.places[place].resource] += claim
+
+
+@inline
+def crossing_claims(rail: Tables, board: Board, place: int) -> int:
+    """Those on the same cell with another heading."""
+    return int(board.cell_claims[rail.places[place].resource] - board.claims[place])
+
+
+@inline
+def opposing_claims(rail: Tables, board: Board, place: int, onward: int) -> int:
+    """Those of the routes that make the move from `place` to `onward` the other way."""
+    cell, back = rail.places[place].resource, (rail.places[onward].heading + 2) & 3
+    for other in range(rail.resources[cell].first_place, len(rail.places)):
+        if rail.places[other].resource != cell:
+            break
+        if rail.places[other].heading == back:
+            return int(board.claims[other])
+    return 0
+
+
+@inner
+def announce(rail: Tables, board: Board, train: int, destination: int) -> None:
+    runner = board.runners[train]
+    place, runner.remaining = runner.spot, 0
+    while 0 < rail.distance[destination, place] < NEVER:
+        place = next_on_route(rail, board, train, destination, place)
+        _add_claim(rail, board, place, claim_of(train))
+        runner.remaining += 1
+
+
+@inline
+def run_along(rail: Tables, board: Board, train: int, destination: int, moves: int) -> None:
+    """Give up so much of the route, and the cell that the train holds."""
+    runner = board.runners[train]
+    if runner.holds and board.holder[rail.places[runner.spot].resource] == train:
+        board.holder[rail.places[runner.spot].resource] = NONE
+    for _ in range(moves):
+        onward = next_on_route(rail, board, train, destination, runner.spot)
+        set_detour(rail, board, train, runner.spot, False)
+        _add_claim(rail, board, onward, -claim_of(train))
+        runner.spot = onward
+    runner.remaining -= moves
+    runner.holds = 0
+
+
+@inline
+def hold_cell(rail: Tables, board: Board, train: int, place: int) -> None:
+    board.runners[train].spot, board.runners[train].holds = place, 1
+    board.holder[rail.places[place].resource] = train
+
+
+@inline
+def is_on_route(rail: Tables, board: Board, train: int, destination: int, place: int) -> bool:
+    runner = board.runners[train]
+    return bool(runner.remaining and next_on_route(rail, board, train, destination, runner.spot) == place)
+
+
+@inner
+def book(rail: Tables, board: Board, train: int, destination: int, place: int) -> None:
+    """A train that leaves its route announces the shortest one from `place`."""
+    stays_on_route = is_on_route(rail, board, train, destination, place)
+    run_along(rail, board, train, destination, 1 if stays_on_route else board.runners[train].remaining)
+    hold_cell(rail, board, train, place)
+    if not stays_on_route:
+        announce(rail, board, train, destination)

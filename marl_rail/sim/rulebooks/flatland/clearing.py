@@ -1,0 +1,161 @@
+"""The safety mask on a level. Its witness is a stack of runs, along the announced routes, that clears the grid.
+
+Most moves leave the witness valid, which the claims on one cell show. For the others, a trial board runs the train to
+its target, with those that stand in its way. A train that cannot get through runs to the last cell on which no other
+route crosses or opposes its own. The trains that are left have not moved, so the old witness still clears them.
+"""
+
+from marl_rail._compile.heap import pop, push
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks.flatland.board import (
+    COUNT_SHIFT,
+    Board,
+    announce,
+    board_bounds,
+    book,
+    claim_of,
+    crossing_claims,
+    hold_cell,
+    is_on_route,
+    next_on_route,
+    open_board,
+    open_trial_board,
+    opposing_claims,
+    run_along,
+    set_detour,
+    ways_on,
+)
+from marl_rail.sim.state import State, copy_state, open_scratch
+
+PLACE_BITS = 24
+MOVE_COST, OPPOSED_COST, FACED_COST = 4, 6, 40  # of a route: a cell, one that others want the other way, one they hold
+
+
+@inner
+def _lay_route(rail: Rail, state: State, board: Board, train: int) -> None:
+    """Set the detours of the least opposed route, by A*. On shortest routes, both directions share one track."""
+    scratch, heap = open_scratch(rail, state), open_trial_board(rail, state).record
+    start, destination, size = board.runners[train].spot, state.trains[train].destination, 0
+    scratch.marks[0].stamp += 1
+    stamp, cost, place = scratch.marks[0].stamp, scratch.blocked, start
+    scratch.seen[start], cost[start] = stamp, 0
+    while rail.distance[destination, place]:
+        for onward in ways_on(rail, destination, place):
+            if onward == NONE:
+                continue
+            opposed, there = opposing_claims(rail, board, place, onward), board.holder[rail.places[onward].resource]
+            through = cost[place] + MOVE_COST + (OPPOSED_COST + (opposed >> COUNT_SHIFT) if opposed else 0)
+            if there != NONE and there != train and board.runners[there].spot != onward:
+                through += FACED_COST
+            if scratch.seen[onward] != stamp or through < cost[onward]:
+                scratch.seen[onward], cost[onward], scratch.came_from[onward] = stamp, through, place
+                push(heap, size, (through + MOVE_COST * rail.distance[destination, onward]) << PLACE_BITS | onward)
+                size += 1
+        size -= 1
+        place = pop(heap, size) & (1 << PLACE_BITS) - 1
+    while place != start:
+        before = scratch.came_from[place]
+        set_detour(rail, board, train, before, place != ways_on(rail, destination, before)[0])
+        place = before
+
+
+@inline
+def _take(rail: Rail, state: State, board: Board, train: int, place: int) -> None:
+    destination = state.trains[train].destination
+    if is_on_route(rail, board, train, destination, place):
+        book(rail, board, train, destination, place)
+    else:
+        run_along(rail, board, train, destination, board.runners[train].remaining)
+        hold_cell(rail, board, train, place)
+        _lay_route(rail, state, board, train)
+        announce(rail, board, train, destination)
+
+
+@inline
+def _free_run(rail: Rail, board: Board, train: int, destination: int) -> tuple[int, int]:
+    """How many moves the train is to make, and the train that then stands in its way, or NONE."""
+    place, moves = board.runners[train].spot, 0
+    for move in range(1, board.runners[train].remaining + 1):
+        place = next_on_route(rail, board, train, destination, place)
+        there = board.holder[rail.places[place].resource]
+        if there != NONE and there != train:
+            return moves, there
+        crossing = crossing_claims(rail, board, place)
+        if crossing == 0 or crossing == claim_of(train):
+            moves = move
+    return board.runners[train].remaining, NONE
+
+
+@inner
+def _clear(rail: Rail, state: State, train: int, place: int) -> int:
+    """Try the move on the trial board. Return how many of its `runs` clear the train, or 0 if none are found."""
+    start = len(state.scratch) - rail.rules[0].own_scratch
+    copy_state(state.scratch[start : start + board_bounds(rail)[-2]], state.own)
+    trial, group = open_trial_board(rail, state), open_scratch(rail, state).spot
+    _take(rail, state, trial, train, place)
+    group[0], trial.runners[train].grouped, grouped, left, runs = train, 1, 1, 1, 0
+    while left:
+        before, slot = runs, 0
+        while slot < grouped:
+            member = group[slot]
+            runner, destination = trial.runners[member], state.trains[member].destination
+            slot += 1
+            if not runner.holds:
+                continue
+            moves, in_way = _free_run(rail, trial, member, destination)
+            if in_way != NONE and not trial.runners[in_way].grouped:
+                group[grouped], trial.runners[in_way].grouped = in_way, 1
+                grouped, left = grouped + 1, left + 1
+            if moves or in_way == NONE:
+                if state.clock[0].witnessed + runs == len(trial.runs):
+                    return 0
+                run_along(rail, trial, member, destination, moves)
+                trial.runs[runs].train, trial.runs[runs].remaining = member, runner.remaining
+                runs, left = runs + 1, left - (in_way == NONE)
+                if in_way != NONE:
+                    hold_cell(rail, trial, member, runner.spot)
+        if runs == before:
+            return 0
+    return runs
+
+
+@inline
+def _is_made(board: Board, run: int) -> bool:
+    return bool(board.runners[board.runs[run].train].remaining <= board.runs[run].remaining)
+
+
+@inline
+def _keeps_witness(rail: Rail, state: State, board: Board, train: int, place: int) -> bool:
+    """It does if the train is the first to use the cell: all others come through its own cell, or are bound for it."""
+    clock = state.clock[0]
+    if not is_on_route(rail, board, train, state.trains[train].destination, place):
+        return False
+    if crossing_claims(rail, board, place) == opposing_claims(rail, board, board.runners[train].spot, place):
+        return True
+    while clock.witnessed and _is_made(board, clock.witnessed - 1):
+        clock.witnessed -= 1
+    return bool(clock.witnessed and board.runs[clock.witnessed - 1].train == train)
+
+
+@inline
+def is_safe(rail: Rail, state: State, train: int, place: int) -> bool:
+    return _keeps_witness(rail, state, open_board(rail, state), train, place) or _clear(rail, state, train, place) > 0
+
+
+@inner
+def book_safely(rail: Rail, state: State, train: int, place: int) -> None:
+    """For a move that `is_safe`."""
+    clock, board, trial = state.clock[0], open_board(rail, state), open_trial_board(rail, state)
+    if not _keeps_witness(rail, state, board, train, place):
+        runs, kept = _clear(rail, state, train, place), 0
+        for run in range(clock.witnessed):
+            if not (trial.runners[board.runs[run].train].grouped or _is_made(board, run)):
+                board.runs[kept].train, board.runs[kept].remaining = board.runs[run].train, board.runs[run].remaining
+                kept += 1
+        for run in range(runs):
+            on_stack = board.runs[kept + runs - 1 - run]
+            on_stack.train, on_stack.remaining = trial.runs[run].train, trial.runs[run].remaining
+        clock.witnessed = kept + runs
+    _take(rail, state, board, train, place)

@@ -1,0 +1,201 @@
+"""One of Flatland's steps: breakdowns begin, each train claims a cell, and all claims are settled together."""
+
+import numpy as np
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import mishap, scramble
+from marl_rail.sim.movement import log_passage
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks.flatland.board import (
+    BROKEN,
+    BROKEN_OUTSIDE,
+    DONE,
+    MOVING,
+    READY,
+    STOPPED,
+    WAITING,
+    Board,
+    book,
+    open_board,
+    run_along,
+)
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, SOLVED, TIMED_OUT, Scratch, State, open_scratch
+from marl_rail.sim.tables import NEVER, Array
+
+CARRY_ON, LEFT, FORWARD, RIGHT, STOP = ACTIONS = range(5)
+ACTIONS_PER_WORD, ACTION_BITS = 16, 4
+
+
+@inline
+def words_per_step(rail: Rail) -> int:
+    return (len(rail.services) + ACTIONS_PER_WORD - 1) // ACTIONS_PER_WORD
+
+
+def actions_so_far(rail: Rail, state: State) -> Array:
+    """[step, train], from the state's record."""
+    words = open_board(rail, state).record.reshape(-1, words_per_step(rail), 1)[: state.clock["now"][0]]
+    actions = words >> ACTION_BITS * np.arange(ACTIONS_PER_WORD) & (1 << ACTION_BITS) - 1
+    return actions.reshape(len(words), words.shape[1] * ACTIONS_PER_WORD)[:, : len(rail.services)]
+
+
+@inline
+def steer(rail: Rail, state: State, board: Board, train: int, place: int) -> None:
+    """Set the action that takes the train into `place` as soon as it can. With NONE it stays in its cell."""
+    own, runner = state.trains[train], board.runners[train]
+    crossing = own.status == ON_RAILWAY and runner.progress < rail.services[train].pace - 1
+    runner.action = STOP if own.status == ON_RAILWAY else CARRY_ON
+    if place != NONE or crossing:
+        for action in (FORWARD, LEFT, RIGHT):
+            onward = rail.exits[own.place, action]
+            if onward != NONE and (onward == place or crossing or own.status == NOT_STARTED):
+                runner.action = action
+                break
+
+
+@inline
+def break_down(rail: Rail, state: State, board: Board, train: int, duration: int) -> None:
+    """From the step that is about to be made."""
+    own, runner, now = state.trains[train], board.runners[train], state.clock[0].now
+    if runner.stage != DONE and own.broken_until <= now:
+        own.broken_until, board.header[0].last_breakdown = now + duration, now + 1
+        if own.status == ON_RAILWAY:
+            own.ready = own.broken_until + rail.services[train].pace - 1 - runner.progress
+        else:
+            start = rail.services[train].start
+            own.ready = own.broken_until if own.broken_until + 1 >= start else start
+
+
+@inline
+def _start_breakdowns(rail: Rail, state: State, board: Board) -> None:
+    """A copy with another seed draws its own, so no planner can learn the level's from it."""
+    clock, header, rules = state.clock[0], board.header[0], rail.rules[0]
+    if clock.seed == header.listed_seed:
+        while header.next_listed < len(rail.breakdowns) and rail.breakdowns[header.next_listed].step <= clock.now + 1:
+            listed = rail.breakdowns[header.next_listed]
+            break_down(rail, state, board, listed.train, listed.duration)
+            header.next_listed += 1
+    elif rules.breakdown_rate:
+        key = scramble(clock.seed, clock.now)
+        for train in range(len(state.trains)):
+            duration = mishap(scramble(key, train), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+            if duration:
+                break_down(rail, state, board, train, duration)
+
+
+@inline
+def _intend(rail: Rail, state: State, board: Board, train: int) -> None:
+    """Give the train its claim, and the stage that it has if the claim is granted."""
+    own, runner, step = state.trains[train], board.runners[train], state.clock[0].now
+    broken, due, onward = own.broken_until >= step, step >= rail.services[train].start, NONE
+    if runner.stage != WAITING:
+        onward = rail.exits[own.place, runner.action]
+    goes = onward != NONE and LEFT <= runner.action <= RIGHT
+    if own.status == ON_RAILWAY:
+        goes |= onward != NONE and runner.action == CARRY_ON and runner.stage == MOVING
+        runner.stage = BROKEN if broken else MOVING if goes else STOPPED
+        if runner.stage == MOVING and runner.progress == rail.services[train].pace - 1:
+            runner.claim = onward
+    elif broken:
+        if runner.stage == READY and goes:
+            runner.claim = own.place  # it can keep another train out, although this one does not enter
+        runner.stage = BROKEN_OUTSIDE
+    elif not due:
+        runner.stage = WAITING
+    elif goes or (runner.stage == BROKEN_OUTSIDE and onward != NONE and runner.action == STOP):
+        runner.stage, runner.claim = MOVING if goes else STOPPED, own.place
+    else:
+        runner.stage = READY
+
+
+@inline
+def _refuse(rail: Rail, state: State, board: Board, scratch: Scratch, train: int) -> None:
+    """And so the train that wants its cell, and the one that wants that train's."""
+    while train != NONE and board.runners[train].claim != NONE:
+        own, runner = state.trains[train], board.runners[train]
+        runner.claim, train = NONE, NONE
+        if own.status == ON_RAILWAY:
+            runner.stage, cell = STOPPED, rail.places[own.place].resource
+            if scratch.seen[cell] == scratch.marks[0].stamp:
+                train = scratch.came_from[cell]
+        elif runner.stage != BROKEN_OUTSIDE:
+            runner.stage = READY
+
+
+@inline
+def _settle(rail: Rail, state: State, board: Board, scratch: Scratch, claimants: Array) -> None:
+    for train in claimants:
+        if board.runners[train].claim != NONE:
+            cell = rail.places[board.runners[train].claim].resource
+            there = state.tracks[cell].train
+            blocked = scratch.came_from[cell] != train
+            if there != NONE:
+                theirs, own = board.runners[there].claim, state.trains[train]
+                blocked |= theirs == NONE or (own.status == ON_RAILWAY and rail.places[theirs].resource == own.track)
+            if blocked:
+                _refuse(rail, state, board, scratch, train)
+
+
+@inline
+def _vacate(state: State, train: int) -> None:
+    cell = state.trains[train].track
+    if cell != NONE and state.tracks[cell].train == train:
+        state.tracks[cell].train, state.tracks[cell].free_at, state.usage[cell].held = NONE, state.clock[0].now, 0
+
+
+@inline
+def _move(rail: Rail, state: State, board: Board, train: int) -> None:
+    own, runner, clock, pace = state.trains[train], board.runners[train], state.clock[0], rail.services[train].pace
+    if runner.claim != NONE:
+        _vacate(state, train)
+        cell = rail.places[runner.claim].resource
+        state.tracks[cell].train, state.tracks[cell].free_at, state.usage[cell].held = train, NEVER, 1
+        own.status, own.place, own.track, runner.progress = ON_RAILWAY, runner.claim, cell, 0
+        if not runner.holds or runner.spot != own.place:
+            book(rail, board, train, own.destination, own.place)
+        log_passage(rail, state, train, own.place, pace)
+        own.moves += 1
+        clock.moves += 1
+        own.ready = clock.now + pace - 1
+        clock.busy_until = max(clock.busy_until, own.ready)
+    elif runner.progress < pace - 1:
+        runner.progress += runner.stage == MOVING
+        own.ready = max(clock.now, own.broken_until) + pace - 1 - runner.progress
+    if runner.stage == MOVING and rail.distance[own.destination, own.place] == 0:
+        _vacate(state, train)
+        run_along(rail, board, train, own.destination, runner.remaining)
+        log_passage(rail, state, train, NONE, 0)
+        runner.stage, own.status, own.ready, own.delay = DONE, ARRIVED, clock.now, max(0, clock.now - own.due)
+        clock.arrived += 1
+
+
+@inner
+def move_all(rail: Rail, state: State) -> None:
+    """Make a step, with the `action` of each runner."""
+    clock, board, scratch = state.clock[0], open_board(rail, state), open_scratch(rail, state)
+    _start_breakdowns(rail, state, board)
+    first_word, claimants = clock.now * words_per_step(rail), 0
+    clock.now += 1
+    clock.due, clock.turn, clock.allowed = 0, NONE, 0
+    scratch.marks[0].stamp += 1
+    for train in range(len(state.trains)):
+        runner = board.runners[train]
+        runner.claim = NONE
+        if runner.stage != DONE:
+            if len(board.record):
+                word, shift = first_word + train // ACTIONS_PER_WORD, ACTION_BITS * (train % ACTIONS_PER_WORD)
+                board.record[word] |= runner.action << shift
+            _intend(rail, state, board, train)
+            if runner.claim != NONE:
+                cell, scratch.spot[claimants] = rail.places[runner.claim].resource, train
+                claimants += 1
+                if scratch.seen[cell] != scratch.marks[0].stamp:  # the lowest number wins
+                    scratch.seen[cell], scratch.came_from[cell] = scratch.marks[0].stamp, train
+    _settle(rail, state, board, scratch, scratch.spot[:claimants])
+    for train in range(len(state.trains)):
+        if MOVING <= board.runners[train].stage <= BROKEN:
+            _move(rail, state, board, train)
+    if clock.arrived == len(state.trains):
+        clock.outcome = SOLVED
+    elif clock.now >= clock.ends_at:
+        clock.outcome = TIMED_OUT

@@ -1,0 +1,56 @@
+"""A level's tables."""
+
+import math
+
+import numpy as np
+
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.railway.moves_to_go import moves_to_go
+from marl_rail.railway.transitions import PLAIN_TRACK
+from marl_rail.sim.building import common_tables
+from marl_rail.sim.rulebooks.flatland.board import board_bounds
+from marl_rail.sim.rulebooks.flatland.step import ACTIONS, ACTIONS_PER_WORD, LEFT, RIGHT
+from marl_rail.sim.tables import BREAKDOWN, CERTAIN, NEVER, Array, Tables
+
+
+def level_tables(railway: Railway) -> Tables:
+    level, tables = railway.level, common_tables(railway)
+    assert level
+    places, resources, rules, services = tables.places, tables.resources, tables.rules, tables.services
+    targets, services["destination"] = np.unique([train.destination for train in railway.trains], return_inverse=True)
+    services["latest"] = [train.latest_arrival for train in level.trains]
+    transitions = np.array(level.grid)[places["row"], places["column"]]
+    resources["first_place"] = np.searchsorted(places["resource"], np.arange(len(resources)))
+    resources["is_junction"] = ~np.isin(transitions[resources["first_place"]], list(PLAIN_TRACK))
+    resources["is_junction"][targets] = 1
+    facing = tables.successors[:, 2] != NONE
+    places["switch"], rules["switches"] = np.cumsum(facing) - facing, facing.sum()
+
+    rules["time_limit"] = level.max_steps
+    rules["breakdown_rate"] = round(-math.expm1(-level.breakdown_rate) * CERTAIN)
+    rules["breakdown_min"], rules["breakdown_max"] = (steps + 1 for steps in level.breakdown_steps)
+    rules["own_words"] = board_bounds(tables)[-1]
+    rules["own_scratch"] = rules["own_words"] + 4 * len(places) + 2  # a trial board, and a heap for laying routes
+    rules["own_record"] = level.max_steps * math.ceil(len(services) / ACTIONS_PER_WORD)
+    return tables._replace(
+        distance=moves_to_go(tables.successors[:, 1:], places["resource"], targets, NEVER),
+        goals=resources["first_place"][targets],
+        exits=_exits(tables, transitions),
+        breakdowns=np.array([tuple(row) for row in level.breakdowns], BREAKDOWN),
+    )
+
+
+def _exits(tables: Tables, transitions: Array) -> Array:
+    """A lone exit serves every action. Of two, left and right take their own if it is there; all else goes straight."""
+    heading = tables.places["heading"]
+    has_exit = transitions[:, None] >> 15 - 4 * heading[:, None] - np.arange(4) & 1
+    way = np.repeat(heading[:, None], len(ACTIONS), axis=1)
+    for action, turn in ((LEFT, -1), (RIGHT, 1)):
+        turned = (heading + turn) % 4
+        way[:, action] = np.where(has_exit[np.arange(len(heading)), turned], turned, heading)
+    lone = has_exit.sum(axis=1) == 1
+    way[lone] = has_exit.argmax(axis=1)[lone, None]
+    exits = np.full(way.shape, NONE)
+    for onward in tables.successors[:, 1:].T[:, :, None]:
+        exits = np.where((onward != NONE) & (heading[onward] == way), onward, exits)
+    return exits
