@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marl_rail.envs.make import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.errors import InputError
+    from marl_rail.flatland_driver import FlatlandDriver
     from marl_rail.formats.environment import load_railway
     from marl_rail.formats.flatland import save_flatland
     from marl_rail.jobs.from_python import evaluate_policies, train_policy
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from marl_rail.sim.simulation import Simulation
 
 __all__ = [
+    "FlatlandDriver",
     "InputError",
     "Learner",
     "Observation",
@@ -53,6 +55,7 @@ __all__ = [
 _MODULES = {
     "envs.make": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
     "errors": ("InputError",),
+    "flatland_driver": ("FlatlandDriver",),
     "formats.environment": ("load_railway",),
     "formats.flatland": ("save_flatland",),
     "jobs.from_python": ("evaluate_policies", "train_policy"),

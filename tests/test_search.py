@@ -17,8 +17,10 @@ from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.planners import exact
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.search import planner as search
-from marl_rail.planners.search.plan import delay_of, safe_plan
+from marl_rail.planners.search.annealing import Annealer
+from marl_rail.planners.search.itineraries import delay_of
 from marl_rail.planners.search.planner import Search, SearchOptions
+from marl_rail.planners.search.timetables import safe_plan
 
 
 def run(policy, railway, seed=0):
@@ -75,14 +77,14 @@ def test_iterations_and_a_seed_reproduce_the_schedule():
 
 
 def test_ctrl_c_keeps_the_best_schedule(monkeypatch):
-    rounds, meet = itertools.count(), search._meet
+    rounds, meet = itertools.count(), Annealer._meet
 
     def meet_then_interrupt(*arguments):
         if next(rounds) == 12:
             os.kill(os.getpid(), signal.SIGINT)
         return meet(*arguments)
 
-    monkeypatch.setattr(search, "_meet", meet_then_interrupt)
+    monkeypatch.setattr(Annealer, "_meet", meet_then_interrupt)
     railway = load_railway("line120")
     result = run(Search(SearchOptions(10**11), 0), railway).result()
     assert result.solved

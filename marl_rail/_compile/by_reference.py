@@ -65,7 +65,7 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
 @lower_getattr_generic(Reference)
 def _load_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
     if name not in reference.target.fields:
-        return context.get_constant(types.int64, getattr(reference.target.instance_class, name))
+        return context.get_constant(types.int64, int(getattr(reference.target.instance_class, name)))
     return builder.load(cgutils.gep_inbounds(builder, address, 0, reference.target.fields.index(name)))
 
 

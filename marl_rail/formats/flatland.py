@@ -1,21 +1,38 @@
-"""Write a flatland-rl environment as an environment file.
+"""Write a flatland-rl environment as a level, or as an environment file.
 
 This runs in Flatland's own virtual environment, so it imports nothing but the standard library.
 """
 
+import copy
+import gzip
+import json
 import math
 import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import require
 from marl_rail.formats.files import write_atomically
+from marl_rail.railway.level import FORMAT, LATEST, VERSION, Level, LevelTrain
 from marl_rail.railway.model import HEADINGS
 
 
 def save_flatland(env: Any, path: str | os.PathLike[str]) -> None:
-    """`env` is a `RailEnv` that has been reset. Stops on the way, latest arrivals and malfunctions are left out."""
-    require(getattr(env, "rail", None) is not None and env.agents, "save_flatland needs a RailEnv that has been reset")
+    """`env` is a `RailEnv` that has been reset, and stays as it is.
+
+    A path that ends in .json or .json.gz gets a level, with a warning for all that a level cannot hold. Any other gets
+    an environment file, without stops on the way, latest arrivals and malfunctions.
+    """
+    if Path(path).name.lower().endswith((".json", ".json.gz")):
+        level = level_from(env)
+        if lost := list(not_in_a_level(env)):
+            warnings.warn(f"{path}: a level cannot hold {'; '.join(lost)}", stacklevel=2)
+        write_level(Path(path), replace(level, breakdowns=_breakdowns_to_come(env)))
+        return
+    _require_reset(env)
     lines = ["# Converted from flatland-rl.", "format: 1", "transitions:"]
     for row in env.rail.grid.tolist():
         lines.append('  - "' + " ".join(f"{cell:04x}" if cell else "." for cell in row) + '"')
@@ -23,15 +40,104 @@ def save_flatland(env: Any, path: str | os.PathLike[str]) -> None:
     write_atomically(Path(path), "\n".join(lines) + "\n")
 
 
-def _journey(agent: Any) -> str:
+def _require_reset(env: Any) -> None:
+    require(getattr(env, "rail", None) is not None and env.agents, "this needs a RailEnv that has been reset")
+
+
+def _speed(agent: Any) -> float:
+    return float(getattr(agent.speed_counter, "max_speed", agent.speed_counter.speed))
+
+
+def _train(agent: Any) -> LevelTrain:
     # The names differ between releases of Flatland.
     origin, heading = getattr(agent, "initial_configuration", None) or (agent.initial_position, agent.initial_direction)
     target = min(cell for cell, _ in agent.targets) if hasattr(agent, "targets") else agent.target
-    speed = getattr(agent.speed_counter, "max_speed", agent.speed_counter.speed)
-    require(speed > 0, f"agent {agent.handle} has a speed of 0")
+    require(_speed(agent) > 0, f"agent {agent.handle} has a speed of 0")
+    latest = LATEST if agent.latest_arrival is None else min(LATEST, int(agent.latest_arrival))
+    times = math.ceil(round(1 / _speed(agent), 1)), int(agent.earliest_departure or 0), latest
+    return LevelTrain((int(origin[0]), int(origin[1])), int(heading), (int(target[0]), int(target[1])), *times)
+
+
+def level_from(env: Any) -> Level:
+    """Without its breakdowns."""
+    _require_reset(env)
+    require(env._max_episode_steps, "a level needs a last step, and this RailEnv's timetable gives none")
+    rate, least, most = env.malfunction_process_data
+    trains, grid = tuple(map(_train, env.agents)), env.rail.grid.tolist()
+    return Level("RailEnv", grid, int(env._max_episode_steps), trains, float(rate), (int(least), int(most)))
+
+
+def _breakdowns_to_come(env: Any) -> list[tuple[int, int, int]]:
+    """Flatland draws once for each step and train, whatever the trains do."""
+    generator, random = copy.deepcopy((env.malfunction_generator, env.np_random))
+    draw, breakdowns = getattr(generator, "generate", generator), []
+    for step in range(1, env._max_episode_steps + 1):
+        for train in range(len(env.agents)):
+            if (breakdown := draw(random)) and breakdown.num_broken_steps > 0:
+                breakdowns.append((step, train, int(breakdown.num_broken_steps)))
+    return breakdowns
+
+
+def not_in_a_level(env: Any) -> Iterator[str]:
+    def other_targets(agent: Any) -> bool:
+        row, column = cell = _train(agent).target
+        ways_in = {(cell, heading) for heading in range(4) if env.rail.grid[row, column] >> 12 - 4 * heading & 15}
+        targets = set(getattr(agent, "targets", ways_in))
+        return not ways_in <= targets or any(other != cell for other, _ in targets)
+
+    for what, applies in (
+        ("stops on the way", lambda agent: len(getattr(agent, "waypoints", ())) > 2),
+        ("a target with several cells, or only some headings", other_targets),
+        (
+            "a speed that is not 1 over a whole number",
+            lambda agent: abs(_speed(agent) * _train(agent).steps_per_cell - 1) > 1e-9,
+        ),
+    ):
+        if handles := [agent.handle for agent in env.agents if applies(agent)]:
+            yield f"{what} ({len(handles)} agents, the first being {handles[0]})"
+    effects = type(getattr(env, "effects_generator", None)).__name__
+    for what, applies_to_all in (
+        ("the steps already made: it starts from the beginning", env._elapsed_steps),
+        ("remove_agents_at_target=False", not env.remove_agents_at_target),
+        ("acceleration_delta", getattr(env, "acceleration_delta", 1) < 1),
+        ("braking_delta", getattr(env, "braking_delta", -1) > -1),
+        ("rewards other than the default", _has_own_rewards(env)),
+        ("an effects_generator", effects not in ("NoneType", "MalfunctionEffectsGenerator")),
+        ("level-free crossings", getattr(getattr(env, "resource_map", None), "level_free_positions", None)),
+    ):
+        if applies_to_all:
+            yield what
+
+
+def _has_own_rewards(env: Any) -> bool:
+    def factors(rewards: Any) -> dict[str, Any]:
+        return {
+            key: value
+            for key, value in vars(getattr(rewards, "_proxy", rewards)).items()
+            if type(value) in (int, float)
+        }
+
+    rewards = getattr(env, "rewards", None)
+    return rewards is not None and (
+        type(rewards).__name__ != "DefaultRewards" or factors(rewards) != factors(type(rewards)())
+    )
+
+
+def level_content(level: Level) -> dict[str, Any]:
+    fields = {key: value for key, value in vars(level).items() if key != "name"}
+    return {"format": FORMAT, "version": VERSION, **fields, "trains": [train._asdict() for train in level.trains]}
+
+
+def write_level(path: Path, level: Level) -> None:
+    text = json.dumps(level_content(level), separators=(",", ":"), default=lambda array: array.tolist()).encode()
+    write_atomically(path, gzip.compress(text, mtime=0) if path.suffix.lower() == ".gz" else text)
+
+
+def _journey(agent: Any) -> str:
+    train = _train(agent)
     return (
-        f"name: {agent.handle}, origin: {_cell(origin)}, heading: {HEADINGS[heading]}, destination: {_cell(target)},"
-        f" start: {int(agent.earliest_departure or 0)}, pace: {math.ceil(round(1 / float(speed), 1))}"
+        f"name: {agent.handle}, origin: {_cell(train.start)}, heading: {HEADINGS[train.heading]},"
+        f" destination: {_cell(train.target)}, start: {train.earliest_departure}, pace: {train.steps_per_cell}"
     )
 
 

@@ -13,13 +13,12 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.files import in_natural_order, write_atomically
 from marl_rail.formats.json_files import is_json, listed, read_json, shown, whole, with_fields
 from marl_rail.formats.layouts import naming
-from marl_rail.railway.level import FORMAT, VERSION, Level, LevelTrain
+from marl_rail.railway.level import FORMAT, LATEST, VERSION, Level, LevelTrain
 from marl_rail.railway.model import SLOWEST, Cell, Layout, Train
 from marl_rail.railway.transitions import exits, level_parts
 
 LONGEST_SIDE, MOST_TRACK, MOST_TRAINS, MOST_STEPS = 1000, 50_000, 5000, 100_000
 MOST_TRAIN_STEPS, MOST_ROUTE_CELLS, MOST_BREAKDOWNS = 20_000_000, 20_000_000, 1_000_000
-LATEST = 10**9
 NEEDED = "format", "version", "grid", "max_steps", "trains", "breakdowns"
 FOR_INFORMATION = "breakdown_rate", "breakdown_steps"
 

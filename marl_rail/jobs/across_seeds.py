@@ -16,6 +16,7 @@ from marl_rail.report.seeds import seed_charts, seed_rows
 from marl_rail.sim.tables import Array
 
 FORMAT = 1
+FIGURES = "success_rate", "timeout_rate", "mean_return", "arrived"
 RESAMPLES = 10_000
 NOT_SETTINGS = ("seed", "test_seed", "wandb.")
 
@@ -68,7 +69,8 @@ def sum_up(folder: Path, runs: list[Path]) -> None:
     print(f"\nAcross seeds, {rows[0]['episodes']} episodes each")
     print_table(*seed_rows(rows))
     print("IQM is the interquartile mean. Intervals are 95% bootstraps of the mean, over the seeds.")
-    print("An unsolved episode counts as the worst solved one.")
+    if any(row["measure"] != "score" for row in rows):
+        print("An unsolved episode counts as the worst solved one.")
     print(f"Wrote {folder / 'summary.json'} and {folder / 'summary.png'}")
 
 
@@ -98,7 +100,7 @@ def _row(setting: str, policy: str, seeds: list[dict[str, Any]]) -> dict[str, An
         "policy": policy,
         **{key: first[key] for key in ("env", "safety", "in_turn", "episodes", "measure")},
         "seeds": [each["seed"] for each in seeds],
-        **{key: across([each[key] for each in seeds]) for key in ("success_rate", "timeout_rate", "mean_return")},
+        **{key: across([each[key] for each in seeds]) for key in FIGURES if key in first},
         first["measure"]: None if np.isnan(costs).any() else across(costs),
     }
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from marl_rail.cluster import Cluster
 from marl_rail.cores import core_count
+from marl_rail.jobs.level_runs import LevelRun, run_of
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
@@ -39,6 +40,7 @@ class Examples:
 
     first: Simulation | None = None  # of the first policy
     deadlock: tuple[Simulation, str] | None = None  # with the policy's name
+    runs: dict[str, list[LevelRun]] = field(default_factory=dict)  # of each policy, on Flatland levels
 
 
 class Conditions(NamedTuple):
@@ -59,6 +61,7 @@ class Share(NamedTuple):
 class Played(NamedTuple):
     results: list[Result]
     operations: list[Operation]
+    runs: list[LevelRun]
     first: Simulation | None
     deadlock: Simulation | None
     seconds: float
@@ -70,9 +73,10 @@ def play(
     episodes: Sequence[Episode],
     safety: bool,
     split: int = TEST_START,
-    logged: bool = False,
+    logged: int = 0,
     in_turn: bool = True,
 ) -> list[Simulation]:
+    """The first `logged` episodes keep their moves."""
     simulations = [
         Simulation(
             railway,
@@ -80,9 +84,9 @@ def play(
             policy.masked(railway, safety),
             split=split,
             in_turn=policy.takes_turns(railway, in_turn),
-            logged=logged,
+            logged=number < logged,
         )
-        for railway, seed in episodes
+        for number, (railway, seed) in enumerate(episodes)
     ]
     policy.play(simulations)
     return simulations
@@ -103,7 +107,8 @@ def compare(
         summary = _judge(name, policy, episodes, Conditions(safety, in_turn, split), examples or Examples(), cluster)
         if summaries:
             rival = next(iter(summaries))
-            summary["paired"] = {"against": rival, **paired(summary["by_episode"], summaries[rival]["by_episode"])}
+            pair = summary["by_episode"], summaries[rival]["by_episode"]
+            summary["paired"] = {"against": rival, **paired(*pair, higher_wins="score" in summary)}
         summaries[name] = summary
     return summaries
 
@@ -118,7 +123,7 @@ def _judge(
 ) -> Summary:
     railway, played = episodes[0].railway, list[Played]()
     rail = rail_of(railway)
-    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves()
+    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves() * ("cycles" in rail.views)
     at_once = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):
@@ -130,6 +135,7 @@ def _judge(
             examples.first = examples.first or part.first
             if part.deadlock and not examples.deadlock:
                 examples.deadlock = part.deadlock, name
+            examples.runs.setdefault(name, []).extend(part.runs)
             played.append(part._replace(deadlock=None))
             bar.update(len(part.results))
     summary = summarise([result for part in played for result in part.results], rail.measure)
@@ -147,11 +153,13 @@ def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
     railway = share.episodes[0].railway
     cycles = "cycles" in rulebook_of(railway).views
     with stopwatch() as watch:
-        simulations = play(policy, share.episodes, asked.safety, asked.split, cycles or share.shown, asked.in_turn)
+        logged = len(share.episodes) if cycles else share.shown
+        simulations = play(policy, share.episodes, asked.safety, asked.split, logged, asked.in_turn)
         results = [each.result() for each in simulations]
     return Played(
         results,
         operations=[operation_of(each) for each in simulations if cycles],
+        runs=[run_of(each) for each in simulations if each.railway.level and each.split == TEST_START],
         first=simulations[0] if share.shown else None,
         deadlock=next((each for each, result in zip(simulations, results, strict=True) if result.deadlocked), None),
         seconds=watch.seconds,
@@ -160,13 +168,13 @@ def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
 
 
 def summarise(results: Sequence[Result], measure: str) -> Summary:
-    """The return's mean covers all episodes. The measure's covers the solved ones, and is None if there are none."""
-    values = [result.figure(measure) if result.solved else None for result in results]
+    """A mean of delays or steps covers the solved episodes, and is None if there are none. Other means cover all."""
+    values = [result.figure(measure) if result.solved or result.score is not None else None for result in results]
     solved = [value for value in values if value is not None]
     outcomes = [result.outcome for result in results]
     return {
         "episodes": len(results),
-        "success_rate": len(solved) / len(results),
+        "success_rate": sum(result.solved for result in results) / len(results),
         "deadlock_rate": outcomes.count("deadlock") / len(results),
         "timeout_rate": outcomes.count("timed_out") / len(results),
         measure: float(np.mean(solved)) if solved else None,
@@ -177,7 +185,17 @@ def summarise(results: Sequence[Result], measure: str) -> Summary:
             for fate in ("deadlocked", "waiting", "never_departed")
         },
         "by_episode": values,
-    } | _bounds(results, measure)
+    } | (_arrivals(results) if measure == "score" else _bounds(results, measure))
+
+
+def _arrivals(results: Sequence[Result]) -> Summary:
+    """Shares of the trains, as means over the levels."""
+    arrived = [result.arrived or 0.0 for result in results]
+    stuck = [
+        (1 - share) * len(each.deadlocked) / max(1, len(each.deadlocked + each.waiting + each.never_departed))
+        for each, share in zip(results, arrived, strict=True)
+    ]
+    return {"arrived": float(np.mean(arrived)), "deadlocked": float(np.mean(stuck)), "arrived_by_episode": arrived}
 
 
 def _bounds(results: Sequence[Result], measure: str) -> Summary:
@@ -196,8 +214,9 @@ def _bounds(results: Sequence[Result], measure: str) -> Summary:
     }
 
 
-def paired(own: Sequence[float | None], rival: Sequence[float | None]) -> dict[str, int]:
-    """Lower wins. An unsolved episode (None) loses to a solved one and ties with another unsolved one."""
-    ours, theirs = (np.array([np.inf if value is None else value for value in each]) for each in (own, rival))
+def paired(own: Sequence[float | None], rival: Sequence[float | None], higher_wins: bool = False) -> dict[str, int]:
+    """An unsolved episode (None) loses to a solved one and ties with another unsolved one."""
+    sign = -1 if higher_wins else 1
+    ours, theirs = (np.array([np.inf if value is None else sign * value for value in each]) for each in (own, rival))
     wins, losses = int((ours < theirs - TIE).sum()), int((theirs < ours - TIE).sum())
     return {"wins": wins, "losses": losses, "ties": len(ours) - wins - losses}

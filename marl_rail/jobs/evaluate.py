@@ -1,18 +1,19 @@
 """Compare policies on the same episodes."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import require
 from marl_rail.formats import checkpoint
+from marl_rail.formats.files import in_natural_order
 from marl_rail.formats.results import write_results
 from marl_rail.formats.sheets import tables_in
 from marl_rail.jobs import settings
 from marl_rail.jobs.circuit_sweep import check_sweep, sweep
 from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
 from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.level_runs import write_runs
 from marl_rail.jobs.reporting import report_comparison
 from marl_rail.railway.splits import split_number
 from marl_rail.report.circuits import sweep_table
@@ -42,12 +43,15 @@ def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
     folder = config.output_folder("evaluate")
     summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split)
     swept = sweep(railway, config.sweep, first, [each.seed for each in episodes], cluster) if config.sweep else None
-    context = {
+    context: dict[str, Any] = {
         "env": config.env_name,
         "seed": config.seed,
         "split": config.split,
         **({"sweep": swept} if swept else {}),
     }
+    if runs := examples.runs[next(iter(policies))]:
+        context["levels"] = [run.level.name for run in runs]
+        write_runs(folder, railway, examples.runs)
     write_results(folder, summaries, **context)
     # A run needs its own config.yaml to be resumed.
     name = "evaluate.yaml" if (folder / checkpoint.FILE_NAME).exists() else settings.FILE_NAME
@@ -73,7 +77,7 @@ def _episodes(config: EvaluateConfig) -> list[Episode]:
     require(folder.is_dir(), f"timetables={folder} is not a folder")
     files = [where.path for where in tables_in(folder)]
     files = [path for path in files if path.suffix.lower() == ".csv"] or files
-    paths = sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.name))
+    paths = in_natural_order(files)
     require(paths, f"timetables={folder} holds no .csv or .xlsx file")
     seeds = config.episode_seeds(len(paths) if config.episodes is None else config.episodes)
     railways = [config.railway(path, shift=0) for path in paths[: len(seeds)]]

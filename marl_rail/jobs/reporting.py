@@ -14,7 +14,7 @@ from marl_rail.report.charts import Chart, Panels
 from marl_rail.report.comparison import Summaries, comparison_rows
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.deadlock import deadlock_chart
-from marl_rail.report.delays import lateness_charts, lost_step_charts, utilisation_charts
+from marl_rail.report.delays import lateness_charts, lost_step_charts, penalty_chart, utilisation_charts
 from marl_rail.report.diagram import time_distance
 from marl_rail.report.page import Grid, Part, Report
 from marl_rail.report.replay import replay_of
@@ -42,6 +42,7 @@ def episode_parts(folder: Path, simulation: Simulation) -> list[Part]:
         "replay": lambda: [replay_of(simulation, stays, period)],
         "lateness": lambda: lateness_charts(simulation, stays),
         "lost_steps": lambda: lost_step_charts(simulation),
+        "penalties": lambda: [penalty_chart(simulation)],
         "utilisation": lambda: utilisation_charts(simulation, stays, period),
     }
     return [part for view in simulation.rail.views if view in views for part in views[view]()]
@@ -84,7 +85,7 @@ def report_comparison(
 def _observation(start: Simulation, policy: Policy) -> list[Panels]:
     """What the first train to decide sees."""
     obs, options = (policy.obs, policy.obs_options) if policy.obs else ("image", {})
-    if start.done or obs in ("routes", "meet", "traffic"):  # lists of figures, which make no picture
+    if start.done or obs in ("routes", "meet", "traffic", "tree"):  # lists of figures, which make no picture
         return []
     seen = make_observation(obs, start.railway, options).seen_by(start.memory, np.array([start.turn]))
     values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))

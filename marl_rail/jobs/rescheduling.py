@@ -5,8 +5,9 @@ import numpy as np
 from marl_rail.errors import InputError
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.search.plan import closures_begin, follow, undisturbed
+from marl_rail.planners.search.following import undisturbed
 from marl_rail.planners.search.planner import Planner
+from marl_rail.planners.search.timetables import closures_begin, follow
 from marl_rail.railway.model import NONE
 from marl_rail.railway.situation import Situation
 from marl_rail.sim.simulation import Simulation

@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from marl_rail.errors import NoScheduleError, require
+from marl_rail.formats.flatland import write_level
+from marl_rail.formats.levels import write_actions
 from marl_rail.formats.results import write_results
 from marl_rail.formats.schedule import timestamp, write_rows, write_schedule
 from marl_rail.formats.situation import read_disruptions, read_state
 from marl_rail.formats.text import reading
-from marl_rail.jobs.comparison import summarise
+from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.level_runs import is_generated, run_of
 from marl_rail.jobs.reporting import episode_parts
 from marl_rail.jobs.rescheduling import dispatch
 from marl_rail.planners.search.planner import Planner
@@ -40,6 +43,8 @@ class ScheduleConfig(JobConfig):
 def schedule(config: ScheduleConfig) -> Result:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
     railway = config.railway(shift=0)
+    if railway.level:
+        return _schedule_level(config, railway)
     require(railway.kind in Planner.kinds, f"env={config.env} has no timetable; schedule needs a line, so use evaluate")
     require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
     with reading(config.dates, config.encoding):
@@ -84,6 +89,31 @@ def schedule(config: ScheduleConfig) -> Result:
     report.parts = episode_parts(folder, simulation)
     report.write(folder, config.figures)
     print(f"Wrote {folder / 'schedule.csv'} and {folder / 'report.html'}")
+    return result
+
+
+def _schedule_level(config: ScheduleConfig, railway: Railway) -> Result:
+    one_level = is_generated(railway) or getattr(railway.family, "count", 1) == 1
+    require(one_level, f"env={config.env} holds several levels; name one, or use evaluate")
+    require(not (config.state or config.disruptions), "state= and disruptions= are for a line, not a Flatland level")
+    policy = config.policies([config.policy], railway)[config.policy]
+    folder, episode = config.output_folder("schedule"), Episode(railway, config.episode_seeds(1)[0])
+    with stopwatch() as watch:
+        (simulation,) = play(policy, [episode], config.safety, logged=1)
+    result, run = simulation.result(), run_of(simulation)
+    write_actions(folder / "actions.csv", run.actions)
+    if is_generated(railway):
+        write_level(folder / "level.json.gz", run.level)
+    summary = summarise([result], "score")
+    summary.update(seconds=watch.seconds, safety=simulation.safety, in_turn=True, settings=policy.settings(railway))
+    write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
+    mask = "on" if simulation.safety else "off"
+    line = f"{config.policy} (safety mask {mask}) scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive"
+    print(line)
+    report = Report(run.level.name, [line])
+    report.parts = episode_parts(folder, simulation)
+    report.write(folder, config.figures)
+    print(f"Wrote {folder / 'actions.csv'} and {folder / 'report.html'}")
     return result
 
 

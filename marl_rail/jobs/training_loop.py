@@ -22,6 +22,7 @@ from marl_rail.stopwatch import stopwatch
 
 LOGS, VALIDATIONS = 100, 20  # in a whole run
 CHECKPOINT_SECONDS = 15
+ARRIVAL_WEIGHT = 0.3  # beside the score, in choosing the best weights on Flatland
 LARGEST_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
 
 
@@ -51,7 +52,7 @@ class TrainingLoop:
 
     def _run(self) -> Checkpoint:
         self._steps, self._validating = self.checkpoint.steps, 0.0
-        self._best = (-1.0, 0.0, 0.0)
+        self._best = (-math.inf, 0.0, 0.0)
         self._earlier_seconds = self.checkpoint.seconds
         if self.checkpoint.weights:
             self._validate(self.checkpoint.weights)
@@ -112,14 +113,17 @@ class TrainingLoop:
         ]
         summary = summarise(results, measure)
         merit = (summary["success_rate"], -(summary[measure] or 0), -sum(summary["unfinished_trains"].values()))
+        if measure == "score":  # it alone would reward dispatching nobody
+            merit = (summary["score"] + ARRIVAL_WEIGHT * summary["arrived"], 0.0, 0)
         if merit >= self._best or not self.learner.keeps_best:
             self._best, self.checkpoint = merit, candidate
         self._validating += self._seconds() - started
-        figures = {key: summary[key] for key in ("success_rate", measure) if summary[key] is not None}
+        success = "arrived" if measure == "score" else "success_rate"
+        figures = {key: summary[key] for key in (success, measure) if summary[key] is not None}
         return figures | {"episode_return": summary["mean_return"]}
 
     def _save(self) -> None:
-        validated = self._best[0] >= 0
+        validated = self._best[0] > -math.inf
         self.checkpoint = replace(
             self.checkpoint,
             weights=self.checkpoint.weights if validated else self.learner.weights(),

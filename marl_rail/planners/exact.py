@@ -14,7 +14,8 @@ import numpy as np
 from marl_rail.cores import core_count
 from marl_rail.errors import require
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.search.plan import Problem, delay_of, unimpeded
+from marl_rail.planners.search.itineraries import delay_of, unimpeded
+from marl_rail.planners.search.plan import Problem
 from marl_rail.planners.search.planner import Planner, Search, SearchOptions
 from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import Railway
@@ -40,12 +41,14 @@ class Exact(Planner):
     def settings(self, railway: Railway) -> dict[str, Any]:
         return {"seconds": self.seconds}
 
-    def improve(self, problem: Problem, spans: Array, seed: int, stop: threading.Event) -> tuple[Array, float]:
+    def improve(
+        self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
+    ) -> tuple[Array, float]:
         share = min(LONGEST_SEARCH, SEARCH_SHARE * self.seconds, len(spans) / 1000)
         spans, bound = Search(SearchOptions(), share).improve(problem, spans, seed, stop)
         if stop.is_set() or delay_of(problem, spans) <= bound + 1e-9:
             return spans, bound
-        spans, proven = solve(problem, spans, self.seconds - share, stop)
+        spans, proven = solve(problem, spans, self.seconds - spent - share, stop)
         return spans, max(bound, proven)
 
 
@@ -97,7 +100,7 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
 
     times, objective = [], []
     uses: list[list[Any]] = [[] for _ in problem.tracks]
-    for first, last, opening, _ in problem.journeys.tolist():
+    for first, last, opening in problem.journeys[["first", "last", "open"]].tolist():
         entered = int(spans["entered"][first])
         if opening == first:
             entered = moment(alone["entered"][first], latest[first], entered)
@@ -129,7 +132,7 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
 def _latest(problem: Problem, spans: Array, alone: Array) -> Array:
     """For each leg, a leaving time that no plan as good as `spans` exceeds."""
     to_spend, latest = delay_of(problem, spans) - delay_of(problem, alone), spans["left"].copy()
-    for first, last, _, _ in problem.journeys.tolist():
+    for first, last in problem.journeys[["first", "last"]].tolist():
         weight = problem.stays["weight"][last]
         if weight:
             end = alone["left"][last] + math.ceil(to_spend / weight)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 FORMAT, VERSION = "flatland-level", 1
+LATEST = 10**9  # of any step number
 
 
 class LevelTrain(NamedTuple):

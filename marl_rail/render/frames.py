@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from marl_rail.railway.model import STEPS, Cell, Layout
+from marl_rail.railway.model import STEPS, Cell, Layout, Railway
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
@@ -35,12 +35,14 @@ def _parallel_tracks(layout: Layout) -> dict[Cell, bool]:
     return cells
 
 
-def _joins(layout: Layout) -> dict[Cell, set[int]]:
+def _joins(railway: Railway) -> dict[Cell, set[int]]:
     """The headings in which track leaves each cell."""
+    layout = railway.layout
     joins: dict[Cell, set[int]] = {cell: set() for cell in layout.track_cells}
-    if layout.compass:
+    if layout.compass or railway.level:
         for place in layout.places:
-            joins[layout.points[place.point].cell].update(k for k, to in enumerate(place.successors) if to >= 0)
+            onward = (layout.places[to].heading for to in place.successors if to >= 0)
+            joins[layout.points[place.point].cell].update(onward)
         return joins
     for (row, column), headings in joins.items():
         headings.update(k for k, (down, right) in enumerate(STEPS) if (row + down, column + right) in joins)
@@ -51,7 +53,7 @@ def as_text(simulation: Simulation) -> str:
     layout = simulation.railway.layout
     rows, columns = layout.shape
     marks = [[" "] * columns for _ in range(rows)]
-    for (row, column), headings in _joins(layout).items():
+    for (row, column), headings in _joins(simulation.railway).items():
         marks[row][column] = "-" if headings <= {1, 3} else "|" if headings <= {0, 2} else "+"
     for (row, column), is_station in _parallel_tracks(layout).items():
         marks[row][column] = "=" if is_station else "-"
@@ -70,7 +72,7 @@ def as_picture(simulation: Simulation) -> Array:
     across = [abs(down * step[1] + right * step[0]) for step in STEPS]
     for (row, column), is_station in _parallel_tracks(layout).items():
         picture[row, :, column] = PLATFORM if is_station else PAPER
-    for (row, column), headings in _joins(layout).items():
+    for (row, column), headings in _joins(simulation.railway).items():
         for heading in headings:
             picture[row, :, column][(along[heading] >= -(size // 16)) & (across[heading] <= size // 16)] = RAIL
     for number, (row, column), heading in _trains(simulation):

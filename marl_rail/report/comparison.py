@@ -9,12 +9,13 @@ from rich.table import Table
 from rich.text import Text
 
 WIDEST_LOG = 200
+MEASURES = "score", "waiting_per_day", "mean_delay", "mean_steps"
 
 Summaries = Mapping[str, Mapping[str, Any]]
 
 
 def measure_of(summaries: Summaries) -> str:
-    return next(key for key in ("waiting_per_day", "mean_delay", "mean_steps") if key in next(iter(summaries.values())))
+    return next(key for key in MEASURES if key in next(iter(summaries.values())))
 
 
 def bound_text(summary: Mapping[str, Any]) -> str:
@@ -35,23 +36,29 @@ def both_ways(summaries: Summaries) -> list[tuple[str, Mapping[str, Any]]]:
     return [(name, each) for name, own in summaries.items() for each in (own, own.get("at_once")) if each]
 
 
+def _figures(summary: Mapping[str, Any], measure: str) -> dict[str, str]:
+    mean, error, digits = summary[measure], summary["standard_error"], 4 if measure == "score" else 2
+    text = "-" if mean is None else f"{mean:.{digits}f}" + ("" if error is None else f" +-{error:.{digits}f}")
+    if measure == "score":
+        shares = {key: f"{summary[key]:.1%}" for key in ("arrived", "deadlocked")}
+        return {"score": text, "sum": f"{mean * summary['episodes']:.2f}", **shares}
+    outcomes = {"solved": "success_rate", "deadlock": "deadlock_rate", "time-out": "timeout_rate"}
+    return {name: f"{summary[key]:.1%}" for name, key in outcomes.items()} | {measure.replace("_", " "): text}
+
+
 def comparison_rows(summaries: Summaries) -> tuple[list[str], list[list[str]]]:
-    measure, rows = measure_of(summaries), []
-    for name, summary in both_ways(summaries):
-        mean, error, paired = summary[measure], summary["standard_error"], summary.get("paired")
-        rows.append(
-            [
-                name,
-                "on" if summary["safety"] else "off",
-                way_text(summary),
-                *(f"{summary[key]:.1%}" for key in ("success_rate", "deadlock_rate", "timeout_rate")),
-                "-" if mean is None else f"{mean:.2f}" + ("" if error is None else f" +-{error:.2f}"),
-                "{wins}/{losses}/{ties}".format(**paired) if paired else "",
-                f"{summary['seconds']:.2f}",
-            ]
-        )
-    outcomes = "solved", "deadlock", "time-out"
-    return ["policy", "mask", "choose", *outcomes, measure.replace("_", " "), "win/lose/tie", "seconds"], rows
+    rows = [
+        {
+            "policy": name,
+            "mask": "on" if summary["safety"] else "off",
+            "choose": way_text(summary),
+            **_figures(summary, measure_of(summaries)),
+            "win/lose/tie": "{wins}/{losses}/{ties}".format(**summary["paired"]) if "paired" in summary else "",
+            "seconds": f"{summary['seconds']:.2f}",
+        }
+        for name, summary in both_ways(summaries)
+    ]
+    return list(rows[0]), [list(row.values()) for row in rows]
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -79,7 +86,8 @@ def print_comparison(summaries: Summaries, env: str) -> None:
         if "gap" in summary:
             print(f"{name}: {bound_text(summary)}")
     against = f" Wins are against {first_name}." if len(summaries) > 1 else ""
-    print(f"Means (+- standard error) cover solved episodes.{against}\n")
+    covered = "all levels; arrived and deadlocked are shares of the trains" if "score" in first else "solved episodes"
+    print(f"Means (+- standard error) cover {covered}.{against}\n")
     if "cycles" in first:
         keys = ("free", "mean", "interval", "p5", "p95", "per_day")
         cycles = [(name, key, own) for name, summary in summaries.items() for key, own in summary["cycles"].items()]

@@ -25,6 +25,14 @@ def lost_step_charts(simulation: Simulation) -> list[Chart]:
     return [chart] if simulation.outcome == "solved" else []
 
 
+def penalty_chart(simulation: Simulation) -> Chart:
+    trains = [f"Train {train.name}" for train in simulation.railway.trains]
+    unit = "Steps taken from its reward, for arriving late or not at all"
+    return _largest(
+        "penalty_by_train", "Penalty by train", unit, trains, simulation.forecasts(), np.arange(len(trains))
+    )
+
+
 def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
     railway, rail = simulation.railway, simulation.rail
     trains = [train.name for train in railway.trains]

@@ -24,14 +24,20 @@ def _cells(figures: Row | None, shape: str) -> list[str]:
     return [f"{figures['mean']:{shape}}", f"{figures['iqm']:{shape}}", interval]
 
 
+def _success(rows: Sequence[Row]) -> str:
+    return "arrived" if all("arrived" in row for row in rows) else "success_rate"
+
+
 def seed_rows(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
     measures = " or ".join(dict.fromkeys(row["measure"].removeprefix("mean_").replace("_", " ") for row in rows))
-    header = ["policy", "mask", "choose", "seeds", "solved", "IQM", "interval", "time-out", measures, "IQM", "interval"]
-    return header, [
+    success, by_episode = _success(rows), _success(rows) == "success_rate"
+    outcomes = ["solved", "IQM", "interval", "time-out"] if by_episode else ["arrived", "IQM", "interval"]
+    return ["policy", "mask", "choose", "seeds", *outcomes, measures, "IQM", "interval"], [
         [
             *(_name(row).strip(), "on" if row["safety"] else "off", way_text(row), str(len(row["seeds"]))),
-            *(*_cells(row["success_rate"], ".1%"), f"{row['timeout_rate']['mean']:.1%}"),
-            *_cells(row[row["measure"]], ".2f"),
+            *_cells(row[success], ".1%"),
+            *[f"{row['timeout_rate']['mean']:.1%}"] * by_episode,
+            *_cells(row[row["measure"]], ".4f" if row["measure"] == "score" else ".2f"),
         ]
         for row in rows
     ]
@@ -39,7 +45,7 @@ def seed_rows(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
 
 def seed_charts(rows: Sequence[Row], histories: Mapping[str, Sequence[History]]) -> list[Chart]:
     charts = [_curves(histories)]
-    for key in ("success_rate", *dict.fromkeys(row["measure"] for row in rows)):
+    for key in (_success(rows), *dict.fromkeys(row["measure"] for row in rows)):
         if shown := [row for row in rows if row.get(key)]:
             charts.append(_intervals(key, shown))
     return charts
@@ -56,7 +62,7 @@ def _intervals(key: str, rows: Sequence[Row]) -> Chart:
         Series("IQM", [own["iqm"] for own in figures], at - 0.2, PALETTE[1], "squares", 1),
     ]
     names = {float(k): f"{_name(row).strip()}, {way_text(row)}" for k, row in enumerate(rows)}
-    title = "Test episodes" if key == "success_rate" else "Unsolved counts as the worst solved"
+    title = "Test episodes" if key in ("success_rate", "arrived", "score") else "Unsolved counts as the worst solved"
     unit = LABELS[key].removesuffix(", mean of solved episodes")
     return Chart(f"seeds_{key}", title, Axis(unit), Axis(ticks=names, view=(len(rows) - 0.4, -0.6)), series)
 

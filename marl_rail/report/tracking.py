@@ -82,7 +82,7 @@ class Tracker:
 
     def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
         columns = ["safety", "in_turn", "episodes", "success_rate", "deadlock_rate", "timeout_rate"]
-        columns += [measure_of(summaries), "mean_return", "seconds"]
+        columns += [measure_of(summaries), *["arrived"] * ("arrived" in summaries["trained"]), "mean_return", "seconds"]
         rows = [[name, *(summary[column] for column in columns)] for name, summary in both_ways(summaries)]
         self.log_table("comparison", ["policy", *columns], rows)
         self.log_picture("learning_curve", curve)

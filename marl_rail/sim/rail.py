@@ -31,9 +31,8 @@ class Rail(Tables):
     measure: ClassVar[str]  # the field of results.json by which policies are compared
     baselines: ClassVar[tuple[str, ...]] = ("mcts", "safe", "greedy", "random")
     views: ClassVar[tuple[str, ...]]  # what the report shows of an episode
-    tree_search_seconds: ClassVar[float | None] = (
-        None  # for an episode, where a number of iterations would take too long
-    )
+    planning_seconds: ClassVar[float] = 10.0  # what `search` usually gets for an episode
+    tree_search_seconds: ClassVar[float | None] = None  # likewise MCTS, where iterations would take too long
     tick_name: ClassVar[str] = "minute"
     close_up: ClassVar[int | None] = 6 * 60  # ticks that a picture shows at first; None for all
 

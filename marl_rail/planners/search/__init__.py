@@ -1,1 +1,1 @@
-"""`policy=search`: a plan of a whole timetable, improved by moves that put trains back on their earliest paths."""
+"""`policy=search`: a plan for all trains, improved by moves that put a few back on their earliest paths."""

@@ -29,8 +29,8 @@ class Flatland(Routing):
     description = "a Flatland level, such as env=flatland"
     ends_for_good = True
     measure, baselines = "score", ("safe", "greedy", "random")
-    views = "replay", "lost_steps"
-    tree_search_seconds = USUAL_SECONDS
+    views = "replay", "penalties"
+    planning_seconds = tree_search_seconds = USUAL_SECONDS
 
     @classmethod
     def build(cls, railway: Railway) -> Self:

@@ -1,0 +1,87 @@
+"""The policy's side of `FlatlandDriver`: it steps a copy of the RailEnv, and answers each line of JSON with actions."""
+
+import json
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
+from typing import Any
+
+import numpy as np
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.levels import level_of
+from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.keys import typed
+from marl_rail.planners.policy import Policy
+from marl_rail.planners.search.planner import Search
+from marl_rail.railway.model import LEVEL_RULES, NONE, Railway, Rules
+from marl_rail.railway.transitions import level_parts
+from marl_rail.sim.simulation import SEEDS
+from marl_rail.sim.state import ON_RAILWAY
+from marl_rail.sim.step_by_step import StepByStep
+from marl_rail.sim.tables import Array
+
+
+def stepwise(policy: Policy, simulation: StepByStep) -> Callable[[], Array]:
+    """A function that gives Flatland's actions for the simulation's next step."""
+    if isinstance(policy, Search):
+        return policy.pilot(simulation, threading.Event()).actions
+    luck = np.random.default_rng(simulation.seed)
+    observation = policy.observation_of(simulation.railway) if policy.plays_in_batches(simulation.railway) else None
+
+    def decide() -> int:
+        if observation is None:
+            return policy.decide(simulation.copy(seed=int(luck.integers(SEEDS))))
+        seen = observation.seen_by(simulation.memory, np.array([simulation.turn]))
+        return int(policy.choose(seen, simulation.mask[None])[0])
+
+    def actions() -> Array:
+        simulation.ask()
+        while simulation.turn != NONE:
+            simulation.act(decide())
+        return simulation.chosen_actions()
+
+    return actions
+
+
+def drive(messages: Iterator[dict[str, Any]]) -> Iterator[Array]:
+    first = next(messages)
+    layout, trains, level = level_parts(level_of(first["level"], "RailEnv"))
+    config = typed(JobConfig, first["keys"])
+    config.env = Railway(layout, trains, Rules(**LEVEL_RULES), level.name, level=level)  # type: ignore[arg-type]
+    railway = config.railway()
+    (policy,) = config.policies([first["policy"]], railway).values()
+    simulation = StepByStep(railway, config.seed, policy.masked(railway, config.safety))
+    next_actions = stepwise(policy, simulation)
+    yield (actions := next_actions())
+    for news in messages:
+        simulation.step(actions, dict(news["broken"]))
+        _require_same_cells(simulation, news["cells"])
+        yield (actions := next_actions())
+
+
+def _require_same_cells(simulation: StepByStep, cells: list[list[int] | None]) -> None:
+    trains = simulation.state.trains
+    ours = simulation.rail.places[trains["place"]][["row", "column"]].tolist()
+    for train, (own, status, theirs) in enumerate(zip(ours, trains["status"].tolist(), cells, strict=True)):
+        expected = list(own) if status == ON_RAILWAY else None
+        require(
+            expected == theirs,
+            f"after step {simulation.now}, agent {train} is at {theirs}, not {expected}:"
+            " the RailEnv took other actions, or does not follow the default rules of flatland-rl 4.3.0",
+        )
+
+
+def main() -> None:
+    answers = sys.stdout
+    with redirect_stdout(sys.stderr):  # a plug-in may print
+        try:
+            for actions in drive(map(json.loads, sys.stdin)):
+                print(json.dumps({"actions": actions.tolist()}), file=answers, flush=True)
+        except InputError as error:
+            print(json.dumps({"error": str(error)}), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""A chain of moves on each core. At the end of each round, all take over the best one's plan."""
+
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from marl_rail.cores import on_all_cores
+from marl_rail.errors import require
+from marl_rail.planners.search.moves import TIE, anneal, route_one_by_one
+from marl_rail.planners.search.plan import (
+    CHOSEN,
+    LABEL,
+    LEDGER,
+    MOST_TRAINS,
+    Chain,
+    Plan,
+    Problem,
+    copy_plan,
+    draw_plan,
+    empty_plan,
+)
+from marl_rail.planners.search.reservations import FAR, MOST_STEPS, no_reservations
+from marl_rail.sim.simulation import SEEDS
+from marl_rail.sim.tables import NEVER, Array
+from marl_rail.stopwatch import stopwatch
+
+ROUND_SECONDS, ROUND_MOVES = 0.02, 2000
+COOLING = 0.004  # the share of the first temperature that is left at the end
+
+
+class Budget(NamedTuple):
+    seconds: float
+    moves: int | None  # for each chain, in place of `seconds`
+    enough: int = NEVER  # moves after which more time is of no use
+
+
+class Annealer:
+    """`best` is always a valid plan."""
+
+    def __init__(self, problem: Problem, plan: Plan, chains: int, seed: int) -> None:
+        require(len(plan.steps) < MOST_STEPS, f"the search can hold at most {MOST_STEPS} stays; use policy=safe")
+        require(plan.steps["freed"].max() <= FAR, f"the search can plan at most {FAR} ticks ahead; use policy=safe")
+        self.problem, self.best, self._stride = problem, plan.copy(), 2
+        streams = np.random.default_rng(seed % SEEDS).integers(SEEDS, size=chains)
+        self.chains = [_new_chain(problem, plan, int(stream)) for stream in streams]
+        self.start_from_best()
+
+    def start_from_best(self) -> None:
+        """After `best` or the problem has changed."""
+        if not all(list(on_all_cores(lambda chain: draw_plan(self.problem, chain, self.best), self.chains))):
+            raise RuntimeError("a plan has a conflict; this is a bug in marl_rail")
+        self.cost = self.problem.cost_of(self.best)
+        for chain in self.chains:
+            chain.ledger["cost"] = self.cost
+
+    def route_one_by_one(self, orders: Sequence[Array]) -> None:
+        """Each chain tries one of the orders."""
+        tries = [(chain, orders[k % len(orders)]) for k, chain in enumerate(self.chains)]
+        list(on_all_cores(lambda each: route_one_by_one(self.problem, *each), tries))
+        self._meet()
+
+    def run(self, budget: Budget, stop: threading.Event, show: Callable[[float, float], None] | None = None) -> None:
+        problem, done = self.problem, 0
+        with stopwatch() as watch:
+            bound, (hottest, long) = problem.least_cost(self.best), problem.first_temperature(self.best)
+            anneal(problem, self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
+            while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
+                elapsed = watch.seconds
+                if budget.moves is None:
+                    progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
+                    stride, expected = min(self._stride, 1 + budget.enough // 20), done / max(progress, TIE)
+                else:
+                    progress, expected = done / budget.moves if budget.moves else 1, budget.moves
+                    stride = min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
+                if progress >= 1:
+                    break
+                temperature = hottest * min(1.0, expected / long) * COOLING**progress
+                list(on_all_cores(partial(anneal, problem, moves=stride, temperature=temperature), self.chains))
+                self._meet()
+                done += stride
+                aim = min(ROUND_SECONDS, budget.seconds / 8)
+                self._stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
+                if show:
+                    show(progress, self.cost)
+
+    def run_in_view(self, budget: Budget, stop: threading.Event) -> None:
+        shape, pause = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", 0.2 if sys.stderr.isatty() else 5
+        bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
+
+        def show(progress: float, cost: float) -> None:
+            bar.set_postfix_str(f"delay {cost:.3f}", refresh=False)
+            bar.update(int(100 * progress) - bar.n)
+
+        with closing(bar):
+            self.run(budget, stop, show)
+
+    def _meet(self) -> None:
+        leader = min(self.chains, key=lambda chain: chain.ledger["cost"][0])
+        plan, cost = Plan(leader.steps, leader.ends), float(leader.ledger["cost"][0])
+        for chain in self.chains:
+            if chain is not leader:
+                draw_plan(self.problem, chain, plan)
+                chain.ledger["cost"] = cost
+        if cost < self.cost - TIE:
+            self.cost = cost
+            copy_plan(self.problem.journeys, self.best, plan)
+
+
+def _new_chain(problem: Problem, plan: Plan, stream: int) -> Chain:
+    (room, labels), blank = problem.room(plan), empty_plan(problem)
+    return Chain(
+        np.array([(stream, 0)], LEDGER),
+        *blank,
+        *no_reservations(problem.tracks, room),
+        path=np.zeros_like(blank.steps),
+        chosen=np.zeros(MOST_TRAINS, CHOSEN),
+        labels=np.zeros(labels, LABEL),
+        heap=np.zeros(labels + 1, np.int64),
+        buckets=np.zeros(labels // 4, np.int64),
+    )

@@ -1,0 +1,167 @@
+"""Moves for trains with a fixed itinerary. A step is a leg.
+
+Of any two feasible paths, taking the earlier entry into each leg gives a feasible path too. So there is one earliest
+path, and it is the best for any measure of delay. It is found by raising entry times until nothing is in the way.
+"""
+
+import math
+
+import numpy as np
+
+from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.planners.search.plan import FEWEST_TRAINS, MOST_TRAINS, Chain, Plan, Problem, add_chosen, between, lift
+from marl_rail.planners.search.reservations import FAR, blocked_until, user_between
+from marl_rail.railway.leaving import may_leave
+from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import uniform
+from marl_rail.sim.tables import NEVER, Array, Record
+
+LOOKS_FOR_A_WAIT = 40
+PROBES_PER_TRAIN = 4
+NEAR_LEGS, NEAR_TICKS = 4, 30  # how far from a chosen train the next is looked for
+LONGEST_STRETCH = 16  # legs, each way
+QUEUE_CHANCE = 0.3  # of looking at any time since a train could have started: a queue is not near in time
+WHOLE_PAST_CHANCE, WHOLE_FUTURE_CHANCE = 0.1, 0.2  # of clearing all earlier, or all later, legs
+HOTTEST = 4.0  # the first temperature, in mean costs of a wait
+MOVES_PER_LEG_TO_COOL = 16  # from that temperature: a shorter search must start colder
+
+
+@inline
+def _waiting_leg(problem: Problem, chain: Chain) -> int:
+    """A leg that a train had to wait for, if a few looks find one."""
+    steps, leg = chain.steps, 0
+    for _ in range(LOOKS_FOR_A_WAIT):
+        leg = between(chain, 0, len(steps) - 1)
+        journey = problem.journeys[problem.owners[leg]]
+        if leg >= journey.open:
+            ready = journey.start
+            if leg > journey.first:
+                before = problem.stays[leg - 1]
+                ready = may_leave(steps[leg - 1].entered, before.duration, before.earliest)
+            if steps[leg].entered > ready:
+                break
+    return leg
+
+
+@inline
+def _neighbour(problem: Problem, chain: Chain, known: Record, near: int) -> int:
+    """A leg of a train that passes near the known one, or NONE."""
+    journey = problem.journeys[known.train]
+    leg = between(chain, max(journey.first, known.step - near), min(journey.last, known.step + near))
+    tick = between(chain, chain.steps[leg].entered - NEAR_TICKS, chain.steps[leg].left + NEAR_TICKS)
+    if leg == journey.first and uniform(chain.ledger[0]) < QUEUE_CHANCE:
+        tick = between(chain, min(journey.start, tick), tick)
+    tick = min(max(0, tick), FAR)
+    return user_between(chain.events, chain.lanes[problem.stays[leg].resource], tick, tick + NEAR_TICKS)
+
+
+@inline
+def _earliest_path(problem: Problem, chain: Chain, own: Record) -> bool:
+    """Where the train cannot wait in its first lifted leg, earlier ones are lifted. Later ones are lifted as needed."""
+    journey, steps, path = problem.journeys[own.train], chain.steps, chain.path
+    leg, reached = own.first, own.first
+    path[leg].entered = journey.start if leg == journey.first == journey.open else steps[leg].entered
+    while True:
+        stay, step = problem.stays[leg], path[leg]
+        left = may_leave(step.entered, stay.duration, stay.earliest)
+        if leg < reached:
+            left = max(left, path[leg + 1].entered)
+        if left + problem.headway >= FAR:
+            return False
+        opens = blocked_until(chain.events, chain.lanes[stay.resource], step.entered, left + problem.headway)
+        if opens == NONE:
+            step.stay, step.left, step.freed = leg, left, left + problem.headway
+            if leg == journey.last or (leg == own.last and left == steps[leg].left):
+                return True
+            leg += 1
+            path[leg].entered, reached = left, max(reached, leg)
+            if leg > own.last:
+                own.last = leg
+                lift(problem, chain, steps, leg, leg)
+        elif leg < journey.open:
+            return False
+        else:
+            step.entered = opens
+            leg -= leg > journey.first
+            if leg < own.first:
+                own.first, path[leg].entered = leg, steps[leg].entered
+                lift(problem, chain, steps, leg, leg)
+
+
+@kernel
+def _run_alone(problem: Problem, spans: Array) -> None:
+    for train in range(len(problem.journeys)):
+        journey = problem.journeys[train]
+        time = journey.start
+        if journey.first < journey.open <= journey.last:
+            span, stay = spans[journey.open - 1], problem.stays[journey.open - 1]
+            time = span.left = may_leave(span.entered, stay.duration, stay.earliest)
+        for leg in range(journey.open, journey.last + 1):
+            spans[leg].entered = time
+            time = may_leave(time, problem.stays[leg].duration, problem.stays[leg].earliest)
+            spans[leg].left = time
+
+
+def unimpeded(problem: Problem, steps: Array) -> Array:
+    alone = steps.copy()
+    _run_alone(problem, alone)
+    return alone
+
+
+def delay_of(problem: Problem, steps: Array) -> float:
+    return float(problem.stays["weight"] @ np.maximum(0, steps["left"] - problem.stays["due"]))
+
+
+class Itineraries(Problem):
+    @inner
+    def choose(self, chain: Chain) -> int:
+        leg = _waiting_leg(self, chain)
+        count = add_chosen(self, chain, 0, self.owners[leg], leg)
+        wanted, near = between(chain, FEWEST_TRAINS, MOST_TRAINS), between(chain, 1, NEAR_LEGS)
+        for _ in range(PROBES_PER_TRAIN * wanted):
+            if count == 0 or count >= wanted:
+                break
+            leg = _neighbour(self, chain, chain.chosen[between(chain, 0, count - 1)], near)
+            if leg != NONE:
+                count = add_chosen(self, chain, count, self.owners[leg], leg)
+        back = NEVER if uniform(chain.ledger[0]) < WHOLE_PAST_CHANCE else between(chain, 1, LONGEST_STRETCH)
+        on = NEVER if uniform(chain.ledger[0]) < WHOLE_FUTURE_CHANCE else between(chain, 1, LONGEST_STRETCH)
+        for k in range(count):
+            own = chain.chosen[k]
+            journey = self.journeys[own.train]
+            own.first = min(max(journey.open, own.step - back), journey.last)
+            own.last = max(own.first, min(journey.last, own.step + on))
+        return count
+
+    @inner
+    def replan(self, chain: Chain, own: Record, limit: float) -> float:
+        if not _earliest_path(self, chain, own):
+            return math.inf
+        own.end, change = own.last, 0.0
+        for leg in range(own.first, own.last + 1):
+            due = self.stays[leg].due
+            change += self.stays[leg].weight * (max(due, chain.path[leg].left) - max(due, chain.steps[leg].left))
+        return change
+
+    @inline
+    def most_gain(self, chain: Chain, own: Record) -> float:
+        gain = 0.0
+        for leg in range(max(own.first - 1, self.journeys[own.train].first), self.journeys[own.train].last + 1):
+            gain += self.stays[leg].weight * max(0, chain.steps[leg].left - self.stays[leg].due)
+        return gain
+
+    def cost_of(self, plan: Plan) -> float:
+        return delay_of(self, plan.steps)
+
+    def least_cost(self, plan: Plan) -> float:
+        return delay_of(self, unimpeded(self, plan.steps))
+
+    def room(self, plan: Plan) -> tuple[Array, int]:
+        return np.bincount(self.stays["resource"], minlength=len(self.tracks)), 0
+
+    def first_temperature(self, plan: Plan) -> tuple[float, float]:
+        steps = plan.steps
+        ready = may_leave(steps["entered"], self.stays["duration"], self.stays["earliest"])
+        late_starts = steps["entered"][self.journeys["first"]] > self.journeys["start"]
+        waits = max(1, int(np.count_nonzero(steps["left"] > ready) + np.count_nonzero(late_starts)))
+        return HOTTEST * (self.cost_of(plan) - self.least_cost(plan)) / waits, MOVES_PER_LEG_TO_COOL * len(steps)

@@ -1,0 +1,301 @@
+"""Moves for trains that choose their route. A train's earliest route is found by A* over places and free intervals.
+
+That is safe interval path planning (Phillips and Likhachev, 2011). A train's cost never falls as it finishes later.
+"""
+
+import math
+
+import numpy as np
+
+from marl_rail._compile.heap import pop, push
+from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.planners.search.plan import FEWEST_TRAINS, MOST_TRAINS, Chain, Plan, Problem, add_chosen, between
+from marl_rail.planners.search.reservations import FAR, first_from, free_interval, step_of, time_of, user_between
+from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import uniform
+from marl_rail.sim.tables import NEVER, Array, Record
+
+LABEL_BITS, DEPTH_BITS = 17, 16
+OUTSIDE = -2  # where a train waits to enter
+MOST_RESERVATIONS = 8_000_000  # in all resources together
+LOOKS_FOR_A_DELAY, WALKS, NEAR_TICKS = 3, 4, 4
+LEADING_CHANCE = 0.5  # that the delayed train is put back first
+HOTTEST, MOVES_PER_TRAIN_TO_COOL = 0.3, 300  # the first temperature, in mean costs of a train's delay
+
+
+@inline
+def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
+    """Lateness, and a little for each tick and for a narrow margin, which a breakdown could use up."""
+    terms, late = problem.terms[0], max(0, finish - journey.due)
+    narrow = min(terms.margin, max(0.0, finish + terms.margin - journey.due))
+    missed = min(1.0, max(0.0, (finish + terms.margin - terms.horizon) / (1 + terms.margin))) ** 3
+    return float(late * (1 + terms.growth * late) + terms.haste * finish + terms.caution * narrow + terms.miss * missed)
+
+
+@inline
+def _stay_in(problem: Problem, journey: Record, place: int) -> int:
+    is_last = problem.distance[journey.destination, place] == 0
+    return int(journey.pace * problem.stays[place].duration - journey.saved * is_last)
+
+
+@inline
+def _time_to_go(problem: Problem, journey: Record, place: int) -> int:
+    """From entering the place."""
+    moves = problem.stays[place].duration + problem.distance[journey.destination, place]
+    return int(journey.pace * moves - journey.saved)
+
+
+@inline
+def earliest_finish(problem: Problem, journey: Record) -> int:
+    if journey.open == journey.first:
+        return int(journey.start + _time_to_go(problem, journey, journey.origin))
+    return int(journey.start + journey.pace * problem.distance[journey.destination, journey.origin] - journey.saved)
+
+
+@inline
+def _cost(problem: Problem, journey: Record, steps: Array, end: int) -> float:
+    if end < journey.first or steps[end].freed == FAR:
+        return float(journey.forfeit)
+    return finish_cost(problem, journey, steps[end].left)
+
+
+@inline
+def _least_cost(problem: Problem, journey: Record) -> float:
+    return min(float(journey.forfeit), finish_cost(problem, journey, earliest_finish(problem, journey)))
+
+
+@inline
+def _excess(problem: Problem, chain: Chain, train: int) -> float:
+    journey = problem.journeys[train]
+    if journey.open > journey.last:
+        return 0.0
+    return _cost(problem, journey, chain.steps, chain.ends[train]) - _least_cost(problem, journey)
+
+
+@kernel
+def _total_costs(problem: Problem, plan: Plan) -> tuple[float, float, int]:
+    """Of the plan, and of trains that run alone; and when the last of those finishes."""
+    planned, least, finish = 0.0, 0.0, 0
+    for train in range(len(plan.ends)):
+        journey = problem.journeys[train]
+        if journey.open <= journey.last:
+            planned += _cost(problem, journey, plan.steps, plan.ends[train])
+            least += _least_cost(problem, journey)
+            finish = max(finish, earliest_finish(problem, journey))
+    return planned, least, finish
+
+
+@inline
+def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, before: int) -> bool:
+    """Unless the train can be in that interval as early already. A stale bucket is told by its label."""
+    bucket = (place * 0x9E3779B1 + closes * 0x85EBCA6B) >> 8 & len(chain.buckets) - 1
+    head = chain.buckets[bucket]
+    if head >= count or chain.labels[head].bucket != bucket:
+        head = NONE
+    known = head
+    while known != NONE and (chain.labels[known].closes != closes or chain.labels[known].stay != place):
+        known = chain.labels[known].next
+    if known != NONE:
+        if chain.labels[known].entered <= entered:
+            return False
+        chain.labels[known].beaten = 1
+    label, chain.buckets[bucket] = chain.labels[count], count
+    label.stay, label.entered, label.closes, label.before = place, entered, closes, before
+    label.beaten, label.bucket, label.next = 0, bucket, head
+    return True
+
+
+@inline
+def _last_leaving(problem: Problem, chain: Chain, label: Record) -> int:
+    return int(
+        FAR - 1 if label.stay == OUTSIDE else min(FAR - 1, time_of(chain.events[label.closes]) - problem.headway)
+    )
+
+
+@inline
+def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: int, place: int, ready: int) -> int:
+    """Label the first interval of `place` that the train can reach from `ready` on. Return its key, or NONE."""
+    events, lane, parent = chain.events, chain.lanes[problem.stays[place].resource], chain.labels[before]
+    latest, needed = _last_leaving(problem, chain, parent), _stay_in(problem, journey, place) + problem.headway
+    if ready > latest:
+        return NONE
+    at = first_from(events, lane, ready)
+    while at <= lane.end:
+        opens, closes = free_interval(events, lane, at)
+        entered, at = max(ready, time_of(events[opens])), closes + 1
+        if entered > latest:
+            break
+        # With no headway, the train that leaves `place` as this one enters could be coming the other way.
+        swaps = entered == latest == time_of(events[opens]) and parent.stay != OUTSIDE
+        swaps = swaps and not problem.headway and step_of(events[opens]) + 1 == step_of(events[parent.closes])
+        fits = entered + needed <= min(FAR - 1, time_of(events[closes]))
+        if fits and not swaps and _add_label(chain, count, place, entered, closes, before):
+            to_go = _time_to_go(problem, journey, place)
+            return ((entered + to_go) << DEPTH_BITS | min(to_go, (1 << DEPTH_BITS) - 1)) << LABEL_BITS | count
+    return NONE
+
+
+@inline
+def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -> int:
+    """The label at which the earliest route ends, or NONE. A later interval is labelled once this one is used."""
+    labels, root = chain.labels, chain.labels[0]
+    root.stay, root.entered, root.before, root.beaten, root.bucket = OUTSIDE, journey.start, NONE, 0, NONE
+    if journey.open > journey.first:
+        lane = chain.lanes[problem.stays[journey.origin].resource]
+        root.stay, root.entered = journey.origin, chain.steps[journey.first].entered
+        root.closes = free_interval(chain.events, lane, first_from(chain.events, lane, root.entered + 1))[1]
+    count, size, number, ways, checked = 1, 0, 0, problem.onward.shape[1], 0
+    while count + ways < len(labels):
+        label = labels[number]
+        if number and not label.beaten and problem.distance[journey.destination, label.stay] == 0:
+            return number
+        for way in range(1 if label.beaten or label.stay == OUTSIDE else ways + 1):
+            if way:
+                before, place = number, problem.onward[label.stay, way - 1]
+                ready = label.entered + _stay_in(problem, journey, label.stay) if number else journey.start
+            elif number:
+                before, place, ready = label.before, label.stay, time_of(chain.events[label.closes]) + 1
+            else:
+                before, place, ready = 0, journey.origin if label.stay == OUTSIDE else NONE, journey.start
+            if place != NONE and problem.distance[journey.destination, place] < NEVER:
+                key = _offer(problem, chain, journey, count, before, place, ready)
+                if key != NONE:
+                    push(chain.heap, size, key)
+                    count, size = count + 1, size + 1
+        if not size:
+            break
+        size -= 1
+        key = pop(chain.heap, size)
+        number, finish = key & (1 << LABEL_BITS) - 1, key >> LABEL_BITS + DEPTH_BITS
+        if finish > checked:
+            if finish_cost(problem, journey, finish) > most_cost:
+                break
+            checked = finish
+    return NONE
+
+
+@inline
+def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> int:
+    """Return its last step, or NONE if it is too long. The train waits as early as it can: best of all, outside."""
+    labels, end, number = chain.labels, journey.open - 1, goal
+    while number:
+        end, number = end + 1, labels[number].before
+    if end > journey.last:
+        return NONE
+    number, left = goal, labels[goal].entered + _stay_in(problem, journey, labels[goal].stay)
+    resource = NONE
+    for index in range(end, journey.first - 1, -1):
+        label, step = labels[number], chain.path[index]
+        step.stay, step.entered, step.left = label.stay, label.entered, left
+        step.freed = left + problem.headway * (problem.stays[label.stay].resource != resource)
+        if number:
+            in_time = left - _stay_in(problem, journey, label.stay)
+            step.entered = min(in_time, _last_leaving(problem, chain, labels[label.before]))
+        number, left, resource = label.before, step.entered, problem.stays[label.stay].resource
+    return int(end)
+
+
+@inline
+def _shortest_way(problem: Problem, chain: Chain, journey: Record, place: int) -> int:
+    chosen, least = NONE, NEVER
+    for way in range(problem.onward.shape[1]):
+        onward = problem.onward[place, way]
+        if onward != NONE and problem.distance[journey.destination, onward] < NEVER:
+            time = _time_to_go(problem, journey, onward)
+            if time < least or (time == least and between(chain, 0, 1)):
+                chosen, least = onward, time
+    return chosen
+
+
+@inline
+def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, train: int) -> int:
+    """Those that the train would meet on its shortest route, if it set off sooner than it could now."""
+    journey, end = problem.journeys[train], chain.ends[train]
+    best = earliest_finish(problem, journey)
+    finish = chain.steps[end].left if end >= journey.open else max(best, int(problem.terms[0].horizon))
+    place, finish = journey.origin, between(chain, best, max(best, finish - 1))
+    if end > journey.open and between(chain, 0, 1):
+        place = chain.steps[between(chain, journey.first, end - 1)].stay
+    while count < wanted and place != NONE:
+        time = min(max(0, finish - _time_to_go(problem, journey, place)), FAR)
+        lane = chain.lanes[problem.stays[place].resource]
+        step = user_between(chain.events, lane, time, time + _stay_in(problem, journey, place) + NEAR_TICKS)
+        if step != NONE:
+            count = add_chosen(problem, chain, count, problem.owners[step], step)
+        place = _shortest_way(problem, chain, journey, place) if problem.distance[journey.destination, place] else NONE
+    return count
+
+
+@inline
+def clear_whole_routes(problem: Problem, chain: Chain, count: int) -> None:
+    for k in range(count):
+        own = chain.chosen[k]
+        own.first, own.last = problem.journeys[own.train].open, chain.ends[own.train]
+
+
+class Routes(Problem):
+    @inner
+    def choose(self, chain: Chain) -> int:
+        delayed, worst, found = NONE, 0.0, 0
+        for _ in range(4 * len(chain.ends)):
+            train = between(chain, 0, len(chain.ends) - 1)
+            excess = _excess(self, chain, train) * uniform(chain.ledger[0])
+            found += excess > 0
+            if excess > worst:
+                delayed, worst = train, excess
+            if found == LOOKS_FOR_A_DELAY:
+                break
+        if delayed == NONE:
+            return 0
+        count, wanted = add_chosen(self, chain, 0, delayed, NONE), between(chain, FEWEST_TRAINS, MOST_TRAINS)
+        for walk in range(WALKS):
+            if count < wanted:
+                train = chain.chosen[between(chain, 0, count - 1)].train if walk & 1 else delayed
+                count = _add_hinderers(self, chain, count, wanted, train)
+        if uniform(chain.ledger[0]) < LEADING_CHANCE:
+            for k in range(count):
+                if chain.chosen[k].train == delayed:
+                    chain.chosen[k].train, chain.chosen[0].train = chain.chosen[0].train, delayed
+        clear_whole_routes(self, chain, count)
+        return count
+
+    @inner
+    def replan(self, chain: Chain, own: Record, limit: float) -> float:
+        journey = self.journeys[own.train]
+        old = _cost(self, journey, chain.steps, own.last)
+        goal = _search(self, chain, journey, min(float(journey.forfeit), old + limit))
+        own.end = NONE if goal == NONE else _write_route(self, chain, journey, goal)
+        if own.end == NONE:
+            if journey.forfeit == NEVER:
+                return math.inf
+            own.end, step = journey.open - 1, chain.path[journey.first]
+            step.stay, step.entered, step.left, step.freed = (
+                journey.origin,
+                chain.steps[journey.first].entered,
+                FAR,
+                FAR,
+            )
+        return _cost(self, journey, chain.path, own.end) - old
+
+    @inline
+    def most_gain(self, chain: Chain, own: Record) -> float:
+        return _excess(self, chain, own.train)
+
+    def cost_of(self, plan: Plan) -> float:
+        return _total_costs(self, plan)[0]
+
+    def least_cost(self, plan: Plan) -> float:
+        return _total_costs(self, plan)[1]
+
+    def least_finish(self, plan: Plan) -> int:
+        return _total_costs(self, plan)[2]
+
+    def room(self, plan: Plan) -> tuple[Array, int]:
+        used = plan.steps["stay"][plan.steps["stay"] != NONE]
+        held = np.bincount(self.stays["resource"][used], minlength=len(self.tracks))
+        spare = min(len(self.journeys) + 8, MOST_RESERVATIONS // len(self.tracks))
+        return held + spare, min(1 << LABEL_BITS, 1 << (2 * len(self.stays) * spare).bit_length())
+
+    def first_temperature(self, plan: Plan) -> tuple[float, float]:
+        trains = max(1, int(np.count_nonzero(self.journeys["open"] <= self.journeys["last"])))
+        return HOTTEST * (self.cost_of(plan) - self.least_cost(plan)) / trains, MOVES_PER_TRAIN_TO_COOL * trains

@@ -1,0 +1,82 @@
+"""Trains that choose their route, as a problem for the search. It starts from the `safe` policy's moves."""
+
+import numpy as np
+
+from marl_rail.errors import NoScheduleError
+from marl_rail.planners.rules import finish_safely
+from marl_rail.planners.search.following import enter_in_order, undisturbed
+from marl_rail.planners.search.plan import JOURNEY, STAY, TERMS, Plan, empty_plan
+from marl_rail.planners.search.routes import Routes
+from marl_rail.railway.model import NONE
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, PASSAGE_WORDS, state_words
+from marl_rail.sim.tables import NEVER, Array, table_of
+
+GROWTH, HASTE = 1.0, 0.02  # the last train counts, so lateness costs by its square
+SPARE_STEPS = 40
+
+
+def routes_of(simulation: Simulation, steps: Array, headway: int, origin: int) -> Routes:
+    """With room for so many `steps` of each train. Its journeys are yet to be given their beginning."""
+    rail, last = simulation.rail, np.cumsum(steps) - 1
+    journeys = table_of(JOURNEY, floor=last - steps + 1, first=last - steps + 1, last=last, pace=rail.services["pace"])
+    journeys["destination"] = simulation.state.trains["destination"]
+    stays = table_of(STAY, resource=rail.places["resource"], duration=rail.places["duration"])
+    owners, onward = np.repeat(np.arange(len(steps)), steps), rail.successors[:, 1:].copy()
+    tracks = rail.resources["tracks"].copy()
+    return Routes(stays, journeys, owners, tracks, headway, origin, onward, rail.distance, np.zeros(1, TERMS))
+
+
+def _safe_passages(simulation: Simulation, headway: int) -> Array:
+    calm = simulation.copy()
+    calm.rail = undisturbed(calm.rail)
+    calm.rail.rules["headway"] = headway
+    log = np.zeros(PASSAGE_WORDS * calm.rail.most_moves(), np.int64)
+    calm.move_to(np.concatenate([calm.memory[: state_words(calm.rail, journal=True)], log]))
+    calm.state.clock["logged"] = 0
+    finish_safely(calm)
+    if calm.outcome != "solved" or calm.state.clock["logged"][0] > len(calm.state.log):
+        raise NoScheduleError(f"found no way to bring every train through: {calm.explain()}")
+    return calm.passages()
+
+
+def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
+    trains, now, headway = simulation.state.trains, simulation.now, max(1, simulation.railway.rules.headway)
+    passages, inside = _safe_passages(simulation, headway), trains["status"] == ON_RAILWAY
+    problem = routes_of(
+        simulation, 2 * np.bincount(passages["train"], minlength=len(trains)) + SPARE_STEPS, headway, now
+    )
+    journeys, plan = problem.journeys, empty_plan(problem)
+    journeys["origin"], journeys["start"], journeys["forfeit"] = (
+        trains["place"],
+        np.maximum(0, trains["ready"] - now),
+        NEVER,
+    )
+    leaving = inside & (problem.distance[trains["destination"], trains["place"]] == 0)
+    journeys["open"] = np.where(
+        leaving | (trains["status"] == ARRIVED), journeys["last"] + 1, journeys["first"] + inside
+    )
+    for train in np.flatnonzero(trains["status"] != ARRIVED):
+        own, first = passages[passages["train"] == train], journeys["first"][train]
+        places, times = own["place"][:-1], own["time"] - now
+        if inside[train]:
+            places, times = np.append(trains["place"][train], places), np.append(0, times)
+        steps, resources = plan.steps[first : first + len(places)], problem.stays["resource"][places]
+        steps["stay"], steps["entered"], steps["left"] = places, times[:-1], times[1:]
+        steps["freed"] = steps["left"] + headway * (resources != np.append(resources[1:], NONE))
+        steps["entered"] = np.minimum(steps["entered"], steps["freed"] - 1)
+        plan.ends[train] = first + len(places) - 1
+    journeys["due"] = problem.least_finish(plan)
+    problem.terms["growth"], problem.terms["haste"] = GROWTH, HASTE
+    return problem, plan
+
+
+def last_finish(plan: Plan) -> int:
+    return int(plan.steps["left"][plan.steps["stay"] != NONE].max())
+
+
+def follow_routes(simulation: Simulation, problem: Routes, plan: Plan) -> None:
+    steps, journeys = plan.steps, problem.journeys
+    to_come = (steps["stay"] != NONE) & (np.arange(len(steps)) >= journeys["open"][problem.owners])
+    times = steps["entered"] + problem.origin
+    enter_in_order(simulation, steps["stay"], times, journeys["open"], to_come, int(np.count_nonzero(to_come)))
