@@ -103,9 +103,9 @@ def above(summary: Summary, rival: Summary) -> float:
     return float(sum(own for own, _ in pairs) / sum(theirs for _, theirs in pairs) - 1)
 
 
-def flatland_side(*words: object) -> str:
+def flatland_side(*words: object, script: str = "flatland_side.py") -> str:
     python = Path(os.environ.get("FLATLAND_PYTHON", ROOT / ".venv-flatland" / "bin" / "python"))
     if not python.exists():
         raise SystemExit("Install Flatland first, with `make flatland`.")
-    command = [python, ROOT / "benchmarks" / "flatland_side.py", *words]
+    command = [python, ROOT / "benchmarks" / script, *words]
     return subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True).stdout

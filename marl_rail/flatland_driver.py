@@ -62,7 +62,7 @@ class FlatlandDriver:
         with suppress(OSError, ValueError):  # it has ended, which the missing answer shows
             print(json.dumps(message, default=int), file=self._process.stdin, flush=True)
         line = "" if self._process.stdout.closed else self._process.stdout.readline()
-        answer = (
+        answer: Any = (
             json.loads(line)
             if line
             else {"error": "the policy's process has ended; is marl_rail installed in python=?"}

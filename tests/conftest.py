@@ -60,3 +60,22 @@ def command():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def in_flatland():
+    """Runs flatland-rl's own Python, with marl_rail on its path."""
+    root = Path(__file__).resolve().parents[1]
+    python = root / ".venv-flatland" / "bin" / "python"
+    if not python.exists():
+        pytest.skip("flatland-rl is not installed; run `make flatland`")
+
+    def run(*words):
+        path = os.pathsep.join([str(root), str(root / "benchmarks")])
+        done = subprocess.run(
+            [python, *map(str, words)], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": path}
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run

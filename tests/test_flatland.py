@@ -1,7 +1,6 @@
 """Flatland maps. flatland-rl runs in a virtual environment of its own, which `make test` installs."""
 
 import json
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,7 +9,6 @@ from railways import played
 from marl_rail import InputError, load_policy, load_railway, parallel_env, save_flatland
 from marl_rail.jobs.comparison import Episode, play
 
-ROOT = Path(__file__).resolve().parents[1]
 SHUTTLE = """format: 1
 transitions: ["0004 0401 0401 0100"]
 trains: [{origin: r1c3, heading: east, destination: r1c2, pace: 2, start: 5}]
@@ -18,12 +16,9 @@ trains: [{origin: r1c3, heading: east, destination: r1c2, pace: 2, start: 5}]
 
 
 @pytest.fixture(scope="module")
-def maps(tmp_path_factory):
-    python = ROOT / ".venv-flatland" / "bin" / "python"
-    if not python.exists():
-        pytest.skip("flatland-rl is not installed; run `make flatland`")
+def maps(tmp_path_factory, in_flatland):
     folder = tmp_path_factory.mktemp("flatland")
-    subprocess.run([python, ROOT / "benchmarks" / "flatland_side.py", "maps", folder, "1"], check=True)
+    in_flatland("-m", "flatland_side", "maps", folder, 1)
     return folder
 
 

@@ -2,3 +2,4 @@ name: tree
 depth: 2
 prediction: 20
 scaled: true
+meetings: false

@@ -7,7 +7,7 @@ import numpy as np
 from marl_rail.envs.parallel import Infos, RailParallelEnv
 from marl_rail.errors import require
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rulebooks.flatland.board import READY, STAGES
+from marl_rail.sim.rulebooks.flatland.board import MOVING, READY, STAGES
 from marl_rail.sim.rulebooks.flatland.step import ACTIONS, CARRY_ON, STOP
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.step_by_step import StepByStep
@@ -49,7 +49,7 @@ class FlatlandParallelEnv(RailParallelEnv):
             stages,
             at_the_edge | (stages == READY),
             np.maximum(0, trains["broken_until"] - simulation.now),
-            1 / pace,
+            ((trains["status"] != ON_RAILWAY) | (stages == MOVING)) / pace,
         )
         rows = zip(infos.values(), *(self._of_agents(each, self.agents).tolist() for each in columns), strict=True)
         names = range(len(STAGES)) if self._numeric_infos else STAGES

@@ -70,7 +70,8 @@ def level_from(env: Any) -> Level:
 def _breakdowns_to_come(env: Any) -> list[tuple[int, int, int]]:
     """Flatland draws once for each step and train, whatever the trains do."""
     generator, random = copy.deepcopy((env.malfunction_generator, env.np_random))
-    draw, breakdowns = getattr(generator, "generate", generator), []
+    draw: Any = getattr(generator, "generate", generator)
+    breakdowns = []
     for step in range(1, env._max_episode_steps + 1):
         for train in range(len(env.agents)):
             if (breakdown := draw(random)) and breakdown.num_broken_steps > 0:

@@ -15,7 +15,7 @@ from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.rulebooks.flatland.board import MOVING, Board, open_board
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, open_state
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import NEVER, Array, record, table_of
 
 OWN_TARGET, OTHER_TARGET, TRAIN, CONFLICT, UNUSABLE_SWITCH, END, TO_TARGET = range(7)
@@ -51,15 +51,19 @@ class TreeObservation(Observation):
 
     As in flatland-rl, a thing that is absent is +inf, and all of an absent node is -inf. With `scaled`, which networks
     need, a value lies between 0 and 1, an absent thing is 1, and an absent node is -1.
+    flatland-rl 4.3.0 never finds a predicted meeting, by a fault in its comparison. `meetings` fills that feature in.
     """
 
-    def __init__(self, railway: Railway, depth: int = 2, prediction: int = 20, scaled: bool = False) -> None:
+    def __init__(
+        self, railway: Railway, depth: int = 2, prediction: int = 20, scaled: bool = False, meetings: bool = False
+    ) -> None:
         require_kind(railway, ("flatland",), "obs=tree")
         require_whole(0, DEEPEST, depth=depth)
         require_whole(0, LONGEST_PREDICTION, prediction=prediction)
-        require(isinstance(scaled, bool), f"scaled must be true or false, not {scaled}")
+        for name, value in (("scaled", scaled), ("meetings", meetings)):
+            require(isinstance(value, bool), f"{name} must be true or false, not {value}")
         super().__init__(railway)
-        self.prediction, self.scaled, bound = int(prediction), scaled, 1 if scaled else math.inf
+        self.prediction, self.scaled, bound = int(prediction) * meetings, scaled, 1 if scaled else math.inf
         self.space = Box(-bound, bound, (FEATURES * (CHILDREN ** (depth + 1) - 1) // (CHILDREN - 1),), np.float32)
         self._stands, self._idle = _stands(railway, self.rail), list[Lookout]()
 
@@ -230,14 +234,11 @@ def _write_tree(rail: Rail, state: State, lookout: Lookout, train: int, steps: i
     own, board = state.trains[train], open_board(rail, state)
     for k in range(len(out)):
         out[k] = -math.inf
-    out[:FEATURES] = 0
+    for k in range(FEATURES):
+        out[k] = 0
     out[TO_TARGET] = _to_target(rail, state, train, own.place)
     out[BREAKDOWN] = max(0, own.broken_until - state.clock[0].now)
-    out[SLOWEST] = (
-        _speed(rail, state, board, train)
-        if own.status != NOT_STARTED and own.status != ARRIVED
-        else 1 / rail.services[train].pace
-    )
+    out[SLOWEST] = _speed(rail, state, board, train) if own.status == ON_RAILWAY else 1 / rail.services[train].pace
     stand, first = lookout.stands[own.place], rail.successors[own.place, 1]
     lone = first != NONE and not stand.exits & stand.exits - 1
     facing = lookout.stands[first].heading if lone else stand.heading
@@ -274,7 +275,8 @@ def _fill(
     for k in range(len(trains)):
         state = open_state(rail, memory[episodes[k]], scratch)
         if k == 0 or episodes[k] != episodes[k - 1]:
-            _predict(rail, state, lookout, steps)
+            if steps:
+                _predict(rail, state, lookout, steps)
             _count_entering(state, lookout, 1)
         _write_tree(rail, state, lookout, trains[k], steps, out[k])
         if scaled:

@@ -23,12 +23,9 @@ def _buildable() -> Array:
     """By a cell's transitions: plain track, switches, crossings and slips."""
     straights, curves = (JOIN[NORTH, SOUTH], JOIN[EAST, WEST]), [JOIN[side, (side + 1) % 4] for side in range(4)]
     kinds = [*straights, *curves, sum(straights), *map(sum, product((*straights, sum(straights)), curves))]
-    kinds += [one + other + sum(straights) * (k == 2) for k in (1, 2) for one, other in _pairs(curves, k)]
+    kinds += [curves[k] + curves[k - 1] for k in range(4)]
+    kinds += [curves[k] + curves[k + 2] + sum(straights) for k in range(2)]
     return np.isin(np.arange(1 << 16), kinds)
-
-
-def _pairs(curves: list[int], apart: int) -> list[tuple[int, int]]:
-    return [(curves[k], curves[(k + apart) % 4]) for k in range(4)]
 
 
 BUILDABLE = _buildable()

@@ -84,14 +84,15 @@ class RandomLevels:
     def build(self, picked: Hashable) -> tuple[Layout, tuple[Train, ...], Level]:
         assert isinstance(picked, Draw)
         size, random = SIZES[picked.size], np.random.default_rng(picked)
+        name, rate = f"size_{picked.size}_seed_{picked.seed}", 1 / size.steps_between_breakdowns
         while True:
             grid, cities = lay_track(random, (size.rows, size.columns), size.cities)
             platforms = [city.cell(0, track) for city in cities for track in range(city.tracks)]
             if np.count_nonzero(grid) <= self.points and all(grid[cell] for cell in platforms):
-                break
-        trains = _journeys(random, cities, self.trains or size.trains)
-        name, rate = f"size_{picked.size}_seed_{picked.seed}", 1 / size.steps_between_breakdowns
-        return _timetabled(random, Level(name, grid.tolist(), 0, trains, rate, BREAKDOWN_STEPS), len(cities))
+                trains = _journeys(random, cities, self.trains or size.trains)
+                draft = Level(name, grid.tolist(), 0, trains, rate, BREAKDOWN_STEPS)
+                if parts := _timetabled(random, draft, len(cities)):
+                    return parts
 
 
 def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tuple[LevelTrain, ...]:
@@ -107,13 +108,18 @@ def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tu
     return tuple(trains[:count])
 
 
-def _timetabled(random: np.random.Generator, draft: Level, cities: int) -> tuple[Layout, tuple[Train, ...], Level]:
+def _timetabled(
+    random: np.random.Generator, draft: Level, cities: int
+) -> tuple[Layout, tuple[Train, ...], Level] | None:
+    """None if a train has no route."""
     layout, trains, _ = level_parts(draft)
     targets, rows = np.unique([train.destination for train in trains], return_inverse=True)
     successors = np.array([place.successors for place in layout.places])
     moves = moves_to_go(successors, np.array([place.resource for place in layout.places]), targets, NO_ROUTE)
     moves = moves[rows, [train.origin for train in trains]]
-    travel = np.where(moves < NO_ROUTE, moves + 1, 0) * [train.pace for train in trains]
+    if moves.max() == NO_ROUTE:
+        return None
+    travel = (moves + 1) * [train.pace for train in trains]
 
     allowance = 0.2 * travel.mean()
     longest = 3 * int(8 * (sum(draft.shape) + len(trains) / cities))

@@ -19,6 +19,7 @@ from marl_rail.sim.tables import NEVER, Array, Record
 LOOKS_FOR_A_WAIT = 40
 PROBES_PER_TRAIN = 4
 NEAR_LEGS, NEAR_TICKS = 4, 30  # how far from a chosen train the next is looked for
+PROBE_TICKS = 3
 LONGEST_STRETCH = 16  # legs, each way
 QUEUE_CHANCE = 0.3  # of looking at any time since a train could have started: a queue is not near in time
 WHOLE_PAST_CHANCE, WHOLE_FUTURE_CHANCE = 0.1, 0.2  # of clearing all earlier, or all later, legs
@@ -52,14 +53,20 @@ def _neighbour(problem: Problem, chain: Chain, known: Record, near: int) -> int:
     if leg == journey.first and uniform(chain.ledger[0]) < QUEUE_CHANCE:
         tick = between(chain, min(journey.start, tick), tick)
     tick = min(max(0, tick), FAR)
-    return user_between(chain.events, chain.lanes[problem.stays[leg].resource], tick, tick + NEAR_TICKS)
+    return user_between(chain.events, chain.lanes[problem.stays[leg].resource], tick, tick + PROBE_TICKS)
 
 
 @inline
-def _earliest_path(problem: Problem, chain: Chain, own: Record) -> bool:
+def _change(problem: Problem, chain: Chain, leg: int) -> float:
+    stay = problem.stays[leg]
+    return float(stay.weight * (max(stay.due, chain.path[leg].left) - max(stay.due, chain.steps[leg].left)))
+
+
+@inline
+def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) -> bool:
     """Where the train cannot wait in its first lifted leg, earlier ones are lifted. Later ones are lifted as needed."""
     journey, steps, path = problem.journeys[own.train], chain.steps, chain.path
-    leg, reached = own.first, own.first
+    leg, reached, counted, change = own.first, own.first, own.first - 1, 0.0
     path[leg].entered = journey.start if leg == journey.first == journey.open else steps[leg].entered
     while True:
         stay, step = problem.stays[leg], path[leg]
@@ -68,11 +75,16 @@ def _earliest_path(problem: Problem, chain: Chain, own: Record) -> bool:
             left = max(left, path[leg + 1].entered)
         if left + problem.headway >= FAR:
             return False
-        opens = blocked_until(chain.events, chain.lanes[stay.resource], step.entered, left + problem.headway)
+        least = stay.duration + problem.headway
+        opens = blocked_until(chain.events, chain.lanes[stay.resource], step.entered, left + problem.headway, least)
         if opens == NONE:
             step.stay, step.left, step.freed = leg, left, left + problem.headway
             if leg == journey.last or (leg == own.last and left == steps[leg].left):
                 return True
+            if leg > counted:  # going back only makes it later
+                counted, change = leg, change + _change(problem, chain, leg)
+                if change > limit and left > steps[leg].left:
+                    return False
             leg += 1
             path[leg].entered, reached = left, max(reached, leg)
             if leg > own.last:
@@ -135,12 +147,11 @@ class Itineraries(Problem):
 
     @inner
     def replan(self, chain: Chain, own: Record, limit: float) -> float:
-        if not _earliest_path(self, chain, own):
+        if not _earliest_path(self, chain, own, limit):
             return math.inf
         own.end, change = own.last, 0.0
         for leg in range(own.first, own.last + 1):
-            due = self.stays[leg].due
-            change += self.stays[leg].weight * (max(due, chain.path[leg].left) - max(due, chain.steps[leg].left))
+            change += _change(self, chain, leg)
         return change
 
     @inline

@@ -17,7 +17,8 @@ MOST_STEPS = GAP - 1
 FAR = (1 << 63 - TIME_SHIFT) - 2  # a train that never leaves is released then
 
 # A resource's part of the events. Those at `first` and `end` are fences, and `end` may grow to `limit`.
-LANE = record("first", "end", "limit", "gaps", "tracks")
+LANE = record("first", "end", "limit", "gaps", "tracks", "cursor")
+NEAR = 4  # events; the next look is mostly so near the `cursor` of the last
 
 
 def no_reservations(tracks: Array, room: Array) -> tuple[Array, Array]:
@@ -26,7 +27,9 @@ def no_reservations(tracks: Array, room: Array) -> tuple[Array, Array]:
     first = limit - 2 * room - 1
     events = np.zeros(limit[-1] + 1, np.int64)
     events[first], events[first + 1] = MOST_STEPS << LOAD_BITS, FAR + 1 << TIME_SHIFT | MOST_STEPS << LOAD_BITS | FULL
-    return table_of(LANE, first=first, end=first + 1, limit=limit, tracks=np.minimum(tracks, FULL - 1)), events
+    return table_of(
+        LANE, first=first, end=first + 1, cursor=first, limit=limit, tracks=np.minimum(tracks, FULL - 1)
+    ), events
 
 
 @inline
@@ -46,12 +49,16 @@ def is_full(lane: Record, event: int) -> bool:
 
 @inline
 def _seek(events: Array, lane: Record, key: int) -> int:
-    low, count = int(lane.first), lane.end - lane.first
+    low, high = max(lane.first, lane.cursor - NEAR), min(lane.end, lane.cursor + NEAR)
+    if not events[low] < key <= events[high]:
+        low, high = lane.first, lane.end
+    count = high - low
     while count > 1:
         half = count >> 1
         low += half * (events[low + half] < key)
         count -= half
-    return low + 1
+    lane.cursor = low + 1
+    return int(low + 1)
 
 
 @inline
@@ -114,14 +121,15 @@ def reserve(events: Array, lane: Record, step: int, begin: int, end: int) -> boo
 
 
 @inline
-def blocked_until(events: Array, lane: Record, begin: int, end: int) -> int:
-    """When a track opens after the last time from `begin` to `end` at which none is free; NONE if there is no such."""
+def blocked_until(events: Array, lane: Record, begin: int, end: int, least: int) -> int:
+    """NONE if a track is free from `begin` to `end`. Otherwise when one is next free until `end`, for `least` ticks."""
     at, until = first_from(events, lane, begin + 1), NONE
     full = is_full(lane, events[at - 1])
     while full or time_of(events[at]) < end:
         was_full, full = full, is_full(lane, events[at])
         if was_full and not full:
             until = time_of(events[at])
+            end = min(FAR, max(end, until + least))
         at += 1
     return until
 

@@ -1,7 +1,7 @@
 """Free routing: each train has a destination, and chooses its way there."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Routing(EventDriven):
 
     description = "trains that choose their route, such as env=station"
     measure = "mean_steps"
-    views = "replay", "lost_steps", "utilisation", "image"
+    views: ClassVar[tuple[str, ...]] = "replay", "lost_steps", "utilisation", "image"
     tick_name, close_up = "step", None
 
     @classmethod

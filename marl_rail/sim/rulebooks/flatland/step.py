@@ -57,8 +57,11 @@ def steer(rail: Rail, state: State, board: Board, train: int, place: int) -> Non
 def break_down(rail: Rail, state: State, board: Board, train: int, duration: int) -> None:
     """From the step that is about to be made."""
     own, runner, now = state.trains[train], board.runners[train], state.clock[0].now
-    if runner.stage != DONE and own.broken_until <= now:
-        own.broken_until, board.header[0].last_breakdown = now + duration, now + 1
+    if own.broken_until <= now:
+        own.broken_until = now + duration  # after its arrival too, where only its tree shows it
+        if runner.stage == DONE:
+            return
+        board.header[0].last_breakdown = now + 1
         if own.status == ON_RAILWAY:
             own.ready = own.broken_until + rail.services[train].pace - 1 - runner.progress
         else:

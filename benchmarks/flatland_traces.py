@@ -1,0 +1,117 @@
+"""What flatland-rl does in each step, for the tests and for benchmarks/flatland_levels.py. It runs in .venv-flatland.
+
+play TRAINS SEED LEVEL TRACE [mend]    save a RailEnv as a level, and play it with erratic actions
+judge TOOL LEVEL ACTIONS TRACE         have the judge replay the actions, and print its verdict
+speed TOOL LEVEL ACTIONS EVERY         print the mean seconds of a plain step, and of each EVERY-th with trees
+"""
+
+import json
+import random
+import runpy
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flatland.core.env_observation_builder import DummyObservationBuilder
+from flatland.envs import observations
+from flatland.envs.malfunction_generators import MalfunctionParameters, ParamMalfunctionGen
+from flatland.envs.observations import TreeObsForRailEnv
+from flatland.envs.predictions import ShortestPathPredictorForRailEnv
+from flatland_side import flatland_map
+
+import marl_rail
+
+DEPTH, PREDICTION, FEATURES = 2, 20, 12
+OUTSIDE = (-1, -1), -1
+
+
+def tree_builder() -> Any:
+    return TreeObsForRailEnv(DEPTH, ShortestPathPredictorForRailEnv(PREDICTION))
+
+
+def mend_meetings() -> None:
+    """flatland-rl looks for a list among numbers, so it never finds a predicted meeting. With arrays it does."""
+    as_list = observations.coordinate_to_position
+    observations.coordinate_to_position = lambda width, cells: np.array(as_list(width, cells))
+    observations.fast_delete = np.delete
+
+
+def flat(node: Any, depth: int = DEPTH) -> list[float]:
+    if not hasattr(node, "childs"):
+        return [-np.inf] * (FEATURES * (4 ** (depth + 1) - 1) // 3)
+    children = [value for way in "LFRB" if depth for value in flat(node.childs.get(way), depth - 1)]
+    return [*map(float, node[:FEATURES]), *children]
+
+
+def watch(env: Any, trace: dict[str, list[Any]], trees: bool = False) -> Any:
+    """From now on, each step adds to `trace`."""
+    step = env.step
+
+    def recorded(actions: dict[int, int]) -> Any:
+        answer, agents = step(actions), env.agents
+        stands = [agent.current_configuration or OUTSIDE for agent in agents]
+        trace["stands"].append(np.array([(*cell, heading) for cell, heading in stands], np.int16))
+        trace["states"].append(np.array([agent.state.value for agent in agents], np.int8))
+        trace["rewards"].append(np.array([answer[1][agent.handle] for agent in agents], np.float32))
+        if trees:
+            trace["trees"].append([flat(answer[0][agent.handle]) for agent in agents])
+            trace["required"].append([answer[3]["action_required"][agent.handle] for agent in agents])
+            trace["speeds"].append([float(answer[3]["speed"][agent.handle]) for agent in agents])
+            trace["broken"].append([answer[3]["malfunction"][agent.handle] for agent in agents])
+        return answer
+
+    env.step = recorded
+    return env
+
+
+def play(trains: int, seed: int, level: str, path: str) -> None:
+    breakdowns = ParamMalfunctionGen(MalfunctionParameters(1 / 60, 0, 6))
+    env = flatland_map(trains, seed, obs_builder_object=tree_builder(), malfunction_generator=breakdowns)
+    env._max_episode_steps = min(env._max_episode_steps, 2000 // trains + 100)
+    marl_rail.save_flatland(env, level)
+    chance, trace = random.Random(seed), defaultdict[str, Any](list)
+    watch(env, trace, trees=True)
+    while not env.dones["__all__"]:
+        trace["actions"].append(chance.choices(range(5), (2, 3, 9, 3, 1), k=trains))
+        env.step(dict(enumerate(trace["actions"][-1])))
+    np.savez(path, **trace)
+
+
+def judge(tool: str, level: str, actions: str, path: str) -> None:
+    names, trace = runpy.run_path(tool)["judge"].__globals__, defaultdict[str, Any](list)
+    rebuild = names["rebuild"]
+    names["rebuild"] = lambda content: watch(rebuild(content), trace)
+    names["judge"]([Path(level), Path(actions)], None)
+    np.savez(path, **trace)
+
+
+def speed(tool: str, level: str, actions: str, every: int) -> None:
+    names, rows, means = runpy.run_path(tool), np.loadtxt(actions, int, delimiter=",").tolist(), []
+    for builder, stride in ((DummyObservationBuilder(), 1), (tree_builder(), every)):
+        env, seconds = names["rebuild"](names["read_level"](Path(level))), []
+        idle = env.obs_builder
+        builder.reset(env)
+        for number, row in enumerate(rows):
+            env.obs_builder, chosen = idle if number % stride else builder, dict(enumerate(row))
+            started = time.perf_counter()
+            env.step(chosen)
+            seconds.append(time.perf_counter() - started)
+        means.append(float(np.mean(seconds[::stride])))
+    print(json.dumps(means))
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["play", trains, seed, level, trace, *mend]:
+            if mend:
+                mend_meetings()
+            play(int(trains), int(seed), level, trace)
+        case ["judge", tool, level, actions, trace]:
+            judge(tool, level, actions, trace)
+        case ["speed", tool, level, actions, every]:
+            speed(tool, level, actions, int(every))
+        case _:
+            raise SystemExit(__doc__)
