@@ -17,6 +17,7 @@ from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.planners import exact
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.search import planner as search
+from marl_rail.planners.search import reservations
 from marl_rail.planners.search.annealing import Annealer
 from marl_rail.planners.search.itineraries import delay_of
 from marl_rail.planners.search.planner import Search, SearchOptions
@@ -129,6 +130,41 @@ def test_search_reaches_the_proven_optimum(seed):
     assert summarise([proven], "mean_delay")["proven_optimal"] == 1
     assert proven.delay > 0
     assert run(searching(20_000), railway, seed).result().delay == pytest.approx(proven.delay)
+
+
+@given(st.integers(1, 3), st.lists(st.tuples(st.integers(0, 11), st.integers(0, 30), st.integers(1, 9)), max_size=60))
+def test_reservations_agree_with_counting_every_tick(tracks, wishes):
+    (lane,), events = reservations.no_reservations(np.array([tracks]), np.array([12]))
+    lane, load, held = np.rec.array(lane[None])[0], np.zeros(60, int), {}
+    for step, begin, length in wishes:
+        if step in held:
+            reservations.cancel(events, lane, step, held[step].start)
+            load[held.pop(step)] -= 1
+            continue
+        fitting = next(t for t in range(begin, 50) if load[t : t + length].max() < tracks)
+        assert (
+            reservations.blocked_until(events, lane, begin, begin + length, length) == (fitting, -1)[fitting == begin]
+        )
+        assert reservations.reserve(events, lane, step, begin, begin + length) == (fitting == begin)
+        if fitting == begin:
+            held[step] = slice(begin, begin + length)
+            load[held[step]] += 1
+
+
+@pytest.mark.parametrize("env", ["station", "station_grid", "station_seconds", "generated", "corridors", "junctions"])
+def test_on_a_station_search_lies_between_the_bound_and_safe(env):
+    railway, steps = load_railway(env), []
+    for seed in range(25):
+        found, safe = (run(policy, railway, seed).result() for policy in (searching(400), RULES["safe"]))
+        assert found.solved
+        assert found.lower_bound <= found.steps <= safe.steps
+        steps.append(safe.steps - found.steps)
+    assert sum(steps) > 0
+
+
+def test_a_route_survives_what_it_does_not_model():
+    railway = load_railway("station", rules={"breakdown_rate": 0.2, "headway": 0})
+    assert all(run(searching(400), railway, seed).outcome == "solved" for seed in range(30))
 
 
 def test_exact_names_its_extra(monkeypatch):

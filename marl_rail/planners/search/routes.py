@@ -20,7 +20,7 @@ OUTSIDE = -2  # where a train waits to enter
 MOST_RESERVATIONS = 8_000_000  # in all resources together
 LOOKS_FOR_A_DELAY, WALKS, NEAR_TICKS = 3, 4, 4
 LEADING_CHANCE = 0.5  # that the delayed train is put back first
-HOTTEST, MOVES_PER_TRAIN_TO_COOL = 0.3, 300  # the first temperature, in mean costs of a train's delay
+HOTTEST, MOVES_PER_TRAIN_TO_COOL = 1.0, 300  # the first temperature, in mean costs of a train's delay
 
 
 @inline
