@@ -108,7 +108,8 @@ def scores() -> str:
     return (
         table(["Test", "Trains", *(cell for policy in TESTS for cell in (f"`{policy}`: score", "Arrived"))], rows)
         + f"\n\nMeasured on {machine()}. The longest run of `search` took {longest:.2f} s."
-        f" On the levels with 100 trains, `safe` took {np.mean(careful):.2f} s on average, and at most {max(careful):.2f} s."
+        f" On the levels with 100 trains, `safe` took {np.mean(careful):.2f} s on average,"
+        f" and at most {max(careful):.2f} s."
     )
 
 

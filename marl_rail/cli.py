@@ -41,10 +41,10 @@ SHARED_HELP = """
 The railway:
   env=NAME|PATH     a bundled name ({envs}),
                     an environment file (.yaml), a folder of line tables, a timetable, a matrix or circuits
-                    (.csv or .xlsx), or a grid (.txt)
+                    (.csv or .xlsx), a grid (.txt), or a Flatland level (.json.gz) or a folder of them
   timetable=FILE    another timetable for the line
   trains=N          how many trains to place or generate
-  size=N            of generated layouts
+  size=N            of generated layouts or levels
   days=200          of an episode on circuits
   dates=day_first   or month_first, where 03/04 is unclear; encoding=cp1250 names a file's code page
   rules.KEY=VALUE   headway, shift, reward, breakdown_rate, slow_rate, ...: see docs/simulator.md

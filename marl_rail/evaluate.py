@@ -3,11 +3,12 @@
 python -m marl_rail.evaluate env=station policy=[mcts,safe,greedy]
 python -m marl_rail.evaluate env=line60 policy=runs/NAME safety=true episodes=100
 
-policy=P|[P,Q]    random, greedy, safe, mcts, exact, or a run's folder; on stations also the shipped
-                  station and general; on circuits first_come;
-                  on a line also search, line (a shipped policy), forced_wait, path_to_destination,
+policy=P|[P,Q]    random, greedy, safe, mcts, search, exact, or a run's folder; on stations also the
+                  shipped station and general; on circuits first_come;
+                  on a line also line (a shipped policy), forced_wait, path_to_destination,
                   tah_fp and tah_cf
-episodes=N        1000 random starts on a station; on a line, 10 timetables with each train shifted
+episodes=N        1000 random starts on a station; on a line, 10 timetables with each train shifted;
+                  each Flatland level of a folder once, with its actions written to actions/
 timetables=DIR    run each .csv timetable in this folder as it is, instead
 sweep=CIRCUIT     on circuits, vary that one's number of trains; state=FILE says where trains start
 in_turn=true      false lets trains choose at once, as in a plain parallel_env

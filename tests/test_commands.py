@@ -95,7 +95,7 @@ def test_the_public_names_exist():
 
 def test_imports_run_one_way():
     layers = [
-        {"errors", "bundled", "interrupts", "cores", "cluster", "_compile", "plugins"},
+        {"errors", "bundled", "interrupts", "cores", "cluster", "_compile", "plugins", "stopwatch"},
         {"railway"},
         {"formats", "sim"},
         {"observations", "render"},

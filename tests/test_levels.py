@@ -48,13 +48,22 @@ def troubled(level, seed=0, count=60):
     return replace(level, breakdowns=[(*draw, int(chance.integers(1, 30))) for draw in sorted(draws)])
 
 
-def test_dispatching_nobody_costs_each_train_its_journey():
-    track = [[0x0004, 0x0401, 0x0401, 0x0100]]
+def shuttle(**changes):
     train = {"start": [0, 1], "heading": 1, "target": [0, 3], "steps_per_cell": 2}
-    trains = [train | {"earliest_departure": 3, "latest_arrival": 5}]
-    content = {"format": "flatland-level", "version": 1, "grid": track, "max_steps": 20, "trains": trains}
-    Path("one.json").write_text(json.dumps(content | {"breakdowns": []}))
-    idle, going = (replayed(load_railway("one.json"), np.full((20, 1), action)) for action in (0, 2))
+    trains = [train | {"earliest_departure": 3, "latest_arrival": 5} | changes]
+    content = {"format": "flatland-level", "version": 1, "grid": [[0x0004, 0x0401, 0x0401, 0x0100]], "max_steps": 20}
+    Path("one.json").write_text(json.dumps(content | {"trains": trains, "breakdowns": []}))
+    return load_railway("one.json")
+
+
+@pytest.mark.parametrize("target", [[0, 1], [0, 3]])
+def test_a_train_that_faces_no_exit_costs_nothing(target):
+    result = played(SEARCH, shuttle(heading=0, target=target)).result()
+    assert (result.score, result.arrived) == (1, 0)
+
+
+def test_dispatching_nobody_costs_each_train_its_journey():
+    idle, going = (replayed(shuttle(), np.full((20, 1), action)) for action in (0, 2))
     assert (idle.score, idle.arrived) == (1 - 6 / 20, 0)
     assert (going.steps, going.score, going.arrived) == (8, 1 - 3 / 20, 1)
 

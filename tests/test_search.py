@@ -153,13 +153,18 @@ def test_reservations_agree_with_counting_every_tick(tracks, wishes):
 
 @pytest.mark.parametrize("env", ["station", "station_grid", "station_seconds", "generated", "corridors", "junctions"])
 def test_on_a_station_search_lies_between_the_bound_and_safe(env):
-    railway, steps = load_railway(env), []
+    railway, steps = load_railway(env, trains=6), []
     for seed in range(25):
         found, safe = (run(policy, railway, seed).result() for policy in (searching(400), RULES["safe"]))
         assert found.solved
         assert found.lower_bound <= found.steps <= safe.steps
         steps.append(safe.steps - found.steps)
     assert sum(steps) > 0
+
+
+def test_with_no_headway_search_is_still_no_worse_than_safe():
+    railway = load_railway("station", rules={"headway": 0})
+    assert all(run(searching(100), railway, seed).now <= run(RULES["safe"], railway, seed).now for seed in range(30))
 
 
 def test_a_route_survives_what_it_does_not_model():

@@ -144,11 +144,11 @@ class TrainAgents:
         if done or self._numeric_infos:
             outcome = OUTCOMES.index(simulation.outcome) if self._numeric_infos else simulation.outcome
             result = simulation.result() if done else None
-            figures = {"delay": result.delay if result else 0.0}
+            figures = {"outcome": outcome, "delay": result.delay if result else 0.0}
             if simulation.railway.level:
                 figures |= {key: getattr(result, key, 0.0) for key in ("score", "arrived")}
             for info in infos.values():
-                info.update(figures, outcome=outcome)
+                info.update(figures)
         if self._mask_in_info:
             for agent, info in infos.items():
                 info["action_mask"] = masks[self._numbers[agent]].copy()

@@ -118,9 +118,9 @@ def _has_own_rewards(env: Any) -> bool:
             if type(value) in (int, float)
         }
 
-    rewards = getattr(env, "rewards", None)
+    rewards: Any = getattr(env, "rewards", None)
     return rewards is not None and (
-        type(rewards).__name__ != "DefaultRewards" or factors(rewards) != factors(type(rewards)())
+        type(rewards).__name__ != "DefaultRewards" or factors(rewards) != factors(rewards.__class__())
     )
 
 

@@ -123,7 +123,7 @@ def _judge(
 ) -> Summary:
     railway, played = episodes[0].railway, list[Played]()
     rail = rail_of(railway)
-    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves() * ("cycles" in rail.views)
+    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves() * (not railway.family)
     at_once = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):
@@ -153,7 +153,8 @@ def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
     railway = share.episodes[0].railway
     cycles = "cycles" in rulebook_of(railway).views
     with stopwatch() as watch:
-        logged = len(share.episodes) if cycles else share.shown
+        # Episodes on one layout share a batch, in which all must be alike.
+        logged = share.shown if railway.family else len(share.episodes) * (cycles or share.shown)
         simulations = play(policy, share.episodes, asked.safety, asked.split, logged, asked.in_turn)
         results = [each.result() for each in simulations]
     return Played(

@@ -72,6 +72,7 @@ def comparison_charts(summaries: Summaries) -> list[Chart]:
         )
     if measure == "score":
         shares = {key.capitalize(): [100 * summary[key] for summary in own] for key in ("arrived", "deadlocked")}
+        shares["Still running, or outside"] = [100 * (1 - each["arrived"] - each["deadlocked"]) for each in own]
         charts.append(bar_chart("outcomes", "What became of the trains", "Trains, %", names, shares))
     if some_fail:
         fates = {"Solved": "success_rate", "Deadlock": "deadlock_rate", "Time-out": "timeout_rate"}

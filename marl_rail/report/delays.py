@@ -27,9 +27,16 @@ def lost_step_charts(simulation: Simulation) -> list[Chart]:
 
 def penalty_chart(simulation: Simulation) -> Chart:
     trains = [f"Train {train.name}" for train in simulation.railway.trains]
+    level = simulation.railway.level
+    assert level
     unit = "Steps taken from its reward, for arriving late or not at all"
     return _largest(
-        "penalty_by_train", "Penalty by train", unit, trains, simulation.forecasts(), np.arange(len(trains))
+        "penalty_by_train",
+        f"Penalty by train on {level.name}",
+        unit,
+        trains,
+        simulation.forecasts(),
+        np.arange(len(trains)),
     )
 
 

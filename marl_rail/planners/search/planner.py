@@ -13,7 +13,7 @@ from marl_rail.planners.rules import finish_safely
 from marl_rail.planners.search.annealing import Annealer, Budget
 from marl_rail.planners.search.levels import ENOUGH_MOVES, Pilot
 from marl_rail.planners.search.plan import Problem
-from marl_rail.planners.search.stations import follow_routes, last_finish, safe_routes
+from marl_rail.planners.search.stations import follow_routes, last_finish, safe_finish, safe_routes
 from marl_rail.planners.search.timetables import carry_out, plan_of, safe_plan, spans_of
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebooks import rulebook_of
@@ -126,5 +126,9 @@ class Search(Planner):
             annealer = Annealer(problem, safe, self._chain_count(), _seed_of(simulation))
         seconds, moves, _ = self._budget(simulation.railway)
         annealer.run(Budget(seconds - watch.seconds, moves, ENOUGH_MOVES * len(problem.journeys) ** 2), stop)
-        follow_routes(simulation, problem, min(annealer.best, safe, key=last_finish))
+        best = min(annealer.best, safe, key=last_finish)
+        if not simulation.railway.rules.headway and safe_finish(simulation) < problem.origin + last_finish(best):
+            finish_safely(simulation)  # it gains more from following closely than the plan does
+        else:
+            follow_routes(simulation, problem, best)
         _note_bound(simulation, problem.origin + problem.least_finish(safe))

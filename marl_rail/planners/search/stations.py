@@ -40,6 +40,14 @@ def _safe_passages(simulation: Simulation, headway: int) -> Array:
     return calm.passages()
 
 
+def safe_finish(simulation: Simulation) -> int:
+    """Under the railway's own headway."""
+    try:
+        return int(_safe_passages(simulation, simulation.railway.rules.headway)["time"].max())
+    except NoScheduleError:
+        return NEVER
+
+
 def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
     trains, now, headway = simulation.state.trains, simulation.now, max(1, simulation.railway.rules.headway)
     passages, inside = _safe_passages(simulation, headway), trains["status"] == ON_RAILWAY

@@ -32,8 +32,10 @@ def level_tables(railway: Railway) -> Tables:
     rules["own_words"] = board_bounds(tables)[-1]
     rules["own_scratch"] = rules["own_words"] + 4 * len(places) + 2  # a trial board, and a heap for laying routes
     rules["own_record"] = level.max_steps * math.ceil(len(services) / ACTIONS_PER_WORD)
+    distance = moves_to_go(tables.successors[:, 1:], places["resource"], targets, NEVER)
+    distance[:, transitions >> 12 - 4 * places["heading"] & 15 == 0] = NEVER  # a start with no exit, even on the target
     return tables._replace(
-        distance=moves_to_go(tables.successors[:, 1:], places["resource"], targets, NEVER),
+        distance=distance,
         goals=resources["first_place"][targets],
         exits=_exits(tables, transitions),
         breakdowns=np.array([tuple(row) for row in level.breakdowns], BREAKDOWN),
