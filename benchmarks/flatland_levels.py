@@ -4,14 +4,16 @@ import argparse
 import json
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import common
 import numpy as np
-from common import KEPT, fill_page, flatland_side, kept, machine, table
+from common import fill_page, flatland_side, kept, machine, table
 from speed import on_cores
 
 import marl_rail
@@ -33,6 +35,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("levels", type=Path, help="the folder of the 150 levels, named test_TT_level_L.json.gz")
 parser.add_argument("judge", type=Path, help="the script whose `judge` replays actions in flatland-rl")
 ARGUMENTS = parser.parse_args()
+common.KEPT /= f"levels-{zlib.crc32(bytes(ARGUMENTS.levels.resolve())):x}"  # other levels may have the same names
 traces = partial(flatland_side, script="flatland_traces.py")
 
 
@@ -42,7 +45,7 @@ def levels_of(test: int) -> list[Path]:
 
 
 def actions_file(policy: str, level: Path) -> Path:
-    return KEPT / "actions" / policy / level.name.replace(".json.gz", ".csv")
+    return common.KEPT / "actions" / policy / level.name.replace(".json.gz", ".csv")
 
 
 def actions_of(policy: str, level: Path) -> Array:

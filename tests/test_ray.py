@@ -138,7 +138,8 @@ def test_a_population_evolves_as_it_does_here(cluster, obs, algo):
 
 def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
     monkeypatch.setattr("marl_rail.learners.dqn.Explorer", None)  # so nothing is collected here
-    settings = {"env": "station", "obs": "image", "algo": SMALL | {"envs": 40}, "steps": 70, "ray": "local"}
+    algo = SMALL | {"envs": 40, "warm_up": 400}  # so that the first sample already has a whole transition
+    settings = {"env": "station", "obs": "image", "algo": algo, "steps": 70, "ray": "local"}
     first, again = (trained(name, **settings, rules={"patience": 9}) for name in ("first", "again"))
     assert first.training["updates"][0] == 70
     np.testing.assert_equal(first.training, again.training)

@@ -86,13 +86,16 @@ def not_in_a_level(env: Any) -> Iterator[str]:
         targets = set(getattr(agent, "targets", ways_in))
         return not ways_in <= targets or any(other != cell for other, _ in targets)
 
+    def odd_speed(agent: Any) -> bool:
+        return abs(_speed(agent) * _train(agent).steps_per_cell - 1) > 1e-9
+
+    def stops(agent: Any) -> bool:
+        return len(getattr(agent, "waypoints", ())) > 2
+
     for what, applies in (
-        ("stops on the way", lambda agent: len(getattr(agent, "waypoints", ())) > 2),
+        ("stops on the way", stops),
         ("a target with several cells, or only some headings", other_targets),
-        (
-            "a speed that is not 1 over a whole number",
-            lambda agent: abs(_speed(agent) * _train(agent).steps_per_cell - 1) > 1e-9,
-        ),
+        ("a speed that is not 1 over a whole number", odd_speed),
     ):
         if handles := [agent.handle for agent in env.agents if applies(agent)]:
             yield f"{what} ({len(handles)} agents, the first being {handles[0]})"
