@@ -21,6 +21,7 @@ TRICKS = [
     ("prefetch", "Fetches the next episodes of a batch early", "large", []),
     ("read_afresh", "Lets threads wait actively for each other", "cores", []),
 ]
+ROUNDS = 3
 FIGURES = {
     "compile": "Compiling",
     "batch": "`batch_env`, no observation",
@@ -42,7 +43,7 @@ def switch_off(tricks: list[str]) -> None:
         "inline": (jit, "inline", jit.inner),
         "by_reference": (by_reference, "address_of", plain(lambda fields: fields)),
         "rows": (by_reference, "as_rows", lambda kind: kind),
-        "views": (views, "view", plain(lambda memory, start, stop, dtype: memory[start:stop].view(dtype))),
+        "views": (views, "view", jit.in_callers_frame(lambda memory, start, stop, dtype: memory[start:stop].view(dtype))),
         "hot_kernel": (jit, "hot_kernel", jit.kernel),
         "prefetch": (instructions, "prefetch", plain(lambda rows, row, word: None)),
     }
@@ -63,46 +64,49 @@ def seconds_for(figure: str, path: Path) -> float:
 
     allot_cores(2 if figure == "cores" else 1)
     if figure == "env":
-        return min(1 / parallel_env_speed(path, 1) for _ in range(5))
+        return min(1 / parallel_env_speed(path, 0.3) for _ in range(3))
     new_batch = partial(batch_env, load_railway(path), None, size=128 if figure in ("batch", "compile") else 8192)
     started, batch = time.process_time(), new_batch()
     if figure == "compile":
         return time.process_time() - started
     if figure == "batch":
-        actions = record_batch(batch, 3000)[0]
+        actions = record_batch(batch, 1500)[0]
         return min(replay_seconds(new_batch, actions) for _ in range(3))
     import numpy as np
 
     chance, actions = np.random.default_rng(0), []
-    for _ in range(300):
+    for _ in range(150):
         actions.append(random_moves(batch.masks, chance))
         batch.step(actions[-1])
     return replay_seconds(new_batch, actions)
 
 
-def measured(figure: str, off: list[str]) -> float:
-    """In a process of its own, with an empty cache."""
-    from common import kept
+def measured(figure: str, off: list[str], caches: str) -> float:
+    """In a process of its own, with a cache of its own."""
     from speed import map_file
 
-    def run() -> float:
-        with tempfile.TemporaryDirectory() as cache:
-            words = [sys.executable, __file__, figure, str(map_file(7 if figure == "env" else 50, 1)), *off]
-            done = subprocess.run(
-                words, env=os.environ | {"NUMBA_CACHE_DIR": cache}, stdout=subprocess.PIPE, check=True
-            )
-        return float(json.loads(done.stdout))
+    words = [sys.executable, __file__, figure, str(map_file(7 if figure == "env" else 50, 1)), *off]
+    cache = {"NUMBA_CACHE_DIR": str(Path(caches, "-".join(["off", *off])))}
+    return float(json.loads(subprocess.run(words, env=os.environ | cache, stdout=subprocess.PIPE, check=True).stdout))
 
-    return float(kept("-".join(["trick", figure, *off]), run))
+
+def saved_by(trick: str, figure: str, off: list[str], caches: str) -> float:
+    """The two sides take turns, and each counts with its best run, since a shared machine's speed drifts."""
+    with tempfile.TemporaryDirectory() as empty:
+        rounds, folder = (1, empty) if figure == "compile" else (ROUNDS, caches)
+        pairs = [[measured(figure, side, folder) for side in (off, [*off, trick])] for _ in range(rounds)]
+    with_it, without = map(min, zip(*pairs, strict=True))
+    return float(1 - with_it / without)
 
 
 def main() -> None:
-    from common import fill_page, table
+    from common import fill_page, kept, table
 
     rows = []
-    for trick, job, figure, off in TRICKS:
-        saved = 1 - measured(figure, off) / measured(figure, [*off, trick])
-        rows.append([f"`{trick}`", job, FIGURES[figure], f"{saved:.0%}"])
+    with tempfile.TemporaryDirectory() as caches:
+        for trick, job, figure, off in TRICKS:
+            saved = kept(f"trick-{trick}", partial(saved_by, trick, figure, off, caches))
+            rows.append([f"`{trick}`", job, FIGURES[figure], f"{saved:.0%}"])
     fill_page("development.md", {"tricks": table(["Extension", "What it does", "Figure", "Time saved"], rows)})
 
 

@@ -84,7 +84,7 @@ class Annealer:
                 list(on_all_cores(partial(anneal, problem, moves=stride, temperature=temperature), self.chains))
                 self._meet()
                 done += stride
-                aim = min(ROUND_SECONDS, budget.seconds / 8)
+                aim = min(ROUND_SECONDS, budget.seconds / 8, budget.seconds - watch.seconds)
                 self._stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
                 if show:
                     show(progress, self.cost)
