@@ -167,7 +167,9 @@ def training(minutes: float) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         train(TrainConfig(steps=1, episodes=1, compare=[], out=f"{folder}/compile"))
         with patch.object(TrainingLoop, "run", lambda loop: profile.runcall(run, loop)):
-            summaries = train(TrainConfig(algo=DQN, in_turn=True, minutes=minutes, compare=[], out=f"{folder}/run")).results
+            summaries = train(
+                TrainConfig(algo=DQN, in_turn=True, minutes=minutes, compare=[], out=f"{folder}/run")
+            ).results
         rows = [json.loads(line) for line in Path(folder, "run", "metrics.jsonl").read_text().splitlines()]
     own_times = {where: entry[2] for where, entry in pstats.Stats(profile).stats.items()}  # type: ignore[attr-defined]
     in_torch = sum(seconds for (file, _, name), seconds in own_times.items() if is_torch(file, name))

@@ -18,16 +18,12 @@ TRICKS = [
     ("rows", "Leaves out the test for a negative index", "batch", []),
     ("views", "Opens a state without checking each slice", "batch", []),
     ("hot_kernel", "Looks up the types of the arguments once", "env", []),
-    ("prefetch", "Fetches the next episodes of a batch early", "large", []),
-    ("read_afresh", "Lets threads wait actively for each other", "cores", []),
 ]
 ROUNDS = 3
 FIGURES = {
     "compile": "Compiling",
     "batch": "`batch_env`, no observation",
     "env": "`parallel_env` with `image`",
-    "large": "A batch of 8,192 on one core",
-    "cores": "A batch of 8,192 on two cores",
 }
 
 
@@ -35,7 +31,7 @@ def switch_off(tricks: list[str]) -> None:
     """Before any kernel is defined."""
     from numba.extending import register_jitable
 
-    from marl_rail._compile import by_reference, instructions, jit, views
+    from marl_rail._compile import by_reference, jit, views
 
     plain = register_jitable(_nrt=False, forceinline=True)
     replacements: dict[str, tuple[Any, str, Any]] = {
@@ -43,42 +39,32 @@ def switch_off(tricks: list[str]) -> None:
         "inline": (jit, "inline", jit.inner),
         "by_reference": (by_reference, "address_of", plain(lambda fields: fields)),
         "rows": (by_reference, "as_rows", lambda kind: kind),
-        "views": (views, "view", jit.in_callers_frame(lambda memory, start, stop, dtype: memory[start:stop].view(dtype))),
+        "views": (
+            views,
+            "view",
+            jit.in_callers_frame(lambda memory, start, stop, dtype: memory[start:stop].view(dtype)),
+        ),
         "hot_kernel": (jit, "hot_kernel", jit.kernel),
-        "prefetch": (instructions, "prefetch", plain(lambda rows, row, word: None)),
     }
     for trick in tricks:
-        if trick in replacements:
-            setattr(*replacements[trick])
-    if "read_afresh" in tricks:
-        from marl_rail.envs import sharing
-
-        sharing._stay_awake = lambda counter, until: None
+        setattr(*replacements[trick])
 
 
 def seconds_for(figure: str, path: Path) -> float:
-    from stepping import parallel_env_speed, random_moves, record_batch, replay_seconds
+    from stepping import parallel_env_speed, record_batch, replay_seconds
 
     from marl_rail import batch_env, load_railway
     from marl_rail.cores import allot_cores
 
-    allot_cores(2 if figure == "cores" else 1)
+    allot_cores(1)
     if figure == "env":
         return min(1 / parallel_env_speed(path, 0.3) for _ in range(3))
-    new_batch = partial(batch_env, load_railway(path), None, size=128 if figure in ("batch", "compile") else 8192)
+    new_batch = partial(batch_env, load_railway(path), None, size=128)
     started, batch = time.process_time(), new_batch()
     if figure == "compile":
         return time.process_time() - started
-    if figure == "batch":
-        actions = record_batch(batch, 1500)[0]
-        return min(replay_seconds(new_batch, actions) for _ in range(3))
-    import numpy as np
-
-    chance, actions = np.random.default_rng(0), []
-    for _ in range(150):
-        actions.append(random_moves(batch.masks, chance))
-        batch.step(actions[-1])
-    return replay_seconds(new_batch, actions)
+    actions = record_batch(batch, 1500)[0]
+    return min(replay_seconds(new_batch, actions) for _ in range(3))
 
 
 def measured(figure: str, off: list[str], caches: str) -> float:

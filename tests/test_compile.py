@@ -1,6 +1,5 @@
 """Each extension of numba gives what plain Python gives."""
 
-import threading
 from typing import NamedTuple
 
 import numba
@@ -8,7 +7,6 @@ import numpy as np
 import pytest
 
 from marl_rail._compile.by_reference import address_of, passed_by_reference
-from marl_rail._compile.instructions import prefetch, read_afresh
 from marl_rail._compile.jit import hot_kernel, in_callers_frame, inline, inner
 from marl_rail._compile.views import view
 
@@ -110,29 +108,3 @@ def _size_and_last(yard):
 def test_a_hot_kernel_tells_the_classes_of_its_first_argument_apart():
     tables = np.array([1, 2, 3]), np.array([7])
     assert [_size_and_last(kind(*tables)) for kind in (Small, Large, Small)] == [4, 107, 4]
-
-
-def test_a_prefetch_may_point_anywhere_and_changes_nothing():
-    def use(values):
-        prefetch(values, 1 << 40, 3)
-        prefetch(values, -5, 0)
-        return values[1]
-
-    assert compiled(use)(np.array([4, 5])) == 5
-
-
-def test_a_fresh_read_sees_another_threads_write():
-    @compiled
-    def wait(counter, started):
-        while read_afresh(counter) == 0:
-            started[0] = 1
-
-    wait(np.ones(1, np.int64), np.zeros(1, np.int64))
-    counter, started = np.zeros(1, np.int64), np.zeros(1, np.int64)
-    waiter = threading.Thread(target=wait, args=(counter, started), daemon=True)
-    waiter.start()
-    while not started[0]:
-        waiter.join(0.001)
-    counter[0] = 1
-    waiter.join(60)
-    assert not waiter.is_alive()

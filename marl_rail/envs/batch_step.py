@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from marl_rail._compile.jit import hot_kernel, inline, kernel
-from marl_rail.envs.prefetch import fetch_ahead
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
 from marl_rail.sim.deadlock import is_deadlocked
@@ -70,7 +69,6 @@ def step_episodes(
 ) -> bool:
     """A `split` of NONE restarts nothing, and an action of NONE only reports."""
     for episode in range(start, start + len(memory)):
-        fetch_ahead(rail, memory, scratch, episode - start)
         state = open_state(rail, memory[episode - start], scratch)
         clock = state.clock[0]
         out.outcomes[episode] = RUNNING

@@ -37,11 +37,6 @@ def next_wake_up(state: State) -> int:
 
 
 @inline
-def next_to_wake(state: State) -> int:
-    return _first_key(state) & MOST_TRAINS - 1
-
-
-@inline
 def pop_wake_up(state: State) -> int:
     key, clock = _first_key(state), state.clock[0]
     if clock.queued and key == state.queue[0]:
