@@ -2,9 +2,10 @@
 
 python -m marl_rail.train obs=image
 python -m marl_rail.train obs=local env=line60 safety=true minutes=3
+python -m marl_rail.train env=flatland algo=ppo
 python -m marl_rail.train resume=runs/NAME
 
-obs=image         what a train sees: local, vector, image, flatland, routes, tree, traffic or meet;
+obs=image         what a train sees: local, vector, image, flatland, routes, tree, ways, traffic or meet;
                   options as obs.KEY=VALUE
 algo=dqn          the learner, or ppo. On stations also imitation, on circuits actor_critic, and
                   on a line dispatcher, q_table, sarsa, policy_search or central.
@@ -75,7 +76,14 @@ def main() -> None:
     seeds = _values_of("seed")
     if cli.is_multirun() and seeds and not ",".join(seeds).isdigit() and not _values_of("test_seed"):
         _insert_before(("seed=",), ["test_seed=0"])
-    cli.run("train", TrainConfig, train, __doc__, lambda config: inherited(config, cli.given_keys()), sum_up)
+    cli.run(
+        "train",
+        TrainConfig,
+        lambda config: train(config, cli.given_keys()),
+        __doc__,
+        lambda config: inherited(config, cli.given_keys()),
+        sum_up,
+    )
 
 
 if __name__ == "__main__":

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from pettingzoo import AECEnv
 
 from marl_rail.envs.agents import TrainAgents
+from marl_rail.sim.simulation import checked_action
 
 
 class RailAECEnv(TrainAgents, AECEnv):  # type: ignore[misc]
@@ -24,6 +26,8 @@ class RailAECEnv(TrainAgents, AECEnv):  # type: ignore[misc]
         if self.terminations[agent] or self.truncations[agent]:
             self._was_dead_step(action)
             return
+        if self._gives_credit:
+            self._give_credit(np.full(len(self._masks), checked_action(action, self._action_count)), self._masks)
         self.simulation.act(action)
         self._cumulative_rewards[agent] = 0.0
         self._update()

@@ -61,6 +61,7 @@ class TrainAgents:
         self._follow_layout()
         self._mask_in_info, self._numeric_infos = mask == "info", numeric_infos
         self._paid_at_the_end = self.simulation.reward.only_at_the_end
+        self._gives_credit = self.simulation.reward.pays_for_decisions(self.simulation.safety)
         self._stay_to_the_end = fixed_population or not self.simulation.reward.ends_on_arrival
         self._seeds = np.random.default_rng()
         self._paid = self.simulation.scores()
@@ -153,6 +154,13 @@ class TrainAgents:
             for agent, info in infos.items():
                 info["action_mask"] = masks[self._numbers[agent]].copy()
         return infos
+
+    def _give_credit(self, actions: Array, masks: Array) -> None:
+        """Before the actions are carried out. Both arrays have a row for each train."""
+        simulation, trains = self.simulation, np.flatnonzero(masks.sum(axis=1) > 1)
+        made = actions[trains] * masks[trains, actions[trains]]
+        memory, episodes = simulation.memory[None], np.zeros_like(trains)
+        self._paid[trains] -= simulation.reward.credits(simulation.rail, memory, episodes, trains, made)
 
     def _settle(self) -> tuple[dict[str, float], dict[str, bool], dict[str, bool]]:
         """Rewards since the last call, terminations and truncations."""

@@ -14,7 +14,7 @@ from marl_rail.observations import Observation
 from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
 from marl_rail.railway.model import NONE
 from marl_rail.sim.simulation import Simulation, no_start
-from marl_rail.sim.state import RUNNING
+from marl_rail.sim.state import ARRIVED, RUNNING
 from marl_rail.sim.tables import Array
 
 
@@ -31,11 +31,16 @@ class Batch:
     """`step` takes one action for each episode, for the train in `turns`, and rewrites the arrays in place.
 
     The arrays are `observations` and those of `Buffers`. With `restart`, an episode that ends is followed at once by a
-    new one, so `turns`, `masks` and `observations` then belong to the new one.
+    new one, so `turns`, `masks` and `observations` then belong to the new one. Without `credit`, the
+    rewards leave out what is paid for single decisions, which can be slow.
     """
 
     def __init__(
-        self, simulations: Sequence[Simulation], observation: Observation | None, restart: bool = True
+        self,
+        simulations: Sequence[Simulation],
+        observation: Observation | None,
+        restart: bool = True,
+        credit: bool = True,
     ) -> None:
         first, size = simulations[0], len(simulations)
         self.simulations, self.observation, self._restart = simulations, observation, restart
@@ -44,12 +49,13 @@ class Batch:
         self.masks = np.zeros((size, first.railway.actions), np.int8)
         self.rewards, self.final_rewards = np.zeros(size, np.float32), np.zeros(shape, np.float32)
         self.terminated, self.waiting = np.zeros(shape, bool), np.zeros(size)
-        self.ticks = np.zeros(size, np.int64)
+        self.ticks, self.credits = np.zeros(size, np.int64), np.zeros(size)  # the credit for the last decision
         self.observations = np.zeros((size, *(observation.space.shape if observation else (0,))), np.float32)
         paid = np.zeros(shape)
         self._buffers = Buffers(*(getattr(self, name) for name in Buffers._fields[:-1]), paid)  # type: ignore[call-arg]
         self._own_layouts = any(each.railway is not first.source for each in simulations)
         self._pays_in_python = first.reward.compiled == NONE
+        self._gives_credit = credit and first.reward.pays_for_decisions(first.safety)
         # The kernel can neither draw a layout, nor keep an episode's last state for a reward in Python.
         self._restarts_in_python = restart and (self._own_layouts or self._pays_in_python)
         edges = range(size + 1) if self._own_layouts else [0, size] if self._pays_in_python else part_edges(size)
@@ -96,6 +102,16 @@ class Batch:
             fill_overview(lead.rail, memory, lead.scratch, rows[start : start + len(memory)])
         return rows.reshape(len(rows), -1)
 
+    def finished(self) -> tuple[Array, Array]:
+        """[episode, train]: whether it has had all its rewards, and if so those since its last decision."""
+        finished, rewards = np.zeros_like(self.terminated), np.zeros_like(self.final_rewards)
+        for episode, simulation in enumerate(self.simulations):
+            reward, trains = simulation.reward, slice(len(simulation.railway.trains))
+            finished[episode, trains] = (simulation.state.trains["status"] == ARRIVED) & reward.ends_on_arrival
+            finished[episode, trains] |= simulation.deadlocked() & reward.ends_in_deadlock
+            rewards[episode, trains] = simulation.scores() - self._buffers.paid[episode, trains]
+        return finished, rewards
+
     def mean_scores(self) -> Array:
         """Over the trains of each episode."""
         if self._pays_in_python:
@@ -128,6 +144,8 @@ class Batch:
     def _step(self, part: Part, actions: Array) -> None:
         lead = part.lead
         split = lead.split if self._restart and not self._restarts_in_python else NONE
+        if self._gives_credit:
+            self._give_credit(part, actions)
         if not step_episodes(lead.rail, part.memory, lead.scratch, actions, self._buffers, part.start, split):
             raise no_start(lead.railway)
         if self._pays_in_python:
@@ -137,6 +155,15 @@ class Batch:
             span = slice(part.start, part.start + len(part.memory))
             trains = np.maximum(self.turns[span], 0)
             part.observation.fill(part.memory, self._episodes[: len(trains)], trains, self.observations[span])
+
+    def _give_credit(self, part: Part, actions: Array) -> None:
+        span = slice(part.start, part.start + len(part.memory))
+        deciding = np.flatnonzero((actions[span] != NONE) & (self.turns[span] != NONE))
+        episodes = part.start + deciding
+        trains, made = self.turns[episodes], actions[episodes] * self.masks[episodes, actions[episodes]]
+        credits = part.lead.reward.credits(part.lead.rail, part.memory, deciding, trains, made)
+        self._buffers.paid[episodes, trains] -= credits
+        self.credits[episodes] = credits
 
     def _pay(self, episode: int) -> None:
         own, paid, turn = self.simulations[episode], self._buffers.paid[episode], int(self.turns[episode])

@@ -53,6 +53,9 @@ class MeetEnv(gymnasium.Env[Array, Any]):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         simulation, action = self.simulation, checked_action(action, 2)
         if not simulation.done:  # a railway may have no meet at all
+            if simulation.reward.gives_credit:
+                decision = np.array([[0], [simulation.turn], [action]])
+                self._score -= float(simulation.reward.credits(simulation.rail, simulation.memory[None], *decision)[0])
             simulation.act(action)
         before, self._score = self._score, float(simulation.scores().sum())
         seen, info = self._report()

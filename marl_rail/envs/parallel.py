@@ -42,6 +42,8 @@ class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
                 raise InputError(f"there is no agent {agent!r}")
             plain = type(action) is int and 0 <= action < choices
             chosen[numbers[agent]] = action if plain else checked_action(action, choices)
+        if self._gives_credit:
+            self._give_credit(np.array(chosen), self._masks)
         self._carry_out(np.array(chosen, np.int64))
 
         rewards, terminations, truncations = self._settle()

@@ -59,6 +59,7 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         batch.step(actions)
         batch.restart(over)
         before, self._scores = self._scores, batch.mean_scores()
+        before -= batch.credits / [len(each.railway.trains) for each in batch.simulations] if batch.credits.any() else 0
         before[over] = self._scores[over]
         truncated = batch.outcomes == TIMED_OUT
         observations, infos = self._report(batch)

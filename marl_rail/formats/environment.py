@@ -25,6 +25,7 @@ from marl_rail.formats.timetable import UNDATED, is_timetable, read_timetable
 from marl_rail.railway.circuits import circuit_railway
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.families import EitherWay, RandomLayouts
+from marl_rail.railway.leaving import leaving_early
 from marl_rail.railway.line import Line
 from marl_rail.railway.model import LEVEL_RULES, Layout, Railway, Rules, Train
 from marl_rail.railway.random_levels import RandomLevels
@@ -67,13 +68,27 @@ def load_railway(
         given = {"trains": trains, "size": size, "timetable": timetable, "state": state}
         for key, value in (given | {"mirror": mirror, "timing": timing}).items():
             require(value is None, f"{key} cannot change a railway that is already built")
-        return replace(env, rules=changed(env.rules, rules)) if rules else env
+        undone = env.rules.early_departures and (rules or {}).get("early_departures") is False
+        require(not undone, "rules.early_departures cannot be taken back from a railway that is already built")
+        return _under_rules(env, rules) if rules else env
     name, folder, spec = ("graph", Path(), Environment()) if isinstance(env, nx.Graph) else _describe(env)
     spec = changed(spec, {"mirror": mirror, "timing": timing, "dates": dates, "encoding": encoding})
     paths = (None if path is None else Path(path).expanduser() for path in (timetable, state))
     with reading(spec.dates, spec.encoding):
         railway = _Request(name, folder, spec, trains, size, *paths, priorities).railway(env)  # type: ignore[arg-type,call-arg]
-    return replace(railway, rules=changed(railway.rules, rules))
+    return _under_rules(railway, rules)
+
+
+def _under_rules(railway: Railway, changes: Mapping[str, Any] | None) -> Railway:
+    rules = changed(railway.rules, changes)
+    return replace(
+        railway, rules=rules, trains=leaving_early(railway.trains) if rules.early_departures else railway.trains
+    )
+
+
+def states_rule(env: Source, rule: str) -> bool:
+    """Whether `env` sets the rule itself. A railway that is already built has set all."""
+    return isinstance(env, Railway) or (not isinstance(env, nx.Graph) and rule in _describe(env)[2].rules)
 
 
 def _holds_a_railway(path: Path) -> bool:

@@ -27,9 +27,10 @@ def train_policy(**keys: Any) -> Run:
     groups = (earlier_groups(str(earlier)) if earlier else {}) | named
     algo, usual_obs = _group("algo", groups.get("algo", "dqn"))
     config = OmegaConf.structured(TrainConfig(obs=_group("obs", groups.get("obs", usual_obs))[0], algo=algo))
-    made = as_object(inherited(set_keys(config, keys), [*named, *keys, *objects]))
+    given = [*named, *keys, *objects]
+    made = as_object(inherited(set_keys(config, keys), given))
     vars(made).update(objects)
-    return train(made)
+    return train(made, given)
 
 
 def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:

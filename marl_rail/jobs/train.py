@@ -1,6 +1,6 @@
 """Train a shared policy, then compare it with planners and rules."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
+from marl_rail.formats.environment import load_railway
 from marl_rail.formats.results import write_results
 from marl_rail.jobs import settings
 from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
@@ -16,6 +17,7 @@ from marl_rail.jobs.config import EPISODES_PER_SEED, LARGEST_SEED, JobConfig
 from marl_rail.jobs.keys import typed
 from marl_rail.jobs.reporting import report_comparison
 from marl_rail.jobs.training_loop import Budget, TrainingLoop
+from marl_rail.jobs.usual_keys import with_usual_keys
 from marl_rail.learners.base import Task
 from marl_rail.learners.registry import LEARNERS, Algorithm, checkpoint_path
 from marl_rail.learners.trained import TrainedPolicy
@@ -28,6 +30,7 @@ from marl_rail.report.comparison import print_comparison
 from marl_rail.report.curves import learning_curves
 from marl_rail.report.tracking import Tracker, WandbOptions
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import rulebook_of
 
 USUAL_RIVALS = list(Rail.baselines)
@@ -77,8 +80,13 @@ class Run:
     folder: Path
 
 
-def train(config: TrainConfig) -> Run:
+def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
+    """`given` names the keys that the user has set. Without it, all count as set."""
     railway = config.railway()
+    if given is not None:
+        config = with_usual_keys(config, railway, given)
+        if any(value not in (None, getattr(railway.rules, key)) for key, value in config.rules.items()):
+            railway = load_railway(railway, rules=config.rules)
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
     options = {key: value for key, value in config.obs.items() if key != "name"}
     observation = make_observation(config.obs["name"], railway, options)
@@ -123,7 +131,7 @@ def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
     known = {each.name for each in fields(algo.options)}
     unknown = set(config.algo) - known - {"name"}
     require(not unknown, f"algo={name} has no option {', '.join(sorted(unknown))}")
-    ignored = REWARDS.needed_for(reward) and not algo.learner.uses_rewards
+    ignored = (REWARDS.needed_for(reward) or reward_of(railway).gives_credit) and not algo.learner.uses_rewards
     require(not ignored, f"algo={name} does not learn from rewards, so rules.reward={reward} would have no effect")
     return algo, typed(algo.options, {key: value for key, value in config.algo.items() if key in known}, "algo.")
 

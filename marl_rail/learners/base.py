@@ -17,8 +17,10 @@ from marl_rail.observations import Observation
 from marl_rail.observations.local import LocalObservation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
-from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.rewards import reward_of
+from marl_rail.sim.rulebooks import require_kind, rulebook_of
 from marl_rail.sim.simulation import SEEDS, Simulation
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 EVALUATION_SEEDS = 1 << 50  # `evaluate` stays below this, and training above
@@ -57,6 +59,15 @@ class Task:
     def reference(self) -> Railway:
         """The timetable as it is, without shifts."""
         return replace(self.railway, rules=replace(self.railway.rules, shift=0))
+
+    def discounts(self, given: float | None, usual: float) -> Array:
+        """For each action. `given` is the user's gamma, and `usual` the learner's, unless the reward has its own."""
+        reward = reward_of(self.railway)
+        gamma = next(each for each in (given, reward.gamma, usual) if each is not None)
+        gammas = np.full(self.actions, gamma)
+        if reward.costs_only and rulebook_of(self.railway).may_stall:
+            gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
+        return gammas
 
     def local_observation(self, algo: str) -> LocalObservation:
         require_kind(self.railway, ("timetable",), f"algo={algo}")

@@ -22,7 +22,6 @@ from marl_rail.models.q_network import QNetwork, best_allowed
 from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import rulebook_of
-from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 REPLAY_BYTES = 400_000_000
@@ -41,7 +40,7 @@ class DQNOptions:
     double: bool = True
     dueling: bool = True
     n_step: int = 2
-    gamma: float | None = None  # for each of a train's own decisions: 0.95, or 0.8 under the delay reward
+    gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.95
     wait_cost: float = 3.0  # added to a wait's cost under the delay reward, where one minute is lost in the noise
     learning_rate: float = 1e-3  # falls linearly to a twentieth
     batch_size: int = 256
@@ -100,10 +99,7 @@ class DQN(Learner):
         may_stall = costs_only and rulebook_of(task.railway).may_stall
         self.replay = Replay(task.observation, options.envs, capacity, options.wait_cost * may_stall, options.central)
         self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
-        usual_gamma = 0.8 if costs_only else 0.95
-        self.gammas = np.full(task.railway.actions, usual_gamma if options.gamma is None else options.gamma)
-        if may_stall:
-            self.gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
+        self.gammas = task.discounts(options.gamma, usual=0.95)
         self.updates, self.epsilon = 0, options.epsilon_start
         self.returns = np.zeros(options.envs)
         self.loss, self.losses = torch.zeros((), device=self.device), 0

@@ -21,7 +21,6 @@ from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.networks import Layers, make_network, stored_network
 from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
-from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
@@ -47,7 +46,8 @@ class PPOOptions:
     rollout: int = 32
     epochs: int = 2
     batch_size: int = 512
-    gamma: float | None = None  # for each of a train's own decisions: 0.98, or 0.8 under the delay reward
+    gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.98
+    wait_gamma: float | None = None  # for a wait, if it differs; at 1, waiting puts no cost off
     gae_lambda: float = 0.8
     clip: float = 0.2
     entropy: float = 0.03  # falls linearly to 0
@@ -56,7 +56,9 @@ class PPOOptions:
 
     def __post_init__(self) -> None:
         require_whole(1, 10**6, envs=self.envs, rollout=self.rollout, epochs=self.epochs, batch_size=self.batch_size)
-        require_share(gamma=self.gamma or 0, gae_lambda=self.gae_lambda, clip=self.clip)
+        require_share(
+            gamma=self.gamma or 0, wait_gamma=self.wait_gamma or 0, gae_lambda=self.gae_lambda, clip=self.clip
+        )
         require_at_least(0, entropy=self.entropy, learning_rate=self.learning_rate)
         require(all(width >= 1 for width in (*self.hidden, *self.channels)), "hidden and channels must be 1 or more")
 
@@ -143,17 +145,18 @@ class PPO(Learner):
             self.actor, self.critic = options.make(task.shape, task.actions), Critic(options, task.shape, state_size)
         self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
         self.optimizer = torch.optim.Adam(self.both.parameters(), eps=1e-5, fused=True)
-        costs_only = reward_of(task.railway).costs_only
-        usual_gamma = 0.8 if costs_only else 0.98
-        self.gammas = np.full(task.actions, usual_gamma if options.gamma is None else options.gamma, np.float32)
-        if costs_only and rulebook_of(task.railway).may_stall:
-            self.gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
+        self.gammas = task.discounts(options.gamma, usual=0.98).astype(np.float32)
+        if options.wait_gamma is not None:
+            self.gammas[WAIT] = options.wait_gamma
+        self.long_episodes = rulebook_of(task.railway).ends_for_good
         self.totals: Counter[str] = Counter()
 
     def learn(self, progress: float) -> None:
         self.both.eval()
         for _ in range(self.options.rollout):
             self._decide()
+        if self.long_episodes:
+            self._close_finished()
         closed, advantages, returns = self._judge()
         self.both.train()
         self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * (1 - 0.95 * progress)
@@ -184,6 +187,12 @@ class PPO(Learner):
             following = np.where(batch.terminated[ended], ENDED, OPEN)
             rollout.close(rollout.latest[ended], batch.final_rewards[ended], following)
             rollout.latest[ended] = OPEN
+
+    def _close_finished(self) -> None:
+        """Or a train's last decision would stay open for many rollouts, until the others have finished too."""
+        (finished, rewards), latest = self.batch.finished(), self.rollout.latest
+        self.rollout.close(latest[finished], rewards[finished], np.full(np.count_nonzero(finished), ENDED))
+        latest[finished] = OPEN
 
     @torch.no_grad()
     def _judge(self) -> tuple[Array, Tensor, Tensor]:

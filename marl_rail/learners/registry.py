@@ -12,6 +12,7 @@ from marl_rail.learners.base import Learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.plugins import Registry
 
+NEWER_MODELS = ("flatland",)  # a user's run had such a name first, and keeps it
 _MODULES = {
     "dqn": "dqn",
     "ppo": "ppo",
@@ -52,7 +53,9 @@ def model_names() -> list[str]:
 
 
 def checkpoint_path(source: str | Path) -> Path:
-    return MODELS / source if source in model_names() else Path(source).expanduser()
+    own = Path(source).expanduser()
+    taken = source in NEWER_MODELS and (own / FILE_NAME).is_file()
+    return MODELS / source if source in model_names() and not taken else own
 
 
 def load_trained(source: str | Path) -> TrainedPolicy:

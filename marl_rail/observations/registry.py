@@ -17,6 +17,7 @@ from marl_rail.observations.routes import RoutesObservation
 from marl_rail.observations.traffic import TrafficObservation
 from marl_rail.observations.tree import TreeObservation
 from marl_rail.observations.vector import VectorObservation
+from marl_rail.observations.ways import WaysObservation
 from marl_rail.plugins import Registry
 from marl_rail.railway.model import Railway
 
@@ -37,6 +38,7 @@ register_observation("traffic", TrafficObservation)
 register_observation("routes", RoutesObservation)
 register_observation("meet", MeetObservation)
 OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
+OBSERVATIONS.add("ways", WaysObservation, WaysObservation, reserve=False)
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:

@@ -86,7 +86,7 @@ class Policy:
         raise NotImplementedError
 
     def play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
-        batch = Batch(simulations, observation, restart=False)
+        batch = Batch(simulations, observation, restart=False, credit=False)
         actions, decisions = np.zeros(len(simulations), np.int64), 0
         while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
             actions[running] = self._chosen(batch.observations[running], batch.masks[running])

@@ -16,7 +16,9 @@ NONE = -1
 NORTH, EAST, SOUTH, WEST = range(4)
 HEADINGS = ("north", "east", "south", "west")
 STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each heading
-REWARDS: Registry[Any] = Registry("reward", dict.fromkeys(("paper", "delay", "flatland"), "marl_rail.sim.rewards"))
+REWARDS: Registry[Any] = Registry(
+    "reward", dict.fromkeys(("paper", "delay", "flatland", "arrival", "counterfactual"), "marl_rail.sim.rewards")
+)
 LEVEL_RULES = {"reward": "flatland", "wait": 3}  # all that may be set under Flatland's rules
 SLOWEST, MOST_DAYS, MINUTES_A_DAY = 1000, 3660, 24 * 60
 
@@ -114,6 +116,7 @@ class Rules:
     wait: int = 1  # a train that chooses to wait decides again this much later
     patience: int = 120  # time-out when a train has waited this many times in a row with nothing running
     time_limit: int | None = None  # time-out at this tick; by default ample to run the trains one by one
+    early_departures: bool = False  # a train may leave a station early where it has no minimum halt
     shift: int = 0  # each episode moves each train's timetable by up to this much, either way
     breakdown_rate: float = 0.0  # chance of a breakdown in each place
     breakdown_min: int = 5
@@ -182,6 +185,8 @@ class Railway:
         require(len(kinds) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
         plain = self.rules.reward != "paper" and not self.rules.shift
         require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and not the paper reward")
+        timed = self.kind == "timetable" or not self.rules.early_departures
+        require(timed, f"{self.name}: rules.early_departures needs a line with a timetable")
         if self.level:
             foreign = [key for key, value in asdict(self.rules).items() if value != getattr(Rules, key)]
             foreign = [f"rules.{key}" for key in foreign if key not in LEVEL_RULES]

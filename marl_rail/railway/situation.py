@@ -84,8 +84,10 @@ class Situation:
                     start = max(start, train.start + each.minutes)
                 leg = legs[max(0, each.leg)]
                 assert leg.due is not None
-                assert leg.earliest is not None
-                legs[max(0, each.leg)] = leg._replace(earliest=max(leg.earliest, leg.due + each.minutes))
+                late = leg.due + each.minutes
+                legs[max(0, each.leg)] = leg._replace(
+                    earliest=late if leg.earliest is None else max(leg.earliest, late)
+                )
             elif isinstance(each, Slow) and each.train in (NONE, number):
                 for k, leg in enumerate(legs):
                     resource = layout.places[leg.place].resource

@@ -172,6 +172,11 @@ class Rail(Tables):
         return int(state.trains[train].delay)
 
     @inline
+    def time_stood(self, state: State, train: int) -> int:
+        """Ticks that the train has stood on the railway, with those of a breakdown that has begun."""
+        return 0
+
+    @inline
     def time_cost(self, state: State) -> int:
         """What a planner adds to the mean delay."""
         return 0
@@ -225,6 +230,11 @@ class Rail(Tables):
     def most_decisions(railway: Railway) -> int | None:
         """After so many, validation gives up on a policy that dawdles."""
         return None
+
+    @staticmethod
+    def usual_training(algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+        """Keys of `train` that hold here unless they are given. `obs` is None if it is not."""
+        return {}
 
     @staticmethod
     def tree_search(railway: Railway) -> Mapping[str, Any]:

@@ -10,22 +10,32 @@ import numpy as np
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, REWARDS, Railway
+from marl_rail.sim.counterfactual import judge_waits
 from marl_rail.sim.deadlock import is_deadlocked
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.rivals import RIVAL
+from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
-from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state
+from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state, state_words
 from marl_rail.sim.tables import THOUSAND, Array
 
-PAPER, DELAY, SETTLED = range(3)
+PAPER, DELAY, SETTLED, ARRIVAL, NOTHING = range(5)
 SOLVED_SHARE = 0.5  # of the paper's reward; the rest is for the train's own speed
+# Costs under the arrival reward, against 1 for arriving. They are high, since a jam keeps many more trains outside.
+STANDING = 0.015  # for each step on the grid
+STUCK = 5.0
+LATE = 1.5  # for a delay as long as the episode
 
 
 class Reward:
-    """To add one, write `score` and call `register_reward`. Many episodes share one object, so it keeps no history."""
+    """Write `score` or `credit`, and call `register_reward`. Many episodes share one object, so keep no history."""
 
     ends_on_arrival: ClassVar[bool] = True  # False: a train stays to the end of the episode, and is paid until then
+    ends_in_deadlock: ClassVar[bool] = False  # a deadlocked train has had all that it gets
     only_at_the_end: ClassVar[bool] = False  # every score is 0 until then
     costs_only: ClassVar[bool] = False  # scores are minutes lost, which a learner must scale and not put off
+    needs_safety: ClassVar[bool] = False
+    gamma: ClassVar[float | None] = None  # the discount that suits it, if a learner's usual one does not
     compiled: ClassVar[int] = NONE  # the number under which batches work it out inside their step
 
     def __init__(self, railway: Railway) -> None:
@@ -33,15 +43,37 @@ class Reward:
 
     def score(self, snapshot: Snapshot, train: int) -> float:
         """All that the train with this number has earned so far."""
-        raise NotImplementedError
+        if not self.gives_credit:
+            raise InputError(f"{type(self).__name__} needs the method score, or credit")
+        return 0.0
+
+    def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
+        """For one decision, before it is carried out. It is added to the train's next reward."""
+        return 0.0
+
+    @property
+    def gives_credit(self) -> bool:
+        return type(self).credit is not Reward.credit
+
+    def pays_for_decisions(self, safety: bool) -> bool:
+        """What an environment asks before its first step."""
+        require(safety or not self.needs_safety, f"rules.reward={self.railway.rules.reward} needs safety=true")
+        return self.gives_credit
 
     def scores(self, rail: Rail, memory: Array, scratch: Array, trains: range) -> Array:
         """Of `trains`, in one state. Built-in rewards compile this."""
         snapshot = snapshot_of(rail, memory)
-        values = [self.score(snapshot, train) for train in trains]
+        return self._checked("score", [self.score(snapshot, train) for train in trains])
+
+    def credits(self, rail: Rail, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
+        """Of `actions[k]` by `trains[k]` in the state `memory[episodes[k]]`. Built-in rewards compile this."""
+        decisions = zip(episodes.tolist(), trains.tolist(), actions.tolist(), strict=True)
+        return self._checked("credit", [self.credit(snapshot_of(rail, memory[k]), *made) for k, *made in decisions])
+
+    def _checked(self, method: str, values: list[float]) -> Array:
         for value in values:
             if not (isinstance(value, Real | np.bool_) and math.isfinite(value)):
-                raise InputError(f"{type(self).__name__}.score gave {value!r}, not a finite number")
+                raise InputError(f"{type(self).__name__}.{method} gave {value!r}, not a finite number")
         return np.array(values, float)
 
 
@@ -81,8 +113,19 @@ def _delay_score(rail: Rail, state: State, train: int) -> float:
     return float(value)
 
 
+@inner
+def _arrival_score(rail: Rail, state: State, train: int) -> float:
+    late = rail.forecast_delay(state, train) / state.clock[0].ends_at
+    value = (state.trains[train].status == ARRIVED) - STANDING * rail.time_stood(state, train) - LATE * late
+    return float(value - STUCK * is_deadlocked(rail, state, train))
+
+
 @inline
 def score(rail: Rail, state: State, train: int) -> float:
+    if rail.rules[0].reward == NOTHING:
+        return 0.0
+    if rail.rules[0].reward == ARRIVAL:
+        return _arrival_score(rail, state, train)
     if rail.rules[0].reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
         return 0.0
     return _paper_score(rail, state, train) if rail.rules[0].reward == PAPER else _delay_score(rail, state, train)
@@ -111,7 +154,7 @@ class Paper(CompiledReward):
 
 
 class Delay(CompiledReward):
-    compiled, costs_only = DELAY, True
+    compiled, costs_only, gamma = DELAY, True, 0.8
 
 
 class Settled(Delay):
@@ -120,6 +163,41 @@ class Settled(Delay):
     compiled = SETTLED
 
 
+class Arrival(CompiledReward):
+    """For learning on Flatland: 1 for arriving, less costs for standing on the grid, for delay and for deadlock."""
+
+    compiled, ends_in_deadlock = ARRIVAL, True
+
+    def __init__(self, railway: Railway) -> None:
+        require_kind(railway, ("flatland",), "rules.reward=arrival")
+        super().__init__(railway)
+
+
+class Counterfactual(CompiledReward):
+    """Going earns 0. Waiting earns the delay that giving way saves all trains, against going."""
+
+    compiled, needs_safety = NOTHING, True
+    gamma = 0.0  # the two branches already hold the future
+    horizon: ClassVar[int] = 120  # ticks that each is played for
+    rivals: ClassVar[int] = 4
+
+    def __init__(self, railway: Railway) -> None:
+        require_kind(railway, ("timetable",), "rules.reward=counterfactual")
+        super().__init__(railway)
+
+    def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
+        rail, memory = snapshot._source
+        return float(self.credits(rail, memory[None], *np.array([[0], [train], [action]]))[0])
+
+    def credits(self, rail: Rail, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
+        credits = np.zeros(len(trains))
+        room = new_scratch(rail), np.empty(state_words(rail), np.int64), np.zeros(self.rivals, RIVAL)
+        judge_waits(rail, memory, *room, self.horizon, episodes, trains, actions, credits)
+        return credits
+
+
+register_reward("counterfactual", Counterfactual)
+register_reward("arrival", Arrival)
 register_reward("paper", Paper)
 register_reward("delay", Delay)
 register_reward("flatland", Settled)

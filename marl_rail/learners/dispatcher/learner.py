@@ -23,12 +23,13 @@ from marl_rail.observations.traffic import (
     OTHER,
     OWN,
     PRESENT,
-    RIVAL,
     TrafficObservation,
     cost_of,
 )
 from marl_rail.railway.generated import random_line
 from marl_rail.railway.model import Railway
+from marl_rail.sim.counterfactual import LEAST_STAKE
+from marl_rail.sim.rivals import RIVAL
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import state_words
 from marl_rail.sim.tables import Array
@@ -36,7 +37,6 @@ from marl_rail.sim.tables import Array
 METHODS = ("counterfactual", "imitation", "evolution")
 EPISODES_PER_STEP, TRIALS_PER_EPISODE = 8, 64
 VALIDATION_LINES = 24
-LEAST_STAKE = 10.0  # weighted minutes
 
 
 @dataclass
@@ -124,7 +124,6 @@ class FromTrials(LearnerInTurn):
         for episode in episodes:
             self.tally.add(episode.result())
         features = np.concatenate(seen)
-        # Measured against what is visibly at stake, which keeps the sign and evens out long and short lines.
         stakes = LEAST_STAKE + cost_of(features[:, OWN + COST]) + cost_of(features[:, OTHER + COST])
         self.features = np.concatenate([self.features, features])[-self.options.replay :]
         self.rewards = np.concatenate([self.rewards, np.concatenate(savings) / stakes], dtype=np.float32)[

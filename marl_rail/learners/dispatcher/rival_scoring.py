@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.observations.traffic import FEATURES, PRESENT, write_traffic
-from marl_rail.sim.chance import draw, scramble, uniform
+from marl_rail.sim.chance import draw, uniform
+from marl_rail.sim.counterfactual import branch_off
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.state import RUNNING, State, copy_state, open_state
-from marl_rail.sim.step import wait_until
 from marl_rail.sim.tables import NEVER, Array
 
 
@@ -90,11 +90,7 @@ def try_both(
                 features[count, k] = policy.seen[chosen, k]
             for gives_way in range(2):
                 copy_state(branch_memory, memory)
-                branch.clock[0].seed = scramble(clock.seed, count)  # the breakdowns to come are unknown
-                if gives_way:
-                    wait_until(rail, branch, arrival + 1)
-                else:
-                    act(rail, branch, 1)
+                branch_off(rail, branch, clock.turn, arrival, gives_way, count)
                 _dispatch_until(rail, branch, policy, clock.now + horizon)
                 savings[count] += (1 - 2 * gives_way) * total_forecast(rail, branch)
             count += 1

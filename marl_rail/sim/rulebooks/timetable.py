@@ -98,6 +98,12 @@ class Timetable(Itineraries):
         return 1000 + MOST_DECISIONS_PER_LEG * railway.leg_count
 
     @staticmethod
+    def usual_training(algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+        """A train that pays only for its own delay never learns to give way."""
+        judged = algo in ("dqn", "ppo") and obs == "traffic" and safety
+        return {"rules.reward": "counterfactual", "in_turn": True} if judged else {}
+
+    @staticmethod
     def tree_search(railway: Railway) -> Mapping[str, Any]:
         """Random rollouts on a busy line all deadlock, and whole ones take too long."""
         iterations = min(200, max(8, 100_000 // railway.leg_count))

@@ -24,6 +24,7 @@ HEADER = record(
 )
 RUNNER = record(
     *("stage", "progress", "action"),
+    "entered",  # the step in which it came onto the grid
     "claim",  # the place that it wants in this step, or NONE
     *("spot", "holds"),  # the place that it has booked, if it holds one
     "remaining",  # moves on its route from there

@@ -21,6 +21,11 @@ from marl_rail.sim.tables import NEVER, Array
 SMALL_DETOUR = 4  # moves that a careful train adds to its journey rather than wait
 DRAWN_TESTS, DRAWN_VALIDATIONS = 50, 24
 USUAL_SECONDS = 5.0  # for a planner, on one level
+# Episodes are long and each has its own tables, so a few at a time do best.
+LEARNING: Mapping[str, Mapping[str, Any]] = {
+    "ppo": {"envs": 48, "rollout": 256, "hidden": [128, 128], "gamma": 0.99, "wait_gamma": 1.0, "entropy": 0.1},
+    "dqn": {"envs": 48, "hidden": [128, 128]},
+}
 
 
 class Flatland(Routing):
@@ -124,6 +129,14 @@ class Flatland(Routing):
         return int(max(0, free_from(state, train) + 1 + travel - 2 * pace - own.due))
 
     @inline
+    def time_stood(self, state: State, train: int) -> int:
+        own, pace = state.trains[train], self.services[train].pace
+        if own.status == NOT_STARTED:
+            return 0
+        next_move = own.ready + pace if own.status == ARRIVED else free_from(state, train) + 1
+        return int(next_move - open_board(self, state).runners[train].entered - pace * own.moves)
+
+    @inline
     def time_cost(self, state: State) -> int:
         return 0
 
@@ -149,6 +162,12 @@ class Flatland(Routing):
     @staticmethod
     def validation(railway: Railway) -> tuple[Railway, int]:
         return railway, DRAWN_VALIDATIONS
+
+    @staticmethod
+    def usual_training(algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+        """Under Flatland's own reward, a learner soon finds that it is safest to dispatch nobody."""
+        keys = {"obs": "ways", "rules.reward": "arrival", "rules.wait": 6, "in_turn": True}
+        return keys | {f"algo.{key}": value for key, value in LEARNING.get(algo, {}).items()}
 
     @staticmethod
     def tree_search(railway: Railway) -> Mapping[str, Any]:

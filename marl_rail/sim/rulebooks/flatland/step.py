@@ -150,6 +150,8 @@ def _vacate(state: State, train: int) -> None:
 def _move(rail: Rail, state: State, board: Board, train: int) -> None:
     own, runner, clock, pace = state.trains[train], board.runners[train], state.clock[0], rail.services[train].pace
     if runner.claim != NONE:
+        if own.status != ON_RAILWAY:
+            runner.entered = clock.now
         _vacate(state, train)
         cell = rail.places[runner.claim].resource
         state.tracks[cell].train, state.tracks[cell].free_at, state.usage[cell].held = train, NEVER, 1
