@@ -19,6 +19,7 @@ from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files import write_atomically
 from marl_rail.jobs.comparison import Episode, Summary, compare
 from marl_rail.jobs.evaluate import EvaluateConfig
+from marl_rail.jobs.keys import dotted
 from marl_rail.jobs.train import TrainConfig, train
 from marl_rail.report.tracking import WandbOptions
 
@@ -56,10 +57,11 @@ def trained(name: str, **settings: Any) -> Path:
     folder = KEPT / name
     if not (folder / "results.json").exists():
         print(f"Training {name}", flush=True)
+        given = list(dotted(settings))
         resume = str(folder) if (folder / "checkpoint.safetensors").exists() else None
         settings.setdefault("in_turn", True)
         settings.setdefault("wandb", WandbOptions("disabled"))
-        train(TrainConfig(**settings, episodes=1, compare=[], out=str(folder), resume=resume))
+        train(TrainConfig(**settings, episodes=1, compare=[], out=str(folder), resume=resume), given)
     return folder
 
 

@@ -1,6 +1,6 @@
 """Reproduce the published tables on lines, and write them into docs/published.md.
 
-python benchmarks/published.py LINES
+python benchmarks/published.py LINES [TABLE ...]
 
 LINES is the folder of the public instances. Finished steps are kept in runs/benchmarks; delete it to measure again.
 """
@@ -12,12 +12,12 @@ from typing import Any
 
 from common import fill_page, kept, machine, table, trained, training_seconds
 
-from marl_rail import load_railway
+from marl_rail import Policy, Simulation, load_railway
 from marl_rail.jobs.comparison import Episode, Summary, compare, paired
 from marl_rail.jobs.config import JobConfig
 from marl_rail.railway.model import Railway
 
-LINES = Path(sys.argv[1]).resolve() if len(sys.argv) == 2 else sys.exit(__doc__)
+LINES = Path(sys.argv[1]).resolve() if len(sys.argv) >= 2 else sys.exit(__doc__)
 FOLDERS = {
     "SYN-1": "basic-line-60trains",
     "SYN-2": "basic-line",
@@ -40,6 +40,7 @@ PRASAD = {
 }
 PRASAD_PAIRS = ("91/9/0", "100/0/0", "66/34/0", "100/0/0", "87/13/0")
 FIVE = list(FOLDERS)[:5]
+AJMER = FIVE.index("Ajmer")
 # Khadilkar, Table III: trained on, tested on, RL-self, RL-trans.
 TRANSFER = [
     ("KRCL", "Ajmer", 2.04, 2.13),
@@ -67,39 +68,49 @@ LEARNERS: dict[str, dict[str, Any]] = {
     "discounted": {"name": "q_table", "formula": "discounted"},
     "sarsa": {"name": "sarsa"},
     "unguarded": {"name": "q_table", "forced_wait": False},
+    "forgetful": {"name": "q_table", "keep_prior": False},
+    "strict": {"name": "q_table", "rho": 0.05},
     "coin": {"name": "q_table", "final_alpha": 0.9},
 }
 
 
-def run_of(learner: str, line: str) -> Path:
-    steps = GENERATIONS if learner == "policy_search" else 500
-    env = str(LINES / FOLDERS[line])
-    algo = LEARNERS[learner]
+CENTRAL = {"name": "dqn", "central": True, "gamma": 0.98, "n_step": 10}  # as algo=central
+CENTRAL_STEPS = 4000
+
+
+def railway_of(line: str, more_tracks: int = 0, **rules: Any) -> Railway:
+    """`more_tracks` are added to each station."""
+    railway = load_railway(LINES / FOLDERS[line], rules=rules)
+    resources = [replace(each, tracks=each.tracks + more_tracks * each.is_station) for each in railway.layout.resources]
+    return replace(railway, layout=replace(railway.layout, resources=tuple(resources)))
+
+
+def run_of(learner: str, line: str, safety: bool = False, **changes: Any) -> Path:
+    name, env = "-".join([learner, line, *["masked"] * safety, *changes]), railway_of(line, **changes)
+    if learner == "central":
+        return trained(name, env=env, obs="vector", algo=CENTRAL, steps=CENTRAL_STEPS, safety=safety)
+    steps, algo = GENERATIONS if learner == "policy_search" else 500, LEARNERS[learner]
     if line == "toy" and algo["name"] == "q_table":
         algo = algo | {"prior": False, "forced_wait": False}  # as in both papers
-    return trained(f"{learner}-{line}", env=env, obs="local", algo=algo, steps=steps)
+    return trained(name, env=env, obs="local", algo=algo, steps=steps, safety=safety)
 
 
-def leaving_early(railway: Railway) -> Railway:
-    """As in the simulator published with these lines: a train with no minimum halt may leave before its time."""
-    trains = [
-        replace(train, itinerary=tuple(leg if leg.duration else leg._replace(earliest=None) for leg in train.itinerary))
-        for train in railway.trains
-    ]
-    return replace(railway, trains=tuple(trains))
+def policy_of(policy: str, railway: Railway, home: str, safety: bool = False, **changes: Any) -> Policy:
+    """Shifts and slow running only concern the test."""
+    lasting = {key: value for key, value in changes.items() if key not in ("shift", "slow_rate")}
+    name = str(run_of(policy, home, safety, **lasting)) if policy in (*LEARNERS, "central") else policy
+    return JobConfig(seconds=TAH_SECONDS).policies([name], railway)[name]
 
 
-def result(policy: str, line: str, home: str | None = None, early: bool = False, **rules: float) -> Summary:
+def result(policy: str, line: str, home: str | None = None, safety: bool = False, **changes: Any) -> Summary:
     """`home` is the line that a learner is trained on."""
 
     def measure() -> Summary:
-        railway = load_railway(LINES / FOLDERS[line], rules=rules)
-        railway = leaving_early(railway) if early else railway
-        name = str(run_of(policy, home or line)) if policy in LEARNERS else policy
-        policies = JobConfig(seconds=TAH_SECONDS).policies([name], railway)
-        return compare(policies, [Episode(railway, seed) for seed in range(EPISODES)], safety=False)[name]
+        railway = railway_of(line, **changes)
+        policies = {policy: policy_of(policy, railway, home or line, safety, **changes)}
+        return compare(policies, [Episode(railway, seed) for seed in range(EPISODES)], safety)[policy]
 
-    summary: Summary = kept("-".join([policy, home or line, "on", line, *["early"] * early, *rules]), measure)
+    summary: Summary = kept("-".join([policy, home or line, "on", line, *["masked"] * safety, *changes]), measure)
     return summary
 
 
@@ -110,22 +121,27 @@ def cell(summary: Summary) -> str:
 
 
 def prasad() -> str:
+    def results(policy: str) -> list[Summary]:
+        return [*(result(policy, line) for line in FIVE), result(policy, "Ajmer", early_departures=True)]
+
     rows = []
     for policy, published in PRASAD.items():
-        rows += [[f"`{policy}`", *(cell(result(policy, line)) for line in FIVE)], ["*published*", *published]]
-    pairs = [paired(*(result(name, line)["by_episode"] for name in ("policy_search", "q_table"))) for line in FIVE]
+        rows += [[f"`{policy}`", *map(cell, results(policy))], ["*published*", *published, published[AJMER]]]
+    both = zip(results("policy_search"), results("q_table"), strict=True)
+    pairs = [paired(one["by_episode"], other["by_episode"]) for one, other in both]
     rows.append(["`policy_search` against `q_table`", *("{wins}/{losses}/{ties}".format(**each) for each in pairs)])
-    return table(["", *FIVE], [*rows, ["*published*", *PRASAD_PAIRS]])
+    return table(["", *FIVE, "Ajmer, early departures"], [*rows, ["*published*", *PRASAD_PAIRS, PRASAD_PAIRS[AJMER]]])
 
 
 def causes() -> str:
-    rows = [
-        [f"`{policy}`, early departures allowed", *(cell(result(policy, line, early=True)) for line in FIVE)]
-        for policy in ("policy_search", "q_table", "forced_wait")
+    cases: list[tuple[str, str, dict[str, Any]]] = [
+        ("`algo.forced_wait=false`", "unguarded", {}),
+        ("The same, with one more track in each station", "unguarded", {"more_tracks": 1}),
+        ("The same tracks as before, with `safety=true`", "unguarded", {"safety": True}),
+        ("`algo.final_alpha=0.9`", "coin", {}),
     ]
-    for learner, option in (("unguarded", "forced_wait=false"), ("coin", "final_alpha=0.9")):
-        rows.append([f"`q_table`, `algo.{option}`", *(cell(result(learner, line)) for line in FIVE)])
-    return table(["", *FIVE], rows)
+    rows = [[name, *(cell(result(learner, line, **keys)) for line in FIVE)] for name, learner, keys in cases]
+    return table(["`q_table`", *FIVE], rows)
 
 
 def costs() -> str:
@@ -140,10 +156,41 @@ def costs() -> str:
 
 def transfer() -> str:
     rows = [
-        [home, line, cell(result("q_table", line)), own, cell(result("q_table", line, home)), transferred]
+        [home, line, cell(result("q_table", line)), own]
+        + [cell(result(learner, line, home)) for learner in ("q_table", "forgetful")]
+        + [transferred]
         for home, line, own, transferred in TRANSFER
     ]
-    return table(["Trained on", "Tested on", "Self", "*published*", "Transfer", "*published*"], rows)
+    header = ["Trained on", "Tested on", "Self", "*published*", "Transfer", "With `algo.keep_prior=false`"]
+    return table([*header, "*published*"], rows)
+
+
+def toy_delays(policy: str, headway: int) -> list[float]:
+    """Over the departures, and over arrivals and departures alike."""
+    railway = railway_of("toy", shift=0, headway=headway)
+    changes = {} if headway else {"headway": 0}
+    policy_of(policy, railway, "toy", **changes).play(simulation := Simulation(railway))
+    legs = [leg for train in railway.trains for leg in train.itinerary]
+    visits = zip(legs, simulation.state.journal["entered"].tolist(), strict=True)
+    arrivals = [max(0, entered - leg.arrival) for leg, entered in visits if leg.arrival is not None]
+    return [simulation.result().delay, (simulation.result().delay + sum(arrivals) / len(arrivals)) / 2]
+
+
+def toy() -> str:
+    names = {"q_table": "`q_table`", "strict": "`q_table`, `algo.rho=0.05`", "safe": "`safe`", "search": "`search`"}
+    rows = []
+    for policy, name in names.items():
+        delays = [each for headway in (1, 0) for each in toy_delays(policy, headway)]
+        rows.append([name, *(f"{delay:.2f}" for delay in delays)])
+    return table(["", "Departures", "Arrivals and departures", "With no headway: departures", "Both"], rows)
+
+
+def central() -> str:
+    def row(line: str) -> list[str]:
+        own = [result("central", line, safety=safety) for safety in (False, True)]
+        return [line, *map(cell, [*own, result("greedy", line), result("safe", line)])]
+
+    return table(["", "`central`", "With `safety=true`", "`greedy`", "`safe`"], map(row, ("toy", "SYN-1")))
 
 
 def singh() -> str:
@@ -152,8 +199,7 @@ def singh() -> str:
     for (home, line, delays), published in cases.items():
         rules = {"shift": 0} | ({"slow_rate": 0.2} if delays else {})
         own, recursive, discounted, sarsa = (
-            cell(result(learner, line, home, False, **rules))
-            for learner in ("q_table", "recursive", "discounted", "sarsa")
+            cell(result(learner, line, home, **rules)) for learner in ("q_table", "recursive", "discounted", "sarsa")
         )
         rows.append([home, line, "yes" * delays, own, published[0], recursive, published[1], discounted, sarsa])
     header = ["Trained on", "Tested on", "Delays", "`khadilkar`", "*published*", "`recursive`", "*published*"]
@@ -161,4 +207,5 @@ def singh() -> str:
 
 
 if __name__ == "__main__":
-    fill_page("published.md", {part.__name__: part() for part in (prasad, causes, costs, transfer, singh)})
+    parts = {part.__name__: part for part in (prasad, causes, costs, transfer, singh, toy, central)}
+    fill_page("published.md", {name: parts[name]() for name in sys.argv[2:] or parts})

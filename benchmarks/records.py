@@ -38,6 +38,10 @@ LEARNERS: dict[str, dict[str, Any]] = {
     "imitation": {"obs": "traffic", "algo": {"name": "dispatcher", "method": "imitation"}, "minutes": 1},
     "evolution": {"obs": "traffic", "algo": {"name": "dispatcher", "method": "evolution"}, "minutes": 1},
     "dqn": {"obs": "local", "algo": "dqn", "safety": True, "minutes": 1},
+    "ppo-traffic": {"obs": "traffic", "algo": "ppo", "safety": True, "minutes": 10},
+    "dqn-traffic": {"obs": "traffic", "algo": "dqn", "safety": True, "minutes": 3},
+    "ppo-delay": {"obs": "traffic", "algo": "ppo", "safety": True, "minutes": 1, "rules": {"reward": "delay"}},
+    "dqn-delay": {"obs": "traffic", "algo": "dqn", "safety": True, "minutes": 1, "rules": {"reward": "delay"}},
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -45,6 +49,7 @@ parser.add_argument("lines", type=lambda text: Path(text).resolve(), help="the f
 parser.add_argument(
     "--checker", help="a script whose check(line, timetable, schedule) returns a valid schedule's delay"
 )
+parser.add_argument("--tables", nargs="+", help="only these, by their names in the page")
 ARGUMENTS = parser.parse_args()
 
 
@@ -56,7 +61,7 @@ def measure(policy: str, line: str, seconds: float | None) -> Summary:
         railway = load_railway(folder, timetable=timetable, rules={"shift": 0})
         chosen = JobConfig(seconds=seconds).policies([name], railway)[name]
         with stopwatch() as watch:
-            (simulation,) = play(chosen, [Episode(railway, 0)], safety=policy == "dqn")
+            (simulation,) = play(chosen, [Episode(railway, 0)], safety=policy in LEARNERS)
         times.append(watch.seconds)
         results.append(simulation.result())
         if ARGUMENTS.checker and results[-1].solved:
@@ -99,6 +104,16 @@ def dispatcher() -> str:
     return table(["", *MAIN], rows)
 
 
+def credit() -> str:
+    rows = []
+    for policy in ("ppo-traffic", "dqn-traffic", "ppo-delay", "dqn-delay"):
+        keys, summary = LEARNERS[policy], result(policy, "Konkan")
+        reward = keys.get("rules", {}).get("reward", "counterfactual")
+        gain = 1 - summary["mean_delay"] / result("safe", "Konkan")["mean_delay"]
+        rows.append([f"`{keys['algo']}`", f"`{reward}`", keys["minutes"], delay(summary), f"{gain:.0%}"])
+    return table(["`algo`", "`rules.reward`", "`minutes`", "Delay", "Less than `safe`"], rows)
+
+
 def konkan() -> str:
     rows = []
     entries: list[tuple[str, float | None]] = [
@@ -125,4 +140,5 @@ def bounds() -> str:
 
 
 if __name__ == "__main__":
-    fill_page("results.md", {part.__name__: part() for part in (dispatcher, records, konkan, bounds)})
+    parts = {part.__name__: part for part in (dispatcher, credit, records, konkan, bounds)}
+    fill_page("results.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})

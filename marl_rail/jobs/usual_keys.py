@@ -33,6 +33,6 @@ def with_usual_keys(config: "TrainConfig", railway: Railway, given: Sequence[str
         whole = getattr(config, group) | {name: value} if name else {"name": value} if key == "obs" else value
         setattr(config, group, whole)
     if usual:
-        words = (f"{key}={value}".replace(" ", "").replace("True", "true") for key, value in usual.items())
+        words = (f"{key}={value}".replace(" ", "").lower() for key, value in usual.items())
         logging.getLogger("marl_rail").info("On this railway the defaults are %s", " ".join(words))
     return config

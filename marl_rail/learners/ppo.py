@@ -49,6 +49,7 @@ class PPOOptions:
     gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.98
     wait_gamma: float | None = None  # for a wait, if it differs; at 1, waiting puts no cost off
     gae_lambda: float = 0.8
+    standardise: bool = True  # the advantages. Where few are not 0, that swells them until nothing is explored
     clip: float = 0.2
     entropy: float = 0.03  # falls linearly to 0
     learning_rate: float = 1e-3  # falls linearly to a twentieth
@@ -196,7 +197,7 @@ class PPO(Learner):
 
     @torch.no_grad()
     def _judge(self) -> tuple[Array, Tensor, Tensor]:
-        """The rows whose outcome is known, with their advantages and returns, both standardised."""
+        """The rows whose outcome is known, with their advantages, and their returns in the critic's unit."""
         rollout, critic = self.rollout, self.critic
         parts = np.array_split(np.arange(rollout.count), 1 + rollout.count // self.options.batch_size)
         guesses = torch.cat([critic(*self._tensors(rollout.observations[k], rollout.states[k])) for k in parts])
@@ -207,7 +208,9 @@ class PPO(Learner):
         gains, returns = self._tensors(advantages[closed], (values + advantages)[closed])
         if not len(closed):
             return closed, gains, returns
-        return closed, (gains - gains.mean()) / (gains.std(correction=0) + 1e-8), critic.in_own_unit(returns)
+        if self.options.standardise:
+            gains = (gains - gains.mean()) / (gains.std(correction=0) + 1e-8)
+        return closed, gains, critic.in_own_unit(returns)
 
     def _update(self, rows: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
         rollout, clip = self.rollout, self.options.clip

@@ -12,7 +12,7 @@ from marl_rail.sim.tables import Array, Record
 
 GO = 1  # the action
 LEAST_STAKE = 10.0  # weighted minutes
-IDLE_WAIT = -0.01  # for a wait with nobody to give way to
+IDLE_WAIT = -0.1  # for a wait with nobody to give way to
 
 
 @inline

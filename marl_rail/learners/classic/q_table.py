@@ -40,7 +40,7 @@ class QTableOptions(TabularOptions):
     final_alpha: float = 1.0  # the same for the trained policy, which need not explore
     longest_wait: int = 15  # ticks, for the trained policy: without exploring, two trains could wait for each other
     prior: bool = True  # start from the paper's Table I, not from 0.5 throughout
-    prior_episodes: int = 1  # that the starting values count for; the paper does not say
+    keep_prior: bool = True  # false: the trained policy moves in the states that training never met
     forced_wait: bool = True  # Prasad's rule comes before the table; without it no episode on a busy line succeeds
 
     def __post_init__(self) -> None:
@@ -51,7 +51,6 @@ class QTableOptions(TabularOptions):
         )
         require(self.gamma < 1, "gamma must be below 1")
         require_at_least(0, rho=self.rho, longest_wait=self.longest_wait)
-        require_at_least(1, prior_episodes=self.prior_episodes)
 
 
 class Method(NamedTuple):
@@ -155,9 +154,9 @@ class QTable(TabularLearner):
         self._start_from(initial_rates(self.states[:, behind + 1 : -1], levels - 1, options.prior))
 
     def _start_from(self, rates: Array) -> None:
-        """The starting values count as `prior_episodes` episodes, and as many neighbours."""
-        count = self.options.prior_episodes
-        self.pairs["successes"], self.pairs["neighbours"] = count * rates, rates * self._full_value
+        """The starting values count as one episode and one neighbour."""
+        self.pairs["successes"], self.pairs["neighbours"] = rates, rates * self._full_value
+        self.pairs["episodes"] = self.pairs["followed"] = 1 * rates, rates * self._full_value
         self.pairs["episodes"] = self.pairs["followed"] = count
 
     def learn_from(self, simulation: Simulation) -> None:
@@ -175,7 +174,10 @@ class QTable(TabularLearner):
         self.pairs["successes"][visited] += success
 
     def weights(self) -> Tensors:
-        return {"values": (q_value(self.pairs, self.method) / self._full_value).astype(np.float32)}
+        values = (q_value(self.pairs, self.method) / self._full_value).astype(np.float32)
+        if not self.options.keep_prior:
+            values[(self.pairs["episodes"] == 1).all(axis=1)] = 0.5
+        return {"values": values}
 
     def training_state(self) -> Tensors:
         return {name: self.pairs[name] for name in PAIR.names or ()} | {"least_delay": np.array([self.least_delay])}

@@ -100,8 +100,10 @@ class Timetable(Itineraries):
     @staticmethod
     def usual_training(algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
         """A train that pays only for its own delay never learns to give way."""
-        judged = algo in ("dqn", "ppo") and obs == "traffic" and safety
-        return {"rules.reward": "counterfactual", "in_turn": True} if judged else {}
+        if algo not in ("dqn", "ppo") or obs != "traffic" or not safety:
+            return {}
+        keys = {"rules.reward": "counterfactual", "in_turn": True}
+        return keys | {"algo.standardise": False, "algo.entropy": 0.05} if algo == "ppo" else keys
 
     @staticmethod
     def tree_search(railway: Railway) -> Mapping[str, Any]:
