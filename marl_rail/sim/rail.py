@@ -232,7 +232,7 @@ class Rail(Tables):
         return None
 
     @staticmethod
-    def usual_training(algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
         """Keys of `train` that hold here unless they are given. `obs` is None if it is not."""
         return {}
 

@@ -156,8 +156,7 @@ class QTable(TabularLearner):
     def _start_from(self, rates: Array) -> None:
         """The starting values count as one episode and one neighbour."""
         self.pairs["successes"], self.pairs["neighbours"] = rates, rates * self._full_value
-        self.pairs["episodes"] = self.pairs["followed"] = 1 * rates, rates * self._full_value
-        self.pairs["episodes"] = self.pairs["followed"] = count
+        self.pairs["episodes"] = self.pairs["followed"] = 1
 
     def learn_from(self, simulation: Simulation) -> None:
         visited, last_pairs = np.zeros(self.pairs.shape, bool), np.full(len(simulation.railway.trains), NONE)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE, Railway
+from marl_rail.railway.random_levels import RandomLevels
 from marl_rail.railway.splits import ANY_START, TEST_START
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.result import Result
@@ -164,9 +165,11 @@ class Flatland(Routing):
         return railway, DRAWN_VALIDATIONS
 
     @staticmethod
-    def usual_training(algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
         """Under Flatland's own reward, a learner soon finds that it is safest to dispatch nobody."""
         keys = {"obs": "ways", "rules.reward": "arrival", "rules.wait": 6, "in_turn": True}
+        if isinstance(railway.family, RandomLevels) and railway.family.size is None:
+            keys["curriculum"] = 0.7
         return keys | {f"algo.{key}": value for key, value in LEARNING.get(algo, {}).items()}
 
     @staticmethod
