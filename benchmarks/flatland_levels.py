@@ -2,27 +2,24 @@
 
 import argparse
 import json
-import tempfile
 import time
-import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import common
 import numpy as np
-from common import fill_page, flatland_side, kept, machine, table
+from common import fill_page, kept, machine, table
+from flatland_judging import actions_file, confirm, parsed, read_actions, test_levels, traces
 from speed import on_cores
 
 import marl_rail
 from marl_rail import Railway, Simulation, load_policy, load_railway
 from marl_rail.cores import core_count
-from marl_rail.formats.levels import level_files, write_actions
+from marl_rail.formats.levels import write_actions
 from marl_rail.jobs.level_runs import run_of
 from marl_rail.observations import make_observation
-from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.step_by_step import StepByStep
 from marl_rail.sim.tables import NEVER, Array
 from marl_rail.stopwatch import stopwatch
@@ -31,25 +28,8 @@ TESTS = {"search": range(15), "safe": range(11), "greedy": range(11)}  # flatlan
 SPEED_LEVELS = {"test_00_level_0": 1, "test_08_level_0": 10, "test_13_level_0": 100}  # a tree on every so many steps
 GENERATED, REPEATS = 30, 5
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("levels", type=Path, help="the folder of the 150 levels, named test_TT_level_L.json.gz")
-parser.add_argument("judge", type=Path, help="the script whose `judge` replays actions in flatland-rl")
-ARGUMENTS = parser.parse_args()
-common.KEPT /= f"levels-{zlib.crc32(bytes(ARGUMENTS.levels.resolve())):x}"  # other levels may have the same names
-traces = partial(flatland_side, script="flatland_traces.py")
-
-
-@cache
-def levels_of(test: int) -> list[Path]:
-    return [path for path in level_files(ARGUMENTS.levels) if path.name.startswith(f"test_{test:02d}_")]
-
-
-def actions_file(policy: str, level: Path) -> Path:
-    return common.KEPT / "actions" / policy / level.name.replace(".json.gz", ".csv")
-
-
-def actions_of(policy: str, level: Path) -> Array:
-    return np.loadtxt(actions_file(policy, level), np.int64, delimiter=",")
+ARGUMENTS = parsed(argparse.ArgumentParser(description=__doc__))
+levels_of = cache(partial(test_levels, ARGUMENTS.levels))
 
 
 def played(policy: str, level: Path) -> dict[str, Any]:
@@ -62,31 +42,6 @@ def played(policy: str, level: Path) -> dict[str, Any]:
         return {"score": result.score, "arrived": result.arrived, "seconds": watch.seconds}
 
     return dict(kept(f"played-{policy}-{level.name}", measure))
-
-
-def confirm(policy: str, level: Path) -> int:
-    """Stop unless the judge gives our score, and flatland-rl does the same in every step. Return the train-steps."""
-    own, simulation = played(policy, level), StepByStep(load_railway(level))
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "trace.npz")
-        verdict = json.loads(traces("judge", ARGUMENTS.judge, level, actions_file(policy, level), path))
-        trace = dict(np.load(path))
-    if not np.allclose([verdict["score"], verdict["arrived"]], [own["score"], own["arrived"]], rtol=0, atol=1e-9):
-        raise SystemExit(f"{policy} on {level.name}: the judge finds {verdict}, not {own}")
-    places, trains, paid = simulation.rail.places, simulation.state.trains, simulation.scores()
-    stands = np.column_stack([places["row"], places["column"], places["heading"]])
-    for step, (actions, _) in enumerate(zip(actions_of(policy, level), trace["states"], strict=True)):
-        simulation.step(actions)
-        before, paid = paid, simulation.scores()
-        ours = {
-            "stands": np.where(trains["status"][:, None] == ON_RAILWAY, stands[trains["place"]], -1),
-            "states": simulation.runners["stage"],
-            "rewards": paid - before,
-        }
-        for key, values in ours.items():
-            if not np.array_equal(values, trace[key][step]):
-                raise SystemExit(f"{policy} on {level.name}: the {key} differ after step {step + 1}")
-    return int(trace["states"].size)
 
 
 def runs() -> list[tuple[str, Path]]:
@@ -178,7 +133,7 @@ def in_parallel_env(railway: Railway) -> Callable[[Any], object]:
 
 
 def seconds_a_step(level: Path, every: int) -> dict[str, float]:
-    railway, actions = load_railway(level), actions_of("search", level)
+    railway, actions = load_railway(level), read_actions(actions_file("search", level))
     as_dicts = [{f"train_{k}": action for k, action in enumerate(row)} for row in actions.tolist()]
     with on_cores(1):
         plain, tree = json.loads(traces("speed", ARGUMENTS.judge, level, actions_file("search", level), every))
@@ -218,7 +173,8 @@ def speed() -> str:
 
 def equality() -> str:
     def confirmed(run: tuple[str, Path]) -> int:
-        return int(kept(f"confirmed-{run[0]}-{run[1].name}", partial(confirm, *run)))
+        check = partial(confirm, ARGUMENTS.judge, run[1], actions_file(*run), played(*run))
+        return int(kept(f"confirmed-{run[0]}-{run[1].name}", check))
 
     with ThreadPoolExecutor(core_count()) as pool:
         counts = list(pool.map(confirmed, runs()))

@@ -15,6 +15,7 @@ from marl_rail.jobs.comparison import Episode, play
 from marl_rail.jobs.train import TrainConfig, train
 from marl_rail.learners.base import Task
 from marl_rail.learners.classic import policy_search, q_table, sarsa
+from marl_rail.learners.classic.q_table import QTable, QTableOptions
 from marl_rail.learners.replay import Replay, take_step
 from marl_rail.observations import make_observation
 from marl_rail.planners.rules import RULES
@@ -269,3 +270,29 @@ def test_a_table_that_always_waits_still_moves_after_the_longest_wait():
     line, values = make_line([2, 2]), np.tile(np.float32([1, 0]), (3**10, 1))
     policy = q_table.QTablePolicy(Checkpoint({"longest_wait": 4}, {"name": "local"}, [10], 2, {"values": values}))
     assert [entered for entered, *_ in visits(run(policy, timetabled(line, call_at(line, "T", "AB"))), 0)] == [4, 8, 22]
+
+
+def test_early_departures_free_only_a_train_with_no_minimum_halt():
+    line = make_line([2, 2, 2])
+
+    def left_b(halt, **rules):
+        train = call_at(line, "a", "ABC", halt=halt)
+        hurried = train.itinerary[1]._replace(duration=4)
+        train = replace(train, itinerary=(train.itinerary[0], hurried, *train.itinerary[2:]))
+        simulation = Simulation(load_railway(timetabled(line, train), rules=rules))
+        load_policy("safe").play(simulation)
+        return simulation.state.journal["left"][2]
+
+    assert [left_b(0), left_b(0, early_departures=True), left_b(1, early_departures=True)] == [10, 4, 12]
+    with pytest.raises(InputError, match="early_departures needs a line"):
+        load_railway("station", rules={"early_departures": True})
+
+
+@pytest.mark.parametrize(("keep_prior", "waits"), [(True, True), (False, False)])
+def test_without_its_prior_a_table_moves_in_states_that_it_never_met(keep_prior, waits):
+    task = Task(make_observation("local", load_railway("toy")), False, np.random.default_rng(0))
+    learner = QTable(QTableOptions(keep_prior=keep_prior), task)
+    learner.learn(0)
+    values, met = learner.weights()["values"], (learner.pairs["episodes"] > 1).any(axis=1)
+    assert (values[~met, 0] > values[~met, 1]).any() == waits
+    assert (values[met, 0] != values[met, 1]).any()

@@ -85,7 +85,7 @@ def report_comparison(
 def _observation(start: Simulation, policy: Policy) -> list[Panels]:
     """What the first train to decide sees."""
     obs, options = (policy.obs, policy.obs_options) if policy.obs else ("image", {})
-    if start.done or obs in ("routes", "meet", "traffic", "tree"):  # lists of figures, which make no picture
+    if start.done or obs in ("routes", "meet", "traffic", "tree", "ways"):  # lists of figures, which make no picture
         return []
     seen = make_observation(obs, start.railway, options).seen_by(start.memory, np.array([start.turn]))
     values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))

@@ -1,0 +1,139 @@
+"""Train and measure the learners of docs/flatland_learning.md, and write its tables.
+
+Each training has one core: start the script with OMP_NUM_THREADS=1, under `taskset -c 0`.
+"""
+
+import argparse
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import common
+import numpy as np
+from common import fill_page, kept, table, trained
+from flatland_judging import actions_file, confirm, parsed, test_levels
+
+from marl_rail import load_policy, load_railway
+from marl_rail.cores import core_count
+from marl_rail.formats.files import write_atomically
+from marl_rail.formats.levels import write_actions
+from marl_rail.jobs.across_seeds import across
+from marl_rail.jobs.comparison import Episode, play
+from marl_rail.jobs.level_runs import run_of
+from marl_rail.stopwatch import stopwatch
+
+ALL, SMALL, SEEDS = range(15), range(4), (0, 1, 2)
+OBSERVATIONS = "local", "vector", "image", "flatland", "tree", "ways"
+FIGURES = {"score": ".3f", "arrived": ".0%"}
+# Jiang et al. (2022): score and percent arrived on each test.
+TREE_LSTM = (
+    *((0.957, 94.3), (0.947, 92.0), (0.934, 87.0), (0.922, 86.2), (0.812, 62.6), (0.824, 62.9), (0.859, 70.6)),
+    *((0.833, 65.4), (0.877, 74.3), (0.795, 59.7), (0.779, 57.6), (0.790, 52.8), (0.777, 57.3), (0.704, 34.9)),
+    (0.721, 39.3),
+)
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--tables", nargs="+", help="only these, by their names in the page")
+ARGUMENTS = parsed(parser)
+
+Runs = list[dict[str, Any]]
+
+
+def folder_of(levels: list[Path]) -> Path:
+    """A network plays the levels of one folder in a batch."""
+    folder = common.KEPT / levels[0].name.partition("_level")[0]
+    folder.mkdir(parents=True, exist_ok=True)
+    for level in levels:
+        write_atomically(folder / level.name, level.read_bytes())
+    return folder
+
+
+def played(name: str, source: Callable[[], str | Path], test: int, safety: bool = False, seed: int = 0) -> Runs:
+    """A test's levels. `source` gives the policy, and may train it first. A planner has a second for each level."""
+
+    def measure() -> Runs:
+        levels, policy = test_levels(ARGUMENTS.levels, test), load_policy(source(), seconds=1)
+        railway, runs = load_railway(folder_of(levels)), []
+        with stopwatch() as watch:
+            simulations = play(policy, [Episode(railway, len(levels) * seed + k) for k in range(len(levels))], safety)
+        for level, simulation in zip(levels, simulations, strict=True):
+            write_actions(actions_file(name, level), run_of(simulation).actions)
+            result = simulation.result()
+            runs.append({"score": result.score, "arrived": result.arrived, "seconds": watch.seconds / len(levels)})
+        return runs
+
+    return list(kept(f"played-{name}-{test}", measure))
+
+
+def on_tests(name: str, source: Callable[[], str | Path], tests: range, judged: slice, **conditions: Any) -> Runs:
+    """The judge confirms the runs in `judged`."""
+    runs = [run for test in tests for run in played(name, source, test, **conditions)]
+    levels = [level for test in tests for level in test_levels(ARGUMENTS.levels, test)]
+
+    def confirmed(pair: tuple[Path, dict[str, Any]]) -> None:
+        level, own = pair
+        kept(f"confirmed-{name}-{level.name}", partial(confirm, ARGUMENTS.judge, level, actions_file(name, level), own))
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        list(pool.map(confirmed, list(zip(levels, runs, strict=True))[judged]))
+    return runs
+
+
+def mean(runs: Runs, key: str) -> float:
+    return float(np.mean([run[key] for run in runs]))
+
+
+def totals(runs: Runs) -> list[str]:
+    return [f"**{len(runs) * mean(runs, 'score'):.2f}**", f"**{mean(runs, 'arrived'):.1%}**"]
+
+
+def shipped() -> str:
+    plain = on_tests("flatland", lambda: "flatland", ALL, slice(None))
+    masked = on_tests("flatland-masked", lambda: "flatland", ALL, slice(0, 110, 10), safety=True)
+    rows: list[list[object]] = []
+    for test, (score, arrived) in enumerate(TREE_LSTM):
+        own = [runs[10 * test : 10 * test + 10] for runs in (plain, masked)]
+        cells = [cell for runs in own for cell in (f"{mean(runs, 'score'):.3f}", f"{mean(runs, 'arrived'):.1%}")]
+        rows.append([test, *cells, f"{score:.3f}", f"{arrived}%", f"{mean(own[0], 'seconds'):.1f}"])
+    rows.append(["All", *totals(plain), *totals(masked), 125.3, "66.4%", ""])
+    header = ["Test", "Score", "Arrived", "With the mask", "Arrived", "*TreeLSTM*", "*Arrived*", "Seconds a level"]
+    return table(header, rows)
+
+
+def fresh() -> str:
+    rows = []
+    for seed in SEEDS:
+        source = partial(trained, f"ppo-{seed}", env="flatland", algo="ppo", minutes=10, seed=seed)
+        rows.append([seed, *totals(on_tests(f"ppo-{seed}", source, ALL, slice(0, 110, 10)))])
+    return table(["Seed", "Score", "Arrived"], rows)
+
+
+def interval(values: Iterable[float], shape: str) -> str:
+    figures = across(list(values))
+    low, high = figures["mean_interval"]
+    return f"{figures['mean']:{shape}} ({low:{shape}} to {high:{shape}})"
+
+
+def small_runs(method: str, obs: str | None, seed: int) -> Runs:
+    name = f"{method}-{obs}-{seed}"
+    seen = {"name": obs} | ({"scaled": True} if obs == "tree" else {})
+    keys = {"env": "flatland", "size": SMALL[-1], "curriculum": 0.7, "minutes": 1, "seed": seed}
+    source = partial(trained, name, algo=method, obs=seen, **keys) if obs else lambda: method
+    return on_tests(name, source, SMALL, slice(10 * seed + 10, 10 * seed + 11), seed=seed)
+
+
+def observations() -> str:
+    rows = []
+    for method, obs in [*product(("dqn", "ppo"), OBSERVATIONS), ("mcts", None), ("search", None)]:
+        seeds = [small_runs(method, obs, seed) for seed in SEEDS]
+        cells = [interval((mean(runs, key) for runs in seeds), shape) for key, shape in FIGURES.items()]
+        rows.append([f"`{method}`", f"`{obs}`" if obs else "", *cells])
+    return table(["Method", "`obs`", "Score", "Arrived"], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (shipped, fresh, observations)}
+    fill_page("flatland_learning.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})
