@@ -24,7 +24,7 @@ from marl_rail.sim.step_by_step import StepByStep
 from marl_rail.sim.tables import NEVER, Array
 from marl_rail.stopwatch import stopwatch
 
-TESTS = {"search": range(15), "safe": range(11), "greedy": range(11)}  # flatland-rl needs minutes for each larger level
+TESTS = {"search": range(15), "safe": range(11), "greedy": range(9)}  # flatland-rl needs minutes for each larger level
 SPEED_LEVELS = {"test_00_level_0": 1, "test_08_level_0": 10, "test_13_level_0": 100}  # a tree on every so many steps
 GENERATED, REPEATS = 30, 5
 
@@ -60,7 +60,7 @@ def scores() -> str:
         return [name, trains, *(cell for policy in TESTS for cell in cells(policy, tests, summed))]
 
     rows = [row(test, len(load_railway(levels_of(test)[0]).trains), range(test, test + 1)) for test in TESTS["search"]]
-    rows += [row(f"Sum, 0 to {tests[-1]}", "", tests, True) for tests in (TESTS["safe"], TESTS["search"])]
+    rows += [row(f"Sum, 0 to {tests[-1]}", "", tests, True) for tests in reversed(TESTS.values())]
     longest = max(played("search", level)["seconds"] for test in TESTS["search"] for level in levels_of(test))
     careful = [played("safe", level)["seconds"] for test in (9, 10) for level in levels_of(test)]
     return (

@@ -168,7 +168,7 @@ def transfer() -> str:
 def toy_delays(policy: str, headway: int) -> list[float]:
     """Over the departures, and over arrivals and departures alike."""
     railway = railway_of("toy", shift=0, headway=headway)
-    changes = {} if headway else {"headway": 0}
+    changes: dict[str, Any] = {} if headway else {"headway": 0}
     policy_of(policy, railway, "toy", **changes).play(simulation := Simulation(railway))
     legs = [leg for train in railway.trains for leg in train.itinerary]
     visits = zip(legs, simulation.state.journal["entered"].tolist(), strict=True)
@@ -197,7 +197,7 @@ def singh() -> str:
     rows = []
     cases = {("toy", "toy", False): ("-", "about 25")} | SINGH
     for (home, line, delays), published in cases.items():
-        rules = {"shift": 0} | ({"slow_rate": 0.2} if delays else {})
+        rules: dict[str, Any] = {"shift": 0} | ({"slow_rate": 0.2} if delays else {})
         own, recursive, discounted, sarsa = (
             cell(result(learner, line, home, **rules)) for learner in ("q_table", "recursive", "discounted", "sarsa")
         )
