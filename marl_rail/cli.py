@@ -1,6 +1,7 @@
 """The command line: Hydra turns `key=value` words into a job's dataclass, and bad input into exit status 2."""
 
 import atexit
+import errno
 import gc
 import io
 import logging
@@ -10,14 +11,13 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
@@ -26,16 +26,10 @@ from omegaconf.errors import OmegaConfBaseException
 from marl_rail.bundled import CONFIGS
 from marl_rail.cluster import connect, join_as_worker, ray_errors_explained, release
 from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
+from marl_rail.words import quoted
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
-PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "state", "disruptions", "policy", "compare"}
-PATH_KEYS |= {"source", "route", "sweep", "figures", "ray", "plugins"}
-ALWAYS_LISTS = {"compare", "figures", "plugins"}
 MULTIRUN = re.compile(r"-m|--m\w*|\+*hydra\.mode=.?MULTIRUN.?")  # argparse takes any abbreviation
-
-# Looking for garbage among the imported modules, again and again and at exit, takes a third of a short command.
-gc.set_threshold(20_000)
-atexit.register(gc.freeze)
 
 SHARED_HELP = """
 The railway:
@@ -55,6 +49,7 @@ Also:
   figures=png,svg,gif   files to write beside report.html
   seconds=10        for each timetable, of search, exact, tah_fp and tah_cf; also of mcts, if given
   mcts.iterations=N or mcts.seconds=S    the budget of MCTS for each decision
+  device=cpu        where networks run; by default where they were trained, if that is possible
   plugins=[MODULE]  import modules or .py files of your own: see docs/plugins.md
   --cfg job         print every key with its value
   -m key=a,b        run once for each value (Hydra's multirun)
@@ -105,25 +100,32 @@ def run(
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a name
+    # Looking for garbage among the imported modules, again and again and at exit, takes a third of a short command.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     _show_messages()
     failures: list[Exception] = []
     sweep = is_multirun()
     own_release = release() if sweep else ""
 
-    def task(config: DictConfig) -> None:
+    def task(config: DictConfig) -> float | None:
+        """A sweeper makes the result small."""
         if sweep:
             _join_sweep(config, own_release)
         try:
             with _files_as_input():
-                job(OmegaConf.to_object(prepare(config) if prepare else config))
+                _refuse_unknown_keys(config)
+                objective = job(OmegaConf.to_object(prepare(config) if prepare else config))
+                return objective if isinstance(objective, float) else None
         except (InputError, NoScheduleError, ClusterError, OmegaConfBaseException) as error:
             if sweep:
                 raise  # Hydra brings it back from wherever the job ran, and says which job it was
             failures.append(error)  # past Hydra, which would add a report of its own
+            return None
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself and exits with 1
     try:
-        sys.argv[1:] = [_quoted(word, sweep, schema) for word in sys.argv[1:]]
+        sys.argv[1:] = [quoted(word, sweep, [each.name for each in fields(schema)]) for word in sys.argv[1:]]
         if sweep:
             _choose_launcher()
         with ray_errors_explained():
@@ -138,6 +140,8 @@ def run(
         _fail(_explained(error), BAD_INPUT)
     except (NoScheduleError, ClusterError) as error:
         _fail(str(error), FAILED)
+    except MemoryError:
+        _fail("there is not enough memory for this input with these keys", BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
 
@@ -155,9 +159,9 @@ def _files_as_input() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.filename is None:
+        if error.filename is None and error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
             raise
-        raise InputError(f"{error.filename}: {error.strerror}") from None
+        raise InputError(f"{error.filename or 'cannot write'}: {error.strerror}") from None
 
 
 def _choose_launcher() -> None:
@@ -188,25 +192,15 @@ def given_keys() -> list[str]:
     return [word.partition("=")[0].lstrip("+~") for word in HydraConfig.get().overrides.task]
 
 
-def _quoted(word: str, sweep: bool, schema: type) -> str:
-    """Protect a path from Hydra's grammar, which gives meaning to spaces, brackets and commas."""
-    key, equals, value = word.partition("=")
-    known = [each.name for each in fields(schema)]
-    if equals and key[:1].isalpha() and key.split(".")[0].split("/")[0] not in (*known, "hydra"):
-        raise InputError(f"unknown key {key}; the keys are {', '.join(known)}")
-    if not equals or key not in PATH_KEYS or value[:1] in ("'", '"') or value == "null":
-        return word
-
-    def quote(text: str) -> str:
-        return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
-
-    whole = os.path.exists(value)  # noqa: PTH110 (Path.exists raises on a name that is too long)
-    if sweep and "," in value and not whole and not (key == "plugins" and value.count("[") == 1):
-        return word
-    if key in ALWAYS_LISTS or (key == "policy" and not whole and ("," in value or value.startswith("["))):
-        parts = [part.strip().strip("'\"") for part in value.removeprefix("[").removesuffix("]").split(",")]
-        return f"{key}=[{','.join(quote(part) for part in parts if part)}]"
-    return f"{key}={quote(value)}"
+def _refuse_unknown_keys(node: DictConfig, prefix: str = "") -> None:
+    """`+key=` adds a key that a dataclass lacks, and OmegaConf would drop it without a word."""
+    schema = OmegaConf.get_type(node)
+    known = [each.name for each in fields(schema)] if schema and is_dataclass(schema) else None
+    for key, value in node.items_ex(resolve=False):
+        listed = ", ".join(prefix + name for name in known or ())
+        require(known is None or key in known, f"unknown key {prefix}{key!s}; the keys are {listed}")
+        if isinstance(value, DictConfig):
+            _refuse_unknown_keys(value, f"{prefix}{key!s}.")
 
 
 def _explained(error: BaseException) -> str:

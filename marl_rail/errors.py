@@ -1,6 +1,7 @@
 """Errors that are the user's to act on, and the checks that raise them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 MOST_PROBLEMS_SHOWN = 8
@@ -50,3 +51,12 @@ def raise_problems(problems: list[str]) -> None:
         hidden = len(problems) - MOST_PROBLEMS_SHOWN
         more = [f"... and {hidden} more"] if hidden > 0 else []
         raise InputError("\n".join(problems[:MOST_PROBLEMS_SHOWN] + more))
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file's name before each problem that is found without it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join(f"{source}: {line}" for line in str(error).splitlines())) from None

@@ -63,8 +63,11 @@ class Registry(Generic[Entry]):
 
 def call_with(factory: Callable[..., Entry], *arguments: Any, **offered: Any) -> Entry:
     """Pass only those of `offered` that the factory names."""
-    named = inspect.signature(factory).parameters
-    return factory(*arguments, **{key: value for key, value in offered.items() if key in named})
+    return factory(*arguments, **{key: value for key, value in offered.items() if asks_for(factory, key)})
+
+
+def asks_for(factory: Callable[..., Any], key: str) -> bool:
+    return key in inspect.signature(factory).parameters
 
 
 def located(plugins: Iterable[str]) -> list[str]:

@@ -16,5 +16,11 @@ search.iterations=N   a fixed effort in place of seconds=, which a seed reproduc
 from marl_rail import cli
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 
+
+def _objective(config: ScheduleConfig) -> float:
+    result = schedule(config)
+    return result.delay if result.score is None else 1 - result.score
+
+
 if __name__ == "__main__":
-    cli.run("schedule", ScheduleConfig, schedule, __doc__)
+    cli.run("schedule", ScheduleConfig, _objective, __doc__)

@@ -79,7 +79,7 @@ def main() -> None:
     cli.run(
         "train",
         TrainConfig,
-        lambda config: train(config, cli.given_keys()),
+        lambda config: train(config, cli.given_keys()).objective,
         __doc__,
         lambda config: inherited(config, cli.given_keys()),
         sum_up,

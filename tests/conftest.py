@@ -45,6 +45,12 @@ def _private_folders(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path.parent / "wandb-home"))
 
 
+@pytest.fixture(autouse=True)
+def _no_wandb_variables(monkeypatch):
+    for name in ("MODE", "PROJECT", "ENTITY", "NAME", "DIR", "RUN_GROUP"):
+        monkeypatch.delenv(f"WANDB_{name}", raising=False)
+
+
 @pytest.fixture
 def command():
     def run(name, *words, status=0, **environment):

@@ -2,6 +2,7 @@
 
 import csv
 import random
+import re
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -144,7 +145,8 @@ def test_a_deadlocked_state_names_trains_and_places():
         (None, "closed,,A,C,,,,@08:00,@09:00", "no section joins A and C"),
         (None, "closed,,A,,,,3,@08:00,@09:00", "more tracks at once than the 2 of A"),
         (None, "closed,,A,,,,,@09:00,@08:00", "must end after it starts"),
-        (None, "slow,,A,B,5,,,@08:00,@09:00", "`slow` takes no end"),
+        (None, "late,up,,,5,,,@08:00,@09:00", "`late` takes no end"),
+        (None, "slow,,A,B,,0.5", "write 50% or 0.5%"),
     ],
 )
 def test_a_wrong_table_names_row_and_cause(state, disruptions, message):
@@ -193,3 +195,89 @@ def test_random_disturbances_strike_only_after_the_present():
     rules = {"slow_rate": 1, "slow_max": 1}
     times = reschedule("up,A,@08:00,@08:00\nup,B,@08:10,\n", policy="safe", rules=rules)
     assert (times["up", "B"][0], times["next", "B"][0] > "08:40") == ("08:10", True)
+
+
+@pytest.mark.parametrize("policy", ["search", "safe", "line", "mcts"])
+def test_a_train_under_way_waits_outside_a_closed_station(policy):
+    state = "up,A,@08:00,@08:00\ndown,C,@08:00,\nnow,,@08:04,"
+    times = reschedule(state, "closed,,B,,,,,@08:07,@08:50", policy=policy)
+    assert times["up", "B"][0] == "08:50"
+    assert times["down", "B"][0] >= "08:50"
+
+
+def test_closures_that_overlap_close_the_track_throughout():
+    times = reschedule(disruptions="closed,,A,B,,,,@07:00,@08:20\nclosed,,B,A,,,,@08:10,@09:15")
+    assert min(times["up", "A"][1], times["next", "A"][1], times["down", "B"][1]) == "09:15"
+
+
+@pytest.mark.parametrize("policy", ["search", "safe", "exact"])
+@pytest.mark.parametrize(
+    ("state", "order", "arrival"),
+    [
+        ("next,A,@08:30,@08:30\nnow,,@08:36,", "200,,,", "08:48"),  # 4 minutes are left
+        ("next,A,@08:30,@08:30\nnow,,@08:36,", "200,,@08:34,", "08:52"),
+        (None, "100,,@08:20,@08:36", "08:43"),  # 3 minutes' way in the first 6
+        (None, "100,,@08:38,@09:00", "08:42"),
+        (None, "100,,@08:40,@09:00", "08:40"),
+        (None, "12.5%,,,", "08:42"),
+    ],
+)
+def test_only_what_is_run_under_a_slow_order_takes_longer(policy, state, order, arrival):
+    write("timetable.csv", "\n".join(TIMETABLE.split("\n")[:1] + TIMETABLE.split("\n")[7:]))
+    assert reschedule(state, f"slow,,A,B,,{order}", policy=policy, seconds=0.1)["next", "B"][0] == arrival
+
+
+def test_the_order_of_the_rows_makes_no_difference():
+    rows_ = ["slow,next,,,4", "slow,,A,B,,50"]
+    assert [reschedule(None, "\n".join(each))["next", "B"][0] for each in (rows_, rows_[::-1])] == ["08:49"] * 2
+
+
+@pytest.mark.parametrize(
+    ("period", "start"), [("00:30,08:20", "01T00:30"), ("23:00,08:20", "04-30T23:00"), ("22:00,23:30", "01T22:00")]
+)
+def test_a_bare_period_falls_where_the_trains_run(period, start, capsys):
+    write("timetable.csv", TIMETABLE.replace("@08:30", "@22:30").replace("@08:40", "@22:40"))
+    reschedule(disruptions=f"closed,,A,B,,,,{period}")
+    assert f"{start}:00 until" in capsys.readouterr().out
+
+
+def test_times_in_another_zone_are_brought_to_the_timetables():
+    write("timetable.csv", re.sub(r"(@\d\d:\d\d)", r"\1+02:00", TIMETABLE))
+    assert reschedule(disruptions="closed,,A,B,,,,@05:00Z,@06:20Z")["up", "A"][1] == "08:20"
+
+
+@pytest.mark.parametrize(
+    ("state", "row", "cause"),
+    [
+        (None, "closed,,B,,,,,2024-05-03 08:00,2024-05-03 09:00", "no train runs there from 2024-05-03"),
+        (None, "closed,,B,C,,,,@09:00,@10:00", "no train runs there"),
+        ("up,A,@08:00,\nnow,,@08:05,", "closed,,B,,,,,@07:00,@08:00", "it ended at"),
+        ("up,A,@08:00,\nnow,,@08:25,", "late,up,,,10", "train up could be no earlier"),
+        (None, "late,up,,,0", "train up could be no earlier"),
+        (None, "slow,,,,0", "it adds no time"),
+        (None, "slow,next,,,5,,,@09:00,", "no train runs there"),
+    ],
+)
+def test_a_disruption_without_effect_is_reported(state, row, cause, caplog):
+    reschedule(state, f"slow,down,,,1\n{row}")
+    assert re.findall(r"row (\d): this has no effect", caplog.text) == ["3"]
+    assert cause in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "meant"),
+    [
+        ("kind,tarin,minutes\nslow,up,5", "train"),
+        ("kind,Zug,minutes\nslow,up,5", "train"),
+        ("kind,,minutes\nslow,up,5", "train"),
+        ("kind,section,minutes\nslow,A-B,5", "station"),
+        ("kind,station,to,start,end\nclosed,A,B,08:00,09:00", "to_station"),
+        ("kind,station,track,start,end\nclosed,B,1,08:00,09:00", "tracks"),
+        ("kind,minutes,valid\nslow,5,09:00", "start or end"),
+    ],
+)
+def test_a_misnamed_column_never_widens_an_order(table, meant):
+    with pytest.raises(InputError, match=f"row 2: the column .* is unknown. If it is meant as {meant},"):
+        schedule(ScheduleConfig(env=".", disruptions=write("d.csv", table)))
+    noted = write("d.csv", "id,kind,train,minutes,reason\n1,late,next,5,up")
+    assert schedule(ScheduleConfig(env=".", policy="safe", disruptions=noted)).delay == pytest.approx(10 / 8)

@@ -9,7 +9,8 @@ import openpyxl
 import pytest
 
 from marl_rail import InputError, load_railway
-from marl_rail.formats.situation import read_disruptions, read_state
+from marl_rail.formats.disruptions import read_disruptions
+from marl_rail.formats.situation import read_state
 from marl_rail.railway.situation import Closure
 
 STATIONS, SECTIONS = "station,tracks\nA,2\nB,3\nC,2\n", "from,to,tracks\nA,B,1\nB,C,1\n"
@@ -83,6 +84,14 @@ def test_an_ambiguous_date_says_how_to_settle_it():
         ("cp1252", ["Genève", "Zürich", "Århus"]),
         ("cp1250", ["Łódź", "Wrocław", "Elbląg"]),
         ("cp1251", ["Москва", "Тверь", "Бологое"]),
+        ("gbk", ["北海东", "大河口", "南岭"]),
+        ("gbk", ["上海虹桥", "杭州东", "宁波"]),
+        ("cp949", ["서울", "대전", "동대구"]),
+        ("cp949", ["광명", "천안아산", "부산"]),
+        ("cp950", ["臺北", "板橋", "新竹"]),
+        ("cp932", ["京都", "大阪", "神戸"]),
+        ("cp874", ["กรุงเทพ", "อยุธยา", "ลพบุรี"]),
+        ("cp1256", ["القاهرة", "طنطا", "الإسكندرية"]),
         ("cp932", ["東京", "しながわ", "新横浜"]),
         ("utf-16-le", ["दिल्ली", "القاهرة", "北京"]),
     ],

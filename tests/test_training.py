@@ -63,12 +63,13 @@ def test_the_command_writes_a_whole_run(command, tmp_path):
 
 
 def test_a_failed_run_is_finished_and_reports_nothing_home(tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "compare", lambda *_, **__: 1 / 0)
+    meanwhile = []
+    monkeypatch.setattr(job, "compare", lambda *_, **__: meanwhile.append(os.environ["WANDB_ERROR_REPORTING"]) or 1 / 0)
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "true")
     with pytest.raises(ZeroDivisionError):
         train(tmp_path, wandb=WandbOptions())
     assert [ending.exit_code for ending in of_kind(read_records(tmp_path), "exit")] == [1]
-    assert os.environ["WANDB_ERROR_REPORTING"] == "false"
+    assert (meanwhile, os.environ["WANDB_ERROR_REPORTING"]) == (["false"], "true")
     assert "WANDB_SERVICE" not in os.environ  # or the log could still be open
 
 

@@ -6,11 +6,16 @@ every module of this package that it imports. The folder is the user's, which al
 
 import hashlib
 import os
+import pickle
 import re
+import zlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 
 _ROOT = Path(__file__).resolve().parents[2]
 _IMPORT = re.compile(r"^from (marl_rail[\w.]*) import ([\w, ]*)", re.MULTILINE)
@@ -49,3 +54,42 @@ def cache_folder(module: str) -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """A kernel's cache files, each with a checksum. One that is damaged, or cannot be written, counts as missing."""
+
+    def __init__(self, plain: Any) -> None:
+        vars(self).update(vars(plain))
+
+    def load(self, key: Any) -> Any:
+        """Two processes may have given one file to different keys, so it holds its own."""
+        stored_key, data = super().load(key) or (None, None)
+        return data if stored_key == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save(key, (key, data))
+
+    def _load_index(self) -> dict[Any, str]:
+        stamp, files = self._load_data(self._index_name) or (None, {})
+        return dict(files) if stamp == self._source_stamp else {}
+
+    def _save_index(self, files: dict[Any, str]) -> None:
+        self._save_data(self._index_name, (self._source_stamp, files))
+
+    def _load_data(self, name: str) -> Any:
+        try:
+            content = Path(self._data_path(name)).read_bytes()
+            return pickle.loads(content[4:]) if content[:4] == self._checksum(content[4:]) else None
+        except (OSError, ImportError, AttributeError):  # it may name a class that this process lacks
+            return None
+
+    def _save_data(self, name: str, data: Any) -> None:
+        content = self._dump(data)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(self._checksum(content) + content)
+
+    def _checksum(self, content: bytes) -> bytes:
+        """It covers numba's version too."""
+        return zlib.crc32(content, zlib.crc32(self._version.encode())).to_bytes(4)

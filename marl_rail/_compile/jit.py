@@ -1,14 +1,16 @@
 """How kernels are compiled."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
-from marl_rail._compile.cache import cache_folder
+from marl_rail._compile.cache import CheckedFiles, cache_folder
 from marl_rail._compile.linking import register_helper
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,14 +19,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
+@contextmanager
+def _configured(**settings: Any) -> Iterator[None]:
+    """numba's settings are global, so ours hold only while nobody else can compile."""
+    with global_compiler_lock:
+        previous = {name: getattr(numba.config, name) for name in settings}
+        vars(numba.config).update(settings)
+        try:
+            yield
+        finally:
+            vars(numba.config).update(previous)
+
+
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL, so threads run it on all cores."""
+    """Compile a function that Python calls. It releases the GIL, so threads run it on all cores.
+
+    NUMBA_DISABLE_JIT is for the user's own code. Kernels cannot run as plain Python, so it does not hold for them.
+    """
     folder = cache_folder(function.__module__)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
+    with _configured(CACHE_DIR=str(folder), DISABLE_JIT=False):
         compiled = numba.njit(cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+    if folder is not None:
+        compiled._cache._cache_file = CheckedFiles(compiled._cache._cache_file)
+    if numba.config.DISABLE_JIT:
+        compiled.compile = _configured(DISABLE_JIT=False)(compiled.compile)
     return cast(Function, compiled)
 
 
@@ -72,7 +90,8 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
     given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("marl_rail"):
+        module = getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", None)
+        if not self.given and str(module).startswith("marl_rail."):
             self.given = True
             # A warning shows even where nobody has set up logging: in a user's script, or on a Ray worker.
             logging.getLogger("marl_rail").warning("Compiling the simulator. This takes up to a minute, once.")

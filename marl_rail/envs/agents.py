@@ -64,6 +64,7 @@ class TrainAgents:
         self._gives_credit = self.simulation.reward.pays_for_decisions(self.simulation.safety)
         self._stay_to_the_end = fixed_population or not self.simulation.reward.ends_on_arrival
         self._seeds = np.random.default_rng()
+        self.np_random = np.random.default_rng()  # for wrappers, whose draws then leave the episodes as they are
         self._paid = self.simulation.scores()
 
         self.possible_agents = [f"train_{k}" for k in range(len(railway.trains))]
@@ -108,6 +109,7 @@ class TrainAgents:
     def _begin(self, seed: int | None) -> None:
         if seed is not None:
             self._seeds = np.random.default_rng(checked_seed(seed))
+            self.np_random = np.random.default_rng([checked_seed(seed), 1])
         self.simulation.reset(int(self._seeds.integers(SEEDS)) if seed is None else seed)
         self._follow_layout()
         self.agents = self.possible_agents[: len(self._trains)]

@@ -1,6 +1,7 @@
 """A checkpoint: tensors in a safetensors file, described by JSON in its header. Nothing is pickled."""
 
 import json
+import zlib
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from marl_rail.formats.files import write_atomically
 
 FORMAT = 1
 FILE_NAME = "checkpoint.safetensors"
-_KEY = "marl_rail"
+_KEY, _CHECKSUM = "marl_rail", "crc32"  # the first checkpoints have no checksum
 _TENSOR_GROUPS = ("weights", "training")
 
 Tensors = dict[str, npt.NDArray[Any]]
@@ -43,7 +44,15 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         for group in _TENSOR_GROUPS
         for name, tensor in plain.pop(group).items()
     }
-    write_atomically(path, save(tensors, {_KEY: json.dumps({"format": FORMAT, **plain})}))
+    header = json.dumps({"format": FORMAT, **plain})
+    write_atomically(path, save(tensors, {_KEY: header, _CHECKSUM: _checksum(header, tensors)}))
+
+
+def _checksum(header: str, tensors: Tensors) -> str:
+    total = zlib.crc32(header.encode())
+    for name, tensor in sorted(tensors.items()):
+        total = zlib.crc32(tensor.tobytes(), zlib.crc32(f"{name}{tensor.dtype}{tensor.shape}".encode(), total))
+    return f"{total:08x}"
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -52,17 +61,24 @@ def read_checkpoint(path: Path) -> Checkpoint:
     require(path.is_file(), f"{path}: there is no checkpoint")
     try:
         with safe_open(path, framework="numpy") as file:  # type: ignore[no-untyped-call,unused-ignore]
-            plain = json.loads(file.metadata()[_KEY])
+            about = file.metadata()
+            plain = json.loads(about[_KEY])
             version = plain.pop("format")
             require(version == FORMAT, f"{path}: format {version} is unknown; this version reads format {FORMAT}")
-            groups: dict[str, Tensors] = {group: {} for group in _TENSOR_GROUPS}
-            for key in file.keys():  # noqa: SIM118 (not a dict)
-                group, name = key.split("/", 1)
-                groups[group][name] = file.get_tensor(key)
+            tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
+        sound = len(about) == 1 or about.get(_CHECKSUM) == _checksum(about[_KEY], tensors)
+        require(sound, f"{path}: the checkpoint is damaged: its content does not match its checksum")
+        groups: dict[str, Tensors] = {group: {} for group in _TENSOR_GROUPS}
+        for key, tensor in tensors.items():
+            group, name = key.split("/", 1)
+            require(
+                group != "weights" or not np.isnan(tensor).any(), f"{path}: the checkpoint is damaged: {name} holds NaN"
+            )
+            groups[group][name] = tensor
         checkpoint = Checkpoint(**plain, **groups)  # type: ignore[arg-type]
         require(checkpoint.algo["name"] and checkpoint.obs["name"], f"{path}: the checkpoint names no learner")
     except InputError:
         raise
-    except (SafetensorError, OSError, KeyError, TypeError, ValueError, AttributeError) as error:
+    except (SafetensorError, OSError, KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: not a marl_rail checkpoint, or a damaged one ({error})") from None
     return checkpoint

@@ -1,14 +1,15 @@
 """The workbook of a freight operation, or a folder with a CSV file for each of its sheets."""
 
-import logging
 import re
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from marl_rail.errors import InputError, raise_problems, require
-from marl_rail.formats.sheets import Location, Number, tables_in
-from marl_rail.formats.table import CellError, Row, Table, has_columns, parse_number, plain
+from marl_rail.formats.cells import Number
+from marl_rail.formats.sheets import Location, tables_in
+from marl_rail.formats.table import CellError, Row, has_columns, parse_number, plain, read_table
+from marl_rail.notices import warn
 from marl_rail.railway.circuits import overfull
 from marl_rail.railway.operations import Circuit, Operations, Position, Station, Step
 
@@ -33,7 +34,7 @@ class _Reader:
         require(plain(STATIONS) in self.sheets, f"{self.source}: the sheet {STATIONS} is missing")
         switches = "Switch tm waiting train", "Switch tm priority train"
         required = _columns("Station name", tracks := "Trains in station by direction")
-        table = Table(
+        table = read_table(
             self.sheets[plain(STATIONS)], required, _columns(*switches, "Graph section", "Location per section")
         )
         for row in table.rows:
@@ -52,7 +53,7 @@ class _Reader:
         count = "N trains" if title == CLOSED else "Max trains"
         required = _columns("Circuit name", count) | ({} if title == CLOSED else {"Frequency (h)": ("Frequency",)})
         table, circuits = (
-            Table(self.sheets[plain(title)], required, {"1st train schedule": ("1st train schedule (h)",)}, True),
+            read_table(self.sheets[plain(title)], required, {"1st train schedule": ("1st train schedule (h)",)}, True),
             [],
         )
         for row in table.rows:
@@ -86,7 +87,7 @@ class _Reader:
             "Travel tm sd",
             "Process tm sd",
         )
-        table = Table(where, _columns("Origin", "Destination", "Travel tm"), _columns(*optional))
+        table = read_table(where, _columns("Origin", "Destination", "Travel tm"), _columns(*optional))
         require(len(table.rows) <= MOST_STEPS, f"{table.where}: more than {MOST_STEPS} steps")
         steps, exact = [], []
         for before, row in zip([table.rows[-1] if closed else None, *table.rows], table.rows, strict=False):
@@ -111,7 +112,7 @@ class _Reader:
                 steps.append(Step(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *spreads))
         self.problems += table.problems
         if any(minutes % 1 for minutes in exact):
-            logging.getLogger("marl_rail").warning("%s: times are rounded to whole minutes.", table.where)
+            warn(f"{table.where}: times are rounded to whole minutes.")
         # Rounding the running total keeps the cycle's length.
         whole = [after - before for before, after in pairwise(int(total + 0.5) for total in accumulate([0, *exact]))]
         return tuple(
@@ -123,7 +124,7 @@ class _Reader:
         missing = [title for title in (CLOSED, OPEN) if plain(title) not in self.sheets]
         known = {plain(name) for name in (*self.counts, CLOSED, OPEN, STATIONS, START)}
         for key, where in self.sheets.items():
-            if missing and key not in known and _is_itinerary(where):
+            if missing and key not in known and not where.is_hidden and _is_itinerary(where):
                 raise InputError(
                     f"{self.source}: the sheet {' or '.join(missing)}, which would list {where.name}, is missing"
                 )
@@ -134,7 +135,7 @@ def _is_itinerary(where: Location) -> bool:
 
 
 def is_operation(source: Path) -> bool:
-    tables = tables_in(source)
+    tables = [where for where in tables_in(source) if not where.is_hidden]
     names = {plain(where.name) for where in tables}
     return bool({plain(CLOSED), plain(OPEN)} & names) or any(where.sheet and _is_itinerary(where) for where in tables)
 
@@ -193,7 +194,7 @@ def _kilometres(row: Row) -> dict[str, float]:
 
 def _with_positions(operations: Operations, where: Location) -> Operations:
     times = "Minutes to arrival", "Minutes to departure"
-    table = Table(where, {"Circuit name": ("Circuit",), "Origin": (), "Destination": ()}, _columns(*times), True)
+    table = read_table(where, {"Circuit name": ("Circuit",), "Origin": (), "Destination": ()}, _columns(*times), True)
     circuits, taken = {circuit.name: circuit for circuit in operations.circuits}, list[object]()
     for row in table.rows:
         with table.checking(row):

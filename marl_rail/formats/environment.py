@@ -12,16 +12,18 @@ from typing import Any, TypeAlias
 import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
-from marl_rail.errors import InputError, require, require_at_least
+from marl_rail.errors import InputError, naming, require, require_at_least, require_one_of
 from marl_rail.formats.circuit_tables import is_operation, read_operations
 from marl_rail.formats.environment_file import Environment, Journey, changed, read_environment
 from marl_rail.formats.json_files import is_json
-from marl_rail.formats.layouts import naming, read_grid, read_matrix, read_transitions
+from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
 from marl_rail.formats.levels import LevelFolder, level_files, read_level
 from marl_rail.formats.line_tables import find_table, read_line
 from marl_rail.formats.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
 from marl_rail.formats.text import reading
-from marl_rail.formats.timetable import UNDATED, is_timetable, read_timetable
+from marl_rail.formats.timetable import PRIORITY_SOURCES, is_timetable, read_timetable
+from marl_rail.formats.timetable_columns import UNDATED
+from marl_rail.notices import warn
 from marl_rail.railway.circuits import circuit_railway
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.families import EitherWay, RandomLayouts
@@ -39,6 +41,7 @@ NEWER_NAMES = ("flatland",)  # a user's folder had such a name first, and keeps 
 RANDOM_TRAINS = 4
 MOST_GENERATED_TRAINS = 100_000
 TIMETABLE_RULES = {"shift": 30, "reward": "delay"}
+CIRCUITS_ONLY = "days", "warm_up_days", "crew_first", "crew_every", "crew_minutes"
 CIRCUIT_RULES = {"headway": 0, "reward": "delay"}
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -71,6 +74,7 @@ def load_railway(
         undone = env.rules.early_departures and (rules or {}).get("early_departures") is False
         require(not undone, "rules.early_departures cannot be taken back from a railway that is already built")
         return _under_rules(env, rules) if rules else env
+    require_one_of("priorities", priorities, PRIORITY_SOURCES)
     name, folder, spec = ("graph", Path(), Environment()) if isinstance(env, nx.Graph) else _describe(env)
     spec = changed(spec, {"mirror": mirror, "timing": timing, "dates": dates, "encoding": encoding})
     paths = (None if path is None else Path(path).expanduser() for path in (timetable, state))
@@ -81,6 +85,9 @@ def load_railway(
 
 def _under_rules(railway: Railway, changes: Mapping[str, Any] | None) -> Railway:
     rules = changed(railway.rules, changes)
+    idle = [f"rules.{key}" for key in CIRCUITS_ONLY if getattr(rules, key) != getattr(Rules, key)]
+    if idle and not railway.operations and not railway.level:
+        warn(f"{railway.name}: only circuits have {', '.join(idle)}, so it has no effect here.")
     return replace(
         railway, rules=rules, trains=leaving_early(railway.trains) if rules.early_departures else railway.trains
     )
@@ -204,15 +211,15 @@ class _Request:
 
     def _with_traffic(self, track: Line | Layout | None, own: Location | None, usual: int | None) -> Railway:
         """Without a `track`, the timetable implies it."""
-        spec, name, epoch = self.spec, self.name, None
+        spec, name, epoch, zone = self.spec, self.name, None, None
         timetable = self.timetable or (self.folder / spec.timetable if spec.timetable else own)
         if isinstance(track, Layout):
-            wanted = self.timetable or spec.generate is not None
+            wanted = timetable or spec.generate is not None
             require(not wanted, f"{name}: a timetable needs a line, with stations and sections")
             layout, traffic = track, self._routed_trains(track, usual)
         elif timetable:
             require(self.trains is None, f"{name}: trains={self.trains} does not apply to a timetable")
-            line, traffic, epoch = read_timetable(timetable, track, self.priorities)
+            line, traffic, epoch, zone = read_timetable(timetable, track, self.priorities)
             layout = line.layout
         elif track is None:
             raise InputError(f"{name}: a line needs stations and sections, or a timetable")
@@ -223,7 +230,7 @@ class _Request:
         layout = mirrored(layout) if spec.mirror else layout
         require(not (spec.either_way and epoch), f"{name}: either_way is for trains without a timetable")
         family = EitherWay(layout, traffic) if spec.either_way else None
-        return Railway(layout, traffic, self._rules(TIMETABLE_RULES if epoch else {}), name, epoch, family)
+        return Railway(layout, traffic, self._rules(TIMETABLE_RULES if epoch else {}), name, epoch, family, zone=zone)
 
     def _generated_trains(self, line: Line) -> tuple[tuple[Train, ...], datetime]:
         with naming(self.name):

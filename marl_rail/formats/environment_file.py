@@ -1,15 +1,13 @@
 """The keys of an environment file, and their types."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
-import yaml
-
-from marl_rail.errors import InputError, require, require_one_of
-from marl_rail.formats.layouts import naming
-from marl_rail.formats.text import read_text
+from marl_rail.errors import naming, require, require_one_of
+from marl_rail.formats.yaml_files import read_yaml
 from marl_rail.railway.families import RandomLayouts
 from marl_rail.railway.model import Rules
 from marl_rail.railway.random_levels import RandomLevels
@@ -63,14 +61,8 @@ class Journey:
 
 
 def read_environment(path: Path) -> Environment:
-    text = read_text(path)
+    keys = read_yaml(path)
     with naming(path):
-        try:
-            keys = yaml.safe_load(text)
-        except (yaml.YAMLError, ValueError, RecursionError) as error:
-            raise InputError(
-                "not valid YAML: " + " ".join(str(error).replace('in "<unicode string>", ', "").split())
-            ) from None
         require(isinstance(keys, dict) and "format" in keys, f"an environment file starts with `format: {FORMAT}`")
         require(keys["format"] == FORMAT, f"format {keys['format']!r} is unknown; this version reads format {FORMAT}")
         require(any(keys.get(key) not in (None, "") for key in TRACK_KEYS), "the key `layout` is missing")
@@ -86,8 +78,10 @@ def changed(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
             value = value.item() if hasattr(value, "item") else value  # NumPy numbers
             kind = int | float if types[key] is float else types[key]
             fits = isinstance(value, kind) and isinstance(value, bool) == (kind is bool)
-            require(fits, f"{key} must be of type {getattr(types[key], '__name__', types[key])}, not {value!r}")
-            huge = isinstance(value, int | float) and abs(value) > LARGEST_SETTING
+            require(
+                fits, f"{key} must be of type {getattr(types[key], '__name__', types[key])}, not {reprlib.repr(value)}"
+            )
+            huge = isinstance(value, int | float) and not abs(value) <= LARGEST_SETTING
             require(not huge, f"{key} is limited to {LARGEST_SETTING}")
             checked[key] = value
     return replace(settings, **checked)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import lzma
 import zipfile
 import zlib
 from collections import Counter, defaultdict
@@ -14,10 +15,11 @@ from typing import IO
 import numpy as np
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.sheets import open_archive
+from marl_rail.formats.archives import open_archive
 
 LARGEST_FEED = 8_000_000_000  # bytes once unpacked; all of Germany's transport takes about half
 HIGHEST_RATIO, SMALL_FILE = 150, 20_000_000  # real tables pack about ten to one
+LONGEST_ROW = 1_000_000  # characters
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -25,8 +27,16 @@ class Feed:
     def __init__(self, path: Path) -> None:
         require(path.exists(), f"source={path} is no file or folder")
         self.path = path
+        self.overlong: dict[str, list[int]] = {}  # by file, the rows with more cells than its header
         if path.is_dir():
             names = [each.relative_to(path).as_posix() for pattern in ("*", "*/*") for each in path.glob(pattern)]
+            size = sum(
+                (path / name).stat().st_size for name in names if name.endswith(".txt") and (path / name).exists()
+            )
+            require(
+                size <= LARGEST_FEED,
+                f"{path}: it has {size // 10**6:,} MB, and the limit is {LARGEST_FEED // 10**6:,} MB",
+            )
         else:
             with open_archive(path, LARGEST_FEED) as archive:
                 names = archive.namelist()
@@ -47,17 +57,39 @@ class Feed:
         require(self.has(name), f"{self.path}: {name} is missing")
         try:
             with ExitStack() as stack:
-                reader = csv.reader(stack.enter_context(self._open(name, stack)), skipinitialspace=True)
+                file = stack.enter_context(self._open(name, stack))
+                reader = csv.reader(self._lines(name, file), skipinitialspace=True)
                 header = [cell.strip().lower() for cell in next((row for row in reader if any(row)), [])]
                 missing = [column for column in required.split() if column not in header]
                 require(not missing or not header, f"{self.path}, {name}: there is no column {', '.join(missing)}")
                 wanted = [header.index(each) if each in header else None for each in f"{required} {optional}".split()]
+                for column in f"{required} {optional}".split():
+                    require(header.count(column) < 2, f"{self.path}, {name}: there are two columns {column}")
                 for row in filter(any, reader):
+                    if len(row) > len(header) and any(row[len(header) :]):
+                        self.overlong.setdefault(name, []).append(reader.line_num)
                     yield reader.line_num, [row[k].strip() if k is not None and k < len(row) else "" for k in wanted]
+        except InputError:
+            raise
         except UnicodeError:
             raise InputError(f"{self.path}, {name}: not UTF-8, which GTFS requires") from None
-        except (csv.Error, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+        except (
+            csv.Error,
+            zipfile.BadZipFile,
+            zlib.error,
+            lzma.LZMAError,
+            EOFError,
+            RuntimeError,
+            OSError,
+            ValueError,
+        ) as error:
             raise InputError(f"{self.path}, {name}: cannot be read: {error}") from None
+
+    def _lines(self, name: str, file: IO[str]) -> Iterator[str]:
+        while line := file.readline(LONGEST_ROW):
+            if len(line) == LONGEST_ROW:
+                raise InputError(f"{self.path}, {name}: a row has more than {LONGEST_ROW:,} characters")
+            yield line
 
     def _open(self, name: str, stack: ExitStack) -> IO[str]:
         if self.path.is_dir():
@@ -82,6 +114,8 @@ class ServiceDays:
             feed.rows(name := "calendar.txt", columns) if feed.has("calendar.txt") else ()
         ):
             if service in trains:
+                if not set(days) <= {"0", "1", ""}:
+                    raise feed.problem(name, line, f"each weekday is 0 or 1, not {min(set(days) - {'0', '1', ''})!r}")
                 self.weekly[service] = (
                     _day(feed, name, line, start),
                     _day(feed, name, line, end),

@@ -23,8 +23,8 @@ from marl_rail.railway.model import HEADINGS
 def save_flatland(env: Any, path: str | os.PathLike[str]) -> None:
     """`env` is a `RailEnv` that has been reset, and stays as it is.
 
-    A path that ends in .json or .json.gz gets a level, with a warning for all that a level cannot hold. Any other gets
-    an environment file, without stops on the way, latest arrivals and malfunctions.
+    A path that ends in .json or .json.gz gets a level, and any other an environment file. A warning names all that
+    the file cannot hold.
     """
     if Path(path).name.lower().endswith((".json", ".json.gz")):
         level = level_from(env)
@@ -33,7 +33,9 @@ def save_flatland(env: Any, path: str | os.PathLike[str]) -> None:
         write_level(Path(path), replace(level, breakdowns=_breakdowns_to_come(env)))
         return
     _require_reset(env)
-    lines = ["# Converted from flatland-rl.", "format: 1", "transitions:"]
+    if lost := list(not_in_an_environment_file(env)):
+        warnings.warn(f"{path}: an environment file cannot hold {'; '.join(lost)}", stacklevel=2)
+    lines = ["# Converted from flatland-rl.", *(f"# Left out: {what}" for what in lost), "format: 1", "transitions:"]
     for row in env.rail.grid.tolist():
         lines.append('  - "' + " ".join(f"{cell:04x}" if cell else "." for cell in row) + '"')
     lines += ["trains:", *(f"  - {{{_journey(agent)}}}" for agent in env.agents)]
@@ -79,6 +81,14 @@ def _breakdowns_to_come(env: Any) -> list[tuple[int, int, int]]:
     return breakdowns
 
 
+def not_in_an_environment_file(env: Any) -> Iterator[str]:
+    yield from not_in_a_level(env)
+    if due := [agent for agent in env.agents if _train(agent).latest_arrival < LATEST]:
+        yield f"latest arrivals ({len(due)} agents)"
+    if rate := env.malfunction_process_data[0]:
+        yield f"malfunctions (at a rate of {rate:g}); rules.breakdown_rate has its own"
+
+
 def not_in_a_level(env: Any) -> Iterator[str]:
     def other_targets(agent: Any) -> bool:
         row, column = cell = _train(agent).target
@@ -99,6 +109,7 @@ def not_in_a_level(env: Any) -> Iterator[str]:
     ):
         if handles := [agent.handle for agent in env.agents if applies(agent)]:
             yield f"{what} ({len(handles)} agents, the first being {handles[0]})"
+    bridges = getattr(getattr(env, "resource_map", None), "level_free_positions", None) or ()
     effects = type(getattr(env, "effects_generator", None)).__name__
     for what, applies_to_all in (
         ("the steps already made: it starts from the beginning", env._elapsed_steps),
@@ -107,7 +118,7 @@ def not_in_a_level(env: Any) -> Iterator[str]:
         ("braking_delta", getattr(env, "braking_delta", -1) > -1),
         ("rewards other than the default", _has_own_rewards(env)),
         ("an effects_generator", effects not in ("NoneType", "MalfunctionEffectsGenerator")),
-        ("level-free crossings", getattr(getattr(env, "resource_map", None), "level_free_positions", None)),
+        (f"level-free crossings ({len(bridges)}), which become crossings on the level", bridges),
     ):
         if applies_to_all:
             yield what

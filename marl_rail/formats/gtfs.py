@@ -2,24 +2,30 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import date
 from itertools import accumulate, pairwise
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from marl_rail.errors import InputError, require
 from marl_rail.formats.feed import Feed, ServiceDays
+from marl_rail.formats.feed_stations import Stations, decimal, read_stations, table_name, unused_name
 from marl_rail.formats.sheets import MOST_ROWS
-from marl_rail.railway.inference import Run, kilometres
+from marl_rail.notices import some_of, warn
+from marl_rail.railway.coupling import uncoupled
+from marl_rail.railway.inference import Lengths, Run
 from marl_rail.railway.line import Stop
+from marl_rail.railway.positions import Positions, Way, estimated, kilometres, wrong_positions
 
 # Tram, metro, rail and monorail; then the extended types for railways, urban railways and trams.
 RAIL_TYPES = {0, 1, 2, 12, *range(100, 200), *range(300, 700), *range(900, 1000)}
-SAME_STATION_KILOMETRES = 1.0
+MOST_CALLS = 20_000_000  # of the chosen routes, on all days
 SECONDS_A_DAY = 86_400
 _TIME = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
 
@@ -34,43 +40,129 @@ class Call(NamedTuple):
 
 @dataclass
 class ServiceDay:
+    """Its runs count minutes from 12 hours before its noon."""
+
     day: date
+    zone: ZoneInfo | None
     runs: list[Run]
-    positions: dict[str, tuple[float, float]]
-    left_out: dict[str, list[str]] = field(default_factory=dict)  # why -> ids
+    positions: Positions
+    lengths: Lengths  # along the track, where the feed states them
+    left_out: dict[str, list[str]]  # why -> ids
+    inferred: list[str]  # what the feed did not say in so many words
 
 
 def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> ServiceDay:
     """Without a `day`, the first of those with the most trains."""
     feed, left_out = Feed(path), defaultdict[str, list[str]](list)
-    kept, all_routes = _routes(feed, routes)
-    trips, all_trips = {}, set()
-    for _, (trip, route, service, name) in feed.rows("trips.txt", "trip_id route_id service_id", "trip_short_name"):
-        all_trips.add(trip)
-        if route in kept:
-            trips[trip] = service, name
-        elif route not in all_routes:
-            left_out["trips whose route is missing"].append(trip)
-    names, positions = _stations(feed)
-    starts, calls = _starts(feed, set(trips)), _calls(feed, set(trips), all_trips, names, left_out)
-    journeys = {}
+    trips, all_trips = _trips(feed, routes, left_out)
+    stations = read_stations(feed)
+    starts, calls = _starts(feed, set(trips)), _calls(feed, set(trips), all_trips, stations.of_stop, left_out)
+    timed: dict[str, Way] = {}
     for trip in trips:
         try:
-            journeys[trip] = _timed(calls.pop(trip, []), positions)
+            timed[trip] = _timed(calls[trip])
         except InputError as error:
             left_out[str(error)].append(trip)
+    departures = {trip: sum(map(len, starts.get(trip, [range(1)]))) for trip in timed}
     trains = Counter[str]()
-    for trip in journeys:
-        trains[trips[trip][0]] += sum(map(len, starts.get(trip, [range(1)])))
+    for trip in timed:
+        trains[trips[trip][0]] += departures[trip]
     calendar = ServiceDays(feed, trains)
-    left_out["trips whose service is in no calendar"] = [k for k in journeys if trips[k][0] not in calendar.known]
+    left_out["trips whose service is in no calendar"] = [k for k in timed if trips[k][0] not in calendar.known]
     day = _chosen_day(path, calendar, day)
     running = calendar.running(day.toordinal())
-    today = {trip: journey for trip, journey in journeys.items() if trips[trip][0] in running}
-    rows = sum(len(journey) * sum(map(len, starts.get(trip, [range(1)]))) for trip, journey in today.items())
+    today = {trip: calls[trip] for trip in timed if trips[trip][0] in running}
+    rows = sum(len(own) * departures[trip] for trip, own in today.items())
     require(rows <= MOST_ROWS, f"{path}: {day} has more than {MOST_ROWS:,} calls; choose some routes with route=")
-    runs = _runs(today, {trip: trips[trip][1] for trip in today}, starts)
-    return ServiceDay(day, runs, positions, {why: ids for why, ids in left_out.items() if ids})
+
+    positions = _sound_positions(feed, [timed[trip] for trip in today], stations)
+    ways = {trip: _filled_in(own, positions) for trip, own in today.items()}
+    guessed = estimated(list(ways.values()), positions)
+    stretches, couplings = uncoupled({trip: way for trip, way in ways.items() if trip not in starts})
+    names = _train_names({trip: trips[trip][1] for trip in today})
+    runs = _runs({trip: stretches.get(trip, [way]) for trip, way in ways.items()}, names, starts)
+    inferred = [
+        f"{names[train]} runs coupled with {names[leader]} from {first} to {last}, "
+        f"so only {names[leader]} is listed there."
+        for train, leader, first, last in couplings
+    ]
+    inferred += _remarks(today, stations, guessed, [names[trip] for trip in today if trip in starts])
+    for name, lines in feed.overlong.items():
+        warn(f"{path}, {name}: row {some_of(lines)} has more cells than the header. A name with a comma needs quotes.")
+    reasons = {why: ids for why, ids in left_out.items() if ids}
+    return ServiceDay(day, _zone(feed), runs, {**positions, **guessed}, _stated_lengths(today), reasons, inferred)
+
+
+def _trips(
+    feed: Feed, routes: Sequence[str], left_out: dict[str, list[str]]
+) -> tuple[dict[str, tuple[str, str]], set[str]]:
+    """Those to keep, each with its service and number; and all."""
+    kept, all_routes = _routes(feed, routes)
+    trips, all_trips = dict[str, tuple[str, str]](), set()
+    for line, (trip, route, service, name) in feed.rows("trips.txt", "trip_id route_id service_id", "trip_short_name"):
+        all_trips.add(trip)
+        if route in kept and trips.setdefault(trip, (service, name)) != (service, name):
+            raise feed.problem("trips.txt", line, f"trip_id {trip} is given twice")
+        if route not in all_routes:
+            left_out["trips whose route is missing"].append(trip)
+        require(len(all_trips) <= MOST_CALLS, f"{feed.path}: more than {MOST_CALLS:,} trips")
+    return trips, all_trips
+
+
+def _zone(feed: Feed) -> ZoneInfo | None:
+    for line, (name,) in feed.rows("agency.txt", "", "agency_timezone") if feed.has("agency.txt") else ():
+        try:
+            return ZoneInfo(name) if name else None
+        except (KeyError, ValueError, OSError):
+            warn(f"{feed.problem('agency.txt', line, f'the zone {name} is unknown')}, so clocks never change.")
+            break
+    return None
+
+
+def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positions:
+    wrong = wrong_positions(ways, stations.positions)
+    for station in wrong:
+        latitude, longitude = stations.positions[station]
+        warn(
+            f"{feed.path}: the position of {station} ({latitude:g}, {longitude:g})"
+            " does not fit the running times, and is set aside."
+        )
+    return {station: position for station, position in stations.positions.items() if station not in wrong}
+
+
+def _remarks(
+    today: dict[str, list[Call]], stations: Stations, guessed: Positions, repeated: list[str]
+) -> Iterator[str]:
+    used = dict.fromkeys(call.station for own in today.values() for call in own)
+    blank = [[call.arrival is None and call.departure is None for call in own] for own in today.values()]
+    for what, names in (
+        (
+            "Stops of one name that lie together are taken as one station",
+            [s for s in used if len(stations.parts[s]) > 1],
+        ),
+        ("Placed by the running times to its neighbours", list(guessed)),
+        ("Repeated as frequencies.txt says, at even intervals", repeated),
+        (
+            "Blank times are interpolated in trip",
+            [trip for trip, own in zip(today, blank, strict=True) if any(own[1:-1])],
+        ),
+        (
+            "A first or last stop with no time is dropped in trip",
+            [t for t, own in zip(today, blank, strict=True) if own[0] or own[-1]],
+        ),
+    ):
+        if names:
+            yield f"{what}: {some_of(names)}."
+
+
+def _stated_lengths(today: dict[str, list[Call]]) -> Lengths:
+    lengths = defaultdict(list)
+    for call, following in (pair for own in today.values() for pair in pairwise(own)):
+        if call.distance is not None and following.distance is not None and following.distance > call.distance:
+            lengths[min(call.station, following.station), max(call.station, following.station)].append(
+                following.distance - call.distance
+            )
+    return {hop: median(own) for hop, own in lengths.items()}
 
 
 def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[set[str], set[str]]:
@@ -91,44 +183,6 @@ def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[set[str], set[str]]:
     return kept, set(names)
 
 
-def _stations(feed: Feed) -> tuple[dict[str, str], dict[str, tuple[float, float]]]:
-    """Each stop's station, and where those lie. Stops with one name are one station, unless they are far apart."""
-    stops = {
-        row[0]: row[1:] for _, row in feed.rows("stops.txt", "stop_id", "stop_name parent_station stop_lat stop_lon")
-    }
-    positions: dict[str, tuple[float, float]] = {}
-    names, of_parent, namesakes = {}, dict[str, str](), defaultdict[str, list[str]](list)
-    for stop in stops:
-        top = stop
-        for _ in range(2):  # a boarding area has a platform, and that has a station
-            top = stops[top][1] if stops[top][1] in stops else top
-        key = stops[top][1] or top  # platforms belong together even if their station is missing
-        if key not in of_parent:
-            name, position = " ".join((stops[top][0] or top).split()), _position(stops[top]) or _position(stops[stop])
-            near = (
-                other
-                for other in namesakes[name]
-                if not position
-                or other not in positions
-                or kilometres(position, positions[other]) < SAME_STATION_KILOMETRES
-            )
-            of_parent[key] = station = next(near, f"{name} ({key})" if namesakes[name] else name)
-            namesakes[name].append(station)
-            if position:
-                positions.setdefault(station, position)
-        names[stop] = of_parent[key]
-    return names, positions
-
-
-def _position(stop: list[str]) -> tuple[float, float] | None:
-    latitude, longitude = _number(stop[2]), _number(stop[3])
-    return None if latitude is None or longitude is None or not (latitude or longitude) else (latitude, longitude)
-
-
-def _number(text: str) -> float | None:
-    return float(text) if re.fullmatch(r"[-+]?\d{0,12}\.?\d+", text) and len(text) < 40 else None
-
-
 def _seconds(feed: Feed, name: str, line: int, text: str) -> int | None:
     if not (match := _TIME.fullmatch(text)) and text:
         raise feed.problem(name, line, f"{text!r} is not a time, such as 08:05:00")
@@ -144,6 +198,7 @@ def _starts(feed: Feed, trips: set[str]) -> dict[str, list[range]]:
             first, last = (_seconds(feed, name, line, time) for time in times)
             if first is None or last is None or not headway.isdecimal() or not int(headway[:9]):
                 raise feed.problem(name, line, "it needs a start_time, an end_time and headway_secs above 0")
+            last += SECONDS_A_DAY * (last < first)  # against the reference, as in `_times`
             starts[trip].append(range(first, max(last, first + 1), int(headway[:9])))
     return dict(starts)
 
@@ -152,7 +207,7 @@ def _calls(
     feed: Feed, trips: set[str], all_trips: set[str], stations: dict[str, str], left_out: dict[str, list[str]]
 ) -> dict[str, list[Call]]:
     calls, name, unknown_trips, unknown_stops = defaultdict(list), "stop_times.txt", set(), set()
-    columns = "trip_id stop_id stop_sequence", "arrival_time departure_time shape_dist_traveled"
+    count, columns = 0, ("trip_id stop_id stop_sequence", "arrival_time departure_time shape_dist_traveled")
     for line, (trip, stop, sequence, *times, distance) in feed.rows(name, *columns):
         if trip not in all_trips:
             unknown_trips.add(trip)
@@ -162,15 +217,16 @@ def _calls(
             if not sequence.isdecimal():
                 raise feed.problem(name, line, f"stop_sequence is a whole number, not {sequence!r}")
             arrival, departure = (_seconds(feed, name, line, time) for time in times)
-            calls[trip].append(Call(int(sequence[:18]), stations[stop], arrival, departure, _number(distance)))
+            calls[trip].append(Call(int(sequence[:18]), stations[stop], arrival, departure, decimal(distance)))
+            if (count := count + 1) > MOST_CALLS:
+                raise InputError(f"{feed.path}: more than {MOST_CALLS:,} calls; choose some routes with route=")
     left_out["trips that only stop_times.txt has"] = sorted(unknown_trips)
     left_out["stops that only stop_times.txt has"] = sorted(unknown_stops)
     return calls
 
 
-def _timed(calls: list[Call], positions: dict[str, tuple[float, float]]) -> list[tuple[str, int, int]]:
-    """Station, arrival and departure, with blank times interpolated. An error says why the trip is unusable."""
-    calls.sort(key=lambda call: call.sequence)
+def _times(calls: list[Call]) -> dict[int, tuple[int, int]]:
+    """Arrival and departure of the calls that have any. An error says why the trip is unusable."""
     given = {k: [time for time in call[2:4] if time is not None] for k, call in enumerate(calls)}
     times, latest = dict[int, tuple[int, int]](), 0
     for k, own in given.items():
@@ -180,6 +236,17 @@ def _timed(calls: list[Call], positions: dict[str, tuple[float, float]]) -> list
             require(own[n] >= latest, "trips whose times run backwards")
             latest = own[n]
         times |= {k: (own[0], own[-1])} if own else {}
+    return times
+
+
+def _timed(calls: list[Call]) -> Way:
+    """Only the calls with a time. This also puts `calls` in order."""
+    calls.sort(key=lambda call: call.sequence)
+    return _way(calls, _times(calls))
+
+
+def _filled_in(calls: list[Call], positions: Positions) -> Way:
+    times = _times(calls)
     for before, after in pairwise(list(times)):
         if after > before + 1:
             between = np.interp(
@@ -188,6 +255,10 @@ def _timed(calls: list[Call], positions: dict[str, tuple[float, float]]) -> list
                 (times[before][1], times[after][0]),
             )
             times |= {k: (round(between[k - before]),) * 2 for k in range(before + 1, after)}
+    return _way(calls, times)
+
+
+def _way(calls: list[Call], times: dict[int, tuple[int, int]]) -> Way:
     journey: list[tuple[str, int, int]] = []
     for k, (arrival, departure) in sorted(times.items()):
         again = journey and journey[-1][0] == calls[k].station  # at another platform
@@ -196,7 +267,7 @@ def _timed(calls: list[Call], positions: dict[str, tuple[float, float]]) -> list
     return journey
 
 
-def _distances(calls: list[Call], positions: dict[str, tuple[float, float]]) -> Sequence[float]:
+def _distances(calls: list[Call], positions: Positions) -> Sequence[float]:
     stated = [call.distance for call in calls if call.distance is not None]
     if len(stated) == len(calls) and stated == sorted(stated) and stated[0] < stated[-1]:
         return stated
@@ -219,24 +290,25 @@ def _chosen_day(path: Path, calendar: ServiceDays, day: date | None) -> date:
     return day or busiest
 
 
-def _runs(
-    journeys: dict[str, list[tuple[str, int, int]]], numbers: dict[str, str], starts: dict[str, list[range]]
-) -> list[Run]:
+def _train_names(numbers: dict[str, str]) -> dict[str, str]:
     """A train is named by its number where all have their own, and otherwise by its trip."""
     numbered = all(numbers.values()) and len(set(numbers.values())) == len(numbers)
-    runs = {}
-    for trip, journey in journeys.items():
-        first = journey[0][2]
-        for start in (each for period in starts.get(trip, [[first]]) for each in period):
+    return {trip: table_name(number if numbered else trip) for trip, number in numbers.items()}
+
+
+def _runs(stretches: dict[str, list[Way]], names: dict[str, str], starts: dict[str, list[range]]) -> list[Run]:
+    runs: dict[str, Run] = {}
+    for trip, way in ((trip, way) for trip, own in stretches.items() for way in own):
+        first = way[0][2]
+        for start in dict.fromkeys(each for period in starts.get(trip, [[first]]) for each in period):
             times = [
-                ((arrival + start - first) // 60, (departure + start - first) // 60)
-                for _, arrival, departure in journey
+                ((arrival + start - first) // 60, (departure + start - first) // 60) for _, arrival, departure in way
             ]
             running = [following[0] - own[1] for own, following in pairwise(times)]
             stops = [
-                Stop(call[0], a, d, d - a, run) for call, (a, d), run in zip(journey, times, [*running, 0], strict=True)
+                Stop(call[0], a, d, d - a, run) for call, (a, d), run in zip(way, times, [*running, 0], strict=True)
             ]
             clock = f" {start // 3600:02}:{start // 60 % 60:02}" + f":{start % 60:02}" * bool(start % 60)
-            name = (numbers[trip] if numbered else trip) + clock * (trip in starts)
+            name = unused_name((names[trip] + clock * (trip in starts)).strip(), f"from {way[0][0]}", runs)
             runs[name] = Run(name, 1, stops)
     return sorted(runs.values(), key=lambda run: (run.stops[0].arrival, run.name))

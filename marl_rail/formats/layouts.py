@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import networkx as nx
 
-from marl_rail.errors import InputError, raise_problems, require
-from marl_rail.formats.sheets import Location, is_workbook, readings
+from marl_rail.errors import InputError, naming, raise_problems, require
+from marl_rail.formats.sheets import Location, is_workbook, mention_hidden, readings
 from marl_rail.formats.table import HEADER_WITHIN, parse_number
 from marl_rail.formats.text import read_text
 from marl_rail.railway.grid import grid_layout
@@ -18,18 +17,11 @@ from marl_rail.railway.model import Layout
 from marl_rail.railway.signals import signal_layout
 from marl_rail.railway.transitions import transition_layout
 
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put the file's name before each problem that is found without it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError("\n".join(f"{source}: {line}" for line in str(error).splitlines())) from None
+LARGEST_GRID_FILE, MOST_SIGNALS = 20_000_000, 2000
 
 
 def read_grid(path: Path) -> Layout:
-    lines = ["" if line.startswith("#") else line.rstrip() for line in read_text(path).split("\n")]
+    lines = ["" if line.startswith("#") else line.rstrip() for line in read_text(path, LARGEST_GRID_FILE).split("\n")]
     with naming(path):
         grid_layout(lines)  # so that a problem names the row in the file
         margin = min(len(line) - len(line.lstrip(" .")) for line in lines if line.strip(" ."))
@@ -41,7 +33,7 @@ def read_transitions(lines: list[object]) -> Layout:
     """Each line is a row of cells: four hexadecimal digits each, or a dot where there is no track."""
     rows = []
     for number, line in enumerate(lines, 1):
-        fits = isinstance(line, str) and re.fullmatch(r"\s*(([0-9a-fA-F]{4}|\.)(\s+|$))*", line)
+        fits = isinstance(line, str) and all(re.fullmatch(r"[0-9a-fA-F]{4}|\.", cell) for cell in set(line.split()))
         require(fits, f"transitions, row {number}: give each cell as four hexadecimal digits or a dot, all in quotes")
         rows.append([0 if cell == "." else int(cell, 16) for cell in str(line).split()])
     return transition_layout(rows)
@@ -49,7 +41,12 @@ def read_transitions(lines: list[object]) -> Layout:
 
 def read_matrix(path: Path, seconds: bool = False) -> Layout:
     """A positive entry is a track running east, in seconds. Its negative mirror entry may be left out."""
-    rows = max((list(each.rows()) for each in readings(Location(path))), key=lambda rows: sum(len(r) for _, r in rows))
+    options = [
+        (each.where, list(islice(each.rows(), MOST_SIGNALS + 2 * HEADER_WITHIN))) for each in readings(Location(path))
+    ]
+    chosen, rows = max(options, key=lambda option: sum(len(cells) for _, cells in option[1]))
+    mention_hidden(chosen, Location(path))
+    require(len(rows) < MOST_SIGNALS + 2 * HEADER_WITHIN, f"{path}: a matrix is limited to {MOST_SIGNALS:,} signals")
     # The header is the row that holds the others' first cells, which a title does not.
     firsts = {next(cell for cell in cells if cell).casefold() for _, cells in rows}
     shared = [sum(cell.casefold() in firsts and cell != "0" for cell in cells[1:]) for _, cells in rows[:HEADER_WITHIN]]

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from marl_rail.errors import InputError, require
+from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.files import in_natural_order, write_atomically
 from marl_rail.formats.json_files import is_json, listed, read_json, shown, whole, with_fields
-from marl_rail.formats.layouts import naming
 from marl_rail.railway.level import FORMAT, LATEST, VERSION, Level, LevelTrain
 from marl_rail.railway.model import SLOWEST, Cell, Layout, Train
 from marl_rail.railway.transitions import exits, level_parts

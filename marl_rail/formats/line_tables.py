@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections import defaultdict
 from pathlib import Path
 
 import networkx as nx
 
-from marl_rail.errors import InputError, raise_problems, require
+from marl_rail.errors import InputError, naming, raise_problems, require
 from marl_rail.formats.sheets import Location, tables_in
-from marl_rail.formats.table import Row, Table
-from marl_rail.formats.timetable import STATION
-from marl_rail.railway.line import Line
+from marl_rail.formats.table import Row, read_table
+from marl_rail.formats.timetable import is_timetable
+from marl_rail.formats.timetable_columns import STATION
+from marl_rail.notices import warn
+from marl_rail.railway.line import MOST_STATIONS, Line
 
-MOST_TRACKS, MOST_STATIONS = 1000, 20_000
+MOST_TRACKS = 1000
 
 _NAMES = {
     "stations": r"stations?([-_ ]data)?",
@@ -30,9 +31,16 @@ def find_table(source: Path, kind: str) -> Location | None:
     """The file or sheet whose name ends in the table's, such as `stations.csv` or `Konkan-Station-Data.csv`."""
     pattern = re.compile(rf"(.*[-_ ])?({_NAMES[kind]})", re.IGNORECASE)
     found = [where for where in tables_in(source) if pattern.fullmatch(where.name.strip())]
+    visible = [where for where in found if not where.is_hidden]
+    if kind == "timetable" and not visible and not source.is_dir():
+        visible = [Location(source)] * is_timetable(Location(source))  # under any name
+    for where in found if visible and visible[0].sheet else ():
+        if where not in visible:
+            warn(f"{where} is hidden, and is left out for sheet {visible[0].sheet}.")
+    found = visible or found
     if text := [where for where in found if where.path.suffix.lower() == ".csv"]:
         for where in set(found) - set(text):
-            logging.getLogger("marl_rail").warning("%s is ignored, since there is %s.", where, text[0].path.name)
+            warn(f"{where} is ignored, since there is {text[0].path.name}.")
         found = text
     names = ", ".join(where.sheet or where.path.name for where in found)
     require(len(found) < 2, f"{source}: more than one {kind} table: {names}")
@@ -43,11 +51,9 @@ def read_line(source: Path) -> Line | None:
     """None if there is only a timetable."""
     stations, sections = find_table(source, "stations"), find_table(source, "sections")
     if stations and sections:
-        graph: nx.Graph[str] = nx.Graph()
-        raise_problems(_read_stations(stations, graph) + _read_sections(sections, graph))
-        return Line(graph)
+        return _line(source, _read_network(stations, sections))
     if connections := find_table(source, "connections"):
-        return Line(_read_connections(connections))
+        return _line(source, _read_connections(connections))
     if stations or sections or not find_table(source, "timetable"):
         raise InputError(f"{source}: a line needs stations.csv and sections.csv, or connections.csv, or such sheets")
     return None
@@ -59,33 +65,41 @@ def _tracks(row: Row) -> int:
     return tracks
 
 
-def _read_stations(where: Location, graph: nx.Graph[str]) -> list[str]:
-    """Return the problems."""
-    table = Table(where, {"station": (*STATION["station"], "name"), **_TRACKS})
-    require(len(table.rows) <= MOST_STATIONS, f"{table.where}: more than {MOST_STATIONS:,} stations")
-    for row in table.rows:
-        with table.checking(row):
+def _line(source: Path, graph: nx.Graph[str]) -> Line:
+    with naming(source):
+        return Line(graph)
+
+
+def _read_network(stations_at: Location, sections_at: Location) -> nx.Graph[str]:
+    stations = read_table(stations_at, {"station": (*STATION["station"], "name"), **_TRACKS})
+    require(len(stations.rows) <= MOST_STATIONS, f"{stations.where}: more than {MOST_STATIONS:,} stations")
+    ends = {"from": ("Station1", "from station"), "to": ("Station2", "to station")}
+    sections = read_table(sections_at, ends | _TRACKS)
+    if sections.total and sections.total.cells.get("to") in {row.cells.get("station") for row in stations.rows}:
+        sections.rows.append(sections.total)
+    joined = {row.cells.get(end) for row in sections.rows for end in ends}
+    if stations.total and stations.total.cells.get("station") in joined:
+        stations.rows.append(stations.total)
+    graph: nx.Graph[str] = nx.Graph()
+    for row in stations.rows:
+        with stations.checking(row):
             station = row.text("station")
             row.require("station", station not in graph, f"station {station} is listed twice")
             graph.add_node(station)  # first, so that wrong tracks do not make it unknown as well
             graph.nodes[station]["tracks"] = _tracks(row)
-    return table.problems
-
-
-def _read_sections(where: Location, graph: nx.Graph[str]) -> list[str]:
-    table = Table(where, {"from": ("Station1", "from station"), "to": ("Station2", "to station"), **_TRACKS})
-    for row in table.rows:
-        with table.checking(row):
+    for row in sections.rows:
+        with sections.checking(row):
             one, other = row.known("from", graph), row.known("to", graph)
             require(one != other, f"the section joins {one} to itself")
             require(not graph.has_edge(one, other), f"section {one}-{other} is listed twice")
             graph.add_edge(one, other, tracks=_tracks(row))
-    return table.problems
+    raise_problems(stations.problems + sections.problems)
+    return graph
 
 
 def _read_connections(where: Location) -> nx.Graph[str]:
     """One row for each pair of a station track and a section track."""
-    table = Table(where, {**STATION, "loop": (), "section": ("Secn",)})
+    table = read_table(where, {**STATION, "loop": (), "section": ("Secn",)})
     loops: dict[str, set[str]] = defaultdict(set)
     ends: dict[str, dict[str, Row]] = defaultdict(dict)
     for row in table.rows:

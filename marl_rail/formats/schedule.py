@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy.typing as npt
 
+from marl_rail.formats.cells import FORMULA_MARKS
 from marl_rail.formats.files import write_atomically
-from marl_rail.formats.sheets import FORMULA_MARKS
-from marl_rail.formats.timetable import MINUTE
+from marl_rail.formats.times import MINUTE
 from marl_rail.railway.model import Railway
 
 COLUMNS = ("train", "station", "arrival", "departure", "station_track", "section_track")

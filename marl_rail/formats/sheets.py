@@ -3,31 +3,27 @@
 import csv
 import io
 import re
-import unicodedata
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
-from datetime import date, datetime, time, timedelta
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.text import read_text
+from marl_rail.formats.archives import open_archive
+from marl_rail.formats.cells import FORMULA_MARKS, Cells, column_letters, normal
+from marl_rail.formats.text import read_bytes, read_text
+from marl_rail.notices import some_of, warn
+
+if TYPE_CHECKING:
+    from marl_rail.formats.workbook_reader import Sheet
 
 DELIMITERS = ",;\t|"
 TEXT_SUFFIXES, WORKBOOK_SUFFIXES = (".csv", ".tsv"), (".xlsx", ".xlsm")
 OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
-MOST_ROWS, MOST_COLUMNS = 2_000_000, 2_000
-LARGEST_WORKBOOK, MOST_WORKBOOK_CELLS = 100_000_000, 10_000_000  # bytes once unpacked; cells, empty ones too
-FORMULA_MARKS = ("=", "+", "-", "@")
-DAY_ZERO = datetime(1899, 12, 31)  # spreadsheets count a bare time of more than a day from here
+MOST_ROWS, MOST_TEXT_CELLS, LONGEST_ROW = 2_000_000, 40_000_000, 1_000_000
+LARGEST_WORKBOOK = 100_000_000  # bytes once unpacked
 
-Rows = Iterator[tuple[int, list[str]]]  # those that are not empty, each with its number
-
-
-class Number(str):
-    """A workbook's numeric cell, in which a point is always a decimal point."""
+Rows = Iterator[tuple[int, Cells]]  # those that are not empty, each with its number
 
 
 class Location(NamedTuple):
@@ -40,6 +36,14 @@ class Location(NamedTuple):
     @property
     def name(self) -> str:
         return self.sheet or self.path.stem
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.sheet is not None and not _workbook(self.path)[self.sheet].visible
+
+    def at(self, line: int, position: int | None = None) -> str:
+        cell = f", cell {column_letters(position)}{line}" if self.sheet and position is not None else ""
+        return f"{self}, row {line}{cell}"
 
 
 class Reading(NamedTuple):
@@ -64,16 +68,34 @@ def tables_in(path: Path) -> list[Location]:
 
 
 def readings(where: Location) -> list[Reading]:
+    """A hidden sheet is read only where it is asked for by name."""
     if is_workbook(where.path):
-        sheets = [(name, rows) for name, rows in _workbook(where.path).items() if where.sheet in (None, name)]
-        return [Reading(Location(where.path, name), partial(iter, rows)) for name, rows in sheets]
+        sheets = _workbook(where.path).items()
+        chosen = [(name, own) for name, own in sheets if name == where.sheet or (own.visible and not where.sheet)]
+        require(chosen, f"{where}: no sheet is visible")
+        return [Reading(Location(where.path, name), partial(iter, own.rows)) for name, own in chosen]
     text = read_text(where.path)
     require(text.count("\n") <= MOST_ROWS, f"{where}: more than {MOST_ROWS:,} rows")
-    return [Reading(where, partial(_text_rows, _normal(text), delimiter, where)) for delimiter in DELIMITERS]
+    require(max(map(text.count, DELIMITERS)) <= MOST_TEXT_CELLS, f"{where}: more than {MOST_TEXT_CELLS:,} cells")
+    if len(text) > LONGEST_ROW and re.search(f"^[^\n]{{{LONGEST_ROW}}}", text, re.MULTILINE):
+        raise InputError(f"{where}: a row has more than {LONGEST_ROW:,} characters")
+    text = text if text.isascii() else normal(text)
+    return [Reading(where, partial(_text_rows, text, delimiter, where)) for delimiter in DELIMITERS]
 
 
-def _normal(text: str) -> str:
-    return re.sub("[\u200b\ufeff]", "", re.sub("[\xa0\u202f]", " ", unicodedata.normalize("NFC", text)))
+def mention_hidden(where: Location, asked: Location) -> None:
+    """Say what of a workbook is not read, once the sheet `where` has been chosen."""
+    if not where.sheet:
+        return
+    sheets = _workbook(where.path)
+    own, unseen = sheets[where.sheet], [name for name, sheet in sheets.items() if not sheet.visible and sheet.rows]
+    if not own.visible:
+        warn(f"{where} is hidden. It is read, since no visible sheet takes its place.")
+    if unseen and not asked.sheet:
+        warn(f"{where} is read. Hidden, and so left out: sheet {some_of(unseen)}.")
+    for what, hidden in (("row", own.hidden_rows), ("column", list(map(column_letters, own.hidden_columns)))):
+        if hidden:
+            warn(f"{where}: hidden or filtered, and so left out: {what} {some_of(hidden)}. Show them if they count.")
 
 
 def _text_rows(text: str, delimiter: str, where: Location) -> Rows:
@@ -81,8 +103,8 @@ def _text_rows(text: str, delimiter: str, where: Location) -> Rows:
     try:
         lines, before = text.count("\n") + (not text.endswith("\n")), 0
         for row in reader:
-            swallowed = before + 1 < reader.line_num == lines and text.endswith(row[-1]) and "\n" in row[-1].strip()
-            require(not swallowed, f"{where}, row {before + 1}: a quotation mark opens here and never closes")
+            if before + 1 < reader.line_num == lines and text.endswith(row[-1]) and "\n" in row[-1].strip():
+                raise InputError(f"{where}, row {before + 1}: a quotation mark opens here and never closes")
             before = reader.line_num
             cells = [cell.strip() for cell in row]
             if any(cells):
@@ -92,75 +114,8 @@ def _text_rows(text: str, delimiter: str, where: Location) -> Rows:
         raise InputError(f"{where}, row {reader.line_num}: {error}") from None
 
 
-def open_archive(path: Path, largest: int) -> zipfile.ZipFile:
-    """A member never unpacks to more than the size that it declares, so the sum is a true bound."""
-    try:
-        archive = zipfile.ZipFile(path)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except (zipfile.BadZipFile, NotImplementedError, ValueError):
-        raise InputError(f"{path}: not a {path.suffix} file, or a damaged or password-protected one") from None
-    size = sum(member.file_size for member in archive.infolist())
-    if size > largest:
-        archive.close()
-        raise InputError(f"{path}: it unpacks to {size // 10**6:,} MB, and the limit is {largest // 10**6:,} MB")
-    return archive
+def _workbook(path: Path) -> dict[str, "Sheet"]:
+    from marl_rail.formats.workbook_reader import read_sheets  # openpyxl is slow to import
 
-
-def _workbook(path: Path) -> dict[str, list[tuple[int, list[str]]]]:
     open_archive(path, LARGEST_WORKBOOK).close()
-    return _sheets(path, path.read_bytes())
-
-
-@lru_cache(maxsize=1)
-def _sheets(path: Path, content: bytes) -> dict[str, list[tuple[int, list[str]]]]:
-    """Cached, since each table of a workbook asks for it."""
-    import openpyxl  # slow to import
-
-    sheets, cells_left = dict[str, list[tuple[int, list[str]]]](), MOST_WORKBOOK_CELLS
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-            modes = (True, False) if _lacks_values(content) else (True,)
-            books = [openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=mode) for mode in modes]
-            for views in zip(*(book.worksheets for book in books), strict=True):
-                for sheet in views:
-                    sheet.reset_dimensions()  # some programs state them wrongly
-                rows = sheets[_normal(views[0].title)] = []
-                for number, both in enumerate(
-                    zip(*(each.iter_rows(values_only=True) for each in views), strict=True), 1
-                ):
-                    values = [typed if value is None else value for value, typed in zip(both[0], both[-1], strict=True)]
-                    cells_left -= 1 + len(values)
-                    require(cells_left >= 0, f"{path}: more than {MOST_WORKBOOK_CELLS:,} cells")
-                    if any(cells := [_as_text(value) for value in values[:MOST_COLUMNS]]):
-                        rows.append((number, cells))
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its parsers raise
-        raise InputError(f"{path}: not a workbook, or a damaged one ({type(error).__name__})") from None
-    return sheets
-
-
-def _lacks_values(content: bytes) -> bool:
-    """Whether a formula was never calculated. Its cell then reads as the formula's text, and not as empty."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        sheets = (archive.read(name) for name in archive.namelist() if "/worksheets/" in name)
-        return any(re.search(rb'<c (?![^<>]*t="str")[^<>]*><f>[^<]*</f>(<v ?/>|<v></v>)?</c>', xml) for xml in sheets)
-
-
-def _as_text(value: object) -> str:
-    if isinstance(value, bool) or value is None:
-        return {True: "yes", False: "no", None: ""}[value]
-    if isinstance(value, int | float):
-        return Number(f"{value:.15g}")
-    if isinstance(value, time):
-        value = datetime.combine(DAY_ZERO, value)
-    if isinstance(value, datetime) and value.year <= DAY_ZERO.year + 1:
-        value = value - DAY_ZERO
-    # Times are stored as fractions of a day, so 08:00 may come back as 07:59:59.999.
-    if isinstance(value, timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, datetime):
-        return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
-    return value.isoformat() if isinstance(value, date) else _normal(str(value)).strip()
+    return read_sheets(path, read_bytes(path))

@@ -1,7 +1,6 @@
 """Read text as people save it."""
 
 import codecs
-import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,12 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from marl_rail.errors import InputError, require, require_one_of
+from marl_rail.formats.code_pages import SAMPLE_BYTES, code_pages, decoded
+from marl_rail.formats.files import note_input
+from marl_rail.notices import each_once, warn
 
 LARGEST_FILE = 200_000_000  # bytes; a week of a busy main line is about one million
 DATE_ORDERS = ("auto", "day_first", "month_first")
-SAMPLE_BYTES, SAMPLE_FILES = 200_000, 20
-OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp936", "cp949", "cp950", "cp874"]
-LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
+SAMPLE_FILES = 20
 
 
 class Habits(NamedTuple):
@@ -42,33 +42,48 @@ def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
         raise InputError(f"encoding={encoding} is unknown; give a code page, such as cp1250") from None
     token = _habits.set(Habits(dates or habits().dates, encoding or habits().encoding))
     try:
-        yield
+        with each_once():
+            yield
     finally:
         _habits.reset(token)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
     try:
-        require(path.stat().st_size <= LARGEST_FILE, f"{path}: larger than {LARGEST_FILE // 10**6} MB")
+        size = path.stat().st_size
+        require(size <= largest, f"{path}: it has {size / 1e6:,.1f} MB, and the limit is {largest // 10**6} MB")
         require(path.is_file() or path.is_dir(), f"{path}: not a regular file")
+        note_input(path)
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def read_text(path: Path) -> str:
-    data = read_bytes(path)
-    text = _decoded(data, _unicode_form(data))
+def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
+    data = read_bytes(path, largest)
+    text = decoded(data, _unicode_form(data))
     if text is None and b"\0" not in data:
         _refuse_damaged_utf8(path, data)
-        page = habits().encoding or _code_page(data + b" " + _legacy_text_beside(path))
-        text = _decoded(data, page)
-        if text is not None and not habits().encoding:
-            notice = "%s is not UTF-8 and is read as %s. If names look wrong, save it as UTF-8 or give encoding=."
-            logging.getLogger("marl_rail").warning(notice, path, page.replace("cp", "Windows-"))
+        page = habits().encoding
+        text = decoded(data, page) if page else _guessed(path, data)
+        require(text is not None or not page, f"{path}: it is neither UTF-8 nor encoding={page}")
     if text is None:
         raise InputError(f"{path}: not a text file; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
+
+
+def _guessed(path: Path, data: bytes) -> str | None:
+    page, *others = code_pages(data + b" " + _legacy_text_beside(path))
+    text = decoded(data, page)
+    if text and (mark := re.search(r"[^\0-\x7f]", text)):
+        before, after = text[max(0, mark.start() - 20) : mark.start()], text[mark.start() : mark.start() + 20]
+        name = re.split(r'[,;|\t\r\n"]', before)[-1] + re.split(r'[,;|\t\r\n"]', after)[0]
+        choices = " or ".join(f"encoding={other}" for other in others[:3]) or "encoding="
+        warn(
+            f"{path} is not UTF-8 and is read as {page.replace('cp', 'Windows-')}."
+            f" If names such as {name} look wrong, save it as UTF-8 or give {choices}."
+        )
+    return text
 
 
 def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
@@ -80,14 +95,6 @@ def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
         raise InputError(
             f"{path}, row {line}: a byte here is not UTF-8, although the rest is; retype it, or give encoding="
         )
-
-
-def _decoded(data: bytes, encoding: str) -> str | None:
-    try:
-        text = data.decode(encoding)
-    except UnicodeError:
-        return None
-    return None if "\0" in text else text
 
 
 def _unicode_form(data: bytes) -> str:
@@ -108,33 +115,6 @@ def _legacy_text_beside(path: Path) -> bytes:
             data = other.read_bytes() if other.is_file() and other.stat().st_size < 10 * SAMPLE_BYTES else b""
         except OSError:
             continue
-        if b"\0" not in data and _decoded(data, "utf-8") is None:
+        if b"\0" not in data and decoded(data, "utf-8") is None:
             samples.append(data)
     return b" ".join(samples)
-
-
-def _code_page(data: bytes) -> str:
-    words = {word for word in re.findall(rb"[@-\xff]+", data) if not word.isascii()}
-    sample = b" ".join(sorted(words))[:SAMPLE_BYTES]
-    # Latin scripts have an accent here and there. In the others, whole words lie outside ASCII.
-    if 2 * sum(byte > 127 for byte in sample) > len(sample) and re.search(rb"[\x80-\xff]{3}", sample):
-        from charset_normalizer import from_bytes
-
-        guesses = {match.encoding: match for match in from_bytes(sample, cp_isolation=OTHER_SCRIPTS, threshold=0.5)}
-        words_as_cyrillic = (_decoded(sample, "cp1251") or "-").split()
-        if all(word.isalpha() and (word.istitle() or word.islower()) for word in words_as_cyrillic):
-            # On a few names the statistics are weak, and Greek is the only other script with these capitals.
-            return next((page for page in guesses if page in ("cp1251", "cp1253")), "cp1251")
-        if guesses:
-            return next(iter(guesses))
-    return min(LATIN_PAGES, key=lambda page: _oddities(_decoded(sample, page)))
-
-
-def _oddities(text: str | None) -> float:
-    """Signs within words, and letters that hardly any name has, betray the wrong page."""
-    if text is None:
-        return float("inf")
-    return sum(
-        not (mark.isascii() or mark.isalpha() or mark in "\u2018\u2019\u2013\u2014\xa0°") or mark in "Ÿªºƒ"
-        for mark in text
-    )

@@ -13,6 +13,7 @@ from marl_rail.report import still
 from marl_rail.report.comparison import both_ways, measure_of, print_table
 from marl_rail.report.curves import charged
 from marl_rail.report.seeds import seed_charts, seed_rows
+from marl_rail.report.tracking import read_metrics
 from marl_rail.sim.tables import Array
 
 FORMAT = 1
@@ -106,4 +107,4 @@ def _row(setting: str, policy: str, seeds: list[dict[str, Any]]) -> dict[str, An
 
 
 def _history(run: Path) -> list[dict[str, float]]:
-    return [json.loads(line) for line in (run / "metrics.jsonl").read_text(encoding="utf-8").splitlines()]
+    return read_metrics(run / "metrics.jsonl", np.inf)

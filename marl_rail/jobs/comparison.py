@@ -21,10 +21,13 @@ from marl_rail.sim.rulebooks import rail_of, rulebook_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import PASSAGE_WORDS, state_words
 from marl_rail.stopwatch import stopwatch
+from marl_rail.torch_threads import sharing_cores
 
 EPISODES_AT_ONCE, WORDS_AT_ONCE = 200, 25_000_000
 SHARES_PER_CORE = 4
 TIE = 1e-9
+ARRIVAL_WEIGHT = 0.3  # beside the score, in judging a policy on Flatland
+UNSOLVED = 10_000.0  # what such an episode counts for in the objective
 
 Summary = dict[str, Any]
 
@@ -152,7 +155,7 @@ def _judge(
 def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
     railway = share.episodes[0].railway
     cycles = "cycles" in rulebook_of(railway).views
-    with stopwatch() as watch:
+    with stopwatch() as watch, sharing_cores():
         # Episodes on one layout share a batch, in which all must be alike.
         logged = share.shown if railway.family else len(share.episodes) * (cycles or share.shown)
         simulations = play(policy, share.episodes, asked.safety, asked.split, logged, asked.in_turn)
@@ -187,6 +190,13 @@ def summarise(results: Sequence[Result], measure: str) -> Summary:
         },
         "by_episode": values,
     } | (_arrivals(results) if measure == "score" else _bounds(results, measure))
+
+
+def objective_of(summary: Summary, measure: str) -> float:
+    """What a sweeper should make small."""
+    if measure == "score":
+        return float(1 - summary["score"] + ARRIVAL_WEIGHT * (1 - summary["arrived"]))
+    return float(np.mean([UNSOLVED if each is None else each for each in summary["by_episode"]]))
 
 
 def _arrivals(results: Sequence[Result]) -> Summary:

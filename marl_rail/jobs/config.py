@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from itertools import count
@@ -15,10 +15,11 @@ from marl_rail.formats.environment import load_railway
 from marl_rail.jobs.policies import POLICIES, named_policy
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.notices import warn
 from marl_rail.planners.mcts import MCTSOptions
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.planner import SearchOptions
-from marl_rail.plugins import import_plugins
+from marl_rail.plugins import asks_for, import_plugins
 from marl_rail.railway.model import Railway, Rules
 from marl_rail.report.page import FIGURE_FORMATS
 
@@ -46,6 +47,7 @@ class JobConfig:
     figures: list[str] = field(default_factory=lambda: ["png"])  # files beside the report
     out: str | None = None
     ray: str | None = None  # `local`, or the address of a cluster
+    device: str | None = None  # where stored networks run, in place of their own `algo.device`
 
     def __post_init__(self) -> None:
         require_whole(0, LARGEST_SEED, seed=self.seed)
@@ -56,6 +58,8 @@ class JobConfig:
     def railway(self, timetable: Path | None = None, state: str | None = None, **usual_rules: Any) -> Railway:
         """`usual_rules` hold unless the user has set them."""
         import_plugins(self.plugins)
+        both = None not in (self.days, self.rules.get("days")) and self.days != self.rules["days"]
+        require(not both, "days and rules.days are the same setting; give one")
         given = [*self.rules.items(), ("days", self.days)]
         rules = usual_rules | {key: value for key, value in given if value is not None}
         traffic: dict[str, Any] = {"trains": self.trains, "timetable": timetable or self.timetable, "state": state}
@@ -72,7 +76,14 @@ class JobConfig:
                 policies[name].check(railway)
             except InputError as error:
                 raise InputError(f"policy={name}: {error}") from None
+        self._mention_unused(_named(choices).values())
         return policies
+
+    def _mention_unused(self, choices: Iterable[Any]) -> None:
+        factories = [POLICIES[each] for each in choices if isinstance(each, str) and each in POLICIES.names()]
+        for key, usual in (("mcts", MCTSOptions()), ("search", SearchOptions()), ("seconds", None)):
+            if getattr(self, key) != usual and not any(asks_for(factory, key) for factory in factories):
+                warn(f"{key}{'.*' if usual else ''} has no effect, since no policy here takes it.")
 
     def _policy(self, choice: Any) -> Policy:
         if not isinstance(choice, Path) and str(choice) in POLICIES.names():
@@ -81,7 +92,7 @@ class JobConfig:
             choice in model_names() or (str(choice) and Path(str(choice)).expanduser().exists()),
             f"policy={choice} is no run's folder and none of {', '.join([*POLICIES.names(), *model_names()])}",
         )
-        return load_trained(choice if isinstance(choice, Path) else str(choice))
+        return load_trained(choice if isinstance(choice, Path) else str(choice), self.device)
 
     def cluster(self) -> Cluster | None:
         return Cluster(self.ray, self.plugins) if self.ray else None

@@ -1,18 +1,21 @@
 """Turn a GTFS feed into line tables."""
 
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime
-from itertools import count
+from datetime import UTC, date, datetime, time
 from pathlib import Path
 
-from marl_rail.errors import InputError, require
-from marl_rail.formats.files import write_atomically
-from marl_rail.formats.gtfs import read_service_day
+from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.environment import load_railway
+from marl_rail.formats.files import backup_of, write_atomically, writing
+from marl_rail.formats.gtfs import ServiceDay, read_service_day
 from marl_rail.formats.schedule import csv_text
-from marl_rail.formats.timetable import MINUTE
+from marl_rail.formats.times import HOUR, MINUTE
+from marl_rail.notices import each_once, some_of
 from marl_rail.railway.inference import infer_network
 
-MOST_NAMED = 5
+MOST_REMARKS = 20
 
 
 @dataclass
@@ -28,10 +31,11 @@ def convert(config: ConvertConfig) -> Path:
     folder, routes = Path(config.out).expanduser(), (config.route or "").strip("[]").split(",")
     require(not folder.is_file(), f"out={folder}: cannot write there: it is a file")
     service = read_service_day(Path(config.source).expanduser(), _day(config.date), [r.strip() for r in routes if r])
-    graph, runs = infer_network(service.runs, service.positions)
-    midnight = datetime.combine(service.day, datetime.min.time())
+    with naming(config.source):
+        graph, runs = infer_network(service.runs, service.positions, service.lengths)
+    written = _clock(service)
     calls = [
-        (run.name, stop.station, *(f"{midnight + time * MINUTE:%Y-%m-%d %H:%M}" for time in stop[1:3]), *stop[3:], 1)
+        (run.name, stop.station, written(stop.arrival), written(stop.departure), stop.min_halt, stop.min_run, 1)
         for run in runs
         for stop in run.stops
     ]
@@ -40,6 +44,7 @@ def convert(config: ConvertConfig) -> Path:
         "sections": csv_text(("from", "to", "tracks"), graph.edges(data="tracks")),
         "timetable": csv_text(("train", "station", "arrival", "departure", "min_halt", "min_run", "priority"), calls),
     }
+    _require_loadable(config.source, tables)
     for name, text in tables.items():
         _keep_earlier(folder / f"{name}.csv", text)
         write_atomically(folder / f"{name}.csv", text)
@@ -50,10 +55,43 @@ def convert(config: ConvertConfig) -> Path:
         f"{len(runs)} trains, {len(graph)} stations, {graph.number_of_edges()} sections, {passes} passes interpolated"
     )
     for why, ids in service.left_out.items():
-        print(f"Left out {len(ids)} {why}: {', '.join(ids[:MOST_NAMED])}" + ", ..." * (len(ids) > MOST_NAMED))
+        print(f"Left out {len(ids)} {why}: {some_of(ids)}")
+    for remark in service.inferred[-MOST_REMARKS:]:
+        print(remark)
+    if len(service.inferred) > MOST_REMARKS:
+        print(f"{len(service.inferred) - MOST_REMARKS} more trains run coupled with another.")
     print("GTFS has no track counts. These are inferred: the fewest that the timetable needs.")
     print(f"Wrote {folder}. Edit the tracks in stations.csv and sections.csv, then use it as env={folder}")
     return folder
+
+
+def _clock(service: ServiceDay) -> Callable[[int], str]:
+    """How a minute of the service day is written: by the stations' clocks, and with their offset if that changes."""
+    require(1800 < service.day.year < 2999, f"the service day {service.day} lies centuries away; give date=")
+    zone = service.zone or UTC
+    noon = datetime.combine(service.day, time(12), zone)
+    minutes = {minute for run in service.runs for stop in run.stops for minute in stop[1:3]}
+
+    def local(minute: int) -> datetime:
+        return (noon.astimezone(UTC) - 12 * HOUR + minute * MINUTE).astimezone(zone)
+
+    changes = len({local(minute).utcoffset() for minute in minutes}) > 1
+    if changes:
+        service.inferred.append(
+            f"The clocks of {zone} change while these trains run, so each time has its offset from UTC."
+        )
+    return lambda minute: local(minute).isoformat(" ", "minutes")[: None if changes else len("2024-01-31 08:05")]
+
+
+def _require_loadable(source: str, tables: dict[str, str]) -> None:
+    with tempfile.TemporaryDirectory() as folder, each_once(silent=True):
+        for name, text in tables.items():
+            write_atomically(Path(folder, f"{name}.csv"), text)
+        try:
+            load_railway(folder)
+        except InputError as error:
+            cause = str(error).replace(folder, "").lstrip("/\\")
+            raise InputError(f"{source} gives no usable line, so nothing is written: {cause}") from None
 
 
 def _day(text: str | None) -> date | None:
@@ -66,6 +104,6 @@ def _day(text: str | None) -> date | None:
 def _keep_earlier(path: Path, text: str) -> None:
     """It may hold the user's edits."""
     if path.is_file() and path.read_bytes() != text.encode():
-        kept = next(each for k in count(1) if not (each := path.with_name(f"{path.name}.{k}.bak")).exists())
-        path.rename(kept)
+        with writing(kept := backup_of(path)):
+            path.rename(kept)
         print(f"The earlier {path.name} is kept as {kept.name}")

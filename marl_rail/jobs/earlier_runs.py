@@ -28,9 +28,13 @@ def _started_from(config: DictConfig, given: Sequence[str]) -> DictConfig:
     checkpoint = read_checkpoint(checkpoint_path(config.init))
     for group, options in (("algo", checkpoint.algo), ("obs", checkpoint.obs)):
         for key, value in options.items():
-            # `lines` would send the training back to random lines, away from `env`.
-            if options["name"] == config[group].name and f"{group}.{key}" not in given and key != "lines":
-                OmegaConf.update(config, f"{group}.{key}", value, merge=False, force_add=True)
+            # `lines` would send the training back to random lines, away from `env`. A device may not exist here.
+            if (
+                options["name"] == config[group].name
+                and f"{group}.{key}" not in given
+                and key not in ("lines", "device")
+            ):
+                OmegaConf.update(config, f"{group}.{key}", literal(value), merge=False, force_add=True)
     return config
 
 

@@ -14,7 +14,10 @@ from marl_rail.jobs.circuit_sweep import check_sweep, sweep
 from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
 from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.level_runs import write_runs
+from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.reporting import report_comparison
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
 from marl_rail.report.circuits import sweep_table
 from marl_rail.report.comparison import print_comparison, print_table
@@ -36,13 +39,27 @@ def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
     split, episodes = split_number(config.split), _episodes(config)
     policies = config.policies(config.policy, episodes[0].railway)
     require(policies, "policy names no policy")
-    railway, first, examples = episodes[0].railway, next(iter(policies.values())), Examples()
+    railway, first = episodes[0].railway, next(iter(policies.values()))
     if config.sweep:
         check_sweep(railway, config.sweep, first)
     cluster = config.cluster()
-    folder = config.output_folder("evaluate")
-    summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split)
-    swept = sweep(railway, config.sweep, first, [each.seed for each in episodes], cluster) if config.sweep else None
+    with replacing_results(folder := config.output_folder("evaluate")):
+        summaries = compare(policies, episodes, config.safety, examples := Examples(), cluster, config.in_turn, split)
+        seeds = [each.seed for each in episodes]
+        swept = sweep(railway, config.sweep, first, seeds, cluster) if config.sweep else None
+        _write(config, folder, railway, policies, summaries, examples, swept)
+    return summaries
+
+
+def _write(
+    config: EvaluateConfig,
+    folder: Path,
+    railway: Railway,
+    policies: dict[str, Policy],
+    summaries: dict[str, Summary],
+    examples: Examples,
+    swept: dict[str, Any] | None,
+) -> None:
     context: dict[str, Any] = {
         "env": config.env_name,
         "seed": config.seed,
@@ -62,7 +79,6 @@ def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
         print(table.note)
     report_comparison(folder, policies, summaries, examples, config.figures, sweep=swept)
     print(f"Wrote {folder / 'results.json'} and {folder / 'report.html'}")
-    return summaries
 
 
 def _episodes(config: EvaluateConfig) -> list[Episode]:

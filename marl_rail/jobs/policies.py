@@ -33,13 +33,13 @@ def register_policy(name: str, factory: Callable[..., Policy]) -> None:
     POLICIES.add(name, factory, factory)
 
 
-def load_policy(source: str | Path, *, seconds: float | None = None) -> Policy:
-    """The policy in a run's folder or a checkpoint file, or the one with this name."""
+def load_policy(source: str | Path, *, seconds: float | None = None, device: str | None = None) -> Policy:
+    """The policy in a run's folder or a checkpoint file, or the one with this name. `device` replaces a run's own."""
     path = Path(source).expanduser()
     stored = path.is_file() or any(path.glob("*.safetensors"))
     if isinstance(source, str) and source in POLICIES.names() and not stored:
         return named_policy(source, seconds)
-    return load_trained(source)
+    return load_trained(source, device)
 
 
 def named_policy(

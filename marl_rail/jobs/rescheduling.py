@@ -27,13 +27,11 @@ def dispatch(policy: Policy, situation: Situation, seed: int, safety: bool) -> S
 
 
 def _closing_in_time(policy: Policy, situation: Situation, leads: list[int], seed: int, safety: bool) -> Simulation:
-    soonest = -NEVER if situation.past.now is None else situation.past.now + 1
     while True:
         simulation = _run(policy, situation, leads, seed, safety)
-        closures = zip(
-            simulation.railway.trains[len(situation.timetable.trains) :], closures_begin(simulation), strict=True
-        )
-        late = [k for k, (train, began) in enumerate(closures) if began > train.closes and train.start > soonest]
+        standing = simulation.railway.trains[len(situation.timetable.trains) :]
+        closures = enumerate(zip(situation.closures, standing, closures_begin(simulation), strict=True))
+        late = [k for k, (closure, train, began) in closures if began > train.closes and train.start > closure.soonest]
         if not late or simulation.outcome != "solved":
             return simulation
         for k in late:

@@ -4,17 +4,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from marl_rail.errors import NoScheduleError, require
+from marl_rail.formats.disruptions import read_disruptions
 from marl_rail.formats.flatland import write_level
 from marl_rail.formats.levels import write_actions
 from marl_rail.formats.results import write_results
 from marl_rail.formats.schedule import timestamp, write_rows, write_schedule
-from marl_rail.formats.situation import read_disruptions, read_state
+from marl_rail.formats.situation import read_state
 from marl_rail.formats.text import reading
 from marl_rail.jobs.comparison import Episode, play, summarise
 from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.idle_disruptions import idle_disruptions
 from marl_rail.jobs.level_runs import is_generated, run_of
+from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.reporting import episode_parts
 from marl_rail.jobs.rescheduling import dispatch
+from marl_rail.notices import warn
+from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.planner import Planner
 from marl_rail.railway.model import Railway
 from marl_rail.railway.situation import Past, Situation
@@ -44,7 +49,9 @@ def schedule(config: ScheduleConfig) -> Result:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
     railway = config.railway(shift=0)
     if railway.level:
-        return _schedule_level(config, railway)
+        policy = _level_policy(config, railway)
+        with replacing_results(folder := config.output_folder("schedule")):
+            return _schedule_level(config, policy, railway, folder)
     require(railway.kind in Planner.kinds, f"env={config.env} has no timetable; schedule needs a line, so use evaluate")
     require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
     with reading(config.dates, config.encoding):
@@ -53,9 +60,14 @@ def schedule(config: ScheduleConfig) -> Result:
             read_disruptions(Path(config.disruptions).expanduser(), railway, past) if config.disruptions else []
         )
     policy = config.policies([config.policy], railway)[config.policy]
-    folder = config.output_folder("schedule")
+    with replacing_results(folder := config.output_folder("schedule")):
+        return _schedule_line(config, policy, Situation(railway, past, disruptions), folder)
+
+
+def _schedule_line(config: ScheduleConfig, policy: Policy, situation: Situation, folder: Path) -> Result:
+    railway = situation.timetable
     with stopwatch() as watch:
-        simulation = dispatch(policy, Situation(railway, past, disruptions), config.episode_seeds(1)[0], config.safety)
+        simulation = dispatch(policy, situation, config.episode_seeds(1)[0], config.safety)
     result = simulation.result()
     report = Report(Path(config.env).resolve().name)
     if not result.solved:
@@ -71,14 +83,16 @@ def schedule(config: ScheduleConfig) -> Result:
         "conflicts": _list_conflicts(folder, railway),
         "changed_trains": _list_changes(folder, railway, simulation),
     }
-    _list_closures(simulation)
+    _list_closures(situation, simulation)
+    for message in idle_disruptions(situation, simulation.state.journal) if situation.disruptions else ():
+        warn(message)
     summary = summarise([result], "mean_delay")
     summary.update(
         seconds=watch.seconds, **counts, safety=simulation.safety, in_turn=True, settings=policy.settings(railway)
     )
     write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
     report.summary = [
-        f"{config.policy} (safety mask {'on' if simulation.safety else 'off'}) scheduled {len(railway.trains)} trains",
+        f"{config.policy} scheduled {len(railway.trains)} trains, with no conflict",
         f"Priority-weighted delay: {result.delay:.4f} minutes"
         + (f"; {bound_text(summary)}" if "gap" in summary else ""),
     ]
@@ -92,12 +106,15 @@ def schedule(config: ScheduleConfig) -> Result:
     return result
 
 
-def _schedule_level(config: ScheduleConfig, railway: Railway) -> Result:
+def _level_policy(config: ScheduleConfig, railway: Railway) -> Policy:
     one_level = is_generated(railway) or getattr(railway.family, "count", 1) == 1
     require(one_level, f"env={config.env} holds several levels; name one, or use evaluate")
     require(not (config.state or config.disruptions), "state= and disruptions= are for a line, not a Flatland level")
-    policy = config.policies([config.policy], railway)[config.policy]
-    folder, episode = config.output_folder("schedule"), Episode(railway, config.episode_seeds(1)[0])
+    return config.policies([config.policy], railway)[config.policy]
+
+
+def _schedule_level(config: ScheduleConfig, policy: Policy, railway: Railway, folder: Path) -> Result:
+    episode = Episode(railway, config.episode_seeds(1)[0])
     with stopwatch() as watch:
         (simulation,) = play(policy, [episode], config.safety, logged=1)
     result, run = simulation.result(), run_of(simulation)
@@ -107,8 +124,7 @@ def _schedule_level(config: ScheduleConfig, railway: Railway) -> Result:
     summary = summarise([result], "score")
     summary.update(seconds=watch.seconds, safety=simulation.safety, in_turn=True, settings=policy.settings(railway))
     write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
-    mask = "on" if simulation.safety else "off"
-    line = f"{config.policy} (safety mask {mask}) scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive"
+    line = f"{config.policy} scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive"
     print(line)
     report = Report(run.level.name, [line])
     report.parts = episode_parts(folder, simulation)
@@ -148,12 +164,14 @@ def _list_changes(folder: Path, railway: Railway, simulation: Simulation) -> int
     return len(changed)
 
 
-def _list_closures(simulation: Simulation) -> None:
-    railway = simulation.railway
-    for train, leg in zip(railway.trains, simulation.rail.services["first_leg"], strict=True):
-        if train.closes is not None:
-            entered, _, track = simulation.state.journal[leg].item()
-            late = f", but only from {timestamp(railway, entered)}: it cannot be cleared sooner" * (
-                entered > train.closes
-            )
-            print(f"The {train.name} takes track {track + 1}{late}")
+def _list_closures(situation: Situation, simulation: Simulation) -> None:
+    railway, trains = simulation.railway, len(situation.timetable.trains)
+    legs = simulation.rail.services["first_leg"][trains:]
+    for closure, train, leg in zip(situation.closures, railway.trains[trains:], legs, strict=True):
+        entered, _, track = simulation.state.journal[leg].item()
+        start, end, began = (timestamp(railway, tick) for tick in (closure.start, closure.end, entered))
+        if entered >= closure.end:
+            print(f"The {train.name} from {start} until {end} gets no track: a train cannot clear it in that time")
+        else:
+            late = f", but only from {began}: it cannot be cleared sooner" * (entered > train.closes)
+            print(f"The {train.name} takes track {track + 1} from {start} until {end}{late}")

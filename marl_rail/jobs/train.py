@@ -1,6 +1,8 @@
 """Train a shared policy, then compare it with planners and rules."""
 
+import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +17,14 @@ from marl_rail.jobs import settings
 from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
 from marl_rail.jobs.config import EPISODES_PER_SEED, LARGEST_SEED, JobConfig
 from marl_rail.jobs.keys import typed
+from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.reporting import report_comparison
 from marl_rail.jobs.training_loop import Budget, TrainingLoop
 from marl_rail.jobs.usual_keys import with_usual_keys
 from marl_rail.learners.base import Task
 from marl_rail.learners.registry import LEARNERS, Algorithm, checkpoint_path
 from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.notices import warn
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
@@ -78,13 +82,17 @@ class Run:
     policy: TrainedPolicy
     results: dict[str, Summary] = field(repr=False)  # the `policies` of results.json; its own name there is "trained"
     folder: Path
+    objective: float = math.nan  # from validation; lower is better
 
 
 def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     """`given` names the keys that the user has set. Without it, all count as set."""
     railway = config.railway()
     if given is not None:
-        config = with_usual_keys(config, railway, given)
+        config = copy(with_usual_keys(config, railway, given))
+        config.wandb = config.wandb.with_variables([key.removeprefix("wandb.") for key in given if key[:6] == "wandb."])
+        if config.steps and "minutes" in given and "steps" in given:
+            warn("minutes has no effect, since steps sets the length of the run.")
         if any(value not in (None, getattr(railway.rules, key)) for key, value in config.rules.items()):
             railway = load_railway(railway, rules=config.rules)
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
@@ -92,7 +100,9 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     observation = make_observation(config.obs["name"], railway, options)
     algo, algo_options = _algorithm(config, railway)
     rulebook = rulebook_of(railway)
-    rivals = config.policies(list(rulebook.baselines) if config.compare == USUAL_RIVALS else config.compare, railway)
+    rivals = _on_its_device(config, algo_options).policies(
+        list(rulebook.baselines) if config.compare == USUAL_RIVALS else config.compare, railway
+    )
     require("trained" not in rivals, "compare: this run's policy is called trained; name the other one in a dict")
     checkpoint = _starting_point(config, _first_checkpoint(config, observation, algo_options))
     in_turn = config.in_turn
@@ -106,12 +116,16 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
         learner.restore(checkpoint.weights, checkpoint.training)
 
     folder = _run_folder(config)
-    keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(config.compare), resume=None)
+    tracking = config.wandb.for_folder(folder)
+    keys = settings.settings_of(
+        config, algo=checkpoint.algo, compare=_names(config.compare), resume=None, wandb=tracking
+    )
     seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
     budget = Budget(config.steps or learner.usual_steps, seconds)
-    with Tracker(folder, config.wandb, keys, checkpoint.steps, _earlier_run(config)) as tracker:
+    with replacing_results(folder), Tracker(folder, tracking, keys, checkpoint.steps, _earlier_run(config)) as tracker:
         settings.write_settings(folder / settings.FILE_NAME, keys)
-        policy = algo.policy(TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker).run())
+        loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
+        policy = algo.policy(loop.run())
         policies, examples = {"trained": policy, **rivals}, Examples()
         summaries = _final_comparison(config, task, policies, examples)
         write_results(folder, summaries, env=config.env_name, seed=config.seed, test_seed=config.seed_of_tests)
@@ -122,7 +136,10 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     if summaries["trained"]["deadlock_rate"] > RARE:
         print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
-    return Run(policy, summaries, folder)
+    if (steps := loop.checkpoint.steps) < min(learner.fewest_steps, learner.usual_steps or math.inf):
+        made = f"{steps} update{'s' * (steps != 1)}"
+        warn(f"Training ended after {made}, so the policy has hardly learned. Go on with resume={folder} minutes=10")
+    return Run(policy, summaries, folder, loop.objective)
 
 
 def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
@@ -133,7 +150,16 @@ def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
     require(not unknown, f"algo={name} has no option {', '.join(sorted(unknown))}")
     ignored = (REWARDS.needed_for(reward) or reward_of(railway).gives_credit) and not algo.learner.uses_rewards
     require(not ignored, f"algo={name} does not learn from rewards, so rules.reward={reward} would have no effect")
-    return algo, typed(algo.options, {key: value for key, value in config.algo.items() if key in known}, "algo.")
+    keys = {key: value for key, value in config.algo.items() if key in known}
+    if config.device and "device" in known and (config.resume or keys.get("device", "auto") == "auto"):
+        keys["device"] = config.device
+    return algo, typed(algo.options, keys, "algo.")
+
+
+def _on_its_device(config: TrainConfig, algo_options: Any) -> TrainConfig:
+    own, device = copy(config), getattr(algo_options, "device", "auto")
+    own.device = config.device or (None if device == "auto" else device)
+    return own
 
 
 def _first_checkpoint(config: TrainConfig, observation: Observation, algo_options: Any) -> Checkpoint:

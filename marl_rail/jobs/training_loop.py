@@ -12,17 +12,17 @@ from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
 from marl_rail.interrupts import deferring_interrupts
-from marl_rail.jobs.comparison import Episode, play, summarise
+from marl_rail.jobs.comparison import ARRIVAL_WEIGHT, Episode, objective_of, play, summarise
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.railway.splits import VALIDATION_START
 from marl_rail.report.tracking import Tracker
 from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.stopwatch import stopwatch
+from marl_rail.torch_threads import sharing_cores
 
 LOGS, VALIDATIONS = 100, 20  # in a whole run
 CHECKPOINT_SECONDS = 15
-ARRIVAL_WEIGHT = 0.3  # beside the score, in choosing the best weights on Flatland
 LARGEST_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
 
 
@@ -45,9 +45,10 @@ class TrainingLoop:
     budget: Budget
     folder: Path
     tracker: Tracker
+    objective: float = math.nan  # of the weights that are kept
 
     def run(self) -> Checkpoint:
-        with stopwatch() as self._watch:
+        with stopwatch() as self._watch, sharing_cores():
             return self._run()
 
     def _run(self) -> Checkpoint:
@@ -116,7 +117,7 @@ class TrainingLoop:
         if measure == "score":  # it alone would reward dispatching nobody
             merit = (summary["score"] + ARRIVAL_WEIGHT * summary["arrived"], 0.0, 0)
         if merit >= self._best or not self.learner.keeps_best:
-            self._best, self.checkpoint = merit, candidate
+            self._best, self.checkpoint, self.objective = merit, candidate, objective_of(summary, measure)
         self._validating += self._seconds() - started
         success = "arrived" if measure == "score" else "success_rate"
         figures = {key: summary[key] for key in (success, measure) if summary[key] is not None}

@@ -19,7 +19,7 @@ from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import require_kind, rulebook_of
-from marl_rail.sim.simulation import SEEDS, Simulation
+from marl_rail.sim.simulation import SEEDS, Simulation, require_room_for
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
@@ -76,6 +76,7 @@ class Task:
         return self.observation
 
     def episodes(self, count: int, railway: Railway | None = None) -> list[Simulation]:
+        require_room_for(railway or self.railway, count, "algo.envs")
         seeds = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
         railway, level = railway or self.railway, self.level(0)
         return [
@@ -107,6 +108,7 @@ class Learner:
     """To add one, write `__init__(options, task)`, `learn`, `weights` and `restore`, and call `register_learner`."""
 
     usual_steps: int | None = None  # training ends here, if the time has not run out before
+    fewest_steps = 10  # a run with fewer gets a warning
     validation_lines: Sequence[Railway] = ()  # in place of the task's railway
     keeps_best = True  # the policy is the best one in validation, and not the last
     uses_rewards = True  # False: it judges episodes in its own way, so a plug-in's reward would have no effect

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.errors import require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.exploring import ClusterExplorer, Explorer
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.replay import Replay, Sample
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.networks import make_network, stored_network
+from marl_rail.models.networks import make_network, require_room, require_widths, stored_network
 from marl_rail.models.q_network import QNetwork, best_allowed
-from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
+from marl_rail.models.tensors import arrays, device_or_cpu, load, load_moments, moments, part, pick_device, seeded
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.sim.tables import Array
@@ -54,13 +54,15 @@ class DQNOptions:
     device: str = "auto"  # a GPU where there is one; or a torch device
 
     def __post_init__(self) -> None:
-        require_whole(1, 10**9, n_step=self.n_step, batch_size=self.batch_size, target_every=self.target_every)
-        require_whole(1, 10**6, envs=self.envs)
+        require_whole(1, 10**9, target_every=self.target_every)
+        require_whole(1, 10**6, envs=self.envs, batch_size=self.batch_size)
+        require_whole(1, 10**4, n_step=self.n_step)
+        require_whole(0, 10**8, warm_up=self.warm_up)
         require_at_least(self.envs, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up, wait_cost=self.wait_cost)
         require_share(gamma=self.gamma or 0, exploration=self.exploration)
         require_share(epsilon_start=self.epsilon_start, epsilon_end=self.epsilon_end)
-        require(all(width >= 1 for width in (*self.hidden, *self.channels)), "hidden and channels must be 1 or more")
+        require_widths(self.hidden, self.channels)
 
 
 def td_targets(
@@ -75,6 +77,8 @@ def td_targets(
 
 
 class DQN(Learner):
+    fewest_steps = 200
+
     @staticmethod
     def learns_both_ways(options: DQNOptions) -> bool:
         return not options.central
@@ -82,6 +86,7 @@ class DQN(Learner):
     def __init__(self, options: DQNOptions, task: Task) -> None:
         self.options, self.random, self.device = options, task.random, pick_device(options.device)
         self.task, shape = task, task.observation.space.shape
+        require_room(options, shape, max(options.batch_size, options.envs))
         new_network = partial(_network, options, shape, task.railway.actions)
         with seeded(self.random):
             self.online = new_network()
@@ -169,7 +174,7 @@ class DQNPolicy(TrainedPolicy):
         options = DQNOptions(**checkpoint.algo)
         make = partial(_network, options, tuple(checkpoint.shape), checkpoint.actions)
         network = stored_network(checkpoint, options.network, lambda: make().network)
-        self.network = QNetwork(network.to(pick_device("auto")), options.dueling)
+        self.network = QNetwork(network.to(device_or_cpu(options.device)), options.dueling)
 
     def choose(self, observations: Array, masks: Array) -> Array:
         return self.network.greedy(observations, masks)

@@ -19,7 +19,7 @@ from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.networks import Layers, make_network, stored_network
+from marl_rail.models.networks import Layers, make_network, require_room, require_widths, stored_network
 from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
 from marl_rail.sim.rulebooks import rulebook_of
 from marl_rail.sim.state import WAIT
@@ -61,7 +61,7 @@ class PPOOptions:
             gamma=self.gamma or 0, wait_gamma=self.wait_gamma or 0, gae_lambda=self.gae_lambda, clip=self.clip
         )
         require_at_least(0, entropy=self.entropy, learning_rate=self.learning_rate)
-        require(all(width >= 1 for width in (*self.hidden, *self.channels)), "hidden and channels must be 1 or more")
+        require_widths(self.hidden, self.channels)
 
     def make(self, shape: tuple[int, ...], outputs: int) -> nn.Module:
         return make_network(self.network, shape, outputs, self.hidden, self.channels)
@@ -139,6 +139,7 @@ def log_chances(actor: nn.Module, observations: Tensor, masks: Tensor) -> Tensor
 class PPO(Learner):
     def __init__(self, options: PPOOptions, task: Task) -> None:
         self.options, self.random, self.device = options, task.random, pick_device(options.device)
+        require_room(options, task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
         self.batch = task.batch(options.envs)
         state_size = self.batch.states().shape[1] if options.central_critic else 0
         self.rollout = Rollout(task, options, state_size)

@@ -1,7 +1,7 @@
 """Learners by name. Each is imported only when it is used, since torch takes seconds to load."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,11 +58,15 @@ def checkpoint_path(source: str | Path) -> Path:
     return MODELS / source if source in model_names() and not taken else own
 
 
-def load_trained(source: str | Path) -> TrainedPolicy:
+def load_trained(source: str | Path, device: str | None = None) -> TrainedPolicy:
     """The policy in a run's folder, in a checkpoint file, or shipped under this name."""
     checkpoint = read_checkpoint(checkpoint_path(source))
+    if device and "device" in checkpoint.algo:
+        from marl_rail.models.tensors import pick_device  # needs torch
+
+        checkpoint = replace(checkpoint, algo=checkpoint.algo | {"device": str(pick_device(device))})
     try:
         LEARNERS.require_plugin(checkpoint.algo["name"], checkpoint.plugins)
         return LEARNERS[checkpoint.algo["name"]].policy(checkpoint)
-    except (TypeError, ValueError, KeyError) as error:
+    except (TypeError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{source}: {error}") from None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from marl_rail.models.tensors import load, part
 from marl_rail.plugins import Registry, call_with
 
 NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
+MOST_LAYERS, MOST_WEIGHTS, LARGEST_BATCH = 100, 200_000_000, 4_000_000_000  # the last in bytes
 
 
 def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
@@ -30,6 +32,32 @@ def make_network(
     if NETWORKS.needed_for(name):
         _try_out(name, network, tuple(shape), outputs)
     return network
+
+
+def require_widths(hidden: Sequence[int], channels: Sequence[int]) -> None:
+    require(all(width >= 1 for width in (*hidden, *channels)), "hidden and channels must be 1 or more")
+    require(
+        len(hidden) + len(channels) <= MOST_LAYERS, f"algo.hidden and algo.channels are limited to {MOST_LAYERS} layers"
+    )
+
+
+def require_room(options: Any, shape: Sequence[int], rows: int) -> None:
+    """Before anything is allocated. A plug-in's network is taken to be about as large as ours."""
+    sizes, weights = [math.prod(shape)], 0
+    if len(shape) == 3:
+        depth, height, columns = shape
+        for width in options.channels:
+            weights, depth, columns = weights + 9 * depth * width, width, (columns + 1) // 2
+            sizes.append(depth * height * columns)
+    if not NETWORKS.needed_for(options.network):
+        weights += sum(inputs * width for inputs, width in pairwise([sizes[-1], *options.hidden]))
+        require(
+            weights <= MOST_WEIGHTS,
+            f"algo.hidden and algo.channels give {weights:,} weights, and the limit is {MOST_WEIGHTS:,}",
+        )
+    needed = 4 * rows * (sum(sizes) + sum(options.hidden))
+    advice = f"the limit is {LARGEST_BATCH / 1e9:.0f} GB. Lower algo.batch_size, algo.envs or algo.hidden"
+    require(needed <= LARGEST_BATCH, f"a batch of {rows:,} would take {needed / 1e9:,.1f} GB, and {advice}")
 
 
 def _try_out(name: str, network: nn.Module, shape: tuple[int, ...], outputs: int) -> None:

@@ -43,7 +43,7 @@ def load_moments(optimizer: torch.optim.Optimizer, stored: Tensors) -> None:
 def seeded(random: np.random.Generator) -> Iterator[None]:
     """Draw a network's first weights without touching torch's global stream."""
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(int(random.integers(2**62)))
+        torch.default_generator.manual_seed(int(random.integers(2**62)))
         yield
 
 
@@ -52,5 +52,13 @@ def pick_device(name: str) -> torch.device:
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError) as error:
+    except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
+
+
+def device_or_cpu(name: str) -> torch.device:
+    """For a stored policy, whose device this machine may lack."""
+    try:
+        return pick_device(name)
+    except InputError:
+        return torch.device("cpu")

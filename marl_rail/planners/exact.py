@@ -13,6 +13,7 @@ import numpy as np
 
 from marl_rail.cores import core_count
 from marl_rail.errors import require
+from marl_rail.notices import warn
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.itineraries import delay_of, unimpeded
 from marl_rail.planners.search.plan import Problem
@@ -45,8 +46,11 @@ class Exact(Planner):
         self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
     ) -> tuple[Array, float]:
         share = min(LONGEST_SEARCH, SEARCH_SHARE * self.seconds, len(spans) / 1000)
+        if len(problem.slow_orders):
+            warn("The solver knows no slow order with a period, so `exact` gives the plan of `search`.")
+            share = self.seconds - spent
         spans, bound = Search(SearchOptions(), share).improve(problem, spans, seed, stop)
-        if stop.is_set() or delay_of(problem, spans) <= bound + 1e-9:
+        if stop.is_set() or len(problem.slow_orders) or delay_of(problem, spans) <= bound + 1e-9:
             return spans, bound
         spans, proven = solve(problem, spans, self.seconds - spent - share, stop)
         return spans, max(bound, proven)

@@ -19,14 +19,23 @@ from marl_rail.railway.model import (
 )
 
 EMPTY = " ."
+MOST_TRACK, LARGEST_AREA = 100_000, 4_000_000  # cells
 LEVEL = (EAST, WEST)
 SIDES = {"-": LEVEL, "|": (NORTH, SOUTH), "+": (NORTH, EAST, SOUTH, WEST)} | dict.fromkeys("23456789", LEVEL)
 
 Stand = tuple[Cell, int, int]  # cell, direction, heading
 
 
+def require_size(rows: int, columns: int, track: int) -> None:
+    size = f"the grid has {rows:,} rows, {columns:,} columns and {track:,} cells of track"
+    limits = f"{MOST_TRACK:,} cells of track and {LARGEST_AREA:,} cells in all"
+    require(track <= MOST_TRACK and rows * columns <= LARGEST_AREA, f"{size}; the limits are {limits}")
+
+
 def grid_layout(lines: Sequence[str]) -> Layout:
     """`-` and `|` are plain track, `+` joins all track beside it, a letter is an end, a digit has that many tracks."""
+    track = sum(len(line) - sum(map(line.count, EMPTY)) for line in lines)
+    require_size(len(lines), max(map(len, lines), default=0), track)
     marks = {(r, c): mark for r, line in enumerate(lines) for c, mark in enumerate(line) if mark not in EMPTY}
     raise_problems(_problems(marks))
     end_cells = [cell for cell, mark in marks.items() if mark.isalpha()]

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from marl_rail.railway.line import Stop
+from marl_rail.errors import require
+from marl_rail.railway.line import MOST_STATIONS, Stop
+from marl_rail.railway.positions import Positions, kilometres
 
 LONGEST_DETOUR, LONGEST_DETOUR_IN_TIME = 1.5, 2.5  # of a way round, against the hop that it stands in for
 IN_LINE = 1.03  # a way through a station that is no longer than this lies on the same track
-EARTH_KILOMETRES = 6371
+SAME_LENGTH = 0.1  # the share by which two stated lengths of one way may differ
 
-Positions = Mapping[str, tuple[float, float]]  # latitude and longitude
+Lengths = Mapping[tuple[str, str], float]  # of hops, whose two stations are sorted
 
 
 class Run(NamedTuple):
@@ -25,24 +27,22 @@ class Run(NamedTuple):
     stops: list[Stop]
 
 
-def infer_network(runs: Sequence[Run], positions: Positions | None = None) -> tuple[nx.Graph[str], list[Run]]:
-    """Return the graph, and the runs with a call at every station that they pass."""
-    graph = _sections(runs, positions or {})
+def infer_network(
+    runs: Sequence[Run], positions: Positions | None = None, stated: Lengths | None = None
+) -> tuple[nx.Graph[str], list[Run]]:
+    """Return the graph, and the runs with a call at every station that they pass. `stated` lengths follow the track."""
+    graph = _sections(runs, positions or {}, stated or {})
     ways: dict[tuple[str, str], list[str]] = {}
     runs = [run._replace(stops=_with_passes(graph, run.stops, ways)) for run in runs]
     _count_tracks(graph, runs)
     return graph, runs
 
 
-def kilometres(one: tuple[float, float], other: tuple[float, float]) -> float:
-    north, east = math.radians(other[0] - one[0]), math.radians((other[1] - one[1] + 180) % 360 - 180)
-    return EARTH_KILOMETRES * math.hypot(north, east * math.cos(math.radians((one[0] + other[0]) / 2)))
-
-
-def _sections(runs: Sequence[Run], positions: Positions) -> nx.Graph[str]:
+def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.Graph[str]:
     """Take the hops between stops from the shortest up. One that shorter ones already span skips stations."""
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(stop.station for run in runs for stop in run.stops)
+    require(len(graph) <= MOST_STATIONS, f"more than {MOST_STATIONS:,} stations")
     minutes = defaultdict(list)
     for run in runs:
         for stop, following in pairwise(run.stops):
@@ -54,7 +54,8 @@ def _sections(runs: Sequence[Run], positions: Positions) -> nx.Graph[str]:
         for hop, times in minutes.items()
     }
     # Running times differ too much between trains to go by alone.
-    skipping = set() if mapped else _spanned(runs, set(lengths))
+    skipping = _slow_for_their_length(runs, lengths, minutes, stated) if mapped else _spanned(runs, set(lengths))
+    skipping |= _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
     for one, other in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
         detour = math.inf if (one, other) in skipping else LONGEST_DETOUR if mapped else LONGEST_DETOUR_IN_TIME
         longest = lengths[one, other] * detour
@@ -88,9 +89,40 @@ def _spanned(runs: Sequence[Run], hops: set[tuple[str, str]]) -> set[tuple[str, 
     return spanned
 
 
-def _undo_reversals(
-    graph: nx.Graph[str], runs: Sequence[Run], lengths: Mapping[tuple[str, str], float], mapped: bool
-) -> None:
+def _as_long_as_a_way_round(stated: Lengths) -> set[tuple[str, str]]:
+    """The hops whose length along the track is that of several shorter ones, however far round those go."""
+    graph: nx.Graph[str] = nx.Graph()
+    found = set()
+    for (one, other), length in sorted(stated.items(), key=lambda item: item[1]):
+        reach = nx.single_source_dijkstra_path_length(graph, one, (1 + SAME_LENGTH) * length) if one in graph else {}
+        if reach.get(other, 0) >= (1 - SAME_LENGTH) * length:
+            found.add((one, other))
+        else:
+            graph.add_edge(one, other, weight=length)
+    return found
+
+
+def _slow_for_their_length(
+    runs: Sequence[Run], lengths: Lengths, minutes: Mapping[tuple[str, str], list[int]], stated: Lengths
+) -> set[tuple[str, str]]:
+    """The hops that take so long that their trains must go the way round of some other train."""
+    found, through = set(), defaultdict(list)
+    for route in {tuple(stop.station for stop in run.stops) for run in runs}:
+        for k, station in enumerate(route):
+            through[station].append((route, k))
+    for hop in lengths.keys() - stated.keys():
+        for route, k in through[hop[0]]:
+            if hop[1] in route:
+                first, last = sorted((k, route.index(hop[1])))
+                way = [(min(pair), max(pair)) for pair in pairwise(route[first : last + 1])]
+                far, long = sum(lengths[each] for each in way), sum(min(minutes[each]) for each in way)
+                # Its time is nearer to that of the way round than to that of a direct line at the same speed.
+                if far > LONGEST_DETOUR * lengths[hop] and long * math.sqrt(lengths[hop] / far) < min(minutes[hop]):
+                    found.add(hop)
+    return found
+
+
+def _undo_reversals(graph: nx.Graph[str], runs: Sequence[Run], lengths: Lengths, mapped: bool) -> None:
     """Where a way round would make a train turn back, its hop is a section after all, as on a ring.
 
     A map would have shown a ring, so with one this holds only if the train would skip stations both in and out.

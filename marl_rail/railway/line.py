@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ import networkx as nx
 from marl_rail.errors import require
 from marl_rail.railway.drawing import draw
 from marl_rail.railway.model import EAST, WEST, Layout, Leg, Place, Point, Resource, Train
+
+MOST_STATIONS, MOST_TRACKS_IN_ALL = 20_000, 500_000
 
 
 class Stop(NamedTuple):
@@ -30,6 +33,7 @@ class Line:
     def __init__(self, graph: nx.Graph[Any]) -> None:
         require(graph.number_of_nodes(), "the line has no stations")
         require(not nx.number_of_selfloops(graph), "a section must join two different stations")
+        require(len(graph) <= MOST_STATIONS, f"more than {MOST_STATIONS:,} stations")
         order = _west_to_east(graph)
         self.stations = {str(name): k for k, name in enumerate(order)}
         resources = [Resource(str(name), _tracks(graph.nodes[name], name), is_station=True) for name in order]
@@ -41,6 +45,10 @@ class Line:
             resources.append(Resource(f"{west}-{east}", _tracks(attributes, f"{west}-{east}")))
             self.sections[west, east], self.sections[east, west] = _place(section, EAST), _place(section, WEST)
             links += [(self.stations[west], section), (section, self.stations[east])]
+        tracks = sum(resource.tracks for resource in resources)
+        require(
+            tracks <= MOST_TRACKS_IN_ALL, f"{tracks:,} tracks in all are more than the limit of {MOST_TRACKS_IN_ALL:,}"
+        )
 
         onward = defaultdict(list)
         for left, right in links:
@@ -57,6 +65,17 @@ class Line:
             ends=tuple(sorted({place.point for place in places if not place.successors})),
             track_cells=track_cells,
         )
+
+    @cached_property
+    def _graph(self) -> nx.Graph[str]:
+        return nx.Graph(list(self.sections))
+
+    def way(self, station: str, other: str) -> list[str]:
+        """The fewest stations from one to the other, with both. It is empty if there is none."""
+        try:
+            return list(nx.shortest_path(self._graph, station, other))
+        except (nx.NetworkXNoPath, nx.NodeNotFound):
+            return []
 
     def train(self, name: str, priority: int, stops: Sequence[Stop]) -> Train:
         """A train that calls at `stops`. In a station it faces the way that it will leave."""

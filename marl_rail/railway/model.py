@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
@@ -79,6 +79,15 @@ class Layout:
         return 1 + max(row for row, _ in self.track_cells), 1 + max(column for _, column in self.track_cells)
 
 
+class SlowOrder(NamedTuple):
+    """From `start` until just before `end`, running takes `factor` times as long, and a run `extra` ticks more."""
+
+    start: int
+    end: int
+    factor: float
+    extra: int
+
+
 class Leg(NamedTuple):
     """One place of an itinerary."""
 
@@ -89,6 +98,7 @@ class Leg(NamedTuple):
     arrival: int | None = None  # the timetabled one, which binds nobody
     track: int = NONE  # taken if it is free; otherwise any
     duty: Duty | None = None  # in a freight operation
+    slow_orders: tuple[SlowOrder, ...] = ()  # those that hold only for a time; any others are part of `duration`
 
 
 @dataclass(frozen=True)
@@ -178,6 +188,7 @@ class Railway:
     family: Family | None = field(default=None, repr=False)
     operations: Operations | None = field(default=None, repr=False)  # what the circuits were built from
     level: Level | None = field(default=None, repr=False)  # under Flatland's rules, what it was built from
+    zone: timedelta | None = field(default=None, repr=False)  # the offset of `epoch` from UTC, if it is known
 
     def __post_init__(self) -> None:
         require(self.trains, f"{self.name}: there are no trains")

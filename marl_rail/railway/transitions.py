@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from functools import cache
 from itertools import combinations
 
-from marl_rail.errors import raise_problems, require
+from marl_rail.errors import require
+from marl_rail.notices import some_of, warn
+from marl_rail.railway.grid import require_size
 from marl_rail.railway.level import Level
 from marl_rail.railway.model import (
     EAST,
@@ -38,21 +40,23 @@ PLAIN_TRACK = frozenset(joining(*sides) for sides in combinations(range(4), 2))
 
 def transition_layout(rows: Sequence[Sequence[int]]) -> Layout:
     """Trains may turn here, so a place has no lasting direction: north and east count as east."""
+    require_size(len(rows), max(map(len, rows), default=0), sum(len(row) - row.count(0) for row in rows))
     cells = {(r, c): bits for r, row in enumerate(rows) for c, bits in enumerate(row) if bits}
     require(cells, "transitions: there is no track")
     stands = [(cell, heading) for cell, bits in cells.items() for heading in range(4) if exits(bits, heading)]
     number, index = {cell: k for k, cell in enumerate(cells)}, {stand: k for k, stand in enumerate(stands)}
-    places, problems, ends = [], [], set()
+    places, open_ends, ends = [], [], set()
     for (row, column), heading in stands:
         successors, point = [NONE] * 4, number[row, column]
         for way in exits(cells[row, column], heading):
             successors[way] = index.get(((row + STEPS[way][0], column + STEPS[way][1]), way), NONE)
             if successors[way] == NONE:
-                problems.append(f"transitions, row {row + 1}, column {column + 1}: no track lies {HEADINGS[way]} of it")
+                open_ends.append(f"{HEADINGS[way]} of r{row + 1}c{column + 1}")
             if way == opposite(heading):
                 ends.add(point)
         places.append(Place(point, point, EAST if heading in (NORTH, EAST) else WEST, heading, tuple(successors)))
-    raise_problems(problems)
+    if open_ends:
+        warn(f"transitions: no track lies {some_of(open_ends)}, so no train is offered that way.")
     names = [f"r{row + 1}c{column + 1}" for row, column in cells]
     return Layout(
         resources=tuple(map(Resource, names)),

@@ -2,18 +2,22 @@
 
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self, cast
 
-from marl_rail.errors import InputError, require_one_of
-from marl_rail.formats.files import write_atomically
-from marl_rail.formats.text import read_text
+from marl_rail.errors import InputError, naming, require_one_of
+from marl_rail.formats.files import backup_of, write_atomically, writing
+from marl_rail.notices import some_of, warn
 from marl_rail.report.comparison import Summaries, both_ways, measure_of
 
 METRICS_FORMAT = 1
 Mode = Literal["offline", "online", "disabled"]
+VARIABLES = {key: f"WANDB_{key.upper()}" for key in ("mode", "project", "entity", "name", "dir")}
+VARIABLES["group"] = "WANDB_RUN_GROUP"
+OLD_MODES = {"dryrun": "offline", "run": "online"}
 
 
 @dataclass
@@ -22,10 +26,24 @@ class WandbOptions:
     project: str = "marl_rail"
     entity: str | None = None
     group: str | None = None
-    name: str | None = None
+    name: str | None = None  # by default that of the run's folder
+    dir: str | None = None  # in which W&B makes its own folder; by default the run's
 
     def __post_init__(self) -> None:
         require_one_of("wandb.mode", self.mode, ("offline", "online", "disabled"))
+
+    def with_variables(self, given: Collection[str]) -> "WandbOptions":
+        """W&B's own variables count for the keys that were not `given`."""
+        found = {key: os.environ[name] for key, name in VARIABLES.items() if os.environ.get(name) and key not in given}
+        if "mode" in found:
+            found["mode"] = OLD_MODES.get(found["mode"], found["mode"])
+        with naming("WANDB_MODE"):
+            return replace(self, **found)
+
+    def for_folder(self, folder: Path) -> "WandbOptions":
+        return replace(
+            self, name=self.name or folder.resolve().name, dir=self.dir and str(Path(self.dir).expanduser().resolve())
+        )
 
 
 class Tracker:
@@ -35,44 +53,47 @@ class Tracker:
         self, folder: Path, options: WandbOptions, config: dict[str, Any], step: int = 0, earlier: Path | None = None
     ) -> None:
         self._path = folder / "metrics.jsonl"
-        self.history = _read_metrics(earlier / self._path.name, step) if earlier else []
-        if options.mode != "online":
-            # The client reports its own errors over the network, offline too, unless this is set before it starts.
-            os.environ["WANDB_ERROR_REPORTING"] = "false"
-        import wandb
-
-        self._wandb = wandb
-        self._stops_service = options.mode != "online" and "WANDB_SERVICE" not in os.environ
-        try:
-            self._run = wandb.init(
-                mode=cast(Mode, options.mode),
-                project=options.project,
-                entity=options.entity,
-                group=options.group,
-                name=options.name or folder.resolve().name,
-                dir=folder.resolve(),
-                config=config,
-                reinit="create_new",
-                settings=wandb.Settings(silent=options.mode != "online", console="off"),
-            )
-        except wandb.Error as error:
-            raise InputError(f"wandb.mode={options.mode}: {error}") from None
+        self.history = read_metrics(earlier / self._path.name, step) if earlier else []
         write_atomically(self._path, "".join(json.dumps(row) + "\n" for row in self.history))
+        home = Path(options.dir or folder).resolve()
+        with ExitStack() as stack:
+            stack.enter_context(_variables(_own_variables(options.mode, home)))
+            import wandb
+
+            self._wandb = wandb
+            self._stops_service = options.mode != "online" and "WANDB_SERVICE" not in os.environ
+            try:
+                self._run = wandb.init(
+                    mode=cast(Mode, options.mode),
+                    project=options.project,
+                    entity=options.entity,
+                    group=options.group,
+                    name=options.name or folder.resolve().name,
+                    dir=home,
+                    config=config,
+                    reinit="create_new",
+                    settings=wandb.Settings(silent=options.mode != "online", console="off"),
+                )
+            except (wandb.Error, ValueError) as error:
+                raise InputError(f"wandb.mode={options.mode}: {error}") from None
+            self._closing = stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        self._run.finish(exit_code=int(failure is not None))
-        # `finish` returns before W&B's service has closed the offline log. Only stopping the service waits for that.
-        if self._stops_service and self._wandb.run is None:
-            self._wandb.teardown()
+        with self._closing, _tolerated():
+            self._run.finish(exit_code=int(failure is not None))
+            # `finish` returns before W&B's service has closed the offline log. Only stopping it waits for that.
+            if self._stops_service and self._wandb.run is None:
+                self._wandb.teardown()
 
     def log(self, figures: Mapping[str, float]) -> None:
         self.history.append({"format": METRICS_FORMAT, **figures})
-        with self._path.open("a", encoding="utf-8") as file:
+        with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(self.history[-1]) + "\n")
-        self._run.log(dict(figures), step=int(figures["step"]))
+        with _tolerated():
+            self._run.log(dict(figures), step=int(figures["step"]))
 
     def log_table(self, name: str, columns: list[str], rows: list[list[Any]]) -> None:
         self._run.log({name: self._wandb.Table(columns=list(columns), data=rows)})
@@ -81,6 +102,11 @@ class Tracker:
         self._run.log({name: self._wandb.Image(str(path))})
 
     def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
+        if not self._run.disabled:
+            with _tolerated():
+                self._log_outcome(summaries, curve, checkpoint)
+
+    def _log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
         columns = ["safety", "in_turn", "episodes", "success_rate", "deadlock_rate", "timeout_rate"]
         columns += [measure_of(summaries), *["arrived"] * ("arrived" in summaries["trained"]), "mean_return", "seconds"]
         rows = [[name, *(summary[column] for column in columns)] for name, summary in both_ways(summaries)]
@@ -92,14 +118,55 @@ class Tracker:
         self._run.log_artifact(checkpoint, name=f"checkpoint-{self._run.id}", type="model")
 
 
-def _read_metrics(path: Path, last_step: int) -> list[dict[str, Any]]:
+def _own_variables(mode: str, home: Path) -> dict[str, str]:
+    """W&B takes these only from the environment. It would stage an offline run's artifacts in the home folder."""
+    staging = str(home / "wandb" / "data")
+    if mode == "online":
+        return {} if "WANDB_DATA_DIR" in os.environ or os.access(Path.home(), os.W_OK) else {"WANDB_DATA_DIR": staging}
+    # The client reports its own errors over the network, offline too, unless this is set before it starts.
+    return {"WANDB_ERROR_REPORTING": "false", "WANDB_DATA_DIR": staging}
+
+
+@contextmanager
+def _variables(values: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _tolerated() -> Iterator[None]:
+    """All that W&B gets is in the run's folder too, so its failure must not cost the run."""
+    import wandb
+
+    try:
+        yield
+    except (OSError, wandb.Error) as error:
+        warn(f"W&B could not record everything: {error}")
+
+
+def read_metrics(path: Path, last_step: float) -> list[dict[str, Any]]:
     """The rows up to the checkpoint. A kill may have left later ones, and half of the last."""
-    rows = []
-    for line in read_text(path).splitlines() if path.exists() else []:
+    content, rows, damaged = path.read_bytes() if path.is_file() else b"", [], []
+    for number, line in enumerate(content.split(b"\n"), 1):
         try:
             row = json.loads(line)
-        except json.JSONDecodeError:
-            continue
-        if isinstance(row, dict) and row.get("step", 0) <= last_step:
+            sound = row["format"] == METRICS_FORMAT and {"step", "seconds"} <= row.keys()
+            sound = sound and all(type(value) in (int, float) for value in row.values())
+        except (ValueError, TypeError, KeyError, RecursionError):
+            sound = False
+        if sound and row["step"] <= last_step:
             rows.append(row)
+        elif not sound and line.strip() and number <= content.count(b"\n"):
+            damaged.append(number)
+    if damaged:
+        write_atomically(kept := backup_of(path), content)
+        warn(f"{path}: row {some_of(damaged)} is damaged, and is left out. The file is kept as {kept.name}.")
     return rows

@@ -3,6 +3,7 @@
 import numpy as np
 
 from marl_rail.errors import require
+from marl_rail.railway.leaving import SLOW_ORDER
 from marl_rail.railway.model import NONE, REWARDS, STEPS, Layout, Railway, opposite
 from marl_rail.sim.tables import (
     BREAKDOWN,
@@ -51,6 +52,7 @@ def common_tables(railway: Railway) -> Tables:
         starts=np.zeros(0, START),
         exits=np.zeros((0, 0), np.int64),
         breakdowns=np.zeros(0, BREAKDOWN),
+        slow_orders=np.zeros(0, SLOW_ORDER),
     )
 
 

@@ -35,6 +35,8 @@ from marl_rail.sim.tables import Array
 SEEDS = 1 << 62
 ODD = 0x9E3779B97F4A7C15  # spreads neighbouring seeds far apart
 LARGEST_LOG = 120_000_000  # words
+LARGEST_BATCH = 8_000_000_000  # bytes, of all its episodes
+OBJECT_BYTES = 3000  # that Python needs for an episode
 MOST_NAMED = 16  # trains in a message
 
 
@@ -97,6 +99,13 @@ def checked_seed(seed: Any) -> int:
     whole = isinstance(seed, int | np.integer) and seed >= 0
     require(whole, f"a seed is a whole number of 0 or more, not {seed!r}")
     return int(seed) % SEEDS
+
+
+def require_room_for(railway: Railway, episodes: int, key: str) -> None:
+    rail = rail_of(railway)
+    needed = episodes * (OBJECT_BYTES + 8 * (state_words(rail, journal=True) + len(new_scratch(rail))))
+    limit = f"and the limit is {LARGEST_BATCH / 1e9:.0f} GB; lower {key}"
+    require(needed <= LARGEST_BATCH, f"{episodes:,} episodes at once would take {needed / 1e9:,.1f} GB, {limit}")
 
 
 def no_start(railway: Railway) -> InputError:

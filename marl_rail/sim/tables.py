@@ -56,6 +56,7 @@ LEG = record(
     *("place", "resource", "duration", "earliest", "due", "next", "previous", "track"),
     "berth",  # the first multi-track resource from this leg on
     "onward",  # the multi-track resource after that
+    "slow_order",  # the first of its own, or NONE
 )
 DUTY = record(*Duty._fields)  # `spread` is in thousandths
 SERVICE = record(
@@ -82,6 +83,7 @@ class Tables(NamedTuple):
     starts: Array  # START: where random trains may be placed
     exits: Array  # on a level: [place, Flatland's action] -> place, or NONE if the action is invalid
     breakdowns: Array  # BREAKDOWN: a level's list
+    slow_orders: Array  # SLOW_ORDER: those that hold only for a time
 
 
 def table_of(dtype: np.dtype[Any], **columns: Any) -> Array:

@@ -53,7 +53,8 @@ class DispatcherOptions:
     def __post_init__(self) -> None:
         require_one_of("algo.method", self.method, METHODS)
         require_whole(0, 10**4, lines=self.lines)
-        require_whole(1, 10**7, hidden=self.hidden, horizon=self.horizon, replay=self.replay)
+        require_whole(1, 4096, hidden=self.hidden)
+        require_whole(1, 10**7, horizon=self.horizon, replay=self.replay)
         require_whole(4, 10**4, population=self.population)
         require_at_least(0, learning_rate=self.learning_rate)
 

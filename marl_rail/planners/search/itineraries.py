@@ -11,7 +11,7 @@ import numpy as np
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.search.plan import FEWEST_TRAINS, MOST_TRAINS, Chain, Plan, Problem, add_chosen, between, lift
 from marl_rail.planners.search.reservations import FAR, blocked_until, user_between
-from marl_rail.railway.leaving import may_leave
+from marl_rail.railway.leaving import may_leave, running_time
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.tables import NEVER, Array, Record
@@ -28,6 +28,14 @@ MOVES_PER_LEG_TO_COOL = 16  # from that temperature: a shorter search must start
 
 
 @inline
+def _ready(problem: Problem, leg: int, entered: int) -> int:
+    stay = problem.stays[leg]
+    return int(
+        may_leave(entered, running_time(problem.slow_orders, stay.slow_order, entered, stay.duration), stay.earliest)
+    )
+
+
+@inline
 def _waiting_leg(problem: Problem, chain: Chain) -> int:
     """A leg that a train had to wait for, if a few looks find one."""
     steps, leg = chain.steps, 0
@@ -37,8 +45,7 @@ def _waiting_leg(problem: Problem, chain: Chain) -> int:
         if leg >= journey.open:
             ready = journey.start
             if leg > journey.first:
-                before = problem.stays[leg - 1]
-                ready = may_leave(steps[leg - 1].entered, before.duration, before.earliest)
+                ready = _ready(problem, leg - 1, steps[leg - 1].entered)
             if steps[leg].entered > ready:
                 break
     return leg
@@ -70,7 +77,7 @@ def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) ->
     path[leg].entered = journey.start if leg == journey.first == journey.open else steps[leg].entered
     while True:
         stay, step = problem.stays[leg], path[leg]
-        left = may_leave(step.entered, stay.duration, stay.earliest)
+        left = _ready(problem, leg, step.entered)
         if leg < reached:
             left = max(left, path[leg + 1].entered)
         if left + problem.headway >= FAR:

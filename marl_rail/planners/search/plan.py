@@ -7,11 +7,12 @@ import numpy as np
 from marl_rail._compile.by_reference import passed_by_reference
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.search.reservations import cancel, reserve
+from marl_rail.railway.leaving import SLOW_ORDER
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.tables import Array, Record, record
 
-_WHOLE = ("resource", "duration", "earliest", "due")
+_WHOLE = ("resource", "duration", "earliest", "due", "slow_order")
 STAY = np.dtype([*((name, np.int64) for name in _WHOLE), ("weight", np.float64)], align=True)
 JOURNEY = record(
     *("floor", "last"),  # the steps that it may use
@@ -71,6 +72,7 @@ class Problem(NamedTuple):
     onward: Array = np.zeros((0, 0), np.int64)  # [place, way] -> place or NONE
     distance: Array = np.zeros((0, 0), np.int64)  # [destination, place]
     terms: Array = np.zeros(1, TERMS)  # of a routed train's cost
+    slow_orders: Array = np.zeros(0, SLOW_ORDER)  # of itineraries
 
     def choose(self, chain: Chain) -> int:
         """Fill `chosen` with trains that hinder each other, and the stretch that each is to clear. Return how many."""

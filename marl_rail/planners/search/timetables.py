@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from marl_rail.errors import NoScheduleError
+from marl_rail.errors import NoScheduleError, require
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, finish_safely
 from marl_rail.planners.search.following import enter_in_order, undisturbed
 from marl_rail.planners.search.itineraries import Itineraries
 from marl_rail.planners.search.plan import JOURNEY, STAY, STEP, Plan, Problem
+from marl_rail.planners.search.reservations import FAR
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED
 from marl_rail.sim.tables import NEVER, Array, record, table_of
@@ -46,6 +47,7 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
             calm = rival
     journal = calm.state.journal
     origin = int(min(simulation.now, journal["entered"].min()))
+    require(journal["left"].max() - origin < FAR // 2, f"a plan is limited to {FAR // 2:,} minutes")
     spans = table_of(SPAN, entered=journal["entered"] - origin, left=journal["left"] - origin)
     spans["entered"][_closure_legs(calm)] = closures_begin(calm) - origin
     problem = _problem(simulation, headway, origin)
@@ -85,6 +87,7 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
         STAY,
         resource=legs["resource"],
         duration=legs["duration"],
+        slow_order=legs["slow_order"],
         earliest=np.maximum(0, legs["earliest"] + shift),
         due=np.where(legs["due"] < NEVER, legs["due"] + shift, NEVER),
         weight=(legs["due"] < NEVER) / rail.services["priority"][owner] / rail.rules[0]["departures"],
@@ -102,7 +105,10 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
     settled = (trains["status"] == ARRIVED) | rail.services["is_closure"].astype(bool)
     opening = np.where(settled, last + 1, np.where(started, trains["leg"] + 1, first))
     journeys = table_of(JOURNEY, floor=first, first=first, last=last, open=opening, start=ready)
-    return Itineraries(stays, journeys, owner, rail.resources["tracks"].copy(), headway, origin)
+    orders = rail.slow_orders.copy()
+    orders["start"] -= origin
+    orders["end"] -= origin
+    return Itineraries(stays, journeys, owner, rail.resources["tracks"].copy(), headway, origin, slow_orders=orders)
 
 
 def follow(simulation: Simulation, times: Array, legs: Array | None = None) -> None:

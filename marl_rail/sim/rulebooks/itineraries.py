@@ -109,5 +109,17 @@ def _legs(layout: Layout, train: Train, first: int) -> list[tuple[int, ...]]:
         previous = first + (k - 1) % count if train.repeats or k else NONE
         earliest = -NEVER if leg.earliest is None else leg.earliest
         due = NEVER if leg.due is None else leg.due
-        rows[k] = (leg.place, resource, leg.duration, earliest, due, following, previous, leg.track, berth, onward)
+        rows[k] = (
+            leg.place,
+            resource,
+            leg.duration,
+            earliest,
+            due,
+            following,
+            previous,
+            leg.track,
+            berth,
+            onward,
+            NONE,
+        )
     return rows

@@ -32,6 +32,8 @@ def start_table(railway: Railway, distance: Array) -> Array:
         if (reachable := np.flatnonzero((distance[:, k] > 0) & (distance[:, k] < NEVER))).size:
             options[place.resource][k] = reachable
     room = sum(railway.layout.resources[resource].tracks for resource in options)
+    cause = "no track leads to an end" if railway.layout.ends else "the map has no ends"
+    require(room, f"{railway.name}: {cause}, so random trains have nowhere to go; list the trains in the file instead")
     require(len(railway.trains) <= room, f"{railway.name}: {len(railway.trains)} trains do not fit on {room} tracks")
     rows = [
         (place, end, 1 / len(places) / len(ends))

@@ -21,6 +21,8 @@ from marl_rail.sim.track import actions_from, congestion_rank, route_step, time_
 
 MOST_DRAWN_VALIDATIONS = 200  # where each episode has a layout of its own, and takes far longer
 
+MOST_DISTANCES = 20_000_000
+
 
 def destinations_of(railway: Railway) -> list[int]:
     """The point that each row of `distance` leads to."""
@@ -43,6 +45,11 @@ class Routing(EventDriven):
     @classmethod
     def build(cls, railway: Railway) -> Self:
         tables, layout, trains, ends = common_tables(railway), railway.layout, railway.trains, destinations_of(railway)
+        size = len(ends) * len(layout.places)
+        require(
+            size <= MOST_DISTANCES,
+            f"{railway.name}: destinations times places are {size:,}, and the limit is {MOST_DISTANCES:,}",
+        )
         distance = np.full((len(ends), len(layout.places)), NEVER)
         for row, lengths in zip(distance, distances(layout, ends), strict=True):
             row[list(lengths)] = list(lengths.values())

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from marl_rail._compile.jit import inline
-from marl_rail.railway.leaving import may_leave
+from marl_rail.railway.leaving import longest_running_time, may_leave, order_table, running_time
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.building import time_limit
 from marl_rail.sim.forecast import free_from, lateness, through_leg
@@ -30,9 +30,17 @@ class Timetable(Itineraries):
     def build(cls, railway: Railway) -> Self:
         tables = itinerary_tables(railway)
         legs, rules = tables.legs, tables.rules
-        rules["time_limit"] = time_limit(railway, legs["earliest"].max(initial=0), legs["duration"].sum(), len(legs))
+        running, firsts, orders = legs["duration"].sum(), {}, [tables.slow_orders]
+        for k, leg in enumerate(leg for train in railway.trains for leg in train.itinerary):
+            if leg.slow_orders:
+                if leg.slow_orders not in firsts:
+                    firsts[leg.slow_orders] = sum(map(len, orders))
+                    orders.append(order_table(leg.slow_orders))
+                legs["slow_order"][k] = firsts[leg.slow_orders]
+                running += longest_running_time(leg.slow_orders, leg.duration)
+        rules["time_limit"] = time_limit(railway, legs["earliest"].max(initial=0), running, len(legs))
         rules["departures"] = max(1, np.count_nonzero(legs["due"] < NEVER))
-        return cls(*tables)
+        return cls(*tables._replace(slow_orders=np.concatenate(orders)))
 
     @inline
     def place_trains(self, state: State, split: int) -> bool:
@@ -58,6 +66,11 @@ class Timetable(Itineraries):
                 continue
             if not clock.safety or keeps_berths_safe(self, state, train):
                 best, clock.turn = claim, train
+
+    @inline
+    def least_stay(self, state: State, train: int) -> int:
+        leg = self.legs[state.trains[train].leg]
+        return running_time(self.slow_orders, leg.slow_order, state.clock[0].now, leg.duration)
 
     @inline
     def begin_stay(self, state: State, train: int, stay: int) -> int:

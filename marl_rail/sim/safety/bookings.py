@@ -75,13 +75,16 @@ def has_way_out(rail: Rail, state: State, berth: int, newcomer_onward: int, vaca
             resource != berth and state.usage[resource].booked < rail.resources[resource].tracks
         ):
             return True
-        train = state.usage[resource].first_booked
+        train, staying = state.usage[resource].first_booked, int(resource == berth)
         while train != NONE:
-            onward = rail.legs[state.trains[train].leg].onward
-            if onward == NONE:
-                return True
-            height = push_unseen(scratch, height, onward)
+            if not rail.services[train].is_closure:  # which ends by itself, and so only counts as a spare track
+                onward = rail.legs[state.trains[train].leg].onward
+                if onward == NONE:
+                    return True
+                height, staying = push_unseen(scratch, height, onward), staying + 1
             train = state.trains[train].next_booked
+        if staying < rail.resources[resource].tracks:
+            return True
     return False
 
 
@@ -100,6 +103,8 @@ def _closures_waiting(rail: Rail, state: State, resource: int) -> int:
 @inline
 def keeps_berths_safe(rail: Rail, state: State, train: int) -> bool:
     """Whether a safe state stays safe if the train moves on. Only the berth that it books can lose its way out."""
+    if rail.services[train].is_closure:  # trains that are bound for its track can wait until it ends
+        return True
     own, entered = state.trains[train], next_leg(rail, state, train)
     leg = rail.legs[entered]
     if rail.rules[0].long_runs and is_single(rail, entered):
@@ -109,8 +114,7 @@ def keeps_berths_safe(rail: Rail, state: State, train: int) -> bool:
     if leg.berth == NONE or leg.berth == own.berth:
         return True
     spare = rail.resources[leg.berth].tracks - state.usage[leg.berth].booked
-    if not rail.services[train].is_closure:
-        spare -= _closures_waiting(rail, state, leg.berth)
+    spare -= _closures_waiting(rail, state, leg.berth)
     if spare != 1:
         return bool(spare > 1)
     return bool(leg.onward == NONE) or has_way_out(rail, state, leg.berth, leg.onward, own.berth)

@@ -1,0 +1,45 @@
+"""A cell is text. A workbook tells more about some, and those have classes of their own."""
+
+import re
+import unicodedata
+
+FORMULA_MARKS = ("=", "+", "-", "@")
+ERROR_VALUE = re.compile(r"#(N/A|NV|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#{2,})")
+
+Cells = list[str]
+
+
+class Number(str):
+    """A numeric cell, in which a point is always a decimal point."""
+
+    shown = ""  # where its format pads or labels it, as in 00123, IC 7 or 8.50
+    days_late = 0  # by which its workbook begins to count dates after 1900
+
+
+class Unusable(str):
+    """It has no value. Its text says why, and completes "the cell ..."."""
+
+
+class Spread(str):
+    """A further column of a merged cell."""
+
+
+class Banner(str):
+    """A merged cell that has its row to itself, as a title does."""
+
+
+def normal(text: str) -> str:
+    """Without the differences that nobody can see."""
+    text = re.sub("[\u200b\u200e\u200f\u2060\ufeff\xad]", "", text)
+    return re.sub("[\xa0\u202f]", " ", unicodedata.normalize("NFC", text))
+
+
+def flaw(cell: str) -> str | None:
+    if isinstance(cell, Unusable):
+        return str(cell)
+    return f"holds the error {cell}" if cell[:1] == "#" and ERROR_VALUE.fullmatch(cell) else None
+
+
+def column_letters(position: int) -> str:
+    """Counted from 0."""
+    return (column_letters(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)

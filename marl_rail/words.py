@@ -1,0 +1,67 @@
+"""Protect names and paths from Hydra's grammar, which gives meaning to spaces, brackets, commas and accents."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from marl_rail.errors import require
+
+PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "state", "disruptions", "policy", "compare"}
+PATH_KEYS |= {"source", "route", "sweep", "figures", "ray", "plugins", "algo.also", "wandb.dir"}
+NAME_KEYS = {"wandb.name", "wandb.project", "wandb.entity", "wandb.group"}  # which may refer to other keys
+ALWAYS_LISTS = {"compare", "figures", "plugins", "algo.also"}
+_SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag|interval)\(.*\)")
+_REFERENCE = re.compile(r"\\?\$\{(\w*)")
+_RESOLVERS = "hydra", "now", "oc"
+
+
+def quoted(word: str, sweep: bool, known: Sequence[str]) -> str:
+    """`known` has the job's keys."""
+    written, equals, value = word.partition("=")
+    key = written.lstrip("+")
+    is_known = not (equals and written[:1].isalpha()) or re.split("[./@]", key)[0] in (*known, "hydra")
+    require(is_known, f"unknown key {key}; the keys are {', '.join(known)}")
+    if not equals or key not in PATH_KEYS | NAME_KEYS:
+        return word
+    whole = key in PATH_KEYS and os.path.exists(value)  # noqa: PTH110 (Path.exists raises on a name that is too long)
+    if sweep and not whole and _SWEEP.fullmatch(value):
+        return word
+    several = sweep and not whole
+    return f"{written}={','.join(_value(key, each, known) for each in (_parts(value) if several else [value]))}"
+
+
+def _value(key: str, value: str, known: Sequence[str]) -> str:
+    if value == "null" or _is_quoted(value):
+        return value
+    listed = key == "policy" and not os.path.exists(value) and ("," in value or value.startswith("["))  # noqa: PTH110
+    if key in ALWAYS_LISTS or listed:
+        inner = value[1:-1] if value[:1] == "[" and value[-1:] == "]" else value
+        return f"[{','.join(_quote(part[1:-1] if _is_quoted(part) else part, ()) for part in _parts(inner) if part)}]"
+    return _quote(value, (*known, *_RESOLVERS) if key in NAME_KEYS else ())
+
+
+def _is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+
+
+def _quote(text: str, references: Sequence[str]) -> str:
+    def escaped(match: re.Match[str]) -> str:
+        as_typed = bool(references) and (match[0][0] == "\\" or match[1] in references)
+        return match[0] if as_typed else "\\" * (1 + (match[0][0] == "\\")) + match[0]
+
+    return QuotedString(_REFERENCE.sub(escaped, text), Quote.single).with_quotes()
+
+
+def _parts(text: str) -> list[str]:
+    """Between the commas that are outside brackets and quotes."""
+    parts = [""]
+    for piece in re.findall(
+        r"""(?:^|(?<=[,\[ ]))(?:'[^']*'|"[^"]*")|\[[^\[\]]*\]|\([^()]*\)|\{[^{}]*\}|.""", text, re.DOTALL
+    ):
+        if piece == ",":
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return [part.strip() for part in parts]

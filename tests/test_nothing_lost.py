@@ -1,0 +1,113 @@
+"""No input is overwritten, no old result looks current, and damage to a stored file is noticed."""
+
+import os
+import random
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import marl_rail
+from marl_rail import InputError
+from marl_rail.errors import NoScheduleError
+from marl_rail.jobs.schedule import ScheduleConfig, schedule
+
+QUICK = {"obs": "vector", "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
+SMALL = {"hidden": [2], "envs": 8, "batch_size": 4, "warm_up": 0}
+
+
+def files(folder):
+    return {path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_an_input_that_is_replaced_is_kept(caplog):
+    schedule(ScheduleConfig(policy="safe", out="plan"))
+    Path("plan/changes.csv").write_text(trouble := "kind,minutes\nslow,2\n")
+    Path("link").symlink_to("plan")
+    timetable = Path("plan/schedule.csv").read_text()
+    schedule(ScheduleConfig(policy="safe", timetable="link/schedule.csv", disruptions="plan/changes.csv", out="plan"))
+    assert [Path(f"plan/{name}.csv.1.bak").read_text() for name in ("schedule", "changes")] == [timetable, trouble]
+    assert "kept as changes.csv.1.bak" in caplog.text
+
+
+def test_an_environment_file_called_as_our_settings_is_kept():
+    Path("config.yaml").write_text(text := "format: 1\nlayout: station.csv\n")
+    marl_rail.evaluate_policies(["safe"], env="config.yaml", episodes=1, figures=[], out=".")
+    assert Path("config.yaml.1.bak").read_text() == text
+
+
+def test_a_folder_holds_the_results_of_one_run():
+    schedule(ScheduleConfig(policy="safe", figures=["png"], out="plan"))
+    Path("plan/figures/mine.png").write_text("the user's own")
+    before = files("plan")
+    with pytest.raises(InputError):
+        schedule(ScheduleConfig(policy="safe", state="missing.csv", out="plan"))
+    assert files("plan") == before
+    with pytest.raises(NoScheduleError):
+        schedule(ScheduleConfig(policy="greedy", safety=False, out="plan"))
+    current = {name for name in files("plan") if not name.endswith(".bak")}
+    assert current == {"report.html", "train_log.csv", "network_log.csv", "figures/mine.png"}
+    assert {"schedule.csv.1.bak", "results.json.1.bak"} <= files("plan")
+
+
+def test_any_changed_bit_of_a_checkpoint_is_noticed():
+    marl_rail.train_policy(**QUICK, algo=SMALL, steps=2, out="run")
+    whole, rng = Path("run/checkpoint.safetensors").read_bytes(), random.Random(0)
+    for at in rng.sample(range(len(whole)), 400):
+        Path("bad.safetensors").write_bytes(whole[:at] + bytes([whole[at] ^ 1 << rng.randrange(8)]) + whole[at + 1 :])
+        with pytest.raises(InputError, match=r"bad\.safetensors"):
+            marl_rail.load_policy("bad.safetensors")
+
+
+def test_damage_to_the_other_files_of_a_run_is_noticed(caplog):
+    marl_rail.train_policy(**QUICK, algo=SMALL, steps=3, out="run")
+    settings, metrics = Path("run/config.yaml"), Path("run/metrics.jsonl")
+    whole = settings.read_text()
+    settings.write_text(whole[: whole.index("minutes:")])
+    with pytest.raises(InputError, match=r"config\.yaml: it is cut off"):
+        marl_rail.train_policy(resume="run", steps=4)
+    settings.write_text(whole.replace("seed: 0", "seed: 8"))
+    metrics.write_bytes(b"\xff" + metrics.read_bytes())
+    marl_rail.train_policy(resume="run", steps=4)
+    assert "config.yaml was edited or damaged" in caplog.text
+    assert "metrics.jsonl: row 1 is damaged" in caplog.text
+    assert Path("run/metrics.jsonl.1.bak").read_bytes()[0] == 0xFF
+
+
+def test_a_full_disk_names_the_file_and_the_run_goes_on_later():
+    marl_rail.train_policy(**QUICK, algo=SMALL, steps=1, out="warm")
+    words = (
+        "obs=vector algo.hidden=[2] algo.envs=8 steps=100 episodes=1 compare=[] figures=[] wandb.mode=disabled out=run"
+    )
+    done = subprocess.run(
+        [sys.executable, "-m", "marl_rail.train", *words.split()],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)),
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (
+        2,
+        "error: cannot write run/metrics.jsonl: File too large",
+    )
+    assert marl_rail.train_policy(resume="run").policy.checkpoint.steps == 100
+
+
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_damaged_compile_cache_counts_as_missing(suffix):
+    Path("double.py").write_text(
+        "from marl_rail._compile.jit import kernel\n@kernel\ndef double(k): return 2 * k\n"
+        "print(double(4), double.stats.cache_hits.total())"
+    )
+
+    def run():
+        environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
+        return subprocess.check_output([sys.executable, "double.py"], env=environment, text=True).split()
+
+    assert run() == ["8", "0"]
+    (path,) = Path("cache").rglob(f"*{suffix}")
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content if suffix == ".nbc" else b"")
+    assert [run(), run()] == [["8", "0"], ["8", "1"]]
