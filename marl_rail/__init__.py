@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from marl_rail.flatland_driver import FlatlandDriver
     from marl_rail.formats.environment import load_railway
     from marl_rail.formats.flatland import save_flatland
-    from marl_rail.jobs.from_python import evaluate_policies, train_policy
+    from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
     from marl_rail.jobs.policies import load_policy, register_policy
     from marl_rail.learners.base import Learner, Task
     from marl_rail.learners.registry import register_learner
@@ -49,6 +49,7 @@ __all__ = [
     "save_flatland",
     "train_policy",
     "vector_env",
+    "watch",
 ]
 
 # Imported on first use, so that each command loads only what it needs.
@@ -58,7 +59,7 @@ _MODULES = {
     "flatland_driver": ("FlatlandDriver",),
     "formats.environment": ("load_railway",),
     "formats.flatland": ("save_flatland",),
-    "jobs.from_python": ("evaluate_policies", "train_policy"),
+    "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
     "jobs.policies": ("load_policy", "register_policy"),
     "learners.base": ("Learner", "Task"),
     "learners.registry": ("register_learner",),

@@ -1,7 +1,6 @@
 """The command line: Hydra turns `key=value` words into a job's dataclass, and bad input into exit status 2."""
 
 import atexit
-import errno
 import gc
 import io
 import logging
@@ -9,8 +8,7 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
@@ -26,6 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 from marl_rail.bundled import CONFIGS
 from marl_rail.cluster import connect, join_as_worker, ray_errors_explained, release
 from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
+from marl_rail.formats.files import files_as_input
 from marl_rail.words import quoted
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
@@ -113,7 +112,7 @@ def run(
         if sweep:
             _join_sweep(config, own_release)
         try:
-            with _files_as_input():
+            with files_as_input():
                 _refuse_unknown_keys(config)
                 objective = job(OmegaConf.to_object(prepare(config) if prepare else config))
                 return objective if isinstance(objective, float) else None
@@ -152,16 +151,6 @@ def _show_messages() -> None:
         log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
-
-
-@contextmanager
-def _files_as_input() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.filename is None and error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
-            raise
-        raise InputError(f"{error.filename or 'cannot write'}: {error.strerror}") from None
 
 
 def _choose_launcher() -> None:

@@ -88,8 +88,10 @@ LINE = {
     "stations.csv": "station,tracks\nP,2\nQ,2\nR,1\n",
     "sections.csv": "from,to,tracks\nP,Q,1\nQ,R,2\n",
     "timetable.csv": "train,station,arrival,departure,min_halt,min_run,priority\n"
-    "1,P,2024-05-01 08:00,2024-05-01 08:02,1,9,1\n1,Q,2024-05-01 08:12,2024-05-01 08:13,1,5,1\n1,R,2024-05-01 08:20,,,,1\n"
-    "2,R,2024-05-01 08:05,2024-05-01 08:05,0,6,2\n2,Q,2024-05-01 08:12,2024-05-01 08:14,,,2\n2,P,2024-05-01 08:30,,,,2\n",
+    "1,P,2024-05-01 08:00,2024-05-01 08:02,1,9,1\n"
+    "1,Q,2024-05-01 08:12,2024-05-01 08:13,1,5,1\n1,R,2024-05-01 08:20,,,,1\n"
+    "2,R,2024-05-01 08:05,2024-05-01 08:05,0,6,2\n"
+    "2,Q,2024-05-01 08:12,2024-05-01 08:14,,,2\n2,P,2024-05-01 08:30,,,,2\n",
 }
 TROUBLE = {
     "state.txt": "train,station,arrival,departure,station_track\n1,P,08:00,08:03,1\nnow,,2024-05-01 08:04,,\n",
@@ -160,8 +162,10 @@ def kinds():
     with zipfile.ZipFile(io.BytesIO(workbook())) as archive:
         parts = {f"book/{name}": archive.read(name) for name in archive.namelist()}
     sheets = {name: part for name, part in parts.items() if re.search(r"sheet[234]|workbook.xml$|styles", name)}
-    yard = "format: 1\nlayout: yard.txt\ntrains:\n  - {origin: W, destination: E, start: 3, pace: 2}\nrules: {headway: 2, wait: 1}\n"
-    shuttle = 'format: 1\ntransitions:\n  - "0004 0401 0401 0100"\ntrains:\n  - {origin: r1c2, heading: east, destination: r1c3}\n'
+    yard = "format: 1\nlayout: yard.txt\ntrains:\n  - {origin: W, destination: E, start: 3, pace: 2}\n"
+    yard += "rules: {headway: 2, wait: 1}\n"
+    shuttle = 'format: 1\ntransitions:\n  - "0004 0401 0401 0100"\n'
+    shuttle += "trains:\n  - {origin: r1c2, heading: east, destination: r1c3}\n"
     printed = "Station,S 1,S 2\nP,23:40*,09:30\nQ arr,23:50,|\nQ dep,23:52,|\nR,00:10 +1,09:00\n"
     days = "train,station,arrival,departure,day\n1,P,00:00,22:00,1\n1,Q,23:55,00:05,2\n1,R,01:00,00:00,2\n"
     circuits = {path.name: path.read_bytes() for path in sorted((LAYOUTS / "circuits").iterdir())}

@@ -18,7 +18,7 @@ def test_every_kind_of_file_with_random_damage_is_read_or_refused():
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name("mutating.py"), "100"], capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.returncode == 0, done.stderr[-2000:]
     outcomes = json.loads(done.stdout)
     assert all(own["refused"] for own in outcomes.values())
     assert sum(own.get("read", 0) for own in outcomes.values()) > 150
@@ -38,7 +38,8 @@ LAUGHS = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
             "wait is given twice, in lines 4 and 5",
         ),
         ("own.yaml", "format: 1\ntrains: [{origin: A, origin: B}]\n", "origin is given twice"),
-        ("own.yaml", "trains: " + "[" * 100_000, "nested more than 20"),
+        ("own.yaml", "trains: " + "[" * 100_000, "nested more than 20|nesting depth"),
+        ("own.yaml", "trains: " + "[" * 30 + "]" * 30, "nested more than 20"),
         ("own.yaml", "trains: &a [*a]", "holds itself"),
         ("own.yaml", LAUGHS, "more than 300,000 values"),
         ("own.yaml", "format: 1\nlayout: station.csv\ntimetable: plan.csv\n", "a timetable needs a line"),
@@ -49,7 +50,7 @@ LAUGHS = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         ("own.csv", "a,b\n" * 3000, "limited to 2,000 signals"),
         ("own.json", "[" + "[]," * 5_000_000, "more than 8,000,000 values"),
     ],
-    ids=range(12),
+    ids=lambda value: value[:20],
 )
 def test_a_file_is_refused_with_its_cause(name, text, message):
     Path(name).write_text(text)

@@ -104,7 +104,7 @@ def random_disruptions(rng, tracks, timetable, now, past):
 
 @pytest.mark.parametrize(("name", "seeds"), [("search", 150), ("safe", 150), ("line", 30), ("forced_wait", 30)])
 def test_the_checker_accepts_every_schedule(name, seeds):
-    policy = named_policy(name, None, search=SearchOptions(300, chains=1))
+    policy = load_policy(name) if name == "line" else named_policy(name, None, search=SearchOptions(300, chains=1))
     for seed in range(seeds):
         rng = random.Random(f"{name}{seed}")
         (tracks, timetable), headway = random_line(rng), rng.choice([1, 1, 3])

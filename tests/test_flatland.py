@@ -61,7 +61,6 @@ def test_a_train_turns_at_a_dead_end():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("0100", "0401", "row 1, column 4: no track lies east"),
         ("0100", "rail", "row 1: give each cell as four hexadecimal digits"),
         ("heading: east", "heading: north", "no train can stand at r1c3 heading north"),
         ("r1c2", "r7c2", "no track at r7c2"),

@@ -182,7 +182,8 @@ def test_coupled_trains_hold_one_track(capsys):
 
 
 def test_stations_that_the_feed_declares_stay_apart():
-    stops = "up,Cross,47,7,1,\nP,Cross,47,7,0,up\ndown,Cross,47.001,7,1,\nR,Cross,47.001,7,0,down\nQ,Q,47.1,7,,\nS,S,46.9,7,,"
+    stops = "up,Cross,47,7,1,\nP,Cross,47,7,0,up\n"
+    stops += "down,Cross,47.001,7,1,\nR,Cross,47.001,7,0,down\nQ,Q,47.1,7,,\nS,S,46.9,7,,"
     header = "stop_id,stop_name,stop_lat,stop_lon,location_type,parent_station"
     converted(feed_of(stops, {"a": "P 6:00,Q 6:10", "b": "R 6:00,S 6:10"}, header=header))
     assert [row[0] for row in rows("stations")] == ["Cross", "Q", "Cross (down)", "S"]

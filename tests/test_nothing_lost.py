@@ -46,7 +46,7 @@ def test_a_folder_holds_the_results_of_one_run():
         schedule(ScheduleConfig(policy="safe", state="missing.csv", out="plan"))
     assert files("plan") == before
     with pytest.raises(NoScheduleError):
-        schedule(ScheduleConfig(policy="greedy", safety=False, out="plan"))
+        schedule(ScheduleConfig("line120", policy="greedy", safety=False, out="plan"))
     current = {name for name in files("plan") if not name.endswith(".bak")}
     assert current == {"report.html", "train_log.csv", "network_log.csv", "figures/mine.png"}
     assert {"schedule.csv.1.bak", "results.json.1.bak"} <= files("plan")
@@ -65,7 +65,7 @@ def test_damage_to_the_other_files_of_a_run_is_noticed(caplog):
     marl_rail.train_policy(**QUICK, algo=SMALL, steps=3, out="run")
     settings, metrics = Path("run/config.yaml"), Path("run/metrics.jsonl")
     whole = settings.read_text()
-    settings.write_text(whole[: whole.index("minutes:")])
+    settings.write_text(whole[: whole.index("\nminutes:")])
     with pytest.raises(InputError, match=r"config\.yaml: it is cut off"):
         marl_rail.train_policy(resume="run", steps=4)
     settings.write_text(whole.replace("seed: 0", "seed: 8"))

@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import openpyxl
 import pytest
+from marl_rail.report.replay import replay_of
 from PIL import Image
 from railways import call_at, make_line, played, timetabled
 
@@ -23,8 +24,7 @@ from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.report.deadlock import wait_graph
 from marl_rail.report.delays import lateness_charts
 from marl_rail.report.diagram import time_distance
-from marl_rail.report.replay import replay_of
-from marl_rail.report.stays import shown_period, stays_of, utilisation
+from marl_rail.report.stays import shown_period, utilisation
 
 MARKUP, FORMULA = "</script><b>x</b><img src=a onerror=document.title=1>", "=1+$a$"
 PROBE = """<script>
@@ -113,7 +113,7 @@ def test_a_workbook_keeps_a_formula_as_text():
 
 
 def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
-    stays = stays_of(meeting)
+    stays = meeting.stays()
     planned, first, second, conflict = time_distance(meeting, stays, shown_period(meeting, stays)).series
     assert [x for x in planned.x if not np.isnan(x)] == [0, 10, 4, 14]
     assert (first.x[:2], second.x[:3]) == ((0, 10), (4, 11, 21))
@@ -122,7 +122,7 @@ def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
 
 
 def test_delays_utilisation_and_replay_agree_with_the_episode(meeting):
-    stays = stays_of(meeting)
+    stays = meeting.stays()
     assert [chart.series[0].x.tolist() for chart in lateness_charts(meeting, stays)] == [[0, 7], [3.5, 3.5], [0, 7]]
     assert utilisation(meeting, stays, (0, 21)).tolist() == pytest.approx([0, 7 / 2 / 21, 20 / 21])
     replay = replay_of(meeting, stays, (0, 21))

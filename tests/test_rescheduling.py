@@ -229,7 +229,8 @@ def test_only_what_is_run_under_a_slow_order_takes_longer(policy, state, order, 
 
 def test_the_order_of_the_rows_makes_no_difference():
     rows_ = ["slow,next,,,4", "slow,,A,B,,50"]
-    assert [reschedule(None, "\n".join(each))["next", "B"][0] for each in (rows_, rows_[::-1])] == ["08:49"] * 2
+    write("timetable.csv", TIMETABLE.replace("@08:30", "@10:30").replace("@08:40", "@10:40"))
+    assert [reschedule(None, "\n".join(each))["next", "B"][0] for each in (rows_, rows_[::-1])] == ["10:49"] * 2
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ from marl_rail.observations import make_observation
 from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
-from marl_rail.render.frames import as_picture, as_text
+from marl_rail.render.painter import as_picture
+from marl_rail.render.text import as_text
 from marl_rail.sim.result import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 from marl_rail.sim.state import ARRIVED

@@ -10,7 +10,8 @@ from marl_rail.errors import require_one_of
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
-from marl_rail.render.frames import as_picture, as_text
+from marl_rail.render.painter import as_picture
+from marl_rail.render.text import as_text
 from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_action
 from marl_rail.sim.tables import Array

@@ -30,22 +30,31 @@ def code_pages(data: bytes) -> list[str]:
     sample = b" ".join(sorted(words))
     sample = sample if len(sample) <= SAMPLE_BYTES else sample[:SAMPLE_BYTES].rpartition(b" ")[0]
     # Latin scripts have an accent here and there. In the others, whole words lie outside ASCII.
-    if 2 * sum(byte > 127 for byte in sample) > len(sample) and re.search(rb"[\x80-\xff]{3}", sample):
-        from charset_normalizer import from_bytes
-
-        guesses = [match.encoding for match in from_bytes(sample, cp_isolation=OTHER_SCRIPTS, threshold=0.5)]
-        words_as_cyrillic = (decoded(sample, "cp1251") or "-").split()
-        if all(word.isalpha() and (word.istitle() or word.islower()) for word in words_as_cyrillic):
-            # On a few names the statistics are weak, and Greek is the only other script with these capitals.
-            greek = next((page for page in guesses if page in ("cp1251", "cp1253")), "") == "cp1253"
-            return ["cp1253", "cp1251"] if greek else ["cp1251", "cp1253"]
-        fits = {page: _mean_chance(text, page) for page in COMMON if (text := decoded(sample, page))}
+    if 2 * sum(byte > 127 for byte in sample) > len(sample):
+        texts = {page: text for page in COMMON if (text := decoded(sample, page))}
+        fits = {page: _mean_chance(text, page) for page, text in texts.items()}
         eastern = sorted(fits, key=lambda page: -fits[page])
-        if eastern and fits[eastern[0]] >= LEAST_MEAN_CHANCE:
+        is_eastern = bool(eastern) and fits[eastern[0]] >= LEAST_MEAN_CHANCE
+        if re.search(rb"[\x80-\xff]{3}", sample):
+            if guesses := _other_script(sample, eastern if is_eastern else []):
+                return guesses
+        elif is_eastern and len(texts[eastern[0]]) > 2 and not re.search("[A-Za-z]", texts[eastern[0]]):
             return eastern
-        if guesses:
-            return guesses
     return sorted(LATIN_PAGES, key=lambda page: _oddities(decoded(sample, page)))
+
+
+def _other_script(sample: bytes, eastern: list[str]) -> list[str]:
+    from charset_normalizer import from_bytes
+
+    guesses = [match.encoding for match in from_bytes(sample, cp_isolation=OTHER_SCRIPTS, threshold=0.5)]
+    words_as_cyrillic = (decoded(sample, "cp1251") or "-").split()
+    if all(word.isalpha() and (word.istitle() or word.islower()) for word in words_as_cyrillic):
+        # On a few names the statistics are weak, and Greek is the only other script with these capitals.
+        greek = next((page for page in guesses if page in ("cp1251", "cp1253")), "") == "cp1253"
+        return ["cp1253", "cp1251"] if greek else ["cp1251", "cp1253"]
+    # Nearly any bytes are Japanese half-width letters, in which nobody writes a timetable.
+    narrow = len(re.findall("[\uff61-\uff9f]", decoded(sample, "cp932") or "")) > len(sample) / 2
+    return eastern or sorted(guesses, key=lambda page: narrow and page == "cp932")
 
 
 def decoded(data: bytes, encoding: str) -> str | None:

@@ -4,18 +4,18 @@ import difflib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
-from itertools import islice, pairwise
+from itertools import pairwise
 from statistics import median_low
 
-from marl_rail.formats.calls import Call
-from marl_rail.formats.table import Row, Table, plain
+from marl_rail.formats.calls import Call, whole_minutes
+from marl_rail.formats.table import Table, plain
 from marl_rail.formats.times import HOUR, MINUTE
 from marl_rail.notices import warn_of
 
 LONGEST_HALT, LONGEST_RUN = 3 * HOUR, 6 * HOUR
 SLOWEST, FASTEST = 5, 1 / 5  # times the usual run between two stations
 LEAST_EXCESS, LEAST_SAVING = HOUR, 15 * MINUTE
-FEW_SINGLE_CALLS = 0.05  # of the trains; some timetables have many, for trains that only touch the line
+FEW_TRAINS = 20  # among more, one with a single call is no surprise: it may only touch the line
 LIKENESS = 0.6
 
 
@@ -35,11 +35,14 @@ def _implausible(table: Table, calls: Mapping[str, Sequence[Call]]) -> Iterator[
                 hop, run = frozenset((before.station, call.station)), call.arrival - before.departure
                 usual, confirmed = usual_runs[hop], len(runs[hop]) > 2
                 slow = run > max(SLOWEST * usual, usual + LEAST_EXCESS) or (run > LONGEST_RUN and not confirmed)
-                if slow or run < min(FASTEST * usual, usual - LEAST_SAVING):
+                stated = 2 * whole_minutes(before.row, "min_run") * MINUTE >= run
+                if (slow and not stated) or run < min(FASTEST * usual, usual - LEAST_SAVING):
                     others = f", where {_span(usual)} is usual" * (usual != run)
                     way = f"takes {_span(run)} from {before.station} to {call.station}{others}"
                     yield f"{table.place(call.row, 'arrival')}: train {train} {way}. Is that meant?"
-            if (halt := call.departure - call.arrival) > LONGEST_HALT:
+            if (halt := call.departure - call.arrival) > max(
+                LONGEST_HALT, 2 * whole_minutes(call.row, "min_halt") * MINUTE
+            ):
                 stay = f"stands for {_span(halt)} at {call.station}"
                 yield f"{table.place(call.row, 'departure')}: train {train} {stay}. Is that meant?"
 
@@ -49,40 +52,36 @@ def _span(time: timedelta) -> str:
     return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
 
 
-def doubt_names(table: Table, trains: Mapping[str, Sequence[tuple[Row, str]]]) -> None:
-    """A slip in a train's name makes a second train. `trains` has the rows of each, with their stations."""
-    spellings = defaultdict(list)
+def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
+    """A slip in a train's name makes a second train."""
+    spellings, meant, order = defaultdict(list), {}, list(trains)
     for train in trains:
         spellings[plain(train).lstrip("0")].append(train)
-    meant = {}
     for alike in spellings.values():
         usual = max(alike, key=lambda train: len(trains[train]))
         meant |= {train: usual for train in alike if train != usual}
-    lone = [train for train, rows in trains.items() if len(rows) == 1]
-    if len(lone) > max(2, FEW_SINGLE_CALLS * len(trains)) or len(lone) == len(trains):
-        lone = []
-    order = list(trains)
-    for before, train, after in zip([None, *order], order, [*order[1:], None], strict=False):
-        first, last = trains[train][0][0].line, trains[train][-1][0].line
-        # Its rows fill a gap in those of the train above, and of no other.
-        lines = {row.line for row, _ in trains[before]} if before else set()
-        within = (
-            {first - 1, last + 1} <= lines
-            and last - first + 1 == len(trains[train])
-            and len(trains[train]) < len(lines)
-        )
-        if train not in meant and (within or train in lone):
-            beside = [each for each in (before, after) if each and len(trains[each]) >= len(trains[train])]
-            close = difflib.get_close_matches(train, [before or ""] if within else beside, 1, LIKENESS)
-            meant[train] = close[0] if close else ""
-    doubts = (
-        f"{table.place(trains[train][0][0], 'train')}: "
-        + (
-            f"is train {train} meant as {usual}? It is read as another train."
-            if usual
-            else f"train {train} has one call."
-        )
-        for train, usual in meant.items()
-        if usual or len(trains[train]) == 1
+    for k, train in enumerate(order):
+        beside = [other for other in order[max(0, k - 1) : k + 2] if _belongs_to(trains[train], trains[other])]
+        if close := difflib.get_close_matches(train, beside, 1, LIKENESS):
+            meant.setdefault(train, close[0])
+    doubts = {
+        train: f"is train {train} meant as {usual}? It is read as another train." for train, usual in meant.items()
+    }
+    lone = [train for train in trains if len(trains[train]) == 1]
+    if len(lone) == 1 < len(trains) <= FEW_TRAINS:
+        doubts.setdefault(lone[0], f"train {lone[0]} has only one call. Is its name misspelt?")
+    warn_of([f"{table.place(trains[train][0].row, 'train')}: {doubt}" for train, doubt in doubts.items()])
+
+
+def _belongs_to(calls: Sequence[Call], other: Sequence[Call]) -> bool:
+    """Whether the calls fill a gap in the other train's rows, or a single one carries its journey on."""
+    if len(calls) >= len(other) or {call.station for call in calls} & {call.station for call in other}:
+        return False
+    first, last, lines = calls[0], calls[-1], {call.row.line for call in other}
+    if {first.row.line - 1, last.row.line + 1} <= lines:
+        return other[0].arrival <= first.arrival <= other[-1].departure
+    gaps = (
+        (first.arrival - other[-1].departure, first.row.line - 1),
+        (other[0].arrival - last.departure, last.row.line + 1),
     )
-    warn_of(list(islice(doubts, 1000)))
+    return len(calls) == 1 and any(timedelta() <= gap <= LEAST_EXCESS and line in lines for gap, line in gaps)

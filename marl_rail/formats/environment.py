@@ -15,6 +15,7 @@ from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require, require_at_least, require_one_of
 from marl_rail.formats.circuit_tables import is_operation, read_operations
 from marl_rail.formats.environment_file import Environment, Journey, changed, read_environment
+from marl_rail.formats.files import files_as_input
 from marl_rail.formats.json_files import is_json
 from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
 from marl_rail.formats.levels import LevelFolder, level_files, read_level
@@ -75,10 +76,11 @@ def load_railway(
         require(not undone, "rules.early_departures cannot be taken back from a railway that is already built")
         return _under_rules(env, rules) if rules else env
     require_one_of("priorities", priorities, PRIORITY_SOURCES)
-    name, folder, spec = ("graph", Path(), Environment()) if isinstance(env, nx.Graph) else _describe(env)
+    with files_as_input():
+        name, folder, spec = ("graph", Path(), Environment()) if isinstance(env, nx.Graph) else _describe(env)
     spec = changed(spec, {"mirror": mirror, "timing": timing, "dates": dates, "encoding": encoding})
     paths = (None if path is None else Path(path).expanduser() for path in (timetable, state))
-    with reading(spec.dates, spec.encoding):
+    with files_as_input(), reading(spec.dates, spec.encoding):
         railway = _Request(name, folder, spec, trains, size, *paths, priorities).railway(env)  # type: ignore[arg-type,call-arg]
     return _under_rules(railway, rules)
 

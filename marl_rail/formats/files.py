@@ -1,5 +1,6 @@
 """Write files so that a crash never leaves half of one, and know which ones are the user's input."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -27,6 +28,16 @@ def note_input(path: Path) -> None:
 def is_input(path: Path) -> bool:
     """Whether a reader has taken the file in, as it is now."""
     return identity(path) in _inputs
+
+
+@contextmanager
+def files_as_input() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise
+        raise InputError(f"{error.filename or 'cannot write'}: {error.strerror}") from None
 
 
 @contextmanager

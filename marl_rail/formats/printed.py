@@ -82,6 +82,7 @@ def _find(where: Location) -> Iterator[tuple[Reading, int]]:
             continue
         wide = [k for k in range(timed[0]) if 2 * sum(map(bool, rows[k][1])) >= sum(map(bool, rows[timed[0]][1]))]
         named = [k for k in wide if not _are_sides(rows[k][1]) and any(rows[k][1][1:])]
+        named = [k for k in named if not any(_TIME.search(cell) for cell in rows[k][1])]
         if named:
             full = max(sum(map(bool, rows[k][1][1:])) for k in named)
             top = next(
@@ -155,10 +156,18 @@ def _rows(where: Location, grid: Grid, line: Line | None) -> Iterator[Row]:
         elif texts and not all(map(is_blank, texts)) and not _are_sides(["", *texts]):
             warn(f"{where}: {cells[0].text or texts[0]} has no times, and is ignored.")
     calendar, seen = Calendar(cells[k].text for _, cells in stations for k in columns), set()
+    # Beneath a train's name there may be a column for arrivals and one for departures.
+    paired = any(_are_sides(["", *(cells[k].text for k in columns)]) for cells in body)
+    trains: list[list[int]] = []
     for k in columns:
-        train = getattr(names[k].text, "shown", "") or names[k].text
-        place = where.at(names[k].line, names[k].position)
-        calls = _calls([(station, cells[k]) for station, cells in stations], calendar)
+        if trains and paired and names[k].text in ("", names[trains[-1][0]].text):
+            trains[-1].append(k)
+        else:
+            trains.append([k])
+    for own in trains:
+        name = names[own[0]]
+        train, place = getattr(name.text, "shown", "") or name.text, where.at(name.line, name.position)
+        calls = _calls([(station, cells[k]) for station, cells in stations for k in own], calendar)
         require(train or not calls, f"{place}: a train has times, but no name")
         require(train not in seen or not calls, f"{place}: train {train} is listed twice")
         seen.add(train)

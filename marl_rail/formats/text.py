@@ -49,6 +49,7 @@ def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
 
 
 def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
+    require("\0" not in str(path), f"{str(path)!r} is not the name of a file")
     try:
         size = path.stat().st_size
         require(size <= largest, f"{path}: it has {size / 1e6:,.1f} MB, and the limit is {largest // 10**6} MB")

@@ -41,8 +41,8 @@ def is_timetable(where: Location) -> bool:
 def read_timetable(where: Path | Location, line: Line | None, priorities: str = "table") -> Timetable:
     table = _table(where if isinstance(where, Location) else Location(where), line)
     rows, calendar = _rows_by_train(table, line), table.calendar(*TIME_COLUMNS)
-    doubt_names(table, rows)
     calls = read_calls(table, calendar, rows)
+    doubt_names(table, calls)
     if not calls:
         table.finish()
         raise InputError(f"{table.where}: there are no trains")

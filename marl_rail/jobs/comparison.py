@@ -1,7 +1,7 @@
 """Run policies on the same seeded episodes, and sum up how they did."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from marl_rail.torch_threads import sharing_cores
 EPISODES_AT_ONCE, WORDS_AT_ONCE = 200, 25_000_000
 SHARES_PER_CORE = 4
 TIE = 1e-9
+WORST_SHOWN, POLICIES_SHOWN = 3, 5
 ARRIVAL_WEIGHT = 0.3  # beside the score, in judging a policy on Flatland
 UNSOLVED = 10_000.0  # what such an episode counts for in the objective
 
@@ -39,10 +40,11 @@ class Episode(NamedTuple):
 
 @dataclass
 class Examples:
-    """Episodes for the report."""
+    """Episodes for the report: the first, and those in which the first policy did worst."""
 
     first: Simulation | None = None  # of the first policy
     deadlock: tuple[Simulation, str] | None = None  # with the policy's name
+    shown: dict[int, dict[str, Simulation]] = field(default_factory=dict)  # by number, then by policy
     runs: dict[str, list[LevelRun]] = field(default_factory=dict)  # of each policy, on Flatland levels
 
 
@@ -58,14 +60,15 @@ class Share(NamedTuple):
     """Episodes that are played together, here or on one worker."""
 
     episodes: Sequence[Episode]
-    shown: bool  # its first one is the report's
+    start: int  # the number of its first
+    wanted: Collection[int] | None  # the numbers of the report's episodes; None while they are to be chosen
 
 
 class Played(NamedTuple):
     results: list[Result]
     operations: list[Operation]
     runs: list[LevelRun]
-    first: Simulation | None
+    shown: dict[int, Simulation]
     deadlock: Simulation | None
     seconds: float
     settings: dict[str, Any]  # as they were where it ran
@@ -126,21 +129,29 @@ def _judge(
 ) -> Summary:
     railway, played = episodes[0].railway, list[Played]()
     rail = rail_of(railway)
-    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves() * (not railway.family)
+    words = state_words(rail, journal=True) + PASSAGE_WORDS * rail.most_moves() * (not railway.level)
     at_once = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):
         at_once = min(at_once, math.ceil(len(episodes) / (SHARES_PER_CORE * cluster.cores)))
     starts = range(0, len(episodes), at_once)
-    shares = [Share(episodes[start : start + at_once], shown=not (start or examples.first)) for start in starts]
+    policies = len(examples.shown.get(0, ()))
+    wanted = set(examples.shown if policies < POLICIES_SHOWN else ()) if policies else None
+    shares, shown = (
+        [Share(episodes[start : start + at_once], start, wanted) for start in starts],
+        dict[int, Simulation](),
+    )
     with stopwatch() as watch, tqdm(total=len(episodes), desc=name, unit="episode", leave=False, disable=None) as bar:
         for part in (cluster.map if cluster else map)(partial(_play_share, policy, asked), shares):
-            examples.first = examples.first or part.first
+            shown = _worst(shown | part.shown) if wanted is None else shown | part.shown
             if part.deadlock and not examples.deadlock:
                 examples.deadlock = part.deadlock, name
             examples.runs.setdefault(name, []).extend(part.runs)
-            played.append(part._replace(deadlock=None))
+            played.append(part._replace(deadlock=None, shown={}))
             bar.update(len(part.results))
+    for number, simulation in shown.items():
+        examples.shown.setdefault(number, {})[name] = simulation
+    examples.first = examples.first or shown[0]
     summary = summarise([result for part in played for result in part.results], rail.measure)
     if "cycles" in rail.views:
         summary |= cycle_summary(railway, [operation for part in played for operation in part.operations])
@@ -152,19 +163,38 @@ def _judge(
     }
 
 
+def _worst(simulations: Mapping[int, Simulation], results: Mapping[int, Result] | None = None) -> dict[int, Simulation]:
+    """The first episode, if it is among them, and then the worst ones."""
+
+    def badness(number: int) -> tuple[float, ...]:
+        result = results[number] if results else simulations[number].result()
+        if result.score is not None:
+            return (-result.score,)
+        return (
+            not result.solved,
+            len(result.deadlocked),
+            result.figure(simulations[number].rail.measure) if result.solved else 0,
+        )
+
+    worst = sorted(sorted(simulations), key=badness, reverse=True)[:WORST_SHOWN]
+    return {number: simulations[number] for number in [*worst, *[0] * (0 in simulations)]}
+
+
 def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
     railway = share.episodes[0].railway
     cycles = "cycles" in rulebook_of(railway).views
     with stopwatch() as watch, sharing_cores():
-        # Episodes on one layout share a batch, in which all must be alike.
-        logged = share.shown if railway.family else len(share.episodes) * (cycles or share.shown)
+        # Any may be among the worst. A level keeps its actions anyway, and has the first log for the event files.
+        logged = not (share.start or share.wanted) if railway.family and railway.level else len(share.episodes)
         simulations = play(policy, share.episodes, asked.safety, asked.split, logged, asked.in_turn)
         results = [each.result() for each in simulations]
+    numbered = dict(enumerate(simulations, share.start))
+    wanted = _worst(numbered, dict(enumerate(results, share.start))) if share.wanted is None else share.wanted
     return Played(
         results,
         operations=[operation_of(each) for each in simulations if cycles],
         runs=[run_of(each) for each in simulations if each.railway.level and each.split == TEST_START],
-        first=simulations[0] if share.shown else None,
+        shown={number: numbered[number] for number in wanted if number in numbered},
         deadlock=next((each for each, result in zip(simulations, results, strict=True) if result.deadlocked), None),
         seconds=watch.seconds,
         settings=policy.settings(railway),

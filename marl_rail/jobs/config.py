@@ -21,6 +21,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, import_plugins
 from marl_rail.railway.model import Railway, Rules
+from marl_rail.render.film import require_ffmpeg
 from marl_rail.report.page import FIGURE_FORMATS
 
 LARGEST_SEED = 2**32 - 1
@@ -54,6 +55,8 @@ class JobConfig:
         require_at_least(0, seconds=self.seconds)
         for each in self.figures:
             require_one_of("figures", each, FIGURE_FORMATS)
+        if "mp4" in self.figures:
+            require_ffmpeg()
 
     def railway(self, timetable: Path | None = None, state: str | None = None, **usual_rules: Any) -> Railway:
         """`usual_rules` hold unless the user has set them."""

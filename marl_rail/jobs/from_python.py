@@ -7,12 +7,14 @@ import yaml
 from omegaconf import OmegaConf
 
 from marl_rail.bundled import CONFIGS
-from marl_rail.errors import require
+from marl_rail.errors import require, require_whole
 from marl_rail.jobs.comparison import Summary
+from marl_rail.jobs.config import EPISODES_PER_SEED
 from marl_rail.jobs.earlier_runs import earlier_groups, inherited
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.keys import as_object, dotted, set_keys, typed
 from marl_rail.jobs.train import Run, TrainConfig, train
+from marl_rail.jobs.watching import Replay, replay_of
 from marl_rail.railway.model import Railway
 
 OBS_OF_ALGO = "override /obs@_global_.obs"
@@ -38,11 +40,23 @@ def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
 
     `policies` is a list of names, runs' folders and `Policy` objects, or a dict that gives each a name.
     """
+    return evaluate(_evaluation(policies, keys))
+
+
+def watch(policies: Any, episode: int = 0, **keys: Any) -> Replay:
+    """Play one of the episodes of `evaluate_policies`, with the same arguments, and give its replay."""
+    require_whole(0, EPISODES_PER_SEED - 1, episode=episode)
+    for key in ("episodes", "timetables", "sweep", "out", "figures", "ray"):
+        require(key not in keys, f"watch plays one episode and writes nothing, so it takes no {key}")
+    return replay_of(_evaluation(policies, keys), episode)
+
+
+def _evaluation(policies: Any, keys: dict[str, Any]) -> EvaluateConfig:
     require("policy" not in keys, "give the policies as the first argument, not as policy=")
     objects = _take_objects(keys, EvaluateConfig)
-    config = typed(EvaluateConfig, dotted(keys))
+    config: EvaluateConfig = typed(EvaluateConfig, dotted(keys))
     vars(config).update(objects, policy=policies)
-    return evaluate(config)
+    return config
 
 
 def _take_objects(keys: dict[str, Any], schema: type, *others: str) -> dict[str, Any]:

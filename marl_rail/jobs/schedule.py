@@ -16,7 +16,7 @@ from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.idle_disruptions import idle_disruptions
 from marl_rail.jobs.level_runs import is_generated, run_of
 from marl_rail.jobs.outputs import replacing_results
-from marl_rail.jobs.reporting import episode_parts
+from marl_rail.jobs.reporting import episode_parts, player_of_one
 from marl_rail.jobs.rescheduling import dispatch
 from marl_rail.notices import warn
 from marl_rail.planners.policy import Policy
@@ -74,7 +74,7 @@ def _schedule_line(config: ScheduleConfig, policy: Policy, situation: Situation,
         advice = "" if config.policy in ("safe", "search", "exact") else " Try policy=search."
         report.summary = [f"policy={config.policy} finds no schedule: {simulation.explain()}.{advice}"]
         report.parts = [deadlock_chart(simulation, config.policy)] if result.deadlocked else []
-        report.parts += episode_parts(folder, simulation)
+        report.parts += episode_parts(folder, simulation, player_of_one(simulation, config.policy))
         report.write(folder, config.figures)
         raise NoScheduleError(f"{report.summary[0]} See {folder / 'report.html'}")
 
@@ -100,7 +100,7 @@ def _schedule_line(config: ScheduleConfig, policy: Policy, situation: Situation,
     report.summary.append(
         f"Conflicts in the timetable: {counts['conflicts']}. Trains changed: {counts['changed_trains']}."
     )
-    report.parts = episode_parts(folder, simulation)
+    report.parts = episode_parts(folder, simulation, player_of_one(simulation, config.policy))
     report.write(folder, config.figures)
     print(f"Wrote {folder / 'schedule.csv'} and {folder / 'report.html'}")
     return result
@@ -127,7 +127,7 @@ def _schedule_level(config: ScheduleConfig, policy: Policy, railway: Railway, fo
     line = f"{config.policy} scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive"
     print(line)
     report = Report(run.level.name, [line])
-    report.parts = episode_parts(folder, simulation)
+    report.parts = episode_parts(folder, simulation, player_of_one(simulation, config.policy))
     report.write(folder, config.figures)
     print(f"Wrote {folder / 'actions.csv'} and {folder / 'report.html'}")
     return result

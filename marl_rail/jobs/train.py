@@ -130,8 +130,10 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
         summaries = _final_comparison(config, task, policies, examples)
         write_results(folder, summaries, env=config.env_name, seed=config.seed, test_seed=config.seed_of_tests)
         curves = learning_curves(tracker.history, summaries)
-        report_comparison(folder, policies, summaries, examples, config.figures, curves)
-        tracker.log_outcome(summaries, still.save(folder / "learning_curve.png", curves), folder / FILE_NAME)
+        player = report_comparison(folder, policies, summaries, examples, config.figures, curves)
+        tracker.log_outcome(
+            summaries, still.save(folder / "learning_curve.png", curves), folder / FILE_NAME, player.first
+        )
     print_comparison(summaries, config.env_name)
     if summaries["trained"]["deadlock_rate"] > RARE:
         print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")

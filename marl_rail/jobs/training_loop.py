@@ -76,7 +76,9 @@ class TrainingLoop:
                     self._save()
             self._save()
         if interrupted.is_set():
-            logging.getLogger("marl_rail").info("Saved at step %d. Go on with resume=%s", self._steps, self.folder)
+            logging.getLogger("marl_rail").info(
+                "Saved after %d updates. Go on with resume=%s", self._steps, self.folder
+            )
             raise KeyboardInterrupt
         return self.checkpoint
 

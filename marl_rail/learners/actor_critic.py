@@ -127,6 +127,8 @@ class ActorCritic(GradientLearner, LearnerInTurn):
 class ActorCriticPolicy(TrainedPolicy):
     """Takes the likelier action."""
 
+    value_name = "Chance"
+
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
         with torch.device("meta"):  # allocates nothing until the weights are known to fit
@@ -137,6 +139,11 @@ class ActorCriticPolicy(TrainedPolicy):
         with torch.inference_mode():
             goes: Array = self.network(torch.from_numpy(observations))[0].numpy() > 0
         return goes.astype(np.int64)
+
+    def action_values(self, observations: Array, masks: Array) -> Array:
+        with torch.inference_mode():
+            goes = self.network(torch.from_numpy(observations))[0].sigmoid().numpy()
+        return np.column_stack([1 - goes, goes])
 
 
 def _network(options: ActorCriticOptions, fleet: list[int], places: int) -> MeetNetwork:

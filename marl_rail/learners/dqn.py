@@ -167,7 +167,7 @@ class DQN(Learner):
 
 
 class DQNPolicy(TrainedPolicy):
-    same_every_time = True
+    same_every_time, value_name = True, "Q-value"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
@@ -178,6 +178,9 @@ class DQNPolicy(TrainedPolicy):
 
     def choose(self, observations: Array, masks: Array) -> Array:
         return self.network.greedy(observations, masks)
+
+    def action_values(self, observations: Array, masks: Array) -> Array:
+        return self.network.values(observations)
 
 
 def _network(options: DQNOptions, shape: tuple[int, ...], actions: int) -> QNetwork:

@@ -255,7 +255,7 @@ class PPO(Learner):
 class PPOPolicy(TrainedPolicy):
     """Takes the likeliest action."""
 
-    same_every_time = True
+    same_every_time, value_name = True, "Chance"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
@@ -264,9 +264,14 @@ class PPOPolicy(TrainedPolicy):
         self.actor = stored_network(checkpoint, options.network, make)
 
     def choose(self, observations: Array, masks: Array) -> Array:
+        return self._log_chances(observations, masks).argmax(dim=1).numpy()
+
+    def action_values(self, observations: Array, masks: Array) -> Array:
+        return self._log_chances(observations, masks).exp().numpy()
+
+    def _log_chances(self, observations: Array, masks: Array) -> Tensor:
         with torch.inference_mode():
-            logs = log_chances(self.actor, torch.from_numpy(observations).float(), torch.from_numpy(masks != 0))
-        return logs.argmax(dim=1).numpy()
+            return log_chances(self.actor, torch.from_numpy(observations).float(), torch.from_numpy(masks != 0))
 
 
 register_learner("ppo", PPO, PPOPolicy, PPOOptions)

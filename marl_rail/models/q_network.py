@@ -20,6 +20,10 @@ class QNetwork:
         state_value, advantages = values[:, :1], values[:, 1:]
         return state_value + advantages - advantages.mean(dim=1, keepdim=True)
 
+    def values(self, observations: Array) -> Array:
+        with torch.no_grad():
+            return self(torch.from_numpy(observations).to(next(self.network.parameters()))).cpu().numpy()
+
     def greedy(self, observations: Array, masks: Array) -> Array:
         like = next(self.network.parameters())
         seen, allowed = (torch.from_numpy(each).to(like) for each in (observations, masks))

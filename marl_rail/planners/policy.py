@@ -25,11 +25,16 @@ class Policy:
     obs_options: Mapping[str, Any] = MappingProxyType({})
     kinds: tuple[str, ...] = ()  # the rulebooks that it is made for; none means all
     always_in_turn = False  # it sets the order of the trains itself, whatever `in_turn=` asks for
+    value_name = "Value"
     most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
 
     def choose(self, observations: Array, masks: Array) -> Array:
         """An action for each row. A row is one train that decides, and the rows may be from many episodes."""
         raise InputError(f"{type(self).__name__} does not choose from observations; give it a Simulation, with play()")
+
+    def action_values(self, observations: Array, masks: Array) -> Array | None:
+        """A number for each row and action, which the replay shows under `value_name`. None if it has none."""
+        return None
 
     def decide(self, simulation: Simulation) -> int:
         """An action for the train `simulation.turn`. `play` passes a copy, with other breakdowns to come."""
@@ -87,11 +92,16 @@ class Policy:
 
     def play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
         batch = Batch(simulations, observation, restart=False, credit=False)
-        actions, decisions = np.zeros(len(simulations), np.int64), 0
+        actions, decisions, taken = np.zeros(len(simulations), np.int64), 0, bytearray()
         while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
             actions[running] = self._chosen(batch.observations[running], batch.masks[running])
             batch.step(actions)
             decisions += 1
+            taken += actions.astype(np.int16).tobytes()
+        for simulation, own in zip(
+            simulations, np.frombuffer(taken, np.int16).reshape(-1, len(actions)).T, strict=True
+        ):
+            simulation.actions_taken = own
 
     def on(self, railway: Railway) -> "Policy":
         """The policy that really runs there."""

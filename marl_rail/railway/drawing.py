@@ -1,7 +1,7 @@
 """Draw a graph on a grid: layers from west to east, one lane for each parallel track group."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
@@ -31,7 +31,7 @@ def draw(heights: Sequence[int], links: Sequence[Link]) -> tuple[list[Cell], fro
     track = {(row + k, column) for (row, column), height in zip(cells, tall, strict=True) for k in range(height)}
     for west, east in short_links:
         offsets = (k for k, ladder in enumerate(ladders[layers[west]]) if (west, east) in ladder)
-        track.update(_connector(cells[west], cells[east], bend=cells[west][1] + 1 + next(offsets, 0)))
+        track.update(connector(cells[west], cells[east], bend=cells[west][1] + 1 + next(offsets, 0)))
     return cells[: len(heights)], frozenset(track)
 
 
@@ -88,10 +88,14 @@ def _ladders(layers: list[int], lanes: list[int], links: Sequence[Link]) -> dict
     return ladders
 
 
-def _connector(west: Cell, east: Cell, bend: int) -> Iterable[Cell]:
-    yield from ((west[0], column) for column in range(west[1], bend))
-    yield from ((row, bend) for row in range(min(west[0], east[0]), max(west[0], east[0]) + 1))
-    yield from ((east[0], column) for column in range(bend, east[1]))
+def connector(west: Cell, east: Cell, bend: int) -> list[Cell]:
+    """Its cells in order, with both ends. It changes rows in the column `bend`."""
+    down = 1 if east[0] >= west[0] else -1
+    return [
+        *((west[0], column) for column in range(west[1], bend)),
+        *((row, bend) for row in range(west[0], east[0] + down, down)),
+        *((east[0], column) for column in range(bend + 1, east[1] + 1)),
+    ]
 
 
 def mirrored(layout: Layout) -> Layout:

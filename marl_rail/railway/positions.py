@@ -42,34 +42,28 @@ def wrong_positions(ways: Iterable[Way], positions: Positions) -> list[str]:
         )
 
     too_fast = {one: {other for other in own if speed(one, other) > FASTEST} for one, own in seconds.items()}
-    wrong = []
-    while suspects := [one for one, others in too_fast.items() if others]:
-        # Where a hop is all that two stations have against them, the one further from the rest is wrong.
-        middle = tuple(median_low(positions[each][k] for each in seconds) for k in (0, 1))
-        worst = max(
-            suspects,
-            key=lambda one: (
-                len(too_fast[one]) / len(seconds[one]),
-                len(too_fast[one]),
-                kilometres(positions[one], (middle[0], middle[1])),
-            ),
-        )
-        wrong.append(worst)
-        for other in too_fast.pop(worst):
-            too_fast[other].discard(worst)
+    wrong: list[str] = []
+    middle = [median_low(positions[each][k] for each in seconds) for k in (0, 1) if seconds]
+
+    def blame(one: str) -> tuple[float, ...]:
+        """Where one hop is all that two stations have against them, the one further from the rest is wrong."""
+        fast = sum(speed(one, other) > 2 * SUSPECT for other in seconds[one])
+        return fast / len(seconds[one]), len(too_fast[one]), kilometres(positions[one], (middle[0], middle[1]))
+
+    for one in sorted((one for one in seconds if too_fast[one]), key=blame, reverse=True):
+        wrong += [one] if too_fast[one] - set(wrong) else []
+    for one in wrong[:]:
+        if too_fast[one] <= set(wrong):  # it was only the neighbour of one
+            wrong.remove(one)
     for before, station, after in sorted(turns):
         direct = speed(before, after, seconds[before][station] + seconds[station][after])
         dash = min(speed(before, station), speed(station, after)) > max(SUSPECT, SUSPECT_RATIO * direct)
         if dash and not {before, station, after} & set(wrong):
             wrong.append(station)
-    for end, (station, *others) in ((one, list(own)) for one, own in sorted(seconds.items())):
-        onward = [speed(station, each) for each in seconds[station] if each != end and each not in wrong]
-        if (
-            not others
-            and onward
-            and not {end, station} & set(wrong)
-            and speed(end, station) > max(2 * SUSPECT, SUSPECT_RATIO * max(onward))
-        ):
+    for end, own in sorted(seconds.items()):
+        onward = [speed(other, each) for other in own for each in seconds[other] if each != end and each not in wrong]
+        slowest = min(speed(end, other) for other in own)
+        if onward and not {end, *own} & set(wrong) and slowest > max(2 * SUSPECT, SUSPECT_RATIO * max(onward)):
             wrong.append(end)
     return wrong
 

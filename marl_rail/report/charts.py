@@ -1,13 +1,12 @@
 """A chart as plain data. still.py draws it with matplotlib, and interactive.py with Plotly."""
 
-import colorsys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
-# Okabe and Ito's colours, which most colour-blind readers can tell apart.
-PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c7a00", "#000000")
+from marl_rail.render.look import PALETTE, colour_of
+
 GREY, PALE, RED = "#8a8f98", "#c9cdd3", "#d7191c"
 
 Values = Sequence[Any] | Any  # a list or an array; NaN breaks a line
@@ -49,7 +48,6 @@ class Chart:
     wide: bool = False
     note: str = ""
     arrows: list[tuple[Spot, Spot, str]] = field(default_factory=list)  # from, to, colour
-    captions: list[tuple[Spot, str]] = field(default_factory=list)  # slanting, above the spot
 
 
 class Panels(NamedTuple):
@@ -58,13 +56,6 @@ class Panels(NamedTuple):
     key: str
     title: str
     images: Mapping[str, Any]
-
-
-def colour_of(number: int) -> str:
-    if number < len(PALETTE) - 1:
-        return PALETTE[number]
-    # Steps of the golden ratio keep neighbouring numbers far apart in hue.
-    return "#" + "".join(f"{round(255 * part):02x}" for part in colorsys.hsv_to_rgb(number * 0.618 % 1, 0.75, 0.8))
 
 
 def bar_chart(

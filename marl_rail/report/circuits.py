@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from marl_rail.railway.operations import Operations
-from marl_rail.report.charts import GREY, PALETTE, RED, Axis, Chart, Series, bar_chart, colour_of
+from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.report.charts import GREY, RED, Axis, Chart, Series, bar_chart
 from marl_rail.report.comparison import Summaries
 from marl_rail.report.cycles import PARTS, PERCENTILES
 from marl_rail.report.page import Grid

@@ -43,7 +43,9 @@ def _figures(summary: Mapping[str, Any], measure: str) -> dict[str, str]:
         shares = {key: f"{summary[key]:.1%}" for key in ("arrived", "deadlocked")}
         return {"score": text, "sum": f"{mean * summary['episodes']:.2f}", **shares}
     outcomes = {"solved": "success_rate", "deadlock": "deadlock_rate", "time-out": "timeout_rate"}
-    return {name: f"{summary[key]:.1%}" for name, key in outcomes.items()} | {measure.replace("_", " "): text}
+    return {name: f"{summary[key]:.1%}" for name, key in outcomes.items()} | {
+        measure.replace("_", " ").replace("steps", "ticks"): text
+    }
 
 
 def comparison_rows(summaries: Summaries) -> tuple[list[str], list[list[str]]]:

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.report.charts import PALE, PALETTE, Axis, Chart, Series, bar_chart, colour_of
+from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
 from marl_rail.report.comparison import Summaries, both_ways, measure_of, way_text
 
 MOSTLY_SOLVED = 0.95
 LABELS = {
     "episode_return": "Return, mean over the trains",
     "success_rate": "Share of episodes solved",
-    "mean_steps": "Steps, mean of solved episodes",
+    "mean_steps": "Ticks, mean of solved episodes",
     "mean_delay": "Delay in minutes, mean of solved episodes",
     "waiting_per_day": "Minutes of waiting a day",
     "score": "Score, mean over the levels",
@@ -44,7 +45,7 @@ def learning_curves(history: Sequence[Mapping[str, Any]], summaries: Summaries) 
         y_axis = Axis(LABELS[key], view=(-0.02, 1.02) if key in ("success_rate", "arrived") else None)
         title = f"Learning curve, safety mask {'on' if summaries['trained']['safety'] else 'off'}"
         if series:
-            charts.append(Chart(f"learning_{key}", title, Axis("Training step", view=(0, 1.02 * last)), y_axis, series))
+            charts.append(Chart(f"learning_{key}", title, Axis("Updates", view=(0, 1.02 * last)), y_axis, series))
     return charts
 
 
@@ -85,5 +86,5 @@ def comparison_charts(summaries: Summaries) -> list[Chart]:
             counts = np.histogram([n for n in summary["by_episode"] if n is not None], edges - 0.5)[0]
             outline = np.repeat(edges - 0.5, 2), np.pad(np.repeat(100 * counts / summary["episodes"], 2), 1)
             series.append(Series(name, *outline, colour_of(number)))
-        charts.append(Chart("steps", "Steps needed", Axis("Steps"), Axis("Episodes, %"), series))
+        charts.append(Chart("steps", "Ticks needed", Axis("Ticks"), Axis("Episodes, %"), series))
     return charts

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
-from marl_rail.report.stays import stays_of, utilisation
+from marl_rail.report.stays import utilisation
 from marl_rail.sim.rulebooks.circuits import warm_up_minutes
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -49,7 +49,7 @@ def operation_of(simulation: Simulation) -> Operation:
         rows[train.circuit].append(cycles[cycles[:, 0] >= start])
     merged = [np.concatenate(own) for own in rows]
     end = max(start + 1, int(rail.clock_time(simulation.now)))
-    shares = utilisation(simulation, stays_of(simulation), (start, end))
+    shares = utilisation(simulation, simulation.stays(), (start, end))
     return Operation([own[own[:, 0].argsort(), 1:] for own in merged], laps, shares, (end - start) / MINUTES_A_DAY)
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 
-from marl_rail.report.charts import GREY, PALETTE, RED, Axis, Chart, Series
+from marl_rail.render.look import PALETTE
+from marl_rail.report.charts import GREY, RED, Axis, Chart, Series
 from marl_rail.sim.simulation import Simulation
 
 MOST_NODES = 40

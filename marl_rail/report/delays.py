@@ -21,7 +21,7 @@ def _largest(key: str, title: str, unit: str, names: list[str], values: Array, c
 def lost_step_charts(simulation: Simulation) -> list[Chart]:
     trains = [train.name for train in simulation.railway.trains]
     delays, everyone = simulation.state.trains["delay"], np.arange(len(trains))
-    chart = _largest("delay_by_train", "Delay by train", "Steps more than alone", trains, delays, everyone)
+    chart = _largest("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
     return [chart] if simulation.outcome == "solved" else []
 
 
@@ -29,7 +29,7 @@ def penalty_chart(simulation: Simulation) -> Chart:
     trains = [f"Train {train.name}" for train in simulation.railway.trains]
     level = simulation.railway.level
     assert level
-    unit = "Steps taken from its reward, for arriving late or not at all"
+    unit = "Ticks taken from its reward, for arriving late or not at all"
     return _largest(
         "penalty_by_train",
         f"Penalty by train on {level.name}",

@@ -11,8 +11,9 @@ import networkx as nx
 import numpy as np
 
 from marl_rail.railway.model import Railway
+from marl_rail.render.look import colour_of
 from marl_rail.report.changes import conflicts
-from marl_rail.report.charts import GREY, PALE, RED, Axis, Chart, Series, colour_of
+from marl_rail.report.charts import GREY, PALE, RED, Axis, Chart, Series
 from marl_rail.report.stays import busiest_period
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array

@@ -82,10 +82,6 @@ def figure(chart: Chart | Panels) -> Figure:
     notes = [
         arrow | {"ax": a[0], "ay": a[1], "x": b[0], "y": b[1], "arrowcolor": c, "text": ""} for a, b, c in chart.arrows
     ]
-    slanting = {"showarrow": False, "textangle": -45, "xanchor": "left", "yanchor": "bottom", "font": {"size": 10}}
-    notes += [
-        slanting | {"x": x, "y": y, "yshift": 4, "xshift": -4, "text": text(name)} for (x, y), name in chart.captions
-    ]
     layout = _layout(chart.height) | {"xaxis": _axis(chart.x), "yaxis": _axis(chart.y), "annotations": notes}
     return {"data": [_trace(series, chart) for series in chart.series], "layout": layout}
 

@@ -3,22 +3,20 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import UTC
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from marl_rail.formats.files import write_atomically
+from marl_rail.render.film import save_film
+from marl_rail.render.player import Player
 from marl_rail.report import interactive
-from marl_rail.report.charts import Chart, Panels, colour_of
+from marl_rail.report.charts import Chart, Panels
 from marl_rail.report.comparison import cell_text
-from marl_rail.report.replay import Replay
 
-FIGURE_FORMATS = ("png", "svg", "gif")
+FIGURE_FORMATS = ("png", "svg", "gif", "mp4")
 
 
 class Grid(NamedTuple):
@@ -30,7 +28,7 @@ class Grid(NamedTuple):
     note: str = ""
 
 
-Part = Chart | Panels | Grid | Replay
+Part = Chart | Panels | Grid | Player
 
 
 @dataclass
@@ -45,19 +43,18 @@ class Report:
             from marl_rail.report import still  # matplotlib is slow to import
 
             for part in self.parts:
-                if isinstance(part, Replay) and "gif" in formats:
-                    still.save_gif(folder / "figures" / "replay.gif", part)
-                for suffix in sorted(set(formats) - {"gif"}) if isinstance(part, Chart | Panels) else ():
-                    assert isinstance(part, Chart | Panels)
-                    still.save(
-                        folder / "figures" / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part]
-                    )
+                if isinstance(part, Player):
+                    for suffix in sorted(set(formats) - {"svg"}):
+                        save_film(folder / "figures" / f"replay.{suffix}", part.first.recording, part.first.highlight)
+                elif isinstance(part, Chart | Panels):
+                    for suffix in sorted(set(formats) & {"png", "svg"}):
+                        still.save(
+                            folder / "figures" / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part]
+                        )
 
     def _page(self) -> str:
-        drawn = [part.chart if isinstance(part, Replay) else part for part in self.parts if not isinstance(part, Grid)]
         content = {
-            "figures": {part.key: interactive.figure(part) for part in drawn},
-            "replay": next((_replay_data(part) for part in self.parts if isinstance(part, Replay)), None),
+            "figures": {part.key: interactive.figure(part) for part in self.parts if isinstance(part, Chart | Panels)}
         }
         own = files("marl_rail.report")
         return Template((own / "page.html").read_text("utf-8")).substitute(
@@ -72,27 +69,13 @@ class Report:
 
 
 def _section(part: Part) -> str:
-    shown = part.chart if isinstance(part, Replay) else part
-    if isinstance(shown, Grid):
-        rows = [f"<tr>{''.join(f'<td>{escape(cell_text(cell))}</td>' for cell in row)}</tr>" for row in shown.rows]
-        header = "".join(f"<th>{escape(name)}</th>" for name in shown.header)
+    if isinstance(part, Player):
+        return f'<section class="wide"><h2>Replay</h2>{part.html()}</section>'
+    if isinstance(part, Grid):
+        rows = [f"<tr>{''.join(f'<td>{escape(cell_text(cell))}</td>' for cell in row)}</tr>" for row in part.rows]
+        header = "".join(f"<th>{escape(name)}</th>" for name in part.header)
         body = f'<div class="scroll"><table><tr>{header}</tr>{"".join(rows)}</table></div>'
     else:
-        body = f'<div class="plot" id="{shown.key}"></div>'
-    if isinstance(part, Replay):
-        limits = f'min="{part.period[0]}" max="{part.period[1]}" value="{part.highlight[0]}" step="any"'
-        slider = f'<input id="time" type="range" aria-label="Time" {limits}>'
-        body += f'<div class="controls"><button id="play">Play</button>{slider}<output id="clock"></output></div>'
-    width, note = ' class="wide"' * getattr(shown, "wide", True), escape(getattr(shown, "note", ""))
-    return f"<section{width}><h2>{escape(shown.title)}</h2><p>{note}</p>{body}</section>"
-
-
-def _replay_data(replay: Replay) -> dict[str, Any]:
-    return {
-        "names": [interactive.text(name) for name in replay.names],
-        "colours": [colour_of(k) for k in range(len(replay.names))],
-        "paths": [np.where(np.isnan(path), None, path.round(2)).T.tolist() for path in replay.paths],  # type: ignore[call-overload]
-        "epoch": replay.epoch and 1000 * replay.epoch.replace(tzinfo=UTC).timestamp(),
-        "unit": replay.unit,
-        "period": replay.highlight[1] - replay.highlight[0],
-    }
+        body = f'<div class="plot" id="{part.key}"></div>'
+    width, note = ' class="wide"' * getattr(part, "wide", True), escape(getattr(part, "note", ""))
+    return f"<section{width}><h2>{escape(part.title)}</h2><p>{note}</p>{body}</section>"

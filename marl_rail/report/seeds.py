@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.report.charts import GREY, PALETTE, Axis, Chart, Series, colour_of
+from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.report.charts import GREY, Axis, Chart, Series
 from marl_rail.report.comparison import way_text
 from marl_rail.report.curves import LABELS
 
@@ -76,4 +77,4 @@ def _curves(histories: Mapping[str, Sequence[History]]) -> Chart:
             steps = np.linspace(max(curve[0, 0] for curve in curves), min(curve[0, -1] for curve in curves), 50)
             mean = np.mean([np.interp(steps, *curve) for curve in curves], axis=0)
             series.append(Series(setting or "mean of the seeds", steps, mean, colour_of(number), width=2.5))
-    return Chart("seeds_curves", "Validation, each seed", Axis("Training step"), Axis(LABELS["episode_return"]), series)
+    return Chart("seeds_curves", "Validation, each seed", Axis("Updates"), Axis(LABELS["episode_return"]), series)

@@ -10,16 +10,6 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
 
-def stays_of(simulation: Simulation) -> Array:
-    """STAY rows, train after train, with the times that people would read."""
-    rail = simulation.rail
-    stays = rail.stays(simulation.state)
-    stays["resource"] = rail.places["resource"][stays["place"]]
-    for column in ("entered", "left", "ready"):
-        stays[column] = rail.clock_time(stays[column])
-    return stays
-
-
 def shown_period(simulation: Simulation, stays: Array) -> tuple[int, int]:
     end = int(stays["left"].max(initial=0))
     return simulation.rail.shown_period(simulation.railway, int(stays["entered"].min(initial=end)), end)

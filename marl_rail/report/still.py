@@ -1,4 +1,4 @@
-"""Charts as PNG or SVG files, and a replay as a GIF. None needs a display."""
+"""Charts as PNG or SVG files. None needs a display."""
 
 import io
 import logging
@@ -11,17 +11,13 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib import dates
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from marl_rail.formats.files import write_atomically
 from marl_rail.railway.model import MINUTES_A_DAY
-from marl_rail.report.charts import Axis, Chart, Panels, Series, colour_of
-from marl_rail.report.replay import Replay
+from marl_rail.report.charts import Axis, Chart, Panels, Series
 
 PIXELS_AN_INCH, DPI = 100, 130
-GIF_FRAMES, GIF_FRAME_MILLISECONDS = 120, 80
 LONGEST_NAME = 38
 MARKERS = {"crosses": "x", "circles": "o", "squares": "s"}
 STYLE: Any = {
@@ -90,8 +86,6 @@ def _draw(axes: Any, chart: Chart) -> None:
         stacked = stacked + x if series.kind == "bars" else stacked
     for start, end, colour in chart.arrows:
         axes.annotate("", end, start, arrowprops={"arrowstyle": "-|>", "color": colour, "shrinkA": 9, "shrinkB": 9})
-    for spot, caption in chart.captions:
-        axes.annotate(_short(caption), spot, (0, 6), textcoords="offset points", rotation=45, fontsize=7)
     _set_axis(axes, "x", chart.x)
     _set_axis(axes, "y", chart.y)
     axes.grid(axis="x" if chart.series and chart.series[0].kind == "bars" else "both", alpha=0.25)
@@ -141,26 +135,3 @@ def save(path: Path, content: Panels | Sequence[Chart]) -> Path:
         figure.savefig(picture, format=path.suffix[1:], dpi=DPI)
     write_atomically(path, picture.getvalue())
     return path
-
-
-def save_gif(path: Path, replay: Replay) -> None:
-    with _style():
-        figure = _figure([replay.chart])
-        canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
-        canvas.draw()  # type: ignore[no-untyped-call]
-        background, frames = canvas.copy_from_bbox(figure.bbox), []  # type: ignore[no-untyped-call]
-        colours = [colour_of(k) for k in range(len(replay.names))]
-        trains = axes.scatter(
-            np.zeros(len(colours)), np.zeros(len(colours)), s=70, c=colours, edgecolors="white", zorder=4
-        )
-        clock = figure.text(0.99, 0.97, "", ha="right", va="top")
-        for time in np.linspace(*replay.highlight, GIF_FRAMES):
-            canvas.restore_region(background)  # type: ignore[no-untyped-call]
-            trains.set_offsets(replay.positions(time))
-            clock.set_text(replay.clock(time))
-            axes.draw_artist(trains)
-            figure.draw_artist(clock)
-            frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize(128, 2))  # type: ignore[no-untyped-call]
-    picture = io.BytesIO()
-    frames[0].save(picture, "GIF", save_all=True, append_images=frames[1:], duration=GIF_FRAME_MILLISECONDS, loop=0)
-    write_atomically(path, picture.getvalue())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import tempfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -11,9 +12,12 @@ from typing import Any, Literal, Self, cast
 from marl_rail.errors import InputError, naming, require_one_of
 from marl_rail.formats.files import backup_of, write_atomically, writing
 from marl_rail.notices import some_of, warn
+from marl_rail.render.film import save_film
+from marl_rail.render.player import Take
 from marl_rail.report.comparison import Summaries, both_ways, measure_of
 
 METRICS_FORMAT = 1
+REPLAY_FRAMES, REPLAY_PIXELS = 80, 900
 Mode = Literal["offline", "online", "disabled"]
 VARIABLES = {key: f"WANDB_{key.upper()}" for key in ("mode", "project", "entity", "name", "dir")}
 VARIABLES["group"] = "WANDB_RUN_GROUP"
@@ -101,10 +105,15 @@ class Tracker:
     def log_picture(self, name: str, path: Path) -> None:
         self._run.log({name: self._wandb.Image(str(path))})
 
-    def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
+    def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path, take: Take) -> None:
         if not self._run.disabled:
             with _tolerated():
                 self._log_outcome(summaries, curve, checkpoint)
+                with tempfile.TemporaryDirectory() as folder:
+                    film = save_film(
+                        Path(folder, "replay.gif"), take.recording, take.highlight, REPLAY_FRAMES, REPLAY_PIXELS
+                    )
+                    self._run.log({"replay": self._wandb.Video(str(film), format="gif")})
 
     def _log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
         columns = ["safety", "in_turn", "episodes", "success_rate", "deadlock_rate", "timeout_rate"]

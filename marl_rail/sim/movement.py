@@ -43,13 +43,20 @@ def log_passage(rail: Rail, state: State, train: int, place: int, stay: int) -> 
 
 
 @inline
+def breakdown_at(rail: Rail, seed: int, train: int, move: int) -> int:
+    """Its length, in the place that the train enters with that move."""
+    rules, key = rail.rules[0], scramble(scramble(seed, train), move)
+    return mishap(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+
+
+@inline
 def _lost_time(rail: Rail, state: State, train: int) -> int:
     """Breakdown and slow running. They depend on the train and its move alone, so every policy meets the same."""
     rules, own, clock = rail.rules[0], state.trains[train], state.clock[0]
     if not (rules.breakdown_rate or rules.slow_rate) or rail.services[train].is_closure:
         return 0
     key = scramble(scramble(clock.seed, train), own.moves)
-    lost = mishap(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+    lost = breakdown_at(rail, clock.seed, train, own.moves)
     own.broken_until = clock.now + lost
     if not rail.resources[rail.places[own.place].resource].is_station:
         lost += mishap(scramble(key, 1), rules.slow_rate, 1, rules.slow_max)

@@ -183,6 +183,7 @@ class Simulation:
         if (railway := self._railway_of(seed)) is not self.railway:
             self._lay_out(railway)
         self.seed, self.masked_throughout = seed, self.safety
+        self.actions_taken: Array | None = None  # where a policy has kept them: from these it can be played again
         if not _reset(self.rail, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
         self._clock["at_once"] = not self.in_turn
@@ -237,6 +238,14 @@ class Simulation:
         """Every move so far, if the episode is `logged`."""
         passages: Array = self.state.log[: self._clock["logged"]]
         return passages
+
+    def stays(self) -> Array:
+        """STAY rows, train after train, with the times that people would read."""
+        stays = self.rail.stays(self.state)
+        stays["resource"] = self.rail.places["resource"][stays["place"]]
+        for column in ("entered", "left", "ready"):
+            stays[column] = self.rail.clock_time(stays[column])
+        return stays
 
     def masks(self, turn_only: bool = False) -> Array:
         """The mask that each train would have if it were the next to decide. With `turn_only`, the others wait."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marl_rail.railway.leaving import may_leave
+from marl_rail.railway.leaving import may_leave, running_time
 from marl_rail.railway.model import NONE
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State
 from marl_rail.sim.tables import Array, Tables, record, table_of
@@ -19,12 +19,17 @@ def stays_from_journal(rail: Tables, state: State) -> Array:
     numbers = np.searchsorted(rail.services["first_leg"], legs, "right") - 1
     trains = state.trains[numbers]
     still_there = (legs == trains["leg"]) & (trains["status"] != ARRIVED)
+    durations = rail.legs["duration"].copy()
+    for leg in np.flatnonzero(rail.legs["slow_order"] != NONE):
+        durations[leg] = running_time(
+            rail.slow_orders, rail.legs["slow_order"][leg], journal["entered"][leg], durations[leg]
+        )
     stays = table_of(
         STAY,
         **{"train": numbers, "place": rail.legs["place"], "leg": legs, "track": journal["track"], "open": still_there},
         entered=journal["entered"],
         left=np.where(still_there, state.clock["now"][0], journal["left"]),
-        ready=may_leave(journal["entered"], rail.legs["duration"], rail.legs["earliest"] + trains["shift"]),
+        ready=may_leave(journal["entered"], durations, rail.legs["earliest"] + trains["shift"]),
     )
     happened: Array = stays[(trains["status"] != NOT_STARTED) & (legs <= trains["leg"])]
     return happened

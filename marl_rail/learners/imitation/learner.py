@@ -123,7 +123,7 @@ class Imitation(GradientLearner, LearnerInTurn):
 
 
 class ImitationPolicy(TrainedPolicy):
-    row_for_each_action = True
+    row_for_each_action, value_name = True, "Minus the expected cost"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
@@ -133,12 +133,15 @@ class ImitationPolicy(TrainedPolicy):
         load(self.network, part(checkpoint.weights), assign=True)
 
     def choose(self, observations: Array, masks: Array) -> Array:
+        actions: Array = self.action_values(observations, masks).argmax(axis=1)
+        return actions
+
+    def action_values(self, observations: Array, masks: Array) -> Array:
         costs, allowed = np.full(masks.shape, np.inf, np.float32), masks != 0
         with torch.inference_mode():
             expected: Tensor = self.network.expected_cost(torch.from_numpy(observations[allowed]))
         costs[allowed] = expected.numpy()
-        actions: Array = costs.argmin(axis=1)
-        return actions
+        return -costs
 
 
 register_learner("imitation", Imitation, ImitationPolicy, ImitationOptions)

@@ -40,7 +40,7 @@ class Routing(EventDriven):
     description = "trains that choose their route, such as env=station"
     measure = "mean_steps"
     views: ClassVar[tuple[str, ...]] = "replay", "lost_steps", "utilisation", "image"
-    tick_name, close_up = "step", None
+    tick_name, close_up = "tick", None
 
     @classmethod
     def build(cls, railway: Railway) -> Self:

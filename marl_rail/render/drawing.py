@@ -1,0 +1,330 @@
+"""The geometry of a railway: its track as curves, and the way that a train takes from one place to the next."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_rail.railway.model import EAST, NONE, STEPS, Railway, opposite
+from marl_rail.render.curves import Pose, Spot, bend, distances, joined, line, pose_on, s_curve, split
+from marl_rail.render.schematic import has_stations, is_map, schematic_of, signals_of
+from marl_rail.sim.tables import Array
+
+MARGIN = 1.0
+LONGEST_ROW = 48.0  # a longer line is folded into rows, as text is
+
+
+class Stand(NamedTuple):
+    place: int
+    track: int = 0
+    onward: int = NONE  # the next place, where that is known
+
+
+class Label(NamedTuple):
+    spot: Spot
+    text: str
+
+
+@dataclass(frozen=True)
+class Fold:
+    left: float = 0.0
+    width: float = 1e9
+    height: float = 0.0
+
+    def row_of(self, x: float) -> int:
+        return max(0, math.floor((x - self.left) / self.width))
+
+    def moved(self, spot: Spot, row: int | None = None) -> Spot:
+        row = self.row_of(spot[0]) if row is None else row
+        return spot[0] - row * self.width, spot[1] + row * self.height
+
+
+class Drawing:
+    """A subclass fills the lists, and says how a train gets to its stand."""
+
+    def __init__(self, railway: Railway) -> None:
+        self.layout = railway.layout
+        self.tracks: list[Array] = []
+        self.platforms: list[Array] = []
+        self.buffers: list[Pose] = []  # where track ends, facing outwards
+        self.signals: list[Spot] = []
+        self.labels: list[Label] = []
+        self.fold = Fold()
+        self._runs: dict[tuple[Stand | None, Stand], Array] = {}
+
+    def halves(self, stand: Stand) -> tuple[Array, Array]:
+        """The track of a place, up to where a train stands in it and from there on."""
+        raise NotImplementedError
+
+    def takes_its_stay(self, place: int) -> bool:
+        """Whether a train runs through the place during its stay, and does not just step into it."""
+        return False
+
+    def goal(self, place: int) -> Spot:
+        raise NotImplementedError
+
+    def lead(self, stay_before: int) -> float:
+        """How long a train is shown to take for a step."""
+        return max(1, stay_before)
+
+    def run(self, before: Stand | None, stand: Stand) -> Array:
+        if (before, stand) not in self._runs:
+            self._runs[before, stand] = self._run(before, stand)
+        return self._runs[before, stand]
+
+    def _run(self, before: Stand | None, stand: Stand) -> Array:
+        return joined(self.halves(before)[1], self.halves(stand)[0]) if before else self.halves(stand)[0]
+
+    def pose(self, stand: Stand, share: float = 1.0) -> Pose:
+        run = self.run(None, stand)
+        return pose_on(run, distances(run), share)
+
+    def folded(self, curve: Array) -> list[Array]:
+        """The curve runs from west to east."""
+        rows, parts = range(self.fold.row_of(curve[0, 0] + 1e-6), self.fold.row_of(curve[-1, 0] - 1e-6) + 1), []
+        for row in rows if self.fold.height else ():
+            edge = self.fold.left + (row + 1) * self.fold.width
+            part, curve = split(curve, float(np.interp(edge, curve[:, 0], distances(curve))))
+            parts.append(part + self.fold.moved((0, 0), row))
+        return parts or [curve]
+
+    @cached_property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """Left, top, right and bottom, once it is folded."""
+        spots = np.concatenate([part for curve in self.tracks for part in self.folded(curve)])
+        (left, top), (right, bottom) = (spots.min(axis=0) - MARGIN).tolist(), (spots.max(axis=0) + MARGIN).tolist()
+        return left, top - 0.7 * bool(self.labels), right, bottom
+
+
+class Map(Drawing):
+    """A grid or a Flatland level. Track runs from the side of a cell to another."""
+
+    def __init__(self, railway: Railway) -> None:
+        super().__init__(railway)
+        layout, pieces = self.layout, {}
+        for k, place in enumerate(layout.places):
+            for way in self._ways_out(k):
+                pieces[place.point, frozenset((opposite(place.heading), way))] = place.heading, way
+        sides = defaultdict(set)
+        for (point, joined_sides), (heading, way) in pieces.items():
+            sides[point] |= joined_sides
+            if way == opposite(heading) or (point in layout.ends and not railway.level):
+                continue
+            self.tracks.append(self._piece(point, heading, way))
+        for point in sides.keys() - {point for point, own in pieces if len(own) > 1 and point not in layout.ends}:
+            self._end(point)
+        for point, resource in enumerate(layout.resources):
+            (x, y), name = self._centre(point), layout.points[point].name
+            if resource.tracks > 1 or (point in layout.ends and len(name) == 1):
+                self.labels.append(Label((x, y - 0.95), name if resource.tracks == 1 else f"{resource.tracks} tracks"))
+        targets = {train.destination for train in railway.trains} if railway.level or not layout.ends else set()
+        for point in sorted(targets & sides.keys()):
+            (x, y), level = self._centre(point), EAST in sides[point]
+            self.platforms.append(
+                line((x - 0.5, y - 0.42), (x + 0.5, y - 0.42))
+                if level
+                else line((x + 0.42, y - 0.5), (x + 0.42, y + 0.5))
+            )
+
+    def _end(self, point: int) -> None:
+        x, y = self._centre(point)
+        for place in self._arrivals[point]:
+            down, right = STEPS[place]
+            self.tracks.append(line((x - right / 2, y - down / 2), (x + 0.45 * right, y + 0.45 * down)))
+            self.buffers.append((x + 0.45 * right, y + 0.45 * down, math.atan2(down, right)))
+
+    @cached_property
+    def _arrivals(self) -> dict[int, set[int]]:
+        """The headings in which trains come into each cell."""
+        headings = defaultdict(set)
+        for place in self.layout.places:
+            for to in (self.layout.places[to] for to in place.successors if to != NONE):
+                headings[to.point].add(to.heading)
+                headings[place.point].add(opposite(to.heading))
+        return headings
+
+    def _centre(self, point: int) -> Spot:
+        return self.layout.points[point].cell[::-1]
+
+    def _ways_out(self, place: int) -> list[int]:
+        own = self.layout.places[place]
+        return [self.layout.places[to].heading for to in own.successors if to != NONE] or [own.heading]
+
+    def _piece(self, point: int, heading: int, way: int) -> Array:
+        x, y = self._centre(point)
+        start, end = (
+            (x - STEPS[heading][1] / 2, y - STEPS[heading][0] / 2),
+            (x + STEPS[way][1] / 2, y + STEPS[way][0] / 2),
+        )
+        return (
+            line(start, end)
+            if way == heading
+            else line(start, (x, y), end)
+            if start == end
+            else bend(start, (x, y), end)
+        )
+
+    def halves(self, stand: Stand) -> tuple[Array, Array]:
+        place, ways = self.layout.places[stand.place], self._ways_out(stand.place)
+        way = (
+            self.layout.places[stand.onward].heading
+            if stand.onward != NONE
+            else place.heading
+            if place.heading in ways
+            else ways[0]
+        )
+        # Trains that share a cell stand side by side.
+        aside = 0.3 * (stand.track - (self.layout.resources[place.resource].tracks - 1) / 2)
+        piece = self._piece(place.point, place.heading, way) + np.array([0, aside])
+        return split(piece, distances(piece)[-1] / 2)
+
+    def goal(self, place: int) -> Spot:
+        return self._centre(self.layout.places[place].point)
+
+
+class Signals(Drawing):
+    """A station as a graph. A train stands just before its signal."""
+
+    ACROSS, DOWN, SHORT = 1.5, 0.7, 0.62
+
+    def __init__(self, railway: Railway) -> None:
+        super().__init__(railway)
+        schematic, self._links = schematic_of(railway), signals_of(self.layout)
+        self._spots = [(self.ACROSS * column, self.DOWN * row) for row, column in schematic.cells]
+        self._curves = {link: self._smooth(way) for link, way in schematic.ways.items()}
+        self.tracks = list(self._curves.values())
+        eastern = {east for _, east in self._curves}
+        for k, (point, (x, y)) in enumerate(zip(self.layout.points, self._spots, strict=True)):
+            if k in self.layout.ends:
+                self.buffers.append((x, y, 0.0 if k in eastern else math.pi))
+            else:
+                self.signals.append((x, y))
+            if k in self.layout.ends or len(self._spots) <= 40:
+                self.labels.append(
+                    Label((x + 0.4 * (k in self.layout.ends) * (1 if k in eastern else -1), y - 0.45), point.name)
+                )
+
+    def _smooth(self, way: list[tuple[int, int]]) -> Array:
+        turns = [k for k in range(1, len(way) - 1) if (way[k - 1][0] == way[k][0]) != (way[k][0] == way[k + 1][0])]
+        bends = [(way[first], way[last]) for first, last in zip(turns[::2], turns[1::2], strict=False)]
+        columns = [way[0][1], *(first[1] for first, _ in bends), way[-1][1]]
+        parts = [line(way[0][::-1])]
+        for k, (first, last) in enumerate(bends, 1):
+            before = min(0.9, (columns[k] - columns[k - 1]) / (1 + (k > 1)))
+            after = min(0.9, (columns[k + 1] - columns[k]) / (1 + (k < len(bends))))
+            parts.append(s_curve((first[1] - before, first[0]), (last[1] + after, last[0])))
+        curve: Array = joined(*parts, line(way[-1][::-1])) * (self.ACROSS, self.DOWN)
+        return curve
+
+    def halves(self, stand: Stand) -> tuple[Array, Array]:
+        start, end = self._links[stand.place]
+        curve = self._curves[start, end] if (start, end) in self._curves else self._curves[end, start][::-1]
+        return split(curve, distances(curve)[-1] - self.SHORT)
+
+    def takes_its_stay(self, place: int) -> bool:
+        return True
+
+    def goal(self, place: int) -> Spot:
+        x, y = self._spots[self.layout.places[place].point]
+        return x + (0.4 if self.layout.places[place].direction == EAST else -0.4), y
+
+
+class Stations(Drawing):
+    """A line or a freight railway. Each track of a station or a section has a row."""
+
+    ACROSS, DOWN, HALF = 2.4, 0.75, 0.7
+
+    def __init__(self, railway: Railway) -> None:
+        super().__init__(railway)
+        layout, schematic = self.layout, schematic_of(railway)
+        self._cells, self._ways = schematic.cells, schematic.ways
+        resources = {place.point: layout.resources[place.resource] for place in layout.places}
+        self._counts = {point: resource.tracks for point, resource in resources.items()}
+        names: dict[str, Spot] = {}
+        for point, resource in resources.items():
+            for track in range(resource.tracks):
+                x, y = self._spot(point, track)
+                self.tracks.append(line((x - self.HALF, y), (x + self.HALF, y)))
+                if resource.is_station:
+                    self.platforms.append(line((x - self.HALF, y - self.DOWN / 2), (x + self.HALF, y - self.DOWN / 2)))
+            if resource.is_station:
+                stations = railway.operations.stations if railway.operations else ()
+                name = max(
+                    (each for each in stations if resource.name.startswith(f"{each} from ")),
+                    key=len,
+                    default=resource.name,
+                )
+                names[name] = min(names.get(name, (math.inf, math.inf)), self._spot(point, 0))
+        self.labels = [Label((x, y - 0.8), name) for name, (x, y) in names.items()]
+        self._names = names
+        for west, east in self._ways:
+            for k in range(max(self._counts[west], self._counts[east])):
+                ends = (min(k, self._counts[point] - 1) for point in (west, east))
+                self.tracks.append(self._throat(west, east, *ends))
+        self._add_buffers()
+        self._fold()
+
+    def _add_buffers(self) -> None:
+        for side, linked in ((1, {west for west, _ in self._ways}), (-1, {east for _, east in self._ways})):
+            for point in self._counts.keys() - linked:
+                spots = (self._spot(point, track) for track in range(self._counts[point]))
+                self.buffers += [(x + side * self.HALF, y, math.pi * (side < 0)) for x, y in spots]
+
+    def _fold(self) -> None:
+        columns, rows = (
+            1 + max(column for _, column in self._cells),
+            max(self._cells[k][0] + n for k, n in self._counts.items()),
+        )
+        height = self.DOWN * rows + 1.6
+        longest = max(LONGEST_ROW, math.sqrt(1.6 * self.ACROSS * columns * height))
+        if (count := math.ceil(self.ACROSS * columns / longest - 0.1)) > 1:
+            self.fold = Fold(-self.ACROSS / 2, self.ACROSS * math.ceil(columns / count), height)
+
+    def _spot(self, point: int, track: int) -> Spot:
+        row, column = self._cells[point]
+        return self.ACROSS * column, self.DOWN * (row + track)
+
+    def _throat(self, west: int, east: int, west_track: int, east_track: int) -> Array:
+        (x, y), (to_x, to_y), way = self._spot(west, west_track), self._spot(east, east_track), self._ways[west, east]
+        turn = next((cell[1] for cell, following in pairwise(way) if cell[0] != following[0]), way[-1][1])
+        start = max(x, self.ACROSS * (turn - 2)) if way[0][0] != way[-1][0] else x
+        return joined(line((x + self.HALF, y)), s_curve((start + self.HALF, y), (to_x - self.HALF, to_y)))
+
+    def _run(self, before: Stand | None, stand: Stand) -> Array:
+        place = self.layout.places[stand.place]
+        (x, y), side = self._spot(place.point, stand.track), 1 if place.direction == EAST else -1
+        start = self.layout.places[before.place].point if before else place.point
+        if not before or ((start, place.point) not in self._ways and (place.point, start) not in self._ways):
+            return line((x - side * self.HALF, y), (x + side * self.HALF * self.takes_its_stay(stand.place), y))
+        side = 1 if (start, place.point) in self._ways else -1
+        throat = (
+            self._throat(start, place.point, before.track, stand.track)
+            if side > 0
+            else self._throat(place.point, start, stand.track, before.track)[::-1]
+        )
+        from_x, from_y = self._spot(start, before.track)
+        from_x += side * self.HALF * self.takes_its_stay(before.place)
+        return joined(
+            line((from_x, from_y)), throat, line((x + side * self.HALF * self.takes_its_stay(stand.place), y))
+        )
+
+    def takes_its_stay(self, place: int) -> bool:
+        return not self.layout.resources[self.layout.places[place].resource].is_station
+
+    def lead(self, stay_before: int) -> float:
+        return stay_before / 3
+
+    def goal(self, place: int) -> Spot:
+        x, y = self._spot(self.layout.places[place].point, 0)
+        return x, min(
+            (top for at, top in self._names.values() if at == x and top <= y), key=lambda top: y - top, default=y
+        ) - 1.25
+
+
+@lru_cache(maxsize=16)
+def drawing_of(railway: Railway) -> Drawing:
+    return (Map if is_map(railway) else Stations if has_stations(railway.layout) else Signals)(railway)

@@ -1,0 +1,98 @@
+"""The style of every picture. Widths and shapes are in the units of a drawing, or of a train's length."""
+
+import colorsys
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_rail.railway.model import Railway
+from marl_rail.render.curves import line
+from marl_rail.render.drawing import Drawing, Label
+from marl_rail.sim.tables import Array
+
+# Okabe and Ito's colours, which most colour-blind readers can tell apart.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c7a00", "#000000")
+PAPER, INK, FAINT, ALARM, WARNING = "#fbfaf6", "#1c2128", "#59616b", "#d7191c", "#ffd21f"
+BALLAST, SLEEPER, RAIL, PLATFORM = "#e9e4d8", "#c4b59b", "#6b7078", "#b9c4d2"
+DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
+SHORTEST_TRAIN, LONGEST_TRAIN = 19, 60  # pixels; a train is as long as its number needs, whatever the scale
+
+RUNNING, WAITING, BROKEN, DEADLOCKED = range(4)
+OWN, CONTRAST = "own", "contrast"  # the train's colour; black or white, whichever shows on the fill
+
+
+class Look(NamedTuple):
+    """Each differs in shape or in lightness, so none rests on colour."""
+
+    name: str
+    fill: str
+    outline: str
+    badge: str = ""  # a sign above the train
+    badge_fill: str = ""
+    badge_corners: int = 0
+
+
+LOOKS = (
+    Look("running", OWN, INK),
+    Look("waiting", "#ffffff", OWN),
+    Look("broken", OWN, INK, "!", WARNING, 3),
+    Look("deadlocked", INK, ALARM, "\u00d7", ALARM, 8),
+)
+BODY = (-0.5, -0.28), (0.26, -0.28), (0.56, 0.0), (0.26, 0.28), (-0.5, 0.28)  # it points east
+GOAL = (0.0, -0.36), (0.36, 0.0), (0.0, 0.36), (-0.36, 0.0)
+
+
+class Layer(NamedTuple):
+    curves: list[Array]
+    colour: str
+    width: float
+    least_pixels: float = 1.0
+    dashes: float = 0.0  # their spacing
+    detailed: bool | None = None  # drawn only at such a scale, or only at the others
+
+
+@lru_cache(maxsize=16)
+def layers_of(drawing: Drawing) -> list[Layer]:
+    tracks, platforms = (
+        [part for curve in own for part in drawing.folded(curve)] for own in (drawing.tracks, drawing.platforms)
+    )
+    buffers = []
+    for x, y, angle in drawing.buffers:
+        (x, y), (across, down) = drawing.fold.moved((x, y)), 0.24 * np.array([-np.sin(angle), np.cos(angle)])
+        buffers.append(line((x - across, y - down), (x + across, y + down)))
+    signals = [line((x, y - 0.24), (x, y + 0.24)) for x, y in drawing.signals]
+    return [
+        Layer(platforms, PLATFORM, 0.2, 2),
+        Layer(tracks, BALLAST, 0.42, detailed=True),
+        Layer(tracks, SLEEPER, 0.34, dashes=0.2, detailed=True),
+        Layer(tracks, RAIL, 0.22, detailed=True),
+        Layer(tracks, BALLAST, 0.13, detailed=True),
+        Layer(tracks, RAIL, 0.12, 1.4, detailed=False),
+        Layer(signals, FAINT, 0.07),
+        Layer(buffers, INK, 0.12, 1.5),
+    ]
+
+
+def labels_of(drawing: Drawing) -> list[Label]:
+    return [Label(drawing.fold.moved(spot), text) for spot, text in drawing.labels]
+
+
+def colour_of(number: int) -> str:
+    if number < len(PALETTE) - 1:
+        return PALETTE[number]
+    # Steps of the golden ratio keep neighbouring numbers far apart in hue.
+    parts = colorsys.hsv_to_rgb(number * 0.618 % 1, (0.85, 0.55, 0.7)[number % 3], (0.7, 0.95, 0.82)[number % 3])
+    return "#" + "".join(f"{round(255 * part):02x}" for part in parts)
+
+
+def ink_on(colour: str) -> str:
+    red, green, blue = bytes.fromhex(colour[1:])
+    return INK if 0.299 * red + 0.587 * green + 0.114 * blue > 140 else "#ffffff"
+
+
+def numbers_of(railway: Railway) -> list[str]:
+    """What is written on each train: its name where all are short, and otherwise the k of `train_k`."""
+    names = [train.name for train in railway.trains if train.closes is None]
+    fit = all(len(name) <= 5 and name.isprintable() and name.isascii() for name in names)
+    return names if fit else [str(k) for k in range(len(names))]

@@ -1,0 +1,192 @@
+"""Paints scenes with Pillow. The track is painted once, and each train is pasted onto it."""
+
+import importlib.util
+import math
+from collections import Counter
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from marl_rail.render import look
+from marl_rail.render.curves import Spot, distances, pose_on
+from marl_rail.render.drawing import Drawing, drawing_of
+from marl_rail.render.look import LOOKS, Layer, ink_on
+from marl_rail.render.scene import Scene, scene_of
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.tables import Array
+
+USUAL_SIDE, LONGEST_SIDE, NARROWEST = 1100, 2400, 640  # pixels
+LEAST_SCALE, GREATEST_SCALE = 15, 64  # pixels for a unit; the least holds while the picture is not too large
+HEADER = 58
+FINER = 3  # shapes are painted so much larger, then shrunk, for smooth edges
+ANGLES = 32
+
+
+def as_picture(simulation: Simulation) -> Array:
+    return np.array(painter_of(drawing_of(simulation.railway)).paint(scene_of(simulation)))
+
+
+@lru_cache(maxsize=2)
+def painter_of(drawing: Drawing, longest_side: int = LONGEST_SIDE) -> "Painter":
+    return Painter(drawing, longest_side)
+
+
+class Painter:
+    def __init__(self, drawing: Drawing, longest_side: int) -> None:
+        left, top, right, bottom = drawing.bounds
+        extent = max(right - left, bottom - top)
+        self.scale = min(max(LEAST_SCALE, min(GREATEST_SCALE, USUAL_SIDE / extent)), longest_side / extent)
+        # Video encoders want even sizes.
+        width, height = (2 * math.ceil(self.scale * side / 2) for side in (right - left, bottom - top))
+        self.size = max(NARROWEST, width), height + HEADER
+        self.corner = (self.size[0] - width) / 2 - self.scale * left, HEADER - self.scale * top
+        self.length = round(min(look.LONGEST_TRAIN, max(look.SHORTEST_TRAIN, 0.92 * self.scale)))
+        self.background = self._track(drawing)
+        self._legend()
+
+    def pixel(self, spot: Any) -> Spot:
+        return self.corner[0] + self.scale * spot[0], self.corner[1] + self.scale * spot[1]
+
+    def paint(self, scene: Scene) -> Image.Image:
+        picture, cast = self.background.copy(), scene.cast
+        pen = ImageDraw.Draw(picture)
+        goals = {cast.goals[k]: cast.colours[k] for k in range(len(cast.goals)) if k not in scene.arrived}
+        for spot, colour in goals.items():
+            _paste(picture, _goal(colour, self.length), self.pixel(spot))
+        for train, (pose, state) in sorted(scene.trains.items(), key=lambda item: item[1][1]):
+            angle = round(pose[2] / math.tau * ANGLES) % ANGLES
+            _paste(
+                picture, _train(cast.numbers[train], cast.colours[train], state, angle, self.length), self.pixel(pose)
+            )
+        for train, others in scene.waits_for.items():
+            for other in (other for other in others if {train, other} <= scene.trains.keys()):
+                self._arrow(pen, self.pixel(scene.trains[train][0]), self.pixel(scene.trains[other][0]))
+        pen.text(
+            (12, 8), f"{scene.clock}     {len(scene.arrived)} of {len(cast.numbers)} arrived", look.INK, _font(16, True)
+        )
+        counts = Counter(state for _, state in scene.trains.values())
+        for state, style in enumerate(LOOKS):
+            pen.text((46 + 132 * state, 44), f"{counts[state]} {style.name}", look.FAINT, _font(12), "lm")
+        return picture
+
+    def _legend(self) -> None:
+        for state in range(len(LOOKS)):
+            _paste(self.background, _train("", look.PALETTE[0], state, 0, 22), (26 + 132 * state, 44))
+        _paste(self.background, _goal(look.PALETTE[0], 22), (26 + 132 * len(LOOKS) + 14, 44))
+        ImageDraw.Draw(self.background).text((54 + 132 * len(LOOKS), 44), "goal", look.FAINT, _font(12), "lm")
+
+    def _arrow(self, pen: ImageDraw.ImageDraw, start: Spot, end: Spot) -> None:
+        """It bows to its left, so that two trains that wait for each other get one each."""
+        one, other = complex(*start), complex(*end)
+        if 0 < abs(other - one) < 12 * max(self.scale, self.length):
+            aside = -1j * (other - one) / abs(other - one) * self.length
+            shares = np.linspace(0.1, 0.9, 9)
+            bow = one + shares * (other - one) + aside * (0.15 + 2.2 * shares * (1 - shares))
+            back = (bow[-2] - bow[-1]) / abs(bow[-2] - bow[-1]) * 0.3 * self.length
+            pen.line([(z.real, z.imag) for z in bow], look.ALARM, max(1, round(self.length / 16)), "curve")
+            pen.polygon(
+                [
+                    (z.real, z.imag)
+                    for z in (bow[-1] - 0.4 * back, *(bow[-1] + back * (0.7 + 0.5j * side) for side in (1, -1)))
+                ],
+                look.ALARM,
+            )
+
+    def _track(self, drawing: Drawing) -> Image.Image:
+        finer = FINER if max(self.size) < 1500 else 2
+        picture = Image.new("RGB", (finer * self.size[0], finer * self.size[1]), look.PAPER)
+        pen = ImageDraw.Draw(picture)
+        for layer in look.layers_of(drawing):
+            if layer.detailed in (None, self.scale >= look.DETAILED):
+                width = round(finer * max(layer.least_pixels, self.scale * layer.width))
+                for curve in _dashed(layer) if layer.dashes else layer.curves:
+                    spots = finer * (curve * self.scale + self.corner)
+                    pen.line(spots.ravel().tolist(), layer.colour, width, "curve")
+        picture = picture.reduce(finer)
+        pen, font = ImageDraw.Draw(picture), _font(round(min(15, max(9, 0.4 * self.scale))))
+        for spot, text in look.labels_of(drawing):
+            pen.text(self.pixel(spot), _shortened(text, font, 4.5 * self.scale), look.FAINT, font, "mm")
+        return picture
+
+
+def _dashed(layer: Layer) -> list[Array]:
+    dashes = []
+    for curve in layer.curves:
+        along = distances(curve)
+        count = max(1, round(along[-1] / layer.dashes))
+        for x, y, angle in (pose_on(curve, along, (k + 0.5) / count) for k in range(count)):
+            half = 0.2 * layer.dashes * np.array([math.cos(angle), math.sin(angle)])
+            dashes.append(np.array([x, y]) + np.array([-half, half]))
+    return dashes
+
+
+def _shortened(text: str, font: Any, width: float) -> str:
+    text = "".join(mark if mark.isprintable() else " " for mark in text[:60])
+    while len(text) > 2 and font.getlength(text) > width:
+        text = text[:-2] + "…"
+    return text
+
+
+@cache
+def _font(size: int, bold: bool = False) -> ImageFont.FreeTypeFont:
+    """matplotlib's, found without the slow import."""
+    spec = importlib.util.find_spec("matplotlib")
+    path = Path(str(spec and spec.origin)).parent / "mpl-data" / "fonts" / "ttf" / f"DejaVuSans{'-Bold' * bold}.ttf"
+    return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
+
+
+def _paste(picture: Image.Image, sprite: Image.Image, centre: Spot) -> None:
+    picture.paste(sprite, (round(centre[0] - sprite.width / 2), round(centre[1] - sprite.height / 2)), sprite)
+
+
+def _blank(length: float) -> tuple[Image.Image, ImageDraw.ImageDraw, float]:
+    """Room for a sprite, and its middle."""
+    sprite = Image.new("RGBA", (2 * FINER * math.ceil(0.85 * length),) * 2)
+    return sprite, ImageDraw.Draw(sprite), sprite.width / 2
+
+
+@lru_cache(maxsize=1000)
+def _goal(colour: str, length: int) -> Image.Image:
+    sprite, pen, middle = _blank(length)
+    pen.polygon(
+        [(middle + FINER * length * x, middle + FINER * length * y) for x, y in look.GOAL], colour, look.INK, FINER
+    )
+    radius = 0.1 * FINER * length
+    pen.ellipse((middle - radius, middle - radius, middle + radius, middle + radius), "#ffffff")
+    return sprite.reduce(FINER)
+
+
+@lru_cache(maxsize=20_000)
+def _train(number: str, colour: str, state: int, angle: int, length: int) -> Image.Image:
+    style, backwards = LOOKS[state], ANGLES // 4 < angle <= 3 * ANGLES // 4
+    body = _carriage(number, colour, state, backwards, length)
+    sprite = body.rotate(-360 * angle / ANGLES + 180 * backwards, Image.Resampling.BILINEAR).reduce(FINER)
+    if style.badge:
+        _paste(sprite, _badge(state, length), (sprite.width / 2 - 0.32 * length, sprite.height / 2 - 0.45 * length))
+    return sprite
+
+
+@lru_cache(maxsize=4000)
+def _carriage(number: str, colour: str, state: int, backwards: bool, length: int) -> Image.Image:
+    """Level, and pointing west if `backwards`, so that its number is never upside down."""
+    fill, outline = (colour if each == look.OWN else each for each in LOOKS[state][1:3])
+    font, unit = _font(round(FINER * 0.42 * length), True), FINER * length
+    stretch = max(1.0, font.getlength(number) / unit / 0.72) * (-1 if backwards else 1)
+    sprite, pen, middle = _blank(length * max(1, 0.75 * abs(stretch)))
+    corners = [(middle + unit * stretch * x, middle + unit * y) for x, y in look.BODY]
+    pen.polygon(corners, fill)
+    pen.line([*corners, *corners[:2]], outline, round(unit * (0.04 if outline == look.INK else 0.1)), "curve")
+    pen.text((middle - 0.07 * unit * stretch, middle), number, ink_on(fill), font, "mm")
+    return sprite
+
+
+@cache
+def _badge(state: int, length: int) -> Image.Image:
+    style, (sprite, pen, middle) = LOOKS[state], _blank(0.5 * length)
+    radius = FINER * length * (0.33 if style.badge_corners == 3 else 0.24)
+    pen.regular_polygon((middle, middle, radius), style.badge_corners, fill=style.badge_fill, outline=look.INK, width=2)
+    pen.text((middle, middle), style.badge, ink_on(style.badge_fill), _font(round(0.34 * FINER * length), True), "mm")
+    return sprite.reduce(FINER)

@@ -1,0 +1,160 @@
+"""Recordings as a piece of a web page, which player.js plays."""
+
+import base64
+import gzip
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from marl_rail.render import look
+from marl_rail.render.drawing import Drawing
+from marl_rail.render.recording import Recording
+from marl_rail.sim.tables import Array
+
+FINE = 100  # spots and times are whole numbers of hundredths
+LARGEST = 8_000_000  # characters; later episodes are left out beyond this
+
+
+@dataclass
+class Decisions:
+    """Some of those that a policy made from observations, in the order of time."""
+
+    obs: str
+    trains: Array
+    times: Array
+    observations: Array
+    masks: Array
+    actions: Array
+    action_names: Sequence[str]
+    channel_names: Sequence[str] = ()
+    values: Array | None = None  # of each action
+    value_name: str = ""
+
+
+@dataclass
+class Take:
+    """One policy's run of an episode."""
+
+    recording: Recording
+    verdict: str = ""
+    decisions: Decisions | None = None
+    highlight: tuple[float, float] | None = None  # the period that matters most
+
+
+@dataclass
+class Player:
+    episodes: dict[str, dict[str, Take]] = field(default_factory=dict)  # by title, and by policy
+
+    @property
+    def first(self) -> Take:
+        return next(take for takes in self.episodes.values() for take in takes.values())
+
+    def html(self) -> str:
+        packed, size = [], 0
+        for title, takes in self.episodes.items():
+            content = json.dumps(_episode(takes), separators=(",", ":"), allow_nan=False).encode()
+            text = base64.b64encode(gzip.compress(content, 6, mtime=0)).decode()
+            if not packed or size + len(text) <= LARGEST:
+                stuck = any(take.recording.deadlocks for take in takes.values())
+                packed.append({"title": title, "packed": text, "deadlock": stuck})
+                size += len(text)
+        own = files("marl_rail.render")
+        # No name can then end the script.
+        data = json.dumps({"style": _style(), "episodes": packed}).replace("<", r"\u003c")
+        script = (own / "player.js").read_text("utf-8")
+        markup = (own / "player.html").read_text("utf-8")
+        return f'{markup}<script type="application/json" id="recordings">{data}</script><script>{script}</script>'
+
+
+def _style() -> dict[str, Any]:
+    names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "SHORTEST_TRAIN", "LONGEST_TRAIN", "BODY", "GOAL", "OWN"
+    return {name: getattr(look, name) for name in names} | {
+        "FINE": FINE,
+        "LOOKS": [each._asdict() for each in look.LOOKS],
+    }
+
+
+def _whole(values: Any) -> list[Any]:
+    numbers: list[Any] = np.round(FINE * np.asarray(values, float)).astype(np.int64).tolist()
+    return numbers
+
+
+def _episode(takes: Mapping[str, Take]) -> dict[str, Any]:
+    first = next(iter(takes.values())).recording
+    railway, cast = first.railway, first.cast
+    return _drawing(first.drawing) | {
+        "names": [train.name for train in railway.trains[: len(cast.numbers)]],
+        "inks": {
+            colour: look.ink_on(colour)
+            for colour in (
+                *cast.colours,
+                "#ffffff",
+                *(c for each in look.LOOKS for c in (each.fill, each.badge_fill) if c[:1] == "#"),
+            )
+        },
+        **cast._asdict(),
+        "epoch": railway.epoch and 1000 * railway.epoch.replace(tzinfo=UTC).timestamp(),
+        "unit": first.unit,
+        "takes": [{"policy": policy, **_take(take)} for policy, take in takes.items()],
+    }
+
+
+def _drawing(drawing: Drawing) -> dict[str, Any]:
+    curves: dict[int, list[Any]] = {}
+    layers = []
+    for layer in look.layers_of(drawing):
+        if id(layer.curves) not in curves:
+            curves[id(layer.curves)] = [_whole(curve.ravel()) for curve in layer.curves]
+        layers.append(layer._asdict() | {"curves": list(curves).index(id(layer.curves))})
+    return {
+        "bounds": drawing.bounds,
+        "fold": vars(drawing.fold),
+        "curves": list(curves.values()),
+        "layers": layers,
+        "labels": look.labels_of(drawing),
+    }
+
+
+def _take(take: Take) -> dict[str, Any]:
+    recording, moves = take.recording, {}
+    for train, own in recording.moves.items():
+        # Differences repeat, and so pack well. An `until` below 0 means that the train stays.
+        after = {
+            name: _whole(np.where(np.isinf(own[name]), -1, own[name] - own["start"]))
+            for name in ("end", "ready", "until")
+        }
+        moves[train] = {"run": own["run"].tolist(), "start": np.diff(_whole(own["start"]), prepend=0).tolist(), **after}
+    return {
+        **{name: getattr(recording, name) for name in ("period", "arrivals", "breakdowns", "deadlocks")},
+        "verdict": take.verdict,
+        "highlight": take.highlight or recording.period,
+        "knot": recording.first_deadlock(),
+        "runs": [_whole(run.ravel()) for run in recording.runs],
+        "moves": moves,
+        "decisions": take.decisions and _decisions(take.decisions),
+    }
+
+
+def _decisions(own: Decisions) -> dict[str, Any]:
+    """Each number of an observation is one of 256 levels between its least and its greatest value."""
+    seen = own.observations.reshape(len(own.observations), -1)
+    finite = np.where(np.isfinite(seen), seen, 0).astype(float)
+    low, high = finite.min(axis=0), finite.max(axis=0)
+    levels = np.round(255 * (np.clip(np.nan_to_num(seen), low, high) - low) / np.where(high > low, high - low, 1))
+    values = (
+        None if own.values is None else np.nan_to_num(own.values.astype(float), posinf=0, neginf=0).round(4).tolist()
+    )
+    return {
+        **{name: getattr(own, name) for name in ("obs", "action_names", "channel_names", "value_name")},
+        **{name: getattr(own, name).tolist() for name in ("trains", "times", "masks", "actions")},
+        "values": values,
+        "shape": own.observations.shape[1:],
+        "low": low.round(4).tolist(),
+        "high": high.round(4).tolist(),
+        "levels": base64.b64encode(levels.astype(np.uint8).tobytes()).decode(),
+    }

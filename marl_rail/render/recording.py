@@ -1,0 +1,159 @@
+"""A whole episode, from which any moment can be shown."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from marl_rail._compile.jit import kernel
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.render.curves import distances, pose_on
+from marl_rail.render.drawing import Drawing, Stand, drawing_of
+from marl_rail.render.look import BROKEN, DEADLOCKED, RUNNING, WAITING
+from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, waits_for
+from marl_rail.render.schematic import is_map
+from marl_rail.sim.movement import breakdown_at
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks.flatland.step import actions_so_far
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import ARRIVED
+from marl_rail.sim.step_by_step import StepByStep
+from marl_rail.sim.tables import Array
+
+# A train covers the `run` from `start` to `end`. It waits from `ready` to its next start, and is gone after `until`.
+MOVE = np.dtype([("run", np.int64), *((name, np.float64) for name in ("start", "end", "ready", "until"))])
+
+
+@dataclass
+class Recording:
+    railway: Railway
+    cast: Cast
+    unit: str
+    period: tuple[float, float]
+    runs: list[Array] = field(default_factory=list)  # curves
+    moves: dict[int, Array] = field(default_factory=dict)  # MOVE, for each train that has any
+    arrivals: dict[int, int] = field(default_factory=dict)
+    breakdowns: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
+    deadlocks: dict[int, tuple[float, list[int]]] = field(default_factory=dict)  # since when, and behind whom
+
+    @property
+    def drawing(self) -> Drawing:
+        return drawing_of(self.railway)
+
+    @cached_property
+    def _distances(self) -> list[Array]:
+        return [distances(run) for run in self.runs]
+
+    def first_deadlock(self) -> tuple[float, list[int]] | None:
+        """When its trains have all come to a stand, and who they are."""
+        if not self.deadlocks:
+            return None
+        knot = [min(self.deadlocks, key=lambda train: self.deadlocks[train][0])]
+        for train in knot:  # it grows
+            knot += [other for other in self.deadlocks[train][1] if other in self.deadlocks and other not in knot]
+        return max(self.deadlocks[train][0] for train in knot), knot
+
+    def scene(self, time: float) -> Scene:
+        trains, drawing = {}, self.drawing
+        stuck = {train: others for train, (since, others) in self.deadlocks.items() if since <= time}
+        for train, moves in self.moves.items():
+            if (k := int(moves["start"].searchsorted(time, "right")) - 1) >= 0 and time <= moves["until"][k]:
+                run, start, end, ready, _ = moves[k].item()
+                pose = pose_on(
+                    self.runs[run], self._distances[run], min(1, (time - start) / (end - start)) if end > start else 1
+                )
+                broken = any(since <= time < until for since, until in self.breakdowns.get(train, ()))
+                look = DEADLOCKED if train in stuck else BROKEN if broken else WAITING if time > ready else RUNNING
+                trains[train] = folded(drawing, pose), look
+        arrived = {train for train, tick in self.arrivals.items() if tick <= time}
+        return Scene(self.cast, clock_text(self.railway, self.unit, time), trains, arrived, stuck)
+
+
+def record(simulation: Simulation) -> Recording:
+    """Of an episode that has kept its moves. A Flatland level always has."""
+    rail, cast = simulation.rail, cast_of(simulation)
+    recording = Recording(simulation.railway, cast, rail.tick_name, (0, 0))
+    if simulation.railway.level:
+        simulation = _stepped_again(simulation, recording)
+    stays = simulation.stays()
+    stays = stays[stays["train"] < len(cast.numbers)]
+    if not simulation.railway.level:
+        _note_deadlocks(simulation, recording)
+        _note_breakdowns(simulation, stays, recording)
+    last = int(max(stays["left"].max(initial=0), rail.clock_time(simulation.now) * (not len(stays))))
+    first, last = rail.shown_period(simulation.railway, int(stays["entered"].min(initial=last)), last)
+    _add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
+    for train, (since, others) in recording.deadlocks.items():
+        settled = float(recording.moves[train]["end"][-1]) if train in recording.moves else since
+        recording.deadlocks[train] = max(since, settled), others
+    recording.period = first, max([last, *(since for since, _ in recording.deadlocks.values())])
+    trains = simulation.state.trains[: len(cast.numbers)]
+    done = np.flatnonzero(trains["status"] == ARRIVED).tolist()
+    recording.arrivals = {train: int(rail.clock_time(trains["ready"][train])) for train in done}
+    return recording
+
+
+def _stepped_again(simulation: Simulation, recording: Recording) -> Simulation:
+    """On a level, trains break down and deadlock while the others run on."""
+    again = StepByStep(simulation.source, simulation.seed, split=simulation.split, level=simulation.level, logged=True)
+    broken_until = again.state.trains["broken_until"]
+    for actions in actions_so_far(simulation.rail, simulation.state):
+        before = broken_until.copy()
+        again.step(actions)
+        for train in np.flatnonzero(broken_until != before).tolist():
+            recording.breakdowns[train].append((again.now - 1, int(broken_until[train])))
+        _note_deadlocks(again, recording)
+    return again
+
+
+def _note_deadlocks(simulation: Simulation, recording: Recording) -> None:
+    new = [train for train in np.flatnonzero(simulation.deadlocked()).tolist() if train not in recording.deadlocks]
+    for train, others in waits_for(simulation, new).items():
+        recording.deadlocks[train] = int(simulation.rail.clock_time(simulation.now)), others
+
+
+@kernel
+def _find_breakdowns(rail: Rail, seed: int, trains: Array, moves: Array, lengths: Array) -> None:
+    for k in range(len(trains)):
+        lengths[k] = breakdown_at(rail, seed, trains[k], moves[k])
+
+
+def _note_breakdowns(simulation: Simulation, stays: Array, recording: Recording) -> None:
+    if not simulation.railway.rules.breakdown_rate:
+        return
+    trains = stays["train"].copy()
+    # Counted back from the last, since a train that starts on the railway did not move to get there.
+    moves = simulation.state.trains["moves"][trains] + np.arange(len(stays)) - np.searchsorted(trains, trains, "right")
+    _find_breakdowns(
+        simulation.rail, int(simulation.state.clock["seed"][0]), trains, moves, lengths := np.zeros_like(trains)
+    )
+    happened = (lengths > 0) & (moves >= 0) & ((stays["left"] - stays["entered"] >= lengths) | (stays["open"] > 0))
+    for train, entered, length in zip(
+        *(each[happened].tolist() for each in (trains, stays["entered"], lengths)), strict=True
+    ):
+        recording.breakdowns[train].append((entered, entered + length))
+
+
+def _add_moves(recording: Recording, stays: Array) -> None:
+    drawing, numbers = recording.drawing, dict[tuple[Stand | None, Stand], int]()
+    columns = stays[["train", "place", "track", "entered", "ready", "left", "open"]].tolist()
+    for train, group in groupby(columns, key=lambda stay: stay[0]):
+        own, rows, before, lead = list(group), list[list[float]](), None, 0.0
+        for k, (_, place, track, entered, ready, left, still_there) in enumerate(own):
+            goes_on = k + 1 < len(own) and own[k + 1][3] == left
+            stand = Stand(place, track, own[k + 1][1] if goes_on and is_map(recording.railway) else NONE)
+            ready = max(entered, ready if still_there else min(ready, left))
+            if drawing.takes_its_stay(place):
+                start, end, waits = entered, ready, ready
+            else:
+                start, end = max(entered - lead, rows[-1][1]) if before else entered, entered
+                waits = ready if drawing.lead(ready - entered) < ready - entered else entered
+            if rows:
+                rows[-1][2] = min(rows[-1][2], start)
+            run = numbers.setdefault((before, stand), len(numbers))
+            rows.append([run, start, end, waits, np.inf if still_there or goes_on else left])
+            before, lead = stand if goes_on else None, drawing.lead(ready - entered)
+        recording.moves[train] = np.array(list(map(tuple, rows)), MOVE)
+    recording.runs = [drawing.run(*key) for key in numbers]

@@ -1,0 +1,123 @@
+"""Where the track runs on a railway that has no map: the cells of each point, and of each link between two."""
+
+import heapq
+from collections import defaultdict
+from functools import lru_cache
+from itertools import count
+from typing import NamedTuple
+
+import networkx as nx
+
+from marl_rail.railway.drawing import Link, connector
+from marl_rail.railway.model import NONE, Cell, Layout, Railway
+
+
+class Schematic(NamedTuple):
+    cells: list[Cell]  # of each point's first track
+    ways: dict[Link, list[Cell]]  # from the western point to the eastern one
+
+
+def is_map(railway: Railway) -> bool:
+    """Whether its places are the cells of a grid."""
+    return railway.layout.compass or railway.level is not None
+
+
+def has_stations(layout: Layout) -> bool:
+    return any(resource.is_station for resource in layout.resources)
+
+
+@lru_cache(maxsize=16)
+def schematic_of(railway: Railway) -> Schematic:
+    layout, cells = railway.layout, [point.cell for point in railway.layout.points]
+    moves = {(place.point, layout.places[to].point) for place in layout.places for to in place.successors if to != NONE}
+    links = sorted({(a, b) if cells[a][1] < cells[b][1] else (b, a) for a, b in moves if cells[a][1] != cells[b][1]})
+    if has_stations(layout):
+        return _branches_apart(layout, links)
+    links = sorted({*links, *((a, b) if cells[a][1] < cells[b][1] else (b, a) for a, b in signals_of(layout))})
+    return Schematic(cells, {(a, b): _along_track(layout, set(cells), cells[a], cells[b]) for a, b in links})
+
+
+def signals_of(layout: Layout) -> list[Link]:
+    """On a graph of signals, each place runs from one point to another. Its reverse is its neighbour in the list."""
+    return [(layout.places[k ^ 1].point, place.point) for k, place in enumerate(layout.places)]
+
+
+def _along_track(layout: Layout, points: set[Cell], west: Cell, east: Cell) -> list[Cell]:
+    """With the fewest bends, and past no other signal."""
+    heap, seen = [(0, [west])], set()
+    while heap:
+        cost, way = heapq.heappop(heap)
+        if (cell := way[-1]) == east:
+            return way
+        if (state := tuple(way[-2:])) not in seen:
+            seen.add(state)
+            for down, right in ((0, 1),) if cell == west else ((0, 1), (1, 0), (-1, 0)):
+                to = cell[0] + down, cell[1] + right
+                if (to == east and right) or (to in layout.track_cells and to not in points and to[1] < east[1]):
+                    bends = len(way) > 1 and (cell[0] - way[-2][0]) != down
+                    heapq.heappush(heap, (cost + 1 + 4 * bends, [*way, to]))
+    return connector(west, east, min(west[1] + 1, east[1]))
+
+
+def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
+    """The grid of the image observation packs branches so closely that they seem to join. Here each has room."""
+    blocks, heights = _blocks(layout)
+    graph: nx.DiGraph[Cell] = nx.DiGraph([(blocks[a], blocks[b]) for a, b in links])
+    graph.add_nodes_from(heights)
+    layers = {column: k for k, column in enumerate(sorted({column for _, column in heights}))}
+    lanes = _lanes(graph, {block: layers[block[1]] for block in heights})
+    rows, row = {}, 0
+    for lane in sorted(set(lanes.values())):
+        rows[lane], row = row, row + 1 + max(heights[block] for block in heights if lanes[block] == lane)
+    forks = defaultdict(list)  # before each layer: the blocks from which a link changes its lane there
+    for west, east in sorted(graph.edges):
+        if lanes[west] != lanes[east] and west not in forks[layers[east[1]]]:
+            forks[layers[east[1]]].append(west)
+    columns, column = [], -1
+    for layer in range(len(layers)):
+        columns.append(column := column + 1 + len(forks[layer]))
+    tops = {block: (rows[lanes[block]], columns[layers[block[1]]]) for block in heights}
+    cells = [
+        (tops[block][0] + point.cell[0] - block[0], tops[block][1])
+        for point, block in zip(layout.points, blocks, strict=True)
+    ]
+
+    def way(west: Cell, east: Cell) -> list[Cell]:
+        own = forks[layers[east[1]]]
+        return connector(tops[west], tops[east], tops[east][1] - (len(own) - own.index(west) if west in own else 0))
+
+    return Schematic(cells, {(a, b): way(blocks[a], blocks[b]) for a, b in links})
+
+
+def _blocks(layout: Layout) -> tuple[list[Cell], dict[Cell, int]]:
+    """Points that lie beside each other are one station or section. Return each point's top cell, and their heights."""
+    tracks = {place.point: layout.resources[place.resource].tracks for place in layout.places}
+    blocks, heights, top = [(0, 0)] * len(layout.points), dict[Cell, int](), (0, NONE)
+    for k in sorted(range(len(blocks)), key=lambda k: layout.points[k].cell[::-1]):
+        row, column = layout.points[k].cell
+        if column != top[1] or row > top[0] + heights[top]:
+            top = row, column
+        blocks[k], heights[top] = top, max(heights.get(top, 0), row - top[0] + tracks.get(k, 1))
+    return blocks, heights
+
+
+def _lanes(graph: "nx.DiGraph[Cell]", layers: dict[Cell, int]) -> dict[Cell, int]:
+    """The longest way on keeps its lane. Any other takes the nearest one that has been empty for a while."""
+    length: dict[Cell, int] = {}
+    for block in sorted(graph, key=layers.__getitem__, reverse=True):
+        length[block] = 1 + max((length[east] for east in graph[block]), default=0)
+    lanes, taken_until = dict[Cell, int](), defaultdict[int, int](lambda: -9)
+    for block in sorted(graph, key=lambda each: (layers[each], -length[each], each)):
+        behind = [lanes[west] for west in graph.predecessors(block)]
+        kept = [
+            lanes[west]
+            for west in graph.predecessors(block)
+            if not any(lanes.get(e) == lanes[west] for e in graph[west])
+        ]
+        free = [lane for lane in kept if taken_until[lane] < layers[block]]
+        nearby = (min(behind, default=0) + side * far for far in count() for side in (1, -1))
+        lanes[block] = lane = (
+            min(free, key=abs) if free else next(n for n in nearby if taken_until[n] < layers[block] - 2)
+        )
+        taken_until[lane] = max([layers[block], *(layers[east] - 1 for east in graph[block])])
+    return lanes
