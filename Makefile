@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 FLATLAND := .venv-flatland/.installed
 
-.PHONY: install flatland train test bounds lint
+.PHONY: install flatland train test bounds lint docs
 
 install: $(INSTALLED)
 
@@ -30,6 +30,10 @@ test: $(INSTALLED) $(FLATLAND)
 # A normal run checks no index.
 bounds: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest --numprocesses 2 tests/test_kernel_properties.py tests/test_compile.py
+
+# A broken link or anchor is an error.
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

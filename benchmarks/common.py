@@ -75,7 +75,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def machine() -> str:
-    return f"{core_count()} cores ({platform.machine()}), Python {platform.python_version()}"
+    return f"{core_count()} core{'s' * (core_count() > 1)} ({platform.machine()}), Python {platform.python_version()}"
 
 
 def fill_page(page: str, parts: dict[str, str]) -> None:

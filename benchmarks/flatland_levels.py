@@ -95,7 +95,7 @@ def resemblance() -> str:
         "Cells of track",
         "Facing switches",
         "Moves a journey",
-        "Slack, steps",
+        "Slack, ticks",
         "`greedy`: score",
         "Arrived",
     )
@@ -160,15 +160,15 @@ def speed() -> str:
         [work, *(cell(own, key, rival) for own in sizes)]
         for work, key, rival in (
             ("flatland-rl, no observation", "plain", None),
-            ("Ours, all steps in one call", "whole", "plain"),
-            ("Ours, one call from Python for each step", "single", "plain"),
+            ("Ours, all ticks in one call", "whole", "plain"),
+            ("Ours, one call from Python for each tick", "single", "plain"),
             ("flatland-rl, a tree for every train", "tree", None),
-            ("Ours, one call for the step and one for the trees", "trees", "tree"),
+            ("Ours, one call for the tick and one for the trees", "trees", "tree"),
             ("The same with `meetings`", "meetings", "tree"),
             ("`parallel_env` with `tree`", "env", "tree"),
         )
     ]
-    return table(["A step", *(f"{len(load_railway(path).trains)} trains" for path in paths)], rows)
+    return table(["A tick", *(f"{len(load_railway(path).trains)} trains" for path in paths)], rows)
 
 
 def equality() -> str:
@@ -180,7 +180,7 @@ def equality() -> str:
         counts = list(pool.map(confirmed, runs()))
     return (
         f"flatland-rl replayed all {len(counts)} runs of that table. The judge gave the same score and arrivals"
-        f" for each, and positions, headings, states and rewards were equal in all {sum(counts):,} steps of a train."
+        f" for each, and positions, headings, states and rewards were equal in all {sum(counts):,} ticks of a train."
     )
 
 

@@ -69,7 +69,7 @@ def station_table() -> str:
         mcts = kept(f"general/{env}-mcts", partial(evaluated, env, "mcts", mcts=MCTSOptions(iterations)))
         gaps = f"{above(own, best):+.1%}", f"{above(own, mcts):+.1%}"
         rows.append([f"`{env}`", cell(own), cell(best), cell(mcts), *gaps])
-    header = ["`env`", "`station`", "`exact`", "`mcts`", "Steps against `exact`", "Against `mcts`"]
+    header = ["`env`", "`station`", "`exact`", "`mcts`", "Ticks against `exact`", "Against `mcts`"]
     timing = f"A decision takes the policy {1000 * decision:.2f} ms, in which MCTS makes {iterations} iterations."
     return f"{table(header, rows)}\n\n{timing}"
 
@@ -109,7 +109,7 @@ def flatland_table() -> str:
                 arrived = trains - sum(summary["unfinished_trains"].values())
                 row += [arrived, f"{summary['mean_steps']:.0f}" if summary["mean_steps"] else "-"]
             rows.append(row)
-    return table(["Trains", "Map seed", "`general`: arrived", "Steps", "`safe`: arrived", "Steps"], rows)
+    return table(["Trains", "Map seed", "`general`: arrived", "Ticks", "`safe`: arrived", "Ticks"], rows)
 
 
 if __name__ == "__main__":

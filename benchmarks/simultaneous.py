@@ -29,4 +29,4 @@ def solved_steps(run: str, in_turn: bool) -> list[int]:
 if __name__ == "__main__":
     for label, in_turn in (("in turn", True), ("at once", False)):
         steps = solved_steps(sys.argv[1], in_turn)
-        print(f"{label}: {len(steps) / EPISODES:.1%} of {EPISODES} test starts solved, in {np.mean(steps):.2f} steps")
+        print(f"{label}: {len(steps) / EPISODES:.1%} of {EPISODES} test starts solved, in {np.mean(steps):.2f} ticks")

@@ -73,7 +73,7 @@ def figures(summaries: list[Summary], env: str) -> list[str]:
 
 def graph_methods() -> dict[str, list[Summary]]:
     methods = {"optimum": [optimum("station")], "vector DQN": results_of("vector", "station")}
-    methods[f"vector DQN, {LONGER_STEPS:,} steps"] = results_of(LONGER, "station")
+    methods[f"vector DQN, {LONGER_STEPS:,} updates"] = results_of(LONGER, "station")
     for iterations in MCTS_BUDGETS:
         measure = partial(evaluated, "station", "mcts", mcts=MCTSOptions(iterations))
         methods[f"MCTS, {iterations:,} iterations"] = [kept(f"study/mcts-{iterations}", measure)]
@@ -81,7 +81,7 @@ def graph_methods() -> dict[str, list[Summary]]:
 
 
 def tables() -> dict[str, tuple[list[str], list[list[str]]]]:
-    columns = ["Solved", "Mean steps", "Above the optimum"]
+    columns = ["Solved", "Mean ticks", "Above the optimum"]
     graph = [[name, *figures(summaries, "station")] for name, summaries in graph_methods().items()]
     grid = []
     for label, env in GRIDS.items():

@@ -45,11 +45,12 @@ The railway:
 Also:
   seed=0            the same seed gives the same episodes
   out=DIR           where to write; by default a new folder under runs/
-  figures=png,svg,gif   files to write beside report.html
+  figures=png,svg,gif,mp4   files to write beside report.html
   seconds=10        for each timetable, of search, exact, tah_fp and tah_cf; also of mcts, if given
   mcts.iterations=N or mcts.seconds=S    the budget of MCTS for each decision
   device=cpu        where networks run; by default where they were trained, if that is possible
   plugins=[MODULE]  import modules or .py files of your own: see docs/plugins.md
+  python -m marl_rail.list    prints all that can be chosen by name
   --cfg job         print every key with its value
   -m key=a,b        run once for each value (Hydra's multirun)
   ray=local|auto|HOST:PORT    spread the work, or the runs of a multirun, over Ray: see docs/ray.md

@@ -11,7 +11,7 @@ algo=dqn          the learner, or ppo. On stations also imitation, on circuits a
                   on a line dispatcher, q_table, sarsa, policy_search or central.
                   Options as algo.KEY=VALUE, such as algo.n_step=1
 minutes=10        the time for the run, of which 70% goes to learning
-steps=N           learn for N steps instead; a seed then reproduces the run
+steps=N           learn for N updates instead; a seed then reproduces the run
 curriculum=0      the share of the training over which generated layouts grow
 safety=false      true masks every move that could end in deadlock
 in_turn=null      true: each train sees the moves made before its turn. false: trains choose at once,

@@ -18,6 +18,10 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-written", action="store_true", help="run the tutorials with their full budgets")
+
+
 @pytest.fixture
 def shared():
     if not (SHARED / "data").is_dir():

@@ -95,7 +95,8 @@ def test_the_public_names_exist():
 
 def test_imports_run_one_way():
     layers = [
-        {"errors", "bundled", "interrupts", "cores", "cluster", "_compile", "plugins", "stopwatch"},
+        {"errors", "bundled", "interrupts", "cores", "cluster", "_compile", "plugins", "stopwatch", "notices"},
+        {"torch_threads"},
         {"railway"},
         {"formats", "sim"},
         {"observations", "render"},
@@ -116,3 +117,13 @@ def test_imports_run_one_way():
 def test_every_spelling_of_a_multirun_gives_each_job_a_folder(command, tmp_path, word):
     command("evaluate", word, "seed=0,1", "policy=safe", "episodes=1", "figures=[]", "out=sweep")
     assert sorted(path.parent.name for path in tmp_path.glob("sweep/*/results.json")) == ["0", "1"]
+
+
+def test_list_names_all_that_can_be_chosen(command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import marl_rail\nclass Idle(marl_rail.Policy):\n    'Never moves. Ever.'\n"
+        "marl_rail.register_policy('idle', Idle)"
+    )
+    lines = [" ".join(line.split()) for line in command("list", "plugins=[mine.py]").stdout.splitlines()]
+    assert "idle Plug-in from mine. Never moves." in lines
+    assert {"station_grid", "tree", "ppo", "mcts", "general", "arrival"} <= {line.partition(" ")[0] for line in lines}

@@ -1,51 +1,32 @@
 """report.html in a real browser, and the files beside it."""
 
 import csv
-import html
+import io
 import json
-import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import openpyxl
 import pytest
-from marl_rail.report.replay import replay_of
 from PIL import Image
+from playwright.sync_api import sync_playwright
 from railways import call_at, make_line, played, timetabled
 
+import marl_rail
 from marl_rail.errors import NoScheduleError
 from marl_rail.formats.workbooks import write_workbook
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
+from marl_rail.render.look import PALETTE
 from marl_rail.report.deadlock import wait_graph
 from marl_rail.report.delays import lateness_charts
 from marl_rail.report.diagram import time_distance
 from marl_rail.report.stays import shown_period, utilisation
 
 MARKUP, FORMULA = "</script><b>x</b><img src=a onerror=document.title=1>", "=1+$a$"
-PROBE = """<script>
-const errors = [];
-addEventListener("error", (event) => errors.push(event.message));
-setTimeout(async () => {
-  const slider = document.getElementById("time"), trains = () => document.getElementById("replay").data.at(-1).x;
-  const before = [...trains()], diagram = document.getElementById("time_distance");
-  slider.value = 8;
-  slider.dispatchEvent(new Event("input"));
-  Plotly.Fx.hover(diagram, [{ curveNumber: 1, pointNumber: 0 }]);
-  const found = {
-    errors, before, after: trains(), title: document.title, clock: document.getElementById("clock").textContent,
-    drawn: [...document.querySelectorAll(".plot")].map((plot) => plot.querySelectorAll(".trace").length),
-    hover: diagram.querySelector(".hoverlayer").textContent, markup: document.querySelectorAll("img, b").length,
-    ticks: [...diagram.querySelectorAll(".ytick")].map((tick) => tick.textContent),
-    fetched: performance.getEntriesByType("resource").length,
-  };
-  document.body.textContent = "FOUND" + JSON.stringify(found) + "END";
-}, 500);
-</script>"""
 
 
 @pytest.fixture
@@ -64,33 +45,128 @@ def schedule_odd_names(**keys):
     schedule(ScheduleConfig("line", policy="safe", out="plan", **keys))
 
 
-def test_the_page_works_in_a_browser_and_names_stay_text(tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not browser:
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
-    schedule_odd_names()
-    page = tmp_path / "probed.html"
-    page.write_text(Path("plan/report.html").read_text().replace("<body>", "<body>" + PROBE, 1))
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking", "disable-sync"]
-    flags += [
-        "disable-component-update",
-        f"user-data-dir={tmp_path / 'profile'}",
-        "virtual-time-budget=5000",
-        "dump-dom",
-    ]
-    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    shown = subprocess.run(
-        [browser, *(f"--{flag}" for flag in flags), page.as_uri()], capture_output=True, text=True, timeout=120
+    quiet = "background-networking", "component-update", "sync", "quic", "gpu"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=[f"--disable-{each}" for each in quiet])
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file offline. No error may show, and nothing may be fetched."""
+    page, complaints = browser.new_page(offline=True, viewport={"width": 1200, "height": 900}), []
+    page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+    page.on(
+        "request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or complaints.append(request.url)
     )
-    found = json.loads(html.unescape(re.search(r"FOUND(\{.*\})END", shown.stdout)[1]))
-    assert (found["errors"], found["title"], found["markup"], found["fetched"]) == ([], "line", 0, 0)
-    assert len(found["drawn"]) == 7
-    assert all(found["drawn"])
-    assert set(found["ticks"]) == {MARKUP, FORMULA}
-    assert f"@up{MARKUP}, track 1" in found["hover"]
-    assert found["clock"] == "2024-01-01 08:08"
-    assert found["before"][1] is None
-    assert found["before"][0] < found["after"][0] < found["after"][1]
+    page.set_default_timeout(120_000)
+
+    def opened(path):
+        page.goto(Path(path).resolve().as_uri())
+        return page
+
+    yield opened
+    page.close()
+    assert complaints == []
+
+
+def seek(page, tick):
+    page.wait_for_selector("#replay[data-episode]")
+    page.eval_on_selector(
+        "#time", "(slider, tick) => { slider.value = tick; slider.dispatchEvent(new Event('input')); }", tick
+    )
+
+
+def painted(page):
+    return page.eval_on_selector(".map", "(canvas) => canvas.toDataURL()")
+
+
+def click_on(page, colour):
+    """On the middle of all that has this colour, beneath the legend."""
+    pixels = np.asarray(Image.open(io.BytesIO(page.locator(".map").first.screenshot())).convert("RGB"))[40:]
+    y, x = np.median(np.argwhere((pixels == tuple(bytes.fromhex(colour[1:]))).all(axis=2)), axis=0)
+    page.locator(".map").first.click(position={"x": x, "y": y + 40})
+
+
+@pytest.mark.xdist_group("browser")
+def test_the_page_works_in_a_browser_and_names_stay_text(visit):
+    schedule_odd_names()
+    page = visit("plan/report.html")
+    seek(page, 8)
+    assert page.inner_text("#clock") == "2024-01-01 08:08"
+    assert page.inner_text(".counts") == "0 of 2 arrived · 1 running · 1 waiting · 0 broken · 0 deadlocked"
+    click_on(page, PALETTE[1])
+    assert page.inner_text(".detail").startswith("Train @up is running.")
+    page.select_option("#train", "1")
+    assert page.inner_text(".detail").startswith(f"Train {MARKUP} is waiting.")
+    pictures = [painted(page)]
+    for change in (
+        lambda: page.click("#zoom-in"),
+        lambda: page.drag_and_drop(".map", ".map", target_position={"x": 50, "y": 50}),
+    ):
+        change()
+        pictures.append(painted(page))
+    page.click("#fit")
+    assert len(set(pictures)) == 3
+    assert painted(page) == pictures[0]
+    page.select_option("#speed", "4")
+    page.click("#play")
+    page.wait_for_selector(".counts:has-text('2 of 2 arrived')")
+    page.evaluate("Plotly.Fx.hover('time_distance', [{ curveNumber: 1, pointNumber: 0 }])")
+    assert f"@up{MARKUP}, track 1" in page.text_content("#time_distance .hoverlayer")
+    assert set(page.locator("#time_distance .ytick").all_text_contents()) == {MARKUP, FORMULA}
+    assert (page.title(), page.locator("img, b").count(), page.locator(".plot:has(.trace)").count()) == ("line", 0, 6)
+
+
+@pytest.mark.xdist_group("browser")
+def test_the_replay_offers_the_worst_episodes_side_by_side_and_explains_a_decision(visit):
+    run = marl_rail.load_policy(Path(__file__).parent / "format1" / "run")
+    results = marl_rail.evaluate_policies({"ours": run, "safe": "safe"}, episodes=30, figures=[], out="out")
+    page = visit("out/report.html")
+    seek(page, 0)
+    worst = [
+        int(re.match(r"Episode (\d+)", title)[1])
+        for title in page.locator("#episode option").all_inner_texts()
+        if "worst" in title
+    ]
+    assert [results["ours"]["by_episode"][number] for number in worst] == [None] * 3
+    page.select_option("#episode", "1")
+    page.wait_for_selector("#replay[data-episode='1']")
+    page.click("#deadlock-button")
+    assert re.match(r"Train \d is deadlocked, and waits for \d", page.inner_text(".detail"))
+    assert [text.split()[0] for text in page.locator(".verdict").all_inner_texts()] == ["deadlock", "solved"]
+
+    start = marl_rail.Simulation(
+        marl_rail.load_railway(),
+        int(re.search(r"\d+", page.locator("#episode option").nth(1).inner_text())[0]),
+        split="test",
+    )
+    seen = run.observation_of(start.railway).seen_by(start.memory, np.array([start.turn]))
+    page.select_option("#train", str(start.turn))
+    seek(page, 0)
+    values = [
+        f"{value:.3f}" if allowed else "not allowed"
+        for value, allowed in zip(
+            run.action_values(seen, start.mask[None])[0].astype(float).round(4), start.mask, strict=True
+        )
+    ]
+    assert page.locator(".detail td:nth-child(2)").all_inner_texts() == values
+    assert page.locator(".detail figcaption").all_inner_texts()[:2] == ["Walls", "The train"]
+
+
+@pytest.mark.xdist_group("browser")
+def test_a_notebook_shows_a_replay_and_the_browser_agrees_with_python(visit):
+    replay = marl_rail.watch("greedy", env="flatland", size=2)
+    Path("notebook.html").write_text(replay._repr_html_(), encoding="utf-8")
+    frame, recording = visit("notebook.html").frames[1], replay._player.first.recording
+    for tick in (20.5, 60.5, 120.5):
+        seek(frame, tick)
+        looks = [look for _, look in recording.scene(tick).trains.values()]
+        assert re.findall(r"(\d+) [rwbd]", frame.inner_text(".counts")) == [str(looks.count(k)) for k in range(4)]
 
 
 def test_figures_and_logs_are_written_and_run_no_formula():
@@ -121,13 +197,10 @@ def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
     assert (conflict.x, conflict.y) == ((4,), (0.5,))
 
 
-def test_delays_utilisation_and_replay_agree_with_the_episode(meeting):
+def test_delays_and_utilisation_agree_with_the_episode(meeting):
     stays = meeting.stays()
     assert [chart.series[0].x.tolist() for chart in lateness_charts(meeting, stays)] == [[0, 7], [3.5, 3.5], [0, 7]]
     assert utilisation(meeting, stays, (0, 21)).tolist() == pytest.approx([0, 7 / 2 / 21, 20 / 21])
-    replay = replay_of(meeting, stays, (0, 21))
-    assert replay.positions(5)[:, 0].tolist() == pytest.approx([1, 2])
-    assert np.isnan(replay.positions(15)[0]).all()
 
 
 def test_the_wait_graph_of_a_head_on_deadlock():
@@ -139,7 +212,7 @@ def test_the_wait_graph_of_a_head_on_deadlock():
 
 def figures_in(folder):
     content = re.search(r'id="content">(.*?)</script>', Path(folder, "report.html").read_text())[1]
-    return set(json.loads(content)["figures"])
+    return {*json.loads(content)["figures"], *re.findall(r'id="(replay)"', Path(folder, "report.html").read_text())}
 
 
 def test_each_command_shows_what_applies():

@@ -56,7 +56,7 @@ def test_the_command_writes_a_whole_run(command, tmp_path):
     ]
     losses = [json.loads(value) for key, value in logged if key == "train/loss"]
     assert losses == pytest.approx([row["train/loss"] for row in rows(out)])
-    assert {"comparison", "learning_curve", "validation/success_rate"} <= {key for key, _ in logged}
+    assert {"comparison", "learning_curve", "replay", "validation/success_rate"} <= {key for key, _ in logged}
     (model,) = (artifact for artifact in of_kind(records, "artifact") if artifact.type == "model")
     assert [entry.path for entry in model.manifest.contents] == ["checkpoint.safetensors"]
     assert [ending.exit_code for ending in of_kind(records, "exit")] == [0]

@@ -3,6 +3,7 @@
 import ast
 import json
 import os
+import re
 import subprocess
 import sys
 from importlib.metadata import Distribution, packages_distributions
@@ -69,3 +70,32 @@ def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, 
     assert "Compiling the simulator" in command("train", "obs=image", *SMALL_WORDS, *words, **own).stderr
     assert json.loads((tmp_path / "run" / "results.json").read_text())["policies"]["station"]["success_rate"] == 1
     assert (tmp_path / "run" / "report.html").exists()
+
+
+def shortened(code):
+    """A tutorial's budgets, cut to what shows that it runs."""
+    code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.rollout=8", code).replace("seed=0,1,2,3,4", "seed=0,1")
+    return re.sub(r"episodes=\d+", "episodes=2", code)
+
+
+@pytest.mark.parametrize("page", ["tutorial.md", "planning.md"])
+def test_a_tutorial_works_in_an_empty_folder(site, page, request):
+    own = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(site.parent / "cache")}
+    environment = os.environ | own | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    printed, blocks = (
+        "",
+        re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL),
+    )
+    assert len(blocks) > 5
+    for before, language, code in blocks:
+        if name := re.search(r"as `([\w./]+)`:$", before):
+            Path(name[1]).parent.mkdir(exist_ok=True)
+            Path(name[1]).write_text(code)
+        elif language == "text":
+            assert set(code.splitlines()) <= set(printed.splitlines()), printed
+        else:
+            program = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
+            code = code if request.config.getoption("--as-written") else shortened(code)
+            done = subprocess.run([*program, code], env=environment, capture_output=True, text=True)
+            print(code, printed := done.stdout)
+            assert done.returncode == 0, done.stderr

@@ -34,7 +34,8 @@ def _implausible(table: Table, calls: Mapping[str, Sequence[Call]]) -> Iterator[
             if before:
                 hop, run = frozenset((before.station, call.station)), call.arrival - before.departure
                 usual, confirmed = usual_runs[hop], len(runs[hop]) > 2
-                slow = run > max(SLOWEST * usual, usual + LEAST_EXCESS) or (run > LONGEST_RUN and not confirmed)
+                excess = LEAST_EXCESS * (1 + before.row.has("min_run"))  # such a table plans its waits
+                slow = run > max(SLOWEST * usual, usual + excess) or (run > LONGEST_RUN and not confirmed)
                 stated = 2 * whole_minutes(before.row, "min_run") * MINUTE >= run
                 if (slow and not stated) or run < min(FASTEST * usual, usual - LEAST_SAVING):
                     others = f", where {_span(usual)} is usual" * (usual != run)

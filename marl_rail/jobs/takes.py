@@ -9,7 +9,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import HEADINGS, Railway
 from marl_rail.render.player import Decisions, Take
 from marl_rail.render.recording import record
-from marl_rail.report.stays import busiest_period
+from marl_rail.report.stays import busiest_period, within
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, WAIT
 
@@ -24,12 +24,9 @@ CHANNELS = {
 
 def take_of(simulation: Simulation, policy: Policy | None = None) -> Take:
     recording = record(simulation)
-    start, end = recording.period
-    highlight = (
-        recording.period
-        if simulation.rail.close_up is None
-        else busiest_period(simulation, simulation.stays(), (int(start), int(end)))
-    )
+    period = int(recording.period[0]), int(recording.period[1])
+    whole = simulation.rail.close_up is None
+    highlight = recording.period if whole else busiest_period(simulation, within(simulation.stays(), period), period)
     return Take(
         recording, verdict(simulation), _decisions(simulation, policy) if policy and policy.obs else None, highlight
     )

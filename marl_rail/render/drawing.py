@@ -14,7 +14,7 @@ from marl_rail.render.curves import Pose, Spot, bend, distances, joined, line, p
 from marl_rail.render.schematic import has_stations, is_map, schematic_of, signals_of
 from marl_rail.sim.tables import Array
 
-MARGIN = 1.0
+MARGIN = 0.9
 LONGEST_ROW = 48.0  # a longer line is folded into rows, as text is
 
 
@@ -96,8 +96,9 @@ class Drawing:
     def bounds(self) -> tuple[float, float, float, float]:
         """Left, top, right and bottom, once it is folded."""
         spots = np.concatenate([part for curve in self.tracks for part in self.folded(curve)])
+        spots = np.concatenate([spots, *([self.fold.moved(label.spot)] for label in self.labels)])
         (left, top), (right, bottom) = (spots.min(axis=0) - MARGIN).tolist(), (spots.max(axis=0) + MARGIN).tolist()
-        return left, top - 0.7 * bool(self.labels), right, bottom
+        return left, top, right, bottom
 
 
 class Map(Drawing):
@@ -107,7 +108,9 @@ class Map(Drawing):
         super().__init__(railway)
         layout, pieces = self.layout, {}
         for k, place in enumerate(layout.places):
-            for way in self._ways_out(k):
+            leads_on = place.point in layout.ends
+            leads_on |= any(to != NONE for to in place.successors)
+            for way in self._ways_out(k) if leads_on else ():
                 pieces[place.point, frozenset((opposite(place.heading), way))] = place.heading, way
         sides = defaultdict(set)
         for (point, joined_sides), (heading, way) in pieces.items():
@@ -118,10 +121,16 @@ class Map(Drawing):
         for point in sides.keys() - {point for point, own in pieces if len(own) > 1 and point not in layout.ends}:
             self._end(point)
         for point, resource in enumerate(layout.resources):
-            (x, y), name = self._centre(point), layout.points[point].name
+            (x, y), name = self._beyond(point, 1.4), layout.points[point].name
             if resource.tracks > 1 or (point in layout.ends and len(name) == 1):
-                self.labels.append(Label((x, y - 0.95), name if resource.tracks == 1 else f"{resource.tracks} tracks"))
+                self.labels.append(
+                    Label(
+                        (x, y - 0.7 * (resource.tracks > 1)),
+                        name if resource.tracks == 1 else f"{resource.tracks} tracks",
+                    )
+                )
         targets = {train.destination for train in railway.trains} if railway.level or not layout.ends else set()
+        targets |= {layout.places[train.origin].point for train in railway.trains if railway.level}
         for point in sorted(targets & sides.keys()):
             (x, y), level = self._centre(point), EAST in sides[point]
             self.platforms.append(
@@ -149,6 +158,12 @@ class Map(Drawing):
 
     def _centre(self, point: int) -> Spot:
         return self.layout.points[point].cell[::-1]
+
+    def _beyond(self, point: int, distance: float) -> Spot:
+        """Past the buffers of a grid's end. Any other cell gives its centre."""
+        (x, y), is_end = self._centre(point), point in self.layout.ends and self.layout.points[point].name.isalpha()
+        down, right = STEPS[min(self._arrivals[point])] if is_end and self._arrivals[point] else (0, 0)
+        return x + distance * right, y + distance * down
 
     def _ways_out(self, place: int) -> list[int]:
         own = self.layout.places[place]
@@ -183,7 +198,7 @@ class Map(Drawing):
         return split(piece, distances(piece)[-1] / 2)
 
     def goal(self, place: int) -> Spot:
-        return self._centre(self.layout.places[place].point)
+        return self._beyond(self.layout.places[place].point, 0.9)
 
 
 class Signals(Drawing):
@@ -236,7 +251,7 @@ class Signals(Drawing):
 class Stations(Drawing):
     """A line or a freight railway. Each track of a station or a section has a row."""
 
-    ACROSS, DOWN, HALF = 2.4, 0.75, 0.7
+    ACROSS, DOWN, HALF, SIGNAL = 2.4, 0.75, 0.7, 0.25  # a train waits so far past the middle of a section
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
@@ -299,7 +314,7 @@ class Stations(Drawing):
         (x, y), side = self._spot(place.point, stand.track), 1 if place.direction == EAST else -1
         start = self.layout.places[before.place].point if before else place.point
         if not before or ((start, place.point) not in self._ways and (place.point, start) not in self._ways):
-            return line((x - side * self.HALF, y), (x + side * self.HALF * self.takes_its_stay(stand.place), y))
+            return line((x - side * self.HALF, y), (x + side * self.SIGNAL * self.takes_its_stay(stand.place), y))
         side = 1 if (start, place.point) in self._ways else -1
         throat = (
             self._throat(start, place.point, before.track, stand.track)
@@ -307,9 +322,9 @@ class Stations(Drawing):
             else self._throat(place.point, start, stand.track, before.track)[::-1]
         )
         from_x, from_y = self._spot(start, before.track)
-        from_x += side * self.HALF * self.takes_its_stay(before.place)
+        from_x += side * self.SIGNAL * self.takes_its_stay(before.place)
         return joined(
-            line((from_x, from_y)), throat, line((x + side * self.HALF * self.takes_its_stay(stand.place), y))
+            line((from_x, from_y)), throat, line((x + side * self.SIGNAL * self.takes_its_stay(stand.place), y))
         )
 
     def takes_its_stay(self, place: int) -> bool:

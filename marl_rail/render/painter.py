@@ -18,8 +18,8 @@ from marl_rail.render.scene import Scene, scene_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-USUAL_SIDE, LONGEST_SIDE, NARROWEST = 1100, 2400, 640  # pixels
-LEAST_SCALE, GREATEST_SCALE = 15, 64  # pixels for a unit; the least holds while the picture is not too large
+USUAL_SIDE, LONGEST_SIDE, NARROWEST = 1100, 2600, 640  # pixels
+LEAST_SCALE, GREATEST_SCALE = 17, 64  # pixels for a unit; the least holds while the picture is not too large
 HEADER = 58
 FINER = 3  # shapes are painted so much larger, then shrunk, for smooth edges
 ANGLES = 32
@@ -64,9 +64,8 @@ class Painter:
         for train, others in scene.waits_for.items():
             for other in (other for other in others if {train, other} <= scene.trains.keys()):
                 self._arrow(pen, self.pixel(scene.trains[train][0]), self.pixel(scene.trains[other][0]))
-        pen.text(
-            (12, 8), f"{scene.clock}     {len(scene.arrived)} of {len(cast.numbers)} arrived", look.INK, _font(16, True)
-        )
+        arrivals = f"     {len(scene.arrived)} of {len(cast.numbers)} arrived" * cast.arrive
+        pen.text((12, 8), scene.clock + arrivals, look.INK, _font(16, True))
         counts = Counter(state for _, state in scene.trains.values())
         for state, style in enumerate(LOOKS):
             pen.text((46 + 132 * state, 44), f"{counts[state]} {style.name}", look.FAINT, _font(12), "lm")
@@ -174,7 +173,7 @@ def _carriage(number: str, colour: str, state: int, backwards: bool, length: int
     """Level, and pointing west if `backwards`, so that its number is never upside down."""
     fill, outline = (colour if each == look.OWN else each for each in LOOKS[state][1:3])
     font, unit = _font(round(FINER * 0.42 * length), True), FINER * length
-    stretch = max(1.0, font.getlength(number) / unit / 0.72) * (-1 if backwards else 1)
+    stretch = max(1.0, font.getlength(number) / unit / 0.8) * (-1 if backwards else 1)
     sprite, pen, middle = _blank(length * max(1, 0.75 * abs(stretch)))
     corners = [(middle + unit * stretch * x, middle + unit * y) for x, y in look.BODY]
     pen.polygon(corners, fill)

@@ -77,7 +77,7 @@ function sceneOf(take) {
   const trains = new Map();
   for (const [key, moves] of Object.entries(take.moves)) {
     const k = lastUpTo(moves.start, time);
-    if (k < 0 || time > moves.until[k] + 1e-9) continue;
+    if (k < 0 || time > moves.until[k] - 1e-9) continue;
     const [start, end] = [moves.start[k], moves.end[k]];
     const broken = take.breakdowns[key]?.some(([since, until]) => since <= time && time < until);
     const state = take.deadlocks[key]?.[0] <= time ? DEADLOCKED : broken ? BROKEN : time > moves.ready[k] + 1e-9 ? WAITING : RUNNING;
@@ -111,7 +111,7 @@ function write(pen, text, x, y, colour, size, align = "center", weight = "bold")
 function paintTrain(pen, [x, y], angle, number, colour, state, length) {
   const look = style.LOOKS[state], backwards = Math.cos(angle) < -1e-6 || Math.sin(angle) < -0.999;
   const [body, outline] = [look.fill, look.outline].map((each) => (each === style.OWN ? colour : each));
-  const stretch = Math.max(1, number.length * 0.27 / 0.72) * (backwards ? -1 : 1);
+  const stretch = Math.max(1, number.length * 0.29 / 0.8) * (backwards ? -1 : 1);
   pen.save();
   pen.translate(x, y);
   pen.rotate(angle + Math.PI * backwards);
@@ -264,7 +264,8 @@ class Side {
     }
     this.paintLegend(pen, width);
     const counts = style.LOOKS.map(({ name }, state) => `${[...trains.values()].filter((each) => each.state === state).length} ${name}`);
-    this.counts.textContent = [`${numbers.length - bound.length} of ${numbers.length} arrived`, ...counts].join(" · ");
+    if (episode.arrive) counts.unshift(`${numbers.length - bound.length} of ${numbers.length} arrived`);
+    this.counts.textContent = counts.join(" · ");
     this.describe(trains);
   }
 
@@ -315,14 +316,15 @@ function observationFigures(own, row) {
   const size = own.low.length, shape = own.shape, channels = shape.length === 3 ? shape[0] : 1, each = size / channels;
   const columns = shape.length > 1 ? shape.at(-1) : Math.min(size, 30), rows = Math.ceil(each / columns);
   const value = (k) => own.low[k] + own.levels[row * size + k] / 255 * (own.high[k] - own.low[k]);
-  const reach = Math.max(1e-9, ...Array.from({ length: Math.min(size, 20000) }, (_, k) => Math.abs(value(k))));
+  // A number is as dark as it is near to the largest that it ever was, or to 1.
+  const darkness = (k) => Math.abs(value(k)) / Math.max(1, Math.abs(own.low[k]), Math.abs(own.high[k]));
   return Array.from({ length: Math.min(channels, 9) }, (_, channel) => {
     const figure = element("figure"), canvas = Object.assign(element("canvas", "", figure), { width: columns, height: rows });
-    const pen = canvas.getContext("2d"), pixels = Math.max(3, Math.min(14, (channels > 1 ? 170 : 420) / columns));
+    const pen = canvas.getContext("2d"), pixels = Math.max(3, Math.min(14, (channels > 1 ? 150 : 420) / columns));
     canvas.style.width = `${pixels * columns}px`;
     for (let k = 0; k < each; k++) {
       const number = value(channel * each + k);
-      pen.fillStyle = `rgba(${number < 0 ? "213,94,0" : "0,80,150"},${Math.abs(number) / reach})`;
+      pen.fillStyle = `rgba(${number < 0 ? "213,94,0" : "0,80,150"},${darkness(channel * each + k)})`;
       pen.fillRect(k % columns, Math.floor(k / columns), 1, 1);
     }
     canvas.addEventListener("pointermove", ({ offsetX, offsetY }) => {
@@ -397,7 +399,7 @@ async function goToDeadlock() {
   if (!shown().some((side) => side.take.knot)) sides[1].policy.value = episode.takes.findIndex((take) => take.knot);
   pause();
   layOut();
-  const side = shown().filter((each) => each.take.knot).sort((a, b) => a.take.knot[0] - b.take.knot[0])[0];
+  const side = shown().find((each) => each.take.knot);
   const [since, knot] = side.take.knot;
   time = since;
   const poses = knot.map((train) => sceneOf(side.take).get(train)?.pose).filter(Boolean);

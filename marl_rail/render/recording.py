@@ -59,7 +59,7 @@ class Recording:
         trains, drawing = {}, self.drawing
         stuck = {train: others for train, (since, others) in self.deadlocks.items() if since <= time}
         for train, moves in self.moves.items():
-            if (k := int(moves["start"].searchsorted(time, "right")) - 1) >= 0 and time <= moves["until"][k]:
+            if (k := int(moves["start"].searchsorted(time, "right")) - 1) >= 0 and time < moves["until"][k]:
                 run, start, end, ready, _ = moves[k].item()
                 pose = pose_on(
                     self.runs[run], self._distances[run], min(1, (time - start) / (end - start)) if end > start else 1
@@ -88,6 +88,9 @@ def record(simulation: Simulation) -> Recording:
     for train, (since, others) in recording.deadlocks.items():
         settled = float(recording.moves[train]["end"][-1]) if train in recording.moves else since
         recording.deadlocks[train] = max(since, settled), others
+    if recording.deadlocks and not simulation.railway.level:  # the episode ends with it, so it is one for all
+        last_to_stop = max(since for since, _ in recording.deadlocks.values())
+        recording.deadlocks = {train: (last_to_stop, others) for train, (_, others) in recording.deadlocks.items()}
     recording.period = first, max([last, *(since for since, _ in recording.deadlocks.values())])
     trains = simulation.state.trains[: len(cast.numbers)]
     done = np.flatnonzero(trains["status"] == ARRIVED).tolist()

@@ -20,6 +20,7 @@ class Cast(NamedTuple):
     numbers: list[str]
     colours: list[str]
     goals: list[Spot]
+    arrive: bool  # the trains of circuits never do
 
 
 class Scene(NamedTuple):
@@ -35,7 +36,12 @@ def cast_of(simulation: Simulation) -> Cast:
     places = simulation.rail.goals[simulation.state.trains["destination"][: len(numbers)]].tolist()
     spots = {place: drawing.fold.moved(drawing.goal(place)) for place in set(places)}
     order = {spot: k for k, spot in enumerate(sorted(set(spots.values())))}
-    return Cast(numbers, [colour_of(order[spots[place]]) for place in places], [spots[place] for place in places])
+    return Cast(
+        numbers,
+        [colour_of(order[spots[place]]) for place in places],
+        [spots[place] for place in places],
+        not simulation.railway.operations,
+    )
 
 
 def clock_text(railway: Railway, unit: str, time: float) -> str:

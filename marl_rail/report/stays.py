@@ -21,6 +21,7 @@ def busiest_period(simulation: Simulation, stays: Array, period: tuple[int, int]
     if length is None or period[1] - period[0] <= 1.5 * length or not len(times):
         return period
     start = int(times[(np.searchsorted(times, times + length) - np.arange(len(times))).argmax()])
+    start = min(start, period[1] - length)
     return start, start + length
 
 

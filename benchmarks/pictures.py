@@ -1,0 +1,129 @@
+"""Make the pictures of the manual's environments and observations, and measure the renderer for docs/report.md."""
+
+import io
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import ROOT, fill_page, machine, table
+from matplotlib.figure import Figure
+from PIL import Image
+
+import marl_rail
+from marl_rail import Simulation, load_policy, load_railway
+from marl_rail.formats.environment import bundled_names
+from marl_rail.formats.files import write_atomically
+from marl_rail.jobs.takes import CHANNELS
+from marl_rail.observations import make_observation
+from marl_rail.render.look import numbers_of
+from marl_rail.render.painter import as_picture
+from marl_rail.sim.state import ON_RAILWAY
+
+IMAGES = ROOT / "docs" / "images"
+SHOWN_BY_ANOTHER = "station_both", "station_grid_both", "station_seconds"
+KEYS: dict[str, dict[str, Any]] = {"flatland": {"size": 2}, "circuits": {"days": 10}}
+# Where each observation is shown, how many decisions into the episode, and how many numbers make a row.
+SEEN = {
+    **dict.fromkeys(("image", "flatland"), ("station_grid", 0, None)),
+    **{"vector": ("station", 0, 18), "routes": ("station", 0, None), "meet": ("circuits", 3, None)},
+    **{"local": ("line120", 400, None), "traffic": ("line120", 400, None)},
+    **{"ways": ("flatland", 40, 29), "tree": ("flatland", 40, 12)},
+}
+
+
+def save(name: str, picture: Image.Image) -> None:
+    picture.convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(content := io.BytesIO(), "PNG", optimize=True)
+    write_atomically(IMAGES / f"{name}.png", content.getvalue())
+
+
+def environments() -> None:
+    marl_rail.watch("station", episode=14).save(IMAGES / "station.gif")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in set(bundled_names()) - set(SHOWN_BY_ANOTHER):
+            save(
+                f"env_{name}",
+                Image.open(marl_rail.watch("safe", 2, env=name, **KEYS.get(name, {})).save(Path(folder, "a.png"))),
+            )
+        save("deadlock", Image.open(marl_rail.watch("greedy", 3).save(Path(folder, "a.png"))))
+
+
+def observation(obs: str, env: str, decisions: int, columns: int | None) -> None:
+    railway = load_railway(env, size=2 if env == "flatland" else None)
+    simulation, policy = Simulation(railway, 2, safety=True), load_policy("safe")
+    view = make_observation(obs, railway, {"scaled": True} if obs == "tree" else {}).on(simulation.railway)
+
+    def seen() -> Any:
+        return view.seen_by(simulation.memory, np.array([simulation.turn]))[0]
+
+    while decisions > 0 or simulation.state.trains["status"][simulation.turn] != ON_RAILWAY or not seen().any():
+        simulation.act(policy.decide(simulation))
+        decisions -= 1
+    values, scene = seen(), as_picture(simulation)
+    panels = values if values.ndim == 3 else [values.reshape(-1, columns or values.shape[-1])]
+    panels = [panel.T if obs == "tree" else panel for panel in panels]
+    tall = scene.shape[0] / scene.shape[1]
+    figure = Figure(figsize=(9, min(5, 9 * tall) + (2.2 if obs == "tree" else 1.5)), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=[min(5, 9 * tall), 2.2 if obs == "tree" else 1.5])
+    above.add_subplot(frame_on=False, xticks=[], yticks=[]).imshow(scene)
+    below.suptitle(f"What train {numbers_of(simulation.railway)[simulation.turn]} sees", fontsize=10)
+    reach = 2 if obs == "local" else 1
+    for axes, panel, name in zip(
+        below.subplots(1, len(panels), squeeze=False)[0], panels, [*CHANNELS.get(obs, ()), *[""] * 9], strict=False
+    ):
+        axes.imshow(
+            panel,
+            cmap="RdBu",
+            interpolation="nearest",
+            vmin=-reach,
+            vmax=reach,
+            aspect="auto" if panel.shape[1] > 60 else "equal",
+        )
+        axes.set(xticks=[], yticks=[])
+        axes.set_xlabel(name, fontsize=8)
+        for (row, column), value in np.ndenumerate(panel) if obs in ("local", "traffic") else ():
+            axes.text(
+                column,
+                row,
+                f"{value:.2g}",
+                ha="center",
+                va="center",
+                fontsize=7,
+                color="wk"[int(abs(value) < reach / 2)],
+            )
+    figure.savefig(content := io.BytesIO(), dpi=110)
+    save(f"obs_{obs}", Image.open(content))
+
+
+def speed() -> str:
+    rows = []
+    for size in (2, 9, 13):
+        railway = load_railway("flatland", size=size)
+        simulation, policy, seconds = Simulation(railway, 0), load_policy("greedy"), []
+        as_picture(simulation)
+        while not simulation.done:  # it deadlocks, so the trains pile up on the map
+            tick = simulation.now
+            while simulation.now == tick and not simulation.done:
+                simulation.act(policy.decide(simulation))
+            started, picture = time.perf_counter(), as_picture(simulation)
+            seconds.append(time.perf_counter() - started)
+        with tempfile.TemporaryDirectory() as folder:
+            policies = ["flatland", "search", "greedy"]
+            marl_rail.evaluate_policies(
+                policies, env="flatland", size=size, episodes=1, seconds=1, figures=[], out=folder
+            )
+            megabytes = Path(folder, "report.html").stat().st_size / 1e6
+        shape = f"{picture.shape[1]:,} by {picture.shape[0]:,}"
+        rows.append([len(simulation.railway.trains), shape, f"{1 / np.mean(seconds):.0f}", f"{megabytes:.1f}"])
+    header = "Trains", "Pixels", "Frames a second of `rgb_array`", "`report.html` with three policies, MB"
+    return f"Measured on {machine()}.\n\n" + table(header, rows)
+
+
+if __name__ == "__main__":
+    environments()
+    for obs, where in SEEN.items():
+        observation(obs, *where)
+    if "--pictures-only" not in sys.argv:
+        fill_page("report.md", {"speed": speed()})
