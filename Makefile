@@ -33,7 +33,7 @@ bounds: $(INSTALLED)
 
 # A broken link or anchor is an error.
 docs: $(INSTALLED)
-	$(BIN)/mkdocs build
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -66,7 +66,9 @@ def observation(obs: str, env: str, decisions: int, columns: int | None) -> None
     panels = [panel.T if obs == "tree" else panel for panel in panels]
     tall = scene.shape[0] / scene.shape[1]
     figure = Figure(figsize=(9, min(5, 9 * tall) + (2.2 if obs == "tree" else 1.5)), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[min(5, 9 * tall), 2.2 if obs == "tree" else 1.5])
+    above, below = np.ravel(
+        figure.subfigures(2, 1, squeeze=False, height_ratios=[min(5, 9 * tall), 2.2 if obs == "tree" else 1.5])
+    )
     above.add_subplot(frame_on=False, xticks=[], yticks=[]).imshow(scene)
     below.suptitle(f"What train {numbers_of(simulation.railway)[simulation.turn]} sees", fontsize=10)
     reach = 2 if obs == "local" else 1

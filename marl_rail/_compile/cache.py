@@ -60,7 +60,7 @@ class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
     """A kernel's cache files, each with a checksum. One that is damaged, or cannot be written, counts as missing."""
 
     def __init__(self, plain: Any) -> None:
-        vars(self).update(vars(plain))
+        self.__dict__ = dict(vars(plain))
 
     def load(self, key: Any) -> Any:
         """Two processes may have given one file to different keys, so it holds its own."""

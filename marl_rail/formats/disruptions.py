@@ -48,7 +48,7 @@ def read_disruptions(path: Path, railway: Railway, past: Past) -> list[Disruptio
 
 def _judge_other_columns(table: Table, names: Names) -> None:
     """An empty cell means all trains, all tracks or all times. So a column that may hold one is not ignored."""
-    problems, ignored = {}, {}
+    problems, ignored = dict[int, str](), dict[str, None]()
     sections = {resource.name for resource in names.railway.layout.resources}
     for row in table.rows:
         for position, cell in table.others[row.line].items():

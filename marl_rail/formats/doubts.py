@@ -55,7 +55,7 @@ def _span(time: timedelta) -> str:
 
 def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
     """A slip in a train's name makes a second train."""
-    spellings, meant, order = defaultdict(list), {}, list(trains)
+    spellings, meant, order = defaultdict(list), dict[str, str](), list(trains)
     for train in trains:
         spellings[plain(train).lstrip("0")].append(train)
     for alike in spellings.values():

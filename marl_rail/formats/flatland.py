@@ -83,10 +83,10 @@ def _breakdowns_to_come(env: Any) -> list[tuple[int, int, int]]:
 
 def not_in_an_environment_file(env: Any) -> Iterator[str]:
     yield from not_in_a_level(env)
-    if due := [agent for agent in env.agents if _train(agent).latest_arrival < LATEST]:
+    if due := [agent for agent in env.agents if _train(agent).latest_arrival < (env._max_episode_steps or LATEST)]:
         yield f"latest arrivals ({len(due)} agents)"
     if rate := env.malfunction_process_data[0]:
-        yield f"malfunctions (at a rate of {rate:g}); rules.breakdown_rate has its own"
+        yield f"malfunctions (at a rate of {rate:g})"
 
 
 def not_in_a_level(env: Any) -> Iterator[str]:

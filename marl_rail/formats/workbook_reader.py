@@ -67,7 +67,7 @@ class _Book:
         # Programs that cannot calculate store 0 for every formula, and ask the spreadsheet to do it.
         self.leaves_calculating = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
         self.book: Any = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-        self.formats = [self._format(style.numFmtId) for style in self.book._cell_styles]
+        self.formats = [self._format(style.numFmtId) for style in vars(self.book)["_cell_styles"]]
 
     def _too_many_sheets(self) -> str:
         return f"{self.path}: more than {MOST_SHEETS} sheets"

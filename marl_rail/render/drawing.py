@@ -112,7 +112,7 @@ class Map(Drawing):
             leads_on |= any(to != NONE for to in place.successors)
             for way in self._ways_out(k) if leads_on else ():
                 pieces[place.point, frozenset((opposite(place.heading), way))] = place.heading, way
-        sides = defaultdict(set)
+        sides = defaultdict[int, set[int]](set)
         for (point, joined_sides), (heading, way) in pieces.items():
             sides[point] |= joined_sides
             if way == opposite(heading) or (point in layout.ends and not railway.level):

@@ -55,7 +55,7 @@ class Player:
         return next(take for takes in self.episodes.values() for take in takes.values())
 
     def html(self) -> str:
-        packed, size = [], 0
+        packed, size = list[dict[str, Any]](), 0
         for title, takes in self.episodes.items():
             content = json.dumps(_episode(takes), separators=(",", ":"), allow_nan=False).encode()
             text = base64.b64encode(gzip.compress(content, 6, mtime=0)).decode()

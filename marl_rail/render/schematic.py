@@ -69,7 +69,7 @@ def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
     rows, row = {}, 0
     for lane in sorted(set(lanes.values())):
         rows[lane], row = row, row + 2 + max(heights[block] for block in heights if lanes[block] == lane)
-    forks = defaultdict(list)  # before each layer: the blocks from which a link changes its lane there
+    forks = defaultdict[int, list[Cell]](list)  # before each layer: the blocks from which a link changes its lane there
     for west, east in sorted(graph.edges):
         if lanes[west] != lanes[east] and west not in forks[layers[east[1]]]:
             forks[layers[east[1]]].append(west)

@@ -1,0 +1,53 @@
+"""For `make docs`. The pages also serve as plain files, so the site's contents and its API reference are added here."""
+
+from pathlib import Path
+from typing import Any
+
+from pygments.lexers.special import TextLexer
+
+import marl_rail
+
+CONTENTS = {
+    "Learn": "tutorial planning from_flatland words",
+    "Railways": "environments simulator railways stations flatland circuits",
+    "Timetables": "tables gtfs rescheduling",
+    "Learning and planning": "observations policies learners flatland_learning plugins",
+    "Running": "commands experiments report files ray",
+    "Python": "api reference",
+    "Measurements": "results speed study published",
+    "Contributing": "development",
+}
+
+project = html_title = "marl_rail"
+root_doc, html_theme = "README", "furo"
+extensions = ["myst_parser", "sphinx.ext.autodoc"]
+include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "models/*/README.md"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+html_show_copyright = html_show_sourcelink = False
+
+
+def _complete(app: Any, name: str, source: list[str]) -> None:
+    if name == root_doc:
+        trees = {title: [f"docs/{page}" for page in pages.split()] for title, pages in CONTENTS.items()}
+        trees["Shipped policies"] = [
+            f"models/{path.parent.name}/README" for path in sorted(Path(app.srcdir).glob("models/*/README.md"))
+        ]
+        for title, pages in trees.items():
+            source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {title}", *pages, "```", ""])
+    elif name == "docs/reference":
+        for each in marl_rail.__all__:
+            kind = "autoclass:: {}\n   :members:" if isinstance(getattr(marl_rail, each), type) else "autofunction:: {}"
+            source[0] += f"\n.. {kind.format(f'marl_rail.{each}')}\n"
+
+
+def _add_index(app: Any, failure: Exception | None) -> None:
+    if not failure:
+        Path(app.outdir, "index.html").write_bytes(Path(app.outdir, "README.html").read_bytes())
+
+
+def setup(app: Any) -> None:
+    app.add_lexer("csv", TextLexer)
+    app.connect("source-read", _complete)
+    app.connect("build-finished", _add_index)
