@@ -25,7 +25,6 @@ from marl_rail.planners.rules import RULES
 from marl_rail.railway.circuits import circuit_railway, overfull
 from marl_rail.railway.model import Rules
 from marl_rail.railway.operations import Circuit, Operations, Position, Station, Step
-from marl_rail.report.stays import stays_of
 from marl_rail.report.tracking import WandbOptions
 
 FIRST_COME = RULES["first_come"]
@@ -97,7 +96,7 @@ def test_a_terminal_processes_one_train_and_is_then_blocked(tracks):
     railway = operation(
         *(once(name, "AB", first, process=30, block=15) for name, first in (("a", 0), ("b", 1))), tracks=tracks
     )
-    stays = stays_of(run(railway)[0])
+    stays = run(railway)[0].stays()
     _, segment, terminal = stays[stays["train"] == 1]
     # With one track, the second train may not even set off before the first has left.
     assert (segment["entered"], terminal["left"]) == (10 if tracks == 2 else 40, 10 + 30 + 15 + 30)
@@ -105,7 +104,7 @@ def test_a_terminal_processes_one_train_and_is_then_blocked(tracks):
 
 def test_an_open_circuit_leaves_out_departures_while_it_is_at_its_limit():
     circuit = Circuit("open", (Step("A", "B", 10), Step("B", "C", 150)), 2, frequency=60, first=30)
-    stays = stays_of(run(operation(circuit, tracks=2))[0])
+    stays = run(operation(circuit, tracks=2))[0].stays()
     assert sorted(stays["entered"][stays["leg"] % 5 == 0])[:4] == [30, 90, 210, 390]
 
 
@@ -171,7 +170,7 @@ def test_long_runs_never_deadlock_or_overfill_whatever_is_decided(drawn, seed):
         assume(False)
     while not simulation.done:
         simulation.act(chance.randrange(2))
-    stays = stays_of(simulation)
+    stays = simulation.stays()
     assert simulation.result().solved
     assert set(stays["train"][stays["entered"] > 2 * 1440]) == set(range(len(railway.trains)))
     in_order = np.sort(stays, order=["resource", "track", "entered", "left"])
@@ -285,7 +284,7 @@ def test_trains_start_where_the_user_says():
     Path("now.csv").write_text(header + "Ore,Ridge,Junction,7,\nSupplies,Junction,Dry Creek,,4\n")
     railway = load_railway("circuits", state="now.csv", rules={"days": 1})
     assert railway.operations.circuits[0].positions == (Position(2, True, 7),)
-    stays = stays_of(run(railway)[0])
+    stays = run(railway)[0].stays()
     firsts = [stays[stays["train"] == k][0] for k in (0, 6)]
     names = [railway.layout.resources[stay["resource"]].name for stay in firsts]
     assert (names, [stay["ready"] for stay in firsts]) == (["Ridge-Junction", "Junction from Ridge"], [7, 4])

@@ -94,3 +94,22 @@ for policy in ("greedy", "nobody"):
 def test_the_example_drives_a_rail_env(in_flatland):
     said = in_flatland(ROOT / "examples" / "drive_flatland.py", sys.executable, "safe")
     assert int(said.split(" of 10 trains arrived")[0].split()[-1]) >= 5
+
+
+def test_a_map_names_what_it_loses_in_a_warning_and_in_the_file(in_flatland):
+    script = """
+env = new()
+env.resource_map.level_free_positions = {(0, 0), (0, 1)}
+for _ in range(2):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        marl_rail.save_flatland(env, "map.yaml")
+    print(len(caught), [line for line in open("map.yaml") if line.startswith("# Left out")])
+    env.resource_map.level_free_positions, env.malfunction_process_data = set(), (0, 0, 0)
+    for agent in env.agents:
+        agent.latest_arrival = env._max_episode_steps
+"""
+    lossy, whole = in_flatland("-c", A_MAP + "import warnings" + script).splitlines()
+    assert lossy.startswith("1 ")
+    assert all(words in lossy for words in ("level-free crossings (2)", "latest arrivals (7 agents)", "malfunctions"))
+    assert whole == "0 []"

@@ -198,3 +198,14 @@ def test_any_name_gives_tables_that_load(name, stop):
     converted(feed_of(stops, {"Total": TWO_TRAINS["fast"], "train": TWO_TRAINS["slow"]}))
     railway = load_railway("line")
     assert [len(train.itinerary) for train in railway.trains] == [9, 9]
+
+
+def test_a_position_that_is_only_some_way_off():
+    converted(feed_of(FIVE.replace("47.1", "47.5"), {"slow": TWO_TRAINS["slow"], "fast": "P 7:00,T 7:30"}))
+    assert sections() == ["PQ", "QR", "RS", "ST"]
+
+
+def test_platforms_without_a_parent_are_one_station():
+    stops = "P,P,47,7\nQ1,Q Platform 1,47.1,7\nQ2,Q Platform 2,47.1001,7\nR,R,47.2,7"
+    converted(feed_of(stops, {"up": "P 6:00,Q1 6:10,R 6:20", "down": "R 7:00,Q2 7:10,P 7:20"}))
+    assert sections() == ["PQ", "QR"]

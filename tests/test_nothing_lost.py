@@ -111,3 +111,10 @@ def test_a_damaged_compile_cache_counts_as_missing(suffix):
     content[len(content) // 2] ^= 1
     path.write_bytes(content if suffix == ".nbc" else b"")
     assert [run(), run()] == [["8", "0"], ["8", "1"]]
+
+
+def test_a_file_of_the_users_with_the_name_of_a_result_is_kept():
+    Path("changes.csv").write_text("my own")
+    schedule(ScheduleConfig(policy="safe", out="."))
+    schedule(ScheduleConfig(policy="safe", out="."))
+    assert [path.read_text() for path in Path().glob("*.bak")] == ["my own"]

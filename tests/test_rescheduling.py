@@ -282,3 +282,18 @@ def test_a_misnamed_column_never_widens_an_order(table, meant):
         schedule(ScheduleConfig(env=".", disruptions=write("d.csv", table)))
     noted = write("d.csv", "id,kind,train,minutes,reason\n1,late,next,5,up")
     assert schedule(ScheduleConfig(env=".", policy="safe", disruptions=noted)).delay == pytest.approx(10 / 8)
+
+
+def test_a_state_may_have_placeholders_and_is_doubted_on_the_wrong_day(caplog):
+    times = reschedule("up,A,00:00,08:03\nup,B,08:13,00:00\nnow,,08:14,")
+    assert (times["up", "A"], rows("schedule.csv")[2]["arrival"][:13]) == (("08:03", "08:03"), f"{DAY}T08")
+    assert "Is that meant" not in caplog.text
+    reschedule("up,A,,2024-04-30 08:00")
+    assert "row 2: train up is at A 24 hours earlier than expected" in caplog.text
+
+
+def test_periods_from_now_for_whole_days_and_swapped(caplog):
+    assert reschedule("up,A,@08:00,\nnow,,@08:01,", "closed,,A,B,,,,now,08:20")["up", "A"][1] == "08:20"
+    assert reschedule(None, f"closed,,A,B,,,,{DAY},{DAY}")["up", "A"][1] == "00:00"
+    reschedule(None, "closed,,A,B,,,,09:00,08:10")
+    assert "Are start and end swapped?" in caplog.text

@@ -111,7 +111,15 @@ def test_a_calculated_formula_counts_with_its_value(content):
 
 @pytest.mark.parametrize(
     ("value", "pattern"),
-    [(2205, r"00\:00"), (2205, '00":"00'), (2205, "0000"), (22.05, "0.00"), (timedelta(hours=22, minutes=5), "[h]:mm")],
+    [
+        (2205, r"00\:00"),
+        (2205, '00":"00'),
+        (2205, "0000"),
+        (22.05, "0.00"),
+        (time(0, 22, 5), "mm:ss"),
+        (time(10, 5), 'h:mm" PM"'),
+        (timedelta(hours=22, minutes=5), "[h]:mm"),
+    ],
 )
 def test_a_number_shown_as_a_time(value, pattern):
     book, sheet = book_of()

@@ -152,3 +152,62 @@ def test_what_is_implausible_names_its_row(rows, doubt, caplog):
     assert not caplog.text
     calls(f"{HEADER}\n{rows}\n")
     assert doubt in caplog.text
+
+
+BOTH_WAYS = {"R1": "Pier 0800 Quay 0810", "R2": "Quay 1400 Pier 1410"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Station,R1\nPier,08:00\nQuay,08:10\n\nStation,R2\nQuay,14:00\nPier,14:10\n",
+        "Station,R1,,Station,R2\nPier,08:00,,Quay,14:00\nQuay,08:10,,Pier,14:10\n",
+        "Train,Pier,Quay\nR1,08:00,08:10\nTrain,Quay,Pier\nR2,14:00,14:10\n",
+        "R1,Station,R2\n08:00,Pier,14:10\n08:10,Quay,14:00\n",
+        "Station,R1,R2\n,AM,PM\nPier,8:00,2:10\nQuay,8:10,2:00\n",
+        "Station,Running time,Code,R1,R2\nPier,0:00,1010,08:00,14:10\nQuay,0:10,1020,08:10,14:00\n"
+        "Fahrzeit,,,0:10,0:10\n",
+        "Train,Pier,Quay,Duration (h)\nR1,08:00,08:10,0:10\nR2,14:10,14:00,0:10\n",
+        "train,station,time,AM/PM\nR1,Pier,8:00,AM\nR1,Quay,8:10,AM\nR2,Quay,2:00,PM\nR2,Pier,2:10,PM\n",
+        "train,station,time\nR1,Pier,上午 8:00\nR1,Quay,오전 8:10\nR2,Quay,午後2:00\nR2,Pier,2:10 μ.μ.\n",
+    ],
+)
+def test_more_layouts_of_a_page(text):
+    assert calls(text) == BOTH_WAYS
+
+
+def test_what_a_page_says_beside_its_times():
+    text = "Station,Day,RE,RE\nTrain no,,1012,1014\nMiles End,1,22:00,23:00\nQuay,2,23:10,23:50\n"
+    assert calls(text) == {"RE 1012": "Miles End 2200 Quay 1+2310", "RE 1014": "Miles End 2300 Quay 1+2350"}
+
+
+def test_a_twelve_hour_clock_passes_noon(caplog):
+    assert calls(f"{HEADER}\nT,P,,11:40\nT,Q,12:20,12:50\nT,R,1:05,\n") == {"T": "P 1140 Q 1220-1250 R 1305"}
+    assert "12-hour clock" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Station,R1\nP,08:00\nQ,08:10\nSundays,\nP,09:00\nQ,09:10\n", "runs the same way twice"),
+        (f"{HEADER}\nT,P,,08:00 GMT\nT,Q,11:20 CET,\n", "row 3: arrival"),
+        (f"{HEADER},day\nT,P,,23:40,31\nT,Q,00:10,,1\n", "row 3: the day falls from 31 to 1"),
+    ],
+)
+def test_what_cannot_be_told_is_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        calls(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (f"{HEADER}\nT,P,,7:00\nT,Harbour,7:10,\nU,P,,8:00\nU,Harbuor,8:10,", "row 5: is Harbuor meant as Harbour?"),
+        (f"{HEADER}\n123,P,,7:00\n123,Q,7:10,7:11\n132,R,7:20,7:21\n132,S,7:30,", "row 4: is train 132 meant as 123?"),
+        (f"{HEADER}\nR 1,P,,7:00\nR 2,Q,7:10,7:11\nR 3,R,7:20,", "has only one call"),
+        (f"{HEADER},Travel date\nT,P,,7:00,2024-05-01\nT,Q,7:10,,2024-05-01", "the column Travel date is ignored"),
+    ],
+)
+def test_more_slips_are_named(text, doubt, caplog):
+    calls(text)
+    assert doubt in caplog.text

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import accumulate, pairwise
 from statistics import median
@@ -15,6 +16,7 @@ from marl_rail.notices import some_of, tell, warn
 
 # 00:00 at a train's first or last station stands for no time if the halt would be longer than this.
 LONGEST_END_HALT, LONGEST_AMONG_PLACEHOLDERS = 2 * HOUR, 15 * MINUTE
+LONGEST_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 TIME_COLUMNS = *TIMES, "start", "time"
 
@@ -38,7 +40,7 @@ def read_calls(table: Table, calendar: Calendar, stations: dict[str, list[tuple[
     """`stations` has each train's rows. A train with a row that cannot be read is left out, and is a problem."""
     entries = {train: _entries(table, calendar, rows) for train, rows in stations.items()}
     _drop_placeholders(table, [own for own in entries.values() if own])
-    clock = _Clock(table, calendar, [entry for own in entries.values() for entry in own])
+    clock = _Clock(table, calendar, [own for own in entries.values() if own])
     timed = {train: clock.calls(own) for train, own in entries.items()}
     runs = defaultdict(list)
     for own in timed.values():
@@ -75,8 +77,14 @@ def _entries(table: Table, calendar: Calendar, rows: list[tuple[Row, str]]) -> l
 
 def _moment(row: Row, column: str, calendar: Calendar) -> Moment:
     """Exports write an empty time as 0, or as the first moment that they know."""
-    if re.fullmatch(r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01)[ T]00:00(:00)?", row.cells[column]):
+    if re.fullmatch(
+        r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|9999-12-31)[ T]00:00(:00)?", row.cells[column]
+    ):
         return Moment(None, timedelta())
+    cell = row.cells[column]
+    if row.has("am_pm") and not re.search("[ap]\\.?m", cell, re.IGNORECASE):
+        bare = re.sub(r"^0?(\d+:\d\d):00$", r"\1", getattr(cell, "shown", "") or cell)
+        row = replace(row, cells={column: f"{bare} {row.cells['am_pm']}"}) if not re.match(r"1[3-9]|2\d", bare) else row
     return row.moment(column, calendar)
 
 
@@ -124,8 +132,9 @@ def _midnights_out_of_order(own: list[Entry]) -> list[tuple[Entry, str]]:
 class _Clock:
     """Gives bare times their days."""
 
-    def __init__(self, table: Table, calendar: Calendar, entries: list[Entry]) -> None:
+    def __init__(self, table: Table, calendar: Calendar, trains: list[list[Entry]]) -> None:
         self.table, self.calendar = table, calendar
+        entries, firsts = [entry for own in trains for entry in own], [own[0] for own in trains]
         moments = [moment for entry in entries for moment in entry.times.values()]
         self.dated = any(moment.day for moment in moments)
         self.dated |= any(entry.row.has(name) for entry in entries for name in table.headers if name.endswith("date"))
@@ -139,7 +148,16 @@ class _Clock:
             self.days = {}
         offsets = any("offset" in table.headers.get(name, "").lower() for name in DAYS)
         from_zero = offsets or self.weekly or 0 in self.days.values() or any(cell[0] == "+" for cell in counters)
-        self.first_day = 0 if from_zero else 1
+        self.first_day = (
+            0
+            if from_zero
+            or (
+                counters
+                and not any(first.row.has(name) for first in firsts for name in DAYS)
+                and 1 in self.days.values()
+            )
+            else 1
+        )
 
     def calls(self, entries: list[Entry]) -> list[Call | Entry]:
         """A station that the train passes at no stated time stays an entry. Nothing comes back after a problem."""
@@ -199,15 +217,24 @@ class _Clock:
         if day and column == "arrival" and leaving and leaving.clock < clock and time - DAY >= after and not own_day:
             return time - DAY
         # A bare time that falls back by half a day or more has passed midnight.
-        return time + DAY * max(0, (after - time + DAY / 2) // DAY)
+        time += DAY * max(0, (after - time + DAY / 2) // DAY)
+        if self.calendar.twelve_hours and time < after <= time + DAY / 2 <= after + LONGEST_PAST_NOON:
+            warn(f"{self.table.where} seems to have a 12-hour clock. A first time without PM is in the morning.")
+            return time + DAY / 2
+        return time
 
     def _day(self, row: Row, column: str, clock: timedelta, after: datetime | None, first: Row) -> datetime | None:
         """From a column of dates, or one that counts the days. A date that a train keeps is that of its start."""
         date, number = row.date(column, self.calendar), self._number(row, column)
+        begun = self._number(first, column)
+        falls = number is not None and begun is not None and number < begun and not (self.weekly or date)
+        row.require(
+            "day", not falls, f"the day falls from {begun} to {number}; count the days of the journey, or give dates"
+        )
         if number is None or (self.dated and not date and not first.has("date")):
             return date
         if self.dated:
-            start, begun = first.date(column, self.calendar), self._number(first, column)
+            start = first.date(column, self.calendar)
             if not start or begun is None or date not in (None, start):
                 return date
             days = (number - begun) % 7 if self.weekly else number - begun

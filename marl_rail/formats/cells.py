@@ -16,6 +16,12 @@ class Number(str):
     days_late = 0  # by which its workbook begins to count dates after 1900
 
 
+class Duration(str):
+    """Hours, minutes and seconds, of which its format shows something else, as 08:05 for 8 minutes and 5 seconds."""
+
+    shown = ""
+
+
 class Unusable(str):
     """It has no value. Its text says why, and completes "the cell ..."."""
 

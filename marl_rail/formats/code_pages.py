@@ -49,6 +49,9 @@ def _other_script(sample: bytes, eastern: list[str]) -> list[str]:
     guesses = [match.encoding for match in from_bytes(sample, cp_isolation=OTHER_SCRIPTS, threshold=0.5)]
     words_as_cyrillic = (decoded(sample, "cp1251") or "-").split()
     if all(word.isalpha() and (word.istitle() or word.islower()) for word in words_as_cyrillic):
+        hebrew = decoded(sample, "cp1255") or "-"
+        if all(map(str.islower, words_as_cyrillic)) and re.fullmatch("[\u05d0-\u05ea ]+", hebrew):
+            return ["cp1255", "cp1251", "cp1253"]  # which has no capitals
         # On a few names the statistics are weak, and Greek is the only other script with these capitals.
         greek = next((page for page in guesses if page in ("cp1251", "cp1253")), "") == "cp1253"
         return ["cp1253", "cp1251"] if greek else ["cp1251", "cp1253"]

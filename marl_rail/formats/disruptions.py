@@ -15,6 +15,7 @@ from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway, SlowOrder
 from marl_rail.railway.situation import ALWAYS, Closure, Disruption, Late, Past, Slow
 
 LONGEST_DELAY, MOST_PERCENT, MOST_DISRUPTIONS = LONGEST_TIMETABLE // MINUTE, 10_000, 2000
+LONGEST_NIGHT = 18 * 60
 USED_COLUMNS = {
     "late": {"train", "station", "minutes"},
     "closed": {"station", "to_station", "tracks", "start", "end"},
@@ -130,6 +131,12 @@ def _closure(names: Names, row: Row, past: Past, place: str) -> Disruption:
 def _period(names: Names, row: Row, past: Past, place: str, what: str) -> tuple[int, int]:
     """Without a start it holds from now on, and without an end for good."""
     start, end, half = -ALWAYS if past.now is None else past.now, ALWAYS, MINUTES_A_DAY // 2
+    if row.cells.get("start", "").casefold() == "now":
+        row.require("start", past.now is not None, "`now` needs a state, which gives the present time")
+        row.cells["start"] = f"{names.time(start):%Y-%m-%d %H:%M}"
+    for column, clock in (("start", "00:00"), ("end", "24:00")):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}", row.cells.get(column, "")):
+            row.cells[column] += f" {clock}"  # a date alone is the whole day
     first, last = (names.moment(row, column) if row.has(column) else None for column in ("start", "end"))
     if first and first.day:
         start = names.tick(row, "start", 0)
@@ -138,6 +145,10 @@ def _period(names: Names, row: Row, past: Past, place: str, what: str) -> tuple[
     elif first:
         minutes = ((last.clock - first.clock) % DAY or DAY) // MINUTE if last else 1
         start, *others = names.days_for(row, "start", first.clock, minutes, past.now)
+        if last and last.clock < first.clock and minutes > LONGEST_NIGHT:
+            warn(
+                f"{place}: {what} is taken to last {minutes // 60} hours, into the next day. Are start and end swapped?"
+            )
         if others:
             days = " or on ".join(f"{names.time(each):%Y-%m-%d}" for each in (start, *others))
             warn(f"{place}: {what} could start on {days}. The first is taken; give the date to be sure.")

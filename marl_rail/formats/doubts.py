@@ -1,6 +1,7 @@
 """What a timetable may say, but seldom means."""
 
 import difflib
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
@@ -8,7 +9,7 @@ from itertools import pairwise
 from statistics import median_low
 
 from marl_rail.formats.calls import Call, whole_minutes
-from marl_rail.formats.table import Table, plain
+from marl_rail.formats.table import NEAR_MISS, Table, plain
 from marl_rail.formats.times import HOUR, MINUTE
 from marl_rail.notices import warn_of
 
@@ -65,12 +66,14 @@ def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
         beside = [other for other in order[max(0, k - 1) : k + 2] if _belongs_to(trains[train], trains[other])]
         if close := difflib.get_close_matches(train, beside, 1, LIKENESS):
             meant.setdefault(train, close[0])
+        elif k and sorted(train) == sorted(order[k - 1]) and _belongs_to(trains[train][:1], trains[order[k - 1]]):
+            meant.setdefault(train, order[k - 1])
     doubts = {
         train: f"is train {train} meant as {usual}? It is read as another train." for train, usual in meant.items()
     }
     lone = [train for train in trains if len(trains[train]) == 1]
-    if len(lone) == 1 < len(trains) <= FEW_TRAINS:
-        doubts.setdefault(lone[0], f"train {lone[0]} has only one call. Is its name misspelt?")
+    if (len(lone) == 1 < len(trains) <= FEW_TRAINS) or len(lone) == len(trains) > 1:
+        doubts.setdefault(lone[-1], f"train {lone[-1]} has only one call. Is its name misspelt?")
     warn_of([f"{table.place(trains[train][0].row, 'train')}: {doubt}" for train, doubt in doubts.items()])
 
 
@@ -86,3 +89,29 @@ def _belongs_to(calls: Sequence[Call], other: Sequence[Call]) -> bool:
         (other[0].arrival - last.departure, last.row.line + 1),
     )
     return len(calls) == 1 and any(timedelta() <= gap <= LEAST_EXCESS and line in lines for gap, line in gaps)
+
+
+def doubt_stations(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
+    """Where the timetable implies the line, a slip in a station's name makes a second route."""
+    uses, beside = defaultdict[str, dict[str, Call]](dict), defaultdict[str, set[str]](set)
+    for train, own in trains.items():
+        for call in own:
+            uses[call.station][train] = call
+        for call, following in pairwise(own):
+            beside[call.station].add(following.station)
+            beside[following.station].add(call.station)
+    doubts, order = [], {station: k for k, station in enumerate(uses)}
+    for station, calls in uses.items():
+        others = {other for neighbour in beside[station] for other in beside[neighbour]} if len(calls) == 1 else set()
+        likelier = [
+            each
+            for each in others
+            if (len(uses[each]), -order[each]) > (1, -order[station]) and not calls.keys() & uses[each].keys()
+        ]
+        alike = sorted(each for each in likelier if re.findall(r"\d+", each) == re.findall(r"\d+", station))
+        for close in difflib.get_close_matches(station, alike, 1, NEAR_MISS):
+            (call,) = calls.values()
+            doubts.append(
+                f"{table.place(call.row, 'station')}: is {station} meant as {close}? It is read as another station."
+            )
+    warn_of(doubts)

@@ -1,7 +1,7 @@
 """The stations of a GTFS feed: which stops belong together, what they are called, and where they lie."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Container
 from dataclasses import dataclass, field
 
@@ -12,6 +12,7 @@ from marl_rail.railway.positions import Position, kilometres
 
 SAME_STATION_KILOMETRES = 1.0
 MOST_STOPS, MOST_COMPARED = 3_000_000, 200  # namesakes
+_PLATFORM = re.compile(r"(?<=\S)[ ,(-]+(platform|track|gleis|voie|spoor) \w{1,3}\)?$", re.IGNORECASE)
 
 
 @dataclass
@@ -32,6 +33,7 @@ def read_stations(feed: Feed) -> Stations:
         require(len(stops) <= MOST_STOPS, f"{feed.path}: more than {MOST_STOPS:,} stops")
     parents = {row[1] for row in stops.values()} | {stop for stop, row in stops.items() if row[4] == "1"}
     found, of_part, namesakes, declared = Stations(), dict[str, str](), defaultdict[str, list[str]](list), set()
+    platforms = Counter(_PLATFORM.sub("", table_name(row[0])) for row in stops.values() if not row[1])
     for stop in stops:
         top = stop
         for _ in range(2):  # a boarding area has a platform, and that has a station
@@ -42,6 +44,7 @@ def read_stations(feed: Feed) -> Stations:
                 table_name(stops[top][0]) or table_name(top),
                 _position(stops[top]) or _position(stops[stop]),
             )
+            name = name if part in parents or platforms[_PLATFORM.sub("", name)] < 2 else _PLATFORM.sub("", name)
             near = (
                 other
                 for other in namesakes[name][:MOST_COMPARED]

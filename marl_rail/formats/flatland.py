@@ -110,14 +110,15 @@ def not_in_a_level(env: Any) -> Iterator[str]:
         if handles := [agent.handle for agent in env.agents if applies(agent)]:
             yield f"{what} ({len(handles)} agents, the first being {handles[0]})"
     bridges = getattr(getattr(env, "resource_map", None), "level_free_positions", None) or ()
-    effects = type(getattr(env, "effects_generator", None)).__name__
+    generator = getattr(env, "effects_generator", None)
+    effects = {type(each).__name__ for each in getattr(generator, "effects_generators", [generator])}
     for what, applies_to_all in (
         ("the steps already made: it starts from the beginning", env._elapsed_steps),
         ("remove_agents_at_target=False", not env.remove_agents_at_target),
         ("acceleration_delta", getattr(env, "acceleration_delta", 1) < 1),
         ("braking_delta", getattr(env, "braking_delta", -1) > -1),
         ("rewards other than the default", _has_own_rewards(env)),
-        ("an effects_generator", effects not in ("NoneType", "MalfunctionEffectsGenerator")),
+        ("an effects_generator", effects - {"NoneType", "MalfunctionEffectsGenerator", "RecordStepsEffectsGenerator"}),
         (f"level-free crossings ({len(bridges)}), which become crossings on the level", bridges),
     ):
         if applies_to_all:

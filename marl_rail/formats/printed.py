@@ -3,178 +3,129 @@
 import re
 from collections.abc import Iterator
 from datetime import timedelta
-from itertools import groupby, islice, pairwise
-from typing import NamedTuple
+from itertools import groupby, pairwise
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.cells import Cells, flaw
-from marl_rail.formats.sheets import Location, Reading, mention_hidden, readings
-from marl_rail.formats.table import HEADER_WITHIN, Row, Table, plain
+from marl_rail.formats.cells import flaw
+from marl_rail.formats.printed_page import TRAIN_WORDS, Cell, Grid, are_sides, blocks_of, find_printed, station_of
+from marl_rail.formats.sheets import Location, mention_hidden
+from marl_rail.formats.table import Row, Table, plain
 from marl_rail.formats.times import DAY, Calendar, halt_in
-from marl_rail.formats.timetable_columns import OPTIONAL, PASSES, STATION, TIMES, TRAIN, is_blank
+from marl_rail.formats.timetable_columns import PASSES, is_blank
 from marl_rail.notices import some_of, tell, warn
 from marl_rail.railway.line import Line
 
-HEADERS = {
-    "train": "train",
-    "station": "station",
-    "arrival": "arrival",
-    "departure": "departure",
-    "priority": "priority",
-}
-MOST_CELLS = 2_000_000
-_TRAIN_WORDS = {*map(plain, ("train", *TRAIN["train"])), "trains", "service", "trip", "zug"}
-_STATION_WORDS = {*map(plain, ("station", *STATION["station"])), "stations", "stops", "bahnhof", "gare"}
-_COLUMN_WORDS = {plain(word) for name, others in (TIMES | OPTIONAL).items() for word in (name, *others)}
-_SIDES = r"arr(?:ival|ives?)?|dep(?:arture|arts?)?|an|ab|a|d"
-_SIDE = re.compile(rf"^({_SIDES})\.?$|[ _,.(]+({_SIDES})\.?\)?$|^(arr|dep)\.? ", re.IGNORECASE)
-_NO_TRAIN = re.compile(r"\W*(km|kms|miles?|distance|platform|pl|notes?|remarks?)\b.*", re.IGNORECASE)
-_TIME = re.compile(r"\d[:h]\d\d")
-_DIGITS = re.compile(r"\W*(\d\d?[. ]?[0-5]\d)\D{0,3}")
-
-
-class Cell(NamedTuple):
-    text: str
-    line: int
-    position: int
-
-
-Grid = list[list[Cell]]
+COLUMNS = "train", "station", "arrival", "departure", "priority", "date", "day", "am_pm"
+_NOTE = re.compile(
+    r"\W*(kms?|miles?|distance|chainage|(station )?code|s?l?\W*no|platform|pl|track|gleis|(foot)?notes?|remarks?"
+    r"|days|runs|duration|dauer|fahrzeit|(journey|running|travel|run) time"
+    r"|(connections?|anschluss)( .*)?)\W*(\(.*\)|\[.*\])?",
+    re.IGNORECASE,
+)
+_HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 
 
 def is_printed(where: Location) -> bool:
-    return any(_find(where))
+    return any(find_printed(where))
 
 
 def read_printed(where: Location, line: Line | None) -> Table | None:
     """As a table with a row for each train and station. None if it is no such timetable."""
-    if not (found := list(_find(where))):
+    if not (found := list(find_printed(where))):
         return None
     reading, header = found[0]
     if others := [each.where.sheet for each, _ in found[1:] if each.where.sheet]:
         warn(f"{reading.where} is read, and not sheet {some_of(others)}.")
     mention_hidden(reading.where, where)
-    rows = [(number, cells) for number, cells in reading.rows() if number >= header]
-    width = max(len(cells) for _, cells in rows)
-    require(len(rows) * width <= MOST_CELLS, f"{reading.where}: a printed timetable is limited to {MOST_CELLS:,} cells")
-    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
-    grid = [
-        [Cell(cells[k] if k < len(cells) else "", number, k) for k in range(margin, width)] for number, cells in rows
-    ]
-    if not _stations_run_down(reading.where, grid, line):
-        grid = [list(column) for column in zip(*grid, strict=True)]
-    table = Table(reading.where, HEADERS, list(_rows(reading.where, grid, line)))
+    table, trains = Table(reading.where, {name: name for name in COLUMNS}, []), dict[str, None]()
+    for grid in blocks_of(reading, header, line):
+        for train, name, rows in _Block(table, grid, line).trains():
+            place = table.where.at(name.line, name.position)
+            require(train, f"{place}: a train has times, but no name")
+            require(train not in trains, f"{place}: train {train} is listed twice")
+            hops = list(pairwise(row.cells["station"] for row in rows))
+            require(
+                len(set(hops)) == len(hops),
+                f"{place}: train {train} runs the same way twice; give each block its header",
+            )
+            trains[train] = None
+            table.rows += rows
     table.refuse_flaws()
     require(table.rows, f"{reading.where}: no train has a time")
-    trains = some_of(dict.fromkeys(row.cells["train"] for row in table.rows))
-    tell(f"{reading.where} is read as a printed timetable, with the trains {trains}.")
+    tell(f"{reading.where} is read as a printed timetable, with the trains {some_of(trains)}.")
     return table
 
 
-def _find(where: Location) -> Iterator[tuple[Reading, int]]:
-    """Each reading that gives one, and the row with the names above the times."""
-    for reading in readings(where):
-        rows = list(islice(reading.rows(), 2 * HEADER_WITHIN))
-        labelled = [k for k, (_, cells) in enumerate(rows) if _corner(cells) and sum(map(bool, cells)) > 1]
-        # 805 could be a matrix's seconds, so it is a time only beneath a corner that says what the table is.
-        timed = [k for k, (_, cells) in enumerate(rows) if _has_times(cells, bool(labelled) and k > labelled[0])]
-        if not timed or not timed[0]:
-            continue
-        wide = [k for k in range(timed[0]) if 2 * sum(map(bool, rows[k][1])) >= sum(map(bool, rows[timed[0]][1]))]
-        named = [k for k in wide if not _are_sides(rows[k][1]) and any(rows[k][1][1:])]
-        named = [k for k in named if not any(_TIME.search(cell) for cell in rows[k][1])]
-        if named:
-            full = max(sum(map(bool, rows[k][1][1:])) for k in named)
-            top = next(
-                (k for k in labelled if k in named), next(k for k in named if sum(map(bool, rows[k][1][1:])) == full)
-            )
-            words = set(map(plain, rows[top][1]))
-            is_list = words & _COLUMN_WORDS or (words & _TRAIN_WORDS and words & _STATION_WORDS)
-            is_matrix = set(rows[top][1][1:]) & {cells[0] for _, cells in rows[top + 1 :] if cells[0]}
-            if not is_list and not is_matrix:
-                yield reading, rows[top][0]
+class _Block:
+    """Its stations run down. Other rows say something about each train, and other columns about each station."""
+
+    def __init__(self, table: Table, grid: Grid, line: Line | None) -> None:
+        self.table, self.line, (self.names, *body) = table, line, grid
+        self.about: dict[str, list[Cell]] = {}
+        self.day = next((k for k, name in enumerate(self.names) if k and plain(name.text) == "day"), None)
+        columns = [k for k in range(1, len(self.names)) if k != self.day and any(cells[k].text for cells in body)]
+        columns = [k for k in columns if not are_sides(["", *(cells[k].text for cells in body)])]
+        notes = [self.names[k].text for k in columns if _NOTE.fullmatch(self.names[k].text)]
+        self.columns = [k for k in columns if self.names[k].text not in notes]
+        self.stations: list[tuple[str, list[Cell]]] = []
+        self.halves: dict[Cell, str] = {}
+        self.paired = False  # beneath each train's name is a column for arrivals and one for departures
+        notes += self._sort(body)
+        if notes:
+            tell(f"{table.where}: these hold no calls, and are ignored: {some_of(notes)}.")
+
+    def _sort(self, body: Grid) -> list[str]:
+        """Return the titles of the rows that are ignored."""
+        notes, station, halves = [], "", None
+        for cells in body:
+            title, texts = cells[0].text, [cells[k].text for k in self.columns if cells[k].text]
+            is_known = self.line and title in self.line.stations
+            if plain(title) in ("priority", "date", *TRAIN_WORDS) and not is_known:
+                self.about["train" if plain(title) in TRAIN_WORDS else plain(title)] = cells
+            elif texts and all(map(_HALF.fullmatch, texts)):
+                halves = cells
+            elif are_sides(["", *texts]):
+                self.paired = True
+            elif (is_known or not _NOTE.fullmatch(title)) and any(map(_is_call, texts)):
+                station = station_of(title, self.line) or station
+                self.stations.append((station, cells))
+                self.halves |= {cell: half.text for cell, half in zip(cells, halves or (), strict=False)}
+            elif not all(map(is_blank, texts)):
+                notes.append(title or texts[0])
+        return notes
+
+    def trains(self) -> Iterator[tuple[str, Cell, list[Row]]]:
+        calendar = Calendar(cells[k].text for _, cells in self.stations for k in self.columns)
+        days = {cell[1:]: cells[self.day].text for _, cells in self.stations for cell in cells if self.day}
+        halves = {cell[1:]: half for cell, half in self.halves.items()}
+        for own in self._groups():
+            about = {
+                key: getattr(cells[own[0]].text, "shown", "") or cells[own[0]].text for key, cells in self.about.items()
+            }
+            name = self.names[own[0]]
+            about["train"] = f"{getattr(name.text, 'shown', '') or name.text} {about.get('train', '')}".strip()
+            calls, rows = _calls([(station, cells[k]) for station, cells in self.stations for k in own], calendar), []
+            for station, arrival, departure in _with_skipped(calls, self.line):
+                row = about | {"station": station, "arrival": arrival.text, "departure": departure.text}
+                row |= {"day": days.get(departure[1:], ""), "am_pm": halves.get(departure[1:], "")}
+                positions = {"arrival": arrival.position, "departure": departure.position}
+                rows.append(Row(departure.line, row, self.table.headers, positions))
+            if rows:
+                yield about["train"], name, rows
+
+    def _groups(self) -> list[list[int]]:
+        """The columns of each train."""
+        groups: list[list[int]] = []
+        for k in self.columns:
+            if groups and self.paired and self.names[k].text in ("", self.names[groups[-1][0]].text):
+                groups[-1].append(k)
+            else:
+                groups.append([k])
+        return groups
 
 
-def _corner(cells: Cells) -> str:
-    word = plain(next(cell for cell in cells if cell))
-    return "train" if word in _TRAIN_WORDS else "station" if word in _STATION_WORDS else ""
-
-
-def _has_times(cells: Cells, digits_too: bool) -> bool:
-    rest = [cell for cell in cells[1:] if not is_blank(cell) and not _SIDE.fullmatch(cell)]
-    return bool(rest) and 2 * sum(bool(_TIME.search(c) or (digits_too and _DIGITS.fullmatch(c))) for c in rest) >= len(
-        rest
-    )
-
-
-def _are_sides(cells: Cells) -> bool:
-    """Whether they only say which times are arrivals."""
-    filled = [cell for cell in cells[1:] if cell]
-    return bool(filled) and all(_SIDE.fullmatch(cell) and cell not in ("A", "D") for cell in filled)
-
-
-def _station(name: str, line: Line | None) -> str:
-    """Without the word that tells arrivals from departures. A capital A or D may be part of the name."""
-    side = _SIDE.search(name)
-    is_name = not side or (line and name in line.stations) or side[0].strip() in ("A", "D")
-    return name if is_name else _SIDE.sub("", name).strip()
-
-
-def _stations_run_down(where: Location, grid: Grid, line: Line | None) -> bool:
-    across, down = ([cell.text for cell in cells if cell.text] for cells in (grid[0][1:], [row[0] for row in grid[1:]]))
-
-    def numbered(names: list[str]) -> float:
-        return sum(bool(re.search(r"\d", name)) for name in names) / max(1, len(names))
-
-    if line:
-        known = [sum(_station(name, line) in line.stations for name in names) for names in (down, across)]
-        if known[0] != known[1]:
-            return known[0] > known[1]
-    # A corner that says "Train" may head either the column beneath it or the row beside it.
-    if abs(numbered(across) - numbered(down)) > 0.5:
-        return numbered(across) > numbered(down)
-    if corner := _corner([grid[0][0].text or "-"]):
-        return corner == "station"
-    raise InputError(
-        f"{where.at(grid[0][0].line)}: write Station or Train above the first column, to say which it holds"
-    )
-
-
-def _rows(where: Location, grid: Grid, line: Line | None) -> Iterator[Row]:
-    """Here the stations run down."""
-    names, *body = grid
-    priorities = next((cells for cells in body if plain(cells[0].text) == "priority"), None)
-    body = [cells for cells in body if cells is not priorities and not _NO_TRAIN.fullmatch(cells[0].text)]
-    columns = [k for k in range(1, len(names)) if not _are_sides(["", *(cells[k].text for cells in body)])]
-    columns = [k for k in columns if not _NO_TRAIN.fullmatch(names[k].text) and any(cells[k].text for cells in body)]
-    stations, station = [], ""
-    for cells in body:
-        texts = [cells[k].text for k in columns if cells[k].text]
-        if any(re.search(r"\d\d", text) or PASSES.fullmatch(text) or flaw(text) for text in texts):
-            station = _station(cells[0].text, line) or station
-            stations.append((station, cells))
-        elif texts and not all(map(is_blank, texts)) and not _are_sides(["", *texts]):
-            warn(f"{where}: {cells[0].text or texts[0]} has no times, and is ignored.")
-    calendar, seen = Calendar(cells[k].text for _, cells in stations for k in columns), set()
-    # Beneath a train's name there may be a column for arrivals and one for departures.
-    paired = any(_are_sides(["", *(cells[k].text for k in columns)]) for cells in body)
-    trains: list[list[int]] = []
-    for k in columns:
-        if trains and paired and names[k].text in ("", names[trains[-1][0]].text):
-            trains[-1].append(k)
-        else:
-            trains.append([k])
-    for own in trains:
-        name = names[own[0]]
-        train, place = getattr(name.text, "shown", "") or name.text, where.at(name.line, name.position)
-        calls = _calls([(station, cells[k]) for station, cells in stations for k in own], calendar)
-        require(train or not calls, f"{place}: a train has times, but no name")
-        require(train not in seen or not calls, f"{place}: train {train} is listed twice")
-        seen.add(train)
-        for station, arrival, departure in _with_skipped(calls, line):
-            cells_ = {"train": train, "station": station, "arrival": arrival.text, "departure": departure.text}
-            cells_["priority"] = priorities[k].text if priorities else ""
-            yield Row(departure.line, cells_, HEADERS, {"arrival": arrival.position, "departure": departure.position})
+def _is_call(text: str) -> bool:
+    return bool(re.search(r"\d\d", text) or PASSES.fullmatch(text) or flaw(text))
 
 
 def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str, Cell, Cell]]:

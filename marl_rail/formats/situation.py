@@ -8,9 +8,11 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.table import Row, Table, read_table
 from marl_rail.formats.times import DAY, MINUTE, Moment, nearest
 from marl_rail.formats.timetable_columns import DATES, LONGEST_TIMETABLE, STATION, TIMES, TRAIN, is_blank
+from marl_rail.notices import warn_of
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
 from marl_rail.railway.situation import Event, Past
 
+NEAR_MIDNIGHT = 2 * 60
 LIKELY_LATE = 6 * 60  # a bare time is taken for up to 6 hours earlier than expected, or up to 18 later
 
 
@@ -22,6 +24,7 @@ class Names:
         self.railway, self.epoch, layout = railway, railway.epoch, railway.layout
         self.end = max(train.itinerary[-1].due or 0 for train in railway.trains)
         self.calendar = table.calendar(*time_columns, near=(self.epoch, self.time(self.end)), zone=railway.zone)
+        self.table, self.doubts = table, list[str]()
         self.trains = {train.name: k for k, train in enumerate(railway.trains)}
         self.stations = {resource.name: k for k, resource in enumerate(layout.resources) if resource.is_station}
         self.beside: dict[int, set[int]] = defaultdict(set)
@@ -98,6 +101,7 @@ def read_state(path: Path, railway: Railway) -> Past:
         with table.checking(present):
             now = _present(names, present, now)
     table.finish()
+    warn_of(names.doubts)
     if last and now is not None and last.time > now:
         raise InputError(f"{path}, row {last.row}: this lies after the present time")
     return Past(str(path), now, dict(events))
@@ -119,12 +123,19 @@ def _add_call(names: Names, row: Row, train: int, events: list[Event]) -> None:
     require(names.station(row) == station, f"train {name} needs a row for {resources[station].name} first")
     leg = legs[len(events)]
     lateness = events[-1].time - (legs[len(events) - 2].due or 0) if events else 0
-    departs = not is_blank(row.cells.get("departure", ""))
-    # At its origin a train may have only a departure.
-    column = "departure" if departs and not events and is_blank(row.cells.get("arrival", "")) else "arrival"
-    arrival = names.tick(row, column, (leg.arrival or 0) + lateness + LIKELY_LATE)
+
+    def has(column: str, expected: int) -> bool:
+        """A bare 00:00 stands for no time, unless the train is due near midnight."""
+        if is_blank(row.cells.get(column, "")):
+            return False
+        midnight = row.moment(column, names.calendar) == (None, timedelta())
+        return not midnight or abs(names.tick(row, column, expected) - expected) <= NEAR_MIDNIGHT
+
+    due = (leg.arrival or 0) + lateness
+    column = "arrival" if events or has("arrival", due) or is_blank(row.cells.get("departure", "")) else "departure"
+    arrival = names.tick(row, column, due + LIKELY_LATE)  # at its origin a train may have only a departure
     calls = [Event(arrival, names.track(row, "station_track", station), row.line)]
-    if departs:
+    if column == "departure" or has("departure", max(arrival, leg.due or 0)):
         track = names.track(row, "section_track", route[len(events) + 1]) if len(events) + 1 < len(route) else NONE
         expected = max(arrival, leg.due or 0) + LIKELY_LATE
         calls.append(
@@ -133,3 +144,13 @@ def _add_call(names: Names, row: Row, train: int, events: list[Event]) -> None:
     for call in calls:
         require(not events or events[-1].time <= call.time, f"time runs backwards for train {name}")
         events.append(call)
+    off = (
+        calls[-1].time - (leg.due or 0) - max(0, lateness)
+        if len(calls) > 1
+        else arrival - (leg.arrival or 0) - max(0, lateness)
+    )
+    if abs(off) > LIKELY_LATE and (not lateness < -LIKELY_LATE):
+        way = f"{abs(off) // 60} hours {'later' if off > 0 else 'earlier'} than expected"
+        names.doubts.append(
+            f"{names.table.place(row)}: train {name} is at {resources[station].name} {way}. Is that meant?"
+        )

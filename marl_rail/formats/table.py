@@ -109,7 +109,9 @@ class Row:
         cell = self.cells.get(column, "")
         if not cell and default is not None:
             return default
-        if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", getattr(cell, "shown", "") or cell):
+        if clock := re.fullmatch(
+            r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", (cell.shown if isinstance(cell, Number) else "") or cell
+        ):
             return 60 * int(clock[1]) + int(clock[2]) + int(clock[3] or 0) / 60
         return self.without_unit(column, r"min(ute)?s?\.?|'").number(column)
 

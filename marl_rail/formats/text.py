@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from marl_rail.errors import InputError, require, require_one_of
-from marl_rail.formats.code_pages import SAMPLE_BYTES, code_pages, decoded
+from marl_rail.formats.code_pages import OTHER_SCRIPTS, SAMPLE_BYTES, code_pages, decoded
 from marl_rail.formats.files import note_input
 from marl_rail.notices import each_once, warn
 
@@ -79,7 +79,8 @@ def _guessed(path: Path, data: bytes) -> str | None:
     if text and (mark := re.search(r"[^\0-\x7f]", text)):
         before, after = text[max(0, mark.start() - 20) : mark.start()], text[mark.start() : mark.start() + 20]
         name = re.split(r'[,;|\t\r\n"]', before)[-1] + re.split(r'[,;|\t\r\n"]', after)[0]
-        choices = " or ".join(f"encoding={other}" for other in others[:3]) or "encoding="
+        others = others or [each for each in OTHER_SCRIPTS[4:] if each != page]
+        choices = " or ".join(f"encoding={other}" for other in others[:3])
         warn(
             f"{path} is not UTF-8 and is read as {page.replace('cp', 'Windows-')}."
             f" If names such as {name} look wrong, save it as UTF-8 or give {choices}."

@@ -30,7 +30,8 @@ _BARE = re.compile(r"(?<![\d./:-])(\d{1,2})[:.h]?[0-5]\d(?::\d\d)? ?([a-z]?)\W*$
 _RANGE = re.compile(r"(\d\d?[:.]\d\d) ?[-\u2013/\n ] ?(\d\d?[:.]\d\d)")
 _LATER_DAY = re.compile(r"[(\[ ,]*(?:[DJ]? ?\+ ?(\d)(?!\d) ?(?:d|days?)?|day (\d)|next day)[^\w:]*$", re.IGNORECASE)
 _ZONE_NAME = re.compile(r"(?<=[\d ])(?!GMT)([A-Z]{2,3}T)\W*$")
-_WORDS = r"arr\w*|dep\w*|pass\w*|approx|circa|about|uhr|hrs|hours|o'clock|(?![ap]m)[^\W\d_]{1,2}"
+_WORDS = r"arr\w*|dep\w*|pass\w*|approx|circa|about|uhr|hrs|hours|o'clock|(?![ap]m)[a-z]{1,2}|[着発到开發]"
+_HALVES = {"am": r"上午|午前|오전|π\.?μ\.?|^[Aa][Mm] ", "pm": r"下午|午後|오후|μ\.?μ\.?|\bCH\b|^[Pp][Mm] "}
 _MARKS = re.compile(rf"^(?:[^\w+-]|(?:{_WORDS})(?![^\W\d_]))+|(?:[\W_]|(?<![^\W\d_])(?:{_WORDS}))+$", re.IGNORECASE)
 LONGEST_CELL = 80
 
@@ -53,7 +54,11 @@ class Calendar:
         letters = {letter for _, letter in bare}
         # 8:05a is the morning in an American timetable, and an arrival in a British one.
         self._short_halves = ("p" in letters or letters == {"a"}) and all(1 <= hour <= 12 for hour, _ in bare)
-        self._one_zone_name = len({match[1] for cell in cells if (match := _ZONE_NAME.search(cell))}) == 1
+        self._one_zone_name = (
+            len({name for cell in cells for name in re.findall(r"\b(?:[A-Z]{2,3}T|UTC)\b", cell)}) == 1
+        )
+        hours = [match[1] for cell in cells if (match := re.match(r"\W*(\d\d?)[:.]\d\d(?![-/.]\d)", cell))]
+        self.twelve_hours = bool(hours) and all(1 <= int(hour) <= 12 for hour in hours)
         self._day_first = {"day_first": True, "month_first": False}.get(habits().dates)
         if self._day_first is None:
             dates = {match.groups() for cell in cells if (match := _YEAR_LAST.search(cell))}
@@ -65,8 +70,8 @@ class Calendar:
 
     def moment(self, text: str) -> Moment:
         """Seconds are dropped, and so are marks around the time, such as brackets and footnotes."""
-        if isinstance(text, Number) and re.fullmatch(r"\d\d?[.:]?[0-5]\d", text.shown):
-            text = text.shown
+        if re.fullmatch(r"\d\d?[.:]?[0-5]\d( [AP]M)?", shown := getattr(text, "shown", "")):
+            text = shown
         require(len(text) <= LONGEST_CELL, "is not a time; write it as 08:05 or 2024-01-31 08:05")
         try:
             return self._moment(text)
@@ -94,9 +99,10 @@ class Calendar:
         text = re.sub(r"(?<=[\d ])([ap])\. ?m\b\.?", r"\1m", text, flags=re.IGNORECASE)
         if self._short_halves:
             text = re.sub(r"(?<=\d) ?([ap])(?=\W*$)", r"\1m", text, flags=re.IGNORECASE)
-        if self._one_zone_name:
-            text = _ZONE_NAME.sub("", text).strip()
-        bare = _MARKS.sub("", text)
+        for half, words in _HALVES.items():
+            if re.search(words, text):
+                text = re.sub(r" ?\b(\d\d?:\d\d(:\d\d)?)", rf" \1 {half}", re.sub(words, " ", text), count=1).strip()
+        bare = _MARKS.sub("", _ZONE_NAME.sub("", text).strip() if self._one_zone_name else text)
         # Between hours and minutes, British tables put a space, or a stroke for a train that passes.
         spelled = re.sub(r"^(\d\d?)(?: ?: ?|[ /]| ?h ?)([0-5]\d)$", r"\1:\2", bare)
         spelled = re.sub(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.calls import TIME_COLUMNS, Call, read_calls, whole_minutes
-from marl_rail.formats.doubts import doubt_names, doubt_times
+from marl_rail.formats.doubts import doubt_names, doubt_stations, doubt_times
 from marl_rail.formats.printed import is_printed, read_printed
 from marl_rail.formats.sheets import Location
 from marl_rail.formats.table import Row, Table, has_columns, read_table
@@ -59,6 +59,8 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
     runs = [_run(table, line, name, own, first.arrival) for name, own in calls.items()]
     table.finish()
     doubt_times(table, calls)
+    if line is None:
+        doubt_stations(table, calls)
     _explain_times(table, calendar)
     if line is None:
         with naming(table.where):
@@ -85,6 +87,11 @@ def _table(where: Location, line: Line | None) -> Table:
         if re.search(r"\d[-/.]\d+[-/.]\d", row.cells.get("day", "")) and "date" not in row.positions:
             row.cells["date"] = row.cells.pop("day")
             table.headers["date"] = table.headers["day"]
+    if not any(name.endswith(("date", "day")) for name in table.headers):
+        first = "".join(table.rows[0].cells.get(column, "") for column in TIME_COLUMNS) if table.rows else ""
+        for header in table.unknown.values() if not re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", first) else ():
+            if re.search(r"dat[eau]|day(?!s)|jour\b", header, re.IGNORECASE):
+                warn(f"{table.where}: the column {header} is ignored. If it says when trains run, name it date or day.")
     return table
 
 

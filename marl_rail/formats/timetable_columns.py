@@ -12,9 +12,23 @@ TIMES = {
     "arrival": ("TTArrTime", "arrival time", "arr", "arr time", "arrives"),
     "departure": ("TTDepTime", "departure time", "dep", "dep time", "departs"),
 }
-DATES = {"date": (), "arrival_date": ("arr date",), "departure_date": ("dep date",)}
+DATES = {
+    "date": ("service date", "run date", "running date", "datum"),
+    "arrival_date": ("arr date",),
+    "departure_date": ("dep date",),
+}
 DAYS = {
-    "day": ("day no", "day number", "day count", "day counter", "day offset", "journey day", "day of journey"),
+    "day": (
+        "day no",
+        "day number",
+        "day count",
+        "day counter",
+        "day offset",
+        "running day",
+        "tag",
+        "journey day",
+        "day of journey",
+    ),
     "arrival_day": ("arr day", "arrival day offset"),
     "departure_day": ("dep day", "departure day offset"),
 }
@@ -22,7 +36,7 @@ OPTIONAL = {
     "min_halt": ("MinHaltTime", "minimum halt", "minimum halt time"),
     "min_run": ("MinRunTime", "minimum run", "minimum run time", "minimum running time"),
     "start": ("start time",),
-    **dict.fromkeys(("time", "priority", "SubNetwork"), ()),
+    **dict.fromkeys(("time", "am_pm", "priority", "SubNetwork"), ()),
     **DATES,
     **DAYS,
 }

@@ -19,7 +19,7 @@ from openpyxl.styles.numbers import BUILTIN_FORMATS, BUILTIN_FORMATS_MAX_SIZE, i
 from openpyxl.worksheet import _reader
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.cells import Banner, Cells, Number, Spread, Unusable, normal
+from marl_rail.formats.cells import Banner, Cells, Duration, Number, Spread, Unusable, normal
 
 MOST_CELLS, MOST_COLUMNS, MOST_SHEETS = 10_000_000, 2_000, 500  # empty cells before a full one count
 EXCEL_EPOCH, LONGEST_DURATION = datetime(1899, 12, 30), 366  # a smaller number in a date's format is a time
@@ -180,6 +180,12 @@ def _number(value: float, pattern: str, epoch: datetime) -> str:
         if not 0 <= value < 2_900_000:
             return Unusable(f"holds {value:g}, which is no date or time")
         days = timedelta(days=value)
+        if value < 1 and (half := re.search(r"[AP]M", "".join(re.findall('"[^"]*"', pattern)).upper())):
+            return f"{_time(days)} {half[0]}" if 1 <= 24 * value < 13 else _time(days)
+        if value < 1 / 24 and re.fullmatch(r"\[?mm?\]?:ss", pattern):
+            short = Duration(_time(days))
+            short.shown = short[3:]
+            return short
         return _time(days if kind == "duration" or value < LONGEST_DURATION else epoch + days)
     number = Number(f"{value:.15g}")
     if epoch != EXCEL_EPOCH:

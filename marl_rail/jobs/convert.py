@@ -12,7 +12,7 @@ from marl_rail.formats.files import backup_of, write_atomically, writing
 from marl_rail.formats.gtfs import ServiceDay, read_service_day
 from marl_rail.formats.schedule import csv_text
 from marl_rail.formats.times import HOUR, MINUTE
-from marl_rail.notices import each_once, some_of
+from marl_rail.notices import each_once, some_of, warn
 from marl_rail.railway.inference import infer_network
 
 MOST_REMARKS = 20
@@ -45,6 +45,13 @@ def convert(config: ConvertConfig) -> Path:
         "timetable": csv_text(("train", "station", "arrival", "departure", "min_halt", "min_run", "priority"), calls),
     }
     _require_loadable(config.source, tables)
+    changed = any(
+        path.is_file() and path.read_bytes() != text.encode()
+        for name, text in tables.items()
+        for path in [folder / f"{name}.csv"]
+    )
+    if changed and (folder / "results.json").exists():
+        warn(f"The results in {folder} are those of the earlier tables.")
     for name, text in tables.items():
         _keep_earlier(folder / f"{name}.csv", text)
         write_atomically(folder / f"{name}.csv", text)

@@ -26,8 +26,8 @@ def replacing_results(folder: Path) -> Iterator[None]:
         folder
     )
     before = {path: identity(path) for path in (*results, *(folder / name for name in OTHER_FILES)) if path.is_file()}
-    had_a_job = any(folder / name in before for name in SIGNS_OF_A_JOB)
-    copies = {path: _copy(path) for path in before if is_input(path)}
+    had_a_job = {folder / "results.json", folder / FILE_NAME} & before.keys() or b"marl_rail-format" in _page(folder)
+    copies = {path: _copy(path) for path in before if is_input(path) or not had_a_job}
     try:
         yield
     finally:
@@ -37,7 +37,7 @@ def replacing_results(folder: Path) -> Iterator[None]:
             if path in same:
                 copy.unlink()
             else:
-                log.warning("%s was an input, and is replaced. It is kept as %s.", path, copy.name)
+                log.warning("%s is yours, and a result takes its name. It is kept as %s.", path, copy.name)
         wrote = len(same) < len(before) or any(
             (folder / name).exists() for name in {*SIGNS_OF_A_JOB} - {p.name for p in before}
         )
@@ -55,9 +55,13 @@ def replacing_results(folder: Path) -> Iterator[None]:
                 log.warning("%s is an input and stays. It is no result of this run.", path)
 
 
+def _page(folder: Path) -> bytes:
+    return (folder / "report.html").read_bytes() if (folder / "report.html").is_file() else b""
+
+
 def _figures(folder: Path) -> list[Path]:
     """Those of the report that is there. Any other file is the user's."""
-    page = (folder / "report.html").read_bytes() if (folder / "report.html").is_file() else b""
+    page = _page(folder)
     pictures = (path for suffix in FIGURE_FORMATS for path in sorted(folder.glob(f"figures/*.{suffix}")))
     return [path for path in pictures if f'"{path.stem}"'.encode(errors="replace") in page]
 

@@ -55,10 +55,14 @@ def wrong_positions(ways: Iterable[Way], positions: Positions) -> list[str]:
     for one in wrong[:]:
         if too_fast[one] <= set(wrong):  # it was only the neighbour of one
             wrong.remove(one)
-    for before, station, after in sorted(turns):
+    for before, station, after in sorted(turns, key=lambda turn: (-max(speed(*turn[:2]), speed(*turn[1:])), turn)):
         direct = speed(before, after, seconds[before][station] + seconds[station][after])
-        dash = min(speed(before, station), speed(station, after)) > max(SUSPECT, SUSPECT_RATIO * direct)
-        if dash and not {before, station, after} & set(wrong):
+        slower, faster = sorted((speed(before, station), speed(station, after)))
+        usual = [
+            speed(one, other) for one in (before, after) for other in seconds[one] if other not in (station, *wrong)
+        ]
+        odd = slower > 1.5 * direct and faster > 2 * max(usual) if usual else slower > SUSPECT_RATIO * direct
+        if odd and faster > max(SUSPECT, SUSPECT_RATIO * direct) and not {before, station, after} & set(wrong):
             wrong.append(station)
     for end, own in sorted(seconds.items()):
         onward = [speed(other, each) for other in own for each in seconds[other] if each != end and each not in wrong]

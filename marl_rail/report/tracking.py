@@ -129,11 +129,12 @@ class Tracker:
 
 def _own_variables(mode: str, home: Path) -> dict[str, str]:
     """W&B takes these only from the environment. It would stage an offline run's artifacts in the home folder."""
-    staging = str(home / "wandb" / "data")
-    if mode == "online":
-        return {} if "WANDB_DATA_DIR" in os.environ or os.access(Path.home(), os.W_OK) else {"WANDB_DATA_DIR": staging}
+    folders = {f"WANDB_{name.upper()}_DIR": str(home / "wandb" / name) for name in ("data", "cache")}
+    homeless = not os.access(os.path.expanduser("~"), os.W_OK)  # noqa: PTH111 (Path.home raises where there is none)
+    own = {name: folder for name, folder in folders.items() if homeless and name not in os.environ}
     # The client reports its own errors over the network, offline too, unless this is set before it starts.
-    return {"WANDB_ERROR_REPORTING": "false", "WANDB_DATA_DIR": staging}
+    offline = {"WANDB_ERROR_REPORTING": "false", "WANDB_DATA_DIR": folders["WANDB_DATA_DIR"]}
+    return own if mode == "online" else own | offline
 
 
 @contextmanager
