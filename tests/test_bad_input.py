@@ -98,10 +98,11 @@ def test_an_added_key_is_not_dropped(command, word):
     assert not Path("run").exists()
 
 
-def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog):
+def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, monkeypatch):
     marl_rail.train_policy(**QUICK, minutes=3, days=5, mcts={"iterations": 5}, out="run")
     for words in ("minutes has no effect", "only circuits have rules.days", "mcts.* has no effect", "after 1 update,"):
         assert words in caplog.text
     caplog.clear()
-    marl_rail.train_policy(**QUICK | {"steps": 200}, algo={"hidden": [4], "envs": 16, "batch_size": 4, "warm_up": 0})
+    monkeypatch.setattr("marl_rail.learners.dqn.DQN.fewest_steps", 1)
+    marl_rail.train_policy(**QUICK)
     assert "hardly" not in caplog.text

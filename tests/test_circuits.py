@@ -256,7 +256,7 @@ def test_the_template_is_the_example_with_a_comment_on_every_column(book):
         ("Ore", "A4", "Summit", "sheet Ore, row 4, cell A4: the circuit is broken"),
         ("Coal", "B11", "Ridge", "sheet Coal, row 2, cell A2: the circuit is broken"),
         ("Coal", "C5", "slow", "sheet Coal, row 5, cell C5: Travel tm 'slow' is not a number"),
-        ("Coal", "D6", "=2*60", "cell D6: Process tm '=2.60' is not a number"),
+        ("Coal", "D6", "=2*60", "cell D6: Process tm holds a formula that was never calculated"),
         ("Open circuits", "B1", "Frequency (min)", "is in hours"),
         ("Coal", "G3", "Yes", "cell G3: Saltflat to Ridge is single track in .*sheet Ore"),
         ("Coal", "F3", "perhaps", "cell F3: Priority operator is Yes or No"),

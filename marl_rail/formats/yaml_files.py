@@ -12,6 +12,7 @@ from marl_rail.formats.text import read_text
 LARGEST_YAML, MOST_VALUES, DEEPEST = 10_000_000, 300_000, 20  # bytes; values, with aliases written out; levels
 TEXT_KEYS = ("name", "origin", "destination", "layout", "timetable")  # 007, 1.10 and NO are names there
 _TAG = "tag:yaml.org,2002:"
+_GUESSED = {_TAG + kind for kind in ("int", "float", "bool", "timestamp")}
 
 _Safe: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -26,7 +27,7 @@ class _Loader(_Safe):  # type: ignore[misc]
                     key.value not in lines, f"{key.value} is given twice, in lines {lines.get(key.value)} and {line}"
                 )
                 lines[key.value] = line
-                if key.value in TEXT_KEYS and isinstance(value, yaml.ScalarNode) and value.tag != _TAG + "null":
+                if key.value in TEXT_KEYS and isinstance(value, yaml.ScalarNode) and value.tag in _GUESSED:
                     value.tag = _TAG + "str"
         return super().construct_mapping(node, deep)
 
