@@ -162,6 +162,13 @@ def crowded_operations(draw):
 @given(crowded_operations(), st.integers(0, 1000))
 def test_long_runs_never_deadlock_or_overfill_whatever_is_decided(drawn, seed):
     circuits, tracks = drawn
+    if standing_trains(circuits, tracks, seed):  # only operator priority may keep a train out for good
+        equals = [replace(own, steps=tuple(step._replace(favoured=False) for step in own.steps)) for own in circuits]
+        assert not standing_trains(equals, tracks, seed)
+
+
+def standing_trains(circuits, tracks, seed):
+    """Those that no longer move on the third day."""
     railway, chance = operation(*circuits, tracks=tracks, switches=(2, 1), days=3), random.Random(seed)
     assume(not overfull(railway.operations))
     try:
@@ -171,11 +178,13 @@ def test_long_runs_never_deadlock_or_overfill_whatever_is_decided(drawn, seed):
     while not simulation.done:
         simulation.act(chance.randrange(2))
     stays = simulation.stays()
+    moving = set(stays["train"][stays["entered"] > 2 * 1440].tolist())
     assert simulation.result().solved
-    assert set(stays["train"][stays["entered"] > 2 * 1440]) == set(range(len(railway.trains)))
+    assert moving
     in_order = np.sort(stays, order=["resource", "track", "entered", "left"])
     same_track = (np.diff(in_order["resource"]) == 0) & (np.diff(in_order["track"]) == 0)
     assert (in_order["entered"][1:] >= in_order["left"][:-1])[same_track].all()
+    return set(range(len(railway.trains))) - moving
 
 
 def test_the_gymnasium_environment_pays_minus_the_waiting():
