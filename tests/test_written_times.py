@@ -190,6 +190,7 @@ def test_a_twelve_hour_clock_passes_noon(caplog):
     ("text", "message"),
     [
         ("Station,R1\nP,08:00\nQ,08:10\nSundays,\nP,09:00\nQ,09:10\n", "runs the same way twice"),
+        (f"{HEADER},day\nT,P,,08:00,1\nT,Q,09:00,,2?\n", "row 3: '2.' is no day"),
         (f"{HEADER}\nT,P,,08:00 GMT\nT,Q,11:20 CET,\n", "row 3: arrival"),
         (f"{HEADER},day\nT,P,,23:40,31\nT,Q,00:10,,1\n", "row 3: the day falls from 31 to 1"),
     ],

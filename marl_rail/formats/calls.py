@@ -142,7 +142,13 @@ class _Clock:
         self.days = {cell: _day_number(cell) for cell in counters}
         self.weekly = any(not re.search(r"\d", cell) for cell in counters)
         if None in self.days.values():
-            if not all(moment.day for moment in moments):
+            if 2 * sum(number is not None for number in self.days.values()) >= len(self.days) and not self.dated:
+                for row, name in ((entry.row, name) for entry in entries for name in DAYS if entry.row.has(name)):
+                    with table.checking(row):
+                        row.require(
+                            name, self.days[row.cells[name]] is not None, f"{row.text(name)!r} is no day, such as 2"
+                        )
+            elif not all(moment.day for moment in moments):
                 odd = min(cell for cell, number in self.days.items() if number is None)
                 warn(f"{table.where}: the column of days is ignored, since {odd!r} is no day of a journey, such as 2.")
             self.days = {}
@@ -250,7 +256,9 @@ class _Clock:
 
 def _day_number(cell: str) -> int | None:
     """Weekdays count from 0, since a timetable without dates begins on a Monday."""
-    if match := re.fullmatch(r"(?:day|d|j|tag)? ?\+?(\d{1,3})(?:[.,]0+|st|nd|rd|th|\.)?(?: day)?", cell, re.IGNORECASE):
+    if match := re.fullmatch(
+        r"(?:day|d|j|tag)? ?\+?(\d{1,3})(?:[.,]0+(?:e\+?0+)?|e\+?0+|st|nd|rd|th|\.)?(?: day)?", cell, re.IGNORECASE
+    ):
         return int(match[1])
     name = cell.casefold().rstrip(".")
     return next((k for k, weekday in enumerate(WEEKDAYS) if len(name) > 1 and weekday.startswith(name)), None)
