@@ -150,7 +150,7 @@ def _judge(
             played.append(part._replace(deadlock=None, shown={}))
             bar.update(len(part.results))
     for number, simulation in shown.items():
-        examples.shown.setdefault(number, {})[name] = simulation
+        examples.shown.setdefault(number, {}).setdefault(name, simulation)
     examples.first = examples.first or shown[0]
     summary = summarise([result for part in played for result in part.results], rail.measure)
     if "cycles" in rail.views:
