@@ -116,7 +116,7 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
         learner.restore(checkpoint.weights, checkpoint.training)
 
     folder = _run_folder(config)
-    tracking = config.wandb.for_folder(folder)
+    tracking = config.wandb.located()
     keys = settings.settings_of(
         config, algo=checkpoint.algo, compare=_names(config.compare), resume=None, wandb=tracking
     )

@@ -44,10 +44,9 @@ class WandbOptions:
         with naming("WANDB_MODE"):
             return replace(self, **found)
 
-    def for_folder(self, folder: Path) -> "WandbOptions":
-        return replace(
-            self, name=self.name or folder.resolve().name, dir=self.dir and str(Path(self.dir).expanduser().resolve())
-        )
+    def located(self) -> "WandbOptions":
+        """So that `resume` works from any folder."""
+        return replace(self, dir=self.dir and str(Path(self.dir).expanduser().resolve()))
 
 
 class Tracker:
