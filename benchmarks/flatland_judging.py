@@ -13,7 +13,7 @@ import numpy as np
 from common import flatland_side
 
 from marl_rail import load_railway
-from marl_rail.formats.levels import level_files
+from marl_rail.formats.benchmark_files import benchmark_files
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.step_by_step import StepByStep
 from marl_rail.sim.tables import Array
@@ -30,7 +30,7 @@ def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
 
 
 def test_levels(folder: Path, test: int) -> list[Path]:
-    return [path for path in level_files(folder) if path.name.startswith(f"test_{test:02d}_")]
+    return [path for path in benchmark_files(folder) if path.name.startswith(f"test_{test:02d}_")]
 
 
 def actions_file(policy: str, level: Path) -> Path:

@@ -12,6 +12,7 @@ from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
 from marl_rail.render.painter import as_picture
+from marl_rail.render.schematic import require_map
 from marl_rail.render.text import as_text
 from marl_rail.sim.result import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
@@ -56,6 +57,7 @@ class TrainAgents:
         require_one_of("mask", mask, ("observation", "info"))
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
+            require_map(railway)
         self.render_mode = render_mode
         self.simulation = self.simulation_class(railway, safety=safety, split=split_number(split, held_out))
         self._usual_observation = make_observation(obs, railway, obs_options)
@@ -149,8 +151,7 @@ class TrainAgents:
             outcome = OUTCOMES.index(simulation.outcome) if self._numeric_infos else simulation.outcome
             result = simulation.result() if done else None
             figures = {"outcome": outcome, "delay": result.delay if result else 0.0}
-            if simulation.railway.level:
-                figures |= {key: getattr(result, key, 0.0) for key in ("score", "arrived")}
+            figures |= {key: getattr(result, key, 0.0) for key in simulation.rail.own_figures}
             for info in infos.values():
                 info.update(figures)
         if self._mask_in_info:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from marl_rail._compile.jit import hot_kernel, inline, kernel
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
-from marl_rail.sim.deadlock import is_deadlocked
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rewards import score
@@ -42,7 +41,7 @@ def _close_episode(rail: Rail, state: State, out: Buffers, episode: int) -> None
         out.final_rewards[episode, train], out.terminated[episode, train] = 0, True
     for train in range(len(state.trains)):
         out.final_rewards[episode, train] = score(rail, state, train) - out.paid[episode, train]
-        if rail.ends_for_good or (jammed and (shared_fate or is_deadlocked(rail, state, train))):
+        if rail.ends_for_good or (jammed and (shared_fate or rail.is_deadlocked(state, train))):
             out.terminated[episode, train] = True
         elif shared_fate:
             out.terminated[episode, train] = state.clock[0].arrived == len(state.trains)

@@ -13,12 +13,13 @@ import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require, require_at_least, require_one_of
+from marl_rail.formats.benchmark_files import benchmark_files, read_benchmark_file, read_benchmark_folder
 from marl_rail.formats.circuit_tables import is_operation, read_operations
 from marl_rail.formats.environment_file import Environment, Journey, changed, read_environment
 from marl_rail.formats.files import files_as_input
 from marl_rail.formats.json_files import is_json
 from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
-from marl_rail.formats.levels import LevelFolder, level_files, read_level
+from marl_rail.formats.levels import LevelFolder
 from marl_rail.formats.line_tables import find_table, read_line
 from marl_rail.formats.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
 from marl_rail.formats.text import reading
@@ -29,8 +30,10 @@ from marl_rail.railway.circuits import circuit_railway
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.families import EitherWay, RandomLayouts
 from marl_rail.railway.leaving import leaving_early
+from marl_rail.railway.level import Level
 from marl_rail.railway.line import Line
-from marl_rail.railway.model import LEVEL_RULES, Layout, Railway, Rules, Train
+from marl_rail.railway.model import LEVEL_RULES, PARTS, PROBLEM_RULES, Family, Layout, Railway, Rules, Train
+from marl_rail.railway.problem_track import ProblemFolder, problem_parts
 from marl_rail.railway.random_levels import RandomLevels
 from marl_rail.railway.routes import routed_train
 from marl_rail.railway.signals import signal_layout
@@ -88,7 +91,7 @@ def load_railway(
 def _under_rules(railway: Railway, changes: Mapping[str, Any] | None) -> Railway:
     rules = changed(railway.rules, changes)
     idle = [f"rules.{key}" for key in CIRCUITS_ONLY if getattr(rules, key) != getattr(Rules, key)]
-    if idle and not railway.operations and not railway.level:
+    if idle and railway.kind in ("timetable", "routing"):
         warn(f"{railway.name}: only circuits have {', '.join(idle)}, so it has no effect here.")
     return replace(
         railway, rules=rules, trains=leaving_early(railway.trains) if rules.early_departures else railway.trains
@@ -101,7 +104,7 @@ def states_rule(env: Source, rule: str) -> bool:
 
 
 def _holds_a_railway(path: Path) -> bool:
-    return path.is_dir() and bool(tables_in(path) or level_files(path))
+    return path.is_dir() and bool(tables_in(path) or benchmark_files(path))
 
 
 def _describe(env: object) -> tuple[str, Path, Environment]:
@@ -178,23 +181,28 @@ class _Request:
         self._refuse("generated levels", "timetable", "generate", "mirror", "either_way")
         with naming(self.name):
             family = changed(changed(RandomLevels(), self.spec.random_levels), {"trains": self.spec.trains})
-            return self._of_levels(changed(family, {"trains": self.trains, "size": self.size}))
+            return self._of_family(changed(family, {"trains": self.trains, "size": self.size}))
 
-    def _of_levels(self, family: RandomLevels | LevelFolder) -> Railway:
-        """The level with most trains stands for all, so that there is room for each train of any."""
-        layout, trains, level = family.build(family.largest)
-        return Railway(layout, trains, self._rules(LEVEL_RULES), self.name, family=family, level=level)
+    def _of_family(self, family: RandomLevels | LevelFolder | ProblemFolder) -> Railway:
+        """The member with most trains stands for all, so that there is room for each train of any."""
+        return self._of_benchmark(family.build(family.largest), family)
 
-    def _from_level_files(self, path: Path) -> Railway:
-        self._refuse("Flatland levels", "trains", "timetable", "generate", "mirror", "either_way")
+    def _of_benchmark(self, parts: tuple[Any, ...], family: Family | None = None) -> Railway:
+        built = dict(zip(PARTS, parts, strict=False))
+        what, rules = ("Flatland levels", LEVEL_RULES) if built["level"] else ("DISPLIB problems", PROBLEM_RULES)
+        if not isinstance(family, RandomLevels):
+            self._refuse(what, "trains", "timetable", "generate", "mirror", "either_way")
+        return Railway(**built, rules=self._rules(rules), name=self.name, family=family)
+
+    def _from_benchmark_files(self, path: Path) -> Railway:
         if path.is_dir():
-            return self._of_levels(LevelFolder(tuple(map(read_level, level_files(path)))))
-        layout, trains, level = level_parts(read_level(path))
-        return Railway(layout, trains, self._rules(LEVEL_RULES), self.name, level=level)
+            return self._of_family(read_benchmark_folder(path))
+        read = read_benchmark_file(path)
+        return self._of_benchmark(level_parts(read) if isinstance(read, Level) else problem_parts(read))
 
     def _from_file(self, path: Path) -> Railway:
-        if (level_files(path) and not find_table(path, "stations")) if path.is_dir() else is_json(path):
-            return self._from_level_files(path)
+        if (benchmark_files(path) and not find_table(path, "stations")) if path.is_dir() else is_json(path):
+            return self._from_benchmark_files(path)
         suffix, book = path.suffix.lower(), path.is_dir() or is_workbook(path)
         if path.is_dir() or (book and any(find_table(path, kind) for kind in ("stations", "sections", "connections"))):
             self._refuse("a line")
@@ -206,7 +214,9 @@ class _Request:
             if where.sheet or is_timetable(where):
                 return self._with_traffic(None, where, None)
             return self._with_traffic(read_matrix(path, self.spec.timing == "seconds"), None, RANDOM_TRAINS)
-        expected = "expected .yaml (environment), .csv or .xlsx (tables), .json.gz (level) or .txt (grid)"
+        expected = (
+            "expected .yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
+        )
         require(suffix == ".txt", f"{path}: {expected}" + "; `convert` reads a GTFS feed" * (suffix == ".zip"))
         self._refuse("a grid")
         return self._with_traffic(read_grid(path), None, RANDOM_TRAINS)

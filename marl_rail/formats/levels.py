@@ -10,8 +10,8 @@ import numpy as np
 import numpy.typing as npt
 
 from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.files import in_natural_order, write_atomically
-from marl_rail.formats.json_files import is_json, listed, read_json, shown, whole, with_fields
+from marl_rail.formats.files import write_atomically
+from marl_rail.formats.json_files import listed, read_json, shown, whole, with_fields
 from marl_rail.railway.level import FORMAT, LATEST, VERSION, Level, LevelTrain
 from marl_rail.railway.model import SLOWEST, Cell, Layout, Train
 from marl_rail.railway.transitions import exits, level_parts
@@ -90,10 +90,6 @@ def _breakdowns(value: Any, trains: int) -> list[tuple[int, int, int]]:
         require(draw not in durations, f"{field} repeats an earlier step and train")
         durations[draw] = whole(duration, f"{field}: the duration", 1, LATEST)
     return [(*draw, durations[draw]) for draw in sorted(durations)]
-
-
-def level_files(folder: Path) -> list[Path]:
-    return in_natural_order([path for path in folder.iterdir() if is_json(path) and path.name != "results.json"])
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,7 @@ OURS = {
     "obs=meet": "On circuits: the two trains of a meet.",
     "obs=tree": "On a Flatland level: flatland-rl's tree.",
     "obs=ways": "On a Flatland level: what lies along each way.",
+    "obs=contests": "On a DISPLIB problem: whom each action would hold up.",
     "algo=dqn": "Deep Q-learning with one network for all trains.",
     "algo=ppo": "Proximal policy optimisation with one network for all trains.",
     "algo=imitation": "On stations: a graph network that learns from search.",
@@ -37,7 +38,7 @@ OURS = {
     "policy=random": "Any allowed action.",
     "policy=greedy": "Never wait, and take the shortest open route.",
     "policy=safe": "greedy under the safety mask.",
-    "policy=first_come": "The name of safe on circuits.",
+    "policy=first_come": "The name of safe on circuits and DISPLIB problems.",
     "policy=forced_wait": "On a line: greedy, but do not head for a full station.",
     "policy=path_to_destination": "On a line: move only when the whole way is free.",
     "policy=tah_fp": "On a line: travel advance, by priority.",
@@ -46,11 +47,12 @@ OURS = {
     "policy=search": "Plans all trains at once, and improves the plan while there is time.",
     "policy=exact": "A proven optimum, on small problems.",
     "algo.network=layers": "Dense layers, with convolutions before them for pictures.",
+    "algo.network=rows": "The same dense layers for each action's row.",
     "reward=paper": "Paid at the end, if all trains have arrived.",
     "reward=delay": "Each train pays for its own delay.",
     "reward=flatland": "On a Flatland level: Flatland's own.",
     "reward=arrival": "On a Flatland level: for arriving, and for keeping the grid clear.",
-    "reward=counterfactual": "On a line: what a wait saves all trains.",
+    "reward=counterfactual": "On a line or a DISPLIB problem: what a decision saves all trains.",
 }
 
 

@@ -14,6 +14,7 @@ from marl_rail.report.page import FIGURE_FORMATS
 RESULTS = (
     *("results.json", "report.html", "train_log.csv", "network_log.csv", "operations.xlsx", "evaluate.yaml"),
     *("schedule.csv", "conflicts.csv", "changes.csv", "actions.csv", "actions/*/*.csv", "level.json.gz"),
+    "solution.json",
 )
 OTHER_FILES = "config.yaml", FILE_NAME, "learning_curve.png"
 SIGNS_OF_A_JOB = "results.json", "report.html"

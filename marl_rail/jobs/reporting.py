@@ -19,33 +19,37 @@ from marl_rail.report.deadlock import deadlock_chart
 from marl_rail.report.delays import lateness_charts, lost_step_charts, penalty_chart, utilisation_charts
 from marl_rail.report.diagram import time_distance
 from marl_rail.report.page import Grid, Part, Report
+from marl_rail.report.problems import cost_charts, occupation_charts
 from marl_rail.report.stays import shown_period, within, write_logs
 from marl_rail.sim.simulation import Simulation
 
 
-def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[Part]:
+def episode_parts(folder: Path, simulation: Simulation, player: Player | None) -> list[Part]:
     """Also write the episode's logs."""
     with_closures = simulation.stays()
     stays = with_closures[simulation.rail.services["is_closure"][with_closures["train"]] == 0]
     period = shown_period(simulation, stays)
     stays = within(stays, period)
     write_logs(folder, simulation, stays)
+    replay: list[Part] = [player] if player else []
     if not len(stays):
-        return [player]
+        return replay
     views: dict[str, Callable[[], Sequence[Part]]] = {
         "time_distance": lambda: [time_distance(simulation, with_closures, period)],
         "train_graphs": lambda: circuits.train_graphs(simulation, stays, period),
-        "replay": lambda: [player],
+        "replay": lambda: replay,
         "lateness": lambda: lateness_charts(simulation, stays),
         "lost_steps": lambda: lost_step_charts(simulation),
         "penalties": lambda: [penalty_chart(simulation)],
+        "costs": lambda: cost_charts(simulation),
+        "occupation": lambda: occupation_charts(simulation, stays, period),
         "utilisation": lambda: utilisation_charts(simulation, stays, period),
     }
     return [part for view in simulation.rail.views if view in views for part in views[view]()]
 
 
-def player_of_one(simulation: Simulation, policy: str) -> Player:
-    return Player({"The schedule": {policy: take_of(simulation)}})
+def player_of_one(simulation: Simulation, policy: str) -> Player | None:
+    return Player({"The schedule": {policy: take_of(simulation)}}) if simulation.rail.has_map else None
 
 
 def _player(policies: Mapping[str, Policy], examples: Examples) -> Player:
@@ -73,7 +77,7 @@ def report_comparison(
     figures: Sequence[str],
     curves: Sequence[Chart] = (),
     sweep: Mapping[str, Any] | None = None,
-) -> Player:
+) -> Player | None:
     (name, policy), simulation = next(iter(policies.items())), examples.first
     assert simulation
     about = f"{summaries[name]['episodes']} episodes each. The charts of one episode show the first, under {name}."
@@ -93,7 +97,8 @@ def report_comparison(
         report.parts += [tables[-1], circuits.sweep_chart(sweep)] if sweep else []
     if examples.deadlock:
         report.parts.append(deadlock_chart(*examples.deadlock))
-    report.parts += episode_parts(folder, simulation, player := _player(policies, examples))
+    player = _player(policies, examples) if simulation.rail.has_map else None
+    report.parts += episode_parts(folder, simulation, player)
     if policy.obs or "image" in simulation.rail.views:
         report.parts += _observation(Simulation(simulation.railway, simulation.seed, split=simulation.split), policy)
     report.write(folder, figures)
@@ -103,7 +108,7 @@ def report_comparison(
 def _observation(start: Simulation, policy: Policy) -> list[Panels]:
     """What the first train to decide sees."""
     obs, options = (policy.obs, policy.obs_options) if policy.obs else ("image", {})
-    if start.done or obs in ("routes", "meet", "traffic", "tree", "ways"):  # lists of figures, which make no picture
+    if start.done or obs in ("routes", "meet", "traffic", "tree", "ways", "contests"):  # these make no picture
         return []
     seen = make_observation(obs, start.railway, options).seen_by(start.memory, np.array([start.turn]))
     values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))

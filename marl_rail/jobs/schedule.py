@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NoReturn
 
 from marl_rail.errors import NoScheduleError, require
+from marl_rail.formats.displib import write_solution
 from marl_rail.formats.disruptions import read_disruptions
 from marl_rail.formats.flatland import write_level
 from marl_rail.formats.levels import write_actions
@@ -11,7 +13,7 @@ from marl_rail.formats.results import write_results
 from marl_rail.formats.schedule import timestamp, write_rows, write_schedule
 from marl_rail.formats.situation import read_state
 from marl_rail.formats.text import reading
-from marl_rail.jobs.comparison import Episode, play, summarise
+from marl_rail.jobs.comparison import Episode, Summary, play, summarise
 from marl_rail.jobs.config import JobConfig
 from marl_rail.jobs.idle_disruptions import idle_disruptions
 from marl_rail.jobs.level_runs import is_generated, run_of
@@ -28,6 +30,7 @@ from marl_rail.report.comparison import bound_text
 from marl_rail.report.deadlock import deadlock_chart
 from marl_rail.report.page import Report
 from marl_rail.sim.result import Result
+from marl_rail.sim.rulebooks.displib.operations import events_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.stopwatch import stopwatch
 
@@ -48,12 +51,10 @@ class ScheduleConfig(JobConfig):
 def schedule(config: ScheduleConfig) -> Result:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
     railway = config.railway(shift=0)
-    if railway.level:
-        policy = _level_policy(config, railway)
-        with replacing_results(folder := config.output_folder("schedule")):
-            return _schedule_level(config, policy, railway, folder)
-    require(railway.kind in Planner.kinds, f"env={config.env} has no timetable; schedule needs a line, so use evaluate")
     require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
+    if railway.kind in WRITERS:
+        return _schedule_benchmark(config, railway)
+    require(railway.kind in Planner.kinds, f"env={config.env} has no timetable; schedule needs a line, so use evaluate")
     with reading(config.dates, config.encoding):
         past = read_state(Path(config.state).expanduser(), railway) if config.state else Past()
         disruptions = (
@@ -71,12 +72,7 @@ def _schedule_line(config: ScheduleConfig, policy: Policy, situation: Situation,
     result = simulation.result()
     report = Report(Path(config.env).resolve().name)
     if not result.solved:
-        advice = "" if config.policy in ("safe", "search", "exact") else " Try policy=search."
-        report.summary = [f"policy={config.policy} finds no schedule: {simulation.explain()}.{advice}"]
-        report.parts = [deadlock_chart(simulation, config.policy)] if result.deadlocked else []
-        report.parts += episode_parts(folder, simulation, player_of_one(simulation, config.policy))
-        report.write(folder, config.figures)
-        raise NoScheduleError(f"{report.summary[0]} See {folder / 'report.html'}")
+        _give_up(config, simulation, report, folder)
 
     write_schedule(folder / "schedule.csv", railway, simulation.state.journal)
     counts = {
@@ -106,31 +102,56 @@ def _schedule_line(config: ScheduleConfig, policy: Policy, situation: Situation,
     return result
 
 
-def _level_policy(config: ScheduleConfig, railway: Railway) -> Policy:
-    one_level = is_generated(railway) or getattr(railway.family, "count", 1) == 1
-    require(one_level, f"env={config.env} holds several levels; name one, or use evaluate")
-    require(not (config.state or config.disruptions), "state= and disruptions= are for a line, not a Flatland level")
-    return config.policies([config.policy], railway)[config.policy]
-
-
-def _schedule_level(config: ScheduleConfig, policy: Policy, railway: Railway, folder: Path) -> Result:
-    episode = Episode(railway, config.episode_seeds(1)[0])
-    with stopwatch() as watch:
-        (simulation,) = play(policy, [episode], config.safety, logged=1)
-    result, run = simulation.result(), run_of(simulation)
-    write_actions(folder / "actions.csv", run.actions)
-    if is_generated(railway):
-        write_level(folder / "level.json.gz", run.level)
-    summary = summarise([result], "score")
-    summary.update(seconds=watch.seconds, safety=simulation.safety, in_turn=True, settings=policy.settings(railway))
-    write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed)
-    line = f"{config.policy} scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive"
-    print(line)
-    report = Report(run.level.name, [line])
-    report.parts = episode_parts(folder, simulation, player_of_one(simulation, config.policy))
+def _give_up(config: ScheduleConfig, simulation: Simulation, report: Report, folder: Path) -> NoReturn:
+    advice = "" if config.policy in ("safe", "search", "exact") else " Try policy=search."
+    report.summary = [f"policy={config.policy} finds no {simulation.rail.plan_name}: {simulation.explain()}.{advice}"]
+    report.parts = [deadlock_chart(simulation, config.policy)] if simulation.deadlocked().any() else []
+    report.parts += episode_parts(folder, simulation, player_of_one(simulation, config.policy))
     report.write(folder, config.figures)
-    print(f"Wrote {folder / 'actions.csv'} and {folder / 'report.html'}")
+    raise NoScheduleError(f"{report.summary[0]} See {folder / 'report.html'}")
+
+
+def _schedule_benchmark(config: ScheduleConfig, railway: Railway) -> Result:
+    what = "levels" if railway.level else "problems"
+    require(
+        getattr(railway.family, "count", 1) == 1, f"env={config.env} holds several {what}; name one, or use evaluate"
+    )
+    require(not (config.state or config.disruptions), f"state= and disruptions= are for a line, not for {what}")
+    policy = config.policies([config.policy], railway)[config.policy]
+    with replacing_results(folder := config.output_folder("schedule")):
+        with stopwatch() as watch:
+            (simulation,) = play(policy, [Episode(railway, config.episode_seeds(1)[0])], config.safety, logged=1)
+        result, report = simulation.result(), Report(Path(config.env).resolve().name)
+        if not (result.solved or simulation.rail.ends_for_good):
+            _give_up(config, simulation, report, folder)
+        summary = summarise([result], simulation.rail.measure)
+        summary.update(seconds=watch.seconds, safety=simulation.safety, in_turn=True, settings=policy.settings(railway))
+        path, line = WRITERS[railway.kind](folder, simulation, summary)
+        own = {key: getattr(result, key) for key in simulation.rail.own_figures}
+        write_results(folder, {config.policy: summary | own}, env=config.env, seed=config.seed, **own)
+        report.summary = [f"{config.policy} {line}"]
+        print(*report.summary)
+        report.parts = episode_parts(folder, simulation, player_of_one(simulation, config.policy))
+        report.write(folder, config.figures)
+    print(f"Wrote {path} and {folder / 'report.html'}")
     return result
+
+
+def _write_actions(folder: Path, simulation: Simulation, summary: Summary) -> tuple[Path, str]:
+    run = run_of(simulation)
+    write_actions(folder / "actions.csv", run.actions)
+    if is_generated(simulation.source):
+        write_level(folder / "level.json.gz", run.level)
+    return folder / "actions.csv", f"scores {summary['score']:.4f}, and {summary['arrived']:.1%} of trains arrive"
+
+
+def _write_solution(folder: Path, simulation: Simulation, summary: Summary) -> tuple[Path, str]:
+    cost, bound = simulation.result().objective or 0, f"; {bound_text(summary)}" if "gap" in summary else ""
+    write_solution(folder / "solution.json", cost, events_of(simulation.rail, simulation.passages()))
+    return folder / "solution.json", f"scheduled {len(simulation.railway.trains)} trains at a cost of {cost}{bound}"
+
+
+WRITERS = {"flatland": _write_actions, "displib": _write_solution}
 
 
 def _show(title: str, lines: list[str], path: Path) -> None:

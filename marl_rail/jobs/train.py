@@ -132,7 +132,10 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
         curves = learning_curves(tracker.history, summaries)
         player = report_comparison(folder, policies, summaries, examples, config.figures, curves)
         tracker.log_outcome(
-            summaries, still.save(folder / "learning_curve.png", curves), folder / FILE_NAME, player.first
+            summaries,
+            still.save(folder / "learning_curve.png", curves),
+            folder / FILE_NAME,
+            player.first if player else None,
         )
     print_comparison(summaries, config.env_name)
     if summaries["trained"]["deadlock_rate"] > RARE:

@@ -25,7 +25,8 @@ def with_usual_keys(config: "TrainConfig", railway: Railway, given: Sequence[str
         return bool(config.init and group in ("obs", "algo")) or any(f"{each}.".startswith(f"{key}.") for each in given)
 
     obs = config.obs["name"] if is_settled("obs") or config.obs["name"] != "image" else None
-    usual = rulebook_of(railway).usual_training(railway, config.algo["name"], obs, config.safety)
+    safety = config.safety if is_settled("safety") or config.safety else None
+    usual = rulebook_of(railway).usual_training(railway, config.algo["name"], obs, safety)
     usual = {key: value for key, value in usual.items() if not (obs if key == "obs" else is_settled(key))}
     config = copy(config)
     for key, value in usual.items():

@@ -12,6 +12,7 @@ from marl_rail.jobs.takes import take_of
 from marl_rail.railway.splits import split_number
 from marl_rail.render.film import SUFFIXES, save_film
 from marl_rail.render.player import Player
+from marl_rail.render.schematic import require_map
 
 
 class Replay:
@@ -43,6 +44,7 @@ class Replay:
 
 def replay_of(config: EvaluateConfig, episode: int) -> Replay:
     railway = config.railway(state=config.state)
+    require_map(railway)
     policies, takes = config.policies(config.policy, railway), {}
     require(policies, "there is no policy to watch")
     chosen = Episode(railway, config.episode_seeds(episode + 1)[-1])

@@ -110,4 +110,28 @@ class Layers(nn.Module):
         return values
 
 
+class Rows(nn.Module):
+    """For an observation with a row for each action. The same layers read each row, and rows of zeros are skipped."""
+
+    def __init__(self, shape: Sequence[int], outputs: int, hidden: Sequence[int]) -> None:
+        super().__init__()
+        require(len(shape) == 2, f"algo.network=rows needs a row for each action, not the shape {tuple(shape)}")
+        require(hidden, "algo.network=rows needs a width in algo.hidden")
+        self.row = Layers(shape[1:], hidden[-1], hidden[:-1], [])
+        self.scores_rows = outputs == shape[0]  # a critic gives one value for all
+        self.head = Layers((hidden[-1] * (1 + self.scores_rows),), 1 if self.scores_rows else outputs, hidden[-1:], [])
+
+    def forward(self, observations: Tensor) -> Tensor:
+        owner, action = observations.any(dim=2).nonzero(as_tuple=True)
+        rows = self.row(observations[owner, action]).relu()
+        counts = torch.bincount(owner, minlength=len(observations)).clamp(min=1)
+        means = rows.new_zeros(len(observations), rows.shape[1]).index_add(0, owner, rows) / counts[:, None]
+        if not self.scores_rows:
+            values: Tensor = self.head(means)
+            return values
+        scores = self.head(torch.cat([rows, means[owner]], dim=1))[:, 0]
+        return rows.new_zeros(observations.shape[:2]).index_put((owner, action), scores)
+
+
 register_network("layers", Layers)
+NETWORKS.add("rows", Rows, Rows, reserve=False)

@@ -8,6 +8,7 @@ from marl_rail.errors import require_share, require_whole
 from marl_rail.observations.base import Observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array
@@ -33,6 +34,7 @@ class LocalObservation(Observation):
         converging: float = 0.9,
         diverging: float = 1.0,
     ) -> None:
+        require_kind(railway, ("timetable", "routing", "circuits", "flatland"), "obs=local")
         super().__init__(railway)
         require_whole(0, 1000, behind=behind, ahead=ahead)
         require_whole(2, 1000, levels=levels)

@@ -9,6 +9,7 @@ from gymnasium.spaces import Box
 
 from marl_rail.errors import InputError, require
 from marl_rail.observations.base import Observation
+from marl_rail.observations.contests import ContestsObservation
 from marl_rail.observations.flatland import FlatlandObservation
 from marl_rail.observations.image import ImageObservation
 from marl_rail.observations.local import LocalObservation
@@ -39,6 +40,7 @@ register_observation("routes", RoutesObservation)
 register_observation("meet", MeetObservation)
 OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
 OBSERVATIONS.add("ways", WaysObservation, WaysObservation, reserve=False)
+OBSERVATIONS.add("contests", ContestsObservation, ContestsObservation, reserve=False)
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:

@@ -16,7 +16,6 @@ from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import NEVER, Array
 
 RANDOM, GREEDY, CAREFUL = range(3)
-RECOVERY_ATTEMPTS = 400
 
 
 @inline
@@ -80,7 +79,7 @@ def finish_safely(simulation: Simulation) -> None:
     under_way = int(np.count_nonzero(simulation.state.trains["status"] == ON_RAILWAY))
     if simulation.rail.ends_for_good:  # nothing is lost by a train that does not finish
         under_way = 0
-    for attempt in range(RECOVERY_ATTEMPTS if under_way else 1):
+    for attempt in range(simulation.rail.recovery_attempts if under_way else 1):
         simulation.memory[:] = start
         clock["stream"] += attempt << 32
         simulation.set_safety(False)

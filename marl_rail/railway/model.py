@@ -10,6 +10,7 @@ from marl_rail.errors import require, require_at_least, require_share, require_w
 from marl_rail.plugins import Registry
 from marl_rail.railway.level import Level
 from marl_rail.railway.operations import Duty, Operations
+from marl_rail.railway.problem import DispatchingProblem
 from marl_rail.railway.splits import ANY_START
 
 NONE = -1
@@ -20,6 +21,8 @@ REWARDS: Registry[Any] = Registry(
     "reward", dict.fromkeys(("paper", "delay", "flatland", "arrival", "counterfactual"), "marl_rail.sim.rewards")
 )
 LEVEL_RULES = {"reward": "flatland", "wait": 3}  # all that may be set under Flatland's rules
+PROBLEM_RULES = {"reward": "delay", "wait": 30, "patience": 120, "shift": 0, "deadlock_penalty": 100_000.0}  # DISPLIB's
+PARTS = "layout", "trains", "level", "problem"  # of a railway, as a family builds them
 SLOWEST, MOST_DAYS, MINUTES_A_DAY = 1000, 3660, 24 * 60
 
 Cell = tuple[int, int]
@@ -173,7 +176,7 @@ class Family(Protocol):
         """`level` runs from 0, the smallest layouts and the lightest traffic, to 1, those that were asked for."""
 
     def build(self, picked: Hashable) -> tuple[Any, ...]:
-        """The layout and the trains; for Flatland, also the level."""
+        """PARTS, as far as it has them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +192,7 @@ class Railway:
     operations: Operations | None = field(default=None, repr=False)  # what the circuits were built from
     level: Level | None = field(default=None, repr=False)  # under Flatland's rules, what it was built from
     zone: timedelta | None = field(default=None, repr=False)  # the offset of `epoch` from UTC, if it is known
+    problem: DispatchingProblem | None = field(default=None, repr=False)  # under DISPLIB's rules, likewise
 
     def __post_init__(self) -> None:
         require(self.trains, f"{self.name}: there are no trains")
@@ -198,10 +202,11 @@ class Railway:
         require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and not the paper reward")
         timed = self.kind == "timetable" or not self.rules.early_departures
         require(timed, f"{self.name}: rules.early_departures needs a line with a timetable")
-        if self.level:
+        if self.level or self.problem:
+            whose, settable = ("Flatland's", LEVEL_RULES) if self.level else ("DISPLIB's", PROBLEM_RULES)
             foreign = [key for key, value in asdict(self.rules).items() if value != getattr(Rules, key)]
-            foreign = [f"rules.{key}" for key in foreign if key not in LEVEL_RULES]
-            require(not foreign, f"{self.name}: Flatland's rules have no {', '.join(foreign)}")
+            foreign = [f"rules.{key}" for key in foreign if key not in settable]
+            require(not foreign, f"{self.name}: {whose} rules have no {', '.join(foreign)}")
         for train in self.trains:
             require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
             require(1 <= train.pace <= SLOWEST, f"{self.name}: train {train.name} needs a pace from 1 to {SLOWEST}")
@@ -218,8 +223,8 @@ class Railway:
     @property
     def kind(self) -> str:
         """The name of its rulebook."""
-        if self.level:
-            return "flatland"
+        if self.level or self.problem:
+            return "flatland" if self.level else "displib"
         return "circuits" if self.operations else "timetable" if self.trains[0].itinerary else "routing"
 
     @property
@@ -235,8 +240,8 @@ class Railway:
         """Action 0 waits. An itinerary leaves one way to go."""
         if self.trains[0].itinerary:
             return 2
-        if self.level:
-            return 3
+        if self.level or self.problem:
+            return self.problem.actions if self.problem else 3
         return 1 + max(1, *(len(place.successors) for place in self.layout.places))
 
 
@@ -244,5 +249,5 @@ class Railway:
 def _member(railway: Railway, picked: Hashable) -> Railway:
     """Cached, so that episodes on the same layout share its compiled tables."""
     assert railway.family
-    built = dict(zip(("layout", "trains", "level"), railway.family.build(picked), strict=False))
+    built = dict(zip(PARTS, railway.family.build(picked), strict=False))
     return replace(railway, **built, family=None)

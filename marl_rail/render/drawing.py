@@ -11,7 +11,7 @@ import numpy as np
 
 from marl_rail.railway.model import EAST, NONE, STEPS, Railway, opposite
 from marl_rail.render.curves import Pose, Spot, bend, distances, joined, line, pose_on, s_curve, split
-from marl_rail.render.schematic import has_stations, is_map, schematic_of, signals_of
+from marl_rail.render.schematic import has_stations, is_map, require_map, schematic_of, signals_of
 from marl_rail.sim.tables import Array
 
 MARGIN = 0.9
@@ -342,4 +342,5 @@ class Stations(Drawing):
 
 @lru_cache(maxsize=16)
 def drawing_of(railway: Railway) -> Drawing:
+    require_map(railway)
     return (Map if is_map(railway) else Stations if has_stations(railway.layout) else Signals)(railway)

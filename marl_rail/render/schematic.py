@@ -8,13 +8,20 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from marl_rail.errors import require
 from marl_rail.railway.drawing import Link, connector
 from marl_rail.railway.model import NONE, Cell, Layout, Railway
+from marl_rail.sim.rulebooks import rulebook_of
 
 
 class Schematic(NamedTuple):
     cells: list[Cell]  # of each point's first track
     ways: dict[Link, list[Cell]]  # from the western point to the eastern one
+
+
+def require_map(railway: Railway) -> None:
+    rulebook = rulebook_of(railway)
+    require(rulebook.has_map, f"{railway.name} is {rulebook.description}, which has no map to draw")
 
 
 def is_map(railway: Railway) -> bool:

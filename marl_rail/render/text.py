@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from marl_rail.railway.model import EAST, NONE, STEPS, WEST, Cell, Railway, opposite
-from marl_rail.render.schematic import has_stations, is_map, schematic_of
+from marl_rail.render.schematic import has_stations, is_map, require_map, schematic_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY
 
@@ -15,6 +15,7 @@ ARROWS = "^>v<"
 
 def as_text(simulation: Simulation) -> str:
     railway, rail = simulation.railway, simulation.rail
+    require_map(railway)
     cells = [point.cell for point in railway.layout.points] if is_map(railway) else schematic_of(railway).cells
     marks = _track(railway, cells)
     for own in simulation.state.trains[np.flatnonzero(simulation.state.trains["status"] == ON_RAILWAY)]:

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 WIDEST_LOG = 200
-MEASURES = "score", "waiting_per_day", "mean_delay", "mean_steps"
+MEASURES = "score", "objective", "waiting_per_day", "mean_delay", "mean_steps"
 
 Summaries = Mapping[str, Mapping[str, Any]]
 
@@ -23,7 +23,8 @@ def bound_text(summary: Mapping[str, Any]) -> str:
         return "proven optimal"
     if not summary["lower_bound"]:
         return "no lower bound above 0 is known"
-    return f"no schedule can beat {summary['lower_bound']:.4f}, a gap of {summary['gap']:.1%}"
+    digits = 0 if "objective" in summary else 4
+    return f"no schedule can beat {summary['lower_bound']:.{digits}f}, a gap of {summary['gap']:.1%}"
 
 
 def way_text(summary: Mapping[str, Any]) -> str:

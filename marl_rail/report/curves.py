@@ -15,6 +15,7 @@ LABELS = {
     "success_rate": "Share of episodes solved",
     "mean_steps": "Ticks, mean of solved episodes",
     "mean_delay": "Delay in minutes, mean of solved episodes",
+    "objective": "Cost, mean of solved episodes",
     "waiting_per_day": "Minutes of waiting a day",
     "score": "Score, mean over the levels",
     "arrived": "Share of the trains that arrive",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 
+from marl_rail.railway.model import NONE
 from marl_rail.render.look import PALETTE
 from marl_rail.report.charts import GREY, RED, Axis, Chart, Series
 from marl_rail.sim.simulation import Simulation
@@ -16,13 +17,15 @@ Node = tuple[str, int]
 
 
 def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
-    """An edge leads from each deadlocked train to every resource that it could take, and from its own to it."""
+    """An edge leads from each deadlocked train to every resource that it wants, and from there to its holders."""
     rail, graph = simulation.rail, nx.DiGraph()  # type: ignore[var-annotated]
+    holders = simulation.state.tracks["train"]
+    owners = np.repeat(np.arange(len(rail.resources)), rail.resources["tracks"])
     for train in np.flatnonzero(simulation.deadlocked()).tolist():
-        own = simulation.state.trains[train]
-        graph.add_edge((RESOURCE, int(rail.places["resource"][own["place"]])), (TRAIN, train))
-        wanted = simulation.places_ahead(train)
-        graph.add_edges_from(((TRAIN, train), (RESOURCE, int(rail.places["resource"][k]))) for k in wanted)
+        wanted = {k for place in simulation.places_ahead(train) for k in rail.resources_of(place)}
+        for resource, holder in zip(owners.tolist(), holders.tolist(), strict=True):
+            if resource in wanted and holder not in (NONE, train):
+                graph.add_edges_from([((TRAIN, train), (RESOURCE, resource)), ((RESOURCE, resource), (TRAIN, holder))])
     return graph
 
 
@@ -30,7 +33,8 @@ def deadlock_chart(simulation: Simulation, policy: str) -> Chart:
     """Only the knot itself: the trains that queue behind it would hide it."""
     graph, railway = wait_graph(simulation), simulation.railway
     knot = min(nx.attracting_components(graph), key=min)
-    nodes = list(nx.dfs_preorder_nodes(graph, min(knot)))[:MOST_NODES]
+    # A train that has arrived may keep a resource for good. It is a knot by itself, so show who waits for it.
+    nodes = list(nx.dfs_preorder_nodes(graph if len(knot) > 1 else graph.reverse(), min(knot)))[:MOST_NODES]
     angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
     spots = dict(zip(nodes, zip(np.sin(angles).tolist(), np.cos(angles).tolist(), strict=True), strict=True))
     series = []

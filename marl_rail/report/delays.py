@@ -10,7 +10,7 @@ from marl_rail.sim.tables import NEVER, Array
 MOST_BARS = 25
 
 
-def _largest(key: str, title: str, unit: str, names: list[str], values: Array, chosen: Array) -> Chart:
+def largest_bars(key: str, title: str, unit: str, names: list[str], values: Array, chosen: Array) -> Chart:
     """In their own order if all fit, and otherwise the largest."""
     if len(chosen) > MOST_BARS:
         title += f": the {MOST_BARS} highest of {len(chosen)}"
@@ -21,7 +21,7 @@ def _largest(key: str, title: str, unit: str, names: list[str], values: Array, c
 def lost_step_charts(simulation: Simulation) -> list[Chart]:
     trains = [train.name for train in simulation.railway.trains]
     delays, everyone = simulation.state.trains["delay"], np.arange(len(trains))
-    chart = _largest("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
+    chart = largest_bars("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
     return [chart] if simulation.outcome == "solved" else []
 
 
@@ -30,7 +30,7 @@ def penalty_chart(simulation: Simulation) -> Chart:
     level = simulation.railway.level
     assert level
     unit = "Ticks taken from its reward, for arriving late or not at all"
-    return _largest(
+    return largest_bars(
         "penalty_by_train",
         f"Penalty by train on {level.name}",
         unit,
@@ -59,7 +59,7 @@ def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
             np.bincount(groups, late, len(names)) / np.maximum(1, counts),
             "Minutes late, mean over departures",
         )
-        charts.append(_largest(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
+        charts.append(largest_bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
     return charts if len(stays) else []
 
 
@@ -68,7 +68,7 @@ def utilisation_charts(simulation: Simulation, stays: Array, period: tuple[int, 
     names = [resource.name for resource in simulation.railway.layout.resources]
     kinds = (("track" if not stations.any() else "section", ~stations), ("station", stations))
     return [
-        _largest(
+        largest_bars(
             f"utilisation_by_{what}",
             f"Utilisation by {what}",
             "Track time taken, %",

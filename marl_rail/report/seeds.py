@@ -30,7 +30,9 @@ def _success(rows: Sequence[Row]) -> str:
 
 
 def seed_rows(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    measures = " or ".join(dict.fromkeys(row["measure"].removeprefix("mean_").replace("_", " ") for row in rows))
+    measures = " or ".join(
+        dict.fromkeys(row["measure"].removeprefix("mean_").replace("_", " ").replace("steps", "ticks") for row in rows)
+    )
     success, by_episode = _success(rows), _success(rows) == "success_rate"
     outcomes = ["solved", "IQM", "interval", "time-out"] if by_episode else ["arrived", "IQM", "interval"]
     return ["policy", "mask", "choose", "seeds", *outcomes, measures, "IQM", "interval"], [

@@ -104,10 +104,12 @@ class Tracker:
     def log_picture(self, name: str, path: Path) -> None:
         self._run.log({name: self._wandb.Image(str(path))})
 
-    def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path, take: Take) -> None:
+    def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path, take: Take | None) -> None:
         if not self._run.disabled:
             with _tolerated():
                 self._log_outcome(summaries, curve, checkpoint)
+                if take is None:
+                    return
                 with tempfile.TemporaryDirectory() as folder:
                     film = save_film(
                         Path(folder, "replay.gif"), take.recording, take.highlight, REPLAY_FRAMES, REPLAY_PIXELS

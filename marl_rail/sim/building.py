@@ -8,16 +8,19 @@ from marl_rail.railway.model import NONE, REWARDS, STEPS, Layout, Railway, oppos
 from marl_rail.sim.tables import (
     BREAKDOWN,
     CERTAIN,
+    CHARGE,
     DUTY,
     LEG,
     MOST_TRAINS,
     NEVER,
+    OPERATION,
     PLACE,
     RESOURCE,
     RULES,
     SERVICE,
     START,
     THOUSAND,
+    USE,
     Array,
     Tables,
     table_of,
@@ -53,6 +56,9 @@ def common_tables(railway: Railway) -> Tables:
         exits=np.zeros((0, 0), np.int64),
         breakdowns=np.zeros(0, BREAKDOWN),
         slow_orders=np.zeros(0, SLOW_ORDER),
+        operations=np.zeros(0, OPERATION),
+        uses=np.zeros(0, USE),
+        charges=np.zeros(0, CHARGE),
     )
 
 

@@ -8,7 +8,7 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.result import Result
 from marl_rail.sim.state import RUNNING, SOLVED, TIMED_OUT, State
 from marl_rail.sim.stays import stays_from_log
-from marl_rail.sim.tables import Array, Tables
+from marl_rail.sim.tables import NEVER, Array, Tables
 from marl_rail.sim.wake_ups import wake_at
 
 GO, GIVE_WAY, ASK = range(3)  # rulings
@@ -29,10 +29,14 @@ class Rail(Tables):
     may_stall: ClassVar[bool] = True  # a train can wait again and again
 
     measure: ClassVar[str]  # the field of results.json by which policies are compared
+    own_figures: ClassVar[tuple[str, ...]] = ()  # fields of `Result` that only it fills
     baselines: ClassVar[tuple[str, ...]] = ("mcts", "safe", "greedy", "random")
     views: ClassVar[tuple[str, ...]]  # what the report shows of an episode
     planning_seconds: ClassVar[float] = 10.0  # what `search` usually gets for an episode
     tree_search_seconds: ClassVar[float | None] = None  # likewise MCTS, where iterations would take too long
+    recovery_attempts: ClassVar[int] = 400  # of `safe`, to leave a state that the mask would have refused
+    has_map: ClassVar[bool] = True  # its track can be drawn
+    plan_name: ClassVar[str] = "schedule"
     tick_name: ClassVar[str] = "minute"
     close_up: ClassVar[int | None] = 6 * 60  # ticks that a picture shows at first; None for all
 
@@ -120,14 +124,23 @@ class Rail(Tables):
     def before_safe_move(self, state: State, train: int, action: int) -> None:
         """For a mask that carries something from move to move."""
 
+    def is_deadlocked(self, state: State, train: int) -> bool:
+        """Whether the train can never move again, whatever the others do."""
+        raise NotImplementedError
+
     # Waiting and moving
 
     @inline
     def hold(self, state: State, train: int) -> None:
         clock, rules = state.clock[0], self.rules[0]
-        wake_at(state, train, clock.now + rules.wait)
+        wake_at(state, train, min(clock.now + rules.wait, self.last_chance(state, train)))
         if clock.now >= max(clock.busy_until, state.trains[train].ready) + rules.patience:
             clock.outcome = TIMED_OUT
+
+    @inline
+    def last_chance(self, state: State, train: int) -> int:
+        """A later tick by which a waiting train must be asked again."""
+        return NEVER
 
     @inline
     def is_standstill(self, next_event: int) -> bool:
@@ -200,6 +213,13 @@ class Rail(Tables):
         """The episode's result, from the usual one and each train's `forecast_delay`."""
         return result
 
+    def resources_of(self, place: int) -> list[int]:
+        return [int(self.places["resource"][place])]
+
+    def missed_bound(self, state: State) -> str | None:
+        """Why time ran out, if a train has missed a time that it had to keep."""
+        return None
+
     def clock_time(self, ticks: Any) -> Any:
         """As people would read it. For a number or an array."""
         return ticks
@@ -210,7 +230,7 @@ class Rail(Tables):
 
     def stays(self, state: State) -> Array:
         """STAY rows, train after train."""
-        return stays_from_log(state)
+        return stays_from_log(self, state)
 
     @staticmethod
     def shown_period(railway: Railway, start: int, end: int) -> tuple[int, int]:
@@ -232,8 +252,8 @@ class Rail(Tables):
         return None
 
     @staticmethod
-    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
-        """Keys of `train` that hold here unless they are given. `obs` is None if it is not."""
+    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
+        """Keys of `train` that hold here unless they are given. `obs` and `safety` are None if they are not."""
         return {}
 
     @staticmethod

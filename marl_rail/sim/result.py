@@ -20,10 +20,11 @@ class Result:
     episode_return: float = 0.0  # the mean over the trains of all that each was paid
     score: float | None = None  # on a Flatland level, from 0 to 1
     arrived: float | None = None  # there, the share of the trains
+    objective: int | None = None  # on a DISPLIB problem, its cost
 
     def figure(self, measure: str) -> float:
         """This episode's part in the rulebook's `measure`."""
-        own = {"waiting_per_day": self.waiting_per_day, "score": self.score}.get(measure)
+        own = {"waiting_per_day": self.waiting_per_day, "score": self.score, "objective": self.objective}.get(measure)
         return {"mean_steps": self.steps, "mean_delay": self.delay}.get(measure, own or 0.0)
 
     @property

@@ -11,10 +11,11 @@ from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, REWARDS, Railway
 from marl_rail.sim.counterfactual import judge_waits
-from marl_rail.sim.deadlock import is_deadlocked
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rivals import RIVAL
 from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.rulebooks.displib.contests import CONTEST, HOLD, LONGEST_RUN
+from marl_rail.sim.rulebooks.displib.credit import judge_decisions
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state, state_words
 from marl_rail.sim.tables import THOUSAND, Array
@@ -108,7 +109,7 @@ def _delay_score(rail: Rail, state: State, train: int) -> float:
     # Scaled so that the mean score of the trains is minus the episode's delay.
     weight = len(state.trains) / rules.departures / rail.services[train].priority
     value = -weight * rail.forecast_delay(state, train)
-    if state.clock[0].outcome == DEADLOCK and is_deadlocked(rail, state, train):
+    if state.clock[0].outcome == DEADLOCK and rail.is_deadlocked(state, train):
         value -= rules.deadlock_penalty / THOUSAND
     return float(value)
 
@@ -117,7 +118,7 @@ def _delay_score(rail: Rail, state: State, train: int) -> float:
 def _arrival_score(rail: Rail, state: State, train: int) -> float:
     late = rail.forecast_delay(state, train) / state.clock[0].ends_at
     value = (state.trains[train].status == ARRIVED) - STANDING * rail.time_stood(state, train) - LATE * late
-    return float(value - STUCK * is_deadlocked(rail, state, train))
+    return float(value - STUCK * rail.is_deadlocked(state, train))
 
 
 @inline
@@ -174,15 +175,15 @@ class Arrival(CompiledReward):
 
 
 class Counterfactual(CompiledReward):
-    """Going earns 0. Waiting earns the delay that giving way saves all trains, against going."""
+    """Going, as first come would, earns 0. Any other decision earns what it saves all trains against that."""
 
     compiled, needs_safety = NOTHING, True
     gamma = 0.0  # the two branches already hold the future
-    horizon: ClassVar[int] = 120  # ticks that each is played for
+    horizon: ClassVar[int] = 120  # minutes that each is played for, on a line
     rivals: ClassVar[int] = 4
 
     def __init__(self, railway: Railway) -> None:
-        require_kind(railway, ("timetable",), "rules.reward=counterfactual")
+        require_kind(railway, ("timetable", "displib"), "rules.reward=counterfactual")
         super().__init__(railway)
 
     def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
@@ -191,8 +192,12 @@ class Counterfactual(CompiledReward):
 
     def credits(self, rail: Rail, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         credits = np.zeros(len(trains))
-        room = new_scratch(rail), np.empty(state_words(rail), np.int64), np.zeros(self.rivals, RIVAL)
-        judge_waits(rail, memory, *room, self.horizon, episodes, trains, actions, credits)
+        room, decisions = (new_scratch(rail), np.empty(state_words(rail), np.int64)), (episodes, trains, actions)
+        if self.railway.problem:
+            contests = np.zeros(LONGEST_RUN, HOLD), np.zeros(self.rivals + 1, CONTEST)
+            judge_decisions(rail, memory, *room, *contests, *decisions, credits)
+        else:
+            judge_waits(rail, memory, *room, np.zeros(self.rivals, RIVAL), self.horizon, *decisions, credits)
         return credits
 
 

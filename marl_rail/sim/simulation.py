@@ -242,7 +242,6 @@ class Simulation:
     def stays(self) -> Array:
         """STAY rows, train after train, with the times that people would read."""
         stays = self.rail.stays(self.state)
-        stays["resource"] = self.rail.places["resource"][stays["place"]]
         for column in ("entered", "left", "ready"):
             stays[column] = self.rail.clock_time(stays[column])
         return stays
@@ -281,6 +280,8 @@ class Simulation:
     def explain(self) -> str:
         """Which trains are stuck, and where."""
         trains, stuck = self.state.trains, self.deadlocked()
+        if missed := self.rail.missed_bound(self.state):
+            return missed
         chosen = np.flatnonzero(stuck if stuck.any() else trains["status"] == ON_RAILWAY)
         resources = [
             self.railway.layout.resources[k].name for k in self.rail.places["resource"][trains["place"][chosen]]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from marl_rail._compile.jit import hot_kernel
-from marl_rail.sim.deadlock import is_deadlocked
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.result import OUTCOMES
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, new_scratch, open_state, state_words
@@ -20,7 +19,7 @@ NO_SCRATCH = np.zeros(0, np.int64)  # for code that only reads the state
 def find_deadlocked(rail: Rail, memory: Array, scratch: Array, stuck: Array) -> None:
     state = open_state(rail, memory, scratch)
     for train in range(len(stuck)):
-        stuck[train] = is_deadlocked(rail, state, train)
+        stuck[train] = rail.is_deadlocked(state, train)
 
 
 @hot_kernel

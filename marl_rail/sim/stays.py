@@ -27,6 +27,7 @@ def stays_from_journal(rail: Tables, state: State) -> Array:
     stays = table_of(
         STAY,
         **{"train": numbers, "place": rail.legs["place"], "leg": legs, "track": journal["track"], "open": still_there},
+        resource=rail.legs["resource"],
         entered=journal["entered"],
         left=np.where(still_there, state.clock["now"][0], journal["left"]),
         ready=may_leave(journal["entered"], durations, rail.legs["earliest"] + trains["shift"]),
@@ -35,7 +36,7 @@ def stays_from_journal(rail: Tables, state: State) -> Array:
     return happened
 
 
-def stays_from_log(state: State) -> Array:
+def stays_from_log(rail: Tables, state: State) -> Array:
     log = state.log[: state.clock["logged"][0]]
     if not len(log):
         return np.zeros(0, STAY)
@@ -45,4 +46,5 @@ def stays_from_log(state: State) -> Array:
     left = np.where(last, state.clock["now"][0], np.roll(log["time"], -1))
     stays = table_of(STAY, **columns, entered=log["time"], left=left, ready=log["time"] + log["stay"], open=last)
     held: Array = stays[log["place"] != NONE]
+    held["resource"] = rail.places["resource"][held["place"]]
     return held

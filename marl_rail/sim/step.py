@@ -105,7 +105,7 @@ def _take_turn(rail: Rail, state: State, action: int) -> None:
             rail.before_safe_move(state, train, action)
         enter(rail, state, train, rail.target_of(state, train, action))
         # A new deadlock always includes the train that has just moved.
-        if not clock.safety and is_deadlocked(rail, state, train):
+        if not clock.safety and rail.is_deadlocked(state, train):
             clock.outcome = DEADLOCK
     _advance(rail, state)
 
@@ -125,6 +125,10 @@ class EventDriven(Rail):
     def allowed_moves(self, state: State, train: int) -> int:
         moves = open_moves(self, state, train)[0]
         return self.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
+
+    @inline
+    def is_deadlocked(self, state: State, train: int) -> bool:
+        return is_deadlocked(self, state, train)
 
 
 @inline

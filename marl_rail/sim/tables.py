@@ -7,6 +7,7 @@ import numpy.typing as npt
 
 from marl_rail._compile.by_reference import passed_by_reference
 from marl_rail.railway.operations import Duty
+from marl_rail.railway.problem import Charge
 
 Array = npt.NDArray[Any]
 Record = Any  # one row of a structured array
@@ -36,6 +37,7 @@ RULES = record(
     *("witness_size", "visited_slots"),  # the room that the mask for free routing needs
     *("own_words", "own_record", "own_scratch"),  # the rulebook's room in the state, in the journal and for its work
     "switches",  # facing ones, on a level
+    "held_for_good",  # some train's last operation has resources
     "paused",  # a level's trains move only when the caller steps them
 )
 RESOURCE = record(
@@ -67,6 +69,18 @@ SERVICE = record(
 )
 START = record("place", "destination", "up_to")  # `up_to` is the cumulative chance
 BREAKDOWN = record("step", "train", "duration")
+# Those of all trains are numbered through. Each is also the place with its number.
+OPERATION = record(
+    *("train", "duration", "earliest", "latest", "ways", "first_use", "end_use", "first_charge", "end_charge"),
+    *("base", "slope", "knee"),  # from starting it at t, its train pays at least base + slope * max(0, t - knee)
+    "to_go",  # the most operations that can follow
+    "fork",  # the operation at which its route parted from others that it has not yet rejoined, or NONE
+    "pinned",  # a train's first, which has one time to start and no other such that wants its resources
+    "delayed",  # a train's second, which a late train starts later
+    "clear",  # a train here is in nobody's way, and nobody can get in its way for good
+)
+USE = record("resource", "release", "operation", "train")
+CHARGE = record(*Charge._fields)
 
 
 @passed_by_reference
@@ -84,6 +98,9 @@ class Tables(NamedTuple):
     exits: Array  # on a level: [place, Flatland's action] -> place, or NONE if the action is invalid
     breakdowns: Array  # BREAKDOWN: a level's list
     slow_orders: Array  # SLOW_ORDER: those that hold only for a time
+    operations: Array  # OPERATION: those of a DISPLIB problem
+    uses: Array  # USE, operation after operation
+    charges: Array  # CHARGE, likewise
 
 
 def table_of(dtype: np.dtype[Any], **columns: Any) -> Array:

@@ -6,6 +6,7 @@ from marl_rail.errors import require
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks.circuits import Circuits
+from marl_rail.sim.rulebooks.displib.rulebook import Displib
 from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.routing import Routing
 from marl_rail.sim.rulebooks.timetable import Timetable
@@ -15,6 +16,7 @@ RULEBOOKS: dict[str, type[Rail]] = {
     "routing": Routing,
     "circuits": Circuits,
     "flatland": Flatland,
+    "displib": Displib,
 }
 
 _built: WeakKeyDictionary[Railway, Rail] = WeakKeyDictionary()

@@ -111,7 +111,7 @@ class Timetable(Itineraries):
         return 1000 + MOST_DECISIONS_PER_LEG * railway.leg_count
 
     @staticmethod
-    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
         """A train that pays only for its own delay never learns to give way."""
         if algo not in ("dqn", "ppo") or obs != "traffic" or not safety:
             return {}

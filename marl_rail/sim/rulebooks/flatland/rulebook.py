@@ -35,6 +35,7 @@ class Flatland(Routing):
     description = "a Flatland level, such as env=flatland"
     ends_for_good = True
     measure, baselines = "score", ("safe", "greedy", "random")
+    own_figures = "score", "arrived"
     views = "replay", "penalties"
     planning_seconds = tree_search_seconds = USUAL_SECONDS
 
@@ -165,7 +166,7 @@ class Flatland(Routing):
         return railway, DRAWN_VALIDATIONS
 
     @staticmethod
-    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool) -> Mapping[str, Any]:
+    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
         """Under Flatland's own reward, a learner soon finds that it is safest to dispatch nobody."""
         keys = {"obs": "ways", "rules.reward": "arrival", "rules.wait": 6, "in_turn": True}
         if isinstance(railway.family, RandomLevels) and railway.family.size is None:

@@ -1,0 +1,96 @@
+"""DISPLIB's problems and solutions."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.files import write_atomically
+from marl_rail.formats.json_files import listed, shown, whole, with_fields
+from marl_rail.railway.problem import MOST_SUCCESSORS, Charge, DispatchingProblem, Operation, Use
+
+MOST_TRAINS, MOST_OPERATIONS, MOST_USES = 5000, 500_000, 2_000_000
+LATEST = 4 * 10**9  # of any time, in seconds; Unix time fits
+DEAREST = 10**9  # of all `coeff` together, and of each `increment`, so that any cost fits in 64 bits
+OPTIONAL = "min_duration", "start_lb", "start_ub", "resources"
+
+
+def is_problem(content: Any) -> bool:
+    """Rather than a Flatland level, which has trains too, but not as lists."""
+    if not isinstance(content, dict) or "format" in content:
+        return False
+    trains = content.get("trains")
+    return "objective" in content or (isinstance(trains, list) and any(isinstance(train, list) for train in trains))
+
+
+def is_solution(content: Any) -> bool:
+    return isinstance(content, dict) and "events" in content and "trains" not in content
+
+
+def problem_of(content: Any, name: str) -> DispatchingProblem:
+    with_fields(content, "the problem", ("trains", "objective"))
+    entries = listed(content["trains"], "trains", 1, MOST_TRAINS)
+    sizes = [len(listed(train, f"train {k}", 1, MOST_OPERATIONS)) for k, train in enumerate(entries)]
+    require(sum(sizes) <= MOST_OPERATIONS, f"trains: more than {MOST_OPERATIONS:,} operations")
+    charges, resources = _charges(content["objective"], sizes), dict[str, int]()
+    trains = tuple(
+        tuple(
+            _operation(entry, f"train {k}, operation {index}", index, sizes[k], resources)._replace(
+                charges=tuple(charges.get((k, index), ()))
+            )
+            for index, entry in enumerate(train)
+        )
+        for k, train in enumerate(entries)
+    )
+    uses = sum(len(operation.uses) for train in trains for operation in train)
+    require(uses <= MOST_USES, f"trains: more than {MOST_USES:,} uses of resources")
+    return DispatchingProblem(name, tuple(resources), trains)
+
+
+def _time(entry: dict[str, Any], key: str, where: str) -> int:
+    return whole(entry.get(key, 0), f"{where}: {key}", 0, LATEST)
+
+
+def _operation(entry: Any, where: str, index: int, size: int, resources: dict[str, int]) -> Operation:
+    with_fields(entry, where, ("successors",), OPTIONAL)
+    successors = listed(entry["successors"], f"{where}: successors", 0, MOST_SUCCESSORS)
+    if index + 1 == size:
+        require(not successors, f"{where}: the train's last operation cannot have successors")
+    else:
+        require(successors, f"{where} has no successors, but it is not the train's last operation")
+    ways = (
+        whole(each, f"{where}: a successor, which is a later operation,", index + 1, size - 1) for each in successors
+    )
+    earliest, latest = _time(entry, "start_lb", where), _time(entry, "start_ub", where) if "start_ub" in entry else None
+    releases: dict[int, int] = {}
+    for use in listed(entry.get("resources", []), f"{where}: resources", 0, MOST_USES):
+        name = with_fields(use, f"{where}: a resource", ("resource",), ("release_time",))["resource"]
+        if not isinstance(name, str):
+            raise InputError(f"{where}: a resource's name must be text, not {shown(name)}")
+        number = resources.setdefault(name, len(resources))
+        releases[number] = max(releases.get(number, 0), _time(use, "release_time", where))
+    uses = tuple(Use(*each) for each in releases.items())
+    return Operation(tuple(dict.fromkeys(ways)), _time(entry, "min_duration", where), earliest, latest, uses)
+
+
+def _charges(value: Any, sizes: list[int]) -> dict[tuple[int, int], list[Charge]]:
+    charges = defaultdict(list)
+    for k, entry in enumerate(listed(value, "objective", 0, MOST_OPERATIONS)):
+        with_fields(entry, f"objective[{k}]", ("type", "train", "operation"), Charge._fields)
+        train = whole(entry["train"], f"objective[{k}]: train", 0, len(sizes) - 1)
+        index = whole(entry["operation"], f"objective[{k}]: an operation of train {train}", 0, sizes[train] - 1)
+        where = f"objective[{k}], of train {train}, operation {index}"
+        require(entry["type"] == "op_delay", f'{where}: type must be "op_delay", not {shown(entry["type"])}')
+        prices = (whole(entry.get(key, 0), f"{where}: {key}", 0, DEAREST) for key in ("coeff", "increment"))
+        charges[train, index].append(Charge(_time(entry, "threshold", where), *prices))
+    total = sum(charge.coeff for own in charges.values() for charge in own)
+    require(total <= DEAREST, f"objective: all coeff together are limited to {DEAREST:,}")
+    return charges
+
+
+def write_solution(path: Path, cost: int, events: Iterable[tuple[int, int, int]]) -> None:
+    """Each event is a time, a train and an operation."""
+    lines = (json.dumps(dict(zip(("time", "train", "operation"), event, strict=True))) for event in events)
+    write_atomically(path, (f'{{"objective_value": {cost}, "events": [\n' + ",\n".join(lines) + "\n]}\n").encode())

@@ -1,0 +1,86 @@
+"""On a DISPLIB problem: a row for each action, with the trains that it would hold up."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from marl_rail._compile.jit import hot_kernel, inline
+from marl_rail.observations.base import Observation, blank
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.rulebooks.displib.contests import CONTEST, HOLD, LONGEST_RUN, find_contests
+from marl_rail.sim.rulebooks.displib.operations import least_charge
+from marl_rail.sim.rulebooks.displib.step import open_moves
+from marl_rail.sim.snapshot import NO_SCRATCH
+from marl_rail.sim.state import ARRIVED, WAIT, State, open_state
+from marl_rail.sim.tables import Array, Record
+
+OWN = 10
+OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS = range(OWN)
+RIVAL, SHOWN = 10, 2
+PRESENT, COMES_IN, DELAY, COST, RIVAL_SLACK, OWN_DELAY, OWN_COST, GAIN, OPPOSES, NEEDS_PLACE = range(RIVAL)
+HALF = 300  # seconds that show as a half
+
+
+class ContestsObservation(Observation):
+    """The row of an action that leads nowhere now is 0. That of waiting describes the move that first come would make.
+
+    Costs are in seconds of the train's own delay. Nothing names a resource, so a policy carries over to any problem.
+    """
+
+    def __init__(self, railway: Railway) -> None:
+        require_kind(railway, ("displib",), "obs=contests")
+        super().__init__(railway)
+        self.space = Box(-1, 1, (railway.actions, OWN + SHOWN * RIVAL), np.float32)
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        room = np.empty(LONGEST_RUN, HOLD), np.empty(SHOWN + 1, CONTEST)
+        _fill(self.rail, memory, NO_SCRATCH, *room, episodes, trains, out)
+
+
+@inline
+def _squashed(seconds: float) -> float:
+    return seconds / (abs(seconds) + HALF)
+
+
+@inline
+def _describe_rival(contest: Record, now: int, unit: int, row: Array) -> None:
+    row[PRESENT], row[COMES_IN] = 1, _squashed(contest.arrival - now)
+    row[DELAY], row[COST] = _squashed(contest.delay), _squashed(contest.cost / unit)
+    row[OWN_DELAY], row[OWN_COST] = _squashed(contest.own_delay), _squashed(contest.own_cost / unit)
+    row[RIVAL_SLACK], row[GAIN] = _squashed(contest.slack), _squashed(3 * (contest.cost - contest.own_cost) / unit)
+    row[OPPOSES], row[NEEDS_PLACE] = contest.opposes, contest.needs_its_place
+
+
+@inline
+def _describe_move(
+    rail: Rail, state: State, train: int, action: int, usual: int, run: Array, contests: Array, row: Array
+) -> None:
+    own, now, target = state.trains[train], state.clock[0].now, rail.target_of(state, train, action)
+    way, best = rail.operations[target], rail.operations[rail.target_of(state, train, usual)]
+    unit, count = max(1, way.slope), find_contests(rail, state, train, target, run, contests)
+    row[OPEN], row[IS_USUAL], row[SLACK] = 1, action == usual, _squashed(way.knee - now)
+    row[DETOUR] = _squashed((least_charge(way, now) - least_charge(best, now)) / unit)
+    row[DURATION], row[WAITED], row[RIVALS] = _squashed(way.duration), _squashed(now - own.ready), count / SHOWN
+    here = rail.operations[own.place]
+    row[CAN_BE_PASSED], row[STANDS_ASIDE] = way.fork != NONE, here.fork != NONE or here.clear
+    for k in range(count):
+        _describe_rival(contests[k], now, unit, row[OWN + k * RIVAL :])
+
+
+@hot_kernel
+def _fill(
+    rail: Rail, memory: Array, scratch: Array, run: Array, contests: Array, episodes: Array, trains: Array, out: Array
+) -> None:
+    for k in range(len(trains)):
+        state, train, rows = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
+        blank(rows)
+        due = state.trains[train].status != ARRIVED and state.trains[train].ready <= state.clock[0].now
+        moves = open_moves(rail, state, train)[0] if due else 0
+        usual = rail.shortest_move(state, train, moves)
+        for action in rail.actions_of(state, train):
+            if moves >> action & 1:
+                _describe_move(rail, state, train, action, usual, run, contests, rows[action])
+        for column in range(rows.shape[1]):
+            rows[WAIT, column] = rows[usual, column]
+        rows[WAIT, OPEN], rows[WAIT, IS_WAIT], rows[WAIT, IS_USUAL] = 1, 1, 0

@@ -1,0 +1,1 @@
+"""DISPLIB's rules: operations that hold several resources, and release them late."""

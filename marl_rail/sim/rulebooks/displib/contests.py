@@ -1,0 +1,121 @@
+"""Whom a move would hold up, and what giving way would cost. All trains are forecast to run unhindered."""
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE
+from marl_rail.sim.forecast import free_from
+from marl_rail.sim.rulebooks.displib.holding import operation_of
+from marl_rail.sim.rulebooks.displib.operations import (
+    earliest_start,
+    least_charge,
+    share_a_resource,
+    uses_of,
+    way_on,
+    ways_from,
+)
+from marl_rail.sim.state import ARRIVED, State
+from marl_rail.sim.tables import NEVER, Array, Record, Tables, record
+
+# A move commits a train to a run of operations, up to the next one at which it can be passed.
+HOLD = record("operation", "entered", "freed")
+CONTEST = record(
+    *("train", "arrival"),  # the rival, and when it would first want a resource of the run
+    *("delay", "cost", "slack"),  # to the rival if the train goes, and the seconds that it has to spare
+    *("own_delay", "own_cost"),  # to the train if it gives way
+    "opposes",
+    "needs_its_place",  # the rival has no way past where the train stands
+)
+LONGEST_RUN, FARTHEST = 8, 40  # operations
+
+
+@inline
+def _leaving(rail: Tables, state: State, train: int, operation: int, entered: int) -> int:
+    time = NEVER if rail.operations[operation].ways else entered
+    for action in ways_from(rail, operation):
+        time = min(time, earliest_start(rail, rail.successors[operation, action], state.trains[train].shift))
+    return max(time, int(entered + rail.operations[operation].duration))
+
+
+@inline
+def _longest_release(rail: Tables, operation: int) -> int:
+    longest = 0
+    for use in uses_of(rail, operation):
+        longest = max(longest, rail.uses[use].release)
+    return longest
+
+
+@inline
+def _fill_run(rail: Tables, state: State, train: int, operation: int, run: Array) -> int:
+    time, length = state.clock[0].now, 0
+    while True:
+        hold, own, length = run[length], rail.operations[operation], length + 1
+        hold.operation, hold.entered = operation, time
+        time = _leaving(rail, state, train, operation, time)
+        hold.freed = time + _longest_release(rail, operation)
+        if length == len(run) or own.ways != 1 or own.fork != NONE:
+            return length
+        operation = rail.successors[operation, 1]
+
+
+@inline
+def _likely_way(rail: Tables, state: State, rival: int, here: int, taken: int) -> int:
+    """Of its ways, the rival prefers one that keeps off the operation `taken`, then a free one, then a quick one."""
+    chosen, best = NONE, (3, 0)
+    for action in ways_from(rail, here):
+        way, held = way_on(rail, rival, here, action), 0
+        for use in uses_of(rail, way):
+            held |= state.tracks[rail.uses[use].resource].train not in (NONE, rival)
+        rank = (2 if share_a_resource(rail, way, taken) else held, -rail.operations[way].knee)
+        if rank < best:
+            chosen, best = way, rank
+    return chosen
+
+
+@inline
+def _cost_of_delay(operation: Record, time: int, delay: int) -> int:
+    return least_charge(operation, time + delay) - least_charge(operation, time)
+
+
+@inline
+def _contest(rail: Tables, state: State, train: int, rival: int, run: Array, found: Record) -> bool:
+    here, time, own_place = operation_of(state, rival), free_from(state, rival), operation_of(state, train)
+    found.train, found.arrival, found.delay, found.own_delay = rival, NEVER, 0, 0
+    found.cost = found.opposes = found.needs_its_place = 0
+    first = NONE  # the hold that it comes to first
+    for _ in range(FARTHEST):
+        here = _likely_way(rail, state, rival, here, run[0].operation if first == NONE else max(0, own_place))
+        if here == NONE:
+            break
+        entered, meets = max(time, earliest_start(rail, here, state.trains[rival].shift)), False
+        time = _leaving(rail, state, rival, here, entered)
+        for k in range(len(run)):
+            if share_a_resource(rail, here, run[k].operation):
+                if first == NONE:
+                    first, found.arrival, found.slack = k, entered, rail.operations[here].knee - entered
+                meets, found.opposes = True, found.opposes | (k < first)
+                found.delay = max(found.delay, run[k].freed - entered)
+                found.cost = max(found.cost, _cost_of_delay(rail.operations[here], entered, run[k].freed - entered))
+                found.own_delay = max(found.own_delay, time + _longest_release(rail, here) - run[k].entered)
+        if own_place != NONE and rail.operations[here].fork == NONE and share_a_resource(rail, here, own_place):
+            found.needs_its_place = 1
+        if not meets and (first != NONE or time >= run[len(run) - 1].freed):
+            break
+    found.own_cost = _cost_of_delay(rail.operations[run[0].operation], run[0].entered, found.own_delay)
+    return bool(found.delay > 0)
+
+
+@inner
+def find_contests(rail: Tables, state: State, train: int, operation: int, run: Array, contests: Array) -> int:
+    """Those that it would delay by starting `operation` now, the soonest first. The last row is working space."""
+    run, count = run[: _fill_run(rail, state, train, operation, run)], 0
+    for rival in range(len(state.trains)):
+        own = state.trains[rival]
+        near = rival != train and own.status != ARRIVED and own.ready < run[len(run) - 1].freed
+        if near and _contest(rail, state, train, rival, run, contests[len(contests) - 1]):
+            slot = count
+            while slot and contests[slot - 1].arrival > contests[len(contests) - 1].arrival:
+                if slot < len(contests) - 1:
+                    contests[slot] = contests[slot - 1]
+                slot -= 1
+            contests[slot] = contests[len(contests) - 1]
+            count = min(count + 1, len(contests) - 1)
+    return count

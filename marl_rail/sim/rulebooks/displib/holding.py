@@ -1,0 +1,67 @@
+"""Who holds what. A resource is one track, and the rulebook's own words name each one's last user."""
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE
+from marl_rail.sim.rulebooks.displib.operations import earliest_start, uses_of, way_on, ways_from
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, open_scratch
+from marl_rail.sim.tables import NEVER, Tables
+
+
+@inline
+def operation_of(state: State, train: int) -> int:
+    return NONE if state.trains[train].status == NOT_STARTED else int(state.trains[train].place)
+
+
+@inline
+def opens_at(rail: Tables, state: State, train: int, operation: int) -> int:
+    """When the train may start it, apart from the least duration of its present one. NEVER while another is there."""
+    time = earliest_start(rail, operation, state.trains[train].shift)
+    for use in uses_of(rail, operation):
+        resource = rail.uses[use].resource
+        if state.own[resource] != train:
+            time = max(time, state.tracks[resource].free_at if state.tracks[resource].train == NONE else NEVER)
+    return time
+
+
+@inline
+def hand_over(rail: Tables, state: State, train: int, operation: int) -> None:
+    """Release what the train holds, and take what the operation needs."""
+    if state.trains[train].status != NOT_STARTED:
+        for use in uses_of(rail, state.trains[train].place):
+            track = state.tracks[rail.uses[use].resource]
+            track.train, track.free_at = NONE, max(track.free_at, state.clock[0].now + rail.uses[use].release)
+            state.usage[rail.uses[use].resource].held = 0
+    for use in uses_of(rail, operation):
+        resource = rail.uses[use].resource
+        state.tracks[resource].train, state.usage[resource].held, state.own[resource] = train, 1, train
+
+
+@inline
+def _has_a_way(rail: Tables, state: State, train: int, movable: bool) -> bool:
+    """With `movable`, trains whose `spot` is set count as gone."""
+    here, spot = operation_of(state, train), open_scratch(rail, state).spot
+    for action in ways_from(rail, here):
+        free = True
+        for use in uses_of(rail, way_on(rail, train, here, action)):
+            holder = state.tracks[rail.uses[use].resource].train
+            if holder != NONE and holder != train and not (movable and spot[holder]):
+                free = False
+        if free:
+            return True
+    return False
+
+
+@inner
+def is_stuck(rail: Tables, state: State, train: int) -> bool:
+    """The Banker's reduction: a train can move if all that one of its ways needs is free, or held by such trains."""
+    if state.trains[train].status in (NOT_STARTED, ARRIVED) or _has_a_way(rail, state, train, False):
+        return False
+    movable, found = open_scratch(rail, state).spot, True
+    for other in range(len(movable)):
+        movable[other] = 0
+    while found and not movable[train]:
+        found = False
+        for other in range(len(movable)):
+            if not movable[other] and _has_a_way(rail, state, other, True):
+                movable[other], found = 1, True
+    return not movable[train]

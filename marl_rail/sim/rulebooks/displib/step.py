@@ -1,0 +1,129 @@
+"""The step under DISPLIB's rules. Trains move one at a time, so a resource is always freed before it is taken."""
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE
+from marl_rail.sim.movement import log_passage
+from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebooks.displib.clearing import renew_witness, seek_witness
+from marl_rail.sim.rulebooks.displib.holding import hand_over, opens_at, operation_of
+from marl_rail.sim.rulebooks.displib.operations import charge_at, earliest_start, way_on, ways_from
+from marl_rail.sim.state import ARRIVED, DEADLOCK, ON_RAILWAY, RUNNING, SOLVED, TIMED_OUT, WAIT, State
+from marl_rail.sim.step import end_turn
+from marl_rail.sim.tables import NEVER
+from marl_rail.sim.wake_ups import next_wake_up, pop_wake_up, wake_at
+
+
+@inline
+def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
+    """A bit for each operation that a due train may start; when the next of the others opens; when the last closes."""
+    here, now = operation_of(state, train), state.clock[0].now
+    moves, opens, closes = 0, NEVER, 0
+    for action in ways_from(rail, here):
+        way = way_on(rail, train, here, action)
+        time, latest = opens_at(rail, state, train, way), rail.operations[way].latest
+        closes = max(closes, latest)
+        if time <= now <= latest:
+            moves |= 1 << action
+        elif now < time <= latest:
+            opens = min(opens, time)
+    return moves, opens, closes
+
+
+@inner
+def _start(rail: Rail, state: State, train: int, operation: int) -> None:
+    own, clock, started = state.trains[train], state.clock[0], rail.operations[operation]
+    renew_witness(rail, state, train, operation)
+    hand_over(rail, state, train, operation)
+    own.status, own.place, own.track = ON_RAILWAY, operation, rail.places[operation].resource
+    own.delay += charge_at(rail, operation, clock.now)
+    own.moves += 1
+    clock.moves += 1
+    first_way = NEVER if started.ways else clock.now
+    for action in ways_from(rail, operation):
+        first_way = min(first_way, earliest_start(rail, rail.successors[operation, action], own.shift))
+    own.ready = max(first_way, clock.now + started.duration) if started.ways else clock.now
+    log_passage(rail, state, train, operation, own.ready - clock.now)
+    if started.ways:
+        clock.busy_until = max(clock.busy_until, own.ready if started.first_use < started.end_use else 0)
+        wake_at(state, train, own.ready)
+    else:
+        own.status = ARRIVED
+        clock.arrived += 1
+        clock.outcome = SOLVED if clock.arrived == len(state.trains) else RUNNING
+
+
+@inline
+def _has_no_choice(rail: Rail, state: State, train: int) -> bool:
+    """Its one way is pinned to this second, or takes no resource: then nobody gains by its waiting."""
+    here = operation_of(state, train)
+    way = rail.operations[way_on(rail, train, here, 1)]
+    return bool(len(ways_from(rail, here)) == 1 and (way.pinned or way.first_use == way.end_use))
+
+
+@inline
+def _move_unasked(rail: Rail, state: State) -> bool:
+    """Make one such move, if any."""
+    clock = state.clock[0]
+    for train in state.due[: clock.due]:
+        if _has_no_choice(rail, state, train) and open_moves(rail, state, train)[0]:
+            clock.turn = train
+            _start(rail, state, end_turn(state), rail.target_of(state, train, 1))
+            return True
+    return False
+
+
+@inline
+def _pick_turn(rail: Rail, state: State) -> None:
+    """The train that must start soonest decides first, and then the one that has been ready longest."""
+    clock = state.clock[0]
+    clock.turn, clock.allowed, clock.recheck = NONE, 0, NEVER
+    best = (NEVER + 1, NEVER, NEVER)
+    for train in state.due[: clock.due]:
+        moves, opens, closes = open_moves(rail, state, train)
+        clock.recheck = min(clock.recheck, opens, closes + 1)
+        if closes < clock.now:
+            clock.outcome = TIMED_OUT
+        if moves and (closes, state.trains[train].ready, train) < best:
+            if clock.safety:
+                moves = rail.safe_moves(state, train, moves)
+            if moves:
+                best, clock.turn, clock.allowed = (closes, state.trains[train].ready, train), train, moves
+
+
+@inner
+def advance(rail: Rail, state: State, unasked_until: int) -> None:
+    """To the next decision from that time on. Before it, trains that have a choice stay where they are."""
+    clock = state.clock[0]
+    while clock.outcome == RUNNING:
+        while next_wake_up(state) <= clock.now:
+            state.due[clock.due] = pop_wake_up(state)
+            clock.due += 1
+        if _move_unasked(rail, state):
+            continue
+        if clock.safety:
+            seek_witness(rail, state)
+        _pick_turn(rail, state)
+        if clock.outcome != RUNNING:
+            break
+        if clock.turn != NONE and clock.now >= unasked_until:
+            return
+        time = min(next_wake_up(state), clock.recheck, unasked_until if clock.now < unasked_until else NEVER)
+        if time <= clock.ends_at:
+            clock.now = time
+        else:
+            clock.outcome = TIMED_OUT
+            for train in state.due[: clock.due]:
+                clock.outcome = DEADLOCK if rail.is_deadlocked(state, train) else clock.outcome
+    clock.turn, clock.allowed = NONE, 0
+
+
+@inner
+def take_turn(rail: Rail, state: State, action: int) -> None:
+    clock, train = state.clock[0], end_turn(state)
+    if action == WAIT or not clock.allowed >> action & 1:
+        rail.hold(state, train)
+    else:
+        _start(rail, state, train, rail.target_of(state, train, action))
+        if clock.witnessed < 0 or not clock.safety:
+            clock.outcome = DEADLOCK if rail.is_deadlocked(state, train) else clock.outcome
+    advance(rail, state, 0)

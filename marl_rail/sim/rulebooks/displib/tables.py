@@ -1,0 +1,63 @@
+"""A problem's tables."""
+
+from collections import Counter
+
+import numpy as np
+
+from marl_rail.railway.model import NONE, Layout, Railway
+from marl_rail.sim.building import common_tables, time_limit
+from marl_rail.sim.rulebooks.displib.operations import fill_least_charges
+from marl_rail.sim.tables import CHARGE, NEVER, OPERATION, USE, Tables, table_of
+
+
+def problem_tables(railway: Railway) -> Tables:
+    problem, tables = railway.problem, common_tables(railway)
+    assert problem
+    listed = [operation for train in problem.trains for operation in train]
+    sizes, firsts = np.array([len(train) for train in problem.trains]), tables.services["origin"]
+    held, paid = np.array([(len(each.uses), len(each.charges)) for each in listed]).T
+    operations = table_of(
+        OPERATION,
+        train=np.repeat(np.arange(len(sizes)), sizes),
+        duration=[each.duration for each in listed],
+        earliest=[each.earliest for each in listed],
+        latest=[NEVER if each.latest is None else each.latest for each in listed],
+        ways=[len(each.successors) for each in listed],
+        first_use=np.cumsum(held) - held,
+        end_use=np.cumsum(held),
+        first_charge=np.cumsum(paid) - paid,
+        end_charge=np.cumsum(paid),
+    )
+    uses = np.array([(*use, k, 0) for k, each in enumerate(listed) for use in each.uses], USE)
+    uses["train"] = operations["train"][uses["operation"]]
+    charges = np.array([tuple(charge) for each in listed for charge in each.charges], CHARGE)
+    fill_least_charges(operations, tables.successors, charges)
+
+    fixed = [first for first in firsts.tolist() if listed[first].earliest == listed[first].latest]
+    wanted = Counter(use.resource for first in fixed for use in listed[first].uses)
+    operations["pinned"][[k for k in fixed if all(wanted[use.resource] == 1 for use in listed[k].uses)]] = 1
+    seconds = tables.successors[firsts].ravel()
+    operations["delayed"][seconds[seconds != NONE]] = 1
+    lasts = firsts + sizes - 1
+    services, rules = tables.services, tables.rules
+    rules["held_for_good"] = held[lasts].any()
+    operations["clear"] = (held == 0) & (not held[lasts].any())
+    operations["fork"] = _forks(railway.layout)
+    services["destination"], services["last_leg"] = np.arange(len(sizes)), lasts
+    running = int(operations["duration"].sum() + uses["release"].sum())
+    rules["time_limit"] = time_limit(railway, int(operations["earliest"].max()), running, len(listed))
+    rules["witness_size"], rules["own_words"] = len(listed), len(tables.resources)
+    goals = np.maximum(firsts, np.maximum.accumulate(np.arange(len(listed)) * (held > 0))[lasts])
+    return tables._replace(operations=operations, uses=uses, charges=charges, goals=goals)
+
+
+def _forks(layout: Layout) -> list[int]:
+    entries = Counter(way for place in layout.places for way in place.successors)
+    forks = [NONE] * len(layout.places)
+    for number, place in enumerate(layout.places):
+        for way in place.successors:
+            if len(place.successors) > 1:
+                forks[way] = number
+            elif entries[way] == 1:
+                forks[way] = forks[number]
+    return forks
