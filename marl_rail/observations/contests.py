@@ -6,19 +6,29 @@ from gymnasium.spaces import Box
 from marl_rail._compile.jit import hot_kernel, inline
 from marl_rail.observations.base import Observation, blank
 from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.forecast import free_from
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import require_kind
-from marl_rail.sim.rulebooks.displib.contests import CONTEST, HOLD, LONGEST_RUN, find_contests
-from marl_rail.sim.rulebooks.displib.operations import least_charge
+from marl_rail.sim.rulebooks.displib.contests import (
+    ROOM_WORDS,
+    find_contests,
+    leads_to,
+    likely_way,
+    open_contests,
+)
+from marl_rail.sim.rulebooks.displib.holding import other_holder
+from marl_rail.sim.rulebooks.displib.operations import least_charge, ways_from
 from marl_rail.sim.rulebooks.displib.step import open_moves
-from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ARRIVED, WAIT, State, open_state
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, open_state
 from marl_rail.sim.tables import Array, Record
 
-OWN = 10
-OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS = range(OWN)
-RIVAL, SHOWN = 10, 2
-PRESENT, COMES_IN, DELAY, COST, RIVAL_SLACK, OWN_DELAY, OWN_COST, GAIN, OPPOSES, NEEDS_PLACE = range(RIVAL)
+OWN = 12
+OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(OWN)
+RIVAL, SHOWN = 11, 2
+PRESENT, COMES_IN, DELAY, COST, RIVAL_SLACK, OWN_DELAY, OWN_COST, GAIN, OPPOSES, NEEDS_PLACE, HINDERED = range(RIVAL)
+AHEAD, OPERATIONS_AHEAD = 4, 6
+FREE, FACING, LEADING, CLEARS_IN = range(AHEAD)
+RIVALS_END = OWN + SHOWN * RIVAL
 HALF = 300  # seconds that show as a half
 
 
@@ -31,11 +41,10 @@ class ContestsObservation(Observation):
     def __init__(self, railway: Railway) -> None:
         require_kind(railway, ("displib",), "obs=contests")
         super().__init__(railway)
-        self.space = Box(-1, 1, (railway.actions, OWN + SHOWN * RIVAL), np.float32)
+        self.space = Box(-1, 1, (railway.actions, RIVALS_END + OPERATIONS_AHEAD * AHEAD), np.float32)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        room = np.empty(LONGEST_RUN, HOLD), np.empty(SHOWN + 1, CONTEST)
-        _fill(self.rail, memory, NO_SCRATCH, *room, episodes, trains, out)
+        _fill(self.rail, memory, np.empty(ROOM_WORDS, np.int64), episodes, trains, out)
 
 
 @inline
@@ -50,28 +59,55 @@ def _describe_rival(contest: Record, now: int, unit: int, row: Array) -> None:
     row[OWN_DELAY], row[OWN_COST] = _squashed(contest.own_delay), _squashed(contest.own_cost / unit)
     row[RIVAL_SLACK], row[GAIN] = _squashed(contest.slack), _squashed(3 * (contest.cost - contest.own_cost) / unit)
     row[OPPOSES], row[NEEDS_PLACE] = contest.opposes, contest.needs_its_place
+    row[HINDERED] = contest.hindered
 
 
 @inline
-def _describe_move(
-    rail: Rail, state: State, train: int, action: int, usual: int, run: Array, contests: Array, row: Array
-) -> None:
+def _free_beside(rail: Rail, state: State, train: int, operation: int) -> int:
+    fork, free = rail.operations[operation].fork, 0
+    for action in ways_from(rail, fork):
+        free += other_holder(rail, state, train, operation if fork == NONE else rail.successors[fork, action]) == NONE
+    return free
+
+
+@inline
+def _describe_ahead(rail: Rail, state: State, train: int, here: int, row: Array) -> None:
+    """The next operations on its likely way, each with the tracks beside it, and who is on them."""
+    time = state.clock[0].now
+    for k in range(OPERATIONS_AHEAD):
+        way, time = likely_way(rail, state, train, here, here), time + rail.operations[here].duration
+        if way == NONE:
+            break
+        own, fork = row[k * AHEAD :], rail.operations[way].fork
+        own[FREE] = min(1.0, _free_beside(rail, state, train, way) / 3)
+        for action in ways_from(rail, fork):
+            other = other_holder(rail, state, train, way if fork == NONE else rail.successors[fork, action])
+            if other != NONE:
+                column = FACING if leads_to(rail, other, state.trains[other].place, here) else LEADING
+                own[column], own[CLEARS_IN] = min(1.0, own[column] + 0.5), _squashed(free_from(state, other) - time)
+        here = way
+
+
+@inline
+def _describe_move(rail: Rail, state: State, train: int, action: int, usual: int, row: Array) -> None:
     own, now, target = state.trains[train], state.clock[0].now, rail.target_of(state, train, action)
     way, best = rail.operations[target], rail.operations[rail.target_of(state, train, usual)]
-    unit, count = max(1, way.slope), find_contests(rail, state, train, target, run, contests)
+    unit, contests = max(1, way.slope), open_contests(state).found
+    count = min(SHOWN, find_contests(rail, state, train, target))
     row[OPEN], row[IS_USUAL], row[SLACK] = 1, action == usual, _squashed(way.knee - now)
     row[DETOUR] = _squashed((least_charge(way, now) - least_charge(best, now)) / unit)
     row[DURATION], row[WAITED], row[RIVALS] = _squashed(way.duration), _squashed(now - own.ready), count / SHOWN
     here = rail.operations[own.place]
     row[CAN_BE_PASSED], row[STANDS_ASIDE] = way.fork != NONE, here.fork != NONE or here.clear
+    row[ROOM] = min(1.0, (_free_beside(rail, state, train, own.place) - 1) / 2) if own.status == ON_RAILWAY else 1
+    row[TO_GO] = way.to_go / (way.to_go + 20)
+    _describe_ahead(rail, state, train, target, row[RIVALS_END:])
     for k in range(count):
         _describe_rival(contests[k], now, unit, row[OWN + k * RIVAL :])
 
 
 @hot_kernel
-def _fill(
-    rail: Rail, memory: Array, scratch: Array, run: Array, contests: Array, episodes: Array, trains: Array, out: Array
-) -> None:
+def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array) -> None:
     for k in range(len(trains)):
         state, train, rows = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
         blank(rows)
@@ -80,7 +116,7 @@ def _fill(
         usual = rail.shortest_move(state, train, moves)
         for action in rail.actions_of(state, train):
             if moves >> action & 1:
-                _describe_move(rail, state, train, action, usual, run, contests, rows[action])
+                _describe_move(rail, state, train, action, usual, rows[action])
         for column in range(rows.shape[1]):
             rows[WAIT, column] = rows[usual, column]
         rows[WAIT, OPEN], rows[WAIT, IS_WAIT], rows[WAIT, IS_USUAL] = 1, 1, 0

@@ -21,7 +21,15 @@ REWARDS: Registry[Any] = Registry(
     "reward", dict.fromkeys(("paper", "delay", "flatland", "arrival", "counterfactual"), "marl_rail.sim.rewards")
 )
 LEVEL_RULES = {"reward": "flatland", "wait": 3}  # all that may be set under Flatland's rules
-PROBLEM_RULES = {"reward": "delay", "wait": 30, "patience": 120, "shift": 0, "deadlock_penalty": 100_000.0}  # DISPLIB's
+# Likewise under DISPLIB's.
+PROBLEM_RULES = {
+    "reward": "delay",
+    "wait": 30,
+    "patience": 120,
+    "shift": 0,
+    "deadlock_penalty": 1e5,
+    "routine_rate": 1.0,
+}
 PARTS = "layout", "trains", "level", "problem"  # of a railway, as a family builds them
 SLOWEST, MOST_DAYS, MINUTES_A_DAY = 1000, 3660, 24 * 60
 
@@ -143,13 +151,16 @@ class Rules:
     crew_first: int = 540  # the minute of the first crew change
     crew_every: int = 480
     crew_minutes: int = 15  # for which all trains stop
+    routine_rate: float = (
+        1.0  # on a DISPLIB problem, the chance that a train is asked about a move that holds nobody up
+    )
 
     def __post_init__(self) -> None:
         require_at_least(0, headway=self.headway, shift=self.shift, deadlock_penalty=self.deadlock_penalty)
         require_at_least(1, wait=self.wait, patience=self.patience, time_limit=self.time_limit)
         require_at_least(1, breakdown_min=self.breakdown_min, slow_max=self.slow_max)
         require_at_least(self.breakdown_min, breakdown_max=self.breakdown_max)
-        require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate)
+        require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate, routine_rate=self.routine_rate)
         REWARDS.require(self.reward)
         require_whole(1, MOST_DAYS, days=self.days)
         require_at_least(0, warm_up_days=self.warm_up_days, crew_first=self.crew_first, crew_minutes=self.crew_minutes)
@@ -202,6 +213,8 @@ class Railway:
         require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and not the paper reward")
         timed = self.kind == "timetable" or not self.rules.early_departures
         require(timed, f"{self.name}: rules.early_departures needs a line with a timetable")
+        routine = self.problem or self.rules.routine_rate == 1
+        require(routine, f"{self.name}: rules.routine_rate needs a DISPLIB problem")
         if self.level or self.problem:
             whose, settable = ("Flatland's", LEVEL_RULES) if self.level else ("DISPLIB's", PROBLEM_RULES)
             foreign = [key for key, value in asdict(self.rules).items() if value != getattr(Rules, key)]

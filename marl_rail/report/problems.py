@@ -5,6 +5,7 @@ import numpy as np
 from marl_rail.render.look import PALETTE, colour_of
 from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
 from marl_rail.report.stays import utilisation
+from marl_rail.sim.rulebooks.displib.operations import costs_alone
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -26,8 +27,7 @@ def train_delays(simulation: Simulation) -> Array:
 def cost_charts(simulation: Simulation) -> list[Chart]:
     """Every train has a mark, however many there are."""
     delays, costs = train_delays(simulation), simulation.state.trains["delay"]
-    trains, first = np.arange(len(costs)), simulation.rail.operations[simulation.rail.services["origin"]]
-    alone = first["base"] + first["slope"] * np.maximum(0, first["earliest"] - first["knee"])
+    trains, alone = np.arange(len(costs)), costs_alone(simulation.rail)
     hover = [f"Train {k}: {delays[k]} s late, cost {costs[k]}" for k in trains]
     stems = np.repeat(trains, 3), np.ravel([(0, delay / 60, np.nan) for delay in delays])
     series = [Series("", *stems, PALE), Series("", trains, delays / 60, PALETTE[0], "circles", 1.2, hover)]

@@ -33,6 +33,7 @@ CLOCK = record(
     "recheck",  # when the first headway ends that a due train waits for
     "ends_at",  # the tick at which time runs out
     *("rival", "rival_leg", "rival_at"),  # of the meet that is to be decided: who, its leg on the segment, and when
+    "asks_all",  # even about routine moves, whatever the rules' `routine_rate`
     "logged",  # passages so far, with those for which the log had no room
 )
 TRAIN = record(
@@ -46,6 +47,7 @@ TRAIN = record(
     "next_sleeper",
     *("berth", "next_booked"),  # the multi-track resource that it holds or is bound for
     "ticket",  # orders the trains in runs of single track
+    "gave_way",  # on a DISPLIB problem, when it first chose to wait in its present place, or NEVER
     "owed",  # switch time that its next leg takes longer
     "departures",  # of its open circuit so far; the lead train counts them
     *("checked_at", "checked_tick", "checked", "safe"),  # actions already tested for a witness since the last move

@@ -37,6 +37,7 @@ RULES = record(
     *("witness_size", "visited_slots"),  # the room that the mask for free routing needs
     *("own_words", "own_record", "own_scratch"),  # the rulebook's room in the state, in the journal and for its work
     "switches",  # facing ones, on a level
+    "routine_rate",
     "held_for_good",  # some train's last operation has resources
     "paused",  # a level's trains move only when the caller steps them
 )
@@ -75,7 +76,7 @@ OPERATION = record(
     *("base", "slope", "knee"),  # from starting it at t, its train pays at least base + slope * max(0, t - knee)
     "to_go",  # the most operations that can follow
     "fork",  # the operation at which its route parted from others that it has not yet rejoined, or NONE
-    "pinned",  # a train's first, which has one time to start and no other such that wants its resources
+    "pinned",  # a train's first, which must start in the first second, and whose resources no other such wants
     "delayed",  # a train's second, which a late train starts later
     "clear",  # a train here is in nobody's way, and nobody can get in its way for good
 )

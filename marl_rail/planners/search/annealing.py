@@ -31,7 +31,6 @@ from marl_rail.sim.tables import NEVER, Array
 from marl_rail.stopwatch import stopwatch
 
 ROUND_SECONDS, ROUND_MOVES = 0.02, 2000
-COOLING = 0.004  # the share of the first temperature that is left at the end
 
 
 class Budget(NamedTuple):
@@ -40,13 +39,71 @@ class Budget(NamedTuple):
     enough: int = NEVER  # moves after which more time is of no use
 
 
-class Annealer:
-    """`best` is always a valid plan."""
+class Annealing:
+    """The rounds, their temperature and their budget. A subclass has the plans and the moves."""
+
+    chains: Sequence[Any]
+    cost: float  # of the best plan so far, which is always valid
+    cost_text = "delay {:.3f}"
+    cooling = 0.004  # the share of the first temperature that is left at the end
+    _stride = 2  # moves in a round
+
+    def run(self, budget: Budget, stop: threading.Event, show: Callable[[float, float], None] | None = None) -> None:
+        done = 0
+        with stopwatch() as watch:
+            bound, (hottest, long) = self.least_cost(), self._first_temperature()
+            self._anneal(self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
+            while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
+                elapsed = watch.seconds
+                if budget.moves is None:
+                    progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
+                    stride, expected = min(self._stride, 1 + budget.enough // 20), done / max(progress, TIE)
+                else:
+                    progress, expected = done / budget.moves if budget.moves else 1, budget.moves
+                    stride = min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
+                if progress >= 1:
+                    break
+                temperature = hottest * min(1.0, expected / long) * self.cooling**progress
+                list(on_all_cores(partial(self._anneal, moves=stride, temperature=temperature), self.chains))
+                self._meet()
+                done += stride
+                aim = min(ROUND_SECONDS, budget.seconds / 8, budget.seconds - watch.seconds)
+                self._stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
+                if show:
+                    show(progress, self.cost)
+
+    def run_in_view(self, budget: Budget, stop: threading.Event) -> None:
+        shape, pause = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", 0.2 if sys.stderr.isatty() else 5
+        bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
+
+        def show(progress: float, cost: float) -> None:
+            bar.set_postfix_str(self.cost_text.format(cost), refresh=False)
+            bar.update(int(100 * progress) - bar.n)
+
+        with closing(bar):
+            self.run(budget, stop, show)
+
+    def least_cost(self) -> float:
+        raise NotImplementedError
+
+    def _first_temperature(self) -> tuple[float, float]:
+        """The temperature at which a long search begins, and the number of moves from which a search is long."""
+        raise NotImplementedError
+
+    def _anneal(self, chain: Any, moves: int, temperature: float) -> None:
+        raise NotImplementedError
+
+    def _meet(self) -> None:
+        raise NotImplementedError
+
+
+class Annealer(Annealing):
+    """For plans that reserve one resource at a time."""
 
     def __init__(self, problem: Problem, plan: Plan, chains: int, seed: int) -> None:
         require(len(plan.steps) < MOST_STEPS, f"the search can hold at most {MOST_STEPS} stays; use policy=safe")
         require(plan.steps["freed"].max() <= FAR, f"the search can plan at most {FAR} ticks ahead; use policy=safe")
-        self.problem, self.best, self._stride = problem, plan.copy(), 2
+        self.problem, self.best = problem, plan.copy()
         streams = np.random.default_rng(seed % SEEDS).integers(SEEDS, size=chains)
         self.chains = [_new_chain(problem, plan, int(stream)) for stream in streams]
         self.start_from_best()
@@ -65,40 +122,14 @@ class Annealer:
         list(on_all_cores(lambda each: route_one_by_one(self.problem, *each), tries))
         self._meet()
 
-    def run(self, budget: Budget, stop: threading.Event, show: Callable[[float, float], None] | None = None) -> None:
-        problem, done = self.problem, 0
-        with stopwatch() as watch:
-            bound, (hottest, long) = problem.least_cost(self.best), problem.first_temperature(self.best)
-            anneal(problem, self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
-            while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
-                elapsed = watch.seconds
-                if budget.moves is None:
-                    progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
-                    stride, expected = min(self._stride, 1 + budget.enough // 20), done / max(progress, TIE)
-                else:
-                    progress, expected = done / budget.moves if budget.moves else 1, budget.moves
-                    stride = min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
-                if progress >= 1:
-                    break
-                temperature = hottest * min(1.0, expected / long) * COOLING**progress
-                list(on_all_cores(partial(anneal, problem, moves=stride, temperature=temperature), self.chains))
-                self._meet()
-                done += stride
-                aim = min(ROUND_SECONDS, budget.seconds / 8, budget.seconds - watch.seconds)
-                self._stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
-                if show:
-                    show(progress, self.cost)
+    def least_cost(self) -> float:
+        return self.problem.least_cost(self.best)
 
-    def run_in_view(self, budget: Budget, stop: threading.Event) -> None:
-        shape, pause = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", 0.2 if sys.stderr.isatty() else 5
-        bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
+    def _first_temperature(self) -> tuple[float, float]:
+        return self.problem.first_temperature(self.best)
 
-        def show(progress: float, cost: float) -> None:
-            bar.set_postfix_str(f"delay {cost:.3f}", refresh=False)
-            bar.update(int(100 * progress) - bar.n)
-
-        with closing(bar):
-            self.run(budget, stop, show)
+    def _anneal(self, chain: Chain, moves: int, temperature: float) -> None:
+        anneal(self.problem, chain, moves, temperature)
 
     def _meet(self) -> None:
         leader = min(self.chains, key=lambda chain: chain.ledger["cost"][0])

@@ -1,5 +1,6 @@
 """The anytime planner: it starts from the safe schedule, and always holds a valid one."""
 
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -11,6 +12,8 @@ from marl_rail.interrupts import deferring_interrupts
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import finish_safely
 from marl_rail.planners.search.annealing import Annealer, Budget
+from marl_rail.planners.search.displib import following
+from marl_rail.planners.search.displib.annealing import OrderAnnealer
 from marl_rail.planners.search.levels import ENOUGH_MOVES, Pilot
 from marl_rail.planners.search.plan import Problem
 from marl_rail.planners.search.stations import follow_routes, last_finish, safe_finish, safe_routes
@@ -88,7 +91,7 @@ class Search(Planner):
     seconds: float | None  # for an episode; None for the rulebook's usual time
     opening: Policy | None = None
 
-    kinds = "timetable", "routing", "flatland"
+    kinds = "timetable", "routing", "flatland", "displib"
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         budget = {"seconds": self._budget(railway).seconds} if self.options.iterations is None else {}
@@ -106,6 +109,8 @@ class Search(Planner):
             Planner.plan(replace(self, seconds=self._budget(simulation.railway).seconds), simulation, stop)
         elif simulation.railway.kind == "routing":
             self._plan_routes(simulation, stop)
+        elif simulation.railway.kind == "displib":
+            self._plan_orders(simulation, stop)
         else:
             self.pilot(simulation, stop).play()
 
@@ -118,7 +123,7 @@ class Search(Planner):
         with stopwatch() as watch:
             annealer = Annealer(problem, plan_of(problem, spans), self._chain_count(), seed)
         annealer.run_in_view(Budget((self.seconds or 0) - spent - watch.seconds, self.options.iterations), stop)
-        return spans_of(annealer.best), problem.least_cost(annealer.best)
+        return spans_of(annealer.best), annealer.least_cost()
 
     def _plan_routes(self, simulation: Simulation, stop: threading.Event) -> None:
         with stopwatch() as watch:
@@ -132,3 +137,13 @@ class Search(Planner):
         else:
             follow_routes(simulation, problem, best)
         _note_bound(simulation, problem.origin + problem.least_finish(safe))
+
+    def _plan_orders(self, simulation: Simulation, stop: threading.Event) -> None:
+        seconds, moves, _ = self._budget(simulation.railway)
+        paid = int(simulation.state.trains["delay"].sum())
+        with stopwatch() as watch:
+            annealer = OrderAnnealer(following.what_remains(simulation), self._chain_count(), _seed_of(simulation))
+            annealer.find_first_plan(seconds if moves is None else math.inf, stop)
+        annealer.run_in_view(Budget(seconds - watch.seconds, moves, annealer.enough), stop)
+        following.carry_out(simulation, annealer.best)
+        _note_bound(simulation, paid + annealer.least_cost())

@@ -1,9 +1,13 @@
 """Whom a move would hold up, and what giving way would cost. All trains are forecast to run unhindered."""
 
-from marl_rail._compile.jit import inline, inner
+from typing import NamedTuple
+
+from marl_rail._compile.by_reference import address_of
+from marl_rail._compile.jit import in_callers_frame, inline, inner
+from marl_rail._compile.views import view
 from marl_rail.railway.model import NONE
 from marl_rail.sim.forecast import free_from
-from marl_rail.sim.rulebooks.displib.holding import operation_of
+from marl_rail.sim.rulebooks.displib.holding import operation_of, other_holder
 from marl_rail.sim.rulebooks.displib.operations import (
     earliest_start,
     least_charge,
@@ -21,10 +25,20 @@ CONTEST = record(
     *("train", "arrival"),  # the rival, and when it would first want a resource of the run
     *("delay", "cost", "slack"),  # to the rival if the train goes, and the seconds that it has to spare
     *("own_delay", "own_cost"),  # to the train if it gives way
-    "opposes",
+    "operation",  # of the rival, at which it comes
+    *("opposes", "hindered"),  # the latter if a third train now stands in its way there
     "needs_its_place",  # the rival has no way past where the train stands
 )
 LONGEST_RUN, FARTHEST = 8, 40  # operations
+MOST_CONTESTS = 4
+PATIENCE = 900  # seconds
+RUN_WORDS = LONGEST_RUN * HOLD.itemsize // 8
+ROOM_WORDS = RUN_WORDS + (MOST_CONTESTS + 1) * CONTEST.itemsize // 8
+
+
+class Contests(NamedTuple):
+    run: Array  # HOLD
+    found: Array  # CONTEST, the soonest first; the last is working space
 
 
 @inline
@@ -44,6 +58,15 @@ def _longest_release(rail: Tables, operation: int) -> int:
 
 
 @inline
+def leads_to(rail: Tables, train: int, here: int, operation: int) -> bool:
+    """Whether a way on from `here` takes a resource of that operation, which is another train's."""
+    found = False
+    for action in ways_from(rail, here):
+        found = found or share_a_resource(rail, way_on(rail, train, here, action), operation)
+    return found
+
+
+@inline
 def _fill_run(rail: Tables, state: State, train: int, operation: int, run: Array) -> int:
     time, length = state.clock[0].now, 0
     while True:
@@ -57,13 +80,12 @@ def _fill_run(rail: Tables, state: State, train: int, operation: int, run: Array
 
 
 @inline
-def _likely_way(rail: Tables, state: State, rival: int, here: int, taken: int) -> int:
+def likely_way(rail: Tables, state: State, rival: int, here: int, taken: int) -> int:
     """Of its ways, the rival prefers one that keeps off the operation `taken`, then a free one, then a quick one."""
     chosen, best = NONE, (3, 0)
     for action in ways_from(rail, here):
-        way, held = way_on(rail, rival, here, action), 0
-        for use in uses_of(rail, way):
-            held |= state.tracks[rail.uses[use].resource].train not in (NONE, rival)
+        way = way_on(rail, rival, here, action)
+        held = int(other_holder(rail, state, rival, way) != NONE)
         rank = (2 if share_a_resource(rail, way, taken) else held, -rail.operations[way].knee)
         if rank < best:
             chosen, best = way, rank
@@ -79,10 +101,10 @@ def _cost_of_delay(operation: Record, time: int, delay: int) -> int:
 def _contest(rail: Tables, state: State, train: int, rival: int, run: Array, found: Record) -> bool:
     here, time, own_place = operation_of(state, rival), free_from(state, rival), operation_of(state, train)
     found.train, found.arrival, found.delay, found.own_delay = rival, NEVER, 0, 0
-    found.cost = found.opposes = found.needs_its_place = 0
+    found.cost = found.opposes = found.hindered = found.needs_its_place = 0
     first = NONE  # the hold that it comes to first
     for _ in range(FARTHEST):
-        here = _likely_way(rail, state, rival, here, run[0].operation if first == NONE else max(0, own_place))
+        here = likely_way(rail, state, rival, here, run[0].operation if first == NONE else max(0, own_place))
         if here == NONE:
             break
         entered, meets = max(time, earliest_start(rail, here, state.trains[rival].shift)), False
@@ -91,10 +113,13 @@ def _contest(rail: Tables, state: State, train: int, rival: int, run: Array, fou
             if share_a_resource(rail, here, run[k].operation):
                 if first == NONE:
                     first, found.arrival, found.slack = k, entered, rail.operations[here].knee - entered
-                meets, found.opposes = True, found.opposes | (k < first)
+                    found.operation = here
+                meets = True
+                found.opposes |= k < first or (own_place != NONE and leads_to(rail, rival, here, own_place))
                 found.delay = max(found.delay, run[k].freed - entered)
                 found.cost = max(found.cost, _cost_of_delay(rail.operations[here], entered, run[k].freed - entered))
                 found.own_delay = max(found.own_delay, time + _longest_release(rail, here) - run[k].entered)
+        found.hindered |= first == NONE and other_holder(rail, state, rival, here) not in (NONE, train)
         if own_place != NONE and rail.operations[here].fork == NONE and share_a_resource(rail, here, own_place):
             found.needs_its_place = 1
         if not meets and (first != NONE or time >= run[len(run) - 1].freed):
@@ -103,19 +128,42 @@ def _contest(rail: Tables, state: State, train: int, rival: int, run: Array, fou
     return bool(found.delay > 0)
 
 
+@in_callers_frame
+def open_contests(state: State) -> Contests:
+    start = len(state.scratch) - ROOM_WORDS
+    run = view(state.scratch, start, start + RUN_WORDS, HOLD)
+    return address_of(Contests(run, view(state.scratch, start + RUN_WORDS, len(state.scratch), CONTEST)))
+
+
 @inner
-def find_contests(rail: Tables, state: State, train: int, operation: int, run: Array, contests: Array) -> int:
-    """Those that it would delay by starting `operation` now, the soonest first. The last row is working space."""
-    run, count = run[: _fill_run(rail, state, train, operation, run)], 0
+def find_contests(rail: Tables, state: State, train: int, operation: int) -> int:
+    """How many trains it would delay by starting `operation` now. They are left in `Contests.found`.
+
+    So that none waits for ever, a train that is giving way is nobody's rival, and after a while has no rivals itself.
+    """
+    if state.clock[0].now - state.trains[train].gave_way >= PATIENCE:
+        return 0
+    room, count = open_contests(state), 0
+    run, contests = room.run[: _fill_run(rail, state, train, operation, room.run)], room.found
     for rival in range(len(state.trains)):
         own = state.trains[rival]
-        near = rival != train and own.status != ARRIVED and own.ready < run[len(run) - 1].freed
-        if near and _contest(rail, state, train, rival, run, contests[len(contests) - 1]):
+        near = rival != train and own.status != ARRIVED and own.gave_way == NEVER
+        near = near and own.ready < run[len(run) - 1].freed
+        if near and _contest(rail, state, train, rival, run, contests[MOST_CONTESTS]):
             slot = count
-            while slot and contests[slot - 1].arrival > contests[len(contests) - 1].arrival:
-                if slot < len(contests) - 1:
+            while slot and contests[slot - 1].arrival > contests[MOST_CONTESTS].arrival:
+                if slot < MOST_CONTESTS:
                     contests[slot] = contests[slot - 1]
                 slot -= 1
-            contests[slot] = contests[len(contests) - 1]
-            count = min(count + 1, len(contests) - 1)
+            contests[slot] = contests[MOST_CONTESTS]
+            count = min(count + 1, MOST_CONTESTS)
     return count
+
+
+@inline
+def is_routine(rail: Tables, state: State, train: int, operation: int) -> bool:
+    """Whether starting it holds up no train that could go first."""
+    routine, contests = True, open_contests(state).found
+    for k in range(find_contests(rail, state, train, operation)):
+        routine = routine and contests[k].needs_its_place != 0
+    return routine

@@ -1,36 +1,41 @@
 """What a decision saves all trains against first come, first served: copy the state, and play on with each."""
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.sim.counterfactual import IDLE_WAIT
+from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import end_round
 from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.rail import Rail
-from marl_rail.sim.rulebooks.displib.contests import find_contests
+from marl_rail.sim.rulebooks.displib.contests import PATIENCE, find_contests, is_routine, open_contests
+from marl_rail.sim.rulebooks.displib.holding import operation_of
 from marl_rail.sim.rulebooks.displib.operations import least_charge
 from marl_rail.sim.state import RUNNING, SOLVED, WAIT, State, copy_state, open_state
 from marl_rail.sim.step import end_turn
 from marl_rail.sim.tables import Array, Record
 from marl_rail.sim.wake_ups import wake_at
 
-HORIZON = 7200  # seconds
-STAKE = 200  # seconds of the train's delay that make a credit of 1
-MOST_CREDIT = 5.0
+HORIZON = 3600  # seconds
+LEAST_STAKE = 100  # seconds of the train's delay
+MOST_CREDIT = 4.0
+IDLE, FUSS = -0.5, -0.04  # for leaving the usual way with nobody to give way to, and for leaving it at all
 
 
 @inline
-def _cost_after(rail: Rail, branch: State, train: int, action: int, arrival: int) -> float:
-    """A wait lasts until a rival that comes at `arrival` has had its chance."""
+def _cost_after(rail: Rail, branch: State, train: int, action: int, rival: int, operation: int, arrival: int) -> float:
+    """A wait lasts until the rival has started that operation, for which it is forecast at `arrival`."""
     clock = branch.clock[0]
-    end = clock.now + HORIZON
+    end, waits_until = clock.now + HORIZON, min(clock.now, branch.trains[train].gave_way) + PATIENCE
     end_round(branch)
-    clock.at_once, clock.turn, clock.allowed = 0, train, 1 << action
+    clock.at_once, clock.asks_all, clock.turn, clock.allowed = 0, 1, train, 1 << action
     if action == WAIT:
-        wake_at(branch, end_turn(branch), min(arrival + 1, rail.last_chance(branch, train)))
+        wake_at(branch, end_turn(branch), min(arrival + 1, waits_until, rail.last_chance(branch, train)))
         rail.advance(branch)
     else:
         rail.take_turn(branch, action)
     while clock.outcome == RUNNING and clock.now < end:
-        rail.take_turn(branch, rail.shortest_move(branch, clock.turn, clock.allowed))
+        waits = action == WAIT and clock.turn == train and clock.now < waits_until
+        waits = waits and operation_of(branch, rival) < operation
+        moves = 0 if waits else clock.allowed
+        rail.take_turn(branch, rail.shortest_move(branch, clock.turn, moves))
     failed = clock.outcome not in (RUNNING, SOLVED)
     return total_forecast(rail, branch) + failed * rail.rules[0].deadlock_penalty
 
@@ -40,30 +45,34 @@ def _case(contest: Record) -> float:
     return float((contest.cost + contest.delay / 10) / (1 + contest.own_cost + contest.own_delay / 10))
 
 
+@inline
+def _are_alike(rail: Rail, state: State, train: int, way: int, other: int) -> bool:
+    now = state.clock[0].now
+    as_cheap = least_charge(rail.operations[other], now) == least_charge(rail.operations[way], now)
+    return as_cheap and is_routine(rail, state, train, other)
+
+
 @inner
-def _saving(
-    rail: Rail, memory: Array, scratch: Array, copy: Array, run: Array, contests: Array, train: int, action: int
-) -> float:
+def _saving(rail: Rail, memory: Array, scratch: Array, copy: Array, train: int, action: int) -> float:
     state, branch = open_state(rail, memory, scratch), open_state(rail, copy, scratch)
-    now, usual = state.clock[0].now, rail.shortest_move(state, train, rail.allowed_moves(state, train))
+    usual = rail.shortest_move(state, train, rail.allowed_moves(state, train))
     if usual in (action, WAIT):
         return 0.0
-    way = rail.target_of(state, train, usual)
-    count, best = find_contests(rail, state, train, way, run, contests), 0
-    if action == WAIT and not count:
-        return IDLE_WAIT
-    if action != WAIT and not count:
-        other = rail.target_of(state, train, action)
-        alike = least_charge(rail.operations[other], now) == least_charge(rail.operations[way], now)
-        if alike and not find_contests(rail, state, train, other, run, contests):
-            return IDLE_WAIT
-    for k in range(count):
-        best = k if _case(contests[k]) > _case(contests[best]) else best
+    way, rival, operation, arrival, best = rail.target_of(state, train, usual), NONE, NONE, 0, -1.0
+    stake, visible = LEAST_STAKE * max(1, rail.operations[way].slope), 0
+    for k in range(find_contests(rail, state, train, way)):
+        contest = open_contests(state).found[k]
+        if not contest.needs_its_place and _case(contest) > best:
+            rival, operation, arrival, best = contest.train, contest.operation, contest.arrival, _case(contest)
+            visible = abs(contest.own_cost - contest.cost)
+    if rival == NONE and (action == WAIT or _are_alike(rail, state, train, way, rail.target_of(state, train, action))):
+        return IDLE
     copy_state(copy, memory)
-    saving = _cost_after(rail, branch, train, usual, now)
+    saving = _cost_after(rail, branch, train, usual, rival, operation, arrival)
     copy_state(copy, memory)
-    saving -= _cost_after(rail, branch, train, action, contests[best].arrival)
-    return IDLE_WAIT + min(MOST_CREDIT, max(-MOST_CREDIT, saving / (STAKE * max(1, rail.operations[way].slope))))
+    saving -= _cost_after(rail, branch, train, action, rival, operation, arrival)
+    # Against what is plain to see, which keeps the sign. Otherwise the many plain cases would end all exploring.
+    return FUSS + min(MOST_CREDIT, max(-MOST_CREDIT, saving / (stake + visible)))
 
 
 @kernel
@@ -72,12 +81,10 @@ def judge_decisions(
     memory: Array,
     scratch: Array,
     copy: Array,
-    run: Array,
-    contests: Array,
     episodes: Array,
     trains: Array,
     actions: Array,
     credits: Array,
 ) -> None:
     for k in range(len(trains)):
-        credits[k] = _saving(rail, memory[episodes[k]], scratch, copy, run, contests, trains[k], actions[k])
+        credits[k] = _saving(rail, memory[episodes[k]], scratch, copy, trains[k], actions[k])

@@ -4,7 +4,7 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebooks.displib.operations import earliest_start, uses_of, way_on, ways_from
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, open_scratch
-from marl_rail.sim.tables import NEVER, Tables
+from marl_rail.sim.tables import Tables
 
 
 @inline
@@ -13,14 +13,23 @@ def operation_of(state: State, train: int) -> int:
 
 
 @inline
-def opens_at(rail: Tables, state: State, train: int, operation: int) -> int:
-    """When the train may start it, apart from the least duration of its present one. NEVER while another is there."""
+def released_at(rail: Tables, state: State, train: int, operation: int) -> int:
+    """When the train may start it, as far as its bound and the trains that have left its resources go."""
     time = earliest_start(rail, operation, state.trains[train].shift)
     for use in uses_of(rail, operation):
-        resource = rail.uses[use].resource
-        if state.own[resource] != train:
-            time = max(time, state.tracks[resource].free_at if state.tracks[resource].train == NONE else NEVER)
+        if state.own[rail.uses[use].resource] != train:
+            time = max(time, state.tracks[rail.uses[use].resource].free_at)
     return time
+
+
+@inline
+def other_holder(rail: Tables, state: State, train: int, operation: int) -> int:
+    """Another train that now holds one of its resources, or NONE."""
+    for use in uses_of(rail, operation):
+        holder = state.tracks[rail.uses[use].resource].train
+        if holder not in (NONE, train):
+            return int(holder)
+    return NONE
 
 
 @inline

@@ -77,3 +77,10 @@ def events_of(rail: Tables, passages: Array) -> list[tuple[int, int, int]]:
     """The time, the train and the operation of each, as the problem numbers them."""
     operations = passages["place"] - rail.services["origin"][passages["train"]]
     return list(zip(passages["time"].tolist(), passages["train"].tolist(), operations.tolist(), strict=True))
+
+
+def costs_alone(rail: Tables) -> Array:
+    """`least_charge` of each train, from its start."""
+    firsts = rail.operations[rail.services["origin"]]
+    costs: Array = firsts["base"] + firsts["slope"] * (firsts["earliest"] - firsts["knee"]).clip(0)
+    return costs

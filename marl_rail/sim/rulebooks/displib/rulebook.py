@@ -21,11 +21,14 @@ from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State
 from marl_rail.sim.stays import stays_from_log
 from marl_rail.sim.tables import NEVER, Array
 
-TRAINING_SHIFT = 900
-DELAYED_TESTS, VALIDATIONS = 10, 24
+TRAINING_SHIFT = 300
+DELAYED_TESTS, VALIDATIONS = 10, 72
 MOST_DECISIONS_PER_OPERATION = 4
 ROWS: dict[str, Any] = {"network": "rows", "hidden": [64, 64], "envs": 64}
-LEARNING: dict[str, dict[str, Any]] = {"ppo": {"rollout": 128, "standardise": False, "entropy": 0.05}, "dqn": {}}
+LEARNING: dict[str, dict[str, Any]] = {
+    "ppo": {"rollout": 64, "standardise": False, "entropy": 0.4, "epochs": 4},
+    "dqn": {},
+}
 
 
 class Displib(Rail):
@@ -51,7 +54,7 @@ class Displib(Rail):
             state.own[resource] = NONE
         for train in range(len(state.trains)):
             own, service = state.trains[train], self.services[train]
-            own.place, own.track, own.ready = service.origin, NONE, service.start
+            own.place, own.track, own.ready, own.gave_way = service.origin, NONE, service.start, NEVER
             own.shift = draw(state.clock[0], self.rules[0].shift + 1)
         return True
 
@@ -172,7 +175,9 @@ class Displib(Rail):
         keys: dict[str, Any] = {"rules.shift": TRAINING_SHIFT, "obs": "contests", "safety": True, "in_turn": True}
         if algo in LEARNING and obs in (None, "contests"):
             keys |= {f"algo.{key}": value for key, value in (ROWS | LEARNING[algo]).items()}
-        return keys | {"rules.reward": "counterfactual"} if algo in LEARNING and safety is not False else keys
+        if algo in LEARNING and safety is not False:
+            keys |= {"rules.reward": "counterfactual", "rules.routine_rate": 0.01}
+        return keys
 
     @staticmethod
     def tree_search(railway: Railway) -> Mapping[str, Any]:

@@ -2,14 +2,16 @@
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import scramble
 from marl_rail.sim.movement import log_passage
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks.displib.clearing import renew_witness, seek_witness
-from marl_rail.sim.rulebooks.displib.holding import hand_over, opens_at, operation_of
+from marl_rail.sim.rulebooks.displib.contests import is_routine
+from marl_rail.sim.rulebooks.displib.holding import hand_over, operation_of, other_holder, released_at
 from marl_rail.sim.rulebooks.displib.operations import charge_at, earliest_start, way_on, ways_from
 from marl_rail.sim.state import ARRIVED, DEADLOCK, ON_RAILWAY, RUNNING, SOLVED, TIMED_OUT, WAIT, State
 from marl_rail.sim.step import end_turn
-from marl_rail.sim.tables import NEVER
+from marl_rail.sim.tables import CERTAIN, NEVER
 from marl_rail.sim.wake_ups import next_wake_up, pop_wake_up, wake_at
 
 
@@ -20,8 +22,10 @@ def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
     moves, opens, closes = 0, NEVER, 0
     for action in ways_from(rail, here):
         way = way_on(rail, train, here, action)
-        time, latest = opens_at(rail, state, train, way), rail.operations[way].latest
+        time, latest = released_at(rail, state, train, way), rail.operations[way].latest
         closes = max(closes, latest)
+        if other_holder(rail, state, train, way) != NONE:
+            continue
         if time <= now <= latest:
             moves |= 1 << action
         elif now < time <= latest:
@@ -36,7 +40,7 @@ def _start(rail: Rail, state: State, train: int, operation: int) -> None:
     hand_over(rail, state, train, operation)
     own.status, own.place, own.track = ON_RAILWAY, operation, rail.places[operation].resource
     own.delay += charge_at(rail, operation, clock.now)
-    own.moves += 1
+    own.moves, own.gave_way = own.moves + 1, NEVER
     clock.moves += 1
     first_way = NEVER if started.ways else clock.now
     for action in ways_from(rail, operation):
@@ -90,6 +94,27 @@ def _pick_turn(rail: Rail, state: State) -> None:
                 best, clock.turn, clock.allowed = (closes, state.trains[train].ready, train), train, moves
 
 
+@inline
+def _go(rail: Rail, state: State, train: int, action: int) -> None:
+    clock = state.clock[0]
+    _start(rail, state, train, rail.target_of(state, train, action))
+    if (clock.witnessed < 0 or not clock.safety) and rail.is_deadlocked(state, train):
+        clock.outcome = DEADLOCK
+
+
+@inline
+def _make_routine_move(rail: Rail, state: State) -> bool:
+    """As first come would, unless the train whose turn it is must be asked."""
+    clock, rate = state.clock[0], rail.rules[0].routine_rate
+    if clock.asks_all or scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN < rate:
+        return False
+    action = rail.shortest_move(state, clock.turn, clock.allowed)
+    if not is_routine(rail, state, clock.turn, rail.target_of(state, clock.turn, action)):
+        return False
+    _go(rail, state, end_turn(state), action)
+    return True
+
+
 @inner
 def advance(rail: Rail, state: State, unasked_until: int) -> None:
     """To the next decision from that time on. Before it, trains that have a choice stay where they are."""
@@ -106,7 +131,9 @@ def advance(rail: Rail, state: State, unasked_until: int) -> None:
         if clock.outcome != RUNNING:
             break
         if clock.turn != NONE and clock.now >= unasked_until:
-            return
+            if not _make_routine_move(rail, state):
+                return
+            continue
         time = min(next_wake_up(state), clock.recheck, unasked_until if clock.now < unasked_until else NEVER)
         if time <= clock.ends_at:
             clock.now = time
@@ -121,9 +148,8 @@ def advance(rail: Rail, state: State, unasked_until: int) -> None:
 def take_turn(rail: Rail, state: State, action: int) -> None:
     clock, train = state.clock[0], end_turn(state)
     if action == WAIT or not clock.allowed >> action & 1:
+        state.trains[train].gave_way = min(state.trains[train].gave_way, clock.now)
         rail.hold(state, train)
     else:
-        _start(rail, state, train, rail.target_of(state, train, action))
-        if clock.witnessed < 0 or not clock.safety:
-            clock.outcome = DEADLOCK if rail.is_deadlocked(state, train) else clock.outcome
+        _go(rail, state, train, action)
     advance(rail, state, 0)

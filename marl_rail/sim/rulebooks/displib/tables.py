@@ -6,8 +6,9 @@ import numpy as np
 
 from marl_rail.railway.model import NONE, Layout, Railway
 from marl_rail.sim.building import common_tables, time_limit
+from marl_rail.sim.rulebooks.displib.contests import ROOM_WORDS
 from marl_rail.sim.rulebooks.displib.operations import fill_least_charges
-from marl_rail.sim.tables import CHARGE, NEVER, OPERATION, USE, Tables, table_of
+from marl_rail.sim.tables import CERTAIN, CHARGE, NEVER, OPERATION, USE, Tables, table_of
 
 
 def problem_tables(railway: Railway) -> Tables:
@@ -33,7 +34,8 @@ def problem_tables(railway: Railway) -> Tables:
     charges = np.array([tuple(charge) for each in listed for charge in each.charges], CHARGE)
     fill_least_charges(operations, tables.successors, charges)
 
-    fixed = [first for first in firsts.tolist() if listed[first].earliest == listed[first].latest]
+    start = tables.services["start"].min()
+    fixed = [first for first in firsts.tolist() if listed[first].earliest == listed[first].latest == start]
     wanted = Counter(use.resource for first in fixed for use in listed[first].uses)
     operations["pinned"][[k for k in fixed if all(wanted[use.resource] == 1 for use in listed[k].uses)]] = 1
     seconds = tables.successors[firsts].ravel()
@@ -47,6 +49,7 @@ def problem_tables(railway: Railway) -> Tables:
     running = int(operations["duration"].sum() + uses["release"].sum())
     rules["time_limit"] = time_limit(railway, int(operations["earliest"].max()), running, len(listed))
     rules["witness_size"], rules["own_words"] = len(listed), len(tables.resources)
+    rules["routine_rate"], rules["own_scratch"] = round(railway.rules.routine_rate * CERTAIN), ROOM_WORDS
     goals = np.maximum(firsts, np.maximum.accumulate(np.arange(len(listed)) * (held > 0))[lasts])
     return tables._replace(operations=operations, uses=uses, charges=charges, goals=goals)
 

@@ -1,0 +1,106 @@
+"""A first plan, train by train, and then a chain of moves on each core."""
+
+import threading
+
+import numpy as np
+
+from marl_rail.errors import NoScheduleError
+from marl_rail.planners.search.annealing import Annealing
+from marl_rail.planners.search.displib.fitting import LABEL, OFFER, OFFER_BITS, STRETCH
+from marl_rail.planners.search.displib.moves import MOST_CHOSEN, add_trains, anneal, pin, sample_rises
+from marl_rail.planners.search.displib.orders import LEDGER, NOTE, Chain, Plan, empty_plan
+from marl_rail.sim.rulebooks.displib.operations import costs_alone
+from marl_rail.sim.simulation import SEEDS
+from marl_rail.sim.tables import Tables
+from marl_rail.stopwatch import stopwatch
+
+FEWEST_ORDERS, ORDERS_PER_TRAIN = 20, 300  # that are tried for a first plan, as time allows
+SAMPLES, HOTTEST = 2000, 0.8  # the first temperature, in upper quartiles of the rises in cost over so many moves
+MOVES_PER_TRAIN_TO_COOL = 100
+ENOUGH_MOVES = 40  # times trains times operations
+ROUNDS_APART = 1  # after so many, all chains take over the best one's plan
+
+
+class OrderAnnealer(Annealing):
+    cost_text, cooling = "cost {:.0f}", 0.005
+
+    def __init__(self, rail: Tables, chains: int, seed: int) -> None:
+        self.rail, self._random = rail, np.random.default_rng(seed % SEEDS)
+        self.chains = [_new_chain(rail, int(stream)) for stream in self._random.integers(SEEDS, size=chains)]
+        self.best, self.cost = empty_plan(rail), np.inf
+        self.enough = ENOUGH_MOVES * len(rail.services) * len(rail.operations)
+        self._rounds = 0
+
+    def find_first_plan(self, seconds: float, stop: threading.Event) -> None:
+        """Trains on the line come first, and keep their places until then. One that does not fit moves up the order."""
+        rail, chain, firsts = self.rail, self.chains[0], self.rail.operations[self.rail.services["origin"]]
+        sets_off = rail.operations["earliest"][rail.successors[rail.services["origin"], 1]]
+        order = np.lexsort((sets_off, firsts["first_use"] == firsts["end_use"])).tolist()
+        with stopwatch() as watch:
+            for tried in range(1, FEWEST_ORDERS + ORDERS_PER_TRAIN * len(order)):
+                _take_over(chain, self.best)
+                pin(rail, chain)
+                if (fitted := add_trains(rail, chain, np.array(order))) == len(order):
+                    return self._keep(chain, spread=True)
+                if stop.is_set() or (tried >= FEWEST_ORDERS and watch.seconds > seconds):
+                    break
+                order.insert(self._random.integers(fitted + 1), order.pop(fitted))
+                if tried % len(order) == 0:
+                    self._random.shuffle(order)
+        raise NoScheduleError("no order of the trains gave a feasible plan")
+
+    def least_cost(self) -> float:
+        return float(costs_alone(self.rail).sum())
+
+    def _first_temperature(self) -> tuple[float, float]:
+        sample_rises(self.rail, self.chains[0], rises := np.zeros(SAMPLES, np.int64))
+        usual = np.percentile(rises[rises > 0], 75) if (rises > 0).any() else 1
+        return HOTTEST * float(usual), MOVES_PER_TRAIN_TO_COOL * len(self.rail.services)
+
+    def _anneal(self, chain: Chain, moves: int, temperature: float) -> None:
+        anneal(self.rail, chain, moves, temperature)
+
+    def _meet(self) -> None:
+        self._rounds += 1
+        self._keep(min(self.chains, key=lambda chain: chain.ledger["cost"][0]), self._rounds % ROUNDS_APART == 0)
+
+    def _keep(self, leader: Chain, spread: bool) -> None:
+        plan = Plan(leader.steps, leader.links, leader.costs)
+        for chain in self.chains:
+            if spread and chain is not leader:
+                _take_over(chain, plan)
+        if plan.costs.sum() < self.cost:
+            _copy(self.best, plan)
+            self.cost = float(plan.costs.sum())
+
+
+def _copy(target: Plan, source: Plan) -> None:
+    for own, other in zip(target, source, strict=True):
+        own.view(np.int64)[:] = other.view(np.int64)  # not field by field, which is slow
+
+
+def _take_over(chain: Chain, plan: Plan) -> None:
+    _copy(Plan(chain.steps, chain.links, chain.costs), plan)
+    _copy(Plan(chain.kept_steps, chain.kept_links, chain.kept_costs), plan)
+    chain.ledger["cost"] = chain.ledger["kept_cost"] = plan.costs.sum()
+
+
+def _new_chain(rail: Tables, stream: int) -> Chain:
+    plan, ledger, offers = empty_plan(rail), np.zeros(1, LEDGER), 1 << OFFER_BITS
+    ledger["stream"], operations, links = stream, len(plan.steps), len(plan.links)
+    return Chain(
+        ledger,
+        *plan,
+        *empty_plan(rail),
+        notes=np.zeros(operations, NOTE),
+        link_changed=np.zeros(links, np.int64),
+        changed_steps=np.zeros(operations, np.int64),
+        changed_links=np.zeros(links, np.int64),
+        queue=np.zeros(operations + 1, np.int64),
+        cursors=np.arange(len(rail.uses), links),
+        labels=np.zeros(offers + 1, LABEL),
+        spots=np.zeros(8 * offers + len(rail.uses), np.int64),
+        offers=np.zeros(offers, OFFER),
+        heap=np.zeros(offers + 1, np.int64),
+        chosen=np.zeros(MOST_CHOSEN, STRETCH),
+    )

@@ -1,0 +1,274 @@
+"""A move lifts a stretch of a few trains that hinder each other, lets the rest close up, and fits them in again."""
+
+import math
+
+from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.planners.search.displib.fitting import fit
+from marl_rail.planners.search.displib.orders import (
+    FAR,
+    INSTANT_BITS,
+    Chain,
+    after,
+    changing,
+    end_move,
+    freed,
+    lay,
+    lift,
+    second_of,
+    set_entered,
+    settle,
+)
+from marl_rail.railway.model import NONE
+from marl_rail.sim.chance import draw, uniform
+from marl_rail.sim.rulebooks.displib.operations import least_charge, uses_of
+from marl_rail.sim.tables import Array, Record, Tables
+
+MOST_CHOSEN = 8  # trains in one move
+SECOND_CHANCE, FURTHER_CHANCE = 0.55, 0.35  # that a move has a second train, and then another
+HINDERER_CHANCE, CAREFUL_CHANCE = 0.8, 0.1
+LOOKS_FOR_A_DELAY, LOOKS_FOR_A_NEIGHBOUR, REACH = 50, 3, 4
+NO_WAIT = 0.2  # the weight of an operation for which a train does not wait, against the root of a wait's seconds
+BACK, ON = 12, 15  # operations in a stretch before and after its anchor, in the mean
+# The usual prices of a push, and how far their logarithms are spread.
+COST_PRICE, COST_SPREAD, TIME_PRICE, TIME_SPREAD = 0.7, 1.5, 0.25, 2.0
+# A move that just fails to be accepted goes on with the train that it has hurt. The margin is in temperatures.
+REPAIRS, MARGIN, REPAIR_PAIR_CHANCE = 2, 3.0, 0.3
+FIRST_ATTEMPTS = 12
+
+
+@inline
+def _excess(rail: Tables, chain: Chain, train: int) -> int:
+    first = rail.operations[rail.services[train].origin]
+    return int(chain.costs[train] - least_charge(first, first.earliest))
+
+
+@inline
+def _wait_before(rail: Tables, chain: Chain, operation: int) -> int:
+    """Seconds for which other trains hold it up."""
+    step, ready = chain.steps[operation], rail.operations[operation].earliest
+    if step.previous != NONE:
+        ready = max(ready, second_of(chain.steps[step.previous].entered) + rail.operations[step.previous].duration)
+    return second_of(step.entered) - ready
+
+
+@inline
+def _some_operation(rail: Tables, chain: Chain, train: int) -> int:
+    """On its route. The longer the train waits for one, the likelier it is."""
+    operation, chosen, total = rail.services[train].origin, rail.services[train].origin, 0.0
+    while operation != NONE:
+        weight = NO_WAIT + math.sqrt(_wait_before(rail, chain, operation))
+        total += weight
+        if uniform(chain.ledger[0]) * total < weight:
+            chosen = operation
+        operation = chain.steps[operation].next
+    return int(chosen)
+
+
+@inline
+def _hinderer(rail: Tables, chain: Chain, operation: int) -> int:
+    """The operation of another train that is last to release one of its resources, or NONE."""
+    chosen, last = NONE, NONE
+    for use in uses_of(rail, operation):
+        link = chain.links[use].before
+        if link < len(rail.uses) and rail.uses[link].train != rail.uses[use].train and freed(rail, chain, link) > last:
+            chosen, last = rail.uses[link].operation, freed(rail, chain, link)
+    return chosen
+
+
+@inline
+def _along(chain: Chain, operation: int, steps: int) -> int:
+    """So many operations on, or back, as far as the route goes."""
+    for _ in range(abs(steps)):
+        other = chain.steps[operation].next if steps > 0 else chain.steps[operation].previous
+        if other == NONE:
+            break
+        operation = other
+    return operation
+
+
+@inline
+def _neighbour(rail: Tables, chain: Chain, operation: int) -> int:
+    """Another train's operation near this one, or NONE. Of a few, the one nearest in time."""
+    chosen, least = NONE, FAR
+    for _ in range(LOOKS_FOR_A_NEIGHBOUR):
+        near = _along(chain, operation, draw(chain.ledger[0], 2 * REACH + 1) - REACH)
+        uses, train = uses_of(rail, near), rail.operations[near].train
+        if len(uses):
+            link, backwards = uses.start + draw(chain.ledger[0], len(uses)), draw(chain.ledger[0], 2)
+            while link < len(rail.uses) and rail.uses[link].train == train:
+                link = chain.links[link].before if backwards else chain.links[link].after
+            if link < len(rail.uses):
+                other = chain.steps[rail.uses[link].operation]
+                gap = chain.steps[near].entered - other.left if backwards else other.entered - chain.steps[near].left
+                if gap < least:
+                    chosen, least = rail.uses[link].operation, gap
+    return chosen
+
+
+@inline
+def _add(rail: Tables, chain: Chain, count: int, anchor: int) -> int:
+    """At a random place, which makes the order of fitting a random one. Return the new count."""
+    if anchor == NONE:
+        return count
+    train = rail.operations[anchor].train
+    for k in range(count):
+        if chain.chosen[k].train == train:
+            return count
+    place = draw(chain.ledger[0], count + 1)
+    chain.chosen[count].train, chain.chosen[count].anchor = chain.chosen[place].train, chain.chosen[place].anchor
+    chain.chosen[place].train, chain.chosen[place].anchor = train, anchor
+    return count + 1
+
+
+@inline
+def _choose(rail: Tables, chain: Chain) -> int:
+    """A delayed train at one of its waits, and some that are near it there. Return how many."""
+    ledger, train = chain.ledger[0], 0
+    for _ in range(LOOKS_FOR_A_DELAY):
+        train = draw(ledger, len(chain.costs))
+        if _excess(rail, chain, train) > 0:
+            break
+    anchor = _some_operation(rail, chain, train)
+    count, wanted = _add(rail, chain, 0, anchor), 1
+    while wanted < MOST_CHOSEN and uniform(ledger) < (SECOND_CHANCE if wanted == 1 else FURTHER_CHANCE):
+        wanted += 1
+    hinderer = _hinderer(rail, chain, anchor)
+    if hinderer != NONE and uniform(ledger) < HINDERER_CHANCE:
+        if wanted > 1:
+            count = _add(rail, chain, count, hinderer)
+        elif uniform(ledger) < 0.5:
+            count = _add(rail, chain, 0, hinderer)
+    for _ in range(3 * wanted):
+        if count < wanted:
+            count = _add(rail, chain, count, _neighbour(rail, chain, chain.chosen[draw(ledger, count)].anchor))
+    return count
+
+
+@inline
+def _some_steps(chain: Chain, mean: float) -> int:
+    return 2 + int(-mean * math.log(1 - uniform(chain.ledger[0])))
+
+
+@inner
+def _lift_stretch(rail: Tables, chain: Chain, own: Record, back: int, on: int) -> bool:
+    """So many operations back and on from its anchor. False if the train has nothing to decide."""
+    own.start, own.rejoin = _along(chain, own.anchor, -back), _along(chain, own.anchor, on)
+    if chain.steps[own.start].previous == NONE and not rail.operations[own.start].pinned:
+        own.start = NONE
+    if chain.steps[own.rejoin].next == NONE:
+        own.rejoin = NONE
+    operation = rail.services[own.train].origin if own.start == NONE else chain.steps[own.start].next
+    while operation != own.rejoin:
+        lift(rail, chain, operation)
+        operation = chain.steps[operation].next
+    return bool(own.start == NONE or rail.operations[own.start].ways)
+
+
+@inline
+def _spread(chain: Chain, spread: float) -> float:
+    return math.exp(spread * (2 * uniform(chain.ledger[0]) - 1))
+
+
+@inline
+def _draw_prices(chain: Chain, own: Record) -> None:
+    own.cost_price, own.time_price = COST_PRICE * _spread(chain, COST_SPREAD), TIME_PRICE * _spread(chain, TIME_SPREAD)
+    own.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
+
+
+@inline
+def _most_hurt(rail: Tables, chain: Chain) -> int:
+    """The operation at which a train that the move has made dearer now waits longer, or NONE."""
+    chosen, most = NONE, 0.0
+    for k in range(chain.ledger[0].changed_steps):
+        operation = chain.changed_steps[k]
+        step, kept, train = chain.steps[operation], chain.kept_steps[operation], rail.operations[operation].train
+        dearer = chain.costs[train] - chain.kept_costs[train]
+        if dearer > 0 and step.entered != NONE:
+            wait = _wait_before(rail, chain, operation)
+            if kept.entered != NONE and kept.previous != NONE:
+                earlier = second_of(chain.kept_steps[kept.previous].entered) + rail.operations[kept.previous].duration
+                wait -= second_of(kept.entered) - max(earlier, rail.operations[operation].earliest)
+            if wait > 0:
+                weight = min(wait, dearer) * uniform(chain.ledger[0])
+                if weight > most:
+                    chosen, most = operation, weight
+    return chosen
+
+
+@inner
+def _refit(rail: Tables, chain: Chain, count: int, limit: float) -> bool:
+    """Of the chosen trains. It gives up once the plan costs more than `limit`."""
+    scale = _spread(chain, 1.0)
+    for k in range(count):
+        back, on = _some_steps(chain, scale * BACK), _some_steps(chain, scale * ON)
+        if not _lift_stretch(rail, chain, chain.chosen[k], back, on):
+            return False
+    if not settle(rail, chain, NONE):
+        return False
+    for k in range(count):
+        _draw_prices(chain, chain.chosen[k])
+        if chain.ledger[0].cost > limit or not fit(rail, chain, chain.chosen[k]):
+            return False
+    return True
+
+
+@kernel
+def anneal(rail: Tables, chain: Chain, moves: int, temperature: float) -> None:
+    ledger = chain.ledger[0]
+    for _ in range(moves):
+        limit = ledger.cost - temperature * math.log(1 - uniform(ledger))
+        hopeless = limit + MARGIN * temperature
+        fits = _refit(rail, chain, _choose(rail, chain), hopeless)
+        for _ in range(REPAIRS):
+            anchor = _most_hurt(rail, chain) if fits and limit < ledger.cost <= hopeless else NONE
+            if anchor == NONE:
+                break
+            count = _add(rail, chain, 0, anchor)
+            if uniform(ledger) < REPAIR_PAIR_CHANCE:
+                count = _add(rail, chain, count, _hinderer(rail, chain, anchor))
+            fits = _refit(rail, chain, count, hopeless)
+        end_move(rail, chain, fits and ledger.cost <= limit)
+
+
+@kernel
+def sample_rises(rail: Tables, chain: Chain, rises: Array) -> None:
+    """By how much some moves would change the cost."""
+    for k in range(len(rises)):
+        if _refit(rail, chain, _choose(rail, chain), math.inf):
+            rises[k] = chain.ledger[0].cost - chain.ledger[0].kept_cost
+        end_move(rail, chain, False)
+
+
+@kernel
+def pin(rail: Tables, chain: Chain) -> None:
+    """In an empty plan, put the pinned trains in their places."""
+    for train in range(len(rail.services)):
+        first = rail.services[train].origin
+        if rail.operations[first].pinned:
+            set_entered(rail, chain, first, rail.operations[first].earliest << INSTANT_BITS)
+            leaving = after(chain.steps[first].entered, rail.operations[first].duration)
+            changing(chain, first).left = leaving if rail.operations[first].ways else FAR
+            for use in uses_of(rail, first):
+                lay(rail, chain, use, len(rail.uses) + rail.uses[use].resource)
+    end_move(rail, chain, True)
+
+
+@kernel
+def add_trains(rail: Tables, chain: Chain, trains: Array) -> int:
+    """Fit them in one by one. Return how many, up to the first that does not fit."""
+    own = chain.chosen[0]
+    for k in range(len(trains)):
+        first, fits = rail.services[trains[k]].origin, False
+        own.train, own.start, own.rejoin = trains[k], first if rail.operations[first].pinned else NONE, NONE
+        if own.start != NONE and not rail.operations[first].ways:
+            continue
+        for attempt in range(FIRST_ATTEMPTS):
+            _draw_prices(chain, own)
+            own.careful = attempt & 1
+            fits = fit(rail, chain, own)
+            end_move(rail, chain, fits)
+            if fits:
+                break
+        if not fits:
+            return k
+    return len(trains)
