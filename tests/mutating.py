@@ -30,6 +30,7 @@ from marl_rail.jobs.rescheduling import dispatch
 from marl_rail.jobs.settings import read_settings
 from marl_rail.railway.situation import Situation
 
+ROOT = Path(__file__).resolve().parents[1]
 SECONDS, BYTES = 20, 2_000_000_000  # for each file; beyond what the process has when it starts
 TOKENS = [
     *(
@@ -189,6 +190,7 @@ def kinds():
         "circuits": ({}, circuits, lambda: Simulation(load_railway("."))),
         "level": ({}, {"one.json": level}, lambda: play("one.json")),
         "packed level": ({}, {"one.json.gz": gzip.compress(level.encode(), mtime=0)}, lambda: play("one.json.gz")),
+        "problem": ({}, {"one.json": (ROOT / "examples" / "meet.json").read_text()}, lambda: play("one.json")),
         "feed": (
             {},
             FEED | {"agency.txt": "agency_timezone\nEurope/Rome\n"},

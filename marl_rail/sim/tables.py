@@ -76,7 +76,7 @@ OPERATION = record(
     *("base", "slope", "knee"),  # from starting it at t, its train pays at least base + slope * max(0, t - knee)
     "to_go",  # the most operations that can follow
     "fork",  # the operation at which its route parted from others that it has not yet rejoined, or NONE
-    "pinned",  # a train's first, which must start in the first second, and whose resources no other such wants
+    "pinned",  # a train's first, which starts before all else
     "delayed",  # a train's second, which a late train starts later
     "clear",  # a train here is in nobody's way, and nobody can get in its way for good
 )

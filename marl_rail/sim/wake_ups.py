@@ -20,6 +20,16 @@ def wake_at(state: State, train: int, time: int) -> None:
 
 
 @inline
+def end_waits(state: State) -> None:
+    """Wake each train as soon as it is ready, whatever it has chosen."""
+    clock = state.clock[0]
+    count, clock.queued = clock.queued, 0
+    for slot in range(count):
+        train = state.queue[slot] & MOST_TRAINS - 1
+        wake_at(state, train, max(clock.now, state.trains[train].ready))
+
+
+@inline
 def put_on_roster(state: State, train: int, time: int) -> None:
     push(state.roster, state.clock[0].rostered, time << TRAIN_BITS | train)
     state.clock[0].rostered += 1

@@ -15,6 +15,7 @@ from marl_rail.sim.tables import Tables
 from marl_rail.stopwatch import stopwatch
 
 FEWEST_ORDERS, ORDERS_PER_TRAIN = 20, 300  # that are tried for a first plan, as time allows
+WHIM = 1000  # after the fewest, every other try takes routes at random
 SAMPLES, HOTTEST = 2000, 0.8  # the first temperature, in upper quartiles of the rises in cost over so many moves
 MOVES_PER_TRAIN_TO_COOL = 100
 ENOUGH_MOVES = 40  # times trains times operations
@@ -40,7 +41,8 @@ class OrderAnnealer(Annealing):
             for tried in range(1, FEWEST_ORDERS + ORDERS_PER_TRAIN * len(order)):
                 _take_over(chain, self.best)
                 pin(rail, chain)
-                if (fitted := add_trains(rail, chain, np.array(order))) == len(order):
+                whim = WHIM * (tried > FEWEST_ORDERS and tried % 2)
+                if (fitted := add_trains(rail, chain, np.array(order), whim)) == len(order):
                     return self._keep(chain, spread=True)
                 if stop.is_set() or (tried >= FEWEST_ORDERS and watch.seconds > seconds):
                     break

@@ -46,6 +46,7 @@ STRETCH = np.dtype(
         *((name, np.int64) for name in ("train", "start", "rejoin")),
         ("anchor", np.int64),  # an operation within it, where the train meets the others
         ("careful", np.int64),  # it takes only places in the orders that cannot deadlock
+        ("whim", np.int64),  # each operation costs up to so much more, at random
         ("cost_price", np.float64),  # of a push: for each unit of the other train's cost
         ("time_price", np.float64),  # and for each second, which it may pass on to others
     ],
@@ -198,6 +199,8 @@ def _take_offer(rail: Tables, chain: Chain, own: Record, offer: Record, base: in
         label.cost += least_charge(operation, second_of(offer.time))
     else:
         label.cost += charge_at(rail, offer.operation, second_of(offer.time))
+    if own.whim:
+        label.cost += scramble(ledger.stream, -1 - offer.operation) % own.whim
     if _is_beaten(chain, label):
         return
     note = chain.notes[offer.operation]

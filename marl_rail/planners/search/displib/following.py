@@ -12,6 +12,7 @@ from marl_rail.sim.rulebooks.displib.step import advance, open_moves
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
+from marl_rail.sim.wake_ups import end_waits
 
 
 @kernel
@@ -42,6 +43,7 @@ def _follow(rail: Rail, memory: Array, scratch: Array, operations: Array, times:
     state = open_state(rail, memory, scratch)
     clock = state.clock[0]
     clock.asks_all = 1
+    end_waits(state)
     for k in range(len(operations)):
         train, chosen = rail.operations[operations[k]].train, WAIT
         if operation_of(state, train) < operations[k]:

@@ -172,7 +172,7 @@ def _spread(chain: Chain, spread: float) -> float:
 @inline
 def _draw_prices(chain: Chain, own: Record) -> None:
     own.cost_price, own.time_price = COST_PRICE * _spread(chain, COST_SPREAD), TIME_PRICE * _spread(chain, TIME_SPREAD)
-    own.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
+    own.careful, own.whim = uniform(chain.ledger[0]) < CAREFUL_CHANCE, 0
 
 
 @inline
@@ -254,7 +254,7 @@ def pin(rail: Tables, chain: Chain) -> None:
 
 
 @kernel
-def add_trains(rail: Tables, chain: Chain, trains: Array) -> int:
+def add_trains(rail: Tables, chain: Chain, trains: Array, whim: int) -> int:
     """Fit them in one by one. Return how many, up to the first that does not fit."""
     own = chain.chosen[0]
     for k in range(len(trains)):
@@ -264,7 +264,7 @@ def add_trains(rail: Tables, chain: Chain, trains: Array) -> int:
             continue
         for attempt in range(FIRST_ATTEMPTS):
             _draw_prices(chain, own)
-            own.careful = attempt & 1
+            own.careful, own.whim = attempt & 1, whim
             fits = fit(rail, chain, own)
             end_move(rail, chain, fits)
             if fits:

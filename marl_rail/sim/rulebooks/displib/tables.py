@@ -1,10 +1,11 @@
 """A problem's tables."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from marl_rail.railway.model import NONE, Layout, Railway
+from marl_rail.railway.problem import DispatchingProblem
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.rulebooks.displib.contests import ROOM_WORDS
 from marl_rail.sim.rulebooks.displib.operations import fill_least_charges
@@ -34,10 +35,7 @@ def problem_tables(railway: Railway) -> Tables:
     charges = np.array([tuple(charge) for each in listed for charge in each.charges], CHARGE)
     fill_least_charges(operations, tables.successors, charges)
 
-    start = tables.services["start"].min()
-    fixed = [first for first in firsts.tolist() if listed[first].earliest == listed[first].latest == start]
-    wanted = Counter(use.resource for first in fixed for use in listed[first].uses)
-    operations["pinned"][[k for k in fixed if all(wanted[use.resource] == 1 for use in listed[k].uses)]] = 1
+    operations["pinned"][firsts] = _pinned(problem)
     seconds = tables.successors[firsts].ravel()
     operations["delayed"][seconds[seconds != NONE]] = 1
     lasts = firsts + sizes - 1
@@ -64,3 +62,19 @@ def _forks(layout: Layout) -> list[int]:
             elif entries[way] == 1:
                 forks[way] = forks[number]
     return forks
+
+
+def _pinned(problem: DispatchingProblem) -> list[bool]:
+    """For each train, whether it must start in the first second, and no other can slip through before it does."""
+    start, slippers = min(train[0].earliest for train in problem.trains), defaultdict[int, set[int]](set)
+    for number, train in enumerate(problem.trains):
+        reached = {0}
+        for index, operation in enumerate(train):
+            if index in reached and operation.earliest <= start and not operation.duration:
+                reached.update(operation.successors)
+                for use in operation.uses:
+                    slippers[use.resource].update([number] * (not use.release))
+    return [
+        first.earliest == first.latest == start and all(slippers[use.resource] <= {number} for use in first.uses)
+        for number, (first, *_) in enumerate(problem.trains)
+    ]
