@@ -92,12 +92,8 @@ def learning_table() -> str:
     run = trained("displib-ppo", env=nor1_folder("training", TRAINING), algo="ppo", minutes=10)
     tests, results = nor1_folder("tests", TESTS), {}
     count = len(benchmark_files(Path(tests)))
-    for name, policy, keys in (
-        ("first_come", "first_come", {}),
-        ("ppo", str(run), {}),
-        ("search", "search", {"seconds": SEARCH_SECONDS}),
-    ):
-        play = partial(evaluated, tests, policy, safety=True, **keys)
+    for name, policy in {"first_come": "first_come", "ppo": str(run), "search": "search"}.items():
+        play = partial(evaluated, tests, policy, safety=True, seconds=SEARCH_SECONDS)
         results[name] = [
             kept(f"displib-{name}-plain", partial(play, count)),
             kept(f"displib-{name}-delayed", partial(play, DELAYED_EPISODES, rules={"shift": SHIFT})),

@@ -18,6 +18,7 @@ from marl_rail.formats.environment import bundled_names
 from marl_rail.formats.files import write_atomically
 from marl_rail.jobs.takes import CHANNELS
 from marl_rail.observations import make_observation
+from marl_rail.observations.contests import OWN, RIVAL, RIVALS_END
 from marl_rail.render.look import numbers_of
 from marl_rail.render.painter import as_picture
 from marl_rail.sim.state import ON_RAILWAY
@@ -99,6 +100,20 @@ def observation(obs: str, env: str, decisions: int, columns: int | None) -> None
     save(f"obs_{obs}", Image.open(content))
 
 
+def contests() -> None:
+    """A problem has no map to show beside it."""
+    simulation = Simulation(load_railway(ROOT / "examples" / "meet.json"))
+    rows = make_observation("contests", simulation.railway).seen_by(simulation.memory, np.array([simulation.turn]))[0]
+    axes = (figure := Figure(figsize=(9, 1.5), layout="constrained")).add_subplot()
+    axes.imshow(rows[:3], cmap="RdBu", vmin=-1, vmax=1)
+    axes.set_title("What the first train of examples/meet.json sees", fontsize=10)
+    axes.set_yticks(range(3), ["wait", "take the line", "no such way"], fontsize=8)
+    parts = {0: "itself", OWN: "first rival", OWN + RIVAL: "second rival", RIVALS_END: "the operations ahead"}
+    axes.set_xticks([column - 0.5 for column in parts], list(parts.values()), fontsize=8, ha="left")
+    figure.savefig(content := io.BytesIO(), dpi=110)
+    save("obs_contests", Image.open(content))
+
+
 def speed() -> str:
     rows = []
     for size in (2, 9, 13):
@@ -127,5 +142,6 @@ if __name__ == "__main__":
     environments()
     for obs, where in SEEN.items():
         observation(obs, *where)
+    contests()
     if "--pictures-only" not in sys.argv:
         fill_page("report.md", {"speed": speed()})

@@ -9,7 +9,7 @@ import marl_rail
 
 CONTENTS = {
     "Learn": "tutorial planning from_flatland words",
-    "Railways": "environments simulator railways stations flatland circuits",
+    "Railways": "environments simulator railways stations flatland displib circuits",
     "Timetables": "tables gtfs rescheduling",
     "Learning and planning": "observations policies learners flatland_learning plugins",
     "Running": "commands experiments report files ray",

@@ -34,7 +34,8 @@ SHARED_HELP = """
 The railway:
   env=NAME|PATH     a bundled name ({envs}),
                     an environment file (.yaml), a folder of line tables, a timetable, a matrix or circuits
-                    (.csv or .xlsx), a grid (.txt), or a Flatland level (.json.gz) or a folder of them
+                    (.csv or .xlsx), a grid (.txt), or a Flatland level or DISPLIB problem (.json or .json.gz)
+                    or a folder of them
   timetable=FILE    another timetable for the line
   trains=N          how many trains to place or generate
   size=N            of generated layouts or levels

@@ -4,6 +4,7 @@ python -m marl_rail.schedule env=line60
 python -m marl_rail.schedule env=my_line timetable=monday.csv seconds=60 out=monday
 python -m marl_rail.schedule env=my_line state=so_far.csv disruptions=trouble.csv
 python -m marl_rail.schedule env=my_level.json.gz    (a Flatland level: it writes actions.csv)
+python -m marl_rail.schedule env=my_problem.json     (a DISPLIB problem: it writes solution.json)
 
 policy=search     improves the schedule for seconds=; Ctrl-C keeps the best so far.
                   Or safe, line (a shipped policy), exact, mcts, a rule, or a run's folder

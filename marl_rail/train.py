@@ -5,7 +5,7 @@ python -m marl_rail.train obs=local env=line60 safety=true minutes=3
 python -m marl_rail.train env=flatland algo=ppo
 python -m marl_rail.train resume=runs/NAME
 
-obs=image         what a train sees: local, vector, image, flatland, routes, tree, ways, traffic or meet;
+obs=image         what a train sees: local, vector, image, flatland, routes, tree, ways, traffic, meet or contests;
                   options as obs.KEY=VALUE
 algo=dqn          the learner, or ppo. On stations also imitation, on circuits actor_critic, and
                   on a line dispatcher, q_table, sarsa, policy_search or central.

@@ -129,8 +129,8 @@ class Rows(nn.Module):
         if not self.scores_rows:
             values: Tensor = self.head(means)
             return values
-        scores = self.head(torch.cat([rows, means[owner]], dim=1))[:, 0]
-        return rows.new_zeros(observations.shape[:2]).index_put((owner, action), scores)
+        scores: Tensor = rows.new_zeros(observations.shape[:2])
+        return scores.index_put((owner, action), self.head(torch.cat([rows, means[owner]], dim=1))[:, 0])
 
 
 register_network("layers", Layers)

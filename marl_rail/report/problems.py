@@ -52,8 +52,9 @@ def occupation_charts(simulation: Simulation, stays: Array, period: tuple[int, i
         hover = [f"Train {k}, from {since} s to {until} s" for k, since, until in own[["train", "entered", "left"]]]
         y = np.repeat(rows[own["resource"]], 3)
         series.append(Series("", x, y, colour_of(colour), width=11, hover=np.repeat(hover, 3).tolist()))
-    names = {row: f"{simulation.railway.layout.resources[k].name} ({shares[k]:.0%})" for row, k in enumerate(busiest)}
-    axes = Axis("Hours from time 0"), Axis(ticks=dict(names), view=(len(names) - 0.4, -0.6))
+    resources = simulation.railway.layout.resources
+    names = {float(row): f"{resources[k].name} ({shares[k]:.0%})" for row, k in enumerate(busiest)}
+    axes = Axis("Hours from time 0"), Axis(ticks=names, view=(len(names) - 0.4, -0.6))
     note = "Each bar is a train's stay, without its release time. A train keeps its colour."
     chart = Chart("occupation", "The busiest resources", *axes, series, 130 + 20 * len(names), wide=True, note=note)
     return [chart] if busiest else []

@@ -48,7 +48,8 @@ def _wait_before(rail: Tables, chain: Chain, operation: int) -> int:
     step, ready = chain.steps[operation], rail.operations[operation].earliest
     if step.previous != NONE:
         ready = max(ready, second_of(chain.steps[step.previous].entered) + rail.operations[step.previous].duration)
-    return second_of(step.entered) - ready
+    seconds: int = second_of(step.entered) - ready
+    return seconds
 
 
 @inline

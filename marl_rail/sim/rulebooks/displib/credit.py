@@ -37,7 +37,8 @@ def _cost_after(rail: Rail, branch: State, train: int, action: int, rival: int, 
         moves = 0 if waits else clock.allowed
         rail.take_turn(branch, rail.shortest_move(branch, clock.turn, moves))
     failed = clock.outcome not in (RUNNING, SOLVED)
-    return total_forecast(rail, branch) + failed * rail.rules[0].deadlock_penalty
+    penalty: float = failed * rail.rules[0].deadlock_penalty
+    return total_forecast(rail, branch) + penalty
 
 
 @inline
