@@ -19,7 +19,6 @@ WHIM = 1000  # after the fewest, every other try takes routes at random
 SAMPLES, HOTTEST = 2000, 0.8  # the first temperature, in upper quartiles of the rises in cost over so many moves
 MOVES_PER_TRAIN_TO_COOL = 100
 ENOUGH_MOVES = 40  # times trains times operations
-ROUNDS_APART = 1  # after so many, all chains take over the best one's plan
 
 
 class OrderAnnealer(Annealing):
@@ -30,7 +29,6 @@ class OrderAnnealer(Annealing):
         self.chains = [_new_chain(rail, int(stream)) for stream in self._random.integers(SEEDS, size=chains)]
         self.best, self.cost = empty_plan(rail), np.inf
         self.enough = ENOUGH_MOVES * len(rail.services) * len(rail.operations)
-        self._rounds = 0
 
     def find_first_plan(self, seconds: float, stop: threading.Event) -> None:
         """Trains on the line come first, and keep their places until then. One that does not fit moves up the order."""
@@ -43,7 +41,7 @@ class OrderAnnealer(Annealing):
                 pin(rail, chain)
                 whim = WHIM * (tried > FEWEST_ORDERS and tried % 2)
                 if (fitted := add_trains(rail, chain, np.array(order), whim)) == len(order):
-                    return self._keep(chain, spread=True)
+                    return self._follow(chain)
                 if stop.is_set() or (tried >= FEWEST_ORDERS and watch.seconds > seconds):
                     break
                 order.insert(self._random.integers(fitted + 1), order.pop(fitted))
@@ -63,13 +61,12 @@ class OrderAnnealer(Annealing):
         anneal(self.rail, chain, moves, temperature)
 
     def _meet(self) -> None:
-        self._rounds += 1
-        self._keep(min(self.chains, key=lambda chain: chain.ledger["cost"][0]), self._rounds % ROUNDS_APART == 0)
+        self._follow(min(self.chains, key=lambda chain: chain.ledger["cost"][0]))
 
-    def _keep(self, leader: Chain, spread: bool) -> None:
+    def _follow(self, leader: Chain) -> None:
         plan = Plan(leader.steps, leader.links, leader.costs)
         for chain in self.chains:
-            if spread and chain is not leader:
+            if chain is not leader:
                 _take_over(chain, plan)
         if plan.costs.sum() < self.cost:
             _copy(self.best, plan)
