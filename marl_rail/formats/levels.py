@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from marl_rail.errors import InputError, naming, require
+from marl_rail.errors import InputError, require
 from marl_rail.formats.files import write_atomically
-from marl_rail.formats.json_files import listed, read_json, shown, whole, with_fields
+from marl_rail.formats.json_files import listed, shown, whole, with_fields
 from marl_rail.railway.level import FORMAT, LATEST, VERSION, Level, LevelTrain
 from marl_rail.railway.model import SLOWEST, Cell, Layout, Train
 from marl_rail.railway.transitions import exits, level_parts
@@ -20,12 +20,6 @@ LONGEST_SIDE, MOST_TRACK, MOST_TRAINS, MOST_STEPS = 1000, 50_000, 5000, 100_000
 MOST_TRAIN_STEPS, MOST_ROUTE_CELLS, MOST_BREAKDOWNS = 20_000_000, 20_000_000, 1_000_000
 NEEDED = "format", "version", "grid", "max_steps", "trains", "breakdowns"
 FOR_INFORMATION = "breakdown_rate", "breakdown_steps"
-
-
-def read_level(path: Path) -> Level:
-    content = read_json(path)
-    with naming(path):
-        return level_of(content, path.name[: path.name.lower().rindex(".json")])
 
 
 def level_of(content: Any, name: str) -> Level:

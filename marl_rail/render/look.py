@@ -19,7 +19,7 @@ DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
 SHORTEST_TRAIN, LONGEST_TRAIN = 19, 60  # pixels; a train is as long as its number needs, whatever the scale
 
 RUNNING, WAITING, BROKEN, DEADLOCKED = range(4)
-OWN, CONTRAST = "own", "contrast"  # the train's colour; black or white, whichever shows on the fill
+OWN = "own"  # the train's colour
 
 
 class Look(NamedTuple):
