@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
 os.environ["OMP_NUM_THREADS"] = "1"
+# A process with a home of its own, such as a job on Ray, would compile the kernels again.
+os.environ.setdefault("XDG_CACHE_HOME", str(Path.home() / ".cache"))
 
 # The first example of a test may have to compile the kernel.
 settings.register_profile(

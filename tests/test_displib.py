@@ -77,7 +77,8 @@ def test_a_problem_with_no_plan_says_so_and_leaves_no_solution(command):
 def test_pinned_trains_that_block_each_other_have_no_plan(kept):
     def train(*names):
         own = [{"successors": [k + 1], "resources": [{"resource": name}]} for k, name in enumerate(names)]
-        return [own[0] | {"start_ub": 0}, *own[1:], {"successors": []}]
+        # With no duration, one train could run through before the other appears, in the same second.
+        return [own[0] | {"start_ub": 0, "min_duration": 1}, *own[1:], {"successors": []}]
 
     other = [train("b")[0] | {"successors": []}] if kept else train("b", "a")
     with pytest.raises(NoScheduleError, match="no feasible plan"):

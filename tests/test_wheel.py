@@ -62,14 +62,29 @@ def test_it_requires_what_it_imports_and_leaves_the_heavy_extras_out(site, distr
 
 
 def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, tmp_path):
-    own = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(site.parent / "cache")}
+    own = {"PYTHONPATH": str(site)}
     where = [sys.executable, "-c", "import marl_rail.bundled as b; print(b.MODELS)"]
     assert subprocess.check_output(where, env=os.environ | own, text=True).startswith(str(site))
 
     words = "steps=1", "episodes=5", "compare=[station]", "rules.patience=9", "out=run"
-    assert "Compiling the simulator" in command("train", "obs=image", *SMALL_WORDS, *words, **own).stderr
+    command("train", "obs=image", *SMALL_WORDS, *words, **own)
     assert json.loads((tmp_path / "run" / "results.json").read_text())["policies"]["station"]["success_rate"] == 1
     assert (tmp_path / "run" / "report.html").exists()
+
+
+def test_a_kernel_is_compiled_once_for_all_installs_of_its_code(site):
+    code = (
+        "import numpy as np, marl_rail.railway.moves_to_go as module; print(module.__file__);"
+        "module.moves_to_go(np.array([[1], [0]]), np.arange(2), np.arange(1), 9)"
+    )
+
+    def run(install):
+        environment = os.environ | {"PYTHONPATH": str(install), "NUMBA_CACHE_DIR": "cache"}
+        done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+        assert done.stdout.startswith(str(install))
+        return "Compiling the simulator" in done.stderr
+
+    assert [run(site), run(ROOT)] == [True, False]
 
 
 def shortened(code):
@@ -80,8 +95,8 @@ def shortened(code):
 
 @pytest.mark.parametrize("page", ["tutorial.md", "planning.md"])
 def test_a_tutorial_works_in_an_empty_folder(site, page, request):
-    own = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(site.parent / "cache")}
-    environment = os.environ | own | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    programs = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PYTHONPATH": str(site), "PATH": programs}
     printed, blocks = (
         "",
         re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL),

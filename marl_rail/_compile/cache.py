@@ -59,8 +59,12 @@ def cache_folder(module: str) -> Path | None:
 class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
     """A kernel's cache files, each with a checksum. One that is damaged, or cannot be written, counts as missing."""
 
-    def __init__(self, plain: Any) -> None:
-        self.__dict__ = dict(vars(plain))
+    def __init__(self, plain: Any, source: str) -> None:
+        folder, stamp = Path(plain._cache_path), plain._source_stamp
+        if Path(source).resolve().is_relative_to(_ROOT / "marl_rail"):
+            # Its folder is named after its source, so installs of the same code share it, wherever they lie.
+            folder, stamp = folder.parent, hashlib.sha256(Path(source).read_bytes()).digest()
+        super().__init__(str(folder), Path(plain._index_name).stem, stamp)
 
     def load(self, key: Any) -> Any:
         """Two processes may have given one file to different keys, so it holds its own."""
