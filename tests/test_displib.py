@@ -18,7 +18,6 @@ from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.observations import contests, make_observation
 from marl_rail.planners.search.planner import SearchOptions
 
-pytestmark = pytest.mark.xdist_group("displib")
 # The cheap train could set off 10 s before the dear one, which would then wait 290 s. Giving way takes it 310 s.
 MEET = single_track([(0, 1, 1), (10, -1, 5)], stations=2)
 FIRST_COME, BEST = 5 * 290, 310
@@ -135,6 +134,12 @@ def test_a_malformed_problem_is_refused_with_its_place(path, value, message):
 def test_a_resource_that_is_named_twice_has_the_longer_release():
     uses = [{"resource": "T0", "release_time": time} for time in (40, 7)]
     assert scheduled(changed(("trains", 1, 3, "resources"), uses)).objective == BEST + 40
+
+
+@pytest.mark.parametrize("name", ["T0 ", "T\u00a00", "\tT0"])
+def test_a_name_with_a_stray_space_is_another_resource_and_gets_a_warning(name, caplog):
+    assert scheduled(changed(("trains", 1, 3, "resources", 0, "resource"), name)).objective == 0
+    assert f"'T0', {name!r} count as different resources" in caplog.text
 
 
 def test_times_may_be_unix_times():

@@ -9,6 +9,7 @@ from typing import Any
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files import write_atomically
 from marl_rail.formats.json_files import listed, shown, whole, with_fields
+from marl_rail.notices import some_of, warn_of
 from marl_rail.railway.problem import MOST_SUCCESSORS, Charge, DispatchingProblem, Operation, Use
 
 MOST_TRAINS, MOST_OPERATIONS, MOST_USES = 5000, 500_000, 2_000_000
@@ -46,7 +47,16 @@ def problem_of(content: Any, name: str) -> DispatchingProblem:
     )
     uses = sum(len(operation.uses) for train in trains for operation in train)
     require(uses <= MOST_USES, f"trains: more than {MOST_USES:,} uses of resources")
+    _warn_of_lookalikes(resources, name)
     return DispatchingProblem(name, tuple(resources), trains)
+
+
+def _warn_of_lookalikes(resources: Iterable[str], problem: str) -> None:
+    """The format compares names exactly, so a stray space would let two trains share a track."""
+    alike = defaultdict(list)
+    for name in resources:
+        alike["".join(filter(str.isprintable, name)).replace(" ", "")].append(repr(name))
+    warn_of([f"{problem}: {some_of(own)} count as different resources" for own in alike.values() if own[1:]])
 
 
 def _time(entry: dict[str, Any], key: str, where: str) -> int:

@@ -73,7 +73,7 @@ def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:
         axes.plot(x, series.y, MARKERS[series.kind], markersize=5 * series.width, zorder=3, **look)
     else:
         shape = {"dashes": "--", "curve": "-o"}.get(series.kind, "-")
-        axes.plot(x, series.y, shape, linewidth=0.8 * series.width, markersize=3, **look)
+        axes.plot(x, series.y, shape, linewidth=0.8 * series.width, markersize=3, solid_capstyle="butt", **look)
     for label, *spot in zip(series.labels or (), x, series.y, strict=False):
         axes.annotate(_short(label), spot, (0, 9), textcoords="offset points", ha="center", fontsize=8)
 

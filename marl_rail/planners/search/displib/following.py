@@ -63,7 +63,8 @@ def _follow(rail: Rail, memory: Array, scratch: Array, operations: Array, times:
 def carry_out(simulation: Simulation, plan: Plan) -> None:
     planned = np.flatnonzero(plan.steps["entered"] != NONE)
     planned = planned[np.argsort(plan.steps["entered"][planned], kind="stable")]
-    simulation.set_safety(False)
+    if simulation.safety:
+        simulation.set_safety(False)
     times = plan.steps["entered"][planned] >> INSTANT_BITS
     _follow(simulation.rail, simulation.memory, simulation.scratch, planned, times)
     if simulation.outcome != "solved":

@@ -39,7 +39,7 @@ class Displib(Rail):
     has_map, recovery_attempts = False, 3
     own_figures = ("objective",)
     views = "costs", "occupation"
-    planning_seconds = 30.0  # with compiling, reading and the report, the largest problems then take under a minute
+    planning_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
     tree_search_seconds = 10.0
     plan_name, tick_name = "feasible plan", "second"
 
