@@ -19,6 +19,22 @@ settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
+# Compiling takes most of the time, and a process compiles each further kernel of a rulebook faster than its first.
+# So each process begins with its own rulebooks. xdist starts the largest groups first, and the other tests reuse them.
+GROUPS = {
+    "benchmarks": "circuits displib displib_properties flatland flatland_rl level_learning levels",
+    "lines": "at_once credit dispatcher envs kernel_properties observations planners released_api rescheduling search "
+    "simulator stations",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for group, files in GROUPS.items():
+            if item.path.stem.removeprefix("test_") in files.split():
+                item.add_marker(pytest.mark.xdist_group(group))
+
 
 def pytest_addoption(parser):
     parser.addoption("--as-written", action="store_true", help="run the tutorials with their full budgets")

@@ -14,7 +14,6 @@ from marl_rail.railway.model import PARTS, PROBLEM_RULES, Railway, Rules
 from marl_rail.railway.problem_track import problem_parts
 from marl_rail.sim.rulebooks.displib.operations import events_of
 
-pytestmark = pytest.mark.xdist_group("displib")
 WAIT = 2
 
 

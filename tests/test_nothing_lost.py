@@ -77,12 +77,10 @@ def test_damage_to_the_other_files_of_a_run_is_noticed(caplog):
 
 
 def test_a_full_disk_names_the_file_and_the_run_goes_on_later():
-    marl_rail.train_policy(**QUICK, algo=SMALL, steps=1, out="warm")
-    words = (
-        "obs=vector algo.hidden=[2] algo.envs=8 steps=100 episodes=1 compare=[] figures=[] wandb.mode=disabled out=run"
-    )
+    marl_rail.train_policy(**QUICK, env="toy", algo=SMALL, steps=1, out="warm")
+    words = "env=toy obs=vector rules.patience=2 algo.hidden=[2] algo.envs=8 steps=100 episodes=1 compare=[] figures=[]"
     done = subprocess.run(
-        [sys.executable, "-m", "marl_rail.train", *words.split()],
+        [sys.executable, "-m", "marl_rail.train", *words.split(), "wandb.mode=disabled", "out=run"],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)),
         capture_output=True,
         text=True,
