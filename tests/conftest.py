@@ -2,7 +2,9 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE
 
+import forking
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -23,8 +25,8 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 # So each process begins with its own rulebooks. xdist starts the largest groups first, and the other tests reuse them.
 GROUPS = {
     "benchmarks": "circuits displib displib_properties flatland flatland_rl level_learning levels",
-    "lines": "at_once credit dispatcher envs kernel_properties observations planners released_api rescheduling search "
-    "simulator stations",
+    "lines": "at_once credit dispatcher envs kernel_properties line_methods observations planners rescheduling "
+    "search simulator stations",
 }
 
 
@@ -32,7 +34,7 @@ GROUPS = {
 def pytest_collection_modifyitems(items):
     for item in items:
         for group, files in GROUPS.items():
-            if item.path.stem.removeprefix("test_") in files.split():
+            if item.path.stem.removeprefix("test_") in files.split() and "command" not in item.fixturenames:
                 item.add_marker(pytest.mark.xdist_group(group))
 
 
@@ -73,16 +75,26 @@ def _no_wandb_variables(monkeypatch):
         monkeypatch.delenv(f"WANDB_{name}", raising=False)
 
 
+@pytest.fixture(scope="session")
+def fork_server():
+    with subprocess.Popen([sys.executable, forking.__file__], stdin=PIPE, stdout=PIPE, text=True) as server:
+        yield server
+
+
 @pytest.fixture
-def command():
+def command(request):
     def run(name, *words, status=0, **environment):
-        done = subprocess.run(
-            [sys.executable, "-m", f"marl_rail.{name}", *map(str, words)],
-            capture_output=True,
-            text=True,
-            env=os.environ | environment,
-            timeout=300,
-        )
+        module, words = f"marl_rail.{name}", list(map(str, words))
+        if name == "train" and not environment:
+            done = forking.run_in(request.getfixturevalue("fork_server"), module, words)
+        else:
+            done = subprocess.run(
+                [sys.executable, "-m", module, *words],
+                capture_output=True,
+                text=True,
+                env=os.environ | environment,
+                timeout=forking.TIMEOUT,
+            )
         assert done.returncode == status, done.stdout + done.stderr
         assert "Traceback" not in done.stderr
         return done
