@@ -6,6 +6,7 @@ from subprocess import PIPE
 
 import forking
 import pytest
+from budgets import validate_on_few_starts
 from hypothesis import HealthCheck, settings
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
@@ -18,6 +19,7 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+validate_on_few_starts()
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -85,7 +87,7 @@ def fork_server():
 def command(request):
     def run(name, *words, status=0, **environment):
         module, words = f"marl_rail.{name}", list(map(str, words))
-        if name == "train" and not environment:
+        if not environment and "PYTHONPATH" not in os.environ:  # a fork has missed them
             done = forking.run_in(request.getfixturevalue("fork_server"), module, words)
         else:
             done = subprocess.run(

@@ -10,7 +10,9 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-SLOW_IMPORTS = "torch", "torch._dynamo", "numba", "matplotlib.figure", "networkx"
+from budgets import validate_on_few_starts
+
+SLOW_IMPORTS = "torch", "torch._dynamo", "matplotlib.figure", "marl_rail.jobs.train", "marl_rail.cli"
 TIMEOUT = 300
 
 
@@ -37,6 +39,7 @@ def become(module, words, folder, environment, outputs):
 if __name__ == "__main__":
     for name in SLOW_IMPORTS:
         import_module(name)
+    validate_on_few_starts()
     for line in sys.stdin:
         if not (child := os.fork()):
             become(*json.loads(line))

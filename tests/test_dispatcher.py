@@ -80,7 +80,7 @@ def test_always_giving_way_still_finishes():
 @pytest.mark.parametrize("method", ["counterfactual", "imitation", "evolution"])
 def test_each_method_beats_safe_reproducibly_and_resumes(tmp_path, method):
     algo, quiet = {"name": "dispatcher", "method": method}, WandbOptions("disabled")
-    config = TrainConfig(env="line60", obs="traffic", algo=algo, steps=6, compare=["safe"], wandb=quiet)
+    config = TrainConfig(env="line60", obs="traffic", algo=algo, steps=6, compare=["safe"], figures=[], wandb=quiet)
     summaries = train(replace(config, out="first")).results
     assert summaries["trained"]["safety"]
     assert summaries["trained"]["mean_delay"] < summaries["safe"]["mean_delay"]

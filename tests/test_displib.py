@@ -49,7 +49,7 @@ def test_the_command_writes_the_best_solution_and_its_report(command):
 
 def test_the_example_of_the_manual():
     example = Path(__file__).parents[1] / "examples" / "meet.json"
-    results = marl_rail.evaluate_policies(["first_come", "search"], env=str(example))
+    results = marl_rail.evaluate_policies(["first_come", "search"], env=str(example), figures=[])
     assert [each["objective"] for each in results.values()] == [1600, 340]
 
 
@@ -219,11 +219,15 @@ def test_a_policy_learns_on_a_folder_and_runs_on_another_problem(algo):
     stored(MEET, "some/a.json")
     stored(single_track([(0, 1, 5), (10, -1, 1), (900, 1, 1)], stations=2), "some/b.json.gz")
     keys = {"steps": 12, "algo.envs": 16, "algo.batch_size": 64} if algo == "ppo" else {"steps": 30}
-    run = marl_rail.train_policy(env="some", algo=algo, out="run", episodes=20, **{"wandb.mode": "disabled"}, **keys)
+    run = marl_rail.train_policy(
+        env="some", algo=algo, out="run", episodes=20, figures=[], **{"wandb.mode": "disabled"}, **keys
+    )
     assert run.results["trained"]["safety"]
     if algo == "ppo":
         assert run.results["trained"]["objective"] < run.results["first_come"]["objective"]
-        assert marl_rail.evaluate_policies(["run"], env=stored(BUSY), safety=True)["run"]["success_rate"] == 1
+        assert (
+            marl_rail.evaluate_policies(["run"], env=stored(BUSY), safety=True, figures=[])["run"]["success_rate"] == 1
+        )
     assert load_policy("run").obs == "contests"
 
 

@@ -37,7 +37,7 @@ def test_an_own_observation_trains_on_an_own_layout(command, tmp_path):
     assert "train_0 sees a train of its own direction: False; an opposing one: True" in run("lookout.py")
     shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)
     words = "plugins=[lookout]", "obs=lookout", "+obs.reach=8", "env=loops.yaml", "out=run", "wandb.mode=disabled"
-    command("train", *words, *SMALL_WORDS, "steps=1", "episodes=2", "compare=[safe]", "rules.patience=3")
+    command("train", *words, *SMALL_WORDS, "steps=1", "episodes=2", "compare=[safe]", "figures=[]", "rules.patience=3")
     assert read_checkpoint(tmp_path / "run").shape == [4 * 8 * 2]
     assert json.loads((tmp_path / "run" / "results.json").read_text())["policies"]["safe"]["success_rate"] == 1
 

@@ -230,6 +230,8 @@ def test_schedule_writes_a_generated_level_with_its_actions(command):
 
 def test_a_learner_trains_on_levels():
     algo = {"name": "ppo", "envs": 4, "hidden": [8]}
-    run = marl_rail.train_policy(env="flatland", size=0, obs="tree", algo=algo, steps=2, episodes=2, out="run")
+    run = marl_rail.train_policy(
+        env="flatland", size=0, obs="tree", algo=algo, steps=2, episodes=2, figures=[], out="run"
+    )
     assert all(0 < own["score"] <= 1 and 0 <= own["arrived"] <= 1 for own in run.results.values())
     assert "validation/arrived" in Path("run/metrics.jsonl").read_text()

@@ -212,7 +212,7 @@ def test_the_central_controller_chains_the_decisions_of_all_trains():
 )
 def test_train_resume_and_transfer(tmp_path, algo, steps):
     config = TrainConfig(
-        env="toy", obs="local", algo=algo, steps=steps, compare=["random"], wandb=WandbOptions("disabled")
+        env="toy", obs="local", algo=algo, steps=steps, compare=["random"], figures=[], wandb=WandbOptions("disabled")
     )
     summaries = train(replace(config, out="first")).results
     train(replace(config, out="again"))
@@ -236,7 +236,7 @@ def test_train_resume_and_transfer(tmp_path, algo, steps):
 @pytest.mark.parametrize(("algo", "obs"), [("q_table", "local"), ("central", "vector")])
 def test_an_algorithm_brings_its_observation(command, tmp_path, algo, obs):
     words = "env=toy", "steps=1", "episodes=1", "compare=tah_fp", "wandb.mode=disabled", "rules.patience=20", "out=run"
-    command("train", f"algo={algo}", *words)
+    command("train", f"algo={algo}", "figures=[]", *words)
     assert read_checkpoint(tmp_path / "run").obs["name"] == obs
     assert list(json.loads((tmp_path / "run/results.json").read_text())["policies"]) == ["trained", "tah_fp"]
 
@@ -258,7 +258,7 @@ def test_rules_reproduce_prasads_table(lines, name, rule, published):
 
 
 def test_init_and_resume_bring_the_learner_and_its_options(command, tmp_path):
-    quick = "episodes=1", "compare=[]", "wandb.mode=disabled"
+    quick = "episodes=1", "compare=[]", "figures=[]", "wandb.mode=disabled"
     command("train", "algo=q_table", "algo.episodes=2", "obs.ahead=3", "env=toy", *quick, "out=first")
     command("train", "init=first", "env=line60", *quick, "out=further")
     command("train", "resume=further", "algo.episodes=3")

@@ -169,6 +169,6 @@ def test_a_wrong_address_is_refused_at_once(command, tmp_path):
 
 def test_one_machine_needs_no_ray(command, tmp_path):
     (tmp_path / "ray.py").write_text("raise ImportError")
-    command("evaluate", "episodes=1", "figures=[]")
+    command("evaluate", "episodes=1", "figures=[]", RAY_ADDRESS="")
     assert "needs the `ray` extra" in command("evaluate", "ray=local", status=2).stderr
     assert "ray=local needs" in command("evaluate", "-m", "hydra/launcher=ray", status=2, RAY_ADDRESS="").stderr

@@ -204,7 +204,7 @@ def test_training_with_a_curriculum_is_reproducible(algo, monkeypatch):
     monkeypatch.setattr("marl_rail.sim.rulebooks.routing.MOST_DRAWN_VALIDATIONS", 1)
     obs = "routes" if algo["name"] == "imitation" else "vector"
     for out in "ab":
-        quick = {"steps": 20, "episodes": 1, "compare": [], "rules": {"time_limit": 20}}
+        quick = {"steps": 20, "episodes": 1, "compare": [], "figures": [], "rules": {"time_limit": 20}}
         train(
             TrainConfig(
                 "generated", obs=obs, algo=algo, curriculum=0.5, wandb=WandbOptions("disabled"), out=out, **quick

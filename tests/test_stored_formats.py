@@ -28,7 +28,7 @@ def test_a_stored_checkpoint_gives_its_stored_results_in_the_same_fields(tmp_pat
 
 def test_a_stored_run_resumes_with_its_settings_and_history(command, tmp_path):
     run = shutil.copytree(STORED / "run", tmp_path / "run")
-    command("train", "resume=run", "steps=3002")
+    command("train", "resume=run", "steps=3002", "figures=[]")
     resumed = read_checkpoint(run)
     assert (resumed.training["updates"][0], resumed.algo["batch_size"]) == (3002, 64)
     assert (run / "metrics.jsonl").read_text().startswith((STORED / "run" / "metrics.jsonl").read_text())

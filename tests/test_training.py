@@ -26,7 +26,7 @@ SMALL_WORDS = [f"algo.{key}={value}" for key, value in SMALL.items()]
 
 
 def train(out, **changes):
-    usual = {"algo": SMALL, "steps": 3, "episodes": 3, "compare": [], "wandb": WandbOptions("disabled")}
+    usual = {"algo": SMALL, "steps": 3, "episodes": 3, "compare": [], "figures": [], "wandb": WandbOptions("disabled")}
     usual |= {"env": "toy", "obs": "local", "rules": {"patience": 3}}
     return job.train(job.TrainConfig(**usual | changes, out=str(out)))
 
@@ -82,7 +82,7 @@ def test_each_job_of_a_multirun_is_its_own_run_and_a_plugin_observation_trains(c
         "marl_rail.register_observation('held', Held)\n"
     )
     words = "env=toy", "steps=1", "episodes=1", "compare=[]", "rules.patience=2", "plugins=[mine]", "out=sweep"
-    command("train", "-m", "obs=local,held", *SMALL_WORDS, *words)
+    command("train", "-m", "obs=local,held", "figures=[]", *SMALL_WORDS, *words)
     folders = [tmp_path / "sweep" / number for number in "01"]
     assert [read_checkpoint(folder).obs["name"] for folder in folders] == ["local", "held"]
     assert len({of_kind(read_records(folder), "run")[0].run_id for folder in folders}) == 2
@@ -100,7 +100,9 @@ def test_a_seed_reproduces_a_run_of_fixed_length(tmp_path):
 def test_an_interrupted_run_resumes(command, tmp_path, stop, status):
     words = "obs=local", "env=toy", "rules.patience=2", "episodes=1", "compare=[]", "wandb.mode=disabled", *SMALL_WORDS
     start = "import marl_rail.train as t, marl_rail.jobs.training_loop as l; l.CHECKPOINT_SECONDS = 0.1; t.main()"
-    process = subprocess.Popen([sys.executable, "-c", start, *words, "out=run"], stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [sys.executable, "-c", start, *words, "figures=[]", "out=run"], stderr=subprocess.DEVNULL
+    )
     run = tmp_path / "run"
     try:
         while not ((run / "checkpoint.safetensors").exists() and read_checkpoint(run).steps):

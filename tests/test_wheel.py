@@ -89,6 +89,7 @@ def test_a_kernel_is_compiled_once_for_all_installs_of_its_code(site):
 
 def shortened(code):
     """A tutorial's budgets, cut to what shows that it runs."""
+    code = code.replace("obs=routes", "obs=routes in_turn=true rules.patience=4 figures=[]")
     code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.rollout=8", code).replace("seed=0,1,2,3,4", "seed=0,1")
     return re.sub(r"episodes=\d+", "episodes=2", code)
 
