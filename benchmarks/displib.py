@@ -15,7 +15,10 @@ import numpy as np
 from common import KEPT, evaluated, fill_page, kept, machine, table, trained
 from processes import cost_of
 
+from marl_rail import Policy, register_policy
 from marl_rail.formats.benchmark_files import benchmark_files
+from marl_rail.observations.contests import IS_USUAL, SAVING
+from marl_rail.sim.tables import Array
 
 TRAINING, TESTS = ("0", "4", "8"), ("2", "6")  # the last digits of the nor1 problems
 SHIFT, DELAYED_EPISODES, SEARCH_SECONDS = 300, 400, 0.1
@@ -80,6 +83,16 @@ def problem_tables() -> dict[str, str]:
     }
 
 
+class FollowForecast(Policy):
+    """What the observation gives without any learning."""
+
+    obs = "contests"
+
+    def choose(self, observations: Array, masks: Array) -> Array:
+        savings = observations[:, :, SAVING]
+        return np.where(savings > 0, 1 + savings, observations[:, :, IS_USUAL]).argmax(axis=1).astype(np.int64)
+
+
 def nor1_folder(name: str, digits: tuple[str, ...]) -> str:
     (folder := KEPT / "displib" / name).mkdir(parents=True, exist_ok=True)
     for problem, path in PATHS.items():
@@ -92,8 +105,9 @@ def learning_table() -> str:
     run = trained("displib-ppo", env=nor1_folder("training", TRAINING), algo="ppo", minutes=10)
     tests, results = nor1_folder("tests", TESTS), {}
     count = len(benchmark_files(Path(tests)))
-    for name, policy in {"first_come": "first_come", "ppo": str(run), "search": "search"}.items():
-        play = partial(evaluated, tests, policy, safety=True, seconds=SEARCH_SECONDS)
+    register_policy("forecast", FollowForecast)
+    for name in ("first_come", "forecast", "ppo", "search"):
+        play = partial(evaluated, tests, str(run) if name == "ppo" else name, safety=True, seconds=SEARCH_SECONDS)
         results[name] = [
             kept(f"displib-{name}-plain", partial(play, count)),
             kept(f"displib-{name}-delayed", partial(play, DELAYED_EPISODES, rules={"shift": SHIFT})),

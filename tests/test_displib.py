@@ -209,9 +209,26 @@ def test_a_train_sees_its_rival_and_is_paid_for_giving_way():
     assert [rival[k] for k in columns] == pytest.approx([s / (s + 300) for s in (10, 290, FIRST_COME, BEST)])
     assert rival[contests.OPPOSES] == rows[0, contests.IS_WAIT] == 1
     assert not rows[2:].any()
+    saving = (FIRST_COME - BEST) / (100 + FIRST_COME - BEST) - 0.04
+    assert rows[:2, contests.SAVING] == pytest.approx([saving / (saving + 0.25), 0], abs=0.002)
     batch.step(np.array([0, 1]))
     assert batch.credits[0] > 0.5
     assert batch.credits[1] == 0
+
+
+@pytest.mark.parametrize("in_turn", [True, False])
+@pytest.mark.parametrize("safety", [True, False])
+def test_forecasts_for_any_train_leave_the_episode_as_it_is(safety, in_turn):
+    railway, random = load_railway(stored(BUSY), rules={"shift": 200}), np.random.default_rng(0)
+    simulation, forecasts = Simulation(railway, 1, safety, in_turn=in_turn), 0
+    while not simulation.done:
+        simulation.act(random.choice(np.flatnonzero(simulation.mask)))
+        before = simulation.memory.copy()
+        rows = make_observation("contests", railway).seen_by(simulation.memory, np.arange(4))
+        assert np.array_equal(before, simulation.memory)
+        assert simulation.done or np.array_equal(rows[simulation.turn, :, contests.OPEN], simulation.mask)
+        forecasts += np.count_nonzero(rows[:, :, contests.SAVING])
+    assert forecasts
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])

@@ -134,8 +134,12 @@ class Batch:
             self._step(self._parts[0], actions)
         elif self._own_layouts:
             self.outcomes[:] = RUNNING
-            for episode in np.flatnonzero(self.turns != NONE).tolist():
-                self._step(self._parts[episode], actions)
+            parts = [self._parts[episode] for episode in np.flatnonzero(self.turns != NONE).tolist()]
+            if self._gives_credit and not self._pays_in_python:  # playing ahead is worth a thread
+                share_out(partial(self._step, actions=actions), parts)
+            else:
+                for part in parts:
+                    self._step(part, actions)
         else:
             share_out(partial(self._step, actions=actions), self._parts)
         if self._restarts_in_python and self.outcomes.any():

@@ -10,26 +10,26 @@ from marl_rail.sim.forecast import free_from
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rulebooks import require_kind
 from marl_rail.sim.rulebooks.displib.contests import (
-    ROOM_WORDS,
     find_contests,
     leads_to,
     likely_way,
     open_contests,
 )
+from marl_rail.sim.rulebooks.displib.credit import judge_decisions
 from marl_rail.sim.rulebooks.displib.holding import other_holder
 from marl_rail.sim.rulebooks.displib.operations import least_charge, ways_from
-from marl_rail.sim.rulebooks.displib.step import open_moves
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, open_state
+from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, new_scratch, open_state, state_words
 from marl_rail.sim.tables import Array, Record
 
-OWN = 12
-OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(OWN)
+OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(12)
+SAVING, OWN = 12, 13
 RIVAL, SHOWN = 11, 2
 PRESENT, COMES_IN, DELAY, COST, RIVAL_SLACK, OWN_DELAY, OWN_COST, GAIN, OPPOSES, NEEDS_PLACE, HINDERED = range(RIVAL)
 AHEAD, OPERATIONS_AHEAD = 4, 6
 FREE, FACING, LEADING, CLEARS_IN = range(AHEAD)
 RIVALS_END = OWN + SHOWN * RIVAL
 HALF = 300  # seconds that show as a half
+HALF_SAVING, FORECAST_SECONDS = 0.25, 1800
 
 
 class ContestsObservation(Observation):
@@ -44,7 +44,15 @@ class ContestsObservation(Observation):
         self.space = Box(-1, 1, (railway.actions, RIVALS_END + OPERATIONS_AHEAD * AHEAD), np.float32)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, np.empty(ROOM_WORDS, np.int64), episodes, trains, out)
+        rail, scratch = self.rail, new_scratch(self.rail)
+        _fill(rail, memory, scratch, episodes, trains, out)
+        # What two trains would lose says little about those behind them, so each other choice is played ahead.
+        seen, actions = np.nonzero(out[:, :, OPEN] * (1 - out[:, :, IS_USUAL]) * out[:, WAIT, RIVALS, None])
+        if len(seen):
+            savings, copy = np.zeros(len(seen)), np.empty(state_words(rail), np.int64)
+            decisions = episodes[seen], trains[seen], np.ascontiguousarray(actions)
+            judge_decisions(rail, memory, scratch, copy, FORECAST_SECONDS, *decisions, savings)
+            out[seen, actions, SAVING] = savings / (abs(savings) + HALF_SAVING)
 
 
 @inline
@@ -111,8 +119,10 @@ def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Ar
     for k in range(len(trains)):
         state, train, rows = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
         blank(rows)
-        due = state.trains[train].status != ARRIVED and state.trains[train].ready <= state.clock[0].now
-        moves = open_moves(rail, state, train)[0] if due else 0
+        clock, moves = state.clock[0], 0
+        for due in state.due[: clock.due]:
+            if due == train and clock.outcome == RUNNING:
+                moves = clock.allowed if train == clock.turn else rail.allowed_moves(state, train)
         usual = rail.shortest_move(state, train, moves)
         for action in rail.actions_of(state, train):
             if moves >> action & 1:

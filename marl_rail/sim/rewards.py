@@ -14,7 +14,7 @@ from marl_rail.sim.counterfactual import judge_waits
 from marl_rail.sim.rail import Rail
 from marl_rail.sim.rivals import RIVAL
 from marl_rail.sim.rulebooks import require_kind
-from marl_rail.sim.rulebooks.displib.credit import judge_decisions
+from marl_rail.sim.rulebooks.displib.credit import HORIZON, judge_decisions
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state, state_words
 from marl_rail.sim.tables import THOUSAND, Array
@@ -193,7 +193,7 @@ class Counterfactual(CompiledReward):
         credits = np.zeros(len(trains))
         room, decisions = (new_scratch(rail), np.empty(state_words(rail), np.int64)), (episodes, trains, actions)
         if self.railway.problem:
-            judge_decisions(rail, memory, *room, *decisions, credits)
+            judge_decisions(rail, memory, *room, HORIZON, *decisions, credits)
         else:
             judge_waits(rail, memory, *room, np.zeros(self.rivals, RIVAL), self.horizon, *decisions, credits)
         return credits

@@ -20,10 +20,12 @@ IDLE, FUSS = -0.5, -0.04  # for leaving the usual way with nobody to give way to
 
 
 @inline
-def _cost_after(rail: Rail, branch: State, train: int, action: int, rival: int, operation: int, arrival: int) -> float:
+def _cost_after(
+    rail: Rail, branch: State, train: int, action: int, rival: int, operation: int, arrival: int, horizon: int
+) -> float:
     """A wait lasts until the rival has started that operation, for which it is forecast at `arrival`."""
     clock = branch.clock[0]
-    end, waits_until = clock.now + HORIZON, min(clock.now, branch.trains[train].gave_way) + PATIENCE
+    end, waits_until = clock.now + horizon, min(clock.now, branch.trains[train].gave_way) + PATIENCE
     end_round(branch)
     clock.at_once, clock.asks_all, clock.turn, clock.allowed = 0, 1, train, 1 << action
     if action == WAIT:
@@ -54,7 +56,7 @@ def _are_alike(rail: Rail, state: State, train: int, way: int, other: int) -> bo
 
 
 @inner
-def _saving(rail: Rail, memory: Array, scratch: Array, copy: Array, train: int, action: int) -> float:
+def _saving(rail: Rail, memory: Array, scratch: Array, copy: Array, train: int, action: int, horizon: int) -> float:
     state, branch = open_state(rail, memory, scratch), open_state(rail, copy, scratch)
     usual = rail.shortest_move(state, train, rail.allowed_moves(state, train))
     if usual in (action, WAIT):
@@ -69,9 +71,9 @@ def _saving(rail: Rail, memory: Array, scratch: Array, copy: Array, train: int, 
     if rival == NONE and (action == WAIT or _are_alike(rail, state, train, way, rail.target_of(state, train, action))):
         return IDLE
     copy_state(copy, memory)
-    saving = _cost_after(rail, branch, train, usual, rival, operation, arrival)
+    saving = _cost_after(rail, branch, train, usual, rival, operation, arrival, horizon)
     copy_state(copy, memory)
-    saving -= _cost_after(rail, branch, train, action, rival, operation, arrival)
+    saving -= _cost_after(rail, branch, train, action, rival, operation, arrival, horizon)
     # Against what is plain to see, which keeps the sign. Otherwise the many plain cases would end all exploring.
     return FUSS + min(MOST_CREDIT, max(-MOST_CREDIT, saving / (stake + visible)))
 
@@ -82,10 +84,11 @@ def judge_decisions(
     memory: Array,
     scratch: Array,
     copy: Array,
+    horizon: int,
     episodes: Array,
     trains: Array,
     actions: Array,
     credits: Array,
 ) -> None:
     for k in range(len(trains)):
-        credits[k] = _saving(rail, memory[episodes[k]], scratch, copy, trains[k], actions[k])
+        credits[k] = _saving(rail, memory[episodes[k]], scratch, copy, trains[k], actions[k], horizon)

@@ -26,7 +26,7 @@ DELAYED_TESTS, VALIDATIONS = 10, 72
 MOST_DECISIONS_PER_OPERATION = 4
 ROWS: dict[str, Any] = {"network": "rows", "hidden": [64, 64], "envs": 64}
 LEARNING: dict[str, dict[str, Any]] = {
-    "ppo": {"rollout": 64, "standardise": False, "entropy": 0.4, "epochs": 4},
+    "ppo": {"rollout": 16, "batch_size": 128, "standardise": False, "entropy": 0.2, "epochs": 4},
     "dqn": {},
 }
 
