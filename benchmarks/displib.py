@@ -90,7 +90,7 @@ class FollowForecast(Policy):
 
     def choose(self, observations: Array, masks: Array) -> Array:
         savings = observations[:, :, SAVING]
-        return np.where(savings > 0, 1 + savings, observations[:, :, IS_USUAL]).argmax(axis=1).astype(np.int64)
+        return np.asarray(np.where(savings > 0, 1 + savings, observations[:, :, IS_USUAL]).argmax(axis=1))
 
 
 def nor1_folder(name: str, digits: tuple[str, ...]) -> str:

@@ -202,6 +202,7 @@ def test_delays_are_seeded_and_only_ever_late():
 def test_a_train_sees_its_rival_and_is_paid_for_giving_way():
     railway = load_railway(stored(MEET), rules={"reward": "counterfactual", "routine_rate": 0.0})
     batch = marl_rail.batch_env(railway, "contests", size=2, safety=True)
+    batch.step(np.array([1, 1]))  # into its station
     assert batch.turns.tolist() == [0, 0]
     rows = make_observation("contests", railway).seen_by(batch.simulations[0].memory, np.array([0]))[0]
     rival = rows[1, contests.OWN :]
@@ -214,6 +215,14 @@ def test_a_train_sees_its_rival_and_is_paid_for_giving_way():
     batch.step(np.array([0, 1]))
     assert batch.credits[0] > 0.5
     assert batch.credits[1] == 0
+
+
+def test_a_batch_goes_on_where_every_move_is_routine():
+    railway = load_railway(stored(single_track([(0, 1, 1), (5000, -1, 1)], stations=2)), rules={"routine_rate": 0.0})
+    batch = marl_rail.batch_env(railway, None, size=2, safety=True)
+    for _ in range(3):
+        batch.step(batch.masks[:, 1:].argmax(axis=1) + 1)
+        assert (batch.turns.tolist(), batch.outcomes.tolist()) == ([0, 0], [1, 1])
 
 
 @pytest.mark.parametrize("in_turn", [True, False])

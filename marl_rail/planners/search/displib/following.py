@@ -47,7 +47,7 @@ def _follow(rail: Rail, memory: Array, scratch: Array, operations: Array, times:
     for k in range(len(operations)):
         train, chosen = rail.operations[operations[k]].train, WAIT
         if operation_of(state, train) < operations[k]:
-            advance(rail, state, times[k])
+            advance(rail, state, times[k], False)
         if operation_of(state, train) < operations[k]:
             due = clock.outcome == RUNNING and state.trains[train].ready <= clock.now
             moves = open_moves(rail, state, train)[0] if due else 0

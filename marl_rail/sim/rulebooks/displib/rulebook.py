@@ -60,7 +60,8 @@ class Displib(Rail):
 
     @inline
     def advance(self, state: State) -> None:
-        step.advance(self, state, 0)
+        """The first choice is always asked, or an episode could be over before a batch has seen it."""
+        step.advance(self, state, 0, False)
 
     @inline
     def take_turn(self, state: State, action: int) -> None:

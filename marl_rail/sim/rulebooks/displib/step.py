@@ -116,7 +116,7 @@ def _make_routine_move(rail: Rail, state: State) -> bool:
 
 
 @inner
-def advance(rail: Rail, state: State, unasked_until: int) -> None:
+def advance(rail: Rail, state: State, unasked_until: int, skips_routine: bool) -> None:
     """To the next decision from that time on. Before it, trains that have a choice stay where they are."""
     clock = state.clock[0]
     while clock.outcome == RUNNING:
@@ -131,7 +131,7 @@ def advance(rail: Rail, state: State, unasked_until: int) -> None:
         if clock.outcome != RUNNING:
             break
         if clock.turn != NONE and clock.now >= unasked_until:
-            if not _make_routine_move(rail, state):
+            if not (skips_routine and _make_routine_move(rail, state)):
                 return
             continue
         time = min(next_wake_up(state), clock.recheck, unasked_until if clock.now < unasked_until else NEVER)
@@ -152,4 +152,4 @@ def take_turn(rail: Rail, state: State, action: int) -> None:
         rail.hold(state, train)
     else:
         _go(rail, state, train, action)
-    advance(rail, state, 0)
+    advance(rail, state, 0, True)
