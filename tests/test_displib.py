@@ -14,6 +14,7 @@ from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.errors import NoScheduleError
+from marl_rail.jobs import training_loop
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.observations import contests, make_observation
 from marl_rail.planners.search.planner import SearchOptions
@@ -211,6 +212,8 @@ def test_a_train_sees_its_rival_and_is_paid_for_giving_way():
     assert rival[contests.OPPOSES] == rows[0, contests.IS_WAIT] == 1
     assert not rows[2:].any()
     saving = (FIRST_COME - BEST) / (100 + FIRST_COME - BEST) - 0.04
+    blind = make_observation("contests", railway, {"forecast": 0}).seen_by(batch.simulations[0].memory, np.array([0]))
+    assert np.argwhere(blind[0] != rows).tolist() == [[0, contests.SAVING]]
     assert rows[:2, contests.SAVING] == pytest.approx([saving / (saving + 0.25), 0], abs=0.002)
     batch.step(np.array([0, 1]))
     assert batch.credits[0] > 0.5
@@ -238,6 +241,16 @@ def test_forecasts_for_any_train_leave_the_episode_as_it_is(safety, in_turn):
         assert simulation.done or np.array_equal(rows[simulation.turn, :, contests.OPEN], simulation.mask)
         forecasts += np.count_nonzero(rows[:, :, contests.SAVING])
     assert forecasts
+
+
+@pytest.mark.parametrize(("budget", "counts"), [({"minutes": 1e-6}, [1, 1]), ({"steps": 1}, [72])])
+def test_a_timed_run_validates_on_the_episodes_that_it_can_afford(budget, counts, monkeypatch):
+    played, play = [], training_loop.play
+    monkeypatch.setattr(training_loop, "play", lambda *a, **k: played.append(len(a[1])) or play(*a, **k))
+    monkeypatch.setattr(training_loop.TrainingLoop, "_progress", lambda self: float(self._steps > 0))
+    quick = {"episodes": 1, "compare": [], "figures": [], "wandb.mode": "disabled"}
+    marl_rail.train_policy(env=stored(MEET), algo={"name": "ppo", "envs": 2}, **budget, **quick)
+    assert played == counts
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])

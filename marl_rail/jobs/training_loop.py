@@ -54,6 +54,7 @@ class TrainingLoop:
     def _run(self) -> Checkpoint:
         self._steps, self._validating = self.checkpoint.steps, 0.0
         self._best = (-math.inf, 0.0, 0.0)
+        self._most_episodes: int | None = None
         self._earlier_seconds = self.checkpoint.seconds
         if self.checkpoint.weights:
             self._validate(self.checkpoint.weights)
@@ -109,6 +110,12 @@ class TrainingLoop:
         episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines] or episodes
         policy, measure = self.policy_of(candidate), rulebook.measure
         policy.most_decisions = rulebook.most_decisions(railway) or math.inf
+        if rulebook.slow_episodes and self.budget.seconds and self._most_episodes is None:
+            play(policy, episodes[:1], self.task.safety, VALIDATION_START)
+            self._most_episodes = math.ceil(
+                LARGEST_VALIDATION_SHARE * self.budget.seconds / (self._seconds() - started)
+            )
+        episodes = episodes[: self._most_episodes]
         results = [
             simulation.result()
             for in_turn in ((True, False) if self.task.in_turn is None else (self.task.in_turn,))

@@ -4,6 +4,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import hot_kernel, inline
+from marl_rail.errors import require_whole
 from marl_rail.observations.base import Observation, blank
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
@@ -29,7 +30,7 @@ AHEAD, OPERATIONS_AHEAD = 4, 6
 FREE, FACING, LEADING, CLEARS_IN = range(AHEAD)
 RIVALS_END = OWN + SHOWN * RIVAL
 HALF = 300  # seconds that show as a half
-HALF_SAVING, FORECAST_SECONDS = 0.25, 1800
+HALF_SAVING = 0.25
 
 
 class ContestsObservation(Observation):
@@ -38,9 +39,11 @@ class ContestsObservation(Observation):
     Costs are in seconds of the train's own delay. Nothing names a resource, so a policy carries over to any problem.
     """
 
-    def __init__(self, railway: Railway) -> None:
+    def __init__(self, railway: Railway, forecast: int = 1800) -> None:
+        require_whole(0, 86_400, forecast=forecast)
         require_kind(railway, ("displib",), "obs=contests")
         super().__init__(railway)
+        self.forecast = forecast  # seconds
         self.space = Box(-1, 1, (railway.actions, RIVALS_END + OPERATIONS_AHEAD * AHEAD), np.float32)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
@@ -48,10 +51,10 @@ class ContestsObservation(Observation):
         _fill(rail, memory, scratch, episodes, trains, out)
         # What two trains would lose says little about those behind them, so each other choice is played ahead.
         seen, actions = np.nonzero(out[:, :, OPEN] * (1 - out[:, :, IS_USUAL]) * out[:, WAIT, RIVALS, None])
-        if len(seen):
+        if self.forecast and len(seen):
             savings, copy = np.zeros(len(seen)), np.empty(state_words(rail), np.int64)
             decisions = episodes[seen], trains[seen], np.ascontiguousarray(actions)
-            judge_decisions(rail, memory, scratch, copy, FORECAST_SECONDS, *decisions, savings)
+            judge_decisions(rail, memory, scratch, copy, self.forecast, *decisions, savings)
             out[seen, actions, SAVING] = savings / (abs(savings) + HALF_SAVING)
 
 

@@ -29,6 +29,7 @@ class Rail(Tables):
     may_stall: ClassVar[bool] = True  # a train can wait again and again
 
     measure: ClassVar[str]  # the field of results.json by which policies are compared
+    slow_episodes: ClassVar[bool] = False  # one may take a minute, so a timed training validates on as many as it can
     own_figures: ClassVar[tuple[str, ...]] = ()  # fields of `Result` that only it fills
     baselines: ClassVar[tuple[str, ...]] = ("mcts", "safe", "greedy", "random")
     views: ClassVar[tuple[str, ...]]  # what the report shows of an episode

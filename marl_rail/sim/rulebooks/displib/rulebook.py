@@ -37,6 +37,7 @@ class Displib(Rail):
     description = "a DISPLIB problem"
     measure, baselines = "objective", ("first_come",)
     has_map, recovery_attempts = False, 3
+    slow_episodes = True
     own_figures = ("objective",)
     views = "costs", "occupation"
     planning_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
