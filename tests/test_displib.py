@@ -220,6 +220,12 @@ def test_a_train_sees_its_rival_and_is_paid_for_giving_way():
     assert batch.credits[1] == 0
 
 
+def test_the_command_takes_the_forecasts_seconds(command):
+    words = "algo=ppo algo.envs=2 steps=1 episodes=1 compare=[] figures=[] wandb.mode=disabled out=run"
+    command("train", f"env={stored(MEET)}", "obs=contests", "obs.forecast=0", *words.split())
+    assert load_policy("run").obs_options == {"forecast": 0}
+
+
 def test_a_batch_goes_on_where_every_move_is_routine():
     railway = load_railway(stored(single_track([(0, 1, 1), (5000, -1, 1)], stations=2)), rules={"routine_rate": 0.0})
     batch = marl_rail.batch_env(railway, None, size=2, safety=True)

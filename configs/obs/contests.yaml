@@ -1,1 +1,2 @@
 name: contests
+forecast: 1800
