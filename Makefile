@@ -29,7 +29,7 @@ test: $(INSTALLED) $(FLATLAND)
 
 # A normal run checks no index.
 bounds: $(INSTALLED)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/test_kernel_properties.py tests/test_displib_properties.py tests/test_compile.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/sim/test_kernel_properties.py tests/sim/rulebooks/test_displib_properties.py tests/_compile/test_compile.py
 
 # A broken link or anchor is an error.
 docs: $(INSTALLED)

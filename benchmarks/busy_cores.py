@@ -1,4 +1,7 @@
-"""Time 300 updates of the main job's learner, alone and beside one busy process on each core, for docs/speed.md."""
+"""Time 300 updates of the main job's learner, alone and beside one busy process on each core.
+
+It writes its table into docs/results/speed.md.
+"""
 
 import subprocess
 import sys
@@ -6,15 +9,16 @@ import time
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 import numpy as np
-from common import fill_page, machine, table
 
 from marl_rail import Task, load_railway
-from marl_rail.cores import core_count
 from marl_rail.learners.dqn import DQN, DQNOptions
 from marl_rail.observations import make_observation
-from marl_rail.torch_threads import sharing_cores
+from marl_rail.runtime.cores import core_count
+from marl_rail.runtime.torch_threads import sharing_cores
+from support.common import fill_page, machine, table
 
-UPDATES, REPEATS = 300, 3
+UPDATES = 300
+REPEATS = 3
 
 
 def seconds(obs: str, busy: bool, manner: AbstractContextManager[None]) -> float:
@@ -41,4 +45,6 @@ def row(obs: str) -> list[str]:
 
 if __name__ == "__main__":
     header = "`obs`", "Alone, with torch left to itself", "Alone", "Beside busy processes"
-    fill_page("speed.md", {"busy": f"Measured on {machine()}.\n\n" + table(header, map(row, ("image", "vector")))})
+    fill_page(
+        "results/speed.md", {"busy": f"Measured on {machine()}.\n\n" + table(header, map(row, ("image", "vector")))}
+    )

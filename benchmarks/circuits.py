@@ -9,18 +9,20 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from common import evaluated, fill_page, kept, machine, table, trained, training_seconds
-
 from marl_rail import Simulation, load_railway
 from marl_rail.planners.rules import RULES
+from support.common import evaluated, fill_page, kept, machine, table, trained, training_seconds
 
-STEPS, EPISODES, TIMED_RUNS = 4000, 8, 15
+STEPS = 4000
+EPISODES = 8
+TIMED_RUNS = 15
 ORIGINAL = {"Circuit A": 671, "Circuit B": 350, "Circuit C": 164}
 
 
 def seconds_for_200_days(workbook: str) -> float:
     """From the random start to the end, with every move logged."""
-    railway, times = load_railway(workbook), []
+    railway = load_railway(workbook)
+    times = []
     for seed in range(TIMED_RUNS):
         started = time.perf_counter()
         RULES["first_come"].play([Simulation(railway, seed, logged=True)])
@@ -42,7 +44,8 @@ def main(workbook: str) -> None:
     ]
     for name, own in results.items():
         cycles = (f"{each['mean']:.1f} ± {each['interval']:.1f}" for each in own["cycles"].values())
-        waiting, change = own["waiting_per_day"], own["waiting_per_day"] / baseline["waiting_per_day"] - 1
+        waiting = own["waiting_per_day"]
+        change = own["waiting_per_day"] / baseline["waiting_per_day"] - 1
         rows.append(
             [f"`{name}`", *cycles, f"{waiting:,.0f}", f"{change:+.1%}" if change else "", f"{own['deadlock_rate']:.0%}"]
         )
@@ -51,7 +54,7 @@ def main(workbook: str) -> None:
         f" {kept('circuits/speed', partial(seconds_for_200_days, workbook)):.3f} s on one of {machine()}."
     )
     header = ["", *ORIGINAL, "Waiting a day", "Against `first_come`", "Deadlock"]
-    fill_page("circuits.md", {"results": f"{table(header, rows)}\n\n{timing}"})
+    fill_page("railways/circuits.md", {"results": f"{table(header, rows)}\n\n{timing}"})
 
 
 if __name__ == "__main__":

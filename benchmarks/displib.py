@@ -1,4 +1,7 @@
-"""Solve DISPLIB's problems, check each solution independently, train PPO, and write the tables of docs/displib.md."""
+"""Solve DISPLIB's problems, check each solution independently, and train PPO.
+
+It writes the tables of docs/railways/displib.md.
+"""
 
 import argparse
 import csv
@@ -12,23 +15,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import KEPT, evaluated, fill_page, kept, machine, table, trained
-from processes import cost_of
 
 from marl_rail import Policy, register_policy
-from marl_rail.formats.benchmark_files import benchmark_files
-from marl_rail.observations.contests import IS_USUAL, SAVING
+from marl_rail.formats.environments.json_railways import json_paths
+from marl_rail.observations.features.contests import IS_USUAL, SAVING
 from marl_rail.sim.tables import Array
+from support.common import KEPT, evaluated, fill_page, kept, machine, table, trained
+from support.processes import cost_of
 
 TRAINING, TESTS = ("0", "4", "8"), ("2", "6")  # the last digits of the nor1 problems
-SHIFT, DELAYED_EPISODES, SEARCH_SECONDS = 300, 400, 0.1
+SHIFT = 300
+DELAYED_EPISODES = 400
+SEARCH_SECONDS = 0.1
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("problems", type=Path, help="a folder of problems, with best_known.csv")
 parser.add_argument("checker", type=Path, help="a script that takes a problem and a solution, and prints the cost")
 parser.add_argument("--tables", nargs="+", default=["problems", "learning"], choices=["problems", "learning"])
 ARGUMENTS = parser.parse_args()
-PATHS = {path.name.partition(".")[0]: path.resolve() for path in benchmark_files(ARGUMENTS.problems)}
+PATHS = {path.name.partition(".")[0]: path.resolve() for path in json_paths(ARGUMENTS.problems)}
 
 
 def solve(name: str, policy: str, cold: bool = False) -> dict[str, float]:
@@ -52,7 +57,8 @@ def problem_tables() -> dict[str, str]:
     solve(min(known, key=lambda name: int(known[name]["operations"])), "search")  # compiles
     families: dict[str, list[dict[str, Any]]] = {}
     for name, row in known.items():
-        best, run = int(row["best_known"]), kept(f"displib-{name}", partial(solve, name, "search"))
+        best = int(row["best_known"])
+        run = kept(f"displib-{name}", partial(solve, name, "search"))
         rule = kept(f"displib-rule-{name}", partial(evaluated, str(PATHS[name]), "first_come", 1))["objective"]
         ratios = {"ratio": (run["cost"] + 100) / (best + 100), "rule": (rule + 100) / (best + 100)}
         families.setdefault(re.sub(r"_.*", "", name), []).append(run | ratios | row | {"best": best})
@@ -103,8 +109,9 @@ def nor1_folder(name: str, digits: tuple[str, ...]) -> str:
 
 def learning_table() -> str:
     run = trained("displib-ppo", env=nor1_folder("training", TRAINING), algo="ppo", minutes=10)
-    tests, results = nor1_folder("tests", TESTS), {}
-    count = len(benchmark_files(Path(tests)))
+    tests = nor1_folder("tests", TESTS)
+    results = {}
+    count = len(json_paths(Path(tests)))
     register_policy("forecast", FollowForecast)
     for name in ("first_come", "forecast", "ppo", "search"):
         play = partial(evaluated, tests, str(run) if name == "ppo" else name, safety=True, seconds=SEARCH_SECONDS)
@@ -112,7 +119,8 @@ def learning_table() -> str:
             kept(f"displib-{name}-plain", partial(play, count)),
             kept(f"displib-{name}-delayed", partial(play, DELAYED_EPISODES, rules={"shift": SHIFT})),
         ]
-    rows, usual = [], np.array(results["first_come"][1]["by_episode"], float)
+    rows = []
+    usual = np.array(results["first_come"][1]["by_episode"], float)
     for name, (plain, delayed) in results.items():
         saved = usual - np.array(delayed["by_episode"], float)  # an unsolved episode spoils it, as it should
         gain = f"{saved.mean():,.0f} ± {saved.std(ddof=1) / np.sqrt(len(saved)):.0f}" if saved.any() else ""
@@ -122,6 +130,6 @@ def learning_table() -> str:
 
 
 if "learning" in ARGUMENTS.tables:
-    fill_page("displib.md", {"learning": learning_table()})
+    fill_page("railways/displib.md", {"learning": learning_table()})
 if "problems" in ARGUMENTS.tables:
-    fill_page("displib.md", problem_tables())
+    fill_page("railways/displib.md", problem_tables())

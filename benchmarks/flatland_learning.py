@@ -1,4 +1,4 @@
-"""Train and measure the learners of docs/flatland_learning.md, and write its tables.
+"""Train and measure the learners of docs/results/flatland_learning.md, and write its tables.
 
 Each training has one core: start the script with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """
@@ -11,21 +11,23 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import common
 import numpy as np
-from common import fill_page, kept, table, trained
-from flatland_judging import actions_file, confirm, parsed, test_levels
 
 from marl_rail import load_policy, load_railway
-from marl_rail.cores import core_count
-from marl_rail.formats.files import write_atomically
-from marl_rail.formats.levels import write_actions
-from marl_rail.jobs.across_seeds import across
-from marl_rail.jobs.comparison import Episode, play
-from marl_rail.jobs.level_runs import run_of
-from marl_rail.stopwatch import stopwatch
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.formats.flatland.levels import write_actions
+from marl_rail.jobs.comparing.across_seeds import across
+from marl_rail.jobs.kinds.flatland import run_of
+from marl_rail.jobs.playing import Episode, play
+from marl_rail.runtime.cores import core_count
+from marl_rail.runtime.stopwatch import stopwatch
+from support import common
+from support.common import fill_page, kept, table, trained
+from support.flatland_judging import actions_file, confirm, parsed, test_levels
 
-ALL, SMALL, SEEDS = range(15), range(4), (0, 1, 2)
+ALL = range(15)
+SMALL = range(4)
+SEEDS = (0, 1, 2)
 OBSERVATIONS = "local", "vector", "image", "flatland", "tree", "ways"
 FIGURES = {"score": ".3f", "arrived": ".0%"}
 # Jiang et al. (2022): score and percent arrived on each test.
@@ -55,8 +57,10 @@ def played(name: str, source: Callable[[], str | Path], test: int, safety: bool 
     """A test's levels. `source` gives the policy, and may train it first. A planner has a second for each level."""
 
     def measure() -> Runs:
-        levels, policy = test_levels(ARGUMENTS.levels, test), load_policy(source(), seconds=1)
-        railway, runs = load_railway(folder_of(levels)), []
+        levels = test_levels(ARGUMENTS.levels, test)
+        policy = load_policy(source(), seconds=1)
+        railway = load_railway(folder_of(levels))
+        runs = []
         with stopwatch() as watch:
             simulations = play(policy, [Episode(railway, len(levels) * seed + k) for k in range(len(levels))], safety)
         for level, simulation in zip(levels, simulations, strict=True):
@@ -136,4 +140,4 @@ def observations() -> str:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (shipped, fresh, observations)}
-    fill_page("flatland_learning.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})
+    fill_page("results/flatland_learning.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})

@@ -1,4 +1,4 @@
-"""Measure everything on docs/flatland.md, and write its tables. Run nothing else beside it."""
+"""Measure everything on docs/railways/flatland.md, and write its tables. Run nothing else beside it."""
 
 import argparse
 import json
@@ -10,23 +10,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import fill_page, kept, machine, table
-from flatland_judging import actions_file, confirm, parsed, read_actions, test_levels, traces
-from speed import on_cores
 
 import marl_rail
 from marl_rail import Railway, Simulation, load_policy, load_railway
-from marl_rail.cores import core_count
-from marl_rail.formats.levels import write_actions
-from marl_rail.jobs.level_runs import run_of
+from marl_rail.formats.flatland.levels import write_actions
+from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.observations import make_observation
-from marl_rail.sim.step_by_step import StepByStep
+from marl_rail.runtime.cores import core_count
+from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.tables import NEVER, Array
-from marl_rail.stopwatch import stopwatch
+from speed import on_cores
+from support.common import fill_page, kept, machine, table
+from support.flatland_judging import actions_file, confirm, parsed, read_actions, test_levels, traces
 
 TESTS = {"search": range(15), "safe": range(11), "greedy": range(9)}  # flatland-rl needs minutes for each larger level
 SPEED_LEVELS = {"test_00_level_0": 1, "test_08_level_0": 10, "test_13_level_0": 100}  # a tree on every so many steps
-GENERATED, REPEATS = 30, 5
+GENERATED = 30
+REPEATS = 5
 
 ARGUMENTS = parsed(argparse.ArgumentParser(description=__doc__))
 levels_of = cache(partial(test_levels, ARGUMENTS.levels))
@@ -34,7 +35,8 @@ levels_of = cache(partial(test_levels, ARGUMENTS.levels))
 
 def played(policy: str, level: Path) -> dict[str, Any]:
     def measure() -> dict[str, Any]:
-        chosen, railway = load_policy(policy), load_railway(level)
+        chosen = load_policy(policy)
+        railway = load_railway(level)
         with stopwatch() as watch:
             chosen.play(simulation := Simulation(railway, 0, chosen.masked(railway, False), split="test"))
         write_actions(actions_file(policy, level), run_of(simulation).actions)
@@ -72,13 +74,19 @@ def scores() -> str:
 
 
 def figures_of(simulation: Simulation, greedy: dict[str, Any] | None = None) -> list[float]:
-    rail, trains = simulation.rail, simulation.state.trains
-    moves = rail.distance[trains["destination"], trains["place"]]
-    slack = rail.services["latest"] - rail.services["start"] - rail.services["pace"] * moves
+    rulebook = simulation.rulebook
+    trains = simulation.state.trains
+    moves = rulebook.distance[trains["destination"], trains["place"]]
+    slack = rulebook.services["latest"] - rulebook.services["start"] - rulebook.services["pace"] * moves
     if greedy is None:
         load_policy("greedy").play(simulation)
         greedy = vars(simulation.result())
-    shape = len(rail.resources), rail.rules[0]["switches"], moves[moves < NEVER].mean(), slack[moves < NEVER].mean()
+    shape = (
+        len(rulebook.resources),
+        rulebook.rules[0]["switches"],
+        moves[moves < NEVER].mean(),
+        slack[moves < NEVER].mean(),
+    )
     return [*shape, greedy["score"], greedy["arrived"]]
 
 
@@ -106,7 +114,8 @@ def mean_seconds(start: Callable[[], Callable[[Any], object]], rows: list[Any], 
     """Of each `every`-th step. `start` begins an episode, and gives the function that steps it."""
     means = []
     for _ in range(REPEATS):
-        step, seconds = start(), []
+        step = start()
+        seconds = []
         for row in rows:
             started = time.perf_counter()
             step(row)
@@ -116,7 +125,8 @@ def mean_seconds(start: Callable[[], Callable[[Any], object]], rows: list[Any], 
 
 
 def with_trees(railway: Railway, **options: bool) -> Callable[[Array], object]:
-    simulation, trees = StepByStep(railway), make_observation("tree", railway, options)
+    simulation = StepByStep(railway)
+    trees = make_observation("tree", railway, options)
     trains = np.arange(len(railway.trains))
 
     def step(actions: Array) -> Array:
@@ -133,7 +143,8 @@ def in_parallel_env(railway: Railway) -> Callable[[Any], object]:
 
 
 def seconds_a_step(level: Path, every: int) -> dict[str, float]:
-    railway, actions = load_railway(level), read_actions(actions_file("search", level))
+    railway = load_railway(level)
+    actions = read_actions(actions_file("search", level))
     as_dicts = [{f"train_{k}": action for k, action in enumerate(row)} for row in actions.tolist()]
     with on_cores(1):
         plain, tree = json.loads(traces("speed", ARGUMENTS.judge, level, actions_file("search", level), every))
@@ -185,4 +196,4 @@ def equality() -> str:
 
 
 if __name__ == "__main__":
-    fill_page("flatland.md", {part.__name__: part() for part in (scores, resemblance, speed, equality)})
+    fill_page("railways/flatland.md", {part.__name__: part() for part in (scores, resemblance, speed, equality)})

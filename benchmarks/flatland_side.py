@@ -66,9 +66,12 @@ def speed(trains: int, seed: int, obs: str, least_seconds: float) -> tuple[int, 
     """Whole episodes in which no train chooses to stop. Only `step` is on the clock."""
     builder = GlobalObsForRailEnv if obs == "global" else DummyObservationBuilder
     ways = [RailEnvActions.MOVE_LEFT, RailEnvActions.MOVE_FORWARD, RailEnvActions.MOVE_RIGHT]
-    chance, train_ticks, seconds = random.Random(0), 0, 0.0
+    chance = random.Random(0)
+    train_ticks = 0
+    seconds = 0.0
     while seconds < least_seconds:
-        env, dones = flatland_map(trains, seed, obs_builder_object=builder()), {"__all__": False}
+        env = flatland_map(trains, seed, obs_builder_object=builder())
+        dones = {"__all__": False}
         while not dones["__all__"]:
             actions = dict(enumerate(chance.choices(ways, k=trains)))
             started = time.perf_counter()

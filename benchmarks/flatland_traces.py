@@ -20,11 +20,13 @@ from flatland.envs import observations
 from flatland.envs.malfunction_generators import MalfunctionParameters, ParamMalfunctionGen
 from flatland.envs.observations import TreeObsForRailEnv
 from flatland.envs.predictions import ShortestPathPredictorForRailEnv
-from flatland_side import flatland_map
 
 import marl_rail
+from flatland_side import flatland_map
 
-DEPTH, PREDICTION, FEATURES = 2, 20, 12
+DEPTH = 2
+PREDICTION = 20
+FEATURES = 12
 OUTSIDE = (-1, -1), -1
 
 
@@ -51,7 +53,8 @@ def watch(env: Any, trace: dict[str, list[Any]], trees: bool = False) -> Any:
     step = env.step
 
     def recorded(actions: dict[int, int]) -> Any:
-        answer, agents = step(actions), env.agents
+        answer = step(actions)
+        agents = env.agents
         stands = [agent.current_configuration or OUTSIDE for agent in agents]
         trace["stands"].append(np.array([(*cell, heading) for cell, heading in stands], np.int16))
         trace["states"].append(np.array([agent.state.value for agent in agents], np.int8))
@@ -72,7 +75,8 @@ def play(trains: int, seed: int, level: str, path: str) -> None:
     env = flatland_map(trains, seed, obs_builder_object=tree_builder(), malfunction_generator=breakdowns)
     env._max_episode_steps = min(env._max_episode_steps, 2000 // trains + 100)
     marl_rail.save_flatland(env, level)
-    chance, trace = random.Random(seed), defaultdict[str, Any](list)
+    chance = random.Random(seed)
+    trace = defaultdict[str, Any](list)
     watch(env, trace, trees=True)
     while not env.dones["__all__"]:
         trace["actions"].append(chance.choices(range(5), (2, 3, 9, 3, 1), k=trains))
@@ -81,7 +85,8 @@ def play(trains: int, seed: int, level: str, path: str) -> None:
 
 
 def judge(tool: str, level: str, actions: str, path: str) -> None:
-    names, trace = runpy.run_path(tool)["judge"].__globals__, defaultdict[str, Any](list)
+    names = runpy.run_path(tool)["judge"].__globals__
+    trace = defaultdict[str, Any](list)
     rebuild = names["rebuild"]
     names["rebuild"] = lambda content: watch(rebuild(content), trace)
     names["judge"]([Path(level), Path(actions)], None)
@@ -89,9 +94,12 @@ def judge(tool: str, level: str, actions: str, path: str) -> None:
 
 
 def speed(tool: str, level: str, actions: str, every: int) -> None:
-    names, rows, means = runpy.run_path(tool), np.loadtxt(actions, int, delimiter=",").tolist(), []
+    names = runpy.run_path(tool)
+    rows = np.loadtxt(actions, int, delimiter=",").tolist()
+    means = []
     for builder, stride in ((DummyObservationBuilder(), 1), (tree_builder(), every)):
-        env, seconds = names["rebuild"](names["read_level"](Path(level))), []
+        env = names["rebuild"](names["read_level"](Path(level)))
+        seconds = []
         idle = env.obs_builder
         builder.reset(env)
         for number, row in enumerate(rows):

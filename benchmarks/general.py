@@ -10,16 +10,18 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import KEPT, above, evaluated, fill_page, flatland_side, kept, table
 
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.envs.batch import Batch
-from marl_rail.jobs.comparison import Summary
-from marl_rail.planners.mcts import MCTS, MCTSOptions
-from marl_rail.railway.families import RandomLayouts
+from marl_rail.jobs.policies import named_policy
+from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.railway.generators.families import RandomLayouts
 from marl_rail.railway.splits import TEST_START
+from marl_rail.report.measure import Summary
+from support.common import KEPT, above, evaluated, fill_page, flatland_side, kept, table
 
-TIMED_EPISODES, TIMED_ITERATIONS = 50, 400
+TIMED_EPISODES = 50
+TIMED_ITERATIONS = 400
 UNSEEN = [  # env, its settings, episodes, mask
     ("generated", {}, 1000, False),
     ("generated", {"size": 5, "trains": 6}, 200, False),
@@ -40,18 +42,22 @@ class Counted(Simulation):
 
 def seconds_a_decision() -> tuple[float, float]:
     """Of the policy deciding for one episode alone, and of one MCTS iteration; each on one core."""
-    railway, policy = load_railway("station"), load_policy("station")
-    observation, threads = policy.observation_of(railway), torch.get_num_threads()
+    railway = load_railway("station")
+    policy = load_policy("station")
+    observation = policy.observation_of(railway)
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
-    learned, searched = [], []
+    learned = []
+    searched = []
     for seed in range(TIMED_EPISODES):
         batch = Batch([Simulation(railway, seed)], observation, restart=False)
         while batch.turns[0] >= 0:
             started = time.perf_counter()
             batch.step(policy.choose(batch.observations, batch.masks))
             learned.append(time.perf_counter() - started)
-        simulation, started = Counted(railway, seed), time.perf_counter()
-        MCTS(MCTSOptions(TIMED_ITERATIONS)).play_one(simulation, threading.Event())
+        simulation = Counted(railway, seed)
+        started = time.perf_counter()
+        named_policy("mcts", None, MCTSOptions(TIMED_ITERATIONS)).play_one(simulation, threading.Event())
         searched.append((time.perf_counter() - started) / simulation.decisions / TIMED_ITERATIONS)
     torch.set_num_threads(threads)
     return float(np.median(learned)), float(np.median(searched))
@@ -63,7 +69,8 @@ def cell(summary: Summary) -> str:
 
 def station_table() -> str:
     decision, iteration = kept("general/timing", seconds_a_decision)
-    iterations, rows = math.ceil(decision / iteration), []
+    iterations = math.ceil(decision / iteration)
+    rows = []
     for env in ("station", "station_mirror"):
         own, best = (kept(f"general/{env}-{name}", partial(evaluated, env, name)) for name in ("station", "exact"))
         mcts = kept(f"general/{env}-mcts", partial(evaluated, env, "mcts", mcts=MCTSOptions(iterations)))
@@ -96,7 +103,8 @@ def unseen_table() -> str:
 
 
 def flatland_table() -> str:
-    folder, rows = KEPT / "flatland", []
+    folder = KEPT / "flatland"
+    rows = []
     flatland_side("maps", folder, 2)
     for trains in (7, 50, 100):
         for seed in (1, 2):
@@ -113,4 +121,6 @@ def flatland_table() -> str:
 
 
 if __name__ == "__main__":
-    fill_page("stations.md", {"station": station_table(), "unseen": unseen_table(), "flatland": flatland_table()})
+    fill_page(
+        "railways/stations.md", {"station": station_table(), "unseen": unseen_table(), "flatland": flatland_table()}
+    )

@@ -1,4 +1,7 @@
-"""Make the pictures of the manual's environments and observations, and measure the renderer for docs/report.md."""
+"""Make the pictures of the manual's environments and observations.
+
+It also measures the renderer, for docs/running/report.md.
+"""
 
 import io
 import sys
@@ -8,20 +11,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import ROOT, fill_page, machine, table
 from matplotlib.figure import Figure
 from PIL import Image
 
 import marl_rail
 from marl_rail import Simulation, load_policy, load_railway
-from marl_rail.formats.environment import bundled_names
-from marl_rail.formats.files import write_atomically
-from marl_rail.jobs.takes import CHANNELS
+from marl_rail.formats.environments.request import bundled_names
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.jobs.comparing.replays import CHANNELS
 from marl_rail.observations import make_observation
-from marl_rail.observations.contests import OWN, RIVAL, RIVALS_END
+from marl_rail.observations.features.contests import OWN, RIVAL, RIVALS_END
 from marl_rail.render.look import numbers_of
 from marl_rail.render.painter import as_picture
 from marl_rail.sim.state import ON_RAILWAY
+from support.common import ROOT, fill_page, machine, table
 
 IMAGES = ROOT / "docs" / "images"
 SHOWN_BY_ANOTHER = "station_both", "station_grid_both", "station_seconds"
@@ -45,7 +48,7 @@ def environments() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name in set(bundled_names()) - set(SHOWN_BY_ANOTHER):
             save(
-                f"env_{name}",
+                f"environments/{name}",
                 Image.open(marl_rail.watch("safe", 2, env=name, **KEYS.get(name, {})).save(Path(folder, "a.png"))),
             )
         save("deadlock", Image.open(marl_rail.watch("greedy", 3).save(Path(folder, "a.png"))))
@@ -53,7 +56,8 @@ def environments() -> None:
 
 def observation(obs: str, env: str, decisions: int, columns: int | None) -> None:
     railway = load_railway(env, size=2 if env == "flatland" else None)
-    simulation, policy = Simulation(railway, 2, safety=True), load_policy("safe")
+    simulation = Simulation(railway, 2, safety=True)
+    policy = load_policy("safe")
     view = make_observation(obs, railway, {"scaled": True} if obs == "tree" else {}).on(simulation.railway)
 
     def seen() -> Any:
@@ -62,7 +66,8 @@ def observation(obs: str, env: str, decisions: int, columns: int | None) -> None
     while decisions > 0 or simulation.state.trains["status"][simulation.turn] != ON_RAILWAY or not seen().any():
         simulation.act(policy.decide(simulation))
         decisions -= 1
-    values, scene = seen(), as_picture(simulation)
+    values = seen()
+    scene = as_picture(simulation)
     panels = values if values.ndim == 3 else [values.reshape(-1, columns or values.shape[-1])]
     panels = [panel.T if obs == "tree" else panel for panel in panels]
     tall = scene.shape[0] / scene.shape[1]
@@ -97,7 +102,7 @@ def observation(obs: str, env: str, decisions: int, columns: int | None) -> None
                 color="wk"[int(abs(value) < reach / 2)],
             )
     figure.savefig(content := io.BytesIO(), dpi=110)
-    save(f"obs_{obs}", Image.open(content))
+    save(f"observations/{obs}", Image.open(content))
 
 
 def contests() -> None:
@@ -118,13 +123,16 @@ def speed() -> str:
     rows = []
     for size in (2, 9, 13):
         railway = load_railway("flatland", size=size)
-        simulation, policy, seconds = Simulation(railway, 0), load_policy("greedy"), []
+        simulation = Simulation(railway, 0)
+        policy = load_policy("greedy")
+        seconds = []
         as_picture(simulation)
         while not simulation.done:  # it deadlocks, so the trains pile up on the map
             tick = simulation.now
             while simulation.now == tick and not simulation.done:
                 simulation.act(policy.decide(simulation))
-            started, picture = time.perf_counter(), as_picture(simulation)
+            started = time.perf_counter()
+            picture = as_picture(simulation)
             seconds.append(time.perf_counter() - started)
         with tempfile.TemporaryDirectory() as folder:
             policies = ["flatland", "search", "greedy"]
@@ -144,4 +152,4 @@ if __name__ == "__main__":
         observation(obs, *where)
     contests()
     if "--pictures-only" not in sys.argv:
-        fill_page("report.md", {"speed": speed()})
+        fill_page("running/report.md", {"speed": speed()})

@@ -1,4 +1,4 @@
-"""Reproduce the published tables on lines, and write them into docs/published.md.
+"""Reproduce the published tables on lines, and write them into docs/results/published.md.
 
 python benchmarks/published.py LINES [TABLE ...]
 
@@ -10,12 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from common import fill_page, kept, machine, table, trained, training_seconds
-
 from marl_rail import Policy, Simulation, load_railway
-from marl_rail.jobs.comparison import Episode, Summary, compare, paired
-from marl_rail.jobs.config import JobConfig
+from marl_rail.jobs.comparing.comparison import compare
+from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.kinds.timetable import Delay
+from marl_rail.jobs.playing import Episode
 from marl_rail.railway.model import Railway
+from marl_rail.report.measure import Summary
+from support.common import fill_page, kept, machine, table, trained, training_seconds
 
 LINES = Path(sys.argv[1]).resolve() if len(sys.argv) >= 2 else sys.exit(__doc__)
 FOLDERS = {
@@ -26,7 +28,10 @@ FOLDERS = {
     "Kanpur": "Kanpur",
 }
 FOLDERS |= {"toy": "rl-toy"}
-EPISODES, GENERATIONS, RUNS, TAH_SECONDS = 100, 100, 2, 1.0
+EPISODES = 100
+GENERATIONS = 100
+RUNS = 2
+TAH_SECONDS = 1.0
 
 # Prasad et al., Table I: delay (deadlocks) on SYN-1, SYN-2, KRCL, Ajmer and Kanpur.
 PRASAD = {
@@ -86,10 +91,12 @@ def railway_of(line: str, more_tracks: int = 0, **rules: Any) -> Railway:
 
 
 def run_of(learner: str, line: str, safety: bool = False, **changes: Any) -> Path:
-    name, env = "-".join([learner, line, *["masked"] * safety, *changes]), railway_of(line, **changes)
+    name = "-".join([learner, line, *["masked"] * safety, *changes])
+    env = railway_of(line, **changes)
     if learner == "central":
         return trained(name, env=env, obs="vector", algo=CENTRAL, steps=CENTRAL_STEPS, safety=safety)
-    steps, algo = GENERATIONS if learner == "policy_search" else 500, LEARNERS[learner]
+    steps = GENERATIONS if learner == "policy_search" else 500
+    algo = LEARNERS[learner]
     if line == "toy" and algo["name"] == "q_table":
         algo = algo | {"prior": False, "forced_wait": False}  # as in both papers
     return trained(name, env=env, obs="local", algo=algo, steps=steps, safety=safety)
@@ -115,7 +122,8 @@ def result(policy: str, line: str, home: str | None = None, safety: bool = False
 
 
 def cell(summary: Summary) -> str:
-    mean, error = summary["mean_delay"], summary["standard_error"] or 0
+    mean = summary["mean_delay"]
+    error = summary["standard_error"] or 0
     unsolved = round(EPISODES * (1 - summary["success_rate"]))
     return ("-" if mean is None else f"{mean:.2f} ± {error:.2f}") + f" ({unsolved})"
 
@@ -128,7 +136,7 @@ def prasad() -> str:
     for policy, published in PRASAD.items():
         rows += [[f"`{policy}`", *map(cell, results(policy))], ["*published*", *published, published[AJMER]]]
     both = zip(results("policy_search"), results("q_table"), strict=True)
-    pairs = [paired(one["by_episode"], other["by_episode"]) for one, other in both]
+    pairs = [Delay().paired(one["by_episode"], other["by_episode"]) for one, other in both]
     rows.append(["`policy_search` against `q_table`", *("{wins}/{losses}/{ties}".format(**each) for each in pairs)])
     return table(["", *FIVE, "Ajmer, early departures"], [*rows, ["*published*", *PRASAD_PAIRS, PRASAD_PAIRS[AJMER]]])
 
@@ -208,4 +216,4 @@ def singh() -> str:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (prasad, causes, costs, transfer, singh, toy, central)}
-    fill_page("published.md", {name: parts[name]() for name in sys.argv[2:] or parts})
+    fill_page("results/published.md", {name: parts[name]() for name in sys.argv[2:] or parts})

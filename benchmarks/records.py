@@ -1,4 +1,4 @@
-"""Measure the planners on the test timetables of Doshi et al., and write the tables into docs/results.md.
+"""Measure the planners on the test timetables of Doshi et al., and write the tables into docs/results/results.md.
 
 Run nothing else beside it.
 """
@@ -10,13 +10,14 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from common import fill_page, kept, machine, table, trained
-
 from marl_rail import load_railway
-from marl_rail.formats.schedule import write_schedule
-from marl_rail.jobs.comparison import Episode, Summary, play, summarise
-from marl_rail.jobs.config import JobConfig
-from marl_rail.stopwatch import stopwatch
+from marl_rail.formats.timetables.schedule import write_schedule
+from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.kinds.timetable import Delay
+from marl_rail.jobs.playing import Episode, play
+from marl_rail.report.measure import Summary
+from marl_rail.runtime.stopwatch import stopwatch
+from support.common import fill_page, kept, machine, table, trained
 
 # Published safe greedy (R0), and the published best with rollouts.
 RECORDS = {
@@ -55,7 +56,9 @@ ARGUMENTS = parser.parse_args()
 
 def measure(policy: str, line: str, seconds: float | None) -> Summary:
     """One timetable at a time, so that `seconds` is what a planner would wait. The median skips loading kernels."""
-    folder, results, times = ARGUMENTS.lines / line, [], []
+    folder = ARGUMENTS.lines / line
+    results = []
+    times = []
     name = str(trained(f"{policy}-{line}", env=str(folder), **LEARNERS[policy])) if policy in LEARNERS else policy
     for timetable in sorted((folder / "perturbed_timetables").glob("*.csv")):
         railway = load_railway(folder, timetable=timetable, rules={"shift": 0})
@@ -70,7 +73,7 @@ def measure(policy: str, line: str, seconds: float | None) -> Summary:
                 delay = runpy.run_path(ARGUMENTS.checker)["check"](folder, timetable, Path(scratch, "schedule.csv"))
             if abs(delay - results[-1].delay) > 1e-6:
                 raise SystemExit(f"{policy} on {timetable.name}: the checker finds {delay}, not {results[-1].delay}")
-    return summarise(results, "mean_delay") | {"seconds": median(times)}
+    return Delay().summarise(results) | {"seconds": median(times)}
 
 
 def result(policy: str, line: str, seconds: float | None = None) -> Summary:
@@ -107,7 +110,8 @@ def dispatcher() -> str:
 def credit() -> str:
     rows = []
     for policy in ("ppo-traffic", "dqn-traffic", "ppo-delay", "dqn-delay"):
-        keys, summary = LEARNERS[policy], result(policy, "Konkan")
+        keys = LEARNERS[policy]
+        summary = result(policy, "Konkan")
         reward = keys.get("rules", {}).get("reward", "counterfactual")
         gain = 1 - summary["mean_delay"] / result("safe", "Konkan")["mean_delay"]
         rows.append([f"`{keys['algo']}`", f"`{reward}`", keys["minutes"], delay(summary), f"{gain:.0%}"])
@@ -131,7 +135,8 @@ def konkan() -> str:
 def bounds() -> str:
     rows = []
     for line in ("HYP-6", "HYP-1", "HYP-2"):
-        proof, found = result("exact", line, 5), result("search", line, 10)
+        proof = result("exact", line, 5)
+        found = result("search", line, 10)
         gap = max(0, 1 - proof["lower_bound"] / found["mean_delay"])
         rows.append(
             [line, delay(proof), f"{proof['lower_bound']:#.4g}", f"{proof['proven_optimal']} of 10", f"{gap:.1%}"]
@@ -141,4 +146,4 @@ def bounds() -> str:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (dispatcher, credit, records, konkan, bounds)}
-    fill_page("results.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})
+    fill_page("results/results.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})

@@ -13,7 +13,8 @@ EPISODES = 1000
 
 
 def solved_steps(run: str, in_turn: bool) -> list[int]:
-    policy, steps = marl_rail.load_policy(run), []
+    policy = marl_rail.load_policy(run)
+    steps = []
     env = marl_rail.parallel_env(
         "station", str(policy.obs), obs_options=policy.obs_options, split="test", in_turn=in_turn
     )

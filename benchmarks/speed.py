@@ -1,4 +1,4 @@
-"""Measure marl_rail beside flatland-rl, and write the tables into docs/speed.md.
+"""Measure marl_rail beside flatland-rl, and write the tables into docs/results/speed.md.
 
 It needs Linux. Run nothing else beside it.
 """
@@ -21,26 +21,33 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from common import KEPT, ROOT, fill_page, flatland_side, kept, machine, table
-from processes import cost_of, write_enlarged
-from stepping import parallel_env_speed, record_batch, replay_seconds
-from study import DQN
 
 from marl_rail import Railway, Simulation, batch_env, load_railway
-from marl_rail.jobs.comparison import Episode, play
-from marl_rail.jobs.train import TrainConfig, train
-from marl_rail.jobs.training_loop import TrainingLoop
-from marl_rail.planners.mcts import MCTS, MCTSOptions
+from marl_rail.jobs.playing import Episode, play
+from marl_rail.jobs.policies import named_policy
+from marl_rail.jobs.train import train
+from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.jobs.training.loop import TrainingLoop
+from marl_rail.planners.mcts import MCTSOptions
 from marl_rail.planners.rules import RULES
+from study import DQN
+from support.common import KEPT, ROOT, fill_page, flatland_side, kept, machine, table
+from support.processes import cost_of, write_enlarged
+from support.stepping import parallel_env_speed, record_batch, replay_seconds
 
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests" / "support"))
 from reference import Reference
 
-TRAINS, MAP_SEEDS = (7, 50, 100), (1, 2, 3)
+TRAINS = (7, 50, 100)
+MAP_SEEDS = (1, 2, 3)
 SECONDS = 3  # at least, for each figure of Flatland, parallel_env and MCTS
-BATCH, BATCH_STEPS = 128, 3000
-LARGE_BATCH, LARGE_BATCH_STEPS, STRETCH = 8192, 600, 20
-ROUNDS, REPEATS = 3, 5
+BATCH = 128
+BATCH_STEPS = 3000
+LARGE_BATCH = 8192
+LARGE_BATCH_STEPS = 600
+STRETCH = 20
+ROUNDS = 3
+REPEATS = 5
 
 
 @contextmanager
@@ -108,7 +115,9 @@ def flatland() -> str:
 
 def two_cores(obs: str | None) -> float:
     new_batch = partial(batch_env, load_railway(map_file(50, 1)), obs, size=LARGE_BATCH)
-    actions, batches, seconds = record_batch(new_batch(), LARGE_BATCH_STEPS)[0], {}, {1: 0.0, 2: 0.0}
+    actions = record_batch(new_batch(), LARGE_BATCH_STEPS)[0]
+    batches = {}
+    seconds = {1: 0.0, 2: 0.0}
     for cores in seconds:
         with on_cores(cores):
             batches[cores] = new_batch()
@@ -137,7 +146,8 @@ def safe_beside_reference(railway: Railway) -> tuple[float, float]:
         return play(RULES["safe"], [Episode(railway, 0)], True)[0].result().delay
 
     with on_cores(1):
-        delay, started = schedule(), time.perf_counter()
+        delay = schedule()
+        started = time.perf_counter()
         expected = Reference(railway, None).play_safe()
         reference = time.perf_counter() - started
         if abs(delay - expected) > 1e-9:
@@ -147,13 +157,14 @@ def safe_beside_reference(railway: Railway) -> tuple[float, float]:
 
 def rollouts(railway: Railway) -> float:
     """A second, on one core, with the usual budget."""
-    options = MCTSOptions(persist=False).settled(railway)
-    MCTS(MCTSOptions(1)).play([Simulation(railway)])  # compiles
+    policy = named_policy("mcts", None, MCTSOptions(persist=False))
+    named_policy("mcts", None, MCTSOptions(1)).play([Simulation(railway)])  # compiles
     with on_cores(1), patch.object(Simulation, "act", autospec=True, side_effect=Simulation.act) as decide:
-        seed, started = 0, time.perf_counter()
+        seed = 0
+        started = time.perf_counter()
         while (seconds := time.perf_counter() - started) < SECONDS:
-            play(MCTS(options), [Episode(railway, seed := seed + 1)], False)
-        return decide.call_count * (options.iterations or 0) / seconds
+            play(policy, [Episode(railway, seed := seed + 1)], False)
+        return decide.call_count * int(policy.settings(railway)["iterations"]) / seconds
 
 
 def is_torch(file: str, function: str) -> bool:
@@ -163,7 +174,8 @@ def is_torch(file: str, function: str) -> bool:
 
 def training(minutes: float) -> dict[str, Any]:
     """The profiler cannot see operators on tensors, so they count as outside torch."""
-    profile, run = cProfile.Profile(), TrainingLoop.run
+    profile = cProfile.Profile()
+    run = TrainingLoop.run
     with tempfile.TemporaryDirectory() as folder:
         train(TrainConfig(steps=1, episodes=1, compare=[], out=f"{folder}/compile"))
         with patch.object(TrainingLoop, "run", lambda loop: profile.runcall(run, loop)):
@@ -194,10 +206,12 @@ def others(lines: Path) -> str:
     def figure(name: str, measure: Callable[..., Any], *arguments: object) -> Any:
         return kept(f"speed-{name}", partial(measure, *arguments))
 
-    konkan, env = load_railway(lines / "Konkan", priorities="table", rules={"shift": 0}), f"env={lines / 'Konkan'}"
+    konkan = load_railway(lines / "Konkan", priorities="table", rules={"shift": 0})
+    env = f"env={lines / 'Konkan'}"
     plain, image = (with_range(figure(f"cores-{obs}", two_cores_again, obs)) for obs in (None, "image"))
     kernel, reference = figure("reference", safe_beside_reference, konkan)
-    station, line = figure("mcts-station", rollouts, load_railway("station")), figure("mcts-line", rollouts, konkan)
+    station = figure("mcts-station", rollouts, load_railway("station"))
+    line = figure("mcts-line", rollouts, konkan)
     whole = figure("schedule", warm_seconds, "schedule", env, "policy=safe")
     to_train = figure("compile-train", compile_seconds, "train", "obs=image", "steps=1", "episodes=1")
     to_schedule = figure("compile-schedule", compile_seconds, "schedule", env, "seconds=1")
@@ -210,7 +224,7 @@ def others(lines: Path) -> str:
         ["A batch on two cores against one", f"{plain} with no observation, {image} with `image`"],
         [
             "One `safe` schedule of Konkan",
-            f"{1000 * kernel:.1f} ms: {reference / kernel:,.0f} times as fast as `tests/reference.py`",
+            f"{1000 * kernel:.1f} ms: {reference / kernel:,.0f} times as fast as `tests/support/reference.py`",
         ],
         ["`schedule policy=safe` on Konkan, as a whole process", f"{whole:.1f} s"],
         ["MCTS rollouts a second, on one core", f"{station:,.0f} on `station`, {line:,.0f} on Konkan"],
@@ -245,6 +259,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("lines", nargs="?", help="the folder of the public lines; without it, only Flatland's table")
     given = parser.parse_args().lines
-    fill_page("speed.md", {"flatland": flatland()})
+    fill_page("results/speed.md", {"flatland": flatland()})
     if given:
-        fill_page("speed.md", {part.__name__: part(Path(given).resolve()) for part in (others, growth)})
+        fill_page("results/speed.md", {part.__name__: part(Path(given).resolve()) for part in (others, growth)})

@@ -14,19 +14,23 @@ from statistics import mean
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import KEPT, ROOT, above, evaluated, fill_page, kept, table, trained
 from matplotlib.figure import Figure
 
-from marl_rail.cores import core_count
-from marl_rail.jobs.comparison import Summary
 from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.report.measure import Summary
 from marl_rail.report.tracking import Tracker, WandbOptions
+from marl_rail.runtime.cores import core_count
+from support.common import KEPT, ROOT, above, evaluated, fill_page, kept, table, trained
 
-STEPS, SEEDS, EPISODES = 12_000, (0, 1, 2), 1000
+STEPS = 12_000
+SEEDS = (0, 1, 2)
+EPISODES = 1000
 DQN = {"name": "dqn", "envs": 64, "n_step": 3, "gamma": 0.98, "replay": 200_000, "epsilon_start": 0.5}
 LONGER, LONGER_STEPS = "longer_vector", 36_000  # outside the comparison of observations
 GRIDS = {"original": "station_grid", "mirror": "station_grid_mirror", "both": "station_grid_both"}
-IMAGES, MCTS_BUDGETS, MOST_STEPS = ("image", "flatland"), (10, 30, 100, 1000, 3000), 22
+IMAGES = ("image", "flatland")
+MCTS_BUDGETS = (10, 30, 100, 1000, 3000)
+MOST_STEPS = 22
 COLOURS = {"optimum": "0.85", "vector": "C2", "MCTS": "C3", "image": "C0", "flatland": "C1"}
 ARMS = [("vector", "station"), *((obs, env) for env in GRIDS.values() for obs in IMAGES)]
 
@@ -67,7 +71,8 @@ def solved(summaries: list[Summary]) -> str:
 
 
 def figures(summaries: list[Summary], env: str) -> list[str]:
-    steps, gap = mean(each["mean_steps"] for each in summaries), mean(above(each, optimum(env)) for each in summaries)
+    steps = mean(each["mean_steps"] for each in summaries)
+    gap = mean(above(each, optimum(env)) for each in summaries)
     return [solved(summaries), f"{steps:.2f}", f"{gap:.1%}"]
 
 
@@ -109,8 +114,10 @@ def learning_curves() -> Figure:
     for obs, env in ARMS:
         histories = [(KEPT / f"study/{obs}-{env}-{seed}/metrics.jsonl").read_text().splitlines() for seed in SEEDS]
         rows = [[row for row in map(json.loads, lines) if "validation/success_rate" in row] for lines in histories]
-        steps, rates = [row["step"] for row in rows[0]], [[row["validation/success_rate"] for row in r] for r in rows]
-        panel, percent = axes[["station", *GRIDS.values()].index(env)], 100 * np.array(rates)
+        steps = [row["step"] for row in rows[0]]
+        rates = [[row["validation/success_rate"] for row in r] for r in rows]
+        panel = axes[["station", *GRIDS.values()].index(env)]
+        percent = 100 * np.array(rates)
         panel.plot(steps, percent.mean(0), color=COLOURS[obs], label=obs)
         panel.fill_between(steps, percent.min(0), percent.max(0), color=COLOURS[obs], alpha=0.2, linewidth=0)
         panel.set(xlabel="Training step", ylim=(0, 101), xlim=(0, STEPS), xticks=range(0, STEPS + 1, STEPS // 3))
@@ -126,7 +133,8 @@ def histograms() -> Figure:
         for name, summaries in methods.items():
             steps = [min(MOST_STEPS, n) for each in summaries for n in each["by_episode"] if n is not None]
             shares = np.bincount(steps, minlength=MOST_STEPS + 1) * 100 / (EPISODES * len(summaries))
-            colour, filled = COLOURS[name.split()[0].strip(",")], name == "optimum"
+            colour = COLOURS[name.split()[0].strip(",")]
+            filled = name == "optimum"
             panel.stairs(shares, np.arange(MOST_STEPS + 2) - 0.5, color=colour, fill=filled, lw=1.5, label=name)
         panel.set(xlabel=f"Steps (the last bar is {MOST_STEPS} or more)", xlim=(2, MOST_STEPS + 1), ylim=(0, 36))
         panel.legend(frameon=False, loc="upper right")
@@ -135,7 +143,7 @@ def histograms() -> Figure:
 
 def publish(mode: str) -> None:
     results = tables()
-    fill_page("study.md", {name: table(*content) for name, content in results.items()})
+    fill_page("results/study.md", {name: table(*content) for name, content in results.items()})
     pictures = {"study_curves": learning_curves(), "study_steps": histograms()}
     with Tracker(KEPT / "study", WandbOptions(mode, group="study", name="summary"), {"steps": STEPS}) as tracker:
         for name, figure in pictures.items():

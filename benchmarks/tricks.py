@@ -51,16 +51,16 @@ def switch_off(tricks: list[str]) -> None:
 
 
 def seconds_for(figure: str, path: Path) -> float:
-    from stepping import parallel_env_speed, record_batch, replay_seconds
-
     from marl_rail import batch_env, load_railway
-    from marl_rail.cores import allot_cores
+    from marl_rail.runtime.cores import allot_cores
+    from support.stepping import parallel_env_speed, record_batch, replay_seconds
 
     allot_cores(1)
     if figure == "env":
         return min(1 / parallel_env_speed(path, 0.3) for _ in range(3))
     new_batch = partial(batch_env, load_railway(path), None, size=128)
-    started, batch = time.process_time(), new_batch()
+    started = time.process_time()
+    batch = new_batch()
     if figure == "compile":
         return time.process_time() - started
     actions = record_batch(batch, 1500)[0]
@@ -86,7 +86,7 @@ def saved_by(trick: str, figure: str, off: list[str], caches: str) -> float:
 
 
 def main() -> None:
-    from common import fill_page, kept, table
+    from support.common import fill_page, kept, table
 
     rows = []
     with tempfile.TemporaryDirectory() as caches:

@@ -1,4 +1,4 @@
-# Keys and defaults: TrainConfig in marl_rail/jobs/train.py.
+# Keys and defaults: TrainConfig in marl_rail/jobs/training/config.py.
 defaults:
   - train_schema
   - obs: image
@@ -9,4 +9,4 @@ defaults:
 hydra:
   callbacks:
     sweep_folder:
-      _target_: marl_rail.cli.SweepFolder
+      _target_: marl_rail.cli.commands.SweepFolder

@@ -21,16 +21,22 @@ CONTENTS = {
 project = html_title = "marl_rail"
 root_doc, html_theme = "README", "furo"
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "models/*/README.md"]
+include_patterns = ["README.md", "docs/*.md", "docs/*/*.md", "docs/*.rst", "models/*/README.md"]
 myst_heading_anchors = 3
 default_role = "code"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 html_show_copyright = html_show_sourcelink = False
 
 
+def _found(app: Any, page: str) -> str:
+    """Return a page's name for Sphinx, in whichever folder of docs/ it lies."""
+    (path,) = (path for path in Path(app.srcdir, "docs").rglob(f"{page}.*") if path.suffix in (".md", ".rst"))
+    return path.relative_to(app.srcdir).with_suffix("").as_posix()
+
+
 def _complete(app: Any, name: str, source: list[str]) -> None:
     if name == root_doc:
-        trees = {title: [f"docs/{page}" for page in pages.split()] for title, pages in CONTENTS.items()}
+        trees = {title: [_found(app, page) for page in pages.split()] for title, pages in CONTENTS.items()}
         trees["Shipped policies"] = [
             f"models/{path.parent.name}/README" for path in sorted(Path(app.srcdir).glob("models/*/README.md"))
         ]

@@ -23,7 +23,8 @@ class Lookout(marl_rail.Observation):
         self.space = Box(0, 1, (math.prod(self.shape),), np.float32)
 
     def observe(self, snapshot: marl_rail.Snapshot, train: int) -> NDArray[np.float32]:
-        places, seen = self.railway.layout.places, np.zeros(self.shape, np.float32)
+        places = self.railway.layout.places
+        seen = np.zeros(self.shape, np.float32)
         own = places[snapshot.place[train]]
         trains = [places[place] for place in snapshot.place[snapshot.on_railway]]
         for move, first in enumerate(own.successors):

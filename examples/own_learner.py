@@ -41,7 +41,8 @@ class Actor(nn.Module):
 
 class Reinforce(marl_rail.Learner):
     def __init__(self, options: Options, task: marl_rail.Task) -> None:
-        self.random, self.batch = task.random, task.batch(options.episodes)
+        self.random = task.random
+        self.batch = task.batch(options.episodes)
         torch.manual_seed(int(task.random.integers(2**31)))
         self.actor = Actor(task.shape, task.actions, options.width)
         self.optimizer = torch.optim.Adam(self.actor.parameters(), options.learning_rate)
@@ -50,7 +51,10 @@ class Reinforce(marl_rail.Learner):
 
     def learn(self, progress: float) -> None:
         """Play until enough episodes have ended, and make the decisions of the better ones more likely."""
-        batch, decisions, returns, ended = self.batch, [], [], 0
+        batch = self.batch
+        decisions = []
+        returns = []
+        ended = 0
         while ended < len(self.paid):
             with torch.no_grad():
                 logs = self.actor(batch.observations, batch.masks).numpy()
@@ -64,7 +68,9 @@ class Reinforce(marl_rail.Learner):
             for episode in np.flatnonzero(batch.outcomes):
                 decisions += self.under_way[episode]
                 returns += [self.paid[episode] + batch.final_rewards[episode].sum()] * len(self.under_way[episode])
-                self.under_way[episode], self.paid[episode], ended = [], 0, ended + 1
+                self.under_way[episode] = []
+                self.paid[episode] = 0
+                ended = ended + 1
 
         observations, masks, actions = map(np.array, zip(*decisions, strict=True))
         gains = torch.tensor((returns - np.mean(returns)) / (np.std(returns) + 1e-8))

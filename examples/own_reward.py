@@ -22,7 +22,8 @@ marl_rail.register_reward("selfish", Selfish)
 
 if __name__ == "__main__":
     env = marl_rail.parallel_env("station", "vector", rules={"reward": "selfish"}, split="train", in_turn=True)
-    policy, returns = marl_rail.load_policy("safe"), dict.fromkeys(env.possible_agents, 0.0)
+    policy = marl_rail.load_policy("safe")
+    returns = dict.fromkeys(env.possible_agents, 0.0)
     env.reset(seed=0)
     while env.agents:
         rewards = env.step({f"train_{env.simulation.turn}": policy.decide(env.simulation.copy())})[1]

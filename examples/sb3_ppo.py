@@ -12,11 +12,13 @@ from stable_baselines3.common.utils import set_random_seed
 
 import marl_rail
 
-COPIES, TEST_EPISODES = 4, 100
+COPIES = 4
+TEST_EPISODES = 100
 
 
 def success_rate(model: PPO) -> float:
-    env, solved = marl_rail.parallel_env("station", "routes", mask="info", split="test"), 0
+    env = marl_rail.parallel_env("station", "routes", mask="info", split="test")
+    solved = 0
     for seed in range(TEST_EPISODES):
         observations, infos = env.reset(seed=seed)
         while env.agents:

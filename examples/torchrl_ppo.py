@@ -15,7 +15,9 @@ from torchrl.objectives import ClipPPOLoss
 
 import marl_rail
 
-STEPS_PER_ROUND, EPOCHS, SOLVED = 500, 10, 1
+STEPS_PER_ROUND = 500
+EPOCHS = 10
+SOLVED = 1
 
 
 def network(inputs: int, outputs: int, name: str) -> TensorDictModule:
@@ -51,7 +53,8 @@ def main(steps: int = 20_000) -> None:
             (losses["loss_objective"] + losses["loss_critic"] + losses["loss_entropy"]).backward()
             optimizer.step()
         outcomes = batch["next", "train", "info", "outcome"][:, 0]
-        solved, ended = (outcomes == SOLVED).sum(), outcomes.count_nonzero()
+        solved = (outcomes == SOLVED).sum()
+        ended = outcomes.count_nonzero()
         print(f"solved {solved} of {ended} episodes, critic's loss {losses['loss_critic']:.4f}")
 
 

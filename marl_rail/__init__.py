@@ -5,12 +5,12 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from marl_rail.envs.make import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.errors import InputError
     from marl_rail.flatland_driver import FlatlandDriver
-    from marl_rail.formats.environment import load_railway
-    from marl_rail.formats.flatland import save_flatland
+    from marl_rail.formats.flatland.saving import save_flatland
+    from marl_rail.jobs.environments import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
+    from marl_rail.jobs.loading import load_railway
     from marl_rail.jobs.policies import load_policy, register_policy
     from marl_rail.learners.base import Learner, Task
     from marl_rail.learners.registry import register_learner
@@ -54,11 +54,11 @@ __all__ = [
 
 # Imported on first use, so that each command loads only what it needs.
 _MODULES = {
-    "envs.make": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
+    "jobs.environments": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
     "errors": ("InputError",),
     "flatland_driver": ("FlatlandDriver",),
-    "formats.environment": ("load_railway",),
-    "formats.flatland": ("save_flatland",),
+    "jobs.loading": ("load_railway",),
+    "formats.flatland.saving": ("save_flatland",),
     "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
     "jobs.policies": ("load_policy", "register_policy"),
     "learners.base": ("Learner", "Task"),
@@ -77,7 +77,7 @@ with suppress(ImportError):  # `save_flatland` also runs where only flatland-rl 
     import gymnasium
 
     if MEETS_ID not in gymnasium.registry:
-        gymnasium.register(MEETS_ID, "marl_rail.envs.make:meet_env")
+        gymnasium.register(MEETS_ID, "marl_rail.jobs.environments:meet_env")
 
 
 def __getattr__(name: str) -> Any:

@@ -9,8 +9,8 @@ route=ID          one or more ids or short names; by default every route on rail
 out=DIR           where to write stations.csv, sections.csv and timetable.csv
 """
 
-from marl_rail import cli
+from marl_rail.cli import commands
 from marl_rail.jobs.convert import ConvertConfig, convert
 
 if __name__ == "__main__":
-    cli.run("convert", ConvertConfig, convert, __doc__)
+    commands.run("convert", ConvertConfig, convert, __doc__)

@@ -16,17 +16,8 @@ split=test        or validation, for tuning
 safety=false      true masks every move that could end in deadlock
 """
 
-from marl_rail import cli
-from marl_rail.jobs.comparison import objective_of
-from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
-from marl_rail.report.comparison import measure_of
-
-
-def _objective(config: EvaluateConfig) -> float | None:
-    """A sweeper gets nothing to tune on from test episodes."""
-    summaries = evaluate(config)
-    return None if config.split == "test" else objective_of(next(iter(summaries.values())), measure_of(summaries))
-
+from marl_rail.cli import commands
+from marl_rail.jobs.evaluate import EvaluateConfig, evaluate_for_sweep
 
 if __name__ == "__main__":
-    cli.run("evaluate", EvaluateConfig, _objective, __doc__)
+    commands.run("evaluate", EvaluateConfig, evaluate_for_sweep, __doc__)

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any, Self
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.flatland import level_content, level_from, not_in_a_level
+from marl_rail.formats.flatland.saving import level_content, level_from, not_in_a_level
 
 
 class FlatlandDriver:
@@ -33,7 +33,8 @@ class FlatlandDriver:
         require(not env._elapsed_steps, "FlatlandDriver needs a RailEnv that has not been stepped since its reset")
         if lost := list(not_in_a_level(env)):
             warnings.warn(f"the policy does not know of {'; '.join(lost)}", stacklevel=2)
-        self.env, self._steps = env, 0
+        self.env = env
+        self._steps = 0
         command = [os.fspath(python or sys.executable), "-m", "marl_rail.jobs.driving"]
         try:
             self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
@@ -43,7 +44,8 @@ class FlatlandDriver:
 
     def actions(self) -> dict[int, int]:
         """For `env.step`."""
-        made, agents = self.env._elapsed_steps, self.env.agents
+        made = self.env._elapsed_steps
+        agents = self.env.agents
         require(made - self._steps in (0, 1), "call actions() before every step, and make a new driver after a reset")
         require(not self.env.dones["__all__"], "the episode is over")
         if made > self._steps:
@@ -53,7 +55,8 @@ class FlatlandDriver:
                 "broken": [[each.handle, each.malfunction_handler.malfunction_down_counter + 1] for each in broken],
                 "cells": [stand and stand[0] for stand in stands],
             }
-            self._actions, self._steps = self._ask(news), made
+            self._actions = self._ask(news)
+            self._steps = made
         return dict(enumerate(self._actions))
 
     def _ask(self, message: dict[str, Any]) -> list[int]:

@@ -17,7 +17,8 @@ class Registry(Generic[Entry]):
     """`key` is what selects an entry in a command. `on_demand` has the module that registers each of some of ours."""
 
     def __init__(self, key: str, on_demand: Mapping[str, str] | None = None) -> None:
-        self.key, self._on_demand = key, dict(on_demand or {})
+        self.key = key
+        self._on_demand = dict(on_demand or {})
         self._entries: dict[str, Entry] = {}
         self._modules: dict[str, str] = {}
         self._reserved = set(self._on_demand)
@@ -29,7 +30,8 @@ class Registry(Generic[Entry]):
         module = str(getattr(getattr(maker, "func", maker), "__module__", ""))
         ours = module.startswith("marl_rail.")
         require(ours or name not in self._reserved, f"{self.key}={name} is built in; choose another name")
-        self._entries[name], self._modules[name] = entry, "" if ours else module
+        self._entries[name] = entry
+        self._modules[name] = "" if ours else module
         if ours and reserve:
             self._reserved.add(name)
 

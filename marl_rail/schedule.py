@@ -10,18 +10,12 @@ policy=search     improves the schedule for seconds=; Ctrl-C keeps the best so f
                   Or safe, line (a shipped policy), exact, mcts, a rule, or a run's folder
 state=FILE        what has happened: train,station,arrival,departure, and a row `now,,TIME,`
 disruptions=FILE  kind,train,station,to_station,minutes,percent,tracks,start,end with the kinds
-                  late, closed and slow: see docs/rescheduling.md
+                  late, closed and slow: see docs/railways/rescheduling.md
 search.iterations=N   a fixed effort in place of seconds=, which a seed reproduces
 """
 
-from marl_rail import cli
-from marl_rail.jobs.schedule import ScheduleConfig, schedule
-
-
-def _objective(config: ScheduleConfig) -> float:
-    result = schedule(config)
-    return result.delay if result.score is None else 1 - result.score
-
+from marl_rail.cli import commands
+from marl_rail.jobs.schedule import ScheduleConfig, schedule_for_sweep
 
 if __name__ == "__main__":
-    cli.run("schedule", ScheduleConfig, _objective, __doc__)
+    commands.run("schedule", ScheduleConfig, schedule_for_sweep, __doc__)

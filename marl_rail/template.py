@@ -3,8 +3,8 @@
 python -m marl_rail.template out=my_railway.xlsx
 """
 
-from marl_rail import cli
+from marl_rail.cli import commands
 from marl_rail.jobs.template import TemplateConfig, template
 
 if __name__ == "__main__":
-    cli.run("template", TemplateConfig, template, __doc__)
+    commands.run("template", TemplateConfig, template, __doc__)

@@ -20,7 +20,7 @@ in_turn=null      true: each train sees the moves made before its turn. false: t
 resume=DIR        go on from that run's checkpoint; minutes= then gives it that much more
 init=POLICY       start from another policy's weights
 episodes=N        of the final comparison: 1000 on a station, 10 on a line
-compare=[A,B]     the policies to compare with: mcts, safe, greedy, random
+compare=[A,B]     the policies to compare with; on most railways mcts, safe, greedy, random
 wandb.mode=offline    or online, or disabled
 """
 
@@ -29,12 +29,13 @@ from contextlib import suppress
 
 from hydra.core.config_store import ConfigStore
 
-from marl_rail import cli
 from marl_rail.bundled import CONFIGS
+from marl_rail.cli import commands
 from marl_rail.errors import InputError
-from marl_rail.jobs.across_seeds import sum_up
-from marl_rail.jobs.earlier_runs import earlier_groups, inherited
-from marl_rail.jobs.train import TrainConfig, train
+from marl_rail.jobs.comparing.across_seeds import sum_up
+from marl_rail.jobs.train import train
+from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.jobs.training.earlier_runs import earlier_groups, inherited
 from marl_rail.learners.registry import LEARNERS
 
 
@@ -74,14 +75,14 @@ def main() -> None:
     _choose_earlier_groups()
     _admit_plugins(store)
     seeds = _values_of("seed")
-    if cli.is_multirun() and seeds and not ",".join(seeds).isdigit() and not _values_of("test_seed"):
+    if commands.is_multirun() and seeds and not ",".join(seeds).isdigit() and not _values_of("test_seed"):
         _insert_before(("seed=",), ["test_seed=0"])
-    cli.run(
+    commands.run(
         "train",
         TrainConfig,
-        lambda config: train(config, cli.given_keys()).objective,
+        lambda config: train(config, commands.given_keys()).objective,
         __doc__,
-        lambda config: inherited(config, cli.given_keys()),
+        lambda config: inherited(config, commands.given_keys()),
         sum_up,
     )
 

@@ -4,10 +4,11 @@ import sys
 from pathlib import Path
 from subprocess import PIPE
 
-import forking
 import pytest
-from budgets import validate_on_few_starts
 from hypothesis import HealthCheck, settings
+
+import forking
+from budgets import validate_on_few_starts
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
 os.environ["OMP_NUM_THREADS"] = "1"

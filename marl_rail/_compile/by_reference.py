@@ -55,7 +55,8 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
 
     def generic_resolve(self, reference: Reference, name: str) -> Any:
         if name in reference.target.fields:
-            return as_rows(reference.target[reference.target.fields.index(name)])
+            field = reference.target[reference.target.fields.index(name)]
+            return Reference(field) if isinstance(field, types.BaseNamedTuple) else as_rows(field)
         member = getattr(reference.target.instance_class, name, None)
         if callable(member):
             return Method(self.context, member, reference)
@@ -66,7 +67,10 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
 def _load_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
     if name not in reference.target.fields:
         return context.get_constant(types.int64, int(getattr(reference.target.instance_class, name)))
-    return builder.load(cgutils.gep_inbounds(builder, address, 0, reference.target.fields.index(name)))
+    position = reference.target.fields.index(name)
+    field = cgutils.gep_inbounds(builder, address, 0, position)
+    # A named tuple within is handed on by its address too.
+    return field if isinstance(reference.target[position], types.BaseNamedTuple) else builder.load(field)
 
 
 @unbox(Reference)

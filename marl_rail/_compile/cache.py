@@ -1,55 +1,115 @@
 """Where compiled kernels are kept.
 
-numba notices changes to a kernel's own file only. So each module's cache folder is named after its source and that of
-every module of this package that it imports. The folder is the user's, which also serves a read-only install.
+numba notices changes to a kernel's own file only. Other code gets into a kernel in two ways, and both are in our key:
+
+- By import. A module's cache folder is named after its source, and that of every module that it imports, at any depth.
+- As a method of an argument, such as a rulebook. Each entry in the folder is keyed in the same way by the modules of
+  its arguments' classes, and of their base classes.
+
+Only this package's imports are followed, so a kernel that involves other code is not kept. The folder is the user's,
+which also serves a read-only install.
 """
 
 import hashlib
 import os
 import pickle
 import re
+import time
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+from numba import types
 from numba.core.caching import IndexDataCacheFile
 
 _ROOT = Path(__file__).resolve().parents[2]
-_IMPORT = re.compile(r"^from (marl_rail[\w.]*) import ([\w, ]*)", re.MULTILINE)
+# Parsing every file would slow each start. ruff forbids the forms that these would miss, such as relative imports.
+_FROM_IMPORT = re.compile(r"^ *from (marl_rail[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_PLAIN_IMPORT = re.compile(r"^ *import (marl_rail[\w.]*)", re.MULTILINE)
+_STARTED = time.time()
 
 
-def source_digest(module: str, root: Path = _ROOT) -> str:
-    sources: dict[str, str] = {}
+class _Source(NamedTuple):
+    digest: str
+    imports: list[str]
+    edited_meanwhile: bool  # Python may then hold other code than the file does
+
+
+def is_ours(module: str) -> bool:
+    """Tell whether a module belongs to this package."""
+    return module.startswith("marl_rail.")
+
+
+def _import_closure(module: str, root: Path) -> dict[str, _Source]:
+    """Return the source of a module, and of all that it imports from this package at any depth."""
+    sources: dict[str, _Source] = {}
     pending = [module]
     while pending:
         name = pending.pop()
         if name not in sources:
-            sources[name], imported = _read_module(name, root)
-            pending += imported
-    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
+            sources[name] = _read_module(name, root)
+            pending += sources[name].imports
+    return sources
 
 
 @cache
-def _read_module(name: str, root: Path) -> tuple[str, list[str]]:
-    """A hash of its source, and the names that it imports. A name that is no module has neither."""
+def source_digest(module: str, root: Path = _ROOT) -> str | None:
+    """Return a digest of a module's import closure, or None if that was edited while this process ran."""
+    sources = _import_closure(module, root)
+    if any(source.edited_meanwhile for source in sources.values()):
+        return None
+    digests = sorted((name, source.digest) for name, source in sources.items())
+    return hashlib.sha256(repr(digests).encode()).hexdigest()[:16]
+
+
+@cache
+def _read_module(name: str, root: Path) -> _Source:
+    """Read a module once. A name that is no module, such as that of an imported function, has an empty source."""
     stem = root.joinpath(*name.split("."))
     path = stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
-    source = path.read_text(encoding="utf-8") if path.is_file() else ""
-    imported = [name.rpartition(".")[0]] * (name.count(".") > 1)  # Python runs its subpackage's __init__ first
-    for package, members in _IMPORT.findall(source):
-        imported += [package, *(f"{package}.{member}" for member in re.findall(r"\w+", members))]
-    return hashlib.sha256(source.encode()).hexdigest(), imported
+    if not path.is_file():
+        return _Source("", [], False)
+    text = path.read_text(encoding="utf-8")
+    imports = _PLAIN_IMPORT.findall(text)
+    for package, members in _FROM_IMPORT.findall(text):
+        imports.append(package)
+        imports += [f"{package}.{member}" for member in re.findall(r"\w+", members)]
+    if name.count(".") > 1:
+        imports.append(name.rpartition(".")[0])  # Python runs its subpackage's __init__ first
+    edited_meanwhile = _STARTED < path.stat().st_mtime <= time.time()
+    return _Source(hashlib.sha256(text.encode()).hexdigest(), imports, edited_meanwhile)
+
+
+def _argument_modules(argument: Any) -> Iterator[str]:
+    """Give the modules of the classes in a numba type, with those of their base classes."""
+    argument = getattr(argument, "target", argument)  # of a tuple that is passed by reference
+    if isinstance(argument, types.BaseNamedTuple):
+        yield from (base.__module__ for base in argument.instance_class.__mro__ if base not in (tuple, object))
+    if isinstance(argument, types.BaseTuple):
+        for member in argument:
+            yield from _argument_modules(member)
+
+
+def _full_key(key: Any) -> Any:
+    """Extend numba's key, which begins with the arguments' types. Return None if the kernel must not be kept."""
+    modules = sorted({module for argument in key[0] for module in _argument_modules(argument)})
+    digests = tuple(source_digest(module) if is_ours(module) else None for module in modules)
+    return None if None in digests else (key, digests)
 
 
 @cache
 def cache_folder(module: str) -> Path | None:
-    """None where nothing can be written: the kernels then compile in every run."""
+    """Return the folder for a module's kernels, or None if they must compile in every run."""
+    digest = source_digest(module) if is_ours(module) else None
+    if digest is None:
+        return None
     try:
         base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folder = Path(base, "marl_rail", source_digest(module) + "-checked" * bool(numba.config.BOUNDSCHECK))
+        folder = Path(base, "marl_rail", f"{digest}-checked" if numba.config.BOUNDSCHECK else digest)
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
@@ -57,30 +117,29 @@ def cache_folder(module: str) -> Path | None:
 
 
 class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
-    """A kernel's cache files, each with a checksum. One that is damaged, or cannot be written, counts as missing."""
+    """These are a kernel's cache files, each with a checksum. One that is damaged counts as missing."""
 
-    def __init__(self, plain: Any, source: str) -> None:
-        folder, stamp = Path(plain._cache_path), plain._source_stamp
-        if Path(source).resolve().is_relative_to(_ROOT / "marl_rail"):
-            # Its folder is named after its source, so installs of the same code share it, wherever they lie.
-            folder, stamp = folder.parent, hashlib.sha256(Path(source).read_bytes()).digest()
-        super().__init__(str(folder), Path(plain._index_name).stem, stamp)
+    def __init__(self, plain: Any) -> None:
+        # numba would add the install's path and the file's time. Without them, installs of the same code share a cache.
+        super().__init__(str(Path(plain._cache_path).parent), Path(plain._index_name).stem, None)
 
     def load(self, key: Any) -> Any:
-        """Two processes may have given one file to different keys, so it holds its own."""
-        stored_key, data = super().load(key) or (None, None)
-        return data if stored_key == key else None
+        full_key = _full_key(key)
+        stored = super().load(full_key) if full_key else None
+        # Two processes may have given one file to different keys, so each file holds its own.
+        return stored[1] if stored and stored[0] == full_key else None
 
     def save(self, key: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save(key, (key, data))
+        full_key = _full_key(key)
+        if full_key:
+            with suppress(OSError):
+                super().save(full_key, (full_key, data))
 
     def _load_index(self) -> dict[Any, str]:
-        stamp, files = self._load_data(self._index_name) or (None, {})
-        return dict(files) if stamp == self._source_stamp else {}
+        return dict(self._load_data(self._index_name) or {})
 
     def _save_index(self, files: dict[Any, str]) -> None:
-        self._save_data(self._index_name, (self._source_stamp, files))
+        self._save_data(self._index_name, files)
 
     def _load_data(self, name: str) -> Any:
         try:
@@ -95,5 +154,5 @@ class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
             file.write(self._checksum(content) + content)
 
     def _checksum(self, content: bytes) -> bytes:
-        """It covers numba's version too."""
+        """Return a checksum of the content and of numba's version."""
         return zlib.crc32(content, zlib.crc32(self._version.encode())).to_bytes(4)

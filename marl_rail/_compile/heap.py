@@ -17,12 +17,16 @@ def push(heap: Array, size: int, key: int) -> None:
 @inline
 def pop(heap: Array, size: int) -> int:
     """Remove the least key. `size` is what remains."""
-    least, key, slot, child = heap[0], heap[size], 0, 1
+    least = heap[0]
+    key = heap[size]
+    slot = 0
+    child = 1
     while child < size:
         child += heap[child + 1] < heap[child]
         if key <= heap[child]:
             break
         heap[slot] = heap[child]
-        slot, child = child, 2 * child + 1
+        slot = child
+        child = 2 * child + 1
     heap[slot] = key
     return int(least)

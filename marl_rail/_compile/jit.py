@@ -40,7 +40,7 @@ def kernel(function: Function) -> Function:
     with _configured(CACHE_DIR=str(folder), DISABLE_JIT=False):
         compiled = numba.njit(cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     if folder is not None:
-        compiled._cache._cache_file = CheckedFiles(compiled._cache._cache_file, function.__code__.co_filename)
+        compiled._cache._cache_file = CheckedFiles(compiled._cache._cache_file)
     if numba.config.DISABLE_JIT:
         compiled.compile = _configured(DISABLE_JIT=False)(compiled.compile)
     return cast(Function, compiled)

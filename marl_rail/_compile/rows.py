@@ -26,7 +26,8 @@ def as_rows(kind: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind, index = signature.args[0], context.cast(builder, arguments[1], signature.args[1], types.intp)
+    kind = signature.args[0]
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     rows = context.make_array(kind)(context, builder, arguments[0])
     return cgutils.get_item_pointer(context, builder, kind, rows, [index], boundscheck=context.enable_boundscheck)
 

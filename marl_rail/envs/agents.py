@@ -62,7 +62,8 @@ class TrainAgents:
         self.simulation = self.simulation_class(railway, safety=safety, split=split_number(split, held_out))
         self._usual_observation = make_observation(obs, railway, obs_options)
         self._follow_layout()
-        self._mask_in_info, self._numeric_infos = mask == "info", numeric_infos
+        self._mask_in_info = mask == "info"
+        self._numeric_infos = numeric_infos
         self._paid_at_the_end = self.simulation.reward.only_at_the_end
         self._gives_credit = self.simulation.reward.pays_for_decisions(self.simulation.safety)
         self._stay_to_the_end = fixed_population or not self.simulation.reward.ends_on_arrival
@@ -95,8 +96,9 @@ class TrainAgents:
 
     def state(self) -> Array:
         """STATE_COLUMNS for each train in turn, each scaled to between 0 and 1."""
-        simulation, rows = self.simulation, np.zeros((1, len(self.possible_agents), len(STATE_COLUMNS)), np.float32)
-        fill_overview(simulation.rail, simulation.memory[None], simulation.scratch, rows)
+        simulation = self.simulation
+        rows = np.zeros((1, len(self.possible_agents), len(STATE_COLUMNS)), np.float32)
+        fill_overview(simulation.rulebook, simulation.memory[None], simulation.scratch, rows)
         return rows.ravel()
 
     def render(self) -> str | Array | None:
@@ -140,8 +142,11 @@ class TrainAgents:
         return {agent: {"observation": values, "action_mask": mask} for agent, values, mask in rows}
 
     def _infos(self, masks: Array) -> dict[str, dict[str, Any]]:
-        simulation, now, agents = self.simulation, self.simulation.now, self.agents
-        statuses, done = simulation.state.trains["status"], simulation.done
+        simulation = self.simulation
+        now = self.simulation.now
+        agents = self.agents
+        statuses = simulation.state.trains["status"]
+        done = simulation.done
         if done:
             statuses = np.where(simulation.deadlocked(), STATUSES.index("deadlocked"), statuses)
         pairs = zip(agents, self._of_agents(statuses, agents).tolist(), strict=True)
@@ -151,7 +156,7 @@ class TrainAgents:
             outcome = OUTCOMES.index(simulation.outcome) if self._numeric_infos else simulation.outcome
             result = simulation.result() if done else None
             figures = {"outcome": outcome, "delay": result.delay if result else 0.0}
-            figures |= {key: getattr(result, key, 0.0) for key in simulation.rail.own_figures}
+            figures |= {key: getattr(result, key, 0.0) for key in simulation.rulebook.own_figures}
             for info in infos.values():
                 info.update(figures)
         if self._mask_in_info:
@@ -161,21 +166,27 @@ class TrainAgents:
 
     def _give_credit(self, actions: Array, masks: Array) -> None:
         """Before the actions are carried out. Both arrays have a row for each train."""
-        simulation, trains = self.simulation, np.flatnonzero(masks.sum(axis=1) > 1)
+        simulation = self.simulation
+        trains = np.flatnonzero(masks.sum(axis=1) > 1)
         made = actions[trains] * masks[trains, actions[trains]]
-        memory, episodes = simulation.memory[None], np.zeros_like(trains)
-        self._paid[trains] -= simulation.reward.credits(simulation.rail, memory, episodes, trains, made)
+        memory = simulation.memory[None]
+        episodes = np.zeros_like(trains)
+        self._paid[trains] -= simulation.reward.credits(simulation.rulebook, memory, episodes, trains, made)
 
     def _settle(self) -> tuple[dict[str, float], dict[str, bool], dict[str, bool]]:
         """Rewards since the last call, terminations and truncations."""
-        simulation, agents, outcome = self.simulation, self.agents, self.simulation.outcome
+        simulation = self.simulation
+        agents = self.agents
+        outcome = self.simulation.outcome
         terminations = dict.fromkeys(agents, outcome in ("solved", "deadlock"))
         truncations = dict.fromkeys(agents, outcome == "timed_out")
         if outcome == "running" and self._paid_at_the_end:
             return dict.fromkeys(agents, 0.0), terminations, truncations
         if not self._stay_to_the_end:
             for k in np.flatnonzero(self._of_agents(simulation.state.trains["status"], agents) == ARRIVED).tolist():
-                terminations[agents[k]], truncations[agents[k]] = True, False
-        before, self._paid = self._paid, simulation.scores()
+                terminations[agents[k]] = True
+                truncations[agents[k]] = False
+        before = self._paid
+        self._paid = simulation.scores()
         rewards = self._of_agents(self._paid - before, agents).tolist()
         return dict(zip(agents, rewards, strict=True)), terminations, truncations

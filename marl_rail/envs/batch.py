@@ -42,13 +42,19 @@ class Batch:
         restart: bool = True,
         credit: bool = True,
     ) -> None:
-        first, size = simulations[0], len(simulations)
-        self.simulations, self.observation, self._restart = simulations, observation, restart
+        first = simulations[0]
+        size = len(simulations)
+        self.simulations = simulations
+        self.observation = observation
+        self._restart = restart
         shape = size, max(len(each.source.trains) for each in simulations)
-        self.turns, self.outcomes = np.zeros(size, np.int64), np.zeros(size, np.int64)
+        self.turns = np.zeros(size, np.int64)
+        self.outcomes = np.zeros(size, np.int64)
         self.masks = np.zeros((size, first.railway.actions), np.int8)
-        self.rewards, self.final_rewards = np.zeros(size, np.float32), np.zeros(shape, np.float32)
-        self.terminated, self.waiting = np.zeros(shape, bool), np.zeros(size)
+        self.rewards = np.zeros(size, np.float32)
+        self.final_rewards = np.zeros(shape, np.float32)
+        self.terminated = np.zeros(shape, bool)
+        self.waiting = np.zeros(size)
         self.ticks, self.credits = np.zeros(size, np.int64), np.zeros(size)  # the credit for the last decision
         self.observations = np.zeros((size, *(observation.space.shape if observation else (0,))), np.float32)
         paid = np.zeros(shape)
@@ -71,7 +77,8 @@ class Batch:
                 self.simulations[episode].move_to(row)
 
     def step(self, actions: Any) -> None:
-        actions, choices = np.asarray(actions), self.masks.shape[1]
+        actions = np.asarray(actions)
+        choices = self.masks.shape[1]
         whole = actions.shape == self.turns.shape and actions.dtype.kind in "iu"
         if not (whole and all_within(actions := actions.astype(np.int64), choices)):
             raise InputError(f"step takes {len(self.turns)} whole numbers from 0 to {choices - 1}")
@@ -81,7 +88,8 @@ class Batch:
         """Begin a new episode in place of each of these. `outcomes` still tells how the last ones ended."""
         only_report = np.full(len(self.turns), NONE)
         for episode in episodes.tolist():
-            simulation, outcome = self.simulations[episode], self.outcomes[episode]
+            simulation = self.simulations[episode]
+            outcome = self.outcomes[episode]
             simulation.reset(int(simulation.state.clock["seed"][0]))
             part = self._part(episode, episode + 1)
             if self._own_layouts:
@@ -89,24 +97,26 @@ class Batch:
             self._step(part, only_report)
             self.outcomes[episode] = outcome
 
-    def set_level(self, level: float) -> None:
+    def set_difficulty(self, difficulty: float) -> None:
         """Of the curriculum, for the episodes that begin from now on."""
-        if self.simulations[0].level != level:
+        if self.simulations[0].difficulty != difficulty:
             for simulation in self.simulations:
-                simulation.level = level
+                simulation.difficulty = difficulty
 
     def states(self) -> Array:
         """For each episode, what `parallel_env.state()` gives. Rows for trains that it lacks are 0."""
         rows = np.zeros((*self.final_rewards.shape, len(STATE_COLUMNS)), np.float32)
         for lead, memory, start, _ in self._parts:
-            fill_overview(lead.rail, memory, lead.scratch, rows[start : start + len(memory)])
+            fill_overview(lead.rulebook, memory, lead.scratch, rows[start : start + len(memory)])
         return rows.reshape(len(rows), -1)
 
     def finished(self) -> tuple[Array, Array]:
         """[episode, train]: whether it has had all its rewards, and if so those since its last decision."""
-        finished, rewards = np.zeros_like(self.terminated), np.zeros_like(self.final_rewards)
+        finished = np.zeros_like(self.terminated)
+        rewards = np.zeros_like(self.final_rewards)
         for episode, simulation in enumerate(self.simulations):
-            reward, trains = simulation.reward, slice(len(simulation.railway.trains))
+            reward = simulation.reward
+            trains = slice(len(simulation.railway.trains))
             finished[episode, trains] = (simulation.state.trains["status"] == ARRIVED) & reward.ends_on_arrival
             finished[episode, trains] |= simulation.deadlocked() & reward.ends_in_deadlock
             rewards[episode, trains] = simulation.scores() - self._buffers.paid[episode, trains]
@@ -118,7 +128,7 @@ class Batch:
             return np.array([simulation.scores().mean() for simulation in self.simulations])
         means = np.zeros(len(self.turns))
         for lead, memory, start, _ in self._parts:
-            fill_mean_scores(lead.rail, memory, lead.scratch, means[start:])
+            fill_mean_scores(lead.rulebook, memory, lead.scratch, means[start:])
         return means
 
     def _part(self, start: int, stop: int) -> Part:
@@ -150,7 +160,7 @@ class Batch:
         split = lead.split if self._restart and not self._restarts_in_python else NONE
         if self._gives_credit:
             self._give_credit(part, actions)
-        if not step_episodes(lead.rail, part.memory, lead.scratch, actions, self._buffers, part.start, split):
+        if not step_episodes(lead.rulebook, part.memory, lead.scratch, actions, self._buffers, part.start, split):
             raise no_start(lead.railway)
         if self._pays_in_python:
             for episode in range(part.start, part.start + len(part.memory)):
@@ -164,16 +174,20 @@ class Batch:
         span = slice(part.start, part.start + len(part.memory))
         deciding = np.flatnonzero((actions[span] != NONE) & (self.turns[span] != NONE))
         episodes = part.start + deciding
-        trains, made = self.turns[episodes], actions[episodes] * self.masks[episodes, actions[episodes]]
-        credits = part.lead.reward.credits(part.lead.rail, part.memory, deciding, trains, made)
+        trains = self.turns[episodes]
+        made = actions[episodes] * self.masks[episodes, actions[episodes]]
+        credits = part.lead.reward.credits(part.lead.rulebook, part.memory, deciding, trains, made)
         self._buffers.paid[episodes, trains] -= credits
         self.credits[episodes] = credits
 
     def _pay(self, episode: int) -> None:
-        own, paid, turn = self.simulations[episode], self._buffers.paid[episode], int(self.turns[episode])
+        own = self.simulations[episode]
+        paid = self._buffers.paid[episode]
+        turn = int(self.turns[episode])
         if self.outcomes[episode]:
             scores = own.scores()
             self.final_rewards[episode, : len(scores)] = scores - paid[: len(scores)]
         elif turn != NONE:
-            (score,) = own.reward.scores(own.rail, own.memory, own.scratch, range(turn, turn + 1))
-            self.rewards[episode], paid[turn] = score - paid[turn], score
+            (score,) = own.reward.scores(own.rulebook, own.memory, own.scratch, range(turn, turn + 1))
+            self.rewards[episode] = score - paid[turn]
+            paid[turn] = score

@@ -6,8 +6,8 @@ from marl_rail._compile.jit import hot_kernel, inline, kernel
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
 from marl_rail.sim.rewards import score
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import reset
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import Array
@@ -34,14 +34,15 @@ def all_within(actions: Array, choices: int) -> bool:
 
 
 @inline
-def _close_episode(rail: Rail, state: State, out: Buffers, episode: int) -> None:
+def _close_episode(rulebook: Rulebook, state: State, out: Buffers, episode: int) -> None:
     jammed = state.clock[0].outcome == DEADLOCK
-    shared_fate = rail.rules[0].shared_fate
+    shared_fate = rulebook.rules[0].shared_fate
     for train in range(len(state.trains), out.terminated.shape[1]):  # a curriculum starts with fewer trains
-        out.final_rewards[episode, train], out.terminated[episode, train] = 0, True
+        out.final_rewards[episode, train] = 0
+        out.terminated[episode, train] = True
     for train in range(len(state.trains)):
-        out.final_rewards[episode, train] = score(rail, state, train) - out.paid[episode, train]
-        if rail.ends_for_good or (jammed and (shared_fate or rail.is_deadlocked(state, train))):
+        out.final_rewards[episode, train] = score(rulebook, state, train) - out.paid[episode, train]
+        if rulebook.ends_for_good or (jammed and (shared_fate or rulebook.is_deadlocked(state, train))):
             out.terminated[episode, train] = True
         elif shared_fate:
             out.terminated[episode, train] = state.clock[0].arrived == len(state.trains)
@@ -50,46 +51,50 @@ def _close_episode(rail: Rail, state: State, out: Buffers, episode: int) -> None
 
 
 @inline
-def _announce_turn(rail: Rail, state: State, out: Buffers, episode: int) -> None:
+def _announce_turn(rulebook: Rulebook, state: State, out: Buffers, episode: int) -> None:
     clock = state.clock[0]
-    out.turns[episode], out.rewards[episode], out.ticks[episode] = clock.turn, 0, clock.now
+    out.turns[episode] = clock.turn
+    out.rewards[episode] = 0
+    out.ticks[episode] = clock.now
     for action in range(out.masks.shape[1]):
         out.masks[episode, action] = action == WAIT or clock.allowed >> action & 1
-    out.waiting[episode] = rail.total_waiting(state)
-    if clock.turn != NONE and rail.rules[0].reward != NONE:
-        value = score(rail, state, clock.turn)
+    out.waiting[episode] = rulebook.total_waiting(state)
+    if clock.turn != NONE and rulebook.rules[0].reward != NONE:
+        value = score(rulebook, state, clock.turn)
         out.rewards[episode] = value - out.paid[episode, clock.turn]
         out.paid[episode, clock.turn] = value
 
 
 @hot_kernel
 def step_episodes(
-    rail: Rail, memory: Array, scratch: Array, actions: Array, out: Buffers, start: int, split: int
+    rulebook: Rulebook, memory: Array, scratch: Array, actions: Array, out: Buffers, start: int, split: int
 ) -> bool:
     """A `split` of NONE restarts nothing, and an action of NONE only reports."""
     for episode in range(start, start + len(memory)):
-        state = open_state(rail, memory[episode - start], scratch)
+        state = open_state(rulebook, memory[episode - start], scratch)
         clock = state.clock[0]
         out.outcomes[episode] = RUNNING
         if clock.outcome == RUNNING and actions[episode] != NONE:
-            act(rail, state, actions[episode])
+            act(rulebook, state, actions[episode])
             out.outcomes[episode] = clock.outcome
         if out.outcomes[episode] != RUNNING:
-            _close_episode(rail, state, out, episode)
+            _close_episode(rulebook, state, out, episode)
             if split != NONE:
                 at_once = clock.at_once
-                if not reset(rail, memory[episode - start], scratch, scramble(clock.seed, NONE), clock.safety, split):
+                if not reset(
+                    rulebook, memory[episode - start], scratch, scramble(clock.seed, NONE), clock.safety, split
+                ):
                     return False
                 clock.at_once = at_once
                 for train in range(len(state.trains)):
-                    out.paid[episode, train] = score(rail, state, train)
-        _announce_turn(rail, state, out, episode)
+                    out.paid[episode, train] = score(rulebook, state, train)
+        _announce_turn(rulebook, state, out, episode)
     return True
 
 
 @kernel
-def fill_mean_scores(rail: Rail, memory: Array, scratch: Array, means: Array) -> None:
+def fill_mean_scores(rulebook: Rulebook, memory: Array, scratch: Array, means: Array) -> None:
     for episode in range(len(memory)):
-        state = open_state(rail, memory[episode], scratch)
+        state = open_state(rulebook, memory[episode], scratch)
         for train in range(len(state.trains)):
-            means[episode] += score(rail, state, train) / len(state.trains)
+            means[episode] += score(rulebook, state, train) / len(state.trains)

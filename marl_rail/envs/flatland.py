@@ -9,8 +9,8 @@ from marl_rail.errors import require
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebooks.flatland.board import MOVING, READY, STAGES
 from marl_rail.sim.rulebooks.flatland.step import ACTIONS, CARRY_ON, STOP
+from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.state import ON_RAILWAY
-from marl_rail.sim.step_by_step import StepByStep
 from marl_rail.sim.tables import Array
 
 
@@ -37,13 +37,16 @@ class FlatlandParallelEnv(RailParallelEnv):
         self.simulation.step(actions[: len(self._trains)])
 
     def _current_masks(self) -> Array:
-        masks: Array = (self.simulation.rail.exits[self.simulation.state.trains["place"]] != NONE).view(np.int8)
+        masks: Array = (self.simulation.rulebook.own.exits[self.simulation.state.trains["place"]] != NONE).view(np.int8)
         masks[:, CARRY_ON] = masks[:, STOP] = 1
         return masks
 
     def _infos(self, masks: Array) -> Infos:
-        simulation, infos = self.simulation, super()._infos(masks)
-        trains, stages, pace = simulation.state.trains, simulation.runners["stage"], simulation.rail.services["pace"]
+        simulation = self.simulation
+        infos = super()._infos(masks)
+        trains = simulation.state.trains
+        stages = simulation.runners["stage"]
+        pace = simulation.rulebook.services["pace"]
         at_the_edge = (trains["status"] == ON_RAILWAY) & (simulation.runners["progress"] == pace - 1)
         columns = (
             stages,

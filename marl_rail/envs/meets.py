@@ -12,7 +12,8 @@ from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
 from marl_rail.render.painter import as_picture
 from marl_rail.render.text import as_text
-from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.rulebooks.circuits.rulebook import Circuits
+from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_action
 from marl_rail.sim.tables import Array
 
@@ -36,13 +37,15 @@ class MeetEnv(gymnasium.Env[Array, Any]):
         split: str | None = None,
         held_out: bool = False,
     ) -> None:
-        require_kind(railway, ("circuits",), "meet_env")
+        require_rulebook(railway, (Circuits,), "meet_env")
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self.railway, self.render_mode = railway, render_mode
+        self.railway = railway
+        self.render_mode = render_mode
         self.simulation = Simulation(railway, split=split_number(split, held_out))
         self._observation = make_observation(obs, railway, obs_options)
-        self.observation_space, self.action_space = self._observation.space, gymnasium.spaces.Discrete(2)
+        self.observation_space = self._observation.space
+        self.action_space = gymnasium.spaces.Discrete(2)
         self._score = 0.0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -52,13 +55,17 @@ class MeetEnv(gymnasium.Env[Array, Any]):
         return self._report()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        simulation, action = self.simulation, checked_action(action, 2)
+        simulation = self.simulation
+        action = checked_action(action, 2)
         if not simulation.done:  # a railway may have no meet at all
             if simulation.reward.gives_credit:
                 decision = np.array([[0], [simulation.turn], [action]])
-                self._score -= float(simulation.reward.credits(simulation.rail, simulation.memory[None], *decision)[0])
+                self._score -= float(
+                    simulation.reward.credits(simulation.rulebook, simulation.memory[None], *decision)[0]
+                )
             simulation.act(action)
-        before, self._score = self._score, float(simulation.scores().sum())
+        before = self._score
+        self._score = float(simulation.scores().sum())
         seen, info = self._report()
         return seen, self._score - before, simulation.outcome == "deadlock", simulation.outcome == "timed_out", info
 
@@ -69,8 +76,9 @@ class MeetEnv(gymnasium.Env[Array, Any]):
     def _report(self) -> tuple[Array, dict[str, Any]]:
         simulation = self.simulation
         seen = self._observation.seen_by(simulation.memory, np.array([max(0, simulation.turn)]))
-        info: dict[str, Any] = {"minute": int(simulation.rail.clock_time(simulation.now))}
+        info: dict[str, Any] = {"minute": int(simulation.rulebook.clock_time(simulation.now))}
         if not simulation.done:
-            trains, rival = self.railway.trains, simulation.state.clock["rival"][0]
+            trains = self.railway.trains
+            rival = simulation.state.clock["rival"][0]
             info |= {"train": trains[simulation.turn].name, "rival": trains[rival].name}
         return seen[0], info

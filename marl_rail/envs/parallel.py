@@ -36,7 +36,9 @@ class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
     ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         """A train that is left out of `actions` waits."""
         self._require_agents()
-        numbers, choices, chosen = self._numbers, self._action_count, [WAIT] * len(self.possible_agents)
+        numbers = self._numbers
+        choices = self._action_count
+        chosen = [WAIT] * len(self.possible_agents)
         for agent, action in actions.items():
             if agent not in numbers:
                 raise InputError(f"there is no agent {agent!r}")

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import accumulate
 
-from marl_rail.cores import Job, core_count
+from marl_rail.runtime.cores import Job, core_count
 
 EPISODES_WORTH_A_THREAD = 256  # fewer are done before another thread has woken
 PARTS_PER_CORE = 4  # with fewer, a slow core holds up the others; with more, they queue for the GIL
@@ -41,7 +41,8 @@ def share_out(work: Callable[[Job], object], jobs: Sequence[Job]) -> None:
             work(job)
 
     others = core_count() - 1
-    pool, count = _helpers(os.getpid(), max(1, others)), min(others, len(jobs) - 1)
+    pool = _helpers(os.getpid(), max(1, others))
+    count = min(others, len(jobs) - 1)
     # From opposite ends, so that a job mostly stays with the core that has it in its cache.
     helpers = [pool.submit(drain, left.pop) for _ in range(count)]
     try:

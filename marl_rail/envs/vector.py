@@ -29,7 +29,9 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012 (as in VectorEnv)
 
     def __init__(self, episode_of: Callable[[int], Simulation], observation: Observation, size: int) -> None:
-        self._episode_of, self._observation, self.num_envs = episode_of, observation, size
+        self._episode_of = episode_of
+        self._observation = observation
+        self.num_envs = size
         self.single_observation_space = observation.space
         self.single_action_space = Discrete(observation.railway.actions)
         self.observation_space = batch_space(self.single_observation_space, size)
@@ -58,7 +60,8 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         over = np.flatnonzero(batch.turns < 0)
         batch.step(actions)
         batch.restart(over)
-        before, self._scores = self._scores, batch.mean_scores()
+        before = self._scores
+        self._scores = batch.mean_scores()
         before -= batch.credits / [len(each.railway.trains) for each in batch.simulations] if batch.credits.any() else 0
         before[over] = self._scores[over]
         truncated = batch.outcomes == TIMED_OUT

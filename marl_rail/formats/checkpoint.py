@@ -12,7 +12,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.files import write_atomically
+from marl_rail.formats.files.safekeeping import write_atomically
 
 FORMAT = 1
 FILE_NAME = "checkpoint.safetensors"

@@ -6,15 +6,21 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 
 from marl_rail.errors import InputError, raise_problems, require
-from marl_rail.formats.cells import Number
-from marl_rail.formats.sheets import Location, tables_in
-from marl_rail.formats.table import CellError, Row, has_columns, parse_number, plain, read_table
+from marl_rail.formats.tables.cells import Number
+from marl_rail.formats.tables.sheets import Location, tables_in
+from marl_rail.formats.tables.table import CellError, Row, has_columns, parse_number, plain, read_table
 from marl_rail.notices import warn
-from marl_rail.railway.circuits import overfull
-from marl_rail.railway.operations import Circuit, Operations, Position, Station, Step
+from marl_rail.railway.freight.circuits import overfull
+from marl_rail.railway.freight.plan import Circuit, FreightPlan, Position, Station, Step
 
-MOST_TRAINS, MOST_TRACKS, MOST_STEPS, LONGEST_MINUTES = 1000, 1000, 2000, 100_000
-CLOSED, OPEN, STATIONS, START = "Closed circuits", "Open circuits", "Stations", "Start"
+MOST_TRAINS = 1000
+MOST_TRACKS = 1000
+MOST_STEPS = 2000
+LONGEST_MINUTES = 100_000
+CLOSED = "Closed circuits"
+OPEN = "Open circuits"
+STATIONS = "Stations"
+START = "Start"
 
 
 def _columns(*names: str) -> dict[str, tuple[str, ...]]:
@@ -23,7 +29,8 @@ def _columns(*names: str) -> dict[str, tuple[str, ...]]:
 
 class _Reader:
     def __init__(self, source: Path) -> None:
-        self.source, self.sheets = source, {plain(where.name): where for where in tables_in(source)}
+        self.source = source
+        self.sheets = {plain(where.name): where for where in tables_in(source)}
         self.exact = {where.name: where for where in tables_in(source)}
         self.problems: list[str] = []
         self.stations: dict[str, Station] = {}
@@ -52,10 +59,10 @@ class _Reader:
             return []
         count = "N trains" if title == CLOSED else "Max trains"
         required = _columns("Circuit name", count) | ({} if title == CLOSED else {"Frequency (h)": ("Frequency",)})
-        table, circuits = (
-            read_table(self.sheets[plain(title)], required, {"1st train schedule": ("1st train schedule (h)",)}, True),
-            [],
+        table = read_table(
+            self.sheets[plain(title)], required, {"1st train schedule": ("1st train schedule (h)",)}, True
         )
+        circuits = []
         for row in table.rows:
             with table.checking(row):
                 name = row.text("Circuit name")
@@ -89,10 +96,12 @@ class _Reader:
         )
         table = read_table(where, _columns("Origin", "Destination", "Travel tm"), _columns(*optional))
         require(len(table.rows) <= MOST_STEPS, f"{table.where}: more than {MOST_STEPS} steps")
-        steps, exact = [], []
+        steps = []
+        exact = []
         for before, row in zip([table.rows[-1] if closed else None, *table.rows], table.rows, strict=False):
             with table.checking(row):
-                origin, destination = row.known("Origin", self.stations), row.known("Destination", self.stations)
+                origin = row.known("Origin", self.stations)
+                destination = row.known("Destination", self.stations)
                 row.require("Destination", origin != destination, f"the step leads from {origin} to itself")
                 if before and (reached := before.cells.get("Destination")) in self.stations:
                     broken = (
@@ -140,14 +149,14 @@ def is_operation(source: Path) -> bool:
     return bool({plain(CLOSED), plain(OPEN)} & names) or any(where.sheet and _is_itinerary(where) for where in tables)
 
 
-def read_operations(source: Path, state: Path | None = None) -> Operations:
+def read_operations(source: Path, state: Path | None = None) -> FreightPlan:
     reader = _Reader(source)
     reader.read_stations()
     circuits = reader.read_circuits(CLOSED) + reader.read_circuits(OPEN)
     raise_problems(reader.problems)
     reader.require_all_listed()
     require(any(circuit.trains for circuit in circuits), f"{source}: no circuit has a train")
-    operations = Operations(reader.stations, tuple(circuit for circuit in circuits if circuit.trains))
+    operations = FreightPlan(reader.stations, tuple(circuit for circuit in circuits if circuit.trains))
     raise_problems(
         [
             f"{reader.counts[name]}: more trains than fit; the stations of {name} have room for {room}"
@@ -176,7 +185,8 @@ def _kilometres(row: Row) -> dict[str, float]:
         cell = row.cells.get(column, "")
         return [cell] if isinstance(cell, Number) else [part.strip() for part in cell.split(";") if part.strip()]
 
-    sections, places = parts("Graph section"), parts(column := "Location per section")
+    sections = parts("Graph section")
+    places = parts(column := "Location per section")
     row.require(
         column,
         len(sections) == len(places),
@@ -192,10 +202,11 @@ def _kilometres(row: Row) -> dict[str, float]:
         raise CellError(column, f"the location {error}") from None
 
 
-def _with_positions(operations: Operations, where: Location) -> Operations:
+def _with_positions(operations: FreightPlan, where: Location) -> FreightPlan:
     times = "Minutes to arrival", "Minutes to departure"
     table = read_table(where, {"Circuit name": ("Circuit",), "Origin": (), "Destination": ()}, _columns(*times), True)
-    circuits, taken = {circuit.name: circuit for circuit in operations.circuits}, list[object]()
+    circuits = {circuit.name: circuit for circuit in operations.circuits}
+    taken = list[object]()
     for row in table.rows:
         with table.checking(row):
             circuit = circuits[row.known("Circuit name", circuits, "circuit")]
@@ -204,13 +215,12 @@ def _with_positions(operations: Operations, where: Location) -> Operations:
                 len(circuit.positions) < circuit.trains,
                 f"{circuit.name} has only {circuit.trains} trains",
             )
-            hop, hops = (
-                (row.known("Origin", operations.stations), row.known("Destination", operations.stations)),
-                [step[:2] for step in circuit.steps],
-            )
+            hop = (row.known("Origin", operations.stations), row.known("Destination", operations.stations))
+            hops = [step[:2] for step in circuit.steps]
             row.require("Destination", hop in hops, f"{circuit.name} has no step from {hop[0]} to {hop[1]}")
             row.require(times[1], not all(map(row.has, times)), "a train is either on its way or at a station")
-            step, under_way = hops.index(hop), row.has(times[0])
+            step = hops.index(hop)
+            under_way = row.has(times[0])
             if under_way:
                 segment = hop if circuit.steps[step].double else frozenset(hop)
                 row.require(times[0], segment not in taken, f"another train is between {hop[0]} and {hop[1]}")

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.files import write_atomically
-from marl_rail.formats.json_files import listed, shown, whole, with_fields
+from marl_rail.formats.files.json_files import listed, shown, whole, with_fields
+from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.notices import some_of, warn_of
-from marl_rail.railway.problem import MOST_SUCCESSORS, Charge, DispatchingProblem, Operation, Use
+from marl_rail.railway.displib.problem import MOST_SUCCESSORS, Charge, DispatchingProblem, Operation, Use
 
-MOST_TRAINS, MOST_OPERATIONS, MOST_USES = 5000, 500_000, 2_000_000
+MOST_TRAINS = 5000
+MOST_OPERATIONS = 500_000
+MOST_USES = 2_000_000
 LATEST = 4 * 10**9  # of any time, in seconds; Unix time fits
 DEAREST = 10**9  # of all `coeff` together, and of each `increment`, so that any cost fits in 64 bits
 OPTIONAL = "min_duration", "start_lb", "start_ub", "resources"
@@ -35,7 +37,8 @@ def problem_of(content: Any, name: str) -> DispatchingProblem:
     entries = listed(content["trains"], "trains", 1, MOST_TRAINS)
     sizes = [len(listed(train, f"train {k}", 1, MOST_OPERATIONS)) for k, train in enumerate(entries)]
     require(sum(sizes) <= MOST_OPERATIONS, f"trains: more than {MOST_OPERATIONS:,} operations")
-    charges, resources = _charges(content["objective"], sizes), dict[str, int]()
+    charges = _charges(content["objective"], sizes)
+    resources = dict[str, int]()
     trains = tuple(
         tuple(
             _operation(entry, f"train {k}, operation {index}", index, sizes[k], resources)._replace(
@@ -73,7 +76,8 @@ def _operation(entry: Any, where: str, index: int, size: int, resources: dict[st
     ways = (
         whole(each, f"{where}: a successor, which is a later operation,", index + 1, size - 1) for each in successors
     )
-    earliest, latest = _time(entry, "start_lb", where), _time(entry, "start_ub", where) if "start_ub" in entry else None
+    earliest = _time(entry, "start_lb", where)
+    latest = _time(entry, "start_ub", where) if "start_ub" in entry else None
     releases: dict[int, int] = {}
     for use in listed(entry.get("resources", []), f"{where}: resources", 0, MOST_USES):
         name = with_fields(use, f"{where}: a resource", ("resource",), ("release_time",))["resource"]

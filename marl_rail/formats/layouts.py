@@ -9,15 +9,16 @@ from pathlib import Path
 import networkx as nx
 
 from marl_rail.errors import InputError, naming, raise_problems, require
-from marl_rail.formats.sheets import Location, is_workbook, mention_hidden, readings
-from marl_rail.formats.table import HEADER_WITHIN, parse_number
-from marl_rail.formats.text import read_text
+from marl_rail.formats.files.text import read_text
+from marl_rail.formats.tables.sheets import Location, is_workbook, mention_hidden, readings
+from marl_rail.formats.tables.table import HEADER_WITHIN, parse_number
+from marl_rail.railway.flatland.transitions import transition_layout
 from marl_rail.railway.grid import grid_layout
 from marl_rail.railway.model import Layout
 from marl_rail.railway.signals import signal_layout
-from marl_rail.railway.transitions import transition_layout
 
-LARGEST_GRID_FILE, MOST_SIGNALS = 20_000_000, 2000
+LARGEST_GRID_FILE = 20_000_000
+MOST_SIGNALS = 2000
 
 
 def read_grid(path: Path) -> Layout:
@@ -54,7 +55,8 @@ def read_matrix(path: Path, seconds: bool = False) -> Layout:
     header = next((k for k, count in enumerate(shared) if count > 1 and 2 * count >= max(shared)), next(filled, None))
     if header is None:
         raise InputError(f"{path}: a matrix needs a header row and a first column that name the signals")
-    (line, headers), body = rows[header], rows[header + 1 :]
+    line, headers = rows[header]
+    body = rows[header + 1 :]
     named = {cell.casefold() for cell in headers if cell}
     body = [(n, cells) for n, cells in body if sum(map(bool, cells)) > 1 or "".join(cells).casefold() in named]
     margin = min((next(k for k, cell in enumerate(cells) if cell) for _, cells in body), default=0)
@@ -71,7 +73,8 @@ def read_matrix(path: Path, seconds: bool = False) -> Layout:
         sorted(cells[0] for _, cells in body) == sorted(signals) and not timed,
         f"{path}: the first column must name the same signals as the header in row {line}, once each",
     )
-    entries, problems = {}, []
+    entries = {}
+    problems = []
     for line, (origin, *cells) in body:
         if any(cells[len(names) - 1 :]) and not is_workbook(path):
             problems.append(f"{path}, row {line}: more cells than the header has")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from marl_rail.formats.files import write_atomically
+from marl_rail.formats.files.safekeeping import write_atomically
 
 FORMAT = 1
 

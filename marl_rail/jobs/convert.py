@@ -7,13 +7,13 @@ from datetime import UTC, date, datetime, time
 from pathlib import Path
 
 from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.environment import load_railway
-from marl_rail.formats.files import backup_of, write_atomically, writing
-from marl_rail.formats.gtfs import ServiceDay, read_service_day
-from marl_rail.formats.schedule import csv_text
-from marl_rail.formats.times import HOUR, MINUTE
+from marl_rail.formats.files.safekeeping import backup_of, write_atomically, writing
+from marl_rail.formats.gtfs.service_day import ServiceDay, read_service_day
+from marl_rail.formats.tables.times import HOUR, MINUTE
+from marl_rail.formats.timetables.schedule import csv_text
+from marl_rail.jobs.loading import load_railway
 from marl_rail.notices import each_once, some_of, warn
-from marl_rail.railway.inference import infer_network
+from marl_rail.railway.inference.network import infer_network
 
 MOST_REMARKS = 20
 
@@ -28,7 +28,8 @@ class ConvertConfig:
 
 def convert(config: ConvertConfig) -> Path:
     require(config.source and config.out, "give the feed as source=PATH, and a folder for the tables as out=DIR")
-    folder, routes = Path(config.out).expanduser(), (config.route or "").strip("[]").split(",")
+    folder = Path(config.out).expanduser()
+    routes = (config.route or "").strip("[]").split(",")
     require(not folder.is_file(), f"out={folder}: cannot write there: it is a file")
     service = read_service_day(Path(config.source).expanduser(), _day(config.date), [r.strip() for r in routes if r])
     with naming(config.source):

@@ -10,22 +10,23 @@ from typing import Any
 import numpy as np
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.levels import level_of
-from marl_rail.jobs.config import JobConfig
-from marl_rail.jobs.keys import typed
+from marl_rail.formats.flatland.levels import level_of
+from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.config.keys import typed
+from marl_rail.jobs.kinds.flatland import level_railway
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.search.planner import Search
-from marl_rail.railway.model import LEVEL_RULES, NONE, Railway, Rules
-from marl_rail.railway.transitions import level_parts
+from marl_rail.planners.search.planner import LevelSearch
+from marl_rail.railway.model import NONE
+from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.simulation import SEEDS
 from marl_rail.sim.state import ON_RAILWAY
-from marl_rail.sim.step_by_step import StepByStep
 from marl_rail.sim.tables import Array
 
 
 def stepwise(policy: Policy, simulation: StepByStep) -> Callable[[], Array]:
-    """A function that gives Flatland's actions for the simulation's next step."""
-    if isinstance(policy, Search):
+    """Return a function that gives Flatland's actions for the simulation's next step."""
+    policy = policy.on(simulation.railway)
+    if isinstance(policy, LevelSearch):
         return policy.pilot(simulation, threading.Event()).actions
     luck = np.random.default_rng(simulation.seed)
     observation = policy.observation_of(simulation.railway) if policy.plays_in_batches(simulation.railway) else None
@@ -47,9 +48,9 @@ def stepwise(policy: Policy, simulation: StepByStep) -> Callable[[], Array]:
 
 def drive(messages: Iterator[dict[str, Any]]) -> Iterator[Array]:
     first = next(messages)
-    layout, trains, level = level_parts(level_of(first["level"], "RailEnv"))
+    level = level_of(first["level"], "RailEnv")
     config = typed(JobConfig, first["keys"])
-    config.env = Railway(layout, trains, Rules(**LEVEL_RULES), level.name, level=level)  # type: ignore[arg-type]
+    config.env = level_railway(level)
     railway = config.railway()
     (policy,) = config.policies([first["policy"]], railway).values()
     simulation = StepByStep(railway, config.seed, policy.masked(railway, config.safety))
@@ -63,7 +64,7 @@ def drive(messages: Iterator[dict[str, Any]]) -> Iterator[Array]:
 
 def _require_same_cells(simulation: StepByStep, cells: list[list[int] | None]) -> None:
     trains = simulation.state.trains
-    ours = simulation.rail.places[trains["place"]][["row", "column"]].tolist()
+    ours = simulation.rulebook.places[trains["place"]][["row", "column"]].tolist()
     for train, (own, status, theirs) in enumerate(zip(ours, trains["status"].tolist(), cells, strict=True)):
         expected = list(own) if status == ON_RAILWAY else None
         require(

@@ -6,22 +6,21 @@ from typing import Any
 
 from marl_rail.errors import require
 from marl_rail.formats import checkpoint
-from marl_rail.formats.files import in_natural_order
+from marl_rail.formats.files.safekeeping import in_natural_order
 from marl_rail.formats.results import write_results
-from marl_rail.formats.sheets import tables_in
-from marl_rail.jobs import settings
-from marl_rail.jobs.circuit_sweep import check_sweep, sweep
-from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
-from marl_rail.jobs.config import JobConfig
-from marl_rail.jobs.level_runs import write_runs
+from marl_rail.formats.tables.sheets import tables_in
+from marl_rail.jobs.comparing.comparison import Examples, compare
+from marl_rail.jobs.comparing.reporting import print_results, report_comparison
+from marl_rail.jobs.config import settings
+from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.kinds.kind import Sweep
+from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.outputs import replacing_results
-from marl_rail.jobs.reporting import report_comparison
+from marl_rail.jobs.playing import Episode
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.railway.splits import split_number
-from marl_rail.report.circuits import sweep_table
-from marl_rail.report.comparison import print_comparison, print_table
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.railway.splits import TEST_START, split_number
+from marl_rail.report.measure import Summary
 
 
 @dataclass
@@ -36,18 +35,40 @@ class EvaluateConfig(JobConfig):
 
 
 def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
-    split, episodes = split_number(config.split), _episodes(config)
-    policies = config.policies(config.policy, episodes[0].railway)
+    """Compare the policies, write results.json and the report, and return each policy's summary."""
+    split = split_number(config.split)
+    return _evaluate(config, _episodes(config), split)
+
+
+def evaluate_for_sweep(config: EvaluateConfig) -> float | None:
+    """Evaluate, and return what a sweep should make small. It gets nothing to tune on from test episodes."""
+    split = split_number(config.split)
+    episodes = _episodes(config)
+    summaries = _evaluate(config, episodes, split)
+    if split == TEST_START:
+        return None
+    railway = episodes[0].railway
+    return kind_of(railway).measure.objective(next(iter(summaries.values())), railway)
+
+
+def _evaluate(config: EvaluateConfig, episodes: list[Episode], split: int) -> dict[str, Summary]:
+    railway = episodes[0].railway
+    policies = config.policies(config.policy, railway)
     require(policies, "policy names no policy")
-    railway, first = episodes[0].railway, next(iter(policies.values()))
-    if config.sweep:
-        check_sweep(railway, config.sweep, first)
+    first_policy = next(iter(policies.values()))
+    run_sweep = kind_of(railway).sweeper(railway, config.sweep, first_policy) if config.sweep else None
     cluster = config.cluster()
-    with replacing_results(folder := config.output_folder("evaluate")):
-        summaries = compare(policies, episodes, config.safety, examples := Examples(), cluster, config.in_turn, split)
-        seeds = [each.seed for each in episodes]
-        swept = sweep(railway, config.sweep, first, seeds, cluster) if config.sweep else None
-        _write(config, folder, railway, policies, summaries, examples, swept)
+
+    def judge(changed: Railway, title: str) -> Summary:
+        same_seeds = [Episode(changed, episode.seed) for episode in episodes]
+        return compare({title: first_policy}, same_seeds, config.safety, cluster=cluster)[title]
+
+    folder = config.output_folder("evaluate")
+    with replacing_results(folder):
+        examples = Examples()
+        summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split)
+        sweep = run_sweep(judge) if run_sweep else None
+        _write(config, folder, railway, policies, summaries, examples, sweep)
     return summaries
 
 
@@ -58,43 +79,37 @@ def _write(
     policies: dict[str, Policy],
     summaries: dict[str, Summary],
     examples: Examples,
-    swept: dict[str, Any] | None,
+    sweep: Sweep | None,
 ) -> None:
-    context: dict[str, Any] = {
-        "env": config.env_name,
-        "seed": config.seed,
-        "split": config.split,
-        **({"sweep": swept} if swept else {}),
-    }
-    if runs := examples.runs[next(iter(policies))]:
-        context["levels"] = [run.level.name for run in runs]
-        write_runs(folder, railway, examples.runs)
+    context: dict[str, Any] = {"env": config.env_name, "seed": config.seed, "split": config.split}
+    if sweep:
+        context["sweep"] = sweep
+    context |= kind_of(railway).write_episodes(folder, railway, examples.kept)
     write_results(folder, summaries, **context)
     # A run needs its own config.yaml to be resumed.
     name = "evaluate.yaml" if (folder / checkpoint.FILE_NAME).exists() else settings.FILE_NAME
     settings.write_settings(folder / name, settings.settings_of(config, policy=list(policies)))
-    print_comparison(summaries, config.env_name)
-    if swept:
-        print_table((table := sweep_table(swept)).header, table.rows)
-        print(table.note)
-    report_comparison(folder, policies, summaries, examples, config.figures, sweep=swept)
+    print_results(railway, config.env_name, summaries, sweep)
+    report_comparison(folder, policies, summaries, examples, config.figures, sweep=sweep)
     print(f"Wrote {folder / 'results.json'} and {folder / 'report.html'}")
 
 
 def _episodes(config: EvaluateConfig) -> list[Episode]:
+    """Return the seeded episodes of the railway, or those of a folder of timetables, which take turns."""
     if config.timetables is None:
         railway = config.railway(state=config.state)
-        seeds = config.episode_seeds(
-            rulebook_of(railway).test_episodes(railway) if config.episodes is None else config.episodes
-        )
-        return [Episode(railway, seed) for seed in seeds]
+        count = kind_of(railway).test_episodes(railway) if config.episodes is None else config.episodes
+        return [Episode(railway, seed) for seed in config.episode_seeds(count)]
     require(config.timetable is None, "give timetable= or timetables=, not both")
-    folder = Path(config.timetables).expanduser()
-    require(folder.is_dir(), f"timetables={folder} is not a folder")
-    files = [where.path for where in tables_in(folder)]
-    files = [path for path in files if path.suffix.lower() == ".csv"] or files
-    paths = in_natural_order(files)
-    require(paths, f"timetables={folder} holds no .csv or .xlsx file")
+    paths = _timetables_in(Path(config.timetables).expanduser())
     seeds = config.episode_seeds(len(paths) if config.episodes is None else config.episodes)
     railways = [config.railway(path, shift=0) for path in paths[: len(seeds)]]
     return [Episode(railways[k % len(railways)], seed) for k, seed in enumerate(seeds)]
+
+
+def _timetables_in(folder: Path) -> list[Path]:
+    """Return a folder's .csv files, or its other tables if it has none."""
+    require(folder.is_dir(), f"timetables={folder} is not a folder")
+    tables = [table.path for table in tables_in(folder)]
+    require(tables, f"timetables={folder} holds no .csv or .xlsx file")
+    return in_natural_order([path for path in tables if path.suffix.lower() == ".csv"] or tables)

@@ -8,14 +8,15 @@ from omegaconf import OmegaConf
 
 from marl_rail.bundled import CONFIGS
 from marl_rail.errors import require, require_whole
-from marl_rail.jobs.comparison import Summary
-from marl_rail.jobs.config import EPISODES_PER_SEED
-from marl_rail.jobs.earlier_runs import earlier_groups, inherited
+from marl_rail.jobs.config.common import EPISODES_PER_SEED
+from marl_rail.jobs.config.keys import as_object, dotted, set_keys, typed
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
-from marl_rail.jobs.keys import as_object, dotted, set_keys, typed
-from marl_rail.jobs.train import Run, TrainConfig, train
+from marl_rail.jobs.train import Run, train
+from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.jobs.training.earlier_runs import earlier_groups, inherited
 from marl_rail.jobs.watching import Replay, replay_of
 from marl_rail.railway.model import Railway
+from marl_rail.report.measure import Summary
 
 OBS_OF_ALGO = "override /obs@_global_.obs"
 

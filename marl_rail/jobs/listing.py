@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from marl_rail.bundled import ENVS, MODELS
-from marl_rail.formats.environment import bundled_names
+from marl_rail.formats.environments.request import bundled_names
 from marl_rail.jobs.policies import POLICIES
 from marl_rail.learners.registry import LEARNERS, model_names
 from marl_rail.models.networks import NETWORKS

@@ -5,17 +5,19 @@ from functools import partial
 from pathlib import Path
 
 from marl_rail.errors import require, require_at_least
+from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.planners.exact import Exact
 from marl_rail.planners.for_each_kind import ForEachKind
 from marl_rail.planners.line_rules import ForcedWait, PathToDestination
-from marl_rail.planners.mcts import MCTS, MCTSOptions
+from marl_rail.planners.mcts import MCTS, MCTSOptions, Usual
 from marl_rail.planners.optimum import Optimum
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
 from marl_rail.planners.search.planner import Search, SearchOptions
 from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.plugins import Registry, call_with
+from marl_rail.railway.model import Railway
 
 USUAL_SECONDS = 10.0
 
@@ -52,12 +54,16 @@ def named_policy(
     return policy
 
 
+def _usual_tree_search(railway: Railway) -> Usual:
+    return kind_of(railway).tree_search(railway)
+
+
 def _opening(search: SearchOptions) -> Policy | None:
     return load_trained("line") if search.warm_start else None
 
 
 def _exact(search: SearchOptions, seconds: float = USUAL_SECONDS) -> Policy:
-    return ForEachKind((Optimum(seconds), Exact(seconds, _opening(search))))
+    return ForEachKind(Optimum(seconds), Exact(seconds, _opening(search)))
 
 
 register_policy("random", partial(Rule, RANDOM))
@@ -68,6 +74,6 @@ register_policy("forced_wait", ForcedWait)
 register_policy("path_to_destination", PathToDestination)
 register_policy("tah_fp", partial(TravelAdvance, FIXED_PRIORITY, seconds=USUAL_SECONDS))
 register_policy("tah_cf", partial(TravelAdvance, CRITICAL_FIRST, seconds=USUAL_SECONDS))
-register_policy("mcts", lambda mcts, seconds=None: MCTS(mcts, seconds))
+register_policy("mcts", lambda mcts, seconds=None: MCTS(mcts, _usual_tree_search, seconds))
 register_policy("search", lambda search, seconds=None: Search(search, seconds, _opening(search)))
 register_policy("exact", _exact)

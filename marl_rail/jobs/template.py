@@ -6,8 +6,8 @@ from pathlib import Path
 from marl_rail.bundled import LAYOUTS
 from marl_rail.errors import require
 from marl_rail.formats.circuit_tables import CLOSED, OPEN, START, STATIONS
-from marl_rail.formats.sheets import readings, tables_in
-from marl_rail.formats.workbooks import write_workbook
+from marl_rail.formats.tables.sheets import readings, tables_in
+from marl_rail.formats.tables.workbooks import write_workbook
 
 START_HEADER = ["Circuit name", "Origin", "Destination", "Minutes to arrival", "Minutes to departure"]
 COMMENTS = {

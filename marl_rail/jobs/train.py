@@ -9,70 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.errors import require
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
-from marl_rail.formats.environment import load_railway
 from marl_rail.formats.results import write_results
-from marl_rail.jobs import settings
-from marl_rail.jobs.comparison import Episode, Examples, Summary, compare
-from marl_rail.jobs.config import EPISODES_PER_SEED, LARGEST_SEED, JobConfig
-from marl_rail.jobs.keys import typed
+from marl_rail.jobs.comparing.comparison import Examples, compare
+from marl_rail.jobs.comparing.reporting import print_results, report_comparison
+from marl_rail.jobs.config import settings
+from marl_rail.jobs.config.keys import typed
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.outputs import replacing_results
-from marl_rail.jobs.reporting import report_comparison
-from marl_rail.jobs.training_loop import Budget, TrainingLoop
-from marl_rail.jobs.usual_keys import with_usual_keys
-from marl_rail.learners.base import Task
+from marl_rail.jobs.playing import Episode
+from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
+from marl_rail.jobs.training.loop import Budget, TrainingLoop
+from marl_rail.jobs.training.usual_keys import with_usual_keys
+from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.registry import LEARNERS, Algorithm, checkpoint_path
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
+from marl_rail.railway.folder import Folder
 from marl_rail.railway.model import REWARDS, Railway
 from marl_rail.report import still
-from marl_rail.report.comparison import print_comparison
 from marl_rail.report.curves import learning_curves
-from marl_rail.report.tracking import Tracker, WandbOptions
-from marl_rail.sim.rail import Rail
+from marl_rail.report.measure import Summary
+from marl_rail.report.tracking import Tracker
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.rulebooks.registry import rulebook_class
 
-USUAL_RIVALS = list(Rail.baselines)
 RARE = 0.02
-LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
-
-
-@dataclass
-class TrainConfig(JobConfig):
-    obs: Any = field(default_factory=lambda: {"name": "image"})  # the name, and any options
-    algo: Any = field(default_factory=lambda: {"name": "dqn"})
-    minutes: float = 10
-    steps: int | None = None  # a fixed length in place of `minutes`, which makes the run reproducible
-    curriculum: float = 0.0  # the share of training over which generated layouts grow to their size and traffic
-    resume: str | None = None
-    init: str | None = None  # start from the weights of this policy
-    episodes: int | None = None  # of the final comparison
-    compare: list[str] = field(default_factory=USUAL_RIVALS.copy)
-    in_turn: bool | None = None  # None trains and tests both ways, where the learner can
-    test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
-    wandb: WandbOptions = field(default_factory=WandbOptions)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.obs, self.algo = _as_dict(self.obs), _as_dict(self.algo)
-        require(0 < self.minutes < float("inf"), f"minutes must be more than 0, not {self.minutes}")
-        require_share(curriculum=self.curriculum)
-        require_at_least(1, steps=self.steps)
-        require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
-        require_whole(0, LARGEST_SEED, test_seed=self.test_seed)
-
-    @property
-    def seed_of_tests(self) -> int:
-        return self.seed if self.test_seed is None else self.test_seed
-
-
-def _as_dict(choice: Any) -> dict[str, Any]:
-    return {"name": choice} if isinstance(choice, str) else choice if isinstance(choice, dict) else asdict(choice)
 
 
 @dataclass(frozen=True)
@@ -86,70 +53,104 @@ class Run:
 
 
 def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
-    """`given` names the keys that the user has set. Without it, all count as set."""
+    """Train, compare and report. `given` names the keys that the user has set; without it, all count as set."""
     railway = config.railway()
     if given is not None:
-        config = copy(with_usual_keys(config, railway, given))
-        config.wandb = config.wandb.with_variables([key.removeprefix("wandb.") for key in given if key[:6] == "wandb."])
-        if config.steps and "minutes" in given and "steps" in given:
-            warn("minutes has no effect, since steps sets the length of the run.")
-        if any(value not in (None, getattr(railway.rules, key)) for key, value in config.rules.items()):
-            railway = load_railway(railway, rules=config.rules)
+        config, railway = _completed(config, railway, given)
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
-    options = {key: value for key, value in config.obs.items() if key != "name"}
-    observation = make_observation(config.obs["name"], railway, options)
+    obs_options = {key: value for key, value in config.obs.items() if key != "name"}
+    observation = make_observation(config.obs["name"], railway, obs_options)
     algo, algo_options = _algorithm(config, railway)
-    rulebook = rulebook_of(railway)
-    rivals = _on_its_device(config, algo_options).policies(
-        list(rulebook.baselines) if config.compare == USUAL_RIVALS else config.compare, railway
-    )
+    rival_names = list(kind_of(railway).baselines) if config.compare is None else config.compare
+    rivals = _on_its_device(config, algo_options).policies(rival_names, railway)
     require("trained" not in rivals, "compare: this run's policy is called trained; name the other one in a dict")
     checkpoint = _starting_point(config, _first_checkpoint(config, observation, algo_options))
-    in_turn = config.in_turn
-    if rulebook.in_turn_only or (in_turn is None and not algo.learner.learns_both_ways(algo_options)):
-        in_turn = True
-    # A resumed run must not play its first episodes again.
-    random = np.random.default_rng([config.seed, checkpoint.steps])
-    task = Task(observation, config.safety, random, config.curriculum, config.cluster(), in_turn)
+    task = Task(
+        observation,
+        config.safety,
+        np.random.default_rng([config.seed, checkpoint.steps]),  # a resumed run must not play its first episodes again
+        config.curriculum,
+        config.cluster(),
+        _in_turn(config, railway, algo, algo_options),
+        load_railway=load_railway,
+    )
     learner = algo.learner(algo_options, task)
     if checkpoint.weights:
         learner.restore(checkpoint.weights, checkpoint.training)
 
     folder = _run_folder(config)
+    _warn_of_shared_members(railway, folder)
     tracking = config.wandb.located()
-    keys = settings.settings_of(
-        config, algo=checkpoint.algo, compare=_names(config.compare), resume=None, wandb=tracking
-    )
+    keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(rival_names), resume=None, wandb=tracking)
     seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
     budget = Budget(config.steps or learner.usual_steps, seconds)
     with replacing_results(folder), Tracker(folder, tracking, keys, checkpoint.steps, _earlier_run(config)) as tracker:
         settings.write_settings(folder / settings.FILE_NAME, keys)
         loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
         policy = algo.policy(loop.run())
-        policies, examples = {"trained": policy, **rivals}, Examples()
-        summaries = _final_comparison(config, task, policies, examples)
-        write_results(folder, summaries, env=config.env_name, seed=config.seed, test_seed=config.seed_of_tests)
-        curves = learning_curves(tracker.history, summaries)
-        player = report_comparison(folder, policies, summaries, examples, config.figures, curves)
-        tracker.log_outcome(
-            summaries,
-            still.save(folder / "learning_curve.png", curves),
-            folder / FILE_NAME,
-            player.first if player else None,
-        )
-    print_comparison(summaries, config.env_name)
+        summaries = _compare_and_report(config, task, {"trained": policy, **rivals}, folder, tracker)
+    print_results(railway, config.env_name, summaries)
     if summaries["trained"]["deadlock_rate"] > RARE:
         print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
-    if (steps := loop.checkpoint.steps) < min(learner.fewest_steps, learner.usual_steps or math.inf):
-        made = f"{steps} update{'s' * (steps != 1)}"
-        warn(f"Training ended after {made}, so the policy has hardly learned. Go on with resume={folder} minutes=10")
+    _warn_if_brief(learner, loop.checkpoint.steps, folder)
     return Run(policy, summaries, folder, loop.objective)
+
+
+def _completed(config: TrainConfig, railway: Railway, given: Sequence[str]) -> tuple[TrainConfig, Railway]:
+    """Fill in the keys that the user has left open, and return them with the railway under their rules."""
+    config = copy(with_usual_keys(config, railway, given))
+    wandb_keys = [key.removeprefix("wandb.") for key in given if key.startswith("wandb.")]
+    config.wandb = config.wandb.with_variables(wandb_keys)
+    if config.steps and "minutes" in given and "steps" in given:
+        warn("minutes has no effect, since steps sets the length of the run.")
+    if any(value not in (None, getattr(railway.rules, key)) for key, value in config.rules.items()):
+        railway = load_railway(railway, rules=config.rules)
+    return config, railway
+
+
+def _in_turn(config: TrainConfig, railway: Railway, algo: Algorithm, algo_options: Any) -> bool | None:
+    """Tell whether trains choose in turn in training. None means that they do so in half of the episodes."""
+    if rulebook_class(railway).in_turn_only:
+        return True
+    if config.in_turn is None and not algo.learner.learns_both_ways(algo_options):
+        return True
+    return config.in_turn
+
+
+def _warn_of_shared_members(railway: Railway, folder: Path) -> None:
+    if isinstance(railway.family, Folder):
+        warn(
+            f"{railway.name} is a folder, so this run validates and tests on the files that it trains on."
+            f" To test on others, keep them in a second folder, and run evaluate env=THAT_FOLDER policy={folder}"
+        )
+
+
+def _warn_if_brief(learner: Learner, steps: int, folder: Path) -> None:
+    if steps < min(learner.fewest_steps, learner.usual_steps or math.inf):
+        made = "1 update" if steps == 1 else f"{steps} updates"
+        warn(f"Training ended after {made}, so the policy has hardly learned. Go on with resume={folder} minutes=10")
+
+
+def _compare_and_report(
+    config: TrainConfig, task: Task, policies: dict[str, Policy], folder: Path, tracker: Tracker
+) -> dict[str, Summary]:
+    """Compare the trained policy with its rivals, and write the results to the folder and to W&B."""
+    measure = kind_of(task.railway).measure
+    examples = Examples()
+    summaries = _final_comparison(config, task, policies, examples)
+    write_results(folder, summaries, env=config.env_name, seed=config.seed, test_seed=config.seed_of_tests)
+    curves = learning_curves(tracker.history, summaries, measure)
+    player = report_comparison(folder, policies, summaries, examples, config.figures, curves)
+    picture = still.save(folder / "learning_curve.png", curves)
+    tracker.log_outcome(summaries, measure, picture, folder / FILE_NAME, player.first if player else None)
+    return summaries
 
 
 def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
     name = config.algo["name"]
-    algo, reward = LEARNERS[name], railway.rules.reward
+    algo = LEARNERS[name]
+    reward = railway.rules.reward
     known = {each.name for each in fields(algo.options)}
     unknown = set(config.algo) - known - {"name"}
     require(not unknown, f"algo={name} has no option {', '.join(sorted(unknown))}")
@@ -162,7 +163,8 @@ def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
 
 
 def _on_its_device(config: TrainConfig, algo_options: Any) -> TrainConfig:
-    own, device = copy(config), getattr(algo_options, "device", "auto")
+    own = copy(config)
+    device = getattr(algo_options, "device", "auto")
     own.device = config.device or (None if device == "auto" else device)
     return own
 
@@ -174,31 +176,32 @@ def _first_checkpoint(config: TrainConfig, observation: Observation, algo_option
         from marl_rail.models.networks import NETWORKS  # needs torch
 
         plugins |= NETWORKS.needed_for(algo["network"])
-    obs, shape = config.obs | observation.fixed_options(), list(observation.space.shape)
+    obs = config.obs | observation.fixed_options()
+    shape = list(observation.space.shape)
     return Checkpoint(algo, obs, shape, observation.railway.actions, weights={}, plugins=plugins)
 
 
 def _final_comparison(
     config: TrainConfig, task: Task, policies: dict[str, Policy], examples: Examples
 ) -> dict[str, Summary]:
-    """After training both ways, all are compared in turn, and the trained policy is also tested at once."""
-    seeds = config.episode_seeds(config.episodes or rulebook_of(task.railway).test_episodes(task.railway))
-    episodes = [Episode(task.railway, seed) for seed in seeds]
+    """Play the test episodes. After training both ways, all play in turn, and the trained policy at once too."""
+    count = config.episodes or kind_of(task.railway).test_episodes(task.railway)
+    episodes = [Episode(task.railway, seed) for seed in config.episode_seeds(count)]
     summaries = compare(policies, episodes, config.safety, examples, task.cluster, in_turn=task.in_turn is not False)
     if task.in_turn is None:
         alone = {"trained": policies["trained"]}
-        summaries["trained"]["at_once"] = compare(alone, episodes, config.safety, examples, task.cluster, False)[
-            "trained"
-        ]
+        at_once = compare(alone, episodes, config.safety, examples, task.cluster, in_turn=False)
+        summaries["trained"]["at_once"] = at_once["trained"]
     return summaries
 
 
 def _names(rivals: Any) -> list[str]:
-    """Those that a resumed run can find again."""
-    choices = (
-        rivals.values() if isinstance(rivals, Mapping) else rivals if isinstance(rivals, list | tuple) else [rivals]
-    )
-    return [str(choice) for choice in choices if not isinstance(choice, Policy)]
+    """Return the names of those rivals that a resumed run can find again."""
+    if isinstance(rivals, Mapping):
+        rivals = list(rivals.values())
+    elif not isinstance(rivals, list | tuple):
+        rivals = [rivals]
+    return [str(rival) for rival in rivals if not isinstance(rival, Policy)]
 
 
 def _earlier_run(config: TrainConfig) -> Path | None:

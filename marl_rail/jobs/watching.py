@@ -5,10 +5,10 @@ from html import escape
 from pathlib import Path
 
 from marl_rail.errors import require
-from marl_rail.formats.files import write_atomically
-from marl_rail.jobs.comparison import Episode, play
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.jobs.comparing.replays import take_of
 from marl_rail.jobs.evaluate import EvaluateConfig
-from marl_rail.jobs.takes import take_of
+from marl_rail.jobs.playing import Episode, play
 from marl_rail.railway.splits import split_number
 from marl_rail.render.film import SUFFIXES, save_film
 from marl_rail.render.player import Player
@@ -23,7 +23,8 @@ class Replay:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the player as `.html`, or the first policy's episode as `.gif`, `.mp4` or `.png`."""
-        target, take = Path(path).expanduser(), self._player.first
+        target = Path(path).expanduser()
+        take = self._player.first
         require(
             target.suffix.lower() in (".html", *SUFFIXES), f"{path}: the name must end in .html, {', '.join(SUFFIXES)}"
         )
@@ -45,7 +46,8 @@ class Replay:
 def replay_of(config: EvaluateConfig, episode: int) -> Replay:
     railway = config.railway(state=config.state)
     require_map(railway)
-    policies, takes = config.policies(config.policy, railway), {}
+    policies = config.policies(config.policy, railway)
+    takes = {}
     require(policies, "there is no policy to watch")
     chosen = Episode(railway, config.episode_seeds(episode + 1)[-1])
     for name, policy in policies.items():

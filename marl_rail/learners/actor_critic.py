@@ -16,7 +16,7 @@ from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.meet_network import MeetNetwork
 from marl_rail.models.tensors import load, part, seeded
-from marl_rail.observations.meet import MeetObservation
+from marl_rail.observations.features.meet import MeetObservation
 from marl_rail.sim.tables import Array
 
 RAMP = 0.75  # the share of training over which the discount rises and the entropy weight falls
@@ -53,7 +53,8 @@ class ActorCriticOptions:
 
 def n_step_returns(rewards: Array, values: Array, gamma: float, decay: float) -> Array:
     """`values[k]` is that of the state after `rewards[k]`."""
-    returns, following = np.empty_like(rewards), values[-1]
+    returns = np.empty_like(rewards)
+    following = values[-1]
     for k in reversed(range(len(rewards))):
         returns[k] = following = rewards[k] + gamma * (decay * following + (1 - decay) * values[k])
     return returns
@@ -63,10 +64,13 @@ class ActorCritic(GradientLearner, LearnerInTurn):
     def __init__(self, options: ActorCriticOptions, task: Task) -> None:
         if not isinstance(task.observation, MeetObservation):
             raise InputError("algo=actor_critic needs obs=meet")
-        self.options, self.task = options, task
+        self.options = options
+        self.task = task
         with seeded(task.random):
             super().__init__(_network(options, task.observation.fleet, task.observation.places))
-        self.batch, self.steps, self.baseline = self._new_batch(), 0, 0.0
+        self.batch = self._new_batch()
+        self.steps = 0
+        self.baseline = 0.0
         require((self.batch.turns >= 0).any(), f"{task.railway.name} has no meets, so there is nothing to learn")
         self.tally: Counter[str] = Counter()
 
@@ -74,7 +78,8 @@ class ActorCritic(GradientLearner, LearnerInTurn):
         return Batch(self.task.episodes(self.options.envs), self.task.observation, restart=False)
 
     def learn(self, progress: float) -> None:
-        options, ramp = self.options, min(1.0, progress / RAMP)
+        options = self.options
+        ramp = min(1.0, progress / RAMP)
         self.steps += 1
         if self.steps % options.episode_steps == 0 or (self.batch.turns < 0).all():
             self.batch = self._new_batch()
@@ -89,12 +94,10 @@ class ActorCritic(GradientLearner, LearnerInTurn):
         after = values[1:].detach().numpy()
         returns = torch.from_numpy(n_step_returns(rewards - self.baseline * minutes, after, gamma, options.trace_decay))
         valid = torch.from_numpy(running)
-        logits, values, returns, taken = (
-            logits[:-1][valid],
-            values[:-1][valid],
-            returns[valid],
-            torch.from_numpy(went)[valid],
-        )
+        logits = logits[:-1][valid]
+        values = values[:-1][valid]
+        returns = returns[valid]
+        taken = torch.from_numpy(went)[valid]
         surprise = binary_cross_entropy_with_logits(logits, taken, reduction="none")
         entropy = binary_cross_entropy_with_logits(logits, logits.sigmoid())
         weight = options.entropy_start + ramp * (options.entropy_end - options.entropy_start)
@@ -105,22 +108,28 @@ class ActorCritic(GradientLearner, LearnerInTurn):
         self.tally.update(figures | {"updates": 1, "reward": MINUTES_A_UNIT * float(rewards[running].mean())})
 
     def _collect(self) -> tuple[Array, Array, Array, Array, Array]:
-        batch, shape = self.batch, (self.options.n_step, self.options.envs)
+        batch = self.batch
+        shape = (self.options.n_step, self.options.envs)
         seen = np.empty((shape[0] + 1, *batch.observations.shape), np.float32)
-        (went, rewards, minutes), running = np.empty((3, *shape), np.float32), np.empty(shape, bool)
+        went, rewards, minutes = np.empty((3, *shape), np.float32)
+        running = np.empty(shape, bool)
         noise = self.task.random.logistic(size=shape)
         for k in range(shape[0]):
-            seen[k], running[k] = batch.observations, batch.turns >= 0
-            waited, tick = batch.waiting.copy(), batch.ticks.copy()
+            seen[k] = batch.observations
+            running[k] = batch.turns >= 0
+            waited = batch.waiting.copy()
+            tick = batch.ticks.copy()
             with torch.inference_mode():
                 went[k] = self.network(torch.from_numpy(seen[k]))[0].numpy() > noise[k]
             batch.step(went[k].astype(np.int64))
-            rewards[k], minutes[k] = (waited - batch.waiting) / MINUTES_A_UNIT, batch.ticks - tick
+            rewards[k] = (waited - batch.waiting) / MINUTES_A_UNIT
+            minutes[k] = batch.ticks - tick
         seen[-1] = batch.observations
         return seen, went, rewards, minutes, running
 
     def metrics(self) -> dict[str, float]:
-        tally, self.tally = self.tally, Counter()
+        tally = self.tally
+        self.tally = Counter()
         return {name: total / tally["updates"] for name, total in tally.items() if name != "updates"}
 
 

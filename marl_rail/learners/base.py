@@ -1,13 +1,12 @@
 """What a learner is given, and what the training loop asks of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from marl_rail.cluster import Cluster
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Tensors
@@ -17,8 +16,10 @@ from marl_rail.observations import Observation
 from marl_rail.observations.local import LocalObservation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
+from marl_rail.runtime.cluster import Cluster
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks import require_kind, rulebook_of
+from marl_rail.sim.rulebooks.registry import require_rulebook, rulebook_class
+from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import SEEDS, Simulation, require_room_for
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
@@ -38,8 +39,9 @@ class Task:
     in_turn: bool | None = True  # None: half of the episodes
     progress: float = 0.0  # the training loop keeps this up to date
     tally: BatchTally = field(default_factory=BatchTally)  # of the episodes that have ended, for the loop to log
+    load_railway: Callable[[str], Railway] | None = None  # for a learner whose options name further environments
 
-    def level(self, progress: float) -> float:
+    def difficulty(self, progress: float) -> float:
         return min(1.0, progress / self.curriculum) if self.curriculum else 1.0
 
     @property
@@ -65,12 +67,12 @@ class Task:
         reward = reward_of(self.railway)
         gamma = next(each for each in (given, reward.gamma, usual) if each is not None)
         gammas = np.full(self.actions, gamma)
-        if reward.costs_only and rulebook_of(self.railway).may_stall:
+        if reward.costs_only and rulebook_class(self.railway).may_stall:
             gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
         return gammas
 
     def local_observation(self, algo: str) -> LocalObservation:
-        require_kind(self.railway, ("timetable",), f"algo={algo}")
+        require_rulebook(self.railway, (Timetable,), f"algo={algo}")
         if not can_tabulate(self.observation):
             raise InputError(f"algo={algo} needs obs=local, with at most {LARGEST_TABLE} states")
         return self.observation
@@ -78,9 +80,12 @@ class Task:
     def episodes(self, count: int, railway: Railway | None = None) -> list[Simulation]:
         require_room_for(railway or self.railway, count, "algo.envs")
         seeds = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
-        railway, level = railway or self.railway, self.level(0)
+        railway = railway or self.railway
+        difficulty = self.difficulty(0)
         return [
-            Simulation(railway, seed, self.safety, split=TRAINING_START, in_turn=self._in_turn(seed), level=level)
+            Simulation(
+                railway, seed, self.safety, split=TRAINING_START, in_turn=self._in_turn(seed), difficulty=difficulty
+            )
             for seed in seeds
         ]
 
@@ -95,10 +100,11 @@ class Task:
 class _TrainingBatch(Batch):
     def __init__(self, task: Task, size: int) -> None:
         super().__init__(task.episodes(size), task.observation)
-        self._task, self._returns = task, np.zeros(size)
+        self._task = task
+        self._returns = np.zeros(size)
 
     def step(self, actions: Any) -> None:
-        self.set_level(self._task.level(self._task.progress))
+        self.set_difficulty(self._task.difficulty(self._task.progress))
         self._returns += self.rewards
         super().step(actions)
         self._task.tally.add(self._task.railway, self._returns, self.outcomes, self.final_rewards)

@@ -21,7 +21,7 @@ from marl_rail.models.networks import make_network, require_room, require_widths
 from marl_rail.models.q_network import QNetwork, best_allowed
 from marl_rail.models.tensors import arrays, device_or_cpu, load, load_moments, moments, part, pick_device, seeded
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.tables import Array
 
 REPLAY_BYTES = 400_000_000
@@ -68,7 +68,8 @@ class DQNOptions:
 def td_targets(
     sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device
 ) -> Tensor:
-    following, masks = _tensor(sample.next_observations, device), _tensor(sample.next_masks, device)
+    following = _tensor(sample.next_observations, device)
+    masks = _tensor(sample.next_masks, device)
     with torch.no_grad():
         values: Tensor = target(following)
         chosen = best_allowed(online(following) if double else values, masks)
@@ -84,8 +85,11 @@ class DQN(Learner):
         return not options.central
 
     def __init__(self, options: DQNOptions, task: Task) -> None:
-        self.options, self.random, self.device = options, task.random, pick_device(options.device)
-        self.task, shape = task, task.observation.space.shape
+        self.options = options
+        self.random = task.random
+        self.device = pick_device(options.device)
+        self.task = task
+        shape = task.observation.space.shape
         require_room(options, shape, max(options.batch_size, options.envs))
         new_network = partial(_network, options, shape, task.railway.actions)
         with seeded(self.random):
@@ -101,13 +105,15 @@ class DQN(Learner):
         )
         costs_only = reward_of(task.railway).costs_only
         capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape)))
-        may_stall = costs_only and rulebook_of(task.railway).may_stall
+        may_stall = costs_only and rulebook_class(task.railway).may_stall
         self.replay = Replay(task.observation, options.envs, capacity, options.wait_cost * may_stall, options.central)
         self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
         self.gammas = task.discounts(options.gamma, usual=0.95)
-        self.updates, self.epsilon = 0, options.epsilon_start
+        self.updates = 0
+        self.epsilon = options.epsilon_start
         self.returns = np.zeros(options.envs)
-        self.loss, self.losses = torch.zeros((), device=self.device), 0
+        self.loss = torch.zeros((), device=self.device)
+        self.losses = 0
 
     def learn(self, progress: float) -> None:
         options = self.options
@@ -119,7 +125,7 @@ class DQN(Learner):
         self._update(options.learning_rate * (1 - 0.95 * progress))
 
     def _collect(self, progress: float) -> None:
-        step = self.explorer.step(self.online, self.epsilon, self.task.level(progress))
+        step = self.explorer.step(self.online, self.epsilon, self.task.difficulty(progress))
         self.replay.add(step)
         self.returns += step.rewards
         self.task.tally.add(self.task.railway, self.returns, step.outcomes, step.final_rewards)
@@ -167,7 +173,8 @@ class DQN(Learner):
 
 
 class DQNPolicy(TrainedPolicy):
-    same_every_time, value_name = True, "Q-value"
+    same_every_time = True
+    value_name = "Q-value"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)

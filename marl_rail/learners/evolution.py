@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from marl_rail.cores import on_all_cores
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import LearnerInTurn, Task, require_shape
 from marl_rail.learners.tallies import EpisodeTally
+from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -36,7 +36,9 @@ class Evolution(LearnerInTurn):
 
     def __init__(self, task: Task, start: Array, sigma: float, population: int, same_episodes: bool = False) -> None:
         self.same_episodes = same_episodes
-        self.task, self.population, self.tally = task, population, EpisodeTally()
+        self.task = task
+        self.population = population
+        self.tally = EpisodeTally()
         self.champions: deque[tuple[float, Array]] = deque(maxlen=RECENT_GENERATIONS)
         self._begin(start, sigma)
 
@@ -54,7 +56,8 @@ class Evolution(LearnerInTurn):
         raise NotImplementedError
 
     def learn(self, progress: float) -> None:
-        episodes, individuals = self.next_episodes(), self.strategy.ask()
+        episodes = self.next_episodes()
+        individuals = self.strategy.ask()
         spread = self.task.cluster.map if self.task.cluster else on_all_cores
         scores = []
         for played in spread(partial(_results, self.player(), episodes), individuals):

@@ -12,7 +12,8 @@ LARGEST_GRADIENT = 1.0
 
 class GradientLearner(Learner):
     def __init__(self, network: nn.Module) -> None:
-        self.network, self.optimizer = network, torch.optim.Adam(network.parameters(), fused=True)
+        self.network = network
+        self.optimizer = torch.optim.Adam(network.parameters(), fused=True)
 
     def descend(self, loss: Tensor, learning_rate: float) -> None:
         self.optimizer.param_groups[0]["lr"] = learning_rate

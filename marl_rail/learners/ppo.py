@@ -21,7 +21,7 @@ from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.networks import Layers, make_network, require_room, require_widths, stored_network
 from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
@@ -78,8 +78,10 @@ class Rollout:
         self.observations = np.zeros((rows, *task.shape), np.float32)
         self.states = np.zeros((rows, state_size), np.float32)
         self.masks = np.zeros((rows, task.actions), bool)
-        self.actions, self.following = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
-        self.log_chances, self.rewards = np.zeros(rows, np.float32), np.zeros(rows, np.float32)
+        self.actions = np.zeros(rows, np.int64)
+        self.following = np.zeros(rows, np.int64)
+        self.log_chances = np.zeros(rows, np.float32)
+        self.rewards = np.zeros(rows, np.float32)
         self.latest = np.full((options.envs, trains), OPEN)  # each train's last decision
         self.count = 0
 
@@ -93,7 +95,8 @@ class Rollout:
         rows = self.latest[self.latest != OPEN]
         for column in (self.observations, self.states, self.masks, self.actions, self.log_chances, self.following):
             column[: len(rows)] = column[rows]
-        self.latest[self.latest != OPEN], self.count = np.arange(len(rows)), len(rows)
+        self.latest[self.latest != OPEN] = np.arange(len(rows))
+        self.count = len(rows)
 
 
 @kernel
@@ -138,19 +141,22 @@ def log_chances(actor: nn.Module, observations: Tensor, masks: Tensor) -> Tensor
 
 class PPO(Learner):
     def __init__(self, options: PPOOptions, task: Task) -> None:
-        self.options, self.random, self.device = options, task.random, pick_device(options.device)
+        self.options = options
+        self.random = task.random
+        self.device = pick_device(options.device)
         require_room(options, task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
         self.batch = task.batch(options.envs)
         state_size = self.batch.states().shape[1] if options.central_critic else 0
         self.rollout = Rollout(task, options, state_size)
         with seeded(self.random):
-            self.actor, self.critic = options.make(task.shape, task.actions), Critic(options, task.shape, state_size)
+            self.actor = options.make(task.shape, task.actions)
+            self.critic = Critic(options, task.shape, state_size)
         self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
         self.optimizer = torch.optim.Adam(self.both.parameters(), eps=1e-5, fused=True)
         self.gammas = task.discounts(options.gamma, usual=0.98).astype(np.float32)
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
-        self.long_episodes = rulebook_of(task.railway).ends_for_good
+        self.long_episodes = rulebook_class(task.railway).ends_for_good
         self.totals: Counter[str] = Counter()
 
     def learn(self, progress: float) -> None:
@@ -171,10 +177,14 @@ class PPO(Learner):
     @torch.no_grad()
     def _decide(self) -> None:
         """One decision in each episode."""
-        batch, rollout, episodes = self.batch, self.rollout, np.arange(self.options.envs)
+        batch = self.batch
+        rollout = self.rollout
+        episodes = np.arange(self.options.envs)
         rows = rollout.count + episodes
         rollout.count += len(rows)
-        rollout.observations[rows], rollout.masks[rows], rollout.following[rows] = batch.observations, batch.masks, OPEN
+        rollout.observations[rows] = batch.observations
+        rollout.masks[rows] = batch.masks
+        rollout.following[rows] = OPEN
         if self.options.central_critic:
             rollout.states[rows] = batch.states()
         logs = log_chances(self.actor, *self._tensors(batch.observations, rollout.masks[rows])).cpu().numpy()
@@ -192,18 +202,21 @@ class PPO(Learner):
 
     def _close_finished(self) -> None:
         """Or a train's last decision would stay open for many rollouts, until the others have finished too."""
-        (finished, rewards), latest = self.batch.finished(), self.rollout.latest
+        finished, rewards = self.batch.finished()
+        latest = self.rollout.latest
         self.rollout.close(latest[finished], rewards[finished], np.full(np.count_nonzero(finished), ENDED))
         latest[finished] = OPEN
 
     @torch.no_grad()
     def _judge(self) -> tuple[Array, Tensor, Tensor]:
         """The rows whose outcome is known, with their advantages, and their returns in the critic's unit."""
-        rollout, critic = self.rollout, self.critic
+        rollout = self.rollout
+        critic = self.critic
         parts = np.array_split(np.arange(rollout.count), 1 + rollout.count // self.options.batch_size)
         guesses = torch.cat([critic(*self._tensors(rollout.observations[k], rollout.states[k])) for k in parts])
         values = (critic.mean + critic.spread * guesses).cpu().numpy()
-        advantages, gammas = np.empty_like(values), self.gammas[rollout.actions]
+        advantages = np.empty_like(values)
+        gammas = self.gammas[rollout.actions]
         estimate_advantages(rollout.rewards, values, rollout.following, gammas, self.options.gae_lambda, advantages)
         closed = np.flatnonzero(rollout.following[: rollout.count] != OPEN)
         gains, returns = self._tensors(advantages[closed], (values + advantages)[closed])
@@ -214,7 +227,8 @@ class PPO(Learner):
         return closed, gains, critic.in_own_unit(returns)
 
     def _update(self, rows: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
-        rollout, clip = self.rollout, self.options.clip
+        rollout = self.rollout
+        clip = self.options.clip
         columns = rollout.observations, rollout.states, rollout.masks, rollout.actions, rollout.log_chances
         observations, states, masks, actions, before = self._tensors(*(column[rows] for column in columns))
         logs = log_chances(self.actor, observations, masks)
@@ -235,7 +249,8 @@ class PPO(Learner):
         return [torch.from_numpy(column).to(self.device) for column in columns]
 
     def metrics(self) -> dict[str, float]:
-        totals, self.totals = self.totals, Counter()
+        totals = self.totals
+        self.totals = Counter()
         return {name: total / totals["updates"] for name, total in totals.items() if name != "updates"}
 
     def weights(self) -> Tensors:
@@ -255,7 +270,8 @@ class PPO(Learner):
 class PPOPolicy(TrainedPolicy):
     """Takes the likeliest action."""
 
-    same_every_time, value_name = True, "Chance"
+    same_every_time = True
+    value_name = "Chance"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)

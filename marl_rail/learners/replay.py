@@ -53,7 +53,10 @@ class Replay:
         self, observation: Observation, episodes: int, capacity: int, wait_cost: float = 0.0, central: bool = False
     ) -> None:
         """With `central`, all decisions of an episode are one controller's, and so are all rewards."""
-        self.capacity, self.wait_cost, self.central, self.count = capacity, wait_cost, central, 0
+        self.capacity = capacity
+        self.wait_cost = wait_cost
+        self.central = central
+        self.count = 0
         self.observations = np.zeros((capacity, *observation.space.shape), np.float16)
         self.masks = np.zeros((capacity, observation.railway.actions), np.int8)
         self.actions = np.zeros(capacity, np.int64)
@@ -66,14 +69,17 @@ class Replay:
         numbers = self.count + episodes
         slots = numbers % self.capacity
         self.count += len(episodes)
-        self.observations[slots], self.masks[slots] = step.observations, step.masks
-        self.actions[slots], self.following[slots] = step.actions, OPEN
+        self.observations[slots] = step.observations
+        self.masks[slots] = step.masks
+        self.actions[slots] = step.actions
+        self.following[slots] = OPEN
         deciders = 0 if self.central else step.turns
         self._close(self.latest[episodes, deciders], step.rewards, slots)
         self.latest[episodes, deciders] = numbers
 
         ended = np.flatnonzero(step.outcomes)
-        rewards, terminated = step.final_rewards[ended], step.terminated[ended]
+        rewards = step.final_rewards[ended]
+        terminated = step.terminated[ended]
         if self.central:
             rewards[:, 0], terminated[:, 0] = rewards.sum(axis=1), step.outcomes[ended] != TIMED_OUT
         # A train that was cut short leaves its last decision open, so nothing is learned from a time-out.
@@ -90,7 +96,9 @@ class Replay:
         """Up to `size` transitions: those that are still open are left out. `gammas` has each action's discount."""
         first = random.integers(min(self.count, self.capacity), size=size)
         first = first[self.following[first] != OPEN]
-        last, returns, discounts = first, np.zeros(len(first), np.float32), np.ones(len(first), np.float32)
+        last = first
+        returns = np.zeros(len(first), np.float32)
+        discounts = np.ones(len(first), np.float32)
         for _ in range(n_step):
             following = self.following[last]
             going = (following != OPEN) & (discounts > 0)

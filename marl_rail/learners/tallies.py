@@ -4,7 +4,7 @@ import numpy as np
 
 from marl_rail.railway.model import Railway
 from marl_rail.sim.result import Result
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import DEADLOCK
 from marl_rail.sim.tables import Array
 
@@ -17,11 +17,14 @@ class BatchTally:
         """After a batch's step. `returns` sums each episode's `rewards`, and is set to 0 where it has ended."""
         for episode in np.flatnonzero(outcomes).tolist():
             paid = (returns[episode] + final_rewards[episode].sum()) / len(railway.trains)
-            self._ended.append((outcomes[episode] == rulebook_of(railway).success, outcomes[episode] == DEADLOCK, paid))
+            self._ended.append(
+                (outcomes[episode] == rulebook_class(railway).success, outcomes[episode] == DEADLOCK, paid)
+            )
             returns[episode] = 0
 
     def take(self) -> dict[str, float]:
-        ended, self._ended = self._ended, []
+        ended = self._ended
+        self._ended = []
         if not ended:
             return {}
         means = zip(("success_rate", "deadlock_rate", "episode_return"), np.mean(ended, axis=0).tolist(), strict=True)
@@ -38,7 +41,8 @@ class EpisodeTally:
         self._results.append(result)
 
     def take(self) -> dict[str, float]:
-        results, self._results = self._results, []
+        results = self._results
+        self._results = []
         solved = [result.delay for result in results if result.solved]
         figures = {"episodes": len(results), "success_rate": len(solved) / max(1, len(results))}
         if results:

@@ -14,6 +14,7 @@ from marl_rail.observations.local import LocalObservation
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
+from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -83,7 +84,8 @@ class TrainedPolicy(Policy):
 class LinePolicy(TrainedPolicy):
     """Moves with a chance that depends on the local observation."""
 
-    kinds, same_every_time = ("timetable",), True
+    rulebooks = (Timetable,)
+    same_every_time = True
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)

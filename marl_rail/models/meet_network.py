@@ -6,7 +6,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor, nn
 
-from marl_rail.observations.meet import CIRCUIT, OWN, POSITION, RIVAL, SEGMENT, TRAINS, WAIT
+from marl_rail.observations.features.meet import CIRCUIT, OWN, POSITION, RIVAL, SEGMENT, TRAINS, WAIT
 
 FIRST_COME_LOGIT = 1.0  # an untrained actor leans to the rule that is known to work
 WAIT_GAIN = 4.0  # the two waits differ by little on their scale, and matter most
@@ -15,13 +15,16 @@ WAIT_GAIN = 4.0  # the two waits differ by little on their scale, and matter mos
 class MeetNetwork(nn.Module):
     def __init__(self, fleet: Sequence[int], places: int, knots: int, embedding: int, hidden: int) -> None:
         super().__init__()
-        self.fleet, self.knots, trains = list(fleet), knots, sum(fleet)
+        self.fleet = list(fleet)
+        self.knots = knots
+        trains = sum(fleet)
         self.heads = [0, *accumulate(fleet)][:-1]
         # The train ahead of each, in its own circuit.
         self.ahead = [
             head + (k - 1) % count for head, count in zip(self.heads, fleet, strict=True) for k in range(count)
         ]
-        self.segments, self.circuits = nn.Embedding(places, 2 * embedding), nn.Embedding(len(fleet), embedding)
+        self.segments = nn.Embedding(places, 2 * embedding)
+        self.circuits = nn.Embedding(len(fleet), embedding)
         splines = (2 * len(fleet) + 2) * knots
         inputs = splines + 4 * embedding + 3 * trains + len(fleet) ** 2 + 2 * (RIVAL - OWN - 1) + 1
         self.shared = nn.Sequential(nn.Linear(inputs, 2 * hidden), nn.ReLU(), nn.Linear(2 * hidden, hidden), nn.ReLU())
@@ -33,14 +36,18 @@ class MeetNetwork(nn.Module):
         """Linear B-splines around the cycle, summed over the positions of each group."""
         scaled = positions * self.knots
         below = scaled.floor()
-        sums, first = positions.new_zeros(len(positions), count * self.knots), groups * self.knots
+        sums = positions.new_zeros(len(positions), count * self.knots)
+        first = groups * self.knots
         sums.scatter_add_(1, first + below.long() % self.knots, 1 - (scaled - below))
         return sums.scatter_add_(1, first + (below.long() + 1) % self.knots, scaled - below)
 
     def features(self, seen: Tensor) -> Tensor:
-        circuits, trains = len(self.fleet), sum(self.fleet)
-        positions, waiting = seen[:, TRAINS : TRAINS + trains], seen[:, TRAINS + trains :]
-        heads, deciding = positions[:, self.heads], seen[:, [OWN + POSITION, RIVAL + POSITION]]
+        circuits = len(self.fleet)
+        trains = sum(self.fleet)
+        positions = seen[:, TRAINS : TRAINS + trains]
+        waiting = seen[:, TRAINS + trains :]
+        heads = positions[:, self.heads]
+        deciding = seen[:, [OWN + POSITION, RIVAL + POSITION]]
         own_circuit = [number for number, count in enumerate(self.fleet) for _ in range(count)]
         groups = torch.tensor([*own_circuit, *range(circuits, 2 * circuits + 2)])
         parts = [

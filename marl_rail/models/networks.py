@@ -43,11 +43,14 @@ def require_widths(hidden: Sequence[int], channels: Sequence[int]) -> None:
 
 def require_room(options: Any, shape: Sequence[int], rows: int) -> None:
     """Before anything is allocated. A plug-in's network is taken to be about as large as ours."""
-    sizes, weights = [math.prod(shape)], 0
+    sizes = [math.prod(shape)]
+    weights = 0
     if len(shape) == 3:
         depth, height, columns = shape
         for width in options.channels:
-            weights, depth, columns = weights + 9 * depth * width, width, (columns + 1) // 2
+            weights = weights + 9 * depth * width
+            depth = width
+            columns = (columns + 1) // 2
             sizes.append(depth * height * columns)
     if not NETWORKS.needed_for(options.network):
         weights += sum(inputs * width for inputs, width in pairwise([sizes[-1], *options.hidden]))
@@ -96,7 +99,8 @@ class Layers(nn.Module):
             for width in channels:
                 # Each layer halves the length of the railway, which is where the cost lies.
                 layers += [nn.Conv2d(depth, width, 3, stride=(1, 2), padding=1), nn.ReLU()]
-                depth, columns = width, (columns + 1) // 2
+                depth = width
+                columns = (columns + 1) // 2
             features = depth * rows * columns
         layers.append(nn.Flatten())
         sizes = [features, *hidden]

@@ -17,7 +17,8 @@ class QNetwork:
         values: Tensor = self.network(observations)
         if not self.dueling:
             return values
-        state_value, advantages = values[:, :1], values[:, 1:]
+        state_value = values[:, :1]
+        advantages = values[:, 1:]
         return state_value + advantages - advantages.mean(dim=1, keepdim=True)
 
     def values(self, observations: Array) -> Array:

@@ -7,7 +7,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
 from marl_rail.sim.tables import Array
 
-UPDATES, BATCH_SIZE = 40, 512
+UPDATES = 40
+BATCH_SIZE = 512
 WEIGHT_DECAY = 0.02
 OUTLIER = 3.0  # a reward further off than this counts only linearly
 
@@ -19,7 +20,8 @@ def scores(network: Tensor, features: Tensor) -> Tensor:
 
 class RivalTrainer:
     def __init__(self, network: Array, imitate: bool) -> None:
-        self._network, self._imitate = torch.tensor(network, dtype=torch.float32, requires_grad=True), imitate
+        self._network = torch.tensor(network, dtype=torch.float32, requires_grad=True)
+        self._imitate = imitate
         self._optimizer = torch.optim.AdamW([self._network], weight_decay=WEIGHT_DECAY, fused=True)
 
     def network(self) -> Array:
@@ -32,7 +34,8 @@ class RivalTrainer:
         self._optimizer.param_groups[0]["lr"] = learning_rate
         total = 0.0
         for rows in random.integers(len(rewards), size=(UPDATES, BATCH_SIZE)):
-            score, reward = scores(self._network, torch.from_numpy(features[rows])), torch.from_numpy(rewards[rows])
+            score = scores(self._network, torch.from_numpy(features[rows]))
+            reward = torch.from_numpy(rewards[rows])
             if self._imitate:
                 loss = binary_cross_entropy_with_logits(score, (reward > 0).float(), reward.abs().clamp(max=OUTLIER))
             else:

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from marl_rail.observations import routes
-from marl_rail.observations.routes import GENERAL_SIZE, PAIR_SIZE, SHOWN, SINGLE_SIZE, SINGLES_END
+from marl_rail.observations.features import routes
+from marl_rail.observations.features.routes import GENERAL_SIZE, PAIR_SIZE, SHOWN, SINGLE_SIZE, SINGLES_END
 
 FATAL_COST = 12.0  # in waits
 # Nothing that is learned can outweigh these for long, so the policy cannot wait for ever.
-STANDSTILL_COST, LONG_WAIT_COST = 2 * FATAL_COST, 2 * FATAL_COST
+STANDSTILL_COST = 2 * FATAL_COST
+LONG_WAIT_COST = 2 * FATAL_COST
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -34,7 +35,8 @@ class RouteNetwork(nn.Module):
         numbers = present.flatten().cumsum(0).view_as(present) - 1
         related = present[:, :, None] & present[:, None, :] & ~torch.eye(SHOWN, dtype=torch.bool)
         k, one, other = related.nonzero(as_tuple=True)
-        to, source = numbers[k, one], numbers[k, other]
+        to = numbers[k, one]
+        source = numbers[k, other]
 
         trains = self.train_in(2 * torch.cat([rows[row, :GENERAL_SIZE], singles[row, slot]], 1)).relu()
         links = self.pair_in(2 * torch.cat([pairs[k, one, other], pairs[k, other, one]], 1)).relu()
@@ -49,7 +51,8 @@ class RouteNetwork(nn.Module):
     def expected_cost(self, rows: Tensor) -> Tensor:
         """A wait is never fatal, and under the safety mask nothing is."""
         cost, doom = self(rows)
-        waits, masked = rows[:, routes.IS_WAIT], rows[:, routes.MASKED]
+        waits = rows[:, routes.IS_WAIT]
+        masked = rows[:, routes.MASKED]
         impatience = STANDSTILL_COST * rows[:, routes.STILL_FOR] ** 2 + LONG_WAIT_COST * rows[:, routes.WAITED] ** 2
         total: Tensor = cost + waits * impatience + (1 - waits) * (1 - masked) * FATAL_COST * doom.sigmoid()
         return total

@@ -10,8 +10,8 @@ from gymnasium.spaces import Box
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.railway.model import Railway
-from marl_rail.sim import rail_of
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.registry import rulebook_of
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import State
 from marl_rail.sim.tables import Array
@@ -28,7 +28,7 @@ class Observation:
 
     def __init__(self, railway: Railway) -> None:
         self.railway = railway
-        self.rail = rail_of(railway)
+        self.rulebook = rulebook_of(railway)
 
     def observe(self, snapshot: Snapshot, train: int) -> Array:
         """What the train with this number sees."""
@@ -60,17 +60,19 @@ class Observation:
         return seen
 
     def snapshot(self, memory: Array) -> Snapshot:
-        return snapshot_of(self.rail, memory)
+        return snapshot_of(self.rulebook, memory)
 
 
 @inline
-def goal_of(rail: Rail, state: State, train: int) -> int:
-    return int(rail.goals[state.trains[train].destination])
+def goal_of(rulebook: Rulebook, state: State, train: int) -> int:
+    return int(rulebook.goals[state.trains[train].destination])
 
 
 @inline
-def same_direction(rail: Rail, state: State, train: int, other: int) -> bool:
-    return bool(rail.places[state.trains[train].place].direction == rail.places[state.trains[other].place].direction)
+def same_direction(rulebook: Rulebook, state: State, train: int, other: int) -> bool:
+    return bool(
+        rulebook.places[state.trains[train].place].direction == rulebook.places[state.trains[other].place].direction
+    )
 
 
 @inline

@@ -5,7 +5,7 @@ from marl_rail.errors import require
 from marl_rail.observations.base import blank
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import Cell, Railway
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array
@@ -28,28 +28,34 @@ class FlatlandObservation(FramedObservation):
         self.drawing = railway.layout.shape
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.drawing, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.drawing, out)
 
 
 @inline
-def _draw_running(rail: Rail, state: State, train: int, corner: Cell, image: Array) -> None:
-    own, cell, now = state.trains[train], cell_of(rail, state, train), state.clock[0].now
+def _draw_running(rulebook: Rulebook, state: State, train: int, corner: Cell, image: Array) -> None:
+    own = state.trains[train]
+    cell = cell_of(rulebook, state, train)
+    now = state.clock[0].now
     if own.status == ON_RAILWAY:
-        mark(image, BREAKDOWN, corner, cell, max(0, own.broken_until - now) / rail.rules[0].breakdown_max)
-        mark(image, SPEED, corner, cell, 1 / max(1, rail.least_stay(state, train)))
+        mark(image, BREAKDOWN, corner, cell, max(0, own.broken_until - now) / rulebook.rules[0].breakdown_max)
+        mark(image, SPEED, corner, cell, 1 / max(1, rulebook.least_stay(state, train)))
     elif own.status == NOT_STARTED and own.ready <= now:
         mark(image, READY, corner, cell, 1.0)
 
 
 @kernel
-def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, drawing: Cell, out: Array) -> None:
+def _fill(
+    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, drawing: Cell, out: Array
+) -> None:
     for k in range(len(trains)):
-        state, train, image = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
-        corner = corner_of(cell_of(rail, state, train), drawing, image)
+        state = open_state(rulebook, memory[episodes[k]], scratch)
+        train = trains[k]
+        image = out[k]
+        corner = corner_of(cell_of(rulebook, state, train), drawing, image)
         blank(image)
         for other in range(len(state.trains)):
             if other == train or state.trains[other].status == ON_RAILWAY:
-                heading = (1 + rail.places[state.trains[other].place].heading) / 4
-                mark(image, OWN if other == train else OTHERS, corner, cell_of(rail, state, other), heading)
+                heading = (1 + rulebook.places[state.trains[other].place].heading) / 4
+                mark(image, OWN if other == train else OTHERS, corner, cell_of(rulebook, state, other), heading)
             if len(image) > BREAKDOWN:
-                _draw_running(rail, state, other, corner, image)
+                _draw_running(rulebook, state, other, corner, image)

@@ -9,7 +9,7 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require_whole
 from marl_rail.observations.base import Observation
 from marl_rail.railway.model import Cell, Railway
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import NOT_STARTED, State
 from marl_rail.sim.tables import Array
 
@@ -30,23 +30,25 @@ class FramedObservation(Observation):
 
 
 @inline
-def cell_of(rail: Rail, state: State, train: int) -> Cell:
+def cell_of(rulebook: Rulebook, state: State, train: int) -> Cell:
     own = state.trains[train]
-    place = rail.places[own.place]
+    place = rulebook.places[own.place]
     if own.status == NOT_STARTED or place.rows == 1:
         return place.row, place.column
-    return place.row + own.track - rail.resources[place.resource].first_track, place.column
+    return place.row + own.track - rulebook.resources[place.resource].first_track, place.column
 
 
 @inline
 def corner_of(cell: Cell, drawing: Cell, image: Array) -> Cell:
     """The drawing's cell at the image's top left."""
-    rows, columns = image.shape[1], image.shape[2]
+    rows = image.shape[1]
+    columns = image.shape[2]
     return 0 if drawing[0] <= rows else cell[0] - rows // 2, 0 if drawing[1] <= columns else cell[1] - columns // 2
 
 
 @inline
 def mark(image: Array, channel: int, corner: Cell, cell: Cell, value: float) -> None:
-    row, column = cell[0] - corner[0], cell[1] - corner[1]
+    row = cell[0] - corner[0]
+    column = cell[1] - corner[1]
     if 0 <= row < image.shape[1] and 0 <= column < image.shape[2]:
         image[channel, row, column] = value

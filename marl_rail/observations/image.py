@@ -6,7 +6,7 @@ from marl_rail._compile.jit import inline, kernel
 from marl_rail.observations.base import blank, goal_of, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import STEPS, Cell, Railway
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, open_state
 from marl_rail.sim.tables import Array
@@ -26,7 +26,7 @@ class ImageObservation(FramedObservation):
         self.walls[tuple(zip(*railway.layout.track_cells, strict=True))] = 0
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.walls, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, out)
 
 
 @inline
@@ -38,21 +38,25 @@ def _draw_walls(image: Array, walls: Array, corner: Cell) -> None:
 
 
 @kernel
-def _fill(rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, walls: Array, out: Array) -> None:
+def _fill(
+    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, walls: Array, out: Array
+) -> None:
     for k in range(len(trains)):
-        state, train, image = open_state(rail, memory[episodes[k]], scratch), trains[k], out[k]
-        cell = cell_of(rail, state, train)
+        state = open_state(rulebook, memory[episodes[k]], scratch)
+        train = trains[k]
+        image = out[k]
+        cell = cell_of(rulebook, state, train)
         corner = corner_of(cell, walls.shape, image)
         blank(image)
         _draw_walls(image, walls, corner)
         for heading in range(len(STEPS)):
-            if rail.places[state.trains[train].place].reverse >> heading & 1:
+            if rulebook.places[state.trains[train].place].reverse >> heading & 1:
                 mark(image, WALLS, corner, (cell[0] + STEPS[heading][0], cell[1] + STEPS[heading][1]), 1.0)
         mark(image, OWN, corner, cell, 1.0)
-        goal = rail.places[goal_of(rail, state, train)]
+        goal = rulebook.places[goal_of(rulebook, state, train)]
         goal_row = min(max(goal.row - corner[0], 0), image.shape[1] - 1)
         image[GOAL, goal_row, min(max(goal.column - corner[1], 0), image.shape[2] - 1)] = 1
         for other in range(len(state.trains)):
             if other != train and state.trains[other].status == ON_RAILWAY:
-                channel = SAME if same_direction(rail, state, train, other) else OPPOSING
-                mark(image, channel, corner, cell_of(rail, state, other), 1.0)
+                channel = SAME if same_direction(rulebook, state, train, other) else OPPOSING
+                mark(image, channel, corner, cell_of(rulebook, state, other), 1.0)

@@ -7,12 +7,13 @@ from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require_share, require_whole
 from marl_rail.observations.base import Observation
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.rail import Rail
-from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.events.rules import EventRules
+from marl_rail.sim.events.track import is_free, tracks_of
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array
-from marl_rail.sim.track import is_free, tracks_of
 
 PAPER_PRIORITIES = 3
 Window = tuple[int, int, int, float, float]  # behind, ahead, levels, converging, diverging
@@ -34,7 +35,7 @@ class LocalObservation(Observation):
         converging: float = 0.9,
         diverging: float = 1.0,
     ) -> None:
-        require_kind(railway, ("timetable", "routing", "circuits", "flatland"), "obs=local")
+        require_rulebook(railway, (EventRules,), "obs=local")
         super().__init__(railway)
         require_whole(0, 1000, behind=behind, ahead=ahead)
         require_whole(2, 1000, levels=levels)
@@ -55,19 +56,19 @@ class LocalObservation(Observation):
         return np.column_stack([*statuses, priority + 1]).astype(np.float32)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rail, memory, NO_SCRATCH, episodes, trains, self.window, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.window, out)
 
 
 @inline
-def _status(rail: Rail, state: State, place: int, is_ahead: bool, window: Window) -> int:
+def _status(rulebook: Rulebook, state: State, place: int, is_ahead: bool, window: Window) -> int:
     """`place` faces the way that the observer runs."""
     _, _, levels, converging, diverging = window
-    resource = rail.places[place].resource
-    room = float(rail.resources[resource].tracks)
-    for track in tracks_of(rail, resource):
+    resource = rulebook.places[place].resource
+    room = float(rulebook.resources[resource].tracks)
+    for track in tracks_of(rulebook, resource):
         other = state.tracks[track].train
         if other != NONE:
-            same = rail.places[state.trains[other].place].direction == rail.places[place].direction
+            same = rulebook.places[state.trains[other].place].direction == rulebook.places[place].direction
             room -= diverging if same == is_ahead else converging
         elif not is_free(state, track):
             room -= diverging  # the tail of a train that has just left
@@ -75,27 +76,29 @@ def _status(rail: Rail, state: State, place: int, is_ahead: bool, window: Window
 
 
 @inner
-def write_local(rail: Rail, state: State, train: int, window: Window, out: Array) -> None:
-    behind, ahead = window[0], window[1]
+def write_local(rulebook: Rulebook, state: State, train: int, window: Window, out: Array) -> None:
+    behind = window[0]
+    ahead = window[1]
     own = state.trains[train]
     for k in range(behind + 1 + ahead):
         out[k] = 0
-    out[behind + 1 + ahead] = rail.services[train].priority
+    out[behind + 1 + ahead] = rulebook.services[train].priority
     if own.status == ON_RAILWAY:
-        out[behind] = _status(rail, state, own.place, True, window)
-        place, leg = own.place, own.leg
+        out[behind] = _status(rulebook, state, own.place, True, window)
+        place = own.place
+        leg = own.leg
         for k in range(behind):
-            leg = NONE if leg == NONE else rail.legs[leg].previous
-            place = rail.places[place].behind if leg == NONE else rail.legs[leg].place
+            leg = NONE if leg == NONE else rulebook.legs[leg].previous
+            place = rulebook.places[place].behind if leg == NONE else rulebook.legs[leg].place
             if place == NONE:
                 break
-            out[behind - 1 - k] = _status(rail, state, place, False, window)
-    waypoint = rail.next_waypoint(state, train)
+            out[behind - 1 - k] = _status(rulebook, state, place, False, window)
+    waypoint = rulebook.next_waypoint(state, train)
     for k in range(ahead):
         if waypoint == NONE:
             break
-        out[behind + 1 + k] = _status(rail, state, rail.place_at(waypoint), True, window)
-        waypoint = rail.waypoint_after(state, train, waypoint)
+        out[behind + 1 + k] = _status(rulebook, state, rulebook.place_at(waypoint), True, window)
+        waypoint = rulebook.waypoint_after(state, train, waypoint)
 
 
 @inline
@@ -108,7 +111,7 @@ def state_number(seen: Array, levels: int) -> int:
 
 @kernel
 def _fill(
-    rail: Rail, memory: Array, scratch: Array, episodes: Array, trains: Array, window: Window, out: Array
+    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, window: Window, out: Array
 ) -> None:
     for k in range(len(trains)):
-        write_local(rail, open_state(rail, memory[episodes[k]], scratch), trains[k], window, out[k])
+        write_local(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], window, out[k])

@@ -2,7 +2,7 @@
 
 from marl_rail._compile.jit import kernel
 from marl_rail.observations.base import goal_of
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, open_state
 from marl_rail.sim.tables import Array
 
@@ -11,13 +11,15 @@ HALF_READY = 10  # ticks at which `ready_in` is a half
 
 
 @kernel
-def fill_overview(rail: Rail, memory: Array, scratch: Array, out: Array) -> None:
+def fill_overview(rulebook: Rulebook, memory: Array, scratch: Array, out: Array) -> None:
     """`out[episode, train]` gets STATE_COLUMNS, each scaled to between 0 and 1."""
     for episode in range(len(memory)):
-        state = open_state(rail, memory[episode], scratch)
+        state = open_state(rulebook, memory[episode], scratch)
         for train in range(len(state.trains)):
-            own, row = state.trains[train], out[episode, train]
+            own = state.trains[train]
+            row = out[episode, train]
             ready_in = max(0, own.ready - state.clock[0].now)
-            row[0], row[1] = own.status == ON_RAILWAY, own.status == ARRIVED
-            row[2], row[3] = own.place / len(rail.places), goal_of(rail, state, train) / len(rail.places)
-            row[4], row[5] = ready_in / (ready_in + HALF_READY), 1 / rail.services[train].priority
+            row[0] = own.status == ON_RAILWAY
+            row[1] = own.status == ARRIVED
+            row[2], row[3] = own.place / len(rulebook.places), goal_of(rulebook, state, train) / len(rulebook.places)
+            row[4], row[5] = ready_in / (ready_in + HALF_READY), 1 / rulebook.services[train].priority

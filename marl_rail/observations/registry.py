@@ -9,16 +9,16 @@ from gymnasium.spaces import Box
 
 from marl_rail.errors import InputError, require
 from marl_rail.observations.base import Observation
-from marl_rail.observations.contests import ContestsObservation
+from marl_rail.observations.features.contests import ContestsObservation
+from marl_rail.observations.features.meet import MeetObservation
+from marl_rail.observations.features.routes import RoutesObservation
+from marl_rail.observations.features.traffic import TrafficObservation
+from marl_rail.observations.features.tree import TreeObservation
+from marl_rail.observations.features.ways import WaysObservation
 from marl_rail.observations.flatland import FlatlandObservation
 from marl_rail.observations.image import ImageObservation
 from marl_rail.observations.local import LocalObservation
-from marl_rail.observations.meet import MeetObservation
-from marl_rail.observations.routes import RoutesObservation
-from marl_rail.observations.traffic import TrafficObservation
-from marl_rail.observations.tree import TreeObservation
 from marl_rail.observations.vector import VectorObservation
-from marl_rail.observations.ways import WaysObservation
 from marl_rail.plugins import Registry
 from marl_rail.railway.model import Railway
 

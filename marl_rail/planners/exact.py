@@ -11,24 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.cores import core_count
 from marl_rail.errors import require
 from marl_rail.notices import warn
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.itineraries import delay_of, unimpeded
 from marl_rail.planners.search.plan import Problem
-from marl_rail.planners.search.planner import Planner, Search, SearchOptions
+from marl_rail.planners.search.planner import LinePlanner, LineSearch, SearchOptions
 from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import Railway
+from marl_rail.runtime.cores import core_count
 from marl_rail.sim.tables import Array
 
-SEARCH_SHARE, LONGEST_SEARCH = 0.2, 10.0
+SEARCH_SHARE = 0.2
+LONGEST_SEARCH = 10.0
 LARGEST_WEIGHT = 10**6
 LEAST_WORKERS = 8  # CP-SAT runs its bounding strategies only from here up, however few the cores
 
 
 @dataclass(frozen=True)
-class Exact(Planner):
+class Exact(LinePlanner):
     seconds: float
     opening: Policy | None = None
 
@@ -49,7 +50,7 @@ class Exact(Planner):
         if len(problem.slow_orders):
             warn("The solver knows no slow order with a period, so `exact` gives the plan of `search`.")
             share = self.seconds - spent
-        spans, bound = Search(SearchOptions(), share).improve(problem, spans, seed, stop)
+        spans, bound = LineSearch(SearchOptions(), share).improve(problem, spans, seed, stop)
         if stop.is_set() or len(problem.slow_orders) or delay_of(problem, spans) <= bound + 1e-9:
             return spans, bound
         spans, proven = solve(problem, spans, self.seconds - spent - share, stop)
@@ -61,7 +62,8 @@ def solve(problem: Problem, spans: Array, seconds: float, stop: threading.Event)
     from ortools.sat.python import cp_model
 
     deadline = time.perf_counter() + seconds
-    model, solver = cp_model.CpModel(), cp_model.CpSolver()
+    model = cp_model.CpModel()
+    solver = cp_model.CpSolver()
     times, unit = _build(model, problem, spans)
     solver.parameters.max_time_in_seconds = max(0.01, deadline - time.perf_counter())
     solver.parameters.num_workers = max(LEAST_WORKERS, core_count())
@@ -90,7 +92,8 @@ def _without_idle_ends(problem: Problem, spans: Array) -> Array:
 
 def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, Any]], float]:
     """Each leg is an interval on its resource. Return their ends, and the delay of one unit of the objective."""
-    stays, alone = problem.stays, unimpeded(problem, spans)
+    stays = problem.stays
+    alone = unimpeded(problem, spans)
     weights = stays["weight"][stays["weight"] > 0]
     # Weights are 1 / (priority * departures), so in this unit they are whole. Where very many priorities would make
     # them overflow, they are rounded down, which keeps the bound true.
@@ -102,14 +105,16 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
         model.add_hint(variable, int(hint))
         return variable
 
-    times, objective = [], []
+    times = []
+    objective = []
     uses: list[list[Any]] = [[] for _ in problem.tracks]
     for first, last, opening in problem.journeys[["first", "last", "open"]].tolist():
         entered = int(spans["entered"][first])
         if opening == first:
             entered = moment(alone["entered"][first], latest[first], entered)
         for leg in range(first, last + 1):
-            stay, (was_entered, was_left) = stays[leg], spans[leg].item()
+            stay = stays[leg]
+            was_entered, was_left = spans[leg].item()
             is_open = leg >= opening - 1 and opening <= last
             left = moment(alone["left"][leg], latest[leg], was_left) if is_open else was_left
             held = was_left - was_entered + problem.headway
@@ -135,7 +140,8 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
 
 def _latest(problem: Problem, spans: Array, alone: Array) -> Array:
     """For each leg, a leaving time that no plan as good as `spans` exceeds."""
-    to_spend, latest = delay_of(problem, spans) - delay_of(problem, alone), spans["left"].copy()
+    to_spend = delay_of(problem, spans) - delay_of(problem, alone)
+    latest = spans["left"].copy()
     for first, last in problem.journeys[["first", "last"]].tolist():
         weight = problem.stays["weight"][last]
         if weight:

@@ -6,87 +6,92 @@ from marl_rail._compile.jit import inline, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.step import hold_for
+from marl_rail.sim.events.track import next_leg, opens_at, resource_of, tracks_of
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, RUNNING, State, open_state
-from marl_rail.sim.step import hold_for
 from marl_rail.sim.tables import Array
-from marl_rail.sim.track import next_leg, opens_at, resource_of, tracks_of
 
 
 @inline
-def _going_the_same_way(rail: Rail, state: State, leg: int) -> int:
+def _going_the_same_way(rulebook: Rulebook, state: State, leg: int) -> int:
     """How many trains in the leg's resource face as the leg does."""
-    count, direction = 0, rail.places[rail.legs[leg].place].direction
-    for track in tracks_of(rail, rail.legs[leg].resource):
+    count = 0
+    direction = rulebook.places[rulebook.legs[leg].place].direction
+    for track in tracks_of(rulebook, rulebook.legs[leg].resource):
         other = state.tracks[track].train
-        if other != NONE and rail.places[state.trains[other].place].direction == direction:
+        if other != NONE and rulebook.places[state.trains[other].place].direction == direction:
             count += 1
     return count
 
 
 @inline
-def must_wait(rail: Rail, state: State, train: int) -> bool:
+def must_wait(rulebook: Rulebook, state: State, train: int) -> bool:
     """Whether the next station is full, or would have no track left for the other direction.
 
     This also holds back a train that enters its first station; without that, busy lines deadlock there.
     """
-    leg, ahead = next_leg(rail, state, train), 0
+    leg = next_leg(rulebook, state, train)
+    ahead = 0
     if state.trains[train].status != NOT_STARTED:
-        if rail.resources[rail.legs[leg].resource].is_station:
+        if rulebook.resources[rulebook.legs[leg].resource].is_station:
             return False
         # On double track, the trains already in the section will be there first.
-        leg, ahead = rail.legs[leg].next, _going_the_same_way(rail, state, leg)
+        leg, ahead = rulebook.legs[leg].next, _going_the_same_way(rulebook, state, leg)
     if leg == NONE:
         return False
-    station = rail.legs[leg].resource
-    tracks, same_way = rail.resources[station].tracks, ahead + _going_the_same_way(rail, state, leg)
+    station = rulebook.legs[leg].resource
+    tracks = rulebook.resources[station].tracks
+    same_way = ahead + _going_the_same_way(rulebook, state, leg)
     return bool(ahead + state.usage[station].held >= tracks or same_way > max(0, tracks - 2))
 
 
 @kernel
-def _follow_forced_wait(rail: Rail, memory: Array, scratch: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def _follow_forced_wait(rulebook: Rulebook, memory: Array, scratch: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     while state.clock[0].outcome == RUNNING:
-        act(rail, state, int(not must_wait(rail, state, state.clock[0].turn)))
+        act(rulebook, state, int(not must_wait(rulebook, state, state.clock[0].turn)))
 
 
 @inline
-def _obstacle(rail: Rail, state: State, train: int) -> int:
+def _obstacle(rulebook: Rulebook, state: State, train: int) -> int:
     """The first resource without a free track between the train and its destination, or NONE."""
-    for leg in range(next_leg(rail, state, train), rail.services[train].last_leg + 1):
-        resource = rail.legs[leg].resource
-        if opens_at(rail, state, resource) > state.clock[0].now and resource != resource_of(rail, state, train):
+    for leg in range(next_leg(rulebook, state, train), rulebook.services[train].last_leg + 1):
+        resource = rulebook.legs[leg].resource
+        if opens_at(rulebook, state, resource) > state.clock[0].now and resource != resource_of(rulebook, state, train):
             return int(resource)
     return NONE
 
 
 @kernel
-def _follow_clear_paths(rail: Rail, memory: Array, scratch: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def _follow_clear_paths(rulebook: Rulebook, memory: Array, scratch: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         # Hundreds of trains may queue for days, so they sleep behind their obstacles and are not asked every minute.
         due = clock.due
         for slot in range(due - 1, -1, -1):
-            obstacle = _obstacle(rail, state, state.due[slot])
+            obstacle = _obstacle(rulebook, state, state.due[slot])
             if obstacle != NONE:
-                hold_for(rail, state, slot, obstacle)
+                hold_for(rulebook, state, slot, obstacle)
         if clock.due == due:
-            act(rail, state, 1)
+            act(rulebook, state, 1)
         else:
-            rail.advance(state)
+            rulebook.advance(state)
 
 
 class ForcedWait(Policy):
-    kinds = ("timetable",)
+    rulebooks = (Timetable,)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        _follow_forced_wait(simulation.rail, simulation.memory, simulation.scratch)
+        _follow_forced_wait(simulation.rulebook, simulation.memory, simulation.scratch)
 
 
 class PathToDestination(Policy):
-    kinds, always_in_turn = ("timetable",), True
+    rulebooks = (Timetable,)
+    always_in_turn = True
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        _follow_clear_paths(simulation.rail, simulation.memory, simulation.scratch)
+        _follow_clear_paths(simulation.rulebook, simulation.memory, simulation.scratch)

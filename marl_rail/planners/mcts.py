@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,8 +17,7 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import mishap, scramble, uniform
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
-from marl_rail.sim.rail import Rail
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.tables import CERTAIN, NEVER, Array
@@ -57,10 +56,12 @@ class MCTSOptions:
     def budgeted(self) -> bool:
         return self.iterations is not None or self.seconds is not None
 
-    def settled(self, railway: Railway) -> "MCTSOptions":
-        usual = MCTSOptions(**rulebook_of(railway).tree_search(railway))
-        usual.persist = usual.persist and not self.budgeted
-        return replace(usual, **{key: value for key, value in asdict(self).items() if value is not None})
+
+class Usual(NamedTuple):
+    """A kind of railway says with these what MCTS does where the user has said nothing."""
+
+    options: MCTSOptions
+    seconds: float | None = None  # for each episode, where the usual iterations would take too long
 
 
 class Dials(NamedTuple):
@@ -82,7 +83,10 @@ def _add_node(tree: Tree, parent: int) -> int:
     number = int(tree.tally[0].nodes)
     tree.tally[0].nodes += 1
     node = tree.nodes[number]
-    node.parent, node.visits, node.solved, node.cost = parent, 0, 0, 0.0
+    node.parent = parent
+    node.visits = 0
+    node.solved = 0
+    node.cost = 0.0
     node.least = math.inf
     for action in range(tree.children.shape[1]):
         tree.children[number, action] = NONE
@@ -92,7 +96,8 @@ def _add_node(tree: Tree, parent: int) -> int:
 @inline
 def _value(tree: Tree, number: int, optimism: float) -> float:
     """As the paper's reward: nothing for failure, half for finishing, and half for speed against the best seen."""
-    node, tally = tree.nodes[number], tree.tally[0]
+    node = tree.nodes[number]
+    tally = tree.tally[0]
     if not node.solved:
         return 0.0
     spread = max(tally.worst - tally.best, 1e-9)
@@ -102,11 +107,12 @@ def _value(tree: Tree, number: int, optimism: float) -> float:
 
 
 @inline
-def _select(rail: Rail, state: State, tree: Tree, number: int, dials: Dials) -> int:
+def _select(rulebook: Rulebook, state: State, tree: Tree, number: int, dials: Dials) -> int:
     """The allowed action with the highest upper confidence bound. Untried ones come first, and waiting last."""
-    chosen, highest = WAIT, -1.0
-    for k in range(1, rail.rules[0].actions + 1):
-        action = k % rail.rules[0].actions
+    chosen = WAIT
+    highest = -1.0
+    for k in range(1, rulebook.rules[0].actions + 1):
+        action = k % rulebook.rules[0].actions
         if action == WAIT or state.clock[0].allowed >> action & 1:
             child = tree.children[number, action]
             if child == NONE:
@@ -114,64 +120,74 @@ def _select(rail: Rail, state: State, tree: Tree, number: int, dials: Dials) -> 
             doubt = math.sqrt(2 * math.log(tree.nodes[number].visits) / tree.nodes[child].visits)
             bound = _value(tree, child, dials.optimism) + 2 * dials.exploration * doubt
             if bound > highest:
-                chosen, highest = action, bound
+                chosen = action
+                highest = bound
     return chosen
 
 
 @inline
-def _rollout_action(rail: Rail, state: State, randomness: float, elapsed: int, longest_hold: int) -> int:
+def _rollout_action(rulebook: Rulebook, state: State, randomness: float, elapsed: int, longest_hold: int) -> int:
     """Some trains are held for a random time: coin tosses alone would hardly ever let several others pass."""
     clock = state.clock[0]
     if elapsed < mishap(scramble(clock.seed, -2 - clock.turn), int(randomness * CERTAIN / 2), 0, longest_hold):
         return WAIT
-    return random_action(rail, state) if uniform(clock) < randomness / 2 else greedy_action(rail, state)
+    return random_action(rulebook, state) if uniform(clock) < randomness / 2 else greedy_action(rulebook, state)
 
 
 @inline
-def _cost(rail: Rail, state: State) -> float:
-    return float(total_forecast(rail, state) / rail.rules[0].departures + rail.time_cost(state))
+def _cost(rulebook: Rulebook, state: State) -> float:
+    return float(total_forecast(rulebook, state) / rulebook.rules[0].departures + rulebook.shared_cost(state))
 
 
 @inline
 def _back_up(tree: Tree, leaf: int, solved: bool, cost: float) -> None:
-    tally, number = tree.tally[0], leaf
+    tally = tree.tally[0]
+    number = leaf
     if solved:
-        tally.best, tally.worst = min(tally.best, cost), max(tally.worst, cost)
+        tally.best = min(tally.best, cost)
+        tally.worst = max(tally.worst, cost)
     while number != NONE:
         node = tree.nodes[number]
         node.visits += 1
         if solved:
-            node.solved, node.cost, node.least = node.solved + 1, node.cost + cost, min(node.least, cost)
+            node.solved = node.solved + 1
+            node.cost = node.cost + cost
+            node.least = min(node.least, cost)
         number = node.parent
 
 
 @kernel
-def _grow(rail: Rail, root: Array, scratch: Array, tree: Tree, iterations: int, dials: Dials, until: int) -> None:
+def _grow(
+    rulebook: Rulebook, root: Array, scratch: Array, tree: Tree, iterations: int, dials: Dials, until: int
+) -> None:
     """Run more iterations. The tree holds actions, not states, so each one meets its own disturbances."""
     if not tree.tally[0].nodes:
-        tree.tally[0].best, tree.tally[0].worst = math.inf, -math.inf
+        tree.tally[0].best = math.inf
+        tree.tally[0].worst = -math.inf
         _add_node(tree, NONE)
-    state = open_state(rail, tree.memory, scratch)
+    state = open_state(rulebook, tree.memory, scratch)
     clock = state.clock[0]
     for _ in range(iterations):
         copy_state(tree.memory, root)
         # A new seed, or the search would know the breakdowns to come.
         clock.seed = clock.stream = scramble(scramble(clock.stream, clock.now + clock.moves), tree.nodes[ROOT].visits)
-        leaf, in_tree = ROOT, True
-        rail.cut_short(state, until)
+        leaf = ROOT
+        in_tree = True
+        rulebook.cut_short(state, until)
         # Nearly greedy rollouts find the fast solutions, and wild ones the rare ones.
-        randomness, started = dials.randomness * uniform(clock) ** 2, clock.now
+        randomness = dials.randomness * uniform(clock) ** 2
+        started = clock.now
         while clock.outcome == RUNNING and clock.now < until:
             if in_tree:
-                action = _select(rail, state, tree, leaf, dials)
+                action = _select(rulebook, state, tree, leaf, dials)
                 in_tree = tree.children[leaf, action] != NONE
                 if not in_tree and tree.tally[0].nodes < len(tree.nodes):
                     tree.children[leaf, action] = _add_node(tree, leaf)
                 leaf = leaf if tree.children[leaf, action] == NONE else tree.children[leaf, action]
             else:
-                action = _rollout_action(rail, state, randomness, clock.now - started, dials.longest_hold)
-            act(rail, state, action)
-        _back_up(tree, leaf, not rail.has_failed(state), _cost(rail, state))
+                action = _rollout_action(rulebook, state, randomness, clock.now - started, dials.longest_hold)
+            act(rulebook, state, action)
+        _back_up(tree, leaf, not rulebook.has_failed(state), _cost(rulebook, state))
 
 
 def _robust_child(tree: Tree) -> tuple[int, bool]:
@@ -187,20 +203,32 @@ def _robust_child(tree: Tree) -> tuple[int, bool]:
 
 @dataclass(frozen=True)
 class MCTS(Policy):
+    """Monte Carlo tree search chooses each action by playing on from copies of the episode."""
+
     options: MCTSOptions
+    usual_on: Callable[[Railway], Usual]
     seconds: float | None = None  # for each episode, unless the options give a budget for each decision
 
+    def options_on(self, railway: Railway) -> MCTSOptions:
+        """Return the options that were given, with the railway's usual ones in place of each None."""
+        usual = self.usual_on(railway).options
+        given = {key: value for key, value in asdict(self.options).items() if value is not None}
+        given.setdefault("persist", usual.persist and not self.options.budgeted)
+        return replace(usual, **given)
+
     def masked(self, railway: Railway, asked: bool) -> bool:
-        return super().masked(railway, asked) or bool(self.options.settled(railway).safety)
+        return super().masked(railway, asked) or bool(self.options_on(railway).safety)
 
     def settings(self, railway: Railway) -> dict[str, Any]:
-        options, seconds = self.options.settled(railway), self._episode_seconds(railway)
+        options = self.options_on(railway)
+        seconds = self._episode_seconds(railway)
         timed = options.seconds is not None or seconds is not None
         return asdict(replace(options, iterations=None) if timed else options) | {"episode_seconds": seconds}
 
     def _episode_seconds(self, railway: Railway) -> float | None:
-        usual = rulebook_of(railway).tree_search_seconds
-        return None if self.options.budgeted else usual if self.seconds is None else self.seconds
+        if self.options.budgeted:
+            return None
+        return self.usual_on(railway).seconds if self.seconds is None else self.seconds
 
     def decide(self, simulation: Simulation) -> int:
         """With no episode to spread its time over, it takes the usual iterations."""
@@ -211,29 +239,32 @@ class MCTS(Policy):
         if seconds is not None:  # compile, off the clock
             twin = simulation.copy(seed=0)
             RULES["greedy"].decide(twin)
-            twin.act(MCTS(replace(self.options, iterations=1, horizon=1)).decide(twin))
+            twin.act(MCTS(replace(self.options, iterations=1, horizon=1), self.usual_on).decide(twin))
         for action in self._actions(simulation, stop, seconds):
             simulation.act(action)
 
     def _actions(self, simulation: Simulation, stop: threading.Event, seconds: float | None) -> Iterator[int]:
         """One for each state in which it finds the simulation."""
-        options, rail = self.options.settled(simulation.railway), simulation.rail
+        options = self.options_on(simulation.railway)
+        rulebook = simulation.rulebook
         tree = Tree(
             np.zeros(1, TALLY),
             np.empty(MOST_NODES, NODE),
-            np.empty((MOST_NODES, rail.rules[0]["actions"]), np.int64),
-            np.zeros(state_words(rail), np.int64),
+            np.empty((MOST_NODES, rulebook.rules[0]["actions"]), np.int64),
+            np.zeros(state_words(rulebook), np.int64),
         )
-        longest_journey = int(rail.distance[rail.distance < NEVER].max(initial=0))
+        longest_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
         dials = Dials(
             float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey
         )
-        hopeful, started = True, time.perf_counter()
+        hopeful = True
+        started = time.perf_counter()
         while not (simulation.done or stop.is_set()):
             tree.tally["nodes"], now = 0, time.perf_counter()
-            deadline, cap = None if options.seconds is None else now + options.seconds, math.inf
+            deadline = None if options.seconds is None else now + options.seconds
+            cap = math.inf
             if seconds is not None:
-                share = rail.share_done(simulation.state)
+                share = rulebook.share_done(simulation.state)
                 cap = started + seconds * (1 if share is None else share)
                 deadline = None if share is None else cap
             if now >= cap:  # an earlier decision has used this one's time
@@ -255,6 +286,6 @@ def _spend_budget(
     iterations = options.iterations or 0 if deadline is None else ITERATIONS_BETWEEN_CLOCK_READINGS
     until = NEVER if options.horizon is None else simulation.now + options.horizon
     while True:
-        _grow(simulation.rail, simulation.memory, simulation.scratch, tree, iterations, dials, until)
+        _grow(simulation.rulebook, simulation.memory, simulation.scratch, tree, iterations, dials, until)
         if deadline is None or time.perf_counter() >= deadline:
             return

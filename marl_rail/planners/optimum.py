@@ -16,13 +16,15 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.chance import scramble
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import earliest_finish
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.routing.rulebook import Routing
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, RUNNING, SOLVED, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.tables import MOST_TRAINS, NEVER, Array, record
 
 GAVE_UP = -2
-STACK_WORDS, MOST_DECISIONS = 4_000_000, 2000
+STACK_WORDS = 4_000_000
+MOST_DECISIONS = 2000
 FIRST_BUDGET = 50_000  # decisions tried; it doubles for as long as there is time
 
 ENTRY = record("search", "key", "slack")
@@ -36,17 +38,19 @@ class Workspace(NamedTuple):
     effort: Array  # [1] EFFORT
 
 
-def new_workspace(rail: Rail, table_size: int, depth: int = MOST_DECISIONS) -> Workspace:
-    words = state_words(rail)
+def new_workspace(rulebook: Rulebook, table_size: int, depth: int = MOST_DECISIONS) -> Workspace:
+    words = state_words(rulebook)
     depth = max(2, min(depth, STACK_WORDS // words))
-    frames, tried = np.empty((depth, words), np.int64), np.zeros(depth, np.int64)
+    frames = np.empty((depth, words), np.int64)
+    tried = np.zeros(depth, np.int64)
     return Workspace(frames, tried, np.zeros(table_size, ENTRY), np.ones(1, EFFORT))
 
 
 @inline
 def _key(state: State) -> int:
     """A hash of all that the future depends on, with times counted from now."""
-    now, key = state.clock[0].now, 0
+    now = state.clock[0].now
+    key = 0
     for train in range(len(state.trains)):
         if state.trains[train].status != ARRIVED:
             key ^= scramble(train, 2 * state.trains[train].place + state.trains[train].status)
@@ -66,36 +70,40 @@ def _first_visit(state: State, work: Workspace, slack: int) -> bool:
     entry = work.table[key % len(work.table)]
     if entry.search == work.effort[0].search and entry.key == key and entry.slack >= slack:
         return False
-    entry.search, entry.key, entry.slack = work.effort[0].search, key, slack
+    entry.search = work.effort[0].search
+    entry.key = key
+    entry.slack = slack
     return True
 
 
 @inner
-def finish_by(rail: Rail, scratch: Array, work: Workspace, deadline: int) -> int:
+def finish_by(rulebook: Rulebook, scratch: Array, work: Workspace, deadline: int) -> int:
     """From `frames[0]`: the tick of a finish by the deadline, NONE if there is none, or GAVE_UP.
 
     After a finish, `tried` spells the way to it. Waiting is tried last.
     """
-    depth, actions, effort = 0, rail.rules[0].actions, work.effort[0]
+    depth = 0
+    actions = rulebook.rules[0].actions
+    effort = work.effort[0]
     work.tried[0] = 0
     while depth >= 0:
         work.tried[depth] += 1
         action = work.tried[depth] % actions
         if work.tried[depth] > actions:
             depth -= 1
-        elif action == WAIT or open_state(rail, work.frames[depth], scratch).clock[0].allowed >> action & 1:
+        elif action == WAIT or open_state(rulebook, work.frames[depth], scratch).clock[0].allowed >> action & 1:
             effort.budget -= 1
             if effort.budget < 0 or depth + 1 == len(work.frames):
                 effort.search += 1
                 return GAVE_UP
             copy_state(work.frames[depth + 1], work.frames[depth])
-            state = open_state(rail, work.frames[depth + 1], scratch)
-            act(rail, state, action)
+            state = open_state(rulebook, work.frames[depth + 1], scratch)
+            act(rulebook, state, action)
             clock = state.clock[0]
             if clock.outcome == SOLVED and clock.now <= deadline:
                 effort.search += 1  # the table holds the states on the way as failures
                 return int(clock.now)
-            hopeful = clock.outcome == RUNNING and earliest_finish(rail, state) <= deadline
+            hopeful = clock.outcome == RUNNING and earliest_finish(rulebook, state) <= deadline
             if hopeful and _first_visit(state, work, deadline - clock.now):
                 depth += 1
                 work.tried[depth] = 0
@@ -103,46 +111,53 @@ def finish_by(rail: Rail, scratch: Array, work: Workspace, deadline: int) -> int
 
 
 @kernel
-def _finish_by(rail: Rail, scratch: Array, work: Workspace, deadline: int) -> int:
-    return finish_by(rail, scratch, work, deadline)
+def _finish_by(rulebook: Rulebook, scratch: Array, work: Workspace, deadline: int) -> int:
+    return finish_by(rulebook, scratch, work, deadline)
 
 
 @kernel
-def _follow(rail: Rail, memory: Array, scratch: Array, plan: Array) -> int:
+def _follow(rulebook: Rulebook, memory: Array, scratch: Array, plan: Array) -> int:
     """Carry out the plan, then go on carefully. Return the bound on the finish that held at the start."""
-    state, decisions = open_state(rail, memory, scratch), 0
-    bound = earliest_finish(rail, state)
+    state = open_state(rulebook, memory, scratch)
+    decisions = 0
+    bound = earliest_finish(rulebook, state)
     while state.clock[0].outcome == RUNNING:
-        act(rail, state, plan[decisions] if decisions < len(plan) else careful_action(rail, state))
+        act(rulebook, state, plan[decisions] if decisions < len(plan) else careful_action(rulebook, state))
         decisions += 1
     return bound
 
 
 def play_optimally(simulation: Simulation, seconds: float, stopped: Callable[[], bool]) -> None:
     """Bisect between a bound and the best finish known. If time runs out, play that one, and report the bound."""
-    rail, scratch, plan = simulation.rail, simulation.scratch, np.zeros(0, np.int64)
+    rulebook = simulation.rulebook
+    scratch = simulation.scratch
+    plan = np.zeros(0, np.int64)
     careful = simulation.copy()
-    least = _follow(rail, careful.memory, scratch, plan)
-    best = careful.now if careful.outcome == "solved" else int(rail.rules[0]["time_limit"]) + 1
-    work, budget = new_workspace(rail, FIRST_BUDGET), FIRST_BUDGET
-    work.frames[0] = start = simulation.memory[: state_words(rail)]
-    _finish_by(rail, scratch, work, least - 1)  # compiles, off the clock
+    least = _follow(rulebook, careful.memory, scratch, plan)
+    best = careful.now if careful.outcome == "solved" else int(rulebook.rules[0]["time_limit"]) + 1
+    work = new_workspace(rulebook, FIRST_BUDGET)
+    budget = FIRST_BUDGET
+    work.frames[0] = start = simulation.memory[: state_words(rulebook)]
+    _finish_by(rulebook, scratch, work, least - 1)  # compiles, off the clock
     deadline = time.perf_counter() + seconds
     while least < best and time.perf_counter() < deadline and not stopped():
-        work.frames[0], work.effort["budget"] = start, budget
-        started, target = time.perf_counter(), least + (best - least) // 3
-        finish = _finish_by(rail, scratch, work, target)
+        work.frames[0] = start
+        work.effort["budget"] = budget
+        started = time.perf_counter()
+        target = least + (best - least) // 3
+        finish = _finish_by(rulebook, scratch, work, target)
         if finish == GAVE_UP:
             now = time.perf_counter()
             if work.effort["budget"][0] >= 0 or 2 * (now - started) > deadline - now:
                 break
             budget *= 2
-            work = new_workspace(rail, min(budget, STACK_WORDS))
+            work = new_workspace(rulebook, min(budget, STACK_WORDS))
         elif finish == NONE:
             least = target + 1
         else:
-            best, plan = finish, work.tried % rail.rules[0]["actions"]
-    _follow(rail, simulation.memory, scratch, plan)
+            best = finish
+            plan = work.tried % rulebook.rules[0]["actions"]
+    _follow(rulebook, simulation.memory, scratch, plan)
     simulation.lower_bound = least
 
 
@@ -152,7 +167,8 @@ class Optimum(Policy):
 
     seconds: float
 
-    kinds, always_in_turn = ("routing",), True
+    rulebooks = (Routing,)
+    always_in_turn = True
 
     def check(self, railway: Railway) -> None:
         super().check(railway)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.cores import on_all_cores
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.observations import Observation, make_observation
 from marl_rail.railway.model import Railway
-from marl_rail.sim.rulebooks import require_kind, rulebook_of
+from marl_rail.runtime.cores import on_all_cores
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.registry import Rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -23,7 +24,7 @@ class Policy:
 
     obs: str | None = None  # what `choose` is shown
     obs_options: Mapping[str, Any] = MappingProxyType({})
-    kinds: tuple[str, ...] = ()  # the rulebooks that it is made for; none means all
+    rulebooks: Rulebooks = (Rulebook,)  # those that it is made for
     always_in_turn = False  # it sets the order of the trains itself, whatever `in_turn=` asks for
     value_name = "Value"
     most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
@@ -92,7 +93,9 @@ class Policy:
 
     def play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
         batch = Batch(simulations, observation, restart=False, credit=False)
-        actions, decisions, taken = np.zeros(len(simulations), np.int64), 0, bytearray()
+        actions = np.zeros(len(simulations), np.int64)
+        decisions = 0
+        taken = bytearray()
         while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
             actions[running] = self._chosen(batch.observations[running], batch.masks[running])
             batch.step(actions)
@@ -109,7 +112,7 @@ class Policy:
 
     def check(self, railway: Railway) -> None:
         """Raise InputError if the policy cannot run on this railway."""
-        require_kind(railway, self.kinds, "it")
+        require_rulebook(railway, self.rulebooks, "it")
         if not any(map(self._has_own, ("decide", "play_one", "play_all", "play"))):
             name = type(self).__name__
             require(self._has_own("choose"), f"{name} needs the method choose, or decide")
@@ -118,10 +121,10 @@ class Policy:
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         """Whether it runs under the safety mask. For some methods that does not depend on what `safety=` asked for."""
-        return asked or rulebook_of(railway).always_masked
+        return asked or rulebook_class(railway).always_masked
 
     def takes_turns(self, railway: Railway, asked: bool) -> bool:
-        return asked or self.always_in_turn or rulebook_of(railway).in_turn_only
+        return asked or self.always_in_turn or rulebook_class(railway).in_turn_only
 
     def plays_in_batches(self, railway: Railway) -> bool:
         """Whether it decides for many episodes in one call."""
@@ -143,7 +146,8 @@ class Policy:
         return getattr(type(self), method) is not getattr(Policy, method)
 
     def _chosen(self, observations: Array, masks: Array) -> Array:
-        actions, (rows, choices) = np.asarray(self.choose(observations, masks)), masks.shape
+        actions = np.asarray(self.choose(observations, masks))
+        rows, choices = masks.shape
         if actions.shape != (rows,) or actions.dtype.kind not in "iu":
             got = f"{actions.dtype} of shape {actions.shape}"
             raise InputError(f"{type(self).__name__}.choose must give one whole number for each of {rows} rows: {got}")

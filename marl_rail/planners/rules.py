@@ -10,7 +10,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.chance import draw
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import NEVER, Array
@@ -19,10 +19,11 @@ RANDOM, GREEDY, CAREFUL = range(3)
 
 
 @inline
-def random_action(rail: Rail, state: State) -> int:
+def random_action(rulebook: Rulebook, state: State) -> int:
     """Any allowed action, waiting included, with equal chance."""
-    chosen, count = WAIT, 1
-    for action in range(1, rail.rules[0].actions):
+    chosen = WAIT
+    count = 1
+    for action in range(1, rulebook.rules[0].actions):
         if state.clock[0].allowed >> action & 1:
             count += 1
             if draw(state.clock[0], count) == 0:
@@ -31,42 +32,43 @@ def random_action(rail: Rail, state: State) -> int:
 
 
 @inline
-def greedy_action(rail: Rail, state: State) -> int:
+def greedy_action(rulebook: Rulebook, state: State) -> int:
     """Never wait, and take the shortest of the open routes."""
-    return rail.shortest_move(state, state.clock[0].turn, state.clock[0].allowed)
+    return rulebook.shortest_move(state, state.clock[0].turn, state.clock[0].allowed)
 
 
 @inner
-def careful_action(rail: Rail, state: State) -> int:
+def careful_action(rulebook: Rulebook, state: State) -> int:
     """Greedy among the moves that the safety mask would allow, with the mask on or off."""
-    train, moves = state.clock[0].turn, state.clock[0].allowed
+    train = state.clock[0].turn
+    moves = state.clock[0].allowed
     while True:
-        action = rail.shortest_move(state, train, moves)
+        action = rulebook.shortest_move(state, train, moves)
         if action == WAIT or state.clock[0].safety:
             return action
-        if rail.commit_to(state, train, action):
+        if rulebook.commit_to(state, train, action):
             return action
         moves &= ~(1 << action)
 
 
 @kernel
-def _follow_rule(rail: Rail, memory: Array, scratch: Array, rule: int, decisions: int) -> None:
-    state = open_state(rail, memory, scratch)
+def _follow_rule(rulebook: Rulebook, memory: Array, scratch: Array, rule: int, decisions: int) -> None:
+    state = open_state(rulebook, memory, scratch)
     while state.clock[0].outcome == RUNNING and decisions:
-        act(rail, state, random_action(rail, state) if rule == RANDOM else greedy_action(rail, state))
+        act(rulebook, state, random_action(rulebook, state) if rule == RANDOM else greedy_action(rulebook, state))
         decisions -= 1
 
 
 @kernel
-def _ask_rule(rail: Rail, memory: Array, scratch: Array, rule: int) -> int:
-    state = open_state(rail, memory, scratch)
+def _ask_rule(rulebook: Rulebook, memory: Array, scratch: Array, rule: int) -> int:
+    state = open_state(rulebook, memory, scratch)
     if rule == CAREFUL:
-        return careful_action(rail, state)
-    return random_action(rail, state) if rule == RANDOM else greedy_action(rail, state)
+        return careful_action(rulebook, state)
+    return random_action(rulebook, state) if rule == RANDOM else greedy_action(rulebook, state)
 
 
 def _follow(simulation: Simulation, rule: int, decisions: int = NEVER) -> None:
-    _follow_rule(simulation.rail, simulation.memory, simulation.scratch, rule, decisions)
+    _follow_rule(simulation.rulebook, simulation.memory, simulation.scratch, rule, decisions)
 
 
 def finish_safely(simulation: Simulation) -> None:
@@ -75,11 +77,12 @@ def finish_safely(simulation: Simulation) -> None:
     A real railway may be in a state that the mask would have refused. If it finds no way out of that, a few random
     decisions without it come first. Where all tries fail, the simulation is left where plain greedy ends.
     """
-    start, clock = simulation.memory.copy(), simulation.state.clock
+    start = simulation.memory.copy()
+    clock = simulation.state.clock
     under_way = int(np.count_nonzero(simulation.state.trains["status"] == ON_RAILWAY))
-    if simulation.rail.ends_for_good:  # nothing is lost by a train that does not finish
+    if simulation.rulebook.ends_for_good:  # nothing is lost by a train that does not finish
         under_way = 0
-    for attempt in range(simulation.rail.recovery_attempts if under_way else 1):
+    for attempt in range(simulation.rulebook.recovery_attempts if under_way else 1):
         simulation.memory[:] = start
         clock["stream"] += attempt << 32
         simulation.set_safety(False)
@@ -98,7 +101,7 @@ class Rule(Policy):
     rule: int
 
     def decide(self, simulation: Simulation) -> int:
-        return _ask_rule(simulation.rail, simulation.memory, simulation.scratch, self.rule)
+        return _ask_rule(simulation.rulebook, simulation.memory, simulation.scratch, self.rule)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow(simulation, self.rule)
@@ -109,7 +112,7 @@ class Safe(Policy):
         return True
 
     def decide(self, simulation: Simulation) -> int:
-        return _ask_rule(simulation.rail, simulation.memory, simulation.scratch, CAREFUL)
+        return _ask_rule(simulation.rulebook, simulation.memory, simulation.scratch, CAREFUL)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         if simulation.masked_throughout:

@@ -60,7 +60,8 @@ def _split_long_links(layers: list[int], links: Sequence[Link]) -> list[Link]:
 
 def _lanes(layers: list[int], links: Sequence[Link]) -> list[int]:
     """Keep each node in the lane that it comes from, or in the next free one below."""
-    behind, members = defaultdict(list), defaultdict(list)
+    behind = defaultdict(list)
+    members = defaultdict(list)
     for west, east in links:
         behind[east].append(west)
     for node, layer in enumerate(layers):

@@ -66,6 +66,7 @@ def grid_layout(lines: Sequence[str]) -> Layout:
         ends=tuple(number[cell] for cell in end_cells),
         track_cells=frozenset(marks),
         compass=True,
+        is_map=True,
     )
 
 
@@ -86,7 +87,8 @@ def _onward(marks: dict[Cell, str], stand: Stand) -> list[Stand | None]:
 
 
 def _problems(marks: dict[Cell, str]) -> list[str]:
-    problems, letters = [], set()
+    problems = []
+    letters = set()
     for cell, mark in marks.items():
         where = f"row {cell[0] + 1}, column {cell[1] + 1}"
         joins = sum(_neighbour(marks, cell, heading) is not None for heading in range(4))

@@ -29,18 +29,24 @@ def running_time(orders: Any, first: int, entered: int, usual: int) -> int:
     """Of a leg whose slow orders begin at row `first`. Only what is run while an order holds takes longer."""
     if first == NONE:
         return usual
-    last, time, left = first + orders[first]["others"], 0.0, float(usual)
+    last = first + orders[first]["others"]
+    time = 0.0
+    left = float(usual)
     while left > ROUNDING and time < LONGEST_RUN:
-        factor, change = 1.0, LONGEST_RUN
+        factor = 1.0
+        change = LONGEST_RUN
         for k in range(first, last + 1):
-            start, end = orders[k]["start"] - entered, orders[k]["end"] - entered
+            start = orders[k]["start"] - entered
+            end = orders[k]["end"] - entered
             if time < start:
                 change = min(change, start)
             elif time < end:
-                factor, change = min(LONGEST_RUN, factor * orders[k]["factor"]), min(change, end)
+                factor = min(LONGEST_RUN, factor * orders[k]["factor"])
+                change = min(change, end)
         until = min(time + left * factor, change)
         time, left = until, (left - (until - time) / factor) * (until == change)
-    whole, extra = math.ceil(time - ROUNDING), 0
+    whole = math.ceil(time - ROUNDING)
+    extra = 0
     for k in range(first, last + 1):
         if orders[k]["start"] < entered + max(1, whole) and entered < orders[k]["end"]:
             extra += orders[k]["extra"]

@@ -14,7 +14,8 @@ from marl_rail.errors import require
 from marl_rail.railway.drawing import draw
 from marl_rail.railway.model import EAST, WEST, Layout, Leg, Place, Point, Resource, Train
 
-MOST_STATIONS, MOST_TRACKS_IN_ALL = 20_000, 500_000
+MOST_STATIONS = 20_000
+MOST_TRACKS_IN_ALL = 500_000
 
 
 class Stop(NamedTuple):
@@ -79,7 +80,8 @@ class Line:
 
     def train(self, name: str, priority: int, stops: Sequence[Stop]) -> Train:
         """A train that calls at `stops`. In a station it faces the way that it will leave."""
-        legs, direction = [], EAST
+        legs = []
+        direction = EAST
         for stop, following in zip(stops, [*stops[1:], None], strict=True):
             section = self.sections[stop.station, following.station] if following else None
             if section is not None:

@@ -1,16 +1,16 @@
 """One model for lines, station graphs, grids and circuits. Times are whole ticks."""
 
 from collections.abc import Hashable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.plugins import Registry
-from marl_rail.railway.level import Level
-from marl_rail.railway.operations import Duty, Operations
-from marl_rail.railway.problem import DispatchingProblem
+from marl_rail.railway.displib.problem import DispatchingProblem
+from marl_rail.railway.flatland.level import Level
+from marl_rail.railway.freight.plan import Duty, FreightPlan
 from marl_rail.railway.splits import ANY_START
 
 NONE = -1
@@ -20,18 +20,9 @@ STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each head
 REWARDS: Registry[Any] = Registry(
     "reward", dict.fromkeys(("paper", "delay", "flatland", "arrival", "counterfactual"), "marl_rail.sim.rewards")
 )
-LEVEL_RULES = {"reward": "flatland", "wait": 3}  # all that may be set under Flatland's rules
-# Likewise under DISPLIB's.
-PROBLEM_RULES = {
-    "reward": "delay",
-    "wait": 30,
-    "patience": 120,
-    "shift": 0,
-    "deadlock_penalty": 1e5,
-    "routine_rate": 1.0,
-}
-PARTS = "layout", "trains", "level", "problem"  # of a railway, as a family builds them
-SLOWEST, MOST_DAYS, MINUTES_A_DAY = 1000, 3660, 24 * 60
+SLOWEST = 1000
+MOST_DAYS = 3660
+MINUTES_A_DAY = 24 * 60
 
 Cell = tuple[int, int]
 
@@ -48,6 +39,7 @@ class Resource:
     tracks: int = 1
     is_station: bool = False
     berth: bool | None = None  # whether the safety mask books its tracks ahead; by default if it has several
+    part_of: str = ""  # the station whose name a picture shows, where that station has several resources
 
     @property
     def is_berth(self) -> bool:
@@ -84,6 +76,9 @@ class Layout:
     ends: tuple[int, ...]  # points at which routed trains enter and leave
     track_cells: frozenset[Cell]
     compass: bool = False
+    is_map: bool = False  # its places are the cells of a grid, and are drawn where they lie
+    can_be_drawn: bool = True  # False: its cells serve images, but say nothing of where the track runs
+    least_ways: int = 1  # a train that chooses its route has so many moving actions, even if no switch needs them
 
     @property
     def shape(self) -> Cell:
@@ -131,7 +126,7 @@ class Train:
 
 @dataclass(frozen=True)
 class Rules:
-    """What may differ between railways. docs/simulator.md states the rules that may not."""
+    """What may differ between railways. docs/railways/simulator.md states the rules that may not."""
 
     headway: int = 1  # a track is free this long after a train has left it
     wait: int = 1  # a train that chooses to wait decides again this much later
@@ -151,9 +146,7 @@ class Rules:
     crew_first: int = 540  # the minute of the first crew change
     crew_every: int = 480
     crew_minutes: int = 15  # for which all trains stop
-    routine_rate: float = (
-        1.0  # on a DISPLIB problem, the chance that a train is asked about a move that holds nobody up
-    )
+    routine_rate: float = 1.0  # on a DISPLIB problem, the chance of being asked about a move that holds nobody up
 
     def __post_init__(self) -> None:
         require_at_least(0, headway=self.headway, shift=self.shift, deadlock_penalty=self.deadlock_penalty)
@@ -168,26 +161,39 @@ class Rules:
 
     @property
     def disturbed(self) -> bool:
-        """Whether trains lose time at random."""
+        """Tell whether trains lose time at random."""
         return bool(self.breakdown_rate or self.slow_rate)
+
+    def changed(self) -> list[str]:
+        """Return the names of the rules that differ from their defaults."""
+        return [rule.name for rule in fields(self) if getattr(self, rule.name) != rule.default]
+
+
+class Parts(NamedTuple):
+    """These are the fields of a `Railway` that may differ from one episode to the next."""
+
+    layout: Layout
+    trains: tuple[Train, ...]
+    level: Level | None = None
+    problem: DispatchingProblem | None = None
 
 
 class Family(Protocol):
-    """Layouts with their trains, of which each episode draws one."""
+    """A family is a set of layouts with their trains, of which each episode draws one."""
 
     @property
     def shape(self) -> Cell:
-        """No drawing is larger."""
+        """Return the rows and columns into which every member's drawing fits."""
 
     @property
     def points(self) -> int:
-        """No layout has more."""
+        """Return a number of points that no member exceeds."""
 
-    def pick(self, seed: int, split: int, level: float) -> Hashable:
-        """`level` runs from 0, the smallest layouts and the lightest traffic, to 1, those that were asked for."""
+    def pick(self, seed: int, split: int, difficulty: float) -> Hashable:
+        """Choose an episode's member. At a `difficulty` of 0 it is the easiest, and at 1 what was asked for."""
 
-    def build(self, picked: Hashable) -> tuple[Any, ...]:
-        """PARTS, as far as it has them."""
+    def build(self, picked: Hashable) -> Parts:
+        """Build the member that `pick` has chosen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,45 +206,27 @@ class Railway:
     name: str = "railway"
     epoch: datetime | None = None  # the date and time of tick 0, where a tick is a minute
     family: Family | None = field(default=None, repr=False)
-    operations: Operations | None = field(default=None, repr=False)  # what the circuits were built from
+    operations: FreightPlan | None = field(default=None, repr=False)  # what the circuits were built from
     level: Level | None = field(default=None, repr=False)  # under Flatland's rules, what it was built from
     zone: timedelta | None = field(default=None, repr=False)  # the offset of `epoch` from UTC, if it is known
     problem: DispatchingProblem | None = field(default=None, repr=False)  # under DISPLIB's rules, likewise
+    kind: str = ""  # names its rulebook and its file in jobs/kinds; by default "timetable" or "routing"
 
     def __post_init__(self) -> None:
         require(self.trains, f"{self.name}: there are no trains")
-        kinds = {(bool(train.itinerary), train.origin == NONE) for train in self.trains}
-        require(len(kinds) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
-        plain = self.rules.reward != "paper" and not self.rules.shift
-        require(plain or not self.operations, f"{self.name}: circuits take no rules.shift, and not the paper reward")
-        timed = self.kind == "timetable" or not self.rules.early_departures
-        require(timed, f"{self.name}: rules.early_departures needs a line with a timetable")
-        routine = self.problem or self.rules.routine_rate == 1
-        require(routine, f"{self.name}: rules.routine_rate needs a DISPLIB problem")
-        if self.level or self.problem:
-            whose, settable = ("Flatland's", LEVEL_RULES) if self.level else ("DISPLIB's", PROBLEM_RULES)
-            foreign = [key for key, value in asdict(self.rules).items() if value != getattr(Rules, key)]
-            foreign = [f"rules.{key}" for key in foreign if key not in settable]
-            require(not foreign, f"{self.name}: {whose} rules have no {', '.join(foreign)}")
+        styles = {(bool(train.itinerary), train.origin == NONE) for train in self.trains}
+        require(len(styles) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
         for train in self.trains:
             require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
             require(1 <= train.pace <= SLOWEST, f"{self.name}: train {train.name} needs a pace from 1 to {SLOWEST}")
-            require(
-                not train.repeats
-                or self.operations
-                or (self.rules.time_limit and sum(leg.duration for leg in train.itinerary)),
-                f"{self.name}: train {train.name} runs a circuit, which must take time and needs a time_limit",
-            )
+        if not self.kind:
+            object.__setattr__(self, "kind", "timetable" if self.trains[0].itinerary else "routing")
 
-    def of_episode(self, seed: int, split: int = ANY_START, level: float = 1.0) -> "Railway":
-        return _member(self, self.family.pick(seed, split, level)) if self.family else self
-
-    @property
-    def kind(self) -> str:
-        """The name of its rulebook."""
-        if self.level or self.problem:
-            return "flatland" if self.level else "displib"
-        return "circuits" if self.operations else "timetable" if self.trains[0].itinerary else "routing"
+    def of_episode(self, seed: int, split: int = ANY_START, difficulty: float = 1.0) -> "Railway":
+        """Return the railway on which the episode with this seed is played."""
+        if self.family is None:
+            return self
+        return _member(self, self.family.pick(seed, split, difficulty))
 
     @property
     def leg_count(self) -> int:
@@ -248,19 +236,16 @@ class Railway:
     def random_starts(self) -> bool:
         return not self.trains[0].itinerary and self.trains[0].origin == NONE
 
-    @property
+    @cached_property
     def actions(self) -> int:
-        """Action 0 waits. An itinerary leaves one way to go."""
+        """Return the number of actions. Action 0 waits, and an itinerary leaves one way to go."""
         if self.trains[0].itinerary:
             return 2
-        if self.level or self.problem:
-            return self.problem.actions if self.problem else 3
-        return 1 + max(1, *(len(place.successors) for place in self.layout.places))
+        return 1 + max(self.layout.least_ways, *(len(place.successors) for place in self.layout.places))
 
 
 @lru_cache(maxsize=256)
 def _member(railway: Railway, picked: Hashable) -> Railway:
-    """Cached, so that episodes on the same layout share its compiled tables."""
+    """Build a member of the railway's family once, so that episodes on it share its tables."""
     assert railway.family
-    built = dict(zip(PARTS, railway.family.build(picked), strict=False))
-    return replace(railway, **built, family=None)
+    return replace(railway, **railway.family.build(picked)._asdict(), family=None)

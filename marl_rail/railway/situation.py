@@ -81,12 +81,15 @@ class Situation:
                 changes[each.resource].update({each.start: each.tracks, each.end: -each.tracks})
         found = []
         for resource, own in changes.items():
-            wanted, starts, opened = 0, list[int](), dict[int, int]()
+            wanted = 0
+            starts = list[int]()
+            opened = dict[int, int]()
             for time in sorted(own):
                 wanted += own[time]
                 starts += [time] * (min(wanted, self.timetable.layout.resources[resource].tracks) - len(starts))
                 while len(starts) > wanted:
-                    start, k = starts.pop(), len(starts)
+                    start = starts.pop()
+                    k = len(starts)
                     found.append((start, k, ClosedTrack(resource, start, time, opened.get(k, self.past.soonest))))
                     opened[k] = time
         return [closed for *_, closed in sorted(found)]
@@ -96,10 +99,12 @@ class Situation:
 
         That train asks for its track `leads[k]` ticks early.
         """
-        trains, layout = list(self.trains), self.timetable.layout
+        trains = list(self.trains)
+        layout = self.timetable.layout
         places = {place.resource: k for k, place in reversed(list(enumerate(layout.places)))}
         for closure, lead in zip(self.closures, leads, strict=True):
-            start, closes = max(closure.start - lead, closure.soonest), max(closure.start, closure.soonest)
+            start = max(closure.start - lead, closure.soonest)
+            closes = max(closure.start, closure.soonest)
             # The track opens at the closure's end, not a headway later.
             leg = Leg(places[closure.resource], 0, earliest=closure.end - self.timetable.rules.headway)
             name = f"closure of {layout.resources[closure.resource].name}"
@@ -128,7 +133,9 @@ class Situation:
 
     def _fixed(self, number: int, train: Train) -> Train:
         """Past legs take exactly the time that they took, even where that broke a minimum."""
-        soonest, events, legs = self.past.soonest, self.past.events.get(number, ()), list(train.itinerary)
+        soonest = self.past.soonest
+        events = self.past.events.get(number, ())
+        legs = list(train.itinerary)
         for k, leg in enumerate(legs):
             if k < len(events):
                 leaving = events[k + 1].time if k + 1 < len(events) else max(soonest, ready_in(leg, events[k].time))
@@ -145,7 +152,8 @@ def ready_in(leg: Leg, entered: int) -> int:
 
 
 def _delayed(train: Train, orders: Sequence[Late]) -> Train:
-    legs, start = list(train.itinerary), train.start
+    legs = list(train.itinerary)
+    start = train.start
     for each in orders:
         if each.leg == NONE:
             start = max(start, train.start + each.minutes)

@@ -48,6 +48,7 @@ def pose_on(curve: Array, along: Array, share: float) -> Pose:
     """`along` has the curve's `distances`."""
     distance = share * along[-1]
     k = min(max(1, int(np.searchsorted(along, distance))), len(curve) - 1)
-    (x, y), (to_x, to_y) = curve[k - 1].tolist(), curve[k].tolist()
+    x, y = curve[k - 1].tolist()
+    to_x, to_y = curve[k].tolist()
     part = float((distance - along[k - 1]) / ((along[k] - along[k - 1]) or 1))
     return x + part * (to_x - x), y + part * (to_y - y), float(np.arctan2(to_y - y, to_x - x))

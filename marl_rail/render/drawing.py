@@ -11,7 +11,7 @@ import numpy as np
 
 from marl_rail.railway.model import EAST, NONE, STEPS, Railway, opposite
 from marl_rail.render.curves import Pose, Spot, bend, distances, joined, line, pose_on, s_curve, split
-from marl_rail.render.schematic import has_stations, is_map, require_map, schematic_of, signals_of
+from marl_rail.render.schematic import has_stations, require_map, schematic_of, signals_of
 from marl_rail.sim.tables import Array
 
 MARGIN = 0.9
@@ -85,7 +85,8 @@ class Drawing:
 
     def folded(self, curve: Array) -> list[Array]:
         """The curve runs from west to east."""
-        rows, parts = range(self.fold.row_of(curve[0, 0] + 1e-6), self.fold.row_of(curve[-1, 0] - 1e-6) + 1), []
+        rows = range(self.fold.row_of(curve[0, 0] + 1e-6), self.fold.row_of(curve[-1, 0] - 1e-6) + 1)
+        parts = []
         for row in rows if self.fold.height else ():
             edge = self.fold.left + (row + 1) * self.fold.width
             part, curve = split(curve, float(np.interp(edge, curve[:, 0], distances(curve))))
@@ -97,8 +98,15 @@ class Drawing:
         """Left, top, right and bottom, once it is folded."""
         spots = np.concatenate([part for curve in self.tracks for part in self.folded(curve)])
         spots = np.concatenate([spots, *([self.fold.moved(label.spot)] for label in self.labels)])
-        (left, top), (right, bottom) = (spots.min(axis=0) - MARGIN).tolist(), (spots.max(axis=0) + MARGIN).tolist()
+        left, top = (spots.min(axis=0) - MARGIN).tolist()
+        right, bottom = (spots.max(axis=0) + MARGIN).tolist()
         return left, top, right, bottom
+
+
+def _origins_and_destinations(railway: Railway) -> set[int]:
+    """Return the points at which trains set off or arrive."""
+    origins = {railway.layout.places[train.origin].point for train in railway.trains if train.origin != NONE}
+    return origins | {train.destination for train in railway.trains}
 
 
 class Map(Drawing):
@@ -106,7 +114,8 @@ class Map(Drawing):
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
-        layout, pieces = self.layout, {}
+        layout = self.layout
+        pieces = {}
         for k, place in enumerate(layout.places):
             leads_on = place.point in layout.ends
             leads_on |= any(to != NONE for to in place.successors)
@@ -115,13 +124,14 @@ class Map(Drawing):
         sides = defaultdict[int, set[int]](set)
         for (point, joined_sides), (heading, way) in pieces.items():
             sides[point] |= joined_sides
-            if way == opposite(heading) or (point in layout.ends and not railway.level):
+            if way == opposite(heading) or point in layout.ends:
                 continue
             self.tracks.append(self._piece(point, heading, way))
         for point in sides.keys() - {point for point, own in pieces if len(own) > 1 and point not in layout.ends}:
             self._end(point)
         for point, resource in enumerate(layout.resources):
-            (x, y), name = self._beyond(point, 1.4), layout.points[point].name
+            x, y = self._beyond(point, 1.4)
+            name = layout.points[point].name
             if resource.tracks > 1 or (point in layout.ends and len(name) == 1):
                 self.labels.append(
                     Label(
@@ -129,10 +139,10 @@ class Map(Drawing):
                         name if resource.tracks == 1 else f"{resource.tracks} tracks",
                     )
                 )
-        targets = {train.destination for train in railway.trains} if railway.level or not layout.ends else set()
-        targets |= {layout.places[train.origin].point for train in railway.trains if railway.level}
+        targets = set() if layout.ends else _origins_and_destinations(railway)
         for point in sorted(targets & sides.keys()):
-            (x, y), level = self._centre(point), EAST in sides[point]
+            x, y = self._centre(point)
+            level = EAST in sides[point]
             self.platforms.append(
                 line((x - 0.5, y - 0.42), (x + 0.5, y - 0.42))
                 if level
@@ -161,7 +171,8 @@ class Map(Drawing):
 
     def _beyond(self, point: int, distance: float) -> Spot:
         """Past the buffers of a grid's end. Any other cell gives its centre."""
-        (x, y), is_end = self._centre(point), point in self.layout.ends and self.layout.points[point].name.isalpha()
+        x, y = self._centre(point)
+        is_end = point in self.layout.ends and self.layout.points[point].name.isalpha()
         down, right = STEPS[min(self._arrivals[point])] if is_end and self._arrivals[point] else (0, 0)
         return x + distance * right, y + distance * down
 
@@ -171,10 +182,8 @@ class Map(Drawing):
 
     def _piece(self, point: int, heading: int, way: int) -> Array:
         x, y = self._centre(point)
-        start, end = (
-            (x - STEPS[heading][1] / 2, y - STEPS[heading][0] / 2),
-            (x + STEPS[way][1] / 2, y + STEPS[way][0] / 2),
-        )
+        start = (x - STEPS[heading][1] / 2, y - STEPS[heading][0] / 2)
+        end = (x + STEPS[way][1] / 2, y + STEPS[way][0] / 2)
         return (
             line(start, end)
             if way == heading
@@ -184,7 +193,8 @@ class Map(Drawing):
         )
 
     def halves(self, stand: Stand) -> tuple[Array, Array]:
-        place, ways = self.layout.places[stand.place], self._ways_out(stand.place)
+        place = self.layout.places[stand.place]
+        ways = self._ways_out(stand.place)
         way = (
             self.layout.places[stand.onward].heading
             if stand.onward != NONE
@@ -204,11 +214,14 @@ class Map(Drawing):
 class Signals(Drawing):
     """A station as a graph. A train stands just before its signal."""
 
-    ACROSS, DOWN, SHORT = 1.5, 0.7, 0.62
+    ACROSS = 1.5
+    DOWN = 0.7
+    SHORT = 0.62
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
-        schematic, self._links = schematic_of(railway), signals_of(self.layout)
+        schematic = schematic_of(railway)
+        self._links = signals_of(self.layout)
         self._spots = [(self.ACROSS * column, self.DOWN * row) for row, column in schematic.cells]
         self._curves = {link: self._smooth(way) for link, way in schematic.ways.items()}
         self.tracks = list(self._curves.values())
@@ -255,8 +268,10 @@ class Stations(Drawing):
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
-        layout, schematic = self.layout, schematic_of(railway)
-        self._cells, self._ways = schematic.cells, schematic.ways
+        layout = self.layout
+        schematic = schematic_of(railway)
+        self._cells = schematic.cells
+        self._ways = schematic.ways
         resources = {place.point: layout.resources[place.resource] for place in layout.places}
         self._counts = {point: resource.tracks for point, resource in resources.items()}
         names: dict[str, Spot] = {}
@@ -267,12 +282,7 @@ class Stations(Drawing):
                 if resource.is_station:
                     self.platforms.append(line((x - self.HALF, y - self.DOWN / 2), (x + self.HALF, y - self.DOWN / 2)))
             if resource.is_station:
-                stations = railway.operations.stations if railway.operations else ()
-                name = max(
-                    (each for each in stations if resource.name.startswith(f"{each} from ")),
-                    key=len,
-                    default=resource.name,
-                )
+                name = resource.part_of or resource.name
                 names[name] = min(names.get(name, (math.inf, math.inf)), self._spot(point, 0))
         self.labels = [Label((x, y - 0.8), name) for name, (x, y) in names.items()]
         self._names = names
@@ -290,10 +300,8 @@ class Stations(Drawing):
                 self.buffers += [(x + side * self.HALF, y, math.pi * (side < 0)) for x, y in spots]
 
     def _fold(self) -> None:
-        columns, rows = (
-            1 + max(column for _, column in self._cells),
-            max(self._cells[k][0] + n for k, n in self._counts.items()),
-        )
+        columns = 1 + max(column for _, column in self._cells)
+        rows = max(self._cells[k][0] + n for k, n in self._counts.items())
         height = self.DOWN * rows + 1.6
         longest = max(LONGEST_ROW, math.sqrt(1.6 * self.ACROSS * columns * height))
         if (count := math.ceil(self.ACROSS * columns / longest - 0.1)) > 1:
@@ -304,14 +312,17 @@ class Stations(Drawing):
         return self.ACROSS * column, self.DOWN * (row + track)
 
     def _throat(self, west: int, east: int, west_track: int, east_track: int) -> Array:
-        (x, y), (to_x, to_y), way = self._spot(west, west_track), self._spot(east, east_track), self._ways[west, east]
+        x, y = self._spot(west, west_track)
+        to_x, to_y = self._spot(east, east_track)
+        way = self._ways[west, east]
         turn = next((cell[1] for cell, following in pairwise(way) if cell[0] != following[0]), way[-1][1])
         start = max(x, self.ACROSS * (turn - 2)) if way[0][0] != way[-1][0] else x
         return joined(line((x + self.HALF, y)), s_curve((start + self.HALF, y), (to_x - self.HALF, to_y)))
 
     def _run(self, before: Stand | None, stand: Stand) -> Array:
         place = self.layout.places[stand.place]
-        (x, y), side = self._spot(place.point, stand.track), 1 if place.direction == EAST else -1
+        x, y = self._spot(place.point, stand.track)
+        side = 1 if place.direction == EAST else -1
         start = self.layout.places[before.place].point if before else place.point
         if not before or ((start, place.point) not in self._ways and (place.point, start) not in self._ways):
             return line((x - side * self.HALF, y), (x + side * self.SIGNAL * self.takes_its_stay(stand.place), y))
@@ -343,4 +354,4 @@ class Stations(Drawing):
 @lru_cache(maxsize=16)
 def drawing_of(railway: Railway) -> Drawing:
     require_map(railway)
-    return (Map if is_map(railway) else Stations if has_stations(railway.layout) else Signals)(railway)
+    return (Map if railway.layout.is_map else Stations if has_stations(railway.layout) else Signals)(railway)

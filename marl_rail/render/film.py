@@ -12,12 +12,14 @@ import numpy as np
 from PIL import Image
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.files import write_atomically
+from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.render.painter import LONGEST_SIDE, painter_of
 from marl_rail.render.recording import Recording
 
 SUFFIXES = ".png", ".gif", ".mp4"
-FRAMES_A_TICK, MOST_FRAMES, FRAMES_A_SECOND = 8, 240, 12
+FRAMES_A_TICK = 8
+MOST_FRAMES = 240
+FRAMES_A_SECOND = 12
 GIF_PIXELS = 200_000_000  # in all frames, which Pillow holds at once
 LAST_FRAME_SECONDS = 1.5
 
@@ -37,11 +39,9 @@ def save_film(
 ) -> Path:
     """The suffix chooses the format. A still picture shows the first deadlock, or else the fullest moment."""
     require(path.suffix.lower() in SUFFIXES, f"{path}: the name must end in {', '.join(SUFFIXES)}")
-    painter, (start, end), content = (
-        painter_of(recording.drawing, longest_side),
-        period or recording.period,
-        io.BytesIO(),
-    )
+    painter = painter_of(recording.drawing, longest_side)
+    start, end = period or recording.period
+    content = io.BytesIO()
     if path.suffix.lower() == ".gif":
         most_frames = min(most_frames, GIF_PIXELS // (painter.size[0] * painter.size[1]))
     times = np.linspace(start, end, int(min(most_frames, 1 + FRAMES_A_TICK * (end - start))))

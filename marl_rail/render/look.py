@@ -13,8 +13,15 @@ from marl_rail.sim.tables import Array
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c7a00", "#000000")
-PAPER, INK, FAINT, ALARM, WARNING = "#fbfaf6", "#1c2128", "#59616b", "#d7191c", "#ffd21f"
-BALLAST, SLEEPER, RAIL, PLATFORM = "#e9e4d8", "#c4b59b", "#6b7078", "#b9c4d2"
+PAPER = "#fbfaf6"
+INK = "#1c2128"
+FAINT = "#59616b"
+ALARM = "#d7191c"
+WARNING = "#ffd21f"
+BALLAST = "#e9e4d8"
+SLEEPER = "#c4b59b"
+RAIL = "#6b7078"
+PLATFORM = "#b9c4d2"
 DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
 SHORTEST_TRAIN, LONGEST_TRAIN = 19, 60  # pixels; a train is as long as its number needs, whatever the scale
 
@@ -59,7 +66,8 @@ def layers_of(drawing: Drawing) -> list[Layer]:
     )
     buffers = []
     for x, y, angle in drawing.buffers:
-        (x, y), (across, down) = drawing.fold.moved((x, y)), 0.24 * np.array([-np.sin(angle), np.cos(angle)])
+        x, y = drawing.fold.moved((x, y))
+        across, down = 0.24 * np.array([-np.sin(angle), np.cos(angle)])
         buffers.append(line((x - across, y - down), (x + across, y + down)))
     signals = [line((x, y - 0.24), (x, y + 0.24)) for x, y in drawing.signals]
     return [

@@ -51,7 +51,8 @@ class Painter:
         return self.corner[0] + self.scale * spot[0], self.corner[1] + self.scale * spot[1]
 
     def paint(self, scene: Scene) -> Image.Image:
-        picture, cast = self.background.copy(), scene.cast
+        picture = self.background.copy()
+        cast = scene.cast
         pen = ImageDraw.Draw(picture)
         goals = {cast.goals[k]: cast.colours[k] for k in range(len(cast.goals)) if k not in scene.arrived}
         for spot, colour in goals.items():
@@ -79,7 +80,8 @@ class Painter:
 
     def _arrow(self, pen: ImageDraw.ImageDraw, start: Spot, end: Spot) -> None:
         """It bows to its left, so that two trains that wait for each other get one each."""
-        one, other = complex(*start), complex(*end)
+        one = complex(*start)
+        other = complex(*end)
         if 0 < abs(other - one) < 12 * max(self.scale, self.length):
             aside = -1j * (other - one) / abs(other - one) * self.length
             shares = np.linspace(0.1, 0.9, 9)
@@ -105,7 +107,8 @@ class Painter:
                     spots = finer * (curve * self.scale + self.corner)
                     pen.line(spots.ravel().tolist(), layer.colour, width, "curve")
         picture = picture.reduce(finer)
-        pen, font = ImageDraw.Draw(picture), _font(round(min(15, max(9, 0.4 * self.scale))))
+        pen = ImageDraw.Draw(picture)
+        font = _font(round(min(15, max(9, 0.4 * self.scale))))
         for spot, text in look.labels_of(drawing):
             pen.text(self.pixel(spot), _shortened(text, font, 4.5 * self.scale), look.FAINT, font, "mm")
         return picture
@@ -160,7 +163,8 @@ def _goal(colour: str, length: int) -> Image.Image:
 
 @lru_cache(maxsize=20_000)
 def _train(number: str, colour: str, state: int, angle: int, length: int) -> Image.Image:
-    style, backwards = LOOKS[state], ANGLES // 4 < angle <= 3 * ANGLES // 4
+    style = LOOKS[state]
+    backwards = ANGLES // 4 < angle <= 3 * ANGLES // 4
     body = _carriage(number, colour, state, backwards, length)
     sprite = body.rotate(-360 * angle / ANGLES + 180 * backwards, Image.Resampling.BILINEAR).reduce(FINER)
     if style.badge:
@@ -172,7 +176,8 @@ def _train(number: str, colour: str, state: int, angle: int, length: int) -> Ima
 def _carriage(number: str, colour: str, state: int, backwards: bool, length: int) -> Image.Image:
     """Level, and pointing west if `backwards`, so that its number is never upside down."""
     fill, outline = (colour if each == look.OWN else each for each in LOOKS[state][1:3])
-    font, unit = _font(round(FINER * 0.42 * length), True), FINER * length
+    font = _font(round(FINER * 0.42 * length), True)
+    unit = FINER * length
     stretch = max(1.0, font.getlength(number) / unit / 0.8) * (-1 if backwards else 1)
     sprite, pen, middle = _blank(length * max(1, 0.75 * abs(stretch)))
     corners = [(middle + unit * stretch * x, middle + unit * y) for x, y in look.BODY]
@@ -184,7 +189,8 @@ def _carriage(number: str, colour: str, state: int, backwards: bool, length: int
 
 @cache
 def _badge(state: int, length: int) -> Image.Image:
-    style, (sprite, pen, middle) = LOOKS[state], _blank(0.5 * length)
+    style = LOOKS[state]
+    sprite, pen, middle = _blank(0.5 * length)
     radius = FINER * length * (0.33 if style.badge_corners == 3 else 0.24)
     pen.regular_polygon((middle, middle, radius), style.badge_corners, fill=style.badge_fill, outline=look.INK, width=2)
     pen.text((middle, middle), style.badge, ink_on(style.badge_fill), _font(round(0.34 * FINER * length), True), "mm")

@@ -55,7 +55,8 @@ class Player:
         return next(take for takes in self.episodes.values() for take in takes.values())
 
     def html(self) -> str:
-        packed, size = list[dict[str, Any]](), 0
+        packed = list[dict[str, Any]]()
+        size = 0
         for title, takes in self.episodes.items():
             content = json.dumps(_episode(takes), separators=(",", ":"), allow_nan=False).encode()
             text = base64.b64encode(gzip.compress(content, 6, mtime=0)).decode()
@@ -86,7 +87,8 @@ def _whole(values: Any) -> list[Any]:
 
 def _episode(takes: Mapping[str, Take]) -> dict[str, Any]:
     first = next(iter(takes.values())).recording
-    railway, cast = first.railway, first.cast
+    railway = first.railway
+    cast = first.cast
     return _drawing(first.drawing) | {
         "names": [train.name for train in railway.trains[: len(cast.numbers)]],
         "inks": {
@@ -121,7 +123,8 @@ def _drawing(drawing: Drawing) -> dict[str, Any]:
 
 
 def _take(take: Take) -> dict[str, Any]:
-    recording, moves = take.recording, {}
+    recording = take.recording
+    moves = {}
     for train, own in recording.moves.items():
         # Differences repeat, and so pack well. An `until` below 0 means that the train stays.
         after = {
@@ -144,7 +147,8 @@ def _decisions(own: Decisions) -> dict[str, Any]:
     """Each number of an observation is one of 256 levels between its least and its greatest value."""
     seen = own.observations.reshape(len(own.observations), -1)
     finite = np.where(np.isfinite(seen), seen, 0).astype(float)
-    low, high = finite.min(axis=0), finite.max(axis=0)
+    low = finite.min(axis=0)
+    high = finite.max(axis=0)
     levels = np.round(255 * (np.clip(np.nan_to_num(seen), low, high) - low) / np.where(high > low, high - low, 1))
     values = (
         None if own.values is None else np.nan_to_num(own.values.astype(float), posinf=0, neginf=0).round(4).tolist()

@@ -1,6 +1,7 @@
 """A whole episode, from which any moment can be shown."""
 
 from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
@@ -13,14 +14,13 @@ from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.look import BROKEN, DEADLOCKED, RUNNING, WAITING
 from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, waits_for
-from marl_rail.render.schematic import is_map
-from marl_rail.sim.movement import breakdown_at
-from marl_rail.sim.rail import Rail
-from marl_rail.sim.rulebooks.flatland.step import actions_so_far
+from marl_rail.sim.events.movement import breakdown_at
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED
-from marl_rail.sim.step_by_step import StepByStep
 from marl_rail.sim.tables import Array
+
+Period = tuple[int, int]  # its first and last tick
 
 # A train covers the `run` from `start` to `end`. It waits from `ready` to its next start, and is gone after `until`.
 MOVE = np.dtype([("run", np.int64), *((name, np.float64) for name in ("start", "end", "ready", "until"))])
@@ -56,7 +56,8 @@ class Recording:
         return max(self.deadlocks[train][0] for train in knot), knot
 
     def scene(self, time: float) -> Scene:
-        trains, drawing = {}, self.drawing
+        trains = {}
+        drawing = self.drawing
         stuck = {train: others for train, (since, others) in self.deadlocks.items() if since <= time}
         for train, moves in self.moves.items():
             if (k := int(moves["start"].searchsorted(time, "right")) - 1) >= 0 and time < moves["until"][k]:
@@ -71,56 +72,78 @@ class Recording:
         return Scene(self.cast, clock_text(self.railway, self.unit, time), trains, arrived, stuck)
 
 
-def record(simulation: Simulation) -> Recording:
-    """Of an episode that has kept its moves. A Flatland level always has."""
-    rail, cast = simulation.rail, cast_of(simulation)
-    recording = Recording(simulation.railway, cast, rail.tick_name, (0, 0))
-    if simulation.railway.level:
-        simulation = _stepped_again(simulation, recording)
-    stays = simulation.stays()
-    stays = stays[stays["train"] < len(cast.numbers)]
-    if not simulation.railway.level:
+def whole_period(start: int, end: int) -> Period:
+    """Return all of an episode as the period to show. It is never empty."""
+    return start, max(end, start + 1)
+
+
+def record(simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period) -> Recording:
+    """Record an episode that has kept its moves, and that a deadlock would have ended."""
+    recording = _empty_recording(simulation)
+    stays = _stays_of_cast(simulation, recording)
+    _note_deadlocks(simulation, recording)
+    _note_breakdowns(simulation, stays, recording)
+    _add_episode(recording, simulation, stays, shown_period)
+    if recording.deadlocks:
+        last_to_stop = max(since for since, _ in recording.deadlocks.values())
+        recording.deadlocks = {train: (last_to_stop, others) for train, (_, others) in recording.deadlocks.items()}
+    return recording
+
+
+def record_steps(steps: Iterable[Simulation]) -> Recording:
+    """Record an episode from its state at the start and after each tick. Its trains may deadlock while others run."""
+    states = iter(steps)
+    simulation = next(states)
+    recording = _empty_recording(simulation)
+    before = simulation.state.trains["broken_until"].copy()
+    for simulation in states:
+        broken_until = simulation.state.trains["broken_until"]
+        for train in np.flatnonzero(broken_until != before).tolist():
+            recording.breakdowns[train].append((simulation.now - 1, int(broken_until[train])))
+        before = broken_until.copy()
         _note_deadlocks(simulation, recording)
-        _note_breakdowns(simulation, stays, recording)
-    last = int(max(stays["left"].max(initial=0), rail.clock_time(simulation.now) * (not len(stays))))
-    first, last = rail.shown_period(simulation.railway, int(stays["entered"].min(initial=last)), last)
+    _add_episode(recording, simulation, _stays_of_cast(simulation, recording), whole_period)
+    return recording
+
+
+def _empty_recording(simulation: Simulation) -> Recording:
+    return Recording(simulation.railway, cast_of(simulation), simulation.rulebook.tick_name, (0, 0))
+
+
+def _stays_of_cast(simulation: Simulation, recording: Recording) -> Array:
+    """Return the episode's stays, without those of the trains that stand in for closed tracks."""
+    stays = simulation.stays()
+    own: Array = stays[stays["train"] < len(recording.cast.numbers)]
+    return own
+
+
+def _add_episode(
+    recording: Recording, simulation: Simulation, stays: Array, shown_period: Callable[[int, int], Period]
+) -> None:
+    """Add the moves, the period and the arrivals. A deadlock is shown once its train has come to a stand."""
+    rulebook = simulation.rulebook
+    end = int(stays["left"].max() if len(stays) else rulebook.clock_time(simulation.now))
+    first, last = shown_period(int(stays["entered"].min(initial=end)), end)
     _add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
     for train, (since, others) in recording.deadlocks.items():
         settled = float(recording.moves[train]["end"][-1]) if train in recording.moves else since
         recording.deadlocks[train] = max(since, settled), others
-    if recording.deadlocks and not simulation.railway.level:  # the episode ends with it, so it is one for all
-        last_to_stop = max(since for since, _ in recording.deadlocks.values())
-        recording.deadlocks = {train: (last_to_stop, others) for train, (_, others) in recording.deadlocks.items()}
     recording.period = first, max([last, *(since for since, _ in recording.deadlocks.values())])
-    trains = simulation.state.trains[: len(cast.numbers)]
-    done = np.flatnonzero(trains["status"] == ARRIVED).tolist()
-    recording.arrivals = {train: int(rail.clock_time(trains["ready"][train])) for train in done}
-    return recording
-
-
-def _stepped_again(simulation: Simulation, recording: Recording) -> Simulation:
-    """On a level, trains break down and deadlock while the others run on."""
-    again = StepByStep(simulation.source, simulation.seed, split=simulation.split, level=simulation.level, logged=True)
-    broken_until = again.state.trains["broken_until"]
-    for actions in actions_so_far(simulation.rail, simulation.state):
-        before = broken_until.copy()
-        again.step(actions)
-        for train in np.flatnonzero(broken_until != before).tolist():
-            recording.breakdowns[train].append((again.now - 1, int(broken_until[train])))
-        _note_deadlocks(again, recording)
-    return again
+    trains = simulation.state.trains[: len(recording.cast.numbers)]
+    arrived = np.flatnonzero(trains["status"] == ARRIVED).tolist()
+    recording.arrivals = {train: int(rulebook.clock_time(trains["ready"][train])) for train in arrived}
 
 
 def _note_deadlocks(simulation: Simulation, recording: Recording) -> None:
     new = [train for train in np.flatnonzero(simulation.deadlocked()).tolist() if train not in recording.deadlocks]
     for train, others in waits_for(simulation, new).items():
-        recording.deadlocks[train] = int(simulation.rail.clock_time(simulation.now)), others
+        recording.deadlocks[train] = int(simulation.rulebook.clock_time(simulation.now)), others
 
 
 @kernel
-def _find_breakdowns(rail: Rail, seed: int, trains: Array, moves: Array, lengths: Array) -> None:
+def _find_breakdowns(rulebook: Rulebook, seed: int, trains: Array, moves: Array, lengths: Array) -> None:
     for k in range(len(trains)):
-        lengths[k] = breakdown_at(rail, seed, trains[k], moves[k])
+        lengths[k] = breakdown_at(rulebook, seed, trains[k], moves[k])
 
 
 def _note_breakdowns(simulation: Simulation, stays: Array, recording: Recording) -> None:
@@ -130,7 +153,7 @@ def _note_breakdowns(simulation: Simulation, stays: Array, recording: Recording)
     # Counted back from the last, since a train that starts on the railway did not move to get there.
     moves = simulation.state.trains["moves"][trains] + np.arange(len(stays)) - np.searchsorted(trains, trains, "right")
     _find_breakdowns(
-        simulation.rail, int(simulation.state.clock["seed"][0]), trains, moves, lengths := np.zeros_like(trains)
+        simulation.rulebook, int(simulation.state.clock["seed"][0]), trains, moves, lengths := np.zeros_like(trains)
     )
     happened = (lengths > 0) & (moves >= 0) & ((stays["left"] - stays["entered"] >= lengths) | (stays["open"] > 0))
     for train, entered, length in zip(
@@ -140,23 +163,31 @@ def _note_breakdowns(simulation: Simulation, stays: Array, recording: Recording)
 
 
 def _add_moves(recording: Recording, stays: Array) -> None:
-    drawing, numbers = recording.drawing, dict[tuple[Stand | None, Stand], int]()
+    drawing = recording.drawing
+    numbers = dict[tuple[Stand | None, Stand], int]()
     columns = stays[["train", "place", "track", "entered", "ready", "left", "open"]].tolist()
     for train, group in groupby(columns, key=lambda stay: stay[0]):
-        own, rows, before, lead = list(group), list[list[float]](), None, 0.0
+        own = list(group)
+        rows = list[list[float]]()
+        before = None
+        lead = 0.0
         for k, (_, place, track, entered, ready, left, still_there) in enumerate(own):
             goes_on = k + 1 < len(own) and own[k + 1][3] == left
-            stand = Stand(place, track, own[k + 1][1] if goes_on and is_map(recording.railway) else NONE)
+            stand = Stand(place, track, own[k + 1][1] if goes_on and recording.railway.layout.is_map else NONE)
             ready = max(entered, ready if still_there else min(ready, left))
             if drawing.takes_its_stay(place):
-                start, end, waits = entered, ready, ready
+                start = entered
+                end = ready
+                waits = ready
             else:
-                start, end = max(entered - lead, rows[-1][1]) if before else entered, entered
+                start = max(entered - lead, rows[-1][1]) if before else entered
+                end = entered
                 waits = ready if drawing.lead(ready - entered) < ready - entered else entered
             if rows:
                 rows[-1][2] = min(rows[-1][2], start)
             run = numbers.setdefault((before, stand), len(numbers))
             rows.append([run, start, end, waits, np.inf if still_there or goes_on else left])
-            before, lead = stand if goes_on else None, drawing.lead(ready - entered)
+            before = stand if goes_on else None
+            lead = drawing.lead(ready - entered)
         recording.moves[train] = np.array(list(map(tuple, rows)), MOVE)
     recording.runs = [drawing.run(*key) for key in numbers]

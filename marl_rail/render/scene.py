@@ -11,7 +11,7 @@ from marl_rail.render.curves import Pose, Spot
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.look import BROKEN, DEADLOCKED, RUNNING, WAITING, colour_of, numbers_of
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED
 
 
 class Cast(NamedTuple):
@@ -32,15 +32,16 @@ class Scene(NamedTuple):
 
 
 def cast_of(simulation: Simulation) -> Cast:
-    drawing, numbers = drawing_of(simulation.railway), numbers_of(simulation.railway)
-    places = simulation.rail.goals[simulation.state.trains["destination"][: len(numbers)]].tolist()
+    drawing = drawing_of(simulation.railway)
+    numbers = numbers_of(simulation.railway)
+    places = simulation.rulebook.goals[simulation.state.trains["destination"][: len(numbers)]].tolist()
     spots = {place: drawing.fold.moved(drawing.goal(place)) for place in set(places)}
     order = {spot: k for k, spot in enumerate(sorted(set(spots.values())))}
     return Cast(
         numbers,
         [colour_of(order[spots[place]]) for place in places],
         [spots[place] for place in places],
-        not simulation.railway.operations,
+        simulation.rulebook.success == SOLVED,
     )
 
 
@@ -50,9 +51,11 @@ def clock_text(railway: Railway, unit: str, time: float) -> str:
 
 def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[int]]:
     """For each of these deadlocked trains, those that hold the tracks that it wants."""
-    rail, holders, found = simulation.rail, simulation.state.tracks["train"], {}
+    rulebook = simulation.rulebook
+    holders = simulation.state.tracks["train"]
+    found = {}
     for train in trains:
-        wanted = rail.resources[rail.places["resource"][simulation.places_ahead(train)]]
+        wanted = rulebook.resources[rulebook.places["resource"][simulation.places_ahead(train)]]
         others = (
             holders[first : first + count].tolist() for first, count in wanted[["first_track", "tracks"]].tolist()
         )
@@ -61,16 +64,21 @@ def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[i
 
 
 def scene_of(simulation: Simulation) -> Scene:
-    rail, now, drawing, cast = simulation.rail, simulation.now, drawing_of(simulation.railway), cast_of(simulation)
-    own, stuck, trains = simulation.state.trains[: len(cast.numbers)], simulation.deadlocked(), {}
+    rulebook = simulation.rulebook
+    now = simulation.now
+    drawing = drawing_of(simulation.railway)
+    cast = cast_of(simulation)
+    own = simulation.state.trains[: len(cast.numbers)]
+    stuck = simulation.deadlocked()
+    trains = {}
     for train in np.flatnonzero(own["status"] == ON_RAILWAY).tolist():
         place, track, leg, ready, broken_until = own[["place", "track", "leg", "ready", "broken_until"]][train].item()
-        stand = Stand(place, track - int(rail.resources["first_track"][rail.places["resource"][place]]))
+        stand = Stand(place, track - int(rulebook.resources["first_track"][rulebook.places["resource"][place]]))
         under_way = leg != NONE and drawing.takes_its_stay(place) and not stuck[train]
-        share = 1 - min(1, max(0, ready - now) / max(1, rail.legs["duration"][leg])) if under_way else 1
+        share = 1 - min(1, max(0, ready - now) / max(1, rulebook.legs["duration"][leg])) if under_way else 1
         look = DEADLOCKED if stuck[train] else BROKEN if broken_until > now else WAITING if ready < now else RUNNING
         trains[train] = folded(drawing, drawing.pose(stand, share)), look
-    clock = clock_text(simulation.railway, rail.tick_name, rail.clock_time(now))
+    clock = clock_text(simulation.railway, rulebook.tick_name, rulebook.clock_time(now))
     arrived = set(np.flatnonzero(own["status"] == ARRIVED).tolist())
     return Scene(cast, clock, trains, arrived, waits_for(simulation, np.flatnonzero(stuck).tolist()))
 

@@ -11,7 +11,7 @@ import networkx as nx
 from marl_rail.errors import require
 from marl_rail.railway.drawing import Link, connector
 from marl_rail.railway.model import NONE, Cell, Layout, Railway
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.sim.rulebooks.registry import rulebook_class
 
 
 class Schematic(NamedTuple):
@@ -20,13 +20,9 @@ class Schematic(NamedTuple):
 
 
 def require_map(railway: Railway) -> None:
-    rulebook = rulebook_of(railway)
-    require(rulebook.has_map, f"{railway.name} is {rulebook.description}, which has no map to draw")
-
-
-def is_map(railway: Railway) -> bool:
-    """Whether its places are the cells of a grid."""
-    return railway.layout.compass or railway.level is not None
+    """Raise InputError if the railway's track cannot be drawn."""
+    description = rulebook_class(railway).description
+    require(railway.layout.can_be_drawn, f"{railway.name} is {description}, which has no map to draw")
 
 
 def has_stations(layout: Layout) -> bool:
@@ -35,7 +31,8 @@ def has_stations(layout: Layout) -> bool:
 
 @lru_cache(maxsize=16)
 def schematic_of(railway: Railway) -> Schematic:
-    layout, cells = railway.layout, [point.cell for point in railway.layout.points]
+    layout = railway.layout
+    cells = [point.cell for point in railway.layout.points]
     moves = {(place.point, layout.places[to].point) for place in layout.places for to in place.successors if to != NONE}
     links = sorted({(a, b) if cells[a][1] < cells[b][1] else (b, a) for a, b in moves if cells[a][1] != cells[b][1]})
     if has_stations(layout):
@@ -51,7 +48,8 @@ def signals_of(layout: Layout) -> list[Link]:
 
 def _along_track(layout: Layout, points: set[Cell], west: Cell, east: Cell) -> list[Cell]:
     """With the fewest bends, and past no other signal."""
-    heap, seen = [(0, [west])], set()
+    heap = [(0, [west])]
+    seen = set()
     while heap:
         cost, way = heapq.heappop(heap)
         if (cell := way[-1]) == east:
@@ -73,14 +71,16 @@ def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
     graph.add_nodes_from(heights)
     layers = {column: k for k, column in enumerate(sorted({column for _, column in heights}))}
     lanes = _lanes(graph, {block: layers[block[1]] for block in heights})
-    rows, row = {}, 0
+    rows = {}
+    row = 0
     for lane in sorted(set(lanes.values())):
         rows[lane], row = row, row + 2 + max(heights[block] for block in heights if lanes[block] == lane)
     forks = defaultdict[int, list[Cell]](list)  # before each layer: the blocks from which a link changes its lane there
     for west, east in sorted(graph.edges):
         if lanes[west] != lanes[east] and west not in forks[layers[east[1]]]:
             forks[layers[east[1]]].append(west)
-    columns, column = [], -1
+    columns = []
+    column = -1
     for layer in range(len(layers)):
         columns.append(column := column + 1 + len(forks[layer]))
     tops = {block: (rows[lanes[block]], columns[layers[block[1]]]) for block in heights}
@@ -99,7 +99,9 @@ def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
 def _blocks(layout: Layout) -> tuple[list[Cell], dict[Cell, int]]:
     """Points that lie beside each other are one station or section. Return each point's top cell, and their heights."""
     tracks = {place.point: layout.resources[place.resource].tracks for place in layout.places}
-    blocks, heights, top = [(0, 0)] * len(layout.points), dict[Cell, int](), (0, NONE)
+    blocks = [(0, 0)] * len(layout.points)
+    heights = dict[Cell, int]()
+    top = (0, NONE)
     for k in sorted(range(len(blocks)), key=lambda k: layout.points[k].cell[::-1]):
         row, column = layout.points[k].cell
         if column != top[1] or row > top[0] + heights[top]:
@@ -113,7 +115,8 @@ def _lanes(graph: "nx.DiGraph[Cell]", layers: dict[Cell, int]) -> dict[Cell, int
     length: dict[Cell, int] = {}
     for block in sorted(graph, key=layers.__getitem__, reverse=True):
         length[block] = 1 + max((length[east] for east in graph[block]), default=0)
-    lanes, taken_until = dict[Cell, int](), defaultdict[int, int](lambda: -9)
+    lanes = dict[Cell, int]()
+    taken_until = defaultdict[int, int](lambda: -9)
     for block in sorted(graph, key=lambda each: (layers[each], -length[each], each)):
         behind = [lanes[west] for west in graph.predecessors(block)]
         kept = [

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from marl_rail.railway.model import EAST, NONE, STEPS, WEST, Cell, Railway, opposite
-from marl_rail.render.schematic import has_stations, is_map, require_map, schematic_of
+from marl_rail.render.schematic import has_stations, require_map, schematic_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY
 
@@ -14,13 +14,14 @@ ARROWS = "^>v<"
 
 
 def as_text(simulation: Simulation) -> str:
-    railway, rail = simulation.railway, simulation.rail
+    railway = simulation.railway
+    rulebook = simulation.rulebook
     require_map(railway)
-    cells = [point.cell for point in railway.layout.points] if is_map(railway) else schematic_of(railway).cells
+    cells = [point.cell for point in railway.layout.points] if railway.layout.is_map else schematic_of(railway).cells
     marks = _track(railway, cells)
     for own in simulation.state.trains[np.flatnonzero(simulation.state.trains["status"] == ON_RAILWAY)]:
-        place = rail.places[own["place"]]
-        track = (own["track"] - rail.resources[place["resource"]]["first_track"]) % place["rows"]
+        place = rulebook.places[own["place"]]
+        track = (own["track"] - rulebook.resources[place["resource"]]["first_track"]) % place["rows"]
         cell = cells[place["point"]][0] + int(track), cells[place["point"]][1]
         marks[cell] = "*" if marks.get(cell, " ") in ARROWS + "*" else ARROWS[place["heading"]]
     rows, columns = (1 + max(cell[k] for cell in marks) for k in (0, 1))
@@ -30,7 +31,7 @@ def as_text(simulation: Simulation) -> str:
 
 def _track(railway: Railway, cells: list[Cell]) -> dict[Cell, str]:
     layout, joins = railway.layout, defaultdict[Cell, set[int]](set)  # the headings in which track leaves each cell
-    if is_map(railway):
+    if railway.layout.is_map:
         joins |= {cell: set() for cell in layout.track_cells}
         for place in layout.places:
             joins[cells[place.point]].update(layout.places[to].heading for to in place.successors if to != NONE)
@@ -41,6 +42,7 @@ def _track(railway: Railway, cells: list[Cell]) -> dict[Cell, str]:
             joins[following].add(opposite(heading))
     marks = {cell: "-" if own <= {EAST, WEST} else "+" if own & {EAST, WEST} else "|" for cell, own in joins.items()}
     for place in layout.places if has_stations(layout) else ():
-        resource, (row, column) = layout.resources[place.resource], cells[place.point]
+        resource = layout.resources[place.resource]
+        row, column = cells[place.point]
         marks |= {(row + track, column): "=" if resource.is_station else "-" for track in range(resource.tracks)}
     return marks

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 from marl_rail.render.look import PALETTE, colour_of
 
-GREY, PALE, RED = "#8a8f98", "#c9cdd3", "#d7191c"
+GREY = "#8a8f98"
+PALE = "#c9cdd3"
+RED = "#d7191c"
 
 Values = Sequence[Any] | Any  # a list or an array; NaN breaks a line
 Spot = tuple[float, float]

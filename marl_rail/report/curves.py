@@ -7,85 +7,99 @@ import numpy as np
 
 from marl_rail.render.look import PALETTE, colour_of
 from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
-from marl_rail.report.comparison import Summaries, both_ways, measure_of, way_text
+from marl_rail.report.comparison import both_ways, way_text
+from marl_rail.report.measure import Measure, Summaries, charged
 
 MOSTLY_SOLVED = 0.95
+SHARE_VIEW = -0.02, 1.02
+FEWEST_FOR_A_HISTOGRAM = 50
 LABELS = {
     "episode_return": "Return, mean over the trains",
     "success_rate": "Share of episodes solved",
-    "mean_steps": "Ticks, mean of solved episodes",
-    "mean_delay": "Delay in minutes, mean of solved episodes",
-    "objective": "Cost, mean of solved episodes",
-    "waiting_per_day": "Minutes of waiting a day",
-    "score": "Score, mean over the levels",
     "arrived": "Share of the trains that arrive",
     "reward": "Reward for a meet, in minutes",
 }
 
+History = Sequence[Mapping[str, Any]]  # the rows of metrics.jsonl
 
-def learning_curves(history: Sequence[Mapping[str, Any]], summaries: Summaries) -> list[Chart]:
-    charts, measure = [], measure_of(summaries)
-    covers_all = measure == "score"
-    success = "arrived" if covers_all else "reward" if any("train/reward" in row for row in history) else "success_rate"
-    for key in (success, measure, "episode_return"):
-        series = []
-        for phase, name, colour, kind in (
-            ("train", "while exploring", PALE, "line"),
-            ("validation", "validation", PALETTE[0], "curve"),
-        ):
-            # A mean over only the easy episodes is no yardstick.
-            least = MOSTLY_SOLVED if key == measure and not covers_all else 0
-            rows = [row for row in history if row.get(f"{phase}/success_rate", 1) >= least]
-            if points := [(row["step"], row[f"{phase}/{key}"]) for row in rows if f"{phase}/{key}" in row]:
-                x, y = zip(*points, strict=True)
-                series.append(Series(name, x, y, PALETTE[0] if key == "reward" else colour, kind))
-        last = max((row["step"] for row in history), default=1)
-        for number, (name, summary) in enumerate(summaries.items()):
-            if key in (measure, "arrived") and name != "trained" and (covers_all or summary["success_rate"] == 1):
-                series.append(Series(f"{name} (test)", [0, last], [summary[key]] * 2, colour_of(number), "dashes"))
-        y_axis = Axis(LABELS[key], view=(-0.02, 1.02) if key in ("success_rate", "arrived") else None)
-        title = f"Learning curve, safety mask {'on' if summaries['trained']['safety'] else 'off'}"
+
+def learning_curves(history: History, summaries: Summaries, measure: Measure) -> list[Chart]:
+    """Chart how much went well, the measure and the return over a training. Other policies are dashed lines."""
+    last_step = max((row["step"] for row in history), default=1)
+    title = f"Learning curve, safety mask {'on' if summaries['trained']['safety'] else 'off'}"
+    charts = []
+
+    def add(key: str, y_axis: Axis, series: list[Series]) -> None:
         if series:
-            charts.append(Chart(f"learning_{key}", title, Axis("Updates", view=(0, 1.02 * last)), y_axis, series))
+            charts.append(Chart(f"learning_{key}", title, Axis("Updates", view=(0, 1.02 * last_step)), y_axis, series))
+
+    def rivals(key: str) -> list[Series]:
+        return [
+            Series(f"{name} (test)", [0, last_step], [summary[key]] * 2, colour_of(number), "dashes")
+            for number, (name, summary) in enumerate(summaries.items())
+            if name != "trained" and (measure.values_unsolved or summary["success_rate"] == 1)
+        ]
+
+    if not measure.values_unsolved and any("train/reward" in row for row in history):
+        add("reward", Axis(LABELS["reward"]), _curves(history, "reward", exploring_colour=PALETTE[0]))
+    else:
+        shares = _curves(history, measure.success)
+        if measure.values_unsolved:
+            shares += rivals(measure.success)
+        add(measure.success, Axis(LABELS[measure.success], view=SHARE_VIEW), shares)
+    # A mean over only the easy episodes is no yardstick.
+    least_solved = 0 if measure.values_unsolved else MOSTLY_SOLVED
+    means = _curves(history, measure.name, least_solved) + rivals(measure.name)
+    add(measure.name, Axis(measure.unit + measure.axis_note), means)
+    add("episode_return", Axis(LABELS["episode_return"]), _curves(history, "episode_return"))
     return charts
 
 
-def charged(by_episode: Sequence[Sequence[float | None]]) -> list[Any]:
-    """Each policy's episodes. An unsolved one counts as the worst of all that any policy has solved."""
-    worst = max((value for own in by_episode for value in own if value is not None), default=np.nan)
-    return [np.array([worst if value is None else value for value in own], float) for own in by_episode]
+def _curves(history: History, key: str, least_solved: float = 0, exploring_colour: str = PALE) -> list[Series]:
+    """Return a figure's curves in training and in validation, where enough episodes were solved."""
+    series = []
+    for phase, name, colour, shape in (
+        ("train", "while exploring", exploring_colour, "line"),
+        ("validation", "validation", PALETTE[0], "curve"),
+    ):
+        column = f"{phase}/{key}"
+        rows = [row for row in history if column in row and row.get(f"{phase}/success_rate", 1) >= least_solved]
+        if rows:
+            series.append(Series(name, [row["step"] for row in rows], [row[column] for row in rows], colour, shape))
+    return series
 
 
-def comparison_charts(summaries: Summaries) -> list[Chart]:
-    measure, own = measure_of(summaries), [summary for _, summary in both_ways(summaries)]
-    names = [
-        f"{name} (mask {'on' if each['safety'] else 'off'}, {way_text(each)})" for name, each in both_ways(summaries)
-    ]
-    values, charts = charged([summary["by_episode"] for summary in own]), []
-    some_fail = measure != "score" and any(summary["success_rate"] < 1 for summary in own)
-    if len(names) > 1:
-        means = np.array([each.mean() for each in values])
-        errors = np.nan_to_num([each.std(ddof=1) / np.sqrt(len(each)) if len(each) > 1 else 0 for each in values])
-        unit = LABELS[measure].removesuffix(", mean of solved episodes")
-        if some_fail:
+def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
+    """Chart each policy's mean, and how its episodes ended unless all were solved."""
+    rows = both_ways(summaries)
+    names = [f"{name} (mask {'on' if summary['safety'] else 'off'}, {way_text(summary)})" for name, summary in rows]
+    some_count_as_worst = any(None in summary["by_episode"] for _, summary in rows)
+    charts = []
+    if len(rows) > 1:
+        values = charged([summary["by_episode"] for _, summary in rows])
+        means = np.array([own.mean() for own in values])
+        errors = np.nan_to_num([own.std(ddof=1) / np.sqrt(len(own)) if len(own) > 1 else 0 for own in values])
+        unit = measure.unit
+        if some_count_as_worst:
             unit += "; an unsolved episode counts as the worst solved one"
-        charts.append(
-            bar_chart("comparison", "Policies compared, with standard errors", unit, names, {"": means}, errors)
-        )
-    if measure == "score":
-        shares = {key.capitalize(): [100 * summary[key] for summary in own] for key in ("arrived", "deadlocked")}
-        shares["Still running, or outside"] = [100 * (1 - each["arrived"] - each["deadlocked"]) for each in own]
-        charts.append(bar_chart("outcomes", "What became of the trains", "Trains, %", names, shares))
-    if some_fail:
-        fates = {"Solved": "success_rate", "Deadlock": "deadlock_rate", "Time-out": "timeout_rate"}
-        shares = {name: [100 * summary[key] for summary in own] for name, key in fates.items()}
-        charts.append(bar_chart("outcomes", "How the episodes ended", "Episodes, %", names, shares))
-    if measure == "mean_steps" and len(steps := [n for each in own for n in each["by_episode"] if n is not None]) > 50:
-        edges = np.unique(np.linspace(min(steps), np.percentile(steps, 99) + 1, 40).astype(int))
-        series = []
-        for number, (name, summary) in enumerate(summaries.items()):
-            counts = np.histogram([n for n in summary["by_episode"] if n is not None], edges - 0.5)[0]
-            outline = np.repeat(edges - 0.5, 2), np.pad(np.repeat(100 * counts / summary["episodes"], 2), 1)
-            series.append(Series(name, *outline, colour_of(number)))
-        charts.append(Chart("steps", "Ticks needed", Axis("Ticks"), Axis("Episodes, %"), series))
+        title = "Policies compared, with standard errors"
+        charts.append(bar_chart("comparison", title, unit, names, {"": means}, errors))
+    if some_count_as_worst or measure.values_unsolved:
+        shares = [measure.outcome_shares(summary) for _, summary in rows]
+        percent = {outcome: [100 * own[outcome] for own in shares] for outcome in shares[0]}
+        charts.append(bar_chart("outcomes", measure.outcome_title, measure.outcome_unit, names, percent))
     return charts
+
+
+def tick_histograms(summaries: Summaries) -> list[Chart]:
+    """Chart how many ticks each policy's solved episodes took, if there are enough of them."""
+    all_ticks = [ticks for _, summary in both_ways(summaries) for ticks in summary["by_episode"] if ticks is not None]
+    if len(all_ticks) <= FEWEST_FOR_A_HISTOGRAM:
+        return []
+    edges = np.unique(np.linspace(min(all_ticks), np.percentile(all_ticks, 99) + 1, 40).astype(int)) - 0.5
+    series = []
+    for number, (name, summary) in enumerate(summaries.items()):
+        counts, _ = np.histogram([ticks for ticks in summary["by_episode"] if ticks is not None], edges)
+        heights = np.pad(np.repeat(100 * counts / summary["episodes"], 2), 1)
+        series.append(Series(name, np.repeat(edges, 2), heights, colour_of(number)))
+    return [Chart("steps", "Ticks needed", Axis("Ticks"), Axis("Episodes, %"), series)]

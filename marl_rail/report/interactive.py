@@ -88,7 +88,8 @@ def figure(chart: Chart | Panels) -> Figure:
 
 def _panels(panels: Panels) -> Figure:
     columns = min(3, len(panels.images))
-    rows, data = -(-len(panels.images) // columns), []
+    rows = -(-len(panels.images) // columns)
+    data = []
     layout: Figure = _layout(60 + 170 * rows) | {"annotations": []}
     layout["grid"] = {"rows": rows, "columns": columns, "pattern": "independent", "xgap": 0.06, "ygap": 0.3}
     for k, (name, image) in enumerate(panels.images.items()):
@@ -96,10 +97,8 @@ def _panels(panels: Panels) -> Figure:
         scale = {"zmin": 0, "zmax": 1, "showscale": False, "colorscale": [[0, "#f1f5fa"], [1, "#08306b"]]}
         own = {"xaxis": f"x{number}", "yaxis": f"y{number}", "hoverinfo": "z"}
         data.append({"type": "heatmap", "z": np.asarray(image, float).round(3).tolist(), **scale, **own})
-        layout[f"xaxis{number}"], layout[f"yaxis{number}"] = (
-            {"visible": False},
-            {"visible": False, "autorange": "reversed"},
-        )
+        layout[f"xaxis{number}"] = {"visible": False}
+        layout[f"yaxis{number}"] = {"visible": False, "autorange": "reversed"}
         above = {"xref": f"x{number} domain", "yref": f"y{number} domain", "x": 0.5, "y": 1, "yanchor": "bottom"}
         layout["annotations"].append({"text": text(name), "showarrow": False, **above})
     return {"data": data, "layout": layout}

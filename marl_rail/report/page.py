@@ -9,7 +9,7 @@ from pathlib import Path
 from string import Template
 from typing import Any, NamedTuple
 
-from marl_rail.formats.files import write_atomically
+from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.render.film import save_film
 from marl_rail.render.player import Player
 from marl_rail.report import interactive
@@ -77,5 +77,6 @@ def _section(part: Part) -> str:
         body = f'<div class="scroll"><table><tr>{header}</tr>{"".join(rows)}</table></div>'
     else:
         body = f'<div class="plot" id="{part.key}"></div>'
-    width, note = ' class="wide"' * getattr(part, "wide", True), escape(getattr(part, "note", ""))
+    width = ' class="wide"' * getattr(part, "wide", True)
+    note = escape(getattr(part, "note", ""))
     return f"<section{width}><h2>{escape(part.title)}</h2><p>{note}</p>{body}</section>"

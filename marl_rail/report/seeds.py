@@ -9,8 +9,10 @@ from marl_rail.render.look import PALETTE, colour_of
 from marl_rail.report.charts import GREY, Axis, Chart, Series
 from marl_rail.report.comparison import way_text
 from marl_rail.report.curves import LABELS
+from marl_rail.report.measure import Measure
 
 Row = Mapping[str, Any]
+Measures = Mapping[str, Measure]  # those that the rows have, by name
 History = Sequence[Mapping[str, float]]
 
 
@@ -25,37 +27,46 @@ def _cells(figures: Row | None, shape: str) -> list[str]:
     return [f"{figures['mean']:{shape}}", f"{figures['iqm']:{shape}}", interval]
 
 
-def _success(rows: Sequence[Row]) -> str:
-    return "arrived" if all("arrived" in row for row in rows) else "success_rate"
+def _success(measures: Measures) -> str:
+    """Return the key of the share that went well. Rows with different measures have only the solved share in common."""
+    keys = {measure.success for measure in measures.values()}
+    return keys.pop() if len(keys) == 1 else Measure.success
 
 
-def seed_rows(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    measures = " or ".join(
-        dict.fromkeys(row["measure"].removeprefix("mean_").replace("_", " ").replace("steps", "ticks") for row in rows)
-    )
-    success, by_episode = _success(rows), _success(rows) == "success_rate"
-    outcomes = ["solved", "IQM", "interval", "time-out"] if by_episode else ["arrived", "IQM", "interval"]
-    return ["policy", "mask", "choose", "seeds", *outcomes, measures, "IQM", "interval"], [
-        [
-            *(_name(row).strip(), "on" if row["safety"] else "off", way_text(row), str(len(row["seeds"]))),
-            *_cells(row[success], ".1%"),
-            *[f"{row['timeout_rate']['mean']:.1%}"] * by_episode,
-            *_cells(row[row["measure"]], ".4f" if row["measure"] == "score" else ".2f"),
-        ]
-        for row in rows
-    ]
+def seed_rows(rows: Sequence[Row], measures: Measures) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the rows of the table across seeds."""
+    success = _success(measures)
+    counts_episodes = success == Measure.success
+    header = ["policy", "mask", "choose", "seeds"]
+    header += ["solved", "IQM", "interval", "time-out"] if counts_episodes else [success, "IQM", "interval"]
+    header += [" or ".join(measure.heading.removeprefix("mean ") for measure in measures.values()), "IQM", "interval"]
+    table = []
+    for row in rows:
+        cells = [_name(row).strip(), "on" if row["safety"] else "off", way_text(row), str(len(row["seeds"]))]
+        cells += _cells(row[success], ".1%")
+        if counts_episodes:
+            cells.append(f"{row['timeout_rate']['mean']:.1%}")
+        measure = measures[row["measure"]]
+        cells += _cells(row[measure.name], f".{measure.digits}f")
+        table.append(cells)
+    return header, table
 
 
-def seed_charts(rows: Sequence[Row], histories: Mapping[str, Sequence[History]]) -> list[Chart]:
-    charts = [_curves(histories)]
-    for key in (_success(rows), *dict.fromkeys(row["measure"] for row in rows)):
-        if shown := [row for row in rows if row.get(key)]:
-            charts.append(_intervals(key, shown))
+def seed_charts(rows: Sequence[Row], measures: Measures, histories: Mapping[str, Sequence[History]]) -> list[Chart]:
+    """Chart each seed's validation, then the share that went well and each measure, with their intervals."""
+    success = _success(measures)
+    charts = [_curves(histories), _intervals(success, "Test episodes", LABELS[success], rows)]
+    for name, measure in measures.items():
+        title = "Test episodes" if measure.values_unsolved else "Unsolved counts as the worst solved"
+        shown = [row for row in rows if row.get(name)]
+        if shown:
+            charts.append(_intervals(name, title, measure.unit, shown))
     return charts
 
 
-def _intervals(key: str, rows: Sequence[Row]) -> Chart:
-    figures, at = [row[key] for row in rows], np.arange(len(rows))
+def _intervals(key: str, title: str, unit: str, rows: Sequence[Row]) -> Chart:
+    figures = [row[key] for row in rows]
+    at = np.arange(len(rows))
     seeds = [(value, k + 0.2) for k, own in enumerate(figures) for value in own["by_seed"]]
     ends = [end for own in figures for end in (*(own["mean_interval"] or (np.nan, np.nan)), np.nan)]
     series = [
@@ -65,13 +76,12 @@ def _intervals(key: str, rows: Sequence[Row]) -> Chart:
         Series("IQM", [own["iqm"] for own in figures], at - 0.2, PALETTE[1], "squares", 1),
     ]
     names = {float(k): f"{_name(row).strip()}, {way_text(row)}" for k, row in enumerate(rows)}
-    title = "Test episodes" if key in ("success_rate", "arrived", "score") else "Unsolved counts as the worst solved"
-    unit = LABELS[key].removesuffix(", mean of solved episodes")
     return Chart(f"seeds_{key}", title, Axis(unit), Axis(ticks=names, view=(len(rows) - 0.4, -0.6)), series)
 
 
 def _curves(histories: Mapping[str, Sequence[History]]) -> Chart:
-    key, series = "validation/episode_return", []
+    key = "validation/episode_return"
+    series = []
     for number, (setting, runs) in enumerate(histories.items()):
         curves = [np.array([(row["step"], row[key]) for row in run if key in row]).reshape(-1, 2).T for run in runs]
         if curves := [curve for curve in curves if curve.size]:

@@ -13,11 +13,12 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from marl_rail.formats.files import write_atomically
+from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.railway.model import MINUTES_A_DAY
 from marl_rail.report.charts import Axis, Chart, Panels, Series
 
-PIXELS_AN_INCH, DPI = 100, 130
+PIXELS_AN_INCH = 100
+DPI = 130
 LONGEST_NAME = 38
 MARKERS = {"crosses": "x", "circles": "o", "squares": "s"}
 STYLE: Any = {

@@ -10,14 +10,16 @@ from pathlib import Path
 from typing import Any, Literal, Self, cast
 
 from marl_rail.errors import InputError, naming, require_one_of
-from marl_rail.formats.files import backup_of, write_atomically, writing
+from marl_rail.formats.files.safekeeping import backup_of, write_atomically, writing
 from marl_rail.notices import some_of, warn
 from marl_rail.render.film import save_film
 from marl_rail.render.player import Take
-from marl_rail.report.comparison import Summaries, both_ways, measure_of
+from marl_rail.report.comparison import both_ways
+from marl_rail.report.measure import Measure, Summaries
 
 METRICS_FORMAT = 1
-REPLAY_FRAMES, REPLAY_PIXELS = 80, 900
+REPLAY_FRAMES = 80
+REPLAY_PIXELS = 900
 Mode = Literal["offline", "online", "disabled"]
 VARIABLES = {key: f"WANDB_{key.upper()}" for key in ("mode", "project", "entity", "name", "dir")}
 VARIABLES["group"] = "WANDB_RUN_GROUP"
@@ -104,10 +106,12 @@ class Tracker:
     def log_picture(self, name: str, path: Path) -> None:
         self._run.log({name: self._wandb.Image(str(path))})
 
-    def log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path, take: Take | None) -> None:
+    def log_outcome(
+        self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path, take: Take | None
+    ) -> None:
         if not self._run.disabled:
             with _tolerated():
-                self._log_outcome(summaries, curve, checkpoint)
+                self._log_outcome(summaries, measure, curve, checkpoint)
                 if take is None:
                     return
                 with tempfile.TemporaryDirectory() as folder:
@@ -116,9 +120,9 @@ class Tracker:
                     )
                     self._run.log({"replay": self._wandb.Video(str(film), format="gif")})
 
-    def _log_outcome(self, summaries: Summaries, curve: Path, checkpoint: Path) -> None:
+    def _log_outcome(self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path) -> None:
         columns = ["safety", "in_turn", "episodes", "success_rate", "deadlock_rate", "timeout_rate"]
-        columns += [measure_of(summaries), *["arrived"] * ("arrived" in summaries["trained"]), "mean_return", "seconds"]
+        columns = list(dict.fromkeys([*columns, measure.name, measure.success, "mean_return", "seconds"]))
         rows = [[name, *(summary[column] for column in columns)] for name, summary in both_ways(summaries)]
         self.log_table("comparison", ["policy", *columns], rows)
         self.log_picture("learning_curve", curve)
@@ -165,7 +169,9 @@ def _tolerated() -> Iterator[None]:
 
 def read_metrics(path: Path, last_step: float) -> list[dict[str, Any]]:
     """The rows up to the checkpoint. A kill may have left later ones, and half of the last."""
-    content, rows, damaged = path.read_bytes() if path.is_file() else b"", [], []
+    content = path.read_bytes() if path.is_file() else b""
+    rows = []
+    damaged = []
     for number, line in enumerate(content.split(b"\n"), 1):
         try:
             row = json.loads(line)

@@ -3,24 +3,17 @@
 import numpy as np
 
 from marl_rail.errors import require
-from marl_rail.railway.leaving import SLOW_ORDER
 from marl_rail.railway.model import NONE, REWARDS, STEPS, Layout, Railway, opposite
 from marl_rail.sim.tables import (
-    BREAKDOWN,
     CERTAIN,
-    CHARGE,
-    DUTY,
     LEG,
     MOST_TRAINS,
     NEVER,
-    OPERATION,
     PLACE,
     RESOURCE,
     RULES,
     SERVICE,
-    START,
     THOUSAND,
-    USE,
     Array,
     Tables,
     table_of,
@@ -28,7 +21,8 @@ from marl_rail.sim.tables import (
 
 
 def common_tables(railway: Railway) -> Tables:
-    layout, trains = railway.layout, railway.trains
+    layout = railway.layout
+    trains = railway.trains
     require(len(trains) < MOST_TRAINS, f"{railway.name}: more than {MOST_TRAINS - 1} trains")
     tracks = np.array([resource.tracks for resource in layout.resources])
     stations = [resource.is_station for resource in layout.resources]
@@ -48,17 +42,9 @@ def common_tables(railway: Railway) -> Tables:
         places=_places(layout),
         successors=successors,
         legs=np.zeros(0, LEG),
-        duties=np.zeros(0, DUTY),
         services=services,
         distance=np.zeros((0, len(layout.places)), np.int64),
         goals=np.zeros(0, np.int64),
-        starts=np.zeros(0, START),
-        exits=np.zeros((0, 0), np.int64),
-        breakdowns=np.zeros(0, BREAKDOWN),
-        slow_orders=np.zeros(0, SLOW_ORDER),
-        operations=np.zeros(0, OPERATION),
-        uses=np.zeros(0, USE),
-        charges=np.zeros(0, CHARGE),
     )
 
 

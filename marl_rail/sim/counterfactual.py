@@ -1,77 +1,47 @@
-"""What giving way is worth to all trains: copy the state, and play on once with it and once without."""
+"""What a decision is worth to all trains is found by making it in a copy of the state, and playing on."""
 
-from marl_rail._compile.jit import inline, inner, kernel
+from typing import Any, Protocol
+
+from marl_rail._compile.jit import inline
 from marl_rail.sim.chance import scramble
 from marl_rail.sim.decisions import end_round
+from marl_rail.sim.events.step import wait_until
 from marl_rail.sim.forecast import total_forecast
-from marl_rail.sim.rail import Rail
-from marl_rail.sim.rivals import find_rivals
-from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state
-from marl_rail.sim.step import wait_until
-from marl_rail.sim.tables import Array, Record
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.state import RUNNING, WAIT, copy_state, open_state
+from marl_rail.sim.tables import Array
 
-GO = 1  # the action
-LEAST_STAKE = 10.0  # weighted minutes
-IDLE_WAIT = -0.1  # for a wait with nobody to give way to
+
+class Credits(Protocol):
+    """A rulebook with this method offers `rules.reward=counterfactual`."""
+
+    def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
+        """Return what `actions[k]` of `trains[k]` saves all trains, in the state `memory[episodes[k]]`."""
 
 
 @inline
-def branch_off(rail: Rail, branch: State, train: int, arrival: int, gives_way: int, salt: int) -> None:
-    """In a copy of the state, the train goes, or waits until a rival that comes at `arrival` has had its chance."""
+def delay_after(rulebook: Rulebook, memory: Array, scratch: Array, copy: Array, trial: Any, action: int) -> float:
+    """Let a train take `action` in a copy of the state, play on, and return the forecast delay of all trains.
+
+    The copy is left as the rollout ended. `trial` is a named tuple, passed with `address_of`, that has:
+
+    - `train`, which decides, and `waits_until`, the tick at which it is asked again if it waits;
+    - `ends_at`, the tick at which the rollout stops, and `salt`, which chooses the breakdowns that it meets;
+    - the method `choose(rulebook, state)`, which makes all later decisions.
+    """
+    copy_state(copy, memory)
+    branch = open_state(rulebook, copy, scratch)
     clock = branch.clock[0]
-    clock.seed = scramble(clock.seed, salt)  # the breakdowns to come are unknown
+    clock.seed = scramble(clock.seed, trial.salt)  # the real breakdowns to come are unknown
     end_round(branch)
-    clock.at_once, clock.turn, clock.allowed = 0, train, 1 << GO
-    if gives_way:
-        wait_until(rail, branch, arrival + 1)
+    clock.at_once = 0
+    clock.asks_all = 1
+    clock.turn = trial.train
+    clock.allowed = 1 << action
+    if action == WAIT:
+        wait_until(rulebook, branch, trial.waits_until)
     else:
-        rail.take_turn(branch, GO)
-
-
-@inline
-def _costs(rail: Rail, train: int, rival: Record) -> tuple[float, float]:
-    """To the train if it gives way, and to the rival if it does not."""
-    return rival.own_delay / rail.services[train].priority, rival.delay / rail.services[rival.train].priority
-
-
-@inner
-def _worth_of_waiting(
-    rail: Rail, memory: Array, scratch: Array, copy: Array, rivals: Array, train: int, horizon: int
-) -> float:
-    """For the rival with the best case. Later contests go to whoever comes first."""
-    state, branch = open_state(rail, memory, scratch), open_state(rail, copy, scratch)
-    count, chosen, best = find_rivals(rail, state, train, rivals), 0, -1.0
-    if not count:
-        return IDLE_WAIT
-    for k in range(count):
-        own, theirs = _costs(rail, train, rivals[k])
-        if (theirs + 1) / (own + 1) > best:
-            chosen, best = k, (theirs + 1) / (own + 1)
-    saving = 0.0
-    for gives_way in range(2):
-        copy_state(copy, memory)
-        branch_off(rail, branch, train, rivals[chosen].arrival, gives_way, state.clock[0].moves)
-        while branch.clock[0].outcome == RUNNING and branch.clock[0].now < state.clock[0].now + horizon:
-            rail.take_turn(branch, GO)
-        saving += (1 - 2 * gives_way) * total_forecast(rail, branch)
-    own, theirs = _costs(rail, train, rivals[chosen])
-    # Against what is visibly at stake, which keeps the sign and evens out long and short lines.
-    return saving / (LEAST_STAKE + own + theirs)
-
-
-@kernel
-def judge_waits(
-    rail: Rail,
-    memory: Array,
-    scratch: Array,
-    copy: Array,
-    rivals: Array,
-    horizon: int,
-    episodes: Array,
-    trains: Array,
-    actions: Array,
-    credits: Array,
-) -> None:
-    for k in range(len(trains)):
-        if actions[k] == WAIT:
-            credits[k] = _worth_of_waiting(rail, memory[episodes[k]], scratch, copy, rivals, trains[k], horizon)
+        rulebook.take_turn(branch, action)
+    while clock.outcome == RUNNING and clock.now < trial.ends_at:
+        rulebook.take_turn(branch, trial.choose(rulebook, branch))
+    return total_forecast(rulebook, branch)

@@ -1,13 +1,14 @@
 """Trains decide in turn, or all at once from the same picture. Either way, their moves are made in turn."""
 
 from marl_rail._compile.jit import inline, inner
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import RUNNING, WAIT, State
 
 
 @inline
 def note_choice(state: State, train: int, action: int) -> None:
-    state.trains[train].chosen, state.trains[train].chosen_in = action, state.clock[0].round + 1
+    state.trains[train].chosen = action
+    state.trains[train].chosen_in = state.clock[0].round + 1
 
 
 @inline
@@ -18,38 +19,41 @@ def end_round(state: State) -> None:
 
 
 @inner
-def carry_out(rail: Rail, state: State) -> None:
+def carry_out(rulebook: Rulebook, state: State) -> None:
     """Make the chosen moves, for as long as the tick lasts and the next train has chosen one."""
     clock = state.clock[0]
     tick = clock.now
     while clock.outcome == RUNNING and clock.now == tick and state.trains[clock.turn].chosen_in > clock.round:
         own = state.trains[clock.turn]
         own.chosen_in = 0
-        rail.take_turn(state, own.chosen)
+        rulebook.take_turn(state, own.chosen)
     end_round(state)
 
 
 @inner
-def _choose_with_others(rail: Rail, state: State, action: int) -> None:
+def _choose_with_others(rulebook: Rulebook, state: State, action: int) -> None:
     clock = state.clock[0]
     if not clock.asked:
-        clock.first, clock.first_allowed = clock.turn, clock.allowed
+        clock.first = clock.turn
+        clock.first_allowed = clock.allowed
     note_choice(state, clock.turn, action if clock.allowed >> action & 1 else WAIT)
     while clock.asked < clock.due:
         train = state.due[clock.asked]
         clock.asked += 1
-        moves = 0 if train == clock.first else rail.allowed_moves(state, train)
+        moves = 0 if train == clock.first else rulebook.allowed_moves(state, train)
         if moves:
-            clock.turn, clock.allowed = train, moves
+            clock.turn = train
+            clock.allowed = moves
             return
-    clock.turn, clock.allowed = clock.first, clock.first_allowed
-    carry_out(rail, state)
+    clock.turn = clock.first
+    clock.allowed = clock.first_allowed
+    carry_out(rulebook, state)
 
 
 @inline
-def act(rail: Rail, state: State, action: int) -> None:
+def act(rulebook: Rulebook, state: State, action: int) -> None:
     """Decide for the train `Clock.turn`, and run to the next decision. An action that is not allowed waits."""
     if state.clock[0].at_once:
-        _choose_with_others(rail, state, action)
+        _choose_with_others(rulebook, state, action)
     else:
-        rail.take_turn(state, action)
+        rulebook.take_turn(state, action)

@@ -3,9 +3,9 @@
 from marl_rail._compile.jit import inline
 from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.track import next_leg
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, State
-from marl_rail.sim.track import next_leg
 
 
 @inline
@@ -15,45 +15,48 @@ def free_from(state: State, train: int) -> int:
 
 
 @inline
-def through_leg(rail: Rail, state: State, train: int, leg: int, entered: int) -> int:
+def through_leg(rulebook: Rulebook, state: State, train: int, leg: int, entered: int) -> int:
     """When the train may leave this leg of its itinerary."""
-    return int(may_leave(entered, rail.legs[leg].duration, rail.legs[leg].earliest + state.trains[train].shift))
+    return int(may_leave(entered, rulebook.legs[leg].duration, rulebook.legs[leg].earliest + state.trains[train].shift))
 
 
 @inline
-def lateness(rail: Rail, state: State, train: int, leg: int, left: int) -> int:
-    return int(max(0, left - rail.legs[leg].due - state.trains[train].shift))
+def lateness(rulebook: Rulebook, state: State, train: int, leg: int, left: int) -> int:
+    return int(max(0, left - rulebook.legs[leg].due - state.trains[train].shift))
 
 
 @inline
-def rival_claim(rail: Rail, state: State, train: int, resource: int, until: int, most_legs: int) -> tuple[int, int]:
+def rival_claim(
+    rulebook: Rulebook, state: State, train: int, resource: int, until: int, most_legs: int
+) -> tuple[int, int]:
     """The leg in which a train with an itinerary next wants the resource, and when.
 
     The leg is NONE unless that is before `until`, and among its next `most_legs`.
     """
     if state.trains[train].ready >= until or state.trains[train].status == ARRIVED:
         return NONE, until
-    leg, time = next_leg(rail, state, train), free_from(state, train)
+    leg = next_leg(rulebook, state, train)
+    time = free_from(state, train)
     while leg != NONE and time < until and most_legs:
-        if rail.legs[leg].resource == resource:
+        if rulebook.legs[leg].resource == resource:
             return leg, time
-        leg, time, most_legs = rail.legs[leg].next, through_leg(rail, state, train, leg, time), most_legs - 1
+        leg, time, most_legs = rulebook.legs[leg].next, through_leg(rulebook, state, train, leg, time), most_legs - 1
     return NONE, until
 
 
 @inline
-def earliest_finish(rail: Rail, state: State) -> int:
+def earliest_finish(rulebook: Rulebook, state: State) -> int:
     """When the last routed train would leave."""
     finish = state.clock[0].now
     for train in range(len(state.trains)):
-        finish = max(finish, state.trains[train].due + rail.forecast_delay(state, train))
+        finish = max(finish, state.trains[train].due + rulebook.forecast_delay(state, train))
     return int(finish)
 
 
 @inline
-def total_forecast(rail: Rail, state: State) -> float:
+def total_forecast(rulebook: Rulebook, state: State) -> float:
     """The delay of all trains, weighted by priority."""
     total = 0.0
     for train in range(len(state.trains)):
-        total += rail.forecast_delay(state, train) / rail.services[train].priority
+        total += rulebook.forecast_delay(state, train) / rulebook.services[train].priority
     return total

@@ -22,11 +22,6 @@ class Result:
     arrived: float | None = None  # there, the share of the trains
     objective: int | None = None  # on a DISPLIB problem, its cost
 
-    def figure(self, measure: str) -> float:
-        """This episode's part in the rulebook's `measure`."""
-        own = {"waiting_per_day": self.waiting_per_day, "score": self.score, "objective": self.objective}.get(measure)
-        return {"mean_steps": self.steps, "mean_delay": self.delay}.get(measure, own or 0.0)
-
     @property
     def solved(self) -> bool:
         return self.outcome == "solved"

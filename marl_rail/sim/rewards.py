@@ -3,20 +3,21 @@
 import math
 from functools import lru_cache
 from numbers import Real
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, REWARDS, Railway
-from marl_rail.sim.counterfactual import judge_waits
-from marl_rail.sim.rail import Rail
-from marl_rail.sim.rivals import RIVAL
-from marl_rail.sim.rulebooks import require_kind
-from marl_rail.sim.rulebooks.displib.credit import HORIZON, judge_decisions
+from marl_rail.sim.counterfactual import Credits
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.displib.rulebook import Displib
+from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
+from marl_rail.sim.rulebooks.registry import require_rulebook
+from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
-from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state, state_words
+from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state
 from marl_rail.sim.tables import THOUSAND, Array
 
 PAPER, DELAY, SETTLED, ARRIVAL, NOTHING = range(5)
@@ -60,15 +61,15 @@ class Reward:
         require(safety or not self.needs_safety, f"rules.reward={self.railway.rules.reward} needs safety=true")
         return self.gives_credit
 
-    def scores(self, rail: Rail, memory: Array, scratch: Array, trains: range) -> Array:
+    def scores(self, rulebook: Rulebook, memory: Array, scratch: Array, trains: range) -> Array:
         """Of `trains`, in one state. Built-in rewards compile this."""
-        snapshot = snapshot_of(rail, memory)
+        snapshot = snapshot_of(rulebook, memory)
         return self._checked("score", [self.score(snapshot, train) for train in trains])
 
-    def credits(self, rail: Rail, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
+    def credits(self, rulebook: Rulebook, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         """Of `actions[k]` by `trains[k]` in the state `memory[episodes[k]]`. Built-in rewards compile this."""
         decisions = zip(episodes.tolist(), trains.tolist(), actions.tolist(), strict=True)
-        return self._checked("credit", [self.credit(snapshot_of(rail, memory[k]), *made) for k, *made in decisions])
+        return self._checked("credit", [self.credit(snapshot_of(rulebook, memory[k]), *made) for k, *made in decisions])
 
     def _checked(self, method: str, values: list[float]) -> Array:
         for value in values:
@@ -93,68 +94,81 @@ def _made(kind: type[Reward], railway: Railway) -> Reward:
 
 
 @inline
-def _paper_score(rail: Rail, state: State, train: int) -> float:
+def _paper_score(rulebook: Rulebook, state: State, train: int) -> float:
     if state.clock[0].outcome != SOLVED:
         return 0.0
-    own, service = state.trains[train], rail.services[train]
+    own = state.trains[train]
+    service = rulebook.services[train]
     taken = own.ready - service.start - own.shift
-    speed = 1.0 - max(0, rail.final_delay(state, train)) / max(1, taken)
+    speed = 1.0 - max(0, rulebook.final_delay(state, train)) / max(1, taken)
     return float(SOLVED_SHARE + (1.0 - SOLVED_SHARE) * speed)
 
 
 @inner
-def _delay_score(rail: Rail, state: State, train: int) -> float:
-    rules = rail.rules[0]
+def _delay_score(rulebook: Rulebook, state: State, train: int) -> float:
+    rules = rulebook.rules[0]
     # Scaled so that the mean score of the trains is minus the episode's delay.
-    weight = len(state.trains) / rules.departures / rail.services[train].priority
-    value = -weight * rail.forecast_delay(state, train)
-    if state.clock[0].outcome == DEADLOCK and rail.is_deadlocked(state, train):
+    weight = len(state.trains) / rules.departures / rulebook.services[train].priority
+    value = -weight * rulebook.forecast_delay(state, train)
+    if state.clock[0].outcome == DEADLOCK and rulebook.is_deadlocked(state, train):
         value -= rules.deadlock_penalty / THOUSAND
     return float(value)
 
 
 @inner
-def _arrival_score(rail: Rail, state: State, train: int) -> float:
-    late = rail.forecast_delay(state, train) / state.clock[0].ends_at
-    value = (state.trains[train].status == ARRIVED) - STANDING * rail.time_stood(state, train) - LATE * late
-    return float(value - STUCK * rail.is_deadlocked(state, train))
+def _arrival_score(rulebook: Rulebook, state: State, train: int) -> float:
+    late = rulebook.forecast_delay(state, train) / state.clock[0].ends_at
+    value = (state.trains[train].status == ARRIVED) - STANDING * rulebook.time_stood(state, train) - LATE * late
+    return float(value - STUCK * rulebook.is_deadlocked(state, train))
 
 
 @inline
-def score(rail: Rail, state: State, train: int) -> float:
-    if rail.rules[0].reward == NOTHING:
+def score(rulebook: Rulebook, state: State, train: int) -> float:
+    if rulebook.rules[0].reward == NOTHING:
         return 0.0
-    if rail.rules[0].reward == ARRIVAL:
-        return _arrival_score(rail, state, train)
-    if rail.rules[0].reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
+    if rulebook.rules[0].reward == ARRIVAL:
+        return _arrival_score(rulebook, state, train)
+    if (
+        rulebook.rules[0].reward == SETTLED
+        and state.clock[0].outcome == RUNNING
+        and state.trains[train].status != ARRIVED
+    ):
         return 0.0
-    return _paper_score(rail, state, train) if rail.rules[0].reward == PAPER else _delay_score(rail, state, train)
+    return (
+        _paper_score(rulebook, state, train)
+        if rulebook.rules[0].reward == PAPER
+        else _delay_score(rulebook, state, train)
+    )
 
 
 @hot_kernel
-def _fill_scores(rail: Rail, memory: Array, scratch: Array, first: int, scores: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def _fill_scores(rulebook: Rulebook, memory: Array, scratch: Array, first: int, scores: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     for k in range(len(scores)):
-        scores[k] = score(rail, state, first + k)
+        scores[k] = score(rulebook, state, first + k)
 
 
 class CompiledReward(Reward):
     def score(self, snapshot: Snapshot, train: int) -> float:
-        rail, memory = snapshot._source
-        return float(self.scores(rail, memory, new_scratch(rail), range(train, train + 1))[0])
+        rulebook, memory = snapshot._source
+        return float(self.scores(rulebook, memory, new_scratch(rulebook), range(train, train + 1))[0])
 
-    def scores(self, rail: Rail, memory: Array, scratch: Array, trains: range) -> Array:
+    def scores(self, rulebook: Rulebook, memory: Array, scratch: Array, trains: range) -> Array:
         scores = np.empty(len(trains))
-        _fill_scores(rail, memory, scratch, trains.start, scores)
+        _fill_scores(rulebook, memory, scratch, trains.start, scores)
         return scores
 
 
 class Paper(CompiledReward):
-    compiled, ends_on_arrival, only_at_the_end = PAPER, False, True
+    compiled = PAPER
+    ends_on_arrival = False
+    only_at_the_end = True
 
 
 class Delay(CompiledReward):
-    compiled, costs_only, gamma = DELAY, True, 0.8
+    compiled = DELAY
+    costs_only = True
+    gamma = 0.8
 
 
 class Settled(Delay):
@@ -166,37 +180,31 @@ class Settled(Delay):
 class Arrival(CompiledReward):
     """For learning on Flatland: 1 for arriving, less costs for standing on the grid, for delay and for deadlock."""
 
-    compiled, ends_in_deadlock = ARRIVAL, True
+    compiled = ARRIVAL
+    ends_in_deadlock = True
 
     def __init__(self, railway: Railway) -> None:
-        require_kind(railway, ("flatland",), "rules.reward=arrival")
+        require_rulebook(railway, (Flatland,), "rules.reward=arrival")
         super().__init__(railway)
 
 
 class Counterfactual(CompiledReward):
     """Going, as first come would, earns 0. Any other decision earns what it saves all trains against that."""
 
-    compiled, needs_safety = NOTHING, True
+    compiled = NOTHING
+    needs_safety = True
     gamma = 0.0  # the two branches already hold the future
-    horizon: ClassVar[int] = 120  # minutes that each is played for, on a line
-    rivals: ClassVar[int] = 4
 
     def __init__(self, railway: Railway) -> None:
-        require_kind(railway, ("timetable", "displib"), "rules.reward=counterfactual")
+        require_rulebook(railway, (Timetable, Displib), "rules.reward=counterfactual")
         super().__init__(railway)
 
     def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
-        rail, memory = snapshot._source
-        return float(self.credits(rail, memory[None], *np.array([[0], [train], [action]]))[0])
+        rulebook, memory = snapshot._source
+        return float(self.credits(rulebook, memory[None], *np.array([[0], [train], [action]]))[0])
 
-    def credits(self, rail: Rail, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
-        credits = np.zeros(len(trains))
-        room, decisions = (new_scratch(rail), np.empty(state_words(rail), np.int64)), (episodes, trains, actions)
-        if self.railway.problem:
-            judge_decisions(rail, memory, *room, HORIZON, *decisions, credits)
-        else:
-            judge_waits(rail, memory, *room, np.zeros(self.rivals, RIVAL), self.horizon, *decisions, credits)
-        return credits
+    def credits(self, rulebook: Rulebook, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
+        return cast(Credits, rulebook).counterfactual_credits(memory, episodes, trains, actions)
 
 
 register_reward("counterfactual", Counterfactual)

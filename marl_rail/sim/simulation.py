@@ -13,10 +13,10 @@ from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, split_number
 from marl_rail.sim.decisions import act, carry_out, end_round, note_choice
-from marl_rail.sim.rail import Rail
 from marl_rail.sim.result import OUTCOMES, Result
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks import rail_of, rulebook_of
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.registry import rulebook_class, rulebook_of
 from marl_rail.sim.snapshot import find_deadlocked, forecast_delays
 from marl_rail.sim.start import reset
 from marl_rail.sim.state import (
@@ -41,48 +41,48 @@ MOST_NAMED = 16  # trains in a message
 
 
 @hot_kernel
-def _reset(rail: Rail, memory: Array, scratch: Array, seed: int, safety: int, split: int) -> bool:
-    return reset(rail, memory, scratch, seed, safety, split)
+def _reset(rulebook: Rulebook, memory: Array, scratch: Array, seed: int, safety: int, split: int) -> bool:
+    return reset(rulebook, memory, scratch, seed, safety, split)
 
 
 @hot_kernel
-def _act(rail: Rail, memory: Array, scratch: Array, action: int) -> None:
+def _act(rulebook: Rulebook, memory: Array, scratch: Array, action: int) -> None:
     """With NONE, only find again whose turn it is."""
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     if action == NONE:
         end_round(state)
-        rail.advance(state)
+        rulebook.advance(state)
     else:
-        act(rail, state, action)
+        act(rulebook, state, action)
 
 
 @hot_kernel
-def _act_together(rail: Rail, memory: Array, scratch: Array, actions: Array, masks: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def _act_together(rulebook: Rulebook, memory: Array, scratch: Array, actions: Array, masks: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     for train in range(len(masks)):
         choices = 0
         for action in range(masks.shape[1]):
             choices += masks[train, action]
         if choices > 1:
             note_choice(state, train, actions[train] * masks[train, actions[train]])
-    carry_out(rail, state)
+    carry_out(rulebook, state)
 
 
 @hot_kernel
-def _fill_masks(rail: Rail, memory: Array, scratch: Array, masks: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def _fill_masks(rulebook: Rulebook, memory: Array, scratch: Array, masks: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     if state.clock[0].outcome == RUNNING:
         for train in state.due[: state.clock[0].due]:
-            moves = rail.allowed_moves(state, train)
+            moves = rulebook.allowed_moves(state, train)
             for action in range(1, masks.shape[1]):
                 masks[train, action] = moves >> action & 1
 
 
 @hot_kernel
-def _look_ahead(rail: Rail, memory: Array, scratch: Array, train: int, places: Array) -> None:
-    state = open_state(rail, memory, scratch)
-    for action in rail.actions_of(state, train):
-        places[action] = rail.target_of(state, train, action)
+def _look_ahead(rulebook: Rulebook, memory: Array, scratch: Array, train: int, places: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
+    for action in rulebook.actions_of(state, train):
+        places[action] = rulebook.target_of(state, train, action)
 
 
 def checked_action(action: Any, actions: int) -> int:
@@ -102,8 +102,8 @@ def checked_seed(seed: Any) -> int:
 
 
 def require_room_for(railway: Railway, episodes: int, key: str) -> None:
-    rail = rail_of(railway)
-    needed = episodes * (OBJECT_BYTES + 8 * (state_words(rail, journal=True) + len(new_scratch(rail))))
+    rulebook = rulebook_of(railway)
+    needed = episodes * (OBJECT_BYTES + 8 * (state_words(rulebook, journal=True) + len(new_scratch(rulebook))))
     limit = f"and the limit is {LARGEST_BATCH / 1e9:.0f} GB; lower {key}"
     require(needed <= LARGEST_BATCH, f"{episodes:,} episodes at once would take {needed / 1e9:,.1f} GB, {limit}")
 
@@ -130,32 +130,38 @@ class Simulation:
         *,
         split: str | int | None = ANY_START,
         in_turn: bool = True,
-        level: float = 1.0,
+        difficulty: float = 1.0,
         logged: bool = False,
+        level: float | None = None,  # the name under which `difficulty` was released
     ) -> None:
-        rulebook = rulebook_of(railway)
-        self.source, self.split, self.level, self.logged = railway, split_number(split), level, logged
-        self.safety, self.in_turn = safety or rulebook.always_masked, in_turn or rulebook.in_turn_only
+        rulebook = rulebook_class(railway)
+        self.source = railway
+        self.split = split_number(split)
+        self.difficulty = difficulty if level is None else level
+        self.logged = logged
+        self.safety = safety or rulebook.always_masked
+        self.in_turn = in_turn or rulebook.in_turn_only
         self.lower_bound: float | None = None
         self._lay_out(self._railway_of(seed))
         self.reset(seed)
 
     def _railway_of(self, seed: int) -> Railway:
-        return self.source.of_episode(checked_seed(seed), self.split, self.level)
+        return self.source.of_episode(checked_seed(seed), self.split, self.difficulty)
 
     def _lay_out(self, railway: Railway) -> None:
-        self.railway, self.rail = railway, rail_of(railway)
+        self.railway = railway
+        self.rulebook = rulebook_of(railway)
         self.reward = reward_of(railway)
-        self.actions = int(self.rail.rules[0]["actions"])
-        self.scratch = new_scratch(self.rail)
-        log = PASSAGE_WORDS * self.rail.most_moves() if self.logged else 0
+        self.actions = int(self.rulebook.rules[0]["actions"])
+        self.scratch = new_scratch(self.rulebook)
+        log = PASSAGE_WORDS * self.rulebook.most_moves() if self.logged else 0
         require(log <= LARGEST_LOG, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains")
-        self.move_to(np.zeros(state_words(self.rail, journal=True) + log, np.int64))
+        self.move_to(np.zeros(state_words(self.rulebook, journal=True) + log, np.int64))
 
     def move_to(self, memory: Array) -> None:
         """Use `memory` as the state from now on."""
         self.memory = memory
-        self.state: State = open_state(self.rail, memory, self.scratch)
+        self.state: State = open_state(self.rulebook, memory, self.scratch)
         self._clock = self.state.clock[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,7 +170,7 @@ class Simulation:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
-        self.scratch = new_scratch(self.rail)
+        self.scratch = new_scratch(self.rulebook)
         self.move_to(self.memory)
 
     def copy(self, seed: int | None = None) -> Simulation:
@@ -173,7 +179,7 @@ class Simulation:
         if seed is None:
             twin.move_to(self.memory.copy())
         else:
-            twin.move_to(self.memory[: state_words(self.rail, journal=True)].copy())  # a log can be very long
+            twin.move_to(self.memory[: state_words(self.rulebook, journal=True)].copy())  # a log can be very long
             twin.logged = False
             twin._clock["seed"] = twin._clock["stream"] = (checked_seed(seed) + 1) * ODD % SEEDS
         return twin
@@ -184,23 +190,23 @@ class Simulation:
             self._lay_out(railway)
         self.seed, self.masked_throughout = seed, self.safety
         self.actions_taken: Array | None = None  # where a policy has kept them: from these it can be played again
-        if not _reset(self.rail, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
+        if not _reset(self.rulebook, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
         self._clock["at_once"] = not self.in_turn
         self._first_score = float(self.scores().sum())
 
     def set_safety(self, safety: bool) -> None:
         """At any time. From a state that the mask would have refused, it may leave no way to finish."""
-        self.safety = self._clock["safety"] = safety or self.rail.always_masked
+        self.safety = self._clock["safety"] = safety or self.rulebook.always_masked
         self.masked_throughout &= self.safety
-        _act(self.rail, self.memory, self.scratch, NONE)
+        _act(self.rulebook, self.memory, self.scratch, NONE)
 
     def set_in_turn(self, in_turn: bool) -> None:
         """At any time. Trains that have chosen but not yet moved are asked again."""
-        self.in_turn = in_turn or self.rail.in_turn_only
+        self.in_turn = in_turn or self.rulebook.in_turn_only
         self._clock["at_once"] = not self.in_turn
         if self._clock["asked"]:
-            _act(self.rail, self.memory, self.scratch, NONE)
+            _act(self.rulebook, self.memory, self.scratch, NONE)
 
     @property
     def now(self) -> int:
@@ -228,11 +234,11 @@ class Simulation:
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""
         require(not self.done, "the episode is over; reset it first")
-        _act(self.rail, self.memory, self.scratch, checked_action(action, self.actions))
+        _act(self.rulebook, self.memory, self.scratch, checked_action(action, self.actions))
 
     def act_together(self, actions: Array, masks: Array) -> None:
         """Let the trains of this tick take their actions in turn. Those whose mask left no choice were not asked."""
-        _act_together(self.rail, self.memory, self.scratch, actions, masks)
+        _act_together(self.rulebook, self.memory, self.scratch, actions, masks)
 
     def passages(self) -> Array:
         """Every move so far, if the episode is `logged`."""
@@ -241,50 +247,51 @@ class Simulation:
 
     def stays(self) -> Array:
         """STAY rows, train after train, with the times that people would read."""
-        stays = self.rail.stays(self.state)
+        stays = self.rulebook.stays(self.state)
         for column in ("entered", "left", "ready"):
-            stays[column] = self.rail.clock_time(stays[column])
+            stays[column] = self.rulebook.clock_time(stays[column])
         return stays
 
     def masks(self, turn_only: bool = False) -> Array:
         """The mask that each train would have if it were the next to decide. With `turn_only`, the others wait."""
         masks = np.zeros((len(self.railway.trains), self.actions), np.int8)
         masks[:, WAIT] = 1
-        if turn_only or self.rail.in_turn_only:
+        if turn_only or self.rulebook.in_turn_only:
             masks[self.turn] = self.mask
         else:
-            _fill_masks(self.rail, self.memory, self.scratch, masks)
+            _fill_masks(self.rulebook, self.memory, self.scratch, masks)
         return masks
 
     def scores(self) -> Array:
         """A train's reward for any stretch of the episode is the change in its score."""
-        return self.reward.scores(self.rail, self.memory, self.scratch, range(len(self.railway.trains)))
+        return self.reward.scores(self.rulebook, self.memory, self.scratch, range(len(self.railway.trains)))
 
     def deadlocked(self) -> Array:
         stuck = np.zeros(len(self.railway.trains), bool)
-        find_deadlocked(self.rail, self.memory, self.scratch, stuck)
+        find_deadlocked(self.rulebook, self.memory, self.scratch, stuck)
         return stuck
 
     def forecasts(self) -> Array:
         """Each train's delay in ticks, over all its departures, if nothing holds it up from now on."""
         delays = np.zeros(len(self.railway.trains), np.int64)
-        forecast_delays(self.rail, self.memory, self.scratch, delays)
+        forecast_delays(self.rulebook, self.memory, self.scratch, delays)
         return delays
 
     def places_ahead(self, train: int) -> list[int]:
         """The places that the train's moves lead to, free or not."""
         places = np.full(self.actions, NONE)
-        _look_ahead(self.rail, self.memory, self.scratch, train, places)
+        _look_ahead(self.rulebook, self.memory, self.scratch, train, places)
         return [place for place in places.tolist() if place != NONE]
 
     def explain(self) -> str:
         """Which trains are stuck, and where."""
-        trains, stuck = self.state.trains, self.deadlocked()
-        if missed := self.rail.missed_bound(self.state):
+        trains = self.state.trains
+        stuck = self.deadlocked()
+        if missed := self.rulebook.missed_bound(self.state):
             return missed
         chosen = np.flatnonzero(stuck if stuck.any() else trains["status"] == ON_RAILWAY)
         resources = [
-            self.railway.layout.resources[k].name for k in self.rail.places["resource"][trains["place"][chosen]]
+            self.railway.layout.resources[k].name for k in self.rulebook.places["resource"][trains["place"][chosen]]
         ]
         where = [f"{self.railway.trains[k].name} in {resource}" for k, resource in zip(chosen, resources, strict=True)]
         listed = ", ".join(where[:MOST_NAMED]) + (
@@ -297,7 +304,8 @@ class Simulation:
         )
 
     def result(self) -> Result:
-        trains, stuck = self.state.trains, self.deadlocked()
+        trains = self.state.trains
+        stuck = self.deadlocked()
 
         def names(chosen: Array) -> tuple[str, ...]:
             return tuple(self.railway.trains[k].name for k in np.flatnonzero(chosen))
@@ -305,11 +313,13 @@ class Simulation:
         usual = Result(
             outcome=self.outcome,
             steps=self.now,
-            delay=float((trains["delay"] / self.rail.services["priority"]).sum() / self.rail.rules[0]["departures"]),
+            delay=float(
+                (trains["delay"] / self.rulebook.services["priority"]).sum() / self.rulebook.rules[0]["departures"]
+            ),
             deadlocked=names(stuck),
             waiting=names((trains["status"] == ON_RAILWAY) & ~stuck),
             never_departed=names(trains["status"] == NOT_STARTED),
             lower_bound=self.lower_bound,
             episode_return=(float(self.scores().sum()) - self._first_score) / len(trains),
         )
-        return self.rail.judged(usual, self.forecasts())
+        return self.rulebook.judged(usual, self.forecasts())

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from marl_rail._compile.jit import hot_kernel
-from marl_rail.sim.rail import Rail
 from marl_rail.sim.result import OUTCOMES
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, new_scratch, open_state, state_words
 from marl_rail.sim.tables import Array
 
@@ -16,17 +16,17 @@ NO_SCRATCH = np.zeros(0, np.int64)  # for code that only reads the state
 
 
 @hot_kernel
-def find_deadlocked(rail: Rail, memory: Array, scratch: Array, stuck: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def find_deadlocked(rulebook: Rulebook, memory: Array, scratch: Array, stuck: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     for train in range(len(stuck)):
-        stuck[train] = rail.is_deadlocked(state, train)
+        stuck[train] = rulebook.is_deadlocked(state, train)
 
 
 @hot_kernel
-def forecast_delays(rail: Rail, memory: Array, scratch: Array, delays: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def forecast_delays(rulebook: Rulebook, memory: Array, scratch: Array, delays: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     for train in range(len(delays)):
-        delays[train] = rail.forecast_delay(state, train)
+        delays[train] = rulebook.forecast_delay(state, train)
 
 
 @dataclass(frozen=True)
@@ -54,23 +54,24 @@ class Snapshot:
         return self._for_each_train(forecast_delays, np.int64)
 
     def _for_each_train(self, fill: Any, dtype: type) -> Array:
-        (rail, memory), values = self._source, np.zeros(len(self.place), dtype)  # type: ignore[var-annotated]
-        fill(rail, memory, new_scratch(rail), values)
+        (rulebook, memory), values = self._source, np.zeros(len(self.place), dtype)  # type: ignore[var-annotated]
+        fill(rulebook, memory, new_scratch(rulebook), values)
         return values
 
 
-def snapshot_of(rail: Rail, memory: Array) -> Snapshot:
-    memory = memory[: state_words(rail)].copy()
-    state = open_state(rail, memory, NO_SCRATCH)
-    trains, clock = state.trains, state.clock[0]
+def snapshot_of(rulebook: Rulebook, memory: Array) -> Snapshot:
+    memory = memory[: state_words(rulebook)].copy()
+    state = open_state(rulebook, memory, NO_SCRATCH)
+    trains = state.trains
+    clock = state.clock[0]
     return Snapshot(
         now=int(clock["now"]),
         place=trains["place"],
-        goal=rail.goals[trains["destination"]],
+        goal=rulebook.goals[trains["destination"]],
         ready=trains["ready"],
         on_railway=trains["status"] == ON_RAILWAY,
         arrived=trains["status"] == ARRIVED,
         held=state.usage["held"],
         outcome=OUTCOMES[int(clock["outcome"])],
-        _source=(rail, memory),
+        _source=(rulebook, memory),
     )

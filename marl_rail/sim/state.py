@@ -12,6 +12,7 @@ from marl_rail.sim.tables import Array, Tables, record
 RUNNING, SOLVED, DEADLOCK, TIMED_OUT = range(4)  # Clock.outcome
 NOT_STARTED, ON_RAILWAY, ARRIVED = range(3)  # Train.status
 WAIT = 0  # the action
+GO = 1  # the action that moves a train with only one way on
 
 SEARCH_BUDGET = 4096  # positions that one search for a witness may visit
 FEW_TRAINS = 8  # with more, that search takes too long
@@ -102,22 +103,22 @@ MARKS_WORDS, TRIAL_WORDS, VISITED_WORDS = (row.itemsize // 8 for row in (MARKS, 
 
 
 @inline
-def _state_bounds(rail: Tables) -> tuple[int, int, int, int, int, int, int]:
+def _state_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int, int]:
     """Where due, queue, roster, trains, usage, tracks and witness end."""
-    count = len(rail.services)
+    count = len(rulebook.services)
     roster = CLOCK_WORDS + 3 * count
     trains = roster + TRAIN_WORDS * count
-    usage = trains + USAGE_WORDS * len(rail.resources)
-    tracks = usage + TRACK_WORDS * rail.rules[0]["tracks"]
-    witness = tracks + MOVE_WORDS * rail.rules[0]["witness_size"]
+    usage = trains + USAGE_WORDS * len(rulebook.resources)
+    tracks = usage + TRACK_WORDS * rulebook.rules[0]["tracks"]
+    witness = tracks + MOVE_WORDS * rulebook.rules[0]["witness_size"]
     return CLOCK_WORDS + count, CLOCK_WORDS + 2 * count, roster, trains, usage, tracks, witness
 
 
 @inline
-def _state_views(rail: Tables, memory: Array, scratch: Array) -> State:
-    due, queue, roster, trains, usage, tracks, witness = _state_bounds(rail)
-    own = min(witness + rail.rules[0]["own_words"] + rail.rules[0]["own_record"], len(memory))
-    journal = min(own + VISIT_WORDS * len(rail.legs), len(memory))
+def _state_views(rulebook: Tables, memory: Array, scratch: Array) -> State:
+    due, queue, roster, trains, usage, tracks, witness = _state_bounds(rulebook)
+    own = min(witness + rulebook.rules[0]["own_words"] + rulebook.rules[0]["own_record"], len(memory))
+    journal = min(own + VISIT_WORDS * len(rulebook.legs), len(memory))
     return State(
         view(memory, 0, CLOCK_WORDS, CLOCK),
         view(memory, CLOCK_WORDS, due, WORD),
@@ -135,24 +136,24 @@ def _state_views(rail: Tables, memory: Array, scratch: Array) -> State:
 
 
 @in_callers_frame
-def open_state(rail: Tables, memory: Array, scratch: Array) -> State:
+def open_state(rulebook: Tables, memory: Array, scratch: Array) -> State:
     """Named views of `memory`, which last as long as the calling function. Python may call this too."""
-    return address_of(_state_views(rail, memory, scratch))
+    return address_of(_state_views(rulebook, memory, scratch))
 
 
 @inline
-def _scratch_bounds(rail: Tables) -> tuple[int, int, int, int, int]:
+def _scratch_bounds(rulebook: Tables) -> tuple[int, int, int, int, int]:
     """The length of each array for walks, and where those, spot, load and trial end."""
-    nodes = max(len(rail.places), len(rail.resources)) + 1
+    nodes = max(len(rulebook.places), len(rulebook.resources)) + 1
     walks = MARKS_WORDS + WALK_ARRAYS * nodes
-    spot = walks + len(rail.services)
-    load = spot + len(rail.resources)
-    return nodes, walks, spot, load, load + TRIAL_WORDS * rail.rules[0]["witness_size"]
+    spot = walks + len(rulebook.services)
+    load = spot + len(rulebook.resources)
+    return nodes, walks, spot, load, load + TRIAL_WORDS * rulebook.rules[0]["witness_size"]
 
 
 @inline
-def _scratch_views(rail: Tables, state: State) -> Scratch:
-    nodes, walks, spot, load, trial = _scratch_bounds(rail)
+def _scratch_views(rulebook: Tables, state: State) -> Scratch:
+    nodes, walks, spot, load, trial = _scratch_bounds(rulebook)
     memory = state.scratch
     return Scratch(
         view(memory, 0, MARKS_WORDS, MARKS),
@@ -164,13 +165,13 @@ def _scratch_views(rail: Tables, state: State) -> Scratch:
         view(memory, walks, spot, WORD),
         view(memory, spot, load, WORD),
         view(memory, load, trial, TRIAL),
-        view(memory, trial, len(memory) - rail.rules[0]["own_scratch"], VISITED),
+        view(memory, trial, len(memory) - rulebook.rules[0]["own_scratch"], VISITED),
     )
 
 
 @in_callers_frame
-def open_scratch(rail: Tables, state: State) -> Scratch:
-    return address_of(_scratch_views(rail, state))
+def open_scratch(rulebook: Tables, state: State) -> Scratch:
+    return address_of(_scratch_views(rulebook, state))
 
 
 @inline
@@ -181,20 +182,20 @@ def copy_state(target: Array, source: Array) -> None:
 
 
 @inline
-def wipe_state(rail: Tables, memory: Array) -> None:
+def wipe_state(rulebook: Tables, memory: Array) -> None:
     """The witness may be half of the state, and is never read beyond `Clock.witnessed`, so it is left as it is."""
-    bounds = _state_bounds(rail)
+    bounds = _state_bounds(rulebook)
     for part in (memory[: bounds[-2]], memory[bounds[-1] :]):
         for word in range(len(part)):
             part[word] = 0
 
 
-def state_words(rail: Tables, journal: bool = False) -> int:
-    rules = rail.rules[0]
-    past = rules["own_record"] + VISIT_WORDS * len(rail.legs)
-    return int(_state_bounds(rail)[-1] + rules["own_words"] + past * journal)
+def state_words(rulebook: Tables, journal: bool = False) -> int:
+    rules = rulebook.rules[0]
+    past = rules["own_record"] + VISIT_WORDS * len(rulebook.legs)
+    return int(_state_bounds(rulebook)[-1] + rules["own_words"] + past * journal)
 
 
-def new_scratch(rail: Tables) -> Array:
-    visited = VISITED_WORDS * rail.rules[0]["visited_slots"]
-    return np.zeros(_scratch_bounds(rail)[-1] + visited + rail.rules[0]["own_scratch"], np.int64)
+def new_scratch(rulebook: Tables) -> Array:
+    visited = VISITED_WORDS * rulebook.rules[0]["visited_slots"]
+    return np.zeros(_scratch_bounds(rulebook)[-1] + visited + rulebook.rules[0]["own_scratch"], np.int64)

@@ -6,8 +6,6 @@ import numpy as np
 import numpy.typing as npt
 
 from marl_rail._compile.by_reference import passed_by_reference
-from marl_rail.railway.operations import Duty
-from marl_rail.railway.problem import Charge
 
 Array = npt.NDArray[Any]
 Record = Any  # one row of a structured array
@@ -61,27 +59,12 @@ LEG = record(
     "onward",  # the multi-track resource after that
     "slow_order",  # the first of its own, or NONE
 )
-DUTY = record(*Duty._fields)  # `spread` is in thousandths
 SERVICE = record(
     *("priority", "start", "first_leg", "last_leg", "origin", "destination", "is_closure", "pace"),
     *("start_leg", "frequency", "first_departure"),
     "latest",  # on a level, the last step at which it arrives on time
     "lead",  # the first train of its circuit
 )
-START = record("place", "destination", "up_to")  # `up_to` is the cumulative chance
-BREAKDOWN = record("step", "train", "duration")
-# Those of all trains are numbered through. Each is also the place with its number.
-OPERATION = record(
-    *("train", "duration", "earliest", "latest", "ways", "first_use", "end_use", "first_charge", "end_charge"),
-    *("base", "slope", "knee"),  # from starting it at t, its train pays at least base + slope * max(0, t - knee)
-    "to_go",  # the most operations that can follow
-    "fork",  # the operation at which its route parted from others that it has not yet rejoined, or NONE
-    "pinned",  # a train's first, which starts before all else
-    "delayed",  # a train's second, which a late train starts later
-    "clear",  # a train here is in nobody's way, and nobody can get in its way for good
-)
-USE = record("resource", "release", "operation", "train")
-CHARGE = record(*Charge._fields)
 
 
 @passed_by_reference
@@ -91,17 +74,10 @@ class Tables(NamedTuple):
     places: Array  # PLACE
     successors: Array  # [place, action] -> place or NONE; action 0 waits
     legs: Array  # LEG, train after train
-    duties: Array  # DUTY, one for each leg of a circuit
     services: Array  # SERVICE, one for each train
     distance: Array  # [destination, place] -> ticks from leaving the place to leaving the railway, or NEVER
     goals: Array  # [destination] -> the place that it stands for
-    starts: Array  # START: where random trains may be placed
-    exits: Array  # on a level: [place, Flatland's action] -> place, or NONE if the action is invalid
-    breakdowns: Array  # BREAKDOWN: a level's list
-    slow_orders: Array  # SLOW_ORDER: those that hold only for a time
-    operations: Array  # OPERATION: those of a DISPLIB problem
-    uses: Array  # USE, operation after operation
-    charges: Array  # CHARGE, likewise
+    own: Any = ()  # a named tuple of the tables that only this rulebook has
 
 
 def table_of(dtype: np.dtype[Any], **columns: Any) -> Array:

@@ -18,14 +18,17 @@ from marl_rail.observations.local import Window, state_number, write_local
 from marl_rail.planners.line_rules import must_wait
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
 
-WIDTH, HIDDEN_LAYERS, ACTIONS = 10, 3, 2
+WIDTH = 10
+HIDDEN_LAYERS = 3
+ACTIONS = 2
 UNKNOWN = -1.0
-MOST_WAITS_PER_MOVE, FREE_WAITS = 2, 1000
+MOST_WAITS_PER_MOVE = 2
+FREE_WAITS = 1000
 
 
 @dataclass
@@ -49,7 +52,8 @@ def parameter_count(inputs: int) -> int:
 @inline
 def network_chance(weights: Array, seen: Array, layers: Array) -> float:
     """The softmax chance to move. `weights` holds each neuron's bias and then its inputs' weights, layer by layer."""
-    inputs, position = seen, 0
+    inputs = seen
+    position = 0
     for layer in range(HIDDEN_LAYERS + 1):
         for neuron in range(WIDTH if layer < HIDDEN_LAYERS else ACTIONS):
             total = weights[position]
@@ -69,7 +73,7 @@ def _tabulate(weights: Array, observations: Array, layers: Array, chances: Array
 
 @kernel
 def _play(
-    rail: Rail,
+    rulebook: Rulebook,
     memory: Array,
     scratch: Array,
     window: Window,
@@ -79,20 +83,20 @@ def _play(
     chances: Array,
 ) -> None:
     """Trains meet few different states, so `chances` remembers the network's answers."""
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     chosen_waits = 0
     # An individual that dawdles would take most of a generation's time, so its episode is given up.
     while clock.outcome == RUNNING and chosen_waits < MOST_WAITS_PER_MOVE * clock.moves + FREE_WAITS:
         action = WAIT
-        if not must_wait(rail, state, clock.turn):
-            write_local(rail, state, clock.turn, window, seen)
+        if not must_wait(rulebook, state, clock.turn):
+            write_local(rulebook, state, clock.turn, window, seen)
             number = state_number(seen, window[2])
             if chances[number] == UNKNOWN:
                 chances[number] = network_chance(weights, seen, layers)
             action = int(uniform(clock) < chances[number])
             chosen_waits += action == WAIT
-        act(rail, state, action)
+        act(rulebook, state, action)
 
 
 def _layers() -> Array:
@@ -100,14 +104,16 @@ def _layers() -> Array:
 
 
 def _play_all(window: Window, shape: tuple[int, ...], states: int, weights: Array, episodes: list[Simulation]) -> None:
-    seen, chances = np.zeros(shape, np.float32), np.full(states, UNKNOWN, np.float32)
+    seen = np.zeros(shape, np.float32)
+    chances = np.full(states, UNKNOWN, np.float32)
     for episode in episodes:
-        _play(episode.rail, episode.memory, episode.scratch, window, seen, weights, _layers(), chances)
+        _play(episode.rulebook, episode.memory, episode.scratch, window, seen, weights, _layers(), chances)
 
 
 class PolicySearch(Evolution):
     def __init__(self, options: PolicySearchOptions, task: Task) -> None:
-        self.observation, self.options = task.local_observation(options.name), options
+        self.observation = task.local_observation(options.name)
+        self.options = options
         start = np.zeros(parameter_count(self.observation.space.shape[0]))
         super().__init__(task, start, options.sigma, options.population, same_episodes=not options.shifted)
 

@@ -17,8 +17,8 @@ from marl_rail.planners.line_rules import must_wait
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
 from marl_rail.sim.result import Result
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
@@ -115,7 +115,7 @@ def chance_to_move(wait: Array, move: Array, epsilon: float, method: Method) -> 
 
 @kernel
 def _play(
-    rail: Rail,
+    rulebook: Rulebook,
     memory: Array,
     scratch: Array,
     window: Window,
@@ -127,25 +127,28 @@ def _play(
     epsilon: float,
 ) -> None:
     """`pairs` and `visited` are indexed by 2 * state + action, and `last_pairs` by train."""
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         action = WAIT
-        if not (method.forced_wait and must_wait(rail, state, clock.turn)):
-            first = 2 * table_row(rail, state, window, seen)
-            wait, move = q_value(pairs[first + WAIT], method), q_value(pairs[first + MOVE], method)
+        if not (method.forced_wait and must_wait(rulebook, state, clock.turn)):
+            first = 2 * table_row(rulebook, state, window, seen)
+            wait = q_value(pairs[first + WAIT], method)
+            move = q_value(pairs[first + MOVE], method)
             action = int(uniform(clock) < chance_to_move(wait, move, epsilon, method))
             if last_pairs[clock.turn] != NONE:
                 add_neighbour(pairs[last_pairs[clock.turn]], pairs[first + action], method)
             last_pairs[clock.turn] = first + action
             visited[first + action] = True
-        act(rail, state, action)
+        act(rulebook, state, action)
 
 
 class QTable(TabularLearner):
     def __init__(self, options: QTableOptions, task: Task) -> None:
         super().__init__(options, task)
-        self.options, self.method, self.least_delay = options, method_of(options), np.inf
+        self.options = options
+        self.method = method_of(options)
+        self.least_delay = np.inf
         behind, ahead, levels, *_ = self.observation.window
         require(ahead >= 1, "algo=q_table needs obs.ahead of 1 or more")
         self.pairs = np.zeros((len(self.states), 2), PAIR)
@@ -155,13 +158,15 @@ class QTable(TabularLearner):
 
     def _start_from(self, rates: Array) -> None:
         """The starting values count as one episode and one neighbour."""
-        self.pairs["successes"], self.pairs["neighbours"] = rates, rates * self._full_value
+        self.pairs["successes"] = rates
+        self.pairs["neighbours"] = rates * self._full_value
         self.pairs["episodes"] = self.pairs["followed"] = 1
 
     def learn_from(self, simulation: Simulation) -> None:
-        visited, last_pairs = np.zeros(self.pairs.shape, bool), np.full(len(simulation.railway.trains), NONE)
+        visited = np.zeros(self.pairs.shape, bool)
+        last_pairs = np.full(len(simulation.railway.trains), NONE)
         buffers = self.observation.window, self.seen, self.pairs.ravel(), visited.ravel(), last_pairs
-        _play(simulation.rail, simulation.memory, simulation.scratch, *buffers, self.method, self.epsilon)
+        _play(simulation.rulebook, simulation.memory, simulation.scratch, *buffers, self.method, self.epsilon)
         self.count_episode(visited, simulation.result())
 
     def count_episode(self, visited: Array, result: Result) -> None:

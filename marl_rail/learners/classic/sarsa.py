@@ -14,7 +14,7 @@ from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window
 from marl_rail.sim.chance import draw, uniform
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
@@ -48,7 +48,8 @@ class Traces(NamedTuple):
 @inline
 def learn_step(values: Array, traces: Traces, train: int, target: float) -> None:
     """`target` is r + gamma * Q(s', a') for the train's last pair."""
-    count, ring = traces.counts[train], traces.pairs[train]
+    count = traces.counts[train]
+    ring = traces.pairs[train]
     if count:
         change = traces.learning_rate * (target - values[ring[(count - 1) % TRACE_LENGTH]])
         for age in range(min(count, TRACE_LENGTH)):
@@ -66,7 +67,7 @@ def take_pair(values: Array, traces: Traces, train: int, pair: int) -> None:
 
 @kernel
 def _play(
-    rail: Rail,
+    rulebook: Rulebook,
     memory: Array,
     scratch: Array,
     window: Window,
@@ -75,13 +76,13 @@ def _play(
     traces: Traces,
     epsilon: float,
 ) -> None:
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
-        first = 2 * table_row(rail, state, window, seen)
+        first = 2 * table_row(rulebook, state, window, seen)
         action = draw(clock, 2) if uniform(clock) < epsilon else int(values[first + MOVE] >= values[first + WAIT])
         take_pair(values, traces, clock.turn, first + action)
-        act(rail, state, action)
+        act(rulebook, state, action)
 
 
 @kernel
@@ -93,14 +94,15 @@ def _end_episode(values: Array, traces: Traces, reward: float) -> None:
 class Sarsa(TabularLearner):
     def __init__(self, options: SarsaOptions, task: Task) -> None:
         super().__init__(options, task)
-        self.values, trains = np.zeros((len(self.states), 2)), len(task.railway.trains)
+        self.values = np.zeros((len(self.states), 2))
+        trains = len(task.railway.trains)
         rates = map(float, (options.learning_rate, options.gamma, options.gamma * options.trace_decay))
         self.traces = Traces(np.zeros((trains, TRACE_LENGTH), np.int64), np.zeros(trains, np.int64), *rates)
 
     def learn_from(self, simulation: Simulation) -> None:
         self.traces.counts[:] = 0
         buffers = self.observation.window, self.seen, self.values.ravel(), self.traces
-        _play(simulation.rail, simulation.memory, simulation.scratch, *buffers, self.epsilon)
+        _play(simulation.rulebook, simulation.memory, simulation.scratch, *buffers, self.epsilon)
         result = simulation.result()
         cost = result.delay if result.solved else simulation.railway.rules.deadlock_penalty
         _end_episode(self.values.ravel(), self.traces, -float(cost))

@@ -13,7 +13,7 @@ from marl_rail.planners.line_rules import must_wait
 from marl_rail.planners.policy import Policy
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.tables import NEVER, Array
@@ -38,17 +38,17 @@ class Guards(NamedTuple):
 
 @kernel
 def _follow_table(
-    rail: Rail, memory: Array, scratch: Array, chances: Array, window: Window, guards: Guards, seen: Array
+    rulebook: Rulebook, memory: Array, scratch: Array, chances: Array, window: Window, guards: Guards, seen: Array
 ) -> None:
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         action = WAIT
-        if not (guards.forced_wait and must_wait(rail, state, clock.turn)):
-            write_local(rail, state, clock.turn, window, seen)
+        if not (guards.forced_wait and must_wait(rulebook, state, clock.turn)):
+            write_local(rulebook, state, clock.turn, window, seen)
             overdue = clock.now - state.trains[clock.turn].ready >= guards.longest_wait
             action = int(uniform(clock) < chances[state_number(seen, window[2])] or overdue)
-        act(rail, state, action)
+        act(rulebook, state, action)
 
 
 @dataclass(frozen=True)
@@ -60,5 +60,5 @@ class TablePolicy(Policy):
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         seen = np.zeros(self.window[0] + self.window[1] + 2, np.float32)
         _follow_table(
-            simulation.rail, simulation.memory, simulation.scratch, self.chances, self.window, self.guards, seen
+            simulation.rulebook, simulation.memory, simulation.scratch, self.chances, self.window, self.guards, seen
         )

@@ -11,7 +11,7 @@ from marl_rail.learners.base import LearnerInTurn, Task, require_shape
 from marl_rail.learners.tallies import EpisodeTally
 from marl_rail.learners.trained import LinePolicy
 from marl_rail.observations.local import PAPER_PRIORITIES, Window, state_number, write_local
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import State
 from marl_rail.sim.tables import Array
@@ -37,21 +37,24 @@ class TabularOptions:
 
 
 @inline
-def table_row(rail: Rail, state: State, window: Window, seen: Array) -> int:
+def table_row(rulebook: Rulebook, state: State, window: Window, seen: Array) -> int:
     """The row for the train whose turn it is. Priorities past the papers' three share the last one's rows."""
-    write_local(rail, state, state.clock[0].turn, window, seen)
+    write_local(rulebook, state, state.clock[0].turn, window, seen)
     seen[-1] = min(seen[-1], PAPER_PRIORITIES)
     return state_number(seen, window[2])
 
 
 class TabularLearner(LearnerInTurn):
     def __init__(self, options: TabularOptions, task: Task) -> None:
-        self.task, self.observation = task, task.local_observation(options.name)
-        self.usual_steps, self._schedule = options.episodes, options.epsilon
+        self.task = task
+        self.observation = task.local_observation(options.name)
+        self.usual_steps = options.episodes
+        self._schedule = options.epsilon
         states = self.observation.all_states()
         self.states = states[states[:, -1] <= PAPER_PRIORITIES]
         self.seen = np.zeros(self.observation.space.shape, np.float32)
-        self.tally, self.epsilon = EpisodeTally(), 1.0
+        self.tally = EpisodeTally()
+        self.epsilon = 1.0
 
     def learn(self, progress: float) -> None:
         self.epsilon = self._schedule(progress)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.cores import on_all_cores
 from marl_rail.errors import require, require_at_least, require_one_of, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task, require_shape
@@ -16,7 +15,7 @@ from marl_rail.learners.evolution import Evolution, Player
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.tallies import EpisodeTally
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.observations.traffic import (
+from marl_rail.observations.features.traffic import (
     BALANCE,
     COST,
     FEATURES,
@@ -26,16 +25,19 @@ from marl_rail.observations.traffic import (
     TrafficObservation,
     cost_of,
 )
-from marl_rail.railway.generated import random_line
+from marl_rail.railway.generators.random_lines import random_line
 from marl_rail.railway.model import Railway
-from marl_rail.sim.counterfactual import LEAST_STAKE
-from marl_rail.sim.rivals import RIVAL
+from marl_rail.runtime.cores import on_all_cores
+from marl_rail.sim.rulebooks.timetable.credit import LEAST_STAKE
+from marl_rail.sim.rulebooks.timetable.rivals import RIVAL
+from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import state_words
 from marl_rail.sim.tables import Array
 
 METHODS = ("counterfactual", "imitation", "evolution")
-EPISODES_PER_STEP, TRIALS_PER_EPISODE = 8, 64
+EPISODES_PER_STEP = 8
+TRIALS_PER_EPISODE = 64
 VALIDATION_LINES = 24
 
 
@@ -73,7 +75,8 @@ class Lines:
 
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
         require(type(task.observation) is TrafficObservation, "algo=dispatcher needs obs=traffic")
-        self.task, self.rivals = task, task.observation.space.shape[0]
+        self.task = task
+        self.rivals = task.observation.space.shape[0]
         self.training = [random_line(VALIDATION_LINES + k) for k in range(options.lines)] or [task.railway]
         self.validation = [random_line(k) for k in range(VALIDATION_LINES if options.lines else 0)]
 
@@ -93,35 +96,41 @@ class FromTrials(LearnerInTurn):
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
         from marl_rail.models.rival_network import RivalTrainer  # needs torch, which running the policy does not
 
-        self.options, self.lines, self.random, self.tally = options, Lines(options, task), task.random, EpisodeTally()
+        self.options = options
+        self.lines = Lines(options, task)
+        self.random = task.random
+        self.tally = EpisodeTally()
         self.validation_lines = self.lines.validation
         self.trainer = RivalTrainer(self._first_network(), options.method == "imitation")
-        self.features, self.rewards = np.zeros((0, FEATURES), np.float32), np.zeros(0, np.float32)
-        self.contests_per_leg, self.loss = 0.2, 0.0
+        self.features = np.zeros((0, FEATURES), np.float32)
+        self.rewards = np.zeros(0, np.float32)
+        self.contests_per_leg = 0.2
+        self.loss = 0.0
 
     def _first_network(self) -> Array:
         """Random hidden units with no say yet: every score is 0, and the policy is `safe`."""
         network = self.random.normal(0, FEATURES**-0.5, self.options.shape)
         network[:, PRESENT] -= 0.35 * network[:, :FEATURES].sum(axis=1)  # features lie around this
-        network[-1], network[:, -1] = 0, 0
+        network[-1] = 0
+        network[:, -1] = 0
         return network
 
     def learn(self, progress: float) -> None:
-        network, episodes = self.trainer.network(), self.lines.episodes(EPISODES_PER_STEP)
+        network = self.trainer.network()
+        episodes = self.lines.episodes(EPISODES_PER_STEP)
 
         def trials(episode: Simulation) -> tuple[Array, Array, int]:
-            features, savings = (
-                np.zeros((4 * TRIALS_PER_EPISODE, FEATURES), np.float32),
-                np.zeros(4 * TRIALS_PER_EPISODE),
-            )
-            share = TRIALS_PER_EPISODE / (1 + self.contests_per_leg * len(episode.rail.legs))
-            policy, branch = _dispatching(network, self.lines.rivals), np.zeros(state_words(episode.rail), np.int64)
-            state = episode.rail, episode.memory, episode.scratch
+            features = np.zeros((4 * TRIALS_PER_EPISODE, FEATURES), np.float32)
+            savings = np.zeros(4 * TRIALS_PER_EPISODE)
+            share = TRIALS_PER_EPISODE / (1 + self.contests_per_leg * len(episode.rulebook.legs))
+            policy = _dispatching(network, self.lines.rivals)
+            branch = np.zeros(state_words(episode.rulebook), np.int64)
+            state = episode.rulebook, episode.memory, episode.scratch
             count, contests = try_both(*state, policy, branch, share, self.options.horizon, features, savings)
             return features[:count], savings[:count], contests
 
         seen, savings, contests = zip(*on_all_cores(trials, episodes), strict=True)
-        self.contests_per_leg = sum(contests) / sum(len(episode.rail.legs) for episode in episodes)
+        self.contests_per_leg = sum(contests) / sum(len(episode.rulebook.legs) for episode in episodes)
         for episode in episodes:
             self.tally.add(episode.result())
         features = np.concatenate(seen)
@@ -153,12 +162,13 @@ class FromTrials(LearnerInTurn):
 def _dispatch_all(shape: tuple[int, int], rivals: int, weights: Array, episodes: list[Simulation]) -> None:
     policy = _dispatching(weights.reshape(shape), rivals)
     for episode in episodes:
-        dispatch(episode.rail, episode.memory, episode.scratch, policy)
+        dispatch(episode.rulebook, episode.memory, episode.scratch, policy)
 
 
 class ByEvolution(Evolution):
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
-        self.lines, self.shape = Lines(options, task), options.shape
+        self.lines = Lines(options, task)
+        self.shape = options.shape
         self.validation_lines = self.lines.validation
         start = np.zeros(self.shape)
         start[-1, PRESENT], start[-1, BALANCE] = -2, 4  # give way to whoever would lose more
@@ -185,7 +195,7 @@ class Dispatcher(LearnerInTurn):
 
 
 class DispatcherPolicy(TrainedPolicy):
-    kinds = ("timetable",)
+    rulebooks = (Timetable,)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
@@ -203,7 +213,7 @@ class DispatcherPolicy(TrainedPolicy):
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         policy = _dispatching(self.network, self.checkpoint.shape[0])
-        dispatch(simulation.rail, simulation.memory, simulation.scratch, policy)
+        dispatch(simulation.rulebook, simulation.memory, simulation.scratch, policy)
 
 
 register_learner("dispatcher", Dispatcher, DispatcherPolicy, DispatcherOptions)

@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
+from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.observations.traffic import FEATURES, PRESENT, write_traffic
+from marl_rail.observations.features.traffic import FEATURES, PRESENT, write_traffic
 from marl_rail.sim.chance import draw, uniform
-from marl_rail.sim.counterfactual import branch_off
+from marl_rail.sim.counterfactual import delay_after
 from marl_rail.sim.decisions import act
-from marl_rail.sim.forecast import total_forecast
-from marl_rail.sim.rail import Rail
-from marl_rail.sim.state import RUNNING, State, copy_state, open_state
-from marl_rail.sim.tables import NEVER, Array
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.state import GO, RUNNING, WAIT, State, open_state
+from marl_rail.sim.tables import Array
 
 
 class Dispatching(NamedTuple):
@@ -46,24 +46,37 @@ def choose_actions(network: Array, observations: Array, actions: Array) -> None:
 
 
 @inner
-def _dispatch_until(rail: Rail, state: State, policy: Dispatching, until: int) -> None:
-    clock = state.clock[0]
-    while clock.outcome == RUNNING and clock.now < until:
-        act(
-            rail,
-            state,
-            _goes(policy.network, policy.seen, write_traffic(rail, state, clock.turn, policy.rivals, policy.seen)),
-        )
+def _decide(rulebook: Rulebook, state: State, policy: Dispatching) -> int:
+    """Return the dispatcher's action for the train whose turn it is."""
+    rivals = write_traffic(rulebook, state, state.clock[0].turn, policy.rivals, policy.seen)
+    return _goes(policy.network, policy.seen, rivals)
 
 
 @kernel
-def dispatch(rail: Rail, memory: Array, scratch: Array, policy: Dispatching) -> None:
-    _dispatch_until(rail, open_state(rail, memory, scratch), policy, NEVER)
+def dispatch(rulebook: Rulebook, memory: Array, scratch: Array, policy: Dispatching) -> None:
+    """Play an episode to its end."""
+    state = open_state(rulebook, memory, scratch)
+    while state.clock[0].outcome == RUNNING:
+        act(rulebook, state, _decide(rulebook, state, policy))
+
+
+class Dispatched(NamedTuple):
+    """In this trial for `delay_after`, the dispatcher makes every later decision."""
+
+    train: int
+    waits_until: int
+    ends_at: int
+    salt: int
+    policy: Dispatching
+
+    @inline
+    def choose(self, rulebook: Rulebook, state: State) -> int:
+        return _decide(rulebook, state, self.policy)
 
 
 @kernel
 def try_both(
-    rail: Rail,
+    rulebook: Rulebook,
     memory: Array,
     scratch: Array,
     policy: Dispatching,
@@ -77,22 +90,23 @@ def try_both(
 
     Fill `features` and `savings`, the counterfactual reward of giving way. Return how many, and the number of contests.
     """
-    state, branch = open_state(rail, memory, scratch), open_state(rail, branch_memory, scratch)
-    clock, count, contests = state.clock[0], 0, 0
+    state = open_state(rulebook, memory, scratch)
+    clock = state.clock[0]
+    count = 0
+    contests = 0
     while clock.outcome == RUNNING:
-        rivals = write_traffic(rail, state, clock.turn, policy.rivals, policy.seen)
+        rivals = write_traffic(rulebook, state, clock.turn, policy.rivals, policy.seen)
         action = _goes(policy.network, policy.seen, rivals)
         contests += rivals > 0
         if rivals and count < len(savings) and uniform(clock) < share:
             chosen = draw(clock, rivals)
-            arrival, savings[count] = policy.rivals[chosen].arrival, 0.0
+            arrival = policy.rivals[chosen].arrival
             for k in range(FEATURES):
                 features[count, k] = policy.seen[chosen, k]
-            for gives_way in range(2):
-                copy_state(branch_memory, memory)
-                branch_off(rail, branch, clock.turn, arrival, gives_way, count)
-                _dispatch_until(rail, branch, policy, clock.now + horizon)
-                savings[count] += (1 - 2 * gives_way) * total_forecast(rail, branch)
+            trial = address_of(Dispatched(clock.turn, arrival + 1, clock.now + horizon, count, policy))
+            if_it_goes = delay_after(rulebook, memory, scratch, branch_memory, trial, GO)
+            if_it_waits = delay_after(rulebook, memory, scratch, branch_memory, trial, WAIT)
+            savings[count] = if_it_goes - if_it_waits
             count += 1
-        act(rail, state, action)
+        act(rulebook, state, action)
     return count, contests

@@ -10,7 +10,6 @@ from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.formats.environment import load_railway
 from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task
 from marl_rail.learners.gradient import GradientLearner
 from marl_rail.learners.imitation.teacher import ABSENT, FATAL, LEVELS, MOST_SEARCHED_TRAINS, new_lessons, teach
@@ -18,10 +17,11 @@ from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.route_network import RouteNetwork
 from marl_rail.models.tensors import load, part, seeded
-from marl_rail.observations.routes import RoutesObservation
+from marl_rail.observations.features.routes import RoutesObservation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
-from marl_rail.sim.rulebooks import require_kind
+from marl_rail.sim.rulebooks.registry import require_rulebook
+from marl_rail.sim.rulebooks.routing.rulebook import Routing
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.tables import Array
 
@@ -61,14 +61,21 @@ class Imitation(GradientLearner, LearnerInTurn):
 
     def __init__(self, options: ImitationOptions, task: Task) -> None:
         require(isinstance(task.observation, RoutesObservation), "algo=imitation needs obs=routes")
-        self.options, self.task = options, task
-        self.railways = [task.railway, *map(load_railway, options.also)]
+        self.options = options
+        self.task = task
+        self.railways = [task.railway]
+        if options.also:
+            assert task.load_railway
+            self.railways += map(task.load_railway, options.also)
         for railway in self.railways:
-            require_kind(railway, ("routing",), "algo.also")
+            require_rulebook(railway, (Routing,), "algo.also")
             require(not railway.rules.disturbed, f"{railway.name}: the teacher would foresee its disturbances")
         with seeded(task.random):
             super().__init__(RouteNetwork(options.hidden, options.rounds))
-        self.lessons, self.count, self.wanted, self.turn = new_lessons(options.replay), 0, 0, 0
+        self.lessons = new_lessons(options.replay)
+        self.count = 0
+        self.wanted = 0
+        self.turn = 0
         self.tally: Counter[str] = Counter()
         self.loss = 0.0
 
@@ -77,15 +84,15 @@ class Imitation(GradientLearner, LearnerInTurn):
         for _ in range(self.options.fresh):  # a railway may offer no decision at all
             if self.count < self.wanted:
                 self.turn += 1
-                self._gather(self.railways[self.turn % len(self.railways)], self.task.level(progress))
+                self._gather(self.railways[self.turn % len(self.railways)], self.task.difficulty(progress))
         if self.count:
             self._update(self.options.learning_rate * (1 - 0.98 * progress))
 
-    def _gather(self, source: Railway, level: float) -> None:
+    def _gather(self, source: Railway, difficulty: float) -> None:
         random = self.task.random
         layout_seed, *seeds = random.integers(EVALUATION_SEEDS, SEEDS, 1 + EPISODES_PER_LAYOUT).tolist()
         # Easier layouts stay in the mix.
-        railway = source.of_episode(layout_seed, level=min(level, random.uniform(0.3, 1.5)))
+        railway = source.of_episode(layout_seed, difficulty=min(difficulty, random.uniform(0.3, 1.5)))
         crowded = len(railway.trains) > MOST_SEARCHED_TRAINS
         for seed in seeds[:1] if crowded else seeds:
             masked = crowded or self.task.safety or random.random() < MASKED_SHARE
@@ -102,7 +109,8 @@ class Imitation(GradientLearner, LearnerInTurn):
     def _update(self, learning_rate: float) -> None:
         chosen = self.task.random.integers(min(self.count, self.options.replay), size=self.options.batch_size)
         costs = torch.from_numpy(self.lessons.costs[chosen])
-        given, safe = costs != ABSENT, costs >= 0
+        given = costs != ABSENT
+        safe = costs >= 0
         cost, doom = self.network(torch.from_numpy(self.lessons.rows[chosen])[given] / LEVELS)
         error = (torch.zeros_like(costs).masked_scatter(given, cost) - costs) * safe
         # Only the differences within a decision matter.
@@ -114,7 +122,10 @@ class Imitation(GradientLearner, LearnerInTurn):
         self.tally.update(updates=1, fatal=int(fatal.sum()), missed=int((fatal * (doom < 0)).sum()))
 
     def metrics(self) -> dict[str, float]:
-        tally, loss, self.tally, self.loss = self.tally, self.loss, Counter(), 0.0
+        tally = self.tally
+        loss = self.loss
+        self.tally = Counter()
+        self.loss = 0.0
         return {
             "lessons": self.count,
             "loss": loss / max(1, tally["updates"]),
@@ -123,7 +134,8 @@ class Imitation(GradientLearner, LearnerInTurn):
 
 
 class ImitationPolicy(TrainedPolicy):
-    row_for_each_action, value_name = True, "Minus the expected cost"
+    row_for_each_action = True
+    value_name = "Minus the expected cost"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
@@ -137,7 +149,8 @@ class ImitationPolicy(TrainedPolicy):
         return actions
 
     def action_values(self, observations: Array, masks: Array) -> Array:
-        costs, allowed = np.full(masks.shape, np.inf, np.float32), masks != 0
+        costs = np.full(masks.shape, np.inf, np.float32)
+        allowed = masks != 0
         with torch.inference_mode():
             expected: Tensor = self.network.expected_cost(torch.from_numpy(observations[allowed]))
         costs[allowed] = expected.numpy()

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from marl_rail.cores import on_all_cores
 from marl_rail.errors import require
 from marl_rail.planners.search.moves import TIE, anneal, route_one_by_one
 from marl_rail.planners.search.plan import (
@@ -26,11 +25,13 @@ from marl_rail.planners.search.plan import (
     empty_plan,
 )
 from marl_rail.planners.search.reservations import FAR, MOST_STEPS, no_reservations
+from marl_rail.runtime.cores import on_all_cores
+from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import SEEDS
 from marl_rail.sim.tables import NEVER, Array
-from marl_rail.stopwatch import stopwatch
 
-ROUND_SECONDS, ROUND_MOVES = 0.02, 2000
+ROUND_SECONDS = 0.02
+ROUND_MOVES = 2000
 
 
 class Budget(NamedTuple):
@@ -51,15 +52,18 @@ class Annealing:
     def run(self, budget: Budget, stop: threading.Event, show: Callable[[float, float], None] | None = None) -> None:
         done = 0
         with stopwatch() as watch:
-            bound, (hottest, long) = self.least_cost(), self._first_temperature()
+            bound = self.least_cost()
+            hottest, long = self._first_temperature()
             self._anneal(self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
             while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
                 elapsed = watch.seconds
                 if budget.moves is None:
                     progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
-                    stride, expected = min(self._stride, 1 + budget.enough // 20), done / max(progress, TIE)
+                    stride = min(self._stride, 1 + budget.enough // 20)
+                    expected = done / max(progress, TIE)
                 else:
-                    progress, expected = done / budget.moves if budget.moves else 1, budget.moves
+                    progress = done / budget.moves if budget.moves else 1
+                    expected = budget.moves
                     stride = min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
                 if progress >= 1:
                     break
@@ -73,7 +77,8 @@ class Annealing:
                     show(progress, self.cost)
 
     def run_in_view(self, budget: Budget, stop: threading.Event) -> None:
-        shape, pause = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", 0.2 if sys.stderr.isatty() else 5
+        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        pause = 0.2 if sys.stderr.isatty() else 5
         bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
 
         def show(progress: float, cost: float) -> None:
@@ -103,7 +108,8 @@ class Annealer(Annealing):
     def __init__(self, problem: Problem, plan: Plan, chains: int, seed: int) -> None:
         require(len(plan.steps) < MOST_STEPS, f"the search can hold at most {MOST_STEPS} stays; use policy=safe")
         require(plan.steps["freed"].max() <= FAR, f"the search can plan at most {FAR} ticks ahead; use policy=safe")
-        self.problem, self.best = problem, plan.copy()
+        self.problem = problem
+        self.best = plan.copy()
         streams = np.random.default_rng(seed % SEEDS).integers(SEEDS, size=chains)
         self.chains = [_new_chain(problem, plan, int(stream)) for stream in streams]
         self.start_from_best()
@@ -133,7 +139,8 @@ class Annealer(Annealing):
 
     def _meet(self) -> None:
         leader = min(self.chains, key=lambda chain: chain.ledger["cost"][0])
-        plan, cost = Plan(leader.steps, leader.ends), float(leader.ledger["cost"][0])
+        plan = Plan(leader.steps, leader.ends)
+        cost = float(leader.ledger["cost"][0])
         for chain in self.chains:
             if chain is not leader:
                 draw_plan(self.problem, chain, plan)
@@ -144,7 +151,8 @@ class Annealer(Annealing):
 
 
 def _new_chain(problem: Problem, plan: Plan, stream: int) -> Chain:
-    (room, labels), blank = problem.room(plan), empty_plan(problem)
+    room, labels = problem.room(plan)
+    blank = empty_plan(problem)
     return Chain(
         np.array([(stream, 0)], LEDGER),
         *blank,

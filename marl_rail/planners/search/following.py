@@ -4,39 +4,42 @@ import numpy as np
 
 from marl_rail._compile.jit import kernel
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.step import wait_until
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
-from marl_rail.sim.step import wait_until
 from marl_rail.sim.tables import NEVER, Array, record, table_of
 
 ENTRY = record("place", "time", "turn")  # it is made at its time, and after `turn` entries into its resource
 
 
-def undisturbed(rail: Rail) -> Rail:
+def undisturbed(rulebook: Rulebook) -> Rulebook:
     """The same railway with rules of its own, under which no train loses time at random."""
-    rules = rail.rules.copy()
+    rules = rulebook.rules.copy()
     rules["breakdown_rate"] = rules["slow_rate"] = 0
-    return rail._replace(rules=rules)
+    return rulebook._replace(rules=rules)
 
 
 @kernel
-def _follow(rail: Rail, memory: Array, scratch: Array, entries: Array, nexts: Array, made: Array, moves: int) -> None:
-    state = open_state(rail, memory, scratch)
+def _follow(
+    rulebook: Rulebook, memory: Array, scratch: Array, entries: Array, nexts: Array, made: Array, moves: int
+) -> None:
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING and moves:
-        entry, chosen = entries[nexts[clock.turn]], WAIT
-        resource = rail.places[entry.place].resource
-        for action in rail.actions_of(state, clock.turn):
-            if clock.allowed >> action & 1 and rail.target_of(state, clock.turn, action) == entry.place:
+        entry = entries[nexts[clock.turn]]
+        chosen = WAIT
+        resource = rulebook.places[entry.place].resource
+        for action in rulebook.actions_of(state, clock.turn):
+            if clock.allowed >> action & 1 and rulebook.target_of(state, clock.turn, action) == entry.place:
                 chosen = action
         if chosen == WAIT or clock.now < entry.time or made[resource] < entry.turn:
-            wait_until(rail, state, max(entry.time, clock.now + 1))
+            wait_until(rulebook, state, max(entry.time, clock.now + 1))
         else:
             made[resource] += 1
             nexts[clock.turn] += 1
             moves -= 1
-            act(rail, state, chosen)
+            act(rulebook, state, chosen)
 
 
 def _earlier_entries(resources: Array, times: Array, counted: Array) -> Array:
@@ -56,7 +59,8 @@ def enter_in_order(
 
     The order of entries into each resource is kept, so trains that a breakdown has held up cannot deadlock.
     """
-    rail = simulation.rail
-    turns = _earlier_entries(rail.places["resource"][places], times, to_come)
-    entries, made = table_of(ENTRY, place=places, time=times, turn=turns), np.zeros(len(rail.resources), np.int64)
-    _follow(rail, simulation.memory, simulation.scratch, entries, nexts.copy(), made, moves)
+    rulebook = simulation.rulebook
+    turns = _earlier_entries(rulebook.places["resource"][places], times, to_come)
+    entries = table_of(ENTRY, place=places, time=times, turn=turns)
+    made = np.zeros(len(rulebook.resources), np.int64)
+    _follow(rulebook, simulation.memory, simulation.scratch, entries, nexts.copy(), made, moves)

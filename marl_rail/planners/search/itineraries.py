@@ -38,7 +38,8 @@ def _ready(problem: Problem, leg: int, entered: int) -> int:
 @inline
 def _waiting_leg(problem: Problem, chain: Chain) -> int:
     """A leg that a train had to wait for, if a few looks find one."""
-    steps, leg = chain.steps, 0
+    steps = chain.steps
+    leg = 0
     for _ in range(LOOKS_FOR_A_WAIT):
         leg = between(chain, 0, len(steps) - 1)
         journey = problem.journeys[problem.owners[leg]]
@@ -72,11 +73,17 @@ def _change(problem: Problem, chain: Chain, leg: int) -> float:
 @inline
 def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) -> bool:
     """Where the train cannot wait in its first lifted leg, earlier ones are lifted. Later ones are lifted as needed."""
-    journey, steps, path = problem.journeys[own.train], chain.steps, chain.path
-    leg, reached, counted, change = own.first, own.first, own.first - 1, 0.0
+    journey = problem.journeys[own.train]
+    steps = chain.steps
+    path = chain.path
+    leg = own.first
+    reached = own.first
+    counted = own.first - 1
+    change = 0.0
     path[leg].entered = journey.start if leg == journey.first == journey.open else steps[leg].entered
     while True:
-        stay, step = problem.stays[leg], path[leg]
+        stay = problem.stays[leg]
+        step = path[leg]
         left = _ready(problem, leg, step.entered)
         if leg < reached:
             left = max(left, path[leg + 1].entered)
@@ -85,15 +92,19 @@ def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) ->
         least = stay.duration + problem.headway
         opens = blocked_until(chain.events, chain.lanes[stay.resource], step.entered, left + problem.headway, least)
         if opens == NONE:
-            step.stay, step.left, step.freed = leg, left, left + problem.headway
+            step.stay = leg
+            step.left = left
+            step.freed = left + problem.headway
             if leg == journey.last or (leg == own.last and left == steps[leg].left):
                 return True
             if leg > counted:  # going back only makes it later
-                counted, change = leg, change + _change(problem, chain, leg)
+                counted = leg
+                change = change + _change(problem, chain, leg)
                 if change > limit and left > steps[leg].left:
                     return False
             leg += 1
-            path[leg].entered, reached = left, max(reached, leg)
+            path[leg].entered = left
+            reached = max(reached, leg)
             if leg > own.last:
                 own.last = leg
                 lift(problem, chain, steps, leg, leg)
@@ -103,7 +114,8 @@ def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) ->
             step.entered = opens
             leg -= leg > journey.first
             if leg < own.first:
-                own.first, path[leg].entered = leg, steps[leg].entered
+                own.first = leg
+                path[leg].entered = steps[leg].entered
                 lift(problem, chain, steps, leg, leg)
 
 
@@ -113,7 +125,8 @@ def _run_alone(problem: Problem, spans: Array) -> None:
         journey = problem.journeys[train]
         time = journey.start
         if journey.first < journey.open <= journey.last:
-            span, stay = spans[journey.open - 1], problem.stays[journey.open - 1]
+            span = spans[journey.open - 1]
+            stay = problem.stays[journey.open - 1]
             time = span.left = may_leave(span.entered, stay.duration, stay.earliest)
         for leg in range(journey.open, journey.last + 1):
             spans[leg].entered = time
@@ -136,7 +149,8 @@ class Itineraries(Problem):
     def choose(self, chain: Chain) -> int:
         leg = _waiting_leg(self, chain)
         count = add_chosen(self, chain, 0, self.owners[leg], leg)
-        wanted, near = between(chain, FEWEST_TRAINS, MOST_TRAINS), between(chain, 1, NEAR_LEGS)
+        wanted = between(chain, FEWEST_TRAINS, MOST_TRAINS)
+        near = between(chain, 1, NEAR_LEGS)
         for _ in range(PROBES_PER_TRAIN * wanted):
             if count == 0 or count >= wanted:
                 break
@@ -156,7 +170,8 @@ class Itineraries(Problem):
     def replan(self, chain: Chain, own: Record, limit: float) -> float:
         if not _earliest_path(self, chain, own, limit):
             return math.inf
-        own.end, change = own.last, 0.0
+        own.end = own.last
+        change = 0.0
         for leg in range(own.first, own.last + 1):
             change += _change(self, chain, leg)
         return change

@@ -12,15 +12,17 @@ from marl_rail.planners.search.plan import Plan, Problem, empty_plan
 from marl_rail.planners.search.reservations import FAR
 from marl_rail.planners.search.stations import SPARE_STEPS, routes_of
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rail import Rail
+from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import open_board
 from marl_rail.sim.rulebooks.flatland.step import move_all, steer
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, RUNNING, State, open_state
 from marl_rail.sim.tables import CERTAIN, NEVER, Array
-from marl_rail.stopwatch import stopwatch
 
-HASTE, CAUTION, MARGIN = 0.02, 0.2, 30
+HASTE = 0.02
+CAUTION = 0.2
+MARGIN = 30
 MISS = 0.3  # the price of a train that does not arrive, beside what Flatland charges, as a share of `max_steps`
 FIRST_SHARE, FIRST_SHARE_IF_CALM = 0.5, 0.9  # of the budget, for the plan with which the level begins
 WORTHWHILE = 1.0  # a rise in the plan's cost
@@ -37,11 +39,12 @@ class Order(NamedTuple):
 
 
 @inline
-def _steer_all(rail: Rail, state: State, order: Order) -> None:
+def _steer_all(rulebook: Rulebook, state: State, order: Order) -> None:
     """A train tries for its next cell once the one before it has entered. It enters the grid no sooner than planned."""
-    board = open_board(rail, state)
+    board = open_board(rulebook, state)
     for train in range(len(state.trains)):
-        own, place = state.trains[train], NONE
+        own = state.trains[train]
+        place = NONE
         if own.status != ARRIVED:
             step = order.offsets[train] + own.moves
             if step <= order.ends[train] and (
@@ -53,18 +56,18 @@ def _steer_all(rail: Rail, state: State, order: Order) -> None:
                     or order.offsets[order.owners[before]] + state.trains[order.owners[before]].moves > before
                 ):
                     place = order.steps[step].stay
-            steer(rail, state, board, train, place)
+            steer(rulebook, state, board, train, place)
 
 
 @kernel
-def _keep_order(rail: Rail, memory: Array, scratch: Array, order: Order, moving: bool) -> None:
+def _keep_order(rulebook: Rulebook, memory: Array, scratch: Array, order: Order, moving: bool) -> None:
     """Make steps until a train breaks down. Unless `moving`, only set the actions of the next."""
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     while state.clock[0].outcome == RUNNING:
-        _steer_all(rail, state, order)
+        _steer_all(rulebook, state, order)
         if moving:
-            move_all(rail, state)
-        if not moving or open_board(rail, state).header[0].last_breakdown == state.clock[0].now:
+            move_all(rulebook, state)
+        if not moving or open_board(rulebook, state).header[0].last_breakdown == state.clock[0].now:
             return
 
 
@@ -72,18 +75,21 @@ def _keep_order(rail: Rail, memory: Array, scratch: Array, order: Order, moving:
 def _link(problem: Problem, steps: Array, by_time: Array, after: Array, latest: Array) -> None:
     for step in by_time:
         cell = problem.stays[steps[step].stay].resource
-        after[step], latest[cell] = latest[cell], step
+        after[step] = latest[cell]
+        latest[cell] = step
 
 
 @inline
 def _raise_entry(problem: Problem, plan: Plan, after: Array, step: int) -> bool:
-    train, own = problem.owners[step], plan.steps[step]
+    train = problem.owners[step]
+    own = plan.steps[step]
     journey = problem.journeys[train]
     if step < journey.open:
         return False
     entered = journey.start if step == journey.open else plan.steps[step - 1].entered + journey.pace
     entered = min(FAR - 2, max(entered, own.entered, 0 if after[step] == NONE else plan.steps[after[step]].freed))
-    raised, own.entered = entered > own.entered, entered
+    raised = entered > own.entered
+    own.entered = entered
     if step > journey.first:
         plan.steps[step - 1].left = plan.steps[step - 1].freed = entered
     if step == plan.ends[train]:
@@ -96,7 +102,8 @@ def _retime(problem: Problem, plan: Plan, after: Array, by_time: Array, old_time
     """The times at which the order lets trains move. Those that moved in one step may be following each other."""
     begin = 0
     while begin < len(by_time):
-        end, raised = begin, True
+        end = begin
+        raised = True
         while end < len(by_time) and old_times[end] == old_times[begin]:
             end += 1
         while raised:
@@ -111,12 +118,12 @@ class Pilot:
 
     def __init__(self, simulation: Simulation, budget: Budget, chains: int, stop: threading.Event) -> None:
         with stopwatch() as watch:
-            self.simulation, self.stop, self.in_moves = simulation, stop, budget.moves is not None
-            self.left, self.credit, self.overhead = (
-                float(budget.seconds if budget.moves is None else budget.moves),
-                0.0,
-                0.0,
-            )
+            self.simulation = simulation
+            self.stop = stop
+            self.in_moves = budget.moves is not None
+            self.left = float(budget.seconds if budget.moves is None else budget.moves)
+            self.credit = 0.0
+            self.overhead = 0.0
             self.problem = self._problem()
             self._begin_journeys(self.problem.journeys["floor"] + (simulation.state.trains["status"] == ON_RAILWAY))
             seed = int(simulation.state.clock["stream"][0])
@@ -136,7 +143,7 @@ class Pilot:
     def actions(self) -> Array:
         """Flatland's, for the next step."""
         self._go_on(moving=False)
-        actions: Array = open_board(self.simulation.rail, self.simulation.state).runners["action"].copy()
+        actions: Array = open_board(self.simulation.rulebook, self.simulation.state).runners["action"].copy()
         return actions
 
     def _go_on(self, moving: bool) -> None:
@@ -147,7 +154,7 @@ class Pilot:
                 self.credit += (self.left - self.credit) / (2 + self._breakdowns_to_come())
                 if self.credit > self.overhead and not self.stop.is_set():
                     self._replan()
-            _keep_order(simulation.rail, simulation.memory, simulation.scratch, self.order, moving)
+            _keep_order(simulation.rulebook, simulation.memory, simulation.scratch, self.order, moving)
         self._spend(watch.seconds)
 
     def _spend(self, seconds: float) -> None:
@@ -155,32 +162,39 @@ class Pilot:
         self.credit = min(self.credit, self.left)
 
     def _last_breakdown(self) -> int:
-        return int(open_board(self.simulation.rail, self.simulation.state).header["last_breakdown"][0])
+        return int(open_board(self.simulation.rulebook, self.simulation.state).header["last_breakdown"][0])
 
     def _breakdowns_to_come(self) -> float:
         """As the level's rate lets one expect."""
-        plan, rules = self.annealer.best, self.simulation.rail.rules[0]
+        plan = self.annealer.best
+        rules = self.simulation.rulebook.rules[0]
         finishes = plan.steps["left"][plan.ends[plan.ends >= self.problem.journeys["first"]]]
         to_run = np.maximum(0, np.minimum(finishes, rules["time_limit"]) - self.simulation.now)
         return float(to_run.sum() * rules["breakdown_rate"] / CERTAIN)
 
     def _problem(self) -> Problem:
-        rail, trains = self.simulation.rail, self.simulation.state.trains
-        moves = rail.distance[trains["destination"], trains["place"]]
+        rulebook = self.simulation.rulebook
+        trains = self.simulation.state.trains
+        moves = rulebook.distance[trains["destination"], trains["place"]]
         problem = routes_of(self.simulation, 2 * np.where(moves < NEVER, moves, 0) + 3 * SPARE_STEPS, 0, 0)
         # A train holds its target for the step in which it arrives, so it finishes one later.
-        problem.journeys["due"], problem.journeys["saved"] = trains["due"] + 1, problem.journeys["pace"] - 1
-        limit = rail.rules[0]["time_limit"]
+        problem.journeys["due"] = trains["due"] + 1
+        problem.journeys["saved"] = problem.journeys["pace"] - 1
+        limit = rulebook.rules[0]["time_limit"]
         problem.terms[0] = 0, HASTE, MARGIN, CAUTION, limit + 1, MISS * limit
         return problem
 
     def _begin_journeys(self, nexts: Array) -> None:
         """From the present state, in which `nexts` is each train's next step."""
-        rail, trains, journeys = self.simulation.rail, self.simulation.state.trains, self.problem.journeys
-        inside, terms = trains["status"] == ON_RAILWAY, self.problem.terms[0]
-        moves = rail.distance[trains["destination"], trains["place"]]
-        no_way = (moves == NEVER) | (rail.successors[trains["place"], 1] == NONE) | (inside & (moves == 0))
-        journeys["first"], journeys["origin"] = nexts - inside, trains["place"]
+        rulebook = self.simulation.rulebook
+        trains = self.simulation.state.trains
+        journeys = self.problem.journeys
+        inside = trains["status"] == ON_RAILWAY
+        terms = self.problem.terms[0]
+        moves = rulebook.distance[trains["destination"], trains["place"]]
+        no_way = (moves == NEVER) | (rulebook.successors[trains["place"], 1] == NONE) | (inside & (moves == 0))
+        journeys["first"] = nexts - inside
+        journeys["origin"] = trains["place"]
         journeys["open"] = np.where(no_way | (trains["status"] == ARRIVED), journeys["last"] + 1, nexts)
         journeys["start"] = np.clip(trains["ready"], self.simulation.now, 2 * terms["horizon"]) + 1
         unpaid = terms["miss"] + terms["haste"] * terms["horizon"] + terms["caution"] * terms["margin"]
@@ -188,7 +202,8 @@ class Pilot:
         self.offsets = nexts - trains["moves"]
 
     def _standing_still(self) -> Plan:
-        plan, trains = empty_plan(self.problem), self.simulation.state.trains
+        plan = empty_plan(self.problem)
+        trains = self.simulation.state.trains
         for train in np.flatnonzero(trains["status"] == ON_RAILWAY):
             plan.ends[train] += 1
             plan.steps[plan.ends[train]] = trains["place"][train], self.simulation.now, FAR, FAR
@@ -196,7 +211,8 @@ class Pilot:
 
     def _route_all(self) -> None:
         """Fast trains first. One that is on the grid may have to wait for others to be routed."""
-        journeys, inside = self.problem.journeys, self.simulation.state.trains["status"] == ON_RAILWAY
+        journeys = self.problem.journeys
+        inside = self.simulation.state.trains["status"] == ON_RAILWAY
         travel = journeys["pace"] * self.problem.distance[journeys["destination"], journeys["origin"]]
         on_the_grid = np.tile(np.flatnonzero(inside), 4)
         keys = (journeys["due"], journeys["pace"]), (travel, journeys["pace"])
@@ -207,18 +223,19 @@ class Pilot:
         plan = self.annealer.best
         used = np.flatnonzero(plan.steps["stay"] != NONE)
         times = plan.steps["entered"][used]
-        by_time, after = (
-            np.argsort(times.astype(np.min_scalar_type(times.max(initial=0))), kind="stable"),
-            np.full(len(plan.steps), NONE),
-        )
+        by_time = np.argsort(times.astype(np.min_scalar_type(times.max(initial=0))), kind="stable")
+        after = np.full(len(plan.steps), NONE)
         _link(self.problem, plan.steps, used[by_time], after, np.full(len(self.problem.tracks), NONE))
         self.order = Order(*plan, self.problem.owners, after, self.offsets)
         return used[by_time], times[by_time]
 
     def _replan(self) -> None:
         with stopwatch() as watch:
-            plan, trains, journeys = self.annealer.best, self.simulation.state.trains, self.problem.journeys
-            steps, inside = plan.steps, trains["status"] == ON_RAILWAY
+            plan = self.annealer.best
+            trains = self.simulation.state.trains
+            journeys = self.problem.journeys
+            steps = plan.steps
+            inside = trains["status"] == ON_RAILWAY
             self._begin_journeys(self.offsets + trains["moves"])
             steps["stay"][np.arange(len(steps)) < journeys["first"][self.problem.owners]] = NONE
             steps["entered"][journeys["first"][inside]] = 0
@@ -239,5 +256,6 @@ class Pilot:
         journeys = self.problem.journeys
         enough = 1 + ENOUGH_MOVES * int(np.count_nonzero(journeys["open"] <= journeys["last"])) ** 2
         self.annealer.run(Budget(self.credit, int(self.credit) if self.in_moves else None, enough), self.stop)
-        self.left, self.credit = self.left - self.credit * self.in_moves, 0.0
+        self.left = self.left - self.credit * self.in_moves
+        self.credit = 0.0
         self._in_order()

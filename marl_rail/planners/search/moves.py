@@ -15,12 +15,16 @@ TIE = 1e-9
 @inner
 def _move(problem: Problem, chain: Chain, count: int, allowance: float) -> None:
     """Replan the chosen trains, and keep the result unless it costs more than `allowance`."""
-    steps, path, to_gain = chain.steps, chain.path, 0.0
+    steps = chain.steps
+    path = chain.path
+    to_gain = 0.0
     for k in range(count):
         lift(problem, chain, steps, chain.chosen[k].first, chain.chosen[k].last)
         to_gain += problem.most_gain(chain, chain.chosen[k])
 
-    change, laid, fits = 0.0, 0, True
+    change = 0.0
+    laid = 0
+    fits = True
     while laid < count and fits:
         own = chain.chosen[laid]
         to_gain = 0.0 if laid + 1 == count else to_gain - problem.most_gain(chain, own)

@@ -119,8 +119,10 @@ def add_chosen(problem: Problem, chain: Chain, count: int, train: int, step: int
         if chain.chosen[k].train == train:
             return count
     place = between(chain, 0, count)
-    chain.chosen[count].train, chain.chosen[count].step = chain.chosen[place].train, chain.chosen[place].step
-    chain.chosen[place].train, chain.chosen[place].step = train, step
+    chain.chosen[count].train = chain.chosen[place].train
+    chain.chosen[count].step = chain.chosen[place].step
+    chain.chosen[place].train = train
+    chain.chosen[place].step = step
     return count + 1
 
 
@@ -144,7 +146,10 @@ def lay(problem: Problem, chain: Chain, steps: Array, first: int, last: int) -> 
 
 @inline
 def copy_step(target: Record, source: Record) -> None:
-    target.stay, target.entered, target.left, target.freed = source.stay, source.entered, source.left, source.freed
+    target.stay = source.stay
+    target.entered = source.entered
+    target.left = source.left
+    target.freed = source.freed
 
 
 @inline
@@ -158,7 +163,8 @@ def draw_plan(problem: Problem, chain: Chain, plan: Plan) -> bool:
     for laying in (False, True):
         for train in range(len(plan.ends)):
             for step in range(problem.journeys[train].floor, max(plan.ends[train], chain.ends[train]) + 1):
-                old, new = chain.steps[step], plan.steps[step]
+                old = chain.steps[step]
+                new = plan.steps[step]
                 if not _differs(old, new):
                     continue
                 if laying:

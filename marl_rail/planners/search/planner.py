@@ -3,12 +3,11 @@
 import math
 import threading
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
 
-from marl_rail.cores import core_count
 from marl_rail.errors import NoScheduleError, require, require_whole
-from marl_rail.interrupts import deferring_interrupts
+from marl_rail.planners.for_each_kind import ForEachKind
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import finish_safely
 from marl_rail.planners.search.annealing import Annealer, Budget
@@ -19,10 +18,15 @@ from marl_rail.planners.search.plan import Problem
 from marl_rail.planners.search.stations import follow_routes, last_finish, safe_finish, safe_routes
 from marl_rail.planners.search.timetables import carry_out, plan_of, safe_plan, spans_of
 from marl_rail.railway.model import Railway
-from marl_rail.sim.rulebooks import rulebook_of
+from marl_rail.runtime.cores import core_count
+from marl_rail.runtime.interrupts import deferring_interrupts
+from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.sim.rulebooks.displib.rulebook import Displib
+from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
+from marl_rail.sim.rulebooks.routing.rulebook import Routing
+from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
-from marl_rail.stopwatch import stopwatch
 
 
 @dataclass
@@ -37,18 +41,12 @@ class SearchOptions:
 
 
 class Planner(Policy):
-    """Plans a whole episode at once, with all cores, and has the simulator replay the plan."""
+    """A planner plans a whole episode at once, with all cores, and has the simulator replay the plan."""
 
-    kinds: tuple[str, ...] = ("timetable",)
     always_in_turn = True
-    opening: Policy | None  # a fast policy whose schedule replaces the safe one as the start, if it is better
-
-    def check(self, railway: Railway) -> None:
-        super().check(railway)
-        require(not any(train.repeats for train in railway.trains), "it cannot plan circuits")
 
     def masked(self, railway: Railway, asked: bool) -> bool:
-        """A plan cannot deadlock, and the mask would refuse some good ones."""
+        """Leave the mask off: a plan cannot deadlock, and the mask would refuse some good ones."""
         return False
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
@@ -62,6 +60,21 @@ class Planner(Policy):
                 raise KeyboardInterrupt
 
     def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        """Plan the rest of the episode and play it. Once `stop` is set, the best plan so far is taken."""
+        raise NotImplementedError
+
+
+class LinePlanner(Planner):
+    """A line planner starts from the safe schedule of a timetable, and improves it."""
+
+    rulebooks = (Timetable,)
+    opening: Policy | None  # a fast policy whose schedule replaces the safe one as the start, if it is better
+
+    def check(self, railway: Railway) -> None:
+        super().check(railway)
+        require(not any(train.repeats for train in railway.trains), "it cannot plan circuits")
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
         with stopwatch() as watch:
             problem, spans = safe_plan(simulation, self.opening)
         spans, bound = self.improve(problem, spans, _seed_of(simulation), stop, watch.seconds)
@@ -71,7 +84,7 @@ class Planner(Policy):
     def improve(
         self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
     ) -> tuple[Array, float]:
-        """A timetable's plan that is no worse, and a delay that no plan can beat. `spent` seconds are already gone."""
+        """Return a plan that is no worse, and a delay that no plan can beat. `spent` seconds are already gone."""
         raise NotImplementedError
 
 
@@ -80,57 +93,61 @@ def _seed_of(simulation: Simulation) -> int:
 
 
 def _note_bound(simulation: Simulation, bound: float) -> None:
-    """The plan knows no random disturbance, and no headway below 1."""
+    """Keep a plan's lower bound if it holds. The plan knows no random disturbance, and no headway below 1."""
     rules = simulation.railway.rules
     simulation.lower_bound = None if rules.disturbed or not rules.headway else bound
 
 
 @dataclass(frozen=True)
-class Search(Planner):
+class Annealing(Planner):
+    """The four searches below all improve a plan by simulated annealing, within the same kind of budget."""
+
     options: SearchOptions
-    seconds: float | None  # for an episode; None for the rulebook's usual time
-    opening: Policy | None = None
+    seconds: float | None  # for an episode; None for `usual_seconds`
 
-    kinds = "timetable", "routing", "flatland", "displib"
+    usual_seconds: ClassVar[float] = 10.0
 
-    def settings(self, railway: Railway) -> dict[str, Any]:
-        budget = {"seconds": self._budget(railway).seconds} if self.options.iterations is None else {}
-        return asdict(self.options) | {"chains": self._chain_count()} | budget
+    @property
+    def budget(self) -> Budget:
+        return Budget(self.usual_seconds if self.seconds is None else self.seconds, self.options.iterations)
 
-    def _chain_count(self) -> int:
+    @property
+    def chains(self) -> int:
         return self.options.chains or (core_count() if self.options.iterations is None else 2)
 
-    def _budget(self, railway: Railway) -> Budget:
-        usual = rulebook_of(railway).planning_seconds
-        return Budget(usual if self.seconds is None else self.seconds, self.options.iterations)
+    def settings(self, railway: Railway) -> dict[str, Any]:
+        settings = asdict(self.options) | {"chains": self.chains}
+        if self.options.iterations is None:
+            settings["seconds"] = self.budget.seconds
+        return settings
 
-    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
-        if simulation.railway.kind == "timetable":
-            Planner.plan(replace(self, seconds=self._budget(simulation.railway).seconds), simulation, stop)
-        elif simulation.railway.kind == "routing":
-            self._plan_routes(simulation, stop)
-        elif simulation.railway.kind == "displib":
-            self._plan_orders(simulation, stop)
-        else:
-            self.pilot(simulation, stop).play()
 
-    def pilot(self, simulation: Simulation, stop: threading.Event) -> Pilot:
-        return Pilot(simulation, self._budget(simulation.railway), self._chain_count(), stop)
+@dataclass(frozen=True)
+class LineSearch(Annealing, LinePlanner):
+    """This search chooses the times of trains that follow a timetable."""
+
+    opening: Policy | None = None
 
     def improve(
         self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
     ) -> tuple[Array, float]:
         with stopwatch() as watch:
-            annealer = Annealer(problem, plan_of(problem, spans), self._chain_count(), seed)
-        annealer.run_in_view(Budget((self.seconds or 0) - spent - watch.seconds, self.options.iterations), stop)
+            annealer = Annealer(problem, plan_of(problem, spans), self.chains, seed)
+        annealer.run_in_view(Budget(self.budget.seconds - spent - watch.seconds, self.options.iterations), stop)
         return spans_of(annealer.best), annealer.least_cost()
 
-    def _plan_routes(self, simulation: Simulation, stop: threading.Event) -> None:
+
+class RouteSearch(Annealing):
+    """This search chooses routes and times, so that the last train arrives as early as it can."""
+
+    rulebooks = (Routing,)
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
         with stopwatch() as watch:
             problem, safe = safe_routes(simulation)
-            annealer = Annealer(problem, safe, self._chain_count(), _seed_of(simulation))
-        seconds, moves, _ = self._budget(simulation.railway)
-        annealer.run(Budget(seconds - watch.seconds, moves, ENOUGH_MOVES * len(problem.journeys) ** 2), stop)
+            annealer = Annealer(problem, safe, self.chains, _seed_of(simulation))
+        enough = ENOUGH_MOVES * len(problem.journeys) ** 2
+        annealer.run(Budget(self.budget.seconds - watch.seconds, self.options.iterations, enough), stop)
         best = min(annealer.best, safe, key=last_finish)
         if not simulation.railway.rules.headway and safe_finish(simulation) < problem.origin + last_finish(best):
             finish_safely(simulation)  # it gains more from following closely than the plan does
@@ -138,12 +155,46 @@ class Search(Planner):
             follow_routes(simulation, problem, best)
         _note_bound(simulation, problem.origin + problem.least_finish(safe))
 
-    def _plan_orders(self, simulation: Simulation, stop: threading.Event) -> None:
-        seconds, moves, _ = self._budget(simulation.railway)
+
+class LevelSearch(Annealing):
+    """This search plans a Flatland level, and plans again when trains break down."""
+
+    rulebooks = (Flatland,)
+    usual_seconds = 5.0
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        self.pilot(simulation, stop).play()
+
+    def pilot(self, simulation: Simulation, stop: threading.Event) -> Pilot:
+        """Return what gives the actions of the episode, step by step."""
+        return Pilot(simulation, self.budget, self.chains, stop)
+
+
+class OrderSearch(Annealing):
+    """This search chooses the routes of a DISPLIB problem, and the order of the trains on each resource."""
+
+    rulebooks = (Displib,)
+    usual_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        seconds = self.budget.seconds
+        moves = self.options.iterations
         paid = int(simulation.state.trains["delay"].sum())
         with stopwatch() as watch:
-            annealer = OrderAnnealer(following.what_remains(simulation), self._chain_count(), _seed_of(simulation))
+            annealer = OrderAnnealer(following.what_remains(simulation), self.chains, _seed_of(simulation))
             annealer.find_first_plan(seconds if moves is None else math.inf, stop)
         annealer.run_in_view(Budget(seconds - watch.seconds, moves, annealer.enough), stop)
         following.carry_out(simulation, annealer.best)
         _note_bound(simulation, paid + annealer.least_cost())
+
+
+class Search(ForEachKind):
+    """`policy=search` is the search that is made for the railway's rulebook."""
+
+    def __init__(self, options: SearchOptions, seconds: float | None, opening: Policy | None = None) -> None:
+        super().__init__(
+            LineSearch(options, seconds, opening),
+            RouteSearch(options, seconds),
+            LevelSearch(options, seconds),
+            OrderSearch(options, seconds),
+        )

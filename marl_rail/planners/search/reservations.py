@@ -9,10 +9,12 @@ from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE
 from marl_rail.sim.tables import Array, Record, record, table_of
 
-LOAD_BITS, STEP_BITS = 12, 24
+LOAD_BITS = 12
+STEP_BITS = 24
 TAKING = 1 << LOAD_BITS + STEP_BITS  # at one tick, releases come first
 TIME_SHIFT = LOAD_BITS + STEP_BITS + 1
-FULL, GAP = (1 << LOAD_BITS) - 1, (1 << STEP_BITS) - 1
+FULL = (1 << LOAD_BITS) - 1
+GAP = (1 << STEP_BITS) - 1
 MOST_STEPS = GAP - 1
 FAR = (1 << 63 - TIME_SHIFT) - 2  # a train that never leaves is released then
 
@@ -26,7 +28,8 @@ def no_reservations(tracks: Array, room: Array) -> tuple[Array, Array]:
     limit = np.cumsum(2 * room + 2) - 1
     first = limit - 2 * room - 1
     events = np.zeros(limit[-1] + 1, np.int64)
-    events[first], events[first + 1] = MOST_STEPS << LOAD_BITS, FAR + 1 << TIME_SHIFT | MOST_STEPS << LOAD_BITS | FULL
+    events[first] = MOST_STEPS << LOAD_BITS
+    events[first + 1] = FAR + 1 << TIME_SHIFT | MOST_STEPS << LOAD_BITS | FULL
     return table_of(
         LANE, first=first, end=first + 1, cursor=first, limit=limit, tracks=np.minimum(tracks, FULL - 1)
     ), events
@@ -49,9 +52,11 @@ def is_full(lane: Record, event: int) -> bool:
 
 @inline
 def _seek(events: Array, lane: Record, key: int) -> int:
-    low, high = max(lane.first, lane.cursor - NEAR), min(lane.end, lane.cursor + NEAR)
+    low = max(lane.first, lane.cursor - NEAR)
+    high = min(lane.end, lane.cursor + NEAR)
     if not events[low] < key <= events[high]:
-        low, high = lane.first, lane.end
+        low = lane.first
+        high = lane.end
     count = high - low
     while count > 1:
         half = count >> 1
@@ -70,11 +75,13 @@ def first_from(events: Array, lane: Record, time: int) -> int:
 @inline
 def _insert(events: Array, lane: Record, at: int, event: int) -> int:
     """Put it before `events[at]`, and return its index."""
-    up, down = at, at - 1
+    up = at
+    down = at - 1
     if lane.gaps:
         lane.gaps -= 1
         while step_of(events[up]) != GAP and step_of(events[down]) != GAP:
-            up, down = min(up + 1, lane.end), max(down - 1, lane.first)
+            up = min(up + 1, lane.end)
+            down = max(down - 1, lane.first)
         if step_of(events[down]) == GAP:
             for index in range(down, at - 1):
                 events[index] = events[index + 1]
@@ -107,7 +114,9 @@ def reserve(events: Array, lane: Record, step: int, begin: int, end: int) -> boo
     """Take a track from `begin` until just before `end`, if one is free throughout."""
     if lane.gaps + lane.limit - lane.end < 2:
         return False
-    taking, release, fits = begin << TIME_SHIFT | TAKING, end << TIME_SHIFT, True
+    taking = begin << TIME_SHIFT | TAKING
+    release = end << TIME_SHIFT
+    fits = True
     at = _seek(events, lane, taking)
     at = _insert(events, lane, at, taking | step << LOAD_BITS | events[at - 1] & FULL)
     while events[at] < release:
@@ -123,10 +132,12 @@ def reserve(events: Array, lane: Record, step: int, begin: int, end: int) -> boo
 @inline
 def blocked_until(events: Array, lane: Record, begin: int, end: int, least: int) -> int:
     """NONE if a track is free from `begin` to `end`. Otherwise when one is next free until `end`, for `least` ticks."""
-    at, until = first_from(events, lane, begin + 1), NONE
+    at = first_from(events, lane, begin + 1)
+    until = NONE
     full = is_full(lane, events[at - 1])
     while full or time_of(events[at]) < end:
-        was_full, full = full, is_full(lane, events[at])
+        was_full = full
+        full = is_full(lane, events[at])
         if was_full and not full:
             until = time_of(events[at])
             end = min(FAR, max(end, until + least))

@@ -15,10 +15,13 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.tables import NEVER, Array, Record
 
-LABEL_BITS, DEPTH_BITS = 17, 16
+LABEL_BITS = 17
+DEPTH_BITS = 16
 OUTSIDE = -2  # where a train waits to enter
 MOST_RESERVATIONS = 8_000_000  # in all resources together
-LOOKS_FOR_A_DELAY, WALKS, NEAR_TICKS = 3, 4, 4
+LOOKS_FOR_A_DELAY = 3
+WALKS = 4
+NEAR_TICKS = 4
 LEADING_CHANCE = 0.5  # that the delayed train is put back first
 HOTTEST, MOVES_PER_TRAIN_TO_COOL = 1.0, 300  # the first temperature, in mean costs of a train's delay
 
@@ -26,7 +29,8 @@ HOTTEST, MOVES_PER_TRAIN_TO_COOL = 1.0, 300  # the first temperature, in mean co
 @inline
 def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
     """Lateness, and a little for each tick and for a narrow margin, which a breakdown could use up."""
-    terms, late = problem.terms[0], max(0, finish - journey.due)
+    terms = problem.terms[0]
+    late = max(0, finish - journey.due)
     narrow = min(terms.margin, max(0.0, finish + terms.margin - journey.due))
     missed = min(1.0, max(0.0, (finish + terms.margin - terms.horizon) / (1 + terms.margin))) ** 3
     return float(late * (1 + terms.growth * late) + terms.haste * finish + terms.caution * narrow + terms.miss * missed)
@@ -75,7 +79,9 @@ def _excess(problem: Problem, chain: Chain, train: int) -> float:
 @kernel
 def _total_costs(problem: Problem, plan: Plan) -> tuple[float, float, int]:
     """Of the plan, and of trains that run alone; and when the last of those finishes."""
-    planned, least, finish = 0.0, 0.0, 0
+    planned = 0.0
+    least = 0.0
+    finish = 0
     for train in range(len(plan.ends)):
         journey = problem.journeys[train]
         if journey.open <= journey.last:
@@ -99,9 +105,15 @@ def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, 
         if chain.labels[known].entered <= entered:
             return False
         chain.labels[known].beaten = 1
-    label, chain.buckets[bucket] = chain.labels[count], count
-    label.stay, label.entered, label.closes, label.before = place, entered, closes, before
-    label.beaten, label.bucket, label.next = 0, bucket, head
+    label = chain.labels[count]
+    chain.buckets[bucket] = count
+    label.stay = place
+    label.entered = entered
+    label.closes = closes
+    label.before = before
+    label.beaten = 0
+    label.bucket = bucket
+    label.next = head
     return True
 
 
@@ -115,14 +127,18 @@ def _last_leaving(problem: Problem, chain: Chain, label: Record) -> int:
 @inline
 def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: int, place: int, ready: int) -> int:
     """Label the first interval of `place` that the train can reach from `ready` on. Return its key, or NONE."""
-    events, lane, parent = chain.events, chain.lanes[problem.stays[place].resource], chain.labels[before]
-    latest, needed = _last_leaving(problem, chain, parent), _stay_in(problem, journey, place) + problem.headway
+    events = chain.events
+    lane = chain.lanes[problem.stays[place].resource]
+    parent = chain.labels[before]
+    latest = _last_leaving(problem, chain, parent)
+    needed = _stay_in(problem, journey, place) + problem.headway
     if ready > latest:
         return NONE
     at = first_from(events, lane, ready)
     while at <= lane.end:
         opens, closes = free_interval(events, lane, at)
-        entered, at = max(ready, time_of(events[opens])), closes + 1
+        entered = max(ready, time_of(events[opens]))
+        at = closes + 1
         if entered > latest:
             break
         # With no headway, the train that leaves `place` as this one enters could be coming the other way.
@@ -138,35 +154,52 @@ def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: 
 @inline
 def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -> int:
     """The label at which the earliest route ends, or NONE. A later interval is labelled once this one is used."""
-    labels, root = chain.labels, chain.labels[0]
-    root.stay, root.entered, root.before, root.beaten, root.bucket = OUTSIDE, journey.start, NONE, 0, NONE
+    labels = chain.labels
+    root = chain.labels[0]
+    root.stay = OUTSIDE
+    root.entered = journey.start
+    root.before = NONE
+    root.beaten = 0
+    root.bucket = NONE
     if journey.open > journey.first:
         lane = chain.lanes[problem.stays[journey.origin].resource]
-        root.stay, root.entered = journey.origin, chain.steps[journey.first].entered
+        root.stay = journey.origin
+        root.entered = chain.steps[journey.first].entered
         root.closes = free_interval(chain.events, lane, first_from(chain.events, lane, root.entered + 1))[1]
-    count, size, number, ways, checked = 1, 0, 0, problem.onward.shape[1], 0
+    count = 1
+    size = 0
+    number = 0
+    ways = problem.onward.shape[1]
+    checked = 0
     while count + ways < len(labels):
         label = labels[number]
         if number and not label.beaten and problem.distance[journey.destination, label.stay] == 0:
             return number
         for way in range(1 if label.beaten or label.stay == OUTSIDE else ways + 1):
             if way:
-                before, place = number, problem.onward[label.stay, way - 1]
+                before = number
+                place = problem.onward[label.stay, way - 1]
                 ready = label.entered + _stay_in(problem, journey, label.stay) if number else journey.start
             elif number:
-                before, place, ready = label.before, label.stay, time_of(chain.events[label.closes]) + 1
+                before = label.before
+                place = label.stay
+                ready = time_of(chain.events[label.closes]) + 1
             else:
-                before, place, ready = 0, journey.origin if label.stay == OUTSIDE else NONE, journey.start
+                before = 0
+                place = journey.origin if label.stay == OUTSIDE else NONE
+                ready = journey.start
             if place != NONE and problem.distance[journey.destination, place] < NEVER:
                 key = _offer(problem, chain, journey, count, before, place, ready)
                 if key != NONE:
                     push(chain.heap, size, key)
-                    count, size = count + 1, size + 1
+                    count = count + 1
+                    size = size + 1
         if not size:
             break
         size -= 1
         key = pop(chain.heap, size)
-        number, finish = key & (1 << LABEL_BITS) - 1, key >> LABEL_BITS + DEPTH_BITS
+        number = key & (1 << LABEL_BITS) - 1
+        finish = key >> LABEL_BITS + DEPTH_BITS
         if finish > checked:
             if finish_cost(problem, journey, finish) > most_cost:
                 break
@@ -177,43 +210,56 @@ def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -
 @inline
 def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> int:
     """Return its last step, or NONE if it is too long. The train waits as early as it can: best of all, outside."""
-    labels, end, number = chain.labels, journey.open - 1, goal
+    labels = chain.labels
+    end = journey.open - 1
+    number = goal
     while number:
-        end, number = end + 1, labels[number].before
+        end = end + 1
+        number = labels[number].before
     if end > journey.last:
         return NONE
-    number, left = goal, labels[goal].entered + _stay_in(problem, journey, labels[goal].stay)
+    number = goal
+    left = labels[goal].entered + _stay_in(problem, journey, labels[goal].stay)
     resource = NONE
     for index in range(end, journey.first - 1, -1):
-        label, step = labels[number], chain.path[index]
-        step.stay, step.entered, step.left = label.stay, label.entered, left
+        label = labels[number]
+        step = chain.path[index]
+        step.stay = label.stay
+        step.entered = label.entered
+        step.left = left
         step.freed = left + problem.headway * (problem.stays[label.stay].resource != resource)
         if number:
             in_time = left - _stay_in(problem, journey, label.stay)
             step.entered = min(in_time, _last_leaving(problem, chain, labels[label.before]))
-        number, left, resource = label.before, step.entered, problem.stays[label.stay].resource
+        number = label.before
+        left = step.entered
+        resource = problem.stays[label.stay].resource
     return int(end)
 
 
 @inline
 def _shortest_way(problem: Problem, chain: Chain, journey: Record, place: int) -> int:
-    chosen, least = NONE, NEVER
+    chosen = NONE
+    least = NEVER
     for way in range(problem.onward.shape[1]):
         onward = problem.onward[place, way]
         if onward != NONE and problem.distance[journey.destination, onward] < NEVER:
             time = _time_to_go(problem, journey, onward)
             if time < least or (time == least and between(chain, 0, 1)):
-                chosen, least = onward, time
+                chosen = onward
+                least = time
     return chosen
 
 
 @inline
 def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, train: int) -> int:
     """Those that the train would meet on its shortest route, if it set off sooner than it could now."""
-    journey, end = problem.journeys[train], chain.ends[train]
+    journey = problem.journeys[train]
+    end = chain.ends[train]
     best = earliest_finish(problem, journey)
     finish = chain.steps[end].left if end >= journey.open else max(best, int(problem.terms[0].horizon))
-    place, finish = journey.origin, between(chain, best, max(best, finish - 1))
+    place = journey.origin
+    finish = between(chain, best, max(best, finish - 1))
     if end > journey.open and between(chain, 0, 1):
         place = chain.steps[between(chain, journey.first, end - 1)].stay
     while count < wanted and place != NONE:
@@ -230,24 +276,29 @@ def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, trai
 def clear_whole_routes(problem: Problem, chain: Chain, count: int) -> None:
     for k in range(count):
         own = chain.chosen[k]
-        own.first, own.last = problem.journeys[own.train].open, chain.ends[own.train]
+        own.first = problem.journeys[own.train].open
+        own.last = chain.ends[own.train]
 
 
 class Routes(Problem):
     @inner
     def choose(self, chain: Chain) -> int:
-        delayed, worst, found = NONE, 0.0, 0
+        delayed = NONE
+        worst = 0.0
+        found = 0
         for _ in range(4 * len(chain.ends)):
             train = between(chain, 0, len(chain.ends) - 1)
             excess = _excess(self, chain, train) * uniform(chain.ledger[0])
             found += excess > 0
             if excess > worst:
-                delayed, worst = train, excess
+                delayed = train
+                worst = excess
             if found == LOOKS_FOR_A_DELAY:
                 break
         if delayed == NONE:
             return 0
-        count, wanted = add_chosen(self, chain, 0, delayed, NONE), between(chain, FEWEST_TRAINS, MOST_TRAINS)
+        count = add_chosen(self, chain, 0, delayed, NONE)
+        wanted = between(chain, FEWEST_TRAINS, MOST_TRAINS)
         for walk in range(WALKS):
             if count < wanted:
                 train = chain.chosen[between(chain, 0, count - 1)].train if walk & 1 else delayed
@@ -255,7 +306,8 @@ class Routes(Problem):
         if uniform(chain.ledger[0]) < LEADING_CHANCE:
             for k in range(count):
                 if chain.chosen[k].train == delayed:
-                    chain.chosen[k].train, chain.chosen[0].train = chain.chosen[0].train, delayed
+                    chain.chosen[k].train = chain.chosen[0].train
+                    chain.chosen[0].train = delayed
         clear_whole_routes(self, chain, count)
         return count
 
@@ -268,13 +320,12 @@ class Routes(Problem):
         if own.end == NONE:
             if journey.forfeit == NEVER:
                 return math.inf
-            own.end, step = journey.open - 1, chain.path[journey.first]
-            step.stay, step.entered, step.left, step.freed = (
-                journey.origin,
-                chain.steps[journey.first].entered,
-                FAR,
-                FAR,
-            )
+            own.end = journey.open - 1
+            step = chain.path[journey.first]
+            step.stay = journey.origin
+            step.entered = chain.steps[journey.first].entered
+            step.left = FAR
+            step.freed = FAR
         return _cost(self, journey, chain.path, own.end) - old
 
     @inline

@@ -18,21 +18,25 @@ SPARE_STEPS = 40
 
 def routes_of(simulation: Simulation, steps: Array, headway: int, origin: int) -> Routes:
     """With room for so many `steps` of each train. Its journeys are yet to be given their beginning."""
-    rail, last = simulation.rail, np.cumsum(steps) - 1
-    journeys = table_of(JOURNEY, floor=last - steps + 1, first=last - steps + 1, last=last, pace=rail.services["pace"])
+    rulebook = simulation.rulebook
+    last = np.cumsum(steps) - 1
+    journeys = table_of(
+        JOURNEY, floor=last - steps + 1, first=last - steps + 1, last=last, pace=rulebook.services["pace"]
+    )
     journeys["destination"] = simulation.state.trains["destination"]
-    stays = table_of(STAY, resource=rail.places["resource"], duration=rail.places["duration"])
-    owners, onward = np.repeat(np.arange(len(steps)), steps), rail.successors[:, 1:].copy()
-    tracks = rail.resources["tracks"].copy()
-    return Routes(stays, journeys, owners, tracks, headway, origin, onward, rail.distance, np.zeros(1, TERMS))
+    stays = table_of(STAY, resource=rulebook.places["resource"], duration=rulebook.places["duration"])
+    owners = np.repeat(np.arange(len(steps)), steps)
+    onward = rulebook.successors[:, 1:].copy()
+    tracks = rulebook.resources["tracks"].copy()
+    return Routes(stays, journeys, owners, tracks, headway, origin, onward, rulebook.distance, np.zeros(1, TERMS))
 
 
 def _safe_passages(simulation: Simulation, headway: int) -> Array:
     calm = simulation.copy()
-    calm.rail = undisturbed(calm.rail)
-    calm.rail.rules["headway"] = headway
-    log = np.zeros(PASSAGE_WORDS * calm.rail.most_moves(), np.int64)
-    calm.move_to(np.concatenate([calm.memory[: state_words(calm.rail, journal=True)], log]))
+    calm.rulebook = undisturbed(calm.rulebook)
+    calm.rulebook.rules["headway"] = headway
+    log = np.zeros(PASSAGE_WORDS * calm.rulebook.most_moves(), np.int64)
+    calm.move_to(np.concatenate([calm.memory[: state_words(calm.rulebook, journal=True)], log]))
     calm.state.clock["logged"] = 0
     finish_safely(calm)
     if calm.outcome != "solved" or calm.state.clock["logged"][0] > len(calm.state.log):
@@ -49,12 +53,16 @@ def safe_finish(simulation: Simulation) -> int:
 
 
 def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
-    trains, now, headway = simulation.state.trains, simulation.now, max(1, simulation.railway.rules.headway)
-    passages, inside = _safe_passages(simulation, headway), trains["status"] == ON_RAILWAY
+    trains = simulation.state.trains
+    now = simulation.now
+    headway = max(1, simulation.railway.rules.headway)
+    passages = _safe_passages(simulation, headway)
+    inside = trains["status"] == ON_RAILWAY
     problem = routes_of(
         simulation, 2 * np.bincount(passages["train"], minlength=len(trains)) + SPARE_STEPS, headway, now
     )
-    journeys, plan = problem.journeys, empty_plan(problem)
+    journeys = problem.journeys
+    plan = empty_plan(problem)
     journeys["origin"], journeys["start"], journeys["forfeit"] = (
         trains["place"],
         np.maximum(0, trains["ready"] - now),
@@ -65,17 +73,24 @@ def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
         leaving | (trains["status"] == ARRIVED), journeys["last"] + 1, journeys["first"] + inside
     )
     for train in np.flatnonzero(trains["status"] != ARRIVED):
-        own, first = passages[passages["train"] == train], journeys["first"][train]
-        places, times = own["place"][:-1], own["time"] - now
+        own = passages[passages["train"] == train]
+        first = journeys["first"][train]
+        places = own["place"][:-1]
+        times = own["time"] - now
         if inside[train]:
-            places, times = np.append(trains["place"][train], places), np.append(0, times)
-        steps, resources = plan.steps[first : first + len(places)], problem.stays["resource"][places]
-        steps["stay"], steps["entered"], steps["left"] = places, times[:-1], times[1:]
+            places = np.append(trains["place"][train], places)
+            times = np.append(0, times)
+        steps = plan.steps[first : first + len(places)]
+        resources = problem.stays["resource"][places]
+        steps["stay"] = places
+        steps["entered"] = times[:-1]
+        steps["left"] = times[1:]
         steps["freed"] = steps["left"] + headway * (resources != np.append(resources[1:], NONE))
         steps["entered"] = np.minimum(steps["entered"], steps["freed"] - 1)
         plan.ends[train] = first + len(places) - 1
     journeys["due"] = problem.least_finish(plan)
-    problem.terms["growth"], problem.terms["haste"] = GROWTH, HASTE
+    problem.terms["growth"] = GROWTH
+    problem.terms["haste"] = HASTE
     return problem, plan
 
 
@@ -84,7 +99,8 @@ def last_finish(plan: Plan) -> int:
 
 
 def follow_routes(simulation: Simulation, problem: Routes, plan: Plan) -> None:
-    steps, journeys = plan.steps, problem.journeys
+    steps = plan.steps
+    journeys = problem.journeys
     to_come = (steps["stay"] != NONE) & (np.arange(len(steps)) >= journeys["open"][problem.owners])
     times = steps["entered"] + problem.origin
     enter_in_order(simulation, steps["stay"], times, journeys["open"], to_come, int(np.count_nonzero(to_come)))

@@ -32,9 +32,9 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     cautious at stations of one track, and may hold up a timetable that has no conflict at all.
     """
     calm = simulation.copy()
-    calm.rail = undisturbed(calm.rail)
+    calm.rulebook = undisturbed(calm.rulebook)
     # With no headway, counting tracks would let trains swap places, which the simulator forbids.
-    calm.rail.rules["headway"] = headway = max(1, simulation.railway.rules.headway)
+    calm.rulebook.rules["headway"] = headway = max(1, simulation.railway.rules.headway)
     rivals = [(policy, calm.copy()) for policy in (opening, RULES["greedy"]) if policy]
     finish_safely(calm)
     if calm.outcome != "solved":
@@ -58,7 +58,8 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
 
 def _hold_until_closed(problem: Problem, spans: Array, closure: int, meant: int) -> None:
     """Fix the trains that make a closure begin late. If they left sooner, others would slip into the gap."""
-    began, stays = spans["entered"][closure], problem.stays
+    began = spans["entered"][closure]
+    stays = problem.stays
     there = (stays["resource"] == stays["resource"][closure]) & (spans["left"] + problem.headway > meant)
     for leg in np.flatnonzero(there & (spans["entered"] < began) & (began > meant)):
         journey = problem.journeys[problem.owners[leg]]
@@ -66,7 +67,7 @@ def _hold_until_closed(problem: Problem, spans: Array, closure: int, meant: int)
 
 
 def _closure_legs(simulation: Simulation) -> Array:
-    legs: Array = simulation.rail.services["first_leg"][simulation.rail.services["is_closure"] == 1]
+    legs: Array = simulation.rulebook.services["first_leg"][simulation.rulebook.services["is_closure"] == 1]
     return legs
 
 
@@ -79,8 +80,12 @@ def closures_begin(simulation: Simulation) -> Array:
 
 
 def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
-    rail, trains, now = simulation.rail, simulation.state.trains, simulation.now
-    legs, first, last = rail.legs, rail.services["first_leg"], rail.services["last_leg"]
+    rulebook = simulation.rulebook
+    trains = simulation.state.trains
+    now = simulation.now
+    legs = rulebook.legs
+    first = rulebook.services["first_leg"]
+    last = rulebook.services["last_leg"]
     owner = np.repeat(np.arange(len(trains)), last - first + 1)
     shift = trains["shift"][owner] - origin
     stays = table_of(
@@ -90,34 +95,37 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
         slow_order=legs["slow_order"],
         earliest=np.maximum(0, legs["earliest"] + shift),
         due=np.where(legs["due"] < NEVER, legs["due"] + shift, NEVER),
-        weight=(legs["due"] < NEVER) / rail.services["priority"][owner] / rail.rules[0]["departures"],
+        weight=(legs["due"] < NEVER) / rulebook.services["priority"][owner] / rulebook.rules[0]["departures"],
     )
     # A train that turns back onto a single track must wait out its own headway.
-    single = rail.resources["tracks"][legs["resource"]] == 1
+    single = rulebook.resources["tracks"][legs["resource"]] == 1
     turning = 1 + np.flatnonzero(
         (legs["resource"][:-2] == legs["resource"][2:]) & (owner[:-2] == owner[2:]) & single[2:]
     )
     stays["duration"][turning] = np.maximum(stays["duration"][turning], headway)
 
-    started, ready = trains["status"] != NOT_STARTED, np.maximum(trains["ready"], now) - origin
+    started = trains["status"] != NOT_STARTED
+    ready = np.maximum(trains["ready"], now) - origin
     under_way = started & (trains["status"] != ARRIVED)
     stays["earliest"][trains["leg"][under_way]] = ready[under_way]
-    settled = (trains["status"] == ARRIVED) | rail.services["is_closure"].astype(bool)
+    settled = (trains["status"] == ARRIVED) | rulebook.services["is_closure"].astype(bool)
     opening = np.where(settled, last + 1, np.where(started, trains["leg"] + 1, first))
     journeys = table_of(JOURNEY, floor=first, first=first, last=last, open=opening, start=ready)
-    orders = rail.slow_orders.copy()
+    orders = rulebook.own.slow_orders.copy()
     orders["start"] -= origin
     orders["end"] -= origin
-    return Itineraries(stays, journeys, owner, rail.resources["tracks"].copy(), headway, origin, slow_orders=orders)
+    return Itineraries(stays, journeys, owner, rulebook.resources["tracks"].copy(), headway, origin, slow_orders=orders)
 
 
 def follow(simulation: Simulation, times: Array, legs: Array | None = None) -> None:
     """Enter each leg at its tick, or stop when the chosen `legs` are entered."""
-    rail, trains = simulation.rail, simulation.state.trains
-    first, last = rail.services["first_leg"], rail.services["last_leg"]
-    to_come = np.arange(len(rail.legs)) > np.repeat(trains["leg"], last - first + 1)
+    rulebook = simulation.rulebook
+    trains = simulation.state.trains
+    first = rulebook.services["first_leg"]
+    last = rulebook.services["last_leg"]
+    to_come = np.arange(len(rulebook.legs)) > np.repeat(trains["leg"], last - first + 1)
     moves = int(np.count_nonzero(to_come if legs is None else to_come & legs))
-    enter_in_order(simulation, rail.legs["place"], times, np.maximum(first, trains["leg"] + 1), to_come, moves)
+    enter_in_order(simulation, rulebook.legs["place"], times, np.maximum(first, trains["leg"] + 1), to_come, moves)
 
 
 def carry_out(simulation: Simulation, problem: Problem, spans: Array) -> None:

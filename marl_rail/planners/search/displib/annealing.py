@@ -9,10 +9,10 @@ from marl_rail.planners.search.annealing import Annealing
 from marl_rail.planners.search.displib.fitting import LABEL, OFFER, OFFER_BITS, STRETCH
 from marl_rail.planners.search.displib.moves import MOST_CHOSEN, add_trains, anneal, pin, sample_rises
 from marl_rail.planners.search.displib.orders import LEDGER, NOTE, Chain, Plan, empty_plan
+from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.rulebooks.displib.operations import costs_alone
 from marl_rail.sim.simulation import SEEDS
 from marl_rail.sim.tables import Tables
-from marl_rail.stopwatch import stopwatch
 
 FEWEST_ORDERS, ORDERS_PER_TRAIN = 20, 300  # that are tried for a first plan, as time allows
 WHIM = 1000  # after the fewest, every other try takes routes at random
@@ -22,25 +22,30 @@ ENOUGH_MOVES = 40  # times trains times operations
 
 
 class OrderAnnealer(Annealing):
-    cost_text, cooling = "cost {:.0f}", 0.005
+    cost_text = "cost {:.0f}"
+    cooling = 0.005
 
-    def __init__(self, rail: Tables, chains: int, seed: int) -> None:
-        self.rail, self._random = rail, np.random.default_rng(seed % SEEDS)
-        self.chains = [_new_chain(rail, int(stream)) for stream in self._random.integers(SEEDS, size=chains)]
-        self.best, self.cost = empty_plan(rail), np.inf
-        self.enough = ENOUGH_MOVES * len(rail.services) * len(rail.operations)
+    def __init__(self, rulebook: Tables, chains: int, seed: int) -> None:
+        self.rulebook = rulebook
+        self._random = np.random.default_rng(seed % SEEDS)
+        self.chains = [_new_chain(rulebook, int(stream)) for stream in self._random.integers(SEEDS, size=chains)]
+        self.best = empty_plan(rulebook)
+        self.cost = np.inf
+        self.enough = ENOUGH_MOVES * len(rulebook.services) * len(rulebook.own.operations)
 
     def find_first_plan(self, seconds: float, stop: threading.Event) -> None:
         """Trains on the line come first, and keep their places until then. One that does not fit moves up the order."""
-        rail, chain, firsts = self.rail, self.chains[0], self.rail.operations[self.rail.services["origin"]]
-        sets_off = rail.operations["earliest"][rail.successors[rail.services["origin"], 1]]
+        rulebook = self.rulebook
+        chain = self.chains[0]
+        firsts = self.rulebook.own.operations[self.rulebook.services["origin"]]
+        sets_off = rulebook.own.operations["earliest"][rulebook.successors[rulebook.services["origin"], 1]]
         order = np.lexsort((sets_off, firsts["first_use"] == firsts["end_use"])).tolist()
         with stopwatch() as watch:
             for tried in range(1, FEWEST_ORDERS + ORDERS_PER_TRAIN * len(order)):
                 _take_over(chain, self.best)
-                pin(rail, chain)
+                pin(rulebook, chain)
                 whim = WHIM * (tried > FEWEST_ORDERS and tried % 2)
-                if (fitted := add_trains(rail, chain, np.array(order), whim)) == len(order):
+                if (fitted := add_trains(rulebook, chain, np.array(order), whim)) == len(order):
                     return self._follow(chain)
                 if stop.is_set() or (tried >= FEWEST_ORDERS and watch.seconds > seconds):
                     break
@@ -50,15 +55,15 @@ class OrderAnnealer(Annealing):
         raise NoScheduleError("no order of the trains gave a feasible plan")
 
     def least_cost(self) -> float:
-        return float(costs_alone(self.rail).sum())
+        return float(costs_alone(self.rulebook).sum())
 
     def _first_temperature(self) -> tuple[float, float]:
-        sample_rises(self.rail, self.chains[0], rises := np.zeros(SAMPLES, np.int64))
+        sample_rises(self.rulebook, self.chains[0], rises := np.zeros(SAMPLES, np.int64))
         usual = np.percentile(rises[rises > 0], 75) if (rises > 0).any() else 1
-        return HOTTEST * float(usual), MOVES_PER_TRAIN_TO_COOL * len(self.rail.services)
+        return HOTTEST * float(usual), MOVES_PER_TRAIN_TO_COOL * len(self.rulebook.services)
 
     def _anneal(self, chain: Chain, moves: int, temperature: float) -> None:
-        anneal(self.rail, chain, moves, temperature)
+        anneal(self.rulebook, chain, moves, temperature)
 
     def _meet(self) -> None:
         self._follow(min(self.chains, key=lambda chain: chain.ledger["cost"][0]))
@@ -84,21 +89,25 @@ def _take_over(chain: Chain, plan: Plan) -> None:
     chain.ledger["cost"] = chain.ledger["kept_cost"] = plan.costs.sum()
 
 
-def _new_chain(rail: Tables, stream: int) -> Chain:
-    plan, ledger, offers = empty_plan(rail), np.zeros(1, LEDGER), 1 << OFFER_BITS
-    ledger["stream"], operations, links = stream, len(plan.steps), len(plan.links)
+def _new_chain(rulebook: Tables, stream: int) -> Chain:
+    plan = empty_plan(rulebook)
+    ledger = np.zeros(1, LEDGER)
+    offers = 1 << OFFER_BITS
+    ledger["stream"] = stream
+    operations = len(plan.steps)
+    links = len(plan.links)
     return Chain(
         ledger,
         *plan,
-        *empty_plan(rail),
+        *empty_plan(rulebook),
         notes=np.zeros(operations, NOTE),
         link_changed=np.zeros(links, np.int64),
         changed_steps=np.zeros(operations, np.int64),
         changed_links=np.zeros(links, np.int64),
         queue=np.zeros(operations + 1, np.int64),
-        cursors=np.arange(len(rail.uses), links),
+        cursors=np.arange(len(rulebook.own.uses), links),
         labels=np.zeros(offers + 1, LABEL),
-        spots=np.zeros(8 * offers + len(rail.uses), np.int64),
+        spots=np.zeros(8 * offers + len(rulebook.own.uses), np.int64),
         offers=np.zeros(offers, OFFER),
         heap=np.zeros(offers + 1, np.int64),
         chosen=np.zeros(MOST_CHOSEN, STRETCH),

@@ -5,59 +5,65 @@ import numpy as np
 from marl_rail._compile.jit import kernel
 from marl_rail.planners.search.displib.orders import INSTANT_BITS, Plan
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.wake_ups import end_waits
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.displib.holding import operation_of, released_at
 from marl_rail.sim.rulebooks.displib.operations import fill_least_charges
 from marl_rail.sim.rulebooks.displib.step import advance, open_moves
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
-from marl_rail.sim.wake_ups import end_waits
 
 
 @kernel
-def _begin_now(rail: Rail, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
-    state = open_state(rail, memory, scratch)
+def _begin_now(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
     now = state.clock[0].now
     for number in range(len(operations)):
         own = operations[number]
-        own.earliest = max(now, released_at(rail, state, own.train, number))
+        own.earliest = max(now, released_at(rulebook, state, own.train, number))
         own.pinned = number == operation_of(state, own.train)
         if own.pinned:
-            services[own.train].origin, own.end_charge = number, own.first_charge
-            own.earliest, own.latest, own.duration = now, now, max(0, state.trains[own.train].ready - now)
+            services[own.train].origin = number
+            own.end_charge = own.first_charge
+            own.earliest = now
+            own.latest = now
+            own.duration = max(0, state.trains[own.train].ready - now)
 
 
-def what_remains(simulation: Simulation) -> Rail:
+def what_remains(simulation: Simulation) -> Rulebook:
     """The problem from now on, with this episode's delays. A train that has started is pinned where it is."""
-    rail = simulation.rail
-    operations, services = rail.operations.copy(), rail.services.copy()
-    _begin_now(rail, simulation.memory, simulation.scratch, operations, services)
-    fill_least_charges(operations, rail.successors, rail.charges)
-    return rail._replace(operations=operations, services=services)
+    rulebook = simulation.rulebook
+    operations = rulebook.own.operations.copy()
+    services = rulebook.services.copy()
+    _begin_now(rulebook, simulation.memory, simulation.scratch, operations, services)
+    fill_least_charges(operations, rulebook.successors, rulebook.own.charges)
+    return rulebook._replace(services=services, own=rulebook.own._replace(operations=operations))
 
 
 @kernel
-def _follow(rail: Rail, memory: Array, scratch: Array, operations: Array, times: Array) -> None:
+def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, times: Array) -> None:
     """The simulator makes some moves by itself, and maybe sooner. It stops at any that the rules do not allow."""
-    state = open_state(rail, memory, scratch)
+    state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     clock.asks_all = 1
     end_waits(state)
     for k in range(len(operations)):
-        train, chosen = rail.operations[operations[k]].train, WAIT
+        train = rulebook.own.operations[operations[k]].train
+        chosen = WAIT
         if operation_of(state, train) < operations[k]:
-            advance(rail, state, times[k], False)
+            advance(rulebook, state, times[k], False)
         if operation_of(state, train) < operations[k]:
             due = clock.outcome == RUNNING and state.trains[train].ready <= clock.now
-            moves = open_moves(rail, state, train)[0] if due else 0
-            for action in rail.actions_of(state, train):
-                if moves >> action & 1 and rail.target_of(state, train, action) == operations[k]:
+            moves = open_moves(rulebook, state, train)[0] if due else 0
+            for action in rulebook.actions_of(state, train):
+                if moves >> action & 1 and rulebook.target_of(state, train, action) == operations[k]:
                     chosen = action
             if chosen == WAIT:
                 return
-            clock.turn, clock.allowed = train, moves
-            rail.take_turn(state, chosen)
+            clock.turn = train
+            clock.allowed = moves
+            rulebook.take_turn(state, chosen)
 
 
 def carry_out(simulation: Simulation, plan: Plan) -> None:
@@ -66,6 +72,6 @@ def carry_out(simulation: Simulation, plan: Plan) -> None:
     if simulation.safety:
         simulation.set_safety(False)
     times = plan.steps["entered"][planned] >> INSTANT_BITS
-    _follow(simulation.rail, simulation.memory, simulation.scratch, planned, times)
+    _follow(simulation.rulebook, simulation.memory, simulation.scratch, planned, times)
     if simulation.outcome != "solved":
         raise RuntimeError("the simulator refuses a plan; this is a bug in marl_rail")

@@ -25,39 +25,52 @@ from marl_rail.sim.tables import Array, Record, Tables
 
 MOST_CHOSEN = 8  # trains in one move
 SECOND_CHANCE, FURTHER_CHANCE = 0.55, 0.35  # that a move has a second train, and then another
-HINDERER_CHANCE, CAREFUL_CHANCE = 0.8, 0.1
-LOOKS_FOR_A_DELAY, LOOKS_FOR_A_NEIGHBOUR, REACH = 50, 3, 4
+HINDERER_CHANCE = 0.8
+CAREFUL_CHANCE = 0.1
+LOOKS_FOR_A_DELAY = 50
+LOOKS_FOR_A_NEIGHBOUR = 3
+REACH = 4
 NO_WAIT = 0.2  # the weight of an operation for which a train does not wait, against the root of a wait's seconds
 BACK, ON = 12, 15  # operations in a stretch before and after its anchor, in the mean
 # The usual prices of a push, and how far their logarithms are spread.
-COST_PRICE, COST_SPREAD, TIME_PRICE, TIME_SPREAD = 0.7, 1.5, 0.25, 2.0
+COST_PRICE = 0.7
+COST_SPREAD = 1.5
+TIME_PRICE = 0.25
+TIME_SPREAD = 2.0
 # A move that just fails to be accepted goes on with the train that it has hurt. The margin is in temperatures.
-REPAIRS, MARGIN, REPAIR_PAIR_CHANCE = 2, 3.0, 0.3
+REPAIRS = 2
+MARGIN = 3.0
+REPAIR_PAIR_CHANCE = 0.3
 FIRST_ATTEMPTS = 12
 
 
 @inline
-def _excess(rail: Tables, chain: Chain, train: int) -> int:
-    first = rail.operations[rail.services[train].origin]
+def _excess(rulebook: Tables, chain: Chain, train: int) -> int:
+    first = rulebook.own.operations[rulebook.services[train].origin]
     return int(chain.costs[train] - least_charge(first, first.earliest))
 
 
 @inline
-def _wait_before(rail: Tables, chain: Chain, operation: int) -> int:
+def _wait_before(rulebook: Tables, chain: Chain, operation: int) -> int:
     """Seconds for which other trains hold it up."""
-    step, ready = chain.steps[operation], rail.operations[operation].earliest
+    step = chain.steps[operation]
+    ready = rulebook.own.operations[operation].earliest
     if step.previous != NONE:
-        ready = max(ready, second_of(chain.steps[step.previous].entered) + rail.operations[step.previous].duration)
+        ready = max(
+            ready, second_of(chain.steps[step.previous].entered) + rulebook.own.operations[step.previous].duration
+        )
     seconds: int = second_of(step.entered) - ready
     return seconds
 
 
 @inline
-def _some_operation(rail: Tables, chain: Chain, train: int) -> int:
+def _some_operation(rulebook: Tables, chain: Chain, train: int) -> int:
     """On its route. The longer the train waits for one, the likelier it is."""
-    operation, chosen, total = rail.services[train].origin, rail.services[train].origin, 0.0
+    operation = rulebook.services[train].origin
+    chosen = rulebook.services[train].origin
+    total = 0.0
     while operation != NONE:
-        weight = NO_WAIT + math.sqrt(_wait_before(rail, chain, operation))
+        weight = NO_WAIT + math.sqrt(_wait_before(rulebook, chain, operation))
         total += weight
         if uniform(chain.ledger[0]) * total < weight:
             chosen = operation
@@ -66,13 +79,19 @@ def _some_operation(rail: Tables, chain: Chain, train: int) -> int:
 
 
 @inline
-def _hinderer(rail: Tables, chain: Chain, operation: int) -> int:
+def _hinderer(rulebook: Tables, chain: Chain, operation: int) -> int:
     """The operation of another train that is last to release one of its resources, or NONE."""
-    chosen, last = NONE, NONE
-    for use in uses_of(rail, operation):
+    chosen = NONE
+    last = NONE
+    for use in uses_of(rulebook, operation):
         link = chain.links[use].before
-        if link < len(rail.uses) and rail.uses[link].train != rail.uses[use].train and freed(rail, chain, link) > last:
-            chosen, last = rail.uses[link].operation, freed(rail, chain, link)
+        if (
+            link < len(rulebook.own.uses)
+            and rulebook.own.uses[link].train != rulebook.own.uses[use].train
+            and freed(rulebook, chain, link) > last
+        ):
+            chosen = rulebook.own.uses[link].operation
+            last = freed(rulebook, chain, link)
     return chosen
 
 
@@ -88,60 +107,68 @@ def _along(chain: Chain, operation: int, steps: int) -> int:
 
 
 @inline
-def _neighbour(rail: Tables, chain: Chain, operation: int) -> int:
+def _neighbour(rulebook: Tables, chain: Chain, operation: int) -> int:
     """Another train's operation near this one, or NONE. Of a few, the one nearest in time."""
-    chosen, least = NONE, FAR
+    chosen = NONE
+    least = FAR
     for _ in range(LOOKS_FOR_A_NEIGHBOUR):
         near = _along(chain, operation, draw(chain.ledger[0], 2 * REACH + 1) - REACH)
-        uses, train = uses_of(rail, near), rail.operations[near].train
+        uses = uses_of(rulebook, near)
+        train = rulebook.own.operations[near].train
         if len(uses):
-            link, backwards = uses.start + draw(chain.ledger[0], len(uses)), draw(chain.ledger[0], 2)
-            while link < len(rail.uses) and rail.uses[link].train == train:
+            link = uses.start + draw(chain.ledger[0], len(uses))
+            backwards = draw(chain.ledger[0], 2)
+            while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
                 link = chain.links[link].before if backwards else chain.links[link].after
-            if link < len(rail.uses):
-                other = chain.steps[rail.uses[link].operation]
+            if link < len(rulebook.own.uses):
+                other = chain.steps[rulebook.own.uses[link].operation]
                 gap = chain.steps[near].entered - other.left if backwards else other.entered - chain.steps[near].left
                 if gap < least:
-                    chosen, least = rail.uses[link].operation, gap
+                    chosen = rulebook.own.uses[link].operation
+                    least = gap
     return chosen
 
 
 @inline
-def _add(rail: Tables, chain: Chain, count: int, anchor: int) -> int:
+def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
     """At a random place, which makes the order of fitting a random one. Return the new count."""
     if anchor == NONE:
         return count
-    train = rail.operations[anchor].train
+    train = rulebook.own.operations[anchor].train
     for k in range(count):
         if chain.chosen[k].train == train:
             return count
     place = draw(chain.ledger[0], count + 1)
-    chain.chosen[count].train, chain.chosen[count].anchor = chain.chosen[place].train, chain.chosen[place].anchor
-    chain.chosen[place].train, chain.chosen[place].anchor = train, anchor
+    chain.chosen[count].train = chain.chosen[place].train
+    chain.chosen[count].anchor = chain.chosen[place].anchor
+    chain.chosen[place].train = train
+    chain.chosen[place].anchor = anchor
     return count + 1
 
 
 @inline
-def _choose(rail: Tables, chain: Chain) -> int:
+def _choose(rulebook: Tables, chain: Chain) -> int:
     """A delayed train at one of its waits, and some that are near it there. Return how many."""
-    ledger, train = chain.ledger[0], 0
+    ledger = chain.ledger[0]
+    train = 0
     for _ in range(LOOKS_FOR_A_DELAY):
         train = draw(ledger, len(chain.costs))
-        if _excess(rail, chain, train) > 0:
+        if _excess(rulebook, chain, train) > 0:
             break
-    anchor = _some_operation(rail, chain, train)
-    count, wanted = _add(rail, chain, 0, anchor), 1
+    anchor = _some_operation(rulebook, chain, train)
+    count = _add(rulebook, chain, 0, anchor)
+    wanted = 1
     while wanted < MOST_CHOSEN and uniform(ledger) < (SECOND_CHANCE if wanted == 1 else FURTHER_CHANCE):
         wanted += 1
-    hinderer = _hinderer(rail, chain, anchor)
+    hinderer = _hinderer(rulebook, chain, anchor)
     if hinderer != NONE and uniform(ledger) < HINDERER_CHANCE:
         if wanted > 1:
-            count = _add(rail, chain, count, hinderer)
+            count = _add(rulebook, chain, count, hinderer)
         elif uniform(ledger) < 0.5:
-            count = _add(rail, chain, 0, hinderer)
+            count = _add(rulebook, chain, 0, hinderer)
     for _ in range(3 * wanted):
         if count < wanted:
-            count = _add(rail, chain, count, _neighbour(rail, chain, chain.chosen[draw(ledger, count)].anchor))
+            count = _add(rulebook, chain, count, _neighbour(rulebook, chain, chain.chosen[draw(ledger, count)].anchor))
     return count
 
 
@@ -151,18 +178,18 @@ def _some_steps(chain: Chain, mean: float) -> int:
 
 
 @inner
-def _lift_stretch(rail: Tables, chain: Chain, own: Record, back: int, on: int) -> bool:
+def _lift_stretch(rulebook: Tables, chain: Chain, own: Record, back: int, on: int) -> bool:
     """So many operations back and on from its anchor. False if the train has nothing to decide."""
     own.start, own.rejoin = _along(chain, own.anchor, -back), _along(chain, own.anchor, on)
-    if chain.steps[own.start].previous == NONE and not rail.operations[own.start].pinned:
+    if chain.steps[own.start].previous == NONE and not rulebook.own.operations[own.start].pinned:
         own.start = NONE
     if chain.steps[own.rejoin].next == NONE:
         own.rejoin = NONE
-    operation = rail.services[own.train].origin if own.start == NONE else chain.steps[own.start].next
+    operation = rulebook.services[own.train].origin if own.start == NONE else chain.steps[own.start].next
     while operation != own.rejoin:
-        lift(rail, chain, operation)
+        lift(rulebook, chain, operation)
         operation = chain.steps[operation].next
-    return bool(own.start == NONE or rail.operations[own.start].ways)
+    return bool(own.start == NONE or rulebook.own.operations[own.start].ways)
 
 
 @inline
@@ -173,101 +200,113 @@ def _spread(chain: Chain, spread: float) -> float:
 @inline
 def _draw_prices(chain: Chain, own: Record) -> None:
     own.cost_price, own.time_price = COST_PRICE * _spread(chain, COST_SPREAD), TIME_PRICE * _spread(chain, TIME_SPREAD)
-    own.careful, own.whim = uniform(chain.ledger[0]) < CAREFUL_CHANCE, 0
+    own.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
+    own.whim = 0
 
 
 @inline
-def _most_hurt(rail: Tables, chain: Chain) -> int:
+def _most_hurt(rulebook: Tables, chain: Chain) -> int:
     """The operation at which a train that the move has made dearer now waits longer, or NONE."""
-    chosen, most = NONE, 0.0
+    chosen = NONE
+    most = 0.0
     for k in range(chain.ledger[0].changed_steps):
         operation = chain.changed_steps[k]
-        step, kept, train = chain.steps[operation], chain.kept_steps[operation], rail.operations[operation].train
+        step = chain.steps[operation]
+        kept = chain.kept_steps[operation]
+        train = rulebook.own.operations[operation].train
         dearer = chain.costs[train] - chain.kept_costs[train]
         if dearer > 0 and step.entered != NONE:
-            wait = _wait_before(rail, chain, operation)
+            wait = _wait_before(rulebook, chain, operation)
             if kept.entered != NONE and kept.previous != NONE:
-                earlier = second_of(chain.kept_steps[kept.previous].entered) + rail.operations[kept.previous].duration
-                wait -= second_of(kept.entered) - max(earlier, rail.operations[operation].earliest)
+                earlier = (
+                    second_of(chain.kept_steps[kept.previous].entered) + rulebook.own.operations[kept.previous].duration
+                )
+                wait -= second_of(kept.entered) - max(earlier, rulebook.own.operations[operation].earliest)
             if wait > 0:
                 weight = min(wait, dearer) * uniform(chain.ledger[0])
                 if weight > most:
-                    chosen, most = operation, weight
+                    chosen = operation
+                    most = weight
     return chosen
 
 
 @inner
-def _refit(rail: Tables, chain: Chain, count: int, limit: float) -> bool:
+def _refit(rulebook: Tables, chain: Chain, count: int, limit: float) -> bool:
     """Of the chosen trains. It gives up once the plan costs more than `limit`."""
     scale = _spread(chain, 1.0)
     for k in range(count):
-        back, on = _some_steps(chain, scale * BACK), _some_steps(chain, scale * ON)
-        if not _lift_stretch(rail, chain, chain.chosen[k], back, on):
+        back = _some_steps(chain, scale * BACK)
+        on = _some_steps(chain, scale * ON)
+        if not _lift_stretch(rulebook, chain, chain.chosen[k], back, on):
             return False
-    if not settle(rail, chain, NONE):
+    if not settle(rulebook, chain, NONE):
         return False
     for k in range(count):
         _draw_prices(chain, chain.chosen[k])
-        if chain.ledger[0].cost > limit or not fit(rail, chain, chain.chosen[k]):
+        if chain.ledger[0].cost > limit or not fit(rulebook, chain, chain.chosen[k]):
             return False
     return True
 
 
 @kernel
-def anneal(rail: Tables, chain: Chain, moves: int, temperature: float) -> None:
+def anneal(rulebook: Tables, chain: Chain, moves: int, temperature: float) -> None:
     ledger = chain.ledger[0]
     for _ in range(moves):
         limit = ledger.cost - temperature * math.log(1 - uniform(ledger))
         hopeless = limit + MARGIN * temperature
-        fits = _refit(rail, chain, _choose(rail, chain), hopeless)
+        fits = _refit(rulebook, chain, _choose(rulebook, chain), hopeless)
         for _ in range(REPAIRS):
-            anchor = _most_hurt(rail, chain) if fits and limit < ledger.cost <= hopeless else NONE
+            anchor = _most_hurt(rulebook, chain) if fits and limit < ledger.cost <= hopeless else NONE
             if anchor == NONE:
                 break
-            count = _add(rail, chain, 0, anchor)
+            count = _add(rulebook, chain, 0, anchor)
             if uniform(ledger) < REPAIR_PAIR_CHANCE:
-                count = _add(rail, chain, count, _hinderer(rail, chain, anchor))
-            fits = _refit(rail, chain, count, hopeless)
-        end_move(rail, chain, fits and ledger.cost <= limit)
+                count = _add(rulebook, chain, count, _hinderer(rulebook, chain, anchor))
+            fits = _refit(rulebook, chain, count, hopeless)
+        end_move(rulebook, chain, fits and ledger.cost <= limit)
 
 
 @kernel
-def sample_rises(rail: Tables, chain: Chain, rises: Array) -> None:
+def sample_rises(rulebook: Tables, chain: Chain, rises: Array) -> None:
     """By how much some moves would change the cost."""
     for k in range(len(rises)):
-        if _refit(rail, chain, _choose(rail, chain), math.inf):
+        if _refit(rulebook, chain, _choose(rulebook, chain), math.inf):
             rises[k] = chain.ledger[0].cost - chain.ledger[0].kept_cost
-        end_move(rail, chain, False)
+        end_move(rulebook, chain, False)
 
 
 @kernel
-def pin(rail: Tables, chain: Chain) -> None:
+def pin(rulebook: Tables, chain: Chain) -> None:
     """In an empty plan, put the pinned trains in their places."""
-    for train in range(len(rail.services)):
-        first = rail.services[train].origin
-        if rail.operations[first].pinned:
-            set_entered(rail, chain, first, rail.operations[first].earliest << INSTANT_BITS)
-            leaving = after(chain.steps[first].entered, rail.operations[first].duration)
-            changing(chain, first).left = leaving if rail.operations[first].ways else FAR
-            for use in uses_of(rail, first):
-                lay(rail, chain, use, len(rail.uses) + rail.uses[use].resource)
-    end_move(rail, chain, True)
+    for train in range(len(rulebook.services)):
+        first = rulebook.services[train].origin
+        if rulebook.own.operations[first].pinned:
+            set_entered(rulebook, chain, first, rulebook.own.operations[first].earliest << INSTANT_BITS)
+            leaving = after(chain.steps[first].entered, rulebook.own.operations[first].duration)
+            changing(chain, first).left = leaving if rulebook.own.operations[first].ways else FAR
+            for use in uses_of(rulebook, first):
+                lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
+    end_move(rulebook, chain, True)
 
 
 @kernel
-def add_trains(rail: Tables, chain: Chain, trains: Array, whim: int) -> int:
+def add_trains(rulebook: Tables, chain: Chain, trains: Array, whim: int) -> int:
     """Fit them in one by one. Return how many, up to the first that does not fit."""
     own = chain.chosen[0]
     for k in range(len(trains)):
-        first, fits = rail.services[trains[k]].origin, False
-        own.train, own.start, own.rejoin = trains[k], first if rail.operations[first].pinned else NONE, NONE
-        if own.start != NONE and not rail.operations[first].ways:
+        first = rulebook.services[trains[k]].origin
+        fits = False
+        own.train = trains[k]
+        own.start = first if rulebook.own.operations[first].pinned else NONE
+        own.rejoin = NONE
+        if own.start != NONE and not rulebook.own.operations[first].ways:
             continue
         for attempt in range(FIRST_ATTEMPTS):
             _draw_prices(chain, own)
-            own.careful, own.whim = attempt & 1, whim
-            fits = fit(rail, chain, own)
-            end_move(rail, chain, fits)
+            own.careful = attempt & 1
+            own.whim = whim
+            fits = fit(rulebook, chain, own)
+            end_move(rulebook, chain, fits)
             if fits:
                 break
         if not fits:

@@ -15,7 +15,8 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebooks.displib.operations import charge_at, uses_of
 from marl_rail.sim.tables import Array, Record, Tables, record
 
-INSTANT_BITS, OPERATION_BITS = 10, 20
+INSTANT_BITS = 10
+OPERATION_BITS = 20
 FAR = 1 << 32 + INSTANT_BITS  # when a train leaves its last operation
 
 STEP = record("entered", "left", "previous", "next")  # of an operation; `entered` is NONE off the route
@@ -63,11 +64,15 @@ class Chain(NamedTuple):
     chosen: Array  # STRETCH, for each train of the move
 
 
-def empty_plan(rail: Tables) -> Plan:
-    steps, links = np.zeros(len(rail.operations), STEP), np.zeros(len(rail.uses) + len(rail.resources), LINK)
-    steps[:], links[:] = (NONE, NONE, NONE, NONE), (NONE, NONE)
-    links["before"][len(rail.uses) :] = links["after"][len(rail.uses) :] = np.arange(len(rail.uses), len(links))
-    return Plan(steps, links, np.zeros(len(rail.services), np.int64))
+def empty_plan(rulebook: Tables) -> Plan:
+    steps = np.zeros(len(rulebook.own.operations), STEP)
+    links = np.zeros(len(rulebook.own.uses) + len(rulebook.resources), LINK)
+    steps[:] = (NONE, NONE, NONE, NONE)
+    links[:] = (NONE, NONE)
+    links["before"][len(rulebook.own.uses) :] = links["after"][len(rulebook.own.uses) :] = np.arange(
+        len(rulebook.own.uses), len(links)
+    )
+    return Plan(steps, links, np.zeros(len(rulebook.services), np.int64))
 
 
 @inline
@@ -81,27 +86,28 @@ def after(time: int, seconds: int) -> int:
 
 
 @inline
-def last_instant(rail: Tables, operation: int) -> int:
+def last_instant(rulebook: Tables, operation: int) -> int:
     """At which it may start. Nothing comes before a pinned train."""
-    own = rail.operations[operation]
+    own = rulebook.own.operations[operation]
     return min(FAR, (own.latest << INSTANT_BITS) + (1 if own.pinned else 1 << INSTANT_BITS)) - 1
 
 
 @inline
-def step_of(rail: Tables, chain: Chain, use: int) -> Record:
-    return chain.steps[rail.uses[use].operation]
+def step_of(rulebook: Tables, chain: Chain, use: int) -> Record:
+    return chain.steps[rulebook.own.uses[use].operation]
 
 
 @inline
-def freed(rail: Tables, chain: Chain, use: int) -> int:
-    return after(step_of(rail, chain, use).left, rail.uses[use].release)
+def freed(rulebook: Tables, chain: Chain, use: int) -> int:
+    return after(step_of(rulebook, chain, use).left, rulebook.own.uses[use].release)
 
 
 @inline
 def changing(chain: Chain, operation: int) -> Record:
     """Its step, which can now be kept or undone."""
     if not chain.notes[operation].changed:
-        chain.notes[operation].changed, chain.changed_steps[chain.ledger[0].changed_steps] = 1, operation
+        chain.notes[operation].changed = 1
+        chain.changed_steps[chain.ledger[0].changed_steps] = operation
         chain.ledger[0].changed_steps += 1
     return chain.steps[operation]
 
@@ -109,24 +115,27 @@ def changing(chain: Chain, operation: int) -> Record:
 @inline
 def _relinking(chain: Chain, link: int) -> Record:
     if not chain.link_changed[link]:
-        chain.link_changed[link], chain.changed_links[chain.ledger[0].changed_links] = 1, link
+        chain.link_changed[link] = 1
+        chain.changed_links[chain.ledger[0].changed_links] = link
         chain.ledger[0].changed_links += 1
     return chain.links[link]
 
 
 @inner
-def end_move(rail: Tables, chain: Chain, keep: bool) -> None:
+def end_move(rulebook: Tables, chain: Chain, keep: bool) -> None:
     ledger = chain.ledger[0]
     steps, old_steps = (chain.steps, chain.kept_steps) if keep else (chain.kept_steps, chain.steps)
     links, old_links = (chain.links, chain.kept_links) if keep else (chain.kept_links, chain.links)
     costs, old_costs = (chain.costs, chain.kept_costs) if keep else (chain.kept_costs, chain.costs)
     for k in range(ledger.changed_steps):
         operation = chain.changed_steps[k]
-        old_steps[operation], chain.notes[operation].changed = steps[operation], 0
-        old_costs[rail.operations[operation].train] = costs[rail.operations[operation].train]
+        old_steps[operation] = steps[operation]
+        chain.notes[operation].changed = 0
+        old_costs[rulebook.own.operations[operation].train] = costs[rulebook.own.operations[operation].train]
     for k in range(ledger.changed_links):
         link = chain.changed_links[k]
-        old_links[link], chain.link_changed[link] = links[link], 0
+        old_links[link] = links[link]
+        chain.link_changed[link] = 0
     for k in range(ledger.queued):
         chain.notes[chain.queue[k] & (1 << OPERATION_BITS) - 1].queued = 0
     ledger.cost = ledger.kept_cost = ledger.cost if keep else ledger.kept_cost
@@ -134,11 +143,14 @@ def end_move(rail: Tables, chain: Chain, keep: bool) -> None:
 
 
 @inline
-def set_entered(rail: Tables, chain: Chain, operation: int, time: int) -> None:
+def set_entered(rulebook: Tables, chain: Chain, operation: int, time: int) -> None:
     """NONE takes it off the route."""
-    step, own = changing(chain, operation), rail.operations[operation]
+    step = changing(chain, operation)
+    own = rulebook.own.operations[operation]
     if own.first_charge < own.end_charge:
-        change = charge_at(rail, operation, second_of(time)) - charge_at(rail, operation, second_of(step.entered))
+        change = charge_at(rulebook, operation, second_of(time)) - charge_at(
+            rulebook, operation, second_of(step.entered)
+        )
         chain.costs[own.train] += change
         chain.ledger[0].cost += change
     step.entered = time
@@ -155,73 +167,85 @@ def doubt(chain: Chain, operation: int) -> None:
 
 
 @inline
-def next_of_others(rail: Tables, chain: Chain, link: int, train: int) -> int:
+def next_of_others(rulebook: Tables, chain: Chain, link: int, train: int) -> int:
     """The first use from `link` on that is not this train's, or the ring's own link."""
-    while link < len(rail.uses) and rail.uses[link].train == train:
+    while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
         link = chain.links[link].after
     return link
 
 
 @inline
-def _doubt_follower(rail: Tables, chain: Chain, use: int) -> None:
-    follower = next_of_others(rail, chain, chain.links[use].after, rail.uses[use].train)
-    if follower < len(rail.uses):
-        doubt(chain, rail.uses[follower].operation)
+def _doubt_follower(rulebook: Tables, chain: Chain, use: int) -> None:
+    follower = next_of_others(rulebook, chain, chain.links[use].after, rulebook.own.uses[use].train)
+    if follower < len(rulebook.own.uses):
+        doubt(chain, rulebook.own.uses[follower].operation)
 
 
 @inline
-def doubt_followers(rail: Tables, chain: Chain, operation: int) -> None:
-    for use in uses_of(rail, operation):
+def doubt_followers(rulebook: Tables, chain: Chain, operation: int) -> None:
+    for use in uses_of(rulebook, operation):
         if chain.links[use].before != NONE:
-            _doubt_follower(rail, chain, use)
+            _doubt_follower(rulebook, chain, use)
 
 
 @inner
-def lift(rail: Tables, chain: Chain, operation: int) -> None:
+def lift(rulebook: Tables, chain: Chain, operation: int) -> None:
     """The train still runs through the operation, but takes no resource for it."""
     doubt(chain, operation)
-    for use in uses_of(rail, operation):
-        before, behind = chain.links[use].before, chain.links[use].after
+    for use in uses_of(rulebook, operation):
+        before = chain.links[use].before
+        behind = chain.links[use].after
         if before != NONE:
-            _doubt_follower(rail, chain, use)
-            if behind < len(rail.uses):
-                doubt(chain, rail.uses[behind].operation)
-            _relinking(chain, before).after, _relinking(chain, behind).before = behind, before
+            _doubt_follower(rulebook, chain, use)
+            if behind < len(rulebook.own.uses):
+                doubt(chain, rulebook.own.uses[behind].operation)
+            _relinking(chain, before).after = behind
+            _relinking(chain, behind).before = before
             _relinking(chain, use).before = NONE
-            chain.cursors[rail.uses[use].resource] = before
+            chain.cursors[rulebook.own.uses[use].resource] = before
 
 
 @inline
-def lay(rail: Tables, chain: Chain, use: int, spot: int) -> None:
+def lay(rulebook: Tables, chain: Chain, use: int, spot: int) -> None:
     """Before the link `spot`, but in the order of its route among the train's own."""
-    train = rail.uses[use].train
-    while spot < use and rail.uses[spot].train == train:
+    train = rulebook.own.uses[use].train
+    while spot < use and rulebook.own.uses[spot].train == train:
         spot = chain.links[spot].after
-    while use < chain.links[spot].before < len(rail.uses) and rail.uses[chain.links[spot].before].train == train:
+    while (
+        use < chain.links[spot].before < len(rulebook.own.uses)
+        and rulebook.own.uses[chain.links[spot].before].train == train
+    ):
         spot = chain.links[spot].before
-    before, link = chain.links[spot].before, _relinking(chain, use)
-    link.before, link.after = before, spot
+    before = chain.links[spot].before
+    link = _relinking(chain, use)
+    link.before = before
+    link.after = spot
     _relinking(chain, before).after = _relinking(chain, spot).before = use
-    _doubt_follower(rail, chain, use)
+    _doubt_follower(rulebook, chain, use)
 
 
 @inline
-def opens_in_order(rail: Tables, chain: Chain, operation: int) -> tuple[int, int]:
+def opens_in_order(rulebook: Tables, chain: Chain, operation: int) -> tuple[int, int]:
     """When those before it have released its resources, and the greatest `follows` of the events that do so."""
-    time, follows, train = rail.operations[operation].earliest << INSTANT_BITS, 0, rail.operations[operation].train
-    for use in uses_of(rail, operation):
+    time = rulebook.own.operations[operation].earliest << INSTANT_BITS
+    follows = 0
+    train = rulebook.own.operations[operation].train
+    for use in uses_of(rulebook, operation):
         link = chain.links[use].before
-        if 0 <= link < len(rail.uses) and rail.uses[link].train != train:
-            other = rail.uses[link].train
-            while link < len(rail.uses) and rail.uses[link].train == other:  # each of its uses has a release time
-                time, leaving = max(time, freed(rail, chain, link)), step_of(rail, chain, link).next
+        if 0 <= link < len(rulebook.own.uses) and rulebook.own.uses[link].train != train:
+            other = rulebook.own.uses[link].train
+            while (
+                link < len(rulebook.own.uses) and rulebook.own.uses[link].train == other
+            ):  # each of its uses has a release time
+                time = max(time, freed(rulebook, chain, link))
+                leaving = step_of(rulebook, chain, link).next
                 follows = max(follows, 0 if leaving == NONE else chain.notes[leaving].follows)
                 link = chain.links[link].before
     return time, follows
 
 
 @inner
-def settle(rail: Tables, chain: Chain, laid: int) -> bool:
+def settle(rulebook: Tables, chain: Chain, laid: int) -> bool:
     """Work out the times that are in doubt, and those that depend on them. False if the plan cannot be kept to.
 
     Any deadlock involves the train that has just been `laid`: one of its events must then come after a later one.
@@ -232,24 +256,25 @@ def settle(rail: Tables, chain: Chain, laid: int) -> bool:
     while ledger.queued:
         ledger.queued -= 1
         operation = pop(chain.queue, ledger.queued) & (1 << OPERATION_BITS) - 1
-        step, note = chain.steps[operation], chain.notes[operation]
+        step = chain.steps[operation]
+        note = chain.notes[operation]
         note.queued = 0
-        time, follows = opens_in_order(rail, chain, operation)
+        time, follows = opens_in_order(rulebook, chain, operation)
         if step.previous != NONE:
-            time = max(time, after(chain.steps[step.previous].entered, rail.operations[step.previous].duration))
-        if rail.operations[operation].train == laid:
+            time = max(time, after(chain.steps[step.previous].entered, rulebook.own.operations[step.previous].duration))
+        if rulebook.own.operations[operation].train == laid:
             if follows >= stamp + operation:
                 return False
             follows = stamp + operation
         elif step.previous != NONE:
             follows = max(follows, chain.notes[step.previous].follows)
         note.follows = follows
-        if time > last_instant(rail, operation):
+        if time > last_instant(rulebook, operation):
             return False
         if time != step.entered:
-            set_entered(rail, chain, operation, time)
+            set_entered(rulebook, chain, operation, time)
             if step.next != NONE:
                 doubt(chain, step.next)
             if step.previous != NONE:
-                doubt_followers(rail, chain, step.previous)
+                doubt_followers(rulebook, chain, step.previous)
     return True

@@ -7,7 +7,7 @@ The witness's first move is always allowed, so there is always a way to finish.
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
-from marl_rail.sim.deadlock import begin_walk, push_unseen
+from marl_rail.sim.events.deadlock import begin_walk, push_unseen
 from marl_rail.sim.rulebooks.displib.holding import operation_of
 from marl_rail.sim.rulebooks.displib.operations import share_a_resource, uses_of, way_on, ways_from
 from marl_rail.sim.state import Scratch, State, open_scratch
@@ -18,162 +18,171 @@ UNSOUGHT, UNFOUND = -1, -2  # in `Clock.witnessed`
 
 
 @inline
-def _is_free(rail: Tables, scratch: Scratch, train: int, operation: int) -> bool:
-    for use in uses_of(rail, operation):
-        holder = scratch.load[rail.uses[use].resource]
+def _is_free(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> bool:
+    for use in uses_of(rulebook, operation):
+        holder = scratch.load[rulebook.own.uses[use].resource]
         if holder != NONE and holder != train:
             return False
     return True
 
 
 @inline
-def _is_done(rail: Tables, operation: int) -> bool:
+def _is_done(rulebook: Tables, operation: int) -> bool:
     if operation == NONE:
-        return not rail.rules[0].held_for_good
-    return bool(rail.operations[operation].clear or not rail.operations[operation].ways)
+        return not rulebook.rules[0].held_for_good
+    return bool(rulebook.own.operations[operation].clear or not rulebook.own.operations[operation].ways)
 
 
 @inline
-def _stand(rail: Tables, scratch: Scratch, train: int, operation: int) -> None:
+def _stand(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> None:
     if scratch.spot[train] != NONE:
-        for use in uses_of(rail, scratch.spot[train]):
-            scratch.load[rail.uses[use].resource] = NONE
-    for use in uses_of(rail, operation):
-        scratch.load[rail.uses[use].resource] = train
+        for use in uses_of(rulebook, scratch.spot[train]):
+            scratch.load[rulebook.own.uses[use].resource] = NONE
+    for use in uses_of(rulebook, operation):
+        scratch.load[rulebook.own.uses[use].resource] = train
     scratch.spot[train] = operation
 
 
 @inline
-def _can_be_passed(rail: Tables, scratch: Scratch, train: int, operation: int) -> bool:
+def _can_be_passed(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> bool:
     """Whether a free track runs beside it."""
-    fork = rail.operations[operation].fork
-    for action in range(1, 1 if fork == NONE else 1 + rail.operations[fork].ways):
-        other = rail.successors[fork, action]
-        if _is_free(rail, scratch, train, other) and not share_a_resource(rail, other, operation):
+    fork = rulebook.own.operations[operation].fork
+    for action in range(1, 1 if fork == NONE else 1 + rulebook.own.operations[fork].ways):
+        other = rulebook.successors[fork, action]
+        if _is_free(rulebook, scratch, train, other) and not share_a_resource(rulebook, other, operation):
             return True
     return False
 
 
 @inner
-def _run(rail: Tables, scratch: Scratch, train: int, to_a_loop: bool) -> bool:
+def _run(rulebook: Tables, scratch: Scratch, train: int, to_a_loop: bool) -> bool:
     """Move the train until it is clear, or else to the first place where it can be passed. False if it cannot."""
     start = scratch.spot[train]
-    height = begin_walk(scratch, len(rail.places) if start == NONE else start)
+    height = begin_walk(scratch, len(rulebook.places) if start == NONE else start)
     while height:
         height -= 1
-        here = NONE if scratch.stack[height] == len(rail.places) else scratch.stack[height]
-        if here != start and (_can_be_passed(rail, scratch, train, here) if to_a_loop else _is_done(rail, here)):
-            _stand(rail, scratch, train, here)
+        here = NONE if scratch.stack[height] == len(rulebook.places) else scratch.stack[height]
+        if here != start and (
+            _can_be_passed(rulebook, scratch, train, here) if to_a_loop else _is_done(rulebook, here)
+        ):
+            _stand(rulebook, scratch, train, here)
             first = scratch.marks[0].length
             while here != start:
-                scratch.trial[scratch.marks[0].length].origin, here = here, scratch.came_from[here]
+                scratch.trial[scratch.marks[0].length].origin = here
+                here = scratch.came_from[here]
                 scratch.marks[0].length += 1
             for k in range(first, scratch.marks[0].length):
                 scratch.trial[k].place = scratch.trial[first + scratch.marks[0].length - 1 - k].origin
             return True
-        for action in range(len(ways_from(rail, here)), 0, -1):
-            way = way_on(rail, train, here, action)
-            if scratch.seen[way] != scratch.marks[0].stamp and _is_free(rail, scratch, train, way):
+        for action in range(len(ways_from(rulebook, here)), 0, -1):
+            way = way_on(rulebook, train, here, action)
+            if scratch.seen[way] != scratch.marks[0].stamp and _is_free(rulebook, scratch, train, way):
                 scratch.came_from[way], height = here, push_unseen(scratch, height, way)
     return False
 
 
 @inner
-def _clears(rail: Tables, state: State, mover: int, target: int, shuffle: int) -> bool:
+def _clears(rulebook: Tables, state: State, mover: int, target: int, shuffle: int) -> bool:
     """Whether it finds a witness once `mover`, if any, has started `target`. It is left in `Scratch.trial`."""
-    scratch = open_scratch(rail, state)
-    waiting, count = scratch.blocked, 0
+    scratch = open_scratch(rulebook, state)
+    waiting = scratch.blocked
+    count = 0
     scratch.marks[0].length = 0
     for resource in range(len(state.tracks)):
         scratch.load[resource] = state.tracks[resource].train
     for train in range(len(state.trains)):
         scratch.spot[train] = operation_of(state, train)
         if train == mover:
-            _stand(rail, scratch, train, target)
-        if not _is_done(rail, scratch.spot[train]):
+            _stand(rulebook, scratch, train, target)
+        if not _is_done(rulebook, scratch.spot[train]):
             slot = scramble(shuffle, count) % (count + 1) if shuffle else count
-            waiting[count], waiting[slot] = waiting[slot], train
+            waiting[count] = waiting[slot]
+            waiting[slot] = train
             count += 1
     while count:
         left = 0
         for k in range(count):
-            if not _run(rail, scratch, waiting[k], False):
-                waiting[left], left = waiting[k], left + 1
-        if left == count and not _draw_forward(rail, scratch, count, shuffle):
+            if not _run(rulebook, scratch, waiting[k], False):
+                waiting[left] = waiting[k]
+                left = left + 1
+        if left == count and not _draw_forward(rulebook, scratch, count, shuffle):
             return False
         count = left
     return True
 
 
 @inline
-def _draw_forward(rail: Tables, scratch: Scratch, count: int, shuffle: int) -> bool:
+def _draw_forward(rulebook: Tables, scratch: Scratch, count: int, shuffle: int) -> bool:
     """One of the trains that stand in the way. Shuffled, it may be any."""
     for k in range(count):
         train = scratch.blocked[k]
-        here, anyway = scratch.spot[train], shuffle and scramble(shuffle, -1 - k - scratch.marks[0].length) % 4 == 0
-        in_the_way = here != NONE and (anyway or not _can_be_passed(rail, scratch, train, here))
-        if in_the_way and _run(rail, scratch, train, True):
+        here = scratch.spot[train]
+        anyway = shuffle and scramble(shuffle, -1 - k - scratch.marks[0].length) % 4 == 0
+        in_the_way = here != NONE and (anyway or not _can_be_passed(rulebook, scratch, train, here))
+        if in_the_way and _run(rulebook, scratch, train, True):
             return True
     return False
 
 
 @inline
-def _keep_trial(rail: Tables, state: State) -> None:
-    scratch = open_scratch(rail, state)
+def _keep_trial(rulebook: Tables, state: State) -> None:
+    scratch = open_scratch(rulebook, state)
     state.clock[0].witnessed = scratch.marks[0].length
     for k in range(scratch.marks[0].length):
         state.witness[k].place = scratch.trial[k].place
 
 
 @inner
-def seek_witness(rail: Tables, state: State) -> None:
+def seek_witness(rulebook: Tables, state: State) -> None:
     """If the state has none. Trains that a problem pins on the line may stand as the mask would never let them."""
     clock = state.clock[0]
     if clock.witnessed < 0:
-        tries, clock.witnessed = FIRST_TRIES if clock.witnessed == UNSOUGHT else LATER_TRIES, UNFOUND
+        tries = FIRST_TRIES if clock.witnessed == UNSOUGHT else LATER_TRIES
+        clock.witnessed = UNFOUND
         for shuffle in range(tries):
-            if _clears(rail, state, NONE, NONE, shuffle):
-                _keep_trial(rail, state)
+            if _clears(rulebook, state, NONE, NONE, shuffle):
+                _keep_trial(rulebook, state)
                 return
 
 
 @inline
-def _in_witness(rail: Tables, state: State, train: int, target: int) -> int:
+def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
     """Where the witness has this as the train's next move, if it may as well be made first. Otherwise NONE."""
     for k in range(state.clock[0].witnessed):
         operation = state.witness[k].place
-        if rail.operations[operation].train == train:
+        if rulebook.own.operations[operation].train == train:
             return k if operation == target else NONE
-        if share_a_resource(rail, operation, target):
+        if share_a_resource(rulebook, operation, target):
             break
     return NONE
 
 
 @inner
-def is_safe(rail: Tables, state: State, train: int, target: int) -> bool:
+def is_safe(rulebook: Tables, state: State, train: int, target: int) -> bool:
     """Where no witness is known, nothing is refused."""
-    if state.clock[0].witnessed < 0 or rail.operations[target].clear:
+    if state.clock[0].witnessed < 0 or rulebook.own.operations[target].clear:
         return True
-    return _in_witness(rail, state, train, target) != NONE or _clears(rail, state, train, target, 0)
+    return _in_witness(rulebook, state, train, target) != NONE or _clears(rulebook, state, train, target, 0)
 
 
 @inner
-def renew_witness(rail: Tables, state: State, train: int, target: int) -> None:
+def renew_witness(rulebook: Tables, state: State, train: int, target: int) -> None:
     """Before the move is made."""
     clock = state.clock[0]
     if clock.witnessed < 0:
         return
-    slot = _in_witness(rail, state, train, target)
+    slot = _in_witness(rulebook, state, train, target)
     if slot != NONE:
         clock.witnessed -= 1
         for k in range(slot, clock.witnessed):
             state.witness[k].place = state.witness[k + 1].place
-    elif rail.operations[target].clear:  # it takes nothing, so the others' moves still hold
-        count, clock.witnessed = clock.witnessed, 0
+    elif rulebook.own.operations[target].clear:  # it takes nothing, so the others' moves still hold
+        count = clock.witnessed
+        clock.witnessed = 0
         for k in range(count):
             state.witness[clock.witnessed].place = state.witness[k].place
-            clock.witnessed += rail.operations[state.witness[k].place].train != train
-    elif clock.safety and _clears(rail, state, train, target, 0):
-        _keep_trial(rail, state)
+            clock.witnessed += rulebook.own.operations[state.witness[k].place].train != train
+    elif clock.safety and _clears(rulebook, state, train, target, 0):
+        _keep_trial(rulebook, state)
     else:
         clock.witnessed = UNSOUGHT

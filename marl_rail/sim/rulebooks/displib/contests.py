@@ -42,53 +42,59 @@ class Contests(NamedTuple):
 
 
 @inline
-def _leaving(rail: Tables, state: State, train: int, operation: int, entered: int) -> int:
-    time = NEVER if rail.operations[operation].ways else entered
-    for action in ways_from(rail, operation):
-        time = min(time, earliest_start(rail, rail.successors[operation, action], state.trains[train].shift))
-    return max(time, int(entered + rail.operations[operation].duration))
+def _leaving(rulebook: Tables, state: State, train: int, operation: int, entered: int) -> int:
+    time = NEVER if rulebook.own.operations[operation].ways else entered
+    for action in ways_from(rulebook, operation):
+        time = min(time, earliest_start(rulebook, rulebook.successors[operation, action], state.trains[train].shift))
+    return max(time, int(entered + rulebook.own.operations[operation].duration))
 
 
 @inline
-def _longest_release(rail: Tables, operation: int) -> int:
+def _longest_release(rulebook: Tables, operation: int) -> int:
     longest = 0
-    for use in uses_of(rail, operation):
-        longest = max(longest, rail.uses[use].release)
+    for use in uses_of(rulebook, operation):
+        longest = max(longest, rulebook.own.uses[use].release)
     return longest
 
 
 @inline
-def leads_to(rail: Tables, train: int, here: int, operation: int) -> bool:
+def leads_to(rulebook: Tables, train: int, here: int, operation: int) -> bool:
     """Whether a way on from `here` takes a resource of that operation, which is another train's."""
     found = False
-    for action in ways_from(rail, here):
-        found = found or share_a_resource(rail, way_on(rail, train, here, action), operation)
+    for action in ways_from(rulebook, here):
+        found = found or share_a_resource(rulebook, way_on(rulebook, train, here, action), operation)
     return found
 
 
 @inline
-def _fill_run(rail: Tables, state: State, train: int, operation: int, run: Array) -> int:
-    time, length = state.clock[0].now, 0
+def _fill_run(rulebook: Tables, state: State, train: int, operation: int, run: Array) -> int:
+    time = state.clock[0].now
+    length = 0
     while True:
-        hold, own, length = run[length], rail.operations[operation], length + 1
-        hold.operation, hold.entered = operation, time
-        time = _leaving(rail, state, train, operation, time)
-        hold.freed = time + _longest_release(rail, operation)
+        hold = run[length]
+        own = rulebook.own.operations[operation]
+        length = length + 1
+        hold.operation = operation
+        hold.entered = time
+        time = _leaving(rulebook, state, train, operation, time)
+        hold.freed = time + _longest_release(rulebook, operation)
         if length == len(run) or own.ways != 1 or own.fork != NONE:
             return length
-        operation = rail.successors[operation, 1]
+        operation = rulebook.successors[operation, 1]
 
 
 @inline
-def likely_way(rail: Tables, state: State, rival: int, here: int, taken: int) -> int:
+def likely_way(rulebook: Tables, state: State, rival: int, here: int, taken: int) -> int:
     """Of its ways, the rival prefers one that keeps off the operation `taken`, then a free one, then a quick one."""
-    chosen, best = NONE, (3, 0)
-    for action in ways_from(rail, here):
-        way = way_on(rail, rival, here, action)
-        held = int(other_holder(rail, state, rival, way) != NONE)
-        rank = (2 if share_a_resource(rail, way, taken) else held, -rail.operations[way].knee)
+    chosen = NONE
+    best = (3, 0)
+    for action in ways_from(rulebook, here):
+        way = way_on(rulebook, rival, here, action)
+        held = int(other_holder(rulebook, state, rival, way) != NONE)
+        rank = (2 if share_a_resource(rulebook, way, taken) else held, -rulebook.own.operations[way].knee)
         if rank < best:
-            chosen, best = way, rank
+            chosen = way
+            best = rank
     return chosen
 
 
@@ -98,33 +104,47 @@ def _cost_of_delay(operation: Record, time: int, delay: int) -> int:
 
 
 @inline
-def _contest(rail: Tables, state: State, train: int, rival: int, run: Array, found: Record) -> bool:
-    here, time, own_place = operation_of(state, rival), free_from(state, rival), operation_of(state, train)
-    found.train, found.arrival, found.delay, found.own_delay = rival, NEVER, 0, 0
+def _contest(rulebook: Tables, state: State, train: int, rival: int, run: Array, found: Record) -> bool:
+    here = operation_of(state, rival)
+    time = free_from(state, rival)
+    own_place = operation_of(state, train)
+    found.train = rival
+    found.arrival = NEVER
+    found.delay = 0
+    found.own_delay = 0
     found.cost = found.opposes = found.hindered = found.needs_its_place = 0
     first = NONE  # the hold that it comes to first
     for _ in range(FARTHEST):
-        here = likely_way(rail, state, rival, here, run[0].operation if first == NONE else max(0, own_place))
+        here = likely_way(rulebook, state, rival, here, run[0].operation if first == NONE else max(0, own_place))
         if here == NONE:
             break
-        entered, meets = max(time, earliest_start(rail, here, state.trains[rival].shift)), False
-        time = _leaving(rail, state, rival, here, entered)
+        entered = max(time, earliest_start(rulebook, here, state.trains[rival].shift))
+        meets = False
+        time = _leaving(rulebook, state, rival, here, entered)
         for k in range(len(run)):
-            if share_a_resource(rail, here, run[k].operation):
+            if share_a_resource(rulebook, here, run[k].operation):
                 if first == NONE:
-                    first, found.arrival, found.slack = k, entered, rail.operations[here].knee - entered
+                    first = k
+                    found.arrival = entered
+                    found.slack = rulebook.own.operations[here].knee - entered
                     found.operation = here
                 meets = True
-                found.opposes |= k < first or (own_place != NONE and leads_to(rail, rival, here, own_place))
+                found.opposes |= k < first or (own_place != NONE and leads_to(rulebook, rival, here, own_place))
                 found.delay = max(found.delay, run[k].freed - entered)
-                found.cost = max(found.cost, _cost_of_delay(rail.operations[here], entered, run[k].freed - entered))
-                found.own_delay = max(found.own_delay, time + _longest_release(rail, here) - run[k].entered)
-        found.hindered |= first == NONE and other_holder(rail, state, rival, here) not in (NONE, train)
-        if own_place != NONE and rail.operations[here].fork == NONE and share_a_resource(rail, here, own_place):
+                found.cost = max(
+                    found.cost, _cost_of_delay(rulebook.own.operations[here], entered, run[k].freed - entered)
+                )
+                found.own_delay = max(found.own_delay, time + _longest_release(rulebook, here) - run[k].entered)
+        found.hindered |= first == NONE and other_holder(rulebook, state, rival, here) not in (NONE, train)
+        if (
+            own_place != NONE
+            and rulebook.own.operations[here].fork == NONE
+            and share_a_resource(rulebook, here, own_place)
+        ):
             found.needs_its_place = 1
         if not meets and (first != NONE or time >= run[len(run) - 1].freed):
             break
-    found.own_cost = _cost_of_delay(rail.operations[run[0].operation], run[0].entered, found.own_delay)
+    found.own_cost = _cost_of_delay(rulebook.own.operations[run[0].operation], run[0].entered, found.own_delay)
     return bool(found.delay > 0)
 
 
@@ -136,20 +156,22 @@ def open_contests(state: State) -> Contests:
 
 
 @inner
-def find_contests(rail: Tables, state: State, train: int, operation: int) -> int:
+def find_contests(rulebook: Tables, state: State, train: int, operation: int) -> int:
     """How many trains it would delay by starting `operation` now. They are left in `Contests.found`.
 
     So that none waits for ever, a train that is giving way is nobody's rival, and after a while has no rivals itself.
     """
     if state.clock[0].now - state.trains[train].gave_way >= PATIENCE:
         return 0
-    room, count = open_contests(state), 0
-    run, contests = room.run[: _fill_run(rail, state, train, operation, room.run)], room.found
+    room = open_contests(state)
+    count = 0
+    run = room.run[: _fill_run(rulebook, state, train, operation, room.run)]
+    contests = room.found
     for rival in range(len(state.trains)):
         own = state.trains[rival]
         near = rival != train and own.status != ARRIVED and own.gave_way == NEVER
         near = near and own.ready < run[len(run) - 1].freed
-        if near and _contest(rail, state, train, rival, run, contests[MOST_CONTESTS]):
+        if near and _contest(rulebook, state, train, rival, run, contests[MOST_CONTESTS]):
             slot = count
             while slot and contests[slot - 1].arrival > contests[MOST_CONTESTS].arrival:
                 if slot < MOST_CONTESTS:
@@ -161,9 +183,10 @@ def find_contests(rail: Tables, state: State, train: int, operation: int) -> int
 
 
 @inline
-def is_routine(rail: Tables, state: State, train: int, operation: int) -> bool:
+def is_routine(rulebook: Tables, state: State, train: int, operation: int) -> bool:
     """Whether starting it holds up no train that could go first."""
-    routine, contests = True, open_contests(state).found
-    for k in range(find_contests(rail, state, train, operation)):
+    routine = True
+    contests = open_contests(state).found
+    for k in range(find_contests(rulebook, state, train, operation)):
         routine = routine and contests[k].needs_its_place != 0
     return routine

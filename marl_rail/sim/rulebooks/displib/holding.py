@@ -13,46 +13,50 @@ def operation_of(state: State, train: int) -> int:
 
 
 @inline
-def released_at(rail: Tables, state: State, train: int, operation: int) -> int:
+def released_at(rulebook: Tables, state: State, train: int, operation: int) -> int:
     """When the train may start it, as far as its bound and the trains that have left its resources go."""
-    time = earliest_start(rail, operation, state.trains[train].shift)
-    for use in uses_of(rail, operation):
-        if state.own[rail.uses[use].resource] != train:
-            time = max(time, state.tracks[rail.uses[use].resource].free_at)
+    time = earliest_start(rulebook, operation, state.trains[train].shift)
+    for use in uses_of(rulebook, operation):
+        if state.own[rulebook.own.uses[use].resource] != train:
+            time = max(time, state.tracks[rulebook.own.uses[use].resource].free_at)
     return time
 
 
 @inline
-def other_holder(rail: Tables, state: State, train: int, operation: int) -> int:
+def other_holder(rulebook: Tables, state: State, train: int, operation: int) -> int:
     """Another train that now holds one of its resources, or NONE."""
-    for use in uses_of(rail, operation):
-        holder = state.tracks[rail.uses[use].resource].train
+    for use in uses_of(rulebook, operation):
+        holder = state.tracks[rulebook.own.uses[use].resource].train
         if holder not in (NONE, train):
             return int(holder)
     return NONE
 
 
 @inline
-def hand_over(rail: Tables, state: State, train: int, operation: int) -> None:
+def hand_over(rulebook: Tables, state: State, train: int, operation: int) -> None:
     """Release what the train holds, and take what the operation needs."""
     if state.trains[train].status != NOT_STARTED:
-        for use in uses_of(rail, state.trains[train].place):
-            track = state.tracks[rail.uses[use].resource]
-            track.train, track.free_at = NONE, max(track.free_at, state.clock[0].now + rail.uses[use].release)
-            state.usage[rail.uses[use].resource].held = 0
-    for use in uses_of(rail, operation):
-        resource = rail.uses[use].resource
-        state.tracks[resource].train, state.usage[resource].held, state.own[resource] = train, 1, train
+        for use in uses_of(rulebook, state.trains[train].place):
+            track = state.tracks[rulebook.own.uses[use].resource]
+            track.train = NONE
+            track.free_at = max(track.free_at, state.clock[0].now + rulebook.own.uses[use].release)
+            state.usage[rulebook.own.uses[use].resource].held = 0
+    for use in uses_of(rulebook, operation):
+        resource = rulebook.own.uses[use].resource
+        state.tracks[resource].train = train
+        state.usage[resource].held = 1
+        state.own[resource] = train
 
 
 @inline
-def _has_a_way(rail: Tables, state: State, train: int, movable: bool) -> bool:
+def _has_a_way(rulebook: Tables, state: State, train: int, movable: bool) -> bool:
     """With `movable`, trains whose `spot` is set count as gone."""
-    here, spot = operation_of(state, train), open_scratch(rail, state).spot
-    for action in ways_from(rail, here):
+    here = operation_of(state, train)
+    spot = open_scratch(rulebook, state).spot
+    for action in ways_from(rulebook, here):
         free = True
-        for use in uses_of(rail, way_on(rail, train, here, action)):
-            holder = state.tracks[rail.uses[use].resource].train
+        for use in uses_of(rulebook, way_on(rulebook, train, here, action)):
+            holder = state.tracks[rulebook.own.uses[use].resource].train
             if holder != NONE and holder != train and not (movable and spot[holder]):
                 free = False
         if free:
@@ -61,16 +65,18 @@ def _has_a_way(rail: Tables, state: State, train: int, movable: bool) -> bool:
 
 
 @inner
-def is_stuck(rail: Tables, state: State, train: int) -> bool:
+def is_stuck(rulebook: Tables, state: State, train: int) -> bool:
     """The Banker's reduction: a train can move if all that one of its ways needs is free, or held by such trains."""
-    if state.trains[train].status in (NOT_STARTED, ARRIVED) or _has_a_way(rail, state, train, False):
+    if state.trains[train].status in (NOT_STARTED, ARRIVED) or _has_a_way(rulebook, state, train, False):
         return False
-    movable, found = open_scratch(rail, state).spot, True
+    movable = open_scratch(rulebook, state).spot
+    found = True
     for other in range(len(movable)):
         movable[other] = 0
     while found and not movable[train]:
         found = False
         for other in range(len(movable)):
-            if not movable[other] and _has_a_way(rail, state, other, True):
-                movable[other], found = 1, True
+            if not movable[other] and _has_a_way(rulebook, state, other, True):
+                movable[other] = 1
+                found = True
     return not movable[train]

@@ -6,45 +6,45 @@ from marl_rail.sim.tables import NEVER, Array, Record, Tables
 
 
 @inline
-def uses_of(rail: Tables, operation: int) -> range:
-    return range(rail.operations[operation].first_use, rail.operations[operation].end_use)
+def uses_of(rulebook: Tables, operation: int) -> range:
+    return range(rulebook.own.operations[operation].first_use, rulebook.own.operations[operation].end_use)
 
 
 @inline
-def ways_from(rail: Tables, operation: int) -> range:
+def ways_from(rulebook: Tables, operation: int) -> range:
     """The actions that lead on. Before its first operation, at NONE, a train has one."""
-    return range(1, 2 if operation == NONE else 1 + rail.operations[operation].ways)
+    return range(1, 2 if operation == NONE else 1 + rulebook.own.operations[operation].ways)
 
 
 @inline
-def way_on(rail: Tables, train: int, operation: int, action: int) -> int:
-    return int(rail.services[train].origin if operation == NONE else rail.successors[operation, action])
+def way_on(rulebook: Tables, train: int, operation: int, action: int) -> int:
+    return int(rulebook.services[train].origin if operation == NONE else rulebook.successors[operation, action])
 
 
 @inline
-def share_a_resource(rail: Tables, one: int, other: int) -> bool:
-    for use in uses_of(rail, one):
-        for other_use in uses_of(rail, other):
-            if rail.uses[use].resource == rail.uses[other_use].resource:
+def share_a_resource(rulebook: Tables, one: int, other: int) -> bool:
+    for use in uses_of(rulebook, one):
+        for other_use in uses_of(rulebook, other):
+            if rulebook.own.uses[use].resource == rulebook.own.uses[other_use].resource:
                 return True
     return False
 
 
 @inline
-def earliest_start(rail: Tables, operation: int, shift: int) -> int:
+def earliest_start(rulebook: Tables, operation: int, shift: int) -> int:
     """`shift` is its train's delay in this episode. It never takes an operation past its latest start."""
-    own = rail.operations[operation]
+    own = rulebook.own.operations[operation]
     if not (own.delayed and shift):
         return int(own.earliest)
-    first = rail.operations[rail.services[own.train].origin]
+    first = rulebook.own.operations[rulebook.services[own.train].origin]
     return int(max(own.earliest, min(own.latest, max(own.earliest, first.earliest + first.duration) + shift)))
 
 
 @inline
-def charge_at(rail: Tables, operation: int, time: int) -> int:
+def charge_at(rulebook: Tables, operation: int, time: int) -> int:
     total = 0
-    for number in range(rail.operations[operation].first_charge, rail.operations[operation].end_charge):
-        charge = rail.charges[number]
+    for number in range(rulebook.own.operations[operation].first_charge, rulebook.own.operations[operation].end_charge):
+        charge = rulebook.own.charges[number]
         if time >= charge.threshold:
             total += charge.increment + charge.coeff * (time - charge.threshold)
     return total
@@ -64,23 +64,29 @@ def fill_least_charges(operations: Array, successors: Array, charges: Array) -> 
         base, slope, knee, to_go = (1 << 62, NEVER, -NEVER, 0) if own.ways else (0, 0, NEVER, 0)
         for action in range(1, 1 + own.ways):
             way = operations[successors[number, action]]
-            base, slope = min(base, least_charge(way, way.earliest)), min(slope, way.slope)
-            knee, to_go = max(knee, max(way.knee, way.earliest) - own.duration), max(to_go, way.to_go + 1)
+            base = min(base, least_charge(way, way.earliest))
+            slope = min(slope, way.slope)
+            knee = max(knee, max(way.knee, way.earliest) - own.duration)
+            to_go = max(to_go, way.to_go + 1)
         for charge in charges[own.first_charge : own.end_charge]:
             base += charge.increment * (charge.threshold <= own.earliest)
             if charge.coeff and (not slope or charge.threshold < knee):
-                slope, knee = charge.coeff, charge.threshold
-        own.base, own.slope, own.knee, own.to_go = base, slope, knee, to_go
+                slope = charge.coeff
+                knee = charge.threshold
+        own.base = base
+        own.slope = slope
+        own.knee = knee
+        own.to_go = to_go
 
 
-def events_of(rail: Tables, passages: Array) -> list[tuple[int, int, int]]:
+def events_of(rulebook: Tables, passages: Array) -> list[tuple[int, int, int]]:
     """The time, the train and the operation of each, as the problem numbers them."""
-    operations = passages["place"] - rail.services["origin"][passages["train"]]
+    operations = passages["place"] - rulebook.services["origin"][passages["train"]]
     return list(zip(passages["time"].tolist(), passages["train"].tolist(), operations.tolist(), strict=True))
 
 
-def costs_alone(rail: Tables) -> Array:
+def costs_alone(rulebook: Tables) -> Array:
     """`least_charge` of each train, from its start."""
-    firsts = rail.operations[rail.services["origin"]]
+    firsts = rulebook.own.operations[rulebook.services["origin"]]
     costs: Array = firsts["base"] + firsts["slope"] * (firsts["earliest"] - firsts["knee"]).clip(0)
     return costs

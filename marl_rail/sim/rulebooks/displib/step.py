@@ -3,28 +3,32 @@
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
-from marl_rail.sim.movement import log_passage
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.movement import log_passage
+from marl_rail.sim.events.step import end_turn
+from marl_rail.sim.events.wake_ups import next_wake_up, pop_wake_up, wake_at
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.displib.clearing import renew_witness, seek_witness
 from marl_rail.sim.rulebooks.displib.contests import is_routine
 from marl_rail.sim.rulebooks.displib.holding import hand_over, operation_of, other_holder, released_at
 from marl_rail.sim.rulebooks.displib.operations import charge_at, earliest_start, way_on, ways_from
 from marl_rail.sim.state import ARRIVED, DEADLOCK, ON_RAILWAY, RUNNING, SOLVED, TIMED_OUT, WAIT, State
-from marl_rail.sim.step import end_turn
 from marl_rail.sim.tables import CERTAIN, NEVER
-from marl_rail.sim.wake_ups import next_wake_up, pop_wake_up, wake_at
 
 
 @inline
-def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
+def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, int]:
     """A bit for each operation that a due train may start; when the next of the others opens; when the last closes."""
-    here, now = operation_of(state, train), state.clock[0].now
-    moves, opens, closes = 0, NEVER, 0
-    for action in ways_from(rail, here):
-        way = way_on(rail, train, here, action)
-        time, latest = released_at(rail, state, train, way), rail.operations[way].latest
+    here = operation_of(state, train)
+    now = state.clock[0].now
+    moves = 0
+    opens = NEVER
+    closes = 0
+    for action in ways_from(rulebook, here):
+        way = way_on(rulebook, train, here, action)
+        time = released_at(rulebook, state, train, way)
+        latest = rulebook.own.operations[way].latest
         closes = max(closes, latest)
-        if other_holder(rail, state, train, way) != NONE:
+        if other_holder(rulebook, state, train, way) != NONE:
             continue
         if time <= now <= latest:
             moves |= 1 << action
@@ -34,19 +38,24 @@ def open_moves(rail: Rail, state: State, train: int) -> tuple[int, int, int]:
 
 
 @inner
-def _start(rail: Rail, state: State, train: int, operation: int) -> None:
-    own, clock, started = state.trains[train], state.clock[0], rail.operations[operation]
-    renew_witness(rail, state, train, operation)
-    hand_over(rail, state, train, operation)
-    own.status, own.place, own.track = ON_RAILWAY, operation, rail.places[operation].resource
-    own.delay += charge_at(rail, operation, clock.now)
-    own.moves, own.gave_way = own.moves + 1, NEVER
+def _start(rulebook: Rulebook, state: State, train: int, operation: int) -> None:
+    own = state.trains[train]
+    clock = state.clock[0]
+    started = rulebook.own.operations[operation]
+    renew_witness(rulebook, state, train, operation)
+    hand_over(rulebook, state, train, operation)
+    own.status = ON_RAILWAY
+    own.place = operation
+    own.track = rulebook.places[operation].resource
+    own.delay += charge_at(rulebook, operation, clock.now)
+    own.moves = own.moves + 1
+    own.gave_way = NEVER
     clock.moves += 1
     first_way = NEVER if started.ways else clock.now
-    for action in ways_from(rail, operation):
-        first_way = min(first_way, earliest_start(rail, rail.successors[operation, action], own.shift))
+    for action in ways_from(rulebook, operation):
+        first_way = min(first_way, earliest_start(rulebook, rulebook.successors[operation, action], own.shift))
     own.ready = max(first_way, clock.now + started.duration) if started.ways else clock.now
-    log_passage(rail, state, train, operation, own.ready - clock.now)
+    log_passage(rulebook, state, train, operation, own.ready - clock.now)
     if started.ways:
         clock.busy_until = max(clock.busy_until, own.ready if started.first_use < started.end_use else 0)
         wake_at(state, train, own.ready)
@@ -57,81 +66,86 @@ def _start(rail: Rail, state: State, train: int, operation: int) -> None:
 
 
 @inline
-def _has_no_choice(rail: Rail, state: State, train: int) -> bool:
+def _has_no_choice(rulebook: Rulebook, state: State, train: int) -> bool:
     """Its one way is pinned to this second, or takes no resource: then nobody gains by its waiting."""
     here = operation_of(state, train)
-    way = rail.operations[way_on(rail, train, here, 1)]
-    return bool(len(ways_from(rail, here)) == 1 and (way.pinned or way.first_use == way.end_use))
+    way = rulebook.own.operations[way_on(rulebook, train, here, 1)]
+    return bool(len(ways_from(rulebook, here)) == 1 and (way.pinned or way.first_use == way.end_use))
 
 
 @inline
-def _move_unasked(rail: Rail, state: State) -> bool:
+def _move_unasked(rulebook: Rulebook, state: State) -> bool:
     """Make one such move, if any."""
     clock = state.clock[0]
     for train in state.due[: clock.due]:
-        if _has_no_choice(rail, state, train) and open_moves(rail, state, train)[0]:
+        if _has_no_choice(rulebook, state, train) and open_moves(rulebook, state, train)[0]:
             clock.turn = train
-            _start(rail, state, end_turn(state), rail.target_of(state, train, 1))
+            _start(rulebook, state, end_turn(state), rulebook.target_of(state, train, 1))
             return True
     return False
 
 
 @inline
-def _pick_turn(rail: Rail, state: State) -> None:
+def _pick_turn(rulebook: Rulebook, state: State) -> None:
     """The train that must start soonest decides first, and then the one that has been ready longest."""
     clock = state.clock[0]
-    clock.turn, clock.allowed, clock.recheck = NONE, 0, NEVER
+    clock.turn = NONE
+    clock.allowed = 0
+    clock.recheck = NEVER
     best = (NEVER + 1, NEVER, NEVER)
     for train in state.due[: clock.due]:
-        moves, opens, closes = open_moves(rail, state, train)
+        moves, opens, closes = open_moves(rulebook, state, train)
         clock.recheck = min(clock.recheck, opens, closes + 1)
         if closes < clock.now:
             clock.outcome = TIMED_OUT
         if moves and (closes, state.trains[train].ready, train) < best:
             if clock.safety:
-                moves = rail.safe_moves(state, train, moves)
+                moves = rulebook.safe_moves(state, train, moves)
             if moves:
-                best, clock.turn, clock.allowed = (closes, state.trains[train].ready, train), train, moves
+                best = (closes, state.trains[train].ready, train)
+                clock.turn = train
+                clock.allowed = moves
 
 
 @inline
-def _go(rail: Rail, state: State, train: int, action: int) -> None:
+def _go(rulebook: Rulebook, state: State, train: int, action: int) -> None:
     clock = state.clock[0]
-    _start(rail, state, train, rail.target_of(state, train, action))
-    if (clock.witnessed < 0 or not clock.safety) and rail.is_deadlocked(state, train):
+    _start(rulebook, state, train, rulebook.target_of(state, train, action))
+    if (clock.witnessed < 0 or not clock.safety) and rulebook.is_deadlocked(state, train):
         clock.outcome = DEADLOCK
 
 
 @inline
-def _make_routine_move(rail: Rail, state: State) -> bool:
+def _make_routine_move(rulebook: Rulebook, state: State) -> bool:
     """As first come would, unless the train whose turn it is must be asked."""
-    clock, rate = state.clock[0], rail.rules[0].routine_rate
+    clock = state.clock[0]
+    rate = rulebook.rules[0].routine_rate
     if clock.asks_all or scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN < rate:
         return False
-    action = rail.shortest_move(state, clock.turn, clock.allowed)
-    if not is_routine(rail, state, clock.turn, rail.target_of(state, clock.turn, action)):
+    action = rulebook.shortest_move(state, clock.turn, clock.allowed)
+    if not is_routine(rulebook, state, clock.turn, rulebook.target_of(state, clock.turn, action)):
         return False
-    _go(rail, state, end_turn(state), action)
+    _go(rulebook, state, end_turn(state), action)
     return True
 
 
 @inner
-def advance(rail: Rail, state: State, unasked_until: int, skips_routine: bool) -> None:
+def advance(rulebook: Rulebook, state: State, unasked_until: int, skips_routine: bool) -> None:
     """To the next decision from that time on. Before it, trains that have a choice stay where they are."""
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         while next_wake_up(state) <= clock.now:
             state.due[clock.due] = pop_wake_up(state)
             clock.due += 1
-        if _move_unasked(rail, state):
+        if _move_unasked(rulebook, state):
             continue
         if clock.safety:
-            seek_witness(rail, state)
-        _pick_turn(rail, state)
+            seek_witness(rulebook, state)
+        _pick_turn(rulebook, state)
         if clock.outcome != RUNNING:
             break
         if clock.turn != NONE and clock.now >= unasked_until:
-            if not (skips_routine and _make_routine_move(rail, state)):
+            if not (skips_routine and _make_routine_move(rulebook, state)):
                 return
             continue
         time = min(next_wake_up(state), clock.recheck, unasked_until if clock.now < unasked_until else NEVER)
@@ -140,16 +154,18 @@ def advance(rail: Rail, state: State, unasked_until: int, skips_routine: bool) -
         else:
             clock.outcome = TIMED_OUT
             for train in state.due[: clock.due]:
-                clock.outcome = DEADLOCK if rail.is_deadlocked(state, train) else clock.outcome
-    clock.turn, clock.allowed = NONE, 0
+                clock.outcome = DEADLOCK if rulebook.is_deadlocked(state, train) else clock.outcome
+    clock.turn = NONE
+    clock.allowed = 0
 
 
 @inner
-def take_turn(rail: Rail, state: State, action: int) -> None:
-    clock, train = state.clock[0], end_turn(state)
+def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
+    clock = state.clock[0]
+    train = end_turn(state)
     if action == WAIT or not clock.allowed >> action & 1:
         state.trains[train].gave_way = min(state.trains[train].gave_way, clock.now)
-        rail.hold(state, train)
+        rulebook.hold(state, train)
     else:
-        _go(rail, state, train, action)
-    advance(rail, state, 0, True)
+        _go(rulebook, state, train, action)
+    advance(rulebook, state, 0, True)

@@ -4,19 +4,22 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from marl_rail.railway.displib.problem import DispatchingProblem
 from marl_rail.railway.model import NONE, Layout, Railway
-from marl_rail.railway.problem import DispatchingProblem
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.rulebooks.displib.contests import ROOM_WORDS
 from marl_rail.sim.rulebooks.displib.operations import fill_least_charges
-from marl_rail.sim.tables import CERTAIN, CHARGE, NEVER, OPERATION, USE, Tables, table_of
+from marl_rail.sim.rulebooks.displib.records import CHARGE, OPERATION, USE, ProblemTables
+from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of
 
 
 def problem_tables(railway: Railway) -> Tables:
-    problem, tables = railway.problem, common_tables(railway)
+    problem = railway.problem
+    tables = common_tables(railway)
     assert problem
     listed = [operation for train in problem.trains for operation in train]
-    sizes, firsts = np.array([len(train) for train in problem.trains]), tables.services["origin"]
+    sizes = np.array([len(train) for train in problem.trains])
+    firsts = tables.services["origin"]
     held, paid = np.array([(len(each.uses), len(each.charges)) for each in listed]).T
     operations = table_of(
         OPERATION,
@@ -39,17 +42,21 @@ def problem_tables(railway: Railway) -> Tables:
     seconds = tables.successors[firsts].ravel()
     operations["delayed"][seconds[seconds != NONE]] = 1
     lasts = firsts + sizes - 1
-    services, rules = tables.services, tables.rules
+    services = tables.services
+    rules = tables.rules
     rules["held_for_good"] = held[lasts].any()
     operations["clear"] = (held == 0) & (not held[lasts].any())
     operations["fork"] = _forks(railway.layout)
-    services["destination"], services["last_leg"] = np.arange(len(sizes)), lasts
+    services["destination"] = np.arange(len(sizes))
+    services["last_leg"] = lasts
     running = int(operations["duration"].sum() + uses["release"].sum())
     rules["time_limit"] = time_limit(railway, int(operations["earliest"].max()), running, len(listed))
-    rules["witness_size"], rules["own_words"] = len(listed), len(tables.resources)
-    rules["routine_rate"], rules["own_scratch"] = round(railway.rules.routine_rate * CERTAIN), ROOM_WORDS
+    rules["witness_size"] = len(listed)
+    rules["own_words"] = len(tables.resources)
+    rules["routine_rate"] = round(railway.rules.routine_rate * CERTAIN)
+    rules["own_scratch"] = ROOM_WORDS
     goals = np.maximum(firsts, np.maximum.accumulate(np.arange(len(listed)) * (held > 0))[lasts])
-    return tables._replace(operations=operations, uses=uses, charges=charges, goals=goals)
+    return tables._replace(goals=goals, own=ProblemTables(operations, uses, charges))
 
 
 def _forks(layout: Layout) -> list[int]:
@@ -66,7 +73,8 @@ def _forks(layout: Layout) -> list[int]:
 
 def _pinned(problem: DispatchingProblem) -> list[bool]:
     """For each train, whether it must start in the first second, and no other can slip through before it does."""
-    start, slippers = min(train[0].earliest for train in problem.trains), defaultdict[int, set[int]](set)
+    start = min(train[0].earliest for train in problem.trains)
+    slippers = defaultdict[int, set[int]](set)
     for number, train in enumerate(problem.trains):
         reached = {0}
         for index, operation in enumerate(train):

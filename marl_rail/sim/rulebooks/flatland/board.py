@@ -48,24 +48,25 @@ class Board(NamedTuple):
 
 
 @inline
-def detour_words(rail: Tables) -> int:
-    return int(rail.rules[0]["switches"] // 64 + 1)
+def detour_words(rulebook: Tables) -> int:
+    return int(rulebook.rules[0]["switches"] // 64 + 1)
 
 
 @inline
-def board_bounds(rail: Tables) -> tuple[int, int, int, int, int, int]:
+def board_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int]:
     """Where runners, detours, claims, cell_claims, holder and runs end."""
-    trains, cells = len(rail.services), len(rail.resources)
+    trains = len(rulebook.services)
+    cells = len(rulebook.resources)
     runners = HEADER_WORDS + RUNNER_WORDS * trains
-    detours = runners + detour_words(rail) * trains
-    claims = detours + len(rail.places)
+    detours = runners + detour_words(rulebook) * trains
+    claims = detours + len(rulebook.places)
     holder = claims + 2 * cells
     return runners, detours, claims, claims + cells, holder, holder + RUN_WORDS * RUNS_PER_TRAIN * trains
 
 
 @inline
-def _views(rail: Tables, words: Array, start: int) -> Board:
-    runners, detours, claims, cell_claims, holder, runs = board_bounds(rail)
+def _views(rulebook: Tables, words: Array, start: int) -> Board:
+    runners, detours, claims, cell_claims, holder, runs = board_bounds(rulebook)
     return Board(
         view(words, start, start + HEADER_WORDS, HEADER),
         view(words, start + HEADER_WORDS, start + runners, RUNNER),
@@ -79,48 +80,49 @@ def _views(rail: Tables, words: Array, start: int) -> Board:
 
 
 @in_callers_frame
-def open_board(rail: Tables, state: State) -> Board:
-    return address_of(_views(rail, state.own, 0))
+def open_board(rulebook: Tables, state: State) -> Board:
+    return address_of(_views(rulebook, state.own, 0))
 
 
 @in_callers_frame
-def open_trial_board(rail: Tables, state: State) -> Board:
-    return address_of(_views(rail, state.scratch, len(state.scratch) - rail.rules[0].own_scratch))
+def open_trial_board(rulebook: Tables, state: State) -> Board:
+    return address_of(_views(rulebook, state.scratch, len(state.scratch) - rulebook.rules[0].own_scratch))
 
 
 @inline
-def ways_on(rail: Tables, destination: int, place: int) -> tuple[int, int]:
+def ways_on(rulebook: Tables, destination: int, place: int) -> tuple[int, int]:
     """The shorter way on and the other, each NONE if it loses the destination. Of equal ones, the left comes first."""
-    first, second = rail.successors[place, 1], rail.successors[place, 2]
+    first = rulebook.successors[place, 1]
+    second = rulebook.successors[place, 2]
     if second == NONE:
-        return NONE if rail.distance[destination, place] == NEVER else first, NONE
-    if rail.distance[destination, second] < rail.distance[destination, first]:
+        return NONE if rulebook.distance[destination, place] == NEVER else first, NONE
+    if rulebook.distance[destination, second] < rulebook.distance[destination, first]:
         first, second = second, first
-    if rail.distance[destination, first] == NEVER:
+    if rulebook.distance[destination, first] == NEVER:
         return NONE, NONE
-    return first, NONE if rail.distance[destination, second] == NEVER else second
+    return first, NONE if rulebook.distance[destination, second] == NEVER else second
 
 
 @inline
-def _detour_bit(rail: Tables, train: int, place: int) -> tuple[int, int]:
-    switch = rail.places[place].switch
-    return train * detour_words(rail) + (switch >> 6), 1 << (switch & 63)
+def _detour_bit(rulebook: Tables, train: int, place: int) -> tuple[int, int]:
+    switch = rulebook.places[place].switch
+    return train * detour_words(rulebook) + (switch >> 6), 1 << (switch & 63)
 
 
 @inline
-def set_detour(rail: Tables, board: Board, train: int, place: int, taken: bool) -> None:
-    if rail.successors[place, 2] != NONE:
-        word, bit = _detour_bit(rail, train, place)
+def set_detour(rulebook: Tables, board: Board, train: int, place: int, taken: bool) -> None:
+    if rulebook.successors[place, 2] != NONE:
+        word, bit = _detour_bit(rulebook, train, place)
         board.detours[word] = board.detours[word] | bit if taken else board.detours[word] & ~bit
 
 
 @inline
-def next_on_route(rail: Tables, board: Board, train: int, destination: int, place: int) -> int:
+def next_on_route(rulebook: Tables, board: Board, train: int, destination: int, place: int) -> int:
     """`place` is on the train's route, and not its end."""
-    if rail.successors[place, 2] == NONE:
-        return int(rail.successors[place, 1])
-    shorter, other = ways_on(rail, destination, place)
-    word, bit = _detour_bit(rail, train, place)
+    if rulebook.successors[place, 2] == NONE:
+        return int(rulebook.successors[place, 1])
+    shorter, other = ways_on(rulebook, destination, place)
+    word, bit = _detour_bit(rulebook, train, place)
     return other if board.detours[word] & bit else shorter
 
 
@@ -130,71 +132,74 @@ def claim_of(train: int) -> int:
 
 
 @inline
-def _add_claim(rail: Tables, board: Board, place: int, claim: int) -> None:
+def _add_claim(rulebook: Tables, board: Board, place: int, claim: int) -> None:
     board.claims[place] += claim
-    board.cell_claims[rail.places[place].resource] += claim
+    board.cell_claims[rulebook.places[place].resource] += claim
 
 
 @inline
-def crossing_claims(rail: Tables, board: Board, place: int) -> int:
+def crossing_claims(rulebook: Tables, board: Board, place: int) -> int:
     """Those on the same cell with another heading."""
-    return int(board.cell_claims[rail.places[place].resource] - board.claims[place])
+    return int(board.cell_claims[rulebook.places[place].resource] - board.claims[place])
 
 
 @inline
-def opposing_claims(rail: Tables, board: Board, place: int, onward: int) -> int:
+def opposing_claims(rulebook: Tables, board: Board, place: int, onward: int) -> int:
     """Those of the routes that make the move from `place` to `onward` the other way."""
-    cell, back = rail.places[place].resource, (rail.places[onward].heading + 2) & 3
-    for other in range(rail.resources[cell].first_place, len(rail.places)):
-        if rail.places[other].resource != cell:
+    cell = rulebook.places[place].resource
+    back = (rulebook.places[onward].heading + 2) & 3
+    for other in range(rulebook.resources[cell].first_place, len(rulebook.places)):
+        if rulebook.places[other].resource != cell:
             break
-        if rail.places[other].heading == back:
+        if rulebook.places[other].heading == back:
             return int(board.claims[other])
     return 0
 
 
 @inner
-def announce(rail: Tables, board: Board, train: int, destination: int) -> None:
+def announce(rulebook: Tables, board: Board, train: int, destination: int) -> None:
     runner = board.runners[train]
-    place, runner.remaining = runner.spot, 0
-    while 0 < rail.distance[destination, place] < NEVER:
-        place = next_on_route(rail, board, train, destination, place)
-        _add_claim(rail, board, place, claim_of(train))
+    place = runner.spot
+    runner.remaining = 0
+    while 0 < rulebook.distance[destination, place] < NEVER:
+        place = next_on_route(rulebook, board, train, destination, place)
+        _add_claim(rulebook, board, place, claim_of(train))
         runner.remaining += 1
 
 
 @inline
-def run_along(rail: Tables, board: Board, train: int, destination: int, moves: int) -> None:
+def run_along(rulebook: Tables, board: Board, train: int, destination: int, moves: int) -> None:
     """Give up so much of the route, and the cell that the train holds."""
     runner = board.runners[train]
-    if runner.holds and board.holder[rail.places[runner.spot].resource] == train:
-        board.holder[rail.places[runner.spot].resource] = NONE
+    if runner.holds and board.holder[rulebook.places[runner.spot].resource] == train:
+        board.holder[rulebook.places[runner.spot].resource] = NONE
     for _ in range(moves):
-        onward = next_on_route(rail, board, train, destination, runner.spot)
-        set_detour(rail, board, train, runner.spot, False)
-        _add_claim(rail, board, onward, -claim_of(train))
+        onward = next_on_route(rulebook, board, train, destination, runner.spot)
+        set_detour(rulebook, board, train, runner.spot, False)
+        _add_claim(rulebook, board, onward, -claim_of(train))
         runner.spot = onward
     runner.remaining -= moves
     runner.holds = 0
 
 
 @inline
-def hold_cell(rail: Tables, board: Board, train: int, place: int) -> None:
-    board.runners[train].spot, board.runners[train].holds = place, 1
-    board.holder[rail.places[place].resource] = train
+def hold_cell(rulebook: Tables, board: Board, train: int, place: int) -> None:
+    board.runners[train].spot = place
+    board.runners[train].holds = 1
+    board.holder[rulebook.places[place].resource] = train
 
 
 @inline
-def is_on_route(rail: Tables, board: Board, train: int, destination: int, place: int) -> bool:
+def is_on_route(rulebook: Tables, board: Board, train: int, destination: int, place: int) -> bool:
     runner = board.runners[train]
-    return bool(runner.remaining and next_on_route(rail, board, train, destination, runner.spot) == place)
+    return bool(runner.remaining and next_on_route(rulebook, board, train, destination, runner.spot) == place)
 
 
 @inner
-def book(rail: Tables, board: Board, train: int, destination: int, place: int) -> None:
+def book(rulebook: Tables, board: Board, train: int, destination: int, place: int) -> None:
     """A train that leaves its route announces the shortest one from `place`."""
-    stays_on_route = is_on_route(rail, board, train, destination, place)
-    run_along(rail, board, train, destination, 1 if stays_on_route else board.runners[train].remaining)
-    hold_cell(rail, board, train, place)
+    stays_on_route = is_on_route(rulebook, board, train, destination, place)
+    run_along(rulebook, board, train, destination, 1 if stays_on_route else board.runners[train].remaining)
+    hold_cell(rulebook, board, train, place)
     if not stays_on_route:
-        announce(rail, board, train, destination)
+        announce(rulebook, board, train, destination)

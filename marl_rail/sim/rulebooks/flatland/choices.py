@@ -6,105 +6,126 @@ train has moved. When nobody is left to ask, Flatland's actions follow from the 
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.step import end_turn
+from marl_rail.sim.events.wake_ups import drop_due
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import Board, book, open_board, ways_on
 from marl_rail.sim.rulebooks.flatland.clearing import book_safely
 from marl_rail.sim.rulebooks.flatland.step import move_all, steer
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, WAIT, State
-from marl_rail.sim.step import end_turn
 from marl_rail.sim.tables import NEVER
-from marl_rail.sim.wake_ups import drop_due
 
-SHORTER, OTHER = 1, 2
+SHORTER = 1
+OTHER = 2
 LONGEST_HOLD = 4  # times `rules.wait`, for a train that has long been waiting to enter
 
 
 @inline
-def ways_of(rail: Rail, state: State, train: int) -> tuple[int, int]:
-    """The places that SHORTER and OTHER lead to."""
-    own = state.trains[train]
-    if own.status == NOT_STARTED:
-        can_enter = rail.distance[own.destination, own.place] < NEVER and rail.successors[own.place, 1] != NONE
-        return own.place if can_enter else NONE, NONE
-    return ways_on(rail, own.destination, own.place)
+def _rank(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
+    """Return a key by which trains on the grid are asked before those that would enter, and fast ones before slow."""
+    return int(state.trains[train].status == NOT_STARTED), rulebook.services[train].pace
 
 
 @inline
-def _unbooked(rail: Rail, state: State, board: Board, train: int) -> tuple[int, bool]:
+def ways_of(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
+    """The places that SHORTER and OTHER lead to."""
+    own = state.trains[train]
+    if own.status == NOT_STARTED:
+        can_enter = rulebook.distance[own.destination, own.place] < NEVER and rulebook.successors[own.place, 1] != NONE
+        return own.place if can_enter else NONE, NONE
+    return ways_on(rulebook, own.destination, own.place)
+
+
+@inline
+def _unbooked(rulebook: Rulebook, state: State, board: Board, train: int) -> tuple[int, bool]:
     """A bit for each move to a cell that nobody has booked, and whether the train has a choice to make."""
-    own, (shorter, other) = state.trains[train], ways_of(rail, state, train)
+    own = state.trains[train]
+    shorter, other = ways_of(rulebook, state, train)
     if shorter == NONE:
         return 0, False
-    cell = rail.places[shorter].resource
+    cell = rulebook.places[shorter].resource
     moves = (board.holder[cell] == NONE) << SHORTER
     if other != NONE:
-        return moves | (board.holder[rail.places[other].resource] == NONE) << OTHER, True
-    at_junction = rail.resources[cell].is_junction != 0 and rail.distance[own.destination, shorter] > 0
+        return moves | (board.holder[rulebook.places[other].resource] == NONE) << OTHER, True
+    at_junction = rulebook.resources[cell].is_junction != 0 and rulebook.distance[own.destination, shorter] > 0
     return moves, own.status == NOT_STARTED or at_junction
 
 
 @inline
-def open_choices(rail: Rail, state: State, board: Board, train: int) -> int:
+def open_choices(rulebook: Rulebook, state: State, board: Board, train: int) -> int:
     """The moves about which a due train is to be asked, before the safety mask."""
-    runner, (moves, is_choice) = board.runners[train], _unbooked(rail, state, board, train)
+    runner = board.runners[train]
+    moves, is_choice = _unbooked(rulebook, state, board, train)
     return moves if is_choice and (state.clock[0].now >= runner.held_until or moves & ~runner.declined) else 0
 
 
 @inline
-def _hold(rail: Rail, state: State, board: Board, train: int) -> None:
-    own, runner, now, wait = state.trains[train], board.runners[train], state.clock[0].now, rail.rules[0].wait
+def _hold(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
+    own = state.trains[train]
+    runner = board.runners[train]
+    now = state.clock[0].now
+    wait = rulebook.rules[0].wait
     if own.status == NOT_STARTED:
         wait = min(LONGEST_HOLD * wait, wait + (now - own.ready) // LONGEST_HOLD)
-    runner.held_until, runner.declined = now + wait, _unbooked(rail, state, board, train)[0]
+    runner.held_until, runner.declined = now + wait, _unbooked(rulebook, state, board, train)[0]
 
 
 @inline
-def _pick_turn(rail: Rail, state: State, board: Board) -> None:
+def _pick_turn(rulebook: Rulebook, state: State, board: Board) -> None:
     """Trains with no choice book their way on, which may open one for the train behind."""
-    clock, again = state.clock[0], True
-    clock.turn, clock.allowed = NONE, 0
+    clock = state.clock[0]
+    again = True
+    clock.turn = NONE
+    clock.allowed = 0
     while again:
-        again, best, slot = False, (NEVER, NEVER, NONE), 0
+        again = False
+        best = (NEVER, NEVER, NONE)
+        slot = 0
         while slot < clock.due:
             train = state.due[slot]
-            moves, is_choice = _unbooked(rail, state, board, train)
+            moves, is_choice = _unbooked(rulebook, state, board, train)
             if moves and not is_choice:
                 drop_due(state, slot)
-                book(rail, board, train, state.trains[train].destination, ways_of(rail, state, train)[0])
-                board.runners[train].held_until, again = 0, True
+                book(rulebook, board, train, state.trains[train].destination, ways_of(rulebook, state, train)[0])
+                board.runners[train].held_until = 0
+                again = True
                 continue
-            if moves and not again and open_choices(rail, state, board, train):
-                first, second = rail.rank(state, train)
+            if moves and not again and open_choices(rulebook, state, board, train):
+                first, second = _rank(rulebook, state, train)
                 if (first, second, train) < best:
                     best = first, second, train
             slot += 1
         if not again and best[2] != NONE:
-            clock.allowed = rail.allowed_moves(state, best[2])
+            clock.allowed = rulebook.allowed_moves(state, best[2])
             if clock.allowed:
                 clock.turn = best[2]
             else:
-                _hold(rail, state, board, best[2])
+                _hold(rulebook, state, board, best[2])
                 again = True
 
 
 @inline
 def _has_booked(state: State, board: Board, train: int) -> bool:
-    own, runner = state.trains[train], board.runners[train]
+    own = state.trains[train]
+    runner = board.runners[train]
     return bool(runner.holds and (own.status == NOT_STARTED or runner.spot != own.place))
 
 
 @inner
-def steer_to_bookings(rail: Rail, state: State) -> None:
-    board = open_board(rail, state)
+def steer_to_bookings(rulebook: Rulebook, state: State) -> None:
+    board = open_board(rulebook, state)
     for train in range(len(state.trains)):
         if state.trains[train].status != ARRIVED:
-            steer(rail, state, board, train, board.runners[train].spot if _has_booked(state, board, train) else NONE)
+            steer(
+                rulebook, state, board, train, board.runners[train].spot if _has_booked(state, board, train) else NONE
+            )
 
 
 @inner
-def list_due(rail: Rail, state: State) -> None:
+def list_due(rulebook: Rulebook, state: State) -> None:
     """After a step: the trains that could enter a cell in the next."""
-    clock, board = state.clock[0], open_board(rail, state)
+    clock = state.clock[0]
+    board = open_board(rulebook, state)
     for train in range(len(state.trains)):
         own = state.trains[train]
         held_outside = own.status == NOT_STARTED and clock.now < board.runners[train].held_until
@@ -114,27 +135,30 @@ def list_due(rail: Rail, state: State) -> None:
 
 
 @inner
-def advance(rail: Rail, state: State) -> None:
-    clock, board = state.clock[0], open_board(rail, state)
+def advance(rulebook: Rulebook, state: State) -> None:
+    clock = state.clock[0]
+    board = open_board(rulebook, state)
     while clock.outcome == RUNNING:
-        _pick_turn(rail, state, board)
-        if clock.turn != NONE or rail.rules[0].paused:
+        _pick_turn(rulebook, state, board)
+        if clock.turn != NONE or rulebook.rules[0].paused:
             return
-        steer_to_bookings(rail, state)
-        move_all(rail, state)
-        list_due(rail, state)
+        steer_to_bookings(rulebook, state)
+        move_all(rulebook, state)
+        list_due(rulebook, state)
 
 
 @inner
-def take_turn(rail: Rail, state: State, action: int) -> None:
-    clock, board = state.clock[0], open_board(rail, state)
+def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
+    clock = state.clock[0]
+    board = open_board(rulebook, state)
     if action == WAIT or not clock.allowed >> action & 1:
-        _hold(rail, state, board, clock.turn)
+        _hold(rulebook, state, board, clock.turn)
     else:
         train = end_turn(state)
-        place, board.runners[train].held_until = rail.target_of(state, train, action), 0
+        place = rulebook.target_of(state, train, action)
+        board.runners[train].held_until = 0
         if clock.safety:
-            book_safely(rail, state, train, place)
+            book_safely(rulebook, state, train, place)
         else:
-            book(rail, board, train, state.trains[train].destination, place)
-    advance(rail, state)
+            book(rulebook, board, train, state.trains[train].destination, place)
+    advance(rulebook, state)

@@ -8,7 +8,7 @@ route crosses or opposes its own. The trains that are left have not moved, so th
 from marl_rail._compile.heap import pop, push
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import (
     COUNT_SHIFT,
     Board,
@@ -34,88 +34,109 @@ MOVE_COST, OPPOSED_COST, FACED_COST = 4, 6, 40  # of a route: a cell, one that o
 
 
 @inner
-def _lay_route(rail: Rail, state: State, board: Board, train: int) -> None:
+def _lay_route(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
     """Set the detours of the least opposed route, by A*. On shortest routes, both directions share one track."""
-    scratch, heap = open_scratch(rail, state), open_trial_board(rail, state).record
-    start, destination, size = board.runners[train].spot, state.trains[train].destination, 0
+    scratch = open_scratch(rulebook, state)
+    heap = open_trial_board(rulebook, state).record
+    start = board.runners[train].spot
+    destination = state.trains[train].destination
+    size = 0
     scratch.marks[0].stamp += 1
-    stamp, cost, place = scratch.marks[0].stamp, scratch.blocked, start
-    scratch.seen[start], cost[start] = stamp, 0
-    while rail.distance[destination, place]:
-        for onward in ways_on(rail, destination, place):
+    stamp = scratch.marks[0].stamp
+    cost = scratch.blocked
+    place = start
+    scratch.seen[start] = stamp
+    cost[start] = 0
+    while rulebook.distance[destination, place]:
+        for onward in ways_on(rulebook, destination, place):
             if onward == NONE:
                 continue
-            opposed, there = opposing_claims(rail, board, place, onward), board.holder[rail.places[onward].resource]
+            opposed = opposing_claims(rulebook, board, place, onward)
+            there = board.holder[rulebook.places[onward].resource]
             through = cost[place] + MOVE_COST + (OPPOSED_COST + (opposed >> COUNT_SHIFT) if opposed else 0)
             if there != NONE and there != train and board.runners[there].spot != onward:
                 through += FACED_COST
             if scratch.seen[onward] != stamp or through < cost[onward]:
-                scratch.seen[onward], cost[onward], scratch.came_from[onward] = stamp, through, place
-                push(heap, size, (through + MOVE_COST * rail.distance[destination, onward]) << PLACE_BITS | onward)
+                scratch.seen[onward] = stamp
+                cost[onward] = through
+                scratch.came_from[onward] = place
+                push(heap, size, (through + MOVE_COST * rulebook.distance[destination, onward]) << PLACE_BITS | onward)
                 size += 1
         size -= 1
         place = pop(heap, size) & (1 << PLACE_BITS) - 1
     while place != start:
         before = scratch.came_from[place]
-        set_detour(rail, board, train, before, place != ways_on(rail, destination, before)[0])
+        set_detour(rulebook, board, train, before, place != ways_on(rulebook, destination, before)[0])
         place = before
 
 
 @inline
-def _take(rail: Rail, state: State, board: Board, train: int, place: int) -> None:
+def _take(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> None:
     destination = state.trains[train].destination
-    if is_on_route(rail, board, train, destination, place):
-        book(rail, board, train, destination, place)
+    if is_on_route(rulebook, board, train, destination, place):
+        book(rulebook, board, train, destination, place)
     else:
-        run_along(rail, board, train, destination, board.runners[train].remaining)
-        hold_cell(rail, board, train, place)
-        _lay_route(rail, state, board, train)
-        announce(rail, board, train, destination)
+        run_along(rulebook, board, train, destination, board.runners[train].remaining)
+        hold_cell(rulebook, board, train, place)
+        _lay_route(rulebook, state, board, train)
+        announce(rulebook, board, train, destination)
 
 
 @inline
-def _free_run(rail: Rail, board: Board, train: int, destination: int) -> tuple[int, int]:
+def _free_run(rulebook: Rulebook, board: Board, train: int, destination: int) -> tuple[int, int]:
     """How many moves the train is to make, and the train that then stands in its way, or NONE."""
-    place, moves = board.runners[train].spot, 0
+    place = board.runners[train].spot
+    moves = 0
     for move in range(1, board.runners[train].remaining + 1):
-        place = next_on_route(rail, board, train, destination, place)
-        there = board.holder[rail.places[place].resource]
+        place = next_on_route(rulebook, board, train, destination, place)
+        there = board.holder[rulebook.places[place].resource]
         if there != NONE and there != train:
             return moves, there
-        crossing = crossing_claims(rail, board, place)
+        crossing = crossing_claims(rulebook, board, place)
         if crossing == 0 or crossing == claim_of(train):
             moves = move
     return board.runners[train].remaining, NONE
 
 
 @inner
-def _clear(rail: Rail, state: State, train: int, place: int) -> int:
+def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
     """Try the move on the trial board. Return how many of its `runs` clear the train, or 0 if none are found."""
-    start = len(state.scratch) - rail.rules[0].own_scratch
-    copy_state(state.scratch[start : start + board_bounds(rail)[-2]], state.own)
-    trial, group = open_trial_board(rail, state), open_scratch(rail, state).spot
-    _take(rail, state, trial, train, place)
-    group[0], trial.runners[train].grouped, grouped, left, runs = train, 1, 1, 1, 0
+    start = len(state.scratch) - rulebook.rules[0].own_scratch
+    copy_state(state.scratch[start : start + board_bounds(rulebook)[-2]], state.own)
+    trial = open_trial_board(rulebook, state)
+    group = open_scratch(rulebook, state).spot
+    _take(rulebook, state, trial, train, place)
+    group[0] = train
+    trial.runners[train].grouped = 1
+    grouped = 1
+    left = 1
+    runs = 0
     while left:
-        before, slot = runs, 0
+        before = runs
+        slot = 0
         while slot < grouped:
             member = group[slot]
-            runner, destination = trial.runners[member], state.trains[member].destination
+            runner = trial.runners[member]
+            destination = state.trains[member].destination
             slot += 1
             if not runner.holds:
                 continue
-            moves, in_way = _free_run(rail, trial, member, destination)
+            moves, in_way = _free_run(rulebook, trial, member, destination)
             if in_way != NONE and not trial.runners[in_way].grouped:
-                group[grouped], trial.runners[in_way].grouped = in_way, 1
-                grouped, left = grouped + 1, left + 1
+                group[grouped] = in_way
+                trial.runners[in_way].grouped = 1
+                grouped = grouped + 1
+                left = left + 1
             if moves or in_way == NONE:
                 if state.clock[0].witnessed + runs == len(trial.runs):
                     return 0
-                run_along(rail, trial, member, destination, moves)
-                trial.runs[runs].train, trial.runs[runs].remaining = member, runner.remaining
-                runs, left = runs + 1, left - (in_way == NONE)
+                run_along(rulebook, trial, member, destination, moves)
+                trial.runs[runs].train = member
+                trial.runs[runs].remaining = runner.remaining
+                runs = runs + 1
+                left = left - (in_way == NONE)
                 if in_way != NONE:
-                    hold_cell(rail, trial, member, runner.spot)
+                    hold_cell(rulebook, trial, member, runner.spot)
         if runs == before:
             return 0
     return runs
@@ -127,12 +148,12 @@ def _is_made(board: Board, run: int) -> bool:
 
 
 @inline
-def _keeps_witness(rail: Rail, state: State, board: Board, train: int, place: int) -> bool:
+def _keeps_witness(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> bool:
     """It does if the train is the first to use the cell: all others come through its own cell, or are bound for it."""
     clock = state.clock[0]
-    if not is_on_route(rail, board, train, state.trains[train].destination, place):
+    if not is_on_route(rulebook, board, train, state.trains[train].destination, place):
         return False
-    if crossing_claims(rail, board, place) == opposing_claims(rail, board, board.runners[train].spot, place):
+    if crossing_claims(rulebook, board, place) == opposing_claims(rulebook, board, board.runners[train].spot, place):
         return True
     while clock.witnessed and _is_made(board, clock.witnessed - 1):
         clock.witnessed -= 1
@@ -140,22 +161,30 @@ def _keeps_witness(rail: Rail, state: State, board: Board, train: int, place: in
 
 
 @inline
-def is_safe(rail: Rail, state: State, train: int, place: int) -> bool:
-    return _keeps_witness(rail, state, open_board(rail, state), train, place) or _clear(rail, state, train, place) > 0
+def is_safe(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
+    return (
+        _keeps_witness(rulebook, state, open_board(rulebook, state), train, place)
+        or _clear(rulebook, state, train, place) > 0
+    )
 
 
 @inner
-def book_safely(rail: Rail, state: State, train: int, place: int) -> None:
+def book_safely(rulebook: Rulebook, state: State, train: int, place: int) -> None:
     """For a move that `is_safe`."""
-    clock, board, trial = state.clock[0], open_board(rail, state), open_trial_board(rail, state)
-    if not _keeps_witness(rail, state, board, train, place):
-        runs, kept = _clear(rail, state, train, place), 0
+    clock = state.clock[0]
+    board = open_board(rulebook, state)
+    trial = open_trial_board(rulebook, state)
+    if not _keeps_witness(rulebook, state, board, train, place):
+        runs = _clear(rulebook, state, train, place)
+        kept = 0
         for run in range(clock.witnessed):
             if not (trial.runners[board.runs[run].train].grouped or _is_made(board, run)):
-                board.runs[kept].train, board.runs[kept].remaining = board.runs[run].train, board.runs[run].remaining
+                board.runs[kept].train = board.runs[run].train
+                board.runs[kept].remaining = board.runs[run].remaining
                 kept += 1
         for run in range(runs):
             on_stack = board.runs[kept + runs - 1 - run]
-            on_stack.train, on_stack.remaining = trial.runs[run].train, trial.runs[run].remaining
+            on_stack.train = trial.runs[run].train
+            on_stack.remaining = trial.runs[run].remaining
         clock.witnessed = kept + runs
-    _take(rail, state, board, train, place)
+    _take(rulebook, state, board, train, place)

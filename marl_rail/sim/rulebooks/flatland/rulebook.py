@@ -1,43 +1,38 @@
-"""Flatland's rulebook. docs/flatland.md states the rules."""
+"""Flatland's rulebook. docs/railways/flatland.md states the rules."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.railway.random_levels import RandomLevels
 from marl_rail.railway.splits import ANY_START, TEST_START
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.result import Result
+from marl_rail.sim.rulebook import require_only_rules
 from marl_rail.sim.rulebooks.flatland import choices
 from marl_rail.sim.rulebooks.flatland.board import is_on_route, open_board, ways_on
 from marl_rail.sim.rulebooks.flatland.choices import OTHER, SHORTER, open_choices, ways_of
 from marl_rail.sim.rulebooks.flatland.clearing import is_safe
 from marl_rail.sim.rulebooks.flatland.tables import level_tables
-from marl_rail.sim.rulebooks.routing import Routing
+from marl_rail.sim.rulebooks.routing.rulebook import Routed
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, WAIT, State
 from marl_rail.sim.tables import NEVER, Array
 
 SMALL_DETOUR = 4  # moves that a careful train adds to its journey rather than wait
-DRAWN_TESTS, DRAWN_VALIDATIONS = 50, 24
-USUAL_SECONDS = 5.0  # for a planner, on one level
-# Episodes are long and each has its own tables, so a few at a time do best.
-LEARNING: Mapping[str, Mapping[str, Any]] = {
-    "ppo": {"envs": 48, "rollout": 256, "hidden": [128, 128], "gamma": 0.99, "wait_gamma": 1.0, "entropy": 0.1},
-    "dqn": {"envs": 48, "hidden": [128, 128]},
-}
 
 
-class Flatland(Routing):
+class Flatland(Routed):
     """A train's delay is what Flatland takes from its reward."""
 
     description = "a Flatland level, such as env=flatland"
     ends_for_good = True
-    measure, baselines = "score", ("safe", "greedy", "random")
+    tick_name = "tick"
     own_figures = "score", "arrived"
-    views = "replay", "penalties"
-    planning_seconds = tree_search_seconds = USUAL_SECONDS
+
+    @classmethod
+    def check(cls, railway: Railway) -> None:
+        super().check(railway)
+        require_only_rules(railway, ("reward", "wait"), "Flatland's")
 
     @classmethod
     def build(cls, railway: Railway) -> Self:
@@ -50,8 +45,12 @@ class Flatland(Routing):
         for cell in range(len(board.holder)):
             board.holder[cell] = NONE
         for train in range(len(state.trains)):
-            own, service = state.trains[train], self.services[train]
-            own.place, own.track, own.ready, own.due = service.origin, NONE, max(1, service.start), service.latest
+            own = state.trains[train]
+            service = self.services[train]
+            own.place = service.origin
+            own.track = NONE
+            own.ready = max(1, service.start)
+            own.due = service.latest
         return True
 
     @inline
@@ -80,14 +79,11 @@ class Flatland(Routing):
         shorter, other = ways_of(self, state, train)
         return shorter if action == SHORTER else other
 
-    @inline
-    def at_last_place(self, state: State, train: int) -> bool:
-        return False
-
     @inner
     def shortest_move(self, state: State, train: int, moves: int) -> int:
         """Under the mask, a train keeps to the route that the mask has found for it, or nearly."""
-        destination, (shorter, other) = state.trains[train].destination, ways_of(self, state, train)
+        destination = state.trains[train].destination
+        shorter, other = ways_of(self, state, train)
         if state.clock[0].safety and other != NONE:
             if is_on_route(self, open_board(self, state), train, destination, other) and moves >> OTHER & 1:
                 return OTHER
@@ -100,11 +96,6 @@ class Flatland(Routing):
         destination = state.trains[train].destination
         return ways_on(self, destination, waypoint)[0] if self.distance[destination, waypoint] else NONE
 
-    @inline
-    def rank(self, state: State, train: int) -> tuple[int, int]:
-        """Trains on the grid before those that would enter, and fast ones before slow."""
-        return int(state.trains[train].status == NOT_STARTED), self.services[train].pace
-
     @inner
     def safe_moves(self, state: State, train: int, moves: int) -> int:
         for action in self.actions_of(state, train):
@@ -113,17 +104,16 @@ class Flatland(Routing):
         return moves
 
     @inline
-    def commit_to(self, state: State, train: int, action: int) -> bool:
-        return bool(self.safe_moves(state, train, 1 << action))
-
-    @inline
     def forecast_delay(self, state: State, train: int) -> int:
         """A train that never enters pays for its whole journey, so that is the most that one outside can lose."""
-        own, clock, pace = state.trains[train], state.clock[0], self.services[train].pace
+        own = state.trains[train]
+        clock = state.clock[0]
+        pace = self.services[train].pace
         if own.status == ARRIVED:
             return int(own.delay)
         moves = self.distance[own.destination, own.place]
-        travel, ended = pace * (moves + 1) if moves < NEVER else 0, clock.outcome != RUNNING
+        travel = pace * (moves + 1) if moves < NEVER else 0
+        ended = clock.outcome != RUNNING
         if own.status == NOT_STARTED:
             return int(travel if ended else min(travel, max(0, free_from(state, train) + 1 + travel - pace - own.due)))
         if ended or moves == NEVER:
@@ -132,15 +122,12 @@ class Flatland(Routing):
 
     @inline
     def time_stood(self, state: State, train: int) -> int:
-        own, pace = state.trains[train], self.services[train].pace
+        own = state.trains[train]
+        pace = self.services[train].pace
         if own.status == NOT_STARTED:
             return 0
         next_move = own.ready + pace if own.status == ARRIVED else free_from(state, train) + 1
         return int(next_move - open_board(self, state).runners[train].entered - pace * own.moves)
-
-    @inline
-    def time_cost(self, state: State) -> int:
-        return 0
 
     @inline
     def has_failed(self, state: State) -> bool:
@@ -156,23 +143,3 @@ class Flatland(Routing):
 
     def share_done(self, state: State) -> float:
         return float((state.clock["now"][0] + 1) / self.rules[0]["time_limit"])
-
-    @staticmethod
-    def test_episodes(railway: Railway) -> int:
-        return getattr(railway.family, "count", DRAWN_TESTS) if railway.family else 1
-
-    @staticmethod
-    def validation(railway: Railway) -> tuple[Railway, int]:
-        return railway, DRAWN_VALIDATIONS
-
-    @staticmethod
-    def usual_training(railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
-        """Under Flatland's own reward, a learner soon finds that it is safest to dispatch nobody."""
-        keys = {"obs": "ways", "rules.reward": "arrival", "rules.wait": 6, "in_turn": True}
-        if isinstance(railway.family, RandomLevels) and railway.family.size is None:
-            keys["curriculum"] = 0.7
-        return keys | {f"algo.{key}": value for key, value in LEARNING.get(algo, {}).items()}
-
-    @staticmethod
-    def tree_search(railway: Railway) -> Mapping[str, Any]:
-        return {"iterations": 8, "randomness": 0.0, "horizon": 40, "safety": True, "persist": False}

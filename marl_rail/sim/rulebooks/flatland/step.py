@@ -5,8 +5,8 @@ import numpy as np
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import mishap, scramble
-from marl_rail.sim.movement import log_passage
-from marl_rail.sim.rail import Rail
+from marl_rail.sim.events.movement import log_passage
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import (
     BROKEN,
     BROKEN_OUTSIDE,
@@ -24,80 +24,93 @@ from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, SOLVED, TIMED_
 from marl_rail.sim.tables import NEVER, Array
 
 CARRY_ON, LEFT, FORWARD, RIGHT, STOP = ACTIONS = range(5)
-ACTIONS_PER_WORD, ACTION_BITS = 16, 4
+ACTIONS_PER_WORD = 16
+ACTION_BITS = 4
 
 
 @inline
-def words_per_step(rail: Rail) -> int:
-    return (len(rail.services) + ACTIONS_PER_WORD - 1) // ACTIONS_PER_WORD
+def words_per_step(rulebook: Rulebook) -> int:
+    return (len(rulebook.services) + ACTIONS_PER_WORD - 1) // ACTIONS_PER_WORD
 
 
-def actions_so_far(rail: Rail, state: State) -> Array:
+def actions_so_far(rulebook: Rulebook, state: State) -> Array:
     """[step, train], from the state's record."""
-    words = open_board(rail, state).record.reshape(-1, words_per_step(rail), 1)[: state.clock["now"][0]]
+    words = open_board(rulebook, state).record.reshape(-1, words_per_step(rulebook), 1)[: state.clock["now"][0]]
     actions = words >> ACTION_BITS * np.arange(ACTIONS_PER_WORD) & (1 << ACTION_BITS) - 1
-    return actions.reshape(len(words), words.shape[1] * ACTIONS_PER_WORD)[:, : len(rail.services)]
+    return actions.reshape(len(words), words.shape[1] * ACTIONS_PER_WORD)[:, : len(rulebook.services)]
 
 
 @inline
-def steer(rail: Rail, state: State, board: Board, train: int, place: int) -> None:
+def steer(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> None:
     """Set the action that takes the train into `place` as soon as it can. With NONE it stays in its cell."""
-    own, runner = state.trains[train], board.runners[train]
-    crossing = own.status == ON_RAILWAY and runner.progress < rail.services[train].pace - 1
+    own = state.trains[train]
+    runner = board.runners[train]
+    crossing = own.status == ON_RAILWAY and runner.progress < rulebook.services[train].pace - 1
     runner.action = STOP if own.status == ON_RAILWAY else CARRY_ON
     if place != NONE or crossing:
         for action in (FORWARD, LEFT, RIGHT):
-            onward = rail.exits[own.place, action]
+            onward = rulebook.own.exits[own.place, action]
             if onward != NONE and (onward == place or crossing or own.status == NOT_STARTED):
                 runner.action = action
                 break
 
 
 @inline
-def break_down(rail: Rail, state: State, board: Board, train: int, duration: int) -> None:
+def break_down(rulebook: Rulebook, state: State, board: Board, train: int, duration: int) -> None:
     """From the step that is about to be made."""
-    own, runner, now = state.trains[train], board.runners[train], state.clock[0].now
+    own = state.trains[train]
+    runner = board.runners[train]
+    now = state.clock[0].now
     if own.broken_until <= now:
         own.broken_until = now + duration  # after its arrival too, where only its tree shows it
         if runner.stage == DONE:
             return
         board.header[0].last_breakdown = now + 1
         if own.status == ON_RAILWAY:
-            own.ready = own.broken_until + rail.services[train].pace - 1 - runner.progress
+            own.ready = own.broken_until + rulebook.services[train].pace - 1 - runner.progress
         else:
-            start = rail.services[train].start
+            start = rulebook.services[train].start
             own.ready = own.broken_until if own.broken_until + 1 >= start else start
 
 
 @inline
-def _start_breakdowns(rail: Rail, state: State, board: Board) -> None:
+def _start_breakdowns(rulebook: Rulebook, state: State, board: Board) -> None:
     """A copy with another seed draws its own, so no planner can learn the level's from it."""
-    clock, header, rules = state.clock[0], board.header[0], rail.rules[0]
+    clock = state.clock[0]
+    header = board.header[0]
+    rules = rulebook.rules[0]
     if clock.seed == header.listed_seed:
-        while header.next_listed < len(rail.breakdowns) and rail.breakdowns[header.next_listed].step <= clock.now + 1:
-            listed = rail.breakdowns[header.next_listed]
-            break_down(rail, state, board, listed.train, listed.duration)
+        while (
+            header.next_listed < len(rulebook.own.breakdowns)
+            and rulebook.own.breakdowns[header.next_listed].step <= clock.now + 1
+        ):
+            listed = rulebook.own.breakdowns[header.next_listed]
+            break_down(rulebook, state, board, listed.train, listed.duration)
             header.next_listed += 1
     elif rules.breakdown_rate:
         key = scramble(clock.seed, clock.now)
         for train in range(len(state.trains)):
             duration = mishap(scramble(key, train), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
             if duration:
-                break_down(rail, state, board, train, duration)
+                break_down(rulebook, state, board, train, duration)
 
 
 @inline
-def _intend(rail: Rail, state: State, board: Board, train: int) -> None:
+def _intend(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
     """Give the train its claim, and the stage that it has if the claim is granted."""
-    own, runner, step = state.trains[train], board.runners[train], state.clock[0].now
-    broken, due, onward = own.broken_until >= step, step >= rail.services[train].start, NONE
+    own = state.trains[train]
+    runner = board.runners[train]
+    step = state.clock[0].now
+    broken = own.broken_until >= step
+    due = step >= rulebook.services[train].start
+    onward = NONE
     if runner.stage != WAITING:
-        onward = rail.exits[own.place, runner.action]
+        onward = rulebook.own.exits[own.place, runner.action]
     goes = onward != NONE and LEFT <= runner.action <= RIGHT
     if own.status == ON_RAILWAY:
         goes |= onward != NONE and runner.action == CARRY_ON and runner.stage == MOVING
         runner.stage = BROKEN if broken else MOVING if goes else STOPPED
-        if runner.stage == MOVING and runner.progress == rail.services[train].pace - 1:
+        if runner.stage == MOVING and runner.progress == rulebook.services[train].pace - 1:
             runner.claim = onward
     elif broken:
         if runner.stage == READY and goes:
@@ -106,19 +119,23 @@ def _intend(rail: Rail, state: State, board: Board, train: int) -> None:
     elif not due:
         runner.stage = WAITING
     elif goes or (runner.stage == BROKEN_OUTSIDE and onward != NONE and runner.action == STOP):
-        runner.stage, runner.claim = MOVING if goes else STOPPED, own.place
+        runner.stage = MOVING if goes else STOPPED
+        runner.claim = own.place
     else:
         runner.stage = READY
 
 
 @inline
-def _refuse(rail: Rail, state: State, board: Board, scratch: Scratch, train: int) -> None:
+def _refuse(rulebook: Rulebook, state: State, board: Board, scratch: Scratch, train: int) -> None:
     """And so the train that wants its cell, and the one that wants that train's."""
     while train != NONE and board.runners[train].claim != NONE:
-        own, runner = state.trains[train], board.runners[train]
-        runner.claim, train = NONE, NONE
+        own = state.trains[train]
+        runner = board.runners[train]
+        runner.claim = NONE
+        train = NONE
         if own.status == ON_RAILWAY:
-            runner.stage, cell = STOPPED, rail.places[own.place].resource
+            runner.stage = STOPPED
+            cell = rulebook.places[own.place].resource
             if scratch.seen[cell] == scratch.marks[0].stamp:
                 train = scratch.came_from[cell]
         elif runner.stage != BROKEN_OUTSIDE:
@@ -126,39 +143,52 @@ def _refuse(rail: Rail, state: State, board: Board, scratch: Scratch, train: int
 
 
 @inline
-def _settle(rail: Rail, state: State, board: Board, scratch: Scratch, claimants: Array) -> None:
+def _settle(rulebook: Rulebook, state: State, board: Board, scratch: Scratch, claimants: Array) -> None:
     for train in claimants:
         if board.runners[train].claim != NONE:
-            cell = rail.places[board.runners[train].claim].resource
+            cell = rulebook.places[board.runners[train].claim].resource
             there = state.tracks[cell].train
             blocked = scratch.came_from[cell] != train
             if there != NONE:
-                theirs, own = board.runners[there].claim, state.trains[train]
-                blocked |= theirs == NONE or (own.status == ON_RAILWAY and rail.places[theirs].resource == own.track)
+                theirs = board.runners[there].claim
+                own = state.trains[train]
+                blocked |= theirs == NONE or (
+                    own.status == ON_RAILWAY and rulebook.places[theirs].resource == own.track
+                )
             if blocked:
-                _refuse(rail, state, board, scratch, train)
+                _refuse(rulebook, state, board, scratch, train)
 
 
 @inline
 def _vacate(state: State, train: int) -> None:
     cell = state.trains[train].track
     if cell != NONE and state.tracks[cell].train == train:
-        state.tracks[cell].train, state.tracks[cell].free_at, state.usage[cell].held = NONE, state.clock[0].now, 0
+        state.tracks[cell].train = NONE
+        state.tracks[cell].free_at = state.clock[0].now
+        state.usage[cell].held = 0
 
 
 @inline
-def _move(rail: Rail, state: State, board: Board, train: int) -> None:
-    own, runner, clock, pace = state.trains[train], board.runners[train], state.clock[0], rail.services[train].pace
+def _move(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
+    own = state.trains[train]
+    runner = board.runners[train]
+    clock = state.clock[0]
+    pace = rulebook.services[train].pace
     if runner.claim != NONE:
         if own.status != ON_RAILWAY:
             runner.entered = clock.now
         _vacate(state, train)
-        cell = rail.places[runner.claim].resource
-        state.tracks[cell].train, state.tracks[cell].free_at, state.usage[cell].held = train, NEVER, 1
-        own.status, own.place, own.track, runner.progress = ON_RAILWAY, runner.claim, cell, 0
+        cell = rulebook.places[runner.claim].resource
+        state.tracks[cell].train = train
+        state.tracks[cell].free_at = NEVER
+        state.usage[cell].held = 1
+        own.status = ON_RAILWAY
+        own.place = runner.claim
+        own.track = cell
+        runner.progress = 0
         if not runner.holds or runner.spot != own.place:
-            book(rail, board, train, own.destination, own.place)
-        log_passage(rail, state, train, own.place, pace)
+            book(rulebook, board, train, own.destination, own.place)
+        log_passage(rulebook, state, train, own.place, pace)
         own.moves += 1
         clock.moves += 1
         own.ready = clock.now + pace - 1
@@ -166,40 +196,51 @@ def _move(rail: Rail, state: State, board: Board, train: int) -> None:
     elif runner.progress < pace - 1:
         runner.progress += runner.stage == MOVING
         own.ready = max(clock.now, own.broken_until) + pace - 1 - runner.progress
-    if runner.stage == MOVING and rail.distance[own.destination, own.place] == 0:
+    if runner.stage == MOVING and rulebook.distance[own.destination, own.place] == 0:
         _vacate(state, train)
-        run_along(rail, board, train, own.destination, runner.remaining)
-        log_passage(rail, state, train, NONE, 0)
-        runner.stage, own.status, own.ready, own.delay = DONE, ARRIVED, clock.now, max(0, clock.now - own.due)
+        run_along(rulebook, board, train, own.destination, runner.remaining)
+        log_passage(rulebook, state, train, NONE, 0)
+        runner.stage = DONE
+        own.status = ARRIVED
+        own.ready = clock.now
+        own.delay = max(0, clock.now - own.due)
         clock.arrived += 1
 
 
 @inner
-def move_all(rail: Rail, state: State) -> None:
+def move_all(rulebook: Rulebook, state: State) -> None:
     """Make a step, with the `action` of each runner."""
-    clock, board, scratch = state.clock[0], open_board(rail, state), open_scratch(rail, state)
-    _start_breakdowns(rail, state, board)
-    first_word, claimants = clock.now * words_per_step(rail), 0
+    clock = state.clock[0]
+    board = open_board(rulebook, state)
+    scratch = open_scratch(rulebook, state)
+    _start_breakdowns(rulebook, state, board)
+    first_word = clock.now * words_per_step(rulebook)
+    claimants = 0
     clock.now += 1
-    clock.due, clock.turn, clock.allowed = 0, NONE, 0
+    clock.due = 0
+    clock.turn = NONE
+    clock.allowed = 0
     scratch.marks[0].stamp += 1
     for train in range(len(state.trains)):
         runner = board.runners[train]
         runner.claim = NONE
         if runner.stage != DONE:
             if len(board.record):
-                word, shift = first_word + train // ACTIONS_PER_WORD, ACTION_BITS * (train % ACTIONS_PER_WORD)
+                word = first_word + train // ACTIONS_PER_WORD
+                shift = ACTION_BITS * (train % ACTIONS_PER_WORD)
                 board.record[word] |= runner.action << shift
-            _intend(rail, state, board, train)
+            _intend(rulebook, state, board, train)
             if runner.claim != NONE:
-                cell, scratch.spot[claimants] = rail.places[runner.claim].resource, train
+                cell = rulebook.places[runner.claim].resource
+                scratch.spot[claimants] = train
                 claimants += 1
                 if scratch.seen[cell] != scratch.marks[0].stamp:  # the lowest number wins
-                    scratch.seen[cell], scratch.came_from[cell] = scratch.marks[0].stamp, train
-    _settle(rail, state, board, scratch, scratch.spot[:claimants])
+                    scratch.seen[cell] = scratch.marks[0].stamp
+                    scratch.came_from[cell] = train
+    _settle(rulebook, state, board, scratch, scratch.spot[:claimants])
     for train in range(len(state.trains)):
         if MOVING <= board.runners[train].stage <= BROKEN:
-            _move(rail, state, board, train)
+            _move(rulebook, state, board, train)
     if clock.arrived == len(state.trains):
         clock.outcome = SOLVED
     elif clock.now >= clock.ends_at:

@@ -1,22 +1,34 @@
 """A level's tables."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from marl_rail.railway.flatland.moves_to_go import moves_to_go
+from marl_rail.railway.flatland.transitions import PLAIN_TRACK
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.railway.moves_to_go import moves_to_go
-from marl_rail.railway.transitions import PLAIN_TRACK
 from marl_rail.sim.building import common_tables
 from marl_rail.sim.rulebooks.flatland.board import board_bounds
 from marl_rail.sim.rulebooks.flatland.step import ACTIONS, ACTIONS_PER_WORD, LEFT, RIGHT
-from marl_rail.sim.tables import BREAKDOWN, CERTAIN, NEVER, Array, Tables
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, Tables, record
+
+BREAKDOWN = record("step", "train", "duration")
+
+
+class LevelTables(NamedTuple):
+    exits: Array  # [place, Flatland's action] -> place, or NONE if the action is invalid
+    breakdowns: Array  # BREAKDOWN: those that the level lists
 
 
 def level_tables(railway: Railway) -> Tables:
-    level, tables = railway.level, common_tables(railway)
+    level = railway.level
+    tables = common_tables(railway)
     assert level
-    places, resources, rules, services = tables.places, tables.resources, tables.rules, tables.services
+    places = tables.places
+    resources = tables.resources
+    rules = tables.rules
+    services = tables.services
     targets, services["destination"] = np.unique([train.destination for train in railway.trains], return_inverse=True)
     services["latest"] = [train.latest_arrival for train in level.trains]
     transitions = np.array(level.grid)[places["row"], places["column"]]
@@ -34,11 +46,11 @@ def level_tables(railway: Railway) -> Tables:
     rules["own_record"] = level.max_steps * math.ceil(len(services) / ACTIONS_PER_WORD)
     distance = moves_to_go(tables.successors[:, 1:], places["resource"], targets, NEVER)
     distance[:, transitions >> 12 - 4 * places["heading"] & 15 == 0] = NEVER  # a start with no exit, even on the target
+    breakdowns = np.array([tuple(row) for row in level.breakdowns], BREAKDOWN)
     return tables._replace(
         distance=distance,
         goals=resources["first_place"][targets],
-        exits=_exits(tables, transitions),
-        breakdowns=np.array([tuple(row) for row in level.breakdowns], BREAKDOWN),
+        own=LevelTables(_exits(tables, transitions), breakdowns),
     )
 
 

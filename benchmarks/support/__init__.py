@@ -1,0 +1,1 @@
+"""The benchmarks share these helpers."""

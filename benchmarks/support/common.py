@@ -1,0 +1,116 @@
+"""What the benchmark scripts share: finished steps are kept, so a script can be stopped and started again.
+
+They are kept for one version of the code, so no figure outlives a change.
+"""
+
+import hashlib
+import json
+import os
+import platform
+import re
+import subprocess
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.jobs.comparing.comparison import compare
+from marl_rail.jobs.config.keys import dotted
+from marl_rail.jobs.evaluate import EvaluateConfig
+from marl_rail.jobs.playing import Episode
+from marl_rail.jobs.train import train
+from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.report.measure import Summary
+from marl_rail.report.tracking import WandbOptions
+from marl_rail.runtime.cluster import release
+from marl_rail.runtime.cores import core_count
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def code_version() -> str:
+    """The last commit that changed more than the docs, and a hash of any such changes since."""
+
+    def git(*words: str) -> str:
+        paths = "--", ".", ":!docs", ":!README.md", ":!tests"
+        done = subprocess.run(["git", "-C", str(ROOT), *words, *paths], capture_output=True, text=True)
+        return done.stdout
+
+    changes = git("diff", "HEAD") + "".join(
+        (ROOT / name).read_text(errors="replace")
+        for name in git("ls-files", "--others", "--exclude-standard").splitlines()
+    )
+    commit = git("log", "-1", "--format=%h").strip() or release()[:7]
+    return commit + f"-{hashlib.sha256(changes.encode()).hexdigest()[:7]}" * bool(changes)
+
+
+KEPT = ROOT / "runs" / "benchmarks" / code_version()
+
+
+def kept(name: str, measure: Callable[[], Any]) -> Any:
+    path = KEPT / f"{name}.json"
+    if not path.exists():
+        print(f"Measuring {name}", flush=True)
+        write_atomically(path, json.dumps(measure()))
+    return json.loads(path.read_text())
+
+
+def trained(name: str, **settings: Any) -> Path:
+    folder = KEPT / name
+    if not (folder / "results.json").exists():
+        print(f"Training {name}", flush=True)
+        given = list(dotted(settings))
+        resume = str(folder) if (folder / "checkpoint.safetensors").exists() else None
+        settings.setdefault("in_turn", True)
+        settings.setdefault("wandb", WandbOptions("disabled"))
+        train(TrainConfig(**settings, episodes=1, compare=[], out=str(folder), resume=resume), given)
+    return folder
+
+
+def training_seconds(folder: Path) -> float:
+    return read_checkpoint(folder).seconds
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine() -> str:
+    return f"{core_count()} core{'s' * (core_count() > 1)} ({platform.machine()}), Python {platform.python_version()}"
+
+
+def fill_page(page: str, parts: dict[str, str]) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- end -->` in a page of the manual."""
+    path = ROOT / "docs" / page
+    text = path.read_text(encoding="utf-8")
+    for name, content in parts.items():
+        slot = re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", text, re.DOTALL)
+        if not slot:
+            raise SystemExit(f"{path} has no place for {name}")
+        text = text[: slot.start(1)] + content + "\n" + text[slot.end(1) :]
+    write_atomically(path, text)
+    print(f"Wrote {path}")
+
+
+def evaluated(env: str, policy: str, episodes: int = 1000, **settings: Any) -> Summary:
+    """What `evaluate` reports."""
+    config = EvaluateConfig(env=env, **settings)
+    railway = config.railway()
+    tests = [Episode(railway, seed) for seed in config.episode_seeds(episodes)]
+    return compare(config.policies([policy], railway), tests, config.safety)[policy]
+
+
+def above(summary: Summary, rival: Summary) -> float:
+    """The share by which the steps exceed the rival's, over the episodes that both solve."""
+    pairs = [pair for pair in zip(summary["by_episode"], rival["by_episode"], strict=True) if None not in pair]
+    return float(sum(own for own, _ in pairs) / sum(theirs for _, theirs in pairs) - 1)
+
+
+def flatland_side(*words: object, script: str = "flatland_side.py") -> str:
+    python = Path(os.environ.get("FLATLAND_PYTHON", ROOT / ".venv-flatland" / "bin" / "python"))
+    if not python.exists():
+        raise SystemExit("Install Flatland first, with `make flatland`.")
+    command = [python, ROOT / "benchmarks" / script, *words]
+    return subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True).stdout

@@ -1,0 +1,69 @@
+"""What the two Flatland benchmarks share: the levels, and having flatland-rl confirm a run."""
+
+import argparse
+import json
+import tempfile
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from marl_rail import load_railway
+from marl_rail.formats.environments.json_railways import json_paths
+from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
+from marl_rail.sim.state import ON_RAILWAY
+from marl_rail.sim.tables import Array
+from support import common
+from support.common import flatland_side
+
+traces = partial(flatland_side, script="flatland_traces.py")
+
+
+def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    parser.add_argument("levels", type=Path, help="the folder of the 150 levels, named test_TT_level_L.json.gz")
+    parser.add_argument("judge", type=Path, help="the script whose `judge` replays actions in flatland-rl")
+    arguments = parser.parse_args()
+    common.KEPT /= f"levels-{zlib.crc32(bytes(arguments.levels.resolve())):x}"  # other levels may have the same names
+    return arguments
+
+
+def test_levels(folder: Path, test: int) -> list[Path]:
+    return [path for path in json_paths(folder) if path.name.startswith(f"test_{test:02d}_")]
+
+
+def actions_file(policy: str, level: Path) -> Path:
+    return common.KEPT / "actions" / policy / level.name.replace(".json.gz", ".csv")
+
+
+def read_actions(path: Path) -> Array:
+    return np.loadtxt(path, np.int64, delimiter=",")
+
+
+def confirm(judge: Path, level: Path, actions: Path, own: dict[str, Any]) -> int:
+    """Stop unless the judge gives our score, and flatland-rl does the same in every step. Return the train-steps."""
+    simulation = StepByStep(load_railway(level))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "trace.npz")
+        verdict = json.loads(traces("judge", judge, level, actions, path))
+        trace = dict(np.load(path))
+    if not np.allclose([verdict["score"], verdict["arrived"]], [own["score"], own["arrived"]], rtol=0, atol=1e-9):
+        raise SystemExit(f"{actions}: the judge finds {verdict}, not {own}")
+    places = simulation.rulebook.places
+    trains = simulation.state.trains
+    paid = simulation.scores()
+    stands = np.column_stack([places["row"], places["column"], places["heading"]])
+    for step, (row, _) in enumerate(zip(read_actions(actions), trace["states"], strict=True)):
+        simulation.step(row)
+        before = paid
+        paid = simulation.scores()
+        ours = {
+            "stands": np.where(trains["status"][:, None] == ON_RAILWAY, stands[trains["place"]], -1),
+            "states": simulation.runners["stage"],
+            "rewards": paid - before,
+        }
+        for key, values in ours.items():
+            if not np.array_equal(values, trace[key][step]):
+                raise SystemExit(f"{actions}: the {key} differ after step {step + 1}")
+    return int(trace["states"].size)

@@ -1,0 +1,88 @@
+"""The keys of an environment file, and their types."""
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+from marl_rail.errors import naming, require, require_one_of
+from marl_rail.formats.files.yaml_files import read_yaml
+from marl_rail.railway.generators.families import RandomLayouts
+from marl_rail.railway.generators.random_levels import RandomLevels
+from marl_rail.railway.generators.traffic import Traffic
+from marl_rail.railway.model import Rules
+
+FORMAT = 1
+LARGEST_SETTING = 10**9
+TRACK_KEYS = "layout", "random_layouts", "random_levels", "transitions"
+
+Settings = TypeVar("Settings", "Environment", "Journey", RandomLayouts, RandomLevels, Rules, Traffic)
+
+
+@dataclass(frozen=True)
+class Environment:
+    """The keys of an environment file. docs/railways/railways.md describes them."""
+
+    format: int = FORMAT
+    layout: str = ""
+    mirror: bool = False
+    timing: str = "steps"
+    trains: int | list | None = None  # type: ignore[type-arg]  # bare, for isinstance
+    timetable: str | None = None
+    generate: dict | None = None  # type: ignore[type-arg]
+    random_layouts: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
+    random_levels: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
+    transitions: list | None = None  # type: ignore[type-arg]  # in place of `layout`
+    either_way: bool = False  # each episode has the layout or its mirror image
+    dates: str | None = None
+    encoding: str | None = None
+    rules: dict = field(default_factory=dict)  # type: ignore[type-arg]
+
+    def __post_init__(self) -> None:
+        require_one_of("timing", self.timing, ("steps", "seconds"))
+        given = [key for key in ("trains", "timetable", "generate") if getattr(self, key) is not None]
+        require(len(given) < 2, f"{' and '.join(given)} exclude each other")
+        tracks = [key for key in TRACK_KEYS if getattr(self, key) not in (None, "")]
+        require(len(tracks) < 2, f"{' and '.join(tracks)} exclude each other")
+
+
+@dataclass(frozen=True)
+class Journey:
+    """One entry of `trains:`."""
+
+    origin: str | int = ""
+    destination: str | int = ""
+    name: str | int = ""
+    start: int = 0
+    priority: int = 1
+    pace: int = 1
+    heading: str | None = None  # at an origin that is not an end
+
+
+def read_environment(path: Path) -> Environment:
+    keys = read_yaml(path)
+    with naming(path):
+        require(isinstance(keys, dict) and "format" in keys, f"an environment file starts with `format: {FORMAT}`")
+        require(keys["format"] == FORMAT, f"format {keys['format']!r} is unknown; this version reads format {FORMAT}")
+        require(any(keys.get(key) not in (None, "") for key in TRACK_KEYS), "the key `layout` is missing")
+        return changed(Environment(), keys)
+
+
+def changed(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
+    """`settings` with the keys of `changes` that are not None, each checked against its declared type."""
+    types = get_type_hints(type(settings))
+    checked = {}
+    for key, value in (changes or {}).items():
+        require(key in types, f"unknown key {key}; the keys are {', '.join(each.name for each in fields(settings))}")
+        if value is not None:
+            value = value.item() if hasattr(value, "item") else value  # NumPy numbers
+            kind = int | float if types[key] is float else types[key]
+            fits = isinstance(value, kind) and isinstance(value, bool) == (kind is bool)
+            require(
+                fits, f"{key} must be of type {getattr(types[key], '__name__', types[key])}, not {reprlib.repr(value)}"
+            )
+            huge = isinstance(value, int | float) and not abs(value) <= LARGEST_SETTING
+            require(not huge, f"{key} is limited to {LARGEST_SETTING}")
+            checked[key] = value
+    return replace(settings, **checked)

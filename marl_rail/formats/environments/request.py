@@ -1,0 +1,169 @@
+"""`env=` names a bundled environment, a file or a folder. Here it is found, for a kind of railway to read."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import networkx as nx
+
+from marl_rail.bundled import ENVS, LAYOUTS
+from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.environments.environment_file import Environment, changed, read_environment
+from marl_rail.formats.environments.json_railways import JsonFile, json_paths, read_json_file
+from marl_rail.formats.files.json_files import is_json
+from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
+from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
+from marl_rail.formats.timetables.line_tables import find_table, read_line
+from marl_rail.formats.timetables.timetable import is_timetable
+from marl_rail.railway.line import Line
+from marl_rail.railway.model import Layout, Railway, Rules
+from marl_rail.railway.signals import signal_layout
+
+NEWER_NAMES = ("flatland",)  # a user's folder had such a name first, and keeps it
+MOST_TRAINS = 100_000  # that are generated or placed at random
+LINE_TABLES = "stations", "sections", "connections"
+KNOWN_FILES = ".yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = "PathLike | Railway | nx.Graph[Any]"
+
+
+class Found(NamedTuple):
+    """This is what `env=` turned out to name."""
+
+    name: str
+    folder: Path  # from which the paths in `spec` start
+    spec: Environment
+    graph: nx.Graph[Any] | None = None  # given from Python, in place of a file
+
+
+class Track(NamedTuple):
+    """This is what a layout's file holds."""
+
+    layout: Line | Layout | None  # None where a timetable implies it
+    timetable: Location | None = None  # one that comes with it
+    needs_traffic: bool = False  # tables of a line get no trains at random, unless `trains` asks for them
+
+
+def bundled_names() -> list[str]:
+    """Return the names of the environments that ship with the package."""
+    return sorted(path.stem for path in ENVS.glob("*.yaml"))
+
+
+def find(env: object) -> Found:
+    """Find the environment that `env` names. Any other file or folder counts as an environment with that layout."""
+    if isinstance(env, nx.Graph):
+        return Found("graph", Path(), Environment(), env)
+    if not isinstance(env, str | os.PathLike):
+        raise InputError(f"env must be a name, a path, a networkx graph or a Railway, not {env!r}")
+    name = os.fspath(env)
+    path = Path(name).expanduser()
+    if isinstance(env, str) and name in bundled_names() and not (name in NEWER_NAMES and _holds_a_railway(path)):
+        path = ENVS / f"{name}.yaml"
+    require(name and path.exists(), f"env={name} is no file, folder or bundled name ({', '.join(bundled_names())})")
+    if path.is_dir():
+        return Found(name, path, Environment(layout="."))
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return Found(name, path.parent, read_environment(path))
+    return Found(name, path.parent, Environment(layout=path.name))
+
+
+def states_rule(env: Source, rule: str) -> bool:
+    """Tell whether `env` sets the rule itself. A railway that is already built has set all."""
+    return isinstance(env, Railway) or rule in find(env).spec.rules
+
+
+def _holds_a_railway(path: Path) -> bool:
+    return path.is_dir() and bool(tables_in(path) or json_paths(path))
+
+
+@dataclass
+class Request:
+    """A request is an environment, with the keys that replace what it says. Its files are read once, when needed."""
+
+    name: str
+    folder: Path
+    spec: Environment
+    graph: nx.Graph[Any] | None
+    trains: int | None
+    size: int | None
+    timetable: Path | None
+    state: Path | None
+    priorities: str
+
+    @cached_property
+    def path(self) -> Path | None:
+        """Return the file or folder of the layout, or None if the environment describes its track itself."""
+        if not self.spec.layout:
+            return None
+        for path in (self.folder / self.spec.layout, LAYOUTS / self.spec.layout):
+            if path.exists():
+                return path
+        raise InputError(f"layout {self.spec.layout} is neither in {self.folder} nor bundled")
+
+    @cached_property
+    def json_files(self) -> list[JsonFile]:
+        """Return the layout's JSON file, or those of its folder. A folder with a line's tables has none."""
+        if self.path is None:
+            return []
+        if not self.path.is_dir():
+            return [read_json_file(self.path)] if is_json(self.path) else []
+        paths = json_paths(self.path)
+        if not paths or find_table(self.path, "stations"):
+            return []
+        return [read_json_file(path) for path in paths]
+
+    @cached_property
+    def track(self) -> Track:
+        """Read the track from a graph, a list of transitions, tables, a matrix or a grid."""
+        in_seconds = self.spec.timing == "seconds"
+        if self.graph is not None:
+            require(not self.graph.is_multigraph(), "a multigraph is not supported; give a section's `tracks` instead")
+            if isinstance(self.graph, nx.DiGraph):
+                return Track(signal_layout(self.graph, in_seconds))
+            return Track(Line(self.graph))
+        path = self.path
+        if path is None:
+            with naming(self.name):
+                return Track(read_transitions(self.spec.transitions or []))
+        if path.is_dir() or (is_workbook(path) and any(find_table(path, table) for table in LINE_TABLES)):
+            self.refuse("a line")
+            # An environment file names its traffic itself.
+            timetable = find_table(path, "timetable") if Path(self.name).expanduser() == path else None
+            return Track(read_line(path), timetable, needs_traffic=True)
+        suffix = path.suffix.lower()
+        if is_workbook(path) or suffix in TEXT_SUFFIXES:
+            sheet = find_table(path, "timetable") if is_workbook(path) else None
+            table = sheet or Location(path)
+            if table.sheet or is_timetable(table):
+                return Track(None, table)
+            return Track(read_matrix(path, in_seconds))
+        advice = "; `convert` reads a GTFS feed" if suffix == ".zip" else ""
+        require(suffix == ".txt", f"{path}: expected {KNOWN_FILES}{advice}")
+        self.refuse("a grid")
+        return Track(read_grid(path))
+
+    def rules(self, usual: Mapping[str, Any]) -> Rules:
+        """Return the rules that the environment states, with `usual` for those that it does not."""
+        with naming(self.name):
+            return changed(Rules(), {**usual, **self.spec.rules})
+
+    def refuse(self, what: str, *keys: str) -> None:
+        """Raise InputError if one of these keys is given, or `timing`, since they do not apply to `what`."""
+        for key in keys:
+            given = getattr(self, key, None) or getattr(self.spec, key, None)
+            require(not given, f"{self.name}: {key} and the like do not apply to {what}")
+        require(self.spec.timing == "steps", f"{self.name}: timing=seconds needs an origin-destination matrix")
+
+    def refuse_state(self) -> None:
+        """Raise InputError if the trains' positions at the start are given."""
+        require(self.state is None, f"{self.name}: state= is for circuits here; on a line, `schedule` takes it")
+
+    def refuse_size(self) -> None:
+        """Raise InputError if a size is given."""
+        require(self.size is None, f"{self.name}: size applies only to generated layouts, such as env=generated")

@@ -1,0 +1,79 @@
+"""JSON files, gzipped or plain, within limits."""
+
+import json
+import zlib
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.files.text import read_bytes
+
+LARGEST_JSON = 64_000_000  # bytes, unpacked
+MOST_VALUES = 8_000_000
+GZIP_MARK = b"\x1f\x8b"
+GZIP_WINDOW = 31
+
+
+def is_json(path: Path) -> bool:
+    return path.name.lower().endswith((".json", ".json.gz")) and not path.name.startswith(".")
+
+
+def read_json(path: Path) -> Any:
+    data = read_bytes(path)
+    try:
+        if data.startswith(GZIP_MARK):
+            unpacker = zlib.decompressobj(GZIP_WINDOW)
+            data = unpacker.decompress(data, LARGEST_JSON + 1)
+            require(unpacker.eof or len(data) > LARGEST_JSON, "the gzip data is cut off")
+            require(not unpacker.unused_data.strip(b"\0"), "something follows the gzip data")
+        require(len(data) <= LARGEST_JSON, f"more than {LARGEST_JSON // 10**6} MB of JSON")
+        require(sum(map(data.count, (b",", b"[", b"{"))) <= MOST_VALUES, f"more than {MOST_VALUES:,} values")
+        return json.loads(data, object_pairs_hook=_without_repeats)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except zlib.error as error:
+        raise InputError(f"{path}: the gzip data is damaged: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: the JSON is nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        raise InputError(f"the field {Counter(key for key, _ in pairs).most_common(1)[0][0]} is given twice")
+    return fields
+
+
+def shown(value: Any) -> str:
+    """Short enough for a message."""
+    return "a list" if isinstance(value, list) else "an object" if isinstance(value, dict) else json.dumps(value)[:40]
+
+
+def whole(value: Any, field: str, least: int, most: int) -> int:
+    """Tools that know only one kind of number write 3 as 3.0."""
+    if not ((type(value) is int or (type(value) is float and value.is_integer())) and least <= value <= most):
+        raise InputError(f"{field} must be a whole number from {least} to {most}, not {shown(value)}")
+    return int(value)
+
+
+def listed(value: Any, field: str, fewest: int, most: int) -> list[Any]:
+    if not isinstance(value, list):
+        raise InputError(f"{field} must be a list, not {shown(value)}")
+    if not fewest <= len(value) <= most:
+        raise InputError(f"{field} must have {fewest}{f' to {most}' * (most > fewest)} entries, not {len(value)}")
+    return value
+
+
+def with_fields(value: Any, field: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{field} must be an object, not {shown(value)}")
+    if missing := [key for key in needed if key not in value]:
+        raise InputError(f"{field} lacks {', '.join(missing)}")
+    if unknown := [key for key in value if key not in needed and key not in optional]:
+        raise InputError(
+            f"{field} has the unknown field {unknown[0][:40]}; the fields are {', '.join(needed + optional)}"
+        )
+    return value

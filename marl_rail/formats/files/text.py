@@ -1,0 +1,123 @@
+"""Read text as people save it."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
+
+from marl_rail.errors import InputError, require, require_one_of
+from marl_rail.formats.files.code_pages import OTHER_SCRIPTS, SAMPLE_BYTES, code_pages, decoded
+from marl_rail.formats.files.safekeeping import note_input
+from marl_rail.notices import each_once, warn
+
+LARGEST_FILE = 200_000_000  # bytes; a week of a busy main line is about one million
+DATE_ORDERS = ("auto", "day_first", "month_first")
+SAMPLE_FILES = 20
+
+
+class Habits(NamedTuple):
+    """What the user has said about things that a file does not tell."""
+
+    dates: str = "auto"
+    encoding: str | None = None  # of files that are not Unicode
+
+
+_habits: ContextVar[Habits | None] = ContextVar("habits", default=None)
+
+
+def habits() -> Habits:
+    return _habits.get() or Habits()
+
+
+@contextmanager
+def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
+    """Within the block, files are read this way. None changes nothing."""
+    require_one_of("dates", dates or "auto", DATE_ORDERS)
+    try:
+        b"a".decode(encoding or "ascii", "ignore")
+    except (LookupError, ValueError):
+        raise InputError(f"encoding={encoding} is unknown; give a code page, such as cp1250") from None
+    token = _habits.set(Habits(dates or habits().dates, encoding or habits().encoding))
+    try:
+        with each_once():
+            yield
+    finally:
+        _habits.reset(token)
+
+
+def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
+    require("\0" not in str(path), f"{str(path)!r} is not the name of a file")
+    try:
+        size = path.stat().st_size
+        require(size <= largest, f"{path}: it has {size / 1e6:,.1f} MB, and the limit is {largest // 10**6} MB")
+        require(path.is_file() or path.is_dir(), f"{path}: not a regular file")
+        note_input(path)
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
+    data = read_bytes(path, largest)
+    text = decoded(data, _unicode_form(data))
+    if text is None and b"\0" not in data:
+        _refuse_damaged_utf8(path, data)
+        page = habits().encoding
+        text = decoded(data, page) if page else _guessed(path, data)
+        require(text is not None or not page, f"{path}: it is neither UTF-8 nor encoding={page}")
+    if text is None:
+        raise InputError(f"{path}: not a text file; save it as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
+
+
+def _guessed(path: Path, data: bytes) -> str | None:
+    page, *others = code_pages(data + b" " + _legacy_text_beside(path))
+    text = decoded(data, page)
+    if text and (mark := re.search(r"[^\0-\x7f]", text)):
+        before = text[max(0, mark.start() - 20) : mark.start()]
+        after = text[mark.start() : mark.start() + 20]
+        name = re.split(r'[,;|\t\r\n"]', before)[-1] + re.split(r'[,;|\t\r\n"]', after)[0]
+        others = others or [each for each in OTHER_SCRIPTS[4:] if each != page]
+        choices = " or ".join(f"encoding={other}" for other in others[:3])
+        warn(
+            f"{path} is not UTF-8 and is read as {page.replace('cp', 'Windows-')}."
+            f" If names such as {name} look wrong, save it as UTF-8 or give {choices}."
+        )
+    return text
+
+
+def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
+    """Read as a code page, one stray byte would garble every other name."""
+    text = data[: 10 * SAMPLE_BYTES].decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    if not habits().encoding and 0 < 2 * damaged <= len(re.findall("[\xc0-\u024f]", text)):
+        line = 1 + text.count("\n", 0, text.index("\ufffd"))
+        raise InputError(
+            f"{path}, row {line}: a byte here is not UTF-8, although the rest is; retype it, or give encoding="
+        )
+
+
+def _unicode_form(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:1000]:
+        return "utf-16-be" if data[:1000:2].count(0) > data[1:1000:2].count(0) else "utf-16-le"
+    return "utf-8"
+
+
+def _legacy_text_beside(path: Path) -> bytes:
+    """The tables of a folder get one guess, or their names would not match."""
+    samples = []
+    for other in sorted(path.parent.glob(f"*{path.suffix}"))[:SAMPLE_FILES] if path.suffix.isascii() else []:
+        try:
+            data = other.read_bytes() if other.is_file() and other.stat().st_size < 10 * SAMPLE_BYTES else b""
+        except OSError:
+            continue
+        if b"\0" not in data and decoded(data, "utf-8") is None:
+            samples.append(data)
+    return b" ".join(samples)

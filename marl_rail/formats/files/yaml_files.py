@@ -1,0 +1,77 @@
+"""YAML files, within limits, and without the readings of YAML that surprise people."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.files.text import read_text
+
+LARGEST_YAML, MOST_VALUES, DEEPEST = 10_000_000, 300_000, 20  # bytes; values, with aliases written out; levels
+TEXT_KEYS = ("name", "origin", "destination", "layout", "timetable")  # 007, 1.10 and NO are names there
+_TAG = "tag:yaml.org,2002:"
+_GUESSED = {_TAG + kind for kind in ("int", "float", "bool", "timestamp")}
+
+_Safe: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+class _Loader(_Safe):  # type: ignore[misc]
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        lines: dict[str, int] = {}
+        for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+            if isinstance(key, yaml.ScalarNode):
+                line = key.start_mark.line + 1
+                require(
+                    key.value not in lines, f"{key.value} is given twice, in lines {lines.get(key.value)} and {line}"
+                )
+                lines[key.value] = line
+                if key.value in TEXT_KEYS and isinstance(value, yaml.ScalarNode) and value.tag in _GUESSED:
+                    value.tag = _TAG + "str"
+        return super().construct_mapping(node, deep)
+
+    def whole_number(self, node: Any) -> Any:
+        """010 is ten, not eight."""
+        return int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else self.construct_yaml_int(node)
+
+
+_Loader.add_constructor(_TAG + "int", _Loader.whole_number)
+_Loader.add_implicit_resolver(_TAG + "float", re.compile(r"[-+]?\d+(\.\d*)?[eE][-+]?\d+$"), list("-+0123456789"))
+
+
+def read_yaml(path: Path) -> Any:
+    text = read_text(path, LARGEST_YAML)
+    with naming(path):
+        return parse_yaml(text)
+
+
+def parse_yaml(text: str) -> Any:
+    try:
+        _require_within_limits(text)
+        return yaml.load(text, _Loader)
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
+        cause = " ".join(re.sub(r'in "<\w+ string>", ', "", str(error)).split())
+        raise InputError(f"not valid YAML: {cause[:500]}") from None
+
+
+def _require_within_limits(text: str) -> None:
+    """The events come one by one, so nothing is built until the file is known to be small."""
+    values = 0
+    opened = list[tuple[str | None, int]]()
+    sizes = dict[str | None, int]()
+    for event in yaml.parse(text, _Safe):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values))
+            require(len(opened) <= DEEPEST, f"it is nested more than {DEEPEST} levels deep")
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = values - before
+        elif isinstance(event, yaml.AliasEvent):
+            require(all(event.anchor != anchor for anchor, _ in opened), f"the alias {event.anchor} holds itself")
+            values += sizes.get(event.anchor, 0)
+        values += 1
+        if values > MOST_VALUES:
+            raise InputError(f"it has more than {MOST_VALUES:,} values")

@@ -1,0 +1,1 @@
+"""Flatland's levels and actions are read and written here."""

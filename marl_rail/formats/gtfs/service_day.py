@@ -1,0 +1,324 @@
+"""The trains of one service day in a GTFS feed."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from itertools import accumulate, pairwise
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.gtfs.feed import Feed, ServiceDays
+from marl_rail.formats.gtfs.stations import Stations, decimal, read_stations, table_name, unused_name
+from marl_rail.formats.tables.sheets import MOST_ROWS
+from marl_rail.notices import some_of, warn
+from marl_rail.railway.inference.coupling import uncoupled
+from marl_rail.railway.inference.network import Lengths, Run
+from marl_rail.railway.inference.positions import Positions, Way, estimated, kilometres, wrong_positions
+from marl_rail.railway.line import Stop
+
+# Tram, metro, rail and monorail; then the extended types for railways, urban railways and trams.
+RAIL_TYPES = {0, 1, 2, 12, *range(100, 200), *range(300, 700), *range(900, 1000)}
+MOST_CALLS = 20_000_000  # of the chosen routes, on all days
+SECONDS_A_DAY = 86_400
+_TIME = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
+
+
+class Call(NamedTuple):
+    sequence: int
+    station: str
+    arrival: int | None  # seconds
+    departure: int | None
+    distance: float | None
+
+
+@dataclass
+class ServiceDay:
+    """Its runs count minutes from 12 hours before its noon."""
+
+    day: date
+    zone: ZoneInfo | None
+    runs: list[Run]
+    positions: Positions
+    lengths: Lengths  # along the track, where the feed states them
+    left_out: dict[str, list[str]]  # why -> ids
+    inferred: list[str]  # what the feed did not say in so many words
+
+
+def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> ServiceDay:
+    """Without a `day`, the first of those with the most trains."""
+    feed = Feed(path)
+    left_out = defaultdict[str, list[str]](list)
+    trips, all_trips = _trips(feed, routes, left_out)
+    stations = read_stations(feed)
+    starts = _starts(feed, set(trips))
+    calls = _calls(feed, set(trips), all_trips, stations.of_stop, left_out)
+    timed: dict[str, Way] = {}
+    for trip in trips:
+        try:
+            timed[trip] = _timed(calls[trip])
+        except InputError as error:
+            left_out[str(error)].append(trip)
+    departures = {trip: sum(map(len, starts.get(trip, [range(1)]))) for trip in timed}
+    trains = Counter[str]()
+    for trip in timed:
+        trains[trips[trip][0]] += departures[trip]
+    calendar = ServiceDays(feed, trains)
+    left_out["trips whose service is in no calendar"] = [k for k in timed if trips[k][0] not in calendar.known]
+    day = _chosen_day(path, calendar, day)
+    running = calendar.running(day.toordinal())
+    today = {trip: calls[trip] for trip in timed if trips[trip][0] in running}
+    rows = sum(len(own) * departures[trip] for trip, own in today.items())
+    require(rows <= MOST_ROWS, f"{path}: {day} has more than {MOST_ROWS:,} calls; choose some routes with route=")
+
+    positions = _sound_positions(feed, [timed[trip] for trip in today], stations)
+    ways = {trip: _filled_in(own, positions) for trip, own in today.items()}
+    guessed = estimated(list(ways.values()), positions)
+    stretches, couplings = uncoupled({trip: way for trip, way in ways.items() if trip not in starts})
+    names = _train_names({trip: trips[trip][1] for trip in today})
+    runs = _runs({trip: stretches.get(trip, [way]) for trip, way in ways.items()}, names, starts)
+    inferred = [
+        f"{names[train]} runs coupled with {names[leader]} from {first} to {last}, "
+        f"so only {names[leader]} is listed there."
+        for train, leader, first, last in couplings
+    ]
+    inferred += _remarks(today, stations, guessed, [names[trip] for trip in today if trip in starts])
+    for name, lines in feed.overlong.items():
+        warn(f"{path}, {name}: row {some_of(lines)} has more cells than the header. A name with a comma needs quotes.")
+    reasons = {why: ids for why, ids in left_out.items() if ids}
+    return ServiceDay(day, _zone(feed), runs, {**positions, **guessed}, _stated_lengths(today), reasons, inferred)
+
+
+def _trips(
+    feed: Feed, routes: Sequence[str], left_out: dict[str, list[str]]
+) -> tuple[dict[str, tuple[str, str]], set[str]]:
+    """Those to keep, each with its service and number; and all."""
+    kept, all_routes = _routes(feed, routes)
+    trips = dict[str, tuple[str, str]]()
+    all_trips = set()
+    for line, (trip, route, service, name) in feed.rows("trips.txt", "trip_id route_id service_id", "trip_short_name"):
+        all_trips.add(trip)
+        if route in kept and trips.setdefault(trip, (service, name)) != (service, name):
+            raise feed.problem("trips.txt", line, f"trip_id {trip} is given twice")
+        if route not in all_routes:
+            left_out["trips whose route is missing"].append(trip)
+        require(len(all_trips) <= MOST_CALLS, f"{feed.path}: more than {MOST_CALLS:,} trips")
+    return trips, all_trips
+
+
+def _zone(feed: Feed) -> ZoneInfo | None:
+    for line, (name,) in feed.rows("agency.txt", "", "agency_timezone") if feed.has("agency.txt") else ():
+        try:
+            return ZoneInfo(name) if name else None
+        except (KeyError, ValueError, OSError):
+            warn(f"{feed.problem('agency.txt', line, f'the zone {name} is unknown')}, so clocks never change.")
+            break
+    return None
+
+
+def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positions:
+    wrong = wrong_positions(ways, stations.positions)
+    for station in wrong:
+        latitude, longitude = stations.positions[station]
+        warn(
+            f"{feed.path}: the position of {station} ({latitude:g}, {longitude:g})"
+            " does not fit the running times, and is set aside."
+        )
+    return {station: position for station, position in stations.positions.items() if station not in wrong}
+
+
+def _remarks(
+    today: dict[str, list[Call]], stations: Stations, guessed: Positions, repeated: list[str]
+) -> Iterator[str]:
+    used = dict.fromkeys(call.station for own in today.values() for call in own)
+    blank = [[call.arrival is None and call.departure is None for call in own] for own in today.values()]
+    for what, names in (
+        (
+            "Stops of one name that lie together are taken as one station",
+            [s for s in used if len(stations.parts[s]) > 1],
+        ),
+        ("Placed by the running times to its neighbours", list(guessed)),
+        ("Repeated as frequencies.txt says, at even intervals", repeated),
+        (
+            "Blank times are interpolated in trip",
+            [trip for trip, own in zip(today, blank, strict=True) if any(own[1:-1])],
+        ),
+        (
+            "A first or last stop with no time is dropped in trip",
+            [t for t, own in zip(today, blank, strict=True) if own[0] or own[-1]],
+        ),
+    ):
+        if names:
+            yield f"{what}: {some_of(names)}."
+
+
+def _stated_lengths(today: dict[str, list[Call]]) -> Lengths:
+    lengths = defaultdict(list)
+    for call, following in (pair for own in today.values() for pair in pairwise(own)):
+        if call.distance is not None and following.distance is not None and following.distance > call.distance:
+            lengths[min(call.station, following.station), max(call.station, following.station)].append(
+                following.distance - call.distance
+            )
+    return {hop: median(own) for hop, own in lengths.items()}
+
+
+def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[set[str], set[str]]:
+    """Those to keep, and all."""
+    names = {}
+    on_rails = set()
+    for line, (route, kind, name) in feed.rows("routes.txt", "route_id route_type", "route_short_name"):
+        if not kind.isdecimal():
+            raise feed.problem("routes.txt", line, f"route_type is a number, not {kind!r}")
+        names[route] = name
+        on_rails.update([route] * (int(kind[:9]) in RAIL_TYPES))
+    require(on_rails, f"{feed.path}: no route runs on rails")
+    kept = set() if wanted else on_rails
+    for each in wanted:
+        found = {each} if each in names else {route for route in on_rails if names[route] == each}
+        why = "does not run on rails" if found else "is not in the feed"
+        require(found & on_rails, f"route={each} {why}; the rail routes are {', '.join(sorted(on_rails)[:30])}")
+        kept |= found
+    return kept, set(names)
+
+
+def _seconds(feed: Feed, name: str, line: int, text: str) -> int | None:
+    if not (match := _TIME.fullmatch(text)) and text:
+        raise feed.problem(name, line, f"{text!r} is not a time, such as 08:05:00")
+    return 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0) if match else None
+
+
+def _starts(feed: Feed, trips: set[str]) -> dict[str, list[range]]:
+    starts = defaultdict(list)
+    name = "frequencies.txt"
+    for line, (trip, *times, headway) in (
+        feed.rows(name, "trip_id start_time end_time headway_secs") if feed.has(name) else ()
+    ):
+        if trip in trips:
+            first, last = (_seconds(feed, name, line, time) for time in times)
+            if first is None or last is None or not headway.isdecimal() or not int(headway[:9]):
+                raise feed.problem(name, line, "it needs a start_time, an end_time and headway_secs above 0")
+            last += SECONDS_A_DAY * (last < first)  # against the reference, as in `_times`
+            starts[trip].append(range(first, max(last, first + 1), int(headway[:9])))
+    return dict(starts)
+
+
+def _calls(
+    feed: Feed, trips: set[str], all_trips: set[str], stations: dict[str, str], left_out: dict[str, list[str]]
+) -> dict[str, list[Call]]:
+    calls = defaultdict(list)
+    name = "stop_times.txt"
+    unknown_trips = set()
+    unknown_stops = set()
+    count = 0
+    columns = ("trip_id stop_id stop_sequence", "arrival_time departure_time shape_dist_traveled")
+    for line, (trip, stop, sequence, *times, distance) in feed.rows(name, *columns):
+        if trip not in all_trips:
+            unknown_trips.add(trip)
+        elif trip in trips and stop not in stations:
+            unknown_stops.add(stop)
+        elif trip in trips:
+            if not sequence.isdecimal():
+                raise feed.problem(name, line, f"stop_sequence is a whole number, not {sequence!r}")
+            arrival, departure = (_seconds(feed, name, line, time) for time in times)
+            calls[trip].append(Call(int(sequence[:18]), stations[stop], arrival, departure, decimal(distance)))
+            if (count := count + 1) > MOST_CALLS:
+                raise InputError(f"{feed.path}: more than {MOST_CALLS:,} calls; choose some routes with route=")
+    left_out["trips that only stop_times.txt has"] = sorted(unknown_trips)
+    left_out["stops that only stop_times.txt has"] = sorted(unknown_stops)
+    return calls
+
+
+def _times(calls: list[Call]) -> dict[int, tuple[int, int]]:
+    """Arrival and departure of the calls that have any. An error says why the trip is unusable."""
+    given = {k: [time for time in call[2:4] if time is not None] for k, call in enumerate(calls)}
+    times = dict[int, tuple[int, int]]()
+    latest = 0
+    for k, own in given.items():
+        for n, time in enumerate(own):
+            # Against the reference, some feeds start again from 00:00 at midnight.
+            own[n] = time + SECONDS_A_DAY * max(0, (latest - time + SECONDS_A_DAY // 2) // SECONDS_A_DAY)
+            require(own[n] >= latest, "trips whose times run backwards")
+            latest = own[n]
+        times |= {k: (own[0], own[-1])} if own else {}
+    return times
+
+
+def _timed(calls: list[Call]) -> Way:
+    """Only the calls with a time. This also puts `calls` in order."""
+    calls.sort(key=lambda call: call.sequence)
+    return _way(calls, _times(calls))
+
+
+def _filled_in(calls: list[Call], positions: Positions) -> Way:
+    times = _times(calls)
+    for before, after in pairwise(list(times)):
+        if after > before + 1:
+            between = np.interp(
+                along := _distances(calls[before : after + 1], positions),
+                (along[0], along[-1]),
+                (times[before][1], times[after][0]),
+            )
+            times |= {k: (round(between[k - before]),) * 2 for k in range(before + 1, after)}
+    return _way(calls, times)
+
+
+def _way(calls: list[Call], times: dict[int, tuple[int, int]]) -> Way:
+    journey: list[tuple[str, int, int]] = []
+    for k, (arrival, departure) in sorted(times.items()):
+        again = journey and journey[-1][0] == calls[k].station  # at another platform
+        journey.append((calls[k].station, journey.pop()[1] if again else arrival, departure))
+    require(len(journey) > 1, "trips with fewer than two timed stations")
+    return journey
+
+
+def _distances(calls: list[Call], positions: Positions) -> Sequence[float]:
+    stated = [call.distance for call in calls if call.distance is not None]
+    if len(stated) == len(calls) and stated == sorted(stated) and stated[0] < stated[-1]:
+        return stated
+    if all(call.station in positions for call in calls):
+        return [
+            0,
+            *accumulate(1e-6 + kilometres(positions[a.station], positions[b.station]) for a, b in pairwise(calls)),
+        ]
+    return range(len(calls))
+
+
+def _chosen_day(path: Path, calendar: ServiceDays, day: date | None) -> date:
+    counts = calendar.counts()
+    require(counts, f"{path}: no train runs on any day")
+    busiest = date.fromordinal(min(counts, key=lambda each: (-counts[each], each)))
+    require(
+        day is None or calendar.running(day.toordinal()),
+        f"{path}: no train runs on {day}; the busiest day is {busiest}",
+    )
+    return day or busiest
+
+
+def _train_names(numbers: dict[str, str]) -> dict[str, str]:
+    """A train is named by its number where all have their own, and otherwise by its trip."""
+    numbered = all(numbers.values()) and len(set(numbers.values())) == len(numbers)
+    return {trip: table_name(number if numbered else trip) for trip, number in numbers.items()}
+
+
+def _runs(stretches: dict[str, list[Way]], names: dict[str, str], starts: dict[str, list[range]]) -> list[Run]:
+    runs: dict[str, Run] = {}
+    for trip, way in ((trip, way) for trip, own in stretches.items() for way in own):
+        first = way[0][2]
+        for start in dict.fromkeys(each for period in starts.get(trip, [[first]]) for each in period):
+            times = [
+                ((arrival + start - first) // 60, (departure + start - first) // 60) for _, arrival, departure in way
+            ]
+            running = [following[0] - own[1] for own, following in pairwise(times)]
+            stops = [
+                Stop(call[0], a, d, d - a, run) for call, (a, d), run in zip(way, times, [*running, 0], strict=True)
+            ]
+            clock = f" {start // 3600:02}:{start // 60 % 60:02}" + f":{start % 60:02}" * bool(start % 60)
+            name = unused_name((names[trip] + clock * (trip in starts)).strip(), f"from {way[0][0]}", runs)
+            runs[name] = Run(name, 1, stops)
+    return sorted(runs.values(), key=lambda run: (run.stops[0].arrival, run.name))

@@ -1,0 +1,1 @@
+"""CSV files and workbooks are read here as people save them."""

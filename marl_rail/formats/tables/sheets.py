@@ -1,0 +1,126 @@
+"""CSV files and workbooks alike, as rows of text."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.files.archives import open_archive
+from marl_rail.formats.files.text import read_bytes, read_text
+from marl_rail.formats.tables.cells import FORMULA_MARKS, Cells, column_letters, normal
+from marl_rail.notices import some_of, warn
+
+if TYPE_CHECKING:
+    from marl_rail.formats.tables.workbook_reader import Sheet
+
+DELIMITERS = ",;\t|"
+TEXT_SUFFIXES = (".csv", ".tsv")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
+MOST_ROWS = 2_000_000
+MOST_TEXT_CELLS = 40_000_000
+LONGEST_ROW = 1_000_000
+LARGEST_WORKBOOK = 100_000_000  # bytes once unpacked
+
+Rows = Iterator[tuple[int, Cells]]  # those that are not empty, each with its number
+
+
+class Location(NamedTuple):
+    path: Path
+    sheet: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path}, sheet {self.sheet}" if self.sheet else str(self.path)
+
+    @property
+    def name(self) -> str:
+        return self.sheet or self.path.stem
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.sheet is not None and not _workbook(self.path)[self.sheet].visible
+
+    def at(self, line: int, position: int | None = None) -> str:
+        cell = f", cell {column_letters(position)}{line}" if self.sheet and position is not None else ""
+        return f"{self}, row {line}{cell}"
+
+
+class Reading(NamedTuple):
+    """One way to read a file: a sheet of a workbook, or a CSV file under one delimiter."""
+
+    where: Location
+    rows: Callable[[], Rows]
+
+
+def is_workbook(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    require(suffix not in OTHER_WORKBOOKS, f"{path}: save it as .xlsx or as CSV")
+    return suffix in WORKBOOK_SUFFIXES
+
+
+def tables_in(path: Path) -> list[Location]:
+    """The sheets of a workbook, or the tables in a folder."""
+    if not path.is_dir():
+        return [Location(path, name) for name in _workbook(path)] if is_workbook(path) else [Location(path)]
+    files = (each for each in sorted(path.iterdir()) if not each.name.startswith((".", "~$")))
+    return [Location(each) for each in files if each.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES]
+
+
+def readings(where: Location) -> list[Reading]:
+    """A hidden sheet is read only where it is asked for by name."""
+    if is_workbook(where.path):
+        sheets = _workbook(where.path).items()
+        chosen = [(name, own) for name, own in sheets if name == where.sheet or (own.visible and not where.sheet)]
+        require(chosen, f"{where}: no sheet is visible")
+        return [Reading(Location(where.path, name), partial(iter, own.rows)) for name, own in chosen]
+    text = read_text(where.path)
+    require(text.count("\n") <= MOST_ROWS, f"{where}: more than {MOST_ROWS:,} rows")
+    require(max(map(text.count, DELIMITERS)) <= MOST_TEXT_CELLS, f"{where}: more than {MOST_TEXT_CELLS:,} cells")
+    if len(text) > LONGEST_ROW and re.search(f"^[^\n]{{{LONGEST_ROW}}}", text, re.MULTILINE):
+        raise InputError(f"{where}: a row has more than {LONGEST_ROW:,} characters")
+    text = text if text.isascii() else normal(text)
+    return [Reading(where, partial(_text_rows, text, delimiter, where)) for delimiter in DELIMITERS]
+
+
+def mention_hidden(where: Location, asked: Location) -> None:
+    """Say what of a workbook is not read, once the sheet `where` has been chosen."""
+    if not where.sheet:
+        return
+    sheets = _workbook(where.path)
+    own = sheets[where.sheet]
+    unseen = [name for name, sheet in sheets.items() if not sheet.visible and sheet.rows]
+    if not own.visible:
+        warn(f"{where} is hidden. It is read, since no visible sheet takes its place.")
+    if unseen and not asked.sheet:
+        warn(f"{where} is read. Hidden, and so left out: sheet {some_of(unseen)}.")
+    for what, hidden in (("row", own.hidden_rows), ("column", list(map(column_letters, own.hidden_columns)))):
+        if hidden:
+            warn(f"{where}: hidden or filtered, and so left out: {what} {some_of(hidden)}. Show them if they count.")
+
+
+def _text_rows(text: str, delimiter: str, where: Location) -> Rows:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    try:
+        lines = text.count("\n") + (not text.endswith("\n"))
+        before = 0
+        for row in reader:
+            if before + 1 < reader.line_num == lines and text.endswith(row[-1]) and "\n" in row[-1].strip():
+                raise InputError(f"{where}, row {before + 1}: a quotation mark opens here and never closes")
+            before = reader.line_num
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                # The apostrophe is how we, and spreadsheets, keep a name from running as a formula.
+                yield reader.line_num, [c[1:] if c[:1] == "'" and c[1:2] in FORMULA_MARKS else c for c in cells]
+    except csv.Error as error:
+        raise InputError(f"{where}, row {reader.line_num}: {error}") from None
+
+
+def _workbook(path: Path) -> dict[str, "Sheet"]:
+    from marl_rail.formats.tables.workbook_reader import read_sheets  # openpyxl is slow to import
+
+    open_archive(path, LARGEST_WORKBOOK).close()
+    return read_sheets(path, read_bytes(path))

@@ -1,0 +1,286 @@
+"""The one reader of tables. It finds the sheet or delimiter and the header, and names the row of every problem."""
+
+import difflib
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from itertools import islice
+from pathlib import Path
+
+from marl_rail.errors import InputError, raise_problems, require
+from marl_rail.formats.tables.cells import Banner, Cells, Number, Spread, flaw
+from marl_rail.formats.tables.sheets import Location, Reading, mention_hidden, readings
+from marl_rail.formats.tables.times import Calendar, Moment
+from marl_rail.notices import some_of, warn
+
+HEADER_WITHIN = 30  # rows; a title may stand above the header
+LARGEST_NUMBER = 10**7
+TOTALS = ("total", "totals")  # in the first cell of a last row that is no data
+NEAR_MISS = 0.8  # the likeness from which a header is taken for a misspelt one
+MOST_PROBLEMS = 100  # reading stops here
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ANSWERS = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(("no", "n", "false", "0", ""), False)
+
+Columns = Mapping[str, tuple[str, ...]]  # our name for a column -> other headers that mean the same, the surest first
+
+
+class CellError(InputError):
+    def __init__(self, column: str, message: str) -> None:
+        super().__init__(message)
+        self.column = column
+
+
+def parse_number(text: str) -> float:
+    if cause := flaw(text):
+        raise InputError(f"the cell {cause}")
+    if not isinstance(text, Number):
+        signed = text.replace("\N{MINUS SIGN}", "-")
+        require(_NUMBER.fullmatch(signed), f"{text!r} is not a number")
+        unclear = _THOUSANDS.fullmatch(signed)
+        require(not unclear, f"{text!r} could be thousands or decimals; write it without the separator")
+        text = signed.replace(",", ".")
+    require(abs(float(text)) <= LARGEST_NUMBER, f"{text} is larger than {LARGEST_NUMBER}")
+    return float(text)
+
+
+def plain(header: str) -> str:
+    return re.sub(r"[\W_]", "", header).casefold()
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    line: int
+    cells: dict[str, str]
+    headers: Mapping[str, str]  # as the file spells them
+    positions: Mapping[str, int] = field(default_factory=dict)  # of its cells in the file
+
+    def has(self, column: str) -> bool:
+        return bool(self.cells.get(column))
+
+    def require(self, column: str, holds: object, message: str) -> None:
+        if not holds:
+            raise CellError(column, message)
+
+    def text(self, column: str) -> str:
+        if not self.has(column):
+            raise CellError(column, f"{self.headers.get(column, column)} is empty")
+        shown = getattr(cell := self.cells[column], "shown", "")
+        return shown if shown and "." not in shown else str(cell)
+
+    def known(self, column: str, names: Collection[str], what: str = "station") -> str:
+        if (name := self.text(column)) not in names:
+            spelled = {each.casefold(): each for each in islice(names, 2000)}
+            close = difflib.get_close_matches(name.casefold(), spelled, 1, 0.8)
+            raise CellError(column, f"unknown {what} {name}" + (f"; is it {spelled[close[0]]}?" if close else ""))
+        return name
+
+    def number(self, column: str, least: float = 0, default: float | None = None) -> float:
+        if default is not None and not self.has(column):
+            return default
+        self.text(column)
+        text = self.cells[column]
+        try:
+            number = int(text) if text.isdecimal() and len(text) < 7 else parse_number(text)
+        except InputError as error:
+            raise CellError(column, f"{self.headers[column]} {error}") from None
+        self.require(column, number >= least, f"{self.headers[column]} must be {least:g} or more, not {text}")
+        return number
+
+    def whole(self, column: str, least: int = 0, default: int | None = None) -> int:
+        if default is not None and not self.has(column):
+            return default
+        number = self.number(column, -LARGEST_NUMBER)
+        if number < least or number != int(number):
+            wanted = f"must be a whole number of {least} or more"
+            raise CellError(column, f"{self.headers[column]} {wanted}, not {self.text(column)}")
+        return int(number)
+
+    def without_unit(self, column: str, unit: str) -> "Row":
+        """This cell alone, less the pattern `unit` at its end."""
+        cell = self.cells.get(column, "")
+        bare = cell if isinstance(cell, Number) else re.sub(rf"(?<=\d) ?({unit})$", "", cell, flags=re.IGNORECASE)
+        return Row(self.line, {column: bare}, self.headers)
+
+    def minutes(self, column: str, default: float | None = None) -> float:
+        """A number of them, or a time such as 0:05."""
+        cell = self.cells.get(column, "")
+        if not cell and default is not None:
+            return default
+        if clock := re.fullmatch(
+            r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", (cell.shown if isinstance(cell, Number) else "") or cell
+        ):
+            return 60 * int(clock[1]) + int(clock[2]) + int(clock[3] or 0) / 60
+        return self.without_unit(column, r"min(ute)?s?\.?|'").number(column)
+
+    def yes(self, column: str) -> bool:
+        answer = self.cells.get(column, "")
+        self.require(column, answer.casefold() in _ANSWERS, f"{self.headers.get(column)} is Yes or No, not {answer!r}")
+        return _ANSWERS[answer.casefold()]
+
+    def moment(self, column: str, calendar: Calendar) -> Moment:
+        self.text(column)
+        try:
+            return calendar.moment(self.cells[column])
+        except InputError as error:
+            raise CellError(column, f"{self.headers[column]} {self.text(column)!r} {error}") from None
+
+    def date(self, column: str, calendar: Calendar) -> datetime | None:
+        """The one that a bare time in `column` has from another column."""
+        source = next((each for each in (f"{column}_date", "date") if self.has(each)), None)
+        try:
+            return calendar.day(self.cells[source]) if source else None
+        except InputError as error:
+            raise CellError(source or "", f"{self.headers[source or '']} {self.text(source or '')!r} {error}") from None
+
+
+class Table:
+    """Use `with table.checking(row):` around the work on a row, and `table.finish()` to report what went wrong."""
+
+    def __init__(self, where: Location, headers: dict[str, str], rows: list[Row]) -> None:
+        self.where = where
+        self.headers = headers
+        self.rows = rows
+        self.problems: list[str] = []
+        self.total: Row | None = None  # a last row that was taken for a sum
+        self.unknown: dict[int, str] = {}  # the headers that mean nothing to us, by their positions
+        self.misspelt: dict[str, str] = {}  # of those, each that resembles the name of a missing column, with that name
+        self.others: dict[int, dict[int, str]] = {}  # where asked for: by row, the cells beneath them
+
+    def calendar(
+        self, *columns: str, near: tuple[datetime, datetime] | None = None, zone: timedelta | None = None
+    ) -> Calendar:
+        dates = [name for name in self.headers if name.endswith("date")]
+        return Calendar((row.cells.get(column, "") for row in self.rows for column in (*columns, *dates)), near, zone)
+
+    def place(self, row: Row, column: str | None = None) -> str:
+        return self.where.at(row.line, row.positions.get(column or ""))
+
+    @contextmanager
+    def checking(self, row: Row) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems.append(f"{self.place(row, getattr(error, 'column', None))}: {error}")
+            if len(self.problems) >= MOST_PROBLEMS:
+                self.finish()
+
+    def finish(self) -> None:
+        raise_problems(self.problems)
+
+    def refuse_flaws(self) -> None:
+        flawed = ((row, name, flaw(cell)) for row in self.rows for name, cell in row.cells.items())
+        named = (f"{self.place(row, name)}: {self.headers[name]} {cause}" for row, name, cause in flawed if cause)
+        raise_problems(list(islice(named, MOST_PROBLEMS)))
+
+
+def read_table(
+    where: Path | Location,
+    required: Columns,
+    optional: Columns | None = None,
+    may_be_empty: bool = False,
+    keep_others: bool = False,
+) -> Table:
+    """With `keep_others`, the caller judges the columns that we do not know."""
+    asked = where if isinstance(where, Location) else Location(where)
+    meaning = _meanings({**required, **(optional or {})})
+    reading, line, header = _find_header(asked, meaning, required)
+    positions = _positions(reading.where.at(line), header, meaning)
+    table = Table(reading.where, {name: header[k] for name, k in positions.items()}, [])
+    table.unknown = {k: cell for k, cell in enumerate(header) if _key(cell, meaning) not in meaning}
+    absent = {key: name for key, (_, name) in meaning.items() if name not in positions and not key.endswith("()")}
+    for cell in filter(None, table.unknown.values()):
+        for key in difflib.get_close_matches(plain(cell.partition("(")[0]), absent, 1, NEAR_MISS):
+            table.misspelt[cell] = absent[key]
+    for number, cells in reading.rows():
+        if number <= line or cells == header or any(type(cell) is Banner for cell in cells[:2]):
+            continue
+        own = {name: cells[k] for name, k in positions.items() if k < len(cells)}
+        if any(own.values()) and any(cell and cell != table.headers[name] for name, cell in own.items()):
+            table.rows.append(Row(number, own, table.headers, positions))
+        if keep_others:
+            beneath = ((k, cell) for k, cell in enumerate(cells) if k in table.unknown or k >= len(header))
+            table.others[number] = {k: cell for k, cell in beneath if cell}
+        # In a text file that is most often a decimal comma or a name with a comma. In a sheet it is a note.
+        if not table.where.sheet and any(cells[len(header) :]):
+            table.problems.append(f"{table.where}, row {number}: more cells than the header has")
+    if table.rows and _is_total(table.rows[-1], required):
+        table.total = table.rows.pop()
+    for cell, name in () if keep_others else table.misspelt.items():
+        warn(f"{table.where}: the column {cell} is ignored. If it is meant as {name}, name it so.")
+    table.refuse_flaws()
+    require(table.rows or table.total or may_be_empty, f"{table.where}: there are no rows below the header")
+    return table
+
+
+def _is_total(row: Row, required: Columns) -> bool:
+    """Unless a train or a station has that name."""
+    first = min(row.positions, key=row.positions.__getitem__)
+    filled = [cell for name, cell in row.cells.items() if cell and name != first]
+    complete = all(map(row.has, required)) and len(filled) > 1 and not all(map(_NUMBER.fullmatch, filled))
+    return plain(row.cells.get(first, "")) in TOTALS and not complete
+
+
+def _positions(place: str, header: Cells, meaning: dict[str, tuple[int, str]]) -> dict[str, int]:
+    keys = ((k, _key(cell, meaning)) for k, cell in enumerate(header) if not isinstance(cell, Spread))
+    named = sorted((meaning[key], k) for k, key in keys if key in meaning)
+    positions = dict[str, int]()
+    for (own, k), (following, _) in zip(named, [*named[1:], (None, 0)], strict=True):
+        require(own != following, f"{place}: more than one column means {header[k]}")
+        positions.setdefault(own[1], k)
+    return positions
+
+
+def _find_header(where: Location, meaning: dict[str, tuple[int, str]], required: Columns) -> tuple[Reading, int, Cells]:
+    missing = list(required)
+    closest = None
+    found = list[tuple[Reading, int, Cells]]()
+    for reading in readings(where):
+        best = None
+        for line, cells in islice(reading.rows(), HEADER_WITHIN):
+            names = {meaning[key][1] for cell in cells if (key := _key(cell, meaning)) in meaning}
+            lacking = [name for name in required if name not in names]
+            if len(lacking) < len(missing):
+                missing = lacking
+                closest = reading
+            # Of a header in two tiers, the lower one says more.
+            if best and (lacking or len(names) <= best[0] or not reading.where.sheet):
+                break
+            best = None if lacking else (len(names), line, cells)
+        found += [(reading, *best[1:])] if best else []
+        if found and not reading.where.sheet:
+            break
+    chosen = found[0][0] if found else closest
+    if chosen:
+        mention_hidden(chosen.where, where)
+    if len(found) > 1:
+        warn(f"{found[0][0].where} is read, and not sheet {some_of(each[0].where.sheet for each in found[1:])}.")
+    wanted = ", ".join(" or ".join((name, *required[name][:1])) for name in missing)
+    require(found, f"{where}: the header has no column for {wanted}")
+    return found[0]
+
+
+def has_columns(where: Location, columns: Columns) -> bool:
+    meaning = _meanings(columns)
+    headers = (cells for reading in readings(where) for _, cells in islice(reading.rows(), HEADER_WITHIN))
+    return any(
+        {meaning[key][1] for cell in cells if (key := _key(cell, meaning)) in meaning} == set(columns)
+        for cells in headers
+    )
+
+
+def _meanings(columns: Columns) -> dict[str, tuple[int, str]]:
+    """For each header, its rank and our name. With a note after it, a header ranks lower."""
+    pairs = [
+        (plain(header), rank, name) for name, others in columns.items() for rank, header in enumerate((name, *others))
+    ]
+    return {key + note: (rank + 100 * bool(note), name) for key, rank, name in pairs for note in ("", "()")}
+
+
+def _key(header: str, meaning: Collection[str]) -> str:
+    """A note in brackets may follow a name, unless it names a unit that is not ours."""
+    header = header[:200]
+    noted = re.fullmatch(r"(.+)[(\[](?!(h|hrs?|hours?|s|secs?|seconds?)\.?[)\]])[^()]*[)\]]", header, re.IGNORECASE)
+    return plain(noted[1]) + "()" if noted and plain(header) not in meaning else plain(header)

@@ -1,0 +1,192 @@
+"""A printed timetable: a column for each train and a row for each station, or the other way round."""
+
+import re
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import groupby, pairwise
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.tables.cells import flaw
+from marl_rail.formats.tables.sheets import Location, mention_hidden
+from marl_rail.formats.tables.table import Row, Table, plain
+from marl_rail.formats.tables.times import DAY, Calendar, halt_in
+from marl_rail.formats.timetables.columns import PASSES, is_blank
+from marl_rail.formats.timetables.printed_page import (
+    TRAIN_WORDS,
+    Cell,
+    Grid,
+    are_sides,
+    blocks_of,
+    find_printed,
+    station_of,
+)
+from marl_rail.notices import some_of, tell, warn
+from marl_rail.railway.line import Line
+
+COLUMNS = "train", "station", "arrival", "departure", "priority", "date", "day", "am_pm"
+_NOTE = re.compile(
+    r"\W*(kms?|miles?|distance|chainage|(station )?code|s?l?\W*no|platform|pl|track|gleis|(foot)?notes?|remarks?"
+    r"|days|runs|duration|dauer|fahrzeit|(journey|running|travel|run) time"
+    r"|(connections?|anschluss)( .*)?)\W*(\(.*\)|\[.*\])?",
+    re.IGNORECASE,
+)
+_HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+
+
+def is_printed(where: Location) -> bool:
+    return any(find_printed(where))
+
+
+def read_printed(where: Location, line: Line | None) -> Table | None:
+    """As a table with a row for each train and station. None if it is no such timetable."""
+    if not (found := list(find_printed(where))):
+        return None
+    reading, header = found[0]
+    if others := [each.where.sheet for each, _ in found[1:] if each.where.sheet]:
+        warn(f"{reading.where} is read, and not sheet {some_of(others)}.")
+    mention_hidden(reading.where, where)
+    table = Table(reading.where, {name: name for name in COLUMNS}, [])
+    trains = dict[str, None]()
+    for grid in blocks_of(reading, header, line):
+        for train, name, rows in _Block(table, grid, line).trains():
+            place = table.where.at(name.line, name.position)
+            require(train, f"{place}: a train has times, but no name")
+            require(train not in trains, f"{place}: train {train} is listed twice")
+            hops = list(pairwise(row.cells["station"] for row in rows))
+            require(
+                len(set(hops)) == len(hops),
+                f"{place}: train {train} runs the same way twice; give each block its header",
+            )
+            trains[train] = None
+            table.rows += rows
+    table.refuse_flaws()
+    require(table.rows, f"{reading.where}: no train has a time")
+    tell(f"{reading.where} is read as a printed timetable, with the trains {some_of(trains)}.")
+    return table
+
+
+class _Block:
+    """Its stations run down. Other rows say something about each train, and other columns about each station."""
+
+    def __init__(self, table: Table, grid: Grid, line: Line | None) -> None:
+        self.table = table
+        self.line = line
+        self.names, *body = grid
+        self.about: dict[str, list[Cell]] = {}
+        self.day = next((k for k, name in enumerate(self.names) if k and plain(name.text) == "day"), None)
+        columns = [k for k in range(1, len(self.names)) if k != self.day and any(cells[k].text for cells in body)]
+        columns = [k for k in columns if not are_sides(["", *(cells[k].text for cells in body)])]
+        notes = [self.names[k].text for k in columns if _NOTE.fullmatch(self.names[k].text)]
+        self.columns = [k for k in columns if self.names[k].text not in notes]
+        self.stations: list[tuple[str, list[Cell]]] = []
+        self.halves: dict[Cell, str] = {}
+        self.paired = False  # beneath each train's name is a column for arrivals and one for departures
+        notes += self._sort(body)
+        if notes:
+            tell(f"{table.where}: these hold no calls, and are ignored: {some_of(notes)}.")
+
+    def _sort(self, body: Grid) -> list[str]:
+        """Return the titles of the rows that are ignored."""
+        notes = []
+        station = ""
+        halves = None
+        for cells in body:
+            title = cells[0].text
+            texts = [cells[k].text for k in self.columns if cells[k].text]
+            is_known = self.line and title in self.line.stations
+            if plain(title) in ("priority", "date", *TRAIN_WORDS) and not is_known:
+                self.about["train" if plain(title) in TRAIN_WORDS else plain(title)] = cells
+            elif texts and all(map(_HALF.fullmatch, texts)):
+                halves = cells
+            elif are_sides(["", *texts]):
+                self.paired = True
+            elif (is_known or not _NOTE.fullmatch(title)) and any(map(_is_call, texts)):
+                station = station_of(title, self.line) or station
+                self.stations.append((station, cells))
+                self.halves |= {cell: half.text for cell, half in zip(cells, halves or (), strict=False)}
+            elif not all(map(is_blank, texts)):
+                notes.append(title or texts[0])
+        return notes
+
+    def trains(self) -> Iterator[tuple[str, Cell, list[Row]]]:
+        calendar = Calendar(cells[k].text for _, cells in self.stations for k in self.columns)
+        days = {cell[1:]: cells[self.day].text for _, cells in self.stations for cell in cells if self.day}
+        halves = {cell[1:]: half for cell, half in self.halves.items()}
+        for own in self._groups():
+            about = {
+                key: getattr(cells[own[0]].text, "shown", "") or cells[own[0]].text for key, cells in self.about.items()
+            }
+            name = self.names[own[0]]
+            about["train"] = f"{getattr(name.text, 'shown', '') or name.text} {about.get('train', '')}".strip()
+            calls = _calls([(station, cells[k]) for station, cells in self.stations for k in own], calendar)
+            rows = []
+            for station, arrival, departure in _with_skipped(calls, self.line):
+                row = about | {"station": station, "arrival": arrival.text, "departure": departure.text}
+                row |= {"day": days.get(departure[1:], ""), "am_pm": halves.get(departure[1:], "")}
+                positions = {"arrival": arrival.position, "departure": departure.position}
+                rows.append(Row(departure.line, row, self.table.headers, positions))
+            if rows:
+                yield about["train"], name, rows
+
+    def _groups(self) -> list[list[int]]:
+        """The columns of each train."""
+        groups: list[list[int]] = []
+        for k in self.columns:
+            if groups and self.paired and self.names[k].text in ("", self.names[groups[-1][0]].text):
+                groups[-1].append(k)
+            else:
+                groups.append([k])
+        return groups
+
+
+def _is_call(text: str) -> bool:
+    return bool(re.search(r"\d\d", text) or PASSES.fullmatch(text) or flaw(text))
+
+
+def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str, Cell, Cell]]:
+    """Station, arrival and departure, in running order. A train whose times fall runs up the page."""
+
+    def clock(cell: Cell) -> timedelta | None:
+        try:
+            day, time = calendar.moment(cell.text)
+        except InputError:
+            return None  # it is reported when the times are read
+        return time + DAY * (day.toordinal() if day else 0)
+
+    def after(first: timedelta, second: timedelta) -> timedelta:
+        return second - first if second >= first else (second - first) % DAY + DAY * (first - second >= DAY)
+
+    calls = []
+    for station, own in groupby(column, key=lambda pair: pair[0]):
+        cells = [cell for _, cell in own]
+        times = [
+            cell._replace(text=text)
+            for cell in cells
+            for text in halt_in(cell.text) or [cell.text]
+            if not is_blank(text)
+        ]
+        if times:
+            first = clock(times[0])
+            second = clock(times[-1])
+            backwards = first is not None and second is not None and after(second, first) < after(first, second)
+            calls.append((station, *((times[-1], times[0]) if backwards else (times[0], times[-1]))))
+        elif any(PASSES.fullmatch(cell.text) for cell in cells):
+            calls.append((station, cells[0]._replace(text="|"), cells[0]._replace(text="|")))
+    timed = [k for k, call in enumerate(calls) if call[1].text != "|"]
+    calls = calls[timed[0] : timed[-1] + 1] if timed else []
+    clocks = [time for call in calls if (time := clock(call[1])) is not None]
+    down, up = (sum((after(*pair) for pair in pairwise(way)), timedelta()) for way in (clocks, clocks[::-1]))
+    return calls[::-1] if up < down else calls
+
+
+def _with_skipped(calls: list[tuple[str, Cell, Cell]], line: Line | None) -> Iterator[tuple[str, Cell, Cell]]:
+    """On a known line, the way between two calls follows its sections, since the page lists every branch."""
+    if line is None:
+        yield from calls
+        return
+    calls = [call for call in calls if call[1].text != "|"]
+    yield from calls[:1]
+    for call, following in pairwise(calls):
+        mark = following[1]._replace(text="|")
+        yield from ((station, mark, mark) for station in line.way(call[0], following[0])[1:-1])
+        yield following

@@ -1,0 +1,1 @@
+"""Policies play the same episodes here, and their results are summed up and shown."""

@@ -1,0 +1,203 @@
+"""Run policies on the same seeded episodes, and sum up how they did."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.playing import Episode, play
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import TEST_START
+from marl_rail.report.measure import Measure, Summary
+from marl_rail.runtime.cluster import Cluster
+from marl_rail.runtime.cores import core_count
+from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.runtime.torch_threads import sharing_cores
+from marl_rail.sim.result import Result
+from marl_rail.sim.rulebooks.registry import rulebook_of
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import PASSAGE_WORDS, state_words
+
+EPISODES_AT_ONCE = 200
+WORDS_AT_ONCE = 25_000_000
+SHARES_PER_CORE = 4
+WORST_SHOWN = 3
+POLICIES_SHOWN = 5
+
+
+class Finished(NamedTuple):
+    """This is an episode that the report may show."""
+
+    simulation: Simulation
+    result: Result
+
+
+@dataclass
+class Examples:
+    """These are the episodes that the report shows: the first, and those in which the first policy did worst."""
+
+    first: Simulation | None = None  # of the first policy
+    deadlock: tuple[Simulation, str] | None = None  # with the policy's name
+    shown: dict[int, dict[str, Simulation]] = field(default_factory=dict)  # by number, then by policy
+    kept: dict[str, list[Any]] = field(default_factory=dict)  # for each policy, what the kind keeps of each episode
+
+    def wanted(self) -> Collection[int] | None:
+        """Return the numbers of the episodes to show of the next policy, or None if it is the one that chooses them."""
+        policies = len(self.shown.get(0, ()))
+        if not policies:
+            return None
+        return set(self.shown) if policies < POLICIES_SHOWN else set()
+
+    def add(self, name: str, played: "Played") -> None:
+        """Take note of all that one policy has played."""
+        for number, episode in played.shown.items():
+            self.shown.setdefault(number, {}).setdefault(name, episode.simulation)
+        self.first = self.first or played.shown[0].simulation
+        if played.deadlock and not self.deadlock:
+            self.deadlock = played.deadlock, name
+        self.kept.setdefault(name, []).extend(played.kept)
+
+
+class Conditions(NamedTuple):
+    """These are the conditions that were asked for. Some policies and some rulebooks have their own way."""
+
+    safety: bool
+    in_turn: bool
+    split: int
+
+
+class Share(NamedTuple):
+    """A share's episodes are played together, here or on one worker."""
+
+    episodes: Sequence[Episode]
+    start: int  # the number of its first
+    wanted: Collection[int] | None  # the numbers of the report's episodes; None while they are to be chosen
+
+
+@dataclass
+class Played:
+    """This is what remains of the episodes of one share, or of several."""
+
+    results: list[Result] = field(default_factory=list)
+    kept: list[Any] = field(default_factory=list)
+    shown: dict[int, Finished] = field(default_factory=dict)
+    deadlock: Simulation | None = None
+    seconds: float = 0.0
+    settings: dict[str, Any] = field(default_factory=dict)  # the policy's, as they were where it ran
+
+    def extend(self, later: "Played") -> None:
+        """Add the episodes of a later share."""
+        self.results += later.results
+        self.kept += later.kept
+        self.shown |= later.shown
+        self.deadlock = self.deadlock or later.deadlock
+        self.seconds += later.seconds
+        self.settings = self.settings or later.settings
+
+
+def compare(
+    policies: Mapping[str, Policy],
+    episodes: Sequence[Episode],
+    safety: bool,
+    examples: Examples | None = None,
+    cluster: Cluster | None = None,
+    in_turn: bool = True,
+    split: int = TEST_START,
+) -> dict[str, Summary]:
+    """Return each policy's summary. Its wins, losses and ties are against the first policy."""
+    railway = episodes[0].railway
+    kind = kind_of(railway)
+    asked = Conditions(safety, in_turn, split)
+    summaries: dict[str, Summary] = {}
+    for name, policy in policies.items():
+        own_examples = examples or Examples()
+        played = _play_all(name, policy, episodes, asked, own_examples.wanted(), cluster)
+        own_examples.add(name, played)
+        summary = kind.measure.summarise(played.results) | kind.sum_up(railway, played.kept)
+        summary["seconds"] = played.seconds
+        summary["safety"] = policy.masked(railway, safety)
+        summary["in_turn"] = policy.takes_turns(railway, in_turn)
+        summary["settings"] = played.settings
+        if summaries:
+            rival = next(iter(summaries))
+            counts = kind.measure.paired(summary["by_episode"], summaries[rival]["by_episode"])
+            summary["paired"] = {"against": rival, **counts}
+        summaries[name] = summary
+    return summaries
+
+
+def _play_all(
+    name: str,
+    policy: Policy,
+    episodes: Sequence[Episode],
+    asked: Conditions,
+    wanted: Collection[int] | None,
+    cluster: Cluster | None,
+) -> Played:
+    """Play the episodes share by share, and keep no more of them in memory than the report can show."""
+    railway = episodes[0].railway
+    size = _share_size(policy, railway, len(episodes), cluster)
+    shares = [Share(episodes[start : start + size], start, wanted) for start in range(0, len(episodes), size)]
+    play_each = cluster.map if cluster else map
+    played = Played()
+    with stopwatch() as watch, tqdm(total=len(episodes), desc=name, unit="episode", leave=False, disable=None) as bar:
+        for part in play_each(partial(_play_share, policy, asked), shares):
+            played.extend(part)
+            if wanted is None:
+                played.shown = _worst_and_first(played.shown, kind_of(railway).measure)
+            bar.update(len(part.results))
+    if cluster:
+        played.seconds = watch.seconds  # the shares ran side by side
+    return played
+
+
+def _share_size(policy: Policy, railway: Railway, episodes: int, cluster: Cluster | None) -> int:
+    """Return how many episodes are played together: as many as fit into memory, and enough shares for a cluster."""
+    rulebook = rulebook_of(railway)
+    words = state_words(rulebook, journal=True)
+    if kind_of(railway).logs_every_episode:
+        words += PASSAGE_WORDS * rulebook.most_moves()
+    size = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
+    # A network rounds differently in a batch of another size, which could tip a close decision.
+    if cluster and not policy.plays_in_batches(railway):
+        size = min(size, math.ceil(episodes / (SHARES_PER_CORE * cluster.cores)))
+    return size
+
+
+def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
+    railway = share.episodes[0].railway
+    kind = kind_of(railway)
+    logged = 1 if share.start == 0 and share.wanted is None else 0
+    if kind.logs_every_episode:
+        logged = len(share.episodes)  # any of them may turn out to be among the worst
+    with stopwatch() as watch, sharing_cores():
+        simulations = play(policy, share.episodes, asked.safety, asked.split, logged, asked.in_turn)
+        finished = [Finished(simulation, simulation.result()) for simulation in simulations]
+    numbered = dict(enumerate(finished, share.start))
+    if share.wanted is None:
+        shown = _worst_and_first(numbered, kind.measure)
+    else:
+        shown = {number: numbered[number] for number in share.wanted if number in numbered}
+    return Played(
+        results=[episode.result for episode in finished],
+        kept=[kind.keep(simulation) for simulation in simulations],
+        shown=shown,
+        deadlock=next((episode.simulation for episode in finished if episode.result.deadlocked), None),
+        seconds=watch.seconds,
+        settings=policy.settings(railway),
+    )
+
+
+def _worst_and_first(episodes: Mapping[int, Finished], measure: Measure) -> dict[int, Finished]:
+    """Return the worst episodes, from the very worst on, and then episode 0 if it is among those given."""
+    numbers = sorted(sorted(episodes), key=lambda number: measure.badness(episodes[number].result), reverse=True)
+    chosen = numbers[:WORST_SHOWN]
+    if 0 in episodes:
+        chosen.append(0)
+    return {number: episodes[number] for number in chosen}

@@ -1,0 +1,103 @@
+"""An episode that a policy has played, made ready for the replay."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.planners.policy import Policy
+from marl_rail.render.player import Decisions, Take
+from marl_rail.report.views.stays import busiest_period, within
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import WAIT
+
+MOST_DECISIONS = 10_000  # that are kept of a take
+MOST_NUMBERS = 1_500_000  # in all their observations
+LONGEST_REPLAY = 300_000  # decisions; later ones are not looked at
+CHANNELS = {
+    "image": ("Walls", "The train", "Its goal", "Trains going its way", "Opposing trains"),
+    "flatland": ("Its heading", "The others' headings", "Breakdowns", "Speeds", "Ready to enter"),
+    "vector": ("From the top: the train, its goal, trains going its way, opposing trains",),
+}
+
+
+def take_of(simulation: Simulation, policy: Policy | None = None) -> Take:
+    """Return a finished episode for the replay, with what the policy saw if it has an observation."""
+    kind = kind_of(simulation.railway)
+    recording = kind.record(simulation)
+    highlight = recording.period
+    if kind.close_up is not None:
+        period = int(recording.period[0]), int(recording.period[1])
+        highlight = busiest_period(within(simulation.stays(), period), period, kind.close_up)
+    decisions = _decisions(simulation, policy) if policy and policy.obs else None
+    return Take(recording, kind.measure.verdict(simulation.result()), decisions, highlight)
+
+
+def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
+    """Give the state before each decision of a finished episode, with its action, as far as that is known."""
+    kind = kind_of(played.railway)
+    again = Simulation(
+        played.source,
+        played.seed,
+        played.safety,
+        split=played.split,
+        in_turn=played.in_turn,
+        difficulty=played.difficulty,
+    )
+    for number in range(LONGEST_REPLAY):
+        action = None if again.done else kind.action_taken(played, again, number)
+        if action is None:
+            return
+        yield again, action
+        again.act(action)
+
+
+def _numbers_to_keep(simulation: Simulation, room: int) -> set[int]:
+    """Choose about so many decisions: each train's share, and above all those in which it did not just wait again."""
+    all_numbers = defaultdict(list)
+    notable_numbers = defaultdict(list)
+    last_action: dict[int, int] = {}
+    for number, (state, action) in enumerate(_played_again(simulation)):
+        all_numbers[state.turn].append(number)
+        if action != WAIT or last_action.get(state.turn) != WAIT:
+            notable_numbers[state.turn].append(number)
+        last_action[state.turn] = action
+    kept = set()
+    for train, numbers in all_numbers.items():
+        share = max(1, room // len(all_numbers))
+        candidates = numbers if len(numbers) <= share else notable_numbers[train]
+        positions = np.linspace(len(candidates) - 1, 0, min(share, len(candidates)))
+        kept |= {candidates[round(position)] for position in positions}
+    return kept
+
+
+def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
+    """Return what the policy saw and did: in all decisions of a short episode, and in some of a long one."""
+    observation = policy.observation_of(simulation.source).on(simulation.railway)
+    room = min(MOST_DECISIONS, MOST_NUMBERS // int(np.prod(observation.space.shape)))
+    kept = _numbers_to_keep(simulation, room)
+    if not kept:
+        return None
+    rows = []
+    for number, (state, action) in enumerate(_played_again(simulation)):
+        if number in kept:
+            seen = observation.seen_by(state.memory, np.array([state.turn]))[0]
+            rows.append((state.turn, state.rulebook.clock_time(state.now), seen, state.mask, action))
+    trains, times, observations, masks, actions = map(np.array, zip(*rows, strict=True))
+    values = policy.action_values(observations, masks)
+    obs = str(policy.obs)
+    if obs == "vector":
+        observations = observations.reshape(len(observations), 4, -1)
+    return Decisions(
+        obs,
+        trains,
+        times,
+        observations,
+        masks,
+        actions,
+        action_names=kind_of(simulation.railway).action_names(simulation.railway),
+        channel_names=CHANNELS.get(obs, ()),
+        values=values,
+        value_name="" if values is None else policy.value_name,
+    )

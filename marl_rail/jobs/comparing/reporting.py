@@ -1,0 +1,123 @@
+"""Put together what each command shows."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Examples
+from marl_rail.jobs.comparing.replays import CHANNELS, take_of
+from marl_rail.jobs.kinds.kind import Sweep
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.observations import make_observation
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.model import Railway
+from marl_rail.render.player import Player
+from marl_rail.report.charts import Chart, Panels
+from marl_rail.report.comparison import comparison_rows, print_comparison
+from marl_rail.report.curves import comparison_charts
+from marl_rail.report.measure import Summaries
+from marl_rail.report.page import Grid, Part, Report
+from marl_rail.report.views.deadlock import deadlock_chart
+from marl_rail.report.views.stays import shown_of, write_logs
+from marl_rail.sim.simulation import Simulation
+
+NO_PICTURE = "routes", "meet", "traffic", "tree", "ways", "contests"  # these observations are lists of features
+MOST_CHANNELS = 9
+
+
+def episode_parts(folder: Path, simulation: Simulation, player: Player | None) -> list[Part]:
+    """Return the report's parts about one episode, and write its logs."""
+    kind = kind_of(simulation.railway)
+    episode = shown_of(simulation, partial(kind.shown_period, simulation.railway))
+    write_logs(folder, simulation, episode.stays)
+    replay: list[Part] = [player] if player else []
+    return kind.episode_views(episode, replay) if len(episode.stays) else replay
+
+
+def player_of_one(simulation: Simulation, policy: str) -> Player | None:
+    """Return the replay of a schedule, or None if the railway cannot be drawn."""
+    if not simulation.railway.layout.can_be_drawn:
+        return None
+    return Player({"The schedule": {policy: take_of(simulation)}})
+
+
+def _player(policies: Mapping[str, Policy], examples: Examples) -> Player:
+    """Return the replay of the first episode, then of the worst ones, then of a deadlock if those have none."""
+    first_policy = next(iter(policies))
+    ranked = list(examples.shown)
+    episodes = {}
+    for number in sorted(ranked, key=lambda number: number != 0):
+        simulations = examples.shown[number]
+        takes = {name: take_of(simulation, policies[name]) for name, simulation in simulations.items()}
+        railway = simulations[first_policy].railway
+        title = kind_of(railway).episode_title(railway, number)
+        rank = ranked.index(number)
+        if rank < WORST_SHOWN and len(ranked) > 1:
+            title += f", {('the', 'second', 'third')[rank]} worst for {first_policy}"
+        episodes[f"{title}: {takes[first_policy].verdict}"] = takes
+    shows_a_deadlock = any(take.recording.deadlocks for takes in episodes.values() for take in takes.values())
+    if examples.deadlock and not shows_a_deadlock:
+        simulation, name = examples.deadlock
+        episodes[f"A deadlock under {name}"] = {name: take_of(simulation, policies[name])}
+    return Player(episodes)
+
+
+def report_comparison(
+    folder: Path,
+    policies: Mapping[str, Policy],
+    summaries: Summaries,
+    examples: Examples,
+    figures: Sequence[str],
+    curves: Sequence[Chart] = (),
+    sweep: Sweep | None = None,
+) -> Player | None:
+    """Write the report of a comparison, and return its replay if it has one."""
+    name, policy = next(iter(policies.items()))
+    simulation = examples.first
+    assert simulation
+    railway = simulation.railway
+    kind = kind_of(railway)
+    about = f"{summaries[name]['episodes']} episodes each. The charts of one episode show the first, under {name}."
+    report = Report(Path(railway.name).resolve().name, [about])
+    report.parts.append(Grid("Policies", *comparison_rows(summaries, kind.measure)))
+    report.parts += curves
+    report.parts += comparison_charts(summaries, kind.measure)
+    report.parts += kind.comparison_views(folder, summaries, sweep)
+    if examples.deadlock:
+        report.parts.append(deadlock_chart(*examples.deadlock))
+    player = _player(policies, examples) if railway.layout.can_be_drawn else None
+    report.parts += episode_parts(folder, simulation, player)
+    obs = policy.obs or kind.shown_observation
+    if obs:
+        start = Simulation(railway, simulation.seed, split=simulation.split)
+        report.parts += _first_observation(start, obs, policy.obs_options)
+    report.write(folder, figures)
+    return player
+
+
+def print_results(railway: Railway, env: str, summaries: Summaries, sweep: Sweep | None = None) -> None:
+    """Print the table of a comparison, with all that the railway's kind adds to it."""
+    kind = kind_of(railway)
+    print_comparison(summaries, kind.measure, env)
+    kind.print_details(summaries, sweep)
+
+
+def _first_observation(start: Simulation, obs: str, options: Mapping[str, Any]) -> list[Panels]:
+    """Show what the first train to decide sees."""
+    if start.done or obs in NO_PICTURE:
+        return []
+    seen = make_observation(obs, start.railway, options).seen_by(start.memory, np.array([start.turn]))
+    values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))
+    if values.ndim == 3:
+        names = CHANNELS.get(obs, [f"Channel {k + 1}" for k in range(len(values))])
+        images = dict(zip(names[:MOST_CHANNELS], values, strict=False))
+    elif obs == "vector":
+        images = {CHANNELS[obs][0]: values.reshape(4, -1)}
+    else:
+        rows = len(values) if values.ndim > 1 else 1
+        images = {"": values.reshape(rows, -1)}
+    train = start.railway.trains[start.turn].name
+    return [Panels("observation", f"What train {train} sees at first, with obs={obs}", images)]

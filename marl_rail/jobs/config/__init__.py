@@ -1,0 +1,1 @@
+"""The keys of a job are checked, converted and stored here."""

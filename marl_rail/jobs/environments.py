@@ -1,0 +1,99 @@
+"""Environments from a name or a path."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from marl_rail import MEETS_ID
+from marl_rail.envs.aec import RailAECEnv
+from marl_rail.envs.batch import Batch
+from marl_rail.envs.meets import MeetEnv
+from marl_rail.envs.parallel import RailParallelEnv
+from marl_rail.envs.vector import RailVectorEnv
+from marl_rail.errors import require_whole
+from marl_rail.formats.environments.request import Source
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.loading import load_railway
+from marl_rail.observations import make_observation
+from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import split_number
+from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
+
+
+def _railway(env: Source, options: dict[str, Any]) -> Railway:
+    """Load `env` with those of `options` that describe a railway, and remove them."""
+    own = [key for key in inspect.signature(load_railway).parameters if key in options]
+    return load_railway(env, **{key: options.pop(key) for key in own})
+
+
+def parallel_env(
+    env: Source = "station", obs: str = "image", *, choices_only: bool = False, **options: Any
+) -> RailParallelEnv:
+    """A `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`.
+
+    On a Flatland level every train acts in every step, unless `choices_only`. Elsewhere trains act only on a choice.
+    """
+    railway = _railway(env, options)
+    env_class = RailParallelEnv if choices_only else kind_of(railway).parallel_env
+    return env_class(railway, obs, **options)
+
+
+def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> RailAECEnv:
+    """A `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`."""
+    return RailAECEnv(_railway(env, options), obs, **options)
+
+
+def meet_env(env: Source = "circuits", obs: str = "meet", **options: Any) -> MeetEnv:
+    """A `gymnasium.Env`. `options` are the keywords of `load_railway`, `obs_options`, `split` and `render_mode`."""
+    asked = dict(options)
+    railway = _railway(env, options)
+    made = MeetEnv(railway, obs, **options)
+    made.spec = EnvSpec(MEETS_ID, f"{__name__}:meet_env", kwargs={"env": env, "obs": obs, **asked})
+    return made
+
+
+def batch_env(
+    env: Source = "station",
+    obs: str | None = "image",
+    *,
+    size: int = 1024,
+    seed: int = 0,
+    safety: bool = False,
+    obs_options: Mapping[str, Any] | None = None,
+    in_turn: bool = True,
+    split: str | None = None,
+    held_out: bool = False,
+    **railway_options: Any,
+) -> Batch:
+    """`size` episodes that step together and restart by themselves. `obs=None` observes nothing."""
+    require_whole(1, 10**7, size=size)
+    railway = load_railway(env, **railway_options)
+    seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
+    observation = None if obs is None else make_observation(obs, railway, obs_options)
+    episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
+    return Batch([episode_of(each) for each in seeds.tolist()], observation)
+
+
+def vector_env(
+    env: Source = "station",
+    obs: str = "image",
+    *,
+    size: int = 64,
+    safety: bool = False,
+    obs_options: Mapping[str, Any] | None = None,
+    in_turn: bool = True,
+    split: str | None = None,
+    held_out: bool = False,
+    **railway_options: Any,
+) -> RailVectorEnv:
+    """A `gymnasium.vector.VectorEnv` of `size` episodes."""
+    require_whole(1, 10**7, size=size)
+    railway = load_railway(env, **railway_options)
+    episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
+    return RailVectorEnv(episode_of, make_observation(obs, railway, obs_options), size)

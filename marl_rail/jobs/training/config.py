@@ -1,0 +1,47 @@
+"""The keys of `train`."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.jobs.config.common import EPISODES_PER_SEED, LARGEST_SEED, JobConfig
+from marl_rail.report.tracking import WandbOptions
+
+LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
+
+
+@dataclass
+class TrainConfig(JobConfig):
+    obs: Any = field(default_factory=lambda: {"name": "image"})  # the name, and any options
+    algo: Any = field(default_factory=lambda: {"name": "dqn"})
+    minutes: float = 10
+    steps: int | None = None  # a fixed length in place of `minutes`, which makes the run reproducible
+    curriculum: float = 0.0  # the share of training over which generated layouts grow to their size and traffic
+    resume: str | None = None
+    init: str | None = None  # start from the weights of this policy
+    episodes: int | None = None  # of the final comparison
+    compare: list[str] | None = None  # by default the baselines of the railway's kind
+    in_turn: bool | None = None  # None trains and tests both ways, where the learner can
+    test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
+    wandb: WandbOptions = field(default_factory=WandbOptions)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.obs = _as_dict(self.obs)
+        self.algo = _as_dict(self.algo)
+        require(0 < self.minutes < float("inf"), f"minutes must be more than 0, not {self.minutes}")
+        require_share(curriculum=self.curriculum)
+        require_at_least(1, steps=self.steps)
+        require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
+        require_whole(0, LARGEST_SEED, test_seed=self.test_seed)
+
+    @property
+    def seed_of_tests(self) -> int:
+        return self.seed if self.test_seed is None else self.test_seed
+
+
+def _as_dict(choice: Any) -> dict[str, Any]:
+    """Return a choice as a dict with `name` and its options. It may be a name alone, or a dataclass."""
+    if isinstance(choice, str):
+        return {"name": choice}
+    return choice if isinstance(choice, dict) else asdict(choice)

@@ -1,0 +1,58 @@
+"""The keys that `resume` and `init` take over from an earlier run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+from omegaconf import DictConfig, OmegaConf
+
+from marl_rail.errors import require
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.jobs.config.keys import literal
+from marl_rail.jobs.config.settings import read_settings
+from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
+from marl_rail.learners.registry import checkpoint_path
+
+
+def earlier_groups(source: str) -> dict[str, str]:
+    checkpoint = read_checkpoint(checkpoint_path(source))
+    return {"algo": checkpoint.algo["name"], "obs": checkpoint.obs["name"]}
+
+
+def inherited(config: DictConfig, given: Sequence[str]) -> DictConfig:
+    """An earlier run's settings, changed only by the keys that were `given` now."""
+    return _resumed(config, given) if config.resume else _started_from(config, given) if config.init else config
+
+
+def _started_from(config: DictConfig, given: Sequence[str]) -> DictConfig:
+    checkpoint = read_checkpoint(checkpoint_path(config.init))
+    for group, options in (("algo", checkpoint.algo), ("obs", checkpoint.obs)):
+        for key, value in options.items():
+            # `lines` would send the training back to random lines, away from `env`. A device may not exist here.
+            if (
+                options["name"] == config[group].name
+                and f"{group}.{key}" not in given
+                and key not in ("lines", "device")
+            ):
+                OmegaConf.update(config, f"{group}.{key}", literal(value), merge=False, force_add=True)
+    return config
+
+
+def _resumed(config: DictConfig, given: Sequence[str]) -> DictConfig:
+    folder = Path(config.resume).expanduser()
+    require(folder.is_dir(), f"resume={folder} is not a run's folder")
+    spent = read_checkpoint(folder).seconds
+    saved = read_settings(folder)
+    if saved.get("env", "") is None:
+        require("env" in given, f"resume={folder}: that run was given its railway from Python; pass it as env again")
+        del saved["env"]
+    resumed = cast(DictConfig, OmegaConf.merge(OmegaConf.structured(TrainConfig(obs={}, algo={})), literal(saved)))
+    for key in (*given, "out"):
+        # Naming the same group again must not reset the options that the run had changed.
+        if key not in ("obs", "algo") or config[key].name != resumed[key].name:
+            OmegaConf.update(resumed, key, literal(OmegaConf.select(config, key)), merge=False, force_add=True)
+    if "minutes" in given:
+        require(config.minutes > 0, f"minutes must be more than 0, not {config.minutes}")
+        resumed.minutes += spent / 60 / LEARNING_SHARE
+        resumed.steps = config.steps
+    return resumed

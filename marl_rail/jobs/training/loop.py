@@ -1,0 +1,155 @@
+"""Drive any learner: budget, progress bar, validation, checkpoints and interruptions."""
+
+import logging
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tqdm import tqdm
+
+from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
+from marl_rail.jobs.kinds.kind import Validation
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.playing import Episode, play
+from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.railway.splits import VALIDATION_START
+from marl_rail.report.tracking import Tracker
+from marl_rail.runtime.interrupts import deferring_interrupts
+from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.runtime.torch_threads import sharing_cores
+from marl_rail.sim.result import Result
+
+LOGS = 100  # in a whole run
+VALIDATIONS = 20
+CHECKPOINT_SECONDS = 15
+LARGEST_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
+
+
+class Budget(NamedTuple):
+    steps: int | None
+    seconds: float | None  # whichever runs out first
+
+    def spent(self, steps: int, seconds: float) -> float:
+        return min(1.0, max(steps / (self.steps or math.inf), seconds / (self.seconds or math.inf)))
+
+
+@dataclass
+class TrainingLoop:
+    """The checkpoint's `weights` are the best seen on validation episodes, which are never test episodes."""
+
+    learner: Learner
+    policy_of: Callable[[Checkpoint], TrainedPolicy]
+    task: Task
+    checkpoint: Checkpoint
+    budget: Budget
+    folder: Path
+    tracker: Tracker
+    objective: float = math.nan  # of the weights that are kept
+
+    def run(self) -> Checkpoint:
+        with stopwatch() as self._watch, sharing_cores():
+            return self._run()
+
+    def _run(self) -> Checkpoint:
+        self._steps = self.checkpoint.steps
+        self._validating = 0.0
+        self._best: tuple[float, ...] | None = None
+        self._most_episodes: int | None = None
+        self._earlier_seconds = self.checkpoint.seconds
+        if self.checkpoint.weights:
+            self._validate(self.checkpoint.weights)
+        self._save()
+        quiet = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
+        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        progress = self._progress()
+        with (
+            deferring_interrupts() as interrupted,
+            tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=shape, mininterval=quiet) as bar,
+        ):
+            while progress < 1 and not interrupted.is_set():
+                self.task.progress = progress
+                self.learner.learn(progress)
+                self._steps += 1
+                before = progress
+                progress = self._progress()
+                if int(LOGS * progress) > int(LOGS * before):
+                    self._log(bar, progress, validate=int(VALIDATIONS * progress) > int(VALIDATIONS * before))
+                if self._seconds() > self.checkpoint.seconds + CHECKPOINT_SECONDS:
+                    self._save()
+            self._save()
+        if interrupted.is_set():
+            logging.getLogger("marl_rail").info(
+                "Saved after %d updates. Go on with resume=%s", self._steps, self.folder
+            )
+            raise KeyboardInterrupt
+        return self.checkpoint
+
+    def _seconds(self) -> float:
+        """Spent learning and validating, without compiling."""
+        return self._earlier_seconds + self._watch.seconds
+
+    def _progress(self) -> float:
+        return self.budget.spent(self._steps, self._seconds())
+
+    def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
+        figures = {
+            f"train/{name}": float(value) for name, value in (self.task.tally.take() | self.learner.metrics()).items()
+        }
+        affordable = self.budget.steps or self._validating <= LARGEST_VALIDATION_SHARE * self._seconds()
+        if progress == 1 or (validate and affordable):
+            validation = self._validate(self.learner.weights())
+            figures |= {f"validation/{name}": value for name, value in validation.items()}
+            bar.set_postfix(dict(list(validation.items())[:-1]), refresh=False)
+        self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
+        bar.update(int(LOGS * progress) - bar.n)
+
+    def _validate(self, weights: Tensors) -> dict[str, float]:
+        """Play the validation episodes with these weights, keep them if they are the best, and return the figures."""
+        started = self._seconds()
+        kind = kind_of(self.task.railway)
+        measure = kind.measure
+        candidate = replace(self.checkpoint, weights=weights)
+        summary = measure.summarise(
+            self._play_validation(self.policy_of(candidate), kind.validation(self.task.railway))
+        )
+        merit = measure.merit(summary)
+        if self._best is None or merit >= self._best or not self.learner.keeps_best:
+            self._best = merit
+            self.checkpoint = candidate
+            self.objective = measure.objective(summary, self.task.railway)
+        self._validating += self._seconds() - started
+        figures = {key: summary[key] for key in (measure.success, measure.name) if summary[key] is not None}
+        return figures | {"episode_return": summary["mean_return"]}
+
+    def _play_validation(self, policy: TrainedPolicy, validation: Validation) -> list[Result]:
+        """Play in each way in which the learner trains: in turn, at once, or both."""
+        episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines]
+        if not episodes:
+            episodes = [Episode(validation.railway, EVALUATION_SEEDS + k) for k in range(validation.episodes)]
+        policy.most_decisions = validation.most_decisions or math.inf
+        if validation.slow and self.budget.seconds and self._most_episodes is None:
+            started = self._seconds()
+            play(policy, episodes[:1], self.task.safety, VALIDATION_START)
+            seconds_for_one = self._seconds() - started
+            self._most_episodes = math.ceil(LARGEST_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
+        episodes = episodes[: self._most_episodes]
+        ways = (True, False) if self.task.in_turn is None else (self.task.in_turn,)
+        return [
+            simulation.result()
+            for in_turn in ways
+            for simulation in play(policy, episodes, self.task.safety, VALIDATION_START, in_turn=in_turn)
+        ]
+
+    def _save(self) -> None:
+        self.checkpoint = replace(
+            self.checkpoint,
+            weights=self.learner.weights() if self._best is None else self.checkpoint.weights,
+            training=self.learner.training_state(),
+            steps=self._steps,
+            seconds=self._seconds(),
+        )
+        write_checkpoint(self.folder / FILE_NAME, self.checkpoint)

@@ -1,0 +1,56 @@
+"""Some keys of `train` have a best value that depends on the kind of railway. They are filled in here."""
+
+import logging
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+
+from marl_rail.formats.environments.request import states_rule
+from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.railway.model import Railway
+
+
+def with_usual_keys(config: TrainConfig, railway: Railway, given: Sequence[str]) -> TrainConfig:
+    """Return the config with the kind's usual keys, but for those that the user, a file or an earlier run has set."""
+    if config.resume:
+        return config
+    obs_is_chosen = _is_settled("obs", config, given) or config.obs["name"] != "image"
+    safety_is_chosen = _is_settled("safety", config, given) or config.safety
+    usual = kind_of(railway).usual_training(
+        railway,
+        algo=config.algo["name"],
+        obs=config.obs["name"] if obs_is_chosen else None,
+        safety=config.safety if safety_is_chosen else None,
+    )
+    usual = {key: value for key, value in usual.items() if not _is_settled(key, config, given)}
+    if obs_is_chosen:
+        usual.pop("obs", None)
+    config = copy(config)
+    for key, value in usual.items():
+        _set(config, key, value)
+    if usual:
+        words = (f"{key}={value}".replace(" ", "").lower() for key, value in usual.items())
+        logging.getLogger("marl_rail").info("On this railway the defaults are %s", " ".join(words))
+    return config
+
+
+def _is_settled(key: str, config: TrainConfig, given: Sequence[str]) -> bool:
+    """Tell whether the user, the environment file or the policy of `init` has set a key, or one below it."""
+    group, _, name = key.partition(".")
+    if group == "rules":
+        return config.rules.get(name) is not None or states_rule(config.env, name)
+    if config.init and group in ("obs", "algo"):
+        return True
+    return any(own == key or own.startswith(f"{key}.") for own in given)
+
+
+def _set(config: TrainConfig, key: str, value: Any) -> None:
+    """Set a dotted key, without changing a dict that the config shares with its original."""
+    group, _, name = key.partition(".")
+    if name:
+        setattr(config, group, getattr(config, group) | {name: value})
+    elif key == "obs":
+        config.obs = {"name": value}
+    else:
+        setattr(config, key, value)

@@ -1,0 +1,1 @@
+"""These observations are hand-designed features, each for some kinds of railway."""

@@ -1,0 +1,156 @@
+"""On a DISPLIB problem: a row for each action, with the trains that it would hold up."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from marl_rail._compile.jit import hot_kernel, inline
+from marl_rail.errors import require_whole
+from marl_rail.observations.base import Observation, blank
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.forecast import free_from
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.displib.contests import (
+    find_contests,
+    leads_to,
+    likely_way,
+    open_contests,
+)
+from marl_rail.sim.rulebooks.displib.credit import judge_decisions
+from marl_rail.sim.rulebooks.displib.holding import other_holder
+from marl_rail.sim.rulebooks.displib.operations import least_charge, ways_from
+from marl_rail.sim.rulebooks.displib.rulebook import Displib
+from marl_rail.sim.rulebooks.registry import require_rulebook
+from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, new_scratch, open_state
+from marl_rail.sim.tables import Array, Record
+
+OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(12)
+SAVING = 12
+OWN = 13
+RIVAL = 11
+SHOWN = 2
+PRESENT, COMES_IN, DELAY, COST, RIVAL_SLACK, OWN_DELAY, OWN_COST, GAIN, OPPOSES, NEEDS_PLACE, HINDERED = range(RIVAL)
+AHEAD = 4
+OPERATIONS_AHEAD = 6
+FREE, FACING, LEADING, CLEARS_IN = range(AHEAD)
+RIVALS_END = OWN + SHOWN * RIVAL
+HALF = 300  # seconds that show as a half
+HALF_SAVING = 0.25
+
+
+class ContestsObservation(Observation):
+    """The row of an action that leads nowhere now is 0. That of waiting describes the move that first come would make.
+
+    Costs are in seconds of the train's own delay. Nothing names a resource, so a policy carries over to any problem.
+    """
+
+    def __init__(self, railway: Railway, forecast: int = 1800) -> None:
+        require_whole(0, 86_400, forecast=forecast)
+        require_rulebook(railway, (Displib,), "obs=contests")
+        super().__init__(railway)
+        self.rollout_seconds = forecast  # the option has its released name
+        self.space = Box(-1, 1, (railway.actions, RIVALS_END + OPERATIONS_AHEAD * AHEAD), np.float32)
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        rulebook = self.rulebook
+        scratch = new_scratch(self.rulebook)
+        _fill(rulebook, memory, scratch, episodes, trains, out)
+        # What two trains would lose says little about those behind them, so each other choice is played ahead.
+        seen, actions = np.nonzero(out[:, :, OPEN] * (1 - out[:, :, IS_USUAL]) * out[:, WAIT, RIVALS, None])
+        if self.rollout_seconds and len(seen):
+            actions = np.ascontiguousarray(actions)
+            savings = judge_decisions(rulebook, memory, episodes[seen], trains[seen], actions, self.rollout_seconds)
+            out[seen, actions, SAVING] = savings / (abs(savings) + HALF_SAVING)
+
+
+@inline
+def _squashed(seconds: float) -> float:
+    return seconds / (abs(seconds) + HALF)
+
+
+@inline
+def _describe_rival(contest: Record, now: int, unit: int, row: Array) -> None:
+    row[PRESENT], row[COMES_IN] = 1, _squashed(contest.arrival - now)
+    row[DELAY], row[COST] = _squashed(contest.delay), _squashed(contest.cost / unit)
+    row[OWN_DELAY], row[OWN_COST] = _squashed(contest.own_delay), _squashed(contest.own_cost / unit)
+    row[RIVAL_SLACK], row[GAIN] = _squashed(contest.slack), _squashed(3 * (contest.cost - contest.own_cost) / unit)
+    row[OPPOSES] = contest.opposes
+    row[NEEDS_PLACE] = contest.needs_its_place
+    row[HINDERED] = contest.hindered
+
+
+@inline
+def _free_beside(rulebook: Rulebook, state: State, train: int, operation: int) -> int:
+    fork = rulebook.own.operations[operation].fork
+    free = 0
+    for action in ways_from(rulebook, fork):
+        free += (
+            other_holder(rulebook, state, train, operation if fork == NONE else rulebook.successors[fork, action])
+            == NONE
+        )
+    return free
+
+
+@inline
+def _describe_ahead(rulebook: Rulebook, state: State, train: int, here: int, row: Array) -> None:
+    """The next operations on its likely way, each with the tracks beside it, and who is on them."""
+    time = state.clock[0].now
+    for k in range(OPERATIONS_AHEAD):
+        way = likely_way(rulebook, state, train, here, here)
+        time = time + rulebook.own.operations[here].duration
+        if way == NONE:
+            break
+        own = row[k * AHEAD :]
+        fork = rulebook.own.operations[way].fork
+        own[FREE] = min(1.0, _free_beside(rulebook, state, train, way) / 3)
+        for action in ways_from(rulebook, fork):
+            other = other_holder(rulebook, state, train, way if fork == NONE else rulebook.successors[fork, action])
+            if other != NONE:
+                column = FACING if leads_to(rulebook, other, state.trains[other].place, here) else LEADING
+                own[column], own[CLEARS_IN] = min(1.0, own[column] + 0.5), _squashed(free_from(state, other) - time)
+        here = way
+
+
+@inline
+def _describe_move(rulebook: Rulebook, state: State, train: int, action: int, usual: int, row: Array) -> None:
+    own = state.trains[train]
+    now = state.clock[0].now
+    target = rulebook.target_of(state, train, action)
+    way = rulebook.own.operations[target]
+    best = rulebook.own.operations[rulebook.target_of(state, train, usual)]
+    unit = max(1, way.slope)
+    contests = open_contests(state).found
+    count = min(SHOWN, find_contests(rulebook, state, train, target))
+    row[OPEN], row[IS_USUAL], row[SLACK] = 1, action == usual, _squashed(way.knee - now)
+    row[DETOUR] = _squashed((least_charge(way, now) - least_charge(best, now)) / unit)
+    row[DURATION], row[WAITED], row[RIVALS] = _squashed(way.duration), _squashed(now - own.ready), count / SHOWN
+    here = rulebook.own.operations[own.place]
+    row[CAN_BE_PASSED] = way.fork != NONE
+    row[STANDS_ASIDE] = here.fork != NONE or here.clear
+    row[ROOM] = min(1.0, (_free_beside(rulebook, state, train, own.place) - 1) / 2) if own.status == ON_RAILWAY else 1
+    row[TO_GO] = way.to_go / (way.to_go + 20)
+    _describe_ahead(rulebook, state, train, target, row[RIVALS_END:])
+    for k in range(count):
+        _describe_rival(contests[k], now, unit, row[OWN + k * RIVAL :])
+
+
+@hot_kernel
+def _fill(rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array) -> None:
+    for k in range(len(trains)):
+        state = open_state(rulebook, memory[episodes[k]], scratch)
+        train = trains[k]
+        rows = out[k]
+        blank(rows)
+        clock = state.clock[0]
+        moves = 0
+        for due in state.due[: clock.due]:
+            if due == train and clock.outcome == RUNNING:
+                moves = clock.allowed if train == clock.turn else rulebook.allowed_moves(state, train)
+        usual = rulebook.shortest_move(state, train, moves)
+        for action in rulebook.actions_of(state, train):
+            if moves >> action & 1:
+                _describe_move(rulebook, state, train, action, usual, rows[action])
+        for column in range(rows.shape[1]):
+            rows[WAIT, column] = rows[usual, column]
+        rows[WAIT, OPEN] = 1
+        rows[WAIT, IS_WAIT] = 1
+        rows[WAIT, IS_USUAL] = 0

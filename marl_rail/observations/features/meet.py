@@ -1,0 +1,128 @@
+"""A meet on circuits, and where every train is in its cycle."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from marl_rail._compile.jit import inline, kernel
+from marl_rail.errors import require
+from marl_rail.observations.base import Observation, blank
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.circuits.rulebook import Circuits
+from marl_rail.sim.rulebooks.registry import require_rulebook
+from marl_rail.sim.snapshot import NO_SCRATCH
+from marl_rail.sim.state import NOT_STARTED, State, open_state
+from marl_rail.sim.tables import Array
+
+SEGMENT = 0  # the place in dispute, as a number
+OWN, RIVAL = 1, 7  # each is followed by the six figures below
+CIRCUIT, POSITION, WAIT, GAP_AHEAD, GAP_BEHIND, WAITED = range(6)
+TRAINS = 13  # from here: each train's position, circuit after circuit and in order; then whether each is waiting
+HOUR = 60
+
+
+class MeetObservation(Observation):
+    """A position is the share of its cycle that a train has behind it, less any wait that is already certain.
+
+    An open circuit's cycle begins with the wait for its departure. `fleet` and `places` only check a checkpoint's fit.
+    """
+
+    def __init__(self, railway: Railway, fleet: list[int] | None = None, places: int | None = None) -> None:
+        require_rulebook(railway, (Circuits,), "obs=meet")
+        super().__init__(railway)
+        assert railway.operations
+        circuits = railway.operations.circuits
+        self.fleet = [circuit.trains for circuit in circuits]
+        self.places = len(railway.layout.places)
+        fits = (fleet or self.fleet, places or self.places) == (self.fleet, self.places)
+        require(fits, f"it was trained on other circuits, with {fleet} trains; {railway.name} has {self.fleet}")
+        high = np.ones(TRAINS + 2 * len(railway.trains), np.float32)
+        high[[SEGMENT, OWN + CIRCUIT, RIVAL + CIRCUIT]] = self.places, len(circuits), len(circuits)
+        self.space = Box(0, high)
+        # Ticks from the start of the cycle to the end of each leg, and the cycle's length, for each train.
+        self.leads = np.array(
+            [circuits[train.circuit].frequency * circuits[train.circuit].trains for train in railway.trains]
+        )
+        ends = [
+            lead + np.cumsum([leg.duration for leg in train.itinerary])
+            for lead, train in zip(self.leads, railway.trains, strict=True)
+        ]
+        self.ends = np.concatenate(ends)
+        self.numbers = np.array([train.circuit for train in railway.trains])
+
+    def fixed_options(self) -> dict[str, Any]:
+        return {"fleet": self.fleet, "places": self.places}
+
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.ends, self.leads, self.numbers, out)
+
+
+@inline
+def _position(rulebook: Rulebook, state: State, train: int, ends: Array, leads: Array) -> float:
+    own = state.trains[train]
+    done = (leads[train] if own.status == NOT_STARTED else ends[own.leg]) - max(0, own.ready - state.clock[0].now)
+    share = done / ends[rulebook.services[train].last_leg]
+    return float(max(0, share) if leads[train] else share % 1)
+
+
+@inline
+def _describe(rulebook: Rulebook, state: State, train: int, wait: int, ends: Array, leads: Array, out: Array) -> None:
+    position = _position(rulebook, state, train, ends, leads)
+    waited = max(0, state.clock[0].now - state.trains[train].ready)
+    out[POSITION] = position
+    out[WAIT] = wait / (wait + HOUR)
+    out[WAITED] = waited / (waited + HOUR)
+    out[GAP_AHEAD] = out[GAP_BEHIND] = 1
+    for other in range(len(state.trains)):
+        if other != train and rulebook.services[other].lead == rulebook.services[train].lead:
+            ahead = (_position(rulebook, state, other, ends, leads) - position) % 1
+            out[GAP_AHEAD], out[GAP_BEHIND] = min(out[GAP_AHEAD], ahead), min(out[GAP_BEHIND], 1 - ahead)
+
+
+@kernel
+def _fill(
+    rulebook: Rulebook,
+    memory: Array,
+    scratch: Array,
+    episodes: Array,
+    trains: Array,
+    ends: Array,
+    leads: Array,
+    numbers: Array,
+    out: Array,
+) -> None:
+    count = len(rulebook.services)
+    for k in range(len(trains)):
+        state = open_state(rulebook, memory[episodes[k]], scratch)
+        row = out[k]
+        clock = state.clock[0]
+        positions = row[TRAINS : TRAINS + count]
+        waiting = row[TRAINS + count :]
+        blank(row)
+        if trains[k] == clock.turn and clock.rival != NONE:
+            own = rulebook.legs[rulebook.legs[state.trains[clock.turn].leg].next]
+            rival = rulebook.legs[clock.rival_leg]
+            row[SEGMENT], row[OWN + CIRCUIT], row[RIVAL + CIRCUIT] = (
+                own.place,
+                numbers[clock.turn],
+                numbers[clock.rival],
+            )
+            _describe(rulebook, state, clock.turn, clock.rival_at + rival.duration - clock.now, ends, leads, row[OWN:])
+            _describe(
+                rulebook,
+                state,
+                clock.rival,
+                max(0, clock.now + own.duration - clock.rival_at),
+                ends,
+                leads,
+                row[RIVAL:],
+            )
+        for train in range(count):
+            position = _position(rulebook, state, train, ends, leads)
+            slot = train
+            while slot > rulebook.services[train].lead and positions[slot - 1] < position:
+                positions[slot], waiting[slot] = positions[slot - 1], waiting[slot - 1]
+                slot -= 1
+            positions[slot], waiting[slot] = position, state.trains[train].ready < clock.now

@@ -1,0 +1,1 @@
+"""A DISPLIB problem is kept here as plain data, and turned into a railway."""

@@ -1,0 +1,1 @@
+"""A freight plan has circuits, which trains run over and over."""

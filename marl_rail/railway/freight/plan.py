@@ -1,0 +1,67 @@
+"""A freight operation as its planner describes it: stations, and circuits that trains run over and over."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Station(NamedTuple):
+    name: str
+    tracks: int  # for the trains from each neighbour
+    switch_waiting: int  # what a meet here costs the train that waits
+    switch_priority: int  # and the one that arrives
+    kilometres: Mapping[str, float]  # by graph section
+
+
+class Step(NamedTuple):
+    """One row of an itinerary."""
+
+    origin: str
+    destination: str
+    travel: int
+    process: int = 0  # at the destination, for one train at a time
+    block: int = 0  # no other train is processed there for this long afterwards
+    favoured: bool = False  # operator priority on the segment
+    double: bool = False
+    travel_spread: float = 0.0  # standard deviations
+    process_spread: float = 0.0
+
+
+class Position(NamedTuple):
+    """Where a train starts."""
+
+    step: int
+    under_way: bool  # on the step's segment; otherwise at its origin
+    minutes: int  # until it arrives, or may leave
+
+
+@dataclass(frozen=True)
+class Circuit:
+    name: str
+    steps: tuple[Step, ...]
+    trains: int  # of an open circuit, the most at once
+    frequency: int = 0  # minutes between departures; 0 for a closed circuit
+    first: int = 0  # the first departure
+    positions: tuple[Position, ...] = ()  # of its first trains
+
+    @property
+    def free_cycle(self) -> int:
+        return sum(step.travel + step.process for step in self.steps)
+
+
+@dataclass(frozen=True)
+class FreightPlan:
+    stations: Mapping[str, Station] = field(repr=False)
+    circuits: tuple[Circuit, ...]
+
+
+class Duty(NamedTuple):
+    """What a circuit asks of a train in one leg, beyond its time."""
+
+    spread: float = 0.0
+    favoured: bool = False
+    contested: bool = False  # a single-track segment
+    terminal: int = -1  # the resource that stands for the station's one place of processing
+    block: int = 0
+    switch_waiting: int = 0
+    switch_priority: int = 0

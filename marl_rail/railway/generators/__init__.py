@@ -1,0 +1,1 @@
+"""Generators draw random track and random traffic from a seed."""

@@ -1,0 +1,1 @@
+"""The track that a timetable implies is worked out here."""

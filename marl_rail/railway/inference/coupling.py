@@ -1,0 +1,53 @@
+"""Trains that a timetable lists apart, but that run as one for part of their way."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+from marl_rail.railway.inference.positions import Way
+
+Hop = tuple[str, int, str, int]
+
+
+class Coupling(NamedTuple):
+    train: str
+    leader: str  # which stands for both
+    first: str
+    last: str  # stations
+
+
+def uncoupled(ways: Mapping[str, Way]) -> tuple[dict[str, list[Way]], list[Coupling]]:
+    """The stretches that each train runs by itself or in the lead. The one with most calls leads."""
+    leaders: dict[Hop, list[str]] = defaultdict(list)
+    stretches = {}
+    couplings = []
+    for train in sorted(ways, key=lambda train: -len(ways[train])):
+        way = ways[train]
+        hops = _hops(ways[train])
+        led: list[str | None] = [None] * len(hops)
+        for leader in dict.fromkeys(leader for hop in hops for leader in leaders[hop]):
+            shared = [leader in leaders[hop] and not led[k] for k, hop in enumerate(hops)]
+            for first, last in _spans(shared):
+                # Two trains may well have the same times from one stop to the next, on tracks of their own.
+                at_an_end = (first == 0 and ways[leader][0][0] == way[0][0]) or (
+                    last == len(hops) and ways[leader][-1][0] == way[-1][0]
+                )
+                if last - first > 1 or at_an_end or any(led):
+                    led[first:last] = [leader] * (last - first)
+                    couplings.append(Coupling(train, leader, way[first][0], way[last][0]))
+        stretches[train] = [way[first : last + 1] for first, last in _spans([not leader for leader in led])]
+        for hop, leader_of_hop in zip(hops, led, strict=True):
+            leaders[hop] += [] if leader_of_hop else [train]
+    return stretches, couplings
+
+
+def _hops(way: Way) -> list[Hop]:
+    return [(call[0], call[2], following[0], following[1]) for call, following in pairwise(way)]
+
+
+def _spans(chosen: list[bool]) -> Iterator[tuple[int, int]]:
+    for is_chosen, own in groupby(range(len(chosen)), key=chosen.__getitem__):
+        if is_chosen:
+            hops = list(own)
+            yield hops[0], hops[-1] + 1

@@ -1,0 +1,177 @@
+"""The network that a timetable implies: its sections, the stations that expresses pass, and its tracks."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import networkx as nx
+
+from marl_rail.errors import require
+from marl_rail.railway.inference.positions import Positions, kilometres
+from marl_rail.railway.line import MOST_STATIONS, Stop
+
+LONGEST_DETOUR, LONGEST_DETOUR_IN_TIME = 1.5, 2.5  # of a way round, against the hop that it stands in for
+IN_LINE = 1.03  # a way through a station that is no longer than this lies on the same track
+SAME_LENGTH = 0.1  # the share by which two stated lengths of one way may differ
+
+Lengths = Mapping[tuple[str, str], float]  # of hops, whose two stations are sorted
+
+
+class Run(NamedTuple):
+    name: str
+    priority: int
+    stops: list[Stop]
+
+
+def infer_network(
+    runs: Sequence[Run], positions: Positions | None = None, stated: Lengths | None = None
+) -> tuple[nx.Graph[str], list[Run]]:
+    """Return the graph, and the runs with a call at every station that they pass. `stated` lengths follow the track."""
+    graph = _sections(runs, positions or {}, stated or {})
+    ways: dict[tuple[str, str], list[str]] = {}
+    runs = [run._replace(stops=_with_passes(graph, run.stops, ways)) for run in runs]
+    _count_tracks(graph, runs)
+    return graph, runs
+
+
+def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.Graph[str]:
+    """Take the hops between stops from the shortest up. One that shorter ones already span skips stations."""
+    graph: nx.Graph[str] = nx.Graph()
+    graph.add_nodes_from(stop.station for run in runs for stop in run.stops)
+    require(len(graph) <= MOST_STATIONS, f"more than {MOST_STATIONS:,} stations")
+    minutes = defaultdict(list)
+    for run in runs:
+        for stop, following in pairwise(run.stops):
+            one, other = sorted((stop.station, following.station))
+            minutes[one, other].append(following.arrival - stop.departure)
+    mapped = all(station in positions for station in graph) and len({positions[each] for each in graph}) == len(graph)
+    lengths = {
+        hop: kilometres(positions[hop[0]], positions[hop[1]]) if mapped else max(0.5, sum(times) / len(times))
+        for hop, times in minutes.items()
+    }
+    # Running times differ too much between trains to go by alone.
+    skipping = _slow_for_their_length(runs, lengths, minutes, stated) if mapped else _spanned(runs, set(lengths))
+    skipping |= _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
+    for one, other in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
+        detour = math.inf if (one, other) in skipping else LONGEST_DETOUR if mapped else LONGEST_DETOUR_IN_TIME
+        longest = lengths[one, other] * detour
+        if other not in nx.single_source_dijkstra_path_length(graph, one, longest, weight="length"):
+            if mapped:
+                west, east = _past_neighbours(graph, one, other, positions)
+                graph.add_edge(west, east, length=kilometres(positions[west], positions[east]))
+            else:
+                graph.add_edge(one, other, length=lengths[one, other])
+    _undo_reversals(graph, runs, lengths, mapped)
+    return graph
+
+
+def _past_neighbours(graph: nx.Graph[str], one: str, other: str, positions: Positions) -> tuple[str, str]:
+    """Shorten a hop by the sections that lie along it, so that trains that skip different stops share a line."""
+    for near, far in ((one, other), (other, one)):
+        direct = kilometres(positions[near], positions[far])
+        for between in graph[near]:
+            rest = kilometres(positions[between], positions[far])
+            if 0 < rest < direct and graph[near][between]["length"] + rest <= IN_LINE * direct:
+                return _past_neighbours(graph, between, far, positions)
+    return one, other
+
+
+def _spanned(runs: Sequence[Run], hops: set[tuple[str, str]]) -> set[tuple[str, str]]:
+    """The hops between whose ends some other train calls at further stations."""
+    spanned = set()
+    for route in {tuple(stop.station for stop in run.stops) for run in runs}:
+        stations = set(route)
+        own = {frozenset(hop) for hop in pairwise(route)}
+        spanned |= {hop for hop in hops if stations.issuperset(hop) and frozenset(hop) not in own}
+    return spanned
+
+
+def _as_long_as_a_way_round(stated: Lengths) -> set[tuple[str, str]]:
+    """The hops whose length along the track is that of several shorter ones, however far round those go."""
+    graph: nx.Graph[str] = nx.Graph()
+    found = set()
+    for (one, other), length in sorted(stated.items(), key=lambda item: item[1]):
+        reach = nx.single_source_dijkstra_path_length(graph, one, (1 + SAME_LENGTH) * length) if one in graph else {}
+        if reach.get(other, 0) >= (1 - SAME_LENGTH) * length:
+            found.add((one, other))
+        else:
+            graph.add_edge(one, other, weight=length)
+    return found
+
+
+def _slow_for_their_length(
+    runs: Sequence[Run], lengths: Lengths, minutes: Mapping[tuple[str, str], list[int]], stated: Lengths
+) -> set[tuple[str, str]]:
+    """The hops that take so long that their trains must go the way round of some other train."""
+    found = set()
+    through = defaultdict(list)
+    for route in {tuple(stop.station for stop in run.stops) for run in runs}:
+        for k, station in enumerate(route):
+            through[station].append((route, k))
+    for hop in lengths.keys() - stated.keys():
+        for route, k in through[hop[0]]:
+            if hop[1] in route:
+                first, last = sorted((k, route.index(hop[1])))
+                way = [(min(pair), max(pair)) for pair in pairwise(route[first : last + 1])]
+                far = sum(lengths[each] for each in way)
+                long = sum(min(minutes[each]) for each in way)
+                # Its time is nearer to that of the way round than to that of a direct line at the same speed.
+                if far > LONGEST_DETOUR * lengths[hop] and long * math.sqrt(lengths[hop] / far) < min(minutes[hop]):
+                    found.add(hop)
+    return found
+
+
+def _undo_reversals(graph: nx.Graph[str], runs: Sequence[Run], lengths: Lengths, mapped: bool) -> None:
+    """Where a way round would make a train turn back, its hop is a section after all, as on a ring.
+
+    A map would have shown a ring, so with one this holds only if the train would skip stations both in and out.
+    """
+    for route in dict.fromkeys(tuple(stop.station for stop in run.stops) for run in runs):
+        for before, station, after in zip(route, route[1:], route[2:], strict=False):
+            ways = [_way(graph, station, other) for other in (after, before)]
+            if ways[0][1] == ways[1][1] and before != after and (min if mapped else max)(map(len, ways)) > 2:
+                one, other = sorted((station, max(ways, key=len)[-1]))
+                graph.add_edge(one, other, length=lengths[one, other])
+
+
+def _way(graph: nx.Graph[str], one: str, other: str) -> list[str]:
+    return [one, other] if graph.has_edge(one, other) else nx.shortest_path(graph, one, other, weight="length")
+
+
+def _with_passes(graph: nx.Graph[str], stops: list[Stop], ways: dict[tuple[str, str], list[str]]) -> list[Stop]:
+    """Passing times, and the shares of the minimum running time, go by length."""
+    calls = []
+    for stop, following in pairwise(stops):
+        hop = stop.station, following.station
+        way = ways[hop] = ways.get(hop) or _way(graph, *hop)
+        covered = [0.0, *accumulate(graph.edges[section]["length"] for section in pairwise(way))]
+        times, runs = (
+            [round(whole * part / covered[-1]) for part in covered]
+            for whole in (following.arrival - stop.departure, stop.min_run)
+        )
+        calls.append(stop._replace(min_run=runs[1]))
+        for k in range(1, len(way) - 1):
+            calls.append(Stop(way[k], stop.departure + times[k], stop.departure + times[k], 0, runs[k + 1] - runs[k]))
+    return [*calls, stops[-1]]
+
+
+def _count_tracks(graph: nx.Graph[str], runs: Sequence[Run], headway: int = 1) -> None:
+    changes: dict[tuple[str, ...], Counter[int]] = defaultdict(Counter)
+
+    def use(resource: tuple[str, ...], entered: int, left: int) -> None:
+        changes[resource][entered] += 1
+        changes[resource][left + headway] -= 1
+
+    for run in runs:
+        for stop in run.stops:
+            use((stop.station,), stop.arrival, stop.departure)
+        for stop, following in pairwise(run.stops):
+            use(tuple(sorted((stop.station, following.station))), stop.departure, following.arrival)
+    nx.set_edge_attributes(graph, 1, "tracks")
+    for resource, counter in changes.items():
+        tracks = max(accumulate(counter[time] for time in sorted(counter)))
+        (graph.nodes[resource[0]] if len(resource) == 1 else graph[resource[0]][resource[1]])["tracks"] = tracks

@@ -1,0 +1,1 @@
+"""Each view shows one side of an episode as charts or tables."""

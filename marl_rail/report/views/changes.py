@@ -1,0 +1,89 @@
+"""What was wrong with a timetable, and what a schedule changed."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from marl_rail.railway.model import Railway
+from marl_rail.sim.tables import Array
+
+
+class Use(NamedTuple):
+    entered: int
+    left: int
+    train: int
+    leg: int  # counted over all trains
+
+
+class Conflict(NamedTuple):
+    """The timetable sends `train` into a resource whose tracks `others` all hold."""
+
+    time: int
+    resource: str
+    train: str
+    others: tuple[str, ...]
+    number: int  # of the resource
+
+
+class Change(NamedTuple):
+    train: str
+    first_station: str  # where its times or its order first differ
+    largest_delay: int
+    final_delay: int
+    now_after: tuple[str, ...]  # trains that now enter a section before it, against the timetable
+
+
+def _planned_uses(railway: Railway, shifts: Sequence[int] = ()) -> dict[int, list[Use]]:
+    uses = defaultdict(list)
+    number = 0
+    for k, train in enumerate(railway.trains):
+        legs = train.itinerary if train.closes is None else ()
+        shift = shifts[k] if shifts else 0
+        # A section is entered when the station before it is due to be left.
+        times = [time + shift for leg in legs[::2] for time in (leg.arrival or 0, leg.due or 0)]
+        for position, leg in enumerate(legs):
+            uses[railway.layout.places[leg.place].resource].append(Use(*times[position : position + 2], k, number))  # type: ignore[call-arg]
+            number += 1
+    return uses
+
+
+def conflicts(railway: Railway, shifts: Sequence[int] = ()) -> list[Conflict]:
+    found = []
+    for number, uses in _planned_uses(railway, shifts).items():
+        resource = railway.layout.resources[number]
+        holders = list[Use]()
+        for use in sorted(uses):
+            holders = [other for other in holders if other.left + railway.rules.headway > use.entered]
+            if len(holders) >= resource.tracks:
+                others = tuple(railway.trains[other.train].name for other in holders[-resource.tracks :])
+                found.append(Conflict(use.entered, resource.name, railway.trains[use.train].name, others, number))
+            holders.append(use)
+    return sorted(found)
+
+
+def changes(railway: Railway, journal: Array) -> Iterator[Change]:
+    """Trains that leave a station late or early, arrive late, or have lost their place in the order."""
+    entered = journal["entered"].tolist()
+    left = journal["left"].tolist()
+    passed_by: dict[int, list[int]] = {}  # leg -> trains
+    for number, uses in _planned_uses(railway).items():
+        if not railway.layout.resources[number].is_station:
+            gone: list[Use] = []  # in the timetable's order
+            for use in sorted(uses, key=lambda use: (entered[use.leg], use.entered)):
+                place = bisect_right(gone, use.entered, key=lambda other: other.entered)
+                if gone[place:]:
+                    passed_by[use.leg] = [other.train for other in gone[place:]]
+                gone.insert(place, use)
+    first = 0
+    for train in railway.trains:
+        calls = list(enumerate(train.itinerary, first))[::2]
+        first += len(train.itinerary)
+        delays = [left[k] - (leg.due or 0) for k, leg in calls]
+        after = [other for k, _ in calls[:-1] for other in passed_by.get(k + 1, ())]
+        for (k, leg), delay in zip(calls, delays, strict=True):
+            if delay or entered[k] > (leg.arrival or 0) or (k + 1 < first and k + 1 in passed_by):
+                station = railway.layout.resources[railway.layout.places[leg.place].resource].name
+                names = tuple(railway.trains[other].name for other in dict.fromkeys(after))
+                yield Change(train.name, station, max(delays), delays[-1], names)
+                break

@@ -1,0 +1,164 @@
+"""The tables and charts of a freight operation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from marl_rail.railway.freight.plan import FreightPlan, Step
+from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.report.charts import GREY, RED, Axis, Chart, Series, bar_chart
+from marl_rail.report.measure import Summaries
+from marl_rail.report.page import Grid
+from marl_rail.report.views.cycles import PARTS, PERCENTILES
+from marl_rail.sim.rulebooks.circuits.crew_changes import clock_time, working_time
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.tables import Array
+
+HOUR = 60
+PART_NAMES = [part.replace("_", " ").capitalize() for part in PARTS]
+
+
+def cycle_table(summaries: Summaries) -> Grid:
+    keys = ("free", "mean", "interval", *(f"p{share}" for share in PERCENTILES), *PARTS, "per_day")
+    header = [
+        "Policy",
+        "Circuit",
+        "Free",
+        "Mean",
+        "± (95%)",
+        *(f"{share}%" for share in PERCENTILES),
+        *PART_NAMES,
+        "Cycles a day",
+    ]
+    rows = [
+        [policy, circuit, *map(own.get, keys)]
+        for policy, summary in summaries.items()
+        for circuit, own in summary["cycles"].items()
+    ]
+    return Grid("Cycle times", header, rows, "In minutes, after the warm-up.")
+
+
+def utilisation_table(summaries: Summaries) -> Grid:
+    segments = next(iter(summaries.values()))["utilisation"]
+    rows = [[name, *(100 * each["utilisation"][name] for each in summaries.values())] for name in segments]
+    return Grid("Utilisation", ["Segment", *(f"{policy}, %" for policy in summaries)], rows)
+
+
+def waiting_table(summaries: Summaries) -> Grid:
+    rows = [[name, own["waiting_per_day"], own["standard_error"], own["episodes"]] for name, own in summaries.items()]
+    return Grid("Waiting", ["Policy", "Minutes a day", "Standard error", "Episodes"], rows)
+
+
+def sweep_table(sweep: Mapping[str, Any]) -> Grid:
+    keys = ("trains", "cycles_per_day", "cycle_minutes", "other_cycles_per_day", "waiting_per_day")
+    header = ["Trains", "Cycles a day", "Mean cycle", "Cycles a day of the others", "Waiting a day"]
+    return Grid("Sweep", header, [[row[key] for key in keys] for row in sweep["rows"]], sweep_verdict(sweep))
+
+
+def sweep_verdict(sweep: Mapping[str, Any]) -> str:
+    if sweep["enough_trains"] is None:
+        return (
+            f"{sweep['circuit']} still gains from each train, up to the {sweep['rows'][-1]['trains']} that were tried."
+        )
+    return f"Beyond {sweep['enough_trains']} trains, one more adds under a tenth of what the first carries."
+
+
+def sweep_chart(sweep: Mapping[str, Any]) -> Chart:
+    trains, cycles = ([row[key] for row in sweep["rows"]] for key in ("trains", "cycles_per_day"))
+    series = [
+        Series("In proportion to one train", trains, [cycles[0] * n for n in trains], GREY, "dashes"),
+        Series("Simulated", trains, cycles, PALETTE[0], "curve"),
+    ]
+    if enough := sweep["enough_trains"]:
+        series.append(Series("Enough trains", [enough], [cycles[enough - 1]], RED, "circles"))
+    x = Axis("Trains", {n: str(n) for n in trains})
+    y = Axis("Cycles a day", view=(0, 1.4 * max(1, *cycles)))
+    return Chart("sweep", f"Throughput of {sweep['circuit']}", x, y, series)
+
+
+def summary_charts(summaries: Summaries) -> list[Chart]:
+    cycles = {
+        circuit + f", {policy}" * (len(summaries) > 1): summary["cycles"][circuit]
+        for circuit in next(iter(summaries.values()))["cycles"]
+        for policy, summary in summaries.items()
+    }
+    parts = {name: [own.get(part, 0) for own in cycles.values()] for name, part in zip(PART_NAMES, PARTS, strict=True)}
+    policy, shares = next((name, summary["utilisation"]) for name, summary in summaries.items())
+    percent = {"": [100 * share for share in shares.values()]}
+    return [
+        bar_chart("cycle_parts", "What a cycle consists of", "Minutes", list(cycles), parts),
+        bar_chart("utilisation", f"Utilisation under {policy}", "Time with a train on it, %", list(shares), percent),
+    ]
+
+
+def train_graphs(simulation: Simulation, plan: FreightPlan, stays: Array, period: tuple[int, int]) -> list[Chart]:
+    """Draw the trains' distance against time, in one chart for each section of the plan."""
+    charts = []
+    for number, (section, kilometres) in enumerate(_sections(plan).items(), 1):
+        series = []
+        for k, train in enumerate(simulation.railway.trains):
+            steps = plan.circuits[train.circuit].steps
+            if points := _train_line(simulation, k, steps, stays[stays["train"] == k], kilometres):
+                minutes, y, hover = zip(*points, strict=True)
+                series.append(Series(train.name, np.array(minutes) / HOUR, y, colour_of(k), hover=hover))
+        low = min(kilometres.values())
+        high = max(kilometres.values())
+        x = Axis("Hour", view=(period[0] / HOUR, period[1] / HOUR))
+        ticks = {km: f"{name} ({km:g})" for name, km in kilometres.items()}
+        margin = 0.03 * (high - low) + 0.01
+        y_axis = Axis("Station (km)", ticks, (low - margin, high + margin))
+        height = min(900, 240 + 26 * len(ticks))
+        charts.append(Chart(f"train_graph_{number}", f"Train graph: {section}", x, y_axis, series, height, True))
+    return charts
+
+
+def _sections(plan: FreightPlan) -> dict[str, dict[str, float]]:
+    """Where the workbook names none, each circuit's way out is one, with minutes for kilometres."""
+    sections: dict[str, dict[str, float]] = {}
+    for station in plan.stations.values():
+        for section, kilometre in station.kilometres.items():
+            sections.setdefault(section, {})[station.name] = kilometre
+    for circuit in () if sections else plan.circuits:
+        way = sections[f"{circuit.name}, by running time"] = {circuit.steps[0].origin: 0.0}
+        for step in circuit.steps:
+            way.setdefault(step.destination, way[step.origin] + step.travel)
+    return sections
+
+
+def _train_line(
+    simulation: Simulation, number: int, steps: Sequence[Step], stays: Array, kilometres: Mapping[str, float]
+) -> Sequence[tuple[float, float, str]]:
+    train = simulation.railway.trains[number]
+    rules = simulation.rulebook.rules[0]
+    points = list[tuple[float, float, str]]()
+    for leg, entered, left, ready, still_there in stays[["leg", "entered", "left", "ready", "open"]].tolist():
+        position = leg - simulation.rulebook.services["first_leg"][number] - (not train.repeats)
+        step = steps[max(0, position) // 2]
+        ends = (step.origin,) * 2 if position < 0 else (step.destination,) * 2 if position % 2 else step[:2]
+        if not all(end in kilometres for end in ends):
+            continue
+        left = max(left, ready) if still_there else left
+        began, ended = (working_time(rules, time) for time in (entered, left))
+        if entered == 0 and ends[0] != ends[1]:  # it was already on its way
+            began = min(0, ended - step.travel)
+        if points and points[-1][:2] != (entered, kilometres[ends[0]]):
+            points.append((np.nan, np.nan, ""))
+        # It stands still during a crew change.
+        minutes = clock_time(rules, np.arange(max(0, began), ended + 1))
+        stops = np.flatnonzero(np.diff(minutes) > 1)
+        for time in (entered, *(each for k in stops for each in (minutes[k] + 1, minutes[k + 1])), left):
+            share = (working_time(rules, time) - began) / max(1, ended - began) if time < left else 1
+            kilometre = (
+                (1 - share) * kilometres[ends[0]] + share * kilometres[ends[1]]
+                if ends[0] != ends[1]
+                else kilometres[ends[0]]
+            )
+            points.append(
+                (
+                    time,
+                    kilometre,
+                    f"{train.name}\nday {1 + time // HOUR // 24}, {time // HOUR % 24:02}:{time % HOUR:02}",
+                )
+            )
+    return points

@@ -1,0 +1,55 @@
+"""Who holds which resource in a deadlock, and who waits for it."""
+
+from __future__ import annotations
+
+import networkx as nx
+import numpy as np
+
+from marl_rail.railway.model import NONE
+from marl_rail.render.look import PALETTE
+from marl_rail.report.charts import GREY, RED, Axis, Chart, Series
+from marl_rail.sim.simulation import Simulation
+
+MOST_NODES = 40
+TRAIN = "train"
+RESOURCE = "resource"
+
+Node = tuple[str, int]
+
+
+def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
+    """An edge leads from each deadlocked train to every resource that it wants, and from there to its holders."""
+    rulebook, graph = simulation.rulebook, nx.DiGraph()  # type: ignore[var-annotated]
+    holders = simulation.state.tracks["train"]
+    owners = np.repeat(np.arange(len(rulebook.resources)), rulebook.resources["tracks"])
+    for train in np.flatnonzero(simulation.deadlocked()).tolist():
+        wanted = {k for place in simulation.places_ahead(train) for k in rulebook.resources_of(place)}
+        for resource, holder in zip(owners.tolist(), holders.tolist(), strict=True):
+            if resource in wanted and holder not in (NONE, train):
+                graph.add_edges_from([((TRAIN, train), (RESOURCE, resource)), ((RESOURCE, resource), (TRAIN, holder))])
+    return graph
+
+
+def deadlock_chart(simulation: Simulation, policy: str) -> Chart:
+    """Only the knot itself: the trains that queue behind it would hide it."""
+    graph = wait_graph(simulation)
+    railway = simulation.railway
+    knot = min(nx.attracting_components(graph), key=min)
+    # A train that has arrived may keep a resource for good. It is a knot by itself, so show who waits for it.
+    nodes = list(nx.dfs_preorder_nodes(graph if len(knot) > 1 else graph.reverse(), min(knot)))[:MOST_NODES]
+    angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
+    spots = dict(zip(nodes, zip(np.sin(angles).tolist(), np.cos(angles).tolist(), strict=True), strict=True))
+    series = []
+    for kind, things, shape, colour in (
+        (TRAIN, railway.trains, "circles", PALETTE[0]),
+        (RESOURCE, railway.layout.resources, "squares", PALETTE[1]),
+    ):
+        own = [node for node in nodes if node[0] == kind]
+        x, y = zip(*(spots[node] for node in own), strict=True)
+        series.append(Series(kind.title(), x, y, colour, shape, 2.4, labels=[things[k].name for _, k in own]))
+    series += [Series(name, [np.nan], [np.nan], colour) for name, colour in (("waits for", RED), ("is held by", GREY))]
+    arrows = [(spots[a], spots[b], RED if a[0] == TRAIN else GREY) for a, b in graph.subgraph(nodes).edges]
+    behind = sum(kind == TRAIN and (kind, k) not in spots for kind, k in graph)
+    axes = Axis(view=(-1.6, 1.6), hidden=True), Axis(view=(-1.15, 1.25), hidden=True)
+    note = f"Trains stuck behind these: {behind}." if behind else ""
+    return Chart("deadlock", f"Deadlock under {policy}", *axes, series, 440, note=note, arrows=arrows)

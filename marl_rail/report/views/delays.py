@@ -1,0 +1,80 @@
+"""Where the delay of an episode fell, and how busy the tracks were."""
+
+import numpy as np
+
+from marl_rail.report.charts import Chart, bar_chart
+from marl_rail.report.views.stays import utilisation
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.tables import NEVER, Array
+
+MOST_BARS = 25
+
+
+def largest_bars(key: str, title: str, unit: str, names: list[str], values: Array, chosen: Array) -> Chart:
+    """In their own order if all fit, and otherwise the largest."""
+    if len(chosen) > MOST_BARS:
+        title += f": the {MOST_BARS} highest of {len(chosen)}"
+        chosen = chosen[np.argsort(-values[chosen], kind="stable")[:MOST_BARS]]
+    return bar_chart(key, title, unit, [names[k] for k in chosen], {"": values[chosen]})
+
+
+def lost_step_charts(simulation: Simulation) -> list[Chart]:
+    trains = [train.name for train in simulation.railway.trains]
+    delays = simulation.state.trains["delay"]
+    everyone = np.arange(len(trains))
+    chart = largest_bars("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
+    return [chart] if simulation.outcome == "solved" else []
+
+
+def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
+    trains = [f"Train {train.name}" for train in simulation.railway.trains]
+    unit = "Ticks taken from its reward, for arriving late or not at all"
+    return largest_bars(
+        "penalty_by_train",
+        f"Penalty by train on {level_name}",
+        unit,
+        trains,
+        simulation.forecasts(),
+        np.arange(len(trains)),
+    )
+
+
+def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
+    railway = simulation.railway
+    rulebook = simulation.rulebook
+    trains = [train.name for train in railway.trains]
+    stays = stays[(rulebook.legs["due"][stays["leg"]] < NEVER) & (stays["open"] == 0)]
+    late = np.maximum(
+        0, stays["left"] - rulebook.legs["due"][stays["leg"]] - simulation.state.trains["shift"][stays["train"]]
+    )
+    levels, priorities = np.unique(rulebook.services["priority"][stays["train"]], return_inverse=True)
+    charts = []
+    for what, names, groups in (
+        ("train", trains, stays["train"]),
+        ("station", [resource.name for resource in railway.layout.resources], stays["resource"]),
+        ("priority", [f"Priority {level}" for level in levels], priorities),
+    ):
+        counts = np.bincount(groups, minlength=len(names))
+        means = np.bincount(groups, late, len(names)) / np.maximum(1, counts)
+        unit = "Minutes late, mean over departures"
+        charts.append(largest_bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
+    return charts if len(stays) else []
+
+
+def utilisation_charts(simulation: Simulation, stays: Array, period: tuple[int, int]) -> list[Chart]:
+    percent = 100 * utilisation(simulation, stays, period)
+    stations = simulation.rulebook.resources["is_station"] > 0
+    names = [resource.name for resource in simulation.railway.layout.resources]
+    kinds = (("track" if not stations.any() else "section", ~stations), ("station", stations))
+    return [
+        largest_bars(
+            f"utilisation_by_{what}",
+            f"Utilisation by {what}",
+            "Track time taken, %",
+            names,
+            percent,
+            np.flatnonzero(own),
+        )
+        for what, own in kinds
+        if own.any()
+    ]

@@ -1,0 +1,111 @@
+"""How a train takes a track, how long it stays, and how it gives the track back."""
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.railway.model import NONE, WEST
+from marl_rail.sim.chance import mishap, scramble
+from marl_rail.sim.events.rules import EventRules
+from marl_rail.sim.events.track import is_free, resource_of, tracks_of
+from marl_rail.sim.events.wake_ups import wake_at, wake_sleepers
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, State
+from marl_rail.sim.tables import NEVER
+
+
+@inline
+def take_track(rulebook: Rulebook, state: State, train: int, place: int, wanted: int) -> None:
+    """Eastbound trains take the first free track and westbound ones the last, so that they keep to their sides."""
+    resource = rulebook.places[place].resource
+    chosen = NONE
+    for track in tracks_of(rulebook, resource):
+        if is_free(state, track) and (chosen == NONE or rulebook.places[place].direction == WEST):
+            chosen = track
+    if wanted != NONE and is_free(state, rulebook.resources[resource].first_track + wanted):
+        chosen = rulebook.resources[resource].first_track + wanted
+    state.tracks[chosen].train = train
+    state.tracks[chosen].free_at = NEVER
+    state.usage[resource].held += 1
+    state.trains[train].track = chosen
+
+
+@inline
+def _release_track(rulebook: Rulebook, state: State, train: int) -> None:
+    resource = resource_of(rulebook, state, train)
+    track = state.tracks[state.trains[train].track]
+    track.train = NONE
+    track.free_at = state.clock[0].now + rulebook.rules[0].headway
+    state.usage[resource].held -= 1
+    wake_sleepers(state, resource, track.free_at)
+
+
+@inline
+def log_passage(rulebook: Rulebook, state: State, train: int, place: int, stay: int) -> None:
+    own = state.trains[train]
+    clock = state.clock[0]
+    if clock.logged < len(state.log):
+        row = state.log[clock.logged]
+        row.train = train
+        row.time = clock.now
+        row.place = place
+        row.leg = own.leg
+        row.stay = stay
+        row.track = own.track - rulebook.resources[rulebook.places[own.place].resource].first_track
+    clock.logged += 1
+
+
+@inline
+def breakdown_at(rulebook: Rulebook, seed: int, train: int, move: int) -> int:
+    """Its length, in the place that the train enters with that move."""
+    rules = rulebook.rules[0]
+    key = scramble(scramble(seed, train), move)
+    return mishap(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+
+
+@inline
+def _lost_time(rulebook: Rulebook, state: State, train: int) -> int:
+    """Breakdown and slow running. They depend on the train and its move alone, so every policy meets the same."""
+    rules = rulebook.rules[0]
+    own = state.trains[train]
+    clock = state.clock[0]
+    if not (rules.breakdown_rate or rules.slow_rate) or rulebook.services[train].is_closure:
+        return 0
+    key = scramble(scramble(clock.seed, train), own.moves)
+    lost = breakdown_at(rulebook, clock.seed, train, own.moves)
+    own.broken_until = clock.now + lost
+    if not rulebook.resources[rulebook.places[own.place].resource].is_station:
+        lost += mishap(scramble(key, 1), rules.slow_rate, 1, rules.slow_max)
+    return lost
+
+
+@inner
+def enter(rulebook: EventRules, state: State, train: int, place: int) -> None:
+    own = state.trains[train]
+    clock = state.clock[0]
+    if rulebook.places[place].resource != resource_of(rulebook, state, train):
+        if own.status == ON_RAILWAY:
+            _release_track(rulebook, state, train)
+        take_track(rulebook, state, train, place, rulebook.wanted_track(state, train))
+    rulebook.move_on(state, train)
+    own.status = ON_RAILWAY
+    own.place = place
+    stay = rulebook.drawn_stay(state, train) + _lost_time(rulebook, state, train)
+    own.ready = rulebook.begin_stay(state, train, stay)
+    log_passage(rulebook, state, train, place, stay)
+    own.moves += 1
+    clock.moves += 1
+    clock.busy_until = max(clock.busy_until, own.ready)
+    wake_at(state, train, own.ready)
+
+
+@inline
+def leave(rulebook: EventRules, state: State, train: int) -> None:
+    own = state.trains[train]
+    clock = state.clock[0]
+    _release_track(rulebook, state, train)
+    log_passage(rulebook, state, train, NONE, 0)
+    clock.moves += 1
+    if rulebook.finish(state, train):
+        own.status = ARRIVED
+        own.ready = clock.now
+        clock.arrived += 1
+        if clock.arrived == len(state.trains):
+            clock.outcome = SOLVED

@@ -1,0 +1,81 @@
+"""Who must be looked at when: heaps of wake-ups, and the trains asleep behind each full resource.
+
+Trains that have yet to start have a heap of their own, the roster. They are often most, and would slow every move.
+"""
+
+from marl_rail._compile.heap import pop, push
+from marl_rail._compile.jit import inline
+from marl_rail.railway.model import NONE
+from marl_rail.sim.state import State
+from marl_rail.sim.tables import MOST_TRAINS, NEVER
+
+TRAIN_BITS = MOST_TRAINS.bit_length() - 1  # a key is a time, followed by a train in these bits
+NOBODY = NEVER << TRAIN_BITS
+
+
+@inline
+def wake_at(state: State, train: int, time: int) -> None:
+    push(state.queue, state.clock[0].queued, time << TRAIN_BITS | train)
+    state.clock[0].queued += 1
+
+
+@inline
+def end_waits(state: State) -> None:
+    """Wake each train as soon as it is ready, whatever it has chosen."""
+    clock = state.clock[0]
+    count = clock.queued
+    clock.queued = 0
+    for slot in range(count):
+        train = state.queue[slot] & MOST_TRAINS - 1
+        wake_at(state, train, max(clock.now, state.trains[train].ready))
+
+
+@inline
+def put_on_roster(state: State, train: int, time: int) -> None:
+    push(state.roster, state.clock[0].rostered, time << TRAIN_BITS | train)
+    state.clock[0].rostered += 1
+
+
+@inline
+def _first_key(state: State) -> int:
+    clock = state.clock[0]
+    return int(min(state.queue[0] if clock.queued else NOBODY, state.roster[0] if clock.rostered else NOBODY))
+
+
+@inline
+def next_wake_up(state: State) -> int:
+    return _first_key(state) >> TRAIN_BITS
+
+
+@inline
+def pop_wake_up(state: State) -> int:
+    key = _first_key(state)
+    clock = state.clock[0]
+    if clock.queued and key == state.queue[0]:
+        clock.queued -= 1
+        pop(state.queue, clock.queued)
+    else:
+        clock.rostered -= 1
+        pop(state.roster, clock.rostered)
+    return key & MOST_TRAINS - 1
+
+
+@inline
+def drop_due(state: State, slot: int) -> None:
+    state.clock[0].due -= 1
+    state.due[slot] = state.due[state.clock[0].due]
+
+
+@inline
+def sleep_on(state: State, train: int, resource: int) -> None:
+    state.trains[train].next_sleeper = state.usage[resource].first_sleeper
+    state.usage[resource].first_sleeper = train
+
+
+@inline
+def wake_sleepers(state: State, resource: int, time: int) -> None:
+    train = state.usage[resource].first_sleeper
+    state.usage[resource].first_sleeper = NONE
+    while train != NONE:
+        wake_at(state, train, time)
+        train = state.trains[train].next_sleeper

@@ -1,0 +1,1 @@
+"""Under these rules, freight trains run round and round their circuits."""

@@ -1,0 +1,1 @@
+"""Timetables and circuits share these rules for trains with a fixed way."""

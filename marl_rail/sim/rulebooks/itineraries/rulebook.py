@@ -1,0 +1,128 @@
+"""What timetables and circuits share: each train follows its legs, and only decides when to go."""
+
+import numpy as np
+
+from marl_rail._compile.jit import inline
+from marl_rail.railway.model import NONE, Layout, Railway, Train
+from marl_rail.sim.building import common_tables
+from marl_rail.sim.events.step import EventDriven
+from marl_rail.sim.events.track import next_leg
+from marl_rail.sim.forecast import lateness
+from marl_rail.sim.rulebooks.itineraries.bookings import book, in_run, keeps_berths_safe
+from marl_rail.sim.state import GO, ON_RAILWAY, WAIT, State
+from marl_rail.sim.tables import LEG, NEVER, Tables
+
+
+class Itineraries(EventDriven):
+    """A waypoint is a leg."""
+
+    @inline
+    def actions_of(self, state: State, train: int) -> range:
+        return range(GO, GO + 1)
+
+    @inline
+    def target_of(self, state: State, train: int, action: int) -> int:
+        leg = next_leg(self, state, train)
+        return NONE if leg == NONE else self.place_at(leg)
+
+    @inline
+    def at_last_place(self, state: State, train: int) -> bool:
+        own = state.trains[train]
+        return bool(own.status == ON_RAILWAY and self.legs[own.leg].next == NONE)
+
+    @inline
+    def shortest_move(self, state: State, train: int, moves: int) -> int:
+        return GO if moves else WAIT
+
+    @inline
+    def next_waypoint(self, state: State, train: int) -> int:
+        return next_leg(self, state, train)
+
+    @inline
+    def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
+        return int(self.legs[waypoint].next)
+
+    @inline
+    def place_at(self, waypoint: int) -> int:
+        return int(self.legs[waypoint].place)
+
+    @inline
+    def safe_moves(self, state: State, train: int, moves: int) -> int:
+        return moves if keeps_berths_safe(self, state, train) else 0
+
+    @inline
+    def wanted_track(self, state: State, train: int) -> int:
+        return int(self.legs[next_leg(self, state, train)].track)
+
+    @inline
+    def move_on(self, state: State, train: int) -> None:
+        own = state.trains[train]
+        clock = state.clock[0]
+        leg = next_leg(self, state, train)
+        if not in_run(self, state, train):
+            own.ticket = clock.moves
+        self.end_leg(state, train, self.legs[leg].berth)
+        own.leg = leg
+        if len(state.journal):
+            state.journal[leg].entered = clock.now
+            state.journal[leg].track = own.track - self.resources[self.legs[leg].resource].first_track
+
+    @inline
+    def end_leg(self, state: State, train: int, next_berth: int) -> None:
+        own = state.trains[train]
+        now = state.clock[0].now
+        book(state, train, next_berth)
+        if own.leg != NONE:
+            own.delay += lateness(self, state, train, own.leg, now)
+            if len(state.journal):
+                state.journal[own.leg].left = now
+
+    @inline
+    def least_stay(self, state: State, train: int) -> int:
+        return int(self.legs[state.trains[train].leg].duration)
+
+
+def itinerary_tables(railway: Railway) -> Tables:
+    """Each train is a destination of its own."""
+    tables = common_tables(railway)
+    trains = railway.trains
+    services = tables.services
+    counts = np.array([len(train.itinerary) for train in trains])
+    services["first_leg"], services["last_leg"] = np.cumsum(counts) - counts, np.cumsum(counts) - 1
+    firsts = zip(trains, services["first_leg"], strict=True)
+    legs = np.array([row for train, first in firsts for row in _legs(railway.layout, train, first)], LEG)
+    services["origin"], services["destination"] = legs["place"][services["first_leg"]], np.arange(len(trains))
+    single = legs["berth"] != legs["resource"]
+    tables.rules["long_runs"] = np.any(single & (legs["next"] != NONE) & single[legs["next"]])
+    return tables._replace(legs=legs, goals=legs["place"][services["last_leg"]])
+
+
+def _legs(layout: Layout, train: Train, first: int) -> list[tuple[int, ...]]:
+    """Rows of LEG."""
+    count = len(train.itinerary)
+    rows: list[tuple[int, ...]] = [()] * count
+    berth = onward = NONE
+    # A circuit is walked three times, so that its last legs know the two berths after them.
+    for k in list(reversed(range(count))) * (3 if train.repeats else 1):
+        leg = train.itinerary[k]
+        resource = layout.places[leg.place].resource
+        if layout.resources[resource].is_berth and resource != berth:
+            berth, onward = resource, berth
+        following = first + (k + 1) % count if train.repeats or k + 1 < count else NONE
+        previous = first + (k - 1) % count if train.repeats or k else NONE
+        earliest = -NEVER if leg.earliest is None else leg.earliest
+        due = NEVER if leg.due is None else leg.due
+        rows[k] = (
+            leg.place,
+            resource,
+            leg.duration,
+            earliest,
+            due,
+            following,
+            previous,
+            leg.track,
+            berth,
+            onward,
+            NONE,
+        )
+    return rows

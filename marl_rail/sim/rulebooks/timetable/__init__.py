@@ -1,0 +1,1 @@
+"""Under these rules, trains follow a timetable along a line."""

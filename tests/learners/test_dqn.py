@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import torch
+
+from marl_rail import Simulation, load_railway
+from marl_rail.envs.batch import Batch
+from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.jobs.playing import Episode, play
+from marl_rail.learners.base import Task
+from marl_rail.learners.dqn import DQN, DQNOptions, DQNPolicy, td_targets
+from marl_rail.learners.replay import Replay, Sample, take_step
+from marl_rail.models.networks import Layers
+from marl_rail.models.q_network import QNetwork
+from marl_rail.observations import make_observation
+from railways import call_at, make_line, timetabled
+
+
+def replay_of(railway, actions, capacity=100):
+    observation = make_observation("vector", railway)
+    batch, replay = Batch([Simulation(railway)], observation), Replay(observation, 1, capacity)
+    for action in actions:
+        replay.add(take_step(batch, np.array([action])))
+    return replay
+
+
+def transitions(replay, n_step):
+    sample = replay.sample(np.random.default_rng(0), 500, n_step, np.full(2, 0.5))
+    return set(zip(sample.actions.tolist(), sample.returns.tolist(), sample.discounts.tolist(), strict=True))
+
+
+def test_n_step_returns_follow_one_train():
+    line = make_line([2, 2])
+    # It waits twice, and each wait delays both departures by a minute: rewards -1, -1, 0, 0, 0.
+    replay = replay_of(timetabled(line, call_at(line, "T", "AB")), [0, 0, 1, 1, 1])
+    assert transitions(replay, 1) == {(0, -1, 0.5), (1, 0, 0.5), (1, 0, 0)}
+    assert transitions(replay, 2) == {(0, -1.5, 0.25), (0, -1, 0.25), (1, 0, 0.25), (1, 0, 0)}
+
+
+def test_transitions_link_the_decisions_of_the_same_train():
+    line = make_line([2, 2, 2, 2])
+    replay = replay_of(
+        timetabled(line, call_at(line, "one", "AB", halt=1), call_at(line, "two", "CD", halt=1)), [1] * 20, 7
+    )
+    sample = replay.sample(np.random.default_rng(0), 200, 1, np.ones(2))
+    goals = [seen.reshape(-1, 4, 7)[:, 1].argmax(axis=1) for seen in (sample.observations, sample.next_observations)]
+    assert set(goals[0]) == {1, 3}
+    assert np.array_equal(*goals)
+
+
+def test_a_time_out_is_not_an_end():
+    line = make_line([2, 2])
+    replay = replay_of(timetabled(line, call_at(line, "T", "AB"), patience=2), [0] * 6)
+    assert transitions(replay, 5) == {(0, -1.5, 0.25), (0, -1, 0.5)}
+
+
+@pytest.mark.parametrize(("double", "value"), [(False, 5), (True, 2)])
+def test_the_target_ignores_masked_actions(double, value):
+    nothing = np.zeros((1, 1), np.float32)
+    sample = Sample(nothing, np.array([0]), np.array([3.0]), np.array([0.5]), nothing, np.array([[1, 0, 1]], np.int8))
+    online, target = (lambda _: torch.tensor([[1.0, 9, 0]])), (lambda _: torch.tensor([[2.0, 9, 5]]))
+    assert td_targets(sample, online, target, double, 0.1, torch.device("cpu")).item() == pytest.approx(
+        0.3 + 0.5 * value
+    )
+
+
+def test_a_dueling_network_averages_to_its_state_value():
+    network, images = QNetwork(Layers((5, 3, 9), 4, [8], [4]), dueling=True), torch.ones(2, 5, 3, 9)
+    assert torch.allclose(network(images).mean(dim=1), network.network(images)[:, 0], atol=1e-6)
+
+
+def learner(railway, obs="vector", **options):
+    task = Task(make_observation(obs, railway), False, np.random.default_rng(0))
+    return DQN(DQNOptions(**{"hidden": [64], "envs": 32, "batch_size": 64, "warm_up": 200, **options}), task)
+
+
+def test_it_learns_to_wait_where_greedy_deadlocks():
+    line = make_line([1, 1])
+    railway = timetabled(line, call_at(line, "east", "AB", run=2), call_at(line, "west", "BA", start=1), reward="paper")
+    dqn = learner(railway, target_every=20, gamma=0.9)
+    for step in range(400):
+        dqn.learn(step / 400)
+    policy = DQNPolicy(Checkpoint({"hidden": [64]}, {"name": "vector"}, [12], 2, dqn.weights()))
+    assert play(policy, [Episode(railway, 0)], safety=False)[0].outcome == "solved"
+
+
+def test_restoring_brings_back_networks_and_optimiser():
+    first, second = learner(load_railway("station"), "image"), learner(load_railway("station", trains=2), "image")
+    for _ in range(5):
+        first.learn(0)
+    saved = first.training_state()
+    second.restore(first.weights(), saved)
+    assert any(name.startswith("adam.") for name in saved)
+    np.testing.assert_equal(second.training_state(), saved)
+    second.learn(0)
+    assert second.training_state()["adam.0.step"] == 6

@@ -1,0 +1,91 @@
+"""The examples, run as their docstrings say, for a few steps."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from budgets import SMALL_WORDS
+from marl_rail.formats.checkpoint import read_checkpoint
+from paths import ROOT
+
+EXAMPLES = ROOT / "examples"
+QUICK = "episodes=5", "compare=[]", "figures=[]", "wandb.mode=disabled", "out=run"
+
+
+def run(name, *words):
+    done = subprocess.run([sys.executable, EXAMPLES / name, *words], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_torchrl_trains_on_parallel_env():
+    rounds = re.findall(r"solved (\d+) of (\d+) episodes, critic's loss (\S+)", run("torchrl_ppo.py", "1000"))
+    assert len(rounds) == 2
+    assert all(0 < int(solved) < int(ended) and 0 < float(loss) < 1 for solved, ended, loss in rounds)
+
+
+def test_stable_baselines_trains_through_supersuit():
+    solved, steps = re.fullmatch(r"solved (\d+)% after (\d+) steps\n", run("sb3_ppo.py", "4096")).groups()
+    assert int(solved) > 0
+    assert steps == "4096"
+
+
+def test_an_own_observation_trains_on_an_own_layout(command, tmp_path):
+    assert "train_0 sees a train of its own direction: False; an opposing one: True" in run("lookout.py")
+    shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)
+    words = "plugins=[lookout]", "obs=lookout", "+obs.reach=8", "env=loops.yaml", "out=run", "wandb.mode=disabled"
+    command("train", *words, *SMALL_WORDS, "steps=1", "episodes=2", "compare=[safe]", "figures=[]", "rules.patience=3")
+    assert read_checkpoint(tmp_path / "run").shape == [4 * 8 * 2]
+    assert json.loads((tmp_path / "run" / "results.json").read_text())["policies"]["safe"]["success_rate"] == 1
+
+
+def outside(tmp_path, name):
+    """A copy in a folder that Python does not search."""
+    (tmp_path / "my ideas").mkdir()
+    return f"plugins=[{shutil.copy(EXAMPLES / name, tmp_path / 'my ideas')}]"
+
+
+def policies_in(folder):
+    return json.loads(Path(folder, "results.json").read_text())["policies"]
+
+
+def test_own_policies_join_evaluate(command, tmp_path):
+    words = "policy=[look_ahead,safe,main_line]", "episodes=30", "figures=[]", "out=out"
+    command("evaluate", outside(tmp_path, "own_policy.py"), *words)
+    look_ahead, safe, main_line = policies_in("out").values()
+    assert look_ahead["success_rate"] == 1 > main_line["success_rate"] > 0
+    assert safe["paired"]["losses"] > safe["paired"]["wins"]
+
+
+def test_an_own_network_trains_and_its_checkpoint_asks_for_it(command, tmp_path):
+    plugins = outside(tmp_path, "own_network.py")
+    command("train", plugins, "algo=ppo", "algo.network=residual", "algo.envs=8", "obs=vector", "steps=2", *QUICK)
+    assert read_checkpoint(tmp_path / "run").weights["2.layers.0.weight"].shape == (128,)
+    error = command("evaluate", "policy=run", status=2).stderr
+    assert "needs the plug-in algo.network=residual; add plugins=[own_network]" in error
+    command("evaluate", plugins, "policy=run", "episodes=5", "figures=[]", "out=again")
+    assert policies_in("again")["run"]["by_episode"] == policies_in("run")["trained"]["by_episode"]
+
+
+def test_an_own_reward_pays_in_the_environment_and_in_training(command, tmp_path):
+    earned = [float(amount) for amount in re.findall(r"earned (\S+)", run("own_reward.py"))]
+    assert len(earned) == 4
+    assert 0.5 < min(earned) < max(earned) <= 1
+    words = "algo=ppo", "algo.envs=16", "obs=vector", "rules.reward=selfish", "rules.patience=3", "steps=1"
+    command("train", outside(tmp_path, "own_reward.py"), *words, *QUICK)
+    assert json.loads(Path("run/metrics.jsonl").read_text())["train/episode_return"] < 0  # `paper` never is
+
+
+def test_an_own_learner_learns_and_resumes(command, tmp_path):
+    plugins = outside(tmp_path, "own_learner.py")
+    words = "algo=reinforce", "algo.width=32", "algo.episodes=128", "algo.learning_rate=0.02", "obs=vector", "trains=2"
+    command("train", plugins, *words, "rules.patience=10", "steps=40", *QUICK)
+    rows = [json.loads(line) for line in Path("run/metrics.jsonl").read_text().splitlines()]
+    assert rows[-1]["train/episode_return"] > rows[0]["train/episode_return"] + 0.05
+    command("train", "resume=run", "steps=41")
+    checkpoint = read_checkpoint(tmp_path / "run")
+    assert (checkpoint.steps, checkpoint.algo["width"]) == (41, 32)
+    assert checkpoint.plugins == {"algo=reinforce": "own_learner"}

@@ -1,0 +1,155 @@
+"""The shape of the package: its layers, its folders, and where kinds of railway are told apart."""
+
+import ast
+import subprocess
+from collections import Counter
+from pathlib import Path
+
+import networkx as nx
+import pytest
+
+from marl_rail.jobs.kinds.registry import KINDS
+from paths import ROOT
+
+PACKAGE = ROOT / "marl_rail"
+SOURCES = {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+LAYERS = [
+    {"errors", "bundled", "_compile", "plugins", "notices"},
+    {"runtime"},
+    {"railway"},
+    {"formats", "sim"},
+    {"observations", "render"},
+    {"envs", "models"},
+    {"planners"},
+    {"learners", "report"},
+    {"jobs"},
+    {"cli"},
+]
+MOST_FILES = 17
+
+MAY_TELL_KINDS_APART = "sim/rulebooks/", "jobs/kinds/", "jobs/loading.py", "planners/for_each_kind.py"
+# `Railway` gives one that is built without a kind its default, and counts its actions.
+MAY_TELL_KINDS_APART += ("railway/model.py",)
+TELLING_FIELDS = {
+    "railway": {"kind", "level", "problem", "operations"},
+    "source": {"kind", "level", "problem", "operations"},
+    "result": {"score", "arrived", "objective", "waiting_per_day"},
+    "rulebook": {"description", "tick_name"},
+    "measure": {"name"},
+    "kind": {"name"},
+}
+TELLING_CLASSES = {type(kind).__name__ for kind in KINDS.values()} | {kind.rulebook.__name__ for kind in KINDS.values()}
+TELLING_CLASSES |= {"Level", "RandomLevels", "DispatchingProblem", "FreightPlan", "runs_under"}
+MEASURES = {kind.measure.name for kind in KINDS.values()}
+
+
+def module_of(path):
+    return "marl_rail." + path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+
+def imported_by(tree):
+    """Imports within functions and for type checking count too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_one_way():
+    layer = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for path, tree in SOURCES.items():
+        own, is_in_folder, _ = path.partition("/")
+        for module in imported_by(tree) if is_in_folder else ():
+            other = module.split(".")[1] if module.startswith("marl_rail.") else own
+            assert other == own or other.isupper() or layer[other] < layer[own], f"{path} imports {module}"
+
+
+def test_no_modules_import_each_other():
+    modules = {module_of(path): tree for path, tree in SOURCES.items() if path != "__init__.py"}
+    graph = nx.DiGraph(
+        (module, other) for module, tree in modules.items() for other in imported_by(tree) if other in modules
+    )
+    assert len(graph) > 200
+    assert [knot for knot in nx.strongly_connected_components(graph) if len(knot) > 1] == []
+
+
+def test_no_folder_is_crowded():
+    listed = subprocess.run(["git", "ls-files", "-z"], cwd=ROOT, capture_output=True, text=True)
+    if listed.returncode:
+        pytest.skip("this is no git checkout")
+    files = Counter(str(Path(name).parent) for name in listed.stdout.split("\0") if name)
+    assert {folder: count for folder, count in files.items() if count > MOST_FILES} == {}
+
+
+def test_the_tests_have_the_folders_of_the_package():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
+    assert {str(folder) for folder in folders if not (PACKAGE / folder).is_dir()} == {"project", "releases"}
+
+
+def conditions(tree):
+    """All expressions on which the course of the code depends. An `assert` only narrows a type."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.If | ast.IfExp | ast.While):
+            yield node.test
+        elif isinstance(node, ast.comprehension):
+            yield from node.ifs
+        elif isinstance(node, ast.Match):
+            yield node.subject
+        elif isinstance(node, ast.Subscript):
+            yield node.slice
+        elif isinstance(node, ast.Compare | ast.BoolOp) or isinstance(getattr(node, "op", None), ast.Not):
+            yield node
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("require", "bool", "isinstance", "issubclass"):
+            yield from node.args[: 1 if ast.unparse(node.func) == "require" else 2]
+
+
+def tells_kinds_apart(node, condition):
+    if isinstance(node, ast.Name):
+        return node.id in TELLING_CLASSES and not isinstance(condition, ast.Tuple | ast.List)
+    if isinstance(node, ast.Attribute):
+        owner = ast.unparse(node.value).removesuffix("()").rpartition(".")[2]
+        is_key = owner == "measure" and not isinstance(condition, ast.Compare)  # as in summary[measure.name]
+        return (node.attr in TELLING_FIELDS.get(owner, ()) and not is_key) or (owner, node.attr) == (
+            "trains[0]",
+            "itinerary",
+        )
+    return isinstance(node, ast.Compare) and any(
+        isinstance(side, ast.Constant) and side.value in MEASURES for side in (node.left, *node.comparators)
+    )
+
+
+def kind_checks(tree):
+    return {node.lineno for test in conditions(tree) for node in ast.walk(test) if tells_kinds_apart(node, test)}
+
+
+def test_only_rulebooks_kinds_and_the_loader_tell_kinds_apart():
+    found = [
+        f"{path}:{line}"
+        for path, tree in SOURCES.items()
+        if not path.startswith(MAY_TELL_KINDS_APART)
+        for line in kind_checks(tree)
+    ]
+    assert found == []
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "if railway.kind == 'flatland': pass",
+        "name = 'a' if simulation.railway.level else 'b'",
+        "arrive = not simulation.railway.operations",
+        "require(railway.problem, 'needs a problem')",
+        "writer = WRITERS[railway.kind]",
+        "if isinstance(simulation.rulebook, Circuits): pass",
+        "if runs_under(railway, (Timetable,)): pass",
+        "if railway.trains[0].itinerary: pass",
+        "if result.score is not None: pass",
+        "if 'score' in summary: pass",
+        "if measure.name == other: pass",
+        "kept = [each for each in episodes if each.source.level]",
+    ],
+)
+def test_a_check_of_the_kind_is_found(code):
+    assert kind_checks(ast.parse(code)) == {1}

@@ -1,0 +1,114 @@
+"""Levels beside flatland-rl itself, which runs in a virtual environment of its own."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+
+import marl_rail
+from marl_rail.sim.rulebooks.flatland.board import STAGES
+from paths import ROOT
+
+A_MAP = """
+import sys, warnings, marl_rail
+from flatland.envs.malfunction_generators import *
+from flatland_side import flatland_map
+def new(**options):
+    return flatland_map(7, 4, malfunction_generator=ParamMalfunctionGen(MalfunctionParameters(1 / 80, 0, 9)), **options)
+"""
+
+
+@pytest.mark.parametrize(("trains", "seed", "meetings"), [(7, 1, False), (7, 2, True), (50, 3, False), (50, 4, True)])
+def test_every_step_equals_flatlands(in_flatland, trains, seed, meetings):
+    in_flatland("-m", "flatland_traces", "play", trains, seed, "level.json.gz", "trace.npz", *["mend"] * meetings)
+    trace, env = (
+        dict(np.load("trace.npz")),
+        marl_rail.parallel_env("level.json.gz", "tree", fixed_population=True, obs_options={"meetings": meetings}),
+    )
+    env.reset(seed=0)
+    for step, actions in enumerate(trace["actions"]):
+        seen, rewards, _, _, infos = env.step(dict(zip(env.agents, actions, strict=True)))
+        own = env.simulation.state.trains
+        stands = env.simulation.rulebook.places[own["place"]][["row", "column", "heading"]].tolist()
+        assert np.where(own["status"][:, None] == 1, stands, -1).tolist() == trace["stands"][step].tolist()
+        assert [STAGES.index(info["state"]) for info in infos.values()] == trace["states"][step].tolist()
+        assert list(rewards.values()) == trace["rewards"][step].tolist()
+        running = own["status"] != 2
+        for key, theirs in (("action_required", "required"), ("speed", "speeds"), ("malfunction", "broken")):
+            ours = np.array([info[key] for info in infos.values()], float)
+            np.testing.assert_allclose(ours[running], trace[theirs][step][running], err_msg=f"{key} {step}")
+        trees = [each["observation"] for each in seen.values()]
+        np.testing.assert_allclose(trees, trace["trees"][step], rtol=1e-6, err_msg=f"step {step}")
+    assert not env.agents
+    assert set(trace["states"].ravel()) >= set(range(6))
+
+
+def test_what_a_level_cannot_hold_is_named(in_flatland):
+    script = """
+from flatland.envs.rewards import DefaultRewards
+for options in ({}, {"remove_agents_at_target": False, "braking_delta": -0.5, "rewards": DefaultRewards(2.0)}):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        marl_rail.save_flatland(new(**options), "level.json")
+    print([str(each.message) for each in caught if "level" in str(each.message)])
+"""
+    usual, odd = in_flatland("-c", A_MAP + script).splitlines()
+    assert usual == "[]"
+    assert "remove_agents_at_target=False; braking_delta; rewards other than the default" in odd
+
+
+@pytest.mark.parametrize(("policy", "keys"), [("search", {"search": {"iterations": 200}}), ("safe", {})])
+def test_a_driven_rail_env_scores_as_its_level_does(in_flatland, policy, keys):
+    script = f"""
+env, total = new(), 0
+marl_rail.save_flatland(env, "level.json")
+with marl_rail.FlatlandDriver(env, {policy!r}, {sys.executable!r}, **{keys}) as driver:
+    while not env.dones["__all__"]:
+        total += sum(env.step(driver.actions())[1].values())
+print([1 + float(total) / 7 / env._max_episode_steps, sum(agent.arrival_time is not None for agent in env.agents) / 7])
+"""
+    score, arrived = json.loads(in_flatland("-c", A_MAP + script))
+    own = marl_rail.evaluate_policies([policy], env="level.json", figures=[], **keys)[policy]
+    assert (score, arrived) == pytest.approx((own["score"], own["arrived"]))
+    assert arrived > 0.5
+
+
+def test_the_driver_notices_other_actions_and_unknown_policies(in_flatland):
+    script = f"""
+for policy in ("greedy", "nobody"):
+    try:
+        env = new()
+        driver = marl_rail.FlatlandDriver(env, policy, {sys.executable!r})
+        while driver.actions():
+            env.step({{}})
+    except marl_rail.InputError as error:
+        print(error)
+"""
+    other_actions, unknown = in_flatland("-c", A_MAP + script).splitlines()
+    assert "took other actions" in other_actions
+    assert "policy=nobody is no run's folder" in unknown
+
+
+def test_the_example_drives_a_rail_env(in_flatland):
+    said = in_flatland(ROOT / "examples" / "drive_flatland.py", sys.executable, "safe")
+    assert int(said.split(" of 10 trains arrived")[0].split()[-1]) >= 5
+
+
+def test_a_map_names_what_it_loses_in_a_warning_and_in_the_file(in_flatland):
+    script = """
+env = new()
+env.resource_map.level_free_positions = {(0, 0), (0, 1)}
+for _ in range(2):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        marl_rail.save_flatland(env, "map.yaml")
+    print(len(caught), [line for line in open("map.yaml") if line.startswith("# Left out")])
+    env.resource_map.level_free_positions, env.malfunction_process_data = set(), (0, 0, 0)
+    for agent in env.agents:
+        agent.latest_arrival = env._max_episode_steps
+"""
+    lossy, whole = in_flatland("-c", A_MAP + "import warnings" + script).splitlines()
+    assert lossy.startswith("1 ")
+    assert all(words in lossy for words in ("level-free crossings (2)", "latest arrivals (7 agents)", "malfunctions"))
+    assert whole == "0 []"
