@@ -93,6 +93,16 @@ def test_a_kernel_with_a_class_from_outside_the_package_is_not_kept(package):
     assert [run(outside), run(outside)] == ["10 compiled", "10 compiled"]
 
 
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_damaged_compile_cache_counts_as_missing(package, suffix):
+    assert run() == "10 compiled"
+    (path,) = Path("cache").rglob(f"*{suffix}")
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content if suffix == ".nbc" else b"")
+    assert [run(), run()] == ["10 compiled", "10 cached"]
+
+
 def test_kernels_run_where_no_cache_can_be_written(package):
     Path("file").touch()
     assert run(cache_folder="file/cache") == "10 compiled"

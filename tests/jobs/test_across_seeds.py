@@ -44,5 +44,5 @@ def test_failing_the_hard_episodes_does_not_look_best():
 
     summaries = {"gives_up": summary([5, None, None]), "finishes": summary([5, 10, 12])}
     assert comparison_charts(summaries, Ticks())[0].series[0].x.tolist() == [pytest.approx(29 / 3), 9]
-    header, rows = comparison_rows(summaries)
+    header, rows = comparison_rows(summaries, Ticks())
     assert (rows[0][header.index("time-out")], rows[0][header.index("choose")]) == ("66.7%", "at once")

@@ -1,6 +1,5 @@
 """No input is overwritten, no old result looks current, and damage to a stored file is noticed."""
 
-import os
 import random
 import resource
 import subprocess
@@ -90,25 +89,6 @@ def test_a_full_disk_names_the_file_and_the_run_goes_on_later():
         "error: cannot write run/metrics.jsonl: File too large",
     )
     assert marl_rail.train_policy(resume="run").policy.checkpoint.steps == 100
-
-
-@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
-def test_a_damaged_compile_cache_counts_as_missing(suffix):
-    Path("double.py").write_text(
-        "from marl_rail._compile.jit import kernel\n@kernel\ndef double(k): return 2 * k\n"
-        "print(double(4), double.stats.cache_hits.total())"
-    )
-
-    def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
-        return subprocess.check_output([sys.executable, "double.py"], env=environment, text=True).split()
-
-    assert run() == ["8", "0"]
-    (path,) = Path("cache").rglob(f"*{suffix}")
-    content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 1
-    path.write_bytes(content if suffix == ".nbc" else b"")
-    assert [run(), run()] == [["8", "0"], ["8", "1"]]
 
 
 def test_a_file_of_the_users_with_the_name_of_a_result_is_kept():

@@ -49,7 +49,7 @@ def test_search_starts_from_safe_and_lets_the_express_pass():
 @given(networks(most_trains=8, rules={"headway": st.integers(1, 3)}))
 def test_the_simulator_accepts_every_plan_with_its_delay(railway):
     problem, start = safe_plan(Simulation(railway))
-    spans, bound = searching(300).improve(problem, start, 0, threading.Event())
+    spans, bound = searching(300).on(railway).improve(problem, start, 0, threading.Event())
     assert bound - 1e-9 <= delay_of(problem, spans) <= delay_of(problem, start) + 1e-9
     simulation = Simulation(railway)
     search.carry_out(simulation, problem, spans)

@@ -30,6 +30,7 @@ MOST_FILES = 17
 MAY_TELL_KINDS_APART = "sim/rulebooks/", "jobs/kinds/", "jobs/loading.py", "planners/for_each_kind.py"
 # `Railway` gives one that is built without a kind its default, and counts its actions.
 MAY_TELL_KINDS_APART += ("railway/model.py",)
+MAY_TELL_KINDS_APART += ("formats/displib.py",)  # the loader asks it whether a file is a problem
 TELLING_FIELDS = {
     "railway": {"kind", "level", "problem", "operations"},
     "source": {"kind", "level", "problem", "operations"},

@@ -204,7 +204,7 @@ def test_the_teacher_marks_fatal_moves_and_its_best_moves_reach_the_optimum():
     "algo", [{"name": "imitation", "also": ["junctions"]}, {"name": "dqn", "envs": 4, "warm_up": 8}]
 )
 def test_training_with_a_curriculum_is_reproducible(algo, monkeypatch):
-    monkeypatch.setattr("marl_rail.sim.rulebooks.routing.rulebook.MOST_DRAWN_VALIDATIONS", 1)
+    monkeypatch.setattr("marl_rail.jobs.kinds.routing.MOST_DRAWN_VALIDATIONS", 1)
     obs = "routes" if algo["name"] == "imitation" else "vector"
     for out in "ab":
         quick = {"steps": 20, "episodes": 1, "compare": [], "figures": [], "rules": {"time_limit": 20}}

@@ -15,6 +15,7 @@ import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.environments.request import bundled_names
 from marl_rail.formats.flatland.saving import write_level
+from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.render import look
 from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import drawing_of
@@ -79,7 +80,7 @@ def test_a_recording_of_a_level_agrees_with_its_live_pictures():
     while not live.done:
         live.step(rng.choice([1, 2, 2, 3], len(live.railway.trains)))
         looks[live.now] = scene_of(live)
-    recording, seen = record(live), set()
+    recording, seen = kind_of(railway).record(live), set()
     for tick, scene in looks.items():
         again = recording.scene(tick)
         assert (again.arrived, again.waits_for.keys()) == (scene.arrived, scene.waits_for.keys())
