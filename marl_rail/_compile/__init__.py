@@ -1,1 +1,1 @@
-"""All that extends numba. It knows nothing of railways."""
+"""This package holds all that extends numba. It knows nothing of railways."""

@@ -1,4 +1,4 @@
-"""Named tuples that kernels hand on by their address.
+"""Kernels hand these named tuples on by their address.
 
 numba passes a tuple of ten arrays as seventy arguments. Doing so in every call would double the simulator's time.
 Kernels can also use the methods and whole-number constants of the tuple's class. Nothing changes for Python.
@@ -29,6 +29,8 @@ Fields = TypeVar("Fields")
 
 
 class Reference(types.Type):  # type: ignore[misc]
+    """This is the numba type of a pointer to a named tuple."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"&{target}")
@@ -39,7 +41,7 @@ class Reference(types.Type):  # type: ignore[misc]
 
     @property
     def mangling_args(self) -> tuple[str, tuple[int]]:
-        """A short name for symbols, and the same in every process."""
+        """Return a short name for symbols, which is the same in every process."""
         return self.target.instance_class.__name__, (zlib.crc32(self.name.encode()),)
 
 
@@ -80,14 +82,14 @@ def _from_python(reference: Reference, value: Any, boxer: Any) -> Any:
 
 
 def passed_by_reference(kind: type[Fields]) -> type[Fields]:
-    """For a NamedTuple that Python passes to kernels."""
+    """Make kernels take this NamedTuple class by its address when Python passes it."""
     as_tuple = typeof_impl.dispatch(tuple)
     typeof_impl.register(kind)(lambda value, context: Reference(as_tuple(value, context)))
     return kind
 
 
 def address_of(fields: Fields) -> Fields:
-    """For a NamedTuple that a kernel builds. The result is valid until the calling function returns."""
+    """Return the address of a NamedTuple that a kernel builds. It is valid until the calling function returns."""
     return fields
 
 

@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept.
+"""Compiled kernels are kept on disk, under keys that cover all the code in them.
 
 numba notices changes to a kernel's own file only. Other code gets into a kernel in two ways, and both are in our key:
 

@@ -1,4 +1,4 @@
-"""A binary heap of whole numbers, in an array that the caller owns."""
+"""This is a binary heap of whole numbers, in an array that the caller owns."""
 
 from marl_rail._compile.jit import inline
 from marl_rail._compile.views import Array
@@ -6,7 +6,7 @@ from marl_rail._compile.views import Array
 
 @inline
 def push(heap: Array, size: int, key: int) -> None:
-    """`size` is what it holds before."""
+    """Add a key to a heap that holds `size` keys so far."""
     slot = size
     while slot > 0 and heap[(slot - 1) >> 1] > key:
         heap[slot] = heap[(slot - 1) >> 1]
@@ -16,7 +16,7 @@ def push(heap: Array, size: int, key: int) -> None:
 
 @inline
 def pop(heap: Array, size: int) -> int:
-    """Remove the least key. `size` is what remains."""
+    """Remove the least key and return it. `size` is the number of keys that remain."""
     least = heap[0]
     key = heap[size]
     slot = 0

@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""These decorators say how kernels are compiled."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 @contextmanager
 def _configured(**settings: Any) -> Iterator[None]:
-    """numba's settings are global, so ours hold only while nobody else can compile."""
+    """Change numba's settings for a while. They are global, so ours hold only while nobody else can compile."""
     with global_compiler_lock:
         previous = {name: getattr(numba.config, name) for name in settings}
         vars(numba.config).update(settings)
@@ -47,9 +47,10 @@ def kernel(function: Function) -> Function:
 
 
 def hot_kernel(function: Function) -> Function:
-    """A kernel for Python's inner loops, whose first argument's class settles the types of all, as contiguous arrays.
+    """Compile a kernel for Python's inner loops.
 
-    They are looked up once for each such class, since that takes ten times as long as the call itself.
+    The class of its first argument must settle the types of all, and arrays must be contiguous. The types are looked up
+    once for each such class, since that takes ten times as long as the call itself.
     """
     checked: Any = kernel(function)
     entries: dict[type, Any] = {}
@@ -71,7 +72,7 @@ def inner(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """As `inner`, for small functions."""
+    """Compile a small function that only kernels call, and force it into its callers. Python may run it as it is."""
     register_helper(function, forceinline=True, **_OPTIONS)
     return function
 
@@ -97,7 +98,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
             logging.getLogger("marl_rail").warning("Compiling the simulator. This takes up to a minute, once.")
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to say."""
+        """Do nothing, since only the start is worth a notice."""
 
 
 event.register("numba:compile", _CompileNotice())

@@ -1,6 +1,6 @@
-"""Functions that only kernels call, compiled with half the work that `register_jitable` would take.
+"""Functions that only kernels call are compiled with half the work that `register_jitable` would take.
 
-That compiles a function again for each kind of caller, and optimises it and makes machine code at every level of calls.
+That compiles a function again for each kind of caller, and optimises it and makes machine code at every depth of calls.
 Here each is compiled once, and only the kernel at the top is optimised. This leans on numba's internals, which is why
 pyproject.toml bounds its version.
 """
@@ -33,6 +33,8 @@ class _HelperCompiler(Compiler):  # type: ignore[misc]
 
 
 def register_helper(function: Callable[..., Any], **options: Any) -> None:
+    """Let kernels call the function, which is compiled with these numba options when one first does."""
+
     @cache
     def compiled() -> Any:
         wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}

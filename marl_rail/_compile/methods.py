@@ -1,4 +1,4 @@
-"""Methods of named tuples, for kernels. The tuple's class chooses the method, once, when the kernel is compiled."""
+"""Kernels can call the methods of named tuples. The tuple's class chooses the method when the kernel is compiled."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,10 @@ from numba.core.typing.templates import AbstractTemplate
 
 
 class Method(types.BoundFunction):  # type: ignore[misc]
-    """`function` is decorated with `inline` or `inner`, and `this` is the type of its first argument."""
+    """This is the numba type of a method that is bound to a named tuple.
+
+    `function` is decorated with `inline` or `inner`, and `this` is the type of its first argument.
+    """
 
     def __init__(self, context: Any, function: Callable[..., Any], this: Any) -> None:
         super().__init__(type("Method", (AbstractTemplate,), {"key": function}), this)

@@ -1,4 +1,4 @@
-"""Tables that kernels index from the front only. Allowing for negative indices takes a sixth of the simulator's time.
+"""Kernels index these tables from the front only. Allowing for negative indices takes a sixth of the simulator's time.
 
 Under NUMBA_BOUNDSCHECK=1, a negative index raises an IndexError, as one past the end does.
 """
@@ -13,6 +13,8 @@ from numba.np.arrayobj import load_item, store_item
 
 
 class Rows(types.Array):  # type: ignore[misc]
+    """This is the numba type of a contiguous table that takes no negative index."""
+
     def __init__(self, dtype: Any) -> None:
         super().__init__(dtype, 1, "C", name=f"rows({dtype})")
 
@@ -21,6 +23,7 @@ register_model(Rows)(models.ArrayModel)
 
 
 def as_rows(kind: Any) -> Any:
+    """Return `Rows` in place of the type of a plain one-dimensional array, and any other type as it is."""
     plain = isinstance(kind, types.Array) and kind == types.Array(kind.dtype, 1, "C")
     return Rows(kind.dtype) if plain else kind
 

@@ -1,4 +1,4 @@
-"""Views of a stretch of words. numba's own slices check so much that opening a state would take as long as a move."""
+"""Kernels view stretches of words unchecked. With numba's slices, opening a state would take as long as a move."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ WORD = np.dtype(np.int64)
 
 
 def view(memory: Array, start: int, stop: int, dtype: np.dtype[Any]) -> Array:
-    """In a kernel, the bounds must lie in order within `memory`."""
+    """Return the words from `start` to `stop` as rows of `dtype`. In a kernel, they must lie in order in `memory`."""
     return memory[start:stop].view(dtype)
 
 
