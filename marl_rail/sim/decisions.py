@@ -7,13 +7,14 @@ from marl_rail.sim.state import RUNNING, WAIT, State
 
 @inline
 def note_choice(state: State, train: int, action: int) -> None:
+    """Store the train's action, to be carried out when the round of choices ends."""
     state.trains[train].chosen = action
     state.trains[train].chosen_in = state.clock[0].round + 1
 
 
 @inline
 def end_round(state: State) -> None:
-    """Choices that have not been carried out lapse."""
+    """End the round of choices. Those that have not been carried out lapse."""
     state.clock[0].round += 1
     state.clock[0].asked = 0
 
@@ -24,14 +25,15 @@ def carry_out(rulebook: Rulebook, state: State) -> None:
     clock = state.clock[0]
     tick = clock.now
     while clock.outcome == RUNNING and clock.now == tick and state.trains[clock.turn].chosen_in > clock.round:
-        own = state.trains[clock.turn]
-        own.chosen_in = 0
-        rulebook.take_turn(state, own.chosen)
+        train_state = state.trains[clock.turn]
+        train_state.chosen_in = 0
+        rulebook.take_turn(state, train_state.chosen)
     end_round(state)
 
 
 @inner
 def _choose_with_others(rulebook: Rulebook, state: State, action: int) -> None:
+    """Note the action and ask the next due train, or make all moves if none is left to ask."""
     clock = state.clock[0]
     if not clock.asked:
         clock.first = clock.turn

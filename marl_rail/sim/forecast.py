@@ -1,4 +1,4 @@
-"""What would happen if no train held up another from now on."""
+"""A forecast says what would happen if no train held up another from now on."""
 
 from marl_rail._compile.jit import inline
 from marl_rail.railway.leaving import may_leave
@@ -10,18 +10,19 @@ from marl_rail.sim.state import ARRIVED, State
 
 @inline
 def free_from(state: State, train: int) -> int:
-    """The tick of the train's next move."""
+    """Return the earliest tick of the train's next move."""
     return int(max(state.trains[train].ready, state.clock[0].now))
 
 
 @inline
 def through_leg(rulebook: Rulebook, state: State, train: int, leg: int, entered: int) -> int:
-    """When the train may leave this leg of its itinerary."""
+    """Return when the train may leave this leg of its itinerary."""
     return int(may_leave(entered, rulebook.legs[leg].duration, rulebook.legs[leg].earliest + state.trains[train].shift))
 
 
 @inline
 def lateness(rulebook: Rulebook, state: State, train: int, leg: int, left: int) -> int:
+    """Return how late the train is if it leaves this leg at the tick `left`."""
     return int(max(0, left - rulebook.legs[leg].due - state.trains[train].shift))
 
 
@@ -29,7 +30,7 @@ def lateness(rulebook: Rulebook, state: State, train: int, leg: int, left: int) 
 def rival_claim(
     rulebook: Rulebook, state: State, train: int, resource: int, until: int, most_legs: int
 ) -> tuple[int, int]:
-    """The leg in which a train with an itinerary next wants the resource, and when.
+    """Return the leg in which a train with an itinerary next wants the resource, and when.
 
     The leg is NONE unless that is before `until`, and among its next `most_legs`.
     """
@@ -40,13 +41,15 @@ def rival_claim(
     while leg != NONE and time < until and most_legs:
         if rulebook.legs[leg].resource == resource:
             return leg, time
-        leg, time, most_legs = rulebook.legs[leg].next, through_leg(rulebook, state, train, leg, time), most_legs - 1
+        time = through_leg(rulebook, state, train, leg, time)
+        leg = rulebook.legs[leg].next
+        most_legs -= 1
     return NONE, until
 
 
 @inline
 def earliest_finish(rulebook: Rulebook, state: State) -> int:
-    """When the last routed train would leave."""
+    """Return when the last routed train would leave."""
     finish = state.clock[0].now
     for train in range(len(state.trains)):
         finish = max(finish, state.trains[train].due + rulebook.forecast_delay(state, train))
@@ -55,7 +58,7 @@ def earliest_finish(rulebook: Rulebook, state: State) -> int:
 
 @inline
 def total_forecast(rulebook: Rulebook, state: State) -> float:
-    """The delay of all trains, weighted by priority."""
+    """Return the forecast delay of all trains, weighted by priority."""
     total = 0.0
     for train in range(len(state.trains)):
         total += rulebook.forecast_delay(state, train) / rulebook.services[train].priority

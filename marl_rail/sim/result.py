@@ -1,4 +1,4 @@
-"""How an episode ended."""
+"""Every episode is summed up in a result."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ OUTCOMES = ("running", "solved", "deadlock", "timed_out")
 
 @dataclass(frozen=True)
 class Result:
-    """How an episode ended. `steps` and `delay` are complete only if it was solved."""
+    """A result says how an episode ended. `steps` and `delay` are complete only if it was solved."""
 
     outcome: str  # one of OUTCOMES
     steps: int  # the tick at which it ended

@@ -1,4 +1,4 @@
-"""Rewards. A reward is the change in a train's score, so it can be read at any moment."""
+"""A reward is the change in a train's score, so it can be read at any moment."""
 
 import math
 from functools import lru_cache
@@ -43,33 +43,37 @@ class Reward:
         self.railway = railway
 
     def score(self, snapshot: Snapshot, train: int) -> float:
-        """All that the train with this number has earned so far."""
+        """Return all that the train with this number has earned so far."""
         if not self.gives_credit:
             raise InputError(f"{type(self).__name__} needs the method score, or credit")
         return 0.0
 
     def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
-        """For one decision, before it is carried out. It is added to the train's next reward."""
+        """Return the pay for one decision, before it is carried out. It is added to the train's next reward."""
         return 0.0
 
     @property
     def gives_credit(self) -> bool:
+        """Tell whether the subclass has a `credit` of its own."""
         return type(self).credit is not Reward.credit
 
     def pays_for_decisions(self, safety: bool) -> bool:
-        """What an environment asks before its first step."""
+        """Tell whether credits must be worked out. Raise InputError if the reward needs the mask and has none."""
         require(safety or not self.needs_safety, f"rules.reward={self.railway.rules.reward} needs safety=true")
         return self.gives_credit
 
     def scores(self, rulebook: Rulebook, memory: Array, scratch: Array, trains: range) -> Array:
-        """Of `trains`, in one state. Built-in rewards compile this."""
+        """Return the score of each of `trains` in one state. Built-in rewards compile this."""
         snapshot = snapshot_of(rulebook, memory)
         return self._checked("score", [self.score(snapshot, train) for train in trains])
 
     def credits(self, rulebook: Rulebook, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
-        """Of `actions[k]` by `trains[k]` in the state `memory[episodes[k]]`. Built-in rewards compile this."""
+        """Return the credit for `actions[k]` of `trains[k]` in the state `memory[episodes[k]]`."""
         decisions = zip(episodes.tolist(), trains.tolist(), actions.tolist(), strict=True)
-        return self._checked("credit", [self.credit(snapshot_of(rulebook, memory[k]), *made) for k, *made in decisions])
+        credits = [
+            self.credit(snapshot_of(rulebook, memory[episode]), train, action) for episode, train, action in decisions
+        ]
+        return self._checked("credit", credits)
 
     def _checked(self, method: str, values: list[float]) -> Array:
         for value in values:
@@ -85,6 +89,7 @@ def register_reward(name: str, kind: type[Reward]) -> None:
 
 
 def reward_of(railway: Railway) -> Reward:
+    """Return the reward that the railway's rules name. Episodes of one railway share it."""
     return _made(REWARDS[railway.rules.reward], railway)
 
 
@@ -97,9 +102,9 @@ def _made(kind: type[Reward], railway: Railway) -> Reward:
 def _paper_score(rulebook: Rulebook, state: State, train: int) -> float:
     if state.clock[0].outcome != SOLVED:
         return 0.0
-    own = state.trains[train]
+    train_state = state.trains[train]
     service = rulebook.services[train]
-    taken = own.ready - service.start - own.shift
+    taken = train_state.ready - service.start - train_state.shift
     speed = 1.0 - max(0, rulebook.final_delay(state, train)) / max(1, taken)
     return float(SOLVED_SHARE + (1.0 - SOLVED_SHARE) * speed)
 
@@ -118,37 +123,39 @@ def _delay_score(rulebook: Rulebook, state: State, train: int) -> float:
 @inner
 def _arrival_score(rulebook: Rulebook, state: State, train: int) -> float:
     late = rulebook.forecast_delay(state, train) / state.clock[0].ends_at
-    value = (state.trains[train].status == ARRIVED) - STANDING * rulebook.time_stood(state, train) - LATE * late
-    return float(value - STUCK * rulebook.is_deadlocked(state, train))
+    value = 1.0 if state.trains[train].status == ARRIVED else 0.0
+    value -= STANDING * rulebook.time_stood(state, train)
+    value -= LATE * late
+    if rulebook.is_deadlocked(state, train):
+        value -= STUCK
+    return float(value)
 
 
 @inline
 def score(rulebook: Rulebook, state: State, train: int) -> float:
-    if rulebook.rules[0].reward == NOTHING:
+    """Return all that the train has earned so far, under the compiled reward that the rules name."""
+    reward = rulebook.rules[0].reward
+    if reward == NOTHING:
         return 0.0
-    if rulebook.rules[0].reward == ARRIVAL:
+    if reward == ARRIVAL:
         return _arrival_score(rulebook, state, train)
-    if (
-        rulebook.rules[0].reward == SETTLED
-        and state.clock[0].outcome == RUNNING
-        and state.trains[train].status != ARRIVED
-    ):
+    if reward == PAPER:
+        return _paper_score(rulebook, state, train)
+    if reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
         return 0.0
-    return (
-        _paper_score(rulebook, state, train)
-        if rulebook.rules[0].reward == PAPER
-        else _delay_score(rulebook, state, train)
-    )
+    return _delay_score(rulebook, state, train)
 
 
 @hot_kernel
 def _fill_scores(rulebook: Rulebook, memory: Array, scratch: Array, first: int, scores: Array) -> None:
     state = open_state(rulebook, memory, scratch)
-    for k in range(len(scores)):
-        scores[k] = score(rulebook, state, first + k)
+    for offset in range(len(scores)):
+        scores[offset] = score(rulebook, state, first + offset)
 
 
 class CompiledReward(Reward):
+    """Kernels work this kind of reward out, so a batch pays it inside its step."""
+
     def score(self, snapshot: Snapshot, train: int) -> float:
         rulebook, memory = snapshot._source
         return float(self.scores(rulebook, memory, new_scratch(rulebook), range(train, train + 1))[0])
@@ -160,25 +167,29 @@ class CompiledReward(Reward):
 
 
 class Paper(CompiledReward):
+    """A train is paid at the end of a solved episode: half for that, and up to half for its own speed."""
+
     compiled = PAPER
     ends_on_arrival = False
     only_at_the_end = True
 
 
 class Delay(CompiledReward):
+    """A train pays for its forecast delay as that grows, and a penalty if it is deadlocked."""
+
     compiled = DELAY
     costs_only = True
     gamma = 0.8
 
 
 class Settled(Delay):
-    """Flatland's reward: a train pays its delay once, when it arrives or the episode ends."""
+    """Under Flatland's reward a train pays its delay once, when it arrives or the episode ends."""
 
     compiled = SETTLED
 
 
 class Arrival(CompiledReward):
-    """For learning on Flatland: 1 for arriving, less costs for standing on the grid, for delay and for deadlock."""
+    """On a Flatland level a train earns 1 for arriving, less costs for standing on the grid, delay and deadlock."""
 
     compiled = ARRIVAL
     ends_in_deadlock = True
@@ -201,7 +212,8 @@ class Counterfactual(CompiledReward):
 
     def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
         rulebook, memory = snapshot._source
-        return float(self.credits(rulebook, memory[None], *np.array([[0], [train], [action]]))[0])
+        episodes, trains, actions = np.array([[0], [train], [action]])
+        return float(self.credits(rulebook, memory[None], episodes, trains, actions)[0])
 
     def credits(self, rulebook: Rulebook, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         return cast(Credits, rulebook).counterfactual_credits(memory, episodes, trains, actions)

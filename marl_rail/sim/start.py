@@ -1,4 +1,4 @@
-"""The beginning of an episode."""
+"""These functions begin an episode."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -13,6 +13,7 @@ from marl_rail.sim.tables import NEVER, Array
 
 @inline
 def clear_tracks(state: State) -> None:
+    """Make every track free, with no train booked for it or asleep behind it."""
     for resource in range(len(state.usage)):
         usage = state.usage[resource]
         usage.held = 0
@@ -27,13 +28,13 @@ def clear_tracks(state: State) -> None:
 @inline
 def line_up(rulebook: Rulebook, state: State, train: int) -> None:
     """Have the train wait outside its origin, with its times shifted at random."""
-    own = state.trains[train]
+    train_state = state.trains[train]
     service = rulebook.services[train]
     shift = rulebook.rules[0].shift
-    own.shift = draw(state.clock[0], 2 * shift + 1) - shift
-    own.place = service.origin
-    own.track = NONE
-    own.ready = service.start + own.shift
+    train_state.shift = draw(state.clock[0], 2 * shift + 1) - shift
+    train_state.place = service.origin
+    train_state.track = NONE
+    train_state.ready = service.start + train_state.shift
 
 
 @inner
@@ -44,22 +45,24 @@ def reset(rulebook: Rulebook, memory: Array, scratch: Array, seed: int, safety: 
     clock = state.clock[0]
     if split in (TRAINING_START, VALIDATION_START):
         seed = scramble(seed, -1 - split)  # or it would have the shifts and breakdowns of the test with this seed
-    clock.seed, clock.stream, clock.safety = scramble(seed, 0), scramble(seed, 1), safety
+    clock.seed = scramble(seed, 0)
+    clock.stream = scramble(seed, 1)
+    clock.safety = safety
     clear_tracks(state)
     for train in range(len(state.trains)):
-        own = state.trains[train]
-        own.leg = NONE
-        own.berth = NONE
-        own.checked_at = NONE
-        own.broken_until = -NEVER
-        own.destination = rulebook.services[train].destination
+        train_state = state.trains[train]
+        train_state.leg = NONE
+        train_state.berth = NONE
+        train_state.checked_at = NONE
+        train_state.broken_until = -NEVER
+        train_state.destination = rulebook.services[train].destination
     if not rulebook.place_trains(state, split):
         return False
     for train in range(len(state.trains)):
-        own = state.trains[train]
-        if own.status == ON_RAILWAY:
-            log_passage(rulebook, state, train, own.place, own.ready)
-        put_on_roster(state, train, own.ready)
+        train_state = state.trains[train]
+        if train_state.status == ON_RAILWAY:
+            log_passage(rulebook, state, train, train_state.place, train_state.ready)
+        put_on_roster(state, train, train_state.ready)
     clock.now, clock.ends_at = rulebook.period(next_wake_up(state))
     clock.busy_until = clock.now
     rulebook.advance(state)

@@ -1,4 +1,4 @@
-"""What changes during an episode. It lives in one flat array, so a copy is one assignment."""
+"""The state is all that changes during an episode. It lives in one flat array, so a copy is one assignment."""
 
 from typing import NamedTuple
 
@@ -69,6 +69,8 @@ VISITED = record("search", "position")
 
 
 class State(NamedTuple):
+    """A state gives names to the parts of one episode's flat array."""
+
     clock: Array  # [1] CLOCK
     due: Array  # trains that are ready now
     queue: Array  # a heap of future wake-ups
@@ -84,6 +86,8 @@ class State(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """This is the working space of the deadlock test and the safety masks. Nothing in it belongs to an episode."""
+
     marks: Array  # [1] MARKS
     seen: Array  # a stamp for each resource or place
     stack: Array
@@ -104,7 +108,7 @@ MARKS_WORDS, TRIAL_WORDS, VISITED_WORDS = (row.itemsize // 8 for row in (MARKS, 
 
 @inline
 def _state_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int, int]:
-    """Where due, queue, roster, trains, usage, tracks and witness end."""
+    """Return where due, queue, roster, trains, usage, tracks and witness end."""
     count = len(rulebook.services)
     roster = CLOCK_WORDS + 3 * count
     trains = roster + TRAIN_WORDS * count
@@ -137,13 +141,13 @@ def _state_views(rulebook: Tables, memory: Array, scratch: Array) -> State:
 
 @in_callers_frame
 def open_state(rulebook: Tables, memory: Array, scratch: Array) -> State:
-    """Named views of `memory`, which last as long as the calling function. Python may call this too."""
+    """Return named views of `memory`, which last as long as the calling function. Python may call this too."""
     return address_of(_state_views(rulebook, memory, scratch))
 
 
 @inline
 def _scratch_bounds(rulebook: Tables) -> tuple[int, int, int, int, int]:
-    """The length of each array for walks, and where those, spot, load and trial end."""
+    """Return the length of each array for walks, and where those, spot, load and trial end."""
     nodes = max(len(rulebook.places), len(rulebook.resources)) + 1
     walks = MARKS_WORDS + WALK_ARRAYS * nodes
     spot = walks + len(rulebook.services)
@@ -171,6 +175,7 @@ def _scratch_views(rulebook: Tables, state: State) -> Scratch:
 
 @in_callers_frame
 def open_scratch(rulebook: Tables, state: State) -> Scratch:
+    """Return named views of the state's working space, which last as long as the calling function."""
     return address_of(_scratch_views(rulebook, state))
 
 
@@ -183,7 +188,10 @@ def copy_state(target: Array, source: Array) -> None:
 
 @inline
 def wipe_state(rulebook: Tables, memory: Array) -> None:
-    """The witness may be half of the state, and is never read beyond `Clock.witnessed`, so it is left as it is."""
+    """Set the state to zero, all but the witness.
+
+    That may be half of the state, and is never read beyond `Clock.witnessed`.
+    """
     bounds = _state_bounds(rulebook)
     for part in (memory[: bounds[-2]], memory[bounds[-1] :]):
         for word in range(len(part)):
@@ -191,11 +199,15 @@ def wipe_state(rulebook: Tables, memory: Array) -> None:
 
 
 def state_words(rulebook: Tables, journal: bool = False) -> int:
+    """Return the length of a state's flat array, with room for a journal if asked."""
     rules = rulebook.rules[0]
-    past = rules["own_record"] + VISIT_WORDS * len(rulebook.legs)
-    return int(_state_bounds(rulebook)[-1] + rules["own_words"] + past * journal)
+    words = _state_bounds(rulebook)[-1] + rules["own_words"]
+    if journal:
+        words += rules["own_record"] + VISIT_WORDS * len(rulebook.legs)
+    return int(words)
 
 
 def new_scratch(rulebook: Tables) -> Array:
+    """Return new working space for kernels. Each thread needs its own."""
     visited = VISITED_WORDS * rulebook.rules[0]["visited_slots"]
     return np.zeros(_scratch_bounds(rulebook)[-1] + visited + rulebook.rules[0]["own_scratch"], np.int64)

@@ -1,4 +1,4 @@
-"""An episode as a table of stays: which train held which track, from when to when."""
+"""An episode can be told as a table of stays: which train held which track, from when to when."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ STAY = record(
 
 
 def stays_from_log(rulebook: Tables, state: State) -> Array:
+    """Return a STAY row for each place that the log shows a train entering, train after train."""
     log = state.log[: state.clock["logged"][0]]
     if not len(log):
         return np.zeros(0, STAY)

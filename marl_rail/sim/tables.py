@@ -1,4 +1,4 @@
-"""What stays fixed during an episode, as the kernel reads it."""
+"""The tables hold what stays fixed during an episode, as the kernel reads it."""
 
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ THOUSAND = 1000
 
 
 def record(*fields: str) -> np.dtype[Any]:
+    """Return the dtype of a row whose fields are all 64-bit integers."""
     return np.dtype([(name, np.int64) for name in fields], align=True)
 
 
@@ -69,6 +70,8 @@ SERVICE = record(
 
 @passed_by_reference
 class Tables(NamedTuple):
+    """These tables describe one railway. All its episodes share them."""
+
     rules: Array  # [1] RULES
     resources: Array  # RESOURCE
     places: Array  # PLACE
@@ -81,6 +84,7 @@ class Tables(NamedTuple):
 
 
 def table_of(dtype: np.dtype[Any], **columns: Any) -> Array:
+    """Return a structured array with these columns. The other fields are zero."""
     table = np.zeros(max(np.size(column) for column in columns.values()), dtype)
     for name, column in columns.items():
         table[name] = column

@@ -1,4 +1,4 @@
-"""Exact deadlock detection.
+"""Deadlocks are detected exactly.
 
 The Banker's reduction removes every train that wants a resource with a spare track, gives its track back, and repeats.
 What remains is deadlocked. Equivalently: a train is deadlocked when following "wants a resource held by" from it never
@@ -21,6 +21,7 @@ def begin_walk(scratch: Scratch, node: int) -> int:
 
 @inline
 def push_unseen(scratch: Scratch, height: int, node: int) -> int:
+    """Push the node unless this walk has seen it, and return the stack's height."""
     if scratch.seen[node] == scratch.marks[0].stamp:
         return height
     scratch.seen[node] = scratch.marks[0].stamp
@@ -30,7 +31,7 @@ def push_unseen(scratch: Scratch, height: int, node: int) -> int:
 
 @inner
 def is_jammed(rulebook: Rulebook, state: State, resource: int) -> bool:
-    """Whether the resource is full of trains that can never move."""
+    """Tell whether the resource is full of trains that can never move."""
     scratch = open_scratch(rulebook, state)
     height = begin_walk(scratch, resource)
     while height:
@@ -53,16 +54,15 @@ def is_jammed(rulebook: Rulebook, state: State, resource: int) -> bool:
 
 @inline
 def is_deadlocked(rulebook: Rulebook, state: State, train: int) -> bool:
+    """Tell whether every way of the train leads into a resource that is full of trains that can never move."""
     if state.trains[train].status != ON_RAILWAY or rulebook.at_last_place(state, train):
         return False
     for action in rulebook.actions_of(state, train):
         place = rulebook.target_of(state, train, action)
         if place != NONE:
             wanted = rulebook.places[place].resource
-            if (
-                wanted == resource_of(rulebook, state, train)
-                or state.usage[wanted].held < rulebook.resources[wanted].tracks
-            ):
+            has_spare_track = state.usage[wanted].held < rulebook.resources[wanted].tracks
+            if has_spare_track or wanted == resource_of(rulebook, state, train):
                 return False
             if not is_jammed(rulebook, state, wanted):
                 return False

@@ -1,4 +1,4 @@
-"""The event loop: run until a train has a real choice, carry out its decision, and run on."""
+"""The event loop runs until a train has a real choice, carries out its decision, and runs on."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -14,7 +14,10 @@ from marl_rail.sim.tables import NEVER
 
 @inline
 def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, int]:
-    """A bit for each action with a free track; when the next of the others opens; the one resource wanted, or NONE."""
+    """Return the train's moves that have a free track, and when the next of the others opens.
+
+    The third result is the resource that all its moves lead to, or NONE if there are several.
+    """
     moves = 0
     opens = NEVER
     wanted = NONE
@@ -23,7 +26,8 @@ def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, 
         place = rulebook.target_of(state, train, action)
         if place != NONE:
             resource = rulebook.places[place].resource
-            ways += resource != wanted
+            if resource != wanted:
+                ways += 1
             wanted = resource
             time = opens_at(rulebook, state, resource)
             if time <= state.clock[0].now or resource == resource_of(rulebook, state, train):
@@ -50,12 +54,12 @@ def _pick_turn(rulebook: EventRules, state: State) -> None:
             sleep_on(state, train, wanted)
             continue
         clock.recheck = min(clock.recheck, opens)
-        first, second = rulebook.rank(state, train)
-        if moves and (first, second, train) < best:
+        rank, tie_break = rulebook.rank(state, train)
+        if moves and (rank, tie_break, train) < best:
             if clock.safety:
                 moves = rulebook.safe_moves(state, train, moves)
             if moves:
-                best = (first, second, train)
+                best = (rank, tie_break, train)
                 clock.turn = train
                 clock.allowed = moves
         slot += 1
@@ -97,6 +101,7 @@ def _advance(rulebook: EventRules, state: State) -> None:
 
 @inline
 def end_turn(state: State) -> int:
+    """Take the train whose turn it is off the list of due trains, and return it."""
     slot = 0
     while state.due[slot] != state.clock[0].turn:
         slot += 1
@@ -145,7 +150,7 @@ class EventDriven(EventRules):
 
 @inline
 def wait_until(rulebook: Rulebook, state: State, time: int) -> None:
-    """As waiting, but for longer. It is planned, so it tries nobody's patience."""
+    """Let the train whose turn it is wait until `time`, and advance. A planned wait tries nobody's patience."""
     wake_at(state, end_turn(state), time)
     rulebook.advance(state)
 

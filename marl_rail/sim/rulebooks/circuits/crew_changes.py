@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from marl_rail._compile.jit import inline
 from marl_rail.sim.tables import Record
 
 
 @inline
 def working_time(rules: Record, minute: int) -> int:
-    """The tick of a minute of the day-and-night clock. Python may call this too."""
+    """Return the tick of a minute of the day-and-night clock. Python may call this too."""
     since = minute - rules["crew_first"]
     if since <= 0:
         return minute
@@ -18,6 +20,9 @@ def working_time(rules: Record, minute: int) -> int:
 
 
 def clock_time(rules: Record, ticks: Any) -> Any:
-    """The reverse, for a number or an array. What happens as a change begins, happens after it."""
+    """Return the minute of the day-and-night clock for a tick, or for an array of them.
+
+    What happens as a change begins, happens after it.
+    """
     changes = 1 + (ticks - rules["crew_first"]) // (rules["crew_every"] - rules["crew_minutes"])
-    return ticks + rules["crew_minutes"] * changes * (changes > 0)
+    return ticks + rules["crew_minutes"] * np.maximum(0, changes)

@@ -1,4 +1,4 @@
-"""Freight circuits: trains run round and round, only a meet is a decision, and the cost is all time spent waiting."""
+"""On freight circuits trains run round and round, only a meet is a decision, and the cost is all waiting."""
 
 from typing import Any, NamedTuple, Self
 
@@ -24,14 +24,19 @@ DUTY = record(*Duty._fields)  # `spread` is in thousandths
 
 
 class CircuitTables(NamedTuple):
+    """These are the tables that only circuits have."""
+
     duties: Array  # DUTY, one for each leg
 
 
 def warm_up_minutes(railway: Railway) -> int:
+    """Return the minutes of an episode's warm-up, which takes at most a quarter of its days."""
     return MINUTES_A_DAY * min(railway.rules.warm_up_days, railway.rules.days // 4)
 
 
 class Circuits(Itineraries):
+    """These rules queue trains at terminals, settle meets by priority, and ask about those between equals."""
+
     description = "circuits, such as env=circuits"
     success = TIMED_OUT  # they have no end, so running for the whole time is success
     always_masked = True
@@ -70,10 +75,11 @@ class Circuits(Itineraries):
 
     @inline
     def rank(self, state: State, train: int) -> tuple[int, int]:
-        """Arrivals come first, then operator priority, then the longest wait."""
+        """Rank arrivals first, then by operator priority, then by the longest wait."""
         leg = next_leg(self, state, train)
         arrives = self.resources[self.legs[leg].resource].is_station
-        return -2 * arrives - self.own.duties[leg].favoured, state.trains[train].ready
+        precedence = -2 if arrives else 0
+        return precedence - self.own.duties[leg].favoured, state.trains[train].ready
 
     @inline
     def ruling(self, state: State) -> int:
@@ -97,21 +103,21 @@ class Circuits(Itineraries):
 
     @inline
     def finish(self, state: State, train: int) -> bool:
-        """Only the trains of open circuits leave. They come back for another departure."""
-        own = state.trains[train]
+        """Have the train come back for another departure. Only the trains of open circuits leave at all."""
+        train_state = state.trains[train]
         self.end_leg(state, train, NONE)
-        own.status = NOT_STARTED
-        own.leg = NONE
-        own.place = self.services[train].origin
-        own.ready = claim_departure(self, state, train)
-        wake_at(state, train, own.ready)
+        train_state.status = NOT_STARTED
+        train_state.leg = NONE
+        train_state.place = self.services[train].origin
+        train_state.ready = claim_departure(self, state, train)
+        wake_at(state, train, train_state.ready)
         return False
 
     @inline
     def forecast_delay(self, state: State, train: int) -> int:
-        """Its waiting so far."""
-        own = state.trains[train]
-        return int(own.delay + max(0, state.clock[0].now - own.ready))
+        """Return the train's waiting so far."""
+        train_state = state.trains[train]
+        return int(train_state.delay + max(0, state.clock[0].now - train_state.ready))
 
     @inline
     def total_waiting(self, state: State) -> float:
@@ -119,7 +125,7 @@ class Circuits(Itineraries):
 
     @inline
     def cut_short(self, state: State, tick: int) -> None:
-        """Meets are far apart, and all rollouts must cover the same time."""
+        """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""
         state.clock[0].ends_at = min(state.clock[0].ends_at, tick)
 
     def judged(self, result: Result, forecasts: Array) -> Result:
@@ -142,7 +148,7 @@ class Circuits(Itineraries):
 
 
 def _duties(railway: Railway, services: Array) -> Array:
-    """Also fill in what the services of circuits need."""
+    """Return a DUTY row for each leg, and fill in what the services of circuits need."""
     assert railway.operations
     numbers = [train.circuit for train in railway.trains]
     for train, service in zip(railway.trains, services, strict=True):

@@ -1,4 +1,4 @@
-"""Where the trains of circuits stand when an episode begins."""
+"""These functions choose where the trains of circuits stand when an episode begins."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -16,7 +16,7 @@ MOST_DRAWS = 200
 @inner
 def _stand(rulebook: Rulebook, state: State, train: int, leg: int) -> bool:
     """Put the train in this leg of its circuit, if the safety mask would let it be there."""
-    own = state.trains[train]
+    train_state = state.trains[train]
     step = rulebook.legs[leg]
     if state.usage[step.resource].held >= rulebook.resources[step.resource].tracks:
         return False
@@ -26,16 +26,16 @@ def _stand(rulebook: Rulebook, state: State, train: int, leg: int) -> bool:
         if spare < 1 or (last and not has_way_out(rulebook, state, step.berth, step.onward, NONE)):
             return False
     take_track(rulebook, state, train, step.place, NONE)
-    own.status = ON_RAILWAY
-    own.place = step.place
-    own.leg = leg
+    train_state.status = ON_RAILWAY
+    train_state.place = step.place
+    train_state.leg = leg
     book(state, train, step.berth)
     return True
 
 
 @inline
 def _stand_anywhere(rulebook: Rulebook, state: State, train: int) -> bool:
-    """At a random station, and ready after a random part of the time to get there and be processed."""
+    """Put the train at a random station, ready after a random part of the time to get there and be processed."""
     service = rulebook.services[train]
     clock = state.clock[0]
     legs = service.last_leg - service.first_leg + 1
@@ -50,18 +50,18 @@ def _stand_anywhere(rulebook: Rulebook, state: State, train: int) -> bool:
 
 @inner
 def place_on_circuits(rulebook: Rulebook, state: State) -> bool:
-    """First the trains whose positions are given, then the others of the closed circuits."""
+    """Place the trains whose positions are given, then the others of closed circuits. Tell whether all fit."""
     for _ in range(MOST_DRAWS):
         clear_tracks(state)
         placed = True
         for train in range(len(state.trains)):
-            own = state.trains[train]
+            train_state = state.trains[train]
             service = rulebook.services[train]
-            own.status = NOT_STARTED
-            own.leg = NONE
-            own.berth = NONE
-            own.place = service.origin
-            own.ready = service.start
+            train_state.status = NOT_STARTED
+            train_state.leg = NONE
+            train_state.berth = NONE
+            train_state.place = service.origin
+            train_state.ready = service.start
             if service.start_leg != NONE and not _stand(rulebook, state, train, service.start_leg):
                 return False
         for train in range(len(state.trains)):
@@ -74,9 +74,11 @@ def place_on_circuits(rulebook: Rulebook, state: State) -> bool:
 
 @inline
 def take_up_duty(rulebook: Rulebook, state: State, train: int) -> None:
-    own = state.trains[train]
-    if own.status == NOT_STARTED:
-        own.ready = claim_departure(rulebook, state, train)
-    elif rulebook.own.duties[own.leg].terminal != NONE:
-        terminal = state.usage[rulebook.own.duties[own.leg].terminal]
-        terminal.blocked_until = max(terminal.blocked_until, own.ready + rulebook.own.duties[own.leg].block)
+    """Give a train outside its first departure, and let one that stands in a terminal block it."""
+    train_state = state.trains[train]
+    if train_state.status == NOT_STARTED:
+        train_state.ready = claim_departure(rulebook, state, train)
+    elif rulebook.own.duties[train_state.leg].terminal != NONE:
+        duty = rulebook.own.duties[train_state.leg]
+        terminal = state.usage[duty.terminal]
+        terminal.blocked_until = max(terminal.blocked_until, train_state.ready + duty.block)

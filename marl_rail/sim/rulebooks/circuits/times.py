@@ -1,4 +1,4 @@
-"""The time that circuits add to a stay: switches at meets, queues at terminals, and the departures of open circuits."""
+"""Circuits add time to a stay: for switches at meets, queues at terminals, and the departures of open circuits."""
 
 import math
 
@@ -13,13 +13,16 @@ from marl_rail.sim.tables import CERTAIN, THOUSAND
 
 @inline
 def drawn_duration(rulebook: Rulebook, state: State, train: int) -> int:
-    """Log-normal, with the leg's mean and spread. Like a breakdown, it is the same under every policy."""
-    own = state.trains[train]
-    mean = rulebook.legs[own.leg].duration
-    spread = rulebook.own.duties[own.leg].spread / THOUSAND
+    """Return the length of the train's present leg, which is log-normal with the leg's mean and spread.
+
+    Like a breakdown, it is the same under every policy.
+    """
+    train_state = state.trains[train]
+    mean = rulebook.legs[train_state.leg].duration
+    spread = rulebook.own.duties[train_state.leg].spread / THOUSAND
     if not (spread and mean):
         return int(mean)
-    key = scramble(scramble(state.clock[0].seed, train), own.moves)
+    key = scramble(scramble(state.clock[0].seed, train), train_state.moves)
     radius = (1 + scramble(key, 2) % CERTAIN) / CERTAIN
     angle = scramble(key, 3) % CERTAIN / CERTAIN
     normal = math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
@@ -29,15 +32,15 @@ def drawn_duration(rulebook: Rulebook, state: State, train: int) -> int:
 
 @inner
 def _meets_waiting_train(rulebook: Rulebook, state: State, leg: int) -> bool:
-    """Whether a train waits for the segment just left, from this side. The first of them will be slower on it."""
+    """Tell whether a train waits for the segment just left, from this side. The first of them will be slower on it."""
     segment = rulebook.legs[rulebook.legs[leg].previous]
     first = NONE
     for train in range(len(state.trains)):
-        own = state.trains[train]
-        if own.status == ON_RAILWAY and own.ready < state.clock[0].now and own.leg != leg:
-            wanted = rulebook.legs[rulebook.legs[own.leg].next]
+        train_state = state.trains[train]
+        if train_state.status == ON_RAILWAY and train_state.ready < state.clock[0].now and train_state.leg != leg:
+            wanted = rulebook.legs[rulebook.legs[train_state.leg].next]
             opposing = wanted.resource == segment.resource and wanted.place != segment.place
-            if opposing and (first == NONE or own.ready < state.trains[first].ready):
+            if opposing and (first == NONE or train_state.ready < state.trains[first].ready):
                 first = train
     if first != NONE:
         state.trains[first].owed = rulebook.own.duties[leg].switch_waiting
@@ -46,23 +49,23 @@ def _meets_waiting_train(rulebook: Rulebook, state: State, leg: int) -> bool:
 
 @inline
 def begin_duty(rulebook: Rulebook, state: State, train: int, stay: int) -> int:
-    """When a stay of this length can begin. All time between being ready and that is waiting."""
-    own = state.trains[train]
+    """Return when a stay of this length can begin, and charge the train all time since it was ready as waiting."""
+    train_state = state.trains[train]
     duty = rulebook.own.duties[state.trains[train].leg]
-    begins = state.clock[0].now + own.owed
-    own.owed = 0
-    if (duty.switch_waiting or duty.switch_priority) and _meets_waiting_train(rulebook, state, own.leg):
+    begins = state.clock[0].now + train_state.owed
+    train_state.owed = 0
+    if (duty.switch_waiting or duty.switch_priority) and _meets_waiting_train(rulebook, state, train_state.leg):
         begins += duty.switch_priority
     if duty.terminal != NONE:
         begins = max(begins, state.usage[duty.terminal].blocked_until)
         state.usage[duty.terminal].blocked_until = begins + stay + duty.block
-    own.delay += begins - own.ready
+    train_state.delay += begins - train_state.ready
     return int(begins)
 
 
 @inline
 def claim_departure(rulebook: Rulebook, state: State, train: int) -> int:
-    """The tick of its circuit's first departure that has not passed, and that no other train has claimed."""
+    """Return the tick of its circuit's first departure that has not passed, and that no other train has claimed."""
     service = rulebook.services[train]
     lead = state.trains[service.lead]
     while True:

@@ -1,1 +1,1 @@
-"""DISPLIB's rules: operations that hold several resources, and release them late."""
+"""Under DISPLIB's rules, an operation may hold several resources, and release them late."""

@@ -1,4 +1,4 @@
-"""The safety mask. Its witness is an order of moves that clears the railway; it knows nothing of time.
+"""The witness of this safety mask is an order of moves that clears the railway. It knows nothing of time.
 
 To find one, every train that can get clear does so. If none can, a train draws forward to where others can pass it.
 The witness's first move is always allowed, so there is always a way to finish.
@@ -13,7 +13,8 @@ from marl_rail.sim.rulebooks.displib.operations import share_a_resource, uses_of
 from marl_rail.sim.state import Scratch, State, open_scratch
 from marl_rail.sim.tables import Tables
 
-FIRST_TRIES, LATER_TRIES = 2000, 20  # orders of the trains, where the state has no witness
+FIRST_TRIES = 2000  # orders of the trains, where the state has no witness
+LATER_TRIES = 20  # once those have failed
 UNSOUGHT, UNFOUND = -1, -2  # in `Clock.witnessed`
 
 
@@ -28,6 +29,7 @@ def _is_free(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> 
 
 @inline
 def _is_done(rulebook: Tables, operation: int) -> bool:
+    """Tell whether a train at this operation, or outside if it is NONE, needs no more clearing."""
     if operation == NONE:
         return not rulebook.rules[0].held_for_good
     return bool(rulebook.own.operations[operation].clear or not rulebook.own.operations[operation].ways)
@@ -45,45 +47,57 @@ def _stand(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> No
 
 @inline
 def _can_be_passed(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> bool:
-    """Whether a free track runs beside it."""
+    """Tell whether a free track runs beside the operation."""
     fork = rulebook.own.operations[operation].fork
-    for action in range(1, 1 if fork == NONE else 1 + rulebook.own.operations[fork].ways):
+    if fork == NONE:
+        return False
+    for action in ways_from(rulebook, fork):
         other = rulebook.successors[fork, action]
         if _is_free(rulebook, scratch, train, other) and not share_a_resource(rulebook, other, operation):
             return True
     return False
 
 
+@inline
+def _note_run(scratch: Scratch, start: int, end: int) -> None:
+    """Add the walk's operations after `start` and up to `end` to the trial witness, in running order."""
+    marks = scratch.marks[0]
+    first = marks.length
+    # The walk can only be read backwards, so `origin` holds it until it is turned round.
+    here = end
+    while here != start:
+        scratch.trial[marks.length].origin = here
+        here = scratch.came_from[here]
+        marks.length += 1
+    for move in range(first, marks.length):
+        scratch.trial[move].place = scratch.trial[first + marks.length - 1 - move].origin
+
+
 @inner
 def _run(rulebook: Tables, scratch: Scratch, train: int, to_a_loop: bool) -> bool:
-    """Move the train until it is clear, or else to the first place where it can be passed. False if it cannot."""
+    """Move the train until it is clear or, with `to_a_loop`, until it can be passed. Tell whether it gets there."""
     start = scratch.spot[train]
     height = begin_walk(scratch, len(rulebook.places) if start == NONE else start)
     while height:
         height -= 1
         here = NONE if scratch.stack[height] == len(rulebook.places) else scratch.stack[height]
-        if here != start and (
-            _can_be_passed(rulebook, scratch, train, here) if to_a_loop else _is_done(rulebook, here)
-        ):
-            _stand(rulebook, scratch, train, here)
-            first = scratch.marks[0].length
-            while here != start:
-                scratch.trial[scratch.marks[0].length].origin = here
-                here = scratch.came_from[here]
-                scratch.marks[0].length += 1
-            for k in range(first, scratch.marks[0].length):
-                scratch.trial[k].place = scratch.trial[first + scratch.marks[0].length - 1 - k].origin
-            return True
+        if here != start:
+            may_stop = _can_be_passed(rulebook, scratch, train, here) if to_a_loop else _is_done(rulebook, here)
+            if may_stop:
+                _stand(rulebook, scratch, train, here)
+                _note_run(scratch, start, here)
+                return True
         for action in range(len(ways_from(rulebook, here)), 0, -1):
             way = way_on(rulebook, train, here, action)
             if scratch.seen[way] != scratch.marks[0].stamp and _is_free(rulebook, scratch, train, way):
-                scratch.came_from[way], height = here, push_unseen(scratch, height, way)
+                scratch.came_from[way] = here
+                height = push_unseen(scratch, height, way)
     return False
 
 
 @inner
 def _clears(rulebook: Tables, state: State, mover: int, target: int, shuffle: int) -> bool:
-    """Whether it finds a witness once `mover`, if any, has started `target`. It is left in `Scratch.trial`."""
+    """Tell whether a witness is found once `mover`, if any, has started `target`. It is left in `Scratch.trial`."""
     scratch = open_scratch(rulebook, state)
     waiting = scratch.blocked
     count = 0
@@ -101,9 +115,9 @@ def _clears(rulebook: Tables, state: State, mover: int, target: int, shuffle: in
             count += 1
     while count:
         left = 0
-        for k in range(count):
-            if not _run(rulebook, scratch, waiting[k], False):
-                waiting[left] = waiting[k]
+        for position in range(count):
+            if not _run(rulebook, scratch, waiting[position], False):
+                waiting[left] = waiting[position]
                 left = left + 1
         if left == count and not _draw_forward(rulebook, scratch, count, shuffle):
             return False
@@ -113,11 +127,11 @@ def _clears(rulebook: Tables, state: State, mover: int, target: int, shuffle: in
 
 @inline
 def _draw_forward(rulebook: Tables, scratch: Scratch, count: int, shuffle: int) -> bool:
-    """One of the trains that stand in the way. Shuffled, it may be any."""
-    for k in range(count):
-        train = scratch.blocked[k]
+    """Move a train that stands in the way on to a loop, and tell whether one could go. Shuffled, it may be any."""
+    for slot in range(count):
+        train = scratch.blocked[slot]
         here = scratch.spot[train]
-        anyway = shuffle and scramble(shuffle, -1 - k - scratch.marks[0].length) % 4 == 0
+        anyway = shuffle and scramble(shuffle, -1 - slot - scratch.marks[0].length) % 4 == 0
         in_the_way = here != NONE and (anyway or not _can_be_passed(rulebook, scratch, train, here))
         if in_the_way and _run(rulebook, scratch, train, True):
             return True
@@ -128,13 +142,13 @@ def _draw_forward(rulebook: Tables, scratch: Scratch, count: int, shuffle: int) 
 def _keep_trial(rulebook: Tables, state: State) -> None:
     scratch = open_scratch(rulebook, state)
     state.clock[0].witnessed = scratch.marks[0].length
-    for k in range(scratch.marks[0].length):
-        state.witness[k].place = scratch.trial[k].place
+    for move in range(scratch.marks[0].length):
+        state.witness[move].place = scratch.trial[move].place
 
 
 @inner
 def seek_witness(rulebook: Tables, state: State) -> None:
-    """If the state has none. Trains that a problem pins on the line may stand as the mask would never let them."""
+    """Look for a witness if the state has none. Pinned trains may stand as the mask would never let them."""
     clock = state.clock[0]
     if clock.witnessed < 0:
         tries = FIRST_TRIES if clock.witnessed == UNSOUGHT else LATER_TRIES
@@ -147,11 +161,11 @@ def seek_witness(rulebook: Tables, state: State) -> None:
 
 @inline
 def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
-    """Where the witness has this as the train's next move, if it may as well be made first. Otherwise NONE."""
-    for k in range(state.clock[0].witnessed):
-        operation = state.witness[k].place
+    """Return where the witness has `target` as the train's next move, if it may as well be made first, or NONE."""
+    for move in range(state.clock[0].witnessed):
+        operation = state.witness[move].place
         if rulebook.own.operations[operation].train == train:
-            return k if operation == target else NONE
+            return move if operation == target else NONE
         if share_a_resource(rulebook, operation, target):
             break
     return NONE
@@ -159,7 +173,7 @@ def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
 
 @inner
 def is_safe(rulebook: Tables, state: State, train: int, target: int) -> bool:
-    """Where no witness is known, nothing is refused."""
+    """Tell whether all trains can still finish once this one starts `target`. Without a witness, nothing is refused."""
     if state.clock[0].witnessed < 0 or rulebook.own.operations[target].clear:
         return True
     return _in_witness(rulebook, state, train, target) != NONE or _clears(rulebook, state, train, target, 0)
@@ -167,21 +181,22 @@ def is_safe(rulebook: Tables, state: State, train: int, target: int) -> bool:
 
 @inner
 def renew_witness(rulebook: Tables, state: State, train: int, target: int) -> None:
-    """Before the move is made."""
+    """Bring the witness up to date for a move that is about to be made."""
     clock = state.clock[0]
     if clock.witnessed < 0:
         return
     slot = _in_witness(rulebook, state, train, target)
     if slot != NONE:
         clock.witnessed -= 1
-        for k in range(slot, clock.witnessed):
-            state.witness[k].place = state.witness[k + 1].place
+        for move in range(slot, clock.witnessed):
+            state.witness[move].place = state.witness[move + 1].place
     elif rulebook.own.operations[target].clear:  # it takes nothing, so the others' moves still hold
         count = clock.witnessed
         clock.witnessed = 0
-        for k in range(count):
-            state.witness[clock.witnessed].place = state.witness[k].place
-            clock.witnessed += rulebook.own.operations[state.witness[k].place].train != train
+        for move in range(count):
+            state.witness[clock.witnessed].place = state.witness[move].place
+            if rulebook.own.operations[state.witness[move].place].train != train:
+                clock.witnessed += 1
     elif clock.safety and _clears(rulebook, state, train, target, 0):
         _keep_trial(rulebook, state)
     else:

@@ -1,4 +1,7 @@
-"""Whom a move would hold up, and what giving way would cost. All trains are forecast to run unhindered."""
+"""A contest says whom a move would hold up, and what giving way would cost.
+
+All trains are forecast to run unhindered.
+"""
 
 from typing import NamedTuple
 
@@ -29,7 +32,8 @@ CONTEST = record(
     *("opposes", "hindered"),  # the latter if a third train now stands in its way there
     "needs_its_place",  # the rival has no way past where the train stands
 )
-LONGEST_RUN, FARTHEST = 8, 40  # operations
+LONGEST_RUN = 8  # operations
+FARTHEST = 40  # operations for which a rival is followed
 MOST_CONTESTS = 4
 PATIENCE = 900  # seconds
 RUN_WORDS = LONGEST_RUN * HOLD.itemsize // 8
@@ -37,12 +41,15 @@ ROOM_WORDS = RUN_WORDS + (MOST_CONTESTS + 1) * CONTEST.itemsize // 8
 
 
 class Contests(NamedTuple):
+    """These are views of the working space in which contests are found."""
+
     run: Array  # HOLD
     found: Array  # CONTEST, the soonest first; the last is working space
 
 
 @inline
 def _leaving(rulebook: Tables, state: State, train: int, operation: int, entered: int) -> int:
+    """Return when the train could leave an operation that it starts at the tick `entered`."""
     time = NEVER if rulebook.own.operations[operation].ways else entered
     for action in ways_from(rulebook, operation):
         time = min(time, earliest_start(rulebook, rulebook.successors[operation, action], state.trains[train].shift))
@@ -59,7 +66,7 @@ def _longest_release(rulebook: Tables, operation: int) -> int:
 
 @inline
 def leads_to(rulebook: Tables, train: int, here: int, operation: int) -> bool:
-    """Whether a way on from `here` takes a resource of that operation, which is another train's."""
+    """Tell whether a way on from `here` takes a resource of that operation, which is another train's."""
     found = False
     for action in ways_from(rulebook, here):
         found = found or share_a_resource(rulebook, way_on(rulebook, train, here, action), operation)
@@ -68,24 +75,28 @@ def leads_to(rulebook: Tables, train: int, here: int, operation: int) -> bool:
 
 @inline
 def _fill_run(rulebook: Tables, state: State, train: int, operation: int, run: Array) -> int:
+    """Write the holds to which starting the operation commits the train, and return how many there are."""
     time = state.clock[0].now
     length = 0
     while True:
         hold = run[length]
-        own = rulebook.own.operations[operation]
+        row = rulebook.own.operations[operation]
         length = length + 1
         hold.operation = operation
         hold.entered = time
         time = _leaving(rulebook, state, train, operation, time)
         hold.freed = time + _longest_release(rulebook, operation)
-        if length == len(run) or own.ways != 1 or own.fork != NONE:
+        if length == len(run) or row.ways != 1 or row.fork != NONE:
             return length
         operation = rulebook.successors[operation, 1]
 
 
 @inline
 def likely_way(rulebook: Tables, state: State, rival: int, here: int, taken: int) -> int:
-    """Of its ways, the rival prefers one that keeps off the operation `taken`, then a free one, then a quick one."""
+    """Return the rival's likely operation after `here`, or NONE at its end.
+
+    It prefers one that keeps off the operation `taken`, then a free one, then a quick one.
+    """
     chosen = NONE
     best = (3, 0)
     for action in ways_from(rulebook, here):
@@ -104,43 +115,59 @@ def _cost_of_delay(operation: Record, time: int, delay: int) -> int:
 
 
 @inline
-def _contest(rulebook: Tables, state: State, train: int, rival: int, run: Array, found: Record) -> bool:
-    here = operation_of(state, rival)
-    time = free_from(state, rival)
-    own_place = operation_of(state, train)
+def _begin_contest(found: Record, rival: int) -> None:
     found.train = rival
     found.arrival = NEVER
     found.delay = 0
+    found.cost = 0
     found.own_delay = 0
-    found.cost = found.opposes = found.hindered = found.needs_its_place = 0
+    found.opposes = 0
+    found.hindered = 0
+    found.needs_its_place = 0
+
+
+@inline
+def _add_clash(rulebook: Tables, hold: Record, operation: int, entered: int, left: int, found: Record) -> None:
+    """Raise the contest's delays for a rival's operation, from `entered` to `left`, that clashes with the hold."""
+    delay = hold.freed - entered
+    found.delay = max(found.delay, delay)
+    found.cost = max(found.cost, _cost_of_delay(rulebook.own.operations[operation], entered, delay))
+    found.own_delay = max(found.own_delay, left + _longest_release(rulebook, operation) - hold.entered)
+
+
+@inline
+def _contest(rulebook: Tables, state: State, train: int, rival: int, run: Array, found: Record) -> bool:
+    """Follow the rival's likely way, describe in `found` how it meets the train's run, and tell if it is delayed."""
+    here = operation_of(state, rival)
+    time = free_from(state, rival)
+    own_place = operation_of(state, train)
+    _begin_contest(found, rival)
     first = NONE  # the hold that it comes to first
     for _ in range(FARTHEST):
-        here = likely_way(rulebook, state, rival, here, run[0].operation if first == NONE else max(0, own_place))
+        avoided = run[0].operation if first == NONE else max(0, own_place)
+        here = likely_way(rulebook, state, rival, here, avoided)
         if here == NONE:
             break
         entered = max(time, earliest_start(rulebook, here, state.trains[rival].shift))
-        meets = False
         time = _leaving(rulebook, state, rival, here, entered)
-        for k in range(len(run)):
-            if share_a_resource(rulebook, here, run[k].operation):
+
+        meets = False
+        for hold in range(len(run)):
+            if share_a_resource(rulebook, here, run[hold].operation):
+                meets = True
                 if first == NONE:
-                    first = k
+                    first = hold
                     found.arrival = entered
                     found.slack = rulebook.own.operations[here].knee - entered
                     found.operation = here
-                meets = True
-                found.opposes |= k < first or (own_place != NONE and leads_to(rulebook, rival, here, own_place))
-                found.delay = max(found.delay, run[k].freed - entered)
-                found.cost = max(
-                    found.cost, _cost_of_delay(rulebook.own.operations[here], entered, run[k].freed - entered)
-                )
-                found.own_delay = max(found.own_delay, time + _longest_release(rulebook, here) - run[k].entered)
-        found.hindered |= first == NONE and other_holder(rulebook, state, rival, here) not in (NONE, train)
-        if (
-            own_place != NONE
-            and rulebook.own.operations[here].fork == NONE
-            and share_a_resource(rulebook, here, own_place)
-        ):
+                if hold < first or (own_place != NONE and leads_to(rulebook, rival, here, own_place)):
+                    found.opposes = 1
+                _add_clash(rulebook, run[hold], here, entered, time, found)
+
+        if first == NONE and other_holder(rulebook, state, rival, here) not in (NONE, train):
+            found.hindered = 1
+        no_track_beside = rulebook.own.operations[here].fork == NONE
+        if no_track_beside and own_place != NONE and share_a_resource(rulebook, here, own_place):
             found.needs_its_place = 1
         if not meets and (first != NONE or time >= run[len(run) - 1].freed):
             break
@@ -150,6 +177,7 @@ def _contest(rulebook: Tables, state: State, train: int, rival: int, run: Array,
 
 @in_callers_frame
 def open_contests(state: State) -> Contests:
+    """Return views of the state's room for contests, which last as long as the calling function."""
     start = len(state.scratch) - ROOM_WORDS
     run = view(state.scratch, start, start + RUN_WORDS, HOLD)
     return address_of(Contests(run, view(state.scratch, start + RUN_WORDS, len(state.scratch), CONTEST)))
@@ -157,7 +185,7 @@ def open_contests(state: State) -> Contests:
 
 @inner
 def find_contests(rulebook: Tables, state: State, train: int, operation: int) -> int:
-    """How many trains it would delay by starting `operation` now. They are left in `Contests.found`.
+    """Count the trains that this one would delay by starting `operation` now, and list them in `Contests.found`.
 
     So that none waits for ever, a train that is giving way is nobody's rival, and after a while has no rivals itself.
     """
@@ -168,9 +196,9 @@ def find_contests(rulebook: Tables, state: State, train: int, operation: int) ->
     run = room.run[: _fill_run(rulebook, state, train, operation, room.run)]
     contests = room.found
     for rival in range(len(state.trains)):
-        own = state.trains[rival]
-        near = rival != train and own.status != ARRIVED and own.gave_way == NEVER
-        near = near and own.ready < run[len(run) - 1].freed
+        train_state = state.trains[rival]
+        near = rival != train and train_state.status != ARRIVED and train_state.gave_way == NEVER
+        near = near and train_state.ready < run[len(run) - 1].freed
         if near and _contest(rulebook, state, train, rival, run, contests[MOST_CONTESTS]):
             slot = count
             while slot and contests[slot - 1].arrival > contests[MOST_CONTESTS].arrival:
@@ -184,9 +212,9 @@ def find_contests(rulebook: Tables, state: State, train: int, operation: int) ->
 
 @inline
 def is_routine(rulebook: Tables, state: State, train: int, operation: int) -> bool:
-    """Whether starting it holds up no train that could go first."""
+    """Tell whether starting the operation holds up no train that could go first."""
     routine = True
     contests = open_contests(state).found
-    for k in range(find_contests(rulebook, state, train, operation)):
-        routine = routine and contests[k].needs_its_place != 0
+    for row in range(find_contests(rulebook, state, train, operation)):
+        routine = routine and contests[row].needs_its_place != 0
     return routine

@@ -1,4 +1,7 @@
-"""Who holds what. A resource is one track, and the rulebook's own words name each one's last user."""
+"""These functions keep track of who holds what.
+
+A resource is one track, and the rulebook's own words name each one's last user.
+"""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -9,12 +12,13 @@ from marl_rail.sim.tables import Tables
 
 @inline
 def operation_of(state: State, train: int) -> int:
+    """Return the train's present operation, or NONE before its first."""
     return NONE if state.trains[train].status == NOT_STARTED else int(state.trains[train].place)
 
 
 @inline
 def released_at(rulebook: Tables, state: State, train: int, operation: int) -> int:
-    """When the train may start it, as far as its bound and the trains that have left its resources go."""
+    """Return when the train may start the operation, given its bound and the release times of its resources."""
     time = earliest_start(rulebook, operation, state.trains[train].shift)
     for use in uses_of(rulebook, operation):
         if state.own[rulebook.own.uses[use].resource] != train:
@@ -24,7 +28,7 @@ def released_at(rulebook: Tables, state: State, train: int, operation: int) -> i
 
 @inline
 def other_holder(rulebook: Tables, state: State, train: int, operation: int) -> int:
-    """Another train that now holds one of its resources, or NONE."""
+    """Return another train that now holds one of the operation's resources, or NONE."""
     for use in uses_of(rulebook, operation):
         holder = state.tracks[rulebook.own.uses[use].resource].train
         if holder not in (NONE, train):
@@ -50,7 +54,7 @@ def hand_over(rulebook: Tables, state: State, train: int, operation: int) -> Non
 
 @inline
 def _has_a_way(rulebook: Tables, state: State, train: int, movable: bool) -> bool:
-    """With `movable`, trains whose `spot` is set count as gone."""
+    """Tell whether one of the train's ways is free. With `movable`, trains whose `spot` is set count as gone."""
     here = operation_of(state, train)
     spot = open_scratch(rulebook, state).spot
     for action in ways_from(rulebook, here):
@@ -66,7 +70,10 @@ def _has_a_way(rulebook: Tables, state: State, train: int, movable: bool) -> boo
 
 @inner
 def is_stuck(rulebook: Tables, state: State, train: int) -> bool:
-    """The Banker's reduction: a train can move if all that one of its ways needs is free, or held by such trains."""
+    """Tell whether the train can never move again.
+
+    This is the Banker's reduction: a train can move if all that one of its ways needs is free, or held by such trains.
+    """
     if state.trains[train].status in (NOT_STARTED, ARRIVED) or _has_a_way(rulebook, state, train, False):
         return False
     movable = open_scratch(rulebook, state).spot

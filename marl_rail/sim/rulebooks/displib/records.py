@@ -20,6 +20,8 @@ CHARGE = record(*Charge._fields)
 
 
 class ProblemTables(NamedTuple):
+    """A DISPLIB rulebook keeps these tables in its field `own`."""
+
     operations: Array  # OPERATION
     uses: Array  # USE, operation after operation
     charges: Array  # CHARGE, operation after operation

@@ -1,4 +1,4 @@
-"""DISPLIB's rulebook. docs/railways/displib.md states the rules."""
+"""This is DISPLIB's rulebook. docs/railways/displib.md states the rules."""
 
 from dataclasses import replace
 from typing import Self
@@ -48,18 +48,18 @@ class Displib(Rulebook):
         for resource in range(len(state.tracks)):
             state.own[resource] = NONE
         for train in range(len(state.trains)):
-            own = state.trains[train]
+            train_state = state.trains[train]
             service = self.services[train]
-            own.place = service.origin
-            own.track = NONE
-            own.ready = service.start
-            own.gave_way = NEVER
-            own.shift = draw(state.clock[0], self.rules[0].shift + 1)
+            train_state.place = service.origin
+            train_state.track = NONE
+            train_state.ready = service.start
+            train_state.gave_way = NEVER
+            train_state.shift = draw(state.clock[0], self.rules[0].shift + 1)
         return True
 
     @inline
     def advance(self, state: State) -> None:
-        """The first choice is always asked, or an episode could be over before a batch has seen it."""
+        """Run to the first choice, even a routine one. Otherwise an episode could be over before a batch sees it."""
         step.advance(self, state, 0, False)
 
     @inline
@@ -81,15 +81,16 @@ class Displib(Rulebook):
 
     @inner
     def shortest_move(self, state: State, train: int, moves: int) -> int:
-        """The cheapest way for the train itself, and of those the one that leaves it most time."""
+        """Return the cheapest way for the train itself, and of those the one that leaves it most time."""
         chosen = WAIT
         best = (1 << 62, 0)
         for action in self.actions_of(state, train):
             if moves >> action & 1:
                 way = self.own.operations[self.target_of(state, train, action)]
-                if (least_charge(way, state.clock[0].now), -way.knee) < best:
+                rank = (least_charge(way, state.clock[0].now), -way.knee)
+                if rank < best:
                     chosen = action
-                    best = (least_charge(way, state.clock[0].now), -way.knee)
+                    best = rank
         return chosen
 
     @inner
@@ -114,13 +115,13 @@ class Displib(Rulebook):
 
     @inline
     def forecast_delay(self, state: State, train: int) -> int:
-        own = state.trains[train]
-        least = 0 if own.status == ARRIVED else 1 << 62
+        train_state = state.trains[train]
+        least = 0 if train_state.status == ARRIVED else 1 << 62
         for action in self.actions_of(state, train):
             way = self.target_of(state, train, action)
-            time = max(free_from(state, train), earliest_start(self, way, own.shift))
+            time = max(free_from(state, train), earliest_start(self, way, train_state.shift))
             least = min(least, least_charge(self.own.operations[way], time))
-        return int(own.delay + least)
+        return int(train_state.delay + least)
 
     def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         return judge_decisions(self, memory, episodes, trains, actions)
@@ -134,11 +135,12 @@ class Displib(Rulebook):
 
     def missed_bound(self, state: State) -> str | None:
         for train in np.flatnonzero(state.trains["status"] != ARRIVED).tolist():
-            own = state.trains[train]
+            train_state = state.trains[train]
             first = self.services["origin"][train]
-            ways = self.successors[own["place"]] if own["status"] == ON_RAILWAY else np.array([first])
+            ways = self.successors[train_state["place"]] if train_state["status"] == ON_RAILWAY else np.array([first])
             way = max(ways[ways != NONE], key=self.own.operations["latest"].__getitem__)
-            if (latest := self.own.operations["latest"][way]) < state.clock["now"][0]:
+            latest = self.own.operations["latest"][way]
+            if latest < state.clock["now"][0]:
                 return f"train {train} cannot start operation {way - first} by its start_ub of {latest}"
         return None
 
@@ -146,7 +148,7 @@ class Displib(Rulebook):
         return len(self.own.operations)
 
     def stays(self, state: State) -> Array:
-        """One for each resource of each operation."""
+        """Return a stay for each resource of each operation."""
         stays = stays_from_log(self, state)
         operations = self.own.operations[stays["place"]]
         counts = operations["end_use"] - operations["first_use"]

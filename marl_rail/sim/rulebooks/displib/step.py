@@ -1,4 +1,4 @@
-"""The step under DISPLIB's rules. Trains move one at a time, so a resource is always freed before it is taken."""
+"""Under DISPLIB's rules trains move one at a time, so a resource is always freed before it is taken."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -17,7 +17,7 @@ from marl_rail.sim.tables import CERTAIN, NEVER
 
 @inline
 def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, int]:
-    """A bit for each operation that a due train may start; when the next of the others opens; when the last closes."""
+    """Return the moves that a due train may make, when the next of the others opens, and when the last closes."""
     here = operation_of(state, train)
     now = state.clock[0].now
     moves = 0
@@ -39,35 +39,36 @@ def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, 
 
 @inner
 def _start(rulebook: Rulebook, state: State, train: int, operation: int) -> None:
-    own = state.trains[train]
+    train_state = state.trains[train]
     clock = state.clock[0]
     started = rulebook.own.operations[operation]
     renew_witness(rulebook, state, train, operation)
     hand_over(rulebook, state, train, operation)
-    own.status = ON_RAILWAY
-    own.place = operation
-    own.track = rulebook.places[operation].resource
-    own.delay += charge_at(rulebook, operation, clock.now)
-    own.moves = own.moves + 1
-    own.gave_way = NEVER
+    train_state.status = ON_RAILWAY
+    train_state.place = operation
+    train_state.track = rulebook.places[operation].resource
+    train_state.delay += charge_at(rulebook, operation, clock.now)
+    train_state.moves = train_state.moves + 1
+    train_state.gave_way = NEVER
     clock.moves += 1
     first_way = NEVER if started.ways else clock.now
     for action in ways_from(rulebook, operation):
-        first_way = min(first_way, earliest_start(rulebook, rulebook.successors[operation, action], own.shift))
-    own.ready = max(first_way, clock.now + started.duration) if started.ways else clock.now
-    log_passage(rulebook, state, train, operation, own.ready - clock.now)
+        first_way = min(first_way, earliest_start(rulebook, rulebook.successors[operation, action], train_state.shift))
+    train_state.ready = max(first_way, clock.now + started.duration) if started.ways else clock.now
+    log_passage(rulebook, state, train, operation, train_state.ready - clock.now)
     if started.ways:
-        clock.busy_until = max(clock.busy_until, own.ready if started.first_use < started.end_use else 0)
-        wake_at(state, train, own.ready)
+        holds_a_resource = started.first_use < started.end_use
+        clock.busy_until = max(clock.busy_until, train_state.ready if holds_a_resource else 0)
+        wake_at(state, train, train_state.ready)
     else:
-        own.status = ARRIVED
+        train_state.status = ARRIVED
         clock.arrived += 1
         clock.outcome = SOLVED if clock.arrived == len(state.trains) else RUNNING
 
 
 @inline
 def _has_no_choice(rulebook: Rulebook, state: State, train: int) -> bool:
-    """Its one way is pinned to this second, or takes no resource: then nobody gains by its waiting."""
+    """Tell whether the train's one way is pinned to this second or takes no resource, so that waiting is no use."""
     here = operation_of(state, train)
     way = rulebook.own.operations[way_on(rulebook, train, here, 1)]
     return bool(len(ways_from(rulebook, here)) == 1 and (way.pinned or way.first_use == way.end_use))
@@ -75,7 +76,7 @@ def _has_no_choice(rulebook: Rulebook, state: State, train: int) -> bool:
 
 @inline
 def _move_unasked(rulebook: Rulebook, state: State) -> bool:
-    """Make one such move, if any."""
+    """Move one due train that has no choice, and tell whether there was one."""
     clock = state.clock[0]
     for train in state.due[: clock.due]:
         if _has_no_choice(rulebook, state, train) and open_moves(rulebook, state, train)[0]:
@@ -87,7 +88,7 @@ def _move_unasked(rulebook: Rulebook, state: State) -> bool:
 
 @inline
 def _pick_turn(rulebook: Rulebook, state: State) -> None:
-    """The train that must start soonest decides first, and then the one that has been ready longest."""
+    """Give the turn to the train that must start soonest, and among those to the one that has been ready longest."""
     clock = state.clock[0]
     clock.turn = NONE
     clock.allowed = 0
@@ -117,10 +118,10 @@ def _go(rulebook: Rulebook, state: State, train: int, action: int) -> None:
 
 @inline
 def _make_routine_move(rulebook: Rulebook, state: State) -> bool:
-    """As first come would, unless the train whose turn it is must be asked."""
+    """Move the train whose turn it is as first come would, unless it must be asked. Tell whether it has moved."""
     clock = state.clock[0]
-    rate = rulebook.rules[0].routine_rate
-    if clock.asks_all or scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN < rate:
+    lot = scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN
+    if clock.asks_all or lot < rulebook.rules[0].routine_rate:
         return False
     action = rulebook.shortest_move(state, clock.turn, clock.allowed)
     if not is_routine(rulebook, state, clock.turn, rulebook.target_of(state, clock.turn, action)):
@@ -131,7 +132,7 @@ def _make_routine_move(rulebook: Rulebook, state: State) -> bool:
 
 @inner
 def advance(rulebook: Rulebook, state: State, unasked_until: int, skips_routine: bool) -> None:
-    """To the next decision from that time on. Before it, trains that have a choice stay where they are."""
+    """Run to the next decision from `unasked_until` on. Until then, trains that have a choice stay where they are."""
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         while next_wake_up(state) <= clock.now:
@@ -154,13 +155,15 @@ def advance(rulebook: Rulebook, state: State, unasked_until: int, skips_routine:
         else:
             clock.outcome = TIMED_OUT
             for train in state.due[: clock.due]:
-                clock.outcome = DEADLOCK if rulebook.is_deadlocked(state, train) else clock.outcome
+                if rulebook.is_deadlocked(state, train):
+                    clock.outcome = DEADLOCK
     clock.turn = NONE
     clock.allowed = 0
 
 
 @inner
 def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
+    """Carry out the action of the train whose turn it is, and advance."""
     clock = state.clock[0]
     train = end_turn(state)
     if action == WAIT or not clock.allowed >> action & 1:

@@ -1,4 +1,4 @@
-"""A problem's tables."""
+"""A DISPLIB problem is turned into the tables that kernels read."""
 
 from collections import Counter, defaultdict
 
@@ -14,28 +14,29 @@ from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of
 
 
 def problem_tables(railway: Railway) -> Tables:
+    """Return the tables of the railway's problem, with the operations of all trains numbered through."""
     problem = railway.problem
     tables = common_tables(railway)
     assert problem
     listed = [operation for train in problem.trains for operation in train]
     sizes = np.array([len(train) for train in problem.trains])
     firsts = tables.services["origin"]
-    held, paid = np.array([(len(each.uses), len(each.charges)) for each in listed]).T
+    held, paid = np.array([(len(operation.uses), len(operation.charges)) for operation in listed]).T
     operations = table_of(
         OPERATION,
         train=np.repeat(np.arange(len(sizes)), sizes),
-        duration=[each.duration for each in listed],
-        earliest=[each.earliest for each in listed],
-        latest=[NEVER if each.latest is None else each.latest for each in listed],
-        ways=[len(each.successors) for each in listed],
+        duration=[operation.duration for operation in listed],
+        earliest=[operation.earliest for operation in listed],
+        latest=[NEVER if operation.latest is None else operation.latest for operation in listed],
+        ways=[len(operation.successors) for operation in listed],
         first_use=np.cumsum(held) - held,
         end_use=np.cumsum(held),
         first_charge=np.cumsum(paid) - paid,
         end_charge=np.cumsum(paid),
     )
-    uses = np.array([(*use, k, 0) for k, each in enumerate(listed) for use in each.uses], USE)
+    uses = np.array([(*use, number, 0) for number, operation in enumerate(listed) for use in operation.uses], USE)
     uses["train"] = operations["train"][uses["operation"]]
-    charges = np.array([tuple(charge) for each in listed for charge in each.charges], CHARGE)
+    charges = np.array([tuple(charge) for operation in listed for charge in operation.charges], CHARGE)
     fill_least_charges(operations, tables.successors, charges)
 
     operations["pinned"][firsts] = _pinned(problem)
@@ -45,7 +46,7 @@ def problem_tables(railway: Railway) -> Tables:
     services = tables.services
     rules = tables.rules
     rules["held_for_good"] = held[lasts].any()
-    operations["clear"] = (held == 0) & (not held[lasts].any())
+    operations["clear"] = False if held[lasts].any() else held == 0
     operations["fork"] = _forks(railway.layout)
     services["destination"] = np.arange(len(sizes))
     services["last_leg"] = lasts
@@ -55,11 +56,14 @@ def problem_tables(railway: Railway) -> Tables:
     rules["own_words"] = len(tables.resources)
     rules["routine_rate"] = round(railway.rules.routine_rate * CERTAIN)
     rules["own_scratch"] = ROOM_WORDS
-    goals = np.maximum(firsts, np.maximum.accumulate(np.arange(len(listed)) * (held > 0))[lasts])
+    # A train's goal is its last operation that holds a resource.
+    holding = np.where(held > 0, np.arange(len(listed)), 0)
+    goals = np.maximum(firsts, np.maximum.accumulate(holding)[lasts])
     return tables._replace(goals=goals, own=ProblemTables(operations, uses, charges))
 
 
 def _forks(layout: Layout) -> list[int]:
+    """Return, for each place, where its route parted from others that it has not yet rejoined, or NONE."""
     entries = Counter(way for place in layout.places for way in place.successors)
     forks = [NONE] * len(layout.places)
     for number, place in enumerate(layout.places):
@@ -72,7 +76,7 @@ def _forks(layout: Layout) -> list[int]:
 
 
 def _pinned(problem: DispatchingProblem) -> list[bool]:
-    """For each train, whether it must start in the first second, and no other can slip through before it does."""
+    """Tell, for each train, whether it must start in the first second, and no other can slip through before it."""
     start = min(train[0].earliest for train in problem.trains)
     slippers = defaultdict[int, set[int]](set)
     for number, train in enumerate(problem.trains):
@@ -81,7 +85,8 @@ def _pinned(problem: DispatchingProblem) -> list[bool]:
             if index in reached and operation.earliest <= start and not operation.duration:
                 reached.update(operation.successors)
                 for use in operation.uses:
-                    slippers[use.resource].update([number] * (not use.release))
+                    if not use.release:
+                        slippers[use.resource].add(number)
     return [
         first.earliest == first.latest == start and all(slippers[use.resource] <= {number} for use in first.uses)
         for number, (first, *_) in enumerate(problem.trains)

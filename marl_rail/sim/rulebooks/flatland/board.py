@@ -1,4 +1,4 @@
-"""A level's own part of the state: each train's stage, the cell that it has booked, and the route that it announces.
+"""The board is a level's part of the state: each train's stage, the cell it has booked, and the route it announces.
 
 A train books a cell before it moves there, and counts as being in it from then on. Its route is the shortest one from
 there, but for the switches at which it has a bit in `detours`.
@@ -37,6 +37,8 @@ RUNS_PER_TRAIN = 24
 
 
 class Board(NamedTuple):
+    """A board gives names to the words of the state that only Flatland's rules read."""
+
     header: Array  # [1] HEADER
     runners: Array  # RUNNER
     detours: Array  # for each train, a bit for each switch
@@ -49,12 +51,13 @@ class Board(NamedTuple):
 
 @inline
 def detour_words(rulebook: Tables) -> int:
+    """Return how many words hold one train's bits in `detours`."""
     return int(rulebook.rules[0]["switches"] // 64 + 1)
 
 
 @inline
 def board_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int]:
-    """Where runners, detours, claims, cell_claims, holder and runs end."""
+    """Return where runners, detours, claims, cell_claims, holder and runs end."""
     trains = len(rulebook.services)
     cells = len(rulebook.resources)
     runners = HEADER_WORDS + RUNNER_WORDS * trains
@@ -81,17 +84,19 @@ def _views(rulebook: Tables, words: Array, start: int) -> Board:
 
 @in_callers_frame
 def open_board(rulebook: Tables, state: State) -> Board:
+    """Return the state's board, which lasts as long as the calling function."""
     return address_of(_views(rulebook, state.own, 0))
 
 
 @in_callers_frame
 def open_trial_board(rulebook: Tables, state: State) -> Board:
+    """Return a second board in the working space, on which the safety mask tries moves out."""
     return address_of(_views(rulebook, state.scratch, len(state.scratch) - rulebook.rules[0].own_scratch))
 
 
 @inline
 def ways_on(rulebook: Tables, destination: int, place: int) -> tuple[int, int]:
-    """The shorter way on and the other, each NONE if it loses the destination. Of equal ones, the left comes first."""
+    """Return the shorter way on and the other, each NONE if it loses the destination. The left wins a tie."""
     first = rulebook.successors[place, 1]
     second = rulebook.successors[place, 2]
     if second == NONE:
@@ -111,14 +116,18 @@ def _detour_bit(rulebook: Tables, train: int, place: int) -> tuple[int, int]:
 
 @inline
 def set_detour(rulebook: Tables, board: Board, train: int, place: int, taken: bool) -> None:
+    """Say whether the train's route takes the longer way at this place, if it is a switch."""
     if rulebook.successors[place, 2] != NONE:
         word, bit = _detour_bit(rulebook, train, place)
-        board.detours[word] = board.detours[word] | bit if taken else board.detours[word] & ~bit
+        if taken:
+            board.detours[word] |= bit
+        else:
+            board.detours[word] &= ~bit
 
 
 @inline
 def next_on_route(rulebook: Tables, board: Board, train: int, destination: int, place: int) -> int:
-    """`place` is on the train's route, and not its end."""
+    """Return the place after `place`, which must be on the train's route and not its end."""
     if rulebook.successors[place, 2] == NONE:
         return int(rulebook.successors[place, 1])
     shorter, other = ways_on(rulebook, destination, place)
@@ -128,6 +137,7 @@ def next_on_route(rulebook: Tables, board: Board, train: int, destination: int, 
 
 @inline
 def claim_of(train: int) -> int:
+    """Return what the train's route adds to `claims` at each of its places."""
     return (1 << COUNT_SHIFT) + train
 
 
@@ -139,13 +149,13 @@ def _add_claim(rulebook: Tables, board: Board, place: int, claim: int) -> None:
 
 @inline
 def crossing_claims(rulebook: Tables, board: Board, place: int) -> int:
-    """Those on the same cell with another heading."""
+    """Return the claims on the place's cell that have another heading."""
     return int(board.cell_claims[rulebook.places[place].resource] - board.claims[place])
 
 
 @inline
 def opposing_claims(rulebook: Tables, board: Board, place: int, onward: int) -> int:
-    """Those of the routes that make the move from `place` to `onward` the other way."""
+    """Return the claims of the routes that make the move from `place` to `onward` the other way."""
     cell = rulebook.places[place].resource
     back = (rulebook.places[onward].heading + 2) & 3
     for other in range(rulebook.resources[cell].first_place, len(rulebook.places)):
@@ -158,6 +168,7 @@ def opposing_claims(rulebook: Tables, board: Board, place: int, onward: int) -> 
 
 @inner
 def announce(rulebook: Tables, board: Board, train: int, destination: int) -> None:
+    """Claim every place of the train's route, from the one that it has booked to its destination."""
     runner = board.runners[train]
     place = runner.spot
     runner.remaining = 0
@@ -184,6 +195,7 @@ def run_along(rulebook: Tables, board: Board, train: int, destination: int, move
 
 @inline
 def hold_cell(rulebook: Tables, board: Board, train: int, place: int) -> None:
+    """Make the train the holder of the place's cell."""
     board.runners[train].spot = place
     board.runners[train].holds = 1
     board.holder[rulebook.places[place].resource] = train
@@ -191,15 +203,17 @@ def hold_cell(rulebook: Tables, board: Board, train: int, place: int) -> None:
 
 @inline
 def is_on_route(rulebook: Tables, board: Board, train: int, destination: int, place: int) -> bool:
+    """Tell whether the place is the next one on the train's announced route."""
     runner = board.runners[train]
     return bool(runner.remaining and next_on_route(rulebook, board, train, destination, runner.spot) == place)
 
 
 @inner
 def book(rulebook: Tables, board: Board, train: int, destination: int, place: int) -> None:
-    """A train that leaves its route announces the shortest one from `place`."""
+    """Book the place for the train. If that leaves its route, it announces the shortest one from there."""
     stays_on_route = is_on_route(rulebook, board, train, destination, place)
-    run_along(rulebook, board, train, destination, 1 if stays_on_route else board.runners[train].remaining)
+    given_up = 1 if stays_on_route else board.runners[train].remaining
+    run_along(rulebook, board, train, destination, given_up)
     hold_cell(rulebook, board, train, place)
     if not stays_on_route:
         announce(rulebook, board, train, destination)

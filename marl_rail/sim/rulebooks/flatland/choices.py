@@ -28,32 +28,36 @@ def _rank(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
 
 @inline
 def ways_of(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
-    """The places that SHORTER and OTHER lead to."""
-    own = state.trains[train]
-    if own.status == NOT_STARTED:
-        can_enter = rulebook.distance[own.destination, own.place] < NEVER and rulebook.successors[own.place, 1] != NONE
-        return own.place if can_enter else NONE, NONE
-    return ways_on(rulebook, own.destination, own.place)
+    """Return the places that SHORTER and OTHER lead to."""
+    train_state = state.trains[train]
+    if train_state.status == NOT_STARTED:
+        origin = train_state.place
+        has_route = rulebook.distance[train_state.destination, origin] < NEVER
+        can_enter = has_route and rulebook.successors[origin, 1] != NONE
+        return origin if can_enter else NONE, NONE
+    return ways_on(rulebook, train_state.destination, train_state.place)
 
 
 @inline
 def _unbooked(rulebook: Rulebook, state: State, board: Board, train: int) -> tuple[int, bool]:
-    """A bit for each move to a cell that nobody has booked, and whether the train has a choice to make."""
-    own = state.trains[train]
+    """Return a bit for each move to a cell that nobody has booked, and whether the train has a choice to make."""
+    train_state = state.trains[train]
     shorter, other = ways_of(rulebook, state, train)
     if shorter == NONE:
         return 0, False
     cell = rulebook.places[shorter].resource
-    moves = (board.holder[cell] == NONE) << SHORTER
+    moves = 1 << SHORTER if board.holder[cell] == NONE else 0
     if other != NONE:
-        return moves | (board.holder[rulebook.places[other].resource] == NONE) << OTHER, True
-    at_junction = rulebook.resources[cell].is_junction != 0 and rulebook.distance[own.destination, shorter] > 0
-    return moves, own.status == NOT_STARTED or at_junction
+        if board.holder[rulebook.places[other].resource] == NONE:
+            moves |= 1 << OTHER
+        return moves, True
+    at_junction = rulebook.resources[cell].is_junction != 0 and rulebook.distance[train_state.destination, shorter] > 0
+    return moves, train_state.status == NOT_STARTED or at_junction
 
 
 @inline
 def open_choices(rulebook: Rulebook, state: State, board: Board, train: int) -> int:
-    """The moves about which a due train is to be asked, before the safety mask."""
+    """Return the moves about which a due train is to be asked, before the safety mask."""
     runner = board.runners[train]
     moves, is_choice = _unbooked(rulebook, state, board, train)
     return moves if is_choice and (state.clock[0].now >= runner.held_until or moves & ~runner.declined) else 0
@@ -61,18 +65,20 @@ def open_choices(rulebook: Rulebook, state: State, board: Board, train: int) -> 
 
 @inline
 def _hold(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
-    own = state.trains[train]
+    """Leave the train unasked for a while, unless a move opens that it has not declined."""
+    train_state = state.trains[train]
     runner = board.runners[train]
     now = state.clock[0].now
     wait = rulebook.rules[0].wait
-    if own.status == NOT_STARTED:
-        wait = min(LONGEST_HOLD * wait, wait + (now - own.ready) // LONGEST_HOLD)
-    runner.held_until, runner.declined = now + wait, _unbooked(rulebook, state, board, train)[0]
+    if train_state.status == NOT_STARTED:
+        wait = min(LONGEST_HOLD * wait, wait + (now - train_state.ready) // LONGEST_HOLD)
+    runner.held_until = now + wait
+    runner.declined = _unbooked(rulebook, state, board, train)[0]
 
 
 @inline
 def _pick_turn(rulebook: Rulebook, state: State, board: Board) -> None:
-    """Trains with no choice book their way on, which may open one for the train behind."""
+    """Give the turn to the first train with a choice. The others book their way on, which may open one behind."""
     clock = state.clock[0]
     again = True
     clock.turn = NONE
@@ -91,51 +97,54 @@ def _pick_turn(rulebook: Rulebook, state: State, board: Board) -> None:
                 again = True
                 continue
             if moves and not again and open_choices(rulebook, state, board, train):
-                first, second = _rank(rulebook, state, train)
-                if (first, second, train) < best:
-                    best = first, second, train
+                outside, pace = _rank(rulebook, state, train)
+                if (outside, pace, train) < best:
+                    best = outside, pace, train
             slot += 1
-        if not again and best[2] != NONE:
-            clock.allowed = rulebook.allowed_moves(state, best[2])
+        chosen = best[2]
+        if not again and chosen != NONE:
+            clock.allowed = rulebook.allowed_moves(state, chosen)
             if clock.allowed:
-                clock.turn = best[2]
+                clock.turn = chosen
             else:
-                _hold(rulebook, state, board, best[2])
+                _hold(rulebook, state, board, chosen)
                 again = True
 
 
 @inline
 def _has_booked(state: State, board: Board, train: int) -> bool:
-    own = state.trains[train]
+    train_state = state.trains[train]
     runner = board.runners[train]
-    return bool(runner.holds and (own.status == NOT_STARTED or runner.spot != own.place))
+    return bool(runner.holds and (train_state.status == NOT_STARTED or runner.spot != train_state.place))
 
 
 @inner
 def steer_to_bookings(rulebook: Rulebook, state: State) -> None:
+    """Set each train's Flatland action so that it moves into the place that it has booked, or stays."""
     board = open_board(rulebook, state)
     for train in range(len(state.trains)):
         if state.trains[train].status != ARRIVED:
-            steer(
-                rulebook, state, board, train, board.runners[train].spot if _has_booked(state, board, train) else NONE
-            )
+            place = board.runners[train].spot if _has_booked(state, board, train) else NONE
+            steer(rulebook, state, board, train, place)
 
 
 @inner
 def list_due(rulebook: Rulebook, state: State) -> None:
-    """After a step: the trains that could enter a cell in the next."""
+    """List the trains that could enter a cell in the next step. Call this after each step."""
     clock = state.clock[0]
     board = open_board(rulebook, state)
     for train in range(len(state.trains)):
-        own = state.trains[train]
-        held_outside = own.status == NOT_STARTED and clock.now < board.runners[train].held_until
-        if own.ready <= clock.now and not (own.status == ARRIVED or held_outside or _has_booked(state, board, train)):
+        train_state = state.trains[train]
+        held_outside = train_state.status == NOT_STARTED and clock.now < board.runners[train].held_until
+        is_ready = train_state.ready <= clock.now and train_state.status != ARRIVED
+        if is_ready and not held_outside and not _has_booked(state, board, train):
             state.due[clock.due] = train
             clock.due += 1
 
 
 @inner
 def advance(rulebook: Rulebook, state: State) -> None:
+    """Make steps until a train must decide. A paused level makes none."""
     clock = state.clock[0]
     board = open_board(rulebook, state)
     while clock.outcome == RUNNING:
@@ -149,6 +158,7 @@ def advance(rulebook: Rulebook, state: State) -> None:
 
 @inner
 def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
+    """Book the way that the action names for the train whose turn it is, or hold it, and advance."""
     clock = state.clock[0]
     board = open_board(rulebook, state)
     if action == WAIT or not clock.allowed >> action & 1:

@@ -1,4 +1,4 @@
-"""The safety mask on a level. Its witness is a stack of runs, along the announced routes, that clears the grid.
+"""On a level, the safety mask's witness is a stack of runs, along the announced routes, that clears the grid.
 
 Most moves leave the witness valid, which the claims on one cell show. For the others, a trial board runs the train to
 its target, with those that stand in its way. A train that cannot get through runs to the last cell on which no other
@@ -30,7 +30,9 @@ from marl_rail.sim.rulebooks.flatland.board import (
 from marl_rail.sim.state import State, copy_state, open_scratch
 
 PLACE_BITS = 24
-MOVE_COST, OPPOSED_COST, FACED_COST = 4, 6, 40  # of a route: a cell, one that others want the other way, one they hold
+MOVE_COST = 4  # of each cell of a route
+OPPOSED_COST = 6  # more for one that others want the other way
+FACED_COST = 40  # more for one that a train with another heading holds
 
 
 @inner
@@ -53,7 +55,9 @@ def _lay_route(rulebook: Rulebook, state: State, board: Board, train: int) -> No
                 continue
             opposed = opposing_claims(rulebook, board, place, onward)
             there = board.holder[rulebook.places[onward].resource]
-            through = cost[place] + MOVE_COST + (OPPOSED_COST + (opposed >> COUNT_SHIFT) if opposed else 0)
+            through = cost[place] + MOVE_COST
+            if opposed:
+                through += OPPOSED_COST + (opposed >> COUNT_SHIFT)
             if there != NONE and there != train and board.runners[there].spot != onward:
                 through += FACED_COST
             if scratch.seen[onward] != stamp or through < cost[onward]:
@@ -72,6 +76,7 @@ def _lay_route(rulebook: Rulebook, state: State, board: Board, train: int) -> No
 
 @inline
 def _take(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> None:
+    """Book the place for the train. If that leaves its route, it announces the least opposed one from there."""
     destination = state.trains[train].destination
     if is_on_route(rulebook, board, train, destination, place):
         book(rulebook, board, train, destination, place)
@@ -84,7 +89,7 @@ def _take(rulebook: Rulebook, state: State, board: Board, train: int, place: int
 
 @inline
 def _free_run(rulebook: Rulebook, board: Board, train: int, destination: int) -> tuple[int, int]:
-    """How many moves the train is to make, and the train that then stands in its way, or NONE."""
+    """Return how many moves the train is to make, and the train that then stands in its way, or NONE."""
     place = board.runners[train].spot
     moves = 0
     for move in range(1, board.runners[train].remaining + 1):
@@ -134,8 +139,9 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
                 trial.runs[runs].train = member
                 trial.runs[runs].remaining = runner.remaining
                 runs = runs + 1
-                left = left - (in_way == NONE)
-                if in_way != NONE:
+                if in_way == NONE:
+                    left -= 1
+                else:
                     hold_cell(rulebook, trial, member, runner.spot)
         if runs == before:
             return 0
@@ -144,12 +150,16 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
 
 @inline
 def _is_made(board: Board, run: int) -> bool:
+    """Tell whether the train of a run in the witness has already got to that run's end."""
     return bool(board.runners[board.runs[run].train].remaining <= board.runs[run].remaining)
 
 
 @inline
 def _keeps_witness(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> bool:
-    """It does if the train is the first to use the cell: all others come through its own cell, or are bound for it."""
+    """Tell whether the witness still holds once the train has booked the place.
+
+    It does if the train is the first to use the cell: all others come through its own cell, or are bound for it.
+    """
     clock = state.clock[0]
     if not is_on_route(rulebook, board, train, state.trains[train].destination, place):
         return False
@@ -162,15 +172,15 @@ def _keeps_witness(rulebook: Rulebook, state: State, board: Board, train: int, p
 
 @inline
 def is_safe(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
-    return (
-        _keeps_witness(rulebook, state, open_board(rulebook, state), train, place)
-        or _clear(rulebook, state, train, place) > 0
-    )
+    """Tell whether the grid can still be cleared once the train has booked the place."""
+    if _keeps_witness(rulebook, state, open_board(rulebook, state), train, place):
+        return True
+    return _clear(rulebook, state, train, place) > 0
 
 
 @inner
 def book_safely(rulebook: Rulebook, state: State, train: int, place: int) -> None:
-    """For a move that `is_safe`."""
+    """Book a place that `is_safe` allows, and bring the witness up to date."""
     clock = state.clock[0]
     board = open_board(rulebook, state)
     trial = open_trial_board(rulebook, state)

@@ -1,4 +1,4 @@
-"""A Flatland level that its caller steps."""
+"""This simulation of a Flatland level is stepped by its caller."""
 
 from collections.abc import Mapping
 
@@ -63,7 +63,10 @@ class StepByStep(Simulation):
         self.runners: Array = open_board(self.rulebook, self.state).runners
 
     def step(self, actions: Array, breakdowns: Mapping[int, int] | None = None) -> None:
-        """`actions` is [train], or [step, train]. `breakdowns` gives the durations of those that begin now."""
+        """Make a step for each row of `actions`, which is [train] or [step, train].
+
+        `breakdowns` gives the durations of those that begin now.
+        """
         require(not self.done, "the episode is over; reset it first")
         for train, duration in (breakdowns or {}).items():
             _break_down(self.rulebook, self.memory, self.scratch, int(train), int(duration))
@@ -71,14 +74,16 @@ class StepByStep(Simulation):
         _make_steps(self.rulebook, self.memory, self.scratch, rows)
 
     def ask(self) -> None:
+        """Give the turn to the first train that has a choice before the next step, if any has."""
         _ask(self.rulebook, self.memory, self.scratch)
 
     def chosen_actions(self) -> Array:
+        """Return Flatland's action for each train, as follows from the choices that were made."""
         _steer(self.rulebook, self.memory, self.scratch)
         return self.runners["action"].copy()
 
     def copy(self, seed: int | None = None) -> Simulation:
-        """With a `seed`, a planner's copy, which runs on by itself."""
+        """Return a copy. With a `seed` it is a planner's copy, which runs on by itself."""
         twin = super().copy(seed)
         if seed is not None:
             twin.rulebook = rulebook_of(self.railway)

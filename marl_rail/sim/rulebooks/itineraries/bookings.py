@@ -1,4 +1,4 @@
-"""The safety mask for fixed itineraries, after Doshi et al., IJCAI 2024.
+"""This is the safety mask for fixed itineraries, after Doshi et al., IJCAI 2024.
 
 Each train is booked into a berth: the multi-track resource that it holds or, on single track, the next one. A state is
 safe when no berth is overbooked and every full one has a way out: a chain of its trains' next berths that ends at a
@@ -18,45 +18,47 @@ from marl_rail.sim.tables import NEVER
 @inline
 def book(state: State, train: int, berth: int) -> None:
     """Move the train's booking. With the mask off a berth may be overbooked."""
-    own = state.trains[train]
-    if own.berth == berth:
+    train_state = state.trains[train]
+    if train_state.berth == berth:
         return
-    if own.berth != NONE:
-        usage = state.usage[own.berth]
+    if train_state.berth != NONE:
+        usage = state.usage[train_state.berth]
         usage.booked -= 1
         if usage.first_booked == train:
-            usage.first_booked = own.next_booked
+            usage.first_booked = train_state.next_booked
         else:
             other = usage.first_booked
             while state.trains[other].next_booked != train:
                 other = state.trains[other].next_booked
-            state.trains[other].next_booked = own.next_booked
-    own.berth = berth
+            state.trains[other].next_booked = train_state.next_booked
+    train_state.berth = berth
     if berth != NONE:
         usage = state.usage[berth]
         usage.booked += 1
-        own.next_booked = usage.first_booked
+        train_state.next_booked = usage.first_booked
         usage.first_booked = train
 
 
 @inline
 def is_single(rulebook: Rulebook, leg: int) -> bool:
+    """Tell whether the leg lies on single track, and so in no berth of its own."""
     return bool(rulebook.legs[leg].berth != rulebook.legs[leg].resource)
 
 
 @inline
 def in_run(rulebook: Rulebook, state: State, train: int) -> bool:
+    """Tell whether the train is in a run of single track."""
     return bool(state.trains[train].status == ON_RAILWAY) and is_single(rulebook, state.trains[train].leg)
 
 
 @inner
 def _needed_earlier(rulebook: Rulebook, state: State, resource: int, ticket: int) -> bool:
-    """Whether a train that entered its run before `ticket` has yet to pass this single track."""
+    """Tell whether a train that entered its run before `ticket` has yet to pass this single track."""
     for train in range(len(state.trains)):
-        own = state.trains[train]
-        if in_run(rulebook, state, train) and own.ticket < ticket:
-            leg = rulebook.legs[own.leg].next
-            while leg != NONE and leg != own.leg and is_single(rulebook, leg):
+        train_state = state.trains[train]
+        if in_run(rulebook, state, train) and train_state.ticket < ticket:
+            leg = rulebook.legs[train_state.leg].next
+            while leg != NONE and leg != train_state.leg and is_single(rulebook, leg):
                 if rulebook.legs[leg].resource == resource:
                     return True
                 leg = rulebook.legs[leg].next
@@ -65,18 +67,17 @@ def _needed_earlier(rulebook: Rulebook, state: State, resource: int, ticket: int
 
 @inner
 def has_way_out(rulebook: Rulebook, state: State, berth: int, newcomer_onward: int, vacated: int) -> bool:
-    """Whether the full `berth` can be drained, once a newcomer has left `vacated` for it."""
+    """Tell whether the full `berth` can be drained, once a newcomer has left `vacated` for it."""
     scratch = open_scratch(rulebook, state)
     height = push_unseen(scratch, begin_walk(scratch, berth), newcomer_onward)
     while height:
         height -= 1
         resource = scratch.stack[height]
-        if resource == vacated or (
-            resource != berth and state.usage[resource].booked < rulebook.resources[resource].tracks
-        ):
+        has_spare_track = state.usage[resource].booked < rulebook.resources[resource].tracks
+        if resource == vacated or (resource != berth and has_spare_track):
             return True
         train = state.usage[resource].first_booked
-        staying = int(resource == berth)
+        staying = 1 if resource == berth else 0  # the newcomer
         while train != NONE:
             if not rulebook.services[train].is_closure:  # which ends by itself, and so only counts as a spare track
                 onward = rulebook.legs[state.trains[train].leg].onward
@@ -92,13 +93,17 @@ def has_way_out(rulebook: Rulebook, state: State, berth: int, newcomer_onward: i
 
 @inline
 def _closures_waiting(rulebook: Rulebook, state: State, resource: int) -> int:
-    """Closures that should have begun have the first claim on a track. They are listed after the trains."""
+    """Count the closures of the resource that should have begun, which have the first claim on a track.
+
+    They are listed after the trains.
+    """
     count = 0
     train = len(state.trains) - 1
     while train >= 0 and rulebook.services[train].is_closure:
-        own = state.trains[train]
+        train_state = state.trains[train]
         leg = rulebook.legs[rulebook.services[train].first_leg]
-        if own.status == NOT_STARTED and leg.resource == resource and own.ready <= state.clock[0].now < leg.earliest:
+        overdue = train_state.status == NOT_STARTED and train_state.ready <= state.clock[0].now < leg.earliest
+        if overdue and leg.resource == resource:
             count += 1
         train -= 1
     return count
@@ -106,28 +111,28 @@ def _closures_waiting(rulebook: Rulebook, state: State, resource: int) -> int:
 
 @inline
 def keeps_berths_safe(rulebook: Rulebook, state: State, train: int) -> bool:
-    """Whether a safe state stays safe if the train moves on. Only the berth that it books can lose its way out."""
+    """Tell whether a safe state stays safe if the train moves on. Only the berth that it books can lose its way out."""
     if rulebook.services[train].is_closure:  # trains that are bound for its track can wait until it ends
         return True
-    own = state.trains[train]
+    train_state = state.trains[train]
     entered = next_leg(rulebook, state, train)
     leg = rulebook.legs[entered]
     if rulebook.rules[0].long_runs and is_single(rulebook, entered):
-        ticket = own.ticket if in_run(rulebook, state, train) else NEVER
+        ticket = train_state.ticket if in_run(rulebook, state, train) else NEVER
         if _needed_earlier(rulebook, state, leg.resource, ticket):
             return False
-    if leg.berth == NONE or leg.berth == own.berth:
+    if leg.berth == NONE or leg.berth == train_state.berth:
         return True
     spare = rulebook.resources[leg.berth].tracks - state.usage[leg.berth].booked
     spare -= _closures_waiting(rulebook, state, leg.berth)
     if spare != 1:
         return bool(spare > 1)
-    return bool(leg.onward == NONE) or has_way_out(rulebook, state, leg.berth, leg.onward, own.berth)
+    return bool(leg.onward == NONE) or has_way_out(rulebook, state, leg.berth, leg.onward, train_state.berth)
 
 
 @inner
 def can_go_now(rulebook: Rulebook, state: State, train: int) -> bool:
-    """Whether a train that is ready has its turn still to come. Waiting for any other could last for ever."""
+    """Tell whether a train that is ready has its turn still to come. Waiting for any other could last for ever."""
     for slot in range(state.clock[0].due):
         if state.due[slot] == train:
             wanted = rulebook.legs[next_leg(rulebook, state, train)].resource

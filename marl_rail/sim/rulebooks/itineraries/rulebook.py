@@ -1,4 +1,4 @@
-"""What timetables and circuits share: each train follows its legs, and only decides when to go."""
+"""On timetables and circuits alike, each train follows its legs, and only decides when to go."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from marl_rail.sim.tables import LEG, NEVER, Tables
 
 
 class Itineraries(EventDriven):
-    """A waypoint is a leg."""
+    """Under these rules a train has one way on, and its waypoints are its legs."""
 
     @inline
     def actions_of(self, state: State, train: int) -> range:
@@ -27,8 +27,8 @@ class Itineraries(EventDriven):
 
     @inline
     def at_last_place(self, state: State, train: int) -> bool:
-        own = state.trains[train]
-        return bool(own.status == ON_RAILWAY and self.legs[own.leg].next == NONE)
+        train_state = state.trains[train]
+        return bool(train_state.status == ON_RAILWAY and self.legs[train_state.leg].next == NONE)
 
     @inline
     def shortest_move(self, state: State, train: int, moves: int) -> int:
@@ -56,26 +56,27 @@ class Itineraries(EventDriven):
 
     @inline
     def move_on(self, state: State, train: int) -> None:
-        own = state.trains[train]
+        train_state = state.trains[train]
         clock = state.clock[0]
         leg = next_leg(self, state, train)
         if not in_run(self, state, train):
-            own.ticket = clock.moves
+            train_state.ticket = clock.moves
         self.end_leg(state, train, self.legs[leg].berth)
-        own.leg = leg
+        train_state.leg = leg
         if len(state.journal):
             state.journal[leg].entered = clock.now
-            state.journal[leg].track = own.track - self.resources[self.legs[leg].resource].first_track
+            state.journal[leg].track = train_state.track - self.resources[self.legs[leg].resource].first_track
 
     @inline
     def end_leg(self, state: State, train: int, next_berth: int) -> None:
-        own = state.trains[train]
+        """Charge the train for leaving its present leg now, and move its booking to `next_berth`."""
+        train_state = state.trains[train]
         now = state.clock[0].now
         book(state, train, next_berth)
-        if own.leg != NONE:
-            own.delay += lateness(self, state, train, own.leg, now)
+        if train_state.leg != NONE:
+            train_state.delay += lateness(self, state, train, train_state.leg, now)
             if len(state.journal):
-                state.journal[own.leg].left = now
+                state.journal[train_state.leg].left = now
 
     @inline
     def least_stay(self, state: State, train: int) -> int:
@@ -83,36 +84,41 @@ class Itineraries(EventDriven):
 
 
 def itinerary_tables(railway: Railway) -> Tables:
-    """Each train is a destination of its own."""
+    """Return the tables with all trains' legs. Each train is a destination of its own."""
     tables = common_tables(railway)
     trains = railway.trains
     services = tables.services
     counts = np.array([len(train.itinerary) for train in trains])
-    services["first_leg"], services["last_leg"] = np.cumsum(counts) - counts, np.cumsum(counts) - 1
+    services["first_leg"] = np.cumsum(counts) - counts
+    services["last_leg"] = np.cumsum(counts) - 1
     firsts = zip(trains, services["first_leg"], strict=True)
     legs = np.array([row for train, first in firsts for row in _legs(railway.layout, train, first)], LEG)
-    services["origin"], services["destination"] = legs["place"][services["first_leg"]], np.arange(len(trains))
+    services["origin"] = legs["place"][services["first_leg"]]
+    services["destination"] = np.arange(len(trains))
     single = legs["berth"] != legs["resource"]
     tables.rules["long_runs"] = np.any(single & (legs["next"] != NONE) & single[legs["next"]])
     return tables._replace(legs=legs, goals=legs["place"][services["last_leg"]])
 
 
 def _legs(layout: Layout, train: Train, first: int) -> list[tuple[int, ...]]:
-    """Rows of LEG."""
+    """Return a LEG row for each leg of the train, numbered from `first`."""
     count = len(train.itinerary)
     rows: list[tuple[int, ...]] = [()] * count
-    berth = onward = NONE
+    berth = NONE
+    onward = NONE
     # A circuit is walked three times, so that its last legs know the two berths after them.
-    for k in list(reversed(range(count))) * (3 if train.repeats else 1):
-        leg = train.itinerary[k]
+    laps = 3 if train.repeats else 1
+    for index in list(reversed(range(count))) * laps:
+        leg = train.itinerary[index]
         resource = layout.places[leg.place].resource
         if layout.resources[resource].is_berth and resource != berth:
-            berth, onward = resource, berth
-        following = first + (k + 1) % count if train.repeats or k + 1 < count else NONE
-        previous = first + (k - 1) % count if train.repeats or k else NONE
+            onward = berth
+            berth = resource
+        following = first + (index + 1) % count if train.repeats or index + 1 < count else NONE
+        previous = first + (index - 1) % count if train.repeats or index else NONE
         earliest = -NEVER if leg.earliest is None else leg.earliest
         due = NEVER if leg.due is None else leg.due
-        rows[k] = (
+        rows[index] = (
             leg.place,
             resource,
             leg.duration,

@@ -1,4 +1,4 @@
-"""A quick way to a witness: lay a route for one train, have those on it run on until they are clear, and repeat."""
+"""A quick way to a witness is to lay one train's route, have those on it run on until they are clear, and repeat."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -37,8 +37,8 @@ def _reserve_route(rulebook: Rulebook, scratch: Scratch, train: int, destination
                     scratch.blocked[blocked] = successor
                     blocked += 1
         if not height:
-            for k in range(blocked):
-                scratch.stack[k] = scratch.blocked[k]
+            for slot in range(blocked):
+                scratch.stack[slot] = scratch.blocked[slot]
             height = blocked
             blocked = 0
         height -= 1
@@ -51,25 +51,30 @@ def _reserve_route(rulebook: Rulebook, scratch: Scratch, train: int, destination
 
 @inline
 def _spare_tracks(rulebook: Rulebook, scratch: Scratch, place: int, route: int) -> int:
+    """Count the place's tracks that no train holds and the stamped `route` does not need."""
     resource = rulebook.places[place].resource
-    return int(rulebook.resources[resource].tracks - scratch.load[resource] - (scratch.reserved[resource] == route))
+    spare = rulebook.resources[resource].tracks - scratch.load[resource]
+    if scratch.reserved[resource] == route:
+        spare -= 1
+    return int(spare)
 
 
 @inline
 def _refuge(rulebook: Rulebook, scratch: Scratch, train: int, destination: int, route: int) -> int:
-    """A place that free track leads to, where the train leaves room for the route; or NONE."""
+    """Return a place that free track leads to, where the train leaves room for the route; or NONE."""
     height = begin_walk(scratch, scratch.spot[train])
     while height:
         floor = height - 1
         height = push_free_steps(rulebook, scratch, floor, train, destination, scratch.stack[floor])
-        for k in range(floor, height):
-            if _spare_tracks(rulebook, scratch, scratch.stack[k], route) > 0:
-                return int(scratch.stack[k])
+        for slot in range(floor, height):
+            if _spare_tracks(rulebook, scratch, scratch.stack[slot], route) > 0:
+                return int(scratch.stack[slot])
     return NONE
 
 
 @inline
 def _clear_way(rulebook: Rulebook, state: State, scratch: Scratch, runner: int) -> bool:
+    """Move other trains off a route for `runner`, and tell whether it can then run to its destination."""
     route = _reserve_route(rulebook, scratch, runner, state.trains[runner].destination)
     moved = True
     while moved:
@@ -86,7 +91,10 @@ def _clear_way(rulebook: Rulebook, state: State, scratch: Scratch, runner: int) 
 
 @inner
 def make_way(rulebook: Rulebook, state: State, scratch: Scratch) -> bool:
-    """Return whether that empties the railway. It never goes back on a train that has been taken off."""
+    """Clear the way for one train after another, and tell whether that empties the railway.
+
+    It never goes back on a train that has been taken off.
+    """
     runner = 0
     while runner < len(state.trains):
         floor = scratch.marks[0].length

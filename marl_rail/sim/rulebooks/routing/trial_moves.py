@@ -1,4 +1,4 @@
-"""A position without time, in which the mask for free routing tries moves out."""
+"""The mask for free routing tries moves out in a trial position, which knows nothing of time."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
@@ -27,6 +27,7 @@ def _put(rulebook: Rulebook, scratch: Scratch, train: int, place: int) -> None:
 
 @inline
 def play(rulebook: Rulebook, scratch: Scratch, train: int, place: int, choice: int) -> None:
+    """Move the train in the trial position, and list the move with the search's `choice`, or NONE."""
     move = scratch.trial[scratch.marks[0].length]
     scratch.marks[0].length += 1
     move.train = train
@@ -38,15 +39,19 @@ def play(rulebook: Rulebook, scratch: Scratch, train: int, place: int, choice: i
 
 @inline
 def has_room(rulebook: Rulebook, scratch: Scratch, train: int, place: int) -> bool:
+    """Tell whether the train could enter the place in the trial position."""
     resource = rulebook.places[place].resource
-    own = rulebook.places[scratch.spot[train]].resource
-    return bool(scratch.load[resource] < rulebook.resources[resource].tracks or resource == own)
+    held = rulebook.places[scratch.spot[train]].resource
+    return bool(scratch.load[resource] < rulebook.resources[resource].tracks or resource == held)
 
 
 @inline
 def set_up(rulebook: Rulebook, state: State, scratch: Scratch, mover: int, place: int) -> None:
+    """Copy the state into the trial position, but with `mover`, unless it is NONE, in `place`."""
     marks = scratch.marks[0]
-    marks.length = marks.left = marks.position = 0
+    marks.length = 0
+    marks.left = 0
+    marks.position = 0
     for resource in range(len(scratch.load)):
         scratch.load[resource] = 0
     for train in range(len(state.trains)):
@@ -70,7 +75,7 @@ def undo(rulebook: Rulebook, scratch: Scratch, floor: int) -> int:
 
 @inline
 def trial_is_full(scratch: Scratch) -> bool:
-    """Room is kept for taking every train off."""
+    """Tell whether the list of moves has only the room left that taking every train off needs."""
     return bool(scratch.marks[0].length + scratch.marks[0].left >= len(scratch.trial))
 
 
@@ -91,7 +96,7 @@ def push_free_steps(rulebook: Rulebook, scratch: Scratch, height: int, train: in
 
 @inline
 def can_run(rulebook: Rulebook, scratch: Scratch, train: int, destination: int, target: int) -> bool:
-    """Whether free track leads to the place `target` or, if that is NONE, to the destination."""
+    """Tell whether free track leads to the place `target` or, if that is NONE, to the destination."""
     height = begin_walk(scratch, scratch.spot[train])
     while height:
         height -= 1
@@ -104,7 +109,7 @@ def can_run(rulebook: Rulebook, scratch: Scratch, train: int, destination: int, 
 
 @inner
 def take_off_clear_runs(rulebook: Rulebook, state: State, scratch: Scratch) -> bool:
-    """Return whether that empties the railway."""
+    """Take off each train that has a clear run to its destination, and tell whether that empties the railway."""
     marks = scratch.marks[0]
     train = 0
     idle = 0

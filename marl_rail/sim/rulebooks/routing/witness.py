@@ -1,4 +1,4 @@
-"""The safety mask for free routing: a move is allowed while some order of moves still clears every train.
+"""The safety mask for free routing allows a move while some order of moves still clears every train.
 
 That order, the witness, is a list of runs over free track. Trains with a clear run to their destination are taken off
 first, which never harms the others. Then the last witness is tried again, then making way, and among few trains a
@@ -25,7 +25,7 @@ from marl_rail.sim.state import FEW_TRAINS, SEARCH_BUDGET, VISITED_SLOTS, Scratc
 
 @inline
 def _step(rulebook: Rulebook, state: State, scratch: Scratch, train: int, action: int) -> int:
-    """The place that the action takes the train to in the trial position, or NONE."""
+    """Return the place that the action takes the train to in the trial position, or NONE."""
     if scratch.spot[train] == NONE:
         return NONE
     place = route_step(rulebook, scratch.spot[train], state.trains[train].destination, action)
@@ -35,9 +35,9 @@ def _step(rulebook: Rulebook, state: State, scratch: Scratch, train: int, action
 @inline
 def _replay(rulebook: Rulebook, state: State, scratch: Scratch) -> bool:
     """Follow the last witness, and skip those of its runs that no longer apply."""
-    for k in range(state.clock[0].witnessed):
-        train = state.witness[k].train
-        place = state.witness[k].place
+    for run in range(state.clock[0].witnessed):
+        train = state.witness[run].train
+        place = state.witness[run].place
         if scratch.spot[train] == NONE or scratch.spot[train] == place or trial_is_full(scratch):
             continue
         if can_run(rulebook, scratch, train, state.trains[train].destination, place):
@@ -49,6 +49,7 @@ def _replay(rulebook: Rulebook, state: State, scratch: Scratch) -> bool:
 
 @inline
 def _first_visit(scratch: Scratch) -> bool:
+    """Enter the trial position in the hash set, and tell whether it is new in this search."""
     marks = scratch.marks[0]
     slot = marks.position % VISITED_SLOTS
     while scratch.visited[slot].search == marks.search:
@@ -62,7 +63,10 @@ def _first_visit(scratch: Scratch) -> bool:
 
 @inline
 def _search(rulebook: Rulebook, state: State, scratch: Scratch, floor: int) -> bool:
-    """Depth first over single moves. A choice numbers a train and one of its actions."""
+    """Search depth first over single moves, and tell whether the railway is cleared.
+
+    A choice numbers a train and one of its actions.
+    """
     marks = scratch.marks[0]
     ways = rulebook.rules[0].actions - 1
     marks.search += 1
@@ -106,38 +110,40 @@ def _clear_railway(rulebook: Rulebook, state: State, scratch: Scratch, thorough:
 
 @inner
 def find_witness(rulebook: Rulebook, state: State, mover: int, place: int, keep: bool) -> bool:
-    """Whether all can finish once `mover` (or NONE) is in `place`. With `keep`, store the witness in the state."""
+    """Tell whether all can finish once `mover` (or NONE) is in `place`. With `keep`, store the witness."""
     scratch = open_scratch(rulebook, state)
     set_up(rulebook, state, scratch, mover, place)
-    if not _clear_railway(rulebook, state, scratch, mover == NONE or len(state.trains) <= FEW_TRAINS):
+    thorough = mover == NONE or len(state.trains) <= FEW_TRAINS
+    if not _clear_railway(rulebook, state, scratch, thorough):
         return False
     if keep:
         # Clear runs are found again after each move, so they are not stored.
         clock = state.clock[0]
         clock.witnessed = 0
-        for k in range(scratch.marks[0].length):
-            if scratch.trial[k].place != NONE:
-                state.witness[clock.witnessed].train = scratch.trial[k].train
-                state.witness[clock.witnessed].place = scratch.trial[k].place
+        for run in range(scratch.marks[0].length):
+            if scratch.trial[run].place != NONE:
+                state.witness[clock.witnessed].train = scratch.trial[run].train
+                state.witness[clock.witnessed].place = scratch.trial[run].place
                 clock.witnessed += 1
     return True
 
 
 @inline
 def witnessed_moves(rulebook: Rulebook, state: State, train: int, moves: int) -> int:
-    """Those of `moves` that have a witness. The train remembers the answers until something changes."""
-    own = state.trains[train]
+    """Return those of `moves` that have a witness. The train remembers the answers until something changes."""
+    train_state = state.trains[train]
     clock = state.clock[0]
-    if own.checked_at != clock.moves or own.checked_tick != clock.now:
+    if train_state.checked_at != clock.moves or train_state.checked_tick != clock.now:
         # Among many trains a refusal stands for the rest of the tick, or each move would have them all tested again.
-        refused = own.checked & ~own.safe if len(state.trains) > FEW_TRAINS and own.checked_tick == clock.now else 0
-        own.checked_at = clock.moves
-        own.checked_tick = clock.now
-        own.checked = refused
-        own.safe = 0
+        refusals_stand = len(state.trains) > FEW_TRAINS and train_state.checked_tick == clock.now
+        refused = train_state.checked & ~train_state.safe if refusals_stand else 0
+        train_state.checked_at = clock.moves
+        train_state.checked_tick = clock.now
+        train_state.checked = refused
+        train_state.safe = 0
     for action in range(1, rulebook.rules[0].actions):
-        untested = moves & ~own.checked & 1 << action
+        untested = moves & ~train_state.checked & 1 << action
         if untested and find_witness(rulebook, state, train, rulebook.target_of(state, train, action), False):
-            own.safe |= 1 << action
-    own.checked |= moves
-    return int(moves & own.safe)
+            train_state.safe |= 1 << action
+    train_state.checked |= moves
+    return int(moves & train_state.safe)

@@ -41,8 +41,8 @@ def _strongest_rival(rulebook: Rulebook, train: int, rivals: Array, count: int) 
     strongest = 0
     best_case = -1.0
     for row in range(count):
-        own, theirs = _costs(rulebook, train, rivals[row])
-        case = (theirs + 1) / (own + 1)
+        own_cost, rival_cost = _costs(rulebook, train, rivals[row])
+        case = (rival_cost + 1) / (own_cost + 1)
         if case > best_case:
             strongest = row
             best_case = case
@@ -63,9 +63,9 @@ def _worth_of_waiting(
     trial = address_of(FirstCome(train, rival.arrival + 1, clock.now + HORIZON, clock.moves))
     if_it_goes = delay_after(rulebook, memory, scratch, copy, trial, GO)
     if_it_waits = delay_after(rulebook, memory, scratch, copy, trial, WAIT)
-    own, theirs = _costs(rulebook, train, rival)
+    own_cost, rival_cost = _costs(rulebook, train, rival)
     # Dividing by what is visibly at stake keeps the sign, and evens out long and short lines.
-    return (if_it_goes - if_it_waits) / (LEAST_STAKE + own + theirs)
+    return (if_it_goes - if_it_waits) / (LEAST_STAKE + own_cost + rival_cost)
 
 
 @kernel

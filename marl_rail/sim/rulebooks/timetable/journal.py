@@ -10,6 +10,7 @@ from marl_rail.sim.tables import Array, Tables, table_of
 
 
 def stays_from_journal(rulebook: Tables, state: State) -> Array:
+    """Return a STAY row for each leg that a train has entered, train after train."""
     journal = state.journal
     legs = np.arange(len(rulebook.legs))
     numbers = np.searchsorted(rulebook.services["first_leg"], legs, "right") - 1
@@ -22,13 +23,11 @@ def stays_from_journal(rulebook: Tables, state: State) -> Array:
         )
     stays = table_of(
         STAY,
-        **{
-            "train": numbers,
-            "place": rulebook.legs["place"],
-            "leg": legs,
-            "track": journal["track"],
-            "open": still_there,
-        },
+        train=numbers,
+        place=rulebook.legs["place"],
+        leg=legs,
+        track=journal["track"],
+        open=still_there,
         resource=rulebook.legs["resource"],
         entered=journal["entered"],
         left=np.where(still_there, state.clock["now"][0], journal["left"]),

@@ -1,4 +1,4 @@
-"""On a line: the trains that will want the next section while this one is in it, and what giving way would cost.
+"""On a line, a train's rivals are those that will want the next section while it is there.
 
 Arrivals assume that each train runs on unhindered. Only a train about to take a section's last track has rivals.
 """
@@ -22,22 +22,23 @@ RIVAL = record(
 
 @inline
 def _added_delay(rulebook: Rulebook, state: State, train: int, leg: int, entry: int, wait: int) -> int:
-    """Over all departures, if the train enters the section `leg` not at `entry` but `wait` later."""
+    """Return the delay that all the train's departures gain if it enters the section `leg` `wait` after `entry`."""
     time = entry
     held = entry + wait
     station = rulebook.legs[leg].previous
     delay = lateness(rulebook, state, train, station, held) - lateness(rulebook, state, train, station, time)
-    for k in range(leg, rulebook.services[train].last_leg + 1):
-        time = through_leg(rulebook, state, train, k, time)
-        held = through_leg(rulebook, state, train, k, held)
+    for later in range(leg, rulebook.services[train].last_leg + 1):
+        time = through_leg(rulebook, state, train, later, time)
+        held = through_leg(rulebook, state, train, later, held)
         if held == time:
             break
-        delay += lateness(rulebook, state, train, k, held) - lateness(rulebook, state, train, k, time)
+        delay += lateness(rulebook, state, train, later, held) - lateness(rulebook, state, train, later, time)
     return int(delay)
 
 
 @inline
 def _list_by_arrival(rulebook: Rulebook, state: State, train: int, section: int, until: int, rivals: Array) -> int:
+    """Fill `rivals` with the first trains that will want the section before `until`, and return how many."""
     now = state.clock[0].now
     count = 0
     for other in range(len(state.trains)):
@@ -60,6 +61,7 @@ def _list_by_arrival(rulebook: Rulebook, state: State, train: int, section: int,
 
 @inline
 def _other_track_opens(rulebook: Rulebook, state: State, section: int) -> int:
+    """Return when the first of the section's tracks that are now taken should be free, or NEVER."""
     time = NEVER
     for track in tracks_of(rulebook, section):
         holder = state.tracks[track].train
@@ -76,20 +78,18 @@ def find_rivals(rulebook: Rulebook, state: State, train: int, rivals: Array) -> 
     now = state.clock[0].now
     headway = rulebook.rules[0].headway
     leg = next_leg(rulebook, state, train)
-    if (
-        state.trains[train].status != ON_RAILWAY
-        or leg == NONE
-        or rulebook.resources[rulebook.legs[leg].resource].is_station
-    ):
+    if state.trains[train].status != ON_RAILWAY or leg == NONE:
         return 0
     section = rulebook.legs[leg]
+    if rulebook.resources[section.resource].is_station:
+        return 0
     if free_tracks(rulebook, state, section.resource) != 1:
         return 0
     other_track = _other_track_opens(rulebook, state, section.resource)
     cleared = min(other_track, now + section.duration + headway)
     count = _list_by_arrival(rulebook, state, train, section.resource, cleared, rivals)
-    for k in range(count):
-        rival = rivals[k]
+    for row in range(count):
+        rival = rivals[row]
         rival.wait = cleared - rival.arrival
         rival.delay = _added_delay(rulebook, state, rival.train, rival.leg, rival.arrival, rival.wait)
         rival.own_wait = min(other_track, rival.arrival + rulebook.legs[rival.leg].duration + headway) - now

@@ -1,4 +1,4 @@
-"""A line with a timetable. docs/railways/simulator.md numbers its rules."""
+"""This is the rulebook of a line with a timetable. docs/railways/simulator.md numbers its rules."""
 
 from typing import NamedTuple, Self
 
@@ -22,10 +22,14 @@ from marl_rail.sim.tables import NEVER, Array
 
 
 class LineTables(NamedTuple):
+    """These are the tables that only a line has."""
+
     slow_orders: Array  # SLOW_ORDER: those that hold only for a time
 
 
 class Timetable(Itineraries):
+    """Under these rules no train leaves before its time, and each late departure counts."""
+
     description = "a line with a timetable, such as env=line60"
     extra_rules = ("early_departures",)
 
@@ -60,7 +64,7 @@ class Timetable(Itineraries):
 
     @inline
     def break_tie(self, state: State) -> None:
-        """Of those that want the same resource, the one with most legs to run goes: its delay counts most often."""
+        """Among trains that want one resource, favour that with most legs to run: its delay counts most often."""
         clock = state.clock[0]
         rank = self.rank(state, clock.turn)
         leg = next_leg(self, state, clock.turn)
@@ -83,8 +87,8 @@ class Timetable(Itineraries):
 
     @inline
     def begin_stay(self, state: State, train: int, stay: int) -> int:
-        own = state.trains[train]
-        return int(may_leave(state.clock[0].now, stay, self.legs[own.leg].earliest + own.shift))
+        train_state = state.trains[train]
+        return int(may_leave(state.clock[0].now, stay, self.legs[train_state.leg].earliest + train_state.shift))
 
     @inline
     def finish(self, state: State, train: int) -> bool:
@@ -93,12 +97,14 @@ class Timetable(Itineraries):
 
     @inline
     def forecast_delay(self, state: State, train: int) -> int:
-        own = state.trains[train]
-        if own.status == ARRIVED:
-            return int(own.delay)
+        train_state = state.trains[train]
+        if train_state.status == ARRIVED:
+            return int(train_state.delay)
         time = free_from(state, train)
         first = next_leg(self, state, train)
-        delay = own.delay if own.status == NOT_STARTED else own.delay + lateness(self, state, train, own.leg, time)
+        delay = train_state.delay
+        if train_state.status != NOT_STARTED:
+            delay += lateness(self, state, train, train_state.leg, time)
         if first != NONE:
             for leg in range(first, self.services[train].last_leg + 1):
                 time = through_leg(self, state, train, leg, time)
