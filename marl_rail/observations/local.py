@@ -1,4 +1,4 @@
-"""Khadilkar's local observation: how full the resources around a train are."""
+"""Khadilkar's local observation tells how full the resources around a train are."""
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -16,11 +16,11 @@ from marl_rail.sim.state import ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array
 
 PAPER_PRIORITIES = 3
-Window = tuple[int, int, int, float, float]  # behind, ahead, levels, converging, diverging
+Window = tuple[int, int, int, float, float]  # behind, ahead, the number of statuses, converging, diverging
 
 
 class LocalObservation(Observation):
-    """The status of `behind` resources, the train's own and `ahead` more, in running order; then its priority.
+    """A train sees the status of `behind` resources, its own and `ahead` more, in running order; then its priority.
 
     status = levels - 1 - min(levels - 1, floor(tracks - converging * trains coming - diverging * trains going)).
     Ahead lies the itinerary, or the shortest route. Where there is no resource, the status is 0.
@@ -46,11 +46,11 @@ class LocalObservation(Observation):
 
     @property
     def states(self) -> int:
-        """How many different observations there are."""
+        """Count how many different observations there are."""
         return int(int(self.space.high[-1]) * self.window[2] ** (self.space.shape[0] - 1))
 
     def all_states(self) -> Array:
-        """Every observation, in the order of `state_number`."""
+        """Return every observation, in the order of `state_number`."""
         digits = [int(self.space.high[-1]), *[self.window[2]] * (self.space.shape[0] - 1)]
         priority, *statuses = np.unravel_index(np.arange(self.states), digits)
         return np.column_stack([*statuses, priority + 1]).astype(np.float32)
@@ -61,8 +61,8 @@ class LocalObservation(Observation):
 
 @inline
 def _status(rulebook: Rulebook, state: State, place: int, is_ahead: bool, window: Window) -> int:
-    """`place` faces the way that the observer runs."""
-    _, _, levels, converging, diverging = window
+    """Return how full the resource of a place is. The place faces the way that the observer runs."""
+    _, _, statuses, converging, diverging = window
     resource = rulebook.places[place].resource
     room = float(rulebook.resources[resource].tracks)
     for track in tracks_of(rulebook, resource):
@@ -72,40 +72,42 @@ def _status(rulebook: Rulebook, state: State, place: int, is_ahead: bool, window
             room -= diverging if same == is_ahead else converging
         elif not is_free(state, track):
             room -= diverging  # the tail of a train that has just left
-    return levels - 1 - min(levels - 1, int(room + 1e-9))
+    return statuses - 1 - min(statuses - 1, int(room + 1e-9))
 
 
 @inner
 def write_local(rulebook: Rulebook, state: State, train: int, window: Window, out: Array) -> None:
+    """Write the train's observation into `out`."""
     behind = window[0]
     ahead = window[1]
-    own = state.trains[train]
-    for k in range(behind + 1 + ahead):
-        out[k] = 0
+    train_state = state.trains[train]
+    for offset in range(behind + 1 + ahead):
+        out[offset] = 0
     out[behind + 1 + ahead] = rulebook.services[train].priority
-    if own.status == ON_RAILWAY:
-        out[behind] = _status(rulebook, state, own.place, True, window)
-        place = own.place
-        leg = own.leg
-        for k in range(behind):
+    if train_state.status == ON_RAILWAY:
+        out[behind] = _status(rulebook, state, train_state.place, True, window)
+        place = train_state.place
+        leg = train_state.leg
+        for offset in range(behind):
             leg = NONE if leg == NONE else rulebook.legs[leg].previous
             place = rulebook.places[place].behind if leg == NONE else rulebook.legs[leg].place
             if place == NONE:
                 break
-            out[behind - 1 - k] = _status(rulebook, state, place, False, window)
+            out[behind - 1 - offset] = _status(rulebook, state, place, False, window)
     waypoint = rulebook.next_waypoint(state, train)
-    for k in range(ahead):
+    for offset in range(ahead):
         if waypoint == NONE:
             break
-        out[behind + 1 + k] = _status(rulebook, state, rulebook.place_at(waypoint), True, window)
+        out[behind + 1 + offset] = _status(rulebook, state, rulebook.place_at(waypoint), True, window)
         waypoint = rulebook.waypoint_after(state, train, waypoint)
 
 
 @inline
-def state_number(seen: Array, levels: int) -> int:
+def state_number(seen: Array, statuses: int) -> int:
+    """Return an observation's row in a table of all of them. A resource has one of so many `statuses`."""
     number = int(seen[-1]) - 1
-    for k in range(len(seen) - 1):
-        number = number * levels + int(seen[k])
+    for position in range(len(seen) - 1):
+        number = number * statuses + int(seen[position])
     return number
 
 

@@ -1,4 +1,4 @@
-"""On a DISPLIB problem: a row for each action, with the trains that it would hold up."""
+"""On a DISPLIB problem, a train sees a row for each action, with the trains that it would hold up."""
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -41,6 +41,7 @@ class ContestsObservation(Observation):
     """The row of an action that leads nowhere now is 0. That of waiting describes the move that first come would make.
 
     Costs are in seconds of the train's own delay. Nothing names a resource, so a policy carries over to any problem.
+    The option `forecast` gives the seconds of the rollout that judges each unusual choice, and 0 turns rollouts off.
     """
 
     def __init__(self, railway: Railway, forecast: int = 1800) -> None:
@@ -55,7 +56,9 @@ class ContestsObservation(Observation):
         scratch = new_scratch(self.rulebook)
         _fill(rulebook, memory, scratch, episodes, trains, out)
         # What two trains would lose says little about those behind them, so each other choice is played ahead.
-        seen, actions = np.nonzero(out[:, :, OPEN] * (1 - out[:, :, IS_USUAL]) * out[:, WAIT, RIVALS, None])
+        is_unusual = (out[:, :, OPEN] != 0) & (out[:, :, IS_USUAL] == 0)
+        has_rivals = out[:, WAIT, RIVALS, None] != 0
+        seen, actions = np.nonzero(is_unusual & has_rivals)
         if self.rollout_seconds and len(seen):
             actions = np.ascontiguousarray(actions)
             savings = judge_decisions(rulebook, memory, episodes[seen], trains[seen], actions, self.rollout_seconds)
@@ -69,10 +72,14 @@ def _squashed(seconds: float) -> float:
 
 @inline
 def _describe_rival(contest: Record, now: int, unit: int, row: Array) -> None:
-    row[PRESENT], row[COMES_IN] = 1, _squashed(contest.arrival - now)
-    row[DELAY], row[COST] = _squashed(contest.delay), _squashed(contest.cost / unit)
-    row[OWN_DELAY], row[OWN_COST] = _squashed(contest.own_delay), _squashed(contest.own_cost / unit)
-    row[RIVAL_SLACK], row[GAIN] = _squashed(contest.slack), _squashed(3 * (contest.cost - contest.own_cost) / unit)
+    row[PRESENT] = 1
+    row[COMES_IN] = _squashed(contest.arrival - now)
+    row[DELAY] = _squashed(contest.delay)
+    row[COST] = _squashed(contest.cost / unit)
+    row[OWN_DELAY] = _squashed(contest.own_delay)
+    row[OWN_COST] = _squashed(contest.own_cost / unit)
+    row[RIVAL_SLACK] = _squashed(contest.slack)
+    row[GAIN] = _squashed(3 * (contest.cost - contest.own_cost) / unit)
     row[OPPOSES] = contest.opposes
     row[NEEDS_PLACE] = contest.needs_its_place
     row[HINDERED] = contest.hindered
@@ -80,39 +87,40 @@ def _describe_rival(contest: Record, now: int, unit: int, row: Array) -> None:
 
 @inline
 def _free_beside(rulebook: Rulebook, state: State, train: int, operation: int) -> int:
+    """Count the free tracks among the operation and those that run beside it."""
     fork = rulebook.own.operations[operation].fork
     free = 0
     for action in ways_from(rulebook, fork):
-        free += (
-            other_holder(rulebook, state, train, operation if fork == NONE else rulebook.successors[fork, action])
-            == NONE
-        )
+        beside = operation if fork == NONE else rulebook.successors[fork, action]
+        if other_holder(rulebook, state, train, beside) == NONE:
+            free += 1
     return free
 
 
 @inline
 def _describe_ahead(rulebook: Rulebook, state: State, train: int, here: int, row: Array) -> None:
-    """The next operations on its likely way, each with the tracks beside it, and who is on them."""
+    """Describe the next operations on the train's likely way, the tracks beside each, and who is on them."""
     time = state.clock[0].now
-    for k in range(OPERATIONS_AHEAD):
+    for ahead in range(OPERATIONS_AHEAD):
         way = likely_way(rulebook, state, train, here, here)
         time = time + rulebook.own.operations[here].duration
         if way == NONE:
             break
-        own = row[k * AHEAD :]
+        features = row[ahead * AHEAD :]
         fork = rulebook.own.operations[way].fork
-        own[FREE] = min(1.0, _free_beside(rulebook, state, train, way) / 3)
+        features[FREE] = min(1.0, _free_beside(rulebook, state, train, way) / 3)
         for action in ways_from(rulebook, fork):
             other = other_holder(rulebook, state, train, way if fork == NONE else rulebook.successors[fork, action])
             if other != NONE:
                 column = FACING if leads_to(rulebook, other, state.trains[other].place, here) else LEADING
-                own[column], own[CLEARS_IN] = min(1.0, own[column] + 0.5), _squashed(free_from(state, other) - time)
+                features[column] = min(1.0, features[column] + 0.5)
+                features[CLEARS_IN] = _squashed(free_from(state, other) - time)
         here = way
 
 
 @inline
 def _describe_move(rulebook: Rulebook, state: State, train: int, action: int, usual: int, row: Array) -> None:
-    own = state.trains[train]
+    train_state = state.trains[train]
     now = state.clock[0].now
     target = rulebook.target_of(state, train, action)
     way = rulebook.own.operations[target]
@@ -120,17 +128,24 @@ def _describe_move(rulebook: Rulebook, state: State, train: int, action: int, us
     unit = max(1, way.slope)
     contests = open_contests(state).found
     count = min(SHOWN, find_contests(rulebook, state, train, target))
-    row[OPEN], row[IS_USUAL], row[SLACK] = 1, action == usual, _squashed(way.knee - now)
+    row[OPEN] = 1
+    row[IS_USUAL] = action == usual
+    row[SLACK] = _squashed(way.knee - now)
     row[DETOUR] = _squashed((least_charge(way, now) - least_charge(best, now)) / unit)
-    row[DURATION], row[WAITED], row[RIVALS] = _squashed(way.duration), _squashed(now - own.ready), count / SHOWN
-    here = rulebook.own.operations[own.place]
+    row[DURATION] = _squashed(way.duration)
+    row[WAITED] = _squashed(now - train_state.ready)
+    row[RIVALS] = count / SHOWN
+    here = rulebook.own.operations[train_state.place]
     row[CAN_BE_PASSED] = way.fork != NONE
     row[STANDS_ASIDE] = here.fork != NONE or here.clear
-    row[ROOM] = min(1.0, (_free_beside(rulebook, state, train, own.place) - 1) / 2) if own.status == ON_RAILWAY else 1
+    if train_state.status == ON_RAILWAY:
+        row[ROOM] = min(1.0, (_free_beside(rulebook, state, train, train_state.place) - 1) / 2)
+    else:
+        row[ROOM] = 1
     row[TO_GO] = way.to_go / (way.to_go + 20)
     _describe_ahead(rulebook, state, train, target, row[RIVALS_END:])
-    for k in range(count):
-        _describe_rival(contests[k], now, unit, row[OWN + k * RIVAL :])
+    for rival in range(count):
+        _describe_rival(contests[rival], now, unit, row[OWN + rival * RIVAL :])
 
 
 @hot_kernel

@@ -1,4 +1,4 @@
-"""A meet on circuits, and where every train is in its cycle."""
+"""On circuits, the dispatcher sees the meet that it must decide, and where every train is in its cycle."""
 
 from typing import Any
 
@@ -61,14 +61,17 @@ class MeetObservation(Observation):
 
 @inline
 def _position(rulebook: Rulebook, state: State, train: int, ends: Array, leads: Array) -> float:
-    own = state.trains[train]
-    done = (leads[train] if own.status == NOT_STARTED else ends[own.leg]) - max(0, own.ready - state.clock[0].now)
+    """Return the share of its cycle that the train has behind it."""
+    train_state = state.trains[train]
+    stay_ends = leads[train] if train_state.status == NOT_STARTED else ends[train_state.leg]
+    done = stay_ends - max(0, train_state.ready - state.clock[0].now)
     share = done / ends[rulebook.services[train].last_leg]
     return float(max(0, share) if leads[train] else share % 1)
 
 
 @inline
 def _describe(rulebook: Rulebook, state: State, train: int, wait: int, ends: Array, leads: Array, out: Array) -> None:
+    """Describe one train of a meet, which would lose `wait` ticks by giving way."""
     position = _position(rulebook, state, train, ends, leads)
     waited = max(0, state.clock[0].now - state.trains[train].ready)
     out[POSITION] = position
@@ -78,7 +81,40 @@ def _describe(rulebook: Rulebook, state: State, train: int, wait: int, ends: Arr
     for other in range(len(state.trains)):
         if other != train and rulebook.services[other].lead == rulebook.services[train].lead:
             ahead = (_position(rulebook, state, other, ends, leads) - position) % 1
-            out[GAP_AHEAD], out[GAP_BEHIND] = min(out[GAP_AHEAD], ahead), min(out[GAP_BEHIND], 1 - ahead)
+            out[GAP_AHEAD] = min(out[GAP_AHEAD], ahead)
+            out[GAP_BEHIND] = min(out[GAP_BEHIND], 1 - ahead)
+
+
+@inline
+def _describe_meet(rulebook: Rulebook, state: State, ends: Array, leads: Array, numbers: Array, row: Array) -> None:
+    """Describe the segment in dispute, the train whose turn it is, and its rival."""
+    clock = state.clock[0]
+    own_leg = rulebook.legs[rulebook.legs[state.trains[clock.turn].leg].next]
+    rival_leg = rulebook.legs[clock.rival_leg]
+    row[SEGMENT] = own_leg.place
+    row[OWN + CIRCUIT] = numbers[clock.turn]
+    row[RIVAL + CIRCUIT] = numbers[clock.rival]
+    own_wait = clock.rival_at + rival_leg.duration - clock.now
+    rival_wait = max(0, clock.now + own_leg.duration - clock.rival_at)
+    _describe(rulebook, state, clock.turn, own_wait, ends, leads, row[OWN:])
+    _describe(rulebook, state, clock.rival, rival_wait, ends, leads, row[RIVAL:])
+
+
+@inline
+def _list_trains(rulebook: Rulebook, state: State, ends: Array, leads: Array, row: Array) -> None:
+    """Write each train's position and whether it waits, sorted within each circuit with the farthest first."""
+    count = len(rulebook.services)
+    positions = row[TRAINS : TRAINS + count]
+    waiting = row[TRAINS + count :]
+    for train in range(count):
+        position = _position(rulebook, state, train, ends, leads)
+        slot = train
+        while slot > rulebook.services[train].lead and positions[slot - 1] < position:
+            positions[slot] = positions[slot - 1]
+            waiting[slot] = waiting[slot - 1]
+            slot -= 1
+        positions[slot] = position
+        waiting[slot] = state.trains[train].ready < state.clock[0].now
 
 
 @kernel
@@ -93,36 +129,10 @@ def _fill(
     numbers: Array,
     out: Array,
 ) -> None:
-    count = len(rulebook.services)
     for k in range(len(trains)):
         state = open_state(rulebook, memory[episodes[k]], scratch)
-        row = out[k]
         clock = state.clock[0]
-        positions = row[TRAINS : TRAINS + count]
-        waiting = row[TRAINS + count :]
-        blank(row)
+        blank(out[k])
         if trains[k] == clock.turn and clock.rival != NONE:
-            own = rulebook.legs[rulebook.legs[state.trains[clock.turn].leg].next]
-            rival = rulebook.legs[clock.rival_leg]
-            row[SEGMENT], row[OWN + CIRCUIT], row[RIVAL + CIRCUIT] = (
-                own.place,
-                numbers[clock.turn],
-                numbers[clock.rival],
-            )
-            _describe(rulebook, state, clock.turn, clock.rival_at + rival.duration - clock.now, ends, leads, row[OWN:])
-            _describe(
-                rulebook,
-                state,
-                clock.rival,
-                max(0, clock.now + own.duration - clock.rival_at),
-                ends,
-                leads,
-                row[RIVAL:],
-            )
-        for train in range(count):
-            position = _position(rulebook, state, train, ends, leads)
-            slot = train
-            while slot > rulebook.services[train].lead and positions[slot - 1] < position:
-                positions[slot], waiting[slot] = positions[slot - 1], waiting[slot - 1]
-                slot -= 1
-            positions[slot], waiting[slot] = position, state.trains[train].ready < clock.now
+            _describe_meet(rulebook, state, ends, leads, numbers, out[k])
+        _list_trains(rulebook, state, ends, leads, out[k])

@@ -1,4 +1,4 @@
-"""How the routes of the nearest trains lie to each other after each action. Its size depends on no layout.
+"""A train sees how the routes of the nearest trains lie to each other after each action. Its size depends on no layout.
 
 Every figure is about one train, or one pair, with all others standing still. None comes from the safety mask.
 """
@@ -36,7 +36,7 @@ STILL_SCALE, WAITED_SCALE = 16, 256  # ticks at which STILL_FOR and WAITED reach
 
 
 class Scene(NamedTuple):
-    """The trains that are looked at, the observer first."""
+    """A scene lists the trains that are looked at, the observer first."""
 
     trains: Array
     places: Array
@@ -45,7 +45,7 @@ class Scene(NamedTuple):
 
 
 class RoutesObservation(Observation):
-    """A row for each action, about the position after it; all zero if the action leads nowhere.
+    """Each action has a row about the position after it, which is all zero if the action leads nowhere.
 
     A row holds the general figures, those of each shown train, and those of each ordered pair of them.
     """
@@ -56,8 +56,10 @@ class RoutesObservation(Observation):
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
 
     def workspace(self) -> tuple[Scene, TrackAhead]:
-        arrays = (np.zeros(size, np.int64) for size in (*[CONSIDERED + 1] * 3, len(self.rulebook.resources)))
-        return Scene(*arrays), new_track_ahead(self.rulebook, CONSIDERED)
+        """Return new buffers for `write_routes`."""
+        trains, places, ranks = (np.zeros(CONSIDERED + 1, np.int64) for _ in range(3))
+        held = np.zeros(len(self.rulebook.resources), np.int64)
+        return Scene(trains, places, ranks, held), new_track_ahead(self.rulebook, CONSIDERED)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, *self.workspace(), out)
@@ -65,7 +67,7 @@ class RoutesObservation(Observation):
 
 @inline
 def _soft(value: float, half: float) -> float:
-    """From 0 towards 1, and a half at `half`."""
+    """Squeeze a value into the range from 0 to 1, so that `half` becomes a half."""
     return max(0, value) / (max(0, value) + half)
 
 
@@ -74,7 +76,8 @@ def _insert(scene: Scene, count: int, most: int, train: int, rank: int) -> int:
     """Keep the `most` trains of lowest rank, in order, behind the observer."""
     slot = count
     while slot > 1 and scene.ranks[slot - 1] > rank:
-        scene.trains[slot], scene.ranks[slot] = scene.trains[slot - 1], scene.ranks[slot - 1]
+        scene.trains[slot] = scene.trains[slot - 1]
+        scene.ranks[slot] = scene.ranks[slot - 1]
         slot -= 1
     scene.trains[slot] = train
     scene.ranks[slot] = rank
@@ -89,16 +92,18 @@ def _look(rulebook: Rulebook, state: State, scene: Scene, view: TrackAhead, slot
 
 @inner
 def _choose_trains(rulebook: Rulebook, state: State, train: int, scene: Scene, view: TrackAhead) -> int:
-    """Of the nearest in the drawing, those that the observer can meet soonest. Return how many are shown."""
+    """Choose, of the trains nearest in the drawing, those that the observer can meet soonest.
+
+    Return how many are shown.
+    """
     here = rulebook.places[state.trains[train].place]
     count = 1
     scene.trains[0] = train
     for other in range(len(state.trains)):
         if other != train and state.trains[other].status == ON_RAILWAY:
             there = rulebook.places[state.trains[other].place]
-            count = _insert(
-                scene, count, CONSIDERED, other, abs(here.row - there.row) + abs(here.column - there.column)
-            )
+            distance = abs(here.row - there.row) + abs(here.column - there.column)
+            count = _insert(scene, count, CONSIDERED, other, distance)
     if count > SHOWN:
         _look(rulebook, state, scene, view, 0, state.trains[train].place)
         considered = count
@@ -118,13 +123,17 @@ def _choose_trains(rulebook: Rulebook, state: State, train: int, scene: Scene, v
 
 @inline
 def _describe_crowd(rulebook: Rulebook, state: State, train: int, out: Array) -> None:
-    """How many others run its way and the other way, on the railway and waiting to enter."""
+    """Count the others that run the train's way and the other way, on the railway and waiting to enter."""
     for other in range(len(state.trains)):
-        own = state.trains[other]
-        if other != train and own.status != ARRIVED and (own.status == ON_RAILWAY or own.ready <= state.clock[0].now):
-            out[CROWD + 2 * (own.status == NOT_STARTED) + same_direction(rulebook, state, train, other)] += 1
-    for k in range(CROWD, GENERAL_SIZE):
-        out[k] = _soft(out[k], 4)
+        other_state = state.trains[other]
+        has_appeared = other_state.status == ON_RAILWAY or other_state.ready <= state.clock[0].now
+        if other != train and other_state.status != ARRIVED and has_appeared:
+            column = CROWD + 2 if other_state.status == NOT_STARTED else CROWD
+            if same_direction(rulebook, state, train, other):
+                column += 1
+            out[column] += 1
+    for feature in range(CROWD, GENERAL_SIZE):
+        out[feature] = _soft(out[feature], 4)
 
 
 @inline
@@ -141,11 +150,12 @@ def _ready_in(rulebook: Rulebook, state: State, scene: Scene, slot: int, action:
 def _describe_routes(
     rulebook: Rulebook, scene: Scene, view: TrackAhead, one: int, other: int, ahead: int, out: Array
 ) -> None:
-    """The routes of `one` against the place and the routes of `other`, which sets off `ahead` ticks sooner."""
+    """Compare the routes of `one` with the place and the routes of `other`, which sets off `ahead` ticks sooner."""
     there = rulebook.places[scene.places[other]].resource
     if view.share[one, there]:
         out[THROUGH] = view.share[one, there] / rulebook.resources[there].tracks
-        out[NEAR], out[VIA] = 1 - _soft(view.steps[one, there] - 1, 3), 1 - _soft(view.detour[one, there], 1)
+        out[NEAR] = 1 - _soft(view.steps[one, there] - 1, 3)
+        out[VIA] = 1 - _soft(view.detour[one, there], 1)
         out[HEAD_ON] = view.way[one, there] != view.way[other, there]
     meet = NEVER
     lead = 0
@@ -160,9 +170,11 @@ def _describe_routes(
                 if view.steps[one, resource] < meet:
                     meet = view.steps[one, resource]
                     lead = gap
-    out[ALONG], out[AGAINST] = _soft(out[ALONG], 3), _soft(out[AGAINST], 3)
+    out[ALONG] = _soft(out[ALONG], 3)
+    out[AGAINST] = _soft(out[AGAINST], 3)
     if meet != NEVER:
-        out[MEET], out[CLASH] = 1 - _soft(meet, 3), 1 - _soft(clash, 1)
+        out[MEET] = 1 - _soft(meet, 3)
+        out[CLASH] = 1 - _soft(clash, 1)
         out[LEAD] = 0.5 + 0.5 * lead / (abs(lead) + 2)
 
 
@@ -177,40 +189,58 @@ def _describe_freedom(
     single: Array,
     pairs: Array,
 ) -> None:
-    """Where the train can get while the others stand still, and whose way it can get out of."""
+    """Describe where the train can get while the others stand still, and whose way it can get out of."""
     place = scene.places[one]
-    own = rulebook.places[scene.places[one]].resource
+    held_now = rulebook.places[scene.places[one]].resource
     reached, detour = run_freely(rulebook, view, scene.held, place, destination, NONE)
     single[REACH] = _soft(reached - 1, 4)
     single[REFUGE] = 1
     if detour != NONE:
-        single[CLEAR], single[FREE_DETOUR] = 1, _soft(detour, 2)
-    for k in range(reached):
-        resource = rulebook.places[view.walk[k]].resource
+        single[CLEAR] = 1
+        single[FREE_DETOUR] = _soft(detour, 2)
+    for step in range(reached):
+        resource = rulebook.places[view.walk[step]].resource
         in_way = 0.0
-        last_track = scene.held[resource] + (resource != own) >= rulebook.resources[resource].tracks
+        last_track = scene.held[resource] + (resource != held_now) >= rulebook.resources[resource].tracks
         for other in range(count):
             if other != one:
-                share = view.share[other, resource] * last_track
+                share = view.share[other, resource] if last_track else 0.0
                 pairs[other, ASIDE] = max(pairs[other, ASIDE], 1 - share)
                 pairs[other, SIDINGS] += 0 < share < 0.99
                 if view.way[other, resource] != view.way[one, resource]:
                     in_way += share * share
         single[REFUGE] = min(single[REFUGE], _soft(in_way, 1))
-        if k == 0:
+        if step == 0:
             single[IN_WAY] = _soft(in_way, 1)
     for other in range(count):
         pairs[other, SIDINGS] = _soft(pairs[other, SIDINGS], 2)
+    _describe_blockers(rulebook, scene, view, count, one, destination, detour != NONE, pairs)
+
+
+@inline
+def _describe_blockers(
+    rulebook: Rulebook,
+    scene: Scene,
+    view: TrackAhead,
+    count: int,
+    one: int,
+    destination: int,
+    clear: bool,
+    pairs: Array,
+) -> None:
+    """Mark the trains that have stopped the last free run, which was that of `one`, and those that alone stop it."""
+    place = scene.places[one]
+    for other in range(count):
         pairs[other, STOPS] = view.stopped[rulebook.places[scene.places[other]].resource] == view.stamp[0]
     for other in range(count):
-        if pairs[other, STOPS] and other != one and not single[CLEAR]:
+        if pairs[other, STOPS] and other != one and not clear:
             without = rulebook.places[scene.places[other]].resource
             pairs[other, ALONE_STOPS] = run_freely(rulebook, view, scene.held, place, destination, without)[1] != NONE
 
 
 @inline
 def _opens_in(rulebook: Rulebook, state: State, place: int, destination: int) -> int:
-    """When a shortest route from the place next has a free track."""
+    """Return the ticks until a shortest route from the place has a free track."""
     opens = NEVER
     for action in range(1, rulebook.rules[0].actions):
         successor = route_step(rulebook, place, destination, action)
@@ -233,8 +263,11 @@ def _describe_position(
         destination = state.trains[train].destination
         ready_in = _ready_in(rulebook, state, scene, one, action)
         to_go = rulebook.distance[destination, place] * rulebook.services[train].pace
-        single[PRESENT], single[IS_OWN], single[READY_IN] = 1, one == 0, _soft(ready_in, 1)
-        single[TO_GO], single[SLACK] = _soft(to_go, 6), _soft(finish + 1 - clock.now - ready_in - to_go, 3)
+        single[PRESENT] = 1
+        single[IS_OWN] = one == 0
+        single[READY_IN] = _soft(ready_in, 1)
+        single[TO_GO] = _soft(to_go, 6)
+        single[SLACK] = _soft(finish + 1 - clock.now - ready_in - to_go, 3)
         single[OPENS_IN] = _soft(_opens_in(rulebook, state, place, destination), 1)
         for due in state.due[: clock.due]:
             if one and due == train:
@@ -248,36 +281,40 @@ def _describe_position(
 
 @inner
 def write_routes(rulebook: Rulebook, state: State, train: int, scene: Scene, view: TrackAhead, out: Array) -> None:
-    own = state.trains[train]
+    """Write the train's observation, a row for each action, into `out`."""
+    train_state = state.trains[train]
     clock = state.clock[0]
     rules = rulebook.rules[0]
     blank(out)
-    if own.status == ARRIVED:
+    if train_state.status == ARRIVED:
         return
     count = _choose_trains(rulebook, state, train, scene, view)
     finish = earliest_finish(rulebook, state)
     for action in range(rules.actions):
-        place = own.place if action == WAIT else rulebook.target_of(state, train, action)
+        place = train_state.place if action == WAIT else rulebook.target_of(state, train, action)
         row = out[action]
         if place == NONE:
             continue
         for resource in range(len(scene.held)):
             scene.held[resource] = state.usage[resource].held
-        scene.held[rulebook.places[own.place].resource] -= own.status == ON_RAILWAY
-        row[OUTSIDE] = action == WAIT and own.status == NOT_STARTED
-        scene.held[rulebook.places[place].resource] += not row[OUTSIDE]
+        if train_state.status == ON_RAILWAY:
+            scene.held[rulebook.places[train_state.place].resource] -= 1
+        if action == WAIT and train_state.status == NOT_STARTED:
+            row[OUTSIDE] = 1
+        else:
+            scene.held[rulebook.places[place].resource] += 1
         _look(rulebook, state, scene, view, 0, place)
         to_go = time_to_go(rulebook, state, train)
-        lost = (
-            rules.wait
-            if action == WAIT
-            else time_via(rulebook, own.destination, place) * rulebook.services[train].pace - to_go
-        )
+        if action == WAIT:
+            lost = rules.wait
+        else:
+            lost = time_via(rulebook, train_state.destination, place) * rulebook.services[train].pace - to_go
         row[IS_WAIT] = action == WAIT
         row[MASKED] = clock.safety
-        row[DETOUR], row[LATER] = _soft(lost, 2), _soft(clock.now + lost + to_go - finish, 2)
+        row[DETOUR] = _soft(lost, 2)
+        row[LATER] = _soft(clock.now + lost + to_go - finish, 2)
         row[STILL_FOR] = min(1, max(0, clock.now - clock.busy_until) / rules.wait / STILL_SCALE)
-        row[WAITED] = min(1, max(0, clock.now - own.ready) / rules.wait / WAITED_SCALE)
+        row[WAITED] = min(1, max(0, clock.now - train_state.ready) / rules.wait / WAITED_SCALE)
         _describe_crowd(rulebook, state, train, row)
         _describe_position(rulebook, state, scene, view, count, action, finish, row)
 

@@ -1,4 +1,4 @@
-"""The track that lies ahead of a routed train, up to a horizon."""
+"""These walks explore the track that lies ahead of a routed train, up to a horizon."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ FAINT = 0.004  # a smaller share of the routes is not followed
 
 
 class TrackAhead(NamedTuple):
+    """These arrays hold what `look_ahead` has found for each train, and the working space of the walks."""
+
     share: Array  # [train, resource] the chance that a random route passes it; the next three hold where it is not 0
     steps: Array  # [train, resource] the fewest moves to it
     detour: Array  # [train, resource] the ticks that a route through it loses
@@ -29,14 +31,20 @@ class TrackAhead(NamedTuple):
 
 
 def new_track_ahead(rulebook: Rulebook, trains: int) -> TrackAhead:
-    grid = (trains, len(rulebook.resources))
+    resources = len(rulebook.resources)
     places = len(rulebook.places)
-    steps, detour, way = np.zeros((3, *grid), np.int64)
-    walk, ticks, moves, seen, stopped, stamp = (
-        np.zeros(size, np.int64) for size in (2 * places, places, places, places, grid[1], 1)
-    )
     return TrackAhead(
-        np.zeros(grid), steps, detour, way, walk, ticks, moves, np.zeros((2, places)), seen, stopped, stamp
+        share=np.zeros((trains, resources)),
+        steps=np.zeros((trains, resources), np.int64),
+        detour=np.zeros((trains, resources), np.int64),
+        way=np.zeros((trains, resources), np.int64),
+        walk=np.zeros(2 * places, np.int64),
+        ticks=np.zeros(places, np.int64),
+        moves=np.zeros(places, np.int64),
+        flow=np.zeros((2, places)),
+        seen=np.zeros(places, np.int64),
+        stopped=np.zeros(resources, np.int64),
+        stamp=np.zeros(1, np.int64),
     )
 
 
@@ -44,18 +52,19 @@ def new_track_ahead(rulebook: Rulebook, trains: int) -> TrackAhead:
 def _reach(rulebook: Rulebook, view: TrackAhead, place: int, before: int) -> None:
     ticks = view.ticks[before] + rulebook.places[place].duration
     if view.seen[place] != view.stamp[0]:
-        view.seen[place], view.ticks[place], view.moves[place] = (
-            view.stamp[0],
-            ticks,
-            view.moves[before] + 1,
-        )
+        view.seen[place] = view.stamp[0]
+        view.ticks[place] = ticks
+        view.moves[place] = view.moves[before] + 1
     view.ticks[place] = min(view.ticks[place], ticks)
 
 
 @inline
 def _begin(view: TrackAhead, place: int) -> None:
     view.stamp[0] += 1
-    view.walk[0], view.seen[place], view.ticks[place], view.moves[place] = place, view.stamp[0], 0, 0
+    view.walk[0] = place
+    view.seen[place] = view.stamp[0]
+    view.ticks[place] = 0
+    view.moves[place] = 0
 
 
 @inline
@@ -74,7 +83,7 @@ def look_ahead(rulebook: Rulebook, view: TrackAhead, slot: int, start: int, dest
     half = len(rulebook.places)
     for step in range(HORIZON + 1):
         now = step & 1
-        then = 1 - (step & 1)
+        then = 1 - now
         following = 0
         for place in view.walk[now * half : now * half + count]:
             flow = view.flow[now, place]

@@ -1,4 +1,4 @@
-"""The trains that will want the next section while this one is in it: when they come, and what waiting would cost."""
+"""A train sees those that will want the next section while it is there: when they come, and what waiting would cost."""
 
 import math
 from typing import Any
@@ -39,7 +39,7 @@ FEATURES = 27
 
 
 class TrafficObservation(Observation):
-    """A row for each of the first `rivals` to arrive, with zeros for none. Times and costs are on log scales."""
+    """Each of the first `rivals` to arrive has a row, and spare rows are zero. Times and costs are on log scales."""
 
     def __init__(self, railway: Railway, rivals: int = 4) -> None:
         super().__init__(railway)
@@ -48,24 +48,18 @@ class TrafficObservation(Observation):
         self.space = Box(0, 1, (rivals, FEATURES), np.float32)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(
-            self.rulebook,
-            memory,
-            new_scratch(self.rulebook),
-            episodes,
-            trains,
-            np.zeros(self.space.shape[0], RIVAL),
-            out,
-        )
+        rivals = np.zeros(self.space.shape[0], RIVAL)
+        _fill(self.rulebook, memory, new_scratch(self.rulebook), episodes, trains, rivals, out)
 
 
 @inline
 def squash(value: float, full: float) -> float:
+    """Put a value on a log scale from 0 to 1, which ends at `full`."""
     return min(1.0, math.log1p(max(0.0, value)) / math.log1p(full))
 
 
 def cost_of(features: Any) -> Any:
-    """The weighted minutes that a COST feature stands for."""
+    """Return the weighted minutes that a COST feature stands for."""
     return np.expm1(features * math.log1p(3000))
 
 
@@ -73,17 +67,21 @@ def cost_of(features: Any) -> Any:
 def _describe(
     rulebook: Rulebook, state: State, train: int, leg: int, entry: int, wait: int, delay: int, out: Array
 ) -> float:
-    """Return the weighted cost of the wait."""
+    """Describe a train that would wait before the section `leg`, and return the weighted cost of that wait."""
     section = rulebook.legs[leg]
     weight = 1 / rulebook.services[train].priority
     cost = weight * delay
-    out[WAIT], out[COST], out[WEIGHT] = squash(wait, 120), squash(cost, 3000), weight
-    out[STOPS], out[RUN] = squash((rulebook.services[train].last_leg - leg) / 2, 60), squash(section.duration, 60)
+    out[WAIT] = squash(wait, 120)
+    out[COST] = squash(cost, 3000)
+    out[WEIGHT] = weight
+    out[STOPS] = squash((rulebook.services[train].last_leg - leg) / 2, 60)
+    out[RUN] = squash(section.duration, 60)
     if section.next != NONE:
         station = rulebook.legs[section.next]
         shift = state.trains[train].shift
         slack = min(station.due + shift - entry - section.duration - station.duration, 1000)
-        out[SLACK], out[LATE] = squash(slack, 60), squash(-slack, 300)
+        out[SLACK] = squash(slack, 60)
+        out[LATE] = squash(-slack, 300)
         if station.next != NONE:
             out[NEXT_RUN] = squash(station.duration + rulebook.legs[station.next].duration, 60)
     return float(cost)
@@ -106,16 +104,16 @@ def write_traffic(rulebook: Rulebook, state: State, train: int, rivals: Array, o
     count = find_rivals(rulebook, state, train, rivals)
     if not count:
         return 0
-    own = state.trains[train]
+    train_state = state.trains[train]
     now = state.clock[0].now
     leg = next_leg(rulebook, state, train)
     section = rulebook.legs[leg]
     opponents = 0
-    for k in range(count):
-        opponents += _direction(rulebook, rulebook.legs[rivals[k].leg]) != _direction(rulebook, section)
-    for k in range(count):
-        rival = rivals[k]
-        row = out[k]
+    for number in range(count):
+        opponents += _direction(rulebook, rulebook.legs[rivals[number].leg]) != _direction(rulebook, section)
+    for number in range(count):
+        rival = rivals[number]
+        row = out[number]
         blank(row)
         own_cost = _describe(rulebook, state, train, leg, now, rival.own_wait, rival.own_delay, row[OWN:])
         cost = _describe(rulebook, state, rival.train, rival.leg, rival.arrival, rival.wait, rival.delay, row[OTHER:])
@@ -126,8 +124,10 @@ def write_traffic(rulebook: Rulebook, state: State, train: int, rivals: Array, o
         row[DISTANCE] = min(1.0, abs(rival.leg - next_leg(rulebook, state, rival.train)) / LOOK_AHEAD)
         row[OPPONENTS] = opponents / len(rivals)
         row[ALLIES] = (count - opponents) / len(rivals)
-        row[ROOM_HERE], row[ROOM_THERE] = _room(rulebook, state, own.leg), _room(rulebook, state, section.next)
-        row[DOUBLE_TRACK], row[WAITED] = rulebook.resources[section.resource].tracks > 1, squash(now - own.ready, 120)
+        row[ROOM_HERE] = _room(rulebook, state, train_state.leg)
+        row[ROOM_THERE] = _room(rulebook, state, section.next)
+        row[DOUBLE_TRACK] = rulebook.resources[section.resource].tracks > 1
+        row[WAITED] = squash(now - train_state.ready, 120)
     return count
 
 

@@ -1,4 +1,4 @@
-"""flatland-rl's tree observation, with its shortest-path predictor, as a flat array. Its quirks are kept."""
+"""This is flatland-rl's tree observation, with its shortest-path predictor, as a flat array. Its quirks are kept."""
 
 import math
 from typing import NamedTuple
@@ -41,6 +41,8 @@ BRANCH = record("place", "distance", "node", "below")  # `below` is the number o
 
 @passed_by_reference
 class Lookout(NamedTuple):
+    """A lookout holds the tables and the working space with which one thread writes trees."""
+
     stands: Array  # STAND, one for each place
     keys: Array  # KEY, the list of its sightings
     sightings: Array  # SIGHTING
@@ -51,7 +53,7 @@ class Lookout(NamedTuple):
 
 
 class TreeObservation(Observation):
-    """Twelve features for each node, depth first, with the children in the order left, forward, right and back.
+    """Each node has twelve features. Nodes come depth first, with children in the order left, forward, right, back.
 
     As in flatland-rl, a thing that is absent is +inf, and all of an absent node is -inf. With `scaled`, which networks
     need, a value lies between 0 and 1, an absent thing is 1, and an absent node is -1.
@@ -67,7 +69,7 @@ class TreeObservation(Observation):
         for name, value in (("scaled", scaled), ("meetings", meetings)):
             require(isinstance(value, bool), f"{name} must be true or false, not {value}")
         super().__init__(railway)
-        self.prediction = int(prediction) * meetings
+        self.prediction = int(prediction) if meetings else 0
         self.scaled = scaled
         bound = 1 if scaled else math.inf
         self.space = Box(-bound, bound, (FEATURES * (CHILDREN ** (depth + 1) - 1) // (CHILDREN - 1),), np.float32)
@@ -93,6 +95,7 @@ class TreeObservation(Observation):
 
 
 def _stands(railway: Railway, rulebook: Rulebook) -> Array:
+    """Return a STAND row for each place."""
     assert railway.level
     places = rulebook.places
     grid = np.array(railway.level.grid)
@@ -116,19 +119,22 @@ def _stands(railway: Railway, rulebook: Rulebook) -> Array:
 
 @inner
 def _predict(rulebook: Rulebook, state: State, lookout: Lookout, steps: int) -> None:
-    """Every train, on the grid or not, sets off along its shortest route. It makes at most `steps` - 1 moves."""
+    """Predict where the trains will be, if each, on the grid or not, sets off along its shortest route.
+
+    It makes at most `steps` - 1 moves.
+    """
     lookout.stamps[0] += 1
     count = 0
     all_steps = (2 << steps) - 1
     for train in range(len(state.trains)):
-        own = state.trains[train]
+        train_state = state.trains[train]
         pace = rulebook.services[train].pace
-        place = own.place
+        place = train_state.place
         step = 0
         moves = 0
         while place != NONE:
             moves += 1
-            goes_on = step + pace <= steps and moves < steps and own.status != ARRIVED
+            goes_on = step + pace <= steps and moves < steps and train_state.status != ARRIVED
             onward = rulebook.waypoint_after(state, train, place) if goes_on else NONE
             key = lookout.keys[lookout.stands[place].key]
             sighting = lookout.sightings[count]
@@ -156,7 +162,10 @@ def _count_entering(state: State, lookout: Lookout, change: int) -> None:
 
 @inline
 def _meets(state: State, lookout: Lookout, train: int, place: int, step: int) -> bool:
-    """Only the first of this step, the one before and the one after at which another train is there counts."""
+    """Tell whether an opposing train is predicted at the place.
+
+    Of this step, the one before and the one after, only the first at which another train is there counts.
+    """
     stand = lookout.stands[place]
     key = lookout.keys[stand.key]
     if key.stamp != lookout.stamps[0] or not key.steps >> step - 1 & 7:
@@ -166,18 +175,20 @@ def _meets(state: State, lookout: Lookout, train: int, place: int, step: int) ->
     number = key.first
     while number != NONE:
         sighting = lookout.sightings[number]
-        others |= sighting.steps * (sighting.train != train)
+        if sighting.train != train:
+            others |= sighting.steps
         faces = sighting.heading != stand.heading and stand.exits >> (sighting.heading + 2 & 3) & 1
         if faces or state.trains[sighting.train].status == ARRIVED:
             opposing |= sighting.steps
         number = sighting.next
-    step = step if others >> step & 1 else step - 1 if others >> step - 1 & 1 else step + 1
+    if not others >> step & 1:
+        step = step - 1 if others >> (step - 1) & 1 else step + 1
     return bool((others & opposing) >> step & 1)
 
 
 @inline
 def _speed(rulebook: Rulebook, state: State, board: Board, train: int) -> float:
-    return float((board.runners[train].stage == MOVING) / rulebook.services[train].pace)
+    return float(1 / rulebook.services[train].pace) if board.runners[train].stage == MOVING else 0.0
 
 
 @inline
@@ -215,7 +226,8 @@ def _walk(
     target = lookout.stands[rulebook.goals[state.trains[train].destination]].cell
     pace = rulebook.services[train].pace
     for feature in range(FEATURES):
-        node[feature] = math.inf if feature <= END else 1 if feature == SLOWEST else 0
+        node[feature] = math.inf if feature <= END else 0
+    node[SLOWEST] = 1
     lookout.stamps[1] += 1
     while True:
         stand = lookout.stands[place]
@@ -247,6 +259,7 @@ def _walk(
 def _branch_out(
     rulebook: Rulebook, lookout: Lookout, height: int, place: int, facing: int, parent: tuple[int, int, int]
 ) -> int:
+    """Push the children of a node that ends at `place`, and return the stack's new height."""
     distance, node, below = parent
     for way in range(1, 3):
         onward = rulebook.successors[place, way]
@@ -263,37 +276,44 @@ def _branch_out(
 
 @inner
 def _write_tree(rulebook: Rulebook, state: State, lookout: Lookout, train: int, steps: int, out: Array) -> None:
-    own = state.trains[train]
+    train_state = state.trains[train]
     board = open_board(rulebook, state)
-    for k in range(len(out)):
-        out[k] = -math.inf
-    for k in range(FEATURES):
-        out[k] = 0
-    out[TO_TARGET] = _to_target(rulebook, state, train, own.place)
-    out[BREAKDOWN] = max(0, own.broken_until - state.clock[0].now)
+    for feature in range(len(out)):
+        out[feature] = -math.inf
+    for feature in range(FEATURES):
+        out[feature] = 0
+    out[TO_TARGET] = _to_target(rulebook, state, train, train_state.place)
+    out[BREAKDOWN] = max(0, train_state.broken_until - state.clock[0].now)
     out[SLOWEST] = (
-        _speed(rulebook, state, board, train) if own.status == ON_RAILWAY else 1 / rulebook.services[train].pace
+        _speed(rulebook, state, board, train) if train_state.status == ON_RAILWAY else 1 / rulebook.services[train].pace
     )
-    stand = lookout.stands[own.place]
-    first = rulebook.successors[own.place, 1]
+    stand = lookout.stands[train_state.place]
+    first = rulebook.successors[train_state.place, 1]
     lone = first != NONE and not stand.exits & stand.exits - 1
     facing = lookout.stands[first].heading if lone else stand.heading
-    height = _branch_out(rulebook, lookout, 0, own.place, facing, (0, 0, len(out) // FEATURES // CHILDREN))
+    height = _branch_out(rulebook, lookout, 0, train_state.place, facing, (0, 0, len(out) // FEATURES // CHILDREN))
     while height:
         height -= 1
         branch = lookout.branches[height]
         node = out[FEATURES * branch.node :]
         end, distance = _walk(rulebook, state, board, lookout, train, branch.place, branch.distance, steps, node)
         if end != NONE:
-            facing = lookout.stands[end].heading + 2 * lookout.stands[end].is_dead_end
+            facing = lookout.stands[end].heading
+            if lookout.stands[end].is_dead_end:
+                facing += 2  # the train turns round
             height = _branch_out(rulebook, lookout, height, end, facing, (distance, branch.node, branch.below))
 
 
 @inline
 def _scale(out: Array) -> None:
-    for k in range(len(out)):
-        value = out[k]
-        out[k] = -1 if value < 0 else 1 if value == math.inf else value / (value + HALF_SCALE[k % FEATURES])
+    for feature in range(len(out)):
+        value = out[feature]
+        if value < 0:
+            out[feature] = -1
+        elif value == math.inf:
+            out[feature] = 1
+        else:
+            out[feature] = value / (value + HALF_SCALE[feature % FEATURES])
 
 
 @hot_kernel

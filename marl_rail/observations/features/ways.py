@@ -1,4 +1,4 @@
-"""What lies along each of a train's two ways on a Flatland level, and the routes that other trains have announced."""
+"""On a Flatland level, a train sees what lies along its two ways, and the routes that others have announced."""
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -21,7 +21,7 @@ from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
-from marl_rail.sim.tables import NEVER, Array, record, table_of
+from marl_rail.sim.tables import NEVER, Array, Record, record, table_of
 
 OWN = 11
 OUTSIDE, SPEED, TO_GO, SLACK, TIME_LEFT, WAITED, CROWD, FOLLOWERS, CROSSERS, FACING, NOW = range(OWN)
@@ -45,8 +45,9 @@ SAMPLED = 4
 
 
 class WaysObservation(Observation):
-    """The train itself, then the shorter way and the other. A way is followed along its shortest route.
+    """The features describe the train itself, then the shorter way and the other.
 
+    A way is followed along its shortest route.
     A stretch ends at a switch where the train has a choice. An opposer is a train that faces it, and a leader any
     other on its way. A refuge is a cell that no announced route crosses or opposes.
     """
@@ -62,6 +63,7 @@ class WaysObservation(Observation):
 
 
 def _surroundings(rulebook: Rulebook) -> Array:
+    """Return a SURROUNDING row for each place."""
     places = rulebook.places
     forks = rulebook.successors[:, 2] != NONE
     rows = places["row"] + 1
@@ -78,34 +80,30 @@ def _surroundings(rulebook: Rulebook) -> Array:
 
 @inline
 def _soft(value: float, half: float) -> float:
+    """Squeeze a value into the range from -1 to 1, so that `half` becomes a half."""
     return value / (abs(value) + half)
 
 
 @inline
 def _stands_for(state: State, train: int) -> int:
-    """Steps that it has been kept waiting, or that its breakdown will last."""
-    return int(
-        max(state.clock[0].now - state.trains[train].ready, state.trains[train].broken_until - state.clock[0].now, 0)
-    )
+    """Return the steps for which the train has been kept waiting, or for which its breakdown will last."""
+    now = state.clock[0].now
+    return int(max(now - state.trains[train].ready, state.trains[train].broken_until - now, 0))
 
 
 @inline
 def _faces(rulebook: Rulebook, state: State, board: Board, other: int, before: int) -> bool:
-    """Whether the other train is bound for the cell of the place `before`."""
+    """Tell whether the other train is bound for the cell of the place `before`."""
     runner = board.runners[other]
-    onward = (
-        next_on_route(rulebook, board, other, state.trains[other].destination, runner.spot)
-        if runner.remaining
-        else NONE
-    )
-    return bool(
-        onward != NONE and before != NONE and rulebook.places[onward].resource == rulebook.places[before].resource
-    )
+    if not runner.remaining or before == NONE:
+        return False
+    onward = next_on_route(rulebook, board, other, state.trains[other].destination, runner.spot)
+    return bool(onward != NONE and rulebook.places[onward].resource == rulebook.places[before].resource)
 
 
 @inline
 def _is_escape(rulebook: Rulebook, board: Board, destination: int, place: int) -> bool:
-    """Whether this way leads to a free cell that nobody wants the other way."""
+    """Tell whether this way leads to a free cell that nobody wants the other way."""
     for _ in range(ESCAPE_CELLS):
         if board.holder[rulebook.places[place].resource] != NONE:
             return False
@@ -117,7 +115,7 @@ def _is_escape(rulebook: Rulebook, board: Board, destination: int, place: int) -
 
 @inline
 def _meeting(rulebook: Rulebook, state: State, board: Board, claims: int, before: int, steps: int) -> float:
-    """How much sooner than this train a lone opposing one could be here, from 0 to 1."""
+    """Return how much sooner than this train a lone opposing one could be here, from 0 to 1."""
     if claims >> COUNT_SHIFT != 1:
         return 0.5
     other = claims & (1 << COUNT_SHIFT) - 1
@@ -125,106 +123,195 @@ def _meeting(rulebook: Rulebook, state: State, board: Board, claims: int, before
     return 0.5 + 0.5 * _soft(steps - moves * rulebook.services[other].pace, 20)
 
 
-@inner
-def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, place: int, way: Array) -> None:
-    own = state.trains[train]
-    pace = rulebook.services[train].pace
-    before = own.place if own.status == ON_RAILWAY else NONE
-    destination = own.destination
-    cells = 0
-    stretch = 0
-    met = False
-    switches = 0
-    refuges = 0
-    escapes = 0
-    while place != NONE and cells < FARTHEST:
-        cells = cells + 1
-        part = way[WAY + STRETCH * min(stretch, STRETCHES - 1) :]
-        coming = 0 if before == NONE else opposing_claims(rulebook, board, before, place)
-        other = board.holder[rulebook.places[place].resource]
-        shared = board.claims[place] >> COUNT_SHIFT
-        crossed = crossing_claims(rulebook, board, place) != 0
-        if around[place].merges and not met:
-            way[THEIR_SWITCHES] += 1
-            way[LAST_CHANCE] = max(way[LAST_CHANCE], 1 - _soft(cells - 1, 10))
-        if other != NONE and other != train:
-            stands = _stands_for(state, other)
-            if board.runners[other].spot != place and _faces(rulebook, state, board, other, before):
-                if not met:
-                    way[NEAR_OPPOSER], way[OPPOSER_STANDS], met = 1 - _soft(cells - 1, 10), _soft(stands, 10), True
-                    way[OPPOSER_SPEED] = 1 / rulebook.services[other].pace
-                way[ALL_OPPOSERS] += 1
-                part[OPPOSERS] += 1
-            else:
-                if not way[NEAR_LEADER]:
-                    way[NEAR_LEADER], way[LEADER_STANDS] = 1 - _soft(cells - 1, 5), _soft(stands, 10)
-                    way[LEADER_SPEED] = 1 / rulebook.services[other].pace
-                part[LEADERS] += 1
-                refuges -= not met
-            part[STANDING] = max(part[STANDING], stands)
-            if stands > JAM_STEPS and not way[JAM]:
-                way[JAM] = 1 - _soft(cells - 1, 40)
-        if coming >> COUNT_SHIFT > part[COMING]:
-            part[COMING], part[SOON] = (
-                coming >> COUNT_SHIFT,
-                _meeting(rulebook, state, board, coming, place, cells * pace),
-            )
-        if coming and not way[OPPOSED]:
-            way[OPPOSED] = 1 - _soft(cells - 1, 10)
-        if not (met or crossed):
-            refuges += 1
-            way[REFUGE] = max(way[REFUGE], (1 - _soft(cells - 1, 10)) * (other == NONE))
-        part[LENGTH] += 1
-        part[SIDE] += around[place].side
-        part[MERGES] += around[place].merges
-        way[ALL_SIDE] += around[place].side
-        part[SHARED] = max(part[SHARED], shared)
-        way[ALL_OPPOSED] += coming >> COUNT_SHIFT
-        way[ALL_SHARED] += shared
-        if rulebook.distance[destination, place] == 0:
-            refuges += FARTHEST * (not met)
-            break
-        before = place
-        place, aside = ways_on(rulebook, destination, place)
-        if aside != NONE:
-            stretch += 1
-            if not met and switches < SAMPLED:
-                switches = switches + 1
-                escapes = escapes + _is_escape(rulebook, board, destination, aside)
-    way[SWITCHES], way[REFUGES], way[ESCAPES] = switches / SAMPLED, _soft(refuges, 4), _soft(escapes, 1)
-    way[ALL_OPPOSERS], way[ALL_SIDE] = _soft(way[ALL_OPPOSERS], 3), _soft(way[ALL_SIDE], 20)
-    way[THEIR_SWITCHES] = _soft(way[THEIR_SWITCHES], 2)
-    way[ALL_OPPOSED], way[ALL_SHARED] = _soft(way[ALL_OPPOSED], 30), _soft(way[ALL_SHARED] / cells, 4)
-    for k in range(STRETCHES * STRETCH):
-        way[WAY + k] = _soft(way[WAY + k], HALF_STRETCH[k % STRETCH])
+@inline
+def _nearness(cells: int, half: float) -> float:
+    """Return 1 for the first cell of a way, and less for each further one."""
+    return 1 - _soft(cells - 1, half)
 
 
 @inline
-def _describe(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, out: Array) -> None:
-    own = state.trains[train]
+def _note_opposer(rulebook: Rulebook, state: State, other: int, cells: int, way: Array, stretch: Array) -> None:
+    """Count a train that faces the observer, and describe it if it is the first."""
+    if not way[ALL_OPPOSERS]:
+        way[NEAR_OPPOSER] = _nearness(cells, 10)
+        way[OPPOSER_STANDS] = _soft(_stands_for(state, other), 10)
+        way[OPPOSER_SPEED] = 1 / rulebook.services[other].pace
+    way[ALL_OPPOSERS] += 1
+    stretch[OPPOSERS] += 1
+
+
+@inline
+def _note_leader(rulebook: Rulebook, state: State, other: int, cells: int, way: Array, stretch: Array) -> None:
+    """Count a train that does not face the observer, and describe it if it is the first."""
+    if not way[NEAR_LEADER]:
+        way[NEAR_LEADER] = _nearness(cells, 5)
+        way[LEADER_STANDS] = _soft(_stands_for(state, other), 10)
+        way[LEADER_SPEED] = 1 / rulebook.services[other].pace
+    stretch[LEADERS] += 1
+    if not way[ALL_OPPOSERS]:
+        way[REFUGES] -= 1  # it will need one itself
+
+
+@inline
+def _note_standing(state: State, other: int, cells: int, way: Array, stretch: Array) -> None:
+    """Note how long a train on the way stands, and where the first jam is."""
+    stands = _stands_for(state, other)
+    stretch[STANDING] = max(stretch[STANDING], stands)
+    if stands > JAM_STEPS and not way[JAM]:
+        way[JAM] = _nearness(cells, 40)
+
+
+@inline
+def _note_track(surrounding: Record, cells: int, way: Array, stretch: Array) -> None:
+    """Count a cell, the parallel track beside it, and a switch in it that opposers could take."""
+    stretch[LENGTH] += 1
+    stretch[SIDE] += surrounding.side
+    stretch[MERGES] += surrounding.merges
+    way[ALL_SIDE] += surrounding.side
+    if surrounding.merges and not way[ALL_OPPOSERS]:
+        way[THEIR_SWITCHES] += 1
+        way[LAST_CHANCE] = max(way[LAST_CHANCE], _nearness(cells, 10))
+
+
+@inline
+def _note_claims(
+    rulebook: Rulebook,
+    state: State,
+    board: Board,
+    train: int,
+    before: int,
+    place: int,
+    cells: int,
+    way: Array,
+    stretch: Array,
+) -> None:
+    """Count the announced routes that oppose the move from `before` to `place`, and those that share the place."""
+    coming = 0 if before == NONE else opposing_claims(rulebook, board, before, place)
+    opposed = coming >> COUNT_SHIFT
+    if opposed > stretch[COMING]:
+        stretch[COMING] = opposed
+        stretch[SOON] = _meeting(rulebook, state, board, coming, place, cells * rulebook.services[train].pace)
+    if coming and not way[OPPOSED]:
+        way[OPPOSED] = _nearness(cells, 10)
+    way[ALL_OPPOSED] += opposed
+
+    shared = board.claims[place] >> COUNT_SHIFT
+    stretch[SHARED] = max(stretch[SHARED], shared)
+    way[ALL_SHARED] += shared
+
+
+@inline
+def _note_refuge(rulebook: Rulebook, board: Board, place: int, cells: int, way: Array) -> None:
+    """Count the place if it is a refuge, and note how near the first free one is."""
+    if not crossing_claims(rulebook, board, place):
+        way[REFUGES] += 1
+        if board.holder[rulebook.places[place].resource] == NONE:
+            way[REFUGE] = max(way[REFUGE], _nearness(cells, 10))
+
+
+@inline
+def _note_switch(rulebook: Rulebook, board: Board, destination: int, aside: int, way: Array) -> None:
+    """Count one of the first switches on the way, and whether its other branch is an escape."""
+    if way[SWITCHES] < SAMPLED:
+        way[SWITCHES] += 1
+        if _is_escape(rulebook, board, destination, aside):
+            way[ESCAPES] += 1
+
+
+@inline
+def _scale_counts(way: Array, cells: int) -> None:
+    """Bring what a walk over so many cells has counted into the range from -1 to 1."""
+    way[SWITCHES] = way[SWITCHES] / SAMPLED
+    way[REFUGES] = _soft(way[REFUGES], 4)
+    way[ESCAPES] = _soft(way[ESCAPES], 1)
+    way[ALL_OPPOSERS] = _soft(way[ALL_OPPOSERS], 3)
+    way[ALL_SIDE] = _soft(way[ALL_SIDE], 20)
+    way[THEIR_SWITCHES] = _soft(way[THEIR_SWITCHES], 2)
+    way[ALL_OPPOSED] = _soft(way[ALL_OPPOSED], 30)
+    way[ALL_SHARED] = _soft(way[ALL_SHARED] / cells, 4)
+    for feature in range(STRETCHES * STRETCH):
+        way[WAY + feature] = _soft(way[WAY + feature], HALF_STRETCH[feature % STRETCH])
+
+
+@inner
+def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, place: int, way: Array) -> None:
+    """Follow the shortest route from `place`, and count what lies on it in `way`, whose counts must start at 0."""
+    train_state = state.trains[train]
+    before = train_state.place if train_state.status == ON_RAILWAY else NONE
+    destination = train_state.destination
+    cells = 0
+    switches_passed = 0
+    while place != NONE and cells < FARTHEST:
+        cells += 1
+        stretch = way[WAY + STRETCH * min(switches_passed, STRETCHES - 1) :]
+        _note_track(around[place], cells, way, stretch)
+        _note_claims(rulebook, state, board, train, before, place, cells, way, stretch)
+
+        other = board.holder[rulebook.places[place].resource]
+        if other != NONE and other != train:
+            if board.runners[other].spot != place and _faces(rulebook, state, board, other, before):
+                _note_opposer(rulebook, state, other, cells, way, stretch)
+            else:
+                _note_leader(rulebook, state, other, cells, way, stretch)
+            _note_standing(state, other, cells, way, stretch)
+
+        # What lies behind an opposer is of no help.
+        within_reach = not way[ALL_OPPOSERS]
+        if within_reach:
+            _note_refuge(rulebook, board, place, cells, way)
+        if rulebook.distance[destination, place] == 0:
+            if within_reach:
+                way[REFUGES] += FARTHEST  # the target is the best refuge of all
+            break
+
+        before = place
+        place, aside = ways_on(rulebook, destination, place)
+        if aside != NONE:
+            switches_passed += 1
+            if within_reach:
+                _note_switch(rulebook, board, destination, aside, way)
+    _scale_counts(way, cells)
+
+
+@inline
+def _describe_train(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, out: Array) -> None:
+    """Write the features that hold whichever way the train takes."""
+    train_state = state.trains[train]
     clock = state.clock[0]
     pace = rulebook.services[train].pace
-    moves = rulebook.distance[own.destination, own.place]
+    moves = rulebook.distance[train_state.destination, train_state.place]
     inside = 0
     for other in range(len(state.trains)):
         inside += state.trains[other].status == ON_RAILWAY
     arrival = clock.now + pace * moves
-    out[OUTSIDE], out[SPEED], out[TO_GO] = own.status != ON_RAILWAY, 1 / pace, _soft(moves, 40)
-    out[SLACK], out[TIME_LEFT] = _soft(own.due - arrival, 50), _soft(clock.ends_at - arrival, 100)
-    out[WAITED], out[CROWD] = _soft(_stands_for(state, train), 20), _soft(inside / len(rulebook.resources), 0.05)
-    out[FOLLOWERS] = _soft(board.claims[own.place] >> COUNT_SHIFT, 3)
-    out[CROSSERS] = _soft(crossing_claims(rulebook, board, own.place) >> COUNT_SHIFT, 1)
+    out[OUTSIDE] = train_state.status != ON_RAILWAY
+    out[SPEED] = 1 / pace
+    out[TO_GO] = _soft(moves, 40)
+    out[SLACK] = _soft(train_state.due - arrival, 50)
+    out[TIME_LEFT] = _soft(clock.ends_at - arrival, 100)
+    out[WAITED] = _soft(_stands_for(state, train), 20)
+    out[CROWD] = _soft(inside / len(rulebook.resources), 0.05)
+    out[FOLLOWERS] = _soft(board.claims[train_state.place] >> COUNT_SHIFT, 3)
+    out[CROSSERS] = _soft(crossing_claims(rulebook, board, train_state.place) >> COUNT_SHIFT, 1)
     out[NOW] = clock.now / clock.ends_at
-    out[FACING] = rulebook.successors[own.place, 2] != NONE
+    out[FACING] = rulebook.successors[train_state.place, 2] != NONE
+
+
+@inline
+def _describe_ways(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, out: Array) -> None:
+    """Write the features of the train's shorter way, and of the other if it has one."""
+    train_state = state.trains[train]
+    destination = train_state.destination
+    pace = rulebook.services[train].pace
     shorter, other = ways_of(rulebook, state, train)
     for number, place in enumerate((shorter, other)):
         if place != NONE:
             way = out[OWN + number * (WAY + STRETCHES * STRETCH) :]
-            way[EXISTS], way[FREE] = 1, board.holder[rulebook.places[place].resource] == NONE
-            way[DETOUR] = _soft(
-                pace * (rulebook.distance[own.destination, place] - rulebook.distance[own.destination, shorter]), 30
-            )
-            way[LEFT] = other != NONE and place == rulebook.successors[own.place, 1]
+            way[EXISTS] = 1
+            way[FREE] = board.holder[rulebook.places[place].resource] == NONE
+            extra_moves = rulebook.distance[destination, place] - rulebook.distance[destination, shorter]
+            way[DETOUR] = _soft(pace * extra_moves, 30)
+            way[LEFT] = other != NONE and place == rulebook.successors[train_state.place, 1]
             _walk(rulebook, state, board, around, train, place, way)
 
 
@@ -234,7 +321,9 @@ def _fill(
 ) -> None:
     for k in range(len(trains)):
         state = open_state(rulebook, memory[episodes[k]], scratch)
-        own = state.trains[trains[k]]
+        train_state = state.trains[trains[k]]
         blank(out[k])
-        if own.status != ARRIVED and 0 < rulebook.distance[own.destination, own.place] < NEVER:
-            _describe(rulebook, state, open_board(rulebook, state), around, trains[k], out[k])
+        if train_state.status != ARRIVED and 0 < rulebook.distance[train_state.destination, train_state.place] < NEVER:
+            board = open_board(rulebook, state)
+            _describe_train(rulebook, state, board, around, trains[k], out[k])
+            _describe_ways(rulebook, state, board, around, trains[k], out[k])
