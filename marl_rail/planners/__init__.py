@@ -1,1 +1,1 @@
-"""Policies that need no training."""
+"""These policies need no training."""

@@ -1,4 +1,4 @@
-"""Proven optima and lower bounds on a line. OR-Tools CP-SAT goes on from a short run of the search."""
+"""`policy=exact` proves optima and lower bounds on a line. OR-Tools CP-SAT goes on from a short run of the search."""
 
 import importlib.util
 import math
@@ -30,6 +30,8 @@ LEAST_WORKERS = 8  # CP-SAT runs its bounding strategies only from here up, howe
 
 @dataclass(frozen=True)
 class Exact(LinePlanner):
+    """This planner hands the plan of a short search to CP-SAT, which improves it or proves it optimal."""
+
     seconds: float
     opening: Policy | None = None
 
@@ -58,7 +60,7 @@ class Exact(LinePlanner):
 
 
 def solve(problem: Problem, spans: Array, seconds: float, stop: threading.Event) -> tuple[Array, float]:
-    """The better of `spans` and the solver's plan, and the solver's lower bound."""
+    """Return the better of `spans` and the solver's plan, and the solver's lower bound."""
     from ortools.sat.python import cp_model
 
     deadline = time.perf_counter() + seconds
@@ -83,7 +85,7 @@ def solve(problem: Problem, spans: Array, seconds: float, stop: threading.Event)
 
 
 def _without_idle_ends(problem: Problem, spans: Array) -> Array:
-    """A train leaves its last station as soon as it may, which the solver need not do where it costs nothing."""
+    """Have each train leave its last station as soon as it may, which the solver need not do where waiting is free."""
     last = problem.journeys["last"][problem.journeys["open"] <= problem.journeys["last"]]
     stays = problem.stays[last]
     spans["left"][last] = may_leave(spans["entered"][last], stays["duration"], stays["earliest"])
@@ -91,7 +93,10 @@ def _without_idle_ends(problem: Problem, spans: Array) -> Array:
 
 
 def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, Any]], float]:
-    """Each leg is an interval on its resource. Return their ends, and the delay of one unit of the objective."""
+    """Add each leg to the model as an interval on its resource.
+
+    Return their ends, and the delay of one unit of the objective.
+    """
     stays = problem.stays
     alone = unimpeded(problem, spans)
     weights = stays["weight"][stays["weight"] > 0]
@@ -119,9 +124,8 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
             left = moment(alone["left"][leg], latest[leg], was_left) if is_open else was_left
             held = was_left - was_entered + problem.headway
             if is_open:
-                held = moment(
-                    stay["duration"] + problem.headway, latest[leg] - alone["entered"][leg] + problem.headway, held
-                )
+                longest = latest[leg] - alone["entered"][leg]
+                held = moment(stay["duration"] + problem.headway, longest + problem.headway, held)
             uses[stay["resource"]].append(model.new_interval_var(entered, held, left + problem.headway, ""))
             if stay["weight"]:
                 # Leaving is never before `due`, except in a past that a state gives.
@@ -139,7 +143,7 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
 
 
 def _latest(problem: Problem, spans: Array, alone: Array) -> Array:
-    """For each leg, a leaving time that no plan as good as `spans` exceeds."""
+    """Return, for each leg, a leaving time that no plan as good as `spans` exceeds."""
     to_spend = delay_of(problem, spans) - delay_of(problem, alone)
     latest = spans["left"].copy()
     for first, last in problem.journeys[["first", "last"]].tolist():

@@ -17,6 +17,7 @@ class ForEachKind(Policy):
         self.rulebooks = tuple(rulebook for method in methods for rulebook in method.rulebooks)
 
     def on(self, railway: Railway) -> Policy:
+        """Return the method that plays this railway."""
         require_rulebook(railway, self.rulebooks, "it")
         return next(method for method in self.methods if runs_under(railway, method.rulebooks))
 

@@ -1,4 +1,4 @@
-"""Two rules for lines from Prasad et al.: the forced wait, and the path to the destination."""
+"""Prasad et al. give these two rules for lines: the forced wait, and the path to the destination."""
 
 import threading
 
@@ -11,13 +11,13 @@ from marl_rail.sim.events.track import next_leg, opens_at, resource_of, tracks_o
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import NOT_STARTED, RUNNING, State, open_state
+from marl_rail.sim.state import GO, NOT_STARTED, RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import Array
 
 
 @inline
 def _going_the_same_way(rulebook: Rulebook, state: State, leg: int) -> int:
-    """How many trains in the leg's resource face as the leg does."""
+    """Count how many trains in the leg's resource face as the leg does."""
     count = 0
     direction = rulebook.places[rulebook.legs[leg].place].direction
     for track in tracks_of(rulebook, rulebook.legs[leg].resource):
@@ -29,7 +29,7 @@ def _going_the_same_way(rulebook: Rulebook, state: State, leg: int) -> int:
 
 @inline
 def must_wait(rulebook: Rulebook, state: State, train: int) -> bool:
-    """Whether the next station is full, or would have no track left for the other direction.
+    """Tell whether the next station is full, or would have no track left for the other direction.
 
     This also holds back a train that enters its first station; without that, busy lines deadlock there.
     """
@@ -39,7 +39,8 @@ def must_wait(rulebook: Rulebook, state: State, train: int) -> bool:
         if rulebook.resources[rulebook.legs[leg].resource].is_station:
             return False
         # On double track, the trains already in the section will be there first.
-        leg, ahead = rulebook.legs[leg].next, _going_the_same_way(rulebook, state, leg)
+        ahead = _going_the_same_way(rulebook, state, leg)
+        leg = rulebook.legs[leg].next
     if leg == NONE:
         return False
     station = rulebook.legs[leg].resource
@@ -52,12 +53,13 @@ def must_wait(rulebook: Rulebook, state: State, train: int) -> bool:
 def _follow_forced_wait(rulebook: Rulebook, memory: Array, scratch: Array) -> None:
     state = open_state(rulebook, memory, scratch)
     while state.clock[0].outcome == RUNNING:
-        act(rulebook, state, int(not must_wait(rulebook, state, state.clock[0].turn)))
+        action = WAIT if must_wait(rulebook, state, state.clock[0].turn) else GO
+        act(rulebook, state, action)
 
 
 @inline
 def _obstacle(rulebook: Rulebook, state: State, train: int) -> int:
-    """The first resource without a free track between the train and its destination, or NONE."""
+    """Return the first resource without a free track between the train and its destination, or NONE."""
     for leg in range(next_leg(rulebook, state, train), rulebook.services[train].last_leg + 1):
         resource = rulebook.legs[leg].resource
         if opens_at(rulebook, state, resource) > state.clock[0].now and resource != resource_of(rulebook, state, train):
@@ -77,12 +79,14 @@ def _follow_clear_paths(rulebook: Rulebook, memory: Array, scratch: Array) -> No
             if obstacle != NONE:
                 hold_for(rulebook, state, slot, obstacle)
         if clock.due == due:
-            act(rulebook, state, 1)
+            act(rulebook, state, GO)
         else:
             rulebook.advance(state)
 
 
 class ForcedWait(Policy):
+    """A train goes unless the next station is full, or would have no track left for the other direction."""
+
     rulebooks = (Timetable,)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
@@ -90,6 +94,8 @@ class ForcedWait(Policy):
 
 
 class PathToDestination(Policy):
+    """A train goes only when every resource up to its destination has a free track."""
+
     rulebooks = (Timetable,)
     always_in_turn = True
 

@@ -1,4 +1,4 @@
-"""Monte Carlo tree search: UCT, one train's decision on each level, and the most visited child as the answer."""
+"""This Monte Carlo tree search is UCT. Each node is one train's decision, and the most visited child is the answer."""
 
 import math
 import threading
@@ -36,7 +36,7 @@ TALLY = np.dtype([("nodes", np.int64), ("best", np.float64), ("worst", np.float6
 
 @dataclass
 class MCTSOptions:
-    """None chooses by the kind of railway; docs/policies.md lists the values."""
+    """An option that is None is chosen by the kind of railway; docs/policies.md lists the values."""
 
     iterations: int | None = None  # for each decision
     seconds: float | None = None  # for each decision, in place of `iterations`
@@ -54,6 +54,7 @@ class MCTSOptions:
 
     @property
     def budgeted(self) -> bool:
+        """Tell whether the options give a budget for each decision."""
         return self.iterations is not None or self.seconds is not None
 
 
@@ -65,6 +66,8 @@ class Usual(NamedTuple):
 
 
 class Dials(NamedTuple):
+    """These are the options in the form in which the kernel reads them."""
+
     exploration: float
     optimism: float
     randomness: float
@@ -72,10 +75,21 @@ class Dials(NamedTuple):
 
 
 class Tree(NamedTuple):
+    """The search tree lives in arrays that are allocated once for an episode."""
+
     tally: Array  # [1] TALLY: the nodes in use, and the range of the costs seen
     nodes: Array  # NODE: `cost` is the sum over the solved rollouts, and `least` their minimum
     children: Array  # [node, action] -> node or NONE
     memory: Array  # the state that an iteration plays in
+
+
+def _new_tree(rulebook: Rulebook) -> Tree:
+    return Tree(
+        tally=np.zeros(1, TALLY),
+        nodes=np.empty(MOST_NODES, NODE),
+        children=np.empty((MOST_NODES, rulebook.rules[0]["actions"]), np.int64),
+        memory=np.zeros(state_words(rulebook), np.int64),
+    )
 
 
 @inline
@@ -95,7 +109,7 @@ def _add_node(tree: Tree, parent: int) -> int:
 
 @inline
 def _value(tree: Tree, number: int, optimism: float) -> float:
-    """As the paper's reward: nothing for failure, half for finishing, and half for speed against the best seen."""
+    """Return a node's value. As in the paper, failure earns nothing, finishing half, and speed the other half."""
     node = tree.nodes[number]
     tally = tree.tally[0]
     if not node.solved:
@@ -108,11 +122,11 @@ def _value(tree: Tree, number: int, optimism: float) -> float:
 
 @inline
 def _select(rulebook: Rulebook, state: State, tree: Tree, number: int, dials: Dials) -> int:
-    """The allowed action with the highest upper confidence bound. Untried ones come first, and waiting last."""
+    """Return the allowed action with the highest upper confidence bound. Untried ones come first, and waiting last."""
     chosen = WAIT
     highest = -1.0
-    for k in range(1, rulebook.rules[0].actions + 1):
-        action = k % rulebook.rules[0].actions
+    for rank in range(1, rulebook.rules[0].actions + 1):
+        action = rank % rulebook.rules[0].actions
         if action == WAIT or state.clock[0].allowed >> action & 1:
             child = tree.children[number, action]
             if child == NONE:
@@ -127,9 +141,13 @@ def _select(rulebook: Rulebook, state: State, tree: Tree, number: int, dials: Di
 
 @inline
 def _rollout_action(rulebook: Rulebook, state: State, randomness: float, elapsed: int, longest_hold: int) -> int:
-    """Some trains are held for a random time: coin tosses alone would hardly ever let several others pass."""
+    """Choose an action below the tree.
+
+    Some trains are held for a random time, since coin tosses alone would hardly ever let several others pass.
+    """
     clock = state.clock[0]
-    if elapsed < mishap(scramble(clock.seed, -2 - clock.turn), int(randomness * CERTAIN / 2), 0, longest_hold):
+    held_for = mishap(scramble(clock.seed, -2 - clock.turn), int(randomness * CERTAIN / 2), 0, longest_hold)
+    if elapsed < held_for:
         return WAIT
     return random_action(rulebook, state) if uniform(clock) < randomness / 2 else greedy_action(rulebook, state)
 
@@ -141,6 +159,7 @@ def _cost(rulebook: Rulebook, state: State) -> float:
 
 @inline
 def _back_up(tree: Tree, leaf: int, solved: bool, cost: float) -> None:
+    """Count a rollout in the leaf and in all its ancestors."""
     tally = tree.tally[0]
     number = leaf
     if solved:
@@ -170,7 +189,8 @@ def _grow(
     for _ in range(iterations):
         copy_state(tree.memory, root)
         # A new seed, or the search would know the breakdowns to come.
-        clock.seed = clock.stream = scramble(scramble(clock.stream, clock.now + clock.moves), tree.nodes[ROOT].visits)
+        clock.seed = scramble(scramble(clock.stream, clock.now + clock.moves), tree.nodes[ROOT].visits)
+        clock.stream = clock.seed
         leaf = ROOT
         in_tree = True
         rulebook.cut_short(state, until)
@@ -183,7 +203,8 @@ def _grow(
                 in_tree = tree.children[leaf, action] != NONE
                 if not in_tree and tree.tally[0].nodes < len(tree.nodes):
                     tree.children[leaf, action] = _add_node(tree, leaf)
-                leaf = leaf if tree.children[leaf, action] == NONE else tree.children[leaf, action]
+                if tree.children[leaf, action] != NONE:
+                    leaf = tree.children[leaf, action]
             else:
                 action = _rollout_action(rulebook, state, randomness, clock.now - started, dials.longest_hold)
             act(rulebook, state, action)
@@ -191,7 +212,10 @@ def _grow(
 
 
 def _robust_child(tree: Tree) -> tuple[int, bool]:
-    """The most visited action, and whether a rollout through it finished. Ties go to the cheaper, then to moving."""
+    """Return the most visited action, and whether a rollout through it finished.
+
+    Ties go to the cheaper, then to moving.
+    """
     ranks = []
     for action, child in enumerate(tree.children[ROOT].tolist()):
         if child != NONE:
@@ -231,7 +255,7 @@ class MCTS(Policy):
         return self.usual_on(railway).seconds if self.seconds is None else self.seconds
 
     def decide(self, simulation: Simulation) -> int:
-        """With no episode to spread its time over, it takes the usual iterations."""
+        """Search for the usual iterations, since there is no episode to spread the time over."""
         return next(self._actions(simulation, threading.Event(), None))
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
@@ -244,15 +268,10 @@ class MCTS(Policy):
             simulation.act(action)
 
     def _actions(self, simulation: Simulation, stop: threading.Event, seconds: float | None) -> Iterator[int]:
-        """One for each state in which it finds the simulation."""
+        """Yield an action for each state in which the caller leaves the simulation."""
         options = self.options_on(simulation.railway)
         rulebook = simulation.rulebook
-        tree = Tree(
-            np.zeros(1, TALLY),
-            np.empty(MOST_NODES, NODE),
-            np.empty((MOST_NODES, rulebook.rules[0]["actions"]), np.int64),
-            np.zeros(state_words(rulebook), np.int64),
-        )
+        tree = _new_tree(rulebook)
         longest_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
         dials = Dials(
             float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey
@@ -260,7 +279,8 @@ class MCTS(Policy):
         hopeful = True
         started = time.perf_counter()
         while not (simulation.done or stop.is_set()):
-            tree.tally["nodes"], now = 0, time.perf_counter()
+            tree.tally["nodes"] = 0
+            now = time.perf_counter()
             deadline = None if options.seconds is None else now + options.seconds
             cap = math.inf
             if seconds is not None:
@@ -283,7 +303,7 @@ class MCTS(Policy):
 def _spend_budget(
     simulation: Simulation, tree: Tree, options: MCTSOptions, dials: Dials, deadline: float | None
 ) -> None:
-    iterations = options.iterations or 0 if deadline is None else ITERATIONS_BETWEEN_CLOCK_READINGS
+    iterations = (options.iterations or 0) if deadline is None else ITERATIONS_BETWEEN_CLOCK_READINGS
     until = NEVER if options.horizon is None else simulation.now + options.horizon
     while True:
         _grow(simulation.rulebook, simulation.memory, simulation.scratch, tree, iterations, dials, until)

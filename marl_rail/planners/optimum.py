@@ -1,4 +1,4 @@
-"""The fewest steps in which routed trains can all finish, by exhaustive search of the simulator's own states."""
+"""An exhaustive search of the simulator's own states finds the fewest steps in which routed trains can all finish."""
 
 import threading
 import time
@@ -32,6 +32,8 @@ EFFORT = record("search", "budget")
 
 
 class Workspace(NamedTuple):
+    """A workspace holds the stack, the table of failures and the budget of a depth-first search."""
+
     frames: Array  # [depth] the state before each decision of the present line of play
     tried: Array  # [depth] how many actions have been tried there
     table: Array  # ENTRY: states that cannot finish within `slack` ticks
@@ -39,6 +41,7 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(rulebook: Rulebook, table_size: int, depth: int = MOST_DECISIONS) -> Workspace:
+    """Return a workspace for lines of play of up to `depth` decisions, or as many as STACK_WORDS has room for."""
     words = state_words(rulebook)
     depth = max(2, min(depth, STACK_WORDS // words))
     frames = np.empty((depth, words), np.int64)
@@ -48,7 +51,7 @@ def new_workspace(rulebook: Rulebook, table_size: int, depth: int = MOST_DECISIO
 
 @inline
 def _key(state: State) -> int:
-    """A hash of all that the future depends on, with times counted from now."""
+    """Return a hash of all that the future depends on, with times counted from now."""
     now = state.clock[0].now
     key = 0
     for train in range(len(state.trains)):
@@ -66,6 +69,7 @@ def _key(state: State) -> int:
 
 @inline
 def _first_visit(state: State, work: Workspace, slack: int) -> bool:
+    """Enter the state in the table, and tell whether it is new there or has more slack than before."""
     key = _key(state)
     entry = work.table[key % len(work.table)]
     if entry.search == work.effort[0].search and entry.key == key and entry.slack >= slack:
@@ -78,7 +82,7 @@ def _first_visit(state: State, work: Workspace, slack: int) -> bool:
 
 @inner
 def finish_by(rulebook: Rulebook, scratch: Array, work: Workspace, deadline: int) -> int:
-    """From `frames[0]`: the tick of a finish by the deadline, NONE if there is none, or GAVE_UP.
+    """Search from `frames[0]`. Return the tick of a finish by the deadline, NONE if there is none, or GAVE_UP.
 
     After a finish, `tried` spells the way to it. Waiting is tried last.
     """
@@ -122,7 +126,8 @@ def _follow(rulebook: Rulebook, memory: Array, scratch: Array, plan: Array) -> i
     decisions = 0
     bound = earliest_finish(rulebook, state)
     while state.clock[0].outcome == RUNNING:
-        act(rulebook, state, plan[decisions] if decisions < len(plan) else careful_action(rulebook, state))
+        action = plan[decisions] if decisions < len(plan) else careful_action(rulebook, state)
+        act(rulebook, state, action)
         decisions += 1
     return bound
 
@@ -137,7 +142,8 @@ def play_optimally(simulation: Simulation, seconds: float, stopped: Callable[[],
     best = careful.now if careful.outcome == "solved" else int(rulebook.rules[0]["time_limit"]) + 1
     work = new_workspace(rulebook, FIRST_BUDGET)
     budget = FIRST_BUDGET
-    work.frames[0] = start = simulation.memory[: state_words(rulebook)]
+    start = simulation.memory[: state_words(rulebook)]
+    work.frames[0] = start
     _finish_by(rulebook, scratch, work, least - 1)  # compiles, off the clock
     deadline = time.perf_counter() + seconds
     while least < best and time.perf_counter() < deadline and not stopped():
@@ -163,7 +169,7 @@ def play_optimally(simulation: Simulation, seconds: float, stopped: Callable[[],
 
 @dataclass(frozen=True)
 class Optimum(Policy):
-    """`policy=exact` for trains that choose their routes."""
+    """This is `policy=exact` for trains that choose their routes."""
 
     seconds: float
 

@@ -1,4 +1,4 @@
-"""Dispatching rules: each looks at the present state and decides at once."""
+"""A dispatching rule looks at the present state and decides at once."""
 
 import threading
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ RANDOM, GREEDY, CAREFUL = range(3)
 
 @inline
 def random_action(rulebook: Rulebook, state: State) -> int:
-    """Any allowed action, waiting included, with equal chance."""
+    """Draw any allowed action, waiting included, with equal chance."""
     chosen = WAIT
     count = 1
     for action in range(1, rulebook.rules[0].actions):
@@ -39,7 +39,7 @@ def greedy_action(rulebook: Rulebook, state: State) -> int:
 
 @inner
 def careful_action(rulebook: Rulebook, state: State) -> int:
-    """Greedy among the moves that the safety mask would allow, with the mask on or off."""
+    """Choose greedily among the moves that the safety mask would allow, with the mask on or off."""
     train = state.clock[0].turn
     moves = state.clock[0].allowed
     while True:
@@ -55,7 +55,8 @@ def careful_action(rulebook: Rulebook, state: State) -> int:
 def _follow_rule(rulebook: Rulebook, memory: Array, scratch: Array, rule: int, decisions: int) -> None:
     state = open_state(rulebook, memory, scratch)
     while state.clock[0].outcome == RUNNING and decisions:
-        act(rulebook, state, random_action(rulebook, state) if rule == RANDOM else greedy_action(rulebook, state))
+        action = random_action(rulebook, state) if rule == RANDOM else greedy_action(rulebook, state)
+        act(rulebook, state, action)
         decisions -= 1
 
 
@@ -72,7 +73,7 @@ def _follow(simulation: Simulation, rule: int, decisions: int = NEVER) -> None:
 
 
 def finish_safely(simulation: Simulation) -> None:
-    """Greedy under the mask.
+    """Play the rest of the episode greedily under the safety mask.
 
     A real railway may be in a state that the mask would have refused. If it finds no way out of that, a few random
     decisions without it come first. Where all tries fail, the simulation is left where plain greedy ends.
@@ -98,6 +99,8 @@ def finish_safely(simulation: Simulation) -> None:
 
 @dataclass(frozen=True)
 class Rule(Policy):
+    """This policy follows the rule RANDOM or GREEDY."""
+
     rule: int
 
     def decide(self, simulation: Simulation) -> int:
@@ -108,6 +111,8 @@ class Rule(Policy):
 
 
 class Safe(Policy):
+    """This policy is greedy under the safety mask: first come, first served."""
+
     def masked(self, railway: Railway, asked: bool) -> bool:
         return True
 

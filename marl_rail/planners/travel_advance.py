@@ -1,4 +1,4 @@
-"""Travel-advance heuristics: send trains on one station at a time, and take a move back when it ends in deadlock."""
+"""Travel-advance heuristics send trains on one station at a time, and take a move back when it ends in deadlock."""
 
 import random
 import threading
@@ -19,7 +19,7 @@ from marl_rail.sim.forecast import rival_claim
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ON_RAILWAY, RUNNING, State, open_state, state_words
+from marl_rail.sim.state import GO, ON_RAILWAY, RUNNING, WAIT, State, open_state, state_words
 from marl_rail.sim.tables import NEVER, Array
 
 FIXED_PRIORITY, CRITICAL_FIRST = range(2)
@@ -30,7 +30,7 @@ SPREAD = 5  # ticks that each failed try adds to the range of an advance's next 
 
 @inline
 def _precedence(rulebook: Rulebook, state: State, train: int, station: int, order: int) -> int:
-    """Lower goes first."""
+    """Return the rank of a train in a station. The lower rank goes first."""
     if order == FIXED_PRIORITY:
         return int(rulebook.services[train].priority)
     return int(rulebook.resources[station].tracks - state.usage[station].held)
@@ -38,15 +38,15 @@ def _precedence(rulebook: Rulebook, state: State, train: int, station: int, orde
 
 @inline
 def _gives_way(rulebook: Rulebook, state: State, train: int, order: int) -> bool:
-    """Whether a train that goes first would want the section's last track before this one has cleared it."""
-    own = state.trains[train]
+    """Tell whether a train that goes first would want the section's last track before this one has cleared it."""
+    train_state = state.trains[train]
     now = state.clock[0].now
     section = rulebook.legs[next_leg(rulebook, state, train)]
-    if own.status != ON_RAILWAY or rulebook.resources[section.resource].is_station:
+    if train_state.status != ON_RAILWAY or rulebook.resources[section.resource].is_station:
         return False
     if free_tracks(rulebook, state, section.resource) > 1:
         return False
-    rank = _precedence(rulebook, state, train, rulebook.legs[own.leg].resource, order)
+    rank = _precedence(rulebook, state, train, rulebook.legs[train_state.leg].resource, order)
     cleared = now + section.duration
     for other in range(len(state.trains)):
         leg = rival_claim(rulebook, state, other, section.resource, cleared, LOOK_AHEAD)[0]
@@ -70,11 +70,12 @@ def _advance_until(
         if clock.now < retry:
             wait_until(rulebook, state, retry)
         else:
-            act(rulebook, state, int(not _gives_way(rulebook, state, clock.turn, order)))
+            action = WAIT if _gives_way(rulebook, state, clock.turn, order) else GO
+            act(rulebook, state, action)
 
 
 def _last_advance(simulation: Simulation, train: int) -> int:
-    """The leg with which the train last set out: into a section, or onto the railway."""
+    """Return the leg with which the train last set out: into a section, or onto the railway."""
     rulebook = simulation.rulebook
     leg = int(simulation.state.trains["leg"][train])
     arrived = (
@@ -83,8 +84,31 @@ def _last_advance(simulation: Simulation, train: int) -> int:
     return int(rulebook.legs["previous"][leg]) if arrived else leg
 
 
+def _postpone_an_advance(
+    simulation: Simulation, not_before: Array, retries: Counter[int], chance: random.Random
+) -> int:
+    """Put off the last advance of one deadlocked train, and return the leg with which it set out."""
+    rulebook = simulation.rulebook
+    entered = simulation.state.journal["entered"]
+    # Take back the latest advance; where that has not helped, go further back.
+    stuck = np.flatnonzero(simulation.deadlocked())
+    advances = [_last_advance(simulation, int(train)) for train in stuck]
+    leg = min(advances, key=lambda leg: (retries[leg], -entered[leg]))
+    # Later postponements of these trains answered a situation that will now not arise.
+    for service in rulebook.services[stuck]:
+        holds = not_before[service["first_leg"] : service["last_leg"] + 1]
+        holds[holds > entered[leg]] = -NEVER
+    # Trains that were put off by the same time would meet in the same way again.
+    jitter = chance.randrange(1 + SPREAD * retries[leg])
+    not_before[leg] = entered[leg] + max(1, rulebook.legs["duration"][leg]) + jitter
+    retries[leg] += 1
+    return leg
+
+
 @dataclass(frozen=True)
 class TravelAdvance(Policy):
+    """This policy gives contested sections away by `order`, and backtracks out of deadlocks."""
+
     order: int
     seconds: float  # for each episode; when they run out, its deadlock stands
 
@@ -113,19 +137,7 @@ class TravelAdvance(Policy):
                 continue
             if simulation.outcome != "deadlock" or time.perf_counter() > deadline:
                 return
-            # Take back the latest advance; where that has not helped, go further back.
-            stuck = np.flatnonzero(simulation.deadlocked())
-            advances = [_last_advance(simulation, int(train)) for train in stuck]
-            leg = min(advances, key=lambda leg: (retries[leg], -entered[leg]))
-            # Later postponements of these trains answered a situation that will now not arise.
-            for service in rulebook.services[stuck]:
-                holds = not_before[service["first_leg"] : service["last_leg"] + 1]
-                holds[holds > entered[leg]] = -NEVER
-            # Trains that were put off by the same time would meet in the same way again.
-            not_before[leg] = (
-                entered[leg] + max(1, rulebook.legs["duration"][leg]) + chance.randrange(1 + SPREAD * retries[leg])
-            )
-            retries[leg] += 1
+            leg = _postpone_an_advance(simulation, not_before, retries, chance)
             while len(snapshots) > 1 and snapshots[-1][0] > entered[leg]:
                 snapshots.pop()
             memory[:words] = snapshots.pop()[1]

@@ -1,1 +1,1 @@
-"""`policy=search`: a plan for all trains, improved by moves that put a few back on their earliest paths."""
+"""`policy=search` plans all trains, and improves the plan by moves that put a few back on their earliest paths."""

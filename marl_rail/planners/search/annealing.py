@@ -1,4 +1,4 @@
-"""A chain of moves on each core. At the end of each round, all take over the best one's plan."""
+"""Each core runs a chain of moves. At the end of each round, all take over the best one's plan."""
 
 import sys
 import threading
@@ -35,13 +35,18 @@ ROUND_MOVES = 2000
 
 
 class Budget(NamedTuple):
+    """A budget ends a search after so many seconds, or after so many moves."""
+
     seconds: float
     moves: int | None  # for each chain, in place of `seconds`
     enough: int = NEVER  # moves after which more time is of no use
 
 
 class Annealing:
-    """The rounds, their temperature and their budget. A subclass has the plans and the moves."""
+    """This class runs the rounds, and keeps their temperature and their budget.
+
+    A subclass has the plans and the moves.
+    """
 
     chains: Sequence[Any]
     cost: float  # of the best plan so far, which is always valid
@@ -50,24 +55,21 @@ class Annealing:
     _stride = 2  # moves in a round
 
     def run(self, budget: Budget, stop: threading.Event, show: Callable[[float, float], None] | None = None) -> None:
+        """Improve the plan until the budget is spent, `stop` is set, or no plan can be better.
+
+        After each round, `show` gets the share of the budget that is spent, and the cost.
+        """
         done = 0
         with stopwatch() as watch:
             bound = self.least_cost()
-            hottest, long = self._first_temperature()
+            hottest, long_search = self._first_temperature()
             self._anneal(self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
             while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
                 elapsed = watch.seconds
-                if budget.moves is None:
-                    progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
-                    stride = min(self._stride, 1 + budget.enough // 20)
-                    expected = done / max(progress, TIE)
-                else:
-                    progress = done / budget.moves if budget.moves else 1
-                    expected = budget.moves
-                    stride = min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
+                progress, expected, stride = self._next_round(budget, elapsed, done)
                 if progress >= 1:
                     break
-                temperature = hottest * min(1.0, expected / long) * self.cooling**progress
+                temperature = hottest * min(1.0, expected / long_search) * self.cooling**progress
                 list(on_all_cores(partial(self._anneal, moves=stride, temperature=temperature), self.chains))
                 self._meet()
                 done += stride
@@ -76,7 +78,16 @@ class Annealing:
                 if show:
                     show(progress, self.cost)
 
+    def _next_round(self, budget: Budget, elapsed: float, done: int) -> tuple[float, float, int]:
+        """Return the share of the budget that is spent, the moves to expect in all, and those of the next round."""
+        if budget.moves is None:
+            progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
+            return progress, done / max(progress, TIE), min(self._stride, 1 + budget.enough // 20)
+        progress = done / budget.moves if budget.moves else 1
+        return progress, budget.moves, min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
+
     def run_in_view(self, budget: Budget, stop: threading.Event) -> None:
+        """Run the search with a progress bar."""
         shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         pause = 0.2 if sys.stderr.isatty() else 5
         bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
@@ -89,21 +100,24 @@ class Annealing:
             self.run(budget, stop, show)
 
     def least_cost(self) -> float:
+        """Return a cost that no plan can beat."""
         raise NotImplementedError
 
     def _first_temperature(self) -> tuple[float, float]:
-        """The temperature at which a long search begins, and the number of moves from which a search is long."""
+        """Return the temperature at which a long search begins, and the moves from which a search is long."""
         raise NotImplementedError
 
     def _anneal(self, chain: Any, moves: int, temperature: float) -> None:
+        """Make so many moves in one chain."""
         raise NotImplementedError
 
     def _meet(self) -> None:
+        """Give all chains the plan of the best one, and keep that plan if it is the best so far."""
         raise NotImplementedError
 
 
 class Annealer(Annealing):
-    """For plans that reserve one resource at a time."""
+    """This annealer improves plans that reserve one resource at a time."""
 
     def __init__(self, problem: Problem, plan: Plan, chains: int, seed: int) -> None:
         require(len(plan.steps) < MOST_STEPS, f"the search can hold at most {MOST_STEPS} stays; use policy=safe")
@@ -115,7 +129,7 @@ class Annealer(Annealing):
         self.start_from_best()
 
     def start_from_best(self) -> None:
-        """After `best` or the problem has changed."""
+        """Give every chain the plan `best`. Call this after that plan or the problem has changed."""
         if not all(list(on_all_cores(lambda chain: draw_plan(self.problem, chain, self.best), self.chains))):
             raise RuntimeError("a plan has a conflict; this is a bug in marl_rail")
         self.cost = self.problem.cost_of(self.best)
@@ -123,9 +137,9 @@ class Annealer(Annealing):
             chain.ledger["cost"] = self.cost
 
     def route_one_by_one(self, orders: Sequence[Array]) -> None:
-        """Each chain tries one of the orders."""
-        tries = [(chain, orders[k % len(orders)]) for k, chain in enumerate(self.chains)]
-        list(on_all_cores(lambda each: route_one_by_one(self.problem, *each), tries))
+        """Have each chain route the trains in one of the orders, and keep the best result."""
+        tries = [(chain, orders[number % len(orders)]) for number, chain in enumerate(self.chains)]
+        list(on_all_cores(lambda attempt: route_one_by_one(self.problem, *attempt), tries))
         self._meet()
 
     def least_cost(self) -> float:

@@ -14,7 +14,7 @@ ENTRY = record("place", "time", "turn")  # it is made at its time, and after `tu
 
 
 def undisturbed(rulebook: Rulebook) -> Rulebook:
-    """The same railway with rules of its own, under which no train loses time at random."""
+    """Return the same railway with rules of its own, under which no train loses time at random."""
     rules = rulebook.rules.copy()
     rules["breakdown_rate"] = rules["slow_rate"] = 0
     return rulebook._replace(rules=rules)
@@ -43,7 +43,7 @@ def _follow(
 
 
 def _earlier_entries(resources: Array, times: Array, counted: Array) -> Array:
-    """For each step, how many of the `counted` steps enter its resource before it does."""
+    """Return, for each step, how many of the `counted` steps enter its resource before it does."""
     # One sorted axis holds the times of all resources, each in a stretch of its own.
     stretch_starts = 2 * NEVER * resources
     positions = stretch_starts + NEVER + times

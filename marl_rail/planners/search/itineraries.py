@@ -1,4 +1,4 @@
-"""Moves for trains with a fixed itinerary. A step is a leg.
+"""These moves are for trains with a fixed itinerary. A step is a leg.
 
 Of any two feasible paths, taking the earlier entry into each leg gives a feasible path too. So there is one earliest
 path, and it is the best for any measure of delay. It is found by raising entry times until nothing is in the way.
@@ -18,26 +18,28 @@ from marl_rail.sim.tables import NEVER, Array, Record
 
 LOOKS_FOR_A_WAIT = 40
 PROBES_PER_TRAIN = 4
-NEAR_LEGS, NEAR_TICKS = 4, 30  # how far from a chosen train the next is looked for
+NEAR_LEGS = 4  # how far from a chosen train the next is looked for
+NEAR_TICKS = 30  # the same in time
 PROBE_TICKS = 3
 LONGEST_STRETCH = 16  # legs, each way
 QUEUE_CHANCE = 0.3  # of looking at any time since a train could have started: a queue is not near in time
-WHOLE_PAST_CHANCE, WHOLE_FUTURE_CHANCE = 0.1, 0.2  # of clearing all earlier, or all later, legs
+WHOLE_PAST_CHANCE = 0.1  # of clearing all earlier legs
+WHOLE_FUTURE_CHANCE = 0.2  # of clearing all later legs
 HOTTEST = 4.0  # the first temperature, in mean costs of a wait
 MOVES_PER_LEG_TO_COOL = 16  # from that temperature: a shorter search must start colder
 
 
 @inline
 def _ready(problem: Problem, leg: int, entered: int) -> int:
+    """Return when a train that has entered the leg at that tick may leave it."""
     stay = problem.stays[leg]
-    return int(
-        may_leave(entered, running_time(problem.slow_orders, stay.slow_order, entered, stay.duration), stay.earliest)
-    )
+    duration = running_time(problem.slow_orders, stay.slow_order, entered, stay.duration)
+    return int(may_leave(entered, duration, stay.earliest))
 
 
 @inline
 def _waiting_leg(problem: Problem, chain: Chain) -> int:
-    """A leg that a train had to wait for, if a few looks find one."""
+    """Return a leg that a train had to wait for, if a few looks find one."""
     steps = chain.steps
     leg = 0
     for _ in range(LOOKS_FOR_A_WAIT):
@@ -54,7 +56,7 @@ def _waiting_leg(problem: Problem, chain: Chain) -> int:
 
 @inline
 def _neighbour(problem: Problem, chain: Chain, known: Record, near: int) -> int:
-    """A leg of a train that passes near the known one, or NONE."""
+    """Return a leg of a train that passes near the known one, or NONE."""
     journey = problem.journeys[known.train]
     leg = between(chain, max(journey.first, known.step - near), min(journey.last, known.step + near))
     tick = between(chain, chain.steps[leg].entered - NEAR_TICKS, chain.steps[leg].left + NEAR_TICKS)
@@ -66,19 +68,23 @@ def _neighbour(problem: Problem, chain: Chain, known: Record, near: int) -> int:
 
 @inline
 def _change(problem: Problem, chain: Chain, leg: int) -> float:
+    """Return how much more the leg costs on the new path than in the plan."""
     stay = problem.stays[leg]
     return float(stay.weight * (max(stay.due, chain.path[leg].left) - max(stay.due, chain.steps[leg].left)))
 
 
 @inline
-def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) -> bool:
-    """Where the train cannot wait in its first lifted leg, earlier ones are lifted. Later ones are lifted as needed."""
-    journey = problem.journeys[own.train]
+def _earliest_path(problem: Problem, chain: Chain, chosen: Record, limit: float) -> bool:
+    """Write the train's earliest path, and tell whether there is one that adds at most `limit` to the cost.
+
+    Where the train cannot wait in its first lifted leg, earlier ones are lifted. Later ones are lifted as needed.
+    """
+    journey = problem.journeys[chosen.train]
     steps = chain.steps
     path = chain.path
-    leg = own.first
-    reached = own.first
-    counted = own.first - 1
+    leg = chosen.first
+    reached = chosen.first
+    counted = chosen.first - 1
     change = 0.0
     path[leg].entered = journey.start if leg == journey.first == journey.open else steps[leg].entered
     while True:
@@ -95,7 +101,7 @@ def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) ->
             step.stay = leg
             step.left = left
             step.freed = left + problem.headway
-            if leg == journey.last or (leg == own.last and left == steps[leg].left):
+            if leg == journey.last or (leg == chosen.last and left == steps[leg].left):
                 return True
             if leg > counted:  # going back only makes it later
                 counted = leg
@@ -105,16 +111,17 @@ def _earliest_path(problem: Problem, chain: Chain, own: Record, limit: float) ->
             leg += 1
             path[leg].entered = left
             reached = max(reached, leg)
-            if leg > own.last:
-                own.last = leg
+            if leg > chosen.last:
+                chosen.last = leg
                 lift(problem, chain, steps, leg, leg)
         elif leg < journey.open:
             return False
         else:
             step.entered = opens
-            leg -= leg > journey.first
-            if leg < own.first:
-                own.first = leg
+            if leg > journey.first:
+                leg -= 1  # the train must wait longer in the leg before
+            if leg < chosen.first:
+                chosen.first = leg
                 path[leg].entered = steps[leg].entered
                 lift(problem, chain, steps, leg, leg)
 
@@ -127,7 +134,8 @@ def _run_alone(problem: Problem, spans: Array) -> None:
         if journey.first < journey.open <= journey.last:
             span = spans[journey.open - 1]
             stay = problem.stays[journey.open - 1]
-            time = span.left = may_leave(span.entered, stay.duration, stay.earliest)
+            time = may_leave(span.entered, stay.duration, stay.earliest)
+            span.left = time
         for leg in range(journey.open, journey.last + 1):
             spans[leg].entered = time
             time = may_leave(time, problem.stays[leg].duration, problem.stays[leg].earliest)
@@ -135,16 +143,20 @@ def _run_alone(problem: Problem, spans: Array) -> None:
 
 
 def unimpeded(problem: Problem, steps: Array) -> Array:
+    """Return the steps with the times that they would have if no train held up another."""
     alone = steps.copy()
     _run_alone(problem, alone)
     return alone
 
 
 def delay_of(problem: Problem, steps: Array) -> float:
+    """Return the weighted delay of all departures in these steps."""
     return float(problem.stays["weight"] @ np.maximum(0, steps["left"] - problem.stays["due"]))
 
 
 class Itineraries(Problem):
+    """In this problem every train's way is fixed, and only its times are chosen."""
+
     @inner
     def choose(self, chain: Chain) -> int:
         leg = _waiting_leg(self, chain)
@@ -159,27 +171,28 @@ class Itineraries(Problem):
                 count = add_chosen(self, chain, count, self.owners[leg], leg)
         back = NEVER if uniform(chain.ledger[0]) < WHOLE_PAST_CHANCE else between(chain, 1, LONGEST_STRETCH)
         on = NEVER if uniform(chain.ledger[0]) < WHOLE_FUTURE_CHANCE else between(chain, 1, LONGEST_STRETCH)
-        for k in range(count):
-            own = chain.chosen[k]
-            journey = self.journeys[own.train]
-            own.first = min(max(journey.open, own.step - back), journey.last)
-            own.last = max(own.first, min(journey.last, own.step + on))
+        for slot in range(count):
+            chosen = chain.chosen[slot]
+            journey = self.journeys[chosen.train]
+            chosen.first = min(max(journey.open, chosen.step - back), journey.last)
+            chosen.last = max(chosen.first, min(journey.last, chosen.step + on))
         return count
 
     @inner
-    def replan(self, chain: Chain, own: Record, limit: float) -> float:
-        if not _earliest_path(self, chain, own, limit):
+    def replan(self, chain: Chain, chosen: Record, limit: float) -> float:
+        if not _earliest_path(self, chain, chosen, limit):
             return math.inf
-        own.end = own.last
+        chosen.end = chosen.last
         change = 0.0
-        for leg in range(own.first, own.last + 1):
+        for leg in range(chosen.first, chosen.last + 1):
             change += _change(self, chain, leg)
         return change
 
     @inline
-    def most_gain(self, chain: Chain, own: Record) -> float:
+    def most_gain(self, chain: Chain, chosen: Record) -> float:
         gain = 0.0
-        for leg in range(max(own.first - 1, self.journeys[own.train].first), self.journeys[own.train].last + 1):
+        journey = self.journeys[chosen.train]
+        for leg in range(max(chosen.first - 1, journey.first), journey.last + 1):
             gain += self.stays[leg].weight * max(0, chain.steps[leg].left - self.stays[leg].due)
         return gain
 

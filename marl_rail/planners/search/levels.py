@@ -1,4 +1,7 @@
-"""The search on a Flatland level. Trains keep the planned order at each cell, and a breakdown may change the plan."""
+"""This is the search on a Flatland level.
+
+Trains keep the planned order at each cell, and a breakdown may change the plan.
+"""
 
 import threading
 from typing import NamedTuple
@@ -24,13 +27,16 @@ HASTE = 0.02
 CAUTION = 0.2
 MARGIN = 30
 MISS = 0.3  # the price of a train that does not arrive, beside what Flatland charges, as a share of `max_steps`
-FIRST_SHARE, FIRST_SHARE_IF_CALM = 0.5, 0.9  # of the budget, for the plan with which the level begins
+FIRST_SHARE = 0.5  # of the budget, for the plan with which the level begins
+FIRST_SHARE_IF_CALM = 0.9  # the same where no breakdown is expected
 WORTHWHILE = 1.0  # a rise in the plan's cost
 ENOUGH_MOVES = 100  # times the square of the number of trains
 
 
 @passed_by_reference
 class Order(NamedTuple):
+    """An order is a plan that also tells which train comes before which in each cell."""
+
     steps: Array
     ends: Array
     owners: Array
@@ -39,24 +45,30 @@ class Order(NamedTuple):
 
 
 @inline
+def _next_place(state: State, order: Order, train: int) -> int:
+    """Return the place that the train is to try for, or NONE if it must stay.
+
+    It tries for a cell once the train before it there has entered, and enters the grid no sooner than planned.
+    """
+    step = order.offsets[train] + state.trains[train].moves
+    if step > order.ends[train]:
+        return NONE
+    if state.trains[train].status != ON_RAILWAY and state.clock[0].now + 1 < order.steps[step].entered:
+        return NONE
+    before = order.after[step]
+    if before != NONE:
+        leader = order.owners[before]
+        if order.offsets[leader] + state.trains[leader].moves <= before:
+            return NONE
+    return int(order.steps[step].stay)
+
+
+@inline
 def _steer_all(rulebook: Rulebook, state: State, order: Order) -> None:
-    """A train tries for its next cell once the one before it has entered. It enters the grid no sooner than planned."""
     board = open_board(rulebook, state)
     for train in range(len(state.trains)):
-        own = state.trains[train]
-        place = NONE
-        if own.status != ARRIVED:
-            step = order.offsets[train] + own.moves
-            if step <= order.ends[train] and (
-                own.status == ON_RAILWAY or state.clock[0].now + 1 >= order.steps[step].entered
-            ):
-                before = order.after[step]
-                if (
-                    before == NONE
-                    or order.offsets[order.owners[before]] + state.trains[order.owners[before]].moves > before
-                ):
-                    place = order.steps[step].stay
-            steer(rulebook, state, board, train, place)
+        if state.trains[train].status != ARRIVED:
+            steer(rulebook, state, board, train, _next_place(state, order, train))
 
 
 @kernel
@@ -73,6 +85,7 @@ def _keep_order(rulebook: Rulebook, memory: Array, scratch: Array, order: Order,
 
 @kernel
 def _link(problem: Problem, steps: Array, by_time: Array, after: Array, latest: Array) -> None:
+    """Fill `after` with the step that comes before each one in its cell."""
     for step in by_time:
         cell = problem.stays[steps[step].stay].resource
         after[step] = latest[cell]
@@ -81,25 +94,30 @@ def _link(problem: Problem, steps: Array, by_time: Array, after: Array, latest: 
 
 @inline
 def _raise_entry(problem: Problem, plan: Plan, after: Array, step: int) -> bool:
+    """Put the step's entry off until its train and its cell are ready, and tell whether that has changed it."""
     train = problem.owners[step]
-    own = plan.steps[step]
+    planned = plan.steps[step]
     journey = problem.journeys[train]
     if step < journey.open:
         return False
     entered = journey.start if step == journey.open else plan.steps[step - 1].entered + journey.pace
-    entered = min(FAR - 2, max(entered, own.entered, 0 if after[step] == NONE else plan.steps[after[step]].freed))
-    raised = entered > own.entered
-    own.entered = entered
+    cell_freed = 0 if after[step] == NONE else plan.steps[after[step]].freed
+    entered = min(FAR - 2, max(entered, planned.entered, cell_freed))
+    raised = entered > planned.entered
+    planned.entered = entered
     if step > journey.first:
         plan.steps[step - 1].left = plan.steps[step - 1].freed = entered
     if step == plan.ends[train]:
-        own.left = own.freed = entered + 1
+        planned.left = planned.freed = entered + 1
     return bool(raised)
 
 
 @kernel
 def _retime(problem: Problem, plan: Plan, after: Array, by_time: Array, old_times: Array) -> None:
-    """The times at which the order lets trains move. Those that moved in one step may be following each other."""
+    """Work out the times at which the order lets trains move.
+
+    Those that moved in one step may be following each other.
+    """
     begin = 0
     while begin < len(by_time):
         end = begin
@@ -114,7 +132,10 @@ def _retime(problem: Problem, plan: Plan, after: Array, by_time: Array, old_time
 
 
 class Pilot:
-    """Plans a level from any state. It reads that state alone, and so knows of a breakdown only once it has begun."""
+    """A pilot plans a level from any state.
+
+    It reads that state alone, so it knows of a breakdown only once that has begun.
+    """
 
     def __init__(self, simulation: Simulation, budget: Budget, chains: int, stop: threading.Event) -> None:
         with stopwatch() as watch:
@@ -137,16 +158,18 @@ class Pilot:
         self._spend(watch.seconds)
 
     def play(self) -> None:
+        """Play the episode to its end."""
         while not self.simulation.done:
             self._go_on(moving=True)
 
     def actions(self) -> Array:
-        """Flatland's, for the next step."""
+        """Return Flatland's actions for the next step."""
         self._go_on(moving=False)
         actions: Array = open_board(self.simulation.rulebook, self.simulation.state).runners["action"].copy()
         return actions
 
     def _go_on(self, moving: bool) -> None:
+        """Plan again if a train has broken down and the budget allows it, and then follow the plan."""
         simulation = self.simulation
         with stopwatch() as watch:
             if self._last_breakdown() != self.seen:
@@ -158,14 +181,15 @@ class Pilot:
         self._spend(watch.seconds)
 
     def _spend(self, seconds: float) -> None:
-        self.left -= 0 if self.in_moves else seconds
+        if not self.in_moves:
+            self.left -= seconds
         self.credit = min(self.credit, self.left)
 
     def _last_breakdown(self) -> int:
         return int(open_board(self.simulation.rulebook, self.simulation.state).header["last_breakdown"][0])
 
     def _breakdowns_to_come(self) -> float:
-        """As the level's rate lets one expect."""
+        """Return how many more breakdowns the level's rate lets one expect."""
         plan = self.annealer.best
         rules = self.simulation.rulebook.rules[0]
         finishes = plan.steps["left"][plan.ends[plan.ends >= self.problem.journeys["first"]]]
@@ -185,7 +209,7 @@ class Pilot:
         return problem
 
     def _begin_journeys(self, nexts: Array) -> None:
-        """From the present state, in which `nexts` is each train's next step."""
+        """Let the journeys begin in the present state, in which `nexts` is each train's next step."""
         rulebook = self.simulation.rulebook
         trains = self.simulation.state.trains
         journeys = self.problem.journeys
@@ -202,6 +226,7 @@ class Pilot:
         self.offsets = nexts - trains["moves"]
 
     def _standing_still(self) -> Plan:
+        """Return the plan in which no train ever moves."""
         plan = empty_plan(self.problem)
         trains = self.simulation.state.trains
         for train in np.flatnonzero(trains["status"] == ON_RAILWAY):
@@ -210,7 +235,10 @@ class Pilot:
         return plan
 
     def _route_all(self) -> None:
-        """Fast trains first. One that is on the grid may have to wait for others to be routed."""
+        """Route all trains one by one, the fast ones first.
+
+        One that is on the grid may have to wait for others to be routed.
+        """
         journeys = self.problem.journeys
         inside = self.simulation.state.trains["status"] == ON_RAILWAY
         travel = journeys["pace"] * self.problem.distance[journeys["destination"], journeys["origin"]]
@@ -230,6 +258,7 @@ class Pilot:
         return used[by_time], times[by_time]
 
     def _replan(self) -> None:
+        """Bring the plan's times up to date, and search again if that has made it much dearer."""
         with stopwatch() as watch:
             plan = self.annealer.best
             trains = self.simulation.state.trains
@@ -256,6 +285,7 @@ class Pilot:
         journeys = self.problem.journeys
         enough = 1 + ENOUGH_MOVES * int(np.count_nonzero(journeys["open"] <= journeys["last"])) ** 2
         self.annealer.run(Budget(self.credit, int(self.credit) if self.in_moves else None, enough), self.stop)
-        self.left = self.left - self.credit * self.in_moves
+        if self.in_moves:
+            self.left -= self.credit
         self.credit = 0.0
         self._in_order()

@@ -1,4 +1,4 @@
-"""What is to be planned, and a plan: for each train a run of steps, each a stay in one resource."""
+"""A problem says what is to be planned. A plan gives each train a run of steps, each a stay in one resource."""
 
 from typing import Any, NamedTuple, Self
 
@@ -32,10 +32,13 @@ LEDGER = np.dtype([("stream", np.int64), ("cost", np.float64)], align=True)
 CHOSEN = record("train", "step", "first", "last", "end")
 # A train could be in `stay` from `entered`, in the free interval that the event `closes` ends.
 LABEL = record("stay", "entered", "closes", "before", "beaten", "bucket", "next")
-FEWEST_TRAINS, MOST_TRAINS = 2, 6  # in one move
+FEWEST_TRAINS = 2  # in one move
+MOST_TRAINS = 6
 
 
 class Plan(NamedTuple):
+    """A plan holds the steps of all trains, train after train."""
+
     steps: Array  # STEP
     ends: Array  # [train] its last step in use
 
@@ -45,7 +48,7 @@ class Plan(NamedTuple):
 
 @passed_by_reference
 class Chain(NamedTuple):
-    """A plan that moves are changing, with its reservations."""
+    """A chain holds a plan that moves are changing, with its reservations and working space."""
 
     ledger: Array  # [1] LEDGER: the random stream and the plan's cost
     steps: Array
@@ -61,7 +64,10 @@ class Chain(NamedTuple):
 
 @passed_by_reference
 class Problem(NamedTuple):
-    """What is left to decide, in ticks from `origin`, with no random disturbance. A subclass finds the paths."""
+    """A problem is what is left to decide, in ticks from `origin`, with no random disturbance.
+
+    A subclass finds the paths.
+    """
 
     stays: Array  # STAY of each leg or place: least `duration`, `earliest` and `due` leaving, and delay's weight
     journeys: Array  # JOURNEY
@@ -78,45 +84,49 @@ class Problem(NamedTuple):
         """Fill `chosen` with trains that hinder each other, and the stretch that each is to clear. Return how many."""
         raise NotImplementedError
 
-    def replan(self, chain: Chain, own: Record, limit: float) -> float:
-        """Write the train's earliest way from the step `own.first` on to `path`, and set `own.end`.
+    def replan(self, chain: Chain, chosen: Record, limit: float) -> float:
+        """Write the train's earliest way from the step `chosen.first` on to `path`, and set `chosen.end`.
 
         It may lift more of the old steps. Return the change in cost, or infinity if it finds none within `limit`.
         """
         raise NotImplementedError
 
-    def most_gain(self, chain: Chain, own: Record) -> float:
-        """That replanning the train could bring."""
+    def most_gain(self, chain: Chain, chosen: Record) -> float:
+        """Return the most by which replanning the train could lower the cost."""
         raise NotImplementedError
 
     def cost_of(self, plan: Plan) -> float:
         raise NotImplementedError
 
     def least_cost(self, plan: Plan) -> float:
-        """If every train had the railway to itself."""
+        """Return the cost if every train had the railway to itself."""
         raise NotImplementedError
 
     def room(self, plan: Plan) -> tuple[Array, int]:
-        """How many reservations each resource may need, and how many labels."""
+        """Return how many reservations each resource may need, and how many labels."""
         raise NotImplementedError
 
     def first_temperature(self, plan: Plan) -> tuple[float, float]:
-        """The temperature at which a long search begins, and the number of moves from which a search is long."""
+        """Return the temperature at which a long search begins, and the moves from which a search is long."""
         raise NotImplementedError
 
 
 @inline
 def between(chain: Chain, low: int, high: int) -> int:
+    """Draw a whole number from `low` to `high`, both included."""
     return low + int(uniform(chain.ledger[0]) * (high - low + 1))
 
 
 @inline
 def add_chosen(problem: Problem, chain: Chain, count: int, train: int, step: int) -> int:
-    """At a random place, which makes the order of putting back a random one. Return the new count."""
+    """Add the train to the move, unless it is there or has nothing to decide, and return the new count.
+
+    It gets a random place, which makes the order of putting back a random one.
+    """
     if problem.journeys[train].open > problem.journeys[train].last:
         return count
-    for k in range(count):
-        if chain.chosen[k].train == train:
+    for slot in range(count):
+        if chain.chosen[slot].train == train:
             return count
     place = between(chain, 0, count)
     chain.chosen[count].train = chain.chosen[place].train
@@ -135,10 +145,11 @@ def lift(problem: Problem, chain: Chain, steps: Array, first: int, last: int) ->
 
 @inner
 def lay(problem: Problem, chain: Chain, steps: Array, first: int, last: int) -> bool:
-    """Take the track time of these steps, if all of it is free."""
+    """Take the track time of these steps if all of it is free, and tell whether it was."""
     for step in range(first, last + 1):
-        own = steps[step]
-        if not reserve(chain.events, chain.lanes[problem.stays[own.stay].resource], step, own.entered, own.freed):
+        planned = steps[step]
+        lane = chain.lanes[problem.stays[planned.stay].resource]
+        if not reserve(chain.events, lane, step, planned.entered, planned.freed):
             lift(problem, chain, steps, first, step - 1)
             return False
     return True
@@ -159,7 +170,7 @@ def _differs(old: Record, new: Record) -> bool:
 
 @kernel
 def draw_plan(problem: Problem, chain: Chain, plan: Plan) -> bool:
-    """Replace the chain's plan. Only the steps that differ are touched. False if the plan has a conflict."""
+    """Replace the chain's plan, touching only the steps that differ. Return False if the plan has a conflict."""
     for laying in (False, True):
         for train in range(len(plan.ends)):
             for step in range(problem.journeys[train].floor, max(plan.ends[train], chain.ends[train]) + 1):
@@ -180,6 +191,7 @@ def draw_plan(problem: Problem, chain: Chain, plan: Plan) -> bool:
 
 @kernel
 def copy_plan(journeys: Array, target: Plan, source: Plan) -> None:
+    """Copy the steps that either plan has in use, which is quicker than copying all."""
     for train in range(len(journeys)):
         for step in range(journeys[train].floor, max(target.ends[train], source.ends[train]) + 1):
             copy_step(target.steps[step], source.steps[step])

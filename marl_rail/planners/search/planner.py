@@ -1,4 +1,4 @@
-"""The anytime planner: it starts from the safe schedule, and always holds a valid one."""
+"""The search is an anytime planner: it starts from the safe schedule, and always holds a valid one."""
 
 import math
 import threading
@@ -31,6 +31,8 @@ from marl_rail.sim.tables import Array
 
 @dataclass
 class SearchOptions:
+    """These are the options of `policy=search`."""
+
     iterations: int | None = None  # for each chain, in place of `seconds`; a seed then reproduces the schedule
     warm_start: bool = True  # first try the shipped policy `line`
     chains: int | None = None  # one for each core; two with `iterations`, so that any machine gives the same result

@@ -1,4 +1,4 @@
-"""Who holds a resource when: a list of takings and releases in order of time, each with the load that it leaves.
+"""Each resource has a list of takings and releases in order of time, each with the load that it leaves.
 
 An event is one word. A cancelled one stays in the list as a gap for the next, which is usually near it in time.
 """
@@ -24,15 +24,14 @@ NEAR = 4  # events; the next look is mostly so near the `cursor` of the last
 
 
 def no_reservations(tracks: Array, room: Array) -> tuple[Array, Array]:
-    """LANE rows and events, with `room` for so many reservations of each resource."""
+    """Return LANE rows and their events, with `room` for so many reservations of each resource."""
     limit = np.cumsum(2 * room + 2) - 1
     first = limit - 2 * room - 1
     events = np.zeros(limit[-1] + 1, np.int64)
     events[first] = MOST_STEPS << LOAD_BITS
     events[first + 1] = FAR + 1 << TIME_SHIFT | MOST_STEPS << LOAD_BITS | FULL
-    return table_of(
-        LANE, first=first, end=first + 1, cursor=first, limit=limit, tracks=np.minimum(tracks, FULL - 1)
-    ), events
+    lanes = table_of(LANE, first=first, end=first + 1, cursor=first, limit=limit, tracks=np.minimum(tracks, FULL - 1))
+    return lanes, events
 
 
 @inline
@@ -42,16 +41,19 @@ def time_of(event: int) -> int:
 
 @inline
 def step_of(event: int) -> int:
+    """Return the step of the plan that the event belongs to, or GAP if it was cancelled."""
     return event >> LOAD_BITS & GAP
 
 
 @inline
 def is_full(lane: Record, event: int) -> bool:
+    """Tell whether the event leaves no track of the resource free."""
     return bool(event & FULL >= lane.tracks)
 
 
 @inline
 def _seek(events: Array, lane: Record, key: int) -> int:
+    """Return the index of the lane's first event that is not below `key`, by bisection."""
     low = max(lane.first, lane.cursor - NEAR)
     high = min(lane.end, lane.cursor + NEAR)
     if not events[low] < key <= events[high]:
@@ -60,7 +62,7 @@ def _seek(events: Array, lane: Record, key: int) -> int:
     count = high - low
     while count > 1:
         half = count >> 1
-        low += half * (events[low + half] < key)
+        low += half if events[low + half] < key else 0
         count -= half
     lane.cursor = low + 1
     return int(low + 1)
@@ -68,13 +70,13 @@ def _seek(events: Array, lane: Record, key: int) -> int:
 
 @inline
 def first_from(events: Array, lane: Record, time: int) -> int:
-    """The index of the first event at `time` or later."""
+    """Return the index of the first event at `time` or later."""
     return _seek(events, lane, time << TIME_SHIFT)
 
 
 @inline
 def _insert(events: Array, lane: Record, at: int, event: int) -> int:
-    """Put it before `events[at]`, and return its index."""
+    """Put the event before `events[at]`, and return its index."""
     up = at
     down = at - 1
     if lane.gaps:
@@ -98,6 +100,7 @@ def _insert(events: Array, lane: Record, at: int, event: int) -> int:
 
 @inline
 def cancel(events: Array, lane: Record, step: int, begin: int) -> None:
+    """Give back the track that the step has reserved from `begin`."""
     at = _seek(events, lane, begin << TIME_SHIFT | TAKING)
     while step_of(events[at]) != step:
         at += 1
@@ -131,7 +134,10 @@ def reserve(events: Array, lane: Record, step: int, begin: int, end: int) -> boo
 
 @inline
 def blocked_until(events: Array, lane: Record, begin: int, end: int, least: int) -> int:
-    """NONE if a track is free from `begin` to `end`. Otherwise when one is next free until `end`, for `least` ticks."""
+    """Return NONE if a track is free from `begin` to `end`, or else when one is next free until `end`.
+
+    It must then be free for at least `least` ticks.
+    """
     at = first_from(events, lane, begin + 1)
     until = NONE
     full = is_full(lane, events[at - 1])
@@ -147,7 +153,10 @@ def blocked_until(events: Array, lane: Record, begin: int, end: int, least: int)
 
 @inline
 def free_interval(events: Array, lane: Record, at: int) -> tuple[int, int]:
-    """The first from index `at` on: the event that opens it, or one before `at`, and the event that ends it."""
+    """Find the first free interval from index `at` on.
+
+    Return the event that opens it, or the one before `at`, and the event that ends it.
+    """
     while is_full(lane, events[at - 1]):
         at += 1
     closes = at
@@ -158,8 +167,10 @@ def free_interval(events: Array, lane: Record, at: int) -> tuple[int, int]:
 
 @inline
 def user_between(events: Array, lane: Record, begin: int, end: int) -> int:
-    """The step of a train that is there at some time from `begin` to `end`, or NONE."""
+    """Return the step of a train that is there at some time from `begin` to `end`, or NONE."""
     at = first_from(events, lane, begin + 1)
     while step_of(events[at]) == GAP:
         at += 1
-    return step_of(events[at]) if at < lane.end and (events[at - 1] & FULL or time_of(events[at]) < end) else NONE
+    if at < lane.end and (events[at - 1] & FULL or time_of(events[at]) < end):
+        return step_of(events[at])
+    return NONE

@@ -1,4 +1,4 @@
-"""Moves for trains that choose their route. A train's earliest route is found by A* over places and free intervals.
+"""These moves are for trains that choose their route. A* over places and free intervals finds the earliest one.
 
 That is safe interval path planning (Phillips and Likhachev, 2011). A train's cost never falls as it finishes later.
 """
@@ -23,12 +23,13 @@ LOOKS_FOR_A_DELAY = 3
 WALKS = 4
 NEAR_TICKS = 4
 LEADING_CHANCE = 0.5  # that the delayed train is put back first
-HOTTEST, MOVES_PER_TRAIN_TO_COOL = 1.0, 300  # the first temperature, in mean costs of a train's delay
+HOTTEST = 1.0  # the first temperature, in mean costs of a train's delay
+MOVES_PER_TRAIN_TO_COOL = 300
 
 
 @inline
 def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
-    """Lateness, and a little for each tick and for a narrow margin, which a breakdown could use up."""
+    """Return the cost of lateness, plus a little for each tick and for a margin that a breakdown could use up."""
     terms = problem.terms[0]
     late = max(0, finish - journey.due)
     narrow = min(terms.margin, max(0.0, finish + terms.margin - journey.due))
@@ -38,19 +39,22 @@ def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
 
 @inline
 def _stay_in(problem: Problem, journey: Record, place: int) -> int:
-    is_last = problem.distance[journey.destination, place] == 0
-    return int(journey.pace * problem.stays[place].duration - journey.saved * is_last)
+    stay = journey.pace * problem.stays[place].duration
+    if problem.distance[journey.destination, place] == 0:
+        stay -= journey.saved
+    return int(stay)
 
 
 @inline
 def _time_to_go(problem: Problem, journey: Record, place: int) -> int:
-    """From entering the place."""
+    """Return the least time from entering the place to finishing."""
     moves = problem.stays[place].duration + problem.distance[journey.destination, place]
     return int(journey.pace * moves - journey.saved)
 
 
 @inline
 def earliest_finish(problem: Problem, journey: Record) -> int:
+    """Return when the train would finish if it had the railway to itself."""
     if journey.open == journey.first:
         return int(journey.start + _time_to_go(problem, journey, journey.origin))
     return int(journey.start + journey.pace * problem.distance[journey.destination, journey.origin] - journey.saved)
@@ -70,6 +74,7 @@ def _least_cost(problem: Problem, journey: Record) -> float:
 
 @inline
 def _excess(problem: Problem, chain: Chain, train: int) -> float:
+    """Return how much more the train costs in the plan than it would alone."""
     journey = problem.journeys[train]
     if journey.open > journey.last:
         return 0.0
@@ -78,7 +83,7 @@ def _excess(problem: Problem, chain: Chain, train: int) -> float:
 
 @kernel
 def _total_costs(problem: Problem, plan: Plan) -> tuple[float, float, int]:
-    """Of the plan, and of trains that run alone; and when the last of those finishes."""
+    """Return the cost of the plan, that of trains that run alone, and when the last of those finishes."""
     planned = 0.0
     least = 0.0
     finish = 0
@@ -93,7 +98,10 @@ def _total_costs(problem: Problem, plan: Plan) -> tuple[float, float, int]:
 
 @inline
 def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, before: int) -> bool:
-    """Unless the train can be in that interval as early already. A stale bucket is told by its label."""
+    """Write the label `count`, unless the train can be in that interval as early already. Tell whether it is new.
+
+    Buckets are never cleared: a stale one is told by its label.
+    """
     bucket = (place * 0x9E3779B1 + closes * 0x85EBCA6B) >> 8 & len(chain.buckets) - 1
     head = chain.buckets[bucket]
     if head >= count or chain.labels[head].bucket != bucket:
@@ -119,9 +127,10 @@ def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, 
 
 @inline
 def _last_leaving(problem: Problem, chain: Chain, label: Record) -> int:
-    return int(
-        FAR - 1 if label.stay == OUTSIDE else min(FAR - 1, time_of(chain.events[label.closes]) - problem.headway)
-    )
+    """Return the last tick at which the train may leave the label's interval."""
+    if label.stay == OUTSIDE:
+        return FAR - 1
+    return int(min(FAR - 1, time_of(chain.events[label.closes]) - problem.headway))
 
 
 @inline
@@ -152,9 +161,8 @@ def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: 
 
 
 @inline
-def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -> int:
-    """The label at which the earliest route ends, or NONE. A later interval is labelled once this one is used."""
-    labels = chain.labels
+def _set_root(problem: Problem, chain: Chain, journey: Record) -> None:
+    """Make the first label say where the train is now: outside, or in a free interval of its origin."""
     root = chain.labels[0]
     root.stay = OUTSIDE
     root.entered = journey.start
@@ -166,50 +174,79 @@ def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -
         root.stay = journey.origin
         root.entered = chain.steps[journey.first].entered
         root.closes = free_interval(chain.events, lane, first_from(chain.events, lane, root.entered + 1))[1]
-    count = 1
-    size = 0
+
+
+@inline
+def _candidate(problem: Problem, chain: Chain, journey: Record, number: int, way: int) -> tuple[int, int, int]:
+    """Return the label to come from, the place to try or NONE, and the tick from which to try it.
+
+    Ways from 1 up lead on from the label `number`. Way 0 is its own place in a later interval, or the train's entry.
+    """
+    label = chain.labels[number]
+    if way:
+        ready = label.entered + _stay_in(problem, journey, label.stay) if number else journey.start
+        return number, problem.onward[label.stay, way - 1], ready
+    if number:
+        return label.before, label.stay, time_of(chain.events[label.closes]) + 1
+    place = journey.origin if label.stay == OUTSIDE else NONE
+    return number, place, journey.start
+
+
+@inline
+def _expand(problem: Problem, chain: Chain, journey: Record, number: int, count: int, queued: int) -> int:
+    """Label and queue all that follows from the label `number`, and return how many labels that adds.
+
+    `count` labels are in use, and the heap holds `queued` of them.
+    """
+    label = chain.labels[number]
+    leads_on = not label.beaten and label.stay != OUTSIDE
+    ways = problem.onward.shape[1] if leads_on else 0
+    added = 0
+    for way in range(ways + 1):
+        before, place, ready = _candidate(problem, chain, journey, number, way)
+        if place != NONE and problem.distance[journey.destination, place] < NEVER:
+            key = _offer(problem, chain, journey, count + added, before, place, ready)
+            if key != NONE:
+                push(chain.heap, queued + added, key)
+                added += 1
+    return added
+
+
+@inline
+def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -> int:
+    """Return the label at which the earliest route ends, or NONE if there is none within `most_cost`."""
+    _set_root(problem, chain, journey)
     number = 0
-    ways = problem.onward.shape[1]
-    checked = 0
-    while count + ways < len(labels):
-        label = labels[number]
+    count = 1
+    queued = 0
+    affordable = 0  # the latest finish whose cost has been checked
+    while count + problem.onward.shape[1] < len(chain.labels):
+        label = chain.labels[number]
         if number and not label.beaten and problem.distance[journey.destination, label.stay] == 0:
             return number
-        for way in range(1 if label.beaten or label.stay == OUTSIDE else ways + 1):
-            if way:
-                before = number
-                place = problem.onward[label.stay, way - 1]
-                ready = label.entered + _stay_in(problem, journey, label.stay) if number else journey.start
-            elif number:
-                before = label.before
-                place = label.stay
-                ready = time_of(chain.events[label.closes]) + 1
-            else:
-                before = 0
-                place = journey.origin if label.stay == OUTSIDE else NONE
-                ready = journey.start
-            if place != NONE and problem.distance[journey.destination, place] < NEVER:
-                key = _offer(problem, chain, journey, count, before, place, ready)
-                if key != NONE:
-                    push(chain.heap, size, key)
-                    count = count + 1
-                    size = size + 1
-        if not size:
+        added = _expand(problem, chain, journey, number, count, queued)
+        count += added
+        queued += added
+        if not queued:
             break
-        size -= 1
-        key = pop(chain.heap, size)
-        number = key & (1 << LABEL_BITS) - 1
-        finish = key >> LABEL_BITS + DEPTH_BITS
-        if finish > checked:
+
+        queued -= 1
+        key = pop(chain.heap, queued)
+        number = key & ((1 << LABEL_BITS) - 1)
+        finish = key >> (LABEL_BITS + DEPTH_BITS)
+        if finish > affordable:
             if finish_cost(problem, journey, finish) > most_cost:
                 break
-            checked = finish
+            affordable = finish
     return NONE
 
 
 @inline
 def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> int:
-    """Return its last step, or NONE if it is too long. The train waits as early as it can: best of all, outside."""
+    """Write the route that ends at the label `goal` to `path`. Return its last step, or NONE if it is too long.
+
+    The train waits as early as it can: best of all, outside.
+    """
     labels = chain.labels
     end = journey.open - 1
     number = goal
@@ -227,7 +264,8 @@ def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> 
         step.stay = label.stay
         step.entered = label.entered
         step.left = left
-        step.freed = left + problem.headway * (problem.stays[label.stay].resource != resource)
+        stays_in_resource = problem.stays[label.stay].resource == resource
+        step.freed = left if stays_in_resource else left + problem.headway
         if number:
             in_time = left - _stay_in(problem, journey, label.stay)
             step.entered = min(in_time, _last_leaving(problem, chain, labels[label.before]))
@@ -239,6 +277,7 @@ def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> 
 
 @inline
 def _shortest_way(problem: Problem, chain: Chain, journey: Record, place: int) -> int:
+    """Return the next place on a shortest route, or NONE. Ties are broken at random."""
     chosen = NONE
     least = NEVER
     for way in range(problem.onward.shape[1]):
@@ -253,7 +292,7 @@ def _shortest_way(problem: Problem, chain: Chain, journey: Record, place: int) -
 
 @inline
 def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, train: int) -> int:
-    """Those that the train would meet on its shortest route, if it set off sooner than it could now."""
+    """Add the trains that this one would meet on its shortest route if it set off sooner. Return the new count."""
     journey = problem.journeys[train]
     end = chain.ends[train]
     best = earliest_finish(problem, journey)
@@ -274,27 +313,38 @@ def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, trai
 
 @inline
 def clear_whole_routes(problem: Problem, chain: Chain, count: int) -> None:
-    for k in range(count):
-        own = chain.chosen[k]
-        own.first = problem.journeys[own.train].open
-        own.last = chain.ends[own.train]
+    """Mark all open steps of the chosen trains to be planned again."""
+    for slot in range(count):
+        chosen = chain.chosen[slot]
+        chosen.first = problem.journeys[chosen.train].open
+        chosen.last = chain.ends[chosen.train]
+
+
+@inline
+def _delayed_train(problem: Problem, chain: Chain) -> int:
+    """Draw a few delayed trains and return one, most likely the worst off. Return NONE if none is found."""
+    delayed = NONE
+    worst = 0.0
+    found = 0
+    for _ in range(4 * len(chain.ends)):
+        train = between(chain, 0, len(chain.ends) - 1)
+        excess = _excess(problem, chain, train) * uniform(chain.ledger[0])
+        if excess > 0:
+            found += 1
+        if excess > worst:
+            delayed = train
+            worst = excess
+        if found == LOOKS_FOR_A_DELAY:
+            break
+    return delayed
 
 
 class Routes(Problem):
+    """In this problem each train's route is chosen as well as its times."""
+
     @inner
     def choose(self, chain: Chain) -> int:
-        delayed = NONE
-        worst = 0.0
-        found = 0
-        for _ in range(4 * len(chain.ends)):
-            train = between(chain, 0, len(chain.ends) - 1)
-            excess = _excess(self, chain, train) * uniform(chain.ledger[0])
-            found += excess > 0
-            if excess > worst:
-                delayed = train
-                worst = excess
-            if found == LOOKS_FOR_A_DELAY:
-                break
+        delayed = _delayed_train(self, chain)
         if delayed == NONE:
             return 0
         count = add_chosen(self, chain, 0, delayed, NONE)
@@ -304,33 +354,33 @@ class Routes(Problem):
                 train = chain.chosen[between(chain, 0, count - 1)].train if walk & 1 else delayed
                 count = _add_hinderers(self, chain, count, wanted, train)
         if uniform(chain.ledger[0]) < LEADING_CHANCE:
-            for k in range(count):
-                if chain.chosen[k].train == delayed:
-                    chain.chosen[k].train = chain.chosen[0].train
+            for slot in range(count):
+                if chain.chosen[slot].train == delayed:
+                    chain.chosen[slot].train = chain.chosen[0].train
                     chain.chosen[0].train = delayed
         clear_whole_routes(self, chain, count)
         return count
 
     @inner
-    def replan(self, chain: Chain, own: Record, limit: float) -> float:
-        journey = self.journeys[own.train]
-        old = _cost(self, journey, chain.steps, own.last)
+    def replan(self, chain: Chain, chosen: Record, limit: float) -> float:
+        journey = self.journeys[chosen.train]
+        old = _cost(self, journey, chain.steps, chosen.last)
         goal = _search(self, chain, journey, min(float(journey.forfeit), old + limit))
-        own.end = NONE if goal == NONE else _write_route(self, chain, journey, goal)
-        if own.end == NONE:
+        chosen.end = NONE if goal == NONE else _write_route(self, chain, journey, goal)
+        if chosen.end == NONE:
             if journey.forfeit == NEVER:
                 return math.inf
-            own.end = journey.open - 1
+            chosen.end = journey.open - 1
             step = chain.path[journey.first]
             step.stay = journey.origin
             step.entered = chain.steps[journey.first].entered
             step.left = FAR
             step.freed = FAR
-        return _cost(self, journey, chain.path, own.end) - old
+        return _cost(self, journey, chain.path, chosen.end) - old
 
     @inline
-    def most_gain(self, chain: Chain, own: Record) -> float:
-        return _excess(self, chain, own.train)
+    def most_gain(self, chain: Chain, chosen: Record) -> float:
+        return _excess(self, chain, chosen.train)
 
     def cost_of(self, plan: Plan) -> float:
         return _total_costs(self, plan)[0]
@@ -339,6 +389,7 @@ class Routes(Problem):
         return _total_costs(self, plan)[1]
 
     def least_finish(self, plan: Plan) -> int:
+        """Return when the last train would finish if each had the railway to itself."""
         return _total_costs(self, plan)[2]
 
     def room(self, plan: Plan) -> tuple[Array, int]:

@@ -1,4 +1,4 @@
-"""Trains that choose their route, as a problem for the search. It starts from the `safe` policy's moves."""
+"""Trains that choose their route are turned into a problem for the search. It starts from the `safe` policy's moves."""
 
 import numpy as np
 
@@ -12,12 +12,16 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, PASSAGE_WORDS, state_words
 from marl_rail.sim.tables import NEVER, Array, table_of
 
-GROWTH, HASTE = 1.0, 0.02  # the last train counts, so lateness costs by its square
+GROWTH = 1.0  # the last train counts, so lateness costs by its square
+HASTE = 0.02
 SPARE_STEPS = 40
 
 
 def routes_of(simulation: Simulation, steps: Array, headway: int, origin: int) -> Routes:
-    """With room for so many `steps` of each train. Its journeys are yet to be given their beginning."""
+    """Return a problem with room for so many `steps` of each train.
+
+    Its journeys are yet to be given their beginning.
+    """
     rulebook = simulation.rulebook
     last = np.cumsum(steps) - 1
     journeys = table_of(
@@ -32,6 +36,7 @@ def routes_of(simulation: Simulation, steps: Array, headway: int, origin: int) -
 
 
 def _safe_passages(simulation: Simulation, headway: int) -> Array:
+    """Return the moves of the `safe` policy in an undisturbed copy of the episode, or raise NoScheduleError."""
     calm = simulation.copy()
     calm.rulebook = undisturbed(calm.rulebook)
     calm.rulebook.rules["headway"] = headway
@@ -45,7 +50,7 @@ def _safe_passages(simulation: Simulation, headway: int) -> Array:
 
 
 def safe_finish(simulation: Simulation) -> int:
-    """Under the railway's own headway."""
+    """Return when the `safe` policy finishes under the railway's own headway, or NEVER."""
     try:
         return int(_safe_passages(simulation, simulation.railway.rules.headway)["time"].max())
     except NoScheduleError:
@@ -53,30 +58,28 @@ def safe_finish(simulation: Simulation) -> int:
 
 
 def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
+    """Return the problem from the simulation's present state, and the plan of the `safe` policy."""
     trains = simulation.state.trains
     now = simulation.now
     headway = max(1, simulation.railway.rules.headway)
     passages = _safe_passages(simulation, headway)
     inside = trains["status"] == ON_RAILWAY
-    problem = routes_of(
-        simulation, 2 * np.bincount(passages["train"], minlength=len(trains)) + SPARE_STEPS, headway, now
-    )
+    room = 2 * np.bincount(passages["train"], minlength=len(trains)) + SPARE_STEPS
+    problem = routes_of(simulation, room, headway, now)
     journeys = problem.journeys
     plan = empty_plan(problem)
-    journeys["origin"], journeys["start"], journeys["forfeit"] = (
-        trains["place"],
-        np.maximum(0, trains["ready"] - now),
-        NEVER,
-    )
+    journeys["origin"] = trains["place"]
+    journeys["start"] = np.maximum(0, trains["ready"] - now)
+    journeys["forfeit"] = NEVER
     leaving = inside & (problem.distance[trains["destination"], trains["place"]] == 0)
     journeys["open"] = np.where(
         leaving | (trains["status"] == ARRIVED), journeys["last"] + 1, journeys["first"] + inside
     )
     for train in np.flatnonzero(trains["status"] != ARRIVED):
-        own = passages[passages["train"] == train]
+        moves = passages[passages["train"] == train]
         first = journeys["first"][train]
-        places = own["place"][:-1]
-        times = own["time"] - now
+        places = moves["place"][:-1]
+        times = moves["time"] - now
         if inside[train]:
             places = np.append(trains["place"][train], places)
             times = np.append(0, times)
@@ -85,7 +88,8 @@ def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
         steps["stay"] = places
         steps["entered"] = times[:-1]
         steps["left"] = times[1:]
-        steps["freed"] = steps["left"] + headway * (resources != np.append(resources[1:], NONE))
+        leaves_resource = resources != np.append(resources[1:], NONE)
+        steps["freed"] = steps["left"] + np.where(leaves_resource, headway, 0)
         steps["entered"] = np.minimum(steps["entered"], steps["freed"] - 1)
         plan.ends[train] = first + len(places) - 1
     journeys["due"] = problem.least_finish(plan)
@@ -95,10 +99,12 @@ def safe_routes(simulation: Simulation) -> tuple[Routes, Plan]:
 
 
 def last_finish(plan: Plan) -> int:
+    """Return when the plan's last train leaves the railway."""
     return int(plan.steps["left"][plan.steps["stay"] != NONE].max())
 
 
 def follow_routes(simulation: Simulation, problem: Routes, plan: Plan) -> None:
+    """Carry the plan out in the simulator."""
     steps = plan.steps
     journeys = problem.journeys
     to_come = (steps["stay"] != NONE) & (np.arange(len(steps)) >= journeys["open"][problem.owners])

@@ -1,4 +1,4 @@
-"""A timetable as a problem for the search, and its plan back in the simulator, which has the last word."""
+"""A timetable becomes a problem for the search, and its plan goes back to the simulator, which has the last word."""
 
 import numpy as np
 
@@ -17,16 +17,18 @@ SPAN = record("entered", "left")
 
 
 def plan_of(problem: Problem, spans: Array) -> Plan:
+    """Return the plan in which each leg has its SPAN."""
     times = {"entered": spans["entered"], "left": spans["left"], "freed": spans["left"] + problem.headway}
     return Plan(table_of(STEP, stay=np.arange(len(spans)), **times), problem.journeys["last"].copy())
 
 
 def spans_of(plan: Plan) -> Array:
+    """Return the SPAN of each leg in the plan."""
     return table_of(SPAN, entered=plan.steps["entered"], left=plan.steps["left"])
 
 
 def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Problem, Array]:
-    """The problem from the simulation's present state, and the SPAN of each leg under the `safe` policy.
+    """Return the problem from the simulation's present state, and the SPAN of each leg under the `safe` policy.
 
     If `opening` does better under the safety mask, or `greedy` without it, the plan is that one's. The mask is
     cautious at stations of one track, and may hold up a timetable that has no conflict at all.
@@ -34,7 +36,8 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     calm = simulation.copy()
     calm.rulebook = undisturbed(calm.rulebook)
     # With no headway, counting tracks would let trains swap places, which the simulator forbids.
-    calm.rulebook.rules["headway"] = headway = max(1, simulation.railway.rules.headway)
+    headway = max(1, simulation.railway.rules.headway)
+    calm.rulebook.rules["headway"] = headway
     rivals = [(policy, calm.copy()) for policy in (opening, RULES["greedy"]) if policy]
     finish_safely(calm)
     if calm.outcome != "solved":
@@ -72,7 +75,10 @@ def _closure_legs(simulation: Simulation) -> Array:
 
 
 def closures_begin(simulation: Simulation) -> Array:
-    """A closure may have taken its track early, to be sure of it. It still begins only when it is meant to."""
+    """Return when each closure began.
+
+    One that took its track early, to be sure of it, still begins when it is meant to.
+    """
     meant = [train.closes for train in simulation.railway.trains if train.closes is not None]
     visits = simulation.state.journal[_closure_legs(simulation)]
     begin: Array = np.maximum(visits["entered"], np.minimum(np.array(meant, np.int64), visits["left"]))
@@ -88,6 +94,7 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
     last = rulebook.services["last_leg"]
     owner = np.repeat(np.arange(len(trains)), last - first + 1)
     shift = trains["shift"][owner] - origin
+    weights = 1 / rulebook.services["priority"][owner] / rulebook.rules[0]["departures"]
     stays = table_of(
         STAY,
         resource=legs["resource"],
@@ -95,7 +102,7 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
         slow_order=legs["slow_order"],
         earliest=np.maximum(0, legs["earliest"] + shift),
         due=np.where(legs["due"] < NEVER, legs["due"] + shift, NEVER),
-        weight=(legs["due"] < NEVER) / rulebook.services["priority"][owner] / rulebook.rules[0]["departures"],
+        weight=np.where(legs["due"] < NEVER, weights, 0.0),
     )
     # A train that turns back onto a single track must wait out its own headway.
     single = rulebook.resources["tracks"][legs["resource"]] == 1
@@ -109,7 +116,8 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
     under_way = started & (trains["status"] != ARRIVED)
     stays["earliest"][trains["leg"][under_way]] = ready[under_way]
     settled = (trains["status"] == ARRIVED) | rulebook.services["is_closure"].astype(bool)
-    opening = np.where(settled, last + 1, np.where(started, trains["leg"] + 1, first))
+    next_legs = np.where(started, trains["leg"] + 1, first)
+    opening = np.where(settled, last + 1, next_legs)
     journeys = table_of(JOURNEY, floor=first, first=first, last=last, open=opening, start=ready)
     orders = rulebook.own.slow_orders.copy()
     orders["start"] -= origin

@@ -1,4 +1,4 @@
-"""A first plan, train by train, and then a chain of moves on each core."""
+"""The search builds a first plan train by train, and then runs a chain of moves on each core."""
 
 import threading
 
@@ -14,14 +14,18 @@ from marl_rail.sim.rulebooks.displib.operations import costs_alone
 from marl_rail.sim.simulation import SEEDS
 from marl_rail.sim.tables import Tables
 
-FEWEST_ORDERS, ORDERS_PER_TRAIN = 20, 300  # that are tried for a first plan, as time allows
+FEWEST_ORDERS = 20  # that are tried for a first plan
+ORDERS_PER_TRAIN = 300  # more are tried as time allows
 WHIM = 1000  # after the fewest, every other try takes routes at random
-SAMPLES, HOTTEST = 2000, 0.8  # the first temperature, in upper quartiles of the rises in cost over so many moves
+SAMPLES = 2000  # moves whose rises in cost set the first temperature
+HOTTEST = 0.8  # that temperature, in upper quartiles of those rises
 MOVES_PER_TRAIN_TO_COOL = 100
 ENOUGH_MOVES = 40  # times trains times operations
 
 
 class OrderAnnealer(Annealing):
+    """This annealer improves the routes of a DISPLIB problem, and the order of the trains at each resource."""
+
     cost_text = "cost {:.0f}"
     cooling = 0.005
 
@@ -34,7 +38,10 @@ class OrderAnnealer(Annealing):
         self.enough = ENOUGH_MOVES * len(rulebook.services) * len(rulebook.own.operations)
 
     def find_first_plan(self, seconds: float, stop: threading.Event) -> None:
-        """Trains on the line come first, and keep their places until then. One that does not fit moves up the order."""
+        """Fit the trains in one by one, in new orders until all fit, or raise NoScheduleError.
+
+        Trains on the line come first, and keep their places until then. One that does not fit moves up the order.
+        """
         rulebook = self.rulebook
         chain = self.chains[0]
         firsts = self.rulebook.own.operations[self.rulebook.services["origin"]]
@@ -44,8 +51,9 @@ class OrderAnnealer(Annealing):
             for tried in range(1, FEWEST_ORDERS + ORDERS_PER_TRAIN * len(order)):
                 _take_over(chain, self.best)
                 pin(rulebook, chain)
-                whim = WHIM * (tried > FEWEST_ORDERS and tried % 2)
-                if (fitted := add_trains(rulebook, chain, np.array(order), whim)) == len(order):
+                whim = WHIM if tried > FEWEST_ORDERS and tried % 2 else 0
+                fitted = add_trains(rulebook, chain, np.array(order), whim)
+                if fitted == len(order):
                     return self._follow(chain)
                 if stop.is_set() or (tried >= FEWEST_ORDERS and watch.seconds > seconds):
                     break
@@ -58,7 +66,8 @@ class OrderAnnealer(Annealing):
         return float(costs_alone(self.rulebook).sum())
 
     def _first_temperature(self) -> tuple[float, float]:
-        sample_rises(self.rulebook, self.chains[0], rises := np.zeros(SAMPLES, np.int64))
+        rises = np.zeros(SAMPLES, np.int64)
+        sample_rises(self.rulebook, self.chains[0], rises)
         usual = np.percentile(rises[rises > 0], 75) if (rises > 0).any() else 1
         return HOTTEST * float(usual), MOVES_PER_TRAIN_TO_COOL * len(self.rulebook.services)
 
@@ -79,8 +88,8 @@ class OrderAnnealer(Annealing):
 
 
 def _copy(target: Plan, source: Plan) -> None:
-    for own, other in zip(target, source, strict=True):
-        own.view(np.int64)[:] = other.view(np.int64)  # not field by field, which is slow
+    for target_table, source_table in zip(target, source, strict=True):
+        target_table.view(np.int64)[:] = source_table.view(np.int64)  # not field by field, which is slow
 
 
 def _take_over(chain: Chain, plan: Plan) -> None:

@@ -1,4 +1,4 @@
-"""Between the simulator and the search: what is left to plan, and carrying the plan out."""
+"""These functions tell the search what is left to plan, and carry its plan out in the simulator."""
 
 import numpy as np
 
@@ -17,22 +17,23 @@ from marl_rail.sim.tables import Array
 
 @kernel
 def _begin_now(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
+    """Change the tables so that no operation starts before now, and each started train begins where it is."""
     state = open_state(rulebook, memory, scratch)
     now = state.clock[0].now
     for number in range(len(operations)):
-        own = operations[number]
-        own.earliest = max(now, released_at(rulebook, state, own.train, number))
-        own.pinned = number == operation_of(state, own.train)
-        if own.pinned:
-            services[own.train].origin = number
-            own.end_charge = own.first_charge
-            own.earliest = now
-            own.latest = now
-            own.duration = max(0, state.trains[own.train].ready - now)
+        operation = operations[number]
+        operation.earliest = max(now, released_at(rulebook, state, operation.train, number))
+        operation.pinned = number == operation_of(state, operation.train)
+        if operation.pinned:
+            services[operation.train].origin = number
+            operation.end_charge = operation.first_charge
+            operation.earliest = now
+            operation.latest = now
+            operation.duration = max(0, state.trains[operation.train].ready - now)
 
 
 def what_remains(simulation: Simulation) -> Rulebook:
-    """The problem from now on, with this episode's delays. A train that has started is pinned where it is."""
+    """Return the problem from now on, with this episode's delays. A train that has started is pinned where it is."""
     rulebook = simulation.rulebook
     operations = rulebook.own.operations.copy()
     services = rulebook.services.copy()
@@ -43,21 +44,24 @@ def what_remains(simulation: Simulation) -> Rulebook:
 
 @kernel
 def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, times: Array) -> None:
-    """The simulator makes some moves by itself, and maybe sooner. It stops at any that the rules do not allow."""
+    """Start each operation at its time, and stop at any that the rules do not allow.
+
+    The simulator makes some moves by itself, and maybe sooner.
+    """
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     clock.asks_all = 1
     end_waits(state)
-    for k in range(len(operations)):
-        train = rulebook.own.operations[operations[k]].train
+    for event in range(len(operations)):
+        train = rulebook.own.operations[operations[event]].train
         chosen = WAIT
-        if operation_of(state, train) < operations[k]:
-            advance(rulebook, state, times[k], False)
-        if operation_of(state, train) < operations[k]:
+        if operation_of(state, train) < operations[event]:
+            advance(rulebook, state, times[event], False)
+        if operation_of(state, train) < operations[event]:
             due = clock.outcome == RUNNING and state.trains[train].ready <= clock.now
             moves = open_moves(rulebook, state, train)[0] if due else 0
             for action in rulebook.actions_of(state, train):
-                if moves >> action & 1 and rulebook.target_of(state, train, action) == operations[k]:
+                if moves >> action & 1 and rulebook.target_of(state, train, action) == operations[event]:
                     chosen = action
             if chosen == WAIT:
                 return
@@ -67,6 +71,7 @@ def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array
 
 
 def carry_out(simulation: Simulation, plan: Plan) -> None:
+    """Replay the plan through the simulator, which must accept it."""
     planned = np.flatnonzero(plan.steps["entered"] != NONE)
     planned = planned[np.argsort(plan.steps["entered"][planned], kind="stable")]
     if simulation.safety:

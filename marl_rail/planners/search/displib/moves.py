@@ -24,7 +24,8 @@ from marl_rail.sim.rulebooks.displib.operations import least_charge, uses_of
 from marl_rail.sim.tables import Array, Record, Tables
 
 MOST_CHOSEN = 8  # trains in one move
-SECOND_CHANCE, FURTHER_CHANCE = 0.55, 0.35  # that a move has a second train, and then another
+SECOND_CHANCE = 0.55  # that a move has a second train
+FURTHER_CHANCE = 0.35  # that it then has one more
 HINDERER_CHANCE = 0.8
 CAREFUL_CHANCE = 0.1
 LOOKS_FOR_A_DELAY = 50
@@ -46,26 +47,26 @@ FIRST_ATTEMPTS = 12
 
 @inline
 def _excess(rulebook: Tables, chain: Chain, train: int) -> int:
+    """Return how much more the train costs in the plan than it would alone."""
     first = rulebook.own.operations[rulebook.services[train].origin]
     return int(chain.costs[train] - least_charge(first, first.earliest))
 
 
 @inline
 def _wait_before(rulebook: Tables, chain: Chain, operation: int) -> int:
-    """Seconds for which other trains hold it up."""
+    """Return the seconds for which other trains hold the operation up."""
     step = chain.steps[operation]
     ready = rulebook.own.operations[operation].earliest
     if step.previous != NONE:
-        ready = max(
-            ready, second_of(chain.steps[step.previous].entered) + rulebook.own.operations[step.previous].duration
-        )
+        entered = second_of(chain.steps[step.previous].entered)
+        ready = max(ready, entered + rulebook.own.operations[step.previous].duration)
     seconds: int = second_of(step.entered) - ready
     return seconds
 
 
 @inline
 def _some_operation(rulebook: Tables, chain: Chain, train: int) -> int:
-    """On its route. The longer the train waits for one, the likelier it is."""
+    """Draw an operation of the train's route. The longer the train waits for one, the likelier it is."""
     operation = rulebook.services[train].origin
     chosen = rulebook.services[train].origin
     total = 0.0
@@ -80,7 +81,7 @@ def _some_operation(rulebook: Tables, chain: Chain, train: int) -> int:
 
 @inline
 def _hinderer(rulebook: Tables, chain: Chain, operation: int) -> int:
-    """The operation of another train that is last to release one of its resources, or NONE."""
+    """Return the operation of another train that is last to release one of its resources, or NONE."""
     chosen = NONE
     last = NONE
     for use in uses_of(rulebook, operation):
@@ -97,7 +98,7 @@ def _hinderer(rulebook: Tables, chain: Chain, operation: int) -> int:
 
 @inline
 def _along(chain: Chain, operation: int, steps: int) -> int:
-    """So many operations on, or back, as far as the route goes."""
+    """Return the operation so many steps on, or back, as far as the route goes."""
     for _ in range(abs(steps)):
         other = chain.steps[operation].next if steps > 0 else chain.steps[operation].previous
         if other == NONE:
@@ -108,7 +109,7 @@ def _along(chain: Chain, operation: int, steps: int) -> int:
 
 @inline
 def _neighbour(rulebook: Tables, chain: Chain, operation: int) -> int:
-    """Another train's operation near this one, or NONE. Of a few, the one nearest in time."""
+    """Return another train's operation near this one, or NONE. Of a few, the one nearest in time."""
     chosen = NONE
     least = FAR
     for _ in range(LOOKS_FOR_A_NEIGHBOUR):
@@ -131,12 +132,15 @@ def _neighbour(rulebook: Tables, chain: Chain, operation: int) -> int:
 
 @inline
 def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
-    """At a random place, which makes the order of fitting a random one. Return the new count."""
+    """Add the train of the operation `anchor` to the move, and return the new count.
+
+    It gets a random place, which makes the order of fitting a random one.
+    """
     if anchor == NONE:
         return count
     train = rulebook.own.operations[anchor].train
-    for k in range(count):
-        if chain.chosen[k].train == train:
+    for slot in range(count):
+        if chain.chosen[slot].train == train:
             return count
     place = draw(chain.ledger[0], count + 1)
     chain.chosen[count].train = chain.chosen[place].train
@@ -148,7 +152,7 @@ def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
 
 @inline
 def _choose(rulebook: Tables, chain: Chain) -> int:
-    """A delayed train at one of its waits, and some that are near it there. Return how many."""
+    """Choose a delayed train at one of its waits, and some that are near it there. Return how many."""
     ledger = chain.ledger[0]
     train = 0
     for _ in range(LOOKS_FOR_A_DELAY):
@@ -168,7 +172,8 @@ def _choose(rulebook: Tables, chain: Chain) -> int:
             count = _add(rulebook, chain, 0, hinderer)
     for _ in range(3 * wanted):
         if count < wanted:
-            count = _add(rulebook, chain, count, _neighbour(rulebook, chain, chain.chosen[draw(ledger, count)].anchor))
+            known = chain.chosen[draw(ledger, count)]
+            count = _add(rulebook, chain, count, _neighbour(rulebook, chain, known.anchor))
     return count
 
 
@@ -178,39 +183,42 @@ def _some_steps(chain: Chain, mean: float) -> int:
 
 
 @inner
-def _lift_stretch(rulebook: Tables, chain: Chain, own: Record, back: int, on: int) -> bool:
-    """So many operations back and on from its anchor. False if the train has nothing to decide."""
-    own.start, own.rejoin = _along(chain, own.anchor, -back), _along(chain, own.anchor, on)
-    if chain.steps[own.start].previous == NONE and not rulebook.own.operations[own.start].pinned:
-        own.start = NONE
-    if chain.steps[own.rejoin].next == NONE:
-        own.rejoin = NONE
-    operation = rulebook.services[own.train].origin if own.start == NONE else chain.steps[own.start].next
-    while operation != own.rejoin:
+def _lift_stretch(rulebook: Tables, chain: Chain, stretch: Record, back: int, on: int) -> bool:
+    """Lift the operations so far back and on from the anchor. Return False if the train has nothing to decide."""
+    stretch.start = _along(chain, stretch.anchor, -back)
+    stretch.rejoin = _along(chain, stretch.anchor, on)
+    if chain.steps[stretch.start].previous == NONE and not rulebook.own.operations[stretch.start].pinned:
+        stretch.start = NONE
+    if chain.steps[stretch.rejoin].next == NONE:
+        stretch.rejoin = NONE
+    operation = rulebook.services[stretch.train].origin if stretch.start == NONE else chain.steps[stretch.start].next
+    while operation != stretch.rejoin:
         lift(rulebook, chain, operation)
         operation = chain.steps[operation].next
-    return bool(own.start == NONE or rulebook.own.operations[own.start].ways)
+    return bool(stretch.start == NONE or rulebook.own.operations[stretch.start].ways)
 
 
 @inline
 def _spread(chain: Chain, spread: float) -> float:
+    """Draw a factor whose logarithm lies within `spread` of 0."""
     return math.exp(spread * (2 * uniform(chain.ledger[0]) - 1))
 
 
 @inline
-def _draw_prices(chain: Chain, own: Record) -> None:
-    own.cost_price, own.time_price = COST_PRICE * _spread(chain, COST_SPREAD), TIME_PRICE * _spread(chain, TIME_SPREAD)
-    own.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
-    own.whim = 0
+def _draw_prices(chain: Chain, stretch: Record) -> None:
+    stretch.cost_price = COST_PRICE * _spread(chain, COST_SPREAD)
+    stretch.time_price = TIME_PRICE * _spread(chain, TIME_SPREAD)
+    stretch.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
+    stretch.whim = 0
 
 
 @inline
 def _most_hurt(rulebook: Tables, chain: Chain) -> int:
-    """The operation at which a train that the move has made dearer now waits longer, or NONE."""
+    """Return the operation at which a train that the move has made dearer now waits longer, or NONE."""
     chosen = NONE
     most = 0.0
-    for k in range(chain.ledger[0].changed_steps):
-        operation = chain.changed_steps[k]
+    for change in range(chain.ledger[0].changed_steps):
+        operation = chain.changed_steps[change]
         step = chain.steps[operation]
         kept = chain.kept_steps[operation]
         train = rulebook.own.operations[operation].train
@@ -232,24 +240,25 @@ def _most_hurt(rulebook: Tables, chain: Chain) -> int:
 
 @inner
 def _refit(rulebook: Tables, chain: Chain, count: int, limit: float) -> bool:
-    """Of the chosen trains. It gives up once the plan costs more than `limit`."""
+    """Lift the chosen trains and fit them in again. Return False if that fails, or once the plan costs over `limit`."""
     scale = _spread(chain, 1.0)
-    for k in range(count):
+    for slot in range(count):
         back = _some_steps(chain, scale * BACK)
         on = _some_steps(chain, scale * ON)
-        if not _lift_stretch(rulebook, chain, chain.chosen[k], back, on):
+        if not _lift_stretch(rulebook, chain, chain.chosen[slot], back, on):
             return False
     if not settle(rulebook, chain, NONE):
         return False
-    for k in range(count):
-        _draw_prices(chain, chain.chosen[k])
-        if chain.ledger[0].cost > limit or not fit(rulebook, chain, chain.chosen[k]):
+    for slot in range(count):
+        _draw_prices(chain, chain.chosen[slot])
+        if chain.ledger[0].cost > limit or not fit(rulebook, chain, chain.chosen[slot]):
             return False
     return True
 
 
 @kernel
 def anneal(rulebook: Tables, chain: Chain, moves: int, temperature: float) -> None:
+    """Make so many moves, and keep each one that the temperature allows."""
     ledger = chain.ledger[0]
     for _ in range(moves):
         limit = ledger.cost - temperature * math.log(1 - uniform(ledger))
@@ -268,10 +277,10 @@ def anneal(rulebook: Tables, chain: Chain, moves: int, temperature: float) -> No
 
 @kernel
 def sample_rises(rulebook: Tables, chain: Chain, rises: Array) -> None:
-    """By how much some moves would change the cost."""
-    for k in range(len(rises)):
+    """Fill `rises` with the changes in cost that so many moves would bring, and keep none of them."""
+    for sample in range(len(rises)):
         if _refit(rulebook, chain, _choose(rulebook, chain), math.inf):
-            rises[k] = chain.ledger[0].cost - chain.ledger[0].kept_cost
+            rises[sample] = chain.ledger[0].cost - chain.ledger[0].kept_cost
         end_move(rulebook, chain, False)
 
 
@@ -291,24 +300,24 @@ def pin(rulebook: Tables, chain: Chain) -> None:
 
 @kernel
 def add_trains(rulebook: Tables, chain: Chain, trains: Array, whim: int) -> int:
-    """Fit them in one by one. Return how many, up to the first that does not fit."""
-    own = chain.chosen[0]
-    for k in range(len(trains)):
-        first = rulebook.services[trains[k]].origin
+    """Fit the trains in one by one. Return how many, up to the first that does not fit."""
+    stretch = chain.chosen[0]
+    for fitted in range(len(trains)):
+        first = rulebook.services[trains[fitted]].origin
         fits = False
-        own.train = trains[k]
-        own.start = first if rulebook.own.operations[first].pinned else NONE
-        own.rejoin = NONE
-        if own.start != NONE and not rulebook.own.operations[first].ways:
+        stretch.train = trains[fitted]
+        stretch.start = first if rulebook.own.operations[first].pinned else NONE
+        stretch.rejoin = NONE
+        if stretch.start != NONE and not rulebook.own.operations[first].ways:
             continue
         for attempt in range(FIRST_ATTEMPTS):
-            _draw_prices(chain, own)
-            own.careful = attempt & 1
-            own.whim = whim
-            fits = fit(rulebook, chain, own)
+            _draw_prices(chain, stretch)
+            stretch.careful = attempt & 1
+            stretch.whim = whim
+            fits = fit(rulebook, chain, stretch)
             end_move(rulebook, chain, fits)
             if fits:
                 break
         if not fits:
-            return k
+            return fitted
     return len(trains)

@@ -1,4 +1,4 @@
-"""A plan: each train's route, and the order of the trains at each resource. Every time is the earliest that they allow.
+"""A plan gives each train's route, and the order at each resource. Every time is the earliest that they allow.
 
 Time is in instants, many to a second. Whatever must come after an event comes at least an instant later, so the times
 also order the events of one second, and trains cannot swap.
@@ -35,6 +35,8 @@ LEDGER = record(
 
 
 class Plan(NamedTuple):
+    """A plan links the operations of each route, and the uses of each resource."""
+
     steps: Array  # STEP
     links: Array  # LINK
     costs: Array  # of each train
@@ -42,7 +44,7 @@ class Plan(NamedTuple):
 
 @passed_by_reference
 class Chain(NamedTuple):
-    """A plan that a move is changing, the one that it began with, and working space."""
+    """A chain holds the plan that a move is changing, the one that the move began with, and working space."""
 
     ledger: Array  # [1] LEDGER
     steps: Array
@@ -65,46 +67,51 @@ class Chain(NamedTuple):
 
 
 def empty_plan(rulebook: Tables) -> Plan:
+    """Return a plan in which no train has a route, and every resource's ring is empty."""
     steps = np.zeros(len(rulebook.own.operations), STEP)
     links = np.zeros(len(rulebook.own.uses) + len(rulebook.resources), LINK)
     steps[:] = (NONE, NONE, NONE, NONE)
     links[:] = (NONE, NONE)
-    links["before"][len(rulebook.own.uses) :] = links["after"][len(rulebook.own.uses) :] = np.arange(
-        len(rulebook.own.uses), len(links)
-    )
+    rings = np.arange(len(rulebook.own.uses), len(links))
+    links["before"][rings] = rings
+    links["after"][rings] = rings
     return Plan(steps, links, np.zeros(len(rulebook.services), np.int64))
 
 
 @inline
 def second_of(time: int) -> int:
+    """Return the second in which an instant lies."""
     return time >> INSTANT_BITS
 
 
 @inline
 def after(time: int, seconds: int) -> int:
-    return second_of(time) + seconds << INSTANT_BITS if seconds else time + 1
+    """Return the first instant that is so many seconds after `time`, and at least one instant."""
+    return (second_of(time) + seconds) << INSTANT_BITS if seconds else time + 1
 
 
 @inline
 def last_instant(rulebook: Tables, operation: int) -> int:
-    """At which it may start. Nothing comes before a pinned train."""
-    own = rulebook.own.operations[operation]
-    return min(FAR, (own.latest << INSTANT_BITS) + (1 if own.pinned else 1 << INSTANT_BITS)) - 1
+    """Return the last instant at which the operation may start. Nothing comes before a pinned train."""
+    row = rulebook.own.operations[operation]
+    return min(FAR, (row.latest << INSTANT_BITS) + (1 if row.pinned else 1 << INSTANT_BITS)) - 1
 
 
 @inline
 def step_of(rulebook: Tables, chain: Chain, use: int) -> Record:
+    """Return the step of the operation that the use belongs to."""
     return chain.steps[rulebook.own.uses[use].operation]
 
 
 @inline
 def freed(rulebook: Tables, chain: Chain, use: int) -> int:
+    """Return the instant at which the use releases its resource."""
     return after(step_of(rulebook, chain, use).left, rulebook.own.uses[use].release)
 
 
 @inline
 def changing(chain: Chain, operation: int) -> Record:
-    """Its step, which can now be kept or undone."""
+    """Return the operation's step for writing, and list it so that `end_move` can keep or undo the change."""
     if not chain.notes[operation].changed:
         chain.notes[operation].changed = 1
         chain.changed_steps[chain.ledger[0].changed_steps] = operation
@@ -114,6 +121,7 @@ def changing(chain: Chain, operation: int) -> Record:
 
 @inline
 def _relinking(chain: Chain, link: int) -> Record:
+    """Return the link for writing, and list it so that `end_move` can keep or undo the change."""
     if not chain.link_changed[link]:
         chain.link_changed[link] = 1
         chain.changed_links[chain.ledger[0].changed_links] = link
@@ -123,35 +131,39 @@ def _relinking(chain: Chain, link: int) -> Record:
 
 @inner
 def end_move(rulebook: Tables, chain: Chain, keep: bool) -> None:
+    """Keep all that the move has changed, or undo it."""
     ledger = chain.ledger[0]
     steps, old_steps = (chain.steps, chain.kept_steps) if keep else (chain.kept_steps, chain.steps)
     links, old_links = (chain.links, chain.kept_links) if keep else (chain.kept_links, chain.links)
     costs, old_costs = (chain.costs, chain.kept_costs) if keep else (chain.kept_costs, chain.costs)
-    for k in range(ledger.changed_steps):
-        operation = chain.changed_steps[k]
+    for slot in range(ledger.changed_steps):
+        operation = chain.changed_steps[slot]
         old_steps[operation] = steps[operation]
         chain.notes[operation].changed = 0
-        old_costs[rulebook.own.operations[operation].train] = costs[rulebook.own.operations[operation].train]
-    for k in range(ledger.changed_links):
-        link = chain.changed_links[k]
+        train = rulebook.own.operations[operation].train
+        old_costs[train] = costs[train]
+    for slot in range(ledger.changed_links):
+        link = chain.changed_links[slot]
         old_links[link] = links[link]
         chain.link_changed[link] = 0
-    for k in range(ledger.queued):
-        chain.notes[chain.queue[k] & (1 << OPERATION_BITS) - 1].queued = 0
-    ledger.cost = ledger.kept_cost = ledger.cost if keep else ledger.kept_cost
+    for slot in range(ledger.queued):
+        chain.notes[chain.queue[slot] & (1 << OPERATION_BITS) - 1].queued = 0
+    if keep:
+        ledger.kept_cost = ledger.cost
+    else:
+        ledger.cost = ledger.kept_cost
     ledger.changed_steps = ledger.changed_links = ledger.queued = 0
 
 
 @inline
 def set_entered(rulebook: Tables, chain: Chain, operation: int, time: int) -> None:
-    """NONE takes it off the route."""
+    """Set when the operation starts, and update the costs. A time of NONE takes it off the route."""
     step = changing(chain, operation)
-    own = rulebook.own.operations[operation]
-    if own.first_charge < own.end_charge:
-        change = charge_at(rulebook, operation, second_of(time)) - charge_at(
-            rulebook, operation, second_of(step.entered)
-        )
-        chain.costs[own.train] += change
+    row = rulebook.own.operations[operation]
+    if row.first_charge < row.end_charge:
+        old_charge = charge_at(rulebook, operation, second_of(step.entered))
+        change = charge_at(rulebook, operation, second_of(time)) - old_charge
+        chain.costs[row.train] += change
         chain.ledger[0].cost += change
     step.entered = time
     if time != NONE and step.previous != NONE:
@@ -160,6 +172,7 @@ def set_entered(rulebook: Tables, chain: Chain, operation: int, time: int) -> No
 
 @inline
 def doubt(chain: Chain, operation: int) -> None:
+    """Queue the operation, so that `settle` works out its time again."""
     if not chain.notes[operation].queued:
         chain.notes[operation].queued = 1
         push(chain.queue, chain.ledger[0].queued, chain.steps[operation].entered << OPERATION_BITS | operation)
@@ -168,7 +181,7 @@ def doubt(chain: Chain, operation: int) -> None:
 
 @inline
 def next_of_others(rulebook: Tables, chain: Chain, link: int, train: int) -> int:
-    """The first use from `link` on that is not this train's, or the ring's own link."""
+    """Return the first use from `link` on that is not this train's, or the ring's own link."""
     while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
         link = chain.links[link].after
     return link
@@ -183,6 +196,7 @@ def _doubt_follower(rulebook: Tables, chain: Chain, use: int) -> None:
 
 @inline
 def doubt_followers(rulebook: Tables, chain: Chain, operation: int) -> None:
+    """Queue the operations of other trains that come next at this one's resources."""
     for use in uses_of(rulebook, operation):
         if chain.links[use].before != NONE:
             _doubt_follower(rulebook, chain, use)
@@ -190,7 +204,7 @@ def doubt_followers(rulebook: Tables, chain: Chain, operation: int) -> None:
 
 @inner
 def lift(rulebook: Tables, chain: Chain, operation: int) -> None:
-    """The train still runs through the operation, but takes no resource for it."""
+    """Take the operation out of the orders. Its train still runs through it, but takes no resource for it."""
     doubt(chain, operation)
     for use in uses_of(rulebook, operation):
         before = chain.links[use].before
@@ -207,7 +221,7 @@ def lift(rulebook: Tables, chain: Chain, operation: int) -> None:
 
 @inline
 def lay(rulebook: Tables, chain: Chain, use: int, spot: int) -> None:
-    """Before the link `spot`, but in the order of its route among the train's own."""
+    """Put the use into its resource's order before the link `spot`, but in route order among its train's own."""
     train = rulebook.own.uses[use].train
     while spot < use and rulebook.own.uses[spot].train == train:
         spot = chain.links[spot].after
@@ -220,13 +234,14 @@ def lay(rulebook: Tables, chain: Chain, use: int, spot: int) -> None:
     link = _relinking(chain, use)
     link.before = before
     link.after = spot
-    _relinking(chain, before).after = _relinking(chain, spot).before = use
+    _relinking(chain, before).after = use
+    _relinking(chain, spot).before = use
     _doubt_follower(rulebook, chain, use)
 
 
 @inline
 def opens_in_order(rulebook: Tables, chain: Chain, operation: int) -> tuple[int, int]:
-    """When those before it have released its resources, and the greatest `follows` of the events that do so."""
+    """Return when the trains in front release the operation's resources, and the greatest `follows` of those events."""
     time = rulebook.own.operations[operation].earliest << INSTANT_BITS
     follows = 0
     train = rulebook.own.operations[operation].train
@@ -234,9 +249,8 @@ def opens_in_order(rulebook: Tables, chain: Chain, operation: int) -> tuple[int,
         link = chain.links[use].before
         if 0 <= link < len(rulebook.own.uses) and rulebook.own.uses[link].train != train:
             other = rulebook.own.uses[link].train
-            while (
-                link < len(rulebook.own.uses) and rulebook.own.uses[link].train == other
-            ):  # each of its uses has a release time
+            # Each use by the train in front has its own release time.
+            while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == other:
                 time = max(time, freed(rulebook, chain, link))
                 leaving = step_of(rulebook, chain, link).next
                 follows = max(follows, 0 if leaving == NONE else chain.notes[leaving].follows)
@@ -246,7 +260,7 @@ def opens_in_order(rulebook: Tables, chain: Chain, operation: int) -> tuple[int,
 
 @inner
 def settle(rulebook: Tables, chain: Chain, laid: int) -> bool:
-    """Work out the times that are in doubt, and those that depend on them. False if the plan cannot be kept to.
+    """Work out the times that are in doubt, and those that depend on them. Tell whether the plan can be kept to.
 
     Any deadlock involves the train that has just been `laid`: one of its events must then come after a later one.
     """
