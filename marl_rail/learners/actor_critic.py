@@ -1,4 +1,7 @@
-"""An advantage actor-critic over the meets of a freight operation. One dispatcher decides for all trains."""
+"""This advantage actor-critic learns to settle the meets of a freight operation.
+
+One dispatcher decides for all trains.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -52,15 +55,18 @@ class ActorCriticOptions:
 
 
 def n_step_returns(rewards: Array, values: Array, gamma: float, decay: float) -> Array:
-    """`values[k]` is that of the state after `rewards[k]`."""
+    """Return the lambda-return of each step. `values[k]` is that of the state after `rewards[k]`."""
     returns = np.empty_like(rewards)
     following = values[-1]
-    for k in reversed(range(len(rewards))):
-        returns[k] = following = rewards[k] + gamma * (decay * following + (1 - decay) * values[k])
+    for step in reversed(range(len(rewards))):
+        following = rewards[step] + gamma * (decay * following + (1 - decay) * values[step])
+        returns[step] = following
     return returns
 
 
 class ActorCritic(GradientLearner, LearnerInTurn):
+    """This learner plays a few meets in many episodes at once, and makes one update from them."""
+
     def __init__(self, options: ActorCriticOptions, task: Task) -> None:
         if not isinstance(task.observation, MeetObservation):
             raise InputError("algo=actor_critic needs obs=meet")
@@ -84,9 +90,9 @@ class ActorCritic(GradientLearner, LearnerInTurn):
         if self.steps % options.episode_steps == 0 or (self.batch.turns < 0).all():
             self.batch = self._new_batch()
         seen, went, rewards, minutes, running = self._collect()
-        logits, values = (
-            each.view(options.n_step + 1, -1) for each in self.network(torch.from_numpy(seen).flatten(0, 1))
-        )
+        logits, values = self.network(torch.from_numpy(seen).flatten(0, 1))
+        logits = logits.view(options.n_step + 1, -1)
+        values = values.view(options.n_step + 1, -1)
         # Each reward counts against the usual waiting in that much time. Or more meets would look like less waiting.
         usual = float(rewards.sum() / max(1, minutes.sum()))
         self.baseline += max(BASELINE_RATE, 1 / self.steps) * (usual - self.baseline)
@@ -108,22 +114,27 @@ class ActorCritic(GradientLearner, LearnerInTurn):
         self.tally.update(figures | {"updates": 1, "reward": MINUTES_A_UNIT * float(rewards[running].mean())})
 
     def _collect(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Play `n_step` meets in each episode.
+
+        Return what was seen, whether the first train went, the reward, the minutes that passed, and whether the episode
+        was still running.
+        """
         batch = self.batch
         shape = (self.options.n_step, self.options.envs)
         seen = np.empty((shape[0] + 1, *batch.observations.shape), np.float32)
         went, rewards, minutes = np.empty((3, *shape), np.float32)
         running = np.empty(shape, bool)
         noise = self.task.random.logistic(size=shape)
-        for k in range(shape[0]):
-            seen[k] = batch.observations
-            running[k] = batch.turns >= 0
+        for step in range(shape[0]):
+            seen[step] = batch.observations
+            running[step] = batch.turns >= 0
             waited = batch.waiting.copy()
             tick = batch.ticks.copy()
             with torch.inference_mode():
-                went[k] = self.network(torch.from_numpy(seen[k]))[0].numpy() > noise[k]
-            batch.step(went[k].astype(np.int64))
-            rewards[k] = (waited - batch.waiting) / MINUTES_A_UNIT
-            minutes[k] = batch.ticks - tick
+                went[step] = self.network(torch.from_numpy(seen[step]))[0].numpy() > noise[step]
+            batch.step(went[step].astype(np.int64))
+            rewards[step] = (waited - batch.waiting) / MINUTES_A_UNIT
+            minutes[step] = batch.ticks - tick
         seen[-1] = batch.observations
         return seen, went, rewards, minutes, running
 
@@ -134,7 +145,7 @@ class ActorCritic(GradientLearner, LearnerInTurn):
 
 
 class ActorCriticPolicy(TrainedPolicy):
-    """Takes the likelier action."""
+    """This policy takes the action that the actor finds likelier."""
 
     value_name = "Chance"
 

@@ -1,4 +1,4 @@
-"""CMA-ES over a vector of weights, with a population's episodes on all cores, or on a cluster."""
+"""CMA-ES evolves a vector of weights. A population's episodes run on all cores, or on a cluster."""
 
 from collections import deque
 from collections.abc import Callable
@@ -21,14 +21,14 @@ Player = Callable[[Array, list[Simulation]], None]  # plays episodes to their en
 
 
 def fitness(result: Result) -> float:
-    """Lower is better. Among failures, those that bring more trains through."""
+    """Return an episode's cost, where lower is better. Of two failures, that with more trains through is better."""
     return result.delay if result.solved else FAILURE + len(result.deadlocked + result.waiting + result.never_departed)
 
 
 def _results(play: Player, episodes: list[Simulation], weights: Array) -> list[Result]:
     copies = [episode.copy() for episode in episodes]
     play(weights, copies)
-    return [each.result() for each in copies]
+    return [played.result() for played in copies]
 
 
 class Evolution(LearnerInTurn):
@@ -50,9 +50,11 @@ class Evolution(LearnerInTurn):
         self.strategy = cma.CMAEvolutionStrategy(mean, sigma, options | {"randn": lambda *shape: normal(shape)})
 
     def next_episodes(self) -> list[Simulation]:
+        """Return the episodes that the next generation plays."""
         raise NotImplementedError
 
     def player(self) -> Player:
+        """Return the function that plays episodes with one individual's weights. It may be sent to a worker."""
         raise NotImplementedError
 
     def learn(self, progress: float) -> None:
@@ -72,12 +74,12 @@ class Evolution(LearnerInTurn):
         return self.tally.take() | {"sigma": float(self.strategy.sigma)}
 
     def weights(self) -> Tensors:
-        """The best recent individual, where generations meet the same timetable and can be compared. Or the mean."""
+        """Return the best recent individual if all generations meet the same timetable, and otherwise the mean."""
         _, best = min(self.champions, key=lambda champion: champion[0], default=(0, self.strategy.mean))
         return {"network": np.array(best)}
 
     def training_state(self) -> Tensors:
-        """The library can only pickle its covariance, so a resumed run learns that again."""
+        """Return the mean and sigma. The library can only pickle its covariance, so a resumed run learns that again."""
         return {"network": np.array(self.strategy.mean), "sigma": np.array([self.strategy.sigma])}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:

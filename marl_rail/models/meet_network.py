@@ -1,4 +1,4 @@
-"""The actor-critic network on `obs=meet`, after the Train Operations Simulator's description."""
+"""This is the actor-critic network on `obs=meet`, after the Train Operations Simulator's description."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -13,6 +13,8 @@ WAIT_GAIN = 4.0  # the two waits differ by little on their scale, and matter mos
 
 
 class MeetNetwork(nn.Module):
+    """An actor and a critic share two layers over features of the trains' positions in their cycles."""
+
     def __init__(self, fleet: Sequence[int], places: int, knots: int, embedding: int, hidden: int) -> None:
         super().__init__()
         self.fleet = list(fleet)
@@ -21,7 +23,9 @@ class MeetNetwork(nn.Module):
         self.heads = [0, *accumulate(fleet)][:-1]
         # The train ahead of each, in its own circuit.
         self.ahead = [
-            head + (k - 1) % count for head, count in zip(self.heads, fleet, strict=True) for k in range(count)
+            head + (position - 1) % count
+            for head, count in zip(self.heads, fleet, strict=True)
+            for position in range(count)
         ]
         self.segments = nn.Embedding(places, 2 * embedding)
         self.circuits = nn.Embedding(len(fleet), embedding)
@@ -33,7 +37,7 @@ class MeetNetwork(nn.Module):
         )
 
     def _splines(self, positions: Tensor, groups: Tensor, count: int) -> Tensor:
-        """Linear B-splines around the cycle, summed over the positions of each group."""
+        """Return linear B-splines around the cycle, summed over the positions of each group."""
         scaled = positions * self.knots
         below = scaled.floor()
         sums = positions.new_zeros(len(positions), count * self.knots)
@@ -42,6 +46,7 @@ class MeetNetwork(nn.Module):
         return sums.scatter_add_(1, first + (below.long() + 1) % self.knots, scaled - below)
 
     def features(self, seen: Tensor) -> Tensor:
+        """Return the inputs of the shared layers, a row for each observation."""
         circuits = len(self.fleet)
         trains = sum(self.fleet)
         positions = seen[:, TRAINS : TRAINS + trains]
@@ -65,6 +70,6 @@ class MeetNetwork(nn.Module):
         return torch.cat(parts, 1)
 
     def forward(self, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The logit of the first train's going first, and the state's value."""
+        """Return the logit of the first train's going first, and the state's value."""
         shared = self.shared(self.features(seen))
         return self.actor(shared)[:, 0] + FIRST_COME_LOGIT, self.critic(shared)[:, 0]

@@ -1,4 +1,4 @@
-"""Fits the dispatcher's network. learners/dispatcher/rival_scoring.py runs the same weights inside the kernel."""
+"""This fits the dispatcher's network. learners/dispatcher/rival_scoring.py runs the same weights in the kernel."""
 
 import numpy as np
 import torch
@@ -14,23 +14,28 @@ OUTLIER = 3.0  # a reward further off than this counts only linearly
 
 
 def scores(network: Tensor, features: Tensor) -> Tensor:
+    """Return the network's score for each row of a rival's features."""
     totals = features @ network[:, :-1].T
     return totals[:, :-1].relu() @ network[:-1, -1] + totals[:, -1]
 
 
 class RivalTrainer:
+    """This trainer fits the scores to the rewards of giving way or, with `imitate`, to their signs."""
+
     def __init__(self, network: Array, imitate: bool) -> None:
         self._network = torch.tensor(network, dtype=torch.float32, requires_grad=True)
         self._imitate = imitate
         self._optimizer = torch.optim.AdamW([self._network], weight_decay=WEIGHT_DECAY, fused=True)
 
     def network(self) -> Array:
+        """Return a copy of the weights."""
         return self._network.detach().numpy().copy()
 
     def load(self, network: Array) -> None:
         self._network.data.copy_(torch.tensor(network))
 
     def fit(self, features: Array, rewards: Array, learning_rate: float, random: np.random.Generator) -> float:
+        """Make some updates on random batches of the trials, and return their mean loss."""
         self._optimizer.param_groups[0]["lr"] = learning_rate
         total = 0.0
         for rows in random.integers(len(rewards), size=(UPDATES, BATCH_SIZE)):

@@ -1,4 +1,4 @@
-"""Scores one row of `obs=routes`. Trains are the nodes of a graph, and they pass messages along their pairs."""
+"""This network scores one row of `obs=routes`."""
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,8 @@ def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
 
 
 class RouteNetwork(nn.Module):
+    """Trains are the nodes of a graph, and they pass messages along their pairs for some `rounds`."""
+
     def __init__(self, hidden: int, rounds: int) -> None:
         super().__init__()
         self.train_in = nn.Linear(GENERAL_SIZE + SINGLE_SIZE, hidden)
@@ -27,32 +29,33 @@ class RouteNetwork(nn.Module):
         self.head = _mlp(3 * hidden, 2 * hidden, 2)
 
     def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The action's cost in waits, up to a constant, and the logit of its ending in deadlock."""
+        """Return the action's cost in waits, up to a constant, and the logit of its ending in deadlock."""
         singles = rows[:, GENERAL_SIZE:SINGLES_END].view(-1, SHOWN, SINGLE_SIZE)
         pairs = rows[:, SINGLES_END:].view(-1, SHOWN, SHOWN, PAIR_SIZE)
         present = singles[:, :, routes.PRESENT] > 0
         row, slot = present.nonzero(as_tuple=True)
         numbers = present.flatten().cumsum(0).view_as(present) - 1
         related = present[:, :, None] & present[:, None, :] & ~torch.eye(SHOWN, dtype=torch.bool)
-        k, one, other = related.nonzero(as_tuple=True)
-        to = numbers[k, one]
-        source = numbers[k, other]
+        pair_row, one, other = related.nonzero(as_tuple=True)
+        to = numbers[pair_row, one]
+        source = numbers[pair_row, other]
 
         trains = self.train_in(2 * torch.cat([rows[row, :GENERAL_SIZE], singles[row, slot]], 1)).relu()
-        links = self.pair_in(2 * torch.cat([pairs[k, one, other], pairs[k, other, one]], 1)).relu()
+        links = self.pair_in(2 * torch.cat([pairs[pair_row, one, other], pairs[pair_row, other, one]], 1)).relu()
         for pair, ends, update in zip(self.pairs, self.ends, self.updates, strict=True):
-            own, theirs = ends(trains).chunk(2, 1)
-            messages = (pair(links) + own.index_select(0, to) + theirs.index_select(0, source)).relu()
+            as_receiver, as_sender = ends(trains).chunk(2, 1)
+            messages = (pair(links) + as_receiver.index_select(0, to) + as_sender.index_select(0, source)).relu()
             trains = trains + update(torch.cat([trains, torch.zeros_like(trains).index_add(0, to, messages)], 1))
         padded = trains.new_zeros(len(rows), SHOWN, trains.shape[1]).index_put((row, slot), trains)
         cost, doom = self.head(torch.cat([padded[:, 0], padded.sum(1) / 4, padded.amax(1)], 1)).unbind(1)
         return cost, doom
 
     def expected_cost(self, rows: Tensor) -> Tensor:
-        """A wait is never fatal, and under the safety mask nothing is."""
+        """Return each action's cost with its risk of deadlock. A wait has none, and under the mask nothing has."""
         cost, doom = self(rows)
-        waits = rows[:, routes.IS_WAIT]
-        masked = rows[:, routes.MASKED]
+        waits = rows[:, routes.IS_WAIT] > 0
+        masked = rows[:, routes.MASKED] > 0
         impatience = STANDSTILL_COST * rows[:, routes.STILL_FOR] ** 2 + LONG_WAIT_COST * rows[:, routes.WAITED] ** 2
-        total: Tensor = cost + waits * impatience + (1 - waits) * (1 - masked) * FATAL_COST * doom.sigmoid()
+        risk = torch.where(masked, 0.0, FATAL_COST * doom.sigmoid())
+        total: Tensor = cost + torch.where(waits, impatience, risk)
         return total

@@ -1,1 +1,1 @@
-"""The source papers' tables and policy search, on the local observation."""
+"""These are the source papers' tables and policy search, on the local observation."""

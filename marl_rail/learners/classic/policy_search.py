@@ -1,4 +1,4 @@
-"""The policy search of Prasad et al.: a small network behind the forced-wait rule, trained by CMA-ES."""
+"""In the policy search of Prasad et al., CMA-ES trains a small network behind the forced-wait rule."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from marl_rail.sim.chance import uniform
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import RUNNING, WAIT, open_state
+from marl_rail.sim.state import GO, RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
 
 WIDTH = 10
@@ -33,6 +33,8 @@ FREE_WAITS = 1000
 
 @dataclass
 class PolicySearchOptions:
+    """A step is one generation of `population` networks."""
+
     name: str = "policy_search"
     population: int = 51
     sigma: float = 0.5  # of the first generation, around all-zero weights
@@ -46,29 +48,33 @@ class PolicySearchOptions:
 
 
 def parameter_count(inputs: int) -> int:
+    """Return how many weights and biases the network has."""
     return (inputs + 1) * WIDTH + (HIDDEN_LAYERS - 1) * (WIDTH + 1) * WIDTH + (WIDTH + 1) * ACTIONS
 
 
 @inline
 def network_chance(weights: Array, seen: Array, layers: Array) -> float:
-    """The softmax chance to move. `weights` holds each neuron's bias and then its inputs' weights, layer by layer."""
+    """Return the softmax chance to move.
+
+    `weights` holds each neuron's bias and then its inputs' weights, layer by layer.
+    """
     inputs = seen
     position = 0
     for layer in range(HIDDEN_LAYERS + 1):
         for neuron in range(WIDTH if layer < HIDDEN_LAYERS else ACTIONS):
             total = weights[position]
-            for k in range(len(inputs)):
-                total += weights[position + 1 + k] * inputs[k]
+            for source in range(len(inputs)):
+                total += weights[position + 1 + source] * inputs[source]
             position += 1 + len(inputs)
             layers[layer, neuron] = math.tanh(total) if layer < HIDDEN_LAYERS else total
         inputs = layers[layer]
-    return 1 / (1 + math.exp(min(50.0, inputs[WAIT] - inputs[1])))
+    return 1 / (1 + math.exp(min(50.0, inputs[WAIT] - inputs[GO])))
 
 
 @kernel
 def _tabulate(weights: Array, observations: Array, layers: Array, chances: Array) -> None:
-    for k in range(len(chances)):
-        chances[k] = network_chance(weights, observations[k], layers)
+    for row in range(len(chances)):
+        chances[row] = network_chance(weights, observations[row], layers)
 
 
 @kernel
@@ -82,7 +88,7 @@ def _play(
     layers: Array,
     chances: Array,
 ) -> None:
-    """Trains meet few different states, so `chances` remembers the network's answers."""
+    """Play one episode. Trains meet few different states, so `chances` remembers the network's answers."""
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     chosen_waits = 0
@@ -94,8 +100,10 @@ def _play(
             number = state_number(seen, window[2])
             if chances[number] == UNKNOWN:
                 chances[number] = network_chance(weights, seen, layers)
-            action = int(uniform(clock) < chances[number])
-            chosen_waits += action == WAIT
+            if uniform(clock) < chances[number]:
+                action = GO
+            else:
+                chosen_waits += 1
         act(rulebook, state, action)
 
 
@@ -111,6 +119,8 @@ def _play_all(window: Window, shape: tuple[int, ...], states: int, weights: Arra
 
 
 class PolicySearch(Evolution):
+    """This learner evolves the network's weights, and judges them by the delay of whole episodes."""
+
     def __init__(self, options: PolicySearchOptions, task: Task) -> None:
         self.observation = task.local_observation(options.name)
         self.options = options
@@ -125,6 +135,8 @@ class PolicySearch(Evolution):
 
 
 class PolicySearchPolicy(LinePolicy):
+    """Where the forced-wait rule lets a train move, this policy moves it with the network's chance."""
+
     guards = Guards(forced_wait=True)
 
     def __init__(self, checkpoint: Checkpoint) -> None:

@@ -1,4 +1,4 @@
-"""Khadilkar's Q-learning on success rates, with Singh's two recursive Q-values as options."""
+"""This is Khadilkar's Q-learning on success rates, with Singh's two recursive Q-values as options."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from marl_rail.errors import require, require_at_least, require_one_of, require_
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Task, require_shape
 from marl_rail.learners.classic.table_policy import Guards
-from marl_rail.learners.classic.tabular import MOVE, TabularLearner, TabularOptions, TabularPolicy, table_row
+from marl_rail.learners.classic.tabular import TabularLearner, TabularOptions, TabularPolicy, table_row
 from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window
 from marl_rail.planners.line_rules import must_wait
@@ -20,7 +20,7 @@ from marl_rail.sim.decisions import act
 from marl_rail.sim.result import Result
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import RUNNING, WAIT, open_state
+from marl_rail.sim.state import GO, RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
 
 FORMULAS = ("khadilkar", "recursive", "discounted")
@@ -30,6 +30,8 @@ PAIR = np.dtype([(name, np.float64) for name in ("successes", "episodes", "neigh
 
 @dataclass
 class QTableOptions(TabularOptions):
+    """These options choose the formula of a Q-value, and how the table turns values into actions."""
+
     name: str = "q_table"
     formula: str = "khadilkar"
     weight: float = 0.5  # w: of a pair's own success rate, against its neighbours'
@@ -54,7 +56,10 @@ class QTableOptions(TabularOptions):
 
 
 class Method(NamedTuple):
-    """q = own * success rate + following * mean over neighbours of (their q if `recursive`, else their success rate)"""
+    """These are the options in the form in which the kernel reads them.
+
+    q = own * success rate + following * mean over neighbours of (their q if `recursive`, else their success rate).
+    """
 
     own: float
     following: float
@@ -65,14 +70,20 @@ class Method(NamedTuple):
 
 
 def method_of(options: QTableOptions) -> Method:
-    shares = (1.0, options.gamma) if options.formula == "discounted" else (options.weight, 1 - options.weight)
-    recursive = options.formula != "khadilkar"
-    own, following, tau, alpha = map(float, (*shares, options.tau, options.alpha))
-    return Method(own, following, recursive, tau, alpha, options.forced_wait)
+    """Return the weights of the options' formula, with what else the kernel needs."""
+    discounted = options.formula == "discounted"
+    return Method(
+        own=1.0 if discounted else float(options.weight),
+        following=float(options.gamma if discounted else 1 - options.weight),
+        recursive=options.formula != "khadilkar",
+        tau=float(options.tau),
+        alpha=float(options.alpha),
+        forced_wait=options.forced_wait,
+    )
 
 
 def initial_rates(ahead: Array, full: int, prior: bool) -> Array:
-    """[state, action] from the statuses ahead: the first condition of Table I that holds.
+    """Return a success rate for each state and action, by the first condition of Table I on the statuses ahead.
 
     The first is also the paper's penalty for an infeasible move. The simulator never offers one, and the status tells
     which they are, so they are all penalised beforehand.
@@ -86,19 +97,22 @@ def initial_rates(ahead: Array, full: int, prior: bool) -> Array:
         ((padded[:, 0] == full - 1) & blocked[:, 1], 0.50, 0.15),
         ((mean >= 0.5) & (mean <= 1.0), 0.50, 0.85),
         (mean < 0.25, 0.50, 0.95),
-    ][: None if prior else 1]
+    ]
+    if not prior:
+        table = table[:1]
     return np.select([row[0][:, None] for row in table], [np.array(row[1:]) for row in table], 0.5)
 
 
 @inline
 def q_value(pairs: Array, method: Method) -> Array:
-    """Of one pair or, from Python, of many."""
+    """Return the Q-value of one pair of state and action or, from Python, of many."""
     value: Array = method.own * pairs["successes"] / pairs["episodes"] + method.following * pairs["neighbours"]
     return value
 
 
 @inline
 def add_neighbour(pair: Array, neighbour: Array, method: Method) -> None:
+    """Count the pair that has followed `pair` into its mean over neighbours."""
     worth = q_value(neighbour, method) if method.recursive else neighbour["successes"] / neighbour["episodes"]
     pair["followed"] += 1
     pair["neighbours"] += (worth - pair["neighbours"]) / pair["followed"]
@@ -106,8 +120,12 @@ def add_neighbour(pair: Array, neighbour: Array, method: Method) -> None:
 
 @inline
 def chance_to_move(wait: Array, move: Array, epsilon: float, method: Method) -> Array:
-    """The modified epsilon-greedy policy. Exploring, it moves in proportion to the values."""
+    """Return the chance to move under the modified epsilon-greedy policy, for one state or, from Python, many.
+
+    When it explores, it moves in proportion to the values.
+    """
     close = np.minimum(wait, move) >= method.tau * np.maximum(wait, move)
+    # Arithmetic picks the case, since `if` takes no arrays and `np.where` would allocate in a kernel.
     exploiting = close * method.alpha + (1 - close) * (move > wait)
     chance: Array = epsilon * (move + 1e-12) / (wait + move + 2e-12) + (1 - epsilon) * exploiting
     return chance
@@ -126,7 +144,7 @@ def _play(
     method: Method,
     epsilon: float,
 ) -> None:
-    """`pairs` and `visited` are indexed by 2 * state + action, and `last_pairs` by train."""
+    """Play one episode. `pairs` and `visited` are indexed by 2 * state + action, and `last_pairs` by train."""
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
@@ -134,7 +152,7 @@ def _play(
         if not (method.forced_wait and must_wait(rulebook, state, clock.turn)):
             first = 2 * table_row(rulebook, state, window, seen)
             wait = q_value(pairs[first + WAIT], method)
-            move = q_value(pairs[first + MOVE], method)
+            move = q_value(pairs[first + GO], method)
             action = int(uniform(clock) < chance_to_move(wait, move, epsilon, method))
             if last_pairs[clock.turn] != NONE:
                 add_neighbour(pairs[last_pairs[clock.turn]], pairs[first + action], method)
@@ -144,20 +162,22 @@ def _play(
 
 
 class QTable(TabularLearner):
+    """This learner counts how often each pair of state and action was part of a successful episode."""
+
     def __init__(self, options: QTableOptions, task: Task) -> None:
         super().__init__(options, task)
         self.options = options
         self.method = method_of(options)
         self.least_delay = np.inf
-        behind, ahead, levels, *_ = self.observation.window
+        behind, ahead, statuses, *_ = self.observation.window
         require(ahead >= 1, "algo=q_table needs obs.ahead of 1 or more")
         self.pairs = np.zeros((len(self.states), 2), PAIR)
         # A pair's value when it and all its neighbours have a success rate of 1.
         self._full_value = 1 / (1 - options.gamma) if options.formula == "discounted" else 1.0
-        self._start_from(initial_rates(self.states[:, behind + 1 : -1], levels - 1, options.prior))
+        self._start_from(initial_rates(self.states[:, behind + 1 : -1], statuses - 1, options.prior))
 
     def _start_from(self, rates: Array) -> None:
-        """The starting values count as one episode and one neighbour."""
+        """Fill the table with these success rates, each of which counts as one episode and one neighbour."""
         self.pairs["successes"] = rates
         self.pairs["neighbours"] = rates * self._full_value
         self.pairs["episodes"] = self.pairs["followed"] = 1
@@ -170,7 +190,7 @@ class QTable(TabularLearner):
         self.count_episode(visited, simulation.result())
 
     def count_episode(self, visited: Array, result: Result) -> None:
-        """Each visited pair counts once, however often it was met."""
+        """Count the episode once for each visited pair, however often that was met."""
         success = result.solved and result.delay <= (1 + self.options.rho) * self.least_delay
         if result.solved:
             self.least_delay = min(self.least_delay, result.delay)
@@ -195,6 +215,8 @@ class QTable(TabularLearner):
 
 
 class QTablePolicy(TabularPolicy):
+    """This policy takes the action of higher value, and moves with the chance `final_alpha` where they are close."""
+
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
         options = QTableOptions(**checkpoint.algo)
@@ -203,7 +225,7 @@ class QTablePolicy(TabularPolicy):
 
     def chances_to_move(self, observations: Array) -> Array:
         values = self.values(observations)
-        return chance_to_move(values[:, WAIT], values[:, MOVE], 0.0, self.method)
+        return chance_to_move(values[:, WAIT], values[:, GO], 0.0, self.method)
 
 
 register_learner("q_table", QTable, QTablePolicy, QTableOptions)

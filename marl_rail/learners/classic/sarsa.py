@@ -1,4 +1,4 @@
-"""Singh's Sarsa(lambda): the only reward is minus the episode's delay, and it flows back along each train's pairs."""
+"""In Singh's Sarsa(lambda) the only reward is minus the episode's delay, which flows back along each train's pairs."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require_share
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import Task, require_shape
-from marl_rail.learners.classic.tabular import MOVE, TabularLearner, TabularOptions, TabularPolicy, table_row
+from marl_rail.learners.classic.tabular import TabularLearner, TabularOptions, TabularPolicy, table_row
 from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window
 from marl_rail.sim.chance import draw, uniform
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import RUNNING, WAIT, open_state
+from marl_rail.sim.state import GO, RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
 
 TRACE_LENGTH = 128  # decisions; at the report's lambda an older one's trace is below 0.000002
@@ -25,6 +25,8 @@ LARGEST_VALUE = 1e12  # accumulating traces can diverge, as the report found
 
 @dataclass
 class SarsaOptions(TabularOptions):
+    """These options add Sarsa's rates to those of every tabular learner."""
+
     name: str = "sarsa"
     trace_decay: float = 0.9  # lambda
     gamma: float = 1.0
@@ -47,7 +49,7 @@ class Traces(NamedTuple):
 
 @inline
 def learn_step(values: Array, traces: Traces, train: int, target: float) -> None:
-    """`target` is r + gamma * Q(s', a') for the train's last pair."""
+    """Move the values of the train's recent pairs towards `target`, which is r + gamma * Q(s', a') for its last."""
     count = traces.counts[train]
     ring = traces.pairs[train]
     if count:
@@ -60,6 +62,7 @@ def learn_step(values: Array, traces: Traces, train: int, target: float) -> None
 
 @inline
 def take_pair(values: Array, traces: Traces, train: int, pair: int) -> None:
+    """Learn from the step that has led the train to this pair, and add the pair to its trace."""
     learn_step(values, traces, train, traces.gamma * values[pair])
     traces.pairs[train, traces.counts[train] % TRACE_LENGTH] = pair
     traces.counts[train] += 1
@@ -80,7 +83,12 @@ def _play(
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         first = 2 * table_row(rulebook, state, window, seen)
-        action = draw(clock, 2) if uniform(clock) < epsilon else int(values[first + MOVE] >= values[first + WAIT])
+        if uniform(clock) < epsilon:
+            action = draw(clock, 2)
+        elif values[first + GO] >= values[first + WAIT]:
+            action = GO
+        else:
+            action = WAIT
         take_pair(values, traces, clock.turn, first + action)
         act(rulebook, state, action)
 
@@ -92,6 +100,8 @@ def _end_episode(values: Array, traces: Traces, reward: float) -> None:
 
 
 class Sarsa(TabularLearner):
+    """This learner keeps one table of values for all trains, and a trace for each."""
+
     def __init__(self, options: SarsaOptions, task: Task) -> None:
         super().__init__(options, task)
         self.values = np.zeros((len(self.states), 2))
@@ -118,9 +128,11 @@ class Sarsa(TabularLearner):
 
 
 class SarsaPolicy(TabularPolicy):
+    """This policy moves unless waiting has the higher value."""
+
     def chances_to_move(self, observations: Array) -> Array:
         values = self.values(observations)
-        moves: Array = values[:, MOVE] >= values[:, WAIT]
+        moves: Array = values[:, GO] >= values[:, WAIT]
         return moves
 
 

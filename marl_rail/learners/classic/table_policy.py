@@ -1,4 +1,4 @@
-"""A policy on the local observation as a table, played inside the kernel."""
+"""A policy on the local observation can be written as a table, and played inside the kernel."""
 
 import threading
 from dataclasses import dataclass
@@ -15,13 +15,14 @@ from marl_rail.sim.chance import uniform
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import RUNNING, WAIT, open_state
+from marl_rail.sim.state import GO, RUNNING, WAIT, open_state
 from marl_rail.sim.tables import NEVER, Array
 
 LARGEST_TABLE = 2_000_000
 
 
 def can_tabulate(observation: Observation) -> TypeGuard[LocalObservation]:
+    """Tell whether a policy on this observation fits into a table of chances to move."""
     return (
         type(observation) is LocalObservation
         and observation.railway.actions == 2
@@ -30,7 +31,7 @@ def can_tabulate(observation: Observation) -> TypeGuard[LocalObservation]:
 
 
 class Guards(NamedTuple):
-    """Rules that come before the table."""
+    """These rules come before the table."""
 
     forced_wait: bool = False  # Prasad's
     longest_wait: int = NEVER  # a train that has been ready for this long moves
@@ -47,12 +48,15 @@ def _follow_table(
         if not (guards.forced_wait and must_wait(rulebook, state, clock.turn)):
             write_local(rulebook, state, clock.turn, window, seen)
             overdue = clock.now - state.trains[clock.turn].ready >= guards.longest_wait
-            action = int(uniform(clock) < chances[state_number(seen, window[2])] or overdue)
+            if uniform(clock) < chances[state_number(seen, window[2])] or overdue:
+                action = GO
         act(rulebook, state, action)
 
 
 @dataclass(frozen=True)
 class TablePolicy(Policy):
+    """This policy looks up each train's chance to move in a table."""
+
     chances: Array  # of moving, for each state
     window: Window
     guards: Guards

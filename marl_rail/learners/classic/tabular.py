@@ -1,4 +1,4 @@
-"""What the two tabular learners share: a value for waiting and for moving in each local state."""
+"""Both tabular learners keep a value for waiting and for moving in each local state."""
 
 from dataclasses import dataclass
 
@@ -16,8 +16,6 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import State
 from marl_rail.sim.tables import Array
 
-MOVE = 1
-
 
 @dataclass
 class TabularOptions:
@@ -33,18 +31,22 @@ class TabularOptions:
         require_share(epsilon_end=self.epsilon_end, exploration=self.exploration)
 
     def epsilon(self, progress: float) -> float:
-        return 1 - (1 - self.epsilon_end) * (min(1.0, progress / self.exploration) if self.exploration else 1.0)
+        """Return the chance to explore once this share of training is done."""
+        fallen = min(1.0, progress / self.exploration) if self.exploration else 1.0
+        return 1 - (1 - self.epsilon_end) * fallen
 
 
 @inline
 def table_row(rulebook: Rulebook, state: State, window: Window, seen: Array) -> int:
-    """The row for the train whose turn it is. Priorities past the papers' three share the last one's rows."""
+    """Return the row for the train whose turn it is. Priorities past the papers' three share the last one's rows."""
     write_local(rulebook, state, state.clock[0].turn, window, seen)
     seen[-1] = min(seen[-1], PAPER_PRIORITIES)
     return state_number(seen, window[2])
 
 
 class TabularLearner(LearnerInTurn):
+    """A tabular learner plays one episode in each step, and learns as it plays."""
+
     def __init__(self, options: TabularOptions, task: Task) -> None:
         self.task = task
         self.observation = task.local_observation(options.name)
@@ -71,13 +73,15 @@ class TabularLearner(LearnerInTurn):
 
 
 class TabularPolicy(LinePolicy):
+    """A tabular policy reads the values of waiting and moving from its checkpoint."""
+
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
         self._digits = [PAPER_PRIORITIES, *[self.obs_options.get("levels", 3)] * (checkpoint.shape[0] - 1)]
         self._values = require_shape(checkpoint.weights, "values", (int(np.prod(self._digits)), 2))
 
     def values(self, observations: Array) -> Array:
-        """[row, action]"""
+        """Return the value of each action for each observation, as [row, action]."""
         *statuses, priority = observations.astype(np.int64).T
         rows = np.ravel_multi_index((np.minimum(priority, PAPER_PRIORITIES) - 1, *statuses), self._digits)
         values: Array = self._values[rows]

@@ -1,1 +1,1 @@
-"""`algo=dispatcher`: when to give way on a line."""
+"""`algo=dispatcher` learns when to give way on a line."""

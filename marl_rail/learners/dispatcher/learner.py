@@ -1,4 +1,4 @@
-"""A dispatcher that learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
+"""The dispatcher learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
 
 import threading
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ from marl_rail.sim.rulebooks.timetable.credit import LEAST_STAKE
 from marl_rail.sim.rulebooks.timetable.rivals import RIVAL
 from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import state_words
+from marl_rail.sim.state import GO, WAIT, state_words
 from marl_rail.sim.tables import Array
 
 METHODS = ("counterfactual", "imitation", "evolution")
@@ -43,6 +43,8 @@ VALIDATION_LINES = 24
 
 @dataclass
 class DispatcherOptions:
+    """These options choose how the dispatcher learns, and on which lines."""
+
     name: str = "dispatcher"
     method: str = "counterfactual"
     lines: int = 0  # train on this many random lines, and not on `env`
@@ -62,7 +64,9 @@ class DispatcherOptions:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return 1 + (self.hidden or (4 if self.method == "evolution" else 64)), FEATURES + 1
+        """Return the shape of the network's one array of weights."""
+        usual_hidden = 4 if self.method == "evolution" else 64
+        return 1 + (self.hidden or usual_hidden), FEATURES + 1
 
 
 def _dispatching(network: Array, rivals: int) -> Dispatching:
@@ -71,23 +75,26 @@ def _dispatching(network: Array, rivals: int) -> Dispatching:
 
 
 class Lines:
-    """The lines that a dispatcher trains and is validated on."""
+    """These are the lines that a dispatcher trains and is validated on."""
 
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
         require(type(task.observation) is TrafficObservation, "algo=dispatcher needs obs=traffic")
         self.task = task
         self.rivals = task.observation.space.shape[0]
-        self.training = [random_line(VALIDATION_LINES + k) for k in range(options.lines)] or [task.railway]
-        self.validation = [random_line(k) for k in range(VALIDATION_LINES if options.lines else 0)]
+        self.training = [random_line(VALIDATION_LINES + number) for number in range(options.lines)] or [task.railway]
+        self.validation = [random_line(number) for number in range(VALIDATION_LINES if options.lines else 0)]
 
     def episodes(self, count: int) -> list[Simulation]:
+        """Draw so many training episodes, under the safety mask."""
         chosen = self.task.random.integers(len(self.training), size=count)
         seeds = self.task.random.integers(EVALUATION_SEEDS, 2 * EVALUATION_SEEDS, count).tolist()
-        return [Simulation(self.training[k], seed, safety=True) for k, seed in zip(chosen, seeds, strict=True)]
+        return [
+            Simulation(self.training[number], seed, safety=True) for number, seed in zip(chosen, seeds, strict=True)
+        ]
 
 
 class FromTrials(LearnerInTurn):
-    """Policy iteration. A step tries both choices at some contests, under the present policy, and fits the network.
+    """This learner iterates policies: a step tries both choices at some contests, and fits the network to them.
 
     `counterfactual` fits Q(give way) - Q(go) to the difference of the two branches' rewards. `imitation` fits the
     better choice, weighted by that difference.
@@ -108,7 +115,7 @@ class FromTrials(LearnerInTurn):
         self.loss = 0.0
 
     def _first_network(self) -> Array:
-        """Random hidden units with no say yet: every score is 0, and the policy is `safe`."""
+        """Return random hidden units with no say yet, so that every score is 0 and the policy is `safe`."""
         network = self.random.normal(0, FEATURES**-0.5, self.options.shape)
         network[:, PRESENT] -= 0.35 * network[:, :FEATURES].sum(axis=1)  # features lie around this
         network[-1] = 0
@@ -136,9 +143,8 @@ class FromTrials(LearnerInTurn):
         features = np.concatenate(seen)
         stakes = LEAST_STAKE + cost_of(features[:, OWN + COST]) + cost_of(features[:, OTHER + COST])
         self.features = np.concatenate([self.features, features])[-self.options.replay :]
-        self.rewards = np.concatenate([self.rewards, np.concatenate(savings) / stakes], dtype=np.float32)[
-            -self.options.replay :
-        ]
+        rewards = np.concatenate(savings) / stakes
+        self.rewards = np.concatenate([self.rewards, rewards], dtype=np.float32)[-self.options.replay :]
         if len(self.rewards):
             rate = self.options.learning_rate * (1 - 0.95 * progress)
             self.loss = self.trainer.fit(self.features, self.rewards, rate, self.random)
@@ -150,7 +156,7 @@ class FromTrials(LearnerInTurn):
         return {"network": self.trainer.network()}
 
     def training_state(self) -> Tensors:
-        """Trials are slow to make, so they are kept."""
+        """Return the weights and the trials, which are slow to make."""
         return self.weights() | {"features": self.features, "rewards": self.rewards}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
@@ -166,12 +172,16 @@ def _dispatch_all(shape: tuple[int, int], rivals: int, weights: Array, episodes:
 
 
 class ByEvolution(Evolution):
+    """This learner evolves the network's weights, and judges them by the delay of whole episodes."""
+
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
         self.lines = Lines(options, task)
         self.shape = options.shape
         self.validation_lines = self.lines.validation
         start = np.zeros(self.shape)
-        start[-1, PRESENT], start[-1, BALANCE] = -2, 4  # give way to whoever would lose more
+        # At first a train gives way to whoever would lose more.
+        start[-1, PRESENT] = -2
+        start[-1, BALANCE] = 4
         super().__init__(task, start.ravel(), 0.2, options.population)
 
     def next_episodes(self) -> list[Simulation]:
@@ -188,13 +198,17 @@ class ByEvolution(Evolution):
 
 
 class Dispatcher(LearnerInTurn):
-    """Stands for the learner that `method` chooses."""
+    """This class stands for the learner that `method` chooses."""
 
     def __new__(cls, options: DispatcherOptions, task: Task) -> Any:
-        return (ByEvolution if options.method == "evolution" else FromTrials)(options, task)
+        if options.method == "evolution":
+            return ByEvolution(options, task)
+        return FromTrials(options, task)
 
 
 class DispatcherPolicy(TrainedPolicy):
+    """A train goes unless the network gives one of its rivals a positive score."""
+
     rulebooks = (Timetable,)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
@@ -208,7 +222,7 @@ class DispatcherPolicy(TrainedPolicy):
     def choose(self, observations: Array, masks: Array) -> Array:
         actions = np.zeros(len(masks), np.int64)
         choose_actions(self.network, np.ascontiguousarray(observations, np.float32), actions)
-        allowed: Array = actions * masks[:, 1]
+        allowed: Array = np.where(masks[:, GO], actions, WAIT)
         return allowed
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:

@@ -1,4 +1,4 @@
-"""The dispatcher inside the kernel: a small network scores each rival, and a positive score makes a train give way."""
+"""Inside the kernel, a small network scores each rival, and a positive score makes a train give way."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from marl_rail.sim.tables import Array
 
 
 class Dispatching(NamedTuple):
+    """This is the dispatcher's network, with room for one train's rivals and their features."""
+
     network: Array  # [hidden + 1, FEATURES + 1]: each unit's input weights and its output weight; then the linear part
     rivals: Array
     seen: Array
@@ -21,28 +23,33 @@ class Dispatching(NamedTuple):
 
 @inline
 def rival_score(network: Array, features: Array) -> float:
-    """The feature PRESENT is always 1, so its weights are the biases."""
+    """Return the network's score for one rival. The feature PRESENT is always 1, so its weights are the biases."""
     score = 0.0
     for unit in range(len(network)):
         total = 0.0
-        for k in range(FEATURES):
-            total += network[unit, k] * features[k]
-        score += total if unit == len(network) - 1 else network[unit, FEATURES] * max(0.0, total)
+        for feature in range(FEATURES):
+            total += network[unit, feature] * features[feature]
+        if unit == len(network) - 1:
+            score += total
+        else:
+            score += network[unit, FEATURES] * max(0.0, total)
     return score
 
 
 @inline
 def _goes(network: Array, seen: Array, rivals: int) -> int:
-    for k in range(rivals):
-        if seen[k, PRESENT] and rival_score(network, seen[k]) > 0:
-            return 0
-    return 1
+    """Return WAIT if one of the rivals has a positive score, or else GO."""
+    for rival in range(rivals):
+        if seen[rival, PRESENT] and rival_score(network, seen[rival]) > 0:
+            return WAIT
+    return GO
 
 
 @kernel
 def choose_actions(network: Array, observations: Array, actions: Array) -> None:
-    for k in range(len(actions)):
-        actions[k] = _goes(network, observations[k], observations.shape[1])
+    """Write the dispatcher's action for each observation into `actions`."""
+    for row in range(len(actions)):
+        actions[row] = _goes(network, observations[row], observations.shape[1])
 
 
 @inner
@@ -97,12 +104,13 @@ def try_both(
     while clock.outcome == RUNNING:
         rivals = write_traffic(rulebook, state, clock.turn, policy.rivals, policy.seen)
         action = _goes(policy.network, policy.seen, rivals)
-        contests += rivals > 0
+        if rivals:
+            contests += 1
         if rivals and count < len(savings) and uniform(clock) < share:
             chosen = draw(clock, rivals)
             arrival = policy.rivals[chosen].arrival
-            for k in range(FEATURES):
-                features[count, k] = policy.seen[chosen, k]
+            for feature in range(FEATURES):
+                features[count, feature] = policy.seen[chosen, feature]
             trial = address_of(Dispatched(clock.turn, arrival + 1, clock.now + horizon, count, policy))
             if_it_goes = delay_after(rulebook, memory, scratch, branch_memory, trial, GO)
             if_it_waits = delay_after(rulebook, memory, scratch, branch_memory, trial, WAIT)

@@ -12,7 +12,7 @@ from marl_rail.errors import require, require_at_least, require_share, require_w
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task
 from marl_rail.learners.gradient import GradientLearner
-from marl_rail.learners.imitation.teacher import ABSENT, FATAL, LEVELS, MOST_SEARCHED_TRAINS, new_lessons, teach
+from marl_rail.learners.imitation.teacher import ABSENT, FATAL, FULL_BYTE, MOST_SEARCHED_TRAINS, new_lessons, teach
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.route_network import RouteNetwork
@@ -57,6 +57,8 @@ class ImitationOptions:
 
 
 class Imitation(GradientLearner, LearnerInTurn):
+    """This learner keeps a store of the teacher's lessons, and fits a route network to them."""
+
     keeps_best = False  # the loss is supervised, and validation sees only one of the environments
 
     def __init__(self, options: ImitationOptions, task: Task) -> None:
@@ -89,6 +91,7 @@ class Imitation(GradientLearner, LearnerInTurn):
             self._update(self.options.learning_rate * (1 - 0.98 * progress))
 
     def _gather(self, source: Railway, difficulty: float) -> None:
+        """Draw a layout from `source`, and store the teacher's lessons from a few episodes on it."""
         random = self.task.random
         layout_seed, *seeds = random.integers(EVALUATION_SEEDS, SEEDS, 1 + EPISODES_PER_LAYOUT).tolist()
         # Easier layouts stay in the mix.
@@ -111,15 +114,16 @@ class Imitation(GradientLearner, LearnerInTurn):
         costs = torch.from_numpy(self.lessons.costs[chosen])
         given = costs != ABSENT
         safe = costs >= 0
-        cost, doom = self.network(torch.from_numpy(self.lessons.rows[chosen])[given] / LEVELS)
-        error = (torch.zeros_like(costs).masked_scatter(given, cost) - costs) * safe
+        cost, doom = self.network(torch.from_numpy(self.lessons.rows[chosen])[given] / FULL_BYTE)
+        predicted = torch.zeros_like(costs).masked_scatter(given, cost)
+        error = torch.where(safe, predicted - costs, 0.0)
         # Only the differences within a decision matter.
         error = (error - error.sum(1, keepdim=True) / safe.sum(1, keepdim=True))[safe]
         fatal = (costs[given] == FATAL).float()
         loss = huber_loss(error, torch.zeros_like(error), delta=OUTLIER) + binary_cross_entropy_with_logits(doom, fatal)
         self.descend(loss, learning_rate)
         self.loss += loss.item()
-        self.tally.update(updates=1, fatal=int(fatal.sum()), missed=int((fatal * (doom < 0)).sum()))
+        self.tally.update(updates=1, fatal=int(fatal.sum()), missed=int(fatal[doom < 0].sum()))
 
     def metrics(self) -> dict[str, float]:
         tally = self.tally
@@ -134,6 +138,8 @@ class Imitation(GradientLearner, LearnerInTurn):
 
 
 class ImitationPolicy(TrainedPolicy):
+    """This policy takes the allowed action of least expected cost."""
+
     row_for_each_action = True
     value_name = "Minus the expected cost"
 

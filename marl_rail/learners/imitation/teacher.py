@@ -1,4 +1,4 @@
-"""Lessons for `algo=imitation`: what each action of a routed train costs, found by search in the simulator."""
+"""A lesson for `algo=imitation` says what each action of a routed train costs, as found by search in the simulator."""
 
 from typing import NamedTuple
 
@@ -30,10 +30,12 @@ MOST_FAILURES = 4  # of the search, in one episode
 HOLD = 6  # waits; a rollout would undo a single one at the next tick
 AWAY_FROM_SWITCHES = 0.05  # of the share that is judged in a crowd, since there a train should just run on
 MOST_REGRET = 3  # in waits
-LEVELS = 255  # observations are kept as bytes
+FULL_BYTE = 255  # observations are kept as bytes, in which this stands for 1
 
 
 class Lessons(NamedTuple):
+    """Each lesson holds what a train saw at one decision, and what each of its choices costs."""
+
     rows: Array  # [decision, choice, WIDTH] bytes
     costs: Array  # [decision, choice] in waits, above the best choice; or ABSENT or FATAL
 
@@ -44,7 +46,7 @@ def new_lessons(count: int) -> Lessons:
 
 @inner
 def _best_finish(rulebook: Rulebook, scratch: Array, work: Workspace, least: int, most: int) -> float:
-    """From `frames[0]`, where none is before `least`. Any after `most` counts as `most`."""
+    """Return the best finish from `frames[0]`, where none is before `least`. Any after `most` counts as `most`."""
     state = open_state(rulebook, work.frames[0], scratch)
     if state.clock[0].outcome != RUNNING:
         return float(state.clock[0].now if state.clock[0].outcome == SOLVED else most)
@@ -57,15 +59,23 @@ def _best_finish(rulebook: Rulebook, scratch: Array, work: Workspace, least: int
 
 @inner
 def _careful_finish(rulebook: Rulebook, state: State) -> float:
-    """The mean arrival is the steadier signal, and the last arrival is what counts."""
+    """Play on carefully, and return a blend of the mean delay, which is steadier, and the finish, which counts."""
     while state.clock[0].outcome == RUNNING:
         act(rulebook, state, careful_action(rulebook, state))
     return float(total_forecast(rulebook, state) / len(state.trains) + 2 * state.clock[0].now) / 3
 
 
+@inline
+def _is_fatal(rulebook: Rulebook, state: State, train: int, action: int) -> bool:
+    """Tell whether no way is found for all trains to finish after the action."""
+    if action == WAIT:
+        return False
+    return not find_witness(rulebook, state, train, rulebook.target_of(state, train, action), False)
+
+
 @inner
 def _judge(rulebook: Rulebook, memory: Array, scratch: Array, work: Workspace, actions: Array, costs: Array) -> bool:
-    """Write the cost of each of `actions`. False if the search gave up."""
+    """Write the cost of each of `actions`. Return False if the search gave up."""
     state = open_state(rulebook, memory, scratch)
     wait = rulebook.rules[0].wait
     train = state.clock[0].turn
@@ -76,13 +86,11 @@ def _judge(rulebook: Rulebook, memory: Array, scratch: Array, work: Workspace, a
     if searched:
         copy_state(work.frames[0], memory)
         optimum = int(_best_finish(rulebook, scratch, work, 0, rulebook.rules[0].time_limit))
-    for k, action in enumerate(actions):
+    for choice, action in enumerate(actions):
         if action == NONE or optimum == GAVE_UP:
-            costs[k] = ABSENT
-        elif action != WAIT and not find_witness(
-            rulebook, state, train, rulebook.target_of(state, train, action), False
-        ):
-            costs[k] = FATAL
+            costs[choice] = ABSENT
+        elif _is_fatal(rulebook, state, train, action):
+            costs[choice] = FATAL
         else:
             copy_state(work.frames[0], memory)
             after = open_state(rulebook, work.frames[0], scratch)
@@ -91,13 +99,13 @@ def _judge(rulebook: Rulebook, memory: Array, scratch: Array, work: Workspace, a
             else:
                 act(rulebook, after, action)
             if searched:
-                costs[k] = _best_finish(rulebook, scratch, work, optimum, optimum + MOST_REGRET * wait)
+                costs[choice] = _best_finish(rulebook, scratch, work, optimum, optimum + MOST_REGRET * wait)
             else:
-                costs[k] = _careful_finish(rulebook, after)
-            best = min(best, costs[k])
-    for k in range(len(actions)):
-        if costs[k] >= 0:
-            costs[k] = (costs[k] - best) / wait
+                costs[choice] = _careful_finish(rulebook, after)
+            best = min(best, costs[choice])
+    for choice in range(len(actions)):
+        if costs[choice] >= 0:
+            costs[choice] = (costs[choice] - best) / wait
     return bool(work.effort[0].budget >= 0)
 
 
@@ -109,8 +117,8 @@ def _list_choices(rulebook: Rulebook, state: State, actions: Array) -> None:
         if state.clock[0].allowed >> action & 1 and count < CHOICES:
             actions[count] = action
             count += 1
-    for k in range(count, CHOICES):
-        actions[k] = NONE
+    for choice in range(count, CHOICES):
+        actions[choice] = NONE
 
 
 @kernel
@@ -128,6 +136,7 @@ def _teach(
     straying: float,
     out: Lessons,
 ) -> int:
+    """Play the episode, write a lesson for a `share` of its decisions to `out`, and return how many there are."""
     state = open_state(rulebook, memory, scratch)
     count = 0
     failures = 0
@@ -138,21 +147,24 @@ def _teach(
         at_switch = switches[rulebook.places[rulebook.target_of(state, clock.turn, actions[1])].resource]
         chance = share if at_switch or len(state.trains) <= MOST_SEARCHED_TRAINS else share * AWAY_FROM_SWITCHES
         if uniform(clock) >= chance or not _judge(rulebook, memory, scratch, work, actions, costs):
-            failures += work.effort[0].budget < 0
+            if work.effort[0].budget < 0:
+                failures += 1
             work.effort[0].budget = 0
             act(rulebook, state, careful_action(rulebook, state))
             continue
         write_routes(rulebook, state, clock.turn, scene, view, seen)
         chosen = 0
         stray = draw(clock, CHOICES)
-        for k in range(CHOICES):
+        for choice in range(CHOICES):
             for column in range(WIDTH):
-                out.rows[count, k, column] = int(LEVELS * seen[max(0, actions[k]), column] + 0.5)
-            if 0 <= costs[k] <= costs[chosen]:
-                chosen = k
+                out.rows[count, choice, column] = int(FULL_BYTE * seen[max(0, actions[choice]), column] + 0.5)
+            if 0 <= costs[choice] <= costs[chosen]:
+                chosen = choice
         count += 1
         # Without some poor moves, the lessons would never show how to recover from one.
-        act(rulebook, state, actions[stray if costs[stray] >= 0 and uniform(clock) < straying else chosen])
+        if costs[stray] >= 0 and uniform(clock) < straying:
+            chosen = stray
+        act(rulebook, state, actions[chosen])
     return count
 
 
