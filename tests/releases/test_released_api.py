@@ -1,24 +1,106 @@
-"""A program written against commit 0c78c1e gets what it got there."""
+"""A program written against a release, commit 0c78c1e or 618dca3, gets what it got there."""
 
 import json
 
+import hydra
+import numpy as np
 import pytest
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
 
-from paths import FORMAT1
-from released_api import CASES, fingerprint, parameters
+import marl_rail
+import released_api
+import second_release
+from marl_rail.bundled import CONFIGS
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.jobs.convert import ConvertConfig
+from marl_rail.jobs.evaluate import EvaluateConfig
+from marl_rail.jobs.listing import ListConfig
+from marl_rail.jobs.schedule import ScheduleConfig
+from marl_rail.jobs.template import TemplateConfig
+from marl_rail.jobs.train import Run, TrainConfig
+from marl_rail.learners.registry import LEARNERS
+from marl_rail.observations import make_observation
+from marl_rail.sim.rewards import reward_of
+from marl_rail.sim.snapshot import snapshot_of
+from paths import FORMAT1, RELEASE2
+from released_api import fingerprint, parameters
 
-RECORDED = json.loads((FORMAT1 / "api.json").read_text())
+RECORDED = {
+    "first": json.loads((FORMAT1 / "api.json").read_text()),
+    "second": json.loads((RELEASE2 / "api.json").read_text()),
+}
+CASES = {"first": released_api.CASES, "second": second_release.CASES}
+KEYS = RECORDED["second"]["keys"]
+SCHEMAS = {
+    "train": TrainConfig,
+    "evaluate": EvaluateConfig,
+    "schedule": ScheduleConfig,
+    "convert": ConvertConfig,
+    "template": TemplateConfig,
+    "list": ListConfig,
+}
 
 
-@pytest.mark.parametrize("name", RECORDED["names"])
-def test_a_released_name_takes_its_released_arguments(name):
-    (positional, named), (was_positional, was_named) = parameters(name), RECORDED["names"][name]
+def recorded(part):
+    return [(release, name) for release in RECORDED for name in RECORDED[release][part]]
+
+
+@pytest.mark.parametrize(("release", "name"), recorded("names"))
+def test_a_released_name_takes_its_released_arguments(release, name):
+    positional, named = parameters(name)
+    was_positional, was_named = RECORDED[release]["names"][name]
     assert positional[: len(was_positional)] == was_positional
     assert set(was_named) <= {*positional, *named}
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_seeded_episodes_are_the_released_ones(name):
-    *exact, total = fingerprint(name)
-    assert exact == RECORDED["episodes"][name][:2]
-    assert total == pytest.approx(RECORDED["episodes"][name][2], rel=1e-7)
+@pytest.mark.parametrize(("release", "name"), recorded("episodes"))
+def test_seeded_episodes_are_the_released_ones(release, name):
+    *exact, total = fingerprint(CASES[release][name])
+    *was_exact, was_total = RECORDED[release]["episodes"][name]
+    assert exact == was_exact
+    assert total == pytest.approx(was_total, rel=1e-7)
+
+
+def test_released_objects_have_their_documented_attributes():
+    railway = marl_rail.load_railway("station")
+    simulation = marl_rail.Simulation(railway)
+    policy = marl_rail.load_policy(RELEASE2 / "ppo")
+    policy.play(simulation)
+    objects = {
+        "batch": marl_rail.batch_env(railway, "vector", size=1),
+        "checkpoint": read_checkpoint(RELEASE2 / "ppo"),
+        "place": railway.layout.places[0],
+        "policy": policy,
+        "railway": railway,
+        "resource": railway.layout.resources[0],
+        "result": simulation.result(),
+        "reward": reward_of(railway),
+        "run": Run,
+        "simulation": simulation,
+        "snapshot": snapshot_of(simulation.rulebook, simulation.memory),
+        "task": marl_rail.Task(make_observation("vector", railway), False, np.random.default_rng(0)),
+        "train": railway.trains[0],
+    }
+    for owner, names in RECORDED["second"]["attributes"].items():
+        present = {*dir(objects[owner]), *getattr(objects[owner], "__annotations__", ())}
+        assert set(names) <= present, owner
+
+
+@pytest.fixture(scope="module")
+def compose():
+    """Give Hydra's `compose`, with the schemas that the commands store. To run each command would take far longer."""
+    store = ConfigStore.instance()
+    for name, schema in SCHEMAS.items():
+        store.store(name=f"{name}_schema", node=schema)
+    for name in LEARNERS.names():
+        store.store(group="algo", name=f"{name}_schema", node=LEARNERS[name].options)
+    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        yield hydra.compose
+
+
+@pytest.mark.parametrize("call", KEYS)
+def test_a_released_command_has_its_released_keys(compose, call):
+    name, *choices = call.split()
+    config = OmegaConf.to_container(compose(name, choices))
+    assert set(KEYS[call]) <= set(second_release.dotted_keys(config))

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,10 @@ class Fingerprint:
                 self.add(part)
         elif np.asarray(value).dtype.kind == "f":
             values = np.ravel(value).astype(float)
+            infinite = np.isinf(values)
+            if infinite.any():  # one would swallow the whole sum
+                self.hash.update(np.where(infinite, np.sign(values), 0).astype(np.int8).tobytes())
+                values[infinite] = 0
             self.sum += float(np.abs(values) @ (2 + np.sin(self.count + np.arange(len(values)) + (values < 0))))
             self.count += len(values)
         else:
@@ -94,15 +99,17 @@ def batch(mark, env, obs, **options):
         mark.add((batch.final_rewards[ended], batch.terminated[ended]))
 
 
-def simulation(mark, env, safety, **options):
-    episode, count = marl_rail.Simulation(marl_rail.load_railway(env, **options), seed=3, safety=safety), 0
+def simulation(mark, env, safety, playing=None, more_fields=(), **options):
+    """`playing` has further keywords of `Simulation`, and `more_fields` further attributes of its result."""
+    episode = marl_rail.Simulation(marl_rail.load_railway(env, **options), seed=3, safety=safety, **(playing or {}))
+    count = 0
     while not episode.done:
         mark.add((episode.now, episode.turn, episode.mask))
         episode = episode.copy() if count == 5 else episode
         episode.act(mostly_moving(episode.mask, count := count + 1))
     result = episode.result()
     fields = "outcome", "solved", "steps", "delay", "deadlocked", "waiting", "never_departed"
-    mark.add({name: getattr(result, name) for name in fields})
+    mark.add({name: getattr(result, name) for name in (*fields, *more_fields)})
 
 
 def meets(mark):
@@ -133,18 +140,20 @@ for env, (options, observations) in RAILWAYS.items():
         CASES[f"simulation-{env}-{safety}"] = partial(simulation, env=env, safety=safety, **options)
 
 
-def fingerprint(name):
-    CASES[name](mark := Fingerprint())
+def fingerprint(case):
+    mark = Fingerprint()
+    case(mark)
     return mark.value()
 
 
 def parameters(name):
     """The names that may be given by position, in order; and those that may only be named."""
-    own = [] if name == "InputError" else inspect.signature(getattr(marl_rail, name)).parameters.values()
-    return [[each.name for each in own if each.kind == kind] for kind in (1, 3)]
+    taken = [] if name == "InputError" else inspect.signature(attrgetter(name)(marl_rail)).parameters.values()
+    kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+    return [[parameter.name for parameter in taken if parameter.kind == kind] for kind in kinds]
 
 
 if __name__ == "__main__":
     recorded = {"names": {name: parameters(name) for name in marl_rail.__all__}}
-    recorded["episodes"] = {name: fingerprint(name) for name in CASES}
+    recorded["episodes"] = {name: fingerprint(case) for name, case in CASES.items()}
     print(json.dumps(recorded).replace('], "', '],\n"'))
