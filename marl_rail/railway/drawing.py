@@ -36,6 +36,7 @@ def draw(heights: Sequence[int], links: Sequence[Link]) -> tuple[list[Cell], fro
 
 
 def _layers(nodes: int, links: Sequence[Link]) -> list[int]:
+    """Return each node's layer, counted from the west. A node where track begins lies just before its successors."""
     graph: nx.DiGraph[int] = nx.DiGraph(list(links))
     graph.add_nodes_from(range(nodes))
     layers = [0] * nodes
@@ -71,7 +72,8 @@ def _lanes(layers: list[int], links: Sequence[Link]) -> list[int]:
         wanted = {node: min((lanes[west] for west in behind[node]), default=0) for node in members[layer]}
         lane = -1
         for node in sorted(wanted, key=lambda node: (not behind[node], wanted[node])):
-            lanes[node] = lane = max(lane + 1, wanted[node])
+            lane = max(lane + 1, wanted[node])
+            lanes[node] = lane
     return lanes
 
 
@@ -90,7 +92,10 @@ def _ladders(layers: list[int], lanes: list[int], links: Sequence[Link]) -> dict
 
 
 def connector(west: Cell, east: Cell, bend: int) -> list[Cell]:
-    """Its cells in order, with both ends. It changes rows in the column `bend`."""
+    """Return the cells of track from `west` to `east`, in order and with both ends.
+
+    It changes rows in the column `bend`.
+    """
     down = 1 if east[0] >= west[0] else -1
     return [
         *((west[0], column) for column in range(west[1], bend)),
@@ -100,7 +105,7 @@ def connector(west: Cell, east: Cell, bend: int) -> list[Cell]:
 
 
 def mirrored(layout: Layout) -> Layout:
-    """The same railway with east and west exchanged."""
+    """Return the same layout with east and west exchanged."""
     last = layout.shape[1] - 1
 
     def turned(heading: int) -> int:

@@ -19,7 +19,8 @@ from marl_rail.railway.model import (
 )
 
 EMPTY = " ."
-MOST_TRACK, LARGEST_AREA = 100_000, 4_000_000  # cells
+MOST_TRACK = 100_000  # cells
+LARGEST_AREA = 4_000_000  # cells
 LEVEL = (EAST, WEST)
 SIDES = {"-": LEVEL, "|": (NORTH, SOUTH), "+": (NORTH, EAST, SOUTH, WEST)} | dict.fromkeys("23456789", LEVEL)
 
@@ -27,13 +28,17 @@ Stand = tuple[Cell, int, int]  # cell, direction, heading
 
 
 def require_size(rows: int, columns: int, track: int) -> None:
+    """Raise InputError if a grid is too large, or has too many cells of track."""
     size = f"the grid has {rows:,} rows, {columns:,} columns and {track:,} cells of track"
     limits = f"{MOST_TRACK:,} cells of track and {LARGEST_AREA:,} cells in all"
     require(track <= MOST_TRACK and rows * columns <= LARGEST_AREA, f"{size}; the limits are {limits}")
 
 
 def grid_layout(lines: Sequence[str]) -> Layout:
-    """`-` and `|` are plain track, `+` joins all track beside it, a letter is an end, a digit has that many tracks."""
+    """Build the layout that these lines of text draw.
+
+    `-` and `|` are plain track, `+` joins all track beside it, a letter is an end, and a digit has that many tracks.
+    """
     track = sum(len(line) - sum(map(line.count, EMPTY)) for line in lines)
     require_size(len(lines), max(map(len, lines), default=0), track)
     marks = {(r, c): mark for r, line in enumerate(lines) for c, mark in enumerate(line) if mark not in EMPTY}
@@ -71,7 +76,7 @@ def grid_layout(lines: Sequence[str]) -> Layout:
 
 
 def _neighbour(marks: dict[Cell, str], cell: Cell, heading: int) -> Cell | None:
-    """The cell that track leads to in this heading."""
+    """Return the cell that track leads to in this heading, if any."""
     beside = cell[0] + STEPS[heading][0], cell[1] + STEPS[heading][1]
     if beside not in marks:
         return None
@@ -80,6 +85,7 @@ def _neighbour(marks: dict[Cell, str], cell: Cell, heading: int) -> Cell | None:
 
 
 def _onward(marks: dict[Cell, str], stand: Stand) -> list[Stand | None]:
+    """Return, for each of the four headings, where a train would stand after moving that way, or None."""
     cell, direction, heading = stand
     backwards = (opposite(direction), opposite(heading))
     cells = [None if way in backwards else _neighbour(marks, cell, way) for way in range(4)]

@@ -20,13 +20,19 @@ ROUNDING = 1e-7
 
 @inline
 def may_leave(entered: Any, stay: Any, earliest: Any) -> Any:
-    """After its least stay, and never before its timetabled departure. It takes numbers or, from Python, arrays."""
+    """Return when a train may leave: after its least stay, and never before its timetabled departure.
+
+    It takes numbers or, from Python, arrays.
+    """
     return np.maximum(entered + stay, earliest)
 
 
 @inline
 def running_time(orders: Any, first: int, entered: int, usual: int) -> int:
-    """Of a leg whose slow orders begin at row `first`. Only what is run while an order holds takes longer."""
+    """Return the ticks for a leg whose slow orders begin at row `first`.
+
+    Only the part that is run while an order holds takes longer.
+    """
     if first == NONE:
         return usual
     last = first + orders[first]["others"]
@@ -35,37 +41,39 @@ def running_time(orders: Any, first: int, entered: int, usual: int) -> int:
     while left > ROUNDING and time < LONGEST_RUN:
         factor = 1.0
         change = LONGEST_RUN
-        for k in range(first, last + 1):
-            start = orders[k]["start"] - entered
-            end = orders[k]["end"] - entered
+        for row in range(first, last + 1):
+            start = orders[row]["start"] - entered
+            end = orders[row]["end"] - entered
             if time < start:
                 change = min(change, start)
             elif time < end:
-                factor = min(LONGEST_RUN, factor * orders[k]["factor"])
+                factor = min(LONGEST_RUN, factor * orders[row]["factor"])
                 change = min(change, end)
         until = min(time + left * factor, change)
-        time, left = until, (left - (until - time) / factor) * (until == change)
+        left = left - (until - time) / factor if until == change else 0.0
+        time = until
     whole = math.ceil(time - ROUNDING)
     extra = 0
-    for k in range(first, last + 1):
-        if orders[k]["start"] < entered + max(1, whole) and entered < orders[k]["end"]:
-            extra += orders[k]["extra"]
+    for row in range(first, last + 1):
+        if orders[row]["start"] < entered + max(1, whole) and entered < orders[row]["end"]:
+            extra += orders[row]["extra"]
     return int(whole + extra)
 
 
 def order_table(orders: Sequence[SlowOrder]) -> Any:
+    """Return a leg's slow orders as the rows that `running_time` reads."""
     return np.array([(*order, len(orders) - k) for k, order in enumerate(orders, 1)], SLOW_ORDER)
 
 
 def longest_running_time(orders: Sequence[SlowOrder], usual: int) -> int:
-    """An order slows a train for no longer than it holds."""
+    """Return a bound on a leg's running time. An order slows a train for no longer than it holds."""
     slowest = min(LONGEST_RUN, usual * math.prod(min(LONGEST_RUN, order.factor) for order in orders) if usual else 0)
     held = sum(order.end - order.start for order in orders)
     return math.ceil(min(slowest, usual + held)) + sum(order.extra for order in orders)
 
 
 def leaving_early(trains: tuple[Train, ...]) -> tuple[Train, ...]:
-    """Under `rules.early_departures`, the timetable holds a train only where it has a minimum halt."""
+    """Return the trains under `rules.early_departures`: the timetable holds one only where it has a minimum halt."""
     return tuple(
         replace(train, itinerary=tuple(leg if leg.duration else leg._replace(earliest=None) for leg in train.itinerary))
         for train in trains

@@ -19,7 +19,7 @@ MOST_TRACKS_IN_ALL = 500_000
 
 
 class Stop(NamedTuple):
-    """One row of a timetable."""
+    """A stop is one row of a timetable."""
 
     station: str
     arrival: int
@@ -29,7 +29,7 @@ class Stop(NamedTuple):
 
 
 class Line:
-    """Built from an undirected graph whose nodes (stations) and edges (sections) may have `tracks`, by default 1."""
+    """A line is built from an undirected graph of stations and sections. Each may have `tracks`, by default 1."""
 
     def __init__(self, graph: nx.Graph[Any]) -> None:
         require(graph.number_of_nodes(), "the line has no stations")
@@ -44,7 +44,8 @@ class Line:
             west, east = sorted((str(one), str(other)), key=self.stations.__getitem__)
             section = len(resources)
             resources.append(Resource(f"{west}-{east}", _tracks(attributes, f"{west}-{east}")))
-            self.sections[west, east], self.sections[east, west] = _place(section, EAST), _place(section, WEST)
+            self.sections[west, east] = _place(section, EAST)
+            self.sections[east, west] = _place(section, WEST)
             links += [(self.stations[west], section), (section, self.stations[east])]
         tracks = sum(resource.tracks for resource in resources)
         require(
@@ -72,14 +73,14 @@ class Line:
         return nx.Graph(list(self.sections))
 
     def way(self, station: str, other: str) -> list[str]:
-        """The fewest stations from one to the other, with both. It is empty if there is none."""
+        """Return the way with the fewest stations from one to the other, with both. It is empty if there is none."""
         try:
             return list(nx.shortest_path(self._graph, station, other))
         except (nx.NetworkXNoPath, nx.NodeNotFound):
             return []
 
     def train(self, name: str, priority: int, stops: Sequence[Stop]) -> Train:
-        """A train that calls at `stops`. In a station it faces the way that it will leave."""
+        """Return a train that calls at `stops`. In a station it faces the way that it will leave."""
         legs = []
         direction = EAST
         for stop, following in zip(stops, [*stops[1:], None], strict=True):
@@ -94,7 +95,7 @@ class Line:
 
 
 def _place(resource: int, direction: int) -> int:
-    return 2 * resource + (direction == WEST)
+    return 2 * resource + (1 if direction == WEST else 0)
 
 
 def _tracks(attributes: dict[str, Any], name: object) -> int:
@@ -104,7 +105,7 @@ def _tracks(attributes: dict[str, Any], name: object) -> int:
 
 
 def _west_to_east(graph: nx.Graph[Any]) -> list[Any]:
-    """Stations in order of their distance from the first terminus of their network."""
+    """Return the stations in order of their distance from the first terminus of their network."""
     order: dict[Any, None] = {}
     for station in sorted(graph, key=lambda station: len(graph[station]) > 1):
         if station not in order:

@@ -16,9 +16,10 @@ from marl_rail.railway.model import EAST, WEST, Cell, Layout, Place, Point, Reso
 def signal_layout(
     graph: nx.DiGraph[Any], seconds: bool = False, drawing: tuple[list[Cell], frozenset[Cell]] | None = None
 ) -> Layout:
-    """Edges point east, and trains run along them either way. A switch's first edge is its main line.
+    """Build the layout of a graph of signals.
 
-    With `seconds`, an edge takes its `seconds` attribute (westwards `seconds_back`, if given); otherwise one step.
+    Edges point east, and trains run along them either way. A switch's first edge is its main line. With `seconds`, an
+    edge takes its `seconds` attribute (westwards `seconds_back`, if given); otherwise one step.
     """
     require(graph.number_of_edges(), "the graph has no track")
     if not nx.is_directed_acyclic_graph(graph):
@@ -53,7 +54,10 @@ def signal_layout(
 
 
 def _track_circuits(links: list[Link]) -> list[list[Link]]:
-    """Edges that meet on the same side of a signal are one switch, and so one circuit."""
+    """Group the links into circuits.
+
+    Those that meet on the same side of a signal are one switch, and so one circuit.
+    """
     sides: Any = nx.utils.UnionFind()
     for west, east in links:
         sides.union((west, EAST), (east, WEST))

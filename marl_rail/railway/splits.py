@@ -7,7 +7,7 @@ SPLITS = {"train": TRAINING_START, "validation": VALIDATION_START, "test": TEST_
 
 
 def split_number(split: str | int | None, held_out: bool = False) -> int:
-    """`held_out` is another way to say "test"."""
+    """Return the number of a split that is given by name or by number. `held_out` is another way to say "test"."""
     if held_out:
         require(split in (None, "test"), f"held_out=True means split='test', not {split!r}")
         return TEST_START
@@ -20,7 +20,7 @@ def split_number(split: str | int | None, held_out: bool = False) -> int:
 
 
 def split_of(fingerprint: int, test_one_in: int) -> int:
-    """The split of a start or a layout. Validation gets half as many as the test."""
+    """Return the split of a start or a layout. Validation gets half as many as the test."""
     if fingerprint % test_one_in == 0:
         return TEST_START
     return VALIDATION_START if fingerprint % (2 * test_one_in) == 1 else TRAINING_START

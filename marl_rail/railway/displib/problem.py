@@ -18,11 +18,15 @@ class Charge(NamedTuple):
 
 
 class Use(NamedTuple):
+    """An operation holds a resource, and releases it some time after its end."""
+
     resource: int
     release: int  # seconds after the operation's end from which another train may take it
 
 
 class Operation(NamedTuple):
+    """An operation is one step of a train's journey. It must start between `earliest` and `latest`."""
+
     successors: tuple[int, ...]
     duration: int
     earliest: int
@@ -33,17 +37,23 @@ class Operation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DispatchingProblem:
+    """A problem has named resources, and a list of operations for each train."""
+
     name: str
     resources: tuple[str, ...]
     trains: tuple[tuple[Operation, ...], ...]
 
     @cached_property
     def actions(self) -> int:
-        return 1 + max(USUAL_SUCCESSORS, *(len(each.successors) for train in self.trains for each in train))
+        """Return the number of actions: one to wait, and one for each successor that an operation may have."""
+        return 1 + max(USUAL_SUCCESSORS, *(len(operation.successors) for train in self.trains for operation in train))
 
     @property
     def shape(self) -> tuple[int, int]:
-        """A problem has no map, so images show its resources row by row, and then a cell for trains that hold none."""
+        """Return the rows and columns of the problem's image.
+
+        A problem has no map, so images show its resources row by row, and then a cell for trains that hold none.
+        """
         columns = math.isqrt(len(self.resources)) + 1
         return len(self.resources) // columns + 1, columns
 

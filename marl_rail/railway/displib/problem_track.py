@@ -5,7 +5,10 @@ from marl_rail.railway.model import EAST, Layout, Parts, Place, Point, Resource,
 
 
 def problem_parts(problem: DispatchingProblem) -> Parts:
-    """A place has the first resource of its operation. The last resource stands for none."""
+    """Turn a problem into a layout and trains.
+
+    A place has the first resource of its operation. The last resource stands for none.
+    """
     names = (*problem.resources, "no resource")
     places = list[Place]()
     trains = []

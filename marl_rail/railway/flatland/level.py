@@ -11,6 +11,8 @@ LATEST = 10**9  # of any step number
 
 
 class LevelTrain(NamedTuple):
+    """This is a train as a level describes it. A cell is a row and a column."""
+
     start: tuple[int, int]
     heading: int
     target: tuple[int, int]
@@ -21,6 +23,8 @@ class LevelTrain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Level:
+    """A level has a grid of Flatland's transitions, its trains and their breakdowns."""
+
     name: str
     grid: Sequence[Sequence[int]]
     max_steps: int

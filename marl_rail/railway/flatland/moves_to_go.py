@@ -12,7 +12,7 @@ Array = npt.NDArray[Any]
 
 
 def moves_to_go(successors: Array, cell_of: Array, targets: Array, unreachable: int) -> Array:
-    """[target, place], from each place's successors and the number of its cell."""
+    """Return the fewest moves by [target, place], given each place's successors and the number of its cell."""
     places, slots = np.nonzero(successors != NONE)
     onward = successors[places, slots]
     order = np.argsort(onward, kind="stable")
@@ -24,8 +24,10 @@ def moves_to_go(successors: Array, cell_of: Array, targets: Array, unreachable: 
 
 @kernel
 def _spread(predecessors: Array, bounds: Array, table: Array, queue: Array) -> None:
+    """Fill in each row of the table, by a breadth-first search backwards from its places with 0 moves."""
     for moves in table:
-        done = count = 0
+        done = 0
+        count = 0
         for place in range(len(moves)):
             if moves[place] == 0:
                 queue[count] = place

@@ -27,20 +27,28 @@ from marl_rail.railway.model import (
 
 @cache
 def exits(transitions: int, heading: int) -> tuple[int, ...]:
-    """Of the 16 bits, the highest four are for a train heading north, and the highest of those leads north."""
+    """Return the headings in which a train with this heading may leave a cell.
+
+    Of the 16 bits, the highest four are for a train heading north, and the highest of those leads north.
+    """
     return tuple(way for way in range(4) if transitions >> (15 - 4 * heading - way) & 1)
 
 
 def joining(side: int, other: int) -> int:
-    """The transitions of plain track between two sides of a cell."""
-    return 1 << 15 - 4 * opposite(side) - other | 1 << 15 - 4 * opposite(other) - side
+    """Return the transitions of plain track between two sides of a cell."""
+    there = 1 << (15 - 4 * opposite(side) - other)
+    back = 1 << (15 - 4 * opposite(other) - side)
+    return there | back
 
 
 PLAIN_TRACK = frozenset(joining(*sides) for sides in combinations(range(4), 2))
 
 
 def transition_layout(rows: Sequence[Sequence[int]]) -> Layout:
-    """Trains may turn here, so a place has no lasting direction: north and east count as east."""
+    """Build a layout for our own rules from a grid of transitions.
+
+    Trains may turn here, so a place has no lasting direction: north and east count as east.
+    """
     require_size(len(rows), max(map(len, rows), default=0), sum(len(row) - row.count(0) for row in rows))
     cells = {(r, c): bits for r, row in enumerate(rows) for c, bits in enumerate(row) if bits}
     require(cells, "transitions: there is no track")
@@ -75,7 +83,10 @@ def transition_layout(rows: Sequence[Sequence[int]]) -> Layout:
 
 
 def level_parts(level: Level) -> Parts:
-    """A place is a cell with a heading. Its successors run from left to right, without those that lead nowhere."""
+    """Turn a level into a layout and trains.
+
+    A place is a cell with a heading. Its successors run from left to right, without those that lead nowhere.
+    """
     cells = {(r, c): bits for r, row in enumerate(level.grid) for c, bits in enumerate(row) if bits}
     stands = {(cell, heading) for cell, bits in cells.items() for heading in range(4) if exits(bits, heading)}
     # A train may start with a heading that has no exit. No move leads to such a place.

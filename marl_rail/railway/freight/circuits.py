@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import networkx as nx
 
-from marl_rail.railway.freight.plan import Circuit, Duty, FreightPlan, Step
+from marl_rail.railway.freight.plan import Circuit, Duty, FreightPlan, Position, Step
 from marl_rail.railway.line import Line
 from marl_rail.railway.model import EAST, NONE, Layout, Leg, Place, Point, Railway, Resource, Rules, Train
 
@@ -21,77 +22,91 @@ Siding = tuple[str, str]  # the station that trains come from, or OUTSIDE; and t
 
 
 def sidings_of(circuit: Circuit) -> list[Siding]:
+    """Return the sidings in which a circuit's trains stand, in running order."""
     entry = [(OUTSIDE, circuit.steps[0].origin)] if circuit.frequency else []
     return entry + [(step.origin, step.destination) for step in circuit.steps]
 
 
 def berths(operations: FreightPlan) -> dict[Siding, int]:
-    """The sidings in which trains book a track ahead, with their numbers of tracks.
+    """Return the sidings in which trains book a track ahead, with their numbers of tracks.
 
-    The safety mask looks one move ahead. That is enough unless a berth of one track has several ways in and several
-    out (Lawley and Reveliotis, 2001). With trains enough to fill some loop, such sidings are only passed through.
+    The safety mask looks one move ahead. That is enough unless a berth of one track has several ways in and several out
+    (Lawley and Reveliotis, 2001). With trains enough to fill some loop, such sidings are only passed through.
     """
-    tracks = {each: operations.stations[each[1]].tracks for c in operations.circuits for each in sidings_of(c)}
+    sidings = (siding for circuit in operations.circuits for siding in sidings_of(circuit))
+    tracks = {siding: operations.stations[siding[1]].tracks for siding in sidings}
     trains = sum(circuit.trains for circuit in operations.circuits)
     if trains < _smallest_loop(_succession(operations, tracks), tracks):
         return tracks
     while True:
         graph = _succession(operations, tracks)
-        crossings = [k for k in graph if tracks[k] == 1 and graph.in_degree(k) > 1 and graph.out_degree(k) > 1]
+        crossings = [
+            siding
+            for siding in graph
+            if tracks[siding] == 1 and graph.in_degree(siding) > 1 and graph.out_degree(siding) > 1
+        ]
         if not crossings:
             return tracks
         del tracks[crossings[0]]
 
 
 def _succession(operations: FreightPlan, kept: Mapping[Siding, int]) -> nx.DiGraph[Siding]:
+    """Return a graph with an edge from each of the `kept` sidings to the next one on any circuit."""
     graph: nx.DiGraph[Siding] = nx.DiGraph()
     for circuit in operations.circuits:
-        own = [siding for siding in sidings_of(circuit) if siding in kept]
-        graph.add_edges_from((a, b) for a, b in pairwise(own if circuit.frequency else own + own[:1]) if a != b)
+        route = [siding for siding in sidings_of(circuit) if siding in kept]
+        if not circuit.frequency:
+            route += route[:1]
+        graph.add_edges_from((siding, following) for siding, following in pairwise(route) if siding != following)
     return graph
 
 
 def _smallest_loop(graph: nx.DiGraph[Siding], tracks: Mapping[Siding, int]) -> float:
+    """Return the fewest trains that could fill all tracks of some loop of sidings."""
     smallest = float("inf")
     for siding in graph:
         lengths = nx.single_source_dijkstra_path_length(graph, siding, smallest, lambda _, to, __: tracks[to])
-        smallest = min([smallest, *(lengths[k] + tracks[siding] for k in graph.predecessors(siding) if k in lengths)])
+        smallest = min(
+            [smallest, *(lengths[last] + tracks[siding] for last in graph.predecessors(siding) if last in lengths)]
+        )
     return smallest
 
 
 def overfull(operations: FreightPlan) -> dict[str, int]:
-    """The closed circuits that have more trains than fit, each with how many do. One track must stay free."""
+    """Return the closed circuits that have more trains than fit, each with how many do. One track must stay free."""
     tracks = berths(operations)
     taken = list[tuple[set[Siding], int]]()
     problems = {}
     for circuit in operations.circuits:
         if not circuit.frequency and circuit.trains:
-            own = set(sidings_of(circuit)) & set(tracks)
-            room = sum(tracks[siding] for siding in own) - 1 if len(own) > 1 else 0
+            its_berths = set(sidings_of(circuit)) & set(tracks)
+            room = sum(tracks[siding] for siding in its_berths) - 1 if len(its_berths) > 1 else 0
             # A circuit that shares these tracks needs one more, or its trains could never join.
-            room -= any(own & set(sidings_of(other)) for other in operations.circuits if other is not circuit)
-            sharing = [(sidings, trains) for sidings, trains in taken if sidings & own]
-            together = own.union(*(sidings for sidings, _ in sharing))
+            if any(its_berths & set(sidings_of(other)) for other in operations.circuits if other is not circuit):
+                room -= 1
+            sharing = [(sidings, trains) for sidings, trains in taken if sidings & its_berths]
+            together = its_berths.union(*(sidings for sidings, _ in sharing))
             room = min(room, sum(tracks[siding] for siding in together) - 1 - sum(trains for _, trains in sharing))
             if circuit.trains > room:
                 problems[circuit.name] = max(0, room)
-            taken.append((own, min(room, circuit.trains)))
+            taken.append((its_berths, min(room, circuit.trains)))
     return problems
 
 
 class _Track:
-    """Numbers the resources and places, in the drawing of a line with the same stations."""
+    """This numbers the resources and places of a plan, in the drawing of a line with the same stations."""
 
     def __init__(self, operations: FreightPlan) -> None:
         self.operations = operations
         booked = berths(operations)
-        sidings = list(dict.fromkeys(each for circuit in operations.circuits for each in sidings_of(circuit)))
+        sidings = list(dict.fromkeys(used for circuit in operations.circuits for used in sidings_of(circuit)))
         graph: nx.Graph[str] = nx.Graph()
         for station in operations.stations.values():
             if count := sum(siding[1] == station.name for siding in sidings):
                 graph.add_node(station.name, tracks=count * station.tracks)
         for circuit in operations.circuits:
-            graph.add_edges_from((*step[:2], {"tracks": 1 + step.double}) for step in circuit.steps)
+            for step in circuit.steps:
+                graph.add_edge(step.origin, step.destination, tracks=2 if step.double else 1)
         self.line = Line(graph)
         self.resources = list[Resource]()
         self.points = list[Point]()
@@ -113,6 +128,7 @@ class _Track:
         return self.line.layout.places[self.line.sections[origin, destination]].direction if origin else EAST
 
     def _add(self, resource: Resource, drawn: int, down: int) -> int:
+        """Add a resource that lies `down` rows below the line's point `drawn`, and return its number."""
         row, column = self.line.layout.points[drawn].cell
         self.resources.append(resource)
         self.points.append(Point(resource.name, (row + down, column)))
@@ -125,13 +141,15 @@ class _Track:
             drawn = self.line.layout.places[self.line.sections[step[:2]]].resource
             direction = self._direction(*step[:2])
             name = f"{step.origin} to {step.destination}" if step.double else self.line.layout.resources[drawn].name
-            shared = back and not step.double
-            resource = (
-                back[0] if back and shared else self._add(Resource(name), drawn, step.double and direction != EAST)
-            )
+            if back and not step.double:  # both directions share a single track
+                resource = back[0]
+            else:
+                down = 1 if step.double and direction != EAST else 0
+                resource = self._add(Resource(name), drawn, down)
             self.stands[key] = resource, direction
 
     def itinerary(self, circuit: Circuit) -> tuple[Leg, ...]:
+        """Return the legs of a circuit: for each step, one on its segment and one in its destination."""
         entry = ("in", OUTSIDE, circuit.steps[0].origin)
         legs = [Leg(self.places[entry], 0, duty=Duty())] if circuit.frequency else []
         for step in circuit.steps:
@@ -147,7 +165,8 @@ class _Track:
     def layout(self, trains: list[Train]) -> Layout:
         onward: dict[int, dict[int, None]] = defaultdict(dict)
         for train in trains:
-            for leg, following in pairwise(train.itinerary + train.itinerary[: train.repeats]):
+            legs = train.itinerary + train.itinerary[:1] if train.repeats else train.itinerary
+            for leg, following in pairwise(legs):
                 onward[leg.place][following.place] = None
         stands = enumerate(self.stands.values())
         places = tuple(Place(resource, resource, way, way, tuple(onward[k])) for k, (resource, way) in stands)
@@ -155,17 +174,33 @@ class _Track:
 
 
 def circuit_railway(operations: FreightPlan, rules: Rules, name: str) -> Railway:
-    """An open circuit has a train for each that may run at once. It leaves, and comes back for a later departure."""
+    """Build the railway of a freight plan.
+
+    An open circuit has a train for each that may run at once. It leaves, and comes back for a later departure.
+    """
     track = _Track(operations)
     trains = []
     for number, circuit in enumerate(operations.circuits):
         legs = track.itinerary(circuit)
-        for k in range(circuit.trains):
-            leg = NONE
-            minutes = 0
-            if k < len(circuit.positions):
-                step, under_way, minutes = circuit.positions[k]
-                leg = (2 * step + bool(circuit.frequency) - (not under_way)) % len(legs)
-            own = {"circuit": number, "start_leg": leg, "start": minutes}
-            trains.append(Train(f"{circuit.name} {k + 1}", itinerary=legs, repeats=not circuit.frequency, **own))
+        for index in range(circuit.trains):
+            train = Train(
+                f"{circuit.name} {index + 1}",
+                itinerary=legs,
+                repeats=not circuit.frequency,
+                circuit=number,
+                start_leg=NONE,
+                start=0,
+            )
+            if index < len(circuit.positions):
+                position = circuit.positions[index]
+                train = replace(train, start_leg=_leg_at(circuit, position) % len(legs), start=position.minutes)
+            trains.append(train)
     return Railway(track.layout(trains), tuple(trains), rules, name, operations=operations, kind="circuits")
+
+
+def _leg_at(circuit: Circuit, position: Position) -> int:
+    """Return the leg in which a train starts. The origin of a closed circuit is -1, its last leg."""
+    segment = 2 * position.step
+    if circuit.frequency:  # an open circuit begins with a leg in its first station
+        segment += 1
+    return segment if position.under_way else segment - 1

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class Station(NamedTuple):
+    """Trains meet at a station, and may be processed there."""
+
     name: str
     tracks: int  # for the trains from each neighbour
     switch_waiting: int  # what a meet here costs the train that waits
@@ -14,7 +16,7 @@ class Station(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One row of an itinerary."""
+    """A step is one row of an itinerary: the run to the next station, and the processing there."""
 
     origin: str
     destination: str
@@ -28,7 +30,7 @@ class Step(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where a train starts."""
+    """A position says where on its circuit a train starts."""
 
     step: int
     under_way: bool  # on the step's segment; otherwise at its origin
@@ -37,6 +39,11 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Circuit:
+    """A circuit is an itinerary with its trains.
+
+    They go round a closed one for ever, and leave an open one at its end.
+    """
+
     name: str
     steps: tuple[Step, ...]
     trains: int  # of an open circuit, the most at once
@@ -46,17 +53,20 @@ class Circuit:
 
     @property
     def free_cycle(self) -> int:
+        """Return the minutes that a cycle takes if the train never waits."""
         return sum(step.travel + step.process for step in self.steps)
 
 
 @dataclass(frozen=True)
 class FreightPlan:
+    """A freight plan has the stations by name, and the circuits between them."""
+
     stations: Mapping[str, Station] = field(repr=False)
     circuits: tuple[Circuit, ...]
 
 
 class Duty(NamedTuple):
-    """What a circuit asks of a train in one leg, beyond its time."""
+    """A duty is what a circuit asks of a train in one leg, beyond its time."""
 
     spread: float = 0.0
     favoured: bool = False

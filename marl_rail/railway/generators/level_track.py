@@ -16,11 +16,11 @@ Array = npt.NDArray[Any]
 RADIUS = 4  # from a city's middle to its gates
 SPACING = 2 * RADIUS + 3
 STAND_BITS = 24
-JOIN = np.array([[joining(side, other) * (side != other) for other in range(4)] for side in range(4)])
+JOIN = np.array([[joining(side, other) if side != other else 0 for other in range(4)] for side in range(4)])
 
 
 def _buildable() -> Array:
-    """By a cell's transitions: plain track, switches, crossings and slips."""
+    """Tell for each value of a cell's transitions whether it is plain track, a switch, a crossing or a slip."""
     straights = (JOIN[NORTH, SOUTH], JOIN[EAST, WEST])
     curves = [JOIN[side, (side + 1) % 4] for side in range(4)]
     kinds = [*straights, *curves, sum(straights), *map(sum, product((*straights, sum(straights)), curves))]
@@ -33,12 +33,17 @@ BUILDABLE = _buildable()
 
 
 class City(NamedTuple):
+    """A city is a few parallel tracks, at which trains start and arrive."""
+
     middle: Cell
     heading: int  # NORTH or EAST: the way its tracks run
     tracks: int
 
     def cell(self, along: int, track: int) -> Cell:
-        """Tracks count from left to right, as seen in `heading`."""
+        """Return the cell of a track, `along` cells from the middle.
+
+        Tracks count from left to right, as seen in `heading`.
+        """
         ahead = STEPS[self.heading]
         right = STEPS[self.heading + 1]
         across = track - self.tracks // 2
@@ -49,11 +54,14 @@ class City(NamedTuple):
 
 
 class Gate(NamedTuple):
+    """A line may leave a city at a gate."""
+
     cell: Cell
     heading: int  # out of the city
 
 
 def lay_track(random: np.random.Generator, shape: Cell, most_cities: int) -> tuple[Array, list[City]]:
+    """Place cities at random and join them by lines. Return the grid of transitions, and the cities."""
     grid = np.zeros(shape, np.int64)
     built_up = np.zeros(shape, bool)
     middles = _place_cities(random, shape, most_cities)
@@ -80,7 +88,9 @@ def _apart(one: Cell, other: Cell) -> int:
 def _bearing(here: Cell, there: Cell) -> int:
     down = there[0] - here[0]
     right = there[1] - here[1]
-    return (SOUTH if down > 0 else NORTH) if abs(down) > abs(right) else EAST if right > 0 else WEST
+    if abs(down) > abs(right):
+        return SOUTH if down > 0 else NORTH
+    return EAST if right > 0 else WEST
 
 
 def _place_cities(random: np.random.Generator, shape: Cell, most: int) -> list[Cell]:
@@ -97,7 +107,10 @@ def _place_cities(random: np.random.Generator, shape: Cell, most: int) -> list[C
 
 
 def _build_city(random: np.random.Generator, grid: Array, built_up: Array, city: City) -> list[Gate]:
-    """Two through tracks with a pair of crossovers at each end, and perhaps a loop on each side."""
+    """Lay two through tracks with a pair of crossovers at each end, and perhaps a loop on each side.
+
+    Return the gates.
+    """
     ahead, right, back, left = ((city.heading + turn) % 4 for turn in range(4))
     one = city.tracks // 2 - 1
     other = city.tracks // 2
@@ -105,10 +118,12 @@ def _build_city(random: np.random.Generator, grid: Array, built_up: Array, city:
     for along in range(1 - RADIUS, RADIUS):
         for track in range(city.tracks):
             built_up[city.cell(along, track)] = True
-            grid[city.cell(along, track)] = JOIN[ahead, back] * (track in (one, other) or along == 0)
+            has_track = track in (one, other) or along == 0
+            grid[city.cell(along, track)] = JOIN[ahead, back] if has_track else 0
     for end, outward, inward in ((1, ahead, back), (-1, back, ahead)):
         joins = [(3, one, outward, inward), (2, one, inward, outward)]
-        joins += [(1, 0, inward, outward), (1, other, outward, inward)] * (city.tracks > 2)
+        if city.tracks > 2:
+            joins += [(1, 0, inward, outward), (1, other, outward, inward)]
         for along, track, own_side, other_side in joins:
             grid[city.cell(end * along, track)] |= JOIN[own_side, right]
             grid[city.cell(end * along, track + 1)] |= JOIN[left, other_side]
@@ -151,16 +166,18 @@ def _connect(
                     grid[stand // 4 // columns, stand // 4 % columns] |= join[(stand + 2) % 4, way]
                     if stand == first:
                         return
-                    stand, way = came_from[stand], stand % 4
+                    way = stand % 4
+                    stand = came_from[stand]
             down = row + STEPS[way][0]
             across = column + STEPS[way][1]
             if 0 <= down < rows and 0 <= across < columns and not built_up[down, across]:
                 onward = 4 * (down * columns + across) + way
-                through = cost[stand] + 1 + (grid[down, across] != 0)
+                through = cost[stand] + (2 if grid[down, across] else 1)
                 if through < cost[onward]:
                     cost[onward] = through
                     came_from[onward] = stand
-                    push(heap, size, through + abs(down - goal[0]) + abs(across - goal[1]) << STAND_BITS | onward)
+                    estimate = through + abs(down - goal[0]) + abs(across - goal[1])
+                    push(heap, size, (estimate << STAND_BITS) | onward)
                     size += 1
 
 

@@ -14,16 +14,17 @@ MINUTES = 24 * 60
 
 
 def random_line(seed: int) -> Railway:
-    """8 to 40 stations on single, mixed or double track, with three classes of train."""
+    """Draw a line of 8 to 40 stations on single, mixed or double track, with three classes of train."""
     chance = random.Random(seed)
     names = [f"S{k}" for k in range(chance.randint(8, 40))]
     double_share = chance.choice([0, 0, 0, 0.2, 1])
     loops = chance.choice([(2, 2, 3, 3, 4), (3,), (3, 3, 3, 4, 6)])
     graph: nx.Graph[str] = nx.Graph()
-    graph.add_nodes_from((name, {"tracks": chance.choice(loops) + (double_share == 1)}) for name in names)
+    extra_tracks = 1 if double_share == 1 else 0
+    graph.add_nodes_from((name, {"tracks": chance.choice(loops) + extra_tracks}) for name in names)
     nx.add_path(graph, names)
     for edge in graph.edges.values():
-        edge["tracks"] = 1 + (chance.random() < double_share)
+        edge["tracks"] = 2 if chance.random() < double_share else 1
 
     usual_run = chance.uniform(5, 15)
     spread = chance.uniform(0, 0.5)

@@ -23,6 +23,8 @@ Link = tuple[int, int]  # from a lane west of a column to a lane east of it
 
 @dataclass
 class Plan:
+    """A plan is the track laid so far, column by column, with the random stream that decides the rest."""
+
     seed: str
     columns: list[list[Link]] = field(default_factory=list)
     lanes: list[int] = field(default_factory=list)  # at the east end so far
@@ -32,6 +34,7 @@ class Plan:
         self.chance = random.Random(self.seed).random
 
     def between(self, least: int, most: int) -> int:
+        """Draw a whole number from `least` to `most`."""
         return least + int(self.chance() * (most - least + 1))
 
     def lay(self, *links: Link, ending: int | None = None) -> None:
@@ -41,13 +44,16 @@ class Plan:
         self.lanes = sorted({east for _, east in self.columns[-1]})
 
     def plain(self, least: int, most: int) -> None:
+        """Add from `least` to `most` columns in which all lanes run straight on."""
         for _ in range(self.between(least, most)):
             self.lay()
 
     def crossover(self) -> None:
+        """Add a column that joins two neighbouring lanes by one diagonal or by both."""
         upper = self.lanes[self.between(0, len(self.lanes) - 2)]
         diagonals = [(upper, upper + 1), (upper + 1, upper)]
-        self.lay((upper, upper), (upper + 1, upper + 1), *(diagonals, diagonals[:1], diagonals[1:])[self.between(0, 2)])
+        chosen = (diagonals, diagonals[:1], diagonals[1:])[self.between(0, 2)]
+        self.lay((upper, upper), (upper + 1, upper + 1), *chosen)
 
     def throat(self, count: int, crossovers: float) -> None:
         """Split or merge the outer lanes until there are `count`. Lane 0 always stays."""
@@ -69,7 +75,7 @@ class Plan:
 
 
 def station(seed: str, size: int) -> Plan:
-    """Two throats, with up to `size` + 1 tracks between them."""
+    """Draw a station: two throats, with up to `size` + 1 tracks between them."""
     plan = Plan(seed)
     plan.lanes = list(range(plan.between(1, min(size, 2 + size // 4))))
     plan.plain(1, 2)
@@ -83,7 +89,7 @@ def station(seed: str, size: int) -> Plan:
 
 
 def junction(seed: str, size: int) -> Plan:
-    """A line fans out, and sheds up to `size` - 1 branches one after the other."""
+    """Draw a junction: a line fans out, and sheds up to `size` - 1 branches one after the other."""
     plan = Plan(seed, lanes=[0])
     plan.plain(1, 2)
     for _ in range(plan.between(1, max(1, size - 1))):
@@ -96,7 +102,7 @@ def junction(seed: str, size: int) -> Plan:
 
 
 def corridor(seed: str, size: int) -> Plan:
-    """`size` stations of two or three tracks on a single-track line, with two ends at either side."""
+    """Draw a single-track line with `size` stations of two or three tracks, and two ends at either side."""
     plan = Plan(seed, lanes=[0, 1])
     plan.lay()
     for _ in range(size):
@@ -112,16 +118,16 @@ def corridor(seed: str, size: int) -> Plan:
 
 
 def fingerprint(plan: Plan) -> int:
-    """Equal for plans with the same connections, however they are drawn or turned (Weisfeiler-Leman colours).
+    """Return a number that is equal for plans with the same connections, however they are drawn or turned.
 
-    It ignores which way a crossover leads, since a grid does.
+    It hashes the Weisfeiler-Leman colours, and ignores which way a crossover leads, since a grid does.
     """
     beside = defaultdict(set)
-    for k, column in enumerate(plan.columns):
+    for boundary, column in enumerate(plan.columns):
         crossings = [(east, west) for west, east in column if (west, west) in column and (east, east) in column]
         for west, east in column + crossings:
-            beside[k, west].add((k + 1, east))
-            beside[k + 1, east].add((k, west))
+            beside[boundary, west].add((boundary + 1, east))
+            beside[boundary + 1, east].add((boundary, west))
     colours = dict.fromkeys(beside, 0)
     for _ in range(4):
         colours = {
@@ -136,12 +142,12 @@ def _cell(plan_top: int, boundary: int, lane: int) -> Cell:
 
 
 def _marks(plan: Plan, top: int) -> dict[Cell, str]:
-    """As the text of a grid."""
+    """Return the character of each cell with track, as in the text of a grid."""
     marks: dict[Cell, str] = {}
-    for k, column in enumerate(plan.columns):
+    for boundary, column in enumerate(plan.columns):
         for west, east in column:
-            west_row, left = _cell(top, k, west)
-            east_row, right = _cell(top, k + 1, east)
+            west_row, left = _cell(top, boundary, west)
+            east_row, right = _cell(top, boundary + 1, east)
             marks[west_row, left] = marks[east_row, right] = "-"
             marks.setdefault((west_row, left + 1), "-")
             if west != east:
@@ -155,18 +161,20 @@ def _top(plan: Plan) -> int:
 
 
 def as_graph(plan: Plan) -> Layout:
+    """Build the plan as a graph of signals."""
     graph: nx.DiGraph[str] = nx.DiGraph()
     top = _top(plan)
     cells = dict[str, Cell]()
-    for k, column in enumerate(plan.columns):
+    for boundary, column in enumerate(plan.columns):
         for west, east in sorted(column, key=lambda link: link[0] != link[1]):  # straight on is the main line
-            names = f"{k}.{west - top + 1}", f"{k + 1}.{east - top + 1}"
-            cells.update(zip(names, (_cell(top, k, west), _cell(top, k + 1, east)), strict=True))
+            names = f"{boundary}.{west - top + 1}", f"{boundary + 1}.{east - top + 1}"
+            cells.update(zip(names, (_cell(top, boundary, west), _cell(top, boundary + 1, east)), strict=True))
             graph.add_edge(*names)
     return signal_layout(graph, drawing=([cells[name] for name in graph], frozenset(_marks(plan, top))))
 
 
 def as_grid(plan: Plan) -> Layout:
+    """Build the plan as a grid."""
     marks = _marks(plan, _top(plan))
     ends = [(r, c) for (r, c), mark in marks.items() if mark == "-" and not {(r, c - 1), (r, c + 1)} <= marks.keys()]
     marks.update(zip(ends, ascii_letters, strict=False))

@@ -14,7 +14,7 @@ from marl_rail.railway.model import Train
 
 @dataclass(frozen=True)
 class Traffic:
-    """Trains from terminus to terminus. Each is planned as if it were alone, so the timetable has conflicts."""
+    """Generated trains run from terminus to terminus. Each is planned as if alone, so the timetable has conflicts."""
 
     trains: int = 60
     hours: float = 48  # starts are spread evenly at random over this period
@@ -31,6 +31,7 @@ class Traffic:
 
 
 def generate_trains(line: Line, traffic: Traffic) -> tuple[Train, ...]:
+    """Draw a timetable for the line, whose trains take the journeys between its termini in turn."""
     graph: nx.Graph[str] = nx.Graph(list(line.sections))
     termini = [station for station in graph if len(graph[station]) == 1]
     journeys = [(one, other) for one in termini for other in termini if one != other and nx.has_path(graph, one, other)]
@@ -38,14 +39,14 @@ def generate_trains(line: Line, traffic: Traffic) -> tuple[Train, ...]:
     # Of all generators, only random.random() is promised to stay the same across versions.
     chance = random.Random(traffic.seed).random
     trains = []
-    for k in range(traffic.trains):
-        express = k < round(traffic.express_share * traffic.trains)
+    for number in range(traffic.trains):
+        express = number < round(traffic.express_share * traffic.trains)
         run = traffic.run if express else round(1.5 * traffic.run)
-        route = nx.shortest_path(graph, *journeys[k % len(journeys)])
+        route = nx.shortest_path(graph, *journeys[number % len(journeys)])
         time = int(chance() * 60 * traffic.hours)
         stops = []
         for station in route:
             stops.append(Stop(station, time, time + traffic.halt, traffic.halt, run - round(traffic.slack * run)))
             time += traffic.halt + run
-        trains.append(line.train(f"{'E' if express else 'L'}{k + 1:03}", 1 if express else 2, stops))
+        trains.append(line.train(f"{'E' if express else 'L'}{number + 1:03}", 1 if express else 2, stops))
     return tuple(trains)

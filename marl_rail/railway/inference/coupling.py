@@ -11,6 +11,8 @@ Hop = tuple[str, int, str, int]
 
 
 class Coupling(NamedTuple):
+    """A train runs as part of its leader from one station to another."""
+
     train: str
     leader: str  # which stands for both
     first: str
@@ -18,7 +20,10 @@ class Coupling(NamedTuple):
 
 
 def uncoupled(ways: Mapping[str, Way]) -> tuple[dict[str, list[Way]], list[Coupling]]:
-    """The stretches that each train runs by itself or in the lead. The one with most calls leads."""
+    """Return the stretches that each train runs by itself or in the lead, and the couplings.
+
+    The train with most calls leads.
+    """
     leaders: dict[Hop, list[str]] = defaultdict(list)
     stretches = {}
     couplings = []
@@ -30,15 +35,15 @@ def uncoupled(ways: Mapping[str, Way]) -> tuple[dict[str, list[Way]], list[Coupl
             shared = [leader in leaders[hop] and not led[k] for k, hop in enumerate(hops)]
             for first, last in _spans(shared):
                 # Two trains may well have the same times from one stop to the next, on tracks of their own.
-                at_an_end = (first == 0 and ways[leader][0][0] == way[0][0]) or (
-                    last == len(hops) and ways[leader][-1][0] == way[-1][0]
-                )
-                if last - first > 1 or at_an_end or any(led):
+                start_together = first == 0 and ways[leader][0][0] == way[0][0]
+                end_together = last == len(hops) and ways[leader][-1][0] == way[-1][0]
+                if last - first > 1 or start_together or end_together or any(led):
                     led[first:last] = [leader] * (last - first)
                     couplings.append(Coupling(train, leader, way[first][0], way[last][0]))
         stretches[train] = [way[first : last + 1] for first, last in _spans([not leader for leader in led])]
         for hop, leader_of_hop in zip(hops, led, strict=True):
-            leaders[hop] += [] if leader_of_hop else [train]
+            if not leader_of_hop:
+                leaders[hop].append(train)
     return stretches, couplings
 
 
@@ -47,7 +52,8 @@ def _hops(way: Way) -> list[Hop]:
 
 
 def _spans(chosen: list[bool]) -> Iterator[tuple[int, int]]:
-    for is_chosen, own in groupby(range(len(chosen)), key=chosen.__getitem__):
+    """Yield the first and the last call of each unbroken run of chosen hops."""
+    for is_chosen, group in groupby(range(len(chosen)), key=chosen.__getitem__):
         if is_chosen:
-            hops = list(own)
+            hops = list(group)
             yield hops[0], hops[-1] + 1

@@ -14,7 +14,8 @@ from marl_rail.errors import require
 from marl_rail.railway.inference.positions import Positions, kilometres
 from marl_rail.railway.line import MOST_STATIONS, Stop
 
-LONGEST_DETOUR, LONGEST_DETOUR_IN_TIME = 1.5, 2.5  # of a way round, against the hop that it stands in for
+LONGEST_DETOUR = 1.5  # of a way round, against the hop that it stands in for
+LONGEST_DETOUR_IN_TIME = 2.5  # the same, where running times stand in for lengths
 IN_LINE = 1.03  # a way through a station that is no longer than this lies on the same track
 SAME_LENGTH = 0.1  # the share by which two stated lengths of one way may differ
 
@@ -22,6 +23,8 @@ Lengths = Mapping[tuple[str, str], float]  # of hops, whose two stations are sor
 
 
 class Run(NamedTuple):
+    """A run is one train of a timetable, with its stops."""
+
     name: str
     priority: int
     stops: list[Stop]
@@ -48,7 +51,8 @@ def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.
         for stop, following in pairwise(run.stops):
             one, other = sorted((stop.station, following.station))
             minutes[one, other].append(following.arrival - stop.departure)
-    mapped = all(station in positions for station in graph) and len({positions[each] for each in graph}) == len(graph)
+    all_placed = all(station in positions for station in graph)
+    mapped = all_placed and len({positions[station] for station in graph}) == len(graph)
     lengths = {
         hop: kilometres(positions[hop[0]], positions[hop[1]]) if mapped else max(0.5, sum(times) / len(times))
         for hop, times in minutes.items()
@@ -56,8 +60,9 @@ def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.
     # Running times differ too much between trains to go by alone.
     skipping = _slow_for_their_length(runs, lengths, minutes, stated) if mapped else _spanned(runs, set(lengths))
     skipping |= _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
+    longest_detour = LONGEST_DETOUR if mapped else LONGEST_DETOUR_IN_TIME
     for one, other in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
-        detour = math.inf if (one, other) in skipping else LONGEST_DETOUR if mapped else LONGEST_DETOUR_IN_TIME
+        detour = math.inf if (one, other) in skipping else longest_detour
         longest = lengths[one, other] * detour
         if other not in nx.single_source_dijkstra_path_length(graph, one, longest, weight="length"):
             if mapped:
@@ -81,17 +86,17 @@ def _past_neighbours(graph: nx.Graph[str], one: str, other: str, positions: Posi
 
 
 def _spanned(runs: Sequence[Run], hops: set[tuple[str, str]]) -> set[tuple[str, str]]:
-    """The hops between whose ends some other train calls at further stations."""
+    """Return the hops between whose ends some other train calls at further stations."""
     spanned = set()
     for route in {tuple(stop.station for stop in run.stops) for run in runs}:
         stations = set(route)
-        own = {frozenset(hop) for hop in pairwise(route)}
-        spanned |= {hop for hop in hops if stations.issuperset(hop) and frozenset(hop) not in own}
+        hops_of_route = {frozenset(hop) for hop in pairwise(route)}
+        spanned |= {hop for hop in hops if stations.issuperset(hop) and frozenset(hop) not in hops_of_route}
     return spanned
 
 
 def _as_long_as_a_way_round(stated: Lengths) -> set[tuple[str, str]]:
-    """The hops whose length along the track is that of several shorter ones, however far round those go."""
+    """Return the hops whose length along the track is that of several shorter ones, however far round those go."""
     graph: nx.Graph[str] = nx.Graph()
     found = set()
     for (one, other), length in sorted(stated.items(), key=lambda item: item[1]):
@@ -106,19 +111,19 @@ def _as_long_as_a_way_round(stated: Lengths) -> set[tuple[str, str]]:
 def _slow_for_their_length(
     runs: Sequence[Run], lengths: Lengths, minutes: Mapping[tuple[str, str], list[int]], stated: Lengths
 ) -> set[tuple[str, str]]:
-    """The hops that take so long that their trains must go the way round of some other train."""
+    """Return the hops that take so long that their trains must go the way round of some other train."""
     found = set()
     through = defaultdict(list)
     for route in {tuple(stop.station for stop in run.stops) for run in runs}:
-        for k, station in enumerate(route):
-            through[station].append((route, k))
+        for position, station in enumerate(route):
+            through[station].append((route, position))
     for hop in lengths.keys() - stated.keys():
-        for route, k in through[hop[0]]:
+        for route, position in through[hop[0]]:
             if hop[1] in route:
-                first, last = sorted((k, route.index(hop[1])))
+                first, last = sorted((position, route.index(hop[1])))
                 way = [(min(pair), max(pair)) for pair in pairwise(route[first : last + 1])]
-                far = sum(lengths[each] for each in way)
-                long = sum(min(minutes[each]) for each in way)
+                far = sum(lengths[part] for part in way)
+                long = sum(min(minutes[part]) for part in way)
                 # Its time is nearer to that of the way round than to that of a direct line at the same speed.
                 if far > LONGEST_DETOUR * lengths[hop] and long * math.sqrt(lengths[hop] / far) < min(minutes[hop]):
                     found.add(hop)
@@ -126,14 +131,16 @@ def _slow_for_their_length(
 
 
 def _undo_reversals(graph: nx.Graph[str], runs: Sequence[Run], lengths: Lengths, mapped: bool) -> None:
-    """Where a way round would make a train turn back, its hop is a section after all, as on a ring.
+    """Make a hop a section after all where the way round would make a train turn back, as on a ring.
 
     A map would have shown a ring, so with one this holds only if the train would skip stations both in and out.
     """
     for route in dict.fromkeys(tuple(stop.station for stop in run.stops) for run in runs):
         for before, station, after in zip(route, route[1:], route[2:], strict=False):
             ways = [_way(graph, station, other) for other in (after, before)]
-            if ways[0][1] == ways[1][1] and before != after and (min if mapped else max)(map(len, ways)) > 2:
+            turns_back = ways[0][1] == ways[1][1] and before != after
+            skips = [len(way) > 2 for way in ways]
+            if turns_back and (all(skips) if mapped else any(skips)):
                 one, other = sorted((station, max(ways, key=len)[-1]))
                 graph.add_edge(one, other, length=lengths[one, other])
 
@@ -143,23 +150,25 @@ def _way(graph: nx.Graph[str], one: str, other: str) -> list[str]:
 
 
 def _with_passes(graph: nx.Graph[str], stops: list[Stop], ways: dict[tuple[str, str], list[str]]) -> list[Stop]:
-    """Passing times, and the shares of the minimum running time, go by length."""
+    """Add a call at each station that the train passes. Times and minimum running times are shared out by length."""
     calls = []
     for stop, following in pairwise(stops):
         hop = stop.station, following.station
-        way = ways[hop] = ways.get(hop) or _way(graph, *hop)
+        if hop not in ways:
+            ways[hop] = _way(graph, *hop)
+        way = ways[hop]
         covered = [0.0, *accumulate(graph.edges[section]["length"] for section in pairwise(way))]
-        times, runs = (
-            [round(whole * part / covered[-1]) for part in covered]
-            for whole in (following.arrival - stop.departure, stop.min_run)
-        )
+        running_time = following.arrival - stop.departure
+        times = [stop.departure + round(running_time * length / covered[-1]) for length in covered]
+        runs = [round(stop.min_run * length / covered[-1]) for length in covered]
         calls.append(stop._replace(min_run=runs[1]))
         for k in range(1, len(way) - 1):
-            calls.append(Stop(way[k], stop.departure + times[k], stop.departure + times[k], 0, runs[k + 1] - runs[k]))
+            calls.append(Stop(way[k], times[k], times[k], 0, runs[k + 1] - runs[k]))
     return [*calls, stops[-1]]
 
 
 def _count_tracks(graph: nx.Graph[str], runs: Sequence[Run], headway: int = 1) -> None:
+    """Give each station and section as many tracks as the trains use at once."""
     changes: dict[tuple[str, ...], Counter[int]] = defaultdict(Counter)
 
     def use(resource: tuple[str, ...], entered: int, left: int) -> None:
@@ -174,4 +183,7 @@ def _count_tracks(graph: nx.Graph[str], runs: Sequence[Run], headway: int = 1) -
     nx.set_edge_attributes(graph, 1, "tracks")
     for resource, counter in changes.items():
         tracks = max(accumulate(counter[time] for time in sorted(counter)))
-        (graph.nodes[resource[0]] if len(resource) == 1 else graph[resource[0]][resource[1]])["tracks"] = tracks
+        if len(resource) == 1:
+            graph.nodes[resource[0]]["tracks"] = tracks
+        else:
+            graph[resource[0]][resource[1]]["tracks"] = tracks
