@@ -16,7 +16,8 @@ from marl_rail.formats.files.safekeeping import write_atomically
 
 FORMAT = 1
 FILE_NAME = "checkpoint.safetensors"
-_KEY, _CHECKSUM = "marl_rail", "crc32"  # the first checkpoints have no checksum
+_KEY = "marl_rail"
+_CHECKSUM = "crc32"  # the first checkpoints have none
 _TENSOR_GROUPS = ("weights", "training")
 
 Tensors = dict[str, npt.NDArray[Any]]
@@ -24,6 +25,8 @@ Tensors = dict[str, npt.NDArray[Any]]
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint holds a trained policy, and what is needed to go on with its training."""
+
     algo: dict[str, Any]  # the learner's name and options
     obs: dict[str, Any]  # the observation's name and options
     shape: list[int]  # of an observation
@@ -36,7 +39,7 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    plain = {each.name: getattr(checkpoint, each.name) for each in fields(checkpoint)}
+    plain = {part.name: getattr(checkpoint, part.name) for part in fields(checkpoint)}
     if not checkpoint.plugins:
         del plain["plugins"]
     tensors = {
@@ -56,7 +59,7 @@ def _checksum(header: str, tensors: Tensors) -> str:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
-    """`path` is the file, or the folder that holds it."""
+    """Read and check a checkpoint. `path` is the file, or the folder that holds it."""
     path = path / FILE_NAME if path.is_dir() else path
     require(path.is_file(), f"{path}: there is no checkpoint")
     try:

@@ -8,7 +8,7 @@ from pathlib import Path
 from marl_rail.errors import InputError, raise_problems, require
 from marl_rail.formats.tables.cells import Number
 from marl_rail.formats.tables.sheets import Location, tables_in
-from marl_rail.formats.tables.table import CellError, Row, has_columns, parse_number, plain, read_table
+from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, parse_number, plain, read_table
 from marl_rail.notices import warn
 from marl_rail.railway.freight.circuits import overfull
 from marl_rail.railway.freight.plan import Circuit, FreightPlan, Position, Station, Step
@@ -24,10 +24,13 @@ START = "Start"
 
 
 def _columns(*names: str) -> dict[str, tuple[str, ...]]:
+    """Return columns for `read_table`. A header may spell out "tm" as "time"."""
     return {name: (name.replace(" tm", " time"),) if " tm" in name else () for name in names}
 
 
 class _Reader:
+    """A reader collects the stations and circuits of a workbook, and the problems of all its sheets."""
+
     def __init__(self, source: Path) -> None:
         self.source = source
         self.sheets = {plain(where.name): where for where in tables_in(source)}
@@ -40,7 +43,8 @@ class _Reader:
     def read_stations(self) -> None:
         require(plain(STATIONS) in self.sheets, f"{self.source}: the sheet {STATIONS} is missing")
         switches = "Switch tm waiting train", "Switch tm priority train"
-        required = _columns("Station name", tracks := "Trains in station by direction")
+        tracks = "Trains in station by direction"
+        required = _columns("Station name", tracks)
         table = read_table(
             self.sheets[plain(STATIONS)], required, _columns(*switches, "Graph section", "Location per section")
         )
@@ -55,13 +59,15 @@ class _Reader:
         self.problems += table.problems
 
     def read_circuits(self, title: str) -> list[Circuit]:
+        """Read the sheet that lists the closed or the open circuits, and the itinerary of each."""
         if plain(title) not in self.sheets:
             return []
         count = "N trains" if title == CLOSED else "Max trains"
-        required = _columns("Circuit name", count) | ({} if title == CLOSED else {"Frequency (h)": ("Frequency",)})
-        table = read_table(
-            self.sheets[plain(title)], required, {"1st train schedule": ("1st train schedule (h)",)}, True
-        )
+        required = _columns("Circuit name", count)
+        if title == OPEN:
+            required |= {"Frequency (h)": ("Frequency",)}
+        optional = {"1st train schedule": ("1st train schedule (h)",)}
+        table = read_table(self.sheets[plain(title)], required, optional, may_be_empty=True)
         circuits = []
         for row in table.rows:
             with table.checking(row):
@@ -71,11 +77,9 @@ class _Reader:
                 row.require(
                     "Circuit name", plain(name) in self.sheets, f"the sheet {name}, with its itinerary, is missing"
                 )
-                circuit = Circuit(
-                    name,
-                    self._read_steps(self.exact.get(name, self.sheets[plain(name)]), title == CLOSED),
-                    row.whole(count),
-                )
+                itinerary = self.exact.get(name, self.sheets[plain(name)])
+                steps = self._read_steps(itinerary, closed=title == CLOSED)
+                circuit = Circuit(name, steps, row.whole(count))
                 row.require(count, circuit.trains <= MOST_TRAINS, f"more trains than fit; the limit is {MOST_TRAINS}")
                 if title == OPEN:
                     frequency = _hours(row, "Frequency (h)")
@@ -103,16 +107,9 @@ class _Reader:
                 origin = row.known("Origin", self.stations)
                 destination = row.known("Destination", self.stations)
                 row.require("Destination", origin != destination, f"the step leads from {origin} to itself")
-                if before and (reached := before.cells.get("Destination")) in self.stations:
-                    broken = (
-                        f"the circuit is broken: this step starts at {origin}, but row {before.line} ends at {reached}"
-                    )
-                    row.require("Origin", reached == origin, broken)
-                double, said = self.double.setdefault(
-                    frozenset((origin, destination)), (row.yes("Double track"), table.place(row))
-                )
-                differs = f"{origin} to {destination} is {'double' if double else 'single'} track in {said}"
-                row.require("Double track", double == row.yes("Double track"), differs)
+                if before:
+                    self._require_unbroken(before, row, origin)
+                double = self._is_double(table, row, origin, destination)
                 row.number("Travel tm", least=1)
                 exact += [_minutes(row, "Travel tm"), _minutes(row, "Process tm")]
                 spreads = _minutes(row, "Travel tm sd"), _minutes(row, "Process tm sd")
@@ -122,14 +119,24 @@ class _Reader:
         self.problems += table.problems
         if any(minutes % 1 for minutes in exact):
             warn(f"{table.where}: times are rounded to whole minutes.")
-        # Rounding the running total keeps the cycle's length.
-        whole = [after - before for before, after in pairwise(int(total + 0.5) for total in accumulate([0, *exact]))]
-        return tuple(
-            step._replace(travel=a, process=b) for step, a, b in zip(steps, whole[::2], whole[1::2], strict=False)
-        )
+        return _with_whole_minutes(steps, exact)
+
+    def _require_unbroken(self, before: Row, row: Row, origin: str) -> None:
+        reached = before.cells.get("Destination")
+        if reached in self.stations:
+            broken = f"the circuit is broken: this step starts at {origin}, but row {before.line} ends at {reached}"
+            row.require("Origin", reached == origin, broken)
+
+    def _is_double(self, table: Table, row: Row, origin: str, destination: str) -> bool:
+        """Tell whether a step's segment is double track, on which all rows of all circuits must agree."""
+        stated = row.yes("Double track")
+        double, said = self.double.setdefault(frozenset((origin, destination)), (stated, table.place(row)))
+        differs = f"{origin} to {destination} is {'double' if double else 'single'} track in {said}"
+        row.require("Double track", double == stated, differs)
+        return double
 
     def require_all_listed(self) -> None:
-        """One of the two lists may be left out, but not if that would drop a circuit."""
+        """Refuse an itinerary that would be dropped because one of the two lists of circuits is left out."""
         missing = [title for title in (CLOSED, OPEN) if plain(title) not in self.sheets]
         known = {plain(name) for name in (*self.counts, CLOSED, OPEN, STATIONS, START)}
         for key, where in self.sheets.items():
@@ -139,17 +146,30 @@ class _Reader:
                 )
 
 
+def _with_whole_minutes(steps: list[Step], exact: list[float]) -> tuple[Step, ...]:
+    """Give each step its travel and process times, which alternate in `exact`."""
+    # Rounding the running total keeps the cycle's length.
+    totals = [int(total + 0.5) for total in accumulate([0, *exact])]
+    minutes = [after - before for before, after in pairwise(totals)]
+    return tuple(
+        step._replace(travel=travel, process=process)
+        for step, travel, process in zip(steps, minutes[::2], minutes[1::2], strict=False)
+    )
+
+
 def _is_itinerary(where: Location) -> bool:
     return has_columns(where, _columns("Origin", "Destination", "Travel tm"))
 
 
 def is_operation(source: Path) -> bool:
+    """Tell whether a workbook or a folder describes circuits."""
     tables = [where for where in tables_in(source) if not where.is_hidden]
     names = {plain(where.name) for where in tables}
     return bool({plain(CLOSED), plain(OPEN)} & names) or any(where.sheet and _is_itinerary(where) for where in tables)
 
 
 def read_operations(source: Path, state: Path | None = None) -> FreightPlan:
+    """Read a freight plan. Trains start where `state` says, or else where the sheet Start does, if there is one."""
     reader = _Reader(source)
     reader.read_stations()
     circuits = reader.read_circuits(CLOSED) + reader.read_circuits(OPEN)
@@ -174,19 +194,22 @@ def _minutes(row: Row, column: str) -> float:
 
 
 def _hours(row: Row, column: str) -> int:
-    """In minutes, from a number of hours or a time."""
+    """Return the minutes in a cell that holds a number of hours or a time."""
     row.require(column, "min" not in row.headers.get(column, "").lower(), f"{column} is in hours, not in minutes")
     clock = re.fullmatch(r"(\d{1,4}):([0-5]\d)(:[0-5]\d)?", row.cells.get(column, ""))
     return 60 * int(clock[1]) + int(clock[2]) if clock else round(60 * row.number(column, default=0))
 
 
 def _kilometres(row: Row) -> dict[str, float]:
+    """Return a station's location in each of its graph sections."""
+
     def parts(column: str) -> list[str]:
         cell = row.cells.get(column, "")
         return [cell] if isinstance(cell, Number) else [part.strip() for part in cell.split(";") if part.strip()]
 
     sections = parts("Graph section")
-    places = parts(column := "Location per section")
+    column = "Location per section"
+    places = parts(column)
     row.require(
         column,
         len(sections) == len(places),
@@ -203,8 +226,11 @@ def _kilometres(row: Row) -> dict[str, float]:
 
 
 def _with_positions(operations: FreightPlan, where: Location) -> FreightPlan:
-    times = "Minutes to arrival", "Minutes to departure"
-    table = read_table(where, {"Circuit name": ("Circuit",), "Origin": (), "Destination": ()}, _columns(*times), True)
+    """Return the plan with its trains where the table at `where` puts them at the start."""
+    to_arrival = "Minutes to arrival"
+    to_departure = "Minutes to departure"
+    required = {"Circuit name": ("Circuit",), "Origin": (), "Destination": ()}
+    table = read_table(where, required, _columns(to_arrival, to_departure), may_be_empty=True)
     circuits = {circuit.name: circuit for circuit in operations.circuits}
     taken = list[object]()
     for row in table.rows:
@@ -218,19 +244,21 @@ def _with_positions(operations: FreightPlan, where: Location) -> FreightPlan:
             hop = (row.known("Origin", operations.stations), row.known("Destination", operations.stations))
             hops = [step[:2] for step in circuit.steps]
             row.require("Destination", hop in hops, f"{circuit.name} has no step from {hop[0]} to {hop[1]}")
-            row.require(times[1], not all(map(row.has, times)), "a train is either on its way or at a station")
+            under_way = row.has(to_arrival)
+            both = under_way and row.has(to_departure)
+            row.require(to_departure, not both, "a train is either on its way or at a station")
             step = hops.index(hop)
-            under_way = row.has(times[0])
             if under_way:
                 segment = hop if circuit.steps[step].double else frozenset(hop)
-                row.require(times[0], segment not in taken, f"another train is between {hop[0]} and {hop[1]}")
+                row.require(to_arrival, segment not in taken, f"another train is between {hop[0]} and {hop[1]}")
                 taken.append(segment)
             came_from = hops[step - 1][0] if step or not circuit.frequency else ""
             siding = ("siding", *hop) if under_way else ("siding", came_from, hop[0])
             taken.append(siding)
             full = f"{siding[2]} has no track left for another train from {siding[1] or 'outside'}"
             row.require("Origin", taken.count(siding) <= operations.stations[siding[2]].tracks, full)
-            position = Position(step, under_way, round(_minutes(row, times[not under_way])))
+            minutes = _minutes(row, to_arrival if under_way else to_departure)
+            position = Position(step, under_way, round(minutes))
             circuits[circuit.name] = replace(circuit, positions=(*circuit.positions, position))
     table.finish()
     return replace(operations, circuits=tuple(circuits.values()))

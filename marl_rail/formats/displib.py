@@ -21,7 +21,7 @@ OPTIONAL = "min_duration", "start_lb", "start_ub", "resources"
 
 
 def is_problem(content: Any) -> bool:
-    """Rather than a Flatland level, which has trains too, but not as lists."""
+    """Tell whether a JSON file's content is a problem. A Flatland level has trains too, but not as lists."""
     if not isinstance(content, dict) or "format" in content:
         return False
     trains = content.get("trains")
@@ -29,37 +29,42 @@ def is_problem(content: Any) -> bool:
 
 
 def is_solution(content: Any) -> bool:
+    """Tell whether a JSON file's content is a solution."""
     return isinstance(content, dict) and "events" in content and "trains" not in content
 
 
 def problem_of(content: Any, name: str) -> DispatchingProblem:
+    """Check a JSON file's content, and return it as a problem."""
     with_fields(content, "the problem", ("trains", "objective"))
     entries = listed(content["trains"], "trains", 1, MOST_TRAINS)
     sizes = [len(listed(train, f"train {k}", 1, MOST_OPERATIONS)) for k, train in enumerate(entries)]
     require(sum(sizes) <= MOST_OPERATIONS, f"trains: more than {MOST_OPERATIONS:,} operations")
     charges = _charges(content["objective"], sizes)
     resources = dict[str, int]()
-    trains = tuple(
-        tuple(
-            _operation(entry, f"train {k}, operation {index}", index, sizes[k], resources)._replace(
-                charges=tuple(charges.get((k, index), ()))
-            )
-            for index, entry in enumerate(train)
-        )
-        for k, train in enumerate(entries)
-    )
+    trains = tuple(_train(entry, number, charges, resources) for number, entry in enumerate(entries))
     uses = sum(len(operation.uses) for train in trains for operation in train)
     require(uses <= MOST_USES, f"trains: more than {MOST_USES:,} uses of resources")
     _warn_of_lookalikes(resources, name)
     return DispatchingProblem(name, tuple(resources), trains)
 
 
+def _train(
+    entries: list[Any], train: int, charges: dict[tuple[int, int], list[Charge]], resources: dict[str, int]
+) -> tuple[Operation, ...]:
+    """Read a train's operations. Each resource that is new gets its number in `resources`."""
+    operations = []
+    for index, entry in enumerate(entries):
+        operation = _operation(entry, f"train {train}, operation {index}", index, len(entries), resources)
+        operations.append(operation._replace(charges=tuple(charges.get((train, index), ()))))
+    return tuple(operations)
+
+
 def _warn_of_lookalikes(resources: Iterable[str], problem: str) -> None:
-    """The format compares names exactly, so a stray space would let two trains share a track."""
+    """Warn of names that differ only in their spaces. The format tells them apart, so trains could share a track."""
     alike = defaultdict(list)
     for name in resources:
         alike["".join(filter(str.isprintable, name)).replace(" ", "")].append(repr(name))
-    warn_of([f"{problem}: {some_of(own)} count as different resources" for own in alike.values() if own[1:]])
+    warn_of([f"{problem}: {some_of(names)} count as different resources" for names in alike.values() if names[1:]])
 
 
 def _time(entry: dict[str, Any], key: str, where: str) -> int:
@@ -74,7 +79,8 @@ def _operation(entry: Any, where: str, index: int, size: int, resources: dict[st
     else:
         require(successors, f"{where} has no successors, but it is not the train's last operation")
     ways = (
-        whole(each, f"{where}: a successor, which is a later operation,", index + 1, size - 1) for each in successors
+        whole(successor, f"{where}: a successor, which is a later operation,", index + 1, size - 1)
+        for successor in successors
     )
     earliest = _time(entry, "start_lb", where)
     latest = _time(entry, "start_ub", where) if "start_ub" in entry else None
@@ -85,11 +91,12 @@ def _operation(entry: Any, where: str, index: int, size: int, resources: dict[st
             raise InputError(f"{where}: a resource's name must be text, not {shown(name)}")
         number = resources.setdefault(name, len(resources))
         releases[number] = max(releases.get(number, 0), _time(use, "release_time", where))
-    uses = tuple(Use(*each) for each in releases.items())
+    uses = tuple(Use(resource, release) for resource, release in releases.items())
     return Operation(tuple(dict.fromkeys(ways)), _time(entry, "min_duration", where), earliest, latest, uses)
 
 
 def _charges(value: Any, sizes: list[int]) -> dict[tuple[int, int], list[Charge]]:
+    """Read the objective as charges by train and operation. `sizes` has each train's number of operations."""
     charges = defaultdict(list)
     for k, entry in enumerate(listed(value, "objective", 0, MOST_OPERATIONS)):
         with_fields(entry, f"objective[{k}]", ("type", "train", "operation"), Charge._fields)
@@ -99,12 +106,12 @@ def _charges(value: Any, sizes: list[int]) -> dict[tuple[int, int], list[Charge]
         require(entry["type"] == "op_delay", f'{where}: type must be "op_delay", not {shown(entry["type"])}')
         prices = (whole(entry.get(key, 0), f"{where}: {key}", 0, DEAREST) for key in ("coeff", "increment"))
         charges[train, index].append(Charge(_time(entry, "threshold", where), *prices))
-    total = sum(charge.coeff for own in charges.values() for charge in own)
+    total = sum(charge.coeff for of_operation in charges.values() for charge in of_operation)
     require(total <= DEAREST, f"objective: all coeff together are limited to {DEAREST:,}")
     return charges
 
 
 def write_solution(path: Path, cost: int, events: Iterable[tuple[int, int, int]]) -> None:
-    """Each event is a time, a train and an operation."""
+    """Write a solution in DISPLIB's format. Each event is a time, a train and an operation."""
     lines = (json.dumps(dict(zip(("time", "train", "operation"), event, strict=True))) for event in events)
     write_atomically(path, (f'{{"objective_value": {cost}, "events": [\n' + ",\n".join(lines) + "\n]}\n").encode())

@@ -22,7 +22,7 @@ Settings = TypeVar("Settings", "Environment", "Journey", RandomLayouts, RandomLe
 
 @dataclass(frozen=True)
 class Environment:
-    """The keys of an environment file. docs/railways/railways.md describes them."""
+    """These are the keys of an environment file. docs/railways/railways.md describes them."""
 
     format: int = FORMAT
     layout: str = ""
@@ -49,7 +49,7 @@ class Environment:
 
 @dataclass(frozen=True)
 class Journey:
-    """One entry of `trains:`."""
+    """A journey is one entry of `trains:`."""
 
     origin: str | int = ""
     destination: str | int = ""
@@ -61,6 +61,7 @@ class Journey:
 
 
 def read_environment(path: Path) -> Environment:
+    """Read an environment file, and check its format and the types of its keys."""
     keys = read_yaml(path)
     with naming(path):
         require(isinstance(keys, dict) and "format" in keys, f"an environment file starts with `format: {FORMAT}`")
@@ -70,11 +71,13 @@ def read_environment(path: Path) -> Environment:
 
 
 def changed(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
-    """`settings` with the keys of `changes` that are not None, each checked against its declared type."""
+    """Return `settings` with the keys of `changes` that are not None, each checked against its declared type."""
     types = get_type_hints(type(settings))
     checked = {}
     for key, value in (changes or {}).items():
-        require(key in types, f"unknown key {key}; the keys are {', '.join(each.name for each in fields(settings))}")
+        require(
+            key in types, f"unknown key {key}; the keys are {', '.join(setting.name for setting in fields(settings))}"
+        )
         if value is not None:
             value = value.item() if hasattr(value, "item") else value  # NumPy numbers
             kind = int | float if types[key] is float else types[key]

@@ -7,7 +7,10 @@ from marl_rail.errors import InputError
 
 
 def open_archive(path: Path, largest: int) -> zipfile.ZipFile:
-    """A member never unpacks to more than the size that it declares, so the sum is a true bound."""
+    """Open a zip file that unpacks to at most `largest` bytes.
+
+    A member never unpacks to more than the size that it declares, so the sum is a true bound.
+    """
     try:
         archive = zipfile.ZipFile(path)
     except OSError as error:

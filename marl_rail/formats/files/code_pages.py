@@ -27,13 +27,14 @@ ODD_VOWELS = {3, 10, 15}
 
 
 def code_pages(data: bytes) -> list[str]:
-    """The likeliest first, then some that could be mistaken for it."""
+    """Return the likeliest code page of the data, and after it some that could be mistaken for it."""
     words = {word for word in re.findall(rb"[@-\xff]+", data[: 50 * SAMPLE_BYTES]) if not word.isascii()}
     sample = b" ".join(sorted(words))
     sample = sample if len(sample) <= SAMPLE_BYTES else sample[:SAMPLE_BYTES].rpartition(b" ")[0]
     # Latin scripts have an accent here and there. In the others, whole words lie outside ASCII.
     if 2 * sum(byte > 127 for byte in sample) > len(sample):
-        texts = {page: text for page in COMMON if (text := decoded(sample, page))}
+        attempts = {page: decoded(sample, page) for page in COMMON}
+        texts = {page: text for page, text in attempts.items() if text}
         fits = {page: _mean_chance(text, page) for page, text in texts.items()}
         eastern = sorted(fits, key=lambda page: -fits[page])
         is_eastern = bool(eastern) and fits[eastern[0]] >= LEAST_MEAN_CHANCE
@@ -46,6 +47,10 @@ def code_pages(data: bytes) -> list[str]:
 
 
 def _other_script(sample: bytes, eastern: list[str]) -> list[str]:
+    """Return the likely code pages of a sample that is not in a Latin script.
+
+    `eastern` has the East Asian ones that fit.
+    """
     from charset_normalizer import from_bytes
 
     guesses = [match.encoding for match in from_bytes(sample, cp_isolation=OTHER_SCRIPTS, threshold=0.5)]
@@ -63,6 +68,7 @@ def _other_script(sample: bytes, eastern: list[str]) -> list[str]:
 
 
 def decoded(data: bytes, encoding: str) -> str | None:
+    """Return the data as text, or None if it is no text in this encoding."""
     try:
         text = data.decode(encoding)
     except UnicodeError:
@@ -71,7 +77,7 @@ def decoded(data: bytes, encoding: str) -> str | None:
 
 
 def _mean_chance(text: str, page: str) -> float:
-    """The geometric mean, over the characters, of the chance of meeting each in a name."""
+    """Return the geometric mean, over the characters, of the chance of meeting each in a name."""
     counts = Counter(mark for mark in text if not mark.isascii())
     return math.exp(
         sum(count * math.log(_chance(mark, page)) for mark, count in counts.items()) / (counts.total() or 1)
@@ -92,7 +98,7 @@ def _chance(mark: str, page: str) -> float:
 
 
 def _oddities(text: str | None) -> float:
-    """Signs within words, and letters that hardly any name has, betray the wrong page."""
+    """Count what betrays the wrong page: signs within words, and letters that hardly any name has."""
     if text is None:
         return float("inf")
     return sum(

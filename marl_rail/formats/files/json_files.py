@@ -16,10 +16,12 @@ GZIP_WINDOW = 31
 
 
 def is_json(path: Path) -> bool:
+    """Tell whether the name is that of a JSON file, gzipped or not, that is not hidden."""
     return path.name.lower().endswith((".json", ".json.gz")) and not path.name.startswith(".")
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file, gzipped or not. Refuse one that is too large or repeats a field."""
     data = read_bytes(path)
     try:
         if data.startswith(GZIP_MARK):
@@ -48,26 +50,34 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def shown(value: Any) -> str:
-    """Short enough for a message."""
-    return "a list" if isinstance(value, list) else "an object" if isinstance(value, dict) else json.dumps(value)[:40]
+    """Describe a JSON value briefly enough for a message."""
+    if isinstance(value, list):
+        return "a list"
+    if isinstance(value, dict):
+        return "an object"
+    return json.dumps(value)[:40]
 
 
 def whole(value: Any, field: str, least: int, most: int) -> int:
-    """Tools that know only one kind of number write 3 as 3.0."""
-    if not ((type(value) is int or (type(value) is float and value.is_integer())) and least <= value <= most):
+    """Return the value as a whole number from `least` to `most`. Tools with one kind of number write 3 as 3.0."""
+    is_whole = type(value) is int or (type(value) is float and value.is_integer())
+    if not (is_whole and least <= value <= most):
         raise InputError(f"{field} must be a whole number from {least} to {most}, not {shown(value)}")
     return int(value)
 
 
 def listed(value: Any, field: str, fewest: int, most: int) -> list[Any]:
+    """Return the value, which must be a list with `fewest` to `most` entries."""
     if not isinstance(value, list):
         raise InputError(f"{field} must be a list, not {shown(value)}")
     if not fewest <= len(value) <= most:
-        raise InputError(f"{field} must have {fewest}{f' to {most}' * (most > fewest)} entries, not {len(value)}")
+        wanted = f"{fewest} to {most}" if most > fewest else str(fewest)
+        raise InputError(f"{field} must have {wanted} entries, not {len(value)}")
     return value
 
 
 def with_fields(value: Any, field: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return the value, which must be an object with all `needed` fields and no others but `optional` ones."""
     if not isinstance(value, dict):
         raise InputError(f"{field} must be an object, not {shown(value)}")
     if missing := [key for key in needed if key not in value]:

@@ -16,22 +16,24 @@ _inputs: set[Identity] = set()
 
 
 def identity(path: Path) -> Identity:
-    """It is the same under every name of a file, and changes when the file is written."""
+    """Return a key that is the same under every name of a file, and changes when the file is written."""
     status = path.stat()
     return status.st_dev, status.st_ino, status.st_mtime_ns
 
 
 def note_input(path: Path) -> None:
+    """Remember that a reader has taken the file in."""
     _inputs.add(identity(path))
 
 
 def is_input(path: Path) -> bool:
-    """Whether a reader has taken the file in, as it is now."""
+    """Tell whether a reader has taken the file in, as it is now."""
     return identity(path) in _inputs
 
 
 @contextmanager
 def files_as_input() -> Iterator[None]:
+    """Turn an error about a file or a full disk into an InputError."""
     try:
         yield
     except OSError as error:
@@ -42,6 +44,7 @@ def files_as_input() -> Iterator[None]:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn any error of the system into an InputError that says that `path` cannot be written."""
     try:
         yield
     except OSError as error:
@@ -49,6 +52,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write a file whole or not at all, and make its folder if need be."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -63,10 +67,11 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def backup_of(path: Path) -> Path:
-    """A name that is still free."""
-    return next(each for k in count(1) if not (each := path.with_name(f"{path.name}.{k}.bak")).exists())
+    """Return a path for a backup of the file, at which there is nothing yet."""
+    backups = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    return next(backup for backup in backups if not backup.exists())
 
 
 def in_natural_order(paths: list[Path]) -> list[Path]:
-    """`2.csv` before `10.csv`."""
+    """Sort paths by their names, with `2.csv` before `10.csv`."""
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.name))

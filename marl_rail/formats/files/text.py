@@ -19,7 +19,7 @@ SAMPLE_FILES = 20
 
 
 class Habits(NamedTuple):
-    """What the user has said about things that a file does not tell."""
+    """Habits are what the user has said about things that a file does not tell."""
 
     dates: str = "auto"
     encoding: str | None = None  # of files that are not Unicode
@@ -29,12 +29,13 @@ _habits: ContextVar[Habits | None] = ContextVar("habits", default=None)
 
 
 def habits() -> Habits:
+    """Return the habits that the enclosing `reading` block has set."""
     return _habits.get() or Habits()
 
 
 @contextmanager
 def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
-    """Within the block, files are read this way. None changes nothing."""
+    """Read files with this order of dates and this code page within the block. None changes nothing."""
     require_one_of("dates", dates or "auto", DATE_ORDERS)
     try:
         b"a".decode(encoding or "ascii", "ignore")
@@ -49,6 +50,7 @@ def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
 
 
 def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
+    """Read a regular file of at most `largest` bytes, and note it as an input."""
     require("\0" not in str(path), f"{str(path)!r} is not the name of a file")
     try:
         size = path.stat().st_size
@@ -61,6 +63,7 @@ def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
 
 
 def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
+    """Read a text file in Unicode or in a Windows code page, with any kind of line ends."""
     data = read_bytes(path, largest)
     text = decoded(data, _unicode_form(data))
     if text is None and b"\0" not in data:
@@ -74,13 +77,15 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
 
 
 def _guessed(path: Path, data: bytes) -> str | None:
+    """Decode the data in its likeliest code page, and warn with a name by which the user can check the guess."""
     page, *others = code_pages(data + b" " + _legacy_text_beside(path))
     text = decoded(data, page)
-    if text and (mark := re.search(r"[^\0-\x7f]", text)):
+    mark = re.search(r"[^\0-\x7f]", text or "")
+    if text and mark:
         before = text[max(0, mark.start() - 20) : mark.start()]
         after = text[mark.start() : mark.start() + 20]
         name = re.split(r'[,;|\t\r\n"]', before)[-1] + re.split(r'[,;|\t\r\n"]', after)[0]
-        others = others or [each for each in OTHER_SCRIPTS[4:] if each != page]
+        others = others or [script for script in OTHER_SCRIPTS[4:] if script != page]
         choices = " or ".join(f"encoding={other}" for other in others[:3])
         warn(
             f"{path} is not UTF-8 and is read as {page.replace('cp', 'Windows-')}."
@@ -90,7 +95,7 @@ def _guessed(path: Path, data: bytes) -> str | None:
 
 
 def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
-    """Read as a code page, one stray byte would garble every other name."""
+    """Refuse UTF-8 with a few stray bytes. Read as a code page, every other name in it would be garbled."""
     text = data[: 10 * SAMPLE_BYTES].decode("utf-8", "replace")
     damaged = text.count("\ufffd")
     if not habits().encoding and 0 < 2 * damaged <= len(re.findall("[\xc0-\u024f]", text)):
@@ -111,9 +116,11 @@ def _unicode_form(data: bytes) -> str:
 
 
 def _legacy_text_beside(path: Path) -> bytes:
-    """The tables of a folder get one guess, or their names would not match."""
+    """Return the text of like files in the folder that are not UTF-8. All get one guess, so that their names match."""
+    if not path.suffix.isascii():
+        return b""
     samples = []
-    for other in sorted(path.parent.glob(f"*{path.suffix}"))[:SAMPLE_FILES] if path.suffix.isascii() else []:
+    for other in sorted(path.parent.glob(f"*{path.suffix}"))[:SAMPLE_FILES]:
         try:
             data = other.read_bytes() if other.is_file() and other.stat().st_size < 10 * SAMPLE_BYTES else b""
         except OSError:

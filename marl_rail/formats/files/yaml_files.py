@@ -9,7 +9,9 @@ import yaml
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.files.text import read_text
 
-LARGEST_YAML, MOST_VALUES, DEEPEST = 10_000_000, 300_000, 20  # bytes; values, with aliases written out; levels
+LARGEST_YAML = 10_000_000  # bytes
+MOST_VALUES = 300_000  # with aliases written out
+DEEPEST = 20  # levels
 TEXT_KEYS = ("name", "origin", "destination", "layout", "timetable")  # 007, 1.10 and NO are names there
 _TAG = "tag:yaml.org,2002:"
 _GUESSED = {_TAG + kind for kind in ("int", "float", "bool", "timestamp")}
@@ -19,6 +21,7 @@ _Safe: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 class _Loader(_Safe):  # type: ignore[misc]
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        """Refuse a key that is given twice, and keep the values of `TEXT_KEYS` as text."""
         lines: dict[str, int] = {}
         for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
             if isinstance(key, yaml.ScalarNode):
@@ -32,7 +35,7 @@ class _Loader(_Safe):  # type: ignore[misc]
         return super().construct_mapping(node, deep)
 
     def whole_number(self, node: Any) -> Any:
-        """010 is ten, not eight."""
+        """Read a whole number, with 010 as ten and not as eight."""
         return int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else self.construct_yaml_int(node)
 
 
@@ -47,6 +50,7 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str) -> Any:
+    """Return the content of YAML text. Raise InputError if it is invalid or beyond the limits."""
     try:
         _require_within_limits(text)
         return yaml.load(text, _Loader)
@@ -58,7 +62,7 @@ def parse_yaml(text: str) -> Any:
 
 
 def _require_within_limits(text: str) -> None:
-    """The events come one by one, so nothing is built until the file is known to be small."""
+    """Refuse YAML that is too large or too deep. Its events come one by one, so nothing is built meanwhile."""
     values = 0
     opened = list[tuple[str | None, int]]()
     sizes = dict[str | None, int]()

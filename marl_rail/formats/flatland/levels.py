@@ -25,6 +25,7 @@ FOR_INFORMATION = "breakdown_rate", "breakdown_steps"
 
 
 def level_of(content: Any, name: str) -> Level:
+    """Check a JSON file's content, and return it as a level."""
     require(isinstance(content, dict) and content.get("format") == FORMAT, f'format must be "{FORMAT}"')
     version = content.get("version")
     known = version == VERSION and version is not True
@@ -76,8 +77,14 @@ def _train(value: Any, field: str, grid: list[list[int]]) -> LevelTrain:
     def number(key: str, least: int = 0, most: int = LATEST) -> int:
         return whole(value[key], f"{field}.{key}", least, most)
 
-    times = number("steps_per_cell", 1, SLOWEST), number("earliest_departure"), number("latest_arrival")
-    return LevelTrain(cell("start"), number("heading", 0, 3), cell("target"), *times)
+    return LevelTrain(
+        steps_per_cell=number("steps_per_cell", 1, SLOWEST),
+        earliest_departure=number("earliest_departure"),
+        latest_arrival=number("latest_arrival"),
+        start=cell("start"),
+        heading=number("heading", 0, 3),
+        target=cell("target"),
+    )
 
 
 def _breakdowns(value: Any, trains: int) -> list[tuple[int, int, int]]:
@@ -92,9 +99,10 @@ def _breakdowns(value: Any, trains: int) -> list[tuple[int, int, int]]:
 
 
 def actions_text(actions: npt.NDArray[Any]) -> bytes:
-    """A row for each step, with a digit for each train."""
+    """Return the actions as CSV: a row for each step, with a digit for each train."""
     marks = np.full((*actions.shape, 2), ord(","), np.uint8)
-    marks[:, :, 0], marks[:, -1, 1] = actions + ord("0"), ord("\n")
+    marks[:, :, 0] = actions + ord("0")
+    marks[:, -1, 1] = ord("\n")
     return marks.tobytes()
 
 

@@ -21,10 +21,10 @@ from marl_rail.railway.model import HEADINGS
 
 
 def save_flatland(env: Any, path: str | os.PathLike[str]) -> None:
-    """`env` is a `RailEnv` that has been reset, and stays as it is.
+    """Save a `RailEnv` that has been reset. It stays as it is.
 
-    A path that ends in .json or .json.gz gets a level, and any other an environment file. A warning names all that
-    the file cannot hold.
+    A path that ends in .json or .json.gz gets a level, and any other an environment file. A warning names all that the
+    file cannot hold.
     """
     if Path(path).name.lower().endswith((".json", ".json.gz")):
         level = level_from(env)
@@ -56,12 +56,18 @@ def _train(agent: Any) -> LevelTrain:
     target = min(cell for cell, _ in agent.targets) if hasattr(agent, "targets") else agent.target
     require(_speed(agent) > 0, f"agent {agent.handle} has a speed of 0")
     latest = LATEST if agent.latest_arrival is None else min(LATEST, int(agent.latest_arrival))
-    times = math.ceil(round(1 / _speed(agent), 1)), int(agent.earliest_departure or 0), latest
-    return LevelTrain((int(origin[0]), int(origin[1])), int(heading), (int(target[0]), int(target[1])), *times)
+    return LevelTrain(
+        start=(int(origin[0]), int(origin[1])),
+        heading=int(heading),
+        target=(int(target[0]), int(target[1])),
+        steps_per_cell=math.ceil(round(1 / _speed(agent), 1)),
+        earliest_departure=int(agent.earliest_departure or 0),
+        latest_arrival=latest,
+    )
 
 
 def level_from(env: Any) -> Level:
-    """Without its breakdowns."""
+    """Return a `RailEnv` as a level, without its breakdowns."""
     _require_reset(env)
     require(env._max_episode_steps, "a level needs a last step, and this RailEnv's timetable gives none")
     rate, least, most = env.malfunction_process_data
@@ -71,18 +77,20 @@ def level_from(env: Any) -> Level:
 
 
 def _breakdowns_to_come(env: Any) -> list[tuple[int, int, int]]:
-    """Flatland draws once for each step and train, whatever the trains do."""
+    """Return the episode's breakdowns in advance. Flatland draws once for each step and train, whatever they do."""
     generator, random = copy.deepcopy((env.malfunction_generator, env.np_random))
     draw: Any = getattr(generator, "generate", generator)
     breakdowns = []
     for step in range(1, env._max_episode_steps + 1):
         for train in range(len(env.agents)):
-            if (breakdown := draw(random)) and breakdown.num_broken_steps > 0:
+            breakdown = draw(random)
+            if breakdown and breakdown.num_broken_steps > 0:
                 breakdowns.append((step, train, int(breakdown.num_broken_steps)))
     return breakdowns
 
 
 def not_in_an_environment_file(env: Any) -> Iterator[str]:
+    """Name each feature of a `RailEnv` that an environment file cannot hold."""
     yield from not_in_a_level(env)
     if due := [agent for agent in env.agents if _train(agent).latest_arrival < (env._max_episode_steps or LATEST)]:
         yield f"latest arrivals ({len(due)} agents)"
@@ -91,9 +99,12 @@ def not_in_an_environment_file(env: Any) -> Iterator[str]:
 
 
 def not_in_a_level(env: Any) -> Iterator[str]:
+    """Name each feature of a `RailEnv` that a level cannot hold."""
+
     def other_targets(agent: Any) -> bool:
-        row, column = cell = _train(agent).target
-        ways_in = {(cell, heading) for heading in range(4) if env.rail.grid[row, column] >> 12 - 4 * heading & 15}
+        cell = _train(agent).target
+        transitions = env.rail.grid[cell]
+        ways_in = {(cell, heading) for heading in range(4) if (transitions >> (12 - 4 * heading)) & 15}
         targets = set(getattr(agent, "targets", ways_in))
         return not ways_in <= targets or any(other != cell for other, _ in targets)
 
@@ -112,7 +123,7 @@ def not_in_a_level(env: Any) -> Iterator[str]:
             yield f"{what} ({len(handles)} agents, the first being {handles[0]})"
     bridges = getattr(getattr(env, "resource_map", None), "level_free_positions", None) or ()
     generator = getattr(env, "effects_generator", None)
-    effects = {type(each).__name__ for each in getattr(generator, "effects_generators", [generator])}
+    effects = {type(effect).__name__ for effect in getattr(generator, "effects_generators", [generator])}
     for what, applies_to_all in (
         ("the steps already made: it starts from the beginning", env._elapsed_steps),
         ("remove_agents_at_target=False", not env.remove_agents_at_target),
@@ -141,11 +152,13 @@ def _has_own_rewards(env: Any) -> bool:
 
 
 def level_content(level: Level) -> dict[str, Any]:
+    """Return a level as the content of its JSON file."""
     fields = {key: value for key, value in vars(level).items() if key != "name"}
     return {"format": FORMAT, "version": VERSION, **fields, "trains": [train._asdict() for train in level.trains]}
 
 
 def write_level(path: Path, level: Level) -> None:
+    """Write a level as JSON, gzipped if the name ends in .gz."""
     text = json.dumps(level_content(level), separators=(",", ":"), default=lambda array: array.tolist()).encode()
     write_atomically(path, gzip.compress(text, mtime=0) if path.suffix.lower() == ".gz" else text)
 

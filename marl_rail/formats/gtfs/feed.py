@@ -18,42 +18,51 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.files.archives import open_archive
 
 LARGEST_FEED = 8_000_000_000  # bytes once unpacked; all of Germany's transport takes about half
-HIGHEST_RATIO, SMALL_FILE = 150, 20_000_000  # real tables pack about ten to one
+HIGHEST_RATIO = 150  # real tables pack about ten to one
+SMALL_FILE = 20_000_000  # bytes, up to which any ratio is allowed
 LONGEST_ROW = 1_000_000  # characters
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
+def _names_in_folder(path: Path) -> list[str]:
+    """Return the names in a feed's folder and in the folders directly within it, unless the feed is too large."""
+    names = [file.relative_to(path).as_posix() for pattern in ("*", "*/*") for file in path.glob(pattern)]
+    size = sum((path / name).stat().st_size for name in names if name.endswith(".txt") and (path / name).exists())
+    require(size <= LARGEST_FEED, f"{path}: it has {size // 10**6:,} MB, and the limit is {LARGEST_FEED // 10**6:,} MB")
+    return names
+
+
+def _names_in_archive(path: Path) -> list[str]:
+    """Return the names in a feed's zip file, unless it unpacks to too much."""
+    with open_archive(path, LARGEST_FEED) as archive:
+        for member in archive.infolist():
+            huge = member.file_size > max(SMALL_FILE, HIGHEST_RATIO * member.compress_size)
+            require(not huge, f"{path}: {member.filename} unpacks to over {HIGHEST_RATIO} times its size")
+        return archive.namelist()
+
+
 class Feed:
+    """A feed is a folder or a zip file of GTFS tables."""
+
     def __init__(self, path: Path) -> None:
         require(path.exists(), f"source={path} is no file or folder")
         self.path = path
         self.overlong: dict[str, list[int]] = {}  # by file, the rows with more cells than its header
-        if path.is_dir():
-            names = [each.relative_to(path).as_posix() for pattern in ("*", "*/*") for each in path.glob(pattern)]
-            size = sum(
-                (path / name).stat().st_size for name in names if name.endswith(".txt") and (path / name).exists()
-            )
-            require(
-                size <= LARGEST_FEED,
-                f"{path}: it has {size // 10**6:,} MB, and the limit is {LARGEST_FEED // 10**6:,} MB",
-            )
-        else:
-            with open_archive(path, LARGEST_FEED) as archive:
-                names = archive.namelist()
-                for member in archive.infolist():
-                    huge = member.file_size > max(SMALL_FILE, HIGHEST_RATIO * member.compress_size)
-                    require(not huge, f"{path}: {member.filename} unpacks to over {HIGHEST_RATIO} times its size")
+        names = _names_in_folder(path) if path.is_dir() else _names_in_archive(path)
         # Many feeds are packed with their folder.
         folders = [PurePosixPath(name).parent for name in names if PurePosixPath(name).name.lower() == "stop_times.txt"]
         require(folders, f"{path}: not a GTFS feed, since it has no stop_times.txt")
-        folder = min(folders, key=lambda each: len(each.parts))
+        folder = min(folders, key=lambda candidate: len(candidate.parts))
         self._files = {PurePosixPath(name).name.lower(): name for name in names if PurePosixPath(name).parent == folder}
 
     def has(self, name: str) -> bool:
         return name in self._files
 
     def rows(self, name: str, required: str, optional: str = "") -> Iterator[tuple[int, list[str]]]:
-        """The line number and the named columns. Large feeds do not fit in memory, so this is no `Table`."""
+        """Yield each row's line number and its cells in the named columns, whose names are separated by spaces.
+
+        Large feeds do not fit in memory, so this is no `Table`.
+        """
         require(self.has(name), f"{self.path}: {name} is missing")
         try:
             with ExitStack() as stack:
@@ -62,8 +71,9 @@ class Feed:
                 header = [cell.strip().lower() for cell in next((row for row in reader if any(row)), [])]
                 missing = [column for column in required.split() if column not in header]
                 require(not missing or not header, f"{self.path}, {name}: there is no column {', '.join(missing)}")
-                wanted = [header.index(each) if each in header else None for each in f"{required} {optional}".split()]
-                for column in f"{required} {optional}".split():
+                columns = f"{required} {optional}".split()
+                wanted = [header.index(column) if column in header else None for column in columns]
+                for column in columns:
                     require(header.count(column) < 2, f"{self.path}, {name}: there are two columns {column}")
                 for row in filter(any, reader):
                     if len(row) > len(header) and any(row[len(header) :]):
@@ -85,6 +95,11 @@ class Feed:
         ) as error:
             raise InputError(f"{self.path}, {name}: cannot be read: {error}") from None
 
+    def rows_if_any(self, name: str, required: str, optional: str = "") -> Iterator[tuple[int, list[str]]]:
+        """Yield the `rows` of a file that a feed may lack."""
+        if self.has(name):
+            yield from self.rows(name, required, optional)
+
     def _lines(self, name: str, file: IO[str]) -> Iterator[str]:
         while line := file.readline(LONGEST_ROW):
             if len(line) == LONGEST_ROW:
@@ -98,58 +113,65 @@ class Feed:
         return io.TextIOWrapper(archive.open(self._files[name]), "utf-8-sig", newline="")
 
     def problem(self, name: str, line: int, cause: str) -> InputError:
+        """Return an error that names the file and the row, for the caller to raise."""
         return InputError(f"{self.path}, {name}, row {line}: {cause}")
 
 
 class ServiceDays:
-    """Days are ordinals."""
+    """This tells on which days each service of a feed runs. Days are ordinals, as of `date.toordinal`."""
 
     def __init__(self, feed: Feed, trains: Mapping[str, int]) -> None:
-        """`trains` counts those of each service."""
+        """Read the calendar of the services in `trains`, which has the number of trains of each."""
         require(feed.has("calendar.txt") or feed.has("calendar_dates.txt"), f"{feed.path}: the feed has no calendar")
         self.trains = trains
         self.weekly = dict[str, tuple[int, int, list[bool]]]()
         self.exceptions: dict[int, dict[str, bool]] = defaultdict(dict)
+        self._read_weeks(feed)
+        self._read_exceptions(feed)
+        self.known = set(self.weekly).union(*self.exceptions.values())
+
+    def _read_weeks(self, feed: Feed) -> None:
+        name = "calendar.txt"
         columns = "service_id start_date end_date " + " ".join(WEEKDAYS)
-        for line, (service, start, end, *days) in (
-            feed.rows(name := "calendar.txt", columns) if feed.has("calendar.txt") else ()
-        ):
-            if service in trains:
-                if not set(days) <= {"0", "1", ""}:
-                    raise feed.problem(name, line, f"each weekday is 0 or 1, not {min(set(days) - {'0', '1', ''})!r}")
-                self.weekly[service] = (
-                    _day(feed, name, line, start),
-                    _day(feed, name, line, end),
-                    [day == "1" for day in days],
-                )
+        for line, (service, start, end, *days) in feed.rows_if_any(name, columns):
+            if service in self.trains:
+                odd = set(days) - {"0", "1", ""}
+                if odd:
+                    raise feed.problem(name, line, f"each weekday is 0 or 1, not {min(odd)!r}")
+                first_day = _day(feed, name, line, start)
+                last_day = _day(feed, name, line, end)
+                self.weekly[service] = first_day, last_day, [day == "1" for day in days]
+
+    def _read_exceptions(self, feed: Feed) -> None:
         name = "calendar_dates.txt"
-        for line, (service, day, kind) in feed.rows(name, "service_id date exception_type") if feed.has(name) else ():
-            if service in trains:
+        for line, (service, day, kind) in feed.rows_if_any(name, "service_id date exception_type"):
+            if service in self.trains:
                 if kind not in ("1", "2"):
                     raise feed.problem(name, line, f"exception_type is 1 or 2, not {kind!r}")
                 self.exceptions[_day(feed, name, line, day)][service] = kind == "1"
-        self.known = set(self.weekly).union(*self.exceptions.values())
 
     def _usually_runs(self, service: str, day: int) -> bool:
         start, end, weekdays = self.weekly.get(service, (0, -1, []))
         return start <= day <= end and weekdays[(day - 1) % 7]
 
     def running(self, day: int) -> set[str]:
+        """Return the services that run on a day."""
         changed = self.exceptions.get(day, {})
         return {service for service in self.known if changed.get(service, self._usually_runs(service, day))}
 
     def counts(self) -> Counter[int]:
-        """Trains on every day that could be the first with its number: those within a week of any change."""
+        """Count the trains on each day that could be the first with its number: those within a week of any change."""
         changes = {*self.exceptions, *(day for start, end, _ in self.weekly.values() for day in (start, end))}
         days = np.array(sorted({day + k for day in changes for k in range(8) if day + k <= date.max.toordinal()}), int)
         usual = np.zeros(len(days), int)
         for service, (start, end, weekdays) in self.weekly.items():
-            usual += self.trains[service] * ((start <= days) & (days <= end) & np.array(weekdays)[(days - 1) % 7])
+            runs = (start <= days) & (days <= end) & np.array(weekdays)[(days - 1) % 7]
+            usual[runs] += self.trains[service]
         counts = Counter(dict(zip(days.tolist(), usual.tolist(), strict=True)))
         for day, services in self.exceptions.items():
-            counts[day] += sum(
-                self.trains[each] * (runs - self._usually_runs(each, day)) for each, runs in services.items()
-            )
+            for service, is_added in services.items():
+                if is_added != self._usually_runs(service, day):
+                    counts[day] += self.trains[service] if is_added else -self.trains[service]
         return +counts
 
 

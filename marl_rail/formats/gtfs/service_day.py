@@ -31,6 +31,8 @@ _TIME = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
 
 
 class Call(NamedTuple):
+    """A call is one row of stop_times.txt."""
+
     sequence: int
     station: str
     arrival: int | None  # seconds
@@ -40,7 +42,7 @@ class Call(NamedTuple):
 
 @dataclass
 class ServiceDay:
-    """Its runs count minutes from 12 hours before its noon."""
+    """A service day holds the trains of one date. Its runs count minutes from 12 hours before its noon."""
 
     day: date
     zone: ZoneInfo | None
@@ -52,7 +54,7 @@ class ServiceDay:
 
 
 def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> ServiceDay:
-    """Without a `day`, the first of those with the most trains."""
+    """Read the trains of one day on these routes. Without a `day`, take the first of those with the most trains."""
     feed = Feed(path)
     left_out = defaultdict[str, list[str]](list)
     trips, all_trips = _trips(feed, routes, left_out)
@@ -70,15 +72,17 @@ def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> Ser
     for trip in timed:
         trains[trips[trip][0]] += departures[trip]
     calendar = ServiceDays(feed, trains)
-    left_out["trips whose service is in no calendar"] = [k for k in timed if trips[k][0] not in calendar.known]
+    left_out["trips whose service is in no calendar"] = [
+        trip_id for trip_id in timed if trips[trip_id][0] not in calendar.known
+    ]
     day = _chosen_day(path, calendar, day)
     running = calendar.running(day.toordinal())
     today = {trip: calls[trip] for trip in timed if trips[trip][0] in running}
-    rows = sum(len(own) * departures[trip] for trip, own in today.items())
+    rows = sum(len(trip_calls) * departures[trip] for trip, trip_calls in today.items())
     require(rows <= MOST_ROWS, f"{path}: {day} has more than {MOST_ROWS:,} calls; choose some routes with route=")
 
     positions = _sound_positions(feed, [timed[trip] for trip in today], stations)
-    ways = {trip: _filled_in(own, positions) for trip, own in today.items()}
+    ways = {trip: _filled_in(trip_calls, positions) for trip, trip_calls in today.items()}
     guessed = estimated(list(ways.values()), positions)
     stretches, couplings = uncoupled({trip: way for trip, way in ways.items() if trip not in starts})
     names = _train_names({trip: trips[trip][1] for trip in today})
@@ -98,7 +102,7 @@ def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> Ser
 def _trips(
     feed: Feed, routes: Sequence[str], left_out: dict[str, list[str]]
 ) -> tuple[dict[str, tuple[str, str]], set[str]]:
-    """Those to keep, each with its service and number; and all."""
+    """Return the trips to keep, each with its service and number, and the ids of all trips."""
     kept, all_routes = _routes(feed, routes)
     trips = dict[str, tuple[str, str]]()
     all_trips = set()
@@ -113,7 +117,7 @@ def _trips(
 
 
 def _zone(feed: Feed) -> ZoneInfo | None:
-    for line, (name,) in feed.rows("agency.txt", "", "agency_timezone") if feed.has("agency.txt") else ():
+    for line, (name,) in feed.rows_if_any("agency.txt", "", "agency_timezone"):
         try:
             return ZoneInfo(name) if name else None
         except (KeyError, ValueError, OSError):
@@ -123,6 +127,7 @@ def _zone(feed: Feed) -> ZoneInfo | None:
 
 
 def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positions:
+    """Return the stations' positions, without those that the running times rule out."""
     wrong = wrong_positions(ways, stations.positions)
     for station in wrong:
         latitude, longitude = stations.positions[station]
@@ -136,74 +141,74 @@ def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positio
 def _remarks(
     today: dict[str, list[Call]], stations: Stations, guessed: Positions, repeated: list[str]
 ) -> Iterator[str]:
-    used = dict.fromkeys(call.station for own in today.values() for call in own)
-    blank = [[call.arrival is None and call.departure is None for call in own] for own in today.values()]
+    """Yield a sentence for each kind of thing that was inferred, with some of the names that it concerns."""
+    used = dict.fromkeys(call.station for calls in today.values() for call in calls)
+    merged = [station for station in used if len(stations.parts[station]) > 1]
+    blanks = {trip: [call.arrival is None and call.departure is None for call in today[trip]] for trip in today}
+    interpolated = [trip for trip, blank in blanks.items() if any(blank[1:-1])]
+    shortened = [trip for trip, blank in blanks.items() if blank[0] or blank[-1]]
     for what, names in (
-        (
-            "Stops of one name that lie together are taken as one station",
-            [s for s in used if len(stations.parts[s]) > 1],
-        ),
+        ("Stops of one name that lie together are taken as one station", merged),
         ("Placed by the running times to its neighbours", list(guessed)),
         ("Repeated as frequencies.txt says, at even intervals", repeated),
-        (
-            "Blank times are interpolated in trip",
-            [trip for trip, own in zip(today, blank, strict=True) if any(own[1:-1])],
-        ),
-        (
-            "A first or last stop with no time is dropped in trip",
-            [t for t, own in zip(today, blank, strict=True) if own[0] or own[-1]],
-        ),
+        ("Blank times are interpolated in trip", interpolated),
+        ("A first or last stop with no time is dropped in trip", shortened),
     ):
         if names:
             yield f"{what}: {some_of(names)}."
 
 
 def _stated_lengths(today: dict[str, list[Call]]) -> Lengths:
+    """Return the median length of each hop for which the feed gives distances."""
     lengths = defaultdict(list)
-    for call, following in (pair for own in today.values() for pair in pairwise(own)):
-        if call.distance is not None and following.distance is not None and following.distance > call.distance:
-            lengths[min(call.station, following.station), max(call.station, following.station)].append(
-                following.distance - call.distance
-            )
-    return {hop: median(own) for hop, own in lengths.items()}
+    for calls in today.values():
+        for call, following in pairwise(calls):
+            if call.distance is not None and following.distance is not None and following.distance > call.distance:
+                one, other = sorted((call.station, following.station))
+                lengths[one, other].append(following.distance - call.distance)
+    return {hop: median(stated) for hop, stated in lengths.items()}
 
 
 def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[set[str], set[str]]:
-    """Those to keep, and all."""
+    """Return the ids of the routes to keep, and of all routes."""
     names = {}
     on_rails = set()
     for line, (route, kind, name) in feed.rows("routes.txt", "route_id route_type", "route_short_name"):
         if not kind.isdecimal():
             raise feed.problem("routes.txt", line, f"route_type is a number, not {kind!r}")
         names[route] = name
-        on_rails.update([route] * (int(kind[:9]) in RAIL_TYPES))
+        if int(kind[:9]) in RAIL_TYPES:
+            on_rails.add(route)
     require(on_rails, f"{feed.path}: no route runs on rails")
     kept = set() if wanted else on_rails
-    for each in wanted:
-        found = {each} if each in names else {route for route in on_rails if names[route] == each}
+    for choice in wanted:
+        found = {choice} if choice in names else {route for route in on_rails if names[route] == choice}
         why = "does not run on rails" if found else "is not in the feed"
-        require(found & on_rails, f"route={each} {why}; the rail routes are {', '.join(sorted(on_rails)[:30])}")
+        require(found & on_rails, f"route={choice} {why}; the rail routes are {', '.join(sorted(on_rails)[:30])}")
         kept |= found
     return kept, set(names)
 
 
 def _seconds(feed: Feed, name: str, line: int, text: str) -> int | None:
-    if not (match := _TIME.fullmatch(text)) and text:
+    if not text:
+        return None
+    match = _TIME.fullmatch(text)
+    if not match:
         raise feed.problem(name, line, f"{text!r} is not a time, such as 08:05:00")
-    return 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0) if match else None
+    return 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0)
 
 
 def _starts(feed: Feed, trips: set[str]) -> dict[str, list[range]]:
+    """Return the seconds at which each trip starts that frequencies.txt repeats."""
     starts = defaultdict(list)
     name = "frequencies.txt"
-    for line, (trip, *times, headway) in (
-        feed.rows(name, "trip_id start_time end_time headway_secs") if feed.has(name) else ()
-    ):
+    for line, (trip, *times, headway) in feed.rows_if_any(name, "trip_id start_time end_time headway_secs"):
         if trip in trips:
             first, last = (_seconds(feed, name, line, time) for time in times)
             if first is None or last is None or not headway.isdecimal() or not int(headway[:9]):
                 raise feed.problem(name, line, "it needs a start_time, an end_time and headway_secs above 0")
-            last += SECONDS_A_DAY * (last < first)  # against the reference, as in `_times`
+            if last < first:  # against the reference, as in `_times`
+                last += SECONDS_A_DAY
             starts[trip].append(range(first, max(last, first + 1), int(headway[:9])))
     return dict(starts)
 
@@ -227,7 +232,8 @@ def _calls(
                 raise feed.problem(name, line, f"stop_sequence is a whole number, not {sequence!r}")
             arrival, departure = (_seconds(feed, name, line, time) for time in times)
             calls[trip].append(Call(int(sequence[:18]), stations[stop], arrival, departure, decimal(distance)))
-            if (count := count + 1) > MOST_CALLS:
+            count += 1
+            if count > MOST_CALLS:
                 raise InputError(f"{feed.path}: more than {MOST_CALLS:,} calls; choose some routes with route=")
     left_out["trips that only stop_times.txt has"] = sorted(unknown_trips)
     left_out["stops that only stop_times.txt has"] = sorted(unknown_stops)
@@ -235,49 +241,55 @@ def _calls(
 
 
 def _times(calls: list[Call]) -> dict[int, tuple[int, int]]:
-    """Arrival and departure of the calls that have any. An error says why the trip is unusable."""
-    given = {k: [time for time in call[2:4] if time is not None] for k, call in enumerate(calls)}
+    """Return the arrival and departure of each call that has any, by index. An error says why a trip is unusable."""
     times = dict[int, tuple[int, int]]()
     latest = 0
-    for k, own in given.items():
-        for n, time in enumerate(own):
-            # Against the reference, some feeds start again from 00:00 at midnight.
-            own[n] = time + SECONDS_A_DAY * max(0, (latest - time + SECONDS_A_DAY // 2) // SECONDS_A_DAY)
-            require(own[n] >= latest, "trips whose times run backwards")
-            latest = own[n]
-        times |= {k: (own[0], own[-1])} if own else {}
+    for index, call in enumerate(calls):
+        given = []
+        for time in (call.arrival, call.departure):
+            if time is not None:
+                # Against the reference, some feeds start again from 00:00 at midnight.
+                time += SECONDS_A_DAY * max(0, (latest - time + SECONDS_A_DAY // 2) // SECONDS_A_DAY)
+                require(time >= latest, "trips whose times run backwards")
+                given.append(time)
+                latest = time
+        if given:
+            times[index] = given[0], given[-1]
     return times
 
 
 def _timed(calls: list[Call]) -> Way:
-    """Only the calls with a time. This also puts `calls` in order."""
+    """Put `calls` in order, and return the way through those that have a time."""
     calls.sort(key=lambda call: call.sequence)
     return _way(calls, _times(calls))
 
 
 def _filled_in(calls: list[Call], positions: Positions) -> Way:
+    """Return the way through the calls, with blank times between two given ones interpolated by distance."""
     times = _times(calls)
     for before, after in pairwise(list(times)):
         if after > before + 1:
-            between = np.interp(
-                along := _distances(calls[before : after + 1], positions),
-                (along[0], along[-1]),
-                (times[before][1], times[after][0]),
-            )
-            times |= {k: (round(between[k - before]),) * 2 for k in range(before + 1, after)}
+            along = _distances(calls[before : after + 1], positions)
+            passing = np.interp(along, (along[0], along[-1]), (times[before][1], times[after][0]))
+            for index in range(before + 1, after):
+                time = round(passing[index - before])
+                times[index] = time, time
     return _way(calls, times)
 
 
 def _way(calls: list[Call], times: dict[int, tuple[int, int]]) -> Way:
     journey: list[tuple[str, int, int]] = []
-    for k, (arrival, departure) in sorted(times.items()):
-        again = journey and journey[-1][0] == calls[k].station  # at another platform
-        journey.append((calls[k].station, journey.pop()[1] if again else arrival, departure))
+    for index, (arrival, departure) in sorted(times.items()):
+        station = calls[index].station
+        if journey and journey[-1][0] == station:  # it calls again, at another platform
+            _, arrival, _ = journey.pop()
+        journey.append((station, arrival, departure))
     require(len(journey) > 1, "trips with fewer than two timed stations")
     return journey
 
 
 def _distances(calls: list[Call], positions: Positions) -> Sequence[float]:
+    """Return how far along the way each call lies: as stated, or else by the map, or else at even steps."""
     stated = [call.distance for call in calls if call.distance is not None]
     if len(stated) == len(calls) and stated == sorted(stated) and stated[0] < stated[-1]:
         return stated
@@ -292,7 +304,7 @@ def _distances(calls: list[Call], positions: Positions) -> Sequence[float]:
 def _chosen_day(path: Path, calendar: ServiceDays, day: date | None) -> date:
     counts = calendar.counts()
     require(counts, f"{path}: no train runs on any day")
-    busiest = date.fromordinal(min(counts, key=lambda each: (-counts[each], each)))
+    busiest = date.fromordinal(min(counts, key=lambda ordinal: (-counts[ordinal], ordinal)))
     require(
         day is None or calendar.running(day.toordinal()),
         f"{path}: no train runs on {day}; the busiest day is {busiest}",
@@ -301,24 +313,35 @@ def _chosen_day(path: Path, calendar: ServiceDays, day: date | None) -> date:
 
 
 def _train_names(numbers: dict[str, str]) -> dict[str, str]:
-    """A train is named by its number where all have their own, and otherwise by its trip."""
+    """Name each train by its number where all have their own, and otherwise by its trip."""
     numbered = all(numbers.values()) and len(set(numbers.values())) == len(numbers)
     return {trip: table_name(number if numbered else trip) for trip, number in numbers.items()}
 
 
 def _runs(stretches: dict[str, list[Way]], names: dict[str, str], starts: dict[str, list[range]]) -> list[Run]:
+    """Make a run of each stretch of each trip, and of each start where the trip is repeated."""
     runs: dict[str, Run] = {}
-    for trip, way in ((trip, way) for trip, own in stretches.items() for way in own):
-        first = way[0][2]
-        for start in dict.fromkeys(each for period in starts.get(trip, [[first]]) for each in period):
-            times = [
-                ((arrival + start - first) // 60, (departure + start - first) // 60) for _, arrival, departure in way
-            ]
-            running = [following[0] - own[1] for own, following in pairwise(times)]
-            stops = [
-                Stop(call[0], a, d, d - a, run) for call, (a, d), run in zip(way, times, [*running, 0], strict=True)
-            ]
-            clock = f" {start // 3600:02}:{start // 60 % 60:02}" + f":{start % 60:02}" * bool(start % 60)
-            name = unused_name((names[trip] + clock * (trip in starts)).strip(), f"from {way[0][0]}", runs)
-            runs[name] = Run(name, 1, stops)
+    for trip, ways in stretches.items():
+        for way in ways:
+            origin, _, departure = way[0]
+            periods = starts.get(trip, [[departure]])
+            for start in dict.fromkeys(time for period in periods for time in period):
+                name = f"{names[trip]} {_clock_text(start)}" if trip in starts else names[trip]
+                name = unused_name(name.strip(), f"from {origin}", runs)
+                runs[name] = Run(name, 1, _stops(way, start - departure))
     return sorted(runs.values(), key=lambda run: (run.stops[0].arrival, run.name))
+
+
+def _stops(way: Way, shift: int) -> list[Stop]:
+    """Return a way's stops in minutes, `shift` seconds later. Its minimum times are the timetabled ones."""
+    calls = [(station, (arrival + shift) // 60, (departure + shift) // 60) for station, arrival, departure in way]
+    running_times = [arrival - departure for (_, _, departure), (_, arrival, _) in pairwise(calls)]
+    return [
+        Stop(station, arrival, departure, departure - arrival, running_time)
+        for (station, arrival, departure), running_time in zip(calls, [*running_times, 0], strict=True)
+    ]
+
+
+def _clock_text(seconds: int) -> str:
+    text = f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
+    return f"{text}:{seconds % 60:02}" if seconds % 60 else text

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Container
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from marl_rail.errors import require
 from marl_rail.formats.gtfs.feed import Feed
@@ -11,41 +12,48 @@ from marl_rail.formats.tables.cells import FORMULA_MARKS, flaw, normal
 from marl_rail.railway.inference.positions import Position, kilometres
 
 SAME_STATION_KILOMETRES = 1.0
-MOST_STOPS, MOST_COMPARED = 3_000_000, 200  # namesakes
+MOST_STOPS = 3_000_000
+MOST_COMPARED = 200  # stations of the same name
 _PLATFORM = re.compile(r"(?<=\S)[ ,(-]+(platform|track|gleis|voie|spoor) \w{1,3}\)?$", re.IGNORECASE)
+
+
+class _Stop(NamedTuple):
+    """This is a row of stops.txt, without its id."""
+
+    name: str
+    parent: str
+    latitude: str
+    longitude: str
+    location_type: str
 
 
 @dataclass
 class Stations:
+    """These are the stations of a feed by name, with the stops that belong to each."""
+
     of_stop: dict[str, str] = field(default_factory=dict)
     positions: dict[str, Position] = field(default_factory=dict)
     parts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # the parents or lone stops of each
 
 
 def read_stations(feed: Feed) -> Stations:
-    """Stops with one name are one station, unless they are far apart or the feed declares two."""
-    stops: dict[str, list[str]] = {}
-    for line, (stop, *row) in feed.rows(
-        "stops.txt", "stop_id", "stop_name parent_station stop_lat stop_lon location_type"
-    ):
-        if stops.setdefault(stop, row)[:2] != row[:2]:
-            raise feed.problem("stops.txt", line, f"stop_id {stop} is given twice")
-        require(len(stops) <= MOST_STOPS, f"{feed.path}: more than {MOST_STOPS:,} stops")
-    parents = {row[1] for row in stops.values()} | {stop for stop, row in stops.items() if row[4] == "1"}
+    """Group the stops into stations. Namesakes are one, unless they are far apart or the feed declares two."""
+    stops = _read_stops(feed)
+    parents = {row.parent for row in stops.values()} | {stop for stop, row in stops.items() if row.location_type == "1"}
     found = Stations()
     of_part = dict[str, str]()
     namesakes = defaultdict[str, list[str]](list)
     declared = set()
-    platforms = Counter(_PLATFORM.sub("", table_name(row[0])) for row in stops.values() if not row[1])
+    platforms = Counter(_PLATFORM.sub("", table_name(row.name)) for row in stops.values() if not row.parent)
     for stop in stops:
-        top = stop
-        for _ in range(2):  # a boarding area has a platform, and that has a station
-            top = stops[top][1] if stops[top][1] in stops else top
-        part = stops[top][1] or top  # platforms belong together even if their station is missing
+        top = _topmost(stop, stops)
+        part = stops[top].parent or top  # platforms belong together even if their station is missing
         if part not in of_part:
-            name = table_name(stops[top][0]) or table_name(top)
+            name = table_name(stops[top].name) or table_name(top)
             position = _position(stops[top]) or _position(stops[stop])
-            name = name if part in parents or platforms[_PLATFORM.sub("", name)] < 2 else _PLATFORM.sub("", name)
+            without_platform = _PLATFORM.sub("", name)
+            if part not in parents and platforms[without_platform] > 1:
+                name = without_platform
             near = (
                 other
                 for other in namesakes[name][:MOST_COMPARED]
@@ -56,20 +64,42 @@ def read_stations(feed: Feed) -> Stations:
                 namesakes[name].append(station)
             of_part[part] = station
             found.parts[station].append(part)
-            declared.update([station] * (part in parents))
+            if part in parents:
+                declared.add(station)
             if position:
                 found.positions.setdefault(station, position)
         found.of_stop[stop] = of_part[part]
     return found
 
 
+def _read_stops(feed: Feed) -> dict[str, _Stop]:
+    stops: dict[str, _Stop] = {}
+    optional = "stop_name parent_station stop_lat stop_lon location_type"
+    for line, (stop, *cells) in feed.rows("stops.txt", "stop_id", optional):
+        row = _Stop(*cells)
+        first = stops.setdefault(stop, row)
+        if first.name != row.name or first.parent != row.parent:
+            raise feed.problem("stops.txt", line, f"stop_id {stop} is given twice")
+        require(len(stops) <= MOST_STOPS, f"{feed.path}: more than {MOST_STOPS:,} stops")
+    return stops
+
+
+def _topmost(stop: str, stops: dict[str, _Stop]) -> str:
+    """Follow a stop's parents upwards: a boarding area has a platform, and that has a station."""
+    for _ in range(2):
+        if stops[stop].parent in stops:
+            stop = stops[stop].parent
+    return stop
+
+
 def table_name(text: str) -> str:
-    """As our tables will read it back."""
+    """Return a name as our tables will read it back."""
     name = " ".join(re.sub(r"[\0-\x1f]", " ", normal(text)).split())[:200].strip()
     return name[1:] if name[:1] == "'" and name[1:2] in FORMULA_MARKS else name
 
 
 def unused_name(name: str, code: str, taken: Container[str]) -> str:
+    """Return the name, with `code` added if it is taken or if a table could not hold it."""
     unusable = not re.search(r"\w", name) or flaw(name) or name in ("do.", "ditto")
     name = f"{name} ({code or 'no id'})".strip() if name in taken or unusable else name
     while name in taken:
@@ -81,17 +111,16 @@ def _are_near(one: Position | None, other: Position | None) -> bool:
     return not one or not other or kilometres(one, other) < SAME_STATION_KILOMETRES
 
 
-def _position(stop: list[str]) -> Position | None:
-    latitude = decimal(stop[2])
-    longitude = decimal(stop[3])
+def _position(stop: _Stop) -> Position | None:
+    latitude = decimal(stop.latitude)
+    longitude = decimal(stop.longitude)
     if latitude is None or longitude is None or abs(latitude) > 90 or abs(longitude) > 180:
         return None
     return (latitude, longitude) if latitude or longitude else None
 
 
 def decimal(text: str) -> float | None:
-    return (
-        float(text)
-        if len(text) < 40 and re.fullmatch(r"[-+]?(\d{0,12}\.?\d+|\d{1,12}\.)([eE][-+]?\d)?", text)
-        else None
-    )
+    """Return the number in a cell, or None if it holds none."""
+    if len(text) < 40 and re.fullmatch(r"[-+]?(\d{0,12}\.?\d+|\d{1,12}\.)([eE][-+]?\d)?", text):
+        return float(text)
+    return None

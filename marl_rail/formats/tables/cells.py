@@ -10,42 +10,43 @@ Cells = list[str]
 
 
 class Number(str):
-    """A numeric cell, in which a point is always a decimal point."""
+    """This cell holds a number, in which a point is always a decimal point."""
 
     shown = ""  # where its format pads or labels it, as in 00123, IC 7 or 8.50
     days_late = 0  # by which its workbook begins to count dates after 1900
 
 
 class Duration(str):
-    """Hours, minutes and seconds, of which its format shows something else, as 08:05 for 8 minutes and 5 seconds."""
+    """This cell holds a time that its format shows otherwise, as 08:05 for 8 minutes and 5 seconds."""
 
     shown = ""
 
 
 class Unusable(str):
-    """It has no value. Its text says why, and completes "the cell ..."."""
+    """This cell has no value. Its text says why, and completes "the cell ..."."""
 
 
 class Spread(str):
-    """A further column of a merged cell."""
+    """This is a further column of a merged cell."""
 
 
 class Banner(str):
-    """A merged cell that has its row to itself, as a title does."""
+    """This merged cell has its row to itself, as a title does."""
 
 
 def normal(text: str) -> str:
-    """Without the differences that nobody can see."""
+    """Return the text without the differences that nobody can see."""
     text = re.sub("[\u200b\u200e\u200f\u2060\ufeff\xad]", "", text)
     return re.sub("[\xa0\u202f]", " ", unicodedata.normalize("NFC", text))
 
 
 def flaw(cell: str) -> str | None:
+    """Say why a cell has no value, in words that complete "the cell ...". Return None if it is sound."""
     if isinstance(cell, Unusable):
         return str(cell)
     return f"holds the error {cell}" if cell[:1] == "#" and ERROR_VALUE.fullmatch(cell) else None
 
 
 def column_letters(position: int) -> str:
-    """Counted from 0."""
+    """Return a spreadsheet's letters for a column that is counted from 0."""
     return (column_letters(position // 26 - 1) if position >= 26 else "") + chr(ord("A") + position % 26)

@@ -30,6 +30,8 @@ Rows = Iterator[tuple[int, Cells]]  # those that are not empty, each with its nu
 
 
 class Location(NamedTuple):
+    """A location is a file, and perhaps one sheet of it."""
+
     path: Path
     sheet: str | None = None
 
@@ -45,38 +47,40 @@ class Location(NamedTuple):
         return self.sheet is not None and not _workbook(self.path)[self.sheet].visible
 
     def at(self, line: int, position: int | None = None) -> str:
+        """Name a row for a message, and in a sheet also the cell at `position`."""
         cell = f", cell {column_letters(position)}{line}" if self.sheet and position is not None else ""
         return f"{self}, row {line}{cell}"
 
 
 class Reading(NamedTuple):
-    """One way to read a file: a sheet of a workbook, or a CSV file under one delimiter."""
+    """A reading is one way to read a file: a sheet of a workbook, or a CSV file under one delimiter."""
 
     where: Location
     rows: Callable[[], Rows]
 
 
 def is_workbook(path: Path) -> bool:
+    """Tell whether the name is that of a workbook. Refuse the kinds of workbook that cannot be read."""
     suffix = path.suffix.lower()
     require(suffix not in OTHER_WORKBOOKS, f"{path}: save it as .xlsx or as CSV")
     return suffix in WORKBOOK_SUFFIXES
 
 
 def tables_in(path: Path) -> list[Location]:
-    """The sheets of a workbook, or the tables in a folder."""
+    """Return the sheets of a workbook, or the tables in a folder."""
     if not path.is_dir():
         return [Location(path, name) for name in _workbook(path)] if is_workbook(path) else [Location(path)]
-    files = (each for each in sorted(path.iterdir()) if not each.name.startswith((".", "~$")))
-    return [Location(each) for each in files if each.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES]
+    files = (file for file in sorted(path.iterdir()) if not file.name.startswith((".", "~$")))
+    return [Location(file) for file in files if file.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES]
 
 
 def readings(where: Location) -> list[Reading]:
-    """A hidden sheet is read only where it is asked for by name."""
+    """Return all ways to read a location. A hidden sheet is read only where it is asked for by name."""
     if is_workbook(where.path):
         sheets = _workbook(where.path).items()
-        chosen = [(name, own) for name, own in sheets if name == where.sheet or (own.visible and not where.sheet)]
+        chosen = [(name, sheet) for name, sheet in sheets if name == where.sheet or (sheet.visible and not where.sheet)]
         require(chosen, f"{where}: no sheet is visible")
-        return [Reading(Location(where.path, name), partial(iter, own.rows)) for name, own in chosen]
+        return [Reading(Location(where.path, name), partial(iter, sheet.rows)) for name, sheet in chosen]
     text = read_text(where.path)
     require(text.count("\n") <= MOST_ROWS, f"{where}: more than {MOST_ROWS:,} rows")
     require(max(map(text.count, DELIMITERS)) <= MOST_TEXT_CELLS, f"{where}: more than {MOST_TEXT_CELLS:,} cells")
@@ -91,13 +95,13 @@ def mention_hidden(where: Location, asked: Location) -> None:
     if not where.sheet:
         return
     sheets = _workbook(where.path)
-    own = sheets[where.sheet]
+    chosen = sheets[where.sheet]
     unseen = [name for name, sheet in sheets.items() if not sheet.visible and sheet.rows]
-    if not own.visible:
+    if not chosen.visible:
         warn(f"{where} is hidden. It is read, since no visible sheet takes its place.")
     if unseen and not asked.sheet:
         warn(f"{where} is read. Hidden, and so left out: sheet {some_of(unseen)}.")
-    for what, hidden in (("row", own.hidden_rows), ("column", list(map(column_letters, own.hidden_columns)))):
+    for what, hidden in (("row", chosen.hidden_rows), ("column", list(map(column_letters, chosen.hidden_columns)))):
         if hidden:
             warn(f"{where}: hidden or filtered, and so left out: {what} {some_of(hidden)}. Show them if they count.")
 
@@ -105,7 +109,9 @@ def mention_hidden(where: Location, asked: Location) -> None:
 def _text_rows(text: str, delimiter: str, where: Location) -> Rows:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
-        lines = text.count("\n") + (not text.endswith("\n"))
+        lines = text.count("\n")
+        if not text.endswith("\n"):
+            lines += 1
         before = 0
         for row in reader:
             if before + 1 < reader.line_num == lines and text.endswith(row[-1]) and "\n" in row[-1].strip():
@@ -113,10 +119,14 @@ def _text_rows(text: str, delimiter: str, where: Location) -> Rows:
             before = reader.line_num
             cells = [cell.strip() for cell in row]
             if any(cells):
-                # The apostrophe is how we, and spreadsheets, keep a name from running as a formula.
-                yield reader.line_num, [c[1:] if c[:1] == "'" and c[1:2] in FORMULA_MARKS else c for c in cells]
+                yield reader.line_num, [_unguarded(cell) for cell in cells]
     except csv.Error as error:
         raise InputError(f"{where}, row {reader.line_num}: {error}") from None
+
+
+def _unguarded(cell: str) -> str:
+    """Take off the apostrophe by which we, and spreadsheets, keep a name from running as a formula."""
+    return cell[1:] if cell[:1] == "'" and cell[1:2] in FORMULA_MARKS else cell
 
 
 def _workbook(path: Path) -> dict[str, "Sheet"]:

@@ -2,11 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 from marl_rail.errors import InputError, raise_problems, require
@@ -28,12 +28,15 @@ Columns = Mapping[str, tuple[str, ...]]  # our name for a column -> other header
 
 
 class CellError(InputError):
+    """This problem lies in one column of a row, so that its message can name the cell."""
+
     def __init__(self, column: str, message: str) -> None:
         super().__init__(message)
         self.column = column
 
 
 def parse_number(text: str) -> float:
+    """Read a number with a decimal point or comma. Refuse one whose separator could stand for thousands."""
     if cause := flaw(text):
         raise InputError(f"the cell {cause}")
     if not isinstance(text, Number):
@@ -47,17 +50,21 @@ def parse_number(text: str) -> float:
 
 
 def plain(header: str) -> str:
+    """Return a header's letters and digits in lower case, by which headers are compared."""
     return re.sub(r"[\W_]", "", header).casefold()
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """A row has its cells under our names for the columns. Its methods raise CellError for a wrong cell."""
+
     line: int
     cells: dict[str, str]
     headers: Mapping[str, str]  # as the file spells them
     positions: Mapping[str, int] = field(default_factory=dict)  # of its cells in the file
 
     def has(self, column: str) -> bool:
+        """Tell whether the cell is filled."""
         return bool(self.cells.get(column))
 
     def require(self, column: str, holds: object, message: str) -> None:
@@ -65,19 +72,24 @@ class Row:
             raise CellError(column, message)
 
     def text(self, column: str) -> str:
+        """Return a cell that must be filled, as the spreadsheet shows it."""
         if not self.has(column):
             raise CellError(column, f"{self.headers.get(column, column)} is empty")
-        shown = getattr(cell := self.cells[column], "shown", "")
+        cell = self.cells[column]
+        shown = getattr(cell, "shown", "")
         return shown if shown and "." not in shown else str(cell)
 
     def known(self, column: str, names: Collection[str], what: str = "station") -> str:
-        if (name := self.text(column)) not in names:
-            spelled = {each.casefold(): each for each in islice(names, 2000)}
+        """Return a cell that must be one of `names`. The message for any other suggests a close one."""
+        name = self.text(column)
+        if name not in names:
+            spelled = {other.casefold(): other for other in islice(names, 2000)}
             close = difflib.get_close_matches(name.casefold(), spelled, 1, 0.8)
             raise CellError(column, f"unknown {what} {name}" + (f"; is it {spelled[close[0]]}?" if close else ""))
         return name
 
     def number(self, column: str, least: float = 0, default: float | None = None) -> float:
+        """Return a cell as a number of `least` or more. It may be empty only if there is a default."""
         if default is not None and not self.has(column):
             return default
         self.text(column)
@@ -90,6 +102,7 @@ class Row:
         return number
 
     def whole(self, column: str, least: int = 0, default: int | None = None) -> int:
+        """Return a cell as a whole number of `least` or more. It may be empty only if there is a default."""
         if default is not None and not self.has(column):
             return default
         number = self.number(column, -LARGEST_NUMBER)
@@ -99,28 +112,29 @@ class Row:
         return int(number)
 
     def without_unit(self, column: str, unit: str) -> "Row":
-        """This cell alone, less the pattern `unit` at its end."""
+        """Return a row with this cell alone, less the pattern `unit` at its end."""
         cell = self.cells.get(column, "")
         bare = cell if isinstance(cell, Number) else re.sub(rf"(?<=\d) ?({unit})$", "", cell, flags=re.IGNORECASE)
         return Row(self.line, {column: bare}, self.headers)
 
     def minutes(self, column: str, default: float | None = None) -> float:
-        """A number of them, or a time such as 0:05."""
+        """Return the minutes in a cell that holds a number of them, or a time such as 0:05."""
         cell = self.cells.get(column, "")
         if not cell and default is not None:
             return default
-        if clock := re.fullmatch(
-            r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", (cell.shown if isinstance(cell, Number) else "") or cell
-        ):
+        shown = cell.shown if isinstance(cell, Number) else ""
+        if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", shown or cell):
             return 60 * int(clock[1]) + int(clock[2]) + int(clock[3] or 0) / 60
         return self.without_unit(column, r"min(ute)?s?\.?|'").number(column)
 
     def yes(self, column: str) -> bool:
+        """Tell whether a cell says yes. An empty one says no."""
         answer = self.cells.get(column, "")
         self.require(column, answer.casefold() in _ANSWERS, f"{self.headers.get(column)} is Yes or No, not {answer!r}")
         return _ANSWERS[answer.casefold()]
 
     def moment(self, column: str, calendar: Calendar) -> Moment:
+        """Return a cell as a time, with its day if it has one."""
         self.text(column)
         try:
             return calendar.moment(self.cells[column])
@@ -128,16 +142,21 @@ class Row:
             raise CellError(column, f"{self.headers[column]} {self.text(column)!r} {error}") from None
 
     def date(self, column: str, calendar: Calendar) -> datetime | None:
-        """The one that a bare time in `column` has from another column."""
-        source = next((each for each in (f"{column}_date", "date") if self.has(each)), None)
+        """Return the date that another column gives to a bare time in `column`, if any does."""
+        source = next(filter(self.has, (f"{column}_date", "date")), None)
+        if source is None:
+            return None
         try:
-            return calendar.day(self.cells[source]) if source else None
+            return calendar.day(self.cells[source])
         except InputError as error:
-            raise CellError(source or "", f"{self.headers[source or '']} {self.text(source or '')!r} {error}") from None
+            raise CellError(source, f"{self.headers[source]} {self.text(source)!r} {error}") from None
 
 
 class Table:
-    """Use `with table.checking(row):` around the work on a row, and `table.finish()` to report what went wrong."""
+    """A table has rows, and collects the problems that are found in them.
+
+    Use `with table.checking(row):` around the work on a row, and `table.finish()` to report what went wrong.
+    """
 
     def __init__(self, where: Location, headers: dict[str, str], rows: list[Row]) -> None:
         self.where = where
@@ -152,14 +171,17 @@ class Table:
     def calendar(
         self, *columns: str, near: tuple[datetime, datetime] | None = None, zone: timedelta | None = None
     ) -> Calendar:
+        """Return a calendar for the times in these columns and in the columns of dates."""
         dates = [name for name in self.headers if name.endswith("date")]
         return Calendar((row.cells.get(column, "") for row in self.rows for column in (*columns, *dates)), near, zone)
 
     def place(self, row: Row, column: str | None = None) -> str:
+        """Name a row, or one of its cells, for a message."""
         return self.where.at(row.line, row.positions.get(column or ""))
 
     @contextmanager
     def checking(self, row: Row) -> Iterator[None]:
+        """Note an InputError within the block as a problem of this row, and go on."""
         try:
             yield
         except InputError as error:
@@ -168,9 +190,11 @@ class Table:
                 self.finish()
 
     def finish(self) -> None:
+        """Raise InputError if any problem was noted."""
         raise_problems(self.problems)
 
     def refuse_flaws(self) -> None:
+        """Raise InputError if any cell holds a spreadsheet's error, or has no value."""
         flawed = ((row, name, flaw(cell)) for row in self.rows for name, cell in row.cells.items())
         named = (f"{self.place(row, name)}: {self.headers[name]} {cause}" for row, name, cause in flawed if cause)
         raise_problems(list(islice(named, MOST_PROBLEMS)))
@@ -183,40 +207,52 @@ def read_table(
     may_be_empty: bool = False,
     keep_others: bool = False,
 ) -> Table:
-    """With `keep_others`, the caller judges the columns that we do not know."""
+    """Read a table with these columns. With `keep_others`, the caller judges the columns that we do not know."""
     asked = where if isinstance(where, Location) else Location(where)
     meaning = _meanings({**required, **(optional or {})})
     reading, line, header = _find_header(asked, meaning, required)
     positions = _positions(reading.where.at(line), header, meaning)
-    table = Table(reading.where, {name: header[k] for name, k in positions.items()}, [])
-    table.unknown = {k: cell for k, cell in enumerate(header) if _key(cell, meaning) not in meaning}
-    absent = {key: name for key, (_, name) in meaning.items() if name not in positions and not key.endswith("()")}
-    for cell in filter(None, table.unknown.values()):
-        for key in difflib.get_close_matches(plain(cell.partition("(")[0]), absent, 1, NEAR_MISS):
-            table.misspelt[cell] = absent[key]
+    table = Table(reading.where, {name: header[position] for name, position in positions.items()}, [])
+    table.unknown = {position: cell for position, cell in enumerate(header) if _key(cell, meaning) not in meaning}
+    table.misspelt = _misspelt(table.unknown.values(), meaning, positions)
     for number, cells in reading.rows():
         if number <= line or cells == header or any(type(cell) is Banner for cell in cells[:2]):
             continue
-        own = {name: cells[k] for name, k in positions.items() if k < len(cells)}
-        if any(own.values()) and any(cell and cell != table.headers[name] for name, cell in own.items()):
-            table.rows.append(Row(number, own, table.headers, positions))
+        named = {name: cells[position] for name, position in positions.items() if position < len(cells)}
+        if any(named.values()) and any(cell and cell != table.headers[name] for name, cell in named.items()):
+            table.rows.append(Row(number, named, table.headers, positions))
         if keep_others:
-            beneath = ((k, cell) for k, cell in enumerate(cells) if k in table.unknown or k >= len(header))
-            table.others[number] = {k: cell for k, cell in beneath if cell}
+            beneath = (
+                (position, cell)
+                for position, cell in enumerate(cells)
+                if position in table.unknown or position >= len(header)
+            )
+            table.others[number] = {position: cell for position, cell in beneath if cell}
         # In a text file that is most often a decimal comma or a name with a comma. In a sheet it is a note.
         if not table.where.sheet and any(cells[len(header) :]):
             table.problems.append(f"{table.where}, row {number}: more cells than the header has")
     if table.rows and _is_total(table.rows[-1], required):
         table.total = table.rows.pop()
-    for cell, name in () if keep_others else table.misspelt.items():
-        warn(f"{table.where}: the column {cell} is ignored. If it is meant as {name}, name it so.")
+    if not keep_others:
+        for cell, name in table.misspelt.items():
+            warn(f"{table.where}: the column {cell} is ignored. If it is meant as {name}, name it so.")
     table.refuse_flaws()
     require(table.rows or table.total or may_be_empty, f"{table.where}: there are no rows below the header")
     return table
 
 
+def _misspelt(unknown: Iterable[str], meaning: dict[str, tuple[int, str]], present: Collection[str]) -> dict[str, str]:
+    """Return each unknown header that resembles the name of a missing column, with that name."""
+    absent = {key: name for key, (_, name) in meaning.items() if name not in present and not key.endswith("()")}
+    misspelt = {}
+    for header in filter(None, unknown):
+        for key in difflib.get_close_matches(plain(header.partition("(")[0]), absent, 1, NEAR_MISS):
+            misspelt[header] = absent[key]
+    return misspelt
+
+
 def _is_total(row: Row, required: Columns) -> bool:
-    """Unless a train or a station has that name."""
+    """Tell whether a row is a sum, and not the row of a train or a station that is called Total."""
     first = min(row.positions, key=row.positions.__getitem__)
     filled = [cell for name, cell in row.cells.items() if cell and name != first]
     complete = all(map(row.has, required)) and len(filled) > 1 and not all(map(_NUMBER.fullmatch, filled))
@@ -224,23 +260,32 @@ def _is_total(row: Row, required: Columns) -> bool:
 
 
 def _positions(place: str, header: Cells, meaning: dict[str, tuple[int, str]]) -> dict[str, int]:
-    keys = ((k, _key(cell, meaning)) for k, cell in enumerate(header) if not isinstance(cell, Spread))
-    named = sorted((meaning[key], k) for k, key in keys if key in meaning)
+    """Return the position of each column that we know. Of several headers for one, the surest counts."""
+    keys = ((position, _key(cell, meaning)) for position, cell in enumerate(header) if not isinstance(cell, Spread))
+    named = sorted((meaning[key], position) for position, key in keys if key in meaning)
+    for (meant, position), (meant_by_next, _) in pairwise(named):
+        require(meant != meant_by_next, f"{place}: more than one column means {header[position]}")
     positions = dict[str, int]()
-    for (own, k), (following, _) in zip(named, [*named[1:], (None, 0)], strict=True):
-        require(own != following, f"{place}: more than one column means {header[k]}")
-        positions.setdefault(own[1], k)
+    for (_, name), position in named:
+        positions.setdefault(name, position)
     return positions
 
 
+def _columns_in(cells: Cells, meaning: dict[str, tuple[int, str]]) -> set[str]:
+    """Return our names for the columns that a row would have as a header."""
+    keys = (_key(cell, meaning) for cell in cells)
+    return {meaning[key][1] for key in keys if key in meaning}
+
+
 def _find_header(where: Location, meaning: dict[str, tuple[int, str]], required: Columns) -> tuple[Reading, int, Cells]:
+    """Return the first reading with all required columns, with the number and the cells of its header."""
     missing = list(required)
     closest = None
     found = list[tuple[Reading, int, Cells]]()
     for reading in readings(where):
         best = None
         for line, cells in islice(reading.rows(), HEADER_WITHIN):
-            names = {meaning[key][1] for cell in cells if (key := _key(cell, meaning)) in meaning}
+            names = _columns_in(cells, meaning)
             lacking = [name for name in required if name not in names]
             if len(lacking) < len(missing):
                 missing = lacking
@@ -249,38 +294,43 @@ def _find_header(where: Location, meaning: dict[str, tuple[int, str]], required:
             if best and (lacking or len(names) <= best[0] or not reading.where.sheet):
                 break
             best = None if lacking else (len(names), line, cells)
-        found += [(reading, *best[1:])] if best else []
+        if best:
+            found.append((reading, *best[1:]))
         if found and not reading.where.sheet:
             break
     chosen = found[0][0] if found else closest
     if chosen:
         mention_hidden(chosen.where, where)
     if len(found) > 1:
-        warn(f"{found[0][0].where} is read, and not sheet {some_of(each[0].where.sheet for each in found[1:])}.")
+        others = some_of(other.where.sheet for other, _, _ in found[1:])
+        warn(f"{found[0][0].where} is read, and not sheet {others}.")
     wanted = ", ".join(" or ".join((name, *required[name][:1])) for name in missing)
     require(found, f"{where}: the header has no column for {wanted}")
     return found[0]
 
 
 def has_columns(where: Location, columns: Columns) -> bool:
+    """Tell whether some row near the top is a header with all these columns."""
     meaning = _meanings(columns)
     headers = (cells for reading in readings(where) for _, cells in islice(reading.rows(), HEADER_WITHIN))
-    return any(
-        {meaning[key][1] for cell in cells if (key := _key(cell, meaning)) in meaning} == set(columns)
-        for cells in headers
-    )
+    return any(_columns_in(cells, meaning) == set(columns) for cells in headers)
 
 
 def _meanings(columns: Columns) -> dict[str, tuple[int, str]]:
-    """For each header, its rank and our name. With a note after it, a header ranks lower."""
-    pairs = [
-        (plain(header), rank, name) for name, others in columns.items() for rank, header in enumerate((name, *others))
-    ]
-    return {key + note: (rank + 100 * bool(note), name) for key, rank, name in pairs for note in ("", "()")}
+    """Return the rank and our name for each header's key. With a note after it, a header ranks lower."""
+    meaning = {}
+    for name, others in columns.items():
+        for rank, header in enumerate((name, *others)):
+            meaning[plain(header)] = rank, name
+            meaning[plain(header) + "()"] = rank + 100, name
+    return meaning
 
 
 def _key(header: str, meaning: Collection[str]) -> str:
-    """A note in brackets may follow a name, unless it names a unit that is not ours."""
+    """Return a header's key in `meaning`.
+
+    A note in brackets may follow a name, unless it is a unit that is not ours.
+    """
     header = header[:200]
     noted = re.fullmatch(r"(.+)[(\[](?!(h|hrs?|hours?|s|secs?|seconds?)\.?[)\]])[^()]*[)\]]", header, re.IGNORECASE)
     return plain(noted[1]) + "()" if noted and plain(header) not in meaning else plain(header)

@@ -14,7 +14,8 @@ from marl_rail.formats.tables.cells import Number
 MINUTE = timedelta(minutes=1)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
-SERIAL_ZERO, SERIALS = datetime(1899, 12, 30), (20_000, 80_000)  # a spreadsheet's numbers for 1954 to 2119
+SERIAL_ZERO = datetime(1899, 12, 30)
+SERIALS = 20_000, 80_000  # a spreadsheet's numbers for 1954 to 2119
 NEARBY = timedelta(days=7)
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?")
@@ -39,40 +40,32 @@ LONGEST_CELL = 80
 
 
 class Moment(NamedTuple):
+    """A moment is a time as it is written, with or without its day."""
+
     day: datetime | None  # None where only a time is given
     clock: timedelta  # from its midnight, in whole minutes; it may pass 24 hours
 
 
 class Calendar:
-    """Reads the times of one table. All its cells together, or a timetable `near` by, settle what 03/04 means."""
+    """A calendar reads the times of one table. All its cells, or a timetable `near` by, settle what 03/04 means."""
 
     def __init__(
         self, cells: Iterable[str], near: tuple[datetime, datetime] | None = None, zone: timedelta | None = None
     ) -> None:
         cells = {cell for cell in cells if len(cell) <= LONGEST_CELL and not _ISO.fullmatch(cell)}
-        self.zone, self.zones = zone, {zone} - {None}  # the offset in which times are given back; all that were met
+        self.zone = zone  # the offset in which times are given back
+        self.zones = set() if zone is None else {zone}  # all offsets that were met
         self.marked: list[str] = []  # cells whose marks were ignored
-        bare = [(int(match[1]), match[2].lower()) for cell in cells if (match := _BARE.search(cell))]
-        letters = {letter for _, letter in bare}
-        # 8:05a is the morning in an American timetable, and an arrival in a British one.
-        self._short_halves = ("p" in letters or letters == {"a"}) and all(1 <= hour <= 12 for hour, _ in bare)
-        self._one_zone_name = (
-            len({name for cell in cells for name in re.findall(r"\b(?:[A-Z]{2,3}T|UTC)\b", cell)}) == 1
-        )
-        hours = [match[1] for cell in cells if (match := re.match(r"\W*(\d\d?)[:.]\d\d(?![-/.]\d)", cell))]
-        self.twelve_hours = bool(hours) and all(1 <= int(hour) <= 12 for hour in hours)
-        self._day_first = {"day_first": True, "month_first": False}.get(habits().dates)
-        if self._day_first is None:
-            dates = {match.groups() for cell in cells if (match := _YEAR_LAST.search(cell))}
-            possible = [first for first in (True, False) if all(_fits(each, first, near) for each in dates)]
-            if len(possible) == 1:
-                self._day_first = possible[0]
-            elif not possible:
-                self._day_first = not any(int(second) > 12 >= int(first) for first, _, second, _ in dates)
+        self._short_halves = _has_short_halves(cells)
+        zone_names = {name for cell in cells for name in re.findall(r"\b(?:[A-Z]{2,3}T|UTC)\b", cell)}
+        self._one_zone_name = len(zone_names) == 1
+        self.twelve_hours = _fits_twelve_hours(cells)
+        self._day_first = _is_day_first(cells, near)
 
     def moment(self, text: str) -> Moment:
-        """Seconds are dropped, and so are marks around the time, such as brackets and footnotes."""
-        if re.fullmatch(r"\d\d?[.:]?[0-5]\d( [AP]M)?", shown := getattr(text, "shown", "")):
+        """Read a time. Seconds are dropped, and so are marks around it, such as brackets and footnotes."""
+        shown = getattr(text, "shown", "")
+        if re.fullmatch(r"\d\d?[.:]?[0-5]\d( [AP]M)?", shown):
             text = shown
         require(len(text) <= LONGEST_CELL, "is not a time; write it as 08:05 or 2024-01-31 08:05")
         try:
@@ -85,11 +78,12 @@ class Calendar:
                 day, clock = self._moment(bare)
             except InputError as again:
                 raise (again if "dates=" in str(again) else error) from None
-            self.marked += [text] * marked
+            if marked:
+                self.marked.append(text)
             return Moment(day, clock + later * DAY)
 
     def _unmarked(self, text: str) -> tuple[str, int, bool]:
-        """The time alone, how many days later it is meant, and whether anything was dropped."""
+        """Return the time alone, how many days later it is meant, and whether anything was dropped."""
         text = re.sub("\u207a([\xb9\xb2\xb3])", lambda match: unicodedata.normalize("NFKC", match[0]), text)
         text = "".join("*" if unicodedata.category(mark) == "No" else mark for mark in text)  # halves and footnotes
         text = re.sub(r"\[\w\]|\(\w\)", "*", unicodedata.normalize("NFKC", text))
@@ -134,12 +128,13 @@ class Calendar:
         minute = int(match["minute"] or match["dotted"])
         require(minute < 60 and not (match["half"] and hour > 12), "is not a time of day")
         if match["half"]:
-            hour = hour % 12 + 12 * (match["half"].lower() == "p")
+            hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
         clock = timedelta(days=int(match["days"] or 0), hours=hour, minutes=minute) - self._offset(match["zone"])
         rest = re.sub(r"(?<=\d)T$| at$", "", (text[: match.start()] + text[match.end() :]).strip(" ,;_-"))
         return Moment(self.day(rest) if rest else None, clock)
 
     def day(self, text: str) -> datetime:
+        """Read a date, in digits, with a month's name, or as a spreadsheet's number."""
         require(len(text) <= LONGEST_CELL, "has no valid date; write it as 2024-01-31")
         text = text if isinstance(text, Number) else re.sub(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$", "", text)
         try:
@@ -165,7 +160,7 @@ class Calendar:
         return _date(parts, self._day_first is not False)
 
     def _offset(self, zone: str | None) -> timedelta:
-        """Times keep the zone of the first one that names any."""
+        """Return how far a zone is ahead of the table's, which is that of the first time that names any."""
         if not zone:
             return timedelta()
         digits = re.sub(r"\D", "", zone)
@@ -177,23 +172,54 @@ class Calendar:
         return offset - self.zone
 
 
+def _has_short_halves(cells: set[str]) -> bool:
+    """Tell whether 8:05a is the morning, as in an American timetable, and not an arrival, as in a British one."""
+    times = [match for match in map(_BARE.search, cells) if match]
+    letters = {time[2].lower() for time in times}
+    return ("p" in letters or letters == {"a"}) and all(1 <= int(time[1]) <= 12 for time in times)
+
+
+def _fits_twelve_hours(cells: set[str]) -> bool:
+    """Tell whether there are bare times, and all of them could be from a 12-hour clock."""
+    matches = (re.match(r"\W*(\d\d?)[:.]\d\d(?![-/.]\d)", cell) for cell in cells)
+    hours = [int(match[1]) for match in matches if match]
+    return bool(hours) and all(1 <= hour <= 12 for hour in hours)
+
+
+def _is_day_first(cells: set[str], near: tuple[datetime, datetime] | None) -> bool | None:
+    """Tell whether 03/04 is the third of April. Return None if neither the user nor the dates settle it."""
+    if habits().dates in ("day_first", "month_first"):
+        return habits().dates == "day_first"
+    dates = {match.groups() for match in map(_YEAR_LAST.search, cells) if match}
+    possible = [day_first for day_first in (True, False) if all(_fits(date, day_first, near) for date in dates)]
+    if not possible:
+        return not any(int(second) > 12 >= int(first) for first, _, second, _ in dates)
+    return possible[0] if len(possible) == 1 else None
+
+
 def halt_in(text: str) -> tuple[str, str] | None:
-    """The arrival and departure of a cell such as 08:05-08:07. That of 08:05-05:00 is a time with its zone."""
-    if not (match := _RANGE.fullmatch(text)):
+    """Return the arrival and departure in a cell such as 08:05-08:07. 08:05-05:00 is one time with its zone."""
+    match = _RANGE.fullmatch(text)
+    if not match:
         return None
     first, second = (60 * int(time[:-3]) + int(time[-2:]) for time in match.groups())
     return (match[1], match[2]) if "-" not in text or (second - first) % (24 * 60) <= 180 else None
 
 
 def zone_text(offset: timedelta) -> str:
-    return "{}{:02}:{:02}".format("-" if offset < timedelta() else "+", *divmod(abs(offset) // MINUTE, 60))
+    """Write an offset from UTC, as in +05:30."""
+    sign = "-" if offset < timedelta() else "+"
+    hours, minutes = divmod(abs(offset) // MINUTE, 60)
+    return f"{sign}{hours:02}:{minutes:02}"
 
 
 def _date(parts: tuple[str, ...], day_first: bool) -> datetime:
     first = int(parts[0])
     second = int(parts[2])
     year = int(parts[3])
-    return datetime(year + 2000 * (year < 100), *((second, first) if day_first else (first, second)))
+    if year < 100:
+        year += 2000
+    return datetime(year, second, first) if day_first else datetime(year, first, second)
 
 
 def _fits(parts: tuple[str, ...], day_first: bool, near: tuple[datetime, datetime] | None) -> bool:
@@ -205,7 +231,7 @@ def _fits(parts: tuple[str, ...], day_first: bool, near: tuple[datetime, datetim
 
 
 def _serial(text: str) -> Moment | None:
-    """A spreadsheet's date or time that has lost its format."""
+    """Read a spreadsheet's date or time that has lost its format. Return None for anything else."""
     if not re.fullmatch(r"\d{5}([.,]\d+)?|[01][.,]\d{3,}", text) and not isinstance(text, Number):
         return None
     days = float(text.replace(",", "."))
@@ -232,6 +258,6 @@ def _named_month(text: str) -> datetime:
 
 
 def nearest(clock: timedelta, expected: datetime) -> datetime:
-    """That time of day, on the day that brings it closest."""
+    """Return the time of day `clock` on the day that brings it closest to `expected`."""
     time = expected.replace(hour=0, minute=0) + clock % DAY
-    return min((time - DAY, time, time + DAY), key=lambda each: abs(each - expected))
+    return min((time - DAY, time, time + DAY), key=lambda candidate: abs(candidate - expected))

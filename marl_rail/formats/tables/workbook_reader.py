@@ -21,8 +21,11 @@ from openpyxl.worksheet import _reader
 from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.cells import Banner, Cells, Duration, Number, Spread, Unusable, normal
 
-MOST_CELLS, MOST_COLUMNS, MOST_SHEETS = 10_000_000, 2_000, 500  # empty cells before a full one count
-EXCEL_EPOCH, LONGEST_DURATION = datetime(1899, 12, 30), 366  # a smaller number in a date's format is a time
+MOST_CELLS = 10_000_000  # empty cells before a full one count
+MOST_COLUMNS = 2_000
+MOST_SHEETS = 500
+EXCEL_EPOCH = datetime(1899, 12, 30)
+LONGEST_DURATION = 366  # days; a smaller number in a date's format is a time
 EASTERN_DATE_FORMATS = {*range(27, 37), *range(50, 59)}  # built in where Excel runs in Chinese, Japanese or Korean
 UNCALCULATED = Unusable("holds a formula that was never calculated; open the workbook in a spreadsheet and save it")
 _LITERAL = r'"[^"]*"|\\.|[_*].|\[[^\]]*\]'
@@ -30,6 +33,8 @@ _TRUE = ("1", "true")
 
 
 class Sheet(NamedTuple):
+    """A sheet has the rows that a person sees, and tells what is hidden."""
+
     rows: list[tuple[int, Cells]]  # those that are shown and not empty, each with its number
     visible: bool
     hidden_rows: list[int]  # that are not empty
@@ -46,7 +51,7 @@ class _Parser(_reader.WorkSheetParser):
 
 @lru_cache(maxsize=1)
 def read_sheets(path: Path, content: bytes) -> dict[str, Sheet]:
-    """Cached, since each table of a workbook asks for it."""
+    """Return a workbook's sheets by name. They are cached, since each table of the workbook asks for them."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
             return _Book(path, content).sheets()
@@ -79,7 +84,7 @@ class _Book:
         return "yyyy-mm-dd" if number in EASTERN_DATE_FORMATS else BUILTIN_FORMATS.get(number, "General")
 
     def sheets(self) -> dict[str, Sheet]:
-        return {normal(each.title): self._sheet(each) for each in self.book.worksheets}
+        return {normal(sheet.title): self._sheet(sheet) for sheet in self.book.worksheets}
 
     def _sheet(self, sheet: Any) -> Sheet:
         rows: dict[int, Cells] = {}
@@ -96,17 +101,20 @@ class _Book:
                         zeros.append((cell["row"], cell["column"] - 1))
                     elif cell["formula"] and cell["value"] is not None:
                         calculated = True
-        for number, position in () if calculated else zeros:
-            rows[number][position] = UNCALCULATED
-        for merged in parser.merged_cells.mergeCell if parser.merged_cells else ():
-            self._spread(rows, *merged.bounds)
-        hidden = [int(number) for number, own in parser.row_dimensions.items() if _is_hidden(own, "ht")]
+        if not calculated:
+            for number, position in zeros:
+                rows[number][position] = UNCALCULATED
+        if parser.merged_cells:
+            for merged in parser.merged_cells.mergeCell:
+                self._spread(rows, *merged.bounds)
+        hidden = [int(number) for number, settings in parser.row_dimensions.items() if _is_hidden(settings, "ht")]
         hidden_rows = [number for number in hidden if rows.pop(number, None)]
         hidden_columns = sorted(_blank_out(rows, set(_hidden_columns(parser))))
         shown = [(number, cells) for number, cells in sorted(rows.items()) if any(cells)]
         return Sheet(shown, sheet.sheet_state == "visible", hidden_rows, hidden_columns)
 
     def _spend(self, cells: int) -> None:
+        """Count cells against the limit for the whole workbook."""
         self.cells_left -= cells
         if self.cells_left < 0:
             raise InputError(f"{self.path}: more than {MOST_CELLS:,} cells")
@@ -120,9 +128,10 @@ class _Book:
         cells[position] = text
 
     def _spread(self, rows: dict[int, Cells], left: int, top: int, right: int, bottom: int) -> None:
-        """A merged cell counts for all that it covers."""
+        """Copy a merged cell into all the cells that it covers, unless it is a banner."""
         cells = rows.get(top, [])
-        if len(cells) < left or not (text := cells[left - 1]):
+        text = cells[left - 1] if left <= len(cells) else ""
+        if not text:
             return
         if right > left and sum(map(bool, cells)) == 1:
             cells[left - 1] = Banner(text)
@@ -152,18 +161,21 @@ def _is_hidden(settings: dict[str, str], size: str) -> bool:
 
 
 def _hidden_columns(parser: Any) -> Iterator[int]:
-    for own in parser.column_dimensions.values():
-        if _is_hidden(own, "width"):
-            yield from range(int(own["min"]) - 1, min(MOST_COLUMNS, int(own.get("max", own["min"]))))
+    for settings in parser.column_dimensions.values():
+        if _is_hidden(settings, "width"):
+            yield from range(int(settings["min"]) - 1, min(MOST_COLUMNS, int(settings.get("max", settings["min"]))))
 
 
 def _blank_out(rows: dict[int, Cells], positions: set[int]) -> set[int]:
-    """Return the positions that held something."""
+    """Empty the columns at these positions, and return those that held something."""
+    if not positions:
+        return set()
     held = set()
-    for cells in rows.values() if positions else ():
-        for position in (k for k, cell in enumerate(cells) if cell and k in positions):
-            held.add(position)
-            cells[position] = ""
+    for cells in rows.values():
+        for position, cell in enumerate(cells):
+            if cell and position in positions:
+                held.add(position)
+                cells[position] = ""
     return held
 
 
@@ -171,34 +183,45 @@ def _blank_out(rows: dict[int, Cells], positions: set[int]) -> set[int]:
 def _kind_of(pattern: str) -> str:
     if is_timedelta_format(pattern):
         return "duration"
-    return "date" if is_date_format(pattern) else "percent" if "%" in re.sub(_LITERAL, "", pattern) else "number"
+    if is_date_format(pattern):
+        return "date"
+    return "percent" if "%" in re.sub(_LITERAL, "", pattern) else "number"
 
 
 def _number(value: float, pattern: str, epoch: datetime) -> str:
+    """Return the text of a numeric cell, which its format `pattern` may make a percentage, a date or a time."""
     kind = _kind_of(pattern)
     if kind == "percent":
         return f"{100 * value:.12g}%"
     if kind != "number":
-        if not 0 <= value < 2_900_000:
-            return Unusable(f"holds {value:g}, which is no date or time")
-        days = timedelta(days=value)
-        if value < 1 and (half := re.search(r"[AP]M", "".join(re.findall('"[^"]*"', pattern)).upper())):
-            return f"{_time(days)} {half[0]}" if 1 <= 24 * value < 13 else _time(days)
-        if value < 1 / 24 and re.fullmatch(r"\[?mm?\]?:ss", pattern):
-            short = Duration(_time(days))
-            short.shown = short[3:]
-            return short
-        return _time(days if kind == "duration" or value < LONGEST_DURATION else epoch + days)
+        return _date_or_time(value, pattern, epoch)
     number = Number(f"{value:.15g}")
     if epoch != EXCEL_EPOCH:
         number.days_late = (epoch - EXCEL_EPOCH).days
-    if pattern != "General" and (shown := _shown(value, pattern.partition(";")[0])):
-        number.shown = shown
+    if pattern != "General":
+        shown = _shown(value, pattern.partition(";")[0])
+        if shown:
+            number.shown = shown
     return number
 
 
+def _date_or_time(value: float, pattern: str, epoch: datetime) -> str:
+    if not 0 <= value < 2_900_000:
+        return Unusable(f"holds {value:g}, which is no date or time")
+    days = timedelta(days=value)
+    if value < 1:
+        literal_text = "".join(re.findall('"[^"]*"', pattern))
+        if half := re.search(r"[AP]M", literal_text.upper()):
+            return f"{_time(days)} {half[0]}" if 1 <= 24 * value < 13 else _time(days)
+    if value < 1 / 24 and re.fullmatch(r"\[?mm?\]?:ss", pattern):
+        short = Duration(_time(days))
+        short.shown = short[3:]
+        return short
+    return _time(days if _kind_of(pattern) == "duration" or value < LONGEST_DURATION else epoch + days)
+
+
 def _shown(value: float, pattern: str) -> str:
-    """For the formats in which people type train numbers and times. It is empty for any other."""
+    """Return a number as shown in a format in which people type train numbers and times, or "" for any other."""
     if re.fullmatch(r"[#0]?0\.00", pattern):
         return f"{value:.2f}" if round(value, 2) == value else ""
     parts = re.findall(f"{_LITERAL}|.", pattern)
@@ -206,15 +229,25 @@ def _shown(value: float, pattern: str) -> str:
     if not (places and 0 <= value < 1e15 and value == int(value)) or any(part in ".,/?Ee" for part in parts):
         return ""
     digits = str(int(value))
-    parts = [part.strip('"') if part[0] == '"' else part[-1] * (part[0] not in "_*[") for part in parts]
-    for k in reversed(places):
-        taken = digits if k == places[0] else digits[-1:]
-        parts[k], digits = taken or parts[k].replace("#", ""), digits[:-1]
+    parts = [_literal(part) for part in parts]
+    for place in reversed(places):
+        taken = digits if place == places[0] else digits[-1:]
+        parts[place] = taken or parts[place].replace("#", "")
+        digits = digits[:-1]
     return normal("".join(parts)).strip()
 
 
+def _literal(part: str) -> str:
+    """Return the text that one part of a number format shows."""
+    if part.startswith('"'):
+        return part.strip('"')
+    if part.startswith(("_", "*", "[")):  # padding, a colour or a condition
+        return ""
+    return part[-1]
+
+
 def _time(value: date | time | timedelta) -> str:
-    """Times are stored as fractions of a day, so 08:00 may come back as 07:59:59.999."""
+    """Write a date or a time to the nearest second. As a fraction of a day, 08:00 may come back as 07:59:59.999."""
     if isinstance(value, time):
         value = datetime.combine(EXCEL_EPOCH, value) - EXCEL_EPOCH
     if isinstance(value, datetime) and value.year <= 1900:

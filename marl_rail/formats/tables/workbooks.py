@@ -19,7 +19,7 @@ FORMAT = 1
 def write_workbook(
     path: Path, sheets: Mapping[str, Sequence[Sequence[Any]]], comments: Mapping[str, str] | None = None
 ) -> None:
-    """Each sheet's first row is its header. `comments` explain headers."""
+    """Write a workbook. Each sheet's first row is its header, and `comments` explain headers."""
     book = Workbook()
     book.properties.creator = "marl_rail"
     book.properties.version = str(FORMAT)
@@ -29,23 +29,27 @@ def write_workbook(
         sheet.freeze_panes = "A2"
         for number, row in enumerate(rows, 1):
             for column, value in enumerate(row, 1):
-                cell = sheet.cell(number, column)
-                if isinstance(value, str):
-                    cell.value, cell.data_type = (
-                        ILLEGAL_CHARACTERS_RE.sub(" ", value),
-                        "s",
-                    )  # or = would start a formula
-                    cell.quotePrefix = value.startswith(("=", "+", "-", "@"))
-                else:
-                    cell.value = round(value, 2) if isinstance(value, float) else value
-        for column, cell in enumerate(sheet[1], 1):
-            cell.font = Font(bold=True)
-            if comment := (comments or {}).get(cell.value):
-                cell.comment = Comment(comment, "marl_rail", height=140, width=340)
-            widest = max(
-                len(row[column - 1]) for row in rows if column <= len(row) and isinstance(row[column - 1], str)
-            )
-            sheet.column_dimensions[get_column_letter(column)].width = 3 + min(60, max(6, widest))
+                _fill(sheet.cell(number, column), value)
+        _style_columns(sheet, rows, comments or {})
     content = io.BytesIO()
     book.save(content)
     write_atomically(path, content.getvalue())
+
+
+def _fill(cell: Any, value: Any) -> None:
+    if isinstance(value, str):
+        cell.value = ILLEGAL_CHARACTERS_RE.sub(" ", value)
+        cell.data_type = "s"  # or = would start a formula
+        cell.quotePrefix = value.startswith(("=", "+", "-", "@"))
+    else:
+        cell.value = round(value, 2) if isinstance(value, float) else value
+
+
+def _style_columns(sheet: Any, rows: Sequence[Sequence[Any]], comments: Mapping[str, str]) -> None:
+    """Give each column a bold header with its comment, and room for its longest text."""
+    for position, header in enumerate(sheet[1]):
+        header.font = Font(bold=True)
+        if comment := comments.get(header.value):
+            header.comment = Comment(comment, "marl_rail", height=140, width=340)
+        widest = max(len(row[position]) for row in rows if position < len(row) and isinstance(row[position], str))
+        sheet.column_dimensions[get_column_letter(position + 1)].width = 3 + min(60, max(6, widest))

@@ -23,6 +23,8 @@ TIME_COLUMNS = *TIMES, "start", "time"
 
 
 class Call(NamedTuple):
+    """A call is one train's stay at one station, with the row that states it."""
+
     row: Row
     station: str
     arrival: datetime
@@ -30,28 +32,42 @@ class Call(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A row with its times as they are written."""
+    """An entry is a row with its times as they are written."""
 
     row: Row
     station: str
     times: dict[str, Moment]  # by column
 
 
+class _Midnight(NamedTuple):
+    """This is an arrival at 00:00 at a train's first station, or such a departure from its last."""
+
+    entry: Entry
+    column: str
+    halt: timedelta  # that the train would make there, if the time is meant
+    impossible: bool  # by its date, the train would leave before it arrives
+
+
 def read_calls(table: Table, calendar: Calendar, stations: dict[str, list[tuple[Row, str]]]) -> dict[str, list[Call]]:
-    """`stations` has each train's rows. A train with a row that cannot be read is left out, and is a problem."""
+    """Return each train's calls, given its rows with their stations.
+
+    A train with a row that cannot be read is left out, and is a problem of the table.
+    """
     entries = {train: _entries(table, calendar, rows) for train, rows in stations.items()}
-    _drop_placeholders(table, [own for own in entries.values() if own])
-    clock = _Clock(table, calendar, [own for own in entries.values() if own])
-    timed = {train: clock.calls(own) for train, own in entries.items()}
+    readable = [journey for journey in entries.values() if journey]
+    _drop_placeholders(table, readable)
+    clock = _Clock(table, calendar, readable)
+    journeys = {train: clock.calls(journey) for train, journey in entries.items()}
     runs = defaultdict(list)
-    for own in timed.values():
-        for call, following in pairwise(own):
+    for journey in journeys.values():
+        for call, following in pairwise(journey):
             if isinstance(call, Call) and isinstance(following, Call):
                 runs[frozenset((call.station, following.station))].append(following.arrival - call.departure)
-    return {train: _with_passes(own, runs) for train, own in timed.items() if own}
+    return {train: _with_passes(journey, runs) for train, journey in journeys.items() if journey}
 
 
 def whole_minutes(row: Row, column: str, default: timedelta = timedelta()) -> int:
+    """Return a cell's minutes, rounded, or those of `default` if it is empty."""
     if not row.has(column):
         return default // MINUTE
     minutes = int(row.minutes(column) + 0.5)
@@ -61,6 +77,7 @@ def whole_minutes(row: Row, column: str, default: timedelta = timedelta()) -> in
 
 
 def _entries(table: Table, calendar: Calendar, rows: list[tuple[Row, str]]) -> list[Entry]:
+    """Read the times in one train's rows. Return nothing after a problem."""
     entries = []
     problems = len(table.problems)
     for row, station in rows:
@@ -78,7 +95,7 @@ def _entries(table: Table, calendar: Calendar, rows: list[tuple[Row, str]]) -> l
 
 
 def _moment(row: Row, column: str, calendar: Calendar) -> Moment:
-    """Exports write an empty time as 0, or as the first moment that they know."""
+    """Read a time. Exports write an empty one as 0, or as the first moment that they know, and it becomes 00:00."""
     if re.fullmatch(
         r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|9999-12-31)[ T]00:00(:00)?", row.cells[column]
     ):
@@ -86,42 +103,72 @@ def _moment(row: Row, column: str, calendar: Calendar) -> Moment:
     cell = row.cells[column]
     if row.has("am_pm") and not re.search("[ap]\\.?m", cell, re.IGNORECASE):
         bare = re.sub(r"^0?(\d+:\d\d):00$", r"\1", getattr(cell, "shown", "") or cell)
-        row = replace(row, cells={column: f"{bare} {row.cells['am_pm']}"}) if not re.match(r"1[3-9]|2\d", bare) else row
+        on_24_hour_clock = re.match(r"1[3-9]|2\d", bare)
+        if not on_24_hour_clock:
+            row = replace(row, cells={column: f"{bare} {row.cells['am_pm']}"})
     return row.moment(column, calendar)
 
 
 def _drop_placeholders(table: Table, trains: list[list[Entry]]) -> None:
     """Take out each 00:00 that stands for no time."""
-    ends = []  # entry, column, the halt that the time would mean, and whether that is impossible
-    for own in trains:
-        for entry, column, other in ((own[0], "arrival", "departure"), (own[-1], "departure", "arrival")):
-            zero = entry.times.get(column)
-            time = entry.times.get(other)
-            if zero and time and not zero.clock:
-                halt = (time.clock - zero.clock) * (1 if column == "arrival" else -1)
-                dated = zero.day and time.day and (time.day - zero.day) * (1 if column == "arrival" else -1)
-                if not dated and entry.row.cells.get("min_halt") != str(halt % DAY // MINUTE):
-                    ends.append((entry, column, halt % DAY, bool(zero.day) and halt < timedelta()))
-    # With its date written out, midnight is believed unless the table does it again and again.
-    sure = [halt > LONGEST_END_HALT for entry, column, halt, _ in ends if not entry.times[column].day]
-    habit = any(sure) or any(end[3] for end in ends) or sum(end[2] > LONGEST_END_HALT for end in ends) > 1
-    doubtful = [
-        (entry, column) for entry, column, halt, wrong in ends if habit and (wrong or halt > LONGEST_AMONG_PLACEHOLDERS)
-    ]
-    doubtful += [found for own in trains for found in _midnights_out_of_order(own)]
-    for entry, column in doubtful:
+    placeholders = _placeholders_at_ends(trains)
+    for journey in trains:
+        placeholders += _midnights_out_of_order(journey)
+    for entry, column in placeholders:
         entry.times.pop(column, None)
         if not entry.times:
-            entry.row.cells[column] = "|"
-    if doubtful:
-        rows = some_of(sorted({entry.row.line for entry, _ in doubtful}))
+            entry.row.cells[column] = "|"  # the train passes
+    if placeholders:
+        rows = some_of(sorted({entry.row.line for entry, _ in placeholders}))
         tell(f"{table.where}: 00:00 is taken for no time in row {rows}.")
 
 
-def _midnights_out_of_order(own: list[Entry]) -> list[tuple[Entry, str]]:
-    """Those between two times of one day."""
-    times = [(entry, column) for entry in own for column in TIMES if column in entry.times]
-    real = [k for k, (entry, column) in enumerate(times) if entry.times[column] != (None, timedelta())]
+def _placeholders_at_ends(trains: list[list[Entry]]) -> list[tuple[Entry, str]]:
+    """Return the first arrivals and last departures whose 00:00 stands for no time, each with its column."""
+    midnights = []
+    for journey in trains:
+        for entry, column in ((journey[0], "arrival"), (journey[-1], "departure")):
+            midnight = _midnight_at_end(entry, column)
+            if midnight:
+                midnights.append(midnight)
+    if not _has_placeholders(midnights):
+        return []
+    return [
+        (midnight.entry, midnight.column)
+        for midnight in midnights
+        if midnight.impossible or midnight.halt > LONGEST_AMONG_PLACEHOLDERS
+    ]
+
+
+def _midnight_at_end(entry: Entry, column: str) -> _Midnight | None:
+    """Return the 00:00 in this column, unless there is none or the rest of its row bears it out."""
+    arrival = entry.times.get("arrival")
+    departure = entry.times.get("departure")
+    if not arrival or not departure or entry.times[column].clock:
+        return None
+    halt = departure.clock - arrival.clock
+    spans_two_dates = arrival.day and departure.day and arrival.day != departure.day
+    is_minimum_halt = entry.row.cells.get("min_halt") == str(halt % DAY // MINUTE)
+    if spans_two_dates or is_minimum_halt:
+        return None
+    impossible = bool(entry.times[column].day) and halt < timedelta()
+    return _Midnight(entry, column, halt % DAY, impossible)
+
+
+def _has_placeholders(midnights: list[_Midnight]) -> bool:
+    """Tell whether the table writes 00:00 for no time. One long halt is believed if its midnight has a date."""
+    long_halts = [midnight for midnight in midnights if midnight.halt > LONGEST_END_HALT]
+    return (
+        len(long_halts) > 1
+        or any(not midnight.entry.times[midnight.column].day for midnight in long_halts)
+        or any(midnight.impossible for midnight in midnights)
+    )
+
+
+def _midnights_out_of_order(journey: list[Entry]) -> list[tuple[Entry, str]]:
+    """Return each bare 00:00 that stands between two times of one day, with its column."""
+    times = [(entry, column) for entry in journey for column in TIMES if column in entry.times]
+    real = [index for index, (entry, column) in enumerate(times) if entry.times[column] != (None, timedelta())]
     found = []
     for before, after in pairwise(real):
         if after > before + 1:
@@ -134,45 +181,52 @@ def _midnights_out_of_order(own: list[Entry]) -> list[tuple[Entry, str]]:
 
 
 class _Clock:
-    """Gives bare times their days."""
+    """A clock gives the bare times of a table their days."""
 
     def __init__(self, table: Table, calendar: Calendar, trains: list[list[Entry]]) -> None:
         self.table = table
         self.calendar = calendar
-        entries = [entry for own in trains for entry in own]
-        firsts = [own[0] for own in trains]
+        entries = [entry for journey in trains for entry in journey]
         moments = [moment for entry in entries for moment in entry.times.values()]
-        self.dated = any(moment.day for moment in moments)
-        self.dated |= any(entry.row.has(name) for entry in entries for name in table.headers if name.endswith("date"))
-        counters = {entry.row.cells[name] for entry in entries for name in DAYS if entry.row.has(name)}
-        self.days = {cell: _day_number(cell) for cell in counters}
-        self.weekly = any(not re.search(r"\d", cell) for cell in counters)
+        date_columns = [column for column in table.headers if column.endswith("date")]
+        has_date_cells = any(entry.row.has(column) for entry in entries for column in date_columns)
+        self.dated = has_date_cells or any(moment.day for moment in moments)
+        day_cells = {entry.row.cells[column] for entry in entries for column in DAYS if entry.row.has(column)}
+        self.weekly = any(not re.search(r"\d", cell) for cell in day_cells)
+        self.days = {cell: _day_number(cell) for cell in day_cells}
         if None in self.days.values():
-            if 2 * sum(number is not None for number in self.days.values()) >= len(self.days) and not self.dated:
-                for row, name in ((entry.row, name) for entry in entries for name in DAYS if entry.row.has(name)):
-                    with table.checking(row):
-                        row.require(
-                            name, self.days[row.cells[name]] is not None, f"{row.text(name)!r} is no day, such as 2"
-                        )
-            elif not all(moment.day for moment in moments):
-                odd = min(cell for cell, number in self.days.items() if number is None)
-                warn(f"{table.where}: the column of days is ignored, since {odd!r} is no day of a journey, such as 2.")
+            self._report_odd_days(entries)
             self.days = {}
-        offsets = any("offset" in table.headers.get(name, "").lower() for name in DAYS)
-        from_zero = offsets or self.weekly or 0 in self.days.values() or any(cell[0] == "+" for cell in counters)
-        self.first_day = (
-            0
-            if from_zero
-            or (
-                counters
-                and not any(first.row.has(name) for first in firsts for name in DAYS)
-                and 1 in self.days.values()
-            )
-            else 1
-        )
+        self.first_day = 0 if self._counts_from_zero(day_cells, trains) else 1
+
+    def _report_odd_days(self, entries: list[Entry]) -> None:
+        """Refuse the cells that are no day if the column is needed and mostly holds days. Otherwise it is ignored."""
+        odd = [cell for cell, number in self.days.items() if number is None]
+        if 2 * len(odd) <= len(self.days) and not self.dated:
+            for entry in entries:
+                self._require_days(entry.row)
+        elif not all(moment.day for entry in entries for moment in entry.times.values()):
+            cause = f"{min(odd)!r} is no day of a journey, such as 2"
+            warn(f"{self.table.where}: the column of days is ignored, since {cause}.")
+
+    def _require_days(self, row: Row) -> None:
+        for column in filter(row.has, DAYS):
+            with self.table.checking(row):
+                is_day = self.days[row.cells[column]] is not None
+                row.require(column, is_day, f"{row.text(column)!r} is no day, such as 2")
+
+    def _counts_from_zero(self, day_cells: set[str], trains: list[list[Entry]]) -> bool:
+        """Tell whether the first day of a journey is day 0, and not day 1."""
+        headed_as_offsets = any("offset" in self.table.headers.get(column, "").lower() for column in DAYS)
+        written_as_offsets = any(cell.startswith("+") for cell in day_cells)
+        if headed_as_offsets or written_as_offsets or self.weekly or 0 in self.days.values():
+            return True
+        # Where no train states the day of its start, a 1 can only mean the day after.
+        starts_have_days = any(journey[0].row.has(column) for journey in trains for column in DAYS)
+        return 1 in self.days.values() and not starts_have_days
 
     def calls(self, entries: list[Entry]) -> list[Call | Entry]:
-        """A station that the train passes at no stated time stays an entry. Nothing comes back after a problem."""
+        """Return one train's calls, or nothing after a problem. A station passed at no stated time stays an entry."""
         calls: list[Call | Entry] = []
         before = None
         problems = len(self.table.problems)
@@ -191,25 +245,30 @@ class _Clock:
         return calls
 
     def _times(self, entry: Entry, before: Call | None, first: Row) -> tuple[datetime, datetime]:
-        """Fill in what is left empty from the minimum times."""
-        row = entry.row
+        """Return a call's arrival and departure. What is left empty is filled in from the minimum times."""
         left = before.departure if before else None
-        arrival = self._given(entry, "arrival", left, first) or (
-            None if before else self._given(entry, "start", None, first)
-        )
+        arrival = self._given(entry, "arrival", left, first)
+        if not arrival and not before:
+            arrival = self._given(entry, "start", None, first)
         if not arrival and before and before.row.has("min_run") and "departure" not in entry.times:
             arrival = before.departure + whole_minutes(before.row, "min_run") * MINUTE
         departure = self._given(entry, "departure", arrival or left, first)
-        halt = whole_minutes(row, "min_halt") * MINUTE
+        halt = whole_minutes(entry.row, "min_halt") * MINUTE
         if arrival:
             return arrival, departure or arrival + halt
         if not departure:
-            raise InputError(
-                "there is no time" + (", and no min_run in the row before" if before else " for the start")
-            )
-        return max(departure - halt, min(left, departure)) if left else departure - halt, departure
+            detail = ", and no min_run in the row before" if before else " for the start"
+            raise InputError(f"there is no time{detail}")
+        arrival = departure - halt
+        if left:
+            arrival = max(arrival, min(left, departure))
+        return arrival, departure
 
     def _given(self, entry: Entry, column: str, after: datetime | None, first: Row) -> datetime | None:
+        """Return the time in a column, if any, on its day.
+
+        `after` is the train's last time, and `first` its first row.
+        """
         if column not in entry.times:
             return None
         row = entry.row
@@ -220,11 +279,10 @@ class _Clock:
         row.require(column, not day or 1800 < day.year < 3000, f"{header} lies in the year {day and day.year}")
         if written:
             return written + clock
-        time = (
-            after.replace(hour=0, minute=0) + clock % DAY
-            if after and self.dated and not day
-            else (day or UNDATED) + clock
-        )
+        if after and self.dated and not day:
+            time = after.replace(hour=0, minute=0) + clock % DAY
+        else:
+            time = (day or UNDATED) + clock
         if not after:
             return time
         # Where a halt spans midnight, the row's one day may be that of the departure.
@@ -240,7 +298,10 @@ class _Clock:
         return time
 
     def _day(self, row: Row, column: str, clock: timedelta, after: datetime | None, first: Row) -> datetime | None:
-        """From a column of dates, or one that counts the days. A date that a train keeps is that of its start."""
+        """Return a bare time's day, from a column of dates or of days.
+
+        A date that a train keeps is that of its start.
+        """
         date = row.date(column, self.calendar)
         number = self._number(row, column)
         begun = self._number(first, column)
@@ -267,7 +328,7 @@ class _Clock:
 
 
 def _day_number(cell: str) -> int | None:
-    """Weekdays count from 0, since a timetable without dates begins on a Monday."""
+    """Return the day that a cell names, if any. Weekdays count from 0: a timetable without dates begins on a Monday."""
     if match := re.fullmatch(
         r"(?:day|d|j|tag)? ?\+?(\d{1,3})(?:[.,]0+(?:e\+?0+)?|e\+?0+|st|nd|rd|th|\.)?(?: day)?", cell, re.IGNORECASE
     ):
@@ -276,20 +337,24 @@ def _day_number(cell: str) -> int | None:
     return next((k for k, weekday in enumerate(WEEKDAYS) if len(name) > 1 and weekday.startswith(name)), None)
 
 
-def _with_passes(own: list[Call | Entry], runs: dict[frozenset[str], list[timedelta]]) -> list[Call]:
-    """Passing times follow the other trains' running times where all of those are known, and are even otherwise."""
-    timed = [(k, call) for k, call in enumerate(own) if isinstance(call, Call)]
+def _with_passes(journey: list[Call | Entry], runs: dict[frozenset[str], list[timedelta]]) -> list[Call]:
+    """Return a train's calls, with a time for each station that it passes."""
+    timed = [(index, call) for index, call in enumerate(journey) if isinstance(call, Call)]
     calls = [timed[0][1]]
     for (first, call), (last, following) in pairwise(timed):
         if last > first + 1:
-            usual = [runs.get(frozenset((a.station, b.station))) for a, b in pairwise(own[first : last + 1])]
-            shares = list(
-                accumulate(max(1, median(t / MINUTE for t in each)) if each and all(usual) else 1 for each in usual)
-            )
-            for entry, share in zip(own[first + 1 : last], shares, strict=False):
-                time = call.departure + MINUTE * round(
-                    (following.arrival - call.departure) / MINUTE * share / shares[-1]
-                )
+            covered = list(accumulate(_section_weights(journey[first : last + 1], runs)))
+            minutes = (following.arrival - call.departure) / MINUTE
+            for entry, so_far in zip(journey[first + 1 : last], covered, strict=False):
+                time = call.departure + MINUTE * round(minutes * so_far / covered[-1])
                 calls.append(Call(entry.row, entry.station, time, time))
         calls.append(following)
     return calls
+
+
+def _section_weights(stretch: list[Call | Entry], runs: dict[frozenset[str], list[timedelta]]) -> list[float]:
+    """Weigh each section by the other trains' usual minutes in it if all of those are known, and evenly otherwise."""
+    known = [runs.get(frozenset((call.station, following.station)), []) for call, following in pairwise(stretch)]
+    if not all(known):
+        return [1] * len(known)
+    return [max(1, median(time / MINUTE for time in times)) for times in known]

@@ -50,8 +50,9 @@ _NO_TIME = re.compile(
 
 
 def is_blank(cell: str) -> bool:
-    """Whether it says that there is no time."""
-    return not cell or (
-        (not cell[-2:].isdecimal() or cell[:2] in ("99", "00"))
-        and bool(_NO_TIME.fullmatch(cell) or PASSES.fullmatch(cell))
-    )
+    """Tell whether a cell says that there is no time."""
+    if not cell:
+        return True
+    if cell[-2:].isdecimal() and cell[:2] not in ("99", "00"):  # most cells are times, and are spared the patterns
+        return False
+    return bool(_NO_TIME.fullmatch(cell) or PASSES.fullmatch(cell))

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from marl_rail.errors import raise_problems, require, require_one_of
 from marl_rail.formats.tables.cells import column_letters
-from marl_rail.formats.tables.table import Row, Table, plain, read_table
-from marl_rail.formats.tables.times import DAY, MINUTE
+from marl_rail.formats.tables.table import CellError, Row, Table, plain, read_table
+from marl_rail.formats.tables.times import DAY, MINUTE, Moment
 from marl_rail.formats.timetables.columns import LONGEST_TIMETABLE, TRAIN
 from marl_rail.formats.timetables.situation import Names
 from marl_rail.notices import some_of, warn
@@ -18,6 +18,7 @@ LONGEST_DELAY = LONGEST_TIMETABLE // MINUTE
 MOST_PERCENT = 10_000
 MOST_DISRUPTIONS = 2000
 LONGEST_NIGHT = 18 * 60
+HALF_A_DAY = MINUTES_A_DAY // 2
 USED_COLUMNS = {
     "late": {"train", "station", "minutes"},
     "closed": {"station", "to_station", "tracks", "start", "end"},
@@ -31,6 +32,7 @@ _REMARKS = re.compile(
 
 
 def read_disruptions(path: Path, railway: Railway, past: Past) -> list[Disruption]:
+    """Read the table of disruptions, in the railway's numbers and ticks."""
     optional = dict.fromkeys((*COLUMNS, "date", "start_date", "end_date"), ()) | OTHER_HEADERS
     table = read_table(path, {"kind": ("type",)}, optional, keep_others=True)
     require(len(table.rows) <= MOST_DISRUPTIONS, f"{table.where}: more than {MOST_DISRUPTIONS:,} disruptions")
@@ -50,38 +52,42 @@ def read_disruptions(path: Path, railway: Railway, past: Past) -> list[Disruptio
 
 
 def _judge_other_columns(table: Table, names: Names) -> None:
-    """An empty cell means all trains, all tracks or all times. So a column that may hold one is not ignored."""
+    """Refuse an unknown column that may be meant as a known one, and warn of the others.
+
+    An empty cell means all trains, all tracks or all times, so to ignore such a column would widen a disruption.
+    """
     problems = dict[int, str]()
     ignored = dict[str, None]()
-    sections = {resource.name for resource in names.railway.layout.resources}
+    resources = {resource.name for resource in names.railway.layout.resources}
     for row in table.rows:
         for position, cell in table.others[row.line].items():
             header = table.unknown.get(position, "")
             if _REMARKS.fullmatch(plain(header)):
                 continue
-            kind = row.cells.get("kind", "").casefold()
-            resembles = {
-                "train": cell in names.trains,
-                "station": cell in sections,
-                "to_station": cell in names.stations,
-                "start": re.search(r"\d:\d\d", cell),
-                "end": re.search(r"\d:\d\d", cell),
-                "tracks": cell.isdecimal(),
-                "percent": cell.endswith("%"),
-            }
-            lacking = [
-                name
-                for name, fits in resembles.items()
-                if fits and name in USED_COLUMNS.get(kind, ()) and not row.has(name)
-            ]
             called = header or column_letters(position)
-            if meant := table.misspelt.get(header) or " or ".join(lacking):
+            meant = table.misspelt.get(header) or " or ".join(_empty_columns_that_fit(cell, row, names, resources))
+            if meant:
                 advice = f"the column {called} is unknown. If it is meant as {meant}, name it so; if not, name it note"
                 problems.setdefault(position, f"{table.where.at(row.line, position)}: {advice}")
             ignored[called] = None
     raise_problems(list(problems.values()))
     if ignored:
         warn(f"{table.where}: these columns are ignored: {some_of(ignored)}. The known ones are {', '.join(COLUMNS)}.")
+
+
+def _empty_columns_that_fit(cell: str, row: Row, names: Names, resources: set[str]) -> list[str]:
+    """Return the columns that the row's kind uses and leaves empty, and in which this cell could stand."""
+    used = USED_COLUMNS.get(row.cells.get("kind", "").casefold(), ())
+    fits = {
+        "train": cell in names.trains,
+        "station": cell in resources,
+        "to_station": cell in names.stations,
+        "start": re.search(r"\d:\d\d", cell),
+        "end": re.search(r"\d:\d\d", cell),
+        "tracks": cell.isdecimal(),
+        "percent": cell.endswith("%"),
+    }
+    return [column for column in fits if fits[column] and column in used and not row.has(column)]
 
 
 def _minutes(row: Row, default: int | None = None) -> int:
@@ -123,8 +129,8 @@ def _slow(names: Names, row: Row, past: Past, place: str) -> Disruption:
 def _closure(names: Names, row: Row, past: Past, place: str) -> Disruption:
     resource = names.section(row) if row.has("to_station") else names.station(row)
     there = names.railway.layout.resources[resource]
-    row.text("start")
-    row.text("end")
+    for column in ("start", "end"):
+        row.text(column)  # it raises if the cell is empty
     tracks = row.whole("tracks", least=1, default=there.tracks)
     row.require(
         "tracks", tracks <= there.tracks, f"this closes more tracks at once than the {there.tracks} of {there.name}"
@@ -133,38 +139,53 @@ def _closure(names: Names, row: Row, past: Past, place: str) -> Disruption:
 
 
 def _period(names: Names, row: Row, past: Past, place: str, what: str) -> tuple[int, int]:
-    """Without a start it holds from now on, and without an end for good."""
+    """Return the ticks of a row's start and end. Without a start it holds from now on, and without an end for good."""
     start = -ALWAYS if past.now is None else past.now
-    end = ALWAYS
-    half = MINUTES_A_DAY // 2
-    if row.cells.get("start", "").casefold() == "now":
-        row.require("start", past.now is not None, "`now` needs a state, which gives the present time")
-        row.cells["start"] = f"{names.time(start):%Y-%m-%d %H:%M}"
-    for column, clock in (("start", "00:00"), ("end", "24:00")):
-        if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}", row.cells.get(column, "")):
-            row.cells[column] += f" {clock}"  # a date alone is the whole day
-    first, last = (names.moment(row, column) if row.has(column) else None for column in ("start", "end"))
+    _spell_out_times(names, row, past)
+    first = names.moment(row, "start") if row.has("start") else None
+    last = names.moment(row, "end") if row.has("end") else None
     if first and first.day:
         start = names.tick(row, "start", 0)
     elif first and last and last.day:
-        start = names.tick(row, "start", names.tick(row, "end", 0) - half)
+        start = names.tick(row, "start", names.tick(row, "end", 0) - HALF_A_DAY)
     elif first:
-        minutes = ((last.clock - first.clock) % DAY or DAY) // MINUTE if last else 1
-        start, *others = names.days_for(row, "start", first.clock, minutes, past.now)
-        if last and last.clock < first.clock and minutes > LONGEST_NIGHT:
-            warn(
-                f"{place}: {what} is taken to last {minutes // 60} hours, into the next day. Are start and end swapped?"
-            )
-        if others:
-            days = " or on ".join(f"{names.time(each):%Y-%m-%d}" for each in (start, *others))
-            warn(f"{place}: {what} could start on {days}. The first is taken; give the date to be sure.")
-    if last and (first or last.day):
-        end = names.tick(row, "end", start + half)
-        bare = not (row.moment("end", names.calendar).day or row.has("end_date"))
-        end += MINUTES_A_DAY * (
-            first is not None and bare and (end < start or (end == start and last.clock > first.clock))
-        )
-    elif last:
-        end = names.days_for(row, "end", last.clock, 0, past.now)[0]
+        start = _undated_start(names, row, past, first, last, f"{place}: {what}")
+    end = _end(names, row, past, start, first, last) if last else ALWAYS
     require(start < end or not first, f"{what} must end after it starts")
     return min(start, end), end
+
+
+def _spell_out_times(names: Names, row: Row, past: Past) -> None:
+    """Rewrite a start of `now`, and a date alone, which is the whole day, as a date with a time."""
+    if row.cells.get("start", "").casefold() == "now":
+        if past.now is None:
+            raise CellError("start", "`now` needs a state, which gives the present time")
+        row.cells["start"] = f"{names.time(past.now):%Y-%m-%d %H:%M}"
+    for column, clock in (("start", "00:00"), ("end", "24:00")):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}", row.cells.get(column, "")):
+            row.cells[column] += f" {clock}"
+
+
+def _undated_start(names: Names, row: Row, past: Past, first: Moment, last: Moment | None, subject: str) -> int:
+    """Return the likeliest start of a period without any date, and warn where that is in doubt."""
+    minutes = ((last.clock - first.clock) % DAY or DAY) // MINUTE if last else 1
+    starts = names.days_for(row, "start", first.clock, minutes, past.now)
+    if last and last.clock < first.clock and minutes > LONGEST_NIGHT:
+        warn(f"{subject} is taken to last {minutes // 60} hours, into the next day. Are start and end swapped?")
+    if len(starts) > 1:
+        days = " or on ".join(f"{names.time(start):%Y-%m-%d}" for start in starts)
+        warn(f"{subject} could start on {days}. The first is taken; give the date to be sure.")
+    return starts[0]
+
+
+def _end(names: Names, row: Row, past: Past, start: int, first: Moment | None, last: Moment) -> int:
+    """Return the tick at which a period ends. A bare time that comes before its start is on the next day."""
+    if not first and not last.day:
+        return names.days_for(row, "end", last.clock, 0, past.now)[0]
+    end = names.tick(row, "end", start + HALF_A_DAY)
+    has_own_date = row.moment("end", names.calendar).day or row.has("end_date")
+    if first and not has_own_date:
+        lasts_a_whole_day = end == start and last.clock > first.clock
+        if end < start or lasts_a_whole_day:
+            end += MINUTES_A_DAY
+    return end

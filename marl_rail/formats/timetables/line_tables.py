@@ -28,15 +28,16 @@ _TRACKS = {"tracks": ("Capc", "capacity", "number of tracks")}
 
 
 def find_table(source: Path, kind: str) -> Location | None:
-    """The file or sheet whose name ends in the table's, such as `stations.csv` or `Konkan-Station-Data.csv`."""
+    """Find the file or sheet whose name ends in the table's, such as `stations.csv` or `Konkan-Station-Data.csv`."""
     pattern = re.compile(rf"(.*[-_ ])?({_NAMES[kind]})", re.IGNORECASE)
     found = [where for where in tables_in(source) if pattern.fullmatch(where.name.strip())]
     visible = [where for where in found if not where.is_hidden]
-    if kind == "timetable" and not visible and not source.is_dir():
-        visible = [Location(source)] * is_timetable(Location(source))  # under any name
-    for where in found if visible and visible[0].sheet else ():
-        if where not in visible:
-            warn(f"{where} is hidden, and is left out for sheet {visible[0].sheet}.")
+    if kind == "timetable" and not visible and not source.is_dir() and is_timetable(Location(source)):
+        visible = [Location(source)]  # under any name
+    if visible and visible[0].sheet:
+        for where in found:
+            if where not in visible:
+                warn(f"{where} is hidden, and is left out for sheet {visible[0].sheet}.")
     found = visible or found
     if text := [where for where in found if where.path.suffix.lower() == ".csv"]:
         for where in set(found) - set(text):
@@ -48,7 +49,7 @@ def find_table(source: Path, kind: str) -> Location | None:
 
 
 def read_line(source: Path) -> Line | None:
-    """None if there is only a timetable."""
+    """Read a line's track from a folder or a workbook. Return None if that holds only a timetable."""
     stations = find_table(source, "stations")
     sections = find_table(source, "sections")
     if stations and sections:
@@ -100,7 +101,7 @@ def _read_network(stations_at: Location, sections_at: Location) -> nx.Graph[str]
 
 
 def _read_connections(where: Location) -> nx.Graph[str]:
-    """One row for each pair of a station track and a section track."""
+    """Read a table that has one row for each pair of a station track and a section track."""
     table = read_table(where, {**STATION, "loop": (), "section": ("Secn",)})
     loops: dict[str, set[str]] = defaultdict(set)
     ends: dict[str, dict[str, Row]] = defaultdict(dict)

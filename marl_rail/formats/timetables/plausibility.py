@@ -15,7 +15,8 @@ from marl_rail.notices import warn_of
 
 LONGEST_HALT = 3 * HOUR
 LONGEST_RUN = 6 * HOUR
-SLOWEST, FASTEST = 5, 1 / 5  # times the usual run between two stations
+SLOWEST = 5  # times the usual run between two stations
+FASTEST = 1 / 5
 LEAST_EXCESS = HOUR
 LEAST_SAVING = 15 * MINUTE
 FEW_TRAINS = 20  # among more, one with a single call is no surprise: it may only touch the line
@@ -23,34 +24,40 @@ LIKENESS = 0.6
 
 
 def doubt_times(table: Table, calls: Mapping[str, Sequence[Call]]) -> None:
+    """Warn of runs that are far slower or faster than usual, and of very long halts."""
     warn_of(list(_implausible(table, calls)))
 
 
-def _implausible(table: Table, calls: Mapping[str, Sequence[Call]]) -> Iterator[str]:
+def _implausible(table: Table, trains: Mapping[str, Sequence[Call]]) -> Iterator[str]:
     runs = defaultdict(list)
-    for own in calls.values():
-        for call, following in pairwise(own):
+    for calls in trains.values():
+        for call, following in pairwise(calls):
             runs[frozenset((call.station, following.station))].append(following.arrival - call.departure)
     usual_runs = {hop: median_low(times) for hop, times in runs.items()}
-    for train, own in calls.items():
-        for before, call in zip([None, *own], own, strict=False):
+    for train, calls in trains.items():
+        for before, call in zip([None, *calls], calls, strict=False):
             if before:
                 hop = frozenset((before.station, call.station))
                 run = call.arrival - before.departure
                 usual = usual_runs[hop]
-                confirmed = len(runs[hop]) > 2
-                excess = LEAST_EXCESS * (1 + before.row.has("min_run"))  # such a table plans its waits
-                slow = run > max(SLOWEST * usual, usual + excess) or (run > LONGEST_RUN and not confirmed)
-                stated = 2 * whole_minutes(before.row, "min_run") * MINUTE >= run
-                if (slow and not stated) or run < min(FASTEST * usual, usual - LEAST_SAVING):
-                    others = f", where {_span(usual)} is usual" * (usual != run)
-                    way = f"takes {_span(run)} from {before.station} to {call.station}{others}"
+                if _is_odd_run(before, run, usual, confirmed=len(runs[hop]) > 2):
+                    way = f"takes {_span(run)} from {before.station} to {call.station}"
+                    if usual != run:
+                        way += f", where {_span(usual)} is usual"
                     yield f"{table.place(call.row, 'arrival')}: train {train} {way}. Is that meant?"
-            if (halt := call.departure - call.arrival) > max(
-                LONGEST_HALT, 2 * whole_minutes(call.row, "min_halt") * MINUTE
-            ):
+            halt = call.departure - call.arrival
+            if halt > max(LONGEST_HALT, 2 * whole_minutes(call.row, "min_halt") * MINUTE):
                 stay = f"stands for {_span(halt)} at {call.station}"
                 yield f"{table.place(call.row, 'departure')}: train {train} {stay}. Is that meant?"
+
+
+def _is_odd_run(before: Call, run: timedelta, usual: timedelta, confirmed: bool) -> bool:
+    """Tell whether the run after a call is too slow or too fast. Several trains bear out a `confirmed` usual time."""
+    excess = 2 * LEAST_EXCESS if before.row.has("min_run") else LEAST_EXCESS  # such a table plans its waits
+    slow = run > max(SLOWEST * usual, usual + excess) or (run > LONGEST_RUN and not confirmed)
+    stated = 2 * whole_minutes(before.row, "min_run") * MINUTE >= run
+    fast = run < min(FASTEST * usual, usual - LEAST_SAVING)
+    return (slow and not stated) or fast
 
 
 def _span(time: timedelta) -> str:
@@ -59,7 +66,7 @@ def _span(time: timedelta) -> str:
 
 
 def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
-    """A slip in a train's name makes a second train."""
+    """Warn of trains whose names look misspelt, since a slip in a name makes a second train."""
     spellings = defaultdict(list)
     meant = dict[str, str]()
     order = list(trains)
@@ -68,12 +75,16 @@ def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
     for alike in spellings.values():
         usual = max(alike, key=lambda train: len(trains[train]))
         meant |= {train: usual for train in alike if train != usual}
-    for k, train in enumerate(order):
-        beside = [other for other in order[max(0, k - 1) : k + 2] if _belongs_to(trains[train], trains[other])]
+    for index, train in enumerate(order):
+        beside = [other for other in order[max(0, index - 1) : index + 2] if _belongs_to(trains[train], trains[other])]
         if close := difflib.get_close_matches(train, beside, 1, LIKENESS):
             meant.setdefault(train, close[0])
-        elif k and sorted(train) == sorted(order[k - 1]) and _belongs_to(trains[train][:1], trains[order[k - 1]]):
-            meant.setdefault(train, order[k - 1])
+        elif (
+            index
+            and sorted(train) == sorted(order[index - 1])
+            and _belongs_to(trains[train][:1], trains[order[index - 1]])
+        ):
+            meant.setdefault(train, order[index - 1])
     doubts = {
         train: f"is train {train} meant as {usual}? It is read as another train." for train, usual in meant.items()
     }
@@ -84,7 +95,7 @@ def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
 
 
 def _belongs_to(calls: Sequence[Call], other: Sequence[Call]) -> bool:
-    """Whether the calls fill a gap in the other train's rows, or a single one carries its journey on."""
+    """Tell whether the calls fill a gap in the other train's rows, or a single one carries its journey on."""
     if len(calls) >= len(other) or {call.station for call in calls} & {call.station for call in other}:
         return False
     first = calls[0]
@@ -100,25 +111,28 @@ def _belongs_to(calls: Sequence[Call], other: Sequence[Call]) -> bool:
 
 
 def doubt_stations(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
-    """Where the timetable implies the line, a slip in a station's name makes a second route."""
+    """Warn of stations whose names look misspelt. Where the timetable implies the line, a slip makes a second route."""
     uses = defaultdict[str, dict[str, Call]](dict)
     beside = defaultdict[str, set[str]](set)
-    for train, own in trains.items():
-        for call in own:
+    for train, journey in trains.items():
+        for call in journey:
             uses[call.station][train] = call
-        for call, following in pairwise(own):
+        for call, following in pairwise(journey):
             beside[call.station].add(following.station)
             beside[following.station].add(call.station)
     doubts = []
-    order = {station: k for k, station in enumerate(uses)}
+    order = {station: index for index, station in enumerate(uses)}
     for station, calls in uses.items():
         others = {other for neighbour in beside[station] for other in beside[neighbour]} if len(calls) == 1 else set()
         likelier = [
-            each
-            for each in others
-            if (len(uses[each]), -order[each]) > (1, -order[station]) and not calls.keys() & uses[each].keys()
+            candidate
+            for candidate in others
+            if (len(uses[candidate]), -order[candidate]) > (1, -order[station])
+            and not calls.keys() & uses[candidate].keys()
         ]
-        alike = sorted(each for each in likelier if re.findall(r"\d+", each) == re.findall(r"\d+", station))
+        alike = sorted(
+            candidate for candidate in likelier if re.findall(r"\d+", candidate) == re.findall(r"\d+", station)
+        )
         for close in difflib.get_close_matches(station, alike, 1, NEAR_MISS):
             (call,) = calls.values()
             doubts.append(

@@ -34,15 +34,17 @@ _HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 
 
 def is_printed(where: Location) -> bool:
+    """Tell whether the location holds a printed timetable."""
     return any(find_printed(where))
 
 
 def read_printed(where: Location, line: Line | None) -> Table | None:
-    """As a table with a row for each train and station. None if it is no such timetable."""
-    if not (found := list(find_printed(where))):
+    """Read a printed timetable as a table with a row for each train and station. Return None if it is none."""
+    found = list(find_printed(where))
+    if not found:
         return None
     reading, header = found[0]
-    if others := [each.where.sheet for each, _ in found[1:] if each.where.sheet]:
+    if others := [other.where.sheet for other, _ in found[1:] if other.where.sheet]:
         warn(f"{reading.where} is read, and not sheet {some_of(others)}.")
     mention_hidden(reading.where, where)
     table = Table(reading.where, {name: name for name in COLUMNS}, [])
@@ -66,7 +68,7 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
 
 
 class _Block:
-    """Its stations run down. Other rows say something about each train, and other columns about each station."""
+    """A block's stations run down. Other rows say something about each train, and other columns about each station."""
 
     def __init__(self, table: Table, grid: Grid, line: Line | None) -> None:
         self.table = table
@@ -86,7 +88,10 @@ class _Block:
             tell(f"{table.where}: these hold no calls, and are ignored: {some_of(notes)}.")
 
     def _sort(self, body: Grid) -> list[str]:
-        """Return the titles of the rows that are ignored."""
+        """Sort the rows into stations and what is said about the trains.
+
+        Return the titles of those that are ignored.
+        """
         notes = []
         station = ""
         halves = None
@@ -109,16 +114,17 @@ class _Block:
         return notes
 
     def trains(self) -> Iterator[tuple[str, Cell, list[Row]]]:
-        calendar = Calendar(cells[k].text for _, cells in self.stations for k in self.columns)
+        """Yield each train's name, the cell that holds it, and a row for each of its calls."""
+        calendar = Calendar(cells[column].text for _, cells in self.stations for column in self.columns)
         days = {cell[1:]: cells[self.day].text for _, cells in self.stations for cell in cells if self.day}
         halves = {cell[1:]: half for cell, half in self.halves.items()}
-        for own in self._groups():
-            about = {
-                key: getattr(cells[own[0]].text, "shown", "") or cells[own[0]].text for key, cells in self.about.items()
-            }
-            name = self.names[own[0]]
-            about["train"] = f"{getattr(name.text, 'shown', '') or name.text} {about.get('train', '')}".strip()
-            calls = _calls([(station, cells[k]) for station, cells in self.stations for k in own], calendar)
+        for columns in self._groups():
+            about = {key: _as_shown(cells[columns[0]]) for key, cells in self.about.items()}
+            name = self.names[columns[0]]
+            about["train"] = f"{_as_shown(name)} {about.get('train', '')}".strip()
+            calls = _calls(
+                [(station, cells[column]) for station, cells in self.stations for column in columns], calendar
+            )
             rows = []
             for station, arrival, departure in _with_skipped(calls, self.line):
                 row = about | {"station": station, "arrival": arrival.text, "departure": departure.text}
@@ -129,14 +135,18 @@ class _Block:
                 yield about["train"], name, rows
 
     def _groups(self) -> list[list[int]]:
-        """The columns of each train."""
+        """Return the columns of each train."""
         groups: list[list[int]] = []
-        for k in self.columns:
-            if groups and self.paired and self.names[k].text in ("", self.names[groups[-1][0]].text):
-                groups[-1].append(k)
+        for column in self.columns:
+            if groups and self.paired and self.names[column].text in ("", self.names[groups[-1][0]].text):
+                groups[-1].append(column)
             else:
-                groups.append([k])
+                groups.append([column])
         return groups
+
+
+def _as_shown(cell: Cell) -> str:
+    return getattr(cell.text, "shown", "") or cell.text
 
 
 def _is_call(text: str) -> bool:
@@ -144,7 +154,10 @@ def _is_call(text: str) -> bool:
 
 
 def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str, Cell, Cell]]:
-    """Station, arrival and departure, in running order. A train whose times fall runs up the page."""
+    """Return each call's station, arrival and departure, in running order.
+
+    A train whose times fall runs up the page.
+    """
 
     def clock(cell: Cell) -> timedelta | None:
         try:
@@ -154,11 +167,14 @@ def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str
         return time + DAY * (day.toordinal() if day else 0)
 
     def after(first: timedelta, second: timedelta) -> timedelta:
-        return second - first if second >= first else (second - first) % DAY + DAY * (first - second >= DAY)
+        if second >= first:
+            return second - first
+        overnight = (second - first) % DAY
+        return overnight + DAY if first - second >= DAY else overnight
 
     calls = []
-    for station, own in groupby(column, key=lambda pair: pair[0]):
-        cells = [cell for _, cell in own]
+    for station, group in groupby(column, key=lambda pair: pair[0]):
+        cells = [cell for _, cell in group]
         times = [
             cell._replace(text=text)
             for cell in cells
@@ -169,18 +185,22 @@ def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str
             first = clock(times[0])
             second = clock(times[-1])
             backwards = first is not None and second is not None and after(second, first) < after(first, second)
-            calls.append((station, *((times[-1], times[0]) if backwards else (times[0], times[-1]))))
+            if backwards:
+                times.reverse()
+            calls.append((station, times[0], times[-1]))
         elif any(PASSES.fullmatch(cell.text) for cell in cells):
             calls.append((station, cells[0]._replace(text="|"), cells[0]._replace(text="|")))
-    timed = [k for k, call in enumerate(calls) if call[1].text != "|"]
+    timed = [index for index, call in enumerate(calls) if call[1].text != "|"]
     calls = calls[timed[0] : timed[-1] + 1] if timed else []
-    clocks = [time for call in calls if (time := clock(call[1])) is not None]
-    down, up = (sum((after(*pair) for pair in pairwise(way)), timedelta()) for way in (clocks, clocks[::-1]))
+    arrivals = (clock(arrival) for _, arrival, _ in calls)
+    clocks = [time for time in arrivals if time is not None]
+    down = sum((after(upper, lower) for upper, lower in pairwise(clocks)), timedelta())
+    up = sum((after(lower, upper) for upper, lower in pairwise(clocks)), timedelta())
     return calls[::-1] if up < down else calls
 
 
 def _with_skipped(calls: list[tuple[str, Cell, Cell]], line: Line | None) -> Iterator[tuple[str, Cell, Cell]]:
-    """On a known line, the way between two calls follows its sections, since the page lists every branch."""
+    """Yield the calls. On a known line the stations passed follow its sections, since the page lists every branch."""
     if line is None:
         yield from calls
         return

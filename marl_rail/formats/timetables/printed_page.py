@@ -23,6 +23,8 @@ _DIGITS = re.compile(r"\W*(\d\d?[. ]?[0-5]\d)\D{0,3}")
 
 
 class Cell(NamedTuple):
+    """A cell keeps its place in the file, however its block is turned."""
+
     text: str
     line: int
     position: int
@@ -32,31 +34,50 @@ Grid = list[list[Cell]]
 
 
 def find_printed(where: Location) -> Iterator[tuple[Reading, int]]:
-    """Each reading that gives one, and the row with the names above the times."""
+    """Yield each reading that is a printed timetable, with the number of the row that has the names above the times."""
     for reading in readings(where):
-        rows = list(islice(reading.rows(), 2 * HEADER_WITHIN))
-        labelled = [k for k, (_, cells) in enumerate(rows) if _corner(cells) and sum(map(bool, cells)) > 1]
-        # 805 could be a matrix's seconds, so it is a time only beneath a corner that says what the table is.
-        timed = [k for k, (_, cells) in enumerate(rows) if _has_times(cells, bool(labelled) and k > labelled[0])]
-        if not timed or not timed[0]:
-            continue
-        wide = [k for k in range(timed[0]) if 2 * sum(map(bool, rows[k][1])) >= sum(map(bool, rows[timed[0]][1]))]
-        named = [k for k in wide if not are_sides(rows[k][1]) and any(rows[k][1][1:])]
-        named = [k for k in named if not any(_TIME.search(cell) for cell in rows[k][1])]
-        if named:
-            full = max(sum(map(bool, rows[k][1][1:])) for k in named)
-            top = next(
-                (k for k in labelled if k in named), next(k for k in named if sum(map(bool, rows[k][1][1:])) == full)
-            )
-            words = set(map(plain, rows[top][1]))
-            is_list = words & _TIME_WORDS or (words & TRAIN_WORDS and words & STATION_WORDS)
-            is_matrix = set(rows[top][1][1:]) & {cells[0] for _, cells in rows[top + 1 :] if cells[0]}
-            if not is_list and not is_matrix:
-                yield reading, rows[top][0]
+        numbered = list(islice(reading.rows(), 2 * HEADER_WITHIN))
+        rows = [cells for _, cells in numbered]
+        top = _row_of_names(rows)
+        if top is not None and not _is_other_table(rows[top], rows[top + 1 :]):
+            yield reading, numbered[top][0]
+
+
+def _row_of_names(rows: list[Cells]) -> int | None:
+    """Return the index of the row that names the columns of times, if there is one."""
+    labelled = [index for index, cells in enumerate(rows) if _corner(cells) and _filled(cells) > 1]
+    # 805 could be a matrix's seconds, so it is a time only beneath a corner that says what the table is.
+    first_label = min(labelled, default=len(rows))
+    timed = [index for index, cells in enumerate(rows) if _has_times(cells, digits_too=index > first_label)]
+    if not timed:
+        return None
+    named = [index for index in range(timed[0]) if _may_be_names(rows[index], rows[timed[0]])]
+    for index in labelled:
+        if index in named:
+            return index
+    return max(named, key=lambda index: _filled(rows[index][1:]), default=None)
+
+
+def _filled(cells: Cells) -> int:
+    return sum(map(bool, cells))
+
+
+def _may_be_names(cells: Cells, times: Cells) -> bool:
+    """Tell whether a row could name the columns of this row of times."""
+    is_wide = 2 * _filled(cells) >= _filled(times)
+    return is_wide and any(cells[1:]) and not are_sides(cells) and not any(map(_TIME.search, cells))
+
+
+def _is_other_table(header: Cells, body: list[Cells]) -> bool:
+    """Tell whether the header is that of a list of calls, or of an origin-destination matrix."""
+    words = set(map(plain, header))
+    is_list = words & _TIME_WORDS or (words & TRAIN_WORDS and words & STATION_WORDS)
+    is_matrix = set(header[1:]) & {cells[0] for cells in body if cells[0]}
+    return bool(is_list or is_matrix)
 
 
 def blocks_of(reading: Reading, header: int, line: Line | None) -> Iterator[Grid]:
-    """A page may hold several, as one for each direction. Each repeats the word in the first one's corner."""
+    """Yield a page's blocks, such as one for each direction. Each repeats the word in the first one's corner."""
     rows = [(number, cells) for number, cells in reading.rows() if number >= header]
     width = max(len(cells) for _, cells in rows)
     require(len(rows) * width <= MOST_CELLS, f"{reading.where}: a printed timetable is limited to {MOST_CELLS:,} cells")
@@ -79,38 +100,42 @@ def _turned(grid: Grid) -> Grid:
 
 
 def _split(grid: Grid) -> list[Grid]:
+    """Split a grid before each row that repeats the word in its corner."""
     corner = plain(grid[0][0].text)
     heads = [k for k, cells in enumerate(grid) if k > 1 and corner and plain(cells[0].text) == corner]
     return [grid[first:last] for first, last in pairwise([0, *heads, len(grid)])]
 
 
 def _corner(cells: Cells) -> str:
+    """Return "train" or "station" if a row's first filled cell says that, and otherwise ""."""
     word = plain(next(cell for cell in cells if cell))
-    return "train" if word in TRAIN_WORDS else "station" if word in STATION_WORDS else ""
+    if word in TRAIN_WORDS:
+        return "train"
+    return "station" if word in STATION_WORDS else ""
 
 
 def _has_times(cells: Cells, digits_too: bool) -> bool:
     rest = [cell for cell in cells[1:] if not is_blank(cell) and not _SIDE.fullmatch(cell)]
-    return bool(rest) and 2 * sum(bool(_TIME.search(c) or (digits_too and _DIGITS.fullmatch(c))) for c in rest) >= len(
-        rest
-    )
+    times = [cell for cell in rest if _TIME.search(cell) or (digits_too and _DIGITS.fullmatch(cell))]
+    return bool(rest) and 2 * len(times) >= len(rest)
 
 
 def are_sides(cells: Cells) -> bool:
-    """Whether they only say which times are arrivals."""
+    """Tell whether the cells after the first only say which times are arrivals and which departures."""
     filled = [cell for cell in cells[1:] if cell]
     return bool(filled) and all(_SIDE.fullmatch(cell) and cell not in ("A", "D") for cell in filled)
 
 
 def station_of(name: str, line: Line | None) -> str:
-    """Without the word that tells arrivals from departures. A capital A or D may be part of the name."""
+    """Return a name without the word that tells arrivals from departures. A capital A or D may be part of it."""
     side = _SIDE.search(name)
     is_name = not side or (line and name in line.stations) or side[0].strip() in ("A", "D")
     return name if is_name else _SIDE.sub("", name).strip()
 
 
 def _stations_run_down(where: Location, grid: Grid, line: Line | None) -> bool:
-    across, down = ([cell.text for cell in cells if cell.text] for cells in (grid[0][1:], [row[0] for row in grid[1:]]))
+    across = [cell.text for cell in grid[0][1:] if cell.text]
+    down = [row[0].text for row in grid[1:] if row[0].text]
 
     def numbered(names: list[str]) -> float:
         return sum(bool(re.search(r"\d", name)) for name in names) / max(1, len(names))

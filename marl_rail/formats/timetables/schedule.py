@@ -17,24 +17,29 @@ COLUMNS = ("train", "station", "arrival", "departure", "station_track", "section
 
 
 def timestamp(railway: Railway, tick: int) -> str:
+    """Write a tick of a timetable as a date and time."""
     assert railway.epoch is not None
     return (railway.epoch + tick * MINUTE).isoformat()
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """An apostrophe keeps a spreadsheet from running a name as a formula. Our reader takes it off again."""
+    """Return rows as CSV. An apostrophe keeps a spreadsheet from running a name as a formula; our reader drops it."""
     text = io.StringIO()
-    guarded = (["'" + c if isinstance(c, str) and c.startswith(FORMULA_MARKS) else c for c in row] for row in rows)
+    guarded = (
+        ["'" + cell if isinstance(cell, str) and cell.startswith(FORMULA_MARKS) else cell for cell in row]
+        for row in rows
+    )
     csv.writer(text, lineterminator="\n").writerows([header, *guarded])
     return text.getvalue()
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a header and rows as a CSV file."""
     write_atomically(path, csv_text(header, rows))
 
 
 def write_schedule(path: Path, railway: Railway, journal: npt.NDArray[Any]) -> None:
-    """`journal` holds `entered`, `left` and `track` for every leg, train after train."""
+    """Write schedule.csv. `journal` holds `entered`, `left` and `track` for every leg, train after train."""
     layout = railway.layout
     visits = iter(journal[["entered", "left", "track"]].tolist())
     rows: list[list[object]] = []

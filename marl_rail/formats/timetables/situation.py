@@ -9,7 +9,7 @@ from marl_rail.formats.tables.table import Row, Table, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment, nearest
 from marl_rail.formats.timetables.columns import DATES, LONGEST_TIMETABLE, STATION, TIMES, TRAIN, is_blank
 from marl_rail.notices import warn_of
-from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
+from marl_rail.railway.model import MINUTES_A_DAY, NONE, Leg, Railway
 from marl_rail.railway.situation import Event, Past
 
 NEAR_MIDNIGHT = 2 * 60
@@ -17,7 +17,7 @@ LIKELY_LATE = 6 * 60  # a bare time is taken for up to 6 hours earlier than expe
 
 
 class Names:
-    """Turns the cells of a row into the railway's numbers."""
+    """This turns the cells of a row into the railway's numbers: of trains, resources, tracks and ticks."""
 
     def __init__(self, railway: Railway, table: Table, *time_columns: str) -> None:
         assert railway.epoch is not None
@@ -42,6 +42,7 @@ class Names:
         return self.stations[row.known(column, self.stations)]
 
     def section(self, row: Row) -> int:
+        """Return the section between a row's station and its `to_station`."""
         one = self.station(row)
         other = self.station(row, "to_station")
         between = self.beside[one] & self.beside[other] if one != other else set()
@@ -49,9 +50,11 @@ class Names:
         return min(between)
 
     def route(self, train: int) -> list[int]:
+        """Return the resource of each of a train's legs."""
         return [self.railway.layout.places[leg.place].resource for leg in self.railway.trains[train].itinerary]
 
     def track(self, row: Row, column: str, resource: int) -> int:
+        """Return a track counted from 0, or NONE if the cell is empty."""
         track = row.whole(column, least=1, default=0)
         there = self.railway.layout.resources[resource]
         require(track <= there.tracks, f"{there.name} has no track {track}")
@@ -61,13 +64,14 @@ class Names:
         return self.epoch + tick * MINUTE
 
     def moment(self, row: Row, column: str) -> Moment:
+        """Return a time, with the day that its cell or a column of dates gives it."""
         day, clock = row.moment(column, self.calendar)
         day = day or row.date(column, self.calendar)
         row.require(column, not day or 1800 < day.year < 3000, f"{row.text(column)} lies centuries from the timetable")
         return Moment(day, clock)
 
     def tick(self, row: Row, column: str, expected: int) -> int:
-        """A bare time is taken on the day nearest to the `expected` tick."""
+        """Return a time as a tick. A bare time is taken on the day nearest to the `expected` tick."""
         day, clock = self.moment(row, column)
         offset = (day + clock if day else nearest(clock, self.time(expected))) - self.epoch
         far = f"{row.text(column)} lies more than {LONGEST_TIMETABLE.days} days from the timetable"
@@ -75,7 +79,7 @@ class Names:
         return offset // MINUTE
 
     def days_for(self, row: Row, column: str, clock: timedelta, minutes: int, now: int | None) -> list[int]:
-        """The ticks at which a period from a bare time could start while trains run. The likeliest is first."""
+        """Return the ticks at which a period from a bare time could start while trains run, the likeliest first."""
         vague = f"{row.text(column)} needs a date, since the timetable covers more than a day"
         row.require(column, self.end <= MINUTES_A_DAY, vague)
         since = now or 0
@@ -85,7 +89,7 @@ class Names:
 
 
 def read_state(path: Path, railway: Railway) -> Past:
-    """The columns of schedule.csv, for what has happened. A row whose train is `now` gives the present time."""
+    """Read what has happened, in the columns of schedule.csv. A row whose train is `now` gives the present time."""
     optional = dict.fromkeys(("station_track", "section_track"), ()) | DATES
     table = read_table(path, TRAIN | STATION | TIMES, optional)
     names = Names(railway, table, *TIMES)
@@ -97,11 +101,12 @@ def read_state(path: Path, railway: Railway) -> Past:
             if row.text("train").casefold() == "now" and not row.has("station"):
                 require(present is None, "the present time is given twice")
                 present = row
-            elif (train := names.train(row)) not in broken:
+            elif names.train(row) not in broken:
+                train = names.train(row)
                 broken.add(train)  # so that one mistake is not reported again for each later row
                 _add_call(names, row, train, events[train])
                 broken.remove(train)
-    last = max((event for own in events.values() for event in own), default=None)
+    last = max((event for of_train in events.values() for event in of_train), default=None)
     now = last.time if last else None
     if present:
         with table.checking(present):
@@ -122,44 +127,50 @@ def _present(names: Names, row: Row, last_event: int | None) -> int:
 
 
 def _add_call(names: Names, row: Row, train: int, events: list[Event]) -> None:
+    """Add a row's arrival, and its departure if the train has left, to the train's events."""
     route = names.route(train)
     name = row.text("train")
-    resources = names.railway.layout.resources
-    require(len(events) % 2 == 0, f"train {name} has no departure from the station before")
-    require(len(events) < len(route), f"train {name} has already finished")
-    station = route[len(events)]
+    index = len(events)  # of the leg in this station
+    require(index % 2 == 0, f"train {name} has no departure from the station before")
+    require(index < len(route), f"train {name} has already finished")
+    station = names.railway.layout.resources[route[index]].name
+    require(names.station(row) == route[index], f"train {name} needs a row for {station} first")
     legs = names.railway.trains[train].itinerary
-    require(names.station(row) == station, f"train {name} needs a row for {resources[station].name} first")
-    leg = legs[len(events)]
-    lateness = events[-1].time - (legs[len(events) - 2].due or 0) if events else 0
+    leg = legs[index]
+    lateness = events[-1].time - (legs[index - 2].due or 0) if events else 0
 
-    def has(column: str, expected: int) -> bool:
-        """A bare 00:00 stands for no time, unless the train is due near midnight."""
-        if is_blank(row.cells.get(column, "")):
-            return False
-        midnight = row.moment(column, names.calendar) == (None, timedelta())
-        return not midnight or abs(names.tick(row, column, expected) - expected) <= NEAR_MIDNIGHT
+    added = _events_in(names, row, route, index, leg, lateness)
+    for event in added:
+        require(not events or events[-1].time <= event.time, f"time runs backwards for train {name}")
+        events.append(event)
 
-    due = (leg.arrival or 0) + lateness
-    column = "arrival" if events or has("arrival", due) or is_blank(row.cells.get("departure", "")) else "departure"
-    arrival = names.tick(row, column, due + LIKELY_LATE)  # at its origin a train may have only a departure
-    calls = [Event(arrival, names.track(row, "station_track", station), row.line)]
-    if column == "departure" or has("departure", max(arrival, leg.due or 0)):
-        track = names.track(row, "section_track", route[len(events) + 1]) if len(events) + 1 < len(route) else NONE
-        expected = max(arrival, leg.due or 0) + LIKELY_LATE
-        calls.append(
-            Event(arrival if column == "departure" else names.tick(row, "departure", expected), track, row.line)
-        )
-    for call in calls:
-        require(not events or events[-1].time <= call.time, f"time runs backwards for train {name}")
-        events.append(call)
-    off = (
-        calls[-1].time - (leg.due or 0) - max(0, lateness)
-        if len(calls) > 1
-        else arrival - (leg.arrival or 0) - max(0, lateness)
-    )
-    if abs(off) > LIKELY_LATE and (not lateness < -LIKELY_LATE):
+    planned = leg.due if len(added) > 1 else leg.arrival
+    off = added[-1].time - (planned or 0) - max(0, lateness)
+    if abs(off) > LIKELY_LATE and lateness >= -LIKELY_LATE:
         way = f"{abs(off) // 60} hours {'later' if off > 0 else 'earlier'} than expected"
-        names.doubts.append(
-            f"{names.table.place(row)}: train {name} is at {resources[station].name} {way}. Is that meant?"
-        )
+        names.doubts.append(f"{names.table.place(row)}: train {name} is at {station} {way}. Is that meant?")
+
+
+def _events_in(names: Names, row: Row, route: list[int], index: int, leg: Leg, lateness: int) -> list[Event]:
+    """Return the arrival in the station of leg `index`, and the departure if the row has one."""
+    due = (leg.arrival or 0) + lateness
+    # At its origin a train may have only a departure.
+    only_departs = (
+        index == 0 and not _has_time(names, row, "arrival", due) and not is_blank(row.cells.get("departure", ""))
+    )
+    arrival = names.tick(row, "departure" if only_departs else "arrival", due + LIKELY_LATE)
+    events = [Event(arrival, names.track(row, "station_track", route[index]), row.line)]
+    may_leave = max(arrival, leg.due or 0)
+    if only_departs or _has_time(names, row, "departure", may_leave):
+        track = names.track(row, "section_track", route[index + 1]) if index + 1 < len(route) else NONE
+        departure = arrival if only_departs else names.tick(row, "departure", may_leave + LIKELY_LATE)
+        events.append(Event(departure, track, row.line))
+    return events
+
+
+def _has_time(names: Names, row: Row, column: str, expected: int) -> bool:
+    """Tell whether a cell holds a time. A bare 00:00 stands for none, unless the train is due near midnight."""
+    if is_blank(row.cells.get(column, "")):
+        return False
+    midnight = row.moment(column, names.calendar) == (None, timedelta())
+    return not midnight or abs(names.tick(row, column, expected) - expected) <= NEAR_MIDNIGHT

@@ -27,6 +27,8 @@ DITTO = ('"', "''", "\u3003", "\u201d", '-"-', "do.", "ditto")
 
 
 class Timetable(NamedTuple):
+    """A timetable has the trains on their line, and says what time their ticks stand for."""
+
     line: Line  # inferred, if none was given
     trains: tuple[Train, ...]
     epoch: datetime  # the time of tick 0
@@ -34,11 +36,12 @@ class Timetable(NamedTuple):
 
 
 def is_timetable(where: Location) -> bool:
-    """Even with a column misnamed, so that the message is about that."""
+    """Tell whether a table is meant as a timetable, even with a column misnamed, so that the message is about that."""
     return any(has_columns(where, columns) for columns in (TRAIN | STATION, TIMES)) or is_printed(where)
 
 
 def read_timetable(where: Path | Location, line: Line | None, priorities: str = "table") -> Timetable:
+    """Read a timetable for a line. Without one, infer the line that its trains need."""
     table = _table(where if isinstance(where, Location) else Location(where), line)
     rows = _rows_by_train(table, line)
     calendar = table.calendar(*TIME_COLUMNS)
@@ -47,15 +50,15 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
     if not calls:
         table.finish()
         raise InputError(f"{table.where}: there are no trains")
-    first = min((call for own in calls.values() for call in own), key=lambda call: call.arrival)
-    last = max((call for own in calls.values() for call in own), key=lambda call: call.departure)
+    first = min((call for journey in calls.values() for call in journey), key=lambda call: call.arrival)
+    last = max((call for journey in calls.values() for call in journey), key=lambda call: call.departure)
     if last.departure - first.arrival > LONGEST_TIMETABLE:
         lines = f"{first.row.line} and {last.row.line}"
         years = f"{first.arrival:%Y-%m-%d} and {last.departure:%Y-%m-%d}"
         table.problems.insert(
             0, f"{table.where}: rows {lines} lie more than {LONGEST_TIMETABLE.days} days apart: {years}"
         )
-    runs = [_run(table, line, name, own, first.arrival) for name, own in calls.items()]
+    runs = [_run(table, line, name, journey, first.arrival) for name, journey in calls.items()]
     table.finish()
     doubt_times(table, calls)
     if line is None:
@@ -73,8 +76,10 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
 
 
 def _table(where: Location, line: Line | None) -> Table:
-    if not has_columns(where, TRAIN | STATION) and (printed := read_printed(where, line)):
-        return printed
+    if not has_columns(where, TRAIN | STATION):
+        printed = read_printed(where, line)
+        if printed:
+            return printed
     table = read_table(where, TRAIN | STATION, TIMES | OPTIONAL)
     missing = [name for name in TIMES if name not in table.headers]
     derived = "min_run" in table.headers and ("start" in table.headers or len(missing) < 2)
@@ -87,15 +92,22 @@ def _table(where: Location, line: Line | None) -> Table:
             row.cells["date"] = row.cells.pop("day")
             table.headers["date"] = table.headers["day"]
     if not any(name.endswith(("date", "day")) for name in table.headers):
-        first = "".join(table.rows[0].cells.get(column, "") for column in TIME_COLUMNS) if table.rows else ""
-        for header in table.unknown.values() if not re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", first) else ():
-            if re.search(r"dat[eau]|day(?!s)|jour\b", header, re.IGNORECASE):
-                warn(f"{table.where}: the column {header} is ignored. If it says when trains run, name it date or day.")
+        _warn_of_ignored_days(table)
     return table
 
 
+def _warn_of_ignored_days(table: Table) -> None:
+    """Warn of unknown columns that seem to say when trains run, unless the times have their own dates."""
+    first_times = "".join(table.rows[0].cells.get(column, "") for column in TIME_COLUMNS) if table.rows else ""
+    if re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", first_times):
+        return
+    for header in table.unknown.values():
+        if re.search(r"dat[eau]|day(?!s)|jour\b", header, re.IGNORECASE):
+            warn(f"{table.where}: the column {header} is ignored. If it says when trains run, name it date or day.")
+
+
 def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row, str]]]:
-    """With their stations. A train with an unknown one is left out, and is a problem."""
+    """Return each train's rows with their stations. A train with an unknown one is left out, and is a problem."""
     names = [row.cells.get("train") for row in table.rows]
     named_once = not any(name and name == following and name not in DITTO for name, following in pairwise(names))
     rows = defaultdict(list)
@@ -114,7 +126,7 @@ def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row,
             rows[train].append((row, station))
             if not was_broken:
                 broken.remove(train)
-    return {train: own for train, own in rows.items() if train not in broken}
+    return {train: journey for train, journey in rows.items() if train not in broken}
 
 
 def _explain_times(table: Table, calendar: Calendar) -> None:
@@ -125,16 +137,10 @@ def _explain_times(table: Table, calendar: Calendar) -> None:
 
 
 def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: datetime) -> Run:
-    """Minimum times that are not given are the timetabled ones."""
+    """Check a train's calls, and turn them into a run. Minimum times that are not given are the timetabled ones."""
     stops = []
     priority = 0
-    seen = dict[tuple[str, datetime, datetime], int]()
-    for call in calls:
-        if (earlier := seen.setdefault(call[1:], call.row.line)) != call.row.line:
-            table.problems.append(
-                f"{table.place(call.row)}: a duplicate of row {earlier}, train {train} at {call.station}"
-            )
-    calls = [call for call in calls if seen[call[1:]] == call.row.line]
+    calls = _without_duplicates(table, train, calls)
     for (row, station, arrival, departure), following in zip(calls, [*calls[1:], None], strict=True):
         with table.checking(row):
             row.require("departure", departure >= arrival, f"train {train} leaves {station} before it arrives")
@@ -160,6 +166,20 @@ def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: 
     return Run(train, priority, stops)
 
 
+def _without_duplicates(table: Table, train: str, calls: list[Call]) -> list[Call]:
+    """Drop each call that repeats an earlier row, and note it as a problem."""
+    first_lines = dict[tuple[str, datetime, datetime], int]()
+    kept = []
+    for call in calls:
+        earlier = first_lines.setdefault((call.station, call.arrival, call.departure), call.row.line)
+        if earlier == call.row.line:
+            kept.append(call)
+        else:
+            cause = f"a duplicate of row {earlier}, train {train} at {call.station}"
+            table.problems.append(f"{table.place(call.row)}: {cause}")
+    return kept
+
+
 def _require_section(line: Line | None, train: str, station: str, onward: str) -> None:
     require(onward != station, f"train {train} has two rows in a row for {station}")
     if line is None or (station, onward) in line.sections:
@@ -170,7 +190,7 @@ def _require_section(line: Line | None, train: str, station: str, onward: str) -
 
 
 def _lost_its_priorities(table: Table, trains: tuple[Train, ...]) -> bool:
-    """The reference timetables of Doshi et al. say 1 throughout, and keep the priority in the train's number."""
+    """Tell whether priorities are 1 throughout and stand in the trains' numbers, as in the tables of Doshi et al."""
     numbered = all(re.fullmatch(r"[123]\d{4}", train.name) for train in trains)
     mixed = any(train.name[0] != "1" for train in trains)
     return "SubNetwork" in table.headers and numbered and mixed and all(train.priority == 1 for train in trains)
