@@ -16,21 +16,28 @@ from marl_rail.sim.tables import Array
 
 MARGIN = 0.9
 LONGEST_ROW = 48.0  # a longer line is folded into rows, as text is
+MOST_NAMED_SIGNALS = 40  # among more, only the ends get a label
 
 
 class Stand(NamedTuple):
+    """A stand is one track of a place, where a train is drawn."""
+
     place: int
     track: int = 0
     onward: int = NONE  # the next place, where that is known
 
 
 class Label(NamedTuple):
+    """A label is a text that is centred on a spot."""
+
     spot: Spot
     text: str
 
 
 @dataclass(frozen=True)
 class Fold:
+    """A fold breaks a long drawing into rows of this width and height. The default leaves it whole."""
+
     left: float = 0.0
     width: float = 1e9
     height: float = 0.0
@@ -39,12 +46,13 @@ class Fold:
         return max(0, math.floor((x - self.left) / self.width))
 
     def moved(self, spot: Spot, row: int | None = None) -> Spot:
+        """Return where a spot lies after folding: in its own row, unless another is given."""
         row = self.row_of(spot[0]) if row is None else row
         return spot[0] - row * self.width, spot[1] + row * self.height
 
 
 class Drawing:
-    """A subclass fills the lists, and says how a train gets to its stand."""
+    """A drawing has a railway's geometry. A subclass fills the lists, and says how a train gets to its stand."""
 
     def __init__(self, railway: Railway) -> None:
         self.layout = railway.layout
@@ -57,21 +65,23 @@ class Drawing:
         self._runs: dict[tuple[Stand | None, Stand], Array] = {}
 
     def halves(self, stand: Stand) -> tuple[Array, Array]:
-        """The track of a place, up to where a train stands in it and from there on."""
+        """Return the track of a place in two parts: up to where a train stands in it, and from there on."""
         raise NotImplementedError
 
     def takes_its_stay(self, place: int) -> bool:
-        """Whether a train runs through the place during its stay, and does not just step into it."""
+        """Tell whether a train runs through the place during its stay, and does not just step into it."""
         return False
 
     def goal(self, place: int) -> Spot:
+        """Return the spot at which a place is marked as a train's goal."""
         raise NotImplementedError
 
     def lead(self, stay_before: int) -> float:
-        """How long a train is shown to take for a step."""
+        """Return how long a train is shown to take for a step."""
         return max(1, stay_before)
 
     def run(self, before: Stand | None, stand: Stand) -> Array:
+        """Return the curve that a train follows to a stand, from the one before it if there is one."""
         if (before, stand) not in self._runs:
             self._runs[before, stand] = self._run(before, stand)
         return self._runs[before, stand]
@@ -80,14 +90,17 @@ class Drawing:
         return joined(self.halves(before)[1], self.halves(stand)[0]) if before else self.halves(stand)[0]
 
     def pose(self, stand: Stand, share: float = 1.0) -> Pose:
+        """Return the pose of a train that has covered this share of the way into its stand."""
         run = self.run(None, stand)
         return pose_on(run, distances(run), share)
 
     def folded(self, curve: Array) -> list[Array]:
-        """The curve runs from west to east."""
+        """Return the parts of a curve that runs from west to east, each moved to its row."""
+        if not self.fold.height:
+            return [curve]
         rows = range(self.fold.row_of(curve[0, 0] + 1e-6), self.fold.row_of(curve[-1, 0] - 1e-6) + 1)
         parts = []
-        for row in rows if self.fold.height else ():
+        for row in rows:
             edge = self.fold.left + (row + 1) * self.fold.width
             part, curve = split(curve, float(np.interp(edge, curve[:, 0], distances(curve))))
             parts.append(part + self.fold.moved((0, 0), row))
@@ -95,7 +108,7 @@ class Drawing:
 
     @cached_property
     def bounds(self) -> tuple[float, float, float, float]:
-        """Left, top, right and bottom, once it is folded."""
+        """Return the left, top, right and bottom of the folded drawing."""
         spots = np.concatenate([part for curve in self.tracks for part in self.folded(curve)])
         spots = np.concatenate([spots, *([self.fold.moved(label.spot)] for label in self.labels)])
         left, top = (spots.min(axis=0) - MARGIN).tolist()
@@ -110,55 +123,62 @@ def _origins_and_destinations(railway: Railway) -> set[int]:
 
 
 class Map(Drawing):
-    """A grid or a Flatland level. Track runs from the side of a cell to another."""
+    """This draws a grid or a Flatland level. Track runs from one side of a cell to another."""
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
-        layout = self.layout
-        pieces = {}
-        for k, place in enumerate(layout.places):
-            leads_on = place.point in layout.ends
-            leads_on |= any(to != NONE for to in place.successors)
-            for way in self._ways_out(k) if leads_on else ():
-                pieces[place.point, frozenset((opposite(place.heading), way))] = place.heading, way
+        sides = self._add_track()
+        self._add_labels()
+        if not self.layout.ends:
+            for point in sorted(_origins_and_destinations(railway) & sides.keys()):
+                self._add_platform(point, level=EAST in sides[point])
+
+    def _add_track(self) -> dict[int, set[int]]:
+        """Add the track of all cells, and return the sides of each cell that it touches."""
+        ends = self.layout.ends
+        pieces = {}  # one for both directions
+        for number, place in enumerate(self.layout.places):
+            if place.point in ends or any(onward != NONE for onward in place.successors):
+                for way in self._ways_out(number):
+                    pieces[place.point, frozenset((opposite(place.heading), way))] = place.heading, way
         sides = defaultdict[int, set[int]](set)
+        through = set()
         for (point, joined_sides), (heading, way) in pieces.items():
             sides[point] |= joined_sides
-            if way == opposite(heading) or point in layout.ends:
-                continue
-            self.tracks.append(self._piece(point, heading, way))
-        for point in sides.keys() - {point for point, own in pieces if len(own) > 1 and point not in layout.ends}:
+            if way != opposite(heading) and point not in ends:
+                self.tracks.append(self._piece(point, heading, way))
+                through.add(point)
+        for point in sides.keys() - through:
             self._end(point)
-        for point, resource in enumerate(layout.resources):
+        return sides
+
+    def _add_labels(self) -> None:
+        for point, resource in enumerate(self.layout.resources):
             x, y = self._beyond(point, 1.4)
-            name = layout.points[point].name
-            if resource.tracks > 1 or (point in layout.ends and len(name) == 1):
-                self.labels.append(
-                    Label(
-                        (x, y - 0.7 * (resource.tracks > 1)),
-                        name if resource.tracks == 1 else f"{resource.tracks} tracks",
-                    )
-                )
-        targets = set() if layout.ends else _origins_and_destinations(railway)
-        for point in sorted(targets & sides.keys()):
-            x, y = self._centre(point)
-            level = EAST in sides[point]
-            self.platforms.append(
-                line((x - 0.5, y - 0.42), (x + 0.5, y - 0.42))
-                if level
-                else line((x + 0.42, y - 0.5), (x + 0.42, y + 0.5))
-            )
+            name = self.layout.points[point].name
+            if resource.tracks > 1:
+                self.labels.append(Label((x, y - 0.7), f"{resource.tracks} tracks"))
+            elif point in self.layout.ends and len(name) == 1:
+                self.labels.append(Label((x, y), name))
+
+    def _add_platform(self, point: int, level: bool) -> None:
+        x, y = self._centre(point)
+        if level:
+            self.platforms.append(line((x - 0.5, y - 0.42), (x + 0.5, y - 0.42)))
+        else:
+            self.platforms.append(line((x + 0.42, y - 0.5), (x + 0.42, y + 0.5)))
 
     def _end(self, point: int) -> None:
+        """Add a stub of track with buffers, for each heading in which trains come into a dead end."""
         x, y = self._centre(point)
-        for place in self._arrivals[point]:
-            down, right = STEPS[place]
+        for heading in self._arrivals[point]:
+            down, right = STEPS[heading]
             self.tracks.append(line((x - right / 2, y - down / 2), (x + 0.45 * right, y + 0.45 * down)))
             self.buffers.append((x + 0.45 * right, y + 0.45 * down, math.atan2(down, right)))
 
     @cached_property
     def _arrivals(self) -> dict[int, set[int]]:
-        """The headings in which trains come into each cell."""
+        """Return the headings in which trains come into each cell."""
         headings = defaultdict(set)
         for place in self.layout.places:
             for to in (self.layout.places[to] for to in place.successors if to != NONE):
@@ -170,38 +190,37 @@ class Map(Drawing):
         return self.layout.points[point].cell[::-1]
 
     def _beyond(self, point: int, distance: float) -> Spot:
-        """Past the buffers of a grid's end. Any other cell gives its centre."""
+        """Return a spot this far past the buffers of a grid's end. Any other cell gives its centre."""
         x, y = self._centre(point)
         is_end = point in self.layout.ends and self.layout.points[point].name.isalpha()
         down, right = STEPS[min(self._arrivals[point])] if is_end and self._arrivals[point] else (0, 0)
         return x + distance * right, y + distance * down
 
     def _ways_out(self, place: int) -> list[int]:
-        own = self.layout.places[place]
-        return [self.layout.places[to].heading for to in own.successors if to != NONE] or [own.heading]
+        """Return the headings in which a train may leave a place, or its own heading at a dead end."""
+        places = self.layout.places
+        ways = [places[onward].heading for onward in places[place].successors if onward != NONE]
+        return ways or [places[place].heading]
 
     def _piece(self, point: int, heading: int, way: int) -> Array:
         x, y = self._centre(point)
         start = (x - STEPS[heading][1] / 2, y - STEPS[heading][0] / 2)
         end = (x + STEPS[way][1] / 2, y + STEPS[way][0] / 2)
-        return (
-            line(start, end)
-            if way == heading
-            else line(start, (x, y), end)
-            if start == end
-            else bend(start, (x, y), end)
-        )
+        if way == heading:
+            return line(start, end)
+        if start == end:  # the train turns back
+            return line(start, (x, y), end)
+        return bend(start, (x, y), end)
 
     def halves(self, stand: Stand) -> tuple[Array, Array]:
         place = self.layout.places[stand.place]
         ways = self._ways_out(stand.place)
-        way = (
-            self.layout.places[stand.onward].heading
-            if stand.onward != NONE
-            else place.heading
-            if place.heading in ways
-            else ways[0]
-        )
+        if stand.onward != NONE:
+            way = self.layout.places[stand.onward].heading
+        elif place.heading in ways:
+            way = place.heading
+        else:
+            way = ways[0]
         # Trains that share a cell stand side by side.
         aside = 0.3 * (stand.track - (self.layout.resources[place.resource].tracks - 1) / 2)
         piece = self._piece(place.point, place.heading, way) + np.array([0, aside])
@@ -212,7 +231,7 @@ class Map(Drawing):
 
 
 class Signals(Drawing):
-    """A station as a graph. A train stands just before its signal."""
+    """This draws a station as a graph. A train stands just before its signal."""
 
     ACROSS = 1.5
     DOWN = 0.7
@@ -226,24 +245,26 @@ class Signals(Drawing):
         self._curves = {link: self._smooth(way) for link, way in schematic.ways.items()}
         self.tracks = list(self._curves.values())
         eastern = {east for _, east in self._curves}
-        for k, (point, (x, y)) in enumerate(zip(self.layout.points, self._spots, strict=True)):
-            if k in self.layout.ends:
-                self.buffers.append((x, y, 0.0 if k in eastern else math.pi))
+        for number, (point, (x, y)) in enumerate(zip(self.layout.points, self._spots, strict=True)):
+            if number in self.layout.ends:
+                faces_east = number in eastern
+                self.buffers.append((x, y, 0.0 if faces_east else math.pi))
+                self.labels.append(Label((x + 0.4 if faces_east else x - 0.4, y - 0.45), point.name))
             else:
                 self.signals.append((x, y))
-            if k in self.layout.ends or len(self._spots) <= 40:
-                self.labels.append(
-                    Label((x + 0.4 * (k in self.layout.ends) * (1 if k in eastern else -1), y - 0.45), point.name)
-                )
+                if len(self._spots) <= MOST_NAMED_SIGNALS:
+                    self.labels.append(Label((x, y - 0.45), point.name))
 
     def _smooth(self, way: list[tuple[int, int]]) -> Array:
+        """Turn a way through cells into a curve, with an S for each change of row."""
         turns = [k for k in range(1, len(way) - 1) if (way[k - 1][0] == way[k][0]) != (way[k][0] == way[k + 1][0])]
         bends = [(way[first], way[last]) for first, last in zip(turns[::2], turns[1::2], strict=False)]
         columns = [way[0][1], *(first[1] for first, _ in bends), way[-1][1]]
         parts = [line(way[0][::-1])]
         for k, (first, last) in enumerate(bends, 1):
-            before = min(0.9, (columns[k] - columns[k - 1]) / (1 + (k > 1)))
-            after = min(0.9, (columns[k + 1] - columns[k]) / (1 + (k < len(bends))))
+            # Two bends share the straight between them.
+            before = min(0.9, (columns[k] - columns[k - 1]) / (2 if k > 1 else 1))
+            after = min(0.9, (columns[k + 1] - columns[k]) / (2 if k < len(bends) else 1))
             parts.append(s_curve((first[1] - before, first[0]), (last[1] + after, last[0])))
         curve: Array = joined(*parts, line(way[-1][::-1])) * (self.ACROSS, self.DOWN)
         return curve
@@ -262,9 +283,12 @@ class Signals(Drawing):
 
 
 class Stations(Drawing):
-    """A line or a freight railway. Each track of a station or a section has a row."""
+    """This draws a line or a freight railway. Each track of a station or a section has a row."""
 
-    ACROSS, DOWN, HALF, SIGNAL = 2.4, 0.75, 0.7, 0.25  # a train waits so far past the middle of a section
+    ACROSS = 2.4  # from one column to the next
+    DOWN = 0.75  # from one row to the next
+    HALF = 0.7  # of a track's length
+    SIGNAL = 0.25  # a train waits so far past the middle of a section
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
@@ -297,14 +321,16 @@ class Stations(Drawing):
         for side, linked in ((1, {west for west, _ in self._ways}), (-1, {east for _, east in self._ways})):
             for point in self._counts.keys() - linked:
                 spots = (self._spot(point, track) for track in range(self._counts[point]))
-                self.buffers += [(x + side * self.HALF, y, math.pi * (side < 0)) for x, y in spots]
+                angle = math.pi if side < 0 else 0.0
+                self.buffers += [(x + side * self.HALF, y, angle) for x, y in spots]
 
     def _fold(self) -> None:
         columns = 1 + max(column for _, column in self._cells)
         rows = max(self._cells[k][0] + n for k, n in self._counts.items())
         height = self.DOWN * rows + 1.6
         longest = max(LONGEST_ROW, math.sqrt(1.6 * self.ACROSS * columns * height))
-        if (count := math.ceil(self.ACROSS * columns / longest - 0.1)) > 1:
+        count = math.ceil(self.ACROSS * columns / longest - 0.1)
+        if count > 1:
             self.fold = Fold(-self.ACROSS / 2, self.ACROSS * math.ceil(columns / count), height)
 
     def _spot(self, point: int, track: int) -> Spot:
@@ -312,6 +338,7 @@ class Stations(Drawing):
         return self.ACROSS * column, self.DOWN * (row + track)
 
     def _throat(self, west: int, east: int, west_track: int, east_track: int) -> Array:
+        """Return the curve from a track of one point to a track of the next one to the east."""
         x, y = self._spot(west, west_track)
         to_x, to_y = self._spot(east, east_track)
         way = self._ways[west, east]
@@ -321,22 +348,24 @@ class Stations(Drawing):
 
     def _run(self, before: Stand | None, stand: Stand) -> Array:
         place = self.layout.places[stand.place]
+        if before:
+            start = self.layout.places[before.place].point
+            if (start, place.point) in self._ways:
+                throat = self._throat(start, place.point, before.track, stand.track)
+                return joined(line(self._halt(before, 1)), throat, line(self._halt(stand, 1)))
+            if (place.point, start) in self._ways:
+                throat = self._throat(place.point, start, stand.track, before.track)[::-1]
+                return joined(line(self._halt(before, -1)), throat, line(self._halt(stand, -1)))
         x, y = self._spot(place.point, stand.track)
         side = 1 if place.direction == EAST else -1
-        start = self.layout.places[before.place].point if before else place.point
-        if not before or ((start, place.point) not in self._ways and (place.point, start) not in self._ways):
-            return line((x - side * self.HALF, y), (x + side * self.SIGNAL * self.takes_its_stay(stand.place), y))
-        side = 1 if (start, place.point) in self._ways else -1
-        throat = (
-            self._throat(start, place.point, before.track, stand.track)
-            if side > 0
-            else self._throat(place.point, start, stand.track, before.track)[::-1]
-        )
-        from_x, from_y = self._spot(start, before.track)
-        from_x += side * self.SIGNAL * self.takes_its_stay(before.place)
-        return joined(
-            line((from_x, from_y)), throat, line((x + side * self.SIGNAL * self.takes_its_stay(stand.place), y))
-        )
+        return line((x - side * self.HALF, y), self._halt(stand, side))
+
+    def _halt(self, stand: Stand, side: int) -> Spot:
+        """Return where a train comes to rest in a stand. `side` is 1 if it runs east, and -1 if it runs west."""
+        x, y = self._spot(self.layout.places[stand.place].point, stand.track)
+        if self.takes_its_stay(stand.place):
+            x += side * self.SIGNAL
+        return x, y
 
     def takes_its_stay(self, place: int) -> bool:
         return not self.layout.resources[self.layout.places[place].resource].is_station
@@ -346,12 +375,14 @@ class Stations(Drawing):
 
     def goal(self, place: int) -> Spot:
         x, y = self._spot(self.layout.places[place].point, 0)
-        return x, min(
-            (top for at, top in self._names.values() if at == x and top <= y), key=lambda top: y - top, default=y
-        ) - 1.25
+        names_above = [top for across, top in self._names.values() if across == x and top <= y]
+        return x, max(names_above, default=y) - 1.25
 
 
 @lru_cache(maxsize=16)
 def drawing_of(railway: Railway) -> Drawing:
+    """Return the kind of drawing that suits the railway's layout."""
     require_map(railway)
-    return (Map if railway.layout.is_map else Stations if has_stations(railway.layout) else Signals)(railway)
+    if railway.layout.is_map:
+        return Map(railway)
+    return Stations(railway) if has_stations(railway.layout) else Signals(railway)

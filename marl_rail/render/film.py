@@ -25,7 +25,9 @@ LAST_FRAME_SECONDS = 1.5
 
 
 def require_ffmpeg() -> str:
-    if not (program := shutil.which("ffmpeg")):
+    """Return the path of the program ffmpeg, or raise InputError if it is missing."""
+    program = shutil.which("ffmpeg")
+    if not program:
         raise InputError("a video needs the program ffmpeg on the path; a GIF does not")
     return program
 
@@ -37,7 +39,7 @@ def save_film(
     most_frames: int = MOST_FRAMES,
     longest_side: int = LONGEST_SIDE,
 ) -> Path:
-    """The suffix chooses the format. A still picture shows the first deadlock, or else the fullest moment."""
+    """Save a recording in the format that the suffix names. A PNG shows the first deadlock, or the fullest moment."""
     require(path.suffix.lower() in SUFFIXES, f"{path}: the name must end in {', '.join(SUFFIXES)}")
     painter = painter_of(recording.drawing, longest_side)
     start, end = period or recording.period
@@ -49,20 +51,8 @@ def save_film(
     if path.suffix.lower() == ".png":
         painter.paint(recording.scene(_telling_moment(recording, start, end))).save(content, "PNG")
     elif path.suffix.lower() == ".gif":
-        colours = painter.paint(recording.scene(_telling_moment(recording, start, end))).quantize(
-            255, Image.Quantize.FASTOCTREE
-        )
-        first, *rest = (frame.quantize(palette=colours, dither=Image.Dither.NONE) for frame in frames)
-        durations = [1000 // FRAMES_A_SECOND] * len(rest) + [int(1000 * LAST_FRAME_SECONDS)]
-        first.save(
-            content,
-            "GIF",
-            save_all=True,
-            append_images=rest,
-            duration=durations if rest else durations[0],
-            loop=0,
-            optimize=False,
-        )
+        sample = painter.paint(recording.scene(_telling_moment(recording, start, end)))
+        content.write(_gif(frames, sample))
     else:
         content.write(_video(frames, painter.size))
     write_atomically(path, content.getvalue())
@@ -76,12 +66,24 @@ def _telling_moment(recording: Recording, start: float, end: float) -> float:
     return float(max(times, key=lambda time: (len(recording.scene(time).trains), time)))
 
 
+def _gif(frames: Iterator[Image.Image], sample: Image.Image) -> bytes:
+    """Return the frames as a GIF that loops. All take their colours from `sample`."""
+    colours = sample.quantize(255, Image.Quantize.FASTOCTREE)
+    first, *rest = (frame.quantize(palette=colours, dither=Image.Dither.NONE) for frame in frames)
+    durations = [1000 // FRAMES_A_SECOND] * len(rest) + [int(1000 * LAST_FRAME_SECONDS)]
+    duration = durations if rest else durations[0]
+    content = io.BytesIO()
+    first.save(content, "GIF", save_all=True, append_images=rest, duration=duration, loop=0, optimize=False)
+    return content.getvalue()
+
+
 def _video(frames: Iterator[Image.Image], size: tuple[int, int]) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         source = (
             f"-v error -f rawvideo -pix_fmt rgb24 -s {size[0]}x{size[1]} -r {FRAMES_A_SECOND} -i - -pix_fmt yuv420p"
         )
-        words = [require_ffmpeg(), *source.split(), str(path := Path(folder, "replay.mp4"))]
+        path = Path(folder, "replay.mp4")
+        words = [require_ffmpeg(), *source.split(), str(path)]
         with subprocess.Popen(words, stdin=subprocess.PIPE, bufsize=0) as process, suppress(BrokenPipeError):
             assert process.stdin
             for frame in frames:

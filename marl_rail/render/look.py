@@ -23,14 +23,15 @@ SLEEPER = "#c4b59b"
 RAIL = "#6b7078"
 PLATFORM = "#b9c4d2"
 DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
-SHORTEST_TRAIN, LONGEST_TRAIN = 19, 60  # pixels; a train is as long as its number needs, whatever the scale
+SHORTEST_TRAIN = 19  # pixels; a train is as long as its number needs, whatever the scale
+LONGEST_TRAIN = 60
 
 RUNNING, WAITING, BROKEN, DEADLOCKED = range(4)
 OWN = "own"  # the train's colour
 
 
 class Look(NamedTuple):
-    """Each differs in shape or in lightness, so none rests on colour."""
+    """A look shows a train's state. Each differs in shape or in lightness, so none rests on colour."""
 
     name: str
     fill: str
@@ -51,6 +52,8 @@ GOAL = (0.0, -0.36), (0.36, 0.0), (0.0, 0.36), (-0.36, 0.0)
 
 
 class Layer(NamedTuple):
+    """A layer is a set of curves that are all drawn with the same pen."""
+
     curves: list[Array]
     colour: str
     width: float
@@ -61,9 +64,9 @@ class Layer(NamedTuple):
 
 @lru_cache(maxsize=16)
 def layers_of(drawing: Drawing) -> list[Layer]:
-    tracks, platforms = (
-        [part for curve in own for part in drawing.folded(curve)] for own in (drawing.tracks, drawing.platforms)
-    )
+    """Return the layers of a drawing's track, from the bottom up."""
+    tracks = [part for curve in drawing.tracks for part in drawing.folded(curve)]
+    platforms = [part for curve in drawing.platforms for part in drawing.folded(curve)]
     buffers = []
     for x, y, angle in drawing.buffers:
         x, y = drawing.fold.moved((x, y))
@@ -82,11 +85,22 @@ def layers_of(drawing: Drawing) -> list[Layer]:
     ]
 
 
+def look_of(deadlocked: bool, broken: bool, waiting: bool) -> int:
+    """Return the index in LOOKS of the gravest state that a train is in."""
+    if deadlocked:
+        return DEADLOCKED
+    if broken:
+        return BROKEN
+    return WAITING if waiting else RUNNING
+
+
 def labels_of(drawing: Drawing) -> list[Label]:
+    """Return a drawing's labels where they lie after folding."""
     return [Label(drawing.fold.moved(spot), text) for spot, text in drawing.labels]
 
 
 def colour_of(number: int) -> str:
+    """Return a colour for any number, unlike those of the numbers beside it."""
     if number < len(PALETTE) - 1:
         return PALETTE[number]
     # Steps of the golden ratio keep neighbouring numbers far apart in hue.
@@ -95,12 +109,13 @@ def colour_of(number: int) -> str:
 
 
 def ink_on(colour: str) -> str:
+    """Return the colour of text that is legible on this one."""
     red, green, blue = bytes.fromhex(colour[1:])
     return INK if 0.299 * red + 0.587 * green + 0.114 * blue > 140 else "#ffffff"
 
 
 def numbers_of(railway: Railway) -> list[str]:
-    """What is written on each train: its name where all are short, and otherwise the k of `train_k`."""
+    """Return what is written on each train: its name where all are short, and otherwise the k of `train_k`."""
     names = [train.name for train in railway.trains if train.closes is None]
     fit = all(len(name) <= 5 and name.isprintable() and name.isascii() for name in names)
     return names if fit else [str(k) for k in range(len(names))]

@@ -18,23 +18,30 @@ from marl_rail.render.scene import Scene, scene_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-USUAL_SIDE, LONGEST_SIDE, NARROWEST = 1100, 2600, 640  # pixels
-LEAST_SCALE, GREATEST_SCALE = 17, 64  # pixels for a unit; the least holds while the picture is not too large
+USUAL_SIDE = 1100  # pixels
+LONGEST_SIDE = 2600
+NARROWEST = 640
+LEAST_SCALE = 17  # pixels for a unit, while the picture is not too large
+GREATEST_SCALE = 64
 HEADER = 58
 FINER = 3  # shapes are painted so much larger, then shrunk, for smooth edges
 ANGLES = 32
 
 
 def as_picture(simulation: Simulation) -> Array:
+    """Return the episode's present state as an array of RGB pixels."""
     return np.array(painter_of(drawing_of(simulation.railway)).paint(scene_of(simulation)))
 
 
 @lru_cache(maxsize=2)
 def painter_of(drawing: Drawing, longest_side: int = LONGEST_SIDE) -> "Painter":
+    """Return a painter for the drawing. The last few are kept, since painting the track is slow."""
     return Painter(drawing, longest_side)
 
 
 class Painter:
+    """A painter paints the scenes of one drawing, in pictures of a fixed size."""
+
     def __init__(self, drawing: Drawing, longest_side: int) -> None:
         left, top, right, bottom = drawing.bounds
         extent = max(right - left, bottom - top)
@@ -48,6 +55,7 @@ class Painter:
         self._legend()
 
     def pixel(self, spot: Any) -> Spot:
+        """Return where a spot or a pose of the drawing lies in the picture."""
         return self.corner[0] + self.scale * spot[0], self.corner[1] + self.scale * spot[1]
 
     def paint(self, scene: Scene) -> Image.Image:
@@ -59,14 +67,15 @@ class Painter:
             _paste(picture, _goal(colour, self.length), self.pixel(spot))
         for train, (pose, state) in sorted(scene.trains.items(), key=lambda item: item[1][1]):
             angle = round(pose[2] / math.tau * ANGLES) % ANGLES
-            _paste(
-                picture, _train(cast.numbers[train], cast.colours[train], state, angle, self.length), self.pixel(pose)
-            )
+            sprite = _train(cast.numbers[train], cast.colours[train], state, angle, self.length)
+            _paste(picture, sprite, self.pixel(pose))
         for train, others in scene.waits_for.items():
             for other in (other for other in others if {train, other} <= scene.trains.keys()):
                 self._arrow(pen, self.pixel(scene.trains[train][0]), self.pixel(scene.trains[other][0]))
-        arrivals = f"     {len(scene.arrived)} of {len(cast.numbers)} arrived" * cast.arrive
-        pen.text((12, 8), scene.clock + arrivals, look.INK, _font(16, True))
+        heading = scene.clock
+        if cast.arrive:
+            heading += f"     {len(scene.arrived)} of {len(cast.numbers)} arrived"
+        pen.text((12, 8), heading, look.INK, _font(16, bold=True))
         counts = Counter(state for _, state in scene.trains.values())
         for state, style in enumerate(LOOKS):
             pen.text((46 + 132 * state, 44), f"{counts[state]} {style.name}", look.FAINT, _font(12), "lm")
@@ -79,7 +88,7 @@ class Painter:
         ImageDraw.Draw(self.background).text((54 + 132 * len(LOOKS), 44), "goal", look.FAINT, _font(12), "lm")
 
     def _arrow(self, pen: ImageDraw.ImageDraw, start: Spot, end: Spot) -> None:
-        """It bows to its left, so that two trains that wait for each other get one each."""
+        """Draw an arrow that bows to its left, so that two trains that wait for each other get one each."""
         one = complex(*start)
         other = complex(*end)
         if 0 < abs(other - one) < 12 * max(self.scale, self.length):
@@ -88,13 +97,9 @@ class Painter:
             bow = one + shares * (other - one) + aside * (0.15 + 2.2 * shares * (1 - shares))
             back = (bow[-2] - bow[-1]) / abs(bow[-2] - bow[-1]) * 0.3 * self.length
             pen.line([(z.real, z.imag) for z in bow], look.ALARM, max(1, round(self.length / 16)), "curve")
-            pen.polygon(
-                [
-                    (z.real, z.imag)
-                    for z in (bow[-1] - 0.4 * back, *(bow[-1] + back * (0.7 + 0.5j * side) for side in (1, -1)))
-                ],
-                look.ALARM,
-            )
+            tip = bow[-1] - 0.4 * back
+            barbs = [bow[-1] + back * (0.7 + 0.5j * side) for side in (1, -1)]
+            pen.polygon([(z.real, z.imag) for z in (tip, *barbs)], look.ALARM)
 
     def _track(self, drawing: Drawing) -> Image.Image:
         finer = FINER if max(self.size) < 1500 else 2
@@ -134,9 +139,10 @@ def _shortened(text: str, font: Any, width: float) -> str:
 
 @cache
 def _font(size: int, bold: bool = False) -> ImageFont.FreeTypeFont:
-    """matplotlib's, found without the slow import."""
+    """Return matplotlib's font, which is found without the slow import."""
     spec = importlib.util.find_spec("matplotlib")
-    path = Path(str(spec and spec.origin)).parent / "mpl-data" / "fonts" / "ttf" / f"DejaVuSans{'-Bold' * bold}.ttf"
+    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
+    path = Path(str(spec and spec.origin)).parent / "mpl-data" / "fonts" / "ttf" / name
     return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
 
 
@@ -145,7 +151,7 @@ def _paste(picture: Image.Image, sprite: Image.Image, centre: Spot) -> None:
 
 
 def _blank(length: float) -> tuple[Image.Image, ImageDraw.ImageDraw, float]:
-    """Room for a sprite, and its middle."""
+    """Return an empty sprite with room for a shape of this length, a pen for it, and its middle."""
     sprite = Image.new("RGBA", (2 * FINER * math.ceil(0.85 * length),) * 2)
     return sprite, ImageDraw.Draw(sprite), sprite.width / 2
 
@@ -166,7 +172,10 @@ def _train(number: str, colour: str, state: int, angle: int, length: int) -> Ima
     style = LOOKS[state]
     backwards = ANGLES // 4 < angle <= 3 * ANGLES // 4
     body = _carriage(number, colour, state, backwards, length)
-    sprite = body.rotate(-360 * angle / ANGLES + 180 * backwards, Image.Resampling.BILINEAR).reduce(FINER)
+    degrees = -360 * angle / ANGLES
+    if backwards:
+        degrees += 180
+    sprite = body.rotate(degrees, Image.Resampling.BILINEAR).reduce(FINER)
     if style.badge:
         _paste(sprite, _badge(state, length), (sprite.width / 2 - 0.32 * length, sprite.height / 2 - 0.45 * length))
     return sprite
@@ -174,8 +183,10 @@ def _train(number: str, colour: str, state: int, angle: int, length: int) -> Ima
 
 @lru_cache(maxsize=4000)
 def _carriage(number: str, colour: str, state: int, backwards: bool, length: int) -> Image.Image:
-    """Level, and pointing west if `backwards`, so that its number is never upside down."""
-    fill, outline = (colour if each == look.OWN else each for each in LOOKS[state][1:3])
+    """Paint a level train. It points west if `backwards`, so that its number is never upside down."""
+    style = LOOKS[state]
+    fill = colour if style.fill == look.OWN else style.fill
+    outline = colour if style.outline == look.OWN else style.outline
     font = _font(round(FINER * 0.42 * length), True)
     unit = FINER * length
     stretch = max(1.0, font.getlength(number) / unit / 0.8) * (-1 if backwards else 1)

@@ -22,7 +22,7 @@ LARGEST = 8_000_000  # characters; later episodes are left out beyond this
 
 @dataclass
 class Decisions:
-    """Some of those that a policy made from observations, in the order of time."""
+    """These are some of the decisions that a policy made from observations, in the order of time."""
 
     obs: str
     trains: Array
@@ -38,7 +38,7 @@ class Decisions:
 
 @dataclass
 class Take:
-    """One policy's run of an episode."""
+    """A take is one policy's run of an episode."""
 
     recording: Recording
     verdict: str = ""
@@ -48,13 +48,17 @@ class Take:
 
 @dataclass
 class Player:
+    """A player shows some episodes in a page, with the takes of all policies on each."""
+
     episodes: dict[str, dict[str, Take]] = field(default_factory=dict)  # by title, and by policy
 
     @property
     def first(self) -> Take:
+        """Return the first take of the first episode."""
         return next(take for takes in self.episodes.values() for take in takes.values())
 
     def html(self) -> str:
+        """Return the player's markup, recordings and script."""
         packed = list[dict[str, Any]]()
         size = 0
         for title, takes in self.episodes.items():
@@ -64,11 +68,11 @@ class Player:
                 stuck = any(take.recording.deadlocks for take in takes.values())
                 packed.append({"title": title, "packed": text, "deadlock": stuck})
                 size += len(text)
-        own = files("marl_rail.render")
+        package = files("marl_rail.render")
         # No name can then end the script.
         data = json.dumps({"style": _style(), "episodes": packed}).replace("<", r"\u003c")
-        script = (own / "player.js").read_text("utf-8")
-        markup = (own / "player.html").read_text("utf-8")
+        script = (package / "player.js").read_text("utf-8")
+        markup = (package / "player.html").read_text("utf-8")
         return f'{markup}<script type="application/json" id="recordings">{data}</script><script>{script}</script>'
 
 
@@ -76,11 +80,12 @@ def _style() -> dict[str, Any]:
     names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "SHORTEST_TRAIN", "LONGEST_TRAIN", "BODY", "GOAL", "OWN"
     return {name: getattr(look, name) for name in names} | {
         "FINE": FINE,
-        "LOOKS": [each._asdict() for each in look.LOOKS],
+        "LOOKS": [style._asdict() for style in look.LOOKS],
     }
 
 
 def _whole(values: Any) -> list[Any]:
+    """Return the values as whole numbers of hundredths."""
     numbers: list[Any] = np.round(FINE * np.asarray(values, float)).astype(np.int64).tolist()
     return numbers
 
@@ -89,16 +94,10 @@ def _episode(takes: Mapping[str, Take]) -> dict[str, Any]:
     first = next(iter(takes.values())).recording
     railway = first.railway
     cast = first.cast
+    fills = [fill for style in look.LOOKS for fill in (style.fill, style.badge_fill) if fill.startswith("#")]
     return _drawing(first.drawing) | {
         "names": [train.name for train in railway.trains[: len(cast.numbers)]],
-        "inks": {
-            colour: look.ink_on(colour)
-            for colour in (
-                *cast.colours,
-                "#ffffff",
-                *(c for each in look.LOOKS for c in (each.fill, each.badge_fill) if c[:1] == "#"),
-            )
-        },
+        "inks": {colour: look.ink_on(colour) for colour in (*cast.colours, "#ffffff", *fills)},
         **cast._asdict(),
         "epoch": railway.epoch and 1000 * railway.epoch.replace(tzinfo=UTC).timestamp(),
         "unit": first.unit,
@@ -125,13 +124,17 @@ def _drawing(drawing: Drawing) -> dict[str, Any]:
 def _take(take: Take) -> dict[str, Any]:
     recording = take.recording
     moves = {}
-    for train, own in recording.moves.items():
+    for train, rows in recording.moves.items():
         # Differences repeat, and so pack well. An `until` below 0 means that the train stays.
         after = {
-            name: _whole(np.where(np.isinf(own[name]), -1, own[name] - own["start"]))
+            name: _whole(np.where(np.isinf(rows[name]), -1, rows[name] - rows["start"]))
             for name in ("end", "ready", "until")
         }
-        moves[train] = {"run": own["run"].tolist(), "start": np.diff(_whole(own["start"]), prepend=0).tolist(), **after}
+        moves[train] = {
+            "run": rows["run"].tolist(),
+            "start": np.diff(_whole(rows["start"]), prepend=0).tolist(),
+            **after,
+        }
     return {
         **{name: getattr(recording, name) for name in ("period", "arrivals", "breakdowns", "deadlocks")},
         "verdict": take.verdict,
@@ -143,21 +146,23 @@ def _take(take: Take) -> dict[str, Any]:
     }
 
 
-def _decisions(own: Decisions) -> dict[str, Any]:
-    """Each number of an observation is one of 256 levels between its least and its greatest value."""
-    seen = own.observations.reshape(len(own.observations), -1)
+def _decisions(decisions: Decisions) -> dict[str, Any]:
+    """Pack decisions. Each number of an observation becomes one of 256 levels from its least to its greatest value."""
+    seen = decisions.observations.reshape(len(decisions.observations), -1)
     finite = np.where(np.isfinite(seen), seen, 0).astype(float)
     low = finite.min(axis=0)
     high = finite.max(axis=0)
     levels = np.round(255 * (np.clip(np.nan_to_num(seen), low, high) - low) / np.where(high > low, high - low, 1))
     values = (
-        None if own.values is None else np.nan_to_num(own.values.astype(float), posinf=0, neginf=0).round(4).tolist()
+        None
+        if decisions.values is None
+        else np.nan_to_num(decisions.values.astype(float), posinf=0, neginf=0).round(4).tolist()
     )
     return {
-        **{name: getattr(own, name) for name in ("obs", "action_names", "channel_names", "value_name")},
-        **{name: getattr(own, name).tolist() for name in ("trains", "times", "masks", "actions")},
+        **{name: getattr(decisions, name) for name in ("obs", "action_names", "channel_names", "value_name")},
+        **{name: getattr(decisions, name).tolist() for name in ("trains", "times", "masks", "actions")},
         "values": values,
-        "shape": own.observations.shape[1:],
+        "shape": decisions.observations.shape[1:],
         "low": low.round(4).tolist(),
         "high": high.round(4).tolist(),
         "levels": base64.b64encode(levels.astype(np.uint8).tobytes()).decode(),

@@ -12,7 +12,7 @@ from marl_rail._compile.jit import kernel
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
-from marl_rail.render.look import BROKEN, DEADLOCKED, RUNNING, WAITING
+from marl_rail.render.look import look_of
 from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, waits_for
 from marl_rail.sim.events.movement import breakdown_at
 from marl_rail.sim.rulebook import Rulebook
@@ -28,6 +28,8 @@ MOVE = np.dtype([("run", np.int64), *((name, np.float64) for name in ("start", "
 
 @dataclass
 class Recording:
+    """A recording has the moves of all trains in an episode, as curves and times."""
+
     railway: Railway
     cast: Cast
     unit: str
@@ -47,7 +49,7 @@ class Recording:
         return [distances(run) for run in self.runs]
 
     def first_deadlock(self) -> tuple[float, list[int]] | None:
-        """When its trains have all come to a stand, and who they are."""
+        """Return when the trains of the first deadlock have all come to a stand, and who they are."""
         if not self.deadlocks:
             return None
         knot = [min(self.deadlocks, key=lambda train: self.deadlocks[train][0])]
@@ -56,17 +58,18 @@ class Recording:
         return max(self.deadlocks[train][0] for train in knot), knot
 
     def scene(self, time: float) -> Scene:
+        """Return the scene at any time, also between two ticks."""
         trains = {}
         drawing = self.drawing
         stuck = {train: others for train, (since, others) in self.deadlocks.items() if since <= time}
         for train, moves in self.moves.items():
-            if (k := int(moves["start"].searchsorted(time, "right")) - 1) >= 0 and time < moves["until"][k]:
-                run, start, end, ready, _ = moves[k].item()
-                pose = pose_on(
-                    self.runs[run], self._distances[run], min(1, (time - start) / (end - start)) if end > start else 1
-                )
+            latest = int(moves["start"].searchsorted(time, "right")) - 1
+            if latest >= 0 and time < moves["until"][latest]:
+                run, start, end, ready, _ = moves[latest].item()
+                share = min(1, (time - start) / (end - start)) if end > start else 1
+                pose = pose_on(self.runs[run], self._distances[run], share)
                 broken = any(since <= time < until for since, until in self.breakdowns.get(train, ()))
-                look = DEADLOCKED if train in stuck else BROKEN if broken else WAITING if time > ready else RUNNING
+                look = look_of(deadlocked=train in stuck, broken=broken, waiting=time > ready)
                 trains[train] = folded(drawing, pose), look
         arrived = {train for train, tick in self.arrivals.items() if tick <= time}
         return Scene(self.cast, clock_text(self.railway, self.unit, time), trains, arrived, stuck)
@@ -113,8 +116,8 @@ def _empty_recording(simulation: Simulation) -> Recording:
 def _stays_of_cast(simulation: Simulation, recording: Recording) -> Array:
     """Return the episode's stays, without those of the trains that stand in for closed tracks."""
     stays = simulation.stays()
-    own: Array = stays[stays["train"] < len(recording.cast.numbers)]
-    return own
+    of_cast: Array = stays[stays["train"] < len(recording.cast.numbers)]
+    return of_cast
 
 
 def _add_episode(
@@ -152,28 +155,27 @@ def _note_breakdowns(simulation: Simulation, stays: Array, recording: Recording)
     trains = stays["train"].copy()
     # Counted back from the last, since a train that starts on the railway did not move to get there.
     moves = simulation.state.trains["moves"][trains] + np.arange(len(stays)) - np.searchsorted(trains, trains, "right")
-    _find_breakdowns(
-        simulation.rulebook, int(simulation.state.clock["seed"][0]), trains, moves, lengths := np.zeros_like(trains)
-    )
+    seed = int(simulation.state.clock["seed"][0])
+    lengths = np.zeros_like(trains)
+    _find_breakdowns(simulation.rulebook, seed, trains, moves, lengths)
     happened = (lengths > 0) & (moves >= 0) & ((stays["left"] - stays["entered"] >= lengths) | (stays["open"] > 0))
-    for train, entered, length in zip(
-        *(each[happened].tolist() for each in (trains, stays["entered"], lengths)), strict=True
-    ):
+    for train, entered, length in np.column_stack([trains, stays["entered"], lengths])[happened].tolist():
         recording.breakdowns[train].append((entered, entered + length))
 
 
 def _add_moves(recording: Recording, stays: Array) -> None:
+    """Add a move for each stay, and the curves that the moves follow."""
     drawing = recording.drawing
     numbers = dict[tuple[Stand | None, Stand], int]()
     columns = stays[["train", "place", "track", "entered", "ready", "left", "open"]].tolist()
     for train, group in groupby(columns, key=lambda stay: stay[0]):
-        own = list(group)
+        journey = list(group)
         rows = list[list[float]]()
         before = None
         lead = 0.0
-        for k, (_, place, track, entered, ready, left, still_there) in enumerate(own):
-            goes_on = k + 1 < len(own) and own[k + 1][3] == left
-            stand = Stand(place, track, own[k + 1][1] if goes_on and recording.railway.layout.is_map else NONE)
+        for index, (_, place, track, entered, ready, left, still_there) in enumerate(journey):
+            goes_on = index + 1 < len(journey) and journey[index + 1][3] == left
+            stand = Stand(place, track, journey[index + 1][1] if goes_on and recording.railway.layout.is_map else NONE)
             ready = max(entered, ready if still_there else min(ready, left))
             if drawing.takes_its_stay(place):
                 start = entered

@@ -9,13 +9,13 @@ import numpy as np
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.render.curves import Pose, Spot
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
-from marl_rail.render.look import BROKEN, DEADLOCKED, RUNNING, WAITING, colour_of, numbers_of
+from marl_rail.render.look import colour_of, look_of, numbers_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED
 
 
 class Cast(NamedTuple):
-    """The trains of an episode. Those with the same goal have the same colour."""
+    """The cast is the trains of an episode. Those with the same goal have the same colour."""
 
     numbers: list[str]
     colours: list[str]
@@ -24,6 +24,8 @@ class Cast(NamedTuple):
 
 
 class Scene(NamedTuple):
+    """A scene is all that a picture shows of one moment, apart from the track."""
+
     cast: Cast
     clock: str
     trains: dict[int, tuple[Pose, int]]  # those on the railway, each with its look
@@ -32,6 +34,7 @@ class Scene(NamedTuple):
 
 
 def cast_of(simulation: Simulation) -> Cast:
+    """Return the number, colour and goal of each of an episode's trains."""
     drawing = drawing_of(simulation.railway)
     numbers = numbers_of(simulation.railway)
     places = simulation.rulebook.goals[simulation.state.trains["destination"][: len(numbers)]].tolist()
@@ -46,11 +49,12 @@ def cast_of(simulation: Simulation) -> Cast:
 
 
 def clock_text(railway: Railway, unit: str, time: float) -> str:
+    """Write a tick as a date and time if the railway has a timetable, and otherwise as a count."""
     return f"{railway.epoch + timedelta(minutes=int(time)):%Y-%m-%d %H:%M}" if railway.epoch else f"{unit} {int(time)}"
 
 
 def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[int]]:
-    """For each of these deadlocked trains, those that hold the tracks that it wants."""
+    """Return, for each of these deadlocked trains, those that hold the tracks that it wants."""
     rulebook = simulation.rulebook
     holders = simulation.state.tracks["train"]
     found = {}
@@ -59,29 +63,31 @@ def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[i
         others = (
             holders[first : first + count].tolist() for first, count in wanted[["first_track", "tracks"]].tolist()
         )
-        found[train] = sorted({other for own in others for other in own} - {NONE, train})
+        found[train] = sorted({other for in_resource in others for other in in_resource} - {NONE, train})
     return found
 
 
 def scene_of(simulation: Simulation) -> Scene:
+    """Return the scene of an episode's present state."""
     rulebook = simulation.rulebook
     now = simulation.now
     drawing = drawing_of(simulation.railway)
     cast = cast_of(simulation)
-    own = simulation.state.trains[: len(cast.numbers)]
+    rows = simulation.state.trains[: len(cast.numbers)]
     stuck = simulation.deadlocked()
     trains = {}
-    for train in np.flatnonzero(own["status"] == ON_RAILWAY).tolist():
-        place, track, leg, ready, broken_until = own[["place", "track", "leg", "ready", "broken_until"]][train].item()
+    for train in np.flatnonzero(rows["status"] == ON_RAILWAY).tolist():
+        place, track, leg, ready, broken_until = rows[["place", "track", "leg", "ready", "broken_until"]][train].item()
         stand = Stand(place, track - int(rulebook.resources["first_track"][rulebook.places["resource"][place]]))
         under_way = leg != NONE and drawing.takes_its_stay(place) and not stuck[train]
         share = 1 - min(1, max(0, ready - now) / max(1, rulebook.legs["duration"][leg])) if under_way else 1
-        look = DEADLOCKED if stuck[train] else BROKEN if broken_until > now else WAITING if ready < now else RUNNING
+        look = look_of(deadlocked=stuck[train], broken=broken_until > now, waiting=ready < now)
         trains[train] = folded(drawing, drawing.pose(stand, share)), look
     clock = clock_text(simulation.railway, rulebook.tick_name, rulebook.clock_time(now))
-    arrived = set(np.flatnonzero(own["status"] == ARRIVED).tolist())
+    arrived = set(np.flatnonzero(rows["status"] == ARRIVED).tolist())
     return Scene(cast, clock, trains, arrived, waits_for(simulation, np.flatnonzero(stuck).tolist()))
 
 
 def folded(drawing: Drawing, pose: Pose) -> Pose:
+    """Return where a pose lies after the drawing is folded."""
     return *drawing.fold.moved(pose[:2]), pose[2]

@@ -15,6 +15,8 @@ from marl_rail.sim.rulebooks.registry import rulebook_class
 
 
 class Schematic(NamedTuple):
+    """A schematic gives cells to the points of a railway without a map, and to the links between them."""
+
     cells: list[Cell]  # of each point's first track
     ways: dict[Link, list[Cell]]  # from the western point to the eastern one
 
@@ -26,11 +28,13 @@ def require_map(railway: Railway) -> None:
 
 
 def has_stations(layout: Layout) -> bool:
+    """Tell whether the layout is a line or a freight railway, whose resources are stations and sections."""
     return any(resource.is_station for resource in layout.resources)
 
 
 @lru_cache(maxsize=16)
 def schematic_of(railway: Railway) -> Schematic:
+    """Lay out a line, a freight railway or a graph of signals for drawing."""
     layout = railway.layout
     cells = [point.cell for point in railway.layout.points]
     moves = {(place.point, layout.places[to].point) for place in layout.places for to in place.successors if to != NONE}
@@ -42,30 +46,35 @@ def schematic_of(railway: Railway) -> Schematic:
 
 
 def signals_of(layout: Layout) -> list[Link]:
-    """On a graph of signals, each place runs from one point to another. Its reverse is its neighbour in the list."""
+    """Return the points between which each place of a graph of signals runs. Its reverse is beside it in the list."""
     return [(layout.places[k ^ 1].point, place.point) for k, place in enumerate(layout.places)]
 
 
 def _along_track(layout: Layout, points: set[Cell], west: Cell, east: Cell) -> list[Cell]:
-    """With the fewest bends, and past no other signal."""
+    """Return the cells from one signal to the next, with the fewest bends and past no other signal."""
     heap = [(0, [west])]
     seen = set()
     while heap:
         cost, way = heapq.heappop(heap)
-        if (cell := way[-1]) == east:
+        cell = way[-1]
+        if cell == east:
             return way
-        if (state := tuple(way[-2:])) not in seen:
-            seen.add(state)
-            for down, right in ((0, 1),) if cell == west else ((0, 1), (1, 0), (-1, 0)):
-                to = cell[0] + down, cell[1] + right
-                if (to == east and right) or (to in layout.track_cells and to not in points and to[1] < east[1]):
-                    bends = len(way) > 1 and (cell[0] - way[-2][0]) != down
-                    heapq.heappush(heap, (cost + 1 + 4 * bends, [*way, to]))
+        last_step = tuple(way[-2:])
+        if last_step in seen:
+            continue
+        seen.add(last_step)
+        steps = [(0, 1)] if cell == west else [(0, 1), (1, 0), (-1, 0)]
+        for down, right in steps:
+            onward = cell[0] + down, cell[1] + right
+            is_plain_track = onward in layout.track_cells and onward not in points and onward[1] < east[1]
+            if (onward == east and right) or is_plain_track:
+                bends = len(way) > 1 and (cell[0] - way[-2][0]) != down
+                heapq.heappush(heap, (cost + (5 if bends else 1), [*way, onward]))
     return connector(west, east, min(west[1] + 1, east[1]))
 
 
 def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
-    """The grid of the image observation packs branches so closely that they seem to join. Here each has room."""
+    """Lay out a line with room for each branch. The image observation packs them so closely that they seem to join."""
     blocks, heights = _blocks(layout)
     graph: nx.DiGraph[Cell] = nx.DiGraph([(blocks[a], blocks[b]) for a, b in links])
     graph.add_nodes_from(heights)
@@ -74,7 +83,8 @@ def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
     rows = {}
     row = 0
     for lane in sorted(set(lanes.values())):
-        rows[lane], row = row, row + 2 + max(heights[block] for block in heights if lanes[block] == lane)
+        rows[lane] = row
+        row += 2 + max(heights[block] for block in heights if lanes[block] == lane)
     forks = defaultdict[int, list[Cell]](list)  # before each layer: the blocks from which a link changes its lane there
     for west, east in sorted(graph.edges):
         if lanes[west] != lanes[east] and west not in forks[layers[east[1]]]:
@@ -82,7 +92,8 @@ def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
     columns = []
     column = -1
     for layer in range(len(layers)):
-        columns.append(column := column + 1 + len(forks[layer]))
+        column += 1 + len(forks[layer])
+        columns.append(column)
     tops = {block: (rows[lanes[block]], columns[layers[block[1]]]) for block in heights}
     cells = [
         (tops[block][0] + point.cell[0] - block[0], tops[block][1])
@@ -90,44 +101,49 @@ def _branches_apart(layout: Layout, links: list[Link]) -> Schematic:
     ]
 
     def way(west: Cell, east: Cell) -> list[Cell]:
-        own = forks[layers[east[1]]]
-        return connector(tops[west], tops[east], tops[east][1] - (len(own) - own.index(west) if west in own else 0))
+        forking = forks[layers[east[1]]]
+        columns_early = len(forking) - forking.index(west) if west in forking else 0
+        return connector(tops[west], tops[east], tops[east][1] - columns_early)
 
     return Schematic(cells, {(a, b): way(blocks[a], blocks[b]) for a, b in links})
 
 
 def _blocks(layout: Layout) -> tuple[list[Cell], dict[Cell, int]]:
-    """Points that lie beside each other are one station or section. Return each point's top cell, and their heights."""
+    """Return the top cell of each point's block, and the heights of the blocks.
+
+    Points that lie beside each other are one block: a station or a section.
+    """
     tracks = {place.point: layout.resources[place.resource].tracks for place in layout.places}
     blocks = [(0, 0)] * len(layout.points)
     heights = dict[Cell, int]()
     top = (0, NONE)
-    for k in sorted(range(len(blocks)), key=lambda k: layout.points[k].cell[::-1]):
-        row, column = layout.points[k].cell
+    for point in sorted(range(len(blocks)), key=lambda point: layout.points[point].cell[::-1]):
+        row, column = layout.points[point].cell
         if column != top[1] or row > top[0] + heights[top]:
             top = row, column
-        blocks[k], heights[top] = top, max(heights.get(top, 0), row - top[0] + tracks.get(k, 1))
+        blocks[point] = top
+        heights[top] = max(heights.get(top, 0), row - top[0] + tracks.get(point, 1))
     return blocks, heights
 
 
 def _lanes(graph: "nx.DiGraph[Cell]", layers: dict[Cell, int]) -> dict[Cell, int]:
-    """The longest way on keeps its lane. Any other takes the nearest one that has been empty for a while."""
+    """Give each block a lane. The longest way on keeps its lane, and any other takes the nearest that is long empty."""
     length: dict[Cell, int] = {}
     for block in sorted(graph, key=layers.__getitem__, reverse=True):
         length[block] = 1 + max((length[east] for east in graph[block]), default=0)
     lanes = dict[Cell, int]()
     taken_until = defaultdict[int, int](lambda: -9)
-    for block in sorted(graph, key=lambda each: (layers[each], -length[each], each)):
+    for block in sorted(graph, key=lambda node: (layers[node], -length[node], node)):
         behind = [lanes[west] for west in graph.predecessors(block)]
         kept = [
             lanes[west]
             for west in graph.predecessors(block)
-            if not any(lanes.get(e) == lanes[west] for e in graph[west])
+            if not any(lanes.get(sibling) == lanes[west] for sibling in graph[west])
         ]
         free = [lane for lane in kept if taken_until[lane] < layers[block]]
         nearby = (min(behind, default=0) + side * far for far in count() for side in (1, -1))
-        lanes[block] = lane = (
-            min(free, key=abs) if free else next(n for n in nearby if taken_until[n] < layers[block] - 2)
-        )
+        long_empty = (lane for lane in nearby if taken_until[lane] < layers[block] - 2)
+        lane = min(free, key=abs) if free else next(long_empty)
+        lanes[block] = lane
         taken_until[lane] = max([layers[block], *(layers[east] - 1 for east in graph[block])])
     return lanes

@@ -17,6 +17,8 @@ Spot = tuple[float, float]
 
 @dataclass
 class Series:
+    """A series is one line, or one set of marks or bars, in a chart."""
+
     name: str  # in the legend, unless it is empty
     x: Values
     y: Values
@@ -30,6 +32,8 @@ class Series:
 
 @dataclass
 class Axis:
+    """An axis has a title, and may have its own ticks and range."""
+
     title: str = ""
     ticks: Mapping[float, str] | None = None
     view: Spot | None = None  # what is shown at first; from high to low reverses it
@@ -39,7 +43,7 @@ class Axis:
 
 @dataclass
 class Chart:
-    """Bars lie along x, at the positions `y`, and are stacked."""
+    """A chart has series over two axes. Bars lie along x, at the positions `y`, and are stacked."""
 
     key: str  # its file's name
     title: str
@@ -53,7 +57,7 @@ class Chart:
 
 
 class Panels(NamedTuple):
-    """Arrays with values from 0 to 1, as images."""
+    """Panels show arrays with values from 0 to 1 as images."""
 
     key: str
     title: str
@@ -63,6 +67,7 @@ class Panels(NamedTuple):
 def bar_chart(
     key: str, title: str, unit: str, names: Sequence[str], parts: Mapping[str, Values], errors: Values | None = None
 ) -> Chart:
+    """Return a chart with a bar for each name, in which the `parts` are stacked."""
     rows = list(range(len(names)))
     series = [
         Series(name, values, rows, colour_of(k), "bars", errors=errors)

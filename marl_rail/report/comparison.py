@@ -20,7 +20,7 @@ def way_text(summary: Mapping[str, Any]) -> str:
 
 def both_ways(summaries: Summaries) -> list[tuple[str, Mapping[str, Any]]]:
     """List the summaries with their names. A policy that was also tested at once stands twice."""
-    return [(name, each) for name, own in summaries.items() for each in (own, own.get("at_once")) if each]
+    return [(name, way) for name, summary in summaries.items() for way in (summary, summary.get("at_once")) if way]
 
 
 def comparison_rows(summaries: Summaries, measure: Measure) -> tuple[list[str], list[list[str]]]:
@@ -53,7 +53,10 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
 
 
 def cell_text(value: object) -> str:
-    return "-" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
+    """Write a table's cell, with a dash for None and one decimal for a fraction."""
+    if value is None:
+        return "-"
+    return f"{value:.1f}" if isinstance(value, float) else str(value)
 
 
 def print_comparison(summaries: Summaries, measure: Measure, env: str) -> None:

@@ -77,8 +77,11 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
     charts = []
     if len(rows) > 1:
         values = charged([summary["by_episode"] for _, summary in rows])
-        means = np.array([own.mean() for own in values])
-        errors = np.nan_to_num([own.std(ddof=1) / np.sqrt(len(own)) if len(own) > 1 else 0 for own in values])
+        means = np.array([sample.mean() for sample in values])
+        errors = np.nan_to_num([_standard_error(sample) for sample in values])
+        errors = np.nan_to_num(
+            [of_policy.std(ddof=1) / np.sqrt(len(of_policy)) if len(of_policy) > 1 else 0 for of_policy in values]
+        )
         unit = measure.unit
         if some_count_as_worst:
             unit += "; an unsolved episode counts as the worst solved one"
@@ -86,9 +89,13 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
         charts.append(bar_chart("comparison", title, unit, names, {"": means}, errors))
     if some_count_as_worst or measure.values_unsolved:
         shares = [measure.outcome_shares(summary) for _, summary in rows]
-        percent = {outcome: [100 * own[outcome] for own in shares] for outcome in shares[0]}
+        percent = {outcome: [100 * of_policy[outcome] for of_policy in shares] for outcome in shares[0]}
         charts.append(bar_chart("outcomes", measure.outcome_title, measure.outcome_unit, names, percent))
     return charts
+
+
+def _standard_error(sample: Any) -> float:
+    return float(sample.std(ddof=1) / np.sqrt(len(sample))) if len(sample) > 1 else 0.0
 
 
 def tick_histograms(summaries: Summaries) -> list[Chart]:

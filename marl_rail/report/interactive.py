@@ -16,7 +16,7 @@ Figure = dict[str, Any]
 
 
 def text(name: str) -> str:
-    """Plotly reads tags in any text, and knows these three entities."""
+    """Escape a name for Plotly, which reads tags in any text and knows only three entities."""
     return html.escape(name, quote=False).replace("\n", "<br>")
 
 
@@ -45,20 +45,17 @@ def _trace(series: Series, chart: Chart) -> Figure:
     trace: Figure = {"name": text(series.name), "showlegend": bool(series.name)}
     trace |= {"x": _values(series.x, chart.x), "y": _values(series.y, chart.y)}
     if series.hover is not None:
-        trace |= {"hovertext": [text(each) for each in series.hover], "hoverinfo": "text"}
+        trace |= {"hovertext": [text(words) for words in series.hover], "hoverinfo": "text"}
     else:
         trace["hoverinfo"] = "skip" if chart.x.hidden or not series.name else "x+y+name"
     if series.kind == "bars":
-        errors = (
-            {} if series.errors is None else {"error_x": {"array": _values(series.errors, Axis()), "color": "#333"}}
-        )
-        return (
-            trace | errors | {"type": "bar", "orientation": "h", "marker": {"color": series.colour}, "hoverinfo": "x+y"}
-        )
+        if series.errors is not None:
+            trace["error_x"] = {"array": _values(series.errors, Axis()), "color": "#333"}
+        return trace | {"type": "bar", "orientation": "h", "marker": {"color": series.colour}, "hoverinfo": "x+y"}
     if series.kind in SYMBOLS:
         outline = {"color": series.colour, "width": 1.5}
         marker = {"color": series.colour, "symbol": SYMBOLS[series.kind], "size": 6 * series.width, "line": outline}
-        labels = {"text": [text(each) for each in series.labels or ()], "textposition": "top center"}
+        labels = {"text": [text(words) for words in series.labels or ()], "textposition": "top center"}
         return trace | labels | {"mode": "markers+text" if series.labels else "markers", "marker": marker}
     line = {"color": series.colour, "width": series.width, "dash": "4px,3px" if series.kind == "dashes" else "solid"}
     return trace | {"mode": "lines+markers" if series.kind == "curve" else "lines", "line": line}
@@ -76,11 +73,13 @@ def _layout(height: int) -> Figure:
 
 
 def figure(chart: Chart | Panels) -> Figure:
+    """Return the data and the layout from which Plotly draws a chart."""
     if isinstance(chart, Panels):
         return _panels(chart)
     arrow = {"xref": "x", "yref": "y", "axref": "x", "ayref": "y", "arrowhead": 2, "standoff": 11, "startstandoff": 11}
     notes = [
-        arrow | {"ax": a[0], "ay": a[1], "x": b[0], "y": b[1], "arrowcolor": c, "text": ""} for a, b, c in chart.arrows
+        arrow | {"ax": start[0], "ay": start[1], "x": end[0], "y": end[1], "arrowcolor": colour, "text": ""}
+        for start, end, colour in chart.arrows
     ]
     layout = _layout(chart.height) | {"xaxis": _axis(chart.x), "yaxis": _axis(chart.y), "annotations": notes}
     return {"data": [_trace(series, chart) for series in chart.series], "layout": layout}
@@ -88,15 +87,15 @@ def figure(chart: Chart | Panels) -> Figure:
 
 def _panels(panels: Panels) -> Figure:
     columns = min(3, len(panels.images))
-    rows = -(-len(panels.images) // columns)
+    rows = math.ceil(len(panels.images) / columns)
     data = []
     layout: Figure = _layout(60 + 170 * rows) | {"annotations": []}
     layout["grid"] = {"rows": rows, "columns": columns, "pattern": "independent", "xgap": 0.06, "ygap": 0.3}
-    for k, (name, image) in enumerate(panels.images.items()):
-        number = str(k + 1) if k else ""
+    for index, (name, image) in enumerate(panels.images.items()):
+        number = str(index + 1) if index else ""
         scale = {"zmin": 0, "zmax": 1, "showscale": False, "colorscale": [[0, "#f1f5fa"], [1, "#08306b"]]}
-        own = {"xaxis": f"x{number}", "yaxis": f"y{number}", "hoverinfo": "z"}
-        data.append({"type": "heatmap", "z": np.asarray(image, float).round(3).tolist(), **scale, **own})
+        axes = {"xaxis": f"x{number}", "yaxis": f"y{number}", "hoverinfo": "z"}
+        data.append({"type": "heatmap", "z": np.asarray(image, float).round(3).tolist(), **scale, **axes})
         layout[f"xaxis{number}"] = {"visible": False}
         layout[f"yaxis{number}"] = {"visible": False, "autorange": "reversed"}
         above = {"xref": f"x{number} domain", "yref": f"y{number} domain", "x": 0.5, "y": 1, "yanchor": "bottom"}

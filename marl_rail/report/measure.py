@@ -144,5 +144,5 @@ class Measure:
 
 def charged(by_episode: Sequence[Sequence[float | None]]) -> list[Any]:
     """Return each policy's values as an array. An unsolved episode counts as the worst that any policy has solved."""
-    worst = max((value for own in by_episode for value in own if value is not None), default=np.nan)
-    return [np.array([worst if value is None else value for value in own], float) for own in by_episode]
+    worst = max((value for values in by_episode for value in values if value is not None), default=np.nan)
+    return [np.array([worst if value is None else value for value in values], float) for values in by_episode]

@@ -20,7 +20,7 @@ FIGURE_FORMATS = ("png", "svg", "gif", "mp4")
 
 
 class Grid(NamedTuple):
-    """A table."""
+    """A grid is a table in the report."""
 
     title: str
     header: Sequence[str]
@@ -33,39 +33,44 @@ Part = Chart | Panels | Grid | Player
 
 @dataclass
 class Report:
+    """A report is a title, some lines of summary, and its charts, tables and replays in order."""
+
     title: str
     summary: list[str] = field(default_factory=list)
     parts: list[Part] = field(default_factory=list)
 
     def write(self, folder: Path, formats: Sequence[str]) -> None:
+        """Write report.html, and each chart and replay under figures/ in those of the formats that suit it."""
         write_atomically(folder / "report.html", self._page())
         if formats:
-            from marl_rail.report import still  # matplotlib is slow to import
-
             for part in self.parts:
-                if isinstance(part, Player):
-                    for suffix in sorted(set(formats) - {"svg"}):
-                        save_film(folder / "figures" / f"replay.{suffix}", part.first.recording, part.first.highlight)
-                elif isinstance(part, Chart | Panels):
-                    for suffix in sorted(set(formats) & {"png", "svg"}):
-                        still.save(
-                            folder / "figures" / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part]
-                        )
+                _save_figure(folder / "figures", part, set(formats))
 
     def _page(self) -> str:
         content = {
             "figures": {part.key: interactive.figure(part) for part in self.parts if isinstance(part, Chart | Panels)}
         }
-        own = files("marl_rail.report")
-        return Template((own / "page.html").read_text("utf-8")).substitute(
+        package = files("marl_rail.report")
+        return Template((package / "page.html").read_text("utf-8")).substitute(
             title=escape(self.title),
             summary="\n".join(f"<p>{escape(line)}</p>" for line in self.summary),
             sections="\n".join(map(_section, self.parts)),
             # No name can then end the script.
             content=json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"),
             plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
-            script=(own / "page.js").read_text("utf-8"),
+            script=(package / "page.js").read_text("utf-8"),
         )
+
+
+def _save_figure(folder: Path, part: Part, formats: set[str]) -> None:
+    from marl_rail.report import still  # matplotlib is slow to import
+
+    if isinstance(part, Player):
+        for suffix in sorted(formats - {"svg"}):
+            save_film(folder / f"replay.{suffix}", part.first.recording, part.first.highlight)
+    elif isinstance(part, Chart | Panels):
+        for suffix in sorted(formats & {"png", "svg"}):
+            still.save(folder / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part])
 
 
 def _section(part: Part) -> str:
@@ -77,6 +82,6 @@ def _section(part: Part) -> str:
         body = f'<div class="scroll"><table><tr>{header}</tr>{"".join(rows)}</table></div>'
     else:
         body = f'<div class="plot" id="{part.key}"></div>'
-    width = ' class="wide"' * getattr(part, "wide", True)
+    width = ' class="wide"' if getattr(part, "wide", True) else ""
     note = escape(getattr(part, "note", ""))
     return f"<section{width}><h2>{escape(part.title)}</h2><p>{note}</p>{body}</section>"

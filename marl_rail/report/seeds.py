@@ -67,15 +67,15 @@ def seed_charts(rows: Sequence[Row], measures: Measures, histories: Mapping[str,
 def _intervals(key: str, title: str, unit: str, rows: Sequence[Row]) -> Chart:
     figures = [row[key] for row in rows]
     at = np.arange(len(rows))
-    seeds = [(value, k + 0.2) for k, own in enumerate(figures) for value in own["by_seed"]]
-    ends = [end for own in figures for end in (*(own["mean_interval"] or (np.nan, np.nan)), np.nan)]
+    seeds = [(value, index + 0.2) for index, figure in enumerate(figures) for value in figure["by_seed"]]
+    ends = [end for figure in figures for end in (*(figure["mean_interval"] or (np.nan, np.nan)), np.nan)]
     series = [
         Series("a seed", [value for value, _ in seeds], [y for _, y in seeds], GREY, "crosses", 0.8),
         Series("95% interval", ends, np.repeat(at, 3), PALETTE[0], width=3),
-        Series("mean", [own["mean"] for own in figures], at, PALETTE[0], "circles", 1.2),
-        Series("IQM", [own["iqm"] for own in figures], at - 0.2, PALETTE[1], "squares", 1),
+        Series("mean", [figure["mean"] for figure in figures], at, PALETTE[0], "circles", 1.2),
+        Series("IQM", [figure["iqm"] for figure in figures], at - 0.2, PALETTE[1], "squares", 1),
     ]
-    names = {float(k): f"{_name(row).strip()}, {way_text(row)}" for k, row in enumerate(rows)}
+    names = {float(index): f"{_name(row).strip()}, {way_text(row)}" for index, row in enumerate(rows)}
     return Chart(f"seeds_{key}", title, Axis(unit), Axis(ticks=names, view=(len(rows) - 0.4, -0.6)), series)
 
 
@@ -84,7 +84,8 @@ def _curves(histories: Mapping[str, Sequence[History]]) -> Chart:
     series = []
     for number, (setting, runs) in enumerate(histories.items()):
         curves = [np.array([(row["step"], row[key]) for row in run if key in row]).reshape(-1, 2).T for run in runs]
-        if curves := [curve for curve in curves if curve.size]:
+        curves = [curve for curve in curves if curve.size]
+        if curves:
             series += [Series("", x, y, colour_of(number), width=0.5) for x, y in curves]
             steps = np.linspace(max(curve[0, 0] for curve in curves), min(curve[0, -1] for curve in curves), 50)
             mean = np.mean([np.interp(steps, *curve) for curve in curves], axis=0)

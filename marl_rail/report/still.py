@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -41,7 +42,7 @@ def _style() -> Iterator[None]:
 
 
 def _printable(name: str) -> str:
-    """Control characters would spoil an SVG file."""
+    """Replace control characters, which would spoil an SVG file."""
     return "".join(mark if mark.isprintable() else " " for mark in name)
 
 
@@ -55,13 +56,14 @@ def _values(values: Any, axis: Axis) -> Any:
 
 
 def _set_axis(axes: Any, name: str, axis: Axis) -> None:
-    own = getattr(axes, f"{name}axis")
-    own.set_label_text(_printable(axis.title))
+    drawn = getattr(axes, f"{name}axis")
+    drawn.set_label_text(_printable(axis.title))
     if axis.ticks is not None:
-        own.set_ticks(list(axis.ticks), [_short(label) for label in axis.ticks.values()], fontsize=8)
+        drawn.set_ticks(list(axis.ticks), [_short(label) for label in axis.ticks.values()], fontsize=8)
     if axis.epoch is not None:
-        own.set_major_locator(locator := dates.AutoDateLocator())  # type: ignore[no-untyped-call]
-        own.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
+        drawn.set_major_locator(locator)
+        drawn.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     if axis.view is not None:
         getattr(axes, f"set_{name}lim")(*_values(axis.view, axis))
 
@@ -94,7 +96,8 @@ def _draw(axes: Any, chart: Chart) -> None:
     if chart.x.hidden:
         axes.set_axis_off()
     named = sum(bool(series.name) for series in chart.series)
-    rows = -(-named // (columns := 9 if chart.wide else 4))
+    columns = 9 if chart.wide else 4
+    rows = math.ceil(named / columns)
     axes.set_title(_printable(chart.title), loc="left", pad=6 + 14 * rows)
     if named:
         axes.legend(
@@ -118,7 +121,8 @@ def _figure(charts: Sequence[Chart]) -> Figure:
 
 def _panel_figure(panels: Panels) -> Figure:
     columns = min(3, len(panels.images))
-    figure = Figure(figsize=(11, 0.5 + 1.7 * (rows := -(-len(panels.images) // columns))), layout="constrained")
+    rows = math.ceil(len(panels.images) / columns)
+    figure = Figure(figsize=(11, 0.5 + 1.7 * rows), layout="constrained")
     figure.suptitle(_printable(panels.title), x=0.01, ha="left")
     for k, (name, image) in enumerate(panels.images.items()):
         axes = figure.add_subplot(rows, columns, k + 1, title=name, xticks=[], yticks=[])
@@ -129,7 +133,7 @@ def _panel_figure(panels: Panels) -> Figure:
 
 
 def save(path: Path, content: Panels | Sequence[Chart]) -> Path:
-    """Charts stand side by side. The suffix chooses the format."""
+    """Save panels, or charts side by side, in the format that the suffix names."""
     picture = io.BytesIO()
     with _style():
         figure = _panel_figure(content) if isinstance(content, Panels) else _figure(content)

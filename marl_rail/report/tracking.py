@@ -28,6 +28,8 @@ OLD_MODES = {"dryrun": "offline", "run": "online"}
 
 @dataclass
 class WandbOptions:
+    """These are the keys `wandb.*`."""
+
     mode: str = "offline"  # needs no login and no network; `wandb sync` uploads the run later
     project: str = "marl_rail"
     entity: str | None = None
@@ -39,7 +41,7 @@ class WandbOptions:
         require_one_of("wandb.mode", self.mode, ("offline", "online", "disabled"))
 
     def with_variables(self, given: Collection[str]) -> "WandbOptions":
-        """W&B's own variables count for the keys that were not `given`."""
+        """Return the options with W&B's own environment variables in place of the keys that were not `given`."""
         found = {key: os.environ[name] for key, name in VARIABLES.items() if os.environ.get(name) and key not in given}
         if "mode" in found:
             found["mode"] = OLD_MODES.get(found["mode"], found["mode"])
@@ -47,12 +49,15 @@ class WandbOptions:
             return replace(self, **found)
 
     def located(self) -> "WandbOptions":
-        """So that `resume` works from any folder."""
+        """Return the options with `dir` as an absolute path, so that `resume` works from any folder."""
         return replace(self, dir=self.dir and str(Path(self.dir).expanduser().resolve()))
 
 
 class Tracker:
-    """One W&B run, finished however the `with` block ends. `earlier` is the folder of a run that this one resumes."""
+    """A tracker is one W&B run, which is finished however its `with` block ends.
+
+    `earlier` is the folder of a run that this one resumes.
+    """
 
     def __init__(
         self, folder: Path, options: WandbOptions, config: dict[str, Any], step: int = 0, earlier: Path | None = None
@@ -94,6 +99,7 @@ class Tracker:
                 self._wandb.teardown()
 
     def log(self, figures: Mapping[str, float]) -> None:
+        """Add a row to metrics.jsonl and to the W&B run. It must have a `step`."""
         self.history.append({"format": METRICS_FORMAT, **figures})
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(self.history[-1]) + "\n")
@@ -109,6 +115,7 @@ class Tracker:
     def log_outcome(
         self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path, take: Take | None
     ) -> None:
+        """Give W&B the final comparison, the learning curve, the checkpoint, and a replay if there is a take."""
         if not self._run.disabled:
             with _tolerated():
                 self._log_outcome(summaries, measure, curve, checkpoint)
@@ -133,17 +140,21 @@ class Tracker:
 
 
 def _own_variables(mode: str, home: Path) -> dict[str, str]:
-    """W&B takes these only from the environment. It would stage an offline run's artifacts in the home folder."""
+    """Return the settings that W&B takes only from the environment.
+
+    Without them it would stage an offline run's artifacts in the home folder.
+    """
     folders = {f"WANDB_{name.upper()}_DIR": str(home / "wandb" / name) for name in ("data", "cache")}
     homeless = not os.access(os.path.expanduser("~"), os.W_OK)  # noqa: PTH111 (Path.home raises where there is none)
-    own = {name: folder for name, folder in folders.items() if homeless and name not in os.environ}
+    homes = {name: folder for name, folder in folders.items() if homeless and name not in os.environ}
     # The client reports its own errors over the network, offline too, unless this is set before it starts.
     offline = {"WANDB_ERROR_REPORTING": "false", "WANDB_DATA_DIR": folders["WANDB_DATA_DIR"]}
-    return own if mode == "online" else own | offline
+    return homes if mode == "online" else homes | offline
 
 
 @contextmanager
 def _variables(values: dict[str, str]) -> Iterator[None]:
+    """Set these environment variables within the block."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
@@ -158,7 +169,7 @@ def _variables(values: dict[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _tolerated() -> Iterator[None]:
-    """All that W&B gets is in the run's folder too, so its failure must not cost the run."""
+    """Turn a failure of W&B into a warning. All that it gets is in the run's folder too."""
     import wandb
 
     try:
@@ -168,7 +179,7 @@ def _tolerated() -> Iterator[None]:
 
 
 def read_metrics(path: Path, last_step: float) -> list[dict[str, Any]]:
-    """The rows up to the checkpoint. A kill may have left later ones, and half of the last."""
+    """Return the rows up to the checkpoint. A kill may have left later ones, and half of the last."""
     content = path.read_bytes() if path.is_file() else b""
     rows = []
     damaged = []
@@ -184,6 +195,7 @@ def read_metrics(path: Path, last_step: float) -> list[dict[str, Any]]:
         elif not sound and line.strip() and number <= content.count(b"\n"):
             damaged.append(number)
     if damaged:
-        write_atomically(kept := backup_of(path), content)
+        kept = backup_of(path)
+        write_atomically(kept, content)
         warn(f"{path}: row {some_of(damaged)} is damaged, and is left out. The file is kept as {kept.name}.")
     return rows

@@ -10,6 +10,8 @@ from marl_rail.sim.tables import Array
 
 
 class Use(NamedTuple):
+    """The timetable has a train in a resource from one tick to another."""
+
     entered: int
     left: int
     train: int
@@ -27,6 +29,8 @@ class Conflict(NamedTuple):
 
 
 class Change(NamedTuple):
+    """A change says how one train's schedule differs from its timetable."""
+
     train: str
     first_station: str  # where its times or its order first differ
     largest_delay: int
@@ -37,18 +41,20 @@ class Change(NamedTuple):
 def _planned_uses(railway: Railway, shifts: Sequence[int] = ()) -> dict[int, list[Use]]:
     uses = defaultdict(list)
     number = 0
-    for k, train in enumerate(railway.trains):
+    for index, train in enumerate(railway.trains):
         legs = train.itinerary if train.closes is None else ()
-        shift = shifts[k] if shifts else 0
+        shift = shifts[index] if shifts else 0
         # A section is entered when the station before it is due to be left.
         times = [time + shift for leg in legs[::2] for time in (leg.arrival or 0, leg.due or 0)]
         for position, leg in enumerate(legs):
-            uses[railway.layout.places[leg.place].resource].append(Use(*times[position : position + 2], k, number))  # type: ignore[call-arg]
+            resource = railway.layout.places[leg.place].resource
+            uses[resource].append(Use(times[position], times[position + 1], index, number))
             number += 1
     return uses
 
 
 def conflicts(railway: Railway, shifts: Sequence[int] = ()) -> list[Conflict]:
+    """Return the timetable's conflicts in the order of time, with each train moved by its shift."""
     found = []
     for number, uses in _planned_uses(railway, shifts).items():
         resource = railway.layout.resources[number]
@@ -62,27 +68,33 @@ def conflicts(railway: Railway, shifts: Sequence[int] = ()) -> list[Conflict]:
     return sorted(found)
 
 
-def changes(railway: Railway, journal: Array) -> Iterator[Change]:
-    """Trains that leave a station late or early, arrive late, or have lost their place in the order."""
-    entered = journal["entered"].tolist()
-    left = journal["left"].tolist()
-    passed_by: dict[int, list[int]] = {}  # leg -> trains
-    for number, uses in _planned_uses(railway).items():
-        if not railway.layout.resources[number].is_station:
+def _overtakings(railway: Railway, entered: list[int]) -> dict[int, list[int]]:
+    """Return, by leg, the trains that entered its section before it although the timetable has them later."""
+    passed_by = {}
+    for resource, uses in _planned_uses(railway).items():
+        if not railway.layout.resources[resource].is_station:
             gone: list[Use] = []  # in the timetable's order
             for use in sorted(uses, key=lambda use: (entered[use.leg], use.entered)):
                 place = bisect_right(gone, use.entered, key=lambda other: other.entered)
                 if gone[place:]:
                     passed_by[use.leg] = [other.train for other in gone[place:]]
                 gone.insert(place, use)
+    return passed_by
+
+
+def changes(railway: Railway, journal: Array) -> Iterator[Change]:
+    """Yield the trains that leave a station late or early, arrive late, or have lost their place in the order."""
+    entered = journal["entered"].tolist()
+    left = journal["left"].tolist()
+    passed_by = _overtakings(railway, entered)
     first = 0
     for train in railway.trains:
         calls = list(enumerate(train.itinerary, first))[::2]
         first += len(train.itinerary)
-        delays = [left[k] - (leg.due or 0) for k, leg in calls]
-        after = [other for k, _ in calls[:-1] for other in passed_by.get(k + 1, ())]
-        for (k, leg), delay in zip(calls, delays, strict=True):
-            if delay or entered[k] > (leg.arrival or 0) or (k + 1 < first and k + 1 in passed_by):
+        delays = [left[number] - (leg.due or 0) for number, leg in calls]
+        after = [other for number, _ in calls[:-1] for other in passed_by.get(number + 1, ())]
+        for (number, leg), delay in zip(calls, delays, strict=True):
+            if delay or entered[number] > (leg.arrival or 0) or (number + 1 < first and number + 1 in passed_by):
                 station = railway.layout.resources[railway.layout.places[leg.place].resource].name
                 names = tuple(railway.trains[other].name for other in dict.fromkeys(after))
                 yield Change(train.name, station, max(delays), delays[-1], names)

@@ -18,12 +18,13 @@ Node = tuple[str, int]
 
 
 def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
-    """An edge leads from each deadlocked train to every resource that it wants, and from there to its holders."""
-    rulebook, graph = simulation.rulebook, nx.DiGraph()  # type: ignore[var-annotated]
+    """Return a graph that leads from each deadlocked train to the resources that it wants, and on to their holders."""
+    rulebook = simulation.rulebook
+    graph: nx.DiGraph[Node] = nx.DiGraph()
     holders = simulation.state.tracks["train"]
     owners = np.repeat(np.arange(len(rulebook.resources)), rulebook.resources["tracks"])
     for train in np.flatnonzero(simulation.deadlocked()).tolist():
-        wanted = {k for place in simulation.places_ahead(train) for k in rulebook.resources_of(place)}
+        wanted = {needed for place in simulation.places_ahead(train) for needed in rulebook.resources_of(place)}
         for resource, holder in zip(owners.tolist(), holders.tolist(), strict=True):
             if resource in wanted and holder not in (NONE, train):
                 graph.add_edges_from([((TRAIN, train), (RESOURCE, resource)), ((RESOURCE, resource), (TRAIN, holder))])
@@ -31,7 +32,7 @@ def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
 
 
 def deadlock_chart(simulation: Simulation, policy: str) -> Chart:
-    """Only the knot itself: the trains that queue behind it would hide it."""
+    """Chart the knot of a deadlock, without the trains that queue behind it and would hide it."""
     graph = wait_graph(simulation)
     railway = simulation.railway
     knot = min(nx.attracting_components(graph), key=min)
@@ -44,12 +45,15 @@ def deadlock_chart(simulation: Simulation, policy: str) -> Chart:
         (TRAIN, railway.trains, "circles", PALETTE[0]),
         (RESOURCE, railway.layout.resources, "squares", PALETTE[1]),
     ):
-        own = [node for node in nodes if node[0] == kind]
-        x, y = zip(*(spots[node] for node in own), strict=True)
-        series.append(Series(kind.title(), x, y, colour, shape, 2.4, labels=[things[k].name for _, k in own]))
+        of_kind = [node for node in nodes if node[0] == kind]
+        x, y = zip(*(spots[node] for node in of_kind), strict=True)
+        series.append(
+            Series(kind.title(), x, y, colour, shape, 2.4, labels=[things[number].name for _, number in of_kind])
+        )
     series += [Series(name, [np.nan], [np.nan], colour) for name, colour in (("waits for", RED), ("is held by", GREY))]
     arrows = [(spots[a], spots[b], RED if a[0] == TRAIN else GREY) for a, b in graph.subgraph(nodes).edges]
-    behind = sum(kind == TRAIN and (kind, k) not in spots for kind, k in graph)
-    axes = Axis(view=(-1.6, 1.6), hidden=True), Axis(view=(-1.15, 1.25), hidden=True)
+    behind = sum(kind == TRAIN and (kind, number) not in spots for kind, number in graph)
+    x_axis = Axis(view=(-1.6, 1.6), hidden=True)
+    y_axis = Axis(view=(-1.15, 1.25), hidden=True)
     note = f"Trains stuck behind these: {behind}." if behind else ""
-    return Chart("deadlock", f"Deadlock under {policy}", *axes, series, 440, note=note, arrows=arrows)
+    return Chart("deadlock", f"Deadlock under {policy}", x_axis, y_axis, series, 440, note=note, arrows=arrows)

@@ -11,7 +11,7 @@ MOST_BARS = 25
 
 
 def largest_bars(key: str, title: str, unit: str, names: list[str], values: Array, chosen: Array) -> Chart:
-    """In their own order if all fit, and otherwise the largest."""
+    """Chart the values at the `chosen` indices: in their own order if all fit, and otherwise the largest."""
     if len(chosen) > MOST_BARS:
         title += f": the {MOST_BARS} highest of {len(chosen)}"
         chosen = chosen[np.argsort(-values[chosen], kind="stable")[:MOST_BARS]]
@@ -19,6 +19,7 @@ def largest_bars(key: str, title: str, unit: str, names: list[str], values: Arra
 
 
 def lost_step_charts(simulation: Simulation) -> list[Chart]:
+    """Chart how many more ticks each train took than it would alone, if the episode was solved."""
     trains = [train.name for train in simulation.railway.trains]
     delays = simulation.state.trains["delay"]
     everyone = np.arange(len(trains))
@@ -27,6 +28,7 @@ def lost_step_charts(simulation: Simulation) -> list[Chart]:
 
 
 def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
+    """Chart what each train of a level loses of its reward."""
     trains = [f"Train {train.name}" for train in simulation.railway.trains]
     unit = "Ticks taken from its reward, for arriving late or not at all"
     return largest_bars(
@@ -40,6 +42,7 @@ def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
 
 
 def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
+    """Chart the mean lateness of departures by train, by station and by priority."""
     railway = simulation.railway
     rulebook = simulation.rulebook
     trains = [train.name for train in railway.trains]
@@ -62,6 +65,7 @@ def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
 
 
 def utilisation_charts(simulation: Simulation, stays: Array, period: tuple[int, int]) -> list[Chart]:
+    """Chart the share of the period for which tracks are taken, for stations and for the rest."""
     percent = 100 * utilisation(simulation, stays, period)
     stations = simulation.rulebook.resources["is_station"] > 0
     names = [resource.name for resource in simulation.railway.layout.resources]
@@ -73,8 +77,8 @@ def utilisation_charts(simulation: Simulation, stays: Array, period: tuple[int, 
             "Track time taken, %",
             names,
             percent,
-            np.flatnonzero(own),
+            np.flatnonzero(chosen),
         )
-        for what, own in kinds
-        if own.any()
+        for what, chosen in kinds
+        if chosen.any()
     ]

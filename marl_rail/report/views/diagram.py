@@ -18,10 +18,12 @@ from marl_rail.report.views.stays import CLOSE_UP, busiest_period
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-BRANCH_GAP, STATION_BAND = 1.6, 0.36  # in usual sections
+BRANCH_GAP = 1.6  # in usual sections
+STATION_BAND = 0.36  # over which a station's tracks are spread
 PIXELS_A_SECTION = 19
 LOWEST = 500
 HIGHEST = 1400
+LAST_PRIORITY = 4  # lower ones share its colour
 NOTE = (
     "Drag to zoom, double-click to see all, and point at a stop for its times."
     " Each track of a station has its own level."
@@ -30,7 +32,7 @@ BRANCH_NOTE = " Branches are drawn below the line, with their junctions repeated
 
 
 class Heights:
-    """Where stations lie on the vertical axis. A section's length grows with its running time."""
+    """Heights say where stations lie on the vertical axis. A section's length grows with its running time."""
 
     def __init__(self, railway: Railway) -> None:
         layout = railway.layout
@@ -61,15 +63,17 @@ class Heights:
         self.first = {station: height for height, station in reversed(self.stations.items())}
 
     def of(self, station: int, section: int | None, track: int | None) -> float:
+        """Return the height of a station's track. A junction has one for each branch, which `section` chooses."""
         middle = self.first[station] if section is None else self.ends[section][station]
         return middle if track is None else middle + STATION_BAND * ((track + 0.5) / self.tracks[station] - 0.5)
 
     def middle(self, resource: int) -> float:
+        """Return the height of the middle of a section or a station."""
         return sum(self.ends[resource].values()) / 2 if resource in self.ends else self.first[resource]
 
 
 def _branches(graph: nx.Graph[int]) -> list[list[int]]:
-    """Paths that hold every section once, the longest first."""
+    """Return paths that together hold every section once, the longest first."""
     rest = graph.copy()
     branches = []
     while rest.number_of_edges():
@@ -82,14 +86,14 @@ def _branches(graph: nx.Graph[int]) -> list[list[int]]:
 
 
 class _Lines:
-    """The lines of many trains as one series, which keeps hundreds of them quick to draw."""
+    """This joins the lines of many trains into one series, which keeps hundreds of them quick to draw."""
 
     def __init__(self, heights: Heights) -> None:
         self.heights = heights
         self.points = list[tuple[float, float, str]]()
 
     def add(self, route: list[int], calls: list[tuple[int, int, int | None, str]]) -> None:
-        """A call is the arrival, the departure, the track and what to say about it."""
+        """Add a train's line. A call is the arrival, the departure, the track and what to say about it."""
         for k, (arrival, departure, track, about) in enumerate(calls):
             sections = [route[n] for n in (2 * k - 1, 2 * k + 1) if 0 < n < len(route)] or [None]  # type: ignore[list-item]
             come, go = (self.heights.of(route[2 * k], sections[n], track) for n in (0, -1))
@@ -106,6 +110,7 @@ class _Lines:
 
 
 def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int]) -> Chart:
+    """Draw the timetable and the schedule as lines of distance against time, with closures and conflicts."""
     railway = simulation.railway
     heights = Heights(simulation.railway)
     resources = railway.layout.resources
@@ -113,33 +118,27 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
     scheduled = defaultdict[int, _Lines](lambda: _Lines(heights))
     clock = cache(lambda tick: f"{railway.epoch + timedelta(minutes=tick):%H:%M}" if railway.epoch else str(tick))
     rows = stays[["train", "resource", "entered", "left", "track"]].tolist()
-    happened = {train: list(own) for train, own in groupby(rows, key=lambda row: row[0])}
+    happened = {train: list(group) for train, group in groupby(rows, key=lambda row: row[0])}
     shifts = simulation.state.trains["shift"].tolist()
     closures = list[tuple[float, float]]()
-    for k, train in enumerate(railway.trains):
+    for number, train in enumerate(railway.trains):
         route = [railway.layout.places[leg.place].resource for leg in train.itinerary]
         if train.closes is not None:
-            for _, resource, entered, left, _ in happened.get(k, ()):
-                if resource in heights.ends or resource in heights.first:
-                    closures += [
-                        (entered, heights.middle(resource)),
-                        (left, heights.middle(resource)),
-                        (np.nan, np.nan),
-                    ]
+            closures += _closure_line(heights, happened.get(number, []))
             continue
-        times = [((leg.arrival or 0) + shifts[k], (leg.due or 0) + shifts[k]) for leg in train.itinerary[::2]]
+        times = [((leg.arrival or 0) + shifts[number], (leg.due or 0) + shifts[number]) for leg in train.itinerary[::2]]
         planned.add(route, [(arrival, due, None, "") for arrival, due in times])
         calls: list[tuple[int, int, int | None, str]] = []
-        for (_, station, entered, left, track), (_, due) in zip(happened.get(k, [])[::2], times, strict=False):
+        for (_, station, entered, left, track), (_, due) in zip(happened.get(number, [])[::2], times, strict=False):
             where = f"{train.name}\n{resources[station].name}, track {track + 1}"
             calls.append(
                 (entered, left, track, f"{where}\n{clock(entered)} to {clock(left)}, {max(0, left - due)} min late")
             )
-        scheduled[min(train.priority, 4)].add(route, calls)
+        scheduled[min(train.priority, LAST_PRIORITY)].add(route, calls)
 
     series = [planned.series("Timetable", GREY, "dashes", 1.0)]
     for priority, lines in sorted(scheduled.items()):
-        name = "Schedule" if len(scheduled) == 1 else f"Priority {priority}" + " or lower" * (priority == 4)
+        name = "Schedule" if len(scheduled) == 1 else _priority_name(priority)
         series.append(lines.series(name, colour_of(priority - 1), "line", 1.4))
     if closures:
         times_closed, levels = zip(*closures, strict=True)
@@ -151,17 +150,32 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
     ticks = {level: resources[station].name for level, station in list(heights.stations.items())[::every]}
     x = Axis(view=busiest_period(stays, period, CLOSE_UP), epoch=railway.epoch)
     y = Axis(ticks=ticks, view=(heights.total + 0.5, -0.5))
-    return Chart("time_distance", "Time-distance diagram", x, y, series, height, True, NOTE + BRANCH_NOTE * branched)
+    note = NOTE + BRANCH_NOTE if branched else NOTE
+    return Chart("time_distance", "Time-distance diagram", x, y, series, height, wide=True, note=note)
+
+
+def _priority_name(priority: int) -> str:
+    return f"Priority {priority} or lower" if priority == LAST_PRIORITY else f"Priority {priority}"
+
+
+def _closure_line(heights: Heights, stays: list[tuple[int, ...]]) -> list[tuple[float, float]]:
+    """Return the points of a level stroke for each stay of a train that stands in for a closed track."""
+    points = list[tuple[float, float]]()
+    for _, resource, entered, left, _ in stays:
+        if resource in heights.ends or resource in heights.first:
+            height = heights.middle(resource)
+            points += [(entered, height), (left, height), (np.nan, np.nan)]
+    return points
 
 
 def _conflict_marks(railway: Railway, heights: Heights, shifts: list[int]) -> list[Series]:
     marks = [
         (
-            each.time,
-            heights.middle(each.number),
-            f"{each.train} needs {each.resource},\nheld by {', '.join(each.others[:4])}",
+            conflict.time,
+            heights.middle(conflict.number),
+            f"{conflict.train} needs {conflict.resource},\nheld by {', '.join(conflict.others[:4])}",
         )
-        for each in conflicts(railway, shifts)
+        for conflict in conflicts(railway, shifts)
     ]
     if not marks:
         return []

@@ -14,7 +14,7 @@ HOUR = 3600
 
 
 def train_delays(simulation: Simulation) -> Array:
-    """Each train's seconds past a threshold of the objective, at the operation where they are most."""
+    """Return each train's seconds past a threshold of the objective, at the operation where they are most."""
     rulebook = simulation.rulebook
     started = simulation.passages()
     times = np.full(len(rulebook.own.operations), -1)
@@ -22,31 +22,36 @@ def train_delays(simulation: Simulation) -> Array:
     charged = np.repeat(
         np.arange(len(times)), rulebook.own.operations["end_charge"] - rulebook.own.operations["first_charge"]
     )
-    late = (times[charged] - rulebook.own.charges["threshold"]) * (rulebook.own.charges["coeff"] > 0)
+    charges = rulebook.own.charges
+    late = np.where(charges["coeff"] > 0, times[charged] - charges["threshold"], 0)
     delays = np.zeros(len(rulebook.services), np.int64)
     np.maximum.at(delays, rulebook.own.operations["train"][charged], late)
     return delays
 
 
 def cost_charts(simulation: Simulation) -> list[Chart]:
-    """Every train has a mark, however many there are."""
+    """Chart the delay of every train, however many there are, and the costs of the dearest ones."""
     delays = train_delays(simulation)
     costs = simulation.state.trains["delay"]
     trains = np.arange(len(costs))
     alone = costs_alone(simulation.rulebook)
-    hover = [f"Train {k}: {delays[k]} s late, cost {costs[k]}" for k in trains]
+    hover = [f"Train {train}: {delays[train]} s late, cost {costs[train]}" for train in trains]
     stems = np.repeat(trains, 3), np.ravel([(0, delay / 60, np.nan) for delay in delays])
     series = [Series("", *stems, PALE), Series("", trains, delays / 60, PALETTE[0], "circles", 1.2, hover)]
     note = f"{np.count_nonzero(delays)} of {len(delays)} trains are late."
     charts = [Chart("delay_by_train", "Delay by train", Axis("Train"), Axis("Minutes late"), series, note=note)]
-    if len(dearest := np.argsort(-costs, kind="stable")[: min(BUSIEST, np.count_nonzero(costs))]):
-        own = np.minimum(alone, costs)[dearest]
-        parts = {"Even if it ran alone": own, "Added in this episode": costs[dearest] - own}
-        charts.append(bar_chart("cost_by_train", "The dearest trains", "Cost", [f"Train {k}" for k in dearest], parts))
+    dearest = np.argsort(-costs, kind="stable")[: min(BUSIEST, np.count_nonzero(costs))]
+    if len(dearest):
+        unavoidable = np.minimum(alone, costs)[dearest]
+        parts = {"Even if it ran alone": unavoidable, "Added in this episode": costs[dearest] - unavoidable}
+        charts.append(
+            bar_chart("cost_by_train", "The dearest trains", "Cost", [f"Train {train}" for train in dearest], parts)
+        )
     return charts
 
 
 def occupation_charts(simulation: Simulation, stays: Array, period: tuple[int, int]) -> list[Chart]:
+    """Chart who holds the busiest resources when, unless no train has held any."""
     shares = utilisation(simulation, stays, period)
     busiest = np.argsort(-shares, kind="stable")[: min(BUSIEST, np.count_nonzero(shares))].tolist()
     rows = np.full(len(shares), -1)
@@ -54,10 +59,14 @@ def occupation_charts(simulation: Simulation, stays: Array, period: tuple[int, i
     shown = stays[rows[stays["resource"]] >= 0]
     series = []
     for colour in range(len(PALETTE)):
-        own = shown[shown["train"] % len(PALETTE) == colour]
-        x = np.column_stack([own["entered"] / HOUR, own["left"] / HOUR, np.full(len(own), np.nan)]).ravel()
-        hover = [f"Train {k}, from {since} s to {until} s" for k, since, until in own[["train", "entered", "left"]]]
-        y = np.repeat(rows[own["resource"]], 3)
+        in_colour = shown[shown["train"] % len(PALETTE) == colour]
+        x = np.column_stack(
+            [in_colour["entered"] / HOUR, in_colour["left"] / HOUR, np.full(len(in_colour), np.nan)]
+        ).ravel()
+        hover = [
+            f"Train {k}, from {since} s to {until} s" for k, since, until in in_colour[["train", "entered", "left"]]
+        ]
+        y = np.repeat(rows[in_colour["resource"]], 3)
         series.append(Series("", x, y, colour_of(colour), width=11, hover=np.repeat(hover, 3).tolist()))
     resources = simulation.railway.layout.resources
     names = {float(row): f"{resources[k].name} ({shares[k]:.0%})" for row, k in enumerate(busiest)}

@@ -43,12 +43,13 @@ def busiest_period(stays: Array, period: Period, length: int) -> Period:
 
 
 def within(stays: Array, period: Period) -> Array:
+    """Return the stays that overlap the period."""
     overlapping: Array = stays[(stays["left"] >= period[0]) & (stays["entered"] <= period[1])]
     return overlapping
 
 
 def utilisation(simulation: Simulation, stays: Array, period: Period) -> Array:
-    """The share of each resource's track time that trains take."""
+    """Return the share of each resource's track time that trains take within the period."""
     held = np.clip(stays["left"], *period) - np.clip(stays["entered"], *period)
     tracks = simulation.rulebook.resources["tracks"]
     shares: Array = np.bincount(stays["resource"], held, len(tracks)) / tracks / max(1, period[1] - period[0])
@@ -56,6 +57,7 @@ def utilisation(simulation: Simulation, stays: Array, period: Period) -> Array:
 
 
 def write_logs(folder: Path, simulation: Simulation, stays: Array) -> None:
+    """Write the stays as train_log.csv, train by train, and as network_log.csv, in the order of time."""
     railway = simulation.railway
     ticks = np.unique([stays["entered"], stays["left"]]).tolist()
     times = {tick: timestamp(railway, tick) if railway.epoch else tick for tick in ticks}
@@ -73,7 +75,8 @@ def write_logs(folder: Path, simulation: Simulation, stays: Array) -> None:
         for k, (*_, entered, left, _, still_there) in enumerate(rows):
             yield entered, 1, k, "enters"
             if not still_there:
-                yield left, 2 * (left == entered), k, "leaves"
+                # Within a tick, trains leave before others enter, but none leaves before it has entered.
+                yield left, 2 if left == entered else 0, k, "leaves"
 
     by_time = [(times[tick], rows[k][1], rows[k][2], event, rows[k][0]) for tick, _, k, event in sorted(events())]
     write_rows(folder / "network_log.csv", ("time", "resource", "track", "event", "train"), by_time)
