@@ -20,27 +20,32 @@ class ClusterError(RuntimeError):
 
 
 def require(holds: object, message: str) -> None:
+    """Raise InputError with the message unless `holds` is true."""
     if not holds:
         raise InputError(message)
 
 
 def require_one_of(key: str, value: object, choices: Iterable[str]) -> None:
+    """Raise InputError, with a list of the choices, unless `value` is one of them."""
     names = list(choices)
     require(value in names, f"{key}={value} is unknown; choose from {', '.join(names)}")
 
 
 def require_at_least(least: float, **values: float | None) -> None:
+    """Raise InputError unless each value is None, or is finite and no less than `least`."""
     for key, value in values.items():
         require(value is None or least <= value < float("inf"), f"{key} must be at least {least}, not {value}")
 
 
 def require_whole(least: int, most: int, **values: int | None) -> None:
+    """Raise InputError unless each value is None or a whole number from `least` to `most`."""
     for key, value in values.items():
         fits = value is None or (isinstance(value, Integral) and least <= value <= most)
         require(fits, f"{key} must be a whole number from {least} to {most}, not {value}")
 
 
 def require_share(**values: float) -> None:
+    """Raise InputError unless each value lies between 0 and 1."""
     for key, value in values.items():
         require(isinstance(value, Real) and 0 <= value <= 1, f"{key} must lie between 0 and 1, not {value}")
 

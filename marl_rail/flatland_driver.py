@@ -16,10 +16,10 @@ from marl_rail.formats.flatland.saving import level_content, level_from, not_in_
 
 
 class FlatlandDriver:
-    """Make one after `env.reset()`. Then call `actions` before each `env.step`.
+    """A driver gives a `RailEnv` its actions. Make one after `env.reset()`, and call `actions` before each step.
 
-    `python` is the interpreter in which marl_rail is installed. `keys` are those of `evaluate`, such as `seconds`.
-    The policy learns of a breakdown only once it has begun.
+    `python` is the interpreter in which marl_rail is installed. `keys` are those of `evaluate`, such as `seconds`. The
+    policy learns of a breakdown only once it has begun.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class FlatlandDriver:
         self._actions = self._ask({"level": level_content(level), "policy": os.fspath(policy), "keys": keys})
 
     def actions(self) -> dict[int, int]:
-        """For `env.step`."""
+        """Return each train's action, to pass to `env.step`."""
         made = self.env._elapsed_steps
         agents = self.env.agents
         require(made - self._steps in (0, 1), "call actions() before every step, and make a new driver after a reset")
@@ -52,7 +52,9 @@ class FlatlandDriver:
             broken = [agent for agent in agents if agent.state.name.startswith("MALFUNCTION")]
             stands = [agent.current_configuration for agent in agents]
             news = {
-                "broken": [[each.handle, each.malfunction_handler.malfunction_down_counter + 1] for each in broken],
+                "broken": [
+                    [stopped.handle, stopped.malfunction_handler.malfunction_down_counter + 1] for stopped in broken
+                ],
                 "cells": [stand and stand[0] for stand in stands],
             }
             self._actions = self._ask(news)
@@ -60,22 +62,22 @@ class FlatlandDriver:
         return dict(enumerate(self._actions))
 
     def _ask(self, message: dict[str, Any]) -> list[int]:
+        """Send the policy's process a message, and return the actions that it answers with."""
         assert self._process.stdin
         assert self._process.stdout
         with suppress(OSError, ValueError):  # it has ended, which the missing answer shows
             print(json.dumps(message, default=int), file=self._process.stdin, flush=True)
         line = "" if self._process.stdout.closed else self._process.stdout.readline()
-        answer: Any = (
-            json.loads(line)
-            if line
-            else {"error": "the policy's process has ended; is marl_rail installed in python=?"}
-        )
+        answer: Any = {"error": "the policy's process has ended; is marl_rail installed in python=?"}
+        if line:
+            answer = json.loads(line)
         if "error" in answer:
             self.close()
             raise InputError(answer["error"])
         return list(answer["actions"])
 
     def close(self) -> None:
+        """End the policy's process, and wait for it."""
         if not (self._process.stdout and self._process.stdout.closed):
             with suppress(OSError, ValueError):
                 self._process.communicate()

@@ -13,17 +13,19 @@ _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 @contextmanager
 def each_once(silent: bool = False) -> Iterator[None]:
-    """A file may be read several times within the block, to find out what it holds."""
+    """Give each warning only once within the block, where a file may be read several times to find what it holds."""
     said = _said.get()
-    tokens = _said.set(set() if said is None else said), _silent.set(silent or _silent.get())
+    said_token = _said.set(set() if said is None else said)
+    silent_token = _silent.set(silent or _silent.get())
     try:
         yield
     finally:
-        _said.reset(tokens[0])
-        _silent.reset(tokens[1])
+        _said.reset(said_token)
+        _silent.reset(silent_token)
 
 
 def warn(message: str, level: int = logging.WARNING) -> None:
+    """Log a warning, unless `each_once` holds it back."""
     said = _said.get()
     if not _silent.get() and message not in (said or ()):
         logging.getLogger("marl_rail").log(level, "%s", message)
@@ -32,11 +34,12 @@ def warn(message: str, level: int = logging.WARNING) -> None:
 
 
 def tell(message: str) -> None:
-    """As `warn`, for what is no cause for doubt."""
+    """Log how the input was read, where that is no cause for doubt."""
     warn(message, logging.INFO)
 
 
 def warn_of(messages: Sequence[str]) -> None:
+    """Log the first few of these warnings, and the number of the others."""
     for message in messages[:MOST_NAMED]:
         warn(message)
     if len(messages) > MOST_NAMED:
@@ -44,5 +47,9 @@ def warn_of(messages: Sequence[str]) -> None:
 
 
 def some_of(names: Iterable[object]) -> str:
+    """List the first few names for a message, and count the others."""
     listed = list(map(str, names))
-    return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (len(listed) > MOST_NAMED)
+    text = ", ".join(listed[:MOST_NAMED])
+    if len(listed) > MOST_NAMED:
+        text += f" and {len(listed) - MOST_NAMED} more"
+    return text

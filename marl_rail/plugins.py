@@ -14,7 +14,10 @@ Entry = TypeVar("Entry")
 
 
 class Registry(Generic[Entry]):
-    """`key` is what selects an entry in a command. `on_demand` has the module that registers each of some of ours."""
+    """A registry holds the choices for one key of the commands, such as `obs`.
+
+    `on_demand` names the module that registers each of those built-in entries that are imported only when needed.
+    """
 
     def __init__(self, key: str, on_demand: Mapping[str, str] | None = None) -> None:
         self.key = key
@@ -24,7 +27,10 @@ class Registry(Generic[Entry]):
         self._reserved = set(self._on_demand)
 
     def add(self, name: str, entry: Entry, maker: object, reserve: bool = True) -> None:
-        """`maker` tells whose it is. A name of ours that came after a release is not reserved: a user may have it."""
+        """Register an entry. The module of `maker` tells whether it is ours or a user's.
+
+        A name of ours that came after a release is not reserved, since a user may already have it.
+        """
         plain = isinstance(name, str) and name
         require(plain, f"a plug-in's name is a word, not {name!r}")
         module = str(getattr(getattr(maker, "func", maker), "__module__", ""))
@@ -39,6 +45,7 @@ class Registry(Generic[Entry]):
         return list(dict.fromkeys([*self._on_demand, *self._entries]))
 
     def require(self, name: str) -> None:
+        """Raise InputError unless there is an entry of this name."""
         if name not in self.names():
             choices = ", ".join(self.names())
             raise InputError(f"{self.key}={name} is unknown; choose from {choices}, or load a plug-in with plugins=")
@@ -50,11 +57,14 @@ class Registry(Generic[Entry]):
         return self._entries[name]
 
     def needed_for(self, name: str) -> dict[str, str]:
-        """For a checkpoint: the choice and the module that registered it, unless it is built in."""
+        """Return what a checkpoint notes of an entry: the choice and its module, or nothing if it is built in."""
         return {f"{self.key}={name}": self._modules[name]} if self._modules.get(name) else {}
 
     def require_plugin(self, name: str, needs: Mapping[str, str]) -> None:
-        """`needs` is a checkpoint's. We only name the module: a checkpoint never makes us import anything."""
+        """Raise InputError if a checkpoint `needs` a plug-in of this name that is not loaded.
+
+        The message only names the module: a checkpoint never makes us import anything.
+        """
         module = needs.get(f"{self.key}={name}")
         if module and name not in self.names():
             advice = f"add plugins=[{module}], or import {module} first"
@@ -64,21 +74,22 @@ class Registry(Generic[Entry]):
 
 
 def call_with(factory: Callable[..., Entry], *arguments: Any, **offered: Any) -> Entry:
-    """Pass only those of `offered` that the factory names."""
+    """Call the factory with `arguments`, and with those keywords of `offered` that it names."""
     return factory(*arguments, **{key: value for key, value in offered.items() if asks_for(factory, key)})
 
 
 def asks_for(factory: Callable[..., Any], key: str) -> bool:
+    """Tell whether the factory has a parameter of this name."""
     return key in inspect.signature(factory).parameters
 
 
 def located(plugins: Iterable[str]) -> list[str]:
-    """With files as absolute paths, which hold in any folder."""
-    return [str(Path(each).expanduser().resolve()) if each.endswith(".py") else each for each in plugins]
+    """Return the plug-ins with each file as an absolute path, which holds in any folder."""
+    return [str(Path(name).expanduser().resolve()) if name.endswith(".py") else name for name in plugins]
 
 
 def import_plugins(plugins: Iterable[str]) -> None:
-    """Each is the name of a module, or the path of a .py file."""
+    """Import plug-ins, each given as the name of a module or the path of a .py file."""
     for plugin in located(plugins):
         try:
             if plugin.endswith(".py"):

@@ -61,7 +61,7 @@ Also:
 
 
 class SweepFolder(Callback):
-    """Hydra tells only its callbacks where a multirun writes."""
+    """This callback notes where a multirun writes, which Hydra tells only its callbacks."""
 
     found: ClassVar["SweepFolder | None"] = None
 
@@ -75,10 +75,12 @@ class SweepFolder(Callback):
         return {(path.parent, path.stat().st_mtime_ns) for path in paths if path.parent.name.isdigit()}
 
     def jobs(self) -> list[Path]:
+        """Return the folders of the jobs that have written results since the multirun began."""
         return sorted((folder for folder, _ in self._results() - self._earlier), key=lambda path: int(path.name))
 
 
 def is_multirun() -> bool:
+    """Tell whether the command line asks Hydra for a multirun."""
     return any(MULTIRUN.fullmatch(word) for word in sys.argv[1:])
 
 
@@ -96,10 +98,7 @@ def run(
     """
     ConfigStore.instance().store(name=f"{name}_schema", node=schema)
     if {"-h", "--help"} & set(sys.argv):
-        from marl_rail.formats.environments.request import bundled_names
-
-        names = textwrap.fill(", ".join(bundled_names()), 100, subsequent_indent=" " * 20)
-        print(usage.strip() + "\n" + SHARED_HELP.format(envs=names) * hasattr(schema, "env"), end="")
+        _print_help(usage, schema)
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a name
@@ -112,7 +111,7 @@ def run(
     own_release = release() if sweep else ""
 
     def task(config: DictConfig) -> float | None:
-        """A sweeper makes the result small."""
+        """Run one job, and return what a sweeper should make small."""
         if sweep:
             _join_sweep(config, own_release)
         try:
@@ -128,15 +127,16 @@ def run(
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself and exits with 1
     try:
-        sys.argv[1:] = [quoted(word, sweep, [each.name for each in fields(schema)]) for word in sys.argv[1:]]
+        keys = [field.name for field in fields(schema)]
+        sys.argv[1:] = [quoted(word, sweep, keys) for word in sys.argv[1:]]
         if sweep:
             _choose_launcher()
         with ray_errors_explained():
             hydra.main(str(CONFIGS), name, version_base="1.3")(task)()
         if failures:
             raise failures[0]
-        if sum_up and (found := SweepFolder.found):
-            sum_up(found.folder, found.jobs())
+        if sum_up and SweepFolder.found:
+            sum_up(SweepFolder.found.folder, SweepFolder.found.jobs())
     except InputError as error:
         _fail(str(error), BAD_INPUT)
     except (HydraException, OmegaConfBaseException) as error:
@@ -149,6 +149,15 @@ def run(
         sys.exit(INTERRUPTED)
 
 
+def _print_help(usage: str, schema: type) -> None:
+    from marl_rail.formats.environments.request import bundled_names
+
+    print(usage.strip())
+    if hasattr(schema, "env"):
+        names = textwrap.fill(", ".join(bundled_names()), 100, subsequent_indent=" " * 20)
+        print(SHARED_HELP.format(envs=names), end="")
+
+
 def _show_messages() -> None:
     log = logging.getLogger("marl_rail")
     if not log.handlers:
@@ -158,7 +167,7 @@ def _show_messages() -> None:
 
 
 def _choose_launcher() -> None:
-    """With `ray=`, each job of a multirun is one task. The launcher uses the connection that it finds."""
+    """Turn `ray=` into Hydra's Ray launcher, which runs each job as one task over the connection that it finds."""
     for position, word in enumerate(sys.argv):
         if word.startswith("ray=") and word != "ray=null":
             connect(word.removeprefix("ray=").strip("'\""))
@@ -170,6 +179,7 @@ def _choose_launcher() -> None:
 
 
 def _join_sweep(config: DictConfig, drivers_release: str) -> None:
+    """Give a job of a multirun its own folder, and prepare its process if that is a worker of Ray."""
     launch = HydraConfig.get()
     if launch.runtime.choices["hydra/launcher"] == "ray":
         join_as_worker(drivers_release)
@@ -181,14 +191,14 @@ def _join_sweep(config: DictConfig, drivers_release: str) -> None:
 
 
 def given_keys() -> list[str]:
-    """The keys that this job's command line sets."""
+    """Return the keys that this job's command line sets."""
     return [word.partition("=")[0].lstrip("+~") for word in HydraConfig.get().overrides.task]
 
 
 def _refuse_unknown_keys(node: DictConfig, prefix: str = "") -> None:
-    """`+key=` adds a key that a dataclass lacks, and OmegaConf would drop it without a word."""
+    """Refuse a key that `+key=` has added to a dataclass, since OmegaConf would drop it without a word."""
     schema = OmegaConf.get_type(node)
-    known = [each.name for each in fields(schema)] if schema and is_dataclass(schema) else None
+    known = [field.name for field in fields(schema)] if schema and is_dataclass(schema) else None
     for key, value in node.items_ex(resolve=False):
         listed = ", ".join(prefix + name for name in known or ())
         require(known is None or key in known, f"unknown key {prefix}{key!s}; the keys are {listed}")
@@ -197,10 +207,10 @@ def _refuse_unknown_keys(node: DictConfig, prefix: str = "") -> None:
 
 
 def _explained(error: BaseException) -> str:
-    """Hydra's message and that of its cause, without the parts meant for developers."""
+    """Return Hydra's message and that of its cause, without the parts meant for developers."""
     lines = []
-    for each in (error, error.__cause__):
-        text = str(each or "").split("Config search path")[0].split("To append to your config")[0]
+    for failure in (error, error.__cause__):
+        text = str(failure or "").split("Config search path")[0].split("To append to your config")[0]
         lines += [line.strip() for line in text.splitlines() if line.strip()]
     noise = ("object_type", "reference_type", "See https")
     return "\n".join(dict.fromkeys(line.replace("full_key:", "key:") for line in lines if not line.startswith(noise)))

@@ -18,18 +18,18 @@ _RESOLVERS = "hydra", "now", "oc"
 
 
 def quoted(word: str, sweep: bool, known: Sequence[str]) -> str:
-    """`known` has the job's keys."""
+    """Return a word of the command line with its names and paths quoted. Refuse a key that is not `known`."""
     written, equals, value = word.partition("=")
     key = written.lstrip("+")
     is_known = not (equals and written[:1].isalpha()) or re.split("[./@]", key)[0] in (*known, "hydra")
     require(is_known, f"unknown key {key}; the keys are {', '.join(known)}")
     if not equals or key not in PATH_KEYS | NAME_KEYS:
         return word
-    whole = key in PATH_KEYS and os.path.exists(value)  # noqa: PTH110 (Path.exists raises on a name that is too long)
-    if sweep and not whole and _SWEEP.fullmatch(value):
+    is_path = key in PATH_KEYS and os.path.exists(value)  # noqa: PTH110 (Path.exists raises on a name that is too long)
+    if sweep and not is_path and _SWEEP.fullmatch(value):
         return word
-    several = sweep and not whole
-    return f"{written}={','.join(_value(key, each, known) for each in (_parts(value) if several else [value]))}"
+    choices = _parts(value) if sweep and not is_path else [value]
+    return f"{written}={','.join(_value(key, choice, known) for choice in choices)}"
 
 
 def _value(key: str, value: str, known: Sequence[str]) -> str:
@@ -38,7 +38,8 @@ def _value(key: str, value: str, known: Sequence[str]) -> str:
     listed = key == "policy" and not os.path.exists(value) and ("," in value or value.startswith("["))  # noqa: PTH110
     if key in ALWAYS_LISTS or listed:
         inner = value[1:-1] if value[:1] == "[" and value[-1:] == "]" else value
-        return f"[{','.join(_quote(part[1:-1] if _is_quoted(part) else part, ()) for part in _parts(inner) if part)}]"
+        items = [part[1:-1] if _is_quoted(part) else part for part in _parts(inner) if part]
+        return f"[{','.join(_quote(item, ()) for item in items)}]"
     return _quote(value, (*known, *_RESOLVERS) if key in NAME_KEYS else ())
 
 
@@ -47,15 +48,20 @@ def _is_quoted(text: str) -> bool:
 
 
 def _quote(text: str, references: Sequence[str]) -> str:
+    """Quote text for Hydra. Each `${name}` is escaped, unless it is one of the `references`."""
+
     def escaped(match: re.Match[str]) -> str:
-        as_typed = bool(references) and (match[0][0] == "\\" or match[1] in references)
-        return match[0] if as_typed else "\\" * (1 + (match[0][0] == "\\")) + match[0]
+        is_escaped = match[0].startswith("\\")
+        if references and (is_escaped or match[1] in references):
+            return match[0]
+        backslashes = "\\\\" if is_escaped else "\\"
+        return backslashes + match[0]
 
     return QuotedString(_REFERENCE.sub(escaped, text), Quote.single).with_quotes()
 
 
 def _parts(text: str) -> list[str]:
-    """Between the commas that are outside brackets and quotes."""
+    """Split text at the commas that are outside brackets and quotes."""
     parts = [""]
     for piece in re.findall(
         r"""(?:^|(?<=[,\[ ]))(?:'[^']*'|"[^"]*")|\[[^\[\]]*\]|\([^()]*\)|\{[^{}]*\}|.""", text, re.DOTALL

@@ -29,7 +29,7 @@ SECONDS_TO_ANSWER = 5
 
 
 class Cluster:
-    """`address` is as for `connect`. Workers import `plugins`."""
+    """A cluster runs jobs on Ray's workers, which import `plugins`. `address` is as for `connect`."""
 
     def __init__(self, address: str, plugins: Sequence[str] = ()) -> None:
         self._ray = connect(address)
@@ -57,24 +57,27 @@ class Cluster:
 
 @contextmanager
 def ray_errors_explained() -> Iterator[None]:
+    """Turn an error of Ray into the InputError that caused it, or else into a ClusterError."""
     try:
         yield
     except Exception as error:
         if "ray" not in sys.modules or not isinstance(error, sys.modules["ray"].exceptions.RayError):
             raise
-        if isinstance(cause := getattr(error, "cause", None), InputError):
+        cause = getattr(error, "cause", None)
+        if isinstance(cause, InputError):
             raise cause from None
         raise ClusterError(f"Ray could not finish the work: {str(error).strip()}") from None
 
 
 @cache
 def release() -> str:
-    """States are raw memory, so a worker with other code would misread them without noticing."""
+    """Return a hash of the package's code. States are raw memory, which a worker with other code would misread."""
     sources = (path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256("".join(sources).encode()).hexdigest()
 
 
 def join_as_worker(drivers_release: str) -> None:
+    """Check that this worker has the driver's code, and keep it to the cores that Ray has given it."""
     import ray
 
     require(release() == drivers_release, f"the Ray node {socket.gethostname()} has another version of marl_rail")
@@ -96,7 +99,10 @@ def _unpacked(work: bytes) -> Any:
 
 
 def connect(address: str) -> Any:
-    """`local` starts Ray on this machine. Otherwise `auto`, HOST:PORT or ray://HOST:PORT. Return the module."""
+    """Connect to Ray, and return its module.
+
+    `local` starts Ray on this machine. Any other address is `auto`, HOST:PORT or ray://HOST:PORT.
+    """
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
         ray = importlib.import_module("ray")
@@ -117,7 +123,7 @@ def connect(address: str) -> Any:
 
 
 def _require_listener(address: str) -> None:
-    """Ray itself would try a wrong address for minutes."""
+    """Refuse an address at which nothing answers. Ray itself would try it for minutes."""
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
         host = parts.hostname
@@ -133,7 +139,11 @@ def _require_listener(address: str) -> None:
 
 
 def _start_here(ray: Any) -> None:
-    """With usage reports off, Ray still asks cloud metadata servers where it runs, unless its home holds this file."""
+    """Start Ray on this machine, with a home folder of its own.
+
+    With usage reports off, Ray still asks cloud metadata servers where it runs, unless its home holds
+    ray_bootstrap_config.yaml.
+    """
     # On any system this keeps Ray on loopback. Its processes read the variable on import, which this one is past.
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     ray._private.ray_constants.ENABLE_RAY_CLUSTER = False

@@ -16,16 +16,18 @@ _allotted: int | None = None
 
 
 def allot_cores(count: int | None) -> None:
-    """Use only so many in this process; None for all."""
+    """Use only so many cores in this process, or all if `count` is None."""
     global _allotted
     _allotted = count
 
 
 def core_count() -> int:
+    """Return how many cores this process should use: those allotted, or else all that the system grants it."""
     return _allotted or min(len(allowed_cores()), _quota())
 
 
 def allowed_cores() -> set[int]:
+    """Return the numbers of the cores on which this process may run."""
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
@@ -35,23 +37,29 @@ def _quota() -> int:
 
 
 def quota_of(groups: Path, root: Path) -> int:
-    """The cores' worth of time that a container may use, rounded. Every group above ours limits it too."""
+    """Return the cores' worth of time that a container may use, rounded. Every group above ours limits it too."""
     least = 1e9
+    for folder in _group_folders(groups, root):
+        words = _words(folder / "cpu.max")
+        if not words:  # version 1 of cgroups has two files
+            words = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+            quota, period = map(int, words)
+            least = min(least, quota / period)
+    return max(1, math.floor(least + 0.5))
+
+
+def _group_folders(groups: Path, root: Path) -> Iterator[Path]:
+    """Yield the folders of the control groups that may limit our time on the cores, and of all above them."""
     for line in _words(groups) or ["0::/"]:
         _, controllers, path = line.split(":", 2) if line.count(":") > 1 else ("", "", "/")
-        if not controllers or "cpu" in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            for folder in (
-                root / base / group
-                for base in {controllers, "cpu" * bool(controllers)}
-                for group in (own, *own.parents)
-            ):
-                words = _words(folder / "cpu.max") or _words(folder / "cpu.cfs_quota_us") + _words(
-                    folder / "cpu.cfs_period_us"
-                )
-                if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
-                    least = min(least, int(words[0]) / int(words[1]))
-    return max(1, math.floor(least + 0.5))
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        mounts = {controllers, "cpu"} if controllers else {""}
+        ours = Path(path.lstrip("/"))
+        for mount in mounts:
+            for group in (ours, *ours.parents):
+                yield root / mount / group
 
 
 def _words(path: Path) -> list[str]:
@@ -63,10 +71,10 @@ def _words(path: Path) -> list[str]:
 
 @cache
 def _pool(process: int, cores: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child has none of its parent's threads."""
+    """Return this process's pool of threads. A forked child needs its own, since it has none of its parent's."""
     return ThreadPoolExecutor(cores, thread_name_prefix="marl_rail")
 
 
 def on_all_cores(work: Callable[[Job], Answer], jobs: Iterable[Job]) -> Iterator[Answer]:
-    """`map`, in order. `work` must not call this function itself."""
+    """Map `work` over the jobs in threads, and return the answers in order. It must not call this function itself."""
     return _pool(os.getpid(), core_count()).map(work, jobs)

@@ -8,6 +8,8 @@ from numba.core import event
 
 
 class Stopwatch:
+    """A stopwatch counts the seconds since it was made, less those that numba spent compiling."""
+
     def __init__(self) -> None:
         self.compiling = event.TimingListener()
         self.started = time.perf_counter()
@@ -21,7 +23,7 @@ class Stopwatch:
 
 @contextmanager
 def stopwatch() -> Iterator[Stopwatch]:
-    """It runs during the `with` block, and keeps its reading afterwards."""
+    """Give a stopwatch that runs during the `with` block, and keeps its reading afterwards."""
     watch = Stopwatch()
     with event.install_listener("numba:compiler_lock", watch.compiling):
         yield watch

@@ -25,8 +25,9 @@ STATISTICS = Path("/proc/stat")
 
 @contextmanager
 def sharing_cores() -> Iterator[None]:
-    """Within the block, torch also keeps to a container's quota. It does nothing where torch is not in use."""
-    if not (torch := sys.modules.get("torch")):
+    """Within the block, keep torch fast on shared cores and within a container's quota, if it is in use at all."""
+    torch = sys.modules.get("torch")
+    if not torch:
         yield
         return
     with ExitStack() as stack:
@@ -43,6 +44,7 @@ def sharing_cores() -> Iterator[None]:
 
 
 def _watch(threads: int, done: threading.Event) -> None:
+    """Keep idle threads for as long as other programs crowd the cores, until `done` is set."""
     cores = allowed_cores()
     calm = CALM_LOOKS
     idle = threading.Event()
@@ -63,13 +65,13 @@ def _watch(threads: int, done: threading.Event) -> None:
 
 
 def _keep_idle_threads(until: threading.Event) -> None:
-    """A thread that has run a parallel operation has OpenMP threads of its own, for as long as it lives."""
+    """Run one parallel operation and wait. This thread then has OpenMP threads of its own, for as long as it lives."""
     sys.modules["torch"].ones(1 << 18).add_(1)
     until.wait()
 
 
 def _used_by_others(cores: set[int]) -> float:
-    """Seconds of these cores, since the machine started."""
+    """Return the seconds for which other processes have used these cores, since the machine started."""
     rows = (line.split() for line in STATISTICS.read_text().splitlines() if line[:3] == "cpu" and line[3].isdecimal())
     ticks = sum(sum(map(int, row[1:4])) for row in rows if int(row[0][3:]) in cores)
     return ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
