@@ -1,8 +1,8 @@
+import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
-from subprocess import PIPE
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -27,7 +27,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Compiling takes most of the time, and a process compiles each further kernel of a rulebook faster than its first.
 # So each process begins with its own rulebooks. xdist starts the largest groups first, and the other tests reuse them.
 GROUPS = {
-    "benchmarks": "circuits displib displib_properties flatland flatland_rl level_learning levels",
+    "benchmarks": "circuits displib displib_properties flatland flatland_rl graph level_learning levels",
     "lines": "at_once credit dispatcher envs kernel_properties line_methods observations planners rescheduling "
     "search simulator stations",
 }
@@ -39,6 +39,12 @@ def pytest_collection_modifyitems(items):
         for group, files in GROUPS.items():
             if item.path.stem.removeprefix("test_") in files.split() and "command" not in item.fixturenames:
                 item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_collection_finish():
+    # numba makes millions of objects, and each collection of garbage would walk all that the libraries hold.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_addoption(parser):
@@ -78,18 +84,12 @@ def _no_wandb_variables(monkeypatch):
         monkeypatch.delenv(f"WANDB_{name}", raising=False)
 
 
-@pytest.fixture(scope="session")
-def fork_server():
-    with subprocess.Popen([sys.executable, forking.__file__], stdin=PIPE, stdout=PIPE, text=True) as server:
-        yield server
-
-
 @pytest.fixture
-def command(request):
+def command():
     def run(name, *words, status=0, **environment):
         module, words = f"marl_rail.{name}", list(map(str, words))
         if not environment and "PYTHONPATH" not in os.environ:  # a fork has missed them
-            done = forking.run_in(request.getfixturevalue("fork_server"), module, words)
+            done = forking.run(module, words)
         else:
             done = subprocess.run(
                 [sys.executable, "-m", module, *words],

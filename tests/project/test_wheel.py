@@ -14,6 +14,7 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+import forking
 from budgets import SMALL_WORDS
 from paths import ROOT
 
@@ -94,15 +95,32 @@ def shortened(code):
     return re.sub(r"episodes=\d+", "episodes=2", code)
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "planning.md"])
-def test_a_tutorial_works_in_an_empty_folder(site, page, request):
+def run_as_written(language, code, site):
     programs = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     environment = os.environ | {"PYTHONPATH": str(site), "PATH": programs}
-    printed, blocks = (
-        "",
-        re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL),
-    )
+    program = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
+    return [subprocess.run([*program, code], env=environment, capture_output=True, text=True)]
+
+
+def run_quickly(language, code, site):
+    """The shell still splits each command into its words, but a fork runs it."""
+    if language == "python":
+        Path("block.py").write_text(code)
+        return [forking.run("block.py", [], site)]
+    echo = r"""python() { printf '%s\t' "$@"; echo; }; """
+    lines = subprocess.check_output(["bash", "-ec", echo + shortened(code)], text=True).splitlines()
+    commands = [line.split("\t")[:-1] for line in lines]
+    assert {words[0] for words in commands} == {"-m"}
+    return [forking.run(module, words, site) for _, module, *words in commands]
+
+
+@pytest.mark.parametrize("page", ["tutorial.md", "planning.md"])
+def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(site))
+    run = run_as_written if request.config.getoption("--as-written") else run_quickly
+    blocks = re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
     assert len(blocks) > 5
+    printed = ""
     for before, language, code in blocks:
         if name := re.search(r"as `([\w./]+)`:$", before):
             Path(name[1]).parent.mkdir(exist_ok=True)
@@ -110,8 +128,6 @@ def test_a_tutorial_works_in_an_empty_folder(site, page, request):
         elif language == "text":
             assert set(code.splitlines()) <= set(printed.splitlines()), printed
         else:
-            program = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
-            code = code if request.config.getoption("--as-written") else shortened(code)
-            done = subprocess.run([*program, code], env=environment, capture_output=True, text=True)
-            print(code, printed := done.stdout)
-            assert done.returncode == 0, done.stderr
+            commands = run(language, code, site)
+            print(code, printed := "".join(done.stdout for done in commands))
+            assert [done.stderr for done in commands if done.returncode] == []

@@ -2,7 +2,7 @@ from marl_rail.jobs.kinds.routing import RoutingKind
 
 
 def validate_on_few_starts():
-    """The usual thousand would take most of a test's brief training. The tests of the wheel keep them."""
+    """The usual thousand would take most of a test's brief training. The wheel's test of `train` keeps them."""
     usual = RoutingKind.validation
 
     def fewer(kind, railway):

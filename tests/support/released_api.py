@@ -7,8 +7,6 @@ Never record them again.
 import hashlib
 import inspect
 import json
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from operator import attrgetter
@@ -16,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+import forking
 import marl_rail
 
 MISHAPS = {"breakdown_rate": 0.05, "slow_rate": 0.1}
@@ -123,7 +122,7 @@ def meets(mark):
 def evaluation(mark, env):
     with tempfile.TemporaryDirectory() as out:
         words = f"env={env}", *EVALUATIONS[env].split(), "seed=2", "figures=[]", f"out={out}"
-        subprocess.run([sys.executable, "-m", "marl_rail.evaluate", *words], check=True, capture_output=True)
+        forking.run("marl_rail.evaluate", words).check_returncode()
         for name, summary in json.loads(Path(out, "results.json").read_text())["policies"].items():
             mark.add((name, summary["by_episode"], summary["safety"], summary["unfinished_trains"]))
 

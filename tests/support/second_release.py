@@ -4,7 +4,6 @@ tests/release2/README.md says how they were recorded at commit 618dca3. Never re
 """
 
 import json
-import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -14,6 +13,7 @@ import gymnasium
 import numpy as np
 import yaml
 
+import forking
 import marl_rail
 from paths import RELEASE2
 from released_api import MISHAPS, aec, batch, fingerprint, mostly_moving, parallel, parameters, simulation
@@ -180,8 +180,9 @@ def dotted_keys(config, prefix=""):
 
 def printed_keys(command, *words):
     """Return the keys that `--cfg job` prints."""
-    call = [sys.executable, "-m", f"marl_rail.{command}", *words, "--cfg", "job"]
-    return dotted_keys(yaml.safe_load(subprocess.run(call, check=True, capture_output=True).stdout))
+    done = forking.run(f"marl_rail.{command}", [*words, "--cfg", "job"])
+    done.check_returncode()
+    return dotted_keys(yaml.safe_load(done.stdout))
 
 
 def recorded_keys():
