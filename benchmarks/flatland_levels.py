@@ -131,7 +131,7 @@ def with_trees(railway: Railway, **options: bool) -> Callable[[Array], object]:
 
     def step(actions: Array) -> Array:
         simulation.step(actions)
-        return trees.seen_by(simulation.memory, trains)
+        return np.asarray(trees.seen_by(simulation.memory, trains))
 
     return step
 

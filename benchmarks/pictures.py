@@ -21,6 +21,7 @@ from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.replays import CHANNELS
 from marl_rail.observations import make_observation
 from marl_rail.observations.features.contests import OWN, RIVAL, RIVALS_END
+from marl_rail.observations.graph import FEATURES
 from marl_rail.render.look import numbers_of
 from marl_rail.render.painter import as_picture
 from marl_rail.sim.state import ON_RAILWAY
@@ -116,7 +117,24 @@ def contests() -> None:
     parts = {0: "itself", OWN: "first rival", OWN + RIVAL: "second rival", RIVALS_END: "the operations ahead"}
     axes.set_xticks([column - 0.5 for column in parts], list(parts.values()), fontsize=8, ha="left")
     figure.savefig(content := io.BytesIO(), dpi=110)
-    save("obs_contests", Image.open(content))
+    save("observations/contests", Image.open(content))
+
+
+def graph() -> None:
+    """Show the features of a train's nearest nodes, beneath the railway."""
+    simulation = Simulation(load_railway("station"), 2)
+    observation = make_observation("graph", simulation.railway)
+    nodes = observation.seen_by(simulation.memory, np.array([simulation.turn]))["nodes"][0]
+    figure = Figure(figsize=(9, 5.6), layout="constrained")
+    above, below = figure.subplots(2, 1, height_ratios=[1.8, 3.8])
+    above.imshow(as_picture(simulation))
+    above.set_axis_off()
+    below.imshow(nodes[nodes[:, 0] > 0].T, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
+    below.set_title(f"What train {numbers_of(simulation.railway)[simulation.turn]} sees", fontsize=10)
+    below.set_yticks(range(len(FEATURES)), FEATURES, fontsize=7)
+    below.set_xlabel("Node, the nearest first", fontsize=8)
+    figure.savefig(content := io.BytesIO(), dpi=110)
+    save("observations/graph", Image.open(content))
 
 
 def speed() -> str:
@@ -151,5 +169,6 @@ if __name__ == "__main__":
     for obs, where in SEEN.items():
         observation(obs, *where)
     contests()
+    graph()
     if "--pictures-only" not in sys.argv:
         fill_page("running/report.md", {"speed": speed()})

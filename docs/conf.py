@@ -14,7 +14,7 @@ CONTENTS = {
     "Learning and planning": "observations policies learners flatland_learning plugins",
     "Running": "commands experiments report files ray",
     "Python": "api reference",
-    "Measurements": "results speed study published",
+    "Measurements": "results unseen speed study published",
     "Contributing": "development",
 }
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from marl_rail.formats.flatland.saving import save_flatland
     from marl_rail.jobs.environments import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
-    from marl_rail.jobs.loading import load_railway
+    from marl_rail.jobs.loading import load_railway, register_layouts
     from marl_rail.jobs.policies import load_policy, register_policy
     from marl_rail.learners.base import Learner, Task
     from marl_rail.learners.registry import register_learner
@@ -41,6 +41,7 @@ __all__ = [
     "load_railway",
     "meet_env",
     "parallel_env",
+    "register_layouts",
     "register_learner",
     "register_network",
     "register_observation",
@@ -57,7 +58,7 @@ _MODULES = {
     "jobs.environments": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
     "errors": ("InputError",),
     "flatland_driver": ("FlatlandDriver",),
-    "jobs.loading": ("load_railway",),
+    "jobs.loading": ("load_railway", "register_layouts"),
     "formats.flatland.saving": ("save_flatland",),
     "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
     "jobs.policies": ("load_policy", "register_policy"),

@@ -5,8 +5,8 @@ python -m marl_rail.train obs=local env=line60 safety=true minutes=3
 python -m marl_rail.train env=flatland algo=ppo
 python -m marl_rail.train resume=runs/NAME
 
-obs=image         what a train sees: local, vector, image, flatland, routes, tree, ways, traffic, meet or contests;
-                  options as obs.KEY=VALUE
+obs=image         what a train sees: local, vector, image, graph, flatland, routes, tree, ways, traffic, meet or
+                  contests; options as obs.KEY=VALUE
 algo=dqn          the learner, or ppo. On stations also imitation, on circuits actor_critic, and
                   on a line dispatcher, q_table, sarsa, policy_search or central.
                   Options as algo.KEY=VALUE, such as algo.n_step=1
@@ -38,13 +38,15 @@ from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.earlier_runs import earlier_groups, inherited
 from marl_rail.learners.registry import LEARNERS
 
+NEWER_NAMES = ("graph",)  # a plug-in may have had such a name first, and keeps it with its options
+
 
 def _values_of(key: str) -> list[str]:
     return [name for word in sys.argv if word.startswith(f"{key}=") for name in word.partition("=")[2].split(",")]
 
 
 def _insert_before(keys: tuple[str, ...], words: list[str]) -> None:
-    """Hydra takes keys only in one unbroken row."""
+    """Insert words before the first of these keys, since Hydra takes keys only in one unbroken row."""
     position = next(k for k, word in enumerate(sys.argv) if word.startswith(keys))
     sys.argv[position:position] = words
 
@@ -59,12 +61,14 @@ def _choose_earlier_groups() -> None:
 
 
 def _admit_plugins(store: ConfigStore) -> None:
-    """A plug-in has no file in its group. The job imports it, and checks its options."""
+    """Let Hydra accept plug-ins, which have no file in their group. The job imports them, and checks their options."""
     for group in ("obs", "algo"):
         for name in _values_of(group):
-            if name and not (CONFIGS / group / f"{name}.yaml").exists():
+            is_plugin = name and not (CONFIGS / group / f"{name}.yaml").exists()
+            if is_plugin:
                 store.store(group=group, name=name, node={"name": name})
-                sys.argv[:] = ["++" * word.startswith(f"{group}.") + word for word in sys.argv]
+            if is_plugin or name in NEWER_NAMES:
+                sys.argv[:] = [f"++{word}" if word.startswith(f"{group}.") else word for word in sys.argv]
 
 
 def main() -> None:

@@ -99,7 +99,7 @@ def evaluated(env: str, policy: str, episodes: int = 1000, **settings: Any) -> S
     config = EvaluateConfig(env=env, **settings)
     railway = config.railway()
     tests = [Episode(railway, seed) for seed in config.episode_seeds(episodes)]
-    return compare(config.policies([policy], railway), tests, config.safety)[policy]
+    return compare(config.policies([policy], railway), tests, config.safety, in_turn=config.in_turn)[policy]
 
 
 def above(summary: Summary, rival: Summary) -> float:

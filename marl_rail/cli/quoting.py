@@ -35,7 +35,8 @@ def quoted(word: str, sweep: bool, known: Sequence[str]) -> str:
 def _value(key: str, value: str, known: Sequence[str]) -> str:
     if value == "null" or _is_quoted(value):
         return value
-    listed = key == "policy" and not os.path.exists(value) and ("," in value or value.startswith("["))  # noqa: PTH110
+    looks_listed = (key == "policy" and "," in value) or (key in ("policy", "env") and value.startswith("["))
+    listed = looks_listed and not os.path.exists(value)  # noqa: PTH110
     if key in ALWAYS_LISTS or listed:
         inner = value[1:-1] if value[:1] == "[" and value[-1:] == "]" else value
         items = [part[1:-1] if _is_quoted(part) else part for part in _parts(inner) if part]

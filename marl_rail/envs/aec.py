@@ -10,7 +10,7 @@ from marl_rail.sim.simulation import checked_action
 
 
 class RailAECEnv(TrainAgents, AECEnv):  # type: ignore[misc]
-    """Selects a train only when it has a real choice, or has finished. It sees all earlier moves of the same tick."""
+    """A train is selected only when it has a real choice, or has finished. It sees all earlier moves of its tick."""
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         self._begin(seed)

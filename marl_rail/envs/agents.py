@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from marl_rail.errors import require, require_one_of
 from marl_rail.observations import make_observation
+from marl_rail.observations.arrays import Shape, Space, each_row, shape_of
 from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
@@ -16,7 +17,7 @@ from marl_rail.render.schematic import require_map
 from marl_rail.render.text import as_text
 from marl_rail.sim.result import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
-from marl_rail.sim.state import ARRIVED
+from marl_rail.sim.state import ARRIVED, WAIT
 from marl_rail.sim.tables import Array
 
 STATUSES = ("not_started", "on_railway", "arrived", "deadlocked")
@@ -61,7 +62,6 @@ class TrainAgents:
         self.render_mode = render_mode
         self.simulation = self.simulation_class(railway, safety=safety, split=split_number(split, held_out))
         self._usual_observation = make_observation(obs, railway, obs_options)
-        self._follow_layout()
         self._mask_in_info = mask == "info"
         self._numeric_infos = numeric_infos
         self._paid_at_the_end = self.simulation.reward.only_at_the_end
@@ -74,7 +74,8 @@ class TrainAgents:
         self.possible_agents = [f"train_{k}" for k in range(len(railway.trains))]
         self.agents: list[str] = []
         self._numbers = {agent: k for k, agent in enumerate(self.possible_agents)}
-        self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}
+        self._shape: Shape | None = None
+        self._follow_layout()
         self.action_spaces = {agent: spaces.Discrete(self._action_count) for agent in self.possible_agents}
         self.state_space = spaces.Box(0, 1, (len(railway.trains) * len(STATE_COLUMNS),), np.float32)
 
@@ -83,10 +84,11 @@ class TrainAgents:
         return self.simulation.actions
 
     def _new_observation_space(self) -> spaces.Space[Any]:
+        space: Space = self._observation.space
         if self._mask_in_info:
-            return self._observation.space
+            return space
         mask = spaces.Box(0, 1, (self._action_count,), np.int8)
-        return spaces.Dict({"observation": self._observation.space, "action_mask": mask})
+        return spaces.Dict({"observation": space, "action_mask": mask})
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
@@ -95,7 +97,7 @@ class TrainAgents:
         return self.action_spaces[agent]
 
     def state(self) -> Array:
-        """STATE_COLUMNS for each train in turn, each scaled to between 0 and 1."""
+        """Return STATE_COLUMNS for each train in turn, each scaled to between 0 and 1."""
         simulation = self.simulation
         rows = np.zeros((1, len(self.possible_agents), len(STATE_COLUMNS)), np.float32)
         fill_overview(simulation.rulebook, simulation.memory[None], simulation.scratch, rows)
@@ -121,20 +123,24 @@ class TrainAgents:
         self._paid = self.simulation.scores()
 
     def _follow_layout(self) -> None:
+        """Take up the layout of a new episode. The spaces change only if the observation has another size there."""
         self.railway = self.simulation.railway
         self._trains = np.arange(len(self.railway.trains))
         self._observation = self._usual_observation.on(self.railway)
+        if shape_of(self._observation.space) != self._shape:
+            self._shape = shape_of(self._observation.space)
+            self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}
 
     def _require_agents(self) -> None:
         require(self.agents, "there is no episode under way; call reset() first")
 
     def _of_agents(self, values: Array, agents: list[str]) -> Array:
-        """`values` has a row for each train."""
+        """Return the agents' rows of an array that has one for each train."""
         return values if len(agents) == len(values) else values[[self._numbers[agent] for agent in agents]]
 
     def _observe(self, agents: list[str], masks: Array) -> dict[str, Any]:
         trains = self._of_agents(self._trains, agents)
-        seen = self._observation.seen_by(self.simulation.memory, trains)
+        seen = each_row(self._observation.seen_by(self.simulation.memory, trains))
         if self._mask_in_info:
             return dict(zip(agents, seen, strict=False))
         # Not strict: asking an array for one more row raises an error inside, which takes longer than the rest.
@@ -165,16 +171,16 @@ class TrainAgents:
         return infos
 
     def _give_credit(self, actions: Array, masks: Array) -> None:
-        """Before the actions are carried out. Both arrays have a row for each train."""
+        """Pay for actions that are about to be carried out. Both arrays have a row for each train."""
         simulation = self.simulation
         trains = np.flatnonzero(masks.sum(axis=1) > 1)
-        made = actions[trains] * masks[trains, actions[trains]]
+        made = np.where(masks[trains, actions[trains]], actions[trains], WAIT)
         memory = simulation.memory[None]
         episodes = np.zeros_like(trains)
         self._paid[trains] -= simulation.reward.credits(simulation.rulebook, memory, episodes, trains, made)
 
     def _settle(self) -> tuple[dict[str, float], dict[str, bool], dict[str, bool]]:
-        """Rewards since the last call, terminations and truncations."""
+        """Return the rewards since the last call, the terminations and the truncations."""
         simulation = self.simulation
         agents = self.agents
         outcome = self.simulation.outcome

@@ -1,9 +1,11 @@
 """Many episodes, stepped in one call."""
 
+import threading
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,28 +13,40 @@ from marl_rail.envs.batch_step import Buffers, all_within, fill_mean_scores, ste
 from marl_rail.envs.sharing import part_edges, share_out
 from marl_rail.errors import InputError
 from marl_rail.observations import Observation
+from marl_rail.observations.arrays import Seen, new_rows, store, zero_rows
 from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
-from marl_rail.railway.model import NONE
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.rewards import Reward
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation, no_start
-from marl_rail.sim.state import ARRIVED, RUNNING
+from marl_rail.sim.state import ARRIVED, RUNNING, WAIT
 from marl_rail.sim.tables import Array
 
+_GROWING = threading.Lock()  # one thread may replace `observations` by larger ones while another writes
 
-class Part(NamedTuple):
-    """Episodes on one layout, which one kernel call steps."""
 
-    lead: Simulation  # lends its scratch
-    memory: Array  # [episode of this part]
-    start: int  # the number of its first episode
+@dataclass(eq=False)
+class Part:
+    """A part's episodes have one layout, so that one kernel call steps them all."""
+
+    railway: Railway
+    rulebook: Rulebook
+    reward: Reward
+    scratch: Array
     observation: Observation | None
+    memory: Array  # the state of `episodes[k]` is its row `rows[k]`
+    rows: Array
+    episodes: Array
+    span: slice | None  # the same episodes, if they follow each other and their observations need no padding
+    restarts_itself: bool  # an episode that ends begins again within the kernel, on the same layout
 
 
 class Batch:
     """`step` takes one action for each episode, for the train in `turns`, and rewrites the arrays in place.
 
     The arrays are `observations` and those of `Buffers`. With `restart`, an episode that ends is followed at once by a
-    new one, so `turns`, `masks` and `observations` then belong to the new one. Without `credit`, the
-    rewards leave out what is paid for single decisions, which can be slow.
+    new one, so `turns`, `masks` and `observations` then belong to the new one. Without `credit`, the rewards leave out
+    what is paid for single decisions, which can be slow. Observations are padded to the largest layout so far.
     """
 
     def __init__(
@@ -44,74 +58,75 @@ class Batch:
     ) -> None:
         first = simulations[0]
         size = len(simulations)
+        by_train = size, max(len(simulation.source.trains) for simulation in simulations)
         self.simulations = simulations
         self.observation = observation
-        self._restart = restart
-        shape = size, max(len(each.source.trains) for each in simulations)
         self.turns = np.zeros(size, np.int64)
         self.outcomes = np.zeros(size, np.int64)
         self.masks = np.zeros((size, first.railway.actions), np.int8)
         self.rewards = np.zeros(size, np.float32)
-        self.final_rewards = np.zeros(shape, np.float32)
-        self.terminated = np.zeros(shape, bool)
+        self.final_rewards = np.zeros(by_train, np.float32)
+        self.terminated = np.zeros(by_train, bool)
         self.waiting = np.zeros(size)
-        self.ticks, self.credits = np.zeros(size, np.int64), np.zeros(size)  # the credit for the last decision
-        self.observations = np.zeros((size, *(observation.space.shape if observation else (0,))), np.float32)
-        paid = np.zeros(shape)
-        self._buffers = Buffers(*(getattr(self, name) for name in Buffers._fields[:-1]), paid)  # type: ignore[call-arg]
-        self._own_layouts = any(each.railway is not first.source for each in simulations)
+        self.ticks = np.zeros(size, np.int64)
+        self.paid = np.zeros(by_train)
+        self.credits = np.zeros(size)  # for the last decision
+        self.observations: Seen = zero_rows(observation.space, size) if observation else np.zeros((size, 0), np.float32)
+        self._buffers = Buffers(*(getattr(self, name) for name in Buffers._fields))
+        self._restart = restart
+        self._split = first.split
+        self._own_layouts = any(simulation.railway is not first.source for simulation in simulations)
         self._pays_in_python = first.reward.compiled == NONE
         self._gives_credit = credit and first.reward.pays_for_decisions(first.safety)
-        # The kernel can neither draw a layout, nor keep an episode's last state for a reward in Python.
-        self._restarts_in_python = restart and (self._own_layouts or self._pays_in_python)
-        edges = range(size + 1) if self._own_layouts else [0, size] if self._pays_in_python else part_edges(size)
-        self._parts = [self._part(*span) for span in pairwise(edges)]
-        self._episodes = np.arange(size)
-        self._run(np.full(size, NONE))
+        self._only_report = np.full(size, NONE)
+        self._parts = self._first_parts()
+        for episode in range(size):
+            self._note_scores(episode)
+        self._run(self._only_report)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        """A copy's simulations must be views of its own memory again."""
+        """Make a copy's simulations views of its own memory again."""
         vars(self).update(saved)
         for part in self._parts:
-            for episode, row in enumerate(part.memory, part.start):
-                self.simulations[episode].move_to(row)
+            self._point_to_rows(part)
 
     def step(self, actions: Any) -> None:
+        """Make one decision in each episode."""
         actions = np.asarray(actions)
         choices = self.masks.shape[1]
-        whole = actions.shape == self.turns.shape and actions.dtype.kind in "iu"
-        if not (whole and all_within(actions := actions.astype(np.int64), choices)):
+        is_usable = actions.shape == self.turns.shape and actions.dtype.kind in "iu"
+        if is_usable:
+            actions = actions.astype(np.int64)
+        if not (is_usable and all_within(actions, choices)):
             raise InputError(f"step takes {len(self.turns)} whole numbers from 0 to {choices - 1}")
         self._run(actions)
 
     def restart(self, episodes: Array) -> None:
         """Begin a new episode in place of each of these. `outcomes` still tells how the last ones ended."""
-        only_report = np.full(len(self.turns), NONE)
         for episode in episodes.tolist():
-            simulation = self.simulations[episode]
             outcome = self.outcomes[episode]
-            simulation.reset(int(simulation.state.clock["seed"][0]))
-            part = self._part(episode, episode + 1)
-            if self._own_layouts:
-                self._parts[episode] = part
-            self._step(part, only_report)
+            alone = self._begin_again(episode, int(self.simulations[episode].state.clock["seed"][0]))
+            self._note_scores(episode)
+            self._step(alone, self._only_report)
             self.outcomes[episode] = outcome
 
     def set_difficulty(self, difficulty: float) -> None:
-        """Of the curriculum, for the episodes that begin from now on."""
+        """Set the curriculum's stage for the episodes that begin from now on."""
         if self.simulations[0].difficulty != difficulty:
             for simulation in self.simulations:
                 simulation.difficulty = difficulty
 
     def states(self) -> Array:
-        """For each episode, what `parallel_env.state()` gives. Rows for trains that it lacks are 0."""
-        rows = np.zeros((*self.final_rewards.shape, len(STATE_COLUMNS)), np.float32)
-        for lead, memory, start, _ in self._parts:
-            fill_overview(lead.rulebook, memory, lead.scratch, rows[start : start + len(memory)])
-        return rows.reshape(len(rows), -1)
+        """Return for each episode what `parallel_env.state()` gives. Rows for trains that it lacks are 0."""
+        states = np.zeros((*self.final_rewards.shape, len(STATE_COLUMNS)), np.float32)
+        for part in self._parts:
+            own = states[part.episodes]
+            fill_overview(part.rulebook, part.memory[part.rows], part.scratch, own)
+            states[part.episodes] = own
+        return states.reshape(len(states), -1)
 
     def finished(self) -> tuple[Array, Array]:
-        """[episode, train]: whether it has had all its rewards, and if so those since its last decision."""
+        """Tell for each episode and train whether it has had all its rewards, and return those since it last chose."""
         finished = np.zeros_like(self.terminated)
         rewards = np.zeros_like(self.final_rewards)
         for episode, simulation in enumerate(self.simulations):
@@ -119,75 +134,138 @@ class Batch:
             trains = slice(len(simulation.railway.trains))
             finished[episode, trains] = (simulation.state.trains["status"] == ARRIVED) & reward.ends_on_arrival
             finished[episode, trains] |= simulation.deadlocked() & reward.ends_in_deadlock
-            rewards[episode, trains] = simulation.scores() - self._buffers.paid[episode, trains]
+            rewards[episode, trains] = simulation.scores() - self.paid[episode, trains]
         return finished, rewards
 
     def mean_scores(self) -> Array:
-        """Over the trains of each episode."""
+        """Return the mean score of each episode's trains."""
         if self._pays_in_python:
             return np.array([simulation.scores().mean() for simulation in self.simulations])
         means = np.zeros(len(self.turns))
-        for lead, memory, start, _ in self._parts:
-            fill_mean_scores(lead.rulebook, memory, lead.scratch, means[start:])
+        for part in self._parts:
+            own = np.zeros(len(part.episodes))
+            fill_mean_scores(part.rulebook, part.memory, part.scratch, part.rows, own)
+            means[part.episodes] = own
         return means
 
-    def _part(self, start: int, stop: int) -> Part:
+    # Laying the episodes out in parts
+
+    def _first_parts(self) -> list[Part]:
+        size = len(self.simulations)
+        if self._own_layouts:
+            return [self._part(episode, episode + 1) for episode in range(size)]
+        edges = [0, size] if self._pays_in_python else part_edges(size)
+        return [self._part(start, stop) for start, stop in pairwise(edges)]
+
+    def _part(self, start: int, stop: int, observation: Observation | None = None) -> Part:
+        """Return these episodes as a part. One alone keeps the memory that it has."""
         simulations = self.simulations[start:stop]
-        memory = simulations[0].memory[None] if stop == start + 1 else np.stack([each.memory for each in simulations])
-        for episode, (simulation, row) in enumerate(zip(simulations, memory, strict=True), start):
-            simulation.move_to(row)
-            self._buffers.paid[episode, : len(simulation.railway.trains)] = simulation.scores()
-        return Part(simulations[0], memory, start, self.observation and self.observation.on(simulations[0].railway))
+        lead = simulations[0]
+        memory = np.stack([simulation.memory for simulation in simulations]) if stop > start + 1 else lead.memory[None]
+        if self.observation and not observation:
+            observation = self.observation.on(lead.railway)
+        has_one_shape = not (self._own_layouts and observation)
+        part = Part(
+            lead.railway,
+            lead.rulebook,
+            lead.reward,
+            lead.scratch,
+            observation,
+            memory,
+            rows=np.arange(stop - start),
+            episodes=np.arange(start, stop),
+            span=slice(start, stop) if has_one_shape else None,
+            restarts_itself=self._kernel_may_restart() and not self._own_layouts,  # the kernel cannot draw a layout
+        )
+        if stop > start + 1:
+            self._point_to_rows(part)
+        return part
+
+    def _kernel_may_restart(self) -> bool:
+        """Tell whether Python can do without an episode's last state, which a reward of its own needs."""
+        return self._restart and not self._pays_in_python
+
+    def _point_to_rows(self, part: Part) -> None:
+        for episode, row in zip(part.episodes.tolist(), part.rows.tolist(), strict=True):
+            simulation = self.simulations[episode]
+            simulation.move_to(part.memory[row, : len(simulation.memory)])  # a row may have room for larger layouts
+
+    def _begin_again(self, episode: int, seed: int) -> Part:
+        """Reset an episode, and return a part that holds it alone."""
+        self.simulations[episode].reset(seed)
+        alone = self._part(episode, episode + 1)
+        if self._own_layouts:
+            self._parts[episode] = alone
+        return alone
+
+    def _note_scores(self, episode: int) -> None:
+        scores = self.simulations[episode].scores()
+        self.paid[episode, : len(scores)] = scores
+
+    # A step
 
     def _run(self, actions: Array) -> None:
-        if len(self._parts) == 1:
-            self._step(self._parts[0], actions)
-        elif self._own_layouts:
+        parts = self._parts
+        if self._own_layouts and not self._restart and actions is not self._only_report:
             self.outcomes[:] = RUNNING
-            parts = [self._parts[episode] for episode in np.flatnonzero(self.turns != NONE).tolist()]
-            if self._gives_credit and not self._pays_in_python:  # playing ahead is worth a thread
-                share_out(partial(self._step, actions=actions), parts)
-            else:
-                for part in parts:
-                    self._step(part, actions)
+            parts = [parts[episode] for episode in np.flatnonzero(self.turns != NONE).tolist()]
+        if len(parts) > 1 and self._is_worth_threads():
+            share_out(partial(self._step, actions=actions), parts)
         else:
-            share_out(partial(self._step, actions=actions), self._parts)
-        if self._restarts_in_python and self.outcomes.any():
-            self.restart(np.flatnonzero(self.outcomes))
+            for part in parts:
+                self._step(part, actions)
+        if self._restart:
+            for part in [part for part in parts if not part.restarts_itself]:
+                self.restart(part.episodes[self.outcomes[part.episodes] != RUNNING])
+
+    def _is_worth_threads(self) -> bool:
+        """Tell whether parts take long enough. Those of one layout are large, and a credit plays ahead."""
+        if self._pays_in_python:
+            return False
+        return self._gives_credit or not self._own_layouts
 
     def _step(self, part: Part, actions: Array) -> None:
-        lead = part.lead
-        split = lead.split if self._restart and not self._restarts_in_python else NONE
         if self._gives_credit:
             self._give_credit(part, actions)
-        if not step_episodes(lead.rulebook, part.memory, lead.scratch, actions, self._buffers, part.start, split):
-            raise no_start(lead.railway)
+        split = self._split if part.restarts_itself else NONE
+        arguments = part.memory, part.scratch, part.rows, part.episodes, actions, self._buffers, split
+        if not step_episodes(part.rulebook, *arguments):
+            raise no_start(part.railway)
         if self._pays_in_python:
-            for episode in range(part.start, part.start + len(part.memory)):
+            for episode in part.episodes.tolist():
                 self._pay(episode)
         if part.observation:
-            span = slice(part.start, part.start + len(part.memory))
-            trains = np.maximum(self.turns[span], 0)
-            part.observation.fill(part.memory, self._episodes[: len(trains)], trains, self.observations[span])
+            self._observe(part, part.observation)
+
+    def _observe(self, part: Part, observation: Observation) -> None:
+        if part.span:
+            trains = np.maximum(self.turns[part.span], 0)
+            observation.fill(part.memory, part.rows, trains, self.observations[part.span])
+            return
+        seen = new_rows(observation.space, len(part.episodes))
+        observation.fill(part.memory, part.rows, np.maximum(self.turns[part.episodes], 0), seen)
+        with _GROWING:
+            self.observations = store(self.observations, part.episodes, seen, observation.space)
 
     def _give_credit(self, part: Part, actions: Array) -> None:
-        span = slice(part.start, part.start + len(part.memory))
-        deciding = np.flatnonzero((actions[span] != NONE) & (self.turns[span] != NONE))
-        episodes = part.start + deciding
+        deciding = (actions[part.episodes] != NONE) & (self.turns[part.episodes] != NONE)
+        episodes = part.episodes[deciding]
         trains = self.turns[episodes]
-        made = actions[episodes] * self.masks[episodes, actions[episodes]]
-        credits = part.lead.reward.credits(part.lead.rulebook, part.memory, deciding, trains, made)
-        self._buffers.paid[episodes, trains] -= credits
+        made = np.where(self.masks[episodes, actions[episodes]], actions[episodes], WAIT)
+        credits = part.reward.credits(part.rulebook, part.memory, part.rows[deciding], trains, made)
+        self.paid[episodes, trains] -= credits
         self.credits[episodes] = credits
 
     def _pay(self, episode: int) -> None:
-        own = self.simulations[episode]
-        paid = self._buffers.paid[episode]
+        """Work out an episode's rewards in Python, as the kernel does for those that are compiled."""
+        simulation = self.simulations[episode]
+        paid = self.paid[episode]
         turn = int(self.turns[episode])
         if self.outcomes[episode]:
-            scores = own.scores()
+            scores = simulation.scores()
             self.final_rewards[episode, : len(scores)] = scores - paid[: len(scores)]
         elif turn != NONE:
-            (score,) = own.reward.scores(own.rulebook, own.memory, own.scratch, range(turn, turn + 1))
+            only_it = range(turn, turn + 1)
+            (score,) = simulation.reward.scores(simulation.rulebook, simulation.memory, simulation.scratch, only_it)
             self.rewards[episode] = score - paid[turn]
             paid[turn] = score

@@ -67,11 +67,22 @@ def _announce_turn(rulebook: Rulebook, state: State, out: Buffers, episode: int)
 
 @hot_kernel
 def step_episodes(
-    rulebook: Rulebook, memory: Array, scratch: Array, actions: Array, out: Buffers, start: int, split: int
+    rulebook: Rulebook,
+    memory: Array,
+    scratch: Array,
+    rows: Array,
+    episodes: Array,
+    actions: Array,
+    out: Buffers,
+    split: int,
 ) -> bool:
-    """A `split` of NONE restarts nothing, and an action of NONE only reports."""
-    for episode in range(start, start + len(memory)):
-        state = open_state(rulebook, memory[episode - start], scratch)
+    """Step `episodes[k]`, whose state is `memory[rows[k]]`. Return False if a new one finds no solvable start.
+
+    A `split` of NONE restarts nothing, and an action of NONE only reports.
+    """
+    for k in range(len(episodes)):
+        episode = episodes[k]
+        state = open_state(rulebook, memory[rows[k]], scratch)
         clock = state.clock[0]
         out.outcomes[episode] = RUNNING
         if clock.outcome == RUNNING and actions[episode] != NONE:
@@ -81,9 +92,7 @@ def step_episodes(
             _close_episode(rulebook, state, out, episode)
             if split != NONE:
                 at_once = clock.at_once
-                if not reset(
-                    rulebook, memory[episode - start], scratch, scramble(clock.seed, NONE), clock.safety, split
-                ):
+                if not reset(rulebook, memory[rows[k]], scratch, scramble(clock.seed, NONE), clock.safety, split):
                     return False
                 clock.at_once = at_once
                 for train in range(len(state.trains)):
@@ -93,8 +102,9 @@ def step_episodes(
 
 
 @kernel
-def fill_mean_scores(rulebook: Rulebook, memory: Array, scratch: Array, means: Array) -> None:
-    for episode in range(len(memory)):
-        state = open_state(rulebook, memory[episode], scratch)
+def fill_mean_scores(rulebook: Rulebook, memory: Array, scratch: Array, rows: Array, means: Array) -> None:
+    """Add to `means[k]` the mean score of the trains in the state `memory[rows[k]]`."""
+    for k in range(len(rows)):
+        state = open_state(rulebook, memory[rows[k]], scratch)
         for train in range(len(state.trains)):
-            means[episode] += score(rulebook, state, train) / len(state.trains)
+            means[k] += score(rulebook, state, train) / len(state.trains)

@@ -8,6 +8,7 @@ import numpy as np
 
 from marl_rail.errors import require_one_of
 from marl_rail.observations import make_observation
+from marl_rail.observations.arrays import each_row
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
 from marl_rail.render.painter import as_picture
@@ -81,4 +82,4 @@ class MeetEnv(gymnasium.Env[Array, Any]):
             trains = self.railway.trains
             rival = simulation.state.clock["rival"][0]
             info |= {"train": trains[simulation.turn].name, "rival": trains[rival].name}
-        return seen[0], info
+        return each_row(seen)[0], info

@@ -34,7 +34,7 @@ class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        """A train that is left out of `actions` waits."""
+        """Carry out the actions. A train that is left out of them waits."""
         self._require_agents()
         numbers = self._numbers
         choices = self._action_count

@@ -19,7 +19,7 @@ def _helpers(process: int, count: int) -> ThreadPoolExecutor:
 
 
 def part_edges(episodes: int) -> list[int]:
-    """Each thread of `share_out` meets its largest part first, so that none waits long for another's last."""
+    """Return where parts begin. Each thread meets its largest first, so that none waits long for another's last."""
     most = episodes // EPISODES_WORTH_A_THREAD
     if (cores := min(core_count(), most)) < 2:
         return [0, episodes]
@@ -29,7 +29,7 @@ def part_edges(episodes: int) -> list[int]:
 
 
 def share_out(work: Callable[[Job], object], jobs: Sequence[Job]) -> None:
-    """This thread begins at once, and each takes what is left."""
+    """Do all jobs. This thread begins at once, and each thread takes what is left."""
     left = deque(jobs)
 
     def drain(take: Callable[[], Job]) -> None:

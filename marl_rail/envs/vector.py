@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import require
 from marl_rail.observations import Observation
+from marl_rail.observations.arrays import Space, resized, row_shape, shape_of
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.state import RUNNING, TIMED_OUT
 from marl_rail.sim.tables import Array
@@ -32,16 +33,19 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         self._episode_of = episode_of
         self._observation = observation
         self.num_envs = size
-        self.single_observation_space = observation.space
         self.single_action_space = Discrete(observation.railway.actions)
-        self.observation_space = batch_space(self.single_observation_space, size)
+        self._set_space(observation.space)
         self.action_space = batch_space(self.single_action_space, size)
         self._batch: Batch | None = None
+
+    def _set_space(self, space: Space) -> None:
+        self.single_observation_space = space
+        self.observation_space = batch_space(space, self.num_envs)
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, Infos]:
-        """One seed gives the episodes `seed`, `seed + 1` and so on."""
+        """Begin new episodes. One seed gives the episodes `seed`, `seed + 1` and so on."""
         require(not options, "reset takes no options")
         if seed is None:
             seed = self.np_random.integers(SEEDS, size=self.num_envs).tolist()
@@ -62,13 +66,17 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         batch.restart(over)
         before = self._scores
         self._scores = batch.mean_scores()
-        before -= batch.credits / [len(each.railway.trains) for each in batch.simulations] if batch.credits.any() else 0
+        if batch.credits.any():
+            before -= batch.credits / [len(simulation.railway.trains) for simulation in batch.simulations]
         before[over] = self._scores[over]
         truncated = batch.outcomes == TIMED_OUT
         observations, infos = self._report(batch)
         return observations, self._scores - before, (batch.outcomes != RUNNING) & ~truncated, truncated, infos
 
     def _report(self, batch: Batch) -> tuple[Array, Infos]:
+        shape = row_shape(batch.observations)
+        if shape != shape_of(self.single_observation_space):  # type: ignore[arg-type]
+            self._set_space(resized(self._observation.space, shape))
         infos: Infos = {
             "action_mask": batch.masks.copy(),
             "train": batch.turns.copy(),

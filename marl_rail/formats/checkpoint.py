@@ -29,19 +29,21 @@ class Checkpoint:
 
     algo: dict[str, Any]  # the learner's name and options
     obs: dict[str, Any]  # the observation's name and options
-    shape: list[int]  # of an observation
+    shape: Any  # of an observation: a list, or for a Dict a dict of lists
     actions: int
     weights: Tensors = field(repr=False)  # the policy
     training: Tensors = field(default_factory=dict, repr=False)  # what only `resume` needs
     steps: int = 0
     seconds: float = 0.0  # spent learning
     plugins: dict[str, str] = field(default_factory=dict)  # what the policy needs, as `obs=mine`, with its module
+    integers: list[str] = field(default_factory=list)  # the observation's parts that hold them; "" for a whole Box
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     plain = {part.name: getattr(checkpoint, part.name) for part in fields(checkpoint)}
-    if not checkpoint.plugins:
-        del plain["plugins"]
+    for optional in ("plugins", "integers"):
+        if not plain[optional]:
+            del plain[optional]
     tensors = {
         f"{group}/{name}": np.asarray(tensor, order="C")
         for group in _TENSOR_GROUPS

@@ -34,8 +34,7 @@ def stepwise(policy: Policy, simulation: StepByStep) -> Callable[[], Array]:
     def decide() -> int:
         if observation is None:
             return policy.decide(simulation.copy(seed=int(luck.integers(SEEDS))))
-        seen = observation.seen_by(simulation.memory, np.array([simulation.turn]))
-        return int(policy.choose(seen, simulation.mask[None])[0])
+        return policy.decide_with(observation, simulation)
 
     def actions() -> Array:
         simulation.ask()

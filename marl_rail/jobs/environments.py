@@ -13,6 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 from marl_rail import MEETS_ID
 from marl_rail.envs.aec import RailAECEnv
 from marl_rail.envs.batch import Batch
+from marl_rail.envs.endless_batch import EndlessBatch
 from marl_rail.envs.meets import MeetEnv
 from marl_rail.envs.parallel import RailParallelEnv
 from marl_rail.envs.vector import RailVectorEnv
@@ -35,7 +36,7 @@ def _railway(env: Source, options: dict[str, Any]) -> Railway:
 def parallel_env(
     env: Source = "station", obs: str = "image", *, choices_only: bool = False, **options: Any
 ) -> RailParallelEnv:
-    """A `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`.
+    """Return a `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`.
 
     On a Flatland level every train acts in every step, unless `choices_only`. Elsewhere trains act only on a choice.
     """
@@ -45,12 +46,12 @@ def parallel_env(
 
 
 def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> RailAECEnv:
-    """A `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`."""
+    """Return a `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`."""
     return RailAECEnv(_railway(env, options), obs, **options)
 
 
 def meet_env(env: Source = "circuits", obs: str = "meet", **options: Any) -> MeetEnv:
-    """A `gymnasium.Env`. `options` are the keywords of `load_railway`, `obs_options`, `split` and `render_mode`."""
+    """Return a `gymnasium.Env`. `options` are those of `load_railway`, `obs_options`, `split` and `render_mode`."""
     asked = dict(options)
     railway = _railway(env, options)
     made = MeetEnv(railway, obs, **options)
@@ -71,13 +72,13 @@ def batch_env(
     held_out: bool = False,
     **railway_options: Any,
 ) -> Batch:
-    """`size` episodes that step together and restart by themselves. `obs=None` observes nothing."""
+    """Return `size` episodes that step together and restart by themselves. `obs=None` observes nothing."""
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
     seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
     observation = None if obs is None else make_observation(obs, railway, obs_options)
     episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
-    return Batch([episode_of(each) for each in seeds.tolist()], observation)
+    return EndlessBatch(episode_of, seeds.tolist(), observation)
 
 
 def vector_env(
@@ -92,7 +93,7 @@ def vector_env(
     held_out: bool = False,
     **railway_options: Any,
 ) -> RailVectorEnv:
-    """A `gymnasium.vector.VectorEnv` of `size` episodes."""
+    """Return a `gymnasium.vector.VectorEnv` of `size` episodes."""
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
     episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)

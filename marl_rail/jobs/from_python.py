@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
+import networkx as nx
 import yaml
 from omegaconf import OmegaConf
 
@@ -68,12 +69,16 @@ def _take_objects(keys: dict[str, Any], schema: type, *others: str) -> dict[str,
     for key in ("plugins", "figures"):
         if key in keys and not isinstance(keys[key], list | tuple):
             keys[key] = [keys[key]]
-    taken = [*others, *["env"] * isinstance(keys.get("env"), Railway)]
+    env = keys.get("env")
+    holds_objects = any(
+        isinstance(each, Railway | nx.Graph) for each in (env if isinstance(env, list | tuple) else [env])
+    )
+    taken = [*others, "env"] if holds_objects else others
     return {key: keys.pop(key) for key in taken if key in keys}
 
 
 def _group(group: str, name: Any) -> tuple[dict[str, Any], str]:
-    """The keys that `group=name` sets, and the observation that it comes with. A plug-in has no file."""
+    """Return the keys that `group=name` sets, and the observation that it comes with. A plug-in has no file."""
     require(isinstance(name, str), f"{group} takes a name, not {name!r}; a plug-in gets one when it is registered")
     path = CONFIGS / group / f"{name}.yaml"
     keys = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}

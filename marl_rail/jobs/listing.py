@@ -8,6 +8,7 @@ from typing import Any
 
 from marl_rail.bundled import ENVS, MODELS
 from marl_rail.formats.environments.request import bundled_names
+from marl_rail.jobs.loading import LAYOUTS
 from marl_rail.jobs.policies import POLICIES
 from marl_rail.learners.registry import LEARNERS, model_names
 from marl_rail.models.networks import NETWORKS
@@ -19,6 +20,7 @@ OURS = {
     "obs=local": "How full the next stations and sections are.",
     "obs=vector": "Four maps of all signals or stations.",
     "obs=image": "The track as a picture of five channels.",
+    "obs=graph": "The places around the train as nodes and edges.",
     "obs=flatland": "A picture of the trains' headings.",
     "obs=traffic": "On a line: the rivals for the next section.",
     "obs=routes": "For any station: a row for each action.",
@@ -47,6 +49,8 @@ OURS = {
     "policy=search": "Plans all trains at once, and improves the plan while there is time.",
     "policy=exact": "A proven optimum, on small problems.",
     "algo.network=layers": "Dense layers, with convolutions before them for pictures.",
+    "algo.network=graph": "Messages between the nodes of obs=graph.",
+    "algo.network=dilated": "Dilated convolutions for an image that is centred on the train.",
     "algo.network=rows": "The same dense layers for each action's row.",
     "reward=paper": "Paid at the end, if all trains have arrived.",
     "reward=delay": "Each train pays for its own delay.",
@@ -69,7 +73,7 @@ def list_choices(config: ListConfig) -> None:
         for name in model_names()
     ]
     for title, rows in {
-        "Environments (env=)": environments,
+        "Environments (env=)": [*environments, *_rows(LAYOUTS)],
         "Observations (obs=)": [*_rows(OBSERVATIONS)],
         "Learners (algo=)": [("central", OURS["algo=central"]), *_rows(LEARNERS)],
         "Policies (policy=)": [*_rows(POLICIES), *((name, f"Trained. {about}") for name, about in shipped)],
@@ -92,6 +96,6 @@ def _rows(registry: Registry[Any]) -> Iterator[tuple[str, str]]:
 
 
 def _first_words(text: str) -> str:
-    """Up to the end of the first line, sentence or clause, without Markdown."""
+    """Return the text up to the end of its first line, sentence or clause, without Markdown."""
     line = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", text.partition("\n")[0].lstrip("# ")).replace("`", "")
-    return re.split(r"(?<! al)[.:](?: |$)", line)[0] + "." * bool(line)
+    return re.split(r"(?<! al)[.:](?: |$)", line)[0] + "." if line else ""

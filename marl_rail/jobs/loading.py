@@ -2,30 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from marl_rail.errors import require, require_one_of
+import numpy as np
+
+from marl_rail.errors import InputError, naming, require, require_one_of, require_whole
 from marl_rail.formats.environments.environment_file import changed
-from marl_rail.formats.environments.request import PathLike, Request, Source, find
+from marl_rail.formats.environments.request import PathLike, Request, Source, bundled_names, find
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.files.text import reading
 from marl_rail.formats.timetables.timetable import PRIORITY_SOURCES
 from marl_rail.jobs.kinds.registry import kind_that_reads
+from marl_rail.jobs.ranges import range_in, rate_range_in, with_ranges_lifted
 from marl_rail.notices import warn
+from marl_rail.plugins import Registry
+from marl_rail.railway.generators.own_layouts import OwnLayouts
 from marl_rail.railway.leaving import leaving_early
+from marl_rail.railway.mixtures import Mixture, Varied
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebooks.circuits.rulebook import Circuits
 from marl_rail.sim.rulebooks.registry import rulebook_class
+
+USUAL_SIZE = 3  # for a registered generator
+
+Count = int | Sequence[int] | None  # a number, or a range `[least, most]`
+LayoutFactory = Callable[[np.random.Generator, int], Source]
+
+LAYOUTS: Registry[LayoutFactory] = Registry("env")
+
+
+def register_layouts(name: str, factory: LayoutFactory) -> None:
+    """Make `env=name` available. `factory(rng, size)` returns a new layout, in any form that `env=` takes."""
+    require(callable(factory), f"{name} needs a function that makes a layout, not {factory!r}")
+    require(name not in bundled_names(), f"env={name} is built in; choose another name")
+    LAYOUTS.add(name, factory, factory)
+
+
+@dataclass(frozen=True)
+class _Keys:
+    """These are the keywords of `load_railway`."""
+
+    trains: Any
+    size: Any
+    timetable: Path | None
+    state: Path | None
+    priorities: str
+    of_file: Mapping[str, Any]  # those that replace keys of an environment file
+    rules: Mapping[str, Any]
 
 
 def load_railway(
     env: Source = "station",
     *,
-    trains: int | None = None,
-    size: int | None = None,
+    trains: Count = None,
+    size: Count = None,
     timetable: PathLike | None = None,
     state: PathLike | None = None,
     priorities: str = "auto",
@@ -36,32 +70,136 @@ def load_railway(
     rules: Mapping[str, Any] | None = None,
 ) -> Railway:
     """Build the railway that `env` describes. The keywords replace what it says."""
-    if isinstance(env, Railway):
-        given = {"trains": trains, "size": size, "timetable": timetable, "state": state}
-        for key, value in (given | {"mirror": mirror, "timing": timing}).items():
-            require(value is None, f"{key} cannot change a railway that is already built")
-        undone = env.rules.early_departures and (rules or {}).get("early_departures") is False
-        require(not undone, "rules.early_departures cannot be taken back from a railway that is already built")
-        return _under_rules(env, rules) if rules else env
     require_one_of("priorities", priorities, PRIORITY_SOURCES)
-    with files_as_input():
-        found = find(env)
-        spec = changed(found.spec, {"mirror": mirror, "timing": timing, "dates": dates, "encoding": encoding})
-        request = Request(
-            found.name, found.folder, spec, found.graph, trains, size, _path(timetable), _path(state), priorities
-        )
-        with reading(spec.dates, spec.encoding):
-            railway = kind_that_reads(request).read(request)
-    return _under_rules(railway, rules)
+    of_file = {"mirror": mirror, "timing": timing, "dates": dates, "encoding": encoding}
+    return _load(env, _Keys(trains, size, _path(timetable), _path(state), priorities, of_file, rules or {}))
+
+
+def env_name(env: Any) -> str:
+    """Return what messages and results call an environment."""
+    if isinstance(env, list | tuple):
+        return f"[{','.join(map(env_name, env))}]"
+    return env.name if isinstance(env, Railway) else str(env)
 
 
 def _path(given: PathLike | None) -> Path | None:
     return None if given is None else Path(given).expanduser()
 
 
-def _under_rules(railway: Railway, changes: Mapping[str, Any] | None) -> Railway:
+def _load(env: Source, keys: _Keys) -> Railway:
+    if isinstance(env, Railway):
+        return _changed_railway(env, keys)
+    if isinstance(env, list | tuple):
+        return _mixture(env, keys, env_name(env))
+    if isinstance(env, str) and env in LAYOUTS.names():
+        return _over_ranges(partial(_own_layouts, env, LAYOUTS[env], keys), keys.size, keys.trains)
+    with files_as_input():
+        found = find(env)
+        spec = changed(found.spec, keys.of_file)
+        request = Request(
+            found.name,
+            found.folder,
+            spec,
+            found.graph,
+            keys.trains,
+            keys.size,
+            keys.timetable,
+            keys.state,
+            keys.priorities,
+        )
+        with reading(spec.dates, spec.encoding):
+            files = request.layout_files
+    if files:
+        with naming(f"{request.name} has no stations.csv, so each of its files is read as a layout"):
+            return _mixture(files, replace(keys, rules=_merged(spec.rules, keys.rules)), request.name)
+    request = with_ranges_lifted(request)
+    return _over_ranges(partial(_read, request, keys.rules), request.size, request.trains)
+
+
+def _over_ranges(load: Callable[[Any, Any], Railway], size: Any, trains: Any) -> Railway:
+    """Return `load(size, trains)`, or a family of such railways if either is a range."""
+    sizes = range_in("size", size)
+    train_counts = range_in("trains", trains)
+    if not (sizes or train_counts):
+        return load(size, trains)
+    require_whole(1, 10**9, trains=train_counts and train_counts[0])
+    railway = Varied(partial(_with_defaults, load, size, trains), sizes, train_counts).as_railway()
+    _require_no_circuits(railway)
+    return railway
+
+
+def _with_defaults(load: Callable[[Any, Any], Railway], size: Any, trains: Any, *drawn: int | None) -> Railway:
+    """Call `load` with the size and the number of trains that were drawn, and with the given ones for None."""
+    drawn_size, drawn_trains = drawn
+    return load(size if drawn_size is None else drawn_size, trains if drawn_trains is None else drawn_trains)
+
+
+def _read(request: Request, rules: Mapping[str, Any], size: Any, trains: Any) -> Railway:
+    """Have the kind that recognises a request read it."""
+    spec = request.spec
+    with naming(request.name):
+        is_range = rate_range_in(spec.rules.get("breakdown_rate")) is not None
+    read_rules = spec.rules | {"breakdown_rate": None} if is_range else spec.rules
+    request = replace(request, size=size, trains=trains, spec=replace(spec, rules=read_rules))
+    with files_as_input(), reading(spec.dates, spec.encoding):
+        railway = kind_that_reads(request).read(request)
+    return _under_rules(railway, _merged(spec.rules, rules))
+
+
+def _merged(rules: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the rules with these changes. None changes nothing, but an unknown key is kept, to be refused."""
+    return {**changes, **rules, **{key: value for key, value in changes.items() if value is not None}}
+
+
+def _mixture(envs: Sequence[Source], keys: _Keys, name: str) -> Railway:
+    require(envs, "env is an empty list")
+    railway = Mixture(tuple(_load(env, keys) for env in envs)).as_railway(name)
+    _require_no_circuits(railway)
+    return railway
+
+
+def _require_no_circuits(railway: Railway) -> None:
+    require(not railway.operations, f"{railway.name}: circuits cannot be mixed, since their results differ in form")
+
+
+def _own_layouts(name: str, factory: LayoutFactory, keys: _Keys, size: Any, trains: Any) -> Railway:
+    require_whole(0, 10**9, size=size)
+    make = partial(_made_by, name, factory, replace(keys, size=None, trains=trains))
+    railway = OwnLayouts(name, make, USUAL_SIZE if size is None else size).as_railway()
+    _require_no_circuits(railway)
+    return railway
+
+
+def _made_by(name: str, factory: LayoutFactory, keys: _Keys, random: np.random.Generator, size: int) -> Railway:
+    made = factory(random, size)
+    with naming(f"env={name}"):
+        railway = _load(made, keys)
+        require(railway.family is None, f"its function must give one layout, and {railway.name} stands for several")
+    return railway
+
+
+def _changed_railway(railway: Railway, keys: _Keys) -> Railway:
+    """Return a railway that is already built under other rules, which is all that can still change."""
+    given = {"trains": keys.trains, "size": keys.size, "timetable": keys.timetable, "state": keys.state}
+    for key, value in (given | {key: keys.of_file[key] for key in ("mirror", "timing")}).items():
+        require(value is None, f"{key} cannot change a railway that is already built")
+    leaves_early = keys.rules.get("early_departures")
+    if railway.rules.early_departures and leaves_early is False:
+        raise InputError("rules.early_departures cannot be taken back from a railway that is already built")
+    changed_railway = _under_rules(railway, keys.rules) if keys.rules else railway
+    if railway.family and leaves_early and not railway.rules.early_departures:
+        raise InputError("rules.early_departures cannot be added to several railways that are already built")
+    return changed_railway
+
+
+def _under_rules(railway: Railway, changes: Mapping[str, Any]) -> Railway:
     """Return the railway with these changes to its rules, which its rulebook must have."""
-    railway = replace(railway, rules=changed(railway.rules, changes))
+    stated = {key for key, value in changes.items() if value is not None}
+    if "breakdown_rate" in stated:
+        rates = rate_range_in(changes["breakdown_rate"])
+        railway = replace(railway, breakdown_range=rates)
+        changes = {**changes, "breakdown_rate": rates[1]} if rates else changes
+    railway = replace(railway, rules=changed(railway.rules, changes), stated_rules=railway.stated_rules | stated)
     rulebook = rulebook_class(railway)
     rulebook.check(railway)
     foreign = set(Circuits.extra_rules) - set(rulebook.extra_rules)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from marl_rail.errors import InputError, NoScheduleError, require
 from marl_rail.formats.results import write_results
@@ -21,7 +21,7 @@ from marl_rail.sim.simulation import Simulation
 
 @dataclass
 class ScheduleConfig(JobConfig):
-    env: str = "toy"
+    env: Any = "toy"
     policy: str = "search"
     priorities: str = "table"
     safety: bool = True
@@ -47,7 +47,7 @@ def _schedule(config: ScheduleConfig) -> Simulation:
     require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
     scheduler_class = kind_of(railway).scheduler
     if scheduler_class is None:
-        raise InputError(f"env={config.env} has no timetable; schedule needs a line, so use evaluate")
+        raise InputError(f"env={config.env_name} has no timetable; schedule needs a line, so use evaluate")
     inputs = Inputs(_path(config.state), _path(config.disruptions), config.dates, config.encoding)
     scheduler = scheduler_class(railway, inputs)
     policy = config.policies([config.policy], railway)[config.policy]
@@ -77,7 +77,7 @@ def _write(
     own_figures = {key: getattr(result, key) for key in simulation.rulebook.own_figures}
     conditions = {"safety": simulation.safety, "in_turn": True, "settings": policy.settings(scheduler.railway)}
     summary |= {"seconds": seconds, **written.figures, **conditions, **own_figures}
-    write_results(folder, {config.policy: summary}, env=config.env, seed=config.seed, **own_figures)
+    write_results(folder, {config.policy: summary}, env=config.env_name, seed=config.seed, **own_figures)
     lines = [f"{config.policy} {written.headline}", *written.details]
     print(*lines, sep="\n")
     _write_report(config, simulation, folder, [*lines, *written.notes], [])
@@ -97,6 +97,6 @@ def _give_up(config: ScheduleConfig, scheduler: Scheduler, simulation: Simulatio
 def _write_report(
     config: ScheduleConfig, simulation: Simulation, folder: Path, summary: list[str], first_parts: list[Part]
 ) -> None:
-    report = Report(Path(config.env).resolve().name, summary)
+    report = Report(Path(config.env_name).resolve().name, summary)
     report.parts = first_parts + episode_parts(folder, simulation, player_of_one(simulation, config.policy))
     report.write(folder, config.figures)

@@ -28,9 +28,11 @@ from marl_rail.learners.registry import LEARNERS, Algorithm, checkpoint_path
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.observations import Observation, make_observation
+from marl_rail.observations.arrays import integer_parts, listed_shape, shape_of, space_with
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.folder import Folder
+from marl_rail.railway.mixtures import Mixture
 from marl_rail.railway.model import REWARDS, Railway
 from marl_rail.report import still
 from marl_rail.report.curves import learning_curves
@@ -60,11 +62,11 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
     obs_options = {key: value for key, value in config.obs.items() if key != "name"}
     observation = make_observation(config.obs["name"], railway, obs_options)
-    algo, algo_options = _algorithm(config, railway)
+    algo, algo_options = _algorithm(config, observation)
     rival_names = list(kind_of(railway).baselines) if config.compare is None else config.compare
     rivals = _on_its_device(config, algo_options).policies(rival_names, railway)
     require("trained" not in rivals, "compare: this run's policy is called trained; name the other one in a dict")
-    checkpoint = _starting_point(config, _first_checkpoint(config, observation, algo_options))
+    checkpoint = _starting_point(config, algo, _first_checkpoint(config, observation, algo_options))
     task = Task(
         observation,
         config.safety,
@@ -119,9 +121,9 @@ def _in_turn(config: TrainConfig, railway: Railway, algo: Algorithm, algo_option
 
 
 def _warn_of_shared_members(railway: Railway, folder: Path) -> None:
-    if isinstance(railway.family, Folder):
+    if isinstance(railway.family, Folder | Mixture) and not railway.is_generated:
         warn(
-            f"{railway.name} is a folder, so this run validates and tests on the files that it trains on."
+            f"{railway.name} is not split, so this run validates and tests on the files that it trains on."
             f" To test on others, keep them in a second folder, and run evaluate env=THAT_FOLDER policy={folder}"
         )
 
@@ -147,7 +149,9 @@ def _compare_and_report(
     return summaries
 
 
-def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
+def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm, Any]:
+    """Return the learner that the config names, with its checked options."""
+    railway = observation.railway
     name = config.algo["name"]
     algo = LEARNERS[name]
     reward = railway.rules.reward
@@ -159,6 +163,8 @@ def _algorithm(config: TrainConfig, railway: Railway) -> tuple[Algorithm, Any]:
     keys = {key: value for key, value in config.algo.items() if key in known}
     if config.device and "device" in known and (config.resume or keys.get("device", "auto") == "auto"):
         keys["device"] = config.device
+    if "network" in known and keys.get("network") is None and not LEARNERS.needed_for(name):
+        keys["network"] = observation.usual_network
     return algo, typed(algo.options, keys, "algo.")
 
 
@@ -177,8 +183,9 @@ def _first_checkpoint(config: TrainConfig, observation: Observation, algo_option
 
         plugins |= NETWORKS.needed_for(algo["network"])
     obs = config.obs | observation.fixed_options()
-    shape = list(observation.space.shape)
-    return Checkpoint(algo, obs, shape, observation.railway.actions, weights={}, plugins=plugins)
+    shape = listed_shape(shape_of(observation.space))
+    integers = integer_parts(observation.space)
+    return Checkpoint(algo, obs, shape, observation.railway.actions, weights={}, plugins=plugins, integers=integers)
 
 
 def _final_comparison(
@@ -208,20 +215,24 @@ def _earlier_run(config: TrainConfig) -> Path | None:
     return Path(config.resume).expanduser() if config.resume else None
 
 
-def _starting_point(config: TrainConfig, fresh: Checkpoint) -> Checkpoint:
+def _starting_point(config: TrainConfig, algo: Algorithm, fresh: Checkpoint) -> Checkpoint:
+    """Return the fresh checkpoint, with all that `resume` or `init` takes over from an earlier one."""
     key, source = ("resume", config.resume) if config.resume else ("init", config.init)
     if not source:
         return fresh
     saved = read_checkpoint(_earlier_run(config) or checkpoint_path(source))
-    for what, was, now in (
-        ("algo", saved.algo["name"], fresh.algo["name"]),
-        ("obs", saved.obs["name"], fresh.obs["name"]),
-        ("the observation's shape", saved.shape, fresh.shape),
-        ("the number of actions", saved.actions, fresh.actions),
-    ):
+
+    def require_same(what: str, was: Any, now: Any) -> None:
         require(was == now, f"{key}={source}: {what} was {was}, and cannot change to {now}")
+
+    require_same("algo", saved.algo["name"], fresh.algo["name"])
+    require_same("obs", saved.obs["name"], fresh.obs["name"])
+    has_other_size = (saved.shape, saved.actions) != (fresh.shape, fresh.actions)
+    if has_other_size and not algo.policy(saved).fits(shape_of(space_with(fresh.shape, [])), fresh.actions):
+        require_same("the observation's shape", saved.shape, fresh.shape)
+        require_same("the number of actions", saved.actions, fresh.actions)
     if config.resume:
-        return replace(saved, algo=fresh.algo, obs=fresh.obs, plugins=fresh.plugins)
+        return replace(fresh, weights=saved.weights, training=saved.training, steps=saved.steps, seconds=saved.seconds)
     return replace(fresh, weights=saved.weights)
 
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from marl_rail.envs.batch import Batch
+from marl_rail.envs.endless_batch import EndlessBatch
 from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.classic.table_policy import LARGEST_TABLE, can_tabulate
 from marl_rail.learners.tallies import BatchTally
 from marl_rail.observations import Observation
+from marl_rail.observations.arrays import Space, shape_of
 from marl_rail.observations.local import LocalObservation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
@@ -25,11 +27,13 @@ from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 EVALUATION_SEEDS = 1 << 50  # `evaluate` stays below this, and training above
+STEPS_PER_LAYOUT = 8  # beside a network, a batch can afford to build new ones more often than usual
+LAYOUTS_TRIED = 6  # to see whether an observation's size varies
 
 
 @dataclass
 class Task:
-    """What a learner trains on."""
+    """A task is what a learner trains on."""
 
     observation: Observation
     safety: bool
@@ -42,6 +46,7 @@ class Task:
     load_railway: Callable[[str], Railway] | None = None  # for a learner whose options name further environments
 
     def difficulty(self, progress: float) -> float:
+        """Return the curriculum's stage, from 0 to 1, at this share of the training."""
         return min(1.0, progress / self.curriculum) if self.curriculum else 1.0
 
     @property
@@ -49,9 +54,19 @@ class Task:
         return self.observation.railway
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """Of an observation."""
-        return self.observation.space.shape
+    def shape(self) -> Any:
+        """Return the shape of an observation, or a dict of shapes for a Dict."""
+        return shape_of(self.observation.space)
+
+    @cached_property
+    def spaces(self) -> list[Space]:
+        """Return the observation's space, and those of other shapes that it has on a few layouts of training."""
+        spaces = [self.observation.space]
+        for seed in range(EVALUATION_SEEDS, EVALUATION_SEEDS + LAYOUTS_TRIED):
+            space = self.observation.on(self.railway.of_episode(seed, TRAINING_START)).space
+            if shape_of(space) not in map(shape_of, spaces):
+                spaces.append(space)
+        return spaces
 
     @property
     def actions(self) -> int:
@@ -59,11 +74,11 @@ class Task:
 
     @cached_property
     def reference(self) -> Railway:
-        """The timetable as it is, without shifts."""
+        """Return the timetable as it is, without shifts."""
         return replace(self.railway, rules=replace(self.railway.rules, shift=0))
 
     def discounts(self, given: float | None, usual: float) -> Array:
-        """For each action. `given` is the user's gamma, and `usual` the learner's, unless the reward has its own."""
+        """Return the discount after each action: `given` unless it is None, or else the reward's, or else `usual`."""
         reward = reward_of(self.railway)
         gamma = next(each for each in (given, reward.gamma, usual) if each is not None)
         gammas = np.full(self.actions, gamma)
@@ -78,30 +93,43 @@ class Task:
         return self.observation
 
     def episodes(self, count: int, railway: Railway | None = None) -> list[Simulation]:
-        require_room_for(railway or self.railway, count, "algo.envs")
-        seeds = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
+        """Return so many new training episodes, of the task's railway unless another is given."""
         railway = railway or self.railway
-        difficulty = self.difficulty(0)
-        return [
-            Simulation(
-                railway, seed, self.safety, split=TRAINING_START, in_turn=self._in_turn(seed), difficulty=difficulty
-            )
-            for seed in seeds
-        ]
+        begin = self._beginner(railway)
+        return [begin(seed) for seed in self._seeds(count, railway)]
 
     def batch(self, size: int) -> Batch:
-        """Training episodes, as from `batch_env`. They follow the curriculum, and how they end is logged."""
-        return _TrainingBatch(self, size)
+        """Return training episodes, as `batch_env` does. They follow the curriculum, and how they end is logged."""
+        return _TrainingBatch(self, self._beginner(self.railway), self._seeds(size, self.railway))
 
-    def _in_turn(self, seed: int) -> bool:
-        return bool(seed % 2) if self.in_turn is None else self.in_turn
+    def plain_batch(self, size: int, retries: int) -> Batch:
+        """Return training episodes that know nothing of the task, so that a worker can step them."""
+        seeds = self._seeds(size, self.railway)
+        return EndlessBatch(self._beginner(self.railway), seeds, self.observation, STEPS_PER_LAYOUT, retries)
+
+    def _seeds(self, count: int, railway: Railway) -> list[int]:
+        require_room_for(railway, count, "algo.envs")
+        seeds: list[int] = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
+        return seeds
+
+    def _beginner(self, railway: Railway) -> Callable[..., Simulation]:
+        """Return a function that begins the training episode with a given seed."""
+
+        def begin(seed: int, on: Railway | None = None) -> Simulation:
+            in_turn = bool(seed % 2) if self.in_turn is None else self.in_turn
+            difficulty = self.difficulty(0)
+            return Simulation(
+                railway, seed, self.safety, split=TRAINING_START, in_turn=in_turn, difficulty=difficulty, on=on
+            )
+
+        return begin
 
 
-class _TrainingBatch(Batch):
-    def __init__(self, task: Task, size: int) -> None:
-        super().__init__(task.episodes(size), task.observation)
+class _TrainingBatch(EndlessBatch):
+    def __init__(self, task: Task, begin: Callable[..., Simulation], seeds: list[int]) -> None:
+        super().__init__(begin, seeds, task.observation, STEPS_PER_LAYOUT)
         self._task = task
-        self._returns = np.zeros(size)
+        self._returns = np.zeros(len(seeds))
 
     def step(self, actions: Any) -> None:
         self.set_difficulty(self._task.difficulty(self._task.progress))
@@ -121,7 +149,7 @@ class Learner:
 
     @staticmethod
     def learns_both_ways(options: Any) -> bool:
-        """Whether, unless `in_turn` is given, its trains choose in turn in some episodes and at once in others."""
+        """Tell whether its trains choose in turn in some episodes and at once in others, unless `in_turn` is given."""
         return True
 
     def learn(self, progress: float) -> None:
@@ -129,15 +157,15 @@ class Learner:
         raise NotImplementedError
 
     def metrics(self) -> dict[str, float]:
-        """Figures about the steps since the last call."""
+        """Return figures about the steps since the last call."""
         return {}
 
     def weights(self) -> Tensors:
-        """A copy of what the policy needs."""
+        """Return a copy of what the policy needs."""
         raise NotImplementedError
 
     def training_state(self) -> Tensors:
-        """What else a resumed run needs."""
+        """Return what else a resumed run needs."""
         return {}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
@@ -146,7 +174,7 @@ class Learner:
 
 
 class LearnerInTurn(Learner):
-    """Learns from episodes in turn, and judges them by their delay, their steps or their waiting."""
+    """Such a learner plays episodes in turn, and judges them by their delay, their steps or their waiting."""
 
     uses_rewards = False
 

@@ -1,27 +1,37 @@
 """Deep Q-learning by independent learners that share one network. It learns only from real choices."""
 
 import copy
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
-from marl_rail.errors import require_at_least, require_share, require_whole
+from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Learner, Task
-from marl_rail.learners.exploring import ClusterExplorer, Explorer
+from marl_rail.learners.exploring import ClusterExplorer, Explorer, Habits
+from marl_rail.learners.network_policy import NetworkPolicy
 from marl_rail.learners.registry import register_learner
-from marl_rail.learners.replay import Replay, Sample
-from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.networks import make_network, require_room, require_widths, stored_network
+from marl_rail.learners.replay import PrioritisedReplay, Replay, Sample
+from marl_rail.models.networks import NetworkOptions
 from marl_rail.models.q_network import QNetwork, best_allowed
-from marl_rail.models.tensors import arrays, device_or_cpu, load, load_moments, moments, part, pick_device, seeded
+from marl_rail.models.tensors import (
+    arrays,
+    as_tensors,
+    load,
+    load_moments,
+    moments,
+    part,
+    pick_device,
+    seeded,
+)
+from marl_rail.observations.arrays import Seen, Space, number_count, shape_of
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks.registry import rulebook_class
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 REPLAY_BYTES = 400_000_000
@@ -29,46 +39,56 @@ DELAY_REWARD_SCALE = 0.02  # brings returns under the delay reward near to the p
 
 
 @dataclass
-class DQNOptions:
+class DQNOptions(NetworkOptions):
     """A step is one decision in each of `envs` episodes, and one update."""
 
     name: str = "dqn"
-    network: str = "layers"  # or a plug-in
-    hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
-    channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions, for images
     central: bool = False  # one controller decides for the trains in turn, and gets all their rewards
     double: bool = True
     dueling: bool = True
     n_step: int = 2
+    greedy_returns: bool = False  # a return of several steps ends before a decision that explored
+    priority: float = 0.0  # a decision is drawn in proportion to its last error to this power
+    action_gap: float = 0.0  # this share of an action's distance from the best one is taken off its target
+    averaging: float = 0.0  # the policy is a running mean of the weights, which keeps this share at each update
     gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.95
+    wait_gamma: float | None = None  # for a wait, if it differs
     wait_cost: float = 3.0  # added to a wait's cost under the delay reward, where one minute is lost in the noise
     learning_rate: float = 1e-3  # falls linearly to a twentieth
     batch_size: int = 256
     envs: int = 192
+    retries: int = 0  # an episode that fails is played again from the same start, up to so many times
+    most_waits: int = 0  # so many in a row end a training episode as a failure; 0 for no limit
     replay: int = 500_000  # decisions; fewer if they would take more than 400 MB
     warm_up: int = 5_000  # decisions before the first update
     target_every: int = 200  # updates between copies to the target network
     epsilon_start: float = 0.3
     epsilon_end: float = 0.01
     exploration: float = 0.3  # the share of training over which epsilon falls
-    device: str = "auto"  # a GPU where there is one; or a torch device
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_whole(1, 10**9, target_every=self.target_every)
         require_whole(1, 10**6, envs=self.envs, batch_size=self.batch_size)
         require_whole(1, 10**4, n_step=self.n_step)
-        require_whole(0, 10**8, warm_up=self.warm_up)
+        require_whole(0, 10**8, warm_up=self.warm_up, retries=self.retries, most_waits=self.most_waits)
         require_at_least(self.envs, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up, wait_cost=self.wait_cost)
-        require_share(gamma=self.gamma or 0, exploration=self.exploration)
+        require_share(gamma=self.gamma or 0, wait_gamma=self.wait_gamma or 0, exploration=self.exploration)
         require_share(epsilon_start=self.epsilon_start, epsilon_end=self.epsilon_end)
-        require_widths(self.hidden, self.channels)
+        require_share(priority=self.priority, averaging=self.averaging, action_gap=self.action_gap)
+        require(self.action_gap < 1, "algo.action_gap must be less than 1, or values would fall without end")
+        require(self.averaging < 1, "algo.averaging must be less than 1, or the policy would never change")
+
+    def outputs(self, actions: int) -> int:
+        return actions + 1 if self.dueling else actions
 
 
 def td_targets(
     sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device
 ) -> Tensor:
-    following = _tensor(sample.next_observations, device)
+    """Return what the values of a sample's actions should be."""
+    following = as_tensors(sample.next_observations, device)
     masks = _tensor(sample.next_masks, device)
     with torch.no_grad():
         values: Tensor = target(following)
@@ -89,31 +109,45 @@ class DQN(Learner):
         self.random = task.random
         self.device = pick_device(options.device)
         self.task = task
-        shape = task.observation.space.shape
-        require_room(options, shape, max(options.batch_size, options.envs))
-        new_network = partial(_network, options, shape, task.railway.actions)
+        options.require_room(task.shape, max(options.batch_size, options.envs))
+        new_network = partial(_network, options, task.spaces, task.actions)
         with seeded(self.random):
             self.online = new_network()
         self.online.network.to(self.device)
         self.target = copy.deepcopy(self.online)
         self.target.network.eval()
+        self.average = copy.deepcopy(self.online.network) if options.averaging else self.online.network
         self.optimizer = torch.optim.Adam(self.online.network.parameters(), options.learning_rate, fused=True)
+        is_paid_at_the_end = reward_of(task.railway).only_at_the_end
+        require(is_paid_at_the_end or not options.most_waits, "algo.most_waits needs rules.reward=paper")
+        habits = Habits(options.retries, options.most_waits)
         self.explorer = (
-            ClusterExplorer(task, options.envs, task.cluster, new_network)
+            ClusterExplorer(task, options.envs, habits, task.cluster, new_network)
             if task.cluster
-            else Explorer(task, options.envs, self.random)
+            else Explorer(task, options.envs, habits, self.random)
         )
-        costs_only = reward_of(task.railway).costs_only
-        capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // math.prod(shape)))
-        may_stall = costs_only and rulebook_class(task.railway).may_stall
-        self.replay = Replay(task.observation, options.envs, capacity, options.wait_cost * may_stall, options.central)
-        self.scale = DELAY_REWARD_SCALE if costs_only else 1.0
+        self.scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
         self.gammas = task.discounts(options.gamma, usual=0.95)
+        if options.wait_gamma is not None:
+            self.gammas[WAIT] = options.wait_gamma
+        self.replay = self._new_replay()
         self.updates = 0
         self.epsilon = options.epsilon_start
         self.returns = np.zeros(options.envs)
         self.loss = torch.zeros((), device=self.device)
         self.losses = 0
+
+    def _new_replay(self) -> Replay:
+        options = self.options
+        task = self.task
+        numbers = max(number_count(shape_of(space)) for space in task.spaces)
+        capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // numbers))
+        may_stall = reward_of(task.railway).costs_only and rulebook_class(task.railway).may_stall
+        wait_cost = options.wait_cost if may_stall else 0.0
+        arguments = task.observation, options.envs, capacity, wait_cost, options.central, options.greedy_returns
+        if options.priority:
+            return PrioritisedReplay(*arguments, exponent=options.priority, gammas=self.gammas, scale=self.scale)
+        return Replay(*arguments)
 
     def learn(self, progress: float) -> None:
         options = self.options
@@ -137,8 +171,13 @@ class DQN(Learner):
             return
         targets = td_targets(sample, self.online, self.target, options.double, self.scale, self.device)
         taken = torch.as_tensor(sample.actions, device=self.device)[:, None]
-        # Not the usual Huber loss, which would all but ignore a rare deadlock.
-        loss = mse_loss(self.online(_tensor(sample.observations, self.device)).gather(1, taken)[:, 0], targets)
+        all_values = self.online(as_tensors(sample.observations, self.device))
+        values = all_values.gather(1, taken)[:, 0]
+        if options.action_gap:
+            # Advantage learning (Bellemare et al., 2016). Without it, a wait is often worth nearly as much as a move.
+            best = best_allowed(all_values, _tensor(self.replay.masks[sample.slots], self.device))
+            targets -= options.action_gap * (all_values.gather(1, best[:, None])[:, 0] - values).detach()
+        loss = mse_loss(values, targets)  # not the usual Huber loss, which would all but ignore a rare deadlock
         self.optimizer.param_groups[0]["lr"] = learning_rate
         self.optimizer.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]
@@ -146,8 +185,20 @@ class DQN(Learner):
         self.updates += 1
         self.losses += 1
         self.loss += loss.detach()
+        if options.priority:
+            self.replay.note_errors(sample.slots, (values.detach() - targets).cpu().numpy())
+        if options.averaging:
+            self._follow_with_average()
         if self.updates % options.target_every == 0:
             self.target.network.load_state_dict(self.online.network.state_dict())
+
+    @torch.no_grad()
+    def _follow_with_average(self) -> None:
+        kept = min(self.options.averaging, self.updates / (self.updates + 10))  # or the first weights would linger
+        for mean, latest in zip(self.average.parameters(), self.online.network.parameters(), strict=True):
+            mean.lerp_(latest, 1 - kept)
+        for copied, latest in zip(self.average.buffers(), self.online.network.buffers(), strict=True):
+            copied.copy_(latest)
 
     def metrics(self) -> dict[str, float]:
         figures = {"epsilon": self.epsilon} | ({"loss": float(self.loss) / self.losses} if self.losses else {})
@@ -156,43 +207,43 @@ class DQN(Learner):
         return figures
 
     def weights(self) -> Tensors:
-        return arrays(self.online.network.state_dict())
+        return arrays(self.average.state_dict())
 
     def training_state(self) -> Tensors:
-        """The replay is left out: refilling it takes less time than writing it."""
-        state = arrays(self.online.network.state_dict(), "online.") | arrays(
-            self.target.network.state_dict(), "target."
-        )
+        """Return both networks and the optimiser. The replay takes less time to refill than to write."""
+        state = arrays(self.online.network.state_dict(), "online.")
+        state |= arrays(self.target.network.state_dict(), "target.")
         return state | moments(self.optimizer) | {"updates": np.array([self.updates])}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         load(self.online.network, part(training_state, "online.") or part(weights))
         load(self.target.network, part(training_state, "target.") or part(weights))
+        self.average.load_state_dict(self.online.network.state_dict())
         load_moments(self.optimizer, training_state)
         self.updates = int(training_state.get("updates", [0])[0])
 
 
-class DQNPolicy(TrainedPolicy):
-    same_every_time = True
+class DQNPolicy(NetworkPolicy):
+    """This policy takes the allowed action of the highest value."""
+
     value_name = "Q-value"
+    options: DQNOptions
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
-        options = DQNOptions(**checkpoint.algo)
-        make = partial(_network, options, tuple(checkpoint.shape), checkpoint.actions)
-        network = stored_network(checkpoint, options.network, lambda: make().network)
-        self.network = QNetwork(network.to(device_or_cpu(options.device)), options.dueling)
+        super().__init__(checkpoint, DQNOptions(**checkpoint.algo))
 
-    def choose(self, observations: Array, masks: Array) -> Array:
-        return self.network.greedy(observations, masks)
+    def make_network(self, space: Space, actions: int) -> nn.Module:
+        return self.options.make(space, self.options.outputs(actions))
 
-    def action_values(self, observations: Array, masks: Array) -> Array:
-        return self.network.values(observations)
+    def choose(self, observations: Seen, masks: Array) -> Array:
+        return QNetwork(self.network_for(observations, masks), self.options.dueling).greedy(observations, masks)
+
+    def action_values(self, observations: Seen, masks: Array) -> Array:
+        return QNetwork(self.network_for(observations, masks), self.options.dueling).values(observations)
 
 
-def _network(options: DQNOptions, shape: tuple[int, ...], actions: int) -> QNetwork:
-    network = make_network(options.network, shape, actions + options.dueling, options.hidden, options.channels)
-    return QNetwork(network, options.dueling)
+def _network(options: DQNOptions, spaces: list[Space], actions: int) -> QNetwork:
+    return QNetwork(options.make_for_all(spaces, options.outputs(actions)), options.dueling)
 
 
 def _tensor(values: Array, device: torch.device) -> Tensor:

@@ -3,44 +3,72 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import Task
 from marl_rail.learners.replay import Step, take_step
 from marl_rail.models.q_network import QNetwork
 from marl_rail.models.tensors import arrays, load, part
+from marl_rail.observations.arrays import concatenated
 from marl_rail.runtime.cluster import Cluster
+from marl_rail.sim.state import DEADLOCK, RUNNING, WAIT
 
 EPISODES_PER_WORKER = 32  # fixed, so that the size of a cluster does not change a run
 ROUND = 32  # steps that a worker takes with the same weights
 
 
+class Habits(NamedTuple):
+    """These options of the DQN steer its exploring towards what it finds hard. 0 turns each off."""
+
+    retries: int
+    most_waits: int
+
+
 class Explorer:
-    def __init__(self, task: Task, episodes: int, random: np.random.Generator) -> None:
-        self.batch = Batch(task.episodes(episodes), task.observation)
+    def __init__(self, task: Task, episodes: int, habits: Habits, random: np.random.Generator) -> None:
+        self.batch = task.plain_batch(episodes, habits.retries)
+        self.most_waits = habits.most_waits
         self.random = random
+        self.waits = np.zeros(episodes, np.int64)  # in a row, by any trains of each episode
 
     def step(self, network: QNetwork, epsilon: float, difficulty: float) -> Step:
-        """`level` is the curriculum's."""
+        """Make one decision in each episode: at random with the chance `epsilon`, and otherwise the best."""
         batch = self.batch
         batch.set_difficulty(difficulty)
-        greedy = network.greedy(batch.observations, batch.masks)
+        values = network.values(batch.observations)
+        greedy = np.where(batch.masks, values, -np.inf).argmax(axis=1)
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
-        return take_step(batch, np.where(self.random.random(len(greedy)) < epsilon, at_random, greedy))
+        step = take_step(batch, np.where(self.random.random(len(greedy)) < epsilon, at_random, greedy), values)
+        if self.most_waits:
+            self._end_stalls(step)
+        return step
+
+    def _end_stalls(self, step: Step) -> None:
+        """End an episode in which all keep waiting as a deadlock would. Nothing is learned from a time-out."""
+        self.waits = np.where((step.actions == WAIT) & (step.outcomes == RUNNING), self.waits + 1, 0)
+        stalled = np.flatnonzero(self.waits >= self.most_waits)
+        self.waits[stalled] = 0
+        step.outcomes[stalled] = self.batch.outcomes[stalled] = DEADLOCK
+        step.final_rewards[stalled] = 0
+        step.terminated[stalled] = True
+        self.batch.restart(stalled)
 
 
 class ClusterExplorer:
     """Workers play the next round while the learner uses the last, so their weights are one or two rounds old."""
 
-    def __init__(self, task: Task, episodes: int, cluster: Cluster, new_network: Callable[[], QNetwork]) -> None:
+    def __init__(
+        self, task: Task, episodes: int, habits: Habits, cluster: Cluster, new_network: Callable[[], QNetwork]
+    ) -> None:
         self.cluster = cluster
+        self.space = task.observation.space
         self.new_network = new_network
         sizes = [min(EPISODES_PER_WORKER, episodes - start) for start in range(0, episodes, EPISODES_PER_WORKER)]
         streams = task.random.spawn(len(sizes))
-        self.explorers = [Explorer(task, size, stream) for size, stream in zip(sizes, streams, strict=True)]
+        self.explorers = [Explorer(task, size, habits, stream) for size, stream in zip(sizes, streams, strict=True)]
         self.under_way: Iterator[tuple[Explorer, list[Step]]] | None = None
         self.steps: deque[Step] = deque()
 
@@ -50,7 +78,8 @@ class ClusterExplorer:
             done = list(self.under_way or self.cluster.map(work, self.explorers))
             self.under_way = self.cluster.map(work, [explorer for explorer, _ in done])
             for together in zip(*(steps for _, steps in done), strict=True):
-                self.steps.append(Step(*map(np.concatenate, zip(*together, strict=True))))
+                observations, *columns = zip(*together, strict=True)
+                self.steps.append(Step(concatenated(list(observations), self.space), *map(np.concatenate, columns)))
         return self.steps.popleft()
 
 

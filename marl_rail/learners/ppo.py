@@ -1,46 +1,48 @@
 """Proximal policy optimisation (Schulman et al., 2017), with one actor and one critic that all trains share.
 
 Each train is a trajectory of its own decisions. With `central_critic`, the critic also sees all trains (MAPPO, Yu et
-al., 2022); without it, only what the train sees (IPPO).
+al., 2022); without it, only what the train sees (IPPO). With `memory`, the actor is recurrent, and the critic also sees
+what the train remembers.
 """
 
-import math
-from collections import Counter
-from dataclasses import dataclass, field
-from functools import partial
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_rail._compile.jit import kernel
-from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.errors import InputError, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Learner, Task
+from marl_rail.learners.network_policy import NetworkPolicy
 from marl_rail.learners.registry import register_learner
-from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.networks import Layers, make_network, require_room, require_widths, stored_network
-from marl_rail.models.tensors import arrays, load, load_moments, moments, part, pick_device, seeded
+from marl_rail.learners.replay import ENDED, OPEN
+from marl_rail.learners.rollout import Rollout, estimate_advantages, sequences_of
+from marl_rail.models.dense_networks import Layers
+from marl_rail.models.networks import NetworkOptions
+from marl_rail.models.recurrent import Recurrent
+from marl_rail.models.tensors import arrays, as_tensors, load, load_moments, moments, part, pick_device, seeded
+from marl_rail.observations.arrays import Seen, Space, store
+from marl_rail.planners.policy import Deciders
 from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
-OPEN, ENDED = -1, -2  # in place of a train's next decision: not known (yet), or there is none
 MASKED = -1e9  # a logit; infinity would make the entropy undefined
 LARGEST_GRADIENT = 0.5
-ROLLOUT_BYTES = 1_000_000_000
 SUMMARY = 64  # numbers in which a central critic sums up the train's own observation
 SCALE_RATE = 0.05  # at which the critic's unit follows the returns
 
 
 @dataclass
-class PPOOptions:
+class PPOOptions(NetworkOptions):
     """A step is `rollout` decisions in each of `envs` episodes, and `epochs` passes over them."""
 
     name: str = "ppo"
-    network: str = "layers"  # or a plug-in
-    hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
-    channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions, for images
+    memory: int = 0  # numbers that each train carries from one decision to its next
+    sequence: int = 16  # with a memory, gradients reach back over so many of a train's decisions
     central_critic: bool = False
     envs: int = 256
     rollout: int = 32
@@ -53,77 +55,37 @@ class PPOOptions:
     clip: float = 0.2
     entropy: float = 0.03  # falls linearly to 0
     learning_rate: float = 1e-3  # falls linearly to a twentieth
-    device: str = "auto"  # a GPU where there is one; or a torch device
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        require_whole(0, 4096, memory=self.memory)
+        require_whole(1, 10**4, sequence=self.sequence)
         require_whole(1, 10**6, envs=self.envs, rollout=self.rollout, epochs=self.epochs, batch_size=self.batch_size)
         require_share(
             gamma=self.gamma or 0, wait_gamma=self.wait_gamma or 0, gae_lambda=self.gae_lambda, clip=self.clip
         )
         require_at_least(0, entropy=self.entropy, learning_rate=self.learning_rate)
-        require_widths(self.hidden, self.channels)
 
-    def make(self, shape: tuple[int, ...], outputs: int) -> nn.Module:
-        return make_network(self.network, shape, outputs, self.hidden, self.channels)
-
-
-class Rollout:
-    """Decisions in the order in which they were made. Each points to the same train's next one."""
-
-    def __init__(self, task: Task, options: PPOOptions, state_size: int) -> None:
-        trains = len(task.railway.trains)
-        rows = options.envs * (options.rollout + trains)
-        needed = 4 * rows * (math.prod(task.shape) + state_size)
-        require(needed <= ROLLOUT_BYTES, f"a rollout would take {needed / 1e9:.1f} GB; lower algo.envs or algo.rollout")
-        self.observations = np.zeros((rows, *task.shape), np.float32)
-        self.states = np.zeros((rows, state_size), np.float32)
-        self.masks = np.zeros((rows, task.actions), bool)
-        self.actions = np.zeros(rows, np.int64)
-        self.following = np.zeros(rows, np.int64)
-        self.log_chances = np.zeros(rows, np.float32)
-        self.rewards = np.zeros(rows, np.float32)
-        self.latest = np.full((options.envs, trains), OPEN)  # each train's last decision
-        self.count = 0
-
-    def close(self, rows: Array, rewards: Array, following: Array) -> None:
-        """Say what came of the decisions in `rows`. OPEN stands for a train that has made none."""
-        made = rows != OPEN
-        self.rewards[rows[made]], self.following[rows[made]] = rewards[made], following[made]
-
-    def keep_open(self) -> None:
-        """Begin the next rollout with the decisions whose outcome is still to come."""
-        rows = self.latest[self.latest != OPEN]
-        for column in (self.observations, self.states, self.masks, self.actions, self.log_chances, self.following):
-            column[: len(rows)] = column[rows]
-        self.latest[self.latest != OPEN] = np.arange(len(rows))
-        self.count = len(rows)
-
-
-@kernel
-def estimate_advantages(
-    rewards: Array, values: Array, following: Array, gammas: Array, decay: float, advantages: Array
-) -> None:
-    """Generalised advantage estimation along each train's own decisions. An open one lends only its value."""
-    for row in range(len(values) - 1, -1, -1):
-        after = following[row]
-        ahead = values[after] + decay * advantages[after] if after >= 0 else 0.0
-        advantages[row] = 0.0 if after == OPEN else rewards[row] + gammas[row] * ahead - values[row]
+    def make_actor(self, spaces: list[Space], actions: int) -> nn.Module:
+        """Return a network that gives a logit for each action."""
+        network = self.make_for_all(spaces, self.memory + actions)
+        return Recurrent(network, self.memory, actions) if self.memory else network
 
 
 class Critic(nn.Module):
-    """It predicts returns in units of their spread, so that rewards of any size work."""
+    """The critic predicts returns in units of their spread, so that rewards of any size work."""
 
     mean: Tensor
     spread: Tensor
 
-    def __init__(self, options: PPOOptions, shape: tuple[int, ...], state_size: int) -> None:
+    def __init__(self, options: PPOOptions, space: Space, state_size: int) -> None:
         super().__init__()
-        self.own = options.make(shape, SUMMARY if state_size else 1)
+        self.own = options.make(space, SUMMARY if state_size else 1)
         self.joint = Layers((SUMMARY + state_size,), 1, options.hidden[-1:], []) if state_size else None
         self.register_buffer("mean", torch.zeros(()))
         self.register_buffer("spread", torch.zeros(()))
 
-    def forward(self, observations: Tensor, states: Tensor) -> Tensor:
+    def forward(self, observations: Any, states: Tensor) -> Tensor:
         own: Tensor = self.own(observations)
         return (own if self.joint is None else self.joint(torch.cat([own, states], dim=1)))[:, 0]
 
@@ -134,9 +96,21 @@ class Critic(nn.Module):
         return (returns - self.mean) / (self.spread + 1e-6)
 
 
-def log_chances(actor: nn.Module, observations: Tensor, masks: Tensor) -> Tensor:
-    logits: Tensor = actor(observations)
+def log_chances(logits: Tensor, masks: Tensor) -> Tensor:
     return logits.masked_fill(~masks, MASKED).log_softmax(dim=1)
+
+
+def decide(
+    actor: nn.Module, observations: Seen, masks: Array, memories: Array, device: torch.device
+) -> tuple[Array, Array]:
+    """Return the log chance of each action for one decision in each row, and what is remembered after it."""
+    with torch.no_grad():
+        if isinstance(actor, Recurrent):
+            logits, remembered = actor(as_tensors(observations, device), as_tensors(memories, device))
+            memories = remembered.cpu().numpy()
+        else:
+            logits = actor(as_tensors(observations, device))
+        return log_chances(logits, torch.from_numpy(masks != 0).to(device)).cpu().numpy(), memories
 
 
 class PPO(Learner):
@@ -144,13 +118,15 @@ class PPO(Learner):
         self.options = options
         self.random = task.random
         self.device = pick_device(options.device)
-        require_room(options, task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
+        options.require_room(task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
         self.batch = task.batch(options.envs)
-        state_size = self.batch.states().shape[1] if options.central_critic else 0
-        self.rollout = Rollout(task, options, state_size)
+        self.space = task.observation.space
+        self.memories = np.zeros((options.envs, len(task.railway.trains), options.memory), np.float32)
+        state_size = self._states().shape[1]
+        self.rollout = Rollout(task, options.envs, options.rollout, state_size)
         with seeded(self.random):
-            self.actor = options.make(task.shape, task.actions)
-            self.critic = Critic(options, task.shape, state_size)
+            self.actor = options.make_actor(task.spaces, task.actions)
+            self.critic = Critic(options, self.space, state_size)
         self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
         self.optimizer = torch.optim.Adam(self.both.parameters(), eps=1e-5, fused=True)
         self.gammas = task.discounts(options.gamma, usual=0.98).astype(np.float32)
@@ -168,40 +144,46 @@ class PPO(Learner):
         closed, advantages, returns = self._judge()
         self.both.train()
         self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * (1 - 0.95 * progress)
-        for _ in range(self.options.epochs if len(closed) else 0):
-            order = self.random.permutation(len(closed))
-            for chosen in np.array_split(order, max(1, round(len(order) / self.options.batch_size))):
-                self._update(closed[chosen], advantages[chosen], returns[chosen], self.options.entropy * (1 - progress))
+        if len(closed):
+            self._learn_from(closed, advantages, returns, self.options.entropy * (1 - progress))
         self.rollout.keep_open()
 
-    @torch.no_grad()
+    def _states(self) -> Array:
+        """Return what the critic sees beside each observation: what the train remembers, and perhaps all trains."""
+        remembered: Array = self.memories[np.arange(self.options.envs), self.batch.turns]
+        return np.hstack([remembered, self.batch.states()]) if self.options.central_critic else remembered
+
     def _decide(self) -> None:
-        """One decision in each episode."""
+        """Make one decision in each episode."""
         batch = self.batch
         rollout = self.rollout
         episodes = np.arange(self.options.envs)
         rows = rollout.count + episodes
         rollout.count += len(rows)
-        rollout.observations[rows] = batch.observations
+        rollout.observations = store(rollout.observations, rows, batch.observations, self.space)
         rollout.masks[rows] = batch.masks
         rollout.following[rows] = OPEN
-        if self.options.central_critic:
-            rollout.states[rows] = batch.states()
-        logs = log_chances(self.actor, *self._tensors(batch.observations, rollout.masks[rows])).cpu().numpy()
+        rollout.states[rows] = self._states()
+        deciders = episodes, batch.turns
+        logs, remembered = decide(self.actor, batch.observations, batch.masks, self.memories[deciders], self.device)
+        self.memories[deciders] = remembered
         actions = (logs + self.random.gumbel(size=logs.shape)).argmax(axis=1)  # a draw with those chances
-        rollout.actions[rows], rollout.log_chances[rows] = actions, logs[episodes, actions]
-        rollout.close(rollout.latest[episodes, batch.turns], batch.rewards, rows)
-        rollout.latest[episodes, batch.turns] = rows
+        rollout.actions[rows] = actions
+        rollout.log_chances[rows] = logs[episodes, actions]
+        rollout.close(rollout.latest[deciders], batch.rewards, rows)
+        rollout.latest[deciders] = rows
 
         batch.step(actions)
-        if (ended := np.flatnonzero(batch.outcomes)).size:
+        ended = np.flatnonzero(batch.outcomes)
+        if len(ended):
             # A train that was cut short leaves its last decision open, so a time-out is not taken for an end.
             following = np.where(batch.terminated[ended], ENDED, OPEN)
             rollout.close(rollout.latest[ended], batch.final_rewards[ended], following)
             rollout.latest[ended] = OPEN
+            self.memories[ended] = 0
 
     def _close_finished(self) -> None:
-        """Or a train's last decision would stay open for many rollouts, until the others have finished too."""
+        """Close the last decisions of trains that have finished, which would stay open until all others have."""
         finished, rewards = self.batch.finished()
         latest = self.rollout.latest
         self.rollout.close(latest[finished], rewards[finished], np.full(np.count_nonzero(finished), ENDED))
@@ -209,11 +191,11 @@ class PPO(Learner):
 
     @torch.no_grad()
     def _judge(self) -> tuple[Array, Tensor, Tensor]:
-        """The rows whose outcome is known, with their advantages, and their returns in the critic's unit."""
+        """Return the rows whose outcome is known, with their advantages, and their returns in the critic's unit."""
         rollout = self.rollout
         critic = self.critic
         parts = np.array_split(np.arange(rollout.count), 1 + rollout.count // self.options.batch_size)
-        guesses = torch.cat([critic(*self._tensors(rollout.observations[k], rollout.states[k])) for k in parts])
+        guesses = torch.cat([critic(self._seen(rows), *self._tensors(rollout.states[rows])) for rows in parts])
         values = (critic.mean + critic.spread * guesses).cpu().numpy()
         advantages = np.empty_like(values)
         gammas = self.gammas[rollout.actions]
@@ -226,12 +208,38 @@ class PPO(Learner):
             gains = (gains - gains.mean()) / (gains.std(correction=0) + 1e-8)
         return closed, gains, critic.in_own_unit(returns)
 
-    def _update(self, rows: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
+    def _learn_from(self, closed: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
+        """Pass over the closed rows in random batches. With a memory, a train's decisions stay in sequences."""
+        positions = np.arange(len(closed))
+        if self.options.memory:
+            position_of = np.full(self.rollout.count, -1)
+            position_of[closed] = positions
+            following = self.rollout.following[closed]
+            sequences = sequences_of(
+                np.where(following >= 0, position_of[np.maximum(following, 0)], -1), self.options.sequence
+            )
+        else:
+            sequences = positions[:, None]
+        batches = min(len(sequences), max(1, round(len(closed) / self.options.batch_size)))
+        for _ in range(self.options.epochs):
+            for batch in np.array_split(sequences[self.random.permutation(len(sequences))], batches):
+                made = batch >= 0
+                chosen = batch[made]
+                self._update(closed[chosen], made, advantages[chosen], returns[chosen], entropy_weight)
+
+    def _update(self, rows: Array, made: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
+        """Take one gradient step. `made[sequence, step]` tells how the rows lie in sequences."""
         rollout = self.rollout
         clip = self.options.clip
-        columns = rollout.observations, rollout.states, rollout.masks, rollout.actions, rollout.log_chances
-        observations, states, masks, actions, before = self._tensors(*(column[rows] for column in columns))
-        logs = log_chances(self.actor, observations, masks)
+        observations = self._seen(rows)
+        columns = rollout.states, rollout.masks, rollout.actions, rollout.log_chances
+        states, masks, actions, before = self._tensors(*(column[rows] for column in columns))
+        if isinstance(self.actor, Recurrent):
+            first_rows = made.sum(axis=1).cumsum() - made.sum(axis=1)
+            logits = self.actor.replay(observations, states[first_rows, : self.options.memory], *self._tensors(made))
+        else:
+            logits = self.actor(observations)
+        logs = log_chances(logits, masks)
         ratios = (logs.gather(1, actions[:, None])[:, 0] - before).exp()
         actor_loss = -torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages).mean()
         critic_loss = (self.critic(observations, states) - returns).square().mean()
@@ -244,6 +252,9 @@ class PPO(Learner):
         self.optimizer.step()
         figures = torch.stack([critic_loss, entropy, ((ratios - 1).abs() > clip).float().mean()]).tolist()
         self.totals.update(dict(zip(("critic_loss", "entropy", "clipped"), figures, strict=True)), updates=1)
+
+    def _seen(self, rows: Array) -> Any:
+        return as_tensors(self.rollout.observations[rows], self.device)
 
     def _tensors(self, *columns: Array) -> list[Tensor]:
         return [torch.from_numpy(column).to(self.device) for column in columns]
@@ -267,27 +278,47 @@ class PPO(Learner):
             load(self.actor, part(weights))
 
 
-class PPOPolicy(TrainedPolicy):
-    """Takes the likeliest action."""
+class PPOPolicy(NetworkPolicy):
+    """This policy takes the likeliest action. With `memory`, it keeps one for each train of each episode."""
 
-    same_every_time = True
     value_name = "Chance"
+    options: PPOOptions
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
-        options = PPOOptions(**checkpoint.algo)
-        make = partial(options.make, tuple(checkpoint.shape), checkpoint.actions)
-        self.actor = stored_network(checkpoint, options.network, make)
+        super().__init__(checkpoint, PPOOptions(**checkpoint.algo))
+        self.same_every_time = not self.options.memory
+        self._memories: defaultdict[int, dict[int, Array]] = defaultdict(dict)  # by episode, then by train
 
-    def choose(self, observations: Array, masks: Array) -> Array:
-        return self._log_chances(observations, masks).argmax(dim=1).numpy()
+    @property
+    def _remembers(self) -> bool:
+        return bool(self.options.memory)
 
-    def action_values(self, observations: Array, masks: Array) -> Array:
-        return self._log_chances(observations, masks).exp().numpy()
+    def make_network(self, space: Space, actions: int) -> nn.Module:
+        return self.options.make_actor([space], actions)
 
-    def _log_chances(self, observations: Array, masks: Array) -> Tensor:
-        with torch.inference_mode():
-            return log_chances(self.actor, torch.from_numpy(observations).float(), torch.from_numpy(masks != 0))
+    def begin_episode(self, episode: int = 0) -> None:
+        self._memories.pop(episode, None)
+
+    def choose(self, observations: Seen, masks: Array, deciders: Deciders | None = None) -> Array:
+        actions: Array = self._log_chances(observations, masks, deciders).argmax(axis=1)
+        return actions
+
+    def action_values(self, observations: Seen, masks: Array) -> Array | None:
+        return None if self._remembers else np.exp(self._log_chances(observations, masks, None))
+
+    def _log_chances(self, observations: Seen, masks: Array, deciders: Deciders | None) -> Array:
+        actor = self.network_for(observations, masks)
+        if not self._remembers:
+            return decide(actor, observations, masks, np.zeros(0), self.device)[0]
+        if deciders is None:
+            raise InputError("a policy with a memory must know who decides; use act, decide or play, or pass deciders")
+        owners = np.column_stack(deciders).tolist()
+        blank = np.zeros(self.options.memory, np.float32)
+        before = np.stack([self._memories[episode].get(train, blank) for episode, train in owners])
+        logs, after = decide(actor, observations, masks, before, self.device)
+        for (episode, train), memory in zip(owners, after, strict=True):
+            self._memories[episode][train] = memory
+        return logs
 
 
 register_learner("ppo", PPO, PPOPolicy, PPOOptions)

@@ -10,6 +10,7 @@ from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.classic.table_policy import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
 from marl_rail.observations import Observation
+from marl_rail.observations.arrays import Shape, listed_shape, shape_of, space_with
 from marl_rail.observations.local import LocalObservation
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
@@ -35,11 +36,11 @@ class TrainedPolicy(Policy):
         self._chances = np.zeros(0, np.float32)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker builds its own network, since it may lack this machine's GPU."""
+        """Have a worker build its own network, since it may lack this machine's GPU."""
         return type(self), (replace(self.checkpoint, training={}),)
 
     def chances_to_move(self, observations: Array) -> Array:
-        """For each row, on a line."""
+        """Return the chance that the train of each row moves, on a line."""
         return self.choose(observations, np.ones((len(observations), 2), np.int8))
 
     def observation_of(self, railway: Railway) -> Observation:
@@ -64,25 +65,31 @@ class TrainedPolicy(Policy):
         return self.same_every_time and can_tabulate(observation)
 
     def _table(self, observation: LocalObservation) -> Array:
-        """The local observation has so few states that deciding them all at once beats deciding as they come."""
+        """Decide all states of the local observation at once. They are so few that this beats deciding as they come."""
         if len(self._chances) != observation.states:
             parts = np.array_split(observation.all_states(), 1 + observation.states // ROWS_AT_ONCE)
             self._chances = np.concatenate([self.chances_to_move(part) for part in parts]).astype(np.float32)
         return self._chances
 
-    def require_fit(self, shape: Sequence[int], actions: int, where: str) -> None:
+    def require_fit(self, shape: Shape, actions: int, where: str) -> None:
         known = self.checkpoint
+        was = shape_of(space_with(known.shape, []))
         require(
-            list(shape[1:]) == known.shape[1:]
-            if self.row_for_each_action
-            else (list(shape), actions) == (known.shape, known.actions),
-            f"the policy was trained on obs={self.obs} of shape {tuple(known.shape)} with {known.actions} actions,"
-            f" but {where} has shape {tuple(shape)} with {actions} actions",
+            self.fits(shape, actions),
+            f"the policy was trained on obs={self.obs} of shape {was} with {known.actions} actions,"
+            f" but {where} has shape {shape} with {actions} actions",
         )
+
+    def fits(self, shape: Shape, actions: int) -> bool:
+        """Tell whether `choose` takes observations of this shape, with so many actions."""
+        known = self.checkpoint
+        if self.row_for_each_action:
+            return bool(listed_shape(shape)[1:] == known.shape[1:])
+        return bool((listed_shape(shape), actions) == (known.shape, known.actions))
 
 
 class LinePolicy(TrainedPolicy):
-    """Moves with a chance that depends on the local observation."""
+    """This policy moves with a chance that depends on the local observation."""
 
     rulebooks = (Timetable,)
     same_every_time = True

@@ -1,21 +1,26 @@
 """Networks by name, for the learners that take any: from a batch of observations to a number for each output."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from marl_rail.errors import InputError, require
+from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.models.tensors import load, part
+from marl_rail.models.dense_networks import Layers, Rows
+from marl_rail.models.dilated_network import DilatedNetwork
+from marl_rail.models.graph_network import GraphNetwork
+from marl_rail.models.tensors import as_tensors, load, part
+from marl_rail.observations.arrays import Shape, Space, number_count, shape_of, zero_rows
 from marl_rail.plugins import Registry, call_with
 
 NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
-MOST_LAYERS, MOST_WEIGHTS, LARGEST_BATCH = 100, 200_000_000, 4_000_000_000  # the last in bytes
+MOST_LAYERS = 100
+MOST_WEIGHTS = 200_000_000
+LARGEST_BATCH = 4_000_000_000  # bytes
 
 
 def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
@@ -24,60 +29,105 @@ def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
     NETWORKS.add(name, factory, factory)
 
 
-def make_network(
-    name: str, shape: Sequence[int], outputs: int, hidden: Sequence[int], channels: Sequence[int]
-) -> nn.Module:
-    network = call_with(NETWORKS[name], tuple(shape), outputs, hidden=hidden, channels=channels)
-    require(isinstance(network, nn.Module), f"algo.network={name} gave {type(network).__name__}, not a torch.nn.Module")
-    if NETWORKS.needed_for(name):
-        _try_out(name, network, tuple(shape), outputs)
-    return network
+@dataclass
+class NetworkOptions:
+    """These keys of `dqn` and `ppo` describe the network."""
+
+    network: str | None = None  # by default the observation's usual one
+    hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
+    channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions before them, for images
+    width: int = 32  # of the networks `graph` and `dilated`
+    depth: int = 6  # their rounds of messages, or their convolutions
+    device: str = "auto"  # a GPU where there is one; or a torch device
+
+    def __post_init__(self) -> None:
+        widths = [*self.hidden, *self.channels]
+        require(all(width >= 1 for width in widths), "hidden and channels must be 1 or more")
+        require(len(widths) <= MOST_LAYERS, f"algo.hidden and algo.channels are limited to {MOST_LAYERS} layers")
+        require_whole(1, 1024, width=self.width)
+        require_whole(1, MOST_LAYERS, depth=self.depth)
+
+    @property
+    def network_name(self) -> str:
+        return self.network or "layers"
+
+    @property
+    def is_plugin(self) -> bool:
+        return bool(NETWORKS.needed_for(self.network_name))
+
+    @property
+    def fits_one_shape(self) -> bool:
+        """Tell whether this is one of our networks that would misread an observation of another shape."""
+        return NETWORKS[self.network_name] in (Layers, Rows)
+
+    def make(self, space: Space, outputs: int) -> nn.Module:
+        """Return a new network for these observations."""
+        name = self.network_name
+        sizes: dict[str, object] = {"hidden": self.hidden, "channels": self.channels}
+        if not self.is_plugin:  # one may have parameters with these names, and means its own values
+            sizes |= {"width": self.width, "depth": self.depth}
+        network = call_with(NETWORKS[name], shape_of(space), outputs, **sizes)
+        got = type(network).__name__
+        require(isinstance(network, nn.Module), f"algo.network={name} gave {got}, not a torch.nn.Module")
+        if self.is_plugin:
+            _try_out(name, network, space, outputs)
+        return network
+
+    def make_for_all(self, spaces: Sequence[Space], outputs: int) -> nn.Module:
+        """Return a new network for the first of these spaces, which must take the others too."""
+        network = self.make(spaces[0], outputs)
+        for space in spaces[1:]:
+            advice = "pad the observation to one shape, or register a network that takes any size"
+            require(
+                not self.fits_one_shape, f"algo.network={self.network_name} needs one shape on all layouts; {advice}"
+            )
+            _try_out(self.network_name, network, space, outputs)
+        return network
+
+    def require_room(self, shape: Shape, rows: int) -> None:
+        """Raise InputError before too much is allocated. A plug-in's network is taken to be as large as `layers`."""
+        if self.fits_one_shape or self.is_plugin:
+            sizes, weights = self._sizes_of_layers(shape)
+            cause = f"algo.hidden and algo.channels give {weights:,} weights, and the limit is {MOST_WEIGHTS:,}"
+            require(self.is_plugin or weights <= MOST_WEIGHTS, cause)
+            keys = "algo.hidden"
+        else:
+            sizes = [number_count(shape) * self.width * self.depth // 4]  # roughly
+            keys = "algo.width"
+        needed = 4 * rows * sum(sizes)
+        advice = f"the limit is {LARGEST_BATCH / 1e9:.0f} GB. Lower algo.batch_size, algo.envs or {keys}"
+        require(needed <= LARGEST_BATCH, f"a batch of {rows:,} would take {needed / 1e9:,.1f} GB, and {advice}")
+
+    def _sizes_of_layers(self, shape: Shape) -> tuple[list[int], int]:
+        """Return how many numbers each layer of `layers` gives for one observation, and the number of all weights."""
+        sizes = [number_count(shape)]
+        weights = 0
+        if isinstance(shape, tuple) and len(shape) == 3:
+            depth, height, columns = shape
+            for width in self.channels:
+                weights += 9 * depth * width
+                depth = width
+                columns = (columns + 1) // 2
+                sizes.append(depth * height * columns)
+        weights += sum(inputs * width for inputs, width in pairwise([sizes[-1], *self.hidden]))
+        return [*sizes, *self.hidden], weights
 
 
-def require_widths(hidden: Sequence[int], channels: Sequence[int]) -> None:
-    require(all(width >= 1 for width in (*hidden, *channels)), "hidden and channels must be 1 or more")
-    require(
-        len(hidden) + len(channels) <= MOST_LAYERS, f"algo.hidden and algo.channels are limited to {MOST_LAYERS} layers"
-    )
-
-
-def require_room(options: Any, shape: Sequence[int], rows: int) -> None:
-    """Before anything is allocated. A plug-in's network is taken to be about as large as ours."""
-    sizes = [math.prod(shape)]
-    weights = 0
-    if len(shape) == 3:
-        depth, height, columns = shape
-        for width in options.channels:
-            weights = weights + 9 * depth * width
-            depth = width
-            columns = (columns + 1) // 2
-            sizes.append(depth * height * columns)
-    if not NETWORKS.needed_for(options.network):
-        weights += sum(inputs * width for inputs, width in pairwise([sizes[-1], *options.hidden]))
-        require(
-            weights <= MOST_WEIGHTS,
-            f"algo.hidden and algo.channels give {weights:,} weights, and the limit is {MOST_WEIGHTS:,}",
-        )
-    needed = 4 * rows * (sum(sizes) + sum(options.hidden))
-    advice = f"the limit is {LARGEST_BATCH / 1e9:.0f} GB. Lower algo.batch_size, algo.envs or algo.hidden"
-    require(needed <= LARGEST_BATCH, f"a batch of {rows:,} would take {needed / 1e9:,.1f} GB, and {advice}")
-
-
-def _try_out(name: str, network: nn.Module, shape: tuple[int, ...], outputs: int) -> None:
-    """This also settles lazy layers."""
+def _try_out(name: str, network: nn.Module, space: Space, outputs: int) -> None:
+    """Raise InputError unless the network takes such observations. This also settles its lazy layers."""
+    shape = shape_of(space)
     try:
         with torch.no_grad():
-            got = getattr(network.eval()(torch.zeros(2, *shape)), "shape", ())
-    except RuntimeError as error:
+            got = getattr(network.eval()(as_tensors(zero_rows(space, 2), torch.device("cpu"))), "shape", ())
+    except (RuntimeError, TypeError, AttributeError, LookupError) as error:
         raise InputError(f"algo.network={name} cannot take observations of shape {shape}: {error}") from None
-    require(
-        got == (2, outputs), f"algo.network={name} must turn the shape {(2, *shape)} into {(2, outputs)}, not {got}"
-    )
+    given = (2, *shape) if isinstance(shape, tuple) else shape
+    require(got == (2, outputs), f"algo.network={name} must turn the shape {given} into {(2, outputs)}, not {got}")
     network.train()
 
 
 def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Module]) -> nn.Module:
-    """`make` builds it from the network called `name`."""
+    """Return what `make` builds from the network called `name`, with the checkpoint's weights."""
     NETWORKS.require_plugin(name, checkpoint.plugins)
     ours = not NETWORKS.needed_for(name)
     # On `meta` nothing is allocated until the weights are known to fit. A plug-in may hold more than its weights.
@@ -87,55 +137,7 @@ def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Modu
     return network.eval()
 
 
-class Layers(nn.Module):
-    """Dense layers, with convolutions before them for images."""
-
-    def __init__(self, shape: Sequence[int], outputs: int, hidden: Sequence[int], channels: Sequence[int]) -> None:
-        super().__init__()
-        layers: list[nn.Module] = []
-        features = math.prod(shape)
-        if len(shape) == 3:
-            depth, rows, columns = shape
-            for width in channels:
-                # Each layer halves the length of the railway, which is where the cost lies.
-                layers += [nn.Conv2d(depth, width, 3, stride=(1, 2), padding=1), nn.ReLU()]
-                depth = width
-                columns = (columns + 1) // 2
-            features = depth * rows * columns
-        layers.append(nn.Flatten())
-        sizes = [features, *hidden]
-        for inputs, width in pairwise(sizes):
-            layers += [nn.Linear(inputs, width), nn.ReLU()]
-        self.body = nn.Sequential(*layers)
-        self.head = nn.Linear(sizes[-1], outputs)
-
-    def forward(self, observations: Tensor) -> Tensor:
-        values: Tensor = self.head(self.body(observations))
-        return values
-
-
-class Rows(nn.Module):
-    """For an observation with a row for each action. The same layers read each row, and rows of zeros are skipped."""
-
-    def __init__(self, shape: Sequence[int], outputs: int, hidden: Sequence[int]) -> None:
-        super().__init__()
-        require(len(shape) == 2, f"algo.network=rows needs a row for each action, not the shape {tuple(shape)}")
-        require(hidden, "algo.network=rows needs a width in algo.hidden")
-        self.row = Layers(shape[1:], hidden[-1], hidden[:-1], [])
-        self.scores_rows = outputs == shape[0]  # a critic gives one value for all
-        self.head = Layers((hidden[-1] * (1 + self.scores_rows),), 1 if self.scores_rows else outputs, hidden[-1:], [])
-
-    def forward(self, observations: Tensor) -> Tensor:
-        owner, action = observations.any(dim=2).nonzero(as_tuple=True)
-        rows = self.row(observations[owner, action]).relu()
-        counts = torch.bincount(owner, minlength=len(observations)).clamp(min=1)
-        means = rows.new_zeros(len(observations), rows.shape[1]).index_add(0, owner, rows) / counts[:, None]
-        if not self.scores_rows:
-            values: Tensor = self.head(means)
-            return values
-        scores: Tensor = rows.new_zeros(observations.shape[:2])
-        return scores.index_put((owner, action), self.head(torch.cat([rows, means[owner]], dim=1))[:, 0])
-
-
 register_network("layers", Layers)
 NETWORKS.add("rows", Rows, Rows, reserve=False)
+NETWORKS.add("graph", GraphNetwork, GraphNetwork, reserve=False)
+NETWORKS.add("dilated", DilatedNetwork, DilatedNetwork, reserve=False)

@@ -1,10 +1,14 @@
 """A network's outputs as the values of actions."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from marl_rail.models.tensors import as_tensors
+from marl_rail.observations.arrays import Seen
 from marl_rail.sim.tables import Array
 
 
@@ -13,7 +17,7 @@ class QNetwork:
     network: nn.Module
     dueling: bool  # its first output is then the state's value, and the others are the actions' advantages
 
-    def __call__(self, observations: Tensor) -> Tensor:
+    def __call__(self, observations: Any) -> Tensor:
         values: Tensor = self.network(observations)
         if not self.dueling:
             return values
@@ -21,15 +25,15 @@ class QNetwork:
         advantages = values[:, 1:]
         return state_value + advantages - advantages.mean(dim=1, keepdim=True)
 
-    def values(self, observations: Array) -> Array:
+    def values(self, observations: Seen) -> Array:
+        """Return the value of each action, for observations as a batch gives them."""
         with torch.no_grad():
-            return self(torch.from_numpy(observations).to(next(self.network.parameters()))).cpu().numpy()
+            return self(as_tensors(observations, next(self.network.parameters()).device)).cpu().numpy()
 
-    def greedy(self, observations: Array, masks: Array) -> Array:
-        like = next(self.network.parameters())
-        seen, allowed = (torch.from_numpy(each).to(like) for each in (observations, masks))
-        with torch.no_grad():
-            return best_allowed(self(seen), allowed).cpu().numpy()
+    def greedy(self, observations: Seen, masks: Array) -> Array:
+        """Return the best allowed action of each row."""
+        actions: Array = np.where(masks, self.values(observations), -np.inf).argmax(axis=1)
+        return actions
 
 
 def best_allowed(values: Tensor, masks: Tensor) -> Tensor:

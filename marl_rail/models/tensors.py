@@ -1,7 +1,8 @@
 """Between torch and the plain arrays of a checkpoint."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,14 @@ from torch import Tensor, nn
 
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import Tensors
+from marl_rail.observations.arrays import Seen
+
+
+def as_tensors(seen: Seen, device: torch.device) -> Any:
+    """Return observations as a network gets them: a tensor or a dict of them, of int64 or float32."""
+    if isinstance(seen, Mapping):
+        return {name: as_tensors(values, device) for name, values in seen.items()}
+    return torch.from_numpy(seen).to(device, torch.int64 if seen.dtype.kind in "iu" else torch.float32)
 
 
 def arrays(tensors: dict[str, Tensor], prefix: str = "") -> Tensors:
@@ -16,6 +25,7 @@ def arrays(tensors: dict[str, Tensor], prefix: str = "") -> Tensors:
 
 
 def part(stored: Tensors, prefix: str = "") -> dict[str, Tensor]:
+    """Return the stored arrays whose names have this prefix as tensors, under their names without it."""
     return {name.removeprefix(prefix): torch.tensor(array) for name, array in stored.items() if name.startswith(prefix)}
 
 
@@ -48,8 +58,10 @@ def seeded(random: np.random.Generator) -> Iterator[None]:
 
 
 def pick_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    if name == "auto" and torch.cuda.is_available():
+        name = "cuda"
+    elif name == "auto":
+        name = "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -57,7 +69,7 @@ def pick_device(name: str) -> torch.device:
 
 
 def device_or_cpu(name: str) -> torch.device:
-    """For a stored policy, whose device this machine may lack."""
+    """Return the device of a stored policy, or the processor if this machine lacks it."""
     try:
         return pick_device(name)
     except InputError:

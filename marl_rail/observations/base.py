@@ -5,10 +5,10 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
-from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
+from marl_rail.observations.arrays import Seen, holds_integers, new_rows, parts_of
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.registry import rulebook_of
@@ -18,64 +18,96 @@ from marl_rail.sim.tables import Array
 
 
 class Observation:
-    """To add one, set `space` in `__init__`, write `observe`, and call `register_observation`.
+    """To add one, set `space` in `__init__`, write `observe` or `observe_all`, and call `register_observation`.
 
     Keyword arguments of `__init__` are the observation's options.
     """
 
-    space: Box
+    space: Any  # a Box, or a Dict of Boxes
+    usual_network = "layers"  # that `dqn` and `ppo` take, unless `algo.network` names another
     given_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, railway: Railway) -> None:
         self.railway = railway
         self.rulebook = rulebook_of(railway)
 
-    def observe(self, snapshot: Snapshot, train: int) -> Array:
-        """What the train with this number sees."""
+    def observe(self, snapshot: Snapshot, train: int) -> Any:
+        """Return what the train with this number sees."""
+        raise NotImplementedError
+
+    def observe_all(self, snapshots: Snapshot, trains: Array) -> Any:
+        """Return a row for each of `trains`. Each field of `snapshots` has a row for each of them too."""
         raise NotImplementedError
 
     def fixed_options(self) -> dict[str, Any]:
-        """Options that this railway settled. A checkpoint stores them, to get the same shape on another railway."""
+        """Return options that this railway settled. A checkpoint stores them, to get the same shape elsewhere."""
         return {}
 
     def on(self, railway: Railway) -> Self:
-        """The same observation on the layout that an episode has drawn."""
+        """Return the same observation on the layout that an episode has drawn."""
         if railway is self.railway:
             return self
         other = type(self)(railway, **{**self.given_options, **self.fixed_options()})
-        require(other.space.shape == self.space.shape, f"{type(self).__name__} needs the same shape on every layout")
+        alike = _outline(other.space) == _outline(self.space)
+        require(alike, f"{type(self).__name__} needs the same keys, types and numbers of axes on every layout")
         return other
 
-    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+    def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         """Write to `out[k]` what `trains[k]` sees in the state `memory[episodes[k]]`. Built-in ones compile this."""
-        for episode, train, row in zip(episodes, trains, out, strict=True):
-            seen = np.asarray(self.observe(self.snapshot(memory[episode]), int(train)))
-            require(seen.shape == row.shape, f"{type(self).__name__} gave the shape {seen.shape}, not {row.shape}")
-            row[...] = seen
+        if type(self).observe_all is not Observation.observe_all:
+            if len(trains):
+                self._copy(self.observe_all(self.snapshot(memory[episodes]), trains.copy()), out)
+            return
+        for row, (episode, train) in enumerate(zip(episodes.tolist(), trains.tolist(), strict=True)):
+            self._copy(self.observe(self.snapshot(memory[episode]), train), out[row, ...])
 
-    def seen_by(self, memory: Array, trains: Array) -> Array:
-        """A row for each of `trains`, in one state."""
-        seen = np.empty((len(trains), *self.space.shape), np.float32)
+    def seen_by(self, memory: Array, trains: Array) -> Seen:
+        """Return a row for each of `trains`, in one state."""
+        seen = new_rows(self.space, len(trains))
         self.fill(memory[None], np.zeros(len(trains), np.int64), trains, seen)
         return seen
 
     def snapshot(self, memory: Array) -> Snapshot:
         return snapshot_of(self.rulebook, memory)
 
+    def _copy(self, seen: Any, out: Seen) -> None:
+        """Copy what a plug-in has given, unless it would be misread."""
+        who = type(self).__name__
+        given = parts_of(seen)
+        boxes = parts_of(self.space)
+        require(given.keys() == boxes.keys(), f"{who} gave {_keys_text(given)}, but its space has {_keys_text(boxes)}")
+        for name, room in parts_of(out).items():
+            values = np.asarray(given[name])
+            what = f" for {name}" if name else ""
+            require(values.shape == room.shape, f"{who} gave the shape {values.shape}{what}, not {room.shape}")
+            room[...] = values
+            if holds_integers(boxes[name]):
+                require(np.array_equal(room, values), f"{who} gave numbers{what} that {room.dtype} cannot hold")
+
+
+def _outline(space: Any) -> dict[str, tuple[Any, int]]:
+    return {name: (box.dtype, len(box.shape)) for name, box in parts_of(space).items()}
+
+
+def _keys_text(parts: Mapping[str, Any]) -> str:
+    return f"the keys {', '.join(sorted(map(str, parts)))}" if any(parts) else "one array"
+
 
 @inline
 def goal_of(rulebook: Rulebook, state: State, train: int) -> int:
+    """Return the place that the train is bound for."""
     return int(rulebook.goals[state.trains[train].destination])
 
 
 @inline
 def same_direction(rulebook: Rulebook, state: State, train: int, other: int) -> bool:
-    return bool(
-        rulebook.places[state.trains[train].place].direction == rulebook.places[state.trains[other].place].direction
-    )
+    """Tell whether two trains travel the same way."""
+    direction = rulebook.places[state.trains[train].place].direction
+    return bool(direction == rulebook.places[state.trains[other].place].direction)
 
 
 @inline
 def blank(values: Array) -> None:
+    """Set all numbers to 0."""
     for k in range(values.size):
         values.flat[k] = 0

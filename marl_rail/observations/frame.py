@@ -40,10 +40,12 @@ def cell_of(rulebook: Rulebook, state: State, train: int) -> Cell:
 
 @inline
 def corner_of(cell: Cell, drawing: Cell, image: Array) -> Cell:
-    """The drawing's cell at the image's top left."""
+    """Return the drawing's cell at the image's top left."""
     rows = image.shape[1]
     columns = image.shape[2]
-    return 0 if drawing[0] <= rows else cell[0] - rows // 2, 0 if drawing[1] <= columns else cell[1] - columns // 2
+    top = 0 if drawing[0] <= rows else cell[0] - rows // 2
+    left = 0 if drawing[1] <= columns else cell[1] - columns // 2
+    return top, left
 
 
 @inline

@@ -1,32 +1,85 @@
-"""The five-channel image of Lövétei et al."""
+"""The five-channel image of Lövétei et al., with options that make it mean the same on every layout."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail._compile.jit import inline, kernel
+from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail.errors import require
 from marl_rail.observations.base import blank, goal_of, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
-from marl_rail.railway.model import STEPS, Cell, Railway
+from marl_rail.railway.model import NONE, NORTH, SOUTH, STEPS, WEST, Cell, Railway
+from marl_rail.sim.events.track import actions_from
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ON_RAILWAY, open_state
-from marl_rail.sim.tables import Array
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
+from marl_rail.sim.tables import NEVER, Array, Record
 
 WALLS, OWN, GOAL, SAME, OPPOSING = CHANNELS = range(5)
+OWN_WAY, SAME_WAYS, OPPOSING_WAYS = WAY_CHANNELS = range(5, 8)
+CENTRED_FRAME = 9, 25
+SQUARE_FRAME = 15, 15  # for a map on which trains run in all four directions
+FAINT = 0.5  # the brightness of a way that is not the shortest
+HALF_FADED = 16  # moves after which the shortest way has lost half of its further brightness
+
+
+class Search(NamedTuple):
+    """This is the working space for finding a train's ways."""
+
+    queue: Array  # of places
+    is_queued: Array  # for each place
 
 
 class ImageObservation(FramedObservation):
-    """Channels: walls, with one behind the train; the train; its goal; other trains going its way; opposing trains.
+    """The channels are the walls, the train, its goal, other trains that go its way, and opposing trains.
 
-    A goal outside the frame shows at the nearest cell of its border.
+    A wall stands behind the train. A goal outside the frame shows at the nearest cell of its border.
+    With `centred`, the train is in the middle. With `turned`, it runs to the right. With `ways`, three more channels
+    show its ways to its goal, those of the trains that go its way, and those of opposing trains.
     """
 
-    def __init__(self, railway: Railway, rows: int | None = None, columns: int | None = None) -> None:
-        super().__init__(railway, len(CHANNELS), rows, columns)
+    def __init__(
+        self,
+        railway: Railway,
+        rows: int | None = None,
+        columns: int | None = None,
+        centred: bool = False,
+        turned: bool = False,
+        ways: bool = False,
+    ) -> None:
+        for name, value in (("centred", centred), ("turned", turned), ("ways", ways)):
+            require(isinstance(value, bool), f"obs.{name} is true or false, not {value!r}")
+        # Actions by the compass keep their meaning in a mirror image, but not after a quarter turn.
+        rotates = turned and railway.layout.is_map and not railway.layout.compass
+        if centred or rotates:
+            usual_rows, usual_columns = SQUARE_FRAME if rotates else CENTRED_FRAME
+            rows = usual_rows if rows is None else rows
+            columns = usual_columns if columns is None else columns
+        super().__init__(railway, len(CHANNELS) + len(WAY_CHANNELS) if ways else len(CHANNELS), rows, columns)
+        require(self.rows == self.columns or not rotates, "on this map, obs.turned needs as many rows as columns")
+        has_a_middle = self.rows % 2 and self.columns % 2
+        require(has_a_middle or not centred, "obs.centred needs odd numbers of rows and columns")
+        self.usual_network = "dilated" if centred else "layers"
+        self.centred = centred
+        self.turned = turned
+        self.rotates = rotates
         self.walls = np.ones(railway.layout.shape, np.float32)
         self.walls[tuple(zip(*railway.layout.track_cells, strict=True))] = 0
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, self.centred, out)
+        if out.shape[1] > len(CHANNELS):
+            search = Search(np.empty(self.rows * self.columns, np.int64), np.zeros(len(self.rulebook.places), bool))
+            _add_ways(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, self.centred, search, out)
+        if self.turned:
+            _turn(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.rotates, out)
+
+
+@inline
+def _corner(cell: Cell, walls: Array, centred: bool, image: Array) -> Cell:
+    if centred:
+        return cell[0] - image.shape[1] // 2, cell[1] - image.shape[2] // 2
+    return corner_of(cell, walls.shape, image)
 
 
 @inline
@@ -37,16 +90,23 @@ def _draw_walls(image: Array, walls: Array, corner: Cell) -> None:
             image[WALLS, row, column] = walls[corner[0] + row, corner[1] + column] if inside else 1
 
 
-@kernel
+@hot_kernel
 def _fill(
-    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, walls: Array, out: Array
+    rulebook: Rulebook,
+    memory: Array,
+    scratch: Array,
+    episodes: Array,
+    trains: Array,
+    walls: Array,
+    centred: bool,
+    out: Array,
 ) -> None:
     for k in range(len(trains)):
         state = open_state(rulebook, memory[episodes[k]], scratch)
         train = trains[k]
         image = out[k]
         cell = cell_of(rulebook, state, train)
-        corner = corner_of(cell, walls.shape, image)
+        corner = _corner(cell, walls, centred, image)
         blank(image)
         _draw_walls(image, walls, corner)
         for heading in range(len(STEPS)):
@@ -55,8 +115,108 @@ def _fill(
         mark(image, OWN, corner, cell, 1.0)
         goal = rulebook.places[goal_of(rulebook, state, train)]
         goal_row = min(max(goal.row - corner[0], 0), image.shape[1] - 1)
-        image[GOAL, goal_row, min(max(goal.column - corner[1], 0), image.shape[2] - 1)] = 1
+        goal_column = min(max(goal.column - corner[1], 0), image.shape[2] - 1)
+        image[GOAL, goal_row, goal_column] = 1
         for other in range(len(state.trains)):
             if other != train and state.trains[other].status == ON_RAILWAY:
                 channel = SAME if same_direction(rulebook, state, train, other) else OPPOSING
                 mark(image, channel, corner, cell_of(rulebook, state, other), 1.0)
+
+
+@inline
+def _brighten(image: Array, channel: int, corner: Cell, place: Record, brightness: float) -> bool:
+    """Make the place's cell at least so bright. Return False if it lies outside the frame."""
+    row = place.row - corner[0]
+    column = place.column - corner[1]
+    if not (0 <= row < image.shape[1] and 0 <= column < image.shape[2]):
+        return False
+    image[channel, row, column] = max(image[channel, row, column], brightness)
+    return True
+
+
+@inner
+def _draw_ways(
+    rulebook: Rulebook, state: State, train: int, channel: int, corner: Cell, image: Array, search: Search
+) -> None:
+    """Draw the train's shortest way, fading with each move, and all its other ways within the frame faintly."""
+    waypoint = rulebook.next_waypoint(state, train)
+    for moves in range(image.shape[1] + image.shape[2]):
+        if waypoint == NONE:
+            break
+        place = rulebook.places[rulebook.place_at(waypoint)]
+        _brighten(image, channel, corner, place, FAINT + (1 - FAINT) * HALF_FADED / (HALF_FADED + moves))
+        waypoint = rulebook.waypoint_after(state, train, waypoint)
+
+    search.queue[0] = state.trains[train].place
+    done = 0
+    queued = 1
+    while done < queued:
+        here = search.queue[done]
+        done += 1
+        for action in actions_from(rulebook, here):
+            onward = rulebook.successors[here, action]
+            if onward == NONE or search.is_queued[onward] or queued == len(search.queue):
+                continue
+            leads_home = rulebook.distance_to_goal(state, train, onward, len(search.queue)) != NEVER
+            if leads_home and _brighten(image, channel, corner, rulebook.places[onward], FAINT):
+                search.is_queued[onward] = True
+                search.queue[queued] = onward
+                queued += 1
+    for k in range(queued):
+        search.is_queued[search.queue[k]] = False
+
+
+@hot_kernel
+def _add_ways(
+    rulebook: Rulebook,
+    memory: Array,
+    scratch: Array,
+    episodes: Array,
+    trains: Array,
+    walls: Array,
+    centred: bool,
+    search: Search,
+    out: Array,
+) -> None:
+    for k in range(len(trains)):
+        state = open_state(rulebook, memory[episodes[k]], scratch)
+        train = trains[k]
+        image = out[k]
+        corner = _corner(cell_of(rulebook, state, train), walls, centred, image)
+        if state.trains[train].status != ARRIVED:
+            _draw_ways(rulebook, state, train, OWN_WAY, corner, image, search)
+        for other in range(len(state.trains)):
+            if other != train and state.trains[other].status == ON_RAILWAY:
+                channel = SAME_WAYS if same_direction(rulebook, state, train, other) else OPPOSING_WAYS
+                _draw_ways(rulebook, state, other, channel, corner, image, search)
+
+
+@inline
+def _transpose(picture: Array) -> None:
+    for row in range(len(picture)):
+        for column in range(row):
+            picture[row, column], picture[column, row] = picture[column, row], picture[row, column]
+
+
+@inline
+def _mirror(picture: Array) -> None:
+    last = picture.shape[1] - 1
+    for row in range(len(picture)):
+        for column in range(picture.shape[1] // 2):
+            picture[row, column], picture[row, last - column] = picture[row, last - column], picture[row, column]
+
+
+@hot_kernel
+def _turn(
+    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, rotates: bool, out: Array
+) -> None:
+    """Flip each image so that its train runs to the right."""
+    for k in range(len(trains)):
+        state = open_state(rulebook, memory[episodes[k]], scratch)
+        place = rulebook.places[state.trains[trains[k]].place]
+        way = place.heading if rotates else place.direction
+        for channel in range(out.shape[1]):
+            if way in (NORTH, SOUTH):
+                _transpose(out[k, channel])
+            if way in (NORTH, WEST):
+                _mirror(out[k, channel])

@@ -12,7 +12,7 @@ HALF_READY = 10  # ticks at which `ready_in` is a half
 
 @kernel
 def fill_overview(rulebook: Rulebook, memory: Array, scratch: Array, out: Array) -> None:
-    """`out[episode, train]` gets STATE_COLUMNS, each scaled to between 0 and 1."""
+    """Write STATE_COLUMNS to `out[episode, train]`, each scaled to between 0 and 1."""
     for episode in range(len(memory)):
         state = open_state(rulebook, memory[episode], scratch)
         for train in range(len(state.trains)):
@@ -21,5 +21,7 @@ def fill_overview(rulebook: Rulebook, memory: Array, scratch: Array, out: Array)
             ready_in = max(0, own.ready - state.clock[0].now)
             row[0] = own.status == ON_RAILWAY
             row[1] = own.status == ARRIVED
-            row[2], row[3] = own.place / len(rulebook.places), goal_of(rulebook, state, train) / len(rulebook.places)
-            row[4], row[5] = ready_in / (ready_in + HALF_READY), 1 / rulebook.services[train].priority
+            row[2] = own.place / len(rulebook.places)
+            row[3] = goal_of(rulebook, state, train) / len(rulebook.places)
+            row[4] = ready_in / (ready_in + HALF_READY)
+            row[5] = 1 / rulebook.services[train].priority

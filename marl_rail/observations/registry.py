@@ -4,8 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Dict
 
 from marl_rail.errors import InputError, require
 from marl_rail.observations.base import Observation
@@ -16,6 +15,7 @@ from marl_rail.observations.features.traffic import TrafficObservation
 from marl_rail.observations.features.tree import TreeObservation
 from marl_rail.observations.features.ways import WaysObservation
 from marl_rail.observations.flatland import FlatlandObservation
+from marl_rail.observations.graph import GraphObservation
 from marl_rail.observations.image import ImageObservation
 from marl_rail.observations.local import LocalObservation
 from marl_rail.observations.vector import VectorObservation
@@ -38,12 +38,14 @@ register_observation("flatland", FlatlandObservation)
 register_observation("traffic", TrafficObservation)
 register_observation("routes", RoutesObservation)
 register_observation("meet", MeetObservation)
+OBSERVATIONS.add("graph", GraphObservation, GraphObservation, reserve=False)
 OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
 OBSERVATIONS.add("ways", WaysObservation, WaysObservation, reserve=False)
 OBSERVATIONS.add("contests", ContestsObservation, ContestsObservation, reserve=False)
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:
+    """Return the observation with this name on a railway. An option that is None has its default."""
     kind = OBSERVATIONS[name]
     options = {key: value for key, value in (options or {}).items() if value is not None}
     try:
@@ -52,6 +54,13 @@ def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | N
         raise InputError(f"obs={name}: {error}") from None
     observation = kind(railway, **options)
     observation.given_options = options
-    space = getattr(observation, "space", None)
-    require(isinstance(space, Box) and space.dtype == np.float32, f"obs={name} must set `space` to a float32 Box")
+    require(
+        _is_usable(getattr(observation, "space", None)), f"obs={name} must set `space` to a Box, or a Dict of Boxes"
+    )
     return observation
+
+
+def _is_usable(space: Any) -> bool:
+    if not isinstance(space, Dict):
+        return isinstance(space, Box)
+    return bool(space.spaces) and all(name and isinstance(name, str) and isinstance(space[name], Box) for name in space)

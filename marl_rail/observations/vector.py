@@ -18,7 +18,7 @@ OWN, GOAL, SAME, OPPOSING = MAPS = range(4)
 
 
 class VectorObservation(Observation):
-    """Four maps of the railway's points, end to end: the train, its goal, other trains going its way, and opposing.
+    """Four maps of the railway's points show the train, its goal, other trains that go its way, and opposing ones.
 
     The last two hold the share of each point's tracks that such trains take. `points` pads each map.
     """

@@ -2,21 +2,31 @@
 
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.observations import Observation, make_observation
+from marl_rail.observations.arrays import Seen, Shape, row_shape, shape_of, stacked
+from marl_rail.plugins import asks_for
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.registry import Rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
+
+
+class Deciders(NamedTuple):
+    """This tells for each row of `choose` who decides, so that a policy can remember something for each train."""
+
+    episodes: Array  # numbered from 0 among those that are played together
+    trains: Array
 
 
 class Policy:
@@ -28,36 +38,70 @@ class Policy:
     always_in_turn = False  # it sets the order of the trains itself, whatever `in_turn=` asks for
     value_name = "Value"
     most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
+    _last_moment: tuple[Any, int] | None = None  # the episode and the tick of which `decide` or `act` last heard
 
-    def choose(self, observations: Array, masks: Array) -> Array:
-        """An action for each row. A row is one train that decides, and the rows may be from many episodes."""
+    def choose(self, observations: Seen, masks: Array) -> Array:
+        """Return an action for each row. A row is one train that decides, and the rows may be from many episodes.
+
+        A policy that has a third parameter `deciders` is told whose each row is.
+        """
         raise InputError(f"{type(self).__name__} does not choose from observations; give it a Simulation, with play()")
 
-    def action_values(self, observations: Array, masks: Array) -> Array | None:
-        """A number for each row and action, which the replay shows under `value_name`. None if it has none."""
+    def begin_episode(self, episode: int = 0) -> None:
+        """Forget what was remembered of the episode with this number: a new one begins under it."""
+
+    def action_values(self, observations: Seen, masks: Array) -> Array | None:
+        """Return a number for each row and action, which the replay shows under `value_name`, or None."""
         return None
 
     def decide(self, simulation: Simulation) -> int:
-        """An action for the train `simulation.turn`. `play` passes a copy, with other breakdowns to come."""
+        """Return an action for the train `simulation.turn`. `play` passes a copy, with other breakdowns to come."""
         require(self.obs, f"{type(self).__name__} plays only whole episodes; call play()")
-        seen = self.observation_of(simulation.railway).seen_by(simulation.memory, np.array([simulation.turn]))
-        return int(self._chosen(seen, simulation.mask[None])[0])
+        return self.decide_with(self.observation_of(simulation.source).on(simulation.railway), simulation)
+
+    def decide_with(self, observation: Observation, simulation: Simulation) -> int:
+        """Do what `decide` usually does, with an observation that is already made."""
+        self._follow(simulation.seed, simulation.now)
+        trains = np.array([simulation.turn])
+        seen = observation.seen_by(simulation.memory, trains)
+        return int(self._chosen(seen, simulation.mask[None], Deciders(np.zeros_like(trains), trains))[0])
 
     def act(self, observations: Mapping[str, Any], infos: Mapping[str, Any] | None = None) -> dict[str, int]:
-        """Actions for what `parallel_env` returned. `infos` is needed if the masks are there."""
+        """Return actions for what `parallel_env` has returned. `infos` is needed if the masks are there."""
         actions = dict.fromkeys(observations, 0)
         asked = {}
         for agent, seen in observations.items():
-            if not isinstance(seen, Mapping):
+            if not (isinstance(seen, Mapping) and "action_mask" in seen):
                 require(infos, "with mask='info', pass the infos too")
                 seen = {"observation": seen, "action_mask": (infos or {})[agent]["action_mask"]}
             if seen["action_mask"][1:].any():
                 asked[agent] = seen
-        if asked:
-            values, masks = (np.stack([seen[key] for seen in asked.values()]) for key in ("observation", "action_mask"))
-            self.require_fit(values.shape[1:], masks.shape[1], "the environment")
-            actions.update(zip(asked, self._chosen(values, masks).tolist(), strict=True))
-        return actions
+        if not asked:
+            return actions
+        rows = stacked([seen["observation"] for seen in asked.values()])
+        masks = np.stack([seen["action_mask"] for seen in asked.values()])
+        self.require_fit(row_shape(rows), masks.shape[1], "the environment")
+        chosen = self._chosen(rows, masks, self._deciders_among(list(asked), infos) if self._remembers else None)
+        return actions | dict(zip(asked, chosen.tolist(), strict=True))
+
+    def _deciders_among(self, agents: list[str], infos: Mapping[str, Any] | None) -> Deciders:
+        require(infos, f"{type(self).__name__} remembers earlier decisions, so pass the infos too")
+        self._follow(None, (infos or {})[agents[0]]["time"])
+        trains = np.array([int(agent.rpartition("_")[2]) for agent in agents])
+        return Deciders(np.zeros_like(trains), trains)
+
+    def _follow(self, episode: Any, now: int) -> None:
+        """Call `begin_episode` if this is another episode than last time, or if its clock has gone back."""
+        if not self._remembers:
+            return
+        if self._last_moment is None or episode != self._last_moment[0] or now < self._last_moment[1]:
+            self.begin_episode()
+        self._last_moment = episode, now
+
+    @property
+    def _remembers(self) -> bool:
+        """Tell whether `choose` asks who decides."""
+        return _asks_for_deciders(type(self).choose)
 
     def play(self, simulations: Simulation | Sequence[Simulation]) -> None:
         """Play one episode to its end, or each of several."""
@@ -72,7 +116,7 @@ class Policy:
         self.play_all([each for each in episodes if not each.done])
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
-        """What `play` does once the episodes are set up. A policy that is compiled replaces this, or `play_one`."""
+        """Play episodes that `play` has set up. A policy that is compiled replaces this, or `play_one`."""
         if self._has_own("play_one"):
             stop = threading.Event()
             try:
@@ -88,26 +132,30 @@ class Policy:
                 self.play_together(together, self.observation_of(railway))
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        """Runs in a worker thread, which Ctrl-C does not reach. Slow policies watch `stop`."""
+        """Play one episode in a worker thread. Ctrl-C does not reach that, so a slow policy watches `stop`."""
         raise NotImplementedError
 
     def play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
+        """Play episodes of one environment as a batch, and keep their actions for the replay."""
         batch = Batch(simulations, observation, restart=False, credit=False)
+        self.require_fit(row_shape(batch.observations), batch.masks.shape[1], observation.railway.name)
+        for episode in range(len(simulations)):
+            self.begin_episode(episode)
         actions = np.zeros(len(simulations), np.int64)
         decisions = 0
         taken = bytearray()
         while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
-            actions[running] = self._chosen(batch.observations[running], batch.masks[running])
+            deciders = Deciders(running, batch.turns[running])
+            actions[running] = self._chosen(batch.observations[running], batch.masks[running], deciders)
             batch.step(actions)
             decisions += 1
             taken += actions.astype(np.int16).tobytes()
-        for simulation, own in zip(
-            simulations, np.frombuffer(taken, np.int16).reshape(-1, len(actions)).T, strict=True
-        ):
+        by_episode = np.frombuffer(taken, np.int16).reshape(-1, len(actions)).T
+        for simulation, own in zip(simulations, by_episode, strict=True):
             simulation.actions_taken = own
 
     def on(self, railway: Railway) -> "Policy":
-        """The policy that really runs there."""
+        """Return the policy that really runs on this railway."""
         return self
 
     def check(self, railway: Railway) -> None:
@@ -120,33 +168,35 @@ class Policy:
             self.observation_of(railway)
 
     def masked(self, railway: Railway, asked: bool) -> bool:
-        """Whether it runs under the safety mask. For some methods that does not depend on what `safety=` asked for."""
+        """Tell whether it runs under the safety mask. Some methods ignore what `safety=` asked for."""
         return asked or rulebook_class(railway).always_masked
 
     def takes_turns(self, railway: Railway, asked: bool) -> bool:
         return asked or self.always_in_turn or rulebook_class(railway).in_turn_only
 
     def plays_in_batches(self, railway: Railway) -> bool:
-        """Whether it decides for many episodes in one call."""
+        """Tell whether it decides for many episodes in one call."""
         return self._has_own("choose") and not (self._has_own("decide") or self._has_own("play_one"))
 
     def settings(self, railway: Railway) -> dict[str, Any]:
-        """Its budget and the like, for results.json."""
+        """Return its budget and the like, for results.json."""
         return {}
 
     def observation_of(self, railway: Railway) -> Observation:
         observation = make_observation(str(self.obs), railway, self.obs_options)
-        self.require_fit(observation.space.shape, railway.actions, railway.name)
+        self.require_fit(shape_of(observation.space), railway.actions, railway.name)
         return observation
 
-    def require_fit(self, shape: Sequence[int], actions: int, where: str) -> None:
+    def require_fit(self, shape: Shape, actions: int, where: str) -> None:
         """Raise InputError if `choose` cannot take observations of this shape, with so many actions."""
 
     def _has_own(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Policy, method)
 
-    def _chosen(self, observations: Array, masks: Array) -> Array:
-        actions = np.asarray(self.choose(observations, masks))
+    def _chosen(self, observations: Seen, masks: Array, deciders: Deciders | None) -> Array:
+        """Call `choose`, and check what it gives."""
+        further = {"deciders": deciders} if self._remembers else {}
+        actions = np.asarray(self.choose(observations, masks, **further))
         rows, choices = masks.shape
         if actions.shape != (rows,) or actions.dtype.kind not in "iu":
             got = f"{actions.dtype} of shape {actions.shape}"
@@ -157,9 +207,15 @@ class Policy:
 
     def _decide_to_the_end(self, simulation: Simulation) -> None:
         luck = np.random.default_rng(int(simulation.state.clock["stream"][0]))
+        self.begin_episode()
         while not simulation.done:
             action = self.decide(simulation.copy(seed=int(luck.integers(2**62))))
             try:
                 simulation.act(action)
             except InputError as error:
                 raise InputError(f"{type(self).__name__}.decide: {error}") from None
+
+
+@cache
+def _asks_for_deciders(choose: Callable[..., Any]) -> bool:
+    return asks_for(choose, "deciders")

@@ -44,6 +44,10 @@ class Folder(Generic[Content]):
             require(names.count(name) == 1, f"two files are called {name}; keep one")
 
     @property
+    def count(self) -> int:
+        return len(self.members)
+
+    @property
     def largest(self) -> int:
         """Return the number of the member with the most trains."""
         return max(range(len(self.members)), key=lambda number: len(self.members[number].trains))
@@ -64,8 +68,3 @@ class Folder(Generic[Content]):
     def build(self, picked: Hashable) -> Parts:
         assert isinstance(picked, int)
         return self.parts_of(self.members[picked])
-
-
-def member_count(family: object) -> int | None:
-    """Return how many files a family was read from, or None if it is no folder."""
-    return len(family.members) if isinstance(family, Folder) else None

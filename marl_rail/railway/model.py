@@ -1,10 +1,13 @@
 """One model for lines, station graphs, grids and circuits. Times are whole ticks."""
 
+import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime, timedelta
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.plugins import Registry
@@ -20,6 +23,7 @@ STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each head
 REWARDS: Registry[Any] = Registry(
     "reward", dict.fromkeys(("paper", "delay", "flatland", "arrival", "counterfactual"), "marl_rail.sim.rewards")
 )
+RATES_IN_A_RANGE = 17  # evenly spread; so few that episodes share their tables
 SLOWEST = 1000
 MOST_DAYS = 3660
 MINUTES_A_DAY = 24 * 60
@@ -33,7 +37,7 @@ def opposite(heading: int) -> int:
 
 @dataclass(frozen=True)
 class Resource:
-    """Holds up to `tracks` trains: a station, a section, a track circuit or a grid cell."""
+    """A resource holds up to `tracks` trains. It is a station, a section, a track circuit or a grid cell."""
 
     name: str
     tracks: int = 1
@@ -48,7 +52,7 @@ class Resource:
 
 @dataclass(frozen=True)
 class Point:
-    """Where trains stand and decide, in either direction. Track k is drawn k rows below `cell`."""
+    """Trains stand and decide at a point, in either direction. Track k is drawn k rows below `cell`."""
 
     name: str
     cell: Cell
@@ -56,7 +60,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Place:
-    """A resource entered in one direction."""
+    """A place is a resource, entered in one direction."""
 
     resource: int
     point: int
@@ -68,7 +72,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Layout:
-    """Track only. With `compass`, actions 1 to 4 are north, east, south and west."""
+    """A layout is track without trains. With `compass`, actions 1 to 4 are north, east, south and west."""
 
     resources: tuple[Resource, ...]
     points: tuple[Point, ...]
@@ -95,7 +99,7 @@ class SlowOrder(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """One place of an itinerary."""
+    """A leg is one place of an itinerary."""
 
     place: int
     duration: int  # least stay
@@ -109,7 +113,7 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True)
 class Train:
-    """Either follows `itinerary`, or finds its own way from the place `origin` to the point `destination`."""
+    """A train follows `itinerary`, or finds its own way from the place `origin` to the point `destination`."""
 
     name: str
     priority: int = 1  # 1 is the highest
@@ -126,7 +130,7 @@ class Train:
 
 @dataclass(frozen=True)
 class Rules:
-    """What may differ between railways. docs/railways/simulator.md states the rules that may not."""
+    """These rules may differ between railways. docs/railways/simulator.md states those that may not."""
 
     headway: int = 1  # a track is free this long after a train has left it
     wait: int = 1  # a train that chooses to wait decides again this much later
@@ -176,6 +180,8 @@ class Parts(NamedTuple):
     trains: tuple[Train, ...]
     level: Level | None = None
     problem: DispatchingProblem | None = None
+    epoch: datetime | None = None
+    zone: timedelta | None = None
 
 
 class Family(Protocol):
@@ -189,6 +195,10 @@ class Family(Protocol):
     def points(self) -> int:
         """Return a number of points that no member exceeds."""
 
+    @property
+    def count(self) -> int | None:
+        """Return the number of members that all splits share, or None if members are generated and split."""
+
     def pick(self, seed: int, split: int, difficulty: float) -> Hashable:
         """Choose an episode's member. At a `difficulty` of 0 it is the easiest, and at 1 what was asked for."""
 
@@ -198,7 +208,7 @@ class Family(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Railway:
-    """A layout, its traffic and its rules: all that the simulator needs. With a `family`, they are one example."""
+    """A railway is a layout with its traffic and its rules. With a `family`, they are one example."""
 
     layout: Layout = field(repr=False)
     trains: tuple[Train, ...] = field(repr=False)
@@ -211,6 +221,8 @@ class Railway:
     zone: timedelta | None = field(default=None, repr=False)  # the offset of `epoch` from UTC, if it is known
     problem: DispatchingProblem | None = field(default=None, repr=False)  # under DISPLIB's rules, likewise
     kind: str = ""  # names its rulebook and its file in jobs/kinds; by default "timetable" or "routing"
+    stated_rules: frozenset[str] = field(default=frozenset(), repr=False)  # those that a user or a file has set
+    breakdown_range: tuple[float, float] | None = None  # from which each episode draws `rules.breakdown_rate`
 
     def __post_init__(self) -> None:
         require(self.trains, f"{self.name}: there are no trains")
@@ -224,9 +236,25 @@ class Railway:
 
     def of_episode(self, seed: int, split: int = ANY_START, difficulty: float = 1.0) -> "Railway":
         """Return the railway on which the episode with this seed is played."""
-        if self.family is None:
-            return self
-        return _member(self, self.family.pick(seed, split, difficulty))
+        railway = _member(self, self.family.pick(seed, split, difficulty)) if self.family else self
+        if self.breakdown_range is None:
+            return railway
+        rates = np.linspace(*self.breakdown_range, RATES_IN_A_RANGE)
+        return _with_breakdown_rate(railway, float(rates[drawn(seed, "breakdown_rate", len(rates))]))
+
+    @property
+    def is_generated(self) -> bool:
+        """Tell whether each episode builds a layout of its own, so that tests meet unseen ones."""
+        return self.family is not None and self.family.count is None
+
+    @property
+    def member_count(self) -> int:
+        """Return the number of fixed layouts that take turns. It is 1 if there is one, or if they are generated."""
+        return (self.family and self.family.count) or 1
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(*(getattr(self, name) for name in Parts._fields))
 
     @property
     def leg_count(self) -> int:
@@ -249,3 +277,14 @@ def _member(railway: Railway, picked: Hashable) -> Railway:
     """Build a member of the railway's family once, so that episodes on it share its tables."""
     assert railway.family
     return replace(railway, **railway.family.build(picked)._asdict(), family=None)
+
+
+@lru_cache(maxsize=256)
+def _with_breakdown_rate(railway: Railway, rate: float) -> Railway:
+    return replace(railway, rules=replace(railway.rules, breakdown_rate=rate), breakdown_range=None)
+
+
+def drawn(seed: int, purpose: str, choices: int) -> int:
+    """Return a number below `choices` that the seed fixes. Draws for different purposes are independent."""
+    digest = hashlib.blake2b(f"{purpose}/{seed}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest) % choices

@@ -1,9 +1,16 @@
 """Which episodes are for training, for validation and for testing."""
 
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
+
 from marl_rail.errors import require, require_one_of
 
 ANY_START, TRAINING_START, TEST_START, VALIDATION_START = range(4)
 SPLITS = {"train": TRAINING_START, "validation": VALIDATION_START, "test": TEST_START}
+COLOUR_ROUNDS = 4
+
+Node = TypeVar("Node")
 
 
 def split_number(split: str | int | None, held_out: bool = False) -> int:
@@ -24,3 +31,13 @@ def split_of(fingerprint: int, test_one_in: int) -> int:
     if fingerprint % test_one_in == 0:
         return TEST_START
     return VALIDATION_START if fingerprint % (2 * test_one_in) == 1 else TRAINING_START
+
+
+def colour_hash(beside: Mapping[Node, Iterable[Node]], colours: Mapping[Node, int]) -> int:
+    """Return a hash of a graph that does not depend on the names of its nodes (Weisfeiler-Leman colours)."""
+    for _ in range(COLOUR_ROUNDS):
+        colours = {
+            node: zlib.crc32(repr((colours[node], sorted(colours[other] for other in others))).encode())
+            for node, others in beside.items()
+        }
+    return zlib.crc32(repr(sorted(colours.values())).encode())

@@ -31,6 +31,7 @@ class Rulebook(Tables):
     in_turn_only: ClassVar[bool] = False  # no other train has a choice while one decides
     ends_for_good: ClassVar[bool] = False  # at a time-out all is paid, so no return is cut short
     may_stall: ClassVar[bool] = True  # a train can wait again and again
+    distances_are_ticks: ClassVar[bool] = False  # otherwise `distance_to_goal` counts places
     recovery_attempts: ClassVar[int] = 400  # to get back under the mask, from a state that it would have refused
 
     @classmethod
@@ -119,6 +120,13 @@ class Rulebook(Tables):
         """Return the place that a waypoint stands for."""
         raise NotImplementedError
 
+    def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
+        """Return how far it is from the place to the train's goal, or NEVER if the train cannot go on from there.
+
+        Along an itinerary, it looks for the place `within` so many legs.
+        """
+        raise NotImplementedError
+
     # Deadlock
 
     def safe_moves(self, state: State, train: int, moves: int) -> int:
@@ -188,6 +196,10 @@ class Rulebook(Tables):
     def resources_of(self, place: int) -> list[int]:
         """Return the resources that a train holds in the place."""
         return [int(self.places["resource"][place])]
+
+    def usual_stay(self) -> float:
+        """Return the mean ticks that a train needs for a place."""
+        return float(self.legs["duration"].mean() if len(self.legs) else self.places["duration"].mean())
 
     def clock_time(self, ticks: Any) -> Any:
         """Turn a tick, or an array of them, into the time that people would read on a clock."""

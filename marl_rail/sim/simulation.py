@@ -47,7 +47,7 @@ def _reset(rulebook: Rulebook, memory: Array, scratch: Array, seed: int, safety:
 
 @hot_kernel
 def _act(rulebook: Rulebook, memory: Array, scratch: Array, action: int) -> None:
-    """With NONE, only find again whose turn it is."""
+    """Carry out an action. With NONE, only find again whose turn it is."""
     state = open_state(rulebook, memory, scratch)
     if action == NONE:
         end_round(state)
@@ -64,7 +64,7 @@ def _act_together(rulebook: Rulebook, memory: Array, scratch: Array, actions: Ar
         for action in range(masks.shape[1]):
             choices += masks[train, action]
         if choices > 1:
-            note_choice(state, train, actions[train] * masks[train, actions[train]])
+            note_choice(state, train, actions[train] if masks[train, actions[train]] else WAIT)
     carry_out(rulebook, state)
 
 
@@ -115,7 +115,7 @@ def no_start(railway: Railway) -> InputError:
 
 
 class Simulation:
-    """An episode of `railway`, stopped wherever a train has a real choice.
+    """A simulation is an episode of `railway`, stopped wherever a train has a real choice.
 
     `turn` is the train that decides, `mask` its allowed actions, and `act` carries one out. Action 0 waits.
     With `safety`, moves after which not every train could finish are not allowed. Circuits always have it.
@@ -133,6 +133,7 @@ class Simulation:
         difficulty: float = 1.0,
         logged: bool = False,
         level: float | None = None,  # the name under which `difficulty` was released
+        on: Railway | None = None,  # as for `reset`
     ) -> None:
         rulebook = rulebook_class(railway)
         self.source = railway
@@ -142,8 +143,8 @@ class Simulation:
         self.safety = safety or rulebook.always_masked
         self.in_turn = in_turn or rulebook.in_turn_only
         self.lower_bound: float | None = None
-        self._lay_out(self._railway_of(seed))
-        self.reset(seed)
+        self._lay_out(on or self._railway_of(seed))
+        self.reset(seed, self.railway)
 
     def _railway_of(self, seed: int) -> Railway:
         return self.source.of_episode(checked_seed(seed), self.split, self.difficulty)
@@ -174,7 +175,7 @@ class Simulation:
         self.move_to(self.memory)
 
     def copy(self, seed: int | None = None) -> Simulation:
-        """An independent episode with the same past. It has the same breakdowns to come, or else those of `seed`."""
+        """Return an independent episode with the same past. Its breakdowns to come are the same, or those of `seed`."""
         twin = copy.copy(self)
         if seed is None:
             twin.move_to(self.memory.copy())
@@ -184,11 +185,13 @@ class Simulation:
             twin._clock["seed"] = twin._clock["stream"] = (checked_seed(seed) + 1) * ODD % SEEDS
         return twin
 
-    def reset(self, seed: int) -> None:
-        """Where each episode has its own layout, this changes `railway`."""
-        if (railway := self._railway_of(seed)) is not self.railway:
+    def reset(self, seed: int, on: Railway | None = None) -> None:
+        """Begin the episode with this seed. Where each has its own layout, `on` may give one that is already built."""
+        railway = on or self._railway_of(seed)
+        if railway is not self.railway:
             self._lay_out(railway)
-        self.seed, self.masked_throughout = seed, self.safety
+        self.seed = seed
+        self.masked_throughout = self.safety
         self.actions_taken: Array | None = None  # where a policy has kept them: from these it can be played again
         if not _reset(self.rulebook, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
@@ -196,13 +199,13 @@ class Simulation:
         self._first_score = float(self.scores().sum())
 
     def set_safety(self, safety: bool) -> None:
-        """At any time. From a state that the mask would have refused, it may leave no way to finish."""
+        """Switch the mask on or off. From a state that it would have refused, it may leave no way to finish."""
         self.safety = self._clock["safety"] = safety or self.rulebook.always_masked
         self.masked_throughout &= self.safety
         _act(self.rulebook, self.memory, self.scratch, NONE)
 
     def set_in_turn(self, in_turn: bool) -> None:
-        """At any time. Trains that have chosen but not yet moved are asked again."""
+        """Change how trains choose. Those that have chosen but not yet moved are asked again."""
         self.in_turn = in_turn or self.rulebook.in_turn_only
         self._clock["at_once"] = not self.in_turn
         if self._clock["asked"]:
@@ -222,12 +225,12 @@ class Simulation:
 
     @property
     def turn(self) -> int:
-        """The number of the train that must decide; -1 once the episode is over."""
+        """Return the number of the train that must decide, or -1 once the episode is over."""
         return int(self._clock["turn"])
 
     @property
     def mask(self) -> Array:
-        """1 for each action allowed to the train whose turn it is."""
+        """Return 1 for each action allowed to the train whose turn it is."""
         allowed = int(self._clock["allowed"]) | 1 << WAIT
         return np.array([allowed >> action & 1 for action in range(self.actions)], np.int8)
 
@@ -241,19 +244,19 @@ class Simulation:
         _act_together(self.rulebook, self.memory, self.scratch, actions, masks)
 
     def passages(self) -> Array:
-        """Every move so far, if the episode is `logged`."""
+        """Return every move so far, if the episode is `logged`."""
         passages: Array = self.state.log[: self._clock["logged"]]
         return passages
 
     def stays(self) -> Array:
-        """STAY rows, train after train, with the times that people would read."""
+        """Return STAY rows, train after train, with the times that people would read."""
         stays = self.rulebook.stays(self.state)
         for column in ("entered", "left", "ready"):
             stays[column] = self.rulebook.clock_time(stays[column])
         return stays
 
     def masks(self, turn_only: bool = False) -> Array:
-        """The mask that each train would have if it were the next to decide. With `turn_only`, the others wait."""
+        """Return the mask that each train would have if it decided next. With `turn_only`, the others must wait."""
         masks = np.zeros((len(self.railway.trains), self.actions), np.int8)
         masks[:, WAIT] = 1
         if turn_only or self.rulebook.in_turn_only:
@@ -263,7 +266,7 @@ class Simulation:
         return masks
 
     def scores(self) -> Array:
-        """A train's reward for any stretch of the episode is the change in its score."""
+        """Return each train's score. Its reward for any stretch of the episode is the change in that."""
         return self.reward.scores(self.rulebook, self.memory, self.scratch, range(len(self.railway.trains)))
 
     def deadlocked(self) -> Array:
@@ -272,36 +275,34 @@ class Simulation:
         return stuck
 
     def forecasts(self) -> Array:
-        """Each train's delay in ticks, over all its departures, if nothing holds it up from now on."""
+        """Return each train's delay in ticks, over all its departures, if nothing holds it up from now on."""
         delays = np.zeros(len(self.railway.trains), np.int64)
         forecast_delays(self.rulebook, self.memory, self.scratch, delays)
         return delays
 
     def places_ahead(self, train: int) -> list[int]:
-        """The places that the train's moves lead to, free or not."""
+        """Return the places that the train's moves lead to, free or not."""
         places = np.full(self.actions, NONE)
         _look_ahead(self.rulebook, self.memory, self.scratch, train, places)
         return [place for place in places.tolist() if place != NONE]
 
     def explain(self) -> str:
-        """Which trains are stuck, and where."""
+        """Say which trains are stuck, and where."""
+        missed = self.rulebook.missed_bound(self.state)
+        if missed:
+            return missed
         trains = self.state.trains
         stuck = self.deadlocked()
-        if missed := self.rulebook.missed_bound(self.state):
-            return missed
-        chosen = np.flatnonzero(stuck if stuck.any() else trains["status"] == ON_RAILWAY)
-        resources = [
-            self.railway.layout.resources[k].name for k in self.rulebook.places["resource"][trains["place"][chosen]]
-        ]
-        where = [f"{self.railway.trains[k].name} in {resource}" for k, resource in zip(chosen, resources, strict=True)]
-        listed = ", ".join(where[:MOST_NAMED]) + (
-            f" and {len(where) - MOST_NAMED} more" if len(where) > MOST_NAMED else ""
-        )
-        return (
-            f"trains {listed} wait for each other's tracks"
-            if stuck.any()
-            else f"time ran out with {listed or 'trains still to start'}"
-        )
+        where = []
+        for train in np.flatnonzero(stuck if stuck.any() else trains["status"] == ON_RAILWAY).tolist():
+            resource = self.rulebook.places["resource"][trains["place"][train]]
+            where.append(f"{self.railway.trains[train].name} in {self.railway.layout.resources[resource].name}")
+        listed = ", ".join(where[:MOST_NAMED])
+        if len(where) > MOST_NAMED:
+            listed += f" and {len(where) - MOST_NAMED} more"
+        if stuck.any():
+            return f"trains {listed} wait for each other's tracks"
+        return f"time ran out with {listed or 'trains still to start'}"
 
     def result(self) -> Result:
         trains = self.state.trains

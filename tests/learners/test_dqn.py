@@ -1,15 +1,17 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
-from marl_rail import Simulation, load_railway
+from marl_rail import InputError, Simulation, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.learners.base import Task
 from marl_rail.learners.dqn import DQN, DQNOptions, DQNPolicy, td_targets
-from marl_rail.learners.replay import Replay, Sample, take_step
-from marl_rail.models.networks import Layers
+from marl_rail.learners.replay import PrioritisedReplay, Replay, Sample, take_step
+from marl_rail.models.dense_networks import Layers
 from marl_rail.models.q_network import QNetwork
 from marl_rail.observations import make_observation
 from railways import call_at, make_line, timetabled
@@ -93,3 +95,54 @@ def test_restoring_brings_back_networks_and_optimiser():
     np.testing.assert_equal(second.training_state(), saved)
     second.learn(0)
     assert second.training_state()["adam.0.step"] == 6
+
+
+def test_a_greedy_return_ends_before_a_decision_that_explored():
+    line = make_line([2, 2])
+    observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
+    batch, replay = (
+        Batch([Simulation(observation.railway)], observation),
+        Replay(observation, 1, 9, greedy_returns=True),
+    )
+    for action in (1, 0, 1, 1):  # the values say that going is best, so the wait explores
+        replay.add(take_step(batch, np.array([action]), np.array([[0.0, 1.0]])))
+    sample = replay.sample(np.random.default_rng(0), 200, 9, np.full(2, 0.5))
+    assert dict(zip(sample.slots.tolist(), sample.discounts.tolist(), strict=True)) == {0: 0.5, 1: 0, 2: 0, 3: 0}
+
+
+def test_a_decision_is_drawn_in_proportion_to_its_surprise():
+    line = make_line([2, 2])
+    observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
+    batch = Batch([Simulation(observation.railway)], observation)
+    replay = PrioritisedReplay(observation, 1, 9, exponent=1.0, gammas=np.ones(2), scale=1.0)
+    for action in (0, 1, 1, 1):  # all values are 0, and only the wait costs anything
+        replay.add(take_step(batch, np.array([action])))
+
+    def shares():
+        return np.bincount(replay.sample(np.random.default_rng(0), 4000, 1, np.ones(2)).slots, minlength=4) / 4000
+
+    assert shares() == pytest.approx([1, 0, 0, 0], abs=0.01)
+    replay.note_errors(np.array([2]), np.array([-3.0]))
+    assert shares() == pytest.approx([0.25, 0, 0.75, 0], abs=0.03)
+
+
+def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_mean():
+    line = make_line([2, 2])
+    railway, leads = timetabled(line, call_at(line, "T", "AB"), reward="paper"), []
+    for gap in (0, 0.8):
+        dqn = learner(railway, target_every=10, gamma=0.9, action_gap=gap, averaging=0.9, epsilon_end=0.3)
+        for step in range(300):
+            dqn.learn(step / 300)
+        values = dqn.online.values(dqn.explorer.batch.observations)
+        leads.append((values[:, 1] - values[:, 0]).mean())
+        assert 0 < np.abs(dqn.weights()["head.bias"] - dqn.training_state()["online.head.bias"]).max() < 0.01
+    assert 0 < 2.5 * leads[0] < leads[1]
+
+
+def test_a_stall_ends_a_training_episode_as_a_failure():
+    explorer = learner(load_railway("station"), envs=1, most_waits=3).explorer
+    waiting = SimpleNamespace(values=lambda _: np.array([[1.0, 0, 0]]))
+    steps = [explorer.step(waiting, 0, 1) for _ in range(6)]
+    assert [bool(step.outcomes[0] and step.terminated.all()) for step in steps] == [False, False, True] * 2
+    with pytest.raises(InputError, match=r"needs rules\.reward=paper"):
+        learner(load_railway("toy"), most_waits=3)

@@ -5,7 +5,9 @@ from helpers import learner
 from marl_rail import load_railway
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.learners.ppo import ENDED, OPEN, PPOPolicy, estimate_advantages
+from marl_rail.learners.ppo import PPOPolicy
+from marl_rail.learners.replay import ENDED, OPEN
+from marl_rail.learners.rollout import estimate_advantages
 from railways import call_at, make_line, timetabled
 
 

@@ -3,10 +3,11 @@
 import json
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
+import pytest
+
+import forking
 from budgets import SMALL_WORDS
 from marl_rail.formats.checkpoint import read_checkpoint
 from paths import ROOT
@@ -16,7 +17,7 @@ QUICK = "episodes=5", "compare=[]", "figures=[]", "wandb.mode=disabled", "out=ru
 
 
 def run(name, *words):
-    done = subprocess.run([sys.executable, EXAMPLES / name, *words], capture_output=True, text=True, timeout=300)
+    done = forking.run(EXAMPLES / name, words)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -89,3 +90,10 @@ def test_an_own_learner_learns_and_resumes(command, tmp_path):
     checkpoint = read_checkpoint(tmp_path / "run")
     assert (checkpoint.steps, checkpoint.algo["width"]) == (41, 32)
     assert checkpoint.plugins == {"algo=reinforce": "own_learner"}
+
+
+def test_pytorch_geometric_takes_the_graph(command, tmp_path):
+    pytest.importorskip("torch_geometric")
+    words = "obs=graph", "algo.network=pyg", "algo.envs=4", "algo.warm_up=8", "rules.patience=3", "steps=2"
+    command("train", outside(tmp_path, "pyg_network.py"), *words, *QUICK)
+    assert read_checkpoint(tmp_path / "run").weights["rounds.0.weight"].shape == (3, 32, 32)

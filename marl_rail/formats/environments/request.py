@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +13,11 @@ import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.circuit_tables import is_operation
 from marl_rail.formats.environments.environment_file import Environment, changed, read_environment
 from marl_rail.formats.environments.json_railways import JsonFile, json_paths, read_json_file
 from marl_rail.formats.files.json_files import is_json
+from marl_rail.formats.files.safekeeping import in_natural_order
 from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
 from marl_rail.formats.timetables.line_tables import find_table, read_line
@@ -27,10 +29,12 @@ from marl_rail.railway.signals import signal_layout
 NEWER_NAMES = ("flatland",)  # a user's folder had such a name first, and keeps it
 MOST_TRAINS = 100_000  # that are generated or placed at random
 LINE_TABLES = "stations", "sections", "connections"
+ENVIRONMENT_SUFFIXES = ".yaml", ".yml"
+LAYOUT_SUFFIXES = ".txt", ".csv"
 KNOWN_FILES = ".yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Source: TypeAlias = "PathLike | Railway | nx.Graph[Any]"
+Source: TypeAlias = "PathLike | Railway | nx.Graph[Any] | Sequence[Source]"
 
 
 class Found(NamedTuple):
@@ -60,7 +64,7 @@ def find(env: object) -> Found:
     if isinstance(env, nx.Graph):
         return Found("graph", Path(), Environment(), env)
     if not isinstance(env, str | os.PathLike):
-        raise InputError(f"env must be a name, a path, a networkx graph or a Railway, not {env!r}")
+        raise InputError(f"env must be a name, a path, a networkx graph, a Railway or a list of such, not {env!r}")
     name = os.fspath(env)
     path = Path(name).expanduser()
     if isinstance(env, str) and name in bundled_names() and not (name in NEWER_NAMES and _holds_a_railway(path)):
@@ -68,14 +72,9 @@ def find(env: object) -> Found:
     require(name and path.exists(), f"env={name} is no file, folder or bundled name ({', '.join(bundled_names())})")
     if path.is_dir():
         return Found(name, path, Environment(layout="."))
-    if path.suffix.lower() in (".yaml", ".yml"):
+    if path.suffix.lower() in ENVIRONMENT_SUFFIXES:
         return Found(name, path.parent, read_environment(path))
     return Found(name, path.parent, Environment(layout=path.name))
-
-
-def states_rule(env: Source, rule: str) -> bool:
-    """Tell whether `env` sets the rule itself. A railway that is already built has set all."""
-    return isinstance(env, Railway) or rule in find(env).spec.rules
 
 
 def _holds_a_railway(path: Path) -> bool:
@@ -90,8 +89,8 @@ class Request:
     folder: Path
     spec: Environment
     graph: nx.Graph[Any] | None
-    trains: int | None
-    size: int | None
+    trains: Any  # a number or None; in the loader also a range
+    size: Any
     timetable: Path | None
     state: Path | None
     priorities: str
@@ -117,6 +116,22 @@ class Request:
         if not paths or find_table(self.path, "stations"):
             return []
         return [read_json_file(path) for path in paths]
+
+    @cached_property
+    def layout_files(self) -> list[Path]:
+        """Return the files of a folder that holds one layout in each, or nothing for any other environment.
+
+        Where it has environment files, the other files are the ones that those name.
+        """
+        if self.path is None or not self.path.is_dir() or json_paths(self.path) or is_operation(self.path):
+            return []
+        if any(find_table(self.path, table) for table in (*LINE_TABLES, "timetable")):
+            return []
+        files = [path for path in self.path.iterdir() if path.is_file() and not path.name.startswith(".")]
+        environments = [path for path in files if path.suffix.lower() in ENVIRONMENT_SUFFIXES]
+        if environments and Path(self.name).expanduser() == self.path:
+            return in_natural_order(environments)
+        return in_natural_order([path for path in files if path.suffix.lower() in LAYOUT_SUFFIXES])
 
     @cached_property
     def track(self) -> Track:

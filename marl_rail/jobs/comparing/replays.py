@@ -6,20 +6,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.observations.arrays import Seen, concatenated, number_count, parts_of, shape_of
 from marl_rail.planners.policy import Policy
 from marl_rail.render.player import Decisions, Take
 from marl_rail.report.views.stays import busiest_period, within
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import WAIT
+from marl_rail.sim.tables import Array
 
 MOST_DECISIONS = 10_000  # that are kept of a take
 MOST_NUMBERS = 1_500_000  # in all their observations
 LONGEST_REPLAY = 300_000  # decisions; later ones are not looked at
 CHANNELS = {
-    "image": ("Walls", "The train", "Its goal", "Trains going its way", "Opposing trains"),
+    "image": (
+        "Walls",
+        "The train",
+        "Its goal",
+        "Trains going its way",
+        "Opposing trains",
+        "Its way",
+        "The ways of trains going its way",
+        "The ways of opposing trains",
+    ),
     "flatland": ("Its heading", "The others' headings", "Breakdowns", "Speeds", "Ready to enter"),
     "vector": ("From the top: the train, its goal, trains going its way, opposing trains",),
 }
+
+
+def shown_part(seen: Seen) -> Array:
+    """Return what a picture shows of these rows: of a Dict the largest part, and one of floats if there is any."""
+    part: Array = max(parts_of(seen).values(), key=lambda part: (part.dtype.kind == "f", part.size))
+    return part.astype(np.float32).reshape(len(part), *(part.shape[1:] or (1,)))
 
 
 def take_of(simulation: Simulation, policy: Policy | None = None) -> Take:
@@ -75,17 +92,21 @@ def _numbers_to_keep(simulation: Simulation, room: int) -> set[int]:
 def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
     """Return what the policy saw and did: in all decisions of a short episode, and in some of a long one."""
     observation = policy.observation_of(simulation.source).on(simulation.railway)
-    room = min(MOST_DECISIONS, MOST_NUMBERS // int(np.prod(observation.space.shape)))
+    room = min(MOST_DECISIONS, MOST_NUMBERS // number_count(shape_of(observation.space)))
     kept = _numbers_to_keep(simulation, room)
     if not kept:
         return None
     rows = []
+    seen_rows = []
     for number, (state, action) in enumerate(_played_again(simulation)):
         if number in kept:
-            seen = observation.seen_by(state.memory, np.array([state.turn]))[0]
-            rows.append((state.turn, state.rulebook.clock_time(state.now), seen, state.mask, action))
-    trains, times, observations, masks, actions = map(np.array, zip(*rows, strict=True))
-    values = policy.action_values(observations, masks)
+            seen = observation.seen_by(state.memory, np.array([state.turn]))
+            rows.append((state.turn, state.rulebook.clock_time(state.now), state.mask, action))
+            seen_rows.append(seen)
+    trains, times, masks, actions = map(np.array, zip(*rows, strict=True))
+    all_seen = concatenated(seen_rows, observation.space)
+    values = policy.action_values(all_seen, masks)
+    observations = shown_part(all_seen)
     obs = str(policy.obs)
     if obs == "vector":
         observations = observations.reshape(len(observations), 4, -1)

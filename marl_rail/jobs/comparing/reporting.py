@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Examples
-from marl_rail.jobs.comparing.replays import CHANNELS, take_of
+from marl_rail.jobs.comparing.replays import CHANNELS, shown_part, take_of
 from marl_rail.jobs.kinds.kind import Sweep
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.observations import make_observation
@@ -24,7 +24,15 @@ from marl_rail.report.views.deadlock import deadlock_chart
 from marl_rail.report.views.stays import shown_of, write_logs
 from marl_rail.sim.simulation import Simulation
 
-NO_PICTURE = "routes", "meet", "traffic", "tree", "ways", "contests"  # these observations are lists of features
+NO_PICTURE = (
+    "routes",
+    "meet",
+    "traffic",
+    "tree",
+    "ways",
+    "contests",
+    "graph",
+)  # these observations are lists of features
 MOST_CHANNELS = 9
 
 
@@ -109,7 +117,8 @@ def _first_observation(start: Simulation, obs: str, options: Mapping[str, Any]) 
     """Show what the first train to decide sees."""
     if start.done or obs in NO_PICTURE:
         return []
-    seen = make_observation(obs, start.railway, options).seen_by(start.memory, np.array([start.turn]))
+    observation = make_observation(obs, start.railway, options)
+    seen = shown_part(observation.seen_by(start.memory, np.array([start.turn])))
     values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))
     if values.ndim == 3:
         names = CHANNELS.get(obs, [f"Channel {k + 1}" for k in range(len(values))])

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
-from marl_rail.jobs.loading import load_railway
+from marl_rail.jobs.loading import env_name, load_railway
 from marl_rail.jobs.policies import POLICIES, named_policy
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
@@ -26,13 +26,14 @@ from marl_rail.runtime.cluster import Cluster
 
 LARGEST_SEED = 2**32 - 1
 EPISODES_PER_SEED = 100_000
+LONGEST_NAME = 100  # of an environment, in the name of a job's folder
 
 
 @dataclass
 class JobConfig:
-    env: str = "station"
-    trains: int | None = None
-    size: int | None = None  # of generated layouts
+    env: Any = "station"  # a name or a path, or a list of them
+    trains: Any = None  # a number, or a range [least, most]
+    size: Any = None  # of generated layouts; likewise
     timetable: str | None = None
     priorities: str = "auto"
     days: int | None = None  # short for rules.days
@@ -51,6 +52,10 @@ class JobConfig:
     device: str | None = None  # where stored networks run, in place of their own `algo.device`
 
     def __post_init__(self) -> None:
+        if isinstance(self.env, int | float):  # a folder may be called 2024
+            self.env = str(self.env)
+        self.trains = _as_number(self.trains)
+        self.size = _as_number(self.size)
         require_whole(0, LARGEST_SEED, seed=self.seed)
         require_at_least(0, seconds=self.seconds)
         for each in self.figures:
@@ -59,7 +64,7 @@ class JobConfig:
             require_ffmpeg()
 
     def railway(self, timetable: Path | None = None, state: str | None = None, **usual_rules: Any) -> Railway:
-        """`usual_rules` hold unless the user has set them."""
+        """Load the plug-ins and the railway. `usual_rules` hold unless the user has set them."""
         import_plugins(self.plugins)
         both = None not in (self.days, self.rules.get("days")) and self.days != self.rules["days"]
         require(not both, "days and rules.days are the same setting; give one")
@@ -70,7 +75,7 @@ class JobConfig:
         return load_railway(self.env, **traffic, size=self.size, priorities=self.priorities, rules=rules)
 
     def policies(self, choices: Any, railway: Railway) -> dict[str, Policy]:
-        """`choices` is a name, a path or a policy; or a list of such; or a dict, which gives their names."""
+        """Return checked policies by name. `choices` is a name, a path or a policy, or a list or a dict of such."""
         policies = {}
         for name, choice in _named(choices).items():
             policy = choice if isinstance(choice, Policy) else self._policy(choice)
@@ -102,22 +107,21 @@ class JobConfig:
 
     @property
     def env_name(self) -> str:
-        """From Python, `env` may be the railway itself."""
-        return str(getattr(self.env, "name", self.env))
+        return env_name(self.env)
 
     @property
     def seed_of_tests(self) -> int:
         return self.seed
 
     def episode_seeds(self, episodes: int) -> range:
-        """Different seeds share no episode."""
+        """Return the seeds of so many test episodes. Jobs with different seeds share none."""
         require_whole(1, EPISODES_PER_SEED, episodes=episodes)
         first = self.seed_of_tests * EPISODES_PER_SEED
         return range(first, first + episodes)
 
     def output_folder(self, job: str) -> Path:
-        """Create it before the work starts, so that a bad `out=` wastes none."""
-        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env_name).stem)
+        """Create the job's folder. That is done before the work starts, so that a bad `out=` wastes none."""
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env_name).stem)[:LONGEST_NAME]
         fresh = (Path("runs", stem + (f"-{k}" if k else "")) for k in count())
         folder = Path(self.out).expanduser() if self.out else next(path for path in fresh if not path.exists())
         try:
@@ -129,19 +133,27 @@ class JobConfig:
         return folder
 
 
+def _as_number(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.isdecimal() else value
+
+
 def _named(choices: Any) -> dict[str, Any]:
+    """Return the choices of policies by name. An object is called after its class, with a number if that is taken."""
     if isinstance(choices, Mapping):
         named = {str(name): choice for name, choice in choices.items()}
     else:
+        listed = choices if isinstance(choices, list | tuple) else [choices]
         named = {}
-        for choice in choices if isinstance(choices, list | tuple) else [choices]:
-            if not isinstance(choice, Policy):
-                named[str(choice)] = choice
-                continue
-            stem = "trained" if isinstance(choice, TrainedPolicy) else type(choice).__name__
-            taken = {*named, *(each for each in choices if isinstance(each, str))} if choice is not choices else ()
-            named[next(name for k in count(1) if (name := stem + f"_{k}" * (k > 1)) not in taken)] = choice
+        for choice in listed:
+            taken = {*named, *(other for other in listed if isinstance(other, str))}
+            named[_free_name(choice, taken) if isinstance(choice, Policy) else str(choice)] = choice
     for choice in named.values():
         is_class = isinstance(choice, type)
         require(not is_class, f"{getattr(choice, '__name__', '')} is a class; pass an object of it, or register it")
     return named
+
+
+def _free_name(policy: Policy, taken: set[str]) -> str:
+    stem = "trained" if isinstance(policy, TrainedPolicy) else type(policy).__name__
+    candidates = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
+    return next(name for name in candidates if name not in taken)

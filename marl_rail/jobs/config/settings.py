@@ -13,6 +13,7 @@ from marl_rail.formats.environments.request import bundled_names
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.formats.files.yaml_files import LARGEST_YAML, parse_yaml
 from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.loading import LAYOUTS
 from marl_rail.notices import warn
 from marl_rail.plugins import located
 from marl_rail.railway.model import Railway
@@ -28,13 +29,20 @@ LITERAL_RIVALS = "compare_as_listed"
 
 
 def settings_of(config: JobConfig, **replaced: Any) -> dict[str, Any]:
-    """Paths become absolute, so that `resume` works from any folder. A railway that Python gave is left out."""
+    """Return a job's keys as plain values. Paths become absolute, so that `resume` works from any folder."""
     given = {each.name: getattr(config, each.name) for each in fields(config)} | replaced
     settings = {"format": CONFIG_FORMAT, **_plain(given), "out": None, "ray": None, "plugins": located(config.plugins)}
-    for key in ("env", "timetable"):
-        if settings[key] and settings[key] not in bundled_names():
-            settings[key] = str(Path(settings[key]).expanduser().resolve())
-    return settings
+    return settings | {"env": _located(settings["env"]), "timetable": _located(settings["timetable"])}
+
+
+def _located(source: Any) -> Any:
+    """Return a name as it is and a path as an absolute one, or a list of such. Return None if Python gave any."""
+    if isinstance(source, list):
+        members = [_located(member) for member in source]
+        return None if None in members else members
+    if not isinstance(source, str) or not source:
+        return None
+    return source if source in (*bundled_names(), *LAYOUTS.names()) else str(Path(source).expanduser().resolve())
 
 
 def _plain(value: Any) -> Any:
@@ -46,7 +54,9 @@ def _plain(value: Any) -> Any:
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
-    return value.item() if isinstance(value, np.generic) else str(value) if isinstance(value, Path) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return str(value) if isinstance(value, Path) else value
 
 
 def write_settings(path: Path, settings: dict[str, Any]) -> None:
@@ -62,7 +72,7 @@ def _checksum(text: str) -> str:
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
-    """Of a training run. The file is no input of the job that resumes it, which writes it anew."""
+    """Read the keys of a training run. The file is no input of the job that resumes it, which writes it anew."""
     path = folder / FILE_NAME
     with naming(path):
         try:

@@ -14,7 +14,7 @@ from marl_rail.jobs.scheduling.scheduler import Scheduler, Written
 from marl_rail.planners.mcts import MCTSOptions, Usual
 from marl_rail.railway.displib.problem import DispatchingProblem
 from marl_rail.railway.displib.problem_track import problem_parts
-from marl_rail.railway.folder import Folder, member_count
+from marl_rail.railway.folder import Folder
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
@@ -108,7 +108,7 @@ class DisplibKind(Kind):
         return Validation(railway, episodes, most_decisions, slow=True)
 
     def test_episodes(self, railway: Railway) -> int:
-        problems = member_count(railway.family) or 1
+        problems = railway.member_count
         # Without delays, all episodes of a problem are the same.
         return problems * DELAYED_TESTS if railway.rules.shift else problems
 

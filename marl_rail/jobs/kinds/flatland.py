@@ -18,9 +18,9 @@ from marl_rail.formats.flatland.saving import write_level
 from marl_rail.jobs.kinds.kind import Kind, Validation
 from marl_rail.jobs.scheduling.scheduler import Scheduler, Written
 from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.railway.flatland.breakdowns import has_own_rate, level_as_played
 from marl_rail.railway.flatland.level import Level
 from marl_rail.railway.flatland.transitions import level_parts
-from marl_rail.railway.folder import member_count
 from marl_rail.railway.generators.random_levels import RandomLevels
 from marl_rail.railway.model import Family, Railway, Rules
 from marl_rail.railway.splits import TEST_START
@@ -125,7 +125,7 @@ class LevelScheduler(Scheduler):
     def write(self, folder: Path, simulation: Simulation, bound: str) -> Written:
         run = run_of(simulation)
         write_actions(folder / "actions.csv", run.actions)
-        if _is_generated(self.railway):
+        if _has_no_file(self.railway):
             write_level(folder / "level.json.gz", run.level)
         result = simulation.result()
         return Written(folder / "actions.csv", f"scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive")
@@ -171,7 +171,7 @@ class FlatlandKind(Kind):
         return Validation(railway, VALIDATIONS)
 
     def test_episodes(self, railway: Railway) -> int:
-        return GENERATED_TESTS if _is_generated(railway) else member_count(railway.family) or 1
+        return GENERATED_TESTS if railway.is_generated else railway.member_count
 
     def tree_search(self, railway: Railway) -> Usual:
         return Usual(MCTSOptions(iterations=8, randomness=0.0, horizon=40, safety=True, persist=False), seconds=5.0)
@@ -181,26 +181,26 @@ class FlatlandKind(Kind):
         return run_of(simulation) if simulation.split == TEST_START else None
 
     def write_episodes(self, folder: Path, railway: Railway, kept: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
-        """Write each policy's actions, and the levels if they were generated. Of a level, the first run counts."""
+        """Write each policy's actions, and the levels if no file holds them. Of a level, the first run counts."""
         first_runs = next(iter(kept.values()))
         if None in first_runs:
             return {}
         for name, runs in zip(_folder_names(list(kept)), kept.values(), strict=True):
             for level_name, run in _first_by_level(runs).items():
                 write_actions(folder / "actions" / name / f"{level_name}.csv", run.actions)
-        if _is_generated(railway):
+        if _has_no_file(railway):
             for level_name, run in _first_by_level(first_runs).items():
                 write_level(folder / "levels" / f"{level_name}.json.gz", run.level)
         return {"levels": [run.level.name for run in first_runs]}
 
     def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
-        return [*replay, penalty_chart(episode.simulation, _level(episode.simulation.railway).name)]
+        return [*replay, penalty_chart(episode.simulation, level_as_played(episode.simulation.railway).name)]
 
     def record(self, simulation: Simulation) -> Recording:
         return record_steps(_stepped_again(simulation))
 
     def episode_title(self, railway: Railway, number: int) -> str:
-        return _level(railway).name
+        return level_as_played(railway).name
 
     def action_names(self, railway: Railway) -> list[str]:
         return ["wait", "the shorter way", "the other way"]
@@ -211,19 +211,15 @@ def level_railway(level: Level) -> Railway:
     return Railway(**level_parts(level)._asdict(), rules=Rules(**USUAL_RULES), name=level.name, kind=FlatlandKind.name)
 
 
-def _level(railway: Railway) -> Level:
-    assert railway.level
-    return railway.level
-
-
-def _is_generated(railway: Railway) -> bool:
-    return isinstance(railway.family, RandomLevels)
+def _has_no_file(railway: Railway) -> bool:
+    """Tell whether the levels as they are played exist only here, so that they must be written beside the actions."""
+    return railway.is_generated or has_own_rate(railway)
 
 
 def run_of(simulation: Simulation) -> LevelRun:
     """Return the level of an episode, with Flatland's actions of each step so far."""
     actions = actions_so_far(simulation.rulebook, simulation.state)
-    return LevelRun(_level(simulation.railway), actions.astype(np.uint8))
+    return LevelRun(level_as_played(simulation.railway), actions.astype(np.uint8))
 
 
 def _first_by_level(runs: Sequence[LevelRun]) -> dict[str, LevelRun]:

@@ -57,7 +57,11 @@ class Delay(Measure):
 class LineScheduler(Scheduler):
     """On a line, `schedule` goes on from what has happened, and lists what had to change."""
 
+    members = "timetables"
+
     def __init__(self, railway: Railway, inputs: Inputs) -> None:
+        self.require_one(railway)
+        require(not (railway.family or railway.breakdown_range), "schedule takes one timetable, and no range")
         self.railway = railway
         with reading(inputs.dates, inputs.encoding):
             past = read_state(inputs.state, railway) if inputs.state else Past()

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 from marl_rail.errors import require
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.planners.policy import Policy
-from marl_rail.railway.folder import member_count
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Simulation
 
@@ -40,11 +39,16 @@ class Scheduler:
 
     def __init__(self, railway: Railway, inputs: Inputs) -> None:
         """Read and check all input, before any output is touched."""
-        several = (member_count(railway.family) or 1) > 1
-        require(not several, f"env={railway.name} holds several {self.members}; name one, or use evaluate")
+        self.require_one(railway)
         disturbed = inputs.state or inputs.disruptions
         require(not disturbed, f"state= and disruptions= are for a line, not for {self.members}")
         self.railway = railway
+
+    def require_one(self, railway: Railway) -> None:
+        """Raise InputError if the environment stands for several railways."""
+        require(
+            railway.member_count == 1, f"env={railway.name} holds several {self.members}; name one, or use evaluate"
+        )
 
     def play(self, policy: Policy, seed: int, safety: bool) -> Simulation:
         """Return the finished episode."""

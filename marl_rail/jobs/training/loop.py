@@ -99,6 +99,8 @@ class TrainingLoop:
         figures = {
             f"train/{name}": float(value) for name, value in (self.task.tally.take() | self.learner.metrics()).items()
         }
+        if self.task.curriculum:
+            figures["train/difficulty"] = self.task.difficulty(progress)
         affordable = self.budget.steps or self._validating <= LARGEST_VALIDATION_SHARE * self._seconds()
         if progress == 1 or (validate and affordable):
             validation = self._validate(self.learner.weights())

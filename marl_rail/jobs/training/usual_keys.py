@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
-from marl_rail.formats.environments.request import states_rule
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.railway.model import Railway
 
 
@@ -15,15 +15,17 @@ def with_usual_keys(config: TrainConfig, railway: Railway, given: Sequence[str])
     """Return the config with the kind's usual keys, but for those that the user, a file or an earlier run has set."""
     if config.resume:
         return config
-    obs_is_chosen = _is_settled("obs", config, given) or config.obs["name"] != "image"
-    safety_is_chosen = _is_settled("safety", config, given) or config.safety
+    obs_is_chosen = _is_settled("obs", config, railway, given) or config.obs["name"] != "image"
+    safety_is_chosen = _is_settled("safety", config, railway, given) or config.safety
+    # A plug-in may have taken the name of one of our newer observations.
+    obs = "plug-in" if OBSERVATIONS.needed_for(config.obs["name"]) else config.obs["name"]
     usual = kind_of(railway).usual_training(
         railway,
         algo=config.algo["name"],
-        obs=config.obs["name"] if obs_is_chosen else None,
+        obs=obs if obs_is_chosen else None,
         safety=config.safety if safety_is_chosen else None,
     )
-    usual = {key: value for key, value in usual.items() if not _is_settled(key, config, given)}
+    usual = {key: value for key, value in usual.items() if not _is_settled(key, config, railway, given)}
     if obs_is_chosen:
         usual.pop("obs", None)
     config = copy(config)
@@ -35,11 +37,11 @@ def with_usual_keys(config: TrainConfig, railway: Railway, given: Sequence[str])
     return config
 
 
-def _is_settled(key: str, config: TrainConfig, given: Sequence[str]) -> bool:
+def _is_settled(key: str, config: TrainConfig, railway: Railway, given: Sequence[str]) -> bool:
     """Tell whether the user, the environment file or the policy of `init` has set a key, or one below it."""
     group, _, name = key.partition(".")
     if group == "rules":
-        return config.rules.get(name) is not None or states_rule(config.env, name)
+        return name in railway.stated_rules or isinstance(config.env, Railway)  # one that is built has set all
     if config.init and group in ("obs", "algo"):
         return True
     return any(own == key or own.startswith(f"{key}.") for own in given)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 from marl_rail.errors import InputError, require_one_of, require_whole
@@ -27,10 +26,12 @@ MOST_DRAWS = 2000
 
 @dataclass(frozen=True)
 class EitherWay:
-    """A layout or its mirror image, with equal chance."""
+    """Each episode has a layout or its mirror image, with equal chance."""
 
     layout: Layout
     trains: tuple[Train, ...]
+
+    count = 2
 
     @property
     def shape(self) -> Cell:
@@ -62,6 +63,8 @@ class RandomLayouts:
     form: str = "graph"
     size: int = 3
     trains: int = 4
+
+    count = None
 
     def __post_init__(self) -> None:
         require_one_of("kind", self.kind, KINDS)
@@ -95,7 +98,7 @@ class RandomLayouts:
 
     def build(self, picked: Hashable) -> Parts:
         assert isinstance(picked, Draw)
-        for attempt in count():
+        for attempt in range(MOST_DRAWS + 1):
             if attempt == MOST_DRAWS:
                 raise InputError(f"a {self.kind} of size {picked.size} is too small for {picked.trains} trains")
             plan = KINDS[self.kind](f"{picked.seed}/{attempt}", picked.size)
@@ -119,14 +122,14 @@ class RandomLayouts:
 
 
 def _in_split(plan: Plan, split: int, attempt: int) -> bool:
-    """A small family may have no layout for validation, which then shares those of training."""
+    """Tell whether a plan may serve. A small family may have none for validation, which then uses those of training."""
     own = split_of(track_plans.fingerprint(plan), HELD_OUT_ONE_IN)
     lenient = split == ANY_START or (split != TEST_START and attempt >= MOST_DRAWS // 2)
     return own != TEST_START if lenient else own == split
 
 
 def _through_trains(layout: Layout, plan: Plan, trains: int) -> tuple[Train, ...]:
-    """From any end to any end on the other side."""
+    """Return trains that run from any end to any end on the other side."""
     entered = {successor for place in layout.places for successor in place.successors}
     reaching = zip(layout.ends, distances(layout, list(layout.ends)), strict=True)
     journeys = sorted((place, end) for end, places in reaching for place in places if place not in entered)

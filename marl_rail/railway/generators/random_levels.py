@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_rail.errors import require_whole
+from marl_rail.railway.flatland.breakdowns import BREAKDOWN_STEPS, with_drawn_breakdowns
 from marl_rail.railway.flatland.level import Level, LevelTrain
 from marl_rail.railway.flatland.moves_to_go import moves_to_go
 from marl_rail.railway.flatland.transitions import level_parts
@@ -43,7 +44,6 @@ SIZES = (
 )
 LARGEST_IN_THE_MIX = 11
 SLOWEST_PACE = 4
-BREAKDOWN_STEPS = (20, 50)
 CELLS_PER_CITY = 130  # of track; more than any level has had
 NO_ROUTE = 1 << 30
 
@@ -60,6 +60,8 @@ class RandomLevels:
 
     size: int | None = None
     trains: int | None = None  # in place of the size's number
+
+    count = None
 
     def __post_init__(self) -> None:
         require_whole(0, len(SIZES) - 1, size=self.size)
@@ -99,7 +101,7 @@ class RandomLevels:
 
 
 def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tuple[LevelTrain, ...]:
-    """Trains start on even tracks and end on odd ones. Every second one runs back the way of the one before."""
+    """Draw trains from even tracks to odd ones. Every second one runs back the way of the one before."""
     trains: list[LevelTrain] = []
     while len(trains) < count:
         one, other = (cities[k] for k in random.choice(len(cities), 2, replace=False))
@@ -112,7 +114,7 @@ def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tu
 
 
 def _timetabled(random: np.random.Generator, draft: Level, cities: int) -> Parts | None:
-    """None if a train has no route."""
+    """Give the trains their times, and the level its breakdowns. Return None if a train has no route."""
     layout, trains, *_ = level_parts(draft)
     targets, rows = np.unique([train.destination for train in trains], return_inverse=True)
     successors = np.array([place.successors for place in layout.places])
@@ -131,8 +133,5 @@ def _timetabled(random: np.random.Generator, draft: Level, cities: int) -> Parts
         train._replace(earliest_departure=departure, latest_arrival=departure + window)
         for train, departure, window in zip(draft.trains, departures, windows.tolist(), strict=True)
     )
-    steps, broken = np.nonzero(random.random((max_steps, len(trains))) < -math.expm1(-draft.breakdown_rate))
-    durations = 1 + random.integers(BREAKDOWN_STEPS[0], BREAKDOWN_STEPS[1] + 1, len(steps))
-    breakdowns = np.column_stack([steps + 1, broken, durations]).tolist()
     trains = tuple(replace(train, start=start) for train, start in zip(trains, departures, strict=True))
-    return Parts(layout, trains, replace(draft, max_steps=max_steps, trains=timed, breakdowns=breakdowns))
+    return Parts(layout, trains, with_drawn_breakdowns(replace(draft, max_steps=max_steps, trains=timed), random))

@@ -7,7 +7,6 @@ straight on, or takes part in one switch with the lane beside it.
 from __future__ import annotations
 
 import random
-import zlib
 from collections import defaultdict
 from dataclasses import dataclass, field
 from string import ascii_letters
@@ -17,6 +16,7 @@ import networkx as nx
 from marl_rail.railway.grid import grid_layout
 from marl_rail.railway.model import Cell, Layout
 from marl_rail.railway.signals import signal_layout
+from marl_rail.railway.splits import colour_hash
 
 Link = tuple[int, int]  # from a lane west of a column to a lane east of it
 
@@ -128,13 +128,7 @@ def fingerprint(plan: Plan) -> int:
         for west, east in column + crossings:
             beside[boundary, west].add((boundary + 1, east))
             beside[boundary + 1, east].add((boundary, west))
-    colours = dict.fromkeys(beside, 0)
-    for _ in range(4):
-        colours = {
-            signal: zlib.crc32(repr((colours[signal], sorted(colours[other] for other in others))).encode())
-            for signal, others in beside.items()
-        }
-    return zlib.crc32(repr(sorted(colours.values())).encode())
+    return colour_hash(beside, dict.fromkeys(beside, 0))
 
 
 def _cell(plan_top: int, boundary: int, lane: int) -> Cell:

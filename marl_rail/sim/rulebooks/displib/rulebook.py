@@ -93,6 +93,26 @@ class Displib(Rulebook):
                     best = rank
         return chosen
 
+    @inline
+    def next_waypoint(self, state: State, train: int) -> int:
+        """Take each operation's first successor for the planned way."""
+        operation = operation_of(state, train)
+        return int(self.services[train].origin) if operation == NONE else self.waypoint_after(state, train, operation)
+
+    @inline
+    def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
+        return int(self.successors[waypoint, 1]) if self.own.operations[waypoint].ways else NONE
+
+    @inline
+    def place_at(self, waypoint: int) -> int:
+        return waypoint
+
+    @inline
+    def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
+        """Count the operations on the longest way from one of the train's own."""
+        operation = self.own.operations[place]
+        return int(operation.to_go) if operation.train == train else NEVER
+
     @inner
     def safe_moves(self, state: State, train: int, moves: int) -> int:
         for action in self.actions_of(state, train):

@@ -32,7 +32,7 @@ class Flatland(Routed):
     @classmethod
     def check(cls, railway: Railway) -> None:
         super().check(railway)
-        require_only_rules(railway, ("reward", "wait"), "Flatland's")
+        require_only_rules(railway, ("reward", "wait", "breakdown_rate"), "Flatland's")
 
     @classmethod
     def build(cls, railway: Railway) -> Self:
@@ -89,7 +89,9 @@ class Flatland(Routed):
                 return OTHER
             if self.distance[destination, other] > self.distance[destination, shorter] + SMALL_DETOUR:
                 moves &= 1 << SHORTER
-        return SHORTER if moves >> SHORTER & 1 else OTHER if moves >> OTHER & 1 else WAIT
+        if moves >> SHORTER & 1:
+            return SHORTER
+        return OTHER if moves >> OTHER & 1 else WAIT
 
     @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from marl_rail.railway.flatland.breakdowns import level_as_played
 from marl_rail.railway.flatland.moves_to_go import moves_to_go
 from marl_rail.railway.flatland.transitions import PLAIN_TRACK
 from marl_rail.railway.model import NONE, Railway
@@ -22,9 +23,8 @@ class LevelTables(NamedTuple):
 
 
 def level_tables(railway: Railway) -> Tables:
-    level = railway.level
+    level = level_as_played(railway)
     tables = common_tables(railway)
-    assert level
     places = tables.places
     resources = tables.resources
     rules = tables.rules
@@ -36,11 +36,13 @@ def level_tables(railway: Railway) -> Tables:
     resources["is_junction"] = ~np.isin(transitions[resources["first_place"]], list(PLAIN_TRACK))
     resources["is_junction"][targets] = 1
     facing = tables.successors[:, 2] != NONE
-    places["switch"], rules["switches"] = np.cumsum(facing) - facing, facing.sum()
+    places["switch"] = np.cumsum(facing) - facing
+    rules["switches"] = facing.sum()
 
     rules["time_limit"] = level.max_steps
     rules["breakdown_rate"] = round(-math.expm1(-level.breakdown_rate) * CERTAIN)
-    rules["breakdown_min"], rules["breakdown_max"] = (steps + 1 for steps in level.breakdown_steps)
+    rules["breakdown_min"] = level.breakdown_steps[0] + 1
+    rules["breakdown_max"] = level.breakdown_steps[1] + 1
     rules["own_words"] = board_bounds(tables)[-1]
     rules["own_scratch"] = rules["own_words"] + 4 * len(places) + 2  # a trial board, and a heap for laying routes
     rules["own_record"] = level.max_steps * math.ceil(len(services) / ACTIONS_PER_WORD)
@@ -55,7 +57,10 @@ def level_tables(railway: Railway) -> Tables:
 
 
 def _exits(tables: Tables, transitions: Array) -> Array:
-    """A lone exit serves every action. Of two, left and right take their own if it is there; all else goes straight."""
+    """Return the place that each of Flatland's actions leads to, from each place.
+
+    A lone exit serves every action. Of two, left and right take their own if it is there, and all else goes straight.
+    """
     heading = tables.places["heading"]
     has_exit = transitions[:, None] >> 15 - 4 * heading[:, None] - np.arange(4) & 1
     way = np.repeat(heading[:, None], len(ACTIONS), axis=1)

@@ -47,6 +47,19 @@ class Itineraries(EventDriven):
         return int(self.legs[waypoint].place)
 
     @inline
+    def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
+        """Count the legs that are left, up to the end of this round of a circuit."""
+        service = self.services[train]
+        leg = service.first_leg if state.trains[train].leg == NONE else state.trains[train].leg
+        for _ in range(min(within, 1 + service.last_leg - service.first_leg)):
+            if self.legs[leg].place == place:
+                return int(service.last_leg - leg)
+            leg = self.legs[leg].next
+            if leg == NONE:
+                break
+        return NEVER
+
+    @inline
     def safe_moves(self, state: State, train: int, moves: int) -> int:
         return moves if keeps_berths_safe(self, state, train) else 0
 

@@ -22,7 +22,7 @@ MOST_DISTANCES = 20_000_000
 
 
 def destinations_of(railway: Railway) -> list[int]:
-    """The point that each row of `distance` leads to."""
+    """Return the point that each row of `distance` leads to."""
     if railway.random_starts:
         return list(railway.layout.ends)
     return sorted({train.destination for train in railway.trains} - {NONE})
@@ -45,6 +45,10 @@ class Routed(EventDriven):
         return waypoint
 
     @inline
+    def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
+        return int(self.distance[state.trains[train].destination, place])
+
+    @inline
     def least_stay(self, state: State, train: int) -> int:
         return int(self.places[state.trains[train].place].duration * self.services[train].pace)
 
@@ -54,6 +58,7 @@ class Routing(Routed):
 
     description = "trains that choose their route, such as env=station"
     tick_name = "tick"
+    distances_are_ticks = True
 
     @classmethod
     def build(cls, railway: Railway) -> Self:
@@ -167,7 +172,7 @@ class Routing(Routed):
 
     @inline
     def shared_cost(self, state: State) -> int:
-        """Episodes are compared by when the last train arrives."""
+        """Count the time so far, since episodes are compared by when the last train arrives."""
         return int(state.clock[0].now)
 
     def most_moves(self) -> int:

@@ -1,0 +1,137 @@
+"""A batch whose episodes restart for ever, and stays fast where each of them has a layout of its own.
+
+Episodes are stepped in parts that share a layout. A part restarts its episodes on that layout until it retires. From
+then on, each of its episodes that ends moves to the newest part, or opens one with a layout from the pool.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from marl_rail.envs.batch import Batch, Part
+from marl_rail.envs.layout_pool import Built, LayoutPool
+from marl_rail.observations import Observation
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.tables import Array
+
+LAYOUTS_AT_ONCE = 16
+STEPS_PER_LAYOUT = 32  # a new one is built after so many
+STEPS_PER_EPISODE_IN_A_PART = 16  # a part lives so long, which pays for moving its episodes
+
+
+class EndlessBatch(Batch):
+    """`episode_of(seed, on=railway)` begins an episode. A batch of few gives each its own layout while it can.
+
+    An episode that fails is played again from the same start, up to `retries` times in a row.
+    """
+
+    def __init__(
+        self,
+        episode_of: Callable[..., Simulation],
+        seeds: Sequence[int],
+        observation: Observation | None,
+        steps_per_layout: int = STEPS_PER_LAYOUT,
+        retries: int = 0,
+    ) -> None:
+        self._part_size = math.ceil(len(seeds) / LAYOUTS_AT_ONCE)
+        self._pool = LayoutPool(observation, steps_per_layout, seeds[0])
+        self._retries = retries
+        self._failures = np.zeros(len(seeds), np.int64)  # of each episode's present start
+        self._steps = 0
+        self._retires_at: dict[Part, int] = {}  # of the parts that have not yet retired
+        self._part_of: dict[int, Part] = {}
+        self._free_seats = 0  # in the newest part
+        simulations: list[Simulation] = []
+        for episode, seed in enumerate(seeds):
+            simulations.append(episode_of(seed, on=simulations[-1].railway if episode % self._part_size else None))
+        super().__init__(simulations, observation)
+
+    def _kernel_may_restart(self) -> bool:
+        return super()._kernel_may_restart() and not self._retries
+
+    def _first_parts(self) -> list[Part]:
+        if not self._own_layouts:
+            return super()._first_parts()
+        self._parts = []
+        self._memory = np.zeros((len(self.simulations), max(len(each.memory) for each in self.simulations)), np.int64)
+        for episode, simulation in enumerate(self.simulations):
+            if not self._free_seats:
+                self._open_part(simulation, self._pool.add(simulation.railway, simulation.difficulty))
+            self._seat(episode)
+        return self._parts
+
+    def _run(self, actions: Array) -> None:
+        for part, step in list(self._retires_at.items()):
+            if step > self._steps:
+                break
+            part.restarts_itself = False
+            del self._retires_at[part]
+        self._steps += 1
+        super()._run(actions)
+
+    def _begin_again(self, episode: int, seed: int) -> Part:
+        simulation = self.simulations[episode]
+        has_failed = self.outcomes[episode] != simulation.rulebook.success
+        is_retried = has_failed and self._failures[episode] < self._retries
+        self._failures[episode] = self._failures[episode] + 1 if is_retried else 0
+        if is_retried:
+            seed = simulation.seed
+        if not self._own_layouts:
+            return super()._begin_again(episode, seed)
+        part = self._part_of[episode]
+        if is_retried or part in self._retires_at:
+            simulation.reset(seed, part.railway)
+        elif self._free_seats:
+            simulation.reset(seed, self._parts[-1].railway)
+            self._seat(episode)
+        else:
+            built = self._pool.layout_for(simulation, seed, self._steps)
+            simulation.reset(seed, built.railway)
+            self._open_part(simulation, built)
+            self._seat(episode)
+        only_it = np.array([episode])
+        return replace(self._part_of[episode], rows=only_it, episodes=only_it)
+
+    def _open_part(self, lead: Simulation, built: Built) -> None:
+        nobody = np.zeros(0, np.int64)
+        part = Part(
+            lead.railway,
+            lead.rulebook,
+            lead.reward,
+            lead.scratch,
+            built.observation,
+            self._memory,
+            rows=nobody,
+            episodes=nobody,
+            span=None,
+            restarts_itself=self._kernel_may_restart(),
+        )
+        self._parts.append(part)
+        self._retires_at[part] = self._steps + STEPS_PER_EPISODE_IN_A_PART * (self._part_size - 1)
+        self._free_seats = self._part_size
+
+    def _seat(self, episode: int) -> None:
+        """Move an episode that has just begun on the newest part's layout into that part."""
+        newest = self._parts[-1]
+        former = self._part_of.get(episode)
+        if former:
+            former.rows = former.episodes = former.episodes[former.episodes != episode]
+            if not len(former.episodes) and former is not newest:
+                self._parts.remove(former)
+        newest.rows = newest.episodes = np.append(newest.episodes, episode)
+        self._part_of[episode] = newest
+        self._free_seats -= 1
+        state = self.simulations[episode].memory
+        if len(state) > self._memory.shape[1]:
+            self._widen(len(state))
+        self._memory[episode, : len(state)] = state
+        self.simulations[episode].move_to(self._memory[episode, : len(state)])
+
+    def _widen(self, words: int) -> None:
+        """Make room for larger states than any so far."""
+        self._memory = np.pad(self._memory, ((0, 0), (0, words - self._memory.shape[1])))
+        for part in self._parts:
+            part.memory = self._memory
+            self._point_to_rows(part)

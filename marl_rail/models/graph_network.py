@@ -1,0 +1,55 @@
+"""A network for `obs=graph`. Its weights depend neither on the number of nodes nor on that of actions."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
+
+from marl_rail.errors import require
+from marl_rail.models.messages import RELATIONS, Listen, neighbourhoods
+from marl_rail.observations.arrays import Shape
+
+
+class GraphNetwork(nn.Module):
+    """Nodes pass messages for `depth` rounds. A move is scored from its target, the own place and a maximum of all.
+
+    The last outputs are the actions' scores. Any outputs before them, or too few for the actions, describe the state.
+    """
+
+    def __init__(self, shape: Shape, outputs: int, width: int, depth: int) -> None:
+        super().__init__()
+        has_the_parts = isinstance(shape, Mapping) and shape.keys() >= {"nodes", "edges", "moves"}
+        require(has_the_parts, "algo.network=graph needs an observation with nodes, edges and moves, as obs=graph has")
+        assert isinstance(shape, Mapping)
+        actions = shape["moves"][0]
+        self.scores_moves = outputs >= actions
+        about_the_state = outputs - actions if self.scores_moves else outputs
+        self.embed = nn.Linear(shape["nodes"][1], width)
+        self.rounds = nn.ModuleList(nn.Linear(RELATIONS * width, width) for _ in range(depth))
+        self.summary = nn.Sequential(nn.Linear(2 * width, 2 * width), nn.ReLU())
+        self.state_head = nn.Linear(2 * width, about_the_state) if about_the_state else None
+        if self.scores_moves:
+            self.move_head = nn.Sequential(nn.Linear(3 * width, 2 * width), nn.ReLU(), nn.Linear(2 * width, 1))
+
+    def forward(self, observations: Mapping[str, Tensor]) -> Tensor:
+        present = observations["nodes"][:, :, 0] > 0
+        present[:, 0] = True  # even in an empty observation
+        counts = present.sum(dim=1)
+        first_nodes = counts.cumsum(dim=0) - counts
+        in_use = present.flatten().nonzero()[:, 0]
+        states = self.embed(observations["nodes"].flatten(0, 1).index_select(0, in_use)).relu()
+        heard, told = neighbourhoods(observations["edges"], first_nodes, len(states))
+        for layer in self.rounds:
+            states = states + layer(Listen.apply(states, heard, told)).relu()  # type: ignore[no-untyped-call]
+
+        everyone = torch.arange(len(states), device=states.device)
+        maxima = embedding_bag(everyone, states, first_nodes, mode="max")
+        moves = observations["moves"]
+        targets = states[first_nodes[:, None] + moves.clamp(min=0)]  # a wait's is the own place
+        summary = self.summary(torch.cat([targets[:, 0], maxima], dim=1))
+        outputs = [] if self.state_head is None else [self.state_head(summary)]
+        if self.scores_moves:
+            beside_each = summary[:, None].expand(-1, moves.shape[1], -1)
+            outputs.append(self.move_head(torch.cat([targets, beside_each], dim=2))[:, :, 0])
+        return torch.cat(outputs, dim=1)
