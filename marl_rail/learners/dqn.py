@@ -12,7 +12,7 @@ from torch.nn.functional import mse_loss
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Learner, Task
-from marl_rail.learners.exploring import ClusterExplorer, Explorer, Habits
+from marl_rail.learners.exploring import ClusterExplorer, Explorer
 from marl_rail.learners.network_policy import NetworkPolicy
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.replay import PrioritisedReplay, Replay, Sample
@@ -58,7 +58,6 @@ class DQNOptions(NetworkOptions):
     batch_size: int = 256
     envs: int = 192
     retries: int = 0  # an episode that fails is played again from the same start, up to so many times
-    most_waits: int = 0  # so many in a row end a training episode as a failure; 0 for no limit
     replay: int = 500_000  # decisions; fewer if they would take more than 400 MB
     warm_up: int = 5_000  # decisions before the first update
     target_every: int = 200  # updates between copies to the target network
@@ -71,7 +70,7 @@ class DQNOptions(NetworkOptions):
         require_whole(1, 10**9, target_every=self.target_every)
         require_whole(1, 10**6, envs=self.envs, batch_size=self.batch_size)
         require_whole(1, 10**4, n_step=self.n_step)
-        require_whole(0, 10**8, warm_up=self.warm_up, retries=self.retries, most_waits=self.most_waits)
+        require_whole(0, 10**8, warm_up=self.warm_up, retries=self.retries)
         require_at_least(self.envs, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up, wait_cost=self.wait_cost)
         require_share(gamma=self.gamma or 0, wait_gamma=self.wait_gamma or 0, exploration=self.exploration)
@@ -118,13 +117,10 @@ class DQN(Learner):
         self.target.network.eval()
         self.average = copy.deepcopy(self.online.network) if options.averaging else self.online.network
         self.optimizer = torch.optim.Adam(self.online.network.parameters(), options.learning_rate, fused=True)
-        is_paid_at_the_end = reward_of(task.railway).only_at_the_end
-        require(is_paid_at_the_end or not options.most_waits, "algo.most_waits needs rules.reward=paper")
-        habits = Habits(options.retries, options.most_waits)
         self.explorer = (
-            ClusterExplorer(task, options.envs, habits, task.cluster, new_network)
+            ClusterExplorer(task, options.envs, options.retries, task.cluster, new_network)
             if task.cluster
-            else Explorer(task, options.envs, habits, self.random)
+            else Explorer(task, options.envs, options.retries, self.random)
         )
         self.scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
         self.gammas = task.discounts(options.gamma, usual=0.95)
@@ -197,8 +193,8 @@ class DQN(Learner):
         kept = min(self.options.averaging, self.updates / (self.updates + 10))  # or the first weights would linger
         for mean, latest in zip(self.average.parameters(), self.online.network.parameters(), strict=True):
             mean.lerp_(latest, 1 - kept)
-        for copied, latest in zip(self.average.buffers(), self.online.network.buffers(), strict=True):
-            copied.copy_(latest)
+        for copied, original in zip(self.average.buffers(), self.online.network.buffers(), strict=True):
+            copied.copy_(original)
 
     def metrics(self) -> dict[str, float]:
         figures = {"epsilon": self.epsilon} | ({"loss": float(self.loss) / self.losses} if self.losses else {})

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,25 +13,15 @@ from marl_rail.models.q_network import QNetwork
 from marl_rail.models.tensors import arrays, load, part
 from marl_rail.observations.arrays import concatenated
 from marl_rail.runtime.cluster import Cluster
-from marl_rail.sim.state import DEADLOCK, RUNNING, WAIT
 
 EPISODES_PER_WORKER = 32  # fixed, so that the size of a cluster does not change a run
 ROUND = 32  # steps that a worker takes with the same weights
 
 
-class Habits(NamedTuple):
-    """These options of the DQN steer its exploring towards what it finds hard. 0 turns each off."""
-
-    retries: int
-    most_waits: int
-
-
 class Explorer:
-    def __init__(self, task: Task, episodes: int, habits: Habits, random: np.random.Generator) -> None:
-        self.batch = task.plain_batch(episodes, habits.retries)
-        self.most_waits = habits.most_waits
+    def __init__(self, task: Task, episodes: int, retries: int, random: np.random.Generator) -> None:
+        self.batch = task.plain_batch(episodes, retries)
         self.random = random
-        self.waits = np.zeros(episodes, np.int64)  # in a row, by any trains of each episode
 
     def step(self, network: QNetwork, epsilon: float, difficulty: float) -> Step:
         """Make one decision in each episode: at random with the chance `epsilon`, and otherwise the best."""
@@ -41,34 +30,21 @@ class Explorer:
         values = network.values(batch.observations)
         greedy = np.where(batch.masks, values, -np.inf).argmax(axis=1)
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
-        step = take_step(batch, np.where(self.random.random(len(greedy)) < epsilon, at_random, greedy), values)
-        if self.most_waits:
-            self._end_stalls(step)
-        return step
-
-    def _end_stalls(self, step: Step) -> None:
-        """End an episode in which all keep waiting as a deadlock would. Nothing is learned from a time-out."""
-        self.waits = np.where((step.actions == WAIT) & (step.outcomes == RUNNING), self.waits + 1, 0)
-        stalled = np.flatnonzero(self.waits >= self.most_waits)
-        self.waits[stalled] = 0
-        step.outcomes[stalled] = self.batch.outcomes[stalled] = DEADLOCK
-        step.final_rewards[stalled] = 0
-        step.terminated[stalled] = True
-        self.batch.restart(stalled)
+        return take_step(batch, np.where(self.random.random(len(greedy)) < epsilon, at_random, greedy), values)
 
 
 class ClusterExplorer:
     """Workers play the next round while the learner uses the last, so their weights are one or two rounds old."""
 
     def __init__(
-        self, task: Task, episodes: int, habits: Habits, cluster: Cluster, new_network: Callable[[], QNetwork]
+        self, task: Task, episodes: int, retries: int, cluster: Cluster, new_network: Callable[[], QNetwork]
     ) -> None:
         self.cluster = cluster
         self.space = task.observation.space
         self.new_network = new_network
         sizes = [min(EPISODES_PER_WORKER, episodes - start) for start in range(0, episodes, EPISODES_PER_WORKER)]
         streams = task.random.spawn(len(sizes))
-        self.explorers = [Explorer(task, size, habits, stream) for size, stream in zip(sizes, streams, strict=True)]
+        self.explorers = [Explorer(task, size, retries, stream) for size, stream in zip(sizes, streams, strict=True)]
         self.under_way: Iterator[tuple[Explorer, list[Step]]] | None = None
         self.steps: deque[Step] = deque()
 

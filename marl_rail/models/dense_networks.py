@@ -10,6 +10,11 @@ from marl_rail.errors import require
 from marl_rail.observations.arrays import Shape, number_count
 
 
+def normalised_layer(inputs: int, outputs: int) -> nn.Module:
+    """Return a dense layer that stands a high learning rate. Of a plain one, most units would fall silent for good."""
+    return nn.Sequential(nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.LeakyReLU())
+
+
 class Layers(nn.Module):
     """These are dense layers, with convolutions before them for an image. The parts of a Dict are laid end to end."""
 

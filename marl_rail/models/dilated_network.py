@@ -2,12 +2,15 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import leaky_relu_
 
 from marl_rail.errors import require
+from marl_rail.models.dense_networks import normalised_layer
 from marl_rail.observations.arrays import Shape
 
 NEAR = 2  # cells around the train, which the head also sees as they are
 LARGEST_DILATION = 4
+LEAK = 0.1  # without it, half of the channels fall silent for good
 
 
 class DilatedNetwork(nn.Module):
@@ -22,13 +25,13 @@ class DilatedNetwork(nn.Module):
         dilations = [(1, min(LARGEST_DILATION, 2**layer)) for layer in range(depth - 1)]
         self.layers = nn.ModuleList(nn.Conv2d(width, width, 3, padding=step, dilation=step) for step in dilations)
         features = shape[0] * (2 * NEAR + 1) ** 2 + 9 * width + width
-        self.head = nn.Sequential(nn.Linear(features, 4 * width), nn.ReLU(), nn.Linear(4 * width, outputs))
+        self.head = nn.Sequential(normalised_layer(features, 4 * width), nn.Linear(4 * width, outputs))
 
     def forward(self, images: Tensor) -> Tensor:
         images = images.float()
-        maps = self.halve(images.contiguous(memory_format=torch.channels_last)).relu()
+        maps = leaky_relu_(self.halve(images.contiguous(memory_format=torch.channels_last)), LEAK)
         for layer in self.layers:
-            maps = maps + layer(maps).relu()
+            maps = maps + leaky_relu_(layer(maps), LEAK)
         maxima = nn.functional.max_pool2d(maps, maps.shape[2:]).flatten(1)
         values: Tensor = self.head(torch.cat([_middle(images, NEAR), _middle(maps, 1), maxima], dim=1))
         return values

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding_bag
 
 from marl_rail.errors import require
+from marl_rail.models.dense_networks import normalised_layer
 from marl_rail.models.messages import RELATIONS, Listen, neighbourhoods
 from marl_rail.observations.arrays import Shape
 
@@ -27,10 +28,10 @@ class GraphNetwork(nn.Module):
         about_the_state = outputs - actions if self.scores_moves else outputs
         self.embed = nn.Linear(shape["nodes"][1], width)
         self.rounds = nn.ModuleList(nn.Linear(RELATIONS * width, width) for _ in range(depth))
-        self.summary = nn.Sequential(nn.Linear(2 * width, 2 * width), nn.ReLU())
+        self.summary = normalised_layer(2 * width, 2 * width)
         self.state_head = nn.Linear(2 * width, about_the_state) if about_the_state else None
         if self.scores_moves:
-            self.move_head = nn.Sequential(nn.Linear(3 * width, 2 * width), nn.ReLU(), nn.Linear(2 * width, 1))
+            self.move_head = nn.Sequential(normalised_layer(3 * width, 2 * width), nn.Linear(2 * width, 1))
 
     def forward(self, observations: Mapping[str, Tensor]) -> Tensor:
         present = observations["nodes"][:, :, 0] > 0

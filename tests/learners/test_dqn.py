@@ -1,10 +1,8 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
 
-from marl_rail import InputError, Simulation, load_railway
+from marl_rail import Simulation, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
@@ -137,12 +135,3 @@ def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_me
         leads.append((values[:, 1] - values[:, 0]).mean())
         assert 0 < np.abs(dqn.weights()["head.bias"] - dqn.training_state()["online.head.bias"]).max() < 0.01
     assert 0 < 2.5 * leads[0] < leads[1]
-
-
-def test_a_stall_ends_a_training_episode_as_a_failure():
-    explorer = learner(load_railway("station"), envs=1, most_waits=3).explorer
-    waiting = SimpleNamespace(values=lambda _: np.array([[1.0, 0, 0]]))
-    steps = [explorer.step(waiting, 0, 1) for _ in range(6)]
-    assert [bool(step.outcomes[0] and step.terminated.all()) for step in steps] == [False, False, True] * 2
-    with pytest.raises(InputError, match=r"needs rules\.reward=paper"):
-        learner(load_railway("toy"), most_waits=3)
