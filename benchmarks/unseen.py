@@ -25,7 +25,8 @@ from support.stepping import random_moves
 
 SEEDS = 0, 1, 2
 EPISODES = 1000
-OTHER_OBSERVATIONS = "local", "vector", "flatland", "image"
+OBSERVATIONS = "local", "vector", "flatland", "image", "graph"
+SHORT_MINUTES = 3
 BATCH_SECONDS = 4
 MEMORY_TASK: dict[str, Any] = {
     "env": str(ROOT / "examples" / "hidden_train"),
@@ -42,20 +43,21 @@ class Run(NamedTuple):
     env: str
     obs: str
     seed: int
+    minutes: int = 10
 
     @property
     def folder(self) -> Path:
-        return KEPT / f"{self.env}-{self.obs}-{self.seed}"
+        return KEPT / f"{self.env}-{self.obs}-{self.seed}-{self.minutes}"
 
 
 GRAPH_RUNS = [Run("generated", "graph", seed) for seed in SEEDS]
 IMAGE_RUNS = [Run("generated_grid", "image", seed) for seed in SEEDS]
-OTHER_RUNS = [Run("generated", obs, SEEDS[0]) for obs in OTHER_OBSERVATIONS]
+SHORT_RUNS = [Run("generated", obs, SEEDS[0], SHORT_MINUTES) for obs in OBSERVATIONS]
 
 
 def train_on_a_free_core(cores: SimpleQueue[int], run: Run) -> None:
     """Run the command. Observations for which `train` has no settings here get those that all others share."""
-    words = [f"env={run.env}", f"obs={run.obs}", f"seed={run.seed}", "minutes=10", f"out={run.folder}"]
+    words = [f"env={run.env}", f"obs={run.obs}", f"seed={run.seed}", f"minutes={run.minutes}", f"out={run.folder}"]
     words += ["episodes=1", "compare=[]", "figures=[]", "wandb.mode=disabled"]
     if run.obs not in ("graph", "image"):
         words += [f"{key}={value}" for key, value in AS_ONE_TEAM.items()]
@@ -112,8 +114,7 @@ def image() -> str:
 
 
 def observations() -> str:
-    runs = [*OTHER_RUNS, GRAPH_RUNS[0]]
-    train_all(runs)
+    train_all(SHORT_RUNS)
 
     def row(name: str, about: str, policy: Run | str) -> list[str]:
         summary = tested(policy, "generated", in_turn=True)
@@ -121,7 +122,7 @@ def observations() -> str:
         return [name, about, *shares, f"{summary['mean_steps']:.2f}"]
 
     rows = []
-    for run in runs:
+    for run in SHORT_RUNS:
         checkpoint = read_checkpoint(run.folder)
         rows.append(row(f"`obs={run.obs}`", f"`{checkpoint.algo['network']}`, {checkpoint.steps:,} updates", run))
     for rule, about in (("greedy", ""), ("mcts", "400 iterations a decision"), ("safe", "Mask on")):

@@ -1,6 +1,5 @@
 """Many episodes, stepped in one call."""
 
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,7 @@ from marl_rail.envs.batch_step import Buffers, all_within, fill_mean_scores, ste
 from marl_rail.envs.sharing import part_edges, share_out
 from marl_rail.errors import InputError
 from marl_rail.observations import Observation
-from marl_rail.observations.arrays import Seen, new_rows, store, zero_rows
+from marl_rail.observations.arrays import Seen, new_rows, row_shape, shape_of, store, zero_rows
 from marl_rail.observations.overview import STATE_COLUMNS, fill_overview
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rewards import Reward
@@ -21,8 +20,6 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation, no_start
 from marl_rail.sim.state import ARRIVED, RUNNING, WAIT
 from marl_rail.sim.tables import Array
-
-_GROWING = threading.Lock()  # one thread may replace `observations` by larger ones while another writes
 
 
 @dataclass(eq=False)
@@ -37,7 +34,7 @@ class Part:
     memory: Array  # the state of `episodes[k]` is its row `rows[k]`
     rows: Array
     episodes: Array
-    span: slice | None  # the same episodes, if they follow each other and their observations need no padding
+    span: slice | None  # the same episodes, if they follow each other
     restarts_itself: bool  # an episode that ends begins again within the kernel, on the same layout
 
 
@@ -157,24 +154,21 @@ class Batch:
         edges = [0, size] if self._pays_in_python else part_edges(size)
         return [self._part(start, stop) for start, stop in pairwise(edges)]
 
-    def _part(self, start: int, stop: int, observation: Observation | None = None) -> Part:
+    def _part(self, start: int, stop: int) -> Part:
         """Return these episodes as a part. One alone keeps the memory that it has."""
         simulations = self.simulations[start:stop]
         lead = simulations[0]
         memory = np.stack([simulation.memory for simulation in simulations]) if stop > start + 1 else lead.memory[None]
-        if self.observation and not observation:
-            observation = self.observation.on(lead.railway)
-        has_one_shape = not (self._own_layouts and observation)
         part = Part(
             lead.railway,
             lead.rulebook,
             lead.reward,
             lead.scratch,
-            observation,
+            self.observation and self.observation.on(lead.railway),
             memory,
             rows=np.arange(stop - start),
             episodes=np.arange(start, stop),
-            span=slice(start, stop) if has_one_shape else None,
+            span=slice(start, stop),
             restarts_itself=self._kernel_may_restart() and not self._own_layouts,  # the kernel cannot draw a layout
         )
         if stop > start + 1:
@@ -214,15 +208,19 @@ class Batch:
         else:
             for part in parts:
                 self._step(part, actions)
-        if self._restart:
-            for part in [part for part in parts if not part.restarts_itself]:
-                self.restart(part.episodes[self.outcomes[part.episodes] != RUNNING])
+        left_to_python = [part.episodes for part in parts if not part.restarts_itself]
+        if self._restart and left_to_python:
+            episodes = np.concatenate(left_to_python)
+            self.restart(episodes[self.outcomes[episodes] != RUNNING])
 
     def _is_worth_threads(self) -> bool:
         """Tell whether parts take long enough. Those of one layout are large, and a credit plays ahead."""
         if self._pays_in_python:
             return False
-        return self._gives_credit or not self._own_layouts
+        if not self._own_layouts:
+            return True
+        # While one thread writes its observations, no other may replace them by larger ones.
+        return self._gives_credit and not (self.observation and self.observation.is_written_in_python)
 
     def _step(self, part: Part, actions: Array) -> None:
         if self._gives_credit:
@@ -238,14 +236,14 @@ class Batch:
             self._observe(part, part.observation)
 
     def _observe(self, part: Part, observation: Observation) -> None:
-        if part.span:
+        needs_padding = self._own_layouts and shape_of(observation.space) != row_shape(self.observations)
+        if part.span and not needs_padding:
             trains = np.maximum(self.turns[part.span], 0)
             observation.fill(part.memory, part.rows, trains, self.observations[part.span])
             return
         seen = new_rows(observation.space, len(part.episodes))
         observation.fill(part.memory, part.rows, np.maximum(self.turns[part.episodes], 0), seen)
-        with _GROWING:
-            self.observations = store(self.observations, part.episodes, seen, observation.space)
+        self.observations = store(self.observations, part.episodes, seen, observation.space)
 
     def _give_credit(self, part: Part, actions: Array) -> None:
         deciding = (actions[part.episodes] != NONE) & (self.turns[part.episodes] != NONE)

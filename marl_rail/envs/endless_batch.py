@@ -14,6 +14,7 @@ from marl_rail.envs.batch import Batch, Part
 from marl_rail.envs.layout_pool import Built, LayoutPool
 from marl_rail.observations import Observation
 from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import new_scratch
 from marl_rail.sim.tables import Array
 
 LAYOUTS_AT_ONCE = 16
@@ -100,7 +101,7 @@ class EndlessBatch(Batch):
             lead.railway,
             lead.rulebook,
             lead.reward,
-            lead.scratch,
+            new_scratch(lead.rulebook),  # parts may run in threads
             built.observation,
             self._memory,
             rows=nobody,

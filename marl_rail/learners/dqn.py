@@ -108,6 +108,7 @@ class DQN(Learner):
         self.random = task.random
         self.device = pick_device(options.device)
         self.task = task
+        options.warn_of_unused_keys()
         options.require_room(task.shape, max(options.batch_size, options.envs))
         new_network = partial(_network, options, task.spaces, task.actions)
         with seeded(self.random):

@@ -118,6 +118,7 @@ class PPO(Learner):
         self.options = options
         self.random = task.random
         self.device = pick_device(options.device)
+        options.warn_of_unused_keys()
         options.require_room(task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
         self.batch = task.batch(options.envs)
         self.space = task.observation.space

@@ -14,6 +14,7 @@ from marl_rail.models.dense_networks import Layers, Rows
 from marl_rail.models.dilated_network import DilatedNetwork
 from marl_rail.models.graph_network import GraphNetwork
 from marl_rail.models.tensors import as_tensors, load, part
+from marl_rail.notices import warn
 from marl_rail.observations.arrays import Shape, Space, number_count, shape_of, zero_rows
 from marl_rail.plugins import Registry, call_with
 
@@ -83,6 +84,15 @@ class NetworkOptions:
             )
             _try_out(self.network_name, network, space, outputs)
         return network
+
+    def warn_of_unused_keys(self) -> None:
+        """Warn if a size is set that belongs to another network."""
+        if self.is_plugin:
+            return  # the usual keys of a railway may have set sizes for our own network
+        unused = ("width", "depth") if self.fits_one_shape else ("hidden", "channels")
+        for key in unused:
+            if getattr(self, key) != getattr(NetworkOptions(), key):
+                warn(f"algo.{key} has no effect, since algo.network={self.network_name} does not take it.")
 
     def require_room(self, shape: Shape, rows: int) -> None:
         """Raise InputError before too much is allocated. A plug-in's network is taken to be as large as `layers`."""

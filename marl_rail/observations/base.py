@@ -39,6 +39,11 @@ class Observation:
         """Return a row for each of `trains`. Each field of `snapshots` has a row for each of them too."""
         raise NotImplementedError
 
+    @property
+    def is_written_in_python(self) -> bool:
+        """Tell whether it has `observe` or `observe_all`. Only such an observation may vary in size between layouts."""
+        return type(self).fill is Observation.fill
+
     def fixed_options(self) -> dict[str, Any]:
         """Return options that this railway settled. A checkpoint stores them, to get the same shape elsewhere."""
         return {}

@@ -156,3 +156,14 @@ def test_training_picks_the_network_and_the_policy_runs_on_a_larger_station(monk
     assert run.policy.checkpoint.algo["network"] == network
     (summary,) = marl_rail.evaluate_policies([run.folder], env=env, size=5, trains=6, **quiet).values()
     assert summary["episodes"] == 2
+
+
+def test_keys_of_the_plain_cnn_keep_it_on_generated_layouts(monkeypatch, caplog):
+    monkeypatch.setattr("marl_rail.jobs.kinds.routing.MOST_DRAWN_VALIDATIONS", 2)
+    keys = {"env": "generated", "steps": 1, "episodes": 1, "compare": [], "figures": [], "rules": {"patience": 2}}
+    keys |= {"algo": {"envs": 4, "warm_up": 20, "hidden": [8]}, "wandb": {"mode": "disabled"}}
+    checkpoint = marl_rail.train_policy(obs={"name": "image", "rows": 4}, **keys).policy.checkpoint
+    assert (checkpoint.algo["network"], checkpoint.shape) == ("layers", [5, 4, 24])
+    assert "no effect" not in caplog.text
+    marl_rail.train_policy(obs="graph", **keys)
+    assert "algo.hidden has no effect, since algo.network=graph does not take it" in caplog.text

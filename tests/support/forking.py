@@ -5,9 +5,11 @@ import gc
 import json
 import os
 import runpy
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -67,9 +69,15 @@ def warm_up():
 
 
 if __name__ == "__main__":
+    tempfile.tempdir = tempfile.mkdtemp()
     warm_up()
+    imported_folders = [path for path in Path(tempfile.tempdir).iterdir() if path.is_dir()]
     for line in sys.stdin:
+        for folder in imported_folders:  # W&B makes one when it is imported, and each fork removes that at its exit
+            folder.mkdir(exist_ok=True)
         if not (child := os.fork()):
             become(*json.loads(line))
             break
         print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+    else:
+        shutil.rmtree(tempfile.tempdir)

@@ -8,7 +8,7 @@ from typing import Any
 from marl_rail.errors import InputError, naming, require, require_at_least
 from marl_rail.formats.environments.environment_file import Journey, changed
 from marl_rail.formats.environments.request import MOST_TRAINS, Request
-from marl_rail.jobs.kinds.kind import Kind, Sweep, Validation
+from marl_rail.jobs.kinds.kind import UNLESS, Kind, Sweep, Validation
 from marl_rail.planners.mcts import MCTSOptions, Usual
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.generators.families import EitherWay, RandomLayouts
@@ -47,6 +47,7 @@ AS_ONE_TEAM: dict[str, Any] = {
 }
 FOR_GRAPHS: dict[str, Any] = {"algo.width": 24, "algo.retries": 8}
 FOR_UNSEEN_IMAGES: dict[str, Any] = {
+    UNLESS: ("obs.rows", "obs.columns", "algo.network", "algo.hidden", "algo.channels"),  # these ask for another CNN
     "obs.centred": True,
     "obs.turned": True,
     "obs.ways": True,

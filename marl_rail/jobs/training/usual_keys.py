@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
+from marl_rail.jobs.kinds.kind import UNLESS
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.observations.registry import OBSERVATIONS
@@ -25,7 +26,11 @@ def with_usual_keys(config: TrainConfig, railway: Railway, given: Sequence[str])
         obs=obs if obs_is_chosen else None,
         safety=config.safety if safety_is_chosen else None,
     )
-    usual = {key: value for key, value in usual.items() if not _is_settled(key, config, railway, given)}
+    if any(key in given for key in usual.get(UNLESS, ())):
+        return config
+    usual = {
+        key: value for key, value in usual.items() if key != UNLESS and not _is_settled(key, config, railway, given)
+    }
     if obs_is_chosen:
         usual.pop("obs", None)
     config = copy(config)
