@@ -109,7 +109,8 @@ def cache_folder(module: str) -> Path | None:
         return None
     try:
         base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folder = Path(base, "marl_rail", f"{digest}-checked" if numba.config.BOUNDSCHECK else digest)
+        # numba's own key leaves these settings out.
+        folder = Path(base, "marl_rail", f"{digest}-O{int(numba.config.OPT)}-B{numba.config.BOUNDSCHECK or 0}")
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None

@@ -36,7 +36,7 @@ def register_policy(name: str, factory: Callable[..., Policy]) -> None:
 
 
 def load_policy(source: str | Path, *, seconds: float | None = None, device: str | None = None) -> Policy:
-    """The policy in a run's folder or a checkpoint file, or the one with this name. `device` replaces a run's own."""
+    """Return the policy in a run's folder or a checkpoint, or that with this name. `device` replaces a run's own."""
     path = Path(source).expanduser()
     stored = path.is_file() or any(path.glob("*.safetensors"))
     if isinstance(source, str) and source in POLICIES.names() and not stored:

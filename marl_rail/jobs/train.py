@@ -46,7 +46,7 @@ RARE = 0.02
 
 @dataclass(frozen=True)
 class Run:
-    """What `train_policy` gives."""
+    """A run is what `train_policy` gives."""
 
     policy: TrainedPolicy
     results: dict[str, Summary] = field(repr=False)  # the `policies` of results.json; its own name there is "trained"

@@ -16,7 +16,7 @@ from marl_rail.render.schematic import require_map
 
 
 class Replay:
-    """What `watch` gives. A notebook shows it as a player."""
+    """A replay is what `watch` gives. A notebook shows it as a player."""
 
     def __init__(self, player: Player) -> None:
         self._player = player
@@ -38,7 +38,7 @@ class Replay:
         return f'<!DOCTYPE html><html lang="en">{head}<body style="background:#fff">{self._player.html()}</body></html>'
 
     def _repr_html_(self) -> str:
-        """In a frame of its own, so that several can share a notebook."""
+        """Return the player in a frame of its own, so that several can share a notebook."""
         size = "width:100%;height:640px;border:0"
         return f'<iframe srcdoc="{escape(self._page())}" sandbox="allow-scripts" style="{size}"></iframe>'
 

@@ -59,7 +59,7 @@ def checkpoint_path(source: str | Path) -> Path:
 
 
 def load_trained(source: str | Path, device: str | None = None) -> TrainedPolicy:
-    """The policy in a run's folder, in a checkpoint file, or shipped under this name."""
+    """Return the policy in a run's folder, in a checkpoint file, or shipped under this name."""
     checkpoint = read_checkpoint(checkpoint_path(source))
     if device and "device" in checkpoint.algo:
         from marl_rail.models.tensors import pick_device  # needs torch

@@ -14,7 +14,7 @@ class BatchTally:
         self._ended: list[tuple[bool, bool, float]] = []
 
     def add(self, railway: Railway, returns: Array, outcomes: Array, final_rewards: Array) -> None:
-        """After a batch's step. `returns` sums each episode's `rewards`, and is set to 0 where it has ended."""
+        """Count the episodes that a batch's step has ended. `returns` sums their `rewards`, and is set to 0."""
         for episode in np.flatnonzero(outcomes).tolist():
             paid = (returns[episode] + final_rewards[episode].sum()) / len(railway.trains)
             self._ended.append(
@@ -32,7 +32,7 @@ class BatchTally:
 
 
 class EpisodeTally:
-    """For a learner that plays whole episodes."""
+    """This tally is for a learner that plays whole episodes."""
 
     def __init__(self) -> None:
         self._results: list[Result] = []

@@ -14,7 +14,7 @@ OWN, OTHERS, BREAKDOWN, SPEED, READY = range(5)
 
 
 class FlatlandObservation(FramedObservation):
-    """Channels: the train's heading at its cell, and the other trains' at theirs (north 1/4, east 2/4, ... west 1).
+    """One channel has the train's heading at its cell, and one those of the others (north 1/4, ... west 1).
 
     `channels=5` adds: the breakdown time left, as a share of the longest; speed, as 1 / ticks in the present place;
     and 1 where a train is ready to enter the railway.

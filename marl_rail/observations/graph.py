@@ -230,7 +230,7 @@ def _describe_place(
 
 @inline
 def _mark_opposing(rulebook: Rulebook, around: Surroundings, count: int, features: Array) -> None:
-    """What comes along one place comes against those of the other direction on the same track."""
+    """Note what comes along each place as coming against the places of the other direction on its track."""
     for node in range(count):
         direction = rulebook.places[around.nodes[node].place].direction
         mate = around.nodes[node].earlier_mate

@@ -9,7 +9,7 @@ from marl_rail.railway.model import HEADINGS, NONE, Layout, Train
 
 
 def place_graph(layout: Layout) -> nx.DiGraph[int]:
-    """Places and the moves between them, weighted by the `duration` of the place entered."""
+    """Return the places and the moves between them, weighted by the `duration` of the place entered."""
     graph: nx.DiGraph[int] = nx.DiGraph()
     graph.add_nodes_from(range(len(layout.places)))
     for k, place in enumerate(layout.places):
@@ -20,7 +20,7 @@ def place_graph(layout: Layout) -> nx.DiGraph[int]:
 
 
 def distances(layout: Layout, destinations: list[int]) -> list[dict[int, int]]:
-    """For each destination: the ticks from leaving a place to leaving the railway, where it can be reached."""
+    """Return for each destination the ticks from leaving a place to leaving the railway, where it has a route."""
     backwards = place_graph(layout).reverse(copy=False)
     tables = []
     for point in destinations:
@@ -41,7 +41,7 @@ def routed_train(
     priority: int = 1,
     heading: str | None = None,
 ) -> Train:
-    """A train that enters at the end `origin` and chooses its own route to the end `destination`.
+    """Return a train that enters at the end `origin` and chooses its own route to the end `destination`.
 
     With a `heading`, both may be any cell of a grid.
     """

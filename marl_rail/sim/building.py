@@ -94,9 +94,12 @@ def _rules(railway: Railway, tracks: int) -> Array:
 
 
 def time_limit(railway: Railway, last_planned: int, running: int, moves: int) -> int:
-    """By default twice what the trains need one by one, after the last planned time, with the worst luck."""
+    """Return the given limit, or the last planned time plus twice what the trains need one by one at worst."""
     rules = railway.rules
-    lost = rules.headway + rules.wait + rules.breakdown_max * (rules.breakdown_rate > 0)
-    lost += rules.slow_max * (rules.slow_rate > 0)
+    lost = rules.headway + rules.wait
+    if rules.breakdown_rate:
+        lost += rules.breakdown_max
+    if rules.slow_rate:
+        lost += rules.slow_max
     planned = max(last_planned, *(train.start for train in railway.trains))
     return rules.time_limit or int(min(planned + rules.shift + 2 * (running + lost * moves), NEVER // 2))

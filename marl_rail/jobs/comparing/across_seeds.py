@@ -24,14 +24,14 @@ NOT_SETTINGS = ("seed", "test_seed", "wandb.")
 
 
 def interquartile_mean(values: Array) -> Array:
-    """Along the last axis. As in Agarwal et al. (2021), a quarter is cut from each end, rounded down."""
+    """Return the mean along the last axis, without a quarter at each end, rounded down (Agarwal et al., 2021)."""
     cut = values.shape[-1] // 4
     middle: Array = np.sort(values)[..., cut : values.shape[-1] - cut].mean(axis=-1)
     return middle
 
 
 def across(by_seed: list[float]) -> dict[str, Any]:
-    """The intervals are 95% percentile bootstraps over the seeds. One seed gives none."""
+    """Sum up a figure over the seeds. The intervals are 95% percentile bootstraps, and one seed gives none."""
     values = np.array(by_seed)
     drawn = np.random.default_rng(0).choice(values, (RESAMPLES, len(values)))
     figures: dict[str, Any] = {
@@ -78,7 +78,7 @@ def sum_up(folder: Path, runs: list[Path]) -> None:
 
 
 def _setting_names(runs: list[Path]) -> list[str]:
-    """The keys in which the runs differ. Where the learner differs, so do its defaults, which say nothing more."""
+    """Name each run by the keys in which it differs. The defaults of another learner say nothing more."""
     settings = [dotted(read_settings(run)) for run in runs]
 
     def differs(key: str, own: dict[str, Any]) -> bool:

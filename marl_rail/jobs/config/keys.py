@@ -13,7 +13,7 @@ from marl_rail.errors import InputError
 
 
 def dotted(keys: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """`rules={"shift": 5}` becomes `rules.shift=5`."""
+    """Flatten nested keys, so that `rules={"shift": 5}` becomes `rules.shift=5`."""
     flat: dict[str, Any] = {}
     for key, value in keys.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
@@ -21,7 +21,7 @@ def dotted(keys: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def literal(value: Any) -> Any:
-    """Plain values, in which OmegaConf finds nothing to interpolate."""
+    """Return plain values, in which OmegaConf finds nothing to interpolate."""
     if isinstance(value, dict):
         return {key: literal(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -52,7 +52,7 @@ def as_object(config: DictConfig, prefix: str = "") -> Any:
 
 
 def typed(schema: type, keys: Mapping[str, Any], prefix: str = "") -> Any:
-    """The dataclass `schema`, with `keys` in place of its defaults. `prefix` stands before a key in a message."""
+    """Return the dataclass `schema` with `keys` for its defaults. `prefix` stands before a key in a message."""
     with _explained(prefix):
         config = OmegaConf.structured(schema)
         OmegaConf.set_readonly(config, False)  # the dataclass may be frozen

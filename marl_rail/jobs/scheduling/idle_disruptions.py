@@ -60,7 +60,7 @@ def _repeats(other: Disruption, late: Late) -> bool:
 
 
 def _alone(train: Train) -> list[int]:
-    """When it would enter each leg, and leave the last."""
+    """Return when a train that ran alone would enter each leg, and leave the last."""
     times = [train.start]
     for leg in train.itinerary:
         times.append(ready_in(leg, times[-1]))

@@ -17,7 +17,10 @@ FIRST_LEAD = 15  # ticks
 
 
 def dispatch(policy: Policy, situation: Situation, seed: int, safety: bool) -> Simulation:
-    """A closure is a train that stands on the track. If others keep it from getting there in time, it asks earlier."""
+    """Return the finished episode of a disturbed railway under this policy.
+
+    A closure is a train that stands on the track. If others keep it from getting there in time, it asks earlier.
+    """
     leads = [0] * len(situation.closures)
     if not isinstance(policy, Planner):
         return _closing_in_time(policy, situation, leads, seed, safety)
@@ -49,7 +52,7 @@ def _run(policy: Policy, situation: Situation, leads: list[int], seed: int, safe
 
 
 def _replay_past(simulation: Simulation, situation: Situation) -> None:
-    """The simulator goes through the past too, which checks it, and finds the tracks that the table leaves out."""
+    """Have the simulator go through the past, which checks it, and finds the tracks that the table leaves out."""
     rulebook = simulation.rulebook
     journal = simulation.state.journal
     layout = situation.timetable.layout

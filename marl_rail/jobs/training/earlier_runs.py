@@ -20,8 +20,10 @@ def earlier_groups(source: str) -> dict[str, str]:
 
 
 def inherited(config: DictConfig, given: Sequence[str]) -> DictConfig:
-    """An earlier run's settings, changed only by the keys that were `given` now."""
-    return _resumed(config, given) if config.resume else _started_from(config, given) if config.init else config
+    """Return an earlier run's settings, changed only by the keys that were `given` now."""
+    if config.resume:
+        return _resumed(config, given)
+    return _started_from(config, given) if config.init else config
 
 
 def _started_from(config: DictConfig, given: Sequence[str]) -> DictConfig:

@@ -89,7 +89,7 @@ class TrainingLoop:
         return self.checkpoint
 
     def _seconds(self) -> float:
-        """Spent learning and validating, without compiling."""
+        """Return the time spent learning and validating, without compiling."""
         return self._earlier_seconds + self._watch.seconds
 
     def _progress(self) -> float:

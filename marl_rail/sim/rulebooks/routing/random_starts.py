@@ -28,7 +28,7 @@ _split_of = inline(split_of)
 
 
 def start_table(railway: Railway, distance: Array) -> Array:
-    """Every resource is equally likely, then every place in it, then every end that lies ahead of the place."""
+    """List all starts. Every resource is equally likely, then every place in it, then every end that lies ahead."""
     options: dict[int, dict[int, Array]] = defaultdict(dict)
     for k, place in enumerate(railway.layout.places):
         if (reachable := np.flatnonzero((distance[:, k] > 0) & (distance[:, k] < NEVER))).size:
@@ -55,7 +55,10 @@ def _draw_start(rulebook: Rulebook, state: State) -> int:
     high = len(rulebook.own.starts) - 1
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if rulebook.own.starts[middle].up_to <= chance else (low, middle)
+        if rulebook.own.starts[middle].up_to <= chance:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 
