@@ -28,12 +28,16 @@ from marl_rail.models.tensors import (
     pick_device,
     seeded,
 )
+from marl_rail.observations import Observation
 from marl_rail.observations.arrays import Seen, Space, number_count, shape_of
+from marl_rail.observations.image import ImageObservation
+from marl_rail.railway.model import EAST, NORTH, SOUTH, WEST, Railway
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
+UPSIDE_DOWN = [WAIT, 1 + SOUTH, 1 + EAST, 1 + NORTH, 1 + WEST]  # what each action on a grid becomes
 REPLAY_BYTES = 400_000_000
 DELAY_REWARD_SCALE = 0.02  # brings returns under the delay reward near to the paper reward's size
 
@@ -50,6 +54,7 @@ class DQNOptions(NetworkOptions):
     greedy_returns: bool = False  # a return of several steps ends before a decision that explored
     priority: float = 0.0  # a decision is drawn in proportion to its last error to this power
     action_gap: float = 0.0  # this share of an action's distance from the best one is taken off its target
+    mirror: bool = False  # on a grid, the policy takes the mean of its values for an image and for that upside down
     averaging: float = 0.0  # the policy is a running mean of the weights, which keeps this share at each update
     gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.95
     wait_gamma: float | None = None  # for a wait, if it differs
@@ -78,6 +83,11 @@ class DQNOptions(NetworkOptions):
         require_share(priority=self.priority, averaging=self.averaging, action_gap=self.action_gap)
         require(self.action_gap < 1, "algo.action_gap must be less than 1, or values would fall without end")
         require(self.averaging < 1, "algo.averaging must be less than 1, or the policy would never change")
+
+    def require_mirror_fits(self, observation: Observation) -> None:
+        """Raise InputError if `mirror` is set, but an image upside down would not swap the actions north and south."""
+        fits = isinstance(observation, ImageObservation) and observation.railway.layout.compass
+        require(fits or not self.mirror, "algo.mirror needs obs=image on a grid")
 
     def outputs(self, actions: int) -> int:
         return actions + 1 if self.dueling else actions
@@ -110,6 +120,7 @@ class DQN(Learner):
         self.task = task
         options.warn_of_unused_keys()
         options.require_room(task.shape, max(options.batch_size, options.envs))
+        options.require_mirror_fits(task.observation)
         new_network = partial(_network, options, task.spaces, task.actions)
         with seeded(self.random):
             self.online = new_network()
@@ -232,11 +243,21 @@ class DQNPolicy(NetworkPolicy):
     def make_network(self, space: Space, actions: int) -> nn.Module:
         return self.options.make(space, self.options.outputs(actions))
 
+    def check(self, railway: Railway) -> None:
+        super().check(railway)
+        self.options.require_mirror_fits(self.observation_of(railway))
+
     def choose(self, observations: Seen, masks: Array) -> Array:
-        return QNetwork(self.network_for(observations, masks), self.options.dueling).greedy(observations, masks)
+        actions: Array = np.where(masks, self.action_values(observations, masks), -np.inf).argmax(axis=1)
+        return actions
 
     def action_values(self, observations: Seen, masks: Array) -> Array:
-        return QNetwork(self.network_for(observations, masks), self.options.dueling).values(observations)
+        network = QNetwork(self.network_for(observations, masks), self.options.dueling)
+        values = network.values(observations)
+        if self.options.mirror:
+            # The two errors are nearly independent, so their mean is smaller.
+            values = (values + network.values(observations[:, :, ::-1].copy())[:, UPSIDE_DOWN]) / 2
+        return values
 
 
 def _network(options: DQNOptions, spaces: list[Space], actions: int) -> QNetwork:

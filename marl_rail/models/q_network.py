@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -29,11 +28,6 @@ class QNetwork:
         """Return the value of each action, for observations as a batch gives them."""
         with torch.no_grad():
             return self(as_tensors(observations, next(self.network.parameters()).device)).cpu().numpy()
-
-    def greedy(self, observations: Seen, masks: Array) -> Array:
-        """Return the best allowed action of each row."""
-        actions: Array = np.where(masks, self.values(observations), -np.inf).argmax(axis=1)
-        return actions
 
 
 def best_allowed(values: Tensor, masks: Tensor) -> Tensor:

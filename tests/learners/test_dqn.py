@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from marl_rail import Simulation, load_railway
+from marl_rail import InputError, Simulation, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
@@ -135,3 +135,16 @@ def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_me
         leads.append((values[:, 1] - values[:, 0]).mean())
         assert 0 < np.abs(dqn.weights()["head.bias"] - dqn.training_state()["online.head.bias"]).max() < 0.01
     assert 0 < 2.5 * leads[0] < leads[1]
+
+
+def test_a_mirroring_policy_swaps_north_and_south_with_the_image():
+    dqn = learner(load_railway("station_grid"), "image", mirror=True)
+    seen, masks = dqn.explorer.batch.observations, dqn.explorer.batch.masks
+    shape, is_symmetric = list(seen.shape[1:]), []
+    for mirror in (True, False):
+        policy = DQNPolicy(Checkpoint({"hidden": [64], "mirror": mirror}, {"name": "image"}, shape, 5, dqn.weights()))
+        upside_down = policy.action_values(seen[:, :, ::-1].copy(), masks)[:, [0, 3, 2, 1, 4]]
+        is_symmetric.append(np.allclose(policy.action_values(seen, masks), upside_down, atol=1e-6))
+    assert is_symmetric == [True, False]
+    with pytest.raises(InputError, match="needs obs=image on a grid"):
+        learner(load_railway("station"), "image", mirror=True)

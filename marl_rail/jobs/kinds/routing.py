@@ -109,7 +109,9 @@ class RoutingKind(Kind):
             return {}
         if obs == "graph":
             return AS_ONE_TEAM | FOR_GRAPHS
-        return AS_ONE_TEAM | FOR_UNSEEN_IMAGES if obs in (None, "image") and railway.is_generated else {}
+        if obs in (None, "image") and railway.is_generated:
+            return AS_ONE_TEAM | FOR_UNSEEN_IMAGES | {"algo.mirror": railway.layout.compass}
+        return {}
 
     def validation(self, railway: Railway) -> Validation:
         episodes = self.test_episodes(railway)
