@@ -26,7 +26,7 @@ from support.stepping import random_moves
 SEEDS = 0, 1, 2
 EPISODES = 1000
 OBSERVATIONS = "local", "vector", "flatland", "image", "graph"
-SHORT_MINUTES = 3
+SHORT_MINUTES = 2
 BATCH_SECONDS = 4
 MEMORY_TASK: dict[str, Any] = {
     "env": str(ROOT / "examples" / "hidden_train"),
