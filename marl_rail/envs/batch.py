@@ -200,6 +200,9 @@ class Batch:
 
     def _run(self, actions: Array) -> None:
         parts = self._parts
+        if len(parts) == 1 and parts[0].restarts_itself:  # the usual case, in which all else would take a tenth
+            self._step(parts[0], actions)
+            return
         if self._own_layouts and not self._restart and actions is not self._only_report:
             self.outcomes[:] = RUNNING
             parts = [parts[episode] for episode in np.flatnonzero(self.turns != NONE).tolist()]
@@ -226,8 +229,8 @@ class Batch:
         if self._gives_credit:
             self._give_credit(part, actions)
         split = self._split if part.restarts_itself else NONE
-        arguments = part.memory, part.scratch, part.rows, part.episodes, actions, self._buffers, split
-        if not step_episodes(part.rulebook, *arguments):
+        out = self._buffers
+        if not step_episodes(part.rulebook, part.memory, part.scratch, part.rows, part.episodes, actions, out, split):
             raise no_start(part.railway)
         if self._pays_in_python:
             for episode in part.episodes.tolist():

@@ -64,13 +64,17 @@ class EndlessBatch(Batch):
         return self._parts
 
     def _run(self, actions: Array) -> None:
+        if self._retires_at:
+            self._retire_parts()
+        self._steps += 1
+        Batch._run(self, actions)
+
+    def _retire_parts(self) -> None:
         for part, step in list(self._retires_at.items()):
             if step > self._steps:
                 break
             part.restarts_itself = False
             del self._retires_at[part]
-        self._steps += 1
-        super()._run(actions)
 
     def _begin_again(self, episode: int, seed: int) -> Part:
         simulation = self.simulations[episode]
