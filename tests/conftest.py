@@ -114,7 +114,7 @@ def in_flatland():
         pytest.skip("flatland-rl is not installed; run `make flatland`")
 
     def run(*words):
-        path = os.pathsep.join([str(root), str(root / "benchmarks")])
+        path = os.pathsep.join([str(root), str(root / "benchmarks" / "in_flatland")])
         done = subprocess.run(
             [python, *map(str, words)], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": path}
         )

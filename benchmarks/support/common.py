@@ -112,5 +112,5 @@ def flatland_side(*words: object, script: str = "flatland_side.py") -> str:
     python = Path(os.environ.get("FLATLAND_PYTHON", ROOT / ".venv-flatland" / "bin" / "python"))
     if not python.exists():
         raise SystemExit("Install Flatland first, with `make flatland`.")
-    command = [python, ROOT / "benchmarks" / script, *words]
+    command = [python, ROOT / "benchmarks" / "in_flatland" / script, *words]
     return subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True).stdout

@@ -119,6 +119,7 @@ class TrainAgents:
             self.np_random = np.random.default_rng([checked_seed(seed), 1])
         self.simulation.reset(int(self._seeds.integers(SEEDS)) if seed is None else seed)
         self._follow_layout()
+        self._observation.prepare(self.simulation)
         self.agents = self.possible_agents[: len(self._trains)]
         self._paid = self.simulation.scores()
 

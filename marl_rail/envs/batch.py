@@ -77,7 +77,9 @@ class Batch:
         self._gives_credit = credit and first.reward.pays_for_decisions(first.safety)
         self._only_report = np.full(size, NONE)
         self._parts = self._first_parts()
-        for episode in range(size):
+        for episode, simulation in enumerate(simulations):
+            if observation:
+                observation.prepare(simulation)
             self._note_scores(episode)
         self._run(self._only_report)
 

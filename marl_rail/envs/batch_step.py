@@ -92,9 +92,11 @@ def step_episodes(
             _close_episode(rulebook, state, out, episode)
             if split != NONE:
                 at_once = clock.at_once
+                route_costs = clock.route_costs
                 if not reset(rulebook, memory[rows[k]], scratch, scramble(clock.seed, NONE), clock.safety, split):
                     return False
                 clock.at_once = at_once
+                clock.route_costs = route_costs
                 for train in range(len(state.trains)):
                     out.paid[episode, train] = score(rulebook, state, train)
         _announce_turn(rulebook, state, out, episode)

@@ -12,6 +12,7 @@ from marl_rail.observations.arrays import Seen, holds_integers, new_rows, parts_
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.registry import rulebook_of
+from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import State
 from marl_rail.sim.tables import Array
@@ -56,6 +57,9 @@ class Observation:
         alike = _outline(other.space) == _outline(self.space)
         require(alike, f"{type(self).__name__} needs the same keys, types and numbers of axes on every layout")
         return other
+
+    def prepare(self, simulation: Simulation) -> None:
+        """Set an episode up for being observed, before its first decision."""
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         """Write to `out[k]` what `trains[k]` sees in the state `memory[episodes[k]]`. Built-in ones compile this."""

@@ -4,12 +4,15 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from gymnasium.spaces import Box, Dict
 
 from marl_rail.errors import InputError, require
+from marl_rail.observations.arrays import each_row
 from marl_rail.observations.base import Observation
 from marl_rail.observations.features.contests import ContestsObservation
 from marl_rail.observations.features.meet import MeetObservation
+from marl_rail.observations.features.paths import PathsObservation
 from marl_rail.observations.features.routes import RoutesObservation
 from marl_rail.observations.features.traffic import TrafficObservation
 from marl_rail.observations.features.tree import TreeObservation
@@ -21,8 +24,11 @@ from marl_rail.observations.local import LocalObservation
 from marl_rail.observations.vector import VectorObservation
 from marl_rail.plugins import Registry
 from marl_rail.railway.model import Railway
+from marl_rail.sim.simulation import Simulation
 
 OBSERVATIONS: Registry[type[Observation]] = Registry("obs")
+MOST_KEPT = 16
+_LATEST: dict[object, Observation] = {}
 
 
 def register_observation(name: str, kind: type[Observation]) -> None:
@@ -41,6 +47,7 @@ register_observation("meet", MeetObservation)
 OBSERVATIONS.add("graph", GraphObservation, GraphObservation, reserve=False)
 OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
 OBSERVATIONS.add("ways", WaysObservation, WaysObservation, reserve=False)
+OBSERVATIONS.add("paths", PathsObservation, PathsObservation, reserve=False)
 OBSERVATIONS.add("contests", ContestsObservation, ContestsObservation, reserve=False)
 
 
@@ -58,6 +65,23 @@ def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | N
         _is_usable(getattr(observation, "space", None)), f"obs={name} must set `space` to a Box, or a Dict of Boxes"
     )
     return observation
+
+
+def seen_in_turn(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Any:
+    """Return what the train that has the turn sees, as an array or a plain dict of them."""
+    observation = observation_for(simulation, name, options)
+    observation.prepare(simulation)
+    return each_row(observation.seen_by(simulation.memory, np.array([simulation.turn])))[0]
+
+
+def observation_for(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Observation:
+    """Return the observation on an episode's own layout. The latest few are kept, since one is slow to make."""
+    key = simulation.source, simulation.railway, OBSERVATIONS[name], repr(options)
+    if key not in _LATEST:
+        if len(_LATEST) >= MOST_KEPT:
+            _LATEST.clear()
+        _LATEST[key] = make_observation(name, simulation.source, options).on(simulation.railway)
+    return _LATEST[key]
 
 
 def _is_usable(space: Any) -> bool:

@@ -62,6 +62,7 @@ class Policy:
     def decide_with(self, observation: Observation, simulation: Simulation) -> int:
         """Do what `decide` usually does, with an observation that is already made."""
         self._follow(simulation.seed, simulation.now)
+        observation.prepare(simulation)
         trains = np.array([simulation.turn])
         seen = observation.seen_by(simulation.memory, trains)
         return int(self._chosen(seen, simulation.mask[None], Deciders(np.zeros_like(trains), trains))[0])

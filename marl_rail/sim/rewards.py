@@ -18,14 +18,17 @@ from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state
-from marl_rail.sim.tables import THOUSAND, Array
+from marl_rail.sim.tables import ARRIVAL, CONSIDERATE, DELAY, NOTHING, PAPER, SETTLED, THOUSAND, Array
 
-PAPER, DELAY, SETTLED, ARRIVAL, NOTHING = range(5)
 SOLVED_SHARE = 0.5  # of the paper's reward; the rest is for the train's own speed
 # Costs under the arrival reward, against 1 for arriving. They are high, since a jam keeps many more trains outside.
 STANDING = 0.015  # for each step on the grid
 STUCK = 5.0
 LATE = 1.5  # for a delay as long as the episode
+# Costs under the considerate reward, each for as many steps as the episode has.
+OWN_DELAY = 3.0
+OWN_STANDING = 1.0
+HINDERING = 1.0
 
 
 class Reward:
@@ -131,6 +134,19 @@ def _arrival_score(rulebook: Rulebook, state: State, train: int) -> float:
     return float(value)
 
 
+@inner
+def _considerate_score(rulebook: Rulebook, state: State, train: int) -> float:
+    cost = OWN_DELAY * rulebook.forecast_delay(state, train)
+    cost += OWN_STANDING * rulebook.time_stood(state, train)
+    cost += HINDERING * rulebook.time_hindered(state, train)
+    value = -cost / state.clock[0].ends_at
+    if state.trains[train].status == ARRIVED:
+        value += 1.0
+    elif rulebook.is_deadlocked(state, train):
+        value -= STUCK
+    return float(value)
+
+
 @inline
 def score(rulebook: Rulebook, state: State, train: int) -> float:
     """Return all that the train has earned so far, under the compiled reward that the rules name."""
@@ -139,6 +155,8 @@ def score(rulebook: Rulebook, state: State, train: int) -> float:
         return 0.0
     if reward == ARRIVAL:
         return _arrival_score(rulebook, state, train)
+    if reward == CONSIDERATE:
+        return _considerate_score(rulebook, state, train)
     if reward == PAPER:
         return _paper_score(rulebook, state, train)
     if reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
@@ -195,8 +213,14 @@ class Arrival(CompiledReward):
     ends_in_deadlock = True
 
     def __init__(self, railway: Railway) -> None:
-        require_rulebook(railway, (Flatland,), "rules.reward=arrival")
+        require_rulebook(railway, (Flatland,), f"rules.reward={railway.rules.reward}")
         super().__init__(railway)
+
+
+class Considerate(Arrival):
+    """On a Flatland level a train earns 1 for arriving, and pays for its own delay and for that which it causes."""
+
+    compiled = CONSIDERATE
 
 
 class Counterfactual(CompiledReward):
@@ -221,6 +245,7 @@ class Counterfactual(CompiledReward):
 
 register_reward("counterfactual", Counterfactual)
 register_reward("arrival", Arrival)
+REWARDS.add("considerate", Considerate, Considerate, reserve=False)
 register_reward("paper", Paper)
 register_reward("delay", Delay)
 register_reward("flatland", Settled)

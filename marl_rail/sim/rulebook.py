@@ -159,8 +159,13 @@ class Rulebook(Tables):
         return 0
 
     @inline
+    def time_hindered(self, state: State, train: int) -> int:
+        """Return the ticks for which the train has kept others waiting, where the rules count them."""
+        return 0
+
+    @inline
     def shared_cost(self, state: State) -> int:
-        """Return what the episode costs so far beyond its trains' mean delay."""
+        """Return what the episode costs at least, beyond its trains' mean delay."""
         return 0
 
     @inline

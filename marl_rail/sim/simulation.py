@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import importlib
 import operator
 from typing import Any
 
@@ -142,6 +143,7 @@ class Simulation:
         self.logged = logged
         self.safety = safety or rulebook.always_masked
         self.in_turn = in_turn or rulebook.in_turn_only
+        self.route_costs = 0
         self.lower_bound: float | None = None
         self._lay_out(on or self._railway_of(seed))
         self.reset(seed, self.railway)
@@ -196,6 +198,7 @@ class Simulation:
         if not _reset(self.rulebook, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
         self._clock["at_once"] = not self.in_turn
+        self._clock["route_costs"] = self.route_costs
         self._first_score = float(self.scores().sum())
 
     def set_safety(self, safety: bool) -> None:
@@ -210,6 +213,10 @@ class Simulation:
         self._clock["at_once"] = not self.in_turn
         if self._clock["asked"]:
             _act(self.rulebook, self.memory, self.scratch, NONE)
+
+    def set_route_costs(self, costs: int) -> None:
+        """Let trains announce the routes that are cheapest by these packed costs, in this episode and the next ones."""
+        self.route_costs = self._clock["route_costs"] = costs
 
     @property
     def now(self) -> int:
@@ -233,6 +240,12 @@ class Simulation:
         """Return 1 for each action allowed to the train whose turn it is."""
         allowed = int(self._clock["allowed"]) | 1 << WAIT
         return np.array([allowed >> action & 1 for action in range(self.actions)], np.int8)
+
+    def observe(self, obs: str, **options: Any) -> Any:
+        """Return what the train `turn` sees under the observation with this name, such as "graph"."""
+        require(not self.done, "the episode is over, so no train has the turn")
+        observations = importlib.import_module("marl_rail.observations.registry")  # it is built on this module
+        return observations.seen_in_turn(self, obs, options)
 
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""

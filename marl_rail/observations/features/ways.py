@@ -5,7 +5,7 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.observations.base import Observation, blank
-from marl_rail.railway.model import NONE, STEPS, Railway
+from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import (
     COUNT_SHIFT,
@@ -17,6 +17,7 @@ from marl_rail.sim.rulebooks.flatland.board import (
     ways_on,
 )
 from marl_rail.sim.rulebooks.flatland.choices import ways_of
+from marl_rail.sim.rulebooks.flatland.laying import JAM_STEPS
 from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -32,7 +33,8 @@ LEFT, ALL_SIDE, OPPOSER_SPEED, THEIR_SWITCHES, LAST_CHANCE = range(17, WAY)
 STRETCH = 9
 STRETCHES = 5
 LENGTH, OPPOSERS, LEADERS, STANDING, COMING, SOON, SHARED, SIDE, MERGES = range(STRETCH)
-FEATURES = OWN + 2 * (WAY + STRETCHES * STRETCH)
+WHOLE_WAY = WAY + STRETCHES * STRETCH
+FEATURES = OWN + 2 * WHOLE_WAY
 HALF_STRETCH = (10, 1, 2, 20, 2, 1, 4, 8, 2)  # at which each of its features is a half
 SURROUNDING = record(
     "side",  # 1 with a parallel track on its left only, -1 with one on its right only
@@ -40,7 +42,6 @@ SURROUNDING = record(
 )
 FARTHEST = 120
 ESCAPE_CELLS = 12
-JAM_STEPS = 60
 SAMPLED = 4
 
 
@@ -56,43 +57,35 @@ class WaysObservation(Observation):
         require_rulebook(railway, (Flatland,), "obs=ways")
         super().__init__(railway)
         self.space = Box(-1, 1, (FEATURES,), np.float32)
-        self.surroundings = _surroundings(self.rulebook)
+        self.surroundings = surroundings_of(self.rulebook)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.surroundings, out)
+        route = np.empty(FARTHEST + 1, np.int64)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.surroundings, route, out)
 
 
-def _surroundings(rulebook: Rulebook) -> Array:
+def surroundings_of(rulebook: Rulebook) -> Array:
     """Return a SURROUNDING row for each place."""
-    places = rulebook.places
+    cells = rulebook.places["resource"]
     forks = rulebook.successors[:, 2] != NONE
-    rows = places["row"] + 1
-    columns = places["column"] + 1
-    headings = places["heading"]
-    runs, forks_at = np.zeros((2, rows.max() + 2, columns.max() + 2, len(STEPS)), np.int64)
-    runs[rows, columns, headings] = 1
-    forks_at[rows, columns, headings] = forks
-    down, across = np.array(STEPS)[(headings + 1) % 4].T
-    right = runs[rows + down, columns + across, headings]
-    left = runs[rows - down, columns - across, headings]
-    return table_of(SURROUNDING, side=left - right, merges=forks_at.sum(axis=2)[rows, columns] > forks)
+    return table_of(SURROUNDING, side=rulebook.own.sides, merges=np.bincount(cells, forks)[cells] > forks)
 
 
 @inline
-def _soft(value: float, half: float) -> float:
+def soft(value: float, half: float) -> float:
     """Squeeze a value into the range from -1 to 1, so that `half` becomes a half."""
     return value / (abs(value) + half)
 
 
 @inline
-def _stands_for(state: State, train: int) -> int:
+def stands_for(state: State, train: int) -> int:
     """Return the steps for which the train has been kept waiting, or for which its breakdown will last."""
     now = state.clock[0].now
     return int(max(now - state.trains[train].ready, state.trains[train].broken_until - now, 0))
 
 
 @inline
-def _faces(rulebook: Rulebook, state: State, board: Board, other: int, before: int) -> bool:
+def faces(rulebook: Rulebook, state: State, board: Board, other: int, before: int) -> bool:
     """Tell whether the other train is bound for the cell of the place `before`."""
     runner = board.runners[other]
     if not runner.remaining or before == NONE:
@@ -120,21 +113,21 @@ def _meeting(rulebook: Rulebook, state: State, board: Board, claims: int, before
         return 0.5
     other = claims & (1 << COUNT_SHIFT) - 1
     moves = max(0, board.runners[other].remaining - rulebook.distance[state.trains[other].destination, before])
-    return 0.5 + 0.5 * _soft(steps - moves * rulebook.services[other].pace, 20)
+    return 0.5 + 0.5 * soft(steps - moves * rulebook.services[other].pace, 20)
 
 
 @inline
-def _nearness(cells: int, half: float) -> float:
+def nearness(cells: int, half: float) -> float:
     """Return 1 for the first cell of a way, and less for each further one."""
-    return 1 - _soft(cells - 1, half)
+    return 1 - soft(cells - 1, half)
 
 
 @inline
 def _note_opposer(rulebook: Rulebook, state: State, other: int, cells: int, way: Array, stretch: Array) -> None:
     """Count a train that faces the observer, and describe it if it is the first."""
     if not way[ALL_OPPOSERS]:
-        way[NEAR_OPPOSER] = _nearness(cells, 10)
-        way[OPPOSER_STANDS] = _soft(_stands_for(state, other), 10)
+        way[NEAR_OPPOSER] = nearness(cells, 10)
+        way[OPPOSER_STANDS] = soft(stands_for(state, other), 10)
         way[OPPOSER_SPEED] = 1 / rulebook.services[other].pace
     way[ALL_OPPOSERS] += 1
     stretch[OPPOSERS] += 1
@@ -144,8 +137,8 @@ def _note_opposer(rulebook: Rulebook, state: State, other: int, cells: int, way:
 def _note_leader(rulebook: Rulebook, state: State, other: int, cells: int, way: Array, stretch: Array) -> None:
     """Count a train that does not face the observer, and describe it if it is the first."""
     if not way[NEAR_LEADER]:
-        way[NEAR_LEADER] = _nearness(cells, 5)
-        way[LEADER_STANDS] = _soft(_stands_for(state, other), 10)
+        way[NEAR_LEADER] = nearness(cells, 5)
+        way[LEADER_STANDS] = soft(stands_for(state, other), 10)
         way[LEADER_SPEED] = 1 / rulebook.services[other].pace
     stretch[LEADERS] += 1
     if not way[ALL_OPPOSERS]:
@@ -155,10 +148,10 @@ def _note_leader(rulebook: Rulebook, state: State, other: int, cells: int, way: 
 @inline
 def _note_standing(state: State, other: int, cells: int, way: Array, stretch: Array) -> None:
     """Note how long a train on the way stands, and where the first jam is."""
-    stands = _stands_for(state, other)
+    stands = stands_for(state, other)
     stretch[STANDING] = max(stretch[STANDING], stands)
     if stands > JAM_STEPS and not way[JAM]:
-        way[JAM] = _nearness(cells, 40)
+        way[JAM] = nearness(cells, 40)
 
 
 @inline
@@ -170,7 +163,7 @@ def _note_track(surrounding: Record, cells: int, way: Array, stretch: Array) -> 
     way[ALL_SIDE] += surrounding.side
     if surrounding.merges and not way[ALL_OPPOSERS]:
         way[THEIR_SWITCHES] += 1
-        way[LAST_CHANCE] = max(way[LAST_CHANCE], _nearness(cells, 10))
+        way[LAST_CHANCE] = max(way[LAST_CHANCE], nearness(cells, 10))
 
 
 @inline
@@ -192,7 +185,7 @@ def _note_claims(
         stretch[COMING] = opposed
         stretch[SOON] = _meeting(rulebook, state, board, coming, place, cells * rulebook.services[train].pace)
     if coming and not way[OPPOSED]:
-        way[OPPOSED] = _nearness(cells, 10)
+        way[OPPOSED] = nearness(cells, 10)
     way[ALL_OPPOSED] += opposed
 
     shared = board.claims[place] >> COUNT_SHIFT
@@ -206,7 +199,7 @@ def _note_refuge(rulebook: Rulebook, board: Board, place: int, cells: int, way: 
     if not crossing_claims(rulebook, board, place):
         way[REFUGES] += 1
         if board.holder[rulebook.places[place].resource] == NONE:
-            way[REFUGE] = max(way[REFUGE], _nearness(cells, 10))
+            way[REFUGE] = max(way[REFUGE], nearness(cells, 10))
 
 
 @inline
@@ -222,26 +215,27 @@ def _note_switch(rulebook: Rulebook, board: Board, destination: int, aside: int,
 def _scale_counts(way: Array, cells: int) -> None:
     """Bring what a walk over so many cells has counted into the range from -1 to 1."""
     way[SWITCHES] = way[SWITCHES] / SAMPLED
-    way[REFUGES] = _soft(way[REFUGES], 4)
-    way[ESCAPES] = _soft(way[ESCAPES], 1)
-    way[ALL_OPPOSERS] = _soft(way[ALL_OPPOSERS], 3)
-    way[ALL_SIDE] = _soft(way[ALL_SIDE], 20)
-    way[THEIR_SWITCHES] = _soft(way[THEIR_SWITCHES], 2)
-    way[ALL_OPPOSED] = _soft(way[ALL_OPPOSED], 30)
-    way[ALL_SHARED] = _soft(way[ALL_SHARED] / cells, 4)
+    way[REFUGES] = soft(way[REFUGES], 4)
+    way[ESCAPES] = soft(way[ESCAPES], 1)
+    way[ALL_OPPOSERS] = soft(way[ALL_OPPOSERS], 3)
+    way[ALL_SIDE] = soft(way[ALL_SIDE], 20)
+    way[THEIR_SWITCHES] = soft(way[THEIR_SWITCHES], 2)
+    way[ALL_OPPOSED] = soft(way[ALL_OPPOSED], 30)
+    way[ALL_SHARED] = soft(way[ALL_SHARED] / cells, 4)
     for feature in range(STRETCHES * STRETCH):
-        way[WAY + feature] = _soft(way[WAY + feature], HALF_STRETCH[feature % STRETCH])
+        way[WAY + feature] = soft(way[WAY + feature], HALF_STRETCH[feature % STRETCH])
 
 
 @inner
-def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, place: int, way: Array) -> None:
-    """Follow the shortest route from `place`, and count what lies on it in `way`, whose counts must start at 0."""
+def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, route: Array, way: Array) -> None:
+    """Follow the route, and count what lies on it in `way`, whose counts must start at 0."""
     train_state = state.trains[train]
     before = train_state.place if train_state.status == ON_RAILWAY else NONE
     destination = train_state.destination
     cells = 0
     switches_passed = 0
-    while place != NONE and cells < FARTHEST:
+    while cells < FARTHEST:
+        place = route[cells]
         cells += 1
         stretch = way[WAY + STRETCH * min(switches_passed, STRETCHES - 1) :]
         _note_track(around[place], cells, way, stretch)
@@ -249,7 +243,7 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
 
         other = board.holder[rulebook.places[place].resource]
         if other != NONE and other != train:
-            if board.runners[other].spot != place and _faces(rulebook, state, board, other, before):
+            if board.runners[other].spot != place and faces(rulebook, state, board, other, before):
                 _note_opposer(rulebook, state, other, cells, way, stretch)
             else:
                 _note_leader(rulebook, state, other, cells, way, stretch)
@@ -265,8 +259,9 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
             break
 
         before = place
-        place, aside = ways_on(rulebook, destination, place)
-        if aside != NONE:
+        shorter, longer = ways_on(rulebook, destination, place)
+        if longer != NONE:
+            aside = longer if route[cells] == shorter else shorter
             switches_passed += 1
             if within_reach:
                 _note_switch(rulebook, board, destination, aside, way)
@@ -274,7 +269,7 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
 
 
 @inline
-def _describe_train(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, out: Array) -> None:
+def describe_train(rulebook: Rulebook, state: State, board: Board, train: int, out: Array) -> None:
     """Write the features that hold whichever way the train takes."""
     train_state = state.trains[train]
     clock = state.clock[0]
@@ -286,44 +281,70 @@ def _describe_train(rulebook: Rulebook, state: State, board: Board, around: Arra
     arrival = clock.now + pace * moves
     out[OUTSIDE] = train_state.status != ON_RAILWAY
     out[SPEED] = 1 / pace
-    out[TO_GO] = _soft(moves, 40)
-    out[SLACK] = _soft(train_state.due - arrival, 50)
-    out[TIME_LEFT] = _soft(clock.ends_at - arrival, 100)
-    out[WAITED] = _soft(_stands_for(state, train), 20)
-    out[CROWD] = _soft(inside / len(rulebook.resources), 0.05)
-    out[FOLLOWERS] = _soft(board.claims[train_state.place] >> COUNT_SHIFT, 3)
-    out[CROSSERS] = _soft(crossing_claims(rulebook, board, train_state.place) >> COUNT_SHIFT, 1)
+    out[TO_GO] = soft(moves, 40)
+    out[SLACK] = soft(train_state.due - arrival, 50)
+    out[TIME_LEFT] = soft(clock.ends_at - arrival, 100)
+    out[WAITED] = soft(stands_for(state, train), 20)
+    out[CROWD] = soft(inside / len(rulebook.resources), 0.05)
+    out[FOLLOWERS] = soft(board.claims[train_state.place] >> COUNT_SHIFT, 3)
+    out[CROSSERS] = soft(crossing_claims(rulebook, board, train_state.place) >> COUNT_SHIFT, 1)
     out[NOW] = clock.now / clock.ends_at
     out[FACING] = rulebook.successors[train_state.place, 2] != NONE
 
 
 @inline
-def _describe_ways(rulebook: Rulebook, state: State, board: Board, around: Array, train: int, out: Array) -> None:
-    """Write the features of the train's shorter way, and of the other if it has one."""
+def describe_way(
+    rulebook: Rulebook, state: State, board: Board, around: Array, train: int, route: Array, way: Array
+) -> None:
+    """Write the features of one way. `route` holds its places, up to the target or beyond FARTHEST."""
     train_state = state.trains[train]
     destination = train_state.destination
-    pace = rulebook.services[train].pace
     shorter, other = ways_of(rulebook, state, train)
-    for number, place in enumerate((shorter, other)):
-        if place != NONE:
-            way = out[OWN + number * (WAY + STRETCHES * STRETCH) :]
-            way[EXISTS] = 1
-            way[FREE] = board.holder[rulebook.places[place].resource] == NONE
-            extra_moves = rulebook.distance[destination, place] - rulebook.distance[destination, shorter]
-            way[DETOUR] = _soft(pace * extra_moves, 30)
-            way[LEFT] = other != NONE and place == rulebook.successors[train_state.place, 1]
-            _walk(rulebook, state, board, around, train, place, way)
+    way[EXISTS] = 1
+    way[FREE] = board.holder[rulebook.places[route[0]].resource] == NONE
+    extra_moves = rulebook.distance[destination, route[0]] - rulebook.distance[destination, shorter]
+    way[DETOUR] = soft(rulebook.services[train].pace * extra_moves, 30)
+    way[LEFT] = other != NONE and route[0] == rulebook.successors[train_state.place, 1]
+    _walk(rulebook, state, board, around, train, route, way)
+
+
+@inline
+def has_journey_left(rulebook: Rulebook, state: State, train: int) -> bool:
+    """Tell whether the train has yet to arrive, and can."""
+    train_state = state.trains[train]
+    return bool(
+        train_state.status != ARRIVED and 0 < rulebook.distance[train_state.destination, train_state.place] < NEVER
+    )
+
+
+@inline
+def _write_shortest_route(rulebook: Rulebook, destination: int, place: int, route: Array) -> None:
+    for cells in range(len(route)):
+        route[cells] = place
+        if rulebook.distance[destination, place] == 0:
+            return
+        place = ways_on(rulebook, destination, place)[0]
 
 
 @hot_kernel
 def _fill(
-    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, around: Array, out: Array
+    rulebook: Rulebook,
+    memory: Array,
+    scratch: Array,
+    episodes: Array,
+    trains: Array,
+    around: Array,
+    route: Array,
+    out: Array,
 ) -> None:
-    for k in range(len(trains)):
+    for k, train in enumerate(trains):
         state = open_state(rulebook, memory[episodes[k]], scratch)
-        train_state = state.trains[trains[k]]
         blank(out[k])
-        if train_state.status != ARRIVED and 0 < rulebook.distance[train_state.destination, train_state.place] < NEVER:
-            board = open_board(rulebook, state)
-            _describe_train(rulebook, state, board, around, trains[k], out[k])
-            _describe_ways(rulebook, state, board, around, trains[k], out[k])
+        if not has_journey_left(rulebook, state, train):
+            continue
+        board = open_board(rulebook, state)
+        describe_train(rulebook, state, board, train, out[k])
+        for number, place in enumerate(ways_of(rulebook, state, train)):
+            if place != NONE:
+                _write_shortest_route(rulebook, state.trains[train].destination, place, route)
+                describe_way(rulebook, state, board, around, train, route, out[k, OWN + number * WHOLE_WAY :])

@@ -10,7 +10,7 @@ from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import in_callers_frame, inline, inner
 from marl_rail._compile.views import WORD, view
 from marl_rail.railway.model import NONE
-from marl_rail.sim.state import State
+from marl_rail.sim.state import NOT_STARTED, State
 from marl_rail.sim.tables import NEVER, Array, Tables, record
 
 STAGES = "WAITING", "READY_TO_DEPART", "MALFUNCTION_OFF_MAP", "MOVING", "STOPPED", "MALFUNCTION", "DONE"
@@ -29,6 +29,7 @@ RUNNER = record(
     *("spot", "holds"),  # the place that it has booked, if it holds one
     "remaining",  # moves on its route from there
     *("held_until", "declined"),  # it is not asked before then, unless a move opens that it has not declined
+    "hindered",  # steps for which it has kept other trains waiting, if the reward asks for them
     "grouped",  # on a trial board: the safety mask is clearing it
 )
 RUN = record("train", "remaining")
@@ -217,3 +218,11 @@ def book(rulebook: Tables, board: Board, train: int, destination: int, place: in
     hold_cell(rulebook, board, train, place)
     if not stays_on_route:
         announce(rulebook, board, train, destination)
+
+
+@inline
+def has_booked(state: State, board: Board, train: int) -> bool:
+    """Tell whether the train has booked a cell that it has yet to enter."""
+    train_state = state.trains[train]
+    runner = board.runners[train]
+    return bool(runner.holds and (train_state.status == NOT_STARTED or runner.spot != train_state.place))

@@ -9,11 +9,13 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.events.step import end_turn
 from marl_rail.sim.events.wake_ups import drop_due
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.flatland.board import Board, book, open_board, ways_on
+from marl_rail.sim.rulebooks.flatland.board import Board, book, has_booked, open_board, ways_on
 from marl_rail.sim.rulebooks.flatland.clearing import book_safely
+from marl_rail.sim.rulebooks.flatland.hindrance import count_hindrance
+from marl_rail.sim.rulebooks.flatland.laying import book_and_lay
 from marl_rail.sim.rulebooks.flatland.step import move_all, steer
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, WAIT, State
-from marl_rail.sim.tables import NEVER
+from marl_rail.sim.tables import CONSIDERATE, NEVER
 
 SHORTER = 1
 OTHER = 2
@@ -111,20 +113,13 @@ def _pick_turn(rulebook: Rulebook, state: State, board: Board) -> None:
                 again = True
 
 
-@inline
-def _has_booked(state: State, board: Board, train: int) -> bool:
-    train_state = state.trains[train]
-    runner = board.runners[train]
-    return bool(runner.holds and (train_state.status == NOT_STARTED or runner.spot != train_state.place))
-
-
 @inner
 def steer_to_bookings(rulebook: Rulebook, state: State) -> None:
     """Set each train's Flatland action so that it moves into the place that it has booked, or stays."""
     board = open_board(rulebook, state)
     for train in range(len(state.trains)):
         if state.trains[train].status != ARRIVED:
-            place = board.runners[train].spot if _has_booked(state, board, train) else NONE
+            place = board.runners[train].spot if has_booked(state, board, train) else NONE
             steer(rulebook, state, board, train, place)
 
 
@@ -137,7 +132,7 @@ def list_due(rulebook: Rulebook, state: State) -> None:
         train_state = state.trains[train]
         held_outside = train_state.status == NOT_STARTED and clock.now < board.runners[train].held_until
         is_ready = train_state.ready <= clock.now and train_state.status != ARRIVED
-        if is_ready and not held_outside and not _has_booked(state, board, train):
+        if is_ready and not held_outside and not has_booked(state, board, train):
             state.due[clock.due] = train
             clock.due += 1
 
@@ -151,6 +146,8 @@ def advance(rulebook: Rulebook, state: State) -> None:
         _pick_turn(rulebook, state, board)
         if clock.turn != NONE or rulebook.rules[0].paused:
             return
+        if rulebook.rules[0].reward == CONSIDERATE:
+            count_hindrance(rulebook, state)
         steer_to_bookings(rulebook, state)
         move_all(rulebook, state)
         list_due(rulebook, state)
@@ -169,6 +166,8 @@ def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
         board.runners[train].held_until = 0
         if clock.safety:
             book_safely(rulebook, state, train, place)
+        elif clock.route_costs:
+            book_and_lay(rulebook, state, board, train, place)
         else:
             book(rulebook, board, train, state.trains[train].destination, place)
     advance(rulebook, state)

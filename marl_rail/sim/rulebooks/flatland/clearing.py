@@ -5,16 +5,12 @@ its target, with those that stand in its way. A train that cannot get through ru
 route crosses or opposes its own. The trains that are left have not moved, so the old witness still clears them.
 """
 
-from marl_rail._compile.heap import pop, push
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import (
-    COUNT_SHIFT,
     Board,
-    announce,
     board_bounds,
-    book,
     claim_of,
     crossing_claims,
     hold_cell,
@@ -24,67 +20,9 @@ from marl_rail.sim.rulebooks.flatland.board import (
     open_trial_board,
     opposing_claims,
     run_along,
-    set_detour,
-    ways_on,
 )
+from marl_rail.sim.rulebooks.flatland.laying import book_and_lay
 from marl_rail.sim.state import State, copy_state, open_scratch
-
-PLACE_BITS = 24
-MOVE_COST = 4  # of each cell of a route
-OPPOSED_COST = 6  # more for one that others want the other way
-FACED_COST = 40  # more for one that a train with another heading holds
-
-
-@inner
-def _lay_route(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
-    """Set the detours of the least opposed route, by A*. On shortest routes, both directions share one track."""
-    scratch = open_scratch(rulebook, state)
-    heap = open_trial_board(rulebook, state).record
-    start = board.runners[train].spot
-    destination = state.trains[train].destination
-    size = 0
-    scratch.marks[0].stamp += 1
-    stamp = scratch.marks[0].stamp
-    cost = scratch.blocked
-    place = start
-    scratch.seen[start] = stamp
-    cost[start] = 0
-    while rulebook.distance[destination, place]:
-        for onward in ways_on(rulebook, destination, place):
-            if onward == NONE:
-                continue
-            opposed = opposing_claims(rulebook, board, place, onward)
-            there = board.holder[rulebook.places[onward].resource]
-            through = cost[place] + MOVE_COST
-            if opposed:
-                through += OPPOSED_COST + (opposed >> COUNT_SHIFT)
-            if there != NONE and there != train and board.runners[there].spot != onward:
-                through += FACED_COST
-            if scratch.seen[onward] != stamp or through < cost[onward]:
-                scratch.seen[onward] = stamp
-                cost[onward] = through
-                scratch.came_from[onward] = place
-                push(heap, size, (through + MOVE_COST * rulebook.distance[destination, onward]) << PLACE_BITS | onward)
-                size += 1
-        size -= 1
-        place = pop(heap, size) & (1 << PLACE_BITS) - 1
-    while place != start:
-        before = scratch.came_from[place]
-        set_detour(rulebook, board, train, before, place != ways_on(rulebook, destination, before)[0])
-        place = before
-
-
-@inline
-def _take(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> None:
-    """Book the place for the train. If that leaves its route, it announces the least opposed one from there."""
-    destination = state.trains[train].destination
-    if is_on_route(rulebook, board, train, destination, place):
-        book(rulebook, board, train, destination, place)
-    else:
-        run_along(rulebook, board, train, destination, board.runners[train].remaining)
-        hold_cell(rulebook, board, train, place)
-        _lay_route(rulebook, state, board, train)
-        announce(rulebook, board, train, destination)
 
 
 @inline
@@ -110,7 +48,7 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
     copy_state(state.scratch[start : start + board_bounds(rulebook)[-2]], state.own)
     trial = open_trial_board(rulebook, state)
     group = open_scratch(rulebook, state).spot
-    _take(rulebook, state, trial, train, place)
+    book_and_lay(rulebook, state, trial, train, place)
     group[0] = train
     trial.runners[train].grouped = 1
     grouped = 1
@@ -197,4 +135,4 @@ def book_safely(rulebook: Rulebook, state: State, train: int, place: int) -> Non
             on_stack.train = trial.runs[run].train
             on_stack.remaining = trial.runs[run].remaining
         clock.witnessed = kept + runs
-    _take(rulebook, state, board, train, place)
+    book_and_lay(rulebook, state, board, train, place)

@@ -81,10 +81,10 @@ class Flatland(Routed):
 
     @inner
     def shortest_move(self, state: State, train: int, moves: int) -> int:
-        """Under the mask, a train keeps to the route that the mask has found for it, or nearly."""
+        """Where routes are laid around the traffic, as under the mask, a train keeps to its route, or nearly."""
         destination = state.trains[train].destination
         shorter, other = ways_of(self, state, train)
-        if state.clock[0].safety and other != NONE:
+        if (state.clock[0].safety or state.clock[0].route_costs) and other != NONE:
             if is_on_route(self, open_board(self, state), train, destination, other) and moves >> OTHER & 1:
                 return OTHER
             if self.distance[destination, other] > self.distance[destination, shorter] + SMALL_DETOUR:
@@ -130,6 +130,10 @@ class Flatland(Routed):
             return 0
         next_move = own.ready + pace if own.status == ARRIVED else free_from(state, train) + 1
         return int(next_move - open_board(self, state).runners[train].entered - pace * own.moves)
+
+    @inline
+    def time_hindered(self, state: State, train: int) -> int:
+        return int(open_board(self, state).runners[train].hindered)
 
     @inline
     def has_failed(self, state: State) -> bool:

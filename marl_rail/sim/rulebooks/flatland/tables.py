@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail.railway.flatland.breakdowns import level_as_played
 from marl_rail.railway.flatland.moves_to_go import moves_to_go
 from marl_rail.railway.flatland.transitions import PLAIN_TRACK
-from marl_rail.railway.model import NONE, Railway
+from marl_rail.railway.model import NONE, STEPS, Railway
 from marl_rail.sim.building import common_tables
 from marl_rail.sim.rulebooks.flatland.board import board_bounds
 from marl_rail.sim.rulebooks.flatland.step import ACTIONS, ACTIONS_PER_WORD, LEFT, RIGHT
@@ -20,6 +20,7 @@ BREAKDOWN = record("step", "train", "duration")
 class LevelTables(NamedTuple):
     exits: Array  # [place, Flatland's action] -> place, or NONE if the action is invalid
     breakdowns: Array  # BREAKDOWN: those that the level lists
+    sides: Array  # [place] 1 with a parallel track on its left only, -1 with one on its right only
 
 
 def level_tables(railway: Railway) -> Tables:
@@ -52,7 +53,7 @@ def level_tables(railway: Railway) -> Tables:
     return tables._replace(
         distance=distance,
         goals=resources["first_place"][targets],
-        own=LevelTables(_exits(tables, transitions), breakdowns),
+        own=LevelTables(_exits(tables, transitions), breakdowns, _sides(places)),
     )
 
 
@@ -73,3 +74,15 @@ def _exits(tables: Tables, transitions: Array) -> Array:
     for onward in tables.successors[:, 1:].T[:, :, None]:
         exits = np.where((onward != NONE) & (heading[onward] == way), onward, exits)
     return exits
+
+
+def _sides(places: Array) -> Array:
+    """Tell for each place on which side the next cell has track with the same heading."""
+    rows = places["row"] + 1
+    columns = places["column"] + 1
+    headings = places["heading"]
+    runs = np.zeros((rows.max() + 2, columns.max() + 2, len(STEPS)), np.int8)
+    runs[rows, columns, headings] = 1
+    down, across = np.array(STEPS)[(headings + 1) % 4].T
+    sides: Array = runs[rows - down, columns - across, headings] - runs[rows + down, columns + across, headings]
+    return sides

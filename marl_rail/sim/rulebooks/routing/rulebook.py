@@ -11,7 +11,7 @@ from marl_rail.railway.routes import distances
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.events.step import EventDriven
 from marl_rail.sim.events.track import actions_from, congestion_rank, route_step, time_to_go, time_via
-from marl_rail.sim.forecast import free_from
+from marl_rail.sim.forecast import earliest_finish, free_from
 from marl_rail.sim.rulebooks.routing.random_starts import START, place_solvably, start_table
 from marl_rail.sim.rulebooks.routing.witness import find_witness, witnessed_moves
 from marl_rail.sim.start import line_up
@@ -172,8 +172,8 @@ class Routing(Routed):
 
     @inline
     def shared_cost(self, state: State) -> int:
-        """Count the time so far, since episodes are compared by when the last train arrives."""
-        return int(state.clock[0].now)
+        """Count when the last train can arrive, since episodes are compared by that."""
+        return earliest_finish(self, state)
 
     def most_moves(self) -> int:
         longest = min(len(self.places), self.distance[self.distance < NEVER].max())

@@ -20,9 +20,9 @@ from flatland.envs import observations
 from flatland.envs.malfunction_generators import MalfunctionParameters, ParamMalfunctionGen
 from flatland.envs.observations import TreeObsForRailEnv
 from flatland.envs.predictions import ShortestPathPredictorForRailEnv
+from flatland_side import flatland_map
 
 import marl_rail
-from flatland_side import flatland_map
 
 DEPTH = 2
 PREDICTION = 20

@@ -1,7 +1,7 @@
 """The part of the tests and benchmarks that runs in Flatland's own virtual environment (`make flatland`).
 
-python benchmarks/flatland_side.py maps FOLDER SEEDS    writes environment files, and Flatland's own legal moves
-python benchmarks/flatland_side.py speed TRAINS SEED none|global SECONDS    prints train-ticks and seconds
+python flatland_side.py maps FOLDER SEEDS    writes environment files, and Flatland's own legal moves
+python flatland_side.py speed TRAINS SEED none|global SECONDS    prints train-ticks and seconds
 """
 
 import json
@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # marl_rail is not installed there
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))  # marl_rail is not installed there
 
 from flatland.core.env_observation_builder import DummyObservationBuilder
 from flatland.envs.line_generators import sparse_line_generator

@@ -1,0 +1,2 @@
+name: paths
+route_costs: null
