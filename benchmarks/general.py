@@ -14,7 +14,7 @@ import torch
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.jobs.policies import named_policy
-from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.railway.generators.families import RandomLayouts
 from marl_rail.railway.splits import TEST_START
 from marl_rail.report.measure import Summary

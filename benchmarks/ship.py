@@ -4,13 +4,13 @@ python benchmarks/ship.py RUN NAME
 """
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 from marl_rail.bundled import MODELS
-from marl_rail.formats.checkpoint import FILE_NAME, read_checkpoint, write_checkpoint
+from marl_rail.formats.checkpoint import FILE_NAME, write_checkpoint
+from marl_rail.learners.registry import load_trained
 
 if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
-    write_checkpoint(MODELS / sys.argv[2] / FILE_NAME, replace(read_checkpoint(Path(sys.argv[1])), training={}))
+    write_checkpoint(MODELS / sys.argv[2] / FILE_NAME, load_trained(Path(sys.argv[1])).slim_checkpoint())

@@ -28,7 +28,7 @@ from marl_rail.jobs.policies import named_policy
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.loop import TrainingLoop
-from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from study import DQN
 from support.common import KEPT, ROOT, fill_page, flatland_side, kept, machine, table

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.report.measure import Summary
 from marl_rail.report.tracking import Tracker, WandbOptions
 from marl_rail.runtime.cores import core_count

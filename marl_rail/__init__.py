@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from marl_rail.errors import InputError
     from marl_rail.flatland_driver import FlatlandDriver
     from marl_rail.formats.flatland.saving import save_flatland
+    from marl_rail.jobs.collecting import collect
     from marl_rail.jobs.environments import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
     from marl_rail.jobs.loading import load_railway, register_layouts
     from marl_rail.jobs.policies import load_policy, register_policy
     from marl_rail.learners.base import Learner, Task
+    from marl_rail.learners.imitation.lessons import Lessons
     from marl_rail.learners.registry import register_learner
     from marl_rail.learners.trained import TrainedPolicy
     from marl_rail.models.networks import register_network
@@ -26,6 +28,7 @@ __all__ = [
     "FlatlandDriver",
     "InputError",
     "Learner",
+    "Lessons",
     "Observation",
     "Policy",
     "Railway",
@@ -36,6 +39,7 @@ __all__ = [
     "TrainedPolicy",
     "aec_env",
     "batch_env",
+    "collect",
     "evaluate_policies",
     "load_policy",
     "load_railway",
@@ -56,6 +60,8 @@ __all__ = [
 # Imported on first use, so that each command loads only what it needs.
 _MODULES = {
     "jobs.environments": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
+    "jobs.collecting": ("collect",),
+    "learners.imitation.lessons": ("Lessons",),
     "errors": ("InputError",),
     "flatland_driver": ("FlatlandDriver",),
     "jobs.loading": ("load_railway", "register_layouts"),

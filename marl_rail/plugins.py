@@ -17,14 +17,15 @@ class Registry(Generic[Entry]):
     """A registry holds the choices for one key of the commands, such as `obs`.
 
     `on_demand` names the module that registers each of those built-in entries that are imported only when needed.
+    Those that are `newer` than a release are not reserved, as `add` explains.
     """
 
-    def __init__(self, key: str, on_demand: Mapping[str, str] | None = None) -> None:
+    def __init__(self, key: str, on_demand: Mapping[str, str] | None = None, newer: Iterable[str] = ()) -> None:
         self.key = key
         self._on_demand = dict(on_demand or {})
         self._entries: dict[str, Entry] = {}
         self._modules: dict[str, str] = {}
-        self._reserved = set(self._on_demand)
+        self._reserved = set(self._on_demand) - set(newer)
 
     def add(self, name: str, entry: Entry, maker: object, reserve: bool = True) -> None:
         """Register an entry. The module of `maker` tells whether it is ours or a user's.

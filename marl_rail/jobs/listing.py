@@ -27,10 +27,12 @@ OURS = {
     "obs=meet": "On circuits: the two trains of a meet.",
     "obs=tree": "On a Flatland level: flatland-rl's tree.",
     "obs=ways": "On a Flatland level: what lies along each way.",
+    "obs=paths": "On a Flatland level: obs=ways, and when the announced routes meet.",
     "obs=contests": "On a DISPLIB problem: whom each action would hold up.",
     "algo=dqn": "Deep Q-learning with one network for all trains.",
     "algo=ppo": "Proximal policy optimisation with one network for all trains.",
-    "algo=imitation": "On stations: a graph network that learns from search.",
+    "algo=imitation": "Learns to choose as any policy does.",
+    "algo=alphazero": "Learns from the tree searches that its own network guides.",
     "algo=actor_critic": "On circuits: who goes first at a meet.",
     "algo=q_table": "On a line: Khadilkar's Q-learning.",
     "algo=sarsa": "On a line: Singh's Sarsa.",
@@ -56,6 +58,7 @@ OURS = {
     "reward=delay": "Each train pays for its own delay.",
     "reward=flatland": "On a Flatland level: Flatland's own.",
     "reward=arrival": "On a Flatland level: for arriving, and for keeping the grid clear.",
+    "reward=considerate": "On a Flatland level: arrival, less the waiting that a train causes.",
     "reward=counterfactual": "On a line or a DISPLIB problem: what a decision saves all trains.",
 }
 

@@ -1,22 +1,27 @@
 """Policies by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from marl_rail.errors import require, require_at_least
+from marl_rail.errors import InputError, require, require_at_least
+from marl_rail.jobs.config.keys import typed
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.learners.registry import load_trained, model_names
+from marl_rail.notices import warn
 from marl_rail.planners.exact import Exact
 from marl_rail.planners.for_each_kind import ForEachKind
 from marl_rail.planners.line_rules import ForcedWait, PathToDestination
-from marl_rail.planners.mcts import MCTS, MCTSOptions, Usual
+from marl_rail.planners.mcts.guided import GuidedMCTS
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.uct import MCTS
 from marl_rail.planners.optimum import Optimum
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
 from marl_rail.planners.search.planner import Search, SearchOptions
 from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
-from marl_rail.plugins import Registry, call_with
+from marl_rail.plugins import Registry, asks_for, call_with
 from marl_rail.railway.model import Railway
 
 USUAL_SECONDS = 10.0
@@ -35,23 +40,62 @@ def register_policy(name: str, factory: Callable[..., Policy]) -> None:
     POLICIES.add(name, factory, factory)
 
 
-def load_policy(source: str | Path, *, seconds: float | None = None, device: str | None = None) -> Policy:
-    """Return the policy in a run's folder or a checkpoint, or that with this name. `device` replaces a run's own."""
+def load_policy(
+    source: str | Path,
+    *,
+    seconds: float | None = None,
+    device: str | None = None,
+    mcts: Mapping[str, Any] | None = None,
+    search: Mapping[str, Any] | None = None,
+) -> Policy:
+    """Return the policy in a run's folder or a checkpoint, or that with this name. `device` replaces a run's own.
+
+    `mcts` and `search` hold the keys `mcts.*` and `search.*`. The guide may also be a `Policy`.
+    """
     path = Path(source).expanduser()
     stored = path.is_file() or any(path.glob("*.safetensors"))
-    if isinstance(source, str) and source in POLICIES.names() and not stored:
-        return named_policy(source, seconds)
-    return load_trained(source, device)
+    is_named = isinstance(source, str) and source in POLICIES.names() and not stored
+    for key, given in (("mcts", mcts), ("search", search)):
+        require(not given or (is_named and asks_for(POLICIES[str(source)], key)), f"policy={source} takes no {key}")
+    if not is_named:
+        return load_trained(source, device)
+    mcts = dict(mcts or {})
+    guide = mcts["guide"] if isinstance(mcts.get("guide"), Policy) else None
+    if guide:
+        mcts["guide"] = type(guide).__name__
+    options = typed(MCTSOptions, mcts, "mcts."), typed(SearchOptions, search or {}, "search.")
+    return named_policy(str(source), seconds, *options, device=device, guide=guide)
 
 
 def named_policy(
-    name: str, seconds: float | None, mcts: MCTSOptions | None = None, search: SearchOptions | None = None
+    name: str,
+    seconds: float | None,
+    mcts: MCTSOptions,
+    search: SearchOptions,
+    device: str | None = None,
+    guide: Policy | None = None,
 ) -> Policy:
+    """Make the policy with this name, and give it those of the keys that it takes."""
     require_at_least(0, seconds=seconds)
-    offered = {"mcts": mcts or MCTSOptions(), "search": search or SearchOptions(), "seconds": seconds}
+    if name == "mcts" and mcts.guide is not None:
+        require(mcts.guide != "mcts", "mcts.guide=mcts is no guide: a guide chooses from observations")
+        if seconds is not None:
+            warn("seconds has no effect on a guided MCTS; its budget is mcts.iterations or mcts.seconds.")
+        return GuidedMCTS(mcts, _usual_tree_search, guide or load_policy(mcts.guide, device=device))
+    offered = {"mcts": mcts, "search": search, "seconds": seconds}
     policy = call_with(POLICIES[name], **{key: value for key, value in offered.items() if value is not None})
     require(isinstance(policy, Policy), f"policy={name} gave {type(policy).__name__}, not a Policy")
     return policy
+
+
+def checked_for(railway: Railway, policy: Policy, choice: str) -> Policy:
+    """Return the policy that really runs on the railway, or raise an InputError that begins with `choice`."""
+    try:
+        method = policy.on(railway)
+        method.check(railway)
+    except InputError as error:
+        raise InputError(f"{choice}: {error}") from None
+    return method
 
 
 def _usual_tree_search(railway: Railway) -> Usual:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail.errors import require
-from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
+from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint
 from marl_rail.formats.results import write_results
 from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
@@ -22,13 +22,14 @@ from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode
 from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
 from marl_rail.jobs.training.loop import Budget, TrainingLoop
+from marl_rail.jobs.training.starting import earlier_checkpoint, earlier_run, go_on_from
 from marl_rail.jobs.training.usual_keys import with_usual_keys
 from marl_rail.learners.base import Learner, Task
-from marl_rail.learners.registry import LEARNERS, Algorithm, checkpoint_path
+from marl_rail.learners.registry import LEARNERS, Algorithm
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.observations import Observation, make_observation
-from marl_rail.observations.arrays import integer_parts, listed_shape, shape_of, space_with
+from marl_rail.observations.arrays import integer_parts, listed_shape, shape_of
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.folder import Folder
@@ -64,21 +65,27 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     observation = make_observation(config.obs["name"], railway, obs_options)
     algo, algo_options = _algorithm(config, observation)
     rival_names = list(kind_of(railway).baselines) if config.compare is None else config.compare
-    rivals = _on_its_device(config, algo_options).policies(rival_names, railway)
+    on_its_device = _on_its_device(config, algo_options)
+    rivals = on_its_device.policies(rival_names, railway, used_too=algo.learner.teachers(algo_options))
     require("trained" not in rivals, "compare: this run's policy is called trained; name the other one in a dict")
-    checkpoint = _starting_point(config, algo, _first_checkpoint(config, observation, algo_options))
+    checkpoint = _first_checkpoint(config, observation, algo_options)
+    earlier = earlier_checkpoint(config, checkpoint)
+    steps_made = earlier.steps if earlier and config.resume else 0
     task = Task(
         observation,
         config.safety,
-        np.random.default_rng([config.seed, checkpoint.steps]),  # a resumed run must not play its first episodes again
+        np.random.default_rng([config.seed, steps_made]),  # a resumed run must not play its first episodes again
         config.curriculum,
         config.cluster(),
         _in_turn(config, railway, algo, algo_options),
         load_railway=load_railway,
+        load_teacher=lambda name: on_its_device.teacher(name, railway),
+        masked_share=config.masked_share,
+        timed=not config.steps,
     )
     learner = algo.learner(algo_options, task)
-    if checkpoint.weights:
-        learner.restore(checkpoint.weights, checkpoint.training)
+    if earlier:
+        checkpoint = go_on_from(earlier, checkpoint, learner, config)
 
     folder = _run_folder(config)
     _warn_of_shared_members(railway, folder)
@@ -86,7 +93,7 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(rival_names), resume=None, wandb=tracking)
     seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
     budget = Budget(config.steps or learner.usual_steps, seconds)
-    with replacing_results(folder), Tracker(folder, tracking, keys, checkpoint.steps, _earlier_run(config)) as tracker:
+    with replacing_results(folder), Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config)) as tracker:
         settings.write_settings(folder / settings.FILE_NAME, keys)
         loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
         policy = algo.policy(loop.run())
@@ -163,8 +170,9 @@ def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm
     keys = {key: value for key, value in config.algo.items() if key in known}
     if config.device and "device" in known and (config.resume or keys.get("device", "auto") == "auto"):
         keys["device"] = config.device
-    if "network" in known and keys.get("network") is None and not LEARNERS.needed_for(name):
-        keys["network"] = observation.usual_network
+    keys |= {
+        key: value for key, value in algo.learner.usual_options(keys, observation).items() if keys.get(key) is None
+    }
     return algo, typed(algo.options, keys, "algo.")
 
 
@@ -178,7 +186,7 @@ def _on_its_device(config: TrainConfig, algo_options: Any) -> TrainConfig:
 def _first_checkpoint(config: TrainConfig, observation: Observation, algo_options: Any) -> Checkpoint:
     algo = {"name": config.algo["name"]} | asdict(algo_options)
     plugins = OBSERVATIONS.needed_for(config.obs["name"]) | LEARNERS.needed_for(algo["name"])
-    if "network" in algo:
+    if algo.get("network"):
         from marl_rail.models.networks import NETWORKS  # needs torch
 
         plugins |= NETWORKS.needed_for(algo["network"])
@@ -211,33 +219,8 @@ def _names(rivals: Any) -> list[str]:
     return [str(rival) for rival in rivals if not isinstance(rival, Policy)]
 
 
-def _earlier_run(config: TrainConfig) -> Path | None:
-    return Path(config.resume).expanduser() if config.resume else None
-
-
-def _starting_point(config: TrainConfig, algo: Algorithm, fresh: Checkpoint) -> Checkpoint:
-    """Return the fresh checkpoint, with all that `resume` or `init` takes over from an earlier one."""
-    key, source = ("resume", config.resume) if config.resume else ("init", config.init)
-    if not source:
-        return fresh
-    saved = read_checkpoint(_earlier_run(config) or checkpoint_path(source))
-
-    def require_same(what: str, was: Any, now: Any) -> None:
-        require(was == now, f"{key}={source}: {what} was {was}, and cannot change to {now}")
-
-    require_same("algo", saved.algo["name"], fresh.algo["name"])
-    require_same("obs", saved.obs["name"], fresh.obs["name"])
-    has_other_size = (saved.shape, saved.actions) != (fresh.shape, fresh.actions)
-    if has_other_size and not algo.policy(saved).fits(shape_of(space_with(fresh.shape, [])), fresh.actions):
-        require_same("the observation's shape", saved.shape, fresh.shape)
-        require_same("the number of actions", saved.actions, fresh.actions)
-    if config.resume:
-        return replace(fresh, weights=saved.weights, training=saved.training, steps=saved.steps, seconds=saved.seconds)
-    return replace(fresh, weights=saved.weights)
-
-
 def _run_folder(config: TrainConfig) -> Path:
-    earlier = _earlier_run(config)
+    earlier = earlier_run(config)
     folder = replace(config, out=config.out or config.resume).output_folder("train")
     require(
         not (folder / FILE_NAME).exists() or (earlier and earlier.samefile(folder)),

@@ -1,6 +1,6 @@
 """What a learner is given, and what the training loop asks of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from marl_rail.learners.tallies import BatchTally
 from marl_rail.observations import Observation
 from marl_rail.observations.arrays import Space, shape_of
 from marl_rail.observations.local import LocalObservation
+from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
 from marl_rail.runtime.cluster import Cluster
@@ -44,6 +45,9 @@ class Task:
     progress: float = 0.0  # the training loop keeps this up to date
     tally: BatchTally = field(default_factory=BatchTally)  # of the episodes that have ended, for the loop to log
     load_railway: Callable[[str], Railway] | None = None  # for a learner whose options name further environments
+    load_teacher: Callable[[str], Policy] | None = None  # for one whose options name a policy
+    masked_share: float = 0.0  # of the episodes, which have the safety mask even without `safety`
+    timed: bool = False  # the clock ends the training, so it cannot be reproduced anyway
 
     def difficulty(self, progress: float) -> float:
         """Return the curriculum's stage, from 0 to 1, at this share of the training."""
@@ -92,11 +96,14 @@ class Task:
             raise InputError(f"algo={algo} needs obs=local, with at most {LARGEST_TABLE} states")
         return self.observation
 
-    def episodes(self, count: int, railway: Railway | None = None) -> list[Simulation]:
+    def episodes(self, count: int, railway: Railway | None = None, per_layout: int = 1) -> list[Simulation]:
         """Return so many new training episodes, of the task's railway unless another is given."""
         railway = railway or self.railway
         begin = self._beginner(railway)
-        return [begin(seed) for seed in self._seeds(count, railway)]
+        episodes: list[Simulation] = []
+        for number, seed in enumerate(self._seeds(count, railway)):
+            episodes.append(begin(seed, episodes[-1].railway if number % per_layout else None))
+        return episodes
 
     def batch(self, size: int) -> Batch:
         """Return training episodes, as `batch_env` does. They follow the curriculum, and how they end is logged."""
@@ -117,9 +124,10 @@ class Task:
 
         def begin(seed: int, on: Railway | None = None) -> Simulation:
             in_turn = bool(seed % 2) if self.in_turn is None else self.in_turn
-            difficulty = self.difficulty(0)
+            safety = self.safety or seed // 2 % 1000 < 1000 * self.masked_share
+            difficulty = self.difficulty(self.progress)
             return Simulation(
-                railway, seed, self.safety, split=TRAINING_START, in_turn=in_turn, difficulty=difficulty, on=on
+                railway, seed, safety, split=TRAINING_START, in_turn=in_turn, difficulty=difficulty, on=on
             )
 
         return begin
@@ -152,6 +160,16 @@ class Learner:
         """Tell whether its trains choose in turn in some episodes and at once in others, unless `in_turn` is given."""
         return True
 
+    @staticmethod
+    def usual_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+        """Return values for options that depend on the observation. They hold where `given` has None, or nothing."""
+        return {}
+
+    @staticmethod
+    def teachers(options: Any) -> list[str]:
+        """Return the policies that it will ask the task for, which take keys such as `seconds`."""
+        return []
+
     def learn(self, progress: float) -> None:
         """Take one step. `progress` runs from 0 to 1 over the whole training."""
         raise NotImplementedError
@@ -171,6 +189,14 @@ class Learner:
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         """Go on from `training_state`, or from `weights` if that is empty."""
         raise NotImplementedError
+
+
+class NetworkLearner(Learner):
+    """Such a learner takes any network, and by default the observation's usual one."""
+
+    @staticmethod
+    def usual_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+        return {"network": observation.usual_network}
 
 
 class LearnerInTurn(Learner):

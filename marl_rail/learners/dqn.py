@@ -11,7 +11,7 @@ from torch.nn.functional import mse_loss
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.base import Learner, Task
+from marl_rail.learners.base import NetworkLearner, Task
 from marl_rail.learners.exploring import ClusterExplorer, Explorer
 from marl_rail.learners.network_policy import NetworkPolicy
 from marl_rail.learners.registry import register_learner
@@ -29,8 +29,9 @@ from marl_rail.models.tensors import (
     seeded,
 )
 from marl_rail.observations import Observation
-from marl_rail.observations.arrays import Seen, Space, number_count, shape_of
+from marl_rail.observations.arrays import Seen, Space, highest, number_count, shape_of
 from marl_rail.observations.image import ImageObservation
+from marl_rail.planners.guidance import Guidance, logits_from
 from marl_rail.railway.model import EAST, NORTH, SOUTH, WEST, Railway
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks.registry import rulebook_class
@@ -38,6 +39,7 @@ from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 UPSIDE_DOWN = [WAIT, 1 + SOUTH, 1 + EAST, 1 + NORTH, 1 + WEST]  # what each action on a grid becomes
+USUAL_GAMMA = 0.95
 REPLAY_BYTES = 400_000_000
 DELAY_REWARD_SCALE = 0.02  # brings returns under the delay reward near to the paper reward's size
 
@@ -50,6 +52,7 @@ class DQNOptions(NetworkOptions):
     central: bool = False  # one controller decides for the trains in turn, and gets all their rewards
     double: bool = True
     dueling: bool = True
+    action_scale: float = 1.0  # multiplies the network's outputs for the actions; `init` lowers it for logits
     n_step: int = 2
     greedy_returns: bool = False  # a return of several steps ends before a decision that explored
     priority: float = 0.0  # a decision is drawn in proportion to its last error to this power
@@ -76,6 +79,7 @@ class DQNOptions(NetworkOptions):
         require_whole(1, 10**6, envs=self.envs, batch_size=self.batch_size)
         require_whole(1, 10**4, n_step=self.n_step)
         require_whole(0, 10**8, warm_up=self.warm_up, retries=self.retries)
+        require(0 < self.action_scale < np.inf, f"algo.action_scale must be more than 0, not {self.action_scale}")
         require_at_least(self.envs, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate, warm_up=self.warm_up, wait_cost=self.wait_cost)
         require_share(gamma=self.gamma or 0, wait_gamma=self.wait_gamma or 0, exploration=self.exploration)
@@ -106,7 +110,7 @@ def td_targets(
     return scale * _tensor(sample.returns, device) + _tensor(sample.discounts, device) * value
 
 
-class DQN(Learner):
+class DQN(NetworkLearner):
     fewest_steps = 200
 
     @staticmethod
@@ -135,7 +139,7 @@ class DQN(Learner):
             else Explorer(task, options.envs, options.retries, self.random)
         )
         self.scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
-        self.gammas = task.discounts(options.gamma, usual=0.95)
+        self.gammas = task.discounts(options.gamma, usual=USUAL_GAMMA)
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
         self.replay = self._new_replay()
@@ -247,21 +251,30 @@ class DQNPolicy(NetworkPolicy):
         super().check(railway)
         self.options.require_mirror_fits(self.observation_of(railway))
 
-    def choose(self, observations: Seen, masks: Array) -> Array:
-        actions: Array = np.where(masks, self.action_values(observations, masks), -np.inf).argmax(axis=1)
-        return actions
-
     def action_values(self, observations: Seen, masks: Array) -> Array:
-        network = QNetwork(self.network_for(observations, masks), self.options.dueling)
+        network = QNetwork(self.network_for(observations, masks), self.options.dueling, self.options.action_scale)
         values = network.values(observations)
         if self.options.mirror:
             # The two errors are nearly independent, so their mean is smaller.
             values = (values + network.values(observations[:, :, ::-1].copy())[:, UPSIDE_DOWN]) / 2
         return values
 
+    def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
+        """Give values too, where they mean what a search needs: the chance that all trains finish, and how soon."""
+        values = self.action_values(observations, masks)
+        if not reward_of(railway).only_at_the_end:
+            return Guidance(logits_from(values, masks))
+        best = highest(values, masks)
+        discount = self.options.gamma or USUAL_GAMMA
+        if self.options.central:
+            best /= len(railway.trains)  # it is paid for all of them
+        else:
+            discount **= 1 / len(railway.trains)  # it counts only a train's own decisions
+        return Guidance(logits_from(values, masks), best, discount)
+
 
 def _network(options: DQNOptions, spaces: list[Space], actions: int) -> QNetwork:
-    return QNetwork(options.make_for_all(spaces, options.outputs(actions)), options.dueling)
+    return QNetwork(options.make_for_all(spaces, options.outputs(actions)), options.dueling, options.action_scale)
 
 
 def _tensor(values: Array, device: torch.device) -> Tensor:

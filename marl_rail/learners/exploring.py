@@ -11,7 +11,7 @@ from marl_rail.learners.base import Task
 from marl_rail.learners.replay import Step, take_step
 from marl_rail.models.q_network import QNetwork
 from marl_rail.models.tensors import arrays, load, part
-from marl_rail.observations.arrays import concatenated
+from marl_rail.observations.arrays import best_of, concatenated
 from marl_rail.runtime.cluster import Cluster
 
 EPISODES_PER_WORKER = 32  # fixed, so that the size of a cluster does not change a run
@@ -28,7 +28,7 @@ class Explorer:
         batch = self.batch
         batch.set_difficulty(difficulty)
         values = network.values(batch.observations)
-        greedy = np.where(batch.masks, values, -np.inf).argmax(axis=1)
+        greedy = best_of(values, batch.masks)
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
         return take_step(batch, np.where(self.random.random(len(greedy)) < epsilon, at_random, greedy), values)
 

@@ -1,4 +1,4 @@
-"""A checkpoint of `dqn` or `ppo` as a policy. It runs on observations of any size that its weights fit."""
+"""A checkpoint that holds any network, as a policy. It runs on observations of any size that its weights fit."""
 
 from torch import nn
 
@@ -6,13 +6,15 @@ from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.models.networks import NetworkOptions, stored_network
-from marl_rail.models.tensors import device_or_cpu
-from marl_rail.observations.arrays import Seen, Shape, Space, parts_of, row_shape, space_with
+from marl_rail.models.tensors import device_or_cpu, outputs_of
+from marl_rail.observations.arrays import Seen, Shape, Space, best_of, parts_of, row_shape, space_with
+from marl_rail.planners.guidance import Guidance, softmax
+from marl_rail.railway.model import Railway
 from marl_rail.sim.tables import Array
 
 
 class NetworkPolicy(TrainedPolicy):
-    """A subclass writes `make_network`, and has `network_for` give it the network for the rows at hand."""
+    """A subclass writes `make_network` and `action_values`, where `network_for` gives the network for the rows."""
 
     same_every_time = True
 
@@ -34,6 +36,14 @@ class NetworkPolicy(TrainedPolicy):
             self.require_fit(shape, masks.shape[1], "what it was given")
         return self._network(shape, masks.shape[1])
 
+    def choose(self, observations: Seen, masks: Array) -> Array:
+        values = self.action_values(observations, masks)
+        assert values is not None
+        return best_of(values, masks)
+
+    def modules(self) -> dict[str, nn.Module]:
+        return {"actor": self._network(self.checkpoint.shape, self.checkpoint.actions)}
+
     def fits(self, shape: Shape, actions: int) -> bool:
         if super().fits(shape, actions):
             return True
@@ -54,6 +64,25 @@ class NetworkPolicy(TrainedPolicy):
             )
             self._networks[key] = network.to(self.device)
         return self._networks[key]
+
+
+class ChancePolicy(NetworkPolicy):
+    """This policy takes the likeliest action. The last outputs of its network are the logits of the actions."""
+
+    value_name = "Chance"
+
+    def make_network(self, space: Space, actions: int) -> nn.Module:
+        return self.options.make(space, actions)
+
+    def outputs(self, observations: Seen, masks: Array) -> Array:
+        """Return all that the network gives for these rows."""
+        return outputs_of(self.network_for(observations, masks), observations, self.device)
+
+    def action_values(self, observations: Seen, masks: Array) -> Array | None:
+        return softmax(self.outputs(observations, masks)[:, -masks.shape[1] :], masks)
+
+    def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
+        return Guidance(self.outputs(observations, masks)[:, -masks.shape[1] :])
 
 
 def _key(shape: Shape, actions: int) -> object:

@@ -7,6 +7,7 @@ what the train remembers.
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,25 +16,41 @@ from torch import Tensor, nn
 
 from marl_rail.errors import InputError, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.learners.base import Learner, Task
-from marl_rail.learners.network_policy import NetworkPolicy
+from marl_rail.learners.base import NetworkLearner, Task
+from marl_rail.learners.network_policy import ChancePolicy
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.replay import ENDED, OPEN
 from marl_rail.learners.rollout import Rollout, estimate_advantages, sequences_of
 from marl_rail.models.dense_networks import Layers
 from marl_rail.models.networks import NetworkOptions
 from marl_rail.models.recurrent import Recurrent
-from marl_rail.models.tensors import arrays, as_tensors, load, load_moments, moments, part, pick_device, seeded
-from marl_rail.observations.arrays import Seen, Space, store
+from marl_rail.models.tensors import (
+    arrays,
+    as_tensors,
+    load,
+    load_moments,
+    log_chances,
+    moments,
+    outputs_of,
+    part,
+    pick_device,
+    seeded,
+)
+from marl_rail.observations.arrays import Seen, Space, space_with, store
+from marl_rail.planners.guidance import Guidance
 from marl_rail.planners.policy import Deciders
+from marl_rail.railway.model import Railway
+from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
-MASKED = -1e9  # a logit; infinity would make the entropy undefined
+CRITIC = "online.critic."  # how the names of its tensors begin in a checkpoint
+USUAL_GAMMA = 0.98
 LARGEST_GRADIENT = 0.5
 SUMMARY = 64  # numbers in which a central critic sums up the train's own observation
 SCALE_RATE = 0.05  # at which the critic's unit follows the returns
+CRITIC_ALONE = 0.03  # the share of training in which an actor from `init` waits for its new critic to learn
 
 
 @dataclass
@@ -85,19 +102,24 @@ class Critic(nn.Module):
         self.register_buffer("mean", torch.zeros(()))
         self.register_buffer("spread", torch.zeros(()))
 
-    def forward(self, observations: Any, states: Tensor) -> Tensor:
+    def forward(self, observations: Any, states: Tensor | None = None) -> Tensor:
+        """Return the expected return of each row. `states` is needed with a memory or a central critic."""
+        return self.mean + self.spread * self.guess(observations, states)
+
+    def guess(self, observations: Any, states: Tensor | None) -> Tensor:
+        """Return the expected return of each row in the critic's own unit."""
         own: Tensor = self.own(observations)
-        return (own if self.joint is None else self.joint(torch.cat([own, states], dim=1)))[:, 0]
+        if self.joint is None:
+            return own[:, 0]
+        assert states is not None, "this critic also needs the states"
+        joint: Tensor = self.joint(torch.cat([own, states], dim=1))
+        return joint[:, 0]
 
     def in_own_unit(self, returns: Tensor) -> Tensor:
         rate = SCALE_RATE if self.spread else 1.0
         self.mean.lerp_(returns.mean(), rate)
         self.spread.lerp_(returns.std(correction=0), rate)
         return (returns - self.mean) / (self.spread + 1e-6)
-
-
-def log_chances(logits: Tensor, masks: Tensor) -> Tensor:
-    return logits.masked_fill(~masks, MASKED).log_softmax(dim=1)
 
 
 def decide(
@@ -113,7 +135,7 @@ def decide(
         return log_chances(logits, torch.from_numpy(masks != 0).to(device)).cpu().numpy(), memories
 
 
-class PPO(Learner):
+class PPO(NetworkLearner):
     def __init__(self, options: PPOOptions, task: Task) -> None:
         self.options = options
         self.random = task.random
@@ -130,11 +152,12 @@ class PPO(Learner):
             self.critic = Critic(options, self.space, state_size)
         self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
         self.optimizer = torch.optim.Adam(self.both.parameters(), eps=1e-5, fused=True)
-        self.gammas = task.discounts(options.gamma, usual=0.98).astype(np.float32)
+        self.gammas = task.discounts(options.gamma, usual=USUAL_GAMMA).astype(np.float32)
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
         self.long_episodes = rulebook_class(task.railway).ends_for_good
         self.totals: Counter[str] = Counter()
+        self.actor_learns_from = 0.0
 
     def learn(self, progress: float) -> None:
         self.both.eval()
@@ -145,6 +168,7 @@ class PPO(Learner):
         closed, advantages, returns = self._judge()
         self.both.train()
         self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * (1 - 0.95 * progress)
+        self.actor.requires_grad_(progress >= self.actor_learns_from)
         if len(closed):
             self._learn_from(closed, advantages, returns, self.options.entropy * (1 - progress))
         self.rollout.keep_open()
@@ -196,8 +220,8 @@ class PPO(Learner):
         rollout = self.rollout
         critic = self.critic
         parts = np.array_split(np.arange(rollout.count), 1 + rollout.count // self.options.batch_size)
-        guesses = torch.cat([critic(self._seen(rows), *self._tensors(rollout.states[rows])) for rows in parts])
-        values = (critic.mean + critic.spread * guesses).cpu().numpy()
+        expected = [critic(self._seen(rows), *self._tensors(rollout.states[rows])) for rows in parts]
+        values = torch.cat(expected).cpu().numpy()
         advantages = np.empty_like(values)
         gammas = self.gammas[rollout.actions]
         estimate_advantages(rollout.rewards, values, rollout.following, gammas, self.options.gae_lambda, advantages)
@@ -243,7 +267,7 @@ class PPO(Learner):
         logs = log_chances(logits, masks)
         ratios = (logs.gather(1, actions[:, None])[:, 0] - before).exp()
         actor_loss = -torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages).mean()
-        critic_loss = (self.critic(observations, states) - returns).square().mean()
+        critic_loss = (self.critic.guess(observations, states) - returns).square().mean()
         entropy = -(logs.exp() * logs).sum(dim=1).mean()
 
         self.optimizer.zero_grad()
@@ -277,13 +301,14 @@ class PPO(Learner):
             load_moments(self.optimizer, training_state)
         else:
             load(self.actor, part(weights))
+            self.actor_learns_from = CRITIC_ALONE
 
 
-class PPOPolicy(NetworkPolicy):
+class PPOPolicy(ChancePolicy):
     """This policy takes the likeliest action. With `memory`, it keeps one for each train of each episode."""
 
-    value_name = "Chance"
     options: PPOOptions
+    keeps_of_training = (CRITIC,)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint, PPOOptions(**checkpoint.algo))
@@ -305,7 +330,33 @@ class PPOPolicy(NetworkPolicy):
         return actions
 
     def action_values(self, observations: Seen, masks: Array) -> Array | None:
-        return None if self._remembers else np.exp(self._log_chances(observations, masks, None))
+        return None if self._remembers else super().action_values(observations, masks)
+
+    def modules(self) -> dict[str, nn.Module]:
+        return super().modules() | ({"critic": self._critic} if self._critic else {})
+
+    def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
+        """Give values too, where they mean what a search needs: the chance that all trains finish, and how soon."""
+        priors = super().guidance(observations, masks, railway)
+        if not (self._critic and reward_of(railway).only_at_the_end) or self.options.central_critic:
+            return priors
+        discount = (self.options.gamma or USUAL_GAMMA) ** (1 / len(railway.trains))  # of a train's own decisions
+        return Guidance(priors.logits, outputs_of(self._critic, observations, self.device), discount)
+
+    @cached_property
+    def _critic(self) -> Critic | None:
+        """Return the critic as it was when the training ended, if the checkpoint has it."""
+        stored = part(self.checkpoint.training, CRITIC)
+        if not stored:
+            return None
+        joint_layers = [
+            tensor for name, tensor in sorted(stored.items()) if name.startswith("joint.") and tensor.ndim == 2
+        ]
+        state_size = joint_layers[0].shape[1] - SUMMARY if joint_layers else 0
+        with torch.random.fork_rng(devices=[]):
+            critic = Critic(self.options, space_with(self.checkpoint.shape, self.checkpoint.integers), state_size)
+        load(critic, stored)
+        return critic.to(self.device).eval()
 
     def _log_chances(self, observations: Seen, masks: Array, deciders: Deciders | None) -> Array:
         actor = self.network_for(observations, masks)

@@ -17,6 +17,7 @@ _MODULES = {
     "dqn": "dqn",
     "ppo": "ppo",
     "imitation": "imitation.learner",
+    "alphazero": "alphazero",
     "actor_critic": "actor_critic",
     "q_table": "classic.q_table",
     "sarsa": "classic.sarsa",
@@ -36,7 +37,9 @@ class NoOptions:
     pass
 
 
-LEARNERS: Registry[Algorithm] = Registry("algo", {name: f"{__package__}.{module}" for name, module in _MODULES.items()})
+LEARNERS: Registry[Algorithm] = Registry(
+    "algo", {name: f"{__package__}.{module}" for name, module in _MODULES.items()}, newer=["alphazero"]
+)
 
 
 def register_learner(name: str, learner: type[Learner], policy: type[TrainedPolicy], options: type = NoOptions) -> None:

@@ -7,7 +7,7 @@ import torch
 
 from marl_rail.envs.batch import Batch
 from marl_rail.observations import Observation
-from marl_rail.observations.arrays import Seen, map_parts, store, zero_rows
+from marl_rail.observations.arrays import Seen, best_of, highest, map_parts, store, zero_rows
 from marl_rail.sim.state import TIMED_OUT, WAIT
 from marl_rail.sim.tables import Array
 
@@ -110,7 +110,7 @@ class Replay:
         self.actions[slots] = step.actions
         self.following[slots] = OPEN
         if self.greedy_returns:
-            self.explored[slots] = step.actions != np.where(step.masks, step.values, -np.inf).argmax(axis=1)
+            self.explored[slots] = step.actions != best_of(step.values, step.masks)
 
     def _close(self, numbers: Array, rewards: Array, following: Array) -> Array:
         """Note what came of these decisions, and return the slots of those that are still stored."""
@@ -166,7 +166,7 @@ class PrioritisedReplay(Replay):
         super()._open(slots, step)
         self.priorities[slots] = 0
         self.taken_values[slots] = step.values[np.arange(len(slots)), step.actions]
-        self.best_values[slots] = np.where(step.masks, step.values, -np.inf).max(axis=1)
+        self.best_values[slots] = highest(step.values, step.masks)
 
     def _close(self, numbers: Array, rewards: Array, following: Array) -> Array:
         slots = super()._close(numbers, rewards, following)

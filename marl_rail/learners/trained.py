@@ -28,6 +28,9 @@ class TrainedPolicy(Policy):
     guards = Guards()
     same_every_time = False  # `chances_to_move` tells all about it, so a table can stand in for it
     row_for_each_action = False  # it then takes any number of actions
+    keeps_of_training: tuple[
+        str, ...
+    ] = ()  # how the names begin of those tensors of `checkpoint.training` that it uses
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
@@ -37,7 +40,18 @@ class TrainedPolicy(Policy):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Have a worker build its own network, since it may lack this machine's GPU."""
-        return type(self), (replace(self.checkpoint, training={}),)
+        return type(self), (self.slim_checkpoint(),)
+
+    def slim_checkpoint(self) -> Checkpoint:
+        """Return the checkpoint without what only `resume` needs."""
+        kept = {
+            name: tensor for name, tensor in self.checkpoint.training.items() if name.startswith(self.keeps_of_training)
+        }
+        return replace(self.checkpoint, training=kept)
+
+    def modules(self) -> dict[str, Any]:
+        """Return its torch modules by their roles, "actor" and "critic". A policy without a network has none."""
+        return {}
 
     def chances_to_move(self, observations: Array) -> Array:
         """Return the chance that the train of each row moves, on a line."""

@@ -15,13 +15,14 @@ from marl_rail.sim.tables import Array
 class QNetwork:
     network: nn.Module
     dueling: bool  # its first output is then the state's value, and the others are the actions' advantages
+    action_scale: float = 1.0
 
     def __call__(self, observations: Any) -> Tensor:
         values: Tensor = self.network(observations)
         if not self.dueling:
-            return values
+            return self.action_scale * values
         state_value = values[:, :1]
-        advantages = values[:, 1:]
+        advantages = self.action_scale * values[:, 1:]
         return state_value + advantages - advantages.mean(dim=1, keepdim=True)
 
     def values(self, observations: Seen) -> Array:

@@ -11,6 +11,9 @@ from torch import Tensor, nn
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.observations.arrays import Seen
+from marl_rail.sim.tables import Array
+
+MASKED = -1e9  # a logit; infinity would make the entropy undefined
 
 
 def as_tensors(seen: Seen, device: torch.device) -> Any:
@@ -18,6 +21,18 @@ def as_tensors(seen: Seen, device: torch.device) -> Any:
     if isinstance(seen, Mapping):
         return {name: as_tensors(values, device) for name, values in seen.items()}
     return torch.from_numpy(seen).to(device, torch.int64 if seen.dtype.kind in "iu" else torch.float32)
+
+
+@torch.no_grad()
+def outputs_of(network: nn.Module, seen: Seen, device: torch.device) -> Array:
+    """Return what the network gives for observations as a batch holds them."""
+    outputs: Array = network(as_tensors(seen, device)).cpu().numpy()
+    return outputs
+
+
+def log_chances(logits: Tensor, masks: Tensor) -> Tensor:
+    """Return the logarithm of each action's chance, which is next to none where the mask is false."""
+    return logits.masked_fill(~masks, MASKED).log_softmax(dim=1)
 
 
 def arrays(tensors: dict[str, Tensor], prefix: str = "") -> Tensors:

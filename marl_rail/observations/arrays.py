@@ -161,3 +161,15 @@ def stacked(observations: list[Any]) -> Seen:
     """Return single observations of one shape as rows."""
     names = parts_of(observations[0])
     return joined({name: np.stack([parts_of(each)[name] for each in observations]) for name in names})
+
+
+def best_of(values: Array, masks: Array) -> Array:
+    """Return for each row the allowed action of the highest value."""
+    actions: Array = np.where(masks, values, -np.inf).argmax(axis=1)
+    return actions
+
+
+def highest(values: Array, masks: Array) -> Array:
+    """Return for each row the highest value of an allowed action."""
+    best: Array = np.where(masks, values, -np.inf).max(axis=1)
+    return best

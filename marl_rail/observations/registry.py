@@ -69,12 +69,12 @@ def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | N
 
 def seen_in_turn(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Any:
     """Return what the train that has the turn sees, as an array or a plain dict of them."""
-    observation = observation_for(simulation, name, options)
+    observation = _observation_for(simulation, name, options)
     observation.prepare(simulation)
     return each_row(observation.seen_by(simulation.memory, np.array([simulation.turn])))[0]
 
 
-def observation_for(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Observation:
+def _observation_for(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Observation:
     """Return the observation on an episode's own layout. The latest few are kept, since one is slow to make."""
     key = simulation.source, simulation.railway, OBSERVATIONS[name], repr(options)
     if key not in _LATEST:

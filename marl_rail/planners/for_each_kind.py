@@ -33,6 +33,9 @@ class ForEachKind(Policy):
     def settings(self, railway: Railway) -> dict[str, Any]:
         return self.on(railway).settings(railway)
 
+    def decide(self, simulation: Simulation) -> int:
+        return self.on(simulation.railway).decide(simulation)
+
     def play_all(self, simulations: Sequence[Simulation]) -> None:
         for method in self.methods:
             method.play([simulation for simulation in simulations if self.on(simulation.railway) is method])

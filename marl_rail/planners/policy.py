@@ -13,12 +13,14 @@ from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.arrays import Seen, Shape, row_shape, shape_of, stacked
+from marl_rail.planners.guidance import Guidance, logits_from
+from marl_rail.planners.script import Script, calm_copy
 from marl_rail.plugins import asks_for
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.registry import Rulebooks, require_rulebook, rulebook_class
-from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.tables import Array
 
 
@@ -36,9 +38,12 @@ class Policy:
     obs_options: Mapping[str, Any] = MappingProxyType({})
     rulebooks: Rulebooks = (Rulebook,)  # those that it is made for
     always_in_turn = False  # it sets the order of the trains itself, whatever `in_turn=` asks for
+    plans_an_order = False  # its moves stay good when they are made late, as long as the trains keep their order
     value_name = "Value"
     most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
     _last_moment: tuple[Any, int] | None = None  # the episode and the tick of which `decide` or `act` last heard
+    _script: Script | None = None
+    _observation: Observation | None = None
 
     def choose(self, observations: Seen, masks: Array) -> Array:
         """Return an action for each row. A row is one train that decides, and the rows may be from many episodes.
@@ -54,10 +59,40 @@ class Policy:
         """Return a number for each row and action, which the replay shows under `value_name`, or None."""
         return None
 
+    def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
+        """Return what a tree search that this policy guides is told about each row."""
+        values = self.action_values(observations, masks)
+        if values is None:
+            values = np.eye(masks.shape[1])[self._chosen(observations, masks, None)]
+        return Guidance(logits_from(values, masks))
+
+    def require_can_guide(self, choice: str) -> None:
+        """Raise InputError unless it can be asked about any state that a search reaches."""
+        require(self.obs and self._has_own("choose"), f"{choice} is no guide: a guide chooses from observations")
+        require(not self._remembers, f"{choice} is no guide: it remembers, and a search jumps between states")
+
     def decide(self, simulation: Simulation) -> int:
         """Return an action for the train `simulation.turn`. `play` passes a copy, with other breakdowns to come."""
-        require(self.obs, f"{type(self).__name__} plays only whole episodes; call play()")
-        return self.decide_with(self.observation_of(simulation.source).on(simulation.railway), simulation)
+        require(not simulation.done, "the episode is over, so no train has the turn")
+        if self.obs is None:
+            return self._script_for(simulation).action(simulation)
+        return self.decide_with(self.observation_in(simulation), simulation)
+
+    def _script_for(self, simulation: Simulation) -> Script:
+        """Return the moves that this policy makes from here on. It plays again only once they no longer fit."""
+        if self._script is None or not self._script.holds_for(simulation):
+            ahead = calm_copy(simulation.copy(seed=int(simulation.state.clock["stream"][0]) % SEEDS))
+            if self.masked(simulation.source, simulation.safety) != simulation.safety:
+                ahead.set_safety(not simulation.safety)
+            self.play(ahead)
+            vars(self)["_script"] = Script(simulation, ahead.passages(), not self.plans_an_order)  # it may be frozen
+        assert self._script
+        return self._script
+
+    def prepare(self, simulation: Simulation) -> None:
+        """Set an episode up for this policy's observation, before `decide` is given copies of it."""
+        if self.obs is not None:
+            self.observation_in(simulation).prepare(simulation)
 
     def decide_with(self, observation: Observation, simulation: Simulation) -> int:
         """Do what `decide` usually does, with an observation that is already made."""
@@ -188,6 +223,13 @@ class Policy:
         self.require_fit(shape_of(observation.space), railway.actions, railway.name)
         return observation
 
+    def observation_in(self, simulation: Simulation) -> Observation:
+        """Return its observation on the episode's own layout. The last one is kept, since one is slow to make."""
+        if self._observation is None or self._observation.railway is not simulation.railway:
+            vars(self)["_observation"] = self.observation_of(simulation.source).on(simulation.railway)
+        assert self._observation
+        return self._observation
+
     def require_fit(self, shape: Shape, actions: int, where: str) -> None:
         """Raise InputError if `choose` cannot take observations of this shape, with so many actions."""
 
@@ -208,6 +250,7 @@ class Policy:
 
     def _decide_to_the_end(self, simulation: Simulation) -> None:
         luck = np.random.default_rng(int(simulation.state.clock["stream"][0]))
+        self.prepare(simulation)
         self.begin_episode()
         while not simulation.done:
             action = self.decide(simulation.copy(seed=int(luck.integers(2**62))))

@@ -295,9 +295,18 @@ class Simulation:
 
     def places_ahead(self, train: int) -> list[int]:
         """Return the places that the train's moves lead to, free or not."""
+        return [place for place in self._targets(train) if place != NONE]
+
+    def action_towards(self, place: int) -> int:
+        """Return the action that leads the train `turn` to this place, allowed or not, or 0 if there is none."""
+        targets = self._targets(self.turn)
+        return targets.index(place) if place in targets else WAIT
+
+    def _targets(self, train: int) -> list[int]:
         places = np.full(self.actions, NONE)
         _look_ahead(self.rulebook, self.memory, self.scratch, train, places)
-        return [place for place in places.tolist() if place != NONE]
+        targets: list[int] = places.tolist()
+        return targets
 
     def explain(self) -> str:
         """Say which trains are stuck, and where."""

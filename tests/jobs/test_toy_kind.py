@@ -9,7 +9,7 @@ import marl_rail
 from marl_rail._compile.jit import inline
 from marl_rail.jobs.kinds.kind import Kind
 from marl_rail.jobs.kinds.registry import KINDS, register_kind
-from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.railway.model import EAST, Layout, Place, Point, Railway, Resource, Rules, Train
 from marl_rail.report.charts import bar_chart
 from marl_rail.report.measure import Measure

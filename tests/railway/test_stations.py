@@ -16,7 +16,7 @@ from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
-from marl_rail.learners.imitation.teacher import FATAL, teach
+from marl_rail.learners.imitation.route_judge import FATAL, teach
 from marl_rail.observations import make_observation
 from marl_rail.observations.features import routes
 from marl_rail.planners.optimum import Optimum

@@ -11,11 +11,12 @@ from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
 from marl_rail.jobs.loading import env_name, load_railway
-from marl_rail.jobs.policies import POLICIES, named_policy
+from marl_rail.jobs.policies import POLICIES, checked_for, named_policy
+from marl_rail.learners.imitation.lessons import TEACHER_SECONDS
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
-from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, import_plugins
@@ -74,18 +75,19 @@ class JobConfig:
         traffic |= {"dates": self.dates, "encoding": self.encoding}
         return load_railway(self.env, **traffic, size=self.size, priorities=self.priorities, rules=rules)
 
-    def policies(self, choices: Any, railway: Railway) -> dict[str, Policy]:
+    def policies(self, choices: Any, railway: Railway, used_too: Iterable[str] = ()) -> dict[str, Policy]:
         """Return checked policies by name. `choices` is a name, a path or a policy, or a list or a dict of such."""
         policies = {}
         for name, choice in _named(choices).items():
-            policy = choice if isinstance(choice, Policy) else self._policy(choice)
-            try:
-                policies[name] = policy.on(railway)
-                policies[name].check(railway)
-            except InputError as error:
-                raise InputError(f"policy={name}: {error}") from None
-        self._mention_unused(_named(choices).values())
+            policy = choice if isinstance(choice, Policy) else self._policy(choice, "policy", self.seconds)
+            policies[name] = checked_for(railway, policy, f"policy={name}")
+        self._mention_unused([*_named(choices).values(), *used_too])
         return policies
+
+    def teacher(self, name: str, railway: Railway) -> Policy:
+        """Return the checked policy that `algo.teacher` names."""
+        policy = self._policy(name, "algo.teacher", TEACHER_SECONDS if self.seconds is None else self.seconds)
+        return checked_for(railway, policy, f"algo.teacher={name}")
 
     def _mention_unused(self, choices: Iterable[Any]) -> None:
         factories = [POLICIES[each] for each in choices if isinstance(each, str) and each in POLICIES.names()]
@@ -93,12 +95,12 @@ class JobConfig:
             if getattr(self, key) != usual and not any(asks_for(factory, key) for factory in factories):
                 warn(f"{key}{'.*' if usual else ''} has no effect, since no policy here takes it.")
 
-    def _policy(self, choice: Any) -> Policy:
+    def _policy(self, choice: Any, key: str, seconds: float | None) -> Policy:
         if not isinstance(choice, Path) and str(choice) in POLICIES.names():
-            return named_policy(str(choice), self.seconds, self.mcts, self.search)
+            return named_policy(str(choice), seconds, self.mcts, self.search, self.device)
         require(
             choice in model_names() or (str(choice) and Path(str(choice)).expanduser().exists()),
-            f"policy={choice} is no run's folder and none of {', '.join([*POLICIES.names(), *model_names()])}",
+            f"{key}={choice} is no run's folder and none of {', '.join([*POLICIES.names(), *model_names()])}",
         )
         return load_trained(choice if isinstance(choice, Path) else str(choice), self.device)
 

@@ -11,7 +11,7 @@ from marl_rail.formats.circuit_tables import is_operation, read_operations
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.tables.sheets import is_workbook
 from marl_rail.jobs.kinds.kind import Judge, Kind, Sweep, Validation
-from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.freight.circuits import circuit_railway, overfull
 from marl_rail.railway.freight.plan import FreightPlan

@@ -11,7 +11,7 @@ from marl_rail.formats.environments.request import Request
 from marl_rail.formats.flatland.levels import level_of
 from marl_rail.jobs.kinds.kind import Kind, Validation
 from marl_rail.jobs.scheduling.scheduler import Scheduler, Written
-from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.railway.displib.problem import DispatchingProblem
 from marl_rail.railway.displib.problem_track import problem_parts
 from marl_rail.railway.folder import Folder

@@ -17,7 +17,7 @@ from marl_rail.formats.flatland.levels import level_of, write_actions
 from marl_rail.formats.flatland.saving import write_level
 from marl_rail.jobs.kinds.kind import Kind, Validation
 from marl_rail.jobs.scheduling.scheduler import Scheduler, Written
-from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.railway.flatland.breakdowns import has_own_rate, level_as_played
 from marl_rail.railway.flatland.level import Level
 from marl_rail.railway.flatland.transitions import level_parts

@@ -8,7 +8,7 @@ from marl_rail.envs.parallel import RailParallelEnv
 from marl_rail.errors import InputError
 from marl_rail.formats.environments.request import Request
 from marl_rail.jobs.scheduling.scheduler import Scheduler
-from marl_rail.planners.mcts import Usual
+from marl_rail.planners.mcts.options import Usual
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import HEADINGS, Railway
 from marl_rail.render.recording import Period, Recording, record, whole_period

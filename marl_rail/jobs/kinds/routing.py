@@ -9,7 +9,7 @@ from marl_rail.errors import InputError, naming, require, require_at_least
 from marl_rail.formats.environments.environment_file import Journey, changed
 from marl_rail.formats.environments.request import MOST_TRAINS, Request
 from marl_rail.jobs.kinds.kind import UNLESS, Kind, Sweep, Validation
-from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.generators.families import EitherWay, RandomLayouts
 from marl_rail.railway.line import Line

@@ -20,7 +20,7 @@ from marl_rail.jobs.scheduling.listings import list_changes, list_closures, list
 from marl_rail.jobs.scheduling.rescheduling import dispatch
 from marl_rail.jobs.scheduling.scheduler import Inputs, Scheduler, Written
 from marl_rail.notices import warn
-from marl_rail.planners.mcts import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.generators.traffic import Traffic, generate_trains

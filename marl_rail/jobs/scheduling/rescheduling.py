@@ -5,7 +5,7 @@ import numpy as np
 from marl_rail.errors import InputError
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.search.following import undisturbed
+from marl_rail.planners.script import undisturbed
 from marl_rail.planners.search.planner import Planner
 from marl_rail.planners.search.timetables import closures_begin, follow
 from marl_rail.railway.model import NONE

@@ -17,6 +17,7 @@ class TrainConfig(JobConfig):
     minutes: float = 10
     steps: int | None = None  # a fixed length in place of `minutes`, which makes the run reproducible
     curriculum: float = 0.0  # the share of training over which generated layouts grow to their size and traffic
+    masked_share: float = 0.0  # of the training episodes, which have the safety mask even with safety=false
     resume: str | None = None
     init: str | None = None  # start from the weights of this policy
     episodes: int | None = None  # of the final comparison
@@ -30,7 +31,7 @@ class TrainConfig(JobConfig):
         self.obs = _as_dict(self.obs)
         self.algo = _as_dict(self.algo)
         require(0 < self.minutes < float("inf"), f"minutes must be more than 0, not {self.minutes}")
-        require_share(curriculum=self.curriculum)
+        require_share(curriculum=self.curriculum, masked_share=self.masked_share)
         require_at_least(1, steps=self.steps)
         require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
         require_whole(0, LARGEST_SEED, test_seed=self.test_seed)

@@ -1,8 +1,9 @@
 """The keys that `resume` and `init` take over from an earlier run."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -11,7 +12,10 @@ from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.jobs.config.keys import literal
 from marl_rail.jobs.config.settings import read_settings
 from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
-from marl_rail.learners.registry import checkpoint_path
+from marl_rail.learners.registry import LEARNERS, checkpoint_path
+
+NETWORK_KEYS = "network", "hidden", "channels", "width", "depth"
+LOGITS_AS_VALUES = 0.02  # brings the logits of another learner's network to the size of a DQN's advantages
 
 
 def earlier_groups(source: str) -> dict[str, str]:
@@ -28,16 +32,22 @@ def inherited(config: DictConfig, given: Sequence[str]) -> DictConfig:
 
 def _started_from(config: DictConfig, given: Sequence[str]) -> DictConfig:
     checkpoint = read_checkpoint(checkpoint_path(config.init))
-    for group, options in (("algo", checkpoint.algo), ("obs", checkpoint.obs)):
+    for group, options in (("algo", _algo_keys(checkpoint.algo, config.algo)), ("obs", checkpoint.obs)):
         for key, value in options.items():
             # `lines` would send the training back to random lines, away from `env`. A device may not exist here.
-            if (
-                options["name"] == config[group].name
-                and f"{group}.{key}" not in given
-                and key not in ("lines", "device")
-            ):
+            is_open = f"{group}.{key}" not in given and key not in ("lines", "device")
+            if is_open and options["name"] == config[group].name:
                 OmegaConf.update(config, f"{group}.{key}", literal(value), merge=False, force_add=True)
     return config
+
+
+def _algo_keys(earlier: dict[str, Any], algo: DictConfig) -> dict[str, Any]:
+    """Return the options that a learner takes over: all if it is the same one, and otherwise those of the network."""
+    if earlier["name"] == algo.name or not earlier.get("network") or algo.name not in LEARNERS.names():
+        return earlier
+    known = {each.name for each in fields(LEARNERS[algo.name].options)}
+    keys = {key: earlier[key] for key in NETWORK_KEYS if key in earlier} | {"action_scale": LOGITS_AS_VALUES}
+    return {key: value for key, value in keys.items() if key in known} | {"name": algo.name}
 
 
 def _resumed(config: DictConfig, given: Sequence[str]) -> DictConfig:

@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -128,7 +129,7 @@ class TrainingLoop:
         return figures | {"episode_return": summary["mean_return"]}
 
     def _play_validation(self, policy: TrainedPolicy, validation: Validation) -> list[Result]:
-        """Play in each way in which the learner trains: in turn, at once, or both."""
+        """Play in each way in which the learner trains: in turn or at once, and with the mask or without."""
         episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines]
         if not episodes:
             episodes = [Episode(validation.railway, EVALUATION_SEEDS + k) for k in range(validation.episodes)]
@@ -140,10 +141,13 @@ class TrainingLoop:
             self._most_episodes = math.ceil(LARGEST_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
         episodes = episodes[: self._most_episodes]
         ways = (True, False) if self.task.in_turn is None else (self.task.in_turn,)
+        masks = sorted(
+            {self.task.safety or self.task.masked_share == 1, self.task.safety or self.task.masked_share > 0}
+        )
         return [
             simulation.result()
-            for in_turn in ways
-            for simulation in play(policy, episodes, self.task.safety, VALIDATION_START, in_turn=in_turn)
+            for in_turn, safety in product(ways, masks)
+            for simulation in play(policy, episodes, safety, VALIDATION_START, in_turn=in_turn)
         ]
 
     def _save(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from marl_rail.jobs.kinds.kind import UNLESS
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.jobs.training.earlier_runs import NETWORK_KEYS, earlier_groups
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.railway.model import Railway
 
@@ -47,9 +48,14 @@ def _is_settled(key: str, config: TrainConfig, railway: Railway, given: Sequence
     group, _, name = key.partition(".")
     if group == "rules":
         return name in railway.stated_rules or isinstance(config.env, Railway)  # one that is built has set all
-    if config.init and group in ("obs", "algo"):
+    if config.init and group in ("obs", "algo") and _is_taken_over(group, name, config):
         return True
     return any(own == key or own.startswith(f"{key}.") for own in given)
+
+
+def _is_taken_over(group: str, name: str, config: TrainConfig) -> bool:
+    """Tell whether `init` settles a key of `obs` or `algo`. Another learner settles only those of its network."""
+    return group == "obs" or name in NETWORK_KEYS or earlier_groups(str(config.init))["algo"] == config.algo["name"]
 
 
 def _set(config: TrainConfig, key: str, value: Any) -> None:

@@ -1,1 +1,1 @@
-"""`algo=imitation` learns from a teacher that searches."""
+"""`algo=imitation` learns from a teacher."""

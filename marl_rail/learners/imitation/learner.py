@@ -1,166 +1,42 @@
-"""Learn what each action costs, and whether it is fatal, from a teacher that searches."""
+"""`algo=imitation` clones any teacher. On obs=routes it has a method of its own, which learns what actions cost."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
-
-from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task
-from marl_rail.learners.gradient import GradientLearner
-from marl_rail.learners.imitation.teacher import ABSENT, FATAL, FULL_BYTE, MOST_SEARCHED_TRAINS, new_lessons, teach
+from marl_rail.learners.base import LearnerInTurn, Task
+from marl_rail.learners.imitation.cloning import USUAL_TEACHER, ClonePolicy, Cloning
+from marl_rail.learners.imitation.options import ImitationOptions
+from marl_rail.learners.imitation.route_learner import RouteImitation, RoutePolicy
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.route_network import RouteNetwork
-from marl_rail.models.tensors import load, part, seeded
+from marl_rail.observations import Observation
 from marl_rail.observations.features.routes import RoutesObservation
-from marl_rail.railway.model import Railway
-from marl_rail.railway.splits import TRAINING_START
-from marl_rail.sim.rulebooks.registry import require_rulebook
-from marl_rail.sim.rulebooks.routing.rulebook import Routing
-from marl_rail.sim.simulation import SEEDS, Simulation
-from marl_rail.sim.tables import Array
-
-EPISODES_PER_LAYOUT = 3  # drawing a layout takes as long as judging an episode
-MOST_PER_EPISODE = 120
-JUDGED_IN_A_CROWD = 0.4  # each takes whole rollouts
-CROWD_WEIGHT = 0.3  # rollouts are so noisy that they would drown the exact lessons
-MASKED_SHARE = 0.15  # of the episodes with few trains
-OUTLIER = 3.0  # a cost further off than this counts only linearly
 
 
-@dataclass
-class ImitationOptions:
-    """A step gathers `fresh` new lessons, and makes one update."""
+class Imitation(LearnerInTurn):
+    """Making this learner gives the one of the two that the options ask for."""
 
-    name: str = "imitation"
-    also: list[str] = field(default_factory=list)  # more environments, which take turns with `env`
-    hidden: int = 48
-    rounds: int = 3  # of messages between trains
-    learning_rate: float = 2e-3  # falls linearly to a fiftieth
-    batch_size: int = 256
-    fresh: int = 48
-    replay: int = 200_000  # lessons, of 1.7 kB each
-    straying: float = 0.15  # the chance that the teacher plays any safe action in place of the best
-    wait_cost: float = 0.1  # added to a wait among few trains, so that one does not use up its slack for nothing
+    def __new__(cls, options: ImitationOptions, task: Task) -> Any:
+        return RouteImitation(options, task) if options.learns_route_costs else Cloning(options, task)
 
-    def __post_init__(self) -> None:
-        require_whole(1, 4096, hidden=self.hidden, rounds=self.rounds)
-        require_whole(1, 10**6, batch_size=self.batch_size, fresh=self.fresh)
-        require_whole(1000, 10**7, replay=self.replay)
-        require_at_least(0, learning_rate=self.learning_rate, wait_cost=self.wait_cost)
-        require_share(straying=self.straying)
+    @staticmethod
+    def usual_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+        if isinstance(observation, RoutesObservation) and given.get("teacher") is None:
+            return {}
+        return {"network": observation.usual_network}
 
-
-class Imitation(GradientLearner, LearnerInTurn):
-    """This learner keeps a store of the teacher's lessons, and fits a route network to them."""
-
-    keeps_best = False  # the loss is supervised, and validation sees only one of the environments
-
-    def __init__(self, options: ImitationOptions, task: Task) -> None:
-        require(isinstance(task.observation, RoutesObservation), "algo=imitation needs obs=routes")
-        self.options = options
-        self.task = task
-        self.railways = [task.railway]
-        if options.also:
-            assert task.load_railway
-            self.railways += map(task.load_railway, options.also)
-        for railway in self.railways:
-            require_rulebook(railway, (Routing,), "algo.also")
-            require(not railway.rules.disturbed, f"{railway.name}: the teacher would foresee its disturbances")
-        with seeded(task.random):
-            super().__init__(RouteNetwork(options.hidden, options.rounds))
-        self.lessons = new_lessons(options.replay)
-        self.count = 0
-        self.wanted = 0
-        self.turn = 0
-        self.tally: Counter[str] = Counter()
-        self.loss = 0.0
-
-    def learn(self, progress: float) -> None:
-        self.wanted += self.options.fresh
-        for _ in range(self.options.fresh):  # a railway may offer no decision at all
-            if self.count < self.wanted:
-                self.turn += 1
-                self._gather(self.railways[self.turn % len(self.railways)], self.task.difficulty(progress))
-        if self.count:
-            self._update(self.options.learning_rate * (1 - 0.98 * progress))
-
-    def _gather(self, source: Railway, difficulty: float) -> None:
-        """Draw a layout from `source`, and store the teacher's lessons from a few episodes on it."""
-        random = self.task.random
-        layout_seed, *seeds = random.integers(EVALUATION_SEEDS, SEEDS, 1 + EPISODES_PER_LAYOUT).tolist()
-        # Easier layouts stay in the mix.
-        railway = source.of_episode(layout_seed, difficulty=min(difficulty, random.uniform(0.3, 1.5)))
-        crowded = len(railway.trains) > MOST_SEARCHED_TRAINS
-        for seed in seeds[:1] if crowded else seeds:
-            masked = crowded or self.task.safety or random.random() < MASKED_SHARE
-            simulation = Simulation(railway, seed, masked, split=TRAINING_START)
-            new = teach(simulation, MOST_PER_EPISODE, JUDGED_IN_A_CROWD if crowded else 1.0, self.options.straying)
-            if crowded:
-                new.costs[new.costs > 0] *= CROWD_WEIGHT
-            else:
-                new.costs[:, 0] += self.options.wait_cost
-            slots = (self.count + np.arange(len(new.costs))) % self.options.replay
-            self.lessons.rows[slots], self.lessons.costs[slots] = new
-            self.count += len(slots)
-
-    def _update(self, learning_rate: float) -> None:
-        chosen = self.task.random.integers(min(self.count, self.options.replay), size=self.options.batch_size)
-        costs = torch.from_numpy(self.lessons.costs[chosen])
-        given = costs != ABSENT
-        safe = costs >= 0
-        cost, doom = self.network(torch.from_numpy(self.lessons.rows[chosen])[given] / FULL_BYTE)
-        predicted = torch.zeros_like(costs).masked_scatter(given, cost)
-        error = torch.where(safe, predicted - costs, 0.0)
-        # Only the differences within a decision matter.
-        error = (error - error.sum(1, keepdim=True) / safe.sum(1, keepdim=True))[safe]
-        fatal = (costs[given] == FATAL).float()
-        loss = huber_loss(error, torch.zeros_like(error), delta=OUTLIER) + binary_cross_entropy_with_logits(doom, fatal)
-        self.descend(loss, learning_rate)
-        self.loss += loss.item()
-        self.tally.update(updates=1, fatal=int(fatal.sum()), missed=int(fatal[doom < 0].sum()))
-
-    def metrics(self) -> dict[str, float]:
-        tally = self.tally
-        loss = self.loss
-        self.tally = Counter()
-        self.loss = 0.0
-        return {
-            "lessons": self.count,
-            "loss": loss / max(1, tally["updates"]),
-            "fatal_moves_missed": tally["missed"] / max(1, tally["fatal"]),
-        }
+    @staticmethod
+    def teachers(options: ImitationOptions) -> list[str]:
+        return [] if options.learns_route_costs else [options.teacher or USUAL_TEACHER]
 
 
 class ImitationPolicy(TrainedPolicy):
-    """This policy takes the allowed action of least expected cost."""
+    """Making this policy gives the one of the two that the checkpoint holds."""
 
-    row_for_each_action = True
-    value_name = "Minus the expected cost"
-
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
+    def __new__(cls, checkpoint: Checkpoint) -> Any:
         options = ImitationOptions(**checkpoint.algo)
-        with torch.device("meta"):  # allocates nothing until the weights are known to fit
-            self.network = RouteNetwork(options.hidden, options.rounds)
-        load(self.network, part(checkpoint.weights), assign=True)
-
-    def choose(self, observations: Array, masks: Array) -> Array:
-        actions: Array = self.action_values(observations, masks).argmax(axis=1)
-        return actions
-
-    def action_values(self, observations: Array, masks: Array) -> Array:
-        costs = np.full(masks.shape, np.inf, np.float32)
-        allowed = masks != 0
-        with torch.inference_mode():
-            expected: Tensor = self.network.expected_cost(torch.from_numpy(observations[allowed]))
-        costs[allowed] = expected.numpy()
-        return -costs
+        return RoutePolicy(checkpoint) if options.learns_route_costs else ClonePolicy(checkpoint)
 
 
 register_learner("imitation", Imitation, ImitationPolicy, ImitationOptions)

@@ -13,13 +13,6 @@ from marl_rail.sim.tables import NEVER, Array, record, table_of
 ENTRY = record("place", "time", "turn")  # it is made at its time, and after `turn` entries into its resource
 
 
-def undisturbed(rulebook: Rulebook) -> Rulebook:
-    """Return the same railway with rules of its own, under which no train loses time at random."""
-    rules = rulebook.rules.copy()
-    rules["breakdown_rate"] = rules["slow_rate"] = 0
-    return rulebook._replace(rules=rules)
-
-
 @kernel
 def _follow(
     rulebook: Rulebook, memory: Array, scratch: Array, entries: Array, nexts: Array, made: Array, moves: int

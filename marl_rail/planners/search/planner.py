@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from marl_rail.errors import NoScheduleError, require, require_whole
 from marl_rail.planners.for_each_kind import ForEachKind
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.rules import finish_safely
+from marl_rail.planners.rules import RULES, finish_safely
 from marl_rail.planners.search.annealing import Annealer, Budget
 from marl_rail.planners.search.displib import following
 from marl_rail.planners.search.displib.annealing import OrderAnnealer
@@ -26,6 +26,7 @@ from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.routing.rulebook import Routing
 from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 
@@ -46,10 +47,18 @@ class Planner(Policy):
     """A planner plans a whole episode at once, with all cores, and has the simulator replay the plan."""
 
     always_in_turn = True
+    plans_an_order = True
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         """Leave the mask off: a plan cannot deadlock, and the mask would refuse some good ones."""
         return False
+
+    def decide(self, simulation: Simulation) -> int:
+        """Follow the plan. Where the mask has kept that from being followed, go on as the mask allows."""
+        action = super().decide(simulation)
+        if action == WAIT and simulation.safety and self._script_for(simulation).is_overdue(simulation):
+            return RULES["greedy"].decide(simulation)
+        return action
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
         for simulation in simulations:

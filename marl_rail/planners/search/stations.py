@@ -4,12 +4,13 @@ import numpy as np
 
 from marl_rail.errors import NoScheduleError
 from marl_rail.planners.rules import finish_safely
-from marl_rail.planners.search.following import enter_in_order, undisturbed
+from marl_rail.planners.script import calm_copy
+from marl_rail.planners.search.following import enter_in_order
 from marl_rail.planners.search.plan import JOURNEY, STAY, TERMS, Plan, empty_plan
 from marl_rail.planners.search.routes import Routes
 from marl_rail.railway.model import NONE
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, PASSAGE_WORDS, state_words
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY
 from marl_rail.sim.tables import NEVER, Array, table_of
 
 GROWTH = 1.0  # the last train counts, so lateness costs by its square
@@ -37,12 +38,8 @@ def routes_of(simulation: Simulation, steps: Array, headway: int, origin: int) -
 
 def _safe_passages(simulation: Simulation, headway: int) -> Array:
     """Return the moves of the `safe` policy in an undisturbed copy of the episode, or raise NoScheduleError."""
-    calm = simulation.copy()
-    calm.rulebook = undisturbed(calm.rulebook)
+    calm = calm_copy(simulation)
     calm.rulebook.rules["headway"] = headway
-    log = np.zeros(PASSAGE_WORDS * calm.rulebook.most_moves(), np.int64)
-    calm.move_to(np.concatenate([calm.memory[: state_words(calm.rulebook, journal=True)], log]))
-    calm.state.clock["logged"] = 0
     finish_safely(calm)
     if calm.outcome != "solved" or calm.state.clock["logged"][0] > len(calm.state.log):
         raise NoScheduleError(f"found no way to bring every train through: {calm.explain()}")

@@ -5,7 +5,8 @@ import numpy as np
 from marl_rail.errors import NoScheduleError, require
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, finish_safely
-from marl_rail.planners.search.following import enter_in_order, undisturbed
+from marl_rail.planners.script import undisturbed
+from marl_rail.planners.search.following import enter_in_order
 from marl_rail.planners.search.itineraries import Itineraries
 from marl_rail.planners.search.plan import JOURNEY, STAY, STEP, Plan, Problem
 from marl_rail.planners.search.reservations import FAR

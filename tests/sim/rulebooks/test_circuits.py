@@ -23,7 +23,7 @@ from marl_rail.jobs.template import TemplateConfig, template
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.learners.actor_critic import n_step_returns
-from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from marl_rail.railway.freight.circuits import circuit_railway, overfull
 from marl_rail.railway.freight.plan import Circuit, FreightPlan, Position, Station, Step

@@ -16,7 +16,7 @@ from marl_rail.formats.flatland.saving import level_content
 from marl_rail.jobs.driving import stepwise
 from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.jobs.policies import named_policy
-from marl_rail.planners.mcts import MCTSOptions
+from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.search.planner import Search, SearchOptions
 from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 

@@ -27,6 +27,7 @@ class Flatland(Routed):
     description = "a Flatland level, such as env=flatland"
     ends_for_good = True
     tick_name = "tick"
+    ticks_to_move = 1
     own_figures = "score", "arrived"
 
     @classmethod

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail._compile.jit import inline, kernel
-from marl_rail.errors import require_at_least, require_share, require_whole
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
@@ -32,37 +32,6 @@ NODE = np.dtype(
     align=True,
 )
 TALLY = np.dtype([("nodes", np.int64), ("best", np.float64), ("worst", np.float64)], align=True)
-
-
-@dataclass
-class MCTSOptions:
-    """An option that is None is chosen by the kind of railway; docs/policies.md lists the values."""
-
-    iterations: int | None = None  # for each decision
-    seconds: float | None = None  # for each decision, in place of `iterations`
-    exploration: float = 1.0  # the paper's C_p
-    optimism: float = 0.9  # weight of a node's best rollout against their mean; the paper has 0
-    randomness: float | None = None  # how far rollouts stray from greedy, from 0 to 1
-    horizon: int | None = None  # ticks after which a rollout stops and the delay is forecast
-    safety: bool | None = None  # search and act under the safety mask
-    persist: bool | None = None  # exceed the budget while no rollout through the best action has finished
-
-    def __post_init__(self) -> None:
-        require_whole(1, 10**9, iterations=self.iterations, horizon=self.horizon)
-        require_at_least(0, seconds=self.seconds, exploration=self.exploration)
-        require_share(optimism=self.optimism, randomness=self.randomness or 0)
-
-    @property
-    def budgeted(self) -> bool:
-        """Tell whether the options give a budget for each decision."""
-        return self.iterations is not None or self.seconds is not None
-
-
-class Usual(NamedTuple):
-    """A kind of railway says with these what MCTS does where the user has said nothing."""
-
-    options: MCTSOptions
-    seconds: float | None = None  # for each episode, where the usual iterations would take too long
 
 
 class Dials(NamedTuple):
@@ -235,10 +204,7 @@ class MCTS(Policy):
 
     def options_on(self, railway: Railway) -> MCTSOptions:
         """Return the options that were given, with the railway's usual ones in place of each None."""
-        usual = self.usual_on(railway).options
-        given = {key: value for key, value in asdict(self.options).items() if value is not None}
-        given.setdefault("persist", usual.persist and not self.options.budgeted)
-        return replace(usual, **given)
+        return self.options.completed(self.usual_on(railway).options)
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return super().masked(railway, asked) or bool(self.options_on(railway).safety)
@@ -256,7 +222,14 @@ class MCTS(Policy):
 
     def decide(self, simulation: Simulation) -> int:
         """Search for the usual iterations, since there is no episode to spread the time over."""
-        return next(self._actions(simulation, threading.Event(), None))
+        return next(self._actions(simulation, _new_tree(simulation.rulebook), threading.Event(), None))
+
+    def visits(self, simulation: Simulation) -> Array:
+        """Search as `decide` does, and return how many iterations began with each action."""
+        tree = _new_tree(simulation.rulebook)
+        next(self._actions(simulation, tree, threading.Event(), None))
+        children = tree.children[ROOT]
+        return np.where(children == NONE, 0, tree.nodes["visits"][children])
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         seconds = self._episode_seconds(simulation.railway)
@@ -264,14 +237,15 @@ class MCTS(Policy):
             twin = simulation.copy(seed=0)
             RULES["greedy"].decide(twin)
             twin.act(MCTS(replace(self.options, iterations=1, horizon=1), self.usual_on).decide(twin))
-        for action in self._actions(simulation, stop, seconds):
+        for action in self._actions(simulation, _new_tree(simulation.rulebook), stop, seconds):
             simulation.act(action)
 
-    def _actions(self, simulation: Simulation, stop: threading.Event, seconds: float | None) -> Iterator[int]:
+    def _actions(
+        self, simulation: Simulation, tree: Tree, stop: threading.Event, seconds: float | None
+    ) -> Iterator[int]:
         """Yield an action for each state in which the caller leaves the simulation."""
         options = self.options_on(simulation.railway)
         rulebook = simulation.rulebook
-        tree = _new_tree(rulebook)
         longest_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
         dials = Dials(
             float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey

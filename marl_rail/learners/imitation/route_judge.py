@@ -1,4 +1,4 @@
-"""A lesson for `algo=imitation` says what each action of a routed train costs, as found by search in the simulator."""
+"""A lesson for the route network says what each action of a routed train costs, as found by search in the simulator."""
 
 from typing import NamedTuple
 
@@ -33,15 +33,15 @@ MOST_REGRET = 3  # in waits
 FULL_BYTE = 255  # observations are kept as bytes, in which this stands for 1
 
 
-class Lessons(NamedTuple):
+class Judgements(NamedTuple):
     """Each lesson holds what a train saw at one decision, and what each of its choices costs."""
 
     rows: Array  # [decision, choice, WIDTH] bytes
     costs: Array  # [decision, choice] in waits, above the best choice; or ABSENT or FATAL
 
 
-def new_lessons(count: int) -> Lessons:
-    return Lessons(np.zeros((count, CHOICES, WIDTH), np.uint8), np.zeros((count, CHOICES), np.float32))
+def new_judgements(count: int) -> Judgements:
+    return Judgements(np.zeros((count, CHOICES, WIDTH), np.uint8), np.zeros((count, CHOICES), np.float32))
 
 
 @inner
@@ -134,7 +134,7 @@ def _teach(
     switches: Array,
     share: float,
     straying: float,
-    out: Lessons,
+    out: Judgements,
 ) -> int:
     """Play the episode, write a lesson for a `share` of its decisions to `out`, and return how many there are."""
     state = open_state(rulebook, memory, scratch)
@@ -168,13 +168,13 @@ def _teach(
     return count
 
 
-def teach(simulation: Simulation, most: int, share: float, straying: float) -> Lessons:
+def teach(simulation: Simulation, most: int, share: float, straying: float) -> Judgements:
     """Play the episode, and judge a `share` of its decisions."""
     rulebook = simulation.rulebook
     observation = RoutesObservation(simulation.railway)
-    out = new_lessons(most)
+    out = new_judgements(most)
     buffers = *observation.workspace(), np.zeros(observation.space.shape, np.float32), np.zeros(CHOICES, np.int64)
     work = new_workspace(rulebook, TABLE_SIZE, DEPTH)
     switches = np.bincount(rulebook.places["resource"]) > 2
     count = _teach(rulebook, simulation.memory, simulation.scratch, work, *buffers, switches, share, straying, out)
-    return Lessons(out.rows[:count], out.costs[:count])
+    return Judgements(out.rows[:count], out.costs[:count])

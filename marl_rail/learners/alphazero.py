@@ -1,0 +1,129 @@
+"""A network guides tree searches, and learns their results (AlphaZero, Silver et al., 2018).
+
+It learns the search's improved chances and the value that the search has found, so no episode need be waited for.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.learners.base import EVALUATION_SEEDS, NetworkLearner, Task
+from marl_rail.learners.network_policy import ChancePolicy
+from marl_rail.learners.registry import LEARNERS, Algorithm
+from marl_rail.learners.supervised import SupervisedLearner, SupervisedOptions
+from marl_rail.models.tensors import log_chances, outputs_of
+from marl_rail.observations.arrays import Seen, Space
+from marl_rail.planners.guidance import Guidance
+from marl_rail.planners.mcts.guided import MOST_NODES, Finding, findings
+from marl_rail.planners.mcts.options import MCTSOptions
+from marl_rail.railway.model import Railway
+from marl_rail.sim.simulation import SEEDS, Simulation
+from marl_rail.sim.tables import Array
+
+EPISODES_PER_LAYOUT = 4  # that are searched side by side
+MOST_IDLE_DRAWS = 100
+
+
+@dataclass
+class AlphaZeroOptions(SupervisedOptions):
+    """A step is `fresh` searches, and one update."""
+
+    name: str = "alphazero"
+    iterations: int = 8  # of each search
+    envs: int = 256  # episodes that are searched side by side
+    straying: float = 0.05  # the chance of playing any allowed action, so that poor states get their values too
+    value_weight: float = 4.0  # of the value's loss, beside that of the chances
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_whole(1, 10**4, iterations=self.iterations, envs=self.envs)
+        require(
+            self.iterations * self.envs <= MOST_NODES, f"algo.iterations times algo.envs is limited to {MOST_NODES}"
+        )
+        require_share(straying=self.straying)
+        require_at_least(0, value_weight=self.value_weight)
+
+
+def guidance_from(outputs: Array) -> Guidance:
+    """Read a network's outputs: the logit of the state's value, and then those of the actions."""
+    return Guidance(outputs[:, 1:], (1 + np.tanh(outputs[:, 0] / 2)) / 2)  # a sigmoid that cannot overflow
+
+
+class AlphaZero(SupervisedLearner, NetworkLearner):
+    options: AlphaZeroOptions
+
+    def __init__(self, options: AlphaZeroOptions, task: Task) -> None:
+        super().__init__(options, task, 1 + task.actions)
+        options.require_room(task.shape, options.envs)
+        self.findings = self._self_play()
+
+    def gather(self, decisions: int) -> None:
+        for finding in islice(self.findings, decisions):
+            simulation = finding.simulation
+            seen = finding.observation.seen_by(simulation.memory, np.array([simulation.turn]))
+            self.keep(seen, simulation.mask[None], np.append(min(1.0, finding.value), finding.chances)[None])
+
+    def losses(self, outputs: Tensor, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        return {
+            "value_loss": self.options.value_weight * binary_cross_entropy_with_logits(outputs[:, 0], targets[:, 0]),
+            "policy_loss": -(targets[:, 1:] * log_chances(outputs[:, 1:], masks)).sum(dim=1).mean(),
+        }
+
+    def _guide(self, seen: Seen, masks: Array) -> Guidance:
+        return guidance_from(outputs_of(self.network, seen, self.device))
+
+    def _self_play(self) -> Iterator[Finding]:
+        """Search and play without end. New layouts are drawn once each episode has ended about twice."""
+        search = MCTSOptions(iterations=self.options.iterations)
+        idle_draws = 0
+        while True:
+            episodes = self._new_episodes()
+            idle_draws = idle_draws + 1 if all(episode.done for episode in episodes) else 0
+            require(idle_draws < MOST_IDLE_DRAWS, f"{self.task.railway.name}: no train ever has a choice to learn from")
+            ended = 0
+            for finding in findings(episodes, self.task.observation, self._guide, search):
+                yield finding
+                simulation = finding.simulation
+                simulation.act(self._action(finding))
+                if simulation.done:
+                    ended += 1
+                    simulation.reset(self._seed(), simulation.railway)
+                if self.task.railway.family and ended > 2 * len(episodes):
+                    break
+
+    def _new_episodes(self) -> list[Simulation]:
+        episodes = self.task.episodes(self.options.envs, per_layout=EPISODES_PER_LAYOUT)
+        for episode in episodes:
+            self.task.observation.prepare(episode)
+        return episodes
+
+    def _seed(self) -> int:
+        return int(self.task.random.integers(EVALUATION_SEEDS, SEEDS))
+
+    def _action(self, finding: Finding) -> int:
+        random = self.task.random
+        weights = finding.simulation.mask if random.random() < self.options.straying else finding.chances
+        sums = weights.cumsum()
+        return int(np.searchsorted(sums, random.random() * sums[-1], side="right"))
+
+
+class AlphaZeroPolicy(ChancePolicy):
+    """This policy is the network alone. As `mcts.guide`, it also gives its values."""
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint, AlphaZeroOptions(**checkpoint.algo))
+
+    def make_network(self, space: Space, actions: int) -> nn.Module:
+        return self.options.make(space, 1 + actions)
+
+    def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
+        return guidance_from(self.outputs(observations, masks))
+
+
+LEARNERS.add("alphazero", Algorithm(AlphaZero, AlphaZeroPolicy, AlphaZeroOptions), AlphaZero, reserve=False)

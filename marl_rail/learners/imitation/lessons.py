@@ -1,0 +1,121 @@
+"""A lesson is what a train saw at one decision, with the action that a teacher chose there."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_rail.errors import InputError, require
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.observations import Observation
+from marl_rail.observations.arrays import WHOLE, Seen, joined, parts_of
+from marl_rail.planners.policy import Policy
+from marl_rail.sim.simulation import SEEDS, Simulation, checked_action
+from marl_rail.sim.state import WAIT
+from marl_rail.sim.tables import Array
+
+FORMAT = 1
+COLUMNS = "masks", "actions", "episodes", "trains"
+SEEN = "observations"  # in a file, the parts of a Dict are called `observations.NAME`
+TEACHER_SECONDS = 1.0  # for each plan of a teacher that takes a time limit, unless `seconds` is given
+MOST_IDLE_EPISODES = 1000  # in a row, in which no train has a choice
+
+
+@dataclass(frozen=True, eq=False)
+class Lessons:
+    """Each array has a row for each of a teacher's decisions, in the order in which they were made."""
+
+    observations: Seen  # an array, or a dict of them
+    masks: Array
+    actions: Array
+    episodes: Array  # numbered from 0
+    trains: Array
+
+    def __len__(self) -> int:
+        return len(self.actions)
+
+    def save(self, path: str | Path) -> None:
+        """Write the arrays to exactly this path, in NumPy's .npz format."""
+        arrays = {name: getattr(self, name) for name in COLUMNS}
+        for name, part in parts_of(self.observations).items():
+            arrays[SEEN if name == WHOLE else f"{SEEN}.{name}"] = part
+        content = io.BytesIO()
+        np.savez_compressed(content, format=FORMAT, **arrays)
+        write_atomically(Path(path).expanduser(), content.getvalue())
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Lessons":
+        """Read what `save` has written. Nothing is unpickled."""
+        arrays = _arrays_in(Path(path).expanduser())
+        parts = {name[len(SEEN) + 1 :]: part for name, part in arrays.items() if name.partition(".")[0] == SEEN}
+        missing = [name for name in ("format", *COLUMNS) if name not in arrays] + ([] if parts else [SEEN])
+        require(not missing, f"{path}: not a file of lessons: it has no {', '.join(missing)}")
+        version = arrays["format"].tolist()
+        require(version == FORMAT, f"{path}: format {version} is unknown; this version reads format {FORMAT}")
+        columns = [arrays[name] for name in COLUMNS]
+        lengths = {array.shape[:1] for array in (*columns, *parts.values())}
+        require(len(lengths) == 1, f"{path}: the lessons are damaged: their arrays differ in length")
+        return cls(joined(parts), *columns)
+
+
+def _arrays_in(path: Path) -> dict[str, Array]:
+    require(path.is_file(), f"{path}: there is no such file")
+    require(zipfile.is_zipfile(path), f"{path}: not a file of lessons, or a damaged one: it is no .npz archive")
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return {name: np.asarray(archive[name]) for name in archive}
+    except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path}: not a file of lessons, or a damaged one ({error})") from None
+
+
+class Lesson(NamedTuple):
+    """The teacher was asked about the train `train`, whose observation is the one row of `seen`."""
+
+    seen: Seen
+    mask: Array
+    action: int
+    train: int
+    episode: int
+
+
+Pupil = Callable[[Seen, Array], int]  # chooses an action from one row of observations and its mask
+
+
+def lessons_from(
+    new_episode: Callable[[], tuple[Simulation, Pupil | None]], observation: Observation, teacher: Policy
+) -> Iterator[Lesson]:
+    """Play episodes without end, and ask the teacher at each decision. An episode's pupil acts in its place."""
+    episode = 0
+    idle = 0
+    while True:
+        simulation, pupil = new_episode()
+        if simulation.done:
+            idle += 1
+            require(idle < MOST_IDLE_EPISODES, f"{simulation.source.name}: no train ever has a choice to learn from")
+            continue
+        idle = 0
+        yield from _lessons_of_episode(simulation, episode, observation.on(simulation.railway), teacher, pupil)
+        episode += 1
+
+
+def _lessons_of_episode(
+    simulation: Simulation, episode: int, observation: Observation, teacher: Policy, pupil: Pupil | None
+) -> Iterator[Lesson]:
+    luck = np.random.default_rng(int(simulation.state.clock["stream"][0]))
+    teacher.prepare(simulation)
+    observation.prepare(simulation)
+    teacher.begin_episode()
+    while not simulation.done:
+        mask = simulation.mask
+        seen = observation.seen_by(simulation.memory, np.array([simulation.turn]))
+        without_foresight = simulation.copy(seed=int(luck.integers(SEEDS)))
+        action = checked_action(teacher.decide(without_foresight), len(mask))
+        if not mask[action]:
+            action = WAIT  # which is what such a move comes to
+        yield Lesson(seen, mask, action, simulation.turn, episode)
+        simulation.act(pupil(seen, mask) if pupil else action)

@@ -1,0 +1,46 @@
+"""The keys `mcts.*`."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
+
+from marl_rail.errors import require, require_at_least, require_share, require_whole
+
+
+@dataclass
+class MCTSOptions:
+    """An option that is None is chosen by the kind of railway; docs/policies.md lists the values."""
+
+    iterations: int | None = None  # for each decision
+    seconds: float | None = None  # for each decision, in place of `iterations`
+    exploration: float = 1.0  # the paper's C_p
+    optimism: float = 0.9  # weight of a node's best rollout against their mean; the paper has 0
+    randomness: float | None = None  # how far rollouts stray from greedy, from 0 to 1
+    horizon: int | None = None  # ticks after which a rollout stops and the delay is forecast
+    safety: bool | None = None  # search and act under the safety mask
+    persist: bool | None = None  # exceed the budget while no rollout through the best action has finished
+    guide: str | None = None  # a trained policy that gives the priors and the values
+    rollouts: bool = False  # judge a leaf by letting the guide play on, even if it has values
+
+    def __post_init__(self) -> None:
+        require_whole(1, 10**9, iterations=self.iterations, horizon=self.horizon)
+        require_at_least(0, seconds=self.seconds, exploration=self.exploration)
+        require(self.guide is not None or not self.rollouts, "mcts.rollouts needs mcts.guide")
+        require_share(optimism=self.optimism, randomness=self.randomness or 0)
+
+    @property
+    def budgeted(self) -> bool:
+        """Tell whether the options give a budget for each decision."""
+        return self.iterations is not None or self.seconds is not None
+
+    def completed(self, usual: "MCTSOptions") -> "MCTSOptions":
+        """Return these options with the usual ones in place of each None."""
+        given = {key: value for key, value in asdict(self).items() if value is not None}
+        given.setdefault("persist", usual.persist and not self.budgeted)
+        return replace(usual, **given)
+
+
+class Usual(NamedTuple):
+    """A kind of railway says with these what MCTS does where the user has said nothing."""
+
+    options: MCTSOptions
+    seconds: float | None = None  # for each episode, where the usual iterations would take too long
