@@ -70,19 +70,19 @@ def load_policy(
 def named_policy(
     name: str,
     seconds: float | None,
-    mcts: MCTSOptions,
-    search: SearchOptions,
+    mcts: MCTSOptions | None = None,
+    search: SearchOptions | None = None,
     device: str | None = None,
     guide: Policy | None = None,
 ) -> Policy:
     """Make the policy with this name, and give it those of the keys that it takes."""
     require_at_least(0, seconds=seconds)
-    if name == "mcts" and mcts.guide is not None:
+    if name == "mcts" and mcts and mcts.guide is not None:
         require(mcts.guide != "mcts", "mcts.guide=mcts is no guide: a guide chooses from observations")
         if seconds is not None:
             warn("seconds has no effect on a guided MCTS; its budget is mcts.iterations or mcts.seconds.")
         return GuidedMCTS(mcts, _usual_tree_search, guide or load_policy(mcts.guide, device=device))
-    offered = {"mcts": mcts, "search": search, "seconds": seconds}
+    offered = {"mcts": mcts or MCTSOptions(), "search": search or SearchOptions(), "seconds": seconds}
     policy = call_with(POLICIES[name], **{key: value for key, value in offered.items() if value is not None})
     require(isinstance(policy, Policy), f"policy={name} gave {type(policy).__name__}, not a Policy")
     return policy

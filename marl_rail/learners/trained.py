@@ -49,10 +49,6 @@ class TrainedPolicy(Policy):
         }
         return replace(self.checkpoint, training=kept)
 
-    def modules(self) -> dict[str, Any]:
-        """Return its torch modules by their roles, "actor" and "critic". A policy without a network has none."""
-        return {}
-
     def chances_to_move(self, observations: Array) -> Array:
         """Return the chance that the train of each row moves, on a line."""
         return self.choose(observations, np.ones((len(observations), 2), np.int8))

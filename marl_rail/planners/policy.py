@@ -218,6 +218,10 @@ class Policy:
         """Return its budget and the like, for results.json."""
         return {}
 
+    def modules(self) -> dict[str, Any]:
+        """Return its torch modules by their roles, "actor" and "critic". A policy without a network has none."""
+        return {}
+
     def observation_of(self, railway: Railway) -> Observation:
         observation = make_observation(str(self.obs), railway, self.obs_options)
         self.require_fit(shape_of(observation.space), railway.actions, railway.name)

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import forking
-from budgets import SMALL_WORDS
+from budgets import SMALL, SMALL_WORDS
+from marl_rail import train_policy
 from marl_rail.formats.checkpoint import read_checkpoint
 from paths import ROOT
 
@@ -97,3 +98,19 @@ def test_pytorch_geometric_takes_the_graph(command, tmp_path):
     words = "obs=graph", "algo.network=pyg", "algo.envs=4", "algo.warm_up=8", "rules.patience=3", "steps=2"
     command("train", outside(tmp_path, "pyg_network.py"), *words, *QUICK)
     assert read_checkpoint(tmp_path / "run").weights["rounds.0.weight"].shape == (3, 32, 32)
+
+
+def test_a_clone_of_search_is_improved_and_guides_mcts():
+    assert len((EXAMPLES / "teach_and_guide.py").read_text().splitlines()) < 60
+    solved = dict(re.findall(r"(\w+) solves (\S+)%", run("teach_and_guide.py", "10")))
+    assert list(solved) == ["clone", "improved", "guided", "unguided"]
+    assert float(solved["guided"]) >= float(solved["improved"])
+    algos = sorted(read_checkpoint(path).algo["name"] for path in Path("runs").glob("*-train-*"))
+    assert algos == ["imitation", "ppo"]
+
+
+def test_an_exported_network_decides_as_its_policy():
+    train_policy(
+        obs="vector", algo=SMALL, steps=1, episodes=1, compare=[], figures=[], out="run", wandb={"mode": "disabled"}
+    )
+    assert "agrees with the policy on 64 of 64" in run("export_policy.py", "run", "actor.pt2")
