@@ -32,7 +32,7 @@ HELD_UP, HOLDS_UP, MAKES_LATE, PASSES_IN, TAIL, TAIL_LATE = range(10, 16)
 MEETS, MEETS_INSIDE, OWN_WAIT, THEIR_WAIT, LATER_MEETS, LATER_INSIDE, LATER_WAIT, NEXT_MEET = range(16, PATH)
 HALF_PATH = (1, 20, 40, 100, 10, 1, 1, 2, 4, 1, 30, 60, 30, 10, 60, 30, 1, 1, 20, 20, 2, 1, 20, 1)
 FEATURES = ways.FEATURES + TRAFFIC + 2 * PATH
-FITTED_COSTS = RouteCosts(100, 40, 120, 120, 40, 30)  # by benchmarks/route_costs.py
+USUAL_COSTS = RouteCosts(100, 40, 120, 120, 40, 30)  # the best of a few that were tried on generated validation levels
 NEAR = 12  # rows and columns, which cover a city
 LOOKOUT = 40  # moves of another train, within which it must reach the route to be seen
 SOON = 20  # ticks, within which a train outside must be due to be seen
@@ -56,7 +56,7 @@ class PathsObservation(Observation):
     A meet is a stretch that an opposer's path needs at the same time.
     """
 
-    def __init__(self, railway: Railway, route_costs: Sequence[int] = FITTED_COSTS) -> None:
+    def __init__(self, railway: Railway, route_costs: Sequence[int] = USUAL_COSTS) -> None:
         require_rulebook(railway, (Flatland,), "obs=paths")
         super().__init__(railway)
         names = RouteCosts._fields
