@@ -15,7 +15,7 @@ import numpy as np
 
 from marl_rail import load_policy, load_railway
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.formats.flatland.levels import write_actions
+from marl_rail.formats.flatland.actions import write_actions
 from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.jobs.playing import Episode, play

@@ -13,7 +13,7 @@ import numpy as np
 
 import marl_rail
 from marl_rail import Railway, Simulation, load_policy, load_railway
-from marl_rail.formats.flatland.levels import write_actions
+from marl_rail.formats.flatland.actions import write_actions
 from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.observations import make_observation
 from marl_rail.runtime.cores import core_count

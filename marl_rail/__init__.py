@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marl_rail.errors import InputError
     from marl_rail.flatland_driver import FlatlandDriver
+    from marl_rail.flatland_policy import FlatlandPolicy
     from marl_rail.formats.flatland.saving import save_flatland
     from marl_rail.jobs.collecting import collect
     from marl_rail.jobs.environments import aec_env, batch_env, meet_env, parallel_env, vector_env
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FlatlandDriver",
+    "FlatlandPolicy",
     "InputError",
     "Learner",
     "Lessons",
@@ -63,6 +65,7 @@ _MODULES = {
     "jobs.collecting": ("collect",),
     "learners.imitation.lessons": ("Lessons",),
     "errors": ("InputError",),
+    "flatland_policy": ("FlatlandPolicy",),
     "flatland_driver": ("FlatlandDriver",),
     "jobs.loading": ("load_railway", "register_layouts"),
     "formats.flatland.saving": ("save_flatland",),

@@ -5,14 +5,30 @@ This side runs in Flatland's virtual environment, so it imports nothing but the 
 
 import json
 import os
+import re
 import subprocess
 import sys
 import warnings
 from contextlib import suppress
-from typing import Any, Self
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.flatland.saving import level_content, level_from, not_in_a_level
+from marl_rail.formats.flatland.rail_envs import level_from, not_in_a_level
+from marl_rail.formats.flatland.saving import NO_LAST_STEP, level_content
+
+OLDEST_FLATLAND = 4, 2, 1
+
+
+def _require_known_flatland() -> None:
+    try:
+        found = version("flatland-rl")
+    except PackageNotFoundError:  # a checkout that was never installed
+        return
+    is_known = tuple(map(int, re.findall(r"\d+", found)[:3])) >= OLDEST_FLATLAND
+    require(
+        is_known, f"FlatlandDriver works with flatland-rl 4.2.1 to 4.3.0, and this is {found}, which has other rules"
+    )
 
 
 class FlatlandDriver:
@@ -29,7 +45,9 @@ class FlatlandDriver:
         python: str | os.PathLike[str] | None = None,
         **keys: Any,
     ) -> None:
+        _require_known_flatland()
         level = level_from(env)
+        require(level.max_steps, NO_LAST_STEP)
         require(not env._elapsed_steps, "FlatlandDriver needs a RailEnv that has not been stepped since its reset")
         if lost := list(not_in_a_level(env)):
             warnings.warn(f"the policy does not know of {'; '.join(lost)}", stacklevel=2)
@@ -82,7 +100,7 @@ class FlatlandDriver:
             with suppress(OSError, ValueError):
                 self._process.communicate()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "FlatlandDriver":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -1,2 +1,3 @@
 name: paths
 route_costs: null
+stops: null

@@ -1,1 +1,2 @@
 name: ways
+stops: null

@@ -7,8 +7,8 @@ import numpy as np
 from marl_rail.envs.parallel import Infos, RailParallelEnv
 from marl_rail.errors import require
 from marl_rail.railway.model import NONE
-from marl_rail.sim.rulebooks.flatland.board import MOVING, READY, STAGES
-from marl_rail.sim.rulebooks.flatland.step import ACTIONS, CARRY_ON, STOP
+from marl_rail.sim.rulebooks.flatland.board import READY, STAGES
+from marl_rail.sim.rulebooks.flatland.motion import ACTIONS, CARRY_ON, STOP
 from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
@@ -46,13 +46,15 @@ class FlatlandParallelEnv(RailParallelEnv):
         infos = super()._infos(masks)
         trains = simulation.state.trains
         stages = simulation.runners["stage"]
-        pace = simulation.rulebook.services["pace"]
-        at_the_edge = (trains["status"] == ON_RAILWAY) & (simulation.runners["progress"] == pace - 1)
+        runners = simulation.runners
+        engines = simulation.rulebook.own.trains
+        is_inside = trains["status"] == ON_RAILWAY
+        at_the_edge = is_inside & (runners["progress"] + engines["top"] >= engines["cell"])
         columns = (
             stages,
             at_the_edge | (stages == READY),
             np.maximum(0, trains["broken_until"] - simulation.now),
-            ((trains["status"] != ON_RAILWAY) | (stages == MOVING)) / pace,
+            np.where(is_inside, runners["speed"], engines["top"]) / engines["cell"],
         )
         rows = zip(infos.values(), *(self._of_agents(each, self.agents).tolist() for each in columns), strict=True)
         names = range(len(STAGES)) if self._numeric_infos else STAGES

@@ -1,4 +1,4 @@
-"""Turn a GTFS feed into line tables."""
+"""Turn a GTFS feed into line tables, or a Flatland drawing into a level."""
 
 import tempfile
 from collections.abc import Callable
@@ -7,7 +7,11 @@ from datetime import UTC, date, datetime, time
 from pathlib import Path
 
 from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.files.safekeeping import backup_of, write_atomically, writing
+from marl_rail.formats.environments.json_railways import read_json_file
+from marl_rail.formats.files.json_files import is_json
+from marl_rail.formats.files.safekeeping import backup_of, files_as_input, write_atomically, writing
+from marl_rail.formats.flatland.drawings import is_drawing, level_in
+from marl_rail.formats.flatland.saving import level_bytes
 from marl_rail.formats.gtfs.service_day import ServiceDay, read_service_day
 from marl_rail.formats.tables.times import HOUR, MINUTE
 from marl_rail.formats.timetables.schedule import csv_text
@@ -27,7 +31,33 @@ class ConvertConfig:
 
 
 def convert(config: ConvertConfig) -> Path:
-    require(config.source and config.out, "give the feed as source=PATH, and a folder for the tables as out=DIR")
+    """Convert the source, and return what was written."""
+    require(config.source and config.out, "give a feed or a drawing as source=PATH, and where to write as out=DIR")
+    return _write_level(config) if is_json(Path(config.source)) else _write_tables(config)
+
+
+def _write_level(config: ConvertConfig) -> Path:
+    """Write a drawing or a level as a level: to `out` if that names a JSON file, and otherwise into that folder."""
+    require(config.date is None and config.route is None, "date and route apply only to a GTFS feed")
+    with files_as_input():
+        file = read_json_file(Path(config.source).expanduser())
+    with naming(file.path):
+        level = level_in(file.content, file.name)
+    out = Path(config.out).expanduser()
+    path = out if is_json(out) else out / f"{file.name}.json.gz"
+    require(not (path.exists() and path.samefile(file.path)), f"out={out} would replace the source; choose another")
+    content = level_bytes(path, level)
+    _keep_earlier(path, content)
+    write_atomically(path, content)
+    stops = sum(len(train.stops) for train in level.trains)
+    print(f"{len(level.trains)} trains, {stops} stops, {level.points} cells of track, {level.max_steps} ticks")
+    if is_drawing(file.content):
+        print("A drawing has no weights or events. The level has the ECML 2026 challenge's weights, and no events.")
+    print(f"Wrote {path}. Use it as env={path}")
+    return path
+
+
+def _write_tables(config: ConvertConfig) -> Path:
     folder = Path(config.out).expanduser()
     routes = (config.route or "").strip("[]").split(",")
     require(not folder.is_file(), f"out={folder}: cannot write there: it is a file")
@@ -54,7 +84,7 @@ def convert(config: ConvertConfig) -> Path:
     if changed and (folder / "results.json").exists():
         warn(f"The results in {folder} are those of the earlier tables.")
     for name, text in tables.items():
-        _keep_earlier(folder / f"{name}.csv", text)
+        _keep_earlier(folder / f"{name}.csv", text.encode())
         write_atomically(folder / f"{name}.csv", text)
 
     print(f"Service day {service.day}" + ", the busiest in the feed" * (config.date is None))
@@ -109,9 +139,9 @@ def _day(text: str | None) -> date | None:
         raise InputError(f"date={text} is not a date; write it as 2024-01-31") from None
 
 
-def _keep_earlier(path: Path, text: str) -> None:
-    """It may hold the user's edits."""
-    if path.is_file() and path.read_bytes() != text.encode():
+def _keep_earlier(path: Path, content: bytes) -> None:
+    """Move a file that differs out of the way, since it may hold the user's edits."""
+    if path.is_file() and path.read_bytes() != content:
         with writing(kept := backup_of(path)):
             path.rename(kept)
         print(f"The earlier {path.name} is kept as {kept.name}")

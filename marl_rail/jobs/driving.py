@@ -28,6 +28,7 @@ def stepwise(policy: Policy, simulation: StepByStep) -> Callable[[], Array]:
     policy = policy.on(simulation.railway)
     if isinstance(policy, LevelSearch):
         return policy.pilot(simulation, threading.Event()).actions
+    policy.prepare(simulation)
     luck = np.random.default_rng(simulation.seed)
     observation = policy.observation_of(simulation.railway) if policy.plays_in_batches(simulation.railway) else None
 
@@ -69,7 +70,7 @@ def _require_same_cells(simulation: StepByStep, cells: list[list[int] | None]) -
         require(
             expected == theirs,
             f"after step {simulation.now}, agent {train} is at {theirs}, not {expected}:"
-            " the RailEnv took other actions, or does not follow the default rules of flatland-rl 4.3.0",
+            " the RailEnv took other actions, or does not follow the rules of flatland-rl 4.3.0",
         )
 
 

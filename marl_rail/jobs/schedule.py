@@ -75,6 +75,8 @@ def _write(
     bound = f"; {measure.bound_text(summary)}" if "gap" in summary else ""
     written = scheduler.write(folder, simulation, bound)
     own_figures = {key: getattr(result, key) for key in simulation.rulebook.own_figures}
+    if result.penalties:
+        own_figures |= {"served": result.served, "penalties": result.penalties}
     conditions = {"safety": simulation.safety, "in_turn": True, "settings": policy.settings(scheduler.railway)}
     summary |= {"seconds": seconds, **written.figures, **conditions, **own_figures}
     write_results(folder, {config.policy: summary}, env=config.env_name, seed=config.seed, **own_figures)

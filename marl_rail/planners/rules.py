@@ -54,6 +54,7 @@ def careful_action(rulebook: Rulebook, state: State) -> int:
 @kernel
 def _follow_rule(rulebook: Rulebook, memory: Array, scratch: Array, rule: int, decisions: int) -> None:
     state = open_state(rulebook, memory, scratch)
+    state.clock[0].only_greedy = rule == GREEDY and decisions == NEVER and not state.clock[0].at_once
     while state.clock[0].outcome == RUNNING and decisions:
         action = random_action(rulebook, state) if rule == RANDOM else greedy_action(rulebook, state)
         act(rulebook, state, action)

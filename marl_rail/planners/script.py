@@ -14,6 +14,7 @@ def undisturbed(rulebook: Rulebook) -> Rulebook:
     rules = rulebook.rules.copy()
     rules["breakdown_rate"] = 0
     rules["slow_rate"] = 0
+    rules["delay_rate"] = 0
     return rulebook._replace(rules=rules)
 
 

@@ -1,6 +1,6 @@
 """Every episode is summed up in a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 OUTCOMES = ("running", "solved", "deadlock", "timed_out")
 
@@ -21,6 +21,8 @@ class Result:
     score: float | None = None  # on a Flatland level, from 0 to 1
     arrived: float | None = None  # there, the share of the trains
     objective: int | None = None  # on a DISPLIB problem, its cost
+    served: float | None = None  # on a Flatland level of version 2, the share of all stops
+    penalties: dict[str, float] | None = field(default=None, hash=False)  # there, the sum of each kind
 
     @property
     def solved(self) -> bool:

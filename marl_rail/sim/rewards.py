@@ -117,7 +117,7 @@ def _delay_score(rulebook: Rulebook, state: State, train: int) -> float:
     rules = rulebook.rules[0]
     # Scaled so that the mean score of the trains is minus the episode's delay.
     weight = len(state.trains) / rules.departures / rulebook.services[train].priority
-    value = -weight * rulebook.forecast_delay(state, train)
+    value = -weight * rulebook.forecast_cost(state, train)
     if state.clock[0].outcome == DEADLOCK and rulebook.is_deadlocked(state, train):
         value -= rules.deadlock_penalty / THOUSAND
     return float(value)
@@ -160,7 +160,7 @@ def score(rulebook: Rulebook, state: State, train: int) -> float:
     if reward == PAPER:
         return _paper_score(rulebook, state, train)
     if reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
-        return 0.0
+        return 0.0 - rulebook.cost_so_far(state, train)
     return _delay_score(rulebook, state, train)
 
 

@@ -150,6 +150,16 @@ class Rulebook(Tables):
         raise NotImplementedError
 
     @inline
+    def forecast_cost(self, state: State, train: int) -> float:
+        """Return the same as `forecast_delay`, with its fraction under rules that weigh several penalties."""
+        return float(self.forecast_delay(state, train))
+
+    @inline
+    def cost_so_far(self, state: State, train: int) -> float:
+        """Return the part of `forecast_cost` that the train pays before its journey ends."""
+        return 0.0
+
+    @inline
     def final_delay(self, state: State, train: int) -> int:
         """Return how late an arrived train left the railway."""
         return int(state.trains[train].delay)
@@ -187,13 +197,18 @@ class Rulebook(Tables):
 
     # For Python
 
-    def judged(self, result: Result, forecasts: Array) -> Result:
-        """Return the episode's result, given the usual one and each train's `forecast_delay`."""
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        """Return the episode's result, given the usual one, each train's `forecast_delay`, and the state's array."""
         return result
 
     def missed_bound(self, state: State) -> str | None:
         """Say why time ran out, if a train has missed a time that it had to keep."""
         return None
+
+    def last_goals(self, state: State) -> Array:
+        """Return the place at which each train's journey ends. `goals` has only that for which it is bound next."""
+        goals: Array = self.goals[state.trains["destination"]]
+        return goals
 
     def share_done(self, state: State) -> float | None:
         """Return the share of the episode that is over once the next move is made, or None if nobody can tell."""

@@ -345,4 +345,4 @@ class Simulation:
             lower_bound=self.lower_bound,
             episode_return=(float(self.scores().sum()) - self._first_score) / len(trains),
         )
-        return self.rulebook.judged(usual, self.forecasts())
+        return self.rulebook.judged(usual, self.forecasts(), self.memory)

@@ -24,6 +24,7 @@ CLOCK = record(
     "allowed",  # a bit for each action that moves it
     "safety",
     "route_costs",  # if not 0, trains on a level announce the cheapest routes by these, with the mask on or off
+    "only_greedy",  # no other rule will decide, so a slow mask may stop at the first safe move that `greedy` would take
     "at_once",  # the trains of a tick all choose before any of them moves
     *("round", "asked"),  # the number of such a round of choices, and how much of `due` it has asked
     *("first", "first_allowed"),  # the train that had the turn when the round began

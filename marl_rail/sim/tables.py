@@ -36,7 +36,8 @@ RULES = record(
     "tracks",  # in all resources together
     *("witness_size", "visited_slots"),  # the room that the mask for free routing needs
     *("own_words", "own_record", "own_scratch"),  # the rulebook's room in the state, in the journal and for its work
-    "switches",  # facing ones, on a level
+    *("delay_rate", "delay_min", "delay_max"),  # of departures, on a level
+    "gradual",  # a level's trains need more than a step to reach their speed, or to halt
     "routine_rate",
     "held_for_good",  # some train's last operation has resources
     "paused",  # a level's trains move only when the caller steps them
@@ -53,7 +54,6 @@ PLACE = record(
     *("row", "column"),
     "rows",  # how many its tracks take in the drawing
     "reverse",  # a bit for each heading that would mean reversing
-    "switch",  # on a level, its number among the places with two ways on
 )
 LEG = record(
     *("place", "resource", "duration", "earliest", "due", "next", "previous", "track"),

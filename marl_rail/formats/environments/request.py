@@ -26,7 +26,7 @@ from marl_rail.railway.line import Line
 from marl_rail.railway.model import Layout, Railway, Rules
 from marl_rail.railway.signals import signal_layout
 
-NEWER_NAMES = ("flatland",)  # a user's folder had such a name first, and keeps it
+NEWER_NAMES = "flatland", "flatland_stops"  # a user's folder had such a name first, and keeps it
 MOST_TRAINS = 100_000  # that are generated or placed at random
 LINE_TABLES = "stations", "sections", "connections"
 ENVIRONMENT_SUFFIXES = ".yaml", ".yml"

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail.envs.flatland import FlatlandParallelEnv
-from marl_rail.errors import naming
+from marl_rail.errors import naming, require
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.json_railways import parts_and_family
 from marl_rail.formats.environments.request import Request
-from marl_rail.formats.flatland.levels import level_of, write_actions
+from marl_rail.formats.flatland.actions import write_actions
+from marl_rail.formats.flatland.drawings import level_in, map_in
 from marl_rail.formats.flatland.saving import write_level
 from marl_rail.jobs.kinds.kind import Kind, Validation
 from marl_rail.jobs.scheduling.scheduler import Scheduler, Written
@@ -22,7 +23,8 @@ from marl_rail.railway.flatland.breakdowns import has_own_rate, level_as_played
 from marl_rail.railway.flatland.level import Level
 from marl_rail.railway.flatland.transitions import level_parts
 from marl_rail.railway.generators.random_levels import RandomLevels
-from marl_rail.railway.model import Family, Railway, Rules
+from marl_rail.railway.generators.random_services import RandomServices
+from marl_rail.railway.model import Family, Parts, Railway, Rules
 from marl_rail.railway.splits import TEST_START
 from marl_rail.render.recording import Recording, record_steps
 from marl_rail.report.measure import Measure, Shares, Summary
@@ -30,6 +32,7 @@ from marl_rail.report.page import Part
 from marl_rail.report.views.delays import penalty_chart
 from marl_rail.report.views.stays import Shown
 from marl_rail.sim.result import Result
+from marl_rail.sim.rulebooks.flatland.penalties import PENALTIES
 from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.flatland.step import actions_so_far
 from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
@@ -67,7 +70,8 @@ class Score(Measure):
         return result.score
 
     def verdict(self, result: Result) -> str:
-        return f"score {result.score:.3f}, {result.arrived:.0%} arrived"
+        served = "" if result.served is None else f", {result.served:.0%} of stops served"
+        return f"score {result.score:.3f}, {result.arrived:.0%} arrived{served}"
 
     def loss(self, result: Result) -> float:
         return 1 - self.value(result)
@@ -86,6 +90,7 @@ class Score(Measure):
             "arrived": float(np.mean(arrived)),
             "deadlocked": float(np.mean(deadlocked)),
             "arrived_by_episode": arrived,
+            **_stop_figures([result for result in results if result.penalties]),
         }
 
     def objective(self, summary: Mapping[str, Any], railway: Railway) -> float:
@@ -99,6 +104,7 @@ class Score(Measure):
             "score": self.mean_text(summary),
             "sum": f"{summary['score'] * summary['episodes']:.2f}",
             "arrived": f"{summary['arrived']:.1%}",
+            **({"served": f"{summary['served']:.1%}"} if "served" in summary else {}),
             "deadlocked": f"{summary['deadlocked']:.1%}",
         }
 
@@ -108,6 +114,14 @@ class Score(Measure):
             "Deadlocked": summary["deadlocked"],
             "Still running, or outside": 1 - summary["arrived"] - summary["deadlocked"],
         }
+
+
+def _stop_figures(results: Sequence[Result]) -> Summary:
+    """Return the mean share of the stops that are served, and the sum of each kind of penalty."""
+    if not results:
+        return {}
+    penalties = {kind: sum((result.penalties or {})[kind] for result in results) for kind in PENALTIES}
+    return {"served": float(np.mean([result.served for result in results], dtype=float)), "penalties": penalties}
 
 
 class LevelRun(NamedTuple):
@@ -155,8 +169,8 @@ class FlatlandKind(Kind):
                 parts = family.build(family.largest)  # so that there is room for each train of any level
         else:
             request.refuse_size()
-            parts, family = parts_and_family(request.json_files, level_of, level_parts, request.path)
-            request.refuse("Flatland levels", "trains", "timetable", "generate", "mirror", "either_way")
+            request.refuse("Flatland levels", "timetable", "generate", "mirror", "either_way")
+            parts, family = _from_files(request, request.path)
         rules = request.rules(USUAL_RULES)
         return Railway(**parts._asdict(), rules=rules, name=request.name, family=family, kind=self.name)
 
@@ -204,6 +218,18 @@ class FlatlandKind(Kind):
 
     def action_names(self, railway: Railway) -> list[str]:
         return ["wait", "the shorter way", "the other way"]
+
+
+def _from_files(request: Request, path: Path) -> tuple[Parts, Family | None]:
+    """Read levels as they are. With `trains`, read one as a map, on which each episode has new services."""
+    trains = request.spec.trains if request.trains is None else request.trains
+    if trains is None:
+        return parts_and_family(request.json_files, level_in, level_parts, path)
+    require(not path.is_dir(), f"{request.name}: trains draws new services on one map, so name a file and no folder")
+    (file,) = request.json_files
+    with naming(file.path):
+        family = RandomServices(map_in(file.content, file.name), trains)
+        return family.build(family.largest), family
 
 
 def level_railway(level: Level) -> Railway:

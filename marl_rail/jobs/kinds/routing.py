@@ -105,6 +105,8 @@ class RoutingKind(Kind):
         return Railway(layout, trains, request.rules({}), request.name, family=family, kind=self.name)
 
     def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
+        if algo == "alphazero":
+            return {"obs": "routes"}  # a search needs values that know where the other trains are bound
         if algo != "dqn" or railway.rules.reward != "paper":
             return {}
         if obs == "graph":

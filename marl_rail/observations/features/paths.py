@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import require, require_whole
@@ -14,9 +13,11 @@ from marl_rail.observations.features.ways import faces, nearness, soft
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.flatland.board import Board, crossing_claims, is_on_route, next_on_route, open_board
+from marl_rail.sim.rulebooks.flatland.board import Board, crossing_claims, follow_route, is_on_route, open_board
 from marl_rail.sim.rulebooks.flatland.choices import ways_of
+from marl_rail.sim.rulebooks.flatland.courses import course_at, moves_to_go
 from marl_rail.sim.rulebooks.flatland.laying import LARGEST_COST, RouteCosts, find_route
+from marl_rail.sim.rulebooks.flatland.motion import pace_of
 from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.simulation import Simulation
@@ -56,7 +57,7 @@ class PathsObservation(Observation):
     A meet is a stretch that an opposer's path needs at the same time.
     """
 
-    def __init__(self, railway: Railway, route_costs: Sequence[int] = USUAL_COSTS) -> None:
+    def __init__(self, railway: Railway, route_costs: Sequence[int] = USUAL_COSTS, stops: bool = False) -> None:
         require_rulebook(railway, (Flatland,), "obs=paths")
         super().__init__(railway)
         names = RouteCosts._fields
@@ -66,7 +67,7 @@ class PathsObservation(Observation):
             0, LARGEST_COST, **{f"the route cost {name}": cost for name, cost in zip(names, route_costs, strict=True)}
         )
         self.route_costs = RouteCosts(*route_costs)
-        self.space = Box(-1, 1, (FEATURES,), np.float32)
+        self.space = ways.space_with_stop(FEATURES, stops)
         self._around = ways.surroundings_of(self.rulebook)
         self._spare: list[Lookout] = []
 
@@ -80,7 +81,7 @@ class PathsObservation(Observation):
         try:
             lookout = self._spare.pop()
         except IndexError:  # each thread needs its own
-            route = np.empty(len(self.rulebook.places), np.int64)
+            route = np.empty(len(self.rulebook.places) + ways.FARTHEST + 1, np.int64)
             order = np.full(len(self.rulebook.resources), NONE)
             lookout = Lookout(new_scratch(self.rulebook), self._around, route, order)
         _fill(self.rulebook, memory, episodes, trains, *lookout, out)
@@ -99,7 +100,7 @@ def _describe_traffic(rulebook: Rulebook, state: State, train: int, out: Array) 
     """Count the trains that wait to enter and those that stand on the grid, in all and nearby."""
     clock = state.clock[0]
     own = state.trains[train]
-    pace = rulebook.services[train].pace
+    pace = pace_of(rulebook, train)
     for other in range(len(state.trains)):
         theirs = state.trains[other]
         if other == train or theirs.status == ARRIVED:
@@ -112,31 +113,45 @@ def _describe_traffic(rulebook: Rulebook, state: State, train: int, out: Array) 
         elif theirs.status != ON_RAILWAY and theirs.ready <= clock.now:
             out[QUEUE] += 1
             out[NEAR_QUEUE] += is_near
-            out[FASTER_QUEUE] += is_near and rulebook.services[other].pace < pace
+            out[FASTER_QUEUE] += is_near and pace_of(rulebook, other) < pace
     out[MASKED] = clock.safety
     out[STANDING] = 4 * out[STANDING] / (out[ON_GRID] + 1)
-    out[TIME_NEEDED] = 2 * pace * rulebook.distance[own.destination, own.place] / (clock.ends_at - clock.now + 1)
+    out[TIME_NEEDED] = 2 * pace * moves_to_go(rulebook, own.destination, own.place) / (clock.ends_at - clock.now + 1)
 
 
 @inline
-def _write_route(rulebook: Rulebook, state: State, board: Board, train: int, place: int, route: Array) -> int:
-    """Write the route that the train would announce in this place, and return its length."""
-    destination = state.trains[train].destination
-    if is_on_route(rulebook, board, train, destination, place):
-        length = board.runners[train].remaining
-        route[0] = place
-        for number in range(1, length):
-            route[number] = next_on_route(rulebook, board, train, destination, route[number - 1])
-        return int(length)
+def _add_cheapest(rulebook: Rulebook, state: State, board: Board, train: int, course: int, route: Array) -> int:
+    """Write the cheapest route from `route[0]` to the next stop or the target, and return its moves."""
     came_from = open_scratch(rulebook, state).came_from
-    route[0] = find_route(rulebook, state, board, train, place)
-    length = 1
-    while route[length - 1] != place:
-        route[length] = came_from[route[length - 1]]
-        length += 1
-    for number in range(length // 2):
-        route[number], route[length - 1 - number] = route[length - 1 - number], route[number]
-    return length
+    end = find_route(rulebook, state, board, train, course, route[0])
+    moves = 0
+    place = end
+    while place != route[0]:
+        place = came_from[place]
+        moves += 1
+    for number in range(moves, 0, -1):
+        route[number] = end
+        end = came_from[end]
+    return moves
+
+
+@inline
+def _write_route(
+    rulebook: Rulebook, state: State, board: Board, train: int, place: int, route: Array
+) -> tuple[int, int]:
+    """Write the route that the train would announce in this place. Return the places written, and all its places."""
+    course = course_at(rulebook, state.trains[train].destination, place)
+    route[0] = place
+    if is_on_route(rulebook, board, train, place):
+        written = min(board.runners[train].remaining, len(route))
+        for number in range(1, written):
+            course, route[number] = follow_route(rulebook, board, train, course, route[number - 1])
+        return int(written), int(board.runners[train].remaining)
+    last = 0
+    while last < ways.FARTHEST and moves_to_go(rulebook, course, route[last]):
+        last += _add_cheapest(rulebook, state, board, train, course, route[last:])
+        course = course_at(rulebook, course, route[last])
+    return last + 1, last + 1 + moves_to_go(rulebook, course, route[last])
 
 
 @inline
@@ -166,16 +181,16 @@ def _describe_refuge(rulebook: Rulebook, state: State, board: Board, train: int,
 
 
 @inline
-def _slack(rulebook: Rulebook, state: State, train: int, moves: int) -> int:
+def _slack(rulebook: Rulebook, state: State, train: int, moves: int) -> float:
     """Return how long the train could wait and still be in time, with so many moves to make."""
-    return int(state.trains[train].due - free_from(state, train) - moves * rulebook.services[train].pace)
+    return float(state.trains[train].due - free_from(state, train) - moves * pace_of(rulebook, train))
 
 
 @inline
 def _moves_left(rulebook: Rulebook, state: State, board: Board, train: int) -> int:
     theirs = state.trains[train]
     runner = board.runners[train]
-    return int(runner.remaining if runner.holds else rulebook.distance[theirs.destination, theirs.place])
+    return int(runner.remaining if runner.holds else moves_to_go(rulebook, theirs.destination, theirs.place))
 
 
 @inline
@@ -185,14 +200,18 @@ def _shared_stretch(rulebook: Rulebook, state: State, board: Board, other: int, 
     Return its moves to get there, and the numbers in `order` of its first and last cell, or equal numbers.
     """
     runner = board.runners[other]
-    destination = state.trains[other].destination
+    course = (
+        runner.course
+        if runner.holds
+        else course_at(rulebook, state.trains[other].destination, state.trains[other].place)
+    )
     place = runner.spot if runner.holds else state.trains[other].place
     moves_before = 0
     first = NONE
     last = NONE
     for moves in range(_moves_left(rulebook, state, board, other) + 1):
         if moves:
-            place = next_on_route(rulebook, board, other, destination, place)
+            course, place = follow_route(rulebook, board, other, course, place)
         number = order[rulebook.places[place].resource]
         if number != NONE and last != NONE and abs(number - last) == 1:
             last = number
@@ -206,7 +225,7 @@ def _shared_stretch(rulebook: Rulebook, state: State, board: Board, other: int, 
 
 
 @inline
-def _note_same_way(delay: int, slack: int, passes_in: int, is_behind: bool, path: Array) -> None:
+def _note_same_way(delay: float, slack: float, passes_in: float, is_behind: bool, path: Array) -> None:
     """Note a train that would be held up by `delay` behind the observer."""
     late = max(0, delay - max(0, slack))
     if is_behind:
@@ -220,7 +239,7 @@ def _note_same_way(delay: int, slack: int, passes_in: int, is_behind: bool, path
 
 
 @inline
-def _note_meet(moves: int, own_wait: int, their_wait: int, is_inside: bool, path: Array) -> None:
+def _note_meet(moves: int, own_wait: float, their_wait: float, is_inside: bool, path: Array) -> None:
     """Note a meet that begins after so many moves, with what each train loses if it gives way."""
     if moves <= IMMINENT:
         path[MEETS] += 1
@@ -242,8 +261,8 @@ def _compare_paths(
     moves, first, last = _shared_stretch(rulebook, state, board, other, order)
     if first == last:
         return
-    pace = rulebook.services[train].pace
-    their_pace = rulebook.services[other].pace
+    pace = pace_of(rulebook, train)
+    their_pace = pace_of(rulebook, other)
     own_entry = min(first, last) * pace
     own_exit = (max(first, last) + 1) * pace
     their_entry = free_from(state, other) - state.clock[0].now + moves * their_pace
@@ -278,16 +297,16 @@ def _is_in_sight(rulebook: Rulebook, state: State, board: Board, train: int, oth
 
 @inner
 def _describe_path(
-    rulebook: Rulebook, state: State, board: Board, train: int, route: Array, order: Array, path: Array
+    rulebook: Rulebook, state: State, board: Board, train: int, route: Array, moves: int, order: Array, path: Array
 ) -> None:
-    """Write the features of the train's path along this route."""
+    """Write the features of the train's path along this route, which begins one of so many moves."""
     own = state.trains[train]
     clock = state.clock[0]
-    pace = rulebook.services[train].pace
-    path[ANNOUNCED] = is_on_route(rulebook, board, train, own.destination, route[0])
-    path[LONGER] = pace * (len(route) - rulebook.distance[own.destination, own.place])
-    path[SLACK] = _slack(rulebook, state, train, len(route))
-    path[TIME_LEFT] = clock.ends_at - clock.now - pace * len(route)
+    pace = pace_of(rulebook, train)
+    path[ANNOUNCED] = is_on_route(rulebook, board, train, route[0])
+    path[LONGER] = pace * (moves - moves_to_go(rulebook, own.destination, own.place))
+    path[SLACK] = _slack(rulebook, state, train, moves)
+    path[TIME_LEFT] = clock.ends_at - clock.now - pace * moves
     _describe_refuge(rulebook, state, board, train, route, path)
 
     seen = route[: ways.FARTHEST]
@@ -316,15 +335,19 @@ def write_paths(
         return
     board = open_board(rulebook, state)
     ways.describe_train(rulebook, state, board, train, out)
+    if len(out) > FEATURES:
+        ways.describe_stop(rulebook, state, train, out[FEATURES:])
     traffic = out[ways.FEATURES :]
     _describe_traffic(rulebook, state, train, traffic)
     for feature in range(TRAFFIC):
         traffic[feature] = soft(traffic[feature], HALF_TRAFFIC[feature])
     for number, place in enumerate(ways_of(rulebook, state, train)):
         if place != NONE:
-            length = _write_route(rulebook, state, board, train, place, route)
+            length, moves = _write_route(rulebook, state, board, train, place, route)
             ways.describe_way(rulebook, state, board, around, train, route, out[ways.OWN + number * ways.WHOLE_WAY :])
-            _describe_path(rulebook, state, board, train, route[:length], order, traffic[TRAFFIC + number * PATH :])
+            _describe_path(
+                rulebook, state, board, train, route[:length], moves, order, traffic[TRAFFIC + number * PATH :]
+            )
 
 
 @hot_kernel

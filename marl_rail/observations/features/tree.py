@@ -10,9 +10,12 @@ from marl_rail._compile.by_reference import passed_by_reference
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import require, require_whole
 from marl_rail.observations.base import Observation
+from marl_rail.railway.flatland.transitions import CROSSING
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.flatland.board import MOVING, Board, open_board
+from marl_rail.sim.rulebooks.flatland.board import Board, open_board, ways_on
+from marl_rail.sim.rulebooks.flatland.courses import moves_to_go
+from marl_rail.sim.rulebooks.flatland.motion import pace_of
 from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -25,7 +28,6 @@ FEATURES = 12
 CHILDREN = 4
 DEEPEST = 5
 LONGEST_PREDICTION = 60
-CROSSING = 0x8421
 HALF_SCALE = (20, 20, 10, 10, 10, 20, 50, 2, 2, 20, 1, 2)  # at which a scaled feature is a half
 
 STAND = record(
@@ -111,7 +113,7 @@ def _stands(railway: Railway, rulebook: Rulebook) -> Array:
         onward=np.where(lone & (in_cell > 1), rulebook.successors[:, 1], NONE),
         key=np.unique(places["column"] * grid.shape[1] + places["row"], return_inverse=True)[1],
         exits=exits @ (1 << np.arange(4)),
-        is_target=np.isin(places["resource"], places["resource"][rulebook.goals]),
+        is_target=np.isin(places["resource"], places["resource"][rulebook.goals[rulebook.own.trains["target"]]]),
         is_unusable=lone & (in_cell > 2),
         is_dead_end=in_cell == 1,
     )
@@ -129,13 +131,14 @@ def _predict(rulebook: Rulebook, state: State, lookout: Lookout, steps: int) -> 
     for train in range(len(state.trains)):
         train_state = state.trains[train]
         pace = rulebook.services[train].pace
+        target = rulebook.own.trains[train].target
         place = train_state.place
         step = 0
         moves = 0
         while place != NONE:
             moves += 1
             goes_on = step + pace <= steps and moves < steps and train_state.status != ARRIVED
-            onward = rulebook.waypoint_after(state, train, place) if goes_on else NONE
+            onward = ways_on(rulebook, target, place)[0] if goes_on and moves_to_go(rulebook, target, place) else NONE
             key = lookout.keys[lookout.stands[place].key]
             sighting = lookout.sightings[count]
             if key.stamp != lookout.stamps[0]:
@@ -188,12 +191,12 @@ def _meets(state: State, lookout: Lookout, train: int, place: int, step: int) ->
 
 @inline
 def _speed(rulebook: Rulebook, state: State, board: Board, train: int) -> float:
-    return float(1 / rulebook.services[train].pace) if board.runners[train].stage == MOVING else 0.0
+    return float(board.runners[train].speed / rulebook.own.trains[train].cell)
 
 
 @inline
 def _to_target(rulebook: Rulebook, state: State, train: int, place: int) -> float:
-    moves = rulebook.distance[state.trains[train].destination, place]
+    moves = moves_to_go(rulebook, rulebook.own.trains[train].target, place)
     return float(moves) if moves < NEVER else math.inf
 
 
@@ -223,7 +226,7 @@ def _walk(
     node: Array,
 ) -> tuple[int, int]:
     """Describe the track from `place` on. Return its end, or NONE if it has no children, and how far off that is."""
-    target = lookout.stands[rulebook.goals[state.trains[train].destination]].cell
+    target = lookout.stands[rulebook.goals[rulebook.own.trains[train].target]].cell
     pace = rulebook.services[train].pace
     for feature in range(FEATURES):
         node[feature] = math.inf if feature <= END else 0
@@ -285,7 +288,7 @@ def _write_tree(rulebook: Rulebook, state: State, lookout: Lookout, train: int, 
     out[TO_TARGET] = _to_target(rulebook, state, train, train_state.place)
     out[BREAKDOWN] = max(0, train_state.broken_until - state.clock[0].now)
     out[SLOWEST] = (
-        _speed(rulebook, state, board, train) if train_state.status == ON_RAILWAY else 1 / rulebook.services[train].pace
+        _speed(rulebook, state, board, train) if train_state.status == ON_RAILWAY else 1 / pace_of(rulebook, train)
     )
     stand = lookout.stands[train_state.place]
     first = rulebook.successors[train_state.place, 1]

@@ -4,6 +4,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail.errors import require
 from marl_rail.observations.base import Observation, blank
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
@@ -17,7 +18,9 @@ from marl_rail.sim.rulebooks.flatland.board import (
     ways_on,
 )
 from marl_rail.sim.rulebooks.flatland.choices import ways_of
+from marl_rail.sim.rulebooks.flatland.courses import course_at, moves_to_go, next_stop
 from marl_rail.sim.rulebooks.flatland.laying import JAM_STEPS
+from marl_rail.sim.rulebooks.flatland.motion import pace_of
 from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
 from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -35,6 +38,8 @@ STRETCHES = 5
 LENGTH, OPPOSERS, LEADERS, STANDING, COMING, SOON, SHARED, SIDE, MERGES = range(STRETCH)
 WHOLE_WAY = WAY + STRETCHES * STRETCH
 FEATURES = OWN + 2 * WHOLE_WAY
+STOP_FEATURES = 5
+AT_PLATFORM, STOPS_LEFT, TO_STOP, STOP_SLACK, STOP_WAIT = range(STOP_FEATURES)
 HALF_STRETCH = (10, 1, 2, 20, 2, 1, 4, 8, 2)  # at which each of its features is a half
 SURROUNDING = record(
     "side",  # 1 with a parallel track on its left only, -1 with one on its right only
@@ -51,12 +56,13 @@ class WaysObservation(Observation):
     A way is followed along its shortest route.
     A stretch ends at a switch where the train has a choice. An opposer is a train that faces it, and a leader any
     other on its way. A refuge is a cell that no announced route crosses or opposes.
+    With `stops`, the last features describe the next stop and its time window.
     """
 
-    def __init__(self, railway: Railway) -> None:
+    def __init__(self, railway: Railway, stops: bool = False) -> None:
         require_rulebook(railway, (Flatland,), "obs=ways")
         super().__init__(railway)
-        self.space = Box(-1, 1, (FEATURES,), np.float32)
+        self.space = space_with_stop(FEATURES, stops)
         self.surroundings = surroundings_of(self.rulebook)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
@@ -69,6 +75,12 @@ def surroundings_of(rulebook: Rulebook) -> Array:
     cells = rulebook.places["resource"]
     forks = rulebook.successors[:, 2] != NONE
     return table_of(SURROUNDING, side=rulebook.own.sides, merges=np.bincount(cells, forks)[cells] > forks)
+
+
+def space_with_stop(features: int, stops: bool) -> Box:
+    """Return the space of so many features, and of those for the next stop if `stops` is set."""
+    require(isinstance(stops, bool), f"obs.stops must be true or false, not {stops}")
+    return Box(-1, 1, (features + STOP_FEATURES if stops else features,), np.float32)
 
 
 @inline
@@ -90,7 +102,7 @@ def faces(rulebook: Rulebook, state: State, board: Board, other: int, before: in
     runner = board.runners[other]
     if not runner.remaining or before == NONE:
         return False
-    onward = next_on_route(rulebook, board, other, state.trains[other].destination, runner.spot)
+    onward = next_on_route(rulebook, board, other, runner.course, runner.spot)
     return bool(onward != NONE and rulebook.places[onward].resource == rulebook.places[before].resource)
 
 
@@ -98,22 +110,23 @@ def faces(rulebook: Rulebook, state: State, board: Board, other: int, before: in
 def _is_escape(rulebook: Rulebook, board: Board, destination: int, place: int) -> bool:
     """Tell whether this way leads to a free cell that nobody wants the other way."""
     for _ in range(ESCAPE_CELLS):
+        destination = course_at(rulebook, destination, place)
         if board.holder[rulebook.places[place].resource] != NONE:
             return False
-        if not crossing_claims(rulebook, board, place) or rulebook.distance[destination, place] == 0:
+        if not crossing_claims(rulebook, board, place) or moves_to_go(rulebook, destination, place) == 0:
             return True
         place = ways_on(rulebook, destination, place)[0]
     return False
 
 
 @inline
-def _meeting(rulebook: Rulebook, state: State, board: Board, claims: int, before: int, steps: int) -> float:
+def _meeting(rulebook: Rulebook, state: State, board: Board, claims: int, before: int, steps: float) -> float:
     """Return how much sooner than this train a lone opposing one could be here, from 0 to 1."""
     if claims >> COUNT_SHIFT != 1:
         return 0.5
     other = claims & (1 << COUNT_SHIFT) - 1
-    moves = max(0, board.runners[other].remaining - rulebook.distance[state.trains[other].destination, before])
-    return 0.5 + 0.5 * soft(steps - moves * rulebook.services[other].pace, 20)
+    moves = max(0, board.runners[other].remaining - moves_to_go(rulebook, state.trains[other].destination, before))
+    return 0.5 + 0.5 * soft(steps - moves * pace_of(rulebook, other), 20)
 
 
 @inline
@@ -128,7 +141,7 @@ def _note_opposer(rulebook: Rulebook, state: State, other: int, cells: int, way:
     if not way[ALL_OPPOSERS]:
         way[NEAR_OPPOSER] = nearness(cells, 10)
         way[OPPOSER_STANDS] = soft(stands_for(state, other), 10)
-        way[OPPOSER_SPEED] = 1 / rulebook.services[other].pace
+        way[OPPOSER_SPEED] = 1 / pace_of(rulebook, other)
     way[ALL_OPPOSERS] += 1
     stretch[OPPOSERS] += 1
 
@@ -139,7 +152,7 @@ def _note_leader(rulebook: Rulebook, state: State, other: int, cells: int, way: 
     if not way[NEAR_LEADER]:
         way[NEAR_LEADER] = nearness(cells, 5)
         way[LEADER_STANDS] = soft(stands_for(state, other), 10)
-        way[LEADER_SPEED] = 1 / rulebook.services[other].pace
+        way[LEADER_SPEED] = 1 / pace_of(rulebook, other)
     stretch[LEADERS] += 1
     if not way[ALL_OPPOSERS]:
         way[REFUGES] -= 1  # it will need one itself
@@ -183,7 +196,7 @@ def _note_claims(
     opposed = coming >> COUNT_SHIFT
     if opposed > stretch[COMING]:
         stretch[COMING] = opposed
-        stretch[SOON] = _meeting(rulebook, state, board, coming, place, cells * rulebook.services[train].pace)
+        stretch[SOON] = _meeting(rulebook, state, board, coming, place, cells * pace_of(rulebook, train))
     if coming and not way[OPPOSED]:
         way[OPPOSED] = nearness(cells, 10)
     way[ALL_OPPOSED] += opposed
@@ -236,6 +249,7 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
     switches_passed = 0
     while cells < FARTHEST:
         place = route[cells]
+        destination = course_at(rulebook, destination, place)
         cells += 1
         stretch = way[WAY + STRETCH * min(switches_passed, STRETCHES - 1) :]
         _note_track(around[place], cells, way, stretch)
@@ -253,7 +267,7 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
         within_reach = not way[ALL_OPPOSERS]
         if within_reach:
             _note_refuge(rulebook, board, place, cells, way)
-        if rulebook.distance[destination, place] == 0:
+        if moves_to_go(rulebook, destination, place) == 0:
             if within_reach:
                 way[REFUGES] += FARTHEST  # the target is the best refuge of all
             break
@@ -269,12 +283,39 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
 
 
 @inline
+def _slack_at_stop(rulebook: Rulebook, state: State, train: int) -> float:
+    """Return how long the train could wait and still be in time at its next stop, or NEVER if it has none."""
+    train_state = state.trains[train]
+    stop = next_stop(rulebook, train, train_state.destination)
+    if stop == rulebook.own.trains[train].stop_end:
+        return float(NEVER)
+    running = pace_of(rulebook, train) * rulebook.distance[train_state.destination, train_state.place]
+    return float(rulebook.own.stops[stop].latest_arrival - state.clock[0].now - running)
+
+
+@inline
+def describe_stop(rulebook: Rulebook, state: State, train: int, out: Array) -> None:
+    """Write the features of the train's next stop, if it has one."""
+    train_state = state.trains[train]
+    number = next_stop(rulebook, train, train_state.destination)
+    stops_left = rulebook.own.trains[train].stop_end - number
+    out[AT_PLATFORM] = open_board(rulebook, state).runners[train].at_own_place
+    if stops_left:
+        stop = rulebook.own.stops[number]
+        slack = _slack_at_stop(rulebook, state, train)
+        out[STOPS_LEFT] = soft(stops_left, 2)
+        out[TO_STOP] = soft(rulebook.distance[train_state.destination, train_state.place], 20)
+        out[STOP_SLACK] = soft(slack, 20)
+        out[STOP_WAIT] = soft(slack + stop.earliest_departure - stop.latest_arrival, 20)
+
+
+@inline
 def describe_train(rulebook: Rulebook, state: State, board: Board, train: int, out: Array) -> None:
     """Write the features that hold whichever way the train takes."""
     train_state = state.trains[train]
     clock = state.clock[0]
-    pace = rulebook.services[train].pace
-    moves = rulebook.distance[train_state.destination, train_state.place]
+    pace = pace_of(rulebook, train)
+    moves = moves_to_go(rulebook, train_state.destination, train_state.place)
     inside = 0
     for other in range(len(state.trains)):
         inside += state.trains[other].status == ON_RAILWAY
@@ -282,7 +323,7 @@ def describe_train(rulebook: Rulebook, state: State, board: Board, train: int, o
     out[OUTSIDE] = train_state.status != ON_RAILWAY
     out[SPEED] = 1 / pace
     out[TO_GO] = soft(moves, 40)
-    out[SLACK] = soft(train_state.due - arrival, 50)
+    out[SLACK] = soft(min(train_state.due - arrival, _slack_at_stop(rulebook, state, train)), 50)
     out[TIME_LEFT] = soft(clock.ends_at - arrival, 100)
     out[WAITED] = soft(stands_for(state, train), 20)
     out[CROWD] = soft(inside / len(rulebook.resources), 0.05)
@@ -302,8 +343,8 @@ def describe_way(
     shorter, other = ways_of(rulebook, state, train)
     way[EXISTS] = 1
     way[FREE] = board.holder[rulebook.places[route[0]].resource] == NONE
-    extra_moves = rulebook.distance[destination, route[0]] - rulebook.distance[destination, shorter]
-    way[DETOUR] = soft(rulebook.services[train].pace * extra_moves, 30)
+    extra_moves = moves_to_go(rulebook, destination, route[0]) - moves_to_go(rulebook, destination, shorter)
+    way[DETOUR] = soft(pace_of(rulebook, train) * extra_moves, 30)
     way[LEFT] = other != NONE and route[0] == rulebook.successors[train_state.place, 1]
     _walk(rulebook, state, board, around, train, route, way)
 
@@ -313,7 +354,7 @@ def has_journey_left(rulebook: Rulebook, state: State, train: int) -> bool:
     """Tell whether the train has yet to arrive, and can."""
     train_state = state.trains[train]
     return bool(
-        train_state.status != ARRIVED and 0 < rulebook.distance[train_state.destination, train_state.place] < NEVER
+        train_state.status != ARRIVED and 0 < moves_to_go(rulebook, train_state.destination, train_state.place) < NEVER
     )
 
 
@@ -321,7 +362,8 @@ def has_journey_left(rulebook: Rulebook, state: State, train: int) -> bool:
 def _write_shortest_route(rulebook: Rulebook, destination: int, place: int, route: Array) -> None:
     for cells in range(len(route)):
         route[cells] = place
-        if rulebook.distance[destination, place] == 0:
+        destination = course_at(rulebook, destination, place)
+        if moves_to_go(rulebook, destination, place) == 0:
             return
         place = ways_on(rulebook, destination, place)[0]
 
@@ -344,6 +386,8 @@ def _fill(
             continue
         board = open_board(rulebook, state)
         describe_train(rulebook, state, board, train, out[k])
+        if out.shape[1] > FEATURES:
+            describe_stop(rulebook, state, train, out[k, FEATURES:])
         for number, place in enumerate(ways_of(rulebook, state, train)):
             if place != NONE:
                 _write_shortest_route(rulebook, state.trains[train].destination, place, route)

@@ -4,23 +4,29 @@ Trains keep the planned order at each cell, and a breakdown may change the plan.
 """
 
 import threading
-from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail._compile.by_reference import passed_by_reference
-from marl_rail._compile.jit import inline, kernel
 from marl_rail.planners.search.annealing import Annealer, Budget
-from marl_rail.planners.search.plan import Plan, Problem, empty_plan
+from marl_rail.planners.search.cell_order import (
+    LINK,
+    Order,
+    drop_the_past,
+    has_overrun,
+    keep_order,
+    link,
+    list_steps,
+    retime,
+)
+from marl_rail.planners.search.plan import CALL, Plan, Problem, empty_plan
 from marl_rail.planners.search.reservations import FAR
 from marl_rail.planners.search.stations import SPARE_STEPS, routes_of
 from marl_rail.railway.model import NONE
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import open_board
-from marl_rail.sim.rulebooks.flatland.step import move_all, steer
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, RUNNING, State, open_state
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY
 from marl_rail.sim.tables import CERTAIN, NEVER, Array
 
 HASTE = 0.02
@@ -29,106 +35,9 @@ MARGIN = 30
 MISS = 0.3  # the price of a train that does not arrive, beside what Flatland charges, as a share of `max_steps`
 FIRST_SHARE = 0.5  # of the budget, for the plan with which the level begins
 FIRST_SHARE_IF_CALM = 0.9  # the same where no breakdown is expected
+SERVICE = 2.0  # a stop is passed only if halting would cost so many times as much
 WORTHWHILE = 1.0  # a rise in the plan's cost
 ENOUGH_MOVES = 100  # times the square of the number of trains
-
-
-@passed_by_reference
-class Order(NamedTuple):
-    """An order is a plan that also tells which train comes before which in each cell."""
-
-    steps: Array
-    ends: Array
-    owners: Array
-    after: Array  # [step] the one that comes before it in its cell, or NONE
-    offsets: Array  # [train] its next step, less the moves that it has made
-
-
-@inline
-def _next_place(state: State, order: Order, train: int) -> int:
-    """Return the place that the train is to try for, or NONE if it must stay.
-
-    It tries for a cell once the train before it there has entered, and enters the grid no sooner than planned.
-    """
-    step = order.offsets[train] + state.trains[train].moves
-    if step > order.ends[train]:
-        return NONE
-    if state.trains[train].status != ON_RAILWAY and state.clock[0].now + 1 < order.steps[step].entered:
-        return NONE
-    before = order.after[step]
-    if before != NONE:
-        leader = order.owners[before]
-        if order.offsets[leader] + state.trains[leader].moves <= before:
-            return NONE
-    return int(order.steps[step].stay)
-
-
-@inline
-def _steer_all(rulebook: Rulebook, state: State, order: Order) -> None:
-    board = open_board(rulebook, state)
-    for train in range(len(state.trains)):
-        if state.trains[train].status != ARRIVED:
-            steer(rulebook, state, board, train, _next_place(state, order, train))
-
-
-@kernel
-def _keep_order(rulebook: Rulebook, memory: Array, scratch: Array, order: Order, moving: bool) -> None:
-    """Make steps until a train breaks down. Unless `moving`, only set the actions of the next."""
-    state = open_state(rulebook, memory, scratch)
-    while state.clock[0].outcome == RUNNING:
-        _steer_all(rulebook, state, order)
-        if moving:
-            move_all(rulebook, state)
-        if not moving or open_board(rulebook, state).header[0].last_breakdown == state.clock[0].now:
-            return
-
-
-@kernel
-def _link(problem: Problem, steps: Array, by_time: Array, after: Array, latest: Array) -> None:
-    """Fill `after` with the step that comes before each one in its cell."""
-    for step in by_time:
-        cell = problem.stays[steps[step].stay].resource
-        after[step] = latest[cell]
-        latest[cell] = step
-
-
-@inline
-def _raise_entry(problem: Problem, plan: Plan, after: Array, step: int) -> bool:
-    """Put the step's entry off until its train and its cell are ready, and tell whether that has changed it."""
-    train = problem.owners[step]
-    planned = plan.steps[step]
-    journey = problem.journeys[train]
-    if step < journey.open:
-        return False
-    entered = journey.start if step == journey.open else plan.steps[step - 1].entered + journey.pace
-    cell_freed = 0 if after[step] == NONE else plan.steps[after[step]].freed
-    entered = min(FAR - 2, max(entered, planned.entered, cell_freed))
-    raised = entered > planned.entered
-    planned.entered = entered
-    if step > journey.first:
-        plan.steps[step - 1].left = plan.steps[step - 1].freed = entered
-    if step == plan.ends[train]:
-        planned.left = planned.freed = entered + 1
-    return bool(raised)
-
-
-@kernel
-def _retime(problem: Problem, plan: Plan, after: Array, by_time: Array, old_times: Array) -> None:
-    """Work out the times at which the order lets trains move.
-
-    Those that moved in one step may be following each other.
-    """
-    begin = 0
-    while begin < len(by_time):
-        end = begin
-        raised = True
-        while end < len(by_time) and old_times[end] == old_times[begin]:
-            end += 1
-        while raised:
-            raised = False
-            for step in by_time[begin:end]:
-                raised |= _raise_entry(problem, plan, after, step)
-        begin = end
 
 
 class Pilot:
@@ -140,22 +49,37 @@ class Pilot:
     def __init__(self, simulation: Simulation, budget: Budget, chains: int, stop: threading.Event) -> None:
         with stopwatch() as watch:
             self.simulation = simulation
+            self.chains = chains
             self.stop = stop
             self.in_moves = budget.moves is not None
             self.left = float(budget.seconds if budget.moves is None else budget.moves)
             self.credit = 0.0
             self.overhead = 0.0
-            self.problem = self._problem()
-            self._begin_journeys(self.problem.journeys["floor"] + (simulation.state.trains["status"] == ON_RAILWAY))
-            seed = int(simulation.state.clock["stream"][0])
-            self.annealer = Annealer(self.problem, self._standing_still(), chains, seed)
-            self._route_all()
+            self.gradual = bool(simulation.rulebook.rules["gradual"][0])
+            self._start_afresh()
         self._spend(watch.seconds)
         self.credit = self.left * (FIRST_SHARE if self._breakdowns_to_come() else FIRST_SHARE_IF_CALM)
         self.seen = self._last_breakdown()
         with stopwatch() as watch:
             self._improve()
         self._spend(watch.seconds)
+
+    def _start_afresh(self) -> None:
+        """Make a first plan from the present state."""
+        state = self.simulation.state
+        self.problem = self._problem()
+        self.links = np.zeros(len(self.problem.owners), LINK)
+        self._begin_journeys(self.problem.journeys["floor"] + (state.trains["status"] == ON_RAILWAY))
+        self.annealer = Annealer(self.problem, self._standing_still(), self.chains, int(state.clock["stream"][0]))
+        self._route_all()
+        self._in_order()
+
+    @property
+    def _episode(self) -> tuple[Rulebook, Array, Array]:
+        return self.simulation.rulebook, self.simulation.memory, self.simulation.scratch
+
+    def _next_look(self) -> int:
+        return self.simulation.now + 1 if self.gradual else NEVER
 
     def play(self) -> None:
         """Play the episode to its end."""
@@ -172,12 +96,14 @@ class Pilot:
         """Plan again if a train has broken down and the budget allows it, and then follow the plan."""
         simulation = self.simulation
         with stopwatch() as watch:
+            if self.gradual and has_overrun(*self._episode, self.order):
+                self._start_afresh()
             if self._last_breakdown() != self.seen:
                 self.seen = self._last_breakdown()
                 self.credit += (self.left - self.credit) / (2 + self._breakdowns_to_come())
                 if self.credit > self.overhead and not self.stop.is_set():
                     self._replan()
-            _keep_order(simulation.rulebook, simulation.memory, simulation.scratch, self.order, moving)
+            keep_order(*self._episode, self.order, self._next_look() if moving else simulation.now)
         self._spend(watch.seconds)
 
     def _spend(self, seconds: float) -> None:
@@ -198,15 +124,29 @@ class Pilot:
 
     def _problem(self) -> Problem:
         rulebook = self.simulation.rulebook
+        own = rulebook.own
+        rules = rulebook.rules[0]
+        weights = own.weights[0]
         trains = self.simulation.state.trains
-        moves = rulebook.distance[trains["destination"], trains["place"]]
-        problem = routes_of(self.simulation, 2 * np.where(moves < NEVER, moves, 0) + 3 * SPARE_STEPS, 0, 0)
-        # A train holds its target for the step in which it arrives, so it finishes one later.
-        problem.journeys["due"] = trains["due"] + 1
-        problem.journeys["saved"] = problem.journeys["pace"] - 1
-        limit = rulebook.rules[0]["time_limit"]
-        problem.terms[0] = 0, HASTE, MARGIN, CAUTION, limit + 1, MISS * limit
-        return problem
+        moves = own.to_go[trains["destination"], trains["place"]]
+        # A moving train that finds its cell taken pays for a collision, so it keeps clear of one that may break down.
+        headway = int(bool(weights["collision"] and (rules["breakdown_rate"] or rules["delay_rate"])))
+        problem = routes_of(self.simulation, 2 * np.where(moves < NEVER, moves, 0) + 3 * SPARE_STEPS, headway, 0)
+        journeys = problem.journeys
+        journeys["due"] = trains["due"] + 1  # it holds its target for the step in which it arrives
+        journeys["leaves_at_once"] = True
+        for column in ("cell", "top", "stop_end"):
+            journeys[column] = own.trains[column]
+        limit = rules["time_limit"]
+        most_late = (weights["stop_not_served"] * SERVICE) / weights["stop_late"] if weights["stop_late"] else FAR
+        mean_delay = rules["delay_rate"] / CERTAIN * (rules["delay_min"] + rules["delay_max"]) / 2
+        stop_terms = weights["stop_late"], min(most_late, limit), 1 + round(mean_delay)
+        problem.terms[0] = 0, HASTE, MARGIN, CAUTION, limit + 1, MISS * limit, *stop_terms
+        stops = np.zeros(len(own.stops), CALL)
+        for column in CALL.names or ():
+            stops[column] = own.stops[column]
+        stops_left = own.courses["stops_left"].copy()
+        return problem._replace(distance=own.to_go, stops=stops, stops_left=stops_left, course_at=own.onward)
 
     def _begin_journeys(self, nexts: Array) -> None:
         """Let the journeys begin in the present state, in which `nexts` is each train's next step."""
@@ -215,15 +155,27 @@ class Pilot:
         journeys = self.problem.journeys
         inside = trains["status"] == ON_RAILWAY
         terms = self.problem.terms[0]
-        moves = rulebook.distance[trains["destination"], trains["place"]]
+        moves = self.problem.distance[trains["destination"], trains["place"]]
         no_way = (moves == NEVER) | (rulebook.successors[trains["place"], 1] == NONE) | (inside & (moves == 0))
         journeys["first"] = nexts - inside
         journeys["origin"] = trains["place"]
+        journeys["destination"] = trains["destination"]
+        journeys["progress"] = open_board(rulebook, self.simulation.state).runners["progress"]
         journeys["open"] = np.where(no_way | (trains["status"] == ARRIVED), journeys["last"] + 1, nexts)
         journeys["start"] = np.clip(trains["ready"], self.simulation.now, 2 * terms["horizon"]) + 1
         unpaid = terms["miss"] + terms["haste"] * terms["horizon"] + terms["caution"] * terms["margin"]
-        journeys["forfeit"] = np.where(inside, FAR, unpaid + journeys["pace"] * (np.where(no_way, 0, moves) + 1))
+        journeys["forfeit"] = np.where(inside, FAR, unpaid + self._cancellations())
         self.offsets = nexts - trains["moves"]
+
+    def _cancellations(self) -> Array:
+        """Return what each train pays if it never enters."""
+        own = self.simulation.rulebook.own
+        weights = own.weights[0]
+        moves = own.to_go[own.trains["target"], self.simulation.state.trains["place"]]
+        travel = np.ceil((np.where(moves < NEVER, moves, 0) + 1) * own.trains["cell"] / own.trains["top"])
+        not_served = weights["stop_not_served"] * SERVICE * (own.trains["stop_end"] - own.trains["first_stop"])
+        penalties: Array = weights["cancellation"] * (travel + weights["cancellation_buffer"]) + not_served
+        return np.minimum(penalties, weights["cap"])
 
     def _standing_still(self) -> Plan:
         """Return the plan in which no train ever moves."""
@@ -241,38 +193,31 @@ class Pilot:
         """
         journeys = self.problem.journeys
         inside = self.simulation.state.trains["status"] == ON_RAILWAY
-        travel = journeys["pace"] * self.problem.distance[journeys["destination"], journeys["origin"]]
+        pace = journeys["cell"] / journeys["top"]
+        travel = pace * self.problem.distance[journeys["destination"], journeys["origin"]]
         on_the_grid = np.tile(np.flatnonzero(inside), 4)
-        keys = (journeys["due"], journeys["pace"]), (travel, journeys["pace"])
+        keys = (journeys["due"], pace), ((journeys["due"],) if len(self.problem.stops) else (travel, pace))
         self.annealer.route_one_by_one([np.append(on_the_grid, np.lexsort(key)) for key in keys])
 
     def _in_order(self) -> tuple[Array, Array]:
         """Set `order`. Return the steps in use, by their time of entry, and those times."""
         plan = self.annealer.best
-        used = np.flatnonzero(plan.steps["stay"] != NONE)
-        times = plan.steps["entered"][used]
+        used, times = np.empty((2, len(plan.steps)), np.int64)
+        count = list_steps(self.problem, plan, self.links, used, times)
+        times = times[:count]
         by_time = np.argsort(times.astype(np.min_scalar_type(times.max(initial=0))), kind="stable")
-        after = np.full(len(plan.steps), NONE)
-        _link(self.problem, plan.steps, used[by_time], after, np.full(len(self.problem.tracks), NONE))
-        self.order = Order(*plan, self.problem.owners, after, self.offsets)
+        link(self.problem, plan.steps, used[by_time], self.links, np.full(len(self.problem.tracks), NONE))
+        self.order = Order(*plan, self.problem.owners, self.links, self.offsets, self.problem.terms["most_late"][0])
         return used[by_time], times[by_time]
 
     def _replan(self) -> None:
         """Bring the plan's times up to date, and search again if that has made it much dearer."""
         with stopwatch() as watch:
             plan = self.annealer.best
-            trains = self.simulation.state.trains
-            journeys = self.problem.journeys
-            steps = plan.steps
-            inside = trains["status"] == ON_RAILWAY
-            self._begin_journeys(self.offsets + trains["moves"])
-            steps["stay"][np.arange(len(steps)) < journeys["first"][self.problem.owners]] = NONE
-            steps["entered"][journeys["first"][inside]] = 0
+            self._begin_journeys(self.offsets + self.simulation.state.trains["moves"])
+            drop_the_past(self.problem, plan)
             before = self.problem.cost_of(plan) - self.problem.least_cost(plan)
-            by_time, times = self._in_order()
-            under_way = by_time[by_time > journeys["first"][self.problem.owners[by_time]]]
-            steps["entered"][under_way] = steps["freed"][under_way - 1] = 0
-            _retime(self.problem, plan, self.order.after, by_time, times)
+            retime(self.problem, plan, self.links, *self._in_order())
             worthwhile = self.problem.cost_of(plan) - self.problem.least_cost(plan) >= before + WORTHWHILE
             if worthwhile:
                 self.annealer.start_from_best()

@@ -18,20 +18,36 @@ JOURNEY = record(
     *("floor", "last"),  # the steps that it may use
     *("first", "open"),  # where it now begins, and the first step whose entry is still open
     "start",  # when it may enter that one
-    *("origin", "destination", "pace", "due"),  # the rest is for trains that choose their route
-    "saved",  # ticks by which its last stay is shorter than another
+    *("origin", "destination", "due"),  # the rest is for trains that choose their route
+    *("cell", "top"),  # it needs `cell` / `top` ticks for each tick of a place's duration
+    "progress",  # in that unit, how far it has got into its origin
+    "leaves_at_once",  # it stays in its last place for one tick only
+    "stop_end",  # its stops are the rows of `Problem.stops` before this one
     "forfeit",  # the cost of staying where it is
 )
 STEP = record("stay", "entered", "left", "freed")  # `stay` is NONE in a step that is not in use
 TERMS = np.dtype(
-    [(name, np.float64) for name in ("growth", "haste", "margin", "caution", "horizon", "miss")], align=True
+    [
+        (name, np.float64)
+        for name in ("growth", "haste", "margin", "caution", "horizon", "miss", "stop_late", "most_late", "dwell")
+    ],
+    align=True,
 )
 
 LEDGER = np.dtype([("stream", np.int64), ("cost", np.float64)], align=True)
 # A train in a move: the step where it meets the others, its first and last lifted steps, and its last new one.
 CHOSEN = record("train", "step", "first", "last", "end")
 # A train could be in `stay` from `entered`, in the free interval that the event `closes` ends.
-LABEL = record("stay", "entered", "closes", "before", "beaten", "bucket", "next")
+LABEL = np.dtype(
+    [
+        *((name, np.int32) for name in ("stay", "entered", "closes", "before", "beaten", "bucket", "next")),
+        ("course", np.int32),
+        ("progress", np.int64),
+        ("late", np.int32),  # at its stops so far
+        ("ready", np.int32),  # when it can leave
+    ]
+)
+CALL = record("latest_arrival", "earliest_departure", "moves_after")
 FEWEST_TRAINS = 2  # in one move
 MOST_TRAINS = 6
 
@@ -79,6 +95,9 @@ class Problem(NamedTuple):
     distance: Array = np.zeros((0, 0), np.int64)  # [destination, place]
     terms: Array = np.zeros(1, TERMS)  # of a routed train's cost
     slow_orders: Array = np.zeros(0, SLOW_ORDER)  # of itineraries
+    stops: Array = np.zeros(0, CALL)  # of routed trains. With any, a destination is a course, as on a level
+    stops_left: Array = np.zeros(0, np.int64)  # [course]
+    course_at: Array = np.zeros((0, 0), np.int32)  # [course, place]
 
     def choose(self, chain: Chain) -> int:
         """Fill `chosen` with trains that hinder each other, and the stretch that each is to clear. Return how many."""

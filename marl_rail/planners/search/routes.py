@@ -11,6 +11,19 @@ from marl_rail._compile.heap import pop, push
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.search.plan import FEWEST_TRAINS, MOST_TRAINS, Chain, Plan, Problem, add_chosen, between
 from marl_rail.planners.search.reservations import FAR, first_from, free_interval, step_of, time_of, user_between
+from marl_rail.planners.search.running import (
+    best_outcome,
+    course_in,
+    finish_cost,
+    late_at,
+    lateness_at_stops,
+    outcome_alone,
+    progress_after,
+    ready_after,
+    running_time,
+    stop_between,
+    time_to_go,
+)
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import uniform
 from marl_rail.sim.tables import NEVER, Array, Record
@@ -28,48 +41,17 @@ MOVES_PER_TRAIN_TO_COOL = 300
 
 
 @inline
-def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
-    """Return the cost of lateness, plus a little for each tick and for a margin that a breakdown could use up."""
-    terms = problem.terms[0]
-    late = max(0, finish - journey.due)
-    narrow = min(terms.margin, max(0.0, finish + terms.margin - journey.due))
-    missed = min(1.0, max(0.0, (finish + terms.margin - terms.horizon) / (1 + terms.margin))) ** 3
-    return float(late * (1 + terms.growth * late) + terms.haste * finish + terms.caution * narrow + terms.miss * missed)
-
-
-@inline
-def _stay_in(problem: Problem, journey: Record, place: int) -> int:
-    stay = journey.pace * problem.stays[place].duration
-    if problem.distance[journey.destination, place] == 0:
-        stay -= journey.saved
-    return int(stay)
-
-
-@inline
-def _time_to_go(problem: Problem, journey: Record, place: int) -> int:
-    """Return the least time from entering the place to finishing."""
-    moves = problem.stays[place].duration + problem.distance[journey.destination, place]
-    return int(journey.pace * moves - journey.saved)
-
-
-@inline
-def earliest_finish(problem: Problem, journey: Record) -> int:
-    """Return when the train would finish if it had the railway to itself."""
-    if journey.open == journey.first:
-        return int(journey.start + _time_to_go(problem, journey, journey.origin))
-    return int(journey.start + journey.pace * problem.distance[journey.destination, journey.origin] - journey.saved)
-
-
-@inline
 def _cost(problem: Problem, journey: Record, steps: Array, end: int) -> float:
     if end < journey.first or steps[end].freed == FAR:
         return float(journey.forfeit)
-    return finish_cost(problem, journey, steps[end].left)
+    at_stops = problem.terms[0].stop_late * lateness_at_stops(problem, journey, steps, end)
+    return float(finish_cost(problem, journey, steps[end].left) + at_stops)
 
 
 @inline
 def _least_cost(problem: Problem, journey: Record) -> float:
-    return min(float(journey.forfeit), finish_cost(problem, journey, earliest_finish(problem, journey)))
+    finish, late = outcome_alone(problem, journey)
+    return float(min(float(journey.forfeit), finish_cost(problem, journey, finish) + problem.terms[0].stop_late * late))
 
 
 @inline
@@ -92,12 +74,12 @@ def _total_costs(problem: Problem, plan: Plan) -> tuple[float, float, int]:
         if journey.open <= journey.last:
             planned += _cost(problem, journey, plan.steps, plan.ends[train])
             least += _least_cost(problem, journey)
-            finish = max(finish, earliest_finish(problem, journey))
+            finish = max(finish, outcome_alone(problem, journey)[0])
     return planned, least, finish
 
 
 @inline
-def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, before: int) -> bool:
+def _add_label(chain: Chain, count: int, course: int, place: int, entered: int, closes: int) -> bool:
     """Write the label `count`, unless the train can be in that interval as early already. Tell whether it is new.
 
     Buckets are never cleared: a stale one is told by its label.
@@ -107,8 +89,11 @@ def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, 
     if head >= count or chain.labels[head].bucket != bucket:
         head = NONE
     known = head
-    while known != NONE and (chain.labels[known].closes != closes or chain.labels[known].stay != place):
-        known = chain.labels[known].next
+    while known != NONE:
+        rival = chain.labels[known]
+        if rival.closes == closes and rival.stay == place and rival.course == course:
+            break
+        known = rival.next
     if known != NONE:
         if chain.labels[known].entered <= entered:
             return False
@@ -118,7 +103,7 @@ def _add_label(chain: Chain, count: int, place: int, entered: int, closes: int, 
     label.stay = place
     label.entered = entered
     label.closes = closes
-    label.before = before
+    label.course = course
     label.beaten = 0
     label.bucket = bucket
     label.next = head
@@ -134,15 +119,26 @@ def _last_leaving(problem: Problem, chain: Chain, label: Record) -> int:
 
 
 @inline
+def _key(problem: Problem, journey: Record, label: Record, number: int) -> int:
+    """Return what orders the labels: the best finish from there, with the cost of the stops, and then what is left."""
+    finish, late = best_outcome(problem, journey, label.course, label.stay, label.ready)
+    promise = finish + int(problem.terms[0].stop_late * (label.late + late))
+    return int((promise << DEPTH_BITS | min(finish - label.entered, (1 << DEPTH_BITS) - 1)) << LABEL_BITS | number)
+
+
+@inline
 def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: int, place: int, ready: int) -> int:
     """Label the first interval of `place` that the train can reach from `ready` on. Return its key, or NONE."""
     events = chain.events
     lane = chain.lanes[problem.stays[place].resource]
     parent = chain.labels[before]
     latest = _last_leaving(problem, chain, parent)
-    needed = _stay_in(problem, journey, place) + problem.headway
     if ready > latest:
         return NONE
+    course = course_in(problem, parent.course, place)
+    stop = stop_between(problem, journey, parent.course, course)
+    progress = 0 if parent.stay == OUTSIDE else progress_after(journey, parent.progress)
+    running = running_time(problem, journey, course, place, progress)
     at = first_from(events, lane, ready)
     while at <= lane.end:
         opens, closes = free_interval(events, lane, at)
@@ -153,10 +149,15 @@ def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: 
         # With no headway, the train that leaves `place` as this one enters could be coming the other way.
         swaps = entered == latest == time_of(events[opens]) and parent.stay != OUTSIDE
         swaps = swaps and not problem.headway and step_of(events[opens]) + 1 == step_of(events[parent.closes])
-        fits = entered + needed <= min(FAR - 1, time_of(events[closes]))
-        if fits and not swaps and _add_label(chain, count, place, entered, closes, before):
-            to_go = _time_to_go(problem, journey, place)
-            return ((entered + to_go) << DEPTH_BITS | min(to_go, (1 << DEPTH_BITS) - 1)) << LABEL_BITS | count
+        leaving = ready_after(problem, stop, entered + running)
+        fits = leaving + problem.headway <= min(FAR - 1, time_of(events[closes]))
+        if fits and not swaps and _add_label(chain, count, course, place, entered, closes):
+            label = chain.labels[count]
+            label.before = before
+            label.progress = progress
+            label.ready = leaving
+            label.late = parent.late if stop == NONE else parent.late + late_at(problem, stop, entered)
+            return _key(problem, journey, label, count)
     return NONE
 
 
@@ -166,6 +167,10 @@ def _set_root(problem: Problem, chain: Chain, journey: Record) -> None:
     root = chain.labels[0]
     root.stay = OUTSIDE
     root.entered = journey.start
+    root.ready = journey.start
+    root.course = journey.destination
+    root.progress = journey.progress
+    root.late = 0
     root.before = NONE
     root.beaten = 0
     root.bucket = NONE
@@ -184,8 +189,7 @@ def _candidate(problem: Problem, chain: Chain, journey: Record, number: int, way
     """
     label = chain.labels[number]
     if way:
-        ready = label.entered + _stay_in(problem, journey, label.stay) if number else journey.start
-        return number, problem.onward[label.stay, way - 1], ready
+        return number, problem.onward[label.stay, way - 1], label.ready
     if number:
         return label.before, label.stay, time_of(chain.events[label.closes]) + 1
     place = journey.origin if label.stay == OUTSIDE else NONE
@@ -204,7 +208,7 @@ def _expand(problem: Problem, chain: Chain, journey: Record, number: int, count:
     added = 0
     for way in range(ways + 1):
         before, place, ready = _candidate(problem, chain, journey, number, way)
-        if place != NONE and problem.distance[journey.destination, place] < NEVER:
+        if place != NONE and problem.distance[chain.labels[before].course, place] < NEVER:
             key = _offer(problem, chain, journey, count + added, before, place, ready)
             if key != NONE:
                 push(chain.heap, queued + added, key)
@@ -222,7 +226,7 @@ def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -
     affordable = 0  # the latest finish whose cost has been checked
     while count + problem.onward.shape[1] < len(chain.labels):
         label = chain.labels[number]
-        if number and not label.beaten and problem.distance[journey.destination, label.stay] == 0:
+        if number and not label.beaten and problem.distance[label.course, label.stay] == 0:
             return number
         added = _expand(problem, chain, journey, number, count, queued)
         count += added
@@ -242,6 +246,17 @@ def _search(problem: Problem, chain: Chain, journey: Record, most_cost: float) -
 
 
 @inline
+def _latest_entry(problem: Problem, chain: Chain, journey: Record, label: Record, left: int) -> int:
+    """Return the last tick at which the train can enter the label's place, to leave it at `left` at no further cost."""
+    parent = chain.labels[label.before]
+    entered = left - running_time(problem, journey, label.course, label.stay, label.progress)
+    stop = stop_between(problem, journey, parent.course, label.course)
+    if stop != NONE:
+        entered = min(entered - int(problem.terms[0].dwell), max(label.entered, problem.stops[stop].latest_arrival))
+    return int(min(entered, _last_leaving(problem, chain, parent)))
+
+
+@inline
 def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> int:
     """Write the route that ends at the label `goal` to `path`. Return its last step, or NONE if it is too long.
 
@@ -256,7 +271,7 @@ def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> 
     if end > journey.last:
         return NONE
     number = goal
-    left = labels[goal].entered + _stay_in(problem, journey, labels[goal].stay)
+    left = labels[goal].ready
     resource = NONE
     for index in range(end, journey.first - 1, -1):
         label = labels[number]
@@ -267,8 +282,7 @@ def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> 
         stays_in_resource = problem.stays[label.stay].resource == resource
         step.freed = left if stays_in_resource else left + problem.headway
         if number:
-            in_time = left - _stay_in(problem, journey, label.stay)
-            step.entered = min(in_time, _last_leaving(problem, chain, labels[label.before]))
+            step.entered = _latest_entry(problem, chain, journey, label, left)
         number = label.before
         left = step.entered
         resource = problem.stays[label.stay].resource
@@ -276,14 +290,14 @@ def _write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> 
 
 
 @inline
-def _shortest_way(problem: Problem, chain: Chain, journey: Record, place: int) -> int:
+def _shortest_way(problem: Problem, chain: Chain, course: int, place: int) -> int:
     """Return the next place on a shortest route, or NONE. Ties are broken at random."""
     chosen = NONE
     least = NEVER
     for way in range(problem.onward.shape[1]):
         onward = problem.onward[place, way]
-        if onward != NONE and problem.distance[journey.destination, onward] < NEVER:
-            time = _time_to_go(problem, journey, onward)
+        if onward != NONE and problem.distance[course, onward] < NEVER:
+            time = problem.stays[onward].duration + problem.distance[course, onward]
             if time < least or (time == least and between(chain, 0, 1)):
                 chosen = onward
                 least = time
@@ -295,19 +309,24 @@ def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, trai
     """Add the trains that this one would meet on its shortest route if it set off sooner. Return the new count."""
     journey = problem.journeys[train]
     end = chain.ends[train]
-    best = earliest_finish(problem, journey)
+    best = outcome_alone(problem, journey)[0]
     finish = chain.steps[end].left if end >= journey.open else max(best, int(problem.terms[0].horizon))
+    course = journey.destination
     place = journey.origin
     finish = between(chain, best, max(best, finish - 1))
     if end > journey.open and between(chain, 0, 1):
-        place = chain.steps[between(chain, journey.first, end - 1)].stay
+        for step in range(journey.first, between(chain, journey.first, end - 1) + 1):
+            place = chain.steps[step].stay
+            course = course_in(problem, course, place)
     while count < wanted and place != NONE:
-        time = min(max(0, finish - _time_to_go(problem, journey, place)), FAR)
+        course = course_in(problem, course, place)
+        stay = running_time(problem, journey, course, place, 0)
+        time = min(max(0, finish - time_to_go(problem, journey, course, place) - stay), FAR)
         lane = chain.lanes[problem.stays[place].resource]
-        step = user_between(chain.events, lane, time, time + _stay_in(problem, journey, place) + NEAR_TICKS)
+        step = user_between(chain.events, lane, time, time + stay + NEAR_TICKS)
         if step != NONE:
             count = add_chosen(problem, chain, count, problem.owners[step], step)
-        place = _shortest_way(problem, chain, journey, place) if problem.distance[journey.destination, place] else NONE
+        place = _shortest_way(problem, chain, course, place) if problem.distance[course, place] else NONE
     return count
 
 

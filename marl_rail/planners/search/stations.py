@@ -26,7 +26,7 @@ def routes_of(simulation: Simulation, steps: Array, headway: int, origin: int) -
     rulebook = simulation.rulebook
     last = np.cumsum(steps) - 1
     journeys = table_of(
-        JOURNEY, floor=last - steps + 1, first=last - steps + 1, last=last, pace=rulebook.services["pace"]
+        JOURNEY, floor=last - steps + 1, first=last - steps + 1, last=last, cell=rulebook.services["pace"], top=1
     )
     journeys["destination"] = simulation.state.trains["destination"]
     stays = table_of(STAY, resource=rulebook.places["resource"], duration=rulebook.places["duration"])

@@ -1,4 +1,4 @@
-"""A level lists the breakdowns of its test episode. Here they are drawn."""
+"""A level lists the breakdowns and departure delays of its test episode. Here they are drawn."""
 
 import math
 import zlib
@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import numpy.typing as npt
 
 from marl_rail.railway.flatland.level import Level
 from marl_rail.railway.model import Railway
@@ -15,11 +16,23 @@ BREAKDOWN_STEPS = (20, 50)  # the least and the greatest duration in Flatland's 
 
 def with_drawn_breakdowns(level: Level, random: np.random.Generator) -> Level:
     """Return the level with a new list of breakdowns, drawn at its rate."""
-    chance = -math.expm1(-level.breakdown_rate)
-    steps, trains = np.nonzero(random.random((level.max_steps, len(level.trains))) < chance)
-    least, most = level.breakdown_steps
+    return replace(level, breakdowns=_draws(level, level.breakdown_rate, level.breakdown_steps, random).tolist())
+
+
+def with_drawn_delays(level: Level, random: np.random.Generator) -> Level:
+    """Return the level with a new list of departure delays, drawn at its rate."""
+    if not level.delay_rate:
+        return level
+    draws = _draws(level, level.delay_rate, level.delay_steps, random)
+    departures = np.array([train.earliest_departure for train in level.trains])
+    return replace(level, delays=draws[draws[:, 0] > departures[draws[:, 1]]])  # no earlier one could hold
+
+
+def _draws(level: Level, rate: float, lengths: tuple[int, int], random: np.random.Generator) -> npt.NDArray[np.int64]:
+    steps, trains = np.nonzero(random.random((level.max_steps, len(level.trains))) < -math.expm1(-rate))
+    least, most = lengths
     durations = 1 + random.integers(least, most + 1, len(steps))
-    return replace(level, breakdowns=np.column_stack([steps + 1, trains, durations]).tolist())
+    return np.column_stack([steps + 1, trains, durations])
 
 
 def has_own_rate(railway: Railway) -> bool:

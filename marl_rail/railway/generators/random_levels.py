@@ -3,16 +3,18 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from marl_rail.errors import require_whole
 from marl_rail.railway.flatland.breakdowns import BREAKDOWN_STEPS, with_drawn_breakdowns
-from marl_rail.railway.flatland.level import Level, LevelTrain
-from marl_rail.railway.flatland.moves_to_go import moves_to_go
+from marl_rail.railway.flatland.level import Level, LevelTrain, every_heading
+from marl_rail.railway.flatland.moves_to_go import MovesToGo
 from marl_rail.railway.flatland.transitions import level_parts
 from marl_rail.railway.generators.level_track import City, lay_track
+from marl_rail.railway.generators.random_services import NO_ROUTE, Network
 from marl_rail.railway.model import Cell, Parts, opposite
 from marl_rail.railway.splits import ANY_START, TEST_START
 
@@ -45,7 +47,6 @@ SIZES = (
 LARGEST_IN_THE_MIX = 11
 SLOWEST_PACE = 4
 CELLS_PER_CITY = 130  # of track; more than any level has had
-NO_ROUTE = 1 << 30
 
 
 class Draw(NamedTuple):
@@ -60,6 +61,7 @@ class RandomLevels:
 
     size: int | None = None
     trains: int | None = None  # in place of the size's number
+    stops: bool = False  # lines call at the cities on their way, at the speeds of the ECML 2026 challenge
 
     count = None
 
@@ -93,11 +95,16 @@ class RandomLevels:
         while True:
             grid, cities = lay_track(random, (size.rows, size.columns), size.cities)
             platforms = [city.cell(0, track) for city in cities for track in range(city.tracks)]
-            if np.count_nonzero(grid) <= self.points and all(grid[cell] for cell in platforms):
-                trains = _journeys(random, cities, self.trains or size.trains)
-                draft = Level(name, grid.tolist(), 0, trains, rate, BREAKDOWN_STEPS)
-                if parts := _timetabled(random, draft, len(cities)):
-                    return parts
+            if np.count_nonzero(grid) > self.points or not all(grid[cell] for cell in platforms):
+                continue
+            count = self.trains or size.trains
+            if self.stops:
+                stations = tuple(tuple(city.cell(0, track) for track in range(city.tracks)) for city in cities)
+                network = Network(Level(name, grid.tolist(), 0, (), known_stations=stations))
+                return level_parts(network.with_services(random, count, name))
+            draft = Level(name, grid.tolist(), 0, _journeys(random, cities, count), rate, BREAKDOWN_STEPS)
+            if parts := _timetabled(random, draft, len(cities)):
+                return parts
 
 
 def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tuple[LevelTrain, ...]:
@@ -109,17 +116,18 @@ def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tu
             start = origin.cell(0, 2 * int(random.integers(origin.tracks // 2)))
             target = goal.cell(0, 1 + 2 * int(random.integers(goal.tracks // 2)))
             heading = opposite(origin.heading) if random.integers(2) else origin.heading
-            trains.append(LevelTrain(start, heading, target, int(random.integers(1, SLOWEST_PACE + 1)), 0, 0))
+            speed = Fraction(1, int(random.integers(1, SLOWEST_PACE + 1)))
+            trains.append(LevelTrain(start, heading, every_heading(target), speed, 0, 0))
     return tuple(trains[:count])
 
 
 def _timetabled(random: np.random.Generator, draft: Level, cities: int) -> Parts | None:
     """Give the trains their times, and the level its breakdowns. Return None if a train has no route."""
     layout, trains, *_ = level_parts(draft)
-    targets, rows = np.unique([train.destination for train in trains], return_inverse=True)
-    successors = np.array([place.successors for place in layout.places])
-    moves = moves_to_go(successors, np.array([place.resource for place in layout.places]), targets, NO_ROUTE)
-    moves = moves[rows, [train.origin for train in trains]]
+    search = MovesToGo(np.array([place.successors for place in layout.places]), NO_ROUTE)
+    points = np.array([place.point for place in layout.places])
+    to_go = {end: search.to(np.flatnonzero(points == end)) for end in {train.destination for train in trains}}
+    moves = np.array([to_go[train.destination][train.origin] for train in trains])
     if moves.max() == NO_ROUTE:
         return None
     travel = (moves + 1) * [train.pace for train in trains]

@@ -30,7 +30,7 @@ def lost_step_charts(simulation: Simulation) -> list[Chart]:
 def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
     """Chart what each train of a level loses of its reward."""
     trains = [f"Train {train.name}" for train in simulation.railway.trains]
-    unit = "Ticks taken from its reward, for arriving late or not at all"
+    unit = "Taken from its reward; a tick of lateness at its target costs 1"
     return largest_bars(
         "penalty_by_train",
         f"Penalty by train on {level_name}",

@@ -128,7 +128,7 @@ class Circuits(Itineraries):
         """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""
         state.clock[0].ends_at = min(state.clock[0].ends_at, tick)
 
-    def judged(self, result: Result, forecasts: Array) -> Result:
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
         waited = float(forecasts.sum())
         days = max(1, int(self.clock_time(result.steps))) / MINUTES_A_DAY
         outcome = "solved" if result.outcome == "timed_out" else result.outcome

@@ -146,7 +146,7 @@ class Displib(Rulebook):
     def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         return judge_decisions(self, memory, episodes, trains, actions)
 
-    def judged(self, result: Result, forecasts: Array) -> Result:
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
         return replace(result, objective=int(forecasts.sum()))
 
     def resources_of(self, place: int) -> list[int]:

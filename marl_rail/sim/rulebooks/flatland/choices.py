@@ -11,9 +11,12 @@ from marl_rail.sim.events.wake_ups import drop_due
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import Board, book, has_booked, open_board, ways_on
 from marl_rail.sim.rulebooks.flatland.clearing import book_safely
+from marl_rail.sim.rulebooks.flatland.courses import moves_to_go
 from marl_rail.sim.rulebooks.flatland.hindrance import count_hindrance
 from marl_rail.sim.rulebooks.flatland.laying import book_and_lay
-from marl_rail.sim.rulebooks.flatland.step import move_all, steer
+from marl_rail.sim.rulebooks.flatland.motion import pace_of
+from marl_rail.sim.rulebooks.flatland.steering import avoid_collisions, steer
+from marl_rail.sim.rulebooks.flatland.step import move_all
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, WAIT, State
 from marl_rail.sim.tables import CONSIDERATE, NEVER
 
@@ -23,9 +26,9 @@ LONGEST_HOLD = 4  # times `rules.wait`, for a train that has long been waiting t
 
 
 @inline
-def _rank(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
+def _rank(rulebook: Rulebook, state: State, train: int) -> tuple[int, float]:
     """Return a key by which trains on the grid are asked before those that would enter, and fast ones before slow."""
-    return int(state.trains[train].status == NOT_STARTED), rulebook.services[train].pace
+    return int(state.trains[train].status == NOT_STARTED), pace_of(rulebook, train)
 
 
 @inline
@@ -34,7 +37,7 @@ def ways_of(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
     train_state = state.trains[train]
     if train_state.status == NOT_STARTED:
         origin = train_state.place
-        has_route = rulebook.distance[train_state.destination, origin] < NEVER
+        has_route = moves_to_go(rulebook, train_state.destination, origin) < NEVER
         can_enter = has_route and rulebook.successors[origin, 1] != NONE
         return origin if can_enter else NONE, NONE
     return ways_on(rulebook, train_state.destination, train_state.place)
@@ -53,7 +56,9 @@ def _unbooked(rulebook: Rulebook, state: State, board: Board, train: int) -> tup
         if board.holder[rulebook.places[other].resource] == NONE:
             moves |= 1 << OTHER
         return moves, True
-    at_junction = rulebook.resources[cell].is_junction != 0 and rulebook.distance[train_state.destination, shorter] > 0
+    at_junction = (
+        rulebook.resources[cell].is_junction != 0 and moves_to_go(rulebook, train_state.destination, shorter) > 0
+    )
     return moves, train_state.status == NOT_STARTED or at_junction
 
 
@@ -87,7 +92,7 @@ def _pick_turn(rulebook: Rulebook, state: State, board: Board) -> None:
     clock.allowed = 0
     while again:
         again = False
-        best = (NEVER, NEVER, NONE)
+        best = (NEVER, 0.0, NONE)
         slot = 0
         while slot < clock.due:
             train = state.due[slot]
@@ -121,6 +126,7 @@ def steer_to_bookings(rulebook: Rulebook, state: State) -> None:
         if state.trains[train].status != ARRIVED:
             place = board.runners[train].spot if has_booked(state, board, train) else NONE
             steer(rulebook, state, board, train, place)
+    avoid_collisions(rulebook, state)
 
 
 @inner

@@ -10,42 +10,63 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import (
     Board,
+    add_claim,
     board_bounds,
     claim_of,
     crossing_claims,
+    follow_route,
     hold_cell,
     is_on_route,
-    next_on_route,
     open_board,
     open_trial_board,
     opposing_claims,
     run_along,
 )
+from marl_rail.sim.rulebooks.flatland.courses import course_at
 from marl_rail.sim.rulebooks.flatland.laying import book_and_lay
 from marl_rail.sim.state import State, copy_state, open_scratch
 
 
 @inline
-def _free_run(rulebook: Rulebook, board: Board, train: int, destination: int) -> tuple[int, int]:
-    """Return how many moves the train is to make, and the train that then stands in its way, or NONE."""
-    place = board.runners[train].spot
+def _run_freely(rulebook: Rulebook, trial: Board, train: int) -> tuple[int, int]:
+    """Run the train as far as it is to go. Return its moves, and the train that then stands in its way, or NONE."""
+    runner = trial.runners[train]
+    route = trial.record
+    course = runner.course
+    place = runner.spot
     moves = 0
-    for move in range(1, board.runners[train].remaining + 1):
-        place = next_on_route(rulebook, board, train, destination, place)
-        there = board.holder[rulebook.places[place].resource]
+    in_way = NONE
+    for move in range(runner.remaining):
+        course, place = follow_route(rulebook, trial, train, course, place)
+        there = trial.holder[rulebook.own.track[place].resource]
         if there != NONE and there != train:
-            return moves, there
-        crossing = crossing_claims(rulebook, board, place)
+            in_way = there
+            break
+        route[move] = place
+        crossing = crossing_claims(rulebook, trial, place)
         if crossing == 0 or crossing == claim_of(train):
-            moves = move
-    return board.runners[train].remaining, NONE
+            moves = move + 1
+    if in_way == NONE:
+        moves = runner.remaining
+    elif not moves:
+        return 0, in_way
+
+    run_along(rulebook, trial, train, 0)
+    course = runner.course
+    for place in route[:moves]:
+        add_claim(rulebook, trial, place, -claim_of(train))
+        course = course_at(rulebook, course, place)
+    runner.remaining -= moves
+    if in_way != NONE:
+        hold_cell(rulebook, trial, train, course, route[moves - 1])
+    return moves, in_way
 
 
 @inner
 def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
     """Try the move on the trial board. Return how many of its `runs` clear the train, or 0 if none are found."""
     start = len(state.scratch) - rulebook.rules[0].own_scratch
-    copy_state(state.scratch[start : start + board_bounds(rulebook)[-2]], state.own)
+    copy_state(state.scratch[start : start + board_bounds(rulebook)[-3]], state.own)
     trial = open_trial_board(rulebook, state)
     group = open_scratch(rulebook, state).spot
     book_and_lay(rulebook, state, trial, train, place)
@@ -60,11 +81,10 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
         while slot < grouped:
             member = group[slot]
             runner = trial.runners[member]
-            destination = state.trains[member].destination
             slot += 1
             if not runner.holds:
                 continue
-            moves, in_way = _free_run(rulebook, trial, member, destination)
+            moves, in_way = _run_freely(rulebook, trial, member)
             if in_way != NONE and not trial.runners[in_way].grouped:
                 group[grouped] = in_way
                 trial.runners[in_way].grouped = 1
@@ -73,14 +93,11 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
             if moves or in_way == NONE:
                 if state.clock[0].witnessed + runs == len(trial.runs):
                     return 0
-                run_along(rulebook, trial, member, destination, moves)
                 trial.runs[runs].train = member
                 trial.runs[runs].remaining = runner.remaining
                 runs = runs + 1
                 if in_way == NONE:
                     left -= 1
-                else:
-                    hold_cell(rulebook, trial, member, runner.spot)
         if runs == before:
             return 0
     return runs
@@ -99,7 +116,7 @@ def _keeps_witness(rulebook: Rulebook, state: State, board: Board, train: int, p
     It does if the train is the first to use the cell: all others come through its own cell, or are bound for it.
     """
     clock = state.clock[0]
-    if not is_on_route(rulebook, board, train, state.trains[train].destination, place):
+    if not is_on_route(rulebook, board, train, place):
         return False
     if crossing_claims(rulebook, board, place) == opposing_claims(rulebook, board, board.runners[train].spot, place):
         return True
@@ -111,9 +128,13 @@ def _keeps_witness(rulebook: Rulebook, state: State, board: Board, train: int, p
 @inline
 def is_safe(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
     """Tell whether the grid can still be cleared once the train has booked the place."""
-    if _keeps_witness(rulebook, state, open_board(rulebook, state), train, place):
+    board = open_board(rulebook, state)
+    if _keeps_witness(rulebook, state, board, train, place):
         return True
-    return _clear(rulebook, state, train, place) > 0
+    runs = _clear(rulebook, state, train, place)
+    if state.clock[0].only_greedy:
+        board.header[0].tried_runs = runs
+    return runs > 0
 
 
 @inner
@@ -123,7 +144,8 @@ def book_safely(rulebook: Rulebook, state: State, train: int, place: int) -> Non
     board = open_board(rulebook, state)
     trial = open_trial_board(rulebook, state)
     if not _keeps_witness(rulebook, state, board, train, place):
-        runs = _clear(rulebook, state, train, place)
+        runs = board.header[0].tried_runs or _clear(rulebook, state, train, place)
+        board.header[0].tried_runs = 0
         kept = 0
         for run in range(clock.witnessed):
             if not (trial.runners[board.runs[run].train].grouped or _is_made(board, run)):

@@ -3,7 +3,7 @@
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.flatland.board import Board, has_booked, next_on_route, open_board
+from marl_rail.sim.rulebooks.flatland.board import Board, follow_route, has_booked, open_board
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State
 
 LONGEST_QUEUE = 64  # a ring of trains has no head
@@ -25,8 +25,9 @@ def _first_on_route(rulebook: Rulebook, state: State, board: Board, train: int, 
     place = train_state.place
     if train_state.status != ON_RAILWAY:
         return board.holder[rulebook.places[place].resource], place
+    course = train_state.destination
     for _ in range(min(cells, board.runners[train].remaining)):
-        place = next_on_route(rulebook, board, train, train_state.destination, place)
+        course, place = follow_route(rulebook, board, train, course, place)
         if board.holder[rulebook.places[place].resource] != NONE:
             return board.holder[rulebook.places[place].resource], place
     return NONE, place

@@ -20,6 +20,7 @@ from marl_rail.sim.rulebooks.flatland.board import (
     set_detour,
     ways_on,
 )
+from marl_rail.sim.rulebooks.flatland.courses import course_at, moves_to_go
 from marl_rail.sim.state import State, open_scratch
 
 PLACE_BITS = 24
@@ -77,11 +78,13 @@ def _move_cost(rulebook: Rulebook, state: State, board: Board, train: int, place
 
 
 @inner
-def find_route(rulebook: Rulebook, state: State, board: Board, train: int, start: int) -> int:
-    """Find the least opposed route by A*, and return its last place. The scratch's `came_from` leads back."""
+def find_route(rulebook: Rulebook, state: State, board: Board, train: int, course: int, start: int) -> int:
+    """Find the least opposed route to the next stop or the target by A*, and return its last place.
+
+    The scratch's `came_from` leads back from there.
+    """
     scratch = open_scratch(rulebook, state)
     heap = open_trial_board(rulebook, state).record
-    destination = state.trains[train].destination
     size = 0
     scratch.marks[0].stamp += 1
     stamp = scratch.marks[0].stamp
@@ -89,8 +92,8 @@ def find_route(rulebook: Rulebook, state: State, board: Board, train: int, start
     place = start
     scratch.seen[start] = stamp
     cost[start] = 0
-    while rulebook.distance[destination, place]:
-        for onward in ways_on(rulebook, destination, place):
+    while moves_to_go(rulebook, course, place) and course_at(rulebook, course, place) == course:
+        for onward in ways_on(rulebook, course, place):
             if onward == NONE:
                 continue
             through = cost[place] + _move_cost(rulebook, state, board, train, place, onward)
@@ -98,7 +101,7 @@ def find_route(rulebook: Rulebook, state: State, board: Board, train: int, start
                 scratch.seen[onward] = stamp
                 cost[onward] = through
                 scratch.came_from[onward] = place
-                push(heap, size, (through + MOVE_COST * rulebook.distance[destination, onward]) << PLACE_BITS | onward)
+                push(heap, size, (through + MOVE_COST * moves_to_go(rulebook, course, onward)) << PLACE_BITS | onward)
                 size += 1
         size -= 1
         place = pop(heap, size) & (1 << PLACE_BITS) - 1
@@ -108,16 +111,20 @@ def find_route(rulebook: Rulebook, state: State, board: Board, train: int, start
 @inner
 def book_and_lay(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> None:
     """Book the place for the train. If that leaves its route, it announces the least opposed one from there."""
-    destination = state.trains[train].destination
-    if is_on_route(rulebook, board, train, destination, place):
-        book(rulebook, board, train, destination, place)
+    if is_on_route(rulebook, board, train, place):
+        book(rulebook, board, train, state.trains[train].destination, place)
         return
-    run_along(rulebook, board, train, destination, board.runners[train].remaining)
-    hold_cell(rulebook, board, train, place)
-    onward = find_route(rulebook, state, board, train, place)
+    run_along(rulebook, board, train, board.runners[train].remaining)
+    hold_cell(rulebook, board, train, state.trains[train].destination, place)
     came_from = open_scratch(rulebook, state).came_from
-    while onward != place:
-        before = came_from[onward]
-        set_detour(rulebook, board, train, before, onward != ways_on(rulebook, destination, before)[0])
-        onward = before
-    announce(rulebook, board, train, destination)
+    course = board.runners[train].course
+    while moves_to_go(rulebook, course, place):
+        end = find_route(rulebook, state, board, train, course, place)
+        onward = end
+        while onward != place:
+            before = came_from[onward]
+            set_detour(rulebook, board, train, course, before, onward != ways_on(rulebook, course, before)[0])
+            onward = before
+        course = course_at(rulebook, course, end)
+        place = end
+    announce(rulebook, board, train)

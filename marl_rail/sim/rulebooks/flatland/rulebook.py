@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
+
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, TEST_START
@@ -13,10 +15,15 @@ from marl_rail.sim.rulebooks.flatland import choices
 from marl_rail.sim.rulebooks.flatland.board import is_on_route, open_board, ways_on
 from marl_rail.sim.rulebooks.flatland.choices import OTHER, SHORTER, open_choices, ways_of
 from marl_rail.sim.rulebooks.flatland.clearing import is_safe
+from marl_rail.sim.rulebooks.flatland.courses import course_at, moves_to_go
+from marl_rail.sim.rulebooks.flatland.laying import PLACE_BITS
+from marl_rail.sim.rulebooks.flatland.motion import steps_for
+from marl_rail.sim.rulebooks.flatland.penalties import PENALTIES, collision_penalty, tally_penalties, total_penalty
 from marl_rail.sim.rulebooks.flatland.tables import level_tables
 from marl_rail.sim.rulebooks.routing.rulebook import Routed
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, WAIT, State
-from marl_rail.sim.tables import NEVER, Array
+from marl_rail.sim.snapshot import NO_SCRATCH
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, WAIT, State
+from marl_rail.sim.tables import Array
 
 SMALL_DETOUR = 4  # moves that a careful train adds to its journey rather than wait
 
@@ -69,7 +76,17 @@ class Flatland(Routed):
     @inner
     def allowed_moves(self, state: State, train: int) -> int:
         moves = open_choices(self, state, open_board(self, state), train)
-        return self.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
+        if not (moves and state.clock[0].safety):
+            return moves
+        if not state.clock[0].only_greedy:
+            return self.safe_moves(state, train, moves)
+        while True:
+            action = self.shortest_move(state, train, moves)
+            if action == WAIT:
+                return 0
+            if self.safe_moves(state, train, 1 << action):
+                return 1 << action
+            moves &= ~(1 << action)
 
     @inline
     def actions_of(self, state: State, train: int) -> range:
@@ -86,18 +103,31 @@ class Flatland(Routed):
         destination = state.trains[train].destination
         shorter, other = ways_of(self, state, train)
         if (state.clock[0].safety or state.clock[0].route_costs) and other != NONE:
-            if is_on_route(self, open_board(self, state), train, destination, other) and moves >> OTHER & 1:
+            if is_on_route(self, open_board(self, state), train, other) and moves >> OTHER & 1:
                 return OTHER
-            if self.distance[destination, other] > self.distance[destination, shorter] + SMALL_DETOUR:
+            if moves_to_go(self, destination, other) > moves_to_go(self, destination, shorter) + SMALL_DETOUR:
                 moves &= 1 << SHORTER
         if moves >> SHORTER & 1:
             return SHORTER
         return OTHER if moves >> OTHER & 1 else WAIT
 
     @inline
+    def next_waypoint(self, state: State, train: int) -> int:
+        """A waypoint holds a place, and above its bits the course of a train that has reached it."""
+        own = state.trains[train]
+        here = course_at(self, own.destination, own.place) << PLACE_BITS | own.place
+        return int(here) if own.status == NOT_STARTED else self.waypoint_after(state, train, here)
+
+    @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
-        destination = state.trains[train].destination
-        return ways_on(self, destination, waypoint)[0] if self.distance[destination, waypoint] else NONE
+        course = waypoint >> PLACE_BITS
+        place = self.place_at(waypoint)
+        onward = ways_on(self, course, place)[0] if moves_to_go(self, course, place) else NONE
+        return NONE if onward == NONE else course_at(self, course, onward) << PLACE_BITS | onward
+
+    @inline
+    def place_at(self, waypoint: int) -> int:
+        return waypoint & (1 << PLACE_BITS) - 1
 
     @inner
     def safe_moves(self, state: State, train: int, moves: int) -> int:
@@ -108,20 +138,15 @@ class Flatland(Routed):
 
     @inline
     def forecast_delay(self, state: State, train: int) -> int:
-        """A train that never enters pays for its whole journey, so that is the most that one outside can lose."""
-        own = state.trains[train]
-        clock = state.clock[0]
-        pace = self.services[train].pace
-        if own.status == ARRIVED:
-            return int(own.delay)
-        moves = self.distance[own.destination, own.place]
-        travel = pace * (moves + 1) if moves < NEVER else 0
-        ended = clock.outcome != RUNNING
-        if own.status == NOT_STARTED:
-            return int(travel if ended else min(travel, max(0, free_from(state, train) + 1 + travel - pace - own.due)))
-        if ended or moves == NEVER:
-            return int(max(0, clock.ends_at + travel - own.due))
-        return int(max(0, free_from(state, train) + 1 + travel - 2 * pace - own.due))
+        return int(total_penalty(self, state, train))
+
+    @inline
+    def forecast_cost(self, state: State, train: int) -> float:
+        return total_penalty(self, state, train)
+
+    @inline
+    def cost_so_far(self, state: State, train: int) -> float:
+        return collision_penalty(self, open_board(self, state), train)
 
     @inline
     def time_stood(self, state: State, train: int) -> int:
@@ -130,7 +155,7 @@ class Flatland(Routed):
         if own.status == NOT_STARTED:
             return 0
         next_move = own.ready + pace if own.status == ARRIVED else free_from(state, train) + 1
-        return int(next_move - open_board(self, state).runners[train].entered - pace * own.moves)
+        return int(next_move - open_board(self, state).runners[train].entered - steps_for(self, train, own.moves))
 
     @inline
     def time_hindered(self, state: State, train: int) -> int:
@@ -140,13 +165,25 @@ class Flatland(Routed):
     def has_failed(self, state: State) -> bool:
         return False
 
-    def judged(self, result: Result, forecasts: Array) -> Result:
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
         left_over = len(result.deadlocked) + len(result.waiting) + len(result.never_departed)
-        score = 1 - forecasts.mean() / self.rules[0]["time_limit"]
-        return replace(result, score=float(score), arrived=1 - left_over / len(forecasts))
+        penalties = np.zeros((len(forecasts), len(PENALTIES)))
+        served = tally_penalties(self, memory, NO_SCRATCH, penalties)
+        cap = self.own.weights["cap"][0]
+        score = 1 - np.minimum(penalties.sum(axis=1), cap).mean() / self.rules[0]["time_limit"]
+        result = replace(result, score=float(score), arrived=1 - left_over / len(forecasts))
+        if np.isinf(cap):  # a level of version 1
+            return result
+        sums = dict(zip(PENALTIES, penalties.sum(axis=0).tolist(), strict=True))
+        return replace(result, served=served / len(self.own.stops) if len(self.own.stops) else 1.0, penalties=sums)
+
+    def last_goals(self, state: State) -> Array:
+        goals: Array = self.goals[self.own.trains["target"]]
+        return goals
 
     def most_moves(self) -> int:
-        return int((self.rules[0]["time_limit"] // self.services["pace"] + 2).sum())
+        least_stays = self.own.trains["cell"] // self.own.trains["top"]
+        return int((self.rules[0]["time_limit"] // least_stays + 2).sum())
 
     def share_done(self, state: State) -> float:
         return float((state.clock["now"][0] + 1) / self.rules[0]["time_limit"])

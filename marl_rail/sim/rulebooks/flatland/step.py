@@ -20,10 +20,12 @@ from marl_rail.sim.rulebooks.flatland.board import (
     open_board,
     run_along,
 )
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, SOLVED, TIMED_OUT, Scratch, State, open_scratch
+from marl_rail.sim.rulebooks.flatland.calling import begin_visit, end_visit, note_halt
+from marl_rail.sim.rulebooks.flatland.courses import course_at, moves_to_go
+from marl_rail.sim.rulebooks.flatland.motion import LEFT, RIGHT, STOP, is_at_edge, note_when_ready, speed_after
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, TIMED_OUT, Scratch, State, open_scratch
 from marl_rail.sim.tables import NEVER, Array
 
-CARRY_ON, LEFT, FORWARD, RIGHT, STOP = ACTIONS = range(5)
 ACTIONS_PER_WORD = 16
 ACTION_BITS = 4
 
@@ -42,21 +44,6 @@ def actions_so_far(rulebook: Rulebook, state: State) -> Array:
 
 
 @inline
-def steer(rulebook: Rulebook, state: State, board: Board, train: int, place: int) -> None:
-    """Set the action that takes the train into `place` as soon as it can. With NONE it stays in its cell."""
-    train_state = state.trains[train]
-    runner = board.runners[train]
-    crossing = train_state.status == ON_RAILWAY and runner.progress < rulebook.services[train].pace - 1
-    runner.action = STOP if train_state.status == ON_RAILWAY else CARRY_ON
-    if place != NONE or crossing:
-        for action in (FORWARD, LEFT, RIGHT):
-            onward = rulebook.own.exits[train_state.place, action]
-            if onward != NONE and (onward == place or crossing or train_state.status == NOT_STARTED):
-                runner.action = action
-                break
-
-
-@inline
 def break_down(rulebook: Rulebook, state: State, board: Board, train: int, duration: int) -> None:
     """Stop the train for `duration` steps, from the one that is about to be made, unless it is broken already."""
     train_state = state.trains[train]
@@ -68,65 +55,84 @@ def break_down(rulebook: Rulebook, state: State, board: Board, train: int, durat
             return
         board.header[0].last_breakdown = now + 1
         if train_state.status == ON_RAILWAY:
-            train_state.ready = train_state.broken_until + rulebook.services[train].pace - 1 - runner.progress
+            note_when_ready(rulebook, state, board, train)
         else:
             start = rulebook.services[train].start
             train_state.ready = train_state.broken_until if train_state.broken_until + 1 >= start else start
 
 
 @inline
+def _can_be_delayed(board: Board, train: int) -> bool:
+    return bool(board.runners[train].stage == STOPPED and board.runners[train].at_own_place)
+
+
+@inline
+def _start_listed(rulebook: Rulebook, state: State, board: Board, events: Array, first: int, are_delays: bool) -> int:
+    """Begin those of a level's events from the row `first` on that are due, and return the first row that is not."""
+    while first < len(events) and events[first].step <= state.clock[0].now + 1:
+        if not are_delays or _can_be_delayed(board, events[first].train):
+            break_down(rulebook, state, board, events[first].train, events[first].duration)
+        first += 1
+    return first
+
+
+@inline
 def _start_breakdowns(rulebook: Rulebook, state: State, board: Board) -> None:
-    """Begin this step's breakdowns. A copy with another seed draws its own, so no planner can learn the level's."""
+    """Begin this step's delays and breakdowns. A copy with another seed draws its own, so none is foreseen."""
     clock = state.clock[0]
     header = board.header[0]
     rules = rulebook.rules[0]
     if clock.seed == header.listed_seed:
-        while (
-            header.next_listed < len(rulebook.own.breakdowns)
-            and rulebook.own.breakdowns[header.next_listed].step <= clock.now + 1
-        ):
-            listed = rulebook.own.breakdowns[header.next_listed]
-            break_down(rulebook, state, board, listed.train, listed.duration)
-            header.next_listed += 1
-    elif rules.breakdown_rate:
+        header.next_delay = _start_listed(rulebook, state, board, rulebook.own.delays, header.next_delay, True)
+        header.next_breakdown = _start_listed(
+            rulebook, state, board, rulebook.own.breakdowns, header.next_breakdown, False
+        )
+    elif rules.breakdown_rate or rules.delay_rate:
         key = scramble(clock.seed, clock.now)
         for train in range(len(state.trains)):
-            duration = mishap(scramble(key, train), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+            duration = 0
+            if rules.delay_rate and _can_be_delayed(board, train):
+                duration = mishap(scramble(key, -2 - train), rules.delay_rate, rules.delay_min, rules.delay_max)
+            if not duration:
+                duration = mishap(scramble(key, train), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
             if duration:
                 break_down(rulebook, state, board, train, duration)
 
 
 @inline
-def _intend(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
-    """Give the train its claim, and the stage that it has if the claim is granted."""
+def _intend_on_grid(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
+    """Give a train on the grid its claim, and the stage and the speed that it has if the claim is granted."""
+    train_state = state.trains[train]
+    runner = board.runners[train]
+    if train_state.broken_until >= state.clock[0].now:
+        runner.stage = BROKEN
+        return
+    onward = rulebook.own.exits[train_state.place, runner.action]
+    if onward == NONE:
+        runner.collided += runner.speed
+    runner.new_speed = speed_after(rulebook, board, train, train_state.place, runner.action)
+    runner.stage = MOVING if runner.new_speed else STOPPED
+    if runner.progress + runner.new_speed >= rulebook.own.trains[train].cell:
+        runner.claim = onward
+
+
+@inline
+def _intend_outside(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
+    """Give a train that has not entered its claim, and the stage that it has if the claim is granted."""
     train_state = state.trains[train]
     runner = board.runners[train]
     step = state.clock[0].now
-    broken = train_state.broken_until >= step
-    due = step >= rulebook.services[train].start
-    onward = NONE
-    if runner.stage != WAITING:
-        onward = rulebook.own.exits[train_state.place, runner.action]
-    goes = onward != NONE and LEFT <= runner.action <= RIGHT
-    if train_state.status == ON_RAILWAY:
-        if onward != NONE and runner.action == CARRY_ON and runner.stage == MOVING:
-            goes = True
-        if broken:
-            runner.stage = BROKEN
-        elif goes:
-            runner.stage = MOVING
-        else:
-            runner.stage = STOPPED
-        if runner.stage == MOVING and runner.progress == rulebook.services[train].pace - 1:
-            runner.claim = onward
-    elif broken:
+    is_valid = runner.stage != WAITING and rulebook.own.exits[train_state.place, runner.action] != NONE
+    goes = is_valid and LEFT <= runner.action <= RIGHT
+    if train_state.broken_until >= step:
         if runner.stage == READY and goes:
             runner.claim = train_state.place  # it can keep another train out, although this one does not enter
         runner.stage = BROKEN_OUTSIDE
-    elif not due:
+    elif step < rulebook.services[train].start:
         runner.stage = WAITING
-    elif goes or (runner.stage == BROKEN_OUTSIDE and onward != NONE and runner.action == STOP):
+    elif goes or (runner.stage == BROKEN_OUTSIDE and is_valid and runner.action == STOP):
         runner.stage = MOVING if goes else STOPPED
+        runner.new_speed = rulebook.own.trains[train].top
         runner.claim = train_state.place
     else:
         runner.stage = READY
@@ -142,6 +148,7 @@ def _refuse(rulebook: Rulebook, state: State, board: Board, scratch: Scratch, tr
         train = NONE
         if train_state.status == ON_RAILWAY:
             runner.stage = STOPPED
+            runner.collided += runner.speed
             cell = rulebook.places[train_state.place].resource
             if scratch.seen[cell] == scratch.marks[0].stamp:
                 train = scratch.came_from[cell]
@@ -167,7 +174,9 @@ def _settle(rulebook: Rulebook, state: State, board: Board, scratch: Scratch, cl
 
 
 @inline
-def _vacate(state: State, train: int) -> None:
+def _vacate(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
+    if board.runners[train].at_own_place:
+        end_visit(rulebook, state, train)
     cell = state.trains[train].track
     if cell != NONE and state.tracks[cell].train == train:
         state.tracks[cell].train = NONE
@@ -181,24 +190,31 @@ def _enter_cell(rulebook: Rulebook, state: State, board: Board, train: int) -> N
     train_state = state.trains[train]
     runner = board.runners[train]
     clock = state.clock[0]
-    pace = rulebook.services[train].pace
-    if train_state.status != ON_RAILWAY:
+    place = runner.claim
+    if train_state.status == ON_RAILWAY:
+        runner.progress += runner.speed - rulebook.own.trains[train].cell
+    else:
         runner.entered = clock.now
-    _vacate(state, train)
-    cell = rulebook.places[runner.claim].resource
+    _vacate(rulebook, state, board, train)
+    cell = rulebook.places[place].resource
     state.tracks[cell].train = train
     state.tracks[cell].free_at = NEVER
     state.usage[cell].held = 1
+    course = train_state.destination
+    if not runner.holds or runner.spot != place:
+        book(rulebook, board, train, course, place)
     train_state.status = ON_RAILWAY
-    train_state.place = runner.claim
+    train_state.place = place
     train_state.track = cell
-    runner.progress = 0
-    if not runner.holds or runner.spot != train_state.place:
-        book(rulebook, board, train, train_state.destination, train_state.place)
-    log_passage(rulebook, state, train, train_state.place, pace)
+    train_state.destination = course_at(rulebook, course, place)
+    runner.entered_place = clock.now
+    if rulebook.resources[cell].is_station:
+        runner.at_own_place = place == rulebook.services[train].origin
+        begin_visit(rulebook, state, train, course)
+    note_when_ready(rulebook, state, board, train)
+    log_passage(rulebook, state, train, place, train_state.ready + 1 - clock.now)
     train_state.moves += 1
     clock.moves += 1
-    train_state.ready = clock.now + pace - 1
     clock.busy_until = max(clock.busy_until, train_state.ready)
 
 
@@ -208,8 +224,8 @@ def _arrive(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
     train_state = state.trains[train]
     runner = board.runners[train]
     clock = state.clock[0]
-    _vacate(state, train)
-    run_along(rulebook, board, train, train_state.destination, runner.remaining)
+    _vacate(rulebook, state, board, train)
+    run_along(rulebook, board, train, runner.remaining)
     log_passage(rulebook, state, train, NONE, 0)
     runner.stage = DONE
     train_state.status = ARRIVED
@@ -223,14 +239,17 @@ def _move(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
     """Move the train into its next cell or on within its own, once all claims are settled."""
     train_state = state.trains[train]
     runner = board.runners[train]
-    pace = rulebook.services[train].pace
+    runner.speed = runner.new_speed if runner.stage == MOVING else 0
+    was_ready = is_at_edge(rulebook, board, train) and not runner.must_halt
     if runner.claim != NONE:
         _enter_cell(rulebook, state, board, train)
-    elif runner.progress < pace - 1:
-        if runner.stage == MOVING:
-            runner.progress += 1
-        train_state.ready = max(state.clock[0].now, train_state.broken_until) + pace - 1 - runner.progress
-    if runner.stage == MOVING and rulebook.distance[train_state.destination, train_state.place] == 0:
+    else:
+        runner.progress += runner.speed
+    if runner.stage == STOPPED and runner.at_own_place:
+        note_halt(rulebook, state, train)
+    if runner.claim == NONE and not was_ready:
+        note_when_ready(rulebook, state, board, train)
+    if runner.stage == MOVING and moves_to_go(rulebook, train_state.destination, train_state.place) == 0:
         _arrive(rulebook, state, board, train)
 
 
@@ -256,7 +275,10 @@ def move_all(rulebook: Rulebook, state: State) -> None:
                 word = first_word + train // ACTIONS_PER_WORD
                 shift = ACTION_BITS * (train % ACTIONS_PER_WORD)
                 board.record[word] |= runner.action << shift
-            _intend(rulebook, state, board, train)
+            if state.trains[train].status == ON_RAILWAY:
+                _intend_on_grid(rulebook, state, board, train)
+            else:
+                _intend_outside(rulebook, state, board, train)
             if runner.claim != NONE:
                 cell = rulebook.places[runner.claim].resource
                 scratch.spot[claimants] = train

@@ -33,16 +33,7 @@ class RoutingTables(NamedTuple):
 
 
 class Routed(EventDriven):
-    """Stations and Flatland levels share these rules, under which a waypoint is a place on the shortest route."""
-
-    @inline
-    def next_waypoint(self, state: State, train: int) -> int:
-        own = state.trains[train]
-        return int(own.place) if own.status == NOT_STARTED else self.waypoint_after(state, train, own.place)
-
-    @inline
-    def place_at(self, waypoint: int) -> int:
-        return waypoint
+    """Stations and Flatland levels share these rules."""
 
     @inline
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
@@ -128,6 +119,15 @@ class Routing(Routed):
                     chosen = action
                     shortest = time
         return chosen
+
+    @inline
+    def next_waypoint(self, state: State, train: int) -> int:
+        own = state.trains[train]
+        return int(own.place) if own.status == NOT_STARTED else self.waypoint_after(state, train, own.place)
+
+    @inline
+    def place_at(self, waypoint: int) -> int:
+        return waypoint
 
     @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
