@@ -37,6 +37,7 @@ RULES = record(
     *("witness_size", "visited_slots"),  # the room that the mask for free routing needs
     *("own_words", "own_record", "own_scratch"),  # the rulebook's room in the state, in the journal and for its work
     *("delay_rate", "delay_min", "delay_max"),  # of departures, on a level
+    *("route_costs", "largest_group"),  # by which a level's safety mask lays routes, and lets trains enter
     "gradual",  # a level's trains need more than a step to reach their speed, or to halt
     "routine_rate",
     "held_for_good",  # some train's last operation has resources

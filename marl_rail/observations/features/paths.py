@@ -52,7 +52,8 @@ class Lookout(NamedTuple):
 class PathsObservation(Observation):
     """The features are those of `obs=ways`, then the traffic, and then a train path for each way.
 
-    Each way is followed along its cheapest route by `route_costs`, by which trains also announce theirs.
+    Each way is followed along its cheapest route by `route_costs`, by which trains also announce theirs. On a level of
+    over 800 cells of track, the safety mask's costs hold instead.
     A path is that route with the times of an unhindered run.
     A meet is a stretch that an opposer's path needs at the same time.
     """

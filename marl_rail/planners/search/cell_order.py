@@ -16,11 +16,16 @@ from marl_rail.sim.rulebooks.flatland.motion import note_when_ready
 from marl_rail.sim.rulebooks.flatland.steering import avoid_collisions, steer
 from marl_rail.sim.rulebooks.flatland.step import move_all
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, RUNNING, State, open_state
-from marl_rail.sim.tables import Array, record
+from marl_rail.sim.tables import Array, Record, record
 
 LINK = record(
     "after",  # the step that comes before it in its cell, or NONE
     *("running", "stop"),  # the least stay without a halt, and the stop that is served there or NONE
+)
+PASSING = record(
+    "worth_it_from",  # a halt that is later than this costs more than passing the stop
+    "spare",  # so many more stops may be passed for that reason
+    "most_late",  # a train that is later than this never halts
 )
 
 
@@ -33,7 +38,7 @@ class Order(NamedTuple):
     owners: Array
     links: Array  # LINK, one for each step
     offsets: Array  # [train] its next step, less the moves that it has made
-    most_late: float  # a train that is later than this at a stop does not halt
+    passing: Array  # [1] PASSING
 
 
 @inline
@@ -61,16 +66,23 @@ def _next_place(state: State, board: Board, order: Order, train: int) -> int:
 
 
 @inline
+def _pass_if_too_late(rulebook: Rulebook, state: State, board: Board, passing: Record, train: int) -> None:
+    stop = next_stop(rulebook, train, state.trains[train].destination) - 1
+    late = steps_late(rulebook, board, train, stop)
+    if late > (passing.worth_it_from if passing.spare > 0 else passing.most_late):
+        passing.spare -= 1
+        board.runners[train].must_halt = False
+        note_when_ready(rulebook, state, board, train)
+
+
+@inline
 def _steer_all(rulebook: Rulebook, state: State, order: Order) -> None:
     board = open_board(rulebook, state)
     for train in range(len(state.trains)):
         if state.trains[train].status == ARRIVED:
             continue
         if board.runners[train].must_halt:
-            stop = next_stop(rulebook, train, state.trains[train].destination) - 1
-            if steps_late(rulebook, board, train, stop) > order.most_late:
-                board.runners[train].must_halt = False
-                note_when_ready(rulebook, state, board, train)
+            _pass_if_too_late(rulebook, state, board, order.passing[0], train)
         steer(rulebook, state, board, train, _next_place(state, board, order, train))
     avoid_collisions(rulebook, state)
 

@@ -3,6 +3,7 @@
 Trains keep the planned order at each cell, and a breakdown may change the plan.
 """
 
+import math
 import threading
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from marl_rail.planners.search.annealing import Annealer, Budget
 from marl_rail.planners.search.cell_order import (
     LINK,
+    PASSING,
     Order,
     drop_the_past,
     has_overrun,
@@ -20,6 +22,7 @@ from marl_rail.planners.search.cell_order import (
 )
 from marl_rail.planners.search.plan import CALL, Plan, Problem, empty_plan
 from marl_rail.planners.search.reservations import FAR
+from marl_rail.planners.search.running import leave_out_detours
 from marl_rail.planners.search.stations import SPARE_STEPS, routes_of
 from marl_rail.railway.model import NONE
 from marl_rail.runtime.stopwatch import stopwatch
@@ -27,7 +30,7 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.rulebooks.flatland.board import open_board
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY
-from marl_rail.sim.tables import CERTAIN, NEVER, Array
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, Record, table_of
 
 HASTE = 0.02
 CAUTION = 0.2
@@ -35,7 +38,8 @@ MARGIN = 30
 MISS = 0.3  # the price of a train that does not arrive, beside what Flatland charges, as a share of `max_steps`
 FIRST_SHARE = 0.5  # of the budget, for the plan with which the level begins
 FIRST_SHARE_IF_CALM = 0.9  # the same where no breakdown is expected
-SERVICE = 2.0  # a stop is passed only if halting would cost so many times as much
+SPARE_STOPS = 0.05  # this share of a level's stops is passed as soon as halting costs more than that
+SERVICE = 5.0  # any other stop is passed only if halting would cost so many times as much
 WORTHWHILE = 1.0  # a rise in the plan's cost
 ENOUGH_MOVES = 100  # times the square of the number of trains
 
@@ -70,6 +74,7 @@ class Pilot:
         self.problem = self._problem()
         self.links = np.zeros(len(self.problem.owners), LINK)
         self._begin_journeys(self.problem.journeys["floor"] + (state.trains["status"] == ON_RAILWAY))
+        self._choose_stops()
         self.annealer = Annealer(self.problem, self._standing_still(), self.chains, int(state.clock["stream"][0]))
         self._route_all()
         self._in_order()
@@ -138,9 +143,8 @@ class Pilot:
         for column in ("cell", "top", "stop_end"):
             journeys[column] = own.trains[column]
         limit = rules["time_limit"]
-        most_late = (weights["stop_not_served"] * SERVICE) / weights["stop_late"] if weights["stop_late"] else FAR
         mean_delay = rules["delay_rate"] / CERTAIN * (rules["delay_min"] + rules["delay_max"]) / 2
-        stop_terms = weights["stop_late"], min(most_late, limit), 1 + round(mean_delay)
+        stop_terms = weights["stop_late"], min(SERVICE * _break_even(weights), limit), 1 + round(mean_delay)
         problem.terms[0] = 0, HASTE, MARGIN, CAUTION, limit + 1, MISS * limit, *stop_terms
         stops = np.zeros(len(own.stops), CALL)
         for column in CALL.names or ():
@@ -167,13 +171,23 @@ class Pilot:
         journeys["forfeit"] = np.where(inside, FAR, unpaid + self._cancellations())
         self.offsets = nexts - trains["moves"]
 
+    def _choose_stops(self) -> None:
+        """Leave out the stops that are not worth their detour, and say when a late train is to pass one."""
+        own = self.simulation.rulebook.own
+        most_late = self.problem.terms["most_late"][0]
+        spare = math.ceil(SPARE_STOPS * len(own.stops))
+        self.passing = table_of(PASSING, worth_it_from=_break_even(own.weights[0]), spare=spare, most_late=most_late)
+        if len(own.stops):
+            leave_out_detours(self.problem, own.courses["rest"].copy(), float(own.weights["stop_not_served"][0]))
+            self.simulation.state.trains["destination"] = self.problem.journeys["destination"]
+
     def _cancellations(self) -> Array:
         """Return what each train pays if it never enters."""
         own = self.simulation.rulebook.own
         weights = own.weights[0]
         moves = own.to_go[own.trains["target"], self.simulation.state.trains["place"]]
         travel = np.ceil((np.where(moves < NEVER, moves, 0) + 1) * own.trains["cell"] / own.trains["top"])
-        not_served = weights["stop_not_served"] * SERVICE * (own.trains["stop_end"] - own.trains["first_stop"])
+        not_served = weights["stop_not_served"] * (own.trains["stop_end"] - own.trains["first_stop"])
         penalties: Array = weights["cancellation"] * (travel + weights["cancellation_buffer"]) + not_served
         return np.minimum(penalties, weights["cap"])
 
@@ -207,7 +221,7 @@ class Pilot:
         times = times[:count]
         by_time = np.argsort(times.astype(np.min_scalar_type(times.max(initial=0))), kind="stable")
         link(self.problem, plan.steps, used[by_time], self.links, np.full(len(self.problem.tracks), NONE))
-        self.order = Order(*plan, self.problem.owners, self.links, self.offsets, self.problem.terms["most_late"][0])
+        self.order = Order(*plan, self.problem.owners, self.links, self.offsets, self.passing)
         return used[by_time], times[by_time]
 
     def _replan(self) -> None:
@@ -234,3 +248,8 @@ class Pilot:
             self.left -= self.credit
         self.credit = 0.0
         self._in_order()
+
+
+def _break_even(weights: Record) -> float:
+    """Return the lateness at which serving a stop costs as much as passing it."""
+    return float(min(FAR, weights["stop_not_served"] / weights["stop_late"])) if weights["stop_late"] else FAR

@@ -47,7 +47,7 @@ LABEL = np.dtype(
         ("ready", np.int32),  # when it can leave
     ]
 )
-CALL = record("latest_arrival", "earliest_departure", "moves_after")
+CALL = record("latest_arrival", "held_until", "moves_after")
 FEWEST_TRAINS = 2  # in one move
 MOST_TRAINS = 6
 

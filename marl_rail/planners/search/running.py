@@ -1,10 +1,12 @@
 """How long a routed train takes, and what its times cost. On a level it may have any speed, and stops on its way."""
 
-from marl_rail._compile.jit import inline, inner
+import math
+
+from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.search.plan import Problem
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebooks.flatland.motion import steps_to_cover
-from marl_rail.sim.tables import Array, Record
+from marl_rail.sim.tables import NEVER, Array, Record
 
 
 @inline
@@ -54,7 +56,7 @@ def ready_after(problem: Problem, stop: int, passed: int) -> int:
     """Return when a train can leave a place that it would have `passed` then, had it no stop there."""
     if stop == NONE:
         return passed
-    return int(max(passed + problem.terms[0].dwell, problem.stops[stop].earliest_departure))
+    return int(max(passed + problem.terms[0].dwell, problem.stops[stop].held_until))
 
 
 @inline
@@ -118,3 +120,27 @@ def lateness_at_stops(problem: Problem, journey: Record, steps: Array, end: int)
             late += late_at(problem, stop_between(problem, journey, course, onward), steps[step].entered)
         course = onward
     return late
+
+
+@kernel
+def leave_out_detours(problem: Problem, rests: Array, price: float) -> None:
+    """Take a train's first stops off its course, where running by way of them costs more than `price` for each.
+
+    `rests` has for each course the one without its next stop.
+    """
+    for journey in problem.journeys:
+        best = journey.destination
+        least = math.inf
+        left_out = 0
+        while journey.open == journey.first:
+            if problem.distance[journey.destination, journey.origin] < NEVER:
+                finish, late = outcome_alone(problem, journey)
+                cost = max(0, finish - journey.due) + problem.terms[0].stop_late * late + price * left_out
+                if cost < least:
+                    best = journey.destination
+                    least = cost
+            if not problem.stops_left[journey.destination]:
+                break
+            journey.destination = rests[journey.destination]
+            left_out += 1
+        journey.destination = best

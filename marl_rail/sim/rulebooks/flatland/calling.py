@@ -40,7 +40,7 @@ def begin_visit(rulebook: Rulebook, state: State, train: int, course_before: int
             < next_stop(rulebook, train, train_state.destination)
         ):
             runner.must_halt = True
-            runner.not_before = max(runner.not_before, rulebook.own.stops[platform.stop].earliest_departure - 1)
+            runner.not_before = max(runner.not_before, rulebook.own.stops[platform.stop].held_until - 1)
 
 
 @inner

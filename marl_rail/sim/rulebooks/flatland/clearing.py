@@ -24,7 +24,8 @@ from marl_rail.sim.rulebooks.flatland.board import (
 )
 from marl_rail.sim.rulebooks.flatland.courses import course_at
 from marl_rail.sim.rulebooks.flatland.laying import book_and_lay
-from marl_rail.sim.state import State, copy_state, open_scratch
+from marl_rail.sim.state import NOT_STARTED, State, copy_state, open_scratch
+from marl_rail.sim.tables import NEVER
 
 
 @inline
@@ -72,6 +73,7 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
     book_and_lay(rulebook, state, trial, train, place)
     group[0] = train
     trial.runners[train].grouped = 1
+    largest_group = rulebook.rules[0].largest_group if state.trains[train].status == NOT_STARTED else NEVER
     grouped = 1
     left = 1
     runs = 0
@@ -86,6 +88,8 @@ def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
                 continue
             moves, in_way = _run_freely(rulebook, trial, member)
             if in_way != NONE and not trial.runners[in_way].grouped:
+                if grouped == largest_group:
+                    return 0
                 group[grouped] = in_way
                 trial.runners[in_way].grouped = 1
                 grouped = grouped + 1

@@ -16,7 +16,8 @@ from marl_rail.sim.tables import NEVER, Array, Tables, record
 
 COURSE = record(
     "stops_left",
-    "moves_after",  # the fewest from its next stop to the target
+    "rest",  # the course without its next stop
+    "moves_after",  # the fewest from that stop to the target
 )
 
 Places = tuple[int, ...]
@@ -90,7 +91,7 @@ def _add_stop(courses: Courses, course: Course, search: MovesToGo) -> None:
     is_behind = courses.to_go[number] == NEVER
     is_behind[platforms] = True
     courses.onward[number] = np.where(is_behind, courses.onward[courses.numbers[course[1:]]], number)
-    courses.table[number] = len(course) - 1, moves_after.min(initial=NEVER)
+    courses.table[number] = len(course) - 1, courses.numbers[course[1:]], moves_after.min(initial=NEVER)
     courses.goals[number] = platforms[moves_after[moves_after < NEVER].argmin()] if len(platforms) else 0
 
 

@@ -80,7 +80,7 @@ def _run_on(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
         if stop.moves_after <= moves:
             time += steps_for(rulebook, train, moves - stop.moves_after)
             late += max(0, time - stop.latest_arrival)
-            time = max(time + 1, stop.earliest_departure - steps_for(rulebook, train, 1))
+            time = max(time + 1, stop.held_until - steps_for(rulebook, train, 1))
             moves = stop.moves_after
     return time + steps_for(rulebook, train, moves), late
 

@@ -12,19 +12,28 @@ from marl_rail.railway.model import NONE, STEPS, Railway
 from marl_rail.sim.building import common_tables
 from marl_rail.sim.rulebooks.flatland.board import board_bounds
 from marl_rail.sim.rulebooks.flatland.courses import Courses, PlaceFinder, courses_of
+from marl_rail.sim.rulebooks.flatland.laying import RouteCosts
 from marl_rail.sim.rulebooks.flatland.motion import ACTIONS, LEFT, RIGHT
 from marl_rail.sim.rulebooks.flatland.step import ACTIONS_PER_WORD
 from marl_rail.sim.tables import CERTAIN, NEVER, Array, Tables, record, table_of
 
 # Routes are walked millions of times, so all that a walk reads of a place lies together.
 TRACK = np.dtype([(name, np.int32) for name in ("first", "second", "resource", "switch")])
+# Levels with stops have timetables on double track, and are often overfull. Their mask keeps trains to the right, and
+# keeps one outside if so many others would have to make way. These figures did best on levels drawn for tuning.
+MASK_COSTS = {1: RouteCosts(), 2: RouteCosts(opposed=30, each_opposer=5, faced=100, wrong_side=60)}
+LARGEST_GROUP = {1: NEVER, 2: 80}
 EVENT = record("step", "train", "duration")
 LEVEL_TRAIN = record(
     *("cell", "top", "acceleration", "braking"),  # a cell's length and its speeds, in a unit that makes all whole
     "target",  # its course once no stop is left
     *("first_stop", "stop_end", "first_platform", "platform_end"),  # its rows of `stops` and of `platforms`
 )
-STOP = record("latest_arrival", "earliest_departure", "first_platform", "platform_end", "moves_after")
+STOP = record(
+    *("latest_arrival", "earliest_departure"),
+    "held_until",  # a policy's train leaves no sooner. It leaves early where waiting would cost more at its target
+    *("first_platform", "platform_end", "moves_after"),
+)
 PLATFORM = record("place", "stop")
 WEIGHTS = np.dtype([(name, np.float64) for name in (*Weights._fields, "cap")])  # `cap` is the most that a train loses
 
@@ -114,7 +123,10 @@ def _trains_and_stops(
         for stop, places, number in zip(train.stops, course, numbers, strict=False):
             rows = len(platforms), len(platforms) + len(places)
             platforms += [(place, len(stops)) for place in places]
-            stops.append((stop.latest_arrival, stop.earliest_departure, *rows, courses.table["moves_after"][number]))
+            moves_after = int(courses.table["moves_after"][number])
+            last_chance = train.latest_arrival - int((moves_after - 1) / train.speed)
+            held_until = min(stop.earliest_departure, last_chance if level.weights.stop_early < 1 else NEVER)
+            stops.append((stop.latest_arrival, stop.earliest_departure, held_until, *rows, moves_after))
         rates = train.speed, level.acceleration, level.braking
         cell = math.lcm(*(rate.denominator for rate in rates))
         speeds = [rate.numerator * cell // rate.denominator for rate in rates]
@@ -144,6 +156,8 @@ def _set_rules(tables: Tables, level: Level) -> None:
         rules[f"{event}_rate"] = round(-math.expm1(-getattr(level, f"{event}_rate")) * CERTAIN)
         rules[f"{event}_min"] = least + 1
         rules[f"{event}_max"] = most + 1
+    rules["route_costs"] = MASK_COSTS[level.version].packed()
+    rules["largest_group"] = LARGEST_GROUP[level.version]
     fastest = max(train.speed for train in level.trains)
     rules["gradual"] = min(level.acceleration, -level.braking) < fastest
     rules["own_words"] = board_bounds(tables)[-1]
