@@ -4,21 +4,23 @@ Each training has one core: start the script with OMP_NUM_THREADS=1, under `task
 """
 
 import argparse
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from marl_rail import load_policy, load_railway
+from marl_rail import Policy, Simulation, load_policy, load_railway
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.formats.flatland.actions import write_actions
 from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.planners.rules import Safe
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
 from support import common
@@ -53,12 +55,13 @@ def folder_of(levels: list[Path]) -> Path:
     return folder
 
 
-def played(name: str, source: Callable[[], str | Path], test: int, safety: bool = False, seed: int = 0) -> Runs:
+def played(name: str, source: Callable[[], Any], test: int, safety: bool = False, seed: int = 0) -> Runs:
     """A test's levels. `source` gives the policy, and may train it first. A planner has a second for each level."""
 
     def measure() -> Runs:
         levels = test_levels(ARGUMENTS.levels, test)
-        policy = load_policy(source(), seconds=1)
+        chosen = source()
+        policy = chosen if isinstance(chosen, Policy) else load_policy(chosen, seconds=1)
         railway = load_railway(folder_of(levels))
         runs = []
         with stopwatch() as watch:
@@ -72,7 +75,7 @@ def played(name: str, source: Callable[[], str | Path], test: int, safety: bool 
     return list(kept(f"played-{name}-{test}", measure))
 
 
-def on_tests(name: str, source: Callable[[], str | Path], tests: range, judged: slice, **conditions: Any) -> Runs:
+def on_tests(name: str, source: Callable[[], Any], tests: range, judged: slice, **conditions: Any) -> Runs:
     """The judge confirms the runs in `judged`."""
     runs = [run for test in tests for run in played(name, source, test, **conditions)]
     levels = [level for test in tests for level in test_levels(ARGUMENTS.levels, test)]
@@ -94,17 +97,49 @@ def totals(runs: Runs) -> list[str]:
     return [f"**{len(runs) * mean(runs, 'score'):.2f}**", f"**{mean(runs, 'arrived'):.1%}**"]
 
 
+class SafeOnItsRoutes(Safe):
+    """This is `safe` with the route costs of the shipped policy, so that it shows what the network itself adds."""
+
+    def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
+        load_policy("flatland").prepare(simulation)
+        super().play_one(simulation, stop)
+
+
+def against(runs: Runs, rival: Runs) -> str:
+    """Return the sum of the paired differences in score, with its standard error."""
+    differences = np.array([own["score"] - theirs["score"] for own, theirs in zip(runs, rival, strict=True)])
+    return f"{differences.sum():+.2f} ± {differences.std(ddof=1) * len(runs) ** 0.5:.2f}"
+
+
+@cache
+def shipped_runs(judged: bool = True) -> dict[str, Runs]:
+    """The judge confirms every run of the network, and the first of `safe` in each test."""
+    every, first = (slice(None), slice(0, None, 10)) if judged else (slice(0), slice(0))
+    return {
+        "`flatland`, with the mask": on_tests("flatland-masked", lambda: "flatland", ALL, every, safety=True),
+        "`flatland`, without it": on_tests("flatland", lambda: "flatland", ALL, every),
+        "`safe`": on_tests("safe", lambda: "safe", ALL, first),
+        "`safe` with the same route costs": on_tests("safe-costs", SafeOnItsRoutes, ALL, slice(0)),
+    }
+
+
 def shipped() -> str:
-    plain = on_tests("flatland", lambda: "flatland", ALL, slice(None))
-    masked = on_tests("flatland-masked", lambda: "flatland", ALL, slice(0, 110, 10), safety=True)
+    print({name: totals(runs) for name, runs in shipped_runs(judged=False).items()}, flush=True)
+    runs = shipped_runs()
+    rows = [
+        [name, *totals(own), "" if name == "`safe`" else against(own, runs["`safe`"])] for name, own in runs.items()
+    ]
+    return table(["Policy", "Score", "Arrived", "Score against `safe`"], rows)
+
+
+def by_test() -> str:
+    columns = list(shipped_runs().values())[:3]
     rows: list[list[object]] = []
     for test, (score, arrived) in enumerate(TREE_LSTM):
-        own = [runs[10 * test : 10 * test + 10] for runs in (plain, masked)]
-        cells = [cell for runs in own for cell in (f"{mean(runs, 'score'):.3f}", f"{mean(runs, 'arrived'):.1%}")]
-        rows.append([test, *cells, f"{score:.3f}", f"{arrived}%", f"{mean(own[0], 'seconds'):.1f}"])
-    rows.append(["All", *totals(plain), *totals(masked), 125.3, "66.4%", ""])
-    header = ["Test", "Score", "Arrived", "With the mask", "Arrived", "*TreeLSTM*", "*Arrived*", "Seconds a level"]
-    return table(header, rows)
+        own = [runs[10 * test : 10 * test + 10] for runs in columns]
+        cells = [f"{mean(runs, 'score'):.3f}, {mean(runs, 'arrived'):.0%}" for runs in own]
+        rows.append([test, *cells, f"{score:.3f}, {arrived:.0f}%"])
+    return table(["Test", "With the mask", "Without it", "`safe`", "*TreeLSTM*"], rows)
 
 
 def fresh() -> str:
@@ -139,5 +174,5 @@ def observations() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shipped, fresh, observations)}
+    parts = {part.__name__: part for part in (shipped, by_test, fresh, observations)}
     fill_page("results/flatland_learning.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})

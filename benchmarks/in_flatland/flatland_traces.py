@@ -48,6 +48,11 @@ def flat(node: Any, depth: int = DEPTH) -> list[float]:
     return [*map(float, node[:FEATURES]), *children]
 
 
+def total(reward: Any) -> float:
+    """Return a reward as one number. Some kinds of reward give a number for each penalty."""
+    return float(sum(reward.values()) if isinstance(reward, dict) else reward)
+
+
 def watch(env: Any, trace: dict[str, list[Any]], trees: bool = False) -> Any:
     """From now on, each step adds to `trace`."""
     step = env.step
@@ -58,7 +63,7 @@ def watch(env: Any, trace: dict[str, list[Any]], trees: bool = False) -> Any:
         stands = [agent.current_configuration or OUTSIDE for agent in agents]
         trace["stands"].append(np.array([(*cell, heading) for cell, heading in stands], np.int16))
         trace["states"].append(np.array([agent.state.value for agent in agents], np.int8))
-        trace["rewards"].append(np.array([answer[1][agent.handle] for agent in agents], np.float32))
+        trace["rewards"].append(np.array([total(answer[1][agent.handle]) for agent in agents]))
         if trees:
             trace["trees"].append([flat(answer[0][agent.handle]) for agent in agents])
             trace["required"].append([answer[3]["action_required"][agent.handle] for agent in agents])

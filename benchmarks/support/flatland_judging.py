@@ -1,4 +1,4 @@
-"""What the two Flatland benchmarks share: the levels, and having flatland-rl confirm a run."""
+"""What the Flatland benchmarks share: the levels, and having flatland-rl confirm a run."""
 
 import argparse
 import json
@@ -22,7 +22,7 @@ traces = partial(flatland_side, script="flatland_traces.py")
 
 
 def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
-    parser.add_argument("levels", type=Path, help="the folder of the 150 levels, named test_TT_level_L.json.gz")
+    parser.add_argument("levels", type=Path, help="the folder of the benchmark's levels")
     parser.add_argument("judge", type=Path, help="the script whose `judge` replays actions in flatland-rl")
     arguments = parser.parse_args()
     common.KEPT /= f"levels-{zlib.crc32(bytes(arguments.levels.resolve())):x}"  # other levels may have the same names
@@ -48,7 +48,7 @@ def confirm(judge: Path, level: Path, actions: Path, own: dict[str, Any]) -> int
         path = Path(folder, "trace.npz")
         verdict = json.loads(traces("judge", judge, level, actions, path))
         trace = dict(np.load(path))
-    if not np.allclose([verdict["score"], verdict["arrived"]], [own["score"], own["arrived"]], rtol=0, atol=1e-9):
+    if any(abs(verdict[key] - own[key]) > 1e-9 for key in ("score", "arrived", "served") if key in own):
         raise SystemExit(f"{actions}: the judge finds {verdict}, not {own}")
     places = simulation.rulebook.places
     trains = simulation.state.trains
@@ -64,6 +64,6 @@ def confirm(judge: Path, level: Path, actions: Path, own: dict[str, Any]) -> int
             "rewards": paid - before,
         }
         for key, values in ours.items():
-            if not np.array_equal(values, trace[key][step]):
+            if not np.allclose(values, trace[key][step], rtol=0, atol=1e-6):
                 raise SystemExit(f"{actions}: the {key} differ after step {step + 1}")
     return int(trace["states"].size)
