@@ -17,7 +17,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 # flatland-rl needs an older numpy. Its other dependencies serve notebooks and servers, and would triple the install.
 $(FLATLAND):
 	$(PYTHON) -m venv .venv-flatland
-	.venv-flatland/bin/pip install --quiet --no-compile "numpy<2" attrs fastenum importlib_resources matplotlib msgpack-numpy networkx
+	.venv-flatland/bin/pip install --quiet --no-compile "numpy<2" attrs fastenum importlib_resources matplotlib msgpack-numpy networkx click "pandas<3" tqdm
 	.venv-flatland/bin/pip install --quiet --no-compile --no-deps flatland-rl==4.3.0
 	touch $@
 

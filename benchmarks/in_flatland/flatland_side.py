@@ -18,6 +18,7 @@ from flatland.envs.line_generators import sparse_line_generator
 from flatland.envs.observations import GlobalObsForRailEnv
 from flatland.envs.rail_env import RailEnv, RailEnvActions
 from flatland.envs.rail_generators import sparse_rail_generator
+from flatland.envs.rewards import ECML2026Rewards
 
 import marl_rail
 
@@ -29,6 +30,18 @@ def flatland_map(trains: int, seed: int, **options: Any) -> Any:
     side, cities = MAPS[trains]
     rails = sparse_rail_generator(max_num_cities=cities, max_rails_between_cities=2, max_rail_pairs_in_city=2)
     env = RailEnv(side, side, rails, sparse_line_generator(SPEEDS), number_of_agents=trains, **options)
+    env.reset(random_seed=seed)
+    return env
+
+
+def map_with_stops(seed: int, trains: int = 12, **options: Any) -> Any:
+    """Return a RailEnv with stops, bridges, and the speeds and the rewards of the ECML 2026 challenge."""
+    rails = sparse_rail_generator(
+        max_num_cities=4, max_rails_between_cities=2, max_rail_pairs_in_city=2, p_level_free=1
+    )
+    lines = sparse_line_generator({1.0: 0.3, 0.8: 0.3, 0.6: 0.2, 0.5: 0.2}, line_length=3)
+    options = {"obs_builder_object": DummyObservationBuilder(), "rewards": ECML2026Rewards()} | options
+    env = RailEnv(35, 35, rails, lines, number_of_agents=trains, **options)
     env.reset(random_seed=seed)
     return env
 

@@ -1,6 +1,7 @@
 """What flatland-rl does in each step, for the tests and for benchmarks/flatland_levels.py. It runs in .venv-flatland.
 
 play TRAINS SEED LEVEL TRACE [mend]    save a RailEnv as a level, and play it with erratic actions
+stops SEED LEVEL TRACE A B             the same with stops, bridges, any speed, the acceleration A and the braking B
 judge TOOL LEVEL ACTIONS TRACE         have the judge replay the actions, and print its verdict
 speed TOOL LEVEL ACTIONS EVERY         print the mean seconds of a plain step, and of each EVERY-th with trees
 """
@@ -11,6 +12,7 @@ import runpy
 import sys
 import time
 from collections import defaultdict
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from flatland.envs import observations
 from flatland.envs.malfunction_generators import MalfunctionParameters, ParamMalfunctionGen
 from flatland.envs.observations import TreeObsForRailEnv
 from flatland.envs.predictions import ShortestPathPredictorForRailEnv
-from flatland_side import flatland_map
+from flatland_side import flatland_map, map_with_stops
 
 import marl_rail
 
@@ -79,12 +81,22 @@ def play(trains: int, seed: int, level: str, path: str) -> None:
     breakdowns = ParamMalfunctionGen(MalfunctionParameters(1 / 60, 0, 6))
     env = flatland_map(trains, seed, obs_builder_object=tree_builder(), malfunction_generator=breakdowns)
     env._max_episode_steps = min(env._max_episode_steps, 2000 // trains + 100)
+    play_erratically(env, seed, level, path, trees=True)
+
+
+def play_with_stops(seed: int, level: str, path: str, acceleration: Fraction, braking: Fraction) -> None:
+    breakdowns = ParamMalfunctionGen(MalfunctionParameters(1 / 60, 0, 6))
+    env = map_with_stops(seed, malfunction_generator=breakdowns, acceleration_delta=acceleration, braking_delta=braking)
+    play_erratically(env, seed, level, path, trees=False)
+
+
+def play_erratically(env: Any, seed: int, level: str, path: str, trees: bool) -> None:
     marl_rail.save_flatland(env, level)
     chance = random.Random(seed)
     trace = defaultdict[str, Any](list)
-    watch(env, trace, trees=True)
+    watch(env, trace, trees)
     while not env.dones["__all__"]:
-        trace["actions"].append(chance.choices(range(5), (2, 3, 9, 3, 1), k=trains))
+        trace["actions"].append(chance.choices(range(5), (2, 3, 9, 3, 1), k=len(env.agents)))
         env.step(dict(enumerate(trace["actions"][-1])))
     np.savez(path, **trace)
 
@@ -122,6 +134,8 @@ if __name__ == "__main__":
             if mend:
                 mend_meetings()
             play(int(trains), int(seed), level, trace)
+        case ["stops", seed, level, trace, acceleration, braking]:
+            play_with_stops(int(seed), level, trace, Fraction(acceleration), Fraction(braking))
         case ["judge", tool, level, actions, trace]:
             judge(tool, level, actions, trace)
         case ["speed", tool, level, actions, every]:

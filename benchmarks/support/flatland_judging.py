@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail import load_railway
+from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.formats.environments.json_railways import json_paths
+from marl_rail.formats.flatland.actions import write_actions
+from marl_rail.jobs.kinds.flatland import run_of
+from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
 from support import common
-from support.common import flatland_side
+from support.common import flatland_side, kept
 
 traces = partial(flatland_side, script="flatland_traces.py")
 
@@ -39,6 +42,23 @@ def actions_file(policy: str, level: Path) -> Path:
 
 def read_actions(path: Path) -> Array:
     return np.loadtxt(path, np.int64, delimiter=",")
+
+
+def played(policy: str, level: Path, safety: bool = False, seconds: float | None = None) -> dict[str, Any]:
+    """Play a level once, write the actions, and return the figures."""
+
+    def measure() -> dict[str, Any]:
+        chosen = load_policy(policy, seconds=seconds)
+        railway = load_railway(level)
+        with stopwatch() as watch:
+            simulation = Simulation(railway, 0, chosen.masked(railway, safety), split="test")
+            chosen.play(simulation)
+        write_actions(actions_file(policy, level), run_of(simulation).actions)
+        result = simulation.result()
+        with_stops = {"served": result.served, "collision": result.penalties["collision"]} if result.penalties else {}
+        return {"score": result.score, "arrived": result.arrived, "seconds": watch.seconds, **with_stops}
+
+    return dict(kept(f"played-{policy}-{level.name}", measure))
 
 
 def confirm(judge: Path, level: Path, actions: Path, own: dict[str, Any]) -> int:

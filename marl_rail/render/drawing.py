@@ -58,6 +58,7 @@ class Drawing:
         self.layout = railway.layout
         self.tracks: list[Array] = []
         self.platforms: list[Array] = []
+        self.bridges: list[Array] = []  # track that passes over other track
         self.buffers: list[Pose] = []  # where track ends, facing outwards
         self.signals: list[Spot] = []
         self.labels: list[Label] = []
@@ -116,10 +117,12 @@ class Drawing:
         return left, top, right, bottom
 
 
-def _origins_and_destinations(railway: Railway) -> set[int]:
-    """Return the points at which trains set off or arrive."""
-    origins = {railway.layout.places[train.origin].point for train in railway.trains if train.origin != NONE}
-    return origins | {train.destination for train in railway.trains}
+def _stopping_points(railway: Railway) -> set[int]:
+    """Return the points at which trains set off or arrive, and those of a level's stations."""
+    layout = railway.layout
+    origins = {layout.places[train.origin].point for train in railway.trains if train.origin != NONE}
+    stations = {place.point for place in layout.places if layout.resources[place.resource].is_station}
+    return origins | stations | {train.destination for train in railway.trains}
 
 
 class Map(Drawing):
@@ -130,8 +133,9 @@ class Map(Drawing):
         sides = self._add_track()
         self._add_labels()
         if not self.layout.ends:
-            for point in sorted(_origins_and_destinations(railway) & sides.keys()):
+            for point in sorted(_stopping_points(railway) & sides.keys()):
                 self._add_platform(point, level=EAST in sides[point])
+        self._add_bridges()
 
     def _add_track(self) -> dict[int, set[int]]:
         """Add the track of all cells, and return the sides of each cell that it touches."""
@@ -152,10 +156,18 @@ class Map(Drawing):
             self._end(point)
         return sides
 
+    def _add_bridges(self) -> None:
+        """Add a bridge to each cell with two resources. The track from west to east is the upper one."""
+        resources = defaultdict[int, set[int]](set)
+        for place in self.layout.places:
+            resources[place.point].add(place.resource)
+        for x, y in (self._centre(point) for point, own in resources.items() if len(own) > 1):
+            self.bridges.append(line((x - 0.5, y), (x + 0.5, y)))
+
     def _add_labels(self) -> None:
-        for point, resource in enumerate(self.layout.resources):
-            x, y = self._beyond(point, 1.4)
+        for point, resource in enumerate(self.layout.resources[: len(self.layout.points)]):  # a bridge has one more
             name = self.layout.points[point].name
+            x, y = self._beyond(point, 1.4)
             if resource.tracks > 1:
                 self.labels.append(Label((x, y - 0.7), f"{resource.tracks} tracks"))
             elif point in self.layout.ends and len(name) == 1:

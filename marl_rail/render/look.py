@@ -22,6 +22,7 @@ BALLAST = "#e9e4d8"
 SLEEPER = "#c4b59b"
 RAIL = "#6b7078"
 PLATFORM = "#b9c4d2"
+BRIDGE = "#8a5a2b"
 DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
 SHORTEST_TRAIN = 19  # pixels; a train is as long as its number needs, whatever the scale
 LONGEST_TRAIN = 60
@@ -49,6 +50,7 @@ LOOKS = (
 )
 BODY = (-0.5, -0.28), (0.26, -0.28), (0.56, 0.0), (0.26, 0.28), (-0.5, 0.28)  # it points east
 GOAL = (0.0, -0.36), (0.36, 0.0), (0.0, 0.36), (-0.36, 0.0)
+STOP_RADIUS = 0.3
 
 
 class Layer(NamedTuple):
@@ -80,6 +82,9 @@ def layers_of(drawing: Drawing) -> list[Layer]:
         Layer(tracks, RAIL, 0.22, detailed=True),
         Layer(tracks, BALLAST, 0.13, detailed=True),
         Layer(tracks, RAIL, 0.12, 1.4, detailed=False),
+        Layer(drawing.bridges, BRIDGE, 0.7, 6),
+        Layer(drawing.bridges, PAPER, 0.46, 4),
+        Layer(drawing.bridges, RAIL, 0.14, 1.4),
         Layer(signals, FAINT, 0.07),
         Layer(buffers, INK, 0.12, 1.5),
     ]

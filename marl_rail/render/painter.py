@@ -65,6 +65,12 @@ class Painter:
         goals = {cast.goals[k]: cast.colours[k] for k in range(len(cast.goals)) if k not in scene.arrived}
         for spot, colour in goals.items():
             _paste(picture, _goal(colour, self.length), self.pixel(spot))
+        for train, spot in scene.next_stops.items():
+            self._stop(pen, self.pixel(scene.trains[train][0]), self.pixel(spot), cast.colours[train])
+        if cast.have_stops:
+            left = 132 * len(LOOKS) + 10
+            self._stop(pen, (left, 18), (left + 30, 18), look.PALETTE[0], 22)
+            pen.text((left + 44, 18), "next stop", look.FAINT, _font(12), "lm")
         for train, (pose, state) in sorted(scene.trains.items(), key=lambda item: item[1][1]):
             angle = round(pose[2] / math.tau * ANGLES) % ANGLES
             sprite = _train(cast.numbers[train], cast.colours[train], state, angle, self.length)
@@ -86,6 +92,12 @@ class Painter:
             _paste(self.background, _train("", look.PALETTE[0], state, 0, 22), (26 + 132 * state, 44))
         _paste(self.background, _goal(look.PALETTE[0], 22), (26 + 132 * len(LOOKS) + 14, 44))
         ImageDraw.Draw(self.background).text((54 + 132 * len(LOOKS), 44), "goal", look.FAINT, _font(12), "lm")
+
+    def _stop(self, pen: ImageDraw.ImageDraw, train: Spot, stop: Spot, colour: str, length: int | None = None) -> None:
+        """Draw a ring at a train's next stop, and a thin line to it."""
+        radius = look.STOP_RADIUS * (length or self.length)
+        pen.line([train, stop], colour, 1)
+        pen.ellipse((stop[0] - radius, stop[1] - radius, stop[0] + radius, stop[1] + radius), look.PAPER, colour, 3)
 
     def _arrow(self, pen: ImageDraw.ImageDraw, start: Spot, end: Spot) -> None:
         """Draw an arrow that bows to its left, so that two trains that wait for each other get one each."""

@@ -126,6 +126,20 @@ function paintTrain(pen, [x, y], angle, number, colour, state, length) {
   write(pen, look.badge, atX, atY, episode.inks[look.badge_fill], 0.34 * length);
 }
 
+// A ring marks a train's next stop, and a thin line leads to it.
+function paintStop(pen, train, [x, y], colour, length) {
+  Object.assign(pen, { strokeStyle: colour, fillStyle: style.PAPER, lineWidth: 1 });
+  pen.beginPath();
+  pen.moveTo(...train);
+  pen.lineTo(x, y);
+  pen.stroke();
+  pen.beginPath();
+  pen.arc(x, y, style.STOP_RADIUS * length, 0, 2 * Math.PI);
+  pen.fill();
+  pen.lineWidth = 2;
+  pen.stroke();
+}
+
 function paintGoal(pen, [x, y], colour, length) {
   polygon(pen, style.GOAL.map(([across, down]) => [x + length * across, y + length * down]), colour, style.INK, 1);
   pen.beginPath();
@@ -252,6 +266,10 @@ class Side {
     const bound = goals.map((_, train) => train).filter((train) => !(take.arrivals[train] <= time));
     for (const train of new Map(bound.map((each) => [goals[each].join(), each])).values()) paintGoal(pen, this.pixel(goals[train]), colours[train], length);
     if (chosen !== null) paintGoal(pen, this.pixel(goals[chosen]), colours[chosen], 1.5 * Math.max(length, 16));
+    for (const [train, { pose }] of trains) {
+      const stop = take.stops[train]?.findLast(([since]) => since <= time)?.[1];
+      if (stop && (chosen === null || chosen === train)) paintStop(pen, this.pixel(pose), this.pixel(stop), colours[train], length);
+    }
     const order = ([train, { state }]) => state + 4 * (train === chosen);
     for (const [train, { pose, state }] of [...trains].sort((a, b) => order(a) - order(b))) {
       const size = train === chosen ? 1.25 * Math.max(length, style.SHORTEST_TRAIN) : length;
@@ -278,6 +296,10 @@ class Side {
     });
     paintGoal(pen, [426, 19], episode.colours[0], 20);
     write(pen, "goal", 437, 19, style.FAINT, 12, "left", "normal");
+    if (episode.have_stops) {
+      paintStop(pen, [474, 19], [496, 19], episode.colours[0], 20);
+      write(pen, "next stop", 507, 19, style.FAINT, 12, "left", "normal");
+    }
   }
 
   describe(trains) {

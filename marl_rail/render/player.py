@@ -80,6 +80,7 @@ def _style() -> dict[str, Any]:
     names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "SHORTEST_TRAIN", "LONGEST_TRAIN", "BODY", "GOAL", "OWN"
     return {name: getattr(look, name) for name in names} | {
         "FINE": FINE,
+        "STOP_RADIUS": look.STOP_RADIUS,
         "LOOKS": [style._asdict() for style in look.LOOKS],
     }
 
@@ -136,7 +137,7 @@ def _take(take: Take) -> dict[str, Any]:
             **after,
         }
     return {
-        **{name: getattr(recording, name) for name in ("period", "arrivals", "breakdowns", "deadlocks")},
+        **{name: getattr(recording, name) for name in ("period", "arrivals", "breakdowns", "deadlocks", "stops")},
         "verdict": take.verdict,
         "highlight": take.highlight or recording.period,
         "knot": recording.first_deadlock(),

@@ -10,10 +10,10 @@ import numpy as np
 
 from marl_rail._compile.jit import kernel
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.render.curves import distances, pose_on
+from marl_rail.render.curves import Spot, distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.look import look_of
-from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, waits_for
+from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, next_stops, waits_for
 from marl_rail.sim.events.movement import breakdown_at
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
@@ -39,6 +39,7 @@ class Recording:
     arrivals: dict[int, int] = field(default_factory=dict)
     breakdowns: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
     deadlocks: dict[int, tuple[float, list[int]]] = field(default_factory=dict)  # since when, and behind whom
+    stops: dict[int, list[tuple[int, Spot | None]]] = field(default_factory=dict)  # each next stop, and since when
 
     @property
     def drawing(self) -> Drawing:
@@ -72,7 +73,9 @@ class Recording:
                 look = look_of(deadlocked=train in stuck, broken=broken, waiting=time > ready)
                 trains[train] = folded(drawing, pose), look
         arrived = {train for train, tick in self.arrivals.items() if tick <= time}
-        return Scene(self.cast, clock_text(self.railway, self.unit, time), trains, arrived, stuck)
+        so_far = {train: [spot for since, spot in self.stops.get(train, ()) if since <= time] for train in trains}
+        stops = {train: spots[-1] for train, spots in so_far.items() if spots and spots[-1]}
+        return Scene(self.cast, clock_text(self.railway, self.unit, time), trains, arrived, stuck, stops)
 
 
 def whole_period(start: int, end: int) -> Period:
@@ -105,6 +108,8 @@ def record_steps(steps: Iterable[Simulation]) -> Recording:
             recording.breakdowns[train].append((simulation.now - 1, int(broken_until[train])))
         before = broken_until.copy()
         _note_deadlocks(simulation, recording)
+        if recording.cast.have_stops:
+            _note_stops(simulation, recording)
     _add_episode(recording, simulation, _stays_of_cast(simulation, recording), whole_period)
     return recording
 
@@ -141,6 +146,14 @@ def _note_deadlocks(simulation: Simulation, recording: Recording) -> None:
     new = [train for train in np.flatnonzero(simulation.deadlocked()).tolist() if train not in recording.deadlocks]
     for train, others in waits_for(simulation, new).items():
         recording.deadlocks[train] = int(simulation.rulebook.clock_time(simulation.now)), others
+
+
+def _note_stops(simulation: Simulation, recording: Recording) -> None:
+    stops = next_stops(simulation)
+    for train in stops.keys() | recording.stops.keys():
+        noted = recording.stops.setdefault(train, [])
+        if not noted or noted[-1][1] != stops.get(train):
+            noted.append((simulation.now, stops.get(train)))
 
 
 @kernel

@@ -21,6 +21,7 @@ class Cast(NamedTuple):
     colours: list[str]
     goals: list[Spot]
     arrive: bool  # the trains of circuits never do
+    have_stops: bool  # on their way to the goal
 
 
 class Scene(NamedTuple):
@@ -31,13 +32,14 @@ class Scene(NamedTuple):
     trains: dict[int, tuple[Pose, int]]  # those on the railway, each with its look
     arrived: set[int]
     waits_for: dict[int, list[int]]  # of the deadlocked trains
+    next_stops: dict[int, Spot]  # of those on the railway that have one
 
 
 def cast_of(simulation: Simulation) -> Cast:
     """Return the number, colour and goal of each of an episode's trains."""
     drawing = drawing_of(simulation.railway)
     numbers = numbers_of(simulation.railway)
-    places = simulation.rulebook.goals[simulation.state.trains["destination"][: len(numbers)]].tolist()
+    places = simulation.rulebook.last_goals(simulation.state)[: len(numbers)].tolist()
     spots = {place: drawing.fold.moved(drawing.goal(place)) for place in set(places)}
     order = {spot: k for k, spot in enumerate(sorted(set(spots.values())))}
     return Cast(
@@ -45,7 +47,18 @@ def cast_of(simulation: Simulation) -> Cast:
         [colour_of(order[spots[place]]) for place in places],
         [spots[place] for place in places],
         simulation.rulebook.success == SOLVED,
+        bool(simulation.rulebook.stop_count()),
     )
+
+
+def next_stops(simulation: Simulation) -> dict[int, Spot]:
+    """Return where the next stop is of each train on the railway that has one before its goal."""
+    rulebook = simulation.rulebook
+    trains = simulation.state.trains
+    places = rulebook.goals[trains["destination"]]
+    has_one = (places != rulebook.last_goals(simulation.state)) & (trains["status"] == ON_RAILWAY)
+    drawing = drawing_of(simulation.railway)
+    return {train: drawing.goal(int(places[train])) for train in np.flatnonzero(has_one).tolist()}
 
 
 def clock_text(railway: Railway, unit: str, time: float) -> str:
@@ -85,7 +98,8 @@ def scene_of(simulation: Simulation) -> Scene:
         trains[train] = folded(drawing, drawing.pose(stand, share)), look
     clock = clock_text(simulation.railway, rulebook.tick_name, rulebook.clock_time(now))
     arrived = set(np.flatnonzero(rows["status"] == ARRIVED).tolist())
-    return Scene(cast, clock, trains, arrived, waits_for(simulation, np.flatnonzero(stuck).tolist()))
+    blockers = waits_for(simulation, np.flatnonzero(stuck).tolist())
+    return Scene(cast, clock, trains, arrived, blockers, next_stops(simulation))
 
 
 def folded(drawing: Drawing, pose: Pose) -> Pose:

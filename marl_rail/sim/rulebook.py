@@ -210,6 +210,10 @@ class Rulebook(Tables):
         goals: Array = self.goals[state.trains["destination"]]
         return goals
 
+    def stop_count(self) -> int:
+        """Return how many stops all routed trains have on their way."""
+        return 0
+
     def share_done(self, state: State) -> float | None:
         """Return the share of the episode that is over once the next move is made, or None if nobody can tell."""
         return None

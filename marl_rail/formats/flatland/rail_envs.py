@@ -188,7 +188,7 @@ def beyond_version_1(level: Level) -> Iterator[str]:
     """Name each feature of a level that needs version 2."""
 
     def has_other_targets(train: LevelTrain) -> bool:
-        return train.targets != _with_exits(every_heading(train.targets[0][:2]), level.grid)
+        return _with_exits(train.targets, level.grid) != _with_exits(every_heading(train.targets[0][:2]), level.grid)
 
     for what, numbers in (
         ("stops on the way", [k for k, train in enumerate(level.trains) if train.stops]),

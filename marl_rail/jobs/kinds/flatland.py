@@ -177,6 +177,8 @@ class FlatlandKind(Kind):
     def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
         # Under Flatland's own reward, a learner soon finds that it is safest to dispatch nobody.
         keys = {"obs": "ways", "rules.reward": "arrival", "rules.wait": 6, "in_turn": True}
+        if obs in (None, "ways", "paths") and railway.level and railway.level.version > 1:
+            keys["obs.stops"] = True
         if isinstance(railway.family, RandomLevels) and railway.family.size is None:
             keys["curriculum"] = 0.7
         return keys | {f"algo.{key}": value for key, value in LEARNING.get(algo, {}).items()}

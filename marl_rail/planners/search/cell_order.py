@@ -13,7 +13,7 @@ from marl_rail.sim.rulebooks.flatland.board import Board, open_board
 from marl_rail.sim.rulebooks.flatland.calling import steps_late
 from marl_rail.sim.rulebooks.flatland.courses import next_stop
 from marl_rail.sim.rulebooks.flatland.motion import note_when_ready
-from marl_rail.sim.rulebooks.flatland.steering import avoid_collisions, steer
+from marl_rail.sim.rulebooks.flatland.steering import avoid_collisions, must_run_through, steer
 from marl_rail.sim.rulebooks.flatland.step import move_all
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, RUNNING, State, open_state
 from marl_rail.sim.tables import Array, Record, record
@@ -54,7 +54,7 @@ def _is_first_in_line(state: State, order: Order, step: int) -> bool:
 
 
 @inline
-def _next_place(state: State, board: Board, order: Order, train: int) -> int:
+def _next_place(rulebook: Rulebook, state: State, board: Board, order: Order, train: int) -> int:
     """Return the place that the train is to try for, or NONE if it must stay. It enters no sooner than planned."""
     step = _next_step(state, order, train)
     now = state.clock[0].now
@@ -62,7 +62,12 @@ def _next_place(state: State, board: Board, order: Order, train: int) -> int:
         return NONE
     if state.trains[train].status != ON_RAILWAY and now + 1 < order.steps[step].entered:
         return NONE
-    return int(order.steps[step].stay) if _is_first_in_line(state, order, step) else NONE
+    place = int(order.steps[step].stay)
+    if step < order.ends[train] and must_run_through(rulebook, state, train, place):
+        beyond = rulebook.places[order.steps[step + 1].stay].resource
+        if state.tracks[beyond].train != NONE or not _is_first_in_line(state, order, step + 1):
+            return NONE
+    return place if _is_first_in_line(state, order, step) else NONE
 
 
 @inline
@@ -83,7 +88,7 @@ def _steer_all(rulebook: Rulebook, state: State, order: Order) -> None:
             continue
         if board.runners[train].must_halt:
             _pass_if_too_late(rulebook, state, board, order.passing[0], train)
-        steer(rulebook, state, board, train, _next_place(state, board, order, train))
+        steer(rulebook, state, board, train, _next_place(rulebook, state, board, order, train))
     avoid_collisions(rulebook, state)
 
 

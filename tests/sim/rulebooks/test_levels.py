@@ -136,7 +136,8 @@ def test_splits_of_the_generator_share_no_level():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2 is unknown"),
+        ({"version": 3}, "version 3 is unknown"),
+        ({"version": 2}, "lacks level_free"),
         ({"max_steps": 10**9}, "max_steps"),
         ({"max_steps": "90"}, "max_steps"),
         ({"grid": [[0, 1], [0]]}, r"grid\[1\]"),

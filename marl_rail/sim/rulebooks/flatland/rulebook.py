@@ -181,6 +181,9 @@ class Flatland(Routed):
         goals: Array = self.goals[self.own.trains["target"]]
         return goals
 
+    def stop_count(self) -> int:
+        return len(self.own.stops)
+
     def most_moves(self) -> int:
         least_stays = self.own.trains["cell"] // self.own.trains["top"]
         return int((self.rules[0]["time_limit"] // least_stays + 2).sum())

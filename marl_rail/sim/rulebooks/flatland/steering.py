@@ -3,12 +3,13 @@
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.flatland.board import MOVING, Board, open_board
+from marl_rail.sim.rulebooks.flatland.board import MOVING, Board, open_board, ways_on
+from marl_rail.sim.rulebooks.flatland.courses import course_at, moves_to_go
 from marl_rail.sim.rulebooks.flatland.motion import CARRY_ON, FORWARD, LEFT, RIGHT, STOP, is_at_edge, speed_after
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State
 from marl_rail.sim.tables import Record
 
-LONGEST_CAUTION = 30  # steps; the train that is in the way may itself be waiting for this one
+LONGEST_CAUTION = 100  # steps; the train that is in the way may itself be waiting for this one
 
 
 @inline
@@ -86,14 +87,28 @@ def _is_sure_to_clear(rulebook: Rulebook, state: State, board: Board, place: int
 
 
 @inline
-def _would_be_trapped(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
-    """Tell whether the place is a switch in which no train can halt for free, with a train just behind it."""
-    if rulebook.own.exits[place, STOP] != NONE or state.clock[0].now > state.trains[train].ready + LONGEST_CAUTION:
+def must_run_through(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
+    """Tell whether the train should enter the place only with a clear way out, since a halt there is a collision.
+
+    That is so at a switch whose exits are left and right. Where it now is, the train must be able to wait.
+    """
+    train_state = state.trains[train]
+    if rulebook.own.exits[place, STOP] != NONE or not rulebook.own.weights[0].collision:
         return False
-    trains_behind = 0
-    for onward in rulebook.successors[place]:
-        trains_behind += onward != NONE and _train_in(rulebook, state, onward) != NONE
-    return trains_behind > 0
+    can_wait = train_state.status != ON_RAILWAY or rulebook.own.exits[train_state.place, STOP] != NONE
+    return bool(can_wait and state.clock[0].now <= train_state.ready + LONGEST_CAUTION)
+
+
+@inline
+def _would_be_trapped(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
+    """Tell whether the train must run through the place, and all its ways out are taken."""
+    course = course_at(rulebook, state.trains[train].destination, place)
+    if not (must_run_through(rulebook, state, train, place) and moves_to_go(rulebook, course, place)):
+        return False
+    free_ways = 0
+    for onward in ways_on(rulebook, course, place):
+        free_ways += onward != NONE and _train_in(rulebook, state, onward) == NONE
+    return free_ways == 0
 
 
 @inner
@@ -104,8 +119,7 @@ def avoid_collisions(rulebook: Rulebook, state: State) -> None:
     board = open_board(rulebook, state)
     for train in range(len(state.trains)):
         place = _claim(rulebook, state, board, train) if state.trains[train].status == ON_RAILWAY else NONE
-        can_halt = rulebook.own.exits[state.trains[train].place, STOP] != NONE
-        if place != NONE and can_halt and _would_be_trapped(rulebook, state, train, place):
+        if place != NONE and _would_be_trapped(rulebook, state, train, place):
             steer(rulebook, state, board, train, NONE)
     for train in range(len(state.trains)):
         place = _claim(rulebook, state, board, train) if board.runners[train].stage == MOVING else NONE
