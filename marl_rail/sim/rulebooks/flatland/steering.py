@@ -18,6 +18,11 @@ def _braking_distance(engine: Record, speed: int) -> int:
     return int(steps * speed + engine.braking * steps * (steps + 1) // 2)
 
 
+@inline
+def _train_in(rulebook: Rulebook, state: State, place: int) -> int:
+    return int(state.tracks[rulebook.places[place].resource].train)
+
+
 @inner
 def _gentle_action(rulebook: Rulebook, state: State, train: int, place: int) -> int:
     """Return the fastest action after which the train can still halt in `place`, or in its own cell if that is NONE."""
@@ -25,8 +30,12 @@ def _gentle_action(rulebook: Rulebook, state: State, train: int, place: int) -> 
     runner = board.runners[train]
     engine = rulebook.own.trains[train]
     here = state.trains[train].place
+    if place != NONE and _train_in(rulebook, state, place) != NONE:
+        place = NONE
     room = engine.cell if place == NONE else 2 * engine.cell
     must_get_on = runner.stage != MOVING and (place != NONE or not is_at_edge(rulebook, board, train))
+    if runner.stage == MOVING and rulebook.own.exits[here, STOP] == NONE:
+        must_get_on = True  # braking here would be a collision
     for action in (FORWARD, LEFT, RIGHT):
         speed = speed_after(rulebook, board, train, here, action)
         progress = runner.progress + speed
@@ -64,11 +73,6 @@ def _claim(rulebook: Rulebook, state: State, board: Board, train: int) -> int:
     if train_state.broken_until > state.clock[0].now or runner.progress + speed < rulebook.own.trains[train].cell:
         return NONE
     return int(rulebook.own.exits[train_state.place, runner.action])
-
-
-@inline
-def _train_in(rulebook: Rulebook, state: State, place: int) -> int:
-    return int(state.tracks[rulebook.places[place].resource].train)
 
 
 @inline
