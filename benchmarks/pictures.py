@@ -28,7 +28,7 @@ from marl_rail.sim.state import ON_RAILWAY
 from support.common import ROOT, fill_page, machine, table
 
 IMAGES = ROOT / "docs" / "images"
-SHOWN_BY_ANOTHER = "station_both", "station_grid_both", "station_seconds"
+SHOWN_BY_ANOTHER = "station_both", "station_grid_both", "station_seconds", "flatland_stops"
 KEYS: dict[str, dict[str, Any]] = {"flatland": {"size": 2}, "circuits": {"days": 10}}
 # Where each observation is shown, how many decisions into the episode, and how many numbers make a row.
 SEEN = {

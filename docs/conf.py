@@ -9,9 +9,9 @@ import marl_rail
 
 CONTENTS = {
     "Learn": "tutorial planning from_flatland words",
-    "Railways": "environments simulator railways stations flatland displib circuits",
+    "Railways": "environments simulator railways stations flatland flatland_stops displib circuits",
     "Timetables": "tables gtfs rescheduling",
-    "Learning and planning": "observations policies learners flatland_learning plugins",
+    "Learning and planning": "observations policies learners teaching flatland_learning plugins",
     "Running": "commands experiments report files ray",
     "Python": "api reference",
     "Measurements": "results unseen speed study published",

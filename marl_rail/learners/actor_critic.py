@@ -21,6 +21,7 @@ from marl_rail.models.meet_network import MeetNetwork
 from marl_rail.models.tensors import load, part, seeded
 from marl_rail.observations.features.meet import MeetObservation
 from marl_rail.sim.tables import Array
+from typing import Any
 
 RAMP = 0.75  # the share of training over which the discount rises and the entropy weight falls
 MINUTES_A_UNIT = 100  # of reward
@@ -154,6 +155,9 @@ class ActorCriticPolicy(TrainedPolicy):
         with torch.device("meta"):  # allocates nothing until the weights are known to fit
             self.network = _network(ActorCriticOptions(**checkpoint.algo), **self.obs_options)
         load(self.network, part(checkpoint.weights), assign=True)
+
+    def modules(self) -> dict[str, Any]:
+        return {"actor": self.network}
 
     def choose(self, observations: Array, masks: Array) -> Array:
         with torch.inference_mode():
