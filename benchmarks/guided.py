@@ -76,7 +76,8 @@ def chart(groups: dict[str, dict[str, dict[str, Any]]]) -> None:
     ticks.set(
         xscale="log", xlabel="Milliseconds an episode", ylabel="Ticks more than safe", title="Speed, where solved"
     )
-    solved.legend(loc="lower left")
+    solved.margins(0.1)
+    figure.legend(*solved.get_legend_handles_labels(), loc="outside lower center", ncols=len(groups))
     figure.savefig(ROOT / "docs" / "images" / "guided.png", dpi=110)
 
 

@@ -5,6 +5,7 @@ One dispatcher decides for all trains.
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +22,6 @@ from marl_rail.models.meet_network import MeetNetwork
 from marl_rail.models.tensors import load, part, seeded
 from marl_rail.observations.features.meet import MeetObservation
 from marl_rail.sim.tables import Array
-from typing import Any
 
 RAMP = 0.75  # the share of training over which the discount rises and the entropy weight falls
 MINUTES_A_UNIT = 100  # of reward
