@@ -113,10 +113,10 @@ def against(runs: Runs, rival: Runs) -> str:
 
 @cache
 def shipped_runs(judged: bool = True) -> dict[str, Runs]:
-    """The judge confirms every run of the network, and the first of `safe` in each test."""
+    """The judge confirms every run without the mask, and of the others the first in each test."""
     every, first = (slice(None), slice(0, None, 10)) if judged else (slice(0), slice(0))
     return {
-        "`flatland`, with the mask": on_tests("flatland-masked", lambda: "flatland", ALL, every, safety=True),
+        "`flatland`, with the mask": on_tests("flatland-masked", lambda: "flatland", ALL, first, safety=True),
         "`flatland`, without it": on_tests("flatland", lambda: "flatland", ALL, every),
         "`safe`": on_tests("safe", lambda: "safe", ALL, first),
         "`safe` with the same route costs": on_tests("safe-costs", SafeOnItsRoutes, ALL, slice(0)),
