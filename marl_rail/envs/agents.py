@@ -21,6 +21,7 @@ from marl_rail.sim.state import ARRIVED, WAIT
 from marl_rail.sim.tables import Array
 
 STATUSES = ("not_started", "on_railway", "arrived", "deadlocked")
+TRIAL_EPISODES = 4  # are drawn at once, so that a population that varies is refused before training begins
 
 
 class TrainAgents:
@@ -67,6 +68,7 @@ class TrainAgents:
         self._paid_at_the_end = self.simulation.reward.only_at_the_end
         self._gives_credit = self.simulation.reward.pays_for_decisions(self.simulation.safety)
         self._stay_to_the_end = fixed_population or not self.simulation.reward.ends_on_arrival
+        self._fixed_population = fixed_population
         self._seeds = np.random.default_rng()
         self.np_random = np.random.default_rng()  # for wrappers, whose draws then leave the episodes as they are
         self._paid = self.simulation.scores()
@@ -78,6 +80,14 @@ class TrainAgents:
         self._follow_layout()
         self.action_spaces = {agent: spaces.Discrete(self._action_count) for agent in self.possible_agents}
         self.state_space = spaces.Box(0, 1, (len(railway.trains) * len(STATE_COLUMNS),), np.float32)
+        for seed in range(TRIAL_EPISODES if fixed_population and railway.family else 0):
+            self._require_all_agents(railway.of_episode(seed, self.simulation.split, 1.0))
+
+    def _require_all_agents(self, railway: Railway) -> None:
+        require(
+            len(railway.trains) == len(self.possible_agents),
+            "fixed_population=True needs as many trains in every episode; give one size, or one number of trains",
+        )
 
     @property
     def _action_count(self) -> int:
@@ -118,6 +128,8 @@ class TrainAgents:
             self._seeds = np.random.default_rng(checked_seed(seed))
             self.np_random = np.random.default_rng([checked_seed(seed), 1])
         self.simulation.reset(int(self._seeds.integers(SEEDS)) if seed is None else seed)
+        if self._fixed_population:
+            self._require_all_agents(self.simulation.railway)
         self._follow_layout()
         self._observation.prepare(self.simulation)
         self.agents = self.possible_agents[: len(self._trains)]

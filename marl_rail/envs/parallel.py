@@ -36,6 +36,8 @@ class RailParallelEnv(TrainAgents, ParallelEnv):  # type: ignore[misc]
     ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         """Carry out the actions. A train that is left out of them waits."""
         self._require_agents()
+        if not hasattr(actions, "items"):
+            raise InputError(f"step takes a dict from agents to actions, such as {{'train_0': 1}}, not {actions!r}")
         numbers = self._numbers
         choices = self._action_count
         chosen = [WAIT] * len(self.possible_agents)

@@ -9,14 +9,19 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from marl_rail.envs.batch import Batch
-from marl_rail.errors import require
+from marl_rail.errors import require, require_one_of
 from marl_rail.observations import Observation
-from marl_rail.observations.arrays import Space, resized, row_shape, shape_of
-from marl_rail.sim.simulation import SEEDS, Simulation
+from marl_rail.observations.arrays import Space, each_row, resized, row_shape, shape_of
+from marl_rail.render.painter import as_picture
+from marl_rail.render.schematic import require_map
+from marl_rail.render.text import as_text
+from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 from marl_rail.sim.state import RUNNING, TIMED_OUT
 from marl_rail.sim.tables import Array
 
-Infos = dict[str, Array]
+Infos = dict[str, Any]
+
+PICTURES: dict[str, Callable[[Simulation], Any]] = {"ansi": as_text, "rgb_array": as_picture}
 
 
 class RailVectorEnv(VectorEnv[Array, Array, Array]):
@@ -24,12 +29,25 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
 
     Action: as in `parallel_env`.
     Reward: the mean over the trains of what each has earned in this step.
-    End: arrival of all and deadlock terminate, and a time-out truncates. The next step begins a new episode.
+    End: arrival of all and deadlock terminate, and a time-out truncates. `autoreset_mode` says when it restarts.
     """
 
-    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012 (as in VectorEnv)
-
-    def __init__(self, episode_of: Callable[[int], Simulation], observation: Observation, size: int) -> None:
+    def __init__(
+        self,
+        episode_of: Callable[[int], Simulation],
+        observation: Observation,
+        size: int,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
+        require_one_of("autoreset_mode", mode, [each.value for each in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(mode)
+        self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": list(PICTURES), "render_fps": 4}
+        if render_mode is not None:
+            require_one_of("render_mode", render_mode, list(PICTURES))
+            require_map(observation.railway)
+        self.render_mode = render_mode
         self._episode_of = episode_of
         self._observation = observation
         self.num_envs = size
@@ -45,23 +63,44 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, Infos]:
-        """Begin new episodes. One seed gives the episodes `seed`, `seed + 1` and so on."""
-        require(not options, "reset takes no options")
+        """Begin new episodes, or those in `options["reset_mask"]`. One seed gives `seed`, `seed + 1` and so on."""
+        options = options or {}
+        require(options.keys() <= {"reset_mask"}, "the only option of reset is reset_mask")
         if seed is None:
-            seed = self.np_random.integers(SEEDS, size=self.num_envs).tolist()
+            seeds = self.np_random.integers(SEEDS, size=self.num_envs).tolist()
         else:
-            seed = seed if isinstance(seed, Sequence | np.ndarray) else range(seed, seed + self.num_envs)
-            require(len(seed) == self.num_envs, f"reset takes one seed or {self.num_envs}, not {len(seed)}")
-            super().reset(seed=int(seed[0]))
-        self._batch = batch = Batch([self._episode_of(each) for each in seed], self._observation, restart=False)
+            seeds = seed if isinstance(seed, Sequence | np.ndarray) else range(seed, seed + self.num_envs)
+            require(len(seeds) == self.num_envs, f"reset takes one seed or {self.num_envs}, not {len(seeds)}")
+            super().reset(seed=int(seeds[0]))
+        if options:
+            self._reset_some(np.asarray(options["reset_mask"]), seeds)
+        else:
+            self._batch = Batch([self._episode_of(each) for each in seeds], self._observation, restart=False)
+        batch = self._under_way()
         self._scores = batch.mean_scores()
         return self._report(batch)
 
+    def _reset_some(self, mask: Array, seeds: Sequence[int]) -> None:
+        require(mask.dtype == bool and mask.shape == (self.num_envs,), f"reset_mask needs {self.num_envs} booleans")
+        batch = self._under_way()
+        episodes = np.flatnonzero(mask)
+        for episode in episodes:
+            batch.simulations[episode].state.clock["seed"] = checked_seed(
+                seeds[episode]
+            )  # `restart` takes it from there
+        batch.restart(episodes)
+        batch.outcomes[episodes] = RUNNING
+
+    def _under_way(self) -> Batch:
+        require(self._batch, "there is no episode under way; call reset() first")
+        assert self._batch
+        return self._batch
+
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Infos]:
-        batch = self._batch
-        require(batch, "there is no episode under way; call reset() first")
-        assert batch
+        batch = self._under_way()
         over = np.flatnonzero(batch.turns < 0)
+        restarts = self.autoreset_mode != AutoresetMode.DISABLED
+        require(restarts or not len(over), "an episode is over; reset it with options={'reset_mask': ...}")
         batch.step(actions)
         batch.restart(over)
         before = self._scores
@@ -69,9 +108,36 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         if batch.credits.any():
             before -= batch.credits / [len(simulation.railway.trains) for simulation in batch.simulations]
         before[over] = self._scores[over]
+        rewards = self._scores - before
+        ended = batch.outcomes != RUNNING
         truncated = batch.outcomes == TIMED_OUT
         observations, infos = self._report(batch)
-        return observations, self._scores - before, (batch.outcomes != RUNNING) & ~truncated, truncated, infos
+        if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
+            observations, infos = self._restart_at_once(ended, observations, infos)
+        return observations, rewards, ended & ~truncated, truncated, infos
+
+    def _restart_at_once(self, ended: Array, last_observations: Array, last_infos: Infos) -> tuple[Array, Infos]:
+        """Begin new episodes in place of these, and put what the old ones last showed into the infos."""
+        batch = self._under_way()
+        batch.restart(np.flatnonzero(ended))
+        self._scores = batch.mean_scores()
+        final = np.full(self.num_envs, None, object)
+        for episode, seen in enumerate(each_row(last_observations)):
+            if ended[episode]:
+                final[episode] = seen
+        observations, infos = self._report(batch)
+        return observations, infos | {
+            "final_obs": final,
+            "_final_obs": ended,
+            "final_info": last_infos,
+            "_final_info": ended,
+        }
+
+    def render(self) -> tuple[Any, ...] | None:
+        """Return a picture of each episode, or None without a `render_mode`."""
+        if self.render_mode is None:
+            return None
+        return tuple(map(PICTURES[self.render_mode], self._under_way().simulations))
 
     def _report(self, batch: Batch) -> tuple[Array, Infos]:
         shape = row_shape(batch.observations)

@@ -56,6 +56,10 @@ def _train(
     for index, entry in enumerate(entries):
         operation = _operation(entry, f"train {train}, operation {index}", index, len(entries), resources)
         operations.append(operation._replace(charges=tuple(charges.get((train, index), ()))))
+    reached = {successor for operation in operations for successor in operation.successors}
+    for index in range(1, len(operations)):
+        cause = "only the first operation may have no predecessor"
+        require(index in reached, f"train {train}, operation {index} is no operation's successor; {cause}")
     return tuple(operations)
 
 

@@ -55,6 +55,7 @@ def read_matrix(path: Path, seconds: bool = False) -> Layout:
     header_line, header = rows[header_index]
     header, body = _without_notes_and_margin(header, rows[header_index + 1 :])
     columns = _column_signals(path, header_line, header, body)
+    require(sum(map(bool, columns)) <= MOST_SIGNALS, f"{path}: a matrix is limited to {MOST_SIGNALS:,} signals")
     problems: list[str] = []
     entries = _read_entries(path, columns, body, problems)
     graph = _signal_graph(path, [signal for signal in columns if signal], entries, problems)

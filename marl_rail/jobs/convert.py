@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time
 from pathlib import Path
 
+import networkx as nx
+
+from marl_rail.assumptions import Assumption, assume, collecting_assumptions
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.json_railways import read_json_file
 from marl_rail.formats.files.json_files import is_json
@@ -13,13 +16,14 @@ from marl_rail.formats.files.safekeeping import backup_of, files_as_input, write
 from marl_rail.formats.flatland.drawings import is_drawing, level_in
 from marl_rail.formats.flatland.saving import level_bytes
 from marl_rail.formats.gtfs.service_day import ServiceDay, read_service_day
+from marl_rail.formats.results import write_assumptions
 from marl_rail.formats.tables.times import HOUR, MINUTE
 from marl_rail.formats.timetables.schedule import csv_text
 from marl_rail.jobs.loading import load_railway
-from marl_rail.notices import each_once, some_of, warn
-from marl_rail.railway.inference.network import infer_network
+from marl_rail.notices import each_once, warn
+from marl_rail.railway.inference.network import Run, infer_network, overlaid
 
-MOST_REMARKS = 20
+ASSUMPTIONS = "feed_assumptions.csv"  # `schedule` may write its own into the same folder
 
 
 @dataclass
@@ -33,7 +37,10 @@ class ConvertConfig:
 def convert(config: ConvertConfig) -> Path:
     """Convert the source, and return what was written."""
     require(config.source and config.out, "give a feed or a drawing as source=PATH, and where to write as out=DIR")
-    return _write_level(config) if is_json(Path(config.source)) else _write_tables(config)
+    if is_json(Path(config.source)):
+        return _write_level(config)
+    with collecting_assumptions() as assumptions:
+        return _write_tables(config, assumptions)
 
 
 def _write_level(config: ConvertConfig) -> Path:
@@ -57,14 +64,14 @@ def _write_level(config: ConvertConfig) -> Path:
     return path
 
 
-def _write_tables(config: ConvertConfig) -> Path:
+def _write_tables(config: ConvertConfig, assumptions: list[Assumption]) -> Path:
     folder = Path(config.out).expanduser()
     routes = (config.route or "").strip("[]").split(",")
     require(not folder.is_file(), f"out={folder}: cannot write there: it is a file")
     service = read_service_day(Path(config.source).expanduser(), _day(config.date), [r.strip() for r in routes if r])
     with naming(config.source):
-        graph, runs = infer_network(service.runs, service.positions, service.lengths)
-    written = _clock(service)
+        graph, runs = _network(config.source, service)
+    written = _clock(config.source, service, runs)
     calls = [
         (run.name, stop.station, written(stop.arrival), written(stop.departure), stop.min_halt, stop.min_run, 1)
         for run in runs
@@ -87,42 +94,51 @@ def _write_tables(config: ConvertConfig) -> Path:
         _keep_earlier(folder / f"{name}.csv", text.encode())
         write_atomically(folder / f"{name}.csv", text)
 
+    write_assumptions(folder / ASSUMPTIONS, assumptions)
+
     print(f"Service day {service.day}" + ", the busiest in the feed" * (config.date is None))
-    passes = len(calls) - sum(len(run.stops) for run in service.runs)
+    passes = len(calls) - sum(len(run.stops) for own in service.runs.values() for run in own)
     print(
         f"{len(runs)} trains, {len(graph)} stations, {graph.number_of_edges()} sections, {passes} passes interpolated"
     )
-    for why, ids in service.left_out.items():
-        print(f"Left out {len(ids)} {why}: {some_of(ids)}")
-    for remark in service.inferred[-MOST_REMARKS:]:
-        print(remark)
-    if len(service.inferred) > MOST_REMARKS:
-        print(f"{len(service.inferred) - MOST_REMARKS} more trains run coupled with another.")
-    print("GTFS has no track counts. These are inferred: the fewest that the timetable needs.")
-    print(f"Wrote {folder}. Edit the tracks in stations.csv and sections.csv, then use it as env={folder}")
+    for reason in service.left_out:
+        print(reason)
+    print(f"Wrote {folder}. All that was assumed is in {ASSUMPTIONS}. Use it as env={folder}")
     return folder
 
 
-def _clock(service: ServiceDay) -> Callable[[int], str]:
-    """How a minute of the service day is written: by the stations' clocks, and with their offset if that changes."""
+def _network(source: str, service: ServiceDay) -> "tuple[nx.Graph[str], list[Run]]":
+    """Infer the track of each mode by itself. Return the whole network, and the runs with their passes."""
+    graphs = []
+    runs = []
+    for own_runs in service.runs.values():
+        graph, with_passes = infer_network(source, own_runs, service.positions, service.lengths)
+        graphs.append(graph)
+        runs += with_passes
+    taken = "each station and section gets the fewest tracks that the timetable needs"
+    assume(source, taken, "GTFS has no track counts.", "Edit them in stations.csv and sections.csv.")
+    return overlaid(graphs), runs
+
+
+def _clock(source: str, service: ServiceDay, runs: list[Run]) -> Callable[[int], str]:
+    """Return a function that writes a minute by the stations' clocks, with their offset if that changes."""
     require(1800 < service.day.year < 2999, f"the service day {service.day} lies centuries away; give date=")
     zone = service.zone or UTC
     noon = datetime.combine(service.day, time(12), zone)
-    minutes = {minute for run in service.runs for stop in run.stops for minute in stop[1:3]}
+    minutes = {minute for run in runs for stop in run.stops for minute in stop[1:3]}
 
     def local(minute: int) -> datetime:
         return (noon.astimezone(UTC) - 12 * HOUR + minute * MINUTE).astimezone(zone)
 
     changes = len({local(minute).utcoffset() for minute in minutes}) > 1
     if changes:
-        service.inferred.append(
-            f"The clocks of {zone} change while these trains run, so each time has its offset from UTC."
-        )
+        reason = f"The clocks of {zone} change while these trains run."
+        assume(source, "each time has its offset from UTC", reason, "Another date= avoids that.")
     return lambda minute: local(minute).isoformat(" ", "minutes")[: None if changes else len("2024-01-31 08:05")]
 
 
 def _require_loadable(source: str, tables: dict[str, str]) -> None:
-    with tempfile.TemporaryDirectory() as folder, each_once(silent=True):
+    with tempfile.TemporaryDirectory() as folder, each_once(silent=True), collecting_assumptions():
         for name, text in tables.items():
             write_atomically(Path(folder, f"{name}.csv"), text)
         try:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode
 
 from marl_rail import MEETS_ID
 from marl_rail.envs.aec import RailAECEnv
@@ -91,10 +92,12 @@ def vector_env(
     in_turn: bool = True,
     split: str | None = None,
     held_out: bool = False,
+    render_mode: str | None = None,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     **railway_options: Any,
 ) -> RailVectorEnv:
     """Return a `gymnasium.vector.VectorEnv` of `size` episodes."""
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
     episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
-    return RailVectorEnv(episode_of, make_observation(obs, railway, obs_options), size)
+    return RailVectorEnv(episode_of, make_observation(obs, railway, obs_options), size, render_mode, autoreset_mode)

@@ -64,10 +64,11 @@ def _evaluate(config: EvaluateConfig, episodes: list[Episode], split: int) -> di
         return compare({title: first_policy}, same_seeds, config.safety, cluster=cluster)[title]
 
     folder = config.output_folder("evaluate")
-    with replacing_results(folder):
+    with replacing_results(folder) as make_room:
         examples = Examples()
         summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split)
         sweep = run_sweep(judge) if run_sweep else None
+        make_room()
         _write(config, folder, railway, policies, summaries, examples, sweep)
     return summaries
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from marl_rail.bundled import ENVS, MODELS
-from marl_rail.formats.environments.request import bundled_names
+from marl_rail.bundled import MODELS
+from marl_rail.formats.environments.request import bundled_files
 from marl_rail.jobs.loading import LAYOUTS
 from marl_rail.jobs.policies import POLICIES
 from marl_rail.learners.registry import LEARNERS, model_names
@@ -70,7 +70,7 @@ class ListConfig:
 
 def list_choices(config: ListConfig) -> None:
     import_plugins(config.plugins)
-    environments = [(name, _first_words((ENVS / f"{name}.yaml").read_text("utf-8"))) for name in bundled_names()]
+    environments = [(name, _first_words(path.read_text("utf-8"))) for name, path in bundled_files().items()]
     shipped = [
         (name, _first_words((MODELS / name / "README.md").read_text("utf-8").split("\n\n")[1]))
         for name in model_names()

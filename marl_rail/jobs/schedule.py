@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
+from marl_rail.assumptions import collecting_assumptions
 from marl_rail.errors import InputError, NoScheduleError, require
-from marl_rail.formats.results import write_results
+from marl_rail.formats.results import write_assumptions, write_results
 from marl_rail.jobs.comparing.reporting import episode_parts, player_of_one
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.kinds.registry import kind_of
@@ -43,22 +44,32 @@ def schedule_for_sweep(config: ScheduleConfig) -> float:
 
 def _schedule(config: ScheduleConfig) -> Simulation:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
+    with collecting_assumptions() as assumptions:
+        scheduler = _scheduler(config)
+    railway = scheduler.railway
+    policy = config.policies([config.policy], railway)[config.policy]
+    folder = config.output_folder("schedule")
+    with replacing_results(folder) as make_room:
+        with stopwatch() as watch:
+            simulation = scheduler.play(policy, config.episode_seeds(1)[0], config.safety)
+        make_room()
+        if assumptions:
+            write_assumptions(folder / "assumptions.csv", assumptions)
+        if not (simulation.result().solved or simulation.rulebook.ends_for_good):
+            _give_up(config, scheduler, simulation, folder)
+        _write(config, scheduler, policy, simulation, watch.seconds, folder)
+    return simulation
+
+
+def _scheduler(config: ScheduleConfig) -> Scheduler:
+    """Read all input."""
     railway = config.railway(shift=0)
     require(not railway.rules.shift, "schedule runs the timetable as it is; rules.shift is for train and evaluate")
     scheduler_class = kind_of(railway).scheduler
     if scheduler_class is None:
         raise InputError(f"env={config.env_name} has no timetable; schedule needs a line, so use evaluate")
     inputs = Inputs(_path(config.state), _path(config.disruptions), config.dates, config.encoding)
-    scheduler = scheduler_class(railway, inputs)
-    policy = config.policies([config.policy], railway)[config.policy]
-    folder = config.output_folder("schedule")
-    with replacing_results(folder):
-        with stopwatch() as watch:
-            simulation = scheduler.play(policy, config.episode_seeds(1)[0], config.safety)
-        if not (simulation.result().solved or simulation.rulebook.ends_for_good):
-            _give_up(config, scheduler, simulation, folder)
-        _write(config, scheduler, policy, simulation, watch.seconds, folder)
-    return simulation
+    return scheduler_class(railway, inputs)
 
 
 def _path(given: str | None) -> Path | None:

@@ -93,7 +93,11 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(rival_names), resume=None, wandb=tracking)
     seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
     budget = Budget(config.steps or learner.usual_steps, seconds)
-    with replacing_results(folder), Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config)) as tracker:
+    with (
+        replacing_results(folder) as make_room,
+        Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config)) as tracker,
+    ):
+        make_room()
         settings.write_settings(folder / settings.FILE_NAME, keys)
         loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
         policy = algo.policy(loop.run())

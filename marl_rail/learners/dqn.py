@@ -13,6 +13,7 @@ from marl_rail.errors import require, require_at_least, require_share, require_w
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import NetworkLearner, Task
 from marl_rail.learners.exploring import ClusterExplorer, Explorer
+from marl_rail.learners.gradient import adam
 from marl_rail.learners.network_policy import NetworkPolicy
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.replay import PrioritisedReplay, Replay, Sample
@@ -132,7 +133,7 @@ class DQN(NetworkLearner):
         self.target = copy.deepcopy(self.online)
         self.target.network.eval()
         self.average = copy.deepcopy(self.online.network) if options.averaging else self.online.network
-        self.optimizer = torch.optim.Adam(self.online.network.parameters(), options.learning_rate, fused=True)
+        self.optimizer = adam(self.online.network, options.learning_rate)
         self.explorer = (
             ClusterExplorer(task, options.envs, options.retries, task.cluster, new_network)
             if task.cluster

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from marl_rail.errors import InputError, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import NetworkLearner, Task
+from marl_rail.learners.gradient import adam
 from marl_rail.learners.network_policy import ChancePolicy
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.replay import ENDED, OPEN
@@ -151,7 +152,7 @@ class PPO(NetworkLearner):
             self.actor = options.make_actor(task.spaces, task.actions)
             self.critic = Critic(options, self.space, state_size)
         self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
-        self.optimizer = torch.optim.Adam(self.both.parameters(), eps=1e-5, fused=True)
+        self.optimizer = adam(self.both, eps=1e-5)
         self.gammas = task.discounts(options.gamma, usual=USUAL_GAMMA).astype(np.float32)
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
@@ -273,7 +274,7 @@ class PPO(NetworkLearner):
         self.optimizer.zero_grad()
         (actor_loss + critic_loss - entropy_weight * entropy).backward()
         for network in (self.actor, self.critic):
-            nn.utils.clip_grad_norm_(network.parameters(), LARGEST_GRADIENT, foreach=True)
+            nn.utils.clip_grad_norm_(network.parameters(), LARGEST_GRADIENT)
         self.optimizer.step()
         figures = torch.stack([critic_loss, entropy, ((ratios - 1).abs() > clip).float().mean()]).tolist()
         self.totals.update(dict(zip(("critic_loss", "entropy", "clipped"), figures, strict=True)), updates=1)

@@ -1,6 +1,7 @@
 """Metrics go to metrics.jsonl and to Weights & Biases alike."""
 
 import json
+import math
 import os
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
@@ -100,6 +101,7 @@ class Tracker:
 
     def log(self, figures: Mapping[str, float]) -> None:
         """Add a row to metrics.jsonl and to the W&B run. It must have a `step`."""
+        figures = {name: value for name, value in figures.items() if math.isfinite(value)}  # JSON has no NaN
         self.history.append({"format": METRICS_FORMAT, **figures})
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(self.history[-1]) + "\n")

@@ -183,3 +183,43 @@ def test_torch_keeps_to_the_quota_and_stops_spinning_on_busy_cores(monkeypatch):
         assert torch.get_num_threads() == 5
     finally:
         torch.set_num_threads(before)
+
+
+def test_a_fixed_population_needs_as_many_trains_in_every_episode():
+    with pytest.raises(marl_rail.InputError, match="give one size"):
+        marl_rail.parallel_env("flatland", "local", fixed_population=True)
+    env = marl_rail.parallel_env("flatland", "local", size=0, fixed_population=True)
+    env.reset(seed=3)
+    assert env.agents == env.possible_agents
+
+
+def until_one_ends(env):
+    _, infos = env.reset(seed=0)
+    while True:
+        observations, _, terminated, truncated, infos = env.step(infos["action_mask"][:, 1:].argmax(axis=1) + 1)
+        if (terminated | truncated).any():
+            return observations, terminated | truncated, infos
+
+
+def test_the_vector_env_restarts_in_each_of_gymnasiums_ways():
+    by_hand = marl_rail.vector_env("station", "vector", size=4, autoreset_mode="Disabled")
+    last, ended, _ = until_one_ends(by_hand)
+    assert not ended.all()
+    with pytest.raises(marl_rail.InputError, match="reset_mask"):
+        by_hand.step(np.zeros(4, int))
+    observations, _ = by_hand.reset(seed=7, options={"reset_mask": ended})
+    fresh, _ = marl_rail.vector_env("station", "vector", size=4).reset(seed=7)
+    assert np.array_equal(observations, np.where(ended[:, None], fresh, last))
+
+    _, also_ended, infos = until_one_ends(marl_rail.vector_env("station", "vector", size=4, autoreset_mode="SameStep"))
+    assert np.array_equal(also_ended, ended)
+    assert np.array_equal(np.stack(infos["final_obs"][ended]), last[ended])
+    assert (infos["train"] >= 0).all()
+
+
+def test_the_vector_env_draws_each_episode():
+    env = marl_rail.vector_env("station", "vector", size=2, render_mode="rgb_array")
+    env.reset(seed=0)
+    first, second = env.render()
+    assert first.shape[2] == 3
+    assert not np.array_equal(first, second)

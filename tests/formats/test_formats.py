@@ -65,7 +65,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, change, encoding):
         ("2024-03-01 23:55", "01/03/2024 23:55", "row 2: departure '01/03/2024 23:55' could be 01 March or 03 January"),
         ("2024-03-02 00:06,2\n", "2924-03-02 00:06,2\n", "rows 2 and 5 lie more than 400 days apart"),
         ("00:06,2\n", "00:06,3\n", "row 5: train 2 changes its priority"),
-        (",departure", ",leaves", "timetable.csv: the header has no column for departure"),
+        (",departure", ",platform", "timetable.csv: the header has no column for departure"),
     ],
 )
 def test_a_wrong_table_names_file_row_and_cause(tmp_path, old, new, message):
@@ -177,7 +177,7 @@ def test_a_guessed_code_page_is_announced(tmp_path, caplog):
     load_railway(write_line(tmp_path))
     assert not caplog.text
     load_railway(write_line(tmp_path, encoding="cp1252"))
-    assert "stations.csv is not UTF-8" in caplog.text
+    assert "stations.csv: it is read as Windows-1252. It is not UTF-8" in caplog.text
 
 
 def test_no_break_spaces_and_exponents(tmp_path):

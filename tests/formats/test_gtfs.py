@@ -20,6 +20,10 @@ def converted(changes=None, **keys):
     return [row[:4] for row in rows("timetable")]
 
 
+def assumed():
+    return "\n".join(" ".join(row[1:]) for row in rows("feed_assumptions"))
+
+
 def rows(name):
     return list(csv.reader(Path(f"line/{name}.csv").read_text().splitlines()))[1:]
 
@@ -35,7 +39,9 @@ def test_a_service_day_becomes_line_tables(capsys):
     ]
     assert rows("sections") == [["Alpha", "'=Bravo", "1"], ["'=Bravo", "Charlie", "2"]]
     said = capsys.readouterr().out
-    assert all(word in said for word in ("ghost", "nowhere", "lost", "empty", "the fewest"))
+    assert all(word in said for word in ("ghost", "nowhere", "lost", "empty"))
+    assert "trains between Charlie and Alpha pass =Bravo" in assumed()
+    assert "the fewest tracks" in assumed()
     assert schedule(ScheduleConfig("line", seconds=0, out="plan")).delay == 0
 
 
@@ -134,11 +140,11 @@ def test_times_count_from_twelve_hours_before_noon(day, times, written):
 
 @pytest.mark.parametrize("station", "PQRT")
 @pytest.mark.parametrize("position", ["-47.2,7", "7,47.2", "472,7", "0,0", ",", "47.9,7.6"])
-def test_one_wrong_position_leaves_the_network_as_it_is(station, position, caplog, capsys):
+def test_one_wrong_position_leaves_the_network_as_it_is(station, position):
     converted(feed_of(re.sub(f"{station},{station},.*", f"{station},{station},{position}", FIVE), TWO_TRAINS))
     assert sections() == ["PQ", "QR", "RS", "ST"]
     assert [row[2][-5:] for row in rows("timetable")[5:]] == ["07:00", "07:07", "07:14", "07:21", "07:28"]
-    assert f"neighbours: {station}." in capsys.readouterr().out
+    assert f"{station} is placed by the running times" in assumed()
 
 
 @pytest.mark.parametrize(
@@ -151,7 +157,7 @@ def test_an_express_round_a_horseshoe(fast, more):
     assert sections() == sorted(["PQ", "QR", "RS", "ST", *more])
 
 
-def test_coupled_trains_hold_one_track(capsys):
+def test_coupled_trains_hold_one_track():
     stops = FIVE + "\nU,U,47.0,7.2"
     trips = {
         "main": "P 6:00,Q 6:10,R 6:20,S 6:30,T 6:40",
@@ -161,7 +167,7 @@ def test_coupled_trains_hold_one_track(capsys):
     calls = converted(feed_of(stops, trips))
     assert [call[:2] for call in calls if call[0] != "main"] == [["wing", "U"], ["wing", "Q"]]
     assert {row[2] for row in rows("sections")} == {"1"}
-    assert "wing runs coupled with main from Q to S" in capsys.readouterr().out
+    assert "wing runs coupled with main from Q to S" in assumed()
 
 
 def test_stations_that_the_feed_declares_stay_apart():
@@ -192,3 +198,95 @@ def test_platforms_without_a_parent_are_one_station():
     stops = "P,P,47,7\nQ1,Q Platform 1,47.1,7\nQ2,Q Platform 2,47.1001,7\nR,R,47.2,7"
     converted(feed_of(stops, {"up": "P 6:00,Q1 6:10,R 6:20", "down": "R 7:00,Q2 7:10,P 7:20"}))
     assert sections() == ["PQ", "QR"]
+
+
+@pytest.mark.parametrize(("station", "other"), ["QP", "PQ", "RQ", "ST", "TS", "QS"])
+def test_a_position_that_is_copied_from_another_station_changes_nothing(station, other):
+    position = re.search(f"{other},{other},(.*)", FIVE)[1]
+    converted(feed_of(re.sub(f"{station},{station},.*", f"{station},{station},{position}", FIVE), TWO_TRAINS))
+    assert sections() == ["PQ", "QR", "RS", "ST"]
+    assert f"the position of {station} " in assumed()
+
+
+@pytest.mark.parametrize(
+    "trips",
+    [{"hill": "P 8:00 0,Q 8:12 23", "main": "P 9:00 0,R 9:12 20"}, {"hill": "P 8:00,Q 8:30", "main": "P 9:00,R 9:12"}],
+)
+def test_a_winding_branch_beside_the_main_line_stays_a_branch(trips):
+    converted(feed_of("P,P,50,10\nQ,Q,50.09,10.03\nR,R,50.18,10", trips))
+    assert sections() == ["PQ", "PR"]
+
+
+def with_trips(changes, *trips, header="route_id,service_id,trip_id,block_id"):
+    return changes | {"trips.txt": "\n".join([header, *trips])}
+
+
+def test_modes_share_no_track():
+    feed = feed_of(FIVE, {"metro": "P 6:00,Q 6:10,R 6:20,S 6:30", "rail": "P 6:00,R 6:20,S 6:30"})
+    feed["routes.txt"] = "route_id,route_type\nm,1\nr,2"
+    calls = converted(with_trips(feed, "m,once,metro", "r,once,rail"))
+    assert [call[1] for call in calls if call[0] == "rail"] == ["P", "R", "S"]
+    assert {one + other: tracks for one, other, tracks in rows("sections")} == {
+        "PQ": "1",
+        "QR": "1",
+        "PR": "1",
+        "RS": "2",
+    }
+
+
+@pytest.mark.parametrize(("platform", "trains"), [(1, 1), (2, 2)])
+def test_only_trains_at_the_same_platforms_are_coupled(platform, trains):
+    stops = "\n".join(f"{name}{k},{name},47.{row},7,{k}" for row, name in enumerate("PQR") for k in (1, 2))
+    trips = {name: f"P{k} 6:00,Q{k} 6:10,R{k} 6:20" for name, k in (("red", 1), ("blue", platform))}
+    calls = converted(feed_of(stops, trips, header="stop_id,stop_name,stop_lat,stop_lon,platform_code"))
+    assert len(calls) == 3 * trains
+
+
+@pytest.mark.parametrize(
+    ("second", "block", "transfer", "is_one_train"),
+    [
+        ("Q 6:14,R 6:24", "k", "", True),
+        ("Q 6:14,R 6:24", "", "4", True),
+        ("Q 6:14,R 6:24", "k", "5", False),
+        ("Q 6:14,R 6:24", "", "", False),
+        ("Q 6:14,P 6:24", "k", "", False),
+        ("Q 9:14,R 9:24", "k", "", False),
+        ("R 6:30,S 6:40", "k", "", False),
+    ],
+)
+def test_blocks_and_in_seat_transfers_join_trips(second, block, transfer, is_one_train):
+    feed = feed_of(FIVE, {"first": "P 6:00,Q 6:10", "second": second})
+    feed["transfers.txt"] = f"from_trip_id,to_trip_id,transfer_type\nfirst,second,{transfer}"
+    calls = converted(with_trips(feed, f"r,once,first,{block}", f"r,once,second,{block}"))
+    assert [call[0] for call in calls] == (["first"] * 3 if is_one_train else ["first", "first", "second", "second"])
+    assert (calls[1][3][-5:] == "06:14") == is_one_train
+    assert ("first goes on as second" in assumed()) == is_one_train
+    assert ("scheduled apart" in assumed()) == bool(block and not transfer and not is_one_train)
+
+
+def test_seconds_are_named_only_where_there_are_some():
+    feed = feed_of("P,P,47,7\nQ,Q,47.005,7", {"metro": "P 6:00,Q 6:01"})
+    converted(feed)
+    assert "seconds" not in assumed()
+    converted(feed | {"stop_times.txt": feed["stop_times.txt"].replace("6:01:00", "6:00:50")})
+    assert "seconds are dropped" in assumed()
+    assert "metro takes no time from P to Q" in assumed()
+
+
+def test_one_trip_with_two_runs_is_refused():
+    feed = feed_of(FIVE, {"first": "P 6:00,Q 6:10", "second": "P 6:05,Q 6:15"})
+    with pytest.raises(InputError, match="trip first has stop_sequence 0 twice"):
+        converted(feed | {"stop_times.txt": feed["stop_times.txt"].replace("second", "first")})
+
+
+def test_a_feed_without_a_usable_trip_gives_the_reasons():
+    with pytest.raises(InputError, match=r"2 rail trips with no rows in stop_times\.txt: first, second"):
+        converted(with_trips(feed_of(FIVE, {}), "r,once,first", "r,once,second"))
+
+
+def test_a_feeds_folder_is_named_for_what_it_is():
+    Path("feed").mkdir()
+    for name, text in FEED.items():
+        Path("feed", name).write_text(text)
+    with pytest.raises(InputError, match=r"feed is a GTFS feed.*marl_rail\.convert source=feed"):
+        load_railway("feed")

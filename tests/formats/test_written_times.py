@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from marl_rail import InputError, load_railway
+from marl_rail.assumptions import collecting_assumptions
 
 HEADER = "train,station,arrival,departure"
 
@@ -212,3 +213,100 @@ def test_what_cannot_be_told_is_refused(text, message):
 def test_more_slips_are_named(text, doubt, caplog):
     calls(text)
     assert doubt in caplog.text
+
+
+def assumed(text):
+    with collecting_assumptions() as assumptions:
+        found = calls(text)
+    return found, [assumption.taken for assumption in assumptions]
+
+
+@pytest.mark.parametrize("blank", ["", "-"])
+def test_trains_that_skip_alternate_stops_share_the_line_of_the_page(blank):
+    page = "Station,A 1,B 2\nP,8:00,9:40\nQ,8:10,#\nR,#,9:20\nS,8:30,#\nT,8:40,9:00".replace("#", blank)
+    found, said = assumed(page)
+    assert found == {"A 1": "P 0800 Q 0810 R 0820 S 0830 T 0840", "B 2": "T 0900 S 0910 R 0920 Q 0930 P 0940"}
+    assert "trains from Q to S pass R" in said
+
+
+def test_a_branch_on_the_page_is_not_passed():
+    page = "Station,A 1,B 2\nP,8:00,9:00\nQ,8:10,9:10\nX,8:20,\nY,8:30,\nR,,9:20"
+    assert calls(page)["B 2"] == "P 0900 Q 0910 R 0920"
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        "Milepost 0.00 4.20 11.35",
+        "Whatever 0.00 0.45 1.30",
+        "Height 412 455 530",
+        "Zone2 1.75 12.9 7",
+        "Info lift - café",
+    ],
+)
+def test_a_column_without_times_is_no_train(column):
+    page = "Station,{},R 1\nP,{},8:00\nQ,{},8:06\nR,{},8:15".format(*column.split())
+    found, said = assumed(page)
+    assert found == {"R 1": "P 0800 Q 0806 R 0815"}
+    assert f"{column.split()[0]} is ignored" in said
+
+
+@pytest.mark.parametrize(
+    "page", ["Pe,Qu,Ro\n8:00,8:04,8:09\n8:15,8:19,8:24", "Pe,8:00,8:15\nQu,8:04,8:19\nRo,8:09,8:24"]
+)
+def test_trains_without_names_are_numbered(page):
+    assert calls(page) == {"Train 1": "Pe 0800 Qu 0804 Ro 0809", "Train 2": "Pe 0815 Qu 0819 Ro 0824"}
+
+
+@pytest.mark.parametrize("word", ["via", "passing", "Pass.", "thru", "no stop", "(pass)", "does not stop"])
+def test_words_for_passing(word):
+    assert calls(f"Station,X 3\nP,9:00\nQ,{word}\nR,9:16") == {"X 3": "P 0900 Q 0908 R 0916"}
+
+
+@pytest.mark.parametrize(
+    ("page", "message"),
+    [
+        ("Station,R 1,X 3\nP,8:00,9:00\nQ,8:10,whoosh\nR,8:20,9:16", "'whoosh' is not a time; .* a bar"),
+        ("Station,R 1,R 3\nP,,\nQ,,", "looks like a printed timetable, but no train has a time"),
+        ("Station,R 1,R 3\nP,x,x\nQ,x,", "looks like a printed timetable, but no train has a time"),
+    ],
+)
+def test_a_page_that_cannot_be_read_says_what_to_write(page, message):
+    with pytest.raises(InputError, match=message):
+        calls(page)
+
+
+@pytest.mark.parametrize("zero", ["0:00", "0", "00:00:00"])
+def test_a_zero_at_the_end_of_a_journey_is_a_call_only_if_the_train_is_due_then(zero):
+    page = "Station,R 1,R 3,R 5,R 7\nP,22:00,#,23:00,23:40\nQ,22:10,8:10,23:10,23:50\nR,22:20,8:20,#,#"
+    found = calls(page.replace("#", zero))
+    assert [found[f"R {k}"] for k in (3, 5, 7)] == ["Q 0810 R 0820", "P 2300 Q 2310", "P 2340 Q 2350 R 1+0000"]
+
+
+def test_a_printed_trains_name_is_never_taken_for_a_slip(caplog):
+    calls("Station,R 101,R 103\nP,8:00,\nQ,8:10,\nR,,8:30\nS,,8:40\nT,8:34,")
+    assert "meant as" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Service,Location,Scheduled arrival,Scheduled departure",
+        "Trip ID,Stop ID,Planned arr. time,Planned dep. time",
+        "train,Staion,Arival,Departrue",
+    ],
+)
+def test_usual_headers_and_slips_in_them(header):
+    found, said = assumed(f"{header}\nT,P,,7:00\nT,Q,7:10,7:12")
+    assert found == {"T": "P 0700 Q 0710-0712"}
+    assert ("the column Arival is read as arrival" in said) == ("Arival" in header)
+
+
+def test_a_header_that_is_another_word_is_not_taken():
+    assert calls(f"{HEADER},Arrival delay\nT,P,,7:00,0\nT,Q,7:10,,3") == {"T": "P 0700 Q 0710"}
+
+
+def test_json_of_another_kind_is_named():
+    Path("plan.json").write_text('{"nodes": [], "trainruns": []}')
+    with pytest.raises(InputError, match="neither a Flatland level or drawing nor a DISPLIB problem"):
+        load_railway("plan.json")

@@ -1,16 +1,21 @@
 """No input is overwritten, no old result looks current, and damage to a stored file is noticed."""
 
+import json
 import random
 import resource
 import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium
+import numpy as np
 import pytest
 
 import marl_rail
 from marl_rail import InputError
 from marl_rail.errors import NoScheduleError
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.jobs import schedule as scheduling
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 
 QUICK = {"obs": "vector", "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
@@ -96,3 +101,51 @@ def test_a_file_of_the_users_with_the_name_of_a_result_is_kept():
     schedule(ScheduleConfig(policy="safe", out="."))
     schedule(ScheduleConfig(policy="safe", out="."))
     assert [path.read_text() for path in Path().glob("*.bak")] == ["my own"]
+
+
+def test_while_a_job_writes_its_folder_is_its_own_and_has_no_earlier_result(monkeypatch):
+    schedule(ScheduleConfig(policy="safe", out="plan"))
+    before = files("plan")
+    write_report = scheduling._write_report
+    seen = []
+
+    def interfere(*arguments):
+        seen.extend(name for name in files("plan") if not name.endswith(".bak"))
+        with pytest.raises(InputError, match="out=plan is in use by another run"):
+            schedule(ScheduleConfig(policy="safe", out="plan"))
+        write_report(*arguments)
+
+    monkeypatch.setattr(scheduling, "_write_report", interfere)
+    schedule(ScheduleConfig(policy="safe", out="plan"))
+    assert "schedule.csv" in seen
+    assert not {"report.html", "train_log.csv", "network_log.csv"} & set(seen)
+    assert files("plan") == before
+
+
+def test_a_schedule_lists_what_it_assumed():
+    Path("page.csv").write_text("Station,km,R 1\nP,0,8:00\nQ,4,8:10")
+    schedule(ScheduleConfig("page.csv", policy="safe", out="plan"))
+    header, *rows = Path("plan/assumptions.csv").read_text().splitlines()
+    assert header == "source,taken,reason,remedy"
+    assert sum("km is ignored" in row for row in rows) == 1
+    schedule(ScheduleConfig(policy="safe", out="plan"))
+    assert not Path("plan/assumptions.csv").exists()
+
+
+class Infinite(marl_rail.Observation):
+    space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), np.float32)
+
+    def observe(self, snapshot, train):
+        return np.array([train, np.inf if train == 1 else 0], np.float32)
+
+
+@pytest.mark.parametrize(("obs", "rate", "cause"), [("vector", 1e12, "the loss"), ("infinite", 1e-3, "obs=infinite")])
+def test_training_stops_when_its_weights_are_no_numbers(obs, rate, cause):
+    marl_rail.register_observation("infinite", Infinite)
+    algo = {"name": "ppo", "envs": 8, "learning_rate": rate}
+    with pytest.raises(InputError, match=f"no longer finite: .*{cause}"):
+        marl_rail.train_policy(**QUICK | {"obs": obs}, env="toy", algo=algo, steps=4, out="run")
+    checkpoint = read_checkpoint(Path("run/checkpoint.safetensors"))
+    assert all(np.isfinite(array).all() for array in checkpoint.weights.values())
+    for row in Path("run/metrics.jsonl").read_text().splitlines():
+        json.loads(row, parse_constant=pytest.fail)

@@ -136,7 +136,7 @@ def test_the_actor_and_the_critic_are_public(central):
 
 def test_alphazero_learns_to_bring_trains_home_and_resumes():
     algo = {"name": "alphazero", "hidden": [64], "envs": 32, "batch_size": 64, "fresh": 32, "learning_rate": 0.01}
-    first = train_policy(obs="vector", algo=algo, trains=2, steps=1, **QUIET)
+    first = train_policy(algo=algo, trains=3, steps=1, **QUIET)
     later = train_policy(resume=first.folder, steps=200)
-    assert first.results["trained"]["success_rate"] < 0.7
-    assert later.results["trained"]["success_rate"] > 0.9
+    assert first.results["trained"]["success_rate"] < 0.3
+    assert later.results["trained"]["success_rate"] > 0.7

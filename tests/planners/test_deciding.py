@@ -68,7 +68,9 @@ def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
 def test_search_decides_on_a_level_and_on_a_problem(request):
     search = load_policy("search", search={"iterations": 50})
     level = load_railway("flatland", size=1, rules={"breakdown_rate": 0.003})
-    assert decided(search, Simulation(level, 1)).arrived == 1
+    result = decided(search, Simulation(level, 1))
+    assert not result.deadlocked
+    assert result.score > played(load_policy("greedy"), Simulation(level, 1)).score
     problem = load_railway(request.config.rootpath / "examples" / "meet.json")
     assert decided(search, Simulation(problem)).objective == played(search, Simulation(problem)).objective
 

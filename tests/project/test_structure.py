@@ -14,7 +14,7 @@ from paths import ROOT
 PACKAGE = ROOT / "marl_rail"
 SOURCES = {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
-    {"errors", "bundled", "_compile", "plugins", "notices"},
+    {"errors", "bundled", "_compile", "plugins", "notices", "assumptions"},
     {"runtime"},
     {"railway"},
     {"formats", "sim"},

@@ -21,6 +21,7 @@ from marl_rail.formats.files.safekeeping import in_natural_order
 from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
 from marl_rail.formats.timetables.line_tables import find_table, read_line
+from marl_rail.formats.timetables.printed_page import lacks_only_times
 from marl_rail.formats.timetables.timetable import is_timetable
 from marl_rail.railway.line import Line
 from marl_rail.railway.model import Layout, Railway, Rules
@@ -54,9 +55,14 @@ class Track(NamedTuple):
     needs_traffic: bool = False  # tables of a line get no trains at random, unless `trains` asks for them
 
 
+def bundled_files() -> dict[str, Path]:
+    """Return the file of each environment that ships with the package, by name."""
+    return dict(sorted((path.stem, path) for path in ENVS.rglob("*.yaml")))
+
+
 def bundled_names() -> list[str]:
     """Return the names of the environments that ship with the package."""
-    return sorted(path.stem for path in ENVS.glob("*.yaml"))
+    return list(bundled_files())
 
 
 def find(env: object) -> Found:
@@ -68,13 +74,29 @@ def find(env: object) -> Found:
     name = os.fspath(env)
     path = Path(name).expanduser()
     if isinstance(env, str) and name in bundled_names() and not (name in NEWER_NAMES and _holds_a_railway(path)):
-        path = ENVS / f"{name}.yaml"
+        path = bundled_files()[name]
     require(name and path.exists(), f"env={name} is no file, folder or bundled name ({', '.join(bundled_names())})")
     if path.is_dir():
+        advice = f"turn it into tables with python -m marl_rail.convert source={name} out=DIR"
+        require(not _is_only_a_feed(path), f"{name} is a GTFS feed; {advice}")
         return Found(name, path, Environment(layout="."))
     if path.suffix.lower() in ENVIRONMENT_SUFFIXES:
         return Found(name, path.parent, read_environment(path))
     return Found(name, path.parent, Environment(layout=path.name))
+
+
+def _is_only_a_feed(folder: Path) -> bool:
+    return (folder / "stop_times.txt").is_file() and not find_table(folder, "timetable")
+
+
+def _read_matrix(path: Path, in_seconds: bool) -> Layout:
+    """Read a table that is no timetable. If it is no matrix either, say what it looks like."""
+    try:
+        return read_matrix(path, in_seconds)
+    except InputError:
+        if lacks_only_times(Location(path)):
+            raise InputError(f"{path} looks like a printed timetable, but no train has a time, such as 08:05") from None
+        raise
 
 
 def _holds_a_railway(path: Path) -> bool:
@@ -157,7 +179,7 @@ class Request:
             table = sheet or Location(path)
             if table.sheet or is_timetable(table):
                 return Track(None, table)
-            return Track(read_matrix(path, in_seconds))
+            return Track(_read_matrix(path, in_seconds))
         advice = "; `convert` reads a GTFS feed" if suffix == ".zip" else ""
         require(suffix == ".txt", f"{path}: expected {KNOWN_FILES}{advice}")
         self.refuse("a grid")

@@ -8,10 +8,11 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require, require_one_of
 from marl_rail.formats.files.code_pages import OTHER_SCRIPTS, SAMPLE_BYTES, code_pages, decoded
 from marl_rail.formats.files.safekeeping import note_input
-from marl_rail.notices import each_once, warn
+from marl_rail.notices import each_once
 
 LARGEST_FILE = 200_000_000  # bytes; a week of a busy main line is about one million
 DATE_ORDERS = ("auto", "day_first", "month_first")
@@ -87,10 +88,8 @@ def _guessed(path: Path, data: bytes) -> str | None:
         name = re.split(r'[,;|\t\r\n"]', before)[-1] + re.split(r'[,;|\t\r\n"]', after)[0]
         others = others or [script for script in OTHER_SCRIPTS[4:] if script != page]
         choices = " or ".join(f"encoding={other}" for other in others[:3])
-        warn(
-            f"{path} is not UTF-8 and is read as {page.replace('cp', 'Windows-')}."
-            f" If names such as {name} look wrong, save it as UTF-8 or give {choices}."
-        )
+        remedy = f"If names such as {name} look wrong, save it as UTF-8 or give {choices}."
+        assume(path, f"it is read as {page.replace('cp', 'Windows-')}", "It is not UTF-8.", remedy, doubtful=True)
     return text
 
 

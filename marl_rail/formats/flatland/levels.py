@@ -43,7 +43,12 @@ Grid = list[list[int]]
 
 def level_of(content: Any, name: str) -> Level:
     """Check a JSON file's content, and return it as a level."""
-    require(isinstance(content, dict) and content.get("format") == FORMAT, f'format must be "{FORMAT}"')
+    require(
+        isinstance(content, dict) and content.keys() & {"format", "grid", "trains"},
+        "it is neither a Flatland level or drawing nor a DISPLIB problem, which are the kinds of JSON that env= takes;"
+        " give a timetable as a table",
+    )
+    require(content.get("format") == FORMAT, f'format must be "{FORMAT}"')
     version = content.get("version")
     known = version in VERSIONS and version is not True
     require(known, f"version {shown(version)} is unknown; this release reads versions 1 and 2")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import accumulate, pairwise
@@ -13,9 +13,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.gtfs.feed import Feed, ServiceDays
 from marl_rail.formats.gtfs.stations import Stations, decimal, read_stations, table_name, unused_name
+from marl_rail.formats.gtfs.through_trains import joined_way, through_trains
 from marl_rail.formats.tables.sheets import MOST_ROWS
 from marl_rail.notices import some_of, warn
 from marl_rail.railway.inference.coupling import uncoupled
@@ -23,11 +25,25 @@ from marl_rail.railway.inference.network import Lengths, Run
 from marl_rail.railway.inference.positions import Positions, Way, estimated, kilometres, wrong_positions
 from marl_rail.railway.line import Stop
 
-# Tram, metro, rail and monorail; then the extended types for railways, urban railways and trams.
-RAIL_TYPES = {0, 1, 2, 12, *range(100, 200), *range(300, 700), *range(900, 1000)}
+# The mode of each route_type that runs on rails, the extended types too. Modes share no track.
+MODES = {
+    **dict.fromkeys((0, *range(900, 1000)), "tram"),
+    **dict.fromkeys((1, *range(400, 700)), "metro"),
+    **dict.fromkeys((2, *range(100, 200), *range(300, 400)), "railway"),
+    **dict.fromkeys((12, 405), "monorail"),
+}
 MOST_CALLS = 20_000_000  # of the chosen routes, on all days
 SECONDS_A_DAY = 86_400
 _TIME = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
+
+
+class Trip(NamedTuple):
+    """A trip is one row of trips.txt."""
+
+    service: str
+    number: str
+    block: str
+    mode: str
 
 
 class Call(NamedTuple):
@@ -38,6 +54,7 @@ class Call(NamedTuple):
     arrival: int | None  # seconds
     departure: int | None
     distance: float | None
+    platform: str
 
 
 @dataclass
@@ -46,11 +63,10 @@ class ServiceDay:
 
     day: date
     zone: ZoneInfo | None
-    runs: list[Run]
+    runs: dict[str, list[Run]]  # by mode
     positions: Positions
     lengths: Lengths  # along the track, where the feed states them
-    left_out: dict[str, list[str]]  # why -> ids
-    inferred: list[str]  # what the feed did not say in so many words
+    left_out: list[str]  # a sentence for each reason
 
 
 def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> ServiceDay:
@@ -60,56 +76,79 @@ def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> Ser
     trips, all_trips = _trips(feed, routes, left_out)
     stations = read_stations(feed)
     starts = _starts(feed, set(trips))
-    calls = _calls(feed, set(trips), all_trips, stations.of_stop, left_out)
+    calls = _calls(feed, set(trips), all_trips, stations, left_out)
+    _put_in_order(feed, calls)
     timed: dict[str, Way] = {}
     for trip in trips:
         try:
-            timed[trip] = _timed(calls[trip])
+            require(calls[trip], "rail trips with no rows in stop_times.txt")
+            timed[trip] = _way(calls[trip], _times(calls[trip]))
         except InputError as error:
             left_out[str(error)].append(trip)
     departures = {trip: sum(map(len, starts.get(trip, [range(1)]))) for trip in timed}
     trains = Counter[str]()
     for trip in timed:
-        trains[trips[trip][0]] += departures[trip]
+        trains[trips[trip].service] += departures[trip]
     calendar = ServiceDays(feed, trains)
     left_out["trips whose service is in no calendar"] = [
-        trip_id for trip_id in timed if trips[trip_id][0] not in calendar.known
+        trip for trip in timed if trips[trip].service not in calendar.known
     ]
-    day = _chosen_day(path, calendar, day)
+    reasons = [f"Left out {len(ids)} {why}: {some_of(ids)}" for why, ids in left_out.items() if ids]
+    day = _chosen_day(path, calendar, day, reasons)
     running = calendar.running(day.toordinal())
-    today = {trip: calls[trip] for trip in timed if trips[trip][0] in running}
+    today = {trip: calls[trip] for trip in timed if trips[trip].service in running}
     rows = sum(len(trip_calls) * departures[trip] for trip, trip_calls in today.items())
     require(rows <= MOST_ROWS, f"{path}: {day} has more than {MOST_ROWS:,} calls; choose some routes with route=")
 
     positions = _sound_positions(feed, [timed[trip] for trip in today], stations)
     ways = {trip: _filled_in(trip_calls, positions) for trip, trip_calls in today.items()}
     guessed = estimated(list(ways.values()), positions)
-    stretches, couplings = uncoupled({trip: way for trip, way in ways.items() if trip not in starts})
-    names = _train_names({trip: trips[trip][1] for trip in today})
-    runs = _runs({trip: stretches.get(trip, [way]) for trip, way in ways.items()}, names, starts)
-    inferred = [
-        f"{names[train]} runs coupled with {names[leader]} from {first} to {last}, "
-        f"so only {names[leader]} is listed there."
-        for train, leader, first, last in couplings
-    ]
-    inferred += _remarks(today, stations, guessed, [names[trip] for trip in today if trip in starts])
+    names = _train_names({trip: trips[trip].number for trip in today})
+    runs = _runs(_stretches(feed, ways, today, trips, names, starts), trips, names, starts)
+    _record_assumptions(path, today, stations, guessed, [names[trip] for trip in today if trip in starts])
+    _record_seconds(path, {names[trip]: way for trip, way in ways.items()}, today)
     for name, lines in feed.overlong.items():
         warn(f"{path}, {name}: row {some_of(lines)} has more cells than the header. A name with a comma needs quotes.")
-    reasons = {why: ids for why, ids in left_out.items() if ids}
-    return ServiceDay(day, _zone(feed), runs, {**positions, **guessed}, _stated_lengths(today), reasons, inferred)
+    return ServiceDay(day, _zone(feed), runs, {**positions, **guessed}, _stated_lengths(today), reasons)
 
 
-def _trips(
-    feed: Feed, routes: Sequence[str], left_out: dict[str, list[str]]
-) -> tuple[dict[str, tuple[str, str]], set[str]]:
-    """Return the trips to keep, each with its service and number, and the ids of all trips."""
-    kept, all_routes = _routes(feed, routes)
-    trips = dict[str, tuple[str, str]]()
+def _stretches(
+    feed: Feed,
+    ways: dict[str, Way],
+    calls: dict[str, list[Call]],
+    trips: dict[str, Trip],
+    names: dict[str, str],
+    starts: dict[str, list[range]],
+) -> dict[str, list[Way]]:
+    """Return the stretches that each train runs, under its first trip. A repeated trip stays as it is."""
+    single = {trip: way for trip, way in ways.items() if trip not in starts}
+    trains = through_trains(feed, single, {trip: trips[trip].block for trip in single})
+    whole_ways = {train[0]: joined_way([ways[trip] for trip in train]) for train in trains}
+    tracks = {
+        train[0]: {call.station: (trips[trip].mode, call.platform) for trip in train for call in calls[trip]}
+        for train in trains
+    }
+    stretches, couplings = uncoupled(whole_ways, tracks)
+    coupled = [
+        f"{names[train]} runs coupled with {names[leader]} from {first} to {last}, and is not listed there"
+        for train, leader, first, last in couplings
+    ]
+    assume(feed.path, coupled, "They have the same times there.", "A platform_code that differs keeps them apart.")
+    return {trip: stretches.get(trip, [way]) for trip, way in ways.items() if trip in stretches or trip in starts}
+
+
+def _trips(feed: Feed, routes: Sequence[str], left_out: dict[str, list[str]]) -> tuple[dict[str, Trip], set[str]]:
+    """Return the trips to keep, and the ids of all trips."""
+    modes, all_routes = _routes(feed, routes)
+    trips = dict[str, Trip]()
     all_trips = set()
-    for line, (trip, route, service, name) in feed.rows("trips.txt", "trip_id route_id service_id", "trip_short_name"):
+    columns = "trip_id route_id service_id", "trip_short_name block_id"
+    for line, (trip, route, service, number, block) in feed.rows("trips.txt", *columns):
         all_trips.add(trip)
-        if route in kept and trips.setdefault(trip, (service, name)) != (service, name):
-            raise feed.problem("trips.txt", line, f"trip_id {trip} is given twice")
+        if route in modes:
+            row = Trip(service, number, block, modes[route])
+            if trips.setdefault(trip, row) != row:
+                raise feed.problem("trips.txt", line, f"trip_id {trip} is given twice")
         if route not in all_routes:
             left_out["trips whose route is missing"].append(trip)
         require(len(all_trips) <= MOST_CALLS, f"{feed.path}: more than {MOST_CALLS:,} trips")
@@ -129,33 +168,50 @@ def _zone(feed: Feed) -> ZoneInfo | None:
 def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positions:
     """Return the stations' positions, without those that the running times rule out."""
     wrong = wrong_positions(ways, stations.positions)
-    for station in wrong:
-        latitude, longitude = stations.positions[station]
-        warn(
-            f"{feed.path}: the position of {station} ({latitude:g}, {longitude:g})"
-            " does not fit the running times, and is set aside."
-        )
+    set_aside = [
+        "the position of {} ({:g}, {:g}) is set aside".format(name, *stations.positions[name]) for name in wrong
+    ]
+    reason = "It does not fit the running times, or is that of another station."
+    assume(feed.path, set_aside, reason, "Correct stop_lat and stop_lon.", doubtful=True)
     return {station: position for station, position in stations.positions.items() if station not in wrong}
 
 
-def _remarks(
-    today: dict[str, list[Call]], stations: Stations, guessed: Positions, repeated: list[str]
-) -> Iterator[str]:
-    """Yield a sentence for each kind of thing that was inferred, with some of the names that it concerns."""
+def _record_assumptions(
+    path: Path, today: dict[str, list[Call]], stations: Stations, guessed: Positions, repeated: list[str]
+) -> None:
+    """Record what was inferred about the stations and the times."""
     used = dict.fromkeys(call.station for calls in today.values() for call in calls)
-    merged = [station for station in used if len(stations.parts[station]) > 1]
+    merged = [f"the stops called {name} are one station" for name in used if len(stations.parts[name]) > 1]
+    assume(path, merged, "They lie together.", "A parent_station for each keeps them apart.")
+    placed = [f"{name} is placed by the running times to its neighbours" for name in guessed]
+    assume(path, placed, "It has no sound position.", "Give stop_lat and stop_lon.")
+    unplaced = [name for name in used if name not in stations.positions and name not in guessed]
+    if unplaced:
+        taken = "the network is inferred from the running times alone"
+        assume(path, taken, f"There is no position for {some_of(unplaced)}.", "Give stop_lat and stop_lon.")
+    evenly = [f"{name} is repeated at even intervals" for name in repeated]
+    assume(path, evenly, "frequencies.txt gives only a headway.", "List each trip to state its times.")
     blanks = {trip: [call.arrival is None and call.departure is None for call in today[trip]] for trip in today}
-    interpolated = [trip for trip, blank in blanks.items() if any(blank[1:-1])]
-    shortened = [trip for trip, blank in blanks.items() if blank[0] or blank[-1]]
-    for what, names in (
-        ("Stops of one name that lie together are taken as one station", merged),
-        ("Placed by the running times to its neighbours", list(guessed)),
-        ("Repeated as frequencies.txt says, at even intervals", repeated),
-        ("Blank times are interpolated in trip", interpolated),
-        ("A first or last stop with no time is dropped in trip", shortened),
-    ):
-        if names:
-            yield f"{what}: {some_of(names)}."
+    filled = [f"times are interpolated in trip {trip}" for trip, blank in blanks.items() if any(blank[1:-1])]
+    filled += [f"trip {trip} loses its first or last stop" for trip, blank in blanks.items() if blank[0] or blank[-1]]
+    assume(path, filled, "Some of its times are blank.", "Give arrival_time and departure_time.")
+
+
+def _record_seconds(path: Path, ways: dict[str, Way], today: dict[str, list[Call]]) -> None:
+    """Record that seconds are dropped, if the feed has any, and name the runs that are then left with no time."""
+    times = (time for calls in today.values() for call in calls for time in (call.arrival, call.departure))
+    if not any(time and time % 60 for time in times):
+        return
+    reason = "The feed has seconds, and the tables have whole minutes."
+    remedy = "Edit the times and min_run in timetable.csv."
+    assume(path, "seconds are dropped", reason, remedy)
+    instant = [
+        f"{train} takes no time from {one} to {other}"
+        for train, way in ways.items()
+        for (one, _, departure), (other, arrival, _) in pairwise(way)
+        if departure < arrival and departure // 60 == arrival // 60
+    ]
+    assume(path, instant, reason, remedy, doubtful=True)
 
 
 def _stated_lengths(today: dict[str, list[Call]]) -> Lengths:
@@ -169,16 +225,17 @@ def _stated_lengths(today: dict[str, list[Call]]) -> Lengths:
     return {hop: median(stated) for hop, stated in lengths.items()}
 
 
-def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[set[str], set[str]]:
-    """Return the ids of the routes to keep, and of all routes."""
+def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[dict[str, str], set[str]]:
+    """Return the routes to keep, each with its mode, and the ids of all routes."""
     names = {}
-    on_rails = set()
+    modes = {}
     for line, (route, kind, name) in feed.rows("routes.txt", "route_id route_type", "route_short_name"):
         if not kind.isdecimal():
             raise feed.problem("routes.txt", line, f"route_type is a number, not {kind!r}")
         names[route] = name
-        if int(kind[:9]) in RAIL_TYPES:
-            on_rails.add(route)
+        if int(kind[:9]) in MODES:
+            modes[route] = MODES[int(kind[:9])]
+    on_rails = set(modes)
     require(on_rails, f"{feed.path}: no route runs on rails")
     kept = set() if wanted else on_rails
     for choice in wanted:
@@ -186,7 +243,7 @@ def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[set[str], set[str]]:
         why = "does not run on rails" if found else "is not in the feed"
         require(found & on_rails, f"route={choice} {why}; the rail routes are {', '.join(sorted(on_rails)[:30])}")
         kept |= found
-    return kept, set(names)
+    return {route: modes[route] for route in kept}, set(names)
 
 
 def _seconds(feed: Feed, name: str, line: int, text: str) -> int | None:
@@ -214,7 +271,7 @@ def _starts(feed: Feed, trips: set[str]) -> dict[str, list[range]]:
 
 
 def _calls(
-    feed: Feed, trips: set[str], all_trips: set[str], stations: dict[str, str], left_out: dict[str, list[str]]
+    feed: Feed, trips: set[str], all_trips: set[str], stations: Stations, left_out: dict[str, list[str]]
 ) -> dict[str, list[Call]]:
     calls = defaultdict(list)
     name = "stop_times.txt"
@@ -225,13 +282,15 @@ def _calls(
     for line, (trip, stop, sequence, *times, distance) in feed.rows(name, *columns):
         if trip not in all_trips:
             unknown_trips.add(trip)
-        elif trip in trips and stop not in stations:
+        elif trip in trips and stop not in stations.of_stop:
             unknown_stops.add(stop)
         elif trip in trips:
             if not sequence.isdecimal():
                 raise feed.problem(name, line, f"stop_sequence is a whole number, not {sequence!r}")
             arrival, departure = (_seconds(feed, name, line, time) for time in times)
-            calls[trip].append(Call(int(sequence[:18]), stations[stop], arrival, departure, decimal(distance)))
+            station = stations.of_stop[stop]
+            platform = stations.platforms[stop]
+            calls[trip].append(Call(int(sequence[:18]), station, arrival, departure, decimal(distance), platform))
             count += 1
             if count > MOST_CALLS:
                 raise InputError(f"{feed.path}: more than {MOST_CALLS:,} calls; choose some routes with route=")
@@ -258,10 +317,17 @@ def _times(calls: list[Call]) -> dict[int, tuple[int, int]]:
     return times
 
 
-def _timed(calls: list[Call]) -> Way:
-    """Put `calls` in order, and return the way through those that have a time."""
-    calls.sort(key=lambda call: call.sequence)
-    return _way(calls, _times(calls))
+def _put_in_order(feed: Feed, calls: dict[str, list[Call]]) -> None:
+    """Sort each trip's calls. Refuse a trip that is at one stop of its sequence at two times, since it is two runs."""
+    tied = dict[str, None]()
+    for trip, own in calls.items():
+        own.sort(key=lambda call: call.sequence)
+        for call, following in pairwise(own):
+            if call.sequence == following.sequence and call != following:
+                twice = f"trip {trip} has stop_sequence {call.sequence} twice; give each run a trip_id of its own"
+                require(call.station != following.station, f"{feed.path}, stop_times.txt: {twice}")
+                tied[f"trip {trip} calls in the order of its rows"] = None
+    assume(feed.path, list(tied), "It has a stop_sequence twice.", "Number its stops apart.", doubtful=True)
 
 
 def _filled_in(calls: list[Call], positions: Positions) -> Way:
@@ -301,9 +367,9 @@ def _distances(calls: list[Call], positions: Positions) -> Sequence[float]:
     return range(len(calls))
 
 
-def _chosen_day(path: Path, calendar: ServiceDays, day: date | None) -> date:
+def _chosen_day(path: Path, calendar: ServiceDays, day: date | None, left_out: list[str]) -> date:
     counts = calendar.counts()
-    require(counts, f"{path}: no train runs on any day")
+    require(counts, "\n".join([f"{path}: no train runs on any day", *left_out]))
     busiest = date.fromordinal(min(counts, key=lambda ordinal: (-counts[ordinal], ordinal)))
     require(
         day is None or calendar.running(day.toordinal()),
@@ -318,18 +384,22 @@ def _train_names(numbers: dict[str, str]) -> dict[str, str]:
     return {trip: table_name(number if numbered else trip) for trip, number in numbers.items()}
 
 
-def _runs(stretches: dict[str, list[Way]], names: dict[str, str], starts: dict[str, list[range]]) -> list[Run]:
-    """Make a run of each stretch of each trip, and of each start where the trip is repeated."""
-    runs: dict[str, Run] = {}
+def _runs(
+    stretches: dict[str, list[Way]], trips: dict[str, Trip], names: dict[str, str], starts: dict[str, list[range]]
+) -> dict[str, list[Run]]:
+    """Make a run of each stretch of each trip, and of each start where the trip is repeated. Return them by mode."""
+    runs = defaultdict(list)
+    taken = set[str]()
     for trip, ways in stretches.items():
         for way in ways:
             origin, _, departure = way[0]
             periods = starts.get(trip, [[departure]])
             for start in dict.fromkeys(time for period in periods for time in period):
                 name = f"{names[trip]} {_clock_text(start)}" if trip in starts else names[trip]
-                name = unused_name(name.strip(), f"from {origin}", runs)
-                runs[name] = Run(name, 1, _stops(way, start - departure))
-    return sorted(runs.values(), key=lambda run: (run.stops[0].arrival, run.name))
+                name = unused_name(name.strip(), f"from {origin}", taken)
+                taken.add(name)
+                runs[trips[trip].mode].append(Run(name, 1, _stops(way, start - departure)))
+    return {mode: sorted(own, key=lambda run: (run.stops[0].arrival, run.name)) for mode, own in runs.items()}
 
 
 def _stops(way: Way, shift: int) -> list[Stop]:

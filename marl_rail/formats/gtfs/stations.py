@@ -25,6 +25,7 @@ class _Stop(NamedTuple):
     latitude: str
     longitude: str
     location_type: str
+    platform_code: str
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Stations:
     """These are the stations of a feed by name, with the stops that belong to each."""
 
     of_stop: dict[str, str] = field(default_factory=dict)
+    platforms: dict[str, str] = field(default_factory=dict)  # of each stop, or "" if the feed tells of none
     positions: dict[str, Position] = field(default_factory=dict)
     parts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # the parents or lone stops of each
 
@@ -69,12 +71,19 @@ def read_stations(feed: Feed) -> Stations:
             if position:
                 found.positions.setdefault(station, position)
         found.of_stop[stop] = of_part[part]
+        found.platforms[stop] = _platform(stop, stops[stop])
     return found
+
+
+def _platform(stop: str, row: _Stop) -> str:
+    if row.platform_code:
+        return row.platform_code
+    return stop if row.parent or _PLATFORM.search(row.name) else ""
 
 
 def _read_stops(feed: Feed) -> dict[str, _Stop]:
     stops: dict[str, _Stop] = {}
-    optional = "stop_name parent_station stop_lat stop_lon location_type"
+    optional = "stop_name parent_station stop_lat stop_lon location_type platform_code"
     for line, (stop, *cells) in feed.rows("stops.txt", "stop_id", optional):
         row = _Stop(*cells)
         first = stops.setdefault(stop, row)

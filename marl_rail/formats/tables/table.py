@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from itertools import islice, pairwise
 from pathlib import Path
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, raise_problems, require
 from marl_rail.formats.tables.cells import Banner, Cells, Number, Spread, flaw
 from marl_rail.formats.tables.sheets import Location, Reading, mention_hidden, readings
@@ -18,7 +19,8 @@ from marl_rail.notices import some_of, warn
 HEADER_WITHIN = 30  # rows; a title may stand above the header
 LARGEST_NUMBER = 10**7
 TOTALS = ("total", "totals")  # in the first cell of a last row that is no data
-NEAR_MISS = 0.8  # the likeness from which a header is taken for a misspelt one
+NEAR_MISS = 0.8  # the likeness from which a name is suspected of being misspelt
+SHORTEST_WITH_SLIP = 6  # letters of a header that is still read if one is wrong; a shorter one may be another word
 MOST_PROBLEMS = 100  # reading stops here
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -209,11 +211,13 @@ def read_table(
 ) -> Table:
     """Read a table with these columns. With `keep_others`, the caller judges the columns that we do not know."""
     asked = where if isinstance(where, Location) else Location(where)
-    meaning = _meanings({**required, **(optional or {})})
+    meaning = _meanings({**required, **(optional or {})}, with_slips=not keep_others)
     reading, line, header = _find_header(asked, meaning, required)
     positions = _positions(reading.where.at(line), header, meaning)
     table = Table(reading.where, {name: header[position] for name, position in positions.items()}, [])
     table.unknown = {position: cell for position, cell in enumerate(header) if _key(cell, meaning) not in meaning}
+    slips = [f"the column {cell} is read as {name}" for name, cell in table.headers.items() if _is_slip(cell, meaning)]
+    assume(table.where, slips, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
     table.misspelt = _misspelt(table.unknown.values(), meaning, positions)
     for number, cells in reading.rows():
         if number <= line or cells == header or any(type(cell) is Banner for cell in cells[:2]):
@@ -243,7 +247,7 @@ def read_table(
 
 def _misspelt(unknown: Iterable[str], meaning: dict[str, tuple[int, str]], present: Collection[str]) -> dict[str, str]:
     """Return each unknown header that resembles the name of a missing column, with that name."""
-    absent = {key: name for key, (_, name) in meaning.items() if name not in present and not key.endswith("()")}
+    absent = {key: name for key, (_, name) in meaning.items() if name not in present and key.isalnum()}
     misspelt = {}
     for header in filter(None, unknown):
         for key in difflib.get_close_matches(plain(header.partition("(")[0]), absent, 1, NEAR_MISS):
@@ -303,7 +307,8 @@ def _find_header(where: Location, meaning: dict[str, tuple[int, str]], required:
         mention_hidden(chosen.where, where)
     if len(found) > 1:
         others = some_of(other.where.sheet for other, _, _ in found[1:])
-        warn(f"{found[0][0].where} is read, and not sheet {others}.")
+        taken = f"this sheet is read, and not sheet {others}"
+        assume(found[0][0].where, taken, "It is the first with these columns.", "Hide the others.", doubtful=True)
     wanted = ", ".join(" or ".join((name, *required[name][:1])) for name in missing)
     require(found, f"{where}: the header has no column for {wanted}")
     return found[0]
@@ -316,13 +321,15 @@ def has_columns(where: Location, columns: Columns) -> bool:
     return any(_columns_in(cells, meaning) == set(columns) for cells in headers)
 
 
-def _meanings(columns: Columns) -> dict[str, tuple[int, str]]:
-    """Return the rank and our name for each header's key. With a note after it, a header ranks lower."""
-    meaning = {}
+def _meanings(columns: Columns, with_slips: bool = True) -> dict[str, tuple[int, str]]:
+    """Return the rank and our name for each header's key. One with a note ranks lower, and one with a slip lowest."""
+    meaning = dict[str, tuple[int, str]]()
     for name, others in columns.items():
         for rank, header in enumerate((name, *others)):
-            meaning[plain(header)] = rank, name
-            meaning[plain(header) + "()"] = rank + 100, name
+            meaning.setdefault(plain(header), (rank, name))
+            meaning.setdefault(plain(header) + "()", (rank + 100, name))
+            if with_slips and len(plain(header)) >= SHORTEST_WITH_SLIP:
+                meaning.setdefault(plain(header) + "?", (rank + 200, name))
     return meaning
 
 
@@ -333,4 +340,27 @@ def _key(header: str, meaning: Collection[str]) -> str:
     """
     header = header[:200]
     noted = re.fullmatch(r"(.+)[(\[](?!(h|hrs?|hours?|s|secs?|seconds?)\.?[)\]])[^()]*[)\]]", header, re.IGNORECASE)
-    return plain(noted[1]) + "()" if noted and plain(header) not in meaning else plain(header)
+    word = plain(header)
+    if word in meaning:
+        return word
+    if noted:
+        return plain(noted[1]) + "()"
+    if not word.isalpha() or re.search(r"[(\[]", header):
+        return word
+    near = [key for key in meaning if key.endswith("?") and _is_one_slip_from(word, key[:-1])]
+    return near[0] if len(near) == 1 else word
+
+
+def _is_slip(header: str, meaning: Collection[str]) -> bool:
+    return _key(header, meaning).endswith("?")
+
+
+def _is_one_slip_from(word: str, meant: str) -> bool:
+    """Tell whether two different words are the same but for one letter, or for two that are swapped."""
+    if abs(len(word) - len(meant)) > 1 or word[0] != meant[0]:
+        return False
+    while word and word[:1] == meant[:1]:
+        word = word[1:]
+        meant = meant[1:]
+    is_swapped = word[:2][::-1] + word[2:] == meant
+    return word[1:] in (meant, meant[1:]) or word == meant[1:] or is_swapped

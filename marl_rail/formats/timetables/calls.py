@@ -8,11 +8,11 @@ from itertools import accumulate, pairwise
 from statistics import median
 from typing import NamedTuple
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError
 from marl_rail.formats.tables.table import Row, Table
 from marl_rail.formats.tables.times import DAY, HOUR, MINUTE, Calendar, Moment
-from marl_rail.formats.timetables.columns import DAYS, LONGEST_TIMETABLE, PASSES, TIMES, UNDATED, is_blank
-from marl_rail.notices import some_of, tell, warn
+from marl_rail.formats.timetables.columns import DATES, DAYS, LONGEST_TIMETABLE, PASSES, TIMES, UNDATED, is_blank
 
 # 00:00 at a train's first or last station stands for no time if the halt would be longer than this.
 LONGEST_END_HALT = 2 * HOUR
@@ -20,6 +20,7 @@ LONGEST_AMONG_PLACEHOLDERS = 15 * MINUTE
 LONGEST_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 TIME_COLUMNS = *TIMES, "start", "time"
+ZERO = Moment(None, timedelta())
 
 
 class Call(NamedTuple):
@@ -99,28 +100,78 @@ def _moment(row: Row, column: str, calendar: Calendar) -> Moment:
     if re.fullmatch(
         r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|9999-12-31)[ T]00:00(:00)?", row.cells[column]
     ):
-        return Moment(None, timedelta())
+        return ZERO
     cell = row.cells[column]
     if row.has("am_pm") and not re.search("[ap]\\.?m", cell, re.IGNORECASE):
         bare = re.sub(r"^0?(\d+:\d\d):00$", r"\1", getattr(cell, "shown", "") or cell)
         on_24_hour_clock = re.match(r"1[3-9]|2\d", bare)
         if not on_24_hour_clock:
             row = replace(row, cells={column: f"{bare} {row.cells['am_pm']}"})
+    is_word = not re.search(r"\d|noon|midnight", cell, re.IGNORECASE)
+    advice = "write it as 08:05, or write a bar (|) where the train does not stop"
+    row.require(column, not is_word, f"{row.headers[column]} {row.text(column)!r} is not a time; {advice}")
     return row.moment(column, calendar)
 
 
 def _drop_placeholders(table: Table, trains: list[list[Entry]]) -> None:
     """Take out each 00:00 that stands for no time."""
-    placeholders = _placeholders_at_ends(trains)
-    for journey in trains:
-        placeholders += _midnights_out_of_order(journey)
+    placeholders = [found for journey in trains for found in _midnights_out_of_order(journey)]
+    no_calls = _cut_off_zeros(trains, is_a_habit=bool(placeholders))
+    placeholders += _placeholders_at_ends(trains)
     for entry, column in placeholders:
         entry.times.pop(column, None)
         if not entry.times:
             entry.row.cells[column] = "|"  # the train passes
-    if placeholders:
-        rows = some_of(sorted({entry.row.line for entry, _ in placeholders}))
-        tell(f"{table.where}: 00:00 is taken for no time in row {rows}.")
+    lines = {entry.row.line for entry, _ in placeholders} | {entry.row.line for entry in no_calls}
+    taken = [f"00:00 is taken for no time in row {line}" for line in sorted(lines)]
+    assume(table.where, taken, "It does not fit the train's other times.", "Write 24:00 for midnight.")
+
+
+def _cut_off_zeros(trains: list[list[Entry]], is_a_habit: bool) -> list[Entry]:
+    """Remove and return the entries at the ends of journeys that hold only 00:00, where the train is not due then.
+
+    If no other train shows how long the run takes, that needs a table that writes 00:00 for no time elsewhere.
+    """
+    usual_runs = defaultdict(list)
+    for journey in trains:
+        for entry, following in pairwise(journey):
+            if _has_real_time(entry) and _has_real_time(following):
+                usual_runs[frozenset((entry.station, following.station))].append(_run_between(entry, following))
+
+    def is_no_call(entry: Entry, following: Entry) -> bool:
+        if any(entry.row.cells.get(name) != following.row.cells.get(name) for name in (*DATES, *DAYS)):
+            return False
+        run = _run_between(entry, following)
+        usual = usual_runs.get(frozenset((entry.station, following.station)))
+        if not usual:
+            return is_a_habit and run > LONGEST_END_HALT
+        return run > max(usual) + max(*usual, LONGEST_AMONG_PLACEHOLDERS)
+
+    removed = []
+    for journey in trains:
+        real = [index for index, entry in enumerate(journey) if _has_real_time(entry)]
+        if len(real) < 2:
+            continue
+        zeros_before = [entry for entry in journey[: real[0]] if entry.times]
+        zeros_after = [entry for entry in journey[real[-1] + 1 :] if entry.times]
+        if zeros_after and is_no_call(journey[real[-1]], zeros_after[0]):
+            removed += zeros_after
+            del journey[real[-1] + 1 :]
+        if zeros_before and is_no_call(zeros_before[-1], journey[real[0]]):
+            removed += zeros_before
+            del journey[: real[0]]
+    return removed
+
+
+def _has_real_time(entry: Entry) -> bool:
+    return any(time != ZERO for time in entry.times.values())
+
+
+def _run_between(entry: Entry, following: Entry) -> timedelta:
+    """Return the time from the one entry's last time to the other's first, by the clock alone."""
+    *_, left = entry.times.values()
+    arrived, *_ = following.times.values()
+    return (arrived.clock - left.clock) % DAY
 
 
 def _placeholders_at_ends(trains: list[list[Entry]]) -> list[tuple[Entry, str]]:
@@ -168,7 +219,7 @@ def _has_placeholders(midnights: list[_Midnight]) -> bool:
 def _midnights_out_of_order(journey: list[Entry]) -> list[tuple[Entry, str]]:
     """Return each bare 00:00 that stands between two times of one day, with its column."""
     times = [(entry, column) for entry in journey for column in TIMES if column in entry.times]
-    real = [index for index, (entry, column) in enumerate(times) if entry.times[column] != (None, timedelta())]
+    real = [index for index, (entry, column) in enumerate(times) if entry.times[column] != ZERO]
     found = []
     for before, after in pairwise(real):
         if after > before + 1:
@@ -206,8 +257,8 @@ class _Clock:
             for entry in entries:
                 self._require_days(entry.row)
         elif not all(moment.day for entry in entries for moment in entry.times.values()):
-            cause = f"{min(odd)!r} is no day of a journey, such as 2"
-            warn(f"{self.table.where}: the column of days is ignored, since {cause}.")
+            reason = f"{min(odd)!r} is no day of a journey."
+            assume(self.table.where, "the column of days is ignored", reason, "Write a day as 2.", doubtful=True)
 
     def _require_days(self, row: Row) -> None:
         for column in filter(row.has, DAYS):
@@ -293,7 +344,8 @@ class _Clock:
         # A bare time that falls back by half a day or more has passed midnight.
         time += DAY * max(0, (after - time + DAY / 2) // DAY)
         if self.calendar.twelve_hours and time < after <= time + DAY / 2 <= after + LONGEST_PAST_NOON:
-            warn(f"{self.table.where} seems to have a 12-hour clock. A first time without PM is in the morning.")
+            taken = "it has a 12-hour clock, on which a first time without PM is in the morning"
+            assume(self.table.where, taken, "A train's time falls after 12.", "Write 13:05 or 1:05 PM.", doubtful=True)
             return time + DAY / 2
         return time
 

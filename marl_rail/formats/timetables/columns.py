@@ -6,12 +6,24 @@ from datetime import datetime, timedelta
 LONGEST_TIMETABLE = timedelta(days=400)
 UNDATED = datetime(2024, 1, 1)  # the day of a timetable that names none
 
-TRAIN = {"train": ("TrainID", "train number", "train no", "train name")}
-STATION = {"station": ("station name", "stop", "stop name", "station code")}
+
+def _as_planned(*words: str) -> tuple[str, ...]:
+    """Return the ways in which English tables head a column of timetabled times."""
+    prefixes = "", "scheduled", "sched", "planned", "booked", "timetabled", "public"
+    return tuple(
+        f"{prefix} {word} {suffix}".strip() for prefix in prefixes for word in words for suffix in ("", "time")
+    )
+
+
+TRAIN = {"train": ("TrainID", "train number", "train no", "train name", "train nr", "train num", "train code")}
+TRAIN["train"] += "headcode", "service number", "service no", "trip id", "trip number", "trip", "service"
+STATION = {"station": ("station name", "stop", "stop name", "station code", "station id", "stop id")}
+STATION["station"] += "location", "location name", "timing point"
 TIMES = {
-    "arrival": ("TTArrTime", "arrival time", "arr", "arr time", "arrives"),
-    "departure": ("TTDepTime", "departure time", "dep", "dep time", "departs"),
+    "arrival": ("TTArrTime", *_as_planned("arrival", "arr"), "arrives", "arrive", "arriving", "time of arrival"),
+    "departure": ("TTDepTime", *_as_planned("departure", "dep"), "departs", "depart", "departing", "time of departure"),
 }
+TIMES["departure"] += "leaves", "leave"
 DATES = {
     "date": ("service date", "run date", "running date", "datum"),
     "arrival_date": ("arr date",),
@@ -41,7 +53,12 @@ OPTIONAL = {
     **DAYS,
 }
 
-PASSES = re.compile(r"[|\u2502\u2193\u2191\u2192\u2190<>\u30ec]+|pass(es)?|through|non-?stop", re.IGNORECASE)
+PASSES = re.compile(
+    r"[|\u2502\u2193\u2191\u2192\u2190<>\u30ec]+|"
+    r"\W*(pass(es|ed|ing)?( through)?|via|through|thru|non[- ]?stop|no stop"
+    r"|(does not|doesn't) stop|not stopping|skips?|durch)\W*",
+    re.IGNORECASE,
+)
 _NO_TIME = re.compile(
     r"[\W_]*|n/?a|na[nt]|none|null|nil|99:99(:99)?|0000-00-00[ 0:]*|"
     r"\W*(source|src|origin(ates)?|starts?|first|destination|dstn?|termin(us|ates)|ends?|last)\W*",

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import raise_problems, require, require_one_of
 from marl_rail.formats.tables.cells import column_letters
 from marl_rail.formats.tables.table import CellError, Row, Table, plain, read_table
@@ -171,10 +172,11 @@ def _undated_start(names: Names, row: Row, past: Past, first: Moment, last: Mome
     minutes = ((last.clock - first.clock) % DAY or DAY) // MINUTE if last else 1
     starts = names.days_for(row, "start", first.clock, minutes, past.now)
     if last and last.clock < first.clock and minutes > LONGEST_NIGHT:
-        warn(f"{subject} is taken to last {minutes // 60} hours, into the next day. Are start and end swapped?")
+        taken = f"it is taken to last {minutes // 60} hours, into the next day"
+        assume(subject, taken, "It ends before it starts.", "Are start and end swapped?", doubtful=True)
     if len(starts) > 1:
         days = " or on ".join(f"{names.time(start):%Y-%m-%d}" for start in starts)
-        warn(f"{subject} could start on {days}. The first is taken; give the date to be sure.")
+        assume(subject, "the first day is taken", f"It could start on {days}.", "Give the date.", doubtful=True)
     return starts[0]
 
 

@@ -1,10 +1,11 @@
 """A printed timetable: a column for each train and a row for each station, or the other way round."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from itertools import groupby, pairwise
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.cells import flaw
 from marl_rail.formats.tables.sheets import Location, mention_hidden
@@ -20,17 +21,22 @@ from marl_rail.formats.timetables.printed_page import (
     find_printed,
     station_of,
 )
-from marl_rail.notices import some_of, tell, warn
+from marl_rail.formats.timetables.skipped_stops import passed_on_hops
+from marl_rail.notices import some_of
 from marl_rail.railway.line import Line
 
 COLUMNS = "train", "station", "arrival", "departure", "priority", "date", "day", "am_pm"
 _NOTE = re.compile(
-    r"\W*(kms?|miles?|distance|chainage|(station )?code|s?l?\W*no|platform|pl|track|gleis|(foot)?notes?|remarks?"
+    r"\W*(kms?|kilomet(re|er)s?|mi|mile(s|age|post)?|position|distance|chainage"
+    r"|(station )?code|s?l?\W*no|platform|pl|track|gleis|(foot)?notes?|remarks?"
     r"|days|runs|duration|dauer|fahrzeit|(journey|running|travel|run) time"
     r"|(connections?|anschluss)( .*)?)\W*(\(.*\)|\[.*\])?",
     re.IGNORECASE,
 )
+_CLOCK_TIME = re.compile(r"\d ?[:h\uff1a] ?\d")
 _HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+
+Call = tuple[str, Cell, Cell]  # station, arrival and departure
 
 
 def is_printed(where: Location) -> bool:
@@ -45,7 +51,8 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
         return None
     reading, header = found[0]
     if others := [other.where.sheet for other, _ in found[1:] if other.where.sheet]:
-        warn(f"{reading.where} is read, and not sheet {some_of(others)}.")
+        taken = f"this sheet is read, and not sheet {some_of(others)}"
+        assume(reading.where, taken, "It is the first with a timetable.", "Hide the others.", doubtful=True)
     mention_hidden(reading.where, where)
     table = Table(reading.where, {name: name for name in COLUMNS}, [])
     trains = dict[str, None]()
@@ -63,7 +70,13 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
             table.rows += rows
     table.refuse_flaws()
     require(table.rows, f"{reading.where}: no train has a time")
-    tell(f"{reading.where} is read as a printed timetable, with the trains {some_of(trains)}.")
+    taken = f"it is read as a printed timetable, with the trains {some_of(trains)}"
+    assume(
+        reading.where,
+        taken,
+        "It has no columns for train and station.",
+        "Station or Train in its corner says which run down.",
+    )
     return table
 
 
@@ -78,14 +91,31 @@ class _Block:
         self.day = next((k for k, name in enumerate(self.names) if k and plain(name.text) == "day"), None)
         columns = [k for k in range(1, len(self.names)) if k != self.day and any(cells[k].text for cells in body)]
         columns = [k for k in columns if not are_sides(["", *(cells[k].text for cells in body)])]
-        notes = [self.names[k].text for k in columns if _NOTE.fullmatch(self.names[k].text)]
-        self.columns = [k for k in columns if self.names[k].text not in notes]
+        self.calendar = Calendar(cell.text for cells in body for cell in cells[1:])
+        self.has_clock_times = any(_CLOCK_TIME.search(cell.text) for cells in body for cell in cells[1:])
+        self.columns = [k for k in columns if self._is_train(self.names[k].text, [cells[k].text for cells in body])]
+        notes = [self.names[k].text or f"column {k + 1}" for k in columns if k not in self.columns]
         self.stations: list[tuple[str, list[Cell]]] = []
         self.halves: dict[Cell, str] = {}
         self.paired = False  # beneath each train's name is a column for arrivals and one for departures
         notes += self._sort(body)
-        if notes:
-            tell(f"{table.where}: these hold no calls, and are ignored: {some_of(notes)}.")
+        ignored = [f"{title} is ignored" for title in notes]
+        assume(table.where, ignored, "It holds no times of calls.", "Write any such time as 08:05.")
+
+    def _is_train(self, name: str, texts: list[str]) -> bool:
+        """Tell whether a column is a train's. Beside times such as 8:05, a 4.20 is one only under a train's number."""
+        numbers = [text for text in texts if re.search(r"\d", text)]
+        if _NOTE.fullmatch(name):
+            return False
+        if any(_CLOCK_TIME.search(text) or flaw(text) for text in texts):
+            return True
+        if not numbers:
+            return all(map(is_blank, texts))
+        return self._are_times(numbers) and bool(re.search(r"\d", name) or not self.has_clock_times)
+
+    def _are_times(self, texts: list[str]) -> bool:
+        """Tell whether most of these cells can be read as times."""
+        return 2 * sum(_clock(text, self.calendar) is not None for text in texts) > len(texts)
 
     def _sort(self, body: Grid) -> list[str]:
         """Sort the rows into stations and what is said about the trains.
@@ -118,21 +148,38 @@ class _Block:
         calendar = Calendar(cells[column].text for _, cells in self.stations for column in self.columns)
         days = {cell[1:]: cells[self.day].text for _, cells in self.stations for cell in cells if self.day}
         halves = {cell[1:]: half for cell, half in self.halves.items()}
-        for columns in self._groups():
+        groups = self._groups()
+        journeys = [
+            _calls([(station, cells[column]) for station, cells in self.stations for column in columns], calendar)
+            for columns in groups
+        ]
+        way = self._ways(journeys)
+        for columns, calls in zip(groups, journeys, strict=True):
             about = {key: _as_shown(cells[columns[0]]) for key, cells in self.about.items()}
             name = self.names[columns[0]]
             about["train"] = f"{_as_shown(name)} {about.get('train', '')}".strip()
-            calls = _calls(
-                [(station, cells[column]) for station, cells in self.stations for column in columns], calendar
-            )
+            if self.line:  # the page lists every branch, so its bars say nothing of the way
+                calls = [call for call in calls if call[1].text != "|"]
             rows = []
-            for station, arrival, departure in _with_skipped(calls, self.line):
+            for station, arrival, departure in _with_skipped(calls, way):
                 row = about | {"station": station, "arrival": arrival.text, "departure": departure.text}
                 row |= {"day": days.get(departure[1:], ""), "am_pm": halves.get(departure[1:], "")}
                 positions = {"arrival": arrival.position, "departure": departure.position}
                 rows.append(Row(departure.line, row, self.table.headers, positions))
             if rows:
                 yield about["train"], name, rows
+
+    def _ways(self, journeys: list[list[Call]]) -> Callable[[str, str], list[str]]:
+        """Return a function that gives the stations between two calls: by the line, or else by the page."""
+        line = self.line
+        if line:
+            return lambda one, other: line.way(one, other)[1:-1]
+        page = [station for station, _ in groupby(station for station, _ in self.stations)]
+        passed = passed_on_hops(page, [[station for station, _, _ in calls] for calls in journeys])
+        taken = [f"trains from {one} to {other} pass {', '.join(way)}" for (one, other), way in passed.items()]
+        remedy = "For a second route, give the tables stations.csv and sections.csv."
+        assume(self.table.where, taken, "The page lists it between them.", remedy)
+        return lambda one, other: passed.get((one, other), [])
 
     def _groups(self) -> list[list[int]]:
         """Return the columns of each train."""
@@ -153,18 +200,19 @@ def _is_call(text: str) -> bool:
     return bool(re.search(r"\d\d", text) or PASSES.fullmatch(text) or flaw(text))
 
 
-def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str, Cell, Cell]]:
+def _clock(text: str, calendar: Calendar) -> timedelta | None:
+    try:
+        day, time = calendar.moment(text)
+    except InputError:
+        return None  # it is reported when the times are read
+    return time + DAY * (day.toordinal() if day else 0)
+
+
+def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[Call]:
     """Return each call's station, arrival and departure, in running order.
 
     A train whose times fall runs up the page.
     """
-
-    def clock(cell: Cell) -> timedelta | None:
-        try:
-            day, time = calendar.moment(cell.text)
-        except InputError:
-            return None  # it is reported when the times are read
-        return time + DAY * (day.toordinal() if day else 0)
 
     def after(first: timedelta, second: timedelta) -> timedelta:
         if second >= first:
@@ -182,8 +230,8 @@ def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str
             if not is_blank(text)
         ]
         if times:
-            first = clock(times[0])
-            second = clock(times[-1])
+            first = _clock(times[0].text, calendar)
+            second = _clock(times[-1].text, calendar)
             backwards = first is not None and second is not None and after(second, first) < after(first, second)
             if backwards:
                 times.reverse()
@@ -192,21 +240,19 @@ def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[tuple[str
             calls.append((station, cells[0]._replace(text="|"), cells[0]._replace(text="|")))
     timed = [index for index, call in enumerate(calls) if call[1].text != "|"]
     calls = calls[timed[0] : timed[-1] + 1] if timed else []
-    arrivals = (clock(arrival) for _, arrival, _ in calls)
+    arrivals = (_clock(arrival.text, calendar) for _, arrival, _ in calls)
     clocks = [time for time in arrivals if time is not None]
+    if sum(map(bool, clocks)) > 1:  # 00:00 may stand for no time
+        clocks = [time for time in clocks if time]
     down = sum((after(upper, lower) for upper, lower in pairwise(clocks)), timedelta())
     up = sum((after(lower, upper) for upper, lower in pairwise(clocks)), timedelta())
     return calls[::-1] if up < down else calls
 
 
-def _with_skipped(calls: list[tuple[str, Cell, Cell]], line: Line | None) -> Iterator[tuple[str, Cell, Cell]]:
-    """Yield the calls. On a known line the stations passed follow its sections, since the page lists every branch."""
-    if line is None:
-        yield from calls
-        return
-    calls = [call for call in calls if call[1].text != "|"]
+def _with_skipped(calls: list[Call], between: Callable[[str, str], list[str]]) -> Iterator[Call]:
+    """Yield the calls, and a pass for each station between two of them."""
     yield from calls[:1]
     for call, following in pairwise(calls):
         mark = following[1]._replace(text="|")
-        yield from ((station, mark, mark) for station in line.way(call[0], following[0])[1:-1])
+        yield from ((station, mark, mark) for station in between(call[0], following[0]))
         yield following

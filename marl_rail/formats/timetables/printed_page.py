@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.cells import Cells
 from marl_rail.formats.tables.sheets import Location, Reading, readings
@@ -55,7 +56,26 @@ def _row_of_names(rows: list[Cells]) -> int | None:
     for index in labelled:
         if index in named:
             return index
+    if all(_filled(cells) < 2 for cells in rows[: timed[0]]) and _are_stations_with_times([rows[k] for k in timed]):
+        return timed[0]  # the trains have no names
     return max(named, key=lambda index: _filled(rows[index][1:]), default=None)
+
+
+def _are_stations_with_times(rows: list[Cells]) -> bool:
+    """Tell whether there are several rows, each with a name that is no number or time, and then only times."""
+    only_times = all(is_blank(cell) or _TIME.search(cell) for cells in rows for cell in cells[1:])
+    names = {cells[0] for cells in rows if cells[0] and not re.search(r"\d", cells[0])}
+    return only_times and len(names) > max(1, len(rows) // 2)
+
+
+def lacks_only_times(where: Location) -> bool:
+    """Tell whether a table has the corner of a printed timetable, and other names across than down."""
+    for reading in readings(where):
+        rows = [[cell.casefold() for cell in cells] for _, cells in islice(reading.rows(), HEADER_WITHIN)]
+        for index, cells in enumerate(rows):
+            if _corner(cells) and _filled(cells) > 1:
+                return not _is_other_table(cells, rows[index + 1 :])
+    return False
 
 
 def _filled(cells: Cells) -> int:
@@ -88,11 +108,27 @@ def blocks_of(reading: Reading, header: int, line: Line | None) -> Iterator[Grid
     if not _corner([grid[0][0].text or "-"]):  # the stations may stand between the two directions
         middle = next((k for k, cell in enumerate(grid[0]) if plain(cell.text) in STATION_WORDS), 0)
         grid = [[cells[middle], *cells[:middle], *cells[middle + 1 :]] for cells in grid]
-    for stacked in _split(grid):
+    for stacked in _split(_with_names(reading.where, grid)):
         for turned in _split(_turned(stacked)):
             block = _turned(turned)
             if len(block) > 1 and len(turned) > 1:
                 yield block if _stations_run_down(reading.where, block, line) else turned
+
+
+def _with_names(where: Location, grid: Grid) -> Grid:
+    """If a page begins with a station that has its times beside or beneath it, name the trains by their order."""
+    corner = grid[0][0].text
+    if not corner or _corner([corner]):
+        return grid
+    for page in (grid, _turned(grid)):
+        first_row = [cell.text for cell in page[0]]
+        if _has_times(first_row, digits_too=False):
+            names = [cell._replace(text=f"Train {number}") for number, cell in enumerate(page[0])]
+            names[0] = names[0]._replace(text="Station")
+            taken = "the trains are called Train 1, Train 2 and so on"
+            assume(where, taken, f"They have no names, since {corner} is read as a station.", "Give each a name.")
+            return [names, *page]
+    return grid
 
 
 def _turned(grid: Grid) -> Grid:

@@ -8,6 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.tables.sheets import Location
 from marl_rail.formats.tables.table import Row, Table, has_columns, read_table
@@ -16,7 +17,7 @@ from marl_rail.formats.timetables.calls import TIME_COLUMNS, Call, read_calls, w
 from marl_rail.formats.timetables.columns import LONGEST_TIMETABLE, OPTIONAL, STATION, TIMES, TRAIN
 from marl_rail.formats.timetables.plausibility import doubt_names, doubt_stations, doubt_times
 from marl_rail.formats.timetables.printed import is_printed, read_printed
-from marl_rail.notices import some_of, tell, warn
+from marl_rail.notices import some_of
 from marl_rail.railway.inference.network import Run, infer_network
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Train
@@ -46,7 +47,8 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
     rows = _rows_by_train(table, line)
     calendar = table.calendar(*TIME_COLUMNS)
     calls = read_calls(table, calendar, rows)
-    doubt_names(table, calls)
+    if any("train" in row.positions for row in table.rows):  # a printed timetable names each train only once
+        doubt_names(table, calls)
     if not calls:
         table.finish()
         raise InputError(f"{table.where}: there are no trains")
@@ -66,9 +68,10 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
     _explain_times(table, calendar)
     if line is None:
         with naming(table.where):
-            graph, runs = infer_network(runs)
+            graph, runs = infer_network(table.where, runs)
             line = Line(graph)
-        tell(f"{table.where} comes without stations and sections, so each gets the fewest tracks that the trains need.")
+        taken = "each station and section gets the fewest tracks that the trains need"
+        assume(table.where, taken, "It comes without them.", "Put stations.csv and sections.csv beside it.")
     trains = tuple(line.train(*run) for run in runs)
     if priorities == "train_id" or (priorities == "auto" and _lost_its_priorities(table, trains)):
         trains = _with_id_priorities(table.where, trains)
@@ -103,7 +106,8 @@ def _warn_of_ignored_days(table: Table) -> None:
         return
     for header in table.unknown.values():
         if re.search(r"dat[eau]|day(?!s)|jour\b", header, re.IGNORECASE):
-            warn(f"{table.where}: the column {header} is ignored. If it says when trains run, name it date or day.")
+            remedy = "If it says when trains run, name it date or day."
+            assume(table.where, f"the column {header} is ignored", "Its name is unknown.", remedy, doubtful=True)
 
 
 def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row, str]]]:
@@ -131,9 +135,13 @@ def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row,
 
 def _explain_times(table: Table, calendar: Calendar) -> None:
     if calendar.marked:
-        tell(f"{table.where}: the marks beside times are ignored, as in {some_of(dict.fromkeys(calendar.marked))}.")
+        taken = f"the marks beside times are ignored, as in {some_of(dict.fromkeys(calendar.marked))}"
+        assume(table.where, taken, "Only the table's author knows what they mean.", "Write each time as it is meant.")
     if calendar.zone is not None and len(calendar.zones) > 1:
-        warn(f"{table.where} has times in several zones. All are kept, and written, in UTC{zone_text(calendar.zone)}.")
+        taken = f"all times are kept, and written, in UTC{zone_text(calendar.zone)}"
+        assume(
+            table.where, taken, "It has times in several zones.", "The first zone in it settles which.", doubtful=True
+        )
 
 
 def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: datetime) -> Run:
@@ -199,8 +207,6 @@ def _lost_its_priorities(table: Table, trains: tuple[Train, ...]) -> bool:
 def _with_id_priorities(where: Location, trains: tuple[Train, ...]) -> tuple[Train, ...]:
     for train in trains:
         require(train.name[0] in "123456789", f"{where}: train {train.name} does not start with its priority")
-    tell(
-        f"{where.path.name}: taking each priority from the first digit of the train's number"
-        " (priorities=table keeps the column)."
-    )
+    taken = "each priority is the first digit of the train's number"
+    assume(where.path.name, taken, "The tables of Doshi et al. keep it there.", "priorities=table keeps the column.")
     return tuple(replace(train, priority=int(train.name[0])) for train in trains)

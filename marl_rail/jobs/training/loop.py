@@ -15,6 +15,7 @@ from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_c
 from marl_rail.jobs.kinds.kind import Validation
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.jobs.training.divergence import require_finite
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.railway.splits import VALIDATION_START
@@ -97,6 +98,7 @@ class TrainingLoop:
         return self.budget.spent(self._steps, self._seconds())
 
     def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
+        require_finite(self.learner.weights(), self.task, self.checkpoint, self.folder)
         figures = {
             f"train/{name}": float(value) for name, value in (self.task.tally.take() | self.learner.metrics()).items()
         }
@@ -151,6 +153,7 @@ class TrainingLoop:
         ]
 
     def _save(self) -> None:
+        require_finite(self.learner.weights(), self.task, self.checkpoint, self.folder)
         self.checkpoint = replace(
             self.checkpoint,
             weights=self.learner.weights() if self._best is None else self.checkpoint.weights,

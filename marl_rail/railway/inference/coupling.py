@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from marl_rail.railway.inference.positions import Way
 
-Hop = tuple[str, int, str, int]
+Track = tuple[str, str]  # a mode of transport, and a platform or ""
+Call = tuple[str, Track, int]  # with its station and its time
+Hop = tuple[Call, Call]
 
 
 class Coupling(NamedTuple):
@@ -19,17 +21,19 @@ class Coupling(NamedTuple):
     last: str  # stations
 
 
-def uncoupled(ways: Mapping[str, Way]) -> tuple[dict[str, list[Way]], list[Coupling]]:
+def uncoupled(
+    ways: Mapping[str, Way], tracks: Mapping[str, Mapping[str, Track]]
+) -> tuple[dict[str, list[Way]], list[Coupling]]:
     """Return the stretches that each train runs by itself or in the lead, and the couplings.
 
-    The train with most calls leads.
+    `tracks` says where each train stands in each station. The train with most calls leads.
     """
     leaders: dict[Hop, list[str]] = defaultdict(list)
     stretches = {}
     couplings = []
     for train in sorted(ways, key=lambda train: -len(ways[train])):
         way = ways[train]
-        hops = _hops(ways[train])
+        hops = _hops(way, tracks[train])
         led: list[str | None] = [None] * len(hops)
         for leader in dict.fromkeys(leader for hop in hops for leader in leaders[hop]):
             shared = [leader in leaders[hop] and not led[k] for k, hop in enumerate(hops)]
@@ -47,8 +51,11 @@ def uncoupled(ways: Mapping[str, Way]) -> tuple[dict[str, list[Way]], list[Coupl
     return stretches, couplings
 
 
-def _hops(way: Way) -> list[Hop]:
-    return [(call[0], call[2], following[0], following[1]) for call, following in pairwise(way)]
+def _hops(way: Way, tracks: Mapping[str, Track]) -> list[Hop]:
+    return [
+        ((one, tracks[one], departure), (other, tracks[other], arrival))
+        for (one, _, departure), (other, arrival, _) in pairwise(way)
+    ]
 
 
 def _spans(chosen: list[bool]) -> Iterator[tuple[int, int]]:

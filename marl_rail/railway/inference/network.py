@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import require
 from marl_rail.railway.inference.positions import Positions, kilometres
 from marl_rail.railway.line import MOST_STATIONS, Stop
@@ -18,8 +19,10 @@ LONGEST_DETOUR = 1.5  # of a way round, against the hop that it stands in for
 LONGEST_DETOUR_IN_TIME = 2.5  # the same, where running times stand in for lengths
 IN_LINE = 1.03  # a way through a station that is no longer than this lies on the same track
 SAME_LENGTH = 0.1  # the share by which two stated lengths of one way may differ
+SHORTEST_SECTION = 0.001  # kilometres
 
 Lengths = Mapping[tuple[str, str], float]  # of hops, whose two stations are sorted
+Minutes = Mapping[tuple[str, str], list[int]]  # that each train takes for such a hop
 
 
 class Run(NamedTuple):
@@ -31,14 +34,46 @@ class Run(NamedTuple):
 
 
 def infer_network(
-    runs: Sequence[Run], positions: Positions | None = None, stated: Lengths | None = None
+    source: object, runs: Sequence[Run], positions: Positions | None = None, stated: Lengths | None = None
 ) -> tuple[nx.Graph[str], list[Run]]:
     """Return the graph, and the runs with a call at every station that they pass. `stated` lengths follow the track."""
     graph = _sections(runs, positions or {}, stated or {})
     ways: dict[tuple[str, str], list[str]] = {}
     runs = [run._replace(stops=_with_passes(graph, run.stops, ways)) for run in runs]
     _count_tracks(graph, runs)
+    _record_assumptions(source, graph, ways)
     return graph, runs
+
+
+def overlaid(graphs: Sequence[nx.Graph[str]]) -> nx.Graph[str]:
+    """Join networks that share no track. A station or a section that several have gets the tracks of all."""
+    whole: nx.Graph[str] = nx.compose_all(graphs)
+    for station, figures in whole.nodes(data=True):
+        figures["tracks"] = sum(graph.nodes[station]["tracks"] for graph in graphs if station in graph)
+    for one, other, figures in whole.edges(data=True):
+        figures["tracks"] = sum(graph[one][other]["tracks"] for graph in graphs if graph.has_edge(one, other))
+    return whole
+
+
+def _record_assumptions(source: object, graph: nx.Graph[str], ways: Mapping[tuple[str, str], list[str]]) -> None:
+    """Name each hop that has not become a section, and each section that is no train's hop or closes a ring."""
+    remedy = "The tables stations.csv and sections.csv state the track."
+    hops = {frozenset(hop): way for hop, way in ways.items()}
+    passes = [
+        f"trains between {way[0]} and {way[-1]} pass {', '.join(way[1:-1])}" for way in hops.values() if len(way) > 2
+    ]
+    assume(source, passes, "The distances or the running times fit that way.", remedy)
+    unlisted = [
+        f"a section joins {one} and {other}" for one, other in graph.edges if frozenset((one, other)) not in hops
+    ]
+    assume(source, unlisted, "No train calls at both in a row, but they lie in line.", remedy, doubtful=True)
+    shortest = nx.minimum_spanning_tree(graph, weight="length")
+    own = [
+        f"{one} and {other} have a section of their own"
+        for one, other in graph.edges
+        if not shortest.has_edge(one, other)
+    ]
+    assume(source, own, "Another way joins them, but its length or its running time does not fit.", remedy)
 
 
 def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.Graph[str]:
@@ -51,12 +86,11 @@ def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.
         for stop, following in pairwise(run.stops):
             one, other = sorted((stop.station, following.station))
             minutes[one, other].append(following.arrival - stop.departure)
-    all_placed = all(station in positions for station in graph)
-    mapped = all_placed and len({positions[station] for station in graph}) == len(graph)
-    lengths = {
-        hop: kilometres(positions[hop[0]], positions[hop[1]]) if mapped else max(0.5, sum(times) / len(times))
-        for hop, times in minutes.items()
-    }
+    mapped = all(station in positions for station in graph)
+    if mapped:
+        lengths = {hop: _distance(positions, *hop) for hop in minutes}
+    else:
+        lengths = {hop: max(0.5, sum(times) / len(times)) for hop, times in minutes.items()}
     # Running times differ too much between trains to go by alone.
     skipping = _slow_for_their_length(runs, lengths, minutes, stated) if mapped else _spanned(runs, set(lengths))
     skipping |= _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
@@ -64,25 +98,45 @@ def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.
     for one, other in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
         detour = math.inf if (one, other) in skipping else longest_detour
         longest = lengths[one, other] * detour
-        if other not in nx.single_source_dijkstra_path_length(graph, one, longest, weight="length"):
-            if mapped:
-                west, east = _past_neighbours(graph, one, other, positions)
-                graph.add_edge(west, east, length=kilometres(positions[west], positions[east]))
-            else:
-                graph.add_edge(one, other, length=lengths[one, other])
+        way = nx.single_source_dijkstra_path(graph, one, longest, weight="length").get(other)
+        if way is None and mapped:
+            way = _past_neighbours(graph, one, other, positions)
+        if way is None or ((one, other) not in skipping and _is_ruled_out(way, minutes, stated)):
+            way = [one, other]
+        for ends in pairwise(way):
+            if not graph.has_edge(*ends):
+                graph.add_edge(*ends, length=_distance(positions, *ends) if mapped else lengths[one, other])
     _undo_reversals(graph, runs, lengths, mapped)
     return graph
 
 
-def _past_neighbours(graph: nx.Graph[str], one: str, other: str, positions: Positions) -> tuple[str, str]:
-    """Shorten a hop by the sections that lie along it, so that trains that skip different stops share a line."""
+def _distance(positions: Positions, one: str, other: str) -> float:
+    return max(SHORTEST_SECTION, kilometres(positions[one], positions[other]))
+
+
+def _is_ruled_out(way: list[str], minutes: Minutes, stated: Lengths) -> bool:
+    """Tell whether the sections of a way are too long, or too slow, for the trains between its ends to use them."""
+    hop = way[0], way[-1]
+    sections = [(min(ends), max(ends)) for ends in pairwise(way)]
+    listed = [section for section in sections if section in minutes]
+    if hop in stated and sum(stated.get(section, 0) for section in listed) > (1 + SAME_LENGTH) * stated[hop]:
+        return True
+    # Each time may have lost a minute to rounding.
+    quickest = sum(min(minutes[section]) - 1 for section in listed)
+    margin = LONGEST_DETOUR_IN_TIME if listed == sections else 1  # a part of the way must fit into the whole time
+    return quickest > margin * (max(minutes[hop]) + 1)
+
+
+def _past_neighbours(graph: nx.Graph[str], one: str, other: str, positions: Positions) -> list[str]:
+    """Return a hop's way over the sections that lie along it, so that trains that skip different stops share a line."""
+    direct = kilometres(positions[one], positions[other])
     for near, far in ((one, other), (other, one)):
-        direct = kilometres(positions[near], positions[far])
         for between in graph[near]:
             rest = kilometres(positions[between], positions[far])
             if 0 < rest < direct and graph[near][between]["length"] + rest <= IN_LINE * direct:
-                return _past_neighbours(graph, between, far, positions)
-    return one, other
+                way = [near, *_past_neighbours(graph, between, far, positions)]
+                return way if near == one else way[::-1]
+    return [one, other]
 
 
 def _spanned(runs: Sequence[Run], hops: set[tuple[str, str]]) -> set[tuple[str, str]]:
@@ -109,7 +163,7 @@ def _as_long_as_a_way_round(stated: Lengths) -> set[tuple[str, str]]:
 
 
 def _slow_for_their_length(
-    runs: Sequence[Run], lengths: Lengths, minutes: Mapping[tuple[str, str], list[int]], stated: Lengths
+    runs: Sequence[Run], lengths: Lengths, minutes: Minutes, stated: Lengths
 ) -> set[tuple[str, str]]:
     """Return the hops that take so long that their trains must go the way round of some other train."""
     found = set()

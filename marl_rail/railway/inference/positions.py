@@ -71,7 +71,22 @@ def wrong_positions(ways: Iterable[Way], positions: Positions) -> list[str]:
     for station in sorted(hops.seconds):
         if _is_remote(hops, station, wrong):
             wrong.append(station)
-    return wrong
+    return wrong + _with_copied_positions(hops, wrong)
+
+
+def _with_copied_positions(hops: _Hops, wrong: list[str]) -> list[str]:
+    """Of the stations that share a position, return all but the one whose running times fit it best."""
+    sharing = defaultdict(list)
+    for station in hops.seconds:
+        if station not in wrong:
+            sharing[hops.positions[station]].append(station)
+    usual = median_low([speed for speed in hops.speeds_from(hops.seconds, avoiding=wrong) if speed] or [0.0])
+
+    def misfit(station: str) -> float:
+        speeds = hops.speeds_from([station], avoiding=(*sharing[hops.positions[station]], *wrong))
+        return max((abs(speed - usual) for speed in speeds), default=usual / 4)
+
+    return [station for stations in sharing.values() for station in sorted(stations, key=misfit)[1:]]
 
 
 def _out_of_reach(hops: _Hops) -> list[str]:

@@ -343,3 +343,28 @@ def test_rivals_that_are_listed_are_compared_although_the_list_is_another_kinds_
     config.write_text(config.read_text().replace("compare_as_listed: true\n", "").partition("# crc32")[0])
     command("train", "resume=run", "steps=3")
     assert compared() == ["first_come"]
+
+
+def written(trains, objective=()):
+    Path("problem.json").write_text(json.dumps({"trains": trains, "objective": list(objective)}))
+    return "problem.json"
+
+
+def test_a_train_with_two_entries_is_refused():
+    with pytest.raises(InputError, match="train 0, operation 1 is no operation's successor"):
+        load_railway(written([[{"successors": [2]}, {"successors": [2]}, {"successors": []}]]))
+
+
+@pytest.mark.parametrize("slow", [600, 1800, 10**6])
+def test_search_finds_the_only_plan_however_dear_it_is(slow):
+    def train(own, other):
+        def way(seconds, *resources):
+            uses = [{"resource": name} for name in resources]
+            return {"successors": [3], "start_ub": 0, "min_duration": seconds, "resources": uses}
+
+        return [{"successors": [1, 2], "start_ub": 0}, way(10, own, other), way(slow, own), {"successors": []}]
+
+    delays = [{"type": "op_delay", "train": number, "operation": 3, "coeff": 1} for number in (0, 1)]
+    simulation = Simulation(load_railway(written([train("a", "b"), train("b", "a")], delays)))
+    load_policy("search", seconds=5).play(simulation)
+    assert simulation.result().objective == 2 * slow

@@ -16,7 +16,7 @@ from marl_rail.sim.tables import Tables
 
 FEWEST_ORDERS = 20  # that are tried for a first plan
 ORDERS_PER_TRAIN = 300  # more are tried as time allows
-WHIM = 1000  # after the fewest, every other try takes routes at random
+WHIMS = 10**3, 10**5, 10**3, 10**7, 10**3, 10**10  # after the fewest, every other try adds such random costs to routes
 SAMPLES = 2000  # moves whose rises in cost set the first temperature
 HOTTEST = 0.8  # that temperature, in upper quartiles of those rises
 MOVES_PER_TRAIN_TO_COOL = 100
@@ -51,7 +51,7 @@ class OrderAnnealer(Annealing):
             for tried in range(1, FEWEST_ORDERS + ORDERS_PER_TRAIN * len(order)):
                 _take_over(chain, self.best)
                 pin(rulebook, chain)
-                whim = WHIM if tried > FEWEST_ORDERS and tried % 2 else 0
+                whim = WHIMS[tried // 2 % len(WHIMS)] if tried > FEWEST_ORDERS and tried % 2 else 0
                 fitted = add_trains(rulebook, chain, np.array(order), whim)
                 if fitted == len(order):
                     return self._follow(chain)
