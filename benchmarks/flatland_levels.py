@@ -61,7 +61,7 @@ def figures_of(simulation: Simulation, greedy: dict[str, Any] | None = None) -> 
         greedy = vars(simulation.result())
     shape = (
         len(rulebook.resources),
-        np.count_nonzero(rulebook.own.track["second"] != NONE),
+        int(np.count_nonzero(rulebook.own.track["second"] != NONE)),
         moves[moves < NEVER].mean(),
         slack[moves < NEVER].mean(),
     )

@@ -1,12 +1,11 @@
 """A reader that infers what its file does not state records an assumption."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from marl_rail.notices import MOST_NAMED, warn
+from marl_rail.notices import MOST_NAMED, tell, warn
 
 
 class Assumption(NamedTuple):
@@ -43,4 +42,5 @@ def assume(source: object, taken: str | Sequence[str], reason: str, remedy: str,
     brief = "; ".join(all_taken[:MOST_NAMED])
     if len(all_taken) > MOST_NAMED:
         brief += f"; and {len(all_taken) - MOST_NAMED} more like these"
-    warn(f"{source}: {brief}. {reason} {remedy}", logging.WARNING if doubtful else logging.INFO)
+    say = warn if doubtful else tell
+    say(f"{source}: {brief}. {reason} {remedy}")

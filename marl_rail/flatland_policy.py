@@ -39,7 +39,7 @@ class FlatlandPolicy(RailEnvPolicy):  # type: ignore[misc]
         advice = "give the RailEnv flatland.envs.observations.FullEnvObservation as its observation builder"
         require(hasattr(env, "agents"), f"FlatlandPolicy needs to see the whole RailEnv; {advice}")
         driver = self._driver
-        if driver is None or driver.env is not env or not env._elapsed_steps:  # type: ignore[union-attr]
+        if driver is None or driver.env is not env or not env._elapsed_steps:
             self.close()
             driver = self._driver = FlatlandDriver(env, self.policy, self.python, **self.keys)
         actions = driver.actions()

@@ -84,7 +84,7 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         require(mask.dtype == bool and mask.shape == (self.num_envs,), f"reset_mask needs {self.num_envs} booleans")
         batch = self._under_way()
         episodes = np.flatnonzero(mask)
-        for episode in episodes:
+        for episode in episodes.tolist():
             batch.simulations[episode].state.clock["seed"] = checked_seed(
                 seeds[episode]
             )  # `restart` takes it from there

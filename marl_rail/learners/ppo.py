@@ -272,7 +272,7 @@ class PPO(NetworkLearner):
         entropy = -(logs.exp() * logs).sum(dim=1).mean()
 
         self.optimizer.zero_grad()
-        (actor_loss + critic_loss - entropy_weight * entropy).backward()
+        (actor_loss + critic_loss - entropy_weight * entropy).backward()  # type: ignore[no-untyped-call]
         for network in (self.actor, self.critic):
             nn.utils.clip_grad_norm_(network.parameters(), LARGEST_GRADIENT)
         self.optimizer.step()

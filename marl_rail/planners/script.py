@@ -88,7 +88,8 @@ class Script:
 
     def _made(self, simulation: Simulation) -> Array:
         """Tell for each move of the script whether its train has got that far."""
-        return self.numbers < self._move_counts(simulation)[self.moves["train"]]
+        made: Array = self.numbers < self._move_counts(simulation)[self.moves["train"]]
+        return made
 
     def _next_move(self, simulation: Simulation) -> int | None:
         rows = self.of_train[simulation.turn]

@@ -10,6 +10,7 @@ from string import Template
 from typing import Any, NamedTuple
 
 from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.notices import each_once
 from marl_rail.render.film import save_film
 from marl_rail.render.player import Player
 from marl_rail.report import interactive
@@ -42,8 +43,8 @@ class Report:
     def write(self, folder: Path, formats: Sequence[str]) -> None:
         """Write report.html, and each chart and replay under figures/ in those of the formats that suit it."""
         write_atomically(folder / "report.html", self._page())
-        if formats:
-            for part in self.parts:
+        with each_once():
+            for part in self.parts if formats else ():
                 _save_figure(folder / "figures", part, set(formats))
 
     def _page(self) -> str:

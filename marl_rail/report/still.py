@@ -1,7 +1,6 @@
 """Charts as PNG or SVG files. None needs a display."""
 
 import io
-import logging
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,6 +14,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.notices import warn
 from marl_rail.railway.model import MINUTES_A_DAY
 from marl_rail.report.charts import Axis, Chart, Panels, Series
 
@@ -36,9 +36,7 @@ def _style() -> Iterator[None]:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings(record=True, action="always") as caught:
         yield
     if any("Glyph" in str(warning.message) for warning in caught or ()):
-        logging.getLogger("marl_rail").warning(
-            "Matplotlib's font lacks some letters. The page and figures=svg show them."
-        )
+        warn("Matplotlib's font lacks some letters. The page and figures=svg show them.")
 
 
 def _printable(name: str) -> str:

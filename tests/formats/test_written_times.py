@@ -310,3 +310,8 @@ def test_json_of_another_kind_is_named():
     Path("plan.json").write_text('{"nodes": [], "trainruns": []}')
     with pytest.raises(InputError, match="neither a Flatland level or drawing nor a DISPLIB problem"):
         load_railway("plan.json")
+
+
+def test_a_nul_byte_is_named():
+    with pytest.raises(InputError, match="row 3: there is a NUL byte"):
+        calls(f"{HEADER}\nT,P,,7:00\nT,Q\0,7:10,\n")

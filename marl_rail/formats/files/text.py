@@ -72,6 +72,9 @@ def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
         page = habits().encoding
         text = decoded(data, page) if page else _guessed(path, data)
         require(text is not None or not page, f"{path}: it is neither UTF-8 nor encoding={page}")
+    if text is None and b"\0" in data and not _has_many_nuls(data) and decoded(data.replace(b"\0", b""), "utf-8"):
+        row = data.count(b"\n", 0, data.index(0)) + 1
+        raise InputError(f"{path}, row {row}: there is a NUL byte, which no text has; remove it")
     if text is None:
         raise InputError(f"{path}: not a text file; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
@@ -104,12 +107,18 @@ def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
         )
 
 
+def _has_many_nuls(data: bytes) -> bool:
+    """Tell whether the data has as many NUL bytes as UTF-16 has, in any script, for its digits and delimiters."""
+    start = data[:1000]
+    return start.count(0) > max(2, len(start) // 20)
+
+
 def _unicode_form(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if b"\0" in data[:1000]:
+    if _has_many_nuls(data):
         return "utf-16-be" if data[:1000:2].count(0) > data[1:1000:2].count(0) else "utf-16-le"
     return "utf-8"
 

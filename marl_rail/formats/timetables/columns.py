@@ -15,15 +15,25 @@ def _as_planned(*words: str) -> tuple[str, ...]:
     )
 
 
-TRAIN = {"train": ("TrainID", "train number", "train no", "train name", "train nr", "train num", "train code")}
-TRAIN["train"] += "headcode", "service number", "service no", "trip id", "trip number", "trip", "service"
-STATION = {"station": ("station name", "stop", "stop name", "station code", "station id", "stop id")}
-STATION["station"] += "location", "location name", "timing point"
+TRAIN = {
+    "train": (
+        *("TrainID", "train number", "train no", "train name", "train nr", "train num", "train code", "headcode"),
+        *("service number", "service no", "trip id", "trip number", "trip", "service"),
+    )
+}
+STATION = {
+    "station": (
+        *("station name", "stop", "stop name", "station code", "station id", "stop id"),
+        *("location", "location name", "timing point"),
+    )
+}
 TIMES = {
     "arrival": ("TTArrTime", *_as_planned("arrival", "arr"), "arrives", "arrive", "arriving", "time of arrival"),
-    "departure": ("TTDepTime", *_as_planned("departure", "dep"), "departs", "depart", "departing", "time of departure"),
+    "departure": (
+        *("TTDepTime", *_as_planned("departure", "dep")),
+        *("departs", "depart", "departing", "time of departure", "leaves", "leave"),
+    ),
 }
-TIMES["departure"] += "leaves", "leave"
 DATES = {
     "date": ("service date", "run date", "running date", "datum"),
     "arrival_date": ("arr date",),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail.envs.flatland import FlatlandParallelEnv
-from marl_rail.errors import naming, require
+from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.json_railways import parts_and_family
 from marl_rail.formats.environments.request import Request
@@ -121,7 +121,7 @@ def _stop_figures(results: Sequence[Result]) -> Summary:
     if not results:
         return {}
     penalties = {kind: sum((result.penalties or {})[kind] for result in results) for kind in PENALTIES}
-    return {"served": float(np.mean([result.served for result in results], dtype=float)), "penalties": penalties}
+    return {"served": float(np.array([result.served for result in results], float).mean()), "penalties": penalties}
 
 
 class LevelRun(NamedTuple):
@@ -228,6 +228,8 @@ def _from_files(request: Request, path: Path) -> tuple[Parts, Family | None]:
     if trains is None:
         return parts_and_family(request.json_files, level_in, level_parts, path)
     require(not path.is_dir(), f"{request.name}: trains draws new services on one map, so name a file and no folder")
+    if not isinstance(trains, int):
+        raise InputError(f"{request.name}: on a map, trains is one number, not {trains}")
     (file,) = request.json_files
     with naming(file.path):
         family = RandomServices(map_in(file.content, file.name), trains)

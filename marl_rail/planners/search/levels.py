@@ -188,8 +188,9 @@ class Pilot:
         moves = own.to_go[own.trains["target"], self.simulation.state.trains["place"]]
         travel = np.ceil((np.where(moves < NEVER, moves, 0) + 1) * own.trains["cell"] / own.trains["top"])
         not_served = weights["stop_not_served"] * (own.trains["stop_end"] - own.trains["first_stop"])
-        penalties: Array = weights["cancellation"] * (travel + weights["cancellation_buffer"]) + not_served
-        return np.minimum(penalties, weights["cap"])
+        penalties = weights["cancellation"] * (travel + weights["cancellation_buffer"]) + not_served
+        capped: Array = np.minimum(penalties, weights["cap"])
+        return capped
 
     def _standing_still(self) -> Plan:
         """Return the plan in which no train ever moves."""

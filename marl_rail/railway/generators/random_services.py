@@ -68,7 +68,7 @@ class Network:
     def with_services(self, random: np.random.Generator, count: int, name: str) -> Level:
         """Return the map with so many new trains on periodic lines, and with new events."""
         lines = [self._line(random) for _ in range(min(MOST_LINES, 1 + count // 2))]
-        journey = float(np.mean([line.moves[-1] / line.speed for line in lines]))
+        journey = float(np.mean([float(line.moves[-1] / line.speed) for line in lines]))
         period = max(1.0, journey * len(lines) / (self.level.points * random.uniform(*TRAINS_AT_ONCE)))
         firsts = random.uniform(0, period, len(lines))
         allowance = random.uniform(1.1, 1.4)
