@@ -6,6 +6,7 @@ import pytest
 
 from marl_rail import InputError, load_railway
 from marl_rail.assumptions import collecting_assumptions
+from marl_rail.formats.timetables.situation import read_state
 
 HEADER = "train,station,arrival,departure"
 
@@ -315,3 +316,22 @@ def test_json_of_another_kind_is_named():
 def test_a_nul_byte_is_named():
     with pytest.raises(InputError, match="row 3: there is a NUL byte"):
         calls(f"{HEADER}\nT,P,,7:00\nT,Q\0,7:10,\n")
+
+
+def test_the_choice_between_two_columns_is_named():
+    found, said = assumed("train,station,Public time,Planned arr,Public arr,dep\nT,P,,,,7:00\nT,Q,,7:10,7:12,")
+    assert found == {"T": "P 0700 Q 0710"}
+    assert "the column Planned arr is read, and not Public arr" in said
+
+
+def test_a_state_takes_actual_times_and_never_scheduled_ones():
+    calls(f"{HEADER}\nT,P,,7:00\nT,Q,7:10,")
+    railway = load_railway("plan.csv")
+    state = Path("state.csv")
+    state.write_text("train,station,arrival,departure\nT,P,7:00,7:05")
+    expected = read_state(state, railway)
+    state.write_text("train,station,Scheduled departure,Actual arrival,Actual departure\nT,P,7:00,7:00,7:05")
+    assert read_state(state, railway) == expected
+    state.write_text("train,station,Scheduled arrival,Scheduled departure\nT,P,7:00,7:00")
+    with pytest.raises(InputError, match="no column for arrival"):
+        read_state(state, railway)

@@ -216,8 +216,7 @@ def read_table(
     positions = _positions(reading.where.at(line), header, meaning)
     table = Table(reading.where, {name: header[position] for name, position in positions.items()}, [])
     table.unknown = {position: cell for position, cell in enumerate(header) if _key(cell, meaning) not in meaning}
-    slips = [f"the column {cell} is read as {name}" for name, cell in table.headers.items() if _is_slip(cell, meaning)]
-    assume(table.where, slips, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
+    _record_choices(table, header, meaning)
     table.misspelt = _misspelt(table.unknown.values(), meaning, positions)
     for number, cells in reading.rows():
         if number <= line or cells == header or any(type(cell) is Banner for cell in cells[:2]):
@@ -327,9 +326,9 @@ def _meanings(columns: Columns, with_slips: bool = True) -> dict[str, tuple[int,
     for name, others in columns.items():
         for rank, header in enumerate((name, *others)):
             meaning.setdefault(plain(header), (rank, name))
-            meaning.setdefault(plain(header) + "()", (rank + 100, name))
+            meaning.setdefault(plain(header) + "()", (rank + 1000, name))
             if with_slips and len(plain(header)) >= SHORTEST_WITH_SLIP:
-                meaning.setdefault(plain(header) + "?", (rank + 200, name))
+                meaning.setdefault(plain(header) + "?", (rank + 2000, name))
     return meaning
 
 
@@ -351,8 +350,20 @@ def _key(header: str, meaning: Collection[str]) -> str:
     return near[0] if len(near) == 1 else word
 
 
-def _is_slip(header: str, meaning: Collection[str]) -> bool:
-    return _key(header, meaning).endswith("?")
+def _record_choices(table: Table, header: Cells, meaning: dict[str, tuple[int, str]]) -> None:
+    """Record each header that is read in spite of a slip, and each that loses to another with the same meaning."""
+    slips = []
+    rivals = []
+    for cell in header:
+        key = _key(cell, meaning)
+        if key in meaning and not isinstance(cell, Spread):
+            _, name = meaning[key]
+            if cell != table.headers[name]:
+                rivals.append(f"the column {table.headers[name]} is read, and not {cell}")
+            elif key.endswith("?"):
+                slips.append(f"the column {cell} is read as {name}")
+    assume(table.where, slips, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
+    assume(table.where, rivals, "Both could be meant, and the first is the more usual header.", "Remove the wrong one.")
 
 
 def _is_one_slip_from(word: str, meant: str) -> bool:

@@ -2,17 +2,23 @@
 
 import re
 from datetime import datetime, timedelta
+from itertools import product
 
 LONGEST_TIMETABLE = timedelta(days=400)
 UNDATED = datetime(2024, 1, 1)  # the day of a timetable that names none
+_TIME_WORDS = {
+    "arrival": ("TTArrTime", "arr", "arrives", "arrive", "arriving", "time of arrival"),
+    "departure": ("TTDepTime", "dep", "departs", "depart", "departing", "time of departure", "leaves", "leave"),
+}
 
 
-def _as_planned(*words: str) -> tuple[str, ...]:
-    """Return the ways in which English tables head a column of timetabled times."""
-    prefixes = "", "scheduled", "sched", "planned", "booked", "timetabled", "public"
-    return tuple(
-        f"{prefix} {word} {suffix}".strip() for prefix in prefixes for word in words for suffix in ("", "time")
-    )
+def _time_columns(*qualifiers: str) -> dict[str, tuple[str, ...]]:
+    """Return the headers of arrivals and departures: the plain ones, and then those that begin with such a word."""
+    columns = {}
+    for name, words in _TIME_WORDS.items():
+        forms = product(("", *qualifiers), (name, *words), ("", "time"))
+        columns[name] = (words[0], *(" ".join(form) for form in forms))
+    return columns
 
 
 TRAIN = {
@@ -27,13 +33,8 @@ STATION = {
         *("location", "location name", "timing point"),
     )
 }
-TIMES = {
-    "arrival": ("TTArrTime", *_as_planned("arrival", "arr"), "arrives", "arrive", "arriving", "time of arrival"),
-    "departure": (
-        *("TTDepTime", *_as_planned("departure", "dep")),
-        *("departs", "depart", "departing", "time of departure", "leaves", "leave"),
-    ),
-}
+TIMES = _time_columns("scheduled", "sched", "planned", "booked", "timetabled", "public")
+ACTUAL_TIMES = _time_columns("actual", "real")  # in a state, a planned time must never be taken for what has happened
 DATES = {
     "date": ("service date", "run date", "running date", "datum"),
     "arrival_date": ("arr date",),

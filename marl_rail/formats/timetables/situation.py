@@ -7,7 +7,7 @@ from pathlib import Path
 from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.table import Row, Table, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment, nearest
-from marl_rail.formats.timetables.columns import DATES, LONGEST_TIMETABLE, STATION, TIMES, TRAIN, is_blank
+from marl_rail.formats.timetables.columns import ACTUAL_TIMES, DATES, LONGEST_TIMETABLE, STATION, TIMES, TRAIN, is_blank
 from marl_rail.notices import warn_of
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Leg, Railway
 from marl_rail.railway.situation import Event, Past
@@ -91,7 +91,7 @@ class Names:
 def read_state(path: Path, railway: Railway) -> Past:
     """Read what has happened, in the columns of schedule.csv. A row whose train is `now` gives the present time."""
     optional = dict.fromkeys(("station_track", "section_track"), ()) | DATES
-    table = read_table(path, TRAIN | STATION | TIMES, optional)
+    table = read_table(path, TRAIN | STATION | ACTUAL_TIMES, optional)
     names = Names(railway, table, *TIMES)
     events: dict[int, list[Event]] = defaultdict(list)
     present = None
