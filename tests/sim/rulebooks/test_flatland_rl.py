@@ -19,6 +19,13 @@ def new(**options):
 """
 
 
+def assert_same_places_and_states(env, infos, trace, step):
+    own = env.simulation.state.trains
+    stands = env.simulation.rulebook.places[own["place"]][["row", "column", "heading"]].tolist()
+    assert np.where(own["status"][:, None] == 1, stands, -1).tolist() == trace["stands"][step].tolist()
+    assert [STAGES.index(info["state"]) for info in infos.values()] == trace["states"][step].tolist()
+
+
 @pytest.mark.parametrize(("trains", "seed", "meetings"), [(7, 1, False), (7, 2, True), (50, 3, False), (50, 4, True)])
 def test_every_step_equals_flatlands(in_flatland, trains, seed, meetings):
     in_flatland("-m", "flatland_traces", "play", trains, seed, "level.json.gz", "trace.npz", *["mend"] * meetings)
@@ -29,12 +36,9 @@ def test_every_step_equals_flatlands(in_flatland, trains, seed, meetings):
     env.reset(seed=0)
     for step, actions in enumerate(trace["actions"]):
         seen, rewards, _, _, infos = env.step(dict(zip(env.agents, actions, strict=True)))
-        own = env.simulation.state.trains
-        stands = env.simulation.rulebook.places[own["place"]][["row", "column", "heading"]].tolist()
-        assert np.where(own["status"][:, None] == 1, stands, -1).tolist() == trace["stands"][step].tolist()
-        assert [STAGES.index(info["state"]) for info in infos.values()] == trace["states"][step].tolist()
+        assert_same_places_and_states(env, infos, trace, step)
         assert list(rewards.values()) == trace["rewards"][step].tolist()
-        running = own["status"] != 2
+        running = env.simulation.state.trains["status"] != 2
         for key, theirs in (("action_required", "required"), ("speed", "speeds"), ("malfunction", "broken")):
             ours = np.array([info[key] for info in infos.values()], float)
             np.testing.assert_allclose(ours[running], trace[theirs][step][running], err_msg=f"{key} {step}")
@@ -52,10 +56,7 @@ def test_every_step_with_stops_equals_flatlands(in_flatland, seed, acceleration,
     env.reset(seed=0)
     for step, actions in enumerate(trace["actions"]):
         _, rewards, _, _, infos = env.step(dict(zip(env.agents, actions, strict=True)))
-        own = env.simulation.state.trains
-        stands = env.simulation.rulebook.places[own["place"]][["row", "column", "heading"]].tolist()
-        assert np.where(own["status"][:, None] == 1, stands, -1).tolist() == trace["stands"][step].tolist()
-        assert [STAGES.index(info["state"]) for info in infos.values()] == trace["states"][step].tolist()
+        assert_same_places_and_states(env, infos, trace, step)
         assert list(rewards.values()) == pytest.approx(trace["rewards"][step].tolist())
     result = env.simulation.result()
     assert result.penalties["collision"] > 0
