@@ -5,11 +5,11 @@ from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, raise_problems, require
 from marl_rail.formats.tables.cells import Number
 from marl_rail.formats.tables.sheets import Location, tables_in
 from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, parse_number, plain, read_table
-from marl_rail.notices import warn
 from marl_rail.railway.freight.circuits import overfull
 from marl_rail.railway.freight.plan import Circuit, FreightPlan, Position, Station, Step
 
@@ -118,7 +118,8 @@ class _Reader:
                 steps.append(Step(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *spreads))
         self.problems += table.problems
         if any(minutes % 1 for minutes in exact):
-            warn(f"{table.where}: times are rounded to whole minutes.")
+            reason = "A tick is a minute."
+            assume(table.where, "times are rounded to whole minutes", reason, "Give whole ones.", doubtful=True)
         return _with_whole_minutes(steps, exact)
 
     def _require_unbroken(self, before: Row, row: Row, origin: str) -> None:

@@ -252,6 +252,13 @@ def test_a_column_without_times_is_no_train(column):
     assert f"{column.split()[0]} is ignored" in said
 
 
+@pytest.mark.parametrize("row", ["Fare,4.20,4.20", "Coaches,12,10", "Price,£12.50,£9.10", "Seats,312,"])
+def test_a_row_without_times_is_no_station(row):
+    found, said = assumed(f"Station,R 1,R 3\nP,8:00,9:00\nQ,8.06,906\nR,8:15,9:15\n{row}")
+    assert found == {"R 1": "P 0800 Q 0806 R 0815", "R 3": "P 0900 Q 0906 R 0915"}
+    assert f"{row.split(',')[0]} is ignored" in said
+
+
 @pytest.mark.parametrize(
     "page", ["Pe,Qu,Ro\n8:00,8:04,8:09\n8:15,8:19,8:24", "Pe,8:00,8:15\nQu,8:04,8:19\nRo,8:09,8:24"]
 )

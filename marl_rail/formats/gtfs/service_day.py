@@ -152,7 +152,8 @@ def _zone(feed: Feed) -> ZoneInfo | None:
         try:
             return ZoneInfo(name) if name else None
         except (KeyError, ValueError, OSError):
-            warn(f"{feed.problem('agency.txt', line, f'the zone {name} is unknown')}, so clocks never change.")
+            place = f"{feed.path}, agency.txt, row {line}"
+            assume(place, "clocks never change", f"The zone {name} is unknown.", "Set agency_timezone.", doubtful=True)
             break
     return None
 

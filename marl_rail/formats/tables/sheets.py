@@ -8,11 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.archives import open_archive
 from marl_rail.formats.files.text import read_bytes, read_text
 from marl_rail.formats.tables.cells import FORMULA_MARKS, Cells, column_letters, normal
-from marl_rail.notices import some_of, warn
+from marl_rail.notices import some_of
 
 if TYPE_CHECKING:
     from marl_rail.formats.tables.workbook_reader import Sheet
@@ -98,12 +99,13 @@ def mention_hidden(where: Location, asked: Location) -> None:
     chosen = sheets[where.sheet]
     unseen = [name for name, sheet in sheets.items() if not sheet.visible and sheet.rows]
     if not chosen.visible:
-        warn(f"{where} is hidden. It is read, since no visible sheet takes its place.")
+        assume(where, "this hidden sheet is read", "No visible sheet takes its place.", "Show it.", doubtful=True)
     if unseen and not asked.sheet:
-        warn(f"{where} is read. Hidden, and so left out: sheet {some_of(unseen)}.")
+        assume(where, f"left out: sheet {some_of(unseen)}", "It is hidden.", "Show it if it counts.", doubtful=True)
     for what, hidden in (("row", chosen.hidden_rows), ("column", list(map(column_letters, chosen.hidden_columns)))):
         if hidden:
-            warn(f"{where}: hidden or filtered, and so left out: {what} {some_of(hidden)}. Show them if they count.")
+            taken = f"left out: {what} {some_of(hidden)}"
+            assume(where, taken, "They are hidden or filtered.", "Show them if they count.", doubtful=True)
 
 
 def _text_rows(text: str, delimiter: str, where: Location) -> Rows:

@@ -14,7 +14,7 @@ from marl_rail.errors import InputError, raise_problems, require
 from marl_rail.formats.tables.cells import Banner, Cells, Number, Spread, flaw
 from marl_rail.formats.tables.sheets import Location, Reading, mention_hidden, readings
 from marl_rail.formats.tables.times import Calendar, Moment
-from marl_rail.notices import some_of, warn
+from marl_rail.notices import some_of
 
 HEADER_WITHIN = 30  # rows; a title may stand above the header
 LARGEST_NUMBER = 10**7
@@ -238,7 +238,8 @@ def read_table(
         table.total = table.rows.pop()
     if not keep_others:
         for cell, name in table.misspelt.items():
-            warn(f"{table.where}: the column {cell} is ignored. If it is meant as {name}, name it so.")
+            remedy = f"If it is meant as {name}, name it so."
+            assume(table.where, f"the column {cell} is ignored", "Its name is unknown.", remedy, doubtful=True)
     table.refuse_flaws()
     require(table.rows or table.total or may_be_empty, f"{table.where}: there are no rows below the header")
     return table

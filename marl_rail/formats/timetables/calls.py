@@ -44,6 +44,9 @@ def read_calls(table: Table, calendar: Calendar, stations: dict[str, list[tuple[
         for call, following in pairwise(journey):
             if isinstance(call, Call) and isinstance(following, Call):
                 runs[frozenset((call.station, following.station))].append(following.arrival - call.departure)
+    passing = [train for train, journey in journeys.items() if any(isinstance(call, Entry) for call in journey)]
+    taken = [f"the times at which train {train} passes stations are estimated" for train in passing]
+    assume(table.where, taken, "They follow the other trains' runs, or else are evenly spaced.", "Write them in.")
     return {train: _with_passes(journey, runs) for train, journey in journeys.items() if journey}
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import networkx as nx
 
+from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, naming, raise_problems, require
 from marl_rail.formats.tables.sheets import Location, tables_in
 from marl_rail.formats.tables.table import Row, read_table
 from marl_rail.formats.timetables.columns import STATION
 from marl_rail.formats.timetables.timetable import is_timetable
-from marl_rail.notices import warn
 from marl_rail.railway.line import MOST_STATIONS, Line
 
 MOST_TRACKS = 1000
@@ -37,11 +37,12 @@ def find_table(source: Path, kind: str) -> Location | None:
     if visible and visible[0].sheet:
         for where in found:
             if where not in visible:
-                warn(f"{where} is hidden, and is left out for sheet {visible[0].sheet}.")
+                taken = f"it is left out for sheet {visible[0].sheet}"
+                assume(where, taken, "It is hidden.", "Show it, and hide the other.", doubtful=True)
     found = visible or found
     if text := [where for where in found if where.path.suffix.lower() == ".csv"]:
         for where in set(found) - set(text):
-            warn(f"{where} is ignored, since there is {text[0].path.name}.")
+            assume(where, "it is ignored", f"There is {text[0].path.name}.", "Keep only one of them.", doubtful=True)
         found = text
     names = ", ".join(where.sheet or where.path.name for where in found)
     require(len(found) < 2, f"{source}: more than one {kind} table: {names}")

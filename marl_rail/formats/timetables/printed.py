@@ -26,6 +26,7 @@ from marl_rail.notices import some_of
 from marl_rail.railway.line import Line
 
 COLUMNS = "train", "station", "arrival", "departure", "priority", "date", "day", "am_pm"
+NEAR = timedelta(hours=1)
 _NOTE = re.compile(
     r"\W*(kms?|kilomet(re|er)s?|mi|mile(s|age|post)?|position|distance|chainage"
     r"|(station )?code|s?l?\W*no|platform|pl|track|gleis|(foot)?notes?|remarks?"
@@ -34,6 +35,7 @@ _NOTE = re.compile(
     re.IGNORECASE,
 )
 _CLOCK_TIME = re.compile(r"\d ?[:h\uff1a] ?\d")
+_AMOUNT = re.compile(r"\D{0,4}\d+([.,]\d+)?\D{0,4}")
 _HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 
 Call = tuple[str, Cell, Cell]  # station, arrival and departure
@@ -117,6 +119,24 @@ class _Block:
         """Tell whether most of these cells can be read as times."""
         return 2 * sum(_clock(text, self.calendar) is not None for text in texts) > len(texts)
 
+    def _is_note(self, cells: list[Cell], body: Grid) -> bool:
+        """Tell whether a row holds fares or the like. Beside times such as 8:05, a 4.20 is a time only if it fits."""
+        if _NOTE.fullmatch(cells[0].text):
+            return True
+        filled = [k for k in self.columns if not is_blank(cells[k].text)]
+        if not (self.has_clock_times and all(_AMOUNT.fullmatch(cells[k].text) for k in filled)):
+            return False
+        return not all(self._fits_times(cells[k].text, [row[k].text for row in body]) for k in filled)
+
+    def _fits_times(self, text: str, column: list[str]) -> bool:
+        """Tell whether a number is no time at all, as 0 is, or one near a clock time of its column, if it has any."""
+        times = [_clock(other, self.calendar) for other in column if _CLOCK_TIME.search(other)]
+        own = _clock(text, self.calendar)
+        if own is None:
+            return False
+        gaps = [(time - own) % DAY for time in times if time is not None]
+        return not own or not gaps or any(min(gap, DAY - gap) <= NEAR for gap in gaps)
+
     def _sort(self, body: Grid) -> list[str]:
         """Sort the rows into stations and what is said about the trains.
 
@@ -135,7 +155,7 @@ class _Block:
                 halves = cells
             elif are_sides(["", *texts]):
                 self.paired = True
-            elif (is_known or not _NOTE.fullmatch(title)) and any(map(_is_call, texts)):
+            elif any(map(_is_call, texts)) and (is_known or not self._is_note(cells, body)):
                 station = station_of(title, self.line) or station
                 self.stations.append((station, cells))
                 self.halves |= {cell: half.text for cell, half in zip(cells, halves or (), strict=False)}
