@@ -38,7 +38,7 @@ from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.earlier_runs import earlier_groups, inherited
 from marl_rail.learners.registry import LEARNERS
 
-NEWER_NAMES = "graph", "paths", "ways"  # a plug-in may have had such a name first, and keeps it with its options
+NEWER_NAMES = "gate", "graph", "paths", "ways"  # a plug-in that had such a name first keeps it, with its options
 
 
 def _values_of(key: str) -> list[str]:

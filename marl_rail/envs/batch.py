@@ -105,6 +105,8 @@ class Batch:
         for episode in episodes.tolist():
             outcome = self.outcomes[episode]
             alone = self._begin_again(episode, int(self.simulations[episode].state.clock["seed"][0]))
+            if self.observation:
+                self.observation.prepare(self.simulations[episode])  # it may have another layout now
             self._note_scores(episode)
             self._step(alone, self._only_report)
             self.outcomes[episode] = outcome

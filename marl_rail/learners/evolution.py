@@ -20,11 +20,6 @@ RECENT_GENERATIONS = 50
 Player = Callable[[Array, list[Simulation]], None]  # plays episodes to their ends with these weights, on any worker
 
 
-def fitness(result: Result) -> float:
-    """Return an episode's cost, where lower is better. Of two failures, that with more trains through is better."""
-    return result.delay if result.solved else FAILURE + len(result.deadlocked + result.waiting + result.never_departed)
-
-
 def _results(play: Player, episodes: list[Simulation], weights: Array) -> list[Result]:
     copies = [episode.copy() for episode in episodes]
     play(weights, copies)
@@ -33,6 +28,8 @@ def _results(play: Player, episodes: list[Simulation], weights: Array) -> list[R
 
 class Evolution(LearnerInTurn):
     """A step is one generation. All its individuals play the same episodes."""
+
+    strategy_options: tuple[tuple[str, float], ...] = ()  # further ones for the library
 
     def __init__(self, task: Task, start: Array, sigma: float, population: int, same_episodes: bool = False) -> None:
         self.same_episodes = same_episodes
@@ -46,6 +43,7 @@ class Evolution(LearnerInTurn):
         import cma  # slow to import
 
         options = {"popsize": self.population, "seed": np.nan, "verbose": -9, "verb_log": 0}
+        options |= dict(self.strategy_options)
         normal = self.task.random.standard_normal
         self.strategy = cma.CMAEvolutionStrategy(mean, sigma, options | {"randn": lambda *shape: normal(shape)})
 
@@ -57,13 +55,18 @@ class Evolution(LearnerInTurn):
         """Return the function that plays episodes with one individual's weights. It may be sent to a worker."""
         raise NotImplementedError
 
+    def fitness(self, result: Result) -> float:
+        """Return an episode's cost, where lower is better. Of two failures, that with more trains through is better."""
+        unfinished = result.deadlocked + result.waiting + result.never_departed
+        return result.delay if result.solved else FAILURE + len(unfinished)
+
     def learn(self, progress: float) -> None:
         episodes = self.next_episodes()
         individuals = self.strategy.ask()
         spread = self.task.cluster.map if self.task.cluster else on_all_cores
         scores = []
         for played in spread(partial(_results, self.player(), episodes), individuals):
-            scores.append(float(np.mean([fitness(result) for result in played])))
+            scores.append(float(np.mean([self.fitness(result) for result in played])))
             for result in played:
                 self.tally.add(result)
         if self.same_episodes:

@@ -18,6 +18,7 @@ _MODULES = {
     "ppo": "ppo",
     "imitation": "imitation.learner",
     "alphazero": "alphazero",
+    "gate": "gate.learner",
     "actor_critic": "actor_critic",
     "q_table": "classic.q_table",
     "sarsa": "classic.sarsa",
@@ -38,7 +39,7 @@ class NoOptions:
 
 
 LEARNERS: Registry[Algorithm] = Registry(
-    "algo", {name: f"{__package__}.{module}" for name, module in _MODULES.items()}, newer=["alphazero"]
+    "algo", {name: f"{__package__}.{module}" for name, module in _MODULES.items()}, newer=["alphazero", "gate"]
 )
 
 

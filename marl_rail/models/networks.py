@@ -12,6 +12,7 @@ from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.models.dense_networks import Layers, Rows
 from marl_rail.models.dilated_network import DilatedNetwork
+from marl_rail.models.gated_network import GatedLayers
 from marl_rail.models.graph_network import GraphNetwork
 from marl_rail.models.tensors import as_tensors, load, part
 from marl_rail.notices import warn
@@ -59,7 +60,7 @@ class NetworkOptions:
     @property
     def fits_one_shape(self) -> bool:
         """Tell whether this is one of our networks that would misread an observation of another shape."""
-        return NETWORKS[self.network_name] in (Layers, Rows)
+        return NETWORKS[self.network_name] in (Layers, Rows, GatedLayers)
 
     def make(self, space: Space, outputs: int) -> nn.Module:
         """Return a new network for these observations."""
@@ -149,5 +150,6 @@ def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Modu
 
 register_network("layers", Layers)
 NETWORKS.add("rows", Rows, Rows, reserve=False)
+NETWORKS.add("gated", GatedLayers, GatedLayers, reserve=False)
 NETWORKS.add("graph", GraphNetwork, GraphNetwork, reserve=False)
 NETWORKS.add("dilated", DilatedNetwork, DilatedNetwork, reserve=False)

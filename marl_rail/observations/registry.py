@@ -11,6 +11,7 @@ from marl_rail.errors import InputError, require
 from marl_rail.observations.arrays import each_row
 from marl_rail.observations.base import Observation
 from marl_rail.observations.features.contests import ContestsObservation
+from marl_rail.observations.features.gate import GateObservation
 from marl_rail.observations.features.meet import MeetObservation
 from marl_rail.observations.features.paths import PathsObservation
 from marl_rail.observations.features.routes import RoutesObservation
@@ -48,6 +49,7 @@ OBSERVATIONS.add("graph", GraphObservation, GraphObservation, reserve=False)
 OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
 OBSERVATIONS.add("ways", WaysObservation, WaysObservation, reserve=False)
 OBSERVATIONS.add("paths", PathsObservation, PathsObservation, reserve=False)
+OBSERVATIONS.add("gate", GateObservation, GateObservation, reserve=False)
 OBSERVATIONS.add("contests", ContestsObservation, ContestsObservation, reserve=False)
 
 

@@ -136,6 +136,7 @@ class Simulation:
         level: float | None = None,  # the name under which `difficulty` was released
         on: Railway | None = None,  # as for `reset`
     ) -> None:
+        require(isinstance(railway, Railway), "a Simulation takes a Railway, such as load_railway(NAME) gives")
         rulebook = rulebook_class(railway)
         self.source = railway
         self.split = split_number(split)

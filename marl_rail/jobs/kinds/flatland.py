@@ -181,6 +181,8 @@ class FlatlandKind(Kind):
             keys["obs.stops"] = True
         if isinstance(railway.family, RandomLevels) and railway.family.size is None:
             keys["curriculum"] = 0.7
+        if algo == "gate":
+            return {"obs": "gate", "safety": True, "in_turn": True}
         return keys | {f"algo.{key}": value for key, value in LEARNING.get(algo, {}).items()}
 
     def validation(self, railway: Railway) -> Validation:

@@ -34,6 +34,7 @@ MEETS, MEETS_INSIDE, OWN_WAIT, THEIR_WAIT, LATER_MEETS, LATER_INSIDE, LATER_WAIT
 HALF_PATH = (1, 20, 40, 100, 10, 1, 1, 2, 4, 1, 30, 60, 30, 10, 60, 30, 1, 1, 20, 20, 2, 1, 20, 1)
 FEATURES = ways.FEATURES + TRAFFIC + 2 * PATH
 USUAL_COSTS = RouteCosts(100, 40, 120, 120, 40, 30)  # the best of a few that were tried on generated validation levels
+SMALL_LEVEL = 800  # cells of track. On a larger one, routes are laid by the safety mask's costs
 NEAR = 12  # rows and columns, which cover a city
 LOOKOUT = 40  # moves of another train, within which it must reach the route to be seen
 SOON = 20  # ticks, within which a train outside must be due to be seen
@@ -61,13 +62,7 @@ class PathsObservation(Observation):
     def __init__(self, railway: Railway, route_costs: Sequence[int] = USUAL_COSTS, stops: bool = False) -> None:
         require_rulebook(railway, (Flatland,), "obs=paths")
         super().__init__(railway)
-        names = RouteCosts._fields
-        has_all = isinstance(route_costs, Sequence) and len(route_costs) == len(names)
-        require(has_all, f"obs.route_costs is a list of the costs {', '.join(names)}")
-        require_whole(
-            0, LARGEST_COST, **{f"the route cost {name}": cost for name, cost in zip(names, route_costs, strict=True)}
-        )
-        self.route_costs = RouteCosts(*route_costs)
+        self.route_costs = checked_costs("route_costs", route_costs)
         self.space = ways.space_with_stop(FEATURES, stops)
         self._around = ways.surroundings_of(self.rulebook)
         self._spare: list[Lookout] = []
@@ -76,7 +71,9 @@ class PathsObservation(Observation):
         return {"route_costs": list(self.route_costs)}
 
     def prepare(self, simulation: Simulation) -> None:
-        simulation.set_route_costs(self.route_costs.packed())
+        rulebook = simulation.rulebook
+        is_small = len(rulebook.resources) <= SMALL_LEVEL
+        simulation.set_route_costs(self.route_costs.packed() if is_small else int(rulebook.rules[0]["route_costs"]))
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:
@@ -87,6 +84,15 @@ class PathsObservation(Observation):
             lookout = Lookout(new_scratch(self.rulebook), self._around, route, order)
         _fill(self.rulebook, memory, episodes, trains, *lookout, out)
         self._spare.append(lookout)
+
+
+def checked_costs(key: str, costs: Sequence[int]) -> RouteCosts:
+    """Return the route costs that the option with this key gives, or raise InputError."""
+    names = RouteCosts._fields
+    has_all = isinstance(costs, Sequence) and len(costs) == len(names)
+    require(has_all, f"obs.{key} is a list of the costs {', '.join(names)}")
+    require_whole(0, LARGEST_COST, **{f"the route cost {name}": cost for name, cost in zip(names, costs, strict=True)})
+    return RouteCosts(*costs)
 
 
 @inline

@@ -64,7 +64,7 @@ def _run_freely(rulebook: Rulebook, trial: Board, train: int) -> tuple[int, int]
 
 
 @inner
-def _clear(rulebook: Rulebook, state: State, train: int, place: int) -> int:
+def try_clearing(rulebook: Rulebook, state: State, train: int, place: int) -> int:
     """Try the move on the trial board. Return how many of its `runs` clear the train, or 0 if none are found."""
     start = len(state.scratch) - rulebook.rules[0].own_scratch
     copy_state(state.scratch[start : start + board_bounds(rulebook)[-3]], state.own)
@@ -135,7 +135,7 @@ def is_safe(rulebook: Rulebook, state: State, train: int, place: int) -> bool:
     board = open_board(rulebook, state)
     if _keeps_witness(rulebook, state, board, train, place):
         return True
-    runs = _clear(rulebook, state, train, place)
+    runs = try_clearing(rulebook, state, train, place)
     if state.clock[0].only_greedy:
         board.header[0].tried_runs = runs
     return runs > 0
@@ -148,7 +148,7 @@ def book_safely(rulebook: Rulebook, state: State, train: int, place: int) -> Non
     board = open_board(rulebook, state)
     trial = open_trial_board(rulebook, state)
     if not _keeps_witness(rulebook, state, board, train, place):
-        runs = board.header[0].tried_runs or _clear(rulebook, state, train, place)
+        runs = board.header[0].tried_runs or try_clearing(rulebook, state, train, place)
         board.header[0].tried_runs = 0
         kept = 0
         for run in range(clock.witnessed):

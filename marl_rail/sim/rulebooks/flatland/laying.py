@@ -27,7 +27,6 @@ PLACE_BITS = 24
 MOVE_COST = 40  # of each cell of a route
 JAM_COST = 100 * MOVE_COST  # of a cell whose train is most likely stuck for good, which the mask rules out
 JAM_STEPS = 60  # for which such a train has stood; a breakdown is shorter
-SMALL_LEVEL = 800  # cells of track. On a larger one, no other costs that were tried did better than the mask's
 COST_BITS = 10
 LARGEST_COST = (1 << COST_BITS) - 1
 
@@ -58,8 +57,7 @@ def _cost_of(costs: int, number: int) -> int:
 @inline
 def _move_cost(rulebook: Rulebook, state: State, board: Board, train: int, place: int, onward: int) -> int:
     clock = state.clock[0]
-    is_small = len(rulebook.resources) <= SMALL_LEVEL
-    costs = clock.route_costs if clock.route_costs and is_small else rulebook.rules[0].route_costs
+    costs = clock.route_costs or rulebook.rules[0].route_costs
     cost = MOVE_COST
     opposers = opposing_claims(rulebook, board, place, onward) >> COUNT_SHIFT
     if opposers:

@@ -1,0 +1,3 @@
+name: gate
+route_costs: null
+masked_costs: null

@@ -1,0 +1,1 @@
+"""`algo=gate` learns when trains should enter a Flatland level."""
