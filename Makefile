@@ -3,6 +3,9 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 FLATLAND := .venv-flatland/.installed
 
+# The tests start Python many times, and each start would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install flatland train test bounds lint docs
 
 install: $(INSTALLED)

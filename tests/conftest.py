@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import forking
-from budgets import validate_on_few_starts
+from budgets import PICTURES, spare_time
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -20,7 +20,7 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-validate_on_few_starts()
+spare_time()
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -71,6 +71,11 @@ def check_schedule(lines):
     return runpy.run_path(str(SHARED / "tools" / "check_schedule.py"))["check"]
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _shared_pictures(tmp_path_factory):
+    os.environ[PICTURES] = str(tmp_path_factory.mktemp("pictures"))
+
+
 @pytest.fixture(autouse=True)
 def _private_folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -115,9 +120,7 @@ def in_flatland():
 
     def run(*words):
         path = os.pathsep.join([str(root), str(root / "benchmarks" / "in_flatland")])
-        done = subprocess.run(
-            [python, *map(str, words)], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": path}
-        )
+        done = forking.run_in_flatland(python, path, words)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 

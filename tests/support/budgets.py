@@ -1,4 +1,37 @@
+"""What the tests leave out of each command, because it is slow and the same every time."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.kinds.routing import RoutingKind
+from marl_rail.report import still
+
+PICTURES = "MARL_RAIL_TEST_PICTURES"  # a variable that names a folder, which forks share
+
+
+def spare_time():
+    validate_on_few_starts()
+    draw_each_kind_of_learning_curve_once()
+    os.fsync = lambda file: None  # no test cuts the power
+
+
+def draw_each_kind_of_learning_curve_once():
+    """Drawing one takes longer than most tests' training. Curves that differ only in their numbers share a picture."""
+    draw = still.save
+
+    def save(path, charts):
+        if path.name != "learning_curve.png":
+            return draw(path, charts)
+        outline = [(chart.title, [(each.kind, min(2, len(each.x))) for each in chart.series]) for chart in charts]
+        drawn = Path(os.environ[PICTURES], hashlib.sha256(repr(outline).encode()).hexdigest() + ".png")
+        if not drawn.exists():
+            draw(drawn, charts)
+        write_atomically(path, drawn.read_bytes())
+        return path
+
+    still.save = save
 
 
 def validate_on_few_starts():

@@ -1,4 +1,4 @@
-"""Runs commands in forks of one process that has imported torch and started numba, which outlasts most commands."""
+"""Runs commands in forks of one process that has already imported its libraries, which outlasts most commands."""
 
 import atexit
 import gc
@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import weakref
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -17,28 +18,40 @@ from tempfile import TemporaryDirectory
 
 SLOW_IMPORTS = "torch", "torch._dynamo", "matplotlib.figure", "matplotlib.backends.backend_agg", "wandb"
 SLOW_IMPORTS += "marl_rail.jobs.train", "marl_rail.cli.commands", "marl_rail.learners.dqn", "marl_rail.learners.ppo"
+SLOW_IMPORTS += "wandb.sdk.wandb_init", "plotly.offline", "marl_rail.jobs.schedule", "marl_rail.jobs.evaluate"
+FLATLAND_IMPORTS = "flatland.envs.rail_env", "flatland.envs.persistence", "flatland.envs.malfunction_generators"
 TIMEOUT = 300
 
 
 @cache
-def _server(site):
+def _server(python, path):
     # W&B is imported before any job can say this.
-    environment = os.environ | {"WANDB_ERROR_REPORTING": "false"} | ({"PYTHONPATH": str(site)} if site else {})
+    environment = os.environ | {"WANDB_ERROR_REPORTING": "false"} | ({"PYTHONPATH": str(path)} if path else {})
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    server = subprocess.Popen([sys.executable, __file__], **pipes, text=True, env=environment)
+    side = "ours" if python == sys.executable else "flatland"
+    server = subprocess.Popen([python, __file__, side], **pipes, text=True, env=environment)
     atexit.register(server.communicate)
     return server
 
 
-def run(target, words, site=None):
-    """As `python -m target`, or `python target` for a file, in this folder and environment. `site` is an install."""
-    server = _server(site)
+def _run(server, target, words, environment):
     with TemporaryDirectory() as folder:
         outputs = [str(Path(folder, name)) for name in ("out", "err")]
-        job = [str(target), list(map(str, words)), str(Path.cwd()), dict(os.environ), outputs]
+        job = [str(target), list(map(str, words)), str(Path.cwd()), environment, outputs]
         print(json.dumps(job), file=server.stdin, flush=True)
         status = int(server.stdout.readline())
         return subprocess.CompletedProcess(words, status, *(Path(path).read_text() for path in outputs))
+
+
+def run(target, words, site=None):
+    """As `python -m target`, or `python target` for a file, in this folder and environment. `site` is an install."""
+    return _run(_server(sys.executable, site), target, words, dict(os.environ))
+
+
+def run_in_flatland(python, path, words):
+    """As `python WORDS` with this PYTHONPATH, for flatland-rl's Python."""
+    target, *rest = words[1:] if words[0] == "-m" else words
+    return _run(_server(str(python), path), target, rest, os.environ | {"PYTHONPATH": path})
 
 
 def become(target, words, folder, environment, outputs):
@@ -49,7 +62,9 @@ def become(target, words, folder, environment, outputs):
     os.environ.clear()
     os.environ.update(environment)
     sys.argv[1:] = words
-    if target.endswith(".py"):
+    if target == "-c":
+        exec(sys.argv.pop(1), {"__name__": "__main__"})
+    elif target.endswith(".py"):
         sys.path[0] = str(Path(target).resolve().parent)
         runpy.run_path(target, run_name="__main__")
     else:
@@ -58,19 +73,33 @@ def become(target, words, folder, environment, outputs):
 
 
 def warm_up():
-    gc.disable()
+    """Import what the commands need, and load the kernels that most of them call."""
     for name in SLOW_IMPORTS:
         import_module(name)
-    import_module("budgets").validate_on_few_starts()
+    import_module("budgets").spare_time()
+    import_module("hydra.core.plugins").Plugins.instance()
     marl_rail = import_module("marl_rail")
-    marl_rail.Simulation(marl_rail.load_railway("station"))  # the first kernel takes numba a second
-    gc.freeze()  # or each fork would walk all of it at its exit
-    gc.enable()
+    for env in ("station", "toy"):
+        batch = marl_rail.batch_env(env, "vector", size=1)
+        batch.step([0])
+        simulation = marl_rail.Simulation(marl_rail.load_railway(env), safety=True)
+        marl_rail.load_policy("safe").play_one(simulation, None)
+        simulation.result()
+    for finalizer in list(weakref.finalize._registry):
+        finalizer.atexit = False  # or each fork would take torch's operators apart
+
+
+def warm_up_flatland():
+    for name in FLATLAND_IMPORTS:
+        import_module(name)
 
 
 if __name__ == "__main__":
     tempfile.tempdir = tempfile.mkdtemp()
-    warm_up()
+    gc.disable()
+    {"ours": warm_up, "flatland": warm_up_flatland}[sys.argv[1]]()
+    gc.freeze()  # or each fork would walk all of it at its exit
+    gc.enable()
     imported_folders = [path for path in Path(tempfile.tempdir).iterdir() if path.is_dir()]
     for line in sys.stdin:
         for folder in imported_folders:  # W&B makes one when it is imported, and each fork removes that at its exit

@@ -48,13 +48,16 @@ class Fingerprint:
         elif isinstance(value, list | tuple):
             for part in value:
                 self.add(part)
+        elif type(value) in (str, int, bool):
+            self.hash.update(repr(value).encode())
         elif np.asarray(value).dtype.kind == "f":
             values = np.ravel(value).astype(float)
             infinite = np.isinf(values)
             if infinite.any():  # one would swallow the whole sum
                 self.hash.update(np.where(infinite, np.sign(values), 0).astype(np.int8).tobytes())
                 values[infinite] = 0
-            self.sum += float(np.abs(values) @ (2 + np.sin(self.count + np.arange(len(values)) + (values < 0))))
+            (places,) = values.nonzero()
+            self.sum += float(np.abs(values[places]) @ (2 + np.sin(self.count + places + (values[places] < 0))))
             self.count += len(values)
         else:
             self.hash.update(repr(np.asarray(value).tolist()).encode())

@@ -125,6 +125,8 @@ class Row:
         if not cell and default is not None:
             return default
         shown = cell.shown if isinstance(cell, Number) else ""
+        if not shown and cell.isdecimal():  # as nearly all are, and the patterns are slow
+            return self.number(column)
         if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", shown or cell):
             return 60 * int(clock[1]) + int(clock[2]) + int(clock[3] or 0) / 60
         return self.without_unit(column, r"min(ute)?s?\.?|'").number(column)
