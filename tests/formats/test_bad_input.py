@@ -107,3 +107,31 @@ def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, 
     monkeypatch.setattr("marl_rail.learners.dqn.DQN.fewest_steps", 1)
     marl_rail.train_policy(**QUICK)
     assert "hardly" not in caplog.text
+
+
+def test_a_matrix_may_have_2000_signals_and_no_more():
+    def write(signals):
+        names = [f"s{signal}" for signal in range(signals)]
+        Path("own.csv").write_text("\n".join([",".join(["signal", *names]), *(f"{name},0" for name in names)]))
+
+    write(2001)
+    with pytest.raises(InputError, match="limited to 2,000 signals"):
+        load_railway("own.csv")
+    write(2000)
+    with pytest.raises(InputError, match="the graph has no track"):
+        load_railway("own.csv")
+
+
+def test_calls_of_the_wrong_kind_say_what_is_wanted():
+    with pytest.raises(InputError, match="takes a Railway, such as load_railway"):
+        marl_rail.Simulation("toy")
+    env = marl_rail.parallel_env("station", "vector")
+    env.reset(seed=0)
+    with pytest.raises(InputError, match="dict"):
+        env.step([1, 1, 1, 1])
+
+
+def test_a_font_that_lacks_letters_is_named_once(command):
+    Path("page.csv").write_text("Station,R 1\n東京,8:00\n品川,8:10", encoding="utf-8")
+    said = command("schedule", "env=page.csv", "policy=safe", "figures=[png,svg]").stderr
+    assert said.count("font lacks some letters") == 1

@@ -10,6 +10,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
 
 import marl_rail
 from marl_rail import InputError
@@ -139,10 +140,23 @@ class Infinite(marl_rail.Observation):
         return np.array([train, np.inf if train == 1 else 0], np.float32)
 
 
-@pytest.mark.parametrize(("obs", "rate", "cause"), [("vector", 1e12, "the loss"), ("infinite", 1e-3, "obs=infinite")])
-def test_training_stops_when_its_weights_are_no_numbers(obs, rate, cause):
+class NoNumber(torch.nn.Linear):
+    def forward(self, observations):
+        return super().forward(observations) * torch.nan
+
+
+@pytest.mark.parametrize(
+    ("obs", "keys", "cause"),
+    [
+        ("vector", {"learning_rate": 1e12}, "the loss"),
+        ("infinite", {}, "obs=infinite"),
+        ("vector", {"network": "no_number"}, "algo.network=no_number"),
+    ],
+)
+def test_training_stops_when_its_weights_are_no_numbers(obs, keys, cause):
     marl_rail.register_observation("infinite", Infinite)
-    algo = {"name": "ppo", "envs": 8, "learning_rate": rate}
+    marl_rail.register_network("no_number", lambda shape, outputs: NoNumber(shape[0], outputs))
+    algo = {"name": "ppo", "envs": 8, **keys}
     with pytest.raises(InputError, match=f"no longer finite: .*{cause}"):
         marl_rail.train_policy(**QUICK | {"obs": obs}, env="toy", algo=algo, steps=4, out="run")
     checkpoint = read_checkpoint(Path("run/checkpoint.safetensors"))

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import torch
 
 from helpers import learner
 from marl_rail import load_railway
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.learners.gradient import adam
 from marl_rail.learners.ppo import PPOPolicy
 from marl_rail.learners.replay import ENDED, OPEN
 from marl_rail.learners.rollout import estimate_advantages
@@ -68,3 +70,8 @@ def test_it_trains_and_restores_on_every_observation_and_railway(env, obs):
     assert not np.array_equal(before["head.weight"], first.weights()["head.weight"])
     second.restore(first.weights(), first.training_state())
     np.testing.assert_equal(second.training_state(), first.training_state())
+
+
+def test_the_optimiser_is_fused_only_on_devices_that_support_it():
+    assert adam(torch.nn.Linear(2, 2)).defaults["fused"]
+    assert not adam(torch.nn.Linear(2, 2, device="meta")).defaults["fused"]  # as on Apple's mps

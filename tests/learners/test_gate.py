@@ -1,0 +1,86 @@
+"""The gate that keeps trains outside a Flatland level: its features, its network, its trials and its evolution."""
+
+import numpy as np
+import pytest
+import torch
+
+import marl_rail
+from marl_rail import InputError, Simulation, load_policy, load_railway
+from marl_rail.learners.gate.learner import FIRST_GATE
+from marl_rail.learners.gate.trials import try_gate
+from marl_rail.models.gated_network import GatedLayers
+from marl_rail.observations.features import gate
+from marl_rail.observations.features.paths import USUAL_COSTS
+from marl_rail.sim.state import NOT_STARTED
+
+BRIEF = {"episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
+WEIGHTS = np.array([FIRST_GATE.get(feature, 0.0) for feature in range(gate.FEATURES)], np.float32)
+
+
+def crowded(safety=True):
+    return Simulation(load_railway("flatland", size=2, trains=60), 3, safety)
+
+
+def test_a_trial_in_the_kernel_decides_as_the_observation_and_the_full_mask_do():
+    tried, asked, safe = crowded(), crowded(), load_policy("safe")
+    strict = WEIGHTS - 0.7 * np.eye(gate.FEATURES, dtype=np.float32)[gate.ENTERS]
+    try_gate(tried, strict, USUAL_COSTS)
+    held = 0
+    while not asked.done:
+        features = asked.observe("gate")[-gate.FEATURES :]
+        assert features.any() == (asked.state.trains["status"][asked.turn] == NOT_STARTED)
+        is_held = features.any() and features @ strict <= 0
+        held += is_held
+        asked.act(0 if is_held else safe.decide(asked))
+    assert held > 10
+    assert asked.result() == tried.result()
+
+
+def test_without_the_mask_a_train_sees_only_its_paths():
+    simulation = crowded(safety=False)
+    for _ in range(100):
+        assert simulation.observe("gate").tolist() == [*simulation.observe("paths"), *[0] * gate.FEATURES]
+        simulation.act(simulation.mask[1])
+
+
+def test_the_gate_only_ever_keeps_a_train_outside():
+    network = GatedLayers((3 + gate.FEATURES,), 3, [4])
+    seen = torch.zeros(3, 3 + gate.FEATURES)
+    seen[1:, 3 + gate.ENTERS] = 1
+    seen[2, 3 + gate.TOO_LATE] = 1
+    with torch.no_grad():
+        network.head.weight.zero_()
+        network.head.bias.copy_(torch.tensor([0.0, 2.0, 1.0]))
+        network.gate.copy_(torch.from_numpy(WEIGHTS))
+        assert network(seen).tolist() == [[0, 2, 1], [0, 2, 1], [0, -5, 1]]
+
+
+def test_evolution_changes_the_gate_and_the_costs_and_keeps_the_layers():
+    algo = {"name": "gate", "population": 4, "levels": 1}
+    first = marl_rail.train_policy(env="flatland", size=0, algo=algo, steps=1, out="run", **BRIEF).policy
+    resumed = marl_rail.train_policy(resume="run", steps=2).policy
+    weights, shipped = resumed.checkpoint.weights, load_policy("flatland").checkpoint.weights
+    assert np.array_equal(weights["body.1.weight"], shipped["body.1.weight"])
+    assert not np.array_equal(weights["gate"], first.checkpoint.weights["gate"])
+    assert resumed.obs_options["masked_costs"] == weights["masked_costs"].tolist()
+
+
+def test_ppo_goes_on_from_the_shipped_policy_with_its_costs():
+    algo = {"name": "ppo", "envs": 2, "rollout": 4}
+    run = marl_rail.train_policy(env="flatland", size=0, init="flatland", algo=algo, steps=1, **BRIEF)
+    assert run.policy.obs_options == load_policy("flatland").obs_options
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"safety": False}, "needs safety=true"),
+        ({"obs": "ways"}, "needs obs=gate"),
+        ({"env": "flatland_stops"}, "of version 1"),
+        ({"algo": {"name": "gate", "base": "general"}}, "no dense layers on obs=paths"),
+        ({"algo": {"name": "gate", "hidden": [8]}}, r"give algo.hidden=\[128, 128\]"),
+    ],
+)
+def test_what_a_gate_cannot_learn_from_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        marl_rail.train_policy(**{"env": "flatland", "size": 0, "algo": "gate", "steps": 1, **BRIEF, **keys})
