@@ -63,6 +63,7 @@ class Observation:
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         """Write to `out[k]` what `trains[k]` sees in the state `memory[episodes[k]]`. Built-in ones compile this."""
+        memory, episodes = self.rulebook.as_known(memory, episodes)
         if type(self).observe_all is not Observation.observe_all:
             if len(trains):
                 self._copy(self.observe_all(self.snapshot(memory[episodes]), trains.copy()), out)

@@ -99,6 +99,7 @@ class GraphObservation(Observation):
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         around = new_surroundings(self.rulebook, self._links, self.nodes)  # anew, since threads share an observation
         parts = out["nodes"], out["edges"], out["moves"]
+        memory, episodes = self.rulebook.as_known(memory, episodes)
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, around, self._units, *parts)
 
 

@@ -197,6 +197,10 @@ class Rulebook(Tables):
 
     # For Python
 
+    def as_known(self, memory: Array, episodes: Array) -> tuple[Array, Array]:
+        """Return the states `memory[episodes]` without what cannot be known yet, as another such pair of arrays."""
+        return memory, episodes
+
     def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
         """Return the episode's result, given the usual one, each train's `forecast_delay`, and the state's array."""
         return result

@@ -22,6 +22,8 @@ from marl_rail.jobs.train import Run, TrainConfig
 from marl_rail.learners.registry import LEARNERS
 from marl_rail.observations import make_observation
 from marl_rail.sim.rewards import reward_of
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.rulebooks.displib.rulebook import Displib
 from marl_rail.sim.snapshot import snapshot_of
 from paths import FORMAT1, RELEASE2
 from released_api import fingerprint, parameters
@@ -55,7 +57,9 @@ def test_a_released_name_takes_its_released_arguments(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), recorded("episodes"))
-def test_seeded_episodes_are_the_released_ones(release, name):
+def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
+    # The second release's observations knew of DISPLIB's delays to come. Given that knowledge, all else is as it was.
+    monkeypatch.setattr(Displib, "as_known", Rulebook.as_known)
     *exact, total = fingerprint(CASES[release][name])
     *was_exact, was_total = RECORDED[release]["episodes"][name]
     assert exact == was_exact

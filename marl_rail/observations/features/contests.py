@@ -42,6 +42,7 @@ class ContestsObservation(Observation):
 
     Costs are in seconds of the train's own delay. Nothing names a resource, so a policy carries over to any problem.
     The option `forecast` gives the seconds of the rollout that judges each unusual choice, and 0 turns rollouts off.
+    The rows and the rollouts know of a delay only as far as it has shown.
     """
 
     def __init__(self, railway: Railway, forecast: int = 1800) -> None:
@@ -54,6 +55,7 @@ class ContestsObservation(Observation):
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rulebook = self.rulebook
         scratch = new_scratch(self.rulebook)
+        memory, episodes = rulebook.as_known(memory, episodes)
         _fill(rulebook, memory, scratch, episodes, trains, out)
         # What two trains would lose says little about those behind them, so each other choice is played ahead.
         is_unusual = (out[:, :, OPEN] != 0) & (out[:, :, IS_USUAL] == 0)

@@ -1,21 +1,24 @@
 """The witness of this safety mask is an order of moves that clears the railway. It knows nothing of time.
 
 To find one, every train that can get clear does so. If none can, a train draws forward to where others can pass it.
-The witness's first move is always allowed, so there is always a way to finish.
+The witness's first move is always allowed, so there is always a way to finish. Each group of trains has its own.
 """
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.chance import scramble
 from marl_rail.sim.events.deadlock import begin_walk, push_unseen
+from marl_rail.sim.rulebooks.displib.groups import member_rows, resource_rows
 from marl_rail.sim.rulebooks.displib.holding import operation_of
 from marl_rail.sim.rulebooks.displib.operations import share_a_resource, uses_of, way_on, ways_from
+from marl_rail.sim.rulebooks.displib.own_state import open_own
 from marl_rail.sim.state import Scratch, State, open_scratch
 from marl_rail.sim.tables import Tables
 
-FIRST_TRIES = 2000  # orders of the trains, where the state has no witness
+FIRST_TRIES = 2000  # orders of the trains, where a group has no witness
 LATER_TRIES = 20  # once those have failed
-UNSOUGHT, UNFOUND = -1, -2  # in `Clock.witnessed`
+# These stand for the length of a missing witness. A failed search is repeated only once the group has moved on.
+UNSOUGHT, UNFOUND, MOVED_ON = -1, -2, -3
 
 
 @inline
@@ -96,15 +99,17 @@ def _run(rulebook: Tables, scratch: Scratch, train: int, to_a_loop: bool) -> boo
 
 
 @inner
-def _clears(rulebook: Tables, state: State, mover: int, target: int, shuffle: int) -> bool:
-    """Tell whether a witness is found once `mover`, if any, has started `target`. It is left in `Scratch.trial`."""
+def _clears(rulebook: Tables, state: State, group: int, mover: int, target: int, shuffle: int) -> bool:
+    """Tell whether the group has a witness once `mover`, if any, has started `target`. It is left in the scratch."""
     scratch = open_scratch(rulebook, state)
     waiting = scratch.blocked
     count = 0
     scratch.marks[0].length = 0
-    for resource in range(len(state.tracks)):
+    for row in resource_rows(rulebook, group):
+        resource = rulebook.own.group_resources[row]
         scratch.load[resource] = state.tracks[resource].train
-    for train in range(len(state.trains)):
+    for row in member_rows(rulebook, group):
+        train = rulebook.own.members[row]
         scratch.spot[train] = operation_of(state, train)
         if train == mover:
             _stand(rulebook, scratch, train, target)
@@ -139,31 +144,55 @@ def _draw_forward(rulebook: Tables, scratch: Scratch, count: int, shuffle: int) 
 
 
 @inline
-def _keep_trial(rulebook: Tables, state: State) -> None:
+def _keep_trial(rulebook: Tables, state: State, group: int) -> None:
     scratch = open_scratch(rulebook, state)
-    state.clock[0].witnessed = scratch.marks[0].length
+    witness = state.witness[rulebook.own.groups[group].first_move :]
+    open_own(state).proofs[group].length = scratch.marks[0].length
     for move in range(scratch.marks[0].length):
-        state.witness[move].place = scratch.trial[move].place
+        witness[move].place = scratch.trial[move].place
+
+
+@inline
+def begin_without_witnesses(state: State) -> None:
+    """Mark every group as having no witness yet. `Clock.witnessed` is 0 less the number of such groups."""
+    proofs = open_own(state).proofs
+    state.clock[0].witnessed = -len(proofs)
+    for group in range(len(proofs)):
+        proofs[group].length = UNSOUGHT
 
 
 @inner
-def seek_witness(rulebook: Tables, state: State) -> None:
-    """Look for a witness if the state has none. Pinned trains may stand as the mask would never let them."""
-    clock = state.clock[0]
-    if clock.witnessed < 0:
-        tries = FIRST_TRIES if clock.witnessed == UNSOUGHT else LATER_TRIES
-        clock.witnessed = UNFOUND
+def seek_witnesses(rulebook: Tables, state: State) -> None:
+    """Look for a witness for each group that has none. Pinned trains may stand as the mask would never let them."""
+    if state.clock[0].witnessed == 0:
+        return
+    for group in range(len(rulebook.own.groups)):
+        proof = open_own(state).proofs[group]
+        if proof.length != UNSOUGHT and proof.length != MOVED_ON:
+            continue
+        tries = FIRST_TRIES if proof.length == UNSOUGHT else LATER_TRIES
+        proof.length = UNFOUND
         for shuffle in range(tries):
-            if _clears(rulebook, state, NONE, NONE, shuffle):
-                _keep_trial(rulebook, state)
-                return
+            if _clears(rulebook, state, group, NONE, NONE, shuffle):
+                _keep_trial(rulebook, state, group)
+                proof.edition += 1
+                state.clock[0].witnessed += 1
+                break
+
+
+@inline
+def has_witness(rulebook: Tables, state: State, train: int) -> bool:
+    """Tell whether the train's group has a witness."""
+    return bool(open_own(state).proofs[rulebook.own.group_of[train]].length >= 0)
 
 
 @inline
 def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
     """Return where the witness has `target` as the train's next move, if it may as well be made first, or NONE."""
-    for move in range(state.clock[0].witnessed):
-        operation = state.witness[move].place
+    group = rulebook.own.group_of[train]
+    witness = state.witness[rulebook.own.groups[group].first_move :]
+    for move in range(open_own(state).proofs[group].length):
+        operation = witness[move].place
         if rulebook.own.operations[operation].train == train:
             return move if operation == target else NONE
         if share_a_resource(rulebook, operation, target):
@@ -174,30 +203,38 @@ def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
 @inner
 def is_safe(rulebook: Tables, state: State, train: int, target: int) -> bool:
     """Tell whether all trains can still finish once this one starts `target`. Without a witness, nothing is refused."""
-    if state.clock[0].witnessed < 0 or rulebook.own.operations[target].clear:
+    if not has_witness(rulebook, state, train) or rulebook.own.operations[target].clear:
         return True
-    return _in_witness(rulebook, state, train, target) != NONE or _clears(rulebook, state, train, target, 0)
+    if _in_witness(rulebook, state, train, target) != NONE:
+        return True
+    return _clears(rulebook, state, rulebook.own.group_of[train], train, target, 0)
 
 
 @inner
 def renew_witness(rulebook: Tables, state: State, train: int, target: int) -> None:
     """Bring the witness up to date for a move that is about to be made."""
-    clock = state.clock[0]
-    if clock.witnessed < 0:
+    group = rulebook.own.group_of[train]
+    proof = open_own(state).proofs[group]
+    proof.edition += 1
+    if proof.length == UNFOUND:
+        proof.length = MOVED_ON
+    if proof.length < 0:
         return
+    witness = state.witness[rulebook.own.groups[group].first_move :]
     slot = _in_witness(rulebook, state, train, target)
     if slot != NONE:
-        clock.witnessed -= 1
-        for move in range(slot, clock.witnessed):
-            state.witness[move].place = state.witness[move + 1].place
+        proof.length -= 1
+        for move in range(slot, proof.length):
+            witness[move].place = witness[move + 1].place
     elif rulebook.own.operations[target].clear:  # it takes nothing, so the others' moves still hold
-        count = clock.witnessed
-        clock.witnessed = 0
+        count = proof.length
+        proof.length = 0
         for move in range(count):
-            state.witness[clock.witnessed].place = state.witness[move].place
-            if rulebook.own.operations[state.witness[move].place].train != train:
-                clock.witnessed += 1
-    elif clock.safety and _clears(rulebook, state, train, target, 0):
-        _keep_trial(rulebook, state)
+            witness[proof.length].place = witness[move].place
+            if rulebook.own.operations[witness[move].place].train != train:
+                proof.length += 1
+    elif state.clock[0].safety and _clears(rulebook, state, group, train, target, 0):
+        _keep_trial(rulebook, state, group)
     else:
-        clock.witnessed = UNSOUGHT
+        proof.length = UNSOUGHT
+        state.clock[0].witnessed -= 1

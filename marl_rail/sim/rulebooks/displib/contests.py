@@ -10,9 +10,11 @@ from marl_rail._compile.jit import in_callers_frame, inline, inner
 from marl_rail._compile.views import view
 from marl_rail.railway.model import NONE
 from marl_rail.sim.forecast import free_from
+from marl_rail.sim.rulebooks.displib.groups import member_rows
 from marl_rail.sim.rulebooks.displib.holding import operation_of, other_holder
 from marl_rail.sim.rulebooks.displib.operations import (
     earliest_start,
+    first_way_opens,
     least_charge,
     share_a_resource,
     uses_of,
@@ -50,10 +52,8 @@ class Contests(NamedTuple):
 @inline
 def _leaving(rulebook: Tables, state: State, train: int, operation: int, entered: int) -> int:
     """Return when the train could leave an operation that it starts at the tick `entered`."""
-    time = NEVER if rulebook.own.operations[operation].ways else entered
-    for action in ways_from(rulebook, operation):
-        time = min(time, earliest_start(rulebook, rulebook.successors[operation, action], state.trains[train].shift))
-    return max(time, int(entered + rulebook.own.operations[operation].duration))
+    opens = first_way_opens(rulebook, operation, state.trains[train].shift)
+    return max(opens, int(entered + rulebook.own.operations[operation].duration))
 
 
 @inline
@@ -195,7 +195,8 @@ def find_contests(rulebook: Tables, state: State, train: int, operation: int) ->
     count = 0
     run = room.run[: _fill_run(rulebook, state, train, operation, room.run)]
     contests = room.found
-    for rival in range(len(state.trains)):
+    for row in member_rows(rulebook, rulebook.own.group_of[train]):
+        rival = rulebook.own.members[row]
         train_state = state.trains[rival]
         near = rival != train and train_state.status != ARRIVED and train_state.gave_way == NEVER
         near = near and train_state.ready < run[len(run) - 1].freed

@@ -5,6 +5,7 @@ A resource is one track, and the rulebook's own words name each one's last user.
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
+from marl_rail.sim.rulebooks.displib.groups import member_rows
 from marl_rail.sim.rulebooks.displib.operations import earliest_start, uses_of, way_on, ways_from
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, open_scratch
 from marl_rail.sim.tables import Tables
@@ -77,12 +78,14 @@ def is_stuck(rulebook: Tables, state: State, train: int) -> bool:
     if state.trains[train].status in (NOT_STARTED, ARRIVED) or _has_a_way(rulebook, state, train, False):
         return False
     movable = open_scratch(rulebook, state).spot
+    rows = member_rows(rulebook, rulebook.own.group_of[train])
     found = True
-    for other in range(len(movable)):
-        movable[other] = 0
+    for row in rows:
+        movable[rulebook.own.members[row]] = 0
     while found and not movable[train]:
         found = False
-        for other in range(len(movable)):
+        for row in rows:
+            other = rulebook.own.members[row]
             if not movable[other] and _has_a_way(rulebook, state, other, True):
                 movable[other] = 1
                 found = True

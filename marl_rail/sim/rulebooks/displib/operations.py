@@ -33,6 +33,14 @@ def share_a_resource(rulebook: Tables, one: int, other: int) -> bool:
 
 
 @inline
+def start_on_time(rulebook: Tables, operation: int) -> int:
+    """Return when a train that is not delayed could set off with this operation, which follows its first."""
+    row = rulebook.own.operations[operation]
+    first = rulebook.own.operations[rulebook.services[row.train].origin]
+    return int(max(row.earliest, first.earliest + first.duration))
+
+
+@inline
 def earliest_start(rulebook: Tables, operation: int, shift: int) -> int:
     """Return the operation's earliest start, if its train is delayed by `shift` in this episode.
 
@@ -41,9 +49,16 @@ def earliest_start(rulebook: Tables, operation: int, shift: int) -> int:
     row = rulebook.own.operations[operation]
     if not (row.delayed and shift):
         return int(row.earliest)
-    first = rulebook.own.operations[rulebook.services[row.train].origin]
-    on_time = max(row.earliest, first.earliest + first.duration)
-    return int(max(row.earliest, min(row.latest, on_time + shift)))
+    return int(max(row.earliest, min(row.latest, start_on_time(rulebook, operation) + shift)))
+
+
+@inline
+def first_way_opens(rulebook: Tables, operation: int, shift: int) -> int:
+    """Return the earliest start of any operation that may follow this one, or 0 if none does."""
+    time = NEVER if rulebook.own.operations[operation].ways else 0
+    for action in ways_from(rulebook, operation):
+        time = min(time, earliest_start(rulebook, rulebook.successors[operation, action], shift))
+    return time
 
 
 @inline

@@ -17,6 +17,10 @@ OPERATION = record(
 )
 USE = record("resource", "release", "operation", "train")
 CHARGE = record(*Charge._fields)
+GROUP = record(
+    *("first_member", "end_member", "first_resource", "end_resource"),
+    "first_move",  # where its part of the state's witness begins
+)
 
 
 class ProblemTables(NamedTuple):
@@ -25,3 +29,7 @@ class ProblemTables(NamedTuple):
     operations: Array  # OPERATION
     uses: Array  # USE, operation after operation
     charges: Array  # CHARGE, operation after operation
+    groups: Array  # GROUP: trains of different groups share no resource
+    group_of: Array  # [train] -> group
+    members: Array  # the trains, group after group
+    group_resources: Array  # the resources, likewise

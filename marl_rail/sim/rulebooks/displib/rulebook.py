@@ -12,12 +12,14 @@ from marl_rail.sim.forecast import free_from
 from marl_rail.sim.result import Result
 from marl_rail.sim.rulebook import Rulebook, require_only_rules
 from marl_rail.sim.rulebooks.displib import step
-from marl_rail.sim.rulebooks.displib.clearing import UNSOUGHT, is_safe
+from marl_rail.sim.rulebooks.displib.clearing import begin_without_witnesses, is_safe
 from marl_rail.sim.rulebooks.displib.credit import judge_decisions
 from marl_rail.sim.rulebooks.displib.holding import is_stuck, operation_of
+from marl_rail.sim.rulebooks.displib.known_delays import forget_delays_to_come
 from marl_rail.sim.rulebooks.displib.operations import earliest_start, least_charge, way_on, ways_from
 from marl_rail.sim.rulebooks.displib.tables import problem_tables
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State
+from marl_rail.sim.snapshot import NO_SCRATCH
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, state_words
 from marl_rail.sim.stays import stays_from_log
 from marl_rail.sim.tables import NEVER, Array
 
@@ -44,7 +46,7 @@ class Displib(Rulebook):
 
     @inline
     def place_trains(self, state: State, split: int) -> bool:
-        state.clock[0].witnessed = UNSOUGHT
+        begin_without_witnesses(state)
         for resource in range(len(state.tracks)):
             state.own[resource] = NONE
         for train in range(len(state.trains)):
@@ -145,6 +147,14 @@ class Displib(Rulebook):
 
     def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         return judge_decisions(self, memory, episodes, trains, actions)
+
+    def as_known(self, memory: Array, episodes: Array) -> tuple[Array, Array]:
+        if not self.rules["shift"][0]:
+            return memory, episodes
+        chosen, rows = np.unique(episodes, return_inverse=True)
+        known = memory[chosen, : state_words(self)]
+        forget_delays_to_come(self, known, NO_SCRATCH)
+        return known, rows
 
     def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
         return replace(result, objective=int(forecasts.sum()))

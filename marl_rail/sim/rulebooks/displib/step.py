@@ -7,10 +7,11 @@ from marl_rail.sim.events.movement import log_passage
 from marl_rail.sim.events.step import end_turn
 from marl_rail.sim.events.wake_ups import next_wake_up, pop_wake_up, wake_at
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.displib.clearing import renew_witness, seek_witness
+from marl_rail.sim.rulebooks.displib.clearing import has_witness, renew_witness, seek_witnesses
 from marl_rail.sim.rulebooks.displib.contests import is_routine
 from marl_rail.sim.rulebooks.displib.holding import hand_over, operation_of, other_holder, released_at
-from marl_rail.sim.rulebooks.displib.operations import charge_at, earliest_start, way_on, ways_from
+from marl_rail.sim.rulebooks.displib.operations import charge_at, first_way_opens, way_on, ways_from
+from marl_rail.sim.rulebooks.displib.own_state import open_own
 from marl_rail.sim.state import ARRIVED, DEADLOCK, ON_RAILWAY, RUNNING, SOLVED, TIMED_OUT, WAIT, State
 from marl_rail.sim.tables import CERTAIN, NEVER
 
@@ -51,10 +52,9 @@ def _start(rulebook: Rulebook, state: State, train: int, operation: int) -> None
     train_state.moves = train_state.moves + 1
     train_state.gave_way = NEVER
     clock.moves += 1
-    first_way = NEVER if started.ways else clock.now
-    for action in ways_from(rulebook, operation):
-        first_way = min(first_way, earliest_start(rulebook, rulebook.successors[operation, action], train_state.shift))
-    train_state.ready = max(first_way, clock.now + started.duration) if started.ways else clock.now
+    stay_ends = clock.now + started.duration if started.ways else clock.now
+    open_own(state).stay_ends[train] = stay_ends
+    train_state.ready = max(first_way_opens(rulebook, operation, train_state.shift), stay_ends)
     log_passage(rulebook, state, train, operation, train_state.ready - clock.now)
     if started.ways:
         holds_a_resource = started.first_use < started.end_use
@@ -87,6 +87,18 @@ def _move_unasked(rulebook: Rulebook, state: State) -> bool:
 
 
 @inline
+def _checked_moves(rulebook: Rulebook, state: State, train: int, moves: int) -> int:
+    """Return the safe ones among `moves`. The answer is kept until a train of the same group moves."""
+    train_state = state.trains[train]
+    edition = open_own(state).proofs[rulebook.own.group_of[train]].edition
+    if train_state.checked_at != edition or train_state.checked != moves:
+        train_state.checked_at = edition
+        train_state.checked = moves
+        train_state.safe = rulebook.safe_moves(state, train, moves)
+    return int(train_state.safe)
+
+
+@inline
 def _pick_turn(rulebook: Rulebook, state: State) -> None:
     """Give the turn to the train that must start soonest, and among those to the one that has been ready longest."""
     clock = state.clock[0]
@@ -101,7 +113,7 @@ def _pick_turn(rulebook: Rulebook, state: State) -> None:
             clock.outcome = TIMED_OUT
         if moves and (closes, state.trains[train].ready, train) < best:
             if clock.safety:
-                moves = rulebook.safe_moves(state, train, moves)
+                moves = _checked_moves(rulebook, state, train, moves)
             if moves:
                 best = (closes, state.trains[train].ready, train)
                 clock.turn = train
@@ -112,7 +124,8 @@ def _pick_turn(rulebook: Rulebook, state: State) -> None:
 def _go(rulebook: Rulebook, state: State, train: int, action: int) -> None:
     clock = state.clock[0]
     _start(rulebook, state, train, rulebook.target_of(state, train, action))
-    if (clock.witnessed < 0 or not clock.safety) and rulebook.is_deadlocked(state, train):
+    is_proved = clock.safety and has_witness(rulebook, state, train)
+    if not is_proved and rulebook.is_deadlocked(state, train):
         clock.outcome = DEADLOCK
 
 
@@ -141,7 +154,7 @@ def advance(rulebook: Rulebook, state: State, unasked_until: int, skips_routine:
         if _move_unasked(rulebook, state):
             continue
         if clock.safety:
-            seek_witness(rulebook, state)
+            seek_witnesses(rulebook, state)
         _pick_turn(rulebook, state)
         if clock.outcome != RUNNING:
             break

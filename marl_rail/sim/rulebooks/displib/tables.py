@@ -8,7 +8,9 @@ from marl_rail.railway.displib.problem import DispatchingProblem
 from marl_rail.railway.model import NONE, Layout, Railway
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.rulebooks.displib.contests import ROOM_WORDS
+from marl_rail.sim.rulebooks.displib.groups import group_tables
 from marl_rail.sim.rulebooks.displib.operations import fill_least_charges
+from marl_rail.sim.rulebooks.displib.own_state import own_words
 from marl_rail.sim.rulebooks.displib.records import CHARGE, OPERATION, USE, ProblemTables
 from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of
 
@@ -38,6 +40,7 @@ def problem_tables(railway: Railway) -> Tables:
     uses["train"] = operations["train"][uses["operation"]]
     charges = np.array([tuple(charge) for operation in listed for charge in operation.charges], CHARGE)
     fill_least_charges(operations, tables.successors, charges)
+    own = ProblemTables(operations, uses, charges, *group_tables(uses, sizes, len(tables.resources)))
 
     operations["pinned"][firsts] = _pinned(problem)
     seconds = tables.successors[firsts].ravel()
@@ -53,13 +56,13 @@ def problem_tables(railway: Railway) -> Tables:
     running = int(operations["duration"].sum() + uses["release"].sum())
     rules["time_limit"] = time_limit(railway, int(operations["earliest"].max()), running, len(listed))
     rules["witness_size"] = len(listed)
-    rules["own_words"] = len(tables.resources)
+    rules["own_words"] = own_words(len(tables.resources), len(sizes), len(own.groups))
     rules["routine_rate"] = round(railway.rules.routine_rate * CERTAIN)
     rules["own_scratch"] = ROOM_WORDS
     # A train's goal is its last operation that holds a resource.
     holding = np.where(held > 0, np.arange(len(listed)), 0)
     goals = np.maximum(firsts, np.maximum.accumulate(holding)[lasts])
-    return tables._replace(goals=goals, own=ProblemTables(operations, uses, charges))
+    return tables._replace(goals=goals, own=own)
 
 
 def _forks(layout: Layout) -> list[int]:
