@@ -29,8 +29,8 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 GROUPS = {
     "benchmarks": "circuits displib displib_groups displib_properties flatland flatland_rl graph known_delays "
     "level_learning levels stops",
-    "lines": "at_once credit dispatcher envs kernel_properties line_methods observations planners rescheduling "
-    "search simulator stations",
+    "lines": "at_once check_schedules credit dispatcher envs kernel_properties line_methods observations planners "
+    "rescheduling search simulator stations",
 }
 
 

@@ -18,7 +18,7 @@ LAYERS = [
     {"runtime"},
     {"railway"},
     {"formats", "sim"},
-    {"observations", "render"},
+    {"observations", "render", "checking"},
     {"envs", "models"},
     {"planners"},
     {"learners", "report"},

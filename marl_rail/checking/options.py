@@ -1,0 +1,80 @@
+"""The keys of `python -m marl_rail.check`. Those that `schedule` has too mean the same."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from marl_rail.errors import InputError, require, require_one_of, require_whole
+from marl_rail.formats.timetables.timetable import PRIORITY_SOURCES
+
+LARGEST_NUMBER = 10**9
+
+
+@dataclass(frozen=True)
+class CheckOptions:
+    """An option that is None has the value that the environment gives it."""
+
+    timetable: str | None = None
+    trains: int | None = None
+    priorities: str | None = None
+    headway: int | None = None
+    early_departures: bool | None = None
+    dates: str | None = None
+    encoding: str | None = None
+    flatland_python: str | None = None
+    expect: Decimal | None = None  # the plan must achieve this, to as many digits as it has
+
+    def __post_init__(self) -> None:
+        require_one_of("priorities", self.priorities or "table", PRIORITY_SOURCES)
+        require_whole(0, LARGEST_NUMBER, headway=self.headway)
+        require_whole(1, LARGEST_NUMBER, trains=self.trains)
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Raise InputError if one of these options is given, since it would have no effect on `what`."""
+        for name in names:
+            key = next(key for key in READERS if key.removeprefix("rules.") == name)
+            require(getattr(self, name) is None, f"{key} does not apply to {what}")
+
+
+def _truth(text: str) -> bool:
+    return bool(("false", "true").index(text.lower()))
+
+
+def _figure(text: str) -> Decimal:
+    if not math.isfinite(float(text)):
+        raise ValueError(text)
+    return Decimal(text)
+
+
+READERS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "timetable": (str, "a file"),
+    "trains": (int, "a whole number"),
+    "priorities": (str, "a word"),
+    "rules.headway": (int, "a whole number"),
+    "rules.early_departures": (_truth, "true or false"),
+    "dates": (str, "a word"),
+    "encoding": (str, "a code page"),
+    "flatland_python": (str, "a file"),
+    "expect": (_figure, "a number"),
+}
+
+
+def options_from(words: Sequence[str]) -> CheckOptions:
+    """Read words such as `rules.headway=2`."""
+    values = {}
+    for word in words:
+        key, _, text = word.partition("=")
+        require(
+            key not in ("state", "disruptions"),
+            f"check takes no {key}=. It holds a schedule to the timetable and the tracks without any disruption",
+        )
+        require(key in READERS, f"unknown key {key}; the keys are {', '.join(READERS)}")
+        read, wanted = READERS[key]
+        require(text, f"{key} needs {wanted}, as in {key}=VALUE")
+        try:
+            values[key.removeprefix("rules.")] = read(text)
+        except (ValueError, InvalidOperation):
+            raise InputError(f"{key} must be {wanted}, not {text}") from None
+    return CheckOptions(**values)

@@ -1,0 +1,21 @@
+"""A check ends with a verdict on a valid plan, or with the rule that the plan breaks."""
+
+from typing import NamedTuple
+
+
+class BrokenRuleError(Exception):
+    """The files could be read, but the plan is not valid. The message names the place and the rule."""
+
+
+class Verdict(NamedTuple):
+    """This is what a valid plan achieves."""
+
+    measure: str  # delay, cost or score
+    value: float
+    text: str  # for people; it begins with the measure and its value
+
+
+def demand(holds: object, message: str) -> None:
+    """Raise BrokenRuleError with the message unless `holds` is true."""
+    if not holds:
+        raise BrokenRuleError(message)
