@@ -1,17 +1,14 @@
-"""The example workbook of the Train Operations Simulator: cycle times, waiting and speed. Run nothing beside it.
+"""The example workbook of the Train Operations Simulator: cycle times, waiting and speed. Run nothing beside it."""
 
-python benchmarks/circuits.py WORKBOOK
-"""
-
-import sys
+import argparse
 import time
 from functools import partial
-from pathlib import Path
 from statistics import median
 
 from marl_rail import Simulation, load_railway
 from marl_rail.planners.rules import RULES
 from support.common import evaluated, fill_page, kept, machine, table, trained, training_seconds
+from support.inputs import WORKBOOK
 
 STEPS = 4000
 EPISODES = 8
@@ -58,6 +55,8 @@ def main(workbook: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    main(str(Path(sys.argv[1]).resolve()))
+    parser = argparse.ArgumentParser(description=__doc__)
+    WORKBOOK.add_to(parser)
+    path = parser.parse_args().inputs
+    WORKBOOK.require(path)
+    main(str(path))

@@ -3,10 +3,8 @@
 Each training has one core: start the script with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """
 
-import argparse
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -21,11 +19,11 @@ from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.planners.rules import Safe
-from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
 from support import common
-from support.common import fill_page, kept, table, trained
-from support.flatland_judging import actions_file, confirm, parsed, test_levels
+from support.common import kept, table, trained, write_tables
+from support.flatland_judging import ROUND_2, Run, actions_file, confirm_all, parsed, test_levels
+from support.inputs import LEVELS
 
 ALL = range(15)
 SMALL = range(4)
@@ -38,10 +36,6 @@ TREE_LSTM = (
     *((0.833, 65.4), (0.877, 74.3), (0.795, 59.7), (0.779, 57.6), (0.790, 52.8), (0.777, 57.3), (0.704, 34.9)),
     (0.721, 39.3),
 )
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--tables", nargs="+", help="only these, by their names in the page")
-ARGUMENTS = parsed(parser)
 
 Runs = list[dict[str, Any]]
 
@@ -59,7 +53,7 @@ def played(name: str, source: Callable[[], Any], test: int, safety: bool = False
     """A test's levels. `source` gives the policy, and may train it first. A planner has a second for each level."""
 
     def measure() -> Runs:
-        levels = test_levels(ARGUMENTS.levels, test)
+        levels = test_levels(ARGUMENTS.inputs, test)
         chosen = source()
         policy = chosen if isinstance(chosen, Policy) else load_policy(chosen, seconds=1)
         railway = load_railway(folder_of(levels))
@@ -76,16 +70,12 @@ def played(name: str, source: Callable[[], Any], test: int, safety: bool = False
 
 
 def on_tests(name: str, source: Callable[[], Any], tests: range, judged: slice, **conditions: Any) -> Runs:
-    """The judge confirms the runs in `judged`."""
+    """flatland-rl confirms the runs in `judged`, or all of them if a second judge is given."""
     runs = [run for test in tests for run in played(name, source, test, **conditions)]
-    levels = [level for test in tests for level in test_levels(ARGUMENTS.levels, test)]
+    levels = [level for test in tests for level in test_levels(ARGUMENTS.inputs, test)]
 
-    def confirmed(pair: tuple[Path, dict[str, Any]]) -> None:
-        level, own = pair
-        kept(f"confirmed-{name}-{level.name}", partial(confirm, ARGUMENTS.judge, level, actions_file(name, level), own))
-
-    with ThreadPoolExecutor(core_count()) as pool:
-        list(pool.map(confirmed, list(zip(levels, runs, strict=True))[judged]))
+    named = [Run(name, level, own) for level, own in zip(levels, runs, strict=True)]
+    confirm_all(named if ARGUMENTS.judge else named[judged], ARGUMENTS.judge)
     return runs
 
 
@@ -112,9 +102,10 @@ def against(runs: Runs, rival: Runs) -> str:
 
 
 @cache
-def shipped_runs(judged: bool = True) -> dict[str, Runs]:
-    """The judge confirms every run without the mask, and of the others the first in each test."""
-    every, first = (slice(None), slice(0, None, 10)) if judged else (slice(0), slice(0))
+def shipped_runs() -> dict[str, Runs]:
+    """flatland-rl confirms every run without the mask, and of the others the first in each test."""
+    every = slice(None)
+    first = slice(0, None, 10)
     return {
         "`flatland`, with the mask": on_tests("flatland-masked", lambda: "flatland", ALL, first, safety=True),
         "`flatland`, without it": on_tests("flatland", lambda: "flatland", ALL, every),
@@ -124,7 +115,6 @@ def shipped_runs(judged: bool = True) -> dict[str, Runs]:
 
 
 def shipped() -> str:
-    print({name: totals(runs) for name, runs in shipped_runs(judged=False).items()}, flush=True)
     runs = shipped_runs()
     rows = [
         [name, *totals(own), "" if name == "`safe`" else against(own, runs["`safe`"])] for name, own in runs.items()
@@ -174,5 +164,5 @@ def observations() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shipped, by_test, fresh, observations)}
-    fill_page("results/flatland_learning.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})
+    ARGUMENTS = parsed(__doc__, LEVELS, ROUND_2, shipped, by_test, fresh, observations)
+    write_tables("results/flatland_learning.md", ARGUMENTS.tables)

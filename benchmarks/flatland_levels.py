@@ -1,8 +1,6 @@
 """Measure everything on docs/railways/flatland.md, and write its tables. Run nothing else beside it."""
 
-import argparse
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +8,20 @@ import numpy as np
 
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.railway.model import NONE
-from marl_rail.runtime.cores import core_count
 from marl_rail.sim.tables import NEVER
-from support.common import fill_page, kept, machine, table
-from support.flatland_judging import actions_file, confirm, parsed, played, test_levels
+from support.common import machine, table, write_tables
+from support.flatland_judging import ROUND_2, Run, equality_text, parsed, played, test_levels
 from support.flatland_timing import speed_table
+from support.inputs import LEVELS
 
-TESTS = {"search": range(15), "safe": range(11), "greedy": range(9)}  # flatland-rl needs minutes for each larger level
+TESTS = {"search": range(15), "safe": range(15), "greedy": range(9)}  # flatland-rl needs minutes for each larger level
 SPEED_LEVELS = {"test_00_level_0": 1, "test_08_level_0": 10, "test_13_level_0": 100}  # a tree on every so many steps
 GENERATED = 30
 
-ARGUMENTS = parsed(argparse.ArgumentParser(description=__doc__))
-levels_of = cache(partial(test_levels, ARGUMENTS.levels))
 
-
-def runs() -> list[tuple[str, Path]]:
-    return [(policy, level) for policy, tests in TESTS.items() for test in tests for level in levels_of(test)]
+@cache
+def levels_of(test: int) -> list[Path]:
+    return test_levels(ARGUMENTS.inputs, test)
 
 
 def scores() -> str:
@@ -40,14 +36,15 @@ def scores() -> str:
         return [name, trains, *(cell for policy in TESTS for cell in cells(policy, tests, summed))]
 
     rows = [row(test, len(load_railway(levels_of(test)[0]).trains), range(test, test + 1)) for test in TESTS["search"]]
-    rows += [row(f"Sum, 0 to {tests[-1]}", "", tests, True) for tests in reversed(TESTS.values())]
+    rows += [row(f"Sum, 0 to {tests[-1]}", "", tests, True) for tests in sorted(set(TESTS.values()), key=len)]
     longest = max(played("search", level)["seconds"] for test in TESTS["search"] for level in levels_of(test))
     careful = [played("safe", level)["seconds"] for test in (9, 10) for level in levels_of(test)]
+    slowest = max(played("safe", level)["seconds"] for test in TESTS["safe"] for level in levels_of(test))
     return (
         table(["Test", "Trains", *(cell for policy in TESTS for cell in (f"`{policy}`: score", "Arrived"))], rows)
         + f"\n\nMeasured on {machine()}. The longest run of `search` took {longest:.2f} s."
         f" On the levels with 100 trains, `safe` took {np.mean(careful):.2f} s on average,"
-        f" and at most {max(careful):.2f} s."
+        f" and at most {max(careful):.2f} s. Its longest run of all took {slowest:.2f} s."
     )
 
 
@@ -89,23 +86,18 @@ def resemblance() -> str:
 
 
 def speed() -> str:
-    return speed_table(
-        ARGUMENTS.judge, {ARGUMENTS.levels / f"{name}.json.gz": every for name, every in SPEED_LEVELS.items()}
-    )
+    levels = {ARGUMENTS.inputs / f"{name}.json.gz": every for name, every in SPEED_LEVELS.items()}
+    for level in levels:
+        played("search", level)  # its actions are timed
+    return speed_table(levels)
 
 
 def equality() -> str:
-    def confirmed(run: tuple[str, Path]) -> int:
-        check = partial(confirm, ARGUMENTS.judge, run[1], actions_file(*run), played(*run))
-        return int(kept(f"confirmed-{run[0]}-{run[1].name}", check))
-
-    with ThreadPoolExecutor(core_count()) as pool:
-        counts = list(pool.map(confirmed, runs()))
-    return (
-        f"flatland-rl replayed all {len(counts)} runs of that table. The judge gave the same score and arrivals"
-        f" for each, and positions, headings, states and rewards were equal in all {sum(counts):,} ticks of a train."
-    )
+    levels = [(policy, level) for policy, tests in TESTS.items() for test in tests for level in levels_of(test)]
+    runs = [Run(policy, level, played(policy, level)) for policy, level in levels]
+    return equality_text(runs, ARGUMENTS.judge, "score and arrivals")
 
 
 if __name__ == "__main__":
-    fill_page("railways/flatland.md", {part.__name__: part() for part in (scores, resemblance, speed, equality)})
+    ARGUMENTS = parsed(__doc__, LEVELS, ROUND_2, scores, resemblance, speed, equality)
+    write_tables("railways/flatland.md", ARGUMENTS.tables)

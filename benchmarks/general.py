@@ -18,7 +18,7 @@ from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.railway.generators.families import RandomLayouts
 from marl_rail.railway.splits import TEST_START
 from marl_rail.report.measure import Summary
-from support.common import KEPT, above, evaluated, fill_page, flatland_side, kept, table
+from support.common import KEPT, above, evaluated, fill_page, flatland_side, kept, require_flatland, table
 
 TIMED_EPISODES = 50
 TIMED_ITERATIONS = 400
@@ -121,6 +121,7 @@ def flatland_table() -> str:
 
 
 if __name__ == "__main__":
+    require_flatland()
     fill_page(
         "railways/stations.md", {"station": station_table(), "unseen": unseen_table(), "flatland": flatland_table()}
     )

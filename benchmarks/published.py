@@ -1,11 +1,9 @@
 """Reproduce the published tables on lines, and write them into docs/results/published.md.
 
-python benchmarks/published.py LINES [TABLE ...]
-
-LINES is the folder of the public instances. Finished steps are kept in runs/benchmarks; delete it to measure again.
+Finished steps are kept in runs/benchmarks; delete it to measure again.
 """
 
-import sys
+import argparse
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,9 +15,9 @@ from marl_rail.jobs.kinds.timetable import Delay
 from marl_rail.jobs.playing import Episode
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
-from support.common import fill_page, kept, machine, table, trained, training_seconds
+from support.common import add_tables, kept, machine, table, trained, training_seconds, write_tables
+from support.inputs import LINES
 
-LINES = Path(sys.argv[1]).resolve() if len(sys.argv) >= 2 else sys.exit(__doc__)
 FOLDERS = {
     "SYN-1": "basic-line-60trains",
     "SYN-2": "basic-line",
@@ -85,7 +83,7 @@ CENTRAL_STEPS = 4000
 
 def railway_of(line: str, more_tracks: int = 0, **rules: Any) -> Railway:
     """`more_tracks` are added to each station."""
-    railway = load_railway(LINES / FOLDERS[line], rules=rules)
+    railway = load_railway(ARGUMENTS.inputs / FOLDERS[line], rules=rules)
     resources = [replace(each, tracks=each.tracks + more_tracks * each.is_station) for each in railway.layout.resources]
     return replace(railway, layout=replace(railway.layout, resources=tuple(resources)))
 
@@ -215,5 +213,9 @@ def singh() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (prasad, causes, costs, transfer, singh, toy, central)}
-    fill_page("results/published.md", {name: parts[name]() for name in sys.argv[2:] or parts})
+    parser = argparse.ArgumentParser(description=__doc__)
+    LINES.add_to(parser)
+    add_tables(parser, prasad, causes, costs, transfer, singh, toy, central)
+    ARGUMENTS = parser.parse_args()
+    LINES.require(ARGUMENTS.inputs, FOLDERS.values())
+    write_tables("results/published.md", ARGUMENTS.tables)

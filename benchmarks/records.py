@@ -1,23 +1,26 @@
 """Measure the planners on the test timetables of Doshi et al., and write the tables into docs/results/results.md.
 
-Run nothing else beside it.
+`marl_rail.check` confirms every schedule. Run nothing else beside it.
 """
 
 import argparse
 import runpy
-import tempfile
+from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from marl_rail import load_railway
+from marl_rail.checking.options import CheckOptions
 from marl_rail.formats.timetables.schedule import write_schedule
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.kinds.timetable import Delay
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.report.measure import Summary
 from marl_rail.runtime.stopwatch import stopwatch
-from support.common import fill_page, kept, machine, table, trained
+from support.checks import confirm_plan, existing_file, require_agreement
+from support.common import KEPT, add_tables, kept, machine, table, trained, write_tables
+from support.inputs import LINES
 
 # Published safe greedy (R0), and the published best with rollouts.
 RECORDS = {
@@ -45,18 +48,11 @@ LEARNERS: dict[str, dict[str, Any]] = {
     "dqn-delay": {"obs": "traffic", "algo": "dqn", "safety": True, "minutes": 1, "rules": {"reward": "delay"}},
 }
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("lines", type=lambda text: Path(text).resolve(), help="the folder of the public instances")
-parser.add_argument(
-    "--checker", help="a script whose check(line, timetable, schedule) returns a valid schedule's delay"
-)
-parser.add_argument("--tables", nargs="+", help="only these, by their names in the page")
-ARGUMENTS = parser.parse_args()
-
 
 def measure(policy: str, line: str, seconds: float | None) -> Summary:
     """One timetable at a time, so that `seconds` is what a planner would wait. The median skips loading kernels."""
-    folder = ARGUMENTS.lines / line
+    folder = ARGUMENTS.inputs / line
+    delays = {}
     results = []
     times = []
     name = str(trained(f"{policy}-{line}", env=str(folder), **LEARNERS[policy])) if policy in LEARNERS else policy
@@ -67,17 +63,28 @@ def measure(policy: str, line: str, seconds: float | None) -> Summary:
             (simulation,) = play(chosen, [Episode(railway, 0)], safety=policy in LEARNERS)
         times.append(watch.seconds)
         results.append(simulation.result())
-        if ARGUMENTS.checker and results[-1].solved:
-            with tempfile.TemporaryDirectory() as scratch:
-                write_schedule(Path(scratch, "schedule.csv"), railway, simulation.state.journal)
-                delay = runpy.run_path(ARGUMENTS.checker)["check"](folder, timetable, Path(scratch, "schedule.csv"))
-            if abs(delay - results[-1].delay) > 1e-6:
-                raise SystemExit(f"{policy} on {timetable.name}: the checker finds {delay}, not {results[-1].delay}")
-    return Delay().summarise(results) | {"seconds": median(times)}
+        if results[-1].solved:
+            schedule = schedule_file(policy, seconds, line, timetable.name)
+            write_schedule(schedule, railway, simulation.state.journal)
+            confirm_plan(folder, schedule, results[-1].delay, CheckOptions(str(timetable), priorities="auto"))
+            delays[timetable.name] = results[-1].delay
+    return Delay().summarise(results) | {"seconds": median(times), "delays": delays}
 
 
+def schedule_file(policy: str, seconds: float | None, line: str, timetable: str) -> Path:
+    return KEPT / "schedules" / f"{policy}-{line}-{seconds}" / timetable
+
+
+@cache
 def result(policy: str, line: str, seconds: float | None = None) -> Summary:
     summary: Summary = kept(f"test-{policy}-{line}-{seconds}", lambda: measure(policy, line, seconds))
+    if ARGUMENTS.checker:
+        check = runpy.run_path(str(ARGUMENTS.checker))["check"]
+        folder = ARGUMENTS.inputs / line
+        for timetable, own in summary["delays"].items():
+            schedule = schedule_file(policy, seconds, line, timetable)
+            found = check(folder, folder / "perturbed_timetables" / timetable, schedule)
+            require_agreement(schedule, ARGUMENTS.checker.name, found, own)
     return summary
 
 
@@ -145,5 +152,11 @@ def bounds() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (dispatcher, credit, records, konkan, bounds)}
-    fill_page("results/results.md", {name: parts[name]() for name in ARGUMENTS.tables or parts})
+    parser = argparse.ArgumentParser(description=__doc__)
+    LINES.add_to(parser)
+    second = "a second checker, whose check(line, timetable, schedule) returns a valid schedule's delay"
+    parser.add_argument("--checker", type=existing_file, help=second)
+    add_tables(parser, dispatcher, credit, records, konkan, bounds)
+    ARGUMENTS = parser.parse_args()
+    LINES.require(ARGUMENTS.inputs, [f"{line}/perturbed_timetables/*.csv" for line in RECORDS])
+    write_tables("results/results.md", ARGUMENTS.tables)

@@ -1,6 +1,6 @@
-"""Measure marl_rail beside flatland-rl, and write the tables into docs/results/speed.md.
+"""Measure the speed of marl_rail, and write the tables into docs/results/speed.md.
 
-It needs Linux. Run nothing else beside it.
+It needs Linux, and flatland-rl for its maps. Run nothing else beside it.
 """
 
 import argparse
@@ -31,7 +31,8 @@ from marl_rail.jobs.training.loop import TrainingLoop
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from study import DQN
-from support.common import KEPT, ROOT, fill_page, flatland_side, kept, machine, table
+from support.common import KEPT, ROOT, add_tables, flatland_side, kept, machine, require_flatland, table, write_tables
+from support.inputs import LINES
 from support.processes import cost_of, write_enlarged
 from support.stepping import parallel_env_speed, record_batch, replay_seconds
 
@@ -40,13 +41,12 @@ from reference import Reference
 
 TRAINS = (7, 50, 100)
 MAP_SEEDS = (1, 2, 3)
-SECONDS = 3  # at least, for each figure of Flatland, parallel_env and MCTS
+SECONDS = 3  # at least, for each figure of parallel_env and MCTS
 BATCH = 128
 BATCH_STEPS = 3000
 LARGE_BATCH = 8192
 LARGE_BATCH_STEPS = 600
 STRETCH = 20
-ROUNDS = 3
 REPEATS = 5
 
 
@@ -70,47 +70,34 @@ def map_file(trains: int, seed: int) -> Path:
 
 
 def on_one_map(trains: int, seed: int) -> dict[str, float]:
-    """Train-ticks a second. The two sides take turns, since a shared machine's speed drifts."""
+    """Return the train-ticks a second of each way to step, on one core."""
     path = map_file(trains, seed)
 
-    def theirs(obs: str) -> float:
-        train_ticks, seconds = json.loads(flatland_side("speed", trains, seed, obs, SECONDS))
-        return float(train_ticks / seconds)
-
-    def ours(obs: str | None) -> float:
+    def batch_speed(obs: str | None) -> float:
         new_batch = partial(batch_env, load_railway(path), obs, size=BATCH)
         actions, train_ticks = record_batch(new_batch(), BATCH_STEPS)
         return train_ticks / replay_seconds(new_batch, actions)
 
     with on_cores(1):
-        rounds = [(theirs("none"), ours(None)) for _ in range(ROUNDS)]
-        plain = dict(zip(("none", "batch"), map(statistics.median, zip(*rounds, strict=True)), strict=True))
-        return plain | {"image": ours("image"), "global": theirs("global"), "env": parallel_env_speed(path, SECONDS)}
+        return {
+            "`batch_env`, no observation": batch_speed(None),
+            "`batch_env` with `image`": batch_speed("image"),
+            "`parallel_env` with `image`": parallel_env_speed(path, SECONDS),
+        }
 
 
-def flatland() -> str:
-    maps = [
+def stepping() -> str:
+    sizes = [
         [kept(f"speed-{trains}-{seed}", partial(on_one_map, trains, seed)) for seed in MAP_SEEDS] for trains in TRAINS
     ]
 
-    def cell(size: list[dict[str, float]], key: str, rival: str | None) -> str:
-        speed = f"{float(f'{statistics.geometric_mean(each[key] for each in size):.3g}'):,.0f}"
-        if not rival:
-            return speed
-        ratios = [each[key] / each[rival] for each in size]
-        return f"{speed}: **{statistics.geometric_mean(ratios):,.0f} times** ({min(ratios):,.0f})"
+    def cell(maps: list[dict[str, float]], work: str) -> str:
+        speed = statistics.geometric_mean(each[work] for each in maps)
+        return f"{float(f'{speed:.3g}'):,.0f}"
 
-    rows = [
-        [work, *(cell(size, key, rival) for size in maps)]
-        for work, key, rival in (
-            ("Flatland, no observation", "none", None),
-            ("`batch_env`, no observation", "batch", "none"),
-            ("Flatland, global observation", "global", None),
-            ("`batch_env` with `image`", "image", "global"),
-            ("`parallel_env` with `image`", "env", "global"),
-        )
-    ]
-    return f"Measured on {machine()}.\n\n" + table(["", *(f"{trains} trains" for trains in TRAINS)], rows)
+    rows = [[work, *(cell(maps, work) for maps in sizes)] for work in sizes[0][0]]
+    header = ["Train-ticks a second", *(f"{trains} trains" for trains in TRAINS)]
+    return f"Measured on {machine()}.\n\n" + table(header, rows)
 
 
 def two_cores(obs: str | None) -> float:
@@ -202,10 +189,11 @@ def compile_seconds(command: str, *words: object) -> float:
     return cost_of(command, *words, cold=True).seconds - min(cost_of(command, *words).seconds for _ in range(2))
 
 
-def others(lines: Path) -> str:
+def others() -> str:
     def figure(name: str, measure: Callable[..., Any], *arguments: object) -> Any:
         return kept(f"speed-{name}", partial(measure, *arguments))
 
+    lines = ARGUMENTS.inputs
     konkan = load_railway(lines / "Konkan", priorities="table", rules={"shift": 0})
     env = f"env={lines / 'Konkan'}"
     plain, image = (with_range(figure(f"cores-{obs}", two_cores_again, obs)) for obs in (None, "image"))
@@ -245,8 +233,8 @@ def enlarged(ajmer: Railway, repeats: int, stretch: int) -> list[str]:
     return [*sizes, *(f"{cost.seconds:.1f} s, {cost.megabytes:,.0f} MB" for cost in costs)]
 
 
-def growth(lines: Path) -> str:
-    ajmer = load_railway(lines / "Ajmer")
+def growth() -> str:
+    ajmer = load_railway(ARGUMENTS.inputs / "Ajmer")
     cost_of("schedule", "seconds=0.1")  # compiles
     rows = [
         [name, *kept(f"speed-growth-{repeats}-{stretch}", partial(enlarged, ajmer, repeats, stretch))]
@@ -257,8 +245,11 @@ def growth(lines: Path) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("lines", nargs="?", help="the folder of the public lines; without it, only Flatland's table")
-    given = parser.parse_args().lines
-    fill_page("results/speed.md", {"flatland": flatland()})
-    if given:
-        fill_page("results/speed.md", {part.__name__: part(Path(given).resolve()) for part in (others, growth)})
+    LINES.add_to(parser)
+    add_tables(parser, stepping, others, growth)
+    ARGUMENTS = parser.parse_args()
+    if {others, growth} & set(ARGUMENTS.tables):
+        LINES.require(ARGUMENTS.inputs, ["Konkan", "Ajmer"])
+    if {stepping, others} & set(ARGUMENTS.tables):
+        require_flatland()
+    write_tables("results/speed.md", ARGUMENTS.tables)

@@ -1,5 +1,7 @@
 """The representation study of Lövétei et al. (2022). It can be stopped and started again.
 
+It writes its tables into docs/results/published.md.
+
 python benchmarks/study.py [--workers N] [--wandb online]
 """
 
@@ -143,7 +145,7 @@ def histograms() -> Figure:
 
 def publish(mode: str) -> None:
     results = tables()
-    fill_page("results/study.md", {name: table(*content) for name, content in results.items()})
+    fill_page("results/published.md", {name: table(*content) for name, content in results.items()})
     pictures = {"study_curves": learning_curves(), "study_steps": histograms()}
     with Tracker(KEPT / "study", WandbOptions(mode, group="study", name="summary"), {"steps": STEPS}) as tracker:
         for name, figure in pictures.items():

@@ -20,7 +20,7 @@ import marl_rail
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.jobs.kinds.routing import AS_ONE_TEAM
 from marl_rail.report.measure import Summary
-from support.common import KEPT, ROOT, above, evaluated, fill_page, kept, table, trained
+from support.common import KEPT, ROOT, above, add_tables, evaluated, kept, table, trained, write_tables
 from support.stepping import random_moves
 
 SEEDS = 0, 1, 2
@@ -176,7 +176,6 @@ def memory() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (graph, image, observations, batches, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"some of {', '.join(parts)}; by default all")
-    fill_page("results/unseen.md", {name: parts[name]() for name in parser.parse_args().tables or parts})
+    add_tables(parser, graph, image, observations, batches, memory)
+    write_tables("results/unseen.md", parser.parse_args().tables)

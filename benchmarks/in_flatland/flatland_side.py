@@ -1,13 +1,10 @@
 """The part of the tests and benchmarks that runs in Flatland's own virtual environment (`make flatland`).
 
 python flatland_side.py maps FOLDER SEEDS    writes environment files, and Flatland's own legal moves
-python flatland_side.py speed TRAINS SEED none|global SECONDS    prints train-ticks and seconds
 """
 
 import json
-import random
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2]))  # marl_rail is not
 
 from flatland.core.env_observation_builder import DummyObservationBuilder
 from flatland.envs.line_generators import sparse_line_generator
-from flatland.envs.observations import GlobalObsForRailEnv
-from flatland.envs.rail_env import RailEnv, RailEnvActions
+from flatland.envs.rail_env import RailEnv
 from flatland.envs.rail_generators import sparse_rail_generator
 from flatland.envs.rewards import ECML2026Rewards
 
@@ -75,30 +71,9 @@ def write_maps(folder: Path, seeds: range) -> None:
             (folder / f"flatland-{trains}-{seed}.json").write_text(json.dumps(facts(env)))
 
 
-def speed(trains: int, seed: int, obs: str, least_seconds: float) -> tuple[int, float]:
-    """Whole episodes in which no train chooses to stop. Only `step` is on the clock."""
-    builder = GlobalObsForRailEnv if obs == "global" else DummyObservationBuilder
-    ways = [RailEnvActions.MOVE_LEFT, RailEnvActions.MOVE_FORWARD, RailEnvActions.MOVE_RIGHT]
-    chance = random.Random(0)
-    train_ticks = 0
-    seconds = 0.0
-    while seconds < least_seconds:
-        env = flatland_map(trains, seed, obs_builder_object=builder())
-        dones = {"__all__": False}
-        while not dones["__all__"]:
-            actions = dict(enumerate(chance.choices(ways, k=trains)))
-            started = time.perf_counter()
-            dones = env.step(actions)[2]
-            seconds += time.perf_counter() - started
-            train_ticks += sum(agent.state.is_on_map_state() for agent in env.agents)
-    return train_ticks, seconds
-
-
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["maps", folder, seeds]:
             write_maps(Path(folder), range(1, 1 + int(seeds)))
-        case ["speed", trains, seed, obs, seconds]:
-            print(json.dumps(speed(int(trains), int(seed), obs, float(seconds))))
         case _:
             raise SystemExit(__doc__)

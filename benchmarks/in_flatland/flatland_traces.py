@@ -2,13 +2,13 @@
 
 play TRAINS SEED LEVEL TRACE [mend]    save a RailEnv as a level, and play it with erratic actions
 stops SEED LEVEL TRACE A B             the same with stops, bridges, any speed, the acceleration A and the braking B
-judge TOOL LEVEL ACTIONS TRACE         have the judge replay the actions, and print its verdict
-speed TOOL LEVEL ACTIONS EVERY         print the mean seconds of a plain step, and of each EVERY-th with trees
+check LEVEL ACTIONS TRACE              replay the actions as marl_rail.check does, and print the outcome
+speed LEVEL ACTIONS EVERY              print the mean seconds of a plain step, and of each EVERY-th with trees
 """
 
+import gzip
 import json
 import random
-import runpy
 import sys
 import time
 from collections import defaultdict
@@ -25,6 +25,7 @@ from flatland.envs.predictions import ShortestPathPredictorForRailEnv
 from flatland_side import flatland_map, map_with_stops
 
 import marl_rail
+from marl_rail.checking.replay import Replay
 
 DEPTH = 2
 PREDICTION = 20
@@ -101,26 +102,36 @@ def play_erratically(env: Any, seed: int, level: str, path: str, trees: bool) ->
     np.savez(path, **trace)
 
 
-def judge(tool: str, level: str, actions: str, path: str) -> None:
-    names = runpy.run_path(tool)["judge"].__globals__
+def replay_of(level: str) -> Replay:
+    data = Path(level).read_bytes()
+    return Replay(json.loads(gzip.decompress(data) if level.endswith(".gz") else data))
+
+
+def rows_of(actions: str) -> Any:
+    return np.loadtxt(actions, int, delimiter=",", ndmin=2).tolist()
+
+
+def check(level: str, actions: str, path: str) -> None:
+    replay = replay_of(level)
     trace = defaultdict[str, Any](list)
-    rebuild = names["rebuild"]
-    names["rebuild"] = lambda content: watch(rebuild(content), trace)
-    names["judge"]([Path(level), Path(actions)], None)
+    watch(replay.env, trace)
+    replay.play(rows_of(actions))
     np.savez(path, **trace)
+    print(json.dumps(replay.outcome()))
 
 
-def speed(tool: str, level: str, actions: str, every: int) -> None:
-    names = runpy.run_path(tool)
-    rows = np.loadtxt(actions, int, delimiter=",").tolist()
+def speed(level: str, actions: str, every: int) -> None:
     means = []
     for builder, stride in ((DummyObservationBuilder(), 1), (tree_builder(), every)):
-        env = names["rebuild"](names["read_level"](Path(level)))
+        replay = replay_of(level)
+        env = replay.env
         seconds = []
         idle = env.obs_builder
         builder.reset(env)
-        for number, row in enumerate(rows):
-            env.obs_builder, chosen = idle if number % stride else builder, dict(enumerate(row))
+        for number, row in enumerate(rows_of(actions)):
+            env.obs_builder = idle if number % stride else builder
+            chosen = dict(enumerate(row))
+            replay.start_events()
             started = time.perf_counter()
             env.step(chosen)
             seconds.append(time.perf_counter() - started)
@@ -136,9 +147,9 @@ if __name__ == "__main__":
             play(int(trains), int(seed), level, trace)
         case ["stops", seed, level, trace, acceleration, braking]:
             play_with_stops(int(seed), level, trace, Fraction(acceleration), Fraction(braking))
-        case ["judge", tool, level, actions, trace]:
-            judge(tool, level, actions, trace)
-        case ["speed", tool, level, actions, every]:
-            speed(tool, level, actions, int(every))
+        case ["check", level, actions, trace]:
+            check(level, actions, trace)
+        case ["speed", level, actions, every]:
+            speed(level, actions, int(every))
         case _:
             raise SystemExit(__doc__)

@@ -3,16 +3,19 @@
 They are kept for one version of the code, so no figure outlives a change.
 """
 
+import argparse
 import hashlib
 import json
-import os
 import platform
 import re
 import subprocess
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from marl_rail.checking.actions import flatland_python
+from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.comparison import compare
@@ -25,15 +28,15 @@ from marl_rail.report.measure import Summary
 from marl_rail.report.tracking import WandbOptions
 from marl_rail.runtime.cluster import release
 from marl_rail.runtime.cores import core_count
-
-ROOT = Path(__file__).resolve().parents[2]
+from support.inputs import ABSENT
+from support.inputs import ROOT as ROOT
 
 
 def code_version() -> str:
     """The last commit that changed more than the docs, and a hash of any such changes since."""
 
     def git(*words: str) -> str:
-        paths = "--", ".", ":!docs", ":!README.md", ":!tests"
+        paths = "--", ".", ":!docs", ":!README.md", ":!tests", ":!benchmarks/results"
         done = subprocess.run(["git", "-C", str(ROOT), *words, *paths], capture_output=True, text=True)
         return done.stdout
 
@@ -85,13 +88,34 @@ def fill_page(page: str, parts: dict[str, str]) -> None:
     """Replace what stands between `<!-- name -->` and `<!-- end -->` in a page of the manual."""
     path = ROOT / "docs" / page
     text = path.read_text(encoding="utf-8")
+    homeless = {}
     for name, content in parts.items():
         slot = re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", text, re.DOTALL)
-        if not slot:
-            raise SystemExit(f"{path} has no place for {name}")
-        text = text[: slot.start(1)] + content + "\n" + text[slot.end(1) :]
+        if slot:
+            text = text[: slot.start(1)] + content + "\n" + text[slot.end(1) :]
+        else:
+            homeless[name] = content
     write_atomically(path, text)
     print(f"Wrote {path}")
+    if homeless:
+        raise SystemExit("\n\n".join(f"{path} has no <!-- {name} --> for:\n{part}" for name, part in homeless.items()))
+
+
+def add_tables(parser: argparse.ArgumentParser, *parts: Callable[[], str]) -> None:
+    """Add the argument `tables`, which chooses among these functions. Each is named as its place in the page."""
+    named = {part.__name__: part for part in parts}
+
+    def part_named(name: str) -> Callable[[], str]:
+        if name not in named:
+            raise argparse.ArgumentTypeError(f"{name} is none of {', '.join(named)}")
+        return named[name]
+
+    parser.add_argument("--tables", nargs="+", type=part_named, default=parts, help=f"some of {', '.join(named)}")
+
+
+def write_tables(page: str, parts: Iterable[Callable[[], str]]) -> None:
+    """Measure these tables, and put them into a page of the manual."""
+    fill_page(page, {part.__name__: part() for part in parts})
 
 
 def evaluated(env: str, policy: str, episodes: int = 1000, **settings: Any) -> Summary:
@@ -108,9 +132,15 @@ def above(summary: Summary, rival: Summary) -> float:
     return float(sum(own for own, _ in pairs) / sum(theirs for _, theirs in pairs) - 1)
 
 
+def require_flatland() -> str:
+    """Return the Python that has flatland-rl, or end the script with advice."""
+    try:
+        return flatland_python()
+    except InputError:
+        print("This benchmark needs flatland-rl. Run `make flatland`, or set FLATLAND_PYTHON.", file=sys.stderr)
+        sys.exit(ABSENT)
+
+
 def flatland_side(*words: object, script: str = "flatland_side.py") -> str:
-    python = Path(os.environ.get("FLATLAND_PYTHON", ROOT / ".venv-flatland" / "bin" / "python"))
-    if not python.exists():
-        raise SystemExit("Install Flatland first, with `make flatland`.")
-    command = [python, ROOT / "benchmarks" / "in_flatland" / script, *words]
+    command = [require_flatland(), ROOT / "benchmarks" / "in_flatland" / script, *words]
     return subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True).stdout

@@ -4,9 +4,11 @@ import argparse
 import json
 import tempfile
 import zlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,21 +16,42 @@ from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.formats.environments.json_railways import json_paths
 from marl_rail.formats.flatland.actions import write_actions
 from marl_rail.jobs.kinds.flatland import run_of
+from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
 from support import common
-from support.common import flatland_side, kept
+from support.checks import existing_file, last_line_of, require_agreement
+from support.common import add_tables, flatland_side, kept, require_flatland
+from support.inputs import PublicInput
 
 traces = partial(flatland_side, script="flatland_traces.py")
+ROUND_2 = [f"test_{test:02d}_level_{level}.json.gz" for test in range(15) for level in range(10)]
+FIGURES = "score", "arrived", "served"
 
 
-def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
-    parser.add_argument("levels", type=Path, help="the folder of the benchmark's levels")
-    parser.add_argument("judge", type=Path, help="the script whose `judge` replays actions in flatland-rl")
+class Run(NamedTuple):
+    """A policy has played a level, and the simulator has given these figures."""
+
+    policy: str
+    level: Path
+    figures: dict[str, Any]
+
+
+def parsed(
+    description: str | None, levels: PublicInput, needed: Iterable[str], *tables: Callable[[], str]
+) -> argparse.Namespace:
+    """Read the command line, and end the script with advice if the levels or flatland-rl are absent."""
+    parser = argparse.ArgumentParser(description=description)
+    levels.add_to(parser)
+    second = "a second judge: in Flatland's Python, `JUDGE judge LEVEL ACTIONS` prints JSON with score and arrived"
+    parser.add_argument("--judge", type=existing_file, help=second)
+    add_tables(parser, *tables)
     arguments = parser.parse_args()
-    common.KEPT /= f"levels-{zlib.crc32(bytes(arguments.levels.resolve())):x}"  # other levels may have the same names
+    levels.require(arguments.inputs, needed)
+    require_flatland()
+    common.KEPT /= f"levels-{zlib.crc32(bytes(arguments.inputs)):x}"  # other levels may have the same names
     return arguments
 
 
@@ -37,11 +60,11 @@ def test_levels(folder: Path, test: int) -> list[Path]:
 
 
 def actions_file(policy: str, level: Path) -> Path:
-    return common.KEPT / "actions" / policy / level.name.replace(".json.gz", ".csv")
+    return common.KEPT / "actions" / policy / f"{level.name.rpartition('.json')[0]}.csv"
 
 
 def read_actions(path: Path) -> Array:
-    return np.loadtxt(path, np.int64, delimiter=",")
+    return np.loadtxt(path, np.int64, delimiter=",", ndmin=2)
 
 
 def played(policy: str, level: Path, safety: bool = False, seconds: float | None = None) -> dict[str, Any]:
@@ -61,15 +84,45 @@ def played(policy: str, level: Path, safety: bool = False, seconds: float | None
     return dict(kept(f"played-{policy}-{level.name}", measure))
 
 
-def confirm(judge: Path, level: Path, actions: Path, own: dict[str, Any]) -> int:
-    """Stop unless the judge gives our score, and flatland-rl does the same in every step. Return the train-steps."""
-    simulation = StepByStep(load_railway(level))
+def confirm_all(runs: Iterable[Run], judge: Path | None) -> list[int]:
+    """Have each run replayed, by the second judge too if there is one. Return the train-steps of each."""
+
+    def confirmed(run: Run) -> int:
+        name = f"{run.policy}-{run.level.name}"
+        if judge:
+            command = require_flatland(), judge, "judge", run.level, actions_file(run.policy, run.level)
+            verdict = kept(f"judged-{zlib.crc32(judge.read_bytes()):x}-{name}", partial(last_line_of, *command))
+            _require_same_figures(run, judge.name, json.loads(verdict))
+        return int(kept(f"confirmed-{name}", partial(_confirm, run)))
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        return list(pool.map(confirmed, runs))
+
+
+def equality_text(runs: Iterable[Run], judge: Path | None, figures: str) -> str:
+    """Confirm the runs, and say so for the manual."""
+    counts = confirm_all(runs, judge)
+    judges = "`marl_rail.check` and a second judge" if judge else "`marl_rail.check`"
+    return (
+        f"flatland-rl replayed all {len(counts)} runs of that table. {judges} gave the same {figures} for each,"
+        f" and positions, headings, states and rewards were equal in all {sum(counts):,} ticks of a train."
+    )
+
+
+def _require_same_figures(run: Run, who: str, verdict: dict[str, Any]) -> None:
+    for key in run.figures.keys() & set(FIGURES):
+        require_agreement(actions_file(run.policy, run.level), f"for {key}, {who}", verdict[key], run.figures[key])
+
+
+def _confirm(run: Run) -> int:
+    """Stop unless the check's replay gives our figures, and the same in every step. Return the train-steps."""
+    actions = actions_file(run.policy, run.level)
+    simulation = StepByStep(load_railway(run.level))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trace.npz")
-        verdict = json.loads(traces("judge", judge, level, actions, path))
+        verdict = json.loads(traces("check", run.level, actions, path))
         trace = dict(np.load(path))
-    if any(abs(verdict[key] - own[key]) > 1e-9 for key in ("score", "arrived", "served") if key in own):
-        raise SystemExit(f"{actions}: the judge finds {verdict}, not {own}")
+    _require_same_figures(run, "marl_rail.check", verdict)
     places = simulation.rulebook.places
     trains = simulation.state.trains
     paid = simulation.scores()

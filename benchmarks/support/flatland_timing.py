@@ -53,12 +53,12 @@ def in_parallel_env(railway: Railway) -> Callable[[Any], object]:
     return env.step
 
 
-def seconds_a_step(judge: Path, level: Path, every: int) -> dict[str, float]:
+def seconds_a_step(level: Path, every: int) -> dict[str, float]:
     railway = load_railway(level)
     actions = read_actions(actions_file("search", level))
     as_dicts = [{f"train_{k}": action for k, action in enumerate(row)} for row in actions.tolist()]
     with on_cores(1):
-        plain, tree = json.loads(traces("speed", judge, level, actions_file("search", level), every))
+        plain, tree = json.loads(traces("speed", level, actions_file("search", level), every))
         return {
             "plain": plain,
             "tree": tree,
@@ -70,9 +70,9 @@ def seconds_a_step(judge: Path, level: Path, every: int) -> dict[str, float]:
         }
 
 
-def speed_table(judge: Path, paths: dict[Path, int]) -> str:
+def speed_table(paths: dict[Path, int]) -> str:
     """Time the actions of `search` on each level, with trees on every so many steps."""
-    sizes = [kept(f"step-{path.name}", partial(seconds_a_step, judge, path, every)) for path, every in paths.items()]
+    sizes = [kept(f"step-{path.name}", partial(seconds_a_step, path, every)) for path, every in paths.items()]
 
     def cell(own: dict[str, float], key: str, rival: str | None) -> str:
         micro = f"{float(f'{1e6 * own[key]:.3g}'):,g} µs"
