@@ -2,10 +2,10 @@
 
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,13 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.flatland.saving import level_content
 from marl_rail.formats.tables.sheets import Location, readings
+from marl_rail.formats.tables.table import parse_number
 from marl_rail.railway.flatland.level import Level
 
 REPLAY = Path(__file__).with_name("replay.py")
 OWN_VENV = Path(".venv-flatland", "Scripts/python.exe" if os.name == "nt" else "bin/python")
 ADVICE = "install flatland-rl==4.3.0 in a virtual environment, and name its Python with flatland_python=PATH"
-ACTION = re.compile(r"([0-4])([.,]0*)?")
+ACTIONS = {str(action): action for action in range(5)}
 
 
 def check_actions(level: Level, path: Path, python: str | None = None) -> Verdict:
@@ -41,16 +42,24 @@ def read_actions(path: Path, trains: int, max_steps: int) -> list[list[int]]:
     reading = max(readings(Location(path)), key=lambda reading: len(next(iter(reading.rows()), (0, ()))[1]))
     actions: list[list[int]] = []
     for line, cells in reading.rows():
-        for position, cell in enumerate(cells):
-            fits = ACTION.fullmatch(cell) or (position >= trains and not cell)
-            if not fits:
-                cause = f"{cell[:20]!r} is no action; the file has only the numbers 0 to 4, and no header"
-                raise InputError(f"{reading.where.at(line, position)}: {cause}")
-        row = [int(cell[0]) for cell in cells if cell]
+        filled = ((position, cell) for position, cell in enumerate(cells) if cell or position < trains)
+        row = [_action(cell, reading.where, line, position) for position, cell in filled]
         require(len(row) == trains, f"{reading.where.at(line)}: {len(row)} actions, but the level has {trains} trains")
         require(len(actions) < max_steps, f"{reading.where.at(line)}: the level has only {max_steps} steps")
         actions.append(row)
+    require(actions, f"{path}: there are no actions")
     return actions
+
+
+def _action(cell: str, where: Location, line: int, position: int) -> int:
+    if cell in ACTIONS:
+        return ACTIONS[cell]
+    with suppress(InputError):
+        number = parse_number(cell)
+        if number in ACTIONS.values():
+            return int(number)
+    cause = f"{cell[:20]!r} is no action; the file has only the numbers 0 to 4, and no header"
+    raise InputError(f"{where.at(line, position)}: {cause}")
 
 
 def flatland_python(given: str | None = None) -> str:

@@ -1,6 +1,6 @@
 """A schedule is checked against the timetable rules of docs/railways/simulator.md."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -51,21 +51,25 @@ def check_schedule(timetabled: Timetabled, calls: Sequence[Call], source: str) -
 
 def _journeys(timetabled: Timetabled, calls: Sequence[Call], source: str) -> Iterator[tuple[Train, list[Call]]]:
     """Give each train with its calls in running order. The schedule may list them in any order."""
-    unused = defaultdict[tuple[str, str], list[Call]](list)
-    for call in sorted(calls, key=lambda call: (call.arrival, call.departure, call.row), reverse=True):
-        unused[call.train, call.station].append(call)
+    stations = {
+        train.name: [timetabled.resource_at(leg.place).name for leg in train.itinerary[::2]]
+        for train in timetabled.trains
+    }
+    planned = Counter((train, station) for train, names in stations.items() for station in names)
+    given = defaultdict[tuple[str, str], list[Call]](list)
+    for call in calls:
+        given[call.train, call.station].append(call)
+        is_planned = len(given[call.train, call.station]) <= planned[call.train, call.station]
+        cause = f"the timetable has no such call of train {call.train} at {call.station}"
+        demand(is_planned, f"{source}, row {call.row}: {cause}")
     for train in timetabled.trains:
         journey = []
-        for leg in train.itinerary[::2]:
-            station = timetabled.resource_at(leg.place).name
-            demand(unused[train.name, station], f"{source}: train {train.name} lacks its call at {station}")
-            journey.append(unused[train.name, station].pop())
+        for station in stations[train.name]:
+            left = given[train.name, station]
+            demand(left, f"{source}: train {train.name} lacks its call at {station}")
+            journey.append(min(left, key=lambda call: (call.arrival, call.departure)))
+            left.remove(journey[-1])
         yield train, journey
-    extra = min((call for left_over in unused.values() for call in left_over), default=None)
-    if extra:
-        raise BrokenRuleError(
-            f"{source}, row {extra.row}: the timetable has no such call of train {extra.train} at {extra.station}"
-        )
 
 
 def _stays(train: Train, calls: Sequence[Call], source: str) -> list[Stay]:

@@ -42,7 +42,8 @@ def test_one_action_that_causes_a_conflict_is_caught_against_the_stated_score(ch
     [
         (["2,2", "2,5"], "actions.csv, row 2: '5' is no action"),
         (["first,second", "2,2"], "actions.csv, row 1: 'first' is no action"),
-        (["2;2", "2"], "actions.csv, row 2: 1 actions, but the level has 2 trains"),
+        ([], "actions.csv: there are no actions"),
+        (["2.0;2E+00;", "2"], "actions.csv, row 2: 1 actions, but the level has 2 trains"),
         (["2,2"] * 11, "actions.csv, row 11: the level has only 10 steps"),
     ],
 )

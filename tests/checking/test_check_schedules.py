@@ -65,6 +65,7 @@ def test_a_valid_schedule_has_its_delay_in_any_order_of_rows(check):
         ("08:23,08:24", "08:23,08:23", "row 5: train down spends 0 min in A, and its minimum halt is 1"),
         ("08:23,08:24", "08:22,08:24", "row 4: train down spends 9 min in A-B, and its minimum running time is 10"),
         ("08:02,1,1", "08:02,1,2", "row 2: train up takes track 2 of A-B, whose tracks are 1 to 1"),
+        ("up,A", "Up,A", "row 2: the timetable has no such call of train Up at A"),
         ("down,A,08:23,08:24,1,\n", "", "train down lacks its call at A"),
         ("08:24,1,\n", "08:24,1,\nghost,A,09:00,09:01,1,\n", "row 6: the timetable has no such call of train ghost"),
     ],
