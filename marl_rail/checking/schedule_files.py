@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from marl_rail.errors import InputError, naming, require, require_whole
+from marl_rail.formats.circuit_tables import is_operation
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.request import MOST_TRAINS, Request
 from marl_rail.formats.tables.table import Row, read_table
@@ -55,7 +56,7 @@ def read_timetabled(request: Request) -> Timetabled:
     """Read the line and the timetable that the request names, or generate the trains that it asks for."""
     spec = request.spec
     wanted = f"{request.name} has no timetable, and is no DISPLIB problem or Flatland level; it has no plan to check"
-    require(request.path, wanted)
+    require(request.path and not is_operation(request.path), wanted)
     line = request.track.layout
     if isinstance(line, Layout):
         raise InputError(wanted)

@@ -112,7 +112,8 @@ def test_bad_input_has_status_2(check, words, old, new, message):
 def test_what_is_no_plan_or_has_none_is_bad_input(check):
     assert "absent.csv: No such file" in check("line", "absent.csv", status=2)
     assert "line is a folder" in check("line", "line", status=2)
-    assert "no plan to check" in check("station", plan()[1], status=2)
+    for env in ("station", "circuits", "flatland"):
+        assert "no plan to check" in check(env, plan()[1], status=2)
 
 
 def test_the_command_imports_nothing_of_the_simulator():
