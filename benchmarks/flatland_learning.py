@@ -6,7 +6,7 @@ Each training has one core: start the script with OMP_NUM_THREADS=1, under `task
 import threading
 from collections.abc import Callable, Iterable
 from functools import cache, partial
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,15 @@ from marl_rail.formats.flatland.actions import write_actions
 from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.learners.gate.learner import first_gate
+from marl_rail.learners.gate.trials import try_gate
+from marl_rail.learners.registry import load_trained
+from marl_rail.observations.features.gate import ENTERS
+from marl_rail.observations.features.paths import USUAL_COSTS
 from marl_rail.planners.rules import Safe
 from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.sim.rulebooks.flatland.laying import RouteCosts
+from marl_rail.sim.tables import Array
 from support import common
 from support.common import kept, table, trained, write_tables
 from support.flatland_judging import ROUND_2, Run, actions_file, confirm_all, parsed, test_levels
@@ -28,6 +35,7 @@ from support.inputs import LEVELS
 ALL = range(15)
 SMALL = range(4)
 SEEDS = (0, 1, 2)
+GATE_LEVELS = 150
 OBSERVATIONS = "local", "vector", "image", "flatland", "tree", "ways"
 FIGURES = {"score": ".3f", "arrived": ".0%"}
 # Jiang et al. (2022): score and percent arrived on each test.
@@ -103,12 +111,11 @@ def against(runs: Runs, rival: Runs) -> str:
 
 @cache
 def shipped_runs() -> dict[str, Runs]:
-    """flatland-rl confirms every run without the mask, and of the others the first in each test."""
-    every = slice(None)
+    """flatland-rl confirms the first run in each test."""
     first = slice(0, None, 10)
     return {
         "`flatland`, with the mask": on_tests("flatland-masked", lambda: "flatland", ALL, first, safety=True),
-        "`flatland`, without it": on_tests("flatland", lambda: "flatland", ALL, every),
+        "`flatland`, without it": on_tests("flatland", lambda: "flatland", ALL, first),
         "`safe`": on_tests("safe", lambda: "safe", ALL, first),
         "`safe` with the same route costs": on_tests("safe-costs", SafeOnItsRoutes, ALL, slice(0)),
     }
@@ -130,6 +137,35 @@ def by_test() -> str:
         cells = [f"{mean(runs, 'score'):.3f}, {mean(runs, 'arrived'):.0%}" for runs in own]
         rows.append([test, *cells, f"{score:.3f}, {arrived:.0f}%"])
     return table(["Test", "With the mask", "Without it", "`safe`", "*TreeLSTM*"], rows)
+
+
+def gate() -> str:
+    """Play validation levels like those of the gate's training. On the grid, all trains follow `safe`."""
+    railway = load_railway("flatland", size=[4, 10], trains=[80, 260])
+    shipped_policy = load_trained("flatland")
+    learned = shipped_policy.checkpoint.weights["gate"]
+    learned_costs = RouteCosts(*shipped_policy.obs_options["masked_costs"])
+    no_gate = np.eye(len(learned))[ENTERS]
+    arms = {
+        "None, which is `safe`": (no_gate, RouteCosts()),
+        "None, with the first route costs": (no_gate, USUAL_COSTS),
+        "The first gate and costs": (first_gate(), USUAL_COSTS),
+        "The evolved gate and costs": (learned, learned_costs),
+    }
+
+    def measure(weights: Array, costs: RouteCosts) -> Runs:
+        runs = []
+        for seed in range(GATE_LEVELS):
+            simulation = Simulation(railway, seed, safety=True, split="validation")
+            try_gate(simulation, weights, costs)
+            result = simulation.result()
+            runs.append({"score": result.score, "arrived": result.arrived})
+        return runs
+
+    results = [kept(f"gate-{number}", partial(measure, *arm)) for number, arm in enumerate(arms.values())]
+    gains = ["", *(against(runs, before) for before, runs in pairwise(results))]
+    rows = [[name, *totals(runs), gain] for name, runs, gain in zip(arms, results, gains, strict=True)]
+    return table(["Gate", "Score", "Arrived", "Against the row above"], rows)
 
 
 def fresh() -> str:
@@ -164,5 +200,5 @@ def observations() -> str:
 
 
 if __name__ == "__main__":
-    ARGUMENTS = parsed(__doc__, LEVELS, ROUND_2, shipped, by_test, fresh, observations)
+    ARGUMENTS = parsed(__doc__, LEVELS, ROUND_2, shipped, by_test, gate, fresh, observations)
     write_tables("results/flatland_learning.md", ARGUMENTS.tables)

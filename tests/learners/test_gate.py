@@ -6,7 +6,7 @@ import torch
 
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
-from marl_rail.learners.gate.learner import FIRST_GATE
+from marl_rail.learners.gate.learner import first_gate
 from marl_rail.learners.gate.trials import try_gate
 from marl_rail.models.gated_network import GatedLayers
 from marl_rail.observations.features import gate
@@ -14,7 +14,7 @@ from marl_rail.observations.features.paths import USUAL_COSTS
 from marl_rail.sim.state import NOT_STARTED
 
 BRIEF = {"episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
-WEIGHTS = np.array([FIRST_GATE.get(feature, 0.0) for feature in range(gate.FEATURES)], np.float32)
+WEIGHTS = first_gate().astype(np.float32)
 
 
 def crowded(safety=True):

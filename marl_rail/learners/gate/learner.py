@@ -22,8 +22,6 @@ from marl_rail.sim.rulebooks.flatland.laying import LARGEST_COST, RouteCosts
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-# At first a train stays outside if many stand on its route, if it is hard to clear, or if it cannot arrive any more.
-FIRST_GATE = {gate.ENTERS: 1.5, gate.STANDING: -0.75, gate.LONG_STANDING: -0.75, gate.RUNS: -0.9, gate.TOO_LATE: -2.0}
 SIGMA = 0.25
 COST_SIGMAS = 2.0  # the logarithm of a route cost is varied so many times as much as a weight of the gate
 MEAN_RATE = 0.4  # at which the mean follows a generation, since few levels judge each
@@ -49,6 +47,17 @@ class GateOptions(NetworkOptions):
         require(self.network == "gated", f"algo=gate has algo.network=gated, not {self.network}")
         require_whole(4, 10**4, population=self.population)
         require_whole(1, 10**4, levels=self.levels)
+
+
+def first_gate() -> Array:
+    """Return a gate that keeps a train outside if many stand on its route, if it is hard to clear, or far too late."""
+    weights = np.zeros(gate.FEATURES)
+    weights[gate.ENTERS] = 1.5
+    weights[gate.STANDING] = -0.75
+    weights[gate.LONG_STANDING] = -0.75
+    weights[gate.RUNS] = -0.9
+    weights[gate.TOO_LATE] = -2.0
+    return weights
 
 
 def _gate_and_costs(genes: Array) -> tuple[Array, RouteCosts]:
@@ -90,8 +99,7 @@ class Gate(Evolution):
         self.layers = _layers_of(options)
         seeds = range(EVALUATION_SEEDS, EVALUATION_SEEDS + VALIDATION_LEVELS)
         self.validation_lines = [task.railway.of_episode(seed, VALIDATION_START) for seed in seeds]
-        first_gate = np.array([FIRST_GATE.get(feature, 0.0) for feature in range(gate.FEATURES)])
-        self.average = _genes(first_gate, np.array(paths.USUAL_COSTS))
+        self.average = _genes(first_gate(), np.array(paths.USUAL_COSTS))
         super().__init__(task, self.average, SIGMA, options.population)
 
     def next_episodes(self) -> list[Simulation]:
