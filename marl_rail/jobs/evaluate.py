@@ -11,7 +11,7 @@ from marl_rail.formats.results import write_results
 from marl_rail.formats.tables.sheets import tables_in
 from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
-from marl_rail.jobs.config import settings
+from marl_rail.jobs.config import settings, stored
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.kinds.kind import Sweep
 from marl_rail.jobs.kinds.registry import kind_of
@@ -88,8 +88,8 @@ def _write(
     context |= kind_of(railway).write_episodes(folder, railway, examples.kept)
     write_results(folder, summaries, **context)
     # A run needs its own config.yaml to be resumed.
-    name = "evaluate.yaml" if (folder / checkpoint.FILE_NAME).exists() else settings.FILE_NAME
-    settings.write_settings(folder / name, settings.settings_of(config, policy=list(policies)))
+    name = "evaluate.yaml" if (folder / checkpoint.FILE_NAME).exists() else stored.FILE_NAME
+    stored.write_settings(folder / name, settings.settings_of(config, policy=list(policies)))
     print_results(railway, config.env_name, summaries, sweep)
     report_comparison(folder, policies, summaries, examples, config.figures, sweep=sweep)
     print(f"Wrote {folder / 'results.json'} and {folder / 'report.html'}")

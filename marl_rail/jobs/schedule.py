@@ -13,7 +13,7 @@ from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.scheduling.scheduler import Inputs, Scheduler
 from marl_rail.planners.policy import Policy
-from marl_rail.report.page import Part, Report
+from marl_rail.report.page import Report
 from marl_rail.report.views.deadlock import deadlock_chart
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.result import Result
@@ -93,7 +93,7 @@ def _write(
     write_results(folder, {config.policy: summary}, env=config.env_name, seed=config.seed, **own_figures)
     lines = [f"{config.policy} {written.headline}", *written.details]
     print(*lines, sep="\n")
-    _write_report(config, simulation, folder, [*lines, *written.notes], [])
+    _write_report(config, simulation, folder, [*lines, *written.notes], shows_deadlock=False)
     print(f"Wrote {written.path} and {folder / 'report.html'}")
 
 
@@ -102,14 +102,16 @@ def _give_up(config: ScheduleConfig, scheduler: Scheduler, simulation: Simulatio
     cause = f"policy={config.policy} finds no {scheduler.plan_name}: {simulation.explain()}."
     if config.policy not in ("safe", "search", "exact"):
         cause += " Try policy=search."
-    charts: list[Part] = [deadlock_chart(simulation, config.policy)] if simulation.deadlocked().any() else []
-    _write_report(config, simulation, folder, [cause], charts)
+    _write_report(config, simulation, folder, [cause], shows_deadlock=bool(simulation.deadlocked().any()))
     raise NoScheduleError(f"{cause} See {folder / 'report.html'}")
 
 
 def _write_report(
-    config: ScheduleConfig, simulation: Simulation, folder: Path, summary: list[str], first_parts: list[Part]
+    config: ScheduleConfig, simulation: Simulation, folder: Path, summary: list[str], shows_deadlock: bool
 ) -> None:
     report = Report(Path(config.env_name).resolve().name, summary)
-    report.parts = first_parts + episode_parts(folder, simulation, player_of_one(simulation, config.policy))
+    player = player_of_one(simulation, config.policy)
+    if shows_deadlock:
+        report.parts.append(deadlock_chart(simulation, f"Deadlock under {config.policy}", player.first.recording))
+    report.parts += episode_parts(folder, simulation, player)
     report.write(folder, config.figures)

@@ -14,7 +14,7 @@ from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint
 from marl_rail.formats.results import write_results
 from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
-from marl_rail.jobs.config import settings
+from marl_rail.jobs.config import settings, stored
 from marl_rail.jobs.config.keys import typed
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.loading import load_railway
@@ -98,7 +98,7 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
         Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config)) as tracker,
     ):
         make_room()
-        settings.write_settings(folder / settings.FILE_NAME, keys)
+        stored.write_settings(folder / stored.FILE_NAME, keys)
         loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
         policy = algo.policy(loop.run())
         summaries = _compare_and_report(config, task, {"trained": policy, **rivals}, folder, tracker)
@@ -156,7 +156,8 @@ def _compare_and_report(
     curves = learning_curves(tracker.history, summaries, measure)
     player = report_comparison(folder, policies, summaries, examples, config.figures, curves)
     picture = still.save(folder / "learning_curve.png", curves)
-    tracker.log_outcome(summaries, measure, picture, folder / FILE_NAME, player.first if player else None)
+    take = player.first if player.first.recording.has_map else None
+    tracker.log_outcome(summaries, measure, picture, folder / FILE_NAME, take)
     return summaries
 
 

@@ -1,4 +1,4 @@
-"""Recordings as a piece of a web page, which player.js plays."""
+"""Recordings as a piece of a web page, which the scripts in web/ play."""
 
 import base64
 import gzip
@@ -14,10 +14,12 @@ import numpy as np
 from marl_rail.render import look
 from marl_rail.render.drawing import Drawing
 from marl_rail.render.recording import Recording
+from marl_rail.render.waits import BREAKDOWN, Wait
 from marl_rail.sim.tables import Array
 
 FINE = 100  # spots and times are whole numbers of hundredths
 LARGEST = 8_000_000  # characters; later episodes are left out beyond this
+SCRIPTS = "unpacking", "moments", "shapes", "map", "decision", "story", "side", "controls"  # which share one scope
 
 
 @dataclass
@@ -51,6 +53,7 @@ class Player:
     """A player shows some episodes in a page, with the takes of all policies on each."""
 
     episodes: dict[str, dict[str, Take]] = field(default_factory=dict)  # by title, and by policy
+    deadlock: Take | None = None  # that to which the page's button goes from an episode without any
 
     @property
     def first(self) -> Take:
@@ -66,12 +69,14 @@ class Player:
             text = base64.b64encode(gzip.compress(content, 6, mtime=0)).decode()
             if not packed or size + len(text) <= LARGEST:
                 stuck = any(take.recording.deadlocks for take in takes.values())
-                packed.append({"title": title, "packed": text, "deadlock": stuck})
+                charted = any(take is self.deadlock for take in takes.values())
+                packed.append({"title": title, "packed": text, "deadlock": stuck, "charted": charted})
                 size += len(text)
-        package = files("marl_rail.render")
+        package = files("marl_rail.render") / "web"
         # No name can then end the script.
         data = json.dumps({"style": _style(), "episodes": packed}).replace("<", r"\u003c")
-        script = (package / "player.js").read_text("utf-8")
+        parts = "".join((package / f"{name}.js").read_text("utf-8") for name in SCRIPTS)
+        script = f'(() => {{\n"use strict";\n{parts}}})();'
         markup = (package / "player.html").read_text("utf-8")
         return f'{markup}<script type="application/json" id="recordings">{data}</script><script>{script}</script>'
 
@@ -80,6 +85,7 @@ def _style() -> dict[str, Any]:
     names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "SHORTEST_TRAIN", "LONGEST_TRAIN", "BODY", "GOAL", "OWN"
     return {name: getattr(look, name) for name in names} | {
         "FINE": FINE,
+        "BREAKDOWN": BREAKDOWN,
         "STOP_RADIUS": look.STOP_RADIUS,
         "LOOKS": [style._asdict() for style in look.LOOKS],
     }
@@ -96,7 +102,10 @@ def _episode(takes: Mapping[str, Take]) -> dict[str, Any]:
     railway = first.railway
     cast = first.cast
     fills = [fill for style in look.LOOKS for fill in (style.fill, style.badge_fill) if fill.startswith("#")]
-    return _drawing(first.drawing) | {
+    drawing = _drawing(first.drawing) if first.has_map else {"curves": []}
+    return drawing | {
+        "has_map": first.has_map,
+        "resources": [resource.name for resource in railway.layout.resources],
         "names": [train.name for train in railway.trains[: len(cast.numbers)]],
         "inks": {colour: look.ink_on(colour) for colour in (*cast.colours, "#ffffff", *fills)},
         **cast._asdict(),
@@ -136,8 +145,11 @@ def _take(take: Take) -> dict[str, Any]:
             "start": np.diff(_whole(rows["start"]), prepend=0).tolist(),
             **after,
         }
+    plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops"
     return {
-        **{name: getattr(recording, name) for name in ("period", "arrivals", "breakdowns", "deadlocks", "stops")},
+        **{name: getattr(recording, name) for name in plain},
+        "waits": {name: [getattr(wait, name) for wait in recording.waits] for name in Wait._fields},
+        "fatal": recording.fatal_choice and recording.fatal_choice._asdict(),
         "verdict": take.verdict,
         "highlight": take.highlight or recording.period,
         "knot": recording.first_deadlock(),

@@ -12,8 +12,10 @@ from marl_rail._compile.jit import kernel
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.render.curves import Spot, distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
+from marl_rail.render.fatal_choice import FatalChoice, fatal_choice
 from marl_rail.render.look import look_of
 from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, next_stops, waits_for
+from marl_rail.render.waits import Wait, waits_of
 from marl_rail.sim.events.movement import breakdown_at
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
@@ -28,7 +30,10 @@ MOVE = np.dtype([("run", np.int64), *((name, np.float64) for name in ("start", "
 
 @dataclass
 class Recording:
-    """A recording has the moves of all trains in an episode, as curves and times."""
+    """A recording has the moves of all trains in an episode, as curves and times, and their waits.
+
+    Of a railway that cannot be drawn, it has no curves and no moves.
+    """
 
     railway: Railway
     cast: Cast
@@ -40,6 +45,13 @@ class Recording:
     breakdowns: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
     deadlocks: dict[int, tuple[float, list[int]]] = field(default_factory=dict)  # since when, and behind whom
     stops: dict[int, list[tuple[int, Spot | None]]] = field(default_factory=dict)  # each next stop, and since when
+    departures: dict[int, int] = field(default_factory=dict)  # when each train first entered the railway
+    waits: list[Wait] = field(default_factory=list)
+    fatal_choice: FatalChoice | None = None  # of the first deadlock
+
+    @property
+    def has_map(self) -> bool:
+        return self.railway.layout.can_be_drawn
 
     @property
     def drawing(self) -> Drawing:
@@ -83,8 +95,10 @@ def whole_period(start: int, end: int) -> Period:
     return start, max(end, start + 1)
 
 
-def record(simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period) -> Recording:
-    """Record an episode that has kept its moves, and that a deadlock would have ended."""
+def record(
+    simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period, releases: Array | None = None
+) -> Recording:
+    """Record an episode that has kept its moves, and that a deadlock would have ended. `waits_of` takes `releases`."""
     recording = _empty_recording(simulation)
     stays = _stays_of_cast(simulation, recording)
     _note_deadlocks(simulation, recording)
@@ -93,6 +107,7 @@ def record(simulation: Simulation, shown_period: Callable[[int, int], Period] = 
     if recording.deadlocks:
         last_to_stop = max(since for since, _ in recording.deadlocks.values())
         recording.deadlocks = {train: (last_to_stop, others) for train, (_, others) in recording.deadlocks.items()}
+    _add_causes(recording, simulation, releases)
     return recording
 
 
@@ -111,6 +126,7 @@ def record_steps(steps: Iterable[Simulation]) -> Recording:
         if recording.cast.have_stops:
             _note_stops(simulation, recording)
     _add_episode(recording, simulation, _stays_of_cast(simulation, recording), whole_period)
+    _add_causes(recording, simulation)
     return recording
 
 
@@ -132,7 +148,8 @@ def _add_episode(
     rulebook = simulation.rulebook
     end = int(stays["left"].max() if len(stays) else rulebook.clock_time(simulation.now))
     first, last = shown_period(int(stays["entered"].min(initial=end)), end)
-    _add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
+    if recording.has_map:
+        _add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
     for train, (since, others) in recording.deadlocks.items():
         settled = float(recording.moves[train]["end"][-1]) if train in recording.moves else since
         recording.deadlocks[train] = max(since, settled), others
@@ -140,6 +157,17 @@ def _add_episode(
     trains = simulation.state.trains[: len(recording.cast.numbers)]
     arrived = np.flatnonzero(trains["status"] == ARRIVED).tolist()
     recording.arrivals = {train: int(rulebook.clock_time(trains["ready"][train])) for train in arrived}
+    recording.departures = dict(stays[["train", "entered"]][np.diff(stays["train"], prepend=NONE) != 0].tolist())
+
+
+def _add_causes(recording: Recording, simulation: Simulation, releases: Array | None = None) -> None:
+    """Add why the trains waited, and why they deadlocked. The period grows to hold the waits before any move."""
+    recording.waits = waits_of(simulation, recording.period, recording.breakdowns, releases)
+    if recording.cast.arrive and recording.waits:
+        first, last = recording.period
+        recording.period = min(first, recording.waits[0].since), max(last, *(wait.until for wait in recording.waits))
+    if deadlock := recording.first_deadlock():
+        recording.fatal_choice = fatal_choice(simulation, deadlock[1])
 
 
 def _note_deadlocks(simulation: Simulation, recording: Recording) -> None:

@@ -15,7 +15,7 @@ from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED
 
 
 class Cast(NamedTuple):
-    """The cast is the trains of an episode. Those with the same goal have the same colour."""
+    """The cast is the trains of an episode. On a map, those with the same goal have the same colour."""
 
     numbers: list[str]
     colours: list[str]
@@ -37,8 +37,11 @@ class Scene(NamedTuple):
 
 def cast_of(simulation: Simulation) -> Cast:
     """Return the number, colour and goal of each of an episode's trains."""
-    drawing = drawing_of(simulation.railway)
     numbers = numbers_of(simulation.railway)
+    arrive = simulation.rulebook.success == SOLVED
+    if not simulation.railway.layout.can_be_drawn:
+        return Cast(numbers, [], [], arrive, have_stops=False)
+    drawing = drawing_of(simulation.railway)
     places = simulation.rulebook.last_goals(simulation.state)[: len(numbers)].tolist()
     spots = {place: drawing.fold.moved(drawing.goal(place)) for place in set(places)}
     order = {spot: k for k, spot in enumerate(sorted(set(spots.values())))}
@@ -46,7 +49,7 @@ def cast_of(simulation: Simulation) -> Cast:
         numbers,
         [colour_of(order[spots[place]]) for place in places],
         [spots[place] for place in places],
-        simulation.rulebook.success == SOLVED,
+        arrive,
         bool(simulation.rulebook.stop_count()),
     )
 
@@ -72,7 +75,8 @@ def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[i
     holders = simulation.state.tracks["train"]
     found = {}
     for train in trains:
-        wanted = rulebook.resources[rulebook.places["resource"][simulation.places_ahead(train)]]
+        ahead = [resource for place in simulation.places_ahead(train) for resource in rulebook.resources_of(place)]
+        wanted = rulebook.resources[ahead]
         others = (
             holders[first : first + count].tolist() for first, count in wanted[["first_track", "tracks"]].tolist()
         )

@@ -23,11 +23,14 @@ class Series:
     x: Values
     y: Values
     colour: str = PALETTE[0]
-    kind: str = "line"  # or dashes, curve (a line with points), crosses, circles, squares or bars
+    kind: str = "line"  # or dashes, curve (a line with points), crosses, circles, squares, bars or spans
     width: float = 1.5
     hover: Sequence[str] | None = None  # for each point
-    labels: Sequence[str] | None = None  # drawn beside each point
+    labels: Sequence[str] | None = None  # drawn beside each point, or within each span
     errors: Values | None = None  # of bars
+    ends: Values | None = None  # of spans, which lie along x and begin at `x`
+    colours: Sequence[str] | None = None  # of each span
+    trains: Sequence[str] | None = None  # the name of each point's train, by which the page highlights a chosen one
 
 
 @dataclass
@@ -39,6 +42,7 @@ class Axis:
     view: Spot | None = None  # what is shown at first; from high to low reverses it
     epoch: datetime | None = None  # the values are minutes from then
     hidden: bool = False
+    ticks_in_a_unit: float | None = None  # on the axis of an episode's time, along which the page goes to a wait
 
 
 @dataclass

@@ -59,13 +59,22 @@ def cell_text(value: object) -> str:
     return f"{value:.1f}" if isinstance(value, float) else str(value)
 
 
+def comparison_notes(summaries: Summaries, measure: Measure) -> list[str]:
+    """Return the sentences without which the table that compares policies would mislead."""
+    notes = [f"{name}: {measure.bound_text(summary)}" for name, summary in summaries.items() if "gap" in summary]
+    against = f" Wins are against {next(iter(summaries))}." if len(summaries) > 1 else ""
+    notes.append(f"Means (+- standard error) cover {measure.coverage}.{against}")
+    for name, summary in summaries.items():
+        if 0 < summary["success_rate"] < 1 and not measure.values_unsolved:
+            unsolved = 1 - summary["success_rate"]
+            notes.append(f"The mean of {name} leaves out the {unsolved:.1%} of episodes that it did not solve.")
+        if "seeds" in summary:
+            notes.append(f"{name} is the mean of {len(summary['seeds'])} seeds, with the standard error over those.")
+    return notes
+
+
 def print_comparison(summaries: Summaries, measure: Measure, env: str) -> None:
     """Print the table that compares policies, with the notes that belong to it."""
-    first_name, first = next(iter(summaries.items()))
-    print(f"\n{env}, {first['episodes']} episodes")
+    print(f"\n{env}, {next(iter(summaries.values()))['episodes']} episodes")
     print_table(*comparison_rows(summaries, measure))
-    for name, summary in summaries.items():
-        if "gap" in summary:
-            print(f"{name}: {measure.bound_text(summary)}")
-    against = f" Wins are against {first_name}." if len(summaries) > 1 else ""
-    print(f"Means (+- standard error) cover {measure.coverage}.{against}\n")
+    print(*comparison_notes(summaries, measure), "", sep="\n")

@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail.render.look import PALETTE, colour_of
 from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
 from marl_rail.report.comparison import both_ways, way_text
-from marl_rail.report.measure import Measure, Summaries, charged
+from marl_rail.report.measure import Measure, Summaries, charged, seeds_of, standard_error
 
 MOSTLY_SOLVED = 0.95
 SHARE_VIEW = -0.02, 1.02
@@ -26,10 +26,11 @@ History = Sequence[Mapping[str, Any]]  # the rows of metrics.jsonl
 def learning_curves(history: History, summaries: Summaries, measure: Measure) -> list[Chart]:
     """Chart how much went well, the measure and the return over a training. Other policies are dashed lines."""
     last_step = max((row["step"] for row in history), default=1)
-    title = f"Learning curve, safety mask {'on' if summaries['trained']['safety'] else 'off'}"
+    mask = f"safety mask {'on' if summaries['trained']['safety'] else 'off'}"
     charts = []
 
-    def add(key: str, y_axis: Axis, series: list[Series]) -> None:
+    def add(key: str, subject: str, y_axis: Axis, series: list[Series]) -> None:
+        title = f"Learning curve: {subject}, {mask}"
         if series:
             charts.append(Chart(f"learning_{key}", title, Axis("Updates", view=(0, 1.02 * last_step)), y_axis, series))
 
@@ -41,17 +42,17 @@ def learning_curves(history: History, summaries: Summaries, measure: Measure) ->
         ]
 
     if not measure.values_unsolved and any("train/reward" in row for row in history):
-        add("reward", Axis(LABELS["reward"]), _curves(history, "reward", exploring_colour=PALETTE[0]))
+        add("reward", "reward", Axis(LABELS["reward"]), _curves(history, "reward", exploring_colour=PALETTE[0]))
     else:
         shares = _curves(history, measure.success)
         if measure.values_unsolved:
             shares += rivals(measure.success)
-        add(measure.success, Axis(LABELS[measure.success], view=SHARE_VIEW), shares)
+        add(measure.success, measure.success.replace("_", " "), Axis(LABELS[measure.success], view=SHARE_VIEW), shares)
     # A mean over only the easy episodes is no yardstick.
     least_solved = 0 if measure.values_unsolved else MOSTLY_SOLVED
     means = _curves(history, measure.name, least_solved) + rivals(measure.name)
-    add(measure.name, Axis(measure.unit + measure.axis_note), means)
-    add("episode_return", Axis(LABELS["episode_return"]), _curves(history, "episode_return"))
+    add(measure.name, measure.heading, Axis(measure.unit + measure.axis_note), means)
+    add("episode_return", "return", Axis(LABELS["episode_return"]), _curves(history, "episode_return"))
     return charts
 
 
@@ -76,26 +77,20 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
     some_count_as_worst = any(None in summary["by_episode"] for _, summary in rows)
     charts = []
     if len(rows) > 1:
-        values = charged([summary["by_episode"] for _, summary in rows])
-        means = np.array([sample.mean() for sample in values])
-        errors = np.nan_to_num([_standard_error(sample) for sample in values])
-        errors = np.nan_to_num(
-            [of_policy.std(ddof=1) / np.sqrt(len(of_policy)) if len(of_policy) > 1 else 0 for of_policy in values]
-        )
-        unit = measure.unit
-        if some_count_as_worst:
-            unit += "; an unsolved episode counts as the worst solved one"
+        by_seed = iter(charged([seed["by_episode"] for _, summary in rows for seed in seeds_of(summary)]))
+        values = [np.array([next(by_seed) for _ in seeds_of(summary)]) for _, summary in rows]
+        samples = [of_policy[0] if len(of_policy) == 1 else of_policy.mean(axis=1) for of_policy in values]
+        means = np.array([sample.mean() for sample in samples])
+        errors = np.nan_to_num([standard_error(sample) or 0 for sample in samples])
         title = "Policies compared, with standard errors"
-        charts.append(bar_chart("comparison", title, unit, names, {"": means}, errors))
+        charts.append(bar_chart("comparison", title, measure.unit, names, {"": means}, errors))
+        if some_count_as_worst:
+            charts[0].title += "; unsolved counts as the worst solved"
     if some_count_as_worst or measure.values_unsolved:
         shares = [measure.outcome_shares(summary) for _, summary in rows]
         percent = {outcome: [100 * of_policy[outcome] for of_policy in shares] for outcome in shares[0]}
         charts.append(bar_chart("outcomes", measure.outcome_title, measure.outcome_unit, names, percent))
     return charts
-
-
-def _standard_error(sample: Any) -> float:
-    return float(sample.std(ddof=1) / np.sqrt(len(sample))) if len(sample) > 1 else 0.0
 
 
 def tick_histograms(summaries: Summaries) -> list[Chart]:
@@ -106,7 +101,8 @@ def tick_histograms(summaries: Summaries) -> list[Chart]:
     edges = np.unique(np.linspace(min(all_ticks), np.percentile(all_ticks, 99) + 1, 40).astype(int)) - 0.5
     series = []
     for number, (name, summary) in enumerate(summaries.items()):
-        counts, _ = np.histogram([ticks for ticks in summary["by_episode"] if ticks is not None], edges)
-        heights = np.pad(np.repeat(100 * counts / summary["episodes"], 2), 1)
+        played = [ticks for seed in seeds_of(summary) for ticks in seed["by_episode"]]
+        counts, _ = np.histogram([ticks for ticks in played if ticks is not None], edges)
+        heights = np.pad(np.repeat(100 * counts / len(played), 2), 1)
         series.append(Series(name, np.repeat(edges, 2), heights, colour_of(number)))
     return [Chart("steps", "Ticks needed", Axis("Ticks"), Axis("Episodes, %"), series)]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from marl_rail.render.look import INK
 from marl_rail.report.charts import Axis, Chart, Panels, Series
 
 SYMBOLS = {"crosses": "x-thin", "circles": "circle", "squares": "square"}
@@ -24,7 +25,7 @@ def _values(values: Any, axis: Axis) -> list[float | None]:
     numbers = np.asarray(values, float)
     if axis.epoch is not None:
         numbers = 1000 * (axis.epoch.replace(tzinfo=UTC).timestamp() + 60 * numbers)
-    return [None if math.isnan(value) else value for value in numbers.round(4).tolist()]
+    return [None if math.isnan(value) else value for value in numbers.round(5).tolist()]
 
 
 def _axis(axis: Axis) -> Figure:
@@ -48,6 +49,10 @@ def _trace(series: Series, chart: Chart) -> Figure:
         trace |= {"hovertext": [text(words) for words in series.hover], "hoverinfo": "text"}
     else:
         trace["hoverinfo"] = "skip" if chart.x.hidden or not series.name else "x+y+name"
+    if series.trains is not None:
+        trace["customdata"] = list(series.trains)
+    if series.kind == "spans":
+        return trace | _spans(series)
     if series.kind == "bars":
         if series.errors is not None:
             trace["error_x"] = {"array": _values(series.errors, Axis()), "color": "#333"}
@@ -61,14 +66,39 @@ def _trace(series: Series, chart: Chart) -> Figure:
     return trace | {"mode": "lines+markers" if series.kind == "curve" else "lines", "line": line}
 
 
+def _spans(series: Series) -> Figure:
+    """Draw spans as bars. Unlike thick lines, those answer to the pointer along their whole length."""
+    lengths = np.subtract(series.ends, series.x)
+    return {
+        "type": "bar",
+        "orientation": "h",
+        "base": _values(series.x, Axis()),
+        "x": _values(lengths, Axis()),
+        "width": series.width,
+        "marker": {"color": list(series.colours or ()) or series.colour},
+        "text": [text(words) for words in series.labels or ()],
+        "textposition": "inside",
+        "insidetextanchor": "middle",
+        "textangle": 0,
+        "unselected": {"marker": {"opacity": 0.3}, "textfont": {"color": INK}},
+    }
+
+
 def _layout(height: int) -> Figure:
     return {
         "height": height + 20,
         "margin": {"l": 30, "r": 20, "t": 48, "b": 30},
         "font": {"family": "system-ui, sans-serif", "size": 12},
-        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
+        "legend": {
+            "orientation": "h",
+            "x": 0,
+            "y": 1,
+            "yanchor": "bottom",
+            "traceorder": "normal",
+        },
         "hovermode": "closest",
         "barmode": "stack",
+        "uniformtext": {"mode": "hide", "minsize": 9},
     }
 
 
@@ -82,7 +112,15 @@ def figure(chart: Chart | Panels) -> Figure:
         for start, end, colour in chart.arrows
     ]
     layout = _layout(chart.height) | {"xaxis": _axis(chart.x), "yaxis": _axis(chart.y), "annotations": notes}
-    return {"data": [_trace(series, chart) for series in chart.series], "layout": layout}
+    return {"data": [_trace(series, chart) for series in chart.series], "layout": layout, "clock": _clock(chart.x)}
+
+
+def _clock(axis: Axis) -> Figure | None:
+    """Return where tick 0 lies on an axis of time, and how long a tick is there."""
+    if axis.ticks_in_a_unit is None:
+        return None
+    zero, one = np.array(_values([0, 1], axis), float).tolist()
+    return {"zero": zero, "tick": (one - zero) / axis.ticks_in_a_unit}
 
 
 def _panels(panels: Panels) -> Figure:

@@ -67,7 +67,7 @@ class Measure:
             "deadlock_rate": outcomes.count("deadlock") / len(results),
             "timeout_rate": outcomes.count("timed_out") / len(results),
             self.name: float(np.mean(values)) if values else None,
-            "standard_error": float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else None,
+            "standard_error": standard_error(values),
             "mean_return": float(np.mean([result.episode_return for result in results])),
             "unfinished_trains": {
                 fate: sum(len(getattr(result, fate)) for result in results)
@@ -140,6 +140,16 @@ class Measure:
             "Deadlock": summary["deadlock_rate"],
             "Time-out": summary["timeout_rate"],
         }
+
+
+def standard_error(values: Any) -> float | None:
+    """Return the standard error of the values' mean, or None with fewer than two."""
+    return float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else None
+
+
+def seeds_of(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the summary of each seed if the policy is a folder of seeds, and otherwise just its own."""
+    return list(summary.get("seeds", [summary]))
 
 
 def charged(by_episode: Sequence[Sequence[float | None]]) -> list[Any]:

@@ -1,13 +1,48 @@
 "use strict";
+// Draws the charts, and breaks their texts into lines that fit the page's width.
+
 const content = JSON.parse(document.getElementById("content").textContent);
 const settings = {
-  responsive: true,
   displaylogo: false,
   showSendToCloud: false,
   modeBarButtonsToRemove: ["lasso2d", "select2d", "sendChartToCloud"],
   toImageButtonOptions: { format: "svg" },
 };
+const LETTER = 7; // pixels
+const LARGEST_LABEL_SHARE = 0.36; // of a chart's width
 
-for (const [key, figure] of Object.entries(content.figures)) {
-  Plotly.newPlot(key, figure.data, figure.layout, settings);
+// An entity such as &lt; counts as one letter, and is never cut.
+function linesOf(text, pixels) {
+  const letters = Math.max(8, Math.floor(pixels / LETTER));
+  const letter = "(?:&\\w+;|[^&])";
+  const line = new RegExp(`${letter}{1,${letters}}(?= |$)|${letter}{1,${letters}}`, "gu");
+  return text.split("<br>").flatMap((part) => part.match(line) ?? [""]).map((each) => each.trim());
 }
+
+function fitted({ data, layout }, width) {
+  const own = { ...structuredClone(layout), width };
+  const { xaxis, yaxis } = own;
+  const wrapped = (text, pixels) => linesOf(text, pixels).join("<br>");
+  if (yaxis.ticktext) {
+    const room = Math.max(1, Math.floor((layout.height - 130) / yaxis.ticktext.length / 13));
+    yaxis.ticktext = yaxis.ticktext.map((text) => {
+      const lines = linesOf(text, LARGEST_LABEL_SHARE * width);
+      return lines.slice(0, room).join("<br>") + (lines.length > room ? "…" : "");
+    });
+  }
+  const plotWidth = (yaxis.ticktext ? 1 - LARGEST_LABEL_SHARE : 1) * width - 80;
+  if (xaxis.title) xaxis.title.text = wrapped(xaxis.title.text, plotWidth + 30);
+  if (yaxis.title) yaxis.title.text = wrapped(yaxis.title.text, layout.height - 150);
+  for (const note of own.annotations) note.text = wrapped(note.text, width / (layout.grid?.columns ?? 1) - 15);
+  return { data: data.map((trace) => ({ ...trace, name: wrapped(trace.name ?? "", plotWidth - 30) })), layout: own };
+}
+
+const charts = Object.entries(content.figures).map(([key, figure]) => ({ box: document.getElementById(key), ...figure }));
+
+function draw(chart) {
+  chart.width = chart.box.clientWidth;
+  const { data, layout } = fitted(chart, chart.width);
+  return Plotly.react(chart.box, data, layout, settings);
+}
+
+const drawn = Promise.all(charts.map(draw));

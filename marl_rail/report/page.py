@@ -59,14 +59,14 @@ class Report:
             # No name can then end the script.
             content=json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"),
             plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
-            script=(package / "page.js").read_text("utf-8"),
+            script="".join((package / name).read_text("utf-8") for name in ("page.js", "linking.js")),
         )
 
 
 def _save_figure(folder: Path, part: Part, formats: set[str]) -> None:
     from marl_rail.report import still  # matplotlib is slow to import
 
-    if isinstance(part, Player):
+    if isinstance(part, Player) and part.first.recording.has_map:
         for suffix in sorted(formats - {"svg"}):
             save_film(folder / f"replay.{suffix}", part.first.recording, part.first.highlight)
     elif isinstance(part, Chart | Panels):
@@ -76,7 +76,8 @@ def _save_figure(folder: Path, part: Part, formats: set[str]) -> None:
 
 def _section(part: Part) -> str:
     if isinstance(part, Player):
-        return f'<section class="wide"><h2>Replay</h2>{part.html()}</section>'
+        title = "Replay" if part.first.recording.has_map else "Trains and their waits"
+        return f'<section class="wide"><h2>{title}</h2>{part.html()}</section>'
     if isinstance(part, Grid):
         rows = [f"<tr>{''.join(f'<td>{escape(cell_text(cell))}</td>' for cell in row)}</tr>" for row in part.rows]
         header = "".join(f"<th>{escape(name)}</th>" for name in part.header)

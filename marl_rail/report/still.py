@@ -11,6 +11,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib import dates
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from marl_rail.formats.files.safekeeping import write_atomically
@@ -66,8 +67,22 @@ def _set_axis(axes: Any, name: str, axis: Axis) -> None:
         getattr(axes, f"set_{name}lim")(*_values(axis.view, axis))
 
 
+def _draw_spans(axes: Any, series: Series) -> None:
+    half = series.width / 2
+    boxes = [
+        [(start, y - half), (end, y - half), (end, y + half), (start, y + half)]
+        for start, end, y in zip(series.x, np.asarray(series.ends), series.y, strict=True)
+    ]
+    colours = series.colours or series.colour
+    axes.add_collection(PolyCollection(boxes, facecolors=colours, label=_short(series.name) or None))
+    axes.autoscale_view()
+
+
 def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:
     look = {"color": series.colour, "label": _short(series.name) or None}
+    if series.kind == "spans":
+        _draw_spans(axes, series)
+        return
     if series.kind == "bars":
         axes.barh(series.y, x, 0.7, stacked, xerr=series.errors, error_kw={"lw": 1, "capsize": 3}, **look)
     elif series.kind in MARKERS:

@@ -24,7 +24,7 @@ from marl_rail.errors import NoScheduleError
 from marl_rail.formats.flatland.saving import level_content
 from marl_rail.formats.timetables.disruptions import read_disruptions
 from marl_rail.formats.timetables.situation import read_state
-from marl_rail.jobs.config.settings import read_settings
+from marl_rail.jobs.config.stored import read_settings
 from marl_rail.jobs.convert import ConvertConfig, convert
 from marl_rail.jobs.scheduling.idle_disruptions import idle_disruptions
 from marl_rail.jobs.scheduling.rescheduling import dispatch

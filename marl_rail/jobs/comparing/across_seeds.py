@@ -8,7 +8,7 @@ import numpy as np
 
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.config.keys import dotted
-from marl_rail.jobs.config.settings import read_settings
+from marl_rail.jobs.config.stored import read_settings
 from marl_rail.jobs.kinds.registry import measure_in
 from marl_rail.report import still
 from marl_rail.report.comparison import both_ways, print_table

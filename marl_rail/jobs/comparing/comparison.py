@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.jobs.seed_folders import SeedFolder, members_of
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
-from marl_rail.report.measure import Measure, Summary
+from marl_rail.report.measure import Measure, Summary, standard_error
 from marl_rail.runtime.cluster import Cluster
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
@@ -38,12 +39,20 @@ class Finished(NamedTuple):
     result: Result
 
 
+class Deadlock(NamedTuple):
+    """This is the first episode that ended in a deadlock under a policy."""
+
+    number: int
+    simulation: Simulation
+    policy: str = ""
+
+
 @dataclass
 class Examples:
     """These are the episodes that the report shows: the first, and those in which the first policy did worst."""
 
     first: Simulation | None = None  # of the first policy
-    deadlock: tuple[Simulation, str] | None = None  # with the policy's name
+    deadlock: Deadlock | None = None
     shown: dict[int, dict[str, Simulation]] = field(default_factory=dict)  # by number, then by policy
     kept: dict[str, list[Any]] = field(default_factory=dict)  # for each policy, what the kind keeps of each episode
 
@@ -60,7 +69,7 @@ class Examples:
             self.shown.setdefault(number, {}).setdefault(name, episode.simulation)
         self.first = self.first or played.shown[0].simulation
         if played.deadlock and not self.deadlock:
-            self.deadlock = played.deadlock, name
+            self.deadlock = played.deadlock._replace(policy=name)
         self.kept.setdefault(name, []).extend(played.kept)
 
 
@@ -87,7 +96,7 @@ class Played:
     results: list[Result] = field(default_factory=list)
     kept: list[Any] = field(default_factory=list)
     shown: dict[int, Finished] = field(default_factory=dict)
-    deadlock: Simulation | None = None
+    deadlock: Deadlock | None = None
     seconds: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)  # the policy's, as they were where it ran
 
@@ -117,19 +126,49 @@ def compare(
     summaries: dict[str, Summary] = {}
     for name, policy in policies.items():
         own_examples = examples or Examples()
-        played = _play_all(name, policy, episodes, asked, own_examples.wanted(), cluster)
+        first, *others = members_of(policy)
+        played = _play_all(name, first, episodes, asked, own_examples.wanted(), cluster)
         own_examples.add(name, played)
-        summary = kind.measure.summarise(played.results) | kind.sum_up(railway, played.kept)
-        summary["seconds"] = played.seconds
-        summary["safety"] = policy.masked(railway, safety)
-        summary["in_turn"] = policy.takes_turns(railway, in_turn)
-        summary["settings"] = played.settings
+        summary = _summary(railway, first, asked, played)
+        if isinstance(policy, SeedFolder):
+            by_seed = [summary]
+            for member in others:
+                more = _play_all(name, member, episodes, asked, (), cluster)
+                by_seed.append(_summary(railway, member, asked, more))
+                played.extend(more)
+            summary = _pooled(_summary(railway, first, asked, played), policy.seeds, by_seed, kind.measure)
         if summaries:
             rival = next(iter(summaries))
             counts = kind.measure.paired(summary["by_episode"], summaries[rival]["by_episode"])
             summary["paired"] = {"against": rival, **counts}
         summaries[name] = summary
     return summaries
+
+
+def _summary(railway: Railway, policy: Policy, asked: Conditions, played: Played) -> Summary:
+    kind = kind_of(railway)
+    return {
+        **kind.measure.summarise(played.results),
+        **kind.sum_up(railway, played.kept),
+        "seconds": played.seconds,
+        "safety": policy.masked(railway, asked.safety),
+        "in_turn": policy.takes_turns(railway, asked.in_turn),
+        "settings": played.settings,
+    }
+
+
+def _pooled(of_all: Summary, seeds: Sequence[int], by_seed: Sequence[Summary], measure: Measure) -> Summary:
+    """Turn the summary of all that a folder of seeds has played into one with a mean for each episode."""
+    pooled = of_all | {
+        "episodes": by_seed[0]["episodes"],
+        "standard_error": standard_error([each[measure.name] for each in by_seed if each[measure.name] is not None]),
+        "seeds": [{"seed": seed, **summary} for seed, summary in zip(seeds, by_seed, strict=True)],
+    }
+    for key in of_all:
+        if key.endswith("by_episode"):
+            of_episodes = zip(*(each[key] for each in by_seed), strict=True)
+            pooled[key] = [None if None in values else float(np.mean(values)) for values in of_episodes]
+    return pooled
 
 
 def _play_all(
@@ -184,11 +223,12 @@ def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
         shown = _worst_and_first(numbered, kind.measure)
     else:
         shown = {number: numbered[number] for number in share.wanted if number in numbered}
+    deadlocks = (Deadlock(number, each.simulation) for number, each in numbered.items() if each.result.deadlocked)
     return Played(
         results=[episode.result for episode in finished],
         kept=[kind.keep(simulation) for simulation in simulations],
         shown=shown,
-        deadlock=next((episode.simulation for episode in finished if episode.result.deadlocked), None),
+        deadlock=next(deadlocks, None),
         seconds=watch.seconds,
         settings=policy.settings(railway),
     )

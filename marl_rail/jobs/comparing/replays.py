@@ -47,7 +47,7 @@ def take_of(simulation: Simulation, policy: Policy | None = None) -> Take:
     if kind.close_up is not None:
         period = int(recording.period[0]), int(recording.period[1])
         highlight = busiest_period(within(simulation.stays(), period), period, kind.close_up)
-    decisions = _decisions(simulation, policy) if policy and policy.obs else None
+    decisions = _decisions(simulation, policy) if policy and policy.obs and recording.has_map else None
     return Take(recording, kind.measure.verdict(simulation.result()), decisions, highlight)
 
 

@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Examples
+from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Deadlock, Examples
 from marl_rail.jobs.comparing.replays import CHANNELS, shown_part, take_of
 from marl_rail.jobs.kinds.kind import Sweep
 from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.seed_folders import members_of
 from marl_rail.observations import make_observation
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.render.player import Player
 from marl_rail.report.charts import Chart, Panels
-from marl_rail.report.comparison import comparison_rows, print_comparison
+from marl_rail.report.comparison import comparison_notes, comparison_rows, print_comparison
 from marl_rail.report.curves import comparison_charts
-from marl_rail.report.measure import Summaries
+from marl_rail.report.measure import Measure, Summaries
 from marl_rail.report.page import Grid, Part, Report
 from marl_rail.report.views.deadlock import deadlock_chart
+from marl_rail.report.views.delays import bottleneck_charts
 from marl_rail.report.views.stays import shown_of, write_logs
 from marl_rail.sim.simulation import Simulation
 
@@ -36,41 +38,63 @@ NO_PICTURE = (
 MOST_CHANNELS = 9
 
 
-def episode_parts(folder: Path, simulation: Simulation, player: Player | None) -> list[Part]:
-    """Return the report's parts about one episode, and write its logs."""
+def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[Part]:
+    """Return the report's parts about the episode that the player shows first, and write its logs."""
     kind = kind_of(simulation.railway)
-    episode = shown_of(simulation, partial(kind.shown_period, simulation.railway))
+    waits = player.first.recording.waits
+    episode = shown_of(simulation, partial(kind.shown_period, simulation.railway))._replace(waits=waits)
     write_logs(folder, simulation, episode.stays)
-    replay: list[Part] = [player] if player else []
+    replay: list[Part] = [player, *bottleneck_charts(simulation, waits)]
     return kind.episode_views(episode, replay) if len(episode.stays) else replay
 
 
-def player_of_one(simulation: Simulation, policy: str) -> Player | None:
-    """Return the replay of a schedule, or None if the railway cannot be drawn."""
-    if not simulation.railway.layout.can_be_drawn:
-        return None
+def player_of_one(simulation: Simulation, policy: str) -> Player:
+    """Return the replay of a schedule."""
     return Player({"The schedule": {policy: take_of(simulation)}})
 
 
+def _deadlock_title(deadlock: Deadlock) -> str:
+    railway = deadlock.simulation.railway
+    return f"{kind_of(railway).episode_title(railway, deadlock.number)}: the first deadlock under {deadlock.policy}"
+
+
+def _policy_table(summaries: Summaries, measure: Measure) -> Grid:
+    """Return the console's table with its notes. The page has room for each column's unit."""
+    header, rows = comparison_rows(summaries, measure)
+    with_units = {
+        measure.heading: measure.unit + measure.axis_note,
+        "win/lose/tie": "Episodes won/lost/tied",
+        "seconds": "Seconds of computing",
+    }
+    notes = " ".join(f"{note.removesuffix('.')}." for note in comparison_notes(summaries, measure))
+    return Grid("Policies", [with_units.get(name, name.capitalize()) for name in header], rows, notes)
+
+
 def _player(policies: Mapping[str, Policy], examples: Examples) -> Player:
-    """Return the replay of the first episode, then of the worst ones, then of a deadlock if those have none."""
+    """Return the replay of the first episode, then of the worst ones, then of the first deadlock."""
     first_policy = next(iter(policies))
     ranked = list(examples.shown)
     episodes = {}
+    by_number = {}
     for number in sorted(ranked, key=lambda number: number != 0):
         simulations = examples.shown[number]
         takes = {name: take_of(simulation, policies[name]) for name, simulation in simulations.items()}
+        by_number[number] = takes
         railway = simulations[first_policy].railway
         title = kind_of(railway).episode_title(railway, number)
         rank = ranked.index(number)
         if rank < WORST_SHOWN and len(ranked) > 1:
             title += f", {('the', 'second', 'third')[rank]} worst for {first_policy}"
         episodes[f"{title}: {takes[first_policy].verdict}"] = takes
-    shows_a_deadlock = any(take.recording.deadlocks for takes in episodes.values() for take in takes.values())
-    if examples.deadlock and not shows_a_deadlock:
-        simulation, name = examples.deadlock
-        episodes[f"A deadlock under {name}"] = {name: take_of(simulation, policies[name])}
-    return Player(episodes)
+    player = Player(episodes)
+    if examples.deadlock:
+        number, simulation, name = examples.deadlock
+        if examples.shown.get(number, {}).get(name) is simulation:
+            player.deadlock = by_number[number][name]
+        else:
+            player.deadlock = take_of(simulation, policies[name])
+            episodes[_deadlock_title(examples.deadlock)] = {name: player.deadlock}
+    return player
 
 
 def report_comparison(
@@ -81,8 +105,9 @@ def report_comparison(
     figures: Sequence[str],
     curves: Sequence[Chart] = (),
     sweep: Sweep | None = None,
-) -> Player | None:
-    """Write the report of a comparison, and return its replay if it has one."""
+) -> Player:
+    """Write the report of a comparison, and return its replay. Of a folder of seeds, that shows the first."""
+    policies = {name: members_of(policy)[0] for name, policy in policies.items()}
     name, policy = next(iter(policies.items()))
     simulation = examples.first
     assert simulation
@@ -90,13 +115,14 @@ def report_comparison(
     kind = kind_of(railway)
     about = f"{summaries[name]['episodes']} episodes each. The charts of one episode show the first, under {name}."
     report = Report(Path(railway.name).resolve().name, [about])
-    report.parts.append(Grid("Policies", *comparison_rows(summaries, kind.measure)))
+    report.parts.append(_policy_table(summaries, kind.measure))
     report.parts += curves
     report.parts += comparison_charts(summaries, kind.measure)
     report.parts += kind.comparison_views(folder, summaries, sweep)
-    if examples.deadlock:
-        report.parts.append(deadlock_chart(*examples.deadlock))
-    player = _player(policies, examples) if railway.layout.can_be_drawn else None
+    player = _player(policies, examples)
+    if examples.deadlock and player.deadlock:
+        title = _deadlock_title(examples.deadlock)
+        report.parts.append(deadlock_chart(examples.deadlock.simulation, title, player.deadlock.recording))
     report.parts += episode_parts(folder, simulation, player)
     obs = policy.obs or kind.shown_observation
     if obs:

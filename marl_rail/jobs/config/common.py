@@ -12,6 +12,7 @@ from typing import Any
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
 from marl_rail.jobs.loading import env_name, load_railway
 from marl_rail.jobs.policies import POLICIES, checked_for, named_policy
+from marl_rail.jobs.seed_folders import SeedFolder, runs_in
 from marl_rail.learners.imitation.lessons import TEACHER_SECONDS
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
@@ -102,6 +103,9 @@ class JobConfig:
             choice in model_names() or (str(choice) and Path(str(choice)).expanduser().exists()),
             f"{key}={choice} is no run's folder and none of {', '.join([*POLICIES.names(), *model_names()])}",
         )
+        runs = [] if choice in model_names() else runs_in(Path(str(choice)).expanduser())
+        if runs:
+            return SeedFolder(runs, self.device)
         return load_trained(choice if isinstance(choice, Path) else str(choice), self.device)
 
     def cluster(self) -> Cluster | None:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.displib import is_problem, is_solution, problem_of, write_solution
 from marl_rail.formats.environments.json_railways import parts_and_family
@@ -16,6 +18,7 @@ from marl_rail.railway.displib.problem import DispatchingProblem
 from marl_rail.railway.displib.problem_track import problem_parts
 from marl_rail.railway.folder import Folder
 from marl_rail.railway.model import Railway
+from marl_rail.render.recording import Recording, record
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.problems import cost_charts, occupation_charts
@@ -116,8 +119,15 @@ class DisplibKind(Kind):
         return Usual(MCTSOptions(iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False), seconds=10.0)
 
     def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
-        simulation = episode.simulation
-        return [*cost_charts(simulation), *occupation_charts(simulation, episode.stays, episode.period)]
+        player, *bottlenecks = replay
+        return [*cost_charts(episode.simulation), player, *occupation_charts(episode), *bottlenecks]
+
+    def record(self, simulation: Simulation) -> Recording:
+        """A resource stays taken for its release time, in place of a headway. The longest stands for all."""
+        uses = simulation.rulebook.own.uses
+        releases = np.zeros(len(simulation.rulebook.resources), np.int64)
+        np.maximum.at(releases, uses["resource"], uses["release"])
+        return record(simulation, releases=releases)
 
 
 def _require_only_problems(request: Request) -> None:

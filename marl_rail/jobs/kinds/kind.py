@@ -106,7 +106,7 @@ class Kind:
         return []
 
     def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
-        """Return the report's parts about one episode. `replay` holds the player, if the railway can be drawn."""
+        """Return the report's parts about one episode. `replay` holds the player and the bottlenecks."""
         return replay
 
     def shown_period(self, railway: Railway, start: int, end: int) -> Period:

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.jobs.config.keys import literal
-from marl_rail.jobs.config.settings import read_settings
+from marl_rail.jobs.config.stored import read_settings
 from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
 from marl_rail.learners.registry import LEARNERS, checkpoint_path
 

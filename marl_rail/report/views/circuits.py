@@ -59,7 +59,7 @@ def waiting_table(summaries: Summaries) -> Grid:
 def sweep_table(sweep: Mapping[str, Any]) -> Grid:
     """Tabulate what a circuit carries with each number of trains."""
     keys = ("trains", "cycles_per_day", "cycle_minutes", "other_cycles_per_day", "waiting_per_day")
-    header = ["Trains", "Cycles a day", "Mean cycle", "Cycles a day of the others", "Waiting a day"]
+    header = ["Trains", "Cycles a day", "Mean cycle, min", "Cycles a day of the others", "Waiting a day, min"]
     return Grid("Sweep", header, [[row[key] for key in keys] for row in sweep["rows"]], sweep_verdict(sweep))
 
 
@@ -114,10 +114,11 @@ def train_graphs(simulation: Simulation, plan: FreightPlan, stays: Array, period
             steps = plan.circuits[train.circuit].steps
             if points := _train_line(simulation, index, steps, stays[stays["train"] == index], kilometres):
                 minutes, y, hover = zip(*points, strict=True)
-                series.append(Series(train.name, np.array(minutes) / HOUR, y, colour_of(index), hover=hover))
+                hours = np.array(minutes) / HOUR
+                series.append(Series(train.name, hours, y, colour_of(index), hover=hover, trains=[train.name] * len(y)))
         low = min(kilometres.values())
         high = max(kilometres.values())
-        x = Axis("Hour", view=(period[0] / HOUR, period[1] / HOUR))
+        x = Axis("Hour", view=(period[0] / HOUR, period[1] / HOUR), ticks_in_a_unit=HOUR)
         ticks = {km: f"{name} ({km:g})" for name, km in kilometres.items()}
         margin = 0.03 * (high - low) + 0.01
         y_axis = Axis("Station (km)", ticks, (low - margin, high + margin))

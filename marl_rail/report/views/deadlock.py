@@ -7,6 +7,7 @@ import numpy as np
 
 from marl_rail.railway.model import NONE
 from marl_rail.render.look import PALETTE
+from marl_rail.render.recording import Recording
 from marl_rail.report.charts import GREY, RED, Axis, Chart, Series
 from marl_rail.sim.simulation import Simulation
 
@@ -31,11 +32,13 @@ def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
     return graph
 
 
-def deadlock_chart(simulation: Simulation, policy: str) -> Chart:
-    """Chart the knot of a deadlock, without the trains that queue behind it and would hide it."""
+def deadlock_chart(simulation: Simulation, title: str, recording: Recording) -> Chart:
+    """Chart the knot of an episode's first deadlock, without the trains that queue behind it and would hide it."""
     graph = wait_graph(simulation)
     railway = simulation.railway
-    knot = min(nx.attracting_components(graph), key=min)
+    _, first_trains = recording.first_deadlock() or (0, [])
+    firsts = {(TRAIN, train) for train in first_trains}
+    knot = min(nx.attracting_components(graph), key=lambda nodes: (firsts.isdisjoint(nodes), min(nodes)))
     # A train that has arrived may keep a resource for good. It is a knot by itself, so show who waits for it.
     nodes = list(nx.dfs_preorder_nodes(graph if len(knot) > 1 else graph.reverse(), min(knot)))[:MOST_NODES]
     angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
@@ -47,13 +50,13 @@ def deadlock_chart(simulation: Simulation, policy: str) -> Chart:
     ):
         of_kind = [node for node in nodes if node[0] == kind]
         x, y = zip(*(spots[node] for node in of_kind), strict=True)
-        series.append(
-            Series(kind.title(), x, y, colour, shape, 2.4, labels=[things[number].name for _, number in of_kind])
-        )
+        names = [things[number].name for _, number in of_kind]
+        trains = names if kind == TRAIN else None
+        series.append(Series(kind.title(), x, y, colour, shape, 2.4, names, names, trains=trains))
     series += [Series(name, [np.nan], [np.nan], colour) for name, colour in (("waits for", RED), ("is held by", GREY))]
     arrows = [(spots[a], spots[b], RED if a[0] == TRAIN else GREY) for a, b in graph.subgraph(nodes).edges]
     behind = sum(kind == TRAIN and (kind, number) not in spots for kind, number in graph)
     x_axis = Axis(view=(-1.6, 1.6), hidden=True)
     y_axis = Axis(view=(-1.15, 1.25), hidden=True)
     note = f"Trains stuck behind these: {behind}." if behind else ""
-    return Chart("deadlock", f"Deadlock under {policy}", x_axis, y_axis, series, 440, note=note, arrows=arrows)
+    return Chart("deadlock", title, x_axis, y_axis, series, 440, note=note, arrows=arrows)

@@ -1,7 +1,10 @@
 """Where the delay of an episode fell, and how busy the tracks were."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from marl_rail.render.waits import Wait, waiting_caused
 from marl_rail.report.charts import Chart, bar_chart
 from marl_rail.report.views.stays import utilisation
 from marl_rail.sim.simulation import Simulation
@@ -18,20 +21,39 @@ def largest_bars(key: str, title: str, unit: str, names: list[str], values: Arra
     return bar_chart(key, title, unit, [names[k] for k in chosen], {"": values[chosen]})
 
 
+def train_bars(key: str, title: str, unit: str, trains: list[str], values: Array, chosen: Array) -> Chart:
+    """Return `largest_bars` of trains, in which a click on a bar chooses its train."""
+    chart = largest_bars(key, title, unit, trains, values, chosen)
+    chart.y.title = "Train"
+    chart.series[0].trains = list((chart.y.ticks or {}).values())
+    return chart
+
+
+def bottleneck_charts(simulation: Simulation, waits: Sequence[Wait]) -> list[Chart]:
+    """Rank the resources by the waiting that they cause, unless no train was held up."""
+    names = [resource.name for resource in simulation.railway.layout.resources]
+    caused = waiting_caused(waits, len(names))
+    ranked = np.argsort(-caused, kind="stable")[: np.count_nonzero(caused)]
+    unit = f"Waiting caused, {simulation.rulebook.tick_name}s"
+    chart = largest_bars("bottlenecks", "Bottlenecks", unit, names, caused, ranked)
+    chart.note = "The time for which trains waited because another train was there."
+    return [chart] if len(ranked) else []
+
+
 def lost_step_charts(simulation: Simulation) -> list[Chart]:
     """Chart how many more ticks each train took than it would alone, if the episode was solved."""
     trains = [train.name for train in simulation.railway.trains]
     delays = simulation.state.trains["delay"]
     everyone = np.arange(len(trains))
-    chart = largest_bars("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
+    chart = train_bars("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
     return [chart] if simulation.outcome == "solved" else []
 
 
 def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
     """Chart what each train of a level loses of its reward."""
-    trains = [f"Train {train.name}" for train in simulation.railway.trains]
+    trains = [train.name for train in simulation.railway.trains]
     unit = "Taken from its reward; a tick of lateness at its target costs 1"
-    return largest_bars(
+    return train_bars(
         "penalty_by_train",
         f"Penalty by train on {level_name}",
         unit,
@@ -52,15 +74,15 @@ def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
     )
     levels, priorities = np.unique(rulebook.services["priority"][stays["train"]], return_inverse=True)
     charts = []
-    for what, names, groups in (
-        ("train", trains, stays["train"]),
-        ("station", [resource.name for resource in railway.layout.resources], stays["resource"]),
-        ("priority", [f"Priority {level}" for level in levels], priorities),
+    for what, bars, names, groups in (
+        ("train", train_bars, trains, stays["train"]),
+        ("station", largest_bars, [resource.name for resource in railway.layout.resources], stays["resource"]),
+        ("priority", largest_bars, [f"Priority {level}" for level in levels], priorities),
     ):
         counts = np.bincount(groups, minlength=len(names))
         means = np.bincount(groups, late, len(names)) / np.maximum(1, counts)
         unit = "Minutes late, mean over departures"
-        charts.append(largest_bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
+        charts.append(bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
     return charts if len(stays) else []
 
 

@@ -25,7 +25,7 @@ LOWEST = 500
 HIGHEST = 1400
 LAST_PRIORITY = 4  # lower ones share its colour
 NOTE = (
-    "Drag to zoom, double-click to see all, and point at a stop for its times."
+    "Drag to zoom, double-click to see all, point at a stop for its times, and click it to choose its train."
     " Each track of a station has its own level."
 )
 BRANCH_NOTE = " Branches are drawn below the line, with their junctions repeated."
@@ -91,8 +91,9 @@ class _Lines:
     def __init__(self, heights: Heights) -> None:
         self.heights = heights
         self.points = list[tuple[float, float, str]]()
+        self.trains = list[str]()  # of each point
 
-    def add(self, route: list[int], calls: list[tuple[int, int, int | None, str]]) -> None:
+    def add(self, train: str, route: list[int], calls: list[tuple[int, int, int | None, str]]) -> None:
         """Add a train's line. A call is the arrival, the departure, the track and what to say about it."""
         for k, (arrival, departure, track, about) in enumerate(calls):
             sections = [route[n] for n in (2 * k - 1, 2 * k + 1) if 0 < n < len(route)] or [None]  # type: ignore[list-item]
@@ -103,10 +104,13 @@ class _Lines:
             if departure > arrival:
                 self.points.append((departure, go, about))
         self.points.append((np.nan, np.nan, ""))
+        self.trains += [train] * (len(self.points) - len(self.trains))
 
     def series(self, name: str, colour: str, kind: str, width: float) -> Series:
         x, y, hover = zip(*self.points, strict=True)
-        return Series(name, x, y, colour, kind, width, hover if kind == "line" else None)
+        if kind != "line":
+            return Series(name, x, y, colour, kind, width)
+        return Series(name, x, y, colour, kind, width, hover, trains=self.trains)
 
 
 def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int]) -> Chart:
@@ -127,14 +131,14 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
             closures += _closure_line(heights, happened.get(number, []))
             continue
         times = [((leg.arrival or 0) + shifts[number], (leg.due or 0) + shifts[number]) for leg in train.itinerary[::2]]
-        planned.add(route, [(arrival, due, None, "") for arrival, due in times])
+        planned.add(train.name, route, [(arrival, due, None, "") for arrival, due in times])
         calls: list[tuple[int, int, int | None, str]] = []
         for (_, station, entered, left, track), (_, due) in zip(happened.get(number, [])[::2], times, strict=False):
             where = f"{train.name}\n{resources[station].name}, track {track + 1}"
             calls.append(
                 (entered, left, track, f"{where}\n{clock(entered)} to {clock(left)}, {max(0, left - due)} min late")
             )
-        scheduled[min(train.priority, LAST_PRIORITY)].add(route, calls)
+        scheduled[min(train.priority, LAST_PRIORITY)].add(train.name, route, calls)
 
     series = [planned.series("Timetable", GREY, "dashes", 1.0)]
     for priority, lines in sorted(scheduled.items()):
@@ -148,7 +152,7 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
     branched = len(heights.stations) > len(heights.first)
     every = 1 + int(13 * len(heights.stations) / height)
     ticks = {level: resources[station].name for level, station in list(heights.stations.items())[::every]}
-    x = Axis(view=busiest_period(stays, period, CLOSE_UP), epoch=railway.epoch)
+    x = Axis("Time", view=busiest_period(stays, period, CLOSE_UP), epoch=railway.epoch, ticks_in_a_unit=1)
     y = Axis(ticks=ticks, view=(heights.total + 0.5, -0.5))
     note = NOTE + BRANCH_NOTE if branched else NOTE
     return Chart("time_distance", "Time-distance diagram", x, y, series, height, wide=True, note=note)

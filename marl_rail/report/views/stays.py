@@ -1,6 +1,6 @@
 """What the report takes from an episode's stays: periods, utilisation and logs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from marl_rail.formats.timetables.schedule import timestamp, write_rows
 from marl_rail.render.recording import Period, whole_period
+from marl_rail.render.waits import Wait
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -21,6 +22,7 @@ class Shown(NamedTuple):
     stays: Array  # those of real trains, within the period
     all_stays: Array  # also outside the period, and those of the trains that stand in for closed tracks
     period: Period
+    waits: Sequence[Wait] = ()
 
 
 def shown_of(simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period) -> Shown:

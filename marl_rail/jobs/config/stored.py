@@ -1,0 +1,55 @@
+"""config.yaml is written with a checksum, and read back."""
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.formats.files.yaml_files import LARGEST_YAML, parse_yaml
+from marl_rail.notices import warn
+
+CONFIG_FORMAT = 1
+FILE_NAME = "config.yaml"
+CHECKSUM = "# crc32 "
+LAST_KEYS = {"mode", "project", "entity", "group", "name"}  # of `wandb`, with which every run's file ends
+
+# In a file without the key LITERAL_RIVALS, this list stands for the baselines of the railway's kind.
+FORMER_DEFAULT_RIVALS = ["mcts", "safe", "greedy", "random"]
+LITERAL_RIVALS = "compare_as_listed"
+
+
+def write_settings(path: Path, settings: dict[str, Any]) -> None:
+    """Write the settings with a checksum, by which `read_settings` notices damage."""
+    if settings.get("compare") == FORMER_DEFAULT_RIVALS:
+        settings = {"format": CONFIG_FORMAT, LITERAL_RIVALS: True, **settings}
+    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    write_atomically(path, text + _checksum(text))
+
+
+def _checksum(text: str) -> str:
+    return f"{CHECKSUM}{zlib.crc32(text.encode()):08x}\n"
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    """Read the keys of a training run. The file is no input of the job that resumes it, which writes it anew."""
+    path = folder / FILE_NAME
+    with naming(path):
+        try:
+            require(path.stat().st_size <= LARGEST_YAML, "it is too large for a run's settings")
+            text = path.read_text(encoding="utf-8-sig")
+        except (OSError, UnicodeError) as error:
+            raise InputError(getattr(error, "strerror", "it is damaged, and not UTF-8")) from None
+        saved = parse_yaml(text)
+    known = isinstance(saved, dict) and saved.pop("format", None) == CONFIG_FORMAT
+    require(known, f"{path}: not of format {CONFIG_FORMAT}")
+    whole = isinstance(saved.get("wandb"), dict) and saved["wandb"].keys() >= LAST_KEYS
+    require(whole, f"{path}: it is cut off or damaged, and lacks some of the run's settings")
+    body, mark, _ = text.rpartition(CHECKSUM)
+    if mark and not text.endswith(_checksum(body)):
+        warn(f"{path} was edited or damaged since the run wrote it. It is used as it stands.")
+    if not saved.pop(LITERAL_RIVALS, False) and saved.get("compare") == FORMER_DEFAULT_RIVALS:
+        saved["compare"] = None
+    return {"in_turn": True, **saved}  # runs from before that key took turns

@@ -1,0 +1,158 @@
+"""The choice after which a deadlock was certain.
+
+The episode's moves are taken back one by one, for as long as a search proves that no order of moves clears the trains.
+The search leaves out time and most other trains. That can only help those that remain, so what it proves is true.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_rail.railway.model import NONE
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import FEW_TRAINS
+
+BUDGET = 100_000  # moves that the search may try for one deadlock
+
+Spot = tuple[int, int]  # a place, and its leg if the train has an itinerary
+Position = frozenset[tuple[int, Spot]]  # the trains on the railway, each with its spot
+
+
+class FatalChoice(NamedTuple):
+    """At `time`, `train` chose to enter `resource`."""
+
+    train: int
+    time: int
+    resource: int
+
+
+class _Move(NamedTuple):
+    """A move has the spots of its train before and after it. Either is None outside the railway."""
+
+    train: int
+    time: int
+    before: Spot | None
+    after: Spot | None
+
+
+def fatal_choice(simulation: Simulation, knot: Collection[int]) -> FatalChoice | None:
+    """Return the move after which the trains of the knot had to end in a deadlock, or None if they made no move."""
+    moves = _moves_of(simulation)
+    of_knot = [number for number, move in enumerate(moves) if move.train in knot and move.after]
+    if not of_knot:
+        return None
+    search = _Search(simulation)
+    fatal = search.earliest_fatal(moves[: of_knot[-1] + 1], knot)
+    everyone = range(len(simulation.railway.trains))
+    if len(everyone) <= FEW_TRAINS:
+        fatal = search.earliest_fatal(moves[: fatal + 1], everyone)
+    train, time, _, after = moves[fatal]
+    rulebook = simulation.rulebook
+    chosen_at = int(rulebook.clock_time(time - rulebook.ticks_to_move))
+    return FatalChoice(train, chosen_at, int(rulebook.places["resource"][after[0]])) if after else None
+
+
+def _moves_of(simulation: Simulation) -> list[_Move]:
+    """Return an episode's moves in the order in which they were made."""
+    if len(simulation.passages()):
+        rows = simulation.passages()[["time", "train", "place", "leg"]].tolist()
+    else:
+        stays = simulation.rulebook.stays(simulation.state)
+        lasts = stays[(np.diff(stays["train"], append=NONE) != 0) & (stays["open"] == 0)]
+        rows = stays[["entered", "train", "place", "leg"]].tolist()
+        rows += [(left, train, NONE, NONE) for left, train in lasts[["left", "train"]].tolist()]
+        rows.sort(key=lambda row: row[0])
+    spots = dict[int, Spot | None]()
+    moves = []
+    for time, train, place, leg in rows:
+        after = None if place == NONE else (place, leg)
+        moves.append(_Move(train, time, spots.get(train), after))
+        spots[train] = after
+    return moves
+
+
+class _Search:
+    """This searches for an order of moves that clears a position, and remembers the positions that have none."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._rulebook = simulation.rulebook
+        self._tracks = self._rulebook.resources["tracks"].tolist()
+        self._points = self._rulebook.places["point"]
+        self._goals = self._points[self._rulebook.last_goals(simulation.state)]
+        self._held_in = cache(self._rulebook.resources_of)
+        self._ways = cache(self._find_ways)
+        self._hopeless = set[Position]()
+        self._budget = BUDGET
+
+    def earliest_fatal(self, moves: list[_Move], trains: Collection[int]) -> int:
+        """Return the number of the earliest move after which these trains are proved stuck. They are after the last."""
+        spots = {move.train: move.after for move in moves if move.train in trains}
+        for number in reversed(range(len(moves))):
+            move = moves[number]
+            if move.train in trains:
+                spots[move.train] = move.before
+                if not self._is_hopeless(frozenset((train, spot) for train, spot in spots.items() if spot)):
+                    return number
+        return len(moves) - 1
+
+    def _is_hopeless(self, start: Position) -> bool:
+        """Tell whether no order of moves clears the position. Once the budget is spent, nothing is proved."""
+        seen = {start}
+        open_positions = [start]
+        while open_positions:
+            position = self._without_free_trains(open_positions.pop())
+            if not position or self._budget < 0:
+                return False
+            if position in self._hopeless:
+                continue
+            for train, spot in position:
+                others = position - {(train, spot)}
+                load = self._load(others)
+                onward = {others | {(train, way)} for way in self._free_ways(train, spot, load)} - seen
+                seen |= onward
+                open_positions += onward
+        self._hopeless |= seen
+        return True
+
+    def _without_free_trains(self, position: Position) -> Position:
+        """Take off each train that has a clear run to its goal, which never harms the others."""
+        while True:
+            free = {each for each in position if self._has_clear_run(*each, self._load(position - {each}))}
+            if not free:
+                return position
+            position -= free
+
+    def _has_clear_run(self, train: int, start: Spot, load: Counter[int]) -> bool:
+        seen = {start}
+        open_spots = [start]
+        while open_spots:
+            spot = open_spots.pop()
+            if not self._ways(train, spot):
+                return True
+            onward = set(self._free_ways(train, spot, load)) - seen
+            seen |= onward
+            open_spots += onward
+        return False
+
+    def _load(self, position: Position) -> Counter[int]:
+        return Counter(resource for _, (place, _) in position for resource in self._held_in(place))
+
+    def _free_ways(self, train: int, spot: Spot, load: Counter[int]) -> Iterator[Spot]:
+        for way in self._ways(train, spot):
+            self._budget -= 1
+            if all(load[resource] < self._tracks[resource] for resource in self._held_in(way[0])):
+                yield way
+
+    def _find_ways(self, train: int, spot: Spot) -> list[Spot]:
+        """Return the spots that the train can move to, or none if it leaves the railway from here."""
+        rulebook = self._rulebook
+        place, leg = spot
+        if leg != NONE:
+            is_last = leg == rulebook.services["last_leg"][train]
+            return [] if is_last else [(int(rulebook.legs["place"][leg + 1]), leg + 1)]
+        if self._points[place] == self._goals[train]:
+            return []
+        return [(onward, NONE) for onward in rulebook.successors[place].tolist() if onward != NONE]

@@ -1,0 +1,98 @@
+
+// A train that is chosen in the replay or in any chart is highlighted in all of them.
+
+const HIGHLIGHT = "#111111";
+const POINTS_A_NAME = 16;
+const bar = document.getElementById("chosen");
+const chooseTrain = (name) => document.dispatchEvent(new CustomEvent("choosetrain", { detail: { name } }));
+const escaped = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+const isLine = (trace) => trace.mode === "lines";
+let highlighted = null;
+let clicked = null; // the chart in which the train was chosen, which keeps its view
+
+function pointsOf(trace, name) {
+  return (trace.customdata ?? []).flatMap((train, point) => (train === name ? [point] : []));
+}
+
+// The train's line is drawn again, on top of the others and with its name along it.
+function overlayOf(chart, name) {
+  const overlay = { x: [], y: [], hovertext: [] };
+  for (const trace of chart.data.filter(isLine)) {
+    for (const point of pointsOf(trace, name)) for (const key in overlay) overlay[key].push(trace[key][point]);
+  }
+  const text = overlay.x.map((_, point) => (point % POINTS_A_NAME ? "" : escaped(name)));
+  const look = { line: { color: HIGHLIGHT, width: 3.5 }, textfont: { color: HIGHLIGHT, size: 13, weight: "bold" } };
+  return { ...overlay, ...look, text, name: escaped(name), mode: "lines+text", textposition: "top right", hoverinfo: "text", meta: "chosen" };
+}
+
+function timesOf(chart, name) {
+  const ends = (trace, point) => (trace.base ? [trace.base[point], trace.base[point] + trace.x[point]] : [trace.x[point]]);
+  return chart.data.flatMap((trace) => pointsOf(trace, name).flatMap((point) => ends(trace, point))).filter((x) => x !== null);
+}
+
+function highlight(chart, name) {
+  const { data } = fitted(chart, chart.width);
+  const layout = { ...chart.box.layout, shapes: [] };
+  if (data.some((trace) => trace.customdata?.includes(name))) {
+    for (const trace of data) {
+      if (isLine(trace)) trace.opacity = 0.35;
+      else if (trace.customdata) trace.selectedpoints = pointsOf(trace, name);
+    }
+    const overlay = overlayOf(chart, name);
+    if (overlay.x.length) data.push(overlay);
+    const times = chart.clock && chart !== clicked ? timesOf(chart, name) : [];
+    if (times.length) {
+      const [first, last] = [Math.min(...times), Math.max(...times)];
+      const margin = Math.max(0.1 * (last - first), 5 * chart.clock.tick);
+      layout.xaxis = { ...layout.xaxis, autorange: false, range: [first - 2 * margin, last + margin] };
+    }
+  }
+  Plotly.react(chart.box, data, layout, settings);
+}
+
+function showWait(chart, { since, until }) {
+  const at = (tick) => chart.clock.zero + tick * chart.clock.tick;
+  const margin = Math.max(30, 2 * (until - since));
+  const band = { type: "rect", x0: at(since), x1: at(until), yref: "paper", y0: 0, y1: 1, layer: "below" };
+  const shapes = [{ ...band, fillcolor: "#ffd21f", opacity: 0.35, line: { width: 0 } }];
+  Plotly.relayout(chart.box, { "xaxis.range": [at(since - margin), at(until + margin)], shapes });
+}
+
+const linked = charts.filter((chart) => chart.data.some((trace) => trace.customdata));
+
+document.addEventListener("trainchosen", async ({ detail: { name, text } }) => {
+  bar.hidden = name === null;
+  bar.firstElementChild.textContent = text;
+  await drawn;
+  if (name !== highlighted) for (const chart of linked) highlight(chart, name);
+  highlighted = name;
+  clicked = null;
+});
+
+document.addEventListener("waitchosen", async ({ detail: wait }) => {
+  await drawn;
+  const timed = charts.filter((chart) => chart.clock);
+  for (const chart of timed) showWait(chart, wait);
+  if (!wait.hasMap) timed[0]?.box.scrollIntoView({ block: "nearest" });
+});
+
+drawn.then(() => {
+  for (const chart of linked) {
+    chart.box.on("plotly_click", ({ points: [{ customdata }] }) => {
+      if (!customdata) return;
+      clicked = chart;
+      chooseTrain(customdata);
+    });
+  }
+  document.body.dataset.drawn = "";
+});
+
+addEventListener("resize", async () => {
+  for (const chart of charts.filter((each) => each.width !== each.box.clientWidth)) {
+    await draw(chart);
+    if (highlighted !== null && linked.includes(chart)) highlight(chart, highlighted);
+  }
+});
+
+document.getElementById("to-waits").addEventListener("click", () => document.querySelector(".waits").scrollIntoView({ block: "center" }));
+document.getElementById("let-go").addEventListener("click", () => chooseTrain(null));
