@@ -1,4 +1,4 @@
-# Each job makes its own output folder and prints its own messages, so Hydra leaves nothing behind.
+# Each job makes its own output folder and prints its own messages, so Hydra leaves nothing behind but a multirun's keys.
 defaults:
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
@@ -11,3 +11,6 @@ hydra:
   sweep:
     dir: runs/${now:%Y%m%d-%H%M%S}-sweep
     subdir: .
+  callbacks:
+    sweep_folder:
+      _target_: marl_rail.cli.multirun.SweepFolder

@@ -5,8 +5,3 @@ defaults:
   - algo: dqn
   - launch
   - _self_
-
-hydra:
-  callbacks:
-    sweep_folder:
-      _target_: marl_rail.cli.commands.SweepFolder

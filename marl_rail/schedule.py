@@ -14,8 +14,11 @@ disruptions=FILE  kind,train,station,to_station,minutes,percent,tracks,start,end
 search.iterations=N   a fixed effort in place of seconds=, which a seed reproduces
 """
 
+from functools import partial
+
 from marl_rail.cli import commands
+from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.schedule import ScheduleConfig, schedule_for_sweep
 
 if __name__ == "__main__":
-    commands.run("schedule", ScheduleConfig, schedule_for_sweep, __doc__)
+    commands.run("schedule", ScheduleConfig, schedule_for_sweep, __doc__, sum_up=partial(sum_up, ranked_by="loss"))

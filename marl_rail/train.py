@@ -22,6 +22,7 @@ init=POLICY       start from another policy's weights
 episodes=N        of the final comparison: 1000 on a station, 10 on a line
 compare=[A,B]     the policies to compare with; on most railways mcts, safe, greedy, random
 wandb.mode=offline    or online, or disabled
+tensorboard=false     true also logs to the run's folder tensorboard/
 """
 
 import sys
@@ -31,8 +32,9 @@ from hydra.core.config_store import ConfigStore
 
 from marl_rail.bundled import CONFIGS
 from marl_rail.cli import commands
+from marl_rail.cli.multirun import is_multirun
 from marl_rail.errors import InputError
-from marl_rail.jobs.comparing.across_seeds import sum_up
+from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.earlier_runs import earlier_groups, inherited
@@ -79,7 +81,7 @@ def main() -> None:
     _choose_earlier_groups()
     _admit_plugins(store)
     seeds = _values_of("seed")
-    if commands.is_multirun() and seeds and not ",".join(seeds).isdigit() and not _values_of("test_seed"):
+    if is_multirun() and seeds and not ",".join(seeds).isdigit() and not _values_of("test_seed"):
         _insert_before(("seed=",), ["test_seed=0"])
     commands.run(
         "train",

@@ -5,32 +5,31 @@ import gc
 import io
 import logging
 import os
-import re
 import sys
 import textwrap
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from marl_rail.bundled import CONFIGS
+from marl_rail.cli.multirun import SweepFolder, is_multirun, join_sweep, note_job, prepare_multirun
 from marl_rail.cli.quoting import quoted
 from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
 from marl_rail.formats.files.safekeeping import files_as_input
-from marl_rail.runtime.cluster import connect, join_as_worker, ray_errors_explained, release
+from marl_rail.formats.sweep_jobs import SweepJob
+from marl_rail.runtime.cluster import ray_errors_explained, release
 
 BAD_INPUT = 2
 FAILED = 1
 INTERRUPTED = 130
-MULTIRUN = re.compile(r"-m|--m\w*|\+*hydra\.mode=.?MULTIRUN.?")  # argparse takes any abbreviation
 
 SHARED_HELP = """
 The railway:
@@ -55,33 +54,9 @@ Also:
   plugins=[MODULE]  import modules or .py files of your own: see docs/plugins.md
   python -m marl_rail.list    prints all that can be chosen by name
   --cfg job         print every key with its value
-  -m key=a,b        run once for each value (Hydra's multirun)
-  ray=local|auto|HOST:PORT    spread the work, or the runs of a multirun, over Ray: see docs/running/ray.md
+  -m key=a,b        run once for each value (Hydra's multirun), and sum all up in summary.csv
+  ray=local|auto|HOST:PORT    spread the work, or the runs of a multirun, over Ray: see docs/running/experiments.md
 """
-
-
-class SweepFolder(Callback):
-    """This callback notes where a multirun writes, which Hydra tells only its callbacks."""
-
-    found: ClassVar["SweepFolder | None"] = None
-
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        self.folder = Path(config.out or config.hydra.sweep.dir).expanduser()
-        self._earlier = self._results()
-        SweepFolder.found = self
-
-    def _results(self) -> set[tuple[Path, int]]:
-        paths = self.folder.glob("*/results.json")
-        return {(path.parent, path.stat().st_mtime_ns) for path in paths if path.parent.name.isdigit()}
-
-    def jobs(self) -> list[Path]:
-        """Return the folders of the jobs that have written results since the multirun began."""
-        return sorted((folder for folder, _ in self._results() - self._earlier), key=lambda path: int(path.name))
-
-
-def is_multirun() -> bool:
-    """Tell whether the command line asks Hydra for a multirun."""
-    return any(MULTIRUN.fullmatch(word) for word in sys.argv[1:])
 
 
 def run(
@@ -90,11 +65,11 @@ def run(
     job: Callable[[Any], object],
     usage: str,
     prepare: Callable[[DictConfig], DictConfig] | None = None,
-    sum_up: Callable[[Path, list[Path]], None] | None = None,
+    sum_up: Callable[[Path, list[SweepJob]], None] | None = None,
 ) -> None:
     """Run `job` with configs/`name`.yaml, whose keys and defaults are those of the dataclass `schema`.
 
-    After a multirun, `sum_up` gets its folder and those of its jobs.
+    After a multirun, `sum_up` gets its folder and its jobs.
     """
     ConfigStore.instance().store(name=f"{name}_schema", node=schema)
     if {"-h", "--help"} & set(sys.argv):
@@ -113,12 +88,16 @@ def run(
     def task(config: DictConfig) -> float | None:
         """Run one job, and return what a sweeper should make small."""
         if sweep:
-            _join_sweep(config, own_release)
+            join_sweep(config, own_release)
+            _show_messages()  # a worker of Ray has not done so yet
         try:
             with files_as_input():
                 _refuse_unknown_keys(config)
-                objective = job(OmegaConf.to_object(prepare(config) if prepare else config))
-                return objective if isinstance(objective, float) else None
+                outcome = job(OmegaConf.to_object(prepare(config) if prepare else config))
+                objective = outcome if isinstance(outcome, float) else None
+                if sweep and sum_up:
+                    note_job(config, objective)
+                return objective
         except (InputError, NoScheduleError, ClusterError, OmegaConfBaseException) as error:
             if sweep:
                 raise  # Hydra brings it back from wherever the job ran, and says which job it was
@@ -130,13 +109,14 @@ def run(
         keys = [field.name for field in fields(schema)]
         sys.argv[1:] = [quoted(word, sweep, keys) for word in sys.argv[1:]]
         if sweep:
-            _choose_launcher()
+            prepare_multirun()
         with ray_errors_explained():
             hydra.main(str(CONFIGS), name, version_base="1.3")(task)()
         if failures:
             raise failures[0]
-        if sum_up and SweepFolder.found:
-            sum_up(SweepFolder.found.folder, SweepFolder.found.jobs())
+        if sum_up and SweepFolder.found and (jobs := SweepFolder.found.jobs()):
+            with files_as_input():
+                sum_up(SweepFolder.found.folder, jobs)
     except InputError as error:
         _fail(str(error), BAD_INPUT)
     except (HydraException, OmegaConfBaseException) as error:
@@ -164,30 +144,6 @@ def _show_messages() -> None:
         log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
-
-
-def _choose_launcher() -> None:
-    """Turn `ray=` into Hydra's Ray launcher, which runs each job as one task over the connection that it finds."""
-    for position, word in enumerate(sys.argv):
-        if word.startswith("ray=") and word != "ray=null":
-            connect(word.removeprefix("ray=").strip("'\""))
-            sys.argv[position] = "hydra/launcher=ray"
-            return
-    # Left to itself, the launcher would start a Ray that listens to the network and reports its usage.
-    if "hydra/launcher=ray" in sys.argv and not any("hydra.launcher.ray.init" in word for word in sys.argv):
-        connect("auto" if os.environ.get("RAY_ADDRESS") else "local")
-
-
-def _join_sweep(config: DictConfig, drivers_release: str) -> None:
-    """Give a job of a multirun its own folder, and prepare its process if that is a worker of Ray."""
-    launch = HydraConfig.get()
-    if launch.runtime.choices["hydra/launcher"] == "ray":
-        join_as_worker(drivers_release)
-        _show_messages()
-        folder = launch.runtime.cwd
-        require(Path(folder).is_dir(), f"a multirun on Ray needs the working folder {folder} on every node")
-        os.chdir(folder)
-    config.out = str(Path(config.out or launch.sweep.dir, str(launch.job.num)))
 
 
 def given_keys() -> list[str]:

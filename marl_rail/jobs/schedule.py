@@ -39,7 +39,7 @@ def schedule(config: ScheduleConfig) -> Result:
 def schedule_for_sweep(config: ScheduleConfig) -> float:
     """Write a schedule with its report, and return what a sweep should make small."""
     simulation = _schedule(config)
-    return kind_of(simulation.railway).measure.loss(simulation.result())
+    return float(kind_of(simulation.railway).measure.loss(simulation.result()))
 
 
 def _schedule(config: ScheduleConfig) -> Simulation:

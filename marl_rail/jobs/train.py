@@ -38,6 +38,7 @@ from marl_rail.railway.model import REWARDS, Railway
 from marl_rail.report import still
 from marl_rail.report.curves import learning_curves
 from marl_rail.report.measure import Summary
+from marl_rail.report.tensorboard import require_tensorboard
 from marl_rail.report.tracking import Tracker
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebooks.registry import rulebook_class
@@ -60,6 +61,8 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     railway = config.railway()
     if given is not None:
         config, railway = _completed(config, railway, given)
+    if config.tensorboard:
+        require_tensorboard()
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
     obs_options = {key: value for key, value in config.obs.items() if key != "name"}
     observation = make_observation(config.obs["name"], railway, obs_options)
@@ -95,7 +98,7 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     budget = Budget(config.steps or learner.usual_steps, seconds)
     with (
         replacing_results(folder) as make_room,
-        Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config)) as tracker,
+        Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config), config.tensorboard) as tracker,
     ):
         make_room()
         stored.write_settings(folder / stored.FILE_NAME, keys)

@@ -22,6 +22,7 @@ from marl_rail.report.charts import Axis, Chart, Panels, Series
 PIXELS_AN_INCH = 100
 DPI = 130
 LONGEST_NAME = 38
+LEGEND_LETTERS = 85  # that fit across a narrow chart
 MARKERS = {"crosses": "x", "circles": "o", "squares": "s"}
 STYLE: Any = {
     "text.parse_math": False,
@@ -109,7 +110,8 @@ def _draw(axes: Any, chart: Chart) -> None:
     if chart.x.hidden:
         axes.set_axis_off()
     named = sum(bool(series.name) for series in chart.series)
-    columns = 9 if chart.wide else 4
+    longest = max((len(_short(series.name)) for series in chart.series), default=0)
+    columns = int(np.clip((LEGEND_LETTERS * (2 if chart.wide else 1)) // (longest + 7), 1, 9))
     rows = math.ceil(named / columns)
     axes.set_title(_printable(chart.title), loc="left", pad=6 + 14 * rows)
     if named:

@@ -1,11 +1,11 @@
-"""Metrics go to metrics.jsonl and to Weights & Biases alike."""
+"""Metrics go to metrics.jsonl and to Weights & Biases alike, and to TensorBoard if that is asked for."""
 
 import json
 import math
 import os
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self, cast
@@ -17,6 +17,7 @@ from marl_rail.render.film import save_film
 from marl_rail.render.player import Take
 from marl_rail.report.comparison import both_ways
 from marl_rail.report.measure import Measure, Summaries
+from marl_rail.report.tensorboard import TensorBoardLog
 
 METRICS_FORMAT = 1
 REPLAY_FRAMES = 80
@@ -61,13 +62,22 @@ class Tracker:
     """
 
     def __init__(
-        self, folder: Path, options: WandbOptions, config: dict[str, Any], step: int = 0, earlier: Path | None = None
+        self,
+        folder: Path,
+        options: WandbOptions,
+        config: dict[str, Any],
+        step: int = 0,
+        earlier: Path | None = None,
+        tensorboard: bool = False,
     ) -> None:
         self._path = folder / "metrics.jsonl"
         self.history = read_metrics(earlier / self._path.name, step) if earlier else []
         write_atomically(self._path, "".join(json.dumps(row) + "\n" for row in self.history))
         home = Path(options.dir or folder).resolve()
         with ExitStack() as stack:
+            self._board = stack.enter_context(closing(TensorBoardLog(folder))) if tensorboard else None
+            for row in self.history:
+                self._log_to_board(row)
             stack.enter_context(_variables(_own_variables(options.mode, home)))
             import wandb
 
@@ -105,8 +115,13 @@ class Tracker:
         self.history.append({"format": METRICS_FORMAT, **figures})
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(self.history[-1]) + "\n")
+        self._log_to_board(figures)
         with _tolerated():
             self._run.log(dict(figures), step=int(figures["step"]))
+
+    def _log_to_board(self, figures: Mapping[str, float]) -> None:
+        if self._board:
+            self._board.log(figures)
 
     def log_table(self, name: str, columns: list[str], rows: list[list[Any]]) -> None:
         self._run.log({name: self._wandb.Table(columns=list(columns), data=rows)})

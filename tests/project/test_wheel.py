@@ -58,8 +58,8 @@ def test_it_requires_what_it_imports_and_leaves_the_heavy_extras_out(site, distr
     required = {canonicalize_name(each.name) for each in map(Requirement, distribution.requires) if not each.marker}
     providers = packages_distributions()
     libraries = imported - sys.stdlib_module_names - {"marl_rail"}
-    optional = {name for name in libraries if required.isdisjoint(map(canonicalize_name, providers[name]))}
-    assert optional == {"ortools", "ray"}
+    optional = {name for name in libraries if required.isdisjoint(map(canonicalize_name, providers.get(name, ())))}
+    assert optional == {"ortools", "ray", "tensorboard"}
 
 
 def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, tmp_path):
@@ -114,7 +114,7 @@ def run_quickly(language, code, site):
     return [forking.run(module, words, site) for _, module, *words in commands]
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "planning.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "planning.md", "research.md"])
 def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(site))
     run = run_as_written if request.config.getoption("--as-written") else run_quickly

@@ -1,0 +1,156 @@
+"""Sum up the jobs of a sweep: one row for each setting and policy, across its seeds."""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from marl_rail.formats.files.safekeeping import write_atomically
+from marl_rail.formats.sweep_jobs import SweepJob
+from marl_rail.formats.timetables.schedule import write_rows
+from marl_rail.jobs.comparing.across_seeds import across
+from marl_rail.jobs.kinds.registry import measure_in
+from marl_rail.report.comparison import both_ways, print_table
+from marl_rail.report.measure import charged, seeds_of
+from marl_rail.report.sweeps.charts import sweep_charts, validation_curves
+from marl_rail.report.sweeps.tables import FIGURES, Row, csv_rows, setting_text, table_rows
+from marl_rail.report.tracking import read_metrics
+
+FORMAT = 1
+TRAINED = "trained"
+NOT_SETTINGS = "seed", "test_seed", "policy", "out", "wandb", "hydra"
+RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days"  # figures compare only where these agree
+
+Item = TypeVar("Item")
+
+
+class Sample(NamedTuple):
+    """A sample is how one seed of one policy did in one job."""
+
+    job: SweepJob
+    keys: dict[str, str]  # those that the sweep varies, apart from the seed and the policy
+    policy: str
+    seed: int
+    env: str
+    summary: dict[str, Any]
+    objective: float | None  # a job has one only for its first policy
+
+
+def sum_up(folder: Path, jobs: Sequence[SweepJob], ranked_by: str = "validation") -> None:
+    """Print one table, and write summary.json, summary.csv and summary.png. `ranked_by` names the jobs' objective."""
+    from marl_rail.report import still  # matplotlib is slow to import
+
+    swept = _swept_keys(jobs)
+    samples = [sample for job in jobs for sample in _samples(job, swept)]
+    railways = [_rows(alike) for alike in _grouped(samples, lambda sample: _of_railway(sample.keys))]
+    rows = [row for alike in railways for row in alike]
+    winners = [alike[0] for alike in railways if _has_a_winner(alike)]
+    best = [{key: row[key] for key in ("policy", "keys", "folders")} | {"loss": row["loss"]["mean"]} for row in winners]
+    content = {"format": FORMAT, "swept": swept, "best": best, "rows": rows}
+    measures = {row["measure"]: measure_in(row) for row in rows}
+    write_atomically(folder / "summary.json", json.dumps(content, indent=1) + "\n")
+    write_rows(folder / "summary.csv", *csv_rows(rows, swept, measures, ranked_by))
+    still.save(folder / "summary.png", [*validation_curves(_histories(rows)), *sweep_charts(rows, swept, measures)])
+
+    print("\nAcross seeds")
+    print_table(*table_rows(rows, swept, measures, ranked_by))
+    print("IQM is the interquartile mean. Intervals are 95% bootstraps of the mean, over the seeds.")
+    if not all(measure.values_unsolved for measure in measures.values()):
+        print("An unsolved episode counts as the worst solved one.")
+    for row in winners:
+        name = setting_text(row["keys"] if row["policy"] == TRAINED else {"policy": row["policy"], **row["keys"]})
+        print(f"Best by {ranked_by}, where lower is better: {name} ({', '.join(row['folders'])})")
+    print(f"Wrote {folder / 'summary.csv'}, {folder / 'summary.json'} and {folder / 'summary.png'}")
+
+
+def _has_a_winner(rows: Sequence[Row]) -> bool:
+    """Tell whether several settings or policies of a railway have an objective, by which one of them is the best."""
+    return len({(row["setting"], row["policy"]) for row in rows if row["loss"]}) > 1
+
+
+def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """Return the items in groups with the same key, in the order in which the groups first appear."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def _swept_keys(jobs: Sequence[SweepJob]) -> list[str]:
+    given = dict.fromkeys(key for job in jobs for key in job.keys)
+    settings = [key for key in given if key.partition(".")[0] not in NOT_SETTINGS]
+    return [key for key in settings if len({job.keys.get(key) for job in jobs}) > 1]
+
+
+def _of_railway(keys: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    return tuple((key, value) for key, value in keys.items() if key in RAILWAY_KEYS)
+
+
+def _samples(job: SweepJob, swept: Sequence[str]) -> Iterable[Sample]:
+    results = json.loads((job.folder / "results.json").read_text(encoding="utf-8"))
+    keys = {key: job.keys[key] for key in swept if key in job.keys}
+    first_policy = next(iter(results["policies"]))
+    for policy, summary in both_ways(results["policies"]):
+        objective = job.objective if policy == first_policy else None
+        for own in seeds_of(summary):
+            yield Sample(job, keys, policy, own.get("seed", results["seed"]), results["env"], dict(own), objective)
+
+
+def _rows(samples: Sequence[Sample]) -> list[Row]:
+    """Return the rows of one railway. Those with an objective come first, from the best to the worst."""
+    for sample, values in zip(samples, charged([each.summary["by_episode"] for each in samples]), strict=True):
+        sample.summary["charged"] = float(values.mean())
+    alike = _grouped(samples, lambda sample: (*sample.keys.items(), sample.policy, sample.summary["in_turn"]))
+    rows = [_row(group) for group in alike]
+    if any(row["policy"] == TRAINED for row in rows):
+        rows = [row for of_policy in _grouped(rows, lambda row: row["policy"]) for row in _without_repeats(of_policy)]
+    return sorted(rows, key=lambda row: row["loss"]["mean"] if row["loss"] else np.inf)
+
+
+def _without_repeats(rows: list[Row]) -> list[Row]:
+    """Keep one row of a baseline that gives the same under every setting, since those only concern learning."""
+    first = rows[0]
+    figures = "safety", "in_turn", "success_rate", first["measure"]
+    if first["policy"] == TRAINED or any(row[key] != first[key] for row in rows for key in figures):
+        return rows
+    keys = dict(_of_railway(first["keys"]))
+    return [first | {"keys": keys, "setting": setting_text(keys)}]
+
+
+def _row(samples: Sequence[Sample]) -> Row:
+    first = samples[0]
+    by_seed = _grouped(samples, lambda sample: sample.seed)
+
+    def over_seeds(figure: Callable[[Sample], float]) -> dict[str, Any] | None:
+        """A seed that stands in several jobs counts once, with its mean."""
+        values = [float(np.mean([figure(sample) for sample in of_seed])) for of_seed in by_seed]
+        return None if np.isnan(values).any() else across(values)
+
+    def of_summaries(key: str) -> dict[str, Any] | None:
+        return over_seeds(lambda sample: sample.summary[key])
+
+    measure = measure_in(first.summary).name
+    return {
+        "setting": setting_text(first.keys),
+        "keys": first.keys,
+        "policy": first.policy,
+        "env": first.env,
+        **{key: first.summary[key] for key in ("safety", "in_turn", "episodes")},
+        "measure": measure,
+        "seeds": [of_seed[0].seed for of_seed in by_seed],
+        "folders": list(dict.fromkeys(str(sample.job.folder) for sample in samples)),
+        "loss": over_seeds(lambda sample: np.nan if sample.objective is None else sample.objective),
+        **{key: of_summaries(key) for key in FIGURES if key in first.summary},
+        measure: of_summaries("charged"),
+    }
+
+
+def _histories(rows: Sequence[Row]) -> dict[str, list[list[dict[str, float]]]]:
+    """Return the metrics of each run, by its setting."""
+    folders = {row["setting"]: row["folders"] for row in rows if row["policy"] == TRAINED}
+    return {
+        setting: [read_metrics(Path(run, "metrics.jsonl"), np.inf) for run in runs] for setting, runs in folders.items()
+    }

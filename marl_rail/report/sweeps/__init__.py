@@ -1,0 +1,1 @@
+"""The rows that sum up a sweep are shown here, as tables and as charts."""
