@@ -8,11 +8,11 @@ from pygments.lexers.special import TextLexer
 import marl_rail
 
 CONTENTS = {
-    "Learn": "tutorial planning from_flatland words",
+    "Learn": "tutorial planning research from_flatland words",
     "Railways": "environments simulator railways stations flatland flatland_stops displib circuits",
     "Timetables": "tables gtfs rescheduling",
     "Learning and planning": "observations policies learners teaching flatland_learning plugins",
-    "Running": "commands experiments report files ray",
+    "Running": "commands experiments report files",
     "Python": "api reference",
     "Measurements": "results unseen speed study published",
     "Contributing": "development",

@@ -84,6 +84,7 @@ class _Search:
         self._goals = self._points[self._rulebook.last_goals(simulation.state)]
         self._held_in = cache(self._rulebook.resources_of)
         self._ways = cache(self._find_ways)
+        self._leaves = cache(self._can_leave)
         self._hopeless = set[Position]()
         self._budget = BUDGET
 
@@ -111,7 +112,7 @@ class _Search:
             for train, spot in position:
                 others = position - {(train, spot)}
                 load = self._load(others)
-                onward = {others | {(train, way)} for way in self._free_ways(train, spot, load)} - seen
+                onward = {others | {(train, way)} for way in self._free_ways(spot, load)} - seen
                 seen |= onward
                 open_positions += onward
         self._hopeless |= seen
@@ -130,9 +131,9 @@ class _Search:
         open_spots = [start]
         while open_spots:
             spot = open_spots.pop()
-            if not self._ways(train, spot):
+            if self._leaves(train, spot):
                 return True
-            onward = set(self._free_ways(train, spot, load)) - seen
+            onward = set(self._free_ways(spot, load)) - seen
             seen |= onward
             open_spots += onward
         return False
@@ -140,19 +141,22 @@ class _Search:
     def _load(self, position: Position) -> Counter[int]:
         return Counter(resource for _, (place, _) in position for resource in self._held_in(place))
 
-    def _free_ways(self, train: int, spot: Spot, load: Counter[int]) -> Iterator[Spot]:
-        for way in self._ways(train, spot):
+    def _free_ways(self, spot: Spot, load: Counter[int]) -> Iterator[Spot]:
+        for way in self._ways(spot):
             self._budget -= 1
             if all(load[resource] < self._tracks[resource] for resource in self._held_in(way[0])):
                 yield way
 
-    def _find_ways(self, train: int, spot: Spot) -> list[Spot]:
-        """Return the spots that the train can move to, or none if it leaves the railway from here."""
-        rulebook = self._rulebook
+    def _can_leave(self, train: int, spot: Spot) -> bool:
+        """Tell whether the train has reached its goal, or the end of a way on which it holds nothing more."""
         place, leg = spot
         if leg != NONE:
-            is_last = leg == rulebook.services["last_leg"][train]
-            return [] if is_last else [(int(rulebook.legs["place"][leg + 1]), leg + 1)]
-        if self._points[place] == self._goals[train]:
-            return []
-        return [(onward, NONE) for onward in rulebook.successors[place].tolist() if onward != NONE]
+            return bool(leg == self._rulebook.services["last_leg"][train])
+        return bool(self._points[place] == self._goals[train]) or not (self._held_in(place) or self._ways(spot))
+
+    def _find_ways(self, spot: Spot) -> list[Spot]:
+        """Return the spots that lie one move ahead of one from which the train cannot leave the railway."""
+        place, leg = spot
+        if leg != NONE:
+            return [(int(self._rulebook.legs["place"][leg + 1]), leg + 1)]
+        return [(onward, NONE) for onward in self._rulebook.successors[place].tolist() if onward != NONE]

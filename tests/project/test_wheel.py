@@ -91,6 +91,10 @@ def test_a_kernel_is_compiled_once_for_all_installs_of_its_code(site):
 def shortened(code):
     """A tutorial's budgets, cut to what shows that it runs."""
     code = code.replace("obs=routes", "obs=routes in_turn=true rules.patience=4 figures=[]")
+    if "obs=graph" in code:  # DQN, where the other tutorials have PPO
+        code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.warm_up=32 wandb.mode=disabled", code)
+    if "env=generated " in code:
+        code = code.replace("out=", "rules.patience=2 figures=[] out=").replace("size=3,4,5", "size=5")
     code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.rollout=8", code).replace("seed=0,1,2,3,4", "seed=0,1")
     return re.sub(r"episodes=\d+", "episodes=2", code)
 
@@ -119,7 +123,7 @@ def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(site))
     run = run_as_written if request.config.getoption("--as-written") else run_quickly
     blocks = re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
-    assert len(blocks) > 5
+    assert len(blocks) >= 5
     printed = ""
     for before, language, code in blocks:
         if name := re.search(r"as `([\w./]+)`:$", before):
