@@ -145,7 +145,7 @@ def _take(take: Take) -> dict[str, Any]:
             "start": np.diff(_whole(rows["start"]), prepend=0).tolist(),
             **after,
         }
-    plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops"
+    plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops", "late_alone"
     return {
         **{name: getattr(recording, name) for name in plain},
         "waits": {name: [getattr(wait, name) for wait in recording.waits] for name in Wait._fields},

@@ -15,7 +15,7 @@ from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.fatal_choice import FatalChoice, fatal_choice
 from marl_rail.render.look import look_of
 from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, next_stops, waits_for
-from marl_rail.render.waits import Wait, waits_of
+from marl_rail.render.waits import Wait, lateness_alone, waits_of
 from marl_rail.sim.events.movement import breakdown_at
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
@@ -47,6 +47,7 @@ class Recording:
     stops: dict[int, list[tuple[int, Spot | None]]] = field(default_factory=dict)  # each next stop, and since when
     departures: dict[int, int] = field(default_factory=dict)  # when each train first entered the railway
     waits: list[Wait] = field(default_factory=list)
+    late_alone: dict[int, int] = field(default_factory=dict)  # ticks, of the trains that no schedule has on time
     fatal_choice: FatalChoice | None = None  # of the first deadlock
 
     @property
@@ -163,6 +164,7 @@ def _add_episode(
 def _add_causes(recording: Recording, simulation: Simulation, releases: Array | None = None) -> None:
     """Add why the trains waited, and why they deadlocked. The period grows to hold the waits before any move."""
     recording.waits = waits_of(simulation, recording.period, recording.breakdowns, releases)
+    recording.late_alone = lateness_alone(simulation)
     if recording.cast.arrive and recording.waits:
         first, last = recording.period
         recording.period = min(first, recording.waits[0].since), max(last, *(wait.until for wait in recording.waits))

@@ -83,6 +83,20 @@ def waiting_caused(waits: Sequence[Wait], resources: int) -> Array:
     return ticks
 
 
+def lateness_alone(simulation: Simulation) -> dict[int, int]:
+    """Return the ticks by which trains would end late with no wait at all, since their timetable is too tight."""
+    legs = simulation.rulebook.legs
+    late = {}
+    for train, service in enumerate(simulation.rulebook.services):
+        own = legs[service["first_leg"] : service["last_leg"] + 1]
+        if len(own) and own["due"][-1] < NEVER:
+            time = service["start"]
+            for duration, earliest in own[["duration", "earliest"]].tolist():
+                time = max(time + duration, earliest)
+            late[train] = int(time - own["due"][-1])
+    return {train: ticks for train, ticks in late.items() if ticks > 0}
+
+
 def _halts(simulation: Simulation, period: tuple[float, float]) -> Iterator[_Halt]:
     """Yield the halts of all real trains within the period, before they enter the railway and on it."""
     rulebook = simulation.rulebook

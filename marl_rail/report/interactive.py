@@ -68,7 +68,7 @@ def _trace(series: Series, chart: Chart) -> Figure:
 
 def _spans(series: Series) -> Figure:
     """Draw spans as bars. Unlike thick lines, those answer to the pointer along their whole length."""
-    lengths = np.subtract(series.ends, series.x)
+    lengths = np.asarray(series.ends) - np.asarray(series.x)
     return {
         "type": "bar",
         "orientation": "h",

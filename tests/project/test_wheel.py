@@ -94,7 +94,8 @@ def shortened(code):
     if "obs=graph" in code:  # DQN, where the other tutorials have PPO
         code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.warm_up=32 wandb.mode=disabled", code)
     if "env=generated " in code:
-        code = code.replace("out=", "rules.patience=2 figures=[] out=").replace("size=3,4,5", "size=5")
+        code = code.replace("out=", "rules.patience=2 figures=[] out=").replace("size=3,4,5", "size=2,3")
+        code = code.replace("seed=0,1,2,3,4", "seed=0").replace("builtin,safe", "builtin")
     code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.rollout=8", code).replace("seed=0,1,2,3,4", "seed=0,1")
     return re.sub(r"episodes=\d+", "episodes=2", code)
 

@@ -8,6 +8,7 @@ import pytest
 
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.railway.line import Stop
 from marl_rail.railway.model import NONE
 from marl_rail.render.recording import record
 from marl_rail.render.waits import BREAKDOWN, Wait, waiting_caused
@@ -37,6 +38,13 @@ def test_a_wait_is_divided_among_the_trains_that_pass():
         Wait(2, B, 11, 22, 11, 1, SECTION),
     ]
     assert waiting_caused(waits, 3).tolist() == [0, 0, 24]
+
+
+def test_a_timetable_that_is_too_tight_makes_a_train_late_without_any_wait():
+    line = make_line([2, 2])
+    tight = line.train("tight", 1, [Stop("A", 0, 0, 0, 10), Stop("B", 7, 7, 0, 10)])
+    recording = record(played(timetabled(line, tight, call_at(line, "easy", "BA", start=30))))
+    assert (recording.waits, recording.late_alone) == ([], {0: 3})
 
 
 def test_a_train_waits_outside_a_full_station():

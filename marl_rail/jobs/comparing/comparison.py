@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from marl_rail.jobs.comparing.seed_folders import SeedFolder, members_of
 from marl_rail.jobs.kinds.registry import kind_of
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.jobs.seed_folders import SeedFolder, members_of
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
@@ -159,9 +159,10 @@ def _summary(railway: Railway, policy: Policy, asked: Conditions, played: Played
 
 def _pooled(of_all: Summary, seeds: Sequence[int], by_seed: Sequence[Summary], measure: Measure) -> Summary:
     """Turn the summary of all that a folder of seeds has played into one with a mean for each episode."""
+    means = [each[measure.name] for each in by_seed]
     pooled = of_all | {
         "episodes": by_seed[0]["episodes"],
-        "standard_error": standard_error([each[measure.name] for each in by_seed if each[measure.name] is not None]),
+        "standard_error": standard_error([mean for mean in means if mean is not None]),
         "seeds": [{"seed": seed, **summary} for seed, summary in zip(seeds, by_seed, strict=True)],
     }
     for key in of_all:

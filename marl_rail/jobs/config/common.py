@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
+from marl_rail.jobs.comparing.seed_folders import SeedFolder, runs_in
 from marl_rail.jobs.loading import env_name, load_railway
 from marl_rail.jobs.policies import POLICIES, checked_for, named_policy
-from marl_rail.jobs.seed_folders import SeedFolder, runs_in
 from marl_rail.learners.imitation.lessons import TEACHER_SECONDS
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy

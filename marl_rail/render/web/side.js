@@ -76,7 +76,9 @@ class Side {
   showWaits() {
     this.renew(this.waits, "", () => {
       const waits = this.take.waits[chosen];
-      element("div", `It ${waitsText(this.take)}.`, this.waits);
+      const late = this.take.late_alone[chosen];
+      const alone = late ? ` Even with no wait, it would end ${ticksText(late)} late.` : "";
+      element("div", `It ${waitsText(this.take)}.${alone}`, this.waits);
       if (waits) element("div", "", this.waits, "rows").append(waitTable(waits, (wait, train) => goToWait(this, wait, train)));
     });
   }
