@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.render.look import INK
 from marl_rail.report.charts import Axis, Chart, Panels, Series
 
 SYMBOLS = {"crosses": "x-thin", "circles": "circle", "squares": "square"}
@@ -80,7 +79,6 @@ def _spans(series: Series) -> Figure:
         "textposition": "inside",
         "insidetextanchor": "middle",
         "textangle": 0,
-        "unselected": {"marker": {"opacity": 0.3}, "textfont": {"color": INK}},
     }
 
 

@@ -25,6 +25,12 @@ function overlayOf(chart, name) {
   return { ...overlay, ...look, text, name: escaped(name), mode: "lines+text", textposition: "top right", hoverinfo: "text", meta: "chosen" };
 }
 
+// Plotly would keep light labels on the spans that it fades.
+function labelledSpans(trace, name) {
+  const color = trace.customdata.map((train) => (train === name ? "#ffffff" : HIGHLIGHT));
+  return { insidetextfont: { color }, selected: { marker: { color: HIGHLIGHT } }, unselected: { marker: { opacity: 0.3 } } };
+}
+
 function timesOf(chart, name) {
   const ends = (trace, point) => (trace.base ? [trace.base[point], trace.base[point] + trace.x[point]] : [trace.x[point]]);
   return chart.data.flatMap((trace) => pointsOf(trace, name).flatMap((point) => ends(trace, point))).filter((x) => x !== null);
@@ -37,6 +43,7 @@ function highlight(chart, name) {
     for (const trace of data) {
       if (isLine(trace)) trace.opacity = 0.35;
       else if (trace.customdata) trace.selectedpoints = pointsOf(trace, name);
+      if (trace.base && trace.text.length) Object.assign(trace, labelledSpans(trace, name));
     }
     const overlay = overlayOf(chart, name);
     if (overlay.x.length) data.push(overlay);

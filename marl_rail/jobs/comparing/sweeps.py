@@ -16,7 +16,7 @@ from marl_rail.jobs.kinds.registry import measure_in
 from marl_rail.report.comparison import both_ways, print_table
 from marl_rail.report.measure import charged, seeds_of
 from marl_rail.report.sweeps.charts import sweep_charts, validation_curves
-from marl_rail.report.sweeps.tables import FIGURES, Row, csv_rows, setting_text, table_rows
+from marl_rail.report.sweeps.tables import FIGURES, Row, csv_rows, setting_text, short_setting, table_rows
 from marl_rail.report.tracking import read_metrics
 
 FORMAT = 1
@@ -150,7 +150,7 @@ def _row(samples: Sequence[Sample]) -> Row:
 
 def _histories(rows: Sequence[Row]) -> dict[str, list[list[dict[str, float]]]]:
     """Return the metrics of each run, by its setting."""
-    folders = {row["setting"]: row["folders"] for row in rows if row["policy"] == TRAINED}
+    folders = {short_setting(row["keys"]): row["folders"] for row in rows if row["policy"] == TRAINED}
     return {
         setting: [read_metrics(Path(run, "metrics.jsonl"), np.inf) for run in runs] for setting, runs in folders.items()
     }

@@ -9,7 +9,7 @@ from marl_rail.render.look import PALETTE, colour_of
 from marl_rail.report.charts import GREY, Axis, Chart, Series
 from marl_rail.report.comparison import way_text
 from marl_rail.report.curves import LABELS, History
-from marl_rail.report.sweeps.tables import Measures, Row, setting_text, short, success_key
+from marl_rail.report.sweeps.tables import Measures, Row, short, short_setting, success_key
 
 MOST_LINES = 8
 MOST_VALUES = 12  # of the key along the axis
@@ -57,7 +57,7 @@ def _axis_key(rows: Sequence[Row], swept: Sequence[str]) -> str | None:
 
 def _name(row: Row, rows: Sequence[Row], without: str | None = None) -> str:
     """Name a row by what sets it apart from the others."""
-    setting = setting_text({key: short(value) for key, value in row["keys"].items() if key != without})
+    setting = short_setting({key: value for key, value in row["keys"].items() if key != without})
     name = setting if row["policy"] == "trained" and setting else f"{row['policy']} {setting}".strip()
     ways = {each["in_turn"] for each in rows if each["policy"] == row["policy"]}
     return f"{name}, {way_text(row)}" if len(ways) > 1 else name
@@ -90,8 +90,9 @@ def _along_key(figure: str, title: str, unit: str, rows: Sequence[Row], key: str
         means = [each["mean"] for each in figures]
         series.append(Series(name, at, means, colour_of(number), "dashes" if None in by_value else shape))
         series.append(Series("", np.repeat(at, 3), _interval_ends(figures), colour_of(number), width=2.5))
+    series.append(Series("95% interval", [np.nan], [np.nan], GREY, width=2.5))
     x = Axis(key, {place: short(value) for place, value in enumerate(values)}, (-0.5, len(values) - 0.5))
-    return Chart(f"seeds_{figure}", title, x, Axis(f"{unit}, with 95% intervals"), series)
+    return Chart(f"seeds_{figure}", title, x, Axis(unit), series)
 
 
 def _row_by_row(figure: str, title: str, unit: str, rows: Sequence[Row]) -> Chart:

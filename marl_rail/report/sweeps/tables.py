@@ -26,6 +26,11 @@ def short(value: str) -> str:
         return value
 
 
+def short_setting(keys: Mapping[str, str]) -> str:
+    """Write keys for a chart, with few digits."""
+    return setting_text({key: short(value) for key, value in keys.items()})
+
+
 def success_key(measures: Measures) -> str:
     """Return the key of the share that went well. Rows with different measures have only the solved share in common."""
     keys = {measure.success for measure in measures.values()}
