@@ -93,7 +93,7 @@ def _write(
     write_results(folder, {config.policy: summary}, env=config.env_name, seed=config.seed, **own_figures)
     lines = [f"{config.policy} {written.headline}", *written.details]
     print(*lines, sep="\n")
-    _write_report(config, simulation, folder, [*lines, *written.notes], shows_deadlock=False)
+    _write_report(config, simulation, folder, [*lines, *written.notes])
     print(f"Wrote {written.path} and {folder / 'report.html'}")
 
 
@@ -102,16 +102,14 @@ def _give_up(config: ScheduleConfig, scheduler: Scheduler, simulation: Simulatio
     cause = f"policy={config.policy} finds no {scheduler.plan_name}: {simulation.explain()}."
     if config.policy not in ("safe", "search", "exact"):
         cause += " Try policy=search."
-    _write_report(config, simulation, folder, [cause], shows_deadlock=bool(simulation.deadlocked().any()))
+    _write_report(config, simulation, folder, [cause])
     raise NoScheduleError(f"{cause} See {folder / 'report.html'}")
 
 
-def _write_report(
-    config: ScheduleConfig, simulation: Simulation, folder: Path, summary: list[str], shows_deadlock: bool
-) -> None:
+def _write_report(config: ScheduleConfig, simulation: Simulation, folder: Path, summary: list[str]) -> None:
     report = Report(Path(config.env_name).resolve().name, summary)
     player = player_of_one(simulation, config.policy)
-    if shows_deadlock:
+    if simulation.deadlocked().any():
         report.parts.append(deadlock_chart(simulation, f"Deadlock under {config.policy}", player.first.recording))
     report.parts += episode_parts(folder, simulation, player)
     report.write(folder, config.figures)

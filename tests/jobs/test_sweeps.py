@@ -11,9 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
 
 import marl_rail
 from marl_rail import InputError
+from marl_rail.cli.multirun import note_job
 from marl_rail.formats.checkpoint import read_checkpoint, write_checkpoint
 from marl_rail.formats.results import write_results
 from marl_rail.formats.sweep_jobs import SweepJob, read_job
@@ -169,4 +172,10 @@ def test_the_winner_of_optuna_is_printed_and_kept_in_out(command):
     assert float(best["keys"]["rules.slow_rate"]) == found["best_params"]["rules.slow_rate"]
     assert f"rules.slow_rate={best['keys']['rules.slow_rate']} ({best['folders'][0]})" in text
     assert [path.name for path in Path().iterdir()] == ["tuned"]
-    assert "add split=validation" in command("evaluate", *words, "hydra.sweeper.n_jobs=1", status=2).stderr
+
+
+def test_a_sweeper_gets_nothing_to_tune_on_from_test_episodes(monkeypatch):
+    launch = OmegaConf.create({"runtime": {"choices": {"hydra/sweeper": "optuna"}}})
+    monkeypatch.setattr(HydraConfig, "get", lambda: launch)
+    with pytest.raises(InputError, match="add split=validation"):
+        note_job(OmegaConf.create(), objective=None)
