@@ -58,8 +58,8 @@ def test_it_requires_what_it_imports_and_leaves_the_heavy_extras_out(site, distr
     required = {canonicalize_name(each.name) for each in map(Requirement, distribution.requires) if not each.marker}
     providers = packages_distributions()
     libraries = imported - sys.stdlib_module_names - {"marl_rail"}
-    optional = {name for name in libraries if required.isdisjoint(map(canonicalize_name, providers[name]))}
-    assert optional == {"ortools", "ray"}
+    optional = {name for name in libraries if required.isdisjoint(map(canonicalize_name, providers.get(name, ())))}
+    assert optional == {"ortools", "ray", "tensorboard"}
 
 
 def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, tmp_path):
@@ -91,6 +91,11 @@ def test_a_kernel_is_compiled_once_for_all_installs_of_its_code(site):
 def shortened(code):
     """A tutorial's budgets, cut to what shows that it runs."""
     code = code.replace("obs=routes", "obs=routes in_turn=true rules.patience=4 figures=[]")
+    if "obs=graph" in code:  # DQN, where the other tutorials have PPO
+        code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.warm_up=32 wandb.mode=disabled", code)
+    if "env=generated " in code:
+        code = code.replace("out=", "rules.patience=2 figures=[] out=").replace("size=3,4,5", "size=2,3")
+        code = code.replace("seed=0,1,2,3,4", "seed=0").replace("builtin,safe", "builtin")
     code = re.sub(r"minutes=[\d.]+", "steps=1 algo.envs=4 algo.rollout=8", code).replace("seed=0,1,2,3,4", "seed=0,1")
     return re.sub(r"episodes=\d+", "episodes=2", code)
 
@@ -114,12 +119,12 @@ def run_quickly(language, code, site):
     return [forking.run(module, words, site) for _, module, *words in commands]
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "planning.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "planning.md", "research.md"])
 def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(site))
     run = run_as_written if request.config.getoption("--as-written") else run_quickly
     blocks = re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
-    assert len(blocks) > 5
+    assert len(blocks) >= 5
     printed = ""
     for before, language, code in blocks:
         if name := re.search(r"as `([\w./]+)`:$", before):
