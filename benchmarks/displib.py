@@ -22,6 +22,7 @@ from marl_rail.formats.environments.json_railways import json_paths
 from marl_rail.formats.tables.table import read_table
 from marl_rail.formats.timetables.schedule import write_rows
 from marl_rail.observations.features.contests import IS_USUAL, SAVING
+from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.sim.tables import Array
 from support.checks import confirm_plan, existing_file, last_line_of, require_agreement
 from support.common import KEPT, ROOT, evaluated, fill_page, kept, machine, table, trained
@@ -35,7 +36,7 @@ TRAINING, TESTS = ("0", "4", "8"), ("2", "6")  # the last digits of the nor1 pro
 MINUTES = 10
 SHIFT = 300
 DELAYED_EPISODES = 400
-SEARCH_SECONDS = 0.1
+SEARCH = SearchOptions(iterations=1000)  # a time limit would make its row depend on the machine's load
 SOURCES = (
     "The best known costs are those of 2026: DISPLIB's of 2025-09-17, or lower ones by Stärk et al. (ATMOS 2026) and"
     " Fuchs et al. (2026), as [LLM4Rail](https://github.com/LLM4Rail/llm4rail.github.io) lists them."
@@ -186,7 +187,7 @@ def learning_table(problems: Path) -> str:
     count = len(json_paths(Path(tests)))
     register_policy("forecast", FollowForecast)
     for name in ("first_come", "forecast", "ppo", "search"):
-        play = partial(evaluated, tests, str(run) if name == "ppo" else name, safety=True, seconds=SEARCH_SECONDS)
+        play = partial(evaluated, tests, str(run) if name == "ppo" else name, safety=True, search=SEARCH)
         results[name] = [
             kept(f"displib-{name}-plain", partial(play, count)),
             kept(f"displib-{name}-delayed", partial(play, DELAYED_EPISODES, rules={"shift": SHIFT})),
