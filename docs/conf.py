@@ -14,7 +14,7 @@ CONTENTS = {
     "Learning and planning": "observations policies learners teaching flatland_learning plugins",
     "Running": "commands experiments report files",
     "Python": "api reference",
-    "Measurements": "results unseen speed study published",
+    "Measurements": "results unseen speed published checking",
     "Contributing": "development",
 }
 

@@ -125,6 +125,9 @@ def run(
         _fail(str(error), FAILED)
     except MemoryError:
         _fail("there is not enough memory for this input with these keys", BAD_INPUT)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(FAILED)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
 

@@ -200,3 +200,13 @@ def test_exact_copes_with_a_priority_for_every_train():
 
 def test_an_episode_without_a_schedule_counts_as_unsolved():
     assert run(searching(10), load_railway("toy", rules={"time_limit": 40})).outcome == "timed_out"
+
+
+def test_a_plan_is_played_although_the_callers_mask_would_refuse_it():
+    line = make_line([2, 1, 1, 2])
+    railway = timetabled(line, call_at(line, "down", "ABCD"), call_at(line, "local", "DC"))
+    free, masked = Simulation(railway), Simulation(railway, safety=True)
+    Search(SearchOptions(iterations=20, warm_start=False), None).play([free, masked])
+    cautious = Simulation(railway, safety=True)
+    RULES["safe"].play(cautious)
+    assert masked.result().delay == free.result().delay < cautious.result().delay

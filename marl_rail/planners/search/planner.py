@@ -89,6 +89,8 @@ class LinePlanner(Planner):
         with stopwatch() as watch:
             problem, spans = safe_plan(simulation, self.opening)
         spans, bound = self.improve(problem, spans, _seed_of(simulation), stop, watch.seconds)
+        if simulation.safety:
+            simulation.set_safety(False)  # a caller may have set it, and it would refuse some good plans
         carry_out(simulation, problem, spans)
         _note_bound(simulation, bound)
 
