@@ -1,13 +1,11 @@
 """No edit can leave a stale kernel in the cache. Each test runs a small package that has our `_compile`."""
 
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+import forking
 from marl_rail._compile import cache
 from paths import ROOT
 
@@ -66,9 +64,10 @@ def package(tmp_path):
 
 
 def run(meanwhile="", cache_folder="cache"):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(cache_folder).resolve())}
-    words = [sys.executable, "-B", "-c", SCRIPT.format(meanwhile=meanwhile)]
-    return subprocess.check_output(words, env=environment, text=True).strip()
+    cache_path = str(Path(cache_folder).resolve())
+    done = forking.run_with_numba_alone(SCRIPT.format(meanwhile=meanwhile), NUMBA_CACHE_DIR=cache_path)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
 
 
 def edit(path, old, new):

@@ -1,12 +1,12 @@
 """Limits, mistakes and damage end in a clear error."""
 
 import json
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import forking
 import marl_rail
 from marl_rail import InputError, load_railway
 from paths import ROOT
@@ -16,9 +16,7 @@ QUICK = {"obs": "vector", "steps": 1, "episodes": 1, "compare": [], "figures": [
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are those of Linux")
 def test_every_kind_of_file_with_random_damage_is_read_or_refused():
-    done = subprocess.run(
-        [sys.executable, ROOT / "tests" / "support" / "mutating.py", "100"], capture_output=True, text=True
-    )
+    done = forking.run(ROOT / "tests" / "support" / "mutating.py", [100])
     assert done.returncode == 0, done.stderr[-2000:]
     outcomes = json.loads(done.stdout)
     assert all(own["refused"] for own in outcomes.values())

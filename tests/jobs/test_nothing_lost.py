@@ -2,9 +2,6 @@
 
 import json
 import random
-import resource
-import subprocess
-import sys
 from pathlib import Path
 
 import gymnasium
@@ -12,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 
+import forking
 import marl_rail
 from marl_rail import InputError
 from marl_rail.errors import NoScheduleError
@@ -84,12 +82,8 @@ def test_damage_to_the_other_files_of_a_run_is_noticed(caplog):
 def test_a_full_disk_names_the_file_and_the_run_goes_on_later():
     marl_rail.train_policy(**QUICK, env="toy", algo=SMALL, steps=1, out="warm")
     words = "env=toy obs=vector rules.patience=2 algo.hidden=[2] algo.envs=8 steps=100 episodes=1 compare=[] figures=[]"
-    done = subprocess.run(
-        [sys.executable, "-m", "marl_rail.train", *words.split(), "wandb.mode=disabled", "out=run"],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)),
-        capture_output=True,
-        text=True,
-    )
+    limited = "import resource as r, marl_rail.train as t; r.setrlimit(r.RLIMIT_FSIZE, (8000, 8000)); t.main()"
+    done = forking.run("-c", [limited, *words.split(), "wandb.mode=disabled", "out=run"])
     assert (done.returncode, done.stderr.splitlines()[-1]) == (
         2,
         "error: cannot write run/metrics.jsonl: File too large",

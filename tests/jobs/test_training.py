@@ -3,15 +3,13 @@
 import json
 import os
 import signal
-import subprocess
-import sys
-import time
 
 import numpy as np
 import pytest
 import yaml
 from safetensors.numpy import save_file
 
+import forking
 import marl_rail
 from budgets import SMALL, SMALL_WORDS
 from marl_rail import InputError
@@ -94,21 +92,27 @@ def test_a_seed_reproduces_a_run_of_fixed_length(tmp_path):
     assert not np.array_equal(first.weights["head.weight"], other.weights["head.weight"])
 
 
+INTERRUPTED = """
+import os, pathlib, threading, time
+import marl_rail.jobs.training.loop, marl_rail.train
+from marl_rail.formats.checkpoint import read_checkpoint
+
+def interrupt(checkpoint=pathlib.Path("run/checkpoint.safetensors")):
+    while not (checkpoint.exists() and read_checkpoint(checkpoint).steps):
+        time.sleep(0.05)
+    os.kill(os.getpid(), {stop})
+
+marl_rail.jobs.training.loop.CHECKPOINT_SECONDS = 0.1
+threading.Thread(target=interrupt, daemon=True).start()
+marl_rail.train.main()
+"""
+
+
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_an_interrupted_run_resumes(command, tmp_path, stop, status):
     words = "obs=local", "env=toy", "rules.patience=2", "episodes=1", "compare=[]", "wandb.mode=disabled", *SMALL_WORDS
-    start = "import marl_rail.train as t, marl_rail.jobs.training.loop as l; l.CHECKPOINT_SECONDS = 0.1; t.main()"
-    process = subprocess.Popen(
-        [sys.executable, "-c", start, *words, "figures=[]", "out=run"], stderr=subprocess.DEVNULL
-    )
+    assert forking.run("-c", [INTERRUPTED.format(stop=int(stop)), *words, "figures=[]", "out=run"]).returncode == status
     run = tmp_path / "run"
-    try:
-        while not ((run / "checkpoint.safetensors").exists() and read_checkpoint(run).steps):
-            assert process.poll() is None
-            time.sleep(0.05)
-    finally:
-        process.send_signal(stop)
-    assert process.wait(60) == status
     steps = read_checkpoint(run).steps
 
     command("train", "resume=run", f"steps={steps + 2}")

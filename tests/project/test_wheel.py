@@ -59,7 +59,7 @@ def test_it_requires_what_it_imports_and_leaves_the_heavy_extras_out(site, distr
     providers = packages_distributions()
     libraries = imported - sys.stdlib_module_names - {"marl_rail"}
     optional = {name for name in libraries if required.isdisjoint(map(canonicalize_name, providers.get(name, ())))}
-    assert optional == {"ortools", "ray", "tensorboard"}
+    assert optional == {"flatland", "ortools", "ray", "tensorboard"}  # the first only in flatland-rl's own Python
 
 
 def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, tmp_path):

@@ -169,8 +169,9 @@ def test_a_wrong_address_is_refused_at_once(command, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_one_machine_needs_no_ray(command, tmp_path):
+def test_one_machine_needs_no_ray(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", "")
     (tmp_path / "ray.py").write_text("raise ImportError")
-    command("evaluate", "episodes=1", "figures=[]", RAY_ADDRESS="")
+    command("evaluate", "episodes=1", "figures=[]")
     assert "needs the `ray` extra" in command("evaluate", "ray=local", status=2).stderr
-    assert "ray=local needs" in command("evaluate", "-m", "hydra/launcher=ray", status=2, RAY_ADDRESS="").stderr
+    assert "ray=local needs" in command("evaluate", "-m", "hydra/launcher=ray", status=2).stderr

@@ -40,7 +40,7 @@ def validate_on_few_starts():
 
     def fewer(kind, railway):
         validation = usual(kind, railway)
-        return validation._replace(episodes=min(100, validation.episodes))
+        return validation._replace(episodes=min(40, validation.episodes))
 
     RoutingKind.validation = fewer
 

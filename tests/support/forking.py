@@ -24,11 +24,10 @@ TIMEOUT = 300
 
 
 @cache
-def _server(python, path):
+def _server(side, python=sys.executable, path=None):
     # W&B is imported before any job can say this.
     environment = os.environ | {"WANDB_ERROR_REPORTING": "false"} | ({"PYTHONPATH": str(path)} if path else {})
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    side = "ours" if python == sys.executable else "flatland"
     server = subprocess.Popen([python, __file__, side], **pipes, text=True, env=environment)
     atexit.register(server.communicate)
     return server
@@ -45,13 +44,18 @@ def _run(server, target, words, environment):
 
 def run(target, words, site=None):
     """As `python -m target`, or `python target` for a file, in this folder and environment. `site` is an install."""
-    return _run(_server(sys.executable, site), target, words, dict(os.environ))
+    return _run(_server("ours", path=site), target, words, dict(os.environ))
 
 
 def run_in_flatland(python, path, words):
     """As `python WORDS` with this PYTHONPATH, for flatland-rl's Python."""
     target, *rest = words[1:] if words[0] == "-m" else words
-    return _run(_server(str(python), path), target, rest, os.environ | {"PYTHONPATH": path})
+    return _run(_server("flatland", str(python), path), target, rest, os.environ | {"PYTHONPATH": path})
+
+
+def run_with_numba_alone(code, **environment):
+    """As `python -B -c CODE`, in a process that has not imported marl_rail."""
+    return _run(_server("numba"), "-c", [code], os.environ | environment)
 
 
 def become(target, words, folder, environment, outputs):
@@ -63,6 +67,7 @@ def become(target, words, folder, environment, outputs):
     os.environ.update(environment)
     sys.argv[1:] = words
     if target == "-c":
+        sys.path[0] = folder
         exec(sys.argv.pop(1), {"__name__": "__main__"})
     elif target.endswith(".py"):
         sys.path[0] = str(Path(target).resolve().parent)
@@ -94,10 +99,15 @@ def warm_up_flatland():
         import_module(name)
 
 
+def warm_up_numba():
+    import_module("numba").njit(lambda: 0)()
+    sys.dont_write_bytecode = True
+
+
 if __name__ == "__main__":
     tempfile.tempdir = tempfile.mkdtemp()
     gc.disable()
-    {"ours": warm_up, "flatland": warm_up_flatland}[sys.argv[1]]()
+    {"ours": warm_up, "flatland": warm_up_flatland, "numba": warm_up_numba}[sys.argv[1]]()
     gc.freeze()  # or each fork would walk all of it at its exit
     gc.enable()
     imported_folders = [path for path in Path(tempfile.tempdir).iterdir() if path.is_dir()]

@@ -100,7 +100,8 @@ class Row:
             number = int(text) if text.isdecimal() and len(text) < 7 else parse_number(text)
         except InputError as error:
             raise CellError(column, f"{self.headers[column]} {error}") from None
-        self.require(column, number >= least, f"{self.headers[column]} must be {least:g} or more, not {text}")
+        if number < least:
+            raise CellError(column, f"{self.headers[column]} must be {least:g} or more, not {text}")
         return number
 
     def whole(self, column: str, least: int = 0, default: int | None = None) -> int:

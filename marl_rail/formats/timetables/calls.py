@@ -18,6 +18,7 @@ from marl_rail.formats.timetables.placeholders import ZERO, Entry, drop_placehol
 LONGEST_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 TIME_COLUMNS = *TIMES, "start", "time"
+_EMPTY = re.compile(r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|9999-12-31)[ T]00:00(:00)?")
 
 
 class Call(NamedTuple):
@@ -55,8 +56,8 @@ def whole_minutes(row: Row, column: str, default: timedelta = timedelta()) -> in
     if not row.has(column):
         return default // MINUTE
     minutes = int(row.minutes(column) + 0.5)
-    longest = LONGEST_TIMETABLE // MINUTE
-    row.require(column, minutes <= longest, f"{minutes} minutes are more than {LONGEST_TIMETABLE.days} days")
+    if minutes > LONGEST_TIMETABLE // MINUTE:
+        raise CellError(column, f"{minutes} minutes are more than {LONGEST_TIMETABLE.days} days")
     return minutes
 
 
@@ -80,11 +81,9 @@ def _entries(table: Table, calendar: Calendar, rows: list[tuple[Row, str]]) -> l
 
 def _moment(row: Row, column: str, calendar: Calendar) -> Moment:
     """Read a time. Exports write an empty one as 0, or as the first moment that they know, and it becomes 00:00."""
-    if re.fullmatch(
-        r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|9999-12-31)[ T]00:00(:00)?", row.cells[column]
-    ):
-        return ZERO
     cell = row.cells[column]
+    if _EMPTY.fullmatch(cell):
+        return ZERO
     if row.has("am_pm") and not re.search("[ap]\\.?m", cell, re.IGNORECASE):
         bare = re.sub(r"^0?(\d+:\d\d):00$", r"\1", getattr(cell, "shown", "") or cell)
         on_24_hour_clock = re.match(r"1[3-9]|2\d", bare)

@@ -46,7 +46,7 @@ def _implausible(table: Table, trains: Mapping[str, Sequence[Call]]) -> Iterator
                         way += f", where {_span(usual)} is usual"
                     yield f"{table.place(call.row, 'arrival')}: train {train} {way}. Is that meant?"
             halt = call.departure - call.arrival
-            if halt > max(LONGEST_HALT, 2 * whole_minutes(call.row, "min_halt") * MINUTE):
+            if halt > LONGEST_HALT and halt > 2 * whole_minutes(call.row, "min_halt") * MINUTE:
                 stay = f"stands for {_span(halt)} at {call.station}"
                 yield f"{table.place(call.row, 'departure')}: train {train} {stay}. Is that meant?"
 
@@ -55,9 +55,8 @@ def _is_odd_run(before: Call, run: timedelta, usual: timedelta, confirmed: bool)
     """Tell whether the run after a call is too slow or too fast. Several trains bear out a `confirmed` usual time."""
     excess = 2 * LEAST_EXCESS if before.row.has("min_run") else LEAST_EXCESS  # such a table plans its waits
     slow = run > max(SLOWEST * usual, usual + excess) or (run > LONGEST_RUN and not confirmed)
-    stated = 2 * whole_minutes(before.row, "min_run") * MINUTE >= run
     fast = run < min(FASTEST * usual, usual - LEAST_SAVING)
-    return (slow and not stated) or fast
+    return fast or (slow and run > 2 * whole_minutes(before.row, "min_run") * MINUTE)
 
 
 def _span(time: timedelta) -> str:

@@ -4,6 +4,7 @@ A jam is caused by many trains and paid for by all, so a train's own reward hard
 """
 
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -93,7 +94,8 @@ class Gate(Evolution):
 
     def __init__(self, options: GateOptions, task: Task) -> None:
         require(isinstance(task.observation, gate.GateObservation), "algo=gate needs obs=gate")
-        require(gate.has_gate(task.railway), "algo=gate needs Flatland levels of version 1, without stops")
+        has_gate = gate.has_gate(task.observation.rulebook)
+        require(has_gate, "algo=gate needs Flatland levels of version 1, without stops")
         require(task.safety, "algo=gate needs safety=true")
         self.options = options
         self.layers = _layers_of(options)
@@ -109,9 +111,7 @@ class Gate(Evolution):
         return _try_all
 
     def fitness(self, result: Result) -> float:
-        assert result.score is not None
-        assert result.arrived is not None
-        return -result.score - ARRIVAL_WEIGHT * result.arrived
+        return -cast(float, result.score) - ARRIVAL_WEIGHT * cast(float, result.arrived)
 
     def learn(self, progress: float) -> None:
         super().learn(progress)

@@ -18,7 +18,7 @@ from marl_rail.sim.rulebooks.flatland.laying import find_route
 from marl_rail.sim.rulebooks.flatland.motion import pace_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, new_scratch, open_scratch, open_state
-from marl_rail.sim.tables import Array
+from marl_rail.sim.tables import NEVER, Array
 
 FEATURES = 19
 ENTERS, STANDING, LONG_STANDING, STANDING_SHARE, FACING, LEADERS, OPPOSED, TWO_WAY, FOLLOWERS = range(9)
@@ -50,7 +50,7 @@ class GateObservation(PathsObservation):
         return super().fixed_options() | {"masked_costs": list(self.masked_costs)}
 
     def prepare(self, simulation: Simulation) -> None:
-        if simulation.safety and has_gate(simulation.railway):
+        if simulation.safety and has_gate(simulation.rulebook):
             simulation.set_route_costs(self.masked_costs.packed())
         else:
             super().prepare(simulation)
@@ -59,14 +59,14 @@ class GateObservation(PathsObservation):
         paths = np.empty((len(out), *self._paths_space.shape), np.float32)
         super().fill(memory, episodes, trains, paths)
         gate = np.zeros((len(out), FEATURES), np.float32)
-        if has_gate(self.railway):
+        if has_gate(self.rulebook):
             _fill(self.rulebook, memory, new_scratch(self.rulebook), episodes, trains, gate)
         np.concatenate([paths, gate], axis=1, out=out)
 
 
-def has_gate(railway: Railway) -> bool:
-    """Tell whether the gate's features apply to this level."""
-    return railway.level is not None and railway.level.version == 1
+def has_gate(rulebook: Rulebook) -> bool:
+    """Tell whether the gate applies to a level, which it does unless the mask itself keeps trains out of a crowd."""
+    return bool(rulebook.rules[0]["largest_group"] == NEVER)
 
 
 @inline
