@@ -342,3 +342,8 @@ def test_a_state_takes_actual_times_and_never_scheduled_ones():
     state.write_text("train,station,Scheduled arrival,Scheduled departure\nT,P,7:00,7:00")
     with pytest.raises(InputError, match="no column for arrival"):
         read_state(state, railway)
+
+
+def test_a_station_in_full_width_letters_is_not_taken_for_another():
+    with pytest.raises(InputError, match="station P is spelled \uff30 above"):
+        calls(f"{HEADER}\nT,\uff30,,7:00\nT,Q,7:10,\nU,Q,,8:00\nU,P,8:10,")

@@ -64,21 +64,15 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
             require(train, f"{place}: a train has times, but no name")
             require(train not in trains, f"{place}: train {train} is listed twice")
             hops = list(pairwise(row.cells["station"] for row in rows))
-            require(
-                len(set(hops)) == len(hops),
-                f"{place}: train {train} runs the same way twice; give each block its header",
-            )
+            twice = f"{place}: train {train} runs the same way twice; give each block its header"
+            require(len(set(hops)) == len(hops), twice)
             trains[train] = None
             table.rows += rows
     table.refuse_flaws()
     require(table.rows, f"{reading.where}: no train has a time")
     taken = f"it is read as a printed timetable, with the trains {some_of(trains)}"
-    assume(
-        reading.where,
-        taken,
-        "It has no columns for train and station.",
-        "Station or Train in its corner says which run down.",
-    )
+    remedy = "Station or Train in its corner says which run down."
+    assume(reading.where, taken, "It has no columns for train and station.", remedy)
     return table
 
 

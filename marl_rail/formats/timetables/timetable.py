@@ -7,11 +7,12 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.tables.sheets import Location
-from marl_rail.formats.tables.table import Row, Table, has_columns, read_table
+from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, read_table
 from marl_rail.formats.tables.times import MINUTE, Calendar, zone_text
 from marl_rail.formats.timetables.calls import TIME_COLUMNS, Call, read_calls, whole_minutes
 from marl_rail.formats.timetables.columns import LONGEST_TIMETABLE, OPTIONAL, STATION, TIMES, TRAIN
@@ -125,7 +126,7 @@ def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row,
             was_broken = train in broken
             broken.add(train)
             station = row.known("station", line.stations) if line else row.text("station")
-            spelled = spellings.setdefault(" ".join(station.casefold().split()), station)
+            spelled = spellings.setdefault(" ".join(normalize("NFKC", station).casefold().split()), station)
             row.require("station", line or spelled == station, f"station {station} is spelled {spelled} above")
             rows[train].append((row, station))
             if not was_broken:
@@ -139,9 +140,7 @@ def _explain_times(table: Table, calendar: Calendar) -> None:
         assume(table.where, taken, "Only the table's author knows what they mean.", "Write each time as it is meant.")
     if calendar.zone is not None and len(calendar.zones) > 1:
         taken = f"all times are kept, and written, in UTC{zone_text(calendar.zone)}"
-        assume(
-            table.where, taken, "It has times in several zones.", "The first zone in it settles which.", doubtful=True
-        )
+        assume(table.where, taken, "It has times in several zones.", "Its first zone settles which.", doubtful=True)
 
 
 def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: datetime) -> Run:
@@ -153,21 +152,17 @@ def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: 
         with table.checking(row):
             row.require("departure", departure >= arrival, f"train {train} leaves {station} before it arrives")
             stated = row.whole("priority", least=1, default=priority or 1)
-            row.require(
-                "priority", priority in (0, stated), f"train {train} changes its priority from {priority} to {stated}"
-            )
+            if priority not in (0, stated):
+                raise CellError("priority", f"train {train} changes its priority from {priority} to {stated}")
             priority = stated
             run = 0
             if following:
                 again = following.station == calls[0].station and following.arrival - departure > LONGEST_RETURN
-                require(
-                    line or not again, f"train {train} starts again in row {following.row.line}; name each run apart"
-                )
+                next_row = following.row.line
+                require(line or not again, f"train {train} starts again in row {next_row}; name each run apart")
                 _require_section(line, train, station, following.station)
                 backwards = f"train {train} reaches {following.station} before it leaves {station}"
-                require(
-                    following.arrival >= departure, f"{backwards}, so time runs backwards in row {following.row.line}"
-                )
+                require(following.arrival >= departure, f"{backwards}, so time runs backwards in row {next_row}")
                 run = whole_minutes(row, "min_run", following.arrival - departure)
             halt = whole_minutes(row, "min_halt", departure - arrival)
             stops.append(Stop(station, (arrival - epoch) // MINUTE, (departure - epoch) // MINUTE, halt, run))
