@@ -98,7 +98,7 @@ def run(
                 if sweep and sum_up:
                     note_job(config, objective)
                 return objective
-        except (InputError, NoScheduleError, ClusterError, OmegaConfBaseException) as error:
+        except (InputError, NoScheduleError, ClusterError, OmegaConfBaseException, BrokenPipeError) as error:
             if sweep:
                 raise  # Hydra brings it back from wherever the job ran, and says which job it was
             failures.append(error)  # past Hydra, which would add a report of its own

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import forking
 import marl_rail
 from marl_rail.bundled import LAYOUTS
 
@@ -106,3 +107,16 @@ def test_list_names_all_that_can_be_chosen(command, tmp_path):
     lines = [" ".join(line.split()) for line in command("list", "plugins=[mine.py]").stdout.splitlines()]
     assert "idle Plug-in from mine. Never moves." in lines
     assert {"station_grid", "tree", "ppo", "mcts", "general", "arrival"} <= {line.partition(" ")[0] for line in lines}
+
+
+def test_a_command_ends_quietly_when_nobody_reads_its_output():
+    script = """
+import os, runpy, sys
+reader, writer = os.pipe()
+os.close(reader)
+os.dup2(writer, 1)
+sys.stdout.reconfigure(line_buffering=True)
+runpy.run_module("marl_rail.schedule", run_name="__main__")
+"""
+    done = forking.run("-c", [script, "policy=safe"])
+    assert (done.returncode, done.stderr) == (1, "")
