@@ -24,7 +24,7 @@ from marl_rail.formats.timetables.schedule import write_rows
 from marl_rail.observations.features.contests import IS_USUAL, SAVING
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.sim.tables import Array
-from support.checks import confirm_plan, existing_file, last_line_of, require_agreement
+from support.checks import confirm_plan, existing_file, last_lines_of, require_agreement
 from support.common import KEPT, ROOT, evaluated, fill_page, kept, machine, table, trained
 from support.inputs import PROBLEMS
 from support.processes import cost_of
@@ -86,8 +86,8 @@ def solved(name: str, path: Path, checker: Path | None) -> Solved:
         out = KEPT / "displib" / policy / name
         runs[policy] = kept(f"displib-{policy}-{name}", partial(scheduled, path, policy, out))
         if checker:
-            found = int(last_line_of(sys.executable, checker, path, out / "solution.json"))
-            require_agreement(out / "solution.json", checker.name, found, runs[policy]["cost"])
+            (found,) = last_lines_of(1, sys.executable, checker, path, out / "solution.json")
+            require_agreement(out / "solution.json", checker.name, int(found), runs[policy]["cost"])
     spent = round(runs["search"]["seconds"]), round(runs["search"]["megabytes"])
     return Solved(name, len(load_railway(path).trains), runs["search"]["cost"], runs["first_come"]["cost"], *spent)
 

@@ -2,7 +2,7 @@
 
 play TRAINS SEED LEVEL TRACE [mend]    save a RailEnv as a level, and play it with erratic actions
 stops SEED LEVEL TRACE A B             the same with stops, bridges, any speed, the acceleration A and the braking B
-check LEVEL ACTIONS TRACE              replay the actions as marl_rail.check does, and print the outcome
+check FOLDER LEVEL ACTIONS ...         replay each pair as marl_rail.check does, and print its outcome
 speed LEVEL ACTIONS EVERY              print the mean seconds of a plain step, and of each EVERY-th with trees
 """
 
@@ -147,8 +147,9 @@ if __name__ == "__main__":
             play(int(trains), int(seed), level, trace)
         case ["stops", seed, level, trace, acceleration, braking]:
             play_with_stops(int(seed), level, trace, Fraction(acceleration), Fraction(braking))
-        case ["check", level, actions, trace]:
-            check(level, actions, trace)
+        case ["check", folder, *files]:
+            for number, (level, actions) in enumerate(zip(files[::2], files[1::2], strict=True)):
+                check(level, actions, f"{folder}/{number}.npz")
         case ["speed", level, actions, every]:
             speed(level, actions, int(every))
         case _:

@@ -34,10 +34,10 @@ def confirm_plan(env: Path, plan: Path, own: float, options: CheckOptions | None
     require_agreement(plan, "marl_rail.check", verdict.value, own)
 
 
-def last_line_of(*command: object) -> str:
-    """Run a second checker, and return its verdict. Stop the script if it refuses the plan."""
+def last_lines_of(count: int, *command: object) -> list[str]:
+    """Run a second checker on so many plans, and return its verdicts. Stop the script if it refuses one."""
     words = list(map(str, command))
     done = subprocess.run(words, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"{' '.join(words)} failed:\n{done.stdout}{done.stderr}")
-    return done.stdout.strip().rpartition("\n")[2]
+    return done.stdout.strip().splitlines()[-count:]

@@ -1,10 +1,11 @@
 """What the Flatland benchmarks share: the levels, and having flatland-rl confirm a run."""
 
 import argparse
+import hashlib
 import json
 import tempfile
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -22,13 +23,15 @@ from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
 from support import common
-from support.checks import existing_file, last_line_of, require_agreement
+from support.checks import existing_file, last_lines_of, require_agreement
 from support.common import add_tables, flatland_side, kept, require_flatland
 from support.inputs import PublicInput
 
 traces = partial(flatland_side, script="flatland_traces.py")
 ROUND_2 = [f"test_{test:02d}_level_{level}.json.gz" for test in range(15) for level in range(10)]
 FIGURES = "score", "arrived", "served"
+RUNS_A_PROCESS = 10  # starting flatland-rl takes longer than replaying a small level
+TOLERANCE = 1e-6
 
 
 class Run(NamedTuple):
@@ -45,7 +48,7 @@ def parsed(
     """Read the command line, and end the script with advice if the levels or flatland-rl are absent."""
     parser = argparse.ArgumentParser(description=description)
     levels.add_to(parser)
-    second = "a second judge: in Flatland's Python, `JUDGE judge LEVEL ACTIONS` prints JSON with score and arrived"
+    second = "a second judge: in Flatland's Python, `JUDGE judge LEVEL ACTIONS ...` prints a line of JSON for each"
     parser.add_argument("--judge", type=existing_file, help=second)
     add_tables(parser, *tables)
     arguments = parser.parse_args()
@@ -84,22 +87,14 @@ def played(policy: str, level: Path, safety: bool = False, seconds: float | None
     return dict(kept(f"played-{policy}-{level.name}", measure))
 
 
-def confirm_all(runs: Iterable[Run], judge: Path | None) -> list[int]:
+def confirm_all(runs: Sequence[Run], judge: Path | None) -> list[int]:
     """Have each run replayed, by the second judge too if there is one. Return the train-steps of each."""
-
-    def confirmed(run: Run) -> int:
-        name = f"{run.policy}-{run.level.name}"
-        if judge:
-            command = require_flatland(), judge, "judge", run.level, actions_file(run.policy, run.level)
-            verdict = kept(f"judged-{zlib.crc32(judge.read_bytes()):x}-{name}", partial(last_line_of, *command))
-            _require_same_figures(run, judge.name, json.loads(verdict))
-        return int(kept(f"confirmed-{name}", partial(_confirm, run)))
-
+    batches = [runs[first : first + RUNS_A_PROCESS] for first in range(0, len(runs), RUNS_A_PROCESS)]
     with ThreadPoolExecutor(core_count()) as pool:
-        return list(pool.map(confirmed, runs))
+        return [count for counts in pool.map(partial(_confirm, judge), batches) for count in counts]
 
 
-def equality_text(runs: Iterable[Run], judge: Path | None, figures: str) -> str:
+def equality_text(runs: Sequence[Run], judge: Path | None, figures: str) -> str:
     """Confirm the runs, and say so for the manual."""
     counts = confirm_all(runs, judge)
     judges = "`marl_rail.check` and a second judge" if judge else "`marl_rail.check`"
@@ -109,20 +104,44 @@ def equality_text(runs: Iterable[Run], judge: Path | None, figures: str) -> str:
     )
 
 
-def _require_same_figures(run: Run, who: str, verdict: dict[str, Any]) -> None:
-    for key in run.figures.keys() & set(FIGURES):
-        require_agreement(actions_file(run.policy, run.level), f"for {key}, {who}", verdict[key], run.figures[key])
+def _confirm(judge: Path | None, runs: Sequence[Run]) -> list[int]:
+    """Stop the script unless the replays of these runs give our figures. Return the train-steps of each."""
+    pairs = [(run.level, actions_file(run.policy, run.level)) for run in runs]
+    files = [path for pair in pairs for path in pair]
+    checked = kept(f"checked-{_digest(files)}", partial(_checked, pairs))
+    _require_same_figures(runs, "marl_rail.check", checked)
+    if judge:
+        command = require_flatland(), judge, "judge", *files
+        lines = kept(f"judged-{_digest([judge, *files])}", partial(last_lines_of, len(runs), *command))
+        _require_same_figures(runs, judge.name, map(json.loads, lines))
+    return [verdict["train_steps"] for verdict in checked]
 
 
-def _confirm(run: Run) -> int:
-    """Stop unless the check's replay gives our figures, and the same in every step. Return the train-steps."""
-    actions = actions_file(run.policy, run.level)
-    simulation = StepByStep(load_railway(run.level))
+def _digest(files: Iterable[Path]) -> str:
+    """Name a replay after what it reads, so that equal runs are replayed once."""
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
+
+
+def _require_same_figures(runs: Sequence[Run], who: str, verdicts: Iterable[dict[str, Any]]) -> None:
+    for run, verdict in zip(runs, verdicts, strict=True):
+        for key in run.figures.keys() & set(FIGURES):
+            require_agreement(actions_file(run.policy, run.level), f"for {key}, {who}", verdict[key], run.figures[key])
+
+
+def _checked(pairs: Sequence[tuple[Path, Path]]) -> list[dict[str, Any]]:
+    """Return the outcome of the check's replay for each level and its actions, once every step has been compared."""
+    verdicts = []
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "trace.npz")
-        verdict = json.loads(traces("check", run.level, actions, path))
-        trace = dict(np.load(path))
-    _require_same_figures(run, "marl_rail.check", verdict)
+        lines = traces("check", folder, *(path for pair in pairs for path in pair)).splitlines()
+        for number, ((level, actions), line) in enumerate(zip(pairs, lines, strict=True)):
+            trace = dict(np.load(Path(folder, f"{number}.npz")))
+            _require_same_steps(level, actions, trace)
+            verdicts.append(json.loads(line) | {"train_steps": trace["states"].size})
+    return verdicts
+
+
+def _require_same_steps(level: Path, actions: Path, trace: dict[str, Array]) -> None:
+    simulation = StepByStep(load_railway(level))
     places = simulation.rulebook.places
     trains = simulation.state.trains
     paid = simulation.scores()
@@ -137,6 +156,5 @@ def _confirm(run: Run) -> int:
             "rewards": paid - before,
         }
         for key, values in ours.items():
-            if not np.allclose(values, trace[key][step], rtol=0, atol=1e-6):
+            if not np.all(abs(values - trace[key][step]) <= TOLERANCE):
                 raise SystemExit(f"{actions}: the {key} differ after step {step + 1}")
-    return int(trace["states"].size)
