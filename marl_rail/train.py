@@ -37,7 +37,7 @@ from marl_rail.errors import InputError
 from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
-from marl_rail.jobs.training.earlier_runs import earlier_groups, inherited
+from marl_rail.jobs.training.earlier_runs import inherited, usual_groups
 from marl_rail.learners.registry import LEARNERS
 
 NEWER_NAMES = "gate", "graph", "paths", "ways"  # a plug-in that had such a name first keeps it, with its options
@@ -56,9 +56,10 @@ def _insert_before(keys: tuple[str, ...], words: list[str]) -> None:
 def _choose_earlier_groups() -> None:
     """Hydra must know the earlier run's learner and observation to accept their options."""
     words = dict(word.partition("=")[::2] for word in sys.argv)
-    if source := words.get("resume") or words.get("init"):
+    resume, init = (words.get(key, "").strip("'\"") for key in ("resume", "init"))
+    if resume or init:
         with suppress(InputError, OSError):  # the job reports it
-            groups = earlier_groups(source.strip("'\""))
+            groups = usual_groups(resume, init)
             _insert_before(("resume=", "init="), [f"{key}={name}" for key, name in groups.items() if key not in words])
 
 

@@ -182,6 +182,10 @@ class Learner:
         """Return a copy of what the policy needs."""
         raise NotImplementedError
 
+    def observation_options(self) -> dict[str, Any]:
+        """Return those options of the observation that it learns. They are stored with the weights."""
+        return {}
+
     def training_state(self) -> Tensors:
         """Return what else a resumed run needs."""
         return {}

@@ -9,7 +9,6 @@ from marl_rail.errors import require
 from marl_rail.models.dense_networks import Layers
 from marl_rail.observations.arrays import Shape
 from marl_rail.observations.features.gate import ENTERS, FEATURES
-from marl_rail.observations.features.paths import USUAL_COSTS
 
 ACTIONS = 3
 OPEN_MARGIN = 10.0  # a new gate is so wide open that it has no say
@@ -30,8 +29,6 @@ class GatedLayers(Layers):
         wide_open = torch.zeros(FEATURES)
         wide_open[ENTERS] = OPEN_MARGIN
         self.gate = nn.Parameter(wide_open) if outputs >= ACTIONS else None
-        # `algo=gate` learns these with the gate, and its policy hands them to the observation.
-        self.register_buffer("masked_costs", torch.tensor(USUAL_COSTS, dtype=torch.float32))
 
     def forward(self, observations: Tensor) -> Tensor:  # type: ignore[override]
         outputs = super().forward(observations[:, :-FEATURES])

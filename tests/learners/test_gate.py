@@ -1,11 +1,15 @@
 """The gate that keeps trains outside a Flatland level: its features, its network, its trials and its evolution."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
+from marl_rail.formats.checkpoint import FILE_NAME, write_checkpoint
 from marl_rail.learners.gate.learner import first_gate
 from marl_rail.learners.gate.trials import try_gate
 from marl_rail.models.gated_network import GatedLayers
@@ -62,12 +66,26 @@ def test_evolution_changes_the_gate_and_the_costs_and_keeps_the_layers():
     weights, shipped = resumed.checkpoint.weights, load_policy("flatland").checkpoint.weights
     assert np.array_equal(weights["body.1.weight"], shipped["body.1.weight"])
     assert not np.array_equal(weights["gate"], first.checkpoint.weights["gate"])
-    assert resumed.obs_options["masked_costs"] == weights["masked_costs"].tolist()
+    assert load_policy("run").obs_options["masked_costs"] != list(USUAL_COSTS)
 
 
-def test_ppo_goes_on_from_the_shipped_policy_with_its_costs():
-    algo = {"name": "ppo", "envs": 2, "rollout": 4}
+def test_a_gate_goes_on_with_the_layers_and_the_costs_of_init_and_not_of_its_base():
+    shipped = load_policy("flatland").checkpoint
+    weights = shipped.weights | {"head.bias": shipped.weights["head.bias"] + 1}
+    costs = [100, 9, 9, 9, 9, 9]
+    write_checkpoint(
+        Path("own", FILE_NAME), replace(shipped, weights=weights, obs=shipped.obs | {"masked_costs": costs})
+    )
+    algo = {"name": "gate", "population": 4, "levels": 1}
+    policy = marl_rail.train_policy(env="flatland", size=0, trains=7, init="own", algo=algo, steps=1, **BRIEF).policy
+    assert np.array_equal(policy.checkpoint.weights["head.bias"], weights["head.bias"])
+    assert policy.obs_options["masked_costs"] == pytest.approx(costs, rel=0.15)
+
+
+def test_init_goes_on_from_the_shipped_policy_with_ppo_as_in_the_second_release():
+    algo = {"envs": 2, "rollout": 4}
     run = marl_rail.train_policy(env="flatland", size=0, init="flatland", algo=algo, steps=1, **BRIEF)
+    assert run.policy.checkpoint.algo["name"] == "ppo"
     assert run.policy.obs_options == load_policy("flatland").obs_options
 
 
@@ -79,6 +97,7 @@ def test_ppo_goes_on_from_the_shipped_policy_with_its_costs():
         ({"env": "flatland_stops"}, "of version 1"),
         ({"algo": {"name": "gate", "base": "general"}}, "no dense layers on obs=paths"),
         ({"algo": {"name": "gate", "hidden": [8]}}, r"give algo.hidden=\[128, 128\]"),
+        ({"obs": {"name": "gate", "route_costs": [1] * 6}}, "has other route costs"),
     ],
 )
 def test_what_a_gate_cannot_learn_from_is_refused(keys, message):

@@ -15,12 +15,22 @@ from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
 from marl_rail.learners.registry import LEARNERS, checkpoint_path
 
 NETWORK_KEYS = "network", "hidden", "channels", "width", "depth"
+AFTER_A_GATE = {"algo": "ppo", "obs": "gate"}  # `algo=gate` would leave the layers as they are
 LOGITS_AS_VALUES = 0.02  # brings the logits of another learner's network to the size of a DQN's advantages
 
 
 def earlier_groups(source: str) -> dict[str, str]:
+    """Return the names of an earlier run's learner and observation."""
     checkpoint = read_checkpoint(checkpoint_path(source))
     return {"algo": checkpoint.algo["name"], "obs": checkpoint.obs["name"]}
+
+
+def usual_groups(resume: str, init: str) -> dict[str, str]:
+    """Return the learner and the observation with which `resume` or `init` goes on, unless the user names others."""
+    if resume:
+        return earlier_groups(resume)
+    groups = earlier_groups(init) if init else {}
+    return AFTER_A_GATE if groups == {"algo": "gate", "obs": "gate"} else groups
 
 
 def inherited(config: DictConfig, given: Sequence[str]) -> DictConfig:

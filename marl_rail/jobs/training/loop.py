@@ -98,7 +98,8 @@ class TrainingLoop:
         return self.budget.spent(self._steps, self._seconds())
 
     def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
-        require_finite(self.learner.weights(), self.task, self.checkpoint, self.folder)
+        weights = self.learner.weights()
+        require_finite(weights, self.task, self.checkpoint, self.folder)
         figures = {
             f"train/{name}": float(value) for name, value in (self.task.tally.take() | self.learner.metrics()).items()
         }
@@ -106,7 +107,7 @@ class TrainingLoop:
             figures["train/difficulty"] = self.task.difficulty(progress)
         affordable = self.budget.steps or self._validating <= LARGEST_VALIDATION_SHARE * self._seconds()
         if progress == 1 or (validate and affordable):
-            validation = self._validate(self.learner.weights())
+            validation = self._validate(weights)
             figures |= {f"validation/{name}": value for name, value in validation.items()}
             bar.set_postfix(dict(list(validation.items())[:-1]), refresh=False)
         self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
@@ -117,7 +118,7 @@ class TrainingLoop:
         started = self._seconds()
         kind = kind_of(self.task.railway)
         measure = kind.measure
-        candidate = replace(self.checkpoint, weights=weights)
+        candidate = self._checkpoint_with(weights)
         summary = measure.summarise(
             self._play_validation(self.policy_of(candidate), kind.validation(self.task.railway))
         )
@@ -152,13 +153,13 @@ class TrainingLoop:
             for simulation in play(policy, episodes, safety, VALIDATION_START, in_turn=in_turn)
         ]
 
+    def _checkpoint_with(self, weights: Tensors) -> Checkpoint:
+        return replace(self.checkpoint, weights=weights, obs=self.checkpoint.obs | self.learner.observation_options())
+
     def _save(self) -> None:
-        require_finite(self.learner.weights(), self.task, self.checkpoint, self.folder)
-        self.checkpoint = replace(
-            self.checkpoint,
-            weights=self.learner.weights() if self._best is None else self.checkpoint.weights,
-            training=self.learner.training_state(),
-            steps=self._steps,
-            seconds=self._seconds(),
-        )
+        weights = self.learner.weights()
+        require_finite(weights, self.task, self.checkpoint, self.folder)
+        kept = self._checkpoint_with(weights) if self._best is None else self.checkpoint
+        training = self.learner.training_state()
+        self.checkpoint = replace(kept, training=training, steps=self._steps, seconds=self._seconds())
         write_checkpoint(self.folder / FILE_NAME, self.checkpoint)

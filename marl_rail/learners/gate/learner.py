@@ -3,12 +3,13 @@
 A jam is caused by many trains and paid for by all, so a train's own reward hardly shows it. Whole episodes do.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import cast
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
-from marl_rail.errors import require, require_whole
+from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import EVALUATION_SEEDS, Task, require_shape
 from marl_rail.learners.evolution import Evolution, Player
@@ -16,7 +17,7 @@ from marl_rail.learners.gate.trials import try_gate
 from marl_rail.learners.network_policy import ChancePolicy
 from marl_rail.learners.registry import load_trained, register_learner
 from marl_rail.models.networks import NetworkOptions
-from marl_rail.observations.features import gate, paths
+from marl_rail.observations.features import gate
 from marl_rail.railway.splits import VALIDATION_START
 from marl_rail.sim.result import Result
 from marl_rail.sim.rulebooks.flatland.laying import LARGEST_COST, RouteCosts
@@ -29,7 +30,6 @@ MEAN_RATE = 0.4  # at which the mean follows a generation, since few levels judg
 AVERAGED = 30  # generations, over whose means the result is averaged
 ARRIVAL_WEIGHT = 0.15  # beside the score, which alone would reward cancelling trains
 VALIDATION_LEVELS = 3  # the whole network plays them, which is slow
-OWN_TENSORS = "gate", "masked_costs"
 
 
 @dataclass
@@ -66,7 +66,7 @@ def _gate_and_costs(genes: Array) -> tuple[Array, RouteCosts]:
     return genes[: gate.FEATURES], RouteCosts(*costs.astype(int).tolist())
 
 
-def _genes(weights: Array, costs: Array) -> Array:
+def _genes(weights: Array, costs: Sequence[int]) -> Array:
     return np.concatenate([weights, np.log(np.maximum(costs, 1)) / COST_SIGMAS])
 
 
@@ -75,15 +75,18 @@ def _try_all(genes: Array, episodes: list[Simulation]) -> None:
         try_gate(episode, *_gate_and_costs(genes))
 
 
-def _layers_of(options: GateOptions) -> Tensors:
-    """Return the weights of the dense layers of `base`."""
+def _weights_of_base(options: GateOptions, observation: gate.GateObservation) -> Tensors:
+    """Return the weights of `base`, or raise InputError unless they were trained on what `observation` shows."""
     base = options.base
     checkpoint = load_trained(base).checkpoint
     is_dense = checkpoint.obs["name"] in ("paths", "gate") and not checkpoint.obs.get("stops")
     require(is_dense and "head.bias" in checkpoint.weights, f"algo.base={base} has no dense layers on obs=paths")
     widths = checkpoint.algo["hidden"]
     require(widths == options.hidden, f"algo.base={base} has other layers; give algo.hidden={widths}")
-    return {name: tensor for name, tensor in checkpoint.weights.items() if name not in OWN_TENSORS}
+    costs = checkpoint.obs["route_costs"]
+    has_same_costs = costs == list(observation.route_costs)
+    require(has_same_costs, f"algo.base={base} has other route costs; give obs.route_costs={costs}")
+    return checkpoint.weights
 
 
 class Gate(Evolution):
@@ -93,15 +96,16 @@ class Gate(Evolution):
     strategy_options = (("CMA_cmean", MEAN_RATE),)
 
     def __init__(self, options: GateOptions, task: Task) -> None:
-        require(isinstance(task.observation, gate.GateObservation), "algo=gate needs obs=gate")
-        has_gate = gate.has_gate(task.observation.rulebook)
-        require(has_gate, "algo=gate needs Flatland levels of version 1, without stops")
+        observation = task.observation
+        if not isinstance(observation, gate.GateObservation):
+            raise InputError("algo=gate needs obs=gate")
+        require(gate.has_gate(observation.rulebook), "algo=gate needs Flatland levels of version 1, without stops")
         require(task.safety, "algo=gate needs safety=true")
         self.options = options
-        self.layers = _layers_of(options)
+        self.layers = _weights_of_base(options, observation)
         seeds = range(EVALUATION_SEEDS, EVALUATION_SEEDS + VALIDATION_LEVELS)
         self.validation_lines = [task.railway.of_episode(seed, VALIDATION_START) for seed in seeds]
-        self.average = _genes(first_gate(), np.array(paths.USUAL_COSTS))
+        self.average = _genes(first_gate(), observation.masked_costs)
         super().__init__(task, self.average, SIGMA, options.population)
 
     def next_episodes(self) -> list[Simulation]:
@@ -118,22 +122,30 @@ class Gate(Evolution):
         self.average = self.average + (self.strategy.mean - self.average) / AVERAGED
 
     def weights(self) -> Tensors:
-        weights, costs = _gate_and_costs(self.average)
-        return self.layers | {"gate": weights.astype(np.float32), "masked_costs": np.array(costs, np.float32)}
+        weights, _ = _gate_and_costs(self.average)
+        return self.layers | {"gate": weights.astype(np.float32)}
+
+    def observation_options(self) -> dict[str, Any]:
+        _, costs = _gate_and_costs(self.average)
+        return {"masked_costs": list(costs)}
+
+    def training_state(self) -> Tensors:
+        return super().training_state() | {"average": self.average}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
-        own_gate = require_shape(weights, "gate", (gate.FEATURES,))
-        self.average = _genes(own_gate, require_shape(weights, "masked_costs", (len(RouteCosts._fields),)))
+        self.layers = weights
+        if training_state:
+            self.average = require_shape(training_state, "average", self.average.shape)
+        else:
+            self.average[: gate.FEATURES] = require_shape(weights, "gate", (gate.FEATURES,))
         super().restore({"network": self.average}, training_state)
 
 
 class GatePolicy(ChancePolicy):
-    """This policy takes the likeliest action, and hands the route costs that it has learned to its observation."""
+    """This policy takes the likeliest action of the layers, unless the gate keeps the train outside."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        costs = require_shape(checkpoint.weights, "masked_costs", (len(RouteCosts._fields),))
-        with_costs = replace(checkpoint, obs=checkpoint.obs | {"masked_costs": costs.astype(int).tolist()})
-        super().__init__(with_costs, GateOptions(**checkpoint.algo))
+        super().__init__(checkpoint, GateOptions(**checkpoint.algo))
 
 
 register_learner("gate", Gate, GatePolicy, GateOptions)

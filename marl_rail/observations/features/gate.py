@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.observations.base import blank
-from marl_rail.observations.features.paths import USUAL_COSTS, PathsObservation, checked_costs
+from marl_rail.observations.features.paths import USUAL_COSTS, Lookout, PathsObservation, checked_costs
 from marl_rail.observations.features.ways import has_journey_left, soft
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
@@ -17,7 +17,7 @@ from marl_rail.sim.rulebooks.flatland.clearing import try_clearing
 from marl_rail.sim.rulebooks.flatland.laying import find_route
 from marl_rail.sim.rulebooks.flatland.motion import pace_of
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, new_scratch, open_scratch, open_state
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_scratch, open_state
 from marl_rail.sim.tables import NEVER, Array
 
 FEATURES = 19
@@ -55,12 +55,12 @@ class GateObservation(PathsObservation):
         else:
             super().prepare(simulation)
 
-    def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+    def _write(self, lookout: Lookout, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         paths = np.empty((len(out), *self._paths_space.shape), np.float32)
-        super().fill(memory, episodes, trains, paths)
+        super()._write(lookout, memory, episodes, trains, paths)
         gate = np.zeros((len(out), FEATURES), np.float32)
         if has_gate(self.rulebook):
-            _fill(self.rulebook, memory, new_scratch(self.rulebook), episodes, trains, gate)
+            _fill(self.rulebook, memory, lookout.scratch, episodes, trains, gate)
         np.concatenate([paths, gate], axis=1, out=out)
 
 

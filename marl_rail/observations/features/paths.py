@@ -82,8 +82,11 @@ class PathsObservation(Observation):
             route = np.empty(len(self.rulebook.places) + ways.FARTHEST + 1, np.int64)
             order = np.full(len(self.rulebook.resources), NONE)
             lookout = Lookout(new_scratch(self.rulebook), self._around, route, order)
-        _fill(self.rulebook, memory, episodes, trains, *lookout, out)
+        self._write(lookout, memory, episodes, trains, out)
         self._spare.append(lookout)
+
+    def _write(self, lookout: Lookout, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        _fill(self.rulebook, memory, episodes, trains, *lookout, out)
 
 
 def checked_costs(key: str, costs: Sequence[int]) -> RouteCosts:
