@@ -33,13 +33,13 @@ TAH_SECONDS = 1.0
 
 # Prasad et al., Table I: delay (deadlocks) on SYN-1, SYN-2, KRCL, Ajmer and Kanpur.
 PRASAD = {
-    "policy_search": ("4.28 (0)", "15.50 (0)", "42.34 (0)", "3.92 (0)", "1.54 (0)"),
-    "q_table": ("4.78 (0)", "18.54 (0)", "43.04 (0)", "4.65 (0)", "1.66 (0)"),
-    "tah_fp": ("4.58 (0)", "61.89 (97)", "46.41 (8)", "10.76 (3)", "2.19 (0)"),
-    "tah_cf": ("5.93 (0)", "140.14 (95)", "47.02 (0)", "5.99 (0)", "2.28 (0)"),
-    "greedy": ("11.16 (2)", "- (100)", "- (100)", "9.25 (76)", "1.85 (0)"),
-    "forced_wait": ("4.35 (0)", "16.35 (0)", "42.40 (0)", "3.99 (3)", "1.54 (0)"),
-    "path_to_destination": ("714.00 (0)", "2003.98 (0)", "4714.08 (0)", "8304.84 (0)", "313.60 (0)"),
+    "policy_search": ("4.28", "15.50", "42.34", "3.92", "1.54"),
+    "q_table": ("4.78", "18.54", "43.04", "4.65", "1.66"),
+    "tah_fp": ("4.58", "61.89 (97)", "46.41 (8)", "10.76 (3)", "2.19"),
+    "tah_cf": ("5.93", "140.14 (95)", "47.02", "5.99", "2.28"),
+    "greedy": ("11.16 (2)", "- (100)", "- (100)", "9.25 (76)", "1.85"),
+    "forced_wait": ("4.35", "16.35", "42.40", "3.99 (3)", "1.54"),
+    "path_to_destination": ("714.00", "2003.98", "4714.08", "8304.84", "313.60"),
 }
 PRASAD_PAIRS = ("91/9/0", "100/0/0", "66/34/0", "100/0/0", "87/13/0")
 FIVE = list(FOLDERS)[:5]
@@ -55,11 +55,11 @@ TRANSFER = [
 ]
 # Singh, Tables 11.1 and 11.2: (trained on, tested on, with delays) -> its first and second row.
 SINGH = {
-    ("SYN-1", "SYN-1", False): ("4.98 (0)", "3.26 (0)"),
-    ("SYN-2", "SYN-1", False): ("4.08 (0)", "4.18 (0)"),
+    ("SYN-1", "SYN-1", False): ("4.98", "3.26"),
+    ("SYN-2", "SYN-1", False): ("4.08", "4.18"),
     ("SYN-1", "SYN-2", False): ("14.58 (16)", "13.08 (6)"),
-    ("SYN-2", "SYN-2", False): ("12.95 (1)", "12.73 (0)"),
-    ("SYN-1", "SYN-1", True): ("11.39 (0)", "10.26 (1)"),
+    ("SYN-2", "SYN-2", False): ("12.95 (1)", "12.73"),
+    ("SYN-1", "SYN-1", True): ("11.39", "10.26 (1)"),
     ("SYN-2", "SYN-1", True): ("10.93 (3)", "10.47 (1)"),
     ("SYN-1", "SYN-2", True): ("31.96 (23)", "30.14 (29)"),
     ("SYN-2", "SYN-2", True): ("30.14 (3)", "29.23 (1)"),
@@ -123,7 +123,8 @@ def cell(summary: Summary) -> str:
     mean = summary["mean_delay"]
     error = summary["standard_error"] or 0
     unsolved = round(EPISODES * (1 - summary["success_rate"]))
-    return ("-" if mean is None else f"{mean:.2f} ± {error:.2f}") + f" ({unsolved})"
+    delay = "-" if mean is None else f"{mean:.2f} ± {error:.2f}".removesuffix(" ± 0.00")
+    return f"{delay} ({unsolved})" if unsolved else delay
 
 
 def prasad() -> str:

@@ -7,7 +7,8 @@ import logging
 import os
 import sys
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -30,6 +31,8 @@ from marl_rail.runtime.cluster import ray_errors_explained, release
 BAD_INPUT = 2
 FAILED = 1
 INTERRUPTED = 130
+
+SumUp = Callable[[Path, list[SweepJob]], None]
 
 SHARED_HELP = """
 The railway:
@@ -65,7 +68,7 @@ def run(
     job: Callable[[Any], object],
     usage: str,
     prepare: Callable[[DictConfig], DictConfig] | None = None,
-    sum_up: Callable[[Path, list[SweepJob]], None] | None = None,
+    sum_up: SumUp | None = None,
 ) -> None:
     """Run `job` with configs/`name`.yaml, whose keys and defaults are those of the dataclass `schema`.
 
@@ -110,13 +113,10 @@ def run(
         sys.argv[1:] = [quoted(word, sweep, keys) for word in sys.argv[1:]]
         if sweep:
             prepare_multirun()
-        with ray_errors_explained():
+        with _summing_up(sum_up), ray_errors_explained():
             hydra.main(str(CONFIGS), name, version_base="1.3")(task)()
         if failures:
             raise failures[0]
-        if sum_up and SweepFolder.found and (jobs := SweepFolder.found.jobs()):
-            with files_as_input():
-                sum_up(SweepFolder.found.folder, jobs)
     except InputError as error:
         _fail(str(error), BAD_INPUT)
     except (HydraException, OmegaConfBaseException) as error:
@@ -130,6 +130,18 @@ def run(
         sys.exit(FAILED)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+
+
+@contextmanager
+def _summing_up(sum_up: SumUp | None) -> Iterator[None]:
+    """Sum up the finished jobs of a multirun after the block, even if another job has failed."""
+    try:
+        yield
+    finally:
+        sweep = SweepFolder.found
+        if sum_up and sweep and (jobs := sweep.jobs()):
+            with files_as_input():
+                sum_up(sweep.folder, jobs)
 
 
 def _print_help(usage: str, schema: type) -> None:
