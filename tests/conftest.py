@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import forking
-from budgets import PICTURES, spare_time
+from budgets import FULL_PICTURES, PICTURES, spare_time
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -48,6 +48,11 @@ def pytest_collection_finish():
     gc.set_threshold(50_000, 20, 100)
 
 
+def pytest_sessionfinish():
+    gc.collect()  # so that pytest still hears of what fails in a finalizer
+    gc.freeze()
+
+
 def pytest_addoption(parser):
     parser.addoption("--as-written", action="store_true", help="run the tutorials with their full budgets")
 
@@ -75,6 +80,11 @@ def check_schedule(lines):
 @pytest.fixture(autouse=True, scope="session")
 def _shared_pictures(tmp_path_factory):
     os.environ[PICTURES] = str(tmp_path_factory.mktemp("pictures"))
+
+
+@pytest.fixture
+def full_pictures(monkeypatch):
+    monkeypatch.setenv(FULL_PICTURES, "1")
 
 
 @pytest.fixture(autouse=True)

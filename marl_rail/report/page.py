@@ -58,9 +58,14 @@ class Report:
             sections="\n".join(map(_section, self.parts)),
             # No name can then end the script.
             content=json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"),
-            plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
+            plotly=plotly_script(),
             script="".join((package / name).read_text("utf-8") for name in ("page.js", "linking.js")),
         )
+
+
+def plotly_script() -> str:
+    """Return the library that draws the charts. Each page holds a copy, so that it needs no network."""
+    return (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
 def _save_figure(folder: Path, part: Part, formats: set[str]) -> None:

@@ -39,7 +39,7 @@ def test_the_interquartile_mean_drops_the_outliers_and_the_interval_has_the_usua
     assert across([1.0])["mean_interval"] is None
 
 
-def test_a_multirun_tests_all_seeds_on_the_same_episodes_and_sums_them_up(command):
+def test_a_multirun_tests_all_seeds_on_the_same_episodes_and_sums_them_up(command, full_pictures):
     words = "algo=ppo", "algo.envs=8", "algo.hidden=[8]", "steps=1", "rules.patience=3", "episodes=20", "compare=[safe]"
     text = command(
         "train", "-m", "seed=1,2", "obs=vector,local", *words, "figures=[]", "wandb.mode=disabled", "out=all"
@@ -179,3 +179,10 @@ def test_a_sweeper_gets_nothing_to_tune_on_from_test_episodes(monkeypatch):
     monkeypatch.setattr(HydraConfig, "get", lambda: launch)
     with pytest.raises(InputError, match="add split=validation"):
         note_job(OmegaConf.create(), objective=None)
+
+
+def test_a_sweep_with_a_failed_job_sums_up_the_others_and_names_the_failure(command):
+    done = command("evaluate", "-m", "rules.headway=1,-1,2", "episodes=2", "figures=[]", "out=all", status=2)
+    assert "headway must be" in done.stderr
+    rows = json.loads(Path("all/summary.json").read_text())["rows"]
+    assert [row["setting"] for row in rows] == ["rules.headway=1", "rules.headway=2"]

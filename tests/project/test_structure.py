@@ -3,6 +3,7 @@
 import ast
 import subprocess
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import networkx as nx
@@ -12,7 +13,6 @@ from marl_rail.jobs.kinds.registry import KINDS
 from paths import ROOT
 
 PACKAGE = ROOT / "marl_rail"
-SOURCES = {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
     {"errors", "bundled", "_compile", "plugins", "notices", "assumptions"},
     {"runtime"},
@@ -44,6 +44,11 @@ TELLING_CLASSES |= {"Level", "RandomLevels", "DispatchingProblem", "FreightPlan"
 MEASURES = {kind.measure.name for kind in KINDS.values()}
 
 
+@cache
+def sources():
+    return {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
 def module_of(path):
     return "marl_rail." + path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
 
@@ -60,7 +65,7 @@ def imported_by(tree):
 
 def test_imports_run_one_way():
     layer = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path, tree in SOURCES.items():
+    for path, tree in sources().items():
         own, is_in_folder, _ = path.partition("/")
         for module in imported_by(tree) if is_in_folder else ():
             other = module.split(".")[1] if module.startswith("marl_rail.") else own
@@ -68,7 +73,7 @@ def test_imports_run_one_way():
 
 
 def test_no_modules_import_each_other():
-    modules = {module_of(path): tree for path, tree in SOURCES.items() if path != "__init__.py"}
+    modules = {module_of(path): tree for path, tree in sources().items() if path != "__init__.py"}
     graph = nx.DiGraph(
         (module, other) for module, tree in modules.items() for other in imported_by(tree) if other in modules
     )
@@ -128,7 +133,7 @@ def kind_checks(tree):
 def test_only_rulebooks_kinds_and_the_loader_tell_kinds_apart():
     found = [
         f"{path}:{line}"
-        for path, tree in SOURCES.items()
+        for path, tree in sources().items()
         if not path.startswith(MAY_TELL_KINDS_APART)
         for line in kind_checks(tree)
     ]

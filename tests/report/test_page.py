@@ -19,7 +19,7 @@ from marl_rail.render.look import PALETTE
 from odd_names import FORMULA, MARKUP, schedule_odd_names
 from paths import FORMAT1
 
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.xdist_group("browser"), pytest.mark.usefixtures("full_pictures")]
 
 DESKTOP, PHONE = 1200, 390
 PATIENCE = 60_000  # milliseconds

@@ -28,7 +28,7 @@ def meeting():
     return played(timetabled(line, call_at(line, "up", "AB"), call_at(line, "down", "BA", start=4, priority=2)))
 
 
-def test_figures_and_logs_are_written_and_run_no_formula():
+def test_figures_and_logs_are_written_and_run_no_formula(full_pictures):
     schedule_odd_names(figures=["png", "svg", "gif"])
     assert Image.open("plan/figures/time_distance.png").width > 1000
     assert Image.open("plan/figures/replay.gif").n_frames > 20

@@ -12,7 +12,7 @@ from unittest.mock import Mock, patch
 import numpy as np
 import pytest
 
-from budgets import SMALL, SMALL_WORDS
+from budgets import SMALL
 from marl_rail import InputError, load_railway
 from marl_rail.errors import ClusterError
 from marl_rail.formats.checkpoint import read_checkpoint
@@ -151,8 +151,8 @@ def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
 
 def test_a_multirun_goes_through_the_ray_launcher(command, address, tmp_path):
     (tmp_path / "where.py").write_text("import sys\nwith open('ran', 'a') as file: print(sys.argv[0], file=file)\n")
-    words = "env=toy", "obs=local", "steps=1", "episodes=1", "compare=[]", "rules.patience=2", "plugins=[where]"
-    command("train", "-m", "seed=0,1", *SMALL_WORDS, *words, "out=sweep", f"ray={address}")
+    words = "env=toy", "algo=q_table", "steps=1", "episodes=1", "compare=[]", "figures=[]", "plugins=[where]"
+    command("train", "-m", "seed=0,1", *words, "out=sweep", f"ray={address}")
     assert {Path(line).name for line in (tmp_path / "ran").read_text().splitlines()} == {"default_worker.py"}
     folders = [tmp_path / "sweep" / number for number in "01"]
     assert [json.loads((folder / "results.json").read_text())["seed"] for folder in folders] == [0, 1]

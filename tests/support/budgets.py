@@ -4,17 +4,41 @@ import hashlib
 import os
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.kinds.routing import RoutingKind
-from marl_rail.report import still
+from marl_rail.report import page, still
 
 PICTURES = "MARL_RAIL_TEST_PICTURES"  # a variable that names a folder, which forks share
+FULL_PICTURES = "MARL_RAIL_TEST_FULL_PICTURES"
 
 
 def spare_time():
     validate_on_few_starts()
+    draw_roughly()
+    leave_plotly_out()
     draw_each_kind_of_learning_curve_once()
     os.fsync = lambda file: None  # no test cuts the power
+
+
+def draw_roughly():
+    """Laying a chart out and filling its pixels takes most of its time. The fixture `full_pictures` undoes this."""
+
+    class Rough(Figure):
+        def savefig(self, *arguments, **options):
+            if FULL_PICTURES not in os.environ:
+                self.set_layout_engine(None)
+                options["dpi"] = 30
+            super().savefig(*arguments, **options)
+
+    still.Figure = Rough
+
+
+def leave_plotly_out():
+    """It is 5 MB of every report, and only a browser runs it. The fixture `full_pictures` undoes this."""
+    script = page.plotly_script
+    page.plotly_script = lambda: script() if FULL_PICTURES in os.environ else ""
 
 
 def draw_each_kind_of_learning_curve_once():

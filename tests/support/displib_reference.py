@@ -8,6 +8,7 @@ import random
 class Reference:
     def __init__(self, problem):
         self.problem, self.trains = problem, problem["trains"]
+        self.uses = [[{use["resource"] for use in each.get("resources", [])} for each in own] for own in self.trains]
         self.now, self.cost = 0, 0
         self.at = {}  # train: its operation, and since when
         self.released = []  # resource, train, and from when others may have it
@@ -21,7 +22,7 @@ class Reference:
         return self.trains[train][self.at[train][0]]["successors"] if train in self.at else [0]
 
     def resources(self, train, operation):
-        return {use["resource"] for use in self.trains[train][operation].get("resources", [])}
+        return self.uses[train][operation]
 
     def holders(self, train, operation):
         wanted = self.resources(train, operation)

@@ -77,6 +77,25 @@ def become(target, words, folder, environment, outputs):
         runpy.run_module(target, run_name="__main__", alter_sys=True)
 
 
+def serve(job, statuses):
+    """Run a job in a fork, and note the status with which Python would end."""
+    try:
+        become(*job)
+        statuses.append(0)
+    except BaseException as end:
+        code = end.code if isinstance(end, SystemExit) else 1
+        statuses.append(code if isinstance(code, int) else int(code is not None))
+        raise
+
+
+def leave_at_once(statuses):
+    """End a fork after its exit handlers. Taking the modules apart would outlast most commands."""
+    if statuses:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(statuses[0])
+
+
 def warm_up():
     """Import what the commands need, and load the kernels that most of them call."""
     for name in SLOW_IMPORTS:
@@ -105,6 +124,8 @@ def warm_up_numba():
 
 
 if __name__ == "__main__":
+    statuses = []
+    atexit.register(leave_at_once, statuses)  # the first handler runs last
     tempfile.tempdir = tempfile.mkdtemp()
     gc.disable()
     {"ours": warm_up, "flatland": warm_up_flatland, "numba": warm_up_numba}[sys.argv[1]]()
@@ -115,8 +136,9 @@ if __name__ == "__main__":
         for folder in imported_folders:  # W&B makes one when it is imported, and each fork removes that at its exit
             folder.mkdir(exist_ok=True)
         if not (child := os.fork()):
-            become(*json.loads(line))
+            serve(json.loads(line), statuses)
             break
         print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
     else:
         shutil.rmtree(tempfile.tempdir)
+        statuses.append(0)

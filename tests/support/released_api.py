@@ -7,6 +7,7 @@ Never record them again.
 import hashlib
 import inspect
 import json
+import math
 import tempfile
 from functools import partial
 from operator import attrgetter
@@ -43,13 +44,18 @@ class Fingerprint:
         self.hash, self.sum, self.count = hashlib.sha256(), 0.0, 0
 
     def add(self, value):
-        if isinstance(value, dict):
-            self.add(list(value.items()))
-        elif isinstance(value, list | tuple):
+        if type(value) in (str, int, bool):
+            self.hash.update(repr(value).encode())
+        elif isinstance(value, dict):
+            for key, part in value.items():
+                self.add(key)
+                self.add(part)
+        elif isinstance(value, (list, tuple)):
             for part in value:
                 self.add(part)
-        elif type(value) in (str, int, bool):
-            self.hash.update(repr(value).encode())
+        elif isinstance(value, float) and math.isfinite(value):  # as below, but far faster
+            self.sum += abs(value) * (2 + math.sin(self.count + (value < 0)))
+            self.count += 1
         elif np.asarray(value).dtype.kind == "f":
             values = np.ravel(value).astype(float)
             infinite = np.isinf(values)

@@ -164,7 +164,7 @@ def test_a_damaged_level_is_refused_by_its_field(change, message):
 
 
 @pytest.mark.parametrize(
-    "content", [b"", b"[" * 10**5, gzip.compress(b"{}")[:-6], gzip.compress(b" " * 10**8)], ids=len
+    "content", [b"", b"[" * 10**5, gzip.compress(b"{}")[:-6], gzip.compress(b" " * 10**8, 1)], ids=len
 )
 def test_a_broken_file_is_refused(content):
     Path("bad.json.gz").write_bytes(content)
