@@ -149,10 +149,11 @@ def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
     assert sum(row.get("train/episodes", 0) for row in rows) > 40
 
 
-def test_a_multirun_goes_through_the_ray_launcher(command, address, tmp_path):
+def test_a_multirun_goes_through_the_ray_launcher(command, cluster, address, tmp_path):
     (tmp_path / "where.py").write_text("import sys\nwith open('ran', 'a') as file: print(sys.argv[0], file=file)\n")
     words = "env=toy", "algo=q_table", "steps=1", "episodes=1", "compare=[]", "figures=[]", "plugins=[where]"
-    command("train", "-m", "seed=0,1", *words, "out=sweep", f"ray={address}")
+    in_one_worker = f"+hydra.launcher.ray.remote.num_cpus={cluster.cores}"
+    command("train", "-m", "seed=0,1", *words, "out=sweep", f"ray={address}", in_one_worker)
     assert {Path(line).name for line in (tmp_path / "ran").read_text().splitlines()} == {"default_worker.py"}
     folders = [tmp_path / "sweep" / number for number in "01"]
     assert [json.loads((folder / "results.json").read_text())["seed"] for folder in folders] == [0, 1]

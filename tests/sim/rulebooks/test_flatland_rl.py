@@ -1,12 +1,15 @@
 """Levels beside flatland-rl itself, which runs in a virtual environment of its own."""
 
+import hashlib
 import json
+import shutil
 import sys
 
 import numpy as np
 import pytest
 
 import marl_rail
+from marl_rail._compile.cache import source_digest
 from marl_rail.sim.rulebooks.flatland.board import STAGES
 from paths import ROOT
 
@@ -19,6 +22,24 @@ def new(**options):
 """
 
 
+@pytest.fixture
+def traced(in_flatland, cache):
+    """Writes level.json.gz, and gives flatland-rl's trace on it. Both are kept until code that made them changes."""
+    scripts = sorted((ROOT / "benchmarks" / "in_flatland").glob("*.py"))
+    libraries = sorted(path.name for path in (ROOT / ".venv-flatland").glob("lib/*/site-packages/*.dist-info"))
+    code = [path.read_text() for path in scripts], libraries, source_digest(marl_rail.save_flatland.__module__)
+
+    def trace(*words):
+        kept = cache.mkdir("flatland_traces") / hashlib.sha256(repr((code, words)).encode()).hexdigest()
+        if not kept.exists():
+            in_flatland("-m", "flatland_traces", *words)
+            shutil.copytree(".", kept.with_suffix(".part"), dirs_exist_ok=True).rename(kept)
+        shutil.copytree(kept, ".", dirs_exist_ok=True)
+        return dict(np.load("trace.npz"))
+
+    return trace
+
+
 def assert_same_places_and_states(env, infos, trace, step):
     own = env.simulation.state.trains
     stands = env.simulation.rulebook.places[own["place"]][["row", "column", "heading"]].tolist()
@@ -27,12 +48,9 @@ def assert_same_places_and_states(env, infos, trace, step):
 
 
 @pytest.mark.parametrize(("trains", "seed", "meetings"), [(7, 1, False), (7, 2, True), (50, 3, False), (50, 4, True)])
-def test_every_step_equals_flatlands(in_flatland, trains, seed, meetings):
-    in_flatland("-m", "flatland_traces", "play", trains, seed, "level.json.gz", "trace.npz", *["mend"] * meetings)
-    trace, env = (
-        dict(np.load("trace.npz")),
-        marl_rail.parallel_env("level.json.gz", "tree", fixed_population=True, obs_options={"meetings": meetings}),
-    )
+def test_every_step_equals_flatlands(traced, trains, seed, meetings):
+    trace = traced("play", trains, seed, "level.json.gz", "trace.npz", *["mend"] * meetings)
+    env = marl_rail.parallel_env("level.json.gz", "tree", fixed_population=True, obs_options={"meetings": meetings})
     env.reset(seed=0)
     for step, actions in enumerate(trace["actions"]):
         seen, rewards, _, _, infos = env.step(dict(zip(env.agents, actions, strict=True)))
@@ -49,9 +67,8 @@ def test_every_step_equals_flatlands(in_flatland, trains, seed, meetings):
 
 
 @pytest.mark.parametrize(("seed", "acceleration", "braking"), [(1, "1", "-1"), (2, "1/4", "-1/3")])
-def test_every_step_with_stops_equals_flatlands(in_flatland, seed, acceleration, braking):
-    in_flatland("-m", "flatland_traces", "stops", seed, "level.json.gz", "trace.npz", acceleration, braking)
-    trace = dict(np.load("trace.npz"))
+def test_every_step_with_stops_equals_flatlands(traced, seed, acceleration, braking):
+    trace = traced("stops", seed, "level.json.gz", "trace.npz", acceleration, braking)
     env = marl_rail.parallel_env("level.json.gz", "local", fixed_population=True)
     env.reset(seed=0)
     for step, actions in enumerate(trace["actions"]):
