@@ -12,14 +12,17 @@ install: $(INSTALLED)
 
 flatland: $(FLATLAND)
 
+# The pip that comes with Python 3.11 takes twice as long as today's.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --upgrade pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 # flatland-rl needs an older numpy. Its other dependencies serve notebooks and servers, and would triple the install.
 $(FLATLAND):
 	$(PYTHON) -m venv .venv-flatland
+	.venv-flatland/bin/pip install --quiet --upgrade pip
 	.venv-flatland/bin/pip install --quiet --no-compile "numpy<2" attrs fastenum importlib_resources matplotlib msgpack-numpy networkx click "pandas<3" tqdm
 	.venv-flatland/bin/pip install --quiet --no-compile --no-deps flatland-rl==4.3.0
 	touch $@
