@@ -35,7 +35,7 @@ test: $(INSTALLED) $(FLATLAND)
 
 # A normal run checks no index. Optimising would only take time here.
 bounds: $(INSTALLED)
-	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=0 $(BIN)/python -m pytest tests/sim/test_kernel_properties.py tests/sim/rulebooks/test_displib_properties.py tests/_compile/test_compile.py
+	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=0 $(BIN)/python -m pytest tests/sim/test_kernel_properties.py tests/kinds/displib/test_displib_properties.py tests/_compile/test_compile.py
 
 # A broken link or anchor is an error.
 docs: $(INSTALLED)

@@ -20,8 +20,8 @@ from marl_rail import InputError, Policy, load_railway, register_policy
 from marl_rail.errors import require
 from marl_rail.formats.environments.json_railways import json_paths
 from marl_rail.formats.tables.table import read_table
-from marl_rail.formats.timetables.schedule import write_rows
-from marl_rail.observations.features.contests import IS_USUAL, SAVING
+from marl_rail.kinds.displib.observation import IS_USUAL, SAVING
+from marl_rail.kinds.lines.formats.schedule import write_rows
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.sim.tables import Array
 from support.checks import confirm_plan, existing_file, last_lines_of, require_agreement

@@ -14,18 +14,18 @@ import numpy as np
 
 from marl_rail import Policy, Simulation, load_policy, load_railway
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.formats.flatland.actions import write_actions
 from marl_rail.jobs.comparing.across_seeds import across
-from marl_rail.jobs.kinds.flatland import run_of
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.learners.gate.learner import first_gate
-from marl_rail.learners.gate.trials import try_gate
+from marl_rail.kinds.flatland.formats.actions import write_actions
+from marl_rail.kinds.flatland.kind import run_of
+from marl_rail.kinds.flatland.learners.gate import first_gate
+from marl_rail.kinds.flatland.learners.trials import try_gate
+from marl_rail.kinds.flatland.observations.gate import ENTERS
+from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
+from marl_rail.kinds.flatland.sim.laying import RouteCosts
 from marl_rail.learners.registry import load_trained
-from marl_rail.observations.features.gate import ENTERS
-from marl_rail.observations.features.paths import USUAL_COSTS
 from marl_rail.planners.rules import Safe
 from marl_rail.runtime.stopwatch import stopwatch
-from marl_rail.sim.rulebooks.flatland.laying import RouteCosts
 from marl_rail.sim.tables import Array
 from support import common
 from support.common import kept, table, trained, write_tables
@@ -148,8 +148,8 @@ def gate() -> str:
     no_gate = np.eye(len(learned))[ENTERS]
     arms = {
         "None, which is `safe`": (no_gate, RouteCosts()),
-        "None, with the first route costs": (no_gate, USUAL_COSTS),
-        "The first gate and costs": (first_gate(), USUAL_COSTS),
+        "None, with the first route costs": (no_gate, DEFAULT_COSTS),
+        "The first gate and costs": (first_gate(), DEFAULT_COSTS),
         "The evolved gate and costs": (learned, learned_costs),
     }
 

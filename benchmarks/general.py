@@ -14,8 +14,8 @@ import torch
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.jobs.policies import named_policy
+from marl_rail.kinds.stations.generators.families import RandomLayouts
 from marl_rail.planners.mcts.options import MCTSOptions
-from marl_rail.railway.generators.families import RandomLayouts
 from marl_rail.railway.splits import TEST_START
 from marl_rail.report.measure import Summary
 from support.common import KEPT, above, evaluated, fill_page, flatland_side, kept, require_flatland, table

@@ -19,8 +19,8 @@ from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.formats.environments.request import bundled_names
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.replays import CHANNELS
+from marl_rail.kinds.displib.observation import OWN, RIVAL, RIVALS_END
 from marl_rail.observations import make_observation
-from marl_rail.observations.features.contests import OWN, RIVAL, RIVALS_END
 from marl_rail.observations.graph import FEATURES
 from marl_rail.render.look import numbers_of
 from marl_rail.render.painter import as_picture

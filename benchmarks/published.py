@@ -11,8 +11,8 @@ from typing import Any
 from marl_rail import Policy, Simulation, load_railway
 from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.config.common import JobConfig
-from marl_rail.jobs.kinds.timetable import Delay
 from marl_rail.jobs.playing import Episode
+from marl_rail.kinds.lines.kind import Delay
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
 from support.common import add_tables, kept, machine, table, trained, training_seconds, write_tables

@@ -12,10 +12,10 @@ from typing import Any
 
 from marl_rail import load_railway
 from marl_rail.checking.options import CheckOptions
-from marl_rail.formats.timetables.schedule import write_schedule
 from marl_rail.jobs.config.common import JobConfig
-from marl_rail.jobs.kinds.timetable import Delay
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.kinds.lines.formats.schedule import write_schedule
+from marl_rail.kinds.lines.kind import Delay
 from marl_rail.report.measure import Summary
 from marl_rail.runtime.stopwatch import stopwatch
 from support.checks import confirm_plan, existing_file, require_agreement

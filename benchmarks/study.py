@@ -32,7 +32,7 @@ LONGER, LONGER_STEPS = "longer_vector", 36_000  # outside the comparison of obse
 GRIDS = {"original": "station_grid", "mirror": "station_grid_mirror", "both": "station_grid_both"}
 IMAGES = ("image", "flatland")
 MCTS_BUDGETS = (10, 30, 100, 1000, 3000)
-MOST_STEPS = 22
+MAX_STEPS = 22
 COLOURS = {"optimum": "0.85", "vector": "C2", "MCTS": "C3", "image": "C0", "flatland": "C1"}
 ARMS = [("vector", "station"), *((obs, env) for env in GRIDS.values() for obs in IMAGES)]
 
@@ -133,12 +133,12 @@ def histograms() -> Figure:
     grids = [{"optimum": [optimum(env)], **{obs: results_of(obs, env) for obs in IMAGES}} for env in GRIDS.values()]
     for panel, methods in zip(axes, [graph, *grids], strict=True):
         for name, summaries in methods.items():
-            steps = [min(MOST_STEPS, n) for each in summaries for n in each["by_episode"] if n is not None]
-            shares = np.bincount(steps, minlength=MOST_STEPS + 1) * 100 / (EPISODES * len(summaries))
+            steps = [min(MAX_STEPS, n) for each in summaries for n in each["by_episode"] if n is not None]
+            shares = np.bincount(steps, minlength=MAX_STEPS + 1) * 100 / (EPISODES * len(summaries))
             colour = COLOURS[name.split()[0].strip(",")]
             filled = name == "optimum"
-            panel.stairs(shares, np.arange(MOST_STEPS + 2) - 0.5, color=colour, fill=filled, lw=1.5, label=name)
-        panel.set(xlabel=f"Steps (the last bar is {MOST_STEPS} or more)", xlim=(2, MOST_STEPS + 1), ylim=(0, 36))
+            panel.stairs(shares, np.arange(MAX_STEPS + 2) - 0.5, color=colour, fill=filled, lw=1.5, label=name)
+        panel.set(xlabel=f"Steps (the last bar is {MAX_STEPS} or more)", xlim=(2, MAX_STEPS + 1), ylim=(0, 36))
         panel.legend(frameon=False, loc="upper right")
     return figure
 

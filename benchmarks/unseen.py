@@ -18,7 +18,7 @@ import numpy as np
 
 import marl_rail
 from marl_rail.formats.checkpoint import read_checkpoint
-from marl_rail.jobs.kinds.routing import AS_ONE_TEAM
+from marl_rail.kinds.stations.kind import AS_ONE_TEAM
 from marl_rail.report.measure import Summary
 from support.common import KEPT, ROOT, above, add_tables, evaluated, kept, table, trained, write_tables
 from support.stepping import random_moves

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from marl_rail.errors import InputError
-    from marl_rail.flatland_driver import FlatlandDriver
-    from marl_rail.flatland_policy import FlatlandPolicy
-    from marl_rail.formats.flatland.saving import save_flatland
     from marl_rail.jobs.collecting import collect
     from marl_rail.jobs.environments import aec_env, batch_env, meet_env, parallel_env, vector_env
     from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
     from marl_rail.jobs.loading import load_railway, register_layouts
     from marl_rail.jobs.policies import load_policy, register_policy
+    from marl_rail.kinds.flatland.driver.driver import FlatlandDriver
+    from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy
+    from marl_rail.kinds.flatland.formats.saving import save_flatland
     from marl_rail.learners.base import Learner, Task
     from marl_rail.learners.imitation.lessons import Lessons
     from marl_rail.learners.registry import register_learner
@@ -65,10 +65,10 @@ _MODULES = {
     "jobs.collecting": ("collect",),
     "learners.imitation.lessons": ("Lessons",),
     "errors": ("InputError",),
-    "flatland_policy": ("FlatlandPolicy",),
-    "flatland_driver": ("FlatlandDriver",),
+    "kinds.flatland.driver.policy": ("FlatlandPolicy",),
+    "kinds.flatland.driver.driver": ("FlatlandDriver",),
     "jobs.loading": ("load_railway", "register_layouts"),
-    "formats.flatland.saving": ("save_flatland",),
+    "kinds.flatland.formats.saving": ("save_flatland",),
     "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
     "jobs.policies": ("load_policy", "register_policy"),
     "learners.base": ("Learner", "Task"),

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from marl_rail.notices import MOST_NAMED, tell, warn
+from marl_rail.notices import MAX_NAMED, tell, warn
 
 
 class Assumption(NamedTuple):
@@ -39,8 +39,8 @@ def assume(source: object, taken: str | Sequence[str], reason: str, remedy: str,
     collected = _collected.get()
     if collected is not None:
         collected += [Assumption(str(source), each, reason, remedy) for each in all_taken]
-    brief = "; ".join(all_taken[:MOST_NAMED])
-    if len(all_taken) > MOST_NAMED:
-        brief += f"; and {len(all_taken) - MOST_NAMED} more like these"
+    brief = "; ".join(all_taken[:MAX_NAMED])
+    if len(all_taken) > MAX_NAMED:
+        brief += f"; and {len(all_taken) - MAX_NAMED} more like these"
     say = warn if doubtful else tell
     say(f"{source}: {brief}. {reason} {remedy}")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 
-MOST_PROBLEMS_SHOWN = 8
+MAX_PROBLEMS_SHOWN = 8
 
 
 class InputError(ValueError):
@@ -53,9 +53,9 @@ def require_share(**values: float) -> None:
 def raise_problems(problems: list[str]) -> None:
     """Report several problems at once, so that a file is not fixed one run at a time."""
     if problems:
-        hidden = len(problems) - MOST_PROBLEMS_SHOWN
+        hidden = len(problems) - MAX_PROBLEMS_SHOWN
         more = [f"... and {hidden} more"] if hidden > 0 else []
-        raise InputError("\n".join(problems[:MOST_PROBLEMS_SHOWN] + more))
+        raise InputError("\n".join(problems[:MAX_PROBLEMS_SHOWN] + more))
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-MOST_NAMED = 5
+MAX_NAMED = 5
 
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
@@ -40,16 +40,16 @@ def tell(message: str) -> None:
 
 def warn_of(messages: Sequence[str]) -> None:
     """Log the first few of these warnings, and the number of the others."""
-    for message in messages[:MOST_NAMED]:
+    for message in messages[:MAX_NAMED]:
         warn(message)
-    if len(messages) > MOST_NAMED:
-        warn(f"... and {len(messages) - MOST_NAMED} more like these")
+    if len(messages) > MAX_NAMED:
+        warn(f"... and {len(messages) - MAX_NAMED} more like these")
 
 
 def some_of(names: Iterable[object]) -> str:
     """List the first few names for a message, and count the others."""
     listed = list(map(str, names))
-    text = ", ".join(listed[:MOST_NAMED])
-    if len(listed) > MOST_NAMED:
-        text += f" and {len(listed) - MOST_NAMED} more"
+    text = ", ".join(listed[:MAX_NAMED])
+    if len(listed) > MAX_NAMED:
+        text += f" and {len(listed) - MAX_NAMED} more"
     return text

@@ -4,7 +4,7 @@ python -m marl_rail.template out=my_railway.xlsx
 """
 
 from marl_rail.cli import commands
-from marl_rail.jobs.template import TemplateConfig, template
+from marl_rail.kinds.circuits.template import TemplateConfig, template
 
 if __name__ == "__main__":
     commands.run("template", TemplateConfig, template, __doc__)

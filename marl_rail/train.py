@@ -37,7 +37,7 @@ from marl_rail.errors import InputError
 from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
-from marl_rail.jobs.training.earlier_runs import inherited, usual_groups
+from marl_rail.jobs.training.earlier_runs import default_groups, inherited
 from marl_rail.learners.registry import LEARNERS
 
 NEWER_NAMES = "gate", "graph", "paths", "ways"  # a plug-in that had such a name first keeps it, with its options
@@ -59,7 +59,7 @@ def _choose_earlier_groups() -> None:
     resume, init = (words.get(key, "").strip("'\"") for key in ("resume", "init"))
     if resume or init:
         with suppress(InputError, OSError):  # the job reports it
-            groups = usual_groups(resume, init)
+            groups = default_groups(resume, init)
             _insert_before(("resume=", "init="), [f"{key}={name}" for key, name in groups.items() if key not in words])
 
 

@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import forking
 from budgets import FULL_PICTURES, PICTURES, spare_time
+from marl_rail.check import main as check_main
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -134,5 +135,19 @@ def in_flatland():
         done = forking.run_in_flatland(python, path, words)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def check(capsys):
+    """Runs the command in this process, requires its status, and returns all that it has printed."""
+
+    def run(*words, status=0):
+        capsys.readouterr()
+        found = check_main(list(map(str, words)))
+        printed = "".join(capsys.readouterr())
+        assert found == status, printed
+        return printed
 
     return run

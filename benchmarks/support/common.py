@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from marl_rail.checking.actions import flatland_python
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files.safekeeping import write_atomically
@@ -24,6 +23,7 @@ from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.playing import Episode
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.kinds.flatland.checking.actions import flatland_python
 from marl_rail.report.measure import Summary
 from marl_rail.report.tracking import WandbOptions
 from marl_rail.runtime.cluster import release

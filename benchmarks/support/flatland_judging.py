@@ -15,11 +15,11 @@ import numpy as np
 
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.formats.environments.json_railways import json_paths
-from marl_rail.formats.flatland.actions import write_actions
-from marl_rail.jobs.kinds.flatland import run_of
+from marl_rail.kinds.flatland.formats.actions import write_actions
+from marl_rail.kinds.flatland.kind import run_of
+from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
-from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
 from support import common

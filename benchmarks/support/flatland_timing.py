@@ -11,8 +11,8 @@ import numpy as np
 
 import marl_rail
 from marl_rail import Railway, load_railway
+from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.observations import make_observation
-from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from marl_rail.sim.tables import Array
 from speed import on_cores
 from support.common import kept, table

@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[2]
 BESIDE = ROOT.parent / "shared" / "data"
 DATA = BESIDE if BESIDE.is_dir() else ROOT / "inputs"
 ABSENT = 2  # the exit status
-MOST_NAMED = 6
+MAX_NAMED = 6
 
 
 class PublicInput(NamedTuple):
@@ -36,8 +36,8 @@ class PublicInput(NamedTuple):
             self.give_up(path, f"{path} does not exist.")
         missing = [pattern for pattern in patterns if not any(path.glob(pattern))]
         if missing:
-            more = f" and {len(missing) - MOST_NAMED} more" if len(missing) > MOST_NAMED else ""
-            self.give_up(path, f"{path} lacks {', '.join(missing[:MOST_NAMED])}{more}.")
+            more = f" and {len(missing) - MAX_NAMED} more" if len(missing) > MAX_NAMED else ""
+            self.give_up(path, f"{path} lacks {', '.join(missing[:MAX_NAMED])}{more}.")
 
     def give_up(self, path: Path, cause: str) -> NoReturn:
         """End the script with the cause, and say how to get the input."""

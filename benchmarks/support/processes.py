@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from marl_rail import Railway
-from marl_rail.formats.timetables.schedule import timestamp, write_rows
+from marl_rail.kinds.lines.formats.schedule import timestamp, write_rows
 from marl_rail.railway.model import MINUTES_A_DAY, Train
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.

@@ -52,7 +52,7 @@ def replay_seconds(new_batch: Callable[[], Batch], actions: list[Array]) -> floa
     return float(np.median(seconds))
 
 
-def parallel_env_speed(path: Path, least_seconds: float) -> float:
+def parallel_env_speed(path: Path, min_seconds: float) -> float:
     """Whole episodes, with their resets."""
     env = marl_rail.parallel_env(path, "image")
     chance = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def parallel_env_speed(path: Path, least_seconds: float) -> float:
     env.step({})  # loads the kernels
     train_ticks = 0
     seconds = 0.0
-    while seconds < least_seconds:
+    while seconds < min_seconds:
         started = time.perf_counter()
         observations, infos = env.reset()
         seconds += time.perf_counter() - started

@@ -1,4 +1,4 @@
-# Keys and defaults: GateOptions in marl_rail/learners/gate/learner.py.
+# Keys and defaults: GateOptions in marl_rail/kinds/flatland/learners/gate.py.
 defaults:
   - gate_schema
   - override /obs@_global_.obs: gate

@@ -1,4 +1,4 @@
-# Keys and defaults: SarsaOptions in marl_rail/learners/classic/sarsa.py.
+# Keys and defaults: SarsaOptions in marl_rail/kinds/lines/learners/sarsa.py.
 defaults:
   - sarsa_schema
   - override /obs@_global_.obs: local

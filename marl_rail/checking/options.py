@@ -7,7 +7,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_one_of, require_whole
-from marl_rail.formats.timetables.timetable import PRIORITY_SOURCES
+from marl_rail.kinds.lines.formats.timetable import PRIORITY_SOURCES
 
 LARGEST_NUMBER = 10**9
 

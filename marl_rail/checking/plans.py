@@ -4,21 +4,21 @@ from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
-from marl_rail.checking.actions import check_actions
 from marl_rail.checking.options import CheckOptions
-from marl_rail.checking.schedule_files import read_calls, read_timetabled
-from marl_rail.checking.schedules import check_schedule
-from marl_rail.checking.solutions import check_solution
 from marl_rail.checking.verdict import Verdict, demand
 from marl_rail.errors import naming, require
-from marl_rail.formats.displib import is_problem, is_solution, problem_of
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.json_railways import JsonFile
 from marl_rail.formats.environments.request import PathLike, Request, find
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.files.text import reading
-from marl_rail.formats.flatland.drawings import level_in
+from marl_rail.kinds.displib.checking import check_solution
+from marl_rail.kinds.displib.files import is_problem, is_solution, problem_of
+from marl_rail.kinds.flatland.checking.actions import check_actions
+from marl_rail.kinds.flatland.formats.drawings import level_in
+from marl_rail.kinds.lines.checking.schedule_files import read_calls, read_timetabled
+from marl_rail.kinds.lines.checking.schedules import check_schedule
 
 FOR_TIMETABLES = "timetable", "trains", "priorities", "headway", "early_departures", "dates"
 ROUNDING = 1e-9

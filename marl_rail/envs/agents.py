@@ -62,7 +62,7 @@ class TrainAgents:
             require_map(railway)
         self.render_mode = render_mode
         self.simulation = self.simulation_class(railway, safety=safety, split=split_number(split, held_out))
-        self._usual_observation = make_observation(obs, railway, obs_options)
+        self._default_observation = make_observation(obs, railway, obs_options)
         self._mask_in_info = mask == "info"
         self._numeric_infos = numeric_infos
         self._paid_at_the_end = self.simulation.reward.only_at_the_end
@@ -139,7 +139,7 @@ class TrainAgents:
         """Take up the layout of a new episode. The spaces change only if the observation has another size there."""
         self.railway = self.simulation.railway
         self._trains = np.arange(len(self.railway.trains))
-        self._observation = self._usual_observation.on(self.railway)
+        self._observation = self._default_observation.on(self.railway)
         if shape_of(self._observation.space) != self._shape:
             self._shape = shape_of(self._observation.space)
             self.observation_spaces = {agent: self._new_observation_space() for agent in self.possible_agents}

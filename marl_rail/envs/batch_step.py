@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from marl_rail._compile.jit import hot_kernel, inline, kernel
 from marl_rail.railway.model import NONE
-from marl_rail.sim.chance import scramble
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rewards import score
+from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import reset
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, WAIT, State, open_state

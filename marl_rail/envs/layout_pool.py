@@ -10,8 +10,8 @@ from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Simulation
 
 FIRST_ALLOWANCE = 32  # layouts that may be built before any step has paid for them
-MOST_PLACES = 200_000  # in all layouts of a pool together, which bounds its memory
-MOST_LAYOUTS = 2048
+MAX_PLACES = 200_000  # in all layouts of a pool together, which bounds its memory
+MAX_LAYOUTS = 2048
 OUTGROWN = 0.1  # a layout is dropped once the curriculum is this far beyond it
 
 
@@ -48,7 +48,7 @@ class LayoutPool:
         built = Built(railway, self._observation and self._observation.on(railway), difficulty)
         self._layouts.append(built)
         self._places += len(railway.layout.places)
-        while len(self._layouts) > MOST_LAYOUTS or (self._places > MOST_PLACES and len(self._layouts) > 1):
+        while len(self._layouts) > MAX_LAYOUTS or (self._places > MAX_PLACES and len(self._layouts) > 1):
             self._forget_oldest()
         return built
 

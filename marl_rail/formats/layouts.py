@@ -13,13 +13,13 @@ from marl_rail.formats.files.text import read_text
 from marl_rail.formats.tables.cells import Cells
 from marl_rail.formats.tables.sheets import Location, is_workbook, mention_hidden, readings
 from marl_rail.formats.tables.table import HEADER_WITHIN, parse_number
-from marl_rail.railway.flatland.transitions import transition_layout
+from marl_rail.kinds.flatland.railway.transitions import transition_layout
 from marl_rail.railway.grid import grid_layout
 from marl_rail.railway.model import Layout
 from marl_rail.railway.signals import signal_layout
 
 LARGEST_GRID_FILE = 20_000_000
-MOST_SIGNALS = 2000
+MAX_SIGNALS = 2000
 
 NumberedRows = list[tuple[int, Cells]]
 Entries = dict[tuple[str, str], tuple[float, int]]  # by origin and destination: the seconds, and their row in the file
@@ -55,7 +55,7 @@ def read_matrix(path: Path, seconds: bool = False) -> Layout:
     header_line, header = rows[header_index]
     header, body = _without_notes_and_margin(header, rows[header_index + 1 :])
     columns = _column_signals(path, header_line, header, body)
-    require(sum(map(bool, columns)) <= MOST_SIGNALS, f"{path}: a matrix is limited to {MOST_SIGNALS:,} signals")
+    require(sum(map(bool, columns)) <= MAX_SIGNALS, f"{path}: a matrix is limited to {MAX_SIGNALS:,} signals")
     problems: list[str] = []
     entries = _read_entries(path, columns, body, problems)
     graph = _signal_graph(path, [signal for signal in columns if signal], entries, problems)
@@ -66,11 +66,11 @@ def read_matrix(path: Path, seconds: bool = False) -> Layout:
 
 def _matrix_rows(path: Path) -> NumberedRows:
     """Return the rows of the sheet, or under the delimiter, that gives most cells."""
-    most_rows = MOST_SIGNALS + 2 * HEADER_WITHIN
-    options = [(reading.where, list(islice(reading.rows(), most_rows))) for reading in readings(Location(path))]
+    max_rows = MAX_SIGNALS + 2 * HEADER_WITHIN
+    options = [(reading.where, list(islice(reading.rows(), max_rows))) for reading in readings(Location(path))]
     chosen, rows = max(options, key=lambda option: sum(len(cells) for _, cells in option[1]))
     mention_hidden(chosen, Location(path))
-    require(len(rows) < most_rows, f"{path}: a matrix is limited to {MOST_SIGNALS:,} signals")
+    require(len(rows) < max_rows, f"{path}: a matrix is limited to {MAX_SIGNALS:,} signals")
     return rows
 
 

@@ -13,15 +13,15 @@ from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.json_railways import read_json_file
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.files.safekeeping import backup_of, files_as_input, write_atomically, writing
-from marl_rail.formats.flatland.drawings import is_drawing, level_in
-from marl_rail.formats.flatland.saving import level_bytes
-from marl_rail.formats.gtfs.service_day import ServiceDay, read_service_day
 from marl_rail.formats.results import write_assumptions
 from marl_rail.formats.tables.times import HOUR, MINUTE
-from marl_rail.formats.timetables.schedule import csv_text
 from marl_rail.jobs.loading import load_railway
+from marl_rail.kinds.flatland.formats.drawings import is_drawing, level_in
+from marl_rail.kinds.flatland.formats.saving import level_bytes
+from marl_rail.kinds.lines.formats.schedule import csv_text
+from marl_rail.kinds.lines.gtfs.service_day import ServiceDay, read_service_day
+from marl_rail.kinds.lines.inference.network import Run, infer_network, overlaid
 from marl_rail.notices import each_once, warn
-from marl_rail.railway.inference.network import Run, infer_network, overlaid
 
 ASSUMPTIONS = "feed_assumptions.csv"  # `schedule` may write its own into the same folder
 

@@ -15,13 +15,13 @@ from marl_rail import MEETS_ID
 from marl_rail.envs.aec import RailAECEnv
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import EndlessBatch
-from marl_rail.envs.meets import MeetEnv
 from marl_rail.envs.parallel import RailParallelEnv
 from marl_rail.envs.vector import RailVectorEnv
 from marl_rail.errors import require_whole
 from marl_rail.formats.environments.request import Source
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.jobs.loading import load_railway
+from marl_rail.kinds.circuits.meet_env import MeetEnv
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number

@@ -14,7 +14,7 @@ from marl_rail.jobs.config.keys import as_object, dotted, set_keys, typed
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.train import Run, train
 from marl_rail.jobs.training.config import TrainConfig
-from marl_rail.jobs.training.earlier_runs import inherited, usual_groups
+from marl_rail.jobs.training.earlier_runs import default_groups, inherited
 from marl_rail.jobs.watching import Replay, replay_of
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
@@ -28,9 +28,9 @@ def train_policy(**keys: Any) -> Run:
     keys = dotted(keys)
     named = {group: keys.pop(key) for group in ("algo", "obs") for key in (group, f"{group}.name") if key in keys}
     resume, init = (str(keys.get(key) or "") for key in ("resume", "init"))
-    groups = usual_groups(resume, init) | named
-    algo, usual_obs = _group("algo", groups.get("algo", "dqn"))
-    config = OmegaConf.structured(TrainConfig(obs=_group("obs", groups.get("obs", usual_obs))[0], algo=algo))
+    groups = default_groups(resume, init) | named
+    algo, default_obs = _group("algo", groups.get("algo", "dqn"))
+    config = OmegaConf.structured(TrainConfig(obs=_group("obs", groups.get("obs", default_obs))[0], algo=algo))
     given = [*named, *keys, *objects]
     made = as_object(inherited(set_keys(config, keys), given))
     vars(made).update(objects)

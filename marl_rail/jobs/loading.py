@@ -15,19 +15,19 @@ from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.request import PathLike, Request, Source, bundled_names, find
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.files.text import reading
-from marl_rail.formats.timetables.timetable import PRIORITY_SOURCES
-from marl_rail.jobs.kinds.registry import kind_that_reads
+from marl_rail.jobs.kind_registry import kind_that_reads
 from marl_rail.jobs.ranges import range_in, rate_range_in, with_ranges_lifted
+from marl_rail.kinds.circuits.sim.rulebook import Circuits
+from marl_rail.kinds.lines.formats.timetable import PRIORITY_SOURCES
 from marl_rail.notices import warn
 from marl_rail.plugins import Registry
-from marl_rail.railway.generators.own_layouts import OwnLayouts
 from marl_rail.railway.leaving import leaving_early
 from marl_rail.railway.mixtures import Mixture, Varied
 from marl_rail.railway.model import Railway
-from marl_rail.sim.rulebooks.circuits.rulebook import Circuits
-from marl_rail.sim.rulebooks.registry import rulebook_class
+from marl_rail.railway.own_layouts import OwnLayouts
+from marl_rail.sim.registry import rulebook_class
 
-USUAL_SIZE = 3  # for a registered generator
+DEFAULT_SIZE = 3  # for a registered generator
 
 Count = int | Sequence[int] | None  # a number, or a range `[least, most]`
 LayoutFactory = Callable[[np.random.Generator, int], Source]
@@ -165,7 +165,7 @@ def _require_no_circuits(railway: Railway) -> None:
 def _own_layouts(name: str, factory: LayoutFactory, keys: _Keys, size: Any, trains: Any) -> Railway:
     require_whole(0, 10**9, size=size)
     make = partial(_made_by, name, factory, replace(keys, size=None, trains=trains))
-    railway = OwnLayouts(name, make, USUAL_SIZE if size is None else size).as_railway()
+    railway = OwnLayouts(name, make, DEFAULT_SIZE if size is None else size).as_railway()
     _require_no_circuits(railway)
     return railway
 

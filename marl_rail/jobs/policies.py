@@ -7,24 +7,24 @@ from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least
 from marl_rail.jobs.config.keys import typed
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.kinds.lines.planners.exact import Exact
+from marl_rail.kinds.lines.planners.rules import ForcedWait, PathToDestination
+from marl_rail.kinds.lines.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
+from marl_rail.kinds.stations.planners.optimum import Optimum
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.notices import warn
-from marl_rail.planners.exact import Exact
 from marl_rail.planners.for_each_kind import ForEachKind
-from marl_rail.planners.line_rules import ForcedWait, PathToDestination
 from marl_rail.planners.mcts.guided import GuidedMCTS
 from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.planners.mcts.uct import MCTS
-from marl_rail.planners.optimum import Optimum
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
 from marl_rail.planners.search.planner import Search, SearchOptions
-from marl_rail.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.plugins import Registry, asks_for, call_with
 from marl_rail.railway.model import Railway
 
-USUAL_SECONDS = 10.0
+DEFAULT_SECONDS = 10.0
 
 POLICIES: Registry[Callable[..., Policy]] = Registry("policy")
 
@@ -81,7 +81,7 @@ def named_policy(
         require(mcts.guide != "mcts", "mcts.guide=mcts is no guide: a guide chooses from observations")
         if seconds is not None:
             warn("seconds has no effect on a guided MCTS; its budget is mcts.iterations or mcts.seconds.")
-        return GuidedMCTS(mcts, _usual_tree_search, guide or load_policy(mcts.guide, device=device))
+        return GuidedMCTS(mcts, _default_tree_search, guide or load_policy(mcts.guide, device=device))
     offered = {"mcts": mcts or MCTSOptions(), "search": search or SearchOptions(), "seconds": seconds}
     policy = call_with(POLICIES[name], **{key: value for key, value in offered.items() if value is not None})
     require(isinstance(policy, Policy), f"policy={name} gave {type(policy).__name__}, not a Policy")
@@ -98,7 +98,7 @@ def checked_for(railway: Railway, policy: Policy, choice: str) -> Policy:
     return method
 
 
-def _usual_tree_search(railway: Railway) -> Usual:
+def _default_tree_search(railway: Railway) -> Usual:
     return kind_of(railway).tree_search(railway)
 
 
@@ -106,7 +106,7 @@ def _opening(search: SearchOptions) -> Policy | None:
     return load_trained("line") if search.warm_start else None
 
 
-def _exact(search: SearchOptions, seconds: float = USUAL_SECONDS) -> Policy:
+def _exact(search: SearchOptions, seconds: float = DEFAULT_SECONDS) -> Policy:
     return ForEachKind(Optimum(seconds), Exact(seconds, _opening(search)))
 
 
@@ -116,8 +116,8 @@ register_policy("safe", Safe)
 register_policy("first_come", Safe)
 register_policy("forced_wait", ForcedWait)
 register_policy("path_to_destination", PathToDestination)
-register_policy("tah_fp", partial(TravelAdvance, FIXED_PRIORITY, seconds=USUAL_SECONDS))
-register_policy("tah_cf", partial(TravelAdvance, CRITICAL_FIRST, seconds=USUAL_SECONDS))
-register_policy("mcts", lambda mcts, seconds=None: MCTS(mcts, _usual_tree_search, seconds))
+register_policy("tah_fp", partial(TravelAdvance, FIXED_PRIORITY, seconds=DEFAULT_SECONDS))
+register_policy("tah_cf", partial(TravelAdvance, CRITICAL_FIRST, seconds=DEFAULT_SECONDS))
+register_policy("mcts", lambda mcts, seconds=None: MCTS(mcts, _default_tree_search, seconds))
 register_policy("search", lambda search, seconds=None: Search(search, seconds, _opening(search)))
 register_policy("exact", _exact)

@@ -9,9 +9,9 @@ from marl_rail.errors import InputError, NoScheduleError, require
 from marl_rail.formats.results import write_assumptions, write_results
 from marl_rail.jobs.comparing.reporting import episode_parts, player_of_one
 from marl_rail.jobs.config.common import JobConfig
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.jobs.outputs import replacing_results
-from marl_rail.jobs.scheduling.scheduler import Inputs, Scheduler
+from marl_rail.jobs.scheduler import Inputs, Scheduler
 from marl_rail.planners.policy import Policy
 from marl_rail.report.page import Report
 from marl_rail.report.views.deadlock import deadlock_chart

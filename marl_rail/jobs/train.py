@@ -16,7 +16,7 @@ from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
 from marl_rail.jobs.config import settings, stored
 from marl_rail.jobs.config.keys import typed
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode
@@ -40,8 +40,8 @@ from marl_rail.report.curves import learning_curves
 from marl_rail.report.measure import Summary
 from marl_rail.report.tensorboard import require_tensorboard
 from marl_rail.report.tracking import Tracker
+from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks.registry import rulebook_class
 
 RARE = 0.02
 
@@ -95,7 +95,7 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     tracking = config.wandb.located()
     keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(rival_names), resume=None, wandb=tracking)
     seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
-    budget = Budget(config.steps or learner.usual_steps, seconds)
+    budget = Budget(config.steps or learner.default_steps, seconds)
     with (
         replacing_results(folder) as make_room,
         Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config), config.tensorboard) as tracker,
@@ -143,7 +143,7 @@ def _warn_of_shared_members(railway: Railway, folder: Path) -> None:
 
 
 def _warn_if_brief(learner: Learner, steps: int, folder: Path) -> None:
-    if steps < min(learner.fewest_steps, learner.usual_steps or math.inf):
+    if steps < min(learner.fewest_steps, learner.default_steps or math.inf):
         made = "1 update" if steps == 1 else f"{steps} updates"
         warn(f"Training ended after {made}, so the policy has hardly learned. Go on with resume={folder} minutes=10")
 
@@ -179,7 +179,7 @@ def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm
     if config.device and "device" in known and (config.resume or keys.get("device", "auto") == "auto"):
         keys["device"] = config.device
     keys |= {
-        key: value for key, value in algo.learner.usual_options(keys, observation).items() if keys.get(key) is None
+        key: value for key, value in algo.learner.default_options(keys, observation).items() if keys.get(key) is None
     }
     return algo, typed(algo.options, keys, "algo.")
 

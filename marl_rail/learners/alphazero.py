@@ -20,14 +20,14 @@ from marl_rail.learners.supervised import SupervisedLearner, SupervisedOptions
 from marl_rail.models.tensors import log_chances, outputs_of
 from marl_rail.observations.arrays import Seen, Space
 from marl_rail.planners.guidance import Guidance
-from marl_rail.planners.mcts.guided import MOST_NODES, Finding, findings
+from marl_rail.planners.mcts.guided import MAX_NODES, Finding, findings
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.tables import Array
 
 EPISODES_PER_LAYOUT = 4  # that are searched side by side
-MOST_IDLE_DRAWS = 100
+MAX_IDLE_DRAWS = 100
 
 
 @dataclass
@@ -43,9 +43,7 @@ class AlphaZeroOptions(SupervisedOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_whole(1, 10**4, iterations=self.iterations, envs=self.envs)
-        require(
-            self.iterations * self.envs <= MOST_NODES, f"algo.iterations times algo.envs is limited to {MOST_NODES}"
-        )
+        require(self.iterations * self.envs <= MAX_NODES, f"algo.iterations times algo.envs is limited to {MAX_NODES}")
         require_share(straying=self.straying)
         require_at_least(0, value_weight=self.value_weight)
 
@@ -85,7 +83,7 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
         while True:
             episodes = self._new_episodes()
             idle_draws = idle_draws + 1 if all(episode.done for episode in episodes) else 0
-            require(idle_draws < MOST_IDLE_DRAWS, f"{self.task.railway.name}: no train ever has a choice to learn from")
+            require(idle_draws < MAX_IDLE_DRAWS, f"{self.task.railway.name}: no train ever has a choice to learn from")
             ended = 0
             for finding in findings(episodes, self.task.observation, self._guide, search):
                 yield finding

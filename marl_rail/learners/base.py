@@ -11,7 +11,8 @@ from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import EndlessBatch
 from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Tensors
-from marl_rail.learners.classic.table_policy import LARGEST_TABLE, can_tabulate
+from marl_rail.kinds.lines.learners.table_policy import LARGEST_TABLE, can_tabulate
+from marl_rail.kinds.lines.sim.rulebook import Timetable
 from marl_rail.learners.tallies import BatchTally
 from marl_rail.observations import Observation
 from marl_rail.observations.arrays import Space, shape_of
@@ -20,9 +21,8 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
 from marl_rail.runtime.cluster import Cluster
+from marl_rail.sim.registry import require_rulebook, rulebook_class
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks.registry import require_rulebook, rulebook_class
-from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import SEEDS, Simulation, require_room_for
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
@@ -149,7 +149,7 @@ class _TrainingBatch(EndlessBatch):
 class Learner:
     """To add one, write `__init__(options, task)`, `learn`, `weights` and `restore`, and call `register_learner`."""
 
-    usual_steps: int | None = None  # training ends here, if the time has not run out before
+    default_steps: int | None = None  # training ends here, if the time has not run out before
     fewest_steps = 10  # a run with fewer gets a warning
     validation_lines: Sequence[Railway] = ()  # in place of the task's railway
     keeps_best = True  # the policy is the best one in validation, and not the last
@@ -161,7 +161,7 @@ class Learner:
         return True
 
     @staticmethod
-    def usual_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+    def default_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
         """Return values for options that depend on the observation. They hold where `given` has None, or nothing."""
         return {}
 
@@ -199,8 +199,8 @@ class NetworkLearner(Learner):
     """Such a learner takes any network, and by default the observation's usual one."""
 
     @staticmethod
-    def usual_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
-        return {"network": observation.usual_network}
+    def default_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+        return {"network": observation.default_network}
 
 
 class LearnerInTurn(Learner):

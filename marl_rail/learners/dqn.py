@@ -34,13 +34,13 @@ from marl_rail.observations.arrays import Seen, Space, highest, number_count, sh
 from marl_rail.observations.image import ImageObservation
 from marl_rail.planners.guidance import Guidance, logits_from
 from marl_rail.railway.model import EAST, NORTH, SOUTH, WEST, Railway
+from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 UPSIDE_DOWN = [WAIT, 1 + SOUTH, 1 + EAST, 1 + NORTH, 1 + WEST]  # what each action on a grid becomes
-USUAL_GAMMA = 0.95
+DEFAULT_GAMMA = 0.95
 REPLAY_BYTES = 400_000_000
 DELAY_REWARD_SCALE = 0.02  # brings returns under the delay reward near to the paper reward's size
 
@@ -140,7 +140,7 @@ class DQN(NetworkLearner):
             else Explorer(task, options.envs, options.retries, self.random)
         )
         self.scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
-        self.gammas = task.discounts(options.gamma, usual=USUAL_GAMMA)
+        self.gammas = task.discounts(options.gamma, usual=DEFAULT_GAMMA)
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
         self.replay = self._new_replay()
@@ -266,7 +266,7 @@ class DQNPolicy(NetworkPolicy):
         if not reward_of(railway).only_at_the_end:
             return Guidance(logits_from(values, masks))
         best = highest(values, masks)
-        discount = self.options.gamma or USUAL_GAMMA
+        discount = self.options.gamma or DEFAULT_GAMMA
         if self.options.central:
             best /= len(railway.trains)  # it is paid for all of them
         else:

@@ -41,13 +41,13 @@ from marl_rail.observations.arrays import Seen, Space, space_with, store
 from marl_rail.planners.guidance import Guidance
 from marl_rail.planners.policy import Deciders
 from marl_rail.railway.model import Railway
+from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.rulebooks.registry import rulebook_class
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 CRITIC = "online.critic."  # how the names of its tensors begin in a checkpoint
-USUAL_GAMMA = 0.98
+DEFAULT_GAMMA = 0.98
 LARGEST_GRADIENT = 0.5
 SUMMARY = 64  # numbers in which a central critic sums up the train's own observation
 SCALE_RATE = 0.05  # at which the critic's unit follows the returns
@@ -153,7 +153,7 @@ class PPO(NetworkLearner):
             self.critic = Critic(options, self.space, state_size)
         self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
         self.optimizer = adam(self.both, eps=1e-5)
-        self.gammas = task.discounts(options.gamma, usual=USUAL_GAMMA).astype(np.float32)
+        self.gammas = task.discounts(options.gamma, usual=DEFAULT_GAMMA).astype(np.float32)
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
         self.long_episodes = rulebook_class(task.railway).ends_for_good
@@ -341,7 +341,7 @@ class PPOPolicy(ChancePolicy):
         priors = super().guidance(observations, masks, railway)
         if not (self._critic and reward_of(railway).only_at_the_end) or self.options.central_critic:
             return priors
-        discount = (self.options.gamma or USUAL_GAMMA) ** (1 / len(railway.trains))  # of a train's own decisions
+        discount = (self.options.gamma or DEFAULT_GAMMA) ** (1 / len(railway.trains))  # of a train's own decisions
         return Guidance(priors.logits, outputs_of(self._critic, observations, self.device), discount)
 
     @cached_property

@@ -14,16 +14,16 @@ from marl_rail.plugins import Registry
 
 NEWER_MODELS = ("flatland",)  # a user's run had such a name first, and keeps it
 _MODULES = {
-    "dqn": "dqn",
-    "ppo": "ppo",
-    "imitation": "imitation.learner",
-    "alphazero": "alphazero",
-    "gate": "gate.learner",
-    "actor_critic": "actor_critic",
-    "q_table": "classic.q_table",
-    "sarsa": "classic.sarsa",
-    "policy_search": "classic.policy_search",
-    "dispatcher": "dispatcher.learner",
+    "dqn": "learners.dqn",
+    "ppo": "learners.ppo",
+    "imitation": "learners.imitation.learner",
+    "alphazero": "learners.alphazero",
+    "gate": "kinds.flatland.learners.gate",
+    "actor_critic": "kinds.circuits.learners.actor_critic",
+    "q_table": "kinds.lines.learners.q_table",
+    "sarsa": "kinds.lines.learners.sarsa",
+    "policy_search": "kinds.lines.learners.policy_search",
+    "dispatcher": "kinds.lines.learners.dispatcher",
 }
 
 
@@ -39,7 +39,7 @@ class NoOptions:
 
 
 LEARNERS: Registry[Algorithm] = Registry(
-    "algo", {name: f"{__package__}.{module}" for name, module in _MODULES.items()}, newer=["alphazero", "gate"]
+    "algo", {name: f"marl_rail.{module}" for name, module in _MODULES.items()}, newer=["alphazero", "gate"]
 )
 
 

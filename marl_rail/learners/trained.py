@@ -8,14 +8,14 @@ import numpy as np
 
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.classic.table_policy import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
+from marl_rail.kinds.lines.learners.table_policy import LARGEST_TABLE, Guards, TablePolicy, can_tabulate
+from marl_rail.kinds.lines.sim.rulebook import Timetable
 from marl_rail.observations import Observation
 from marl_rail.observations.arrays import Shape, listed_shape, shape_of, space_with
 from marl_rail.observations.local import LocalObservation
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 

@@ -10,9 +10,9 @@ from torch import nn
 
 from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.kinds.flatland.learners.gated_network import GatedLayers
 from marl_rail.models.dense_networks import Layers, Rows
 from marl_rail.models.dilated_network import DilatedNetwork
-from marl_rail.models.gated_network import GatedLayers
 from marl_rail.models.graph_network import GraphNetwork
 from marl_rail.models.tensors import as_tensors, load, part
 from marl_rail.notices import warn
@@ -20,8 +20,8 @@ from marl_rail.observations.arrays import Shape, Space, number_count, shape_of, 
 from marl_rail.plugins import Registry, call_with
 
 NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
-MOST_LAYERS = 100
-MOST_WEIGHTS = 200_000_000
+MAX_LAYERS = 100
+MAX_WEIGHTS = 200_000_000
 LARGEST_BATCH = 4_000_000_000  # bytes
 
 
@@ -45,9 +45,9 @@ class NetworkOptions:
     def __post_init__(self) -> None:
         widths = [*self.hidden, *self.channels]
         require(all(width >= 1 for width in widths), "hidden and channels must be 1 or more")
-        require(len(widths) <= MOST_LAYERS, f"algo.hidden and algo.channels are limited to {MOST_LAYERS} layers")
+        require(len(widths) <= MAX_LAYERS, f"algo.hidden and algo.channels are limited to {MAX_LAYERS} layers")
         require_whole(1, 1024, width=self.width)
-        require_whole(1, MOST_LAYERS, depth=self.depth)
+        require_whole(1, MAX_LAYERS, depth=self.depth)
 
     @property
     def network_name(self) -> str:
@@ -99,8 +99,8 @@ class NetworkOptions:
         """Raise InputError before too much is allocated. A plug-in's network is taken to be as large as `layers`."""
         if self.fits_one_shape or self.is_plugin:
             sizes, weights = self._sizes_of_layers(shape)
-            cause = f"algo.hidden and algo.channels give {weights:,} weights, and the limit is {MOST_WEIGHTS:,}"
-            require(self.is_plugin or weights <= MOST_WEIGHTS, cause)
+            cause = f"algo.hidden and algo.channels give {weights:,} weights, and the limit is {MAX_WEIGHTS:,}"
+            require(self.is_plugin or weights <= MAX_WEIGHTS, cause)
             keys = "algo.hidden"
         else:
             sizes = [number_count(shape) * self.width * self.depth // 4]  # roughly

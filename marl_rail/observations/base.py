@@ -10,8 +10,8 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.observations.arrays import Seen, holds_integers, new_rows, parts_of
 from marl_rail.railway.model import Railway
+from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.registry import rulebook_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import State
@@ -25,7 +25,7 @@ class Observation:
     """
 
     space: Any  # a Box, or a Dict of Boxes
-    usual_network = "layers"  # that `dqn` and `ppo` take, unless `algo.network` names another
+    default_network = "layers"  # that `dqn` and `ppo` take, unless `algo.network` names another
     given_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, railway: Railway) -> None:

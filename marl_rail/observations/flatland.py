@@ -38,7 +38,7 @@ def _draw_running(rulebook: Rulebook, state: State, train: int, corner: Cell, im
     now = state.clock[0].now
     if own.status == ON_RAILWAY:
         mark(image, BREAKDOWN, corner, cell, max(0, own.broken_until - now) / rulebook.rules[0].breakdown_max)
-        mark(image, SPEED, corner, cell, 1 / max(1, rulebook.least_stay(state, train)))
+        mark(image, SPEED, corner, cell, 1 / max(1, rulebook.min_stay(state, train)))
     elif own.status == NOT_STARTED and own.ready <= now:
         mark(image, READY, corner, cell, 1.0)
 

@@ -66,8 +66,8 @@ FEATURES = (
     WAYS_ALONG, WAYS_AGAINST, REACH_ALONG, REACH_AGAINST, NEAREST_ALONG, NEAREST_AGAINST,
 ) = range(len(FEATURES))  # fmt: skip
 
-USUAL_NODES = 96
-MOST_NODES = 4096  # so that a node's number fits into 16 bits
+DEFAULT_NODES = 96
+MAX_NODES = 4096  # so that a node's number fits into 16 bits
 HALF_FAR = 8  # places at which a distance counts as a half
 HALF_LONG = 3  # likewise for a time, in the ticks of a usual place
 ONE_TRAIN = 0.25  # what each adds to a count
@@ -84,15 +84,15 @@ class GraphObservation(Observation):
     Node 0 is its own place. An edge is two nodes and FOLLOWS or SHARES. A missing edge or move is -1.
     """
 
-    usual_network = "graph"
+    default_network = "graph"
 
-    def __init__(self, railway: Railway, nodes: int = USUAL_NODES) -> None:
+    def __init__(self, railway: Railway, nodes: int = DEFAULT_NODES) -> None:
         super().__init__(railway)
-        require_whole(railway.actions, MOST_NODES, nodes=nodes)
+        require_whole(railway.actions, MAX_NODES, nodes=nodes)
         self.nodes = nodes
         self.space = _space(nodes, railway.actions)
         self._links = track_links(self.rulebook)
-        ticks_a_place = max(1.0, float(self.rulebook.usual_stay()))
+        ticks_a_place = max(1.0, float(self.rulebook.typical_stay()))
         distance_a_place = ticks_a_place if self.rulebook.distances_are_ticks else 1.0
         self._units = Units(HALF_FAR * distance_a_place, HALF_LONG * ticks_a_place)
 

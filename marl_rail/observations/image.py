@@ -52,14 +52,14 @@ class ImageObservation(FramedObservation):
         # Actions by the compass keep their meaning in a mirror image, but not after a quarter turn.
         rotates = turned and railway.layout.is_map and not railway.layout.compass
         if centred or rotates:
-            usual_rows, usual_columns = SQUARE_FRAME if rotates else CENTRED_FRAME
-            rows = usual_rows if rows is None else rows
-            columns = usual_columns if columns is None else columns
+            default_rows, default_columns = SQUARE_FRAME if rotates else CENTRED_FRAME
+            rows = default_rows if rows is None else rows
+            columns = default_columns if columns is None else columns
         super().__init__(railway, len(CHANNELS) + len(WAY_CHANNELS) if ways else len(CHANNELS), rows, columns)
         require(self.rows == self.columns or not rotates, "on this map, obs.turned needs as many rows as columns")
         has_a_middle = self.rows % 2 and self.columns % 2
         require(has_a_middle or not centred, "obs.centred needs odd numbers of rows and columns")
-        self.usual_network = "dilated" if centred else "layers"
+        self.default_network = "dilated" if centred else "layers"
         self.centred = centred
         self.turned = turned
         self.rotates = rotates

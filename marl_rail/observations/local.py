@@ -9,8 +9,8 @@ from marl_rail.observations.base import Observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.rules import EventRules
 from marl_rail.sim.events.track import is_free, tracks_of
+from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.registry import require_rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import Array

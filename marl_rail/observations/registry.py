@@ -8,16 +8,16 @@ import numpy as np
 from gymnasium.spaces import Box, Dict
 
 from marl_rail.errors import InputError, require
+from marl_rail.kinds.circuits.observation import MeetObservation
+from marl_rail.kinds.displib.observation import ContestsObservation
+from marl_rail.kinds.flatland.observations.gate import GateObservation
+from marl_rail.kinds.flatland.observations.paths import PathsObservation
+from marl_rail.kinds.flatland.observations.tree import TreeObservation
+from marl_rail.kinds.flatland.observations.ways import WaysObservation
+from marl_rail.kinds.lines.observation import TrafficObservation
+from marl_rail.kinds.stations.observations.routes import RoutesObservation
 from marl_rail.observations.arrays import each_row
 from marl_rail.observations.base import Observation
-from marl_rail.observations.features.contests import ContestsObservation
-from marl_rail.observations.features.gate import GateObservation
-from marl_rail.observations.features.meet import MeetObservation
-from marl_rail.observations.features.paths import PathsObservation
-from marl_rail.observations.features.routes import RoutesObservation
-from marl_rail.observations.features.traffic import TrafficObservation
-from marl_rail.observations.features.tree import TreeObservation
-from marl_rail.observations.features.ways import WaysObservation
 from marl_rail.observations.flatland import FlatlandObservation
 from marl_rail.observations.graph import GraphObservation
 from marl_rail.observations.image import ImageObservation
@@ -28,7 +28,7 @@ from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Simulation
 
 OBSERVATIONS: Registry[type[Observation]] = Registry("obs")
-MOST_KEPT = 16
+MAX_KEPT = 16
 _LATEST: dict[object, Observation] = {}
 
 
@@ -80,7 +80,7 @@ def _observation_for(simulation: Simulation, name: str, options: Mapping[str, An
     """Return the observation on an episode's own layout. The latest few are kept, since one is slow to make."""
     key = simulation.source, simulation.railway, OBSERVATIONS[name], repr(options)
     if key not in _LATEST:
-        if len(_LATEST) >= MOST_KEPT:
+        if len(_LATEST) >= MAX_KEPT:
             _LATEST.clear()
         _LATEST[key] = make_observation(name, simulation.source, options).on(simulation.railway)
     return _LATEST[key]

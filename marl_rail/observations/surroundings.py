@@ -14,7 +14,7 @@ from marl_rail.sim.tables import Array, record
 
 FOLLOWS, SHARES = range(2)  # the second node of an edge follows the first, or shares a track with it
 EDGES_PER_NODE = 4
-MOST_MATES = 12  # of the places on a resource that has more, only those with a train join the graph
+MAX_MATES = 12  # of the places on a resource that has more, only those with a train join the graph
 
 NODE = record(
     "place",
@@ -56,9 +56,9 @@ def track_links(rulebook: Rulebook) -> Links:
 def _mates(resources: Array) -> list[tuple[Array, Array]]:
     """Return all pairs of places that have the same resource, unless that has too many."""
     places = np.argsort(resources, kind="stable")
-    places = places[np.bincount(resources)[resources[places]] <= MOST_MATES]
+    places = places[np.bincount(resources)[resources[places]] <= MAX_MATES]
     pairs = []
-    for apart in range(1, MOST_MATES):
+    for apart in range(1, MAX_MATES):
         same = resources[places[apart:]] == resources[places[:-apart]]
         if not same.any():
             break

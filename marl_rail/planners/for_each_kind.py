@@ -5,7 +5,7 @@ from typing import Any
 
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.rulebooks.registry import require_rulebook, runs_under
+from marl_rail.sim.registry import require_rulebook, runs_under
 from marl_rail.sim.simulation import Simulation
 
 

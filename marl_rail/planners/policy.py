@@ -18,8 +18,8 @@ from marl_rail.planners.script import Script, calm_copy
 from marl_rail.plugins import asks_for
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
+from marl_rail.sim.registry import Rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.registry import Rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.tables import Array
 
@@ -40,7 +40,7 @@ class Policy:
     always_in_turn = False  # it sets the order of the trains itself, whatever `in_turn=` asks for
     plans_an_order = False  # its moves stay good when they are made late, as long as the trains keep their order
     value_name = "Value"
-    most_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
+    max_decisions = math.inf  # in an episode; validation sets it to give up on a policy that dawdles
     _last_moment: tuple[Any, int] | None = None  # the episode and the tick of which `decide` or `act` last heard
     _script: Script | None = None
     _observation: Observation | None = None
@@ -180,7 +180,7 @@ class Policy:
         actions = np.zeros(len(simulations), np.int64)
         decisions = 0
         taken = bytearray()
-        while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.most_decisions:
+        while (running := np.flatnonzero(batch.turns >= 0)).size and decisions < self.max_decisions:
             deciders = Deciders(running, batch.turns[running])
             actions[running] = self._chosen(batch.observations[running], batch.masks[running], deciders)
             batch.step(actions)

@@ -8,8 +8,8 @@ import numpy as np
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
-from marl_rail.sim.chance import draw
 from marl_rail.sim.decisions import act
+from marl_rail.sim.rng import draw
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, open_state

@@ -22,7 +22,7 @@ def calm_copy(simulation: Simulation) -> Simulation:
     """Return a copy of the episode that logs its moves from now on, and in which no train loses time at random."""
     calm = simulation.copy()
     calm.rulebook = undisturbed(calm.rulebook)
-    moves = max(calm.rulebook.most_moves(), len(calm.rulebook.legs) + len(calm.railway.trains))
+    moves = max(calm.rulebook.max_moves(), len(calm.rulebook.legs) + len(calm.railway.trains))
     log = np.zeros(PASSAGE_WORDS * moves, np.int64)
     calm.move_to(np.concatenate([calm.memory[: state_words(calm.rulebook, journal=True)], log]))
     calm.state.clock["logged"] = 0

@@ -14,8 +14,8 @@ from marl_rail.errors import require
 from marl_rail.railway.drawing import draw
 from marl_rail.railway.model import EAST, WEST, Layout, Leg, Place, Point, Resource, Train
 
-MOST_STATIONS = 20_000
-MOST_TRACKS_IN_ALL = 500_000
+MAX_STATIONS = 20_000
+MAX_TRACKS_IN_ALL = 500_000
 
 
 class Stop(NamedTuple):
@@ -34,7 +34,7 @@ class Line:
     def __init__(self, graph: nx.Graph[Any]) -> None:
         require(graph.number_of_nodes(), "the line has no stations")
         require(not nx.number_of_selfloops(graph), "a section must join two different stations")
-        require(len(graph) <= MOST_STATIONS, f"more than {MOST_STATIONS:,} stations")
+        require(len(graph) <= MAX_STATIONS, f"more than {MAX_STATIONS:,} stations")
         order = _west_to_east(graph)
         self.stations = {str(name): k for k, name in enumerate(order)}
         resources = [Resource(str(name), _tracks(graph.nodes[name], name), is_station=True) for name in order]
@@ -49,7 +49,7 @@ class Line:
             links += [(self.stations[west], section), (section, self.stations[east])]
         tracks = sum(resource.tracks for resource in resources)
         require(
-            tracks <= MOST_TRACKS_IN_ALL, f"{tracks:,} tracks in all are more than the limit of {MOST_TRACKS_IN_ALL:,}"
+            tracks <= MAX_TRACKS_IN_ALL, f"{tracks:,} tracks in all are more than the limit of {MAX_TRACKS_IN_ALL:,}"
         )
 
         onward = defaultdict(list)

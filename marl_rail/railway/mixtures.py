@@ -24,7 +24,7 @@ def with_actions(parts: Parts, actions: int) -> Parts:
     """Return the parts with so many actions, of which the further ones lead nowhere."""
     layout = parts.layout
     first = layout.places[0]
-    has = 1 + max(layout.least_ways, *(len(place.successors) for place in layout.places))
+    has = 1 + max(layout.min_ways, *(len(place.successors) for place in layout.places))
     if has >= actions:
         return parts
     wider = replace(first, successors=(*first.successors, *[NONE] * (actions - 1 - len(first.successors))))
@@ -37,7 +37,7 @@ def bounding_shape(railways: Sequence[Railway]) -> Cell:
     return max(rows for rows, _ in shapes), max(columns for _, columns in shapes)
 
 
-def most_points(railways: Sequence[Railway]) -> int:
+def max_points(railways: Sequence[Railway]) -> int:
     return max(railway.family.points if railway.family else len(railway.layout.points) for railway in railways)
 
 
@@ -74,7 +74,7 @@ class Mixture:
 
     @property
     def points(self) -> int:
-        return most_points(self.railways)
+        return max_points(self.railways)
 
     @property
     def count(self) -> int | None:

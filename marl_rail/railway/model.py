@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.kinds.circuits.freight_plan import Duty, FreightPlan
+from marl_rail.kinds.displib.problem import DispatchingProblem
+from marl_rail.kinds.flatland.railway.level import Level
 from marl_rail.plugins import Registry
-from marl_rail.railway.displib.problem import DispatchingProblem
-from marl_rail.railway.flatland.level import Level
-from marl_rail.railway.freight.plan import Duty, FreightPlan
 from marl_rail.railway.splits import ANY_START
 
 NONE = -1
@@ -25,7 +25,7 @@ REWARDS: Registry[Any] = Registry(
 )
 RATES_IN_A_RANGE = 17  # evenly spread; so few that episodes share their tables
 SLOWEST = 1000
-MOST_DAYS = 3660
+MAX_DAYS = 3660
 MINUTES_A_DAY = 24 * 60
 
 Cell = tuple[int, int]
@@ -82,7 +82,7 @@ class Layout:
     compass: bool = False
     is_map: bool = False  # its places are the cells of a grid, and are drawn where they lie
     can_be_drawn: bool = True  # False: its cells serve images, but say nothing of where the track runs
-    least_ways: int = 1  # a train that chooses its route has so many moving actions, even if no switch needs them
+    min_ways: int = 1  # a train that chooses its route has so many moving actions, even if no switch needs them
 
     @property
     def shape(self) -> Cell:
@@ -159,7 +159,7 @@ class Rules:
         require_at_least(self.breakdown_min, breakdown_max=self.breakdown_max)
         require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate, routine_rate=self.routine_rate)
         REWARDS.require(self.reward)
-        require_whole(1, MOST_DAYS, days=self.days)
+        require_whole(1, MAX_DAYS, days=self.days)
         require_at_least(0, warm_up_days=self.warm_up_days, crew_first=self.crew_first, crew_minutes=self.crew_minutes)
         require_at_least(self.crew_minutes + 1, crew_every=self.crew_every)
 
@@ -269,7 +269,7 @@ class Railway:
         """Return the number of actions. Action 0 waits, and an itinerary leaves one way to go."""
         if self.trains[0].itinerary:
             return 2
-        return 1 + max(self.layout.least_ways, *(len(place.successors) for place in self.layout.places))
+        return 1 + max(self.layout.min_ways, *(len(place.successors) for place in self.layout.places))
 
 
 @lru_cache(maxsize=256)

@@ -16,7 +16,7 @@ from marl_rail.sim.tables import Array
 
 MARGIN = 0.9
 LONGEST_ROW = 48.0  # a longer line is folded into rows, as text is
-MOST_NAMED_SIGNALS = 40  # among more, only the ends get a label
+MAX_NAMED_SIGNALS = 40  # among more, only the ends get a label
 
 
 class Stand(NamedTuple):
@@ -264,7 +264,7 @@ class Signals(Drawing):
                 self.labels.append(Label((x + 0.4 if faces_east else x - 0.4, y - 0.45), point.name))
             else:
                 self.signals.append((x, y))
-                if len(self._spots) <= MOST_NAMED_SIGNALS:
+                if len(self._spots) <= MAX_NAMED_SIGNALS:
                     self.labels.append(Label((x, y - 0.45), point.name))
 
     def _smooth(self, way: list[tuple[int, int]]) -> Array:

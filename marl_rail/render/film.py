@@ -18,7 +18,7 @@ from marl_rail.render.recording import Recording
 
 SUFFIXES = ".png", ".gif", ".mp4"
 FRAMES_A_TICK = 8
-MOST_FRAMES = 240
+MAX_FRAMES = 240
 FRAMES_A_SECOND = 12
 GIF_PIXELS = 200_000_000  # in all frames, which Pillow holds at once
 LAST_FRAME_SECONDS = 1.5
@@ -36,7 +36,7 @@ def save_film(
     path: Path,
     recording: Recording,
     period: tuple[float, float] | None = None,
-    most_frames: int = MOST_FRAMES,
+    max_frames: int = MAX_FRAMES,
     longest_side: int = LONGEST_SIDE,
 ) -> Path:
     """Save a recording in the format that the suffix names. A PNG shows the first deadlock, or the fullest moment."""
@@ -45,8 +45,8 @@ def save_film(
     start, end = period or recording.period
     content = io.BytesIO()
     if path.suffix.lower() == ".gif":
-        most_frames = min(most_frames, GIF_PIXELS // (painter.size[0] * painter.size[1]))
-    times = np.linspace(start, end, int(min(most_frames, 1 + FRAMES_A_TICK * (end - start))))
+        max_frames = min(max_frames, GIF_PIXELS // (painter.size[0] * painter.size[1]))
+    times = np.linspace(start, end, int(min(max_frames, 1 + FRAMES_A_TICK * (end - start))))
     frames = (painter.paint(recording.scene(time)) for time in times)
     if path.suffix.lower() == ".png":
         painter.paint(recording.scene(_telling_moment(recording, start, end))).save(content, "PNG")

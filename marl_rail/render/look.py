@@ -59,7 +59,7 @@ class Layer(NamedTuple):
     curves: list[Array]
     colour: str
     width: float
-    least_pixels: float = 1.0
+    min_pixels: float = 1.0
     dashes: float = 0.0  # their spacing
     detailed: bool | None = None  # drawn only at such a scale, or only at the others
 

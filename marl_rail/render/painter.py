@@ -18,10 +18,10 @@ from marl_rail.render.scene import Scene, scene_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-USUAL_SIDE = 1100  # pixels
+DEFAULT_SIDE = 1100  # pixels
 LONGEST_SIDE = 2600
 NARROWEST = 640
-LEAST_SCALE = 17  # pixels for a unit, while the picture is not too large
+MIN_SCALE = 17  # pixels for a unit, while the picture is not too large
 GREATEST_SCALE = 64
 HEADER = 58
 FINER = 3  # shapes are painted so much larger, then shrunk, for smooth edges
@@ -45,7 +45,7 @@ class Painter:
     def __init__(self, drawing: Drawing, longest_side: int) -> None:
         left, top, right, bottom = drawing.bounds
         extent = max(right - left, bottom - top)
-        self.scale = min(max(LEAST_SCALE, min(GREATEST_SCALE, USUAL_SIDE / extent)), longest_side / extent)
+        self.scale = min(max(MIN_SCALE, min(GREATEST_SCALE, DEFAULT_SIDE / extent)), longest_side / extent)
         # Video encoders want even sizes.
         width, height = (2 * math.ceil(self.scale * side / 2) for side in (right - left, bottom - top))
         self.size = max(NARROWEST, width), height + HEADER
@@ -119,7 +119,7 @@ class Painter:
         pen = ImageDraw.Draw(picture)
         for layer in look.layers_of(drawing):
             if layer.detailed in (None, self.scale >= look.DETAILED):
-                width = round(finer * max(layer.least_pixels, self.scale * layer.width))
+                width = round(finer * max(layer.min_pixels, self.scale * layer.width))
                 for curve in _dashed(layer) if layer.dashes else layer.curves:
                     spots = finer * (curve * self.scale + self.corner)
                     pen.line(spots.ravel().tolist(), layer.colour, width, "curve")

@@ -11,7 +11,7 @@ import networkx as nx
 from marl_rail.errors import require
 from marl_rail.railway.drawing import Link, connector
 from marl_rail.railway.model import NONE, Cell, Layout, Railway
-from marl_rail.sim.rulebooks.registry import rulebook_class
+from marl_rail.sim.registry import rulebook_class
 
 
 class Schematic(NamedTuple):

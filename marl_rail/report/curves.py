@@ -49,14 +49,14 @@ def learning_curves(history: History, summaries: Summaries, measure: Measure) ->
             shares += rivals(measure.success)
         add(measure.success, measure.success.replace("_", " "), Axis(LABELS[measure.success], view=SHARE_VIEW), shares)
     # A mean over only the easy episodes is no yardstick.
-    least_solved = 0 if measure.values_unsolved else MOSTLY_SOLVED
-    means = _curves(history, measure.name, least_solved) + rivals(measure.name)
+    min_solved = 0 if measure.values_unsolved else MOSTLY_SOLVED
+    means = _curves(history, measure.name, min_solved) + rivals(measure.name)
     add(measure.name, measure.heading, Axis(measure.unit + measure.axis_note), means)
     add("episode_return", "return", Axis(LABELS["episode_return"]), _curves(history, "episode_return"))
     return charts
 
 
-def _curves(history: History, key: str, least_solved: float = 0, exploring_colour: str = PALE) -> list[Series]:
+def _curves(history: History, key: str, min_solved: float = 0, exploring_colour: str = PALE) -> list[Series]:
     """Return a figure's curves in training and in validation, where enough episodes were solved."""
     series = []
     for phase, name, colour, shape in (
@@ -64,7 +64,7 @@ def _curves(history: History, key: str, least_solved: float = 0, exploring_colou
         ("validation", "validation", PALETTE[0], "curve"),
     ):
         column = f"{phase}/{key}"
-        rows = [row for row in history if column in row and row.get(f"{phase}/success_rate", 1) >= least_solved]
+        rows = [row for row in history if column in row and row.get(f"{phase}/success_rate", 1) >= min_solved]
         if rows:
             series.append(Series(name, [row["step"] for row in rows], [row[column] for row in rows], colour, shape))
     return series

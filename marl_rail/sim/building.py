@@ -7,7 +7,7 @@ from marl_rail.railway.model import NONE, REWARDS, STEPS, Layout, Railway, oppos
 from marl_rail.sim.tables import (
     CERTAIN,
     LEG,
-    MOST_TRAINS,
+    MAX_TRAINS,
     NEVER,
     PLACE,
     RESOURCE,
@@ -23,7 +23,7 @@ from marl_rail.sim.tables import (
 def common_tables(railway: Railway) -> Tables:
     layout = railway.layout
     trains = railway.trains
-    require(len(trains) < MOST_TRAINS, f"{railway.name}: more than {MOST_TRAINS - 1} trains")
+    require(len(trains) < MAX_TRAINS, f"{railway.name}: more than {MAX_TRAINS - 1} trains")
     tracks = np.array([resource.tracks for resource in layout.resources])
     stations = [resource.is_station for resource in layout.resources]
     successors = np.full((len(layout.places), 1 + max(len(place.successors) for place in layout.places)), NONE)

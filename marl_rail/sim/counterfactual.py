@@ -3,10 +3,10 @@
 from typing import Any, Protocol
 
 from marl_rail._compile.jit import inline
-from marl_rail.sim.chance import scramble
 from marl_rail.sim.decisions import end_round
 from marl_rail.sim.events.step import wait_until
 from marl_rail.sim.forecast import total_forecast
+from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import RUNNING, WAIT, copy_state, open_state
 from marl_rail.sim.tables import Array

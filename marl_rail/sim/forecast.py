@@ -28,22 +28,22 @@ def lateness(rulebook: Rulebook, state: State, train: int, leg: int, left: int) 
 
 @inline
 def rival_claim(
-    rulebook: Rulebook, state: State, train: int, resource: int, until: int, most_legs: int
+    rulebook: Rulebook, state: State, train: int, resource: int, until: int, max_legs: int
 ) -> tuple[int, int]:
     """Return the leg in which a train with an itinerary next wants the resource, and when.
 
-    The leg is NONE unless that is before `until`, and among its next `most_legs`.
+    The leg is NONE unless that is before `until`, and among its next `max_legs`.
     """
     if state.trains[train].ready >= until or state.trains[train].status == ARRIVED:
         return NONE, until
     leg = next_leg(rulebook, state, train)
     time = free_from(state, train)
-    while leg != NONE and time < until and most_legs:
+    while leg != NONE and time < until and max_legs:
         if rulebook.legs[leg].resource == resource:
             return leg, time
         time = through_leg(rulebook, state, train, leg, time)
         leg = rulebook.legs[leg].next
-        most_legs -= 1
+        max_legs -= 1
     return NONE, until
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import InputError, require
+from marl_rail.kinds.displib.sim.rulebook import Displib
+from marl_rail.kinds.flatland.sim.rulebook import Flatland
+from marl_rail.kinds.lines.sim.rulebook import Timetable
 from marl_rail.railway.model import NONE, REWARDS, Railway
 from marl_rail.sim.counterfactual import Credits
+from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.displib.rulebook import Displib
-from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
-from marl_rail.sim.rulebooks.registry import require_rulebook
-from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state
 from marl_rail.sim.tables import ARRIVAL, CONSIDERATE, DELAY, NOTHING, PAPER, SETTLED, THOUSAND, Array

@@ -82,7 +82,7 @@ class Rulebook(Tables):
         """Return a later tick by which a waiting train must be asked again."""
         return NEVER
 
-    def least_stay(self, state: State, train: int) -> int:
+    def min_stay(self, state: State, train: int) -> int:
         """Return the fewest ticks for which the train stays in its present place."""
         raise NotImplementedError
 
@@ -226,7 +226,7 @@ class Rulebook(Tables):
         """Return the resources that a train holds in the place."""
         return [int(self.places["resource"][place])]
 
-    def usual_stay(self) -> float:
+    def typical_stay(self) -> float:
         """Return the mean ticks that a train needs for a place."""
         return float(self.legs["duration"].mean() if len(self.legs) else self.places["duration"].mean())
 
@@ -234,7 +234,7 @@ class Rulebook(Tables):
         """Turn a tick, or an array of them, into the time that people would read on a clock."""
         return ticks
 
-    def most_moves(self) -> int:
+    def max_moves(self) -> int:
         """Return ample room for an episode's log, or 0 if its journal tells all."""
         return 0
 

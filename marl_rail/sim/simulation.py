@@ -14,10 +14,10 @@ from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, split_number
 from marl_rail.sim.decisions import act, carry_out, end_round, note_choice
+from marl_rail.sim.registry import rulebook_class, rulebook_of
 from marl_rail.sim.result import OUTCOMES, Result
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.registry import rulebook_class, rulebook_of
 from marl_rail.sim.snapshot import find_deadlocked, forecast_delays
 from marl_rail.sim.start import reset
 from marl_rail.sim.state import (
@@ -38,7 +38,7 @@ ODD = 0x9E3779B97F4A7C15  # spreads neighbouring seeds far apart
 LARGEST_LOG = 120_000_000  # words
 LARGEST_BATCH = 8_000_000_000  # bytes, of all its episodes
 OBJECT_BYTES = 3000  # that Python needs for an episode
-MOST_NAMED = 16  # trains in a message
+MAX_NAMED = 16  # trains in a message
 
 
 @hot_kernel
@@ -158,7 +158,7 @@ class Simulation:
         self.reward = reward_of(railway)
         self.actions = int(self.rulebook.rules[0]["actions"])
         self.scratch = new_scratch(self.rulebook)
-        log = PASSAGE_WORDS * self.rulebook.most_moves() if self.logged else 0
+        log = PASSAGE_WORDS * self.rulebook.max_moves() if self.logged else 0
         require(log <= LARGEST_LOG, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains")
         self.move_to(np.zeros(state_words(self.rulebook, journal=True) + log, np.int64))
 
@@ -320,9 +320,9 @@ class Simulation:
         for train in np.flatnonzero(stuck if stuck.any() else trains["status"] == ON_RAILWAY).tolist():
             resource = self.rulebook.places["resource"][trains["place"][train]]
             where.append(f"{self.railway.trains[train].name} in {self.railway.layout.resources[resource].name}")
-        listed = ", ".join(where[:MOST_NAMED])
-        if len(where) > MOST_NAMED:
-            listed += f" and {len(where) - MOST_NAMED} more"
+        listed = ", ".join(where[:MAX_NAMED])
+        if len(where) > MAX_NAMED:
+            listed += f" and {len(where) - MAX_NAMED} more"
         if stuck.any():
             return f"trains {listed} wait for each other's tracks"
         return f"time ran out with {listed or 'trains still to start'}"

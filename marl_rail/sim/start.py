@@ -3,9 +3,9 @@
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
 from marl_rail.railway.splits import TRAINING_START, VALIDATION_START
-from marl_rail.sim.chance import draw, scramble
 from marl_rail.sim.events.movement import log_passage
 from marl_rail.sim.events.wake_ups import next_wake_up, put_on_roster
+from marl_rail.sim.rng import draw, scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ON_RAILWAY, State, open_state, wipe_state
 from marl_rail.sim.tables import NEVER, Array

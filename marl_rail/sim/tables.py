@@ -11,7 +11,7 @@ Array = npt.NDArray[Any]
 Record = Any  # one row of a structured array
 
 NEVER = 1 << 38  # later than any tick and longer than any route
-MOST_TRAINS = 1 << 20
+MAX_TRAINS = 1 << 20
 CERTAIN = 1 << 30  # chances are whole numbers out of this
 PAPER, DELAY, SETTLED, ARRIVAL, NOTHING, CONSIDERATE = range(6)  # the compiled rewards, in Rules.reward
 THOUSAND = 1000

@@ -135,8 +135,8 @@ def test_the_searchs_kernels_are_keyed_by_the_file_of_the_problems_methods():
     from numba import typeof
 
     from marl_rail import Simulation, load_railway
-    from marl_rail.planners.search.timetables import safe_plan
+    from marl_rail.kinds.lines.planners.search import safe_plan
 
     problem, _ = safe_plan(Simulation(load_railway("toy")), None)
     _, digests = cache._full_key(((typeof(problem),),))
-    assert cache.source_digest("marl_rail.planners.search.itineraries") in digests
+    assert cache.source_digest("marl_rail.kinds.lines.planners.search_moves") in digests

@@ -9,9 +9,9 @@ import openpyxl
 import pytest
 
 from marl_rail import InputError, load_railway
-from marl_rail.formats.timetables.disruptions import read_disruptions
-from marl_rail.formats.timetables.situation import read_state
-from marl_rail.railway.situation import Closure
+from marl_rail.kinds.lines.formats.disruptions import read_disruptions
+from marl_rail.kinds.lines.formats.situation import read_state
+from marl_rail.kinds.lines.scheduling.situation import Closure
 
 STATIONS, SECTIONS = "station,tracks\nA,2\nB,3\nC,2\n", "from,to,tracks\nA,B,1\nB,C,1\n"
 TIMETABLE = """train,station,arrival,departure

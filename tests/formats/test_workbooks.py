@@ -10,8 +10,8 @@ import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from marl_rail import InputError, load_railway
-from marl_rail.formats.timetables.disruptions import read_disruptions
-from marl_rail.railway.situation import Past
+from marl_rail.kinds.lines.formats.disruptions import read_disruptions
+from marl_rail.kinds.lines.scheduling.situation import Past
 
 ROWS = [
     ["train", "station", "arrival", "departure"],

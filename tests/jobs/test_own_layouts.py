@@ -9,7 +9,7 @@ import yaml
 
 import marl_rail
 from marl_rail import InputError, Simulation, load_railway
-from marl_rail.formats.flatland.saving import write_level
+from marl_rail.kinds.flatland.formats.saving import write_level
 from marl_rail.railway.splits import SPLITS
 
 LOOP, LONG_LOOP = "..+-+..\nA-+-+-B\n", "..+---+..\nA-+---+-B\n"

@@ -23,7 +23,7 @@ from marl_rail.formats.sweep_jobs import SweepJob, read_job
 from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.config.stored import read_settings, write_settings
-from marl_rail.jobs.kinds.routing import Ticks
+from marl_rail.kinds.stations.kind import Ticks
 from marl_rail.report.comparison import comparison_rows
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.sweeps.charts import sweep_charts

@@ -7,14 +7,14 @@ import pytest
 
 import marl_rail
 from marl_rail._compile.jit import inline
-from marl_rail.jobs.kinds.kind import Kind
-from marl_rail.jobs.kinds.registry import KINDS, register_kind
+from marl_rail.jobs.kind import Kind
+from marl_rail.jobs.kind_registry import KINDS, register_kind
+from marl_rail.kinds.stations.sim.rulebook import Routing
 from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.railway.model import EAST, Layout, Place, Point, Railway, Resource, Rules, Train
 from marl_rail.report.charts import bar_chart
 from marl_rail.report.measure import Measure
-from marl_rail.sim.rulebooks.registry import RULEBOOKS
-from marl_rail.sim.rulebooks.routing.rulebook import Routing
+from marl_rail.sim.registry import RULEBOOKS
 
 
 class Tramway(Routing):
@@ -22,7 +22,7 @@ class Tramway(Routing):
 
     @inline
     def drawn_stay(self, state, train):
-        return 3 * self.least_stay(state, train)
+        return 3 * self.min_stay(state, train)
 
 
 class Hours(Measure):

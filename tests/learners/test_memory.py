@@ -42,7 +42,7 @@ def one_by_one(policy):
 
 
 def test_a_recurrent_network_solves_what_a_plain_one_cannot(monkeypatch):
-    monkeypatch.setattr("marl_rail.jobs.kinds.routing.MOST_DRAWN_VALIDATIONS", 2)
+    monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
     assert trained(0, "plain").results["trained"]["success_rate"] <= 0.5
     assert trained(16, "recurrent").results["trained"]["success_rate"] == 1
     policy = marl_rail.load_policy("recurrent")

@@ -149,7 +149,7 @@ def test_bad_options_of_the_image_are_refused(options):
     ],
 )
 def test_training_picks_the_network_and_the_policy_runs_on_a_larger_station(monkeypatch, env, obs, algo, network):
-    monkeypatch.setattr("marl_rail.jobs.kinds.routing.MOST_DRAWN_VALIDATIONS", 2)
+    monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
     quiet = {"episodes": 2, "figures": [], "rules": {"patience": 2}}
     keys = {"name": algo, "envs": 4} | ({"warm_up": 20} if algo == "dqn" else {})
     run = marl_rail.train_policy(env=env, obs=obs, algo=keys, steps=2, compare=[], wandb={"mode": "disabled"}, **quiet)
@@ -159,7 +159,7 @@ def test_training_picks_the_network_and_the_policy_runs_on_a_larger_station(monk
 
 
 def test_keys_of_the_plain_cnn_keep_it_on_generated_layouts(monkeypatch, caplog):
-    monkeypatch.setattr("marl_rail.jobs.kinds.routing.MOST_DRAWN_VALIDATIONS", 2)
+    monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
     keys = {"env": "generated", "steps": 1, "episodes": 1, "compare": [], "figures": [], "rules": {"patience": 2}}
     keys |= {"algo": {"envs": 4, "warm_up": 20, "hidden": [8]}, "wandb": {"mode": "disabled"}}
     checkpoint = marl_rail.train_policy(obs={"name": "image", "rows": 4}, **keys).policy.checkpoint

@@ -56,7 +56,7 @@ marl_rail.register_network("any_size", AnySize)
 
 @pytest.fixture(autouse=True)
 def _few_validations(monkeypatch):
-    monkeypatch.setattr("marl_rail.jobs.kinds.routing.MOST_DRAWN_VALIDATIONS", 2)
+    monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

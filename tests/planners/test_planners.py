@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from marl_rail import load_railway
-from marl_rail.formats.timetables.schedule import write_schedule
 from marl_rail.jobs.comparing.comparison import compare
-from marl_rail.jobs.kinds.timetable import Delay
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.policies import named_policy
+from marl_rail.kinds.lines.formats.schedule import write_schedule
+from marl_rail.kinds.lines.kind import Delay
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from railways import call_at, make_line, station_with, timetabled

@@ -11,17 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marl_rail import InputError, Simulation, load_railway
-from marl_rail.formats.timetables.schedule import write_schedule
-from marl_rail.jobs.kinds.timetable import Delay
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.planners import exact
+from marl_rail.kinds.lines.formats.schedule import write_schedule
+from marl_rail.kinds.lines.kind import Delay
+from marl_rail.kinds.lines.planners import exact
+from marl_rail.kinds.lines.planners.search import safe_plan
+from marl_rail.kinds.lines.planners.search_moves import delay_of
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.search import planner as search
 from marl_rail.planners.search import reservations
 from marl_rail.planners.search.annealing import Annealer
-from marl_rail.planners.search.itineraries import delay_of
 from marl_rail.planners.search.planner import Search, SearchOptions
-from marl_rail.planners.search.timetables import safe_plan
 from railways import call_at, make_line, networks, timetabled, visits
 
 
@@ -46,7 +46,7 @@ def test_search_starts_from_safe_and_lets_the_express_pass():
 
 
 @settings(max_examples=150)
-@given(networks(most_trains=8, rules={"headway": st.integers(1, 3)}))
+@given(networks(max_trains=8, rules={"headway": st.integers(1, 3)}))
 def test_the_simulator_accepts_every_plan_with_its_delay(railway):
     problem, start = safe_plan(Simulation(railway))
     spans, bound = searching(300).on(railway).improve(problem, start, 0, threading.Event())

@@ -9,7 +9,7 @@ from pathlib import Path
 import networkx as nx
 import pytest
 
-from marl_rail.jobs.kinds.registry import KINDS
+from marl_rail.jobs.kind_registry import KINDS
 from paths import ROOT
 
 PACKAGE = ROOT / "marl_rail"
@@ -25,12 +25,12 @@ LAYERS = [
     {"jobs"},
     {"cli"},
 ]
-MOST_FILES = 17
+MAX_FILES = 17
 
 MAY_TELL_KINDS_APART = "sim/rulebooks/", "jobs/kinds/", "jobs/loading.py", "planners/for_each_kind.py"
 # `Railway` gives one that is built without a kind its default, and counts its actions.
 MAY_TELL_KINDS_APART += ("railway/model.py",)
-MAY_TELL_KINDS_APART += ("formats/displib.py",)  # the loader asks it whether a file is a problem
+MAY_TELL_KINDS_APART += ("kinds/displib/files.py",)  # the loader asks it whether a file is a problem
 TELLING_FIELDS = {
     "railway": {"kind", "level", "problem", "operations"},
     "source": {"kind", "level", "problem", "operations"},
@@ -86,7 +86,7 @@ def test_no_folder_is_crowded():
     if listed.returncode:
         pytest.skip("this is no git checkout")
     files = Counter(str(Path(name).parent) for name in listed.stdout.split("\0") if name)
-    assert {folder: count for folder, count in files.items() if count > MOST_FILES} == {}
+    assert {folder: count for folder, count in files.items() if count > MAX_FILES} == {}
 
 
 def test_the_tests_have_the_folders_of_the_package():

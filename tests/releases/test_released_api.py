@@ -17,13 +17,13 @@ from marl_rail.jobs.convert import ConvertConfig
 from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.listing import ListConfig
 from marl_rail.jobs.schedule import ScheduleConfig
-from marl_rail.jobs.template import TemplateConfig
 from marl_rail.jobs.train import Run, TrainConfig
+from marl_rail.kinds.circuits.template import TemplateConfig
+from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.learners.registry import LEARNERS
 from marl_rail.observations import make_observation
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.rulebooks.displib.rulebook import Displib
 from marl_rail.sim.snapshot import snapshot_of
 from paths import FORMAT1, RELEASE2
 from released_api import fingerprint, parameters

@@ -10,8 +10,8 @@ import marl_rail
 from displib_reference import cost_of
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files.json_files import read_json
-from marl_rail.formats.flatland.saving import level_content
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
+from marl_rail.kinds.flatland.formats.saving import level_content
 from paths import RELEASE2
 
 PLUGINS = sorted(str(path) for path in (RELEASE2 / "plugins").glob("*.py"))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from marl_rail import Simulation, load_policy, load_railway
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.railway.line import Stop
 from marl_rail.railway.model import NONE
 from marl_rail.render.recording import record

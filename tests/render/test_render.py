@@ -14,8 +14,9 @@ from PIL import Image
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.environments.request import bundled_names
-from marl_rail.formats.flatland.saving import write_level
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.kinds.flatland.formats.saving import write_level
+from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.render import look
 from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import drawing_of
@@ -23,7 +24,6 @@ from marl_rail.render.painter import _train, as_picture, painter_of
 from marl_rail.render.recording import record
 from marl_rail.render.scene import scene_of
 from marl_rail.render.text import as_text
-from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
 from railways import call_at, make_line, played, timetabled
 
 

@@ -14,9 +14,9 @@ from PIL import Image
 from marl_rail.errors import NoScheduleError
 from marl_rail.formats.tables.workbooks import write_workbook
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
+from marl_rail.kinds.lines.views.diagram import time_distance
 from marl_rail.report.views.deadlock import wait_graph
 from marl_rail.report.views.delays import lateness_charts
-from marl_rail.report.views.diagram import time_distance
 from marl_rail.report.views.stays import shown_of, utilisation
 from odd_names import FORMULA, schedule_odd_names
 from railways import call_at, make_line, played, timetabled

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marl_rail import Simulation, load_railway
+from marl_rail.kinds.stations.sim.rulebook import destinations_of
 from marl_rail.planners import rules
-from marl_rail.sim.rulebooks.routing.rulebook import destinations_of
 from railways import networks, yards
 from reference import GONE, OUTSIDE, Reference
 
@@ -52,7 +52,7 @@ def play_both(simulation, seed, allowed=None):
 
 
 @settings(max_examples=500)
-@given(networks(most_trains=8, rules=RULES) | yards(RULES) | STATIONS, SEEDS)
+@given(networks(max_trains=8, rules=RULES) | yards(RULES) | STATIONS, SEEDS)
 def test_kernel_follows_the_reference(railway, seed):
     simulation = Simulation(railway, seed)
     reference, result = play_both(simulation, seed), simulation.result()
@@ -68,7 +68,7 @@ def leaves_a_way_to_finish(reference, train, action):
 
 
 @settings(max_examples=200)
-@given(yards(RULES) | STATIONS | networks(least_tracks=2, most_trains=7, rules=RULES), SEEDS)
+@given(yards(RULES) | STATIONS | networks(min_tracks=2, max_trains=7, rules=RULES), SEEDS)
 def test_mask_is_exact_for_free_routing_and_for_multi_track_itineraries(railway, seed):
     simulation = Simulation(railway, seed, safety=True)
     play_both(simulation, seed, leaves_a_way_to_finish)
@@ -76,7 +76,7 @@ def test_mask_is_exact_for_free_routing_and_for_multi_track_itineraries(railway,
 
 
 @settings(max_examples=300)
-@given(networks(most_trains=7, rules=RULES), SEEDS)
+@given(networks(max_trains=7, rules=RULES), SEEDS)
 def test_mask_is_sound_on_single_track(railway, seed):
     simulation, chance = Simulation(railway, seed, safety=True), random.Random(seed)
     search = reference_of(simulation)

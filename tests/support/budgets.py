@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.jobs.kinds.routing import RoutingKind
+from marl_rail.kinds.stations.kind import RoutingKind
 from marl_rail.report import page, still
 
 PICTURES = "MARL_RAIL_TEST_PICTURES"  # a variable that names a folder, which forks share

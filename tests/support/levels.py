@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from marl_rail import Simulation, load_railway
-from marl_rail.formats.flatland.saving import write_level
-from marl_rail.sim.rulebooks.flatland.step_by_step import StepByStep
+from marl_rail.kinds.flatland.formats.saving import write_level
+from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 
 
 def generated(size=2, seed=0, **changes):

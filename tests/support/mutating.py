@@ -21,14 +21,14 @@ from feeds import FEED
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.bundled import ENVS, LAYOUTS, MODELS
 from marl_rail.errors import NoScheduleError
-from marl_rail.formats.flatland.saving import level_content
-from marl_rail.formats.timetables.disruptions import read_disruptions
-from marl_rail.formats.timetables.situation import read_state
 from marl_rail.jobs.config.stored import read_settings
 from marl_rail.jobs.convert import ConvertConfig, convert
-from marl_rail.jobs.scheduling.idle_disruptions import idle_disruptions
-from marl_rail.jobs.scheduling.rescheduling import dispatch
-from marl_rail.railway.situation import Situation
+from marl_rail.kinds.flatland.formats.saving import level_content
+from marl_rail.kinds.lines.formats.disruptions import read_disruptions
+from marl_rail.kinds.lines.formats.situation import read_state
+from marl_rail.kinds.lines.scheduling.idle_disruptions import idle_disruptions
+from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
+from marl_rail.kinds.lines.scheduling.situation import Situation
 from paths import FORMAT1, ROOT
 
 SECONDS, BYTES = 20, 2_000_000_000  # for each file; beyond what the process has when it starts

@@ -60,20 +60,20 @@ def played(railway, seed=0, safety=False):
 
 
 @st.composite
-def networks(draw, least_tracks=1, most_trains=6, rules=None):
+def networks(draw, min_tracks=1, max_trains=6, rules=None):
     """Lines, branching networks and rings, with trains that may turn back."""
     size = draw(st.integers(2, 5))
     graph = nx.Graph()
     for k in range(size):
-        graph.add_node(f"S{k}", tracks=draw(st.integers(least_tracks, 2 + (size > 3))))
+        graph.add_node(f"S{k}", tracks=draw(st.integers(min_tracks, 2 + (size > 3))))
         if k:
             graph.add_edge(f"S{draw(st.integers(max(0, k - 2), k - 1))}", f"S{k}")
     if size > 2 and draw(st.booleans()):
         graph.add_edge("S0", f"S{size - 1}")
     for edge in graph.edges.values():
-        edge["tracks"] = draw(st.sampled_from([least_tracks, least_tracks, 2]))
+        edge["tracks"] = draw(st.sampled_from([min_tracks, min_tracks, 2]))
     line, trains = Line(graph), []
-    for k in range(draw(st.integers(2, most_trains))):
+    for k in range(draw(st.integers(2, max_trains))):
         time, station, stops = draw(st.integers(0, 6)), draw(st.sampled_from(sorted(graph))), []
         for _ in range(draw(st.integers(1, 4))):
             halt, run = draw(st.integers(0, 3)), draw(st.integers(1, 4))

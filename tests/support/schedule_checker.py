@@ -12,7 +12,7 @@ def stays(calls):
     return found
 
 
-def least_run(usual, entered, orders):
+def min_run(usual, entered, orders):
     """`orders` has (start, end, percent, minutes)."""
     done, time = Fraction(0), entered
     while done < usual:
@@ -40,7 +40,7 @@ def check(tracks, timetable, schedule, now, past, late, slow, closed, headway):
                 continue
             if k % 2:
                 orders = [order for who, where, *order in slow if who in (None, train) and where in (None, place)]
-                assert left - entered >= least_run(ends - begins, entered, orders), f"{train} is too fast in {place}"
+                assert left - entered >= min_run(ends - begins, entered, orders), f"{train} is too fast in {place}"
             else:
                 delay = max((minutes for who, where, minutes in late if (who, where) == (train, place)), default=0)
                 assert left >= max(entered + ends - begins, ends + delay), f"{train} leaves {place} too soon"

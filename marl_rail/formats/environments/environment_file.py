@@ -8,9 +8,9 @@ from typing import Any, TypeVar, get_type_hints
 
 from marl_rail.errors import naming, require, require_one_of
 from marl_rail.formats.files.yaml_files import read_yaml
-from marl_rail.railway.generators.families import RandomLayouts
-from marl_rail.railway.generators.random_levels import RandomLevels
-from marl_rail.railway.generators.traffic import Traffic
+from marl_rail.kinds.flatland.generators.random_levels import RandomLevels
+from marl_rail.kinds.lines.generators.traffic import Traffic
+from marl_rail.kinds.stations.generators.families import RandomLayouts
 from marl_rail.railway.model import Rules
 
 FORMAT = 1

@@ -13,22 +13,22 @@ import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.circuit_tables import is_operation
 from marl_rail.formats.environments.environment_file import Environment, changed, read_environment
 from marl_rail.formats.environments.json_railways import JsonFile, json_paths, read_json_file
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.files.safekeeping import in_natural_order
 from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
-from marl_rail.formats.timetables.line_tables import find_table, read_line
-from marl_rail.formats.timetables.printed_page import lacks_only_times
-from marl_rail.formats.timetables.timetable import is_timetable
+from marl_rail.kinds.circuits.tables import is_operation
+from marl_rail.kinds.lines.formats.line_tables import find_table, read_line
+from marl_rail.kinds.lines.formats.printed_page import lacks_only_times
+from marl_rail.kinds.lines.formats.timetable import is_timetable
 from marl_rail.railway.line import Line
 from marl_rail.railway.model import Layout, Railway, Rules
 from marl_rail.railway.signals import signal_layout
 
 NEWER_NAMES = "flatland", "flatland_stops"  # a user's folder had such a name first, and keeps it
-MOST_TRAINS = 100_000  # that are generated or placed at random
+MAX_TRAINS = 100_000  # that are generated or placed at random
 LINE_TABLES = "stations", "sections", "connections"
 ENVIRONMENT_SUFFIXES = ".yaml", ".yml"
 LAYOUT_SUFFIXES = ".txt", ".csv"

@@ -19,7 +19,7 @@ COMMON = {
 RARE_CHANCE = 5e-7
 ODD_SYLLABLE_CHANCE = 3e-5
 PUNCTUATION_CHANCE = 1e-4
-LEAST_MEAN_CHANCE = 5e-5
+MIN_MEAN_CHANCE = 5e-5
 # By their numbers in Unicode's table of Hangul. Korean names seldom have others.
 PLAIN_INITIALS = {0, 2, 3, 5, 6, 7, 9, 11, 12, 14, 15, 16, 17, 18}
 PLAIN_FINALS = {0, 1, 4, 8, 16, 17, 21}
@@ -37,7 +37,7 @@ def code_pages(data: bytes) -> list[str]:
         texts = {page: text for page, text in attempts.items() if text}
         fits = {page: _mean_chance(text, page) for page, text in texts.items()}
         eastern = sorted(fits, key=lambda page: -fits[page])
-        is_eastern = bool(eastern) and fits[eastern[0]] >= LEAST_MEAN_CHANCE
+        is_eastern = bool(eastern) and fits[eastern[0]] >= MIN_MEAN_CHANCE
         if re.search(rb"[\x80-\xff]{3}", sample):
             if guesses := _other_script(sample, eastern if is_eastern else []):
                 return guesses

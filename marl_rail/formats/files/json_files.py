@@ -10,7 +10,7 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.files.text import read_bytes
 
 LARGEST_JSON = 64_000_000  # bytes, unpacked
-MOST_VALUES = 8_000_000
+MAX_VALUES = 8_000_000
 GZIP_MARK = b"\x1f\x8b"
 GZIP_WINDOW = 31
 
@@ -30,7 +30,7 @@ def read_json(path: Path) -> Any:
             require(unpacker.eof or len(data) > LARGEST_JSON, "the gzip data is cut off")
             require(not unpacker.unused_data.strip(b"\0"), "something follows the gzip data")
         require(len(data) <= LARGEST_JSON, f"more than {LARGEST_JSON // 10**6} MB of JSON")
-        require(sum(map(data.count, (b",", b"[", b"{"))) <= MOST_VALUES, f"more than {MOST_VALUES:,} values")
+        require(sum(map(data.count, (b",", b"[", b"{"))) <= MAX_VALUES, f"more than {MAX_VALUES:,} values")
         return json.loads(data, object_pairs_hook=_without_repeats)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -10,7 +10,7 @@ from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.files.text import read_text
 
 LARGEST_YAML = 10_000_000  # bytes
-MOST_VALUES = 300_000  # with aliases written out
+MAX_VALUES = 300_000  # with aliases written out
 DEEPEST = 20  # levels
 TEXT_KEYS = ("name", "origin", "destination", "layout", "timetable")  # 007, 1.10 and NO are names there
 _TAG = "tag:yaml.org,2002:"
@@ -77,5 +77,5 @@ def _require_within_limits(text: str) -> None:
             require(all(event.anchor != anchor for anchor, _ in opened), f"the alias {event.anchor} holds itself")
             values += sizes.get(event.anchor, 0)
         values += 1
-        if values > MOST_VALUES:
-            raise InputError(f"it has more than {MOST_VALUES:,} values")
+        if values > MAX_VALUES:
+            raise InputError(f"it has more than {MAX_VALUES:,} values")

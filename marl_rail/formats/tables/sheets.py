@@ -22,8 +22,8 @@ DELIMITERS = ",;\t|"
 TEXT_SUFFIXES = (".csv", ".tsv")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
-MOST_ROWS = 2_000_000
-MOST_TEXT_CELLS = 40_000_000
+MAX_ROWS = 2_000_000
+MAX_TEXT_CELLS = 40_000_000
 LONGEST_ROW = 1_000_000
 LARGEST_WORKBOOK = 100_000_000  # bytes once unpacked
 
@@ -83,8 +83,8 @@ def readings(where: Location) -> list[Reading]:
         require(chosen, f"{where}: no sheet is visible")
         return [Reading(Location(where.path, name), partial(iter, sheet.rows)) for name, sheet in chosen]
     text = read_text(where.path)
-    require(text.count("\n") <= MOST_ROWS, f"{where}: more than {MOST_ROWS:,} rows")
-    require(max(map(text.count, DELIMITERS)) <= MOST_TEXT_CELLS, f"{where}: more than {MOST_TEXT_CELLS:,} cells")
+    require(text.count("\n") <= MAX_ROWS, f"{where}: more than {MAX_ROWS:,} rows")
+    require(max(map(text.count, DELIMITERS)) <= MAX_TEXT_CELLS, f"{where}: more than {MAX_TEXT_CELLS:,} cells")
     if len(text) > LONGEST_ROW and re.search(f"^[^\n]{{{LONGEST_ROW}}}", text, re.MULTILINE):
         raise InputError(f"{where}: a row has more than {LONGEST_ROW:,} characters")
     text = text if text.isascii() else normal(text)

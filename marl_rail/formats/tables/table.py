@@ -21,7 +21,7 @@ LARGEST_NUMBER = 10**7
 TOTALS = ("total", "totals")  # in the first cell of a last row that is no data
 NEAR_MISS = 0.8  # the likeness from which a name is suspected of being misspelt
 SHORTEST_WITH_SLIP = 6  # letters of a header that is still read if one is wrong; a shorter one may be another word
-MOST_PROBLEMS = 100  # reading stops here
+MAX_PROBLEMS = 100  # reading stops here
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ANSWERS = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(("no", "n", "false", "0", ""), False)
@@ -191,7 +191,7 @@ class Table:
             yield
         except InputError as error:
             self.problems.append(f"{self.place(row, getattr(error, 'column', None))}: {error}")
-            if len(self.problems) >= MOST_PROBLEMS:
+            if len(self.problems) >= MAX_PROBLEMS:
                 self.finish()
 
     def finish(self) -> None:
@@ -202,7 +202,7 @@ class Table:
         """Raise InputError if any cell holds a spreadsheet's error, or has no value."""
         flawed = ((row, name, flaw(cell)) for row in self.rows for name, cell in row.cells.items())
         named = (f"{self.place(row, name)}: {self.headers[name]} {cause}" for row, name, cause in flawed if cause)
-        raise_problems(list(islice(named, MOST_PROBLEMS)))
+        raise_problems(list(islice(named, MAX_PROBLEMS)))
 
 
 def read_table(

@@ -21,9 +21,9 @@ from openpyxl.worksheet import _reader
 from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.cells import Banner, Cells, Duration, Number, Spread, Unusable, normal
 
-MOST_CELLS = 10_000_000  # empty cells before a full one count
-MOST_COLUMNS = 2_000
-MOST_SHEETS = 500
+MAX_CELLS = 10_000_000  # empty cells before a full one count
+MAX_COLUMNS = 2_000
+MAX_SHEETS = 500
 EXCEL_EPOCH = datetime(1899, 12, 30)
 LONGEST_DURATION = 366  # days; a smaller number in a date's format is a time
 EASTERN_DATE_FORMATS = {*range(27, 37), *range(50, 59)}  # built in where Excel runs in Chinese, Japanese or Korean
@@ -64,19 +64,19 @@ def read_sheets(path: Path, content: bytes) -> dict[str, Sheet]:
 class _Book:
     def __init__(self, path: Path, content: bytes) -> None:
         self.path = path
-        self.cells_left = MOST_CELLS
+        self.cells_left = MAX_CELLS
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = archive.namelist()
-            require(sum("/worksheets/sheet" in name for name in names) <= 2 * MOST_SHEETS, self._too_many_sheets())
+            require(sum("/worksheets/sheet" in name for name in names) <= 2 * MAX_SHEETS, self._too_many_sheets())
             settings = b"".join(archive.read(name) for name in names if name.endswith("/workbook.xml"))
-        require(len(re.findall(rb"[<:]sheet ", settings)) <= MOST_SHEETS, self._too_many_sheets())
+        require(len(re.findall(rb"[<:]sheet ", settings)) <= MAX_SHEETS, self._too_many_sheets())
         # Programs that cannot calculate store 0 for every formula, and ask the spreadsheet to do it.
         self.leaves_calculating = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
         self.book: Any = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
         self.formats = [self._format(style.numFmtId) for style in vars(self.book)["_cell_styles"]]
 
     def _too_many_sheets(self) -> str:
-        return f"{self.path}: more than {MOST_SHEETS} sheets"
+        return f"{self.path}: more than {MAX_SHEETS} sheets"
 
     def _format(self, number: int) -> str:
         if number >= BUILTIN_FORMATS_MAX_SIZE:
@@ -117,11 +117,11 @@ class _Book:
         """Count cells against the limit for the whole workbook."""
         self.cells_left -= cells
         if self.cells_left < 0:
-            raise InputError(f"{self.path}: more than {MOST_CELLS:,} cells")
+            raise InputError(f"{self.path}: more than {MAX_CELLS:,} cells")
 
     def _put(self, rows: dict[int, Cells], number: int, position: int, text: str) -> None:
-        if position >= MOST_COLUMNS:
-            raise InputError(f"{self.path}, row {number}: more than {MOST_COLUMNS:,} columns")
+        if position >= MAX_COLUMNS:
+            raise InputError(f"{self.path}, row {number}: more than {MAX_COLUMNS:,} columns")
         cells = rows.setdefault(number, [])
         self._spend(max(0, position - len(cells)))
         cells += [""] * (position + 1 - len(cells))
@@ -163,7 +163,7 @@ def _is_hidden(settings: dict[str, str], size: str) -> bool:
 def _hidden_columns(parser: Any) -> Iterator[int]:
     for settings in parser.column_dimensions.values():
         if _is_hidden(settings, "width"):
-            yield from range(int(settings["min"]) - 1, min(MOST_COLUMNS, int(settings.get("max", settings["min"]))))
+            yield from range(int(settings["min"]) - 1, min(MAX_COLUMNS, int(settings.get("max", settings["min"]))))
 
 
 def _blank_out(rows: dict[int, Cells], positions: set[int]) -> set[int]:

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from marl_rail.jobs.comparing.seed_folders import SeedFolder, members_of
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
@@ -20,8 +20,8 @@ from marl_rail.runtime.cluster import Cluster
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.runtime.torch_threads import sharing_cores
+from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.result import Result
-from marl_rail.sim.rulebooks.registry import rulebook_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import PASSAGE_WORDS, state_words
 
@@ -202,7 +202,7 @@ def _share_size(policy: Policy, railway: Railway, episodes: int, cluster: Cluste
     rulebook = rulebook_of(railway)
     words = state_words(rulebook, journal=True)
     if kind_of(railway).logs_every_episode:
-        words += PASSAGE_WORDS * rulebook.most_moves()
+        words += PASSAGE_WORDS * rulebook.max_moves()
     size = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):

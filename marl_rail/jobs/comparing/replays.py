@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.observations.arrays import Seen, concatenated, number_count, parts_of, shape_of
 from marl_rail.planners.policy import Policy
 from marl_rail.render.player import Decisions, Take
@@ -14,8 +14,8 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
-MOST_DECISIONS = 10_000  # that are kept of a take
-MOST_NUMBERS = 1_500_000  # in all their observations
+MAX_DECISIONS = 10_000  # that are kept of a take
+MAX_NUMBERS = 1_500_000  # in all their observations
 LONGEST_REPLAY = 300_000  # decisions; later ones are not looked at
 CHANNELS = {
     "image": (
@@ -92,7 +92,7 @@ def _numbers_to_keep(simulation: Simulation, room: int) -> set[int]:
 def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
     """Return what the policy saw and did: in all decisions of a short episode, and in some of a long one."""
     observation = policy.observation_of(simulation.source).on(simulation.railway)
-    room = min(MOST_DECISIONS, MOST_NUMBERS // number_count(shape_of(observation.space)))
+    room = min(MAX_DECISIONS, MAX_NUMBERS // number_count(shape_of(observation.space)))
     kept = _numbers_to_keep(simulation, room)
     if not kept:
         return None

@@ -10,8 +10,8 @@ import numpy as np
 from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Deadlock, Examples
 from marl_rail.jobs.comparing.replays import CHANNELS, shown_part, take_of
 from marl_rail.jobs.comparing.seed_folders import members_of
-from marl_rail.jobs.kinds.kind import Sweep
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind import Sweep
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.observations import make_observation
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
@@ -35,7 +35,7 @@ NO_PICTURE = (
     "contests",
     "graph",
 )  # these observations are lists of features
-MOST_CHANNELS = 9
+MAX_CHANNELS = 9
 
 
 def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[Part]:
@@ -148,7 +148,7 @@ def _first_observation(start: Simulation, obs: str, options: Mapping[str, Any]) 
     values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))
     if values.ndim == 3:
         names = CHANNELS.get(obs, [f"Channel {k + 1}" for k in range(len(values))])
-        images = dict(zip(names[:MOST_CHANNELS], values, strict=False))
+        images = dict(zip(names[:MAX_CHANNELS], values, strict=False))
     elif obs == "vector":
         images = {CHANNELS[obs][0]: values.reshape(4, -1)}
     else:

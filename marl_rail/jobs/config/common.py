@@ -65,13 +65,13 @@ class JobConfig:
         if "mp4" in self.figures:
             require_ffmpeg()
 
-    def railway(self, timetable: Path | None = None, state: str | None = None, **usual_rules: Any) -> Railway:
-        """Load the plug-ins and the railway. `usual_rules` hold unless the user has set them."""
+    def railway(self, timetable: Path | None = None, state: str | None = None, **default_rules: Any) -> Railway:
+        """Load the plug-ins and the railway. `default_rules` hold unless the user has set them."""
         import_plugins(self.plugins)
         both = None not in (self.days, self.rules.get("days")) and self.days != self.rules["days"]
         require(not both, "days and rules.days are the same setting; give one")
         given = [*self.rules.items(), ("days", self.days)]
-        rules = usual_rules | {key: value for key, value in given if value is not None}
+        rules = default_rules | {key: value for key, value in given if value is not None}
         traffic: dict[str, Any] = {"trains": self.trains, "timetable": timetable or self.timetable, "state": state}
         traffic |= {"dates": self.dates, "encoding": self.encoding}
         return load_railway(self.env, **traffic, size=self.size, priorities=self.priorities, rules=rules)

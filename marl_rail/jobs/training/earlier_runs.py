@@ -25,7 +25,7 @@ def earlier_groups(source: str) -> dict[str, str]:
     return {"algo": checkpoint.algo["name"], "obs": checkpoint.obs["name"]}
 
 
-def usual_groups(resume: str, init: str) -> dict[str, str]:
+def default_groups(resume: str, init: str) -> dict[str, str]:
     """Return the learner and the observation with which `resume` or `init` goes on, unless the user names others."""
     if resume:
         return earlier_groups(resume)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
-from marl_rail.jobs.kinds.kind import Validation
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind import Validation
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.training.divergence import require_finite
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
@@ -60,7 +60,7 @@ class TrainingLoop:
         self._steps = self.checkpoint.steps
         self._validating = 0.0
         self._best: tuple[float, ...] | None = None
-        self._most_episodes: int | None = None
+        self._max_episodes: int | None = None
         self._earlier_seconds = self.checkpoint.seconds
         if self.checkpoint.weights:
             self._validate(self.checkpoint.weights)
@@ -136,13 +136,13 @@ class TrainingLoop:
         episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines]
         if not episodes:
             episodes = [Episode(validation.railway, EVALUATION_SEEDS + k) for k in range(validation.episodes)]
-        policy.most_decisions = validation.most_decisions or math.inf
-        if validation.slow and self.budget.seconds and self._most_episodes is None:
+        policy.max_decisions = validation.max_decisions or math.inf
+        if validation.slow and self.budget.seconds and self._max_episodes is None:
             started = self._seconds()
             play(policy, episodes[:1], self.task.safety, VALIDATION_START)
             seconds_for_one = self._seconds() - started
-            self._most_episodes = math.ceil(LARGEST_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
-        episodes = episodes[: self._most_episodes]
+            self._max_episodes = math.ceil(LARGEST_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
+        episodes = episodes[: self._max_episodes]
         ways = (True, False) if self.task.in_turn is None else (self.task.in_turn,)
         masks = sorted(
             {self.task.safety or self.task.masked_share == 1, self.task.safety or self.task.masked_share > 0}

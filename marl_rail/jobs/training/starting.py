@@ -13,7 +13,7 @@ from marl_rail.learners.base import Learner
 from marl_rail.learners.registry import LEARNERS, checkpoint_path
 from marl_rail.observations.arrays import shape_of, space_with
 
-MOST_NEW_TENSORS = 2  # the weights and the bias of a layer for one more output
+MAX_NEW_TENSORS = 2  # the weights and the bias of a layer for one more output
 
 
 def earlier_run(config: TrainConfig) -> Path | None:
@@ -63,7 +63,7 @@ def _taken_over(earlier: Tensors, own: Tensors, source: str) -> Tensors:
     Networks end with an output for each action. One for the state's value may come before those, and starts at 0.
     """
     misfit = f"init={source}: its weights do not fit the network that the algo.* keys describe"
-    require(len(own.keys() ^ earlier.keys()) <= MOST_NEW_TENSORS, misfit)
+    require(len(own.keys() ^ earlier.keys()) <= MAX_NEW_TENSORS, misfit)
     weights = {}
     for name, tensor in own.items():
         given = earlier.get(name, np.zeros_like(tensor))

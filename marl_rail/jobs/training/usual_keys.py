@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
-from marl_rail.jobs.kinds.kind import UNLESS
-from marl_rail.jobs.kinds.registry import kind_of
+from marl_rail.jobs.kind import UNLESS
+from marl_rail.jobs.kind_registry import kind_of
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.earlier_runs import NETWORK_KEYS, earlier_groups
 from marl_rail.observations.registry import OBSERVATIONS

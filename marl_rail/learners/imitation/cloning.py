@@ -18,7 +18,7 @@ from marl_rail.observations.arrays import Seen, best_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-USUAL_TEACHER = "search"
+DEFAULT_TEACHER = "search"
 PUPIL_FROM = 0.1  # the share of training before which the pupil would only waste the teacher's time
 LONGEST_STEP = 1.0  # seconds, after which a timed run stops asking a slow teacher and makes its update
 
@@ -31,7 +31,7 @@ class Cloning(SupervisedLearner):
     def __init__(self, options: ImitationOptions, task: Task) -> None:
         super().__init__(options, task, task.actions)
         assert task.load_teacher
-        teacher = task.load_teacher(options.teacher or USUAL_TEACHER)
+        teacher = task.load_teacher(options.teacher or DEFAULT_TEACHER)
         self.lessons = lessons_from(self._new_episode, task.observation, teacher)
 
     def _new_episode(self) -> tuple[Simulation, Pupil | None]:

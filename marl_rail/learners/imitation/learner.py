@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.kinds.stations.learners.route_learner import RouteImitation, RoutePolicy
+from marl_rail.kinds.stations.observations.routes import RoutesObservation
 from marl_rail.learners.base import LearnerInTurn, Task
-from marl_rail.learners.imitation.cloning import USUAL_TEACHER, ClonePolicy, Cloning
+from marl_rail.learners.imitation.cloning import DEFAULT_TEACHER, ClonePolicy, Cloning
 from marl_rail.learners.imitation.options import ImitationOptions
-from marl_rail.learners.imitation.route_learner import RouteImitation, RoutePolicy
 from marl_rail.learners.registry import register_learner
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.observations import Observation
-from marl_rail.observations.features.routes import RoutesObservation
 
 
 class Imitation(LearnerInTurn):
@@ -21,14 +21,14 @@ class Imitation(LearnerInTurn):
         return RouteImitation(options, task) if options.learns_route_costs else Cloning(options, task)
 
     @staticmethod
-    def usual_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+    def default_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
         if isinstance(observation, RoutesObservation) and given.get("teacher") is None:
             return {}
-        return {"network": observation.usual_network}
+        return {"network": observation.default_network}
 
     @staticmethod
     def teachers(options: ImitationOptions) -> list[str]:
-        return [] if options.learns_route_costs else [options.teacher or USUAL_TEACHER]
+        return [] if options.learns_route_costs else [options.teacher or DEFAULT_TEACHER]
 
 
 class ImitationPolicy(TrainedPolicy):

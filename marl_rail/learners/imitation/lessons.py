@@ -23,7 +23,7 @@ FORMAT = 1
 COLUMNS = "masks", "actions", "episodes", "trains"
 SEEN = "observations"  # in a file, the parts of a Dict are called `observations.NAME`
 TEACHER_SECONDS = 1.0  # for each plan of a teacher that takes a time limit, unless `seconds` is given
-MOST_IDLE_EPISODES = 1000  # in a row, in which no train has a choice
+MAX_IDLE_EPISODES = 1000  # in a row, in which no train has a choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def lessons_from(
         simulation, pupil = new_episode()
         if simulation.done:
             idle += 1
-            require(idle < MOST_IDLE_EPISODES, f"{simulation.source.name}: no train ever has a choice to learn from")
+            require(idle < MAX_IDLE_EPISODES, f"{simulation.source.name}: no train ever has a choice to learn from")
             continue
         idle = 0
         yield from _lessons_of_episode(simulation, episode, observation.on(simulation.railway), teacher, pupil)

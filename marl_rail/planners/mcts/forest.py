@@ -11,9 +11,9 @@ import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.railway.model import NONE
-from marl_rail.sim.chance import scramble
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
+from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.tables import Array
@@ -21,7 +21,7 @@ from marl_rail.sim.tables import Array
 ROOT = 0
 DELAY_WEIGHT = 0.3  # beside the cost that all trains share, by which episodes are compared where there is one
 COST_SCALE = 10.0  # for a guide's values. With rollouts it is the cost that the first one adds
-LEAST_SCALE = 0.1
+MIN_SCALE = 0.1
 PRIOR_WEIGHT = 0.5  # below 1, so that a network that learns from its own searches never grows too sure to be overruled
 TEMPERATURE = 0.02  # a value that is lower by this share loses one logit
 EVEN_SHARE = 0.5  # of the visits at the root, which go to its least visited actions
@@ -252,7 +252,7 @@ def _roll_on(rulebook: Rulebook, state: State, forest: Forest, tree: int, logits
         _ask_guide(state, forest, tree)
         return False
     if growth.leaf == ROOT and not rulebook.has_failed(state):
-        growth.scale = abs(_cost(rulebook, state) - growth.root_cost) + LEAST_SCALE
+        growth.scale = abs(_cost(rulebook, state) - growth.root_cost) + MIN_SCALE
     _back_up(forest, tree, _best_case(rulebook, state, forest, tree, 1.0))
     return True
 

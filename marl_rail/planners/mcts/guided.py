@@ -19,9 +19,9 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import NEVER, Array
 
-USUAL_ITERATIONS = 32
-MOST_NODES = 200_000  # of all trees that grow side by side
-MOST_TREES = 256
+DEFAULT_ITERATIONS = 32
+MAX_NODES = 200_000  # of all trees that grow side by side
+MAX_TREES = 256
 
 Guide = Callable[[Seen, Array], Guidance]
 
@@ -45,7 +45,7 @@ class _Grove:
         self.options = options
         self.rulebook = simulations[0].rulebook
         self.scratch = simulations[0].scratch
-        self.forest = new_forest(self.rulebook, len(simulations), options.iterations or MOST_NODES)
+        self.forest = new_forest(self.rulebook, len(simulations), options.iterations or MAX_NODES)
         self.deadline = math.inf
         for tree in range(len(simulations)):
             self.begin(tree)
@@ -116,13 +116,13 @@ class GuidedMCTS(Policy):
     guide: Policy
 
     def __post_init__(self) -> None:
-        require_whole(1, MOST_NODES, **{"mcts.iterations": self.options.iterations})
+        require_whole(1, MAX_NODES, **{"mcts.iterations": self.options.iterations})
         self.guide.require_can_guide(f"mcts.guide={self.options.guide}")
 
     def options_on(self, railway: Railway) -> MCTSOptions:
         """Return the options that were given, with the usual ones in place of each None."""
         options = self.options.completed(self.usual_on(railway).options)
-        options.iterations = self.options.iterations or USUAL_ITERATIONS
+        options.iterations = self.options.iterations or DEFAULT_ITERATIONS
         if options.seconds is not None:
             options.iterations = None
         return options
@@ -152,7 +152,7 @@ class GuidedMCTS(Policy):
         for railway in dict.fromkeys(each.source for each in simulations):
             episodes = [each for each in simulations if each.source is railway]
             options = self.options_on(railway)
-            at_once = min(MOST_TREES, MOST_NODES // (options.iterations or MOST_NODES))  # one, if the clock counts
+            at_once = min(MAX_TREES, MAX_NODES // (options.iterations or MAX_NODES))  # one, if the clock counts
             for start in range(0, len(episodes), at_once):
                 for finding in self._findings(episodes[start : start + at_once], self.guide.observation_of(railway)):
                     finding.simulation.act(int(finding.chances.argmax()))

@@ -14,16 +14,16 @@ from marl_rail.planners.mcts.options import MCTSOptions, Usual
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.sim.chance import mishap, scramble, uniform
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
+from marl_rail.sim.rng import mishap, scramble, uniform
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state, state_words
 from marl_rail.sim.tables import CERTAIN, NEVER, Array
 
-MOST_NODES = 200_000
-MOST_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
+MAX_NODES = 200_000
+MAX_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
 ITERATIONS_BETWEEN_CLOCK_READINGS = 2  # the fewest that compare going with waiting
 ROOT = 0
 
@@ -55,8 +55,8 @@ class Tree(NamedTuple):
 def _new_tree(rulebook: Rulebook) -> Tree:
     return Tree(
         tally=np.zeros(1, TALLY),
-        nodes=np.empty(MOST_NODES, NODE),
-        children=np.empty((MOST_NODES, rulebook.rules[0]["actions"]), np.int64),
+        nodes=np.empty(MAX_NODES, NODE),
+        children=np.empty((MAX_NODES, rulebook.rules[0]["actions"]), np.int64),
         memory=np.zeros(state_words(rulebook), np.int64),
     )
 
@@ -265,7 +265,7 @@ class MCTS(Policy):
                 yield RULES["greedy"].decide(simulation)
                 continue
             # Where persisting has just failed, the episode is most likely lost.
-            limit = MOST_PERSISTENCE if options.persist and hopeful else 0
+            limit = MAX_PERSISTENCE if options.persist and hopeful else 0
             while True:
                 _spend_budget(simulation, tree, options, dials, deadline)
                 action, hopeful = _robust_child(tree)

@@ -16,7 +16,7 @@ from marl_rail.planners.search.plan import (
     CHOSEN,
     LABEL,
     LEDGER,
-    MOST_TRAINS,
+    MAX_TRAINS,
     Chain,
     Plan,
     Problem,
@@ -24,7 +24,7 @@ from marl_rail.planners.search.plan import (
     draw_plan,
     empty_plan,
 )
-from marl_rail.planners.search.reservations import FAR, MOST_STEPS, no_reservations
+from marl_rail.planners.search.reservations import FAR, MAX_STEPS, no_reservations
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import SEEDS
@@ -61,7 +61,7 @@ class Annealing:
         """
         done = 0
         with stopwatch() as watch:
-            bound = self.least_cost()
+            bound = self.min_cost()
             hottest, long_search = self._first_temperature()
             self._anneal(self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
             while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
@@ -99,7 +99,7 @@ class Annealing:
         with closing(bar):
             self.run(budget, stop, show)
 
-    def least_cost(self) -> float:
+    def min_cost(self) -> float:
         """Return a cost that no plan can beat."""
         raise NotImplementedError
 
@@ -120,7 +120,7 @@ class Annealer(Annealing):
     """This annealer improves plans that reserve one resource at a time."""
 
     def __init__(self, problem: Problem, plan: Plan, chains: int, seed: int) -> None:
-        require(len(plan.steps) < MOST_STEPS, f"the search can hold at most {MOST_STEPS} stays; use policy=safe")
+        require(len(plan.steps) < MAX_STEPS, f"the search can hold at most {MAX_STEPS} stays; use policy=safe")
         require(plan.steps["freed"].max() <= FAR, f"the search can plan at most {FAR} ticks ahead; use policy=safe")
         self.problem = problem
         self.best = plan.copy()
@@ -142,8 +142,8 @@ class Annealer(Annealing):
         list(on_all_cores(lambda attempt: route_one_by_one(self.problem, *attempt), tries))
         self._meet()
 
-    def least_cost(self) -> float:
-        return self.problem.least_cost(self.best)
+    def min_cost(self) -> float:
+        return self.problem.min_cost(self.best)
 
     def _first_temperature(self) -> tuple[float, float]:
         return self.problem.first_temperature(self.best)
@@ -172,7 +172,7 @@ def _new_chain(problem: Problem, plan: Plan, stream: int) -> Chain:
         *blank,
         *no_reservations(problem.tracks, room),
         path=np.zeros_like(blank.steps),
-        chosen=np.zeros(MOST_TRAINS, CHOSEN),
+        chosen=np.zeros(MAX_TRAINS, CHOSEN),
         labels=np.zeros(labels, LABEL),
         heap=np.zeros(labels + 1, np.int64),
         buckets=np.zeros(labels // 4, np.int64),

@@ -3,10 +3,10 @@
 import math
 
 from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.kinds.stations.planners.search_moves import clear_whole_routes
 from marl_rail.planners.search.plan import Chain, Problem, copy_step, lay, lift
-from marl_rail.planners.search.routes import clear_whole_routes
 from marl_rail.railway.model import NONE
-from marl_rail.sim.chance import uniform
+from marl_rail.sim.rng import uniform
 from marl_rail.sim.tables import Array
 
 TIE = 1e-9
@@ -41,14 +41,14 @@ def _move(problem: Problem, chain: Chain, count: int, allowance: float) -> None:
     to_gain = 0.0
     for slot in range(count):
         lift(problem, chain, steps, chain.chosen[slot].first, chain.chosen[slot].last)
-        to_gain += problem.most_gain(chain, chain.chosen[slot])
+        to_gain += problem.max_gain(chain, chain.chosen[slot])
 
     change = 0.0
     laid = 0
     fits = True
     while laid < count and fits:
         chosen = chain.chosen[laid]
-        to_gain = 0.0 if laid + 1 == count else to_gain - problem.most_gain(chain, chosen)
+        to_gain = 0.0 if laid + 1 == count else to_gain - problem.max_gain(chain, chosen)
         if chosen.first > problem.journeys[chosen.train].first:  # the step in which it waits was kept for it
             chosen.first -= 1
             lift(problem, chain, steps, chosen.first, chosen.first)

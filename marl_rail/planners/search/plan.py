@@ -9,7 +9,7 @@ from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.search.reservations import cancel, reserve
 from marl_rail.railway.leaving import SLOW_ORDER
 from marl_rail.railway.model import NONE
-from marl_rail.sim.chance import uniform
+from marl_rail.sim.rng import uniform
 from marl_rail.sim.tables import Array, Record, record
 
 _WHOLE = ("resource", "duration", "earliest", "due", "slow_order")
@@ -29,7 +29,7 @@ STEP = record("stay", "entered", "left", "freed")  # `stay` is NONE in a step th
 TERMS = np.dtype(
     [
         (name, np.float64)
-        for name in ("growth", "haste", "margin", "caution", "horizon", "miss", "stop_late", "most_late", "dwell")
+        for name in ("growth", "haste", "margin", "caution", "horizon", "miss", "stop_late", "max_late", "dwell")
     ],
     align=True,
 )
@@ -49,7 +49,7 @@ LABEL = np.dtype(
 )
 CALL = record("latest_arrival", "held_until", "moves_after")
 FEWEST_TRAINS = 2  # in one move
-MOST_TRAINS = 6
+MAX_TRAINS = 6
 
 
 class Plan(NamedTuple):
@@ -72,7 +72,7 @@ class Chain(NamedTuple):
     lanes: Array  # LANE
     events: Array
     path: Array  # STEP: the move's new ones
-    chosen: Array  # [MOST_TRAINS] CHOSEN
+    chosen: Array  # [MAX_TRAINS] CHOSEN
     labels: Array  # LABEL, of the search for one route
     heap: Array
     buckets: Array
@@ -110,14 +110,14 @@ class Problem(NamedTuple):
         """
         raise NotImplementedError
 
-    def most_gain(self, chain: Chain, chosen: Record) -> float:
+    def max_gain(self, chain: Chain, chosen: Record) -> float:
         """Return the most by which replanning the train could lower the cost."""
         raise NotImplementedError
 
     def cost_of(self, plan: Plan) -> float:
         raise NotImplementedError
 
-    def least_cost(self, plan: Plan) -> float:
+    def min_cost(self, plan: Plan) -> float:
         """Return the cost if every train had the railway to itself."""
         raise NotImplementedError
 

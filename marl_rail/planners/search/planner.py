@@ -7,24 +7,24 @@ from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 from marl_rail.errors import NoScheduleError, require, require_whole
+from marl_rail.kinds.displib.planners import following
+from marl_rail.kinds.displib.planners.annealing import OrderAnnealer
+from marl_rail.kinds.displib.sim.rulebook import Displib
+from marl_rail.kinds.flatland.planners.search import ENOUGH_MOVES, Pilot
+from marl_rail.kinds.flatland.sim.rulebook import Flatland
+from marl_rail.kinds.lines.planners.search import carry_out, plan_of, safe_plan, spans_of
+from marl_rail.kinds.lines.sim.rulebook import Timetable
+from marl_rail.kinds.stations.planners.search import follow_routes, last_finish, safe_finish, safe_routes
+from marl_rail.kinds.stations.sim.rulebook import Routing
 from marl_rail.planners.for_each_kind import ForEachKind
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, finish_safely
 from marl_rail.planners.search.annealing import Annealer, Budget
-from marl_rail.planners.search.displib import following
-from marl_rail.planners.search.displib.annealing import OrderAnnealer
-from marl_rail.planners.search.levels import ENOUGH_MOVES, Pilot
 from marl_rail.planners.search.plan import Problem
-from marl_rail.planners.search.stations import follow_routes, last_finish, safe_finish, safe_routes
-from marl_rail.planners.search.timetables import carry_out, plan_of, safe_plan, spans_of
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.interrupts import deferring_interrupts
 from marl_rail.runtime.stopwatch import stopwatch
-from marl_rail.sim.rulebooks.displib.rulebook import Displib
-from marl_rail.sim.rulebooks.flatland.rulebook import Flatland
-from marl_rail.sim.rulebooks.routing.rulebook import Routing
-from marl_rail.sim.rulebooks.timetable.rulebook import Timetable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
@@ -116,13 +116,13 @@ class Annealing(Planner):
     """The four searches below all improve a plan by simulated annealing, within the same kind of budget."""
 
     options: SearchOptions
-    seconds: float | None  # for an episode; None for `usual_seconds`
+    seconds: float | None  # for an episode; None for `default_seconds`
 
-    usual_seconds: ClassVar[float] = 10.0
+    default_seconds: ClassVar[float] = 10.0
 
     @property
     def budget(self) -> Budget:
-        return Budget(self.usual_seconds if self.seconds is None else self.seconds, self.options.iterations)
+        return Budget(self.default_seconds if self.seconds is None else self.seconds, self.options.iterations)
 
     @property
     def chains(self) -> int:
@@ -147,7 +147,7 @@ class LineSearch(Annealing, LinePlanner):
         with stopwatch() as watch:
             annealer = Annealer(problem, plan_of(problem, spans), self.chains, seed)
         annealer.run_in_view(Budget(self.budget.seconds - spent - watch.seconds, self.options.iterations), stop)
-        return spans_of(annealer.best), annealer.least_cost()
+        return spans_of(annealer.best), annealer.min_cost()
 
 
 class RouteSearch(Annealing):
@@ -166,14 +166,14 @@ class RouteSearch(Annealing):
             finish_safely(simulation)  # it gains more from following closely than the plan does
         else:
             follow_routes(simulation, problem, best)
-        _note_bound(simulation, problem.origin + problem.least_finish(safe))
+        _note_bound(simulation, problem.origin + problem.min_finish(safe))
 
 
 class LevelSearch(Annealing):
     """This search plans a Flatland level, and plans again when trains break down."""
 
     rulebooks = (Flatland,)
-    usual_seconds = 5.0
+    default_seconds = 5.0
 
     def plan(self, simulation: Simulation, stop: threading.Event) -> None:
         self.pilot(simulation, stop).play()
@@ -187,7 +187,7 @@ class OrderSearch(Annealing):
     """This search chooses the routes of a DISPLIB problem, and the order of the trains on each resource."""
 
     rulebooks = (Displib,)
-    usual_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
+    default_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
 
     def plan(self, simulation: Simulation, stop: threading.Event) -> None:
         seconds = self.budget.seconds
@@ -198,7 +198,7 @@ class OrderSearch(Annealing):
             annealer.find_first_plan(seconds if moves is None else math.inf, stop)
         annealer.run_in_view(Budget(seconds - watch.seconds, moves, annealer.enough), stop)
         following.carry_out(simulation, annealer.best)
-        _note_bound(simulation, paid + annealer.least_cost())
+        _note_bound(simulation, paid + annealer.min_cost())
 
 
 class Search(ForEachKind):

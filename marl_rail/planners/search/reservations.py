@@ -15,7 +15,7 @@ TAKING = 1 << LOAD_BITS + STEP_BITS  # at one tick, releases come first
 TIME_SHIFT = LOAD_BITS + STEP_BITS + 1
 FULL = (1 << LOAD_BITS) - 1
 GAP = (1 << STEP_BITS) - 1
-MOST_STEPS = GAP - 1
+MAX_STEPS = GAP - 1
 FAR = (1 << 63 - TIME_SHIFT) - 2  # a train that never leaves is released then
 
 # A resource's part of the events. Those at `first` and `end` are fences, and `end` may grow to `limit`.
@@ -28,8 +28,8 @@ def no_reservations(tracks: Array, room: Array) -> tuple[Array, Array]:
     limit = np.cumsum(2 * room + 2) - 1
     first = limit - 2 * room - 1
     events = np.zeros(limit[-1] + 1, np.int64)
-    events[first] = MOST_STEPS << LOAD_BITS
-    events[first + 1] = FAR + 1 << TIME_SHIFT | MOST_STEPS << LOAD_BITS | FULL
+    events[first] = MAX_STEPS << LOAD_BITS
+    events[first + 1] = FAR + 1 << TIME_SHIFT | MAX_STEPS << LOAD_BITS | FULL
     lanes = table_of(LANE, first=first, end=first + 1, cursor=first, limit=limit, tracks=np.minimum(tracks, FULL - 1))
     return lanes, events
 

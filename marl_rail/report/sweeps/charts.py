@@ -11,8 +11,8 @@ from marl_rail.report.comparison import way_text
 from marl_rail.report.curves import LABELS, History
 from marl_rail.report.sweeps.tables import Measures, Row, short, short_setting, success_key
 
-MOST_LINES = 8
-MOST_VALUES = 12  # of the key along the axis
+MAX_LINES = 8
+MAX_VALUES = 12  # of the key along the axis
 SPREAD = 0.25  # of the lines around one value of the key, so that their intervals do not hide each other
 
 
@@ -50,7 +50,7 @@ def _values_of(rows: Sequence[Row], key: str) -> list[str]:
 def _axis_key(rows: Sequence[Row], swept: Sequence[str]) -> str | None:
     """Return the key for the horizontal axis: one with numbers if there is any. A sweep that is no grid has none."""
     suitable = [
-        key for key in swept if len(_values_of(rows, key)) <= MOST_VALUES and len(_lines(rows, key)) <= MOST_LINES
+        key for key in swept if len(_values_of(rows, key)) <= MAX_VALUES and len(_lines(rows, key)) <= MAX_LINES
     ]
     return min(suitable, key=lambda key: None in map(_number, _values_of(rows, key)), default=None)
 
@@ -113,7 +113,7 @@ def validation_curves(histories: Mapping[str, Sequence[History]]) -> list[Chart]
     """Chart the validation of each run of the first settings, and its mean over the seeds, unless none was trained."""
     key = "validation/episode_return"
     series = []
-    for number, (setting, runs) in enumerate(list(histories.items())[:MOST_LINES]):
+    for number, (setting, runs) in enumerate(list(histories.items())[:MAX_LINES]):
         curves = [np.array([(row["step"], row[key]) for row in run if key in row]).reshape(-1, 2).T for run in runs]
         curves = [curve for curve in curves if curve.size]
         if curves:

@@ -11,7 +11,7 @@ from marl_rail.render.recording import Recording
 from marl_rail.report.charts import GREY, RED, Axis, Chart, Series
 from marl_rail.sim.simulation import Simulation
 
-MOST_NODES = 40
+MAX_NODES = 40
 TRAIN = "train"
 RESOURCE = "resource"
 
@@ -40,7 +40,7 @@ def deadlock_chart(simulation: Simulation, title: str, recording: Recording) -> 
     firsts = {(TRAIN, train) for train in first_trains}
     knot = min(nx.attracting_components(graph), key=lambda nodes: (firsts.isdisjoint(nodes), min(nodes)))
     # A train that has arrived may keep a resource for good. It is a knot by itself, so show who waits for it.
-    nodes = list(nx.dfs_preorder_nodes(graph if len(knot) > 1 else graph.reverse(), min(knot)))[:MOST_NODES]
+    nodes = list(nx.dfs_preorder_nodes(graph if len(knot) > 1 else graph.reverse(), min(knot)))[:MAX_NODES]
     angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
     spots = dict(zip(nodes, zip(np.sin(angles).tolist(), np.cos(angles).tolist(), strict=True), strict=True))
     series = []

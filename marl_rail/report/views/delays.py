@@ -10,14 +10,14 @@ from marl_rail.report.views.stays import utilisation
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import NEVER, Array
 
-MOST_BARS = 25
+MAX_BARS = 25
 
 
 def largest_bars(key: str, title: str, unit: str, names: list[str], values: Array, chosen: Array) -> Chart:
     """Chart the values at the `chosen` indices: in their own order if all fit, and otherwise the largest."""
-    if len(chosen) > MOST_BARS:
-        title += f": the {MOST_BARS} highest of {len(chosen)}"
-        chosen = chosen[np.argsort(-values[chosen], kind="stable")[:MOST_BARS]]
+    if len(chosen) > MAX_BARS:
+        title += f": the {MAX_BARS} highest of {len(chosen)}"
+        chosen = chosen[np.argsort(-values[chosen], kind="stable")[:MAX_BARS]]
     return bar_chart(key, title, unit, [names[k] for k in chosen], {"": values[chosen]})
 
 

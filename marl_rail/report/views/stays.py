@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail.formats.timetables.schedule import timestamp, write_rows
+from marl_rail.kinds.lines.formats.schedule import timestamp, write_rows
 from marl_rail.render.recording import Period, whole_period
 from marl_rail.render.waits import Wait
 from marl_rail.sim.simulation import Simulation

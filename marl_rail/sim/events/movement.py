@@ -2,10 +2,10 @@
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE, WEST
-from marl_rail.sim.chance import mishap, scramble
 from marl_rail.sim.events.rules import EventRules
 from marl_rail.sim.events.track import is_free, resource_of, tracks_of
 from marl_rail.sim.events.wake_ups import wake_at, wake_sleepers
+from marl_rail.sim.rng import mishap, scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, State
 from marl_rail.sim.tables import NEVER

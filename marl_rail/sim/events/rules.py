@@ -51,7 +51,7 @@ class EventRules(Rulebook):
     @inline
     def drawn_stay(self, state: State, train: int) -> int:
         """Return how long the train stays in its new place in this episode, without breakdowns and slow running."""
-        return self.least_stay(state, train)
+        return self.min_stay(state, train)
 
     @inline
     def begin_stay(self, state: State, train: int, stay: int) -> int:

@@ -7,9 +7,9 @@ from marl_rail._compile.heap import pop, push
 from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE
 from marl_rail.sim.state import State
-from marl_rail.sim.tables import MOST_TRAINS, NEVER
+from marl_rail.sim.tables import MAX_TRAINS, NEVER
 
-TRAIN_BITS = MOST_TRAINS.bit_length() - 1  # a key is a time, followed by a train in these bits
+TRAIN_BITS = MAX_TRAINS.bit_length() - 1  # a key is a time, followed by a train in these bits
 NOBODY = NEVER << TRAIN_BITS
 
 
@@ -27,7 +27,7 @@ def end_waits(state: State) -> None:
     count = clock.queued
     clock.queued = 0
     for slot in range(count):
-        train = state.queue[slot] & MOST_TRAINS - 1
+        train = state.queue[slot] & MAX_TRAINS - 1
         wake_at(state, train, max(clock.now, state.trains[train].ready))
 
 
@@ -63,7 +63,7 @@ def pop_wake_up(state: State) -> int:
     else:
         clock.rostered -= 1
         pop(state.roster, clock.rostered)
-    return key & MOST_TRAINS - 1
+    return key & MAX_TRAINS - 1
 
 
 @inline

@@ -1,0 +1,137 @@
+"""What the jobs ask of a kind of railway. Methods with a body give the usual answer."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+from marl_rail.envs.parallel import RailParallelEnv
+from marl_rail.errors import InputError
+from marl_rail.formats.environments.request import Request
+from marl_rail.jobs.scheduler import Scheduler
+from marl_rail.planners.mcts.options import Usual
+from marl_rail.planners.policy import Policy
+from marl_rail.railway.model import HEADINGS, Railway
+from marl_rail.render.recording import Period, Recording, record, whole_period
+from marl_rail.report.measure import Measure, Summaries, Summary
+from marl_rail.report.page import Part
+from marl_rail.report.views.stays import Shown
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.simulation import Simulation
+
+UNLESS = "unless"
+
+Sweep = dict[str, Any]  # the `sweep` of results.json
+Judge = Callable[[Railway, str], Summary]  # plays the job's episodes on a railway, under a title for the progress bar
+
+
+class Validation(NamedTuple):
+    """This is how a learner is validated while it trains."""
+
+    railway: Railway
+    episodes: int
+    max_decisions: int | None = None  # after so many, it gives up on a policy that dawdles
+    slow: bool = False  # an episode may take a minute, so a timed training plays as many as it can afford
+
+
+class Kind:
+    """To add a kind, subclass this in a file of its own, and pass an object of it to `register_kind`."""
+
+    name: ClassVar[str]  # its railways store it as `kind`
+    rulebook: ClassVar[type[Rulebook]]
+    measure: ClassVar[Measure]
+    baselines: ClassVar[tuple[str, ...]] = "mcts", "safe", "greedy", "random"  # `train` compares with these
+    scheduler: ClassVar[type[Scheduler] | None] = None  # what `schedule` does
+    parallel_env: ClassVar[type[RailParallelEnv]] = RailParallelEnv
+
+    # Its files
+
+    def recognises(self, request: Request) -> bool:
+        """Tell whether the request describes a railway of this kind. The latest kind is asked first."""
+        raise NotImplementedError
+
+    def read(self, request: Request) -> Railway:
+        """Build the railway of a request that this kind has recognised."""
+        raise NotImplementedError
+
+    # Training
+
+    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
+        """Return keys of `train` that hold unless the user gives them. `obs` and `safety` are None if not given.
+
+        If the user gives one of the keys that are listed under UNLESS, none of them holds.
+        """
+        return {}
+
+    def validation(self, railway: Railway) -> Validation:
+        """Say how a learner on this railway is validated."""
+        return Validation(railway, self.test_episodes(railway))
+
+    # Comparing
+
+    def test_episodes(self, railway: Railway) -> int:
+        """Return the number of episodes on which policies are compared, unless the user gives one."""
+        return 10
+
+    def tree_search(self, railway: Railway) -> Usual:
+        """Return the usual options of MCTS."""
+        raise NotImplementedError
+
+    def keep(self, simulation: Simulation) -> Any:
+        """Return what `sum_up` and `write_episodes` need of a finished episode, beyond its result."""
+        return None
+
+    def sum_up(self, railway: Railway, kept: Sequence[Any]) -> Summary:
+        """Return further keys for one policy's summary."""
+        return {}
+
+    def write_episodes(self, folder: Path, railway: Railway, kept: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
+        """Write what `evaluate` has kept for each policy, and return further keys for results.json."""
+        return {}
+
+    def sweeper(self, railway: Railway, name: str, policy: Policy) -> Callable[[Judge], Sweep]:
+        """Check the key `sweep=name` of `evaluate`, and return the function that carries it out."""
+        raise InputError(f"sweep is for circuits, and {railway.name} has none")
+
+    # The report
+
+    logs_every_episode: ClassVar[bool] = True  # False: `record` needs no log, so only the first episode keeps one
+    close_up: ClassVar[int | None] = None  # ticks that a film shows; None for all
+    shown_observation: ClassVar[str | None] = None  # what the report shows if the policy has none
+
+    def print_details(self, summaries: Summaries, sweep: Sweep | None) -> None:
+        """Print what belongs below the table of a comparison."""
+
+    def comparison_views(self, folder: Path, summaries: Summaries, sweep: Sweep | None) -> list[Part]:
+        """Return the report's further parts about all episodes, and write the files that go with them."""
+        return []
+
+    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+        """Return the report's parts about one episode. `replay` holds the player and the bottlenecks."""
+        return replay
+
+    def shown_period(self, railway: Railway, start: int, end: int) -> Period:
+        """Return the part of an episode that the report shows."""
+        return whole_period(start, end)
+
+    def record(self, simulation: Simulation) -> Recording:
+        """Record a finished episode for the replay."""
+        return record(simulation, lambda start, end: self.shown_period(simulation.railway, start, end))
+
+    def episode_title(self, railway: Railway, number: int) -> str:
+        """Return what the replay calls an episode."""
+        return f"Episode {number}"
+
+    def action_names(self, railway: Railway) -> list[str]:
+        """Return what the replay calls each action."""
+        if railway.trains[0].itinerary:
+            return ["wait", "go"]
+        if railway.layout.compass:
+            return ["wait", *HEADINGS]
+        branches = ["branch"] if railway.actions == 3 else [f"branch {k}" for k in range(1, railway.actions - 1)]
+        return ["wait", "main line", *branches]
+
+    def action_taken(self, played: Simulation, again: Simulation, number: int) -> int | None:
+        """Return decision `number` of a finished episode, or None if it is not known. `again` stands just before it."""
+        if played.actions_taken is None or number >= len(played.actions_taken):
+            return None
+        return int(played.actions_taken[number])

@@ -1,0 +1,1 @@
+"""Freight railways, on which trains run round their circuits for months."""

@@ -1,0 +1,161 @@
+"""On freight circuits trains run round and round, only a meet is a decision, and the cost is all waiting."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from marl_rail._compile.jit import inline
+from marl_rail.errors import require
+from marl_rail.kinds.circuits.freight_plan import Duty
+from marl_rail.kinds.circuits.sim.crew_changes import clock_time, working_time
+from marl_rail.kinds.circuits.sim.meets import settle_meet
+from marl_rail.kinds.circuits.sim.starts import place_on_circuits, take_up_duty
+from marl_rail.kinds.circuits.sim.times import begin_duty, claim_departure, drawn_duration
+from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
+from marl_rail.sim.events.track import next_leg
+from marl_rail.sim.events.wake_ups import wake_at
+from marl_rail.sim.forecast import total_forecast
+from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
+from marl_rail.sim.result import Result
+from marl_rail.sim.state import NOT_STARTED, TIMED_OUT, State
+from marl_rail.sim.tables import NEVER, THOUSAND, Array, record
+
+DUTY = record(*Duty._fields)  # `spread` is in thousandths
+
+
+class CircuitTables(NamedTuple):
+    """These are the tables that only circuits have."""
+
+    duties: Array  # DUTY, one for each leg
+
+
+def warm_up_minutes(railway: Railway) -> int:
+    """Return the minutes of an episode's warm-up, which takes at most a quarter of its days."""
+    return MINUTES_A_DAY * min(railway.rules.warm_up_days, railway.rules.days // 4)
+
+
+class Circuits(Itineraries):
+    """These rules queue trains at terminals, settle meets by priority, and ask about those between equals."""
+
+    description = "circuits, such as env=circuits"
+    success = TIMED_OUT  # they have no end, so running for the whole time is success
+    always_masked = True
+    in_turn_only = True
+    may_stall = False
+    extra_rules = "days", "warm_up_days", "crew_first", "crew_every", "crew_minutes"
+
+    @classmethod
+    def check(cls, railway: Railway) -> None:
+        plain = railway.rules.reward != "paper" and not railway.rules.shift
+        require(plain, f"{railway.name}: circuits take no rules.shift, and not the paper reward")
+        super().check(railway)
+
+    @classmethod
+    def build(cls, railway: Railway) -> Self:
+        tables = itinerary_tables(railway)
+        rules = railway.rules
+        for name in ("crew_first", "crew_every", "crew_minutes"):
+            tables.rules[name] = getattr(rules, name)
+        tables.rules["time_limit"] = rules.time_limit or NEVER // 2
+        tables.rules["minutes"] = rules.days * MINUTES_A_DAY
+        return cls(*tables._replace(own=CircuitTables(_duties(railway, tables.services))))
+
+    @inline
+    def place_trains(self, state: State, split: int) -> bool:
+        if not place_on_circuits(self, state):
+            return False
+        for train in range(len(state.trains)):
+            take_up_duty(self, state, train)
+        return True
+
+    @inline
+    def period(self, first_wake_up: int) -> tuple[int, int]:
+        rules = self.rules[0]
+        return 0, min(rules.time_limit, working_time(rules, rules.minutes))
+
+    @inline
+    def rank(self, state: State, train: int) -> tuple[int, int]:
+        """Rank arrivals first, then by operator priority, then by the longest wait."""
+        leg = next_leg(self, state, train)
+        arrives = self.resources[self.legs[leg].resource].is_station
+        precedence = -2 if arrives else 0
+        return precedence - self.own.duties[leg].favoured, state.trains[train].ready
+
+    @inline
+    def ruling(self, state: State) -> int:
+        return settle_meet(self, state)
+
+    @inline
+    def hold(self, state: State, train: int) -> None:
+        wake_at(state, train, state.clock[0].rival_at + 1)  # by then the rival has the segment, or has been held up
+
+    @inline
+    def is_standstill(self, next_event: int) -> bool:
+        return next_event == NEVER
+
+    @inline
+    def drawn_stay(self, state: State, train: int) -> int:
+        return drawn_duration(self, state, train)
+
+    @inline
+    def begin_stay(self, state: State, train: int, stay: int) -> int:
+        return begin_duty(self, state, train, stay) + stay
+
+    @inline
+    def finish(self, state: State, train: int) -> bool:
+        """Have the train come back for another departure. Only the trains of open circuits leave at all."""
+        train_state = state.trains[train]
+        self.end_leg(state, train, NONE)
+        train_state.status = NOT_STARTED
+        train_state.leg = NONE
+        train_state.place = self.services[train].origin
+        train_state.ready = claim_departure(self, state, train)
+        wake_at(state, train, train_state.ready)
+        return False
+
+    @inline
+    def forecast_delay(self, state: State, train: int) -> int:
+        """Return the train's waiting so far."""
+        train_state = state.trains[train]
+        return int(train_state.delay + max(0, state.clock[0].now - train_state.ready))
+
+    @inline
+    def total_waiting(self, state: State) -> float:
+        return total_forecast(self, state)
+
+    @inline
+    def cut_short(self, state: State, tick: int) -> None:
+        """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""
+        state.clock[0].ends_at = min(state.clock[0].ends_at, tick)
+
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        waited = float(forecasts.sum())
+        days = max(1, int(self.clock_time(result.steps))) / MINUTES_A_DAY
+        outcome = "solved" if result.outcome == "timed_out" else result.outcome
+        return Result(outcome, result.steps, waited / len(forecasts), result.deadlocked, (), (), None, waited / days)
+
+    def clock_time(self, ticks: Any) -> Any:
+        return clock_time(self.rules[0], ticks)
+
+    def max_moves(self) -> int:
+        services = self.services
+        spread = 2 if self.own.duties["spread"].any() else 1
+        cycles = 3 + spread * self.rules[0]["minutes"] // np.add.reduceat(self.legs["duration"], services["first_leg"])
+        return int(((services["last_leg"] - services["first_leg"] + 2) * cycles).sum())
+
+    def share_done(self, state: State) -> float:
+        return float((state.clock["now"][0] + 1) / state.clock["ends_at"][0])
+
+
+def _duties(railway: Railway, services: Array) -> Array:
+    """Return a DUTY row for each leg, and fill in what the services of circuits need."""
+    assert railway.operations
+    numbers = [train.circuit for train in railway.trains]
+    for train, service in zip(railway.trains, services, strict=True):
+        circuit = railway.operations.circuits[train.circuit]
+        service["frequency"] = circuit.frequency
+        service["first_departure"] = circuit.first
+        service["start_leg"] = NONE if train.start_leg == NONE else service["first_leg"] + train.start_leg
+        service["lead"] = numbers.index(train.circuit)
+    duties = [leg.duty for train in railway.trains for leg in train.itinerary if leg.duty]
+    return np.array([(round(THOUSAND * duty.spread), *duty[1:]) for duty in duties], DUTY)

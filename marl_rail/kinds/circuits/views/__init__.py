@@ -1,0 +1,1 @@
+"""The report's tables and charts for circuits."""

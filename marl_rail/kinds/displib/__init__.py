@@ -1,0 +1,1 @@
+"""Train dispatching problems in the DISPLIB format."""

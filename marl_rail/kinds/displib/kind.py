@@ -1,0 +1,146 @@
+"""Trains run through the operations of a DISPLIB problem, and are judged by its objective."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.environments.json_railways import parts_and_family
+from marl_rail.formats.environments.request import Request
+from marl_rail.jobs.kind import Kind, Validation
+from marl_rail.jobs.scheduler import Scheduler, Written
+from marl_rail.kinds.displib.files import is_problem, is_solution, problem_of, write_solution
+from marl_rail.kinds.displib.problem import DispatchingProblem
+from marl_rail.kinds.displib.problem_track import problem_parts
+from marl_rail.kinds.displib.sim.operations import events_of
+from marl_rail.kinds.displib.sim.rulebook import Displib
+from marl_rail.kinds.displib.views import cost_charts, occupation_charts
+from marl_rail.kinds.flatland.formats.levels import level_of
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.railway.folder import Folder
+from marl_rail.railway.model import Railway
+from marl_rail.render.recording import Recording, record
+from marl_rail.report.measure import Measure
+from marl_rail.report.page import Part
+from marl_rail.report.views.stays import Shown
+from marl_rail.sim.result import Result
+from marl_rail.sim.simulation import Simulation
+
+DEFAULT_RULES: dict[str, Any] = {"reward": "delay", "wait": 30, "deadlock_penalty": 1e5}
+TRAINING_SHIFT = 300
+DELAYED_TESTS = 10  # of each problem
+DELAYED_VALIDATIONS = 72
+MAX_DECISIONS_PER_OPERATION = 4
+BEYOND_ANY_COST = 1e15  # far above any real cost, yet a mean with it still tells the others apart
+ROWS: dict[str, Any] = {"network": "rows", "hidden": [64, 64], "envs": 64}
+LEARNING: dict[str, dict[str, Any]] = {
+    "ppo": {"rollout": 16, "batch_size": 128, "standardise": False, "entropy": 0.2, "epochs": 4},
+    "dqn": {},
+}
+
+
+class Cost(Measure):
+    """This is the value of the problem's own objective."""
+
+    name = "objective"
+    heading = "objective"
+    unit = "Cost"
+    verdict_text = "cost {:.0f}"
+    bound_digits = 0
+
+    def value(self, result: Result) -> float:
+        assert result.objective is not None
+        return result.objective
+
+    def failure(self, railway: Railway) -> float:
+        return BEYOND_ANY_COST
+
+    def loss(self, result: Result) -> float:
+        return result.delay
+
+
+class ProblemScheduler(Scheduler):
+    """On a problem, `schedule` writes a solution in DISPLIB's format."""
+
+    members = "problems"
+    plan_name = "feasible plan"
+
+    def write(self, folder: Path, simulation: Simulation, bound: str) -> Written:
+        cost = simulation.result().objective or 0
+        write_solution(folder / "solution.json", cost, events_of(simulation.rulebook, simulation.passages()))
+        trains = len(simulation.railway.trains)
+        return Written(folder / "solution.json", f"scheduled {trains} trains at a cost of {cost}{bound}")
+
+
+class DisplibKind(Kind):
+    name = "displib"
+    rulebook = Displib
+    measure = Cost()
+    baselines = ("first_come",)
+    scheduler = ProblemScheduler
+
+    def recognises(self, request: Request) -> bool:
+        return any(is_problem(file.content) or is_solution(file.content) for file in request.json_files)
+
+    def read(self, request: Request) -> Railway:
+        request.refuse_state()
+        request.refuse_size()
+        assert request.path
+        _require_only_problems(request)
+        parts, family = parts_and_family(request.json_files, problem_of, problem_parts, request.path)
+        if isinstance(family, Folder):
+            with naming(request.path):
+                _require_same_actions(family.members)
+        request.refuse("DISPLIB problems", "trains", "timetable", "generate", "mirror", "either_way")
+        rules = request.rules(DEFAULT_RULES)
+        return Railway(**parts._asdict(), rules=rules, name=request.name, family=family, kind=self.name)
+
+    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
+        keys: dict[str, Any] = {"rules.shift": TRAINING_SHIFT, "obs": "contests", "safety": True, "in_turn": True}
+        if algo in LEARNING and obs in (None, "contests"):
+            keys |= {f"algo.{key}": value for key, value in (ROWS | LEARNING[algo]).items()}
+        if algo in LEARNING and safety is not False:
+            keys |= {"rules.reward": "counterfactual", "rules.routine_rate": 0.01}
+        return keys
+
+    def validation(self, railway: Railway) -> Validation:
+        episodes = DELAYED_VALIDATIONS if railway.rules.shift else self.test_episodes(railway)
+        max_decisions = 10_000 + MAX_DECISIONS_PER_OPERATION * len(railway.layout.places)
+        return Validation(railway, episodes, max_decisions, slow=True)
+
+    def test_episodes(self, railway: Railway) -> int:
+        problems = railway.member_count
+        # Without delays, all episodes of a problem are the same.
+        return problems * DELAYED_TESTS if railway.rules.shift else problems
+
+    def tree_search(self, railway: Railway) -> Usual:
+        return Usual(MCTSOptions(iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False), seconds=10.0)
+
+    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+        player, *bottlenecks = replay
+        return [*cost_charts(episode.simulation), player, *occupation_charts(episode), *bottlenecks]
+
+    def record(self, simulation: Simulation) -> Recording:
+        """A resource stays taken for its release time, in place of a headway. The longest stands for all."""
+        uses = simulation.rulebook.own.uses
+        releases = np.zeros(len(simulation.rulebook.resources), np.int64)
+        np.maximum.at(releases, uses["resource"], uses["release"])
+        return record(simulation, releases=releases)
+
+
+def _require_only_problems(request: Request) -> None:
+    for file in request.json_files:
+        with naming(file.path):
+            require(not is_solution(file.content), "this is a DISPLIB solution; give its problem")
+            if is_problem(file.content):
+                continue
+            level_of(file.content, file.name)  # a file that is no level either is named as the cause
+        raise InputError(f"{request.path}: it holds both Flatland levels and DISPLIB problems; keep one kind")
+
+
+def _require_same_actions(problems: Sequence[DispatchingProblem]) -> None:
+    widest = max(problems, key=lambda problem: problem.actions)
+    alike = all(problem.actions == widest.actions for problem in problems)
+    require(alike, f"{widest.name} needs {widest.actions} actions, and others fewer; give it a folder of its own")

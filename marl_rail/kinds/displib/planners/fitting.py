@@ -1,0 +1,374 @@
+"""Fit a stretch of one train's route in among the others, by A* over operations and places in their orders.
+
+The train may wait for another, or go first and push it later. A push has a price, which only guesses what it will
+cost: `settle` then finds out.
+"""
+
+import numpy as np
+
+from marl_rail._compile.heap import pop, push
+from marl_rail._compile.jit import inline, inner
+from marl_rail.kinds.displib.planners.orders import (
+    FAR,
+    INSTANT_BITS,
+    Chain,
+    after,
+    changing,
+    doubt,
+    doubt_followers,
+    freed,
+    last_instant,
+    lay,
+    next_of_others,
+    opens_in_order,
+    second_of,
+    set_entered,
+    settle,
+    step_of,
+)
+from marl_rail.kinds.displib.sim.operations import charge_at, min_charge, uses_of, way_on, ways_from
+from marl_rail.railway.model import NONE
+from marl_rail.sim.rng import scramble
+from marl_rail.sim.tables import Record, Tables, record
+
+LABEL = record(
+    *("operation", "entered", "parent", "cost"),
+    "spot",  # from here in `spots`, the link before which each of its uses comes
+    "closes",  # when the first of those is released: from then on the train would come after it
+    "floor",  # the last time at which a train that it has come after leaves
+    *("pushed", "paid"),  # the train that it pushed last, and for how much
+    "rival",  # another label of the same operation
+)
+OFFER = record("parent", "operation", "time")  # an operation of NONE ends the search
+# `start` is the last operation that stays before the stretch, and `rejoin` the first after it. Each may be NONE.
+STRETCH = np.dtype(
+    [
+        *((name, np.int64) for name in ("train", "start", "rejoin")),
+        ("anchor", np.int64),  # an operation within it, where the train meets the others
+        ("careful", np.int64),  # it takes only places in the orders that cannot deadlock
+        ("whim", np.int64),  # each operation costs up to so much more, at random
+        ("cost_price", np.float64),  # of a push: for each unit of the other train's cost
+        ("time_price", np.float64),  # and for each second, which it may pass on to others
+    ],
+    align=True,
+)
+OFFER_BITS = 17
+DEPTH_BITS = 11
+NOISE_BITS = 3
+DEAREST = (1 << 31) - 1
+
+
+@inline
+def _seek(rulebook: Tables, chain: Chain, resource: int, time: int) -> int:
+    """Return the first use that is released after `time`, or the ring's own link."""
+    links = chain.links
+    ring = len(rulebook.own.uses) + resource
+    link = chain.cursors[resource]
+    if link == ring or links[link].before == NONE:
+        link = links[ring].after
+    while link != ring and freed(rulebook, chain, link) <= time:
+        link = links[link].after
+    while links[link].before != ring and freed(rulebook, chain, links[link].before) > time:
+        link = links[link].before
+    chain.cursors[resource] = links[ring].before if link == ring else link
+    return int(link)
+
+
+@inline
+def _push(rulebook: Tables, chain: Chain, stretch: Record, label: Record, leaving: int, paying: Record) -> bool:
+    """Add to `paying` the price of staying at the label until `leaving`. Tell whether those behind can wait so long."""
+    first = rulebook.own.operations[label.operation].first_use
+    for use in uses_of(rulebook, label.operation):
+        until = after(leaving, rulebook.own.uses[use].release)
+        link = next_of_others(rulebook, chain, chain.spots[label.spot + use - first], stretch.train)
+        if link < len(rulebook.own.uses) and step_of(rulebook, chain, link).entered < until:
+            pushed = rulebook.own.operations[rulebook.own.uses[link].operation]
+            other = rulebook.own.uses[link].train
+            if until > last_instant(rulebook, rulebook.own.uses[link].operation):
+                return False
+            seconds = second_of(until) - second_of(step_of(rulebook, chain, link).entered)
+            dearer = max(0, min_charge(pushed, second_of(until)) - chain.costs[other])
+            price = int(min(DEAREST, stretch.cost_price * dearer + stretch.time_price * seconds * max(1, pushed.slope)))
+            # One train ahead of another pushes it in place after place, but delays it only once.
+            if other != paying.pushed:
+                paying.pushed = other
+                paying.paid = 0
+            paying.cost += max(0, price - paying.paid)
+            paying.paid = max(price, paying.paid)
+    return True
+
+
+@inline
+def _comes_after(rulebook: Tables, chain: Chain, label: Record, train: int, since: int) -> bool:
+    """Tell whether the route so far waits for that train to make a move at `since` or later."""
+    while label.floor >= since:
+        for offset in range(len(uses_of(rulebook, label.operation))):
+            link = chain.links[chain.spots[label.spot + offset]].before
+            while link < len(rulebook.own.uses) and step_of(rulebook, chain, link).left >= since:
+                if rulebook.own.uses[link].train == train:
+                    return True
+                link = chain.links[link].before
+        if label.parent == NONE:
+            break
+        label = chain.labels[label.parent]
+    return False
+
+
+@inline
+def _deadlocks(rulebook: Tables, chain: Chain, stretch: Record, label: Record, holder: Record) -> bool:
+    """Tell whether a train that the route waits for is itself behind it, at `holder`.
+
+    A careful train takes no chance.
+    """
+    if holder.operation == NONE:
+        return False
+    for offset in range(len(uses_of(rulebook, holder.operation))):
+        link = chain.spots[holder.spot + offset]
+        while link < len(rulebook.own.uses) and step_of(rulebook, chain, link).entered <= label.floor:
+            other = rulebook.own.uses[link].train
+            since = step_of(rulebook, chain, link).entered
+            if other != stretch.train and (stretch.careful or _comes_after(rulebook, chain, label, other, since)):
+                return True
+            link = chain.links[link].after
+    return False
+
+
+@inline
+def _take_spots(rulebook: Tables, chain: Chain, stretch: Record, label: Record, laid: bool) -> None:
+    """Find where each use of the label comes in its resource's order. If they are `laid`, they keep their places."""
+    first = rulebook.own.operations[label.operation].first_use
+    label.spot = chain.ledger[0].spots
+    label.closes = FAR
+    for use in uses_of(rulebook, label.operation):
+        if laid:
+            link = chain.links[use].after
+            before = chain.links[use].before
+        else:
+            link = _seek(rulebook, chain, rulebook.own.uses[use].resource, label.entered)
+            before = chain.links[link].before
+        chain.spots[label.spot + use - first] = link
+        while before < len(rulebook.own.uses) and rulebook.own.uses[before].train == stretch.train:
+            before = chain.links[before].before
+        if before < len(rulebook.own.uses):
+            label.floor = max(label.floor, step_of(rulebook, chain, before).left)
+        link = next_of_others(rulebook, chain, link, stretch.train)
+        if link < len(rulebook.own.uses) and not laid:
+            label.closes = min(label.closes, max(label.entered + 1, freed(rulebook, chain, link)))
+
+
+@inline
+def _offer(rulebook: Tables, chain: Chain, parent: int, operation: int, time: int, cost: int, base: int) -> None:
+    """Put a way to go on from the label `parent` on the heap. Of equal offers, the one nearest the end comes first."""
+    ledger = chain.ledger[0]
+    depth = 0
+    if operation != NONE:
+        if time > last_instant(rulebook, operation):
+            return
+        cost += min_charge(rulebook.own.operations[operation], second_of(time))
+        depth = min(1 + rulebook.own.operations[operation].to_go, (1 << DEPTH_BITS) - 1)
+    offer = chain.offers[ledger.offers]
+    noise = scramble(ledger.stream, ledger.offers) & (1 << NOISE_BITS) - 1
+    offer.parent = parent
+    offer.operation = operation
+    offer.time = time
+    key = (min(max(0, cost - base), DEAREST) << DEPTH_BITS | depth) << NOISE_BITS | noise
+    push(chain.heap, ledger.offered, key << OFFER_BITS | ledger.offers)
+    ledger.offers += 1
+    ledger.offered += 1
+
+
+@inline
+def _offer_ways(rulebook: Tables, chain: Chain, stretch: Record, number: int, base: int) -> None:
+    """Offer each operation of the stretch that can follow the label `number`, at the earliest time."""
+    label = chain.labels[number]
+    ready = 0 if label.operation == NONE else after(label.entered, rulebook.own.operations[label.operation].duration)
+    for action in ways_from(rulebook, label.operation):
+        way = way_on(rulebook, stretch.train, label.operation, action)
+        if way == stretch.rejoin:
+            opens = opens_in_order(rulebook, chain, way)[0]
+        elif stretch.rejoin == NONE or way < stretch.rejoin:
+            opens = rulebook.own.operations[way].earliest << INSTANT_BITS
+        else:
+            continue
+        _offer(rulebook, chain, number, way, max(ready, opens), label.cost, base)
+
+
+@inline
+def _is_beaten(chain: Chain, label: Record) -> bool:
+    """Link the label to the others of its operation, and tell whether one of them is as early and as cheap."""
+    note = chain.notes[label.operation]
+    label.rival = note.label if note.stamp == chain.ledger[0].stamp else NONE
+    known = label.rival
+    while known != NONE:
+        other = chain.labels[known]
+        if other.closes == label.closes and other.entered <= label.entered and other.cost <= label.cost:
+            return True
+        known = other.rival
+    return False
+
+
+@inline
+def _begin_label(label: Record, parent: Record, offer: Record) -> None:
+    """Make the label continue its parent's route with the offered operation."""
+    label.operation = offer.operation
+    label.entered = offer.time
+    label.parent = offer.parent
+    label.floor = parent.floor
+    label.cost = parent.cost
+    label.pushed = parent.pushed
+    label.paid = parent.paid
+
+
+@inline
+def _can_enter(rulebook: Tables, chain: Chain, stretch: Record, parent: Record, label: Record) -> bool:
+    """Pay for staying at the parent until the label begins, and find its spots. Tell whether the others can bear it."""
+    if parent.operation != NONE and not _push(rulebook, chain, stretch, parent, label.entered, label):
+        return False
+    _take_spots(rulebook, chain, stretch, label, label.operation == stretch.rejoin)
+    return not _deadlocks(rulebook, chain, stretch, label, parent)
+
+
+@inline
+def _can_stay(rulebook: Tables, chain: Chain, stretch: Record, label: Record) -> bool:
+    """Pay for the shortest stay at the label, and tell whether the trains behind it can bear that."""
+    operation = rulebook.own.operations[label.operation]
+    leaving = after(label.entered, operation.duration) if operation.ways else FAR
+    if not _push(rulebook, chain, stretch, label, leaving, label):
+        return False
+    return not _deadlocks(rulebook, chain, stretch, label, label)
+
+
+@inline
+def _add_charge(rulebook: Tables, chain: Chain, stretch: Record, label: Record) -> None:
+    """Add the train's own cost to the label. Where the stretch ends, that includes the least for all that follows."""
+    second = second_of(label.entered)
+    if label.operation == stretch.rejoin:
+        label.cost += min_charge(rulebook.own.operations[label.operation], second)
+    else:
+        label.cost += charge_at(rulebook, label.operation, second)
+    if stretch.whim:
+        label.cost += scramble(chain.ledger[0].stream, -1 - label.operation) % stretch.whim
+
+
+@inline
+def _keep_label(rulebook: Tables, chain: Chain, label: Record) -> int:
+    """Keep the newest label and its spots, and return its number."""
+    ledger = chain.ledger[0]
+    note = chain.notes[label.operation]
+    note.stamp = ledger.stamp
+    note.label = ledger.labels
+    ledger.labels += 1
+    ledger.spots += len(uses_of(rulebook, label.operation))
+    return int(note.label)
+
+
+@inline
+def _take_offer(rulebook: Tables, chain: Chain, stretch: Record, offer: Record, base: int) -> None:
+    """Turn the offer into a label, unless it fails or a known one is as good, and offer the ways on from there."""
+    parent = chain.labels[offer.parent]
+    label = chain.labels[chain.ledger[0].labels]
+    _begin_label(label, parent, offer)
+    if not _can_enter(rulebook, chain, stretch, parent, label):
+        return
+    if label.closes < FAR:  # the train could also let the next one go first
+        _offer(rulebook, chain, offer.parent, offer.operation, label.closes, label.cost, base)
+    if not _can_stay(rulebook, chain, stretch, label):
+        return
+    _add_charge(rulebook, chain, stretch, label)
+    if _is_beaten(chain, label):
+        return
+    number = _keep_label(rulebook, chain, label)
+    if offer.operation == stretch.rejoin or not rulebook.own.operations[offer.operation].ways:
+        _offer(rulebook, chain, number, NONE, 0, label.cost, base)
+    else:
+        _offer_ways(rulebook, chain, stretch, number, base)
+
+
+@inline
+def _begin_search(rulebook: Tables, chain: Chain, stretch: Record) -> int:
+    """Forget the last search and set the first label. Return the least cost, from which the heap's keys count."""
+    ledger = chain.ledger[0]
+    root = chain.labels[0]
+    base = 0
+    ledger.stamp += 1
+    ledger.stream += 1
+    ledger.labels = 1
+    ledger.spots = 0
+    ledger.offers = 0
+    ledger.offered = 0
+    root.operation = stretch.start
+    root.parent = NONE
+    root.cost = 0
+    root.floor = NONE
+    root.pushed = NONE
+    root.paid = 0
+    if stretch.start != NONE:
+        root.entered = chain.steps[stretch.start].entered
+        _take_spots(rulebook, chain, stretch, root, True)
+        ledger.spots = len(uses_of(rulebook, stretch.start))
+        base = min_charge(rulebook.own.operations[stretch.start], second_of(root.entered))
+        base -= charge_at(rulebook, stretch.start, second_of(root.entered))
+    return base
+
+
+@inner
+def _search(rulebook: Tables, chain: Chain, stretch: Record) -> int:
+    """Return the label at which the cheapest way ends, or NONE."""
+    ledger = chain.ledger[0]
+    base = _begin_search(rulebook, chain, stretch)
+    _offer_ways(rulebook, chain, stretch, 0, base)
+    while ledger.offered and ledger.offers + rulebook.rules[0].actions < len(chain.offers):
+        ledger.offered -= 1
+        offer = chain.offers[pop(chain.heap, ledger.offered) & (1 << OFFER_BITS) - 1]
+        if offer.operation == NONE:
+            return int(offer.parent)
+        if ledger.spots + len(uses_of(rulebook, offer.operation)) > len(chain.spots):
+            break
+        _take_offer(rulebook, chain, stretch, offer, base)
+    return NONE
+
+
+@inline
+def _drop_old_route(rulebook: Tables, chain: Chain, stretch: Record) -> None:
+    """Take the operations of the lifted stretch off the train's route."""
+    old = rulebook.services[stretch.train].origin if stretch.start == NONE else chain.steps[stretch.start].next
+    while old != stretch.rejoin and chain.steps[old].entered != NONE:
+        set_entered(rulebook, chain, old, NONE)
+        old = chain.steps[old].next
+
+
+@inline
+def _lay_new_route(rulebook: Tables, chain: Chain, stretch: Record, number: int) -> None:
+    """Put the route that ends at the label `number` into the plan, from its end back."""
+    following = NONE if stretch.rejoin == NONE else chain.steps[stretch.rejoin].next
+    while number:
+        label = chain.labels[number]
+        step = changing(chain, label.operation)
+        step.previous = chain.labels[label.parent].operation
+        step.next = following
+        step.left = FAR if following == NONE else chain.steps[following].entered
+        set_entered(rulebook, chain, label.operation, label.entered)
+        following = label.operation
+        number = label.parent
+        doubt(chain, label.operation)
+        if label.operation == stretch.rejoin:
+            if step.next != NONE:
+                doubt(chain, step.next)
+        else:
+            first_use = rulebook.own.operations[label.operation].first_use
+            for use in uses_of(rulebook, label.operation):
+                lay(rulebook, chain, use, chain.spots[label.spot + use - first_use])
+    if stretch.start != NONE:
+        changing(chain, stretch.start).next = following
+        doubt_followers(rulebook, chain, stretch.start)
+
+
+@inner
+def fit(rulebook: Tables, chain: Chain, stretch: Record) -> bool:
+    """Replace the lifted stretch and settle the plan. Return whether that succeeds."""
+    goal = _search(rulebook, chain, stretch)
+    if goal == NONE:
+        return False
+    _drop_old_route(rulebook, chain, stretch)
+    _lay_new_route(rulebook, chain, stretch, goal)
+    return settle(rulebook, chain, stretch.train)

@@ -1,0 +1,323 @@
+"""A move lifts a stretch of a few trains that hinder each other, lets the rest close up, and fits them in again."""
+
+import math
+
+from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.kinds.displib.planners.fitting import fit
+from marl_rail.kinds.displib.planners.orders import (
+    FAR,
+    INSTANT_BITS,
+    Chain,
+    after,
+    changing,
+    end_move,
+    freed,
+    lay,
+    lift,
+    second_of,
+    set_entered,
+    settle,
+)
+from marl_rail.kinds.displib.sim.operations import min_charge, uses_of
+from marl_rail.railway.model import NONE
+from marl_rail.sim.rng import draw, uniform
+from marl_rail.sim.tables import Array, Record, Tables
+
+MAX_CHOSEN = 8  # trains in one move
+SECOND_CHANCE = 0.55  # that a move has a second train
+FURTHER_CHANCE = 0.35  # that it then has one more
+HINDERER_CHANCE = 0.8
+CAREFUL_CHANCE = 0.1
+LOOKS_FOR_A_DELAY = 50
+LOOKS_FOR_A_NEIGHBOUR = 3
+REACH = 4
+NO_WAIT = 0.2  # the weight of an operation for which a train does not wait, against the root of a wait's seconds
+BACK, ON = 12, 15  # operations in a stretch before and after its anchor, in the mean
+# The usual prices of a push, and how far their logarithms are spread.
+COST_PRICE = 0.7
+COST_SPREAD = 1.5
+TIME_PRICE = 0.25
+TIME_SPREAD = 2.0
+# A move that just fails to be accepted goes on with the train that it has hurt. The margin is in temperatures.
+REPAIRS = 2
+MARGIN = 3.0
+REPAIR_PAIR_CHANCE = 0.3
+FIRST_ATTEMPTS = 12
+
+
+@inline
+def _excess(rulebook: Tables, chain: Chain, train: int) -> int:
+    """Return how much more the train costs in the plan than it would alone."""
+    first = rulebook.own.operations[rulebook.services[train].origin]
+    return int(chain.costs[train] - min_charge(first, first.earliest))
+
+
+@inline
+def _wait_before(rulebook: Tables, chain: Chain, operation: int) -> int:
+    """Return the seconds for which other trains hold the operation up."""
+    step = chain.steps[operation]
+    ready = rulebook.own.operations[operation].earliest
+    if step.previous != NONE:
+        entered = second_of(chain.steps[step.previous].entered)
+        ready = max(ready, entered + rulebook.own.operations[step.previous].duration)
+    seconds: int = second_of(step.entered) - ready
+    return seconds
+
+
+@inline
+def _some_operation(rulebook: Tables, chain: Chain, train: int) -> int:
+    """Draw an operation of the train's route. The longer the train waits for one, the likelier it is."""
+    operation = rulebook.services[train].origin
+    chosen = rulebook.services[train].origin
+    total = 0.0
+    while operation != NONE:
+        weight = NO_WAIT + math.sqrt(_wait_before(rulebook, chain, operation))
+        total += weight
+        if uniform(chain.ledger[0]) * total < weight:
+            chosen = operation
+        operation = chain.steps[operation].next
+    return int(chosen)
+
+
+@inline
+def _hinderer(rulebook: Tables, chain: Chain, operation: int) -> int:
+    """Return the operation of another train that is last to release one of its resources, or NONE."""
+    chosen = NONE
+    last = NONE
+    for use in uses_of(rulebook, operation):
+        link = chain.links[use].before
+        if (
+            link < len(rulebook.own.uses)
+            and rulebook.own.uses[link].train != rulebook.own.uses[use].train
+            and freed(rulebook, chain, link) > last
+        ):
+            chosen = rulebook.own.uses[link].operation
+            last = freed(rulebook, chain, link)
+    return chosen
+
+
+@inline
+def _along(chain: Chain, operation: int, steps: int) -> int:
+    """Return the operation so many steps on, or back, as far as the route goes."""
+    for _ in range(abs(steps)):
+        other = chain.steps[operation].next if steps > 0 else chain.steps[operation].previous
+        if other == NONE:
+            break
+        operation = other
+    return operation
+
+
+@inline
+def _neighbour(rulebook: Tables, chain: Chain, operation: int) -> int:
+    """Return another train's operation near this one, or NONE. Of a few, the one nearest in time."""
+    chosen = NONE
+    least = FAR
+    for _ in range(LOOKS_FOR_A_NEIGHBOUR):
+        near = _along(chain, operation, draw(chain.ledger[0], 2 * REACH + 1) - REACH)
+        uses = uses_of(rulebook, near)
+        train = rulebook.own.operations[near].train
+        if len(uses):
+            link = uses.start + draw(chain.ledger[0], len(uses))
+            backwards = draw(chain.ledger[0], 2)
+            while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
+                link = chain.links[link].before if backwards else chain.links[link].after
+            if link < len(rulebook.own.uses):
+                other = chain.steps[rulebook.own.uses[link].operation]
+                gap = chain.steps[near].entered - other.left if backwards else other.entered - chain.steps[near].left
+                if gap < least:
+                    chosen = rulebook.own.uses[link].operation
+                    least = gap
+    return chosen
+
+
+@inline
+def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
+    """Add the train of the operation `anchor` to the move, and return the new count.
+
+    It gets a random place, which makes the order of fitting a random one.
+    """
+    if anchor == NONE:
+        return count
+    train = rulebook.own.operations[anchor].train
+    for slot in range(count):
+        if chain.chosen[slot].train == train:
+            return count
+    place = draw(chain.ledger[0], count + 1)
+    chain.chosen[count].train = chain.chosen[place].train
+    chain.chosen[count].anchor = chain.chosen[place].anchor
+    chain.chosen[place].train = train
+    chain.chosen[place].anchor = anchor
+    return count + 1
+
+
+@inline
+def _choose(rulebook: Tables, chain: Chain) -> int:
+    """Choose a delayed train at one of its waits, and some that are near it there. Return how many."""
+    ledger = chain.ledger[0]
+    train = 0
+    for _ in range(LOOKS_FOR_A_DELAY):
+        train = draw(ledger, len(chain.costs))
+        if _excess(rulebook, chain, train) > 0:
+            break
+    anchor = _some_operation(rulebook, chain, train)
+    count = _add(rulebook, chain, 0, anchor)
+    wanted = 1
+    while wanted < MAX_CHOSEN and uniform(ledger) < (SECOND_CHANCE if wanted == 1 else FURTHER_CHANCE):
+        wanted += 1
+    hinderer = _hinderer(rulebook, chain, anchor)
+    if hinderer != NONE and uniform(ledger) < HINDERER_CHANCE:
+        if wanted > 1:
+            count = _add(rulebook, chain, count, hinderer)
+        elif uniform(ledger) < 0.5:
+            count = _add(rulebook, chain, 0, hinderer)
+    for _ in range(3 * wanted):
+        if count < wanted:
+            known = chain.chosen[draw(ledger, count)]
+            count = _add(rulebook, chain, count, _neighbour(rulebook, chain, known.anchor))
+    return count
+
+
+@inline
+def _some_steps(chain: Chain, mean: float) -> int:
+    return 2 + int(-mean * math.log(1 - uniform(chain.ledger[0])))
+
+
+@inner
+def _lift_stretch(rulebook: Tables, chain: Chain, stretch: Record, back: int, on: int) -> bool:
+    """Lift the operations so far back and on from the anchor. Return False if the train has nothing to decide."""
+    stretch.start = _along(chain, stretch.anchor, -back)
+    stretch.rejoin = _along(chain, stretch.anchor, on)
+    if chain.steps[stretch.start].previous == NONE and not rulebook.own.operations[stretch.start].pinned:
+        stretch.start = NONE
+    if chain.steps[stretch.rejoin].next == NONE:
+        stretch.rejoin = NONE
+    operation = rulebook.services[stretch.train].origin if stretch.start == NONE else chain.steps[stretch.start].next
+    while operation != stretch.rejoin:
+        lift(rulebook, chain, operation)
+        operation = chain.steps[operation].next
+    return bool(stretch.start == NONE or rulebook.own.operations[stretch.start].ways)
+
+
+@inline
+def _spread(chain: Chain, spread: float) -> float:
+    """Draw a factor whose logarithm lies within `spread` of 0."""
+    return math.exp(spread * (2 * uniform(chain.ledger[0]) - 1))
+
+
+@inline
+def _draw_prices(chain: Chain, stretch: Record) -> None:
+    stretch.cost_price = COST_PRICE * _spread(chain, COST_SPREAD)
+    stretch.time_price = TIME_PRICE * _spread(chain, TIME_SPREAD)
+    stretch.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
+    stretch.whim = 0
+
+
+@inline
+def _most_hurt(rulebook: Tables, chain: Chain) -> int:
+    """Return the operation at which a train that the move has made dearer now waits longer, or NONE."""
+    chosen = NONE
+    most = 0.0
+    for change in range(chain.ledger[0].changed_steps):
+        operation = chain.changed_steps[change]
+        step = chain.steps[operation]
+        kept = chain.kept_steps[operation]
+        train = rulebook.own.operations[operation].train
+        dearer = chain.costs[train] - chain.kept_costs[train]
+        if dearer > 0 and step.entered != NONE:
+            wait = _wait_before(rulebook, chain, operation)
+            if kept.entered != NONE and kept.previous != NONE:
+                earlier = (
+                    second_of(chain.kept_steps[kept.previous].entered) + rulebook.own.operations[kept.previous].duration
+                )
+                wait -= second_of(kept.entered) - max(earlier, rulebook.own.operations[operation].earliest)
+            if wait > 0:
+                weight = min(wait, dearer) * uniform(chain.ledger[0])
+                if weight > most:
+                    chosen = operation
+                    most = weight
+    return chosen
+
+
+@inner
+def _refit(rulebook: Tables, chain: Chain, count: int, limit: float) -> bool:
+    """Lift the chosen trains and fit them in again. Return False if that fails, or once the plan costs over `limit`."""
+    scale = _spread(chain, 1.0)
+    for slot in range(count):
+        back = _some_steps(chain, scale * BACK)
+        on = _some_steps(chain, scale * ON)
+        if not _lift_stretch(rulebook, chain, chain.chosen[slot], back, on):
+            return False
+    if not settle(rulebook, chain, NONE):
+        return False
+    for slot in range(count):
+        _draw_prices(chain, chain.chosen[slot])
+        if chain.ledger[0].cost > limit or not fit(rulebook, chain, chain.chosen[slot]):
+            return False
+    return True
+
+
+@kernel
+def anneal(rulebook: Tables, chain: Chain, moves: int, temperature: float) -> None:
+    """Make so many moves, and keep each one that the temperature allows."""
+    ledger = chain.ledger[0]
+    for _ in range(moves):
+        limit = ledger.cost - temperature * math.log(1 - uniform(ledger))
+        hopeless = limit + MARGIN * temperature
+        fits = _refit(rulebook, chain, _choose(rulebook, chain), hopeless)
+        for _ in range(REPAIRS):
+            anchor = _most_hurt(rulebook, chain) if fits and limit < ledger.cost <= hopeless else NONE
+            if anchor == NONE:
+                break
+            count = _add(rulebook, chain, 0, anchor)
+            if uniform(ledger) < REPAIR_PAIR_CHANCE:
+                count = _add(rulebook, chain, count, _hinderer(rulebook, chain, anchor))
+            fits = _refit(rulebook, chain, count, hopeless)
+        end_move(rulebook, chain, fits and ledger.cost <= limit)
+
+
+@kernel
+def sample_rises(rulebook: Tables, chain: Chain, rises: Array) -> None:
+    """Fill `rises` with the changes in cost that so many moves would bring, and keep none of them."""
+    for sample in range(len(rises)):
+        if _refit(rulebook, chain, _choose(rulebook, chain), math.inf):
+            rises[sample] = chain.ledger[0].cost - chain.ledger[0].kept_cost
+        end_move(rulebook, chain, False)
+
+
+@kernel
+def pin(rulebook: Tables, chain: Chain) -> None:
+    """In an empty plan, put the pinned trains in their places."""
+    for train in range(len(rulebook.services)):
+        first = rulebook.services[train].origin
+        if rulebook.own.operations[first].pinned:
+            set_entered(rulebook, chain, first, rulebook.own.operations[first].earliest << INSTANT_BITS)
+            leaving = after(chain.steps[first].entered, rulebook.own.operations[first].duration)
+            changing(chain, first).left = leaving if rulebook.own.operations[first].ways else FAR
+            for use in uses_of(rulebook, first):
+                lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
+    end_move(rulebook, chain, True)
+
+
+@kernel
+def add_trains(rulebook: Tables, chain: Chain, trains: Array, whim: int) -> int:
+    """Fit the trains in one by one. Return how many, up to the first that does not fit."""
+    stretch = chain.chosen[0]
+    for fitted in range(len(trains)):
+        first = rulebook.services[trains[fitted]].origin
+        fits = False
+        stretch.train = trains[fitted]
+        stretch.start = first if rulebook.own.operations[first].pinned else NONE
+        stretch.rejoin = NONE
+        if stretch.start != NONE and not rulebook.own.operations[first].ways:
+            continue
+        for attempt in range(FIRST_ATTEMPTS):
+            _draw_prices(chain, stretch)
+            stretch.careful = attempt & 1
+            stretch.whim = whim
+            fits = fit(rulebook, chain, stretch)
+            end_move(rulebook, chain, fits)
+            if fits:
+                break
+        if not fits:
+            return fitted
+    return len(trains)

@@ -1,0 +1,192 @@
+"""This is DISPLIB's rulebook. docs/railways/displib.md states the rules."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.kinds.displib.sim import step
+from marl_rail.kinds.displib.sim.clearing import begin_without_witnesses, is_safe
+from marl_rail.kinds.displib.sim.credit import judge_decisions
+from marl_rail.kinds.displib.sim.holding import is_stuck, operation_of
+from marl_rail.kinds.displib.sim.known_delays import forget_delays_to_come
+from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, way_on, ways_from
+from marl_rail.kinds.displib.sim.tables import problem_tables
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.forecast import free_from
+from marl_rail.sim.result import Result
+from marl_rail.sim.rng import draw
+from marl_rail.sim.rulebook import Rulebook, require_only_rules
+from marl_rail.sim.snapshot import NO_SCRATCH
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, state_words
+from marl_rail.sim.stays import stays_from_log
+from marl_rail.sim.tables import NEVER, Array
+
+RULES = "reward", "wait", "patience", "shift", "deadlock_penalty", "routine_rate"  # all that a user may set
+
+
+class Displib(Rulebook):
+    """A train's place is its operation, and its delay is what the problem's objective charges it."""
+
+    description = "a DISPLIB problem"
+    tick_name = "second"
+    extra_rules = ("routine_rate",)
+    own_figures = ("objective",)
+    recovery_attempts = 3  # each takes seconds on a large problem
+
+    @classmethod
+    def check(cls, railway: Railway) -> None:
+        super().check(railway)
+        require_only_rules(railway, RULES, "DISPLIB's")
+
+    @classmethod
+    def build(cls, railway: Railway) -> Self:
+        return cls(*problem_tables(railway))
+
+    @inline
+    def place_trains(self, state: State, split: int) -> bool:
+        begin_without_witnesses(state)
+        for resource in range(len(state.tracks)):
+            state.own[resource] = NONE
+        for train in range(len(state.trains)):
+            train_state = state.trains[train]
+            service = self.services[train]
+            train_state.place = service.origin
+            train_state.track = NONE
+            train_state.ready = service.start
+            train_state.gave_way = NEVER
+            train_state.shift = draw(state.clock[0], self.rules[0].shift + 1)
+        return True
+
+    @inline
+    def advance(self, state: State) -> None:
+        """Run to the first choice, even a routine one. Otherwise an episode could be over before a batch sees it."""
+        step.advance(self, state, 0, False)
+
+    @inline
+    def take_turn(self, state: State, action: int) -> None:
+        step.take_turn(self, state, action)
+
+    @inner
+    def allowed_moves(self, state: State, train: int) -> int:
+        moves = step.open_moves(self, state, train)[0]
+        return self.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
+
+    @inline
+    def actions_of(self, state: State, train: int) -> range:
+        return ways_from(self, operation_of(state, train))
+
+    @inline
+    def target_of(self, state: State, train: int, action: int) -> int:
+        return way_on(self, train, operation_of(state, train), action)
+
+    @inner
+    def shortest_move(self, state: State, train: int, moves: int) -> int:
+        """Return the cheapest way for the train itself, and of those the one that leaves it most time."""
+        chosen = WAIT
+        best = (1 << 62, 0)
+        for action in self.actions_of(state, train):
+            if moves >> action & 1:
+                way = self.own.operations[self.target_of(state, train, action)]
+                rank = (min_charge(way, state.clock[0].now), -way.knee)
+                if rank < best:
+                    chosen = action
+                    best = rank
+        return chosen
+
+    @inline
+    def next_waypoint(self, state: State, train: int) -> int:
+        """Take each operation's first successor for the planned way."""
+        operation = operation_of(state, train)
+        return int(self.services[train].origin) if operation == NONE else self.waypoint_after(state, train, operation)
+
+    @inline
+    def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
+        return int(self.successors[waypoint, 1]) if self.own.operations[waypoint].ways else NONE
+
+    @inline
+    def place_at(self, waypoint: int) -> int:
+        return waypoint
+
+    @inline
+    def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
+        """Count the operations on the longest way from one of the train's own."""
+        operation = self.own.operations[place]
+        return int(operation.to_go) if operation.train == train else NEVER
+
+    @inner
+    def safe_moves(self, state: State, train: int, moves: int) -> int:
+        for action in self.actions_of(state, train):
+            if moves >> action & 1 and not is_safe(self, state, train, self.target_of(state, train, action)):
+                moves &= ~(1 << action)
+        return moves
+
+    @inline
+    def is_deadlocked(self, state: State, train: int) -> bool:
+        return is_stuck(self, state, train)
+
+    @inline
+    def last_chance(self, state: State, train: int) -> int:
+        closes = step.open_moves(self, state, train)[2]
+        return closes if closes > state.clock[0].now else NEVER
+
+    @inline
+    def min_stay(self, state: State, train: int) -> int:
+        return int(self.own.operations[state.trains[train].place].duration)
+
+    @inline
+    def forecast_delay(self, state: State, train: int) -> int:
+        train_state = state.trains[train]
+        least = 0 if train_state.status == ARRIVED else 1 << 62
+        for action in self.actions_of(state, train):
+            way = self.target_of(state, train, action)
+            time = max(free_from(state, train), earliest_start(self, way, train_state.shift))
+            least = min(least, min_charge(self.own.operations[way], time))
+        return int(train_state.delay + least)
+
+    def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
+        return judge_decisions(self, memory, episodes, trains, actions)
+
+    def as_known(self, memory: Array, episodes: Array) -> tuple[Array, Array]:
+        if not self.rules["shift"][0]:
+            return memory, episodes
+        chosen, rows = np.unique(episodes, return_inverse=True)
+        known = memory[chosen, : state_words(self)]
+        forget_delays_to_come(self, known, NO_SCRATCH)
+        return known, rows
+
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        return replace(result, objective=int(forecasts.sum()))
+
+    def resources_of(self, place: int) -> list[int]:
+        first, end = self.own.operations[["first_use", "end_use"]][place].item()
+        return list(map(int, self.own.uses["resource"][first:end]))
+
+    def missed_bound(self, state: State) -> str | None:
+        for train in np.flatnonzero(state.trains["status"] != ARRIVED).tolist():
+            train_state = state.trains[train]
+            first = self.services["origin"][train]
+            ways = self.successors[train_state["place"]] if train_state["status"] == ON_RAILWAY else np.array([first])
+            way = max(ways[ways != NONE], key=self.own.operations["latest"].__getitem__)
+            latest = self.own.operations["latest"][way]
+            if latest < state.clock["now"][0]:
+                return f"train {train} cannot start operation {way - first} by its start_ub of {latest}"
+        return None
+
+    def max_moves(self) -> int:
+        return len(self.own.operations)
+
+    def stays(self, state: State) -> Array:
+        """Return a stay for each resource of each operation."""
+        stays = stays_from_log(self, state)
+        operations = self.own.operations[stays["place"]]
+        counts = operations["end_use"] - operations["first_use"]
+        uses = np.repeat(operations["end_use"] - np.cumsum(counts), counts) + np.arange(counts.sum())
+        stays = np.repeat(stays, counts)
+        stays["resource"] = self.own.uses["resource"][uses]
+        return stays
+
+    def share_done(self, state: State) -> float:
+        to_go = self.own.operations["to_go"]
+        return float(1 - to_go[state.trains["place"]].sum() / (1 + to_go[self.services["origin"]].sum()))

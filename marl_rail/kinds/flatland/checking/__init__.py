@@ -1,0 +1,1 @@
+"""The check of a file of actions, by flatland-rl itself."""

@@ -1,0 +1,1 @@
+"""Our policies in a flatland-rl environment."""

@@ -1,0 +1,1 @@
+"""The learner of the gate, which keeps trains out of a jam."""

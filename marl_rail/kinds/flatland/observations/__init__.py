@@ -1,0 +1,1 @@
+"""Hand-designed observations for Flatland levels."""

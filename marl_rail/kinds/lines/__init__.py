@@ -1,0 +1,1 @@
+"""Lines and branching networks with a timetable."""

@@ -1,0 +1,1 @@
+"""The check of a schedule, which shares no code with the simulator."""

@@ -1,0 +1,118 @@
+"""These functions read a timetable and its schedule.csv for the check."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+from marl_rail.errors import InputError, naming, require, require_whole
+from marl_rail.formats.environments.environment_file import changed
+from marl_rail.formats.environments.request import MAX_TRAINS, Request
+from marl_rail.formats.tables.table import Row, read_table
+from marl_rail.formats.tables.times import MINUTE, Calendar, nearest
+from marl_rail.kinds.circuits.tables import is_operation
+from marl_rail.kinds.lines.formats.columns import DATES, STATION, TIMES, TRAIN, UNDATED
+from marl_rail.kinds.lines.formats.timetable import read_timetable
+from marl_rail.kinds.lines.generators.traffic import Traffic, generate_trains
+from marl_rail.railway.line import Line
+from marl_rail.railway.model import Layout, Resource, Rules, Train
+
+TRACKS: dict[str, tuple[str, ...]] = {"station_track": (), "section_track": ()}
+
+
+@dataclass(frozen=True)
+class Timetabled:
+    """This is a line with its trains, and the rules that a schedule for them must keep. A tick is a minute."""
+
+    layout: Layout
+    trains: tuple[Train, ...]
+    epoch: datetime  # of tick 0
+    zone: timedelta | None
+    headway: int
+    early_departures: bool
+
+    def resource_at(self, place: int) -> Resource:
+        """Return the station or section to which the place belongs."""
+        return self.layout.resources[self.layout.places[place].resource]
+
+    def clock(self, tick: int) -> str:
+        """Write a tick as a date and a time."""
+        return f"{self.epoch + tick * MINUTE:%Y-%m-%d %H:%M}"
+
+
+class Call(NamedTuple):
+    """A call is one row of a schedule."""
+
+    row: int
+    train: str
+    station: str
+    arrival: int
+    departure: int
+    station_track: int
+    section_track: int | None  # of the section that follows
+
+
+def read_timetabled(request: Request) -> Timetabled:
+    """Read the line and the timetable that the request names, or generate the trains that it asks for."""
+    spec = request.spec
+    wanted = f"{request.name} has no timetable, and is no DISPLIB problem or Flatland level; it has no plan to check"
+    require(request.path and not is_operation(request.path), wanted)
+    line = request.track.layout
+    if isinstance(line, Layout):
+        raise InputError(wanted)
+    table = request.timetable or (request.folder / spec.timetable if spec.timetable else request.track.timetable)
+    if table:
+        require(request.trains is None, f"{request.name}: trains={request.trains} does not apply to a timetable")
+        read = read_timetable(table, line, request.priorities)
+        return Timetabled(read.line.layout, read.trains, read.epoch, read.zone, *_rules_of(request))
+    if line is None or spec.generate is None:
+        raise InputError(f"{wanted}. Give the line's timetable with timetable=FILE")
+    return Timetabled(line.layout, _generated_trains(request, line), UNDATED, None, *_rules_of(request))
+
+
+def _generated_trains(request: Request, line: Line) -> tuple[Train, ...]:
+    with naming(request.name):
+        usual = changed(Traffic(), request.spec.generate)
+        traffic = changed(usual, {"trains": request.trains})
+        require_whole(1, MAX_TRAINS, trains=traffic.trains)
+        return generate_trains(line, traffic)
+
+
+def _rules_of(request: Request) -> tuple[int, bool]:
+    """Return the environment's `headway` and `early_departures`. Its other rules bind no schedule."""
+    stated = {key: value for key, value in request.spec.rules.items() if value is not None}
+    headway = stated.get("headway", Rules.headway)
+    early_departures = stated.get("early_departures", Rules.early_departures)
+    with naming(request.name):
+        require_whole(0, 10**9, headway=headway)
+        require(isinstance(early_departures, bool), f"early_departures is true or false, not {early_departures}")
+    return headway, early_departures
+
+
+def read_calls(path: Path, timetabled: Timetabled) -> list[Call]:
+    """Read the rows of a schedule. A time without a date is on the day that brings it nearest to the timetable's."""
+    table = read_table(path, TRAIN | STATION | TIMES | TRACKS, DATES)
+    epoch = timetabled.epoch
+    due = {
+        (train.name, timetabled.resource_at(leg.place).name): epoch + (leg.due or 0) * MINUTE
+        for train in timetabled.trains
+        for leg in train.itinerary[::2]
+    }
+    calendar = table.calendar(*TIMES, near=(epoch, max(due.values())), zone=timetabled.zone)
+    calls = []
+    for row in table.rows:
+        with table.checking(row):
+            names = row.text("train"), row.text("station")
+            arrival, departure = (_time(row, column, calendar, due.get(names, epoch)) for column in TIMES)
+            ticks = (arrival - epoch) // MINUTE, (departure - epoch) // MINUTE
+            section_track = row.whole("section_track") if row.has("section_track") else None
+            calls.append(Call(row.line, *names, *ticks, row.whole("station_track"), section_track))
+    table.finish()
+    return calls
+
+
+def _time(row: Row, column: str, calendar: Calendar, due: datetime) -> datetime:
+    moment = row.moment(column, calendar)
+    day = moment.day or row.date(column, calendar)
+    row.require(column, day is None or datetime.min.year < day.year < datetime.max.year, f"{column} is out of range")
+    return day + moment.clock if day else nearest(moment.clock, due)

@@ -1,0 +1,235 @@
+"""The dispatcher learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
+
+import threading
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from marl_rail.errors import require, require_at_least, require_one_of, require_whole
+from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.kinds.lines.generators.random_lines import random_line
+from marl_rail.kinds.lines.learners.rival_scoring import Dispatching, choose_actions, dispatch, try_both
+from marl_rail.kinds.lines.observation import (
+    BALANCE,
+    COST,
+    FEATURES,
+    OTHER,
+    OWN,
+    PRESENT,
+    TrafficObservation,
+    cost_of,
+)
+from marl_rail.kinds.lines.sim.credit import MIN_STAKE
+from marl_rail.kinds.lines.sim.rivals import RIVAL
+from marl_rail.kinds.lines.sim.rulebook import Timetable
+from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task, require_shape
+from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.tallies import EpisodeTally
+from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.railway.model import Railway
+from marl_rail.runtime.cores import on_all_cores
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import GO, WAIT, state_words
+from marl_rail.sim.tables import Array
+
+METHODS = ("counterfactual", "imitation", "evolution")
+EPISODES_PER_STEP = 8
+TRIALS_PER_EPISODE = 64
+VALIDATION_LINES = 24
+
+
+@dataclass
+class DispatcherOptions:
+    """These options choose how the dispatcher learns, and on which lines."""
+
+    name: str = "dispatcher"
+    method: str = "counterfactual"
+    lines: int = 0  # train on this many random lines, and not on `env`
+    hidden: int | None = None  # 64 units, or 4 for evolution
+    horizon: int = 240  # ticks that each branch of a trial is played for
+    learning_rate: float = 3e-3  # falls linearly to a twentieth
+    replay: int = 100_000  # trials
+    population: int = 24  # for evolution
+
+    def __post_init__(self) -> None:
+        require_one_of("algo.method", self.method, METHODS)
+        require_whole(0, 10**4, lines=self.lines)
+        require_whole(1, 4096, hidden=self.hidden)
+        require_whole(1, 10**7, horizon=self.horizon, replay=self.replay)
+        require_whole(4, 10**4, population=self.population)
+        require_at_least(0, learning_rate=self.learning_rate)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the shape of the network's one array of weights."""
+        default_hidden = 4 if self.method == "evolution" else 64
+        return 1 + (self.hidden or default_hidden), FEATURES + 1
+
+
+def _dispatching(network: Array, rivals: int) -> Dispatching:
+    seen = np.zeros((rivals, FEATURES), np.float32)
+    return Dispatching(np.ascontiguousarray(network, np.float32), np.zeros(rivals, RIVAL), seen)
+
+
+class Lines:
+    """These are the lines that a dispatcher trains and is validated on."""
+
+    def __init__(self, options: DispatcherOptions, task: Task) -> None:
+        require(type(task.observation) is TrafficObservation, "algo=dispatcher needs obs=traffic")
+        self.task = task
+        self.rivals = task.observation.space.shape[0]
+        self.training = [random_line(VALIDATION_LINES + number) for number in range(options.lines)] or [task.railway]
+        self.validation = [random_line(number) for number in range(VALIDATION_LINES if options.lines else 0)]
+
+    def episodes(self, count: int) -> list[Simulation]:
+        """Draw so many training episodes, under the safety mask."""
+        chosen = self.task.random.integers(len(self.training), size=count)
+        seeds = self.task.random.integers(EVALUATION_SEEDS, 2 * EVALUATION_SEEDS, count).tolist()
+        return [
+            Simulation(self.training[number], seed, safety=True) for number, seed in zip(chosen, seeds, strict=True)
+        ]
+
+
+class FromTrials(LearnerInTurn):
+    """This learner iterates policies: a step tries both choices at some contests, and fits the network to them.
+
+    `counterfactual` fits Q(give way) - Q(go) to the difference of the two branches' rewards. `imitation` fits the
+    better choice, weighted by that difference.
+    """
+
+    def __init__(self, options: DispatcherOptions, task: Task) -> None:
+        from marl_rail.kinds.lines.learners.rival_network import (
+            RivalTrainer,  # needs torch, which running the policy does not
+        )
+
+        self.options = options
+        self.lines = Lines(options, task)
+        self.random = task.random
+        self.tally = EpisodeTally()
+        self.validation_lines = self.lines.validation
+        self.trainer = RivalTrainer(self._first_network(), options.method == "imitation")
+        self.features = np.zeros((0, FEATURES), np.float32)
+        self.rewards = np.zeros(0, np.float32)
+        self.contests_per_leg = 0.2
+        self.loss = 0.0
+
+    def _first_network(self) -> Array:
+        """Return random hidden units with no say yet, so that every score is 0 and the policy is `safe`."""
+        network = self.random.normal(0, FEATURES**-0.5, self.options.shape)
+        network[:, PRESENT] -= 0.35 * network[:, :FEATURES].sum(axis=1)  # features lie around this
+        network[-1] = 0
+        network[:, -1] = 0
+        return network
+
+    def learn(self, progress: float) -> None:
+        network = self.trainer.network()
+        episodes = self.lines.episodes(EPISODES_PER_STEP)
+
+        def trials(episode: Simulation) -> tuple[Array, Array, int]:
+            features = np.zeros((4 * TRIALS_PER_EPISODE, FEATURES), np.float32)
+            savings = np.zeros(4 * TRIALS_PER_EPISODE)
+            share = TRIALS_PER_EPISODE / (1 + self.contests_per_leg * len(episode.rulebook.legs))
+            policy = _dispatching(network, self.lines.rivals)
+            branch = np.zeros(state_words(episode.rulebook), np.int64)
+            state = episode.rulebook, episode.memory, episode.scratch
+            count, contests = try_both(*state, policy, branch, share, self.options.horizon, features, savings)
+            return features[:count], savings[:count], contests
+
+        seen, savings, contests = zip(*on_all_cores(trials, episodes), strict=True)
+        self.contests_per_leg = sum(contests) / sum(len(episode.rulebook.legs) for episode in episodes)
+        for episode in episodes:
+            self.tally.add(episode.result())
+        features = np.concatenate(seen)
+        stakes = MIN_STAKE + cost_of(features[:, OWN + COST]) + cost_of(features[:, OTHER + COST])
+        self.features = np.concatenate([self.features, features])[-self.options.replay :]
+        rewards = np.concatenate(savings) / stakes
+        self.rewards = np.concatenate([self.rewards, rewards], dtype=np.float32)[-self.options.replay :]
+        if len(self.rewards):
+            rate = self.options.learning_rate * (1 - 0.95 * progress)
+            self.loss = self.trainer.fit(self.features, self.rewards, rate, self.random)
+
+    def metrics(self) -> dict[str, float]:
+        return self.tally.take() | {"loss": self.loss}
+
+    def weights(self) -> Tensors:
+        return {"network": self.trainer.network()}
+
+    def training_state(self) -> Tensors:
+        """Return the weights and the trials, which are slow to make."""
+        return self.weights() | {"features": self.features, "rewards": self.rewards}
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        self.trainer.load(require_shape(training_state or weights, "network", self.options.shape))
+        self.features = training_state.get("features", self.features)
+        self.rewards = training_state.get("rewards", self.rewards)
+
+
+def _dispatch_all(shape: tuple[int, int], rivals: int, weights: Array, episodes: list[Simulation]) -> None:
+    policy = _dispatching(weights.reshape(shape), rivals)
+    for episode in episodes:
+        dispatch(episode.rulebook, episode.memory, episode.scratch, policy)
+
+
+class ByEvolution(Evolution):
+    """This learner evolves the network's weights, and judges them by the delay of whole episodes."""
+
+    def __init__(self, options: DispatcherOptions, task: Task) -> None:
+        self.lines = Lines(options, task)
+        self.shape = options.shape
+        self.validation_lines = self.lines.validation
+        start = np.zeros(self.shape)
+        # At first a train gives way to whoever would lose more.
+        start[-1, PRESENT] = -2
+        start[-1, BALANCE] = 4
+        super().__init__(task, start.ravel(), 0.2, options.population)
+
+    def next_episodes(self) -> list[Simulation]:
+        return self.lines.episodes(2)
+
+    def player(self) -> Player:
+        return partial(_dispatch_all, self.shape, self.lines.rivals)
+
+    def weights(self) -> Tensors:
+        return {"network": super().weights()["network"].reshape(self.shape).astype(np.float32)}
+
+    def restore(self, weights: Tensors, training_state: Tensors) -> None:
+        super().restore({"network": require_shape(weights, "network", self.shape).ravel()}, training_state)
+
+
+class Dispatcher(LearnerInTurn):
+    """This class stands for the learner that `method` chooses."""
+
+    def __new__(cls, options: DispatcherOptions, task: Task) -> Any:
+        if options.method == "evolution":
+            return ByEvolution(options, task)
+        return FromTrials(options, task)
+
+
+class DispatcherPolicy(TrainedPolicy):
+    """A train goes unless the network gives one of its rivals a positive score."""
+
+    rulebooks = (Timetable,)
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        network = require_shape(checkpoint.weights, "network", DispatcherOptions(**checkpoint.algo).shape)
+        self.network = np.ascontiguousarray(network, np.float32)
+
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        return True
+
+    def choose(self, observations: Array, masks: Array) -> Array:
+        actions = np.zeros(len(masks), np.int64)
+        choose_actions(self.network, np.ascontiguousarray(observations, np.float32), actions)
+        allowed: Array = np.where(masks[:, GO], actions, WAIT)
+        return allowed
+
+    def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
+        policy = _dispatching(self.network, self.checkpoint.shape[0])
+        dispatch(simulation.rulebook, simulation.memory, simulation.scratch, policy)
+
+
+register_learner("dispatcher", Dispatcher, DispatcherPolicy, DispatcherOptions)

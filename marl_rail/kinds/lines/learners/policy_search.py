@@ -1,0 +1,152 @@
+"""In the policy search of Prasad et al., CMA-ES trains a small network behind the forced-wait rule."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from marl_rail._compile.jit import inline, kernel
+from marl_rail.errors import require, require_whole
+from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.kinds.lines.learners.table_policy import Guards
+from marl_rail.kinds.lines.planners.rules import must_wait
+from marl_rail.learners.base import Task, require_shape
+from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.trained import LinePolicy
+from marl_rail.observations.local import Window, state_number, write_local
+from marl_rail.sim.decisions import act
+from marl_rail.sim.rng import uniform
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import GO, RUNNING, WAIT, open_state
+from marl_rail.sim.tables import Array
+
+WIDTH = 10
+HIDDEN_LAYERS = 3
+ACTIONS = 2
+UNKNOWN = -1.0
+MAX_WAITS_PER_MOVE = 2
+FREE_WAITS = 1000
+
+
+@dataclass
+class PolicySearchOptions:
+    """A step is one generation of `population` networks."""
+
+    name: str = "policy_search"
+    population: int = 51
+    sigma: float = 0.5  # of the first generation, around all-zero weights
+    runs: int = 10  # episodes that make up an individual's fitness
+    shifted: bool = True  # draw new shifts for each generation; the paper trains on the timetable as it is
+
+    def __post_init__(self) -> None:
+        require_whole(4, 10**4, population=self.population)
+        require_whole(1, 10**4, runs=self.runs)
+        require(0 < self.sigma < math.inf, f"sigma must be more than 0, not {self.sigma}")
+
+
+def parameter_count(inputs: int) -> int:
+    """Return how many weights and biases the network has."""
+    return (inputs + 1) * WIDTH + (HIDDEN_LAYERS - 1) * (WIDTH + 1) * WIDTH + (WIDTH + 1) * ACTIONS
+
+
+@inline
+def network_chance(weights: Array, seen: Array, layers: Array) -> float:
+    """Return the softmax chance to move.
+
+    `weights` holds each neuron's bias and then its inputs' weights, layer by layer.
+    """
+    inputs = seen
+    position = 0
+    for layer in range(HIDDEN_LAYERS + 1):
+        for neuron in range(WIDTH if layer < HIDDEN_LAYERS else ACTIONS):
+            total = weights[position]
+            for source in range(len(inputs)):
+                total += weights[position + 1 + source] * inputs[source]
+            position += 1 + len(inputs)
+            layers[layer, neuron] = math.tanh(total) if layer < HIDDEN_LAYERS else total
+        inputs = layers[layer]
+    return 1 / (1 + math.exp(min(50.0, inputs[WAIT] - inputs[GO])))
+
+
+@kernel
+def _tabulate(weights: Array, observations: Array, layers: Array, chances: Array) -> None:
+    for row in range(len(chances)):
+        chances[row] = network_chance(weights, observations[row], layers)
+
+
+@kernel
+def _play(
+    rulebook: Rulebook,
+    memory: Array,
+    scratch: Array,
+    window: Window,
+    seen: Array,
+    weights: Array,
+    layers: Array,
+    chances: Array,
+) -> None:
+    """Play one episode. Trains meet few different states, so `chances` remembers the network's answers."""
+    state = open_state(rulebook, memory, scratch)
+    clock = state.clock[0]
+    chosen_waits = 0
+    # An individual that dawdles would take most of a generation's time, so its episode is given up.
+    while clock.outcome == RUNNING and chosen_waits < MAX_WAITS_PER_MOVE * clock.moves + FREE_WAITS:
+        action = WAIT
+        if not must_wait(rulebook, state, clock.turn):
+            write_local(rulebook, state, clock.turn, window, seen)
+            number = state_number(seen, window[2])
+            if chances[number] == UNKNOWN:
+                chances[number] = network_chance(weights, seen, layers)
+            if uniform(clock) < chances[number]:
+                action = GO
+            else:
+                chosen_waits += 1
+        act(rulebook, state, action)
+
+
+def _layers() -> Array:
+    return np.zeros((HIDDEN_LAYERS + 1, WIDTH), np.float32)
+
+
+def _play_all(window: Window, shape: tuple[int, ...], states: int, weights: Array, episodes: list[Simulation]) -> None:
+    seen = np.zeros(shape, np.float32)
+    chances = np.full(states, UNKNOWN, np.float32)
+    for episode in episodes:
+        _play(episode.rulebook, episode.memory, episode.scratch, window, seen, weights, _layers(), chances)
+
+
+class PolicySearch(Evolution):
+    """This learner evolves the network's weights, and judges them by the delay of whole episodes."""
+
+    def __init__(self, options: PolicySearchOptions, task: Task) -> None:
+        self.observation = task.local_observation(options.name)
+        self.options = options
+        start = np.zeros(parameter_count(self.observation.space.shape[0]))
+        super().__init__(task, start, options.sigma, options.population, same_episodes=not options.shifted)
+
+    def next_episodes(self) -> list[Simulation]:
+        return self.task.episodes(self.options.runs, None if self.options.shifted else self.task.reference)
+
+    def player(self) -> Player:
+        return partial(_play_all, self.observation.window, self.observation.space.shape, self.observation.states)
+
+
+class PolicySearchPolicy(LinePolicy):
+    """Where the forced-wait rule lets a train move, this policy moves it with the network's chance."""
+
+    guards = Guards(forced_wait=True)
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        self.network = require_shape(checkpoint.weights, "network", (parameter_count(checkpoint.shape[0]),))
+
+    def chances_to_move(self, observations: Array) -> Array:
+        chances = np.zeros(len(observations), np.float32)
+        _tabulate(self.network, np.ascontiguousarray(observations, np.float32), _layers(), chances)
+        return chances
+
+
+register_learner("policy_search", PolicySearch, PolicySearchPolicy, PolicySearchOptions)

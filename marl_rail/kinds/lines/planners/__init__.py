@@ -1,0 +1,1 @@
+"""Planners and dispatching rules for lines."""

@@ -1,0 +1,1 @@
+"""Stations, grids and networks, in which each train chooses its route to a destination."""

@@ -1,0 +1,172 @@
+"""Trains choose their own routes through a station, a grid or a network, and are judged by when the last arrives."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from marl_rail.errors import InputError, naming, require, require_at_least
+from marl_rail.formats.environments.environment_file import Journey, changed
+from marl_rail.formats.environments.request import MAX_TRAINS, Request
+from marl_rail.jobs.kind import UNLESS, Kind, Sweep, Validation
+from marl_rail.kinds.stations.generators.families import EitherWay, RandomLayouts
+from marl_rail.kinds.stations.sim.rulebook import Routing
+from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.railway.drawing import mirrored
+from marl_rail.railway.line import Line
+from marl_rail.railway.model import Layout, Railway, Train
+from marl_rail.railway.routes import routed_train
+from marl_rail.railway.splits import ANY_START
+from marl_rail.report.curves import tick_histograms
+from marl_rail.report.measure import UNSOLVED, Measure, Summaries
+from marl_rail.report.page import Part
+from marl_rail.report.views.delays import lost_step_charts, utilisation_charts
+from marl_rail.report.views.stays import Shown
+from marl_rail.sim.registry import rulebook_of
+from marl_rail.sim.result import Result
+
+DEFAULT_TRAINS = 4
+MAX_DRAWN_VALIDATIONS = 200  # where each episode has a layout of its own, and takes far longer
+# A deadlock is often caused by one train and closed by another, so a policy for any layout learns from all as a team.
+AS_ONE_TEAM: dict[str, Any] = {
+    "algo.central": True,
+    "algo.double": False,
+    "algo.n_step": 8,
+    "algo.greedy_returns": True,
+    "algo.priority": 0.6,
+    "algo.action_gap": 0.5,
+    "algo.averaging": 0.997,
+    "algo.gamma": 0.98,
+    "algo.learning_rate": 0.003,
+    "algo.envs": 32,
+    "algo.batch_size": 32,
+    "algo.warm_up": 2000,
+    "algo.target_every": 50,
+    "algo.epsilon_start": 0.15,
+    "algo.epsilon_end": 0.03,
+}
+FOR_GRAPHS: dict[str, Any] = {"algo.width": 24, "algo.retries": 8}
+FOR_UNSEEN_IMAGES: dict[str, Any] = {
+    UNLESS: ("obs.rows", "obs.columns", "algo.network", "algo.hidden", "algo.channels"),  # these ask for another CNN
+    "obs.centred": True,
+    "obs.turned": True,
+    "obs.ways": True,
+    "algo.width": 16,
+    "algo.depth": 4,
+    "algo.retries": 2,
+    "algo.learning_rate": 0.002,
+    # A grid has about two cells for each signal, so a mistake takes twice as many decisions to show.
+    "algo.n_step": 12,
+    "algo.gamma": 0.993,
+    "algo.wait_gamma": 0.985,
+    "algo.target_every": 25,
+    "algo.epsilon_start": 0.08,
+    "algo.epsilon_end": 0.02,
+}
+
+
+class Ticks(Measure):
+    """This is the tick at which the last train arrives."""
+
+    name = "mean_steps"
+    heading = "mean ticks"
+    unit = "Ticks"
+    verdict_text = "solved in {:.0f} ticks"
+
+    def value(self, result: Result) -> float:
+        return result.steps
+
+    def failure(self, railway: Railway) -> float:
+        return max(UNSOLVED, float(rulebook_of(railway).rules[0]["time_limit"]))
+
+
+class RoutingKind(Kind):
+    name = "routing"
+    rulebook = Routing
+    measure = Ticks()
+    shown_observation = "image"
+
+    def recognises(self, request: Request) -> bool:
+        return True
+
+    def read(self, request: Request) -> Railway:
+        request.refuse_state()
+        if request.spec.random_layouts is not None:
+            return _generated(request)
+        request.refuse_size()
+        track = request.track.layout
+        assert track is not None, "only a timetable leaves its track to be implied"
+        layout = track.layout if isinstance(track, Line) else track
+        with naming(request.name):
+            trains = _trains(request, layout)
+        if request.spec.mirror:
+            layout = mirrored(layout)
+        family = EitherWay(layout, trains) if request.spec.either_way else None
+        return Railway(layout, trains, request.rules({}), request.name, family=family, kind=self.name)
+
+    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
+        if algo == "alphazero":
+            return {"obs": "routes"}  # a search needs values that know where the other trains are bound
+        if algo != "dqn" or railway.rules.reward != "paper":
+            return {}
+        if obs == "graph":
+            return AS_ONE_TEAM | FOR_GRAPHS
+        if obs in (None, "image") and railway.is_generated:
+            return AS_ONE_TEAM | FOR_UNSEEN_IMAGES | {"algo.mirror": railway.layout.compass}
+        return {}
+
+    def validation(self, railway: Railway) -> Validation:
+        episodes = self.test_episodes(railway)
+        return Validation(railway, min(episodes, MAX_DRAWN_VALIDATIONS) if railway.family else episodes)
+
+    def test_episodes(self, railway: Railway) -> int:
+        if railway.random_starts:
+            return 1000
+        return 100 if railway.family else 10
+
+    def tree_search(self, railway: Railway) -> Usual:
+        return Usual(MCTSOptions(iterations=400, randomness=1.0, safety=False, persist=True))
+
+    def comparison_views(self, folder: Path, summaries: Summaries, sweep: Sweep | None) -> list[Part]:
+        return [*tick_histograms(summaries)]
+
+    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+        simulation = episode.simulation
+        return [*replay, *lost_step_charts(simulation), *utilisation_charts(simulation, episode.stays, episode.period)]
+
+
+def _generated(request: Request) -> Railway:
+    """Return a railway on which each episode has a layout of its own."""
+    request.refuse("generated layouts", "timetable", "generate", "mirror", "either_way")
+    with naming(request.name):
+        family = changed(RandomLayouts(), request.spec.random_layouts)
+        family = changed(family, {"trains": request.spec.trains})
+        family = changed(family, {"trains": request.trains, "size": request.size})
+    example = family.build(family.pick(0, ANY_START, 1.0))
+    return Railway(example.layout, example.trains, request.rules({}), request.name, family=family)
+
+
+def _trains(request: Request, layout: Layout) -> tuple[Train, ...]:
+    """Return the trains that the request lists, or so many that each episode places at random."""
+    wanted = request.spec.trains if request.trains is None else request.trains
+    if isinstance(wanted, list):
+        return _listed_trains(layout, wanted)
+    if wanted is None:
+        if request.track.needs_traffic:
+            raise InputError("there is no timetable.csv")
+        wanted = DEFAULT_TRAINS
+    require_at_least(1, trains=wanted)
+    require(wanted <= MAX_TRAINS, f"trains is limited to {MAX_TRAINS}")
+    return tuple(Train(str(number)) for number in range(wanted))
+
+
+def _listed_trains(layout: Layout, entries: list[Any]) -> tuple[Train, ...]:
+    trains = []
+    for number, entry in enumerate(entries):
+        require(isinstance(entry, dict), f"train {number} needs the keys origin and destination")
+        journey = changed(Journey(name=number), entry)
+        ends = str(journey.origin), str(journey.destination)
+        train = routed_train(layout, str(journey.name), *ends, journey.start, journey.priority, journey.heading)
+        trains.append(replace(train, pace=journey.pace))
+    require(len({train.name for train in trains}) == len(trains), "two trains have the same name")
+    return tuple(trains)

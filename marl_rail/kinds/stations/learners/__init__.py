@@ -1,0 +1,1 @@
+"""Imitation learning on the `routes` observation."""

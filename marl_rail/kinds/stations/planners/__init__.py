@@ -1,0 +1,1 @@
+"""Planners for trains that choose their routes."""

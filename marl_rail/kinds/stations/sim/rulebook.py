@@ -1,0 +1,180 @@
+"""Free routing: each train has a destination, and chooses its way there."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from marl_rail._compile.jit import inline
+from marl_rail.errors import require
+from marl_rail.kinds.stations.sim.random_starts import START, place_solvably, start_table
+from marl_rail.kinds.stations.sim.witness import find_witness, witnessed_moves
+from marl_rail.railway.model import NONE, Railway
+from marl_rail.railway.routes import distances
+from marl_rail.sim.building import common_tables, time_limit
+from marl_rail.sim.events.step import EventDriven
+from marl_rail.sim.events.track import actions_from, congestion_rank, route_step, time_to_go, time_via
+from marl_rail.sim.forecast import earliest_finish, free_from
+from marl_rail.sim.start import line_up
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, VISITED_SLOTS, WAIT, State
+from marl_rail.sim.tables import NEVER, Array
+
+MAX_DISTANCES = 20_000_000
+
+
+def destinations_of(railway: Railway) -> list[int]:
+    """Return the point that each row of `distance` leads to."""
+    if railway.random_starts:
+        return list(railway.layout.ends)
+    return sorted({train.destination for train in railway.trains} - {NONE})
+
+
+class RoutingTables(NamedTuple):
+    starts: Array  # START: where random trains may be placed
+
+
+class Routed(EventDriven):
+    """Stations and Flatland levels share these rules."""
+
+    @inline
+    def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
+        return int(self.distance[state.trains[train].destination, place])
+
+    @inline
+    def min_stay(self, state: State, train: int) -> int:
+        return int(self.places[state.trains[train].place].duration * self.services[train].pace)
+
+
+class Routing(Routed):
+    """A train has one departure, from the railway, which is due when it would leave if it ran alone."""
+
+    description = "trains that choose their route, such as env=station"
+    tick_name = "tick"
+    distances_are_ticks = True
+
+    @classmethod
+    def build(cls, railway: Railway) -> Self:
+        tables = common_tables(railway)
+        layout = railway.layout
+        trains = railway.trains
+        ends = destinations_of(railway)
+        size = len(ends) * len(layout.places)
+        require(
+            size <= MAX_DISTANCES,
+            f"{railway.name}: destinations times places are {size:,}, and the limit is {MAX_DISTANCES:,}",
+        )
+        distance = np.full((len(ends), len(layout.places)), NEVER)
+        for row, lengths in zip(distance, distances(layout, ends), strict=True):
+            row[list(lengths)] = list(lengths.values())
+        for train, service in zip(trains, tables.services, strict=True):
+            service["destination"] = NONE if train.destination == NONE else ends.index(train.destination)
+            lost = train.origin != NONE and distance[service["destination"], train.origin] == NEVER
+            require(not lost, f"{railway.name}: train {train.name} cannot reach its destination")
+        starts = start_table(railway, distance) if railway.random_starts else np.zeros(0, START)
+        longest = int(distance[distance < NEVER].max() + tables.places["duration"].max())
+        running = longest * sum(train.pace for train in trains)
+        moves = len(trains) * min(longest, len(layout.places))
+        tables.rules["time_limit"] = time_limit(railway, 0, running, moves)
+        tables.rules["witness_size"] = 32 + 24 * len(trains)
+        tables.rules["visited_slots"] = VISITED_SLOTS
+        return cls(*tables._replace(distance=distance, goals=distance.argmin(1), own=RoutingTables(starts)))
+
+    @inline
+    def place_trains(self, state: State, split: int) -> bool:
+        if len(self.own.starts):
+            return place_solvably(self, state, split)
+        for train in range(len(state.trains)):
+            line_up(self, state, train)
+            state.trains[train].due = state.trains[train].ready + time_to_go(self, state, train)
+        return True
+
+    @inline
+    def actions_of(self, state: State, train: int) -> range:
+        own = state.trains[train]
+        if own.status == NOT_STARTED:
+            entry = self.places[own.place].entry_action
+            return range(entry, entry + 1)
+        return actions_from(self, own.place)
+
+    @inline
+    def target_of(self, state: State, train: int, action: int) -> int:
+        own = state.trains[train]
+        if own.status == NOT_STARTED:
+            origin = int(self.services[train].origin)
+            return origin if action == self.places[origin].entry_action else NONE
+        return route_step(self, own.place, own.destination, action)
+
+    @inline
+    def at_last_place(self, state: State, train: int) -> bool:
+        own = state.trains[train]
+        return bool(own.status == ON_RAILWAY and self.distance[own.destination, own.place] == 0)
+
+    @inline
+    def shortest_move(self, state: State, train: int, moves: int) -> int:
+        chosen = WAIT
+        shortest = NEVER
+        for action in range(1, self.rules[0].actions):
+            if moves >> action & 1:
+                time = time_via(self, state.trains[train].destination, self.target_of(state, train, action))
+                if time < shortest:
+                    chosen = action
+                    shortest = time
+        return chosen
+
+    @inline
+    def next_waypoint(self, state: State, train: int) -> int:
+        own = state.trains[train]
+        return int(own.place) if own.status == NOT_STARTED else self.waypoint_after(state, train, own.place)
+
+    @inline
+    def place_at(self, waypoint: int) -> int:
+        return waypoint
+
+    @inline
+    def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
+        destination = state.trains[train].destination
+        chosen = NONE
+        shortest = NEVER
+        if self.distance[destination, waypoint]:
+            for action in actions_from(self, waypoint):
+                successor = route_step(self, waypoint, destination, action)
+                if successor != NONE and time_via(self, destination, successor) < shortest:
+                    chosen = successor
+                    shortest = time_via(self, destination, successor)
+        return chosen
+
+    @inline
+    def rank(self, state: State, train: int) -> tuple[int, int]:
+        return congestion_rank(self, state, train)
+
+    @inline
+    def safe_moves(self, state: State, train: int, moves: int) -> int:
+        return witnessed_moves(self, state, train, moves)
+
+    @inline
+    def commit_to(self, state: State, train: int, action: int) -> bool:
+        return find_witness(self, state, train, self.target_of(state, train, action), True)
+
+    @inline
+    def before_safe_move(self, state: State, train: int, action: int) -> None:
+        self.commit_to(state, train, action)
+
+    @inline
+    def finish(self, state: State, train: int) -> bool:
+        state.trains[train].delay = max(0, state.clock[0].now - state.trains[train].due)
+        return True
+
+    @inline
+    def forecast_delay(self, state: State, train: int) -> int:
+        own = state.trains[train]
+        if own.status == ARRIVED:
+            return int(own.delay)
+        return int(free_from(state, train) + time_to_go(self, state, train) - own.due)
+
+    @inline
+    def shared_cost(self, state: State) -> int:
+        """Count when the last train can arrive, since episodes are compared by that."""
+        return earliest_finish(self, state)
+
+    def max_moves(self) -> int:
+        longest = min(len(self.places), self.distance[self.distance < NEVER].max())
+        return int(len(self.services) * (50 + 4 * longest))

@@ -1,1 +1,0 @@
-"""These are the source papers' tables and policy search, on the local observation."""

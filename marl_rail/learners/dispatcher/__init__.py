@@ -1,1 +1,0 @@
-"""`algo=dispatcher` learns when to give way on a line."""

@@ -1,1 +1,0 @@
-"""`algo=gate` learns when trains should enter a Flatland level."""

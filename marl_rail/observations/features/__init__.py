@@ -1,1 +1,0 @@
-"""These observations are hand-designed features, each for some kinds of railway."""

@@ -1,1 +1,0 @@
-"""A DISPLIB problem is kept here as plain data, and turned into a railway."""

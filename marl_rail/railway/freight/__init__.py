@@ -1,1 +1,0 @@
-"""A freight plan has circuits, which trains run over and over."""

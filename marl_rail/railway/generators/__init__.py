@@ -1,1 +1,0 @@
-"""Generators draw random track and random traffic from a seed."""

@@ -1,1 +1,0 @@
-"""Each rulebook has a folder here, with all that only it uses."""

@@ -1,0 +1,63 @@
+"""On a DISPLIB problem, an observation knows of a delay only as far as it has shown."""
+
+import json
+from itertools import combinations
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+
+import marl_rail
+from displib_reference import single_track
+from marl_rail import Simulation, load_policy, load_railway
+from marl_rail.kinds.displib.observation import COMES_IN, OWN, SAVING
+from marl_rail.observations import make_observation
+from marl_rail.observations.arrays import parts_of
+
+
+class Onlooker(marl_rail.Observation):
+    space = gymnasium.spaces.Box(0, np.inf, (2, 3))
+
+    def observe(self, snapshot, train):
+        return [snapshot.ready, snapshot.delay]
+
+
+def at_the_meet(rivals_start):
+    """Return episodes in which train 0, never late, may enter the line at second 100. Two others are late at random."""
+    problem = single_track([(100, 1, 1), (rivals_start, -1, 5), (350, -1, 2)], stations=2)
+    for operation in problem["trains"][0][1:3]:
+        operation["start_ub"] = 100
+    # Train 1 waits on a siding of its own, where a graph shows it.
+    problem["trains"][1][0]["resources"] = [{"resource": "siding"}]
+    Path("problem.json").write_text(json.dumps(problem))
+    railway = load_railway("problem.json", rules={"shift": 200})
+    episodes = [Simulation(railway, seed, safety=True) for seed in range(12)]
+    late = [episode for episode in episodes if rivals_start + episode.state.trains["shift"][1] > 100]
+    for episode in late:
+        episode.act(load_policy("first_come").decide(episode))
+        assert (episode.now, episode.turn) == (100, 0)
+    assert len({episode.state.trains["shift"][1] for episode in late}) > 5
+    return late
+
+
+@pytest.mark.parametrize("rivals_start", [70, 130])
+@pytest.mark.parametrize("obs", ["contests", "graph", "onlooker"])
+def test_states_that_differ_only_in_delays_to_come_look_the_same(obs, rivals_start):
+    episodes = at_the_meet(rivals_start)
+    railway = episodes[0].railway
+    observation = Onlooker(railway) if obs == "onlooker" else make_observation(obs, railway)
+    seen = [parts_of(observation.seen_by(episode.memory, np.arange(3))) for episode in episodes]
+    for one, other in combinations(seen, 2):
+        assert all(np.array_equal(one[part], other[part]) for part in one)
+
+
+@pytest.mark.parametrize(("rivals_start", "expected_in", "cost_so_far"), [(70, 1, 5 * 31), (130, 30, 0)])
+def test_an_overdue_train_is_expected_at_once_and_any_other_on_time(rivals_start, expected_in, cost_so_far):
+    episode = at_the_meet(rivals_start)[0]
+    waiting = episode.observe("contests")[0]
+    assert waiting[OWN + COMES_IN] == pytest.approx(expected_in / (expected_in + 300))
+    assert waiting[SAVING] > 0
+    ready, costs = Onlooker(episode.railway).seen_by(episode.memory, np.array([0]))[0]
+    assert ready.tolist() == [100, 100 + expected_in, 350]
+    assert costs.tolist() == [0, cost_so_far, 0]
