@@ -1,4 +1,4 @@
-"""A program written against a release, commit 0c78c1e or 618dca3, gets what it got there."""
+"""A program written against a release, commit 0c78c1e, 618dca3 or cf211bb, gets what it got there."""
 
 import json
 
@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 import marl_rail
 import released_api
 import second_release
+import third_release
 from marl_rail.bundled import CONFIGS
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.jobs.convert import ConvertConfig
@@ -19,21 +20,20 @@ from marl_rail.jobs.listing import ListConfig
 from marl_rail.jobs.schedule import ScheduleConfig
 from marl_rail.jobs.train import Run, TrainConfig
 from marl_rail.kinds.circuits.template import TemplateConfig
-from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.learners.registry import LEARNERS
 from marl_rail.observations import make_observation
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import snapshot_of
-from paths import FORMAT1, RELEASE2
+from paths import FORMAT1, RELEASE2, RELEASE3
 from released_api import fingerprint, parameters
 
 RECORDED = {
     "first": json.loads((FORMAT1 / "api.json").read_text()),
     "second": json.loads((RELEASE2 / "api.json").read_text()),
+    "third": json.loads((RELEASE3 / "api.json").read_text()),
 }
-CASES = {"first": released_api.CASES, "second": second_release.CASES}
-KEYS = RECORDED["second"]["keys"]
+CASES = {"first": released_api.CASES, "second": second_release.CASES, "third": third_release.CASES}
 SCHEMAS = {
     "train": TrainConfig,
     "evaluate": EvaluateConfig,
@@ -45,7 +45,7 @@ SCHEMAS = {
 
 
 def recorded(part):
-    return [(release, name) for release in RECORDED for name in RECORDED[release][part]]
+    return [(release, name) for release in RECORDED for name in RECORDED[release].get(part, ())]
 
 
 @pytest.mark.parametrize(("release", "name"), recorded("names"))
@@ -58,8 +58,11 @@ def test_a_released_name_takes_its_released_arguments(release, name):
 
 @pytest.mark.parametrize(("release", "name"), recorded("episodes"))
 def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
-    # The second release's observations knew of DISPLIB's delays to come. Given that knowledge, all else is as it was.
-    monkeypatch.setattr(Displib, "as_known", Rulebook.as_known)
+    if release == "second" and name.startswith("problem-"):
+        from marl_rail.kinds.displib.sim.rulebook import Displib
+
+        # That release's observations knew of DISPLIB's delays to come. Given that knowledge, all else is as it was.
+        monkeypatch.setattr(Displib, "as_known", Rulebook.as_known)
     *exact, total = fingerprint(CASES[release][name])
     *was_exact, was_total = RECORDED[release]["episodes"][name]
     assert exact == was_exact
@@ -103,8 +106,8 @@ def compose():
         yield hydra.compose
 
 
-@pytest.mark.parametrize("call", KEYS)
-def test_a_released_command_has_its_released_keys(compose, call):
+@pytest.mark.parametrize(("release", "call"), recorded("keys"))
+def test_a_released_command_has_its_released_keys(compose, release, call):
     name, *choices = call.split()
     config = OmegaConf.to_container(compose(name, choices))
-    assert set(KEYS[call]) <= set(second_release.dotted_keys(config))
+    assert set(RECORDED[release]["keys"][call]) <= set(second_release.dotted_keys(config))
