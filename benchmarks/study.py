@@ -47,7 +47,7 @@ class Run(NamedTuple):
 def run_folder(run: Run) -> Path:
     name = f"{run.obs}-{run.env}-{run.seed}"
     obs, steps = ("vector", LONGER_STEPS) if run.obs == LONGER else (run.obs, STEPS)
-    tracking = WandbOptions(run.wandb, group="study", name=name)
+    tracking = {"mode": run.wandb, "group": "study", "name": name}
     return trained(f"study/{name}", obs=obs, algo=DQN, env=run.env, seed=run.seed, steps=steps, wandb=tracking)
 
 

@@ -18,15 +18,21 @@ import numpy as np
 
 import marl_rail
 from marl_rail.formats.checkpoint import read_checkpoint
-from marl_rail.kinds.stations.kind import AS_ONE_TEAM
 from marl_rail.report.measure import Summary
 from support.common import KEPT, ROOT, above, add_tables, evaluated, kept, table, trained, write_tables
 from support.stepping import random_moves
 
 SEEDS = 0, 1, 2
 EPISODES = 1000
-OBSERVATIONS = "local", "vector", "flatland", "image", "graph"
-SHORT_MINUTES = 2
+# The observations that are compared, each with its options. The learner, its settings and its budget are the same.
+OBSERVATIONS = {
+    "local": (),
+    "vector": (),
+    "flatland": (),
+    "image": ("obs.centred=true", "obs.turned=true", "obs.ways=true"),
+    "graph": (),
+}
+SAME_FOR_ALL = "algo=dqn", "preset=team", "steps=3000"
 BATCH_SECONDS = 4
 MEMORY_TASK: dict[str, Any] = {
     "env": str(ROOT / "examples" / "hidden_train"),
@@ -43,24 +49,21 @@ class Run(NamedTuple):
     env: str
     obs: str
     seed: int
-    minutes: int = 10
+    keys: tuple[str, ...] = ()  # further keys of `train`
 
     @property
     def folder(self) -> Path:
-        return KEPT / f"{self.env}-{self.obs}-{self.seed}-{self.minutes}"
+        return KEPT / f"{self.env}-{self.obs}-{self.seed}-{'compared' if self.keys else 'auto'}"
 
 
 GRAPH_RUNS = [Run("generated", "graph", seed) for seed in SEEDS]
 IMAGE_RUNS = [Run("generated_grid", "image", seed) for seed in SEEDS]
-SHORT_RUNS = [Run("generated", obs, SEEDS[0], SHORT_MINUTES) for obs in OBSERVATIONS]
+COMPARED_RUNS = [Run("generated", obs, SEEDS[0], (*options, *SAME_FOR_ALL)) for obs, options in OBSERVATIONS.items()]
 
 
 def train_on_a_free_core(cores: SimpleQueue[int], run: Run) -> None:
-    """Run the command. Observations for which `train` has no settings here get those that all others share."""
-    words = [f"env={run.env}", f"obs={run.obs}", f"seed={run.seed}", f"minutes={run.minutes}", f"out={run.folder}"]
+    words = [f"env={run.env}", f"obs={run.obs}", f"seed={run.seed}", *run.keys, f"out={run.folder}"]
     words += ["episodes=1", "compare=[]", "figures=[]", "wandb.mode=disabled"]
-    if run.obs not in ("graph", "image"):
-        words += [f"{key}={value}" for key, value in AS_ONE_TEAM.items()]
     core = cores.get()
     subprocess.run(["taskset", "-c", str(core), sys.executable, "-m", "marl_rail.train", *words], check=True)
     cores.put(core)
@@ -114,7 +117,7 @@ def image() -> str:
 
 
 def observations() -> str:
-    train_all(SHORT_RUNS)
+    train_all(COMPARED_RUNS)
 
     def row(name: str, about: str, policy: Run | str) -> list[str]:
         summary = tested(policy, "generated", in_turn=True)
@@ -122,12 +125,12 @@ def observations() -> str:
         return [name, about, *shares, f"{summary['mean_steps']:.2f}"]
 
     rows = []
-    for run in SHORT_RUNS:
+    for run in COMPARED_RUNS:
         checkpoint = read_checkpoint(run.folder)
-        rows.append(row(f"`obs={run.obs}`", f"`{checkpoint.algo['network']}`, {checkpoint.steps:,} updates", run))
+        rows.append(row(f"`obs={run.obs}`", f"`{checkpoint.algo['network']}`, {checkpoint.seconds:.0f} s", run))
     for rule, about in (("greedy", ""), ("mcts", "400 iterations a decision"), ("safe", "Mask on")):
         rows.append(row(f"`{rule}`", about, rule))
-    return table(["Policy", "", "Solved", "Deadlock", "Time-out", "Ticks"], rows)
+    return table(["Policy", "Network and training time", "Solved", "Deadlock", "Time-out", "Ticks"], rows)
 
 
 def decisions_a_second(env: str, obs: str | None, size: int | None) -> float:

@@ -12,7 +12,7 @@ CONTENTS = {
     "Railways": "environments simulator railways stations flatland flatland_stops displib circuits",
     "Timetables": "tables gtfs rescheduling",
     "Learning and planning": "observations policies learners teaching flatland_learning plugins",
-    "Running": "commands experiments report files",
+    "Running": "commands presets experiments report files",
     "Python": "api reference",
     "Measurements": "results unseen speed published checking",
     "Contributing": "development",

@@ -1,4 +1,4 @@
-"""List the environments, observations, learners, policies, networks and rewards that can be chosen by name.
+"""List the environments, observations, learners, presets, policies, networks and rewards that can be chosen by name.
 
 python -m marl_rail.list
 python -m marl_rail.list plugins=[mine]    (with those that your modules or .py files register)

@@ -10,6 +10,8 @@ obs=image         what a train sees: local, vector, image, graph, flatland, rout
 algo=dqn          the learner, or ppo or imitation. On stations also alphazero, on Flatland gate, on circuits
                   actor_critic, and on a line dispatcher, q_table, sarsa, policy_search or central.
                   Options as algo.KEY=VALUE, such as algo.n_step=1
+preset=auto       a named file of settings. auto takes the one that fits, and says which;
+                  none gives the learner's own defaults. See docs/running/presets.md
 minutes=10        the time for the run, of which 70% goes to learning
 steps=N           learn for N updates instead; a seed then reproduces the run
 curriculum=0      the share of the training over which generated layouts grow
@@ -26,72 +28,54 @@ tensorboard=false     true also logs to the run's folder tensorboard/
 """
 
 import sys
-from contextlib import suppress
+from functools import partial
+from typing import Any, cast
 
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
 
-from marl_rail.bundled import CONFIGS
 from marl_rail.cli import commands
-from marl_rail.cli.multirun import is_multirun
-from marl_rail.errors import InputError
+from marl_rail.cli.multirun import is_multirun, job_overrides
 from marl_rail.jobs.comparing.sweeps import sum_up
+from marl_rail.jobs.config.keys import dotted
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
-from marl_rail.jobs.training.earlier_runs import default_groups, inherited
+from marl_rail.jobs.training.groups import GROUPS, group_defaults, learner_defaults
+from marl_rail.jobs.training.resolving import resolve_config
 from marl_rail.learners.registry import LEARNERS
 
-NEWER_NAMES = "gate", "graph", "paths", "ways"  # a plug-in that had such a name first keeps it, with its options
+
+def _run_job(sweep_keys: dict[str, Any], config: DictConfig) -> float:
+    return train(*resolve_config(sweep_keys | _users_keys(config), objects={})).objective
 
 
-def _values_of(key: str) -> list[str]:
-    return [name for word in sys.argv if word.startswith(f"{key}=") for name in word.partition("=")[2].split(",")]
+def _users_keys(config: DictConfig) -> dict[str, Any]:
+    """Return the dotted keys that the user has set, on the command line or in config files of their own."""
+    given = dotted(job_overrides())
+    names = {group: given[group] for group in GROUPS if given.get(group)}
+    defaults = _flattened(OmegaConf.structured(TrainConfig(**group_defaults(names))))  # type: ignore[arg-type]
+    config.preset = HydraConfig.get().runtime.choices["preset"] or "none"  # in place of its file's content
+    changed = {key: value for key, value in _flattened(config).items() if key in given or value != defaults.get(key)}
+    return changed | names
 
 
-def _insert_before(keys: tuple[str, ...], words: list[str]) -> None:
-    """Insert words before the first of these keys, since Hydra takes keys only in one unbroken row."""
-    position = next(k for k, word in enumerate(sys.argv) if word.startswith(keys))
-    sys.argv[position:position] = words
+def _flattened(config: DictConfig) -> dict[str, Any]:
+    return dotted(cast(dict[str, Any], OmegaConf.to_container(config)))
 
 
-def _choose_earlier_groups() -> None:
-    """Hydra must know the earlier run's learner and observation to accept their options."""
-    words = dict(word.partition("=")[::2] for word in sys.argv)
-    resume, init = (words.get(key, "").strip("'\"") for key in ("resume", "init"))
-    if resume or init:
-        with suppress(InputError, OSError):  # the job reports it
-            groups = default_groups(resume, init)
-            _insert_before(("resume=", "init="), [f"{key}={name}" for key, name in groups.items() if key not in words])
-
-
-def _admit_plugins(store: ConfigStore) -> None:
-    """Let Hydra accept plug-ins, which have no file in their group. The job imports them, and checks their options."""
-    for group in ("obs", "algo"):
-        for name in _values_of(group):
-            is_plugin = name and not (CONFIGS / group / f"{name}.yaml").exists()
-            if is_plugin:
-                store.store(group=group, name=name, node={"name": name})
-            if is_plugin or name in NEWER_NAMES:
-                sys.argv[:] = [f"++{word}" if word.startswith(f"{group}.") else word for word in sys.argv]
+def _sweep_keys(words: list[str]) -> dict[str, Any]:
+    """Return the defaults of a multirun: runs that differ in their seed are tested on the same episodes."""
+    seeds = [word.removeprefix("seed=") for word in words if word.startswith("seed=")]
+    return {"test_seed": 0} if is_multirun(words) and not all(map(str.isdigit, seeds)) else {}
 
 
 def main() -> None:
-    store = ConfigStore.instance()
-    if not {"-h", "--help"} & set(sys.argv):
+    words = sys.argv[1:]
+    if not commands.asks_for_help(words):
         for name in LEARNERS.names():
-            store.store(group="algo", name=f"{name}_schema", node=LEARNERS[name].options)
-    _choose_earlier_groups()
-    _admit_plugins(store)
-    seeds = _values_of("seed")
-    if is_multirun() and seeds and not ",".join(seeds).isdigit() and not _values_of("test_seed"):
-        _insert_before(("seed=",), ["test_seed=0"])
-    commands.run(
-        "train",
-        TrainConfig,
-        lambda config: train(config, commands.given_keys()).objective,
-        __doc__,
-        lambda config: inherited(config, commands.given_keys()),
-        sum_up,
-    )
+            ConfigStore.instance().store(group="algo", name=f"{name}_schema", node=learner_defaults(name))
+    commands.run("train", TrainConfig, partial(_run_job, _sweep_keys(words)), __doc__, sum_up, open_groups=GROUPS)
 
 
 if __name__ == "__main__":

@@ -14,18 +14,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from marl_rail import train_policy
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.comparison import compare
-from marl_rail.jobs.config.keys import dotted
 from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.playing import Episode
-from marl_rail.jobs.train import train
-from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.flatland.checking.actions import flatland_python
 from marl_rail.report.measure import Summary
-from marl_rail.report.tracking import WandbOptions
 from marl_rail.runtime.cluster import release
 from marl_rail.runtime.cores import core_count
 from support.inputs import ABSENT
@@ -63,11 +60,11 @@ def trained(name: str, **settings: Any) -> Path:
     folder = KEPT / name
     if not (folder / "results.json").exists():
         print(f"Training {name}", flush=True)
-        given = list(dotted(settings))
-        resume = str(folder) if (folder / "checkpoint.safetensors").exists() else None
-        settings.setdefault("in_turn", True)
-        settings.setdefault("wandb", WandbOptions("disabled"))
-        train(TrainConfig(**settings, episodes=1, compare=[], out=str(folder), resume=resume), given)
+        if (folder / "checkpoint.safetensors").exists():
+            train_policy(resume=folder, env=settings.get("env", "station"))
+        else:
+            defaults: dict[str, Any] = {"in_turn": True, "wandb": {"mode": "disabled"}}
+            train_policy(**defaults | settings, episodes=1, compare=[], out=folder)
     return folder
 
 

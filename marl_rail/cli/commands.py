@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -15,7 +15,6 @@ from typing import Any, NoReturn
 
 import hydra
 from hydra.core.config_store import ConfigStore
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -67,17 +66,23 @@ def run(
     schema: type,
     job: Callable[[Any], object],
     usage: str,
-    prepare: Callable[[DictConfig], DictConfig] | None = None,
     sum_up: SumUp | None = None,
+    open_groups: Sequence[str] = (),
 ) -> None:
     """Run `job` with configs/`name`.yaml, whose keys and defaults are those of the dataclass `schema`.
 
-    After a multirun, `sum_up` gets its folder and its jobs.
+    After a multirun, `sum_up` gets its folder and its jobs. Hydra accepts any key below `open_groups`, since only the
+    job knows those of a plug-in or an earlier run. Such a job gets Hydra's config in place of the dataclass.
     """
-    ConfigStore.instance().store(name=f"{name}_schema", node=schema)
-    if {"-h", "--help"} & set(sys.argv):
+    words = sys.argv[1:]
+    if asks_for_help(words):
         _print_help(usage, schema)
         return
+    node = OmegaConf.structured(schema)
+    for group in open_groups:
+        node[group] = {}
+        OmegaConf.set_struct(node[group], False)
+    ConfigStore.instance().store(name=f"{name}_schema", node=node)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a name
     # Looking for garbage among the imported modules, again and again and at exit, takes a third of a short command.
@@ -85,7 +90,7 @@ def run(
     atexit.register(gc.freeze)
     _show_messages()
     failures: list[Exception] = []
-    sweep = is_multirun()
+    sweep = is_multirun(words)
     own_release = release() if sweep else ""
 
     def task(config: DictConfig) -> float | None:
@@ -96,7 +101,7 @@ def run(
         try:
             with files_as_input():
                 _refuse_unknown_keys(config)
-                outcome = job(OmegaConf.to_object(prepare(config) if prepare else config))
+                outcome = job(config if open_groups else OmegaConf.to_object(config))
                 objective = outcome if isinstance(outcome, float) else None
                 if sweep and sum_up:
                     note_job(config, objective)
@@ -110,9 +115,8 @@ def run(
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself and exits with 1
     try:
         keys = [field.name for field in fields(schema)]
-        sys.argv[1:] = [quoted(word, sweep, keys) for word in sys.argv[1:]]
-        if sweep:
-            prepare_multirun()
+        words = [quoted(word, sweep, keys) for word in words]
+        sys.argv[1:] = prepare_multirun(words) if sweep else words  # Hydra takes its arguments from nowhere else
         with _summing_up(sum_up), ray_errors_explained():
             hydra.main(str(CONFIGS), name, version_base="1.3")(task)()
         if failures:
@@ -130,6 +134,10 @@ def run(
         sys.exit(FAILED)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+
+
+def asks_for_help(words: Sequence[str]) -> bool:
+    return "-h" in words or "--help" in words
 
 
 @contextmanager
@@ -159,11 +167,6 @@ def _show_messages() -> None:
         log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
-
-
-def given_keys() -> list[str]:
-    """Return the keys that this job's command line sets."""
-    return [word.partition("=")[0].lstrip("+~") for word in HydraConfig.get().overrides.task]
 
 
 def _refuse_unknown_keys(node: DictConfig, prefix: str = "") -> None:

@@ -3,26 +3,28 @@
 import math
 import os
 import re
-import sys
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from marl_rail.cli.quoting import quoted
-from marl_rail.errors import InputError, require
+from marl_rail.errors import require
 from marl_rail.formats.sweep_jobs import FILE_NAME, SweepJob, read_job, write_job
+from marl_rail.jobs.config.common import make_output_folder
+from marl_rail.jobs.config.keys import as_word
 from marl_rail.runtime.cluster import connect, join_as_worker
 
 MULTIRUN = re.compile(r"-m|--m\w*|\+*hydra\.mode=.?MULTIRUN.?")  # argparse takes any abbreviation
 
 
 class SweepFolder(Callback):
-    """This callback notes where a multirun writes, which Hydra tells only its callbacks."""
+    """A Hydra callback that notes where a multirun writes, which Hydra tells only its callbacks."""
 
     found: ClassVar["SweepFolder | None"] = None
 
@@ -41,48 +43,42 @@ class SweepFolder(Callback):
         return [read_job(folder) for folder in sorted(folders, key=lambda folder: int(folder.name))]
 
 
-def is_multirun() -> bool:
-    """Tell whether the command line asks Hydra for a multirun."""
-    return any(MULTIRUN.fullmatch(word) for word in sys.argv[1:])
+def is_multirun(words: Sequence[str]) -> bool:
+    """Tell whether a command line asks Hydra for a multirun."""
+    return any(MULTIRUN.fullmatch(word) for word in words)
 
 
-def prepare_multirun() -> None:
-    """Complete the quoted command line of a multirun, before Hydra reads it."""
-    lacks_optuna = "hydra/sweeper=optuna" in sys.argv and not find_spec("hydra_plugins.hydra_optuna_sweeper")
+def prepare_multirun(words: list[str]) -> list[str]:
+    """Return the quoted command line of a multirun with the keys that Hydra's launcher and sweeper need."""
+    lacks_optuna = "hydra/sweeper=optuna" in words and not find_spec("hydra_plugins.hydra_optuna_sweeper")
     require(not lacks_optuna, 'hydra/sweeper=optuna needs the extra: pip install "marl_rail[optuna]"')
-    _send_hydra_to_out()
-    _choose_launcher()
+    return _with_launcher(_with_sweep_dir(words))
 
 
-def _send_hydra_to_out() -> None:
+def _with_sweep_dir(words: list[str]) -> list[str]:
     """Have Hydra and its sweeper write their own files into `out`, and so keep the best keys beside the runs."""
-    positions = [position for position, word in enumerate(sys.argv) if word.startswith("out=")]
-    if not positions or any(word.lstrip("+").startswith("hydra.sweep.dir=") for word in sys.argv):
-        return
-    (out,) = OverridesParser.create().parse_overrides([sys.argv[positions[-1]]])
+    positions = [position for position, word in enumerate(words) if word.startswith("out=")]
+    if not positions or any(word.lstrip("+").startswith("hydra.sweep.dir=") for word in words):
+        return words
+    last = positions[-1]
+    (out,) = OverridesParser.create().parse_overrides([words[last]])
     if out.is_sweep_override() or not out.value():
-        return
-    folder = Path(str(out.value()).replace("\\${", "${")).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"out={folder}: cannot write there: {cause}") from None
-    require(os.access(folder, os.W_OK), f"out={folder}: cannot write there: Permission denied")
-    word = quoted(f"out={folder}", sweep=False, known=["out"])
-    sys.argv.insert(positions[-1], word.replace("out", "hydra.sweep.dir", 1))
+        return words
+    folder = make_output_folder(Path(str(out.value()).replace("\\${", "${")).expanduser())
+    sweep_dir = quoted(f"out={folder}", sweep=False, known=["out"]).replace("out", "hydra.sweep.dir", 1)
+    return [*words[:last], sweep_dir, *words[last:]]  # Hydra takes keys only in one unbroken row
 
 
-def _choose_launcher() -> None:
+def _with_launcher(words: list[str]) -> list[str]:
     """Turn `ray=` into Hydra's Ray launcher, which runs each job as one task over the connection that it finds."""
-    for position, word in enumerate(sys.argv):
+    for position, word in enumerate(words):
         if word.startswith("ray=") and word != "ray=null":
             connect(word.removeprefix("ray=").strip("'\""))
-            sys.argv[position] = "hydra/launcher=ray"
-            return
+            return [*words[:position], "hydra/launcher=ray", *words[position + 1 :]]
     # Left to itself, the launcher would start a Ray that listens to the network and reports its usage.
-    if "hydra/launcher=ray" in sys.argv and not any("hydra.launcher.ray.init" in word for word in sys.argv):
+    if "hydra/launcher=ray" in words and not any("hydra.launcher.ray.init" in word for word in words):
         connect("auto" if os.environ.get("RAY_ADDRESS") else "local")
+    return words
 
 
 def join_sweep(config: DictConfig, drivers_release: str) -> None:
@@ -101,16 +97,13 @@ def note_job(config: DictConfig, objective: float | None) -> None:
     launch = HydraConfig.get()
     tunes = launch.runtime.choices["hydra/sweeper"] != "basic"
     require(objective is not None or not tunes, "a sweeper must not tune on test episodes; add split=validation")
-    overrides = OverridesParser.create().parse_overrides(list(launch.overrides.task))
-    keys = {override.key_or_group: _text(override.value()) for override in overrides}
+    keys = {key: as_word(value) for key, value in job_overrides().items()}
     finite = objective is not None and math.isfinite(objective)
     write_job(SweepJob(Path(config.out).expanduser(), keys, objective if finite else None))
 
 
-def _text(value: Any) -> str:
-    """Write a key's value as a command line has it, without quotes."""
-    if isinstance(value, list):
-        return f"[{','.join(map(_text, value))}]"
-    if value is None:
-        return "null"
-    return str(value).lower() if isinstance(value, bool) else str(value).replace("\\${", "${")
+def job_overrides() -> dict[str, Any]:
+    """Return the keys and values of the running job's command line, with interpolations as they were typed."""
+    words = cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
+    overrides = OverridesParser.create().parse_overrides(words)
+    return {override.key_or_group: override.value() for override in overrides}

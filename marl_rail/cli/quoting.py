@@ -9,7 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from marl_rail.errors import require
 
 PATH_KEYS = {"env", "out", "resume", "init", "timetable", "timetables", "state", "disruptions", "policy", "compare"}
-PATH_KEYS |= {"source", "route", "sweep", "figures", "ray", "plugins", "algo.also", "wandb.dir"}
+PATH_KEYS |= {"source", "route", "sweep", "figures", "ray", "plugins", "preset", "algo.also", "wandb.dir"}
 NAME_KEYS = {"wandb.name", "wandb.project", "wandb.entity", "wandb.group"}  # which may refer to other keys
 ALWAYS_LISTS = {"compare", "figures", "plugins", "algo.also"}
 _SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag|interval)\(.*\)")

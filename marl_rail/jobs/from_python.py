@@ -4,37 +4,23 @@ from dataclasses import fields
 from typing import Any
 
 import networkx as nx
-import yaml
-from omegaconf import OmegaConf
 
-from marl_rail.bundled import CONFIGS
 from marl_rail.errors import require, require_whole
 from marl_rail.jobs.config.common import EPISODES_PER_SEED
-from marl_rail.jobs.config.keys import as_object, dotted, set_keys, typed
+from marl_rail.jobs.config.keys import dotted, literal, typed
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.train import Run, train
 from marl_rail.jobs.training.config import TrainConfig
-from marl_rail.jobs.training.earlier_runs import default_groups, inherited
+from marl_rail.jobs.training.resolving import resolve_config
 from marl_rail.jobs.watching import Replay, replay_of
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
-
-OBS_OF_ALGO = "override /obs@_global_.obs"
 
 
 def train_policy(**keys: Any) -> Run:
     """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`."""
     objects = _take_objects(keys, TrainConfig, "compare")
-    keys = dotted(keys)
-    named = {group: keys.pop(key) for group in ("algo", "obs") for key in (group, f"{group}.name") if key in keys}
-    resume, init = (str(keys.get(key) or "") for key in ("resume", "init"))
-    groups = default_groups(resume, init) | named
-    algo, default_obs = _group("algo", groups.get("algo", "dqn"))
-    config = OmegaConf.structured(TrainConfig(obs=_group("obs", groups.get("obs", default_obs))[0], algo=algo))
-    given = [*named, *keys, *objects]
-    made = as_object(inherited(set_keys(config, keys), given))
-    vars(made).update(objects)
-    return train(made, given)
+    return train(*resolve_config(literal(dotted(keys)), objects))
 
 
 def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
@@ -75,13 +61,3 @@ def _take_objects(keys: dict[str, Any], schema: type, *others: str) -> dict[str,
     )
     taken = [*others, "env"] if holds_objects else others
     return {key: keys.pop(key) for key in taken if key in keys}
-
-
-def _group(group: str, name: Any) -> tuple[dict[str, Any], str]:
-    """Return the keys that `group=name` sets, and the observation that it comes with. A plug-in has no file."""
-    require(isinstance(name, str), f"{group} takes a name, not {name!r}; a plug-in gets one when it is registered")
-    path = CONFIGS / group / f"{name}.yaml"
-    keys = yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
-    defaults = keys.pop("defaults", [name])
-    obs = next((each[OBS_OF_ALGO] for each in defaults if isinstance(each, dict)), "image")
-    return {"name": defaults[0].removesuffix("_schema"), **keys}, obs

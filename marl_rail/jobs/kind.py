@@ -18,8 +18,6 @@ from marl_rail.report.views.stays import Shown
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 
-UNLESS = "unless"
-
 Sweep = dict[str, Any]  # the `sweep` of results.json
 Judge = Callable[[Railway, str], Summary]  # plays the job's episodes on a railway, under a title for the progress bar
 
@@ -55,11 +53,10 @@ class Kind:
 
     # Training
 
-    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
-        """Return keys of `train` that hold unless the user gives them. `obs` and `safety` are None if not given.
+    presets: ClassVar[tuple[str, ...]] = ()  # `preset=auto` takes the first that fits; each a name or a path
 
-        If the user gives one of the keys that are listed under UNLESS, none of them holds.
-        """
+    def preset_traits(self, railway: Railway) -> Mapping[str, Any]:
+        """Return further facts about a railway, which the conditions in the kind's presets ask about."""
         return {}
 
     def validation(self, railway: Railway) -> Validation:

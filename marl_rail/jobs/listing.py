@@ -10,6 +10,7 @@ from marl_rail.bundled import MODELS
 from marl_rail.formats.environments.request import bundled_files
 from marl_rail.jobs.loading import LAYOUTS
 from marl_rail.jobs.policies import POLICIES
+from marl_rail.jobs.training.presets import preset_names, read_preset
 from marl_rail.learners.registry import LEARNERS, model_names
 from marl_rail.models.networks import NETWORKS
 from marl_rail.observations.registry import OBSERVATIONS
@@ -82,6 +83,7 @@ def list_choices(config: ListConfig) -> None:
         "Environments (env=)": [*environments, *_rows(LAYOUTS)],
         "Observations (obs=)": [*_rows(OBSERVATIONS)],
         "Learners (algo=)": [("central", OURS["algo=central"]), *_rows(LEARNERS)],
+        "Presets (preset=)": [(name, read_preset(name).about) for name in preset_names()],
         "Policies (policy=)": [*_rows(POLICIES), *((name, f"Trained. {about}") for name, about in shipped)],
         "Networks (algo.network=)": [*_rows(NETWORKS)],
         "Rewards (rules.reward=)": [*_rows(REWARDS)],

@@ -1,7 +1,7 @@
 """Train a shared policy, then compare it with planners and rules."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -23,7 +23,6 @@ from marl_rail.jobs.playing import Episode
 from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
 from marl_rail.jobs.training.loop import Budget, TrainingLoop
 from marl_rail.jobs.training.starting import earlier_checkpoint, earlier_run, go_on_from
-from marl_rail.jobs.training.usual_keys import with_usual_keys
 from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.registry import LEARNERS, Algorithm
 from marl_rail.learners.trained import TrainedPolicy
@@ -56,11 +55,11 @@ class Run:
     objective: float = math.nan  # from validation; lower is better
 
 
-def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
-    """Train, compare and report. `given` names the keys that the user has set; without it, all count as set."""
-    railway = config.railway()
-    if given is not None:
-        config, railway = _completed(config, railway, given)
+def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[str, str] | None = None) -> Run:
+    """Train, compare and report. The arguments come from `resolve_config`; a config alone is taken as it stands."""
+    if railway is None:
+        config = replace(config, preset="none")
+        railway = config.railway()
     if config.tensorboard:
         require_tensorboard()
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
@@ -101,7 +100,7 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
         Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config), config.tensorboard) as tracker,
     ):
         make_room()
-        stored.write_settings(folder / stored.FILE_NAME, keys)
+        stored.write_settings(folder / stored.FILE_NAME, keys, sources)
         loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
         policy = algo.policy(loop.run())
         summaries = _compare_and_report(config, task, {"trained": policy, **rivals}, folder, tracker)
@@ -111,18 +110,6 @@ def train(config: TrainConfig, given: Sequence[str] | None = None) -> Run:
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
     _warn_if_brief(learner, loop.checkpoint.steps, folder)
     return Run(policy, summaries, folder, loop.objective)
-
-
-def _completed(config: TrainConfig, railway: Railway, given: Sequence[str]) -> tuple[TrainConfig, Railway]:
-    """Fill in the keys that the user has left open, and return them with the railway under their rules."""
-    config = copy(with_usual_keys(config, railway, given))
-    wandb_keys = [key.removeprefix("wandb.") for key in given if key.startswith("wandb.")]
-    config.wandb = config.wandb.with_variables(wandb_keys)
-    if config.steps and "minutes" in given and "steps" in given:
-        warn("minutes has no effect, since steps sets the length of the run.")
-    if any(value not in (None, getattr(railway.rules, key)) for key, value in config.rules.items()):
-        railway = load_railway(railway, rules=config.rules)
-    return config, railway
 
 
 def _in_turn(config: TrainConfig, railway: Railway, algo: Algorithm, algo_options: Any) -> bool | None:

@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail.render.look import PALETTE, colour_of
 from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
 from marl_rail.report.comparison import both_ways, way_text
-from marl_rail.report.measure import Measure, Summaries, charged, seeds_of, standard_error
+from marl_rail.report.measure import Measure, Summaries, seeds_of, standard_error
 
 MOSTLY_SOLVED = 0.95
 SHARE_VIEW = -0.02, 1.02
@@ -77,7 +77,7 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
     some_count_as_worst = any(None in summary["by_episode"] for _, summary in rows)
     charts = []
     if len(rows) > 1:
-        by_seed = iter(charged([seed["by_episode"] for _, summary in rows for seed in seeds_of(summary)]))
+        by_seed = iter(measure.imputed([seed["by_episode"] for _, summary in rows for seed in seeds_of(summary)]))
         values = [np.array([next(by_seed) for _ in seeds_of(summary)]) for _, summary in rows]
         samples = [of_policy[0] if len(of_policy) == 1 else of_policy.mean(axis=1) for of_policy in values]
         means = np.array([sample.mean() for sample in samples])

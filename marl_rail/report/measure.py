@@ -1,4 +1,4 @@
-"""A measure is the figure by which policies are compared. Tables, charts, validation and sweeps all ask it."""
+"""A measure is the metric by which policies are compared. Tables, charts, validation and sweeps all ask it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -9,6 +9,7 @@ from marl_rail.railway.model import Railway
 from marl_rail.sim.result import Result
 
 TIE = 1e-9  # values that differ by less are equal
+ROUNDING = 1e-6  # the relative error of a lower bound, which may come from a solver
 UNSOLVED = 10_000.0
 
 Summary = dict[str, Any]  # one policy's entry in results.json
@@ -38,8 +39,13 @@ class Measure:
         """Return the value of an episode that has one."""
         raise NotImplementedError
 
+    @property
+    def sign(self) -> int:
+        """Return the factor that turns a value into a loss, of which less is better."""
+        return -1 if self.higher_is_better else 1
+
     def failure(self, railway: Railway) -> float:
-        """Return what an unsolved episode counts as in a sweep. It must be worse than any solved one."""
+        """Return the loss of an unsolved episode in a sweep. It must be higher than that of any solved one."""
         return UNSOLVED
 
     def verdict(self, result: Result) -> str:
@@ -50,11 +56,11 @@ class Measure:
 
     def loss(self, result: Result) -> float:
         """Return what a sweep over single schedules should make small."""
-        return self.value(result)
+        return self.sign * self.value(result)
 
     def badness(self, result: Result) -> tuple[float, ...]:
         """Return a key by which the worst episode sorts last."""
-        return not result.solved, len(result.deadlocked), self.value(result) if result.solved else 0
+        return not result.solved, len(result.deadlocked), self.sign * self.value(result) if result.solved else 0
 
     def summarise(self, results: Sequence[Result]) -> Summary:
         """Sum up one policy's episodes. The mean covers those with a value, and is None if there are none."""
@@ -84,7 +90,10 @@ class Measure:
             return {}
         values = np.array([self.value(result) for result in bounded], float)
         bounds = np.array([result.lower_bound for result in bounded], float)
-        bounds = np.minimum(bounds, values)  # they differ only by rounding
+        for bound, value in zip(bounds, values, strict=True):
+            if bound - value > ROUNDING * max(1.0, abs(value)):
+                raise RuntimeError(f"a planner's lower bound of {bound} is wrong, since an episode reached {value}")
+        bounds = np.minimum(bounds, values)
         return {
             "lower_bound": float(bounds.mean()),
             "gap": float(1 - bounds.sum() / values.sum()) if values.sum() else 0.0,
@@ -94,21 +103,26 @@ class Measure:
     def objective(self, summary: Mapping[str, Any], railway: Railway) -> float:
         """Return what a sweep should make small."""
         failure = self.failure(railway)
-        return float(np.mean([failure if value is None else value for value in summary["by_episode"]]))
+        return float(np.mean([failure if value is None else self.sign * value for value in summary["by_episode"]]))
 
     def merit(self, summary: Mapping[str, Any]) -> tuple[float, ...]:
         """Return a key by which validation keeps the policy that sorts last."""
         unfinished = sum(summary["unfinished_trains"].values())
-        return summary["success_rate"], -(summary[self.name] or 0), -unfinished
+        return summary["success_rate"], -self.sign * (summary[self.name] or 0), -unfinished
 
     def paired(self, own: Sequence[float | None], rival: Sequence[float | None]) -> dict[str, int]:
         """Count wins, losses and ties by episode. None loses to any value, and ties with None."""
-        sign = -1 if self.higher_is_better else 1
-        ours = np.array([np.inf if value is None else sign * value for value in own])
-        theirs = np.array([np.inf if value is None else sign * value for value in rival])
+        ours = np.array([np.inf if value is None else self.sign * value for value in own])
+        theirs = np.array([np.inf if value is None else self.sign * value for value in rival])
         wins = int((ours < theirs - TIE).sum())
         losses = int((theirs < ours - TIE).sum())
         return {"wins": wins, "losses": losses, "ties": len(ours) - wins - losses}
+
+    def imputed(self, by_episode: Sequence[Sequence[float | None]]) -> list[Any]:
+        """Return each policy's values as an array. An unsolved episode counts as the worst that any policy solved."""
+        solved = [value for values in by_episode for value in values if value is not None]
+        worst = max(solved, key=lambda value: self.sign * value, default=np.nan)
+        return [np.array([worst if value is None else value for value in values], float) for values in by_episode]
 
     def mean_text(self, summary: Mapping[str, Any]) -> str:
         """Write the mean with its standard error."""
@@ -150,9 +164,3 @@ def standard_error(values: Any) -> float | None:
 def seeds_of(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """Return the summary of each seed if the policy is a folder of seeds, and otherwise just its own."""
     return list(summary.get("seeds", [summary]))
-
-
-def charged(by_episode: Sequence[Sequence[float | None]]) -> list[Any]:
-    """Return each policy's values as an array. An unsolved episode counts as the worst that any policy has solved."""
-    worst = max((value for values in by_episode for value in values if value is not None), default=np.nan)
-    return [np.array([worst if value is None else value for value in values], float) for values in by_episode]

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self, cast, get_args
 
 from marl_rail.errors import InputError, naming, require_one_of
 from marl_rail.formats.files.safekeeping import backup_of, write_atomically, writing
@@ -40,19 +40,21 @@ class WandbOptions:
     dir: str | None = None  # in which W&B makes its own folder; by default the run's
 
     def __post_init__(self) -> None:
-        require_one_of("wandb.mode", self.mode, ("offline", "online", "disabled"))
-
-    def with_variables(self, given: Collection[str]) -> "WandbOptions":
-        """Return the options with W&B's own environment variables in place of the keys that were not `given`."""
-        found = {key: os.environ[name] for key, name in VARIABLES.items() if os.environ.get(name) and key not in given}
-        if "mode" in found:
-            found["mode"] = OLD_MODES.get(found["mode"], found["mode"])
-        with naming("WANDB_MODE"):
-            return replace(self, **found)
+        require_one_of("wandb.mode", self.mode, get_args(Mode))
 
     def located(self) -> "WandbOptions":
         """Return the options with `dir` as an absolute path, so that `resume` works from any folder."""
         return replace(self, dir=self.dir and str(Path(self.dir).expanduser().resolve()))
+
+
+def wandb_variables(given: Collection[str]) -> dict[str, str]:
+    """Return the keys `wandb.*` that W&B's own environment variables set, apart from those that were `given`."""
+    keys = {f"wandb.{key}": os.environ.get(name, "") for key, name in VARIABLES.items()}
+    keys["wandb.mode"] = OLD_MODES.get(keys["wandb.mode"], keys["wandb.mode"])
+    found = {key: value for key, value in keys.items() if value and key not in given}
+    with naming("WANDB_MODE"):
+        require_one_of("wandb.mode", found.get("wandb.mode", "offline"), get_args(Mode))
+    return found
 
 
 class Tracker:

@@ -106,7 +106,9 @@ def test_list_names_all_that_can_be_chosen(command, tmp_path):
     )
     lines = [" ".join(line.split()) for line in command("list", "plugins=[mine.py]").stdout.splitlines()]
     assert "idle Plug-in from mine. Never moves." in lines
-    assert {"station_grid", "tree", "ppo", "mcts", "general", "arrival"} <= {line.partition(" ")[0] for line in lines}
+    assert {"station_grid", "tree", "ppo", "team", "mcts", "general", "arrival"} <= {
+        line.partition(" ")[0] for line in lines
+    }
 
 
 def test_a_command_ends_quietly_when_nobody_reads_its_output():

@@ -40,6 +40,7 @@ class TramKind(Kind):
     rulebook = Tramway
     measure = Hours()
     baselines = ("greedy",)
+    presets = ("tram.yaml",)
 
     def recognises(self, request):
         return request.path is not None and request.path.suffix == ".tram"
@@ -54,9 +55,6 @@ class TramKind(Kind):
         layout = Layout(tuple(map(Resource, stops)), points, places, (0, last), cells)
         trams = tuple(Train(name, origin=0, destination=last) for name in ("red", "blue"))
         return Railway(layout, trams, Rules(reward="delay", time_limit=200), request.name, kind=self.name)
-
-    def usual_training(self, railway, algo, obs, safety):
-        return {"obs": "vector", "algo.hidden": [8], "in_turn": True}
 
     def test_episodes(self, railway):
         return 3
@@ -73,6 +71,7 @@ class TramKind(Kind):
 def tramway():
     register_kind(TramKind())
     Path("town.tram").write_text("Depot Market Park Zoo")
+    Path("tram.yaml").write_text("settings: {obs: vector, algo.hidden: [8], in_turn: true}")
     yield "town.tram"
     del KINDS["tram"], RULEBOOKS["tram"]
 

@@ -14,7 +14,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Simulation
 
-MAY_DIFFER = "seed", "test_seed", "wandb.", "tensorboard"
+MAY_DIFFER = "seed", "test_seed", "wandb.", "tensorboard", "preset"  # the values that a preset sets are compared
 
 
 class SeedFolder(Policy):

@@ -14,7 +14,7 @@ from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.kind_registry import measure_in
 from marl_rail.kinds.lines.formats.schedule import write_rows
 from marl_rail.report.comparison import both_ways, print_table
-from marl_rail.report.measure import charged, seeds_of
+from marl_rail.report.measure import seeds_of
 from marl_rail.report.sweeps.charts import sweep_charts, validation_curves
 from marl_rail.report.sweeps.tables import FIGURES, Row, csv_rows, setting_text, short_setting, table_rows
 from marl_rail.report.tracking import read_metrics
@@ -101,8 +101,9 @@ def _samples(job: SweepJob, swept: Sequence[str]) -> Iterable[Sample]:
 
 def _rows(samples: Sequence[Sample]) -> list[Row]:
     """Return the rows of one railway. Those with an objective come first, from the best to the worst."""
-    for sample, values in zip(samples, charged([each.summary["by_episode"] for each in samples]), strict=True):
-        sample.summary["charged"] = float(values.mean())
+    imputed = measure_in(samples[0].summary).imputed([sample.summary["by_episode"] for sample in samples])
+    for sample, values in zip(samples, imputed, strict=True):
+        sample.summary["imputed_mean"] = float(values.mean())
     alike = _grouped(samples, lambda sample: (*sample.keys.items(), sample.policy, sample.summary["in_turn"]))
     rows = [_row(group) for group in alike]
     if any(row["policy"] == TRAINED for row in rows):
@@ -144,7 +145,7 @@ def _row(samples: Sequence[Sample]) -> Row:
         "folders": list(dict.fromkeys(str(sample.job.folder) for sample in samples)),
         "loss": over_seeds(lambda sample: np.nan if sample.objective is None else sample.objective),
         **{key: of_summaries(key) for key in FIGURES if key in first.summary},
-        measure: of_summaries("charged"),
+        measure: of_summaries("imputed_mean"),
     }
 
 

@@ -129,14 +129,20 @@ class JobConfig:
         """Create the job's folder. That is done before the work starts, so that a bad `out=` wastes none."""
         stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env_name).stem)[:LONGEST_NAME]
         fresh = (Path("runs", stem + (f"-{k}" if k else "")) for k in count())
-        folder = Path(self.out).expanduser() if self.out else next(path for path in fresh if not path.exists())
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            cause = "it is a file" if folder.is_file() else error.strerror
-            raise InputError(f"out={folder}: cannot write there: {cause}") from None
-        return folder
+        if self.out:
+            return make_output_folder(Path(self.out).expanduser())
+        return make_output_folder(next(path for path in fresh if not path.exists()))
+
+
+def make_output_folder(folder: Path) -> Path:
+    """Create the folder if need be. Raise InputError unless files can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"out={folder}: cannot write there: {cause}") from None
+    return folder
 
 
 def _as_number(value: Any) -> Any:

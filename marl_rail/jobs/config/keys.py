@@ -22,13 +22,22 @@ def dotted(keys: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def literal(value: Any) -> Any:
     """Return plain values, in which OmegaConf finds nothing to interpolate."""
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: literal(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [literal(each) for each in value]
     if isinstance(value, str | PurePath):
         return str(value).replace("${", r"\${")
     return value.item() if isinstance(value, np.generic) else value
+
+
+def as_word(value: Any) -> str:
+    """Write a key's value as a command line has it, without quotes."""
+    if isinstance(value, list):
+        return f"[{','.join(map(as_word, value))}]"
+    if value is None:
+        return "null"
+    return str(value).lower() if isinstance(value, bool) else str(value).replace("\\${", "${")
 
 
 @contextmanager
@@ -42,7 +51,7 @@ def _explained(prefix: str) -> Iterator[None]:
 def set_keys(config: DictConfig, keys: Mapping[str, Any], prefix: str = "") -> DictConfig:
     with _explained(prefix):
         for key, value in keys.items():
-            OmegaConf.update(config, key, literal(value), merge=isinstance(value, Mapping))
+            OmegaConf.update(config, key, value, merge=isinstance(value, Mapping))
     return config
 
 
@@ -56,4 +65,4 @@ def typed(schema: type, keys: Mapping[str, Any], prefix: str = "") -> Any:
     with _explained(prefix):
         config = OmegaConf.structured(schema)
         OmegaConf.set_readonly(config, False)  # the dataclass may be frozen
-    return as_object(set_keys(config, keys, prefix), prefix)
+    return as_object(set_keys(config, literal(keys), prefix), prefix)

@@ -1,6 +1,7 @@
-"""config.yaml is written with a checksum, and read back."""
+"""Write config.yaml with the source of each value and a checksum, and read it back."""
 
 import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,33 @@ LAST_KEYS = {"mode", "project", "entity", "group", "name"}  # of `wandb`, with w
 # In a file without the key LITERAL_RIVALS, this list stands for the baselines of the railway's kind.
 FORMER_DEFAULT_RIVALS = ["mcts", "safe", "greedy", "random"]
 LITERAL_RIVALS = "compare_as_listed"
+WITHOUT_SOURCE = "format", LITERAL_RIVALS, "out", "ray", "resume"  # these say nothing of the run; the last are null
 
 
-def write_settings(path: Path, settings: dict[str, Any]) -> None:
-    """Write the settings with a checksum, by which `read_settings` notices damage."""
+def write_settings(path: Path, settings: dict[str, Any], sources: Mapping[str, str] | None = None) -> None:
+    """Write the settings with a checksum, by which `read_settings` notices damage.
+
+    With `sources`, a comment beside each value says where it came from.
+    """
     if settings.get("compare") == FORMER_DEFAULT_RIVALS:
         settings = {"format": CONFIG_FORMAT, LITERAL_RIVALS: True, **settings}
     text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    if sources is not None:
+        for key, position in reversed(list(_comment_positions(yaml.compose(text, yaml.SafeLoader)))):
+            if key not in WITHOUT_SOURCE:
+                text = f"{text[:position]}  # {sources.get(key, 'default')}{text[position:]}"
     write_atomically(path, text + _checksum(text))
+
+
+def _comment_positions(mapping: Any, prefix: str = "") -> Iterator[tuple[str, int]]:
+    """Yield each dotted key with the place for its comment: after its value, or after the colon before a list."""
+    for key, value in mapping.value:
+        if isinstance(value, yaml.MappingNode):
+            yield from _comment_positions(value, f"{prefix}{key.value}.")
+        elif isinstance(value, yaml.SequenceNode) and value.value:
+            yield prefix + key.value, key.end_mark.index + len(":")
+        else:
+            yield prefix + key.value, value.end_mark.index
 
 
 def _checksum(text: str) -> str:

@@ -24,6 +24,7 @@ class TrainConfig(JobConfig):
     compare: list[str] | None = None  # by default the baselines of the railway's kind
     in_turn: bool | None = None  # None trains and tests both ways, where the learner can
     test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
+    preset: Any = field(default="auto", kw_only=True)  # a name or a path; Hydra puts the content of its file here
     tensorboard: bool = field(default=False, kw_only=True)
     wandb: WandbOptions = field(default_factory=WandbOptions)
 

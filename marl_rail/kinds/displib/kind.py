@@ -1,6 +1,6 @@
 """Trains run through the operations of a DISPLIB problem, and are judged by its objective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,16 +29,10 @@ from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
 DEFAULT_RULES: dict[str, Any] = {"reward": "delay", "wait": 30, "deadlock_penalty": 1e5}
-TRAINING_SHIFT = 300
 DELAYED_TESTS = 10  # of each problem
 DELAYED_VALIDATIONS = 72
 MAX_DECISIONS_PER_OPERATION = 4
 BEYOND_ANY_COST = 1e15  # far above any real cost, yet a mean with it still tells the others apart
-ROWS: dict[str, Any] = {"network": "rows", "hidden": [64, 64], "envs": 64}
-LEARNING: dict[str, dict[str, Any]] = {
-    "ppo": {"rollout": 16, "batch_size": 128, "standardise": False, "entropy": 0.2, "epochs": 4},
-    "dqn": {},
-}
 
 
 class Cost(Measure):
@@ -78,6 +72,7 @@ class DisplibKind(Kind):
     name = "displib"
     rulebook = Displib
     measure = Cost()
+    presets = ("displib",)
     baselines = ("first_come",)
     scheduler = ProblemScheduler
 
@@ -96,14 +91,6 @@ class DisplibKind(Kind):
         request.refuse("DISPLIB problems", "trains", "timetable", "generate", "mirror", "either_way")
         rules = request.rules(DEFAULT_RULES)
         return Railway(**parts._asdict(), rules=rules, name=request.name, family=family, kind=self.name)
-
-    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
-        keys: dict[str, Any] = {"rules.shift": TRAINING_SHIFT, "obs": "contests", "safety": True, "in_turn": True}
-        if algo in LEARNING and obs in (None, "contests"):
-            keys |= {f"algo.{key}": value for key, value in (ROWS | LEARNING[algo]).items()}
-        if algo in LEARNING and safety is not False:
-            keys |= {"rules.reward": "counterfactual", "rules.routine_rate": 0.01}
-        return keys
 
     def validation(self, railway: Railway) -> Validation:
         episodes = DELAYED_VALIDATIONS if railway.rules.shift else self.test_episodes(railway)

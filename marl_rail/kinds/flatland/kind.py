@@ -43,11 +43,6 @@ DEFAULT_RULES: dict[str, Any] = {"reward": "flatland", "wait": 3}
 GENERATED_TESTS = 50
 VALIDATIONS = 24
 ARRIVAL_WEIGHT = 0.3  # beside the score, which alone would reward dispatching nobody
-# Episodes are long and each has its own tables, so a few at a time do best.
-LEARNING: Mapping[str, Mapping[str, Any]] = {
-    "ppo": {"envs": 48, "rollout": 256, "hidden": [128, 128], "gamma": 0.99, "wait_gamma": 1.0, "entropy": 0.1},
-    "dqn": {"envs": 48, "hidden": [128, 128]},
-}
 
 
 class Score(Measure):
@@ -149,6 +144,7 @@ class FlatlandKind(Kind):
     name = "flatland"
     rulebook = Flatland
     measure = Score()
+    presets = "flatland_gate", "flatland"
     baselines = "safe", "greedy", "random"
     scheduler = LevelScheduler
     parallel_env = FlatlandParallelEnv
@@ -174,16 +170,11 @@ class FlatlandKind(Kind):
         rules = request.rules(DEFAULT_RULES)
         return Railway(**parts._asdict(), rules=rules, name=request.name, family=family, kind=self.name)
 
-    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
-        # Under Flatland's own reward, a learner soon finds that it is safest to dispatch nobody.
-        keys = {"obs": "ways", "rules.reward": "arrival", "rules.wait": 6, "in_turn": True}
-        if obs in (None, "ways", "paths") and railway.level and railway.level.version > 1:
-            keys["obs.stops"] = True
-        if isinstance(railway.family, RandomLevels) and railway.family.size is None:
-            keys["curriculum"] = 0.7
-        if algo == "gate":
-            return {"obs": "gate", "safety": True, "in_turn": True}
-        return keys | {f"algo.{key}": value for key, value in LEARNING.get(algo, {}).items()}
+    def preset_traits(self, railway: Railway) -> Mapping[str, Any]:
+        return {
+            "stops": railway.level is not None and railway.level.version > 1,
+            "all_sizes": isinstance(railway.family, RandomLevels) and railway.family.size is None,
+        }
 
     def validation(self, railway: Railway) -> Validation:
         return Validation(railway, VALIDATIONS)

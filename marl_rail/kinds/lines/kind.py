@@ -1,8 +1,6 @@
 """Trains follow a timetable on a line, and are judged by their delay."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.environment_file import changed
@@ -94,6 +92,7 @@ class TimetableKind(Kind):
     name = "timetable"
     rulebook = Timetable
     measure = Delay()
+    presets = ("line_counterfactual",)
     scheduler = LineScheduler
     close_up = CLOSE_UP
 
@@ -121,15 +120,6 @@ class TimetableKind(Kind):
         require(not request.spec.either_way, f"{name}: either_way is for trains without a timetable")
         layout = mirrored(line.layout) if request.spec.mirror else line.layout
         return Railway(layout, trains, request.rules(DEFAULT_RULES), name, epoch, zone=zone, kind=self.name)
-
-    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
-        if algo not in ("dqn", "ppo") or obs != "traffic" or not safety:
-            return {}
-        # A train that pays only for its own delay never learns to give way.
-        keys: dict[str, Any] = {"rules.reward": "counterfactual", "in_turn": True}
-        if algo == "ppo":
-            keys |= {"algo.standardise": False, "algo.entropy": 0.05}
-        return keys
 
     def validation(self, railway: Railway) -> Validation:
         return Validation(railway, VALIDATIONS, max_decisions=1000 + MAX_DECISIONS_PER_LEG * railway.leg_count)

@@ -1,6 +1,5 @@
 """Trains choose their own routes through a station, a grid or a network, and are judged by when the last arrives."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from marl_rail.errors import InputError, naming, require, require_at_least
 from marl_rail.formats.environments.environment_file import Journey, changed
 from marl_rail.formats.environments.request import MAX_TRAINS, Request
-from marl_rail.jobs.kind import UNLESS, Kind, Sweep, Validation
+from marl_rail.jobs.kind import Kind, Sweep, Validation
 from marl_rail.kinds.stations.generators.families import EitherWay, RandomLayouts
 from marl_rail.kinds.stations.sim.rulebook import Routing
 from marl_rail.planners.mcts.options import MCTSOptions, Usual
@@ -27,42 +26,6 @@ from marl_rail.sim.result import Result
 
 DEFAULT_TRAINS = 4
 MAX_DRAWN_VALIDATIONS = 200  # where each episode has a layout of its own, and takes far longer
-# A deadlock is often caused by one train and closed by another, so a policy for any layout learns from all as a team.
-AS_ONE_TEAM: dict[str, Any] = {
-    "algo.central": True,
-    "algo.double": False,
-    "algo.n_step": 8,
-    "algo.greedy_returns": True,
-    "algo.priority": 0.6,
-    "algo.action_gap": 0.5,
-    "algo.averaging": 0.997,
-    "algo.gamma": 0.98,
-    "algo.learning_rate": 0.003,
-    "algo.envs": 32,
-    "algo.batch_size": 32,
-    "algo.warm_up": 2000,
-    "algo.target_every": 50,
-    "algo.epsilon_start": 0.15,
-    "algo.epsilon_end": 0.03,
-}
-FOR_GRAPHS: dict[str, Any] = {"algo.width": 24, "algo.retries": 8}
-FOR_UNSEEN_IMAGES: dict[str, Any] = {
-    UNLESS: ("obs.rows", "obs.columns", "algo.network", "algo.hidden", "algo.channels"),  # these ask for another CNN
-    "obs.centred": True,
-    "obs.turned": True,
-    "obs.ways": True,
-    "algo.width": 16,
-    "algo.depth": 4,
-    "algo.retries": 2,
-    "algo.learning_rate": 0.002,
-    # A grid has about two cells for each signal, so a mistake takes twice as many decisions to show.
-    "algo.n_step": 12,
-    "algo.gamma": 0.993,
-    "algo.wait_gamma": 0.985,
-    "algo.target_every": 25,
-    "algo.epsilon_start": 0.08,
-    "algo.epsilon_end": 0.02,
-}
 
 
 class Ticks(Measure):
@@ -84,6 +47,7 @@ class RoutingKind(Kind):
     name = "routing"
     rulebook = Routing
     measure = Ticks()
+    presets = "team_graph", "team_image", "station_alphazero"
     shown_observation = "image"
 
     def recognises(self, request: Request) -> bool:
@@ -103,17 +67,6 @@ class RoutingKind(Kind):
             layout = mirrored(layout)
         family = EitherWay(layout, trains) if request.spec.either_way else None
         return Railway(layout, trains, request.rules({}), request.name, family=family, kind=self.name)
-
-    def usual_training(self, railway: Railway, algo: str, obs: str | None, safety: bool | None) -> Mapping[str, Any]:
-        if algo == "alphazero":
-            return {"obs": "routes"}  # a search needs values that know where the other trains are bound
-        if algo != "dqn" or railway.rules.reward != "paper":
-            return {}
-        if obs == "graph":
-            return AS_ONE_TEAM | FOR_GRAPHS
-        if obs in (None, "image") and railway.is_generated:
-            return AS_ONE_TEAM | FOR_UNSEEN_IMAGES | {"algo.mirror": railway.layout.compass}
-        return {}
 
     def validation(self, railway: Railway) -> Validation:
         episodes = self.test_episodes(railway)

@@ -1,0 +1,1 @@
+about: No preset, so the learner and the observation keep their own defaults.
