@@ -36,7 +36,7 @@ def scores() -> str:
         trains = [len(load_railway(level).trains) for level in (levels[0], levels[-1])]
         rows.append([name, "{} to {}".format(*trains), *(cell(policy, levels) for policy in POLICIES)])
     rows.append(["Longest run", "", *(f"{max(figures(policy, LEVELS, 'seconds')):.1f} s" for policy in POLICIES)])
-    rows.append(["Penalty for collisions", "", *(f"{sum(figures(policy, LEVELS, 'collision')):g}" for policy in POLICIES)])
+    rows.append(["Collision penalty", "", *(f"{sum(figures(policy, LEVELS, 'collision')):g}" for policy in POLICIES)])
     header = ["Level", "Trains", "`search`, 30 s", "`safe`", "`flatland`, with the mask"]
     return f"{table(header, rows)}\n\nMeasured on {machine()}."
 
