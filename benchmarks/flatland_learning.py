@@ -18,7 +18,7 @@ from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.kinds.flatland.formats.actions import write_actions
 from marl_rail.kinds.flatland.kind import run_of
-from marl_rail.kinds.flatland.learners.gate import first_gate
+from marl_rail.kinds.flatland.learners.gate import initial_gate
 from marl_rail.kinds.flatland.learners.trials import try_gate
 from marl_rail.kinds.flatland.observations.gate import ENTERS
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
@@ -149,7 +149,7 @@ def gate() -> str:
     arms = {
         "None, which is `safe`": (no_gate, RouteCosts()),
         "None, with the first route costs": (no_gate, DEFAULT_COSTS),
-        "The first gate and costs": (first_gate(), DEFAULT_COSTS),
+        "The first gate and costs": (initial_gate(), DEFAULT_COSTS),
         "The evolved gate and costs": (learned, learned_costs),
     }
 

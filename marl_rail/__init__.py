@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy
     from marl_rail.kinds.flatland.formats.saving import save_flatland
     from marl_rail.learners.base import Learner, Task
-    from marl_rail.learners.imitation.lessons import Lessons
+    from marl_rail.learners.demonstrations import Lessons
     from marl_rail.learners.registry import register_learner
     from marl_rail.learners.trained import TrainedPolicy
     from marl_rail.models.networks import register_network
@@ -63,7 +63,7 @@ __all__ = [
 _MODULES = {
     "jobs.environments": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
     "jobs.collecting": ("collect",),
-    "learners.imitation.lessons": ("Lessons",),
+    "learners.demonstrations": ("Lessons",),
     "errors": ("InputError",),
     "kinds.flatland.driver.policy": ("FlatlandPolicy",),
     "kinds.flatland.driver.driver": ("FlatlandDriver",),

@@ -1,4 +1,4 @@
-"""A teacher's decisions as arrays, for a learner of one's own."""
+"""A teacher's demonstrations as arrays, for a learner of one's own."""
 
 from collections.abc import Mapping
 from itertools import islice
@@ -12,7 +12,7 @@ from marl_rail.formats.environments.request import Source
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.policies import checked_for, load_policy
 from marl_rail.learners.base import EVALUATION_SEEDS
-from marl_rail.learners.imitation.lessons import TEACHER_SECONDS, Lessons, lessons_from
+from marl_rail.learners.demonstrations import TEACHER_SECONDS, Lessons, demonstrate
 from marl_rail.observations import make_observation
 from marl_rail.observations.arrays import number_count, shape_of, store, zero_rows
 from marl_rail.planners.policy import Policy
@@ -48,10 +48,10 @@ def collect(
     observations = zero_rows(observation.space, decisions)
     masks = np.zeros((decisions, railway.actions), np.int8)
     actions, episodes, trains = np.zeros((3, decisions), np.int64)
-    for row, lesson in enumerate(islice(lessons_from(new_episode, observation, policy), decisions)):
-        observations = store(observations, slice(row, row + 1), lesson.seen, observation.space)
-        masks[row] = lesson.mask
-        actions[row] = lesson.action
-        episodes[row] = lesson.episode
-        trains[row] = lesson.train
+    for row, shown in enumerate(islice(demonstrate(new_episode, observation, policy), decisions)):
+        observations = store(observations, slice(row, row + 1), shown.observation, observation.space)
+        masks[row] = shown.mask
+        actions[row] = shown.action
+        episodes[row] = shown.episode
+        trains[row] = shown.train
     return Lessons(observations, masks, actions, episodes, trains)

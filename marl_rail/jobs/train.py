@@ -24,7 +24,7 @@ from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
 from marl_rail.jobs.training.loop import Budget, TrainingLoop
 from marl_rail.jobs.training.starting import earlier_checkpoint, earlier_run, go_on_from
 from marl_rail.learners.base import Learner, Task
-from marl_rail.learners.registry import LEARNERS, Algorithm
+from marl_rail.learners.registry import LEARNERS, Algorithm, algorithm_for
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.observations import Observation, make_observation
@@ -130,7 +130,7 @@ def _warn_of_shared_members(railway: Railway, folder: Path) -> None:
 
 
 def _warn_if_brief(learner: Learner, steps: int, folder: Path) -> None:
-    if steps < min(learner.fewest_steps, learner.default_steps or math.inf):
+    if steps < min(learner.min_steps, learner.default_steps or math.inf):
         made = "1 update" if steps == 1 else f"{steps} updates"
         warn(f"Training ended after {made}, so the policy has hardly learned. Go on with resume={folder} minutes=10")
 
@@ -155,7 +155,7 @@ def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm
     """Return the learner that the config names, with its checked options."""
     railway = observation.railway
     name = config.algo["name"]
-    algo = LEARNERS[name]
+    algo = algorithm_for(config.algo, config.obs["name"])
     reward = railway.rules.reward
     known = {each.name for each in fields(algo.options)}
     unknown = set(config.algo) - known - {"name"}

@@ -1,11 +1,12 @@
-"""A network guides tree searches, and learns their results (AlphaZero, Silver et al., 2018).
+"""AlphaZero (Silver et al., 2018): a policy and value network guides MCTS, and is trained on the search's results.
 
-It learns the search's improved chances and the value that the search has found, so no episode need be waited for.
+The targets are the search's improved policy and its root value, so no episode need be played to its end first.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
@@ -14,10 +15,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.base import EVALUATION_SEEDS, NetworkLearner, Task
-from marl_rail.learners.network_policy import ChancePolicy
+from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import LEARNERS, Algorithm
-from marl_rail.learners.supervised import SupervisedLearner, SupervisedOptions
-from marl_rail.models.tensors import log_chances, outputs_of
+from marl_rail.learners.supervised import SupervisedLearner, SupervisedOptions, network_and_buffer
+from marl_rail.models.tensors import masked_log_probs, predict
 from marl_rail.observations.arrays import Seen, Space
 from marl_rail.planners.guidance import Guidance
 from marl_rail.planners.mcts.guided import MAX_NODES, Finding, findings
@@ -37,8 +38,8 @@ class AlphaZeroOptions(SupervisedOptions):
     name: str = "alphazero"
     iterations: int = 8  # of each search
     envs: int = 256  # episodes that are searched side by side
-    straying: float = 0.05  # the chance of playing any allowed action, so that poor states get their values too
-    value_weight: float = 4.0  # of the value's loss, beside that of the chances
+    straying: float = 0.05  # epsilon: the probability of any allowed action, so that poor states get their values too
+    value_weight: float = 4.0  # of the value loss, beside the policy loss
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,27 +55,31 @@ def guidance_from(outputs: Array) -> Guidance:
 
 
 class AlphaZero(SupervisedLearner, NetworkLearner):
+    """The network's first output is the logit of the state's value, and the others are those of the actions."""
+
     options: AlphaZeroOptions
 
     def __init__(self, options: AlphaZeroOptions, task: Task) -> None:
-        super().__init__(options, task, 1 + task.actions)
+        super().__init__(options, task, *network_and_buffer(options, task, 1 + task.actions))
         options.require_room(task.shape, options.envs)
-        self.findings = self._self_play()
+        self.searches = self._self_play()
 
-    def gather(self, decisions: int) -> None:
-        for finding in islice(self.findings, decisions):
-            simulation = finding.simulation
-            seen = finding.observation.seen_by(simulation.memory, np.array([simulation.turn]))
-            self.keep(seen, simulation.mask[None], np.append(min(1.0, finding.value), finding.chances)[None])
+    def collect(self, samples: int) -> None:
+        for result in islice(self.searches, samples):
+            simulation = result.simulation
+            observation = result.observation.seen_by(simulation.memory, np.array([simulation.turn]))
+            targets = np.append(min(1.0, result.value), result.chances)
+            self.buffer.add(observation, simulation.mask[None], targets[None])
 
-    def losses(self, outputs: Tensor, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
+    def losses(self, observations: Any, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        outputs = self.network(observations)
         return {
             "value_loss": self.options.value_weight * binary_cross_entropy_with_logits(outputs[:, 0], targets[:, 0]),
-            "policy_loss": -(targets[:, 1:] * log_chances(outputs[:, 1:], masks)).sum(dim=1).mean(),
+            "policy_loss": -(targets[:, 1:] * masked_log_probs(outputs[:, 1:], masks)).sum(dim=1).mean(),
         }
 
-    def _guide(self, seen: Seen, masks: Array) -> Guidance:
-        return guidance_from(outputs_of(self.network, seen, self.device))
+    def _guide(self, observations: Seen, masks: Array) -> Guidance:
+        return guidance_from(predict(self.network, observations, self.device))
 
     def _self_play(self) -> Iterator[Finding]:
         """Search and play without end. New layouts are drawn once each episode has ended about twice."""
@@ -85,10 +90,10 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
             idle_draws = idle_draws + 1 if all(episode.done for episode in episodes) else 0
             require(idle_draws < MAX_IDLE_DRAWS, f"{self.task.railway.name}: no train ever has a choice to learn from")
             ended = 0
-            for finding in findings(episodes, self.task.observation, self._guide, search):
-                yield finding
-                simulation = finding.simulation
-                simulation.act(self._action(finding))
+            for result in findings(episodes, self.task.observation, self._guide, search):
+                yield result
+                simulation = result.simulation
+                simulation.act(self._action(result))
                 if simulation.done:
                     ended += 1
                     simulation.reset(self._seed(), simulation.railway)
@@ -104,15 +109,15 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
     def _seed(self) -> int:
         return int(self.task.random.integers(EVALUATION_SEEDS, SEEDS))
 
-    def _action(self, finding: Finding) -> int:
+    def _action(self, result: Finding) -> int:
         random = self.task.random
-        weights = finding.simulation.mask if random.random() < self.options.straying else finding.chances
+        weights = result.simulation.mask if random.random() < self.options.straying else result.chances
         sums = weights.cumsum()
         return int(np.searchsorted(sums, random.random() * sums[-1], side="right"))
 
 
-class AlphaZeroPolicy(ChancePolicy):
-    """This policy is the network alone. As `mcts.guide`, it also gives its values."""
+class AlphaZeroPolicy(CategoricalPolicy):
+    """Acts by the network alone, without a search. As `mcts.guide`, it also gives its values."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint, AlphaZeroOptions(**checkpoint.algo))

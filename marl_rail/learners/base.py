@@ -1,7 +1,7 @@
 """What a learner is given, and what the training loop asks of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,41 +9,38 @@ import numpy as np
 
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import EndlessBatch
-from marl_rail.errors import InputError, require
+from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Tensors
-from marl_rail.kinds.lines.learners.table_policy import LARGEST_TABLE, can_tabulate
-from marl_rail.kinds.lines.sim.rulebook import Timetable
-from marl_rail.learners.tallies import BatchTally
+from marl_rail.learners.metrics import EpisodeMetrics
 from marl_rail.observations import Observation
-from marl_rail.observations.arrays import Space, shape_of
-from marl_rail.observations.local import LocalObservation
+from marl_rail.observations.arrays import Space, number_count, shape_of
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
 from marl_rail.runtime.cluster import Cluster
-from marl_rail.sim.registry import require_rulebook, rulebook_class
+from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.simulation import SEEDS, Simulation, require_room_for
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 EVALUATION_SEEDS = 1 << 50  # `evaluate` stays below this, and training above
-STEPS_PER_LAYOUT = 8  # beside a network, a batch can afford to build new ones more often than usual
-LAYOUTS_TRIED = 6  # to see whether an observation's size varies
+STEPS_PER_LAYOUT = 8  # beside a network, a batch can afford to build new layouts more often than by default
+LAYOUTS_SAMPLED = 6  # to see whether an observation's size varies
 
 
 @dataclass
 class Task:
-    """A task is what a learner trains on."""
+    """What a learner trains on: a railway with an observation, and the way in which its episodes are played."""
 
     observation: Observation
     safety: bool
     random: np.random.Generator
     curriculum: float = 0.0  # the share of training over which generated layouts grow to their full size and traffic
     cluster: Cluster | None = None  # for the learners that can use one
-    in_turn: bool | None = True  # None: half of the episodes
+    in_turn: bool | None = True  # None: trains choose in turn in half of the episodes, and at once in the others
     progress: float = 0.0  # the training loop keeps this up to date
-    tally: BatchTally = field(default_factory=BatchTally)  # of the episodes that have ended, for the loop to log
+    tally: EpisodeMetrics = field(default_factory=EpisodeMetrics)  # of the episodes that have ended, for the log
     load_railway: Callable[[str], Railway] | None = None  # for a learner whose options name further environments
     load_teacher: Callable[[str], Policy] | None = None  # for one whose options name a policy
     masked_share: float = 0.0  # of the episodes, which have the safety mask even without `safety`
@@ -66,20 +63,20 @@ class Task:
     def spaces(self) -> list[Space]:
         """Return the observation's space, and those of other shapes that it has on a few layouts of training."""
         spaces = [self.observation.space]
-        for seed in range(EVALUATION_SEEDS, EVALUATION_SEEDS + LAYOUTS_TRIED):
+        for seed in range(EVALUATION_SEEDS, EVALUATION_SEEDS + LAYOUTS_SAMPLED):
             space = self.observation.on(self.railway.of_episode(seed, TRAINING_START)).space
             if shape_of(space) not in map(shape_of, spaces):
                 spaces.append(space)
         return spaces
 
     @property
+    def max_observation_size(self) -> int:
+        """Return how many numbers the largest observation among `spaces` has."""
+        return max(number_count(shape_of(space)) for space in self.spaces)
+
+    @property
     def actions(self) -> int:
         return self.railway.actions
-
-    @cached_property
-    def reference(self) -> Railway:
-        """Return the timetable as it is, without shifts."""
-        return replace(self.railway, rules=replace(self.railway.rules, shift=0))
 
     def discounts(self, given: float | None, usual: float) -> Array:
         """Return the discount after each action: `given` unless it is None, or else the reward's, or else `usual`."""
@@ -90,16 +87,10 @@ class Task:
             gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
         return gammas
 
-    def local_observation(self, algo: str) -> LocalObservation:
-        require_rulebook(self.railway, (Timetable,), f"algo={algo}")
-        if not can_tabulate(self.observation):
-            raise InputError(f"algo={algo} needs obs=local, with at most {LARGEST_TABLE} states")
-        return self.observation
-
     def episodes(self, count: int, railway: Railway | None = None, per_layout: int = 1) -> list[Simulation]:
         """Return so many new training episodes, of the task's railway unless another is given."""
         railway = railway or self.railway
-        begin = self._beginner(railway)
+        begin = self._episode_factory(railway)
         episodes: list[Simulation] = []
         for number, seed in enumerate(self._seeds(count, railway)):
             episodes.append(begin(seed, episodes[-1].railway if number % per_layout else None))
@@ -107,19 +98,19 @@ class Task:
 
     def batch(self, size: int) -> Batch:
         """Return training episodes, as `batch_env` does. They follow the curriculum, and how they end is logged."""
-        return _TrainingBatch(self, self._beginner(self.railway), self._seeds(size, self.railway))
+        return _TrainingBatch(self, self._episode_factory(self.railway), self._seeds(size, self.railway))
 
     def plain_batch(self, size: int, retries: int) -> Batch:
         """Return training episodes that know nothing of the task, so that a worker can step them."""
         seeds = self._seeds(size, self.railway)
-        return EndlessBatch(self._beginner(self.railway), seeds, self.observation, STEPS_PER_LAYOUT, retries)
+        return EndlessBatch(self._episode_factory(self.railway), seeds, self.observation, STEPS_PER_LAYOUT, retries)
 
     def _seeds(self, count: int, railway: Railway) -> list[int]:
         require_room_for(railway, count, "algo.envs")
         seeds: list[int] = self.random.integers(EVALUATION_SEEDS, SEEDS, count).tolist()
         return seeds
 
-    def _beginner(self, railway: Railway) -> Callable[..., Simulation]:
+    def _episode_factory(self, railway: Railway) -> Callable[..., Simulation]:
         """Return a function that begins the training episode with a given seed."""
 
         def begin(seed: int, on: Railway | None = None) -> Simulation:
@@ -134,6 +125,8 @@ class Task:
 
 
 class _TrainingBatch(EndlessBatch):
+    """A batch that follows the task's curriculum, and logs how its episodes end."""
+
     def __init__(self, task: Task, begin: Callable[..., Simulation], seeds: list[int]) -> None:
         super().__init__(begin, seeds, task.observation, STEPS_PER_LAYOUT)
         self._task = task
@@ -143,17 +136,20 @@ class _TrainingBatch(EndlessBatch):
         self.set_difficulty(self._task.difficulty(self._task.progress))
         self._returns += self.rewards
         super().step(actions)
-        self._task.tally.add(self._task.railway, self._returns, self.outcomes, self.final_rewards)
+        self._task.tally.add_step(self._task.railway, self._returns, self.outcomes, self.final_rewards)
 
 
 class Learner:
-    """To add one, write `__init__(options, task)`, `learn`, `weights` and `restore`, and call `register_learner`."""
+    """A learning algorithm, which the training loop drives step by step.
+
+    To add one, write `__init__(options, task)`, `learn`, `weights` and `restore`, and call `register_learner`.
+    """
 
     default_steps: int | None = None  # training ends here, if the time has not run out before
-    fewest_steps = 10  # a run with fewer gets a warning
-    validation_lines: Sequence[Railway] = ()  # in place of the task's railway
+    min_steps = 10  # a run with fewer gets a warning
+    validation_railways: Sequence[Railway] = ()  # in place of the task's railway
     keeps_best = True  # the policy is the best one in validation, and not the last
-    uses_rewards = True  # False: it judges episodes in its own way, so a plug-in's reward would have no effect
+    uses_rewards = True  # False: it has an objective of its own, so a plug-in's reward would have no effect
 
     @staticmethod
     def learns_both_ways(options: Any) -> bool:
@@ -196,15 +192,15 @@ class Learner:
 
 
 class NetworkLearner(Learner):
-    """Such a learner takes any network, and by default the observation's usual one."""
+    """A learner that takes any network, and by default the one that its observation names."""
 
     @staticmethod
     def default_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
         return {"network": observation.default_network}
 
 
-class LearnerInTurn(Learner):
-    """Such a learner plays episodes in turn, and judges them by their delay, their steps or their waiting."""
+class InTurnLearner(Learner):
+    """A learner whose trains choose in turn, and whose objective is not the reward."""
 
     uses_rewards = False
 
@@ -214,5 +210,6 @@ class LearnerInTurn(Learner):
 
 
 def require_shape(tensors: Tensors, name: str, shape: tuple[int, ...]) -> Array:
+    """Return the stored array of this name, or raise InputError unless it has this shape."""
     require(name in tensors and tensors[name].shape == shape, f"the checkpoint has no `{name}` of shape {shape}")
     return tensors[name]

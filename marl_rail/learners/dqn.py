@@ -1,8 +1,14 @@
-"""Deep Q-learning by independent learners that share one network. It learns only from real choices."""
+"""Deep Q-learning (Mnih et al., 2015) by independent learners that share one network.
+
+By default it is double DQN with a dueling head and n-step returns. A transition runs from one of a train's decisions
+to that train's next, and each action has its own discount, so that a wait may be discounted less than a move.
+"""
 
 import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,25 +18,18 @@ from torch.nn.functional import mse_loss
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import NetworkLearner, Task
-from marl_rail.learners.exploring import ClusterExplorer, Explorer
-from marl_rail.learners.gradient import adam
+from marl_rail.learners.buffers import NStepBuffer, PrioritisedBuffer, Transitions
+from marl_rail.learners.collectors import ClusterCollector, Collector
+from marl_rail.learners.metrics import MeanMetrics
 from marl_rail.learners.network_policy import NetworkPolicy
 from marl_rail.learners.registry import register_learner
-from marl_rail.learners.replay import PrioritisedReplay, Replay, Sample
+from marl_rail.learners.schedules import anneal_learning_rate, linear_schedule
+from marl_rail.models import tensors
 from marl_rail.models.networks import NetworkOptions
-from marl_rail.models.q_network import QNetwork, best_allowed
-from marl_rail.models.tensors import (
-    arrays,
-    as_tensors,
-    load,
-    load_moments,
-    moments,
-    part,
-    pick_device,
-    seeded,
-)
+from marl_rail.models.q_network import QNetwork, masked_argmax
+from marl_rail.models.tensors import as_tensors, load_weights, weights_of, with_prefix
 from marl_rail.observations import Observation
-from marl_rail.observations.arrays import Seen, Space, highest, number_count, shape_of
+from marl_rail.observations.arrays import Seen, Space, highest
 from marl_rail.observations.image import ImageObservation
 from marl_rail.planners.guidance import Guidance, logits_from
 from marl_rail.railway.model import EAST, NORTH, SOUTH, WEST, Railway
@@ -41,25 +40,25 @@ from marl_rail.sim.tables import Array
 
 UPSIDE_DOWN = [WAIT, 1 + SOUTH, 1 + EAST, 1 + NORTH, 1 + WEST]  # what each action on a grid becomes
 DEFAULT_GAMMA = 0.95
-REPLAY_BYTES = 400_000_000
+MAX_BUFFER_BYTES = 400_000_000
 DELAY_REWARD_SCALE = 0.02  # brings returns under the delay reward near to the paper reward's size
 
 
 @dataclass
 class DQNOptions(NetworkOptions):
-    """A step is one decision in each of `envs` episodes, and one update."""
+    """A step is one decision in each of `envs` episodes, and one update on a minibatch."""
 
     name: str = "dqn"
     central: bool = False  # one controller decides for the trains in turn, and gets all their rewards
-    double: bool = True
-    dueling: bool = True
+    double: bool = True  # double Q-learning (van Hasselt et al., 2016)
+    dueling: bool = True  # a state value and advantages (Wang et al., 2016)
     action_scale: float = 1.0  # multiplies the network's outputs for the actions; `init` lowers it for logits
     n_step: int = 2
-    greedy_returns: bool = False  # a return of several steps ends before a decision that explored
-    priority: float = 0.0  # a decision is drawn in proportion to its last error to this power
-    action_gap: float = 0.0  # this share of an action's distance from the best one is taken off its target
+    greedy_returns: bool = False  # an n-step return is cut before an exploratory action
+    priority: float = 0.0  # alpha of prioritised replay: the exponent of a transition's TD error; 0 samples uniformly
+    action_gap: float = 0.0  # advantage learning: this share of an action's gap to the best is taken off its target
     mirror: bool = False  # on a grid, the policy takes the mean of its values for an image and for that upside down
-    averaging: float = 0.0  # the policy is a running mean of the weights, which keeps this share at each update
+    averaging: float = 0.0  # the decay of an exponential moving average of the weights, which becomes the policy
     gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.95
     wait_gamma: float | None = None  # for a wait, if it differs
     wait_cost: float = 3.0  # added to a wait's cost under the delay reward, where one minute is lost in the noise
@@ -67,7 +66,8 @@ class DQNOptions(NetworkOptions):
     batch_size: int = 256
     envs: int = 192
     retries: int = 0  # an episode that fails is played again from the same start, up to so many times
-    replay: int = 500_000  # decisions; fewer if they would take more than 400 MB
+    replay: int = 500_000  # the replay buffer's capacity; less if it would take more than 400 MB
+    replay_float16: bool | None = None  # round the stored observations to 16 bits; by default only built-in ones
     warm_up: int = 5_000  # decisions before the first update
     target_every: int = 200  # updates between copies to the target network
     epsilon_start: float = 0.3
@@ -95,149 +95,164 @@ class DQNOptions(NetworkOptions):
         require(fits or not self.mirror, "algo.mirror needs obs=image on a grid")
 
     def outputs(self, actions: int) -> int:
+        """Return how many outputs the network has."""
         return actions + 1 if self.dueling else actions
 
 
+@torch.no_grad()
 def td_targets(
-    sample: Sample, online: QNetwork, target: QNetwork, double: bool, scale: float, device: torch.device
+    minibatch: Transitions, online: QNetwork, target: QNetwork, double: bool, reward_scale: float, device: torch.device
 ) -> Tensor:
-    """Return what the values of a sample's actions should be."""
-    following = as_tensors(sample.next_observations, device)
-    masks = _tensor(sample.next_masks, device)
-    with torch.no_grad():
-        values: Tensor = target(following)
-        chosen = best_allowed(online(following) if double else values, masks)
-        value = values.gather(1, chosen[:, None])[:, 0]
-    return scale * _tensor(sample.returns, device) + _tensor(sample.discounts, device) * value
+    """Return each transition's n-step return, plus the discounted Q-value of the best allowed action after it."""
+    next_observations = as_tensors(minibatch.next_observations, device)
+    next_q = target(next_observations)
+    next_masks = as_tensors(minibatch.next_masks, device)
+    next_actions = masked_argmax(online(next_observations) if double else next_q, next_masks)
+    next_values = next_q.gather(1, next_actions[:, None])[:, 0]
+    returns: Tensor = as_tensors(minibatch.returns, device)
+    discounts: Tensor = as_tensors(minibatch.discounts, device)
+    return reward_scale * returns + discounts * next_values
 
 
 class DQN(NetworkLearner):
-    fewest_steps = 200
+    """The networks are in evaluation mode, except for the forward pass that the loss comes from."""
+
+    min_steps = 200
 
     @staticmethod
     def learns_both_ways(options: DQNOptions) -> bool:
         return not options.central
 
+    @staticmethod
+    def default_options(given: Mapping[str, Any], observation: Observation) -> dict[str, Any]:
+        # 16 bits suit the small numbers of our observations, and double the capacity. A user's may be of any size.
+        return {"network": observation.default_network, "replay_float16": not observation.is_written_in_python}
+
     def __init__(self, options: DQNOptions, task: Task) -> None:
-        self.options = options
-        self.random = task.random
-        self.device = pick_device(options.device)
-        self.task = task
         options.warn_of_unused_keys()
         options.require_room(task.shape, max(options.batch_size, options.envs))
         options.require_mirror_fits(task.observation)
-        new_network = partial(_network, options, task.spaces, task.actions)
-        with seeded(self.random):
+        self.options = options
+        self.task = task
+        self.device = tensors.pick_device(options.device)
+
+        new_network = partial(_q_network, options, task.spaces, task.actions)
+        with tensors.seeded(task.random):
             self.online = new_network()
         self.online.network.to(self.device)
         self.target = copy.deepcopy(self.online)
-        self.target.network.eval()
         self.average = copy.deepcopy(self.online.network) if options.averaging else self.online.network
-        self.optimizer = adam(self.online.network, options.learning_rate)
-        self.explorer = (
-            ClusterExplorer(task, options.envs, options.retries, task.cluster, new_network)
-            if task.cluster
-            else Explorer(task, options.envs, options.retries, self.random)
-        )
-        self.scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
-        self.gammas = task.discounts(options.gamma, usual=DEFAULT_GAMMA)
+        self.optimizer = tensors.adam(self.online.network)
+
+        self.reward_scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
+        self.gammas = task.discounts(options.gamma, DEFAULT_GAMMA)  # one for each action
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
-        self.replay = self._new_replay()
+        self.buffer = self._new_buffer()
+        settings = options.envs, options.retries, bool(options.replay_float16)
+        self.collector = (
+            ClusterCollector(task, task.cluster, new_network, *settings)
+            if task.cluster
+            else Collector(task, task.random, *settings)
+        )
         self.updates = 0
         self.epsilon = options.epsilon_start
-        self.returns = np.zeros(options.envs)
-        self.loss = torch.zeros((), device=self.device)
-        self.losses = 0
+        self.episode_returns = np.zeros(options.envs)
+        self.logged = MeanMetrics()
 
-    def _new_replay(self) -> Replay:
+    def _new_buffer(self) -> NStepBuffer:
         options = self.options
         task = self.task
-        numbers = max(number_count(shape_of(space)) for space in task.spaces)
-        capacity = max(options.envs, min(options.replay, REPLAY_BYTES // 2 // numbers))
+        dtype = np.dtype(np.float16 if options.replay_float16 else np.float32)
+        affordable = MAX_BUFFER_BYTES // dtype.itemsize // task.max_observation_size
+        capacity = max(options.envs, min(options.replay, affordable))
         may_stall = reward_of(task.railway).costs_only and rulebook_class(task.railway).may_stall
         wait_cost = options.wait_cost if may_stall else 0.0
-        arguments = task.observation, options.envs, capacity, wait_cost, options.central, options.greedy_returns
+        new: Callable[..., NStepBuffer] = NStepBuffer
         if options.priority:
-            return PrioritisedReplay(*arguments, exponent=options.priority, gammas=self.gammas, scale=self.scale)
-        return Replay(*arguments)
+            new = partial(PrioritisedBuffer, alpha=options.priority, gammas=self.gammas, reward_scale=self.reward_scale)
+        layout = task.observation, options.envs, capacity, options.central, dtype
+        return new(*layout, wait_cost=wait_cost, greedy_returns=options.greedy_returns)
 
     def learn(self, progress: float) -> None:
         options = self.options
-        explored = min(1.0, progress / options.exploration) if options.exploration else 1.0
-        self.epsilon = options.epsilon_start + explored * (options.epsilon_end - options.epsilon_start)
+        self.epsilon = linear_schedule(options.epsilon_start, options.epsilon_end, progress, options.exploration)
         self._collect(progress)
-        while self.replay.count < options.warm_up:
+        while self.buffer.count < options.warm_up:
             self._collect(progress)
-        self._update(options.learning_rate * (1 - 0.95 * progress))
 
-    def _collect(self, progress: float) -> None:
-        step = self.explorer.step(self.online, self.epsilon, self.task.difficulty(progress))
-        self.replay.add(step)
-        self.returns += step.rewards
-        self.task.tally.add(self.task.railway, self.returns, step.outcomes, step.final_rewards)
-
-    def _update(self, learning_rate: float) -> None:
-        options = self.options
-        sample = self.replay.sample(self.random, options.batch_size, options.n_step, self.gammas)
-        if not len(sample.actions):
+        minibatch = self.buffer.sample(self.task.random, options.batch_size, options.n_step, self.gammas)
+        if not len(minibatch.actions):
             return
-        targets = td_targets(sample, self.online, self.target, options.double, self.scale, self.device)
-        taken = torch.as_tensor(sample.actions, device=self.device)[:, None]
-        all_values = self.online(as_tensors(sample.observations, self.device))
-        values = all_values.gather(1, taken)[:, 0]
-        if options.action_gap:
-            # Advantage learning (Bellemare et al., 2016). Without it, a wait is often worth nearly as much as a move.
-            best = best_allowed(all_values, _tensor(self.replay.masks[sample.slots], self.device))
-            targets -= options.action_gap * (all_values.gather(1, best[:, None])[:, 0] - values).detach()
-        loss = mse_loss(values, targets)  # not the usual Huber loss, which would all but ignore a rare deadlock
-        self.optimizer.param_groups[0]["lr"] = learning_rate
-        self.optimizer.zero_grad()
-        loss.backward()  # type: ignore[no-untyped-call]
-        self.optimizer.step()
+        anneal_learning_rate(self.optimizer, options.learning_rate, progress)
+        self._update(minibatch)
         self.updates += 1
-        self.losses += 1
-        self.loss += loss.detach()
-        if options.priority:
-            self.replay.note_errors(sample.slots, (values.detach() - targets).cpu().numpy())
         if options.averaging:
-            self._follow_with_average()
+            self._update_average()
         if self.updates % options.target_every == 0:
             self.target.network.load_state_dict(self.online.network.state_dict())
 
+    def _collect(self, progress: float) -> None:
+        """Make one epsilon-greedy decision in each episode, and store it in the replay buffer."""
+        step = self.collector.step(self.online, self.epsilon, self.task.difficulty(progress))
+        self.buffer.add_step(step)
+        self.episode_returns += step.rewards
+        self.task.tally.add_step(self.task.railway, self.episode_returns, step.outcomes, step.final_rewards)
+
+    def _update(self, minibatch: Transitions) -> None:
+        """Take one gradient step on the squared TD error."""
+        options = self.options
+        targets = td_targets(minibatch, self.online, self.target, options.double, self.reward_scale, self.device)
+        self.online.network.train()
+        all_q = self.online(as_tensors(minibatch.observations, self.device))
+        self.online.network.eval()
+        q_values = all_q.gather(1, as_tensors(minibatch.actions, self.device)[:, None])[:, 0]
+        if options.action_gap:
+            # Advantage learning (Bellemare et al., 2016). Without it, a wait is often worth nearly as much as a move.
+            greedy = masked_argmax(all_q, as_tensors(self.buffer.masks[minibatch.slots], self.device))
+            targets -= options.action_gap * (all_q.gather(1, greedy[:, None])[:, 0] - q_values).detach()
+        loss = mse_loss(q_values, targets)  # not the Huber loss, which would all but ignore a rare deadlock
+
+        self.optimizer.zero_grad()
+        loss.backward()  # type: ignore[no-untyped-call]
+        self.optimizer.step()
+        self.logged.add(loss=loss.detach(), q_values=q_values.detach().mean())
+        if isinstance(self.buffer, PrioritisedBuffer):
+            self.buffer.update_priorities(minibatch.slots, (q_values.detach() - targets).cpu().numpy())
+
     @torch.no_grad()
-    def _follow_with_average(self) -> None:
-        kept = min(self.options.averaging, self.updates / (self.updates + 10))  # or the first weights would linger
+    def _update_average(self) -> None:
+        """Move the exponential moving average of the weights towards the online network."""
+        decay = min(self.options.averaging, self.updates / (self.updates + 10))  # or the first weights would linger
         for mean, latest in zip(self.average.parameters(), self.online.network.parameters(), strict=True):
-            mean.lerp_(latest, 1 - kept)
+            mean.lerp_(latest, 1 - decay)
         for copied, original in zip(self.average.buffers(), self.online.network.buffers(), strict=True):
             copied.copy_(original)
 
     def metrics(self) -> dict[str, float]:
-        figures = {"epsilon": self.epsilon} | ({"loss": float(self.loss) / self.losses} if self.losses else {})
-        self.losses = 0
-        self.loss.zero_()
-        return figures
+        return {"epsilon": self.epsilon} | self.logged.take()
 
     def weights(self) -> Tensors:
-        return arrays(self.average.state_dict())
+        return weights_of(self.average)
 
     def training_state(self) -> Tensors:
-        """Return both networks and the optimiser. The replay takes less time to refill than to write."""
-        state = arrays(self.online.network.state_dict(), "online.")
-        state |= arrays(self.target.network.state_dict(), "target.")
-        return state | moments(self.optimizer) | {"updates": np.array([self.updates])}
+        """Return the networks and the optimiser. The replay buffer takes less time to refill than to write."""
+        state = weights_of(self.online.network, "online.") | weights_of(self.target.network, "target.")
+        if self.options.averaging:
+            state |= weights_of(self.average, "average.")
+        return state | tensors.optimizer_state(self.optimizer) | {"updates": np.array([self.updates])}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
-        load(self.online.network, part(training_state, "online.") or part(weights))
-        load(self.target.network, part(training_state, "target.") or part(weights))
-        self.average.load_state_dict(self.online.network.state_dict())
-        load_moments(self.optimizer, training_state)
+        online = with_prefix(training_state, "online.") or weights
+        load_weights(self.average, with_prefix(training_state, "average.") or online)
+        load_weights(self.online.network, online)  # last, since without averaging it is the same network
+        load_weights(self.target.network, with_prefix(training_state, "target.") or weights)
+        tensors.load_optimizer(self.optimizer, training_state)
         self.updates = int(training_state.get("updates", [0])[0])
 
 
 class DQNPolicy(NetworkPolicy):
-    """This policy takes the allowed action of the highest value."""
+    """The greedy policy: it takes the allowed action with the highest Q-value."""
 
     value_name = "Q-value"
     options: DQNOptions
@@ -254,32 +269,29 @@ class DQNPolicy(NetworkPolicy):
 
     def action_values(self, observations: Seen, masks: Array) -> Array:
         network = QNetwork(self.network_for(observations, masks), self.options.dueling, self.options.action_scale)
-        values = network.values(observations)
+        values = network.predict(observations)
         if self.options.mirror:
             # The two errors are nearly independent, so their mean is smaller.
-            values = (values + network.values(observations[:, :, ::-1].copy())[:, UPSIDE_DOWN]) / 2
+            values = (values + network.predict(observations[:, :, ::-1].copy())[:, UPSIDE_DOWN]) / 2
         return values
 
     def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
-        """Give values too, where they mean what a search needs: the chance that all trains finish, and how soon."""
+        """Give MCTS state values too, where the reward makes them a discounted probability of success."""
         values = self.action_values(observations, masks)
         if not reward_of(railway).only_at_the_end:
             return Guidance(logits_from(values, masks))
         best = highest(values, masks)
         discount = self.options.gamma or DEFAULT_GAMMA
         if self.options.central:
-            best /= len(railway.trains)  # it is paid for all of them
+            best /= len(railway.trains)  # it is rewarded for all of them
         else:
             discount **= 1 / len(railway.trains)  # it counts only a train's own decisions
         return Guidance(logits_from(values, masks), best, discount)
 
 
-def _network(options: DQNOptions, spaces: list[Space], actions: int) -> QNetwork:
-    return QNetwork(options.make_for_all(spaces, options.outputs(actions)), options.dueling, options.action_scale)
-
-
-def _tensor(values: Array, device: torch.device) -> Tensor:
-    return torch.from_numpy(values).to(device, torch.float32)
+def _q_network(options: DQNOptions, spaces: list[Space], actions: int) -> QNetwork:
+    network = options.make_for_all(spaces, options.outputs(actions))
+    return QNetwork(network.eval(), options.dueling, options.action_scale)
 
 
 register_learner("dqn", DQN, DQNPolicy, DQNOptions)

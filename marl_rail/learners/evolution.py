@@ -1,4 +1,4 @@
-"""CMA-ES evolves a vector of weights. A population's episodes run on all cores, or on a cluster."""
+"""CMA-ES (Hansen, 2016) on a vector of weights. A population's episodes run on all cores, or on a cluster."""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 
 from marl_rail.formats.checkpoint import Tensors
-from marl_rail.learners.base import LearnerInTurn, Task, require_shape
-from marl_rail.learners.tallies import EpisodeTally
+from marl_rail.learners.base import InTurnLearner, Task, require_shape
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-FAILURE = 1e6  # worse than any delay
+FAILURE_COST = 1e6  # worse than any delay
 RECENT_GENERATIONS = 50
 
 Player = Callable[[Array, list[Simulation]], None]  # plays episodes to their ends with these weights, on any worker
@@ -26,17 +25,16 @@ def _results(play: Player, episodes: list[Simulation], weights: Array) -> list[R
     return [played.result() for played in copies]
 
 
-class Evolution(LearnerInTurn):
-    """A step is one generation. All its individuals play the same episodes."""
+class Evolution(InTurnLearner):
+    """An evolution strategy. A step is one generation, and all its individuals play the same episodes."""
 
-    strategy_options: tuple[tuple[str, float], ...] = ()  # further ones for the library
+    strategy_options: tuple[tuple[str, float], ...] = ()  # further options for the library `cma`
 
     def __init__(self, task: Task, start: Array, sigma: float, population: int, same_episodes: bool = False) -> None:
         self.same_episodes = same_episodes
         self.task = task
         self.population = population
-        self.tally = EpisodeTally()
-        self.champions: deque[tuple[float, Array]] = deque(maxlen=RECENT_GENERATIONS)
+        self.elites: deque[tuple[float, Array]] = deque(maxlen=RECENT_GENERATIONS)
         self._begin(start, sigma)
 
     def _begin(self, mean: Array, sigma: float) -> None:
@@ -58,27 +56,27 @@ class Evolution(LearnerInTurn):
     def fitness(self, result: Result) -> float:
         """Return an episode's cost, where lower is better. Of two failures, that with more trains through is better."""
         unfinished = result.deadlocked + result.waiting + result.never_departed
-        return result.delay if result.solved else FAILURE + len(unfinished)
+        return result.delay if result.solved else FAILURE_COST + len(unfinished)
 
     def learn(self, progress: float) -> None:
         episodes = self.next_episodes()
         individuals = self.strategy.ask()
-        spread = self.task.cluster.map if self.task.cluster else on_all_cores
-        scores = []
-        for played in spread(partial(_results, self.player(), episodes), individuals):
-            scores.append(float(np.mean([self.fitness(result) for result in played])))
+        parallel_map = self.task.cluster.map if self.task.cluster else on_all_cores
+        costs = []
+        for played in parallel_map(partial(_results, self.player(), episodes), individuals):
+            costs.append(float(np.mean([self.fitness(result) for result in played])))
             for result in played:
-                self.tally.add(result)
+                self.task.tally.add_result(result)
         if self.same_episodes:
-            self.champions.append((min(scores), np.array(individuals[np.argmin(scores)])))
-        self.strategy.tell(individuals, scores)
+            self.elites.append((min(costs), np.array(individuals[np.argmin(costs)])))
+        self.strategy.tell(individuals, costs)
 
     def metrics(self) -> dict[str, float]:
-        return self.tally.take() | {"sigma": float(self.strategy.sigma)}
+        return {"sigma": float(self.strategy.sigma)}
 
     def weights(self) -> Tensors:
         """Return the best recent individual if all generations meet the same timetable, and otherwise the mean."""
-        _, best = min(self.champions, key=lambda champion: champion[0], default=(0, self.strategy.mean))
+        _, best = min(self.elites, key=lambda elite: elite[0], default=(0, self.strategy.mean))
         return {"network": np.array(best)}
 
     def training_state(self) -> Tensors:

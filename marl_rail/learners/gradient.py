@@ -1,39 +1,38 @@
-"""A learner that is one network and its optimiser."""
+"""The base of the learners that train one network with Adam."""
 
-import torch
 from torch import Tensor, nn
 
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import Learner
-from marl_rail.models.tensors import arrays, load, load_moments, moments, part
+from marl_rail.learners.metrics import MeanMetrics
+from marl_rail.models.tensors import adam, load_optimizer, load_weights, optimizer_state, weights_of, with_prefix
 
-LARGEST_GRADIENT = 1.0
-
-
-def adam(network: nn.Module, learning_rate: float = 1e-3, eps: float = 1e-8) -> torch.optim.Adam:
-    """Return an optimiser for the network, which is fused on the devices that are known to support that."""
-    fused = all(parameter.device.type in ("cpu", "cuda") for parameter in network.parameters())
-    return torch.optim.Adam(network.parameters(), learning_rate, eps=eps, fused=fused)
+MAX_GRAD_NORM = 1.0
 
 
 class GradientLearner(Learner):
+    """Holds a network, its optimiser and the logged losses, and saves and restores them."""
+
     def __init__(self, network: nn.Module) -> None:
         self.network = network
         self.optimizer = adam(network)
+        self.logged = MeanMetrics()
 
-    def descend(self, loss: Tensor, learning_rate: float) -> None:
-        self.optimizer.param_groups[0]["lr"] = learning_rate
+    def gradient_step(self, loss: Tensor) -> None:
         self.optimizer.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]
-        nn.utils.clip_grad_norm_(self.network.parameters(), LARGEST_GRADIENT)
+        nn.utils.clip_grad_norm_(self.network.parameters(), MAX_GRAD_NORM)
         self.optimizer.step()
 
+    def metrics(self) -> dict[str, float]:
+        return self.logged.take()
+
     def weights(self) -> Tensors:
-        return arrays(self.network.state_dict())
+        return weights_of(self.network)
 
     def training_state(self) -> Tensors:
-        return arrays(self.network.state_dict(), "online.") | moments(self.optimizer)
+        return weights_of(self.network, "online.") | optimizer_state(self.optimizer)
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
-        load(self.network, part(training_state, "online.") or part(weights))
-        load_moments(self.optimizer, training_state)
+        load_weights(self.network, with_prefix(training_state, "online.") or weights)
+        load_optimizer(self.optimizer, training_state)

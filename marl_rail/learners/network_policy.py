@@ -4,19 +4,17 @@ from torch import nn
 
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.learners.tabulated import TabulatedPolicy
 from marl_rail.models.networks import NetworkOptions, stored_network
-from marl_rail.models.tensors import device_or_cpu, outputs_of
+from marl_rail.models.tensors import device_or_cpu, predict
 from marl_rail.observations.arrays import Seen, Shape, Space, best_of, parts_of, row_shape, space_with
 from marl_rail.planners.guidance import Guidance, softmax
 from marl_rail.railway.model import Railway
 from marl_rail.sim.tables import Array
 
 
-class NetworkPolicy(TrainedPolicy):
-    """A subclass writes `make_network` and `action_values`, where `network_for` gives the network for the rows."""
-
-    same_every_time = True
+class NetworkPolicy(TabulatedPolicy):
+    """Acts greedily on a network's action values. A subclass writes `make_network` and `action_values`."""
 
     def __init__(self, checkpoint: Checkpoint, options: NetworkOptions) -> None:
         super().__init__(checkpoint)
@@ -66,17 +64,17 @@ class NetworkPolicy(TrainedPolicy):
         return self._networks[key]
 
 
-class ChancePolicy(NetworkPolicy):
-    """This policy takes the likeliest action. The last outputs of its network are the logits of the actions."""
+class CategoricalPolicy(NetworkPolicy):
+    """Takes the most probable action. The last outputs of its network are the logits of the actions."""
 
-    value_name = "Chance"
+    value_name = "Probability"
 
     def make_network(self, space: Space, actions: int) -> nn.Module:
         return self.options.make(space, actions)
 
     def outputs(self, observations: Seen, masks: Array) -> Array:
         """Return all that the network gives for these rows."""
-        return outputs_of(self.network_for(observations, masks), observations, self.device)
+        return predict(self.network_for(observations, masks), observations, self.device)
 
     def action_values(self, observations: Seen, masks: Array) -> Array | None:
         return softmax(self.outputs(observations, masks)[:, -masks.shape[1] :], masks)

@@ -1,11 +1,12 @@
 """Proximal policy optimisation (Schulman et al., 2017), with one actor and one critic that all trains share.
 
-Each train is a trajectory of its own decisions. With `central_critic`, the critic also sees all trains (MAPPO, Yu et
-al., 2022); without it, only what the train sees (IPPO). With `memory`, the actor is recurrent, and the critic also sees
-what the train remembers.
+Each train's decisions are one trajectory, and those of all trains are interleaved in the rollout buffer. With
+`central_critic`, the critic also sees the state of all trains (MAPPO, Yu et al., 2022), and otherwise only the train's
+observation (IPPO). With `memory`, the actor is recurrent, and the critic also sees the train's hidden state.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,44 +15,36 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_rail.errors import InputError, require_at_least, require_share, require_whole
+from marl_rail._compile.jit import kernel
+from marl_rail.errors import InputError, require, require_at_least, require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import NetworkLearner, Task
-from marl_rail.learners.gradient import adam
-from marl_rail.learners.network_policy import ChancePolicy
+from marl_rail.learners.buffers import PENDING, RolloutBuffer, take_step
+from marl_rail.learners.metrics import MeanMetrics
+from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import register_learner
-from marl_rail.learners.replay import ENDED, OPEN
-from marl_rail.learners.rollout import Rollout, estimate_advantages, sequences_of
-from marl_rail.models.dense_networks import Layers
+from marl_rail.learners.schedules import anneal_learning_rate, linear_schedule
+from marl_rail.models import tensors
+from marl_rail.models.dense_networks import DenseNetwork
 from marl_rail.models.networks import NetworkOptions
-from marl_rail.models.recurrent import Recurrent
-from marl_rail.models.tensors import (
-    arrays,
-    as_tensors,
-    load,
-    load_moments,
-    log_chances,
-    moments,
-    outputs_of,
-    part,
-    pick_device,
-    seeded,
-)
-from marl_rail.observations.arrays import Seen, Space, space_with, store
+from marl_rail.models.recurrent import RecurrentNetwork
+from marl_rail.models.tensors import as_tensors, load_weights, masked_log_probs, weights_of, with_prefix
+from marl_rail.observations.arrays import Seen, Space, number_count, space_with
 from marl_rail.planners.guidance import Guidance
 from marl_rail.planners.policy import Deciders
 from marl_rail.railway.model import Railway
 from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.state import WAIT
+from marl_rail.sim.state import RUNNING, WAIT
 from marl_rail.sim.tables import Array
 
-CRITIC = "online.critic."  # how the names of its tensors begin in a checkpoint
+CRITIC_PREFIX = "online.critic."  # of the names of its tensors in a checkpoint
 DEFAULT_GAMMA = 0.98
-LARGEST_GRADIENT = 0.5
-SUMMARY = 64  # numbers in which a central critic sums up the train's own observation
-SCALE_RATE = 0.05  # at which the critic's unit follows the returns
-CRITIC_ALONE = 0.03  # the share of training in which an actor from `init` waits for its new critic to learn
+MAX_GRAD_NORM = 0.5
+MAX_BUFFER_BYTES = 1_000_000_000
+EMBEDDING_SIZE = 64  # of the train's own observation, in a critic that also sees a state
+NORMALISATION_RATE = 0.05  # at which the running mean and standard deviation follow the returns
+CRITIC_WARM_UP = 0.03  # the share of training in which an actor from `init` is frozen, while its new critic learns
 
 
 @dataclass
@@ -59,19 +52,19 @@ class PPOOptions(NetworkOptions):
     """A step is `rollout` decisions in each of `envs` episodes, and `epochs` passes over them."""
 
     name: str = "ppo"
-    memory: int = 0  # numbers that each train carries from one decision to its next
-    sequence: int = 16  # with a memory, gradients reach back over so many of a train's decisions
+    memory: int = 0  # the size of a GRU's hidden state, which each train carries from one decision to its next
+    sequence: int = 16  # with a memory, backpropagation through time is truncated after so many decisions
     central_critic: bool = False
     envs: int = 256
     rollout: int = 32
     epochs: int = 2
-    batch_size: int = 512
+    batch_size: int = 512  # of a minibatch
     gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.98
     wait_gamma: float | None = None  # for a wait, if it differs; at 1, waiting puts no cost off
     gae_lambda: float = 0.8
-    standardise: bool = True  # the advantages. Where few are not 0, that swells them until nothing is explored
+    standardise: bool = True  # normalise the advantages; where most are 0, that inflates the others
     clip: float = 0.2
-    entropy: float = 0.03  # falls linearly to 0
+    entropy: float = 0.03  # the entropy coefficient, which falls linearly to 0
     learning_rate: float = 1e-3  # falls linearly to a twentieth
 
     def __post_init__(self) -> None:
@@ -87,233 +80,230 @@ class PPOOptions(NetworkOptions):
     def make_actor(self, spaces: list[Space], actions: int) -> nn.Module:
         """Return a network that gives a logit for each action."""
         network = self.make_for_all(spaces, self.memory + actions)
-        return Recurrent(network, self.memory, actions) if self.memory else network
+        return RecurrentNetwork(network, self.memory, actions) if self.memory else network
 
 
 class Critic(nn.Module):
-    """The critic predicts returns in units of their spread, so that rewards of any size work."""
+    """The value function. It is fitted to normalised returns, so that rewards of any size work."""
 
-    mean: Tensor
-    spread: Tensor
+    mean: Tensor  # running, of the returns
+    spread: Tensor  # their running standard deviation
 
     def __init__(self, options: PPOOptions, space: Space, state_size: int) -> None:
         super().__init__()
-        self.own = options.make(space, SUMMARY if state_size else 1)
-        self.joint = Layers((SUMMARY + state_size,), 1, options.hidden[-1:], []) if state_size else None
+        self.own = options.make(space, EMBEDDING_SIZE if state_size else 1)
+        self.joint = DenseNetwork((EMBEDDING_SIZE + state_size,), 1, options.hidden[-1:], []) if state_size else None
         self.register_buffer("mean", torch.zeros(()))
         self.register_buffer("spread", torch.zeros(()))
 
     def forward(self, observations: Any, states: Tensor | None = None) -> Tensor:
-        """Return the expected return of each row. `states` is needed with a memory or a central critic."""
-        return self.mean + self.spread * self.guess(observations, states)
+        """Return the value of each row. `states` is needed with a memory or a central critic."""
+        return self.mean + self.spread * self.normalised_values(observations, states)
 
-    def guess(self, observations: Any, states: Tensor | None) -> Tensor:
-        """Return the expected return of each row in the critic's own unit."""
-        own: Tensor = self.own(observations)
-        if self.joint is None:
-            return own[:, 0]
-        assert states is not None, "this critic also needs the states"
-        joint: Tensor = self.joint(torch.cat([own, states], dim=1))
-        return joint[:, 0]
+    def normalised_values(self, observations: Any, states: Tensor | None) -> Tensor:
+        outputs: Tensor = self.own(observations)
+        if self.joint is not None:
+            assert states is not None, "this critic also needs the states"
+            outputs = self.joint(torch.cat([outputs, states], dim=1))
+        return outputs[:, 0]
 
-    def in_own_unit(self, returns: Tensor) -> Tensor:
-        rate = SCALE_RATE if self.spread else 1.0
+    def normalise(self, returns: Tensor) -> Tensor:
+        """Update the running statistics with these returns, and return them normalised."""
+        rate = NORMALISATION_RATE if self.spread else 1.0
         self.mean.lerp_(returns.mean(), rate)
         self.spread.lerp_(returns.std(correction=0), rate)
         return (returns - self.mean) / (self.spread + 1e-6)
 
 
-def decide(
+@torch.no_grad()
+def action_log_probs(
     actor: nn.Module, observations: Seen, masks: Array, memories: Array, device: torch.device
 ) -> tuple[Array, Array]:
-    """Return the log chance of each action for one decision in each row, and what is remembered after it."""
-    with torch.no_grad():
-        if isinstance(actor, Recurrent):
-            logits, remembered = actor(as_tensors(observations, device), as_tensors(memories, device))
-            memories = remembered.cpu().numpy()
-        else:
-            logits = actor(as_tensors(observations, device))
-        return log_chances(logits, torch.from_numpy(masks != 0).to(device)).cpu().numpy(), memories
+    """Return the log probability of each action in each row, and the hidden states after this decision."""
+    if isinstance(actor, RecurrentNetwork):
+        logits, next_memories = actor(as_tensors(observations, device), as_tensors(memories, device))
+        memories = next_memories.cpu().numpy()
+    else:
+        logits = actor(as_tensors(observations, device))
+    return masked_log_probs(logits, torch.from_numpy(masks != 0).to(device)).cpu().numpy(), memories
+
+
+@kernel
+def compute_gae(
+    rewards: Array, values: Array, next_slots: Array, gammas: Array, gae_lambda: float, advantages: Array
+) -> None:
+    """Fill `advantages` by generalised advantage estimation (Schulman et al., 2016) along each train's trajectory.
+
+    A pending decision has no reward yet. Its advantage is 0, and the one before it bootstraps from its value.
+    """
+    for slot in range(len(values) - 1, -1, -1):
+        after = next_slots[slot]
+        next_value = values[after] + gae_lambda * advantages[after] if after >= 0 else 0.0
+        advantages[slot] = 0.0 if after == PENDING else rewards[slot] + gammas[slot] * next_value - values[slot]
 
 
 class PPO(NetworkLearner):
+    """A step fills the rollout buffer, estimates the advantages, and then updates on minibatches of it."""
+
     def __init__(self, options: PPOOptions, task: Task) -> None:
-        self.options = options
-        self.random = task.random
-        self.device = pick_device(options.device)
         options.warn_of_unused_keys()
         options.require_room(task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
-        self.batch = task.batch(options.envs)
-        self.space = task.observation.space
-        self.memories = np.zeros((options.envs, len(task.railway.trains), options.memory), np.float32)
-        state_size = self._states().shape[1]
-        self.rollout = Rollout(task, options.envs, options.rollout, state_size)
-        with seeded(self.random):
+        self.options = options
+        self.task = task
+        self.device = tensors.pick_device(options.device)
+        self.envs = task.batch(options.envs)
+        trains = len(task.railway.trains)
+        self.memories = np.zeros((options.envs, trains, options.memory), np.float32)
+
+        state_size = self._critic_states().shape[1]
+        capacity = options.envs * (options.rollout + trains)  # each train may bring a pending decision along
+        size = 4 * capacity * (number_count(task.shape) + state_size)
+        require(size <= MAX_BUFFER_BYTES, f"a rollout would take {size / 1e9:.1f} GB; lower algo.envs or algo.rollout")
+        self.buffer = RolloutBuffer(task.observation, options.envs, capacity, state_size)
+
+        with tensors.seeded(task.random):
             self.actor = options.make_actor(task.spaces, task.actions)
-            self.critic = Critic(options, self.space, state_size)
-        self.both = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
-        self.optimizer = adam(self.both, eps=1e-5)
-        self.gammas = task.discounts(options.gamma, usual=DEFAULT_GAMMA).astype(np.float32)
+            self.critic = Critic(options, task.observation.space, state_size)
+        self.agent = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
+        self.optimizer = tensors.adam(self.agent, eps=1e-5)
+        self.gammas = task.discounts(options.gamma, DEFAULT_GAMMA).astype(np.float32)  # one for each action
         if options.wait_gamma is not None:
             self.gammas[WAIT] = options.wait_gamma
-        self.long_episodes = rulebook_class(task.railway).ends_for_good
-        self.totals: Counter[str] = Counter()
-        self.actor_learns_from = 0.0
+        self.actor_frozen_until = 0.0
+        self.logged = MeanMetrics()
 
     def learn(self, progress: float) -> None:
-        self.both.eval()
-        for _ in range(self.options.rollout):
-            self._decide()
-        if self.long_episodes:
-            self._close_finished()
-        closed, advantages, returns = self._judge()
-        self.both.train()
-        self.optimizer.param_groups[0]["lr"] = self.options.learning_rate * (1 - 0.95 * progress)
-        self.actor.requires_grad_(progress >= self.actor_learns_from)
-        if len(closed):
-            self._learn_from(closed, advantages, returns, self.options.entropy * (1 - progress))
-        self.rollout.keep_open()
+        options = self.options
+        self.agent.eval()
+        for _ in range(options.rollout):
+            self._collect()
+        if rulebook_class(self.task.railway).ends_for_good:
+            # Episodes are long, and a train's last transition would otherwise wait until all trains have finished.
+            finished, rewards = self.envs.finished()
+            self.buffer.end_trajectories(finished, rewards[finished], finished[finished])
 
-    def _states(self) -> Array:
-        """Return what the critic sees beside each observation: what the train remembers, and perhaps all trains."""
-        remembered: Array = self.memories[np.arange(self.options.envs), self.batch.turns]
-        return np.hstack([remembered, self.batch.states()]) if self.options.central_critic else remembered
+        slots = np.flatnonzero(self.buffer.next_slots[: self.buffer.count] != PENDING)
+        if len(slots):
+            advantages, returns = self._advantages_and_returns(slots)
+            self.agent.train()
+            self.actor.requires_grad_(progress >= self.actor_frozen_until)
+            anneal_learning_rate(self.optimizer, options.learning_rate, progress)
+            entropy_coef = options.entropy * linear_schedule(1.0, 0.0, progress)
+            for sequences in self._minibatches(slots):
+                valid = sequences >= 0
+                chosen = sequences[valid]
+                self._update(slots[chosen], valid, advantages[chosen], returns[chosen], entropy_coef)
+        self.buffer.reset()
 
-    def _decide(self) -> None:
-        """Make one decision in each episode."""
-        batch = self.batch
-        rollout = self.rollout
+    def _critic_states(self) -> Array:
+        """Return what the critic sees beside each observation: the train's hidden state, and perhaps all trains."""
+        memories: Array = self.memories[np.arange(self.options.envs), self.envs.turns]
+        return np.hstack([memories, self.envs.states()]) if self.options.central_critic else memories
+
+    def _collect(self) -> None:
+        """Sample an action for the deciding train of each episode, and store that decision."""
+        envs = self.envs
         episodes = np.arange(self.options.envs)
-        rows = rollout.count + episodes
-        rollout.count += len(rows)
-        rollout.observations = store(rollout.observations, rows, batch.observations, self.space)
-        rollout.masks[rows] = batch.masks
-        rollout.following[rows] = OPEN
-        rollout.states[rows] = self._states()
-        deciders = episodes, batch.turns
-        logs, remembered = decide(self.actor, batch.observations, batch.masks, self.memories[deciders], self.device)
-        self.memories[deciders] = remembered
-        actions = (logs + self.random.gumbel(size=logs.shape)).argmax(axis=1)  # a draw with those chances
-        rollout.actions[rows] = actions
-        rollout.log_chances[rows] = logs[episodes, actions]
-        rollout.close(rollout.latest[deciders], batch.rewards, rows)
-        rollout.latest[deciders] = rows
+        states = self._critic_states()
+        memories = self.memories[episodes, envs.turns]
+        log_probs, memories = action_log_probs(self.actor, envs.observations, envs.masks, memories, self.device)
+        self.memories[episodes, envs.turns] = memories
+        actions = (log_probs + self.task.random.gumbel(size=log_probs.shape)).argmax(axis=1)  # the Gumbel-max trick
 
-        batch.step(actions)
-        ended = np.flatnonzero(batch.outcomes)
-        if len(ended):
-            # A train that was cut short leaves its last decision open, so a time-out is not taken for an end.
-            following = np.where(batch.terminated[ended], ENDED, OPEN)
-            rollout.close(rollout.latest[ended], batch.final_rewards[ended], following)
-            rollout.latest[ended] = OPEN
-            self.memories[ended] = 0
-
-    def _close_finished(self) -> None:
-        """Close the last decisions of trains that have finished, which would stay open until all others have."""
-        finished, rewards = self.batch.finished()
-        latest = self.rollout.latest
-        self.rollout.close(latest[finished], rewards[finished], np.full(np.count_nonzero(finished), ENDED))
-        latest[finished] = OPEN
+        slots = self.buffer.add_step(take_step(envs, actions))
+        self.buffer.log_probs[slots] = log_probs[episodes, actions]
+        self.buffer.states[slots] = states
+        self.memories[envs.outcomes != RUNNING] = 0
 
     @torch.no_grad()
-    def _judge(self) -> tuple[Array, Tensor, Tensor]:
-        """Return the rows whose outcome is known, with their advantages, and their returns in the critic's unit."""
-        rollout = self.rollout
-        critic = self.critic
-        parts = np.array_split(np.arange(rollout.count), 1 + rollout.count // self.options.batch_size)
-        expected = [critic(self._seen(rows), *self._tensors(rollout.states[rows])) for rows in parts]
-        values = torch.cat(expected).cpu().numpy()
-        advantages = np.empty_like(values)
-        gammas = self.gammas[rollout.actions]
-        estimate_advantages(rollout.rewards, values, rollout.following, gammas, self.options.gae_lambda, advantages)
-        closed = np.flatnonzero(rollout.following[: rollout.count] != OPEN)
-        gains, returns = self._tensors(advantages[closed], (values + advantages)[closed])
-        if not len(closed):
-            return closed, gains, returns
+    def _advantages_and_returns(self, slots: Array) -> tuple[Tensor, Tensor]:
+        """Return the advantages of the decisions in these slots, and their normalised returns."""
+        buffer = self.buffer
+        chunks = np.array_split(np.arange(buffer.count), 1 + buffer.count // self.options.batch_size)
+        chunk_values = [self.critic(*self._gather(chunk, buffer.observations, buffer.states)) for chunk in chunks]
+        values = torch.cat(chunk_values).cpu().numpy()
+        gae = np.empty_like(values)
+        gammas = self.gammas[buffer.actions]
+        compute_gae(buffer.rewards, values, buffer.next_slots, gammas, self.options.gae_lambda, gae)
+
+        advantages, returns = self._gather(slots, gae, values + gae)
+        self.logged.add(explained_variance=1 - advantages.var(correction=0) / (returns.var(correction=0) + 1e-8))
         if self.options.standardise:
-            gains = (gains - gains.mean()) / (gains.std(correction=0) + 1e-8)
-        return closed, gains, critic.in_own_unit(returns)
+            advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
+        return advantages, self.critic.normalise(returns)
 
-    def _learn_from(self, closed: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
-        """Pass over the closed rows in random batches. With a memory, a train's decisions stay in sequences."""
-        positions = np.arange(len(closed))
-        if self.options.memory:
-            position_of = np.full(self.rollout.count, -1)
-            position_of[closed] = positions
-            following = self.rollout.following[closed]
-            sequences = sequences_of(
-                np.where(following >= 0, position_of[np.maximum(following, 0)], -1), self.options.sequence
-            )
-        else:
-            sequences = positions[:, None]
-        batches = min(len(sequences), max(1, round(len(closed) / self.options.batch_size)))
-        for _ in range(self.options.epochs):
-            for batch in np.array_split(sequences[self.random.permutation(len(sequences))], batches):
-                made = batch >= 0
-                chosen = batch[made]
-                self._update(closed[chosen], made, advantages[chosen], returns[chosen], entropy_weight)
+    def _minibatches(self, slots: Array) -> Iterator[Array]:
+        """Yield the shuffled minibatches of all epochs, as [sequence, step] positions in `slots`, padded with -1.
 
-    def _update(self, rows: Array, made: Array, advantages: Tensor, returns: Tensor, entropy_weight: float) -> None:
-        """Take one gradient step. `made[sequence, step]` tells how the rows lie in sequences."""
-        rollout = self.rollout
+        Without a memory, each sequence is a single decision.
+        """
+        options = self.options
+        sequences = self.buffer.sequences(slots, options.sequence) if options.memory else np.arange(len(slots))[:, None]
+        count = min(len(sequences), max(1, round(len(slots) / options.batch_size)))
+        for _ in range(options.epochs):
+            yield from np.array_split(sequences[self.task.random.permutation(len(sequences))], count)
+
+    def _update(self, slots: Array, valid: Array, advantages: Tensor, returns: Tensor, entropy_coef: float) -> None:
+        """Take one gradient step on the clipped objective. `valid[sequence, step]` lays the slots out in sequences."""
+        buffer = self.buffer
         clip = self.options.clip
-        observations = self._seen(rows)
-        columns = rollout.states, rollout.masks, rollout.actions, rollout.log_chances
-        states, masks, actions, before = self._tensors(*(column[rows] for column in columns))
-        if isinstance(self.actor, Recurrent):
-            first_rows = made.sum(axis=1).cumsum() - made.sum(axis=1)
-            logits = self.actor.replay(observations, states[first_rows, : self.options.memory], *self._tensors(made))
+        observations, states, masks = self._gather(slots, buffer.observations, buffer.states, buffer.masks)
+        actions, old_log_probs = self._gather(slots, buffer.actions, buffer.log_probs)
+        if isinstance(self.actor, RecurrentNetwork):
+            first_rows = valid.sum(axis=1).cumsum() - valid.sum(axis=1)
+            first_memories = states[first_rows, : self.options.memory]
+            logits = self.actor.unroll(observations, first_memories, torch.from_numpy(valid).to(self.device))
         else:
             logits = self.actor(observations)
-        logs = log_chances(logits, masks)
-        ratios = (logs.gather(1, actions[:, None])[:, 0] - before).exp()
-        actor_loss = -torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages).mean()
-        critic_loss = (self.critic.guess(observations, states) - returns).square().mean()
-        entropy = -(logs.exp() * logs).sum(dim=1).mean()
+        log_probs = masked_log_probs(logits, masks != 0)
+        log_ratios = log_probs.gather(1, actions[:, None])[:, 0] - old_log_probs
+        ratios = log_ratios.exp()
+        policy_loss = -torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages).mean()
+        value_loss = (self.critic.normalised_values(observations, states) - returns).square().mean()
+        entropy = -(log_probs.exp() * log_probs).sum(dim=1).mean()
+        loss = policy_loss + value_loss - entropy_coef * entropy
 
         self.optimizer.zero_grad()
-        (actor_loss + critic_loss - entropy_weight * entropy).backward()  # type: ignore[no-untyped-call]
+        loss.backward()
         for network in (self.actor, self.critic):
-            nn.utils.clip_grad_norm_(network.parameters(), LARGEST_GRADIENT)
+            nn.utils.clip_grad_norm_(network.parameters(), MAX_GRAD_NORM)
         self.optimizer.step()
-        figures = torch.stack([critic_loss, entropy, ((ratios - 1).abs() > clip).float().mean()]).tolist()
-        self.totals.update(dict(zip(("critic_loss", "entropy", "clipped"), figures, strict=True)), updates=1)
+        with torch.no_grad():
+            self.logged.add(policy_loss=policy_loss, value_loss=value_loss, entropy=entropy)
+            self.logged.add(approx_kl=(ratios - 1 - log_ratios).mean())
+            self.logged.add(clip_fraction=((ratios - 1).abs() > clip).float().mean())
 
-    def _seen(self, rows: Array) -> Any:
-        return as_tensors(self.rollout.observations[rows], self.device)
-
-    def _tensors(self, *columns: Array) -> list[Tensor]:
-        return [torch.from_numpy(column).to(self.device) for column in columns]
+    def _gather(self, slots: Array, *columns: Seen) -> list[Any]:
+        """Return these slots of each column, as tensors on the device."""
+        return [as_tensors(column[slots], self.device) for column in columns]
 
     def metrics(self) -> dict[str, float]:
-        totals = self.totals
-        self.totals = Counter()
-        return {name: total / totals["updates"] for name, total in totals.items() if name != "updates"}
+        return self.logged.take()
 
     def weights(self) -> Tensors:
-        return arrays(self.actor.state_dict())
+        return weights_of(self.actor)
 
     def training_state(self) -> Tensors:
-        return arrays(self.both.state_dict(), "online.") | moments(self.optimizer)
+        return weights_of(self.agent, "online.") | tensors.optimizer_state(self.optimizer)
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         if training_state:
-            load(self.both, part(training_state, "online."))
-            load_moments(self.optimizer, training_state)
+            load_weights(self.agent, with_prefix(training_state, "online."))
+            tensors.load_optimizer(self.optimizer, training_state)
         else:
-            load(self.actor, part(weights))
-            self.actor_learns_from = CRITIC_ALONE
+            load_weights(self.actor, weights)
+            self.actor_frozen_until = CRITIC_WARM_UP
 
 
-class PPOPolicy(ChancePolicy):
-    """This policy takes the likeliest action. With `memory`, it keeps one for each train of each episode."""
+class PPOPolicy(CategoricalPolicy):
+    """Takes the most probable action. With `memory`, it keeps a hidden state for each train of each episode."""
 
     options: PPOOptions
-    keeps_of_training = (CRITIC,)
+    training_prefixes = (CRITIC_PREFIX,)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint, PPOOptions(**checkpoint.algo))
-        self.same_every_time = not self.options.memory
+        self.is_memoryless = not self.options.memory
         self._memories: defaultdict[int, dict[int, Array]] = defaultdict(dict)  # by episode, then by train
 
     @property
@@ -327,7 +317,7 @@ class PPOPolicy(ChancePolicy):
         self._memories.pop(episode, None)
 
     def choose(self, observations: Seen, masks: Array, deciders: Deciders | None = None) -> Array:
-        actions: Array = self._log_chances(observations, masks, deciders).argmax(axis=1)
+        actions: Array = self._log_probs(observations, masks, deciders).argmax(axis=1)
         return actions
 
     def action_values(self, observations: Seen, masks: Array) -> Array | None:
@@ -337,41 +327,39 @@ class PPOPolicy(ChancePolicy):
         return super().modules() | ({"critic": self._critic} if self._critic else {})
 
     def guidance(self, observations: Seen, masks: Array, railway: Railway) -> Guidance:
-        """Give values too, where they mean what a search needs: the chance that all trains finish, and how soon."""
+        """Give MCTS state values too, where the reward makes them a discounted probability of success."""
         priors = super().guidance(observations, masks, railway)
         if not (self._critic and reward_of(railway).only_at_the_end) or self.options.central_critic:
             return priors
         discount = (self.options.gamma or DEFAULT_GAMMA) ** (1 / len(railway.trains))  # of a train's own decisions
-        return Guidance(priors.logits, outputs_of(self._critic, observations, self.device), discount)
+        return Guidance(priors.logits, tensors.predict(self._critic, observations, self.device), discount)
 
     @cached_property
     def _critic(self) -> Critic | None:
         """Return the critic as it was when the training ended, if the checkpoint has it."""
-        stored = part(self.checkpoint.training, CRITIC)
+        stored = with_prefix(self.checkpoint.training, CRITIC_PREFIX)
         if not stored:
             return None
-        joint_layers = [
-            tensor for name, tensor in sorted(stored.items()) if name.startswith("joint.") and tensor.ndim == 2
-        ]
-        state_size = joint_layers[0].shape[1] - SUMMARY if joint_layers else 0
+        joint_layers = [weight for _, weight in sorted(with_prefix(stored, "joint.").items()) if weight.ndim == 2]
+        state_size = joint_layers[0].shape[1] - EMBEDDING_SIZE if joint_layers else 0
         with torch.random.fork_rng(devices=[]):
             critic = Critic(self.options, space_with(self.checkpoint.shape, self.checkpoint.integers), state_size)
-        load(critic, stored)
+        load_weights(critic, stored)
         return critic.to(self.device).eval()
 
-    def _log_chances(self, observations: Seen, masks: Array, deciders: Deciders | None) -> Array:
+    def _log_probs(self, observations: Seen, masks: Array, deciders: Deciders | None) -> Array:
         actor = self.network_for(observations, masks)
         if not self._remembers:
-            return decide(actor, observations, masks, np.zeros(0), self.device)[0]
+            return action_log_probs(actor, observations, masks, np.zeros(0), self.device)[0]
         if deciders is None:
             raise InputError("a policy with a memory must know who decides; use act, decide or play, or pass deciders")
         owners = np.column_stack(deciders).tolist()
         blank = np.zeros(self.options.memory, np.float32)
         before = np.stack([self._memories[episode].get(train, blank) for episode, train in owners])
-        logs, after = decide(actor, observations, masks, before, self.device)
+        log_probs, after = action_log_probs(actor, observations, masks, before, self.device)
         for (episode, train), memory in zip(owners, after, strict=True):
             self._memories[episode][train] = memory
-        return logs
+        return log_probs
 
 
 register_learner("ppo", PPO, PPOPolicy, PPOOptions)

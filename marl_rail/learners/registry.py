@@ -1,6 +1,6 @@
 """Learners by name. Each is imported only when it is used, since torch takes seconds to load."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ NEWER_MODELS = ("flatland",)  # a user's run had such a name first, and keeps it
 _MODULES = {
     "dqn": "learners.dqn",
     "ppo": "learners.ppo",
-    "imitation": "learners.imitation.learner",
+    "imitation": "learners.imitation",
     "alphazero": "learners.alphazero",
     "gate": "kinds.flatland.learners.gate",
     "actor_critic": "kinds.circuits.learners.actor_critic",
@@ -28,9 +28,12 @@ _MODULES = {
 
 
 class Algorithm(NamedTuple):
+    """What `algo=NAME` stands for. `variant(keys, obs)` may give another algorithm for these keys and this `obs`."""
+
     learner: Any  # a subclass of Learner
     policy: Callable[[Checkpoint], TrainedPolicy]
     options: Any  # a dataclass
+    variant: Callable[[Mapping[str, Any], str], Any] | None = None
 
 
 @dataclass
@@ -41,6 +44,10 @@ class NoOptions:
 LEARNERS: Registry[Algorithm] = Registry(
     "algo", {name: f"marl_rail.{module}" for name, module in _MODULES.items()}, newer=["alphazero", "gate"]
 )
+# By the name of the observation that brings it.
+IMITATION_METHODS: Registry[Algorithm] = Registry(
+    "imitation", {"routes": "marl_rail.kinds.stations.learners.route_learner"}
+)
 
 
 def register_learner(name: str, learner: type[Learner], policy: type[TrainedPolicy], options: type = NoOptions) -> None:
@@ -50,6 +57,13 @@ def register_learner(name: str, learner: type[Learner], policy: type[TrainedPoli
     require(isinstance(options, type) and is_dataclass(options), f"the options must be a dataclass, not {options!r}")
     require(name != "central", "algo=central is built in; choose another name")
     LEARNERS.add(name, Algorithm(learner, policy, options), learner)
+
+
+def algorithm_for(keys: Mapping[str, Any], obs: str) -> Algorithm:
+    """Return the algorithm that the keys `algo.*` choose on the observation of this name."""
+    algorithm = LEARNERS[keys["name"]]
+    variant = algorithm.variant(keys, obs) if algorithm.variant else None
+    return variant or algorithm
 
 
 def model_names() -> list[str]:
@@ -71,6 +85,6 @@ def load_trained(source: str | Path, device: str | None = None) -> TrainedPolicy
         checkpoint = replace(checkpoint, algo=checkpoint.algo | {"device": str(pick_device(device))})
     try:
         LEARNERS.require_plugin(checkpoint.algo["name"], checkpoint.plugins)
-        return LEARNERS[checkpoint.algo["name"]].policy(checkpoint)
+        return algorithm_for(checkpoint.algo, checkpoint.obs["name"]).policy(checkpoint)
     except (TypeError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{source}: {error}") from None

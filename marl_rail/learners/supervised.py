@@ -1,31 +1,31 @@
-"""What `imitation` and `alphazero` share: a store of decisions with their targets, and a network fitted to them."""
+"""Supervised learning from a replay buffer, which `imitation` and `alphazero` share."""
 
-from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from marl_rail.errors import require_at_least, require_whole
-from marl_rail.learners.base import LearnerInTurn, Task
+from marl_rail.learners.base import InTurnLearner, Task
+from marl_rail.learners.buffers import ReplayBuffer
 from marl_rail.learners.gradient import GradientLearner
+from marl_rail.learners.schedules import anneal_learning_rate
 from marl_rail.models.networks import NetworkOptions
 from marl_rail.models.tensors import as_tensors, pick_device, seeded
-from marl_rail.observations.arrays import Seen, number_count, shape_of, store, zero_rows
-from marl_rail.sim.tables import Array
 
-STORE_BYTES = 1_000_000_000
+MAX_BUFFER_BYTES = 1_000_000_000
+FINAL_LEARNING_RATE_FRACTION = 0.02
 
 
 @dataclass
 class SupervisedOptions(NetworkOptions):
-    """A step gathers `fresh` new decisions, and makes one update."""
+    """A step collects `fresh` new samples, and makes one update on a minibatch."""
 
     learning_rate: float = 2e-3  # falls linearly to a fiftieth
     batch_size: int = 256
     fresh: int = 48
-    replay: int = 200_000  # decisions; fewer if they would take more than 1 GB
+    replay: int = 200_000  # the replay buffer's capacity; less if it would take more than 1 GB
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,64 +33,54 @@ class SupervisedOptions(NetworkOptions):
         require_whole(1000, 10**7, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate)
 
-    def rate_at(self, progress: float) -> float:
-        """Return the learning rate at this share of the training."""
-        return self.learning_rate * (1 - 0.98 * progress)
+
+def network_and_buffer(options: SupervisedOptions, task: Task, outputs: int) -> tuple[nn.Module, ReplayBuffer]:
+    """Return the network that the options describe, and a replay buffer with a target for each of its outputs."""
+    device = pick_device(options.device)
+    options.warn_of_unused_keys()
+    options.require_room(task.shape, options.batch_size)
+    with seeded(task.random):
+        network = options.make_for_all(task.spaces, outputs).to(device)
+    capacity = max(1, min(options.replay, MAX_BUFFER_BYTES // 4 // task.max_observation_size))
+    return network, ReplayBuffer(task.observation.space, capacity, task.actions, outputs)
 
 
-class SupervisedLearner(GradientLearner, LearnerInTurn):
-    """A subclass writes `gather`, which calls `keep`, and `losses`. Each decision has a target for each output."""
+class SupervisedLearner(GradientLearner, InTurnLearner):
+    """Fits a network to the targets in a replay buffer. A subclass writes `collect` and `losses`."""
 
-    def __init__(self, options: SupervisedOptions, task: Task, outputs: int) -> None:
+    def __init__(self, options: SupervisedOptions, task: Task, network: nn.Module, buffer: ReplayBuffer) -> None:
+        super().__init__(network)
         self.options = options
         self.task = task
-        self.device = pick_device(options.device)
-        options.warn_of_unused_keys()
-        options.require_room(task.shape, options.batch_size)
-        with seeded(task.random):
-            super().__init__(options.make_for_all(task.spaces, outputs).to(self.device))
-        numbers = max(number_count(shape_of(space)) for space in task.spaces)
-        capacity = max(1, min(options.replay, STORE_BYTES // 4 // numbers))
-        self.observations = zero_rows(task.observation.space, capacity)
-        self.masks = np.zeros((capacity, task.actions), np.int8)
-        self.targets = np.zeros((capacity, outputs), np.float32)
-        self.count = 0  # of all decisions so far, with those that newer ones have replaced
-        self.wanted = 0
-        self.totals: Counter[str] = Counter()
+        self.buffer = buffer
+        self.device = next(network.parameters()).device
+        self.samples_due = 0
 
-    def gather(self, decisions: int) -> None:
-        """Keep about so many new decisions. Any that are missing, or too many, count in the next step."""
+    def collect(self, samples: int) -> None:
+        """Add about so many samples to the buffer. Any that are missing, or too many, count in the next step."""
         raise NotImplementedError
 
-    def losses(self, outputs: Tensor, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
-        """Return the parts of the loss, under the names by which they are logged."""
+    def losses(self, observations: Any, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        """Return the terms of a minibatch's loss, under the names by which they are logged."""
         raise NotImplementedError
-
-    def keep(self, seen: Seen, masks: Array, targets: Array) -> None:
-        """Store these rows in place of the oldest."""
-        slots = (self.count + np.arange(len(masks))) % len(self.masks)
-        self.observations = store(self.observations, slots, seen, self.task.observation.space)
-        self.masks[slots] = masks
-        self.targets[slots] = targets
-        self.count += len(slots)
 
     def learn(self, progress: float) -> None:
-        self.wanted += self.options.fresh
-        if self.count < self.wanted:
+        options = self.options
+        buffer = self.buffer
+        self.samples_due += options.fresh
+        if buffer.count < self.samples_due:
             self.network.eval()
-            self.gather(self.wanted - self.count)
-        if not self.count:
+            self.collect(self.samples_due - buffer.count)
+        if not buffer.count:
             return
         self.network.train()
-        rows = self.task.random.integers(min(self.count, len(self.masks)), size=self.options.batch_size)
-        outputs = self.network(as_tensors(self.observations[rows], self.device))
-        masks = as_tensors(self.masks[rows], self.device) != 0
-        losses = self.losses(outputs, masks, as_tensors(self.targets[rows], self.device))
-        self.descend(torch.stack(list(losses.values())).sum(), self.options.rate_at(progress))
-        self.totals.update({name: loss.item() for name, loss in losses.items()}, updates=1)
+        slots = buffer.sample_slots(self.task.random, options.batch_size)
+        observations = as_tensors(buffer.observations[slots], self.device)
+        masks = as_tensors(buffer.masks[slots], self.device) != 0
+        losses = self.losses(observations, masks, as_tensors(buffer.targets[slots], self.device))
+        anneal_learning_rate(self.optimizer, options.learning_rate, progress, FINAL_LEARNING_RATE_FRACTION)
+        self.gradient_step(torch.stack(list(losses.values())).sum())
+        self.logged.add(**{name: loss.detach() for name, loss in losses.items()})
 
     def metrics(self) -> dict[str, float]:
-        totals = self.totals
-        self.totals = Counter()
-        means = {name: total / totals["updates"] for name, total in totals.items() if name != "updates"}
-        return {"lessons": self.count, **means}
+        return {"samples": self.buffer.count, **super().metrics()}

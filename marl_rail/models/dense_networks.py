@@ -11,12 +11,14 @@ from marl_rail.observations.arrays import Shape, number_count
 
 
 def normalised_layer(inputs: int, outputs: int) -> nn.Module:
-    """Return a dense layer that stands a high learning rate. Of a plain one, most units would fall silent for good."""
+    """Return a dense layer with layer normalisation. With a plain ReLU, a high learning rate kills most units."""
     return nn.Sequential(nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.LeakyReLU())
 
 
-class Layers(nn.Module):
-    """These are dense layers, with convolutions before them for an image. The parts of a Dict are laid end to end."""
+class DenseNetwork(nn.Module):
+    """An MLP, with a CNN before it for an image. The parts of a Dict are flattened and concatenated."""
+
+    fits_one_shape = True
 
     def __init__(self, shape: Shape, outputs: int, hidden: Sequence[int], channels: Sequence[int]) -> None:
         super().__init__()
@@ -47,8 +49,10 @@ class Layers(nn.Module):
         return values
 
 
-class Rows(nn.Module):
-    """The same layers read each action's row of an observation. Rows of zeros are skipped."""
+class RowNetwork(nn.Module):
+    """Deep Sets: one MLP embeds each action's row, which is scored beside the mean of all. Empty rows are skipped."""
+
+    fits_one_shape = True
 
     def __init__(self, shape: Shape, outputs: int, hidden: Sequence[int]) -> None:
         super().__init__()
@@ -56,12 +60,12 @@ class Rows(nn.Module):
         require(has_rows, f"algo.network=rows needs a row for each action, not the shape {shape}")
         assert isinstance(shape, tuple)
         require(hidden, "algo.network=rows needs a width in algo.hidden")
-        self.row = Layers(shape[1:], hidden[-1], hidden[:-1], [])
+        self.row = DenseNetwork(shape[1:], hidden[-1], hidden[:-1], [])
         self.scores_rows = outputs == shape[0]  # a critic gives one value for all
         if self.scores_rows:
-            self.head = Layers((2 * hidden[-1],), 1, hidden[-1:], [])
+            self.head = DenseNetwork((2 * hidden[-1],), 1, hidden[-1:], [])
         else:
-            self.head = Layers((hidden[-1],), outputs, hidden[-1:], [])
+            self.head = DenseNetwork((hidden[-1],), outputs, hidden[-1:], [])
 
     def forward(self, observations: Tensor) -> Tensor:
         owner, action = observations.any(dim=2).nonzero(as_tuple=True)

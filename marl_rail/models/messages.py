@@ -1,4 +1,4 @@
-"""How the nodes of a batch of graphs hear from their neighbours."""
+"""Message passing for the GNN: mean aggregation over the neighbours under each relation, as in R-GCN."""
 
 from typing import Any, NamedTuple
 
@@ -27,26 +27,26 @@ class Bags(NamedTuple):
         return embedding_bag(self.rows, table, self.starts, mode="sum", per_sample_weights=self.weights)
 
 
-class Listen(torch.autograd.Function):
+class Aggregate(torch.autograd.Function):
     """Give each node the mean state of its neighbours under each relation.
 
-    Every edge is heard at both ends, so the gradient is a sum over bags too. That is several times as fast as the
-    scattering with which torch would find it.
+    Messages pass both ways along every edge, so the gradient is a sum over bags too. That is several times as fast as
+    the scatter that autograd would use.
     """
 
     @staticmethod
-    def forward(context: Any, states: Tensor, heard: Bags, told: Bags) -> Tensor:
-        context.told = told
-        return heard.sums(states.detach()).view(len(states), -1)
+    def forward(context: Any, states: Tensor, incoming: Bags, outgoing: Bags) -> Tensor:
+        context.outgoing = outgoing
+        return incoming.sums(states.detach()).view(len(states), -1)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         by_relation = gradient.reshape(len(gradient) * RELATIONS, -1)
-        return context.told.sums(by_relation), None, None
+        return context.outgoing.sums(by_relation), None, None
 
 
 def neighbourhoods(edges: Tensor, first_nodes: Tensor, nodes: int) -> tuple[Bags, Bags]:
-    """Join the graphs of a batch into one. Return whom each node hears under each relation, and who hears it.
+    """Join the graphs of a batch into one. Return each node's incoming messages by relation, and its outgoing ones.
 
     Node n has the bag `RELATIONS * n + relation` of the first, and the bag n of the second.
     """
@@ -54,22 +54,22 @@ def neighbourhoods(edges: Tensor, first_nodes: Tensor, nodes: int) -> tuple[Bags
     bounds = np.append(first_nodes.cpu().numpy(), nodes)
     sizes = np.zeros(RELATIONS * nodes, np.int32)
     sizes[ITSELF::RELATIONS] = 1
-    require(_count_speakers(edge_rows, bounds, sizes), "an edge of the observation names a node that is not present")
+    require(_count_messages(edge_rows, bounds, sizes), "an edge of the observation names a node that is not present")
     starts = sizes.cumsum(dtype=np.int32) - sizes
     rows = np.empty((2, sizes.sum()), np.int32)
     weights = np.empty(rows.shape, np.float32)
-    _list_speakers(edge_rows, bounds, sizes, starts.copy(), rows, weights)
-    heard = rows[0], starts, weights[0]
-    told = rows[1], starts[::RELATIONS].copy(), weights[1]
+    _list_messages(edge_rows, bounds, sizes, starts.copy(), rows, weights)
+    incoming = rows[0], starts, weights[0]
+    outgoing = rows[1], starts[::RELATIONS].copy(), weights[1]
     return (
-        Bags(*(torch.from_numpy(column).to(edges.device) for column in heard)),
-        Bags(*(torch.from_numpy(column).to(edges.device) for column in told)),
+        Bags(*(torch.from_numpy(column).to(edges.device) for column in incoming)),
+        Bags(*(torch.from_numpy(column).to(edges.device) for column in outgoing)),
     )
 
 
 @inline
 def _bags_of(edges: Array, graph: int, edge: int, first_node: int) -> tuple[int, int]:
-    """Return the bag in which each end of an edge hears the other."""
+    """Return the bag in which each end of an edge receives the other's message."""
     one = RELATIONS * (first_node + edges[graph, edge, 0])
     other = RELATIONS * (first_node + edges[graph, edge, 1])
     if edges[graph, edge, 2] == FOLLOWS:
@@ -78,7 +78,7 @@ def _bags_of(edges: Array, graph: int, edge: int, first_node: int) -> tuple[int,
 
 
 @kernel
-def _count_speakers(edges: Array, bounds: Array, sizes: Array) -> bool:
+def _count_messages(edges: Array, bounds: Array, sizes: Array) -> bool:
     """Add up the size of each bag. Return False if an edge leaves its graph."""
     for graph in range(edges.shape[0]):
         nodes = bounds[graph + 1] - bounds[graph]
@@ -94,7 +94,7 @@ def _count_speakers(edges: Array, bounds: Array, sizes: Array) -> bool:
 
 
 @inline
-def _add_speaker(bag: int, mirrored_bag: int, sizes: Array, ends: Array, rows: Array, weights: Array) -> None:
+def _add_message(bag: int, mirrored_bag: int, sizes: Array, ends: Array, rows: Array, weights: Array) -> None:
     slot = ends[bag]
     ends[bag] += 1
     rows[0, slot] = mirrored_bag // RELATIONS
@@ -104,13 +104,13 @@ def _add_speaker(bag: int, mirrored_bag: int, sizes: Array, ends: Array, rows: A
 
 
 @kernel
-def _list_speakers(edges: Array, bounds: Array, sizes: Array, ends: Array, rows: Array, weights: Array) -> None:
-    """Fill row 0 of `rows` and `weights` for hearing, and row 1 for the gradient."""
+def _list_messages(edges: Array, bounds: Array, sizes: Array, ends: Array, rows: Array, weights: Array) -> None:
+    """Fill row 0 of `rows` and `weights` for the forward pass, and row 1 for the gradient."""
     for bag in range(ITSELF, len(sizes), RELATIONS):
-        _add_speaker(bag, bag, sizes, ends, rows, weights)
+        _add_message(bag, bag, sizes, ends, rows, weights)
     for graph in range(edges.shape[0]):
         for edge in range(edges.shape[1]):
             if edges[graph, edge, 0] >= 0:
                 one, other = _bags_of(edges, graph, edge, bounds[graph])
-                _add_speaker(one, other, sizes, ends, rows, weights)
-                _add_speaker(other, one, sizes, ends, rows, weights)
+                _add_message(one, other, sizes, ends, rows, weights)
+                _add_message(other, one, sizes, ends, rows, weights)

@@ -10,19 +10,20 @@ from torch import nn
 
 from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.kinds.flatland.learners.gated_network import GatedLayers
-from marl_rail.models.dense_networks import Layers, Rows
+from marl_rail.models.dense_networks import DenseNetwork, RowNetwork
 from marl_rail.models.dilated_network import DilatedNetwork
 from marl_rail.models.graph_network import GraphNetwork
-from marl_rail.models.tensors import as_tensors, load, part
+from marl_rail.models.tensors import as_tensors, load_weights
 from marl_rail.notices import warn
 from marl_rail.observations.arrays import Shape, Space, number_count, shape_of, zero_rows
 from marl_rail.plugins import Registry, call_with
 
-NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
+NETWORKS: Registry[Callable[..., nn.Module]] = Registry(
+    "algo.network", {"gated": "marl_rail.kinds.flatland.learners.gated_network"}, newer=["gated"]
+)
 MAX_LAYERS = 100
 MAX_WEIGHTS = 200_000_000
-LARGEST_BATCH = 4_000_000_000  # bytes
+MAX_BATCH_BYTES = 4_000_000_000
 
 
 def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
@@ -33,13 +34,13 @@ def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
 
 @dataclass
 class NetworkOptions:
-    """These keys of `dqn` and `ppo` describe the network."""
+    """The keys `algo.*` that describe the network."""
 
-    network: str | None = None  # by default the observation's usual one
+    network: str | None = None  # by default the one that the observation names
     hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
     channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions before them, for images
     width: int = 32  # of the networks `graph` and `dilated`
-    depth: int = 6  # their rounds of messages, or their convolutions
+    depth: int = 6  # their rounds of message passing, or their convolutions
     device: str = "auto"  # a GPU where there is one; or a torch device
 
     def __post_init__(self) -> None:
@@ -60,7 +61,7 @@ class NetworkOptions:
     @property
     def fits_one_shape(self) -> bool:
         """Tell whether this is one of our networks that would misread an observation of another shape."""
-        return NETWORKS[self.network_name] in (Layers, Rows, GatedLayers)
+        return not self.is_plugin and getattr(NETWORKS[self.network_name], "fits_one_shape", False)
 
     def make(self, space: Space, outputs: int) -> nn.Module:
         """Return a new network for these observations."""
@@ -72,7 +73,7 @@ class NetworkOptions:
         got = type(network).__name__
         require(isinstance(network, nn.Module), f"algo.network={name} gave {got}, not a torch.nn.Module")
         if self.is_plugin:
-            _try_out(name, network, space, outputs)
+            _require_fit(name, network, space, outputs)
         return network
 
     def make_for_all(self, spaces: Sequence[Space], outputs: int) -> nn.Module:
@@ -83,13 +84,13 @@ class NetworkOptions:
             require(
                 not self.fits_one_shape, f"algo.network={self.network_name} needs one shape on all layouts; {advice}"
             )
-            _try_out(self.network_name, network, space, outputs)
+            _require_fit(self.network_name, network, space, outputs)
         return network
 
     def warn_of_unused_keys(self) -> None:
         """Warn if a size is set that belongs to another network."""
         if self.is_plugin:
-            return  # the usual keys of a railway may have set sizes for our own network
+            return  # a preset may have set sizes for our own network
         unused = ("width", "depth") if self.fits_one_shape else ("hidden", "channels")
         for key in unused:
             if getattr(self, key) != getattr(NetworkOptions(), key):
@@ -106,8 +107,8 @@ class NetworkOptions:
             sizes = [number_count(shape) * self.width * self.depth // 4]  # roughly
             keys = "algo.width"
         needed = 4 * rows * sum(sizes)
-        advice = f"the limit is {LARGEST_BATCH / 1e9:.0f} GB. Lower algo.batch_size, algo.envs or {keys}"
-        require(needed <= LARGEST_BATCH, f"a batch of {rows:,} would take {needed / 1e9:,.1f} GB, and {advice}")
+        advice = f"the limit is {MAX_BATCH_BYTES / 1e9:.0f} GB. Lower algo.batch_size, algo.envs or {keys}"
+        require(needed <= MAX_BATCH_BYTES, f"a batch of {rows:,} would take {needed / 1e9:,.1f} GB, and {advice}")
 
     def _sizes_of_layers(self, shape: Shape) -> tuple[list[int], int]:
         """Return how many numbers each layer of `layers` gives for one observation, and the number of all weights."""
@@ -124,7 +125,7 @@ class NetworkOptions:
         return [*sizes, *self.hidden], weights
 
 
-def _try_out(name: str, network: nn.Module, space: Space, outputs: int) -> None:
+def _require_fit(name: str, network: nn.Module, space: Space, outputs: int) -> None:
     """Raise InputError unless the network takes such observations. This also settles its lazy layers."""
     shape = shape_of(space)
     try:
@@ -140,16 +141,15 @@ def _try_out(name: str, network: nn.Module, space: Space, outputs: int) -> None:
 def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Module]) -> nn.Module:
     """Return what `make` builds from the network called `name`, with the checkpoint's weights."""
     NETWORKS.require_plugin(name, checkpoint.plugins)
-    ours = not NETWORKS.needed_for(name)
+    is_built_in = not NETWORKS.needed_for(name)
     # On `meta` nothing is allocated until the weights are known to fit. A plug-in may hold more than its weights.
-    with torch.random.fork_rng(devices=[]), torch.device("meta") if ours else nullcontext():
+    with torch.random.fork_rng(devices=[]), torch.device("meta") if is_built_in else nullcontext():
         network = make()
-    load(network, part(checkpoint.weights), assign=ours)
+    load_weights(network, checkpoint.weights, assign=is_built_in)
     return network.eval()
 
 
-register_network("layers", Layers)
-NETWORKS.add("rows", Rows, Rows, reserve=False)
-NETWORKS.add("gated", GatedLayers, GatedLayers, reserve=False)
+register_network("layers", DenseNetwork)
+NETWORKS.add("rows", RowNetwork, RowNetwork, reserve=False)
 NETWORKS.add("graph", GraphNetwork, GraphNetwork, reserve=False)
 NETWORKS.add("dilated", DilatedNetwork, DilatedNetwork, reserve=False)

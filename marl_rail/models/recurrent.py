@@ -1,4 +1,4 @@
-"""Give any network a memory, which each train carries from one of its decisions to the next."""
+"""Make any network recurrent, with a hidden state that each train carries from one of its decisions to the next."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 
-class Recurrent(nn.Module):
-    """The `body` gives `size` features and then the outputs. A GRU sums up the features so far, and adds to those."""
+class RecurrentNetwork(nn.Module):
+    """The `body` gives `size` features and then the outputs. A GRU reads the features, and adds to the outputs."""
 
     def __init__(self, body: nn.Module, size: int, outputs: int) -> None:
         super().__init__()
@@ -17,21 +17,21 @@ class Recurrent(nn.Module):
         self.head = nn.Linear(size, outputs)
 
     def forward(self, observations: Any, memories: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the outputs for one decision in each row, and what is remembered after it."""
+        """Return the outputs for one decision in each row, and the hidden states after it."""
         values = self.body(observations)
         memories = self.cell(values[:, : self.size], memories)
         return values[:, self.size :] + self.head(memories), memories
 
-    def replay(self, observations: Any, first_memories: Tensor, made: Tensor) -> Tensor:
-        """Return the outputs for whole sequences of decisions, so that gradients reach back along each.
+    def unroll(self, observations: Any, first_memories: Tensor, valid: Tensor) -> Tensor:
+        """Return the outputs for whole sequences of decisions, for backpropagation through time.
 
-        `made[sequence, step]` tells which decisions exist. `observations` has a row for each, sequence after sequence.
+        `valid[sequence, step]` tells which decisions exist. `observations` has a row for each, sequence after sequence.
         """
         values = self.body(observations)
-        features = values.new_zeros(*made.shape, self.size)
-        features[made] = values[:, : self.size]
+        features = values.new_zeros(*valid.shape, self.size)
+        features[valid] = values[:, : self.size]
         memories = [first_memories]
         for step in features.unbind(dim=1):
             memories.append(self.cell(step, memories[-1]))
-        outputs: Tensor = values[:, self.size :] + self.head(torch.stack(memories[1:], dim=1)[made])
+        outputs: Tensor = values[:, self.size :] + self.head(torch.stack(memories[1:], dim=1)[valid])
         return outputs

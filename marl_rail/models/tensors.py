@@ -1,4 +1,4 @@
-"""Between torch and the plain arrays of a checkpoint."""
+"""Conversions between torch and NumPy, for observations and checkpoints, and the choice of a device."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,66 +13,83 @@ from marl_rail.formats.checkpoint import Tensors
 from marl_rail.observations.arrays import Seen
 from marl_rail.sim.tables import Array
 
-MASKED = -1e9  # a logit; infinity would make the entropy undefined
+MASKED_LOGIT = -1e9  # infinity would make the entropy undefined
 
 
-def as_tensors(seen: Seen, device: torch.device) -> Any:
-    """Return observations as a network gets them: a tensor or a dict of them, of int64 or float32."""
-    if isinstance(seen, Mapping):
-        return {name: as_tensors(values, device) for name, values in seen.items()}
-    return torch.from_numpy(seen).to(device, torch.int64 if seen.dtype.kind in "iu" else torch.float32)
+def as_tensors(rows: Seen, device: torch.device) -> Any:
+    """Return an array or a dict of them as a network gets it: as tensors of int64 or float32."""
+    if isinstance(rows, Mapping):
+        return {name: as_tensors(values, device) for name, values in rows.items()}
+    return torch.from_numpy(rows).to(device, torch.int64 if rows.dtype.kind in "iu" else torch.float32)
 
 
 @torch.no_grad()
-def outputs_of(network: nn.Module, seen: Seen, device: torch.device) -> Array:
+def predict(network: nn.Module, rows: Seen, device: torch.device) -> Array:
     """Return what the network gives for observations as a batch holds them."""
-    outputs: Array = network(as_tensors(seen, device)).cpu().numpy()
+    outputs: Array = network(as_tensors(rows, device)).cpu().numpy()
     return outputs
 
 
-def log_chances(logits: Tensor, masks: Tensor) -> Tensor:
-    """Return the logarithm of each action's chance, which is next to none where the mask is false."""
-    return logits.masked_fill(~masks, MASKED).log_softmax(dim=1)
+def masked_log_probs(logits: Tensor, masks: Tensor) -> Tensor:
+    """Return each action's log probability. The probability is next to 0 where the mask is false."""
+    return logits.masked_fill(~masks, MASKED_LOGIT).log_softmax(dim=1)
 
 
-def arrays(tensors: dict[str, Tensor], prefix: str = "") -> Tensors:
+def weights_of(network: nn.Module, prefix: str = "") -> Tensors:
+    """Return a copy of the network's state dict as arrays, with a prefix before each name."""
+    return _as_arrays(network.state_dict(), prefix)
+
+
+def _as_arrays(tensors: Mapping[str, Tensor], prefix: str) -> Tensors:
     return {prefix + name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
 
 
-def part(stored: Tensors, prefix: str = "") -> dict[str, Tensor]:
-    """Return the stored arrays whose names have this prefix as tensors, under their names without it."""
-    return {name.removeprefix(prefix): torch.tensor(array) for name, array in stored.items() if name.startswith(prefix)}
+def _as_state_dict(stored: Tensors) -> dict[str, Tensor]:
+    return {name: torch.tensor(array) for name, array in stored.items()}
 
 
-def load(network: nn.Module, tensors: dict[str, Tensor], assign: bool = False) -> None:
+def with_prefix(stored: Tensors, prefix: str) -> Tensors:
+    """Return the stored arrays whose names have this prefix, under their names without it."""
+    return {name.removeprefix(prefix): array for name, array in stored.items() if name.startswith(prefix)}
+
+
+def load_weights(network: nn.Module, weights: Tensors, assign: bool = False) -> None:
     try:
-        network.load_state_dict(tensors, assign=assign)
+        network.load_state_dict(_as_state_dict(weights), assign=assign)
     except RuntimeError:
         raise InputError("the checkpoint's weights do not fit the network that the algo.* keys describe") from None
 
 
-def moments(optimizer: torch.optim.Optimizer) -> Tensors:
+def adam(network: nn.Module, eps: float = 1e-8) -> torch.optim.Adam:
+    """Return an optimiser for the network, which is fused on the devices that are known to support that."""
+    fused = all(parameter.device.type in ("cpu", "cuda") for parameter in network.parameters())
+    return torch.optim.Adam(network.parameters(), eps=eps, fused=fused)
+
+
+def optimizer_state(optimizer: torch.optim.Optimizer) -> Tensors:
+    """Return a copy of Adam's moments and step counts as arrays."""
     stored: Tensors = {}
     for number, own in optimizer.state_dict()["state"].items():
-        stored |= arrays(own, f"adam.{number}.")
+        stored |= _as_arrays(own, f"adam.{number}.")
     return stored
 
 
-def load_moments(optimizer: torch.optim.Optimizer, stored: Tensors) -> None:
+def load_optimizer(optimizer: torch.optim.Optimizer, stored: Tensors) -> None:
     state = optimizer.state_dict()
-    own = {number: part(stored, f"adam.{number}.") for number in state["param_groups"][0]["params"]}
-    optimizer.load_state_dict(state | {"state": {number: each for number, each in own.items() if each}})
+    own = {number: with_prefix(stored, f"adam.{number}.") for number in state["param_groups"][0]["params"]}
+    optimizer.load_state_dict(state | {"state": {number: _as_state_dict(each) for number, each in own.items() if each}})
 
 
 @contextmanager
 def seeded(random: np.random.Generator) -> Iterator[None]:
-    """Draw a network's first weights without touching torch's global stream."""
+    """Seed the initial weights of the networks that are made within, without touching torch's global generator."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(random.integers(2**62)))
         yield
 
 
 def pick_device(name: str) -> torch.device:
+    """Return the torch device of this name. "auto" takes a GPU where there is one."""
     if name == "auto" and torch.cuda.is_available():
         name = "cuda"
     elif name == "auto":

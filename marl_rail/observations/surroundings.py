@@ -23,7 +23,7 @@ NODE = record(
 )
 
 
-class Links(NamedTuple):
+class Adjacency(NamedTuple):
     """The neighbours of place p are `neighbours[first[p] : first[p + 1]]`."""
 
     first: Array
@@ -32,9 +32,9 @@ class Links(NamedTuple):
 
 @passed_by_reference
 class Surroundings(NamedTuple):
-    """This is the working space for one graph at a time."""
+    """The working space for one graph at a time."""
 
-    first: Array  # as in Links
+    first: Array  # as in Adjacency
     neighbours: Array
     nodes: Array  # NODE, the nearest first
     queue: Array  # room for a search among the nodes
@@ -42,7 +42,7 @@ class Surroundings(NamedTuple):
     last_node_on: Array  # likewise for each resource
 
 
-def track_links(rulebook: Rulebook) -> Links:
+def track_links(rulebook: Rulebook) -> Adjacency:
     """Return each place's neighbours: first those that follow it, then those on its track, then those before it."""
     before, action = np.nonzero(rulebook.successors != NONE)
     after = rulebook.successors[before, action]
@@ -50,7 +50,7 @@ def track_links(rulebook: Rulebook) -> Links:
     places = np.concatenate([place for place, _ in pairs])
     neighbours = np.concatenate([neighbour for _, neighbour in pairs])
     order = np.argsort(places, kind="stable")
-    return Links(np.searchsorted(places[order], np.arange(len(rulebook.places) + 1)), neighbours[order])
+    return Adjacency(np.searchsorted(places[order], np.arange(len(rulebook.places) + 1)), neighbours[order])
 
 
 def _mates(resources: Array) -> list[tuple[Array, Array]]:
@@ -68,7 +68,7 @@ def _mates(resources: Array) -> list[tuple[Array, Array]]:
     return pairs
 
 
-def new_surroundings(rulebook: Rulebook, links: Links, nodes: int) -> Surroundings:
+def new_surroundings(rulebook: Rulebook, links: Adjacency, nodes: int) -> Surroundings:
     """Return empty working space for graphs of so many nodes."""
     return Surroundings(
         *links,

@@ -102,7 +102,7 @@ def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, 
     for words in ("minutes has no effect", "only circuits have rules.days", "mcts.* has no effect", "after 1 update,"):
         assert words in caplog.text
     caplog.clear()
-    monkeypatch.setattr("marl_rail.learners.dqn.DQN.fewest_steps", 1)
+    monkeypatch.setattr("marl_rail.learners.dqn.DQN.min_steps", 1)
     marl_rail.train_policy(**QUICK)
     assert "hardly" not in caplog.text
 

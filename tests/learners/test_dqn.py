@@ -7,9 +7,9 @@ from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.learners.base import Task
+from marl_rail.learners.buffers import NStepBuffer, PrioritisedBuffer, Transitions, take_step
 from marl_rail.learners.dqn import DQN, DQNOptions, DQNPolicy, td_targets
-from marl_rail.learners.replay import PrioritisedReplay, Replay, Sample, take_step
-from marl_rail.models.dense_networks import Layers
+from marl_rail.models.dense_networks import DenseNetwork
 from marl_rail.models.q_network import QNetwork
 from marl_rail.observations import make_observation
 from railways import call_at, make_line, timetabled
@@ -17,9 +17,9 @@ from railways import call_at, make_line, timetabled
 
 def replay_of(railway, actions, capacity=100):
     observation = make_observation("vector", railway)
-    batch, replay = Batch([Simulation(railway)], observation), Replay(observation, 1, capacity)
+    batch, replay = Batch([Simulation(railway)], observation), NStepBuffer(observation, 1, capacity)
     for action in actions:
-        replay.add(take_step(batch, np.array([action])))
+        replay.add_step(take_step(batch, np.array([action])))
     return replay
 
 
@@ -56,7 +56,9 @@ def test_a_time_out_is_not_an_end():
 @pytest.mark.parametrize(("double", "value"), [(False, 5), (True, 2)])
 def test_the_target_ignores_masked_actions(double, value):
     nothing = np.zeros((1, 1), np.float32)
-    sample = Sample(nothing, np.array([0]), np.array([3.0]), np.array([0.5]), nothing, np.array([[1, 0, 1]], np.int8))
+    sample = Transitions(
+        nothing, np.array([0]), np.array([3.0]), np.array([0.5]), nothing, np.array([[1, 0, 1]], np.int8)
+    )
     online, target = (lambda _: torch.tensor([[1.0, 9, 0]])), (lambda _: torch.tensor([[2.0, 9, 5]]))
     assert td_targets(sample, online, target, double, 0.1, torch.device("cpu")).item() == pytest.approx(
         0.3 + 0.5 * value
@@ -64,7 +66,7 @@ def test_the_target_ignores_masked_actions(double, value):
 
 
 def test_a_dueling_network_averages_to_its_state_value():
-    network, images = QNetwork(Layers((5, 3, 9), 4, [8], [4]), dueling=True), torch.ones(2, 5, 3, 9)
+    network, images = QNetwork(DenseNetwork((5, 3, 9), 4, [8], [4]), dueling=True), torch.ones(2, 5, 3, 9)
     assert torch.allclose(network(images).mean(dim=1), network.network(images)[:, 0], atol=1e-6)
 
 
@@ -100,27 +102,27 @@ def test_a_greedy_return_ends_before_a_decision_that_explored():
     observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
     batch, replay = (
         Batch([Simulation(observation.railway)], observation),
-        Replay(observation, 1, 9, greedy_returns=True),
+        NStepBuffer(observation, 1, 9, greedy_returns=True),
     )
     for action in (1, 0, 1, 1):  # the values say that going is best, so the wait explores
-        replay.add(take_step(batch, np.array([action]), np.array([[0.0, 1.0]])))
+        replay.add_step(take_step(batch, np.array([action]), np.array([[0.0, 1.0]])))
     sample = replay.sample(np.random.default_rng(0), 200, 9, np.full(2, 0.5))
     assert dict(zip(sample.slots.tolist(), sample.discounts.tolist(), strict=True)) == {0: 0.5, 1: 0, 2: 0, 3: 0}
 
 
-def test_a_decision_is_drawn_in_proportion_to_its_surprise():
+def test_a_decision_is_drawn_in_proportion_to_its_td_error():
     line = make_line([2, 2])
     observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
     batch = Batch([Simulation(observation.railway)], observation)
-    replay = PrioritisedReplay(observation, 1, 9, exponent=1.0, gammas=np.ones(2), scale=1.0)
+    replay = PrioritisedBuffer(observation, 1, 9, alpha=1.0, gammas=np.ones(2), reward_scale=1.0)
     for action in (0, 1, 1, 1):  # all values are 0, and only the wait costs anything
-        replay.add(take_step(batch, np.array([action])))
+        replay.add_step(take_step(batch, np.array([action])))
 
     def shares():
         return np.bincount(replay.sample(np.random.default_rng(0), 4000, 1, np.ones(2)).slots, minlength=4) / 4000
 
     assert shares() == pytest.approx([1, 0, 0, 0], abs=0.01)
-    replay.note_errors(np.array([2]), np.array([-3.0]))
+    replay.update_priorities(np.array([2]), np.array([-3.0]))
     assert shares() == pytest.approx([0.25, 0, 0.75, 0], abs=0.03)
 
 
@@ -131,7 +133,7 @@ def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_me
         dqn = learner(railway, target_every=10, gamma=0.9, action_gap=gap, averaging=0.9, epsilon_end=0.3)
         for step in range(300):
             dqn.learn(step / 300)
-        values = dqn.online.values(dqn.explorer.batch.observations)
+        values = dqn.online.predict(dqn.collector.batch.observations)
         leads.append((values[:, 1] - values[:, 0]).mean())
         assert 0 < np.abs(dqn.weights()["head.bias"] - dqn.training_state()["online.head.bias"]).max() < 0.01
     assert 0 < 2.5 * leads[0] < leads[1]
@@ -139,7 +141,7 @@ def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_me
 
 def test_a_mirroring_policy_swaps_north_and_south_with_the_image():
     dqn = learner(load_railway("station_grid"), "image", mirror=True)
-    seen, masks = dqn.explorer.batch.observations, dqn.explorer.batch.masks
+    seen, masks = dqn.collector.batch.observations, dqn.collector.batch.masks
     shape, is_symmetric = list(seen.shape[1:]), []
     for mirror in (True, False):
         policy = DQNPolicy(Checkpoint({"hidden": [64], "mirror": mirror}, {"name": "image"}, shape, 5, dqn.weights()))

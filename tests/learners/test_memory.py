@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import marl_rail
-from marl_rail.learners.rollout import sequences_of
-from marl_rail.models.recurrent import Recurrent
+from marl_rail.learners.buffers import TERMINAL, RolloutBuffer
+from marl_rail.models.recurrent import RecurrentNetwork
+from marl_rail.observations import make_observation
 from marl_rail.plugins import import_plugins
 from paths import ROOT
 
@@ -59,13 +60,15 @@ def test_an_own_policy_is_told_who_decides_and_when_an_episode_begins():
 
 
 def test_chains_are_cut_into_sequences():
-    successors = np.array([2, 3, 4, -1, 5, -1])
-    assert sequences_of(successors, 3).tolist() == [[0, 2, 4], [1, 3, -1], [5, -1, -1]]
+    buffer = RolloutBuffer(make_observation("told_once", marl_rail.load_railway(ENV)), 1, 7, 0)
+    buffer.count = 7
+    buffer.next_slots[:6] = [2, 3, 4, TERMINAL, 5, 6]  # the last is still pending
+    assert buffer.sequences(np.arange(6), 3).tolist() == [[0, 2, 4], [1, 3, -1], [5, -1, -1]]
 
 
-def test_replaying_sequences_gives_what_deciding_one_by_one_gave():
+def test_unrolling_sequences_gives_what_deciding_one_by_one_gave():
     torch.manual_seed(0)
-    network, seen, first = Recurrent(torch.nn.Linear(3, 4 + 2), 4, 2), torch.rand(3, 3), torch.rand(2, 4)
+    network, seen, first = RecurrentNetwork(torch.nn.Linear(3, 4 + 2), 4, 2), torch.rand(3, 3), torch.rand(2, 4)
     start, memory = network(seen[:1], first[:1])
     expected = torch.cat([start, network(seen[1:2], memory)[0], network(seen[2:], first[1:])[0]])
-    assert torch.allclose(network.replay(seen, first, torch.tensor([[True, True], [True, False]])), expected, atol=1e-6)
+    assert torch.allclose(network.unroll(seen, first, torch.tensor([[True, True], [True, False]])), expected, atol=1e-6)

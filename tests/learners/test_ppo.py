@@ -6,38 +6,37 @@ from helpers import learner
 from marl_rail import load_railway
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.learners.gradient import adam
-from marl_rail.learners.ppo import PPOPolicy
-from marl_rail.learners.replay import ENDED, OPEN
-from marl_rail.learners.rollout import estimate_advantages
+from marl_rail.learners.buffers import PENDING, TERMINAL
+from marl_rail.learners.ppo import PPOPolicy, compute_gae
+from marl_rail.models.tensors import adam
 from railways import call_at, make_line, timetabled
 
 
 def test_advantages_follow_each_trains_own_decisions():
     # One train decides in rows 0 and 2, and ends. The other decides in rows 1 and 3, and is still under way.
     rewards, values, advantages = np.array([1.0, 2, 4, 99]), np.array([1.0, 1, 2, 6]), np.zeros(4)
-    estimate_advantages(rewards, values, np.array([2, 3, ENDED, OPEN]), np.full(4, 0.5), 0.5, advantages)
+    compute_gae(rewards, values, np.array([2, 3, TERMINAL, PENDING]), np.full(4, 0.5), 0.5, advantages)
     assert advantages.tolist() == [1 + 0.5 * (2 + 0.5 * 2) - 1, 2 + 0.5 * 6 - 1, 4 - 2, 0]
 
 
 def test_no_reward_is_lost_between_rollouts_and_no_masked_action_is_taken():
-    ppo, closed, paid = learner(load_railway("station", rules={"reward": "delay"}), envs=1, rollout=3), 0.0, 0.0
-    rollout = ppo.rollout
+    ppo, closed, rewarded = learner(load_railway("station", rules={"reward": "delay"}), envs=1, rollout=3), 0.0, 0.0
+    buffer = ppo.buffer
     for step in range(300):
-        paid += ppo.batch.rewards[0] * (rollout.latest[0, ppo.batch.turns[0]] != OPEN)
-        made = rollout.latest[0] != OPEN
-        made[ppo.batch.turns[0]] = True
-        ppo._decide()
-        assert ppo.batch.outcomes[0] != 3
-        known = made & ppo.batch.terminated[0]
-        paid += ppo.batch.final_rewards[0][known].sum() * (ppo.batch.outcomes[0] > 0)
+        rewarded += ppo.envs.rewards[0] * (buffer.latest[0, ppo.envs.turns[0]] != PENDING)
+        made = buffer.latest[0] != PENDING
+        made[ppo.envs.turns[0]] = True
+        ppo._collect()
+        assert ppo.envs.outcomes[0] != 3
+        known = made & ppo.envs.terminated[0]
+        rewarded += ppo.envs.final_rewards[0][known].sum() * (ppo.envs.outcomes[0] > 0)
         if step % 3 == 2:
-            rows = np.arange(rollout.count)
-            assert rollout.masks[rows, rollout.actions[rows]].all()
-            closed += rollout.rewards[rows][rollout.following[rows] != OPEN].sum()
-            rollout.keep_open()
-    assert closed == pytest.approx(paid)
-    assert paid < -100
+            rows = np.arange(buffer.count)
+            assert buffer.masks[rows, buffer.actions[rows]].all()
+            closed += buffer.rewards[rows][buffer.next_slots[rows] != PENDING].sum()
+            buffer.reset()
+    assert closed == pytest.approx(rewarded)
+    assert rewarded < -100
 
 
 @pytest.mark.parametrize("central_critic", [False, True])

@@ -10,7 +10,7 @@ import marl_rail
 from helpers import seen
 from marl_rail import InputError, Simulation, load_railway
 from marl_rail.models.graph_network import GraphNetwork
-from marl_rail.models.messages import Listen, neighbourhoods
+from marl_rail.models.messages import Aggregate, neighbourhoods
 from marl_rail.models.tensors import as_tensors
 from marl_rail.observations import image, make_observation
 from marl_rail.observations.arrays import shape_of
@@ -107,7 +107,7 @@ def test_messages_and_their_gradient_are_those_of_a_dense_mean():
     ahead[0, 1] = ahead[0, 2] = ahead[4, 3] = beside[1, 2] = beside[2, 1] = 1
     means = [links / links.sum(1, keepdim=True).clamp(min=1) for links in (torch.eye(5), ahead, ahead.T, beside)]
     states, weights = torch.rand(5, 2, requires_grad=True), torch.rand(5, 8)
-    ours = Listen.apply(states, *neighbourhoods(edges, torch.tensor([0, 3]), 5))
+    ours = Aggregate.apply(states, *neighbourhoods(edges, torch.tensor([0, 3]), 5))
     dense = torch.cat([mean @ states for mean in means], dim=1)
     assert torch.allclose(ours, dense)
     assert torch.allclose(*(torch.autograd.grad((each * weights).sum(), states)[0] for each in (ours, dense)))

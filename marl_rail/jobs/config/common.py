@@ -13,7 +13,7 @@ from marl_rail.errors import InputError, require, require_at_least, require_one_
 from marl_rail.jobs.comparing.seed_folders import SeedFolder, runs_in
 from marl_rail.jobs.loading import env_name, load_railway
 from marl_rail.jobs.policies import POLICIES, checked_for, named_policy
-from marl_rail.learners.imitation.lessons import TEACHER_SECONDS
+from marl_rail.learners.demonstrations import TEACHER_SECONDS
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn

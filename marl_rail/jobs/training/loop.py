@@ -133,7 +133,7 @@ class TrainingLoop:
 
     def _play_validation(self, policy: TrainedPolicy, validation: Validation) -> list[Result]:
         """Play in each way in which the learner trains: in turn or at once, and with the mask or without."""
-        episodes = [Episode(line, EVALUATION_SEEDS) for line in self.learner.validation_lines]
+        episodes = [Episode(railway, EVALUATION_SEEDS) for railway in self.learner.validation_railways]
         if not episodes:
             episodes = [Episode(validation.railway, EVALUATION_SEEDS + k) for k in range(validation.episodes)]
         policy.max_decisions = validation.max_decisions or math.inf

@@ -10,7 +10,7 @@ from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint, Tensors, read_checkpoint
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.learners.base import Learner
-from marl_rail.learners.registry import LEARNERS, checkpoint_path
+from marl_rail.learners.registry import algorithm_for, checkpoint_path
 from marl_rail.observations.arrays import shape_of, space_with
 
 MAX_NEW_TENSORS = 2  # the weights and the bias of a layer for one more output
@@ -37,7 +37,7 @@ def earlier_checkpoint(config: TrainConfig, fresh: Checkpoint) -> Checkpoint | N
         require_same("algo.network", saved.algo["network"], fresh.algo["network"])
     require_same("obs", saved.obs["name"], fresh.obs["name"])
     if (saved.shape, saved.actions) != (fresh.shape, fresh.actions):
-        policy = LEARNERS[saved.algo["name"]].policy(saved)
+        policy = algorithm_for(saved.algo, saved.obs["name"]).policy(saved)
         if not policy.fits(shape_of(space_with(fresh.shape, [])), fresh.actions):
             require_same("the observation's shape", saved.shape, fresh.shape)
             require_same("the number of actions", saved.actions, fresh.actions)

@@ -23,7 +23,7 @@ from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.circuits.building import circuit_railway, overfull
 from marl_rail.kinds.circuits.freight_plan import Circuit, FreightPlan, Position, Station, Step
-from marl_rail.kinds.circuits.learners.actor_critic import n_step_returns
+from marl_rail.kinds.circuits.learners.actor_critic import lambda_returns
 from marl_rail.kinds.circuits.template import TemplateConfig, template
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
@@ -218,10 +218,10 @@ def test_mcts_waits_less_than_first_come():
     )
 
 
-def test_n_step_returns():
+def test_lambda_returns():
     rewards, values = np.array([1.0, 2.0]), np.array([10.0, 20.0])
-    assert n_step_returns(rewards, values, 0.5, 1).tolist() == [1 + 0.5 * (2 + 0.5 * 20), 2 + 0.5 * 20]
-    assert n_step_returns(rewards, values, 0.5, 0).tolist() == [1 + 0.5 * 10, 2 + 0.5 * 20]
+    assert lambda_returns(rewards, values, 0.5, 1).tolist() == [1 + 0.5 * (2 + 0.5 * 20), 2 + 0.5 * 20]
+    assert lambda_returns(rewards, values, 0.5, 0).tolist() == [1 + 0.5 * 10, 2 + 0.5 * 20]
 
 
 def test_the_actor_critic_learns_to_let_the_short_run_go_first(monkeypatch):

@@ -10,15 +10,15 @@ import torch
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.checkpoint import FILE_NAME, write_checkpoint
-from marl_rail.kinds.flatland.learners.gate import first_gate
-from marl_rail.kinds.flatland.learners.gated_network import GatedLayers
+from marl_rail.kinds.flatland.learners.gate import initial_gate
+from marl_rail.kinds.flatland.learners.gated_network import GatedNetwork
 from marl_rail.kinds.flatland.learners.trials import try_gate
 from marl_rail.kinds.flatland.observations import gate
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
 from marl_rail.sim.state import NOT_STARTED
 
 BRIEF = {"episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
-WEIGHTS = first_gate().astype(np.float32)
+WEIGHTS = initial_gate().astype(np.float32)
 
 
 def crowded(safety=True):
@@ -48,7 +48,7 @@ def test_without_the_mask_a_train_sees_only_its_paths():
 
 
 def test_the_gate_only_ever_keeps_a_train_outside():
-    network = GatedLayers((3 + gate.FEATURES,), 3, [4])
+    network = GatedNetwork((3 + gate.FEATURES,), 3, [4])
     seen = torch.zeros(3, 3 + gate.FEATURES)
     seen[1:, 3 + gate.ENTERS] = 1
     seen[2, 3 + gate.TOO_LATE] = 1

@@ -17,7 +17,7 @@ from marl_rail.kinds.flatland.driver.server import stepwise
 from marl_rail.kinds.flatland.kind import run_of
 from marl_rail.kinds.flatland.observations import ways
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
-from marl_rail.learners.ppo import ENDED
+from marl_rail.learners.buffers import TERMINAL
 from marl_rail.observations import make_observation
 from marl_rail.sim.rewards import LATE, STANDING, STUCK
 
@@ -79,14 +79,14 @@ def test_the_arrival_reward_pays_for_arriving_and_charges_standing_delay_and_dea
 
 def test_ppo_learns_from_a_train_that_has_finished_before_the_episode_ends():
     ppo = learner(head_on(max_steps=5000), "ways", envs=1, rollout=1)
-    ppo._decide = lambda: None
+    ppo._collect = lambda: None
     for action in (1, 0):  # the first train enters, and the second waits
-        ppo.batch.step([action])
-    ppo.rollout.latest[0, 0], ppo.rollout.count = 0, 1
-    while not ppo.batch.finished()[0][0, 0]:
-        ppo.batch.step([int(ppo.batch.turns[0] == 0)])
-    ppo._close_finished()
-    assert (ppo.rollout.following[0], ppo.rollout.rewards[0], ppo.batch.outcomes[0]) == (ENDED, 1, 0)
+        ppo.envs.step([action])
+    ppo.buffer.latest[0, 0], ppo.buffer.count = 0, 1
+    while not ppo.envs.finished()[0][0, 0]:
+        ppo.envs.step([int(ppo.envs.turns[0] == 0)])
+    ppo.learn(0)
+    assert (ppo.buffer.next_slots[0], ppo.buffer.rewards[0], ppo.envs.outcomes[0]) == (TERMINAL, 1, 0)
 
 
 def settings(**keys):

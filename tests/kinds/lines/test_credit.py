@@ -108,7 +108,7 @@ def test_the_counterfactual_needs_a_line_and_the_mask():
     [("ppo", {"rollout": 16, "batch_size": 64, "standardise": False}, 40), ("dqn", {"warm_up": 200}, 400)],
 )
 def test_a_learner_gives_way_although_that_only_helps_another_train(algo, options, steps):
-    railway, (learner, policy, schema) = load_railway(meet(), rules=JUDGED), LEARNERS[algo]
+    railway, (learner, policy, schema, _) = load_railway(meet(), rules=JUDGED), LEARNERS[algo]
     task = Task(make_observation("traffic", railway), True, np.random.default_rng(0))
     learning = learner(schema(hidden=[32], envs=16, learning_rate=5e-3, **options), task)
     for step in range(steps):

@@ -16,7 +16,7 @@ from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.lines import observation as traffic
 from marl_rail.kinds.lines.generators.random_lines import random_line
 from marl_rail.kinds.lines.learners import rival_scoring
-from marl_rail.kinds.lines.learners.dispatcher import _dispatching
+from marl_rail.kinds.lines.learners.dispatcher import _workspace
 from marl_rail.kinds.lines.learners.rival_network import scores
 from marl_rail.planners.rules import RULES
 from marl_rail.report.tracking import WandbOptions
@@ -44,7 +44,7 @@ def test_a_train_that_comes_after_the_section_is_clear_is_no_rival():
 
 
 def test_a_trial_measures_the_counterfactual_and_leaves_the_episode_alone():
-    simulation, never_yield = Simulation(meet(), safety=True), _dispatching(np.zeros((2, traffic.FEATURES + 1)), 4)
+    simulation, never_yield = Simulation(meet(), safety=True), _workspace(np.zeros((2, traffic.FEATURES + 1)), 4)
     features, savings = np.zeros((5, traffic.FEATURES), np.float32), np.zeros(5)
     state, branch = (
         (simulation.rulebook, simulation.memory, simulation.scratch),
@@ -67,7 +67,7 @@ def test_always_giving_way_still_finishes():
     network[0, traffic.PRESENT] = 1
     for seed in range(10):
         simulation = Simulation(random_line(seed), safety=True)
-        rival_scoring.dispatch(simulation.rulebook, simulation.memory, simulation.scratch, _dispatching(network, 4))
+        rival_scoring.dispatch(simulation.rulebook, simulation.memory, simulation.scratch, _workspace(network, 4))
         assert simulation.outcome == "solved"
 
 

@@ -17,7 +17,7 @@ from marl_rail.kinds.lines.learners import policy_search, q_table, sarsa
 from marl_rail.kinds.lines.learners.q_table import QTable, QTableOptions
 from marl_rail.kinds.lines.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
 from marl_rail.learners.base import Task
-from marl_rail.learners.replay import Replay, take_step
+from marl_rail.learners.buffers import TransitionBuffer, take_step
 from marl_rail.observations import make_observation
 from marl_rail.planners.rules import RULES
 from marl_rail.report.tracking import WandbOptions
@@ -109,14 +109,14 @@ def test_initial_values_follow_table_one_in_order():
     ],
 )
 def test_the_three_q_values(formula, expected):
-    method = q_table.method_of(q_table.QTableOptions(formula=formula, weight=0.25, gamma=0.6))
+    method = q_table.params_of(q_table.QTableOptions(formula=formula, weight=0.25, gamma=0.6))
     pair, neighbour = np.array([(3, 4, 0.2, 1), (1, 2, 0.9, 5)], q_table.PAIR)
     q_table.add_neighbour(pair, neighbour, method)
     assert q_table.q_value(pair, method) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
-    ("wait", "move", "epsilon", "chance"),
+    ("wait", "move", "epsilon", "prob"),
     [
         (0.2, 0.6, 1, 0.75),
         (0.2, 0.6, 0, 1),
@@ -126,10 +126,8 @@ def test_the_three_q_values(formula, expected):
         (0, 0, 0.5, 0.7),
     ],
 )
-def test_the_modified_epsilon_greedy_policy(wait, move, epsilon, chance):
-    assert q_table.chance_to_move(wait, move, epsilon, q_table.method_of(q_table.QTableOptions())) == pytest.approx(
-        chance
-    )
+def test_the_modified_epsilon_greedy_policy(wait, move, epsilon, prob):
+    assert q_table.move_prob(wait, move, epsilon, q_table.params_of(q_table.QTableOptions())) == pytest.approx(prob)
 
 
 def test_success_means_within_rho_of_the_best_so_far():
@@ -149,8 +147,8 @@ def test_success_means_within_rho_of_the_best_so_far():
 
 def test_an_episode_links_each_trains_own_pairs():
     learner = q_table.QTable(q_table.QTableOptions(), task())
-    simulation = Simulation(learner.task.reference, safety=True)
-    learner.epsilon, learner.method = 0.0, learner.method._replace(tau=0.0, alpha=1.0, forced_wait=False)  # always move
+    simulation = Simulation(learner.railway, safety=True)
+    learner.epsilon, learner.params = 0.0, learner.params._replace(tau=0.0, alpha=1.0, forced_wait=False)  # always move
     learner.learn_from(simulation)
     assert (learner.pairs["followed"] - 1).sum(axis=0).tolist() == [0, 8 * (9 - 1)]
     assert set(learner.pairs["episodes"].ravel()) == {1, 2}
@@ -181,7 +179,7 @@ def test_the_search_network_has_352_weights_three_tanh_layers_and_a_softmax():
         signal = np.tanh(layer[:, 0] + layer[:, 1:] @ signal)
     head = weights[330:].reshape(2, 11)
     odds = np.exp(head[:, 0] + head[:, 1:] @ signal)
-    assert search_policy(weights).chances_to_move(seen)[0] == pytest.approx(odds[1] / odds.sum(), rel=1e-4)
+    assert search_policy(weights).move_probs(seen)[0] == pytest.approx(odds[1] / odds.sum(), rel=1e-4)
 
 
 def test_search_rollouts_and_the_saved_policy_play_alike():
@@ -201,10 +199,10 @@ def test_the_central_controller_chains_the_decisions_of_all_trains():
     line = make_line([2, 2])
     railway = timetabled(line, call_at(line, "one", "AB"), call_at(line, "two", "BA"))
     batch = Batch([Simulation(railway)], make_observation("vector", railway))
-    replay = Replay(batch.observation, 1, 100, central=True)
+    replay = TransitionBuffer(batch.observation, 1, 100, central=True)
     for _ in range(6):
-        replay.add(take_step(batch, np.array([1])))
-    assert replay.following[:6].tolist() == [1, 2, 3, 4, 5, -2]
+        replay.add_step(take_step(batch, np.array([1])))
+    assert replay.next_slots[:6].tolist() == [1, 2, 3, 4, 5, -2]
     assert replay.rewards.sum() == -11
 
 

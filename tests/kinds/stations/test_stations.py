@@ -17,7 +17,7 @@ from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.stations.generators.families import RandomLayouts
-from marl_rail.kinds.stations.learners.route_judge import FATAL, teach
+from marl_rail.kinds.stations.learners.route_teacher import FATAL, label_episode
 from marl_rail.kinds.stations.observations import routes
 from marl_rail.kinds.stations.planners.optimum import Optimum
 from marl_rail.observations import make_observation
@@ -192,11 +192,11 @@ def test_the_teacher_marks_fatal_moves_and_its_best_moves_reach_the_optimum():
     railway, fatal = load_railway("station"), 0
     for seed in range(20):
         simulation = Simulation(railway, seed, split=TEST_START)
-        lessons = teach(simulation, 200, share=1.0, straying=0.0)
+        labels = label_episode(simulation, 200, share=1.0, epsilon=0.0)
         assert simulation.result().steps == play(Optimum(10), [Episode(railway, seed)], False)[0].now
-        assert (lessons.costs == 0).any(axis=1).all()
-        assert (lessons.costs[:, 0] >= 0).all()
-        fatal += (lessons.costs == FATAL).sum()
+        assert (labels.costs == 0).any(axis=1).all()
+        assert (labels.costs[:, 0] >= 0).all()
+        fatal += (labels.costs == FATAL).sum()
     assert fatal > 10
 
 

@@ -1,9 +1,5 @@
-"""This advantage actor-critic learns to settle the meets of a freight operation.
+"""Advantage actor-critic (A2C) for the meets of a freight operation. One dispatcher decides for all trains."""
 
-One dispatcher decides for all trains.
-"""
-
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,16 +12,17 @@ from marl_rail.errors import InputError, require, require_at_least, require_shar
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.kinds.circuits.learners.meet_network import MeetNetwork
 from marl_rail.kinds.circuits.observation import MeetObservation
-from marl_rail.learners.base import LearnerInTurn, Task
+from marl_rail.learners.base import InTurnLearner, Task
 from marl_rail.learners.gradient import GradientLearner
 from marl_rail.learners.registry import register_learner
+from marl_rail.learners.schedules import anneal_learning_rate, linear_schedule
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.tensors import load, part, seeded
+from marl_rail.models.tensors import load_weights, seeded
 from marl_rail.sim.tables import Array
 
-RAMP = 0.75  # the share of training over which the discount rises and the entropy weight falls
+RAMP = 0.75  # the share of training over which the discount rises and the entropy coefficient falls
 MINUTES_A_UNIT = 100  # of reward
-BASELINE_RATE = 0.05
+REWARD_RATE_STEP = 0.05  # of the running mean of the reward per minute
 
 
 @dataclass
@@ -38,7 +35,7 @@ class ActorCriticOptions:
     episode_steps: int = 40  # then all episodes start again, so that disorder is met as well as routine
     gamma_start: float = 0.9
     gamma_end: float = 0.98
-    trace_decay: float = 0.8  # weighs the returns of 1 to `n_step` meets; 1 takes the longest alone
+    trace_decay: float = 0.8  # lambda of the returns; 1 gives plain n-step returns
     entropy_start: float = 0.1
     entropy_end: float = 0.01
     critic_weight: float = 1.0
@@ -55,18 +52,18 @@ class ActorCriticOptions:
         require_at_least(0, critic_weight=self.critic_weight, learning_rate=self.learning_rate)
 
 
-def n_step_returns(rewards: Array, values: Array, gamma: float, decay: float) -> Array:
+def lambda_returns(rewards: Array, values: Array, gamma: float, trace_decay: float) -> Array:
     """Return the lambda-return of each step. `values[k]` is that of the state after `rewards[k]`."""
     returns = np.empty_like(rewards)
-    following = values[-1]
+    next_return = values[-1]
     for step in reversed(range(len(rewards))):
-        following = rewards[step] + gamma * (decay * following + (1 - decay) * values[step])
-        returns[step] = following
+        next_return = rewards[step] + gamma * (trace_decay * next_return + (1 - trace_decay) * values[step])
+        returns[step] = next_return
     return returns
 
 
-class ActorCritic(GradientLearner, LearnerInTurn):
-    """This learner plays a few meets in many episodes at once, and makes one update from them."""
+class ActorCritic(GradientLearner, InTurnLearner):
+    """Plays a few meets in many episodes at once, and makes one update from them."""
 
     def __init__(self, options: ActorCriticOptions, task: Task) -> None:
         if not isinstance(task.observation, MeetObservation):
@@ -77,84 +74,80 @@ class ActorCritic(GradientLearner, LearnerInTurn):
             super().__init__(_network(options, task.observation.fleet, task.observation.places))
         self.batch = self._new_batch()
         self.steps = 0
-        self.baseline = 0.0
+        self.reward_rate = 0.0
         require((self.batch.turns >= 0).any(), f"{task.railway.name} has no meets, so there is nothing to learn")
-        self.tally: Counter[str] = Counter()
 
     def _new_batch(self) -> Batch:
         return Batch(self.task.episodes(self.options.envs), self.task.observation, restart=False)
 
     def learn(self, progress: float) -> None:
         options = self.options
-        ramp = min(1.0, progress / RAMP)
         self.steps += 1
         if self.steps % options.episode_steps == 0 or (self.batch.turns < 0).all():
             self.batch = self._new_batch()
-        seen, went, rewards, minutes, running = self._collect()
-        logits, values = self.network(torch.from_numpy(seen).flatten(0, 1))
+        observations, actions, rewards, minutes, running = self._collect()
+        logits, values = self.network(torch.from_numpy(observations).flatten(0, 1))
         logits = logits.view(options.n_step + 1, -1)
         values = values.view(options.n_step + 1, -1)
-        # Each reward counts against the usual waiting in that much time. Or more meets would look like less waiting.
-        usual = float(rewards.sum() / max(1, minutes.sum()))
-        self.baseline += max(BASELINE_RATE, 1 / self.steps) * (usual - self.baseline)
-        gamma = options.gamma_start + ramp * (options.gamma_end - options.gamma_start)
-        after = values[1:].detach().numpy()
-        returns = torch.from_numpy(n_step_returns(rewards - self.baseline * minutes, after, gamma, options.trace_decay))
+
+        # Differential rewards, as in average-reward RL. Otherwise more meets would look like less waiting.
+        rate = float(rewards.sum() / max(1, minutes.sum()))
+        self.reward_rate += max(REWARD_RATE_STEP, 1 / self.steps) * (rate - self.reward_rate)
+        differential = rewards - self.reward_rate * minutes
+        gamma = linear_schedule(options.gamma_start, options.gamma_end, progress, RAMP)
+        next_values = values[1:].detach().numpy()
         valid = torch.from_numpy(running)
+        returns = torch.from_numpy(lambda_returns(differential, next_values, gamma, options.trace_decay))[valid]
         logits = logits[:-1][valid]
         values = values[:-1][valid]
-        returns = returns[valid]
-        taken = torch.from_numpy(went)[valid]
-        surprise = binary_cross_entropy_with_logits(logits, taken, reduction="none")
+        taken = torch.from_numpy(actions)[valid]
+
+        log_probs = -binary_cross_entropy_with_logits(logits, taken, reduction="none")
         entropy = binary_cross_entropy_with_logits(logits, logits.sigmoid())
-        weight = options.entropy_start + ramp * (options.entropy_end - options.entropy_start)
-        critic_loss = mse_loss(values, returns)
-        loss = (surprise * (returns - values.detach())).mean() + options.critic_weight * critic_loss - weight * entropy
-        self.descend(loss, options.learning_rate * (1 - 0.95 * progress))
-        figures = {"critic_loss": critic_loss.item(), "entropy": entropy.item(), "first_goes": float(taken.mean())}
-        self.tally.update(figures | {"updates": 1, "reward": MINUTES_A_UNIT * float(rewards[running].mean())})
+        entropy_coef = linear_schedule(options.entropy_start, options.entropy_end, progress, RAMP)
+        value_loss = mse_loss(values, returns)
+        policy_loss = -(log_probs * (returns - values.detach())).mean()
+        anneal_learning_rate(self.optimizer, options.learning_rate, progress)
+        self.gradient_step(policy_loss + options.critic_weight * value_loss - entropy_coef * entropy)
+        self.logged.add(value_loss=value_loss.item(), entropy=entropy.item(), first_goes=taken.mean())
+        self.logged.add(reward=MINUTES_A_UNIT * float(rewards[running].mean()))
 
     def _collect(self) -> tuple[Array, Array, Array, Array, Array]:
         """Play `n_step` meets in each episode.
 
-        Return what was seen, whether the first train went, the reward, the minutes that passed, and whether the episode
-        was still running.
+        Return the observations, the actions (1: the first train goes), the rewards, the minutes that passed, and
+        whether each episode was still running.
         """
         batch = self.batch
         shape = (self.options.n_step, self.options.envs)
-        seen = np.empty((shape[0] + 1, *batch.observations.shape), np.float32)
-        went, rewards, minutes = np.empty((3, *shape), np.float32)
+        observations = np.empty((shape[0] + 1, *batch.observations.shape), np.float32)
+        actions, rewards, minutes = np.empty((3, *shape), np.float32)
         running = np.empty(shape, bool)
         noise = self.task.random.logistic(size=shape)
         for step in range(shape[0]):
-            seen[step] = batch.observations
+            observations[step] = batch.observations
             running[step] = batch.turns >= 0
             waited = batch.waiting.copy()
             tick = batch.ticks.copy()
             with torch.inference_mode():
-                went[step] = self.network(torch.from_numpy(seen[step]))[0].numpy() > noise[step]
-            batch.step(went[step].astype(np.int64))
+                actions[step] = self.network(torch.from_numpy(observations[step]))[0].numpy() > noise[step]
+            batch.step(actions[step].astype(np.int64))
             rewards[step] = (waited - batch.waiting) / MINUTES_A_UNIT
             minutes[step] = batch.ticks - tick
-        seen[-1] = batch.observations
-        return seen, went, rewards, minutes, running
-
-    def metrics(self) -> dict[str, float]:
-        tally = self.tally
-        self.tally = Counter()
-        return {name: total / tally["updates"] for name, total in tally.items() if name != "updates"}
+        observations[-1] = batch.observations
+        return observations, actions, rewards, minutes, running
 
 
 class ActorCriticPolicy(TrainedPolicy):
-    """This policy takes the action that the actor finds likelier."""
+    """Takes the more probable action."""
 
-    value_name = "Chance"
+    value_name = "Probability"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
         with torch.device("meta"):  # allocates nothing until the weights are known to fit
             self.network = _network(ActorCriticOptions(**checkpoint.algo), **self.obs_options)
-        load(self.network, part(checkpoint.weights), assign=True)
+        load_weights(self.network, checkpoint.weights, assign=True)
 
     def modules(self) -> dict[str, Any]:
         return {"actor": self.network}

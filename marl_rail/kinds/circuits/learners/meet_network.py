@@ -1,4 +1,4 @@
-"""This is the actor-critic network on `obs=meet`, after the Train Operations Simulator's description."""
+"""The actor-critic network on `obs=meet`, after the Train Operations Simulator's description."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -45,31 +45,31 @@ class MeetNetwork(nn.Module):
         sums.scatter_add_(1, first + below.long() % self.knots, 1 - (scaled - below))
         return sums.scatter_add_(1, first + (below.long() + 1) % self.knots, scaled - below)
 
-    def features(self, seen: Tensor) -> Tensor:
+    def features(self, observations: Tensor) -> Tensor:
         """Return the inputs of the shared layers, a row for each observation."""
         circuits = len(self.fleet)
         trains = sum(self.fleet)
-        positions = seen[:, TRAINS : TRAINS + trains]
-        waiting = seen[:, TRAINS + trains :]
+        positions = observations[:, TRAINS : TRAINS + trains]
+        waiting = observations[:, TRAINS + trains :]
         heads = positions[:, self.heads]
-        deciding = seen[:, [OWN + POSITION, RIVAL + POSITION]]
+        deciding = observations[:, [OWN + POSITION, RIVAL + POSITION]]
         own_circuit = [number for number, count in enumerate(self.fleet) for _ in range(count)]
         groups = torch.tensor([*own_circuit, *range(circuits, 2 * circuits + 2)])
         parts = [
             self._splines(torch.cat([positions, heads, deciding], 1), groups, 2 * circuits + 2),
-            0.3 * self.segments(seen[:, SEGMENT].long()),
-            0.3 * self.circuits(seen[:, [OWN + CIRCUIT, RIVAL + CIRCUIT]].long()).flatten(1),
+            0.3 * self.segments(observations[:, SEGMENT].long()),
+            0.3 * self.circuits(observations[:, [OWN + CIRCUIT, RIVAL + CIRCUIT]].long()).flatten(1),
             positions - 0.5,
             waiting,
             (positions[:, self.ahead] - positions) % 1,
             ((heads[:, :, None] - heads[:, None, :]) % 1).flatten(1),
-            seen[:, OWN + POSITION : RIVAL],
-            seen[:, RIVAL + POSITION : TRAINS],
-            WAIT_GAIN * (seen[:, OWN + WAIT] - seen[:, RIVAL + WAIT])[:, None],
+            observations[:, OWN + POSITION : RIVAL],
+            observations[:, RIVAL + POSITION : TRAINS],
+            WAIT_GAIN * (observations[:, OWN + WAIT] - observations[:, RIVAL + WAIT])[:, None],
         ]
         return torch.cat(parts, 1)
 
-    def forward(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         """Return the logit of the first train's going first, and the state's value."""
-        shared = self.shared(self.features(seen))
+        shared = self.shared(self.features(observations))
         return self.actor(shared)[:, 0] + FIRST_COME_LOGIT, self.critic(shared)[:, 0]

@@ -1,6 +1,6 @@
-"""Evolution gives a trained Flatland policy a gate, and the costs by which its routes are laid under the safety mask.
+"""CMA-ES gives a trained Flatland policy a gate, and the costs by which its routes are laid under the safety mask.
 
-A jam is caused by many trains and paid for by all, so a train's own reward hardly shows it. Whole episodes do.
+A jam is caused by many trains and delays them all, so a train's own reward hardly shows it. Whole episodes do.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from marl_rail.kinds.flatland.observations import gate
 from marl_rail.kinds.flatland.sim.laying import LARGEST_COST, RouteCosts
 from marl_rail.learners.base import EVALUATION_SEEDS, Task, require_shape
 from marl_rail.learners.evolution import Evolution, Player
-from marl_rail.learners.network_policy import ChancePolicy
+from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import load_trained, register_learner
 from marl_rail.models.networks import NetworkOptions
 from marl_rail.railway.splits import VALIDATION_START
@@ -26,8 +26,8 @@ from marl_rail.sim.tables import Array
 
 SIGMA = 0.25
 COST_SIGMAS = 2.0  # the logarithm of a route cost is varied so many times as much as a weight of the gate
-MEAN_RATE = 0.4  # at which the mean follows a generation, since few levels judge each
-AVERAGED = 30  # generations, over whose means the result is averaged
+MEAN_RATE = 0.4  # at which the mean follows a generation, since each is evaluated on few levels
+AVERAGED_GENERATIONS = 30  # generations, over whose means the result is averaged
 ARRIVAL_WEIGHT = 0.15  # beside the score, which alone would reward cancelling trains
 VALIDATION_LEVELS = 3  # the whole network plays them, which is slow
 
@@ -50,7 +50,7 @@ class GateOptions(NetworkOptions):
         require_whole(1, 10**4, levels=self.levels)
 
 
-def first_gate() -> Array:
+def initial_gate() -> Array:
     """Return a gate that keeps a train outside if many stand on its route, if it is hard to clear, or far too late."""
     weights = np.zeros(gate.FEATURES)
     weights[gate.ENTERS] = 1.5
@@ -89,8 +89,8 @@ def _weights_of_base(options: GateOptions, observation: gate.GateObservation) ->
     return checkpoint.weights
 
 
-class Gate(Evolution):
-    """This learner leaves the layers of `base` as they are."""
+class GateEvolution(Evolution):
+    """Evolves the gate and the route costs. The layers of `base` stay frozen."""
 
     keeps_best = False  # validation has far fewer levels than the generations that the result is averaged over
     strategy_options = (("CMA_cmean", MEAN_RATE),)
@@ -104,8 +104,8 @@ class Gate(Evolution):
         self.options = options
         self.layers = _weights_of_base(options, observation)
         seeds = range(EVALUATION_SEEDS, EVALUATION_SEEDS + VALIDATION_LEVELS)
-        self.validation_lines = [task.railway.of_episode(seed, VALIDATION_START) for seed in seeds]
-        self.average = _genes(first_gate(), observation.masked_costs)
+        self.validation_railways = [task.railway.of_episode(seed, VALIDATION_START) for seed in seeds]
+        self.average = _genes(initial_gate(), observation.masked_costs)
         super().__init__(task, self.average, SIGMA, options.population)
 
     def next_episodes(self) -> list[Simulation]:
@@ -119,7 +119,7 @@ class Gate(Evolution):
 
     def learn(self, progress: float) -> None:
         super().learn(progress)
-        self.average = self.average + (self.strategy.mean - self.average) / AVERAGED
+        self.average = self.average + (self.strategy.mean - self.average) / AVERAGED_GENERATIONS
 
     def weights(self) -> Tensors:
         weights, _ = _gate_and_costs(self.average)
@@ -141,11 +141,11 @@ class Gate(Evolution):
         super().restore({"network": self.average}, training_state)
 
 
-class GatePolicy(ChancePolicy):
-    """This policy takes the likeliest action of the layers, unless the gate keeps the train outside."""
+class GatePolicy(CategoricalPolicy):
+    """Takes the most probable action of the layers, unless the gate keeps the train outside."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint, GateOptions(**checkpoint.algo))
 
 
-register_learner("gate", Gate, GatePolicy, GateOptions)
+register_learner("gate", GateEvolution, GatePolicy, GateOptions)

@@ -7,15 +7,16 @@ from torch import Tensor, nn
 
 from marl_rail.errors import require
 from marl_rail.kinds.flatland.observations.gate import ENTERS, FEATURES
-from marl_rail.models.dense_networks import Layers
+from marl_rail.models.dense_networks import DenseNetwork
+from marl_rail.models.networks import register_network
 from marl_rail.observations.arrays import Shape
 
 ACTIONS = 3
-OPEN_MARGIN = 10.0  # a new gate is so wide open that it has no say
+OPEN_MARGIN = 10.0  # a new gate is so wide open that it has no effect
 SHARPNESS = 10.0  # brings the gate's margin to the size of logits
 
 
-class GatedLayers(Layers):
+class GatedNetwork(DenseNetwork):
     """The layers read the features of `obs=paths`. The gate is linear in the others, and limits the lead of entering.
 
     A critic has no gate.
@@ -39,3 +40,6 @@ class GatedLayers(Layers):
         limited = torch.minimum(shorter, wait + SHARPNESS * features @ self.gate)
         shorter = torch.where(features[:, ENTERS] > 0, limited, shorter)
         return torch.column_stack([outputs[:, :-ACTIONS], wait, shorter, other])
+
+
+register_network("gated", GatedNetwork)

@@ -1,4 +1,7 @@
-"""A gate is tried out inside the kernel. On the grid, trains follow `safe`, which is far quicker than a network."""
+"""The rollouts that give a gate its fitness run inside the kernel.
+
+On the grid, trains follow `safe`, which is far quicker than a network.
+"""
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import Array
 
-# A jam is slow to simulate and seldom clears, so a trial gives up on one that lasts.
+# A jam is slow to simulate and seldom clears, so a rollout gives up on one that lasts.
 JAM_TRAINS = 30
 JAM_SHARE = 0.7  # of the trains on the grid, which have stood for JAM_STAND ticks
 JAM_STAND = 15

@@ -1,16 +1,18 @@
 """The dispatcher learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
 
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from marl_rail.errors import require, require_at_least, require_one_of, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.kinds.lines.generators.random_lines import random_line
-from marl_rail.kinds.lines.learners.rival_scoring import Dispatching, choose_actions, dispatch, try_both
+from marl_rail.kinds.lines.learners.rival_scoring import DispatcherWorkspace, choose_actions, dispatch, try_both
 from marl_rail.kinds.lines.observation import (
     BALANCE,
     COST,
@@ -24,10 +26,10 @@ from marl_rail.kinds.lines.observation import (
 from marl_rail.kinds.lines.sim.credit import MIN_STAKE
 from marl_rail.kinds.lines.sim.rivals import RIVAL
 from marl_rail.kinds.lines.sim.rulebook import Timetable
-from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task, require_shape
+from marl_rail.learners.base import EVALUATION_SEEDS, InTurnLearner, Task, require_shape
 from marl_rail.learners.evolution import Evolution, Player
-from marl_rail.learners.registry import register_learner
-from marl_rail.learners.tallies import EpisodeTally
+from marl_rail.learners.registry import LEARNERS, Algorithm
+from marl_rail.learners.schedules import anneal_learning_rate
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
@@ -37,21 +39,21 @@ from marl_rail.sim.tables import Array
 
 METHODS = ("counterfactual", "imitation", "evolution")
 EPISODES_PER_STEP = 8
-TRIALS_PER_EPISODE = 64
+SAMPLES_PER_EPISODE = 64
 VALIDATION_LINES = 24
 
 
 @dataclass
 class DispatcherOptions:
-    """These options choose how the dispatcher learns, and on which lines."""
+    """How the dispatcher learns, and on which lines."""
 
     name: str = "dispatcher"
     method: str = "counterfactual"
     lines: int = 0  # train on this many random lines, and not on `env`
     hidden: int | None = None  # 64 units, or 4 for evolution
-    horizon: int = 240  # ticks that each branch of a trial is played for
+    horizon: int = 240  # ticks that each rollout is played for
     learning_rate: float = 3e-3  # falls linearly to a twentieth
-    replay: int = 100_000  # trials
+    replay: int = 100_000  # the replay buffer's capacity
     population: int = 24  # for evolution
 
     def __post_init__(self) -> None:
@@ -69,13 +71,13 @@ class DispatcherOptions:
         return 1 + (self.hidden or default_hidden), FEATURES + 1
 
 
-def _dispatching(network: Array, rivals: int) -> Dispatching:
-    seen = np.zeros((rivals, FEATURES), np.float32)
-    return Dispatching(np.ascontiguousarray(network, np.float32), np.zeros(rivals, RIVAL), seen)
+def _workspace(network: Array, rivals: int) -> DispatcherWorkspace:
+    rows = np.zeros((rivals, FEATURES), np.float32)
+    return DispatcherWorkspace(np.ascontiguousarray(network, np.float32), np.zeros(rivals, RIVAL), rows)
 
 
-class Lines:
-    """These are the lines that a dispatcher trains and is validated on."""
+class TrainingLines:
+    """The lines that a dispatcher trains and is validated on."""
 
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
         require(type(task.observation) is TrafficObservation, "algo=dispatcher needs obs=traffic")
@@ -93,32 +95,30 @@ class Lines:
         ]
 
 
-class FromTrials(LearnerInTurn):
-    """This learner iterates policies: a step tries both choices at some contests, and fits the network to them.
+class RolloutIteration(InTurnLearner):
+    """Approximate policy iteration: a step rolls out both actions at some conflicts, and fits the network to them.
 
-    `counterfactual` fits Q(give way) - Q(go) to the difference of the two branches' rewards. `imitation` fits the
-    better choice, weighted by that difference.
+    `counterfactual` fits Q(give way) - Q(go) to the difference of the two rollouts' rewards. `imitation` fits the
+    better action, weighted by that difference.
     """
 
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
-        from marl_rail.kinds.lines.learners.rival_network import (
-            RivalTrainer,  # needs torch, which running the policy does not
-        )
+        # It needs torch, which running the policy does not.
+        from marl_rail.kinds.lines.learners.rival_network import RivalTrainer
+        from marl_rail.learners.buffers import ReplayBuffer
 
         self.options = options
-        self.lines = Lines(options, task)
-        self.random = task.random
-        self.tally = EpisodeTally()
-        self.validation_lines = self.lines.validation
-        self.trainer = RivalTrainer(self._first_network(), options.method == "imitation")
-        self.features = np.zeros((0, FEATURES), np.float32)
-        self.rewards = np.zeros(0, np.float32)
+        self.task = task
+        self.lines = TrainingLines(options, task)
+        self.validation_railways = self.lines.validation
+        self.trainer = RivalTrainer(self._initial_network(), options.method == "imitation")
+        self.buffer = ReplayBuffer(Box(-np.inf, np.inf, (FEATURES,)), options.replay, actions=0, targets=1)
         self.contests_per_leg = 0.2
         self.loss = 0.0
 
-    def _first_network(self) -> Array:
-        """Return random hidden units with no say yet, so that every score is 0 and the policy is `safe`."""
-        network = self.random.normal(0, FEATURES**-0.5, self.options.shape)
+    def _initial_network(self) -> Array:
+        """Return random hidden units with output weights of 0, so that every score is 0 and the policy is `safe`."""
+        network = self.task.random.normal(0, FEATURES**-0.5, self.options.shape)
         network[:, PRESENT] -= 0.35 * network[:, :FEATURES].sum(axis=1)  # features lie around this
         network[-1] = 0
         network[:, -1] = 0
@@ -128,58 +128,65 @@ class FromTrials(LearnerInTurn):
         network = self.trainer.network()
         episodes = self.lines.episodes(EPISODES_PER_STEP)
 
-        def trials(episode: Simulation) -> tuple[Array, Array, int]:
-            features = np.zeros((4 * TRIALS_PER_EPISODE, FEATURES), np.float32)
-            savings = np.zeros(4 * TRIALS_PER_EPISODE)
-            share = TRIALS_PER_EPISODE / (1 + self.contests_per_leg * len(episode.rulebook.legs))
-            policy = _dispatching(network, self.lines.rivals)
+        def roll_out(episode: Simulation) -> tuple[Array, Array, int]:
+            features = np.zeros((4 * SAMPLES_PER_EPISODE, FEATURES), np.float32)
+            savings = np.zeros(4 * SAMPLES_PER_EPISODE)
+            share = SAMPLES_PER_EPISODE / (1 + self.contests_per_leg * len(episode.rulebook.legs))
+            policy = _workspace(network, self.lines.rivals)
             branch = np.zeros(state_words(episode.rulebook), np.int64)
             state = episode.rulebook, episode.memory, episode.scratch
             count, contests = try_both(*state, policy, branch, share, self.options.horizon, features, savings)
             return features[:count], savings[:count], contests
 
-        seen, savings, contests = zip(*on_all_cores(trials, episodes), strict=True)
+        rows, savings, contests = zip(*on_all_cores(roll_out, episodes), strict=True)
         self.contests_per_leg = sum(contests) / sum(len(episode.rulebook.legs) for episode in episodes)
         for episode in episodes:
-            self.tally.add(episode.result())
-        features = np.concatenate(seen)
+            self.task.tally.add_result(episode.result())
+        features = np.concatenate(rows)
         stakes = MIN_STAKE + cost_of(features[:, OWN + COST]) + cost_of(features[:, OTHER + COST])
-        self.features = np.concatenate([self.features, features])[-self.options.replay :]
-        rewards = np.concatenate(savings) / stakes
-        self.rewards = np.concatenate([self.rewards, rewards], dtype=np.float32)[-self.options.replay :]
-        if len(self.rewards):
-            rate = self.options.learning_rate * (1 - 0.95 * progress)
-            self.loss = self.trainer.fit(self.features, self.rewards, rate, self.random)
+        self._store(features, np.concatenate(savings) / stakes)
+        if self.buffer.count:
+            anneal_learning_rate(self.trainer.optimizer, self.options.learning_rate, progress)
+            self.loss = self.trainer.fit(*self._samples(), self.task.random)
+
+    def _store(self, features: Array, rewards: Array) -> None:
+        self.buffer.add(features, np.zeros((len(rewards), 0)), rewards[:, None])
+
+    def _samples(self) -> tuple[Array, Array]:
+        """Return the features and the reward of each stored sample, the oldest first."""
+        slots = self.buffer.filled_slots()
+        return self.buffer.observations[slots], self.buffer.targets[slots, 0]
 
     def metrics(self) -> dict[str, float]:
-        return self.tally.take() | {"loss": self.loss}
+        return {"loss": self.loss}
 
     def weights(self) -> Tensors:
         return {"network": self.trainer.network()}
 
     def training_state(self) -> Tensors:
-        """Return the weights and the trials, which are slow to make."""
-        return self.weights() | {"features": self.features, "rewards": self.rewards}
+        """Return the weights and the replay buffer, which is slow to refill."""
+        features, rewards = self._samples()
+        return self.weights() | {"features": features, "rewards": rewards}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         self.trainer.load(require_shape(training_state or weights, "network", self.options.shape))
-        self.features = training_state.get("features", self.features)
-        self.rewards = training_state.get("rewards", self.rewards)
+        if "features" in training_state:
+            self._store(training_state["features"], training_state["rewards"])
 
 
 def _dispatch_all(shape: tuple[int, int], rivals: int, weights: Array, episodes: list[Simulation]) -> None:
-    policy = _dispatching(weights.reshape(shape), rivals)
+    policy = _workspace(weights.reshape(shape), rivals)
     for episode in episodes:
         dispatch(episode.rulebook, episode.memory, episode.scratch, policy)
 
 
-class ByEvolution(Evolution):
-    """This learner evolves the network's weights, and judges them by the delay of whole episodes."""
+class DispatcherEvolution(Evolution):
+    """Evolves the network's weights. Their fitness is the delay of whole episodes."""
 
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
-        self.lines = Lines(options, task)
+        self.lines = TrainingLines(options, task)
         self.shape = options.shape
-        self.validation_lines = self.lines.validation
+        self.validation_railways = self.lines.validation
         start = np.zeros(self.shape)
         # At first a train gives way to whoever would lose more.
         start[-1, PRESENT] = -2
@@ -197,15 +204,6 @@ class ByEvolution(Evolution):
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         super().restore({"network": require_shape(weights, "network", self.shape).ravel()}, training_state)
-
-
-class Dispatcher(LearnerInTurn):
-    """This class stands for the learner that `method` chooses."""
-
-    def __new__(cls, options: DispatcherOptions, task: Task) -> Any:
-        if options.method == "evolution":
-            return ByEvolution(options, task)
-        return FromTrials(options, task)
 
 
 class DispatcherPolicy(TrainedPolicy):
@@ -228,8 +226,15 @@ class DispatcherPolicy(TrainedPolicy):
         return allowed
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        policy = _dispatching(self.network, self.checkpoint.shape[0])
+        policy = _workspace(self.network, self.checkpoint.shape[0])
         dispatch(simulation.rulebook, simulation.memory, simulation.scratch, policy)
 
 
-register_learner("dispatcher", Dispatcher, DispatcherPolicy, DispatcherOptions)
+def _by_evolution(keys: Mapping[str, Any], obs: str) -> Algorithm | None:
+    evolves = keys.get("method") == "evolution"
+    return Algorithm(DispatcherEvolution, DispatcherPolicy, DispatcherOptions) if evolves else None
+
+
+LEARNERS.add(
+    "dispatcher", Algorithm(RolloutIteration, DispatcherPolicy, DispatcherOptions, _by_evolution), RolloutIteration
+)

@@ -1,4 +1,4 @@
-"""In the policy search of Prasad et al., CMA-ES trains a small network behind the forced-wait rule."""
+"""The policy search of Prasad et al.: CMA-ES trains a small network behind the forced-wait rule."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,11 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.kinds.lines.learners.table_policy import Guards
+from marl_rail.kinds.lines.learners.table_policy import Guards, LinePolicy, local_observation, unshifted
 from marl_rail.kinds.lines.planners.rules import must_wait
 from marl_rail.learners.base import Task, require_shape
 from marl_rail.learners.evolution import Evolution, Player
 from marl_rail.learners.registry import register_learner
-from marl_rail.learners.trained import LinePolicy
 from marl_rail.observations.local import Window, state_number, write_local
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rng import uniform
@@ -53,12 +52,12 @@ def parameter_count(inputs: int) -> int:
 
 
 @inline
-def network_chance(weights: Array, seen: Array, layers: Array) -> float:
-    """Return the softmax chance to move.
+def move_prob(weights: Array, features: Array, layers: Array) -> float:
+    """Return the probability of moving, by a softmax.
 
     `weights` holds each neuron's bias and then its inputs' weights, layer by layer.
     """
-    inputs = seen
+    inputs = features
     position = 0
     for layer in range(HIDDEN_LAYERS + 1):
         for neuron in range(WIDTH if layer < HIDDEN_LAYERS else ACTIONS):
@@ -72,9 +71,9 @@ def network_chance(weights: Array, seen: Array, layers: Array) -> float:
 
 
 @kernel
-def _tabulate(weights: Array, observations: Array, layers: Array, chances: Array) -> None:
-    for row in range(len(chances)):
-        chances[row] = network_chance(weights, observations[row], layers)
+def _tabulate(weights: Array, observations: Array, layers: Array, probs: Array) -> None:
+    for row in range(len(probs)):
+        probs[row] = move_prob(weights, observations[row], layers)
 
 
 @kernel
@@ -83,24 +82,24 @@ def _play(
     memory: Array,
     scratch: Array,
     window: Window,
-    seen: Array,
+    features: Array,
     weights: Array,
     layers: Array,
-    chances: Array,
+    probs: Array,
 ) -> None:
-    """Play one episode. Trains meet few different states, so `chances` remembers the network's answers."""
+    """Play one episode. Trains meet few different states, so `probs` remembers the network's answers."""
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     chosen_waits = 0
-    # An individual that dawdles would take most of a generation's time, so its episode is given up.
+    # An individual that mostly waits would take most of a generation's time, so its episode is given up.
     while clock.outcome == RUNNING and chosen_waits < MAX_WAITS_PER_MOVE * clock.moves + FREE_WAITS:
         action = WAIT
         if not must_wait(rulebook, state, clock.turn):
-            write_local(rulebook, state, clock.turn, window, seen)
-            number = state_number(seen, window[2])
-            if chances[number] == UNKNOWN:
-                chances[number] = network_chance(weights, seen, layers)
-            if uniform(clock) < chances[number]:
+            write_local(rulebook, state, clock.turn, window, features)
+            number = state_number(features, window[2])
+            if probs[number] == UNKNOWN:
+                probs[number] = move_prob(weights, features, layers)
+            if uniform(clock) < probs[number]:
                 action = GO
             else:
                 chosen_waits += 1
@@ -112,30 +111,31 @@ def _layers() -> Array:
 
 
 def _play_all(window: Window, shape: tuple[int, ...], states: int, weights: Array, episodes: list[Simulation]) -> None:
-    seen = np.zeros(shape, np.float32)
-    chances = np.full(states, UNKNOWN, np.float32)
+    features = np.zeros(shape, np.float32)
+    probs = np.full(states, UNKNOWN, np.float32)
     for episode in episodes:
-        _play(episode.rulebook, episode.memory, episode.scratch, window, seen, weights, _layers(), chances)
+        _play(episode.rulebook, episode.memory, episode.scratch, window, features, weights, _layers(), probs)
 
 
 class PolicySearch(Evolution):
-    """This learner evolves the network's weights, and judges them by the delay of whole episodes."""
+    """Evolves the network's weights. Their fitness is the delay of whole episodes."""
 
     def __init__(self, options: PolicySearchOptions, task: Task) -> None:
-        self.observation = task.local_observation(options.name)
+        self.observation = local_observation(task, options.name)
+        self.railway = task.railway if options.shifted else unshifted(task.railway)
         self.options = options
         start = np.zeros(parameter_count(self.observation.space.shape[0]))
         super().__init__(task, start, options.sigma, options.population, same_episodes=not options.shifted)
 
     def next_episodes(self) -> list[Simulation]:
-        return self.task.episodes(self.options.runs, None if self.options.shifted else self.task.reference)
+        return self.task.episodes(self.options.runs, self.railway)
 
     def player(self) -> Player:
         return partial(_play_all, self.observation.window, self.observation.space.shape, self.observation.states)
 
 
 class PolicySearchPolicy(LinePolicy):
-    """Where the forced-wait rule lets a train move, this policy moves it with the network's chance."""
+    """Where the forced-wait rule lets a train move, it moves with the network's probability."""
 
     guards = Guards(forced_wait=True)
 
@@ -143,10 +143,10 @@ class PolicySearchPolicy(LinePolicy):
         super().__init__(checkpoint)
         self.network = require_shape(checkpoint.weights, "network", (parameter_count(checkpoint.shape[0]),))
 
-    def chances_to_move(self, observations: Array) -> Array:
-        chances = np.zeros(len(observations), np.float32)
-        _tabulate(self.network, np.ascontiguousarray(observations, np.float32), _layers(), chances)
-        return chances
+    def move_probs(self, observations: Array) -> Array:
+        probs = np.zeros(len(observations), np.float32)
+        _tabulate(self.network, np.ascontiguousarray(observations, np.float32), _layers(), probs)
+        return probs
 
 
 register_learner("policy_search", PolicySearch, PolicySearchPolicy, PolicySearchOptions)

@@ -1,4 +1,4 @@
-"""This is Khadilkar's Q-learning on success rates, with Singh's two recursive Q-values as options."""
+"""Khadilkar's (2018) Q-learning on success rates, with Singh's two recursive Q-values as options."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,7 +30,7 @@ PAIR = np.dtype([(name, np.float64) for name in ("successes", "episodes", "neigh
 
 @dataclass
 class QTableOptions(TabularOptions):
-    """These options choose the formula of a Q-value, and how the table turns values into actions."""
+    """The formula of a Q-value, and how the table turns values into actions."""
 
     name: str = "q_table"
     formula: str = "khadilkar"
@@ -38,7 +38,7 @@ class QTableOptions(TabularOptions):
     gamma: float = 0.5  # of the `discounted` formula
     rho: float = 0.25  # an episode succeeds within this share of the least delay so far
     tau: float = 0.9  # two values count as equal from this ratio up
-    alpha: float = 0.9  # the chance to move when they are
+    alpha: float = 0.9  # the probability of moving when they are
     final_alpha: float = 1.0  # the same for the trained policy, which need not explore
     longest_wait: int = 15  # ticks, for the trained policy: without exploring, two trains could wait for each other
     prior: bool = True  # start from the paper's Table I, not from 0.5 throughout
@@ -55,8 +55,8 @@ class QTableOptions(TabularOptions):
         require_at_least(0, rho=self.rho, longest_wait=self.longest_wait)
 
 
-class Method(NamedTuple):
-    """These are the options in the form in which the kernel reads them.
+class QTableParams(NamedTuple):
+    """The options in the form in which the kernel reads them.
 
     q = own * success rate + following * mean over neighbours of (their q if `recursive`, else their success rate).
     """
@@ -69,10 +69,10 @@ class Method(NamedTuple):
     forced_wait: bool
 
 
-def method_of(options: QTableOptions) -> Method:
+def params_of(options: QTableOptions) -> QTableParams:
     """Return the weights of the options' formula, with what else the kernel needs."""
     discounted = options.formula == "discounted"
-    return Method(
+    return QTableParams(
         own=1.0 if discounted else float(options.weight),
         following=float(options.gamma if discounted else 1 - options.weight),
         recursive=options.formula != "khadilkar",
@@ -104,31 +104,31 @@ def initial_rates(ahead: Array, full: int, prior: bool) -> Array:
 
 
 @inline
-def q_value(pairs: Array, method: Method) -> Array:
+def q_value(pairs: Array, params: QTableParams) -> Array:
     """Return the Q-value of one pair of state and action or, from Python, of many."""
-    value: Array = method.own * pairs["successes"] / pairs["episodes"] + method.following * pairs["neighbours"]
+    value: Array = params.own * pairs["successes"] / pairs["episodes"] + params.following * pairs["neighbours"]
     return value
 
 
 @inline
-def add_neighbour(pair: Array, neighbour: Array, method: Method) -> None:
+def add_neighbour(pair: Array, neighbour: Array, params: QTableParams) -> None:
     """Count the pair that has followed `pair` into its mean over neighbours."""
-    worth = q_value(neighbour, method) if method.recursive else neighbour["successes"] / neighbour["episodes"]
+    worth = q_value(neighbour, params) if params.recursive else neighbour["successes"] / neighbour["episodes"]
     pair["followed"] += 1
     pair["neighbours"] += (worth - pair["neighbours"]) / pair["followed"]
 
 
 @inline
-def chance_to_move(wait: Array, move: Array, epsilon: float, method: Method) -> Array:
-    """Return the chance to move under the modified epsilon-greedy policy, for one state or, from Python, many.
+def move_prob(wait: Array, move: Array, epsilon: float, params: QTableParams) -> Array:
+    """Return the probability of moving under the modified epsilon-greedy policy, for one state or, from Python, many.
 
     When it explores, it moves in proportion to the values.
     """
-    close = np.minimum(wait, move) >= method.tau * np.maximum(wait, move)
+    close = np.minimum(wait, move) >= params.tau * np.maximum(wait, move)
     # Arithmetic picks the case, since `if` takes no arrays and `np.where` would allocate in a kernel.
-    exploiting = close * method.alpha + (1 - close) * (move > wait)
-    chance: Array = epsilon * (move + 1e-12) / (wait + move + 2e-12) + (1 - epsilon) * exploiting
-    return chance
+    exploiting = close * params.alpha + (1 - close) * (move > wait)
+    prob: Array = epsilon * (move + 1e-12) / (wait + move + 2e-12) + (1 - epsilon) * exploiting
+    return prob
 
 
 @kernel
@@ -137,11 +137,11 @@ def _play(
     memory: Array,
     scratch: Array,
     window: Window,
-    seen: Array,
+    features: Array,
     pairs: Array,
     visited: Array,
     last_pairs: Array,
-    method: Method,
+    params: QTableParams,
     epsilon: float,
 ) -> None:
     """Play one episode. `pairs` and `visited` are indexed by 2 * state + action, and `last_pairs` by train."""
@@ -149,26 +149,26 @@ def _play(
     clock = state.clock[0]
     while clock.outcome == RUNNING:
         action = WAIT
-        if not (method.forced_wait and must_wait(rulebook, state, clock.turn)):
-            first = 2 * table_row(rulebook, state, window, seen)
-            wait = q_value(pairs[first + WAIT], method)
-            move = q_value(pairs[first + GO], method)
-            action = int(uniform(clock) < chance_to_move(wait, move, epsilon, method))
+        if not (params.forced_wait and must_wait(rulebook, state, clock.turn)):
+            first = 2 * table_row(rulebook, state, window, features)
+            wait = q_value(pairs[first + WAIT], params)
+            move = q_value(pairs[first + GO], params)
+            action = int(uniform(clock) < move_prob(wait, move, epsilon, params))
             if last_pairs[clock.turn] != NONE:
-                add_neighbour(pairs[last_pairs[clock.turn]], pairs[first + action], method)
+                add_neighbour(pairs[last_pairs[clock.turn]], pairs[first + action], params)
             last_pairs[clock.turn] = first + action
             visited[first + action] = True
         act(rulebook, state, action)
 
 
 class QTable(TabularLearner):
-    """This learner counts how often each pair of state and action was part of a successful episode."""
+    """Counts how often each pair of state and action was part of a successful episode."""
 
     def __init__(self, options: QTableOptions, task: Task) -> None:
         super().__init__(options, task)
         self.options = options
-        self.method = method_of(options)
-        self.least_delay = np.inf
+        self.params = params_of(options)
+        self.min_delay = np.inf
         behind, ahead, statuses, *_ = self.observation.window
         require(ahead >= 1, "algo=q_table needs obs.ahead of 1 or more")
         self.pairs = np.zeros((len(self.states), 2), PAIR)
@@ -185,47 +185,47 @@ class QTable(TabularLearner):
     def learn_from(self, simulation: Simulation) -> None:
         visited = np.zeros(self.pairs.shape, bool)
         last_pairs = np.full(len(simulation.railway.trains), NONE)
-        buffers = self.observation.window, self.seen, self.pairs.ravel(), visited.ravel(), last_pairs
-        _play(simulation.rulebook, simulation.memory, simulation.scratch, *buffers, self.method, self.epsilon)
+        buffers = self.observation.window, self.features, self.pairs.ravel(), visited.ravel(), last_pairs
+        _play(simulation.rulebook, simulation.memory, simulation.scratch, *buffers, self.params, self.epsilon)
         self.count_episode(visited, simulation.result())
 
     def count_episode(self, visited: Array, result: Result) -> None:
         """Count the episode once for each visited pair, however often that was met."""
-        success = result.solved and result.delay <= (1 + self.options.rho) * self.least_delay
+        success = result.solved and result.delay <= (1 + self.options.rho) * self.min_delay
         if result.solved:
-            self.least_delay = min(self.least_delay, result.delay)
+            self.min_delay = min(self.min_delay, result.delay)
         self.pairs["episodes"][visited] += 1
         self.pairs["successes"][visited] += success
 
     def weights(self) -> Tensors:
-        values = (q_value(self.pairs, self.method) / self._full_value).astype(np.float32)
+        values = (q_value(self.pairs, self.params) / self._full_value).astype(np.float32)
         if not self.options.keep_prior:
             values[(self.pairs["episodes"] == 1).all(axis=1)] = 0.5
         return {"values": values}
 
     def training_state(self) -> Tensors:
-        return {name: self.pairs[name] for name in PAIR.names or ()} | {"least_delay": np.array([self.least_delay])}
+        return {name: self.pairs[name] for name in PAIR.names or ()} | {"least_delay": np.array([self.min_delay])}
 
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         self._start_from(require_shape(weights, "values", self.pairs.shape))
         if training_state:
             for name in PAIR.names or ():
                 self.pairs[name] = require_shape(training_state, name, self.pairs.shape)
-            self.least_delay = float(require_shape(training_state, "least_delay", (1,))[0])
+            self.min_delay = float(require_shape(training_state, "least_delay", (1,))[0])
 
 
 class QTablePolicy(TabularPolicy):
-    """This policy takes the action of higher value, and moves with the chance `final_alpha` where they are close."""
+    """Takes the action of higher Q-value, and moves with probability `final_alpha` where they are close."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
         options = QTableOptions(**checkpoint.algo)
-        self.method = method_of(options)._replace(alpha=options.final_alpha)
+        self.params = params_of(options)._replace(alpha=options.final_alpha)
         self.guards = Guards(options.forced_wait, options.longest_wait)
 
-    def chances_to_move(self, observations: Array) -> Array:
+    def move_probs(self, observations: Array) -> Array:
         values = self.values(observations)
-        return chance_to_move(values[:, WAIT], values[:, GO], 0.0, self.method)
+        return move_prob(values[:, WAIT], values[:, GO], 0.0, self.params)
 
 
 register_learner("q_table", QTable, QTablePolicy, QTableOptions)

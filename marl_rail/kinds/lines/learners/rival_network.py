@@ -1,4 +1,4 @@
-"""This fits the dispatcher's network. kinds/lines/learners/rival_scoring.py runs the same weights in the kernel."""
+"""The dispatcher's network in torch, for training. rival_scoring.py runs the same weights in the kernel."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from marl_rail.sim.tables import Array
 UPDATES = 40
 BATCH_SIZE = 512
 WEIGHT_DECAY = 0.02
-OUTLIER = 3.0  # a reward further off than this counts only linearly
+OUTLIER = 3.0  # the delta of the Huber loss, and the largest weight of a sample in imitation
 
 
 def scores(network: Tensor, features: Tensor) -> Tensor:
@@ -20,12 +20,12 @@ def scores(network: Tensor, features: Tensor) -> Tensor:
 
 
 class RivalTrainer:
-    """This trainer fits the scores to the rewards of giving way or, with `imitate`, to their signs."""
+    """Fits the scores to the rewards of giving way or, with `imitate`, to their signs."""
 
     def __init__(self, network: Array, imitate: bool) -> None:
         self._network = torch.tensor(network, dtype=torch.float32, requires_grad=True)
         self._imitate = imitate
-        self._optimizer = torch.optim.AdamW([self._network], weight_decay=WEIGHT_DECAY, fused=True)
+        self.optimizer = torch.optim.AdamW([self._network], weight_decay=WEIGHT_DECAY, fused=True)
 
     def network(self) -> Array:
         """Return a copy of the weights."""
@@ -34,9 +34,8 @@ class RivalTrainer:
     def load(self, network: Array) -> None:
         self._network.data.copy_(torch.tensor(network))
 
-    def fit(self, features: Array, rewards: Array, learning_rate: float, random: np.random.Generator) -> float:
-        """Make some updates on random batches of the trials, and return their mean loss."""
-        self._optimizer.param_groups[0]["lr"] = learning_rate
+    def fit(self, features: Array, rewards: Array, random: np.random.Generator) -> float:
+        """Make some updates on random minibatches of the samples, and return their mean loss."""
         total = 0.0
         for rows in random.integers(len(rewards), size=(UPDATES, BATCH_SIZE)):
             score = scores(self._network, torch.from_numpy(features[rows]))
@@ -45,8 +44,8 @@ class RivalTrainer:
                 loss = binary_cross_entropy_with_logits(score, (reward > 0).float(), reward.abs().clamp(max=OUTLIER))
             else:
                 loss = huber_loss(score, reward, delta=OUTLIER)
-            self._optimizer.zero_grad()
+            self.optimizer.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
-            self._optimizer.step()
+            self.optimizer.step()
             total += loss.item()
         return total / UPDATES

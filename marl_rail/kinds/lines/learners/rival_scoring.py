@@ -13,12 +13,12 @@ from marl_rail.sim.state import GO, RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import Array
 
 
-class Dispatching(NamedTuple):
-    """This is the dispatcher's network, with room for one train's rivals and their features."""
+class DispatcherWorkspace(NamedTuple):
+    """The dispatcher's network, with room for one train's rivals and their features."""
 
     network: Array  # [hidden + 1, FEATURES + 1]: each unit's input weights and its output weight; then the linear part
     rivals: Array
-    seen: Array
+    rows: Array
 
 
 @inline
@@ -37,10 +37,10 @@ def rival_score(network: Array, features: Array) -> float:
 
 
 @inline
-def _goes(network: Array, seen: Array, rivals: int) -> int:
+def _goes(network: Array, rows: Array, rivals: int) -> int:
     """Return WAIT if one of the rivals has a positive score, or else GO."""
     for rival in range(rivals):
-        if seen[rival, PRESENT] and rival_score(network, seen[rival]) > 0:
+        if rows[rival, PRESENT] and rival_score(network, rows[rival]) > 0:
             return WAIT
     return GO
 
@@ -53,28 +53,28 @@ def choose_actions(network: Array, observations: Array, actions: Array) -> None:
 
 
 @inner
-def _decide(rulebook: Rulebook, state: State, policy: Dispatching) -> int:
+def _decide(rulebook: Rulebook, state: State, policy: DispatcherWorkspace) -> int:
     """Return the dispatcher's action for the train whose turn it is."""
-    rivals = write_traffic(rulebook, state, state.clock[0].turn, policy.rivals, policy.seen)
-    return _goes(policy.network, policy.seen, rivals)
+    rivals = write_traffic(rulebook, state, state.clock[0].turn, policy.rivals, policy.rows)
+    return _goes(policy.network, policy.rows, rivals)
 
 
 @kernel
-def dispatch(rulebook: Rulebook, memory: Array, scratch: Array, policy: Dispatching) -> None:
+def dispatch(rulebook: Rulebook, memory: Array, scratch: Array, policy: DispatcherWorkspace) -> None:
     """Play an episode to its end."""
     state = open_state(rulebook, memory, scratch)
     while state.clock[0].outcome == RUNNING:
         act(rulebook, state, _decide(rulebook, state, policy))
 
 
-class Dispatched(NamedTuple):
-    """In this trial for `delay_after`, the dispatcher makes every later decision."""
+class DispatcherRollout(NamedTuple):
+    """A rollout for `delay_after`, in which the dispatcher makes every later decision."""
 
     train: int
     waits_until: int
     ends_at: int
     salt: int
-    policy: Dispatching
+    policy: DispatcherWorkspace
 
     @inline
     def choose(self, rulebook: Rulebook, state: State) -> int:
@@ -86,7 +86,7 @@ def try_both(
     rulebook: Rulebook,
     memory: Array,
     scratch: Array,
-    policy: Dispatching,
+    policy: DispatcherWorkspace,
     branch_memory: Array,
     share: float,
     horizon: int,
@@ -102,18 +102,18 @@ def try_both(
     count = 0
     contests = 0
     while clock.outcome == RUNNING:
-        rivals = write_traffic(rulebook, state, clock.turn, policy.rivals, policy.seen)
-        action = _goes(policy.network, policy.seen, rivals)
+        rivals = write_traffic(rulebook, state, clock.turn, policy.rivals, policy.rows)
+        action = _goes(policy.network, policy.rows, rivals)
         if rivals:
             contests += 1
         if rivals and count < len(savings) and uniform(clock) < share:
             chosen = draw(clock, rivals)
             arrival = policy.rivals[chosen].arrival
             for feature in range(FEATURES):
-                features[count, feature] = policy.seen[chosen, feature]
-            trial = address_of(Dispatched(clock.turn, arrival + 1, clock.now + horizon, count, policy))
-            if_it_goes = delay_after(rulebook, memory, scratch, branch_memory, trial, GO)
-            if_it_waits = delay_after(rulebook, memory, scratch, branch_memory, trial, WAIT)
+                features[count, feature] = policy.rows[chosen, feature]
+            rollout = address_of(DispatcherRollout(clock.turn, arrival + 1, clock.now + horizon, count, policy))
+            if_it_goes = delay_after(rulebook, memory, scratch, branch_memory, rollout, GO)
+            if_it_waits = delay_after(rulebook, memory, scratch, branch_memory, rollout, WAIT)
             savings[count] = if_it_goes - if_it_waits
             count += 1
         act(rulebook, state, action)

@@ -1,4 +1,4 @@
-"""In Singh's Sarsa(lambda) the only reward is minus the episode's delay, which flows back along each train's pairs."""
+"""Singh's Sarsa(lambda). The only reward is minus the episode's delay, which eligibility traces carry back."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,12 +20,12 @@ from marl_rail.sim.state import GO, RUNNING, WAIT, open_state
 from marl_rail.sim.tables import Array
 
 TRACE_LENGTH = 128  # decisions; at the report's lambda an older one's trace is below 0.000002
-LARGEST_VALUE = 1e12  # accumulating traces can diverge, as the report found
+MAX_VALUE = 1e12  # accumulating traces can diverge, as the report found
 
 
 @dataclass
 class SarsaOptions(TabularOptions):
-    """These options add Sarsa's rates to those of every tabular learner."""
+    """Sarsa's rates, beside the options of every tabular learner."""
 
     name: str = "sarsa"
     trace_decay: float = 0.9  # lambda
@@ -48,7 +48,7 @@ class Traces(NamedTuple):
 
 
 @inline
-def learn_step(values: Array, traces: Traces, train: int, target: float) -> None:
+def td_update(values: Array, traces: Traces, train: int, target: float) -> None:
     """Move the values of the train's recent pairs towards `target`, which is r + gamma * Q(s', a') for its last."""
     count = traces.counts[train]
     ring = traces.pairs[train]
@@ -56,14 +56,14 @@ def learn_step(values: Array, traces: Traces, train: int, target: float) -> None
         change = traces.learning_rate * (target - values[ring[(count - 1) % TRACE_LENGTH]])
         for age in range(min(count, TRACE_LENGTH)):
             pair = ring[(count - 1 - age) % TRACE_LENGTH]
-            values[pair] = min(max(values[pair] + change, -LARGEST_VALUE), LARGEST_VALUE)
+            values[pair] = min(max(values[pair] + change, -MAX_VALUE), MAX_VALUE)
             change *= traces.decay
 
 
 @inline
 def take_pair(values: Array, traces: Traces, train: int, pair: int) -> None:
     """Learn from the step that has led the train to this pair, and add the pair to its trace."""
-    learn_step(values, traces, train, traces.gamma * values[pair])
+    td_update(values, traces, train, traces.gamma * values[pair])
     traces.pairs[train, traces.counts[train] % TRACE_LENGTH] = pair
     traces.counts[train] += 1
 
@@ -74,7 +74,7 @@ def _play(
     memory: Array,
     scratch: Array,
     window: Window,
-    seen: Array,
+    features: Array,
     values: Array,
     traces: Traces,
     epsilon: float,
@@ -82,7 +82,7 @@ def _play(
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     while clock.outcome == RUNNING:
-        first = 2 * table_row(rulebook, state, window, seen)
+        first = 2 * table_row(rulebook, state, window, features)
         if uniform(clock) < epsilon:
             action = draw(clock, 2)
         elif values[first + GO] >= values[first + WAIT]:
@@ -96,11 +96,11 @@ def _play(
 @kernel
 def _end_episode(values: Array, traces: Traces, reward: float) -> None:
     for train in range(len(traces.counts)):
-        learn_step(values, traces, train, reward)
+        td_update(values, traces, train, reward)
 
 
 class Sarsa(TabularLearner):
-    """This learner keeps one table of values for all trains, and a trace for each."""
+    """Keeps one table of Q-values for all trains, and an eligibility trace for each."""
 
     def __init__(self, options: SarsaOptions, task: Task) -> None:
         super().__init__(options, task)
@@ -111,7 +111,7 @@ class Sarsa(TabularLearner):
 
     def learn_from(self, simulation: Simulation) -> None:
         self.traces.counts[:] = 0
-        buffers = self.observation.window, self.seen, self.values.ravel(), self.traces
+        buffers = self.observation.window, self.features, self.values.ravel(), self.traces
         _play(simulation.rulebook, simulation.memory, simulation.scratch, *buffers, self.epsilon)
         result = simulation.result()
         cost = result.delay if result.solved else simulation.railway.rules.deadlock_penalty
@@ -128,9 +128,9 @@ class Sarsa(TabularLearner):
 
 
 class SarsaPolicy(TabularPolicy):
-    """This policy moves unless waiting has the higher value."""
+    """Moves unless waiting has the higher Q-value."""
 
-    def chances_to_move(self, observations: Array) -> Array:
+    def move_probs(self, observations: Array) -> Array:
         values = self.values(observations)
         moves: Array = values[:, GO] >= values[:, WAIT]
         return moves

@@ -1,4 +1,4 @@
-"""Both tabular learners keep a value for waiting and for moving in each local state."""
+"""What the tabular learners share: a Q-value for waiting and for moving in each local state."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,9 @@ import numpy as np
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require_share, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.learners.base import LearnerInTurn, Task, require_shape
-from marl_rail.learners.tallies import EpisodeTally
-from marl_rail.learners.trained import LinePolicy
+from marl_rail.kinds.lines.learners.table_policy import LinePolicy, local_observation, unshifted
+from marl_rail.learners.base import InTurnLearner, Task, require_shape
+from marl_rail.learners.schedules import linear_schedule
 from marl_rail.observations.local import PAPER_PRIORITIES, Window, state_number, write_local
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
@@ -31,49 +31,48 @@ class TabularOptions:
         require_share(epsilon_end=self.epsilon_end, exploration=self.exploration)
 
     def epsilon(self, progress: float) -> float:
-        """Return the chance to explore once this share of training is done."""
-        fallen = min(1.0, progress / self.exploration) if self.exploration else 1.0
-        return 1 - (1 - self.epsilon_end) * fallen
+        """Return the probability of exploring once this share of training is done."""
+        return linear_schedule(1.0, self.epsilon_end, progress, self.exploration)
 
 
 @inline
-def table_row(rulebook: Rulebook, state: State, window: Window, seen: Array) -> int:
+def table_row(rulebook: Rulebook, state: State, window: Window, features: Array) -> int:
     """Return the row for the train whose turn it is. Priorities past the papers' three share the last one's rows."""
-    write_local(rulebook, state, state.clock[0].turn, window, seen)
-    seen[-1] = min(seen[-1], PAPER_PRIORITIES)
-    return state_number(seen, window[2])
+    write_local(rulebook, state, state.clock[0].turn, window, features)
+    features[-1] = min(features[-1], PAPER_PRIORITIES)
+    return state_number(features, window[2])
 
 
-class TabularLearner(LearnerInTurn):
-    """A tabular learner plays one episode in each step, and learns as it plays."""
+class TabularLearner(InTurnLearner):
+    """Plays one episode in each step, and learns online."""
 
     def __init__(self, options: TabularOptions, task: Task) -> None:
         self.task = task
-        self.observation = task.local_observation(options.name)
+        self.observation = local_observation(task, options.name)
+        self.railway = unshifted(task.railway)
         self.default_steps = options.episodes
         self._schedule = options.epsilon
         states = self.observation.all_states()
         self.states = states[states[:, -1] <= PAPER_PRIORITIES]
-        self.seen = np.zeros(self.observation.space.shape, np.float32)
-        self.tally = EpisodeTally()
+        self.features = np.zeros(self.observation.space.shape, np.float32)
         self.epsilon = 1.0
 
     def learn(self, progress: float) -> None:
         self.epsilon = self._schedule(progress)
-        (simulation,) = self.task.episodes(1, self.task.reference)
+        (simulation,) = self.task.episodes(1, self.railway)
         self.learn_from(simulation)
-        self.tally.add(simulation.result())
+        self.task.tally.add_result(simulation.result())
 
     def learn_from(self, simulation: Simulation) -> None:
         """Play the episode to its end."""
         raise NotImplementedError
 
     def metrics(self) -> dict[str, float]:
-        return self.tally.take() | {"epsilon": self.epsilon}
+        return {"epsilon": self.epsilon}
 
 
 class TabularPolicy(LinePolicy):
-    """A tabular policy reads the values of waiting and moving from its checkpoint."""
+    """Reads the Q-values of waiting and moving from its checkpoint."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)

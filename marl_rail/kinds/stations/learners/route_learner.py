@@ -1,51 +1,53 @@
-"""Learn what each action costs, and whether it is fatal, from a judge that searches."""
-
-from collections import Counter
+"""Cost-sensitive imitation: learn what each action costs, and whether it is fatal, from a teacher that searches."""
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.kinds.stations.learners.route_judge import (
+from marl_rail.kinds.stations.learners.route_network import RouteNetwork
+from marl_rail.kinds.stations.learners.route_teacher import (
     ABSENT,
+    CHOICES,
     FATAL,
     FULL_BYTE,
     MAX_SEARCHED_TRAINS,
-    new_judgements,
-    teach,
+    label_episode,
 )
-from marl_rail.kinds.stations.learners.route_network import RouteNetwork
+from marl_rail.kinds.stations.observations.routes import WIDTH
 from marl_rail.kinds.stations.sim.rulebook import Routing
-from marl_rail.learners.base import EVALUATION_SEEDS, LearnerInTurn, Task
-from marl_rail.learners.gradient import GradientLearner
-from marl_rail.learners.imitation.options import ImitationOptions
+from marl_rail.learners.base import EVALUATION_SEEDS, Task
+from marl_rail.learners.buffers import ReplayBuffer
+from marl_rail.learners.imitation import ImitationOptions
+from marl_rail.learners.registry import IMITATION_METHODS, Algorithm
+from marl_rail.learners.supervised import SupervisedLearner
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.models.tensors import load, part, seeded
+from marl_rail.models.tensors import load_weights, seeded
+from marl_rail.observations.arrays import Shape, listed_shape
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.tables import Array
 
-EPISODES_PER_LAYOUT = 3  # drawing a layout takes as long as judging an episode
-MAX_PER_EPISODE = 120
-JUDGED_IN_A_CROWD = 0.4  # each takes whole rollouts
-CROWD_WEIGHT = 0.3  # rollouts are so noisy that they would drown the exact lessons
+EPISODES_PER_LAYOUT = 3  # drawing a layout takes as long as labelling an episode
+MAX_SAMPLES_PER_EPISODE = 120
+CROWD_LABELLED_SHARE = 0.4  # of the decisions among many trains, where each label takes whole rollouts
+CROWD_WEIGHT = 0.3  # rollouts are so noisy that they would drown the exact labels
 MASKED_SHARE = 0.15  # of the episodes with few trains
-OUTLIER = 3.0  # a cost further off than this counts only linearly
+HUBER_DELTA = 3.0
 
 
-class RouteImitation(GradientLearner, LearnerInTurn):
-    """This learner keeps a store of the judge's lessons, and fits a route network to them."""
+class RouteImitation(SupervisedLearner):
+    """Fits a route network to the teacher's costs."""
 
+    options: ImitationOptions
     keeps_best = False  # the loss is supervised, and validation sees only one of the environments
 
     def __init__(self, options: ImitationOptions, task: Task) -> None:
-        self.options = options
-        self.task = task
         self.railways = [task.railway]
         if options.also:
             assert task.load_railway
@@ -54,74 +56,54 @@ class RouteImitation(GradientLearner, LearnerInTurn):
             require_rulebook(railway, (Routing,), "algo.also")
             require(not railway.rules.disturbed, f"{railway.name}: the teacher would foresee its disturbances")
         with seeded(task.random):
-            super().__init__(RouteNetwork(options.hidden, options.rounds))
-        self.lessons = new_judgements(options.replay)
-        self.count = 0
-        self.wanted = 0
-        self.turn = 0
-        self.tally: Counter[str] = Counter()
-        self.loss = 0.0
+            network = RouteNetwork(options.hidden, options.rounds)
+        space = Box(0, FULL_BYTE, (CHOICES, WIDTH), np.uint8)
+        super().__init__(options, task, network, ReplayBuffer(space, options.replay, CHOICES, CHOICES))
+        self.layouts_drawn = 0
 
-    def learn(self, progress: float) -> None:
-        self.wanted += self.options.fresh
+    def collect(self, samples: int) -> None:
+        goal = self.buffer.count + samples
         for _ in range(self.options.fresh):  # a railway may offer no decision at all
-            if self.count < self.wanted:
-                self.turn += 1
-                self._gather(self.railways[self.turn % len(self.railways)], self.task.difficulty(progress))
-        if self.count:
-            self._update(self.options.rate_at(progress))
+            if self.buffer.count < goal:
+                self.layouts_drawn += 1
+                self._collect_from(self.railways[self.layouts_drawn % len(self.railways)])
 
-    def _gather(self, source: Railway, difficulty: float) -> None:
-        """Draw a layout from `source`, and store the judge's lessons from a few episodes on it."""
+    def _collect_from(self, source: Railway) -> None:
+        """Draw a training layout from `source`, and store the teacher's labels for a few episodes on it."""
         random = self.task.random
         layout_seed, *seeds = random.integers(EVALUATION_SEEDS, SEEDS, 1 + EPISODES_PER_LAYOUT).tolist()
-        # Easier layouts stay in the mix.
-        railway = source.of_episode(layout_seed, difficulty=min(difficulty, random.uniform(0.3, 1.5)))
+        difficulty = min(self.task.difficulty(self.task.progress), random.uniform(0.3, 1.5))  # easier ones stay in
+        railway = source.of_episode(layout_seed, TRAINING_START, difficulty)
         crowded = len(railway.trains) > MAX_SEARCHED_TRAINS
+        share = CROWD_LABELLED_SHARE if crowded else 1.0
         for seed in seeds[:1] if crowded else seeds:
             masked = crowded or self.task.safety or random.random() < MASKED_SHARE
             simulation = Simulation(railway, seed, masked, split=TRAINING_START)
-            new = teach(simulation, MAX_PER_EPISODE, JUDGED_IN_A_CROWD if crowded else 1.0, self.options.straying)
+            rows, costs = label_episode(simulation, MAX_SAMPLES_PER_EPISODE, share, self.options.straying)
             if crowded:
-                new.costs[new.costs > 0] *= CROWD_WEIGHT
+                costs[costs > 0] *= CROWD_WEIGHT
             else:
-                new.costs[:, 0] += self.options.wait_cost
-            slots = (self.count + np.arange(len(new.costs))) % self.options.replay
-            self.lessons.rows[slots], self.lessons.costs[slots] = new
-            self.count += len(slots)
+                costs[:, 0] += self.options.wait_cost
+            self.buffer.add(rows, costs != ABSENT, costs)
 
-    def _update(self, learning_rate: float) -> None:
-        chosen = self.task.random.integers(min(self.count, self.options.replay), size=self.options.batch_size)
-        costs = torch.from_numpy(self.lessons.costs[chosen])
-        given = costs != ABSENT
-        safe = costs >= 0
-        cost, doom = self.network(torch.from_numpy(self.lessons.rows[chosen])[given] / FULL_BYTE)
-        predicted = torch.zeros_like(costs).masked_scatter(given, cost)
-        error = torch.where(safe, predicted - costs, 0.0)
+    def losses(self, observations: Tensor, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        costs, fatal_logits = self.network(observations[masks] / FULL_BYTE)
+        safe = targets >= 0
+        errors = torch.where(safe, torch.zeros_like(targets).masked_scatter(masks, costs) - targets, 0.0)
         # Only the differences within a decision matter.
-        error = (error - error.sum(1, keepdim=True) / safe.sum(1, keepdim=True))[safe]
-        fatal = (costs[given] == FATAL).float()
-        loss = huber_loss(error, torch.zeros_like(error), delta=OUTLIER) + binary_cross_entropy_with_logits(doom, fatal)
-        self.descend(loss, learning_rate)
-        self.loss += loss.item()
-        self.tally.update(updates=1, fatal=int(fatal.sum()), missed=int(fatal[doom < 0].sum()))
-
-    def metrics(self) -> dict[str, float]:
-        tally = self.tally
-        loss = self.loss
-        self.tally = Counter()
-        self.loss = 0.0
+        errors = (errors - errors.sum(1, keepdim=True) / safe.sum(1, keepdim=True))[safe]
+        fatal = (targets[masks] == FATAL).float()
+        if fatal.any():
+            self.logged.add(fatal_moves_missed=fatal[fatal_logits < 0].sum() / fatal.sum())
         return {
-            "lessons": self.count,
-            "loss": loss / max(1, tally["updates"]),
-            "fatal_moves_missed": tally["missed"] / max(1, tally["fatal"]),
+            "cost_loss": huber_loss(errors, torch.zeros_like(errors), delta=HUBER_DELTA),
+            "fatal_loss": binary_cross_entropy_with_logits(fatal_logits, fatal),
         }
 
 
 class RoutePolicy(TrainedPolicy):
-    """This policy takes the allowed action of least expected cost."""
+    """Takes the allowed action of least expected cost."""
 
-    row_for_each_action = True
     value_name = "Minus the expected cost"
 
     def __init__(self, checkpoint: Checkpoint) -> None:
@@ -129,10 +111,13 @@ class RoutePolicy(TrainedPolicy):
         options = ImitationOptions(**checkpoint.algo)
         with torch.device("meta"):  # allocates nothing until the weights are known to fit
             self.network = RouteNetwork(options.hidden, options.rounds)
-        load(self.network, part(checkpoint.weights), assign=True)
+        load_weights(self.network, checkpoint.weights, assign=True)
 
     def modules(self) -> dict[str, nn.Module]:
         return {"actor": self.network}
+
+    def fits(self, shape: Shape, actions: int) -> bool:
+        return bool(listed_shape(shape)[1:] == self.checkpoint.shape[1:])  # any number of rows, one for each action
 
     def choose(self, observations: Array, masks: Array) -> Array:
         actions: Array = self.action_values(observations, masks).argmax(axis=1)
@@ -145,3 +130,6 @@ class RoutePolicy(TrainedPolicy):
             expected: Tensor = self.network.expected_cost(torch.from_numpy(observations[allowed]))
         costs[allowed] = expected.numpy()
         return -costs
+
+
+IMITATION_METHODS.add("routes", Algorithm(RouteImitation, RoutePolicy, ImitationOptions), RouteImitation)

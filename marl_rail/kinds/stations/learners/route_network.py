@@ -1,4 +1,4 @@
-"""This network scores one row of `obs=routes`."""
+"""A GNN over the trains, which scores one row of `obs=routes`."""
 
 import torch
 from torch import Tensor, nn
@@ -47,15 +47,15 @@ class RouteNetwork(nn.Module):
             messages = (pair(links) + as_receiver.index_select(0, to) + as_sender.index_select(0, source)).relu()
             trains = trains + update(torch.cat([trains, torch.zeros_like(trains).index_add(0, to, messages)], 1))
         padded = trains.new_zeros(len(rows), SHOWN, trains.shape[1]).index_put((row, slot), trains)
-        cost, doom = self.head(torch.cat([padded[:, 0], padded.sum(1) / 4, padded.amax(1)], 1)).unbind(1)
-        return cost, doom
+        cost, fatal_logit = self.head(torch.cat([padded[:, 0], padded.sum(1) / 4, padded.amax(1)], 1)).unbind(1)
+        return cost, fatal_logit
 
     def expected_cost(self, rows: Tensor) -> Tensor:
         """Return each action's cost with its risk of deadlock. A wait has none, and under the mask nothing has."""
-        cost, doom = self(rows)
+        cost, fatal_logit = self(rows)
         waits = rows[:, routes.IS_WAIT] > 0
         masked = rows[:, routes.MASKED] > 0
         impatience = STANDSTILL_COST * rows[:, routes.STILL_FOR] ** 2 + LONG_WAIT_COST * rows[:, routes.WAITED] ** 2
-        risk = torch.where(masked, 0.0, FATAL_COST * doom.sigmoid())
+        risk = torch.where(masked, 0.0, FATAL_COST * fatal_logit.sigmoid())
         total: Tensor = cost + torch.where(waits, impatience, risk)
         return total

@@ -1,4 +1,4 @@
-"""A lesson for the route network says what each action of a routed train costs, as found by search in the simulator."""
+"""The route network's teacher labels each action of a routed train with its cost, by search in the simulator."""
 
 from typing import NamedTuple
 
@@ -28,33 +28,29 @@ TABLE_SIZE = 1 << 14
 DEPTH = 400
 MAX_FAILURES = 4  # of the search, in one episode
 HOLD = 6  # waits; a rollout would undo a single one at the next tick
-AWAY_FROM_SWITCHES = 0.05  # of the share that is judged in a crowd, since there a train should just run on
+AWAY_FROM_SWITCHES = 0.05  # of the share that is labelled among many trains, since there a train should just run on
 MAX_REGRET = 3  # in waits
 FULL_BYTE = 255  # observations are kept as bytes, in which this stands for 1
 
 
-class Judgements(NamedTuple):
-    """Each lesson holds what a train saw at one decision, and what each of its choices costs."""
+class CostLabels(NamedTuple):
+    """What a train saw at each labelled decision, and what each of its choices costs."""
 
     rows: Array  # [decision, choice, WIDTH] bytes
     costs: Array  # [decision, choice] in waits, above the best choice; or ABSENT or FATAL
 
 
-def new_judgements(count: int) -> Judgements:
-    return Judgements(np.zeros((count, CHOICES, WIDTH), np.uint8), np.zeros((count, CHOICES), np.float32))
-
-
 @inner
-def _best_finish(rulebook: Rulebook, scratch: Array, work: Workspace, least: int, most: int) -> float:
-    """Return the best finish from `frames[0]`, where none is before `least`. Any after `most` counts as `most`."""
+def _best_finish(rulebook: Rulebook, scratch: Array, work: Workspace, earliest: int, latest: int) -> float:
+    """Return the best makespan from `frames[0]`. None is below `earliest`, and any above `latest` counts as that."""
     state = open_state(rulebook, work.frames[0], scratch)
     if state.clock[0].outcome != RUNNING:
-        return float(state.clock[0].now if state.clock[0].outcome == SOLVED else most)
-    for deadline in range(max(least, earliest_finish(rulebook, state)), most, rulebook.rules[0].wait):
+        return float(state.clock[0].now if state.clock[0].outcome == SOLVED else latest)
+    for deadline in range(max(earliest, earliest_finish(rulebook, state)), latest, rulebook.rules[0].wait):
         finish = finish_by(rulebook, scratch, work, deadline)
         if finish != NONE:
             return float(finish)
-    return float(most)
+    return float(latest)
 
 
 @inner
@@ -74,7 +70,9 @@ def _is_fatal(rulebook: Rulebook, state: State, train: int, action: int) -> bool
 
 
 @inner
-def _judge(rulebook: Rulebook, memory: Array, scratch: Array, work: Workspace, actions: Array, costs: Array) -> bool:
+def _write_costs(
+    rulebook: Rulebook, memory: Array, scratch: Array, work: Workspace, actions: Array, costs: Array
+) -> bool:
     """Write the cost of each of `actions`. Return False if the search gave up."""
     state = open_state(rulebook, memory, scratch)
     wait = rulebook.rules[0].wait
@@ -122,21 +120,21 @@ def _list_choices(rulebook: Rulebook, state: State, actions: Array) -> None:
 
 
 @kernel
-def _teach(
+def _label(
     rulebook: Rulebook,
     memory: Array,
     scratch: Array,
     work: Workspace,
     scene: Scene,
     view: TrackAhead,
-    seen: Array,
+    features: Array,
     actions: Array,
     switches: Array,
     share: float,
-    straying: float,
-    out: Judgements,
+    epsilon: float,
+    out: CostLabels,
 ) -> int:
-    """Play the episode, write a lesson for a `share` of its decisions to `out`, and return how many there are."""
+    """Play the episode, write the labels for a `share` of its decisions to `out`, and return how many there are."""
     state = open_state(rulebook, memory, scratch)
     count = 0
     failures = 0
@@ -145,36 +143,36 @@ def _teach(
         _list_choices(rulebook, state, actions)
         costs = out.costs[count]
         at_switch = switches[rulebook.places[rulebook.target_of(state, clock.turn, actions[1])].resource]
-        chance = share if at_switch or len(state.trains) <= MAX_SEARCHED_TRAINS else share * AWAY_FROM_SWITCHES
-        if uniform(clock) >= chance or not _judge(rulebook, memory, scratch, work, actions, costs):
+        prob = share if at_switch or len(state.trains) <= MAX_SEARCHED_TRAINS else share * AWAY_FROM_SWITCHES
+        if uniform(clock) >= prob or not _write_costs(rulebook, memory, scratch, work, actions, costs):
             if work.effort[0].budget < 0:
                 failures += 1
             work.effort[0].budget = 0
             act(rulebook, state, careful_action(rulebook, state))
             continue
-        write_routes(rulebook, state, clock.turn, scene, view, seen)
+        write_routes(rulebook, state, clock.turn, scene, view, features)
         chosen = 0
-        stray = draw(clock, CHOICES)
+        explored = draw(clock, CHOICES)
         for choice in range(CHOICES):
             for column in range(WIDTH):
-                out.rows[count, choice, column] = int(FULL_BYTE * seen[max(0, actions[choice]), column] + 0.5)
+                out.rows[count, choice, column] = int(FULL_BYTE * features[max(0, actions[choice]), column] + 0.5)
             if 0 <= costs[choice] <= costs[chosen]:
                 chosen = choice
         count += 1
-        # Without some poor moves, the lessons would never show how to recover from one.
-        if costs[stray] >= 0 and uniform(clock) < straying:
-            chosen = stray
+        # Without some poor moves, the labels would never show how to recover from one.
+        if costs[explored] >= 0 and uniform(clock) < epsilon:
+            chosen = explored
         act(rulebook, state, actions[chosen])
     return count
 
 
-def teach(simulation: Simulation, most: int, share: float, straying: float) -> Judgements:
-    """Play the episode, and judge a `share` of its decisions."""
+def label_episode(simulation: Simulation, max_count: int, share: float, epsilon: float) -> CostLabels:
+    """Play the episode, and label a `share` of its decisions."""
     rulebook = simulation.rulebook
     observation = RoutesObservation(simulation.railway)
-    out = new_judgements(most)
+    out = CostLabels(np.zeros((max_count, CHOICES, WIDTH), np.uint8), np.zeros((max_count, CHOICES), np.float32))
     buffers = *observation.workspace(), np.zeros(observation.space.shape, np.float32), np.zeros(CHOICES, np.int64)
     work = new_workspace(rulebook, TABLE_SIZE, DEPTH)
     switches = np.bincount(rulebook.places["resource"]) > 2
-    count = _teach(rulebook, simulation.memory, simulation.scratch, work, *buffers, switches, share, straying, out)
-    return Judgements(out.rows[:count], out.costs[:count])
+    count = _label(rulebook, simulation.memory, simulation.scratch, work, *buffers, switches, share, epsilon, out)
+    return CostLabels(out.rows[:count], out.costs[:count])

@@ -1,4 +1,4 @@
-"""A lesson is what a train saw at one decision, with the action that a teacher chose there."""
+"""Demonstrations: what a train saw at each decision, with the action that a teacher chose there."""
 
 import io
 import zipfile
@@ -21,14 +21,14 @@ from marl_rail.sim.tables import Array
 
 FORMAT = 1
 COLUMNS = "masks", "actions", "episodes", "trains"
-SEEN = "observations"  # in a file, the parts of a Dict are called `observations.NAME`
+OBSERVATIONS = "observations"  # in a file, the parts of a Dict are called `observations.NAME`
 TEACHER_SECONDS = 1.0  # for each plan of a teacher that takes a time limit, unless `seconds` is given
 MAX_IDLE_EPISODES = 1000  # in a row, in which no train has a choice
 
 
 @dataclass(frozen=True, eq=False)
 class Lessons:
-    """Each array has a row for each of a teacher's decisions, in the order in which they were made."""
+    """A data set of demonstrations. Each array has a row for each decision, in the order in which they were made."""
 
     observations: Seen  # an array, or a dict of them
     masks: Array
@@ -43,7 +43,7 @@ class Lessons:
         """Write the arrays to exactly this path, in NumPy's .npz format."""
         arrays = {name: getattr(self, name) for name in COLUMNS}
         for name, part in parts_of(self.observations).items():
-            arrays[SEEN if name == WHOLE else f"{SEEN}.{name}"] = part
+            arrays[OBSERVATIONS if name == WHOLE else f"{OBSERVATIONS}.{name}"] = part
         content = io.BytesIO()
         np.savez_compressed(content, format=FORMAT, **arrays)
         write_atomically(Path(path).expanduser(), content.getvalue())
@@ -52,8 +52,12 @@ class Lessons:
     def load(cls, path: str | Path) -> "Lessons":
         """Read what `save` has written. Nothing is unpickled."""
         arrays = _arrays_in(Path(path).expanduser())
-        parts = {name[len(SEEN) + 1 :]: part for name, part in arrays.items() if name.partition(".")[0] == SEEN}
-        missing = [name for name in ("format", *COLUMNS) if name not in arrays] + ([] if parts else [SEEN])
+        parts = {
+            name[len(OBSERVATIONS) + 1 :]: part
+            for name, part in arrays.items()
+            if name.partition(".")[0] == OBSERVATIONS
+        }
+        missing = [name for name in ("format", *COLUMNS) if name not in arrays] + ([] if parts else [OBSERVATIONS])
         require(not missing, f"{path}: not a file of lessons: it has no {', '.join(missing)}")
         version = arrays["format"].tolist()
         require(version == FORMAT, f"{path}: format {version} is unknown; this version reads format {FORMAT}")
@@ -73,49 +77,49 @@ def _arrays_in(path: Path) -> dict[str, Array]:
         raise InputError(f"{path}: not a file of lessons, or a damaged one ({error})") from None
 
 
-class Lesson(NamedTuple):
-    """The teacher was asked about the train `train`, whose observation is the one row of `seen`."""
+class Demonstration(NamedTuple):
+    """The teacher's action for one train at one decision."""
 
-    seen: Seen
+    observation: Seen  # as one row
     mask: Array
     action: int
     train: int
     episode: int
 
 
-Pupil = Callable[[Seen, Array], int]  # chooses an action from one row of observations and its mask
+Student = Callable[[Seen, Array], int]  # chooses an action from one row of observations and its mask
 
 
-def lessons_from(
-    new_episode: Callable[[], tuple[Simulation, Pupil | None]], observation: Observation, teacher: Policy
-) -> Iterator[Lesson]:
-    """Play episodes without end, and ask the teacher at each decision. An episode's pupil acts in its place."""
+def demonstrate(
+    new_episode: Callable[[], tuple[Simulation, Student | None]], observation: Observation, teacher: Policy
+) -> Iterator[Demonstration]:
+    """Play episodes without end, and ask the teacher at each decision. An episode's student acts in its place."""
     episode = 0
     idle = 0
     while True:
-        simulation, pupil = new_episode()
+        simulation, student = new_episode()
         if simulation.done:
             idle += 1
             require(idle < MAX_IDLE_EPISODES, f"{simulation.source.name}: no train ever has a choice to learn from")
             continue
         idle = 0
-        yield from _lessons_of_episode(simulation, episode, observation.on(simulation.railway), teacher, pupil)
+        yield from _demonstrate_episode(simulation, episode, observation.on(simulation.railway), teacher, student)
         episode += 1
 
 
-def _lessons_of_episode(
-    simulation: Simulation, episode: int, observation: Observation, teacher: Policy, pupil: Pupil | None
-) -> Iterator[Lesson]:
-    luck = np.random.default_rng(int(simulation.state.clock["stream"][0]))
+def _demonstrate_episode(
+    simulation: Simulation, episode: int, observation: Observation, teacher: Policy, student: Student | None
+) -> Iterator[Demonstration]:
+    random = np.random.default_rng(int(simulation.state.clock["stream"][0]))
     teacher.prepare(simulation)
     observation.prepare(simulation)
     teacher.begin_episode()
     while not simulation.done:
         mask = simulation.mask
-        seen = observation.seen_by(simulation.memory, np.array([simulation.turn]))
-        without_foresight = simulation.copy(seed=int(luck.integers(SEEDS)))
+        observed = observation.seen_by(simulation.memory, np.array([simulation.turn]))
+        without_foresight = simulation.copy(seed=int(random.integers(SEEDS)))
         action = checked_action(teacher.decide(without_foresight), len(mask))
         if not mask[action]:
             action = WAIT  # which is what such a move comes to
-        yield Lesson(seen, mask, action, simulation.turn, episode)
-        simulation.act(pupil(seen, mask) if pupil else action)
+        yield Demonstration(observed, mask, action, simulation.turn, episode)
+        simulation.act(student(observed, mask) if student else action)

@@ -1,1 +1,0 @@
-"""`algo=imitation` learns from a teacher."""
