@@ -227,7 +227,8 @@ class PPO(NetworkLearner):
         compute_gae(buffer.rewards, values, buffer.next_slots, gammas, self.options.gae_lambda, gae)
 
         advantages, returns = self._gather(slots, gae, values + gae)
-        self.logged.add(explained_variance=1 - advantages.var(correction=0) / (returns.var(correction=0) + 1e-8))
+        if variance := returns.var(correction=0):
+            self.logged.add(explained_variance=1 - advantages.var(correction=0) / variance)
         if self.options.standardise:
             advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
         return advantages, self.critic.normalise(returns)

@@ -3,17 +3,19 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 class _Deferral:
     def __init__(self) -> None:
         self.asked = threading.Event()
+        self.acts_at_once = False
 
     def __call__(self, *_: object) -> None:
-        if self.asked.is_set():
-            raise KeyboardInterrupt
+        is_second = self.asked.is_set()
         self.asked.set()
+        if is_second or self.acts_at_once:
+            raise KeyboardInterrupt
 
 
 @contextmanager
@@ -33,3 +35,18 @@ def deferring_interrupts() -> Iterator[threading.Event]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def cancellable() -> Iterator[None]:
+    """Within `deferring_interrupts`, let the first signal also end this block, whose work may be left half done."""
+    deferral = signal.getsignal(signal.SIGINT)
+    if not isinstance(deferral, _Deferral) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    deferral.acts_at_once = True
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        deferral.acts_at_once = False

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from gymnasium.spaces import Box
 
+import marl_rail
 from marl_rail import InputError, Simulation, load_railway
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import Checkpoint
@@ -150,3 +152,41 @@ def test_a_mirroring_policy_swaps_north_and_south_with_the_image():
     assert is_symmetric == [True, False]
     with pytest.raises(InputError, match="needs obs=image on a grid"):
         learner(load_railway("station"), "image", mirror=True)
+
+
+def test_restoring_brings_back_the_moving_average_of_the_weights():
+    first, second = (learner(load_railway("station"), averaging=0.9) for _ in range(2))
+    for _ in range(20):
+        first.learn(0)
+    second.restore({}, first.training_state())
+    np.testing.assert_equal(second.weights(), first.weights())
+    np.testing.assert_equal(second.training_state(), first.training_state())
+    assert not np.array_equal(second.weights()["head.bias"], second.training_state()["online.head.bias"])
+
+
+@pytest.mark.parametrize(
+    ("value", "float16", "expected"), [(4099, None, {4099}), (70_000, None, {70_000}), (4099, True, {4099, 4100})]
+)
+def test_a_plugins_network_learns_from_what_was_observed_and_acts_in_evaluation_mode(value, float16, expected):
+    inputs, modes = set(), set()
+
+    class Constant(marl_rail.Observation):
+        space = Box(0, 100_000, (1,))
+
+        def observe(self, snapshot, train):
+            return [value]
+
+    class Spy(torch.nn.Linear):
+        def forward(self, rows):
+            inputs.update(rows.flatten().tolist())
+            modes.add((torch.is_grad_enabled(), self.training))
+            return super().forward(rows / 100_000)
+
+    marl_rail.register_observation("constant", Constant)
+    marl_rail.register_network("spy", lambda shape, outputs: Spy(1, outputs))
+    algo = {"name": "dqn", "network": "spy", "envs": 4, "warm_up": 20, "batch_size": 8, "replay_float16": float16}
+    brief = {"episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}, "rules": {"patience": 2}}
+    run = marl_rail.train_policy(obs="constant", algo=algo, steps=3, **brief)
+    assert inputs - {0} == expected
+    assert modes == {(True, True), (False, False)}
+    assert run.policy.checkpoint.algo["replay_float16"] == bool(float16)

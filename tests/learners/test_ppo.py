@@ -4,11 +4,15 @@ import torch
 
 from helpers import learner
 from marl_rail import load_railway
+from marl_rail.bundled import CONFIGS
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.learners.base import Task
 from marl_rail.learners.buffers import PENDING, TERMINAL
-from marl_rail.learners.ppo import PPOPolicy, compute_gae
+from marl_rail.learners.ppo import PPO, PPOOptions, PPOPolicy, compute_gae
 from marl_rail.models.tensors import adam
+from marl_rail.observations import make_observation
+from paths import ROOT
 from railways import call_at, make_line, timetabled
 
 
@@ -50,25 +54,53 @@ def test_it_learns_to_wait_where_greedy_deadlocks(central_critic):
     assert play(policy, [Episode(railway, 0)], safety=False, in_turn=False)[0].outcome == "solved"
 
 
-@pytest.mark.parametrize(
-    ("env", "obs"),
-    [
-        ("station", "image"),
-        ("station", "flatland"),
-        ("generated", "routes"),
-        ("toy", "local"),
-        ("toy", "traffic"),
-        ("circuits", "meet"),
-    ],
-)
-def test_it_trains_and_restores_on_every_observation_and_railway(env, obs):
-    first, second = (learner(load_railway(env), obs, envs=4, central_critic=True) for _ in range(2))
+RAILWAYS = {
+    "stations": ("generated", {}),
+    "lines": ("toy", {}),
+    "circuits": ("circuits", {"rules": {"days": 1}}),
+    "flatland": ("flatland", {"size": 0}),
+    "displib": (ROOT / "examples" / "meet.json", {}),
+}
+OBSERVATIONS = {
+    "stations": ["image", "flatland", "graph", "routes"],
+    "lines": ["local", "vector", "traffic"],
+    "circuits": ["meet"],
+    "flatland": ["tree", "ways", "paths", "gate"],
+    "displib": ["contests"],
+}
+
+
+def test_the_cases_below_cover_every_built_in_observation_and_kind():
+    assert {obs for names in OBSERVATIONS.values() for obs in names} == {path.stem for path in CONFIGS.glob("obs/*")}
+    assert set(RAILWAYS) >= {path.parent.name for path in ROOT.glob("marl_rail/kinds/*/__init__.py")}
+
+
+@pytest.mark.parametrize(("kind", "obs"), [(kind, obs) for kind, names in OBSERVATIONS.items() for obs in names])
+def test_it_trains_and_restores_on_every_observation_and_every_kind(kind, obs):
+    env, keys = RAILWAYS[kind]
+    railway = load_railway(env, **keys)
+    observation = make_observation(obs, railway, {"scaled": True} if obs == "tree" else {})
+    options = PPOOptions(network=observation.default_network, envs=4, rollout=32, batch_size=64, central_critic=True)
+    first, second = (PPO(options, Task(observation, kind == "displib", np.random.default_rng(k))) for k in range(2))
     before = first.weights()
     first.learn(0)
     assert np.isfinite(list(first.metrics().values())).all()
-    assert not np.array_equal(before["head.weight"], first.weights()["head.weight"])
+    after = first.weights()
+    assert all(not np.array_equal(before[name], after[name]) for name in before if name.endswith("weight"))
     second.restore(first.weights(), first.training_state())
     np.testing.assert_equal(second.training_state(), first.training_state())
+
+
+def test_the_diagnostics_show_how_far_an_update_has_moved_the_policy():
+    railway = load_railway("station", rules={"reward": "delay"})
+    still, moved = (learner(railway, epochs=4, learning_rate=rate) for rate in (0, 0.05))
+    for ppo in (still, moved):
+        ppo.learn(0)
+    without, with_steps = still.metrics(), moved.metrics()
+    assert (without["approx_kl"], without["clip_fraction"]) == pytest.approx((0, 0), abs=1e-6)
+    assert with_steps["approx_kl"] > 1e-3
+    assert with_steps["clip_fraction"] > 0
+    assert without["explained_variance"] == pytest.approx(0, abs=1e-3)  # a new critic gives 0 everywhere
 
 
 def test_the_optimiser_is_fused_only_on_devices_that_support_it():

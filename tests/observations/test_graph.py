@@ -101,6 +101,46 @@ def test_the_network_does_not_depend_on_the_padding_or_on_the_other_rows():
     assert not torch.allclose(together[1], alone[0], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("env", "keys"),
+    [("corridors", {}), ("line60", {}), ("flatland", {"size": 0})],
+    ids=["stations", "lines", "flatland"],
+)
+def test_the_network_tells_all_allowed_actions_apart_and_entering_from_waiting(env, keys):
+    simulation = Simulation(load_railway(env, **keys), 0, safety=True)
+    observation = make_observation("graph", simulation.railway)
+    torch.manual_seed(0)
+    network = GraphNetwork(shape_of(observation.space), simulation.railway.actions, width=8, depth=2)
+    entries = 0
+    for _ in range(40):
+        if simulation.done:
+            break
+        graph = observation.seen_by(simulation.memory, np.array([simulation.turn]))
+        allowed = np.flatnonzero(simulation.mask)
+        targets = graph["moves"][0, allowed[1:]].tolist()
+        assert len(set(targets)) == len(targets)
+        if 0 in targets:
+            entries += 1
+            scores = network(as_tensors(graph, "cpu"))[0]
+            assert abs(scores[0] - scores[allowed[1 + targets.index(0)]]) > 1e-4  # far beyond rounding
+        simulation.act(allowed[-1])
+    assert entries
+
+
+def test_lines_an_episode_under_a_graph_policy_ends_the_same_alone_and_in_a_batch():
+    algo = {"name": "ppo", "width": 8, "depth": 2, "envs": 16, "rollout": 32, "learning_rate": 0.01}
+    keys = {"env": "line60", "trains": 6, "safety": True, "episodes": 1, "compare": [], "figures": []}
+    obs = {"name": "graph", "nodes": 12}
+    policy = marl_rail.train_policy(obs=obs, algo=algo, steps=3, wandb={"mode": "disabled"}, **keys).policy
+    railway = load_railway("line60", trains=6)
+    alone, together = ([Simulation(railway, seed, safety=True) for seed in range(10)] for _ in range(2))
+    for simulation in alone:
+        policy.play(simulation)
+    policy.play(together)
+    assert [each.result() for each in alone] == [each.result() for each in together]
+    assert all(each.result().solved for each in together)
+
+
 def test_messages_and_their_gradient_are_those_of_a_dense_mean():
     edges = torch.tensor([[[0, 1, FOLLOWS], [0, 2, FOLLOWS], [1, 2, SHARES]], [[1, 0, FOLLOWS], [-1] * 3, [-1] * 3]])
     ahead, beside = torch.zeros(2, 5, 5)

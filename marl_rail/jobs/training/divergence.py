@@ -1,5 +1,6 @@
-"""Training stops as soon as its weights are no longer numbers, and says why."""
+"""Training stops as soon as its weights are no longer finite, and says why."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import Task
-from marl_rail.observations.arrays import each_row
+from marl_rail.observations.arrays import each_row, parts_of
 from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.tables import Array
 
 PROBES = 2000  # decisions in which a faulty observation is looked for
 
@@ -26,7 +28,7 @@ def require_finite(weights: Tensors, task: Task, checkpoint: Checkpoint, folder:
     raise InputError(f"the weights are no longer finite: {cause}. The last finite checkpoint stays in {folder}")
 
 
-def _are_finite(arrays: Tensors) -> bool:
+def _are_finite(arrays: Mapping[str, Array]) -> bool:
     return all(np.isfinite(array).all() for array in arrays.values())
 
 
@@ -39,8 +41,8 @@ def _observation_is_finite(task: Task) -> bool:
             simulation.reset(probe)
             continue
         observation = task.observation.on(simulation.railway)
-        (seen,) = each_row(observation.seen_by(simulation.memory, np.array([simulation.turn])))
-        if not _are_finite(seen if isinstance(seen, dict) else {"": seen}):
+        (observed,) = each_row(observation.seen_by(simulation.memory, np.array([simulation.turn])))
+        if not _are_finite(parts_of(observed)):
             return False
         simulation.act(random.choice(np.flatnonzero(simulation.masks()[simulation.turn])))
     return True

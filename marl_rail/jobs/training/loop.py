@@ -1,4 +1,4 @@
-"""Drive any learner: budget, progress bar, validation, checkpoints and interruptions."""
+"""The training loop, which drives any learner: budget, progress bar, validation, checkpoints and interruptions."""
 
 import logging
 import math
@@ -19,24 +19,38 @@ from marl_rail.jobs.training.divergence import require_finite
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.railway.splits import VALIDATION_START
+from marl_rail.report.measure import Measure, Summary
 from marl_rail.report.tracking import Tracker
-from marl_rail.runtime.interrupts import deferring_interrupts
+from marl_rail.runtime.interrupts import cancellable, deferring_interrupts
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.runtime.torch_threads import sharing_cores
 from marl_rail.sim.result import Result
+from marl_rail.sim.rewards import reward_of
 
 LOGS = 100  # in a whole run
 VALIDATIONS = 20
 CHECKPOINT_SECONDS = 15
-LARGEST_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
+MAX_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
 
 
 class Budget(NamedTuple):
+    """The length of a training, which ends when either limit is reached."""
+
     steps: int | None
-    seconds: float | None  # whichever runs out first
+    seconds: float | None
 
     def spent(self, steps: int, seconds: float) -> float:
         return min(1.0, max(steps / (self.steps or math.inf), seconds / (self.seconds or math.inf)))
+
+
+def validation_text(summary: Summary, measure: Measure) -> str:
+    """Return the progress bar's figures, each with the episodes that it covers."""
+    text = f"validation on {summary['episodes']} episodes: {measure.success}={summary[measure.success]:.3g}"
+    if summary[measure.name] is None:
+        return text
+    covered = sum(value is not None for value in summary["by_episode"])
+    coverage = "" if covered == summary["episodes"] else f" over the {covered} solved"
+    return f"{text}, {measure.name}={summary[measure.name]:.{measure.digits}f}{coverage}"
 
 
 @dataclass
@@ -65,12 +79,18 @@ class TrainingLoop:
         if self.checkpoint.weights:
             self._validate(self.checkpoint.weights)
         self._save()
-        quiet = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
-        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        interval = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         progress = self._progress()
         with (
             deferring_interrupts() as interrupted,
-            tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=shape, mininterval=quiet) as bar,
+            tqdm(
+                desc="Training",
+                total=LOGS,
+                initial=int(LOGS * progress),
+                bar_format=layout,
+                mininterval=interval,
+            ) as bar,
         ):
             while progress < 1 and not interrupted.is_set():
                 self.task.progress = progress
@@ -79,7 +99,8 @@ class TrainingLoop:
                 before = progress
                 progress = self._progress()
                 if int(LOGS * progress) > int(LOGS * before):
-                    self._log(bar, progress, validate=int(VALIDATIONS * progress) > int(VALIDATIONS * before))
+                    is_due = int(VALIDATIONS * progress) > int(VALIDATIONS * before)
+                    self._log(bar, progress, validate=is_due and not interrupted.is_set())
                 if self._seconds() > self.checkpoint.seconds + CHECKPOINT_SECONDS:
                     self._save()
             self._save()
@@ -105,16 +126,17 @@ class TrainingLoop:
         }
         if self.task.curriculum:
             figures["train/difficulty"] = self.task.difficulty(progress)
-        affordable = self.budget.steps or self._validating <= LARGEST_VALIDATION_SHARE * self._seconds()
-        if progress == 1 or (validate and affordable):
-            validation = self._validate(weights)
-            figures |= {f"validation/{name}": value for name, value in validation.items()}
-            bar.set_postfix(dict(list(validation.items())[:-1]), refresh=False)
+        affordable = self.budget.steps or self._validating <= MAX_VALIDATION_SHARE * self._seconds()
+        if validate and (affordable or progress == 1):
+            with cancellable():
+                summary = self._validate(weights)
+                figures |= self._validation_figures(summary)
+                bar.set_postfix_str(validation_text(summary, kind_of(self.task.railway).measure), refresh=False)
         self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
         bar.update(int(LOGS * progress) - bar.n)
 
-    def _validate(self, weights: Tensors) -> dict[str, float]:
-        """Play the validation episodes with these weights, keep them if they are the best, and return the figures."""
+    def _validate(self, weights: Tensors) -> Summary:
+        """Play the validation episodes with these weights, keep them if they are the best, and return the summary."""
         started = self._seconds()
         kind = kind_of(self.task.railway)
         measure = kind.measure
@@ -128,8 +150,14 @@ class TrainingLoop:
             self.checkpoint = candidate
             self.objective = measure.objective(summary, self.task.railway)
         self._validating += self._seconds() - started
+        return summary
+
+    def _validation_figures(self, summary: Summary) -> dict[str, float]:
+        measure = kind_of(self.task.railway).measure
         figures = {key: summary[key] for key in (measure.success, measure.name) if summary[key] is not None}
-        return figures | {"episode_return": summary["mean_return"]}
+        if not reward_of(self.task.railway).gives_credit:  # an episode's result leaves such rewards out
+            figures["episode_return"] = summary["mean_return"]
+        return {f"validation/{name}": value for name, value in figures.items()}
 
     def _play_validation(self, policy: TrainedPolicy, validation: Validation) -> list[Result]:
         """Play in each way in which the learner trains: in turn or at once, and with the mask or without."""
@@ -141,7 +169,7 @@ class TrainingLoop:
             started = self._seconds()
             play(policy, episodes[:1], self.task.safety, VALIDATION_START)
             seconds_for_one = self._seconds() - started
-            self._max_episodes = math.ceil(LARGEST_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
+            self._max_episodes = math.ceil(MAX_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
         episodes = episodes[: self._max_episodes]
         ways = (True, False) if self.task.in_turn is None else (self.task.in_turn,)
         masks = sorted(

@@ -26,6 +26,7 @@ from marl_rail.sim.result import Result
 
 DEFAULT_TRAINS = 4
 MAX_DRAWN_VALIDATIONS = 200  # where each episode has a layout of its own, and takes far longer
+VALIDATION_PATIENCE = 12  # waits with nothing running, after which validation on generated layouts gives up
 
 
 class Ticks(Measure):
@@ -70,6 +71,9 @@ class RoutingKind(Kind):
 
     def validation(self, railway: Railway) -> Validation:
         episodes = self.test_episodes(railway)
+        if railway.is_generated:
+            patience = min(railway.rules.patience, VALIDATION_PATIENCE)
+            railway = replace(railway, rules=replace(railway.rules, patience=patience))
         return Validation(railway, min(episodes, MAX_DRAWN_VALIDATIONS) if railway.family else episodes)
 
     def test_episodes(self, railway: Railway) -> int:

@@ -17,13 +17,16 @@ from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.stations.generators.families import RandomLayouts
+from marl_rail.kinds.stations.learners.route_learner import RouteImitation
 from marl_rail.kinds.stations.learners.route_teacher import FATAL, label_episode
 from marl_rail.kinds.stations.observations import routes
 from marl_rail.kinds.stations.planners.optimum import Optimum
+from marl_rail.learners.base import Task
+from marl_rail.learners.imitation import ImitationOptions
 from marl_rail.observations import make_observation
 from marl_rail.planners.rules import RULES
 from marl_rail.railway.model import Railway
-from marl_rail.railway.splits import TEST_START
+from marl_rail.railway.splits import TEST_START, TRAINING_START
 from marl_rail.report.tracking import WandbOptions
 from railways import played, station_with, yards
 
@@ -186,6 +189,18 @@ def test_routes_show_a_head_on_meeting_and_the_loop_that_avoids_it(tmp_path):
     others_run = routes.GENERAL_SIZE + routes.SINGLE_SIZE + routes.CLEAR
     assert [row[others_run] for row in (wait, north, east)] == [0, 1, 1]
     assert east[routes.DETOUR] == 0 < north[routes.DETOUR]
+
+
+def test_the_route_network_learns_only_from_layouts_of_the_training_split(monkeypatch):
+    railway = load_railway("generated")
+    splits = []
+    pick = type(railway.family).pick
+    task = Task(make_observation("routes", railway), False, np.random.default_rng(0))
+    learner = RouteImitation(ImitationOptions(hidden=8, rounds=1), task)
+    monkeypatch.setattr(type(railway.family), "pick", lambda *given: splits.append(given[2]) or pick(*given))
+    for _ in range(3):
+        learner.learn(0)
+    assert set(splits) == {TRAINING_START}
 
 
 def test_the_teacher_marks_fatal_moves_and_its_best_moves_reach_the_optimum():
