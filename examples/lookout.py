@@ -24,18 +24,18 @@ class Lookout(marl_rail.Observation):
 
     def observe(self, snapshot: marl_rail.Snapshot, train: int) -> NDArray[np.float32]:
         places = self.railway.layout.places
-        seen = np.zeros(self.shape, np.float32)
+        features = np.zeros(self.shape, np.float32)
         own = places[snapshot.place[train]]
         trains = [places[place] for place in snapshot.place[snapshot.on_railway]]
         for move, first in enumerate(own.successors):
             ahead = {first} - {-1}  # -1 is no track
-            for step in seen[move]:
+            for step in features[move]:
                 resources = {places[place].resource for place in ahead}
                 for other in trains:
                     if other.resource in resources:
                         step[int(other.direction != own.direction)] = 1
                 ahead = {onward for place in ahead for onward in places[place].successors} - {-1}
-        return seen.ravel()
+        return features.ravel()
 
 
 marl_rail.register_observation("lookout", Lookout)

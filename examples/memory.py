@@ -34,7 +34,7 @@ class ToldOnce(marl_rail.Observation):
 
 
 class Remembering(marl_rail.Policy):
-    """This rule solves the task. It keeps what each train was told in each episode."""
+    """A rule that solves the task. It keeps what each train was told in each episode."""
 
     obs = "told_once"
 

@@ -46,35 +46,36 @@ class Reinforce(marl_rail.Learner):
         torch.manual_seed(int(task.random.integers(2**31)))
         self.actor = Actor(task.shape, task.actions, options.width)
         self.optimizer = torch.optim.Adam(self.actor.parameters(), options.learning_rate)
-        self.under_way: list[list[tuple[Array, ...]]] = [[] for _ in range(options.episodes)]
-        self.paid = np.zeros(options.episodes)
+        self.trajectories: list[list[tuple[Array, ...]]] = [[] for _ in range(options.episodes)]
+        self.episode_returns = np.zeros(options.episodes)
 
     def learn(self, progress: float) -> None:
-        """Play until enough episodes have ended, and make the decisions of the better ones more likely."""
+        """Play until enough episodes have ended, and make the decisions of the better ones more probable."""
         batch = self.batch
         decisions = []
         returns = []
         ended = 0
-        while ended < len(self.paid):
+        while ended < len(self.episode_returns):
             with torch.no_grad():
-                logs = self.actor(batch.observations, batch.masks).numpy()
-            actions = (logs + self.random.gumbel(size=logs.shape)).argmax(axis=1)
-            for own, *decision in zip(
-                self.under_way, batch.observations.copy(), batch.masks.copy(), actions, strict=True
-            ):
-                own.append(tuple(decision))
-            self.paid += batch.rewards
+                log_probs = self.actor(batch.observations, batch.masks).numpy()
+            actions = (log_probs + self.random.gumbel(size=log_probs.shape)).argmax(axis=1)  # the Gumbel-max trick
+            rows = zip(batch.observations.copy(), batch.masks.copy(), actions, strict=True)
+            for trajectory, decision in zip(self.trajectories, rows, strict=True):
+                trajectory.append(decision)
+            self.episode_returns += batch.rewards
             batch.step(actions)
             for episode in np.flatnonzero(batch.outcomes):
-                decisions += self.under_way[episode]
-                returns += [self.paid[episode] + batch.final_rewards[episode].sum()] * len(self.under_way[episode])
-                self.under_way[episode] = []
-                self.paid[episode] = 0
-                ended = ended + 1
+                decisions += self.trajectories[episode]
+                episode_return = self.episode_returns[episode] + batch.final_rewards[episode].sum()
+                returns += [episode_return] * len(self.trajectories[episode])
+                self.trajectories[episode] = []
+                self.episode_returns[episode] = 0
+                ended += 1
 
         observations, masks, actions = map(np.array, zip(*decisions, strict=True))
-        gains = torch.tensor((returns - np.mean(returns)) / (np.std(returns) + 1e-8))
-        loss = -(self.actor(observations, masks)[np.arange(len(actions)), actions] * gains).mean()
+        advantages = torch.tensor((returns - np.mean(returns)) / (np.std(returns) + 1e-8))
+        taken_log_probs = self.actor(observations, masks)[np.arange(len(actions)), actions]
+        loss = -(taken_log_probs * advantages).mean()
         self.optimizer.zero_grad()
         loss.backward()
         self.optimizer.step()

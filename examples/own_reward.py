@@ -1,4 +1,4 @@
-"""A reward of your own. It pays each train for its own arrival, where `paper` pays only when all have arrived.
+"""A reward of your own. A train is rewarded for its own arrival, and not only once all have arrived, as in `paper`.
 
 python -m marl_rail.train plugins=[examples/own_reward.py] algo=ppo obs=vector rules.reward=selfish minutes=2
 """

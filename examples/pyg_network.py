@@ -33,7 +33,7 @@ def as_pyg(observations: dict[str, Tensor]) -> Data:
 
 
 class RelationalNetwork(nn.Module):
-    """The head reads the node that each action leads to, and a maximum over the graph."""
+    """An R-GCN. The head reads the node that each action leads to, and a global max pool."""
 
     def __init__(self, shape: dict[str, tuple[int, ...]], outputs: int) -> None:
         super().__init__()

@@ -22,7 +22,7 @@ marl_rail.register_network("small", small_network)
 updates = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 quietly = {"env": "station", "in_turn": True, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
 
-# The pupil plays half of the episodes itself, and `search` says what it should have done.
+# DAgger: the student plays half of the episodes itself, and `search` labels its states.
 cloning = {"name": "imitation", "teacher": "search", "network": "small", "fresh": 16}
 clone = marl_rail.train_policy(obs="vector", algo=cloning, steps=updates, episodes=10, **quietly)
 

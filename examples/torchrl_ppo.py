@@ -55,7 +55,7 @@ def main(steps: int = 20_000) -> None:
         outcomes = batch["next", "train", "info", "outcome"][:, 0]
         solved = (outcomes == SOLVED).sum()
         ended = outcomes.count_nonzero()
-        print(f"solved {solved} of {ended} episodes, critic's loss {losses['loss_critic']:.4f}")
+        print(f"solved {solved} of {ended} episodes, value loss {losses['loss_critic']:.4f}")
 
 
 if __name__ == "__main__":

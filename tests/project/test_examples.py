@@ -24,7 +24,7 @@ def run(name, *words):
 
 
 def test_torchrl_trains_on_parallel_env():
-    rounds = re.findall(r"solved (\d+) of (\d+) episodes, critic's loss (\S+)", run("torchrl_ppo.py", "1000"))
+    rounds = re.findall(r"solved (\d+) of (\d+) episodes, value loss (\S+)", run("torchrl_ppo.py", "1000"))
     assert len(rounds) == 2
     assert all(0 < int(solved) < int(ended) and 0 < float(loss) < 1 for solved, ended, loss in rounds)
 
