@@ -19,9 +19,9 @@ import numpy as np
 from marl_rail import InputError, Policy, load_railway, register_policy
 from marl_rail.errors import require
 from marl_rail.formats.environments.json_railways import json_paths
+from marl_rail.formats.tables.csv_files import write_rows
 from marl_rail.formats.tables.table import read_table
-from marl_rail.kinds.displib.observation import IS_USUAL, SAVING
-from marl_rail.kinds.lines.formats.schedule import write_rows
+from marl_rail.kinds.displib.observation import IS_DEFAULT, SAVING
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.sim.tables import Array
 from support.checks import confirm_plan, existing_file, last_lines_of, require_agreement
@@ -167,7 +167,7 @@ class FollowForecast(Policy):
 
     def choose(self, observations: Array, masks: Array) -> Array:
         savings = observations[:, :, SAVING]
-        return np.asarray(np.where(savings > 0, 1 + savings, observations[:, :, IS_USUAL]).argmax(axis=1))
+        return np.asarray(np.where(savings > 0, 1 + savings, observations[:, :, IS_DEFAULT]).argmax(axis=1))
 
 
 def nor1_folder(problems: Path, name: str, digits: tuple[str, ...]) -> str:

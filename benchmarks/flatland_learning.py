@@ -22,7 +22,7 @@ from marl_rail.kinds.flatland.learners.gate import initial_gate
 from marl_rail.kinds.flatland.learners.trials import try_gate
 from marl_rail.kinds.flatland.observations.gate import ENTERS
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
-from marl_rail.kinds.flatland.sim.laying import RouteCosts
+from marl_rail.kinds.flatland.sim.route_costs import RouteCosts
 from marl_rail.learners.registry import load_trained
 from marl_rail.planners.rules import Safe
 from marl_rail.runtime.stopwatch import stopwatch

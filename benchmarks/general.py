@@ -4,7 +4,6 @@ python benchmarks/general.py
 """
 
 import math
-import threading
 import time
 from functools import partial
 
@@ -57,7 +56,7 @@ def seconds_a_decision() -> tuple[float, float]:
             learned.append(time.perf_counter() - started)
         simulation = Counted(railway, seed)
         started = time.perf_counter()
-        named_policy("mcts", None, MCTSOptions(TIMED_ITERATIONS)).play_one(simulation, threading.Event())
+        named_policy("mcts", None, MCTSOptions(TIMED_ITERATIONS)).play(simulation)
         searched.append((time.perf_counter() - started) / simulation.decisions / TIMED_ITERATIONS)
     torch.set_num_threads(threads)
     return float(np.median(learned)), float(np.median(searched))

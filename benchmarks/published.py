@@ -12,7 +12,7 @@ from marl_rail import Policy, Simulation, load_railway
 from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.playing import Episode
-from marl_rail.kinds.lines.kind import Delay
+from marl_rail.kinds.lines.kind import MeanDelay
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
 from support.common import add_tables, kept, machine, table, trained, training_seconds, write_tables
@@ -135,7 +135,7 @@ def prasad() -> str:
     for policy, published in PRASAD.items():
         rows += [[f"`{policy}`", *map(cell, results(policy))], ["*published*", *published, published[AJMER]]]
     both = zip(results("policy_search"), results("q_table"), strict=True)
-    pairs = [Delay().paired(one["by_episode"], other["by_episode"]) for one, other in both]
+    pairs = [MeanDelay().paired(one["by_episode"], other["by_episode"]) for one, other in both]
     rows.append(["`policy_search` against `q_table`", *("{wins}/{losses}/{ties}".format(**each) for each in pairs)])
     return table(["", *FIVE, "Ajmer, early departures"], [*rows, ["*published*", *PRASAD_PAIRS, PRASAD_PAIRS[AJMER]]])
 

@@ -15,7 +15,7 @@ from marl_rail.checking.options import CheckOptions
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.kinds.lines.formats.schedule import write_schedule
-from marl_rail.kinds.lines.kind import Delay
+from marl_rail.kinds.lines.kind import MeanDelay
 from marl_rail.report.measure import Summary
 from marl_rail.runtime.stopwatch import stopwatch
 from support.checks import confirm_plan, existing_file, require_agreement
@@ -68,7 +68,7 @@ def measure(policy: str, line: str, seconds: float | None) -> Summary:
             write_schedule(schedule, railway, simulation.state.journal)
             confirm_plan(folder, schedule, results[-1].delay, CheckOptions(str(timetable), priorities="auto"))
             delays[timetable.name] = results[-1].delay
-    return Delay().summarise(results) | {"seconds": median(times), "delays": delays}
+    return MeanDelay().summarise(results) | {"seconds": median(times), "delays": delays}
 
 
 def schedule_file(policy: str, seconds: float | None, line: str, timetable: str) -> Path:

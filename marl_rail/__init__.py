@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marl_rail.errors import InputError
     from marl_rail.jobs.collecting import collect
-    from marl_rail.jobs.environments import aec_env, batch_env, meet_env, parallel_env, vector_env
+    from marl_rail.jobs.environments import aec_env, batch_env, parallel_env, vector_env
     from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
     from marl_rail.jobs.loading import load_railway, register_layouts
-    from marl_rail.jobs.policies import load_policy, register_policy
+    from marl_rail.jobs.policies import load_policy
+    from marl_rail.kinds.circuits.meet_env import meet_env
     from marl_rail.kinds.flatland.driver.driver import FlatlandDriver
     from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy
     from marl_rail.kinds.flatland.formats.saving import save_flatland
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from marl_rail.models.networks import register_network
     from marl_rail.observations import Observation, Snapshot, register_observation
     from marl_rail.planners.policy import Policy
+    from marl_rail.planners.registry import register_policy
     from marl_rail.railway.model import Railway
     from marl_rail.sim.rewards import Reward, register_reward
     from marl_rail.sim.simulation import Simulation
@@ -61,7 +63,8 @@ __all__ = [
 
 # Imported on first use, so that each command loads only what it needs.
 _MODULES = {
-    "jobs.environments": ("aec_env", "batch_env", "meet_env", "parallel_env", "vector_env"),
+    "jobs.environments": ("aec_env", "batch_env", "parallel_env", "vector_env"),
+    "kinds.circuits.meet_env": ("meet_env",),
     "jobs.collecting": ("collect",),
     "learners.demonstrations": ("Lessons",),
     "errors": ("InputError",),
@@ -70,7 +73,8 @@ _MODULES = {
     "jobs.loading": ("load_railway", "register_layouts"),
     "kinds.flatland.formats.saving": ("save_flatland",),
     "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
-    "jobs.policies": ("load_policy", "register_policy"),
+    "jobs.policies": ("load_policy",),
+    "planners.registry": ("register_policy",),
     "learners.base": ("Learner", "Task"),
     "learners.registry": ("register_learner",),
     "learners.trained": ("TrainedPolicy",),
@@ -87,7 +91,7 @@ with suppress(ImportError):  # `save_flatland` also runs where only flatland-rl 
     import gymnasium
 
     if MEETS_ID not in gymnasium.registry:
-        gymnasium.register(MEETS_ID, "marl_rail.jobs.environments:meet_env")
+        gymnasium.register(MEETS_ID, "marl_rail.kinds.circuits.meet_env:meet_env")
 
 
 def __getattr__(name: str) -> Any:

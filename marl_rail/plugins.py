@@ -9,52 +9,83 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from marl_rail.errors import InputError, require
+from marl_rail.kind_registry import kind_choices
 
 Entry = TypeVar("Entry")
 
 
-class Registry(Generic[Entry]):
-    """A registry holds the choices for one key of the commands, such as `obs`.
+# The built-in names that were there before a user could choose them. No name is ever added.
+RESERVED = {
+    "env": "circuits corridors generated generated_grid junctions line120 line60 short_corridors station station_both "
+    "station_grid station_grid_both station_grid_mirror station_mirror station_seconds toy",
+    "obs": "flatland image local meet routes traffic vector",
+    "algo": "actor_critic central dispatcher dqn imitation policy_search ppo q_table sarsa",
+    "algo.network": "layers",
+    "policy": "exact first_come forced_wait general greedy line mcts path_to_destination random safe search station "
+    "tah_cf tah_fp",
+    "reward": "arrival counterfactual delay flatland paper",
+}
 
-    `on_demand` names the module that registers each of those built-in entries that are imported only when needed.
-    Those that are `newer` than a release are not reserved, as `add` explains.
+
+def is_reserved(key: str, name: str) -> bool:
+    """Tell whether `key=name` always means the built-in choice.
+
+    Under any other name, a user's plug-in, run or folder wins over ours, since the user may have had the name first.
+    """
+    return name in RESERVED[key].split()
+
+
+class Registry(Generic[Entry]):
+    """The choices for one key of the commands, such as `obs`: those of the core, of the kinds, and of plug-ins.
+
+    `on_demand` names the module that registers each of the core's entries that are imported only when needed.
     """
 
-    def __init__(self, key: str, on_demand: Mapping[str, str] | None = None, newer: Iterable[str] = ()) -> None:
+    def __init__(self, key: str, on_demand: Mapping[str, str] | None = None) -> None:
         self.key = key
         self._on_demand = dict(on_demand or {})
         self._entries: dict[str, Entry] = {}
-        self._modules: dict[str, str] = {}
-        self._reserved = set(self._on_demand) - set(newer)
+        self._modules: dict[str, str] = {}  # of the entries that are plug-ins
 
-    def add(self, name: str, entry: Entry, maker: object, reserve: bool = True) -> None:
-        """Register an entry. The module of `maker` tells whether it is ours or a user's.
-
-        A name of ours that came after a release is not reserved, since a user may already have it.
-        """
-        plain = isinstance(name, str) and name
-        require(plain, f"a plug-in's name is a word, not {name!r}")
+    def add(self, name: str, entry: Entry, maker: object) -> None:
+        """Register an entry. The module of `maker` tells whether it is built in or a plug-in."""
+        require(isinstance(name, str) and name, f"a plug-in's name is a word, not {name!r}")
         module = str(getattr(getattr(maker, "func", maker), "__module__", ""))
-        ours = module.startswith("marl_rail.")
-        require(ours or name not in self._reserved, f"{self.key}={name} is built in; choose another name")
+        if not module.startswith("marl_rail."):
+            require(not is_reserved(self.key, name), f"{self.key}={name} is built in; choose another name")
+            self._modules[name] = module
+        elif self._is_imported_late(name, module):
+            return
+        else:
+            self._modules.pop(name, None)
         self._entries[name] = entry
-        self._modules[name] = "" if ours else module
-        if ours and reserve:
-            self._reserved.add(name)
+
+    def _is_imported_late(self, name: str, module: str) -> bool:
+        """Tell whether a built-in entry is registering itself after a plug-in has taken its name."""
+        return name in self._modules and self._lazy_modules().get(name) == module
+
+    def _lazy_modules(self) -> dict[str, str]:
+        """Return the module that registers each entry of the kinds, and each of `on_demand`."""
+        choices = ((*choice.split("="), module) for choice, (module, _) in kind_choices().items())
+        return self._on_demand | {name: module for key, name, module in choices if key == self.key}
+
+    def is_loaded(self, name: str) -> bool:
+        """Tell whether an entry of this name is known without asking the kinds, which would import them."""
+        return name in self._entries or name in self._on_demand
 
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self._on_demand, *self._entries]))
+        return list(dict.fromkeys([*self._on_demand, *self._entries, *self._lazy_modules()]))
 
     def require(self, name: str) -> None:
         """Raise InputError unless there is an entry of this name."""
-        if name not in self.names():
+        if not (isinstance(name, str) and self.is_loaded(name)) and name not in self.names():
             choices = ", ".join(self.names())
             raise InputError(f"{self.key}={name} is unknown; choose from {choices}, or load a plug-in with plugins=")
 
     def __getitem__(self, name: str) -> Entry:
         self.require(name)
         if name not in self._entries:
-            importlib.import_module(self._on_demand[name])
+            importlib.import_module(self._on_demand.get(name) or self._lazy_modules()[name])
         return self._entries[name]
 
     def needed_for(self, name: str) -> dict[str, str]:

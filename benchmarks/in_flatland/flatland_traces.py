@@ -25,7 +25,7 @@ from flatland.envs.predictions import ShortestPathPredictorForRailEnv
 from flatland_side import flatland_map, map_with_stops
 
 import marl_rail
-from marl_rail.kinds.flatland.checking.replay import Replay
+from marl_rail.kinds.flatland.driver.replay import Replay
 
 DEPTH = 2
 PREDICTION = 20

@@ -21,7 +21,7 @@ from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.playing import Episode
-from marl_rail.kinds.flatland.checking.actions import flatland_python
+from marl_rail.kinds.flatland.checking import flatland_python
 from marl_rail.report.measure import Summary
 from marl_rail.runtime.cluster import release
 from marl_rail.runtime.cores import core_count

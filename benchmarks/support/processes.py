@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from marl_rail import Railway
-from marl_rail.kinds.lines.formats.schedule import timestamp, write_rows
-from marl_rail.railway.model import MINUTES_A_DAY, Train
+from marl_rail.formats.tables.csv_files import write_rows
+from marl_rail.kinds.circuits.rules import MINUTES_A_DAY
+from marl_rail.railway.model import Train
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 METER = """import resource, subprocess, sys, time
@@ -57,7 +58,7 @@ def write_enlarged(railway: Railway, folder: Path, repeats: int = 1, stretch: in
     chance = random.Random(0)
     period = MINUTES_A_DAY * (1 + (max(starts) - min(starts)) // MINUTES_A_DAY)
     rows = [
-        (f"{train.name}/{k}", station, timestamp(railway, arrival), timestamp(railway, departure), *rest)
+        (f"{train.name}/{k}", station, railway.timestamp(arrival), railway.timestamp(departure), *rest)
         for k in range(repeats)
         for train in railway.trains
         for station, arrival, departure, *rest in _stops(

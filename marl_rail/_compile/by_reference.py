@@ -1,13 +1,15 @@
 """Kernels hand these named tuples on by their address.
 
 numba passes a tuple of ten arrays as seventy arguments. Doing so in every call would double the simulator's time.
-Kernels can also use the methods and whole-number constants of the tuple's class. Nothing changes for Python.
+Kernels can also use the methods of the tuple's class, and its constants that are whole numbers or dtypes.
+Nothing changes for Python.
 """
 
 import zlib
 from typing import Any, TypeVar
 
-from numba import types
+import numpy as np
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -62,13 +64,18 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
         member = getattr(reference.target.instance_class, name, None)
         if callable(member):
             return Method(self.context, member, reference)
+        if isinstance(member, np.dtype):
+            return types.DType(from_dtype(member))
         return types.int64 if isinstance(member, int) else None
 
 
 @lower_getattr_generic(Reference)
 def _load_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
     if name not in reference.target.fields:
-        return context.get_constant(types.int64, int(getattr(reference.target.instance_class, name)))
+        constant = getattr(reference.target.instance_class, name)
+        if isinstance(constant, np.dtype):
+            return context.get_dummy_value()  # its type says all
+        return context.get_constant(types.int64, int(constant))
     position = reference.target.fields.index(name)
     field = cgutils.gep_inbounds(builder, address, 0, position)
     # A named tuple within is handed on by its address too.

@@ -45,7 +45,9 @@ def register_helper(function: Callable[..., Any], **options: Any) -> None:
 
         def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
             plain = tuple(map(types.unliteral, arguments))  # or each constant would get a copy of its own
-            return types.Dispatcher(compiled()).get_call_type(self.context, plain, keywords)
+            # Take the exact match. Choosing among all would warn of each record that extends another.
+            _, parameters, folded, _ = compiled().get_call_template(plain, keywords)
+            return compiled().overloads[tuple(folded)].signature.replace(pysig=parameters)
 
         def get_impl_key(self, signature: Any) -> Any:
             return compiled().get_overload(signature.args)

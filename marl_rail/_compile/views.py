@@ -35,3 +35,18 @@ def _make_view(context: Any, builder: Any, signature: Any, arguments: Any) -> An
         meminfo=None,
     )
     return rows._getvalue()
+
+
+def words_in(row: np.dtype[Any]) -> int:
+    """Return how many words a row of this dtype takes. In a kernel that is a constant."""
+    return row.itemsize // WORD.itemsize
+
+
+@type_callable(words_in)
+def _words_type(context: Any) -> Any:
+    return lambda row: types.int64
+
+
+@lower_builtin(words_in, types.DType)
+def _constant_words(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return context.get_constant(types.int64, signature.args[0].dtype.size // WORD.itemsize)

@@ -7,9 +7,10 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_one_of, require_whole
-from marl_rail.kinds.lines.formats.timetable import PRIORITY_SOURCES
+from marl_rail.formats.environments.request import PRIORITY_SOURCES
 
 LARGEST_NUMBER = 10**9
+FOR_TIMETABLES = "timetable", "trains", "priorities", "headway", "early_departures", "dates"
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from gymnasium import spaces
 
+from marl_rail.envs.termination import find_terminated
 from marl_rail.errors import require, require_one_of
 from marl_rail.observations import make_observation
 from marl_rail.observations.arrays import Shape, Space, each_row, shape_of
@@ -17,7 +18,7 @@ from marl_rail.render.schematic import require_map
 from marl_rail.render.text import as_text
 from marl_rail.sim.result import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
-from marl_rail.sim.state import ARRIVED, WAIT
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
 STATUSES = ("not_started", "on_railway", "arrived", "deadlocked")
@@ -30,7 +31,7 @@ class TrainAgents:
     Observation: `{"observation": ..., "action_mask": ...}`, or the plain array with `mask="info"`.
     Action: 0 waits. On an itinerary 1 goes; on a graph 1 is the main line and 2 the branch; on a grid 1 to 4 are
     north, east, south and west. An action that the mask does not allow waits.
-    Reward: `paper` pays all trains when all have arrived; `delay` charges each train's delay as it arises.
+    Reward: `paper` rewards all trains when all have arrived; `delay` charges each train's delay as it arises.
     End: arrival of all and deadlock terminate, and a time-out truncates. Under `delay` a train terminates on its own
     arrival, unless `fixed_population` keeps it.
     """
@@ -65,13 +66,12 @@ class TrainAgents:
         self._default_observation = make_observation(obs, railway, obs_options)
         self._mask_in_info = mask == "info"
         self._numeric_infos = numeric_infos
-        self._paid_at_the_end = self.simulation.reward.only_at_the_end
-        self._gives_credit = self.simulation.reward.pays_for_decisions(self.simulation.safety)
-        self._stay_to_the_end = fixed_population or not self.simulation.reward.ends_on_arrival
+        self._sparse_reward = self.simulation.reward.only_at_the_end
+        self._gives_credit = self.simulation.reward.needs_credits(self.simulation.safety)
         self._fixed_population = fixed_population
         self._seeds = np.random.default_rng()
         self.np_random = np.random.default_rng()  # for wrappers, whose draws then leave the episodes as they are
-        self._paid = self.simulation.scores()
+        self._last_scores = self.simulation.scores()
 
         self.possible_agents = [f"train_{k}" for k in range(len(railway.trains))]
         self.agents: list[str] = []
@@ -133,7 +133,7 @@ class TrainAgents:
         self._follow_layout()
         self._observation.prepare(self.simulation)
         self.agents = self.possible_agents[: len(self._trains)]
-        self._paid = self.simulation.scores()
+        self._last_scores = self.simulation.scores()
 
     def _follow_layout(self) -> None:
         """Take up the layout of a new episode. The spaces change only if the observation has another size there."""
@@ -175,7 +175,7 @@ class TrainAgents:
             outcome = OUTCOMES.index(simulation.outcome) if self._numeric_infos else simulation.outcome
             result = simulation.result() if done else None
             figures = {"outcome": outcome, "delay": result.delay if result else 0.0}
-            figures |= {key: getattr(result, key, 0.0) for key in simulation.rulebook.own_figures}
+            figures |= {key: getattr(result, key, 0.0) for key in simulation.rulebook.reader.own_figures}
             for info in infos.values():
                 info.update(figures)
         if self._mask_in_info:
@@ -184,28 +184,30 @@ class TrainAgents:
         return infos
 
     def _give_credit(self, actions: Array, masks: Array) -> None:
-        """Pay for actions that are about to be carried out. Both arrays have a row for each train."""
+        """Give the credit for actions that are about to be carried out. Both arrays have a row for each train."""
         simulation = self.simulation
         trains = np.flatnonzero(masks.sum(axis=1) > 1)
         made = np.where(masks[trains, actions[trains]], actions[trains], WAIT)
         memory = simulation.memory[None]
         episodes = np.zeros_like(trains)
-        self._paid[trains] -= simulation.reward.credits(simulation.rulebook, memory, episodes, trains, made)
+        self._last_scores[trains] -= simulation.reward.credits(simulation.rulebook, memory, episodes, trains, made)
 
     def _settle(self) -> tuple[dict[str, float], dict[str, bool], dict[str, bool]]:
         """Return the rewards since the last call, the terminations and the truncations."""
         simulation = self.simulation
         agents = self.agents
-        outcome = self.simulation.outcome
-        terminations = dict.fromkeys(agents, outcome in ("solved", "deadlock"))
+        outcome = simulation.outcome
+        terminations = dict.fromkeys(agents, False)
         truncations = dict.fromkeys(agents, outcome == "timed_out")
-        if outcome == "running" and self._paid_at_the_end:
+        if outcome == "running" and self._sparse_reward:
             return dict.fromkeys(agents, 0.0), terminations, truncations
-        if not self._stay_to_the_end:
-            for k in np.flatnonzero(self._of_agents(simulation.state.trains["status"], agents) == ARRIVED).tolist():
+        if not self._fixed_population or outcome in ("solved", "deadlock"):
+            terminated = np.empty(len(self._trains), bool)
+            find_terminated(simulation.rulebook, simulation.memory, simulation.scratch, terminated)
+            for k in np.flatnonzero(self._of_agents(terminated, agents)).tolist():
                 terminations[agents[k]] = True
                 truncations[agents[k]] = False
-        before = self._paid
-        self._paid = simulation.scores()
-        rewards = self._of_agents(self._paid - before, agents).tolist()
+        before = self._last_scores
+        self._last_scores = simulation.scores()
+        rewards = self._of_agents(self._last_scores - before, agents).tolist()
         return dict(zip(agents, rewards, strict=True)), terminations, truncations

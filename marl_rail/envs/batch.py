@@ -43,7 +43,7 @@ class Batch:
 
     The arrays are `observations` and those of `Buffers`. With `restart`, an episode that ends is followed at once by a
     new one, so `turns`, `masks` and `observations` then belong to the new one. Without `credit`, the rewards leave out
-    what is paid for single decisions, which can be slow. Observations are padded to the largest layout so far.
+    the credit for single decisions, which can be slow. Observations are padded to the largest layout so far.
     """
 
     def __init__(
@@ -64,17 +64,16 @@ class Batch:
         self.rewards = np.zeros(size, np.float32)
         self.final_rewards = np.zeros(by_train, np.float32)
         self.terminated = np.zeros(by_train, bool)
-        self.waiting = np.zeros(size)
         self.ticks = np.zeros(size, np.int64)
-        self.paid = np.zeros(by_train)
+        self.last_scores = np.zeros(by_train)
         self.credits = np.zeros(size)  # for the last decision
         self.observations: Seen = zero_rows(observation.space, size) if observation else np.zeros((size, 0), np.float32)
         self._buffers = Buffers(*(getattr(self, name) for name in Buffers._fields))
         self._restart = restart
         self._split = first.split
         self._own_layouts = any(simulation.railway is not first.source for simulation in simulations)
-        self._pays_in_python = first.reward.compiled == NONE
-        self._gives_credit = credit and first.reward.pays_for_decisions(first.safety)
+        self._rewards_in_python = first.reward.compiled == NONE
+        self._gives_credit = credit and first.reward.needs_credits(first.safety)
         self._only_report = np.full(size, NONE)
         self._parts = self._first_parts()
         for episode, simulation in enumerate(simulations):
@@ -135,12 +134,12 @@ class Batch:
             trains = slice(len(simulation.railway.trains))
             finished[episode, trains] = (simulation.state.trains["status"] == ARRIVED) & reward.ends_on_arrival
             finished[episode, trains] |= simulation.deadlocked() & reward.ends_in_deadlock
-            rewards[episode, trains] = simulation.scores() - self.paid[episode, trains]
+            rewards[episode, trains] = simulation.scores() - self.last_scores[episode, trains]
         return finished, rewards
 
     def mean_scores(self) -> Array:
         """Return the mean score of each episode's trains."""
-        if self._pays_in_python:
+        if self._rewards_in_python:
             return np.array([simulation.scores().mean() for simulation in self.simulations])
         means = np.zeros(len(self.turns))
         for part in self._parts:
@@ -155,7 +154,7 @@ class Batch:
         size = len(self.simulations)
         if self._own_layouts:
             return [self._part(episode, episode + 1) for episode in range(size)]
-        edges = [0, size] if self._pays_in_python else part_edges(size)
+        edges = [0, size] if self._rewards_in_python else part_edges(size)
         return [self._part(start, stop) for start, stop in pairwise(edges)]
 
     def _part(self, start: int, stop: int) -> Part:
@@ -181,7 +180,7 @@ class Batch:
 
     def _kernel_may_restart(self) -> bool:
         """Tell whether Python can do without an episode's last state, which a reward of its own needs."""
-        return self._restart and not self._pays_in_python
+        return self._restart and not self._rewards_in_python
 
     def _point_to_rows(self, part: Part) -> None:
         for episode, row in zip(part.episodes.tolist(), part.rows.tolist(), strict=True):
@@ -198,7 +197,7 @@ class Batch:
 
     def _note_scores(self, episode: int) -> None:
         scores = self.simulations[episode].scores()
-        self.paid[episode, : len(scores)] = scores
+        self.last_scores[episode, : len(scores)] = scores
 
     # A step
 
@@ -222,7 +221,7 @@ class Batch:
 
     def _is_worth_threads(self) -> bool:
         """Tell whether parts take long enough. Those of one layout are large, and a credit plays ahead."""
-        if self._pays_in_python:
+        if self._rewards_in_python:
             return False
         if not self._own_layouts:
             return True
@@ -236,9 +235,9 @@ class Batch:
         out = self._buffers
         if not step_episodes(part.rulebook, part.memory, part.scratch, part.rows, part.episodes, actions, out, split):
             raise no_start(part.railway)
-        if self._pays_in_python:
+        if self._rewards_in_python:
             for episode in part.episodes.tolist():
-                self._pay(episode)
+                self._compute_rewards(episode)
         if part.observation:
             self._observe(part, part.observation)
 
@@ -258,19 +257,19 @@ class Batch:
         trains = self.turns[episodes]
         made = np.where(self.masks[episodes, actions[episodes]], actions[episodes], WAIT)
         credits = part.reward.credits(part.rulebook, part.memory, part.rows[deciding], trains, made)
-        self.paid[episodes, trains] -= credits
+        self.last_scores[episodes, trains] -= credits
         self.credits[episodes] = credits
 
-    def _pay(self, episode: int) -> None:
+    def _compute_rewards(self, episode: int) -> None:
         """Work out an episode's rewards in Python, as the kernel does for those that are compiled."""
         simulation = self.simulations[episode]
-        paid = self.paid[episode]
+        last_scores = self.last_scores[episode]
         turn = int(self.turns[episode])
         if self.outcomes[episode]:
             scores = simulation.scores()
-            self.final_rewards[episode, : len(scores)] = scores - paid[: len(scores)]
+            self.final_rewards[episode, : len(scores)] = scores - last_scores[: len(scores)]
         elif turn != NONE:
             only_it = range(turn, turn + 1)
             (score,) = simulation.reward.scores(simulation.rulebook, simulation.memory, simulation.scratch, only_it)
-            self.rewards[episode] = score - paid[turn]
-            paid[turn] = score
+            self.rewards[episode] = score - last_scores[turn]
+            last_scores[turn] = score

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from marl_rail._compile.jit import hot_kernel, inline, kernel
+from marl_rail.envs.termination import is_terminated
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
-from marl_rail.sim.rewards import score
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import reset
-from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, WAIT, State, open_state
+from marl_rail.sim.state import RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import Array
 
 
@@ -20,9 +20,8 @@ class Buffers(NamedTuple):
     outcomes: Array  # [episode] how the last step ended the episode, as an index of OUTCOMES; 0 if it did not
     final_rewards: Array  # [episode, train] where it did: each train's reward since its last decision
     terminated: Array  # [episode, train] where it did: whether that train's return is complete, not just cut short
-    waiting: Array  # [episode] on circuits: the minutes that all trains have waited so far
     ticks: Array  # [episode] the present time
-    paid: Array  # [episode, train] the score at each train's last decision
+    last_scores: Array  # [episode, train] the score at each train's last decision
 
 
 @kernel
@@ -35,19 +34,12 @@ def all_within(actions: Array, choices: int) -> bool:
 
 @inline
 def _close_episode(rulebook: Rulebook, state: State, out: Buffers, episode: int) -> None:
-    jammed = state.clock[0].outcome == DEADLOCK
-    shared_fate = rulebook.rules[0].shared_fate
     for train in range(len(state.trains), out.terminated.shape[1]):  # a curriculum starts with fewer trains
         out.final_rewards[episode, train] = 0
         out.terminated[episode, train] = True
     for train in range(len(state.trains)):
-        out.final_rewards[episode, train] = score(rulebook, state, train) - out.paid[episode, train]
-        if rulebook.ends_for_good or (jammed and (shared_fate or rulebook.is_deadlocked(state, train))):
-            out.terminated[episode, train] = True
-        elif shared_fate:
-            out.terminated[episode, train] = state.clock[0].arrived == len(state.trains)
-        else:
-            out.terminated[episode, train] = state.trains[train].status == ARRIVED
+        out.final_rewards[episode, train] = rulebook.score(state, train) - out.last_scores[episode, train]
+        out.terminated[episode, train] = is_terminated(rulebook, state, train, False)
 
 
 @inline
@@ -58,11 +50,10 @@ def _announce_turn(rulebook: Rulebook, state: State, out: Buffers, episode: int)
     out.ticks[episode] = clock.now
     for action in range(out.masks.shape[1]):
         out.masks[episode, action] = action == WAIT or clock.allowed >> action & 1
-    out.waiting[episode] = rulebook.total_waiting(state)
     if clock.turn != NONE and rulebook.rules[0].reward != NONE:
-        value = score(rulebook, state, clock.turn)
-        out.rewards[episode] = value - out.paid[episode, clock.turn]
-        out.paid[episode, clock.turn] = value
+        value = rulebook.score(state, clock.turn)
+        out.rewards[episode] = value - out.last_scores[episode, clock.turn]
+        out.last_scores[episode, clock.turn] = value
 
 
 @hot_kernel
@@ -92,13 +83,13 @@ def step_episodes(
             _close_episode(rulebook, state, out, episode)
             if split != NONE:
                 at_once = clock.at_once
-                route_costs = clock.route_costs
+                option = clock.option
                 if not reset(rulebook, memory[rows[k]], scratch, scramble(clock.seed, NONE), clock.safety, split):
                     return False
                 clock.at_once = at_once
-                clock.route_costs = route_costs
+                clock.option = option
                 for train in range(len(state.trains)):
-                    out.paid[episode, train] = score(rulebook, state, train)
+                    out.last_scores[episode, train] = rulebook.score(state, train)
         _announce_turn(rulebook, state, out, episode)
     return True
 
@@ -109,4 +100,4 @@ def fill_mean_scores(rulebook: Rulebook, memory: Array, scratch: Array, rows: Ar
     for k in range(len(rows)):
         state = open_state(rulebook, memory[rows[k]], scratch)
         for train in range(len(state.trains)):
-            means[k] += score(rulebook, state, train) / len(state.trains)
+            means[k] += rulebook.score(state, train) / len(state.trains)

@@ -20,10 +20,10 @@ def _helpers(process: int, count: int) -> ThreadPoolExecutor:
 
 def part_edges(episodes: int) -> list[int]:
     """Return where parts begin. Each thread meets its largest first, so that none waits long for another's last."""
-    most = episodes // EPISODES_WORTH_A_THREAD
-    if (cores := min(core_count(), most)) < 2:
+    max_threads = episodes // EPISODES_WORTH_A_THREAD
+    if (cores := min(core_count(), max_threads)) < 2:
         return [0, episodes]
-    rising = list(range(1, 2 * min(PARTS_PER_CORE, most // cores), 2))
+    rising = list(range(1, 2 * min(PARTS_PER_CORE, max_threads // cores), 2))
     shares = rising[::-1] + sorted(rising * (cores - 1))
     return [episodes * edge // sum(shares) for edge in accumulate(shares, initial=0)]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from marl_rail.assumptions import Assumption
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.kinds.lines.formats.schedule import csv_text
+from marl_rail.formats.tables.csv_files import csv_text
 
 FORMAT = 1
 

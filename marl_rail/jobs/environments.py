@@ -8,10 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
-from marl_rail import MEETS_ID
 from marl_rail.envs.aec import RailAECEnv
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import EndlessBatch
@@ -19,16 +17,15 @@ from marl_rail.envs.parallel import RailParallelEnv
 from marl_rail.envs.vector import RailVectorEnv
 from marl_rail.errors import require_whole
 from marl_rail.formats.environments.request import Source
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
-from marl_rail.kinds.circuits.meet_env import MeetEnv
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 
 
-def _railway(env: Source, options: dict[str, Any]) -> Railway:
+def railway_from(env: Source, options: dict[str, Any]) -> Railway:
     """Load `env` with those of `options` that describe a railway, and remove them."""
     own = [key for key in inspect.signature(load_railway).parameters if key in options]
     return load_railway(env, **{key: options.pop(key) for key in own})
@@ -41,23 +38,14 @@ def parallel_env(
 
     On a Flatland level every train acts in every step, unless `choices_only`. Elsewhere trains act only on a choice.
     """
-    railway = _railway(env, options)
+    railway = railway_from(env, options)
     env_class = RailParallelEnv if choices_only else kind_of(railway).parallel_env
     return env_class(railway, obs, **options)
 
 
 def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> RailAECEnv:
     """Return a `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`."""
-    return RailAECEnv(_railway(env, options), obs, **options)
-
-
-def meet_env(env: Source = "circuits", obs: str = "meet", **options: Any) -> MeetEnv:
-    """Return a `gymnasium.Env`. `options` are those of `load_railway`, `obs_options`, `split` and `render_mode`."""
-    asked = dict(options)
-    railway = _railway(env, options)
-    made = MeetEnv(railway, obs, **options)
-    made.spec = EnvSpec(MEETS_ID, f"{__name__}:meet_env", kwargs={"env": env, "obs": obs, **asked})
-    return made
+    return RailAECEnv(railway_from(env, options), obs, **options)
 
 
 def batch_env(

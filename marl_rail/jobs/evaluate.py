@@ -13,8 +13,7 @@ from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
 from marl_rail.jobs.config import settings, stored
 from marl_rail.jobs.config.common import JobConfig
-from marl_rail.jobs.kind import Sweep
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import Sweep, kind_of
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode
 from marl_rail.planners.policy import Policy

@@ -12,7 +12,7 @@ from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.train import Run, train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.resolving import resolve_config
-from marl_rail.jobs.watching import Replay, replay_of
+from marl_rail.jobs.watching import EpisodeReplay, replay_of
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
 
@@ -31,7 +31,7 @@ def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
     return evaluate(_evaluation(policies, keys))
 
 
-def watch(policies: Any, episode: int = 0, **keys: Any) -> Replay:
+def watch(policies: Any, episode: int = 0, **keys: Any) -> EpisodeReplay:
     """Play one of the episodes of `evaluate_policies`, with the same arguments, and give its replay."""
     require_whole(0, EPISODES_PER_SEED - 1, episode=episode)
     for key in ("episodes", "timetables", "sweep", "out", "figures", "ray"):

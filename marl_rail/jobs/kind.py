@@ -1,14 +1,17 @@
-"""What the jobs ask of a kind of railway. Methods with a body give the usual answer."""
+"""What the jobs ask of a kind of railway. Methods with a body give the default."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from marl_rail.envs.parallel import RailParallelEnv
 from marl_rail.errors import InputError
 from marl_rail.formats.environments.request import Request
+from marl_rail.formats.environments.rule_keys import with_changes
 from marl_rail.jobs.scheduler import Scheduler
-from marl_rail.planners.mcts.options import Usual
+from marl_rail.kind_registry import KINDS, kind_module
+from marl_rail.planners.mcts.options import MCTSDefaults
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import HEADINGS, Railway
 from marl_rail.render.recording import Period, Recording, record, whole_period
@@ -23,16 +26,16 @@ Judge = Callable[[Railway, str], Summary]  # plays the job's episodes on a railw
 
 
 class Validation(NamedTuple):
-    """This is how a learner is validated while it trains."""
+    """How a learner is validated while it trains."""
 
     railway: Railway
     episodes: int
-    max_decisions: int | None = None  # after so many, it gives up on a policy that dawdles
+    max_decisions: int | None = None  # after so many, it gives up on a policy that only waits
     slow: bool = False  # an episode may take a minute, so a timed training plays as many as it can afford
 
 
 class Kind:
-    """To add a kind, subclass this in a file of its own, and pass an object of it to `register_kind`."""
+    """To add a kind, subclass this in the module `kind` of a new package, and list that in `kind_registry`."""
 
     name: ClassVar[str]  # its railways store it as `kind`
     rulebook: ClassVar[type[Rulebook]]
@@ -40,16 +43,19 @@ class Kind:
     baselines: ClassVar[tuple[str, ...]] = "mcts", "safe", "greedy", "random"  # `train` compares with these
     scheduler: ClassVar[type[Scheduler] | None] = None  # what `schedule` does
     parallel_env: ClassVar[type[RailParallelEnv]] = RailParallelEnv
+    # What `policy=search` and `policy=exact` stand for. Each gets the keys `search` and `seconds`, if it asks.
+    planners: ClassVar[Mapping[str, Callable[..., Policy]]] = {}
+    can_be_mixed: ClassVar[bool] = True  # its railways can take turns in one environment
 
     # Its files
-
-    def recognises(self, request: Request) -> bool:
-        """Tell whether the request describes a railway of this kind. The latest kind is asked first."""
-        raise NotImplementedError
 
     def read(self, request: Request) -> Railway:
         """Build the railway of a request that this kind has recognised."""
         raise NotImplementedError
+
+    def under_rules(self, railway: Railway, changes: Mapping[str, Any], is_built: bool) -> Railway:
+        """Return the railway with these changes to its rules. `is_built` is False if `read` has just returned it."""
+        return replace(railway, rules=with_changes(railway.rules, changes))
 
     # Training
 
@@ -69,8 +75,8 @@ class Kind:
         """Return the number of episodes on which policies are compared, unless the user gives one."""
         return 10
 
-    def tree_search(self, railway: Railway) -> Usual:
-        """Return the usual options of MCTS."""
+    def tree_search(self, railway: Railway) -> MCTSDefaults:
+        """Return the default options of MCTS."""
         raise NotImplementedError
 
     def keep(self, simulation: Simulation) -> Any:
@@ -132,3 +138,18 @@ class Kind:
         if played.actions_taken is None or number >= len(played.actions_taken):
             return None
         return int(played.actions_taken[number])
+
+
+def kind_of(railway: Railway) -> Kind:
+    """Return the kind that the railway names."""
+    return kind_named(railway.kind)
+
+
+def kind_named(name: str) -> Kind:
+    kind: Kind = kind_module(name, "kind").KIND
+    return kind
+
+
+def measure_in(summary: Mapping[str, Any]) -> Measure:
+    """Return the measure of a summary that was read from results.json."""
+    return next(kind.measure for kind in map(kind_named, KINDS) if kind.measure.name in summary)

@@ -10,18 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.errors import InputError, naming, require, require_one_of, require_whole
+from marl_rail.errors import naming, require, require_one_of, require_whole
 from marl_rail.formats.environments.environment_file import changed
-from marl_rail.formats.environments.request import PathLike, Request, Source, bundled_names, find
+from marl_rail.formats.environments.request import PRIORITY_SOURCES, PathLike, Request, Source, find
+from marl_rail.formats.environments.rule_keys import mention_other_kinds_rules
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.files.text import reading
-from marl_rail.jobs.kind_registry import kind_that_reads
+from marl_rail.jobs.kind import kind_named, kind_of
 from marl_rail.jobs.ranges import range_in, rate_range_in, with_ranges_lifted
-from marl_rail.kinds.circuits.sim.rulebook import Circuits
-from marl_rail.kinds.lines.formats.timetable import PRIORITY_SOURCES
-from marl_rail.notices import warn
+from marl_rail.kind_registry import DEFAULT_KIND
 from marl_rail.plugins import Registry
-from marl_rail.railway.leaving import leaving_early
 from marl_rail.railway.mixtures import Mixture, Varied
 from marl_rail.railway.model import Railway
 from marl_rail.railway.own_layouts import OwnLayouts
@@ -29,7 +27,7 @@ from marl_rail.sim.registry import rulebook_class
 
 DEFAULT_SIZE = 3  # for a registered generator
 
-Count = int | Sequence[int] | None  # a number, or a range `[least, most]`
+Count = int | Sequence[int] | None  # a number, or a range `[min, max]`
 LayoutFactory = Callable[[np.random.Generator, int], Source]
 
 LAYOUTS: Registry[LayoutFactory] = Registry("env")
@@ -38,13 +36,12 @@ LAYOUTS: Registry[LayoutFactory] = Registry("env")
 def register_layouts(name: str, factory: LayoutFactory) -> None:
     """Make `env=name` available. `factory(rng, size)` returns a new layout, in any form that `env=` takes."""
     require(callable(factory), f"{name} needs a function that makes a layout, not {factory!r}")
-    require(name not in bundled_names(), f"env={name} is built in; choose another name")
     LAYOUTS.add(name, factory, factory)
 
 
 @dataclass(frozen=True)
 class _Keys:
-    """These are the keywords of `load_railway`."""
+    """The keywords of `load_railway`."""
 
     trains: Any
     size: Any
@@ -91,7 +88,7 @@ def _load(env: Source, keys: _Keys) -> Railway:
         return _changed_railway(env, keys)
     if isinstance(env, list | tuple):
         return _mixture(env, keys, env_name(env))
-    if isinstance(env, str) and env in LAYOUTS.names():
+    if isinstance(env, str) and LAYOUTS.is_loaded(env):
         return _over_ranges(partial(_own_layouts, env, LAYOUTS[env], keys), keys.size, keys.trains)
     with files_as_input():
         found = find(env)
@@ -124,7 +121,7 @@ def _over_ranges(load: Callable[[Any, Any], Railway], size: Any, trains: Any) ->
         return load(size, trains)
     require_whole(1, 10**9, trains=train_counts and train_counts[0])
     railway = Varied(partial(_with_defaults, load, size, trains), sizes, train_counts).as_railway()
-    _require_no_circuits(railway)
+    _require_can_be_mixed(railway)
     return railway
 
 
@@ -142,8 +139,8 @@ def _read(request: Request, rules: Mapping[str, Any], size: Any, trains: Any) ->
     read_rules = spec.rules | {"breakdown_rate": None} if is_range else spec.rules
     request = replace(request, size=size, trains=trains, spec=replace(spec, rules=read_rules))
     with files_as_input(), reading(spec.dates, spec.encoding):
-        railway = kind_that_reads(request).read(request)
-    return _under_rules(railway, _merged(spec.rules, rules))
+        railway = kind_named(request.recognised_kind() or DEFAULT_KIND).read(request)
+    return _under_rules(railway, _merged(spec.rules, rules), is_built=False)
 
 
 def _merged(rules: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -154,19 +151,20 @@ def _merged(rules: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 def _mixture(envs: Sequence[Source], keys: _Keys, name: str) -> Railway:
     require(envs, "env is an empty list")
     railway = Mixture(tuple(_load(env, keys) for env in envs)).as_railway(name)
-    _require_no_circuits(railway)
+    _require_can_be_mixed(railway)
     return railway
 
 
-def _require_no_circuits(railway: Railway) -> None:
-    require(not railway.operations, f"{railway.name}: circuits cannot be mixed, since their results differ in form")
+def _require_can_be_mixed(railway: Railway) -> None:
+    kind = kind_of(railway)
+    require(kind.can_be_mixed, f"{railway.name}: {kind.name} cannot be mixed, since their results differ in form")
 
 
 def _own_layouts(name: str, factory: LayoutFactory, keys: _Keys, size: Any, trains: Any) -> Railway:
     require_whole(0, 10**9, size=size)
     make = partial(_made_by, name, factory, replace(keys, size=None, trains=trains))
     railway = OwnLayouts(name, make, DEFAULT_SIZE if size is None else size).as_railway()
-    _require_no_circuits(railway)
+    _require_can_be_mixed(railway)
     return railway
 
 
@@ -183,29 +181,17 @@ def _changed_railway(railway: Railway, keys: _Keys) -> Railway:
     given = {"trains": keys.trains, "size": keys.size, "timetable": keys.timetable, "state": keys.state}
     for key, value in (given | {key: keys.of_file[key] for key in ("mirror", "timing")}).items():
         require(value is None, f"{key} cannot change a railway that is already built")
-    leaves_early = keys.rules.get("early_departures")
-    if railway.rules.early_departures and leaves_early is False:
-        raise InputError("rules.early_departures cannot be taken back from a railway that is already built")
-    changed_railway = _under_rules(railway, keys.rules) if keys.rules else railway
-    if railway.family and leaves_early and not railway.rules.early_departures:
-        raise InputError("rules.early_departures cannot be added to several railways that are already built")
-    return changed_railway
+    return _under_rules(railway, keys.rules, is_built=True) if keys.rules else railway
 
 
-def _under_rules(railway: Railway, changes: Mapping[str, Any]) -> Railway:
+def _under_rules(railway: Railway, changes: Mapping[str, Any], is_built: bool) -> Railway:
     """Return the railway with these changes to its rules, which its rulebook must have."""
     stated = {key for key, value in changes.items() if value is not None}
     if "breakdown_rate" in stated:
         rates = rate_range_in(changes["breakdown_rate"])
         railway = replace(railway, breakdown_range=rates)
         changes = {**changes, "breakdown_rate": rates[1]} if rates else changes
-    railway = replace(railway, rules=changed(railway.rules, changes), stated_rules=railway.stated_rules | stated)
-    rulebook = rulebook_class(railway)
-    rulebook.check(railway)
-    foreign = set(Circuits.extra_rules) - set(rulebook.extra_rules)
-    idle = [f"rules.{rule}" for rule in railway.rules.changed() if rule in foreign]
-    if idle:
-        warn(f"{railway.name}: only circuits have {', '.join(idle)}, so it has no effect here.")
-    if railway.rules.early_departures:
-        return replace(railway, trains=leaving_early(railway.trains))
-    return railway
+    railway = kind_of(railway).under_rules(railway, changes, is_built)
+    mention_other_kinds_rules(railway.name, railway.rules, changes)
+    rulebook_class(railway).check(railway)
+    return replace(railway, stated_rules=railway.stated_rules | stated)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from marl_rail.planners.policy import Policy
+from marl_rail.planners.policy import Policy, takes_turns
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
 from marl_rail.sim.simulation import Simulation
@@ -29,7 +29,7 @@ def play(
             seed,
             policy.masked(railway, safety),
             split=split,
-            in_turn=policy.takes_turns(railway, in_turn),
+            in_turn=takes_turns(policy, railway, in_turn),
             logged=number < logged,
         )
         for number, (railway, seed) in enumerate(episodes)

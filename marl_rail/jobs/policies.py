@@ -1,43 +1,25 @@
 """Policies by name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least
 from marl_rail.jobs.config.keys import typed
-from marl_rail.jobs.kind_registry import kind_of
-from marl_rail.kinds.lines.planners.exact import Exact
-from marl_rail.kinds.lines.planners.rules import ForcedWait, PathToDestination
-from marl_rail.kinds.lines.planners.travel_advance import CRITICAL_FIRST, FIXED_PRIORITY, TravelAdvance
-from marl_rail.kinds.stations.planners.optimum import Optimum
-from marl_rail.learners.registry import load_trained, model_names
+from marl_rail.jobs.kind import kind_of
+from marl_rail.jobs.kind_planner import KindPlanner
+from marl_rail.learners.registry import load_trained
 from marl_rail.notices import warn
-from marl_rail.planners.for_each_kind import ForEachKind
 from marl_rail.planners.mcts.guided import GuidedMCTS
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.mcts.uct import MCTS
 from marl_rail.planners.policy import Policy
+from marl_rail.planners.registry import POLICIES, register_policy
 from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
-from marl_rail.planners.search.planner import Search, SearchOptions
-from marl_rail.plugins import Registry, asks_for, call_with
+from marl_rail.planners.search.planner import SearchOptions
+from marl_rail.plugins import asks_for, call_with
 from marl_rail.railway.model import Railway
-
-DEFAULT_SECONDS = 10.0
-
-POLICIES: Registry[Callable[..., Policy]] = Registry("policy")
-
-
-def register_policy(name: str, factory: Callable[..., Policy]) -> None:
-    """Make `policy=name` available. `factory` is a subclass of `Policy`, or a function that makes a policy.
-
-    It gets the key `seconds`, if it has such a parameter and the key is set.
-    """
-    is_policy = issubclass(factory, Policy) if isinstance(factory, type) else callable(factory)
-    require(is_policy, f"{factory!r} is neither a subclass of Policy nor a function that makes a policy")
-    require(name not in model_names(), f"policy={name} is built in; choose another name")
-    POLICIES.add(name, factory, factory)
 
 
 def load_policy(
@@ -98,26 +80,14 @@ def checked_for(railway: Railway, policy: Policy, choice: str) -> Policy:
     return method
 
 
-def _default_tree_search(railway: Railway) -> Usual:
+def _default_tree_search(railway: Railway) -> MCTSDefaults:
     return kind_of(railway).tree_search(railway)
-
-
-def _opening(search: SearchOptions) -> Policy | None:
-    return load_trained("line") if search.warm_start else None
-
-
-def _exact(search: SearchOptions, seconds: float = DEFAULT_SECONDS) -> Policy:
-    return ForEachKind(Optimum(seconds), Exact(seconds, _opening(search)))
 
 
 register_policy("random", partial(Rule, RANDOM))
 register_policy("greedy", partial(Rule, GREEDY))
 register_policy("safe", Safe)
 register_policy("first_come", Safe)
-register_policy("forced_wait", ForcedWait)
-register_policy("path_to_destination", PathToDestination)
-register_policy("tah_fp", partial(TravelAdvance, FIXED_PRIORITY, seconds=DEFAULT_SECONDS))
-register_policy("tah_cf", partial(TravelAdvance, CRITICAL_FIRST, seconds=DEFAULT_SECONDS))
 register_policy("mcts", lambda mcts, seconds=None: MCTS(mcts, _default_tree_search, seconds))
-register_policy("search", lambda search, seconds=None: Search(search, seconds, _opening(search)))
-register_policy("exact", _exact)
+register_policy("search", partial(KindPlanner, "search"))
+register_policy("exact", partial(KindPlanner, "exact"))

@@ -1,4 +1,4 @@
-"""The size, the number of trains and the breakdown rate may each be a range, in the form `[least, most]`."""
+"""The size, the number of trains and the breakdown rate may each be a range, in the form `[min, max]`."""
 
 from dataclasses import replace
 from numbers import Integral, Real

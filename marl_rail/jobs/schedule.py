@@ -9,7 +9,7 @@ from marl_rail.errors import InputError, NoScheduleError, require
 from marl_rail.formats.results import write_assumptions, write_results
 from marl_rail.jobs.comparing.reporting import episode_parts, player_of_one
 from marl_rail.jobs.config.common import JobConfig
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.scheduler import Inputs, Scheduler
 from marl_rail.planners.policy import Policy
@@ -85,7 +85,7 @@ def _write(
     summary = measure.summarise([result])
     bound = f"; {measure.bound_text(summary)}" if "gap" in summary else ""
     written = scheduler.write(folder, simulation, bound)
-    own_figures = {key: getattr(result, key) for key in simulation.rulebook.own_figures}
+    own_figures = {key: getattr(result, key) for key in simulation.rulebook.reader.own_figures}
     if result.penalties:
         own_figures |= {"served": result.served, "penalties": result.penalties}
     conditions = {"safety": simulation.safety, "in_turn": True, "settings": policy.settings(scheduler.railway)}

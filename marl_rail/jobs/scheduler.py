@@ -13,7 +13,7 @@ from marl_rail.sim.simulation import Simulation
 
 
 class Inputs(NamedTuple):
-    """These are the files that `schedule` was given beside the railway, and how to read them."""
+    """The files that `schedule` was given beside the railway, and how to read them."""
 
     state: Path | None
     disruptions: Path | None

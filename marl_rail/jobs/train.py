@@ -16,7 +16,7 @@ from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
 from marl_rail.jobs.config import settings, stored
 from marl_rail.jobs.config.keys import typed
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode

@@ -15,7 +15,7 @@ from marl_rail.render.player import Player
 from marl_rail.render.schematic import require_map
 
 
-class Replay:
+class EpisodeReplay:
     """A replay is what `watch` gives. A notebook shows it as a player."""
 
     def __init__(self, player: Player) -> None:
@@ -43,7 +43,7 @@ class Replay:
         return f'<iframe srcdoc="{escape(self._page())}" sandbox="allow-scripts" style="{size}"></iframe>'
 
 
-def replay_of(config: EvaluateConfig, episode: int) -> Replay:
+def replay_of(config: EvaluateConfig, episode: int) -> EpisodeReplay:
     railway = config.railway(state=config.state)
     require_map(railway)
     policies = config.policies(config.policy, railway)
@@ -53,4 +53,4 @@ def replay_of(config: EvaluateConfig, episode: int) -> Replay:
     for name, policy in policies.items():
         (simulation,) = play(policy, [chosen], config.safety, split_number(config.split), 1, config.in_turn)
         takes[name] = take_of(simulation, policy)
-    return Replay(Player({f"Episode {episode}": takes}))
+    return EpisodeReplay(Player({f"Episode {episode}": takes}))

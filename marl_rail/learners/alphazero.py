@@ -16,12 +16,12 @@ from marl_rail.errors import require, require_at_least, require_share, require_w
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.base import EVALUATION_SEEDS, NetworkLearner, Task
 from marl_rail.learners.network_policy import CategoricalPolicy
-from marl_rail.learners.registry import LEARNERS, Algorithm
+from marl_rail.learners.registry import register_learner
 from marl_rail.learners.supervised import SupervisedLearner, SupervisedOptions, network_and_buffer
 from marl_rail.models.tensors import masked_log_probs, predict
 from marl_rail.observations.arrays import Seen, Space
 from marl_rail.planners.guidance import Guidance
-from marl_rail.planners.mcts.guided import MAX_NODES, Finding, findings
+from marl_rail.planners.mcts.guided import MAX_NODES, SearchResult, run_searches
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import SEEDS, Simulation
@@ -68,7 +68,7 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
         for result in islice(self.searches, samples):
             simulation = result.simulation
             observation = result.observation.seen_by(simulation.memory, np.array([simulation.turn]))
-            targets = np.append(min(1.0, result.value), result.chances)
+            targets = np.append(min(1.0, result.value), result.probs)
             self.buffer.add(observation, simulation.mask[None], targets[None])
 
     def losses(self, observations: Any, masks: Tensor, targets: Tensor) -> dict[str, Tensor]:
@@ -81,7 +81,7 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
     def _guide(self, observations: Seen, masks: Array) -> Guidance:
         return guidance_from(predict(self.network, observations, self.device))
 
-    def _self_play(self) -> Iterator[Finding]:
+    def _self_play(self) -> Iterator[SearchResult]:
         """Search and play without end. New layouts are drawn once each episode has ended about twice."""
         search = MCTSOptions(iterations=self.options.iterations)
         idle_draws = 0
@@ -90,7 +90,7 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
             idle_draws = idle_draws + 1 if all(episode.done for episode in episodes) else 0
             require(idle_draws < MAX_IDLE_DRAWS, f"{self.task.railway.name}: no train ever has a choice to learn from")
             ended = 0
-            for result in findings(episodes, self.task.observation, self._guide, search):
+            for result in run_searches(episodes, self.task.observation, self._guide, search):
                 yield result
                 simulation = result.simulation
                 simulation.act(self._action(result))
@@ -109,9 +109,9 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
     def _seed(self) -> int:
         return int(self.task.random.integers(EVALUATION_SEEDS, SEEDS))
 
-    def _action(self, result: Finding) -> int:
+    def _action(self, result: SearchResult) -> int:
         random = self.task.random
-        weights = result.simulation.mask if random.random() < self.options.straying else result.chances
+        weights = result.simulation.mask if random.random() < self.options.straying else result.probs
         sums = weights.cumsum()
         return int(np.searchsorted(sums, random.random() * sums[-1], side="right"))
 
@@ -129,4 +129,4 @@ class AlphaZeroPolicy(CategoricalPolicy):
         return guidance_from(self.outputs(observations, masks))
 
 
-LEARNERS.add("alphazero", Algorithm(AlphaZero, AlphaZeroPolicy, AlphaZeroOptions), AlphaZero, reserve=False)
+register_learner("alphazero", AlphaZero, AlphaZeroPolicy, AlphaZeroOptions)

@@ -31,7 +31,7 @@ from marl_rail.models.recurrent import RecurrentNetwork
 from marl_rail.models.tensors import as_tensors, load_weights, masked_log_probs, weights_of, with_prefix
 from marl_rail.observations.arrays import Seen, Space, number_count, space_with
 from marl_rail.planners.guidance import Guidance
-from marl_rail.planners.policy import Deciders
+from marl_rail.planners.runner import Deciders
 from marl_rail.railway.model import Railway
 from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of

@@ -10,20 +10,13 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from marl_rail.learners.base import Learner
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.plugins import Registry
+from marl_rail.plugins import Registry, is_reserved
 
-NEWER_MODELS = ("flatland",)  # a user's run had such a name first, and keeps it
 _MODULES = {
-    "dqn": "learners.dqn",
-    "ppo": "learners.ppo",
-    "imitation": "learners.imitation",
-    "alphazero": "learners.alphazero",
-    "gate": "kinds.flatland.learners.gate",
-    "actor_critic": "kinds.circuits.learners.actor_critic",
-    "q_table": "kinds.lines.learners.q_table",
-    "sarsa": "kinds.lines.learners.sarsa",
-    "policy_search": "kinds.lines.learners.policy_search",
-    "dispatcher": "kinds.lines.learners.dispatcher",
+    "dqn": "marl_rail.learners.dqn",
+    "ppo": "marl_rail.learners.ppo",
+    "imitation": "marl_rail.learners.imitation",
+    "alphazero": "marl_rail.learners.alphazero",
 }
 
 
@@ -41,13 +34,8 @@ class NoOptions:
     pass
 
 
-LEARNERS: Registry[Algorithm] = Registry(
-    "algo", {name: f"marl_rail.{module}" for name, module in _MODULES.items()}, newer=["alphazero", "gate"]
-)
-# By the name of the observation that brings it.
-IMITATION_METHODS: Registry[Algorithm] = Registry(
-    "imitation", {"routes": "marl_rail.kinds.stations.learners.route_learner"}
-)
+LEARNERS: Registry[Algorithm] = Registry("algo", _MODULES)
+IMITATION_METHODS: Registry[Algorithm] = Registry("imitation")  # by the name of the observation that brings it
 
 
 def register_learner(name: str, learner: type[Learner], policy: type[TrainedPolicy], options: type = NoOptions) -> None:
@@ -55,7 +43,6 @@ def register_learner(name: str, learner: type[Learner], policy: type[TrainedPoli
     for kind, base in ((learner, Learner), (policy, TrainedPolicy)):
         require(isinstance(kind, type) and issubclass(kind, base), f"{kind!r} is not a subclass of {base.__name__}")
     require(isinstance(options, type) and is_dataclass(options), f"the options must be a dataclass, not {options!r}")
-    require(name != "central", "algo=central is built in; choose another name")
     LEARNERS.add(name, Algorithm(learner, policy, options), learner)
 
 
@@ -72,7 +59,7 @@ def model_names() -> list[str]:
 
 def checkpoint_path(source: str | Path) -> Path:
     own = Path(source).expanduser()
-    taken = source in NEWER_MODELS and (own / FILE_NAME).is_file()
+    taken = not is_reserved("policy", str(source)) and (own / FILE_NAME).is_file()
     return MODELS / source if source in model_names() and not taken else own
 
 

@@ -18,9 +18,7 @@ from marl_rail.notices import warn
 from marl_rail.observations.arrays import Shape, Space, number_count, shape_of, zero_rows
 from marl_rail.plugins import Registry, call_with
 
-NETWORKS: Registry[Callable[..., nn.Module]] = Registry(
-    "algo.network", {"gated": "marl_rail.kinds.flatland.learners.gated_network"}, newer=["gated"]
-)
+NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
 MAX_LAYERS = 100
 MAX_WEIGHTS = 200_000_000
 MAX_BATCH_BYTES = 4_000_000_000
@@ -150,6 +148,6 @@ def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Modu
 
 
 register_network("layers", DenseNetwork)
-NETWORKS.add("rows", RowNetwork, RowNetwork, reserve=False)
-NETWORKS.add("graph", GraphNetwork, GraphNetwork, reserve=False)
-NETWORKS.add("dilated", DilatedNetwork, DilatedNetwork, reserve=False)
+register_network("rows", RowNetwork)
+register_network("graph", GraphNetwork)
+register_network("dilated", DilatedNetwork)

@@ -16,7 +16,7 @@ WHOLE = ""  # the name of the only part of an observation that is no dict
 
 
 class ArrayDict(dict[str, Array]):
-    """This is a dict of arrays that have the same rows. Any index but a name picks rows from all of them."""
+    """A dict of arrays that have the same rows. Any index but a name picks rows from all of them."""
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):

@@ -95,7 +95,7 @@ class GraphObservation(Observation):
         self.nodes = nodes
         self.space = _space(nodes, railway.actions)
         self._links = track_links(self.rulebook)
-        ticks_a_place = max(1.0, float(self.rulebook.typical_stay()))
+        ticks_a_place = max(1.0, float(self.rulebook.reader.typical_stay()))
         distance_a_place = ticks_a_place if self.rulebook.distances_are_ticks else 1.0
         self._scales = FeatureScales(HALF_FAR * distance_a_place, HALF_LONG * ticks_a_place)
 

@@ -23,8 +23,8 @@ FAINT = 0.5  # the brightness of a way that is not the shortest
 HALF_FADED = 16  # moves after which the shortest way has lost half of its further brightness
 
 
-class Search(NamedTuple):
-    """This is the working space for finding a train's ways."""
+class WaysWorkspace(NamedTuple):
+    """The working space for finding a train's ways."""
 
     queue: Array  # of places
     is_queued: Array  # for each place
@@ -69,7 +69,9 @@ class ImageObservation(FramedObservation):
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, self.centred, out)
         if out.shape[1] > len(CHANNELS):
-            search = Search(np.empty(self.rows * self.columns, np.int64), np.zeros(len(self.rulebook.places), bool))
+            search = WaysWorkspace(
+                np.empty(self.rows * self.columns, np.int64), np.zeros(len(self.rulebook.places), bool)
+            )
             _add_ways(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, self.centred, search, out)
         if self.turned:
             _turn(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.rotates, out)
@@ -136,7 +138,7 @@ def _brighten(image: Array, channel: int, corner: Cell, place: Record, brightnes
 
 @inner
 def _draw_ways(
-    rulebook: Rulebook, state: State, train: int, channel: int, corner: Cell, image: Array, search: Search
+    rulebook: Rulebook, state: State, train: int, channel: int, corner: Cell, image: Array, search: WaysWorkspace
 ) -> None:
     """Draw the train's shortest way, fading with each move, and all its other ways within the frame faintly."""
     waypoint = rulebook.next_waypoint(state, train)
@@ -175,7 +177,7 @@ def _add_ways(
     trains: Array,
     walls: Array,
     centred: bool,
-    search: Search,
+    search: WaysWorkspace,
     out: Array,
 ) -> None:
     for k in range(len(trains)):

@@ -8,14 +8,6 @@ import numpy as np
 from gymnasium.spaces import Box, Dict
 
 from marl_rail.errors import InputError, require
-from marl_rail.kinds.circuits.observation import MeetObservation
-from marl_rail.kinds.displib.observation import ContestsObservation
-from marl_rail.kinds.flatland.observations.gate import GateObservation
-from marl_rail.kinds.flatland.observations.paths import PathsObservation
-from marl_rail.kinds.flatland.observations.tree import TreeObservation
-from marl_rail.kinds.flatland.observations.ways import WaysObservation
-from marl_rail.kinds.lines.observation import TrafficObservation
-from marl_rail.kinds.stations.observations.routes import RoutesObservation
 from marl_rail.observations.arrays import each_row
 from marl_rail.observations.base import Observation
 from marl_rail.observations.flatland import FlatlandObservation
@@ -42,15 +34,7 @@ register_observation("local", LocalObservation)
 register_observation("vector", VectorObservation)
 register_observation("image", ImageObservation)
 register_observation("flatland", FlatlandObservation)
-register_observation("traffic", TrafficObservation)
-register_observation("routes", RoutesObservation)
-register_observation("meet", MeetObservation)
-OBSERVATIONS.add("graph", GraphObservation, GraphObservation, reserve=False)
-OBSERVATIONS.add("tree", TreeObservation, TreeObservation, reserve=False)
-OBSERVATIONS.add("ways", WaysObservation, WaysObservation, reserve=False)
-OBSERVATIONS.add("paths", PathsObservation, PathsObservation, reserve=False)
-OBSERVATIONS.add("gate", GateObservation, GateObservation, reserve=False)
-OBSERVATIONS.add("contests", ContestsObservation, ContestsObservation, reserve=False)
+register_observation("graph", GraphObservation)
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:

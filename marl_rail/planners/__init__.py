@@ -1,1 +1,1 @@
-"""These policies need no training."""
+"""Policies that need no training."""

@@ -7,7 +7,7 @@ import numpy as np
 from marl_rail.observations.arrays import highest
 from marl_rail.sim.tables import Array
 
-GAP = 3.0  # between the logits of the best action and the worst, where a policy has no chances of its own
+LOGIT_RANGE = 3.0  # between the logits of the best action and the worst, where a policy has no probabilities of its own
 
 
 class Guidance(NamedTuple):
@@ -19,16 +19,16 @@ class Guidance(NamedTuple):
 
 
 def softmax(logits: Array, masks: Array) -> Array:
-    """Return the chance of each action, which is 0 where the mask forbids it."""
+    """Return the probability of each action, which is 0 where the mask forbids it."""
     allowed = np.where(masks, logits, -np.inf)
     weights = np.exp(allowed - allowed.max(axis=1, keepdims=True))
-    chances: Array = weights / weights.sum(axis=1, keepdims=True)
-    return chances
+    probs: Array = weights / weights.sum(axis=1, keepdims=True)
+    return probs
 
 
 def logits_from(values: Array, masks: Array) -> Array:
     """Turn values of any scale into logits with the same order."""
     best = highest(values, masks)[:, None]
     shortfalls = np.where(masks, best - values, 0.0)
-    logits: Array = -GAP * shortfalls / (shortfalls.max(axis=1, keepdims=True) + 1e-9)
+    logits: Array = -LOGIT_RANGE * shortfalls / (shortfalls.max(axis=1, keepdims=True) + 1e-9)
     return logits

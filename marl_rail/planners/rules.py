@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.planners.policy import Policy
+from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rng import draw
@@ -20,7 +20,7 @@ RANDOM, GREEDY, CAREFUL = range(3)
 
 @inline
 def random_action(rulebook: Rulebook, state: State) -> int:
-    """Draw any allowed action, waiting included, with equal chance."""
+    """Draw any allowed action, waiting included, with equal probability."""
     chosen = WAIT
     count = 1
     for action in range(1, rulebook.rules[0].actions):
@@ -99,8 +99,8 @@ def finish_safely(simulation: Simulation) -> None:
 
 
 @dataclass(frozen=True)
-class Rule(Policy):
-    """This policy follows the rule RANDOM or GREEDY."""
+class Rule(EpisodePolicy):
+    """Follows the rule RANDOM or GREEDY."""
 
     rule: int
 
@@ -111,8 +111,8 @@ class Rule(Policy):
         _follow(simulation, self.rule)
 
 
-class Safe(Policy):
-    """This policy is greedy under the safety mask: first come, first served."""
+class Safe(EpisodePolicy):
+    """Greedy under the safety mask: first come, first served."""
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return True

@@ -9,24 +9,17 @@ from marl_rail.sim.state import PASSAGE_WORDS, WAIT, state_words
 from marl_rail.sim.tables import Array
 
 
-def undisturbed(rulebook: Rulebook) -> Rulebook:
-    """Return the same railway with rules of its own, under which no train loses time at random."""
-    rules = rulebook.rules.copy()
-    rules["breakdown_rate"] = 0
-    rules["slow_rate"] = 0
-    rules["delay_rate"] = 0
-    return rulebook._replace(rules=rules)
-
-
-def calm_copy(simulation: Simulation) -> Simulation:
+def undisturbed_copy(simulation: Simulation) -> Simulation:
     """Return a copy of the episode that logs its moves from now on, and in which no train loses time at random."""
-    calm = simulation.copy()
-    calm.rulebook = undisturbed(calm.rulebook)
-    moves = max(calm.rulebook.max_moves(), len(calm.rulebook.legs) + len(calm.railway.trains))
+    undisturbed = simulation.copy()
+    undisturbed.rulebook = undisturbed.rulebook.undisturbed()
+    moves = max(
+        undisturbed.rulebook.reader.max_moves(), len(undisturbed.rulebook.legs) + len(undisturbed.railway.trains)
+    )
     log = np.zeros(PASSAGE_WORDS * moves, np.int64)
-    calm.move_to(np.concatenate([calm.memory[: state_words(calm.rulebook, journal=True)], log]))
-    calm.state.clock["logged"] = 0
-    return calm
+    undisturbed.move_to(np.concatenate([undisturbed.memory[: state_words(undisturbed.rulebook, journal=True)], log]))
+    undisturbed.state.clock["logged"] = 0
+    return undisturbed
 
 
 class Script:
@@ -112,7 +105,7 @@ def _successions(rulebook: Rulebook, places: Array) -> tuple[Array, Array]:
     pairs = []
     last_entry: dict[int, int] = {}
     for row, place in enumerate(places.tolist()):
-        for resource in rulebook.resources_of(place):
+        for resource in rulebook.reader.resources_of(place):
             if resource in last_entry:
                 pairs.append((last_entry[resource], row))
             last_entry[resource] = row

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from marl_rail._compile.jit import inline
-from marl_rail.railway.model import NONE, SlowOrder, Train
+from marl_rail.railway.model import NONE, SlowOrder
 
 # `others` counts the leg's orders that follow this one.
 SLOW_ORDER = np.dtype(
@@ -20,7 +19,7 @@ ROUNDING = 1e-7
 
 @inline
 def may_leave(entered: Any, stay: Any, earliest: Any) -> Any:
-    """Return when a train may leave: after its least stay, and never before its timetabled departure.
+    """Return when a train may leave: after its minimum stay, and never before its timetabled departure.
 
     It takes numbers or, from Python, arrays.
     """
@@ -28,16 +27,16 @@ def may_leave(entered: Any, stay: Any, earliest: Any) -> Any:
 
 
 @inline
-def running_time(orders: Any, first: int, entered: int, usual: int) -> int:
+def running_time(orders: Any, first: int, entered: int, normal: int) -> int:
     """Return the ticks for a leg whose slow orders begin at row `first`.
 
     Only the part that is run while an order holds takes longer.
     """
     if first == NONE:
-        return usual
+        return normal
     last = first + orders[first]["others"]
     time = 0.0
-    left = float(usual)
+    left = float(normal)
     while left > ROUNDING and time < LONGEST_RUN:
         factor = 1.0
         change = LONGEST_RUN
@@ -65,16 +64,8 @@ def order_table(orders: Sequence[SlowOrder]) -> Any:
     return np.array([(*order, len(orders) - k) for k, order in enumerate(orders, 1)], SLOW_ORDER)
 
 
-def longest_running_time(orders: Sequence[SlowOrder], usual: int) -> int:
+def longest_running_time(orders: Sequence[SlowOrder], normal: int) -> int:
     """Return a bound on a leg's running time. An order slows a train for no longer than it holds."""
-    slowest = min(LONGEST_RUN, usual * math.prod(min(LONGEST_RUN, order.factor) for order in orders) if usual else 0)
+    slowest = min(LONGEST_RUN, normal * math.prod(min(LONGEST_RUN, order.factor) for order in orders) if normal else 0)
     held = sum(order.end - order.start for order in orders)
-    return math.ceil(min(slowest, usual + held)) + sum(order.extra for order in orders)
-
-
-def leaving_early(trains: tuple[Train, ...]) -> tuple[Train, ...]:
-    """Return the trains under `rules.early_departures`: the timetable holds one only where it has a minimum halt."""
-    return tuple(
-        replace(train, itinerary=tuple(leg if leg.duration else leg._replace(earliest=None) for leg in train.itinerary))
-        for train in trains
-    )
+    return math.ceil(min(slowest, normal + held)) + sum(order.extra for order in orders)

@@ -1,4 +1,4 @@
-"""These families are made of other railways: a list of them, or one for each number in a range."""
+"""Families that are made of other railways: a list of them, or one for each number in a range."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,12 +12,12 @@ Range = tuple[int, int]  # the least and the greatest
 
 def require_alike(railway: Railway, example: Railway) -> None:
     """Raise InputError unless one policy can play both, under one set of rules."""
-    for what, own, usual in (
+    for what, own, expected in (
         ("kinds of railway", railway.kind, example.kind),
         ("rules", (railway.rules, railway.breakdown_range), (example.rules, example.breakdown_range)),
         ("actions, since only one is a grid", railway.layout.compass, example.layout.compass),
     ):
-        require(own == usual, f"{example.name} and {railway.name} have different {what}, so they cannot be mixed")
+        require(own == expected, f"{example.name} and {railway.name} have different {what}, so they cannot be mixed")
 
 
 def with_actions(parts: Parts, actions: int) -> Parts:
@@ -143,5 +143,5 @@ class Varied:
 def _drawn_from(ends: Range | None, seed: int, purpose: str, difficulty: float) -> int | None:
     if ends is None:
         return None
-    least, most = ends
-    return least + drawn(seed, purpose, 1 + round(difficulty * (most - least)))
+    low, high = ends
+    return low + drawn(seed, purpose, 1 + round(difficulty * (high - low)))

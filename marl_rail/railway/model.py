@@ -5,14 +5,11 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime, timedelta
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from marl_rail.errors import require, require_at_least, require_share, require_whole
-from marl_rail.kinds.circuits.freight_plan import Duty, FreightPlan
-from marl_rail.kinds.displib.problem import DispatchingProblem
-from marl_rail.kinds.flatland.railway.level import Level
+from marl_rail.errors import require, require_at_least, require_share
 from marl_rail.plugins import Registry
 from marl_rail.railway.splits import ANY_START
 
@@ -21,14 +18,13 @@ NORTH, EAST, SOUTH, WEST = range(4)
 HEADINGS = ("north", "east", "south", "west")
 STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each heading
 REWARDS: Registry[Any] = Registry(
-    "reward", dict.fromkeys(("paper", "delay", "flatland", "arrival", "counterfactual"), "marl_rail.sim.rewards")
+    "reward", dict.fromkeys(("paper", "delay", "flatland", "counterfactual"), "marl_rail.sim.rewards")
 )
 RATES_IN_A_RANGE = 17  # evenly spread; so few that episodes share their tables
 SLOWEST = 1000
-MAX_DAYS = 3660
-MINUTES_A_DAY = 24 * 60
 
 Cell = tuple[int, int]
+OwnRules = TypeVar("OwnRules", bound="Rules")
 
 
 def opposite(heading: int) -> int:
@@ -67,7 +63,7 @@ class Place:
     direction: int  # EAST or WEST: the way the train travels as a whole
     heading: int  # the way it faces in the drawing
     successors: tuple[int, ...] = ()  # the place that action 1, 2, ... leads to, or NONE
-    duration: int = 1  # least stay of a train without an itinerary
+    duration: int = 1  # minimum stay of a train without an itinerary
 
 
 @dataclass(frozen=True)
@@ -102,12 +98,12 @@ class Leg(NamedTuple):
     """A leg is one place of an itinerary."""
 
     place: int
-    duration: int  # least stay
+    duration: int  # minimum stay
     earliest: int | None = None  # the train never leaves before this
     due: int | None = None  # leaving after this counts as delay
     arrival: int | None = None  # the timetabled one, which binds nobody
     track: int = NONE  # taken if it is free; otherwise any
-    duty: Duty | None = None  # in a freight operation
+    own: Any = None  # what only its kind of railway knows of it
     slow_orders: tuple[SlowOrder, ...] = ()  # those that hold only for a time; any others are part of `duration`
 
 
@@ -124,49 +120,48 @@ class Train:
     destination: int = NONE
     closes: int | None = None  # it only stands in for a track that is closed from this tick
     pace: int = 1  # without an itinerary, it takes this many times each place's duration
-    circuit: int = NONE  # in a freight operation
-    start_leg: int = NONE  # it stands in this leg of its circuit from the first tick, and is ready at `start`
+    own: Any = None  # what only its kind of railway knows of it
 
 
 @dataclass(frozen=True)
 class Rules:
-    """These rules may differ between railways. docs/railways/simulator.md states those that may not."""
+    """The rules that may differ between railways. A kind adds its own in a subclass.
+
+    docs/railways/simulator.md states the rules that never differ.
+    """
+
+    made_for: ClassVar[str] = "any railway"  # what a message says of a subclass whose rule is set on another kind
+    harmless_elsewhere: ClassVar[bool] = False  # that gives a warning, and not an error
 
     headway: int = 1  # a track is free this long after a train has left it
     wait: int = 1  # a train that chooses to wait decides again this much later
     patience: int = 120  # time-out when a train has waited this many times in a row with nothing running
     time_limit: int | None = None  # time-out at this tick; by default ample to run the trains one by one
-    early_departures: bool = False  # a train may leave a station early where it has no minimum halt
     shift: int = 0  # each episode moves each train's timetable by up to this much, either way
-    breakdown_rate: float = 0.0  # chance of a breakdown in each place
+    breakdown_rate: float = 0.0  # the probability of a breakdown in each place
     breakdown_min: int = 5
     breakdown_max: int = 20
-    slow_rate: float = 0.0  # chance of extra running time in each place that is not a station
+    slow_rate: float = 0.0  # the probability of extra running time in each place that is not a station
     slow_max: int = 5
     reward: str = "paper"
-    deadlock_penalty: float = 1000.0  # paid by each deadlocked train under the delay reward
-    days: int = 200  # the length of an episode on circuits, to which the rest apply too
-    warm_up_days: int = 5  # cycles that begin earlier are not counted; at most a quarter of `days`
-    crew_first: int = 540  # the minute of the first crew change
-    crew_every: int = 480
-    crew_minutes: int = 15  # for which all trains stop
-    routine_rate: float = 1.0  # on a DISPLIB problem, the chance of being asked about a move that holds nobody up
+    deadlock_penalty: float = 1000.0  # for each deadlocked train under the delay reward
 
     def __post_init__(self) -> None:
         require_at_least(0, headway=self.headway, shift=self.shift, deadlock_penalty=self.deadlock_penalty)
         require_at_least(1, wait=self.wait, patience=self.patience, time_limit=self.time_limit)
         require_at_least(1, breakdown_min=self.breakdown_min, slow_max=self.slow_max)
         require_at_least(self.breakdown_min, breakdown_max=self.breakdown_max)
-        require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate, routine_rate=self.routine_rate)
+        require_share(breakdown_rate=self.breakdown_rate, slow_rate=self.slow_rate)
         REWARDS.require(self.reward)
-        require_whole(1, MAX_DAYS, days=self.days)
-        require_at_least(0, warm_up_days=self.warm_up_days, crew_first=self.crew_first, crew_minutes=self.crew_minutes)
-        require_at_least(self.crew_minutes + 1, crew_every=self.crew_every)
 
     @property
     def disturbed(self) -> bool:
         """Tell whether trains lose time at random."""
         return bool(self.breakdown_rate or self.slow_rate)
+
+    def as_type(self, subclass: type[OwnRules]) -> OwnRules:
+        """Return the same rules as those of a kind, with its defaults for the rules that are missing here."""
+        return self if isinstance(self, subclass) else subclass(**vars(self))
 
     def changed(self) -> list[str]:
         """Return the names of the rules that differ from their defaults."""
@@ -174,12 +169,12 @@ class Rules:
 
 
 class Parts(NamedTuple):
-    """These are the fields of a `Railway` that may differ from one episode to the next."""
+    """The fields of a `Railway` that may differ from one episode to the next."""
 
     layout: Layout
     trains: tuple[Train, ...]
-    level: Level | None = None
-    problem: DispatchingProblem | None = None
+    level: Any = None
+    problem: Any = None
     epoch: datetime | None = None
     zone: timedelta | None = None
 
@@ -216,11 +211,12 @@ class Railway:
     name: str = "railway"
     epoch: datetime | None = None  # the date and time of tick 0, where a tick is a minute
     family: Family | None = field(default=None, repr=False)
-    operations: FreightPlan | None = field(default=None, repr=False)  # what the circuits were built from
-    level: Level | None = field(default=None, repr=False)  # under Flatland's rules, what it was built from
+    # A kind keeps what it built the railway from in `operations`, `level` or `problem`. The core reads none of them.
+    operations: Any = field(default=None, repr=False)
+    level: Any = field(default=None, repr=False)
     zone: timedelta | None = field(default=None, repr=False)  # the offset of `epoch` from UTC, if it is known
-    problem: DispatchingProblem | None = field(default=None, repr=False)  # under DISPLIB's rules, likewise
-    kind: str = ""  # names its rulebook and its file in jobs/kinds; by default "timetable" or "routing"
+    problem: Any = field(default=None, repr=False)
+    kind: str = ""  # its name in the registry of kinds; by default "timetable" or "routing"
     stated_rules: frozenset[str] = field(default=frozenset(), repr=False)  # those that a user or a file has set
     breakdown_range: tuple[float, float] | None = None  # from which each episode draws `rules.breakdown_rate`
 
@@ -241,6 +237,11 @@ class Railway:
             return railway
         rates = np.linspace(*self.breakdown_range, RATES_IN_A_RANGE)
         return _with_breakdown_rate(railway, float(rates[drawn(seed, "breakdown_rate", len(rates))]))
+
+    def timestamp(self, tick: int) -> str:
+        """Write a tick as a date and time. The railway must have an `epoch`."""
+        assert self.epoch is not None
+        return (self.epoch + timedelta(minutes=int(tick))).isoformat()
 
     @property
     def is_generated(self) -> bool:

@@ -8,11 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from marl_rail.errors import InputError, require
-from marl_rail.kinds.stations.generators.families import HELD_OUT_ONE_IN
 from marl_rail.notices import warn
 from marl_rail.railway.mixtures import Mixture, require_alike, with_actions
 from marl_rail.railway.model import NONE, Cell, Layout, Parts, Railway
-from marl_rail.railway.splits import ANY_START, TEST_START, TRAINING_START, VALIDATION_START, colour_hash, split_of
+from marl_rail.railway.splits import (
+    ANY_START,
+    HELD_OUT_LAYOUTS,
+    TEST_START,
+    TRAINING_START,
+    VALIDATION_START,
+    colour_hash,
+    split_of,
+)
 
 SAMPLES = 48  # layouts from which the sizes and the splits of all are judged
 ROOM_TO_SPARE = 2  # times the points of the largest sample, for `obs=vector`
@@ -95,4 +102,4 @@ def _split_of(layout: Layout) -> int:
                 beside[place.resource].add(layout.places[successor].resource)
                 beside[layout.places[successor].resource].add(place.resource)
     tracks = {resource: layout.resources[resource].tracks for resource in beside}
-    return split_of(colour_hash(beside, tracks), HELD_OUT_ONE_IN)
+    return split_of(colour_hash(beside, tracks), HELD_OUT_LAYOUTS)

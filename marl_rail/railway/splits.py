@@ -9,6 +9,7 @@ from marl_rail.errors import require, require_one_of
 ANY_START, TRAINING_START, TEST_START, VALIDATION_START = range(4)
 SPLITS = {"train": TRAINING_START, "validation": VALIDATION_START, "test": TEST_START}
 COLOUR_ROUNDS = 4
+HELD_OUT_LAYOUTS = 4  # one generated layout in so many is kept for the test
 
 Node = TypeVar("Node")
 

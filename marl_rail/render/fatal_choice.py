@@ -51,7 +51,7 @@ def fatal_choice(simulation: Simulation, knot: Collection[int]) -> FatalChoice |
         fatal = search.earliest_fatal(moves[: fatal + 1], everyone)
     train, time, _, after = moves[fatal]
     rulebook = simulation.rulebook
-    chosen_at = int(rulebook.clock_time(time - rulebook.ticks_to_move))
+    chosen_at = int(rulebook.reader.clock_time(time - rulebook.ticks_to_move))
     return FatalChoice(train, chosen_at, int(rulebook.places["resource"][after[0]])) if after else None
 
 
@@ -60,7 +60,7 @@ def _moves_of(simulation: Simulation) -> list[_Move]:
     if len(simulation.passages()):
         rows = simulation.passages()[["time", "train", "place", "leg"]].tolist()
     else:
-        stays = simulation.rulebook.stays(simulation.state)
+        stays = simulation.rulebook.reader.stays(simulation.state)
         lasts = stays[(np.diff(stays["train"], append=NONE) != 0) & (stays["open"] == 0)]
         rows = stays[["entered", "train", "place", "leg"]].tolist()
         rows += [(left, train, NONE, NONE) for left, train in lasts[["left", "train"]].tolist()]
@@ -81,8 +81,8 @@ class _Search:
         self._rulebook = simulation.rulebook
         self._tracks = self._rulebook.resources["tracks"].tolist()
         self._points = self._rulebook.places["point"]
-        self._goals = self._points[self._rulebook.last_goals(simulation.state)]
-        self._held_in = cache(self._rulebook.resources_of)
+        self._goals = self._points[self._rulebook.reader.last_goals(simulation.state)]
+        self._held_in = cache(self._rulebook.reader.resources_of)
         self._ways = cache(self._find_ways)
         self._leaves = cache(self._can_leave)
         self._hopeless = set[Position]()

@@ -132,7 +132,7 @@ def record_steps(steps: Iterable[Simulation]) -> Recording:
 
 
 def _empty_recording(simulation: Simulation) -> Recording:
-    return Recording(simulation.railway, cast_of(simulation), simulation.rulebook.tick_name, (0, 0))
+    return Recording(simulation.railway, cast_of(simulation), simulation.rulebook.reader.tick_name, (0, 0))
 
 
 def _stays_of_cast(simulation: Simulation, recording: Recording) -> Array:
@@ -147,7 +147,7 @@ def _add_episode(
 ) -> None:
     """Add the moves, the period and the arrivals. A deadlock is shown once its train has come to a stand."""
     rulebook = simulation.rulebook
-    end = int(stays["left"].max() if len(stays) else rulebook.clock_time(simulation.now))
+    end = int(stays["left"].max() if len(stays) else rulebook.reader.clock_time(simulation.now))
     first, last = shown_period(int(stays["entered"].min(initial=end)), end)
     if recording.has_map:
         _add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
@@ -157,7 +157,7 @@ def _add_episode(
     recording.period = first, max([last, *(since for since, _ in recording.deadlocks.values())])
     trains = simulation.state.trains[: len(recording.cast.numbers)]
     arrived = np.flatnonzero(trains["status"] == ARRIVED).tolist()
-    recording.arrivals = {train: int(rulebook.clock_time(trains["ready"][train])) for train in arrived}
+    recording.arrivals = {train: int(rulebook.reader.clock_time(trains["ready"][train])) for train in arrived}
     recording.departures = dict(stays[["train", "entered"]][np.diff(stays["train"], prepend=NONE) != 0].tolist())
 
 
@@ -175,7 +175,7 @@ def _add_causes(recording: Recording, simulation: Simulation, releases: Array | 
 def _note_deadlocks(simulation: Simulation, recording: Recording) -> None:
     new = [train for train in np.flatnonzero(simulation.deadlocked()).tolist() if train not in recording.deadlocks]
     for train, others in waits_for(simulation, new).items():
-        recording.deadlocks[train] = int(simulation.rulebook.clock_time(simulation.now)), others
+        recording.deadlocks[train] = int(simulation.rulebook.reader.clock_time(simulation.now)), others
 
 
 def _note_stops(simulation: Simulation, recording: Recording) -> None:

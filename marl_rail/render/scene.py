@@ -42,7 +42,7 @@ def cast_of(simulation: Simulation) -> Cast:
     if not simulation.railway.layout.can_be_drawn:
         return Cast(numbers, [], [], arrive, have_stops=False)
     drawing = drawing_of(simulation.railway)
-    places = simulation.rulebook.last_goals(simulation.state)[: len(numbers)].tolist()
+    places = simulation.rulebook.reader.last_goals(simulation.state)[: len(numbers)].tolist()
     spots = {place: drawing.fold.moved(drawing.goal(place)) for place in set(places)}
     order = {spot: k for k, spot in enumerate(sorted(set(spots.values())))}
     return Cast(
@@ -50,7 +50,7 @@ def cast_of(simulation: Simulation) -> Cast:
         [colour_of(order[spots[place]]) for place in places],
         [spots[place] for place in places],
         arrive,
-        bool(simulation.rulebook.stop_count()),
+        bool(simulation.rulebook.reader.stop_count()),
     )
 
 
@@ -59,7 +59,7 @@ def next_stops(simulation: Simulation) -> dict[int, Spot]:
     rulebook = simulation.rulebook
     trains = simulation.state.trains
     places = rulebook.goals[trains["destination"]]
-    has_one = (places != rulebook.last_goals(simulation.state)) & (trains["status"] == ON_RAILWAY)
+    has_one = (places != rulebook.reader.last_goals(simulation.state)) & (trains["status"] == ON_RAILWAY)
     drawing = drawing_of(simulation.railway)
     return {train: drawing.goal(int(places[train])) for train in np.flatnonzero(has_one).tolist()}
 
@@ -75,7 +75,9 @@ def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[i
     holders = simulation.state.tracks["train"]
     found = {}
     for train in trains:
-        ahead = [resource for place in simulation.places_ahead(train) for resource in rulebook.resources_of(place)]
+        ahead = [
+            resource for place in simulation.places_ahead(train) for resource in rulebook.reader.resources_of(place)
+        ]
         wanted = rulebook.resources[ahead]
         others = (
             holders[first : first + count].tolist() for first, count in wanted[["first_track", "tracks"]].tolist()
@@ -100,7 +102,7 @@ def scene_of(simulation: Simulation) -> Scene:
         share = 1 - min(1, max(0, ready - now) / max(1, rulebook.legs["duration"][leg])) if under_way else 1
         look = look_of(deadlocked=stuck[train], broken=broken_until > now, waiting=ready < now)
         trains[train] = folded(drawing, drawing.pose(stand, share)), look
-    clock = clock_text(simulation.railway, rulebook.tick_name, rulebook.clock_time(now))
+    clock = clock_text(simulation.railway, rulebook.reader.tick_name, rulebook.reader.clock_time(now))
     arrived = set(np.flatnonzero(rows["status"] == ARRIVED).tolist())
     blockers = waits_for(simulation, np.flatnonzero(stuck).tolist())
     return Scene(cast, clock, trains, arrived, blockers, next_stops(simulation))

@@ -69,7 +69,7 @@ def waits_of(
         for part, broken in _split_at_breakdowns(halt, breakdowns.get(halt.train, ())):
             causes = [(part.since, part.until, BREAKDOWN, NONE)] if broken else blame.causes(part)
             for since, until, holder, wanted in causes:
-                times = int(rulebook.clock_time(since)), int(rulebook.clock_time(until))
+                times = int(rulebook.reader.clock_time(since)), int(rulebook.reader.clock_time(until))
                 waits.append(Wait(halt.train, halt.stands_in, *times, until - since, holder, wanted))
     return sorted(waits, key=lambda wait: wait.since)
 
@@ -102,17 +102,21 @@ def _halts(simulation: Simulation, period: tuple[float, float]) -> Iterator[_Hal
     rulebook = simulation.rulebook
     # The log has one row for each place, even if a train holds several resources there, or none.
     visits = (
-        stays_from_log(rulebook, simulation.state) if len(simulation.passages()) else rulebook.stays(simulation.state)
+        stays_from_log(rulebook, simulation.state)
+        if len(simulation.passages())
+        else rulebook.reader.stays(simulation.state)
     )
     ends = np.searchsorted(visits["train"], visits["train"], "right")
     has_arrived = simulation.state.trains["status"][visits["train"]] == ARRIVED
     is_real = rulebook.services["is_closure"][visits["train"]] == 0
     halted = is_real & (visits["left"] > visits["ready"]) & ~(has_arrived & (visits["open"] > 0))
-    halted &= (rulebook.clock_time(visits["left"]) > period[0]) & (rulebook.clock_time(visits["ready"]) <= period[1])
+    halted &= (rulebook.reader.clock_time(visits["left"]) > period[0]) & (
+        rulebook.reader.clock_time(visits["ready"]) <= period[1]
+    )
     for row in np.flatnonzero(halted).tolist():
         train, place, ready, left, still_there = visits[["train", "place", "ready", "left", "open"]][row].item()
         next_places = visits["place"][row + 1 : ends[row]][:PLACES_AHEAD].tolist()
-        held = rulebook.resources_of(place)
+        held = rulebook.reader.resources_of(place)
         ahead = simulation.places_ahead(train) if still_there else next_places
         yield _Halt(train, held[0] if held else NONE, ready, left, ahead)
     # Trains that never arrive have no one time at which they are due to enter.
@@ -157,7 +161,7 @@ class _Blame:
 
     def __init__(self, simulation: Simulation, releases: Array) -> None:
         self._rulebook = simulation.rulebook
-        stays = self._rulebook.stays(simulation.state)
+        stays = self._rulebook.reader.stays(simulation.state)
         self._stays = stays[np.argsort(stays["resource"], kind="stable")]
         self._firsts = np.searchsorted(self._stays["resource"], np.arange(len(releases) + 1))
         self._releases = releases
@@ -167,7 +171,7 @@ class _Blame:
 
     def causes(self, halt: _Halt) -> list[tuple[int, int, int, int]]:
         """Divide a halt among those who held the train up. A part is a start, an end, a holder and a resource."""
-        resources = [resource for place in halt.ahead for resource in self._rulebook.resources_of(place)]
+        resources = [resource for place in halt.ahead for resource in self._rulebook.reader.resources_of(place)]
         parts = list[tuple[int, int, int, int]]()
         time = halt.since
         while time < halt.until:

@@ -1,6 +1,6 @@
 """What a decision is worth to all trains is found by making it in a copy of the state, and playing on."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from marl_rail._compile.jit import inline
 from marl_rail.sim.decisions import end_round
@@ -12,6 +12,7 @@ from marl_rail.sim.state import RUNNING, WAIT, copy_state, open_state
 from marl_rail.sim.tables import Array
 
 
+@runtime_checkable
 class Credits(Protocol):
     """A rulebook with this method offers `rules.reward=counterfactual`."""
 

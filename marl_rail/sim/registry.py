@@ -1,32 +1,32 @@
 """A railway's kind names its rulebook, which is found here."""
 
+from functools import cache
 from weakref import WeakKeyDictionary
 
 from marl_rail.errors import require
-from marl_rail.kinds.circuits.sim.rulebook import Circuits
-from marl_rail.kinds.displib.sim.rulebook import Displib
-from marl_rail.kinds.flatland.sim.rulebook import Flatland
-from marl_rail.kinds.lines.sim.rulebook import Timetable
-from marl_rail.kinds.stations.sim.rulebook import Routing
+from marl_rail.kind_registry import KINDS, kind_module
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebook import Rulebook
 
 Rulebooks = tuple[type[Rulebook], ...]
-
-RULEBOOKS: dict[str, type[Rulebook]] = {
-    "timetable": Timetable,
-    "routing": Routing,
-    "circuits": Circuits,
-    "flatland": Flatland,
-    "displib": Displib,
-}
 
 _built: WeakKeyDictionary[Railway, Rulebook] = WeakKeyDictionary()
 
 
 def rulebook_class(railway: Railway) -> type[Rulebook]:
     """Return the class of the railway's rulebook, without building its tables."""
-    return RULEBOOKS[railway.kind]
+    return _rulebook_class(railway.kind)
+
+
+@cache
+def _rulebook_class(kind: str) -> type[Rulebook]:
+    rulebook: type[Rulebook] = kind_module(kind, "kind").KIND.rulebook
+    return rulebook
+
+
+def all_rulebooks() -> Rulebooks:
+    """Return the class of each kind's rulebook. That imports every kind."""
+    return tuple(map(_rulebook_class, KINDS))
 
 
 def rulebook_of(railway: Railway) -> Rulebook:

@@ -17,7 +17,7 @@ class Result:
     never_departed: tuple[str, ...]
     lower_bound: float | None = None  # no schedule has less delay, or on a station fewer steps; planners set it
     waiting_per_day: float | None = None  # on circuits, in minutes over all trains
-    episode_return: float = 0.0  # the mean over the trains of all that each was paid
+    episode_return: float = 0.0  # the mean over the trains of the sum of their rewards
     score: float | None = None  # on a Flatland level, from 0 to 1
     arrived: float | None = None  # there, the share of the trains
     objective: int | None = None  # on a DISPLIB problem, its cost

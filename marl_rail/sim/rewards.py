@@ -7,39 +7,27 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail._compile.jit import hot_kernel
 from marl_rail.errors import InputError, require
-from marl_rail.kinds.displib.sim.rulebook import Displib
-from marl_rail.kinds.flatland.sim.rulebook import Flatland
-from marl_rail.kinds.lines.sim.rulebook import Timetable
 from marl_rail.railway.model import NONE, REWARDS, Railway
 from marl_rail.sim.counterfactual import Credits
-from marl_rail.sim.registry import require_rulebook
+from marl_rail.sim.registry import all_rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.scores import DELAY, NOTHING, PAPER, SETTLED
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
-from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State, new_scratch, open_state
-from marl_rail.sim.tables import ARRIVAL, CONSIDERATE, DELAY, NOTHING, PAPER, SETTLED, THOUSAND, Array
-
-SOLVED_SHARE = 0.5  # of the paper's reward; the rest is for the train's own speed
-# Costs under the arrival reward, against 1 for arriving. They are high, since a jam keeps many more trains outside.
-STANDING = 0.015  # for each step on the grid
-STUCK = 5.0
-LATE = 1.5  # for a delay as long as the episode
-# Costs under the considerate reward, each for as many steps as the episode has.
-OWN_DELAY = 3.0
-OWN_STANDING = 1.0
-HINDERING = 1.0
+from marl_rail.sim.state import new_scratch, open_state
+from marl_rail.sim.tables import Array
 
 
 class Reward:
     """Write `score` or `credit`, and call `register_reward`. Many episodes share one object, so keep no history."""
 
-    ends_on_arrival: ClassVar[bool] = True  # False: a train stays to the end of the episode, and is paid until then
+    ends_on_arrival: ClassVar[bool] = True  # False: a train stays to the end of the episode, and is rewarded until then
     ends_in_deadlock: ClassVar[bool] = False  # a deadlocked train has had all that it gets
     only_at_the_end: ClassVar[bool] = False  # every score is 0 until then
     costs_only: ClassVar[bool] = False  # scores are minutes lost, which a learner must scale and not put off
     needs_safety: ClassVar[bool] = False
-    gamma: ClassVar[float | None] = None  # the discount that suits it, if a learner's usual one does not
+    gamma: ClassVar[float | None] = None  # the discount that suits it, if a learner's default does not
     compiled: ClassVar[int] = NONE  # the number under which batches work it out inside their step
 
     def __init__(self, railway: Railway) -> None:
@@ -52,7 +40,7 @@ class Reward:
         return 0.0
 
     def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
-        """Return the pay for one decision, before it is carried out. It is added to the train's next reward."""
+        """Return the reward for one decision, before it is carried out. It is added to the train's next reward."""
         return 0.0
 
     @property
@@ -60,7 +48,7 @@ class Reward:
         """Tell whether the subclass has a `credit` of its own."""
         return type(self).credit is not Reward.credit
 
-    def pays_for_decisions(self, safety: bool) -> bool:
+    def needs_credits(self, safety: bool) -> bool:
         """Tell whether credits must be worked out. Raise InputError if the reward needs the mask and has none."""
         require(safety or not self.needs_safety, f"rules.reward={self.railway.rules.reward} needs safety=true")
         return self.gives_credit
@@ -101,78 +89,15 @@ def _made(kind: type[Reward], railway: Railway) -> Reward:
     return kind(railway)
 
 
-@inline
-def _paper_score(rulebook: Rulebook, state: State, train: int) -> float:
-    if state.clock[0].outcome != SOLVED:
-        return 0.0
-    train_state = state.trains[train]
-    service = rulebook.services[train]
-    taken = train_state.ready - service.start - train_state.shift
-    speed = 1.0 - max(0, rulebook.final_delay(state, train)) / max(1, taken)
-    return float(SOLVED_SHARE + (1.0 - SOLVED_SHARE) * speed)
-
-
-@inner
-def _delay_score(rulebook: Rulebook, state: State, train: int) -> float:
-    rules = rulebook.rules[0]
-    # Scaled so that the mean score of the trains is minus the episode's delay.
-    weight = len(state.trains) / rules.departures / rulebook.services[train].priority
-    value = -weight * rulebook.forecast_cost(state, train)
-    if state.clock[0].outcome == DEADLOCK and rulebook.is_deadlocked(state, train):
-        value -= rules.deadlock_penalty / THOUSAND
-    return float(value)
-
-
-@inner
-def _arrival_score(rulebook: Rulebook, state: State, train: int) -> float:
-    late = rulebook.forecast_delay(state, train) / state.clock[0].ends_at
-    value = 1.0 if state.trains[train].status == ARRIVED else 0.0
-    value -= STANDING * rulebook.time_stood(state, train)
-    value -= LATE * late
-    if rulebook.is_deadlocked(state, train):
-        value -= STUCK
-    return float(value)
-
-
-@inner
-def _considerate_score(rulebook: Rulebook, state: State, train: int) -> float:
-    cost = OWN_DELAY * rulebook.forecast_delay(state, train)
-    cost += OWN_STANDING * rulebook.time_stood(state, train)
-    cost += HINDERING * rulebook.time_hindered(state, train)
-    value = -cost / state.clock[0].ends_at
-    if state.trains[train].status == ARRIVED:
-        value += 1.0
-    elif rulebook.is_deadlocked(state, train):
-        value -= STUCK
-    return float(value)
-
-
-@inline
-def score(rulebook: Rulebook, state: State, train: int) -> float:
-    """Return all that the train has earned so far, under the compiled reward that the rules name."""
-    reward = rulebook.rules[0].reward
-    if reward == NOTHING:
-        return 0.0
-    if reward == ARRIVAL:
-        return _arrival_score(rulebook, state, train)
-    if reward == CONSIDERATE:
-        return _considerate_score(rulebook, state, train)
-    if reward == PAPER:
-        return _paper_score(rulebook, state, train)
-    if reward == SETTLED and state.clock[0].outcome == RUNNING and state.trains[train].status != ARRIVED:
-        return 0.0 - rulebook.cost_so_far(state, train)
-    return _delay_score(rulebook, state, train)
-
-
 @hot_kernel
 def _fill_scores(rulebook: Rulebook, memory: Array, scratch: Array, first: int, scores: Array) -> None:
     state = open_state(rulebook, memory, scratch)
     for offset in range(len(scores)):
-        scores[offset] = score(rulebook, state, first + offset)
+        scores[offset] = rulebook.score(state, first + offset)
 
 
 class CompiledReward(Reward):
-    """Kernels work this kind of reward out, so a batch pays it inside its step."""
+    """Kernels work this kind of reward out, so a batch gives it inside its step."""
 
     def score(self, snapshot: Snapshot, train: int) -> float:
         rulebook, memory = snapshot._source
@@ -185,7 +110,7 @@ class CompiledReward(Reward):
 
 
 class Paper(CompiledReward):
-    """A train is paid at the end of a solved episode: half for that, and up to half for its own speed."""
+    """A train is rewarded at the end of a solved episode: half for that, and up to half for its own speed."""
 
     compiled = PAPER
     ends_on_arrival = False
@@ -193,7 +118,7 @@ class Paper(CompiledReward):
 
 
 class Delay(CompiledReward):
-    """A train pays for its forecast delay as that grows, and a penalty if it is deadlocked."""
+    """The reward is minus the increase in a train's forecast delay, with a penalty if it is deadlocked."""
 
     compiled = DELAY
     costs_only = True
@@ -201,26 +126,9 @@ class Delay(CompiledReward):
 
 
 class Settled(Delay):
-    """Under Flatland's reward a train pays its delay once, when it arrives or the episode ends."""
+    """Flatland's reward: a train is charged its delay once, when it arrives or the episode ends."""
 
     compiled = SETTLED
-
-
-class Arrival(CompiledReward):
-    """On a Flatland level a train earns 1 for arriving, less costs for standing on the grid, delay and deadlock."""
-
-    compiled = ARRIVAL
-    ends_in_deadlock = True
-
-    def __init__(self, railway: Railway) -> None:
-        require_rulebook(railway, (Flatland,), f"rules.reward={railway.rules.reward}")
-        super().__init__(railway)
-
-
-class Considerate(Arrival):
-    """On a Flatland level a train earns 1 for arriving, and pays for its own delay and for that which it causes."""
-
-    compiled = CONSIDERATE
 
 
 class Counterfactual(CompiledReward):
@@ -231,7 +139,9 @@ class Counterfactual(CompiledReward):
     gamma = 0.0  # the two branches already hold the future
 
     def __init__(self, railway: Railway) -> None:
-        require_rulebook(railway, (Timetable, Displib), "rules.reward=counterfactual")
+        if not issubclass(rulebook_class(railway), Credits):
+            offering = tuple(rulebook for rulebook in all_rulebooks() if issubclass(rulebook, Credits))
+            require_rulebook(railway, offering[::-1], "rules.reward=counterfactual")
         super().__init__(railway)
 
     def credit(self, snapshot: Snapshot, train: int, action: int) -> float:
@@ -244,8 +154,6 @@ class Counterfactual(CompiledReward):
 
 
 register_reward("counterfactual", Counterfactual)
-register_reward("arrival", Arrival)
-REWARDS.add("considerate", Considerate, Considerate, reserve=False)
 register_reward("paper", Paper)
 register_reward("delay", Delay)
 register_reward("flatland", Settled)

@@ -29,8 +29,8 @@ def uniform(clock: Record) -> float:
 
 
 @inline
-def mishap(key: int, rate: int, least: int, most: int) -> int:
-    """Return the ticks that are lost: from `least` to `most` with chance `rate`, or else none."""
+def draw_delay(key: int, rate: int, low: int, high: int) -> int:
+    """Return the ticks that are lost: from `low` to `high` with probability `rate`, or else none."""
     if scramble(key, 0) % CERTAIN >= rate:
         return 0
-    return least + scramble(key, 1) % (most - least + 1)
+    return low + scramble(key, 1) % (high - low + 1)

@@ -1,35 +1,30 @@
-"""A rulebook says when a train may move, what it is paid and when an episode ends. Each subclass is in rulebooks/."""
+"""A rulebook says when a train may move, how it is rewarded and when an episode ends."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.railway.model import Railway
 from marl_rail.sim.events.wake_ups import wake_at
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import EpisodeReader
+from marl_rail.sim.scores import default_score
 from marl_rail.sim.state import RUNNING, SOLVED, TIMED_OUT, State
-from marl_rail.sim.stays import stays_from_log
 from marl_rail.sim.tables import NEVER, Array, Tables
-
-# A rulebook has these rules only if it lists them in `extra_rules`. Each is given with what it needs.
-RARE_RULES = {"early_departures": "a line with a timetable", "routine_rate": "a DISPLIB problem"}
 
 
 class Rulebook(Tables):
     """A rulebook holds a railway's tables, and its methods are the rules.
 
     A kernel is compiled for each rulebook that it meets, so asking costs nothing. The methods down to "For Python" are
-    for kernels only, and are `@inline` or `@inner`. Those with a body here are the usual rule.
+    for kernels only, and are `@inline` or `@inner`. Those with a body here are the default rule.
     """
 
     description: ClassVar[str] = "a railway"  # completes "it needs ..."
-    tick_name: ClassVar[str] = "minute"
-    extra_rules: ClassVar[tuple[str, ...]] = ()  # fields of `Rules` that most rulebooks lack
-    own_figures: ClassVar[tuple[str, ...]] = ()  # fields of `Result` that only its `judged` fills
+    reader_class: ClassVar[type[EpisodeReader]] = EpisodeReader
     success: ClassVar[int] = SOLVED  # the outcome that counts as one
     always_masked: ClassVar[bool] = False
     in_turn_only: ClassVar[bool] = False  # no other train has a choice while one decides
-    ends_for_good: ClassVar[bool] = False  # at a time-out all is paid, so no return is cut short
+    ends_for_good: ClassVar[bool] = False  # at a time-out all costs are settled, so it is no truncation
     may_stall: ClassVar[bool] = True  # a train can wait again and again
     distances_are_ticks: ClassVar[bool] = False  # otherwise `distance_to_goal` counts places
     ticks_to_move: ClassVar[int] = 0  # from a decision until the train is in its next place
@@ -38,9 +33,6 @@ class Rulebook(Tables):
     @classmethod
     def check(cls, railway: Railway) -> None:
         """Raise InputError if the railway asks for a rule that this rulebook does not have."""
-        for rule in railway.rules.changed():
-            if rule in RARE_RULES:
-                require(rule in cls.extra_rules, f"{railway.name}: rules.{rule} needs {RARE_RULES[rule]}")
 
     @classmethod
     def build(cls, railway: Railway) -> Self:
@@ -71,16 +63,7 @@ class Rulebook(Tables):
     @inline
     def hold(self, state: State, train: int) -> None:
         """Let a train that has chosen to wait sleep until it is asked again."""
-        clock = state.clock[0]
-        rules = self.rules[0]
-        wake_at(state, train, min(clock.now + rules.wait, self.last_chance(state, train)))
-        if clock.now >= max(clock.busy_until, state.trains[train].ready) + rules.patience:
-            clock.outcome = TIMED_OUT
-
-    @inline
-    def last_chance(self, state: State, train: int) -> int:
-        """Return a later tick by which a waiting train must be asked again."""
-        return NEVER
+        hold_until(self, state, train, NEVER)
 
     def min_stay(self, state: State, train: int) -> int:
         """Return the fewest ticks for which the train stays in its present place."""
@@ -99,11 +82,6 @@ class Rulebook(Tables):
     def target_of(self, state: State, train: int, action: int) -> int:
         """Return the place that a moving action leads to, free or not, or NONE if it leads nowhere."""
         raise NotImplementedError
-
-    @inline
-    def at_last_place(self, state: State, train: int) -> bool:
-        """Tell whether the train will leave the railway from where it is, without being asked."""
-        return False
 
     def shortest_move(self, state: State, train: int, moves: int) -> int:
         """Return the action among `moves` that gets the train home soonest, or WAIT if there is none."""
@@ -150,41 +128,16 @@ class Rulebook(Tables):
         raise NotImplementedError
 
     @inline
-    def forecast_cost(self, state: State, train: int) -> float:
-        """Return the same as `forecast_delay`, with its fraction under rules that weigh several penalties."""
-        return float(self.forecast_delay(state, train))
+    def score(self, state: State, train: int) -> float:
+        """Return the train's return so far, under the compiled reward that the rules name."""
+        return default_score(self, state, train)
 
-    @inline
-    def cost_so_far(self, state: State, train: int) -> float:
-        """Return the part of `forecast_cost` that the train pays before its journey ends."""
-        return 0.0
-
-    @inline
-    def final_delay(self, state: State, train: int) -> int:
-        """Return how late an arrived train left the railway."""
-        return int(state.trains[train].delay)
-
-    @inline
-    def time_stood(self, state: State, train: int) -> int:
-        """Return the ticks that the train has stood on the railway, with those of a breakdown that has begun."""
-        return 0
-
-    @inline
-    def time_hindered(self, state: State, train: int) -> int:
-        """Return the ticks for which the train has kept others waiting, where the rules count them."""
-        return 0
+    # For tree search
 
     @inline
     def shared_cost(self, state: State) -> int:
         """Return what the episode costs at least, beyond its trains' mean delay."""
         return 0
-
-    @inline
-    def total_waiting(self, state: State) -> float:
-        """Return all trains' waiting so far, under rules that pay one dispatcher for all of them."""
-        return 0.0
-
-    # The end
 
     @inline
     def cut_short(self, state: State, tick: int) -> None:
@@ -197,50 +150,31 @@ class Rulebook(Tables):
 
     # For Python
 
+    @property
+    def reader(self) -> EpisodeReader:
+        """Return what reads the results and the logs of episodes under these rules."""
+        return self.reader_class(self)
+
+    def undisturbed(self) -> Self:
+        """Return the same railway with rules of its own, under which no train loses time at random."""
+        rules = self.rules.copy()
+        rules["breakdown_rate"] = 0
+        rules["slow_rate"] = 0
+        return self._replace(rules=rules)
+
     def as_known(self, memory: Array, episodes: Array) -> tuple[Array, Array]:
         """Return the states `memory[episodes]` without what cannot be known yet, as another such pair of arrays."""
         return memory, episodes
 
-    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
-        """Return the episode's result, given the usual one, each train's `forecast_delay`, and the state's array."""
-        return result
 
-    def missed_bound(self, state: State) -> str | None:
-        """Say why time ran out, if a train has missed a time that it had to keep."""
-        return None
-
-    def last_goals(self, state: State) -> Array:
-        """Return the place at which each train's journey ends. `goals` has only that for which it is bound next."""
-        goals: Array = self.goals[state.trains["destination"]]
-        return goals
-
-    def stop_count(self) -> int:
-        """Return how many stops all routed trains have on their way."""
-        return 0
-
-    def share_done(self, state: State) -> float | None:
-        """Return the share of the episode that is over once the next move is made, or None if nobody can tell."""
-        return None
-
-    def resources_of(self, place: int) -> list[int]:
-        """Return the resources that a train holds in the place."""
-        return [int(self.places["resource"][place])]
-
-    def typical_stay(self) -> float:
-        """Return the mean ticks that a train needs for a place."""
-        return float(self.legs["duration"].mean() if len(self.legs) else self.places["duration"].mean())
-
-    def clock_time(self, ticks: Any) -> Any:
-        """Turn a tick, or an array of them, into the time that people would read on a clock."""
-        return ticks
-
-    def max_moves(self) -> int:
-        """Return ample room for an episode's log, or 0 if its journal tells all."""
-        return 0
-
-    def stays(self, state: State) -> Array:
-        """Return the episode so far as STAY rows, train after train."""
-        return stays_from_log(self, state)
+@inline
+def hold_until(rulebook: Tables, state: State, train: int, latest: int) -> None:
+    """Let a waiting train sleep for `rules.wait`, but no longer than until `latest`. Waiting too long is a time-out."""
+    clock = state.clock[0]
+    rules = rulebook.rules[0]
+    wake_at(state, train, min(clock.now + rules.wait, latest))
+    if clock.now >= max(clock.busy_until, state.trains[train].ready) + rules.patience:
+        clock.outcome = TIMED_OUT
 
 
 def require_only_rules(railway: Railway, rules: tuple[str, ...], whose: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import importlib
 import operator
 from typing import Any
 
@@ -110,9 +109,7 @@ def require_room_for(railway: Railway, episodes: int, key: str) -> None:
 
 
 def no_start(railway: Railway) -> InputError:
-    if any(train.start_leg != NONE for train in railway.trains):
-        return InputError(f"{railway.name}: from the given positions, trains would wait for each other for ever")
-    return InputError(f"{railway.name}: found no solvable start for {len(railway.trains)} trains; use fewer")
+    return InputError(f"{railway.name}: {rulebook_of(railway).reader.why_no_start()}")
 
 
 class Simulation:
@@ -144,7 +141,7 @@ class Simulation:
         self.logged = logged
         self.safety = safety or rulebook.always_masked
         self.in_turn = in_turn or rulebook.in_turn_only
-        self.route_costs = 0
+        self.rulebook_option = 0
         self.lower_bound: float | None = None
         self._lay_out(on or self._railway_of(seed))
         self.reset(seed, self.railway)
@@ -158,7 +155,7 @@ class Simulation:
         self.reward = reward_of(railway)
         self.actions = int(self.rulebook.rules[0]["actions"])
         self.scratch = new_scratch(self.rulebook)
-        log = PASSAGE_WORDS * self.rulebook.max_moves() if self.logged else 0
+        log = PASSAGE_WORDS * self.rulebook.reader.max_moves() if self.logged else 0
         require(log <= LARGEST_LOG, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains")
         self.move_to(np.zeros(state_words(self.rulebook, journal=True) + log, np.int64))
 
@@ -199,7 +196,7 @@ class Simulation:
         if not _reset(self.rulebook, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
             raise no_start(self.railway)
         self._clock["at_once"] = not self.in_turn
-        self._clock["route_costs"] = self.route_costs
+        self._clock["option"] = self.rulebook_option
         self._first_score = float(self.scores().sum())
 
     def set_safety(self, safety: bool) -> None:
@@ -215,9 +212,15 @@ class Simulation:
         if self._clock["asked"]:
             _act(self.rulebook, self.memory, self.scratch, NONE)
 
-    def set_route_costs(self, costs: int) -> None:
-        """Let trains announce the routes that are cheapest by these packed costs, in this episode and the next ones."""
-        self.route_costs = self._clock["route_costs"] = costs
+    def set_rulebook_option(self, option: int) -> None:
+        """Choose the setting that the rulebook reads from `Clock.option`, for this episode and the next ones."""
+        self.rulebook_option = self._clock["option"] = option
+
+    def known_memory(self) -> Array:
+        """Return the state without what has been drawn but cannot be known yet. A planner must start from this."""
+        memory, rows = self.rulebook.as_known(self.memory[None], np.zeros(1, np.int64))
+        known: Array = memory[rows[0]]
+        return known
 
     @property
     def now(self) -> int:
@@ -245,8 +248,10 @@ class Simulation:
     def observe(self, obs: str, **options: Any) -> Any:
         """Return what the train `turn` sees under the observation with this name, such as "graph"."""
         require(not self.done, "the episode is over, so no train has the turn")
-        observations = importlib.import_module("marl_rail.observations.registry")  # it is built on this module
-        return observations.seen_in_turn(self, obs, options)
+        # The one import that runs upwards: observations are built on this module, and the method is public.
+        from marl_rail.observations.registry import seen_in_turn
+
+        return seen_in_turn(self, obs, options)
 
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""
@@ -264,9 +269,9 @@ class Simulation:
 
     def stays(self) -> Array:
         """Return STAY rows, train after train, with the times that people would read."""
-        stays = self.rulebook.stays(self.state)
+        stays = self.rulebook.reader.stays(self.state)
         for column in ("entered", "left", "ready"):
-            stays[column] = self.rulebook.clock_time(stays[column])
+            stays[column] = self.rulebook.reader.clock_time(stays[column])
         return stays
 
     def masks(self, turn_only: bool = False) -> Array:
@@ -311,7 +316,7 @@ class Simulation:
 
     def explain(self) -> str:
         """Say which trains are stuck, and where."""
-        missed = self.rulebook.missed_bound(self.state)
+        missed = self.rulebook.reader.missed_bound(self.state)
         if missed:
             return missed
         trains = self.state.trains
@@ -334,7 +339,7 @@ class Simulation:
         def names(chosen: Array) -> tuple[str, ...]:
             return tuple(self.railway.trains[k].name for k in np.flatnonzero(chosen))
 
-        usual = Result(
+        common = Result(
             outcome=self.outcome,
             steps=self.now,
             delay=float(
@@ -346,4 +351,4 @@ class Simulation:
             lower_bound=self.lower_bound,
             episode_return=(float(self.scores().sum()) - self._first_score) / len(trains),
         )
-        return self.rulebook.judged(usual, self.forecasts(), self.memory)
+        return self.rulebook.reader.judged(common, self.forecasts(), self.memory)

@@ -41,7 +41,7 @@ def _measure_distances(rulebook: Rulebook, memory: Array, scratch: Array, places
 
 @dataclass(frozen=True)
 class Snapshot:
-    """This is the railway at one moment. Numbers of places and resources index `railway.layout`.
+    """The railway at one moment. Numbers of places and resources index `railway.layout`.
 
     In the snapshots that `Observation.observe_all` gets, every field has one more axis in front, for the episodes.
     """

@@ -1,4 +1,4 @@
-"""These functions begin an episode."""
+"""Begin an episode."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE

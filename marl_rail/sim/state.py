@@ -6,7 +6,7 @@ import numpy as np
 
 from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import in_callers_frame, inline
-from marl_rail._compile.views import WORD, view
+from marl_rail._compile.views import WORD, view, words_in
 from marl_rail.sim.tables import Array, Tables, record
 
 RUNNING, SOLVED, DEADLOCK, TIMED_OUT = range(4)  # Clock.outcome
@@ -14,48 +14,8 @@ NOT_STARTED, ON_RAILWAY, ARRIVED = range(3)  # Train.status
 WAIT = 0  # the action
 GO = 1  # the action that moves a train with only one way on
 
-SEARCH_BUDGET = 4096  # positions that one search for a witness may visit
-FEW_TRAINS = 8  # with more, that search takes too long
-VISITED_SLOTS = 2 * SEARCH_BUDGET
+FEW_TRAINS = 8  # with more, an exhaustive search for a way to finish takes too long
 
-CLOCK = record(
-    *("now", "outcome"),
-    "turn",  # the train that must decide, or NONE
-    "allowed",  # a bit for each action that moves it
-    "safety",
-    "route_costs",  # if not 0, trains on a level announce the cheapest routes by these, with the mask on or off
-    "only_greedy",  # no other rule will decide, so a slow mask may stop at the first safe move that `greedy` would take
-    "at_once",  # the trains of a tick all choose before any of them moves
-    *("round", "asked"),  # the number of such a round of choices, and how much of `due` it has asked
-    *("first", "first_allowed"),  # the train that had the turn when the round began
-    "seed",  # fixes the episode's disturbances, whatever the trains decide
-    "stream",  # the random stream of starts and policies
-    *("moves", "arrived"),
-    *("due", "queued", "rostered", "witnessed"),  # how much of `due`, `queue`, `roster` and `witness` is in use
-    "busy_until",  # when the last train on the railway becomes ready
-    "recheck",  # when the first headway ends that a due train waits for
-    "ends_at",  # the tick at which time runs out
-    *("rival", "rival_leg", "rival_at"),  # of the meet that is to be decided: who, its leg on the segment, and when
-    "asks_all",  # even about routine moves, whatever the rules' `routine_rate`
-    "logged",  # passages so far, with those for which the log had no room
-)
-TRAIN = record(
-    *("status", "place", "leg", "track", "destination"),
-    "ready",  # when it may leave its place; once arrived, when it left the railway
-    "shift",  # added to its timetable
-    "due",  # routed trains: when it would arrive alone
-    "delay",  # of its departures so far, in ticks
-    *("moves", "broken_until"),
-    *("chosen", "chosen_in"),  # its action, and 1 more than the round in which it chose that
-    "next_sleeper",
-    *("berth", "next_booked"),  # the multi-track resource that it holds or is bound for
-    "ticket",  # orders the trains in runs of single track
-    "gave_way",  # on a DISPLIB problem, when it first chose to wait in its present place, or NEVER
-    "owed",  # switch time that its next leg takes longer
-    "departures",  # of its open circuit so far; the lead train counts them
-    *("checked_at", "checked_tick", "checked", "safe"),  # actions already tested for a witness since the last move
-)
-USAGE = record("held", "first_sleeper", "booked", "first_booked", "blocked_until")
 TRACK = record("train", "free_at")
 MOVE = record("train", "place")
 VISIT = record("entered", "left", "track")
@@ -67,7 +27,6 @@ PASSAGE = record(
 
 MARKS = record("stamp", "search", "length", "left", "position")
 TRIAL = record("train", "place", "origin", "choice")
-VISITED = record("search", "position")
 
 
 class State(NamedTuple):
@@ -88,7 +47,7 @@ class State(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """This is the working space of the deadlock test and the safety masks. Nothing in it belongs to an episode."""
+    """The working space of the deadlock test and the safety masks. Nothing in it belongs to an episode."""
 
     marks: Array  # [1] MARKS
     seen: Array  # a stamp for each resource or place
@@ -99,39 +58,40 @@ class Scratch(NamedTuple):
     spot: Array  # each train's place in a trial position
     load: Array  # each resource's trains in it
     trial: Array  # TRIAL: the witness being built
-    visited: Array  # VISITED: a hash set of positions
+    own: Array  # words that only the rulebook uses
 
 
 WALK_ARRAYS = 5
-CLOCK_WORDS, TRAIN_WORDS, USAGE_WORDS, TRACK_WORDS = (row.itemsize // 8 for row in (CLOCK, TRAIN, USAGE, TRACK))
-MOVE_WORDS, VISIT_WORDS, PASSAGE_WORDS = (row.itemsize // 8 for row in (MOVE, VISIT, PASSAGE))
-MARKS_WORDS, TRIAL_WORDS, VISITED_WORDS = (row.itemsize // 8 for row in (MARKS, TRIAL, VISITED))
+TRACK_WORDS, MOVE_WORDS, VISIT_WORDS, PASSAGE_WORDS = map(words_in, (TRACK, MOVE, VISIT, PASSAGE))
+MARKS_WORDS, TRIAL_WORDS = map(words_in, (MARKS, TRIAL))
 
 
 @inline
 def _state_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int, int]:
     """Return where due, queue, roster, trains, usage, tracks and witness end."""
     count = len(rulebook.services)
-    roster = CLOCK_WORDS + 3 * count
-    trains = roster + TRAIN_WORDS * count
-    usage = trains + USAGE_WORDS * len(rulebook.resources)
+    clock = words_in(rulebook.clock_row)
+    roster = clock + 3 * count
+    trains = roster + words_in(rulebook.train_row) * count
+    usage = trains + words_in(rulebook.usage_row) * len(rulebook.resources)
     tracks = usage + TRACK_WORDS * rulebook.rules[0]["tracks"]
     witness = tracks + MOVE_WORDS * rulebook.rules[0]["witness_size"]
-    return CLOCK_WORDS + count, CLOCK_WORDS + 2 * count, roster, trains, usage, tracks, witness
+    return clock + count, clock + 2 * count, roster, trains, usage, tracks, witness
 
 
 @inline
 def _state_views(rulebook: Tables, memory: Array, scratch: Array) -> State:
+    clock = words_in(rulebook.clock_row)
     due, queue, roster, trains, usage, tracks, witness = _state_bounds(rulebook)
     own = min(witness + rulebook.rules[0]["own_words"] + rulebook.rules[0]["own_record"], len(memory))
     journal = min(own + VISIT_WORDS * len(rulebook.legs), len(memory))
     return State(
-        view(memory, 0, CLOCK_WORDS, CLOCK),
-        view(memory, CLOCK_WORDS, due, WORD),
+        view(memory, 0, clock, rulebook.clock_row),
+        view(memory, clock, due, WORD),
         view(memory, due, queue, WORD),
         view(memory, queue, roster, WORD),
-        view(memory, roster, trains, TRAIN),
-        view(memory, trains, usage, USAGE),
+        view(memory, roster, trains, rulebook.train_row),
+        view(memory, trains, usage, rulebook.usage_row),
         view(memory, usage, tracks, TRACK),
         view(memory, tracks, witness, MOVE),
         view(memory, witness, own, WORD),
@@ -171,7 +131,7 @@ def _scratch_views(rulebook: Tables, state: State) -> Scratch:
         view(memory, walks, spot, WORD),
         view(memory, spot, load, WORD),
         view(memory, load, trial, TRIAL),
-        view(memory, trial, len(memory) - rulebook.rules[0]["own_scratch"], VISITED),
+        view(memory, trial, len(memory), WORD),
     )
 
 
@@ -211,5 +171,4 @@ def state_words(rulebook: Tables, journal: bool = False) -> int:
 
 def new_scratch(rulebook: Tables) -> Array:
     """Return new working space for kernels. Each thread needs its own."""
-    visited = VISITED_WORDS * rulebook.rules[0]["visited_slots"]
-    return np.zeros(_scratch_bounds(rulebook)[-1] + visited + rulebook.rules[0]["own_scratch"], np.int64)
+    return np.zeros(_scratch_bounds(rulebook)[-1] + rulebook.rules[0]["own_scratch"], np.int64)

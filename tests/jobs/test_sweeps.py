@@ -23,7 +23,7 @@ from marl_rail.formats.sweep_jobs import SweepJob, read_job
 from marl_rail.jobs.comparing.across_seeds import across
 from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.config.stored import read_settings, write_settings
-from marl_rail.kinds.stations.kind import Ticks
+from marl_rail.kinds.stations.kind import Makespan
 from marl_rail.report.comparison import comparison_rows
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.sweeps.charts import sweep_charts
@@ -69,8 +69,8 @@ def test_failing_the_hard_episodes_does_not_look_best():
         return {"by_episode": steps, "mean_steps": np.mean(solved), **rates, **rest}
 
     summaries = {"gives_up": summary([5, None, None]), "finishes": summary([5, 10, 12])}
-    assert comparison_charts(summaries, Ticks())[0].series[0].x.tolist() == [pytest.approx(29 / 3), 9]
-    header, rows = comparison_rows(summaries, Ticks())
+    assert comparison_charts(summaries, Makespan())[0].series[0].x.tolist() == [pytest.approx(29 / 3), 9]
+    header, rows = comparison_rows(summaries, Makespan())
     assert (rows[0][header.index("time-out")], rows[0][header.index("choose")]) == ("66.7%", "at once")
 
 
@@ -82,7 +82,7 @@ def stored_job(number, keys, objective, ticks):
     """A finished job of `train`, whose test episodes all took so many ticks."""
     folder = Path(str(number))
     folder.mkdir()
-    summary = Ticks().summarise([Result("solved", ticks, 0, (), (), ())]) | {"safety": False, "in_turn": True}
+    summary = Makespan().summarise([Result("solved", ticks, 0, (), (), ())]) | {"safety": False, "in_turn": True}
     write_results(folder, {"trained": summary}, env="station", seed=int(keys["seed"]))
     return SweepJob(folder, keys, objective)
 
@@ -104,7 +104,7 @@ def test_a_sweep_is_ranked_by_validation_on_each_railway_whatever_the_tests_say(
     assert "lower is better: trains=2 algo.learning_rate=0.2 (1, 5)" in capsys.readouterr().out
     summary = json.loads(Path("summary.json").read_text())
     assert [best["folders"] for best in summary["best"]] == [["1", "5"], ["2", "6"]]
-    chart = sweep_charts(summary["rows"], summary["swept"], {"mean_steps": Ticks()})[-1]
+    chart = sweep_charts(summary["rows"], summary["swept"], {"mean_steps": Makespan()})[-1]
     line, interval = chart.series[:2]
     assert (chart.x.title, list(chart.x.ticks.values())) == ("trains", ["2", "4"])
     assert (line.name, line.y, interval.y[:2]) == ("algo.learning_rate=0.2", [7, 11], [6, 8])

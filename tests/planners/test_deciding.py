@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from marl_rail import InputError, Simulation, load_policy, load_railway
-from marl_rail.planners.search.planner import RouteSearch
+from marl_rail.kinds.stations.planners.search import RouteSearch
 from railways import call_at, make_line, timetabled
 
 MOVES = {"iterations": 300, "warm_start": False}
@@ -50,9 +50,16 @@ def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
     monkeypatch.setattr(RouteSearch, "plan", lambda *arguments: plans.append(plan(*arguments)))
     railway = load_railway("station")
     search = load_policy("search", search=MOVES)
+    followed = 0
     for seed in range(10):
-        assert decided(search, Simulation(railway, seed, safety)).solved
-    assert len(plans) == 10 or safety
+        free = Simulation(railway, seed)
+        load_policy("search", search=MOVES).play(free)
+        plans.clear()
+        result = decided(search, Simulation(railway, seed, safety))
+        assert result.solved
+        followed += len(plans) == 1 and result.steps == free.result().steps
+    assert followed == 10
+    plans.clear()
 
     random = np.random.default_rng(0)
     for seed in range(10):
@@ -62,7 +69,7 @@ def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
             simulation.act(int(random.choice(np.flatnonzero(simulation.mask))))
         simulation.set_safety(safety)
         assert decided(search, simulation).solved
-    assert len(plans) > 20
+    assert len(plans) > 10  # more than one for each episode
 
 
 def test_search_decides_on_a_level_and_on_a_problem(request):

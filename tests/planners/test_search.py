@@ -11,17 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marl_rail import InputError, Simulation, load_railway
+from marl_rail.jobs.kind_planner import KindPlanner
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.kinds.lines.formats.schedule import write_schedule
-from marl_rail.kinds.lines.kind import Delay
+from marl_rail.kinds.lines.kind import MeanDelay
 from marl_rail.kinds.lines.planners import exact
-from marl_rail.kinds.lines.planners.search import safe_plan
+from marl_rail.kinds.lines.planners.search import carry_out, safe_plan
 from marl_rail.kinds.lines.planners.search_moves import delay_of
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.search import planner as search
 from marl_rail.planners.search import reservations
 from marl_rail.planners.search.annealing import Annealer
-from marl_rail.planners.search.planner import Search, SearchOptions
+from marl_rail.planners.search.planner import SearchOptions
 from railways import call_at, make_line, networks, timetabled, visits
 
 
@@ -30,7 +30,7 @@ def run(policy, railway, seed=0):
 
 
 def searching(iterations):
-    return Search(SearchOptions(iterations), seconds=0)
+    return KindPlanner("search", SearchOptions(iterations, warm_start=False), seconds=0)
 
 
 def goods_before_express():
@@ -52,7 +52,7 @@ def test_the_simulator_accepts_every_plan_with_its_delay(railway):
     spans, bound = searching(300).on(railway).improve(problem, start, 0, threading.Event())
     assert bound - 1e-9 <= delay_of(problem, spans) <= delay_of(problem, start) + 1e-9
     simulation = Simulation(railway)
-    search.carry_out(simulation, problem, spans)
+    carry_out(simulation, problem, spans)
     assert simulation.outcome == "solved"
     assert simulation.result().delay == pytest.approx(delay_of(problem, spans))
 
@@ -62,7 +62,7 @@ def test_the_replay_rejects_a_plan_that_breaks_a_rule():
     problem, spans = safe_plan(simulation)
     spans["entered"][4] -= 1  # the express enters the section within the headway
     with pytest.raises(RuntimeError, match="rejects"):
-        search.carry_out(simulation, problem, spans)
+        carry_out(simulation, problem, spans)
 
 
 @pytest.mark.parametrize("rules", [{"headway": 0}, {"breakdown_rate": 0.05, "slow_rate": 0.2}])
@@ -79,16 +79,16 @@ def test_iterations_and_a_seed_reproduce_the_schedule():
 
 
 def test_ctrl_c_keeps_the_best_schedule(monkeypatch):
-    rounds, meet = itertools.count(), Annealer._meet
+    rounds, meet = itertools.count(), Annealer._synchronise
 
     def meet_then_interrupt(*arguments):
         if next(rounds) == 12:
             os.kill(os.getpid(), signal.SIGINT)
         return meet(*arguments)
 
-    monkeypatch.setattr(Annealer, "_meet", meet_then_interrupt)
+    monkeypatch.setattr(Annealer, "_synchronise", meet_then_interrupt)
     railway = load_railway("line120")
-    result = run(Search(SearchOptions(10**11), 0), railway).result()
+    result = run(KindPlanner("search", SearchOptions(10**11), 0), railway).result()
     assert result.solved
     assert result.delay <= run(RULES["safe"], railway).result().delay
 
@@ -128,7 +128,7 @@ def test_search_reaches_the_proven_optimum(seed):
     pytest.importorskip("ortools")
     railway = load_railway("toy", trains=6)
     proven = run(exact.Exact(120), railway, seed).result()
-    assert Delay().summarise([proven])["proven_optimal"] == 1
+    assert MeanDelay().summarise([proven])["proven_optimal"] == 1
     assert proven.delay > 0
     assert run(searching(20_000), railway, seed).result().delay == pytest.approx(proven.delay)
 
@@ -206,7 +206,7 @@ def test_a_plan_is_played_although_the_callers_mask_would_refuse_it():
     line = make_line([2, 1, 1, 2])
     railway = timetabled(line, call_at(line, "down", "ABCD"), call_at(line, "local", "DC"))
     free, masked = Simulation(railway), Simulation(railway, safety=True)
-    Search(SearchOptions(iterations=20, warm_start=False), None).play([free, masked])
+    KindPlanner("search", SearchOptions(iterations=20, warm_start=False), None).play([free, masked])
     cautious = Simulation(railway, safety=True)
     RULES["safe"].play(cautious)
     assert masked.result().delay == free.result().delay < cautious.result().delay

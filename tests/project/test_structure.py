@@ -9,7 +9,8 @@ from pathlib import Path
 import networkx as nx
 import pytest
 
-from marl_rail.jobs.kind_registry import KINDS
+from marl_rail.jobs.kind import kind_named
+from marl_rail.kind_registry import KINDS
 from paths import ROOT
 
 PACKAGE = ROOT / "marl_rail"
@@ -39,9 +40,11 @@ TELLING_FIELDS = {
     "measure": {"name"},
     "kind": {"name"},
 }
-TELLING_CLASSES = {type(kind).__name__ for kind in KINDS.values()} | {kind.rulebook.__name__ for kind in KINDS.values()}
+TELLING_CLASSES = {type(kind).__name__ for kind in map(kind_named, KINDS)} | {
+    kind.rulebook.__name__ for kind in map(kind_named, KINDS)
+}
 TELLING_CLASSES |= {"Level", "RandomLevels", "DispatchingProblem", "FreightPlan", "runs_under"}
-MEASURES = {kind.measure.name for kind in KINDS.values()}
+MEASURES = {kind.measure.name for kind in map(kind_named, KINDS)}
 
 
 @cache

@@ -76,7 +76,7 @@ def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, 
 def test_a_kernel_is_compiled_once_for_all_installs_of_its_code(site):
     code = (
         "import numpy as np, marl_rail.kinds.flatland.railway.moves_to_go as module; print(module.__file__);"
-        "module.MovesToGo(np.array([[1], [0]]), 9).to([0])"
+        "module.BackwardSearch(np.array([[1], [0]]), 9).to([0])"
     )
 
     def run(install):

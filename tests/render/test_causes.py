@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from marl_rail import Simulation, load_policy, load_railway
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.railway.line import Stop
 from marl_rail.railway.model import NONE
 from marl_rail.render.recording import record
@@ -58,7 +58,7 @@ def test_a_train_waits_outside_a_full_station():
 )
 def test_waits_add_up_to_the_log_and_each_holder_was_there(env, keys):
     simulation, recording = recorded(load_railway(env, **keys), "safe", seed=3)
-    ticks, stays = simulation.rulebook.stays(simulation.state), simulation.stays()
+    ticks, stays = simulation.rulebook.reader.stays(simulation.state), simulation.stays()
     shown = (stays["left"] > recording.period[0]) & (stays["ready"] <= recording.period[1])
     logged = np.maximum(0, ticks["left"] - ticks["ready"])[shown].sum()
     assert sum(wait.length for wait in recording.waits if wait.stands_in != NONE) == logged > 0
@@ -95,7 +95,9 @@ def test_the_fatal_choice_on_a_station_is_the_first_after_which_the_reference_fi
         simulation, recording = recorded(railway, "greedy", seed)
         if not recording.deadlocks:
             continue
-        destinations = [railway.layout.places[goal].point for goal in simulation.rulebook.last_goals(simulation.state)]
+        destinations = [
+            railway.layout.places[goal].point for goal in simulation.rulebook.reader.last_goals(simulation.state)
+        ]
         rules, positions = Positions(railway, destinations), {}
         for train, time, place in simulation.passages()[["train", "time", "place"]].tolist():  # noqa: B007
             positions[train] = place if place != NONE else GONE

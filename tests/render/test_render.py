@@ -14,7 +14,7 @@ from PIL import Image
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.environments.request import bundled_names
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.kinds.flatland.formats.saving import write_level
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.render import look

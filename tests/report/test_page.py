@@ -15,6 +15,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import marl_rail
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
+from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.render.look import PALETTE
 from odd_names import FORMULA, MARKUP, schedule_odd_names
 from paths import FORMAT1
@@ -48,7 +49,7 @@ def write_level():
     marl_rail.evaluate_policies(["greedy", Idle()], env="flatland", size=2, episodes=1, figures=[], out="plan")
 
 
-class Idle(marl_rail.Policy):
+class Idle(EpisodePolicy):
     def play_one(self, simulation, stop):
         while not simulation.done:
             simulation.act(0)

@@ -7,10 +7,10 @@ import networkx as nx
 from hypothesis import strategies as st
 
 from marl_rail import Simulation, load_railway
+from marl_rail.kinds.stations.railway.routes import distances, routed_train
+from marl_rail.kinds.stations.railway.signals import signal_layout
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Railway, Rules, Train
-from marl_rail.railway.routes import distances, routed_train
-from marl_rail.railway.signals import signal_layout
 
 
 def make_line(stations, sections=None):

@@ -4,25 +4,24 @@ import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, TypeVar, get_type_hints
+from typing import TYPE_CHECKING, Any, TypeVar, get_type_hints
 
 from marl_rail.errors import naming, require, require_one_of
 from marl_rail.formats.files.yaml_files import read_yaml
-from marl_rail.kinds.flatland.generators.random_levels import RandomLevels
-from marl_rail.kinds.lines.generators.traffic import Traffic
-from marl_rail.kinds.stations.generators.families import RandomLayouts
-from marl_rail.railway.model import Rules
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 FORMAT = 1
 LARGEST_SETTING = 10**9
 TRACK_KEYS = "layout", "random_layouts", "random_levels", "transitions"
 
-Settings = TypeVar("Settings", "Environment", "Journey", RandomLayouts, RandomLevels, Rules, Traffic)
+Settings = TypeVar("Settings", bound="DataclassInstance")
 
 
 @dataclass(frozen=True)
 class Environment:
-    """These are the keys of an environment file. docs/railways/railways.md describes them."""
+    """The keys of an environment file. docs/railways/railways.md describes them."""
 
     format: int = FORMAT
     layout: str = ""
@@ -45,19 +44,6 @@ class Environment:
         require(len(given) < 2, f"{' and '.join(given)} exclude each other")
         tracks = [key for key in TRACK_KEYS if getattr(self, key) not in (None, "")]
         require(len(tracks) < 2, f"{' and '.join(tracks)} exclude each other")
-
-
-@dataclass(frozen=True)
-class Journey:
-    """A journey is one entry of `trains:`."""
-
-    origin: str | int = ""
-    destination: str | int = ""
-    name: str | int = ""
-    start: int = 0
-    priority: int = 1
-    pace: int = 1
-    heading: str | None = None  # at an origin that is not an end
 
 
 def read_environment(path: Path) -> Environment:

@@ -14,7 +14,7 @@ OUR_RESULTS = "results.json", "solution.json"
 
 
 class JsonFile(NamedTuple):
-    """This is a JSON file that has been read, but not yet checked."""
+    """A JSON file that has been read, but not yet checked."""
 
     path: Path
     name: str  # without `.json` or `.json.gz`

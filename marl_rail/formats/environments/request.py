@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,46 +13,34 @@ import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.environments.environment_file import Environment, changed, read_environment
+from marl_rail.formats.environments.environment_file import Environment, read_environment
 from marl_rail.formats.environments.json_railways import JsonFile, json_paths, read_json_file
+from marl_rail.formats.environments.rule_keys import with_changes
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.files.safekeeping import in_natural_order
-from marl_rail.formats.layouts import read_grid, read_matrix, read_transitions
-from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, tables_in
-from marl_rail.kinds.circuits.tables import is_operation
-from marl_rail.kinds.lines.formats.line_tables import find_table, read_line
-from marl_rail.kinds.lines.formats.printed_page import lacks_only_times
-from marl_rail.kinds.lines.formats.timetable import is_timetable
+from marl_rail.formats.line_tables import LINE_TABLES, find_table, holds_line_tables, read_line
+from marl_rail.formats.tables.sheets import tables_in
+from marl_rail.kind_registry import KINDS, kind_module
+from marl_rail.plugins import is_reserved
 from marl_rail.railway.line import Line
-from marl_rail.railway.model import Layout, Railway, Rules
-from marl_rail.railway.signals import signal_layout
+from marl_rail.railway.model import OwnRules, Railway
 
-NEWER_NAMES = "flatland", "flatland_stops"  # a user's folder had such a name first, and keeps it
 MAX_TRAINS = 100_000  # that are generated or placed at random
-LINE_TABLES = "stations", "sections", "connections"
+PRIORITY_SOURCES = "auto", "table", "train_id"
 ENVIRONMENT_SUFFIXES = ".yaml", ".yml"
 LAYOUT_SUFFIXES = ".txt", ".csv"
-KNOWN_FILES = ".yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = "PathLike | Railway | nx.Graph[Any] | Sequence[Source]"
 
 
 class Found(NamedTuple):
-    """This is what `env=` turned out to name."""
+    """What `env=` turned out to name."""
 
     name: str
     folder: Path  # from which the paths in `spec` start
     spec: Environment
     graph: nx.Graph[Any] | None = None  # given from Python, in place of a file
-
-
-class Track(NamedTuple):
-    """This is what a layout's file holds."""
-
-    layout: Line | Layout | None  # None where a timetable implies it
-    timetable: Location | None = None  # one that comes with it
-    needs_traffic: bool = False  # tables of a line get no trains at random, unless `trains` asks for them
 
 
 def bundled_files() -> dict[str, Path]:
@@ -73,7 +61,7 @@ def find(env: object) -> Found:
         raise InputError(f"env must be a name, a path, a networkx graph, a Railway or a list of such, not {env!r}")
     name = os.fspath(env)
     path = Path(name).expanduser()
-    if isinstance(env, str) and name in bundled_names() and not (name in NEWER_NAMES and _holds_a_railway(path)):
+    if isinstance(env, str) and name in bundled_names() and (is_reserved("env", name) or not _holds_a_railway(path)):
         path = bundled_files()[name]
     require(name and path.exists(), f"env={name} is no file, folder or bundled name ({', '.join(bundled_names())})")
     if path.is_dir():
@@ -89,16 +77,6 @@ def _is_only_a_feed(folder: Path) -> bool:
     return (folder / "stop_times.txt").is_file() and not find_table(folder, "timetable")
 
 
-def _read_matrix(path: Path, in_seconds: bool) -> Layout:
-    """Read a table that is no timetable. If it is no matrix either, say what it looks like."""
-    try:
-        return read_matrix(path, in_seconds)
-    except InputError:
-        if lacks_only_times(Location(path)):
-            raise InputError(f"{path} looks like a printed timetable, but no train has a time, such as 08:05") from None
-        raise
-
-
 def _holds_a_railway(path: Path) -> bool:
     return path.is_dir() and bool(tables_in(path) or json_paths(path))
 
@@ -110,12 +88,12 @@ class Request:
     name: str
     folder: Path
     spec: Environment
-    graph: nx.Graph[Any] | None
-    trains: Any  # a number or None; in the loader also a range
-    size: Any
-    timetable: Path | None
-    state: Path | None
-    priorities: str
+    graph: nx.Graph[Any] | None = None
+    trains: Any = None  # a number; in the loader also a range
+    size: Any = None
+    timetable: Path | None = None
+    state: Path | None = None
+    priorities: str = "table"
 
     @cached_property
     def path(self) -> Path | None:
@@ -139,15 +117,23 @@ class Request:
             return []
         return [read_json_file(path) for path in paths]
 
+    def only_json_file(self) -> JsonFile:
+        """Return the one problem or level that a plan is checked against."""
+        count = len(self.json_files)
+        require(count == 1, f"{self.path} holds {count} problems or levels; give the one that the plan is for")
+        return self.json_files[0]
+
     @cached_property
     def layout_files(self) -> list[Path]:
         """Return the files of a folder that holds one layout in each, or nothing for any other environment.
 
         Where it has environment files, the other files are the ones that those name.
         """
-        if self.path is None or not self.path.is_dir() or json_paths(self.path) or is_operation(self.path):
+        if self.path is None or not self.path.is_dir() or json_paths(self.path):
             return []
         if any(find_table(self.path, table) for table in (*LINE_TABLES, "timetable")):
+            return []
+        if Request(self.name, self.path, Environment(layout=".")).recognised_kind():
             return []
         files = [path for path in self.path.iterdir() if path.is_file() and not path.name.startswith(".")]
         environments = [path for path in files if path.suffix.lower() in ENVIRONMENT_SUFFIXES]
@@ -156,46 +142,34 @@ class Request:
         return in_natural_order([path for path in files if path.suffix.lower() in LAYOUT_SUFFIXES])
 
     @cached_property
-    def track(self) -> Track:
-        """Read the track from a graph, a list of transitions, tables, a matrix or a grid."""
-        in_seconds = self.spec.timing == "seconds"
+    def line(self) -> Line | None:
+        """Return the stations and sections of an undirected graph or of tables, or None if the track has none."""
         if self.graph is not None:
             require(not self.graph.is_multigraph(), "a multigraph is not supported; give a section's `tracks` instead")
-            if isinstance(self.graph, nx.DiGraph):
-                return Track(signal_layout(self.graph, in_seconds))
-            return Track(Line(self.graph))
-        path = self.path
-        if path is None:
-            with naming(self.name):
-                return Track(read_transitions(self.spec.transitions or []))
-        if path.is_dir() or (is_workbook(path) and any(find_table(path, table) for table in LINE_TABLES)):
-            self.refuse("a line")
-            # An environment file names its traffic itself.
-            timetable = find_table(path, "timetable") if Path(self.name).expanduser() == path else None
-            return Track(read_line(path), timetable, needs_traffic=True)
-        suffix = path.suffix.lower()
-        if is_workbook(path) or suffix in TEXT_SUFFIXES:
-            sheet = find_table(path, "timetable") if is_workbook(path) else None
-            table = sheet or Location(path)
-            if table.sheet or is_timetable(table):
-                return Track(None, table)
-            return Track(_read_matrix(path, in_seconds))
-        advice = "; `convert` reads a GTFS feed" if suffix == ".zip" else ""
-        require(suffix == ".txt", f"{path}: expected {KNOWN_FILES}{advice}")
-        self.refuse("a grid")
-        return Track(read_grid(path))
+            return None if self.graph.is_directed() else Line(self.graph)
+        if self.path is None or not holds_line_tables(self.path):
+            return None
+        self.refuse("a line")
+        return read_line(self.path)
 
-    def rules(self, usual: Mapping[str, Any]) -> Rules:
-        """Return the rules that the environment states, with `usual` for those that it does not."""
+    def rules(self, defaults: OwnRules) -> OwnRules:
+        """Return the rules that the environment states, with `defaults` for those that it does not."""
         with naming(self.name):
-            return changed(Rules(), {**usual, **self.spec.rules})
+            return with_changes(defaults, self.spec.rules)
+
+    def recognised_kind(self) -> str | None:
+        """Return the first kind of railway that recognises the request. Later ones are not imported."""
+        return next((kind for kind in KINDS if kind_module(kind, "recognition").recognises(self)), None)
 
     def refuse(self, what: str, *keys: str) -> None:
         """Raise InputError if one of these keys is given, or `timing`, since they do not apply to `what`."""
+        self.refuse_keys(what, *keys)
+        require(self.spec.timing == "steps", f"{self.name}: timing=seconds needs an origin-destination matrix")
+
+    def refuse_keys(self, what: str, *keys: str) -> None:
         for key in keys:
             given = getattr(self, key, None) or getattr(self.spec, key, None)
             require(not given, f"{self.name}: {key} and the like do not apply to {what}")
-        require(self.spec.timing == "steps", f"{self.name}: timing=seconds needs an origin-destination matrix")
 
     def refuse_state(self) -> None:
         """Raise InputError if the trains' positions at the start are given."""

@@ -10,9 +10,9 @@ import numpy as np
 from tqdm import tqdm
 
 from marl_rail.jobs.comparing.seed_folders import SeedFolder, members_of
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.planners.policy import Policy
+from marl_rail.planners.policy import Policy, takes_turns
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
 from marl_rail.report.measure import Measure, Summary, standard_error
@@ -152,7 +152,7 @@ def _summary(railway: Railway, policy: Policy, asked: Conditions, played: Played
         **kind.sum_up(railway, played.kept),
         "seconds": played.seconds,
         "safety": policy.masked(railway, asked.safety),
-        "in_turn": policy.takes_turns(railway, asked.in_turn),
+        "in_turn": takes_turns(policy, railway, asked.in_turn),
         "settings": played.settings,
     }
 
@@ -202,7 +202,7 @@ def _share_size(policy: Policy, railway: Railway, episodes: int, cluster: Cluste
     rulebook = rulebook_of(railway)
     words = state_words(rulebook, journal=True)
     if kind_of(railway).logs_every_episode:
-        words += PASSAGE_WORDS * rulebook.max_moves()
+        words += PASSAGE_WORDS * rulebook.reader.max_moves()
     size = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):

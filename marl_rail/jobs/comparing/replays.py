@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.observations.arrays import Seen, concatenated, number_count, parts_of, shape_of
 from marl_rail.planners.policy import Policy
 from marl_rail.render.player import Decisions, Take
@@ -101,7 +101,7 @@ def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
     for number, (state, action) in enumerate(_played_again(simulation)):
         if number in kept:
             seen = observation.seen_by(state.memory, np.array([state.turn]))
-            rows.append((state.turn, state.rulebook.clock_time(state.now), state.mask, action))
+            rows.append((state.turn, state.rulebook.reader.clock_time(state.now), state.mask, action))
             seen_rows.append(seen)
     trains, times, masks, actions = map(np.array, zip(*rows, strict=True))
     all_seen = concatenated(seen_rows, observation.space)

@@ -10,8 +10,7 @@ import numpy as np
 from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Deadlock, Examples
 from marl_rail.jobs.comparing.replays import CHANNELS, shown_part, take_of
 from marl_rail.jobs.comparing.seed_folders import members_of
-from marl_rail.jobs.kind import Sweep
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import Sweep, kind_of
 from marl_rail.observations import make_observation
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway

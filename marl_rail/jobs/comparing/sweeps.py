@@ -10,9 +10,9 @@ import numpy as np
 
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.formats.sweep_jobs import SweepJob
+from marl_rail.formats.tables.csv_files import write_rows
 from marl_rail.jobs.comparing.across_seeds import across
-from marl_rail.jobs.kind_registry import measure_in
-from marl_rail.kinds.lines.formats.schedule import write_rows
+from marl_rail.jobs.kind import measure_in
 from marl_rail.report.comparison import both_ways, print_table
 from marl_rail.report.measure import seeds_of
 from marl_rail.report.sweeps.charts import sweep_charts, validation_curves

@@ -3,25 +3,27 @@
 import re
 import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
+from marl_rail.formats.environments.rule_keys import rule_names
 from marl_rail.jobs.comparing.seed_folders import SeedFolder, runs_in
 from marl_rail.jobs.loading import env_name, load_railway
-from marl_rail.jobs.policies import POLICIES, checked_for, named_policy
+from marl_rail.jobs.policies import checked_for, named_policy
 from marl_rail.learners.demonstrations import TEACHER_SECONDS
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.policy import Policy
+from marl_rail.planners.registry import POLICIES
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, import_plugins
-from marl_rail.railway.model import Railway, Rules
+from marl_rail.railway.model import Railway
 from marl_rail.render.film import require_ffmpeg
 from marl_rail.report.page import FIGURE_FORMATS
 from marl_rail.runtime.cluster import Cluster
@@ -41,7 +43,7 @@ class JobConfig:
     days: int | None = None  # short for rules.days
     dates: str | None = None
     encoding: str | None = None
-    rules: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(each.name for each in fields(Rules)))
+    rules: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(rule_names()))
     plugins: list[str] = field(default_factory=list)
     mcts: MCTSOptions = field(default_factory=MCTSOptions)
     search: SearchOptions = field(default_factory=SearchOptions)

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
-from marl_rail.jobs.kind import Validation
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import Validation, kind_of
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.training.divergence import require_finite
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task

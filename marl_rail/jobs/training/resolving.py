@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint, read_checkpoint
 from marl_rail.jobs.config.keys import as_object, as_word, dotted, literal, set_keys
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.training import earlier_runs
 from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
@@ -97,7 +97,7 @@ def resolve_config(keys: Mapping[str, Any], objects: Mapping[str, Any]) -> Resol
         config.steps = asked.steps
     if config.steps and {"minutes", "steps"} <= given:
         warn("minutes has no effect, since steps sets the length of the run.")
-    if any(value not in (None, getattr(railway.rules, key)) for key, value in config.rules.items()):
+    if any(value not in (None, getattr(railway.rules, key, None)) for key, value in config.rules.items()):
         railway = load_railway(railway, rules=config.rules)
     return ResolvedConfig(config, railway, draft.sources)
 

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import networkx as nx
 
-from marl_rail.kinds.circuits.freight_plan import Circuit, Duty, FreightPlan, Position, Step
+from marl_rail.kinds.circuits.freight_plan import Circuit, CircuitStep, Duty, FreightPlan, Position, Posting
 from marl_rail.railway.line import Line
 from marl_rail.railway.model import EAST, NONE, Layout, Leg, Place, Point, Railway, Resource, Rules, Train
 
@@ -94,7 +94,7 @@ def overfull(operations: FreightPlan) -> dict[str, int]:
 
 
 class _Track:
-    """This numbers the resources and places of a plan, in the drawing of a line with the same stations."""
+    """Numbers the resources and places of a plan, in the drawing of a line with the same stations."""
 
     def __init__(self, operations: FreightPlan) -> None:
         self.operations = operations
@@ -134,7 +134,7 @@ class _Track:
         self.points.append(Point(resource.name, (row + down, column)))
         return len(self.resources) - 1
 
-    def _add_segment(self, step: Step) -> None:
+    def _add_segment(self, step: CircuitStep) -> None:
         key = ("on", step.origin, step.destination)
         back = self.stands.get(("on", step.destination, step.origin))
         if key not in self.stands:
@@ -151,15 +151,15 @@ class _Track:
     def itinerary(self, circuit: Circuit) -> tuple[Leg, ...]:
         """Return the legs of a circuit: for each step, one on its segment and one in its destination."""
         entry = ("in", OUTSIDE, circuit.steps[0].origin)
-        legs = [Leg(self.places[entry], 0, duty=Duty())] if circuit.frequency else []
+        legs = [Leg(self.places[entry], 0, own=Duty())] if circuit.frequency else []
         for step in circuit.steps:
             station = self.operations.stations[step.destination]
             terminal = self.terminals[station.name] if step.process else NONE
             switches = (0, 0) if step.double else (station.switch_waiting, station.switch_priority)
             on_segment = Duty(step.travel_spread, step.favoured, not step.double)
             in_station = Duty(step.process_spread, False, False, terminal, step.block, *switches)
-            legs.append(Leg(self.places["on", *step[:2]], step.travel, duty=on_segment))
-            legs.append(Leg(self.places["in", *step[:2]], step.process, duty=in_station))
+            legs.append(Leg(self.places["on", *step[:2]], step.travel, own=on_segment))
+            legs.append(Leg(self.places["in", *step[:2]], step.process, own=in_station))
         return tuple(legs)
 
     def layout(self, trains: list[Train]) -> Layout:
@@ -184,16 +184,12 @@ def circuit_railway(operations: FreightPlan, rules: Rules, name: str) -> Railway
         legs = track.itinerary(circuit)
         for index in range(circuit.trains):
             train = Train(
-                f"{circuit.name} {index + 1}",
-                itinerary=legs,
-                repeats=not circuit.frequency,
-                circuit=number,
-                start_leg=NONE,
-                start=0,
+                f"{circuit.name} {index + 1}", itinerary=legs, repeats=not circuit.frequency, own=Posting(number)
             )
             if index < len(circuit.positions):
                 position = circuit.positions[index]
-                train = replace(train, start_leg=_leg_at(circuit, position) % len(legs), start=position.minutes)
+                posting = Posting(number, _leg_at(circuit, position) % len(legs))
+                train = replace(train, own=posting, start=position.minutes)
             trains.append(train)
     return Railway(track.layout(trains), tuple(trains), rules, name, operations=operations, kind="circuits")
 

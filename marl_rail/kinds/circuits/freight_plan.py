@@ -15,8 +15,8 @@ class Station(NamedTuple):
     kilometres: Mapping[str, float]  # by graph section
 
 
-class Step(NamedTuple):
-    """A step is one row of an itinerary: the run to the next station, and the processing there."""
+class CircuitStep(NamedTuple):
+    """One row of an itinerary: the run to the next station, and the processing there."""
 
     origin: str
     destination: str
@@ -45,7 +45,7 @@ class Circuit:
     """
 
     name: str
-    steps: tuple[Step, ...]
+    steps: tuple[CircuitStep, ...]
     trains: int  # of an open circuit, the most at once
     frequency: int = 0  # minutes between departures; 0 for a closed circuit
     first: int = 0  # the first departure
@@ -75,3 +75,10 @@ class Duty(NamedTuple):
     block: int = 0
     switch_waiting: int = 0
     switch_priority: int = 0
+
+
+class Posting(NamedTuple):
+    """The circuit that a train runs, and where on it the train starts."""
+
+    circuit: int
+    start_leg: int = -1  # it stands in this leg from the first tick; by default it is placed at random

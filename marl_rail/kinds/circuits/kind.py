@@ -8,17 +8,17 @@ from typing import Any
 
 from marl_rail.errors import InputError, require, require_one_of
 from marl_rail.formats.environments.request import Request
-from marl_rail.formats.tables.sheets import is_workbook
 from marl_rail.jobs.kind import Judge, Kind, Sweep, Validation
 from marl_rail.kinds.circuits.building import circuit_railway, overfull
 from marl_rail.kinds.circuits.freight_plan import FreightPlan
-from marl_rail.kinds.circuits.sim.rulebook import Circuits, warm_up_minutes
-from marl_rail.kinds.circuits.tables import is_operation, read_operations
-from marl_rail.kinds.circuits.views import circuits as views
+from marl_rail.kinds.circuits.rules import MINUTES_A_DAY, CircuitRules, warm_up_minutes
+from marl_rail.kinds.circuits.sim.rulebook import Circuits
+from marl_rail.kinds.circuits.tables import read_operations
+from marl_rail.kinds.circuits.views import summaries as views
 from marl_rail.kinds.circuits.views.cycles import CycleLog, cycle_log_of, cycle_summary
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.policy import Policy
-from marl_rail.railway.model import MINUTES_A_DAY, Railway
+from marl_rail.railway.model import Railway
 from marl_rail.render.recording import Period
 from marl_rail.report.comparison import print_table
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries, Summary
@@ -27,7 +27,7 @@ from marl_rail.report.views.stays import CLOSE_UP, Shown
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
-DEFAULT_RULES = {"headway": 0, "reward": "delay"}
+DEFAULT_RULES = CircuitRules(headway=0, reward="delay")
 VALIDATIONS = 32
 VALIDATION_DAYS = 30
 SHOWN_MINUTES = 48 * 60
@@ -37,7 +37,7 @@ MAX_TRAINS = 100
 
 
 class Waiting(Measure):
-    """This is the minutes that all trains together wait in a day."""
+    """The minutes that all trains together wait in a day."""
 
     name = "waiting_per_day"
     heading = "waiting per day"
@@ -59,10 +59,7 @@ class CircuitsKind(Kind):
     measure = Waiting()
     baselines = "first_come", "mcts", "random"
     close_up = CLOSE_UP
-
-    def recognises(self, request: Request) -> bool:
-        path = request.path
-        return path is not None and (path.is_dir() or is_workbook(path)) and is_operation(path)
+    can_be_mixed = False
 
     def read(self, request: Request) -> Railway:
         assert request.path
@@ -70,14 +67,15 @@ class CircuitsKind(Kind):
         return circuit_railway(read_operations(request.path, request.state), request.rules(DEFAULT_RULES), request.name)
 
     def validation(self, railway: Railway) -> Validation:
-        rules = replace(railway.rules, days=min(railway.rules.days, VALIDATION_DAYS))
+        rules = railway.rules.as_type(CircuitRules)
+        rules = replace(rules, days=min(rules.days, VALIDATION_DAYS))
         return Validation(replace(railway, rules=rules), VALIDATIONS)
 
     def test_episodes(self, railway: Railway) -> int:
         return 4
 
-    def tree_search(self, railway: Railway) -> Usual:
-        return Usual(MCTSOptions(iterations=24, randomness=0.0, horizon=360, safety=True, persist=False))
+    def tree_search(self, railway: Railway) -> MCTSDefaults:
+        return MCTSDefaults(MCTSOptions(iterations=24, randomness=0.0, horizon=360, safety=True, persist=False))
 
     def keep(self, simulation: Simulation) -> CycleLog:
         return cycle_log_of(simulation, len(_plan(simulation.railway).circuits))
@@ -127,8 +125,8 @@ class CircuitsKind(Kind):
 
 
 def _plan(railway: Railway) -> FreightPlan:
-    assert railway.operations
-    return railway.operations
+    plan: FreightPlan = railway.operations
+    return plan
 
 
 def _sweep(railway: Railway, name: str, judge: Judge) -> Sweep:
@@ -170,3 +168,6 @@ def _with_trains(plan: FreightPlan, name: str, trains: int) -> FreightPlan:
         for circuit in plan.circuits
     )
     return replace(plan, circuits=circuits)
+
+
+KIND = CircuitsKind()

@@ -5,8 +5,12 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
+from marl_rail import MEETS_ID
 from marl_rail.errors import require_one_of
+from marl_rail.formats.environments.request import Source
+from marl_rail.jobs.environments import railway_from
 from marl_rail.kinds.circuits.sim.rulebook import Circuits
 from marl_rail.observations import make_observation
 from marl_rail.observations.arrays import each_row
@@ -77,9 +81,18 @@ class MeetEnv(gymnasium.Env[Array, Any]):
     def _report(self) -> tuple[Array, dict[str, Any]]:
         simulation = self.simulation
         seen = self._observation.seen_by(simulation.memory, np.array([max(0, simulation.turn)]))
-        info: dict[str, Any] = {"minute": int(simulation.rulebook.clock_time(simulation.now))}
+        info: dict[str, Any] = {"minute": int(simulation.rulebook.reader.clock_time(simulation.now))}
         if not simulation.done:
             trains = self.railway.trains
             rival = simulation.state.clock["rival"][0]
             info |= {"train": trains[simulation.turn].name, "rival": trains[rival].name}
         return each_row(seen)[0], info
+
+
+def meet_env(env: Source = "circuits", obs: str = "meet", **options: Any) -> MeetEnv:
+    """Return a `gymnasium.Env`. `options` are those of `load_railway`, `obs_options`, `split` and `render_mode`."""
+    asked = dict(options)
+    railway = railway_from(env, options)
+    made = MeetEnv(railway, obs, **options)
+    made.spec = EnvSpec(MEETS_ID, f"{__name__}:meet_env", kwargs={"env": env, "obs": obs, **asked})
+    return made

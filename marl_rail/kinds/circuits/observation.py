@@ -9,6 +9,7 @@ from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.sim.rulebook import Circuits
 from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
@@ -43,14 +44,14 @@ class MeetObservation(Observation):
         self.space = Box(0, high)
         # Ticks from the start of the cycle to the end of each leg, and the cycle's length, for each train.
         self.leads = np.array(
-            [circuits[train.circuit].frequency * circuits[train.circuit].trains for train in railway.trains]
+            [circuits[train.own.circuit].frequency * circuits[train.own.circuit].trains for train in railway.trains]
         )
         ends = [
             lead + np.cumsum([leg.duration for leg in train.itinerary])
             for lead, train in zip(self.leads, railway.trains, strict=True)
         ]
         self.ends = np.concatenate(ends)
-        self.numbers = np.array([train.circuit for train in railway.trains])
+        self.numbers = np.array([train.own.circuit for train in railway.trains])
 
     def fixed_options(self) -> dict[str, Any]:
         return {"fleet": self.fleet, "places": self.places}
@@ -136,3 +137,6 @@ def _fill(
         if trains[k] == clock.turn and clock.rival != NONE:
             _describe_meet(rulebook, state, ends, leads, numbers, out[k])
         _list_trains(rulebook, state, ends, leads, out[k])
+
+
+register_observation("meet", MeetObservation)

@@ -11,7 +11,7 @@ from marl_rail.formats.tables.cells import Number
 from marl_rail.formats.tables.sheets import Location, tables_in
 from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, parse_number, plain, read_table
 from marl_rail.kinds.circuits.building import overfull
-from marl_rail.kinds.circuits.freight_plan import Circuit, FreightPlan, Position, Station, Step
+from marl_rail.kinds.circuits.freight_plan import Circuit, CircuitStep, FreightPlan, Position, Station
 
 MAX_TRAINS = 1000
 MAX_TRACKS = 1000
@@ -89,7 +89,7 @@ class _Reader:
         self.problems += table.problems
         return circuits
 
-    def _read_steps(self, where: Location, closed: bool) -> tuple[Step, ...]:
+    def _read_steps(self, where: Location, closed: bool) -> tuple[CircuitStep, ...]:
         optional = (
             "Process tm",
             "Terminal block tm",
@@ -115,7 +115,9 @@ class _Reader:
                 spreads = _minutes(row, "Travel tm sd"), _minutes(row, "Process tm sd")
                 row.require("Process tm sd", exact[-1] or not spreads[1], "there is no process time to vary")
                 block = round(_minutes(row, "Terminal block tm"))
-                steps.append(Step(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *spreads))
+                steps.append(
+                    CircuitStep(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *spreads)
+                )
         self.problems += table.problems
         if any(minutes % 1 for minutes in exact):
             reason = "A tick is a minute."
@@ -147,7 +149,7 @@ class _Reader:
                 )
 
 
-def _with_whole_minutes(steps: list[Step], exact: list[float]) -> tuple[Step, ...]:
+def _with_whole_minutes(steps: list[CircuitStep], exact: list[float]) -> tuple[CircuitStep, ...]:
     """Give each step its travel and process times, which alternate in `exact`."""
     # Rounding the running total keeps the cycle's length.
     totals = [int(total + 0.5) for total in accumulate([0, *exact])]

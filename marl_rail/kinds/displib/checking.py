@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from marl_rail.checking.options import FOR_TIMETABLES, CheckOptions
 from marl_rail.checking.verdict import BrokenRuleError, Verdict, demand
 from marl_rail.errors import naming, require
+from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.json_files import listed, read_json, whole, with_fields
-from marl_rail.kinds.displib.files import is_problem
+from marl_rail.kinds.displib.files import is_problem, is_solution, problem_of
 from marl_rail.kinds.displib.problem import DispatchingProblem, Operation
 
 MAX_EVENTS = 10**7
@@ -120,3 +122,13 @@ def _solution_in(content: Any) -> tuple[list[Event], int | None]:
 def _whole(value: Any, field: str) -> int:
     """Return any whole number. One that is out of place breaks a rule, and is no fault of the file's form."""
     return value if type(value) is int else whole(value, field, 0, LARGEST_EXACT)
+
+
+def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:
+    """Check a solution against the problem that the request names."""
+    file = request.only_json_file()
+    require(not is_solution(file.content), f"{file.path} is a DISPLIB solution; give its problem first")
+    options.refuse("a DISPLIB problem", *FOR_TIMETABLES, "flatland_python")
+    with naming(file.path):
+        problem = problem_of(file.content, file.name)
+    return check_solution(problem, plan)

@@ -9,7 +9,7 @@ from typing import Any
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.json_files import listed, shown, whole, with_fields
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.kinds.displib.problem import MAX_SUCCESSORS, Charge, DispatchingProblem, Operation, Use
+from marl_rail.kinds.displib.problem import MAX_SUCCESSORS, Charge, DispatchingProblem, Operation, ResourceUse
 from marl_rail.notices import some_of, warn_of
 
 MAX_TRAINS = 5000
@@ -95,7 +95,7 @@ def _operation(entry: Any, where: str, index: int, size: int, resources: dict[st
             raise InputError(f"{where}: a resource's name must be text, not {shown(name)}")
         number = resources.setdefault(name, len(resources))
         releases[number] = max(releases.get(number, 0), _time(use, "release_time", where))
-    uses = tuple(Use(resource, release) for resource, release in releases.items())
+    uses = tuple(ResourceUse(resource, release) for resource, release in releases.items())
     return Operation(tuple(dict.fromkeys(ways)), _time(entry, "min_duration", where), earliest, latest, uses)
 
 

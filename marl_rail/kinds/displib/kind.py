@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from marl_rail.formats.environments.request import Request
 from marl_rail.jobs.kind import Kind, Validation
 from marl_rail.jobs.scheduler import Scheduler, Written
 from marl_rail.kinds.displib.files import is_problem, is_solution, problem_of, write_solution
+from marl_rail.kinds.displib.planners.search import OrderSearch
 from marl_rail.kinds.displib.problem import DispatchingProblem
 from marl_rail.kinds.displib.problem_track import problem_parts
+from marl_rail.kinds.displib.rules import ProblemRules
 from marl_rail.kinds.displib.sim.operations import events_of
 from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.kinds.displib.views import cost_charts, occupation_charts
-from marl_rail.kinds.flatland.formats.levels import level_of
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.folder import Folder
 from marl_rail.railway.model import Railway
 from marl_rail.render.recording import Recording, record
@@ -28,7 +29,7 @@ from marl_rail.report.views.stays import Shown
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
-DEFAULT_RULES: dict[str, Any] = {"reward": "delay", "wait": 30, "deadlock_penalty": 1e5}
+DEFAULT_RULES = ProblemRules(reward="delay", wait=30, deadlock_penalty=1e5)
 DELAYED_TESTS = 10  # of each problem
 DELAYED_VALIDATIONS = 72
 MAX_DECISIONS_PER_OPERATION = 4
@@ -36,7 +37,7 @@ BEYOND_ANY_COST = 1e15  # far above any real cost, yet a mean with it still tell
 
 
 class Cost(Measure):
-    """This is the value of the problem's own objective."""
+    """The value of the problem's own objective."""
 
     name = "objective"
     heading = "objective"
@@ -75,9 +76,7 @@ class DisplibKind(Kind):
     presets = ("displib",)
     baselines = ("first_come",)
     scheduler = ProblemScheduler
-
-    def recognises(self, request: Request) -> bool:
-        return any(is_problem(file.content) or is_solution(file.content) for file in request.json_files)
+    planners: ClassVar = {"search": OrderSearch}
 
     def read(self, request: Request) -> Railway:
         request.refuse_state()
@@ -102,8 +101,10 @@ class DisplibKind(Kind):
         # Without delays, all episodes of a problem are the same.
         return problems * DELAYED_TESTS if railway.rules.shift else problems
 
-    def tree_search(self, railway: Railway) -> Usual:
-        return Usual(MCTSOptions(iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False), seconds=10.0)
+    def tree_search(self, railway: Railway) -> MCTSDefaults:
+        return MCTSDefaults(
+            MCTSOptions(iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False), seconds=10.0
+        )
 
     def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
         player, *bottlenecks = replay
@@ -123,7 +124,8 @@ def _require_only_problems(request: Request) -> None:
             require(not is_solution(file.content), "this is a DISPLIB solution; give its problem")
             if is_problem(file.content):
                 continue
-            level_of(file.content, file.name)  # a file that is no level either is named as the cause
+            is_level = isinstance(file.content, dict) and "format" in file.content
+            require(is_level, "this is neither a DISPLIB problem nor a Flatland level; move it out of the folder")
         raise InputError(f"{request.path}: it holds both Flatland levels and DISPLIB problems; keep one kind")
 
 
@@ -131,3 +133,6 @@ def _require_same_actions(problems: Sequence[DispatchingProblem]) -> None:
     widest = max(problems, key=lambda problem: problem.actions)
     alike = all(problem.actions == widest.actions for problem in problems)
     require(alike, f"{widest.name} needs {widest.actions} actions, and others fewer; give it a folder of its own")
+
+
+KIND = DisplibKind()

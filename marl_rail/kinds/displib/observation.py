@@ -16,6 +16,7 @@ from marl_rail.kinds.displib.sim.holding import other_holder
 from marl_rail.kinds.displib.sim.operations import min_charge, ways_from
 from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.registry import require_rulebook
@@ -23,7 +24,7 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, new_scratch, open_state
 from marl_rail.sim.tables import Array, Record
 
-OPEN, IS_WAIT, IS_USUAL, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(12)
+OPEN, IS_WAIT, IS_DEFAULT, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(12)
 SAVING = 12
 OWN = 13
 RIVAL = 11
@@ -58,7 +59,7 @@ class ContestsObservation(Observation):
         memory, episodes = rulebook.as_known(memory, episodes)
         _fill(rulebook, memory, scratch, episodes, trains, out)
         # What two trains would lose says little about those behind them, so each other choice is played ahead.
-        is_unusual = (out[:, :, OPEN] != 0) & (out[:, :, IS_USUAL] == 0)
+        is_unusual = (out[:, :, OPEN] != 0) & (out[:, :, IS_DEFAULT] == 0)
         has_rivals = out[:, WAIT, RIVALS, None] != 0
         seen, actions = np.nonzero(is_unusual & has_rivals)
         if self.rollout_seconds and len(seen):
@@ -121,17 +122,17 @@ def _describe_ahead(rulebook: Rulebook, state: State, train: int, here: int, row
 
 
 @inline
-def _describe_move(rulebook: Rulebook, state: State, train: int, action: int, usual: int, row: Array) -> None:
+def _describe_move(rulebook: Rulebook, state: State, train: int, action: int, default_action: int, row: Array) -> None:
     train_state = state.trains[train]
     now = state.clock[0].now
     target = rulebook.target_of(state, train, action)
     way = rulebook.own.operations[target]
-    best = rulebook.own.operations[rulebook.target_of(state, train, usual)]
+    best = rulebook.own.operations[rulebook.target_of(state, train, default_action)]
     unit = max(1, way.slope)
     contests = open_contests(state).found
     count = min(SHOWN, find_contests(rulebook, state, train, target))
     row[OPEN] = 1
-    row[IS_USUAL] = action == usual
+    row[IS_DEFAULT] = action == default_action
     row[SLACK] = _squashed(way.knee - now)
     row[DETOUR] = _squashed((min_charge(way, now) - min_charge(best, now)) / unit)
     row[DURATION] = _squashed(way.duration)
@@ -162,12 +163,15 @@ def _fill(rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, tr
         for due in state.due[: clock.due]:
             if due == train and clock.outcome == RUNNING:
                 moves = clock.allowed if train == clock.turn else rulebook.allowed_moves(state, train)
-        usual = rulebook.shortest_move(state, train, moves)
+        default_action = rulebook.shortest_move(state, train, moves)
         for action in rulebook.actions_of(state, train):
             if moves >> action & 1:
-                _describe_move(rulebook, state, train, action, usual, rows[action])
+                _describe_move(rulebook, state, train, action, default_action, rows[action])
         for column in range(rows.shape[1]):
-            rows[WAIT, column] = rows[usual, column]
+            rows[WAIT, column] = rows[default_action, column]
         rows[WAIT, OPEN] = 1
         rows[WAIT, IS_WAIT] = 1
-        rows[WAIT, IS_USUAL] = 0
+        rows[WAIT, IS_DEFAULT] = 0
+
+
+register_observation("contests", ContestsObservation)

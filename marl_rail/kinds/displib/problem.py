@@ -17,7 +17,7 @@ class Charge(NamedTuple):
     increment: int
 
 
-class Use(NamedTuple):
+class ResourceUse(NamedTuple):
     """An operation holds a resource, and releases it some time after its end."""
 
     resource: int
@@ -31,7 +31,7 @@ class Operation(NamedTuple):
     duration: int
     earliest: int
     latest: int | None
-    uses: tuple[Use, ...]
+    uses: tuple[ResourceUse, ...]
     charges: tuple[Charge, ...] = ()
 
 

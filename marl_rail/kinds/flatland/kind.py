@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from marl_rail.kinds.flatland.formats.saving import write_level
 from marl_rail.kinds.flatland.generators.random_levels import RandomLevels
 from marl_rail.kinds.flatland.generators.random_services import RandomServices
 from marl_rail.kinds.flatland.parallel_env import FlatlandParallelEnv
+from marl_rail.kinds.flatland.planners.search import LevelSearch
 from marl_rail.kinds.flatland.railway.breakdowns import has_own_rate, level_as_played
 from marl_rail.kinds.flatland.railway.level import Level
 from marl_rail.kinds.flatland.railway.transitions import level_parts
@@ -27,7 +28,7 @@ from marl_rail.kinds.flatland.sim.penalties import PENALTIES
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.kinds.flatland.sim.step import actions_so_far
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.model import Family, Parts, Railway, Rules
 from marl_rail.railway.splits import TEST_START
 from marl_rail.render.recording import Recording, record_steps
@@ -39,14 +40,14 @@ from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-DEFAULT_RULES: dict[str, Any] = {"reward": "flatland", "wait": 3}
+DEFAULT_RULES = Rules(reward="flatland", wait=3)
 GENERATED_TESTS = 50
 VALIDATIONS = 24
 ARRIVAL_WEIGHT = 0.3  # beside the score, which alone would reward dispatching nobody
 
 
 class Score(Measure):
-    """This is Flatland's score, from 0 to 1. Every episode has one, however many trains arrive."""
+    """Flatland's score, from 0 to 1. Every episode has one, however many trains arrive."""
 
     name = "score"
     heading = "score"
@@ -120,7 +121,7 @@ def _stop_figures(results: Sequence[Result]) -> Summary:
 
 
 class LevelRun(NamedTuple):
-    """This is what was done on a level, in the form that flatland-rl can replay."""
+    """What was done on a level, in the form that flatland-rl can replay."""
 
     level: Level
     actions: Array  # [step, train]
@@ -149,9 +150,7 @@ class FlatlandKind(Kind):
     scheduler = LevelScheduler
     parallel_env = FlatlandParallelEnv
     logs_every_episode = False
-
-    def recognises(self, request: Request) -> bool:
-        return request.spec.random_levels is not None or bool(request.json_files)
+    planners: ClassVar = {"search": LevelSearch}
 
     def read(self, request: Request) -> Railway:
         request.refuse_state()
@@ -182,8 +181,10 @@ class FlatlandKind(Kind):
     def test_episodes(self, railway: Railway) -> int:
         return GENERATED_TESTS if railway.is_generated else railway.member_count
 
-    def tree_search(self, railway: Railway) -> Usual:
-        return Usual(MCTSOptions(iterations=8, randomness=0.0, horizon=40, safety=True, persist=False), seconds=5.0)
+    def tree_search(self, railway: Railway) -> MCTSDefaults:
+        return MCTSDefaults(
+            MCTSOptions(iterations=8, randomness=0.0, horizon=40, safety=True, persist=False), seconds=5.0
+        )
 
     def keep(self, simulation: Simulation) -> LevelRun | None:
         """Keep only test episodes, since the others do not have the breakdowns that the level's file lists."""
@@ -230,10 +231,8 @@ def _from_files(request: Request, path: Path) -> tuple[Parts, Family | None]:
 
 
 def level_railway(level: Level) -> Railway:
-    """Return the railway of one level, under the usual rules."""
-    return Railway(
-        **level_parts(level)._asdict(), rules=Rules(**DEFAULT_RULES), name=level.name, kind=FlatlandKind.name
-    )
+    """Return the railway of one level, under the default rules."""
+    return Railway(**level_parts(level)._asdict(), rules=DEFAULT_RULES, name=level.name, kind=FlatlandKind.name)
 
 
 def _has_no_file(railway: Railway) -> bool:
@@ -268,3 +267,6 @@ def _stepped_again(played: Simulation) -> Iterator[Simulation]:
     for actions in actions_so_far(played.rulebook, played.state):
         again.step(actions)
         yield again
+
+
+KIND = FlatlandKind()

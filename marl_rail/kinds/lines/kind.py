@@ -1,12 +1,14 @@
 """Trains follow a timetable on a line, and are judged by their delay."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, ClassVar
 
-from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.environments.environment_file import changed
-from marl_rail.formats.environments.request import MAX_TRAINS, Request
+from marl_rail.errors import require
+from marl_rail.formats.environments.request import Request
+from marl_rail.formats.environments.rule_keys import with_changes
 from marl_rail.formats.files.text import reading
-from marl_rail.formats.tables.sheets import Location
 from marl_rail.jobs.kind import Kind, Validation
 from marl_rail.jobs.scheduler import Inputs, Scheduler, Written
 from marl_rail.kinds.lines.formats.columns import UNDATED
@@ -14,19 +16,23 @@ from marl_rail.kinds.lines.formats.disruptions import read_disruptions
 from marl_rail.kinds.lines.formats.schedule import write_schedule
 from marl_rail.kinds.lines.formats.situation import read_state
 from marl_rail.kinds.lines.formats.timetable import read_timetable
-from marl_rail.kinds.lines.generators.traffic import Traffic, generate_trains
+from marl_rail.kinds.lines.planners.exact import Exact
+from marl_rail.kinds.lines.planners.search import LineSearch
+from marl_rail.kinds.lines.recognition import generated_trains, line_of, timetable_of
+from marl_rail.kinds.lines.rules import LineRules, leaving_early
 from marl_rail.kinds.lines.scheduling.idle_disruptions import idle_disruptions
 from marl_rail.kinds.lines.scheduling.listings import list_changes, list_closures, list_conflicts
 from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
 from marl_rail.kinds.lines.scheduling.situation import Past, Situation
-from marl_rail.kinds.lines.sim.rulebook import Timetable
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.kinds.lines.views.diagram import time_distance
+from marl_rail.learners.registry import load_trained
 from marl_rail.notices import warn
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.policy import Policy
+from marl_rail.planners.search.planner import DEFAULT_SECONDS, SearchOptions
 from marl_rail.railway.drawing import mirrored
-from marl_rail.railway.line import Line
-from marl_rail.railway.model import Layout, Railway, Train
+from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import lateness_charts, utilisation_charts
@@ -35,13 +41,13 @@ from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import GO, NOT_STARTED, WAIT
 
-DEFAULT_RULES = {"shift": 30, "reward": "delay"}
+DEFAULT_RULES = LineRules(shift=30, reward="delay")
 VALIDATIONS = 8
 MAX_DECISIONS_PER_LEG = 3
 
 
-class Delay(Measure):
-    """This is the mean, over all departures, of the minutes late divided by the train's priority."""
+class MeanDelay(Measure):
+    """The mean, over all departures, of the minutes late divided by the train's priority."""
 
     name = "mean_delay"
     heading = "mean delay"
@@ -88,46 +94,63 @@ class LineScheduler(Scheduler):
         )
 
 
+def line_search(search: SearchOptions, seconds: float | None = None) -> Policy:
+    return LineSearch(search, seconds, _warm_start(search))
+
+
+def line_exact(search: SearchOptions, seconds: float = DEFAULT_SECONDS) -> Policy:
+    return Exact(seconds, _warm_start(search))
+
+
+def _warm_start(search: SearchOptions) -> Policy | None:
+    return load_trained("line") if search.warm_start else None
+
+
 class TimetableKind(Kind):
     name = "timetable"
-    rulebook = Timetable
-    measure = Delay()
+    rulebook = TimetableRulebook
+    measure = MeanDelay()
     presets = ("line_counterfactual",)
     scheduler = LineScheduler
     close_up = CLOSE_UP
-
-    def recognises(self, request: Request) -> bool:
-        if request.spec.random_layouts is not None:
-            return False
-        return bool(_timetable_of(request)) or request.spec.generate is not None
+    planners: ClassVar = {"search": line_search, "exact": line_exact}
 
     def read(self, request: Request) -> Railway:
         request.refuse_state()
         request.refuse_size()
         name = request.name
-        line = request.track.layout
-        if isinstance(line, Layout):
-            raise InputError(f"{name}: a timetable needs a line, with stations and sections")
-        timetable = _timetable_of(request)
+        line = line_of(request)
+        timetable = timetable_of(request)
         if timetable:
             require(request.trains is None, f"{name}: trains={request.trains} does not apply to a timetable")
             line, trains, epoch, zone = read_timetable(timetable, line, request.priorities)
         else:
             assert line is not None, "only a timetable leaves its track to be implied"
-            trains = _generated_trains(request, line)
+            trains = generated_trains(request, line)
             epoch = UNDATED
             zone = None
         require(not request.spec.either_way, f"{name}: either_way is for trains without a timetable")
         layout = mirrored(line.layout) if request.spec.mirror else line.layout
         return Railway(layout, trains, request.rules(DEFAULT_RULES), name, epoch, zone=zone, kind=self.name)
 
+    def under_rules(self, railway: Railway, changes: Mapping[str, Any], is_built: bool) -> Railway:
+        rules = railway.rules.as_type(LineRules)
+        railway = replace(railway, rules=with_changes(rules, changes))
+        leaves_early = railway.rules.as_type(LineRules).early_departures
+        if is_built and leaves_early != rules.early_departures:
+            require(leaves_early, "rules.early_departures cannot be taken back from a railway that is already built")
+            require(
+                not railway.family, "rules.early_departures cannot be added to several railways that are already built"
+            )
+        return replace(railway, trains=leaving_early(railway.trains)) if leaves_early else railway
+
     def validation(self, railway: Railway) -> Validation:
         return Validation(railway, VALIDATIONS, max_decisions=1000 + MAX_DECISIONS_PER_LEG * railway.leg_count)
 
-    def tree_search(self, railway: Railway) -> Usual:
+    def tree_search(self, railway: Railway) -> MCTSDefaults:
         # Random rollouts on a busy line all deadlock, and whole ones take too long.
         iterations = min(200, max(8, 100_000 // railway.leg_count))
-        return Usual(MCTSOptions(iterations=iterations, randomness=0.0, horizon=120, safety=True, persist=False))
+        return MCTSDefaults(MCTSOptions(iterations=iterations, randomness=0.0, horizon=120, safety=True, persist=False))
 
     def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
         simulation = episode.simulation
@@ -151,17 +174,4 @@ class TimetableKind(Kind):
         return GO if reached and played.state.journal["entered"][next_leg] <= again.now else WAIT
 
 
-def _timetable_of(request: Request) -> Path | Location | None:
-    """Return the timetable that was asked for, or the environment's, or the one that comes with the track."""
-    own = request.track.timetable
-    if request.timetable:
-        return request.timetable
-    return request.folder / request.spec.timetable if request.spec.timetable else own
-
-
-def _generated_trains(request: Request, line: Line) -> tuple[Train, ...]:
-    with naming(request.name):
-        traffic = changed(Traffic(), request.spec.generate)
-        traffic = changed(traffic, {"trains": request.trains})
-        require(traffic.trains <= MAX_TRAINS, f"trains is limited to {MAX_TRAINS}")
-        return generate_trains(line, traffic)
+KIND = TimetableKind()

@@ -9,8 +9,9 @@ from gymnasium.spaces import Box
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require_whole
 from marl_rail.kinds.lines.sim.rivals import LOOK_AHEAD, RIVAL, find_rivals
-from marl_rail.kinds.lines.sim.rulebook import Timetable
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.registry import require_rulebook
@@ -43,7 +44,7 @@ class TrafficObservation(Observation):
 
     def __init__(self, railway: Railway, rivals: int = 4) -> None:
         super().__init__(railway)
-        require_rulebook(railway, (Timetable,), "obs=traffic")
+        require_rulebook(railway, (TimetableRulebook,), "obs=traffic")
         require_whole(1, 100, rivals=rivals)
         self.space = Box(0, 1, (rivals, FEATURES), np.float32)
 
@@ -138,3 +139,6 @@ def _fill(
     for k in range(len(trains)):
         blank(out[k])
         write_traffic(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], rivals, out[k])
+
+
+register_observation("traffic", TrafficObservation)

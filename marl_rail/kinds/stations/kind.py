@@ -1,20 +1,22 @@
 """Trains choose their own routes through a station, a grid or a network, and are judged by when the last arrives."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from marl_rail.errors import InputError, naming, require, require_at_least
-from marl_rail.formats.environments.environment_file import Journey, changed
+from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.request import MAX_TRAINS, Request
 from marl_rail.jobs.kind import Kind, Sweep, Validation
+from marl_rail.kinds.stations.formats import read_track
 from marl_rail.kinds.stations.generators.families import EitherWay, RandomLayouts
+from marl_rail.kinds.stations.planners.optimum import Optimum
+from marl_rail.kinds.stations.planners.search import RouteSearch
+from marl_rail.kinds.stations.railway.routes import routed_train
 from marl_rail.kinds.stations.sim.rulebook import Routing
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.drawing import mirrored
-from marl_rail.railway.line import Line
-from marl_rail.railway.model import Layout, Railway, Train
-from marl_rail.railway.routes import routed_train
+from marl_rail.railway.model import Layout, Railway, Rules, Train
 from marl_rail.railway.splits import ANY_START
 from marl_rail.report.curves import tick_histograms
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries
@@ -29,12 +31,25 @@ MAX_DRAWN_VALIDATIONS = 200  # where each episode has a layout of its own, and t
 VALIDATION_PATIENCE = 12  # waits with nothing running, after which validation on generated layouts gives up
 
 
-class Ticks(Measure):
-    """This is the tick at which the last train arrives."""
+@dataclass(frozen=True)
+class Journey:
+    """One entry of `trains:` in an environment file."""
+
+    origin: str | int = ""
+    destination: str | int = ""
+    name: str | int = ""
+    start: int = 0
+    priority: int = 1
+    pace: int = 1
+    heading: str | None = None  # at an origin that is not an end
+
+
+class Makespan(Measure):
+    """The makespan: the tick at which the last train arrives."""
 
     name = "mean_steps"
     heading = "mean ticks"
-    unit = "Ticks"
+    unit = "Makespan"
     verdict_text = "solved in {:.0f} ticks"
 
     def value(self, result: Result) -> float:
@@ -47,27 +62,24 @@ class Ticks(Measure):
 class RoutingKind(Kind):
     name = "routing"
     rulebook = Routing
-    measure = Ticks()
+    measure = Makespan()
     presets = "team_graph", "team_image", "station_alphazero"
     shown_observation = "image"
-
-    def recognises(self, request: Request) -> bool:
-        return True
+    planners: ClassVar = {"search": RouteSearch, "exact": Optimum}
 
     def read(self, request: Request) -> Railway:
         request.refuse_state()
         if request.spec.random_layouts is not None:
             return _generated(request)
         request.refuse_size()
-        track = request.track.layout
-        assert track is not None, "only a timetable leaves its track to be implied"
-        layout = track.layout if isinstance(track, Line) else track
+        request.refuse_keys("trains that choose their routes", "timetable", "generate", "random_levels")
+        layout = read_track(request)
         with naming(request.name):
             trains = _trains(request, layout)
         if request.spec.mirror:
             layout = mirrored(layout)
         family = EitherWay(layout, trains) if request.spec.either_way else None
-        return Railway(layout, trains, request.rules({}), request.name, family=family, kind=self.name)
+        return Railway(layout, trains, request.rules(Rules()), request.name, family=family, kind=self.name)
 
     def validation(self, railway: Railway) -> Validation:
         episodes = self.test_episodes(railway)
@@ -81,8 +93,8 @@ class RoutingKind(Kind):
             return 1000
         return 100 if railway.family else 10
 
-    def tree_search(self, railway: Railway) -> Usual:
-        return Usual(MCTSOptions(iterations=400, randomness=1.0, safety=False, persist=True))
+    def tree_search(self, railway: Railway) -> MCTSDefaults:
+        return MCTSDefaults(MCTSOptions(iterations=400, randomness=1.0, safety=False, persist=True))
 
     def comparison_views(self, folder: Path, summaries: Summaries, sweep: Sweep | None) -> list[Part]:
         return [*tick_histograms(summaries)]
@@ -100,7 +112,7 @@ def _generated(request: Request) -> Railway:
         family = changed(family, {"trains": request.spec.trains})
         family = changed(family, {"trains": request.trains, "size": request.size})
     example = family.build(family.pick(0, ANY_START, 1.0))
-    return Railway(example.layout, example.trains, request.rules({}), request.name, family=family)
+    return Railway(example.layout, example.trains, request.rules(Rules()), request.name, family=family)
 
 
 def _trains(request: Request, layout: Layout) -> tuple[Train, ...]:
@@ -109,7 +121,7 @@ def _trains(request: Request, layout: Layout) -> tuple[Train, ...]:
     if isinstance(wanted, list):
         return _listed_trains(layout, wanted)
     if wanted is None:
-        if request.track.needs_traffic:
+        if request.path and request.line:  # tables get trains at random only if `trains` asks for them
             raise InputError("there is no timetable.csv")
         wanted = DEFAULT_TRAINS
     require_at_least(1, trains=wanted)
@@ -127,3 +139,6 @@ def _listed_trains(layout: Layout, entries: list[Any]) -> tuple[Train, ...]:
         trains.append(replace(train, pace=journey.pace))
     require(len({train.name for train in trains}) == len(trains), "two trains have the same name")
     return tuple(trains)
+
+
+KIND = RoutingKind()

@@ -12,14 +12,14 @@ class MCTSOptions:
 
     iterations: int | None = None  # for each decision
     seconds: float | None = None  # for each decision, in place of `iterations`
-    exploration: float = 1.0  # the paper's C_p
+    exploration: float = 1.0  # the exploration constant of UCT, C_p
     optimism: float = 0.9  # weight of a node's best rollout against their mean; the paper has 0
-    randomness: float | None = None  # how far rollouts stray from greedy, from 0 to 1
+    randomness: float | None = None  # how random the rollout policy is, from 0 for greedy to 1
     horizon: int | None = None  # ticks after which a rollout stops and the delay is forecast
     safety: bool | None = None  # search and act under the safety mask
     persist: bool | None = None  # exceed the budget while no rollout through the best action has finished
     guide: str | None = None  # a trained policy that gives the priors and the values
-    rollouts: bool = False  # judge a leaf by letting the guide play on, even if it has values
+    rollouts: bool = False  # evaluate a leaf by letting the guide play on, even if it has values
 
     def __post_init__(self) -> None:
         require_whole(1, 10**9, iterations=self.iterations, horizon=self.horizon)
@@ -32,15 +32,15 @@ class MCTSOptions:
         """Tell whether the options give a budget for each decision."""
         return self.iterations is not None or self.seconds is not None
 
-    def completed(self, usual: "MCTSOptions") -> "MCTSOptions":
-        """Return these options with the usual ones in place of each None."""
+    def completed(self, defaults: "MCTSOptions") -> "MCTSOptions":
+        """Return these options with the defaults in place of each None."""
         given = {key: value for key, value in asdict(self).items() if value is not None}
-        given.setdefault("persist", usual.persist and not self.budgeted)
-        return replace(usual, **given)
+        given.setdefault("persist", defaults.persist and not self.budgeted)
+        return replace(defaults, **given)
 
 
-class Usual(NamedTuple):
-    """A kind of railway says with these what MCTS does where the user has said nothing."""
+class MCTSDefaults(NamedTuple):
+    """What MCTS does on a kind of railway where the user has said nothing."""
 
     options: MCTSOptions
-    seconds: float | None = None  # for each episode, where the usual iterations would take too long
+    seconds: float | None = None  # for each episode, where the default iterations would take too long

@@ -1,4 +1,8 @@
-"""This Monte Carlo tree search is UCT. Each node is one train's decision, and the most visited child is the answer."""
+"""Monte Carlo tree search with UCT (Kocsis and Szepesvári, 2006).
+
+Each node is one train's decision, and the most visited child of the root is the answer. The search is open-loop: the
+tree holds actions and no states, so each iteration meets disturbances of its own.
+"""
 
 import math
 import threading
@@ -10,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail._compile.jit import inline, kernel
-from marl_rail.planners.mcts.options import MCTSOptions, Usual
-from marl_rail.planners.policy import Policy
+from marl_rail.planners.episode_policy import EpisodePolicy
+from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.rules import RULES, greedy_action, random_action
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import total_forecast
-from marl_rail.sim.rng import mishap, scramble, uniform
+from marl_rail.sim.rng import draw_delay, scramble, uniform
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, State, copy_state, open_state, state_words
@@ -28,33 +32,33 @@ ITERATIONS_BETWEEN_CLOCK_READINGS = 2  # the fewest that compare going with wait
 ROOT = 0
 
 NODE = np.dtype(
-    [("parent", np.int64), ("visits", np.int64), ("solved", np.int64), ("cost", np.float64), ("least", np.float64)],
+    [("parent", np.int64), ("visits", np.int64), ("solved", np.int64), ("cost", np.float64), ("min_cost", np.float64)],
     align=True,
 )
-TALLY = np.dtype([("nodes", np.int64), ("best", np.float64), ("worst", np.float64)], align=True)
+TREE_STATS = np.dtype([("nodes", np.int64), ("best", np.float64), ("worst", np.float64)], align=True)
 
 
-class Dials(NamedTuple):
-    """These are the options in the form in which the kernel reads them."""
+class UCTParams(NamedTuple):
+    """The options in the form in which the kernel reads them."""
 
     exploration: float
     optimism: float
     randomness: float
-    longest_hold: int
+    max_hold: int  # the most ticks for which a rollout makes a train wait
 
 
 class Tree(NamedTuple):
     """The search tree lives in arrays that are allocated once for an episode."""
 
-    tally: Array  # [1] TALLY: the nodes in use, and the range of the costs seen
-    nodes: Array  # NODE: `cost` is the sum over the solved rollouts, and `least` their minimum
+    stats: Array  # [1] TREE_STATS: the nodes in use, and the range of the costs seen
+    nodes: Array  # NODE: `cost` is the sum over the solved rollouts, and `min_cost` their minimum
     children: Array  # [node, action] -> node or NONE
     memory: Array  # the state that an iteration plays in
 
 
 def _new_tree(rulebook: Rulebook) -> Tree:
     return Tree(
-        tally=np.zeros(1, TALLY),
+        stats=np.zeros(1, TREE_STATS),
         nodes=np.empty(MAX_NODES, NODE),
         children=np.empty((MAX_NODES, rulebook.rules[0]["actions"]), np.int64),
         memory=np.zeros(state_words(rulebook), np.int64),
@@ -63,45 +67,48 @@ def _new_tree(rulebook: Rulebook) -> Tree:
 
 @inline
 def _add_node(tree: Tree, parent: int) -> int:
-    number = int(tree.tally[0].nodes)
-    tree.tally[0].nodes += 1
-    node = tree.nodes[number]
+    node_id = int(tree.stats[0].nodes)
+    tree.stats[0].nodes += 1
+    node = tree.nodes[node_id]
     node.parent = parent
     node.visits = 0
     node.solved = 0
     node.cost = 0.0
-    node.least = math.inf
+    node.min_cost = math.inf
     for action in range(tree.children.shape[1]):
-        tree.children[number, action] = NONE
-    return number
+        tree.children[node_id, action] = NONE
+    return node_id
 
 
 @inline
-def _value(tree: Tree, number: int, optimism: float) -> float:
-    """Return a node's value. As in the paper, failure earns nothing, finishing half, and speed the other half."""
-    node = tree.nodes[number]
-    tally = tree.tally[0]
+def _normalised_value(tree: Tree, node_id: int, optimism: float) -> float:
+    """Return a node's value. As in Lövétei et al., failure earns 0, finishing a half, and speed the other half.
+
+    `optimism` mixes the mean of the node's rollouts with the best of them.
+    """
+    node = tree.nodes[node_id]
+    stats = tree.stats[0]
     if not node.solved:
         return 0.0
-    spread = max(tally.worst - tally.best, 1e-9)
-    mean = node.solved / node.visits * (0.5 + 0.5 * (tally.worst - node.cost / node.solved) / spread)
-    best = 0.5 + 0.5 * (tally.worst - node.least) / spread
+    cost_range = max(stats.worst - stats.best, 1e-9)
+    mean = node.solved / node.visits * (0.5 + 0.5 * (stats.worst - node.cost / node.solved) / cost_range)
+    best = 0.5 + 0.5 * (stats.worst - node.min_cost) / cost_range
     return float((1 - optimism) * mean + optimism * best)
 
 
 @inline
-def _select(rulebook: Rulebook, state: State, tree: Tree, number: int, dials: Dials) -> int:
-    """Return the allowed action with the highest upper confidence bound. Untried ones come first, and waiting last."""
+def _select(rulebook: Rulebook, state: State, tree: Tree, node_id: int, params: UCTParams) -> int:
+    """Return the allowed action with the highest UCB1 score. Untried ones come first, and waiting last."""
     chosen = WAIT
     highest = -1.0
     for rank in range(1, rulebook.rules[0].actions + 1):
         action = rank % rulebook.rules[0].actions
         if action == WAIT or state.clock[0].allowed >> action & 1:
-            child = tree.children[number, action]
+            child = tree.children[node_id, action]
             if child == NONE:
                 return int(action)
-            doubt = math.sqrt(2 * math.log(tree.nodes[number].visits) / tree.nodes[child].visits)
-            bound = _value(tree, child, dials.optimism) + 2 * dials.exploration * doubt
+            exploration_bonus = math.sqrt(2 * math.log(tree.nodes[node_id].visits) / tree.nodes[child].visits)
+            bound = _normalised_value(tree, child, params.optimism) + 2 * params.exploration * exploration_bonus
             if bound > highest:
                 chosen = action
                 highest = bound
@@ -109,49 +116,50 @@ def _select(rulebook: Rulebook, state: State, tree: Tree, number: int, dials: Di
 
 
 @inline
-def _rollout_action(rulebook: Rulebook, state: State, randomness: float, elapsed: int, longest_hold: int) -> int:
-    """Choose an action below the tree.
+def _rollout_action(rulebook: Rulebook, state: State, randomness: float, elapsed: int, max_hold: int) -> int:
+    """The rollout policy: choose an action below the tree.
 
     Some trains are held for a random time, since coin tosses alone would hardly ever let several others pass.
     """
     clock = state.clock[0]
-    held_for = mishap(scramble(clock.seed, -2 - clock.turn), int(randomness * CERTAIN / 2), 0, longest_hold)
+    held_for = draw_delay(scramble(clock.seed, -2 - clock.turn), int(randomness * CERTAIN / 2), 0, max_hold)
     if elapsed < held_for:
         return WAIT
     return random_action(rulebook, state) if uniform(clock) < randomness / 2 else greedy_action(rulebook, state)
 
 
 @inline
-def _cost(rulebook: Rulebook, state: State) -> float:
+def _rollout_cost(rulebook: Rulebook, state: State) -> float:
+    """Return the forecast mean delay, plus the cost that all trains share, such as the makespan."""
     return float(total_forecast(rulebook, state) / rulebook.rules[0].departures + rulebook.shared_cost(state))
 
 
 @inline
-def _back_up(tree: Tree, leaf: int, solved: bool, cost: float) -> None:
+def _backpropagate(tree: Tree, leaf: int, solved: bool, cost: float) -> None:
     """Count a rollout in the leaf and in all its ancestors."""
-    tally = tree.tally[0]
-    number = leaf
+    stats = tree.stats[0]
+    node_id = leaf
     if solved:
-        tally.best = min(tally.best, cost)
-        tally.worst = max(tally.worst, cost)
-    while number != NONE:
-        node = tree.nodes[number]
+        stats.best = min(stats.best, cost)
+        stats.worst = max(stats.worst, cost)
+    while node_id != NONE:
+        node = tree.nodes[node_id]
         node.visits += 1
         if solved:
             node.solved = node.solved + 1
             node.cost = node.cost + cost
-            node.least = min(node.least, cost)
-        number = node.parent
+            node.min_cost = min(node.min_cost, cost)
+        node_id = node.parent
 
 
 @kernel
-def _grow(
-    rulebook: Rulebook, root: Array, scratch: Array, tree: Tree, iterations: int, dials: Dials, until: int
+def _run_iterations(
+    rulebook: Rulebook, root: Array, scratch: Array, tree: Tree, iterations: int, params: UCTParams, until: int
 ) -> None:
-    """Run more iterations. The tree holds actions, not states, so each one meets its own disturbances."""
-    if not tree.tally[0].nodes:
-        tree.tally[0].best = math.inf
-        tree.tally[0].worst = -math.inf
+    """Run iterations of selection, expansion, rollout and backpropagation. Rollouts stop at the tick `until`."""
+    if not tree.stats[0].nodes:
+        tree.stats[0].best = math.inf
+        tree.stats[0].worst = -math.inf
         _add_node(tree, NONE)
     state = open_state(rulebook, tree.memory, scratch)
     clock = state.clock[0]
@@ -163,21 +171,21 @@ def _grow(
         leaf = ROOT
         in_tree = True
         rulebook.cut_short(state, until)
-        # Nearly greedy rollouts find the fast solutions, and wild ones the rare ones.
-        randomness = dials.randomness * uniform(clock) ** 2
+        # Nearly greedy rollouts find the fast solutions, and nearly random ones the rare ones.
+        randomness = params.randomness * uniform(clock) ** 2
         started = clock.now
         while clock.outcome == RUNNING and clock.now < until:
             if in_tree:
-                action = _select(rulebook, state, tree, leaf, dials)
+                action = _select(rulebook, state, tree, leaf, params)
                 in_tree = tree.children[leaf, action] != NONE
-                if not in_tree and tree.tally[0].nodes < len(tree.nodes):
+                if not in_tree and tree.stats[0].nodes < len(tree.nodes):
                     tree.children[leaf, action] = _add_node(tree, leaf)
                 if tree.children[leaf, action] != NONE:
                     leaf = tree.children[leaf, action]
             else:
-                action = _rollout_action(rulebook, state, randomness, clock.now - started, dials.longest_hold)
+                action = _rollout_action(rulebook, state, randomness, clock.now - started, params.max_hold)
             act(rulebook, state, action)
-        _back_up(tree, leaf, not rulebook.has_failed(state), _cost(rulebook, state))
+        _backpropagate(tree, leaf, not rulebook.has_failed(state), _rollout_cost(rulebook, state))
 
 
 def _robust_child(tree: Tree) -> tuple[int, bool]:
@@ -188,23 +196,23 @@ def _robust_child(tree: Tree) -> tuple[int, bool]:
     ranks = []
     for action, child in enumerate(tree.children[ROOT].tolist()):
         if child != NONE:
-            _, visits, solved, _, least = tree.nodes[child].item()
-            ranks.append((visits, -round(least, 9), action, solved))
+            _, visits, solved, _, min_cost = tree.nodes[child].item()
+            ranks.append((visits, -round(min_cost, 9), action, solved))
     _, _, action, solved = max(ranks)
     return action, solved > 0
 
 
 @dataclass(frozen=True)
-class MCTS(Policy):
+class MCTS(EpisodePolicy):
     """Monte Carlo tree search chooses each action by playing on from copies of the episode."""
 
     options: MCTSOptions
-    usual_on: Callable[[Railway], Usual]
+    defaults_on: Callable[[Railway], MCTSDefaults]
     seconds: float | None = None  # for each episode, unless the options give a budget for each decision
 
     def options_on(self, railway: Railway) -> MCTSOptions:
-        """Return the options that were given, with the railway's usual ones in place of each None."""
-        return self.options.completed(self.usual_on(railway).options)
+        """Return the options that were given, with the railway's defaults in place of each None."""
+        return self.options.completed(self.defaults_on(railway).options)
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return super().masked(railway, asked) or bool(self.options_on(railway).safety)
@@ -218,10 +226,10 @@ class MCTS(Policy):
     def _episode_seconds(self, railway: Railway) -> float | None:
         if self.options.budgeted:
             return None
-        return self.usual_on(railway).seconds if self.seconds is None else self.seconds
+        return self.defaults_on(railway).seconds if self.seconds is None else self.seconds
 
     def decide(self, simulation: Simulation) -> int:
-        """Search for the usual iterations, since there is no episode to spread the time over."""
+        """Search for the default number of iterations, since there is no episode to spread the time over."""
         return next(self._actions(simulation, _new_tree(simulation.rulebook), threading.Event(), None))
 
     def visits(self, simulation: Simulation) -> Array:
@@ -236,7 +244,7 @@ class MCTS(Policy):
         if seconds is not None:  # compile, off the clock
             twin = simulation.copy(seed=0)
             RULES["greedy"].decide(twin)
-            twin.act(MCTS(replace(self.options, iterations=1, horizon=1), self.usual_on).decide(twin))
+            twin.act(MCTS(replace(self.options, iterations=1, horizon=1), self.defaults_on).decide(twin))
         for action in self._actions(simulation, _new_tree(simulation.rulebook), stop, seconds):
             simulation.act(action)
 
@@ -247,39 +255,41 @@ class MCTS(Policy):
         options = self.options_on(simulation.railway)
         rulebook = simulation.rulebook
         longest_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
-        dials = Dials(
+        params = UCTParams(
             float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey
         )
-        hopeful = True
+        found_solution = True
         started = time.perf_counter()
         while not (simulation.done or stop.is_set()):
-            tree.tally["nodes"] = 0
+            tree.stats["nodes"] = 0
             now = time.perf_counter()
             deadline = None if options.seconds is None else now + options.seconds
             cap = math.inf
             if seconds is not None:
-                share = rulebook.share_done(simulation.state)
+                share = rulebook.reader.share_done(simulation.state)
                 cap = started + seconds * (1 if share is None else share)
                 deadline = None if share is None else cap
             if now >= cap:  # an earlier decision has used this one's time
                 yield RULES["greedy"].decide(simulation)
                 continue
             # Where persisting has just failed, the episode is most likely lost.
-            limit = MAX_PERSISTENCE if options.persist and hopeful else 0
+            limit = MAX_PERSISTENCE if options.persist and found_solution else 0
             while True:
-                _spend_budget(simulation, tree, options, dials, deadline)
-                action, hopeful = _robust_child(tree)
-                if hopeful or stop.is_set() or tree.nodes[ROOT]["visits"] >= limit or time.perf_counter() >= cap:
+                _spend_budget(simulation, tree, options, params, deadline)
+                action, found_solution = _robust_child(tree)
+                if found_solution or stop.is_set() or tree.nodes[ROOT]["visits"] >= limit or time.perf_counter() >= cap:
                     break
             yield action
 
 
 def _spend_budget(
-    simulation: Simulation, tree: Tree, options: MCTSOptions, dials: Dials, deadline: float | None
+    simulation: Simulation, tree: Tree, options: MCTSOptions, params: UCTParams, deadline: float | None
 ) -> None:
+    """Grow the tree until the deadline, or by `options.iterations` if there is none."""
     iterations = (options.iterations or 0) if deadline is None else ITERATIONS_BETWEEN_CLOCK_READINGS
     until = NEVER if options.horizon is None else simulation.now + options.horizon
+    root = simulation.known_memory()
     while True:
-        _grow(simulation.rulebook, simulation.memory, simulation.scratch, tree, iterations, dials, until)
+        _run_iterations(simulation.rulebook, root, simulation.scratch, tree, iterations, params, until)
         if deadline is None or time.perf_counter() >= deadline:
             return

@@ -1,4 +1,4 @@
-"""Each core runs a chain of moves. At the end of each round, all take over the best one's plan."""
+"""Parallel simulated annealing: each core runs a chain of moves, and after each round all take the best one's plan."""
 
 import sys
 import threading
@@ -14,15 +14,14 @@ from marl_rail.errors import require
 from marl_rail.planners.search.moves import TIE, anneal, route_one_by_one
 from marl_rail.planners.search.plan import (
     CHOSEN,
-    LABEL,
-    LEDGER,
     MAX_TRAINS,
+    STATUS,
     Chain,
     Plan,
     Problem,
     copy_plan,
-    draw_plan,
     empty_plan,
+    load_plan,
 )
 from marl_rail.planners.search.reservations import FAR, MAX_STEPS, no_reservations
 from marl_rail.runtime.cores import on_all_cores
@@ -34,7 +33,7 @@ ROUND_SECONDS = 0.02
 ROUND_MOVES = 2000
 
 
-class Budget(NamedTuple):
+class SearchBudget(NamedTuple):
     """A budget ends a search after so many seconds, or after so many moves."""
 
     seconds: float
@@ -42,19 +41,18 @@ class Budget(NamedTuple):
     enough: int = NEVER  # moves after which more time is of no use
 
 
-class Annealing:
-    """This class runs the rounds, and keeps their temperature and their budget.
-
-    A subclass has the plans and the moves.
-    """
+class SimulatedAnnealing:
+    """Runs the rounds, and keeps their temperature and their budget. A subclass has the plans and the moves."""
 
     chains: Sequence[Any]
     cost: float  # of the best plan so far, which is always valid
     cost_text = "delay {:.3f}"
-    cooling = 0.004  # the share of the first temperature that is left at the end
+    cooling = 0.004  # the share of the initial temperature that is left at the end
     _stride = 2  # moves in a round
 
-    def run(self, budget: Budget, stop: threading.Event, show: Callable[[float, float], None] | None = None) -> None:
+    def run(
+        self, budget: SearchBudget, stop: threading.Event, show: Callable[[float, float], None] | None = None
+    ) -> None:
         """Improve the plan until the budget is spent, `stop` is set, or no plan can be better.
 
         After each round, `show` gets the share of the budget that is spent, and the cost.
@@ -62,23 +60,23 @@ class Annealing:
         done = 0
         with stopwatch() as watch:
             bound = self.min_cost()
-            hottest, long_search = self._first_temperature()
+            initial, long_search = self._initial_temperature()
             self._anneal(self.chains[0], 0, 0.0)  # compiles here, where the stopwatch sees it
             while not stop.is_set() and self.cost > bound + TIE * max(1.0, bound):
                 elapsed = watch.seconds
                 progress, expected, stride = self._next_round(budget, elapsed, done)
                 if progress >= 1:
                     break
-                temperature = hottest * min(1.0, expected / long_search) * self.cooling**progress
+                temperature = initial * min(1.0, expected / long_search) * self.cooling**progress
                 list(on_all_cores(partial(self._anneal, moves=stride, temperature=temperature), self.chains))
-                self._meet()
+                self._synchronise()
                 done += stride
                 aim = min(ROUND_SECONDS, budget.seconds / 8, budget.seconds - watch.seconds)
                 self._stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
                 if show:
                     show(progress, self.cost)
 
-    def _next_round(self, budget: Budget, elapsed: float, done: int) -> tuple[float, float, int]:
+    def _next_round(self, budget: SearchBudget, elapsed: float, done: int) -> tuple[float, float, int]:
         """Return the share of the budget that is spent, the moves to expect in all, and those of the next round."""
         if budget.moves is None:
             progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
@@ -86,7 +84,7 @@ class Annealing:
         progress = done / budget.moves if budget.moves else 1
         return progress, budget.moves, min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
 
-    def run_in_view(self, budget: Budget, stop: threading.Event) -> None:
+    def run_with_progress_bar(self, budget: SearchBudget, stop: threading.Event) -> None:
         """Run the search with a progress bar."""
         shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         pause = 0.2 if sys.stderr.isatty() else 5
@@ -103,7 +101,7 @@ class Annealing:
         """Return a cost that no plan can beat."""
         raise NotImplementedError
 
-    def _first_temperature(self) -> tuple[float, float]:
+    def _initial_temperature(self) -> tuple[float, float]:
         """Return the temperature at which a long search begins, and the moves from which a search is long."""
         raise NotImplementedError
 
@@ -111,13 +109,13 @@ class Annealing:
         """Make so many moves in one chain."""
         raise NotImplementedError
 
-    def _meet(self) -> None:
+    def _synchronise(self) -> None:
         """Give all chains the plan of the best one, and keep that plan if it is the best so far."""
         raise NotImplementedError
 
 
-class Annealer(Annealing):
-    """This annealer improves plans that reserve one resource at a time."""
+class Annealer(SimulatedAnnealing):
+    """Improves plans that reserve one resource at a time."""
 
     def __init__(self, problem: Problem, plan: Plan, chains: int, seed: int) -> None:
         require(len(plan.steps) < MAX_STEPS, f"the search can hold at most {MAX_STEPS} stays; use policy=safe")
@@ -130,50 +128,47 @@ class Annealer(Annealing):
 
     def start_from_best(self) -> None:
         """Give every chain the plan `best`. Call this after that plan or the problem has changed."""
-        if not all(list(on_all_cores(lambda chain: draw_plan(self.problem, chain, self.best), self.chains))):
+        if not all(list(on_all_cores(lambda chain: load_plan(self.problem, chain, self.best), self.chains))):
             raise RuntimeError("a plan has a conflict; this is a bug in marl_rail")
         self.cost = self.problem.cost_of(self.best)
         for chain in self.chains:
-            chain.ledger["cost"] = self.cost
+            chain.status["cost"] = self.cost
 
     def route_one_by_one(self, orders: Sequence[Array]) -> None:
         """Have each chain route the trains in one of the orders, and keep the best result."""
         tries = [(chain, orders[number % len(orders)]) for number, chain in enumerate(self.chains)]
         list(on_all_cores(lambda attempt: route_one_by_one(self.problem, *attempt), tries))
-        self._meet()
+        self._synchronise()
 
     def min_cost(self) -> float:
         return self.problem.min_cost(self.best)
 
-    def _first_temperature(self) -> tuple[float, float]:
-        return self.problem.first_temperature(self.best)
+    def _initial_temperature(self) -> tuple[float, float]:
+        return self.problem.initial_temperature(self.best)
 
     def _anneal(self, chain: Chain, moves: int, temperature: float) -> None:
         anneal(self.problem, chain, moves, temperature)
 
-    def _meet(self) -> None:
-        leader = min(self.chains, key=lambda chain: chain.ledger["cost"][0])
+    def _synchronise(self) -> None:
+        leader = min(self.chains, key=lambda chain: chain.status["cost"][0])
         plan = Plan(leader.steps, leader.ends)
-        cost = float(leader.ledger["cost"][0])
+        cost = float(leader.status["cost"][0])
         for chain in self.chains:
             if chain is not leader:
-                draw_plan(self.problem, chain, plan)
-                chain.ledger["cost"] = cost
+                load_plan(self.problem, chain, plan)
+                chain.status["cost"] = cost
         if cost < self.cost - TIE:
             self.cost = cost
             copy_plan(self.problem.journeys, self.best, plan)
 
 
 def _new_chain(problem: Problem, plan: Plan, stream: int) -> Chain:
-    room, labels = problem.room(plan)
     blank = empty_plan(problem)
     return Chain(
-        np.array([(stream, 0)], LEDGER),
+        np.array([(stream, 0)], STATUS),
         *blank,
-        *no_reservations(problem.tracks, room),
+        *no_reservations(problem.tracks, problem.room(plan)),
         path=np.zeros_like(blank.steps),
         chosen=np.zeros(MAX_TRAINS, CHOSEN),
-        labels=np.zeros(labels, LABEL),
-        heap=np.zeros(labels + 1, np.int64),
-        buckets=np.zeros(labels // 4, np.int64),
+        own=problem.workspace(),
     )

@@ -1,10 +1,12 @@
-"""A move takes a few trains out of the plan and puts them back. Annealing accepts or rejects it."""
+"""Large neighbourhood search (LNS): a move removes a few trains from the plan, and reinserts them one by one.
+
+The Metropolis rule of simulated annealing accepts or rejects the move.
+"""
 
 import math
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.kinds.stations.planners.search_moves import clear_whole_routes
-from marl_rail.planners.search.plan import Chain, Problem, copy_step, lay, lift
+from marl_rail.planners.search.plan import Chain, Problem, copy_step, release_steps, reserve_steps
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rng import uniform
 from marl_rail.sim.tables import Array
@@ -13,12 +15,12 @@ TIE = 1e-9
 
 
 @inline
-def _undo_move(problem: Problem, chain: Chain, count: int, laid: int) -> None:
-    """Cancel the new paths of the first `laid` trains, and reserve the old steps of all `count` again."""
-    for slot in range(laid):
-        lift(problem, chain, chain.path, chain.chosen[slot].first, chain.chosen[slot].end)
+def _undo_move(problem: Problem, chain: Chain, count: int, reinserted: int) -> None:
+    """Cancel the new paths of the first `reinserted` trains, and reserve the old steps of all `count` again."""
+    for slot in range(reinserted):
+        release_steps(problem, chain, chain.path, chain.chosen[slot].first, chain.chosen[slot].end)
     for slot in range(count):
-        lay(problem, chain, chain.steps, chain.chosen[slot].first, chain.chosen[slot].last)
+        reserve_steps(problem, chain, chain.steps, chain.chosen[slot].first, chain.chosen[slot].last)
 
 
 @inline
@@ -33,48 +35,60 @@ def _keep_move(chain: Chain, count: int) -> None:
         chain.ends[chosen.train] += chosen.end - chosen.last
 
 
+@inline
+def clear_whole_routes(problem: Problem, chain: Chain, count: int) -> None:
+    """Mark all open steps of the chosen trains to be planned again."""
+    for slot in range(count):
+        chosen = chain.chosen[slot]
+        chosen.first = problem.journeys[chosen.train].open
+        chosen.last = chain.ends[chosen.train]
+
+
 @inner
-def _move(problem: Problem, chain: Chain, count: int, allowance: float) -> None:
-    """Replan the chosen trains, and keep the result unless it costs more than `allowance`."""
+def _move(problem: Problem, chain: Chain, count: int, max_increase: float) -> None:
+    """Replan the chosen trains, and keep the result unless it costs more than `max_increase`."""
     steps = chain.steps
     path = chain.path
-    to_gain = 0.0
+    possible_saving = 0.0
     for slot in range(count):
-        lift(problem, chain, steps, chain.chosen[slot].first, chain.chosen[slot].last)
-        to_gain += problem.max_gain(chain, chain.chosen[slot])
+        release_steps(problem, chain, steps, chain.chosen[slot].first, chain.chosen[slot].last)
+        possible_saving += problem.max_saving(chain, chain.chosen[slot])
 
-    change = 0.0
-    laid = 0
+    cost_change = 0.0
+    reinserted = 0
     fits = True
-    while laid < count and fits:
-        chosen = chain.chosen[laid]
-        to_gain = 0.0 if laid + 1 == count else to_gain - problem.max_gain(chain, chosen)
+    while reinserted < count and fits:
+        chosen = chain.chosen[reinserted]
+        possible_saving = 0.0 if reinserted + 1 == count else possible_saving - problem.max_saving(chain, chosen)
         if chosen.first > problem.journeys[chosen.train].first:  # the step in which it waits was kept for it
             chosen.first -= 1
-            lift(problem, chain, steps, chosen.first, chosen.first)
-        change += problem.replan(chain, chosen, allowance + to_gain - change)
-        fits = change <= allowance + to_gain and lay(problem, chain, path, chosen.first, chosen.end)
+            release_steps(problem, chain, steps, chosen.first, chosen.first)
+        cost_change += problem.replan(chain, chosen, max_increase + possible_saving - cost_change)
+        fits = cost_change <= max_increase + possible_saving and reserve_steps(
+            problem, chain, path, chosen.first, chosen.end
+        )
         if fits:
-            laid += 1
+            reinserted += 1
 
     if fits:
-        chain.ledger[0].cost += change
+        chain.status[0].cost += cost_change
         _keep_move(chain, count)
     else:
-        _undo_move(problem, chain, count, laid)
+        _undo_move(problem, chain, count, reinserted)
 
 
 @kernel
 def anneal(problem: Problem, chain: Chain, moves: int, temperature: float) -> None:
     """Make so many moves, and keep each one that the temperature allows."""
     for _ in range(moves):
-        allowance = -temperature * math.log(1 - uniform(chain.ledger[0]))
-        _move(problem, chain, problem.choose(chain), allowance + TIE)
+        # Drawing the largest acceptable increase first lets a move give up as soon as it is exceeded.
+        max_increase = -temperature * math.log(1 - uniform(chain.status[0]))
+        _move(problem, chain, problem.choose(chain), max_increase + TIE)
 
 
 @kernel
 def route_one_by_one(problem: Problem, chain: Chain, trains: Array) -> None:
-    """Give each of the trains in turn its earliest route, unless that costs more."""
+    """Prioritised planning: give each of the trains in turn its earliest route, unless that costs more."""
     for train in trains:
         if problem.journeys[train].open <= problem.journeys[train].last:
             chain.chosen[0].train = train

@@ -7,48 +7,23 @@ import numpy as np
 from marl_rail._compile.by_reference import passed_by_reference
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.search.reservations import cancel, reserve
-from marl_rail.railway.leaving import SLOW_ORDER
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rng import uniform
 from marl_rail.sim.tables import Array, Record, record
 
-_WHOLE = ("resource", "duration", "earliest", "due", "slow_order")
+_WHOLE = ("resource", "duration", "earliest", "due")
 STAY = np.dtype([*((name, np.int64) for name in _WHOLE), ("weight", np.float64)], align=True)
 JOURNEY = record(
     *("floor", "last"),  # the steps that it may use
     *("first", "open"),  # where it now begins, and the first step whose entry is still open
     "start",  # when it may enter that one
-    *("origin", "destination", "due"),  # the rest is for trains that choose their route
-    *("cell", "top"),  # it needs `cell` / `top` ticks for each tick of a place's duration
-    "progress",  # in that unit, how far it has got into its origin
-    "leaves_at_once",  # it stays in its last place for one tick only
-    "stop_end",  # its stops are the rows of `Problem.stops` before this one
-    "forfeit",  # the cost of staying where it is
 )
 STEP = record("stay", "entered", "left", "freed")  # `stay` is NONE in a step that is not in use
-TERMS = np.dtype(
-    [
-        (name, np.float64)
-        for name in ("growth", "haste", "margin", "caution", "horizon", "miss", "stop_late", "max_late", "dwell")
-    ],
-    align=True,
-)
 
-LEDGER = np.dtype([("stream", np.int64), ("cost", np.float64)], align=True)
-# A train in a move: the step where it meets the others, its first and last lifted steps, and its last new one.
+STATUS = np.dtype([("stream", np.int64), ("cost", np.float64)], align=True)
+# A train in a move: the step where it meets the others, its first and last removed steps, and its last new one.
 CHOSEN = record("train", "step", "first", "last", "end")
-# A train could be in `stay` from `entered`, in the free interval that the event `closes` ends.
-LABEL = np.dtype(
-    [
-        *((name, np.int32) for name in ("stay", "entered", "closes", "before", "beaten", "bucket", "next")),
-        ("course", np.int32),
-        ("progress", np.int64),
-        ("late", np.int32),  # at its stops so far
-        ("ready", np.int32),  # when it can leave
-    ]
-)
-CALL = record("latest_arrival", "held_until", "moves_after")
-FEWEST_TRAINS = 2  # in one move
+MIN_TRAINS = 2  # in one move
 MAX_TRAINS = 6
 
 
@@ -66,16 +41,14 @@ class Plan(NamedTuple):
 class Chain(NamedTuple):
     """A chain holds a plan that moves are changing, with its reservations and working space."""
 
-    ledger: Array  # [1] LEDGER: the random stream and the plan's cost
+    status: Array  # [1] STATUS: the random stream and the plan's cost
     steps: Array
     ends: Array
     lanes: Array  # LANE
     events: Array
     path: Array  # STEP: the move's new ones
     chosen: Array  # [MAX_TRAINS] CHOSEN
-    labels: Array  # LABEL, of the search for one route
-    heap: Array
-    buckets: Array
+    own: Any  # the working space that `Problem.workspace` gives
 
 
 @passed_by_reference
@@ -85,32 +58,26 @@ class Problem(NamedTuple):
     A subclass finds the paths.
     """
 
-    stays: Array  # STAY of each leg or place: least `duration`, `earliest` and `due` leaving, and delay's weight
+    stays: Array  # STAY of each leg or place: minimum `duration`, `earliest` and `due` leaving, and delay's weight
     journeys: Array  # JOURNEY
     owners: Array  # [step] its train
     tracks: Array  # of each resource
     headway: int
     origin: int
-    onward: Array = np.zeros((0, 0), np.int64)  # [place, way] -> place or NONE
-    distance: Array = np.zeros((0, 0), np.int64)  # [destination, place]
-    terms: Array = np.zeros(1, TERMS)  # of a routed train's cost
-    slow_orders: Array = np.zeros(0, SLOW_ORDER)  # of itineraries
-    stops: Array = np.zeros(0, CALL)  # of routed trains. With any, a destination is a course, as on a level
-    stops_left: Array = np.zeros(0, np.int64)  # [course]
-    course_at: Array = np.zeros((0, 0), np.int32)  # [course, place]
+    own: Any  # a named tuple of the tables that only the subclass has
 
     def choose(self, chain: Chain) -> int:
-        """Fill `chosen` with trains that hinder each other, and the stretch that each is to clear. Return how many."""
+        """The destroy step: fill `chosen` with trains that hinder each other, and their stretches. Return how many."""
         raise NotImplementedError
 
     def replan(self, chain: Chain, chosen: Record, limit: float) -> float:
-        """Write the train's earliest way from the step `chosen.first` on to `path`, and set `chosen.end`.
+        """The repair step: write the train's earliest way from `chosen.first` on to `path`, and set `chosen.end`.
 
-        It may lift more of the old steps. Return the change in cost, or infinity if it finds none within `limit`.
+        It may remove more of the old steps. Return the change in cost, or infinity if it finds none within `limit`.
         """
         raise NotImplementedError
 
-    def max_gain(self, chain: Chain, chosen: Record) -> float:
+    def max_saving(self, chain: Chain, chosen: Record) -> float:
         """Return the most by which replanning the train could lower the cost."""
         raise NotImplementedError
 
@@ -121,11 +88,15 @@ class Problem(NamedTuple):
         """Return the cost if every train had the railway to itself."""
         raise NotImplementedError
 
-    def room(self, plan: Plan) -> tuple[Array, int]:
-        """Return how many reservations each resource may need, and how many labels."""
+    def room(self, plan: Plan) -> Array:
+        """Return how many reservations each resource may need."""
         raise NotImplementedError
 
-    def first_temperature(self, plan: Plan) -> tuple[float, float]:
+    def workspace(self) -> Any:
+        """Return a named tuple of the arrays that `replan` needs for its work in one chain."""
+        return ()
+
+    def initial_temperature(self, plan: Plan) -> tuple[float, float]:
         """Return the temperature at which a long search begins, and the moves from which a search is long."""
         raise NotImplementedError
 
@@ -133,14 +104,14 @@ class Problem(NamedTuple):
 @inline
 def between(chain: Chain, low: int, high: int) -> int:
     """Draw a whole number from `low` to `high`, both included."""
-    return low + int(uniform(chain.ledger[0]) * (high - low + 1))
+    return low + int(uniform(chain.status[0]) * (high - low + 1))
 
 
 @inline
 def add_chosen(problem: Problem, chain: Chain, count: int, train: int, step: int) -> int:
     """Add the train to the move, unless it is there or has nothing to decide, and return the new count.
 
-    It gets a random place, which makes the order of putting back a random one.
+    It gets a random place, which makes the order of reinsertion a random one.
     """
     if problem.journeys[train].open > problem.journeys[train].last:
         return count
@@ -156,20 +127,20 @@ def add_chosen(problem: Problem, chain: Chain, count: int, train: int, step: int
 
 
 @inner
-def lift(problem: Problem, chain: Chain, steps: Array, first: int, last: int) -> None:
+def release_steps(problem: Problem, chain: Chain, steps: Array, first: int, last: int) -> None:
     """Give back the track time of these steps."""
     for step in range(first, last + 1):
         cancel(chain.events, chain.lanes[problem.stays[steps[step].stay].resource], step, steps[step].entered)
 
 
 @inner
-def lay(problem: Problem, chain: Chain, steps: Array, first: int, last: int) -> bool:
+def reserve_steps(problem: Problem, chain: Chain, steps: Array, first: int, last: int) -> bool:
     """Take the track time of these steps if all of it is free, and tell whether it was."""
     for step in range(first, last + 1):
         planned = steps[step]
         lane = chain.lanes[problem.stays[planned.stay].resource]
         if not reserve(chain.events, lane, step, planned.entered, planned.freed):
-            lift(problem, chain, steps, first, step - 1)
+            release_steps(problem, chain, steps, first, step - 1)
             return False
     return True
 
@@ -188,7 +159,7 @@ def _differs(old: Record, new: Record) -> bool:
 
 
 @kernel
-def draw_plan(problem: Problem, chain: Chain, plan: Plan) -> bool:
+def load_plan(problem: Problem, chain: Chain, plan: Plan) -> bool:
     """Replace the chain's plan, touching only the steps that differ. Return False if the plan has a conflict."""
     for laying in (False, True):
         for train in range(len(plan.ends)):
@@ -199,10 +170,10 @@ def draw_plan(problem: Problem, chain: Chain, plan: Plan) -> bool:
                     continue
                 if laying:
                     copy_step(old, new)
-                    if new.stay != NONE and not lay(problem, chain, chain.steps, step, step):
+                    if new.stay != NONE and not reserve_steps(problem, chain, chain.steps, step, step):
                         return False
                 elif old.stay != NONE:
-                    lift(problem, chain, chain.steps, step, step)
+                    release_steps(problem, chain, chain.steps, step, step)
     for train in range(len(plan.ends)):
         chain.ends[train] = plan.ends[train]
     return True

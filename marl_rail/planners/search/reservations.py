@@ -1,4 +1,4 @@
-"""Each resource has a list of takings and releases in order of time, each with the load that it leaves.
+"""The reservation table: for each resource, its takings and releases in order of time, with the load after each.
 
 An event is one word. A cancelled one stays in the list as a gap for the next, which is usually near it in time.
 """
@@ -133,10 +133,10 @@ def reserve(events: Array, lane: Record, step: int, begin: int, end: int) -> boo
 
 
 @inline
-def blocked_until(events: Array, lane: Record, begin: int, end: int, least: int) -> int:
+def blocked_until(events: Array, lane: Record, begin: int, end: int, min_length: int) -> int:
     """Return NONE if a track is free from `begin` to `end`, or else when one is next free until `end`.
 
-    It must then be free for at least `least` ticks.
+    It must then be free for at least `min_length` ticks.
     """
     at = first_from(events, lane, begin + 1)
     until = NONE
@@ -146,7 +146,7 @@ def blocked_until(events: Array, lane: Record, begin: int, end: int, least: int)
         full = is_full(lane, events[at])
         if was_full and not full:
             until = time_of(events[at])
-            end = min(FAR, max(end, until + least))
+            end = min(FAR, max(end, until + min_length))
         at += 1
     return until
 

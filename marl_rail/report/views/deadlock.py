@@ -25,7 +25,7 @@ def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
     holders = simulation.state.tracks["train"]
     owners = np.repeat(np.arange(len(rulebook.resources)), rulebook.resources["tracks"])
     for train in np.flatnonzero(simulation.deadlocked()).tolist():
-        wanted = {needed for place in simulation.places_ahead(train) for needed in rulebook.resources_of(place)}
+        wanted = {needed for place in simulation.places_ahead(train) for needed in rulebook.reader.resources_of(place)}
         for resource, holder in zip(owners.tolist(), holders.tolist(), strict=True):
             if resource in wanted and holder not in (NONE, train):
                 graph.add_edges_from([((TRAIN, train), (RESOURCE, resource)), ((RESOURCE, resource), (TRAIN, holder))])

@@ -34,7 +34,7 @@ def bottleneck_charts(simulation: Simulation, waits: Sequence[Wait]) -> list[Cha
     names = [resource.name for resource in simulation.railway.layout.resources]
     caused = waiting_caused(waits, len(names))
     ranked = np.argsort(-caused, kind="stable")[: np.count_nonzero(caused)]
-    unit = f"Waiting caused, {simulation.rulebook.tick_name}s"
+    unit = f"Waiting caused, {simulation.rulebook.reader.tick_name}s"
     chart = largest_bars("bottlenecks", "Bottlenecks", unit, names, caused, ranked)
     chart.note = "The time for which trains waited because another train was there."
     return [chart] if len(ranked) else []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail.kinds.lines.formats.schedule import timestamp, write_rows
+from marl_rail.formats.tables.csv_files import write_rows
 from marl_rail.render.recording import Period, whole_period
 from marl_rail.render.waits import Wait
 from marl_rail.sim.simulation import Simulation
@@ -62,7 +62,7 @@ def write_logs(folder: Path, simulation: Simulation, stays: Array) -> None:
     """Write the stays as train_log.csv, train by train, and as network_log.csv, in the order of time."""
     railway = simulation.railway
     ticks = np.unique([stays["entered"], stays["left"]]).tolist()
-    times = {tick: timestamp(railway, tick) if railway.epoch else tick for tick in ticks}
+    times = {tick: railway.timestamp(tick) if railway.epoch else tick for tick in ticks}
     columns = stays[["train", "resource", "track", "entered", "left", "ready", "open"]].tolist()
     rows = [
         (railway.trains[k].name, railway.layout.resources[r].name, track + 1, *rest) for k, r, track, *rest in columns

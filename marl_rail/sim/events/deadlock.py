@@ -7,8 +7,8 @@ reaches a spare track or an exit. That form needs no copy of the state, and most
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
+from marl_rail.sim.events.rules import EventRules
 from marl_rail.sim.events.track import resource_of, tracks_of
-from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ON_RAILWAY, Scratch, State, open_scratch
 
 
@@ -30,7 +30,7 @@ def push_unseen(scratch: Scratch, height: int, node: int) -> int:
 
 
 @inner
-def is_jammed(rulebook: Rulebook, state: State, resource: int) -> bool:
+def is_jammed(rulebook: EventRules, state: State, resource: int) -> bool:
     """Tell whether the resource is full of trains that can never move."""
     scratch = open_scratch(rulebook, state)
     height = begin_walk(scratch, resource)
@@ -53,7 +53,7 @@ def is_jammed(rulebook: Rulebook, state: State, resource: int) -> bool:
 
 
 @inline
-def is_deadlocked(rulebook: Rulebook, state: State, train: int) -> bool:
+def is_deadlocked(rulebook: EventRules, state: State, train: int) -> bool:
     """Tell whether every way of the train leads into a resource that is full of trains that can never move."""
     if state.trains[train].status != ON_RAILWAY or rulebook.at_last_place(state, train):
         return False

@@ -1,11 +1,11 @@
-"""These functions say how a train takes a track, how long it stays, and how it gives the track back."""
+"""How a train takes a track, how long it stays, and how it gives the track back."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE, WEST
 from marl_rail.sim.events.rules import EventRules
 from marl_rail.sim.events.track import is_free, resource_of, tracks_of
 from marl_rail.sim.events.wake_ups import wake_at, wake_sleepers
-from marl_rail.sim.rng import mishap, scramble
+from marl_rail.sim.rng import draw_delay, scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, State
 from marl_rail.sim.tables import NEVER
@@ -61,7 +61,7 @@ def breakdown_at(rulebook: Rulebook, seed: int, train: int, move: int) -> int:
     """Return the length of the train's breakdown in the place that it enters with that move, or 0."""
     rules = rulebook.rules[0]
     key = scramble(scramble(seed, train), move)
-    return mishap(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+    return draw_delay(scramble(key, 0), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
 
 
 @inline
@@ -79,7 +79,7 @@ def _lost_time(rulebook: Rulebook, state: State, train: int) -> int:
     lost = breakdown_at(rulebook, clock.seed, train, train_state.moves)
     train_state.broken_until = clock.now + lost
     if not rulebook.resources[rulebook.places[train_state.place].resource].is_station:
-        lost += mishap(scramble(key, 1), rules.slow_rate, 1, rules.slow_max)
+        lost += draw_delay(scramble(key, 1), rules.slow_rate, 1, rules.slow_max)
     return lost
 
 

@@ -1,4 +1,4 @@
-"""These are the questions that the event-driven step asks of a rulebook."""
+"""The questions that the event-driven step asks of a rulebook."""
 
 from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE
@@ -9,9 +9,14 @@ LET_GO, HOLD_BACK, ASK_POLICY = range(3)  # rulings
 
 
 class EventRules(Rulebook):
-    """Under these rules a train holds one track at a time. A rulebook gets them by subclassing `EventDriven`."""
+    """Rules under which a train holds one track at a time. A rulebook gets them by subclassing `EventDriven`."""
 
     description = "trains that hold one track at a time, such as env=station"
+
+    @inline
+    def at_last_place(self, state: State, train: int) -> bool:
+        """Tell whether the train will leave the railway from where it is, without being asked."""
+        return False
 
     # Who decides
 

@@ -1,4 +1,4 @@
-"""These functions tell where a train may go in the present state, and which tracks are free."""
+"""Where a train may go in the present state, and which tracks are free."""
 
 from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE

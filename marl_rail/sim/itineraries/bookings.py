@@ -1,4 +1,4 @@
-"""This is the safety mask for fixed itineraries, after Doshi et al., IJCAI 2024.
+"""The safety mask for fixed itineraries, after Doshi et al., IJCAI 2024.
 
 Each train is booked into a berth: the multi-track resource that it holds or, on single track, the next one. A state is
 safe when no berth is overbooked and every full one has a way out: a chain of its trains' next berths that ends at a

@@ -14,7 +14,7 @@ from marl_rail.sim.tables import LEG, NEVER, Tables
 
 
 class Itineraries(EventDriven):
-    """Under these rules a train has one way on, and its waypoints are its legs."""
+    """Rules under which a train has one way on, and its waypoints are its legs."""
 
     @inline
     def actions_of(self, state: State, train: int) -> range:
@@ -131,17 +131,5 @@ def _legs(layout: Layout, train: Train, first: int) -> list[tuple[int, ...]]:
         previous = first + (index - 1) % count if train.repeats or index else NONE
         earliest = -NEVER if leg.earliest is None else leg.earliest
         due = NEVER if leg.due is None else leg.due
-        rows[index] = (
-            leg.place,
-            resource,
-            leg.duration,
-            earliest,
-            due,
-            following,
-            previous,
-            leg.track,
-            berth,
-            onward,
-            NONE,
-        )
+        rows[index] = (leg.place, resource, leg.duration, earliest, due, following, previous, leg.track, berth, onward)
     return rows

@@ -22,12 +22,12 @@ from marl_rail.jobs.policies import named_policy
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.circuits.building import circuit_railway, overfull
-from marl_rail.kinds.circuits.freight_plan import Circuit, FreightPlan, Position, Station, Step
+from marl_rail.kinds.circuits.freight_plan import Circuit, CircuitStep, FreightPlan, Position, Station
 from marl_rail.kinds.circuits.learners.actor_critic import lambda_returns
+from marl_rail.kinds.circuits.rules import CircuitRules
 from marl_rail.kinds.circuits.template import TemplateConfig, template
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
-from marl_rail.railway.model import Rules
 from marl_rail.report.tracking import WandbOptions
 
 FIRST_COME = RULES["first_come"]
@@ -36,16 +36,18 @@ FIRST_COME = RULES["first_come"]
 def operation(*circuits, tracks=1, switches=(0, 0), **rules):
     names = {name for circuit in circuits for step in circuit.steps for name in step[:2]}
     stations = {name: Station(name, tracks, *switches, {}) for name in sorted(names)}
-    own = Rules(**{"headway": 0, "reward": "delay", "days": 1, "crew_minutes": 0, **rules})
+    own = CircuitRules(**{"headway": 0, "reward": "delay", "days": 1, "crew_minutes": 0, **rules})
     return circuit_railway(FreightPlan(stations, circuits), own, "test")
 
 
 def once(name, route, first, **step):
-    return Circuit(name, tuple(Step(*hop, **{"travel": 10, **step}) for hop in pairwise(route)), 1, 10_000, first)
+    return Circuit(
+        name, tuple(CircuitStep(*hop, **{"travel": 10, **step}) for hop in pairwise(route)), 1, 10_000, first
+    )
 
 
 def shuttle(trains=1, **step):
-    return Circuit("shuttle", (Step("A", "B", 20, **step), Step("B", "A", 30)), trains)
+    return Circuit("shuttle", (CircuitStep("A", "B", 20, **step), CircuitStep("B", "A", 30)), trains)
 
 
 def run(railway, action=1):
@@ -106,7 +108,7 @@ def test_a_terminal_processes_one_train_and_is_then_blocked(tracks):
 
 
 def test_an_open_circuit_leaves_out_departures_while_it_is_at_its_limit():
-    circuit = Circuit("open", (Step("A", "B", 10), Step("B", "C", 150)), 2, frequency=60, first=30)
+    circuit = Circuit("open", (CircuitStep("A", "B", 10), CircuitStep("B", "C", 150)), 2, frequency=60, first=30)
     stays = run(operation(circuit, tracks=2))[0].stays()
     assert sorted(stays["entered"][stays["leg"] % 5 == 0])[:4] == [30, 90, 210, 390]
 
@@ -146,7 +148,7 @@ def crowded_operations(draw):
         closed = not k or draw(st.booleans())
         route += (route[-2::-1] if draw(st.booleans()) else route[:1]) if closed else []
         steps = tuple(
-            Step(
+            CircuitStep(
                 a,
                 b,
                 draw(st.integers(3, 30)),

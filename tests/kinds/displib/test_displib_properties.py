@@ -2,25 +2,27 @@
 
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from displib_reference import Reference, cost_of, random_problem
 from marl_rail import Simulation, load_policy
+from marl_rail.jobs.kind_planner import KindPlanner
 from marl_rail.kinds.displib.files import problem_of
 from marl_rail.kinds.displib.kind import DEFAULT_RULES
 from marl_rail.kinds.displib.problem_track import problem_parts
 from marl_rail.kinds.displib.sim.operations import events_of
-from marl_rail.planners.search.planner import Search, SearchOptions
-from marl_rail.railway.model import Railway, Rules
+from marl_rail.planners.search.planner import SearchOptions
+from marl_rail.railway.model import Railway
 
 WAIT = 2
 
 
 def episode_of(problem, safety=False, seed=0, in_turn=True, **rules):
     parts = problem_parts(problem_of(problem, "random"))._asdict()
-    railway = Railway(**parts, rules=Rules(**DEFAULT_RULES | {"wait": WAIT} | rules), kind="displib")
+    railway = Railway(**parts, rules=replace(DEFAULT_RULES, **{"wait": WAIT} | rules), kind="displib")
     return Simulation(railway, seed, safety, logged=True, in_turn=in_turn)
 
 
@@ -79,7 +81,7 @@ def test_search_keeps_the_rules_and_nearly_always_finds_the_optimum(monkeypatch)
     for seed in range(300):
         problem = random_problem(seed)
         simulation, optimum = episode_of(problem), Reference(problem).optimum()
-        Search(SearchOptions(iterations=1500, chains=1), None).play(simulation)
+        KindPlanner("search", SearchOptions(iterations=1500, chains=1), None).play(simulation)
         assert (simulation.outcome == "solved") == (optimum < math.inf), seed
         if optimum < math.inf:
             assert simulation.lower_bound is None or simulation.lower_bound <= optimum
@@ -97,7 +99,7 @@ def test_search_goes_on_from_any_moment_of_a_delayed_episode():
         for _ in range(seed % 20):
             if not simulation.done:
                 simulation.act(chance.choice(np.flatnonzero(simulation.mask)))
-        Search(SearchOptions(iterations=200), None).play(simulation)
+        KindPlanner("search", SearchOptions(iterations=200), None).play(simulation)
         assert simulation.outcome == "solved" or not proved
         if proved:
             checked_cost(problem, simulation)

@@ -16,10 +16,10 @@ from marl_rail.bundled import MODELS
 from marl_rail.kinds.flatland.driver.server import stepwise
 from marl_rail.kinds.flatland.kind import run_of
 from marl_rail.kinds.flatland.observations import ways
+from marl_rail.kinds.flatland.sim.scores import LATE, STANDING, STUCK
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.learners.buffers import TERMINAL
 from marl_rail.observations import make_observation
-from marl_rail.sim.rewards import LATE, STANDING, STUCK
 
 ARRIVAL = {"reward": "arrival"}
 BRIEF = {"steps": 1, "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}

@@ -12,15 +12,16 @@ from pettingzoo.test import parallel_api_test
 import marl_rail
 from levels import generated, played, replayed, saved, shuttle, troubled
 from marl_rail import InputError, Simulation, load_policy, load_railway
+from marl_rail.jobs.kind_planner import KindPlanner
 from marl_rail.jobs.policies import named_policy
 from marl_rail.kinds.flatland.driver.server import stepwise
 from marl_rail.kinds.flatland.formats.saving import level_content
 from marl_rail.kinds.flatland.kind import run_of
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.planners.mcts.options import MCTSOptions
-from marl_rail.planners.search.planner import Search, SearchOptions
+from marl_rail.planners.search.planner import SearchOptions
 
-SEARCH = Search(SearchOptions(300), None)
+SEARCH = KindPlanner("search", SearchOptions(300), None)
 
 
 @pytest.mark.parametrize("target", [[0, 1], [0, 3]])
@@ -90,7 +91,11 @@ def test_search_beats_safe_and_improves_with_effort():
     railway = load_railway("flatland", size=4)
     safe, first, longer = (
         sum(played(policy, railway, seed).result().score for seed in range(3))
-        for policy in (load_policy("safe"), Search(SearchOptions(0), None), Search(SearchOptions(1500), None))
+        for policy in (
+            load_policy("safe"),
+            KindPlanner("search", SearchOptions(0), None),
+            KindPlanner("search", SearchOptions(1500), None),
+        )
     )
     assert max(safe, first) < longer
 

@@ -12,11 +12,11 @@ import marl_rail
 from levels import played, replayed, saved
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.jobs.convert import ConvertConfig, convert
-from marl_rail.jobs.kind_registry import kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.kinds.flatland.formats.saving import level_content
 from marl_rail.kinds.flatland.kind import run_of
 from marl_rail.kinds.flatland.observations import ways
-from marl_rail.kinds.flatland.railway.level import ECML_WEIGHTS, Level, LevelTrain, Stop, speed_from
+from marl_rail.kinds.flatland.railway.level import ECML_WEIGHTS, Level, LevelStop, LevelTrain, speed_from
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.render.scene import scene_of
 
@@ -26,7 +26,7 @@ GO, HALT = 2, 4
 
 
 def train(start=1, target=9, speed=1, stops=(), due=50, departure=1):
-    calls = tuple(Stop(((0, column, 1),), arrival, leaving) for column, arrival, leaving in stops)
+    calls = tuple(LevelStop(((0, column, 1),), arrival, leaving) for column, arrival, leaving in stops)
     return LevelTrain((0, start), 1, ((0, target, 1),), Fraction(speed), departure, due, calls)
 
 
@@ -112,7 +112,7 @@ def test_trains_pass_each_other_on_a_bridge(bridges, collision):
 @pytest.mark.parametrize("policy", [load_policy("safe"), SEARCH])
 def test_a_policy_serves_stops_in_their_windows_even_by_way_of_a_dead_end(policy):
     shuttle = train(start=5, stops=[(7, 9, 20)])._replace(targets=((0, 2, 3),))
-    shuttle = shuttle._replace(stops=(*shuttle.stops, Stop(((0, 7, 3),), 30, 32), Stop(((0, 5, 0),), 0, 0)))
+    shuttle = shuttle._replace(stops=(*shuttle.stops, LevelStop(((0, 7, 3),), 30, 32), LevelStop(((0, 5, 0),), 0, 0)))
     result = played(policy, line(shuttle)).result()
     assert paid(result) == {"stop_not_served": 50}  # no train can head north there
     assert result.steps == 32 + 4

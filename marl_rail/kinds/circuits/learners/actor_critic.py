@@ -127,15 +127,20 @@ class ActorCritic(GradientLearner, InTurnLearner):
         for step in range(shape[0]):
             observations[step] = batch.observations
             running[step] = batch.turns >= 0
-            waited = batch.waiting.copy()
+            waited = _total_waiting(batch)
             tick = batch.ticks.copy()
             with torch.inference_mode():
                 actions[step] = self.network(torch.from_numpy(observations[step]))[0].numpy() > noise[step]
             batch.step(actions[step].astype(np.int64))
-            rewards[step] = (waited - batch.waiting) / MINUTES_A_UNIT
+            rewards[step] = (waited - _total_waiting(batch)) / MINUTES_A_UNIT
             minutes[step] = batch.ticks - tick
         observations[-1] = batch.observations
         return observations, actions, rewards, minutes, running
+
+
+def _total_waiting(batch: Batch) -> Array:
+    """Return for each episode the minutes that all its trains have waited so far."""
+    return np.array([simulation.forecasts().sum() for simulation in batch.simulations], float)
 
 
 class ActorCriticPolicy(TrainedPolicy):

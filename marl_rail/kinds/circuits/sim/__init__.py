@@ -1,1 +1,1 @@
-"""Under these rules, freight trains run round and round their circuits."""
+"""The rules under which freight trains run round and round their circuits."""

@@ -7,58 +7,87 @@ import numpy as np
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.freight_plan import Duty
+from marl_rail.kinds.circuits.rules import MINUTES_A_DAY, CircuitRules
 from marl_rail.kinds.circuits.sim.crew_changes import clock_time, working_time
 from marl_rail.kinds.circuits.sim.meets import settle_meet
 from marl_rail.kinds.circuits.sim.starts import place_on_circuits, take_up_duty
 from marl_rail.kinds.circuits.sim.times import begin_duty, claim_departure, drawn_duration
-from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
+from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.events.wake_ups import wake_at
-from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
+from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.result import Result
 from marl_rail.sim.state import NOT_STARTED, TIMED_OUT, State
-from marl_rail.sim.tables import NEVER, THOUSAND, Array, record
+from marl_rail.sim.tables import CLOCK, NEVER, THOUSAND, TRAIN, USAGE, Array, extended, record, with_columns
 
 DUTY = record(*Duty._fields)  # `spread` is in thousandths
 
 
 class CircuitTables(NamedTuple):
-    """These are the tables that only circuits have."""
+    """The tables that only circuits have."""
 
     duties: Array  # DUTY, one for each leg
 
 
-def warm_up_minutes(railway: Railway) -> int:
-    """Return the minutes of an episode's warm-up, which takes at most a quarter of its days."""
-    return MINUTES_A_DAY * min(railway.rules.warm_up_days, railway.rules.days // 4)
+class CircuitsReader(EpisodeReader):
+    """Reads episodes on circuits, whose clock leaves out the crew changes."""
+
+    def why_no_start(self) -> str:
+        if (self.rulebook.services["start_leg"] != NONE).any():
+            return "from the given positions, trains would wait for each other for ever"
+        return super().why_no_start()
+
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        waited = float(forecasts.sum())
+        days = max(1, int(self.clock_time(result.steps))) / MINUTES_A_DAY
+        outcome = "solved" if result.outcome == "timed_out" else result.outcome
+        return Result(outcome, result.steps, waited / len(forecasts), result.deadlocked, (), (), None, waited / days)
+
+    def share_done(self, state: State) -> float:
+        return float((state.clock["now"][0] + 1) / state.clock["ends_at"][0])
+
+    def clock_time(self, ticks: Any) -> Any:
+        return clock_time(self.rulebook.rules[0], ticks)
+
+    def max_moves(self) -> int:
+        services = self.rulebook.services
+        spread = 2 if self.rulebook.own.duties["spread"].any() else 1
+        cycles = 3 + spread * self.rulebook.rules[0]["minutes"] // np.add.reduceat(
+            self.rulebook.legs["duration"], services["first_leg"]
+        )
+        return int(((services["last_leg"] - services["first_leg"] + 2) * cycles).sum())
 
 
 class Circuits(Itineraries):
-    """These rules queue trains at terminals, settle meets by priority, and ask about those between equals."""
+    """Queues trains at terminals, settles meets by priority, and asks about those between equals."""
 
     description = "circuits, such as env=circuits"
     success = TIMED_OUT  # they have no end, so running for the whole time is success
     always_masked = True
     in_turn_only = True
     may_stall = False
-    extra_rules = "days", "warm_up_days", "crew_first", "crew_every", "crew_minutes"
+    reader_class = CircuitsReader
+    # The meet that is to be decided: the opposing train, its leg on the segment, and when it gets there.
+    clock_row = extended(CLOCK, "rival", "rival_leg", "rival_at")
+    # The switch time that its next leg takes longer. The lead train of an open circuit also counts the departures.
+    train_row = extended(TRAIN, "owed", "departures")
+    usage_row = extended(USAGE, "blocked_until")  # of a terminal
 
     @classmethod
     def check(cls, railway: Railway) -> None:
         plain = railway.rules.reward != "paper" and not railway.rules.shift
         require(plain, f"{railway.name}: circuits take no rules.shift, and not the paper reward")
-        super().check(railway)
 
     @classmethod
     def build(cls, railway: Railway) -> Self:
         tables = itinerary_tables(railway)
-        rules = railway.rules
-        for name in ("crew_first", "crew_every", "crew_minutes"):
-            tables.rules[name] = getattr(rules, name)
+        rules = railway.rules.as_type(CircuitRules)
         tables.rules["time_limit"] = rules.time_limit or NEVER // 2
-        tables.rules["minutes"] = rules.days * MINUTES_A_DAY
-        return cls(*tables._replace(own=CircuitTables(_duties(railway, tables.services))))
+        crews = {name: getattr(rules, name) for name in ("crew_first", "crew_every", "crew_minutes")}
+        own_rules = with_columns(tables.rules, **crews, minutes=rules.days * MINUTES_A_DAY)
+        services = _services(railway, tables.services)
+        return cls(*tables._replace(rules=own_rules, services=services, own=CircuitTables(_duties(railway))))
 
     @inline
     def place_trains(self, state: State, split: int) -> bool:
@@ -120,42 +149,26 @@ class Circuits(Itineraries):
         return int(train_state.delay + max(0, state.clock[0].now - train_state.ready))
 
     @inline
-    def total_waiting(self, state: State) -> float:
-        return total_forecast(self, state)
-
-    @inline
     def cut_short(self, state: State, tick: int) -> None:
         """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""
         state.clock[0].ends_at = min(state.clock[0].ends_at, tick)
 
-    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
-        waited = float(forecasts.sum())
-        days = max(1, int(self.clock_time(result.steps))) / MINUTES_A_DAY
-        outcome = "solved" if result.outcome == "timed_out" else result.outcome
-        return Result(outcome, result.steps, waited / len(forecasts), result.deadlocked, (), (), None, waited / days)
 
-    def clock_time(self, ticks: Any) -> Any:
-        return clock_time(self.rules[0], ticks)
-
-    def max_moves(self) -> int:
-        services = self.services
-        spread = 2 if self.own.duties["spread"].any() else 1
-        cycles = 3 + spread * self.rules[0]["minutes"] // np.add.reduceat(self.legs["duration"], services["first_leg"])
-        return int(((services["last_leg"] - services["first_leg"] + 2) * cycles).sum())
-
-    def share_done(self, state: State) -> float:
-        return float((state.clock["now"][0] + 1) / state.clock["ends_at"][0])
+def _services(railway: Railway, services: Array) -> Array:
+    """Return the services with the columns of circuits. `lead` is the first train of the same circuit."""
+    numbers = [train.own.circuit for train in railway.trains]
+    circuits = [railway.operations.circuits[number] for number in numbers]
+    start_legs = np.array([train.own.start_leg for train in railway.trains])
+    return with_columns(
+        services,
+        frequency=[circuit.frequency for circuit in circuits],
+        first_departure=[circuit.first for circuit in circuits],
+        start_leg=np.where(start_legs == NONE, NONE, services["first_leg"] + start_legs),
+        lead=[numbers.index(number) for number in numbers],
+    )
 
 
-def _duties(railway: Railway, services: Array) -> Array:
-    """Return a DUTY row for each leg, and fill in what the services of circuits need."""
-    assert railway.operations
-    numbers = [train.circuit for train in railway.trains]
-    for train, service in zip(railway.trains, services, strict=True):
-        circuit = railway.operations.circuits[train.circuit]
-        service["frequency"] = circuit.frequency
-        service["first_departure"] = circuit.first
-        service["start_leg"] = NONE if train.start_leg == NONE else service["first_leg"] + train.start_leg
-        service["lead"] = numbers.index(train.circuit)
-    duties = [leg.duty for train in railway.trains for leg in train.itinerary if leg.duty]
+def _duties(railway: Railway) -> Array:
+    """Return a DUTY row for each leg."""
+    duties = [leg.own for train in railway.trains for leg in train.itinerary]
     return np.array([(round(THOUSAND * duty.spread), *duty[1:]) for duty in duties], DUTY)

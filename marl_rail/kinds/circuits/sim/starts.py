@@ -1,4 +1,4 @@
-"""These functions choose where the trains of circuits stand when an episode begins."""
+"""Choose where the trains of circuits stand when an episode begins."""
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.circuits.sim.times import claim_departure

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail.kinds.circuits.freight_plan import Circuit
-from marl_rail.kinds.circuits.sim.rulebook import warm_up_minutes
-from marl_rail.railway.model import MINUTES_A_DAY, NONE, Layout
+from marl_rail.kinds.circuits.rules import MINUTES_A_DAY, warm_up_minutes
+from marl_rail.railway.model import NONE, Layout
 from marl_rail.report.views.stays import utilisation
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -37,7 +37,7 @@ def cycle_log_of(simulation: Simulation, circuits: int) -> CycleLog:
     for number, train in enumerate(simulation.railway.trains):
         passages = log[log["train"] == number]
         # A train that starts in the middle of a leg has not begun a cycle there.
-        if train.repeats or train.start_leg != NONE:
+        if train.repeats or train.own.start_leg != NONE:
             passages = passages[1:]
         begins = np.flatnonzero(
             (passages["leg"] == rulebook.services["first_leg"][number]) & (passages["place"] != NONE)
@@ -45,7 +45,7 @@ def cycle_log_of(simulation: Simulation, circuits: int) -> CycleLog:
         ends = begins[1:] if train.repeats else np.flatnonzero(passages["place"] == NONE)
         ends = ends[ends > begins[0]] if len(begins) else begins
         begins = begins[: len(ends)]
-        clock = rulebook.clock_time(passages["time"])
+        clock = rulebook.reader.clock_time(passages["time"])
         in_station = rulebook.resources["is_station"][rulebook.legs["resource"][passages["leg"]]]
         running = _sums_between(np.where(in_station, 0, passages["stay"]), begins, ends)
         processing = _sums_between(np.where(in_station, passages["stay"], 0), begins, ends)
@@ -54,11 +54,11 @@ def cycle_log_of(simulation: Simulation, circuits: int) -> CycleLog:
         cycles = np.column_stack([clock[begins], running, processing, working - running - processing, whole - working])
         # Legs, not whole cycles, or the unfinished ones at both ends would be lost.
         runs = np.count_nonzero((in_station == 0) & (clock >= start))
-        laps[train.circuit] += runs / (len(train.itinerary) // 2)
-        rows[train.circuit].append(cycles[cycles[:, 0] >= start])
+        laps[train.own.circuit] += runs / (len(train.itinerary) // 2)
+        rows[train.own.circuit].append(cycles[cycles[:, 0] >= start])
     merged = [np.concatenate(of_circuit) for of_circuit in rows]
     in_order = [cycles[cycles[:, 0].argsort(), 1:] for cycles in merged]
-    end = max(start + 1, int(rulebook.clock_time(simulation.now)))
+    end = max(start + 1, int(rulebook.reader.clock_time(simulation.now)))
     shares = utilisation(simulation, simulation.stays(), (start, end))
     return CycleLog(in_order, laps, shares, (end - start) / MINUTES_A_DAY)
 

@@ -1,1 +1,1 @@
-"""This is the search on a DISPLIB problem, where a plan is an order of trains at each resource."""
+"""The search on a DISPLIB problem, where a plan is an order of trains at each resource."""

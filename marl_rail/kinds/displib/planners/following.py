@@ -1,11 +1,11 @@
-"""These functions tell the search what is left to plan, and carry its plan out in the simulator."""
+"""Tell the search what is left to plan, and carry its plan out in the simulator."""
 
 import numpy as np
 
 from marl_rail._compile.jit import kernel
-from marl_rail.kinds.displib.planners.orders import INSTANT_BITS, Plan
+from marl_rail.kinds.displib.planners.orders import INSTANT_BITS, OrderPlan
 from marl_rail.kinds.displib.sim.holding import operation_of, released_at
-from marl_rail.kinds.displib.sim.operations import fill_least_charges
+from marl_rail.kinds.displib.sim.operations import fill_min_charges
 from marl_rail.kinds.displib.sim.step import advance, open_moves
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.wake_ups import end_waits
@@ -38,7 +38,7 @@ def what_remains(simulation: Simulation) -> Rulebook:
     operations = rulebook.own.operations.copy()
     services = rulebook.services.copy()
     _begin_now(rulebook, simulation.memory, simulation.scratch, operations, services)
-    fill_least_charges(operations, rulebook.successors, rulebook.own.charges)
+    fill_min_charges(operations, rulebook.successors, rulebook.own.charges)
     return rulebook._replace(services=services, own=rulebook.own._replace(operations=operations))
 
 
@@ -70,7 +70,7 @@ def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array
             rulebook.take_turn(state, chosen)
 
 
-def carry_out(simulation: Simulation, plan: Plan) -> None:
+def carry_out(simulation: Simulation, plan: OrderPlan) -> None:
     """Replay the plan through the simulator, which must accept it."""
     planned = np.flatnonzero(plan.steps["entered"] != NONE)
     planned = planned[np.argsort(plan.steps["entered"][planned], kind="stable")]

@@ -1,13 +1,16 @@
-"""A move lifts a stretch of a few trains that hinder each other, lets the rest close up, and fits them in again."""
+"""The moves of the large neighbourhood search (LNS) on a DISPLIB problem.
+
+Each removes a stretch of a few trains that hinder each other, lets the rest close up, and reinserts the stretches.
+"""
 
 import math
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.kinds.displib.planners.fitting import fit
+from marl_rail.kinds.displib.planners.insertion import fit
 from marl_rail.kinds.displib.planners.orders import (
     FAR,
     INSTANT_BITS,
-    Chain,
+    OrderChain,
     after,
     changing,
     end_move,
@@ -24,36 +27,36 @@ from marl_rail.sim.rng import draw, uniform
 from marl_rail.sim.tables import Array, Record, Tables
 
 MAX_CHOSEN = 8  # trains in one move
-SECOND_CHANCE = 0.55  # that a move has a second train
-FURTHER_CHANCE = 0.35  # that it then has one more
-HINDERER_CHANCE = 0.8
-CAREFUL_CHANCE = 0.1
+SECOND_PROBABILITY = 0.55  # that a move has a second train
+FURTHER_PROBABILITY = 0.35  # that it then has one more
+HINDERER_PROBABILITY = 0.8
+CAREFUL_PROBABILITY = 0.1
 LOOKS_FOR_A_DELAY = 50
 LOOKS_FOR_A_NEIGHBOUR = 3
 REACH = 4
 NO_WAIT = 0.2  # the weight of an operation for which a train does not wait, against the root of a wait's seconds
 BACK, ON = 12, 15  # operations in a stretch before and after its anchor, in the mean
-# The usual prices of a push, and how far their logarithms are spread.
+# The median prices of a push, and how far their logarithms are spread.
 COST_PRICE = 0.7
 COST_SPREAD = 1.5
 TIME_PRICE = 0.25
 TIME_SPREAD = 2.0
-# A move that just fails to be accepted goes on with the train that it has hurt. The margin is in temperatures.
+# A move that just fails to be accepted goes on with the train that it has harmed most. The margin is in temperatures.
 REPAIRS = 2
 MARGIN = 3.0
-REPAIR_PAIR_CHANCE = 0.3
+REPAIR_PAIR_PROBABILITY = 0.3
 FIRST_ATTEMPTS = 12
 
 
 @inline
-def _excess(rulebook: Tables, chain: Chain, train: int) -> int:
+def _excess(rulebook: Tables, chain: OrderChain, train: int) -> int:
     """Return how much more the train costs in the plan than it would alone."""
     first = rulebook.own.operations[rulebook.services[train].origin]
     return int(chain.costs[train] - min_charge(first, first.earliest))
 
 
 @inline
-def _wait_before(rulebook: Tables, chain: Chain, operation: int) -> int:
+def _wait_before(rulebook: Tables, chain: OrderChain, operation: int) -> int:
     """Return the seconds for which other trains hold the operation up."""
     step = chain.steps[operation]
     ready = rulebook.own.operations[operation].earliest
@@ -65,7 +68,7 @@ def _wait_before(rulebook: Tables, chain: Chain, operation: int) -> int:
 
 
 @inline
-def _some_operation(rulebook: Tables, chain: Chain, train: int) -> int:
+def _some_operation(rulebook: Tables, chain: OrderChain, train: int) -> int:
     """Draw an operation of the train's route. The longer the train waits for one, the likelier it is."""
     operation = rulebook.services[train].origin
     chosen = rulebook.services[train].origin
@@ -73,14 +76,14 @@ def _some_operation(rulebook: Tables, chain: Chain, train: int) -> int:
     while operation != NONE:
         weight = NO_WAIT + math.sqrt(_wait_before(rulebook, chain, operation))
         total += weight
-        if uniform(chain.ledger[0]) * total < weight:
+        if uniform(chain.status[0]) * total < weight:
             chosen = operation
         operation = chain.steps[operation].next
     return int(chosen)
 
 
 @inline
-def _hinderer(rulebook: Tables, chain: Chain, operation: int) -> int:
+def _hinderer(rulebook: Tables, chain: OrderChain, operation: int) -> int:
     """Return the operation of another train that is last to release one of its resources, or NONE."""
     chosen = NONE
     last = NONE
@@ -97,7 +100,7 @@ def _hinderer(rulebook: Tables, chain: Chain, operation: int) -> int:
 
 
 @inline
-def _along(chain: Chain, operation: int, steps: int) -> int:
+def _along(chain: OrderChain, operation: int, steps: int) -> int:
     """Return the operation so many steps on, or back, as far as the route goes."""
     for _ in range(abs(steps)):
         other = chain.steps[operation].next if steps > 0 else chain.steps[operation].previous
@@ -108,17 +111,17 @@ def _along(chain: Chain, operation: int, steps: int) -> int:
 
 
 @inline
-def _neighbour(rulebook: Tables, chain: Chain, operation: int) -> int:
+def _neighbour(rulebook: Tables, chain: OrderChain, operation: int) -> int:
     """Return another train's operation near this one, or NONE. Of a few, the one nearest in time."""
     chosen = NONE
     least = FAR
     for _ in range(LOOKS_FOR_A_NEIGHBOUR):
-        near = _along(chain, operation, draw(chain.ledger[0], 2 * REACH + 1) - REACH)
+        near = _along(chain, operation, draw(chain.status[0], 2 * REACH + 1) - REACH)
         uses = uses_of(rulebook, near)
         train = rulebook.own.operations[near].train
         if len(uses):
-            link = uses.start + draw(chain.ledger[0], len(uses))
-            backwards = draw(chain.ledger[0], 2)
+            link = uses.start + draw(chain.status[0], len(uses))
+            backwards = draw(chain.status[0], 2)
             while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
                 link = chain.links[link].before if backwards else chain.links[link].after
             if link < len(rulebook.own.uses):
@@ -131,7 +134,7 @@ def _neighbour(rulebook: Tables, chain: Chain, operation: int) -> int:
 
 
 @inline
-def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
+def _add(rulebook: Tables, chain: OrderChain, count: int, anchor: int) -> int:
     """Add the train of the operation `anchor` to the move, and return the new count.
 
     It gets a random place, which makes the order of fitting a random one.
@@ -142,7 +145,7 @@ def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
     for slot in range(count):
         if chain.chosen[slot].train == train:
             return count
-    place = draw(chain.ledger[0], count + 1)
+    place = draw(chain.status[0], count + 1)
     chain.chosen[count].train = chain.chosen[place].train
     chain.chosen[count].anchor = chain.chosen[place].anchor
     chain.chosen[place].train = train
@@ -151,39 +154,39 @@ def _add(rulebook: Tables, chain: Chain, count: int, anchor: int) -> int:
 
 
 @inline
-def _choose(rulebook: Tables, chain: Chain) -> int:
+def _choose(rulebook: Tables, chain: OrderChain) -> int:
     """Choose a delayed train at one of its waits, and some that are near it there. Return how many."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     train = 0
     for _ in range(LOOKS_FOR_A_DELAY):
-        train = draw(ledger, len(chain.costs))
+        train = draw(status, len(chain.costs))
         if _excess(rulebook, chain, train) > 0:
             break
     anchor = _some_operation(rulebook, chain, train)
     count = _add(rulebook, chain, 0, anchor)
     wanted = 1
-    while wanted < MAX_CHOSEN and uniform(ledger) < (SECOND_CHANCE if wanted == 1 else FURTHER_CHANCE):
+    while wanted < MAX_CHOSEN and uniform(status) < (SECOND_PROBABILITY if wanted == 1 else FURTHER_PROBABILITY):
         wanted += 1
     hinderer = _hinderer(rulebook, chain, anchor)
-    if hinderer != NONE and uniform(ledger) < HINDERER_CHANCE:
+    if hinderer != NONE and uniform(status) < HINDERER_PROBABILITY:
         if wanted > 1:
             count = _add(rulebook, chain, count, hinderer)
-        elif uniform(ledger) < 0.5:
+        elif uniform(status) < 0.5:
             count = _add(rulebook, chain, 0, hinderer)
     for _ in range(3 * wanted):
         if count < wanted:
-            known = chain.chosen[draw(ledger, count)]
+            known = chain.chosen[draw(status, count)]
             count = _add(rulebook, chain, count, _neighbour(rulebook, chain, known.anchor))
     return count
 
 
 @inline
-def _some_steps(chain: Chain, mean: float) -> int:
-    return 2 + int(-mean * math.log(1 - uniform(chain.ledger[0])))
+def _some_steps(chain: OrderChain, mean: float) -> int:
+    return 2 + int(-mean * math.log(1 - uniform(chain.status[0])))
 
 
 @inner
-def _lift_stretch(rulebook: Tables, chain: Chain, stretch: Record, back: int, on: int) -> bool:
+def _lift_stretch(rulebook: Tables, chain: OrderChain, stretch: Record, back: int, on: int) -> bool:
     """Lift the operations so far back and on from the anchor. Return False if the train has nothing to decide."""
     stretch.start = _along(chain, stretch.anchor, -back)
     stretch.rejoin = _along(chain, stretch.anchor, on)
@@ -199,25 +202,25 @@ def _lift_stretch(rulebook: Tables, chain: Chain, stretch: Record, back: int, on
 
 
 @inline
-def _spread(chain: Chain, spread: float) -> float:
+def _spread(chain: OrderChain, spread: float) -> float:
     """Draw a factor whose logarithm lies within `spread` of 0."""
-    return math.exp(spread * (2 * uniform(chain.ledger[0]) - 1))
+    return math.exp(spread * (2 * uniform(chain.status[0]) - 1))
 
 
 @inline
-def _draw_prices(chain: Chain, stretch: Record) -> None:
+def _draw_prices(chain: OrderChain, stretch: Record) -> None:
     stretch.cost_price = COST_PRICE * _spread(chain, COST_SPREAD)
     stretch.time_price = TIME_PRICE * _spread(chain, TIME_SPREAD)
-    stretch.careful = uniform(chain.ledger[0]) < CAREFUL_CHANCE
-    stretch.whim = 0
+    stretch.careful = uniform(chain.status[0]) < CAREFUL_PROBABILITY
+    stretch.cost_noise = 0
 
 
 @inline
-def _most_hurt(rulebook: Tables, chain: Chain) -> int:
+def _most_harmed(rulebook: Tables, chain: OrderChain) -> int:
     """Return the operation at which a train that the move has made dearer now waits longer, or NONE."""
     chosen = NONE
     most = 0.0
-    for change in range(chain.ledger[0].changed_steps):
+    for change in range(chain.status[0].changed_steps):
         operation = chain.changed_steps[change]
         step = chain.steps[operation]
         kept = chain.kept_steps[operation]
@@ -231,7 +234,7 @@ def _most_hurt(rulebook: Tables, chain: Chain) -> int:
                 )
                 wait -= second_of(kept.entered) - max(earlier, rulebook.own.operations[operation].earliest)
             if wait > 0:
-                weight = min(wait, dearer) * uniform(chain.ledger[0])
+                weight = min(wait, dearer) * uniform(chain.status[0])
                 if weight > most:
                     chosen = operation
                     most = weight
@@ -239,7 +242,7 @@ def _most_hurt(rulebook: Tables, chain: Chain) -> int:
 
 
 @inner
-def _refit(rulebook: Tables, chain: Chain, count: int, limit: float) -> bool:
+def _refit(rulebook: Tables, chain: OrderChain, count: int, limit: float) -> bool:
     """Lift the chosen trains and fit them in again. Return False if that fails, or once the plan costs over `limit`."""
     scale = _spread(chain, 1.0)
     for slot in range(count):
@@ -251,41 +254,41 @@ def _refit(rulebook: Tables, chain: Chain, count: int, limit: float) -> bool:
         return False
     for slot in range(count):
         _draw_prices(chain, chain.chosen[slot])
-        if chain.ledger[0].cost > limit or not fit(rulebook, chain, chain.chosen[slot]):
+        if chain.status[0].cost > limit or not fit(rulebook, chain, chain.chosen[slot]):
             return False
     return True
 
 
 @kernel
-def anneal(rulebook: Tables, chain: Chain, moves: int, temperature: float) -> None:
+def anneal(rulebook: Tables, chain: OrderChain, moves: int, temperature: float) -> None:
     """Make so many moves, and keep each one that the temperature allows."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     for _ in range(moves):
-        limit = ledger.cost - temperature * math.log(1 - uniform(ledger))
+        limit = status.cost - temperature * math.log(1 - uniform(status))
         hopeless = limit + MARGIN * temperature
         fits = _refit(rulebook, chain, _choose(rulebook, chain), hopeless)
         for _ in range(REPAIRS):
-            anchor = _most_hurt(rulebook, chain) if fits and limit < ledger.cost <= hopeless else NONE
+            anchor = _most_harmed(rulebook, chain) if fits and limit < status.cost <= hopeless else NONE
             if anchor == NONE:
                 break
             count = _add(rulebook, chain, 0, anchor)
-            if uniform(ledger) < REPAIR_PAIR_CHANCE:
+            if uniform(status) < REPAIR_PAIR_PROBABILITY:
                 count = _add(rulebook, chain, count, _hinderer(rulebook, chain, anchor))
             fits = _refit(rulebook, chain, count, hopeless)
-        end_move(rulebook, chain, fits and ledger.cost <= limit)
+        end_move(rulebook, chain, fits and status.cost <= limit)
 
 
 @kernel
-def sample_rises(rulebook: Tables, chain: Chain, rises: Array) -> None:
-    """Fill `rises` with the changes in cost that so many moves would bring, and keep none of them."""
-    for sample in range(len(rises)):
+def sample_cost_increases(rulebook: Tables, chain: OrderChain, increases: Array) -> None:
+    """Fill `increases` with the changes in cost that so many moves would bring, and keep none of them."""
+    for sample in range(len(increases)):
         if _refit(rulebook, chain, _choose(rulebook, chain), math.inf):
-            rises[sample] = chain.ledger[0].cost - chain.ledger[0].kept_cost
+            increases[sample] = chain.status[0].cost - chain.status[0].kept_cost
         end_move(rulebook, chain, False)
 
 
 @kernel
-def pin(rulebook: Tables, chain: Chain) -> None:
+def pin(rulebook: Tables, chain: OrderChain) -> None:
     """In an empty plan, put the pinned trains in their places."""
     for train in range(len(rulebook.services)):
         first = rulebook.services[train].origin
@@ -299,7 +302,7 @@ def pin(rulebook: Tables, chain: Chain) -> None:
 
 
 @kernel
-def add_trains(rulebook: Tables, chain: Chain, trains: Array, whim: int) -> int:
+def add_trains(rulebook: Tables, chain: OrderChain, trains: Array, cost_noise: int) -> int:
     """Fit the trains in one by one. Return how many, up to the first that does not fit."""
     stretch = chain.chosen[0]
     for fitted in range(len(trains)):
@@ -313,7 +316,7 @@ def add_trains(rulebook: Tables, chain: Chain, trains: Array, whim: int) -> int:
         for attempt in range(FIRST_ATTEMPTS):
             _draw_prices(chain, stretch)
             stretch.careful = attempt & 1
-            stretch.whim = whim
+            stretch.cost_noise = cost_noise
             fits = fit(rulebook, chain, stretch)
             end_move(rulebook, chain, fits)
             if fits:

@@ -27,14 +27,14 @@ NOTE = record(
     "follows",  # the stamp of `settle`, then the last operation of the newly laid train that must precede it
     *("stamp", "label"),  # the last label here, if the stamp is that of the present search for a route
 )
-LEDGER = record(
+STATUS = record(
     *("stream", "stamp", "queued"),
     *("cost", "kept_cost", "changed_steps", "changed_links"),
     *("labels", "spots", "offers", "offered"),  # in use by the search for a route
 )
 
 
-class Plan(NamedTuple):
+class OrderPlan(NamedTuple):
     """A plan links the operations of each route, and the uses of each resource."""
 
     steps: Array  # STEP
@@ -43,10 +43,10 @@ class Plan(NamedTuple):
 
 
 @passed_by_reference
-class Chain(NamedTuple):
+class OrderChain(NamedTuple):
     """A chain holds the plan that a move is changing, the one that the move began with, and working space."""
 
-    ledger: Array  # [1] LEDGER
+    status: Array  # [1] STATUS
     steps: Array
     links: Array
     costs: Array
@@ -57,7 +57,7 @@ class Chain(NamedTuple):
     link_changed: Array  # [link] whether it is among `changed_links`
     changed_steps: Array
     changed_links: Array
-    queue: Array  # a heap of the operations whose time is in doubt
+    queue: Array  # a heap of the operations whose time is stale
     cursors: Array  # [resource] a link near the last time that was sought
     labels: Array  # LABEL; this and the next three are for fitting one stretch
     spots: Array
@@ -66,7 +66,7 @@ class Chain(NamedTuple):
     chosen: Array  # STRETCH, for each train of the move
 
 
-def empty_plan(rulebook: Tables) -> Plan:
+def empty_plan(rulebook: Tables) -> OrderPlan:
     """Return a plan in which no train has a route, and every resource's ring is empty."""
     steps = np.zeros(len(rulebook.own.operations), STEP)
     links = np.zeros(len(rulebook.own.uses) + len(rulebook.resources), LINK)
@@ -75,7 +75,7 @@ def empty_plan(rulebook: Tables) -> Plan:
     rings = np.arange(len(rulebook.own.uses), len(links))
     links["before"][rings] = rings
     links["after"][rings] = rings
-    return Plan(steps, links, np.zeros(len(rulebook.services), np.int64))
+    return OrderPlan(steps, links, np.zeros(len(rulebook.services), np.int64))
 
 
 @inline
@@ -98,65 +98,65 @@ def last_instant(rulebook: Tables, operation: int) -> int:
 
 
 @inline
-def step_of(rulebook: Tables, chain: Chain, use: int) -> Record:
+def step_of(rulebook: Tables, chain: OrderChain, use: int) -> Record:
     """Return the step of the operation that the use belongs to."""
     return chain.steps[rulebook.own.uses[use].operation]
 
 
 @inline
-def freed(rulebook: Tables, chain: Chain, use: int) -> int:
+def freed(rulebook: Tables, chain: OrderChain, use: int) -> int:
     """Return the instant at which the use releases its resource."""
     return after(step_of(rulebook, chain, use).left, rulebook.own.uses[use].release)
 
 
 @inline
-def changing(chain: Chain, operation: int) -> Record:
+def changing(chain: OrderChain, operation: int) -> Record:
     """Return the operation's step for writing, and list it so that `end_move` can keep or undo the change."""
     if not chain.notes[operation].changed:
         chain.notes[operation].changed = 1
-        chain.changed_steps[chain.ledger[0].changed_steps] = operation
-        chain.ledger[0].changed_steps += 1
+        chain.changed_steps[chain.status[0].changed_steps] = operation
+        chain.status[0].changed_steps += 1
     return chain.steps[operation]
 
 
 @inline
-def _relinking(chain: Chain, link: int) -> Record:
+def _relinking(chain: OrderChain, link: int) -> Record:
     """Return the link for writing, and list it so that `end_move` can keep or undo the change."""
     if not chain.link_changed[link]:
         chain.link_changed[link] = 1
-        chain.changed_links[chain.ledger[0].changed_links] = link
-        chain.ledger[0].changed_links += 1
+        chain.changed_links[chain.status[0].changed_links] = link
+        chain.status[0].changed_links += 1
     return chain.links[link]
 
 
 @inner
-def end_move(rulebook: Tables, chain: Chain, keep: bool) -> None:
+def end_move(rulebook: Tables, chain: OrderChain, keep: bool) -> None:
     """Keep all that the move has changed, or undo it."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     steps, old_steps = (chain.steps, chain.kept_steps) if keep else (chain.kept_steps, chain.steps)
     links, old_links = (chain.links, chain.kept_links) if keep else (chain.kept_links, chain.links)
     costs, old_costs = (chain.costs, chain.kept_costs) if keep else (chain.kept_costs, chain.costs)
-    for slot in range(ledger.changed_steps):
+    for slot in range(status.changed_steps):
         operation = chain.changed_steps[slot]
         old_steps[operation] = steps[operation]
         chain.notes[operation].changed = 0
         train = rulebook.own.operations[operation].train
         old_costs[train] = costs[train]
-    for slot in range(ledger.changed_links):
+    for slot in range(status.changed_links):
         link = chain.changed_links[slot]
         old_links[link] = links[link]
         chain.link_changed[link] = 0
-    for slot in range(ledger.queued):
+    for slot in range(status.queued):
         chain.notes[chain.queue[slot] & (1 << OPERATION_BITS) - 1].queued = 0
     if keep:
-        ledger.kept_cost = ledger.cost
+        status.kept_cost = status.cost
     else:
-        ledger.cost = ledger.kept_cost
-    ledger.changed_steps = ledger.changed_links = ledger.queued = 0
+        status.cost = status.kept_cost
+    status.changed_steps = status.changed_links = status.queued = 0
 
 
 @inline
-def set_entered(rulebook: Tables, chain: Chain, operation: int, time: int) -> None:
+def set_entered(rulebook: Tables, chain: OrderChain, operation: int, time: int) -> None:
     """Set when the operation starts, and update the costs. A time of NONE takes it off the route."""
     step = changing(chain, operation)
     row = rulebook.own.operations[operation]
@@ -164,23 +164,23 @@ def set_entered(rulebook: Tables, chain: Chain, operation: int, time: int) -> No
         old_charge = charge_at(rulebook, operation, second_of(step.entered))
         change = charge_at(rulebook, operation, second_of(time)) - old_charge
         chain.costs[row.train] += change
-        chain.ledger[0].cost += change
+        chain.status[0].cost += change
     step.entered = time
     if time != NONE and step.previous != NONE:
         changing(chain, step.previous).left = time
 
 
 @inline
-def doubt(chain: Chain, operation: int) -> None:
+def mark_stale(chain: OrderChain, operation: int) -> None:
     """Queue the operation, so that `settle` works out its time again."""
     if not chain.notes[operation].queued:
         chain.notes[operation].queued = 1
-        push(chain.queue, chain.ledger[0].queued, chain.steps[operation].entered << OPERATION_BITS | operation)
-        chain.ledger[0].queued += 1
+        push(chain.queue, chain.status[0].queued, chain.steps[operation].entered << OPERATION_BITS | operation)
+        chain.status[0].queued += 1
 
 
 @inline
-def next_of_others(rulebook: Tables, chain: Chain, link: int, train: int) -> int:
+def next_of_others(rulebook: Tables, chain: OrderChain, link: int, train: int) -> int:
     """Return the first use from `link` on that is not this train's, or the ring's own link."""
     while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
         link = chain.links[link].after
@@ -188,31 +188,31 @@ def next_of_others(rulebook: Tables, chain: Chain, link: int, train: int) -> int
 
 
 @inline
-def _doubt_follower(rulebook: Tables, chain: Chain, use: int) -> None:
+def _mark_follower_stale(rulebook: Tables, chain: OrderChain, use: int) -> None:
     follower = next_of_others(rulebook, chain, chain.links[use].after, rulebook.own.uses[use].train)
     if follower < len(rulebook.own.uses):
-        doubt(chain, rulebook.own.uses[follower].operation)
+        mark_stale(chain, rulebook.own.uses[follower].operation)
 
 
 @inline
-def doubt_followers(rulebook: Tables, chain: Chain, operation: int) -> None:
+def mark_followers_stale(rulebook: Tables, chain: OrderChain, operation: int) -> None:
     """Queue the operations of other trains that come next at this one's resources."""
     for use in uses_of(rulebook, operation):
         if chain.links[use].before != NONE:
-            _doubt_follower(rulebook, chain, use)
+            _mark_follower_stale(rulebook, chain, use)
 
 
 @inner
-def lift(rulebook: Tables, chain: Chain, operation: int) -> None:
+def lift(rulebook: Tables, chain: OrderChain, operation: int) -> None:
     """Take the operation out of the orders. Its train still runs through it, but takes no resource for it."""
-    doubt(chain, operation)
+    mark_stale(chain, operation)
     for use in uses_of(rulebook, operation):
         before = chain.links[use].before
         behind = chain.links[use].after
         if before != NONE:
-            _doubt_follower(rulebook, chain, use)
+            _mark_follower_stale(rulebook, chain, use)
             if behind < len(rulebook.own.uses):
-                doubt(chain, rulebook.own.uses[behind].operation)
+                mark_stale(chain, rulebook.own.uses[behind].operation)
             _relinking(chain, before).after = behind
             _relinking(chain, behind).before = before
             _relinking(chain, use).before = NONE
@@ -220,7 +220,7 @@ def lift(rulebook: Tables, chain: Chain, operation: int) -> None:
 
 
 @inline
-def lay(rulebook: Tables, chain: Chain, use: int, spot: int) -> None:
+def lay(rulebook: Tables, chain: OrderChain, use: int, spot: int) -> None:
     """Put the use into its resource's order before the link `spot`, but in route order among its train's own."""
     train = rulebook.own.uses[use].train
     while spot < use and rulebook.own.uses[spot].train == train:
@@ -236,11 +236,11 @@ def lay(rulebook: Tables, chain: Chain, use: int, spot: int) -> None:
     link.after = spot
     _relinking(chain, before).after = use
     _relinking(chain, spot).before = use
-    _doubt_follower(rulebook, chain, use)
+    _mark_follower_stale(rulebook, chain, use)
 
 
 @inline
-def opens_in_order(rulebook: Tables, chain: Chain, operation: int) -> tuple[int, int]:
+def opens_in_order(rulebook: Tables, chain: OrderChain, operation: int) -> tuple[int, int]:
     """Return when the trains in front release the operation's resources, and the greatest `follows` of those events."""
     time = rulebook.own.operations[operation].earliest << INSTANT_BITS
     follows = 0
@@ -259,17 +259,17 @@ def opens_in_order(rulebook: Tables, chain: Chain, operation: int) -> tuple[int,
 
 
 @inner
-def settle(rulebook: Tables, chain: Chain, laid: int) -> bool:
-    """Work out the times that are in doubt, and those that depend on them. Tell whether the plan can be kept to.
+def settle(rulebook: Tables, chain: OrderChain, laid: int) -> bool:
+    """Work out the times that are stale, and those that depend on them. Tell whether the plan can be kept to.
 
     Any deadlock involves the train that has just been `laid`: one of its events must then come after a later one.
     """
-    ledger = chain.ledger[0]
-    ledger.stamp += 1
-    stamp = ledger.stamp << OPERATION_BITS
-    while ledger.queued:
-        ledger.queued -= 1
-        operation = pop(chain.queue, ledger.queued) & (1 << OPERATION_BITS) - 1
+    status = chain.status[0]
+    status.stamp += 1
+    stamp = status.stamp << OPERATION_BITS
+    while status.queued:
+        status.queued -= 1
+        operation = pop(chain.queue, status.queued) & (1 << OPERATION_BITS) - 1
         step = chain.steps[operation]
         note = chain.notes[operation]
         note.queued = 0
@@ -288,7 +288,7 @@ def settle(rulebook: Tables, chain: Chain, laid: int) -> bool:
         if time != step.entered:
             set_entered(rulebook, chain, operation, time)
             if step.next != NONE:
-                doubt(chain, step.next)
+                mark_stale(chain, step.next)
             if step.previous != NONE:
-                doubt_followers(rulebook, chain, step.previous)
+                mark_followers_stale(rulebook, chain, step.previous)
     return True

@@ -43,7 +43,7 @@ ROOM_WORDS = RUN_WORDS + (MAX_CONTESTS + 1) * CONTEST.itemsize // 8
 
 
 class Contests(NamedTuple):
-    """These are views of the working space in which contests are found."""
+    """Views of the working space in which contests are found."""
 
     run: Array  # HOLD
     found: Array  # CONTEST, the soonest first; the last is working space

@@ -9,6 +9,7 @@ from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.kinds.displib.sim.contests import PATIENCE, find_contests, is_routine, open_contests
 from marl_rail.kinds.displib.sim.holding import operation_of
 from marl_rail.kinds.displib.sim.operations import min_charge
+from marl_rail.kinds.displib.sim.step import deadline_of
 from marl_rail.railway.model import NONE
 from marl_rail.sim.counterfactual import delay_after
 from marl_rail.sim.rulebook import Rulebook
@@ -18,14 +19,14 @@ from marl_rail.sim.tables import THOUSAND, Array, Record, record
 HORIZON = 3600  # seconds for which each rollout is played
 MIN_STAKE = 100  # seconds of the train's delay
 MAX_CREDIT = 4.0
-IDLE = -0.5  # for leaving the usual way with nobody to give way to
-FUSS = -0.04  # for leaving it at all
+IDLE = -0.5  # for deviating from the default action with nobody to give way to
+DEVIATION_COST = -0.04  # for deviating from it at all
 
 RIVAL = record("train", "operation", "arrival")  # it is forecast to start that operation at the tick `arrival`
 
 
 class GivingWay(NamedTuple):
-    """In this trial for `delay_after`, the train waits until its rival has started an operation. All others go."""
+    """A rollout for `delay_after` in which the train waits until its rival has started an operation. All others go."""
 
     train: int
     waits_until: int
@@ -52,7 +53,7 @@ def _cost_after(
     state = open_state(rulebook, memory, scratch)
     now = state.clock[0].now
     gives_up_at = min(now, state.trains[train].gave_way) + PATIENCE if action == WAIT else now
-    waits_until = min(rival.arrival + 1, gives_up_at, rulebook.last_chance(state, train))
+    waits_until = min(rival.arrival + 1, gives_up_at, deadline_of(rulebook, state, train))
     trial = address_of(GivingWay(train, waits_until, now + horizon, 0, rival.train, rival.operation, gives_up_at))
     cost = delay_after(rulebook, memory, scratch, copy, trial, action)
     if rulebook.has_failed(open_state(rulebook, copy, scratch)):
@@ -88,10 +89,10 @@ def _saving(
 ) -> float:
     """Return the credit for one decision. `rival` is room for a contest, since rollouts overwrite those found."""
     state = open_state(rulebook, memory, scratch)
-    usual = rulebook.shortest_move(state, train, rulebook.allowed_moves(state, train))
-    if usual in (action, WAIT):
+    default_action = rulebook.shortest_move(state, train, rulebook.allowed_moves(state, train))
+    if default_action in (action, WAIT):
         return 0.0
-    way = rulebook.target_of(state, train, usual)
+    way = rulebook.target_of(state, train, default_action)
     stake = MIN_STAKE * max(1, rulebook.own.operations[way].slope)
     strongest = _strongest_contest(rulebook, state, train, way)
     if strongest != NONE:
@@ -102,10 +103,10 @@ def _saving(
         stake += abs(contest.own_cost - contest.cost)
     elif action == WAIT or _are_alike(rulebook, state, train, way, rulebook.target_of(state, train, action)):
         return IDLE
-    as_usual = _cost_after(rulebook, memory, scratch, copy, train, usual, rival, horizon)
+    by_default = _cost_after(rulebook, memory, scratch, copy, train, default_action, rival, horizon)
     as_chosen = _cost_after(rulebook, memory, scratch, copy, train, action, rival, horizon)
     # Dividing by what is plain to see keeps the sign. Otherwise the many plain cases would end all exploring.
-    return FUSS + min(MAX_CREDIT, max(-MAX_CREDIT, (as_usual - as_chosen) / stake))
+    return DEVIATION_COST + min(MAX_CREDIT, max(-MAX_CREDIT, (by_default - as_chosen) / stake))
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""These functions keep track of who holds what.
+"""Keep track of who holds what.
 
 A resource is one track, and the rulebook's own words name each one's last user.
 """

@@ -1,4 +1,4 @@
-"""These functions say when an operation may start, and what that costs. The step and the planner both ask here."""
+"""When an operation may start, and what that costs. The step and the planner both ask here."""
 
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.railway.model import NONE
@@ -76,13 +76,13 @@ def charge_at(rulebook: Tables, operation: int, time: int) -> int:
 def min_charge(operation: Record, time: int) -> int:
     """Return the least that a train pays for starting the operation then, and for all that follows.
 
-    It is exact where a train pays only for its last operation's delay.
+    It is exact where a train is charged only for its last operation's delay.
     """
     return int(operation.base + operation.slope * max(0, time - operation.knee))
 
 
 @kernel
-def fill_least_charges(operations: Array, successors: Array, charges: Array) -> None:
+def fill_min_charges(operations: Array, successors: Array, charges: Array) -> None:
     """Work out what `min_charge` reads, from the last operation back.
 
     Of two bends the earlier is kept, which keeps the bound a true one.

@@ -1,4 +1,4 @@
-"""This is what only the state of a DISPLIB problem has. It follows each resource's last user in `State.own`."""
+"""What only the state of a DISPLIB problem has. It follows each resource's last user in `State.own`."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ PROOF_WORDS = PROOF.itemsize // 8
 
 
 class OwnState(NamedTuple):
-    """These are views of `State.own`."""
+    """Views of `State.own`."""
 
     stay_ends: Array  # for each train that has started, when the least duration of its operation is over
     proofs: Array  # PROOF, one for each group of trains

@@ -1,4 +1,4 @@
-"""These are the tables that only a DISPLIB problem has."""
+"""The tables that only a DISPLIB problem has."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""This is DISPLIB's rulebook. docs/railways/displib.md states the rules."""
+"""DISPLIB's rulebook. docs/railways/displib.md states the rules."""
 
 from dataclasses import replace
 from typing import Self
@@ -15,29 +15,74 @@ from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, w
 from marl_rail.kinds.displib.sim.tables import problem_tables
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
+from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.result import Result
 from marl_rail.sim.rng import draw
-from marl_rail.sim.rulebook import Rulebook, require_only_rules
+from marl_rail.sim.rulebook import Rulebook, hold_until, require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, state_words
 from marl_rail.sim.stays import stays_from_log
-from marl_rail.sim.tables import NEVER, Array
+from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
 
 RULES = "reward", "wait", "patience", "shift", "deadlock_penalty", "routine_rate"  # all that a user may set
+
+
+class ProblemReader(EpisodeReader):
+    """Reads episodes on a DISPLIB problem, in which a train may hold several resources at once."""
+
+    tick_name = "second"
+    own_figures = ("objective",)
+
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        return replace(result, objective=int(forecasts.sum()))
+
+    def missed_bound(self, state: State) -> str | None:
+        for train in np.flatnonzero(state.trains["status"] != ARRIVED).tolist():
+            train_state = state.trains[train]
+            first = self.rulebook.services["origin"][train]
+            ways = (
+                self.rulebook.successors[train_state["place"]]
+                if train_state["status"] == ON_RAILWAY
+                else np.array([first])
+            )
+            way = max(ways[ways != NONE], key=self.rulebook.own.operations["latest"].__getitem__)
+            latest = self.rulebook.own.operations["latest"][way]
+            if latest < state.clock["now"][0]:
+                return f"train {train} cannot start operation {way - first} by its start_ub of {latest}"
+        return None
+
+    def share_done(self, state: State) -> float:
+        to_go = self.rulebook.own.operations["to_go"]
+        return float(1 - to_go[state.trains["place"]].sum() / (1 + to_go[self.rulebook.services["origin"]].sum()))
+
+    def resources_of(self, place: int) -> list[int]:
+        first, end = self.rulebook.own.operations[["first_use", "end_use"]][place].item()
+        return list(map(int, self.rulebook.own.uses["resource"][first:end]))
+
+    def max_moves(self) -> int:
+        return len(self.rulebook.own.operations)
+
+    def stays(self, state: State) -> Array:
+        """Return a stay for each resource of each operation."""
+        stays = stays_from_log(self.rulebook, state)
+        operations = self.rulebook.own.operations[stays["place"]]
+        counts = operations["end_use"] - operations["first_use"]
+        uses = np.repeat(operations["end_use"] - np.cumsum(counts), counts) + np.arange(counts.sum())
+        stays = np.repeat(stays, counts)
+        stays["resource"] = self.rulebook.own.uses["resource"][uses]
+        return stays
 
 
 class Displib(Rulebook):
     """A train's place is its operation, and its delay is what the problem's objective charges it."""
 
     description = "a DISPLIB problem"
-    tick_name = "second"
-    extra_rules = ("routine_rate",)
-    own_figures = ("objective",)
+    reader_class = ProblemReader
+    train_row = extended(TRAIN, "gave_way")  # when it first chose to wait in its present operation, or NEVER
     recovery_attempts = 3  # each takes seconds on a large problem
 
     @classmethod
     def check(cls, railway: Railway) -> None:
-        super().check(railway)
         require_only_rules(railway, RULES, "DISPLIB's")
 
     @classmethod
@@ -127,9 +172,8 @@ class Displib(Rulebook):
         return is_stuck(self, state, train)
 
     @inline
-    def last_chance(self, state: State, train: int) -> int:
-        closes = step.open_moves(self, state, train)[2]
-        return closes if closes > state.clock[0].now else NEVER
+    def hold(self, state: State, train: int) -> None:
+        hold_until(self, state, train, step.deadline_of(self, state, train))
 
     @inline
     def min_stay(self, state: State, train: int) -> int:
@@ -138,12 +182,12 @@ class Displib(Rulebook):
     @inline
     def forecast_delay(self, state: State, train: int) -> int:
         train_state = state.trains[train]
-        least = 0 if train_state.status == ARRIVED else 1 << 62
+        min_cost = 0 if train_state.status == ARRIVED else 1 << 62
         for action in self.actions_of(state, train):
             way = self.target_of(state, train, action)
             time = max(free_from(state, train), earliest_start(self, way, train_state.shift))
-            least = min(least, min_charge(self.own.operations[way], time))
-        return int(train_state.delay + least)
+            min_cost = min(min_cost, min_charge(self.own.operations[way], time))
+        return int(train_state.delay + min_cost)
 
     def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         return judge_decisions(self, memory, episodes, trains, actions)
@@ -155,38 +199,3 @@ class Displib(Rulebook):
         known = memory[chosen, : state_words(self)]
         forget_delays_to_come(self, known, NO_SCRATCH)
         return known, rows
-
-    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
-        return replace(result, objective=int(forecasts.sum()))
-
-    def resources_of(self, place: int) -> list[int]:
-        first, end = self.own.operations[["first_use", "end_use"]][place].item()
-        return list(map(int, self.own.uses["resource"][first:end]))
-
-    def missed_bound(self, state: State) -> str | None:
-        for train in np.flatnonzero(state.trains["status"] != ARRIVED).tolist():
-            train_state = state.trains[train]
-            first = self.services["origin"][train]
-            ways = self.successors[train_state["place"]] if train_state["status"] == ON_RAILWAY else np.array([first])
-            way = max(ways[ways != NONE], key=self.own.operations["latest"].__getitem__)
-            latest = self.own.operations["latest"][way]
-            if latest < state.clock["now"][0]:
-                return f"train {train} cannot start operation {way - first} by its start_ub of {latest}"
-        return None
-
-    def max_moves(self) -> int:
-        return len(self.own.operations)
-
-    def stays(self, state: State) -> Array:
-        """Return a stay for each resource of each operation."""
-        stays = stays_from_log(self, state)
-        operations = self.own.operations[stays["place"]]
-        counts = operations["end_use"] - operations["first_use"]
-        uses = np.repeat(operations["end_use"] - np.cumsum(counts), counts) + np.arange(counts.sum())
-        stays = np.repeat(stays, counts)
-        stays["resource"] = self.own.uses["resource"][uses]
-        return stays
-
-    def share_done(self, state: State) -> float:
-        to_go = self.own.operations["to_go"]
-        return float(1 - to_go[state.trains["place"]].sum() / (1 + to_go[self.services["origin"]].sum()))

@@ -133,8 +133,8 @@ def _go(rulebook: Rulebook, state: State, train: int, action: int) -> None:
 def _make_routine_move(rulebook: Rulebook, state: State) -> bool:
     """Move the train whose turn it is as first come would, unless it must be asked. Tell whether it has moved."""
     clock = state.clock[0]
-    lot = scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN
-    if clock.asks_all or lot < rulebook.rules[0].routine_rate:
+    drawn = scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN
+    if clock.asks_all or drawn < rulebook.rules[0].routine_rate:
         return False
     action = rulebook.shortest_move(state, clock.turn, clock.allowed)
     if not is_routine(rulebook, state, clock.turn, rulebook.target_of(state, clock.turn, action)):
@@ -185,3 +185,10 @@ def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
     else:
         _go(rulebook, state, train, action)
     advance(rulebook, state, 0, True)
+
+
+@inline
+def deadline_of(rulebook: Rulebook, state: State, train: int) -> int:
+    """Return the tick by which a waiting train must be asked again, since one of its ways then closes."""
+    closes = open_moves(rulebook, state, train)[2]
+    return closes if closes > state.clock[0].now else NEVER

@@ -5,14 +5,15 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from marl_rail.kinds.displib.problem import DispatchingProblem
+from marl_rail.kinds.displib.rules import ProblemRules
 from marl_rail.kinds.displib.sim.contests import ROOM_WORDS
 from marl_rail.kinds.displib.sim.groups import group_tables
-from marl_rail.kinds.displib.sim.operations import fill_least_charges
+from marl_rail.kinds.displib.sim.operations import fill_min_charges
 from marl_rail.kinds.displib.sim.own_state import own_words
 from marl_rail.kinds.displib.sim.records import CHARGE, OPERATION, USE, ProblemTables
 from marl_rail.railway.model import NONE, Layout, Railway
 from marl_rail.sim.building import common_tables, time_limit
-from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of
+from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of, with_columns
 
 
 def problem_tables(railway: Railway) -> Tables:
@@ -23,7 +24,7 @@ def problem_tables(railway: Railway) -> Tables:
     listed = [operation for train in problem.trains for operation in train]
     sizes = np.array([len(train) for train in problem.trains])
     firsts = tables.services["origin"]
-    held, paid = np.array([(len(operation.uses), len(operation.charges)) for operation in listed]).T
+    held, charged = np.array([(len(operation.uses), len(operation.charges)) for operation in listed]).T
     operations = table_of(
         OPERATION,
         train=np.repeat(np.arange(len(sizes)), sizes),
@@ -33,13 +34,13 @@ def problem_tables(railway: Railway) -> Tables:
         ways=[len(operation.successors) for operation in listed],
         first_use=np.cumsum(held) - held,
         end_use=np.cumsum(held),
-        first_charge=np.cumsum(paid) - paid,
-        end_charge=np.cumsum(paid),
+        first_charge=np.cumsum(charged) - charged,
+        end_charge=np.cumsum(charged),
     )
     uses = np.array([(*use, number, 0) for number, operation in enumerate(listed) for use in operation.uses], USE)
     uses["train"] = operations["train"][uses["operation"]]
     charges = np.array([tuple(charge) for operation in listed for charge in operation.charges], CHARGE)
-    fill_least_charges(operations, tables.successors, charges)
+    fill_min_charges(operations, tables.successors, charges)
     own = ProblemTables(operations, uses, charges, *group_tables(uses, sizes, len(tables.resources)))
 
     operations["pinned"][firsts] = _pinned(problem)
@@ -47,8 +48,8 @@ def problem_tables(railway: Railway) -> Tables:
     operations["delayed"][seconds[seconds != NONE]] = 1
     lasts = firsts + sizes - 1
     services = tables.services
-    rules = tables.rules
-    rules["held_for_good"] = held[lasts].any()
+    routine_rate = round(railway.rules.as_type(ProblemRules).routine_rate * CERTAIN)
+    rules = with_columns(tables.rules, routine_rate=routine_rate, held_for_good=held[lasts].any())
     operations["clear"] = False if held[lasts].any() else held == 0
     operations["fork"] = _forks(railway.layout)
     services["destination"] = np.arange(len(sizes))
@@ -57,12 +58,11 @@ def problem_tables(railway: Railway) -> Tables:
     rules["time_limit"] = time_limit(railway, int(operations["earliest"].max()), running, len(listed))
     rules["witness_size"] = len(listed)
     rules["own_words"] = own_words(len(tables.resources), len(sizes), len(own.groups))
-    rules["routine_rate"] = round(railway.rules.routine_rate * CERTAIN)
     rules["own_scratch"] = ROOM_WORDS
     # A train's goal is its last operation that holds a resource.
     holding = np.where(held > 0, np.arange(len(listed)), 0)
     goals = np.maximum(firsts, np.maximum.accumulate(holding)[lasts])
-    return tables._replace(goals=goals, own=own)
+    return tables._replace(rules=rules, goals=goals, own=own)
 
 
 def _forks(layout: Layout) -> list[int]:

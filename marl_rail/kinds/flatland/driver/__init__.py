@@ -1,1 +1,1 @@
-"""Our policies in a flatland-rl environment."""
+"""All that runs beside flatland-rl: our policies in its environment, and the replay of a file of actions."""

@@ -19,7 +19,7 @@ except ImportError:  # so that the name can be looked up, and documented, withou
 
 
 class FlatlandPolicy(RailEnvPolicy):  # type: ignore[misc]
-    """This policy needs the `RailEnv` as its observation, which flatland-rl's `FullEnvObservation` gives.
+    """Needs the `RailEnv` as its observation, which flatland-rl's `FullEnvObservation` gives.
 
     The arguments are those of `FlatlandDriver`. flatland-rl's commands pass none, so they default to the variables
     MARL_RAIL_POLICY, MARL_RAIL_PYTHON and MARL_RAIL_KEYS, which holds JSON. One object can play many episodes.

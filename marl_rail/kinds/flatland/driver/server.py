@@ -14,9 +14,9 @@ from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.config.keys import typed
 from marl_rail.kinds.flatland.formats.levels import level_of
 from marl_rail.kinds.flatland.kind import level_railway
+from marl_rail.kinds.flatland.planners.search import LevelSearch
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.planners.policy import Policy
-from marl_rail.planners.search.planner import LevelSearch
 from marl_rail.railway.model import NONE
 from marl_rail.sim.simulation import SEEDS
 from marl_rail.sim.state import ON_RAILWAY
@@ -27,15 +27,13 @@ def stepwise(policy: Policy, simulation: StepByStep) -> Callable[[], Array]:
     """Return a function that gives Flatland's actions for the simulation's next step."""
     policy = policy.on(simulation.railway)
     if isinstance(policy, LevelSearch):
-        return policy.pilot(simulation, threading.Event()).actions
+        return policy.replanner(simulation, threading.Event()).actions
     policy.prepare(simulation)
-    luck = np.random.default_rng(simulation.seed)
-    observation = policy.observation_of(simulation.railway) if policy.plays_in_batches(simulation.railway) else None
+    rng = np.random.default_rng(simulation.seed)
+    cannot_look_ahead = policy.plays_in_batches(simulation.railway)  # so it needs no copy
 
     def decide() -> int:
-        if observation is None:
-            return policy.decide(simulation.copy(seed=int(luck.integers(SEEDS))))
-        return policy.decide_with(observation, simulation)
+        return policy.decide(simulation if cannot_look_ahead else simulation.copy(seed=int(rng.integers(SEEDS))))
 
     def actions() -> Array:
         simulation.ask()

@@ -22,13 +22,13 @@ from marl_rail.kinds.flatland.railway.level import (
     ECML_WEIGHTS,
     LATEST,
     Level,
+    LevelStop,
     LevelTrain,
     Position,
     Station,
-    Stop,
     speed_from,
 )
-from marl_rail.kinds.flatland.railway.transitions import exits
+from marl_rail.kinds.stations.railway.transitions import exits
 
 OWN_KEYS = "flatlandLine", "flatlandTimetable", "gridDimensions", "overpasses"
 LISTS = {
@@ -107,7 +107,7 @@ def _train(entry: dict[str, Any], grid: Grid) -> LevelTrain:
     arrivals = listed(entry["latest_arrivals"], "latest_arrivals", len(groups), len(groups))
     start, *calls = (_positions(groups[k], headings[k], k, grid) for k in range(len(groups) - 1))
     stops = [
-        Stop(platforms, _step(arrivals, "latest_arrivals", k), _step(departures, "earliest_departures", k))
+        LevelStop(platforms, _step(arrivals, "latest_arrivals", k), _step(departures, "earliest_departures", k))
         for k, platforms in enumerate(calls, 1)
     ]
     row, column = cell_of(entry["agent_targets"], "agent_targets", grid)

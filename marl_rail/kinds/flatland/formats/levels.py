@@ -13,13 +13,13 @@ from marl_rail.kinds.flatland.railway.level import (
     LATEST,
     VERSIONS,
     Level,
+    LevelStop,
     LevelTrain,
     Position,
-    Stop,
     Weights,
     every_heading,
 )
-from marl_rail.kinds.flatland.railway.transitions import exits
+from marl_rail.kinds.stations.railway.transitions import exits
 from marl_rail.railway.model import SLOWEST, Cell
 
 LONGEST_SIDE = 1000
@@ -186,10 +186,10 @@ def _train_of_2(value: Any, field: str, grid: Grid) -> LevelTrain:
     return _train(value, field, grid, targets, speed)._replace(stops=stops)
 
 
-def _stop(value: Any, field: str, grid: Grid) -> Stop:
-    with_fields(value, field, Stop._fields)
+def _stop(value: Any, field: str, grid: Grid) -> LevelStop:
+    with_fields(value, field, LevelStop._fields)
     platforms = _positions(value["platforms"], f"{field}.platforms", grid)
-    return Stop(platforms, _step(value, field, "latest_arrival"), _step(value, field, "earliest_departure"))
+    return LevelStop(platforms, _step(value, field, "latest_arrival"), _step(value, field, "earliest_departure"))
 
 
 def _amount(value: Any, field: str) -> float:

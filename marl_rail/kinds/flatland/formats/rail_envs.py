@@ -15,9 +15,9 @@ from marl_rail.errors import require
 from marl_rail.kinds.flatland.railway.level import (
     LATEST,
     Level,
+    LevelStop,
     LevelTrain,
     Position,
-    Stop,
     Weights,
     every_heading,
     speed_from,
@@ -116,7 +116,7 @@ def _latest(step: Any) -> int:
     return LATEST if step is None else int(min(LATEST, step))
 
 
-def _stops(agent: Any) -> Iterator[Stop]:
+def _stops(agent: Any) -> Iterator[LevelStop]:
     """Give the stops that Flatland's rewards count, which are those that have their times."""
     lists = (
         getattr(agent, name, None) or ()
@@ -125,7 +125,7 @@ def _stops(agent: Any) -> Iterator[Stop]:
     for group, arrival, departure in zip(*(each[1:-1] for each in lists), strict=False):
         waypoints = group if isinstance(group, list) else [group]
         platforms = [position for each in waypoints for position in _positions(each.position, each.direction)]
-        yield Stop(tuple(platforms), _latest(arrival), int(departure or 0))
+        yield LevelStop(tuple(platforms), _latest(arrival), int(departure or 0))
 
 
 def _all_effects(effect: Any) -> Iterator[Any]:

@@ -13,7 +13,7 @@ from marl_rail.kinds.flatland.generators.level_track import City, lay_track
 from marl_rail.kinds.flatland.generators.random_services import NO_ROUTE, Network
 from marl_rail.kinds.flatland.railway.breakdowns import BREAKDOWN_STEPS, with_drawn_breakdowns
 from marl_rail.kinds.flatland.railway.level import Level, LevelTrain, every_heading
-from marl_rail.kinds.flatland.railway.moves_to_go import MovesToGo
+from marl_rail.kinds.flatland.railway.moves_to_go import BackwardSearch
 from marl_rail.kinds.flatland.railway.transitions import level_parts
 from marl_rail.railway.model import Cell, Parts, opposite
 from marl_rail.railway.splits import ANY_START, TEST_START
@@ -124,7 +124,7 @@ def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tu
 def _timetabled(random: np.random.Generator, draft: Level, cities: int) -> Parts | None:
     """Give the trains their times, and the level its breakdowns. Return None if a train has no route."""
     layout, trains, *_ = level_parts(draft)
-    search = MovesToGo(np.array([place.successors for place in layout.places]), NO_ROUTE)
+    search = BackwardSearch(np.array([place.successors for place in layout.places]), NO_ROUTE)
     points = np.array([place.point for place in layout.places])
     to_go = {end: search.to(np.flatnonzero(points == end)) for end in {train.destination for train in trains}}
     moves = np.array([to_go[train.destination][train.origin] for train in trains])

@@ -14,8 +14,8 @@ import numpy as np
 
 from marl_rail.errors import InputError, require, require_whole
 from marl_rail.kinds.flatland.railway.breakdowns import with_drawn_breakdowns, with_drawn_delays
-from marl_rail.kinds.flatland.railway.level import ECML_WEIGHTS, Level, LevelTrain, Position, Stop
-from marl_rail.kinds.flatland.railway.moves_to_go import MovesToGo
+from marl_rail.kinds.flatland.railway.level import ECML_WEIGHTS, Level, LevelStop, LevelTrain, Position
+from marl_rail.kinds.flatland.railway.moves_to_go import BackwardSearch
 from marl_rail.kinds.flatland.railway.transitions import level_parts
 from marl_rail.railway.model import NONE, Cell, Parts
 from marl_rail.railway.splits import ANY_START, TEST_START
@@ -59,7 +59,7 @@ class Network:
         layout = level_parts(replace(level, trains=())).layout
         self.positions = [(*layout.points[place.point].cell, place.heading) for place in layout.places]
         self.successors = np.array([place.successors for place in layout.places])
-        self.search = MovesToGo(self.successors, NO_ROUTE)
+        self.search = BackwardSearch(self.successors, NO_ROUTE)
         station_at = {cell: number for number, station in enumerate(level.stations) for cell in station}
         self.station_of = np.array([station_at.get(position[:2], NONE) for position in self.positions])
         self.platforms = np.flatnonzero(self.station_of != NONE)
@@ -125,7 +125,8 @@ def _timetabled(line: Line, departure: int, allowance: float) -> LevelTrain:
         for number, moves in enumerate(line.moves)
     ]
     stops = tuple(
-        Stop(platforms, arrival, arrival + DWELL) for platforms, arrival in zip(line.calls[:-1], arrivals, strict=False)
+        LevelStop(platforms, arrival, arrival + DWELL)
+        for platforms, arrival in zip(line.calls[:-1], arrivals, strict=False)
     )
     return LevelTrain(line.start[:2], line.start[2], line.calls[-1], line.speed, departure, arrivals[-1], stops)
 

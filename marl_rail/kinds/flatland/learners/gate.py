@@ -13,7 +13,7 @@ from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.kinds.flatland.learners.trials import try_gate
 from marl_rail.kinds.flatland.observations import gate
-from marl_rail.kinds.flatland.sim.laying import LARGEST_COST, RouteCosts
+from marl_rail.kinds.flatland.sim.route_costs import LARGEST_COST, RouteCosts
 from marl_rail.learners.base import EVALUATION_SEEDS, Task, require_shape
 from marl_rail.learners.evolution import Evolution, Player
 from marl_rail.learners.network_policy import CategoricalPolicy

@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.kinds.flatland.observations.gate import FEATURES, write_gate
 from marl_rail.kinds.flatland.sim.board import open_board
-from marl_rail.kinds.flatland.sim.laying import RouteCosts
+from marl_rail.kinds.flatland.sim.route_costs import RouteCosts
 from marl_rail.planners.rules import greedy_action
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rulebook import Rulebook
@@ -25,7 +25,7 @@ JAM_TICKS = 120
 
 def try_gate(simulation: Simulation, gate: Array, costs: RouteCosts) -> None:
     """Play a masked episode to its end. A train enters only where the gate's weighted features sum to more than 0."""
-    simulation.set_route_costs(costs.packed())
+    simulation.set_rulebook_option(costs.packed())
     features = np.zeros(FEATURES, np.float32)
     _play(simulation.rulebook, simulation.memory, simulation.scratch, gate.astype(np.float32), features)
 

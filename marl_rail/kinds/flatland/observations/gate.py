@@ -7,13 +7,14 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import hot_kernel, inline, inner
-from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS, Lookout, PathsObservation, checked_costs
+from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS, PathsObservation, PathWorkspace, checked_costs
 from marl_rail.kinds.flatland.observations.ways import has_journey_left, soft
 from marl_rail.kinds.flatland.sim.board import COUNT_SHIFT, Board, open_board, open_trial_board, opposing_claims
 from marl_rail.kinds.flatland.sim.clearing import try_clearing
-from marl_rail.kinds.flatland.sim.laying import find_route
 from marl_rail.kinds.flatland.sim.motion import pace_of
+from marl_rail.kinds.flatland.sim.route_costs import find_route
 from marl_rail.observations.base import blank
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
@@ -51,11 +52,11 @@ class GateObservation(PathsObservation):
 
     def prepare(self, simulation: Simulation) -> None:
         if simulation.safety and has_gate(simulation.rulebook):
-            simulation.set_route_costs(self.masked_costs.packed())
+            simulation.set_rulebook_option(self.masked_costs.packed())
         else:
             super().prepare(simulation)
 
-    def _write(self, lookout: Lookout, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+    def _write(self, lookout: PathWorkspace, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         paths = np.empty((len(out), *self._paths_space.shape), np.float32)
         super()._write(lookout, memory, episodes, trains, paths)
         gate = np.zeros((len(out), FEATURES), np.float32)
@@ -155,3 +156,6 @@ def _fill(rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, tr
         may_enter = own.status == NOT_STARTED and start_is_free and has_journey_left(rulebook, state, train)
         if state.clock[0].safety and may_enter:
             write_gate(rulebook, state, train, out[k])
+
+
+register_observation("gate", GateObservation)

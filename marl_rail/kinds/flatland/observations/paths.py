@@ -12,10 +12,11 @@ from marl_rail.kinds.flatland.observations.ways import faces, nearness, soft
 from marl_rail.kinds.flatland.sim.board import Board, crossing_claims, follow_route, is_on_route, open_board
 from marl_rail.kinds.flatland.sim.choices import ways_of
 from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go
-from marl_rail.kinds.flatland.sim.laying import LARGEST_COST, RouteCosts, find_route
 from marl_rail.kinds.flatland.sim.motion import pace_of
+from marl_rail.kinds.flatland.sim.route_costs import LARGEST_COST, RouteCosts, find_route
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.registry import require_rulebook
@@ -43,7 +44,7 @@ SOON = 20  # ticks, within which a train outside must be due to be seen
 IMMINENT = 3  # moves before a meet, from which it counts as the next one
 
 
-class Lookout(NamedTuple):
+class PathWorkspace(NamedTuple):
     """A lookout holds the tables and the working space with which one thread writes observations."""
 
     scratch: Array
@@ -67,7 +68,7 @@ class PathsObservation(Observation):
         self.route_costs = checked_costs("route_costs", route_costs)
         self.space = ways.space_with_stop(FEATURES, stops)
         self._around = ways.surroundings_of(self.rulebook)
-        self._spare: list[Lookout] = []
+        self._spare: list[PathWorkspace] = []
 
     def fixed_options(self) -> dict[str, Any]:
         return {"route_costs": list(self.route_costs)}
@@ -75,7 +76,7 @@ class PathsObservation(Observation):
     def prepare(self, simulation: Simulation) -> None:
         rulebook = simulation.rulebook
         is_small = len(rulebook.resources) <= SMALL_LEVEL
-        simulation.set_route_costs(self.route_costs.packed() if is_small else int(rulebook.rules[0]["route_costs"]))
+        simulation.set_rulebook_option(self.route_costs.packed() if is_small else int(rulebook.rules[0]["route_costs"]))
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:
@@ -83,11 +84,11 @@ class PathsObservation(Observation):
         except IndexError:  # each thread needs its own
             route = np.empty(len(self.rulebook.places) + ways.FARTHEST + 1, np.int64)
             order = np.full(len(self.rulebook.resources), NONE)
-            lookout = Lookout(new_scratch(self.rulebook), self._around, route, order)
+            lookout = PathWorkspace(new_scratch(self.rulebook), self._around, route, order)
         self._write(lookout, memory, episodes, trains, out)
         self._spare.append(lookout)
 
-    def _write(self, lookout: Lookout, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+    def _write(self, lookout: PathWorkspace, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, episodes, trains, *lookout, out)
 
 
@@ -376,3 +377,6 @@ def _fill(
 ) -> None:
     for k, train in enumerate(trains):
         write_paths(rulebook, open_state(rulebook, memory[episodes[k]], scratch), train, around, route, order, out[k])
+
+
+register_observation("paths", PathsObservation)

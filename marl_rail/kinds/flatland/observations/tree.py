@@ -1,4 +1,4 @@
-"""This is flatland-rl's tree observation, with its shortest-path predictor, as a flat array. Its quirks are kept."""
+"""Flatland-rl's tree observation, with its shortest-path predictor, as a flat array. Its quirks are kept."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from marl_rail.kinds.flatland.sim.courses import moves_to_go
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
@@ -42,7 +43,7 @@ BRANCH = record("place", "distance", "node", "below")  # `below` is the number o
 
 
 @passed_by_reference
-class Lookout(NamedTuple):
+class TreeWorkspace(NamedTuple):
     """A lookout holds the tables and the working space with which one thread writes trees."""
 
     stands: Array  # STAND, one for each place
@@ -76,7 +77,7 @@ class TreeObservation(Observation):
         bound = 1 if scaled else math.inf
         self.space = Box(-bound, bound, (FEATURES * (CHILDREN ** (depth + 1) - 1) // (CHILDREN - 1),), np.float32)
         self._stands = _stands(railway, self.rulebook)
-        self._idle = list[Lookout]()
+        self._idle = list[TreeWorkspace]()
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:
@@ -86,12 +87,12 @@ class TreeObservation(Observation):
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, lookout, self.prediction, self.scaled, out)
         self._idle.append(lookout)
 
-    def _new_lookout(self) -> Lookout:
+    def _new_lookout(self) -> TreeWorkspace:
         cells = len(self.rulebook.resources)
         sightings = len(self.rulebook.services) * (self.prediction + 1)
         entering, visited, stamps = (np.zeros(size, np.int64) for size in (cells, len(self._stands), 2))
         branches = np.zeros(CHILDREN * (DEEPEST + 1), BRANCH)
-        return Lookout(
+        return TreeWorkspace(
             self._stands, np.zeros(cells, KEY), np.zeros(sightings, SIGHTING), entering, visited, branches, stamps
         )
 
@@ -120,7 +121,7 @@ def _stands(railway: Railway, rulebook: Rulebook) -> Array:
 
 
 @inner
-def _predict(rulebook: Rulebook, state: State, lookout: Lookout, steps: int) -> None:
+def _predict(rulebook: Rulebook, state: State, lookout: TreeWorkspace, steps: int) -> None:
     """Predict where the trains will be, if each, on the grid or not, sets off along its shortest route.
 
     It makes at most `steps` - 1 moves.
@@ -157,14 +158,14 @@ def _predict(rulebook: Rulebook, state: State, lookout: Lookout, steps: int) -> 
 
 
 @inline
-def _count_entering(state: State, lookout: Lookout, change: int) -> None:
+def _count_entering(state: State, lookout: TreeWorkspace, change: int) -> None:
     for train in range(len(state.trains)):
         if state.trains[train].status == NOT_STARTED:
             lookout.entering[lookout.stands[state.trains[train].place].cell] += change
 
 
 @inline
-def _meets(state: State, lookout: Lookout, train: int, place: int, step: int) -> bool:
+def _meets(state: State, lookout: TreeWorkspace, train: int, place: int, step: int) -> bool:
     """Tell whether an opposing train is predicted at the place.
 
     Of this step, the one before and the one after, only the first at which another train is there counts.
@@ -201,7 +202,9 @@ def _to_target(rulebook: Rulebook, state: State, train: int, place: int) -> floa
 
 
 @inline
-def _note_train(rulebook: Rulebook, state: State, board: Board, lookout: Lookout, place: int, node: Array) -> None:
+def _note_train(
+    rulebook: Rulebook, state: State, board: Board, lookout: TreeWorkspace, place: int, node: Array
+) -> None:
     cell = lookout.stands[place].cell
     other = state.tracks[cell].train
     node[BREAKDOWN] = max(node[BREAKDOWN], state.trains[other].broken_until - state.clock[0].now)
@@ -218,7 +221,7 @@ def _walk(
     rulebook: Rulebook,
     state: State,
     board: Board,
-    lookout: Lookout,
+    lookout: TreeWorkspace,
     train: int,
     place: int,
     distance: int,
@@ -260,7 +263,7 @@ def _walk(
 
 @inline
 def _branch_out(
-    rulebook: Rulebook, lookout: Lookout, height: int, place: int, facing: int, parent: tuple[int, int, int]
+    rulebook: Rulebook, lookout: TreeWorkspace, height: int, place: int, facing: int, parent: tuple[int, int, int]
 ) -> int:
     """Push the children of a node that ends at `place`, and return the stack's new height."""
     distance, node, below = parent
@@ -278,7 +281,7 @@ def _branch_out(
 
 
 @inner
-def _write_tree(rulebook: Rulebook, state: State, lookout: Lookout, train: int, steps: int, out: Array) -> None:
+def _write_tree(rulebook: Rulebook, state: State, lookout: TreeWorkspace, train: int, steps: int, out: Array) -> None:
     train_state = state.trains[train]
     board = open_board(rulebook, state)
     for feature in range(len(out)):
@@ -326,7 +329,7 @@ def _fill(
     scratch: Array,
     episodes: Array,
     trains: Array,
-    lookout: Lookout,
+    lookout: TreeWorkspace,
     steps: int,
     scaled: bool,
     out: Array,
@@ -342,3 +345,6 @@ def _fill(
             _scale(out[k])
         if k + 1 == len(trains) or episodes[k + 1] != episodes[k]:
             _count_entering(state, lookout, -1)
+
+
+register_observation("tree", TreeObservation)

@@ -16,10 +16,11 @@ from marl_rail.kinds.flatland.sim.board import (
 )
 from marl_rail.kinds.flatland.sim.choices import ways_of
 from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go, next_stop
-from marl_rail.kinds.flatland.sim.laying import JAM_STEPS
 from marl_rail.kinds.flatland.sim.motion import pace_of
+from marl_rail.kinds.flatland.sim.route_costs import JAM_STEPS
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
@@ -392,3 +393,6 @@ def _fill(
             if place != NONE:
                 _write_shortest_route(rulebook, state.trains[train].destination, place, route)
                 describe_way(rulebook, state, board, around, train, route, out[k, OWN + number * WHOLE_WAY :])
+
+
+register_observation("ways", WaysObservation)

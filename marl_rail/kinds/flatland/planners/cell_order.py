@@ -20,7 +20,7 @@ from marl_rail.sim.tables import Array, Record, record
 
 LINK = record(
     "after",  # the step that comes before it in its cell, or NONE
-    *("running", "stop"),  # the least stay without a halt, and the stop that is served there or NONE
+    *("running", "stop"),  # the minimum stay without a halt, and the stop that is served there or NONE
 )
 PASSING = record(
     "worth_it_from",  # a halt that is later than this costs more than passing the stop
@@ -133,7 +133,7 @@ def drop_the_past(problem: Problem, plan: Plan) -> None:
 
 @kernel
 def list_steps(problem: Problem, plan: Plan, links: Array, used: Array, times: Array) -> int:
-    """Write the steps in use with their times of entry, and return how many there are. Note the least stay of each."""
+    """Write the steps in use with their times of entry, and return their number. Note the minimum stay of each."""
     count = 0
     for train, journey in enumerate(problem.journeys):
         course = journey.destination

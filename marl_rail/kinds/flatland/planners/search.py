@@ -1,6 +1,6 @@
-"""This is the search on a Flatland level.
+"""`policy=search` on a Flatland level: prioritised planning, LNS and replanning after breakdowns.
 
-Trains keep the planned order at each cell, and a breakdown may change the plan.
+Trains keep the planned order at each cell, as under the minimum communication policy (MCP) of path finding.
 """
 
 import math
@@ -20,10 +20,13 @@ from marl_rail.kinds.flatland.planners.cell_order import (
     retime,
 )
 from marl_rail.kinds.flatland.sim.board import open_board
+from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.kinds.stations.planners.running import leave_out_detours
-from marl_rail.kinds.stations.planners.search import SPARE_STEPS, routes_of
-from marl_rail.planners.search.annealing import Annealer, Budget
-from marl_rail.planners.search.plan import CALL, Plan, Problem, empty_plan
+from marl_rail.kinds.stations.planners.search import ENOUGH_MOVES, SPARE_STEPS, routes_of
+from marl_rail.kinds.stations.planners.tables import CALL
+from marl_rail.planners.search.annealing import Annealer, SearchBudget
+from marl_rail.planners.search.plan import Plan, Problem, empty_plan
+from marl_rail.planners.search.planner import LNSPlanner
 from marl_rail.planners.search.reservations import FAR
 from marl_rail.railway.model import NONE
 from marl_rail.runtime.stopwatch import stopwatch
@@ -41,16 +44,15 @@ FIRST_SHARE_IF_CALM = 0.9  # the same where no breakdown is expected
 SPARE_STOPS = 0.05  # this share of a level's stops is passed as soon as halting costs more than that
 SERVICE = 5.0  # any other stop is passed only if halting would cost so many times as much
 WORTHWHILE = 1.0  # a rise in the plan's cost
-ENOUGH_MOVES = 100  # times the square of the number of trains
 
 
-class Pilot:
-    """A pilot plans a level from any state.
+class Replanner:
+    """Plans a level from any state, and gives its actions step by step.
 
     It reads that state alone, so it knows of a breakdown only once that has begun.
     """
 
-    def __init__(self, simulation: Simulation, budget: Budget, chains: int, stop: threading.Event) -> None:
+    def __init__(self, simulation: Simulation, budget: SearchBudget, chains: int, stop: threading.Event) -> None:
         with stopwatch() as watch:
             self.simulation = simulation
             self.chains = chains
@@ -134,7 +136,7 @@ class Pilot:
         weights = own.weights[0]
         trains = self.simulation.state.trains
         moves = own.to_go[trains["destination"], trains["place"]]
-        # A moving train that finds its cell taken pays for a collision, so it keeps clear of one that may break down.
+        # A moving train that finds its cell taken is charged for a collision, so it avoids one that may break down.
         headway = int(bool(weights["collision"] and (rules["breakdown_rate"] or rules["delay_rate"])))
         problem = routes_of(self.simulation, 2 * np.where(moves < NEVER, moves, 0) + 3 * SPARE_STEPS, headway, 0)
         journeys = problem.journeys
@@ -145,12 +147,13 @@ class Pilot:
         limit = rules["time_limit"]
         mean_delay = rules["delay_rate"] / CERTAIN * (rules["delay_min"] + rules["delay_max"]) / 2
         stop_terms = weights["stop_late"], min(SERVICE * _break_even(weights), limit), 1 + round(mean_delay)
-        problem.terms[0] = 0, HASTE, MARGIN, CAUTION, limit + 1, MISS * limit, *stop_terms
+        problem.own.terms[0] = 0, HASTE, MARGIN, CAUTION, limit + 1, MISS * limit, *stop_terms
         stops = np.zeros(len(own.stops), CALL)
         for column in CALL.names or ():
             stops[column] = own.stops[column]
         stops_left = own.courses["stops_left"].copy()
-        return problem._replace(distance=own.to_go, stops=stops, stops_left=stops_left, course_at=own.onward)
+        tables = problem.own._replace(distance=own.to_go, stops=stops, stops_left=stops_left, course_at=own.onward)
+        return problem._replace(own=tables)
 
     def _begin_journeys(self, nexts: Array) -> None:
         """Let the journeys begin in the present state, in which `nexts` is each train's next step."""
@@ -158,8 +161,8 @@ class Pilot:
         trains = self.simulation.state.trains
         journeys = self.problem.journeys
         inside = trains["status"] == ON_RAILWAY
-        terms = self.problem.terms[0]
-        moves = self.problem.distance[trains["destination"], trains["place"]]
+        terms = self.problem.own.terms[0]
+        moves = self.problem.own.distance[trains["destination"], trains["place"]]
         no_way = (moves == NEVER) | (rulebook.successors[trains["place"], 1] == NONE) | (inside & (moves == 0))
         journeys["first"] = nexts - inside
         journeys["origin"] = trains["place"]
@@ -174,7 +177,7 @@ class Pilot:
     def _choose_stops(self) -> None:
         """Leave out the stops that are not worth their detour, and say when a late train is to pass one."""
         own = self.simulation.rulebook.own
-        max_late = self.problem.terms["max_late"][0]
+        max_late = self.problem.own.terms["max_late"][0]
         spare = math.ceil(SPARE_STOPS * len(own.stops))
         self.passing = table_of(PASSING, worth_it_from=_break_even(own.weights[0]), spare=spare, max_late=max_late)
         if len(own.stops):
@@ -182,7 +185,7 @@ class Pilot:
             self.simulation.state.trains["destination"] = self.problem.journeys["destination"]
 
     def _cancellations(self) -> Array:
-        """Return what each train pays if it never enters."""
+        """Return what each train is charged if it never enters."""
         own = self.simulation.rulebook.own
         weights = own.weights[0]
         moves = own.to_go[own.trains["target"], self.simulation.state.trains["place"]]
@@ -209,9 +212,9 @@ class Pilot:
         journeys = self.problem.journeys
         inside = self.simulation.state.trains["status"] == ON_RAILWAY
         pace = journeys["cell"] / journeys["top"]
-        travel = pace * self.problem.distance[journeys["destination"], journeys["origin"]]
+        travel = pace * self.problem.own.distance[journeys["destination"], journeys["origin"]]
         on_the_grid = np.tile(np.flatnonzero(inside), 4)
-        keys = (journeys["due"], pace), ((journeys["due"],) if len(self.problem.stops) else (travel, pace))
+        keys = (journeys["due"], pace), ((journeys["due"],) if len(self.problem.own.stops) else (travel, pace))
         self.annealer.route_one_by_one([np.append(on_the_grid, np.lexsort(key)) for key in keys])
 
     def _in_order(self) -> tuple[Array, Array]:
@@ -244,7 +247,7 @@ class Pilot:
     def _improve(self) -> None:
         journeys = self.problem.journeys
         enough = 1 + ENOUGH_MOVES * int(np.count_nonzero(journeys["open"] <= journeys["last"])) ** 2
-        self.annealer.run(Budget(self.credit, int(self.credit) if self.in_moves else None, enough), self.stop)
+        self.annealer.run(SearchBudget(self.credit, int(self.credit) if self.in_moves else None, enough), self.stop)
         if self.in_moves:
             self.left -= self.credit
         self.credit = 0.0
@@ -254,3 +257,17 @@ class Pilot:
 def _break_even(weights: Record) -> float:
     """Return the lateness at which serving a stop costs as much as passing it."""
     return float(min(FAR, weights["stop_not_served"] / weights["stop_late"])) if weights["stop_late"] else FAR
+
+
+class LevelSearch(LNSPlanner):
+    """Plans a Flatland level, and plans again when trains break down."""
+
+    rulebooks = (Flatland,)
+    default_seconds = 5.0
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        self.replanner(simulation, stop).play()
+
+    def replanner(self, simulation: Simulation, stop: threading.Event) -> Replanner:
+        """Return what gives the actions of the episode, step by step."""
+        return Replanner(simulation, self.budget, self.chains, stop)

@@ -30,8 +30,8 @@ def with_drawn_delays(level: Level, random: np.random.Generator) -> Level:
 
 def _draws(level: Level, rate: float, lengths: tuple[int, int], random: np.random.Generator) -> npt.NDArray[np.int64]:
     steps, trains = np.nonzero(random.random((level.max_steps, len(level.trains))) < -math.expm1(-rate))
-    least, most = lengths
-    durations = 1 + random.integers(least, most + 1, len(steps))
+    low, high = lengths
+    durations = 1 + random.integers(low, high + 1, len(steps))
     return np.column_stack([steps + 1, trains, durations])
 
 

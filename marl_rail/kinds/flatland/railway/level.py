@@ -15,7 +15,7 @@ Position = tuple[int, int, int]  # a row, a column and a heading
 Station = tuple[tuple[int, int], ...]  # the cells of its platforms
 
 
-class Stop(NamedTuple):
+class LevelStop(NamedTuple):
     """A halt at any of the platforms serves the stop."""
 
     platforms: tuple[Position, ...]
@@ -24,7 +24,7 @@ class Stop(NamedTuple):
 
 
 class LevelTrain(NamedTuple):
-    """This is a train as a level describes it. Reaching any of its targets ends its journey."""
+    """A train as a level describes it. Reaching any of its targets ends its journey."""
 
     start: tuple[int, int]
     heading: int
@@ -32,11 +32,11 @@ class LevelTrain(NamedTuple):
     speed: Fraction  # its highest, in cells a step
     earliest_departure: int
     latest_arrival: int
-    stops: tuple[Stop, ...] = ()
+    stops: tuple[LevelStop, ...] = ()
 
 
 class Weights(NamedTuple):
-    """These weigh the penalties. The defaults are those of flatland-rl, which a level of version 1 always has."""
+    """The weights of the penalties. The defaults are those of flatland-rl, which a level of version 1 always has."""
 
     cancellation: float = 1.0
     cancellation_buffer: float = 0.0

@@ -11,8 +11,8 @@ from marl_rail.railway.model import NONE
 Array = npt.NDArray[Any]
 
 
-class MovesToGo:
-    """This searches a level's track backwards. A place from which no goal can be reached gets `unreachable`."""
+class BackwardSearch:
+    """Searches a level's track backwards. A place from which no goal can be reached gets `unreachable`."""
 
     def __init__(self, successors: Array, unreachable: int) -> None:
         places, slots = np.nonzero(successors != NONE)

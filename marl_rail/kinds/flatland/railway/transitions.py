@@ -1,17 +1,12 @@
-"""A grid in Flatland's terms: each cell says, for each heading, in which headings a train may leave it."""
+"""The track of a level: the transitions of its cells, and the layout that they make."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
 from itertools import combinations
 
-from marl_rail.errors import require
 from marl_rail.kinds.flatland.railway.level import Level
-from marl_rail.notices import some_of, warn
-from marl_rail.railway.grid import require_size
+from marl_rail.kinds.stations.railway.transitions import exits
 from marl_rail.railway.model import (
     EAST,
-    HEADINGS,
     NONE,
     NORTH,
     STEPS,
@@ -28,15 +23,6 @@ from marl_rail.railway.model import (
 DECKS = "", " bridge"  # what the names of a level-free cell's two resources end with
 
 
-@cache
-def exits(transitions: int, heading: int) -> tuple[int, ...]:
-    """Return the headings in which a train with this heading may leave a cell.
-
-    Of the 16 bits, the highest four are for a train heading north, and the highest of those leads north.
-    """
-    return tuple(way for way in range(4) if transitions >> (15 - 4 * heading - way) & 1)
-
-
 def joining(side: int, other: int) -> int:
     """Return the transitions of plain track between two sides of a cell."""
     there = 1 << (15 - 4 * opposite(side) - other)
@@ -46,44 +32,6 @@ def joining(side: int, other: int) -> int:
 
 CROSSING = 0x8421
 PLAIN_TRACK = frozenset(joining(*sides) for sides in combinations(range(4), 2))
-
-
-def transition_layout(rows: Sequence[Sequence[int]]) -> Layout:
-    """Build a layout for our own rules from a grid of transitions.
-
-    Trains may turn here, so a place has no lasting direction: north and east count as east.
-    """
-    require_size(len(rows), max(map(len, rows), default=0), sum(len(row) - row.count(0) for row in rows))
-    cells = {(r, c): bits for r, row in enumerate(rows) for c, bits in enumerate(row) if bits}
-    require(cells, "transitions: there is no track")
-    stands = [(cell, heading) for cell, bits in cells.items() for heading in range(4) if exits(bits, heading)]
-    number = {cell: k for k, cell in enumerate(cells)}
-    index = {stand: k for k, stand in enumerate(stands)}
-    places = []
-    open_ends = []
-    ends = set()
-    for (row, column), heading in stands:
-        successors = [NONE] * 4
-        point = number[row, column]
-        for way in exits(cells[row, column], heading):
-            successors[way] = index.get(((row + STEPS[way][0], column + STEPS[way][1]), way), NONE)
-            if successors[way] == NONE:
-                open_ends.append(f"{HEADINGS[way]} of r{row + 1}c{column + 1}")
-            if way == opposite(heading):
-                ends.add(point)
-        places.append(Place(point, point, EAST if heading in (NORTH, EAST) else WEST, heading, tuple(successors)))
-    if open_ends:
-        warn(f"transitions: no track lies {some_of(open_ends)}, so no train is offered that way.")
-    names = [f"r{row + 1}c{column + 1}" for row, column in cells]
-    return Layout(
-        resources=tuple(map(Resource, names)),
-        points=tuple(map(Point, names, cells)),
-        places=tuple(places),
-        ends=tuple(sorted(ends)),
-        track_cells=frozenset(cells),
-        compass=True,
-        is_map=True,
-    )
 
 
 def level_parts(level: Level) -> Parts:

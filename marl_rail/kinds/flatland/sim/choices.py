@@ -9,8 +9,9 @@ from marl_rail.kinds.flatland.sim.board import Board, book, has_booked, open_boa
 from marl_rail.kinds.flatland.sim.clearing import book_safely
 from marl_rail.kinds.flatland.sim.courses import moves_to_go
 from marl_rail.kinds.flatland.sim.hindrance import count_hindrance
-from marl_rail.kinds.flatland.sim.laying import book_and_lay
 from marl_rail.kinds.flatland.sim.motion import pace_of
+from marl_rail.kinds.flatland.sim.route_costs import book_and_lay
+from marl_rail.kinds.flatland.sim.scores import CONSIDERATE
 from marl_rail.kinds.flatland.sim.steering import avoid_collisions, steer
 from marl_rail.kinds.flatland.sim.step import move_all
 from marl_rail.railway.model import NONE
@@ -18,7 +19,7 @@ from marl_rail.sim.events.step import end_turn
 from marl_rail.sim.events.wake_ups import drop_due
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, RUNNING, WAIT, State
-from marl_rail.sim.tables import CONSIDERATE, NEVER
+from marl_rail.sim.tables import NEVER
 
 SHORTER = 1
 OTHER = 2
@@ -172,7 +173,7 @@ def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
         board.runners[train].held_until = 0
         if clock.safety:
             book_safely(rulebook, state, train, place)
-        elif clock.route_costs:
+        elif clock.option:
             book_and_lay(rulebook, state, board, train, place)
         else:
             book(rulebook, board, train, state.trains[train].destination, place)

@@ -21,7 +21,7 @@ from marl_rail.kinds.flatland.sim.board import (
     run_along,
 )
 from marl_rail.kinds.flatland.sim.courses import course_at
-from marl_rail.kinds.flatland.sim.laying import book_and_lay
+from marl_rail.kinds.flatland.sim.route_costs import book_and_lay
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import NOT_STARTED, State, copy_state, open_scratch

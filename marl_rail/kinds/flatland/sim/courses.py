@@ -11,7 +11,7 @@ import numpy as np
 
 from marl_rail._compile.jit import inline
 from marl_rail.kinds.flatland.railway.level import Level, LevelTrain, Position
-from marl_rail.kinds.flatland.railway.moves_to_go import MovesToGo
+from marl_rail.kinds.flatland.railway.moves_to_go import BackwardSearch
 from marl_rail.sim.tables import NEVER, Array, Tables, record
 
 COURSE = record(
@@ -36,7 +36,7 @@ class Courses(NamedTuple):
 
 
 class PlaceFinder:
-    """This turns the positions of a level into the numbers of places."""
+    """Turns the positions of a level into the numbers of places."""
 
     def __init__(self, places: Array) -> None:
         self._numbers = {position: k for k, position in enumerate(places[["row", "column", "heading"]].tolist())}
@@ -64,7 +64,7 @@ def courses_of(level: Level, finder: PlaceFinder, successors: Array, has_no_exit
         goals=np.zeros(len(listed), np.int64),
         numbers={course: number for number, course in enumerate(listed)},
     )
-    search = MovesToGo(successors, NEVER)
+    search = BackwardSearch(successors, NEVER)
     for number, course in enumerate(listed):
         if len(course) > 1:
             _add_stop(courses, course, search)
@@ -76,7 +76,7 @@ def courses_of(level: Level, finder: PlaceFinder, successors: Array, has_no_exit
     return courses
 
 
-def _add_stop(courses: Courses, course: Course, search: MovesToGo) -> None:
+def _add_stop(courses: Courses, course: Course, search: BackwardSearch) -> None:
     """Fill in the rows of a course, given those of all that follow it."""
     number = courses.numbers[course]
     targets = course[-1]  # a train that reaches one is taken off the grid

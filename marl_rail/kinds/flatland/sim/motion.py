@@ -2,17 +2,12 @@
 
 from marl_rail._compile.jit import inline
 from marl_rail.kinds.flatland.sim.board import MOVING, Board
+from marl_rail.kinds.stations.railway.speeds import steps_to_cover
 from marl_rail.railway.model import NONE
 from marl_rail.sim.state import State
-from marl_rail.sim.tables import Record, Tables
+from marl_rail.sim.tables import Tables
 
 CARRY_ON, LEFT, FORWARD, RIGHT, STOP = ACTIONS = range(5)
-
-
-@inline
-def steps_to_cover(engine: Record, length: int) -> int:
-    """Return the steps in which a train covers a length at its top speed. `engine` has `top`, as LEVEL_TRAIN does."""
-    return length if engine.top == 1 else int((length + engine.top - 1) // engine.top)  # dividing is slow
 
 
 @inline

@@ -1,6 +1,7 @@
-"""Flatland's penalties. While a train's journey lasts, they are those that it pays if nothing holds it up again."""
+"""Flatland's penalties. While a train's journey lasts, they are those that it gets if nothing holds it up again."""
 
 import math
+from typing import Any
 
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.kinds.flatland.sim.board import Board, open_board
@@ -17,7 +18,7 @@ PENALTIES = "target_late", "not_reached", "cancellation", "stop_not_served", "st
 
 @inline
 def collision_penalty(rulebook: Rulebook, board: Board, train: int) -> float:
-    """Return what the train has paid for its collisions so far."""
+    """Return what the train has been charged for its collisions so far."""
     return float(rulebook.own.weights[0].collision * board.runners[train].collided / rulebook.own.trains[train].cell)
 
 
@@ -33,22 +34,22 @@ def _best_visit(rulebook: Rulebook, state: State, board: Board, train: int, stop
     """Tell whether the stop is served, or is about to be, and how late and how early its best visit is."""
     train_state = state.trains[train]
     is_halting = board.runners[train].must_halt and state.clock[0].outcome == RUNNING
-    least = math.inf
+    min_cost = math.inf
     late = 0
     early = 0
     for number in range(rulebook.own.stops[stop].first_platform, rulebook.own.stops[stop].platform_end):
         call = board.calls[number]
         is_here = train_state.status == ON_RAILWAY and rulebook.own.platforms[number].place == train_state.place
-        if call.halted and call.visited and visit_cost(rulebook, call.late, call.early) < least:
+        if call.halted and call.visited and visit_cost(rulebook, call.late, call.early) < min_cost:
             late = call.late
             early = call.early
-            least = visit_cost(rulebook, late, early)
+            min_cost = visit_cost(rulebook, late, early)
         late_now = steps_late(rulebook, board, train, stop)
-        if is_here and (call.halted or is_halting) and visit_cost(rulebook, late_now, 0) < least:
+        if is_here and (call.halted or is_halting) and visit_cost(rulebook, late_now, 0) < min_cost:
             late = late_now
             early = 0
-            least = visit_cost(rulebook, late, early)
-    return least < math.inf, late, early
+            min_cost = visit_cost(rulebook, late, early)
+    return min_cost < math.inf, late, early
 
 
 @inline
@@ -138,7 +139,7 @@ def total_penalty(rulebook: Rulebook, state: State, train: int) -> float:
 
 
 @kernel
-def tally_penalties(rulebook: Rulebook, memory: Array, scratch: Array, penalties: Array) -> int:
+def tally_penalties(rulebook: Any, memory: Array, scratch: Array, penalties: Array) -> int:
     """Write each train's PENALTIES to its row, and return how many stops of all trains are served."""
     state = open_state(rulebook, memory, scratch)
     served = len(rulebook.own.stops)

@@ -11,21 +11,58 @@ from marl_rail.kinds.flatland.sim.board import is_on_route, open_board, ways_on
 from marl_rail.kinds.flatland.sim.choices import OTHER, SHORTER, open_choices, ways_of
 from marl_rail.kinds.flatland.sim.clearing import is_safe
 from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go
-from marl_rail.kinds.flatland.sim.laying import PLACE_BITS
-from marl_rail.kinds.flatland.sim.motion import steps_for
-from marl_rail.kinds.flatland.sim.penalties import PENALTIES, collision_penalty, tally_penalties, total_penalty
+from marl_rail.kinds.flatland.sim.penalties import PENALTIES, tally_penalties, total_penalty
+from marl_rail.kinds.flatland.sim.route_costs import PLACE_BITS
+from marl_rail.kinds.flatland.sim.scores import level_score
 from marl_rail.kinds.flatland.sim.tables import level_tables
 from marl_rail.kinds.stations.sim.rulebook import Routed
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, TEST_START
-from marl_rail.sim.forecast import free_from
+from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.result import Result
 from marl_rail.sim.rulebook import require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, WAIT, State
+from marl_rail.sim.state import NOT_STARTED, WAIT, State
 from marl_rail.sim.tables import Array
 
 SMALL_DETOUR = 4  # moves that a careful train adds to its journey rather than wait
+
+
+class LevelReader(EpisodeReader):
+    """Reads episodes on a level, with Flatland's score."""
+
+    tick_name = "tick"
+    own_figures = "score", "arrived"
+
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        left_over = len(result.deadlocked) + len(result.waiting) + len(result.never_departed)
+        penalties = np.zeros((len(forecasts), len(PENALTIES)))
+        served = tally_penalties(self.rulebook, memory, NO_SCRATCH, penalties)
+        cap = self.rulebook.own.weights["cap"][0]
+        score = 1 - np.minimum(penalties.sum(axis=1), cap).mean() / self.rulebook.rules[0]["time_limit"]
+        result = replace(result, score=float(score), arrived=1 - left_over / len(forecasts))
+        if np.isinf(cap):  # a level of version 1
+            return result
+        sums = dict(zip(PENALTIES, penalties.sum(axis=0).tolist(), strict=True))
+        return replace(
+            result,
+            served=served / len(self.rulebook.own.stops) if len(self.rulebook.own.stops) else 1.0,
+            penalties=sums,
+        )
+
+    def last_goals(self, state: State) -> Array:
+        goals: Array = self.rulebook.goals[self.rulebook.own.trains["target"]]
+        return goals
+
+    def stop_count(self) -> int:
+        return len(self.rulebook.own.stops)
+
+    def share_done(self, state: State) -> float:
+        return float((state.clock["now"][0] + 1) / self.rulebook.rules[0]["time_limit"])
+
+    def max_moves(self) -> int:
+        min_stays = self.rulebook.own.trains["cell"] // self.rulebook.own.trains["top"]
+        return int((self.rulebook.rules[0]["time_limit"] // min_stays + 2).sum())
 
 
 class Flatland(Routed):
@@ -33,13 +70,11 @@ class Flatland(Routed):
 
     description = "a Flatland level, such as env=flatland"
     ends_for_good = True
-    tick_name = "tick"
+    reader_class = LevelReader
     ticks_to_move = 1
-    own_figures = "score", "arrived"
 
     @classmethod
     def check(cls, railway: Railway) -> None:
-        super().check(railway)
         require_only_rules(railway, ("reward", "wait", "breakdown_rate"), "Flatland's")
 
     @classmethod
@@ -102,7 +137,7 @@ class Flatland(Routed):
         """Where routes are laid around the traffic, as under the mask, a train keeps to its route, or nearly."""
         destination = state.trains[train].destination
         shorter, other = ways_of(self, state, train)
-        if (state.clock[0].safety or state.clock[0].route_costs) and other != NONE:
+        if (state.clock[0].safety or state.clock[0].option) and other != NONE:
             if is_on_route(self, open_board(self, state), train, other) and moves >> OTHER & 1:
                 return OTHER
             if moves_to_go(self, destination, other) > moves_to_go(self, destination, shorter) + SMALL_DETOUR:
@@ -141,52 +176,14 @@ class Flatland(Routed):
         return int(total_penalty(self, state, train))
 
     @inline
-    def forecast_cost(self, state: State, train: int) -> float:
-        return total_penalty(self, state, train)
-
-    @inline
-    def cost_so_far(self, state: State, train: int) -> float:
-        return collision_penalty(self, open_board(self, state), train)
-
-    @inline
-    def time_stood(self, state: State, train: int) -> int:
-        own = state.trains[train]
-        pace = self.services[train].pace
-        if own.status == NOT_STARTED:
-            return 0
-        next_move = own.ready + pace if own.status == ARRIVED else free_from(state, train) + 1
-        return int(next_move - open_board(self, state).runners[train].entered - steps_for(self, train, own.moves))
-
-    @inline
-    def time_hindered(self, state: State, train: int) -> int:
-        return int(open_board(self, state).runners[train].hindered)
+    def score(self, state: State, train: int) -> float:
+        return level_score(self, state, train)
 
     @inline
     def has_failed(self, state: State) -> bool:
         return False
 
-    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
-        left_over = len(result.deadlocked) + len(result.waiting) + len(result.never_departed)
-        penalties = np.zeros((len(forecasts), len(PENALTIES)))
-        served = tally_penalties(self, memory, NO_SCRATCH, penalties)
-        cap = self.own.weights["cap"][0]
-        score = 1 - np.minimum(penalties.sum(axis=1), cap).mean() / self.rules[0]["time_limit"]
-        result = replace(result, score=float(score), arrived=1 - left_over / len(forecasts))
-        if np.isinf(cap):  # a level of version 1
-            return result
-        sums = dict(zip(PENALTIES, penalties.sum(axis=0).tolist(), strict=True))
-        return replace(result, served=served / len(self.own.stops) if len(self.own.stops) else 1.0, penalties=sums)
-
-    def last_goals(self, state: State) -> Array:
-        goals: Array = self.goals[self.own.trains["target"]]
-        return goals
-
-    def stop_count(self) -> int:
-        return len(self.own.stops)
-
-    def max_moves(self) -> int:
-        min_stays = self.own.trains["cell"] // self.own.trains["top"]
-        return int((self.rules[0]["time_limit"] // min_stays + 2).sum())
-
-    def share_done(self, state: State) -> float:
-        return float((state.clock["now"][0] + 1) / self.rules[0]["time_limit"])
+    def undisturbed(self) -> Self:
+        calm = super().undisturbed()
+        calm.rules["delay_rate"] = 0
+        return calm

@@ -21,7 +21,7 @@ from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go
 from marl_rail.kinds.flatland.sim.motion import LEFT, RIGHT, STOP, is_at_edge, note_when_ready, speed_after
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.movement import log_passage
-from marl_rail.sim.rng import mishap, scramble
+from marl_rail.sim.rng import draw_delay, scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED, TIMED_OUT, Scratch, State, open_scratch
 from marl_rail.sim.tables import NEVER, Array
@@ -92,9 +92,11 @@ def _start_breakdowns(rulebook: Rulebook, state: State, board: Board) -> None:
         for train in range(len(state.trains)):
             duration = 0
             if rules.delay_rate and _can_be_delayed(board, train):
-                duration = mishap(scramble(key, -2 - train), rules.delay_rate, rules.delay_min, rules.delay_max)
+                duration = draw_delay(scramble(key, -2 - train), rules.delay_rate, rules.delay_min, rules.delay_max)
             if not duration:
-                duration = mishap(scramble(key, train), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max)
+                duration = draw_delay(
+                    scramble(key, train), rules.breakdown_rate, rules.breakdown_min, rules.breakdown_max
+                )
             if duration:
                 break_down(rulebook, state, board, train, duration)
 

@@ -1,4 +1,4 @@
-"""This simulation of a Flatland level is stepped by its caller."""
+"""A simulation of a Flatland level that is stepped by its caller."""
 
 from collections.abc import Mapping
 

@@ -10,12 +10,12 @@ from marl_rail.kinds.flatland.railway.level import Level, Weights
 from marl_rail.kinds.flatland.railway.transitions import CROSSING, PLAIN_TRACK
 from marl_rail.kinds.flatland.sim.board import board_bounds
 from marl_rail.kinds.flatland.sim.courses import Courses, PlaceFinder, courses_of
-from marl_rail.kinds.flatland.sim.laying import RouteCosts
 from marl_rail.kinds.flatland.sim.motion import ACTIONS, LEFT, RIGHT
+from marl_rail.kinds.flatland.sim.route_costs import RouteCosts
 from marl_rail.kinds.flatland.sim.step import ACTIONS_PER_WORD
 from marl_rail.railway.model import NONE, STEPS, Railway
 from marl_rail.sim.building import common_tables
-from marl_rail.sim.tables import CERTAIN, NEVER, Array, Tables, record, table_of
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, Tables, record, table_of, with_columns
 
 # Routes are walked millions of times, so all that a walk reads of a place lies together.
 TRACK = np.dtype([(name, np.int32) for name in ("first", "second", "resource", "switch")])
@@ -23,6 +23,12 @@ TRACK = np.dtype([(name, np.int32) for name in ("first", "second", "resource", "
 # keeps one outside if so many others would have to make way. These figures did best on levels drawn for tuning.
 MASK_COSTS = {1: RouteCosts(), 2: RouteCosts(opposed=30, each_opposer=5, faced=100, wrong_side=60)}
 LARGEST_GROUP = {1: NEVER, 2: 80}
+LEVEL_RULES = (
+    *("delay_rate", "delay_min", "delay_max"),  # of departures
+    *("route_costs", "largest_group"),  # by which the safety mask lays routes, and lets trains enter
+    "gradual",  # trains need more than a step to reach their speed, or to halt
+    "paused",  # trains move only when the caller steps them
+)
 EVENT = record("step", "train", "duration")
 LEVEL_TRAIN = record(
     *("cell", "top", "acceleration", "braking"),  # a cell's length and its speeds, in a unit that makes all whole
@@ -56,7 +62,7 @@ class LevelTables(NamedTuple):
 
 def level_tables(railway: Railway) -> Tables:
     level = level_as_played(railway)
-    tables = common_tables(railway)
+    tables = _with_level_columns(common_tables(railway))
     places = tables.places
     transitions = np.array(level.grid)[places["row"], places["column"]]
     finder = PlaceFinder(places)
@@ -85,6 +91,15 @@ def level_tables(railway: Railway) -> Tables:
     _mark_junctions(tables, transitions, targets)
     _set_rules(tables, level)
     return tables
+
+
+def _with_level_columns(tables: Tables) -> Tables:
+    """Return the tables with the columns that only a level has, which are still 0."""
+    return tables._replace(
+        rules=with_columns(tables.rules, **dict.fromkeys(LEVEL_RULES, 0)),
+        resources=with_columns(tables.resources, first_place=0, is_junction=0),  # at a junction, routes meet or end
+        services=with_columns(tables.services, latest=0),  # the last step at which it arrives on time
+    )
 
 
 def _events(rows: Any) -> Array:
@@ -152,10 +167,10 @@ def _set_rules(tables: Tables, level: Level) -> None:
     rules = tables.rules
     rules["time_limit"] = level.max_steps
     for event in ("breakdown", "delay"):
-        least, most = getattr(level, f"{event}_steps")
+        low, high = getattr(level, f"{event}_steps")
         rules[f"{event}_rate"] = round(-math.expm1(-getattr(level, f"{event}_rate")) * CERTAIN)
-        rules[f"{event}_min"] = least + 1
-        rules[f"{event}_max"] = most + 1
+        rules[f"{event}_min"] = low + 1
+        rules[f"{event}_max"] = high + 1
     rules["route_costs"] = MASK_COSTS[level.version].packed()
     rules["largest_group"] = LARGEST_GROUP[level.version]
     fastest = max(train.speed for train in level.trains)

@@ -5,16 +5,15 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
-from marl_rail.errors import InputError, naming, require, require_whole
-from marl_rail.formats.environments.environment_file import changed
-from marl_rail.formats.environments.request import MAX_TRAINS, Request
+from marl_rail.errors import naming, require, require_whole
+from marl_rail.formats.environments.request import Request
+from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.table import Row, read_table
 from marl_rail.formats.tables.times import MINUTE, Calendar, nearest
-from marl_rail.kinds.circuits.tables import is_operation
-from marl_rail.kinds.lines.formats.columns import DATES, STATION, TIMES, TRAIN, UNDATED
+from marl_rail.kinds.lines.formats.columns import DATES, TIMES, TRAIN, UNDATED
 from marl_rail.kinds.lines.formats.timetable import read_timetable
-from marl_rail.kinds.lines.generators.traffic import Traffic, generate_trains
-from marl_rail.railway.line import Line
+from marl_rail.kinds.lines.recognition import generated_trains, line_of, timetable_of
+from marl_rail.kinds.lines.rules import LineRules
 from marl_rail.railway.model import Layout, Resource, Rules, Train
 
 TRACKS: dict[str, tuple[str, ...]] = {"station_track": (), "section_track": ()}
@@ -54,35 +53,21 @@ class Call(NamedTuple):
 
 def read_timetabled(request: Request) -> Timetabled:
     """Read the line and the timetable that the request names, or generate the trains that it asks for."""
-    spec = request.spec
-    wanted = f"{request.name} has no timetable, and is no DISPLIB problem or Flatland level; it has no plan to check"
-    require(request.path and not is_operation(request.path), wanted)
-    line = request.track.layout
-    if isinstance(line, Layout):
-        raise InputError(wanted)
-    table = request.timetable or (request.folder / spec.timetable if spec.timetable else request.track.timetable)
+    line = line_of(request)
+    table = timetable_of(request)
     if table:
         require(request.trains is None, f"{request.name}: trains={request.trains} does not apply to a timetable")
         read = read_timetable(table, line, request.priorities)
         return Timetabled(read.line.layout, read.trains, read.epoch, read.zone, *_rules_of(request))
-    if line is None or spec.generate is None:
-        raise InputError(f"{wanted}. Give the line's timetable with timetable=FILE")
-    return Timetabled(line.layout, _generated_trains(request, line), UNDATED, None, *_rules_of(request))
-
-
-def _generated_trains(request: Request, line: Line) -> tuple[Train, ...]:
-    with naming(request.name):
-        usual = changed(Traffic(), request.spec.generate)
-        traffic = changed(usual, {"trains": request.trains})
-        require_whole(1, MAX_TRAINS, trains=traffic.trains)
-        return generate_trains(line, traffic)
+    assert line is not None, "only a timetable leaves its track to be implied"
+    return Timetabled(line.layout, generated_trains(request, line), UNDATED, None, *_rules_of(request))
 
 
 def _rules_of(request: Request) -> tuple[int, bool]:
     """Return the environment's `headway` and `early_departures`. Its other rules bind no schedule."""
     stated = {key: value for key, value in request.spec.rules.items() if value is not None}
     headway = stated.get("headway", Rules.headway)
-    early_departures = stated.get("early_departures", Rules.early_departures)
+    early_departures = stated.get("early_departures", LineRules.early_departures)
     with naming(request.name):
         require_whole(0, 10**9, headway=headway)
         require(isinstance(early_departures, bool), f"early_departures is true or false, not {early_departures}")

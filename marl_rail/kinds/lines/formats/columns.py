@@ -27,12 +27,6 @@ TRAIN = {
         *("service number", "service no", "trip id", "trip number", "trip", "service"),
     )
 }
-STATION = {
-    "station": (
-        *("station name", "stop", "stop name", "station code", "station id", "stop id"),
-        *("location", "location name", "timing point"),
-    )
-}
 TIMES = _time_columns("scheduled", "sched", "planned", "booked", "timetabled", "public")
 ACTUAL_TIMES = _time_columns("actual", "real")  # in a state, a planned time must never be taken for what has happened
 DATES = {

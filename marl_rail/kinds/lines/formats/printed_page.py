@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
+from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.cells import Cells
 from marl_rail.formats.tables.sheets import Location, Reading, readings
 from marl_rail.formats.tables.table import HEADER_WITHIN, plain
-from marl_rail.kinds.lines.formats.columns import STATION, TIMES, TRAIN, is_blank
+from marl_rail.kinds.lines.formats.columns import TIMES, TRAIN, is_blank
 from marl_rail.railway.line import Line
 
 MAX_CELLS = 2_000_000

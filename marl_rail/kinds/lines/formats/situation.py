@@ -5,20 +5,14 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from marl_rail.errors import InputError, require
+from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.table import Row, Table, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment, nearest
-from marl_rail.kinds.lines.formats.columns import (
-    ACTUAL_TIMES,
-    DATES,
-    LONGEST_TIMETABLE,
-    STATION,
-    TIMES,
-    TRAIN,
-    is_blank,
-)
-from marl_rail.kinds.lines.scheduling.situation import Event, Past
+from marl_rail.kinds.circuits.rules import MINUTES_A_DAY
+from marl_rail.kinds.lines.formats.columns import ACTUAL_TIMES, DATES, LONGEST_TIMETABLE, TIMES, TRAIN, is_blank
+from marl_rail.kinds.lines.scheduling.situation import Past, PastEvent
 from marl_rail.notices import warn_of
-from marl_rail.railway.model import MINUTES_A_DAY, NONE, Leg, Railway
+from marl_rail.railway.model import NONE, Leg, Railway
 
 NEAR_MIDNIGHT = 2 * 60
 LIKELY_LATE = 6 * 60  # a bare time is taken for up to 6 hours earlier than expected, or up to 18 later
@@ -101,7 +95,7 @@ def read_state(path: Path, railway: Railway) -> Past:
     optional = dict.fromkeys(("station_track", "section_track"), ()) | DATES
     table = read_table(path, TRAIN | STATION | ACTUAL_TIMES, optional)
     names = Names(railway, table, *TIMES)
-    events: dict[int, list[Event]] = defaultdict(list)
+    events: dict[int, list[PastEvent]] = defaultdict(list)
     present = None
     broken = set()
     for row in table.rows:
@@ -134,7 +128,7 @@ def _present(names: Names, row: Row, last_event: int | None) -> int:
     return names.days_for(row, column, clock, 1, None)[0]
 
 
-def _add_call(names: Names, row: Row, train: int, events: list[Event]) -> None:
+def _add_call(names: Names, row: Row, train: int, events: list[PastEvent]) -> None:
     """Add a row's arrival, and its departure if the train has left, to the train's events."""
     route = names.route(train)
     name = row.text("train")
@@ -159,7 +153,7 @@ def _add_call(names: Names, row: Row, train: int, events: list[Event]) -> None:
         names.doubts.append(f"{names.table.place(row)}: train {name} is at {station} {way}. Is that meant?")
 
 
-def _events_in(names: Names, row: Row, route: list[int], index: int, leg: Leg, lateness: int) -> list[Event]:
+def _events_in(names: Names, row: Row, route: list[int], index: int, leg: Leg, lateness: int) -> list[PastEvent]:
     """Return the arrival in the station of leg `index`, and the departure if the row has one."""
     due = (leg.arrival or 0) + lateness
     # At its origin a train may have only a departure.
@@ -167,12 +161,12 @@ def _events_in(names: Names, row: Row, route: list[int], index: int, leg: Leg, l
         index == 0 and not _has_time(names, row, "arrival", due) and not is_blank(row.cells.get("departure", ""))
     )
     arrival = names.tick(row, "departure" if only_departs else "arrival", due + LIKELY_LATE)
-    events = [Event(arrival, names.track(row, "station_track", route[index]), row.line)]
+    events = [PastEvent(arrival, names.track(row, "station_track", route[index]), row.line)]
     may_leave = max(arrival, leg.due or 0)
     if only_departs or _has_time(names, row, "departure", may_leave):
         track = names.track(row, "section_track", route[index + 1]) if index + 1 < len(route) else NONE
         departure = arrival if only_departs else names.tick(row, "departure", may_leave + LIKELY_LATE)
-        events.append(Event(departure, track, row.line))
+        events.append(PastEvent(departure, track, row.line))
     return events
 
 

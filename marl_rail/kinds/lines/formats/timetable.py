@@ -11,11 +11,12 @@ from unicodedata import normalize
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.sheets import Location
 from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, read_table
 from marl_rail.formats.tables.times import MINUTE, Calendar, zone_text
 from marl_rail.kinds.lines.formats.calls import TIME_COLUMNS, Call, read_calls, whole_minutes
-from marl_rail.kinds.lines.formats.columns import LONGEST_TIMETABLE, OPTIONAL, STATION, TIMES, TRAIN
+from marl_rail.kinds.lines.formats.columns import LONGEST_TIMETABLE, OPTIONAL, TIMES, TRAIN
 from marl_rail.kinds.lines.formats.plausibility import doubt_names, doubt_stations, doubt_times
 from marl_rail.kinds.lines.formats.printed import is_printed, read_printed
 from marl_rail.kinds.lines.inference.network import Run, infer_network
@@ -24,7 +25,6 @@ from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Train
 
 LONGEST_RETURN = timedelta(hours=6)
-PRIORITY_SOURCES = ("auto", "table", "train_id")
 DITTO = ('"', "''", "\u3003", "\u201d", '-"-', "do.", "ditto")
 
 

@@ -1,7 +1,7 @@
 """The dispatcher learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,12 +25,13 @@ from marl_rail.kinds.lines.observation import (
 )
 from marl_rail.kinds.lines.sim.credit import MIN_STAKE
 from marl_rail.kinds.lines.sim.rivals import RIVAL
-from marl_rail.kinds.lines.sim.rulebook import Timetable
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.learners.base import EVALUATION_SEEDS, InTurnLearner, Task, require_shape
 from marl_rail.learners.evolution import Evolution, Player
 from marl_rail.learners.registry import LEARNERS, Algorithm
 from marl_rail.learners.schedules import anneal_learning_rate
 from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.planners.episode_policy import play_in_threads
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.simulation import Simulation
@@ -209,7 +210,7 @@ class DispatcherEvolution(Evolution):
 class DispatcherPolicy(TrainedPolicy):
     """A train goes unless the network gives one of its rivals a positive score."""
 
-    rulebooks = (Timetable,)
+    rulebooks = (TimetableRulebook,)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
@@ -224,6 +225,12 @@ class DispatcherPolicy(TrainedPolicy):
         choose_actions(self.network, np.ascontiguousarray(observations, np.float32), actions)
         allowed: Array = np.where(masks[:, GO], actions, WAIT)
         return allowed
+
+    def plays_in_batches(self, railway: Railway) -> bool:
+        return False
+
+    def play_all(self, simulations: Sequence[Simulation]) -> None:
+        play_in_threads(self.play_one, simulations)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         policy = _workspace(self.network, self.checkpoint.shape[0])

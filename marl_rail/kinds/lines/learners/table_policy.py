@@ -9,7 +9,7 @@ from marl_rail._compile.jit import kernel
 from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.kinds.lines.planners.rules import must_wait
-from marl_rail.kinds.lines.sim.rulebook import Timetable
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.learners.base import Task
 from marl_rail.learners.tabulated import MAX_TABLE_STATES, TabulatedPolicy, can_tabulate, table_action
 from marl_rail.observations.local import LocalObservation, Window
@@ -24,7 +24,7 @@ from marl_rail.sim.tables import NEVER, Array
 
 def local_observation(task: Task, algo: str) -> LocalObservation:
     """Return the task's observation, or raise InputError unless it is a small local one on a line."""
-    require_rulebook(task.railway, (Timetable,), f"algo={algo}")
+    require_rulebook(task.railway, (TimetableRulebook,), f"algo={algo}")
     if not can_tabulate(task.observation):
         raise InputError(f"algo={algo} needs obs=local, with at most {MAX_TABLE_STATES} states")
     return task.observation
@@ -60,7 +60,7 @@ def _play(
 class LinePolicy(TabulatedPolicy):
     """A stochastic policy on the local observation, behind its `guards`. A subclass writes `move_probs`."""
 
-    rulebooks = (Timetable,)
+    rulebooks = (TimetableRulebook,)
     guards = Guards()
 
     def __init__(self, checkpoint: Checkpoint) -> None:

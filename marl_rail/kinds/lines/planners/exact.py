@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from marl_rail.errors import require
+from marl_rail.kinds.lines.planners.search import LinePlanner, LineSearch
 from marl_rail.kinds.lines.planners.search_moves import delay_of, unimpeded
 from marl_rail.notices import warn
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.plan import Problem
-from marl_rail.planners.search.planner import LinePlanner, LineSearch, SearchOptions
+from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import core_count
@@ -30,7 +31,7 @@ MIN_WORKERS = 8  # CP-SAT runs its bounding strategies only from here up, howeve
 
 @dataclass(frozen=True)
 class Exact(LinePlanner):
-    """This planner hands the plan of a short search to CP-SAT, which improves it or proves it optimal."""
+    """Hands the plan of a short search to CP-SAT, which improves it or proves it optimal."""
 
     seconds: float
     opening: Policy | None = None
@@ -49,11 +50,11 @@ class Exact(LinePlanner):
         self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
     ) -> tuple[Array, float]:
         share = min(LONGEST_SEARCH, SEARCH_SHARE * self.seconds, len(spans) / 1000)
-        if len(problem.slow_orders):
+        if len(problem.own.slow_orders):
             warn("The solver knows no slow order with a period, so `exact` gives the plan of `search`.")
             share = self.seconds - spent
         spans, bound = LineSearch(SearchOptions(), share).improve(problem, spans, seed, stop)
-        if stop.is_set() or len(problem.slow_orders) or delay_of(problem, spans) <= bound + 1e-9:
+        if stop.is_set() or len(problem.own.slow_orders) or delay_of(problem, spans) <= bound + 1e-9:
             return spans, bound
         spans, proven = solve(problem, spans, self.seconds - spent - share, stop)
         return spans, max(bound, proven)
@@ -105,8 +106,8 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
     unit = max(1 / math.lcm(*(round(1 / weight) for weight in set(weights.tolist()))), weights.max() / LARGEST_WEIGHT)
     latest = _latest(problem, spans, alone)
 
-    def moment(least: int, most: int, hint: int) -> Any:
-        variable = model.new_int_var(int(least), int(most), "")
+    def moment(low: int, high: int, hint: int) -> Any:
+        variable = model.new_int_var(int(low), int(high), "")
         model.add_hint(variable, int(hint))
         return variable
 

@@ -3,8 +3,9 @@
 import threading
 
 from marl_rail._compile.jit import inline, kernel
-from marl_rail.kinds.lines.sim.rulebook import Timetable
-from marl_rail.planners.policy import Policy
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
+from marl_rail.planners.episode_policy import EpisodePolicy
+from marl_rail.planners.registry import register_policy
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
 from marl_rail.sim.events.step import hold_for
@@ -84,20 +85,24 @@ def _follow_clear_paths(rulebook: Rulebook, memory: Array, scratch: Array) -> No
             rulebook.advance(state)
 
 
-class ForcedWait(Policy):
+class ForcedWait(EpisodePolicy):
     """A train goes unless the next station is full, or would have no track left for the other direction."""
 
-    rulebooks = (Timetable,)
+    rulebooks = (TimetableRulebook,)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow_forced_wait(simulation.rulebook, simulation.memory, simulation.scratch)
 
 
-class PathToDestination(Policy):
+class PathToDestination(EpisodePolicy):
     """A train goes only when every resource up to its destination has a free track."""
 
-    rulebooks = (Timetable,)
+    rulebooks = (TimetableRulebook,)
     always_in_turn = True
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         _follow_clear_paths(simulation.rulebook, simulation.memory, simulation.scratch)
+
+
+register_policy("forced_wait", ForcedWait)
+register_policy("path_to_destination", PathToDestination)

@@ -1,18 +1,25 @@
 """A timetable becomes a problem for the search, and its plan goes back to the simulator, which has the last word."""
 
+import threading
+from dataclasses import dataclass
+
 import numpy as np
 
 from marl_rail.errors import NoScheduleError, require
-from marl_rail.kinds.lines.planners.search_moves import Itineraries
+from marl_rail.kinds.lines.planners.search_moves import TimetableProblem
+from marl_rail.kinds.lines.sim.rulebook import LineTables, TimetableRulebook
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, finish_safely
-from marl_rail.planners.script import undisturbed
+from marl_rail.planners.search.annealing import Annealer, SearchBudget
 from marl_rail.planners.search.following import enter_in_order
 from marl_rail.planners.search.plan import JOURNEY, STAY, STEP, Plan, Problem
+from marl_rail.planners.search.planner import LNSPlanner, Planner, note_bound, seed_of
 from marl_rail.planners.search.reservations import FAR
+from marl_rail.railway.model import Railway
+from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED
-from marl_rail.sim.tables import NEVER, Array, record, table_of
+from marl_rail.sim.tables import NEVER, Array, extended, record, table_of
 
 SPAN = record("entered", "left")
 
@@ -34,29 +41,29 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     If `opening` does better under the safety mask, or `greedy` without it, the plan is that one's. The mask is
     cautious at stations of one track, and may hold up a timetable that has no conflict at all.
     """
-    calm = simulation.copy()
-    calm.rulebook = undisturbed(calm.rulebook)
+    undisturbed = simulation.copy()
+    undisturbed.rulebook = undisturbed.rulebook.undisturbed()
     # With no headway, counting tracks would let trains swap places, which the simulator forbids.
     headway = max(1, simulation.railway.rules.headway)
-    calm.rulebook.rules["headway"] = headway
-    rivals = [(policy, calm.copy()) for policy in (opening, RULES["greedy"]) if policy]
-    finish_safely(calm)
-    if calm.outcome != "solved":
-        raise NoScheduleError(f"found no way to bring every train through: {calm.explain()}")
+    undisturbed.rulebook.rules["headway"] = headway
+    rivals = [(policy, undisturbed.copy()) for policy in (opening, RULES["greedy"]) if policy]
+    finish_safely(undisturbed)
+    if undisturbed.outcome != "solved":
+        raise NoScheduleError(f"found no way to bring every train through: {undisturbed.explain()}")
     for policy, rival in rivals:
         rival.set_safety(policy is opening)
         policy.play([rival])
-        closes_in_time = np.all(closures_begin(rival) <= closures_begin(calm))
-        if rival.outcome == "solved" and closes_in_time and rival.result().delay < calm.result().delay:
-            calm = rival
-    journal = calm.state.journal
+        closes_in_time = np.all(closures_begin(rival) <= closures_begin(undisturbed))
+        if rival.outcome == "solved" and closes_in_time and rival.result().delay < undisturbed.result().delay:
+            undisturbed = rival
+    journal = undisturbed.state.journal
     origin = int(min(simulation.now, journal["entered"].min()))
     require(journal["left"].max() - origin < FAR // 2, f"a plan is limited to {FAR // 2:,} minutes")
     spans = table_of(SPAN, entered=journal["entered"] - origin, left=journal["left"] - origin)
-    spans["entered"][_closure_legs(calm)] = closures_begin(calm) - origin
+    spans["entered"][_closure_legs(undisturbed)] = closures_begin(undisturbed) - origin
     problem = _problem(simulation, headway, origin)
-    for leg in _closure_legs(calm):
-        _hold_until_closed(problem, spans, leg, (calm.railway.trains[problem.owners[leg]].closes or 0) - origin)
+    for leg in _closure_legs(undisturbed):
+        _hold_until_closed(problem, spans, leg, (undisturbed.railway.trains[problem.owners[leg]].closes or 0) - origin)
     return problem, spans
 
 
@@ -97,7 +104,7 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
     shift = trains["shift"][owner] - origin
     weights = 1 / rulebook.services["priority"][owner] / rulebook.rules[0]["departures"]
     stays = table_of(
-        STAY,
+        extended(STAY, "slow_order"),
         resource=legs["resource"],
         duration=legs["duration"],
         slow_order=legs["slow_order"],
@@ -123,7 +130,9 @@ def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
     orders = rulebook.own.slow_orders.copy()
     orders["start"] -= origin
     orders["end"] -= origin
-    return Itineraries(stays, journeys, owner, rulebook.resources["tracks"].copy(), headway, origin, slow_orders=orders)
+    return TimetableProblem(
+        stays, journeys, owner, rulebook.resources["tracks"].copy(), headway, origin, LineTables(orders)
+    )
 
 
 def follow(simulation: Simulation, times: Array, legs: Array | None = None) -> None:
@@ -144,3 +153,46 @@ def carry_out(simulation: Simulation, problem: Problem, spans: Array) -> None:
         agreed = np.array_equal(simulation.state.journal["entered"], spans["entered"] + problem.origin)
         if simulation.outcome == "deadlock" or (simulation.outcome == "solved" and not agreed):
             raise RuntimeError("the simulator rejects the plan; this is a bug in marl_rail")
+
+
+class LinePlanner(Planner):
+    """A line planner starts from the safe schedule of a timetable, and improves it."""
+
+    rulebooks = (TimetableRulebook,)
+    opening: Policy | None  # a fast policy whose schedule replaces the safe one as the start, if it is better
+
+    def check(self, railway: Railway) -> None:
+        super().check(railway)
+        require(not any(train.repeats for train in railway.trains), "it cannot plan circuits")
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        with stopwatch() as watch:
+            problem, spans = safe_plan(simulation, self.opening)
+        spans, bound = self.improve(problem, spans, seed_of(simulation), stop, watch.seconds)
+        if simulation.safety:
+            simulation.set_safety(False)  # a caller may have set it, and it would refuse some good plans
+        carry_out(simulation, problem, spans)
+        note_bound(simulation, bound)
+
+    def improve(
+        self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
+    ) -> tuple[Array, float]:
+        """Return a plan that is no worse, and a delay that no plan can beat. `spent` seconds are already gone."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class LineSearch(LNSPlanner, LinePlanner):
+    """Chooses the times of trains that follow a timetable."""
+
+    opening: Policy | None = None
+
+    def improve(
+        self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
+    ) -> tuple[Array, float]:
+        with stopwatch() as watch:
+            annealer = Annealer(problem, plan_of(problem, spans), self.chains, seed)
+        annealer.run_with_progress_bar(
+            SearchBudget(self.budget.seconds - spent - watch.seconds, self.search.iterations), stop
+        )
+        return spans_of(annealer.best), annealer.min_cost()

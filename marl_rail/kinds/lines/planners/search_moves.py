@@ -1,4 +1,4 @@
-"""These moves are for trains with a fixed itinerary. A step is a leg.
+"""The destroy and repair steps of the LNS, for trains with a fixed itinerary. A step of the plan is a leg.
 
 Of any two feasible paths, taking the earlier entry into each leg gives a feasible path too. So there is one earliest
 path, and it is the best for any measure of delay. It is found by raising entry times until nothing is in the way.
@@ -9,7 +9,16 @@ import math
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.planners.search.plan import FEWEST_TRAINS, MAX_TRAINS, Chain, Plan, Problem, add_chosen, between, lift
+from marl_rail.planners.search.plan import (
+    MAX_TRAINS,
+    MIN_TRAINS,
+    Chain,
+    Plan,
+    Problem,
+    add_chosen,
+    between,
+    release_steps,
+)
 from marl_rail.planners.search.reservations import FAR, blocked_until, user_between
 from marl_rail.railway.leaving import may_leave, running_time
 from marl_rail.railway.model import NONE
@@ -22,10 +31,10 @@ NEAR_LEGS = 4  # how far from a chosen train the next is looked for
 NEAR_TICKS = 30  # the same in time
 PROBE_TICKS = 3
 LONGEST_STRETCH = 16  # legs, each way
-QUEUE_CHANCE = 0.3  # of looking at any time since a train could have started: a queue is not near in time
-WHOLE_PAST_CHANCE = 0.1  # of clearing all earlier legs
-WHOLE_FUTURE_CHANCE = 0.2  # of clearing all later legs
-HOTTEST = 4.0  # the first temperature, in mean costs of a wait
+QUEUE_PROBABILITY = 0.3  # of looking at any time since a train could have started: a queue is not near in time
+WHOLE_PAST_PROBABILITY = 0.1  # of clearing all earlier legs
+WHOLE_FUTURE_PROBABILITY = 0.2  # of clearing all later legs
+INITIAL_TEMPERATURE = 4.0  # in mean costs of a wait
 MOVES_PER_LEG_TO_COOL = 16  # from that temperature: a shorter search must start colder
 
 
@@ -33,7 +42,7 @@ MOVES_PER_LEG_TO_COOL = 16  # from that temperature: a shorter search must start
 def _ready(problem: Problem, leg: int, entered: int) -> int:
     """Return when a train that has entered the leg at that tick may leave it."""
     stay = problem.stays[leg]
-    duration = running_time(problem.slow_orders, stay.slow_order, entered, stay.duration)
+    duration = running_time(problem.own.slow_orders, stay.slow_order, entered, stay.duration)
     return int(may_leave(entered, duration, stay.earliest))
 
 
@@ -60,7 +69,7 @@ def _neighbour(problem: Problem, chain: Chain, known: Record, near: int) -> int:
     journey = problem.journeys[known.train]
     leg = between(chain, max(journey.first, known.step - near), min(journey.last, known.step + near))
     tick = between(chain, chain.steps[leg].entered - NEAR_TICKS, chain.steps[leg].left + NEAR_TICKS)
-    if leg == journey.first and uniform(chain.ledger[0]) < QUEUE_CHANCE:
+    if leg == journey.first and uniform(chain.status[0]) < QUEUE_PROBABILITY:
         tick = between(chain, min(journey.start, tick), tick)
     tick = min(max(0, tick), FAR)
     return user_between(chain.events, chain.lanes[problem.stays[leg].resource], tick, tick + PROBE_TICKS)
@@ -77,7 +86,7 @@ def _change(problem: Problem, chain: Chain, leg: int) -> float:
 def _earliest_path(problem: Problem, chain: Chain, chosen: Record, limit: float) -> bool:
     """Write the train's earliest path, and tell whether there is one that adds at most `limit` to the cost.
 
-    Where the train cannot wait in its first lifted leg, earlier ones are lifted. Later ones are lifted as needed.
+    Where the train cannot wait in its first removed leg, earlier ones are removed too, and later ones as needed.
     """
     journey = problem.journeys[chosen.train]
     steps = chain.steps
@@ -95,8 +104,10 @@ def _earliest_path(problem: Problem, chain: Chain, chosen: Record, limit: float)
             left = max(left, path[leg + 1].entered)
         if left + problem.headway >= FAR:
             return False
-        least = stay.duration + problem.headway
-        opens = blocked_until(chain.events, chain.lanes[stay.resource], step.entered, left + problem.headway, least)
+        min_length = stay.duration + problem.headway
+        opens = blocked_until(
+            chain.events, chain.lanes[stay.resource], step.entered, left + problem.headway, min_length
+        )
         if opens == NONE:
             step.stay = leg
             step.left = left
@@ -113,7 +124,7 @@ def _earliest_path(problem: Problem, chain: Chain, chosen: Record, limit: float)
             reached = max(reached, leg)
             if leg > chosen.last:
                 chosen.last = leg
-                lift(problem, chain, steps, leg, leg)
+                release_steps(problem, chain, steps, leg, leg)
         elif leg < journey.open:
             return False
         else:
@@ -123,7 +134,7 @@ def _earliest_path(problem: Problem, chain: Chain, chosen: Record, limit: float)
             if leg < chosen.first:
                 chosen.first = leg
                 path[leg].entered = steps[leg].entered
-                lift(problem, chain, steps, leg, leg)
+                release_steps(problem, chain, steps, leg, leg)
 
 
 @kernel
@@ -154,14 +165,14 @@ def delay_of(problem: Problem, steps: Array) -> float:
     return float(problem.stays["weight"] @ np.maximum(0, steps["left"] - problem.stays["due"]))
 
 
-class Itineraries(Problem):
-    """In this problem every train's way is fixed, and only its times are chosen."""
+class TimetableProblem(Problem):
+    """A problem in which every train's way is fixed, and only its times are chosen."""
 
     @inner
     def choose(self, chain: Chain) -> int:
         leg = _waiting_leg(self, chain)
         count = add_chosen(self, chain, 0, self.owners[leg], leg)
-        wanted = between(chain, FEWEST_TRAINS, MAX_TRAINS)
+        wanted = between(chain, MIN_TRAINS, MAX_TRAINS)
         near = between(chain, 1, NEAR_LEGS)
         for _ in range(PROBES_PER_TRAIN * wanted):
             if count == 0 or count >= wanted:
@@ -169,8 +180,8 @@ class Itineraries(Problem):
             leg = _neighbour(self, chain, chain.chosen[between(chain, 0, count - 1)], near)
             if leg != NONE:
                 count = add_chosen(self, chain, count, self.owners[leg], leg)
-        back = NEVER if uniform(chain.ledger[0]) < WHOLE_PAST_CHANCE else between(chain, 1, LONGEST_STRETCH)
-        on = NEVER if uniform(chain.ledger[0]) < WHOLE_FUTURE_CHANCE else between(chain, 1, LONGEST_STRETCH)
+        back = NEVER if uniform(chain.status[0]) < WHOLE_PAST_PROBABILITY else between(chain, 1, LONGEST_STRETCH)
+        on = NEVER if uniform(chain.status[0]) < WHOLE_FUTURE_PROBABILITY else between(chain, 1, LONGEST_STRETCH)
         for slot in range(count):
             chosen = chain.chosen[slot]
             journey = self.journeys[chosen.train]
@@ -189,7 +200,7 @@ class Itineraries(Problem):
         return change
 
     @inline
-    def max_gain(self, chain: Chain, chosen: Record) -> float:
+    def max_saving(self, chain: Chain, chosen: Record) -> float:
         gain = 0.0
         journey = self.journeys[chosen.train]
         for leg in range(max(chosen.first - 1, journey.first), journey.last + 1):
@@ -202,12 +213,14 @@ class Itineraries(Problem):
     def min_cost(self, plan: Plan) -> float:
         return delay_of(self, unimpeded(self, plan.steps))
 
-    def room(self, plan: Plan) -> tuple[Array, int]:
-        return np.bincount(self.stays["resource"], minlength=len(self.tracks)), 0
+    def room(self, plan: Plan) -> Array:
+        return np.bincount(self.stays["resource"], minlength=len(self.tracks))
 
-    def first_temperature(self, plan: Plan) -> tuple[float, float]:
+    def initial_temperature(self, plan: Plan) -> tuple[float, float]:
         steps = plan.steps
         ready = may_leave(steps["entered"], self.stays["duration"], self.stays["earliest"])
         late_starts = steps["entered"][self.journeys["first"]] > self.journeys["start"]
         waits = max(1, int(np.count_nonzero(steps["left"] > ready) + np.count_nonzero(late_starts)))
-        return HOTTEST * (self.cost_of(plan) - self.min_cost(plan)) / waits, MOVES_PER_LEG_TO_COOL * len(steps)
+        return INITIAL_TEMPERATURE * (self.cost_of(plan) - self.min_cost(plan)) / waits, MOVES_PER_LEG_TO_COOL * len(
+            steps
+        )

@@ -5,13 +5,16 @@ import threading
 import time
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from marl_rail._compile.jit import inline, kernel
-from marl_rail.kinds.lines.sim.rulebook import Timetable
-from marl_rail.planners.policy import Policy
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
+from marl_rail.planners.episode_policy import EpisodePolicy
+from marl_rail.planners.registry import register_policy
+from marl_rail.planners.search.planner import DEFAULT_SECONDS
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.decisions import act
 from marl_rail.sim.events.step import wait_until
@@ -84,9 +87,7 @@ def _last_advance(simulation: Simulation, train: int) -> int:
     return int(rulebook.legs["previous"][leg]) if arrived else leg
 
 
-def _postpone_an_advance(
-    simulation: Simulation, not_before: Array, retries: Counter[int], chance: random.Random
-) -> int:
+def _postpone_an_advance(simulation: Simulation, not_before: Array, retries: Counter[int], rng: random.Random) -> int:
     """Put off the last advance of one deadlocked train, and return the leg with which it set out."""
     rulebook = simulation.rulebook
     entered = simulation.state.journal["entered"]
@@ -99,20 +100,20 @@ def _postpone_an_advance(
         holds = not_before[service["first_leg"] : service["last_leg"] + 1]
         holds[holds > entered[leg]] = -NEVER
     # Trains that were put off by the same time would meet in the same way again.
-    jitter = chance.randrange(1 + SPREAD * retries[leg])
+    jitter = rng.randrange(1 + SPREAD * retries[leg])
     not_before[leg] = entered[leg] + max(1, rulebook.legs["duration"][leg]) + jitter
     retries[leg] += 1
     return leg
 
 
 @dataclass(frozen=True)
-class TravelAdvance(Policy):
-    """This policy gives contested sections away by `order`, and backtracks out of deadlocks."""
+class TravelAdvance(EpisodePolicy):
+    """Gives contested sections away by `order`, and backtracks out of deadlocks."""
 
     order: int
     seconds: float  # for each episode; when they run out, its deadlock stands
 
-    rulebooks = (Timetable,)
+    rulebooks = (TimetableRulebook,)
     always_in_turn = True
 
     def settings(self, railway: Railway) -> dict[str, Any]:
@@ -122,7 +123,7 @@ class TravelAdvance(Policy):
         rulebook = simulation.rulebook
         memory = simulation.memory
         entered = simulation.state.journal["entered"]
-        chance = random.Random(0)
+        rng = random.Random(0)
         not_before = np.full(len(rulebook.legs), -NEVER)
         retries = Counter[int]()
         _advance_until(rulebook, memory, simulation.scratch, self.order, not_before, -NEVER)  # compiles, off the clock
@@ -137,7 +138,11 @@ class TravelAdvance(Policy):
                 continue
             if simulation.outcome != "deadlock" or time.perf_counter() > deadline:
                 return
-            leg = _postpone_an_advance(simulation, not_before, retries, chance)
+            leg = _postpone_an_advance(simulation, not_before, retries, rng)
             while len(snapshots) > 1 and snapshots[-1][0] > entered[leg]:
                 snapshots.pop()
             memory[:words] = snapshots.pop()[1]
+
+
+register_policy("tah_fp", partial(TravelAdvance, FIXED_PRIORITY, seconds=DEFAULT_SECONDS))
+register_policy("tah_cf", partial(TravelAdvance, CRITICAL_FIRST, seconds=DEFAULT_SECONDS))

@@ -1,1 +1,1 @@
-"""These are the parts of `schedule`."""
+"""The parts of `schedule`."""

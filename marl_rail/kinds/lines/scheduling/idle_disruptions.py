@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
-from marl_rail.kinds.lines.formats.schedule import timestamp
 from marl_rail.kinds.lines.scheduling.situation import ALWAYS, Closure, Disruption, Late, Situation, Slow, ready_in
 from marl_rail.railway.model import NONE, Train
 
@@ -43,11 +42,11 @@ def idle_disruptions(situation: Situation, journal: Any) -> Iterator[str]:
             end = each.end
             spans = [own[2:] for own in wants if layout.places[own[1].place].resource == each.resource]
         if end <= situation.past.soonest:
-            return f"it ended at {timestamp(situation.timetable, end)}, before the present"
+            return f"it ended at {situation.timetable.timestamp(end)}, before the present"
         if any(entered < end and left + isinstance(each, Closure) > start for entered, left in spans):
             return None
-        since = f" from {timestamp(situation.timetable, start)}" if start > -ALWAYS else ""
-        return f"no train runs there{since}" + (f" until {timestamp(situation.timetable, end)}" if end < ALWAYS else "")
+        since = f" from {situation.timetable.timestamp(start)}" if start > -ALWAYS else ""
+        return f"no train runs there{since}" + (f" until {situation.timetable.timestamp(end)}" if end < ALWAYS else "")
 
     for each in situation.disruptions:
         if why := cause(each):

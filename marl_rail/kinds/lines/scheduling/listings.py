@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from marl_rail.kinds.lines.formats.schedule import timestamp, write_rows
+from marl_rail.formats.tables.csv_files import write_rows
 from marl_rail.kinds.lines.scheduling.situation import Situation
 from marl_rail.kinds.lines.views.changes import Change, changes, conflicts
 from marl_rail.railway.model import Railway
@@ -14,7 +14,7 @@ MAX_SHOWN = 5
 def list_conflicts(folder: Path, railway: Railway) -> int:
     """Write conflicts.csv, print the first of them, and return their number."""
     rows = [
-        (timestamp(railway, time), resource, train, "; ".join(others))
+        (railway.timestamp(time), resource, train, "; ".join(others))
         for time, resource, train, others, _ in conflicts(railway)
     ]
     write_rows(folder / "conflicts.csv", ("time", "resource", "train", "held_by"), rows)
@@ -46,13 +46,13 @@ def list_closures(situation: Situation, simulation: Simulation) -> None:
     legs = simulation.rulebook.services["first_leg"][real_trains:]
     for closure, stand_in, leg in zip(situation.closures, stand_ins, legs, strict=True):
         entered, _, track = simulation.state.journal[leg].item()
-        period = f"from {timestamp(railway, closure.start)} until {timestamp(railway, closure.end)}"
+        period = f"from {railway.timestamp(closure.start)} until {railway.timestamp(closure.end)}"
         if entered >= closure.end:
             print(f"The {stand_in.name} {period} gets no track: a train cannot clear it in that time")
             continue
         line = f"The {stand_in.name} takes track {track + 1} {period}"
         if entered > stand_in.closes:
-            line += f", but only from {timestamp(railway, entered)}: it cannot be cleared sooner"
+            line += f", but only from {railway.timestamp(entered)}: it cannot be cleared sooner"
         print(line)
 
 

@@ -7,7 +7,6 @@ from marl_rail.kinds.lines.planners.search import closures_begin, follow
 from marl_rail.kinds.lines.scheduling.situation import Situation
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
-from marl_rail.planners.script import undisturbed
 from marl_rail.planners.search.planner import Planner
 from marl_rail.railway.model import NONE
 from marl_rail.sim.simulation import Simulation
@@ -65,7 +64,7 @@ def _replay_past(simulation: Simulation, situation: Situation) -> None:
             entries.append((event, train, leg))
     happened = times < NEVER // 2
     times[~happened] = 1 + times[happened].max()
-    simulation.rulebook = undisturbed(rulebook)  # nothing more goes wrong in the past
+    simulation.rulebook = rulebook.undisturbed()  # nothing more goes wrong in the past
     follow(simulation, times, happened)
     simulation.rulebook = rulebook
 

@@ -12,7 +12,7 @@ from marl_rail.railway.model import NONE, Leg, Railway, SlowOrder, Train
 ALWAYS = 1 << 36  # ticks, before or after any event
 
 
-class Event(NamedTuple):
+class PastEvent(NamedTuple):
     """A train has entered its next leg, or has left its last."""
 
     time: int
@@ -26,7 +26,7 @@ class Past:
 
     source: str = ""  # where it was read from
     now: int | None = None  # everything up to and including this tick has happened
-    events: Mapping[int, Sequence[Event]] = field(default_factory=dict)  # by train, in order
+    events: Mapping[int, Sequence[PastEvent]] = field(default_factory=dict)  # by train, in order
 
     @property
     def soonest(self) -> int:

@@ -1,1 +1,1 @@
-"""Under these rules, trains follow a timetable along a line."""
+"""The rules under which trains follow a timetable along a line."""

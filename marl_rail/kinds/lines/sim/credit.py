@@ -17,7 +17,7 @@ IDLE_WAIT = -0.1  # for a wait with nobody to give way to
 
 
 class FirstCome(NamedTuple):
-    """In this trial for `delay_after`, every later contest goes to the train that comes first."""
+    """A rollout for `delay_after` in which every later contest goes to the train that comes first."""
 
     train: int
     waits_until: int

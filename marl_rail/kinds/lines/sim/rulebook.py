@@ -1,4 +1,4 @@
-"""This is the rulebook of a line with a timetable. docs/railways/simulator.md numbers its rules."""
+"""The rulebook of a line with a timetable. docs/railways/simulator.md numbers its rules."""
 
 from typing import NamedTuple, Self
 
@@ -16,26 +16,37 @@ from marl_rail.sim.events.track import congestion_rank, next_leg
 from marl_rail.sim.forecast import free_from, lateness, through_leg
 from marl_rail.sim.itineraries.bookings import keeps_berths_safe
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
+from marl_rail.sim.reader import EpisodeReader
+from marl_rail.sim.scores import PAPER, default_score, paper_score
 from marl_rail.sim.start import line_up
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, new_scratch, state_words
-from marl_rail.sim.tables import NEVER, Array
+from marl_rail.sim.tables import NEVER, Array, with_columns
 
 
 class LineTables(NamedTuple):
-    """These are the tables that only a line has."""
+    """The tables that only a line has."""
 
     slow_orders: Array  # SLOW_ORDER: those that hold only for a time
 
 
-class Timetable(Itineraries):
-    """Under these rules no train leaves before its time, and each late departure counts."""
+class LineReader(EpisodeReader):
+    """Reads episodes on a line from their journal."""
+
+    def share_done(self, state: State) -> float:
+        return float((state.clock["moves"][0] + 1) / (len(self.rulebook.legs) + len(self.rulebook.services)))
+
+    def stays(self, state: State) -> Array:
+        return stays_from_journal(self.rulebook, state)
+
+
+class TimetableRulebook(Itineraries):
+    """Rules under which no train leaves before its time, and each late departure counts."""
 
     description = "a line with a timetable, such as env=line60"
-    extra_rules = ("early_departures",)
+    reader_class = LineReader
 
     @classmethod
     def check(cls, railway: Railway) -> None:
-        super().check(railway)
         for train in railway.trains:
             if train.repeats:
                 ends = railway.rules.time_limit and sum(leg.duration for leg in train.itinerary)
@@ -45,12 +56,12 @@ class Timetable(Itineraries):
     @classmethod
     def build(cls, railway: Railway) -> Self:
         tables = itinerary_tables(railway)
-        legs = tables.legs
+        legs = with_columns(tables.legs, slow_order=NONE)  # the first of each leg's own
         slow_orders, slow_running = _list_slow_orders(railway, legs)
         running = legs["duration"].sum() + slow_running
         tables.rules["time_limit"] = time_limit(railway, legs["earliest"].max(initial=0), running, len(legs))
         tables.rules["departures"] = max(1, np.count_nonzero(legs["due"] < NEVER))
-        return cls(*tables._replace(own=LineTables(slow_orders)))
+        return cls(*tables._replace(legs=legs, own=LineTables(slow_orders)))
 
     @inline
     def place_trains(self, state: State, split: int) -> bool:
@@ -112,8 +123,11 @@ class Timetable(Itineraries):
         return int(delay)
 
     @inline
-    def final_delay(self, state: State, train: int) -> int:
-        return lateness(self, state, train, self.services[train].last_leg, state.trains[train].ready)
+    def score(self, state: State, train: int) -> float:
+        if self.rules[0].reward != PAPER:
+            return default_score(self, state, train)
+        at_last_station = lateness(self, state, train, self.services[train].last_leg, state.trains[train].ready)
+        return paper_score(self, state, train, at_last_station)
 
     def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
         credits = np.zeros(len(trains))
@@ -121,12 +135,6 @@ class Timetable(Itineraries):
         rivals = np.zeros(MAX_RIVALS, RIVAL)
         judge_waits(self, memory, new_scratch(self), copy, rivals, episodes, trains, actions, credits)
         return credits
-
-    def stays(self, state: State) -> Array:
-        return stays_from_journal(self, state)
-
-    def share_done(self, state: State) -> float:
-        return float((state.clock["moves"][0] + 1) / (len(self.legs) + len(self.services)))
 
 
 def _list_slow_orders(railway: Railway, legs: Array) -> tuple[Array, int]:

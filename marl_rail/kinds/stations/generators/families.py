@@ -7,14 +7,13 @@ from typing import NamedTuple
 from marl_rail.errors import InputError, require_one_of, require_whole
 from marl_rail.kinds.stations.generators import track_plans
 from marl_rail.kinds.stations.generators.track_plans import Plan
+from marl_rail.kinds.stations.railway.routes import distances
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.model import Cell, Layout, Parts, Train
-from marl_rail.railway.routes import distances
-from marl_rail.railway.splits import ANY_START, TEST_START, split_of
+from marl_rail.railway.splits import ANY_START, HELD_OUT_LAYOUTS, TEST_START, split_of
 
 KINDS = {"station": track_plans.station, "junction": track_plans.junction, "corridor": track_plans.corridor}
 FORMS = {"graph": track_plans.as_graph, "grid": track_plans.as_grid}
-HELD_OUT_ONE_IN = 4
 SMALLEST = 2
 LARGEST = 30
 FEWEST_TRAINS = 2
@@ -123,7 +122,7 @@ class RandomLayouts:
 
 def _in_split(plan: Plan, split: int, attempt: int) -> bool:
     """Tell whether a plan may serve. A small family may have none for validation, which then uses those of training."""
-    own = split_of(track_plans.fingerprint(plan), HELD_OUT_ONE_IN)
+    own = split_of(track_plans.fingerprint(plan), HELD_OUT_LAYOUTS)
     lenient = split == ANY_START or (split != TEST_START and attempt >= MAX_DRAWS // 2)
     return own != TEST_START if lenient else own == split
 

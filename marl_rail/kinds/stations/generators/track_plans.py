@@ -13,9 +13,9 @@ from string import ascii_letters
 
 import networkx as nx
 
-from marl_rail.railway.grid import grid_layout
+from marl_rail.kinds.stations.railway.grid import grid_layout
+from marl_rail.kinds.stations.railway.signals import signal_layout
 from marl_rail.railway.model import Cell, Layout
-from marl_rail.railway.signals import signal_layout
 from marl_rail.railway.splits import colour_hash
 
 Link = tuple[int, int]  # from a lane west of a column to a lane east of it

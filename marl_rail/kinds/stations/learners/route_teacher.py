@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.kinds.stations.observations.routes import WIDTH, RoutesObservation, Scene, write_routes
+from marl_rail.kinds.stations.observations.routes import WIDTH, RoutesObservation, RoutesWorkspace, write_routes
 from marl_rail.kinds.stations.observations.track_ahead import TrackAhead
 from marl_rail.kinds.stations.planners.optimum import GAVE_UP, Workspace, finish_by, new_workspace
 from marl_rail.kinds.stations.sim.witness import find_witness
@@ -125,7 +125,7 @@ def _label(
     memory: Array,
     scratch: Array,
     work: Workspace,
-    scene: Scene,
+    scene: RoutesWorkspace,
     view: TrackAhead,
     features: Array,
     actions: Array,

@@ -19,6 +19,7 @@ from marl_rail.kinds.stations.observations.track_ahead import (
 )
 from marl_rail.kinds.stations.sim.rulebook import Routing
 from marl_rail.observations.base import Observation, blank, same_direction
+from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import opens_at, route_step, time_to_go, time_via
 from marl_rail.sim.forecast import earliest_finish
@@ -41,7 +42,7 @@ WIDTH = SINGLES_END + SHOWN * SHOWN * PAIR_SIZE
 STILL_SCALE, WAITED_SCALE = 16, 256  # ticks at which STILL_FOR and WAITED reach 1
 
 
-class Scene(NamedTuple):
+class RoutesWorkspace(NamedTuple):
     """A scene lists the trains that are looked at, the observer first."""
 
     trains: Array
@@ -61,11 +62,11 @@ class RoutesObservation(Observation):
         super().__init__(railway)
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
 
-    def workspace(self) -> tuple[Scene, TrackAhead]:
+    def workspace(self) -> tuple[RoutesWorkspace, TrackAhead]:
         """Return new buffers for `write_routes`."""
         trains, places, ranks = (np.zeros(CONSIDERED + 1, np.int64) for _ in range(3))
         held = np.zeros(len(self.rulebook.resources), np.int64)
-        return Scene(trains, places, ranks, held), new_track_ahead(self.rulebook, CONSIDERED)
+        return RoutesWorkspace(trains, places, ranks, held), new_track_ahead(self.rulebook, CONSIDERED)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, *self.workspace(), out)
@@ -78,8 +79,8 @@ def _soft(value: float, half: float) -> float:
 
 
 @inline
-def _insert(scene: Scene, count: int, most: int, train: int, rank: int) -> int:
-    """Keep the `most` trains of lowest rank, in order, behind the observer."""
+def _insert(scene: RoutesWorkspace, count: int, limit: int, train: int, rank: int) -> int:
+    """Keep the `limit` trains of lowest rank, in order, behind the observer."""
     slot = count
     while slot > 1 and scene.ranks[slot - 1] > rank:
         scene.trains[slot] = scene.trains[slot - 1]
@@ -87,17 +88,17 @@ def _insert(scene: Scene, count: int, most: int, train: int, rank: int) -> int:
         slot -= 1
     scene.trains[slot] = train
     scene.ranks[slot] = rank
-    return min(most, count + 1)
+    return min(limit, count + 1)
 
 
 @inline
-def _look(rulebook: Rulebook, state: State, scene: Scene, view: TrackAhead, slot: int, place: int) -> None:
+def _look(rulebook: Rulebook, state: State, scene: RoutesWorkspace, view: TrackAhead, slot: int, place: int) -> None:
     scene.places[slot] = place
     look_ahead(rulebook, view, slot, place, state.trains[scene.trains[slot]].destination)
 
 
 @inner
-def _choose_trains(rulebook: Rulebook, state: State, train: int, scene: Scene, view: TrackAhead) -> int:
+def _choose_trains(rulebook: Rulebook, state: State, train: int, scene: RoutesWorkspace, view: TrackAhead) -> int:
     """Choose, of the trains nearest in the drawing, those that the observer can meet soonest.
 
     Return how many are shown.
@@ -143,7 +144,7 @@ def _describe_crowd(rulebook: Rulebook, state: State, train: int, out: Array) ->
 
 
 @inline
-def _ready_in(rulebook: Rulebook, state: State, scene: Scene, slot: int, action: int) -> int:
+def _ready_in(rulebook: Rulebook, state: State, scene: RoutesWorkspace, slot: int, action: int) -> int:
     train = scene.trains[slot]
     if slot:
         return int(max(0, state.trains[train].ready - state.clock[0].now))
@@ -154,7 +155,7 @@ def _ready_in(rulebook: Rulebook, state: State, scene: Scene, slot: int, action:
 
 @inner
 def _describe_routes(
-    rulebook: Rulebook, scene: Scene, view: TrackAhead, one: int, other: int, ahead: int, out: Array
+    rulebook: Rulebook, scene: RoutesWorkspace, view: TrackAhead, one: int, other: int, ahead: int, out: Array
 ) -> None:
     """Compare the routes of `one` with the place and the routes of `other`, which sets off `ahead` ticks sooner."""
     there = rulebook.places[scene.places[other]].resource
@@ -187,7 +188,7 @@ def _describe_routes(
 @inner
 def _describe_freedom(
     rulebook: Rulebook,
-    scene: Scene,
+    scene: RoutesWorkspace,
     view: TrackAhead,
     count: int,
     one: int,
@@ -226,7 +227,7 @@ def _describe_freedom(
 @inline
 def _describe_blockers(
     rulebook: Rulebook,
-    scene: Scene,
+    scene: RoutesWorkspace,
     view: TrackAhead,
     count: int,
     one: int,
@@ -257,7 +258,14 @@ def _opens_in(rulebook: Rulebook, state: State, place: int, destination: int) ->
 
 @inner
 def _describe_position(
-    rulebook: Rulebook, state: State, scene: Scene, view: TrackAhead, count: int, action: int, finish: int, out: Array
+    rulebook: Rulebook,
+    state: State,
+    scene: RoutesWorkspace,
+    view: TrackAhead,
+    count: int,
+    action: int,
+    finish: int,
+    out: Array,
 ) -> None:
     singles = out[GENERAL_SIZE:SINGLES_END].reshape(SHOWN, SINGLE_SIZE)
     pairs = out[SINGLES_END:].reshape(SHOWN, SHOWN, PAIR_SIZE)
@@ -286,7 +294,9 @@ def _describe_position(
 
 
 @inner
-def write_routes(rulebook: Rulebook, state: State, train: int, scene: Scene, view: TrackAhead, out: Array) -> None:
+def write_routes(
+    rulebook: Rulebook, state: State, train: int, scene: RoutesWorkspace, view: TrackAhead, out: Array
+) -> None:
     """Write the train's observation, a row for each action, into `out`."""
     train_state = state.trains[train]
     clock = state.clock[0]
@@ -332,9 +342,12 @@ def _fill(
     scratch: Array,
     episodes: Array,
     trains: Array,
-    scene: Scene,
+    scene: RoutesWorkspace,
     view: TrackAhead,
     out: Array,
 ) -> None:
     for k in range(len(trains)):
         write_routes(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], scene, view, out[k])
+
+
+register_observation("routes", RoutesObservation)

@@ -1,4 +1,4 @@
-"""These walks explore the track that lies ahead of a routed train, up to a horizon."""
+"""Explore the track that lies ahead of a routed train, up to a horizon."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,11 @@ FAINT = 0.004  # a smaller share of the routes is not followed
 
 
 class TrackAhead(NamedTuple):
-    """These arrays hold what `look_ahead` has found for each train, and the working space of the walks."""
+    """What `look_ahead` has found for each train, and the working space of the walks."""
 
-    share: Array  # [train, resource] the chance that a random route passes it; the next three hold where it is not 0
+    share: (
+        Array  # [train, resource] the probability that a random route passes it; the next three hold where it is not 0
+    )
     steps: Array  # [train, resource] the fewest moves to it
     detour: Array  # [train, resource] the ticks that a route through it loses
     way: Array  # [train, resource] the heading and direction in which it is reached
@@ -124,13 +126,13 @@ def run_freely(
     _begin(view, start)
     done = 0
     count = 1
-    least = NONE
+    shortest = NONE
     while done < count:
         place = view.walk[done]
         done += 1
         if rulebook.distance[destination, place] == 0 or view.moves[place] == HORIZON:
             detour = _detour(rulebook, view, start, place, destination)
-            least = detour if least == NONE else min(least, detour)
+            shortest = detour if shortest == NONE else min(shortest, detour)
             continue
         for action in range(1, rulebook.rules[0].actions):
             successor = route_step(rulebook, place, destination, action)
@@ -144,4 +146,4 @@ def run_freely(
                 view.walk[count] = successor
                 count += 1
             _reach(rulebook, view, successor, place)
-    return count, least
+    return count, shortest

@@ -11,8 +11,9 @@ import numpy as np
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require
 from marl_rail.kinds.stations.sim.rulebook import Routing
-from marl_rail.planners.policy import Policy
+from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.planners.rules import careful_action
+from marl_rail.planners.search.planner import DEFAULT_SECONDS
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.decisions import act
 from marl_rail.sim.forecast import earliest_finish
@@ -138,19 +139,19 @@ def play_optimally(simulation: Simulation, seconds: float, stopped: Callable[[],
     scratch = simulation.scratch
     plan = np.zeros(0, np.int64)
     careful = simulation.copy()
-    least = _follow(rulebook, careful.memory, scratch, plan)
+    lower = _follow(rulebook, careful.memory, scratch, plan)
     best = careful.now if careful.outcome == "solved" else int(rulebook.rules[0]["time_limit"]) + 1
     work = new_workspace(rulebook, FIRST_BUDGET)
     budget = FIRST_BUDGET
     start = simulation.memory[: state_words(rulebook)]
     work.frames[0] = start
-    _finish_by(rulebook, scratch, work, least - 1)  # compiles, off the clock
+    _finish_by(rulebook, scratch, work, lower - 1)  # compiles, off the clock
     deadline = time.perf_counter() + seconds
-    while least < best and time.perf_counter() < deadline and not stopped():
+    while lower < best and time.perf_counter() < deadline and not stopped():
         work.frames[0] = start
         work.effort["budget"] = budget
         started = time.perf_counter()
-        target = least + (best - least) // 3
+        target = lower + (best - lower) // 3
         finish = _finish_by(rulebook, scratch, work, target)
         if finish == GAVE_UP:
             now = time.perf_counter()
@@ -159,19 +160,19 @@ def play_optimally(simulation: Simulation, seconds: float, stopped: Callable[[],
             budget *= 2
             work = new_workspace(rulebook, min(budget, STACK_WORDS))
         elif finish == NONE:
-            least = target + 1
+            lower = target + 1
         else:
             best = finish
             plan = work.tried % rulebook.rules[0]["actions"]
     _follow(rulebook, simulation.memory, scratch, plan)
-    simulation.lower_bound = least
+    simulation.lower_bound = lower
 
 
 @dataclass(frozen=True)
-class Optimum(Policy):
-    """This is `policy=exact` for trains that choose their routes."""
+class Optimum(EpisodePolicy):
+    """`policy=exact` for trains that choose their routes."""
 
-    seconds: float
+    seconds: float = DEFAULT_SECONDS
 
     rulebooks = (Routing,)
     always_in_turn = True

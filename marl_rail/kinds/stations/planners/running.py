@@ -3,7 +3,7 @@
 import math
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.kinds.flatland.sim.motion import steps_to_cover
+from marl_rail.kinds.stations.railway.speeds import steps_to_cover
 from marl_rail.planners.search.plan import Problem
 from marl_rail.railway.model import NONE
 from marl_rail.sim.tables import NEVER, Array, Record
@@ -12,7 +12,7 @@ from marl_rail.sim.tables import NEVER, Array, Record
 @inline
 def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
     """Return the cost of lateness, plus a little for each tick and for a margin that a breakdown could use up."""
-    terms = problem.terms[0]
+    terms = problem.own.terms[0]
     late = max(0, finish - journey.due)
     narrow = min(terms.margin, max(0.0, finish + terms.margin - journey.due))
     missed = min(1.0, max(0.0, (finish + terms.margin - terms.horizon) / (1 + terms.margin))) ** 3
@@ -22,25 +22,25 @@ def finish_cost(problem: Problem, journey: Record, finish: int) -> float:
 @inline
 def course_in(problem: Problem, course: int, place: int) -> int:
     """Return what is left of the course for a train that has reached the place."""
-    return int(problem.course_at[course, place]) if len(problem.stops) else course
+    return int(problem.own.course_at[course, place]) if len(problem.own.stops) else course
 
 
 @inline
 def stop_between(problem: Problem, journey: Record, course: int, onward: int) -> int:
     """Return the stop that a train has reached when its course has become `onward`, or NONE."""
-    return NONE if onward == course else int(journey.stop_end - problem.stops_left[course])
+    return NONE if onward == course else int(journey.stop_end - problem.own.stops_left[course])
 
 
 @inline
 def late_at(problem: Problem, stop: int, arrival: int) -> int:
     """Return the lateness that counts at a stop. A train that is even later does not halt."""
-    return int(min(problem.terms[0].max_late, max(0, arrival - problem.stops[stop].latest_arrival)))
+    return int(min(problem.own.terms[0].max_late, max(0, arrival - problem.own.stops[stop].latest_arrival)))
 
 
 @inline
 def running_time(problem: Problem, journey: Record, course: int, place: int, progress: int) -> int:
-    """Return the least stay in a place, without any halt."""
-    if journey.leaves_at_once and problem.distance[course, place] == 0:
+    """Return the minimum stay in a place, without any halt."""
+    if journey.leaves_at_once and problem.own.distance[course, place] == 0:
         return 1
     return steps_to_cover(journey, journey.cell * problem.stays[place].duration - progress)
 
@@ -56,13 +56,13 @@ def ready_after(problem: Problem, stop: int, passed: int) -> int:
     """Return when a train can leave a place that it would have `passed` then, had it no stop there."""
     if stop == NONE:
         return passed
-    return int(max(passed + problem.terms[0].dwell, problem.stops[stop].held_until))
+    return int(max(passed + problem.own.terms[0].dwell, problem.own.stops[stop].held_until))
 
 
 @inline
 def time_to_go(problem: Problem, journey: Record, course: int, place: int) -> int:
     """Return the least time from leaving the place to finishing, without any halt."""
-    moves = problem.distance[course, place]
+    moves = problem.own.distance[course, place]
     if journey.leaves_at_once and moves:
         return _at_least(journey, moves - 1) + 1
     return _at_least(journey, moves)
@@ -75,11 +75,11 @@ def _at_least(journey: Record, moves: int) -> int:
 
 @inner
 def _by_way_of_stops(problem: Problem, journey: Record, course: int, place: int, leaving: int) -> tuple[int, int]:
-    moves = problem.distance[course, place] - 1
+    moves = problem.own.distance[course, place] - 1
     time = leaving
     late = 0
-    for number in range(journey.stop_end - problem.stops_left[course], journey.stop_end):
-        stop = problem.stops[number]
+    for number in range(journey.stop_end - problem.own.stops_left[course], journey.stop_end):
+        stop = problem.own.stops[number]
         if 0 < stop.moves_after <= moves:
             time += _at_least(journey, moves - stop.moves_after)
             late += late_at(problem, number, time)
@@ -91,7 +91,7 @@ def _by_way_of_stops(problem: Problem, journey: Record, course: int, place: int,
 @inline
 def best_outcome(problem: Problem, journey: Record, course: int, place: int, leaving: int) -> tuple[int, int]:
     """Return the earliest finish of a train that leaves the place then, and its least lateness at the stops to come."""
-    if len(problem.stops) and problem.stops_left[course]:
+    if len(problem.own.stops) and problem.own.stops_left[course]:
         return _by_way_of_stops(problem, journey, course, place, leaving)
     return leaving + time_to_go(problem, journey, course, place), 0
 
@@ -113,7 +113,7 @@ def lateness_at_stops(problem: Problem, journey: Record, steps: Array, end: int)
     course = journey.destination
     late = 0
     for step in range(journey.open, end + 1):
-        if not (len(problem.stops) and problem.stops_left[course]):
+        if not (len(problem.own.stops) and problem.own.stops_left[course]):
             break
         onward = course_in(problem, course, steps[step].stay)
         if onward != course:
@@ -130,16 +130,16 @@ def leave_out_detours(problem: Problem, rests: Array, price: float) -> None:
     """
     for journey in problem.journeys:
         best = journey.destination
-        least = math.inf
+        min_cost = math.inf
         left_out = 0
         while journey.open == journey.first:
-            if problem.distance[journey.destination, journey.origin] < NEVER:
+            if problem.own.distance[journey.destination, journey.origin] < NEVER:
                 finish, late = outcome_alone(problem, journey)
-                cost = max(0, finish - journey.due) + problem.terms[0].stop_late * late + price * left_out
-                if cost < least:
+                cost = max(0, finish - journey.due) + problem.own.terms[0].stop_late * late + price * left_out
+                if cost < min_cost:
                     best = journey.destination
-                    least = cost
-            if not problem.stops_left[journey.destination]:
+                    min_cost = cost
+            if not problem.own.stops_left[journey.destination]:
                 break
             journey.destination = rests[journey.destination]
             left_out += 1

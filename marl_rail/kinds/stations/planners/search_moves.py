@@ -1,4 +1,4 @@
-"""These moves are for trains that choose their route: each takes a few out of the plan, and routes them again."""
+"""The destroy and repair steps of the LNS for routed trains: remove a few, and reinsert each by SIPP."""
 
 import math
 
@@ -14,7 +14,9 @@ from marl_rail.kinds.stations.planners.running import (
     time_to_go,
 )
 from marl_rail.kinds.stations.planners.sipp import LABEL_BITS, earliest_route, write_route
-from marl_rail.planners.search.plan import FEWEST_TRAINS, MAX_TRAINS, Chain, Plan, Problem, add_chosen, between
+from marl_rail.kinds.stations.planners.tables import LABEL, Frontier
+from marl_rail.planners.search.moves import clear_whole_routes
+from marl_rail.planners.search.plan import MAX_TRAINS, MIN_TRAINS, Chain, Plan, Problem, add_chosen, between
 from marl_rail.planners.search.reservations import FAR, user_between
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rng import uniform
@@ -24,8 +26,8 @@ MAX_RESERVATIONS = 8_000_000  # in all resources together
 LOOKS_FOR_A_DELAY = 3
 WALKS = 4
 NEAR_TICKS = 4
-LEADING_CHANCE = 0.5  # that the delayed train is put back first
-HOTTEST = 1.0  # the first temperature, in mean costs of a train's delay
+LEADING_PROBABILITY = 0.5  # that the delayed train is reinserted first
+INITIAL_TEMPERATURE = 1.0  # in mean costs of a train's delay
 MOVES_PER_TRAIN_TO_COOL = 300
 
 
@@ -33,14 +35,16 @@ MOVES_PER_TRAIN_TO_COOL = 300
 def _cost(problem: Problem, journey: Record, steps: Array, end: int) -> float:
     if end < journey.first or steps[end].freed == FAR:
         return float(journey.forfeit)
-    at_stops = problem.terms[0].stop_late * lateness_at_stops(problem, journey, steps, end)
+    at_stops = problem.own.terms[0].stop_late * lateness_at_stops(problem, journey, steps, end)
     return float(finish_cost(problem, journey, steps[end].left) + at_stops)
 
 
 @inline
 def _min_cost(problem: Problem, journey: Record) -> float:
     finish, late = outcome_alone(problem, journey)
-    return float(min(float(journey.forfeit), finish_cost(problem, journey, finish) + problem.terms[0].stop_late * late))
+    return float(
+        min(float(journey.forfeit), finish_cost(problem, journey, finish) + problem.own.terms[0].stop_late * late)
+    )
 
 
 @inline
@@ -56,29 +60,29 @@ def _excess(problem: Problem, chain: Chain, train: int) -> float:
 def _total_costs(problem: Problem, plan: Plan) -> tuple[float, float, int]:
     """Return the cost of the plan, that of trains that run alone, and when the last of those finishes."""
     planned = 0.0
-    least = 0.0
+    minimum = 0.0
     finish = 0
     for train in range(len(plan.ends)):
         journey = problem.journeys[train]
         if journey.open <= journey.last:
             planned += _cost(problem, journey, plan.steps, plan.ends[train])
-            least += _min_cost(problem, journey)
+            minimum += _min_cost(problem, journey)
             finish = max(finish, outcome_alone(problem, journey)[0])
-    return planned, least, finish
+    return planned, minimum, finish
 
 
 @inline
 def _shortest_way(problem: Problem, chain: Chain, course: int, place: int) -> int:
     """Return the next place on a shortest route, or NONE. Ties are broken at random."""
     chosen = NONE
-    least = NEVER
-    for way in range(problem.onward.shape[1]):
-        onward = problem.onward[place, way]
-        if onward != NONE and problem.distance[course, onward] < NEVER:
-            time = problem.stays[onward].duration + problem.distance[course, onward]
-            if time < least or (time == least and between(chain, 0, 1)):
+    minimum = NEVER
+    for way in range(problem.own.onward.shape[1]):
+        onward = problem.own.onward[place, way]
+        if onward != NONE and problem.own.distance[course, onward] < NEVER:
+            time = problem.stays[onward].duration + problem.own.distance[course, onward]
+            if time < minimum or (time == minimum and between(chain, 0, 1)):
                 chosen = onward
-                least = time
+                minimum = time
     return chosen
 
 
@@ -88,7 +92,7 @@ def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, trai
     journey = problem.journeys[train]
     end = chain.ends[train]
     best = outcome_alone(problem, journey)[0]
-    finish = chain.steps[end].left if end >= journey.open else max(best, int(problem.terms[0].horizon))
+    finish = chain.steps[end].left if end >= journey.open else max(best, int(problem.own.terms[0].horizon))
     course = journey.destination
     place = journey.origin
     finish = between(chain, best, max(best, finish - 1))
@@ -104,17 +108,8 @@ def _add_hinderers(problem: Problem, chain: Chain, count: int, wanted: int, trai
         step = user_between(chain.events, lane, time, time + stay + NEAR_TICKS)
         if step != NONE:
             count = add_chosen(problem, chain, count, problem.owners[step], step)
-        place = _shortest_way(problem, chain, course, place) if problem.distance[course, place] else NONE
+        place = _shortest_way(problem, chain, course, place) if problem.own.distance[course, place] else NONE
     return count
-
-
-@inline
-def clear_whole_routes(problem: Problem, chain: Chain, count: int) -> None:
-    """Mark all open steps of the chosen trains to be planned again."""
-    for slot in range(count):
-        chosen = chain.chosen[slot]
-        chosen.first = problem.journeys[chosen.train].open
-        chosen.last = chain.ends[chosen.train]
 
 
 @inline
@@ -125,7 +120,7 @@ def _delayed_train(problem: Problem, chain: Chain) -> int:
     found = 0
     for _ in range(4 * len(chain.ends)):
         train = between(chain, 0, len(chain.ends) - 1)
-        excess = _excess(problem, chain, train) * uniform(chain.ledger[0])
+        excess = _excess(problem, chain, train) * uniform(chain.status[0])
         if excess > 0:
             found += 1
         if excess > worst:
@@ -136,8 +131,8 @@ def _delayed_train(problem: Problem, chain: Chain) -> int:
     return delayed
 
 
-class Routes(Problem):
-    """In this problem each train's route is chosen as well as its times."""
+class RoutingProblem(Problem):
+    """A problem in which each train's route is chosen as well as its times."""
 
     @inner
     def choose(self, chain: Chain) -> int:
@@ -145,12 +140,12 @@ class Routes(Problem):
         if delayed == NONE:
             return 0
         count = add_chosen(self, chain, 0, delayed, NONE)
-        wanted = between(chain, FEWEST_TRAINS, MAX_TRAINS)
+        wanted = between(chain, MIN_TRAINS, MAX_TRAINS)
         for walk in range(WALKS):
             if count < wanted:
                 train = chain.chosen[between(chain, 0, count - 1)].train if walk & 1 else delayed
                 count = _add_hinderers(self, chain, count, wanted, train)
-        if uniform(chain.ledger[0]) < LEADING_CHANCE:
+        if uniform(chain.status[0]) < LEADING_PROBABILITY:
             for slot in range(count):
                 if chain.chosen[slot].train == delayed:
                     chain.chosen[slot].train = chain.chosen[0].train
@@ -176,7 +171,7 @@ class Routes(Problem):
         return _cost(self, journey, chain.path, chosen.end) - old
 
     @inline
-    def max_gain(self, chain: Chain, chosen: Record) -> float:
+    def max_saving(self, chain: Chain, chosen: Record) -> float:
         return _excess(self, chain, chosen.train)
 
     def cost_of(self, plan: Plan) -> float:
@@ -189,12 +184,19 @@ class Routes(Problem):
         """Return when the last train would finish if each had the railway to itself."""
         return _total_costs(self, plan)[2]
 
-    def room(self, plan: Plan) -> tuple[Array, int]:
+    def room(self, plan: Plan) -> Array:
         used = plan.steps["stay"][plan.steps["stay"] != NONE]
-        held = np.bincount(self.stays["resource"][used], minlength=len(self.tracks))
-        spare = min(len(self.journeys) + 8, MAX_RESERVATIONS // len(self.tracks))
-        return held + spare, min(1 << LABEL_BITS, 1 << (2 * len(self.stays) * spare).bit_length())
+        return np.bincount(self.stays["resource"][used], minlength=len(self.tracks)) + self._spare_reservations()
 
-    def first_temperature(self, plan: Plan) -> tuple[float, float]:
+    def workspace(self) -> Frontier:
+        size = min(1 << LABEL_BITS, 1 << (2 * len(self.stays) * self._spare_reservations()).bit_length())
+        return Frontier(np.zeros(size, LABEL), np.zeros(size + 1, np.int64), np.zeros(size // 4, np.int64))
+
+    def _spare_reservations(self) -> int:
+        return min(len(self.journeys) + 8, MAX_RESERVATIONS // len(self.tracks))
+
+    def initial_temperature(self, plan: Plan) -> tuple[float, float]:
         trains = max(1, int(np.count_nonzero(self.journeys["open"] <= self.journeys["last"])))
-        return HOTTEST * (self.cost_of(plan) - self.min_cost(plan)) / trains, MOVES_PER_TRAIN_TO_COOL * trains
+        return INITIAL_TEMPERATURE * (
+            self.cost_of(plan) - self.min_cost(plan)
+        ) / trains, MOVES_PER_TRAIN_TO_COOL * trains

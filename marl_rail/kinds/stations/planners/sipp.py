@@ -1,6 +1,7 @@
-"""A* over places and free intervals finds a train's earliest route.
+"""Safe-interval path planning (SIPP; Phillips and Likhachev, 2011).
 
-That is safe interval path planning (Phillips and Likhachev, 2011). A train's cost never falls as it finishes later.
+A* over places and their free intervals finds a train's earliest route. That is also its cheapest, since a train's
+cost never falls as it finishes later.
 """
 
 from marl_rail._compile.heap import pop, push
@@ -31,22 +32,22 @@ def _add_label(chain: Chain, count: int, course: int, place: int, entered: int, 
 
     Buckets are never cleared: a stale one is told by its label.
     """
-    bucket = (place * 0x9E3779B1 + closes * 0x85EBCA6B) >> 8 & len(chain.buckets) - 1
-    head = chain.buckets[bucket]
-    if head >= count or chain.labels[head].bucket != bucket:
+    bucket = (place * 0x9E3779B1 + closes * 0x85EBCA6B) >> 8 & len(chain.own.buckets) - 1
+    head = chain.own.buckets[bucket]
+    if head >= count or chain.own.labels[head].bucket != bucket:
         head = NONE
     known = head
     while known != NONE:
-        rival = chain.labels[known]
+        rival = chain.own.labels[known]
         if rival.closes == closes and rival.stay == place and rival.course == course:
             break
         known = rival.next
     if known != NONE:
-        if chain.labels[known].entered <= entered:
+        if chain.own.labels[known].entered <= entered:
             return False
-        chain.labels[known].beaten = 1
-    label = chain.labels[count]
-    chain.buckets[bucket] = count
+        chain.own.labels[known].beaten = 1
+    label = chain.own.labels[count]
+    chain.own.buckets[bucket] = count
     label.stay = place
     label.entered = entered
     label.closes = closes
@@ -69,7 +70,7 @@ def _last_leaving(problem: Problem, chain: Chain, label: Record) -> int:
 def _key(problem: Problem, journey: Record, label: Record, number: int) -> int:
     """Return what orders the labels: the best finish from there, with the cost of the stops, and then what is left."""
     finish, late = best_outcome(problem, journey, label.course, label.stay, label.ready)
-    promise = finish + int(problem.terms[0].stop_late * (label.late + late))
+    promise = finish + int(problem.own.terms[0].stop_late * (label.late + late))
     return int((promise << DEPTH_BITS | min(finish - label.entered, (1 << DEPTH_BITS) - 1)) << LABEL_BITS | number)
 
 
@@ -78,7 +79,7 @@ def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: 
     """Label the first interval of `place` that the train can reach from `ready` on. Return its key, or NONE."""
     events = chain.events
     lane = chain.lanes[problem.stays[place].resource]
-    parent = chain.labels[before]
+    parent = chain.own.labels[before]
     latest = _last_leaving(problem, chain, parent)
     if ready > latest:
         return NONE
@@ -99,7 +100,7 @@ def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: 
         leaving = ready_after(problem, stop, entered + running)
         fits = leaving + problem.headway <= min(FAR - 1, time_of(events[closes]))
         if fits and not swaps and _add_label(chain, count, course, place, entered, closes):
-            label = chain.labels[count]
+            label = chain.own.labels[count]
             label.before = before
             label.progress = progress
             label.ready = leaving
@@ -111,7 +112,7 @@ def _offer(problem: Problem, chain: Chain, journey: Record, count: int, before: 
 @inline
 def _set_root(problem: Problem, chain: Chain, journey: Record) -> None:
     """Make the first label say where the train is now: outside, or in a free interval of its origin."""
-    root = chain.labels[0]
+    root = chain.own.labels[0]
     root.stay = OUTSIDE
     root.entered = journey.start
     root.ready = journey.start
@@ -134,9 +135,9 @@ def _candidate(problem: Problem, chain: Chain, journey: Record, number: int, way
 
     Ways from 1 up lead on from the label `number`. Way 0 is its own place in a later interval, or the train's entry.
     """
-    label = chain.labels[number]
+    label = chain.own.labels[number]
     if way:
-        return number, problem.onward[label.stay, way - 1], label.ready
+        return number, problem.own.onward[label.stay, way - 1], label.ready
     if number:
         return label.before, label.stay, time_of(chain.events[label.closes]) + 1
     place = journey.origin if label.stay == OUTSIDE else NONE
@@ -149,16 +150,16 @@ def _expand(problem: Problem, chain: Chain, journey: Record, number: int, count:
 
     `count` labels are in use, and the heap holds `queued` of them.
     """
-    label = chain.labels[number]
+    label = chain.own.labels[number]
     leads_on = not label.beaten and label.stay != OUTSIDE
-    ways = problem.onward.shape[1] if leads_on else 0
+    ways = problem.own.onward.shape[1] if leads_on else 0
     added = 0
     for way in range(ways + 1):
         before, place, ready = _candidate(problem, chain, journey, number, way)
-        if place != NONE and problem.distance[chain.labels[before].course, place] < NEVER:
+        if place != NONE and problem.own.distance[chain.own.labels[before].course, place] < NEVER:
             key = _offer(problem, chain, journey, count + added, before, place, ready)
             if key != NONE:
-                push(chain.heap, queued + added, key)
+                push(chain.own.heap, queued + added, key)
                 added += 1
     return added
 
@@ -171,9 +172,9 @@ def earliest_route(problem: Problem, chain: Chain, journey: Record, max_cost: fl
     count = 1
     queued = 0
     affordable = 0  # the latest finish whose cost has been checked
-    while count + problem.onward.shape[1] < len(chain.labels):
-        label = chain.labels[number]
-        if number and not label.beaten and problem.distance[label.course, label.stay] == 0:
+    while count + problem.own.onward.shape[1] < len(chain.own.labels):
+        label = chain.own.labels[number]
+        if number and not label.beaten and problem.own.distance[label.course, label.stay] == 0:
             return number
         added = _expand(problem, chain, journey, number, count, queued)
         count += added
@@ -182,7 +183,7 @@ def earliest_route(problem: Problem, chain: Chain, journey: Record, max_cost: fl
             break
 
         queued -= 1
-        key = pop(chain.heap, queued)
+        key = pop(chain.own.heap, queued)
         number = key & ((1 << LABEL_BITS) - 1)
         finish = key >> (LABEL_BITS + DEPTH_BITS)
         if finish > affordable:
@@ -195,11 +196,13 @@ def earliest_route(problem: Problem, chain: Chain, journey: Record, max_cost: fl
 @inline
 def _latest_entry(problem: Problem, chain: Chain, journey: Record, label: Record, left: int) -> int:
     """Return the last tick at which the train can enter the label's place, to leave it at `left` at no further cost."""
-    parent = chain.labels[label.before]
+    parent = chain.own.labels[label.before]
     entered = left - running_time(problem, journey, label.course, label.stay, label.progress)
     stop = stop_between(problem, journey, parent.course, label.course)
     if stop != NONE:
-        entered = min(entered - int(problem.terms[0].dwell), max(label.entered, problem.stops[stop].latest_arrival))
+        entered = min(
+            entered - int(problem.own.terms[0].dwell), max(label.entered, problem.own.stops[stop].latest_arrival)
+        )
     return int(min(entered, _last_leaving(problem, chain, parent)))
 
 
@@ -209,7 +212,7 @@ def write_route(problem: Problem, chain: Chain, journey: Record, goal: int) -> i
 
     The train waits as early as it can: best of all, outside.
     """
-    labels = chain.labels
+    labels = chain.own.labels
     end = journey.open - 1
     number = goal
     while number:

@@ -1,1 +1,1 @@
-"""Under these rules, each train chooses its own way to its destination."""
+"""The rules under which each train chooses its own way to its destination."""

@@ -22,7 +22,7 @@ HELD_OUT_ONE_IN = 8
 MAX_DRAWS = 20_000
 MAX_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start in a split
 
-START = record("place", "destination", "up_to")  # `up_to` is the cumulative chance
+START = record("place", "destination", "up_to")  # `up_to` is the cumulative probability
 
 _split_of = inline(split_of)
 
@@ -43,19 +43,19 @@ def start_table(railway: Railway, distance: Array) -> Array:
         for place, ends in places.items()
         for end in ends
     ]
-    place_column, ends_column, chances = zip(*rows, strict=True)
-    up_to = np.round(np.cumsum(chances) / len(options) * CERTAIN)
+    place_column, ends_column, probabilities = zip(*rows, strict=True)
+    up_to = np.round(np.cumsum(probabilities) / len(options) * CERTAIN)
     return table_of(START, place=place_column, destination=ends_column, up_to=up_to)
 
 
 @inline
 def _draw_start(rulebook: Rulebook, state: State) -> int:
-    chance = draw(state.clock[0], CERTAIN)
+    drawn = draw(state.clock[0], CERTAIN)
     low = 0
     high = len(rulebook.own.starts) - 1
     while low < high:
         middle = (low + high) // 2
-        if rulebook.own.starts[middle].up_to <= chance:
+        if rulebook.own.starts[middle].up_to <= drawn:
             low = middle + 1
         else:
             high = middle

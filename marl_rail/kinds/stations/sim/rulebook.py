@@ -6,17 +6,18 @@ import numpy as np
 
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
+from marl_rail.kinds.stations.railway.routes import distances
 from marl_rail.kinds.stations.sim.random_starts import START, place_solvably, start_table
-from marl_rail.kinds.stations.sim.witness import find_witness, witnessed_moves
+from marl_rail.kinds.stations.sim.witness import VISITED_WORDS, find_witness, witnessed_moves
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.railway.routes import distances
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.events.step import EventDriven
 from marl_rail.sim.events.track import actions_from, congestion_rank, route_step, time_to_go, time_via
 from marl_rail.sim.forecast import earliest_finish, free_from
+from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.start import line_up
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, VISITED_SLOTS, WAIT, State
-from marl_rail.sim.tables import NEVER, Array
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State
+from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
 
 MAX_DISTANCES = 20_000_000
 
@@ -44,11 +45,22 @@ class Routed(EventDriven):
         return int(self.places[state.trains[train].place].duration * self.services[train].pace)
 
 
+class RoutingReader(EpisodeReader):
+    """Reads episodes of trains that choose their routes."""
+
+    tick_name = "tick"
+
+    def max_moves(self) -> int:
+        longest = min(len(self.rulebook.places), self.rulebook.distance[self.rulebook.distance < NEVER].max())
+        return int(len(self.rulebook.services) * (50 + 4 * longest))
+
+
 class Routing(Routed):
     """A train has one departure, from the railway, which is due when it would leave if it ran alone."""
 
     description = "trains that choose their route, such as env=station"
-    tick_name = "tick"
+    reader_class = RoutingReader
+    train_row = extended(TRAIN, "checked_tick")  # when the mask last tested its moves
     distances_are_ticks = True
 
     @classmethod
@@ -75,7 +87,7 @@ class Routing(Routed):
         moves = len(trains) * min(longest, len(layout.places))
         tables.rules["time_limit"] = time_limit(railway, 0, running, moves)
         tables.rules["witness_size"] = 32 + 24 * len(trains)
-        tables.rules["visited_slots"] = VISITED_SLOTS
+        tables.rules["own_scratch"] = VISITED_WORDS
         return cls(*tables._replace(distance=distance, goals=distance.argmin(1), own=RoutingTables(starts)))
 
     @inline
@@ -174,7 +186,3 @@ class Routing(Routed):
     def shared_cost(self, state: State) -> int:
         """Count when the last train can arrive, since episodes are compared by that."""
         return earliest_finish(self, state)
-
-    def max_moves(self) -> int:
-        longest = min(len(self.places), self.distance[self.distance < NEVER].max())
-        return int(len(self.services) * (50 + 4 * longest))

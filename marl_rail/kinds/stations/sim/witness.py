@@ -7,6 +7,7 @@ always passes, so there is always a way to finish.
 """
 
 from marl_rail._compile.jit import inline, inner
+from marl_rail._compile.views import view, words_in
 from marl_rail.kinds.stations.sim.route_clearing import make_way
 from marl_rail.kinds.stations.sim.trial_moves import (
     can_run,
@@ -20,7 +21,13 @@ from marl_rail.kinds.stations.sim.trial_moves import (
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.track import route_step
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.state import FEW_TRAINS, SEARCH_BUDGET, VISITED_SLOTS, Scratch, State, open_scratch
+from marl_rail.sim.state import FEW_TRAINS, Scratch, State, open_scratch
+from marl_rail.sim.tables import record
+
+SEARCH_BUDGET = 4096  # positions that one search for a witness may visit
+VISITED_SLOTS = 2 * SEARCH_BUDGET
+VISITED = record("search", "position")  # a slot of the hash set in `Scratch.own`
+VISITED_WORDS = words_in(VISITED) * VISITED_SLOTS
 
 
 @inline
@@ -51,13 +58,14 @@ def _replay(rulebook: Rulebook, state: State, scratch: Scratch) -> bool:
 def _first_visit(scratch: Scratch) -> bool:
     """Enter the trial position in the hash set, and tell whether it is new in this search."""
     marks = scratch.marks[0]
+    visited = view(scratch.own, 0, VISITED_WORDS, VISITED)
     slot = marks.position % VISITED_SLOTS
-    while scratch.visited[slot].search == marks.search:
-        if scratch.visited[slot].position == marks.position:
+    while visited[slot].search == marks.search:
+        if visited[slot].position == marks.position:
             return False
         slot = (slot + 1) % VISITED_SLOTS
-    scratch.visited[slot].search = marks.search
-    scratch.visited[slot].position = marks.position
+    visited[slot].search = marks.search
+    visited[slot].position = marks.position
     return True
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.kinds.circuits.freight_plan import FreightPlan, Step
+from marl_rail.kinds.circuits.freight_plan import CircuitStep, FreightPlan
 from marl_rail.kinds.circuits.sim.crew_changes import clock_time, working_time
 from marl_rail.kinds.circuits.views.cycles import PARTS, PERCENTILES
 from marl_rail.render.look import PALETTE, colour_of
@@ -111,7 +111,7 @@ def train_graphs(simulation: Simulation, plan: FreightPlan, stays: Array, period
     for number, (section, kilometres) in enumerate(_sections(plan).items(), 1):
         series = []
         for index, train in enumerate(simulation.railway.trains):
-            steps = plan.circuits[train.circuit].steps
+            steps = plan.circuits[train.own.circuit].steps
             if points := _train_line(simulation, index, steps, stays[stays["train"] == index], kilometres):
                 minutes, y, hover = zip(*points, strict=True)
                 hours = np.array(minutes) / HOUR
@@ -147,7 +147,7 @@ def _sections(plan: FreightPlan) -> dict[str, dict[str, float]]:
 
 
 def _train_line(
-    simulation: Simulation, number: int, steps: Sequence[Step], stays: Array, kilometres: Mapping[str, float]
+    simulation: Simulation, number: int, steps: Sequence[CircuitStep], stays: Array, kilometres: Mapping[str, float]
 ) -> Sequence[tuple[float, float, str]]:
     """Return the minute, kilometre and hover text of each corner of a train's line in one graph section."""
     train = simulation.railway.trains[number]
@@ -179,7 +179,7 @@ def _train_line(
     return points
 
 
-def _ends_of_leg(step: Step, position: int) -> tuple[str, str]:
+def _ends_of_leg(step: CircuitStep, position: int) -> tuple[str, str]:
     """Return the stations between which a leg runs. Even positions are segments, and odd ones stations."""
     if position < 0:
         return step.origin, step.origin

@@ -32,7 +32,7 @@ LARGEST_COST = (1 << COST_BITS) - 1
 
 
 class RouteCosts(NamedTuple):
-    """These are added to MOVE_COST for a cell of a route. The defaults are those of the safety mask."""
+    """What is added to MOVE_COST for a cell of a route. The defaults are those of the safety mask."""
 
     opposed: int = 60  # other routes lead through it the other way
     each_opposer: int = 10
@@ -57,7 +57,7 @@ def _cost_of(costs: int, number: int) -> int:
 @inline
 def _move_cost(rulebook: Rulebook, state: State, board: Board, train: int, place: int, onward: int) -> int:
     clock = state.clock[0]
-    costs = clock.route_costs or rulebook.rules[0].route_costs
+    costs = clock.option or rulebook.rules[0].route_costs  # an observation may have chosen its own
     cost = MOVE_COST
     opposers = opposing_claims(rulebook, board, place, onward) >> COUNT_SHIFT
     if opposers:

@@ -1,4 +1,4 @@
-"""Fit a stretch of one train's route in among the others, by A* over operations and places in their orders.
+"""Reinsert a stretch of one train's route among the others, by A* over operations and places in their orders.
 
 The train may wait for another, or go first and push it later. A push has a price, which only guesses what it will
 cost: `settle` then finds out.
@@ -11,14 +11,14 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.displib.planners.orders import (
     FAR,
     INSTANT_BITS,
-    Chain,
+    OrderChain,
     after,
     changing,
-    doubt,
-    doubt_followers,
     freed,
     last_instant,
     lay,
+    mark_followers_stale,
+    mark_stale,
     next_of_others,
     opens_in_order,
     second_of,
@@ -46,7 +46,7 @@ STRETCH = np.dtype(
         *((name, np.int64) for name in ("train", "start", "rejoin")),
         ("anchor", np.int64),  # an operation within it, where the train meets the others
         ("careful", np.int64),  # it takes only places in the orders that cannot deadlock
-        ("whim", np.int64),  # each operation costs up to so much more, at random
+        ("cost_noise", np.int64),  # each operation costs up to so much more, at random
         ("cost_price", np.float64),  # of a push: for each unit of the other train's cost
         ("time_price", np.float64),  # and for each second, which it may pass on to others
     ],
@@ -59,7 +59,7 @@ DEAREST = (1 << 31) - 1
 
 
 @inline
-def _seek(rulebook: Tables, chain: Chain, resource: int, time: int) -> int:
+def _seek(rulebook: Tables, chain: OrderChain, resource: int, time: int) -> int:
     """Return the first use that is released after `time`, or the ring's own link."""
     links = chain.links
     ring = len(rulebook.own.uses) + resource
@@ -75,7 +75,7 @@ def _seek(rulebook: Tables, chain: Chain, resource: int, time: int) -> int:
 
 
 @inline
-def _push(rulebook: Tables, chain: Chain, stretch: Record, label: Record, leaving: int, paying: Record) -> bool:
+def _push(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, leaving: int, paying: Record) -> bool:
     """Add to `paying` the price of staying at the label until `leaving`. Tell whether those behind can wait so long."""
     first = rulebook.own.operations[label.operation].first_use
     for use in uses_of(rulebook, label.operation):
@@ -99,7 +99,7 @@ def _push(rulebook: Tables, chain: Chain, stretch: Record, label: Record, leavin
 
 
 @inline
-def _comes_after(rulebook: Tables, chain: Chain, label: Record, train: int, since: int) -> bool:
+def _comes_after(rulebook: Tables, chain: OrderChain, label: Record, train: int, since: int) -> bool:
     """Tell whether the route so far waits for that train to make a move at `since` or later."""
     while label.floor >= since:
         for offset in range(len(uses_of(rulebook, label.operation))):
@@ -115,7 +115,7 @@ def _comes_after(rulebook: Tables, chain: Chain, label: Record, train: int, sinc
 
 
 @inline
-def _deadlocks(rulebook: Tables, chain: Chain, stretch: Record, label: Record, holder: Record) -> bool:
+def _deadlocks(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, holder: Record) -> bool:
     """Tell whether a train that the route waits for is itself behind it, at `holder`.
 
     A careful train takes no chance.
@@ -134,10 +134,10 @@ def _deadlocks(rulebook: Tables, chain: Chain, stretch: Record, label: Record, h
 
 
 @inline
-def _take_spots(rulebook: Tables, chain: Chain, stretch: Record, label: Record, laid: bool) -> None:
+def _take_spots(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, laid: bool) -> None:
     """Find where each use of the label comes in its resource's order. If they are `laid`, they keep their places."""
     first = rulebook.own.operations[label.operation].first_use
-    label.spot = chain.ledger[0].spots
+    label.spot = chain.status[0].spots
     label.closes = FAR
     for use in uses_of(rulebook, label.operation):
         if laid:
@@ -157,28 +157,28 @@ def _take_spots(rulebook: Tables, chain: Chain, stretch: Record, label: Record, 
 
 
 @inline
-def _offer(rulebook: Tables, chain: Chain, parent: int, operation: int, time: int, cost: int, base: int) -> None:
+def _offer(rulebook: Tables, chain: OrderChain, parent: int, operation: int, time: int, cost: int, base: int) -> None:
     """Put a way to go on from the label `parent` on the heap. Of equal offers, the one nearest the end comes first."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     depth = 0
     if operation != NONE:
         if time > last_instant(rulebook, operation):
             return
         cost += min_charge(rulebook.own.operations[operation], second_of(time))
         depth = min(1 + rulebook.own.operations[operation].to_go, (1 << DEPTH_BITS) - 1)
-    offer = chain.offers[ledger.offers]
-    noise = scramble(ledger.stream, ledger.offers) & (1 << NOISE_BITS) - 1
+    offer = chain.offers[status.offers]
+    noise = scramble(status.stream, status.offers) & (1 << NOISE_BITS) - 1
     offer.parent = parent
     offer.operation = operation
     offer.time = time
     key = (min(max(0, cost - base), DEAREST) << DEPTH_BITS | depth) << NOISE_BITS | noise
-    push(chain.heap, ledger.offered, key << OFFER_BITS | ledger.offers)
-    ledger.offers += 1
-    ledger.offered += 1
+    push(chain.heap, status.offered, key << OFFER_BITS | status.offers)
+    status.offers += 1
+    status.offered += 1
 
 
 @inline
-def _offer_ways(rulebook: Tables, chain: Chain, stretch: Record, number: int, base: int) -> None:
+def _offer_ways(rulebook: Tables, chain: OrderChain, stretch: Record, number: int, base: int) -> None:
     """Offer each operation of the stretch that can follow the label `number`, at the earliest time."""
     label = chain.labels[number]
     ready = 0 if label.operation == NONE else after(label.entered, rulebook.own.operations[label.operation].duration)
@@ -194,10 +194,10 @@ def _offer_ways(rulebook: Tables, chain: Chain, stretch: Record, number: int, ba
 
 
 @inline
-def _is_beaten(chain: Chain, label: Record) -> bool:
+def _is_beaten(chain: OrderChain, label: Record) -> bool:
     """Link the label to the others of its operation, and tell whether one of them is as early and as cheap."""
     note = chain.notes[label.operation]
-    label.rival = note.label if note.stamp == chain.ledger[0].stamp else NONE
+    label.rival = note.label if note.stamp == chain.status[0].stamp else NONE
     known = label.rival
     while known != NONE:
         other = chain.labels[known]
@@ -220,7 +220,7 @@ def _begin_label(label: Record, parent: Record, offer: Record) -> None:
 
 
 @inline
-def _can_enter(rulebook: Tables, chain: Chain, stretch: Record, parent: Record, label: Record) -> bool:
+def _can_enter(rulebook: Tables, chain: OrderChain, stretch: Record, parent: Record, label: Record) -> bool:
     """Pay for staying at the parent until the label begins, and find its spots. Tell whether the others can bear it."""
     if parent.operation != NONE and not _push(rulebook, chain, stretch, parent, label.entered, label):
         return False
@@ -229,7 +229,7 @@ def _can_enter(rulebook: Tables, chain: Chain, stretch: Record, parent: Record, 
 
 
 @inline
-def _can_stay(rulebook: Tables, chain: Chain, stretch: Record, label: Record) -> bool:
+def _can_stay(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record) -> bool:
     """Pay for the shortest stay at the label, and tell whether the trains behind it can bear that."""
     operation = rulebook.own.operations[label.operation]
     leaving = after(label.entered, operation.duration) if operation.ways else FAR
@@ -239,34 +239,34 @@ def _can_stay(rulebook: Tables, chain: Chain, stretch: Record, label: Record) ->
 
 
 @inline
-def _add_charge(rulebook: Tables, chain: Chain, stretch: Record, label: Record) -> None:
+def _add_charge(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record) -> None:
     """Add the train's own cost to the label. Where the stretch ends, that includes the least for all that follows."""
     second = second_of(label.entered)
     if label.operation == stretch.rejoin:
         label.cost += min_charge(rulebook.own.operations[label.operation], second)
     else:
         label.cost += charge_at(rulebook, label.operation, second)
-    if stretch.whim:
-        label.cost += scramble(chain.ledger[0].stream, -1 - label.operation) % stretch.whim
+    if stretch.cost_noise:
+        label.cost += scramble(chain.status[0].stream, -1 - label.operation) % stretch.cost_noise
 
 
 @inline
-def _keep_label(rulebook: Tables, chain: Chain, label: Record) -> int:
+def _keep_label(rulebook: Tables, chain: OrderChain, label: Record) -> int:
     """Keep the newest label and its spots, and return its number."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     note = chain.notes[label.operation]
-    note.stamp = ledger.stamp
-    note.label = ledger.labels
-    ledger.labels += 1
-    ledger.spots += len(uses_of(rulebook, label.operation))
+    note.stamp = status.stamp
+    note.label = status.labels
+    status.labels += 1
+    status.spots += len(uses_of(rulebook, label.operation))
     return int(note.label)
 
 
 @inline
-def _take_offer(rulebook: Tables, chain: Chain, stretch: Record, offer: Record, base: int) -> None:
+def _take_offer(rulebook: Tables, chain: OrderChain, stretch: Record, offer: Record, base: int) -> None:
     """Turn the offer into a label, unless it fails or a known one is as good, and offer the ways on from there."""
     parent = chain.labels[offer.parent]
-    label = chain.labels[chain.ledger[0].labels]
+    label = chain.labels[chain.status[0].labels]
     _begin_label(label, parent, offer)
     if not _can_enter(rulebook, chain, stretch, parent, label):
         return
@@ -285,17 +285,17 @@ def _take_offer(rulebook: Tables, chain: Chain, stretch: Record, offer: Record, 
 
 
 @inline
-def _begin_search(rulebook: Tables, chain: Chain, stretch: Record) -> int:
+def _begin_search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
     """Forget the last search and set the first label. Return the least cost, from which the heap's keys count."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     root = chain.labels[0]
     base = 0
-    ledger.stamp += 1
-    ledger.stream += 1
-    ledger.labels = 1
-    ledger.spots = 0
-    ledger.offers = 0
-    ledger.offered = 0
+    status.stamp += 1
+    status.stream += 1
+    status.labels = 1
+    status.spots = 0
+    status.offers = 0
+    status.offered = 0
     root.operation = stretch.start
     root.parent = NONE
     root.cost = 0
@@ -305,31 +305,31 @@ def _begin_search(rulebook: Tables, chain: Chain, stretch: Record) -> int:
     if stretch.start != NONE:
         root.entered = chain.steps[stretch.start].entered
         _take_spots(rulebook, chain, stretch, root, True)
-        ledger.spots = len(uses_of(rulebook, stretch.start))
+        status.spots = len(uses_of(rulebook, stretch.start))
         base = min_charge(rulebook.own.operations[stretch.start], second_of(root.entered))
         base -= charge_at(rulebook, stretch.start, second_of(root.entered))
     return base
 
 
 @inner
-def _search(rulebook: Tables, chain: Chain, stretch: Record) -> int:
+def _search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
     """Return the label at which the cheapest way ends, or NONE."""
-    ledger = chain.ledger[0]
+    status = chain.status[0]
     base = _begin_search(rulebook, chain, stretch)
     _offer_ways(rulebook, chain, stretch, 0, base)
-    while ledger.offered and ledger.offers + rulebook.rules[0].actions < len(chain.offers):
-        ledger.offered -= 1
-        offer = chain.offers[pop(chain.heap, ledger.offered) & (1 << OFFER_BITS) - 1]
+    while status.offered and status.offers + rulebook.rules[0].actions < len(chain.offers):
+        status.offered -= 1
+        offer = chain.offers[pop(chain.heap, status.offered) & (1 << OFFER_BITS) - 1]
         if offer.operation == NONE:
             return int(offer.parent)
-        if ledger.spots + len(uses_of(rulebook, offer.operation)) > len(chain.spots):
+        if status.spots + len(uses_of(rulebook, offer.operation)) > len(chain.spots):
             break
         _take_offer(rulebook, chain, stretch, offer, base)
     return NONE
 
 
 @inline
-def _drop_old_route(rulebook: Tables, chain: Chain, stretch: Record) -> None:
+def _drop_old_route(rulebook: Tables, chain: OrderChain, stretch: Record) -> None:
     """Take the operations of the lifted stretch off the train's route."""
     old = rulebook.services[stretch.train].origin if stretch.start == NONE else chain.steps[stretch.start].next
     while old != stretch.rejoin and chain.steps[old].entered != NONE:
@@ -338,7 +338,7 @@ def _drop_old_route(rulebook: Tables, chain: Chain, stretch: Record) -> None:
 
 
 @inline
-def _lay_new_route(rulebook: Tables, chain: Chain, stretch: Record, number: int) -> None:
+def _lay_new_route(rulebook: Tables, chain: OrderChain, stretch: Record, number: int) -> None:
     """Put the route that ends at the label `number` into the plan, from its end back."""
     following = NONE if stretch.rejoin == NONE else chain.steps[stretch.rejoin].next
     while number:
@@ -350,21 +350,21 @@ def _lay_new_route(rulebook: Tables, chain: Chain, stretch: Record, number: int)
         set_entered(rulebook, chain, label.operation, label.entered)
         following = label.operation
         number = label.parent
-        doubt(chain, label.operation)
+        mark_stale(chain, label.operation)
         if label.operation == stretch.rejoin:
             if step.next != NONE:
-                doubt(chain, step.next)
+                mark_stale(chain, step.next)
         else:
             first_use = rulebook.own.operations[label.operation].first_use
             for use in uses_of(rulebook, label.operation):
                 lay(rulebook, chain, use, chain.spots[label.spot + use - first_use])
     if stretch.start != NONE:
         changing(chain, stretch.start).next = following
-        doubt_followers(rulebook, chain, stretch.start)
+        mark_followers_stale(rulebook, chain, stretch.start)
 
 
 @inner
-def fit(rulebook: Tables, chain: Chain, stretch: Record) -> bool:
+def fit(rulebook: Tables, chain: OrderChain, stretch: Record) -> bool:
     """Replace the lifted stretch and settle the plan. Return whether that succeeds."""
     goal = _search(rulebook, chain, stretch)
     if goal == NONE:

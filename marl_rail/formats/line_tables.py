@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 
 import networkx as nx
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, naming, raise_problems, require
-from marl_rail.formats.tables.sheets import Location, tables_in
+from marl_rail.formats.tables.sheets import Location, is_workbook, tables_in
 from marl_rail.formats.tables.table import Row, read_table
-from marl_rail.kinds.lines.formats.columns import STATION
-from marl_rail.kinds.lines.formats.timetable import is_timetable
 from marl_rail.railway.line import MAX_STATIONS, Line
 
 MAX_TRACKS = 1000
+LINE_TABLES = "stations", "sections", "connections"
+STATION = {
+    "station": (
+        *("station name", "stop", "stop name", "station code", "station id", "stop id"),
+        *("location", "location name", "timing point"),
+    )
+}
 
 _NAMES = {
     "stations": r"stations?([-_ ]data)?",
@@ -27,13 +33,16 @@ _NAMES = {
 _TRACKS = {"tracks": ("Capc", "capacity", "number of tracks")}
 
 
-def find_table(source: Path, kind: str) -> Location | None:
-    """Find the file or sheet whose name ends in the table's, such as `stations.csv` or `Konkan-Station-Data.csv`."""
+def find_table(source: Path, kind: str, has_content: Callable[[Location], bool] | None = None) -> Location | None:
+    """Find the file or sheet whose name ends in the table's, such as `stations.csv` or `Konkan-Station-Data.csv`.
+
+    A workbook without such a sheet counts as the table if `has_content` says so.
+    """
     pattern = re.compile(rf"(.*[-_ ])?({_NAMES[kind]})", re.IGNORECASE)
     found = [where for where in tables_in(source) if pattern.fullmatch(where.name.strip())]
     visible = [where for where in found if not where.is_hidden]
-    if kind == "timetable" and not visible and not source.is_dir() and is_timetable(Location(source)):
-        visible = [Location(source)]  # under any name
+    if has_content and not visible and not source.is_dir() and has_content(Location(source)):
+        visible = [Location(source)]
     if visible and visible[0].sheet:
         for where in found:
             if where not in visible:
@@ -47,6 +56,11 @@ def find_table(source: Path, kind: str) -> Location | None:
     names = ", ".join(where.sheet or where.path.name for where in found)
     require(len(found) < 2, f"{source}: more than one {kind} table: {names}")
     return found[0] if found else None
+
+
+def holds_line_tables(source: Path) -> bool:
+    """Tell whether `read_line` is meant for this path: it is a folder, or a workbook with a table of a line."""
+    return source.is_dir() or (is_workbook(source) and any(find_table(source, table) for table in LINE_TABLES))
 
 
 def read_line(source: Path) -> Line | None:

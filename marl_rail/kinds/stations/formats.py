@@ -9,20 +9,42 @@ from pathlib import Path
 import networkx as nx
 
 from marl_rail.errors import InputError, naming, raise_problems, require
+from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.text import read_text
 from marl_rail.formats.tables.cells import Cells
-from marl_rail.formats.tables.sheets import Location, is_workbook, mention_hidden, readings
+from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, mention_hidden, readings
 from marl_rail.formats.tables.table import HEADER_WITHIN, parse_number
-from marl_rail.kinds.flatland.railway.transitions import transition_layout
-from marl_rail.railway.grid import grid_layout
+from marl_rail.kinds.stations.railway.grid import grid_layout
+from marl_rail.kinds.stations.railway.signals import signal_layout
+from marl_rail.kinds.stations.railway.transitions import transition_layout
 from marl_rail.railway.model import Layout
-from marl_rail.railway.signals import signal_layout
 
 LARGEST_GRID_FILE = 20_000_000
 MAX_SIGNALS = 2000
+KNOWN_FILES = ".yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
 
 NumberedRows = list[tuple[int, Cells]]
 Entries = dict[tuple[str, str], tuple[float, int]]  # by origin and destination: the seconds, and their row in the file
+
+
+def read_track(request: Request) -> Layout:
+    """Read the track that `env=` names: a graph, the tables of a line, transitions, a matrix or a grid."""
+    in_seconds = request.spec.timing == "seconds"
+    if request.line:
+        return request.line.layout
+    if isinstance(request.graph, nx.DiGraph):
+        return signal_layout(request.graph, in_seconds)
+    path = request.path
+    if path is None:
+        with naming(request.name):
+            return read_transitions(request.spec.transitions or [])
+    suffix = path.suffix.lower()
+    if is_workbook(path) or suffix in TEXT_SUFFIXES:
+        return read_matrix(path, in_seconds)
+    advice = "; `convert` reads a GTFS feed" if suffix == ".zip" else ""
+    require(suffix == ".txt", f"{path}: expected {KNOWN_FILES}{advice}")
+    request.refuse("a grid")
+    return read_grid(path)
 
 
 def read_grid(path: Path) -> Layout:

@@ -10,18 +10,33 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from marl_rail.checking.options import FOR_TIMETABLES, CheckOptions
 from marl_rail.checking.verdict import Verdict
-from marl_rail.errors import InputError, require
+from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.tables.sheets import Location, readings
 from marl_rail.formats.tables.table import parse_number
+from marl_rail.kinds.flatland.formats.drawings import level_in
 from marl_rail.kinds.flatland.formats.saving import level_content
 from marl_rail.kinds.flatland.railway.level import Level
 
-REPLAY = Path(__file__).with_name("replay.py")
+REPLAY = Path(__file__).parent / "driver" / "replay.py"
 OWN_VENV = Path(".venv-flatland", "Scripts/python.exe" if os.name == "nt" else "bin/python")
 ADVICE = "install flatland-rl==4.3.0 in a virtual environment, and name its Python with flatland_python=PATH"
 ACTIONS = {str(action): action for action in range(5)}
+
+
+def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:
+    """Replay a file of actions on the level that the request names."""
+    require(request.json_files, f"{request.name} has no plan to check; give the file of one level")
+    file = request.only_json_file()
+    with naming(file.path):
+        level = level_in(file.content, file.name)
+    options.refuse("a Flatland level", *FOR_TIMETABLES)
+    advice = "which flatland-rl cannot; give the level"
+    require(not request.spec.rules, f"{request.name} changes the level's rules, {advice}")
+    return check_actions(level, plan, options.flatland_python)
 
 
 def check_actions(level: Level, path: Path, python: str | None = None) -> Verdict:
@@ -69,7 +84,7 @@ def flatland_python(given: str | None = None) -> str:
         found = shutil.which(Path(given).expanduser())
         require(found, f"{given} is no program; {ADVICE}")
         return str(found)
-    for folder in (Path.cwd(), Path(__file__).resolve().parents[4]):
+    for folder in (Path.cwd(), Path(__file__).resolve().parents[3]):
         if (folder / OWN_VENV).exists():
             return str(folder / OWN_VENV)
     library = find_spec("flatland")  # any folder of that name is found too, but has no origin

@@ -1,1 +1,0 @@
-"""The check of a file of actions, by flatland-rl itself."""

@@ -1,0 +1,1 @@
+"""Track for trains that choose their routes: graphs of signals, grids, and the shortest routes through them."""

@@ -1,0 +1,64 @@
+"""Read an episode's state for people: its result, its log and its pictures. No rule depends on any of this."""
+
+from typing import Any, ClassVar
+
+from marl_rail.sim.result import Result
+from marl_rail.sim.state import State
+from marl_rail.sim.stays import stays_from_log
+from marl_rail.sim.tables import Array, Tables
+
+
+class EpisodeReader:
+    """Each rulebook names a subclass as its `reader_class`, and gives an object of it as `reader`."""
+
+    tick_name: ClassVar[str] = "minute"
+    own_figures: ClassVar[tuple[str, ...]] = ()  # fields of `Result` that only its `judged` fills
+
+    def __init__(self, rulebook: Tables) -> None:
+        self.rulebook = rulebook
+
+    def why_no_start(self) -> str:
+        """Say why the rulebook could not place the trains."""
+        return f"found no solvable start for {len(self.rulebook.services)} trains; use fewer"
+
+    def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
+        """Return the episode's result, given the common part, each train's `forecast_delay`, and the state's array."""
+        return result
+
+    def missed_bound(self, state: State) -> str | None:
+        """Say why time ran out, if a train has missed a time that it had to keep."""
+        return None
+
+    def last_goals(self, state: State) -> Array:
+        """Return the place at which each train's journey ends. `goals` has only that for which it is bound next."""
+        goals: Array = self.rulebook.goals[state.trains["destination"]]
+        return goals
+
+    def stop_count(self) -> int:
+        """Return how many stops all routed trains have on their way."""
+        return 0
+
+    def share_done(self, state: State) -> float | None:
+        """Return the share of the episode that is over once the next move is made, or None if nobody can tell."""
+        return None
+
+    def resources_of(self, place: int) -> list[int]:
+        """Return the resources that a train holds in the place."""
+        return [int(self.rulebook.places["resource"][place])]
+
+    def typical_stay(self) -> float:
+        """Return the mean ticks that a train needs for a place."""
+        table = self.rulebook.legs if len(self.rulebook.legs) else self.rulebook.places
+        return float(table["duration"].mean())
+
+    def clock_time(self, ticks: Any) -> Any:
+        """Turn a tick, or an array of them, into the time that people would read on a clock."""
+        return ticks
+
+    def max_moves(self) -> int:
+        """Return ample room for an episode's log, or 0 if its journal tells all."""
+        return 0
+
+    def stays(self, state: State) -> Array:
+        """Return the episode so far as STAY rows, train after train."""
+        return stays_from_log(self.rulebook, state)

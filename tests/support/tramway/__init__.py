@@ -1,0 +1,3 @@
+"""A small kind of railway, which builds on `stations`."""
+
+CHOICES = {}
