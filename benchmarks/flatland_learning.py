@@ -14,7 +14,7 @@ import numpy as np
 
 from marl_rail import Policy, Simulation, load_policy, load_railway
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.jobs.comparing.across_seeds import across
+from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.kinds.flatland.formats.actions import write_actions
 from marl_rail.kinds.flatland.kind import run_of
@@ -177,7 +177,7 @@ def fresh() -> str:
 
 
 def interval(values: Iterable[float], shape: str) -> str:
-    figures = across(list(values))
+    figures = aggregate_seeds(list(values))
     low, high = figures["mean_interval"]
     return f"{figures['mean']:{shape}} ({low:{shape}} to {high:{shape}})"
 

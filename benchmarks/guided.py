@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from marl_rail.planners.mcts.options import MCTSOptions
-from marl_rail.render.look import PALETTE
+from marl_rail.render.style import PALETTE
 from support.common import ROOT, evaluated, fill_page, kept, table, trained
 
 UNSEEN: dict[str, Any] = {"size": 5, "trains": 6}

@@ -22,8 +22,8 @@ from marl_rail.jobs.comparing.replays import CHANNELS
 from marl_rail.kinds.displib.observation import OWN, RIVAL, RIVALS_END
 from marl_rail.observations import make_observation
 from marl_rail.observations.graph import FEATURES
-from marl_rail.render.look import numbers_of
 from marl_rail.render.painter import as_picture
+from marl_rail.render.style import numbers_of
 from marl_rail.sim.state import ON_RAILWAY
 from support.common import ROOT, fill_page, machine, table
 

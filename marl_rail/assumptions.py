@@ -22,7 +22,7 @@ _collected: ContextVar[list[Assumption] | None] = ContextVar("collected", defaul
 
 @contextmanager
 def collecting_assumptions() -> Iterator[list[Assumption]]:
-    """Give a list that receives all that is assumed within the block."""
+    """Yield a list that receives all that is assumed within the block."""
     collected: list[Assumption] = []
     token = _collected.set(collected)
     try:

@@ -19,9 +19,9 @@ class ClusterError(RuntimeError):
     """Ray could not finish the work."""
 
 
-def require(holds: object, message: str) -> None:
-    """Raise InputError with the message unless `holds` is true."""
-    if not holds:
+def require(condition: object, message: str) -> None:
+    """Raise InputError with the message unless `condition` is true."""
+    if not condition:
         raise InputError(message)
 
 
@@ -31,21 +31,21 @@ def require_one_of(key: str, value: object, choices: Iterable[str]) -> None:
     require(value in names, f"{key}={value} is unknown; choose from {', '.join(names)}")
 
 
-def require_at_least(least: float, **values: float | None) -> None:
-    """Raise InputError unless each value is None, or is finite and no less than `least`."""
+def require_at_least(minimum: float, **values: float | None) -> None:
+    """Raise InputError unless each value is None, or is finite and no less than `minimum`."""
     for key, value in values.items():
-        require(value is None or least <= value < float("inf"), f"{key} must be at least {least}, not {value}")
+        require(value is None or minimum <= value < float("inf"), f"{key} must be at least {minimum}, not {value}")
 
 
-def require_whole(least: int, most: int, **values: int | None) -> None:
-    """Raise InputError unless each value is None or a whole number from `least` to `most`."""
+def require_whole(minimum: int, maximum: int, **values: int | None) -> None:
+    """Raise InputError unless each value is None or a whole number from `minimum` to `maximum`."""
     for key, value in values.items():
-        fits = value is None or (isinstance(value, Integral) and least <= value <= most)
-        require(fits, f"{key} must be a whole number from {least} to {most}, not {value}")
+        fits = value is None or (isinstance(value, Integral) and minimum <= value <= maximum)
+        require(fits, f"{key} must be a whole number from {minimum} to {maximum}, not {value}")
 
 
 def require_share(**values: float) -> None:
-    """Raise InputError unless each value lies between 0 and 1."""
+    """Raise InputError unless each value lies between 0 and 1, as a probability or a fraction does."""
     for key, value in values.items():
         require(isinstance(value, Real) and 0 <= value <= 1, f"{key} must lie between 0 and 1, not {value}")
 

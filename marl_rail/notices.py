@@ -7,34 +7,34 @@ from contextvars import ContextVar
 
 MAX_NAMED = 5
 
-_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_seen: ContextVar[set[str] | None] = ContextVar("seen", default=None)
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 @contextmanager
 def each_once(silent: bool = False) -> Iterator[None]:
     """Give each warning only once within the block, where a file may be read several times to find what it holds."""
-    said = _said.get()
-    said_token = _said.set(set() if said is None else said)
+    seen = _seen.get()
+    seen_token = _seen.set(set() if seen is None else seen)
     silent_token = _silent.set(silent or _silent.get())
     try:
         yield
     finally:
-        _said.reset(said_token)
+        _seen.reset(seen_token)
         _silent.reset(silent_token)
 
 
 def warn(message: str, level: int = logging.WARNING) -> None:
     """Log a warning, unless `each_once` holds it back."""
-    said = _said.get()
-    if not _silent.get() and message not in (said or ()):
+    seen = _seen.get()
+    if not _silent.get() and message not in (seen or ()):
         logging.getLogger("marl_rail").log(level, "%s", message)
-    if said is not None:
-        said.add(message)
+    if seen is not None:
+        seen.add(message)
 
 
 def tell(message: str) -> None:
-    """Log how the input was read, where that is no cause for doubt."""
+    """Log how the input was read, at the level INFO, where that needs no warning."""
     warn(message, logging.INFO)
 
 

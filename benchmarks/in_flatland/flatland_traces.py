@@ -25,7 +25,7 @@ from flatland.envs.predictions import ShortestPathPredictorForRailEnv
 from flatland_side import flatland_map, map_with_stops
 
 import marl_rail
-from marl_rail.kinds.flatland.driver.replay import Replay
+from marl_rail.kinds.flatland.driver.replay import RailEnvReplay
 
 DEPTH = 2
 PREDICTION = 20
@@ -102,9 +102,9 @@ def play_erratically(env: Any, seed: int, level: str, path: str, trees: bool) ->
     np.savez(path, **trace)
 
 
-def replay_of(level: str) -> Replay:
+def replay_of(level: str) -> RailEnvReplay:
     data = Path(level).read_bytes()
-    return Replay(json.loads(gzip.decompress(data) if level.endswith(".gz") else data))
+    return RailEnvReplay(json.loads(gzip.decompress(data) if level.endswith(".gz") else data))
 
 
 def rows_of(actions: str) -> Any:

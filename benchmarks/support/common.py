@@ -23,7 +23,7 @@ from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.playing import Episode
 from marl_rail.kinds.flatland.checking import flatland_python
 from marl_rail.report.measure import Summary
-from marl_rail.runtime.cluster import release
+from marl_rail.runtime.cluster import code_hash
 from marl_rail.runtime.cores import core_count
 from support.inputs import ABSENT
 from support.inputs import ROOT as ROOT
@@ -41,7 +41,7 @@ def code_version() -> str:
         (ROOT / name).read_text(errors="replace")
         for name in git("ls-files", "--others", "--exclude-standard").splitlines()
     )
-    commit = git("log", "-1", "--format=%h").strip() or release()[:7]
+    commit = git("log", "-1", "--format=%h").strip() or code_hash()[:7]
     return commit + f"-{hashlib.sha256(changes.encode()).hexdigest()[:7]}" * bool(changes)
 
 

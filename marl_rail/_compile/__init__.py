@@ -1,1 +1,1 @@
-"""This package holds all that extends numba. It knows nothing of railways."""
+"""Extensions of numba, which know nothing of railways."""

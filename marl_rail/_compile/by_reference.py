@@ -1,4 +1,4 @@
-"""Kernels hand these named tuples on by their address.
+"""Pass named tuples to kernels by reference.
 
 numba passes a tuple of ten arrays as seventy arguments. Doing so in every call would double the simulator's time.
 Kernels can also use the methods of the tuple's class, and its constants that are whole numbers or dtypes.
@@ -24,14 +24,14 @@ from numba.extending import (
     unbox,
 )
 
-from marl_rail._compile.methods import Method
+from marl_rail._compile.methods import BoundMethod
 from marl_rail._compile.rows import as_rows
 
 Fields = TypeVar("Fields")
 
 
 class Reference(types.Type):  # type: ignore[misc]
-    """This is the numba type of a pointer to a named tuple."""
+    """The numba type of a pointer to a named tuple."""
 
     def __init__(self, target: Any) -> None:
         self.target = target
@@ -63,7 +63,7 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
             return Reference(field) if isinstance(field, types.BaseNamedTuple) else as_rows(field)
         member = getattr(reference.target.instance_class, name, None)
         if callable(member):
-            return Method(self.context, member, reference)
+            return BoundMethod(self.context, member, reference)
         if isinstance(member, np.dtype):
             return types.DType(from_dtype(member))
         return types.int64 if isinstance(member, int) else None
@@ -78,7 +78,7 @@ def _load_field(context: Any, builder: Any, reference: Reference, address: Any, 
         return context.get_constant(types.int64, int(constant))
     position = reference.target.fields.index(name)
     field = cgutils.gep_inbounds(builder, address, 0, position)
-    # A named tuple within is handed on by its address too.
+    # A named tuple within is passed by reference too.
     return field if isinstance(reference.target[position], types.BaseNamedTuple) else builder.load(field)
 
 
@@ -89,7 +89,7 @@ def _from_python(reference: Reference, value: Any, boxer: Any) -> Any:
 
 
 def passed_by_reference(kind: type[Fields]) -> type[Fields]:
-    """Make kernels take this NamedTuple class by its address when Python passes it."""
+    """Make kernels take this NamedTuple class by reference when Python passes it."""
     as_tuple = typeof_impl.dispatch(tuple)
     typeof_impl.register(kind)(lambda value, context: Reference(as_tuple(value, context)))
     return kind

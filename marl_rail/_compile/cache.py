@@ -1,4 +1,4 @@
-"""Compiled kernels are kept on disk, under keys that cover all the code in them.
+"""The disk cache of compiled kernels, under keys that cover all the code in them.
 
 numba notices changes to a kernel's own file only. Other code gets into a kernel in two ways, and both are in our key:
 
@@ -6,7 +6,7 @@ numba notices changes to a kernel's own file only. Other code gets into a kernel
 - As a method of an argument, such as a rulebook. Each entry in the folder is keyed in the same way by the modules of
   its arguments' classes, and of their base classes.
 
-Only this package's imports are followed, so a kernel that involves other code is not kept. The folder is the user's,
+Only this package's imports are followed, so a kernel that involves other code is not cached. The folder is the user's,
 which also serves a read-only install.
 """
 
@@ -85,7 +85,7 @@ def _read_module(name: str, root: Path) -> _Source:
 
 
 def _argument_modules(argument: Any) -> Iterator[str]:
-    """Give the modules of the classes in a numba type, with those of their base classes."""
+    """Yield the modules of the classes in a numba type, with those of their base classes."""
     argument = getattr(argument, "target", argument)  # of a tuple that is passed by reference
     if isinstance(argument, types.BaseNamedTuple):
         yield from (base.__module__ for base in argument.instance_class.__mro__ if base not in (tuple, object))
@@ -95,7 +95,7 @@ def _argument_modules(argument: Any) -> Iterator[str]:
 
 
 def _full_key(key: Any) -> Any:
-    """Extend numba's key, which begins with the arguments' types. Return None if the kernel must not be kept."""
+    """Extend numba's key, which begins with the arguments' types. Return None if the kernel must not be cached."""
     modules = sorted({module for argument in key[0] for module in _argument_modules(argument)})
     digests = tuple(source_digest(module) if is_ours(module) else None for module in modules)
     return None if None in digests else (key, digests)
@@ -117,8 +117,8 @@ def cache_folder(module: str) -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
-    """These are a kernel's cache files, each with a checksum. One that is damaged counts as missing."""
+class ChecksummedCacheFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """A kernel's cache files, each with a checksum. One that is damaged counts as missing."""
 
     def __init__(self, plain: Any) -> None:
         # numba would add the install's path and the file's time. Without them, installs of the same code share a cache.

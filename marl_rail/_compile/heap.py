@@ -1,4 +1,4 @@
-"""This is a binary heap of whole numbers, in an array that the caller owns."""
+"""A binary min-heap of integers, in an array that the caller owns."""
 
 from marl_rail._compile.jit import inline
 from marl_rail._compile.views import Array
@@ -16,8 +16,8 @@ def push(heap: Array, size: int, key: int) -> None:
 
 @inline
 def pop(heap: Array, size: int) -> int:
-    """Remove the least key and return it. `size` is the number of keys that remain."""
-    least = heap[0]
+    """Remove the smallest key and return it. `size` is the number of keys that remain."""
+    smallest = heap[0]
     key = heap[size]
     slot = 0
     child = 1
@@ -29,4 +29,4 @@ def pop(heap: Array, size: int) -> int:
         slot = child
         child = 2 * child + 1
     heap[slot] = key
-    return int(least)
+    return int(smallest)

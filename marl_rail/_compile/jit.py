@@ -1,4 +1,4 @@
-"""These decorators say how kernels are compiled."""
+"""The decorators that compile kernels with numba."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-from marl_rail._compile.cache import CheckedFiles, cache_folder
+from marl_rail._compile.cache import ChecksummedCacheFiles, cache_folder
 from marl_rail._compile.linking import register_helper
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,7 +40,7 @@ def kernel(function: Function) -> Function:
     with _configured(CACHE_DIR=str(folder), DISABLE_JIT=False):
         compiled = numba.njit(cache=folder is not None, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     if folder is not None:
-        compiled._cache._cache_file = CheckedFiles(compiled._cache._cache_file)
+        compiled._cache._cache_file = ChecksummedCacheFiles(compiled._cache._cache_file)
     if numba.config.DISABLE_JIT:
         compiled.compile = _configured(DISABLE_JIT=False)(compiled.compile)
     return cast(Function, compiled)
@@ -72,15 +72,15 @@ def inner(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a small function that only kernels call, and force it into its callers. Python may run it as it is."""
+    """Compile a small function that only kernels call, and always inline it. Python may run it as it is."""
     register_helper(function, forceinline=True, **_OPTIONS)
     return function
 
 
 def in_callers_frame(function: Function) -> Function:
-    """Paste the function's body into its callers, so that it may return an `address_of`.
+    """Inline the function in numba's intermediate representation, so that it may return an `address_of`.
 
-    It is pasted before types are known. After pasting a typed function, numba drops writes that it takes for unused.
+    That happens before type inference. After inlining a typed function, numba drops writes that it takes for unused.
     """
     register_helper(function, forceinline=True, **_OPTIONS)
     vars(function).update(targetoptions={"inline": "always"}, py_func=function)

@@ -40,7 +40,7 @@ def register_helper(function: Callable[..., Any], **options: Any) -> None:
         wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         return numba.njit(pipeline_class=_HelperCompiler, **wrappers, **options)(function)
 
-    class Call(AbstractTemplate):  # type: ignore[misc]
+    class CallTemplate(AbstractTemplate):  # type: ignore[misc]
         key = function
 
         def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -52,4 +52,4 @@ def register_helper(function: Callable[..., Any], **options: Any) -> None:
         def get_impl_key(self, signature: Any) -> Any:
             return compiled().get_overload(signature.args)
 
-    infer_global(function, types.Function(Call))
+    infer_global(function, types.Function(CallTemplate))

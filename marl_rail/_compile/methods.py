@@ -7,8 +7,8 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate
 
 
-class Method(types.BoundFunction):  # type: ignore[misc]
-    """This is the numba type of a method that is bound to a named tuple.
+class BoundMethod(types.BoundFunction):  # type: ignore[misc]
+    """The numba type of a method that is bound to a named tuple.
 
     `function` is decorated with `inline` or `inner`, and `this` is the type of its first argument.
     """

@@ -1,1 +1,1 @@
-"""Plans are checked here against the rules, in plain Python. Nothing in this folder imports the simulator."""
+"""Check plans against the rules, in plain Python. Nothing in this folder imports the simulator."""

@@ -9,7 +9,7 @@ from typing import Any
 from marl_rail.errors import InputError, require, require_one_of, require_whole
 from marl_rail.formats.environments.request import PRIORITY_SOURCES
 
-LARGEST_NUMBER = 10**9
+MAX_NUMBER = 10**9
 FOR_TIMETABLES = "timetable", "trains", "priorities", "headway", "early_departures", "dates"
 
 
@@ -29,36 +29,36 @@ class CheckOptions:
 
     def __post_init__(self) -> None:
         require_one_of("priorities", self.priorities or "table", PRIORITY_SOURCES)
-        require_whole(0, LARGEST_NUMBER, headway=self.headway)
-        require_whole(1, LARGEST_NUMBER, trains=self.trains)
+        require_whole(0, MAX_NUMBER, headway=self.headway)
+        require_whole(1, MAX_NUMBER, trains=self.trains)
 
     def refuse(self, what: str, *names: str) -> None:
         """Raise InputError if one of these options is given, since it would have no effect on `what`."""
         for name in names:
-            key = next(key for key in READERS if key.removeprefix("rules.") == name)
+            key = next(key for key in PARSERS if key.removeprefix("rules.") == name)
             require(getattr(self, name) is None, f"{key} does not apply to {what}")
 
 
-def _truth(text: str) -> bool:
+def _parse_bool(text: str) -> bool:
     return bool(("false", "true").index(text.lower()))
 
 
-def _figure(text: str) -> Decimal:
+def _parse_decimal(text: str) -> Decimal:
     if not math.isfinite(float(text)):
         raise ValueError(text)
     return Decimal(text)
 
 
-READERS: dict[str, tuple[Callable[[str], Any], str]] = {
+PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "timetable": (str, "a file"),
     "trains": (int, "a whole number"),
     "priorities": (str, "a word"),
     "rules.headway": (int, "a whole number"),
-    "rules.early_departures": (_truth, "true or false"),
+    "rules.early_departures": (_parse_bool, "true or false"),
     "dates": (str, "a word"),
     "encoding": (str, "a code page"),
     "flatland_python": (str, "a file"),
-    "expect": (_figure, "a number"),
+    "expect": (_parse_decimal, "a number"),
 }
 
 
@@ -71,8 +71,8 @@ def options_from(words: Sequence[str]) -> CheckOptions:
             key not in ("state", "disruptions"),
             f"check takes no {key}=. It holds a schedule to the timetable and the tracks without any disruption",
         )
-        require(key in READERS, f"unknown key {key}; the keys are {', '.join(READERS)}")
-        read, wanted = READERS[key]
+        require(key in PARSERS, f"unknown key {key}; the keys are {', '.join(PARSERS)}")
+        read, wanted = PARSERS[key]
         require(text, f"{key} needs {wanted}, as in {key}=VALUE")
         try:
             values[key.removeprefix("rules.")] = read(text)

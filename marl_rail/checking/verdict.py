@@ -8,14 +8,14 @@ class BrokenRuleError(Exception):
 
 
 class Verdict(NamedTuple):
-    """This is what a valid plan achieves."""
+    """What a valid plan achieves."""
 
     measure: str  # delay, cost or score
     value: float
     text: str  # for people; it begins with the measure and its value
 
 
-def demand(holds: object, message: str) -> None:
-    """Raise BrokenRuleError with the message unless `holds` is true."""
-    if not holds:
+def demand(condition: object, message: str) -> None:
+    """Raise BrokenRuleError with the message unless `condition` is true."""
+    if not condition:
         raise BrokenRuleError(message)

@@ -25,7 +25,7 @@ from marl_rail.cli.quoting import quoted
 from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.sweep_jobs import SweepJob
-from marl_rail.runtime.cluster import ray_errors_explained, release
+from marl_rail.runtime.cluster import code_hash, ray_errors_explained
 
 BAD_INPUT = 2
 FAILED = 1
@@ -91,12 +91,12 @@ def run(
     _show_messages()
     failures: list[Exception] = []
     sweep = is_multirun(words)
-    own_release = release() if sweep else ""
+    driver_hash = code_hash() if sweep else ""
 
     def task(config: DictConfig) -> float | None:
-        """Run one job, and return what a sweeper should make small."""
+        """Run one job, and return what a sweeper should minimise."""
         if sweep:
-            join_sweep(config, own_release)
+            join_sweep(config, driver_hash)
             _show_messages()  # a worker of Ray has not done so yet
         try:
             with files_as_input():

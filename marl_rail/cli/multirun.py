@@ -81,11 +81,11 @@ def _with_launcher(words: list[str]) -> list[str]:
     return words
 
 
-def join_sweep(config: DictConfig, drivers_release: str) -> None:
+def join_sweep(config: DictConfig, driver_hash: str) -> None:
     """Give a job of a multirun its own folder, and prepare its process if that is a worker of Ray."""
     launch = HydraConfig.get()
     if launch.runtime.choices["hydra/launcher"] == "ray":
-        join_as_worker(drivers_release)
+        join_as_worker(driver_hash)
         folder = launch.runtime.cwd
         require(Path(folder).is_dir(), f"a multirun on Ray needs the working folder {folder} on every node")
         os.chdir(folder)

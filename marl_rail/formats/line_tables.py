@@ -77,7 +77,7 @@ def read_line(source: Path) -> Line | None:
 
 
 def _tracks(row: Row) -> int:
-    tracks = row.whole("tracks", least=1)
+    tracks = row.whole("tracks", minimum=1)
     row.require("tracks", tracks <= MAX_TRACKS, f"{tracks} tracks are more than the limit of {MAX_TRACKS}")
     return tracks
 

@@ -24,7 +24,7 @@ def train_policy(**keys: Any) -> Run:
 
 
 def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
-    """Do what `evaluate` does, with its keys, and give the `policies` of results.json.
+    """Do what `evaluate` does, with its keys, and return the `policies` of results.json.
 
     `policies` is a list of names, runs' folders and `Policy` objects, or a dict that gives each a name.
     """
@@ -32,7 +32,7 @@ def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
 
 
 def watch(policies: Any, episode: int = 0, **keys: Any) -> EpisodeReplay:
-    """Play one of the episodes of `evaluate_policies`, with the same arguments, and give its replay."""
+    """Play one of the episodes of `evaluate_policies`, with the same arguments, and return its replay."""
     require_whole(0, EPISODES_PER_SEED - 1, episode=episode)
     for key in ("episodes", "timetables", "sweep", "out", "figures", "ray"):
         require(key not in keys, f"watch plays one episode and writes nothing, so it takes no {key}")

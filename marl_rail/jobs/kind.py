@@ -17,7 +17,7 @@ from marl_rail.railway.model import HEADINGS, Railway
 from marl_rail.render.recording import Period, Recording, record, whole_period
 from marl_rail.report.measure import Measure, Summaries, Summary
 from marl_rail.report.page import Part
-from marl_rail.report.views.stays import Shown
+from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 
@@ -108,7 +108,7 @@ class Kind:
         """Return the report's further parts about all episodes, and write the files that go with them."""
         return []
 
-    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+    def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         """Return the report's parts about one episode. `replay` holds the player and the bottlenecks."""
         return replay
 

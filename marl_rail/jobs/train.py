@@ -42,12 +42,12 @@ from marl_rail.report.tracking import Tracker
 from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
 
-RARE = 0.02
+MAX_QUIET_DEADLOCK_RATE = 0.02  # above this, the output mentions the safety mask
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run is what `train_policy` gives."""
+    """The result of `train_policy`."""
 
     policy: TrainedPolicy
     results: dict[str, Summary] = field(repr=False)  # the `policies` of results.json; its own name there is "trained"
@@ -66,10 +66,10 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     obs_options = {key: value for key, value in config.obs.items() if key != "name"}
     observation = make_observation(config.obs["name"], railway, obs_options)
     algo, algo_options = _algorithm(config, observation)
-    rival_names = list(kind_of(railway).baselines) if config.compare is None else config.compare
+    compared = list(kind_of(railway).baselines) if config.compare is None else config.compare
     on_its_device = _on_its_device(config, algo_options)
-    rivals = on_its_device.policies(rival_names, railway, used_too=algo.learner.teachers(algo_options))
-    require("trained" not in rivals, "compare: this run's policy is called trained; name the other one in a dict")
+    baselines = on_its_device.policies(compared, railway, used_too=algo.learner.teachers(algo_options))
+    require("trained" not in baselines, "compare: this run's policy is called trained; name the other one in a dict")
     checkpoint = _first_checkpoint(config, observation, algo_options)
     earlier = earlier_checkpoint(config, checkpoint)
     steps_made = earlier.steps if earlier and config.resume else 0
@@ -92,7 +92,7 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     folder = _run_folder(config)
     _warn_of_shared_members(railway, folder)
     tracking = config.wandb.located()
-    keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(rival_names), resume=None, wandb=tracking)
+    keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(compared), resume=None, wandb=tracking)
     seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
     budget = Budget(config.steps or learner.default_steps, seconds)
     with (
@@ -103,9 +103,9 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
         stored.write_settings(folder / stored.FILE_NAME, keys, sources)
         loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
         policy = algo.policy(loop.run())
-        summaries = _compare_and_report(config, task, {"trained": policy, **rivals}, folder, tracker)
+        summaries = _compare_and_report(config, task, {"trained": policy, **baselines}, folder, tracker)
     print_results(railway, config.env_name, summaries)
-    if summaries["trained"]["deadlock_rate"] > RARE:
+    if summaries["trained"]["deadlock_rate"] > MAX_QUIET_DEADLOCK_RATE:
         print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
     _warn_if_brief(learner, loop.checkpoint.steps, folder)
@@ -138,7 +138,7 @@ def _warn_if_brief(learner: Learner, steps: int, folder: Path) -> None:
 def _compare_and_report(
     config: TrainConfig, task: Task, policies: dict[str, Policy], folder: Path, tracker: Tracker
 ) -> dict[str, Summary]:
-    """Compare the trained policy with its rivals, and write the results to the folder and to W&B."""
+    """Compare the trained policy with the baselines, and write the results to the folder and to W&B."""
     measure = kind_of(task.railway).measure
     examples = Examples()
     summaries = _final_comparison(config, task, policies, examples)
@@ -146,8 +146,8 @@ def _compare_and_report(
     curves = learning_curves(tracker.history, summaries, measure)
     player = report_comparison(folder, policies, summaries, examples, config.figures, curves)
     picture = still.save(folder / "learning_curve.png", curves)
-    take = player.first if player.first.recording.has_map else None
-    tracker.log_outcome(summaries, measure, picture, folder / FILE_NAME, take)
+    clip = player.first if player.first.recording.has_map else None
+    tracker.log_outcome(summaries, measure, picture, folder / FILE_NAME, clip)
     return summaries
 
 
@@ -205,13 +205,13 @@ def _final_comparison(
     return summaries
 
 
-def _names(rivals: Any) -> list[str]:
-    """Return the names of those rivals that a resumed run can find again."""
-    if isinstance(rivals, Mapping):
-        rivals = list(rivals.values())
-    elif not isinstance(rivals, list | tuple):
-        rivals = [rivals]
-    return [str(rival) for rival in rivals if not isinstance(rival, Policy)]
+def _names(baselines: Any) -> list[str]:
+    """Return the names of those baselines that a resumed run can find again."""
+    if isinstance(baselines, Mapping):
+        baselines = list(baselines.values())
+    elif not isinstance(baselines, list | tuple):
+        baselines = [baselines]
+    return [str(baseline) for baseline in baselines if not isinstance(baseline, Policy)]
 
 
 def _run_folder(config: TrainConfig) -> Path:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from marl_rail.errors import require
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.jobs.comparing.replays import take_of
+from marl_rail.jobs.comparing.replays import clip_of
 from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.railway.splits import split_number
-from marl_rail.render.film import SUFFIXES, save_film
+from marl_rail.render.animation import SUFFIXES, save_animation
 from marl_rail.render.player import Player
 from marl_rail.render.schematic import require_map
 
@@ -24,12 +24,12 @@ class EpisodeReplay:
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the player as `.html`, or the first policy's episode as `.gif`, `.mp4` or `.png`."""
         target = Path(path).expanduser()
-        take = self._player.first
+        clip = self._player.first
         require(
             target.suffix.lower() in (".html", *SUFFIXES), f"{path}: the name must end in .html, {', '.join(SUFFIXES)}"
         )
         if target.suffix.lower() != ".html":
-            return save_film(target, take.recording, take.highlight)
+            return save_animation(target, clip.recording, clip.highlight)
         write_atomically(target, self._page())
         return target
 
@@ -47,10 +47,10 @@ def replay_of(config: EvaluateConfig, episode: int) -> EpisodeReplay:
     railway = config.railway(state=config.state)
     require_map(railway)
     policies = config.policies(config.policy, railway)
-    takes = {}
+    clips = {}
     require(policies, "there is no policy to watch")
     chosen = Episode(railway, config.episode_seeds(episode + 1)[-1])
     for name, policy in policies.items():
         (simulation,) = play(policy, [chosen], config.safety, split_number(config.split), 1, config.in_turn)
-        takes[name] = take_of(simulation, policy)
-    return EpisodeReplay(Player({f"Episode {episode}": takes}))
+        clips[name] = clip_of(simulation, policy)
+    return EpisodeReplay(Player({f"Episode {episode}": clips}))

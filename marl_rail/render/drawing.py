@@ -15,7 +15,7 @@ from marl_rail.render.schematic import has_stations, require_map, schematic_of, 
 from marl_rail.sim.tables import Array
 
 MARGIN = 0.9
-LONGEST_ROW = 48.0  # a longer line is folded into rows, as text is
+MAX_ROW_WIDTH = 48.0  # a longer line is folded into rows, as text is
 MAX_NAMED_SIGNALS = 40  # among more, only the ends get a label
 
 
@@ -125,8 +125,8 @@ def _stopping_points(railway: Railway) -> set[int]:
     return origins | stations | {train.destination for train in railway.trains}
 
 
-class Map(Drawing):
-    """This draws a grid or a Flatland level. Track runs from one side of a cell to another."""
+class GridDrawing(Drawing):
+    """The drawing of a grid or a Flatland level. Track runs from one side of a cell to another."""
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
@@ -242,8 +242,8 @@ class Map(Drawing):
         return self._beyond(self.layout.places[place].point, 0.9)
 
 
-class Signals(Drawing):
-    """This draws a station as a graph. A train stands just before its signal."""
+class SignalDrawing(Drawing):
+    """The drawing of a station as a graph. A train stands just before its signal."""
 
     ACROSS = 1.5
     DOWN = 0.7
@@ -294,8 +294,8 @@ class Signals(Drawing):
         return x + (0.4 if self.layout.places[place].direction == EAST else -0.4), y
 
 
-class Stations(Drawing):
-    """This draws a line or a freight railway. Each track of a station or a section has a row."""
+class LineDrawing(Drawing):
+    """The drawing of a line or a freight railway. Each track of a station or a section has a row."""
 
     ACROSS = 2.4  # from one column to the next
     DOWN = 0.75  # from one row to the next
@@ -340,7 +340,7 @@ class Stations(Drawing):
         columns = 1 + max(column for _, column in self._cells)
         rows = max(self._cells[k][0] + n for k, n in self._counts.items())
         height = self.DOWN * rows + 1.6
-        longest = max(LONGEST_ROW, math.sqrt(1.6 * self.ACROSS * columns * height))
+        longest = max(MAX_ROW_WIDTH, math.sqrt(1.6 * self.ACROSS * columns * height))
         count = math.ceil(self.ACROSS * columns / longest - 0.1)
         if count > 1:
             self.fold = Fold(-self.ACROSS / 2, self.ACROSS * math.ceil(columns / count), height)
@@ -396,5 +396,5 @@ def drawing_of(railway: Railway) -> Drawing:
     """Return the kind of drawing that suits the railway's layout."""
     require_map(railway)
     if railway.layout.is_map:
-        return Map(railway)
-    return Stations(railway) if has_stations(railway.layout) else Signals(railway)
+        return GridDrawing(railway)
+    return LineDrawing(railway) if has_stations(railway.layout) else SignalDrawing(railway)

@@ -1,6 +1,6 @@
 """The choice after which a deadlock was certain.
 
-The episode's moves are taken back one by one, for as long as a search proves that no order of moves clears the trains.
+The episode's moves are undone one by one, for as long as a search proves that no order of moves clears the trains.
 The search leaves out time and most other trains. That can only help those that remain, so what it proves is true.
 """
 
@@ -15,10 +15,10 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import FEW_TRAINS
 
-BUDGET = 100_000  # moves that the search may try for one deadlock
+MAX_MOVES_TRIED = 100_000  # moves that the search may try for one deadlock
 
-Spot = tuple[int, int]  # a place, and its leg if the train has an itinerary
-Position = frozenset[tuple[int, Spot]]  # the trains on the railway, each with its spot
+TrainLocation = tuple[int, int]  # a place, and its leg if the train has an itinerary
+Position = frozenset[tuple[int, TrainLocation]]  # the trains on the railway, each with its location
 
 
 class FatalChoice(NamedTuple):
@@ -30,12 +30,12 @@ class FatalChoice(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """A move has the spots of its train before and after it. Either is None outside the railway."""
+    """A move has the locations of its train before and after it. Either is None outside the railway."""
 
     train: int
     time: int
-    before: Spot | None
-    after: Spot | None
+    before: TrainLocation | None
+    after: TrainLocation | None
 
 
 def fatal_choice(simulation: Simulation, knot: Collection[int]) -> FatalChoice | None:
@@ -44,7 +44,7 @@ def fatal_choice(simulation: Simulation, knot: Collection[int]) -> FatalChoice |
     of_knot = [number for number, move in enumerate(moves) if move.train in knot and move.after]
     if not of_knot:
         return None
-    search = _Search(simulation)
+    search = _ClearingSearch(simulation)
     fatal = search.earliest_fatal(moves[: of_knot[-1] + 1], knot)
     everyone = range(len(simulation.railway.trains))
     if len(everyone) <= FEW_TRAINS:
@@ -65,17 +65,17 @@ def _moves_of(simulation: Simulation) -> list[_Move]:
         rows = stays[["entered", "train", "place", "leg"]].tolist()
         rows += [(left, train, NONE, NONE) for left, train in lasts[["left", "train"]].tolist()]
         rows.sort(key=lambda row: row[0])
-    spots = dict[int, Spot | None]()
+    locations = dict[int, TrainLocation | None]()
     moves = []
     for time, train, place, leg in rows:
         after = None if place == NONE else (place, leg)
-        moves.append(_Move(train, time, spots.get(train), after))
-        spots[train] = after
+        moves.append(_Move(train, time, locations.get(train), after))
+        locations[train] = after
     return moves
 
 
-class _Search:
-    """This searches for an order of moves that clears a position, and remembers the positions that have none."""
+class _ClearingSearch:
+    """A depth-first search for moves that clear a position. It memoises the positions that have none."""
 
     def __init__(self, simulation: Simulation) -> None:
         self._rulebook = simulation.rulebook
@@ -85,37 +85,38 @@ class _Search:
         self._held_in = cache(self._rulebook.reader.resources_of)
         self._ways = cache(self._find_ways)
         self._leaves = cache(self._can_leave)
-        self._hopeless = set[Position]()
-        self._budget = BUDGET
+        self._unsolvable = set[Position]()
+        self._budget = MAX_MOVES_TRIED
 
     def earliest_fatal(self, moves: list[_Move], trains: Collection[int]) -> int:
         """Return the number of the earliest move after which these trains are proved stuck. They are after the last."""
-        spots = {move.train: move.after for move in moves if move.train in trains}
+        locations = {move.train: move.after for move in moves if move.train in trains}
         for number in reversed(range(len(moves))):
             move = moves[number]
             if move.train in trains:
-                spots[move.train] = move.before
-                if not self._is_hopeless(frozenset((train, spot) for train, spot in spots.items() if spot)):
+                locations[move.train] = move.before
+                position = frozenset((train, location) for train, location in locations.items() if location)
+                if not self._is_unsolvable(position):
                     return number
         return len(moves) - 1
 
-    def _is_hopeless(self, start: Position) -> bool:
+    def _is_unsolvable(self, start: Position) -> bool:
         """Tell whether no order of moves clears the position. Once the budget is spent, nothing is proved."""
         seen = {start}
-        open_positions = [start]
-        while open_positions:
-            position = self._without_free_trains(open_positions.pop())
+        frontier = [start]
+        while frontier:
+            position = self._without_free_trains(frontier.pop())
             if not position or self._budget < 0:
                 return False
-            if position in self._hopeless:
+            if position in self._unsolvable:
                 continue
-            for train, spot in position:
-                others = position - {(train, spot)}
+            for train, location in position:
+                others = position - {(train, location)}
                 load = self._load(others)
-                onward = {others | {(train, way)} for way in self._free_ways(spot, load)} - seen
+                onward = {others | {(train, way)} for way in self._free_ways(location, load)} - seen
                 seen |= onward
-                open_positions += onward
-        self._hopeless |= seen
+                frontier += onward
+        self._unsolvable |= seen
         return True
 
     def _without_free_trains(self, position: Position) -> Position:
@@ -126,37 +127,37 @@ class _Search:
                 return position
             position -= free
 
-    def _has_clear_run(self, train: int, start: Spot, load: Counter[int]) -> bool:
+    def _has_clear_run(self, train: int, start: TrainLocation, load: Counter[int]) -> bool:
         seen = {start}
-        open_spots = [start]
-        while open_spots:
-            spot = open_spots.pop()
-            if self._leaves(train, spot):
+        frontier = [start]
+        while frontier:
+            location = frontier.pop()
+            if self._leaves(train, location):
                 return True
-            onward = set(self._free_ways(spot, load)) - seen
+            onward = set(self._free_ways(location, load)) - seen
             seen |= onward
-            open_spots += onward
+            frontier += onward
         return False
 
     def _load(self, position: Position) -> Counter[int]:
         return Counter(resource for _, (place, _) in position for resource in self._held_in(place))
 
-    def _free_ways(self, spot: Spot, load: Counter[int]) -> Iterator[Spot]:
-        for way in self._ways(spot):
+    def _free_ways(self, location: TrainLocation, load: Counter[int]) -> Iterator[TrainLocation]:
+        for way in self._ways(location):
             self._budget -= 1
             if all(load[resource] < self._tracks[resource] for resource in self._held_in(way[0])):
                 yield way
 
-    def _can_leave(self, train: int, spot: Spot) -> bool:
+    def _can_leave(self, train: int, location: TrainLocation) -> bool:
         """Tell whether the train has reached its goal, or the end of a way on which it holds nothing more."""
-        place, leg = spot
+        place, leg = location
         if leg != NONE:
             return bool(leg == self._rulebook.services["last_leg"][train])
-        return bool(self._points[place] == self._goals[train]) or not (self._held_in(place) or self._ways(spot))
+        return bool(self._points[place] == self._goals[train]) or not (self._held_in(place) or self._ways(location))
 
-    def _find_ways(self, spot: Spot) -> list[Spot]:
-        """Return the spots that lie one move ahead of one from which the train cannot leave the railway."""
-        place, leg = spot
+    def _find_ways(self, location: TrainLocation) -> list[TrainLocation]:
+        """Return the locations that lie one move ahead of one from which the train cannot leave the railway."""
+        place, leg = location
         if leg != NONE:
             return [(int(self._rulebook.legs["place"][leg + 1]), leg + 1)]
         return [(onward, NONE) for onward in self._rulebook.successors[place].tolist() if onward != NONE]

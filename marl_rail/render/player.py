@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.render import look
+from marl_rail.render import style
 from marl_rail.render.drawing import Drawing
 from marl_rail.render.recording import Recording
 from marl_rail.render.waits import BREAKDOWN, Wait
 from marl_rail.sim.tables import Array
 
 FINE = 100  # spots and times are whole numbers of hundredths
-LARGEST = 8_000_000  # characters; later episodes are left out beyond this
+MAX_CHARACTERS = 8_000_000  # later episodes are left out beyond this
 SCRIPTS = "unpacking", "moments", "shapes", "map", "decision", "story", "side", "controls"  # which share one scope
 
 
 @dataclass
 class Decisions:
-    """These are some of the decisions that a policy made from observations, in the order of time."""
+    """Some of the decisions that a policy made from observations, in the order of time."""
 
     obs: str
     trains: Array
@@ -39,8 +39,8 @@ class Decisions:
 
 
 @dataclass
-class Take:
-    """A take is one policy's run of an episode."""
+class Clip:
+    """One policy's run of an episode, as the player shows it."""
 
     recording: Recording
     verdict: str = ""
@@ -50,26 +50,26 @@ class Take:
 
 @dataclass
 class Player:
-    """A player shows some episodes in a page, with the takes of all policies on each."""
+    """A player shows some episodes in a page, with the clips of all policies on each."""
 
-    episodes: dict[str, dict[str, Take]] = field(default_factory=dict)  # by title, and by policy
-    deadlock: Take | None = None  # that to which the page's button goes from an episode without any
+    episodes: dict[str, dict[str, Clip]] = field(default_factory=dict)  # by title, and by policy
+    deadlock: Clip | None = None  # that to which the page's button goes from an episode without any
 
     @property
-    def first(self) -> Take:
-        """Return the first take of the first episode."""
-        return next(take for takes in self.episodes.values() for take in takes.values())
+    def first(self) -> Clip:
+        """Return the first clip of the first episode."""
+        return next(clip for clips in self.episodes.values() for clip in clips.values())
 
     def html(self) -> str:
         """Return the player's markup, recordings and script."""
         packed = list[dict[str, Any]]()
         size = 0
-        for title, takes in self.episodes.items():
-            content = json.dumps(_episode(takes), separators=(",", ":"), allow_nan=False).encode()
+        for title, clips in self.episodes.items():
+            content = json.dumps(_episode(clips), separators=(",", ":"), allow_nan=False).encode()
             text = base64.b64encode(gzip.compress(content, 6, mtime=0)).decode()
-            if not packed or size + len(text) <= LARGEST:
-                stuck = any(take.recording.deadlocks for take in takes.values())
-                charted = any(take is self.deadlock for take in takes.values())
+            if not packed or size + len(text) <= MAX_CHARACTERS:
+                stuck = any(clip.recording.deadlocks for clip in clips.values())
+                charted = any(clip is self.deadlock for clip in clips.values())
                 packed.append({"title": title, "packed": text, "deadlock": stuck, "charted": charted})
                 size += len(text)
         package = files("marl_rail.render") / "web"
@@ -82,67 +82,67 @@ class Player:
 
 
 def _style() -> dict[str, Any]:
-    names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "SHORTEST_TRAIN", "LONGEST_TRAIN", "BODY", "GOAL", "OWN"
-    return {name: getattr(look, name) for name in names} | {
+    names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "MIN_TRAIN_PIXELS", "MAX_TRAIN_PIXELS", "BODY", "GOAL", "OWN"
+    return {name: getattr(style, name) for name in names} | {
         "FINE": FINE,
         "BREAKDOWN": BREAKDOWN,
-        "STOP_RADIUS": look.STOP_RADIUS,
-        "LOOKS": [style._asdict() for style in look.LOOKS],
+        "STOP_RADIUS": style.STOP_RADIUS,
+        "TRAIN_STYLES": [look._asdict() for look in style.TRAIN_STYLES],
     }
 
 
-def _whole(values: Any) -> list[Any]:
-    """Return the values as whole numbers of hundredths."""
+def _fixed_point(values: Any) -> list[Any]:
+    """Return the values in fixed point, as integer hundredths."""
     numbers: list[Any] = np.round(FINE * np.asarray(values, float)).astype(np.int64).tolist()
     return numbers
 
 
-def _episode(takes: Mapping[str, Take]) -> dict[str, Any]:
-    first = next(iter(takes.values())).recording
+def _episode(clips: Mapping[str, Clip]) -> dict[str, Any]:
+    first = next(iter(clips.values())).recording
     railway = first.railway
-    cast = first.cast
-    fills = [fill for style in look.LOOKS for fill in (style.fill, style.badge_fill) if fill.startswith("#")]
+    markers = first.markers
+    fills = [fill for look in style.TRAIN_STYLES for fill in (look.fill, look.badge_fill) if fill.startswith("#")]
     drawing = _drawing(first.drawing) if first.has_map else {"curves": []}
     return drawing | {
         "has_map": first.has_map,
         "resources": [resource.name for resource in railway.layout.resources],
-        "names": [train.name for train in railway.trains[: len(cast.numbers)]],
-        "inks": {colour: look.ink_on(colour) for colour in (*cast.colours, "#ffffff", *fills)},
-        **cast._asdict(),
+        "names": [train.name for train in railway.trains[: len(markers.numbers)]],
+        "inks": {colour: style.ink_on(colour) for colour in (*markers.colours, "#ffffff", *fills)},
+        **markers._asdict(),
         "epoch": railway.epoch and 1000 * railway.epoch.replace(tzinfo=UTC).timestamp(),
         "unit": first.unit,
-        "takes": [{"policy": policy, **_take(take)} for policy, take in takes.items()],
+        "clips": [{"policy": policy, **_clip(clip)} for policy, clip in clips.items()],
     }
 
 
 def _drawing(drawing: Drawing) -> dict[str, Any]:
     curves: dict[int, list[Any]] = {}
     layers = []
-    for layer in look.layers_of(drawing):
+    for layer in style.layers_of(drawing):
         if id(layer.curves) not in curves:
-            curves[id(layer.curves)] = [_whole(curve.ravel()) for curve in layer.curves]
+            curves[id(layer.curves)] = [_fixed_point(curve.ravel()) for curve in layer.curves]
         layers.append(layer._asdict() | {"curves": list(curves).index(id(layer.curves))})
     return {
         "bounds": drawing.bounds,
         "fold": vars(drawing.fold),
         "curves": list(curves.values()),
         "layers": layers,
-        "labels": look.labels_of(drawing),
+        "labels": style.labels_of(drawing),
     }
 
 
-def _take(take: Take) -> dict[str, Any]:
-    recording = take.recording
+def _clip(clip: Clip) -> dict[str, Any]:
+    recording = clip.recording
     moves = {}
     for train, rows in recording.moves.items():
         # Differences repeat, and so pack well. An `until` below 0 means that the train stays.
         after = {
-            name: _whole(np.where(np.isinf(rows[name]), -1, rows[name] - rows["start"]))
+            name: _fixed_point(np.where(np.isinf(rows[name]), -1, rows[name] - rows["start"]))
             for name in ("end", "ready", "until")
         }
         moves[train] = {
             "run": rows["run"].tolist(),
-            "start": np.diff(_whole(rows["start"]), prepend=0).tolist(),
+            "start": np.diff(_fixed_point(rows["start"]), prepend=0).tolist(),
             **after,
         }
     plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops", "late_alone"
@@ -150,17 +150,17 @@ def _take(take: Take) -> dict[str, Any]:
         **{name: getattr(recording, name) for name in plain},
         "waits": {name: [getattr(wait, name) for wait in recording.waits] for name in Wait._fields},
         "fatal": recording.fatal_choice and recording.fatal_choice._asdict(),
-        "verdict": take.verdict,
-        "highlight": take.highlight or recording.period,
+        "verdict": clip.verdict,
+        "highlight": clip.highlight or recording.period,
         "knot": recording.first_deadlock(),
-        "runs": [_whole(run.ravel()) for run in recording.runs],
+        "runs": [_fixed_point(run.ravel()) for run in recording.runs],
         "moves": moves,
-        "decisions": take.decisions and _decisions(take.decisions),
+        "decisions": clip.decisions and _decisions(clip.decisions),
     }
 
 
 def _decisions(decisions: Decisions) -> dict[str, Any]:
-    """Pack decisions. Each number of an observation becomes one of 256 levels from its least to its greatest value."""
+    """Pack decisions. Each feature of an observation is quantised to 256 levels from its minimum to its maximum."""
     seen = decisions.observations.reshape(len(decisions.observations), -1)
     finite = np.where(np.isfinite(seen), seen, 0).astype(float)
     low = finite.min(axis=0)

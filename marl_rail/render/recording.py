@@ -13,8 +13,8 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.render.curves import Spot, distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.fatal_choice import FatalChoice, fatal_choice
-from marl_rail.render.look import look_of
-from marl_rail.render.scene import Cast, Scene, cast_of, clock_text, folded, next_stops, waits_for
+from marl_rail.render.scene import Scene, TrainMarkers, clock_text, folded, markers_of, next_stops, waits_for
+from marl_rail.render.style import style_index
 from marl_rail.render.waits import Wait, lateness_alone, waits_of
 from marl_rail.sim.events.movement import breakdown_at
 from marl_rail.sim.rulebook import Rulebook
@@ -36,7 +36,7 @@ class Recording:
     """
 
     railway: Railway
-    cast: Cast
+    markers: TrainMarkers
     unit: str
     period: tuple[float, float]
     runs: list[Array] = field(default_factory=list)  # curves
@@ -83,12 +83,12 @@ class Recording:
                 share = min(1, (time - start) / (end - start)) if end > start else 1
                 pose = pose_on(self.runs[run], self._distances[run], share)
                 broken = any(since <= time < until for since, until in self.breakdowns.get(train, ()))
-                look = look_of(deadlocked=train in stuck, broken=broken, waiting=time > ready)
-                trains[train] = folded(drawing, pose), look
+                state_style = style_index(deadlocked=train in stuck, broken=broken, waiting=time > ready)
+                trains[train] = folded(drawing, pose), state_style
         arrived = {train for train, tick in self.arrivals.items() if tick <= time}
         so_far = {train: [spot for since, spot in self.stops.get(train, ()) if since <= time] for train in trains}
         stops = {train: spots[-1] for train, spots in so_far.items() if spots and spots[-1]}
-        return Scene(self.cast, clock_text(self.railway, self.unit, time), trains, arrived, stuck, stops)
+        return Scene(self.markers, clock_text(self.railway, self.unit, time), trains, arrived, stuck, stops)
 
 
 def whole_period(start: int, end: int) -> Period:
@@ -101,7 +101,7 @@ def record(
 ) -> Recording:
     """Record an episode that has kept its moves, and that a deadlock would have ended. `waits_of` takes `releases`."""
     recording = _empty_recording(simulation)
-    stays = _stays_of_cast(simulation, recording)
+    stays = _stays_of_real_trains(simulation, recording)
     _note_deadlocks(simulation, recording)
     _note_breakdowns(simulation, stays, recording)
     _add_episode(recording, simulation, stays, shown_period)
@@ -124,22 +124,22 @@ def record_steps(steps: Iterable[Simulation]) -> Recording:
             recording.breakdowns[train].append((simulation.now - 1, int(broken_until[train])))
         before = broken_until.copy()
         _note_deadlocks(simulation, recording)
-        if recording.cast.have_stops:
+        if recording.markers.have_stops:
             _note_stops(simulation, recording)
-    _add_episode(recording, simulation, _stays_of_cast(simulation, recording), whole_period)
+    _add_episode(recording, simulation, _stays_of_real_trains(simulation, recording), whole_period)
     _add_causes(recording, simulation)
     return recording
 
 
 def _empty_recording(simulation: Simulation) -> Recording:
-    return Recording(simulation.railway, cast_of(simulation), simulation.rulebook.reader.tick_name, (0, 0))
+    return Recording(simulation.railway, markers_of(simulation), simulation.rulebook.reader.tick_name, (0, 0))
 
 
-def _stays_of_cast(simulation: Simulation, recording: Recording) -> Array:
+def _stays_of_real_trains(simulation: Simulation, recording: Recording) -> Array:
     """Return the episode's stays, without those of the trains that stand in for closed tracks."""
     stays = simulation.stays()
-    of_cast: Array = stays[stays["train"] < len(recording.cast.numbers)]
-    return of_cast
+    of_real_trains: Array = stays[stays["train"] < len(recording.markers.numbers)]
+    return of_real_trains
 
 
 def _add_episode(
@@ -155,7 +155,7 @@ def _add_episode(
         settled = float(recording.moves[train]["end"][-1]) if train in recording.moves else since
         recording.deadlocks[train] = max(since, settled), others
     recording.period = first, max([last, *(since for since, _ in recording.deadlocks.values())])
-    trains = simulation.state.trains[: len(recording.cast.numbers)]
+    trains = simulation.state.trains[: len(recording.markers.numbers)]
     arrived = np.flatnonzero(trains["status"] == ARRIVED).tolist()
     recording.arrivals = {train: int(rulebook.reader.clock_time(trains["ready"][train])) for train in arrived}
     recording.departures = dict(stays[["train", "entered"]][np.diff(stays["train"], prepend=NONE) != 0].tolist())
@@ -165,7 +165,7 @@ def _add_causes(recording: Recording, simulation: Simulation, releases: Array | 
     """Add why the trains waited, and why they deadlocked. The period grows to hold the waits before any move."""
     recording.waits = waits_of(simulation, recording.period, recording.breakdowns, releases)
     recording.late_alone = lateness_alone(simulation)
-    if recording.cast.arrive and recording.waits:
+    if recording.markers.arrive and recording.waits:
         first, last = recording.period
         recording.period = min(first, recording.waits[0].since), max(last, *(wait.until for wait in recording.waits))
     if deadlock := recording.first_deadlock():

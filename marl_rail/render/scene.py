@@ -1,6 +1,6 @@
 """One moment of an episode, as a picture shows it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -9,13 +9,13 @@ import numpy as np
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.render.curves import Pose, Spot
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
-from marl_rail.render.look import colour_of, look_of, numbers_of
+from marl_rail.render.style import colour_of, numbers_of, style_index
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED
 
 
-class Cast(NamedTuple):
-    """The cast is the trains of an episode. On a map, those with the same goal have the same colour."""
+class TrainMarkers(NamedTuple):
+    """How the trains of an episode are marked. On a map, those with the same goal have the same colour."""
 
     numbers: list[str]
     colours: list[str]
@@ -27,25 +27,25 @@ class Cast(NamedTuple):
 class Scene(NamedTuple):
     """A scene is all that a picture shows of one moment, apart from the track."""
 
-    cast: Cast
+    markers: TrainMarkers
     clock: str
-    trains: dict[int, tuple[Pose, int]]  # those on the railway, each with its look
+    trains: dict[int, tuple[Pose, int]]  # those on the railway, each with its style
     arrived: set[int]
     waits_for: dict[int, list[int]]  # of the deadlocked trains
     next_stops: dict[int, Spot]  # of those on the railway that have one
 
 
-def cast_of(simulation: Simulation) -> Cast:
+def markers_of(simulation: Simulation) -> TrainMarkers:
     """Return the number, colour and goal of each of an episode's trains."""
     numbers = numbers_of(simulation.railway)
     arrive = simulation.rulebook.success == SOLVED
     if not simulation.railway.layout.can_be_drawn:
-        return Cast(numbers, [], [], arrive, have_stops=False)
+        return TrainMarkers(numbers, [], [], arrive, have_stops=False)
     drawing = drawing_of(simulation.railway)
     places = simulation.rulebook.reader.last_goals(simulation.state)[: len(numbers)].tolist()
     spots = {place: drawing.fold.moved(drawing.goal(place)) for place in set(places)}
     order = {spot: k for k, spot in enumerate(sorted(set(spots.values())))}
-    return Cast(
+    return TrainMarkers(
         numbers,
         [colour_of(order[spots[place]]) for place in places],
         [spots[place] for place in places],
@@ -69,21 +69,19 @@ def clock_text(railway: Railway, unit: str, time: float) -> str:
     return f"{railway.epoch + timedelta(minutes=int(time)):%Y-%m-%d %H:%M}" if railway.epoch else f"{unit} {int(time)}"
 
 
+def blockers(simulation: Simulation, train: int) -> Iterator[tuple[int, int]]:
+    """Yield each resource that a deadlocked train wants, with each other train that holds a track of it."""
+    rulebook = simulation.rulebook
+    wanted = {resource for place in simulation.places_ahead(train) for resource in rulebook.reader.resources_of(place)}
+    for resource in sorted(wanted):
+        first, count = rulebook.resources[["first_track", "tracks"]][resource].item()
+        holders = simulation.state.tracks["train"][first : first + count].tolist()
+        yield from ((resource, holder) for holder in holders if holder not in (NONE, train))
+
+
 def waits_for(simulation: Simulation, trains: Sequence[int]) -> dict[int, list[int]]:
     """Return, for each of these deadlocked trains, those that hold the tracks that it wants."""
-    rulebook = simulation.rulebook
-    holders = simulation.state.tracks["train"]
-    found = {}
-    for train in trains:
-        ahead = [
-            resource for place in simulation.places_ahead(train) for resource in rulebook.reader.resources_of(place)
-        ]
-        wanted = rulebook.resources[ahead]
-        others = (
-            holders[first : first + count].tolist() for first, count in wanted[["first_track", "tracks"]].tolist()
-        )
-        found[train] = sorted({other for in_resource in others for other in in_resource} - {NONE, train})
-    return found
+    return {train: sorted({holder for _, holder in blockers(simulation, train)}) for train in trains}
 
 
 def scene_of(simulation: Simulation) -> Scene:
@@ -91,8 +89,8 @@ def scene_of(simulation: Simulation) -> Scene:
     rulebook = simulation.rulebook
     now = simulation.now
     drawing = drawing_of(simulation.railway)
-    cast = cast_of(simulation)
-    rows = simulation.state.trains[: len(cast.numbers)]
+    markers = markers_of(simulation)
+    rows = simulation.state.trains[: len(markers.numbers)]
     stuck = simulation.deadlocked()
     trains = {}
     for train in np.flatnonzero(rows["status"] == ON_RAILWAY).tolist():
@@ -100,12 +98,12 @@ def scene_of(simulation: Simulation) -> Scene:
         stand = Stand(place, track - int(rulebook.resources["first_track"][rulebook.places["resource"][place]]))
         under_way = leg != NONE and drawing.takes_its_stay(place) and not stuck[train]
         share = 1 - min(1, max(0, ready - now) / max(1, rulebook.legs["duration"][leg])) if under_way else 1
-        look = look_of(deadlocked=stuck[train], broken=broken_until > now, waiting=ready < now)
-        trains[train] = folded(drawing, drawing.pose(stand, share)), look
+        state_style = style_index(deadlocked=stuck[train], broken=broken_until > now, waiting=ready < now)
+        trains[train] = folded(drawing, drawing.pose(stand, share)), state_style
     clock = clock_text(simulation.railway, rulebook.reader.tick_name, rulebook.reader.clock_time(now))
     arrived = set(np.flatnonzero(rows["status"] == ARRIVED).tolist())
-    blockers = waits_for(simulation, np.flatnonzero(stuck).tolist())
-    return Scene(cast, clock, trains, arrived, blockers, next_stops(simulation))
+    awaited = waits_for(simulation, np.flatnonzero(stuck).tolist())
+    return Scene(markers, clock, trains, arrived, awaited, next_stops(simulation))
 
 
 def folded(drawing: Drawing, pose: Pose) -> Pose:

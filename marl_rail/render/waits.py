@@ -45,8 +45,8 @@ class _Halt(NamedTuple):
     ahead: list[int]  # places
 
 
-class _Spell(NamedTuple):
-    """During a spell a resource has no free track, until `holder` gives one back."""
+class _FullPeriod(NamedTuple):
+    """A period in which a resource has no free track, until `holder` gives one back."""
 
     until: int
     since: int
@@ -63,11 +63,11 @@ def waits_of(
     rulebook = simulation.rulebook
     if releases is None:
         releases = np.full(len(rulebook.resources), rulebook.rules[0]["headway"])
-    blame = _Blame(simulation, releases)
+    occupancy = _Occupancy(simulation, releases)
     waits = []
     for halt in _halts(simulation, period):
         for part, broken in _split_at_breakdowns(halt, breakdowns.get(halt.train, ())):
-            causes = [(part.since, part.until, BREAKDOWN, NONE)] if broken else blame.causes(part)
+            causes = [(part.since, part.until, BREAKDOWN, NONE)] if broken else occupancy.causes(part)
             for since, until, holder, wanted in causes:
                 times = int(rulebook.reader.clock_time(since)), int(rulebook.reader.clock_time(until))
                 waits.append(Wait(halt.train, halt.stands_in, *times, until - since, holder, wanted))
@@ -128,9 +128,9 @@ def _halts_outside(simulation: Simulation, visits: Array) -> Iterator[_Halt]:
     """Yield the halts of the trains that entered the railway later than they were due to, or never."""
     rulebook = simulation.rulebook
     trains = simulation.state.trains
-    first_chances = np.maximum(rulebook.services["start"], rulebook.ticks_to_move) + rulebook.ticks_to_move
+    earliest_entries = np.maximum(rulebook.services["start"], rulebook.ticks_to_move) + rulebook.ticks_to_move
     for train in np.flatnonzero(rulebook.services["is_closure"] == 0).tolist():
-        due = int(first_chances[train] + trains["shift"][train])
+        due = int(earliest_entries[train] + trains["shift"][train])
         if trains["status"][train] == NOT_STARTED:
             entered = simulation.now
             ahead = [int(trains["place"][train])]
@@ -156,8 +156,8 @@ def _split_at_breakdowns(halt: _Halt, breakdowns: Sequence[tuple[int, int]]) -> 
         yield halt._replace(since=time), False
 
 
-class _Blame:
-    """This knows when each resource was full, and so finds the causes of a halt."""
+class _Occupancy:
+    """The periods in which each resource was full, from which the causes of a halt follow."""
 
     def __init__(self, simulation: Simulation, releases: Array) -> None:
         self._rulebook = simulation.rulebook
@@ -165,7 +165,7 @@ class _Blame:
         self._stays = stays[np.argsort(stays["resource"], kind="stable")]
         self._firsts = np.searchsorted(self._stays["resource"], np.arange(len(releases) + 1))
         self._releases = releases
-        self._spells = cache(self._find_spells)
+        self._full_periods = cache(self._find_full_periods)
         # A train that has chosen to wait is asked again only after this time.
         self._slack = int(self._rulebook.rules[0]["wait"]) + self._rulebook.ticks_to_move
 
@@ -186,16 +186,16 @@ class _Blame:
     def _nearest_obstacle(self, halt: _Halt, time: int, resources: Sequence[int]) -> tuple[int, int, int]:
         """Find the nearest resource that is full in the rest of the halt. Return until when, its holder and itself."""
         for resource in resources:
-            spells = self._spells(resource)
-            for number in range(bisect_right(spells, (time, NEVER)), len(spells)):
-                until, since, holder = spells[number]
+            periods = self._full_periods(resource)
+            for number in range(bisect_right(periods, (time, NEVER)), len(periods)):
+                until, since, holder = periods[number]
                 if since >= halt.until:
                     break
                 if holder != halt.train:
                     return min(until, halt.until), holder, resource
         return halt.until, NONE, NONE
 
-    def _find_spells(self, resource: int) -> list[_Spell]:
+    def _find_full_periods(self, resource: int) -> list[_FullPeriod]:
         stays = self._stays[self._firsts[resource] : self._firsts[resource + 1]]
         freed = np.where(stays["open"], NEVER, stays["left"] + self._releases[resource])
         lasting = freed > stays["entered"]
@@ -203,13 +203,13 @@ class _Blame:
         entries = [(time, 1, train) for time, train in zip(stays["entered"][lasting].tolist(), trains, strict=True)]
         exits = [(time, -1, train) for time, train in zip(freed[lasting].tolist(), trains, strict=True)]
         tracks = self._rulebook.resources["tracks"][resource]
-        spells = []
+        periods = []
         held = 0
         last_change = 0
         for time, change, train in sorted(entries + exits):
             if change < 0 and held >= tracks:
-                spells.append(_Spell(time, last_change, train))
+                periods.append(_FullPeriod(time, last_change, train))
             if change < 0 or held < tracks:
                 last_change = time
             held += change
-        return spells
+        return periods

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.render.style import PALETTE, colour_of
 
 GREY = "#8a8f98"
 PALE = "#c9cdd3"

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from marl_rail.report.measure import Measure, Summaries
 
-WIDEST_LOG = 200
+LOG_WIDTH = 200
 
 
 def way_text(summary: Mapping[str, Any]) -> str:
@@ -48,7 +48,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
         table.add_row(*(Text(cell_text(cell)) for cell in row))
     console = Console()
     if not console.is_terminal:
-        console.width = max(console.width, WIDEST_LOG)
+        console.width = max(console.width, LOG_WIDTH)
     console.print(table)
 
 
@@ -71,10 +71,3 @@ def comparison_notes(summaries: Summaries, measure: Measure) -> list[str]:
         if "seeds" in summary:
             notes.append(f"{name} is the mean of {len(summary['seeds'])} seeds, with the standard error over those.")
     return notes
-
-
-def print_comparison(summaries: Summaries, measure: Measure, env: str) -> None:
-    """Print the table that compares policies, with the notes that belong to it."""
-    print(f"\n{env}, {next(iter(summaries.values()))['episodes']} episodes")
-    print_table(*comparison_rows(summaries, measure))
-    print(*comparison_notes(summaries, measure), "", sep="\n")

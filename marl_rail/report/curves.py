@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.render.style import PALETTE, colour_of
 from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
 from marl_rail.report.comparison import both_ways, way_text
 from marl_rail.report.measure import Measure, Summaries, seeds_of, standard_error
 
 MOSTLY_SOLVED = 0.95
 SHARE_VIEW = -0.02, 1.02
-FEWEST_FOR_A_HISTOGRAM = 50
+MIN_FOR_A_HISTOGRAM = 50
 LABELS = {
     "episode_return": "Return, mean over the trains",
     "success_rate": "Share of episodes solved",
@@ -24,7 +24,7 @@ History = Sequence[Mapping[str, Any]]  # the rows of metrics.jsonl
 
 
 def learning_curves(history: History, summaries: Summaries, measure: Measure) -> list[Chart]:
-    """Chart how much went well, the measure and the return over a training. Other policies are dashed lines."""
+    """Chart the success rate, the measure and the return over a training. Other policies are dashed lines."""
     last_step = max((row["step"] for row in history), default=1)
     mask = f"safety mask {'on' if summaries['trained']['safety'] else 'off'}"
     charts = []
@@ -34,7 +34,7 @@ def learning_curves(history: History, summaries: Summaries, measure: Measure) ->
         if series:
             charts.append(Chart(f"learning_{key}", title, Axis("Updates", view=(0, 1.02 * last_step)), y_axis, series))
 
-    def rivals(key: str) -> list[Series]:
+    def baselines(key: str) -> list[Series]:
         return [
             Series(f"{name} (test)", [0, last_step], [summary[key]] * 2, colour_of(number), "dashes")
             for number, (name, summary) in enumerate(summaries.items())
@@ -46,18 +46,18 @@ def learning_curves(history: History, summaries: Summaries, measure: Measure) ->
     else:
         shares = _curves(history, measure.success)
         if measure.values_unsolved:
-            shares += rivals(measure.success)
+            shares += baselines(measure.success)
         add(measure.success, measure.success.replace("_", " "), Axis(LABELS[measure.success], view=SHARE_VIEW), shares)
     # A mean over only the easy episodes is no yardstick.
     min_solved = 0 if measure.values_unsolved else MOSTLY_SOLVED
-    means = _curves(history, measure.name, min_solved) + rivals(measure.name)
+    means = _curves(history, measure.name, min_solved) + baselines(measure.name)
     add(measure.name, measure.heading, Axis(measure.unit + measure.axis_note), means)
     add("episode_return", "return", Axis(LABELS["episode_return"]), _curves(history, "episode_return"))
     return charts
 
 
 def _curves(history: History, key: str, min_solved: float = 0, exploring_colour: str = PALE) -> list[Series]:
-    """Return a figure's curves in training and in validation, where enough episodes were solved."""
+    """Return a metric's curves in training and in validation, where enough episodes were solved."""
     series = []
     for phase, name, colour, shape in (
         ("train", "while exploring", exploring_colour, "line"),
@@ -94,9 +94,9 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
 
 
 def tick_histograms(summaries: Summaries) -> list[Chart]:
-    """Chart how many ticks each policy's solved episodes took, if there are enough of them."""
+    """Chart the makespans of each policy's solved episodes, if there are enough of them."""
     all_ticks = [ticks for _, summary in both_ways(summaries) for ticks in summary["by_episode"] if ticks is not None]
-    if len(all_ticks) <= FEWEST_FOR_A_HISTOGRAM:
+    if len(all_ticks) <= MIN_FOR_A_HISTOGRAM:
         return []
     edges = np.unique(np.linspace(min(all_ticks), np.percentile(all_ticks, 99) + 1, 40).astype(int)) - 0.5
     series = []

@@ -31,7 +31,7 @@ class Measure:
     values_unsolved: ClassVar[bool] = False  # an episode that is not solved has a value too
     coverage: ClassVar[str] = "solved episodes"  # completes "Means cover ..."
     axis_note: ClassVar[str] = ", mean of solved episodes"
-    success: ClassVar[str] = "success_rate"  # the key of the share that tells how much went well
+    success: ClassVar[str] = "success_rate"  # the key of the success rate
     outcome_title: ClassVar[str] = "How the episodes ended"
     outcome_unit: ClassVar[str] = "Episodes, %"
 
@@ -55,15 +55,15 @@ class Measure:
         return "deadlock" if result.deadlocked else "time ran out"
 
     def loss(self, result: Result) -> float:
-        """Return what a sweep over single schedules should make small."""
+        """Return what a sweep over single schedules should minimise."""
         return self.sign * self.value(result)
 
     def badness(self, result: Result) -> tuple[float, ...]:
-        """Return a key by which the worst episode sorts last."""
+        """Return a sort key that is highest for the worst episode."""
         return not result.solved, len(result.deadlocked), self.sign * self.value(result) if result.solved else 0
 
     def summarise(self, results: Sequence[Result]) -> Summary:
-        """Sum up one policy's episodes. The mean covers those with a value, and is None if there are none."""
+        """Summarise one policy's episodes. The mean covers those with a value, and is None if there are none."""
         by_episode = [self.value(result) if result.solved or self.values_unsolved else None for result in results]
         values = [value for value in by_episode if value is not None]
         outcomes = [result.outcome for result in results]
@@ -84,7 +84,7 @@ class Measure:
         return summary | self.details(results)
 
     def details(self, results: Sequence[Result]) -> Summary:
-        """Return further keys of a summary: the planners' lower bound, and the share that might still be saved."""
+        """Return further keys of a summary: the planners' lower bound, and the optimality gap."""
         bounded = [result for result in results if result.solved and result.lower_bound is not None]
         if not bounded:
             return {}
@@ -101,12 +101,12 @@ class Measure:
         }
 
     def objective(self, summary: Mapping[str, Any], railway: Railway) -> float:
-        """Return what a sweep should make small."""
+        """Return what a sweep should minimise."""
         failure = self.failure(railway)
         return float(np.mean([failure if value is None else self.sign * value for value in summary["by_episode"]]))
 
     def merit(self, summary: Mapping[str, Any]) -> tuple[float, ...]:
-        """Return a key by which validation keeps the policy that sorts last."""
+        """Return a sort key for validation, which keeps the policy with the highest."""
         unfinished = sum(summary["unfinished_trains"].values())
         return summary["success_rate"], -self.sign * (summary[self.name] or 0), -unfinished
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.notices import each_once
-from marl_rail.render.film import save_film
+from marl_rail.render.animation import save_animation
 from marl_rail.render.player import Player
 from marl_rail.report import interactive
 from marl_rail.report.charts import Chart, Panels
@@ -20,8 +20,8 @@ from marl_rail.report.comparison import cell_text
 FIGURE_FORMATS = ("png", "svg", "gif", "mp4")
 
 
-class Grid(NamedTuple):
-    """A grid is a table in the report."""
+class ReportTable(NamedTuple):
+    """A table in the report."""
 
     title: str
     header: Sequence[str]
@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     note: str = ""
 
 
-Part = Chart | Panels | Grid | Player
+Part = Chart | Panels | ReportTable | Player
 
 
 @dataclass
@@ -73,7 +73,7 @@ def _save_figure(folder: Path, part: Part, formats: set[str]) -> None:
 
     if isinstance(part, Player) and part.first.recording.has_map:
         for suffix in sorted(formats - {"svg"}):
-            save_film(folder / f"replay.{suffix}", part.first.recording, part.first.highlight)
+            save_animation(folder / f"replay.{suffix}", part.first.recording, part.first.highlight)
     elif isinstance(part, Chart | Panels):
         for suffix in sorted(formats & {"png", "svg"}):
             still.save(folder / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part])
@@ -83,7 +83,7 @@ def _section(part: Part) -> str:
     if isinstance(part, Player):
         title = "Replay" if part.first.recording.has_map else "Trains and their waits"
         return f'<section class="wide"><h2>{title}</h2>{part.html()}</section>'
-    if isinstance(part, Grid):
+    if isinstance(part, ReportTable):
         rows = [f"<tr>{''.join(f'<td>{escape(cell_text(cell))}</td>' for cell in row)}</tr>" for row in part.rows]
         header = "".join(f"<th>{escape(name)}</th>" for name in part.header)
         body = f'<div class="scroll"><table><tr>{header}</tr>{"".join(rows)}</table></div>'

@@ -21,7 +21,7 @@ from marl_rail.report.charts import Axis, Chart, Panels, Series
 
 PIXELS_AN_INCH = 100
 DPI = 130
-LONGEST_NAME = 38
+MAX_NAME_LENGTH = 38
 LEGEND_LETTERS = 85  # that fit across a narrow chart
 MARKERS = {"crosses": "x", "circles": "o", "squares": "s"}
 STYLE: Any = {
@@ -43,11 +43,11 @@ def _style() -> Iterator[None]:
 
 def _printable(name: str) -> str:
     """Replace control characters, which would spoil an SVG file."""
-    return "".join(mark if mark.isprintable() else " " for mark in name)
+    return "".join(char if char.isprintable() else " " for char in name)
 
 
 def _short(name: str) -> str:
-    return _printable(name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…")
+    return _printable(name if len(name) <= MAX_NAME_LENGTH else name[: MAX_NAME_LENGTH - 1] + "…")
 
 
 def _values(values: Any, axis: Axis) -> Any:
@@ -80,17 +80,17 @@ def _draw_spans(axes: Any, series: Series) -> None:
 
 
 def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:
-    look = {"color": series.colour, "label": _short(series.name) or None}
+    style = {"color": series.colour, "label": _short(series.name) or None}
     if series.kind == "spans":
         _draw_spans(axes, series)
         return
     if series.kind == "bars":
-        axes.barh(series.y, x, 0.7, stacked, xerr=series.errors, error_kw={"lw": 1, "capsize": 3}, **look)
+        axes.barh(series.y, x, 0.7, stacked, xerr=series.errors, error_kw={"lw": 1, "capsize": 3}, **style)
     elif series.kind in MARKERS:
-        axes.plot(x, series.y, MARKERS[series.kind], markersize=5 * series.width, zorder=3, **look)
+        axes.plot(x, series.y, MARKERS[series.kind], markersize=5 * series.width, zorder=3, **style)
     else:
         shape = {"dashes": "--", "curve": "-o"}.get(series.kind, "-")
-        axes.plot(x, series.y, shape, linewidth=0.8 * series.width, markersize=3, solid_capstyle="butt", **look)
+        axes.plot(x, series.y, shape, linewidth=0.8 * series.width, markersize=3, solid_capstyle="butt", **style)
     for label, *spot in zip(series.labels or (), x, series.y, strict=False):
         axes.annotate(_short(label), spot, (0, 9), textcoords="offset points", ha="center", fontsize=8)
 

@@ -16,7 +16,7 @@ def require_tensorboard() -> None:
 
 
 class TensorBoardLog:
-    """This writes the rows of metrics.jsonl as scalars, into the folder tensorboard/ of a run."""
+    """A writer of the rows of metrics.jsonl as scalars, into the folder tensorboard/ of a run."""
 
     def __init__(self, run: Path) -> None:
         from tensorboard.summary import Writer
@@ -28,12 +28,12 @@ class TensorBoardLog:
                 earlier.unlink()
             self._writer = Writer(str(self._folder))
 
-    def log(self, figures: Mapping[str, float]) -> None:
+    def log(self, metrics: Mapping[str, float]) -> None:
         """Add a row, which must have a `step`."""
         with writing(self._folder):
-            for name, value in figures.items():
+            for name, value in metrics.items():
                 if name not in ("format", "step"):
-                    self._writer.add_scalar(name, value, int(figures["step"]))
+                    self._writer.add_scalar(name, value, int(metrics["step"]))
             self._writer.flush()
 
     def close(self) -> None:

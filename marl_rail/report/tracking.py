@@ -13,8 +13,8 @@ from typing import Any, Literal, Self, cast, get_args
 from marl_rail.errors import InputError, naming, require_one_of
 from marl_rail.formats.files.safekeeping import backup_of, write_atomically, writing
 from marl_rail.notices import some_of, warn
-from marl_rail.render.film import save_film
-from marl_rail.render.player import Take
+from marl_rail.render.animation import save_animation
+from marl_rail.render.player import Clip
 from marl_rail.report.comparison import both_ways
 from marl_rail.report.measure import Measure, Summaries
 from marl_rail.report.tensorboard import TensorBoardLog
@@ -30,7 +30,7 @@ OLD_MODES = {"dryrun": "offline", "run": "online"}
 
 @dataclass
 class WandbOptions:
-    """These are the keys `wandb.*`."""
+    """The keys `wandb.*`."""
 
     mode: str = "offline"  # needs no login and no network; `wandb sync` uploads the run later
     project: str = "marl_rail"
@@ -111,19 +111,19 @@ class Tracker:
             if self._stops_service and self._wandb.run is None:
                 self._wandb.teardown()
 
-    def log(self, figures: Mapping[str, float]) -> None:
+    def log(self, metrics: Mapping[str, float]) -> None:
         """Add a row to metrics.jsonl and to the W&B run. It must have a `step`."""
-        figures = {name: value for name, value in figures.items() if math.isfinite(value)}  # JSON has no NaN
-        self.history.append({"format": METRICS_FORMAT, **figures})
+        metrics = {name: value for name, value in metrics.items() if math.isfinite(value)}  # JSON has no NaN
+        self.history.append({"format": METRICS_FORMAT, **metrics})
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(self.history[-1]) + "\n")
-        self._log_to_board(figures)
+        self._log_to_board(metrics)
         with _tolerated():
-            self._run.log(dict(figures), step=int(figures["step"]))
+            self._run.log(dict(metrics), step=int(metrics["step"]))
 
-    def _log_to_board(self, figures: Mapping[str, float]) -> None:
+    def _log_to_board(self, metrics: Mapping[str, float]) -> None:
         if self._board:
-            self._board.log(figures)
+            self._board.log(metrics)
 
     def log_table(self, name: str, columns: list[str], rows: list[list[Any]]) -> None:
         self._run.log({name: self._wandb.Table(columns=list(columns), data=rows)})
@@ -132,17 +132,17 @@ class Tracker:
         self._run.log({name: self._wandb.Image(str(path))})
 
     def log_outcome(
-        self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path, take: Take | None
+        self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path, clip: Clip | None
     ) -> None:
-        """Give W&B the final comparison, the learning curve, the checkpoint, and a replay if there is a take."""
+        """Give W&B the final comparison, the learning curve, the checkpoint, and a replay if there is a clip."""
         if not self._run.disabled:
             with _tolerated():
                 self._log_outcome(summaries, measure, curve, checkpoint)
-                if take is None:
+                if clip is None:
                     return
                 with tempfile.TemporaryDirectory() as folder:
-                    film = save_film(
-                        Path(folder, "replay.gif"), take.recording, take.highlight, REPLAY_FRAMES, REPLAY_PIXELS
+                    film = save_animation(
+                        Path(folder, "replay.gif"), clip.recording, clip.highlight, REPLAY_FRAMES, REPLAY_PIXELS
                     )
                     self._run.log({"replay": self._wandb.Video(str(film), format="gif")})
 
@@ -205,13 +205,13 @@ def read_metrics(path: Path, last_step: float) -> list[dict[str, Any]]:
     for number, line in enumerate(content.split(b"\n"), 1):
         try:
             row = json.loads(line)
-            sound = row["format"] == METRICS_FORMAT and {"step", "seconds"} <= row.keys()
-            sound = sound and all(type(value) in (int, float) for value in row.values())
+            is_valid = row["format"] == METRICS_FORMAT and {"step", "seconds"} <= row.keys()
+            is_valid = is_valid and all(type(value) in (int, float) for value in row.values())
         except (ValueError, TypeError, KeyError, RecursionError):
-            sound = False
-        if sound and row["step"] <= last_step:
+            is_valid = False
+        if is_valid and row["step"] <= last_step:
             rows.append(row)
-        elif not sound and line.strip() and number <= content.count(b"\n"):
+        elif not is_valid and line.strip() and number <= content.count(b"\n"):
             damaged.append(number)
     if damaged:
         kept = backup_of(path)

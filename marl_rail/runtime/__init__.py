@@ -1,1 +1,1 @@
-"""This package deals with the machine: cores, threads, clusters, clocks and Ctrl-C."""
+"""The machine: cores, threads, clusters, clocks and Ctrl-C."""

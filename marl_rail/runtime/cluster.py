@@ -22,10 +22,10 @@ from urllib.parse import urlsplit
 
 from marl_rail.errors import ClusterError, InputError, require
 from marl_rail.plugins import import_plugins, located
-from marl_rail.runtime.cores import Answer, Job, allot_cores, core_count
+from marl_rail.runtime.cores import Job, Output, allot_cores, core_count
 
 RETRIES = 3
-SECONDS_TO_ANSWER = 5
+CONNECT_TIMEOUT = 5  # seconds
 
 
 class Cluster:
@@ -40,19 +40,19 @@ class Cluster:
     def cores(self) -> int:
         return max(1, int(self._ray.cluster_resources().get("CPU", 1)))
 
-    def map(self, work: Callable[[Job], Answer], jobs: Iterable[Job]) -> Iterator[Answer]:
-        """Start all jobs, one core each, and return their answers in order."""
+    def map(self, work: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
+        """Start all jobs, one core each, and return their results in order."""
         # As bytes: Ray would hand arrays over read-only, and kernels write to theirs.
-        pack = self._ray.cloudpickle.dumps
-        shared = self._ray.put(pack(work))
-        return self._answers([self._task.remote(release(), self._plugins, shared, pack(job)) for job in jobs])
+        serialise = self._ray.cloudpickle.dumps
+        shared = self._ray.put(serialise(work))
+        return self._results([self._task.remote(code_hash(), self._plugins, shared, serialise(job)) for job in jobs])
 
-    def _answers(self, tasks: list[Any]) -> Iterator[Any]:
+    def _results(self, tasks: list[Any]) -> Iterator[Any]:
         tasks.reverse()
         while tasks:
             with ray_errors_explained():
-                answer = self._ray.get(tasks.pop())
-            yield pickle.loads(answer)
+                result = self._ray.get(tasks.pop())
+            yield pickle.loads(result)
 
 
 @contextmanager
@@ -70,31 +70,31 @@ def ray_errors_explained() -> Iterator[None]:
 
 
 @cache
-def release() -> str:
+def code_hash() -> str:
     """Return a hash of the package's code. States are raw memory, which a worker with other code would misread."""
     sources = (path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256("".join(sources).encode()).hexdigest()
 
 
-def join_as_worker(drivers_release: str) -> None:
+def join_as_worker(driver_hash: str) -> None:
     """Check that this worker has the driver's code, and keep it to the cores that Ray has given it."""
     import ray
 
-    require(release() == drivers_release, f"the Ray node {socket.gethostname()} has another version of marl_rail")
+    require(code_hash() == driver_hash, f"the Ray node {socket.gethostname()} has another version of marl_rail")
     allot_cores(max(1, int(ray.get_runtime_context().get_assigned_resources().get("CPU", 1))))
 
 
-def _run_task(drivers_release: str, plugins: tuple[str, ...], work: bytes, job: bytes) -> bytes:
+def _run_task(driver_hash: str, plugins: tuple[str, ...], work: bytes, job: bytes) -> bytes:
     from ray import cloudpickle
 
-    join_as_worker(drivers_release)
+    join_as_worker(driver_hash)
     import_plugins(plugins)
-    answer: bytes = cloudpickle.dumps(_unpacked(work)(pickle.loads(job)))
-    return answer
+    result: bytes = cloudpickle.dumps(_deserialised(work)(pickle.loads(job)))
+    return result
 
 
 @lru_cache(maxsize=1)
-def _unpacked(work: bytes) -> Any:
+def _deserialised(work: bytes) -> Any:
     return pickle.loads(work)
 
 
@@ -133,7 +133,7 @@ def _require_listener(address: str) -> None:
     if not (host and port):
         raise InputError(f"ray={address} is none of local, auto, HOST:PORT and ray://HOST:PORT")
     try:
-        socket.create_connection((host, port), SECONDS_TO_ANSWER).close()
+        socket.create_connection((host, port), CONNECT_TIMEOUT).close()
     except OSError as error:
         raise InputError(f"ray={address}: no cluster answers there: {error.strerror or error}") from None
 

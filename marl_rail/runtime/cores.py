@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 Job = TypeVar("Job")
-Answer = TypeVar("Answer")
+Output = TypeVar("Output")
 
 
 _allotted: int | None = None
@@ -38,15 +38,15 @@ def _quota() -> int:
 
 def quota_of(groups: Path, root: Path) -> int:
     """Return the cores' worth of time that a container may use, rounded. Every group above ours limits it too."""
-    least = 1e9
+    min_cores = 1e9
     for folder in _group_folders(groups, root):
         words = _words(folder / "cpu.max")
         if not words:  # version 1 of cgroups has two files
             words = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
         if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
             quota, period = map(int, words)
-            least = min(least, quota / period)
-    return max(1, math.floor(least + 0.5))
+            min_cores = min(min_cores, quota / period)
+    return max(1, math.floor(min_cores + 0.5))
 
 
 def _group_folders(groups: Path, root: Path) -> Iterator[Path]:
@@ -75,6 +75,6 @@ def _pool(process: int, cores: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, thread_name_prefix="marl_rail")
 
 
-def on_all_cores(work: Callable[[Job], Answer], jobs: Iterable[Job]) -> Iterator[Answer]:
-    """Map `work` over the jobs in threads, and return the answers in order. It must not call this function itself."""
+def on_all_cores(work: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
+    """Map `work` over the jobs in threads, and return the results in order. It must not call this function itself."""
     return _pool(os.getpid(), core_count()).map(work, jobs)

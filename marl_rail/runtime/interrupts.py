@@ -1,4 +1,4 @@
-"""Stop at a good moment."""
+"""Graceful shutdown: defer Ctrl-C and SIGTERM until the current step is complete."""
 
 import signal
 import threading
@@ -6,21 +6,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 
-class _Deferral:
+class _SignalHandler:
     def __init__(self) -> None:
-        self.asked = threading.Event()
+        self.requested = threading.Event()
         self.acts_at_once = False
 
     def __call__(self, *_: object) -> None:
-        is_second = self.asked.is_set()
-        self.asked.set()
+        is_second = self.requested.is_set()
+        self.requested.set()
         if is_second or self.acts_at_once:
             raise KeyboardInterrupt
 
 
 @contextmanager
 def deferring_interrupts() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into an event, so that a step is never torn. A second one acts at once.
+    """Turn the first Ctrl-C or SIGTERM into an event, so that a step is never cut in half. A second one acts at once.
 
     Within another such block, as when a planner teaches a learner, both share one event.
     """
@@ -28,25 +28,25 @@ def deferring_interrupts() -> Iterator[threading.Event]:
         yield threading.Event()
         return
     outer = signal.getsignal(signal.SIGINT)
-    deferral = outer if isinstance(outer, _Deferral) else _Deferral()
-    previous = {number: signal.signal(number, deferral) for number in (signal.SIGINT, signal.SIGTERM)}
+    handler = outer if isinstance(outer, _SignalHandler) else _SignalHandler()
+    previous = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield deferral.asked
+        yield handler.requested
     finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
 
 
 @contextmanager
 def cancellable() -> Iterator[None]:
     """Within `deferring_interrupts`, let the first signal also end this block, whose work may be left half done."""
-    deferral = signal.getsignal(signal.SIGINT)
-    if not isinstance(deferral, _Deferral) or threading.current_thread() is not threading.main_thread():
+    handler = signal.getsignal(signal.SIGINT)
+    if not isinstance(handler, _SignalHandler) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    deferral.acts_at_once = True
+    handler.acts_at_once = True
     try:
         with suppress(KeyboardInterrupt):
             yield
     finally:
-        deferral.acts_at_once = False
+        handler.acts_at_once = False

@@ -23,7 +23,7 @@ class Stopwatch:
 
 @contextmanager
 def stopwatch() -> Iterator[Stopwatch]:
-    """Give a stopwatch that runs during the `with` block, and keeps its reading afterwards."""
+    """Yield a stopwatch that runs during the `with` block, and keeps its reading afterwards."""
     watch = Stopwatch()
     with event.install_listener("numba:compiler_lock", watch.compiling):
         yield watch

@@ -17,9 +17,9 @@ from pathlib import Path
 
 from marl_rail.runtime.cores import allowed_cores, core_count
 
-LOOK_EVERY = 0.15  # seconds
+POLL_INTERVAL = 0.15  # seconds
 CROWDED = 0.3  # cores' worth of time that torch's threads would lack
-CALM_LOOKS = 4  # before spinning again
+CALM_POLLS = 4  # before spinning again
 STATISTICS = Path("/proc/stat")
 
 
@@ -46,20 +46,20 @@ def sharing_cores() -> Iterator[None]:
 def _watch(threads: int, done: threading.Event) -> None:
     """Keep idle threads for as long as other programs crowd the cores, until `done` is set."""
     cores = allowed_cores()
-    calm = CALM_LOOKS
+    calm = CALM_POLLS
     idle = threading.Event()
     before = time.perf_counter(), _used_by_others(cores)
-    while not done.wait(LOOK_EVERY):
+    while not done.wait(POLL_INTERVAL):
         now = time.perf_counter(), _used_by_others(cores)
         others = (now[1] - before[1]) / (now[0] - before[0])
         before = now
         crowded = others + threads > len(cores) + CROWDED
-        if crowded and calm >= CALM_LOOKS:
+        if crowded and calm >= CALM_POLLS:
             idle = threading.Event()
             for _ in range(len(cores) // (threads - 1)):
                 threading.Thread(target=_keep_idle_threads, args=(idle,)).start()
         calm = 0 if crowded else calm + 1
-        if calm == CALM_LOOKS:
+        if calm == CALM_POLLS:
             idle.set()
     idle.set()
 

@@ -168,7 +168,7 @@ def test_a_matrix_in_any_case_with_a_column_of_notes():
 
 
 def test_workbooks_that_are_huge_or_broken_are_refused(monkeypatch):
-    monkeypatch.setattr("marl_rail.formats.tables.sheets.LARGEST_WORKBOOK", 10**6)
+    monkeypatch.setattr("marl_rail.formats.tables.sheets.MAX_WORKBOOK_BYTES", 10**6)
     with zipfile.ZipFile("huge.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", " " * 3 * 10**6)
     with zipfile.ZipFile("other.xlsx", "w") as archive:

@@ -20,7 +20,7 @@ from marl_rail.cli.multirun import note_job
 from marl_rail.formats.checkpoint import read_checkpoint, write_checkpoint
 from marl_rail.formats.results import write_results
 from marl_rail.formats.sweep_jobs import SweepJob, read_job
-from marl_rail.jobs.comparing.across_seeds import across
+from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
 from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.config.stored import read_settings, write_settings
 from marl_rail.kinds.stations.kind import Makespan
@@ -32,11 +32,11 @@ from paths import FORMAT1
 
 
 def test_the_interquartile_mean_drops_the_outliers_and_the_interval_has_the_usual_width():
-    assert {key: across([0, 1, 2, 3, 94])[key] for key in ("mean", "iqm")} == {"mean": 20, "iqm": 2}
+    assert {key: aggregate_seeds([0, 1, 2, 3, 94])[key] for key in ("mean", "iqm")} == {"mean": 20, "iqm": 2}
     values = np.random.default_rng(0).normal(size=400)
-    low, high = across(values.tolist())["mean_interval"]
+    low, high = aggregate_seeds(values.tolist())["mean_interval"]
     assert (low, high) == pytest.approx(values.mean() + np.array([-1.96, 1.96]) * values.std() / 20, abs=0.01)
-    assert across([1.0])["mean_interval"] is None
+    assert aggregate_seeds([1.0])["mean_interval"] is None
 
 
 def test_a_multirun_tests_all_seeds_on_the_same_episodes_and_sums_them_up(command, full_pictures):

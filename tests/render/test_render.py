@@ -17,7 +17,7 @@ from marl_rail.formats.environments.request import bundled_names
 from marl_rail.jobs.kind import kind_of
 from marl_rail.kinds.flatland.formats.saving import write_level
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
-from marl_rail.render import look
+from marl_rail.render import style
 from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import drawing_of
 from marl_rail.render.painter import _train, as_picture, painter_of
@@ -38,11 +38,11 @@ def test_trains_stay_on_the_drawn_track_and_within_the_picture(env):
     keys = {"flatland": {"size": 1}, "circuits": {"days": 4}}.get(env, {})
     recording = marl_rail.watch("safe", env=env, **keys)._player.first.recording
     drawing = recording.drawing
-    track, painter = samples(look.layers_of(drawing)[1].curves), painter_of(drawing)
+    track, painter = samples(style.layers_of(drawing)[1].curves), painter_of(drawing)
     poses = [pose for time in np.linspace(*recording.period, 37) for pose, _ in recording.scene(time).trains.values()]
     assert poses
     assert max(np.hypot(*(track - pose[:2]).T).min() for pose in poses) < 0.2
-    pixels = np.array([painter.pixel(spot) for spot in (*poses, *recording.cast.goals)])
+    pixels = np.array([painter.pixel(spot) for spot in (*poses, *recording.markers.goals)])
     assert ((pixels > 0) & (pixels < painter.size)).all()
 
 
@@ -51,9 +51,9 @@ def test_a_recording_has_the_waits_and_arrivals_of_its_episode():
     recording = record(played(timetabled(line, call_at(line, "up", "AB"), call_at(line, "down", "BA", start=4))))
     scenes = {time: recording.scene(time) for time in (2, 6, 15, 21)}
     assert [{train: state for train, (_, state) in scene.trains.items()} for scene in scenes.values()][:3] == [
-        {0: look.RUNNING},
-        {0: look.RUNNING, 1: look.WAITING},
-        {1: look.RUNNING},
+        {0: style.RUNNING},
+        {0: style.RUNNING, 1: style.WAITING},
+        {1: style.RUNNING},
     ]
     assert scenes[2].trains[0][0][0] < scenes[6].trains[0][0][0] < scenes[6].trains[1][0][0]
     assert np.cos([scenes[6].trains[0][0][2], scenes[15].trains[1][0][2]]).round().tolist() == [1, -1]
@@ -86,9 +86,9 @@ def test_a_recording_of_a_level_agrees_with_its_live_pictures():
         assert (again.arrived, again.waits_for.keys()) == (scene.arrived, scene.waits_for.keys())
         for train, (pose, state) in scene.trains.items():
             assert np.hypot(*np.subtract(pose[:2], again.trains[train][0][:2])) < 1.2
-            assert state != look.BROKEN or again.trains[train][1] == state
+            assert state != style.BROKEN or again.trains[train][1] == state
             seen.add(state)
-    assert {look.RUNNING, look.BROKEN, look.DEADLOCKED} <= seen
+    assert {style.RUNNING, style.BROKEN, style.DEADLOCKED} <= seen
 
 
 def test_a_train_has_the_colour_of_its_goal():
@@ -97,14 +97,14 @@ def test_a_train_has_the_colour_of_its_goal():
     painter = painter_of(drawing_of(simulation.railway))
     for train, (pose, _) in scene.trains.items():
         tail = pose[0] - 0.35 * np.cos(pose[2]), pose[1] - 0.35 * np.sin(pose[2])
-        for spot in (tail, np.add(scene.cast.goals[train], (0.18, 0))):
+        for spot in (tail, np.add(scene.markers.goals[train], (0.18, 0))):
             x, y = map(round, painter.pixel(spot))
-            assert picture[y, x].tobytes().hex() == scene.cast.colours[train][1:]
+            assert picture[y, x].tobytes().hex() == scene.markers.colours[train][1:]
 
 
 def test_the_four_looks_differ_without_colour():
     def grey(state):
-        sprite = _train("7", look.PALETTE[0], state, 0, 30)
+        sprite = _train("7", style.PALETTE[0], state, 0, 30)
         return np.asarray(Image.alpha_composite(Image.new("RGBA", sprite.size, "white"), sprite).convert("L"), int)
 
     assert all((abs(grey(a) - grey(b)) > 40).sum() > 40 for a, b in combinations(range(4), 2))

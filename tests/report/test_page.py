@@ -16,7 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 import marl_rail
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.planners.episode_policy import EpisodePolicy
-from marl_rail.render.look import PALETTE
+from marl_rail.render.style import PALETTE
 from odd_names import FORMULA, MARKUP, schedule_odd_names
 from paths import FORMAT1
 
@@ -266,7 +266,7 @@ def test_a_zoomed_level_follows_the_chosen_train_and_counts_those_that_never_dep
     for tick in np.linspace(recording.departures[train], recording.arrivals[train], 4)[1:-1]:
         seek(page, tick)
         assert is_in_the_middle(page, "#1c2128"), "the train's outline"
-        assert is_in_the_middle(page, recording.cast.colours[train])
+        assert is_in_the_middle(page, recording.markers.colours[train])
     first, second = (each.bounding_box() for each in page.locator(".map").all())
     assert (first["x"] == second["x"]) == (width == PHONE), "on a phone, one map lies beneath the other"
     running, idle = page.locator(".counts").all_inner_texts()

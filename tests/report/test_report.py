@@ -17,7 +17,7 @@ from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.kinds.lines.views.diagram import time_distance
 from marl_rail.report.views.deadlock import wait_graph
 from marl_rail.report.views.delays import lateness_charts
-from marl_rail.report.views.stays import shown_of, utilisation
+from marl_rail.report.views.stays import shown_episode, utilisation
 from odd_names import FORMULA, schedule_odd_names
 from railways import call_at, make_line, played, timetabled
 
@@ -49,7 +49,7 @@ def test_a_workbook_keeps_a_formula_as_text():
 
 def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
     stays = meeting.stays()
-    planned, first, second, conflict = time_distance(meeting, stays, shown_of(meeting).period).series
+    planned, first, second, conflict = time_distance(meeting, stays, shown_episode(meeting).period).series
     assert [x for x in planned.x if not np.isnan(x)] == [0, 10, 4, 14]
     assert (first.x[:2], second.x[:3]) == ((0, 10), (4, 11, 21))
     assert first.y[1] != second.y[0], "the two trains are on different tracks of B"

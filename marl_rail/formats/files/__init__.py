@@ -1,1 +1,1 @@
-"""Files of any subject are read here within limits, and written so that nothing is lost."""
+"""Read files of any subject within limits on their size, and write them atomically."""

@@ -16,10 +16,10 @@ COMMON = {
     "cp932": ((0x829F, 0x8396, 170, 0.25), (0x889F, 0x9872, 2965, 0.7), (0x989F, 0xEAA4, 3390, 0.02)),
     "cp950": ((0xA440, 0xC67E, 5401, 0.98), (0xC940, 0xF9D5, 7652, 0.015)),
 }
-RARE_CHANCE = 5e-7
-ODD_SYLLABLE_CHANCE = 3e-5
-PUNCTUATION_CHANCE = 1e-4
-MIN_MEAN_CHANCE = 5e-5
+RARE_PROBABILITY = 5e-7
+ODD_SYLLABLE_PROBABILITY = 3e-5
+PUNCTUATION_PROBABILITY = 1e-4
+MIN_MEAN_PROBABILITY = 5e-5
 # By their numbers in Unicode's table of Hangul. Korean names seldom have others.
 PLAIN_INITIALS = {0, 2, 3, 5, 6, 7, 9, 11, 12, 14, 15, 16, 17, 18}
 PLAIN_FINALS = {0, 1, 4, 8, 16, 17, 21}
@@ -35,9 +35,9 @@ def code_pages(data: bytes) -> list[str]:
     if 2 * sum(byte > 127 for byte in sample) > len(sample):
         attempts = {page: decoded(sample, page) for page in COMMON}
         texts = {page: text for page, text in attempts.items() if text}
-        fits = {page: _mean_chance(text, page) for page, text in texts.items()}
+        fits = {page: _mean_probability(text, page) for page, text in texts.items()}
         eastern = sorted(fits, key=lambda page: -fits[page])
-        is_eastern = bool(eastern) and fits[eastern[0]] >= MIN_MEAN_CHANCE
+        is_eastern = bool(eastern) and fits[eastern[0]] >= MIN_MEAN_PROBABILITY
         if re.search(rb"[\x80-\xff]{3}", sample):
             if guesses := _other_script(sample, eastern if is_eastern else []):
                 return guesses
@@ -76,25 +76,24 @@ def decoded(data: bytes, encoding: str) -> str | None:
     return None if "\0" in text else text
 
 
-def _mean_chance(text: str, page: str) -> float:
-    """Return the geometric mean, over the characters, of the chance of meeting each in a name."""
-    counts = Counter(mark for mark in text if not mark.isascii())
-    return math.exp(
-        sum(count * math.log(_chance(mark, page)) for mark, count in counts.items()) / (counts.total() or 1)
-    )
+def _mean_probability(text: str, page: str) -> float:
+    """Return the geometric mean, over the characters, of the probability of each in a name."""
+    counts = Counter(char for char in text if not char.isascii())
+    log_likelihood = sum(count * math.log(_probability(char, page)) for char, count in counts.items())
+    return math.exp(log_likelihood / (counts.total() or 1))
 
 
-def _chance(mark: str, page: str) -> float:
-    code = int.from_bytes(mark.encode(page, "replace"))
-    if "\u3000" <= mark <= "\u3011" or "\uff01" <= mark <= "\uff5e" or mark in "\u30f6\u30fb\u30fc":
-        return PUNCTUATION_CHANCE
+def _probability(char: str, page: str) -> float:
+    code = int.from_bytes(char.encode(page, "replace"))
+    if "\u3000" <= char <= "\u3011" or "\uff01" <= char <= "\uff5e" or char in "\u30f6\u30fb\u30fc":
+        return PUNCTUATION_PROBABILITY
     if page in ("cp936", "cp949") and code & 0xFF < 0xA1:  # added later, between the ranges
-        return RARE_CHANCE
-    if "\uac00" <= mark <= "\ud7a3":
-        initial, rest = divmod(ord(mark) - 0xAC00, 21 * 28)
+        return RARE_PROBABILITY
+    if "\uac00" <= char <= "\ud7a3":
+        initial, rest = divmod(ord(char) - 0xAC00, 21 * 28)
         if initial not in PLAIN_INITIALS or rest // 28 in ODD_VOWELS or rest % 28 not in PLAIN_FINALS:
-            return ODD_SYLLABLE_CHANCE
-    return next((share / size for first, last, size, share in COMMON[page] if first <= code <= last), RARE_CHANCE)
+            return ODD_SYLLABLE_PROBABILITY
+    return next((share / size for first, last, size, share in COMMON[page] if first <= code <= last), RARE_PROBABILITY)
 
 
 def _oddities(text: str | None) -> float:
@@ -102,6 +101,6 @@ def _oddities(text: str | None) -> float:
     if text is None:
         return float("inf")
     return sum(
-        not (mark.isascii() or mark.isalpha() or mark in "\u2018\u2019\u2013\u2014\xa0°") or mark in "Ÿªºƒ"
-        for mark in text
+        not (char.isascii() or char.isalpha() or char in "\u2018\u2019\u2013\u2014\xa0°") or char in "Ÿªºƒ"
+        for char in text
     )

@@ -9,9 +9,9 @@ from typing import Any
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.text import read_bytes
 
-LARGEST_JSON = 64_000_000  # bytes, unpacked
+MAX_JSON_BYTES = 64_000_000  # bytes, unpacked
 MAX_VALUES = 8_000_000
-GZIP_MARK = b"\x1f\x8b"
+GZIP_MAGIC = b"\x1f\x8b"
 GZIP_WINDOW = 31
 
 
@@ -24,12 +24,12 @@ def read_json(path: Path) -> Any:
     """Read a JSON file, gzipped or not. Refuse one that is too large or repeats a field."""
     data = read_bytes(path)
     try:
-        if data.startswith(GZIP_MARK):
+        if data.startswith(GZIP_MAGIC):
             unpacker = zlib.decompressobj(GZIP_WINDOW)
-            data = unpacker.decompress(data, LARGEST_JSON + 1)
-            require(unpacker.eof or len(data) > LARGEST_JSON, "the gzip data is cut off")
+            data = unpacker.decompress(data, MAX_JSON_BYTES + 1)
+            require(unpacker.eof or len(data) > MAX_JSON_BYTES, "the gzip data is cut off")
             require(not unpacker.unused_data.strip(b"\0"), "something follows the gzip data")
-        require(len(data) <= LARGEST_JSON, f"more than {LARGEST_JSON // 10**6} MB of JSON")
+        require(len(data) <= MAX_JSON_BYTES, f"more than {MAX_JSON_BYTES // 10**6} MB of JSON")
         require(sum(map(data.count, (b",", b"[", b"{"))) <= MAX_VALUES, f"more than {MAX_VALUES:,} values")
         return json.loads(data, object_pairs_hook=_without_repeats)
     except InputError as error:
@@ -49,7 +49,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def shown(value: Any) -> str:
+def describe(value: Any) -> str:
     """Describe a JSON value briefly enough for a message."""
     if isinstance(value, list):
         return "a list"
@@ -58,28 +58,28 @@ def shown(value: Any) -> str:
     return json.dumps(value)[:40]
 
 
-def whole(value: Any, field: str, least: int, most: int) -> int:
-    """Return the value as a whole number from `least` to `most`. Tools with one kind of number write 3 as 3.0."""
+def as_int(value: Any, field: str, minimum: int, maximum: int) -> int:
+    """Return the value as a whole number from `minimum` to `maximum`. Tools with one kind of number write 3 as 3.0."""
     is_whole = type(value) is int or (type(value) is float and value.is_integer())
-    if not (is_whole and least <= value <= most):
-        raise InputError(f"{field} must be a whole number from {least} to {most}, not {shown(value)}")
+    if not (is_whole and minimum <= value <= maximum):
+        raise InputError(f"{field} must be a whole number from {minimum} to {maximum}, not {describe(value)}")
     return int(value)
 
 
-def listed(value: Any, field: str, fewest: int, most: int) -> list[Any]:
-    """Return the value, which must be a list with `fewest` to `most` entries."""
+def as_list(value: Any, field: str, minimum: int, maximum: int) -> list[Any]:
+    """Return the value, which must be a list with `minimum` to `maximum` entries."""
     if not isinstance(value, list):
-        raise InputError(f"{field} must be a list, not {shown(value)}")
-    if not fewest <= len(value) <= most:
-        wanted = f"{fewest} to {most}" if most > fewest else str(fewest)
+        raise InputError(f"{field} must be a list, not {describe(value)}")
+    if not minimum <= len(value) <= maximum:
+        wanted = f"{minimum} to {maximum}" if maximum > minimum else str(minimum)
         raise InputError(f"{field} must have {wanted} entries, not {len(value)}")
     return value
 
 
-def with_fields(value: Any, field: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
+def as_dict(value: Any, field: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return the value, which must be an object with all `needed` fields and no others but `optional` ones."""
     if not isinstance(value, dict):
-        raise InputError(f"{field} must be an object, not {shown(value)}")
+        raise InputError(f"{field} must be an object, not {describe(value)}")
     if missing := [key for key in needed if key not in value]:
         raise InputError(f"{field} lacks {', '.join(missing)}")
     if unknown := [key for key in value if key not in needed and key not in optional]:

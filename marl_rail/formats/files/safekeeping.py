@@ -1,4 +1,4 @@
-"""Write files so that a crash never leaves half of one, and know which ones are the user's input."""
+"""Write files atomically, so that a crash never leaves half of one, and know which ones are the user's input."""
 
 import errno
 import os

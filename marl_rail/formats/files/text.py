@@ -14,24 +14,24 @@ from marl_rail.formats.files.code_pages import OTHER_SCRIPTS, SAMPLE_BYTES, code
 from marl_rail.formats.files.safekeeping import note_input
 from marl_rail.notices import each_once
 
-LARGEST_FILE = 200_000_000  # bytes; a week of a busy main line is about one million
+MAX_FILE_BYTES = 200_000_000  # bytes; a week of a busy main line is about one million
 DATE_ORDERS = ("auto", "day_first", "month_first")
 SAMPLE_FILES = 20
 
 
-class Habits(NamedTuple):
-    """Habits are what the user has said about things that a file does not tell."""
+class ReadOptions(NamedTuple):
+    """The keys `dates` and `encoding`, which settle what a file does not tell."""
 
     dates: str = "auto"
     encoding: str | None = None  # of files that are not Unicode
 
 
-_habits: ContextVar[Habits | None] = ContextVar("habits", default=None)
+_options: ContextVar[ReadOptions | None] = ContextVar("read_options", default=None)
 
 
-def habits() -> Habits:
-    """Return the habits that the enclosing `reading` block has set."""
-    return _habits.get() or Habits()
+def read_options() -> ReadOptions:
+    """Return the options that the enclosing `reading` block has set."""
+    return _options.get() or ReadOptions()
 
 
 @contextmanager
@@ -42,20 +42,20 @@ def reading(dates: str | None, encoding: str | None) -> Iterator[None]:
         b"a".decode(encoding or "ascii", "ignore")
     except (LookupError, ValueError):
         raise InputError(f"encoding={encoding} is unknown; give a code page, such as cp1250") from None
-    token = _habits.set(Habits(dates or habits().dates, encoding or habits().encoding))
+    token = _options.set(ReadOptions(dates or read_options().dates, encoding or read_options().encoding))
     try:
         with each_once():
             yield
     finally:
-        _habits.reset(token)
+        _options.reset(token)
 
 
-def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
-    """Read a regular file of at most `largest` bytes, and note it as an input."""
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
+    """Read a regular file of at most `max_bytes` bytes, and note it as an input."""
     require("\0" not in str(path), f"{str(path)!r} is not the name of a file")
     try:
         size = path.stat().st_size
-        require(size <= largest, f"{path}: it has {size / 1e6:,.1f} MB, and the limit is {largest // 10**6} MB")
+        require(size <= max_bytes, f"{path}: it has {size / 1e6:,.1f} MB, and the limit is {max_bytes // 10**6} MB")
         require(path.is_file() or path.is_dir(), f"{path}: not a regular file")
         note_input(path)
         return path.read_bytes()
@@ -63,13 +63,13 @@ def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def read_text(path: Path, largest: int = LARGEST_FILE) -> str:
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
     """Read a text file in Unicode or in a Windows code page, with any kind of line ends."""
-    data = read_bytes(path, largest)
+    data = read_bytes(path, max_bytes)
     text = decoded(data, _unicode_form(data))
     if text is None and b"\0" not in data:
         _refuse_damaged_utf8(path, data)
-        page = habits().encoding
+        page = read_options().encoding
         text = decoded(data, page) if page else _guessed(path, data)
         require(text is not None or not page, f"{path}: it is neither UTF-8 nor encoding={page}")
     if text is None and b"\0" in data and not _has_many_nuls(data) and decoded(data.replace(b"\0", b""), "utf-8"):
@@ -100,7 +100,7 @@ def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
     """Refuse UTF-8 with a few stray bytes. Read as a code page, every other name in it would be garbled."""
     text = data[: 10 * SAMPLE_BYTES].decode("utf-8", "replace")
     damaged = text.count("\ufffd")
-    if not habits().encoding and 0 < 2 * damaged <= len(re.findall("[\xc0-\u024f]", text)):
+    if not read_options().encoding and 0 < 2 * damaged <= len(re.findall("[\xc0-\u024f]", text)):
         line = 1 + text.count("\n", 0, text.index("\ufffd"))
         raise InputError(
             f"{path}, row {line}: a byte here is not UTF-8, although the rest is; retype it, or give encoding="

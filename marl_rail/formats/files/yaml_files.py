@@ -9,9 +9,9 @@ import yaml
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.files.text import read_text
 
-LARGEST_YAML = 10_000_000  # bytes
+MAX_YAML_BYTES = 10_000_000  # bytes
 MAX_VALUES = 300_000  # with aliases written out
-DEEPEST = 20  # levels
+MAX_DEPTH = 20  # levels
 TEXT_KEYS = ("name", "origin", "destination", "layout", "timetable")  # 007, 1.10 and NO are names there
 _TAG = "tag:yaml.org,2002:"
 _GUESSED = {_TAG + kind for kind in ("int", "float", "bool", "timestamp")}
@@ -44,7 +44,7 @@ _Loader.add_implicit_resolver(_TAG + "float", re.compile(r"[-+]?\d+(\.\d*)?[eE][
 
 
 def read_yaml(path: Path) -> Any:
-    text = read_text(path, LARGEST_YAML)
+    text = read_text(path, MAX_YAML_BYTES)
     with naming(path):
         return parse_yaml(text)
 
@@ -69,7 +69,7 @@ def _require_within_limits(text: str) -> None:
     for event in yaml.parse(text, _Safe):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, values))
-            require(len(opened) <= DEEPEST, f"it is nested more than {DEEPEST} levels deep")
+            require(len(opened) <= MAX_DEPTH, f"it is nested more than {MAX_DEPTH} levels deep")
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
             sizes[anchor] = values - before

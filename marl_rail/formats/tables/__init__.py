@@ -1,1 +1,1 @@
-"""CSV files and workbooks are read here as people save them."""
+"""Read CSV files and workbooks as people save them."""

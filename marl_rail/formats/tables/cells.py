@@ -9,40 +9,40 @@ ERROR_VALUE = re.compile(r"#(N/A|NV|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|
 Cells = list[str]
 
 
-class Number(str):
-    """This cell holds a number, in which a point is always a decimal point."""
+class NumberCell(str):
+    """A cell that holds a number, in which a point is always a decimal point."""
 
     shown = ""  # where its format pads or labels it, as in 00123, IC 7 or 8.50
     days_late = 0  # by which its workbook begins to count dates after 1900
 
 
-class Duration(str):
-    """This cell holds a time that its format shows otherwise, as 08:05 for 8 minutes and 5 seconds."""
+class DurationCell(str):
+    """A cell that holds a time that its format shows otherwise, as 08:05 for 8 minutes and 5 seconds."""
 
     shown = ""
 
 
-class Unusable(str):
-    """This cell has no value. Its text says why, and completes "the cell ..."."""
+class ErrorCell(str):
+    """A cell without a value. Its text says why, and completes "the cell ..."."""
 
 
-class Spread(str):
-    """This is a further column of a merged cell."""
+class MergedCell(str):
+    """A further column of a merged cell."""
 
 
-class Banner(str):
-    """This merged cell has its row to itself, as a title does."""
+class TitleCell(str):
+    """A merged cell that has its row to itself, as a title does."""
 
 
-def normal(text: str) -> str:
+def normalised(text: str) -> str:
     """Return the text without the differences that nobody can see."""
     text = re.sub("[\u200b\u200e\u200f\u2060\ufeff\xad]", "", text)
     return re.sub("[\xa0\u202f]", " ", unicodedata.normalize("NFC", text))
 
 
-def flaw(cell: str) -> str | None:
+def cell_error(cell: str) -> str | None:
     """Say why a cell has no value, in words that complete "the cell ...". Return None if it is sound."""
-    if isinstance(cell, Unusable):
+    if isinstance(cell, ErrorCell):
         return str(cell)
     return f"holds the error {cell}" if cell[:1] == "#" and ERROR_VALUE.fullmatch(cell) else None
 

@@ -12,7 +12,7 @@ from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.archives import open_archive
 from marl_rail.formats.files.text import read_bytes, read_text
-from marl_rail.formats.tables.cells import FORMULA_MARKS, Cells, column_letters, normal
+from marl_rail.formats.tables.cells import FORMULA_MARKS, Cells, column_letters, normalised
 from marl_rail.notices import some_of
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
 MAX_ROWS = 2_000_000
 MAX_TEXT_CELLS = 40_000_000
-LONGEST_ROW = 1_000_000
-LARGEST_WORKBOOK = 100_000_000  # bytes once unpacked
+MAX_ROW_CHARACTERS = 1_000_000
+MAX_WORKBOOK_BYTES = 100_000_000  # bytes once unpacked
 
 Rows = Iterator[tuple[int, Cells]]  # those that are not empty, each with its number
 
@@ -53,8 +53,8 @@ class Location(NamedTuple):
         return f"{self}, row {line}{cell}"
 
 
-class Reading(NamedTuple):
-    """A reading is one way to read a file: a sheet of a workbook, or a CSV file under one delimiter."""
+class RowSource(NamedTuple):
+    """One way to read a file: a sheet of a workbook, or a CSV file under one delimiter."""
 
     where: Location
     rows: Callable[[], Rows]
@@ -75,20 +75,20 @@ def tables_in(path: Path) -> list[Location]:
     return [Location(file) for file in files if file.suffix.lower() in TEXT_SUFFIXES + WORKBOOK_SUFFIXES]
 
 
-def readings(where: Location) -> list[Reading]:
+def row_sources(where: Location) -> list[RowSource]:
     """Return all ways to read a location. A hidden sheet is read only where it is asked for by name."""
     if is_workbook(where.path):
         sheets = _workbook(where.path).items()
         chosen = [(name, sheet) for name, sheet in sheets if name == where.sheet or (sheet.visible and not where.sheet)]
         require(chosen, f"{where}: no sheet is visible")
-        return [Reading(Location(where.path, name), partial(iter, sheet.rows)) for name, sheet in chosen]
+        return [RowSource(Location(where.path, name), partial(iter, sheet.rows)) for name, sheet in chosen]
     text = read_text(where.path)
     require(text.count("\n") <= MAX_ROWS, f"{where}: more than {MAX_ROWS:,} rows")
     require(max(map(text.count, DELIMITERS)) <= MAX_TEXT_CELLS, f"{where}: more than {MAX_TEXT_CELLS:,} cells")
-    if len(text) > LONGEST_ROW and re.search(f"^[^\n]{{{LONGEST_ROW}}}", text, re.MULTILINE):
-        raise InputError(f"{where}: a row has more than {LONGEST_ROW:,} characters")
-    text = text if text.isascii() else normal(text)
-    return [Reading(where, partial(_text_rows, text, delimiter, where)) for delimiter in DELIMITERS]
+    if len(text) > MAX_ROW_CHARACTERS and re.search(f"^[^\n]{{{MAX_ROW_CHARACTERS}}}", text, re.MULTILINE):
+        raise InputError(f"{where}: a row has more than {MAX_ROW_CHARACTERS:,} characters")
+    text = text if text.isascii() else normalised(text)
+    return [RowSource(where, partial(_text_rows, text, delimiter, where)) for delimiter in DELIMITERS]
 
 
 def mention_hidden(where: Location, asked: Location) -> None:
@@ -134,5 +134,5 @@ def _unguarded(cell: str) -> str:
 def _workbook(path: Path) -> dict[str, "Sheet"]:
     from marl_rail.formats.tables.workbook_reader import read_sheets  # openpyxl is slow to import
 
-    open_archive(path, LARGEST_WORKBOOK).close()
+    open_archive(path, MAX_WORKBOOK_BYTES).close()
     return read_sheets(path, read_bytes(path))

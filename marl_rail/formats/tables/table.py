@@ -11,26 +11,27 @@ from pathlib import Path
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, raise_problems, require
-from marl_rail.formats.tables.cells import Banner, Cells, Number, Spread, flaw
-from marl_rail.formats.tables.sheets import Location, Reading, mention_hidden, readings
+from marl_rail.formats.tables.cells import Cells, MergedCell, NumberCell, TitleCell, cell_error
+from marl_rail.formats.tables.sheets import Location, RowSource, mention_hidden, row_sources
 from marl_rail.formats.tables.times import Calendar, Moment
 from marl_rail.notices import some_of
 
 HEADER_WITHIN = 30  # rows; a title may stand above the header
-LARGEST_NUMBER = 10**7
+MAX_NUMBER = 10**7
 TOTALS = ("total", "totals")  # in the first cell of a last row that is no data
-NEAR_MISS = 0.8  # the likeness from which a name is suspected of being misspelt
-SHORTEST_WITH_SLIP = 6  # letters of a header that is still read if one is wrong; a shorter one may be another word
+TYPO_SIMILARITY = 0.8  # the similarity from which a name is suspected of being misspelt
+MIN_LETTERS_FOR_TYPO = 6  # of a header that is still read with a typo; a shorter one may be another word
 MAX_PROBLEMS = 100  # reading stops here
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ANSWERS = dict.fromkeys(("yes", "y", "true", "1", "x"), True) | dict.fromkeys(("no", "n", "false", "0", ""), False)
 
 Columns = Mapping[str, tuple[str, ...]]  # our name for a column -> other headers that mean the same, the surest first
+Meanings = dict[str, tuple[int, str]]  # a header's key -> its rank, and our name for its column
 
 
 class CellError(InputError):
-    """This problem lies in one column of a row, so that its message can name the cell."""
+    """A problem in one column of a row, so that its message can name the cell."""
 
     def __init__(self, column: str, message: str) -> None:
         super().__init__(message)
@@ -39,19 +40,19 @@ class CellError(InputError):
 
 def parse_number(text: str) -> float:
     """Read a number with a decimal point or comma. Refuse one whose separator could stand for thousands."""
-    if cause := flaw(text):
+    if cause := cell_error(text):
         raise InputError(f"the cell {cause}")
-    if not isinstance(text, Number):
+    if not isinstance(text, NumberCell):
         signed = text.replace("\N{MINUS SIGN}", "-")
         require(_NUMBER.fullmatch(signed), f"{text!r} is not a number")
         unclear = _THOUSANDS.fullmatch(signed)
         require(not unclear, f"{text!r} could be thousands or decimals; write it without the separator")
         text = signed.replace(",", ".")
-    require(abs(float(text)) <= LARGEST_NUMBER, f"{text} is larger than {LARGEST_NUMBER}")
+    require(abs(float(text)) <= MAX_NUMBER, f"{text} is larger than {MAX_NUMBER}")
     return float(text)
 
 
-def plain(header: str) -> str:
+def name_key(header: str) -> str:
     """Return a header's letters and digits in lower case, by which headers are compared."""
     return re.sub(r"[\W_]", "", header).casefold()
 
@@ -69,8 +70,8 @@ class Row:
         """Tell whether the cell is filled."""
         return bool(self.cells.get(column))
 
-    def require(self, column: str, holds: object, message: str) -> None:
-        if not holds:
+    def require(self, column: str, condition: object, message: str) -> None:
+        if not condition:
             raise CellError(column, message)
 
     def text(self, column: str) -> str:
@@ -90,8 +91,8 @@ class Row:
             raise CellError(column, f"unknown {what} {name}" + (f"; is it {spelled[close[0]]}?" if close else ""))
         return name
 
-    def number(self, column: str, least: float = 0, default: float | None = None) -> float:
-        """Return a cell as a number of `least` or more. It may be empty only if there is a default."""
+    def number(self, column: str, minimum: float = 0, default: float | None = None) -> float:
+        """Return a cell as a number of `minimum` or more. It may be empty only if there is a default."""
         if default is not None and not self.has(column):
             return default
         self.text(column)
@@ -100,24 +101,24 @@ class Row:
             number = int(text) if text.isdecimal() and len(text) < 7 else parse_number(text)
         except InputError as error:
             raise CellError(column, f"{self.headers[column]} {error}") from None
-        if number < least:
-            raise CellError(column, f"{self.headers[column]} must be {least:g} or more, not {text}")
+        if number < minimum:
+            raise CellError(column, f"{self.headers[column]} must be {minimum:g} or more, not {text}")
         return number
 
-    def whole(self, column: str, least: int = 0, default: int | None = None) -> int:
-        """Return a cell as a whole number of `least` or more. It may be empty only if there is a default."""
+    def whole(self, column: str, minimum: int = 0, default: int | None = None) -> int:
+        """Return a cell as a whole number of `minimum` or more. It may be empty only if there is a default."""
         if default is not None and not self.has(column):
             return default
-        number = self.number(column, -LARGEST_NUMBER)
-        if number < least or number != int(number):
-            wanted = f"must be a whole number of {least} or more"
+        number = self.number(column, -MAX_NUMBER)
+        if number < minimum or number != int(number):
+            wanted = f"must be a whole number of {minimum} or more"
             raise CellError(column, f"{self.headers[column]} {wanted}, not {self.text(column)}")
         return int(number)
 
     def without_unit(self, column: str, unit: str) -> "Row":
         """Return a row with this cell alone, less the pattern `unit` at its end."""
         cell = self.cells.get(column, "")
-        bare = cell if isinstance(cell, Number) else re.sub(rf"(?<=\d) ?({unit})$", "", cell, flags=re.IGNORECASE)
+        bare = cell if isinstance(cell, NumberCell) else re.sub(rf"(?<=\d) ?({unit})$", "", cell, flags=re.IGNORECASE)
         return Row(self.line, {column: bare}, self.headers)
 
     def minutes(self, column: str, default: float | None = None) -> float:
@@ -125,7 +126,7 @@ class Row:
         cell = self.cells.get(column, "")
         if not cell and default is not None:
             return default
-        shown = cell.shown if isinstance(cell, Number) else ""
+        shown = cell.shown if isinstance(cell, NumberCell) else ""
         if not shown and cell.isdecimal():  # as nearly all are, and the patterns are slow
             return self.number(column)
         if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?", shown or cell):
@@ -198,10 +199,10 @@ class Table:
         """Raise InputError if any problem was noted."""
         raise_problems(self.problems)
 
-    def refuse_flaws(self) -> None:
+    def refuse_error_cells(self) -> None:
         """Raise InputError if any cell holds a spreadsheet's error, or has no value."""
-        flawed = ((row, name, flaw(cell)) for row in self.rows for name, cell in row.cells.items())
-        named = (f"{self.place(row, name)}: {self.headers[name]} {cause}" for row, name, cause in flawed if cause)
+        checked = ((row, name, cell_error(cell)) for row in self.rows for name, cell in row.cells.items())
+        named = (f"{self.place(row, name)}: {self.headers[name]} {cause}" for row, name, cause in checked if cause)
         raise_problems(list(islice(named, MAX_PROBLEMS)))
 
 
@@ -214,15 +215,15 @@ def read_table(
 ) -> Table:
     """Read a table with these columns. With `keep_others`, the caller judges the columns that we do not know."""
     asked = where if isinstance(where, Location) else Location(where)
-    meaning = _meanings({**required, **(optional or {})}, with_slips=not keep_others)
-    reading, line, header = _find_header(asked, meaning, required)
-    positions = _positions(reading.where.at(line), header, meaning)
-    table = Table(reading.where, {name: header[position] for name, position in positions.items()}, [])
+    meaning = _meanings({**required, **(optional or {})}, with_typos=not keep_others)
+    source, line, header = _find_header(asked, meaning, required)
+    positions = _positions(source.where.at(line), header, meaning)
+    table = Table(source.where, {name: header[position] for name, position in positions.items()}, [])
     table.unknown = {position: cell for position, cell in enumerate(header) if _key(cell, meaning) not in meaning}
     _record_choices(table, header, meaning)
     table.misspelt = _misspelt(table.unknown.values(), meaning, positions)
-    for number, cells in reading.rows():
-        if number <= line or cells == header or any(type(cell) is Banner for cell in cells[:2]):
+    for number, cells in source.rows():
+        if number <= line or cells == header or any(type(cell) is TitleCell for cell in cells[:2]):
             continue
         named = {name: cells[position] for name, position in positions.items() if position < len(cells)}
         if any(named.values()) and any(cell and cell != table.headers[name] for name, cell in named.items()):
@@ -243,17 +244,17 @@ def read_table(
         for cell, name in table.misspelt.items():
             remedy = f"If it is meant as {name}, name it so."
             assume(table.where, f"the column {cell} is ignored", "Its name is unknown.", remedy, doubtful=True)
-    table.refuse_flaws()
+    table.refuse_error_cells()
     require(table.rows or table.total or may_be_empty, f"{table.where}: there are no rows below the header")
     return table
 
 
-def _misspelt(unknown: Iterable[str], meaning: dict[str, tuple[int, str]], present: Collection[str]) -> dict[str, str]:
+def _misspelt(unknown: Iterable[str], meaning: Meanings, present: Collection[str]) -> dict[str, str]:
     """Return each unknown header that resembles the name of a missing column, with that name."""
     absent = {key: name for key, (_, name) in meaning.items() if name not in present and key.isalnum()}
     misspelt = {}
     for header in filter(None, unknown):
-        for key in difflib.get_close_matches(plain(header.partition("(")[0]), absent, 1, NEAR_MISS):
+        for key in difflib.get_close_matches(name_key(header.partition("(")[0]), absent, 1, TYPO_SIMILARITY):
             misspelt[header] = absent[key]
     return misspelt
 
@@ -263,12 +264,12 @@ def _is_total(row: Row, required: Columns) -> bool:
     first = min(row.positions, key=row.positions.__getitem__)
     filled = [cell for name, cell in row.cells.items() if cell and name != first]
     complete = all(map(row.has, required)) and len(filled) > 1 and not all(map(_NUMBER.fullmatch, filled))
-    return plain(row.cells.get(first, "")) in TOTALS and not complete
+    return name_key(row.cells.get(first, "")) in TOTALS and not complete
 
 
-def _positions(place: str, header: Cells, meaning: dict[str, tuple[int, str]]) -> dict[str, int]:
+def _positions(place: str, header: Cells, meaning: Meanings) -> dict[str, int]:
     """Return the position of each column that we know. Of several headers for one, the surest counts."""
-    keys = ((position, _key(cell, meaning)) for position, cell in enumerate(header) if not isinstance(cell, Spread))
+    keys = ((position, _key(cell, meaning)) for position, cell in enumerate(header) if not isinstance(cell, MergedCell))
     named = sorted((meaning[key], position) for position, key in keys if key in meaning)
     for (meant, position), (meant_by_next, _) in pairwise(named):
         require(meant != meant_by_next, f"{place}: more than one column means {header[position]}")
@@ -278,32 +279,32 @@ def _positions(place: str, header: Cells, meaning: dict[str, tuple[int, str]]) -
     return positions
 
 
-def _columns_in(cells: Cells, meaning: dict[str, tuple[int, str]]) -> set[str]:
+def _columns_in(cells: Cells, meaning: Meanings) -> set[str]:
     """Return our names for the columns that a row would have as a header."""
     keys = (_key(cell, meaning) for cell in cells)
     return {meaning[key][1] for key in keys if key in meaning}
 
 
-def _find_header(where: Location, meaning: dict[str, tuple[int, str]], required: Columns) -> tuple[Reading, int, Cells]:
-    """Return the first reading with all required columns, with the number and the cells of its header."""
+def _find_header(where: Location, meaning: Meanings, required: Columns) -> tuple[RowSource, int, Cells]:
+    """Return the first source with all required columns, with the number and the cells of its header."""
     missing = list(required)
     closest = None
-    found = list[tuple[Reading, int, Cells]]()
-    for reading in readings(where):
+    found = list[tuple[RowSource, int, Cells]]()
+    for source in row_sources(where):
         best = None
-        for line, cells in islice(reading.rows(), HEADER_WITHIN):
+        for line, cells in islice(source.rows(), HEADER_WITHIN):
             names = _columns_in(cells, meaning)
             lacking = [name for name in required if name not in names]
             if len(lacking) < len(missing):
                 missing = lacking
-                closest = reading
+                closest = source
             # Of a header in two tiers, the lower one says more.
-            if best and (lacking or len(names) <= best[0] or not reading.where.sheet):
+            if best and (lacking or len(names) <= best[0] or not source.where.sheet):
                 break
             best = None if lacking else (len(names), line, cells)
         if best:
-            found.append((reading, *best[1:]))
-        if found and not reading.where.sheet:
+            found.append((source, *best[1:]))
+        if found and not source.where.sheet:
             break
     chosen = found[0][0] if found else closest
     if chosen:
@@ -320,19 +321,19 @@ def _find_header(where: Location, meaning: dict[str, tuple[int, str]], required:
 def has_columns(where: Location, columns: Columns) -> bool:
     """Tell whether some row near the top is a header with all these columns."""
     meaning = _meanings(columns)
-    headers = (cells for reading in readings(where) for _, cells in islice(reading.rows(), HEADER_WITHIN))
+    headers = (cells for source in row_sources(where) for _, cells in islice(source.rows(), HEADER_WITHIN))
     return any(_columns_in(cells, meaning) == set(columns) for cells in headers)
 
 
-def _meanings(columns: Columns, with_slips: bool = True) -> dict[str, tuple[int, str]]:
-    """Return the rank and our name for each header's key. One with a note ranks lower, and one with a slip lowest."""
-    meaning = dict[str, tuple[int, str]]()
+def _meanings(columns: Columns, with_typos: bool = True) -> Meanings:
+    """Return the rank and our name for each header's key. One with a note ranks lower, and one with a typo lowest."""
+    meaning: Meanings = {}
     for name, others in columns.items():
         for rank, header in enumerate((name, *others)):
-            meaning.setdefault(plain(header), (rank, name))
-            meaning.setdefault(plain(header) + "()", (rank + 1000, name))
-            if with_slips and len(plain(header)) >= SHORTEST_WITH_SLIP:
-                meaning.setdefault(plain(header) + "?", (rank + 2000, name))
+            meaning.setdefault(name_key(header), (rank, name))
+            meaning.setdefault(name_key(header) + "()", (rank + 1000, name))
+            if with_typos and len(name_key(header)) >= MIN_LETTERS_FOR_TYPO:
+                meaning.setdefault(name_key(header) + "?", (rank + 2000, name))
     return meaning
 
 
@@ -343,35 +344,35 @@ def _key(header: str, meaning: Collection[str]) -> str:
     """
     header = header[:200]
     noted = re.fullmatch(r"(.+)[(\[](?!(h|hrs?|hours?|s|secs?|seconds?)\.?[)\]])[^()]*[)\]]", header, re.IGNORECASE)
-    word = plain(header)
+    word = name_key(header)
     if word in meaning:
         return word
     if noted:
-        return plain(noted[1]) + "()"
+        return name_key(noted[1]) + "()"
     if not word.isalpha() or re.search(r"[(\[]", header):
         return word
-    near = [key for key in meaning if key.endswith("?") and _is_one_slip_from(word, key[:-1])]
+    near = [key for key in meaning if key.endswith("?") and _is_one_edit_from(word, key[:-1])]
     return near[0] if len(near) == 1 else word
 
 
-def _record_choices(table: Table, header: Cells, meaning: dict[str, tuple[int, str]]) -> None:
-    """Record each header that is read in spite of a slip, and each that loses to another with the same meaning."""
-    slips = []
-    rivals = []
+def _record_choices(table: Table, header: Cells, meaning: Meanings) -> None:
+    """Record each header that is read in spite of a typo, and each that loses to another with the same meaning."""
+    typos = []
+    losers = []
     for cell in header:
         key = _key(cell, meaning)
-        if key in meaning and not isinstance(cell, Spread):
+        if key in meaning and not isinstance(cell, MergedCell):
             _, name = meaning[key]
             if cell != table.headers[name]:
-                rivals.append(f"the column {table.headers[name]} is read, and not {cell}")
+                losers.append(f"the column {table.headers[name]} is read, and not {cell}")
             elif key.endswith("?"):
-                slips.append(f"the column {cell} is read as {name}")
-    assume(table.where, slips, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
-    assume(table.where, rivals, "Both could be meant, and the first is the more usual header.", "Remove the wrong one.")
+                typos.append(f"the column {cell} is read as {name}")
+    assume(table.where, typos, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
+    assume(table.where, losers, "Both could be meant, and the first is the more usual header.", "Remove the wrong one.")
 
 
-def _is_one_slip_from(word: str, meant: str) -> bool:
-    """Tell whether two different words are the same but for one letter, or for two that are swapped."""
+def _is_one_edit_from(word: str, meant: str) -> bool:
+    """Tell whether two different words have a Damerau-Levenshtein distance of 1, and the same first letter."""
     if abs(len(word) - len(meant)) > 1 or word[0] != meant[0]:
         return False
     while word and word[:1] == meant[:1]:

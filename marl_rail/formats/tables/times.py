@@ -8,8 +8,8 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.files.text import habits
-from marl_rail.formats.tables.cells import Number
+from marl_rail.formats.files.text import read_options
+from marl_rail.formats.tables.cells import NumberCell
 
 MINUTE = timedelta(minutes=1)
 HOUR = timedelta(hours=1)
@@ -36,7 +36,7 @@ _ZONE_NAME = re.compile(r"(?<=[\d ])(?!GMT)([A-Z]{2,3}T)\W*$")
 _WORDS = r"arr\w*|dep\w*|pass\w*|approx|circa|about|uhr|hrs|hours|o'clock|(?![ap]m)[a-z]{1,2}|[着発到开發]"
 _HALVES = {"am": r"上午|午前|오전|π\.?μ\.?|^[Aa][Mm] ", "pm": r"下午|午後|오후|μ\.?μ\.?|\bCH\b|^[Pp][Mm] "}
 _MARKS = re.compile(rf"^(?:[^\w+-]|(?:{_WORDS})(?![^\W\d_]))+|(?:[\W_]|(?<![^\W\d_])(?:{_WORDS}))+$", re.IGNORECASE)
-LONGEST_CELL = 80
+MAX_CELL_CHARACTERS = 80
 
 
 class Moment(NamedTuple):
@@ -52,7 +52,7 @@ class Calendar:
     def __init__(
         self, cells: Iterable[str], near: tuple[datetime, datetime] | None = None, zone: timedelta | None = None
     ) -> None:
-        cells = {cell for cell in cells if len(cell) <= LONGEST_CELL and not _ISO.fullmatch(cell)}
+        cells = {cell for cell in cells if len(cell) <= MAX_CELL_CHARACTERS and not _ISO.fullmatch(cell)}
         self.zone = zone  # the offset in which times are given back
         self.zones = set() if zone is None else {zone}  # all offsets that were met
         self.marked: list[str] = []  # cells whose marks were ignored
@@ -67,11 +67,11 @@ class Calendar:
         shown = getattr(text, "shown", "")
         if re.fullmatch(r"\d\d?[.:]?[0-5]\d( [AP]M)?", shown):
             text = shown
-        require(len(text) <= LONGEST_CELL, "is not a time; write it as 08:05 or 2024-01-31 08:05")
+        require(len(text) <= MAX_CELL_CHARACTERS, "is not a time; write it as 08:05 or 2024-01-31 08:05")
         try:
             return self._moment(text)
         except InputError as error:
-            if isinstance(text, Number) or "dates=" in str(error) or halt_in(text):
+            if isinstance(text, NumberCell) or "dates=" in str(error) or halt_in(text):
                 raise
             bare, later, marked = self._unmarked(text)
             try:
@@ -122,7 +122,7 @@ class Calendar:
         elif serial := _serial(text):
             return serial
         match = _CLOCK.search(text)
-        if not match or (isinstance(text, Number) or (match["dotted"] and _YEAR_LAST.fullmatch(text))):
+        if not match or (isinstance(text, NumberCell) or (match["dotted"] and _YEAR_LAST.fullmatch(text))):
             raise InputError("is not a time; write it as 08:05 or 2024-01-31 08:05")
         hour = int(match["hour"])
         minute = int(match["minute"] or match["dotted"])
@@ -135,8 +135,8 @@ class Calendar:
 
     def day(self, text: str) -> datetime:
         """Read a date, in digits, with a month's name, or as a spreadsheet's number."""
-        require(len(text) <= LONGEST_CELL, "has no valid date; write it as 2024-01-31")
-        text = text if isinstance(text, Number) else re.sub(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$", "", text)
+        require(len(text) <= MAX_CELL_CHARACTERS, "has no valid date; write it as 2024-01-31")
+        text = text if isinstance(text, NumberCell) else re.sub(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$", "", text)
         try:
             if match := _YEAR_FIRST.fullmatch(text):
                 year, month, day = (int(part) for part in match.groups() if part)
@@ -188,8 +188,8 @@ def _fits_twelve_hours(cells: set[str]) -> bool:
 
 def _is_day_first(cells: set[str], near: tuple[datetime, datetime] | None) -> bool | None:
     """Tell whether 03/04 is the third of April. Return None if neither the user nor the dates settle it."""
-    if habits().dates in ("day_first", "month_first"):
-        return habits().dates == "day_first"
+    if read_options().dates in ("day_first", "month_first"):
+        return read_options().dates == "day_first"
     dates = {match.groups() for match in map(_YEAR_LAST.search, cells) if match}
     possible = [day_first for day_first in (True, False) if all(_fits(date, day_first, near) for date in dates)]
     if not possible:
@@ -232,7 +232,7 @@ def _fits(parts: tuple[str, ...], day_first: bool, near: tuple[datetime, datetim
 
 def _serial(text: str) -> Moment | None:
     """Read a spreadsheet's date or time that has lost its format. Return None for anything else."""
-    if not re.fullmatch(r"\d{5}([.,]\d+)?|[01][.,]\d{3,}", text) and not isinstance(text, Number):
+    if not re.fullmatch(r"\d{5}([.,]\d+)?|[01][.,]\d{3,}", text) and not isinstance(text, NumberCell):
         return None
     days = float(text.replace(",", "."))
     if not (0 <= days < 2 or SERIALS[0] <= days <= SERIALS[1]):

@@ -19,15 +19,15 @@ from openpyxl.styles.numbers import BUILTIN_FORMATS, BUILTIN_FORMATS_MAX_SIZE, i
 from openpyxl.worksheet import _reader
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.tables.cells import Banner, Cells, Duration, Number, Spread, Unusable, normal
+from marl_rail.formats.tables.cells import Cells, DurationCell, ErrorCell, MergedCell, NumberCell, TitleCell, normalised
 
 MAX_CELLS = 10_000_000  # empty cells before a full one count
 MAX_COLUMNS = 2_000
 MAX_SHEETS = 500
 EXCEL_EPOCH = datetime(1899, 12, 30)
-LONGEST_DURATION = 366  # days; a smaller number in a date's format is a time
+MAX_DURATION = 366  # days; a smaller number in a date's format is a time
 EASTERN_DATE_FORMATS = {*range(27, 37), *range(50, 59)}  # built in where Excel runs in Chinese, Japanese or Korean
-UNCALCULATED = Unusable("holds a formula that was never calculated; open the workbook in a spreadsheet and save it")
+UNCALCULATED = ErrorCell("holds a formula that was never calculated; open the workbook in a spreadsheet and save it")
 _LITERAL = r'"[^"]*"|\\.|[_*].|\[[^\]]*\]'
 _TRUE = ("1", "true")
 
@@ -84,7 +84,7 @@ class _Book:
         return "yyyy-mm-dd" if number in EASTERN_DATE_FORMATS else BUILTIN_FORMATS.get(number, "General")
 
     def sheets(self) -> dict[str, Sheet]:
-        return {normal(sheet.title): self._sheet(sheet) for sheet in self.book.worksheets}
+        return {normalised(sheet.title): self._sheet(sheet) for sheet in self.book.worksheets}
 
     def _sheet(self, sheet: Any) -> Sheet:
         rows: dict[int, Cells] = {}
@@ -128,16 +128,16 @@ class _Book:
         cells[position] = text
 
     def _spread(self, rows: dict[int, Cells], left: int, top: int, right: int, bottom: int) -> None:
-        """Copy a merged cell into all the cells that it covers, unless it is a banner."""
+        """Copy a merged cell into all the cells that it covers, unless it is a title."""
         cells = rows.get(top, [])
         text = cells[left - 1] if left <= len(cells) else ""
         if not text:
             return
         if right > left and sum(map(bool, cells)) == 1:
-            cells[left - 1] = Banner(text)
+            cells[left - 1] = TitleCell(text)
             return
         self._spend((bottom - top + 1) * (right - left + 1))
-        beside = Spread(text) if type(text) is str else text
+        beside = MergedCell(text) if type(text) is str else text
         for number in range(top, bottom + 1):
             for position in range(left - 1, right):
                 self._put(rows, number, position, beside if position >= left else text)
@@ -147,13 +147,13 @@ class _Book:
         if value is None:
             return UNCALCULATED if cell["formula"] and not cell["empty_text"] else ""
         if cell["data_type"] == "e":
-            return Unusable(f"holds the error {value}")
+            return ErrorCell(f"holds the error {value}")
         if isinstance(value, bool):
             return "yes" if value else "no"
         if isinstance(value, int | float):
             known = cell["style_id"] and cell["style_id"] < len(self.formats)
             return _number(value, self.formats[cell["style_id"] if known else 0], self.book.epoch)
-        return _time(value) if isinstance(value, date | time | timedelta) else normal(str(value)).strip()
+        return _time(value) if isinstance(value, date | time | timedelta) else normalised(str(value)).strip()
 
 
 def _is_hidden(settings: dict[str, str], size: str) -> bool:
@@ -195,7 +195,7 @@ def _number(value: float, pattern: str, epoch: datetime) -> str:
         return f"{100 * value:.12g}%"
     if kind != "number":
         return _date_or_time(value, pattern, epoch)
-    number = Number(f"{value:.15g}")
+    number = NumberCell(f"{value:.15g}")
     if epoch != EXCEL_EPOCH:
         number.days_late = (epoch - EXCEL_EPOCH).days
     if pattern != "General":
@@ -207,17 +207,17 @@ def _number(value: float, pattern: str, epoch: datetime) -> str:
 
 def _date_or_time(value: float, pattern: str, epoch: datetime) -> str:
     if not 0 <= value < 2_900_000:
-        return Unusable(f"holds {value:g}, which is no date or time")
+        return ErrorCell(f"holds {value:g}, which is no date or time")
     days = timedelta(days=value)
     if value < 1:
         literal_text = "".join(re.findall('"[^"]*"', pattern))
         if half := re.search(r"[AP]M", literal_text.upper()):
             return f"{_time(days)} {half[0]}" if 1 <= 24 * value < 13 else _time(days)
     if value < 1 / 24 and re.fullmatch(r"\[?mm?\]?:ss", pattern):
-        short = Duration(_time(days))
+        short = DurationCell(_time(days))
         short.shown = short[3:]
         return short
-    return _time(days if _kind_of(pattern) == "duration" or value < LONGEST_DURATION else epoch + days)
+    return _time(days if _kind_of(pattern) == "duration" or value < MAX_DURATION else epoch + days)
 
 
 def _shown(value: float, pattern: str) -> str:
@@ -234,7 +234,7 @@ def _shown(value: float, pattern: str) -> str:
         taken = digits if place == places[0] else digits[-1:]
         parts[place] = taken or parts[place].replace("#", "")
         digits = digits[:-1]
-    return normal("".join(parts)).strip()
+    return normalised("".join(parts)).strip()
 
 
 def _literal(part: str) -> str:

@@ -1,4 +1,4 @@
-"""A figure is summed up over seeds, with its intervals."""
+"""Aggregate a metric over seeds: its mean and its interquartile mean (IQM), with bootstrap confidence intervals."""
 
 from typing import Any
 
@@ -16,15 +16,15 @@ def interquartile_mean(values: Array) -> Array:
     return middle
 
 
-def across(by_seed: list[float]) -> dict[str, Any]:
-    """Sum up a figure over the seeds. The intervals are 95% percentile bootstraps, and one seed gives none."""
+def aggregate_seeds(by_seed: list[float]) -> dict[str, Any]:
+    """Return the mean and the IQM, each with its 95% percentile bootstrap interval unless there is only one seed."""
     values = np.array(by_seed)
-    drawn = np.random.default_rng(0).choice(values, (RESAMPLES, len(values)))
-    figures: dict[str, Any] = {
+    resamples = np.random.default_rng(0).choice(values, (RESAMPLES, len(values)))
+    statistics: dict[str, Any] = {
         "by_seed": by_seed,
         "mean": float(values.mean()),
         "iqm": float(interquartile_mean(values)),
     }
-    for name, resampled in (("mean", drawn.mean(axis=1)), ("iqm", interquartile_mean(drawn))):
-        figures[f"{name}_interval"] = np.percentile(resampled, [2.5, 97.5]).tolist() if len(values) > 1 else None
-    return figures
+    for name, resampled in (("mean", resamples.mean(axis=1)), ("iqm", interquartile_mean(resamples))):
+        statistics[f"{name}_interval"] = np.percentile(resampled, [2.5, 97.5]).tolist() if len(values) > 1 else None
+    return statistics

@@ -27,20 +27,20 @@ from marl_rail.sim.state import PASSAGE_WORDS, state_words
 
 EPISODES_AT_ONCE = 200
 WORDS_AT_ONCE = 25_000_000
-SHARES_PER_CORE = 4
+CHUNKS_PER_CORE = 4
 WORST_SHOWN = 3
 POLICIES_SHOWN = 5
 
 
-class Finished(NamedTuple):
-    """This is an episode that the report may show."""
+class FinishedEpisode(NamedTuple):
+    """A finished episode that the report may show."""
 
     simulation: Simulation
     result: Result
 
 
-class Deadlock(NamedTuple):
-    """This is the first episode that ended in a deadlock under a policy."""
+class FirstDeadlock(NamedTuple):
+    """The first episode that ended in a deadlock under a policy."""
 
     number: int
     simulation: Simulation
@@ -49,10 +49,10 @@ class Deadlock(NamedTuple):
 
 @dataclass
 class Examples:
-    """These are the episodes that the report shows: the first, and those in which the first policy did worst."""
+    """The episodes that the report shows: the first, and those in which the first policy did worst."""
 
     first: Simulation | None = None  # of the first policy
-    deadlock: Deadlock | None = None
+    deadlock: FirstDeadlock | None = None
     shown: dict[int, dict[str, Simulation]] = field(default_factory=dict)  # by number, then by policy
     kept: dict[str, list[Any]] = field(default_factory=dict)  # for each policy, what the kind keeps of each episode
 
@@ -63,7 +63,7 @@ class Examples:
             return None
         return set(self.shown) if policies < POLICIES_SHOWN else set()
 
-    def add(self, name: str, played: "Played") -> None:
+    def add(self, name: str, played: "ChunkResult") -> None:
         """Take note of all that one policy has played."""
         for number, episode in played.shown.items():
             self.shown.setdefault(number, {}).setdefault(name, episode.simulation)
@@ -73,16 +73,16 @@ class Examples:
         self.kept.setdefault(name, []).extend(played.kept)
 
 
-class Conditions(NamedTuple):
-    """These are the conditions that were asked for. Some policies and some rulebooks have their own way."""
+class PlayConditions(NamedTuple):
+    """The conditions that the user has asked for. Some policies and some rulebooks have their own way."""
 
     safety: bool
     in_turn: bool
     split: int
 
 
-class Share(NamedTuple):
-    """A share's episodes are played together, here or on one worker."""
+class Chunk(NamedTuple):
+    """Episodes that are played together, here or on one worker."""
 
     episodes: Sequence[Episode]
     start: int  # the number of its first
@@ -90,18 +90,18 @@ class Share(NamedTuple):
 
 
 @dataclass
-class Played:
-    """This is what remains of the episodes of one share, or of several."""
+class ChunkResult:
+    """What is kept of the episodes of one chunk, or of several."""
 
     results: list[Result] = field(default_factory=list)
     kept: list[Any] = field(default_factory=list)
-    shown: dict[int, Finished] = field(default_factory=dict)
-    deadlock: Deadlock | None = None
+    shown: dict[int, FinishedEpisode] = field(default_factory=dict)
+    deadlock: FirstDeadlock | None = None
     seconds: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)  # the policy's, as they were where it ran
 
-    def extend(self, later: "Played") -> None:
-        """Add the episodes of a later share."""
+    def extend(self, later: "ChunkResult") -> None:
+        """Add the episodes of a later chunk."""
         self.results += later.results
         self.kept += later.kept
         self.shown |= later.shown
@@ -122,7 +122,7 @@ def compare(
     """Return each policy's summary. Its wins, losses and ties are against the first policy."""
     railway = episodes[0].railway
     kind = kind_of(railway)
-    asked = Conditions(safety, in_turn, split)
+    asked = PlayConditions(safety, in_turn, split)
     summaries: dict[str, Summary] = {}
     for name, policy in policies.items():
         own_examples = examples or Examples()
@@ -138,14 +138,14 @@ def compare(
                 played.extend(more)
             summary = _pooled(_summary(railway, first, asked, played), policy.seeds, by_seed, kind.measure)
         if summaries:
-            rival = next(iter(summaries))
-            counts = kind.measure.paired(summary["by_episode"], summaries[rival]["by_episode"])
-            summary["paired"] = {"against": rival, **counts}
+            reference = next(iter(summaries))
+            counts = kind.measure.paired(summary["by_episode"], summaries[reference]["by_episode"])
+            summary["paired"] = {"against": reference, **counts}
         summaries[name] = summary
     return summaries
 
 
-def _summary(railway: Railway, policy: Policy, asked: Conditions, played: Played) -> Summary:
+def _summary(railway: Railway, policy: Policy, asked: PlayConditions, played: ChunkResult) -> Summary:
     kind = kind_of(railway)
     return {
         **kind.measure.summarise(played.results),
@@ -176,29 +176,29 @@ def _play_all(
     name: str,
     policy: Policy,
     episodes: Sequence[Episode],
-    asked: Conditions,
+    asked: PlayConditions,
     wanted: Collection[int] | None,
     cluster: Cluster | None,
-) -> Played:
-    """Play the episodes share by share, and keep no more of them in memory than the report can show."""
+) -> ChunkResult:
+    """Play the episodes chunk by chunk, and keep no more of them in memory than the report can show."""
     railway = episodes[0].railway
-    size = _share_size(policy, railway, len(episodes), cluster)
-    shares = [Share(episodes[start : start + size], start, wanted) for start in range(0, len(episodes), size)]
+    size = _chunk_size(policy, railway, len(episodes), cluster)
+    chunks = [Chunk(episodes[start : start + size], start, wanted) for start in range(0, len(episodes), size)]
     play_each = cluster.map if cluster else map
-    played = Played()
+    played = ChunkResult()
     with stopwatch() as watch, tqdm(total=len(episodes), desc=name, unit="episode", leave=False, disable=None) as bar:
-        for part in play_each(partial(_play_share, policy, asked), shares):
+        for part in play_each(partial(_play_chunk, policy, asked), chunks):
             played.extend(part)
             if wanted is None:
                 played.shown = _worst_and_first(played.shown, kind_of(railway).measure)
             bar.update(len(part.results))
     if cluster:
-        played.seconds = watch.seconds  # the shares ran side by side
+        played.seconds = watch.seconds  # the chunks ran side by side
     return played
 
 
-def _share_size(policy: Policy, railway: Railway, episodes: int, cluster: Cluster | None) -> int:
-    """Return how many episodes are played together: as many as fit into memory, and enough shares for a cluster."""
+def _chunk_size(policy: Policy, railway: Railway, episodes: int, cluster: Cluster | None) -> int:
+    """Return how many episodes are played together: as many as fit into memory, and enough chunks for a cluster."""
     rulebook = rulebook_of(railway)
     words = state_words(rulebook, journal=True)
     if kind_of(railway).logs_every_episode:
@@ -206,26 +206,26 @@ def _share_size(policy: Policy, railway: Railway, episodes: int, cluster: Cluste
     size = int(np.clip(WORDS_AT_ONCE // words, core_count(), EPISODES_AT_ONCE))
     # A network rounds differently in a batch of another size, which could tip a close decision.
     if cluster and not policy.plays_in_batches(railway):
-        size = min(size, math.ceil(episodes / (SHARES_PER_CORE * cluster.cores)))
+        size = min(size, math.ceil(episodes / (CHUNKS_PER_CORE * cluster.cores)))
     return size
 
 
-def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
-    railway = share.episodes[0].railway
+def _play_chunk(policy: Policy, asked: PlayConditions, chunk: Chunk) -> ChunkResult:
+    railway = chunk.episodes[0].railway
     kind = kind_of(railway)
-    logged = 1 if share.start == 0 and share.wanted is None else 0
+    logged = 1 if chunk.start == 0 and chunk.wanted is None else 0
     if kind.logs_every_episode:
-        logged = len(share.episodes)  # any of them may turn out to be among the worst
+        logged = len(chunk.episodes)  # any of them may turn out to be among the worst
     with stopwatch() as watch, sharing_cores():
-        simulations = play(policy, share.episodes, asked.safety, asked.split, logged, asked.in_turn)
-        finished = [Finished(simulation, simulation.result()) for simulation in simulations]
-    numbered = dict(enumerate(finished, share.start))
-    if share.wanted is None:
+        simulations = play(policy, chunk.episodes, asked.safety, asked.split, logged, asked.in_turn)
+        finished = [FinishedEpisode(simulation, simulation.result()) for simulation in simulations]
+    numbered = dict(enumerate(finished, chunk.start))
+    if chunk.wanted is None:
         shown = _worst_and_first(numbered, kind.measure)
     else:
-        shown = {number: numbered[number] for number in share.wanted if number in numbered}
-    deadlocks = (Deadlock(number, each.simulation) for number, each in numbered.items() if each.result.deadlocked)
-    return Played(
+        shown = {number: numbered[number] for number in chunk.wanted if number in numbered}
+    deadlocks = (FirstDeadlock(number, each.simulation) for number, each in numbered.items() if each.result.deadlocked)
+    return ChunkResult(
         results=[episode.result for episode in finished],
         kept=[kind.keep(simulation) for simulation in simulations],
         shown=shown,
@@ -235,7 +235,7 @@ def _play_share(policy: Policy, asked: Conditions, share: Share) -> Played:
     )
 
 
-def _worst_and_first(episodes: Mapping[int, Finished], measure: Measure) -> dict[int, Finished]:
+def _worst_and_first(episodes: Mapping[int, FinishedEpisode], measure: Measure) -> dict[int, FinishedEpisode]:
     """Return the worst episodes, from the very worst on, and then episode 0 if it is among those given."""
     numbers = sorted(sorted(episodes), key=lambda number: measure.badness(episodes[number].result), reverse=True)
     chosen = numbers[:WORST_SHOWN]

@@ -8,15 +8,15 @@ import numpy as np
 from marl_rail.jobs.kind import kind_of
 from marl_rail.observations.arrays import Seen, concatenated, number_count, parts_of, shape_of
 from marl_rail.planners.policy import Policy
-from marl_rail.render.player import Decisions, Take
+from marl_rail.render.player import Clip, Decisions
 from marl_rail.report.views.stays import busiest_period, within
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array
 
-MAX_DECISIONS = 10_000  # that are kept of a take
+MAX_DECISIONS = 10_000  # that are kept of an episode
 MAX_NUMBERS = 1_500_000  # in all their observations
-LONGEST_REPLAY = 300_000  # decisions; later ones are not looked at
+MAX_REPLAYED_DECISIONS = 300_000  # later ones are not looked at
 CHANNELS = {
     "image": (
         "Walls",
@@ -33,13 +33,14 @@ CHANNELS = {
 }
 
 
-def shown_part(seen: Seen) -> Array:
+def shown_part(seen: Seen, obs: str) -> Array:
     """Return what a picture shows of these rows: of a Dict the largest part, and one of floats if there is any."""
     part: Array = max(parts_of(seen).values(), key=lambda part: (part.dtype.kind == "f", part.size))
-    return part.astype(np.float32).reshape(len(part), *(part.shape[1:] or (1,)))
+    shape = (4, -1) if obs == "vector" else part.shape[1:]  # it has four maps in a row
+    return part.astype(np.float32).reshape(len(part), *(shape or (1,)))
 
 
-def take_of(simulation: Simulation, policy: Policy | None = None) -> Take:
+def clip_of(simulation: Simulation, policy: Policy | None = None) -> Clip:
     """Return a finished episode for the replay, with what the policy saw if it has an observation."""
     kind = kind_of(simulation.railway)
     recording = kind.record(simulation)
@@ -48,11 +49,11 @@ def take_of(simulation: Simulation, policy: Policy | None = None) -> Take:
         period = int(recording.period[0]), int(recording.period[1])
         highlight = busiest_period(within(simulation.stays(), period), period, kind.close_up)
     decisions = _decisions(simulation, policy) if policy and policy.obs and recording.has_map else None
-    return Take(recording, kind.measure.verdict(simulation.result()), decisions, highlight)
+    return Clip(recording, kind.measure.verdict(simulation.result()), decisions, highlight)
 
 
 def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
-    """Give the state before each decision of a finished episode, with its action, as far as that is known."""
+    """Yield the state before each decision of a finished episode, with its action, as far as that is known."""
     kind = kind_of(played.railway)
     again = Simulation(
         played.source,
@@ -62,7 +63,7 @@ def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
         in_turn=played.in_turn,
         difficulty=played.difficulty,
     )
-    for number in range(LONGEST_REPLAY):
+    for number in range(MAX_REPLAYED_DECISIONS):
         action = None if again.done else kind.action_taken(played, again, number)
         if action is None:
             return
@@ -70,8 +71,8 @@ def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
         again.act(action)
 
 
-def _numbers_to_keep(simulation: Simulation, room: int) -> set[int]:
-    """Choose about so many decisions: each train's share, and above all those in which it did not just wait again."""
+def _numbers_to_keep(simulation: Simulation, budget: int) -> set[int]:
+    """Choose about so many decisions: a quota for each train, preferring those in which it did not just wait again."""
     all_numbers = defaultdict(list)
     notable_numbers = defaultdict(list)
     last_action: dict[int, int] = {}
@@ -82,9 +83,9 @@ def _numbers_to_keep(simulation: Simulation, room: int) -> set[int]:
         last_action[state.turn] = action
     kept = set()
     for train, numbers in all_numbers.items():
-        share = max(1, room // len(all_numbers))
-        candidates = numbers if len(numbers) <= share else notable_numbers[train]
-        positions = np.linspace(len(candidates) - 1, 0, min(share, len(candidates)))
+        quota = max(1, budget // len(all_numbers))
+        candidates = numbers if len(numbers) <= quota else notable_numbers[train]
+        positions = np.linspace(len(candidates) - 1, 0, min(quota, len(candidates)))
         kept |= {candidates[round(position)] for position in positions}
     return kept
 
@@ -92,8 +93,8 @@ def _numbers_to_keep(simulation: Simulation, room: int) -> set[int]:
 def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
     """Return what the policy saw and did: in all decisions of a short episode, and in some of a long one."""
     observation = policy.observation_of(simulation.source).on(simulation.railway)
-    room = min(MAX_DECISIONS, MAX_NUMBERS // number_count(shape_of(observation.space)))
-    kept = _numbers_to_keep(simulation, room)
+    budget = min(MAX_DECISIONS, MAX_NUMBERS // number_count(shape_of(observation.space)))
+    kept = _numbers_to_keep(simulation, budget)
     if not kept:
         return None
     rows = []
@@ -106,15 +107,12 @@ def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
     trains, times, masks, actions = map(np.array, zip(*rows, strict=True))
     all_seen = concatenated(seen_rows, observation.space)
     values = policy.action_values(all_seen, masks)
-    observations = shown_part(all_seen)
     obs = str(policy.obs)
-    if obs == "vector":
-        observations = observations.reshape(len(observations), 4, -1)
     return Decisions(
         obs,
         trains,
         times,
-        observations,
+        shown_part(all_seen, obs),
         masks,
         actions,
         action_names=kind_of(simulation.railway).action_names(simulation.railway),

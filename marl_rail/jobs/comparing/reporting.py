@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Deadlock, Examples
-from marl_rail.jobs.comparing.replays import CHANNELS, shown_part, take_of
+from marl_rail.jobs.comparing.comparison import WORST_SHOWN, Examples, FirstDeadlock
+from marl_rail.jobs.comparing.replays import CHANNELS, clip_of, shown_part
 from marl_rail.jobs.comparing.seed_folders import members_of
 from marl_rail.jobs.kind import Sweep, kind_of
 from marl_rail.observations import make_observation
@@ -16,24 +16,17 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.render.player import Player
 from marl_rail.report.charts import Chart, Panels
-from marl_rail.report.comparison import comparison_notes, comparison_rows, print_comparison
+from marl_rail.report.comparison import comparison_notes, comparison_rows, print_table
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.measure import Measure, Summaries
-from marl_rail.report.page import Grid, Part, Report
+from marl_rail.report.page import Part, Report, ReportTable
 from marl_rail.report.views.deadlock import deadlock_chart
 from marl_rail.report.views.delays import bottleneck_charts
-from marl_rail.report.views.stays import shown_of, write_logs
+from marl_rail.report.views.stays import shown_episode, write_logs
 from marl_rail.sim.simulation import Simulation
 
-NO_PICTURE = (
-    "routes",
-    "meet",
-    "traffic",
-    "tree",
-    "ways",
-    "contests",
-    "graph",
-)  # these observations are lists of features
+# These observations are lists of features.
+NO_PICTURE = "routes", "meet", "traffic", "tree", "ways", "contests", "graph"
 MAX_CHANNELS = 9
 
 
@@ -41,7 +34,7 @@ def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[
     """Return the report's parts about the episode that the player shows first, and write its logs."""
     kind = kind_of(simulation.railway)
     waits = player.first.recording.waits
-    episode = shown_of(simulation, partial(kind.shown_period, simulation.railway))._replace(waits=waits)
+    episode = shown_episode(simulation, partial(kind.shown_period, simulation.railway))._replace(waits=waits)
     write_logs(folder, simulation, episode.stays)
     replay: list[Part] = [player, *bottleneck_charts(simulation, waits)]
     return kind.episode_views(episode, replay) if len(episode.stays) else replay
@@ -49,15 +42,15 @@ def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[
 
 def player_of_one(simulation: Simulation, policy: str) -> Player:
     """Return the replay of a schedule."""
-    return Player({"The schedule": {policy: take_of(simulation)}})
+    return Player({"The schedule": {policy: clip_of(simulation)}})
 
 
-def _deadlock_title(deadlock: Deadlock) -> str:
+def _deadlock_title(deadlock: FirstDeadlock) -> str:
     railway = deadlock.simulation.railway
     return f"{kind_of(railway).episode_title(railway, deadlock.number)}: the first deadlock under {deadlock.policy}"
 
 
-def _policy_table(summaries: Summaries, measure: Measure) -> Grid:
+def _policy_table(summaries: Summaries, measure: Measure) -> ReportTable:
     """Return the console's table with its notes. The page has room for each column's unit."""
     header, rows = comparison_rows(summaries, measure)
     with_units = {
@@ -66,7 +59,7 @@ def _policy_table(summaries: Summaries, measure: Measure) -> Grid:
         "seconds": "Seconds of computing",
     }
     notes = " ".join(f"{note.removesuffix('.')}." for note in comparison_notes(summaries, measure))
-    return Grid("Policies", [with_units.get(name, name.capitalize()) for name in header], rows, notes)
+    return ReportTable("Policies", [with_units.get(name, name.capitalize()) for name in header], rows, notes)
 
 
 def _player(policies: Mapping[str, Policy], examples: Examples) -> Player:
@@ -77,21 +70,21 @@ def _player(policies: Mapping[str, Policy], examples: Examples) -> Player:
     by_number = {}
     for number in sorted(ranked, key=lambda number: number != 0):
         simulations = examples.shown[number]
-        takes = {name: take_of(simulation, policies[name]) for name, simulation in simulations.items()}
-        by_number[number] = takes
+        clips = {name: clip_of(simulation, policies[name]) for name, simulation in simulations.items()}
+        by_number[number] = clips
         railway = simulations[first_policy].railway
         title = kind_of(railway).episode_title(railway, number)
         rank = ranked.index(number)
         if rank < WORST_SHOWN and len(ranked) > 1:
             title += f", {('the', 'second', 'third')[rank]} worst for {first_policy}"
-        episodes[f"{title}: {takes[first_policy].verdict}"] = takes
+        episodes[f"{title}: {clips[first_policy].verdict}"] = clips
     player = Player(episodes)
     if examples.deadlock:
         number, simulation, name = examples.deadlock
         if examples.shown.get(number, {}).get(name) is simulation:
             player.deadlock = by_number[number][name]
         else:
-            player.deadlock = take_of(simulation, policies[name])
+            player.deadlock = clip_of(simulation, policies[name])
             episodes[_deadlock_title(examples.deadlock)] = {name: player.deadlock}
     return player
 
@@ -134,7 +127,9 @@ def report_comparison(
 def print_results(railway: Railway, env: str, summaries: Summaries, sweep: Sweep | None = None) -> None:
     """Print the table of a comparison, with all that the railway's kind adds to it."""
     kind = kind_of(railway)
-    print_comparison(summaries, kind.measure, env)
+    print(f"\n{env}, {next(iter(summaries.values()))['episodes']} episodes")
+    print_table(*comparison_rows(summaries, kind.measure))
+    print(*comparison_notes(summaries, kind.measure), "", sep="\n")
     kind.print_details(summaries, sweep)
 
 
@@ -143,15 +138,12 @@ def _first_observation(start: Simulation, obs: str, options: Mapping[str, Any]) 
     if start.done or obs in NO_PICTURE:
         return []
     observation = make_observation(obs, start.railway, options)
-    seen = shown_part(observation.seen_by(start.memory, np.array([start.turn])))
+    seen = shown_part(observation.seen_by(start.memory, np.array([start.turn])), obs)
     values = np.nan_to_num(seen[0] / max(1, float(np.abs(seen).max())))
     if values.ndim == 3:
         names = CHANNELS.get(obs, [f"Channel {k + 1}" for k in range(len(values))])
         images = dict(zip(names[:MAX_CHANNELS], values, strict=False))
-    elif obs == "vector":
-        images = {CHANNELS[obs][0]: values.reshape(4, -1)}
     else:
-        rows = len(values) if values.ndim > 1 else 1
-        images = {"": values.reshape(rows, -1)}
+        images = {CHANNELS.get(obs, [""])[0]: values.reshape(len(values) if values.ndim > 1 else 1, -1)}
     train = start.railway.trains[start.turn].name
     return [Panels("observation", f"What train {train} sees at first, with obs={obs}", images)]

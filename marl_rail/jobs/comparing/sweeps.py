@@ -11,24 +11,24 @@ import numpy as np
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.formats.sweep_jobs import SweepJob
 from marl_rail.formats.tables.csv_files import write_rows
-from marl_rail.jobs.comparing.across_seeds import across
+from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
 from marl_rail.jobs.kind import measure_in
 from marl_rail.report.comparison import both_ways, print_table
 from marl_rail.report.measure import seeds_of
 from marl_rail.report.sweeps.charts import sweep_charts, validation_curves
-from marl_rail.report.sweeps.tables import FIGURES, Row, csv_rows, setting_text, short_setting, table_rows
+from marl_rail.report.sweeps.tables import METRICS, Row, csv_rows, setting_text, short_setting, table_rows
 from marl_rail.report.tracking import read_metrics
 
 FORMAT = 1
 TRAINED = "trained"
 NOT_SETTINGS = "seed", "test_seed", "policy", "out", "wandb", "hydra"
-RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days"  # figures compare only where these agree
+RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days"  # metrics compare only where these agree
 
 Item = TypeVar("Item")
 
 
-class Sample(NamedTuple):
-    """A sample is how one seed of one policy did in one job."""
+class SeedResult(NamedTuple):
+    """How one seed of one policy did in one job."""
 
     job: SweepJob
     keys: dict[str, str]  # those that the sweep varies, apart from the seed and the policy
@@ -57,7 +57,7 @@ def sum_up(folder: Path, jobs: Sequence[SweepJob], ranked_by: str = "validation"
 
     print("\nAcross seeds")
     print_table(*table_rows(rows, swept, measures, ranked_by))
-    print("IQM is the interquartile mean. Intervals are 95% bootstraps of the mean, over the seeds.")
+    print("IQM is the interquartile mean. Intervals are 95% bootstrap confidence intervals of the mean over the seeds.")
     if not all(measure.values_unsolved for measure in measures.values()):
         print("An unsolved episode counts as the worst solved one.")
     for row in winners:
@@ -89,17 +89,17 @@ def _of_railway(keys: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
     return tuple((key, value) for key, value in keys.items() if key in RAILWAY_KEYS)
 
 
-def _samples(job: SweepJob, swept: Sequence[str]) -> Iterable[Sample]:
+def _samples(job: SweepJob, swept: Sequence[str]) -> Iterable[SeedResult]:
     results = json.loads((job.folder / "results.json").read_text(encoding="utf-8"))
     keys = {key: job.keys[key] for key in swept if key in job.keys}
     first_policy = next(iter(results["policies"]))
     for policy, summary in both_ways(results["policies"]):
         objective = job.objective if policy == first_policy else None
         for own in seeds_of(summary):
-            yield Sample(job, keys, policy, own.get("seed", results["seed"]), results["env"], dict(own), objective)
+            yield SeedResult(job, keys, policy, own.get("seed", results["seed"]), results["env"], dict(own), objective)
 
 
-def _rows(samples: Sequence[Sample]) -> list[Row]:
+def _rows(samples: Sequence[SeedResult]) -> list[Row]:
     """Return the rows of one railway. Those with an objective come first, from the best to the worst."""
     imputed = measure_in(samples[0].summary).imputed([sample.summary["by_episode"] for sample in samples])
     for sample, values in zip(samples, imputed, strict=True):
@@ -114,21 +114,21 @@ def _rows(samples: Sequence[Sample]) -> list[Row]:
 def _without_repeats(rows: list[Row]) -> list[Row]:
     """Keep one row of a baseline that gives the same under every setting, since those only concern learning."""
     first = rows[0]
-    figures = "safety", "in_turn", "success_rate", first["measure"]
-    if first["policy"] == TRAINED or any(row[key] != first[key] for row in rows for key in figures):
+    metrics = "safety", "in_turn", "success_rate", first["measure"]
+    if first["policy"] == TRAINED or any(row[key] != first[key] for row in rows for key in metrics):
         return rows
     keys = dict(_of_railway(first["keys"]))
     return [first | {"keys": keys, "setting": setting_text(keys)}]
 
 
-def _row(samples: Sequence[Sample]) -> Row:
+def _row(samples: Sequence[SeedResult]) -> Row:
     first = samples[0]
     by_seed = _grouped(samples, lambda sample: sample.seed)
 
-    def over_seeds(figure: Callable[[Sample], float]) -> dict[str, Any] | None:
+    def over_seeds(metric: Callable[[SeedResult], float]) -> dict[str, Any] | None:
         """A seed that stands in several jobs counts once, with its mean."""
-        values = [float(np.mean([figure(sample) for sample in of_seed])) for of_seed in by_seed]
-        return None if np.isnan(values).any() else across(values)
+        values = [float(np.mean([metric(sample) for sample in of_seed])) for of_seed in by_seed]
+        return None if np.isnan(values).any() else aggregate_seeds(values)
 
     def of_summaries(key: str) -> dict[str, Any] | None:
         return over_seeds(lambda sample: sample.summary[key])
@@ -144,7 +144,7 @@ def _row(samples: Sequence[Sample]) -> Row:
         "seeds": [of_seed[0].seed for of_seed in by_seed],
         "folders": list(dict.fromkeys(str(sample.job.folder) for sample in samples)),
         "loss": over_seeds(lambda sample: np.nan if sample.objective is None else sample.objective),
-        **{key: of_summaries(key) for key in FIGURES if key in first.summary},
+        **{key: of_summaries(key) for key in METRICS if key in first.summary},
         measure: of_summaries("imputed_mean"),
     }
 

@@ -1,1 +1,1 @@
-"""The keys of a job are checked, converted and stored here."""
+"""Check, convert and store the keys of a job."""

@@ -24,19 +24,19 @@ from marl_rail.planners.registry import POLICIES
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, import_plugins
 from marl_rail.railway.model import Railway
-from marl_rail.render.film import require_ffmpeg
+from marl_rail.render.animation import require_ffmpeg
 from marl_rail.report.page import FIGURE_FORMATS
 from marl_rail.runtime.cluster import Cluster
 
-LARGEST_SEED = 2**32 - 1
+MAX_SEED = 2**32 - 1
 EPISODES_PER_SEED = 100_000
-LONGEST_NAME = 100  # of an environment, in the name of a job's folder
+MAX_NAME = 100  # of an environment, in the name of a job's folder
 
 
 @dataclass
 class JobConfig:
     env: Any = "station"  # a name or a path, or a list of them
-    trains: Any = None  # a number, or a range [least, most]
+    trains: Any = None  # a number, or a range [minimum, maximum]
     size: Any = None  # of generated layouts; likewise
     timetable: str | None = None
     priorities: str = "auto"
@@ -60,7 +60,7 @@ class JobConfig:
             self.env = str(self.env)
         self.trains = _as_number(self.trains)
         self.size = _as_number(self.size)
-        require_whole(0, LARGEST_SEED, seed=self.seed)
+        require_whole(0, MAX_SEED, seed=self.seed)
         require_at_least(0, seconds=self.seconds)
         for each in self.figures:
             require_one_of("figures", each, FIGURE_FORMATS)
@@ -94,9 +94,9 @@ class JobConfig:
 
     def _mention_unused(self, choices: Iterable[Any]) -> None:
         factories = [POLICIES[each] for each in choices if isinstance(each, str) and each in POLICIES.names()]
-        for key, usual in (("mcts", MCTSOptions()), ("search", SearchOptions()), ("seconds", None)):
-            if getattr(self, key) != usual and not any(asks_for(factory, key) for factory in factories):
-                warn(f"{key}{'.*' if usual else ''} has no effect, since no policy here takes it.")
+        for key, default in (("mcts", MCTSOptions()), ("search", SearchOptions()), ("seconds", None)):
+            if getattr(self, key) != default and not any(asks_for(factory, key) for factory in factories):
+                warn(f"{key}{'.*' if default else ''} has no effect, since no policy here takes it.")
 
     def _policy(self, choice: Any, key: str, seconds: float | None) -> Policy:
         if not isinstance(choice, Path) and str(choice) in POLICIES.names():
@@ -129,7 +129,7 @@ class JobConfig:
 
     def output_folder(self, job: str) -> Path:
         """Create the job's folder. That is done before the work starts, so that a bad `out=` wastes none."""
-        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env_name).stem)[:LONGEST_NAME]
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{job}-" + re.sub(r"\W+", "_", Path(self.env_name).stem)[:MAX_NAME]
         fresh = (Path("runs", stem + (f"-{k}" if k else "")) for k in count())
         if self.out:
             return make_output_folder(Path(self.out).expanduser())

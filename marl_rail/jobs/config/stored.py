@@ -9,7 +9,7 @@ import yaml
 
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.formats.files.yaml_files import LARGEST_YAML, parse_yaml
+from marl_rail.formats.files.yaml_files import MAX_YAML_BYTES, parse_yaml
 from marl_rail.notices import warn
 
 CONFIG_FORMAT = 1
@@ -17,10 +17,10 @@ FILE_NAME = "config.yaml"
 CHECKSUM = "# crc32 "
 LAST_KEYS = {"mode", "project", "entity", "group", "name"}  # of `wandb`, with which every run's file ends
 
-# In a file without the key LITERAL_RIVALS, this list stands for the baselines of the railway's kind.
-FORMER_DEFAULT_RIVALS = ["mcts", "safe", "greedy", "random"]
-LITERAL_RIVALS = "compare_as_listed"
-WITHOUT_SOURCE = "format", LITERAL_RIVALS, "out", "ray", "resume"  # these say nothing of the run; the last are null
+# In a file without the key LITERAL_BASELINES, this list stands for the baselines of the railway's kind.
+FORMER_DEFAULT_BASELINES = ["mcts", "safe", "greedy", "random"]
+LITERAL_BASELINES = "compare_as_listed"
+WITHOUT_SOURCE = "format", LITERAL_BASELINES, "out", "ray", "resume"  # these say nothing of the run; the last are null
 
 
 def write_settings(path: Path, settings: dict[str, Any], sources: Mapping[str, str] | None = None) -> None:
@@ -28,8 +28,8 @@ def write_settings(path: Path, settings: dict[str, Any], sources: Mapping[str, s
 
     With `sources`, a comment beside each value says where it came from.
     """
-    if settings.get("compare") == FORMER_DEFAULT_RIVALS:
-        settings = {"format": CONFIG_FORMAT, LITERAL_RIVALS: True, **settings}
+    if settings.get("compare") == FORMER_DEFAULT_BASELINES:
+        settings = {"format": CONFIG_FORMAT, LITERAL_BASELINES: True, **settings}
     text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
     if sources is not None:
         for key, position in reversed(list(_comment_positions(yaml.compose(text, yaml.SafeLoader)))):
@@ -58,7 +58,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
     path = folder / FILE_NAME
     with naming(path):
         try:
-            require(path.stat().st_size <= LARGEST_YAML, "it is too large for a run's settings")
+            require(path.stat().st_size <= MAX_YAML_BYTES, "it is too large for a run's settings")
             text = path.read_text(encoding="utf-8-sig")
         except (OSError, UnicodeError) as error:
             raise InputError(getattr(error, "strerror", "it is damaged, and not UTF-8")) from None
@@ -70,6 +70,6 @@ def read_settings(folder: Path) -> dict[str, Any]:
     body, mark, _ = text.rpartition(CHECKSUM)
     if mark and not text.endswith(_checksum(body)):
         warn(f"{path} was edited or damaged since the run wrote it. It is used as it stands.")
-    if not saved.pop(LITERAL_RIVALS, False) and saved.get("compare") == FORMER_DEFAULT_RIVALS:
+    if not saved.pop(LITERAL_BASELINES, False) and saved.get("compare") == FORMER_DEFAULT_BASELINES:
         saved["compare"] = None
     return {"in_turn": True, **saved}  # runs from before that key took turns

@@ -1,10 +1,10 @@
 """The keys of `train`."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
-from marl_rail.jobs.config.common import EPISODES_PER_SEED, LARGEST_SEED, JobConfig
+from marl_rail.jobs.config.common import EPISODES_PER_SEED, MAX_SEED, JobConfig
 from marl_rail.report.tracking import WandbOptions
 
 LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
@@ -36,15 +36,13 @@ class TrainConfig(JobConfig):
         require_share(curriculum=self.curriculum, masked_share=self.masked_share)
         require_at_least(1, steps=self.steps)
         require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
-        require_whole(0, LARGEST_SEED, test_seed=self.test_seed)
+        require_whole(0, MAX_SEED, test_seed=self.test_seed)
 
     @property
     def seed_of_tests(self) -> int:
         return self.seed if self.test_seed is None else self.test_seed
 
 
-def _as_dict(choice: Any) -> dict[str, Any]:
-    """Return a choice as a dict with `name` and its options. It may be a name alone, or a dataclass."""
-    if isinstance(choice, str):
-        return {"name": choice}
-    return choice if isinstance(choice, dict) else asdict(choice)
+def _as_dict(choice: str | dict[str, Any]) -> dict[str, Any]:
+    """Return a choice as a dict with `name` and its options. It may be a name alone."""
+    return {"name": choice} if isinstance(choice, str) else choice

@@ -23,7 +23,7 @@ from marl_rail.render.recording import Period
 from marl_rail.report.comparison import print_table
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries, Summary
 from marl_rail.report.page import Part
-from marl_rail.report.views.stays import CLOSE_UP, Shown
+from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
@@ -115,7 +115,7 @@ class CircuitsKind(Kind):
         write_workbook(folder / "operations.xlsx", {sheet.title: [sheet.header, *sheet.rows] for sheet in sheets})
         return parts
 
-    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+    def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         simulation = episode.simulation
         return [*views.train_graphs(simulation, _plan(simulation.railway), episode.stays, episode.period), *replay]
 

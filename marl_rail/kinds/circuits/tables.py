@@ -7,16 +7,16 @@ from pathlib import Path
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, raise_problems, require
-from marl_rail.formats.tables.cells import Number
+from marl_rail.formats.tables.cells import NumberCell
 from marl_rail.formats.tables.sheets import Location, tables_in
-from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, parse_number, plain, read_table
+from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, name_key, parse_number, read_table
 from marl_rail.kinds.circuits.building import overfull
 from marl_rail.kinds.circuits.freight_plan import Circuit, CircuitStep, FreightPlan, Position, Station
 
 MAX_TRAINS = 1000
 MAX_TRACKS = 1000
 MAX_STEPS = 2000
-LONGEST_MINUTES = 100_000
+MAX_MINUTES = 100_000
 CLOSED = "Closed circuits"
 OPEN = "Open circuits"
 STATIONS = "Stations"
@@ -33,7 +33,7 @@ class _Reader:
 
     def __init__(self, source: Path) -> None:
         self.source = source
-        self.sheets = {plain(where.name): where for where in tables_in(source)}
+        self.sheets = {name_key(where.name): where for where in tables_in(source)}
         self.exact = {where.name: where for where in tables_in(source)}
         self.problems: list[str] = []
         self.stations: dict[str, Station] = {}
@@ -41,33 +41,33 @@ class _Reader:
         self.counts: dict[str, str] = {}  # circuit -> the cell with its number of trains
 
     def read_stations(self) -> None:
-        require(plain(STATIONS) in self.sheets, f"{self.source}: the sheet {STATIONS} is missing")
+        require(name_key(STATIONS) in self.sheets, f"{self.source}: the sheet {STATIONS} is missing")
         switches = "Switch tm waiting train", "Switch tm priority train"
         tracks = "Trains in station by direction"
         required = _columns("Station name", tracks)
         table = read_table(
-            self.sheets[plain(STATIONS)], required, _columns(*switches, "Graph section", "Location per section")
+            self.sheets[name_key(STATIONS)], required, _columns(*switches, "Graph section", "Location per section")
         )
         for row in table.rows:
             with table.checking(row):
                 name = row.text("Station name")
                 row.require("Station name", name not in self.stations, f"station {name} is listed twice")
                 self.stations[name] = Station(name, 1, 0, 0, {})  # so that a wrong cell does not make it unknown too
-                row.require(tracks, row.whole(tracks, least=1) <= MAX_TRACKS, f"the limit is {MAX_TRACKS} trains")
+                row.require(tracks, row.whole(tracks, minimum=1) <= MAX_TRACKS, f"the limit is {MAX_TRACKS} trains")
                 waiting, priority = (round(_minutes(row, column)) for column in switches)
                 self.stations[name] = Station(name, row.whole(tracks), waiting, priority, _kilometres(row))
         self.problems += table.problems
 
     def read_circuits(self, title: str) -> list[Circuit]:
         """Read the sheet that lists the closed or the open circuits, and the itinerary of each."""
-        if plain(title) not in self.sheets:
+        if name_key(title) not in self.sheets:
             return []
         count = "N trains" if title == CLOSED else "Max trains"
         required = _columns("Circuit name", count)
         if title == OPEN:
             required |= {"Frequency (h)": ("Frequency",)}
         optional = {"1st train schedule": ("1st train schedule (h)",)}
-        table = read_table(self.sheets[plain(title)], required, optional, may_be_empty=True)
+        table = read_table(self.sheets[name_key(title)], required, optional, may_be_empty=True)
         circuits = []
         for row in table.rows:
             with table.checking(row):
@@ -75,9 +75,9 @@ class _Reader:
                 row.require("Circuit name", name not in self.counts, f"circuit {name} is listed twice")
                 self.counts[name] = table.place(row, count)
                 row.require(
-                    "Circuit name", plain(name) in self.sheets, f"the sheet {name}, with its itinerary, is missing"
+                    "Circuit name", name_key(name) in self.sheets, f"the sheet {name}, with its itinerary, is missing"
                 )
-                itinerary = self.exact.get(name, self.sheets[plain(name)])
+                itinerary = self.exact.get(name, self.sheets[name_key(name)])
                 steps = self._read_steps(itinerary, closed=title == CLOSED)
                 circuit = Circuit(name, steps, row.whole(count))
                 row.require(count, circuit.trains <= MAX_TRAINS, f"more trains than fit; the limit is {MAX_TRAINS}")
@@ -110,13 +110,13 @@ class _Reader:
                 if before:
                     self._require_unbroken(before, row, origin)
                 double = self._is_double(table, row, origin, destination)
-                row.number("Travel tm", least=1)
+                row.number("Travel tm", minimum=1)
                 exact += [_minutes(row, "Travel tm"), _minutes(row, "Process tm")]
-                spreads = _minutes(row, "Travel tm sd"), _minutes(row, "Process tm sd")
-                row.require("Process tm sd", exact[-1] or not spreads[1], "there is no process time to vary")
+                deviations = _minutes(row, "Travel tm sd"), _minutes(row, "Process tm sd")
+                row.require("Process tm sd", exact[-1] or not deviations[1], "there is no process time to vary")
                 block = round(_minutes(row, "Terminal block tm"))
                 steps.append(
-                    CircuitStep(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *spreads)
+                    CircuitStep(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *deviations)
                 )
         self.problems += table.problems
         if any(minutes % 1 for minutes in exact):
@@ -140,8 +140,8 @@ class _Reader:
 
     def require_all_listed(self) -> None:
         """Refuse an itinerary that would be dropped because one of the two lists of circuits is left out."""
-        missing = [title for title in (CLOSED, OPEN) if plain(title) not in self.sheets]
-        known = {plain(name) for name in (*self.counts, CLOSED, OPEN, STATIONS, START)}
+        missing = [title for title in (CLOSED, OPEN) if name_key(title) not in self.sheets]
+        known = {name_key(name) for name in (*self.counts, CLOSED, OPEN, STATIONS, START)}
         for key, where in self.sheets.items():
             if missing and key not in known and not where.is_hidden and _is_itinerary(where):
                 raise InputError(
@@ -167,8 +167,9 @@ def _is_itinerary(where: Location) -> bool:
 def is_operation(source: Path) -> bool:
     """Tell whether a workbook or a folder describes circuits."""
     tables = [where for where in tables_in(source) if not where.is_hidden]
-    names = {plain(where.name) for where in tables}
-    return bool({plain(CLOSED), plain(OPEN)} & names) or any(where.sheet and _is_itinerary(where) for where in tables)
+    names = {name_key(where.name) for where in tables}
+    has_list = name_key(CLOSED) in names or name_key(OPEN) in names
+    return has_list or any(where.sheet and _is_itinerary(where) for where in tables)
 
 
 def read_operations(source: Path, state: Path | None = None) -> FreightPlan:
@@ -186,13 +187,13 @@ def read_operations(source: Path, state: Path | None = None) -> FreightPlan:
             for name, room in overfull(operations).items()
         ]
     )
-    start = Location(state) if state else reader.sheets.get(plain(START))
+    start = Location(state) if state else reader.sheets.get(name_key(START))
     return _with_positions(operations, start) if start else operations
 
 
 def _minutes(row: Row, column: str) -> float:
     minutes = row.number(column, default=0)
-    row.require(column, minutes <= LONGEST_MINUTES, f"{minutes:g} minutes are more than the limit of {LONGEST_MINUTES}")
+    row.require(column, minutes <= MAX_MINUTES, f"{minutes:g} minutes are more than the limit of {MAX_MINUTES}")
     return minutes
 
 
@@ -208,7 +209,7 @@ def _kilometres(row: Row) -> dict[str, float]:
 
     def parts(column: str) -> list[str]:
         cell = row.cells.get(column, "")
-        return [cell] if isinstance(cell, Number) else [part.strip() for part in cell.split(";") if part.strip()]
+        return [cell] if isinstance(cell, NumberCell) else [part.strip() for part in cell.split(";") if part.strip()]
 
     sections = parts("Graph section")
     column = "Location per section"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from marl_rail.bundled import LAYOUTS
 from marl_rail.errors import require
-from marl_rail.formats.tables.sheets import readings, tables_in
+from marl_rail.formats.tables.sheets import row_sources, tables_in
 from marl_rail.formats.tables.workbooks import write_workbook
 from marl_rail.kinds.circuits.tables import CLOSED, OPEN, START, STATIONS
 
@@ -47,7 +47,7 @@ def template(config: TemplateConfig) -> Path:
     require(not path.exists(), f"out={path} exists; choose another name")
     sheets: dict[str, list[list[object]]] = {title: [] for title in (CLOSED, OPEN, STATIONS)}
     for where in tables_in(LAYOUTS / "circuits"):
-        rows = readings(where)[0].rows()
+        rows = row_sources(where)[0].rows()
         sheets[where.name] = [[int(cell) if cell.isdecimal() else cell or None for cell in row] for _, row in rows]
     write_workbook(path, sheets | {START: [START_HEADER]}, COMMENTS)
     print(f"Wrote {path}. Edit it, then run: python -m marl_rail.evaluate env={path} policy=first_come")

@@ -1,4 +1,4 @@
-"""A DISPLIB solution is played event by event, under the rules of docs/railways/displib.md."""
+"""Check a DISPLIB solution event by event, under the rules of docs/railways/displib.md."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,15 +7,15 @@ from marl_rail.checking.options import FOR_TIMETABLES, CheckOptions
 from marl_rail.checking.verdict import BrokenRuleError, Verdict, demand
 from marl_rail.errors import naming, require
 from marl_rail.formats.environments.request import Request
-from marl_rail.formats.files.json_files import listed, read_json, whole, with_fields
+from marl_rail.formats.files.json_files import as_dict, as_int, as_list, read_json
 from marl_rail.kinds.displib.files import is_problem, is_solution, problem_of
 from marl_rail.kinds.displib.problem import DispatchingProblem, Operation
 
 MAX_EVENTS = 10**7
-LARGEST_EXACT = 2**53  # of the whole numbers that are written as decimals
+MAX_EXACT_FLOAT = 2**53  # of the whole numbers that are written as decimals
 
 
-class Event(NamedTuple):
+class SolutionEvent(NamedTuple):
     """At this time the train starts this operation, and ends its last one."""
 
     time: int
@@ -30,18 +30,18 @@ class Release(NamedTuple):
     time: int
 
 
-class Traffic:
-    """This is where the trains of a problem are, after the events so far."""
+class SolutionState:
+    """Where the trains of a problem are, after the events so far."""
 
     def __init__(self, problem: DispatchingProblem) -> None:
         self.problem = problem
         self.now: int | None = None
-        self.latest: dict[int, Event] = {}  # of each train that has started
+        self.latest: dict[int, SolutionEvent] = {}  # of each train that has started
         self.holders: dict[int, int] = {}  # resource -> train
         self.releases: dict[int, Release] = {}
         self.cost = 0
 
-    def play(self, event: Event) -> None:
+    def play(self, event: SolutionEvent) -> None:
         """Let the event happen, or raise BrokenRuleError."""
         demand(self.now is None or self.now <= event.time, f"the event before it is later, at {self.now}")
         self.now = event.time
@@ -58,14 +58,14 @@ class Traffic:
             if event.time >= threshold:
                 self.cost += increment + coeff * (event.time - threshold)
 
-    def _operation(self, event: Event) -> Operation:
+    def _operation(self, event: SolutionEvent) -> Operation:
         trains = self.problem.trains
         demand(0 <= event.train < len(trains), f"the problem's trains are 0 to {len(trains) - 1}")
         operations = trains[event.train]
         demand(0 <= event.operation < len(operations), f"the train's operations are 0 to {len(operations) - 1}")
         return operations[event.operation]
 
-    def _leave(self, before: Event, event: Event) -> None:
+    def _leave(self, before: SolutionEvent, event: SolutionEvent) -> None:
         """End the operation that the train started with the event `before`."""
         ended = self._operation(before)
         demand(event.operation in ended.successors, f"it is no successor of operation {before.operation}")
@@ -77,7 +77,7 @@ class Traffic:
             earlier = self.releases.get(resource, Release(event.train, event.time))
             self.releases[resource] = Release(event.train, max(earlier.time, event.time + seconds))
 
-    def _take(self, operation: Operation, event: Event) -> None:
+    def _take(self, operation: Operation, event: SolutionEvent) -> None:
         for resource, _ in operation.uses:
             name = self.problem.resources[resource]
             demand(resource not in self.holders, f"train {self.holders.get(resource)} holds the resource {name}")
@@ -92,36 +92,36 @@ def check_solution(problem: DispatchingProblem, path: Path) -> Verdict:
     content = read_json(path)
     with naming(path):
         events, stated = _solution_in(content)
-    traffic = Traffic(problem)
+    state = SolutionState(problem)
     for number, event in enumerate(events):
         try:
-            traffic.play(event)
+            state.play(event)
         except BrokenRuleError as broken:
             what = f"train {event.train} starts operation {event.operation} at {event.time}"
             raise BrokenRuleError(f"{path}, events[{number}]: {what}, but {broken}") from None
     for train, operations in enumerate(problem.trains):
         last = len(operations) - 1
-        reached = train in traffic.latest and traffic.latest[train].operation == last
+        reached = train in state.latest and state.latest[train].operation == last
         demand(reached, f"{path}: train {train} never reaches its last operation, {last}")
-    demand(stated in (None, traffic.cost), f"{path}: objective_value is {stated}, but the events cost {traffic.cost}")
-    return Verdict("cost", traffic.cost, f"cost {traffic.cost}")
+    demand(stated in (None, state.cost), f"{path}: objective_value is {stated}, but the events cost {state.cost}")
+    return Verdict("cost", state.cost, f"cost {state.cost}")
 
 
-def _solution_in(content: Any) -> tuple[list[Event], int | None]:
+def _solution_in(content: Any) -> tuple[list[SolutionEvent], int | None]:
     """Return the events of a solution, and the cost that it states, if any."""
     require(not is_problem(content), "this is a DISPLIB problem; give its solution")
-    with_fields(content, "the solution", ("events",), ("objective_value",))
+    as_dict(content, "the solution", ("events",), ("objective_value",))
     events = []
-    for number, entry in enumerate(listed(content["events"], "events", 0, MAX_EVENTS)):
-        with_fields(entry, f"events[{number}]", Event._fields)
-        events.append(Event(*(_whole(entry[key], f"events[{number}].{key}") for key in Event._fields)))
+    for number, entry in enumerate(as_list(content["events"], "events", 0, MAX_EVENTS)):
+        as_dict(entry, f"events[{number}]", SolutionEvent._fields)
+        events.append(SolutionEvent(*(_whole(entry[key], f"events[{number}].{key}") for key in SolutionEvent._fields)))
     stated = _whole(content["objective_value"], "objective_value") if "objective_value" in content else None
     return events, stated
 
 
 def _whole(value: Any, field: str) -> int:
     """Return any whole number. One that is out of place breaks a rule, and is no fault of the file's form."""
-    return value if type(value) is int else whole(value, field, 0, LARGEST_EXACT)
+    return value if type(value) is int else as_int(value, field, 0, MAX_EXACT_FLOAT)
 
 
 def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.files.json_files import listed, shown, whole, with_fields
+from marl_rail.formats.files.json_files import as_dict, as_int, as_list, describe
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.kinds.displib.problem import MAX_SUCCESSORS, Charge, DispatchingProblem, Operation, ResourceUse
 from marl_rail.notices import some_of, warn_of
@@ -16,7 +16,7 @@ MAX_TRAINS = 5000
 MAX_OPERATIONS = 500_000
 MAX_USES = 2_000_000
 LATEST = 4 * 10**9  # of any time, in seconds; Unix time fits
-DEAREST = 10**9  # of all `coeff` together, and of each `increment`, so that any cost fits in 64 bits
+MAX_PRICE = 10**9  # of all `coeff` together, and of each `increment`, so that any cost fits in 64 bits
 OPTIONAL = "min_duration", "start_lb", "start_ub", "resources"
 
 
@@ -35,9 +35,9 @@ def is_solution(content: Any) -> bool:
 
 def problem_of(content: Any, name: str) -> DispatchingProblem:
     """Check a JSON file's content, and return it as a problem."""
-    with_fields(content, "the problem", ("trains", "objective"))
-    entries = listed(content["trains"], "trains", 1, MAX_TRAINS)
-    sizes = [len(listed(train, f"train {k}", 1, MAX_OPERATIONS)) for k, train in enumerate(entries)]
+    as_dict(content, "the problem", ("trains", "objective"))
+    entries = as_list(content["trains"], "trains", 1, MAX_TRAINS)
+    sizes = [len(as_list(train, f"train {k}", 1, MAX_OPERATIONS)) for k, train in enumerate(entries)]
     require(sum(sizes) <= MAX_OPERATIONS, f"trains: more than {MAX_OPERATIONS:,} operations")
     charges = _charges(content["objective"], sizes)
     resources = dict[str, int]()
@@ -72,27 +72,27 @@ def _warn_of_lookalikes(resources: Iterable[str], problem: str) -> None:
 
 
 def _time(entry: dict[str, Any], key: str, where: str) -> int:
-    return whole(entry.get(key, 0), f"{where}: {key}", 0, LATEST)
+    return as_int(entry.get(key, 0), f"{where}: {key}", 0, LATEST)
 
 
 def _operation(entry: Any, where: str, index: int, size: int, resources: dict[str, int]) -> Operation:
-    with_fields(entry, where, ("successors",), OPTIONAL)
-    successors = listed(entry["successors"], f"{where}: successors", 0, MAX_SUCCESSORS)
+    as_dict(entry, where, ("successors",), OPTIONAL)
+    successors = as_list(entry["successors"], f"{where}: successors", 0, MAX_SUCCESSORS)
     if index + 1 == size:
         require(not successors, f"{where}: the train's last operation cannot have successors")
     else:
         require(successors, f"{where} has no successors, but it is not the train's last operation")
     ways = (
-        whole(successor, f"{where}: a successor, which is a later operation,", index + 1, size - 1)
+        as_int(successor, f"{where}: a successor, which is a later operation,", index + 1, size - 1)
         for successor in successors
     )
     earliest = _time(entry, "start_lb", where)
     latest = _time(entry, "start_ub", where) if "start_ub" in entry else None
     releases: dict[int, int] = {}
-    for use in listed(entry.get("resources", []), f"{where}: resources", 0, MAX_USES):
-        name = with_fields(use, f"{where}: a resource", ("resource",), ("release_time",))["resource"]
+    for use in as_list(entry.get("resources", []), f"{where}: resources", 0, MAX_USES):
+        name = as_dict(use, f"{where}: a resource", ("resource",), ("release_time",))["resource"]
         if not isinstance(name, str):
-            raise InputError(f"{where}: a resource's name must be text, not {shown(name)}")
+            raise InputError(f"{where}: a resource's name must be text, not {describe(name)}")
         number = resources.setdefault(name, len(resources))
         releases[number] = max(releases.get(number, 0), _time(use, "release_time", where))
     uses = tuple(ResourceUse(resource, release) for resource, release in releases.items())
@@ -102,16 +102,16 @@ def _operation(entry: Any, where: str, index: int, size: int, resources: dict[st
 def _charges(value: Any, sizes: list[int]) -> dict[tuple[int, int], list[Charge]]:
     """Read the objective as charges by train and operation. `sizes` has each train's number of operations."""
     charges = defaultdict(list)
-    for k, entry in enumerate(listed(value, "objective", 0, MAX_OPERATIONS)):
-        with_fields(entry, f"objective[{k}]", ("type", "train", "operation"), Charge._fields)
-        train = whole(entry["train"], f"objective[{k}]: train", 0, len(sizes) - 1)
-        index = whole(entry["operation"], f"objective[{k}]: an operation of train {train}", 0, sizes[train] - 1)
+    for k, entry in enumerate(as_list(value, "objective", 0, MAX_OPERATIONS)):
+        as_dict(entry, f"objective[{k}]", ("type", "train", "operation"), Charge._fields)
+        train = as_int(entry["train"], f"objective[{k}]: train", 0, len(sizes) - 1)
+        index = as_int(entry["operation"], f"objective[{k}]: an operation of train {train}", 0, sizes[train] - 1)
         where = f"objective[{k}], of train {train}, operation {index}"
-        require(entry["type"] == "op_delay", f'{where}: type must be "op_delay", not {shown(entry["type"])}')
-        prices = (whole(entry.get(key, 0), f"{where}: {key}", 0, DEAREST) for key in ("coeff", "increment"))
+        require(entry["type"] == "op_delay", f'{where}: type must be "op_delay", not {describe(entry["type"])}')
+        prices = (as_int(entry.get(key, 0), f"{where}: {key}", 0, MAX_PRICE) for key in ("coeff", "increment"))
         charges[train, index].append(Charge(_time(entry, "threshold", where), *prices))
     total = sum(charge.coeff for of_operation in charges.values() for charge in of_operation)
-    require(total <= DEAREST, f"objective: all coeff together are limited to {DEAREST:,}")
+    require(total <= MAX_PRICE, f"objective: all coeff together are limited to {MAX_PRICE:,}")
     return charges
 
 

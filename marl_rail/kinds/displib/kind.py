@@ -25,7 +25,7 @@ from marl_rail.railway.model import Railway
 from marl_rail.render.recording import Recording, record
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
-from marl_rail.report.views.stays import Shown
+from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
@@ -106,7 +106,7 @@ class DisplibKind(Kind):
             MCTSOptions(iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False), seconds=10.0
         )
 
-    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+    def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         player, *bottlenecks = replay
         return [*cost_charts(episode.simulation), player, *occupation_charts(episode), *bottlenecks]
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from marl_rail.kinds.displib.sim.operations import costs_alone
 from marl_rail.railway.model import Railway
-from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.render.style import PALETTE, colour_of
 from marl_rail.render.waits import waiting_caused
 from marl_rail.report.charts import PALE, RED, Axis, Chart, Series, bar_chart
-from marl_rail.report.views.stays import Shown, utilisation
+from marl_rail.report.views.stays import ShownEpisode, utilisation
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -45,7 +45,7 @@ def train_delays(simulation: Simulation) -> Array:
 
 
 def cost_charts(simulation: Simulation) -> list[Chart]:
-    """Chart the delay of every train, however many there are, and the costs of the dearest ones."""
+    """Chart the delay of every train, however many there are, and the costs of the costliest ones."""
     delays = train_delays(simulation)
     costs = simulation.state.trains["delay"]
     trains = np.arange(len(costs))
@@ -59,18 +59,19 @@ def cost_charts(simulation: Simulation) -> list[Chart]:
     ]
     note = f"{np.count_nonzero(delays)} of {len(delays)} trains are late."
     charts = [Chart("delay_by_train", "Delay by train", Axis("Train"), Axis("Minutes late"), series, note=note)]
-    dearest = np.argsort(-costs, kind="stable")[: min(BUSIEST, np.count_nonzero(costs))]
-    if len(dearest):
-        unavoidable = np.minimum(alone, costs)[dearest]
-        parts = {"Even if it ran alone": unavoidable, "Added in this episode": costs[dearest] - unavoidable}
-        chart = bar_chart("cost_by_train", "The dearest trains", "Cost", [f"Train {train}" for train in dearest], parts)
+    costliest = np.argsort(-costs, kind="stable")[: min(BUSIEST, np.count_nonzero(costs))]
+    if len(costliest):
+        unavoidable = np.minimum(alone, costs)[costliest]
+        parts = {"Even if it ran alone": unavoidable, "Added in this episode": costs[costliest] - unavoidable}
+        labels = [f"Train {train}" for train in costliest]
+        chart = bar_chart("cost_by_train", "The costliest trains", "Cost", labels, parts)
         for bars in chart.series:
-            bars.trains = [names[train] for train in dearest]
+            bars.trains = [names[train] for train in costliest]
         charts.append(chart)
     return charts
 
 
-def occupation_charts(episode: Shown) -> list[Chart]:
+def occupation_charts(episode: ShownEpisode) -> list[Chart]:
     """Chart who holds the worst bottlenecks when, and who waits for them, unless no train has held any resource."""
     railway = episode.simulation.railway
     shares = utilisation(episode.simulation, episode.stays, episode.period)

@@ -1,4 +1,4 @@
-"""Flatland's actions are judged by flatland-rl itself, which replays them in a process of its own."""
+"""Check Flatland's actions with flatland-rl itself, which replays them in a process of its own."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from marl_rail.checking.verdict import Verdict
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.json_files import is_json
-from marl_rail.formats.tables.sheets import Location, readings
+from marl_rail.formats.tables.sheets import Location, row_sources
 from marl_rail.formats.tables.table import parse_number
 from marl_rail.kinds.flatland.formats.drawings import level_in
 from marl_rail.kinds.flatland.formats.saving import level_content
@@ -54,13 +54,13 @@ def read_actions(path: Path, trains: int, max_steps: int) -> list[list[int]]:
     """Read a table without a header, which has a row for each step and an action for each train."""
     require(not is_json(path), f"{path}: the plan for a Flatland level is a table of actions, such as actions.csv")
     # Of the delimiters or sheets, the right one gives the first row most cells.
-    reading = max(readings(Location(path)), key=lambda reading: len(next(iter(reading.rows()), (0, ()))[1]))
+    source = max(row_sources(Location(path)), key=lambda source: len(next(iter(source.rows()), (0, ()))[1]))
     actions: list[list[int]] = []
-    for line, cells in reading.rows():
+    for line, cells in source.rows():
         filled = ((position, cell) for position, cell in enumerate(cells) if cell or position < trains)
-        row = [_action(cell, reading.where, line, position) for position, cell in filled]
-        require(len(row) == trains, f"{reading.where.at(line)}: {len(row)} actions, but the level has {trains} trains")
-        require(len(actions) < max_steps, f"{reading.where.at(line)}: the level has only {max_steps} steps")
+        row = [_action(cell, source.where, line, position) for position, cell in filled]
+        require(len(row) == trains, f"{source.where.at(line)}: {len(row)} actions, but the level has {trains} trains")
+        require(len(actions) < max_steps, f"{source.where.at(line)}: the level has only {max_steps} steps")
         actions.append(row)
     require(actions, f"{path}: there are no actions")
     return actions

@@ -35,7 +35,7 @@ from marl_rail.render.recording import Recording, record_steps
 from marl_rail.report.measure import Measure, Shares, Summary
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import penalty_chart
-from marl_rail.report.views.stays import Shown
+from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -203,7 +203,7 @@ class FlatlandKind(Kind):
                 write_level(folder / "levels" / f"{level_name}.json.gz", run.level)
         return {"levels": [run.level.name for run in first_runs]}
 
-    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+    def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         return [*replay, penalty_chart(episode.simulation, level_as_played(episode.simulation.railway).name)]
 
     def record(self, simulation: Simulation) -> Recording:

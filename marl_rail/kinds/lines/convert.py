@@ -17,7 +17,7 @@ from marl_rail.formats.tables.times import HOUR, MINUTE
 from marl_rail.jobs.convert import ConvertConfig, keep_earlier
 from marl_rail.jobs.loading import load_railway
 from marl_rail.kinds.lines.gtfs.service_day import ServiceDay, read_service_day
-from marl_rail.kinds.lines.inference.network import Run, infer_network, overlaid
+from marl_rail.kinds.lines.inference.network import TrainRun, infer_network, overlaid
 from marl_rail.notices import each_once, warn
 
 ASSUMPTIONS = "feed_assumptions.csv"  # `schedule` may write its own into the same folder
@@ -76,7 +76,7 @@ def _write_tables(config: ConvertConfig, assumptions: list[Assumption]) -> Path:
     return folder
 
 
-def _network(source: str, service: ServiceDay) -> "tuple[nx.Graph[str], list[Run]]":
+def _network(source: str, service: ServiceDay) -> "tuple[nx.Graph[str], list[TrainRun]]":
     """Infer the track of each mode by itself. Return the whole network, and the runs with their passes."""
     graphs = []
     runs = []
@@ -89,7 +89,7 @@ def _network(source: str, service: ServiceDay) -> "tuple[nx.Graph[str], list[Run
     return overlaid(graphs), runs
 
 
-def _clock(source: str, service: ServiceDay, runs: list[Run]) -> Callable[[int], str]:
+def _clock(source: str, service: ServiceDay, runs: list[TrainRun]) -> Callable[[int], str]:
     """Return a function that writes a minute by the stations' clocks, with their offset if that changes."""
     require(1800 < service.day.year < 2999, f"the service day {service.day} lies centuries away; give date=")
     zone = service.zone or UTC

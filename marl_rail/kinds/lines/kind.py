@@ -36,7 +36,7 @@ from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import lateness_charts, utilisation_charts
-from marl_rail.report.views.stays import CLOSE_UP, Shown
+from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import GO, NOT_STARTED, WAIT
@@ -152,7 +152,7 @@ class TimetableKind(Kind):
         iterations = min(200, max(8, 100_000 // railway.leg_count))
         return MCTSDefaults(MCTSOptions(iterations=iterations, randomness=0.0, horizon=120, safety=True, persist=False))
 
-    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+    def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         simulation = episode.simulation
         return [
             time_distance(simulation, episode.all_stays, episode.period),

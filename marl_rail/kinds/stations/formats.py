@@ -12,7 +12,7 @@ from marl_rail.errors import InputError, naming, raise_problems, require
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.text import read_text
 from marl_rail.formats.tables.cells import Cells
-from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, mention_hidden, readings
+from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, mention_hidden, row_sources
 from marl_rail.formats.tables.table import HEADER_WITHIN, parse_number
 from marl_rail.kinds.stations.railway.grid import grid_layout
 from marl_rail.kinds.stations.railway.signals import signal_layout
@@ -89,7 +89,7 @@ def read_matrix(path: Path, seconds: bool = False) -> Layout:
 def _matrix_rows(path: Path) -> NumberedRows:
     """Return the rows of the sheet, or under the delimiter, that gives most cells."""
     max_rows = MAX_SIGNALS + 2 * HEADER_WITHIN
-    options = [(reading.where, list(islice(reading.rows(), max_rows))) for reading in readings(Location(path))]
+    options = [(reading.where, list(islice(reading.rows(), max_rows))) for reading in row_sources(Location(path))]
     chosen, rows = max(options, key=lambda option: sum(len(cells) for _, cells in option[1]))
     mention_hidden(chosen, Location(path))
     require(len(rows) < max_rows, f"{path}: a matrix is limited to {MAX_SIGNALS:,} signals")

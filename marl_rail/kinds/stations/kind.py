@@ -22,7 +22,7 @@ from marl_rail.report.curves import tick_histograms
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import lost_step_charts, utilisation_charts
-from marl_rail.report.views.stays import Shown
+from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.result import Result
 
@@ -99,7 +99,7 @@ class RoutingKind(Kind):
     def comparison_views(self, folder: Path, summaries: Summaries, sweep: Sweep | None) -> list[Part]:
         return [*tick_histograms(summaries)]
 
-    def episode_views(self, episode: Shown, replay: list[Part]) -> list[Part]:
+    def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         simulation = episode.simulation
         return [*replay, *lost_step_charts(simulation), *utilisation_charts(simulation, episode.stays, episode.period)]
 

@@ -5,7 +5,7 @@ const FEWEST_TICKS_A_SECOND = 1.5;
 const NARROWEST_PAIR = 700; // pixels
 const slider = byId("time");
 const sides = [new Side(), new Side()];
-const shown = () => sides.filter((side) => side.take);
+const shown = () => sides.filter((side) => side.clip);
 const announce = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
 let playingSince = null;
 let chosenName = null; // it outlasts an episode that lacks the train
@@ -38,7 +38,7 @@ function layOut() {
   for (const part of root.querySelectorAll(".for-maps")) part.hidden = !episode.has_map;
   for (const side of sides) side.layOut();
   for (const side of episode.has_map ? shown() : []) side.map.resize();
-  const periods = shown().flatMap((side) => side.take.period);
+  const periods = shown().flatMap((side) => side.clip.period);
   Object.assign(slider, { min: Math.min(...periods), max: Math.max(...periods) });
   byId("deadlock-button").disabled = !episodes.some((each) => each.deadlock);
   listTrains();
@@ -48,7 +48,7 @@ function layOut() {
 function listTrains() {
   const labels = episode.names.map((name, train) => {
     const label = name === episode.numbers[train] ? name : `${episode.numbers[train]}: ${name}`;
-    return [train, `${label} (waits ${ticksText(waitingOf(sides[0].take, train))})`];
+    return [train, `${label} (waits ${ticksText(waitingOf(sides[0].clip, train))})`];
   });
   fill(byId("train"), [["", "None"], ...labels]);
   byId("train").value = chosen ?? "";
@@ -79,7 +79,7 @@ function choose(train) {
 }
 
 function announceTrain() {
-  const text = chosen === null ? "" : `Train ${chosenName} ${waitsText(sides[0].take)}.`;
+  const text = chosen === null ? "" : `Train ${chosenName} ${waitsText(sides[0].clip)}.`;
   announce("trainchosen", { name: episode.names[chosen] ?? null, text });
 }
 
@@ -92,11 +92,11 @@ async function open(number) {
   episodes[number].unpacked ??= unpack(episodes[number].packed);
   episode = Object.assign(await episodes[number].unpacked, { number });
   byId("episode").value = number;
-  const policies = episode.takes.map((take, k) => [k, take.policy]);
+  const policies = episode.clips.map((clip, k) => [k, clip.policy]);
   sides[0].offer(policies, 0);
   sides[1].offer([...policies, ["", "No second policy"]], policies.length > 1 ? 1 : "");
   if (policies.length < 2) sides[1].policy.value = "";
-  time = episode.takes[0].highlight[0];
+  time = episode.clips[0].highlight[0];
   chosen = numberOf(chosenName);
   if (episode.has_map) paintLegend(root.querySelector(".legend"));
   fit();
@@ -112,19 +112,19 @@ function goToWait(side, wait, train) {
   view.follows = true;
   seek(wait.since + Math.min(1, (wait.until - wait.since) / 2)); // by then the train stands
   // The page's charts show the first policy's run of the first episode.
-  if (episode.number === 0 && side.take === episode.takes[0]) announce("waitchosen", { ...wait, hasMap: episode.has_map });
+  if (episode.number === 0 && side.clip === episode.clips[0]) announce("waitchosen", { ...wait, hasMap: episode.has_map });
   if (episode.has_map) side.map.canvas.scrollIntoView({ block: "nearest" });
 }
 
 async function goToDeadlock() {
   const charted = episodes.find((each) => each.charted) ?? episodes.find((each) => each.deadlock);
-  if (!episode.takes.some((take) => take.knot)) await open(episodes.indexOf(charted));
-  if (!shown().some((side) => side.take.knot)) sides[1].policy.value = episode.takes.findIndex((take) => take.knot);
+  if (!episode.clips.some((clip) => clip.knot)) await open(episodes.indexOf(charted));
+  if (!shown().some((side) => side.clip.knot)) sides[1].policy.value = episode.clips.findIndex((clip) => clip.knot);
   pause();
   fit();
   layOut();
-  const side = shown().find((each) => each.take.knot);
-  const { fatal, knot: [since, knot] } = side.take;
+  const side = shown().find((each) => each.clip.knot);
+  const { fatal, knot: [since, knot] } = side.clip;
   zoomIn(side);
   choose(fatal?.train ?? knot[0]);
   seek(fatal?.time ?? since);
@@ -137,7 +137,7 @@ function stepATick(direction) {
 
 function stepAnEvent(direction) {
   const trains = chosen === null ? episode.names.map((_, train) => train) : [chosen];
-  const events = shown().flatMap(({ take }) => trains.flatMap((train) => eventsOf(take, train)));
+  const events = shown().flatMap(({ clip }) => trains.flatMap((train) => eventsOf(clip, train)));
   const distances = events.map((tick) => direction * (tick - time)).filter((distance) => distance > 1e-6);
   pause();
   if (distances.length) seek(Math.round(time + direction * distances.reduce((a, b) => Math.min(a, b))));
@@ -151,7 +151,7 @@ function pause() {
 function playOn() {
   if (playingSince === null) return;
   const now = performance.now();
-  const [start, end] = sides[0].take.highlight;
+  const [start, end] = sides[0].clip.highlight;
   const pace = Math.max(FEWEST_TICKS_A_SECOND, Math.min(20, (end - start) / SECONDS)) * byId("speed").value;
   seek(time + (now - playingSince) / 1000 * pace);
   playingSince = now;

@@ -52,7 +52,7 @@ class RailwayMap {
   }
 
   trainNear([x, y]) {
-    const near = [...sceneOf(this.take)].map(([train, { pose }]) => [Math.hypot(pose[0] - x, pose[1] - y), train]);
+    const near = [...sceneOf(this.clip)].map(([train, { pose }]) => [Math.hypot(pose[0] - x, pose[1] - y), train]);
     return near.filter(([far]) => far < Math.max(0.7, 16 / this.unit)).sort((a, b) => a[0] - b[0])[0]?.[1] ?? null;
   }
 
@@ -71,19 +71,19 @@ class RailwayMap {
       pen.stroke(episode.paths[layer.curves]);
     }
     pen.setTransform(ratio, 0, 0, ratio, 0, 0);
-    const size = Math.min(15, Math.max(9, 0.4 * this.unit)), most = Math.max(3, Math.floor(4.5 * this.unit / size / 0.55));
+    const size = Math.min(15, Math.max(9, 0.4 * this.unit)), maxLetters = Math.max(3, Math.floor(4.5 * this.unit / size / 0.55));
     for (const [spot, text] of episode.labels) {
-      write(pen, text.length > most ? `${text.slice(0, most - 1)}…` : text, ...this.pixel(spot), style.FAINT, size, "center", "normal");
+      write(pen, text.length > maxLetters ? `${text.slice(0, maxLetters - 1)}…` : text, ...this.pixel(spot), style.FAINT, size, "center", "normal");
     }
   }
 
   paintRoute(pen, reached) {
-    const moves = this.take.moves[chosen];
+    const moves = this.clip.moves[chosen];
     Object.assign(pen, { strokeStyle: episode.colours[chosen], lineWidth: Math.max(4, 0.3 * this.unit), lineCap: "round" });
     for (const [alpha, runs] of [[0.3, moves?.run.slice(0, reached + 1)], [0.8, moves?.run.slice(reached + 1)]]) {
       pen.beginPath();
       for (const run of new Set(runs)) {
-        const spots = this.take.runs[run].spots.map(folded);
+        const spots = this.clip.runs[run].spots.map(folded);
         spots.forEach((spot, k) => pen[k && Math.abs(spot[0] - spots[k - 1][0]) < episode.fold.width / 2 ? "lineTo" : "moveTo"](...this.pixel(spot)));
       }
       pen.globalAlpha = alpha;
@@ -92,36 +92,36 @@ class RailwayMap {
     pen.globalAlpha = 1;
   }
 
-  paint(take, trains) {
+  paint(clip, trains) {
     const ratio = devicePixelRatio, { clientWidth: width, clientHeight: height } = this.canvas;
     if (this.canvas.width !== Math.round(ratio * width) || this.canvas.height !== Math.round(ratio * height)) {
       Object.assign(this.canvas, { width: Math.round(ratio * width), height: Math.round(ratio * height) });
     }
     if (!width) return;
-    const followed = view.follows && view.zoom > 1 && spotOf(take, chosen);
-    Object.assign(this, { take, unit: this.scale, middle: [width / 2, height / 2], centre: followed || [view.x, view.y] });
+    const followed = view.follows && view.zoom > 1 && spotOf(clip, chosen);
+    Object.assign(this, { clip, unit: this.scale, middle: [width / 2, height / 2], centre: followed || [view.x, view.y] });
     this.paintTrack(ratio);
     const pen = this.canvas.getContext("2d"), { numbers, colours, goals } = episode;
     // From far away, numbers would only hide each other.
-    const readable = this.unit >= 7, length = readable ? Math.min(style.LONGEST_TRAIN, Math.max(style.SHORTEST_TRAIN, 0.92 * this.unit)) : 10;
+    const readable = this.unit >= 7, length = readable ? Math.min(style.MAX_TRAIN_PIXELS, Math.max(style.MIN_TRAIN_PIXELS, 0.92 * this.unit)) : 10;
     pen.resetTransform();
     pen.drawImage(this.track, 0, 0);
     pen.scale(ratio, ratio);
-    if (chosen !== null) this.paintRoute(pen, lastUpTo(take.moves[chosen]?.start ?? [], time));
-    const bound = goals.map((_, train) => train).filter((train) => !(take.arrivals[train] <= time));
+    if (chosen !== null) this.paintRoute(pen, lastUpTo(clip.moves[chosen]?.start ?? [], time));
+    const bound = goals.map((_, train) => train).filter((train) => !(clip.arrivals[train] <= time));
     for (const train of new Map(bound.map((each) => [goals[each].join(), each])).values()) paintGoal(pen, this.pixel(goals[train]), colours[train], length);
     if (chosen !== null) paintGoal(pen, this.pixel(goals[chosen]), colours[chosen], 1.5 * Math.max(length, 16));
     for (const [train, { pose }] of trains) {
-      const stop = take.stops[train]?.findLast(([since]) => since <= time)?.[1];
+      const stop = clip.stops[train]?.findLast(([since]) => since <= time)?.[1];
       if (stop && (chosen === null || chosen === train)) paintStop(pen, this.pixel(pose), this.pixel(stop), colours[train], length);
     }
     const order = ([train, { state }]) => state + 4 * (train === chosen);
     for (const [train, { pose, state }] of [...trains].sort((a, b) => order(a) - order(b))) {
-      const size = train === chosen ? 1.25 * Math.max(length, style.SHORTEST_TRAIN) : length;
+      const size = train === chosen ? 1.25 * Math.max(length, style.MIN_TRAIN_PIXELS) : length;
       paintTrain(pen, this.pixel(pose), pose[2], readable || train === chosen ? numbers[train] : "", colours[train], state, size);
     }
     for (const [train, { pose, state }] of trains) {
-      for (const other of state === DEADLOCKED ? take.deadlocks[train][1].filter((each) => trains.has(each)) : []) {
+      for (const other of state === DEADLOCKED ? clip.deadlocks[train][1].filter((each) => trains.has(each)) : []) {
         paintArrow(pen, this.pixel(pose), this.pixel(trains.get(other).pose), length);
       }
     }
@@ -130,7 +130,7 @@ class RailwayMap {
 
 function paintLegend(box) {
   const colour = episode.colours[0];
-  const signs = style.LOOKS.map(({ name }, state) => [name, (pen) => paintTrain(pen, [16, 17], 0, "", colour, state, 20)]);
+  const signs = style.TRAIN_STYLES.map(({ name }, state) => [name, (pen) => paintTrain(pen, [16, 17], 0, "", colour, state, 20)]);
   signs.push(["goal", (pen) => paintGoal(pen, [20, 17], colour, 20)]);
   if (episode.have_stops) signs.push(["next stop", (pen) => paintStop(pen, [2, 17], [22, 17], colour, 20)]);
   box.replaceChildren();

@@ -25,15 +25,15 @@ function poseOn({ spots, along }, share) {
   return [...folded([x + part * (toX - x), y + part * (toY - y)]), Math.atan2(toY - y, toX - x)];
 }
 
-function sceneOf(take) {
+function sceneOf(clip) {
   const trains = new Map();
-  for (const [key, moves] of Object.entries(take.moves)) {
+  for (const [key, moves] of Object.entries(clip.moves)) {
     const k = lastUpTo(moves.start, time);
     if (k < 0 || time > moves.until[k] - 1e-9) continue;
     const [start, end] = [moves.start[k], moves.end[k]];
-    const broken = take.breakdowns[key]?.some(([since, until]) => since <= time && time < until);
-    const state = take.deadlocks[key]?.[0] <= time ? DEADLOCKED : broken ? BROKEN : time > moves.ready[k] + 1e-9 ? WAITING : RUNNING;
-    const pose = poseOn(take.runs[moves.run[k]], end > start ? Math.min(1, (time - start) / (end - start)) : 1);
+    const broken = clip.breakdowns[key]?.some(([since, until]) => since <= time && time < until);
+    const state = clip.deadlocks[key]?.[0] <= time ? DEADLOCKED : broken ? BROKEN : time > moves.ready[k] + 1e-9 ? WAITING : RUNNING;
+    const pose = poseOn(clip.runs[moves.run[k]], end > start ? Math.min(1, (time - start) / (end - start)) : 1);
     trains.set(Number(key), { pose, state, move: k });
   }
   return trains;
@@ -45,17 +45,17 @@ function clockText(tick) {
 }
 
 // A train that is not on the railway is looked for where it will enter, or where it has left.
-function spotOf(take, train) {
-  const moves = take.moves[train];
+function spotOf(clip, train) {
+  const moves = clip.moves[train];
   if (!moves) return null;
   const k = Math.max(0, lastUpTo(moves.start, time));
   const share = moves.end[k] > moves.start[k] ? (time - moves.start[k]) / (moves.end[k] - moves.start[k]) : 1;
-  return poseOn(take.runs[moves.run[k]], Math.min(1, Math.max(0, share))).slice(0, 2);
+  return poseOn(clip.runs[moves.run[k]], Math.min(1, Math.max(0, share))).slice(0, 2);
 }
 
 // An event is a train's entering a place, beginning or ending a wait, or arriving.
-function eventsOf(take, train) {
-  const entries = take.moves[train]?.start ?? [];
-  const waits = (take.waits[train] ?? []).flatMap(({ since, until }) => [since, until]);
-  return [...entries.map(Math.ceil), ...waits, take.departures[train], take.arrivals[train]].filter(Number.isFinite);
+function eventsOf(clip, train) {
+  const entries = clip.moves[train]?.start ?? [];
+  const waits = (clip.waits[train] ?? []).flatMap(({ since, until }) => [since, until]);
+  return [...entries.map(Math.ceil), ...waits, clip.departures[train], clip.arrivals[train]].filter(Number.isFinite);
 }

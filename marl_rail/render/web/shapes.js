@@ -15,7 +15,7 @@ function write(pen, text, x, y, colour, size, align = "center", weight = "bold")
 }
 
 function paintTrain(pen, [x, y], angle, number, colour, state, length) {
-  const look = style.LOOKS[state], backwards = Math.cos(angle) < -1e-6 || Math.sin(angle) < -0.999;
+  const look = style.TRAIN_STYLES[state], backwards = Math.cos(angle) < -1e-6 || Math.sin(angle) < -0.999;
   const [body, outline] = [look.fill, look.outline].map((each) => (each === style.OWN ? colour : each));
   const stretch = Math.max(1, number.length * 0.29 / 0.8) * (backwards ? -1 : 1);
   pen.save();

@@ -11,32 +11,32 @@ class Side {
     this.map = new RailwayMap(this.box.querySelector(".map"));
     this.keys = new Map();
     this.policy.addEventListener("change", () => {
-      this.wanted = this.take?.policy ?? null;
+      this.wanted = this.clip?.policy ?? null;
       layOut();
     });
   }
 
-  get take() { return episode.takes[this.policy.value]; }
+  get clip() { return episode.clips[this.policy.value]; }
 
   // `wanted` outlasts an episode that lacks the policy. It is null for none, and undefined until one is chosen.
-  offer(options, usual) {
+  offer(options, fallback) {
     fill(this.policy, options);
-    const kept = episode.takes.findIndex((take) => take.policy === this.wanted);
-    this.policy.value = this.wanted === null ? "" : kept >= 0 ? kept : usual;
+    const kept = episode.clips.findIndex((clip) => clip.policy === this.wanted);
+    this.policy.value = this.wanted === null ? "" : kept >= 0 ? kept : fallback;
   }
 
   layOut() {
-    this.box.hidden = episode.takes.length < 2 && !this.take;
-    this.box.querySelector(".shown").hidden = !this.take;
+    this.box.hidden = episode.clips.length < 2 && !this.clip;
+    this.box.querySelector(".shown").hidden = !this.clip;
     this.box.querySelector(".picture").hidden = !episode.has_map;
-    this.verdict.textContent = this.take?.verdict ?? "";
+    this.verdict.textContent = this.clip?.verdict ?? "";
   }
 
   show() {
-    const trains = sceneOf(this.take);
+    const trains = sceneOf(this.clip);
     if (episode.has_map) {
-      this.map.paint(this.take, trains);
-      this.counts.textContent = countsText(this.take, trains);
+      this.map.paint(this.clip, trains);
+      this.counts.textContent = countsText(this.clip, trains);
     }
     this.showFatalChoice();
     this.showDecision(trains.get(chosen)?.state);
@@ -54,18 +54,18 @@ class Side {
 
   showFatalChoice() {
     this.renew(this.fatal, "", () => {
-      if (this.take.fatal?.train !== chosen) return;
-      this.fatal.append(`${fatalText(this.take)} `);
-      button("Go to the choice", this.fatal, () => seek(this.take.fatal.time));
+      if (this.clip.fatal?.train !== chosen) return;
+      this.fatal.append(`${fatalText(this.clip)} `);
+      button("Go to the choice", this.fatal, () => seek(this.clip.fatal.time));
       this.fatal.append(" · ");
-      button("Go to the standstill", this.fatal, () => seek(this.take.knot[0]));
+      button("Go to the standstill", this.fatal, () => seek(this.clip.knot[0]));
     });
   }
 
   showDecision(state) {
-    const own = this.take.decisions;
+    const own = this.clip.decisions;
     const row = own ? own.trains.findLastIndex((train, k) => train === chosen && own.times[k] <= time) : -1;
-    let text = `Train ${episode.names[chosen]} ${stateText(this.take, state)}.`;
+    let text = `Train ${episode.names[chosen]} ${stateText(this.clip, state)}.`;
     if (own) text += row < 0 ? " It has no recorded decision yet." : ` Its last recorded decision was at ${clockText(own.times[row])}.`;
     this.renew(this.detail, [text, row], () => {
       element("div", text, this.detail);
@@ -75,10 +75,10 @@ class Side {
 
   showWaits() {
     this.renew(this.waits, "", () => {
-      const waits = this.take.waits[chosen];
-      const late = this.take.late_alone[chosen];
+      const waits = this.clip.waits[chosen];
+      const late = this.clip.late_alone[chosen];
       const alone = late ? ` Even with no wait, it would end ${ticksText(late)} late.` : "";
-      element("div", `It ${waitsText(this.take)}.${alone}`, this.waits);
+      element("div", `It ${waitsText(this.clip)}.${alone}`, this.waits);
       if (waits) element("div", "", this.waits, "rows").append(waitTable(waits, (wait, train) => goToWait(this, wait, train)));
     });
   }

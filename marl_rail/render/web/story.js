@@ -3,7 +3,7 @@
 const NONE = -1;
 
 const ticksText = (ticks) => `${ticks} ${episode.unit}${ticks === 1 ? "" : "s"}`;
-const waitingOf = (take, train) => (take.waits[train] ?? []).reduce((sum, wait) => sum + wait.length, 0);
+const waitingOf = (clip, train) => (clip.waits[train] ?? []).reduce((sum, wait) => sum + wait.length, 0);
 const listed = (names) => new Intl.ListFormat("en-GB").format(names);
 const placeText = (resource) => (resource === NONE ? "outside" : episode.resources[resource]);
 
@@ -15,39 +15,39 @@ function causeText({ holder, wanted }) {
   return holder === NONE ? "no train" : `${trainText(holder)} in ${episode.resources[wanted]}`;
 }
 
-function countsText(take, trains) {
+function countsText(clip, trains) {
   const everyone = episode.names.map((_, train) => train);
   const states = [...trains.values()].map(({ state }) => state);
-  const counts = style.LOOKS.map(({ name }, state) => `${states.filter((each) => each === state).length} ${name}`);
+  const counts = style.TRAIN_STYLES.map(({ name }, state) => `${states.filter((each) => each === state).length} ${name}`);
   const away = everyone.filter((train) => !trains.has(train));
   if (!episode.arrive) return [...counts, `${away.length} outside`].join(" · ");
-  const arrived = away.filter((train) => take.arrivals[train] <= time).length;
-  const never = away.filter((train) => !(train in take.departures)).length;
+  const arrived = away.filter((train) => clip.arrivals[train] <= time).length;
+  const never = away.filter((train) => !(train in clip.departures)).length;
   counts.unshift(`${arrived} of ${everyone.length} arrived`);
   counts.push(`${away.length - arrived - never} yet to depart`);
   if (never) counts.push(`${never} never departed`);
   return counts.join(" · ");
 }
 
-function stateText(take, state) {
-  const wait = take.waits[chosen]?.find(({ since, until }) => since <= time && time < until);
-  const [stuckSince, blockers] = take.deadlocks[chosen] ?? [];
+function stateText(clip, state) {
+  const wait = clip.waits[chosen]?.find(({ since, until }) => since <= time && time < until);
+  const [stuckSince, blockers] = clip.deadlocks[chosen] ?? [];
   if (stuckSince <= time) return `is deadlocked, and waits for ${listed(blockers.map((other) => episode.names[other]))}`;
-  if (take.arrivals[chosen] <= time) return `arrived at ${clockText(take.arrivals[chosen])}`;
+  if (clip.arrivals[chosen] <= time) return `arrived at ${clockText(clip.arrivals[chosen])}`;
   if (state === BROKEN || wait?.holder === style.BREAKDOWN) return "is broken";
   if (wait) {
     const where = wait.stands_in === NONE ? "outside" : `in ${placeText(wait.stands_in)}`;
     return `is waiting ${where}${wait.holder === NONE ? ", with no train in its way" : ` for ${causeText(wait)}`}`;
   }
-  if (state !== undefined) return `is ${style.LOOKS[state].name}`;
-  if (!(chosen in take.departures)) return "never departs";
-  if (take.departures[chosen] > time) return `departs at ${clockText(take.departures[chosen])}`;
+  if (state !== undefined) return `is ${style.TRAIN_STYLES[state].name}`;
+  if (!(chosen in clip.departures)) return "never departs";
+  if (clip.departures[chosen] > time) return `departs at ${clockText(clip.departures[chosen])}`;
   return episode.has_map ? "is outside the railway" : "is running";
 }
 
-function waitsText(take) {
-  const count = take.waits[chosen]?.length;
-  return count ? `waits ${count === 1 ? "once" : `${count} times`}, for ${ticksText(waitingOf(take, chosen))} in all` : "never waits";
+function waitsText(clip) {
+  const count = clip.waits[chosen]?.length;
+  return count ? `waits ${count === 1 ? "once" : `${count} times`}, for ${ticksText(waitingOf(clip, chosen))} in all` : "never waits";
 }
 
 function fatalText({ fatal, knot: [since, knot] }) {

@@ -27,17 +27,17 @@ async function unpack(packed) {
     for (const curve of curves) curveOf(curve).spots.forEach(([x, y], k) => path[k ? "lineTo" : "moveTo"](x, y));
     return path;
   });
-  for (const take of own.takes) {
-    take.runs = take.runs.map(curveOf);
-    for (const moves of Object.values(take.moves)) {
+  for (const clip of own.clips) {
+    clip.runs = clip.runs.map(curveOf);
+    for (const moves of Object.values(clip.moves)) {
       let sum = 0;
       moves.start = moves.start.map((step) => (sum += step) / style.FINE);
       for (const name of ["end", "ready", "until"]) {
         moves[name] = moves[name].map((after, k) => (after < 0 ? Infinity : moves.start[k] + after / style.FINE));
       }
     }
-    take.waits = waitsByTrain(take.waits);
-    if (take.decisions) take.decisions.levels = bytesOf(take.decisions.levels);
+    clip.waits = waitsByTrain(clip.waits);
+    if (clip.decisions) clip.decisions.levels = bytesOf(clip.decisions.levels);
   }
   return own;
 }

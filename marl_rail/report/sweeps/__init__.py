@@ -1,1 +1,1 @@
-"""The rows that sum up a sweep are shown here, as tables and as charts."""
+"""The summary of a sweep, as tables and as charts."""

@@ -1,11 +1,11 @@
-"""The charts of a sweep, with intervals over its seeds."""
+"""The charts of a sweep, with bootstrap confidence intervals over its seeds."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.render.style import PALETTE, colour_of
 from marl_rail.report.charts import GREY, Axis, Chart, Series
 from marl_rail.report.comparison import way_text
 from marl_rail.report.curves import LABELS, History
@@ -13,24 +13,24 @@ from marl_rail.report.sweeps.tables import Measures, Row, short, short_setting, 
 
 MAX_LINES = 8
 MAX_VALUES = 12  # of the key along the axis
-SPREAD = 0.25  # of the lines around one value of the key, so that their intervals do not hide each other
+LINE_OFFSET = 0.25  # of the lines around one value of the key, so that their intervals do not hide each other
 
 
 def sweep_charts(rows: Sequence[Row], swept: Sequence[str], measures: Measures) -> list[Chart]:
-    """Chart the share that went well and each measure: along a swept key if they suit that, or else row by row."""
+    """Chart the success rate and each measure: along a swept key if they suit that, or else row by row."""
     success = success_key(measures)
-    figures = {success: (success.replace("_", " ").capitalize(), LABELS[success])}
+    metrics = {success: (success.replace("_", " ").capitalize(), LABELS[success])}
     for name, measure in measures.items():
         note = "" if measure.values_unsolved else "; unsolved counts as the worst solved"
-        figures[name] = measure.heading.capitalize() + note, measure.unit
+        metrics[name] = measure.heading.capitalize() + note, measure.unit
     axis_key = _axis_key(rows, swept)
     charts = []
-    for figure, (title, unit) in figures.items():
-        shown = [row for row in rows if row.get(figure)]
+    for metric, (title, unit) in metrics.items():
+        shown = [row for row in rows if row.get(metric)]
         if shown and axis_key:
-            charts.append(_along_key(figure, title, unit, shown, axis_key))
+            charts.append(_along_key(metric, title, unit, shown, axis_key))
         elif shown:
-            charts.append(_row_by_row(figure, title, unit, shown))
+            charts.append(_row_by_row(metric, title, unit, shown))
     return charts
 
 
@@ -70,43 +70,43 @@ def _lines(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
     return lines
 
 
-def _interval_ends(figures: Sequence[Row]) -> list[float]:
+def _interval_ends(metrics: Sequence[Row]) -> list[float]:
     """Return the ends of each interval, with a break after it."""
-    return [end for figure in figures for end in (*(figure["mean_interval"] or (np.nan, np.nan)), np.nan)]
+    return [end for metric in metrics for end in (*(metric["mean_interval"] or (np.nan, np.nan)), np.nan)]
 
 
-def _along_key(figure: str, title: str, unit: str, rows: Sequence[Row], key: str) -> Chart:
-    """Draw a line for each policy and setting. A baseline that does not depend on the key is a level one."""
+def _along_key(metric: str, title: str, unit: str, rows: Sequence[Row], key: str) -> Chart:
+    """Draw a line for each policy and setting. A baseline that does not depend on the key is a horizontal one."""
     values = _values_of(rows, key)
     shape = "circles" if None in map(_number, values) else "curve"
     lines = _lines(rows, key)
     series = []
     for number, (name, own) in enumerate(lines.items()):
-        by_value = {row["keys"].get(key): row[figure] for row in own}
+        by_value = {row["keys"].get(key): row[metric] for row in own}
         points = {place: by_value.get(value, by_value.get(None)) for place, value in enumerate(values)}
-        figures = [point for point in points.values() if point]
-        offset = SPREAD * ((number + 0.5) / len(lines) - 0.5)
+        metrics = [point for point in points.values() if point]
+        offset = LINE_OFFSET * ((number + 0.5) / len(lines) - 0.5)
         at = np.array([place for place, point in points.items() if point]) + offset
-        means = [each["mean"] for each in figures]
+        means = [each["mean"] for each in metrics]
         series.append(Series(name, at, means, colour_of(number), "dashes" if None in by_value else shape))
-        series.append(Series("", np.repeat(at, 3), _interval_ends(figures), colour_of(number), width=2.5))
+        series.append(Series("", np.repeat(at, 3), _interval_ends(metrics), colour_of(number), width=2.5))
     series.append(Series("95% interval", [np.nan], [np.nan], GREY, width=2.5))
     x = Axis(key, {place: short(value) for place, value in enumerate(values)}, (-0.5, len(values) - 0.5))
-    return Chart(f"seeds_{figure}", title, x, Axis(unit), series)
+    return Chart(f"seeds_{metric}", title, x, Axis(unit), series)
 
 
-def _row_by_row(figure: str, title: str, unit: str, rows: Sequence[Row]) -> Chart:
-    figures = [row[figure] for row in rows]
+def _row_by_row(metric: str, title: str, unit: str, rows: Sequence[Row]) -> Chart:
+    metrics = [row[metric] for row in rows]
     at = np.arange(len(rows))
-    seeds = [(value, index + 0.2) for index, each in enumerate(figures) for value in each["by_seed"]]
+    seeds = [(value, index + 0.2) for index, each in enumerate(metrics) for value in each["by_seed"]]
     series = [
         Series("a seed", [value for value, _ in seeds], [y for _, y in seeds], GREY, "crosses", 0.8),
-        Series("95% interval", _interval_ends(figures), np.repeat(at, 3), PALETTE[0], width=3),
-        Series("mean", [each["mean"] for each in figures], at, PALETTE[0], "circles", 1.2),
-        Series("IQM", [each["iqm"] for each in figures], at - 0.2, PALETTE[1], "squares", 1),
+        Series("95% interval", _interval_ends(metrics), np.repeat(at, 3), PALETTE[0], width=3),
+        Series("mean", [each["mean"] for each in metrics], at, PALETTE[0], "circles", 1.2),
+        Series("IQM", [each["iqm"] for each in metrics], at - 0.2, PALETTE[1], "squares", 1),
     ]
     y = Axis(ticks={float(index): _name(row, rows) for index, row in enumerate(rows)}, view=(len(rows) - 0.4, -0.6))
-    return Chart(f"seeds_{figure}", title, Axis(unit), y, series, height=max(380, 100 + 18 * len(rows)))
+    return Chart(f"seeds_{metric}", title, Axis(unit), y, series, height=max(380, 100 + 18 * len(rows)))
 
 
 def validation_curves(histories: Mapping[str, Sequence[History]]) -> list[Chart]:

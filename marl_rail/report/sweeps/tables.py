@@ -6,7 +6,7 @@ from typing import Any
 from marl_rail.report.comparison import way_text
 from marl_rail.report.measure import Measure
 
-FIGURES = "success_rate", "timeout_rate", "mean_return", "arrived"
+METRICS = "success_rate", "timeout_rate", "mean_return", "arrived"
 DIGITS = 4  # of a number that a sweeper has drawn
 
 Row = dict[str, Any]  # as in summary.json
@@ -32,7 +32,7 @@ def short_setting(keys: Mapping[str, str]) -> str:
 
 
 def success_key(measures: Measures) -> str:
-    """Return the key of the share that went well. Rows with different measures have only the solved share in common."""
+    """Return the key of the success rate. Rows with different measures share only `success_rate`."""
     keys = {measure.success for measure in measures.values()}
     return keys.pop() if len(keys) == 1 else Measure.success
 
@@ -50,30 +50,30 @@ def table_rows(
     table = []
     for row in rows:
         measure = measures[row["measure"]]
-        shape = f".{measure.digits}f"
+        number_format = f".{measure.digits}f"
         cells = [row["policy"], *(short(row["keys"].get(key, "")) for key in swept)]
         cells += ["on" if row["safety"] else "off", way_text(row), str(len(row["seeds"]))]
         if is_ranked:
-            cells.append(_cells(row["loss"], shape)[0])
+            cells.append(_cells(row["loss"], number_format)[0])
         cells += _cells(row[success], ".1%")
         if counts_episodes:
             cells.append(f"{row['timeout_rate']['mean']:.1%}")
-        table.append(cells + _cells(row[measure.name], shape))
+        table.append(cells + _cells(row[measure.name], number_format))
     return header, table
 
 
-def _cells(figures: Mapping[str, Any] | None, shape: str) -> list[str]:
+def _cells(figures: Mapping[str, Any] | None, number_format: str) -> list[str]:
     if not figures:
         return ["-"] * 3
-    interval = " to ".join(f"{end:{shape}}" for end in figures["mean_interval"] or ()) or "-"
-    return [f"{figures['mean']:{shape}}", f"{figures['iqm']:{shape}}", interval]
+    interval = " to ".join(f"{end:{number_format}}" for end in figures["mean_interval"] or ()) or "-"
+    return [f"{figures['mean']:{number_format}}", f"{figures['iqm']:{number_format}}", interval]
 
 
 def csv_rows(
     rows: Sequence[Row], swept: Sequence[str], measures: Measures, ranked_by: str
 ) -> tuple[list[str], list[list[Any]]]:
-    """Return the header and the rows of summary.csv, in which each figure has its mean, its interval and its IQM."""
-    figures = [key for key in ("loss", *measures, *FIGURES) if any(row.get(key) for row in rows)]
+    """Return the header and the rows of summary.csv, in which each metric has its mean, its interval and its IQM."""
+    figures = [key for key in ("loss", *measures, *METRICS) if any(row.get(key) for row in rows)]
     names = [ranked_by if key == "loss" else key for key in figures]
     # A swept key may have the name of a column, as `safety` has. They would say the same.
     plain = [key for key in ("safety", "in_turn", "episodes") if key not in swept]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 
-from marl_rail.railway.model import NONE
-from marl_rail.render.look import PALETTE
 from marl_rail.render.recording import Recording
+from marl_rail.render.scene import blockers
+from marl_rail.render.style import PALETTE
 from marl_rail.report.charts import GREY, RED, Axis, Chart, Series
 from marl_rail.sim.simulation import Simulation
 
@@ -19,16 +19,11 @@ Node = tuple[str, int]
 
 
 def wait_graph(simulation: Simulation) -> nx.DiGraph[Node]:
-    """Return a graph that leads from each deadlocked train to the resources that it wants, and on to their holders."""
-    rulebook = simulation.rulebook
+    """Return the wait-for graph: from each deadlocked train to the resources that it wants, and on to their holders."""
     graph: nx.DiGraph[Node] = nx.DiGraph()
-    holders = simulation.state.tracks["train"]
-    owners = np.repeat(np.arange(len(rulebook.resources)), rulebook.resources["tracks"])
     for train in np.flatnonzero(simulation.deadlocked()).tolist():
-        wanted = {needed for place in simulation.places_ahead(train) for needed in rulebook.reader.resources_of(place)}
-        for resource, holder in zip(owners.tolist(), holders.tolist(), strict=True):
-            if resource in wanted and holder not in (NONE, train):
-                graph.add_edges_from([((TRAIN, train), (RESOURCE, resource)), ((RESOURCE, resource), (TRAIN, holder))])
+        for resource, holder in blockers(simulation, train):
+            nx.add_path(graph, [(TRAIN, train), (RESOURCE, resource), (TRAIN, holder)])
     return graph
 
 

@@ -15,8 +15,8 @@ from marl_rail.sim.tables import Array
 CLOSE_UP = 6 * 60  # minutes that a picture of a long episode shows at first
 
 
-class Shown(NamedTuple):
-    """This is an episode as the report's views get it."""
+class ShownEpisode(NamedTuple):
+    """An episode as the report's views get it."""
 
     simulation: Simulation
     stays: Array  # those of real trains, within the period
@@ -25,13 +25,13 @@ class Shown(NamedTuple):
     waits: Sequence[Wait] = ()
 
 
-def shown_of(simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period) -> Shown:
+def shown_episode(simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period) -> ShownEpisode:
     """Collect an episode's stays. `shown_period` chooses what is shown of the time from the first to the last."""
     all_stays = simulation.stays()
     stays = all_stays[simulation.rulebook.services["is_closure"][all_stays["train"]] == 0]
     end = int(stays["left"].max(initial=0))
     period = shown_period(int(stays["entered"].min(initial=end)), end)
-    return Shown(simulation, within(stays, period), all_stays, period)
+    return ShownEpisode(simulation, within(stays, period), all_stays, period)
 
 
 def busiest_period(stays: Array, period: Period, length: int) -> Period:

@@ -15,7 +15,8 @@ from marl_rail.sim.tables import Array
 PARTS = ("running", "processing", "waiting", "crew_changes")
 PERCENTILES = (5, 50, 95)
 BATCHES = 10
-STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)  # 97.5%, for 1 to 10 degrees
+# The 97.5% quantiles of Student's t distribution, for 1 to 10 degrees of freedom.
+T_QUANTILES = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
 
 
 class CycleLog(NamedTuple):
@@ -70,12 +71,12 @@ def _sums_between(stays: Array, begins: Array, ends: Array) -> Array:
     return sums
 
 
-def half_interval(samples: Sequence[float]) -> float | None:
-    """Return half the width of the mean's 95% confidence interval, or None with fewer than two samples."""
+def confidence_half_width(samples: Sequence[float]) -> float | None:
+    """Return the half-width of the mean's 95% Student's t confidence interval, or None with fewer than two samples."""
     degrees = len(samples) - 1
     if degrees < 1:
         return None
-    quantile = STUDENT[degrees - 1] if degrees <= len(STUDENT) else 1.96 + 2.6 / degrees
+    quantile = T_QUANTILES[degrees - 1] if degrees <= len(T_QUANTILES) else 1.96 + 2.6 / degrees
     return float(quantile * np.std(samples, ddof=1) / np.sqrt(len(samples)))
 
 
@@ -100,7 +101,7 @@ def _circuit_figures(circuit: Circuit, number: int, episodes: Sequence[CycleLog]
     figures = {"free": circuit.free_cycle, "count": len(minutes), "per_day": laps / days}
     if not len(minutes):
         return figures
-    # Cycles of one episode depend on each other, so the interval rests on episodes, or on long stretches of one.
+    # Cycles of one episode depend on each other, so the interval rests on episodes, or on batch means within one.
     if len(episodes) > 1:
         groups = [episode.cycles[number].sum(axis=1) for episode in episodes]
     else:
@@ -108,7 +109,7 @@ def _circuit_figures(circuit: Circuit, number: int, episodes: Sequence[CycleLog]
     return {
         **figures,
         "mean": float(minutes.mean()),
-        "interval": half_interval([group.mean() for group in groups if len(group)]),
+        "interval": confidence_half_width([group.mean() for group in groups if len(group)]),
         **{f"p{share}": float(np.percentile(minutes, share)) for share in PERCENTILES},
         **dict(zip(PARTS, cycles.mean(axis=0).tolist(), strict=True)),
     }

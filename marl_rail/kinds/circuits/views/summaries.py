@@ -8,10 +8,10 @@ import numpy as np
 from marl_rail.kinds.circuits.freight_plan import CircuitStep, FreightPlan
 from marl_rail.kinds.circuits.sim.crew_changes import clock_time, working_time
 from marl_rail.kinds.circuits.views.cycles import PARTS, PERCENTILES
-from marl_rail.render.look import PALETTE, colour_of
+from marl_rail.render.style import PALETTE, colour_of
 from marl_rail.report.charts import GREY, RED, Axis, Chart, Series, bar_chart
 from marl_rail.report.measure import Summaries
-from marl_rail.report.page import Grid
+from marl_rail.report.page import ReportTable
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -19,7 +19,7 @@ HOUR = 60
 PART_NAMES = [part.replace("_", " ").capitalize() for part in PARTS]
 
 
-def cycle_table(summaries: Summaries) -> Grid:
+def cycle_table(summaries: Summaries) -> ReportTable:
     """Tabulate each circuit's cycle times under each policy, and what they consist of."""
     keys = ("free", "mean", "interval", *(f"p{share}" for share in PERCENTILES), *PARTS, "per_day")
     header = [
@@ -37,30 +37,30 @@ def cycle_table(summaries: Summaries) -> Grid:
         for policy, summary in summaries.items()
         for circuit, cycles in summary["cycles"].items()
     ]
-    return Grid("Cycle times", header, rows, "In minutes, after the warm-up.")
+    return ReportTable("Cycle times", header, rows, "In minutes, after the warm-up.")
 
 
-def utilisation_table(summaries: Summaries) -> Grid:
+def utilisation_table(summaries: Summaries) -> ReportTable:
     """Tabulate the share of the time for which each segment has a train on it, under each policy."""
     segments = next(iter(summaries.values()))["utilisation"]
     rows = [[name, *(100 * summary["utilisation"][name] for summary in summaries.values())] for name in segments]
-    return Grid("Utilisation", ["Segment", *(f"{policy}, %" for policy in summaries)], rows)
+    return ReportTable("Utilisation", ["Segment", *(f"{policy}, %" for policy in summaries)], rows)
 
 
-def waiting_table(summaries: Summaries) -> Grid:
+def waiting_table(summaries: Summaries) -> ReportTable:
     """Tabulate the minutes a day that trains wait under each policy."""
     rows = [
         [name, summary["waiting_per_day"], summary["standard_error"], summary["episodes"]]
         for name, summary in summaries.items()
     ]
-    return Grid("Waiting", ["Policy", "Minutes a day", "Standard error", "Episodes"], rows)
+    return ReportTable("Waiting", ["Policy", "Minutes a day", "Standard error", "Episodes"], rows)
 
 
-def sweep_table(sweep: Mapping[str, Any]) -> Grid:
+def sweep_table(sweep: Mapping[str, Any]) -> ReportTable:
     """Tabulate what a circuit carries with each number of trains."""
     keys = ("trains", "cycles_per_day", "cycle_minutes", "other_cycles_per_day", "waiting_per_day")
     header = ["Trains", "Cycles a day", "Mean cycle, min", "Cycles a day of the others", "Waiting a day, min"]
-    return Grid("Sweep", header, [[row[key] for key in keys] for row in sweep["rows"]], sweep_verdict(sweep))
+    return ReportTable("Sweep", header, [[row[key] for key in keys] for row in sweep["rows"]], sweep_verdict(sweep))
 
 
 def sweep_verdict(sweep: Mapping[str, Any]) -> str:

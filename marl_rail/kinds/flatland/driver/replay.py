@@ -88,7 +88,7 @@ def rail_env(level: Content) -> Any:
     return env
 
 
-class Replay:
+class RailEnvReplay:
     """A replay steps a level's RailEnv, with the level's breakdowns and delays, and keeps count of what happens."""
 
     def __init__(self, level: Content) -> None:
@@ -132,7 +132,7 @@ class Replay:
             self.forced_halts += 1
 
     def outcome(self) -> dict[str, Any]:
-        """Return the figures of the finished episode."""
+        """Return the metrics of the finished episode."""
         agents = self.env.agents
         max_steps = self.level["max_steps"]
         lowest_reward = -max_steps if self.level["version"] > 1 else -np.inf
@@ -158,6 +158,6 @@ class Replay:
 
 if __name__ == "__main__":
     task = json.load(sys.stdin)
-    replay = Replay(task["level"])
+    replay = RailEnvReplay(task["level"])
     replay.play(task["actions"])
     print(json.dumps(replay.outcome()))

@@ -1,1 +1,1 @@
-"""Flatland's levels and actions are read and written here."""
+"""Read and write Flatland's levels and actions."""

@@ -9,13 +9,9 @@ import numpy.typing as npt
 from marl_rail.formats.files.safekeeping import write_atomically
 
 
-def actions_text(actions: npt.NDArray[Any]) -> bytes:
-    """Return the actions as CSV: a row for each step, with a digit for each train."""
+def write_actions(path: Path, actions: npt.NDArray[Any]) -> None:
+    """Write the actions as CSV: a row for each step, with a digit for each train."""
     marks = np.full((*actions.shape, 2), ord(","), np.uint8)
     marks[:, :, 0] = actions + ord("0")
     marks[:, -1, 1] = ord("\n")
-    return marks.tobytes()
-
-
-def write_actions(path: Path, actions: npt.NDArray[Any]) -> None:
-    write_atomically(path, actions_text(actions))
+    write_atomically(path, marks.tobytes())

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from marl_rail.errors import naming, require
-from marl_rail.formats.files.json_files import listed, shown, whole
+from marl_rail.formats.files.json_files import as_int, as_list, describe
 from marl_rail.kinds.flatland.formats.levels import (
     MAX_STEPS,
     MAX_STOPS,
@@ -16,7 +16,7 @@ from marl_rail.kinds.flatland.formats.levels import (
     checked_speed,
     grid_of,
     level_of,
-    require_room,
+    require_within_limits,
 )
 from marl_rail.kinds.flatland.railway.level import (
     ECML_WEIGHTS,
@@ -66,7 +66,7 @@ def _drawn_level(content: dict[str, Any], name: str) -> Level:
                 trains.append(_train(entry, grid))
     if trains:
         last_step = _field(content["flatlandTimetable"], "max_episode_steps", "flatlandTimetable")
-        max_steps = whole(last_step, "flatlandTimetable.max_episode_steps", 1, MAX_STEPS)
+        max_steps = as_int(last_step, "flatlandTimetable.max_episode_steps", 1, MAX_STEPS)
     level = Level(
         name,
         grid,
@@ -77,12 +77,12 @@ def _drawn_level(content: dict[str, Any], name: str) -> Level:
         weights=ECML_WEIGHTS,
         known_stations=_stations(content.get("stations", []), grid),
     )
-    require_room(level)
+    require_within_limits(level)
     return level
 
 
 def _field(holder: Any, key: str, what: str) -> Any:
-    require(isinstance(holder, dict), f"{what} must be an object, not {shown(holder)}")
+    require(isinstance(holder, dict), f"{what} must be an object, not {describe(holder)}")
     require(key in holder, f"{what} lacks {key}")
     return holder[key]
 
@@ -92,7 +92,7 @@ def _entries(content: dict[str, Any]) -> list[dict[str, Any]]:
     lists = {}
     for group, keys in LISTS.items():
         for key in keys:
-            lists[key] = listed(_field(_field(content, group, "the drawing"), key, group), key, 0, MAX_TRAINS)
+            lists[key] = as_list(_field(_field(content, group, "the drawing"), key, group), key, 0, MAX_TRAINS)
     count = len(lists["agent_positions"])
     for key, entries in lists.items():
         require(len(entries) == count, f"{key} has {len(entries)} trains, but agent_positions has {count}")
@@ -101,10 +101,10 @@ def _entries(content: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _train(entry: dict[str, Any], grid: Grid) -> LevelTrain:
     """The groups of cells are the start, the platforms of each stop, and the target, which has no headings."""
-    groups = listed(entry["agent_positions"], "agent_positions", 2, MAX_STOPS)
-    headings = listed(entry["agent_directions"], "agent_directions", len(groups) - 1, len(groups))
-    departures = listed(entry["earliest_departures"], "earliest_departures", len(groups) - 1, len(groups))
-    arrivals = listed(entry["latest_arrivals"], "latest_arrivals", len(groups), len(groups))
+    groups = as_list(entry["agent_positions"], "agent_positions", 2, MAX_STOPS)
+    headings = as_list(entry["agent_directions"], "agent_directions", len(groups) - 1, len(groups))
+    departures = as_list(entry["earliest_departures"], "earliest_departures", len(groups) - 1, len(groups))
+    arrivals = as_list(entry["latest_arrivals"], "latest_arrivals", len(groups), len(groups))
     start, *calls = (_positions(groups[k], headings[k], k, grid) for k in range(len(groups) - 1))
     stops = [
         LevelStop(platforms, _step(arrivals, "latest_arrivals", k), _step(departures, "earliest_departures", k))
@@ -114,7 +114,7 @@ def _train(entry: dict[str, Any], grid: Grid) -> LevelTrain:
     speed = entry["agent_speeds"]
     require(
         type(speed) in (int, float) and 1e-9 < speed <= 1,
-        f"agent_speeds must be above 0 and at most 1, not {shown(speed)}",
+        f"agent_speeds must be above 0 and at most 1, not {describe(speed)}",
     )
     return LevelTrain(
         start=start[0][:2],
@@ -128,24 +128,24 @@ def _train(entry: dict[str, Any], grid: Grid) -> LevelTrain:
 
 
 def _positions(cells: Any, headings: Any, group: int, grid: Grid) -> tuple[Position, ...]:
-    cells = listed(cells, f"agent_positions[{group}]", 1, MAX_STOPS)
-    headings = listed(headings, f"agent_directions[{group}]", len(cells), len(cells))
+    cells = as_list(cells, f"agent_positions[{group}]", 1, MAX_STOPS)
+    headings = as_list(headings, f"agent_directions[{group}]", len(cells), len(cells))
     where = f"stop {group}" if group else "its start"
     require(NO_ROUTE not in headings, f"the drawing tool has found no route from {where}; mend the line there")
     return tuple(
-        (*cell_of(cell, f"agent_positions[{group}]", grid), whole(heading, f"agent_directions[{group}]", 0, 3))
+        (*cell_of(cell, f"agent_positions[{group}]", grid), as_int(heading, f"agent_directions[{group}]", 0, 3))
         for cell, heading in zip(cells, headings, strict=True)
     )
 
 
 def _step(steps: list[Any], key: str, group: int) -> int:
-    return whole(steps[group], f"{key}[{group}]", 0, LATEST)
+    return as_int(steps[group], f"{key}[{group}]", 0, LATEST)
 
 
 def _stations(value: Any, grid: Grid) -> tuple[Station, ...]:
     """The file has an entry for each platform. Those with one `id` make a station."""
     cells = defaultdict(list)
-    for k, entry in enumerate(listed(value, "stations", 0, MAX_TRACK)):
+    for k, entry in enumerate(as_list(value, "stations", 0, MAX_TRACK)):
         name, row, column = (_field(entry, key, f"stations[{k}]") for key in ("id", "r", "c"))
-        cells[shown(name)].append(cell_of([row, column], f"stations[{k}]", grid, needs_track=False))
+        cells[describe(name)].append(cell_of([row, column], f"stations[{k}]", grid, needs_track=False))
     return tuple(map(tuple, cells.values()))

@@ -27,7 +27,7 @@ BREAKDOWNS = "MalfunctionEffectsGenerator"
 DELAYS = "IntermediateStopMalfunctionEffectsGenerator"
 CALLBACKS = "_on_episode_start", "_on_episode_step_start", "_on_episode_step_end"
 KNOWN_REWARDS = "DefaultRewards", "BaseDefaultRewards", "ECML2026Rewards", "BaseECML2026Rewards"
-FINEST_CHANGE = 1000
+MAX_CHANGE_DENOMINATOR = 1000
 THEIR_WEIGHTS = {
     "cancellation": "cancellation_factor",
     "cancellation_buffer": "cancellation_time_buffer",
@@ -54,7 +54,7 @@ def level_from(env: Any) -> Level:
         max_steps=int(env._max_episode_steps or 0),
         trains=tuple(_train(agent, grid) for agent in env.agents),
         breakdown_rate=float(sum(rate for rate, _, _ in rates)),
-        breakdown_steps=(int(min(least for _, least, _ in rates)), int(max(most for _, _, most in rates))),
+        breakdown_steps=(int(min(shortest for _, shortest, _ in rates)), int(max(longest for _, _, longest in rates))),
         version=2,
         level_free=tuple(sorted((int(row), int(column)) for row, column in bridges)),
         acceleration=_change(getattr(env, "acceleration_delta", 1)),
@@ -78,8 +78,8 @@ def level_from(env: Any) -> Level:
 def _change(delta: Any) -> Fraction:
     """Return a change of speed as a level has it. One that is not above 0 is lost, and counts as the largest."""
     return (
-        min(Fraction(1), Fraction(delta).limit_denominator(FINEST_CHANGE))
-        if delta >= 1 / FINEST_CHANGE
+        min(Fraction(1), Fraction(delta).limit_denominator(MAX_CHANGE_DENOMINATOR))
+        if delta >= 1 / MAX_CHANGE_DENOMINATOR
         else Fraction(1)
     )
 
@@ -117,7 +117,7 @@ def _latest(step: Any) -> int:
 
 
 def _stops(agent: Any) -> Iterator[LevelStop]:
-    """Give the stops that Flatland's rewards count, which are those that have their times."""
+    """Yield the stops that Flatland's rewards count, which are those that have their times."""
     lists = (
         getattr(agent, name, None) or ()
         for name in ("waypoints", "waypoints_latest_arrival", "waypoints_earliest_departure")
@@ -129,7 +129,7 @@ def _stops(agent: Any) -> Iterator[LevelStop]:
 
 
 def _all_effects(effect: Any) -> Iterator[Any]:
-    """Give the effects that a generator holds, without those that do nothing to the trains."""
+    """Yield the effects that a generator holds, without those that do nothing to the trains."""
     name = type(effect).__name__
     if name == "MultiEffectsGeneratorWrapped":
         for inner in effect.effects_generators:
@@ -177,11 +177,11 @@ def with_events(level: Level, env: Any) -> Level:
     return replace(level, breakdowns=breakdowns, delays=list(_delays(level, random.Random(int(stream.randint(2**31))))))
 
 
-def _delays(level: Level, chance: random.Random) -> Iterator[tuple[int, int, int]]:
+def _delays(level: Level, rng: random.Random) -> Iterator[tuple[int, int, int]]:
     for step in range(1, level.max_steps + 1) if level.delay_rate else ():
         for number, train in enumerate(level.trains):
-            if step > train.earliest_departure and chance.random() < -math.expm1(-level.delay_rate):
-                yield step, number, 1 + chance.randint(*level.delay_steps)
+            if step > train.earliest_departure and rng.random() < -math.expm1(-level.delay_rate):
+                yield step, number, 1 + rng.randint(*level.delay_steps)
 
 
 def beyond_version_1(level: Level) -> Iterator[str]:
@@ -222,8 +222,8 @@ def not_in_a_level(env: Any) -> Iterator[str]:
     for what, applies in (
         ("the steps already made: it starts from the beginning", env._elapsed_steps),
         ("remove_agents_at_target=False", not env.remove_agents_at_target),
-        ("an acceleration_delta of 0 or less", getattr(env, "acceleration_delta", 1) < 1 / FINEST_CHANGE),
-        ("a braking_delta of 0 or more", getattr(env, "braking_delta", -1) > -1 / FINEST_CHANGE),
+        ("an acceleration_delta of 0 or less", getattr(env, "acceleration_delta", 1) < 1 / MAX_CHANGE_DENOMINATOR),
+        ("a braking_delta of 0 or more", getattr(env, "braking_delta", -1) > -1 / MAX_CHANGE_DENOMINATOR),
         (f"the rewards {rewards}", rewards not in (*KNOWN_REWARDS, "NoneType")),
         ("an effects_generator", effects - {BREAKDOWNS, DELAYS}),
         ("more than one kind of departure delay", len(delays) > 1),

@@ -15,7 +15,7 @@ Array = npt.NDArray[Any]
 
 RADIUS = 4  # from a city's middle to its gates
 SPACING = 2 * RADIUS + 3
-STAND_BITS = 24
+NODE_BITS = 24
 JOIN = np.array([[joining(side, other) if side != other else 0 for other in range(4)] for side in range(4)])
 
 
@@ -53,7 +53,7 @@ class City(NamedTuple):
         )
 
 
-class Gate(NamedTuple):
+class CityGate(NamedTuple):
     """A line may leave a city at a gate."""
 
     cell: Cell
@@ -65,23 +65,23 @@ def lay_track(random: np.random.Generator, shape: Cell, max_cities: int) -> tupl
     grid = np.zeros(shape, np.int64)
     built_up = np.zeros(shape, bool)
     middles = _place_cities(random, shape, max_cities)
-    nearest = [sorted(set(middles) - {here}, key=lambda there: (_apart(here, there), there)) for here in middles]
+    nearest = [sorted(set(middles) - {here}, key=lambda there: (_manhattan(here, there), there)) for here in middles]
     cities = [
         City(here, _bearing(here, others[0]) % 2, 2 * int(random.integers(1, 3)))
         for here, others in zip(middles, nearest, strict=True)
     ]
     gates = {city.middle: _build_city(random, grid, built_up, city) for city in cities}
-    room = np.zeros((4, grid.size * 12), np.int64)
+    scratch = np.zeros((4, grid.size * 12), np.int64)
     for here, others in zip(middles, nearest, strict=True):
         for gate in gates[here]:
             there = min(others, key=lambda there: (0, 2, 3, 1)[(_bearing(here, there) - gate.heading) % 4])
-            goal = min(gates[there], key=lambda other: _apart(gate.cell, other.cell))
-            _connect(grid, built_up, BUILDABLE, JOIN, (*gate.cell, gate.heading), (*goal.cell, goal.heading), room)
+            goal = min(gates[there], key=lambda other: _manhattan(gate.cell, other.cell))
+            _connect(grid, built_up, BUILDABLE, JOIN, (*gate.cell, gate.heading), (*goal.cell, goal.heading), scratch)
     _prune(grid)
     return grid, cities
 
 
-def _apart(one: Cell, other: Cell) -> int:
+def _manhattan(one: Cell, other: Cell) -> int:
     return abs(one[0] - other[0]) + abs(one[1] - other[1])
 
 
@@ -93,12 +93,12 @@ def _bearing(here: Cell, there: Cell) -> int:
     return EAST if right > 0 else WEST
 
 
-def _place_cities(random: np.random.Generator, shape: Cell, most: int) -> list[Cell]:
+def _place_cities(random: np.random.Generator, shape: Cell, max_cities: int) -> list[Cell]:
     while True:
         free = np.zeros(shape, bool)
         middles = list[Cell]()
         free[RADIUS + 1 : -RADIUS - 1, RADIUS + 1 : -RADIUS - 1] = True
-        while len(middles) < most and free.any():
+        while len(middles) < max_cities and free.any():
             row, column = divmod(int(random.choice(np.flatnonzero(free))), shape[1])
             free[max(0, row - SPACING + 1) : row + SPACING, max(0, column - SPACING + 1) : column + SPACING] = False
             middles.append((row, column))
@@ -106,7 +106,7 @@ def _place_cities(random: np.random.Generator, shape: Cell, most: int) -> list[C
             return middles
 
 
-def _build_city(random: np.random.Generator, grid: Array, built_up: Array, city: City) -> list[Gate]:
+def _build_city(random: np.random.Generator, grid: Array, built_up: Array, city: City) -> list[CityGate]:
     """Lay two through tracks with a pair of crossovers at each end, and perhaps a loop on each side.
 
     Return the gates.
@@ -127,7 +127,7 @@ def _build_city(random: np.random.Generator, grid: Array, built_up: Array, city:
         for along, track, own_side, other_side in joins:
             grid[city.cell(end * along, track)] |= JOIN[own_side, right]
             grid[city.cell(end * along, track + 1)] |= JOIN[left, other_side]
-        gates += [Gate(city.cell(end * RADIUS, track), outward) for track in (one, other)[: random.integers(1, 3)]]
+        gates += [CityGate(city.cell(end * RADIUS, track), outward) for track in (one, other)[: random.integers(1, 3)]]
     return gates
 
 
@@ -139,45 +139,45 @@ def _connect(
     join: Array,
     start: tuple[int, int, int],
     goal: tuple[int, int, int],
-    room: Array,
+    scratch: Array,
 ) -> None:
     """Lay the shortest line between two gates, by A* over cells and headings. It shuns track that is already there."""
     rows, columns = grid.shape
-    cost = room[0]
-    came_from = room[1]
-    heap = room[2]
-    for stand in range(4 * grid.size):
-        cost[stand] = 1 << STAND_BITS
+    cost = scratch[0]
+    came_from = scratch[1]
+    heap = scratch[2]
+    for node in range(4 * grid.size):
+        cost[node] = 1 << NODE_BITS
     first = 4 * (start[0] * columns + start[1]) + start[2]
     cost[first] = 0
     heap[0] = first
     size = 1
     while size:
         size -= 1
-        stand = pop(heap, size) & (1 << STAND_BITS) - 1
-        row = stand // 4 // columns
-        column = stand // 4 % columns
-        side = (stand + 2) % 4
+        node = pop(heap, size) & (1 << NODE_BITS) - 1
+        row = node // 4 // columns
+        column = node // 4 % columns
+        side = (node + 2) % 4
         for way in range(4):
             if way == side or not buildable[grid[row, column] | join[side, way]]:
                 continue
             if (row, column, (way + 2) % 4) == goal:
                 while True:
-                    grid[stand // 4 // columns, stand // 4 % columns] |= join[(stand + 2) % 4, way]
-                    if stand == first:
+                    grid[node // 4 // columns, node // 4 % columns] |= join[(node + 2) % 4, way]
+                    if node == first:
                         return
-                    way = stand % 4
-                    stand = came_from[stand]
+                    way = node % 4
+                    node = came_from[node]
             down = row + STEPS[way][0]
             across = column + STEPS[way][1]
             if 0 <= down < rows and 0 <= across < columns and not built_up[down, across]:
                 onward = 4 * (down * columns + across) + way
-                through = cost[stand] + (2 if grid[down, across] else 1)
+                through = cost[node] + (2 if grid[down, across] else 1)
                 if through < cost[onward]:
                     cost[onward] = through
-                    came_from[onward] = stand
+                    came_from[onward] = node
                     estimate = through + abs(down - goal[0]) + abs(across - goal[1])
-                    push(heap, size, (estimate << STAND_BITS) | onward)
+                    push(heap, size, (estimate << NODE_BITS) | onward)
                     size += 1
 
 

@@ -44,12 +44,12 @@ SIZES = (
     Size(400, 150, 150, 37, 36000),
     Size(425, 158, 158, 41, 36000),
 )
-LARGEST_IN_THE_MIX = 11
-SLOWEST_PACE = 4
+MAX_MIXED_SIZE = 11
+MAX_PACE = 4
 CELLS_PER_CITY = 130  # of track; more than any level has had
 
 
-class Draw(NamedTuple):
+class LevelSpec(NamedTuple):
     seed: int
     split: int
     size: int
@@ -57,7 +57,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class RandomLevels:
-    """Without a `size`, each episode draws one from 0 to LARGEST_IN_THE_MIX."""
+    """Without a `size`, each episode draws one from 0 to MAX_MIXED_SIZE."""
 
     size: int | None = None
     trains: int | None = None  # in place of the size's number
@@ -70,8 +70,8 @@ class RandomLevels:
         require_whole(1, 5000, trains=self.trains)
 
     @property
-    def largest(self) -> Draw:
-        return Draw(0, TEST_START, LARGEST_IN_THE_MIX if self.size is None else self.size)
+    def largest(self) -> LevelSpec:
+        return LevelSpec(0, TEST_START, MAX_MIXED_SIZE if self.size is None else self.size)
 
     @property
     def shape(self) -> Cell:
@@ -83,11 +83,12 @@ class RandomLevels:
         return CELLS_PER_CITY * (SIZES[self.largest.size].cities + 1)
 
     def pick(self, seed: int, split: int, difficulty: float) -> Hashable:
-        most = round(difficulty * self.largest.size)
-        return Draw(seed, TEST_START if split == ANY_START else split, seed % (most + 1) if self.size is None else most)
+        max_size = round(difficulty * self.largest.size)
+        size = seed % (max_size + 1) if self.size is None else max_size
+        return LevelSpec(seed, TEST_START if split == ANY_START else split, size)
 
     def build(self, picked: Hashable) -> Parts:
-        assert isinstance(picked, Draw)
+        assert isinstance(picked, LevelSpec)
         size = SIZES[picked.size]
         random = np.random.default_rng(picked)
         name = f"size_{picked.size}_seed_{picked.seed}"
@@ -116,7 +117,7 @@ def _journeys(random: np.random.Generator, cities: list[City], count: int) -> tu
             start = origin.cell(0, 2 * int(random.integers(origin.tracks // 2)))
             target = goal.cell(0, 1 + 2 * int(random.integers(goal.tracks // 2)))
             heading = opposite(origin.heading) if random.integers(2) else origin.heading
-            speed = Fraction(1, int(random.integers(1, SLOWEST_PACE + 1)))
+            speed = Fraction(1, int(random.integers(1, MAX_PACE + 1)))
             trains.append(LevelTrain(start, heading, every_heading(target), speed, 0, 0))
     return tuple(trains[:count])
 

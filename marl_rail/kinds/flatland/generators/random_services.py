@@ -26,15 +26,15 @@ CATEGORIES = (
     (Fraction(4, 5), 0.7),
     (Fraction(3, 5), 1.0),
     (Fraction(1, 2), 0.3),
-)  # speed, and the chance of stopping
+)  # speed, and the probability of stopping
 CATEGORY_SHARES = 0.35, 0.3, 0.25, 0.1
 MAX_STOPS = 6
 MAX_LINES = 28
 DWELL = 2  # steps from a stop's latest arrival to its earliest departure
-TRIES_FOR_A_LINE = 200
-TRAINS_AT_ONCE = 0.01, 0.035  # for each cell of track, the least and the most that a timetable has under way
+MAX_ATTEMPTS = 200
+TRAINS_AT_ONCE = 0.01, 0.035  # for each cell of track, the minimum and the maximum that a timetable has under way
 BREAKDOWNS = {"breakdown_rate": 1 / 540, "breakdown_steps": (20, 50)}
-TROUBLES: tuple[dict[str, Any], ...] = (
+DISTURBANCES: tuple[dict[str, Any], ...] = (
     {},
     BREAKDOWNS,
     BREAKDOWNS | {"delay_rate": 1 / 10, "delay_steps": (2, 5)},
@@ -42,7 +42,7 @@ TROUBLES: tuple[dict[str, Any], ...] = (
 )
 
 
-class Line(NamedTuple):
+class ServiceLine(NamedTuple):
     """All trains of a line have the same start, stops, targets and speed."""
 
     start: Position
@@ -87,14 +87,14 @@ class Network:
             braking=self.level.braking,
             weights=self.level.weights if self.level.version > 1 else ECML_WEIGHTS,
             known_stations=self.level.stations,
-            **TROUBLES[random.integers(len(TROUBLES))],
+            **DISTURBANCES[random.integers(len(DISTURBANCES))],
         )
         return with_drawn_delays(with_drawn_breakdowns(level, random), random)
 
-    def _line(self, random: np.random.Generator) -> Line:
+    def _line(self, random: np.random.Generator) -> ServiceLine:
         """Draw a shortest route between two stations. Some of the stations that it passes become stops."""
-        speed, chance = CATEGORIES[random.choice(len(CATEGORIES), p=CATEGORY_SHARES)]
-        for _ in range(TRIES_FOR_A_LINE):
+        speed, stop_probability = CATEGORIES[random.choice(len(CATEGORIES), p=CATEGORY_SHARES)]
+        for _ in range(MAX_ATTEMPTS):
             start, end = random.choice(self.platforms, 2).tolist()
             targets = [place for place in self.platforms if self.positions[place][:2] == self.positions[end][:2]]
             to_go = self.search.to(targets)
@@ -102,13 +102,13 @@ class Network:
                 break
         else:
             raise InputError("found no route from one station of the map to another")
-        line = Line(self.positions[start], [], [], speed)
+        line = ServiceLine(self.positions[start], [], [], speed)
         passed = {NONE, self.station_of[start], self.station_of[end]}
         place = start
         while to_go[place]:
             place = min((onward for onward in self.successors[place] if onward != NONE), key=to_go.__getitem__)
             station = self.station_of[place]
-            if station not in passed and random.random() < chance and len(line.calls) < MAX_STOPS:
+            if station not in passed and random.random() < stop_probability and len(line.calls) < MAX_STOPS:
                 beside = [self.positions[other] for other in self.platforms if self.station_of[other] == station]
                 line.calls.append(tuple(each for each in beside if each[2] == self.positions[place][2]))
                 line.moves.append(int(to_go[start] - to_go[place]))
@@ -118,8 +118,8 @@ class Network:
         return line
 
 
-def _timetabled(line: Line, departure: int, allowance: float) -> LevelTrain:
-    """Return a train of the line, whose running times are `allowance` times the least."""
+def _timetabled(line: ServiceLine, departure: int, allowance: float) -> LevelTrain:
+    """Return a train of the line, whose running times are `allowance` times the minimum."""
     arrivals = [
         departure + DWELL * (1 + number) + math.ceil(allowance * moves / line.speed)
         for number, moves in enumerate(line.moves)

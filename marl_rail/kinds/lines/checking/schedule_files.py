@@ -1,4 +1,4 @@
-"""These functions read a timetable and its schedule.csv for the check."""
+"""Read a timetable and its schedule.csv for the check."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -21,7 +21,7 @@ TRACKS: dict[str, tuple[str, ...]] = {"station_track": (), "section_track": ()}
 
 @dataclass(frozen=True)
 class Timetabled:
-    """This is a line with its trains, and the rules that a schedule for them must keep. A tick is a minute."""
+    """A line with its trains, and the rules that a schedule for them must keep. A tick is a minute."""
 
     layout: Layout
     trains: tuple[Train, ...]
@@ -39,8 +39,8 @@ class Timetabled:
         return f"{self.epoch + tick * MINUTE:%Y-%m-%d %H:%M}"
 
 
-class Call(NamedTuple):
-    """A call is one row of a schedule."""
+class ScheduleRow(NamedTuple):
+    """One row of a schedule."""
 
     row: int
     train: str
@@ -74,7 +74,7 @@ def _rules_of(request: Request) -> tuple[int, bool]:
     return headway, early_departures
 
 
-def read_calls(path: Path, timetabled: Timetabled) -> list[Call]:
+def read_calls(path: Path, timetabled: Timetabled) -> list[ScheduleRow]:
     """Read the rows of a schedule. A time without a date is on the day that brings it nearest to the timetable's."""
     table = read_table(path, TRAIN | STATION | TIMES | TRACKS, DATES)
     epoch = timetabled.epoch
@@ -91,7 +91,7 @@ def read_calls(path: Path, timetabled: Timetabled) -> list[Call]:
             arrival, departure = (_time(row, column, calendar, due.get(names, epoch)) for column in TIMES)
             ticks = (arrival - epoch) // MINUTE, (departure - epoch) // MINUTE
             section_track = row.whole("section_track") if row.has("section_track") else None
-            calls.append(Call(row.line, *names, *ticks, row.whole("station_track"), section_track))
+            calls.append(ScheduleRow(row.line, *names, *ticks, row.whole("station_track"), section_track))
     table.finish()
     return calls
 

@@ -1,1 +1,1 @@
-"""The tables of a line are read and written here: track, timetable, state, disruptions and schedule."""
+"""Read and write the tables of a line: track, timetable, state, disruptions and schedule."""

@@ -12,10 +12,10 @@ from marl_rail.assumptions import assume
 from marl_rail.errors import InputError
 from marl_rail.formats.tables.table import CellError, Row, Table
 from marl_rail.formats.tables.times import DAY, HOUR, MINUTE, Calendar, Moment
-from marl_rail.kinds.lines.formats.columns import DAYS, LONGEST_TIMETABLE, PASSES, TIMES, UNDATED, is_blank
+from marl_rail.kinds.lines.formats.columns import DAYS, MAX_TIMETABLE_SPAN, PASSES, TIMES, UNDATED, is_blank
 from marl_rail.kinds.lines.formats.placeholders import ZERO, Entry, drop_placeholders
 
-LONGEST_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10
+MAX_RUN_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 TIME_COLUMNS = *TIMES, "start", "time"
 _EMPTY = re.compile(r"0|(1899-12-3[01]|1900-01-0[01]|1970-01-01|0001-01-01|9999-12-31)[ T]00:00(:00)?")
@@ -56,8 +56,8 @@ def whole_minutes(row: Row, column: str, default: timedelta = timedelta()) -> in
     if not row.has(column):
         return default // MINUTE
     minutes = int(row.minutes(column) + 0.5)
-    if minutes > LONGEST_TIMETABLE // MINUTE:
-        raise CellError(column, f"{minutes} minutes are more than {LONGEST_TIMETABLE.days} days")
+    if minutes > MAX_TIMETABLE_SPAN // MINUTE:
+        raise CellError(column, f"{minutes} minutes are more than {MAX_TIMETABLE_SPAN.days} days")
     return minutes
 
 
@@ -207,7 +207,7 @@ class _Clock:
             return time - DAY
         # A bare time that falls back by half a day or more has passed midnight.
         time += DAY * max(0, (after - time + DAY / 2) // DAY)
-        if self.calendar.twelve_hours and time < after <= time + DAY / 2 <= after + LONGEST_PAST_NOON:
+        if self.calendar.twelve_hours and time < after <= time + DAY / 2 <= after + MAX_RUN_PAST_NOON:
             taken = "it has a 12-hour clock, on which a first time without PM is in the morning"
             assume(self.table.where, taken, "A train's time falls after 12.", "Write 13:05 or 1:05 PM.", doubtful=True)
             return time + DAY / 2
@@ -269,7 +269,7 @@ def _with_passes(journey: list[Call | Entry], runs: dict[frozenset[str], list[ti
 
 
 def _section_weights(stretch: list[Call | Entry], runs: dict[frozenset[str], list[timedelta]]) -> list[float]:
-    """Weigh each section by the other trains' usual minutes in it if all of those are known, and evenly otherwise."""
+    """Weigh each section by the other trains' median minutes in it if all of those are known, and evenly otherwise."""
     known = [runs.get(frozenset((call.station, following.station)), []) for call, following in pairwise(stretch)]
     if not all(known):
         return [1] * len(known)

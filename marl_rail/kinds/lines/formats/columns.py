@@ -4,7 +4,7 @@ import re
 from datetime import datetime, timedelta
 from itertools import product
 
-LONGEST_TIMETABLE = timedelta(days=400)
+MAX_TIMETABLE_SPAN = timedelta(days=400)
 UNDATED = datetime(2024, 1, 1)  # the day of a timetable that names none
 _TIME_WORDS = {
     "arrival": ("TTArrTime", "arr", "arrives", "arrive", "arriving", "time of arrival"),

@@ -1,4 +1,4 @@
-"""Many tables write 00:00 where there is no time. Here those are told from true midnights."""
+"""Tell true midnights from the 00:00 that many tables write where there is no time."""
 
 from collections import defaultdict
 from datetime import timedelta
@@ -11,8 +11,8 @@ from marl_rail.formats.tables.times import DAY, HOUR, MINUTE, Moment
 from marl_rail.kinds.lines.formats.columns import DATES, DAYS, TIMES
 
 # 00:00 at a train's first or last station stands for no time if the halt would be longer than this.
-LONGEST_END_HALT = 2 * HOUR
-LONGEST_AMONG_PLACEHOLDERS = 15 * MINUTE
+MAX_END_HALT = 2 * HOUR
+MAX_HALT_AMONG_PLACEHOLDERS = 15 * MINUTE
 ZERO = Moment(None, timedelta())
 
 
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 
 class _Midnight(NamedTuple):
-    """This is an arrival at 00:00 at a train's first station, or such a departure from its last."""
+    """An arrival at 00:00 at a train's first station, or such a departure from its last."""
 
     entry: Entry
     column: str
@@ -36,7 +36,7 @@ class _Midnight(NamedTuple):
 def drop_placeholders(table: Table, trains: list[list[Entry]]) -> None:
     """Take out each 00:00 that stands for no time."""
     placeholders = [found for journey in trains for found in _midnights_out_of_order(journey)]
-    no_calls = _cut_off_zeros(trains, is_a_habit=bool(placeholders))
+    no_calls = _cut_off_zeros(trains, has_placeholders=bool(placeholders))
     placeholders += _placeholders_at_ends(trains)
     for entry, column in placeholders:
         entry.times.pop(column, None)
@@ -47,7 +47,7 @@ def drop_placeholders(table: Table, trains: list[list[Entry]]) -> None:
     assume(table.where, taken, "It does not fit the train's other times.", "Write 24:00 for midnight.")
 
 
-def _cut_off_zeros(trains: list[list[Entry]], is_a_habit: bool) -> list[Entry]:
+def _cut_off_zeros(trains: list[list[Entry]], has_placeholders: bool) -> list[Entry]:
     """Remove and return the entries at the ends of journeys that hold only 00:00, where the train is not due then.
 
     If no other train shows how long the run takes, that needs a table that writes 00:00 for no time elsewhere.
@@ -64,10 +64,10 @@ def _cut_off_zeros(trains: list[list[Entry]], is_a_habit: bool) -> list[Entry]:
         if any(entry.row.cells.get(name) != following.row.cells.get(name) for name in (*DATES, *DAYS)):
             return False
         run = _run_between(entry, following)
-        usual = typical_runs.get(frozenset((entry.station, following.station)))
-        if not usual:
-            return is_a_habit and run > LONGEST_END_HALT
-        return run > max(usual) + max(*usual, LONGEST_AMONG_PLACEHOLDERS)
+        typical = typical_runs.get(frozenset((entry.station, following.station)))
+        if not typical:
+            return has_placeholders and run > MAX_END_HALT
+        return run > max(typical) + max(*typical, MAX_HALT_AMONG_PLACEHOLDERS)
 
     removed = []
     for journey in trains:
@@ -109,7 +109,7 @@ def _placeholders_at_ends(trains: list[list[Entry]]) -> list[tuple[Entry, str]]:
     return [
         (midnight.entry, midnight.column)
         for midnight in midnights
-        if midnight.impossible or midnight.halt > LONGEST_AMONG_PLACEHOLDERS
+        if midnight.impossible or midnight.halt > MAX_HALT_AMONG_PLACEHOLDERS
     ]
 
 
@@ -130,7 +130,7 @@ def _midnight_at_end(entry: Entry, column: str) -> _Midnight | None:
 
 def _has_placeholders(midnights: list[_Midnight]) -> bool:
     """Tell whether the table writes 00:00 for no time. One long halt is believed if its midnight has a date."""
-    long_halts = [midnight for midnight in midnights if midnight.halt > LONGEST_END_HALT]
+    long_halts = [midnight for midnight in midnights if midnight.halt > MAX_END_HALT]
     return (
         len(long_halts) > 1
         or any(not midnight.entry.times[midnight.column].day for midnight in long_halts)

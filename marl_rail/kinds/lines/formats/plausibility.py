@@ -1,34 +1,31 @@
-"""What a timetable may say, but seldom means."""
+"""Plausibility checks: warnings about what a timetable may say, but seldom means."""
 
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from itertools import pairwise
 from statistics import median_low
 
-from marl_rail.formats.tables.table import NEAR_MISS, Table, plain
+from marl_rail.formats.tables.table import TYPO_SIMILARITY, Table, name_key
 from marl_rail.formats.tables.times import HOUR, MINUTE
 from marl_rail.kinds.lines.formats.calls import Call, whole_minutes
 from marl_rail.notices import warn_of
 
-LONGEST_HALT = 3 * HOUR
-LONGEST_RUN = 6 * HOUR
-SLOWEST = 5  # times the usual run between two stations
-FASTEST = 1 / 5
+MAX_HALT = 3 * HOUR
+MAX_RUN = 6 * HOUR
+MAX_RUN_RATIO = 5  # to the median run between two stations
+MIN_RUN_RATIO = 1 / 5
 MIN_EXCESS = HOUR
 MIN_SAVING = 15 * MINUTE
 FEW_TRAINS = 20  # among more, one with a single call is no surprise: it may only touch the line
-LIKENESS = 0.6
+NAME_SIMILARITY = 0.6
 
 
-def doubt_times(table: Table, calls: Mapping[str, Sequence[Call]]) -> None:
+def check_times(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
     """Warn of runs that are far slower or faster than usual, and of very long halts."""
-    warn_of(list(_implausible(table, calls)))
-
-
-def _implausible(table: Table, trains: Mapping[str, Sequence[Call]]) -> Iterator[str]:
+    warnings = []
     runs = defaultdict(list)
     for calls in trains.values():
         for call, following in pairwise(calls):
@@ -39,23 +36,24 @@ def _implausible(table: Table, trains: Mapping[str, Sequence[Call]]) -> Iterator
             if before:
                 hop = frozenset((before.station, call.station))
                 run = call.arrival - before.departure
-                usual = typical_runs[hop]
-                if _is_odd_run(before, run, usual, confirmed=len(runs[hop]) > 2):
+                typical = typical_runs[hop]
+                if _is_odd_run(before, run, typical, confirmed=len(runs[hop]) > 2):
                     way = f"takes {_span(run)} from {before.station} to {call.station}"
-                    if usual != run:
-                        way += f", where {_span(usual)} is usual"
-                    yield f"{table.place(call.row, 'arrival')}: train {train} {way}. Is that meant?"
+                    if typical != run:
+                        way += f", where {_span(typical)} is usual"
+                    warnings.append(f"{table.place(call.row, 'arrival')}: train {train} {way}. Is that meant?")
             halt = call.departure - call.arrival
-            if halt > LONGEST_HALT and halt > 2 * whole_minutes(call.row, "min_halt") * MINUTE:
+            if halt > MAX_HALT and halt > 2 * whole_minutes(call.row, "min_halt") * MINUTE:
                 stay = f"stands for {_span(halt)} at {call.station}"
-                yield f"{table.place(call.row, 'departure')}: train {train} {stay}. Is that meant?"
+                warnings.append(f"{table.place(call.row, 'departure')}: train {train} {stay}. Is that meant?")
+    warn_of(warnings)
 
 
-def _is_odd_run(before: Call, run: timedelta, usual: timedelta, confirmed: bool) -> bool:
-    """Tell whether the run after a call is too slow or too fast. Several trains bear out a `confirmed` usual time."""
+def _is_odd_run(before: Call, run: timedelta, typical: timedelta, confirmed: bool) -> bool:
+    """Tell whether the run after a call is too slow or too fast. Several trains bear out a `confirmed` median."""
     excess = 2 * MIN_EXCESS if before.row.has("min_run") else MIN_EXCESS  # such a table plans its waits
-    slow = run > max(SLOWEST * usual, usual + excess) or (run > LONGEST_RUN and not confirmed)
-    fast = run < min(FASTEST * usual, usual - MIN_SAVING)
+    slow = run > max(MAX_RUN_RATIO * typical, typical + excess) or (run > MAX_RUN and not confirmed)
+    fast = run < min(MIN_RUN_RATIO * typical, typical - MIN_SAVING)
     return fast or (slow and run > 2 * whole_minutes(before.row, "min_run") * MINUTE)
 
 
@@ -64,19 +62,19 @@ def _span(time: timedelta) -> str:
     return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
 
 
-def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
-    """Warn of trains whose names look misspelt, since a slip in a name makes a second train."""
+def check_train_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
+    """Warn of trains whose names look misspelt, since a typo in a name makes a second train."""
     spellings = defaultdict(list)
     meant = dict[str, str]()
     order = list(trains)
     for train in trains:
-        spellings[plain(train).lstrip("0")].append(train)
+        spellings[name_key(train).lstrip("0")].append(train)
     for alike in spellings.values():
-        usual = max(alike, key=lambda train: len(trains[train]))
-        meant |= {train: usual for train in alike if train != usual}
+        commonest = max(alike, key=lambda train: len(trains[train]))
+        meant |= {train: commonest for train in alike if train != commonest}
     for index, train in enumerate(order):
         beside = [other for other in order[max(0, index - 1) : index + 2] if _belongs_to(trains[train], trains[other])]
-        if close := difflib.get_close_matches(train, beside, 1, LIKENESS):
+        if close := difflib.get_close_matches(train, beside, 1, NAME_SIMILARITY):
             meant.setdefault(train, close[0])
         elif (
             index
@@ -84,13 +82,13 @@ def doubt_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
             and _belongs_to(trains[train][:1], trains[order[index - 1]])
         ):
             meant.setdefault(train, order[index - 1])
-    doubts = {
-        train: f"is train {train} meant as {usual}? It is read as another train." for train, usual in meant.items()
+    warnings = {
+        train: f"is train {train} meant as {other}? It is read as another train." for train, other in meant.items()
     }
     lone = [train for train in trains if len(trains[train]) == 1]
     if (len(lone) == 1 < len(trains) <= FEW_TRAINS) or len(lone) == len(trains) > 1:
-        doubts.setdefault(lone[-1], f"train {lone[-1]} has only one call. Is its name misspelt?")
-    warn_of([f"{table.place(trains[train][0].row, 'train')}: {doubt}" for train, doubt in doubts.items()])
+        warnings.setdefault(lone[-1], f"train {lone[-1]} has only one call. Is its name misspelt?")
+    warn_of([f"{table.place(trains[train][0].row, 'train')}: {warning}" for train, warning in warnings.items()])
 
 
 def _belongs_to(calls: Sequence[Call], other: Sequence[Call]) -> bool:
@@ -109,8 +107,8 @@ def _belongs_to(calls: Sequence[Call], other: Sequence[Call]) -> bool:
     return len(calls) == 1 and any(timedelta() <= gap <= MIN_EXCESS and line in lines for gap, line in gaps)
 
 
-def doubt_stations(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
-    """Warn of stations whose names look misspelt. Where the timetable implies the line, a slip makes a second route."""
+def check_station_names(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
+    """Warn of stations whose names look misspelt. Where the timetable implies the line, a typo makes a second route."""
     uses = defaultdict[str, dict[str, Call]](dict)
     beside = defaultdict[str, set[str]](set)
     for train, journey in trains.items():
@@ -119,7 +117,7 @@ def doubt_stations(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
         for call, following in pairwise(journey):
             beside[call.station].add(following.station)
             beside[following.station].add(call.station)
-    doubts = []
+    warnings = []
     order = {station: index for index, station in enumerate(uses)}
     for station, calls in uses.items():
         others = {other for neighbour in beside[station] for other in beside[neighbour]} if len(calls) == 1 else set()
@@ -132,9 +130,9 @@ def doubt_stations(table: Table, trains: Mapping[str, Sequence[Call]]) -> None:
         alike = sorted(
             candidate for candidate in likelier if re.findall(r"\d+", candidate) == re.findall(r"\d+", station)
         )
-        for close in difflib.get_close_matches(station, alike, 1, NEAR_MISS):
+        for close in difflib.get_close_matches(station, alike, 1, TYPO_SIMILARITY):
             (call,) = calls.values()
-            doubts.append(
+            warnings.append(
                 f"{table.place(call.row, 'station')}: is {station} meant as {close}? It is read as another station."
             )
-    warn_of(doubts)
+    warn_of(warnings)

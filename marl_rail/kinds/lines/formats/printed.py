@@ -7,9 +7,9 @@ from itertools import groupby, pairwise
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
-from marl_rail.formats.tables.cells import flaw
+from marl_rail.formats.tables.cells import cell_error
 from marl_rail.formats.tables.sheets import Location, mention_hidden
-from marl_rail.formats.tables.table import Row, Table, plain
+from marl_rail.formats.tables.table import Row, Table, name_key
 from marl_rail.formats.tables.times import DAY, Calendar, halt_in
 from marl_rail.kinds.lines.formats.columns import PASSES, is_blank
 from marl_rail.kinds.lines.formats.printed_page import (
@@ -38,7 +38,7 @@ _CLOCK_TIME = re.compile(r"\d ?[:h\uff1a] ?\d")
 _AMOUNT = re.compile(r"\D{0,4}\d+([.,]\d+)?\D{0,4}")
 _HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 
-Call = tuple[str, Cell, Cell]  # station, arrival and departure
+PrintedCall = tuple[str, Cell, Cell]  # station, arrival and departure
 
 
 def is_printed(where: Location) -> bool:
@@ -51,14 +51,14 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
     found = list(find_printed(where))
     if not found:
         return None
-    reading, header = found[0]
+    source, header = found[0]
     if others := [other.where.sheet for other, _ in found[1:] if other.where.sheet]:
         taken = f"this sheet is read, and not sheet {some_of(others)}"
-        assume(reading.where, taken, "It is the first with a timetable.", "Hide the others.", doubtful=True)
-    mention_hidden(reading.where, where)
-    table = Table(reading.where, {name: name for name in COLUMNS}, [])
+        assume(source.where, taken, "It is the first with a timetable.", "Hide the others.", doubtful=True)
+    mention_hidden(source.where, where)
+    table = Table(source.where, {name: name for name in COLUMNS}, [])
     trains = dict[str, None]()
-    for grid in blocks_of(reading, header, line):
+    for grid in blocks_of(source, header, line):
         for train, name, rows in _Block(table, grid, line).trains():
             place = table.where.at(name.line, name.position)
             require(train, f"{place}: a train has times, but no name")
@@ -68,11 +68,11 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
             require(len(set(hops)) == len(hops), twice)
             trains[train] = None
             table.rows += rows
-    table.refuse_flaws()
-    require(table.rows, f"{reading.where}: no train has a time")
+    table.refuse_error_cells()
+    require(table.rows, f"{source.where}: no train has a time")
     taken = f"it is read as a printed timetable, with the trains {some_of(trains)}"
     remedy = "Station or Train in its corner says which run down."
-    assume(reading.where, taken, "It has no columns for train and station.", remedy)
+    assume(source.where, taken, "It has no columns for train and station.", remedy)
     return table
 
 
@@ -84,7 +84,7 @@ class _Block:
         self.line = line
         self.names, *body = grid
         self.about: dict[str, list[Cell]] = {}
-        self.day = next((k for k, name in enumerate(self.names) if k and plain(name.text) == "day"), None)
+        self.day = next((k for k, name in enumerate(self.names) if k and name_key(name.text) == "day"), None)
         columns = [k for k in range(1, len(self.names)) if k != self.day and any(cells[k].text for cells in body)]
         columns = [k for k in columns if not are_sides(["", *(cells[k].text for cells in body)])]
         self.calendar = Calendar(cell.text for cells in body for cell in cells[1:])
@@ -103,7 +103,7 @@ class _Block:
         numbers = [text for text in texts if re.search(r"\d", text)]
         if _NOTE.fullmatch(name):
             return False
-        if any(_CLOCK_TIME.search(text) or flaw(text) for text in texts):
+        if any(_CLOCK_TIME.search(text) or cell_error(text) for text in texts):
             return True
         if not numbers:
             return all(map(is_blank, texts))
@@ -143,8 +143,8 @@ class _Block:
             title = cells[0].text
             texts = [cells[k].text for k in self.columns if cells[k].text]
             is_known = self.line and title in self.line.stations
-            if plain(title) in ("priority", "date", *TRAIN_WORDS) and not is_known:
-                self.about["train" if plain(title) in TRAIN_WORDS else plain(title)] = cells
+            if name_key(title) in ("priority", "date", *TRAIN_WORDS) and not is_known:
+                self.about["train" if name_key(title) in TRAIN_WORDS else name_key(title)] = cells
             elif texts and all(map(_HALF.fullmatch, texts)):
                 halves = cells
             elif are_sides(["", *texts]):
@@ -183,7 +183,7 @@ class _Block:
             if rows:
                 yield about["train"], name, rows
 
-    def _ways(self, journeys: list[list[Call]]) -> Callable[[str, str], list[str]]:
+    def _ways(self, journeys: list[list[PrintedCall]]) -> Callable[[str, str], list[str]]:
         """Return a function that gives the stations between two calls: by the line, or else by the page."""
         line = self.line
         if line:
@@ -211,7 +211,7 @@ def _as_shown(cell: Cell) -> str:
 
 
 def _is_call(text: str) -> bool:
-    return bool(re.search(r"\d\d", text) or PASSES.fullmatch(text) or flaw(text))
+    return bool(re.search(r"\d\d", text) or PASSES.fullmatch(text) or cell_error(text))
 
 
 def _clock(text: str, calendar: Calendar) -> timedelta | None:
@@ -222,7 +222,7 @@ def _clock(text: str, calendar: Calendar) -> timedelta | None:
     return time + DAY * (day.toordinal() if day else 0)
 
 
-def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[Call]:
+def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[PrintedCall]:
     """Return each call's station, arrival and departure, in running order.
 
     A train whose times fall runs up the page.
@@ -263,7 +263,7 @@ def _calls(column: list[tuple[str, Cell]], calendar: Calendar) -> list[Call]:
     return calls[::-1] if up < down else calls
 
 
-def _with_skipped(calls: list[Call], between: Callable[[str, str], list[str]]) -> Iterator[Call]:
+def _with_skipped(calls: list[PrintedCall], between: Callable[[str, str], list[str]]) -> Iterator[PrintedCall]:
     """Yield the calls, and a pass for each station between two of them."""
     yield from calls[:1]
     for call, following in pairwise(calls):

@@ -9,15 +9,15 @@ from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.cells import Cells
-from marl_rail.formats.tables.sheets import Location, Reading, readings
-from marl_rail.formats.tables.table import HEADER_WITHIN, plain
+from marl_rail.formats.tables.sheets import Location, RowSource, row_sources
+from marl_rail.formats.tables.table import HEADER_WITHIN, name_key
 from marl_rail.kinds.lines.formats.columns import TIMES, TRAIN, is_blank
 from marl_rail.railway.line import Line
 
 MAX_CELLS = 2_000_000
-TRAIN_WORDS = {*map(plain, ("train", *TRAIN["train"])), "trains", "service", "trip", "zug", "zugnummer", "zugnr"}
-STATION_WORDS = {*map(plain, ("station", *STATION["station"])), "stations", "stops", "bahnhof", "gare"}
-_TIME_WORDS = {"time", "start", *(plain(word) for name, others in TIMES.items() for word in (name, *others))}
+TRAIN_WORDS = {*map(name_key, ("train", *TRAIN["train"])), "trains", "service", "trip", "zug", "zugnummer", "zugnr"}
+STATION_WORDS = {*map(name_key, ("station", *STATION["station"])), "stations", "stops", "bahnhof", "gare"}
+_TIME_WORDS = {"time", "start", *(name_key(word) for name, others in TIMES.items() for word in (name, *others))}
 _SIDES = r"arr(?:ival|ives?)?|dep(?:arture|arts?)?|an|ab|a|d"
 _SIDE = re.compile(rf"^({_SIDES})\.?$|[ _,.(]+({_SIDES})\.?\)?$|^(arr|dep)\.? ", re.IGNORECASE)
 _TIME = re.compile(r"\d[:h]\d\d")
@@ -35,14 +35,14 @@ class Cell(NamedTuple):
 Grid = list[list[Cell]]
 
 
-def find_printed(where: Location) -> Iterator[tuple[Reading, int]]:
-    """Yield each reading that is a printed timetable, with the number of the row that has the names above the times."""
-    for reading in readings(where):
-        numbered = list(islice(reading.rows(), 2 * HEADER_WITHIN))
+def find_printed(where: Location) -> Iterator[tuple[RowSource, int]]:
+    """Yield each source that is a printed timetable, with the number of the row that has the names above the times."""
+    for source in row_sources(where):
+        numbered = list(islice(source.rows(), 2 * HEADER_WITHIN))
         rows = [cells for _, cells in numbered]
         top = _row_of_names(rows)
         if top is not None and not _is_other_table(rows[top], rows[top + 1 :]):
-            yield reading, numbered[top][0]
+            yield source, numbered[top][0]
 
 
 def _row_of_names(rows: list[Cells]) -> int | None:
@@ -71,8 +71,8 @@ def _are_stations_with_times(rows: list[Cells]) -> bool:
 
 def lacks_only_times(where: Location) -> bool:
     """Tell whether a table has the corner of a printed timetable, and other names across than down."""
-    for reading in readings(where):
-        rows = [[cell.casefold() for cell in cells] for _, cells in islice(reading.rows(), HEADER_WITHIN)]
+    for source in row_sources(where):
+        rows = [[cell.casefold() for cell in cells] for _, cells in islice(source.rows(), HEADER_WITHIN)]
         for index, cells in enumerate(rows):
             if _corner(cells) and _filled(cells) > 1:
                 return not _is_other_table(cells, rows[index + 1 :])
@@ -91,29 +91,29 @@ def _may_be_names(cells: Cells, times: Cells) -> bool:
 
 def _is_other_table(header: Cells, body: list[Cells]) -> bool:
     """Tell whether the header is that of a list of calls, or of an origin-destination matrix."""
-    words = set(map(plain, header))
+    words = set(map(name_key, header))
     is_list = words & _TIME_WORDS or (words & TRAIN_WORDS and words & STATION_WORDS)
     is_matrix = set(header[1:]) & {cells[0] for cells in body if cells[0]}
     return bool(is_list or is_matrix)
 
 
-def blocks_of(reading: Reading, header: int, line: Line | None) -> Iterator[Grid]:
+def blocks_of(source: RowSource, header: int, line: Line | None) -> Iterator[Grid]:
     """Yield a page's blocks, such as one for each direction. Each repeats the word in the first one's corner."""
-    rows = [(number, cells) for number, cells in reading.rows() if number >= header]
+    rows = [(number, cells) for number, cells in source.rows() if number >= header]
     width = max(len(cells) for _, cells in rows)
-    require(len(rows) * width <= MAX_CELLS, f"{reading.where}: a printed timetable is limited to {MAX_CELLS:,} cells")
+    require(len(rows) * width <= MAX_CELLS, f"{source.where}: a printed timetable is limited to {MAX_CELLS:,} cells")
     margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
     grid = [
         [Cell(cells[k] if k < len(cells) else "", number, k) for k in range(margin, width)] for number, cells in rows
     ]
     if not _corner([grid[0][0].text or "-"]):  # the stations may stand between the two directions
-        middle = next((k for k, cell in enumerate(grid[0]) if plain(cell.text) in STATION_WORDS), 0)
+        middle = next((k for k, cell in enumerate(grid[0]) if name_key(cell.text) in STATION_WORDS), 0)
         grid = [[cells[middle], *cells[:middle], *cells[middle + 1 :]] for cells in grid]
-    for stacked in _split(_with_names(reading.where, grid)):
-        for turned in _split(_turned(stacked)):
-            block = _turned(turned)
-            if len(block) > 1 and len(turned) > 1:
-                yield block if _stations_run_down(reading.where, block, line) else turned
+    for stacked in _split(_with_names(source.where, grid)):
+        for transposed in _split(_transposed(stacked)):
+            block = _transposed(transposed)
+            if len(block) > 1 and len(transposed) > 1:
+                yield block if _stations_run_down(source.where, block, line) else transposed
 
 
 def _with_names(where: Location, grid: Grid) -> Grid:
@@ -121,7 +121,7 @@ def _with_names(where: Location, grid: Grid) -> Grid:
     corner = grid[0][0].text
     if not corner or _corner([corner]):
         return grid
-    for page in (grid, _turned(grid)):
+    for page in (grid, _transposed(grid)):
         first_row = [cell.text for cell in page[0]]
         if _has_times(first_row, digits_too=False):
             names = [cell._replace(text=f"Train {number}") for number, cell in enumerate(page[0])]
@@ -132,20 +132,20 @@ def _with_names(where: Location, grid: Grid) -> Grid:
     return grid
 
 
-def _turned(grid: Grid) -> Grid:
+def _transposed(grid: Grid) -> Grid:
     return [list(column) for column in zip(*grid, strict=True)]
 
 
 def _split(grid: Grid) -> list[Grid]:
     """Split a grid before each row that repeats the word in its corner."""
-    corner = plain(grid[0][0].text)
-    heads = [k for k, cells in enumerate(grid) if k > 1 and corner and plain(cells[0].text) == corner]
+    corner = name_key(grid[0][0].text)
+    heads = [k for k, cells in enumerate(grid) if k > 1 and corner and name_key(cells[0].text) == corner]
     return [grid[first:last] for first, last in pairwise([0, *heads, len(grid)])]
 
 
 def _corner(cells: Cells) -> str:
     """Return "train" or "station" if a row's first filled cell says that, and otherwise ""."""
-    word = plain(next(cell for cell in cells if cell))
+    word = name_key(next(cell for cell in cells if cell))
     if word in TRAIN_WORDS:
         return "train"
     return "station" if word in STATION_WORDS else ""

@@ -9,7 +9,7 @@ from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.table import Row, Table, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment, nearest
 from marl_rail.kinds.circuits.rules import MINUTES_A_DAY
-from marl_rail.kinds.lines.formats.columns import ACTUAL_TIMES, DATES, LONGEST_TIMETABLE, TIMES, TRAIN, is_blank
+from marl_rail.kinds.lines.formats.columns import ACTUAL_TIMES, DATES, MAX_TIMETABLE_SPAN, TIMES, TRAIN, is_blank
 from marl_rail.kinds.lines.scheduling.situation import Past, PastEvent
 from marl_rail.notices import warn_of
 from marl_rail.railway.model import NONE, Leg, Railway
@@ -18,8 +18,8 @@ NEAR_MIDNIGHT = 2 * 60
 LIKELY_LATE = 6 * 60  # a bare time is taken for up to 6 hours earlier than expected, or up to 18 later
 
 
-class Names:
-    """This turns the cells of a row into the railway's numbers: of trains, resources, tracks and ticks."""
+class RowParser:
+    """A parser of a row's cells into the railway's numbers: of trains, resources, tracks and ticks."""
 
     def __init__(self, railway: Railway, table: Table, *time_columns: str) -> None:
         assert railway.epoch is not None
@@ -29,7 +29,7 @@ class Names:
         self.end = max(train.itinerary[-1].due or 0 for train in railway.trains)
         self.calendar = table.calendar(*time_columns, near=(self.epoch, self.time(self.end)), zone=railway.zone)
         self.table = table
-        self.doubts = list[str]()
+        self.warnings = list[str]()
         self.trains = {train.name: k for k, train in enumerate(railway.trains)}
         self.stations = {resource.name: k for k, resource in enumerate(layout.resources) if resource.is_station}
         self.beside: dict[int, set[int]] = defaultdict(set)
@@ -57,7 +57,7 @@ class Names:
 
     def track(self, row: Row, column: str, resource: int) -> int:
         """Return a track counted from 0, or NONE if the cell is empty."""
-        track = row.whole(column, least=1, default=0)
+        track = row.whole(column, minimum=1, default=0)
         there = self.railway.layout.resources[resource]
         require(track <= there.tracks, f"{there.name} has no track {track}")
         return track - 1
@@ -76,8 +76,8 @@ class Names:
         """Return a time as a tick. A bare time is taken on the day nearest to the `expected` tick."""
         day, clock = self.moment(row, column)
         offset = (day + clock if day else nearest(clock, self.time(expected))) - self.epoch
-        far = f"{row.text(column)} lies more than {LONGEST_TIMETABLE.days} days from the timetable"
-        row.require(column, abs(offset) <= LONGEST_TIMETABLE, far)
+        far = f"{row.text(column)} lies more than {MAX_TIMETABLE_SPAN.days} days from the timetable"
+        row.require(column, abs(offset) <= MAX_TIMETABLE_SPAN, far)
         return offset // MINUTE
 
     def days_for(self, row: Row, column: str, clock: timedelta, minutes: int, now: int | None) -> list[int]:
@@ -94,7 +94,7 @@ def read_state(path: Path, railway: Railway) -> Past:
     """Read what has happened, in the columns of schedule.csv. A row whose train is `now` gives the present time."""
     optional = dict.fromkeys(("station_track", "section_track"), ()) | DATES
     table = read_table(path, TRAIN | STATION | ACTUAL_TIMES, optional)
-    names = Names(railway, table, *TIMES)
+    parser = RowParser(railway, table, *TIMES)
     events: dict[int, list[PastEvent]] = defaultdict(list)
     present = None
     broken = set()
@@ -103,45 +103,45 @@ def read_state(path: Path, railway: Railway) -> Past:
             if row.text("train").casefold() == "now" and not row.has("station"):
                 require(present is None, "the present time is given twice")
                 present = row
-            elif names.train(row) not in broken:
-                train = names.train(row)
+            elif parser.train(row) not in broken:
+                train = parser.train(row)
                 broken.add(train)  # so that one mistake is not reported again for each later row
-                _add_call(names, row, train, events[train])
+                _add_call(parser, row, train, events[train])
                 broken.remove(train)
     last = max((event for of_train in events.values() for event in of_train), default=None)
     now = last.time if last else None
     if present:
         with table.checking(present):
-            now = _present(names, present, now)
+            now = _present(parser, present, now)
     table.finish()
-    warn_of(names.doubts)
+    warn_of(parser.warnings)
     if last and now is not None and last.time > now:
         raise InputError(f"{path}, row {last.row}: this lies after the present time")
     return Past(str(path), now, dict(events))
 
 
-def _present(names: Names, row: Row, last_event: int | None) -> int:
+def _present(parser: RowParser, row: Row, last_event: int | None) -> int:
     column = "arrival" if row.has("arrival") else "departure"
-    day, clock = names.moment(row, column)
+    day, clock = parser.moment(row, column)
     if day or last_event is not None:
-        return names.tick(row, column, (last_event or 0) + LIKELY_LATE)
-    return names.days_for(row, column, clock, 1, None)[0]
+        return parser.tick(row, column, (last_event or 0) + LIKELY_LATE)
+    return parser.days_for(row, column, clock, 1, None)[0]
 
 
-def _add_call(names: Names, row: Row, train: int, events: list[PastEvent]) -> None:
+def _add_call(parser: RowParser, row: Row, train: int, events: list[PastEvent]) -> None:
     """Add a row's arrival, and its departure if the train has left, to the train's events."""
-    route = names.route(train)
+    route = parser.route(train)
     name = row.text("train")
     index = len(events)  # of the leg in this station
     require(index % 2 == 0, f"train {name} has no departure from the station before")
     require(index < len(route), f"train {name} has already finished")
-    station = names.railway.layout.resources[route[index]].name
-    require(names.station(row) == route[index], f"train {name} needs a row for {station} first")
-    legs = names.railway.trains[train].itinerary
+    station = parser.railway.layout.resources[route[index]].name
+    require(parser.station(row) == route[index], f"train {name} needs a row for {station} first")
+    legs = parser.railway.trains[train].itinerary
     leg = legs[index]
     lateness = events[-1].time - (legs[index - 2].due or 0) if events else 0
 
-    added = _events_in(names, row, route, index, leg, lateness)
+    added = _events_in(parser, row, route, index, leg, lateness)
     for event in added:
         require(not events or events[-1].time <= event.time, f"time runs backwards for train {name}")
         events.append(event)
@@ -150,29 +150,29 @@ def _add_call(names: Names, row: Row, train: int, events: list[PastEvent]) -> No
     off = added[-1].time - (planned or 0) - max(0, lateness)
     if abs(off) > LIKELY_LATE and lateness >= -LIKELY_LATE:
         way = f"{abs(off) // 60} hours {'later' if off > 0 else 'earlier'} than expected"
-        names.doubts.append(f"{names.table.place(row)}: train {name} is at {station} {way}. Is that meant?")
+        parser.warnings.append(f"{parser.table.place(row)}: train {name} is at {station} {way}. Is that meant?")
 
 
-def _events_in(names: Names, row: Row, route: list[int], index: int, leg: Leg, lateness: int) -> list[PastEvent]:
+def _events_in(parser: RowParser, row: Row, route: list[int], index: int, leg: Leg, lateness: int) -> list[PastEvent]:
     """Return the arrival in the station of leg `index`, and the departure if the row has one."""
     due = (leg.arrival or 0) + lateness
     # At its origin a train may have only a departure.
     only_departs = (
-        index == 0 and not _has_time(names, row, "arrival", due) and not is_blank(row.cells.get("departure", ""))
+        index == 0 and not _has_time(parser, row, "arrival", due) and not is_blank(row.cells.get("departure", ""))
     )
-    arrival = names.tick(row, "departure" if only_departs else "arrival", due + LIKELY_LATE)
-    events = [PastEvent(arrival, names.track(row, "station_track", route[index]), row.line)]
+    arrival = parser.tick(row, "departure" if only_departs else "arrival", due + LIKELY_LATE)
+    events = [PastEvent(arrival, parser.track(row, "station_track", route[index]), row.line)]
     may_leave = max(arrival, leg.due or 0)
-    if only_departs or _has_time(names, row, "departure", may_leave):
-        track = names.track(row, "section_track", route[index + 1]) if index + 1 < len(route) else NONE
-        departure = arrival if only_departs else names.tick(row, "departure", may_leave + LIKELY_LATE)
+    if only_departs or _has_time(parser, row, "departure", may_leave):
+        track = parser.track(row, "section_track", route[index + 1]) if index + 1 < len(route) else NONE
+        departure = arrival if only_departs else parser.tick(row, "departure", may_leave + LIKELY_LATE)
         events.append(PastEvent(departure, track, row.line))
     return events
 
 
-def _has_time(names: Names, row: Row, column: str, expected: int) -> bool:
+def _has_time(parser: RowParser, row: Row, column: str, expected: int) -> bool:
     """Tell whether a cell holds a time. A bare 00:00 stands for none, unless the train is due near midnight."""
     if is_blank(row.cells.get(column, "")):
         return False
-    midnight = row.moment(column, names.calendar) == (None, timedelta())
-    return not midnight or abs(names.tick(row, column, expected) - expected) <= NEAR_MIDNIGHT
+    midnight = row.moment(column, parser.calendar) == (None, timedelta())
+    return not midnight or abs(parser.tick(row, column, expected) - expected) <= NEAR_MIDNIGHT

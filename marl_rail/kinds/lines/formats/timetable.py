@@ -16,19 +16,19 @@ from marl_rail.formats.tables.sheets import Location
 from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, read_table
 from marl_rail.formats.tables.times import MINUTE, Calendar, zone_text
 from marl_rail.kinds.lines.formats.calls import TIME_COLUMNS, Call, read_calls, whole_minutes
-from marl_rail.kinds.lines.formats.columns import LONGEST_TIMETABLE, OPTIONAL, TIMES, TRAIN
-from marl_rail.kinds.lines.formats.plausibility import doubt_names, doubt_stations, doubt_times
+from marl_rail.kinds.lines.formats.columns import MAX_TIMETABLE_SPAN, OPTIONAL, TIMES, TRAIN
+from marl_rail.kinds.lines.formats.plausibility import check_station_names, check_times, check_train_names
 from marl_rail.kinds.lines.formats.printed import is_printed, read_printed
-from marl_rail.kinds.lines.inference.network import Run, infer_network
+from marl_rail.kinds.lines.inference.network import TrainRun, infer_network
 from marl_rail.notices import some_of
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Train
 
-LONGEST_RETURN = timedelta(hours=6)
+MAX_TURNAROUND = timedelta(hours=6)
 DITTO = ('"', "''", "\u3003", "\u201d", '-"-', "do.", "ditto")
 
 
-class Timetable(NamedTuple):
+class ParsedTimetable(NamedTuple):
     """A timetable has the trains on their line, and says what time their ticks stand for."""
 
     line: Line  # inferred, if none was given
@@ -42,30 +42,30 @@ def is_timetable(where: Location) -> bool:
     return any(has_columns(where, columns) for columns in (TRAIN | STATION, TIMES)) or is_printed(where)
 
 
-def read_timetable(where: Path | Location, line: Line | None, priorities: str = "table") -> Timetable:
+def read_timetable(where: Path | Location, line: Line | None, priorities: str = "table") -> ParsedTimetable:
     """Read a timetable for a line. Without one, infer the line that its trains need."""
     table = _table(where if isinstance(where, Location) else Location(where), line)
     rows = _rows_by_train(table, line)
     calendar = table.calendar(*TIME_COLUMNS)
     calls = read_calls(table, calendar, rows)
     if any("train" in row.positions for row in table.rows):  # a printed timetable names each train only once
-        doubt_names(table, calls)
+        check_train_names(table, calls)
     if not calls:
         table.finish()
         raise InputError(f"{table.where}: there are no trains")
     first = min((call for journey in calls.values() for call in journey), key=lambda call: call.arrival)
     last = max((call for journey in calls.values() for call in journey), key=lambda call: call.departure)
-    if last.departure - first.arrival > LONGEST_TIMETABLE:
+    if last.departure - first.arrival > MAX_TIMETABLE_SPAN:
         lines = f"{first.row.line} and {last.row.line}"
         years = f"{first.arrival:%Y-%m-%d} and {last.departure:%Y-%m-%d}"
         table.problems.insert(
-            0, f"{table.where}: rows {lines} lie more than {LONGEST_TIMETABLE.days} days apart: {years}"
+            0, f"{table.where}: rows {lines} lie more than {MAX_TIMETABLE_SPAN.days} days apart: {years}"
         )
     runs = [_run(table, line, name, journey, first.arrival) for name, journey in calls.items()]
     table.finish()
-    doubt_times(table, calls)
+    check_times(table, calls)
     if line is None:
-        doubt_stations(table, calls)
+        check_station_names(table, calls)
     _explain_times(table, calendar)
     if line is None:
         with naming(table.where):
@@ -76,7 +76,7 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
     trains = tuple(line.train(*run) for run in runs)
     if priorities == "train_id" or (priorities == "auto" and _lost_its_priorities(table, trains)):
         trains = _with_id_priorities(table.where, trains)
-    return Timetable(line, trains, first.arrival, calendar.zone)
+    return ParsedTimetable(line, trains, first.arrival, calendar.zone)
 
 
 def _table(where: Location, line: Line | None) -> Table:
@@ -143,7 +143,7 @@ def _explain_times(table: Table, calendar: Calendar) -> None:
         assume(table.where, taken, "It has times in several zones.", "Its first zone settles which.", doubtful=True)
 
 
-def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: datetime) -> Run:
+def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: datetime) -> TrainRun:
     """Check a train's calls, and turn them into a run. Minimum times that are not given are the timetabled ones."""
     stops = []
     priority = 0
@@ -151,13 +151,13 @@ def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: 
     for (row, station, arrival, departure), following in zip(calls, [*calls[1:], None], strict=True):
         with table.checking(row):
             row.require("departure", departure >= arrival, f"train {train} leaves {station} before it arrives")
-            stated = row.whole("priority", least=1, default=priority or 1)
+            stated = row.whole("priority", minimum=1, default=priority or 1)
             if priority not in (0, stated):
                 raise CellError("priority", f"train {train} changes its priority from {priority} to {stated}")
             priority = stated
             run = 0
             if following:
-                again = following.station == calls[0].station and following.arrival - departure > LONGEST_RETURN
+                again = following.station == calls[0].station and following.arrival - departure > MAX_TURNAROUND
                 next_row = following.row.line
                 require(line or not again, f"train {train} starts again in row {next_row}; name each run apart")
                 _require_section(line, train, station, following.station)
@@ -166,7 +166,7 @@ def _run(table: Table, line: Line | None, train: str, calls: list[Call], epoch: 
                 run = whole_minutes(row, "min_run", following.arrival - departure)
             halt = whole_minutes(row, "min_halt", departure - arrival)
             stops.append(Stop(station, (arrival - epoch) // MINUTE, (departure - epoch) // MINUTE, halt, run))
-    return Run(train, priority, stops)
+    return TrainRun(train, priority, stops)
 
 
 def _without_duplicates(table: Table, train: str, calls: list[Call]) -> list[Call]:

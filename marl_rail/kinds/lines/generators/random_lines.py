@@ -15,43 +15,43 @@ MINUTES = 24 * 60
 
 def random_line(seed: int) -> Railway:
     """Draw a line of 8 to 40 stations on single, mixed or double track, with three classes of train."""
-    chance = random.Random(seed)
-    names = [f"S{k}" for k in range(chance.randint(8, 40))]
-    double_share = chance.choice([0, 0, 0, 0.2, 1])
-    loops = chance.choice([(2, 2, 3, 3, 4), (3,), (3, 3, 3, 4, 6)])
+    rng = random.Random(seed)
+    names = [f"S{k}" for k in range(rng.randint(8, 40))]
+    double_share = rng.choice([0, 0, 0, 0.2, 1])
+    loops = rng.choice([(2, 2, 3, 3, 4), (3,), (3, 3, 3, 4, 6)])
     graph: nx.Graph[str] = nx.Graph()
     extra_tracks = 1 if double_share == 1 else 0
-    graph.add_nodes_from((name, {"tracks": chance.choice(loops) + extra_tracks}) for name in names)
+    graph.add_nodes_from((name, {"tracks": rng.choice(loops) + extra_tracks}) for name in names)
     nx.add_path(graph, names)
     for edge in graph.edges.values():
-        edge["tracks"] = 2 if chance.random() < double_share else 1
+        edge["tracks"] = 2 if rng.random() < double_share else 1
 
-    typical_run = chance.uniform(5, 15)
-    spread = chance.uniform(0, 0.5)
-    runs = [typical_run * chance.uniform(1 - spread, 1 + spread) for _ in names]
-    slowness = {1: 1.0, 2: chance.uniform(1, 1.5), 3: chance.uniform(1.2, 2)}
-    shares = [chance.uniform(0.05, 0.4), chance.uniform(0.3, 0.8), chance.choice([0, chance.random()])]
+    typical_run = rng.uniform(5, 15)
+    spread = rng.uniform(0, 0.5)
+    runs = [typical_run * rng.uniform(1 - spread, 1 + spread) for _ in names]
+    slowness = {1: 1.0, 2: rng.uniform(1, 1.5), 3: rng.uniform(1.2, 2)}
+    shares = [rng.uniform(0.05, 0.4), rng.uniform(0.3, 0.8), rng.choice([0, rng.random()])]
     mean_slowness = sum(share * slowness[k + 1] for k, share in enumerate(shares)) / sum(shares)
-    load = chance.uniform(0.25, 0.65) * (2 if double_share == 1 else 1)  # of the longest section
+    load = rng.uniform(0.25, 0.65) * (2 if double_share == 1 else 1)  # of the longest section
     count = round(load * MINUTES / (max(runs) * mean_slowness + 1))
     line = Line(graph)
-    slack = chance.uniform(-0.05, 0.25)
-    stopping = chance.choice([0.1, 0.3, 1])
+    slack = rng.uniform(-0.05, 0.25)
+    stopping = rng.choice([0.1, 0.3, 1])
 
     def train(number: int) -> Train:
-        priority = chance.choices([1, 2, 3], shares)[0]
+        priority = rng.choices([1, 2, 3], shares)[0]
         route = list(range(len(names)))
-        if chance.random() < 0.3:
-            first = chance.randrange(len(route) - 3)
-            route = route[first : chance.randint(first + 3, len(route))]
-        route = route[:: chance.choice([1, -1])]
-        time = chance.randrange(MINUTES)
+        if rng.random() < 0.3:
+            first = rng.randrange(len(route) - 3)
+            route = route[first : rng.randint(first + 3, len(route))]
+        route = route[:: rng.choice([1, -1])]
+        time = rng.randrange(MINUTES)
         stops = []
         for station, following in zip(route, [*route[1:], route[-1]], strict=True):
-            halt = chance.randint(1, 5) if chance.random() < stopping else 0
-            run = max(1, round(runs[min(station, following)] * slowness[priority] * chance.uniform(0.9, 1.1)))
+            halt = rng.randint(1, 5) if rng.random() < stopping else 0
+            run = max(1, round(runs[min(station, following)] * slowness[priority] * rng.uniform(0.9, 1.1)))
             stops.append(Stop(names[station], time, time + halt, halt, run))
-            time += halt + max(1, round(run * (1 + slack * chance.uniform(0, 2))))
+            time += halt + max(1, round(run * (1 + slack * rng.uniform(0, 2))))
         return line.train(f"T{number}", priority, stops)
 
     trains = tuple(train(number) for number in range(count))

@@ -37,13 +37,13 @@ def generate_trains(line: Line, traffic: Traffic) -> tuple[Train, ...]:
     journeys = [(one, other) for one in termini for other in termini if one != other and nx.has_path(graph, one, other)]
     require(journeys, "generated traffic needs a line with two connected termini")
     # Of all generators, only random.random() is promised to stay the same across versions.
-    chance = random.Random(traffic.seed).random
+    uniform = random.Random(traffic.seed).random
     trains = []
     for number in range(traffic.trains):
         express = number < round(traffic.express_share * traffic.trains)
         run = traffic.run if express else round(1.5 * traffic.run)
         route = nx.shortest_path(graph, *journeys[number % len(journeys)])
-        time = int(chance() * 60 * traffic.hours)
+        time = int(uniform() * 60 * traffic.hours)
         stops = []
         for station in route:
             stops.append(Stop(station, time, time + traffic.halt, traffic.halt, run - round(traffic.slack * run)))

@@ -1,1 +1,1 @@
-"""GTFS feeds are read here, one service day at a time."""
+"""Read GTFS feeds, one service day at a time."""

@@ -17,10 +17,10 @@ import numpy as np
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.archives import open_archive
 
-LARGEST_FEED = 8_000_000_000  # bytes once unpacked; all of Germany's transport takes about half
-HIGHEST_RATIO = 150  # real tables pack about ten to one
+MAX_BYTES = 8_000_000_000  # bytes once unpacked; all of Germany's transport takes about half
+MAX_COMPRESSION_RATIO = 150  # real tables pack about ten to one
 SMALL_FILE = 20_000_000  # bytes, up to which any ratio is allowed
-LONGEST_ROW = 1_000_000  # characters
+MAX_ROW_CHARACTERS = 1_000_000
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -28,16 +28,16 @@ def _names_in_folder(path: Path) -> list[str]:
     """Return the names in a feed's folder and in the folders directly within it, unless the feed is too large."""
     names = [file.relative_to(path).as_posix() for pattern in ("*", "*/*") for file in path.glob(pattern)]
     size = sum((path / name).stat().st_size for name in names if name.endswith(".txt") and (path / name).exists())
-    require(size <= LARGEST_FEED, f"{path}: it has {size // 10**6:,} MB, and the limit is {LARGEST_FEED // 10**6:,} MB")
+    require(size <= MAX_BYTES, f"{path}: it has {size // 10**6:,} MB, and the limit is {MAX_BYTES // 10**6:,} MB")
     return names
 
 
 def _names_in_archive(path: Path) -> list[str]:
     """Return the names in a feed's zip file, unless it unpacks to too much."""
-    with open_archive(path, LARGEST_FEED) as archive:
+    with open_archive(path, MAX_BYTES) as archive:
         for member in archive.infolist():
-            huge = member.file_size > max(SMALL_FILE, HIGHEST_RATIO * member.compress_size)
-            require(not huge, f"{path}: {member.filename} unpacks to over {HIGHEST_RATIO} times its size")
+            huge = member.file_size > max(SMALL_FILE, MAX_COMPRESSION_RATIO * member.compress_size)
+            require(not huge, f"{path}: {member.filename} unpacks to over {MAX_COMPRESSION_RATIO} times its size")
         return archive.namelist()
 
 
@@ -101,9 +101,9 @@ class Feed:
             yield from self.rows(name, required, optional)
 
     def _lines(self, name: str, file: IO[str]) -> Iterator[str]:
-        while line := file.readline(LONGEST_ROW):
-            if len(line) == LONGEST_ROW:
-                raise InputError(f"{self.path}, {name}: a row has more than {LONGEST_ROW:,} characters")
+        while line := file.readline(MAX_ROW_CHARACTERS):
+            if len(line) == MAX_ROW_CHARACTERS:
+                raise InputError(f"{self.path}, {name}: a row has more than {MAX_ROW_CHARACTERS:,} characters")
             yield line
 
     def _open(self, name: str, stack: ExitStack) -> IO[str]:
@@ -118,7 +118,7 @@ class Feed:
 
 
 class ServiceDays:
-    """This tells on which days each service of a feed runs. Days are ordinals, as of `date.toordinal`."""
+    """The days on which each service of a feed runs. Days are ordinals, as of `date.toordinal`."""
 
     def __init__(self, feed: Feed, trains: Mapping[str, int]) -> None:
         """Read the calendar of the services in `trains`, which has the number of trains of each."""
@@ -150,27 +150,27 @@ class ServiceDays:
                     raise feed.problem(name, line, f"exception_type is 1 or 2, not {kind!r}")
                 self.exceptions[_day(feed, name, line, day)][service] = kind == "1"
 
-    def _usually_runs(self, service: str, day: int) -> bool:
+    def _runs_by_weekday(self, service: str, day: int) -> bool:
         start, end, weekdays = self.weekly.get(service, (0, -1, []))
         return start <= day <= end and weekdays[(day - 1) % 7]
 
     def running(self, day: int) -> set[str]:
         """Return the services that run on a day."""
         changed = self.exceptions.get(day, {})
-        return {service for service in self.known if changed.get(service, self._usually_runs(service, day))}
+        return {service for service in self.known if changed.get(service, self._runs_by_weekday(service, day))}
 
     def counts(self) -> Counter[int]:
         """Count the trains on each day that could be the first with its number: those within a week of any change."""
         changes = {*self.exceptions, *(day for start, end, _ in self.weekly.values() for day in (start, end))}
         days = np.array(sorted({day + k for day in changes for k in range(8) if day + k <= date.max.toordinal()}), int)
-        usual = np.zeros(len(days), int)
+        weekly_counts = np.zeros(len(days), int)
         for service, (start, end, weekdays) in self.weekly.items():
             runs = (start <= days) & (days <= end) & np.array(weekdays)[(days - 1) % 7]
-            usual[runs] += self.trains[service]
-        counts = Counter(dict(zip(days.tolist(), usual.tolist(), strict=True)))
+            weekly_counts[runs] += self.trains[service]
+        counts = Counter(dict(zip(days.tolist(), weekly_counts.tolist(), strict=True)))
         for day, services in self.exceptions.items():
             for service, is_added in services.items():
-                if is_added != self._usually_runs(service, day):
+                if is_added != self._runs_by_weekday(service, day):
                     counts[day] += self.trains[service] if is_added else -self.trains[service]
         return +counts
 

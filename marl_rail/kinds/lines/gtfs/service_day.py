@@ -14,10 +14,10 @@ from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.sheets import MAX_ROWS
 from marl_rail.kinds.lines.gtfs.feed import Feed, ServiceDays
-from marl_rail.kinds.lines.gtfs.stations import Stations, read_stations, table_name, unused_name
+from marl_rail.kinds.lines.gtfs.stations import FeedStations, read_stations, table_name, unused_name
 from marl_rail.kinds.lines.gtfs.stop_times import (
     MAX_CALLS,
-    Call,
+    StopTime,
     filled_in,
     put_in_order,
     read_calls,
@@ -26,7 +26,7 @@ from marl_rail.kinds.lines.gtfs.stop_times import (
 )
 from marl_rail.kinds.lines.gtfs.through_trains import joined_way, through_trains
 from marl_rail.kinds.lines.inference.coupling import uncoupled
-from marl_rail.kinds.lines.inference.network import Lengths, Run
+from marl_rail.kinds.lines.inference.network import Lengths, TrainRun
 from marl_rail.kinds.lines.inference.positions import Positions, Way, estimated, wrong_positions
 from marl_rail.notices import some_of, warn
 from marl_rail.railway.line import Stop
@@ -55,7 +55,7 @@ class ServiceDay:
 
     day: date
     zone: ZoneInfo | None
-    runs: dict[str, list[Run]]  # by mode
+    runs: dict[str, list[TrainRun]]  # by mode
     positions: Positions
     lengths: Lengths  # along the track, where the feed states them
     left_out: list[str]  # a sentence for each reason
@@ -92,7 +92,7 @@ def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> Ser
     rows = sum(len(trip_calls) * departures[trip] for trip, trip_calls in today.items())
     require(rows <= MAX_ROWS, f"{path}: {day} has more than {MAX_ROWS:,} calls; choose some routes with route=")
 
-    positions = _sound_positions(feed, [timed[trip] for trip in today], stations)
+    positions = _plausible_positions(feed, [timed[trip] for trip in today], stations)
     ways = {trip: filled_in(trip_calls, positions) for trip, trip_calls in today.items()}
     guessed = estimated(list(ways.values()), positions)
     names = _train_names({trip: trips[trip].number for trip in today})
@@ -107,7 +107,7 @@ def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> Ser
 def _stretches(
     feed: Feed,
     ways: dict[str, Way],
-    calls: dict[str, list[Call]],
+    calls: dict[str, list[StopTime]],
     trips: dict[str, Trip],
     names: dict[str, str],
     starts: dict[str, list[range]],
@@ -158,7 +158,7 @@ def _zone(feed: Feed) -> ZoneInfo | None:
     return None
 
 
-def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positions:
+def _plausible_positions(feed: Feed, ways: list[Way], stations: FeedStations) -> Positions:
     """Return the stations' positions, without those that the running times rule out."""
     wrong = wrong_positions(ways, stations.positions)
     set_aside = [
@@ -170,7 +170,7 @@ def _sound_positions(feed: Feed, ways: list[Way], stations: Stations) -> Positio
 
 
 def _record_assumptions(
-    path: Path, today: dict[str, list[Call]], stations: Stations, guessed: Positions, repeated: list[str]
+    path: Path, today: dict[str, list[StopTime]], stations: FeedStations, guessed: Positions, repeated: list[str]
 ) -> None:
     """Record what was inferred about the stations and the times."""
     used = dict.fromkeys(call.station for calls in today.values() for call in calls)
@@ -190,7 +190,7 @@ def _record_assumptions(
     assume(path, filled, "Some of its times are blank.", "Give arrival_time and departure_time.")
 
 
-def _record_seconds(path: Path, ways: dict[str, Way], today: dict[str, list[Call]]) -> None:
+def _record_seconds(path: Path, ways: dict[str, Way], today: dict[str, list[StopTime]]) -> None:
     """Record that seconds are dropped, if the feed has any, and name the runs that are then left with no time."""
     times = (time for calls in today.values() for call in calls for time in (call.arrival, call.departure))
     if not any(time and time % 60 for time in times):
@@ -207,7 +207,7 @@ def _record_seconds(path: Path, ways: dict[str, Way], today: dict[str, list[Call
     assume(path, instant, reason, remedy, doubtful=True)
 
 
-def _stated_lengths(today: dict[str, list[Call]]) -> Lengths:
+def _stated_lengths(today: dict[str, list[StopTime]]) -> Lengths:
     """Return the median length of each hop for which the feed gives distances."""
     lengths = defaultdict(list)
     for calls in today.values():
@@ -258,7 +258,7 @@ def _train_names(numbers: dict[str, str]) -> dict[str, str]:
 
 def _runs(
     stretches: dict[str, list[Way]], trips: dict[str, Trip], names: dict[str, str], starts: dict[str, list[range]]
-) -> dict[str, list[Run]]:
+) -> dict[str, list[TrainRun]]:
     """Make a run of each stretch of each trip, and of each start where the trip is repeated. Return them by mode."""
     runs = defaultdict(list)
     taken = set[str]()
@@ -270,7 +270,7 @@ def _runs(
                 name = f"{names[trip]} {_clock_text(start)}" if trip in starts else names[trip]
                 name = unused_name(name.strip(), f"from {origin}", taken)
                 taken.add(name)
-                runs[trips[trip].mode].append(Run(name, 1, _stops(way, start - departure)))
+                runs[trips[trip].mode].append(TrainRun(name, 1, _stops(way, start - departure)))
     return {mode: sorted(own, key=lambda run: (run.stops[0].arrival, run.name)) for mode, own in runs.items()}
 
 

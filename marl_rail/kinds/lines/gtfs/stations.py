@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from marl_rail.errors import require
-from marl_rail.formats.tables.cells import FORMULA_MARKS, flaw, normal
+from marl_rail.formats.tables.cells import FORMULA_MARKS, cell_error, normalised
 from marl_rail.kinds.lines.gtfs.feed import Feed
 from marl_rail.kinds.lines.inference.positions import Position, kilometres
 
@@ -17,8 +17,8 @@ MAX_COMPARED = 200  # stations of the same name
 _PLATFORM = re.compile(r"(?<=\S)[ ,(-]+(platform|track|gleis|voie|spoor) \w{1,3}\)?$", re.IGNORECASE)
 
 
-class _Stop(NamedTuple):
-    """This is a row of stops.txt, without its id."""
+class _StopRow(NamedTuple):
+    """A row of stops.txt, without its id."""
 
     name: str
     parent: str
@@ -29,8 +29,8 @@ class _Stop(NamedTuple):
 
 
 @dataclass
-class Stations:
-    """These are the stations of a feed by name, with the stops that belong to each."""
+class FeedStations:
+    """The stations of a feed by name, with the stops that belong to each."""
 
     of_stop: dict[str, str] = field(default_factory=dict)
     platforms: dict[str, str] = field(default_factory=dict)  # of each stop, or "" if the feed tells of none
@@ -38,11 +38,11 @@ class Stations:
     parts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # the parents or lone stops of each
 
 
-def read_stations(feed: Feed) -> Stations:
+def read_stations(feed: Feed) -> FeedStations:
     """Group the stops into stations. Namesakes are one, unless they are far apart or the feed declares two."""
     stops = _read_stops(feed)
     parents = {row.parent for row in stops.values()} | {stop for stop, row in stops.items() if row.location_type == "1"}
-    found = Stations()
+    found = FeedStations()
     of_part = dict[str, str]()
     namesakes = defaultdict[str, list[str]](list)
     declared = set()
@@ -75,17 +75,17 @@ def read_stations(feed: Feed) -> Stations:
     return found
 
 
-def _platform(stop: str, row: _Stop) -> str:
+def _platform(stop: str, row: _StopRow) -> str:
     if row.platform_code:
         return row.platform_code
     return stop if row.parent or _PLATFORM.search(row.name) else ""
 
 
-def _read_stops(feed: Feed) -> dict[str, _Stop]:
-    stops: dict[str, _Stop] = {}
+def _read_stops(feed: Feed) -> dict[str, _StopRow]:
+    stops: dict[str, _StopRow] = {}
     optional = "stop_name parent_station stop_lat stop_lon location_type platform_code"
     for line, (stop, *cells) in feed.rows("stops.txt", "stop_id", optional):
-        row = _Stop(*cells)
+        row = _StopRow(*cells)
         first = stops.setdefault(stop, row)
         if first.name != row.name or first.parent != row.parent:
             raise feed.problem("stops.txt", line, f"stop_id {stop} is given twice")
@@ -93,7 +93,7 @@ def _read_stops(feed: Feed) -> dict[str, _Stop]:
     return stops
 
 
-def _topmost(stop: str, stops: dict[str, _Stop]) -> str:
+def _topmost(stop: str, stops: dict[str, _StopRow]) -> str:
     """Follow a stop's parents upwards: a boarding area has a platform, and that has a station."""
     for _ in range(2):
         if stops[stop].parent in stops:
@@ -103,13 +103,13 @@ def _topmost(stop: str, stops: dict[str, _Stop]) -> str:
 
 def table_name(text: str) -> str:
     """Return a name as our tables will read it back."""
-    name = " ".join(re.sub(r"[\0-\x1f]", " ", normal(text)).split())[:200].strip()
+    name = " ".join(re.sub(r"[\0-\x1f]", " ", normalised(text)).split())[:200].strip()
     return name[1:] if name[:1] == "'" and name[1:2] in FORMULA_MARKS else name
 
 
 def unused_name(name: str, code: str, taken: Container[str]) -> str:
     """Return the name, with `code` added if it is taken or if a table could not hold it."""
-    unusable = not re.search(r"\w", name) or flaw(name) or name in ("do.", "ditto")
+    unusable = not re.search(r"\w", name) or cell_error(name) or name in ("do.", "ditto")
     name = f"{name} ({code or 'no id'})".strip() if name in taken or unusable else name
     while name in taken:
         name += "+"
@@ -120,7 +120,7 @@ def _are_near(one: Position | None, other: Position | None) -> bool:
     return not one or not other or kilometres(one, other) < SAME_STATION_KILOMETRES
 
 
-def _position(stop: _Stop) -> Position | None:
+def _position(stop: _StopRow) -> Position | None:
     latitude = decimal(stop.latitude)
     longitude = decimal(stop.longitude)
     if latitude is None or longitude is None or abs(latitude) > 90 or abs(longitude) > 180:

@@ -1,4 +1,4 @@
-"""The calls and the repeats of each trip in a GTFS feed are read here, and made into its way."""
+"""Read the calls and the repeats of each trip in a GTFS feed, and make its way from them."""
 
 import re
 from collections import defaultdict
@@ -11,7 +11,7 @@ import numpy as np
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, require
 from marl_rail.kinds.lines.gtfs.feed import Feed
-from marl_rail.kinds.lines.gtfs.stations import Stations, decimal
+from marl_rail.kinds.lines.gtfs.stations import FeedStations, decimal
 from marl_rail.kinds.lines.inference.positions import Positions, Way, kilometres
 
 MAX_CALLS = 20_000_000  # of the chosen routes, on all days
@@ -19,8 +19,8 @@ SECONDS_A_DAY = 86_400
 _TIME = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
 
 
-class Call(NamedTuple):
-    """A call is one row of stop_times.txt."""
+class StopTime(NamedTuple):
+    """One row of stop_times.txt."""
 
     sequence: int
     station: str
@@ -55,8 +55,8 @@ def read_starts(feed: Feed, trips: set[str]) -> dict[str, list[range]]:
 
 
 def read_calls(
-    feed: Feed, trips: set[str], all_trips: set[str], stations: Stations, left_out: dict[str, list[str]]
-) -> dict[str, list[Call]]:
+    feed: Feed, trips: set[str], all_trips: set[str], stations: FeedStations, left_out: dict[str, list[str]]
+) -> dict[str, list[StopTime]]:
     calls = defaultdict(list)
     name = "stop_times.txt"
     unknown_trips = set()
@@ -74,7 +74,7 @@ def read_calls(
             arrival, departure = (_seconds(feed, name, line, time) for time in times)
             station = stations.of_stop[stop]
             platform = stations.platforms[stop]
-            calls[trip].append(Call(int(sequence[:18]), station, arrival, departure, decimal(distance), platform))
+            calls[trip].append(StopTime(int(sequence[:18]), station, arrival, departure, decimal(distance), platform))
             count += 1
             if count > MAX_CALLS:
                 raise InputError(f"{feed.path}: more than {MAX_CALLS:,} calls; choose some routes with route=")
@@ -83,7 +83,7 @@ def read_calls(
     return calls
 
 
-def _times(calls: list[Call]) -> dict[int, tuple[int, int]]:
+def _times(calls: list[StopTime]) -> dict[int, tuple[int, int]]:
     """Return the arrival and departure of each call that has any, by index. An error says why a trip is unusable."""
     times = dict[int, tuple[int, int]]()
     latest = 0
@@ -101,7 +101,7 @@ def _times(calls: list[Call]) -> dict[int, tuple[int, int]]:
     return times
 
 
-def put_in_order(feed: Feed, calls: dict[str, list[Call]]) -> None:
+def put_in_order(feed: Feed, calls: dict[str, list[StopTime]]) -> None:
     """Sort each trip's calls. Refuse a trip that is at one stop of its sequence at two times, since it is two runs."""
     tied = dict[str, None]()
     for trip, own in calls.items():
@@ -114,12 +114,12 @@ def put_in_order(feed: Feed, calls: dict[str, list[Call]]) -> None:
     assume(feed.path, list(tied), "It has a stop_sequence twice.", "Number its stops apart.", doubtful=True)
 
 
-def timed_way(calls: list[Call]) -> Way:
+def timed_way(calls: list[StopTime]) -> Way:
     """Return the way through the calls that have a time. An error says why the trip is unusable."""
     return _way(calls, _times(calls))
 
 
-def filled_in(calls: list[Call], positions: Positions) -> Way:
+def filled_in(calls: list[StopTime], positions: Positions) -> Way:
     """Return the way through the calls, with blank times between two given ones interpolated by distance."""
     times = _times(calls)
     for before, after in pairwise(list(times)):
@@ -132,7 +132,7 @@ def filled_in(calls: list[Call], positions: Positions) -> Way:
     return _way(calls, times)
 
 
-def _way(calls: list[Call], times: dict[int, tuple[int, int]]) -> Way:
+def _way(calls: list[StopTime], times: dict[int, tuple[int, int]]) -> Way:
     journey: list[tuple[str, int, int]] = []
     for index, (arrival, departure) in sorted(times.items()):
         station = calls[index].station
@@ -143,7 +143,7 @@ def _way(calls: list[Call], times: dict[int, tuple[int, int]]) -> Way:
     return journey
 
 
-def _distances(calls: list[Call], positions: Positions) -> Sequence[float]:
+def _distances(calls: list[StopTime], positions: Positions) -> Sequence[float]:
     """Return how far along the way each call lies: as stated, or else by the map, or else at even steps."""
     stated = [call.distance for call in calls if call.distance is not None]
     if len(stated) == len(calls) and stated == sorted(stated) and stated[0] < stated[-1]:

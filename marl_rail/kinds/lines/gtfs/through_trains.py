@@ -10,7 +10,7 @@ from marl_rail.kinds.lines.inference.positions import Way
 
 IN_SEAT = "4"  # these are values of transfer_type
 NOT_IN_SEAT = "5"
-LONGEST_LAYOVER = 3600  # seconds, after which a block's vehicle has probably left the platform
+MAX_LAYOVER = 3600  # seconds, after which a block's vehicle has probably left the platform
 
 
 def through_trains(feed: Feed, ways: Mapping[str, Way], blocks: Mapping[str, str]) -> list[list[str]]:
@@ -30,7 +30,7 @@ def through_trains(feed: Feed, ways: Mapping[str, Way], blocks: Mapping[str, str
         fits = are_free and station == origin and ended <= departure
         if (trip, following) not in transfers:
             shared = _stations(train, ways) & _stations(rest, ways)
-            fits = fits and shared == {station} and departure - ended <= LONGEST_LAYOVER
+            fits = fits and shared == {station} and departure - ended <= MAX_LAYOVER
         if fits:
             train += rest
             train_of |= dict.fromkeys(rest, train)

@@ -25,7 +25,7 @@ Lengths = Mapping[tuple[str, str], float]  # of hops, whose two stations are sor
 Minutes = Mapping[tuple[str, str], list[int]]  # that each train takes for such a hop
 
 
-class Run(NamedTuple):
+class TrainRun(NamedTuple):
     """A run is one train of a timetable, with its stops."""
 
     name: str
@@ -34,8 +34,8 @@ class Run(NamedTuple):
 
 
 def infer_network(
-    source: object, runs: Sequence[Run], positions: Positions | None = None, stated: Lengths | None = None
-) -> tuple[nx.Graph[str], list[Run]]:
+    source: object, runs: Sequence[TrainRun], positions: Positions | None = None, stated: Lengths | None = None
+) -> tuple[nx.Graph[str], list[TrainRun]]:
     """Return the graph, and the runs with a call at every station that they pass. `stated` lengths follow the track."""
     graph = _sections(runs, positions or {}, stated or {})
     ways: dict[tuple[str, str], list[str]] = {}
@@ -76,7 +76,7 @@ def _record_assumptions(source: object, graph: nx.Graph[str], ways: Mapping[tupl
     assume(source, own, "Another way joins them, but its length or its running time does not fit.", remedy)
 
 
-def _sections(runs: Sequence[Run], positions: Positions, stated: Lengths) -> nx.Graph[str]:
+def _sections(runs: Sequence[TrainRun], positions: Positions, stated: Lengths) -> nx.Graph[str]:
     """Take the hops between stops from the shortest up. One that shorter ones already span skips stations."""
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(stop.station for run in runs for stop in run.stops)
@@ -139,7 +139,7 @@ def _past_neighbours(graph: nx.Graph[str], one: str, other: str, positions: Posi
     return [one, other]
 
 
-def _spanned(runs: Sequence[Run], hops: set[tuple[str, str]]) -> set[tuple[str, str]]:
+def _spanned(runs: Sequence[TrainRun], hops: set[tuple[str, str]]) -> set[tuple[str, str]]:
     """Return the hops between whose ends some other train calls at further stations."""
     spanned = set()
     for route in {tuple(stop.station for stop in run.stops) for run in runs}:
@@ -163,7 +163,7 @@ def _as_long_as_a_way_round(stated: Lengths) -> set[tuple[str, str]]:
 
 
 def _slow_for_their_length(
-    runs: Sequence[Run], lengths: Lengths, minutes: Minutes, stated: Lengths
+    runs: Sequence[TrainRun], lengths: Lengths, minutes: Minutes, stated: Lengths
 ) -> set[tuple[str, str]]:
     """Return the hops that take so long that their trains must go the way round of some other train."""
     found = set()
@@ -184,7 +184,7 @@ def _slow_for_their_length(
     return found
 
 
-def _undo_reversals(graph: nx.Graph[str], runs: Sequence[Run], lengths: Lengths, mapped: bool) -> None:
+def _undo_reversals(graph: nx.Graph[str], runs: Sequence[TrainRun], lengths: Lengths, mapped: bool) -> None:
     """Make a hop a section after all where the way round would make a train turn back, as on a ring.
 
     A map would have shown a ring, so with one this holds only if the train would skip stations both in and out.
@@ -221,7 +221,7 @@ def _with_passes(graph: nx.Graph[str], stops: list[Stop], ways: dict[tuple[str, 
     return [*calls, stops[-1]]
 
 
-def _count_tracks(graph: nx.Graph[str], runs: Sequence[Run], headway: int = 1) -> None:
+def _count_tracks(graph: nx.Graph[str], runs: Sequence[TrainRun], headway: int = 1) -> None:
     """Give each station and section as many tracks as the trains use at once."""
     changes: dict[tuple[str, ...], Counter[int]] = defaultdict(Counter)
 

@@ -9,7 +9,7 @@ from marl_rail.railway.model import Railway
 from marl_rail.sim.tables import Array
 
 
-class Use(NamedTuple):
+class PlannedUse(NamedTuple):
     """The timetable has a train in a resource from one tick to another."""
 
     entered: int
@@ -38,7 +38,7 @@ class Change(NamedTuple):
     now_after: tuple[str, ...]  # trains that now enter a section before it, against the timetable
 
 
-def _planned_uses(railway: Railway, shifts: Sequence[int] = ()) -> dict[int, list[Use]]:
+def _planned_uses(railway: Railway, shifts: Sequence[int] = ()) -> dict[int, list[PlannedUse]]:
     uses = defaultdict(list)
     number = 0
     for index, train in enumerate(railway.trains):
@@ -48,7 +48,7 @@ def _planned_uses(railway: Railway, shifts: Sequence[int] = ()) -> dict[int, lis
         times = [time + shift for leg in legs[::2] for time in (leg.arrival or 0, leg.due or 0)]
         for position, leg in enumerate(legs):
             resource = railway.layout.places[leg.place].resource
-            uses[resource].append(Use(times[position], times[position + 1], index, number))
+            uses[resource].append(PlannedUse(times[position], times[position + 1], index, number))
             number += 1
     return uses
 
@@ -58,7 +58,7 @@ def conflicts(railway: Railway, shifts: Sequence[int] = ()) -> list[Conflict]:
     found = []
     for number, uses in _planned_uses(railway, shifts).items():
         resource = railway.layout.resources[number]
-        holders = list[Use]()
+        holders = list[PlannedUse]()
         for use in sorted(uses):
             holders = [other for other in holders if other.left + railway.rules.headway > use.entered]
             if len(holders) >= resource.tracks:
@@ -73,7 +73,7 @@ def _overtakings(railway: Railway, entered: list[int]) -> dict[int, list[int]]:
     passed_by = {}
     for resource, uses in _planned_uses(railway).items():
         if not railway.layout.resources[resource].is_station:
-            gone: list[Use] = []  # in the timetable's order
+            gone: list[PlannedUse] = []  # in the timetable's order
             for use in sorted(uses, key=lambda use: (entered[use.leg], use.entered)):
                 place = bisect_right(gone, use.entered, key=lambda other: other.entered)
                 if gone[place:]:

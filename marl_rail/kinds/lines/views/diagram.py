@@ -12,17 +12,17 @@ import numpy as np
 
 from marl_rail.kinds.lines.views.changes import conflicts
 from marl_rail.railway.model import Railway
-from marl_rail.render.look import colour_of
+from marl_rail.render.style import colour_of
 from marl_rail.report.charts import GREY, PALE, RED, Axis, Chart, Series
 from marl_rail.report.views.stays import CLOSE_UP, busiest_period
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
-BRANCH_GAP = 1.6  # in usual sections
+BRANCH_GAP = 1.6  # in median sections
 STATION_BAND = 0.36  # over which a station's tracks are spread
 PIXELS_A_SECTION = 19
-LOWEST = 500
-HIGHEST = 1400
+MIN_PIXELS = 500
+MAX_PIXELS = 1400
 LAST_PRIORITY = 4  # lower ones share its colour
 NOTE = (
     "Drag to zoom, double-click to see all, point at a stop for its times, and click it to choose its train."
@@ -45,7 +45,7 @@ class Heights:
                 graph.add_edge(route[k - 1], route[k + 1], section=route[k])
                 runs[route[k]].append(max(1, train.itinerary[k].duration))
         minutes = {section: float(np.median(times)) for section, times in runs.items()}
-        usual = float(np.median([*minutes.values()] or [1]))
+        median = float(np.median([*minutes.values()] or [1]))
         self.ends: dict[int, dict[int, float]] = {}  # section -> station -> height
         self.stations: dict[float, int] = {}
         height = 0.0
@@ -53,7 +53,7 @@ class Heights:
             self.stations[height] = branch[0]
             for one, other in pairwise(branch):
                 section = graph[one][other]["section"]
-                below = height + float(np.clip(minutes[section] / usual, 0.75, 2))
+                below = height + float(np.clip(minutes[section] / median, 0.75, 2))
                 self.ends[section] = {one: height, other: below}
                 self.stations[below] = other
                 height = below
@@ -85,8 +85,8 @@ def _branches(graph: nx.Graph[int]) -> list[list[int]]:
     return branches + [[station] for station in nx.isolates(graph)]
 
 
-class _Lines:
-    """This joins the lines of many trains into one series, which keeps hundreds of them quick to draw."""
+class _TrainLines:
+    """The lines of many trains as one series, which keeps hundreds of them quick to draw."""
 
     def __init__(self, heights: Heights) -> None:
         self.heights = heights
@@ -118,8 +118,8 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
     railway = simulation.railway
     heights = Heights(simulation.railway)
     resources = railway.layout.resources
-    planned = _Lines(heights)
-    scheduled = defaultdict[int, _Lines](lambda: _Lines(heights))
+    planned = _TrainLines(heights)
+    scheduled = defaultdict[int, _TrainLines](lambda: _TrainLines(heights))
     clock = cache(lambda tick: f"{railway.epoch + timedelta(minutes=tick):%H:%M}" if railway.epoch else str(tick))
     rows = stays[["train", "resource", "entered", "left", "track"]].tolist()
     happened = {train: list(group) for train, group in groupby(rows, key=lambda row: row[0])}
@@ -148,7 +148,7 @@ def time_distance(simulation: Simulation, stays: Array, period: tuple[int, int])
         times_closed, levels = zip(*closures, strict=True)
         series.insert(0, Series("Closed track", times_closed, levels, PALE, width=10))
     series += _conflict_marks(railway, heights, shifts)
-    height = int(np.clip(110 + PIXELS_A_SECTION * heights.total, LOWEST, HIGHEST))
+    height = int(np.clip(110 + PIXELS_A_SECTION * heights.total, MIN_PIXELS, MAX_PIXELS))
     branched = len(heights.stations) > len(heights.first)
     every = 1 + int(13 * len(heights.stations) / height)
     ticks = {level: resources[station].name for level, station in list(heights.stations.items())[::every]}

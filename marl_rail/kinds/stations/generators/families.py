@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from marl_rail.errors import InputError, require_one_of, require_whole
 from marl_rail.kinds.stations.generators import track_plans
-from marl_rail.kinds.stations.generators.track_plans import Plan
+from marl_rail.kinds.stations.generators.track_plans import TrackPlan
 from marl_rail.kinds.stations.railway.routes import distances
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.model import Cell, Layout, Parts, Train
@@ -14,18 +14,18 @@ from marl_rail.railway.splits import ANY_START, HELD_OUT_LAYOUTS, TEST_START, sp
 
 KINDS = {"station": track_plans.station, "junction": track_plans.junction, "corridor": track_plans.corridor}
 FORMS = {"graph": track_plans.as_graph, "grid": track_plans.as_grid}
-SMALLEST = 2
-LARGEST = 30
-FEWEST_TRAINS = 2
+MIN_SIZE = 2
+MAX_SIZE = 30
+MIN_TRAINS = 2
 TRACKS_PER_TRAIN = 2.5  # with fewer, hardly any random start is solvable
 TICKS_PER_TRAIN = 2  # trains reach a corridor over this period
-FEWEST_SWITCHES = 2
+MIN_SWITCHES = 2
 MAX_DRAWS = 2000
 
 
 @dataclass(frozen=True)
 class EitherWay:
-    """Each episode has a layout or its mirror image, with equal chance."""
+    """Each episode has a layout or its mirror image, with equal probability."""
 
     layout: Layout
     trains: tuple[Train, ...]
@@ -47,7 +47,7 @@ class EitherWay:
         return Parts(mirrored(self.layout) if picked else self.layout, self.trains)
 
 
-class Draw(NamedTuple):
+class LayoutSpec(NamedTuple):
     seed: int
     split: int
     size: int
@@ -68,7 +68,7 @@ class RandomLayouts:
     def __post_init__(self) -> None:
         require_one_of("kind", self.kind, KINDS)
         require_one_of("form", self.form, FORMS)
-        require_whole(SMALLEST, LARGEST, size=self.size)
+        require_whole(MIN_SIZE, MAX_SIZE, size=self.size)
         require_whole(1, 1000, trains=self.trains)
 
     @property
@@ -88,15 +88,15 @@ class RandomLayouts:
         return (self._max_columns + 1) * (self._max_lanes // 2 + 1) * (2 if self.form == "grid" else 1)
 
     def pick(self, seed: int, split: int, difficulty: float) -> Hashable:
-        def grown(least: int, most: int) -> int:
-            return min(most, least + round(difficulty * (most - least)))
+        def grown(minimum: int, maximum: int) -> int:
+            return min(maximum, minimum + round(difficulty * (maximum - minimum)))
 
         # A corridor with a few trains has hardly a meet.
-        fewest = 3 * self.trains // 4 if self.kind == "corridor" else FEWEST_TRAINS
-        return Draw(seed, split, grown(SMALLEST, self.size), grown(max(1, fewest), self.trains))
+        min_trains = 3 * self.trains // 4 if self.kind == "corridor" else MIN_TRAINS
+        return LayoutSpec(seed, split, grown(MIN_SIZE, self.size), grown(max(1, min_trains), self.trains))
 
     def build(self, picked: Hashable) -> Parts:
-        assert isinstance(picked, Draw)
+        assert isinstance(picked, LayoutSpec)
         for attempt in range(MAX_DRAWS + 1):
             if attempt == MAX_DRAWS:
                 raise InputError(f"a {self.kind} of size {picked.size} is too small for {picked.trains} trains")
@@ -106,34 +106,34 @@ class RandomLayouts:
             layout = FORMS[self.form](plan)
             if len(layout.points) <= self.points and layout.shape[0] <= self.shape[0]:
                 break
-        layout = mirrored(layout) if plan.chance() < 0.5 else layout
+        layout = mirrored(layout) if plan.uniform() < 0.5 else layout
         if self.kind == "corridor":
             return Parts(layout, _through_trains(layout, plan, picked.trains))
         return Parts(layout, tuple(Train(str(k)) for k in range(picked.trains)))
 
-    def _fits(self, plan: Plan, draw: Draw) -> bool:
+    def _fits(self, plan: TrackPlan, spec: LayoutSpec) -> bool:
         tracks = sum(len({west for west, _ in column}) for column in plan.columns)
         return (
             len(plan.columns) <= self._max_columns
-            and sum(any(west != east for west, east in column) for column in plan.columns) >= FEWEST_SWITCHES
-            and (self.kind == "corridor" or tracks >= TRACKS_PER_TRAIN * draw.trains)
+            and sum(any(west != east for west, east in column) for column in plan.columns) >= MIN_SWITCHES
+            and (self.kind == "corridor" or tracks >= TRACKS_PER_TRAIN * spec.trains)
         )
 
 
-def _in_split(plan: Plan, split: int, attempt: int) -> bool:
+def _in_split(plan: TrackPlan, split: int, attempt: int) -> bool:
     """Tell whether a plan may serve. A small family may have none for validation, which then uses those of training."""
     own = split_of(track_plans.fingerprint(plan), HELD_OUT_LAYOUTS)
     lenient = split == ANY_START or (split != TEST_START and attempt >= MAX_DRAWS // 2)
     return own != TEST_START if lenient else own == split
 
 
-def _through_trains(layout: Layout, plan: Plan, trains: int) -> tuple[Train, ...]:
+def _through_trains(layout: Layout, plan: TrackPlan, trains: int) -> tuple[Train, ...]:
     """Return trains that run from any end to any end on the other side."""
     entered = {successor for place in layout.places for successor in place.successors}
     reaching = zip(layout.ends, distances(layout, list(layout.ends)), strict=True)
     journeys = sorted((place, end) for end, places in reaching for place in places if place not in entered)
-    starts = sorted(plan.between(0, TICKS_PER_TRAIN * trains) for _ in range(trains))
-    chosen = [journeys[plan.between(0, len(journeys) - 1)] for _ in starts]
+    starts = sorted(plan.randint(0, TICKS_PER_TRAIN * trains) for _ in range(trains))
+    chosen = [journeys[plan.randint(0, len(journeys) - 1)] for _ in starts]
     return tuple(
         Train(str(k), start=start - starts[0], origin=origin, destination=end)
         for k, (start, (origin, end)) in enumerate(zip(starts, chosen, strict=True))

@@ -13,7 +13,7 @@ from PIL import Image
 
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.render.painter import LONGEST_SIDE, painter_of
+from marl_rail.render.painter import MAX_SIDE, painter_of
 from marl_rail.render.recording import Recording
 
 SUFFIXES = ".png", ".gif", ".mp4"
@@ -32,16 +32,16 @@ def require_ffmpeg() -> str:
     return program
 
 
-def save_film(
+def save_animation(
     path: Path,
     recording: Recording,
     period: tuple[float, float] | None = None,
     max_frames: int = MAX_FRAMES,
-    longest_side: int = LONGEST_SIDE,
+    max_side: int = MAX_SIDE,
 ) -> Path:
     """Save a recording in the format that the suffix names. A PNG shows the first deadlock, or the fullest moment."""
     require(path.suffix.lower() in SUFFIXES, f"{path}: the name must end in {', '.join(SUFFIXES)}")
-    painter = painter_of(recording.drawing, longest_side)
+    painter = painter_of(recording.drawing, max_side)
     start, end = period or recording.period
     content = io.BytesIO()
     if path.suffix.lower() == ".gif":
@@ -49,9 +49,9 @@ def save_film(
     times = np.linspace(start, end, int(min(max_frames, 1 + FRAMES_A_TICK * (end - start))))
     frames = (painter.paint(recording.scene(time)) for time in times)
     if path.suffix.lower() == ".png":
-        painter.paint(recording.scene(_telling_moment(recording, start, end))).save(content, "PNG")
+        painter.paint(recording.scene(_key_frame_time(recording, start, end))).save(content, "PNG")
     elif path.suffix.lower() == ".gif":
-        sample = painter.paint(recording.scene(_telling_moment(recording, start, end)))
+        sample = painter.paint(recording.scene(_key_frame_time(recording, start, end)))
         content.write(_gif(frames, sample))
     else:
         content.write(_video(frames, painter.size))
@@ -59,7 +59,7 @@ def save_film(
     return path
 
 
-def _telling_moment(recording: Recording, start: float, end: float) -> float:
+def _key_frame_time(recording: Recording, start: float, end: float) -> float:
     if knot := recording.first_deadlock():
         return knot[0]
     times = np.unique(np.linspace(start, end, 30).round()).tolist()

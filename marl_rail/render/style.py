@@ -24,15 +24,15 @@ RAIL = "#6b7078"
 PLATFORM = "#b9c4d2"
 BRIDGE = "#8a5a2b"
 DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
-SHORTEST_TRAIN = 19  # pixels; a train is as long as its number needs, whatever the scale
-LONGEST_TRAIN = 60
+MIN_TRAIN_PIXELS = 19  # a train is as long as its number needs, whatever the scale
+MAX_TRAIN_PIXELS = 60
 
 RUNNING, WAITING, BROKEN, DEADLOCKED = range(4)
 OWN = "own"  # the train's colour
 
 
-class Look(NamedTuple):
-    """A look shows a train's state. Each differs in shape or in lightness, so none rests on colour."""
+class TrainStyle(NamedTuple):
+    """How a train's state is shown. Each differs in shape or in lightness, so none rests on colour."""
 
     name: str
     fill: str
@@ -42,11 +42,11 @@ class Look(NamedTuple):
     badge_corners: int = 0
 
 
-LOOKS = (
-    Look("running", OWN, INK),
-    Look("waiting", "#ffffff", OWN),
-    Look("broken", OWN, INK, "!", WARNING, 3),
-    Look("deadlocked", INK, ALARM, "\u00d7", ALARM, 8),
+TRAIN_STYLES = (
+    TrainStyle("running", OWN, INK),
+    TrainStyle("waiting", "#ffffff", OWN),
+    TrainStyle("broken", OWN, INK, "!", WARNING, 3),
+    TrainStyle("deadlocked", INK, ALARM, "\u00d7", ALARM, 8),
 )
 BODY = (-0.5, -0.28), (0.26, -0.28), (0.56, 0.0), (0.26, 0.28), (-0.5, 0.28)  # it points east
 GOAL = (0.0, -0.36), (0.36, 0.0), (0.0, 0.36), (-0.36, 0.0)
@@ -90,8 +90,8 @@ def layers_of(drawing: Drawing) -> list[Layer]:
     ]
 
 
-def look_of(deadlocked: bool, broken: bool, waiting: bool) -> int:
-    """Return the index in LOOKS of the gravest state that a train is in."""
+def style_index(deadlocked: bool, broken: bool, waiting: bool) -> int:
+    """Return the index in TRAIN_STYLES of the gravest state that a train is in."""
     if deadlocked:
         return DEADLOCKED
     if broken:
