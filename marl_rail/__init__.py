@@ -5,61 +5,37 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from marl_rail.errors import InputError
-    from marl_rail.jobs.collecting import collect
-    from marl_rail.jobs.environments import aec_env, batch_env, parallel_env, vector_env
-    from marl_rail.jobs.from_python import evaluate_policies, train_policy, watch
-    from marl_rail.jobs.loading import load_railway, register_layouts
-    from marl_rail.jobs.policies import load_policy
-    from marl_rail.kinds.circuits.meet_env import meet_env
-    from marl_rail.kinds.flatland.driver.driver import FlatlandDriver
-    from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy
-    from marl_rail.kinds.flatland.formats.saving import save_flatland
-    from marl_rail.learners.base import Learner, Task
-    from marl_rail.learners.demonstrations import Lessons
-    from marl_rail.learners.registry import register_learner
-    from marl_rail.learners.trained import TrainedPolicy
-    from marl_rail.models.networks import register_network
-    from marl_rail.observations import Observation, Snapshot, register_observation
-    from marl_rail.planners.policy import Policy
-    from marl_rail.planners.registry import register_policy
-    from marl_rail.railway.model import Railway
-    from marl_rail.sim.rewards import Reward, register_reward
-    from marl_rail.sim.simulation import Simulation
-
-__all__ = [
-    "FlatlandDriver",
-    "FlatlandPolicy",
-    "InputError",
-    "Learner",
-    "Lessons",
-    "Observation",
-    "Policy",
-    "Railway",
-    "Reward",
-    "Simulation",
-    "Snapshot",
-    "Task",
-    "TrainedPolicy",
-    "aec_env",
-    "batch_env",
-    "collect",
-    "evaluate_policies",
-    "load_policy",
-    "load_railway",
-    "meet_env",
-    "parallel_env",
-    "register_layouts",
-    "register_learner",
-    "register_network",
-    "register_observation",
-    "register_policy",
-    "register_reward",
-    "save_flatland",
-    "train_policy",
-    "vector_env",
-    "watch",
-]
+    from marl_rail.errors import InputError as InputError
+    from marl_rail.jobs.collecting import collect as collect
+    from marl_rail.jobs.environments import aec_env as aec_env
+    from marl_rail.jobs.environments import batch_env as batch_env
+    from marl_rail.jobs.environments import parallel_env as parallel_env
+    from marl_rail.jobs.environments import vector_env as vector_env
+    from marl_rail.jobs.from_python import evaluate_policies as evaluate_policies
+    from marl_rail.jobs.from_python import train_policy as train_policy
+    from marl_rail.jobs.from_python import watch as watch
+    from marl_rail.jobs.loading import load_railway as load_railway
+    from marl_rail.jobs.loading import register_layouts as register_layouts
+    from marl_rail.jobs.policies import load_policy as load_policy
+    from marl_rail.kinds.circuits.meet_env import meet_env as meet_env
+    from marl_rail.kinds.flatland.driver.driver import FlatlandDriver as FlatlandDriver
+    from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy as FlatlandPolicy
+    from marl_rail.kinds.flatland.formats.saving import save_flatland as save_flatland
+    from marl_rail.learners.base import Learner as Learner
+    from marl_rail.learners.base import Task as Task
+    from marl_rail.learners.demonstrations import Lessons as Lessons
+    from marl_rail.learners.registry import register_learner as register_learner
+    from marl_rail.learners.trained import TrainedPolicy as TrainedPolicy
+    from marl_rail.models.networks import register_network as register_network
+    from marl_rail.observations import Observation as Observation
+    from marl_rail.observations import Snapshot as Snapshot
+    from marl_rail.observations import register_observation as register_observation
+    from marl_rail.planners.policy import Policy as Policy
+    from marl_rail.planners.registry import register_policy as register_policy
+    from marl_rail.railway.model import Railway as Railway
+    from marl_rail.sim.rewards import Reward as Reward
+    from marl_rail.sim.rewards import register_reward as register_reward
+    from marl_rail.sim.simulation import Simulation as Simulation
 
 # Imported on first use, so that each command loads only what it needs.
 _MODULES = {
@@ -85,6 +61,7 @@ _MODULES = {
     "sim.rewards": ("Reward", "register_reward"),
     "sim.simulation": ("Simulation",),
 }
+__all__ = sorted(name for names in _MODULES.values() for name in names)
 MEETS_ID = "marl_rail/Meets-v0"
 
 with suppress(ImportError):  # `save_flatland` also runs where only flatland-rl is installed

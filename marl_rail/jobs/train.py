@@ -158,8 +158,9 @@ def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm
     algo = algorithm_for(config.algo, config.obs["name"])
     reward = railway.rules.reward
     known = {each.name for each in fields(algo.options)}
-    unknown = set(config.algo) - known - {"name"}
-    require(not unknown, f"algo={name} has no option {', '.join(sorted(unknown))}")
+    listed = ", ".join(f"algo.{key}" for key in sorted(known - {"name"})) or "none"
+    for key in sorted(config.algo.keys() - {"name"}):
+        require(key in known, f"algo={name} has no option {key} (unknown key algo.{key}; the keys are {listed})")
     ignored = (REWARDS.needed_for(reward) or reward_of(railway).gives_credit) and not algo.learner.uses_rewards
     require(not ignored, f"algo={name} does not learn from rewards, so rules.reward={reward} would have no effect")
     keys = {key: value for key, value in config.algo.items() if key in known}

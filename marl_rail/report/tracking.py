@@ -135,16 +135,14 @@ class Tracker:
         self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path, clip: Clip | None
     ) -> None:
         """Give W&B the final comparison, the learning curve, the checkpoint, and a replay if there is a clip."""
-        if not self._run.disabled:
-            with _tolerated():
-                self._log_outcome(summaries, measure, curve, checkpoint)
-                if clip is None:
-                    return
-                with tempfile.TemporaryDirectory() as folder:
-                    film = save_animation(
-                        Path(folder, "replay.gif"), clip.recording, clip.highlight, REPLAY_FRAMES, REPLAY_PIXELS
-                    )
-                    self._run.log({"replay": self._wandb.Video(str(film), format="gif")})
+        if self._run.disabled:
+            return
+        with _tolerated(), tempfile.TemporaryDirectory() as folder:
+            self._log_outcome(summaries, measure, curve, checkpoint)
+            if clip:
+                path = Path(folder, "replay.gif")
+                save_animation(path, clip.recording, clip.highlight, REPLAY_FRAMES, REPLAY_PIXELS)
+                self._run.log({"replay": self._wandb.Video(str(path), format="gif")})
 
     def _log_outcome(self, summaries: Summaries, measure: Measure, curve: Path, checkpoint: Path) -> None:
         columns = ["safety", "in_turn", "episodes", "success_rate", "deadlock_rate", "timeout_rate"]

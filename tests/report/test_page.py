@@ -311,7 +311,7 @@ def test_the_table_of_policies_has_its_notes_and_units(report, width):
     unsolved = 1 - page.results["greedy"]["success_rate"]
     assert f"The mean of greedy leaves out the {unsolved:.1%} of episodes that it did not solve." in table
     assert "Means (+- standard error) cover solved episodes. Wins are against ours." in table
-    assert "Ticks, mean of solved episodes" in table
+    assert "Makespan in ticks, mean of solved episodes" in table
     charts = set(page.evaluate("charts.map(({ box }) => box.id)"))
     assert {"comparison", "outcomes", "steps", "deadlock", "observation"} < charts
 

@@ -49,7 +49,7 @@ class Makespan(Measure):
 
     name = "mean_steps"
     heading = "mean ticks"
-    unit = "Makespan"
+    unit = "Makespan in ticks"
     verdict_text = "solved in {:.0f} ticks"
 
     def value(self, result: Result) -> float:

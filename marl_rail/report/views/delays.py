@@ -40,27 +40,23 @@ def bottleneck_charts(simulation: Simulation, waits: Sequence[Wait]) -> list[Cha
     return [chart] if len(ranked) else []
 
 
+def _bars_of_all_trains(key: str, title: str, unit: str, simulation: Simulation, values: Array) -> Chart:
+    trains = [train.name for train in simulation.railway.trains]
+    return train_bars(key, title, unit, trains, values, np.arange(len(trains)))
+
+
 def lost_step_charts(simulation: Simulation) -> list[Chart]:
     """Chart how many more ticks each train took than it would alone, if the episode was solved."""
-    trains = [train.name for train in simulation.railway.trains]
     delays = simulation.state.trains["delay"]
-    everyone = np.arange(len(trains))
-    chart = train_bars("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
+    chart = _bars_of_all_trains("delay_by_train", "Delay by train", "Ticks more than alone", simulation, delays)
     return [chart] if simulation.outcome == "solved" else []
 
 
 def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
     """Chart what each train of a level loses of its reward."""
-    trains = [train.name for train in simulation.railway.trains]
+    title = f"Penalty by train on {level_name}"
     unit = "Taken from its reward; a tick of lateness at its target costs 1"
-    return train_bars(
-        "penalty_by_train",
-        f"Penalty by train on {level_name}",
-        unit,
-        trains,
-        simulation.forecasts(),
-        np.arange(len(trains)),
-    )
+    return _bars_of_all_trains("penalty_by_train", title, unit, simulation, simulation.forecasts())
 
 
 def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
