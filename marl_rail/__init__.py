@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from marl_rail.observations import Snapshot as Snapshot
     from marl_rail.observations import register_observation as register_observation
     from marl_rail.planners.policy import Policy as Policy
-    from marl_rail.planners.registry import register_policy as register_policy
+    from marl_rail.planners.policy import register_policy as register_policy
     from marl_rail.railway.model import Railway as Railway
     from marl_rail.sim.rewards import Reward as Reward
     from marl_rail.sim.rewards import register_reward as register_reward
@@ -50,13 +50,12 @@ _MODULES = {
     "kinds.flatland.formats.saving": ("save_flatland",),
     "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
     "jobs.policies": ("load_policy",),
-    "planners.registry": ("register_policy",),
     "learners.base": ("Learner", "Task"),
     "learners.registry": ("register_learner",),
     "learners.trained": ("TrainedPolicy",),
     "models.networks": ("register_network",),
     "observations": ("Observation", "Snapshot", "register_observation"),
-    "planners.policy": ("Policy",),
+    "planners.policy": ("Policy", "register_policy"),
     "railway.model": ("Railway",),
     "sim.rewards": ("Reward", "register_reward"),
     "sim.simulation": ("Simulation",),

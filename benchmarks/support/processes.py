@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from marl_rail import Railway
 from marl_rail.formats.tables.csv_files import write_rows
-from marl_rail.kinds.circuits.rules import MINUTES_A_DAY
-from marl_rail.railway.model import Train
+from marl_rail.railway.model import MINUTES_A_DAY, Train
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 METER = """import resource, subprocess, sys, time

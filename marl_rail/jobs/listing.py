@@ -14,7 +14,7 @@ from marl_rail.kind_registry import kind_choices
 from marl_rail.learners.registry import LEARNERS, model_names
 from marl_rail.models.networks import NETWORKS
 from marl_rail.observations.registry import OBSERVATIONS
-from marl_rail.planners.registry import POLICIES
+from marl_rail.planners.policy import POLICIES
 from marl_rail.plugins import Registry, import_plugins
 from marl_rail.railway.model import REWARDS
 

@@ -1,25 +1,59 @@
 """Policies by name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least
 from marl_rail.jobs.config.keys import typed
-from marl_rail.jobs.kind import kind_of
-from marl_rail.jobs.kind_planner import KindPlanner
+from marl_rail.jobs.kind import kind_named, kind_of
+from marl_rail.kind_registry import KINDS
 from marl_rail.learners.registry import load_trained
 from marl_rail.notices import warn
 from marl_rail.planners.mcts.guided import GuidedMCTS
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.mcts.uct import MCTS
-from marl_rail.planners.policy import Policy
-from marl_rail.planners.registry import POLICIES, register_policy
+from marl_rail.planners.policy import POLICIES, Policy, register_policy
 from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, call_with
 from marl_rail.railway.model import Railway
+from marl_rail.sim.simulation import Simulation
+
+
+class KindPlanner(Policy):
+    """Hands each railway to the planner that its kind offers under this name."""
+
+    def __init__(self, name: str, search: SearchOptions, seconds: float | None = None) -> None:
+        self.name = name
+        self._keys = {"search": search} | ({} if seconds is None else {"seconds": seconds})
+        self._planners: dict[str, Policy] = {}
+
+    def on(self, railway: Railway) -> Policy:
+        if railway.kind not in self._planners:
+            factory = kind_of(railway).planners.get(self.name)
+            if factory is None:
+                others = [kind.rulebook.description for kind in map(kind_named, KINDS) if self.name in kind.planners]
+                raise InputError(f"it needs {' or '.join(others)}, and {railway.name} has none")
+            self._planners[railway.kind] = call_with(factory, **self._keys)
+        return self._planners[railway.kind]
+
+    def check(self, railway: Railway) -> None:
+        self.on(railway).check(railway)
+
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        return self.on(railway).masked(railway, asked)
+
+    def settings(self, railway: Railway) -> dict[str, Any]:
+        return self.on(railway).settings(railway)
+
+    def decide(self, simulation: Simulation) -> int:
+        return self.on(simulation.railway).decide(simulation)
+
+    def play_all(self, simulations: Sequence[Simulation]) -> None:
+        for kind, planner in self._planners.items():
+            planner.play([simulation for simulation in simulations if simulation.railway.kind == kind])
 
 
 def load_policy(

@@ -36,7 +36,7 @@ def can_tabulate(observation: Observation) -> TypeGuard[LocalObservation]:
 @inline
 def table_action(rulebook: Rulebook, state: State, table: Array, window: Window, features: Array) -> int:
     """Sample an action for the train whose turn it is. `features` is room for its observation."""
-    write_local(rulebook, state, state.clock[0].turn, window, features)
+    write_local(rulebook, state, state.clock[0].turn, features, window)
     return GO if uniform(state.clock[0]) < table[state_number(features, window[2])] else WAIT
 
 

@@ -1,12 +1,12 @@
 """The interface of an observation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 
-from marl_rail._compile.jit import inline
+from marl_rail._compile.jit import hot_kernel, inline
 from marl_rail.errors import require
 from marl_rail.observations.arrays import Seen, holds_integers, new_rows, parts_of
 from marl_rail.railway.model import Railway
@@ -14,7 +14,7 @@ from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
-from marl_rail.sim.state import State
+from marl_rail.sim.state import State, open_state
 from marl_rail.sim.tables import Array
 
 
@@ -93,6 +93,21 @@ class Observation:
             room[...] = values
             if holds_integers(boxes[name]):
                 require(np.array_equal(room, values), f"{who} gave numbers{what} that {room.dtype} cannot hold")
+
+
+def row_kernel(write: Callable[..., object]) -> Callable[..., None]:
+    """Compile a kernel that calls `write(rulebook, state, train, row, *arguments)` for each row of a batch."""
+
+    def fill(
+        rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array, arguments: Any
+    ) -> None:
+        for k in range(len(trains)):
+            write(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], out[k], *arguments)
+
+    # The cache of compiled kernels goes by these names.
+    fill.__module__ = write.__module__
+    fill.__qualname__ = f"fill_with_{write.__name__}"
+    return hot_kernel(fill)
 
 
 def _outline(space: Any) -> dict[str, tuple[Any, int]]:

@@ -1,13 +1,13 @@
 """Flatland's global view of the trains, as Lövétei et al. read it."""
 
-from marl_rail._compile.jit import inline, kernel
+from marl_rail._compile.jit import inline
 from marl_rail.errors import require
-from marl_rail.observations.base import blank
+from marl_rail.observations.base import blank, row_kernel
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import Cell, Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State
 from marl_rail.sim.tables import Array
 
 OWN, OTHERS, BREAKDOWN, SPEED, READY = range(5)
@@ -28,7 +28,7 @@ class FlatlandObservation(FramedObservation):
         self.drawing = railway.layout.shape
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.drawing, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.drawing,))
 
 
 @inline
@@ -43,19 +43,17 @@ def _draw_running(rulebook: Rulebook, state: State, train: int, corner: Cell, im
         mark(image, READY, corner, cell, 1.0)
 
 
-@kernel
-def _fill(
-    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, drawing: Cell, out: Array
-) -> None:
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        train = trains[k]
-        image = out[k]
-        corner = corner_of(cell_of(rulebook, state, train), drawing, image)
-        blank(image)
-        for other in range(len(state.trains)):
-            if other == train or state.trains[other].status == ON_RAILWAY:
-                heading = (1 + rulebook.places[state.trains[other].place].heading) / 4
-                mark(image, OWN if other == train else OTHERS, corner, cell_of(rulebook, state, other), heading)
-            if len(image) > BREAKDOWN:
-                _draw_running(rulebook, state, other, corner, image)
+@inline
+def _draw_headings(rulebook: Rulebook, state: State, train: int, image: Array, drawing: Cell) -> None:
+    """Draw all channels."""
+    corner = corner_of(cell_of(rulebook, state, train), drawing, image)
+    blank(image)
+    for other in range(len(state.trains)):
+        if other == train or state.trains[other].status == ON_RAILWAY:
+            heading = (1 + rulebook.places[state.trains[other].place].heading) / 4
+            mark(image, OWN if other == train else OTHERS, corner, cell_of(rulebook, state, other), heading)
+        if len(image) > BREAKDOWN:
+            _draw_running(rulebook, state, other, corner, image)
+
+
+_fill = row_kernel(_draw_headings)

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require
-from marl_rail.observations.base import blank, goal_of, same_direction
+from marl_rail.observations.base import blank, goal_of, row_kernel, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import NONE, NORTH, SOUTH, STEPS, WEST, Cell, Railway
 from marl_rail.sim.events.track import actions_from
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State
 from marl_rail.sim.tables import NEVER, Array, Record
 
 WALLS, OWN, GOAL, SAME, OPPOSING = CHANNELS = range(5)
@@ -67,14 +67,13 @@ class ImageObservation(FramedObservation):
         self.walls[tuple(zip(*railway.layout.track_cells, strict=True))] = 0
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, self.centred, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.walls, self.centred))
         if out.shape[1] > len(CHANNELS):
-            search = WaysWorkspace(
-                np.empty(self.rows * self.columns, np.int64), np.zeros(len(self.rulebook.places), bool)
-            )
-            _add_ways(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.walls, self.centred, search, out)
+            queue = np.empty(self.rows * self.columns, np.int64)
+            search = WaysWorkspace(queue, np.zeros(len(self.rulebook.places), bool))
+            _add_ways(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.walls, self.centred, search))
         if self.turned:
-            _turn(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.rotates, out)
+            _turn(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.rotates,))
 
 
 @inline
@@ -92,37 +91,25 @@ def _draw_walls(image: Array, walls: Array, corner: Cell) -> None:
             image[WALLS, row, column] = walls[corner[0] + row, corner[1] + column] if inside else 1
 
 
-@hot_kernel
-def _fill(
-    rulebook: Rulebook,
-    memory: Array,
-    scratch: Array,
-    episodes: Array,
-    trains: Array,
-    walls: Array,
-    centred: bool,
-    out: Array,
-) -> None:
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        train = trains[k]
-        image = out[k]
-        cell = cell_of(rulebook, state, train)
-        corner = _corner(cell, walls, centred, image)
-        blank(image)
-        _draw_walls(image, walls, corner)
-        for heading in range(len(STEPS)):
-            if rulebook.places[state.trains[train].place].reverse >> heading & 1:
-                mark(image, WALLS, corner, (cell[0] + STEPS[heading][0], cell[1] + STEPS[heading][1]), 1.0)
-        mark(image, OWN, corner, cell, 1.0)
-        goal = rulebook.places[goal_of(rulebook, state, train)]
-        goal_row = min(max(goal.row - corner[0], 0), image.shape[1] - 1)
-        goal_column = min(max(goal.column - corner[1], 0), image.shape[2] - 1)
-        image[GOAL, goal_row, goal_column] = 1
-        for other in range(len(state.trains)):
-            if other != train and state.trains[other].status == ON_RAILWAY:
-                channel = SAME if same_direction(rulebook, state, train, other) else OPPOSING
-                mark(image, channel, corner, cell_of(rulebook, state, other), 1.0)
+@inline
+def _draw_image(rulebook: Rulebook, state: State, train: int, image: Array, walls: Array, centred: bool) -> None:
+    """Draw the five channels."""
+    cell = cell_of(rulebook, state, train)
+    corner = _corner(cell, walls, centred, image)
+    blank(image)
+    _draw_walls(image, walls, corner)
+    for heading in range(len(STEPS)):
+        if rulebook.places[state.trains[train].place].reverse >> heading & 1:
+            mark(image, WALLS, corner, (cell[0] + STEPS[heading][0], cell[1] + STEPS[heading][1]), 1.0)
+    mark(image, OWN, corner, cell, 1.0)
+    goal = rulebook.places[goal_of(rulebook, state, train)]
+    goal_row = min(max(goal.row - corner[0], 0), image.shape[1] - 1)
+    goal_column = min(max(goal.column - corner[1], 0), image.shape[2] - 1)
+    image[GOAL, goal_row, goal_column] = 1
+    for other in range(len(state.trains)):
+        if other != train and state.trains[other].status == ON_RAILWAY:
+            channel = SAME if same_direction(rulebook, state, train, other) else OPPOSING
+            mark(image, channel, corner, cell_of(rulebook, state, other), 1.0)
 
 
 @inline
@@ -168,29 +155,18 @@ def _draw_ways(
         search.is_queued[search.queue[k]] = False
 
 
-@hot_kernel
-def _add_ways(
-    rulebook: Rulebook,
-    memory: Array,
-    scratch: Array,
-    episodes: Array,
-    trains: Array,
-    walls: Array,
-    centred: bool,
-    search: WaysWorkspace,
-    out: Array,
+@inline
+def _draw_all_ways(
+    rulebook: Rulebook, state: State, train: int, image: Array, walls: Array, centred: bool, search: WaysWorkspace
 ) -> None:
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        train = trains[k]
-        image = out[k]
-        corner = _corner(cell_of(rulebook, state, train), walls, centred, image)
-        if state.trains[train].status != ARRIVED:
-            _draw_ways(rulebook, state, train, OWN_WAY, corner, image, search)
-        for other in range(len(state.trains)):
-            if other != train and state.trains[other].status == ON_RAILWAY:
-                channel = SAME_WAYS if same_direction(rulebook, state, train, other) else OPPOSING_WAYS
-                _draw_ways(rulebook, state, other, channel, corner, image, search)
+    """Draw the three channels of ways."""
+    corner = _corner(cell_of(rulebook, state, train), walls, centred, image)
+    if state.trains[train].status != ARRIVED:
+        _draw_ways(rulebook, state, train, OWN_WAY, corner, image, search)
+    for other in range(len(state.trains)):
+        if other != train and state.trains[other].status == ON_RAILWAY:
+            channel = SAME_WAYS if same_direction(rulebook, state, train, other) else OPPOSING_WAYS
+            _draw_ways(rulebook, state, other, channel, corner, image, search)
 
 
 @inline
@@ -208,17 +184,18 @@ def _mirror(picture: Array) -> None:
             picture[row, column], picture[row, last - column] = picture[row, last - column], picture[row, column]
 
 
-@hot_kernel
-def _turn(
-    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, rotates: bool, out: Array
-) -> None:
-    """Flip each image so that its train runs to the right."""
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        place = rulebook.places[state.trains[trains[k]].place]
-        way = place.heading if rotates else place.direction
-        for channel in range(out.shape[1]):
-            if way in (NORTH, SOUTH):
-                _transpose(out[k, channel])
-            if way in (NORTH, WEST):
-                _mirror(out[k, channel])
+@inline
+def _turn_image(rulebook: Rulebook, state: State, train: int, image: Array, rotates: bool) -> None:
+    """Flip the image so that its train runs to the right."""
+    place = rulebook.places[state.trains[train].place]
+    way = place.heading if rotates else place.direction
+    for channel in range(len(image)):
+        if way in (NORTH, SOUTH):
+            _transpose(image[channel])
+        if way in (NORTH, WEST):
+            _mirror(image[channel])
+
+
+_fill = row_kernel(_draw_image)
+_add_ways = row_kernel(_draw_all_ways)
+_turn = row_kernel(_turn_image)

@@ -3,16 +3,16 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require_share, require_whole
-from marl_rail.observations.base import Observation
+from marl_rail.observations.base import Observation, row_kernel
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.rules import EventRules
 from marl_rail.sim.events.track import is_free, tracks_of
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ON_RAILWAY, State, open_state
+from marl_rail.sim.state import ON_RAILWAY, State
 from marl_rail.sim.tables import Array
 
 PAPER_PRIORITIES = 3
@@ -56,7 +56,7 @@ class LocalObservation(Observation):
         return np.column_stack([*statuses, priority + 1]).astype(np.float32)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.window, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.window,))
 
 
 @inline
@@ -76,7 +76,7 @@ def _status(rulebook: Rulebook, state: State, place: int, is_ahead: bool, window
 
 
 @inner
-def write_local(rulebook: Rulebook, state: State, train: int, window: Window, out: Array) -> None:
+def write_local(rulebook: Rulebook, state: State, train: int, out: Array, window: Window) -> None:
     """Write the train's observation into `out`."""
     behind = window[0]
     ahead = window[1]
@@ -111,9 +111,4 @@ def state_number(seen: Array, statuses: int) -> int:
     return number
 
 
-@kernel
-def _fill(
-    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, window: Window, out: Array
-) -> None:
-    for k in range(len(trains)):
-        write_local(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], window, out[k])
+_fill = row_kernel(write_local)

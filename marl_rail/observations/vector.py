@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import kernel
+from marl_rail._compile.jit import inline
 from marl_rail.errors import require_whole
-from marl_rail.observations.base import Observation, blank, goal_of, same_direction
+from marl_rail.observations.base import Observation, blank, goal_of, row_kernel, same_direction
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ON_RAILWAY, open_state
+from marl_rail.sim.state import ON_RAILWAY, State
 from marl_rail.sim.tables import Array
 
 OWN, GOAL, SAME, OPPOSING = MAPS = range(4)
@@ -34,20 +34,20 @@ class VectorObservation(Observation):
         return {"points": self.points} if self.railway.family else {}
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out.reshape(len(out), len(MAPS), -1))
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out.reshape(len(out), len(MAPS), -1), ())
 
 
-@kernel
-def _fill(rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array) -> None:
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        train = trains[k]
-        maps = out[k]
-        blank(maps)
-        maps[OWN, rulebook.places[state.trains[train].place].point] = 1
-        maps[GOAL, rulebook.places[goal_of(rulebook, state, train)].point] = 1
-        for other in range(len(state.trains)):
-            if other != train and state.trains[other].status == ON_RAILWAY:
-                place = rulebook.places[state.trains[other].place]
-                shares = maps[SAME if same_direction(rulebook, state, train, other) else OPPOSING]
-                shares[place.point] = min(1.0, shares[place.point] + 1 / rulebook.resources[place.resource].tracks)
+@inline
+def _write_maps(rulebook: Rulebook, state: State, train: int, maps: Array) -> None:
+    """Write the four maps."""
+    blank(maps)
+    maps[OWN, rulebook.places[state.trains[train].place].point] = 1
+    maps[GOAL, rulebook.places[goal_of(rulebook, state, train)].point] = 1
+    for other in range(len(state.trains)):
+        if other != train and state.trains[other].status == ON_RAILWAY:
+            place = rulebook.places[state.trains[other].place]
+            shares = maps[SAME if same_direction(rulebook, state, train, other) else OPPOSING]
+            shares[place.point] = min(1.0, shares[place.point] + 1 / rulebook.resources[place.resource].tracks)
+
+
+_fill = row_kernel(_write_maps)

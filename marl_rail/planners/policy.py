@@ -1,7 +1,7 @@
 """The interface of every policy: a rule, a planner or a trained network, ours or a user's."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -12,7 +12,7 @@ from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.arrays import Seen, Shape, shape_of
 from marl_rail.planners.guidance import Guidance, logits_from
 from marl_rail.planners.runner import PolicyRunner
-from marl_rail.plugins import asks_for
+from marl_rail.plugins import Registry, asks_for
 from marl_rail.railway.model import Railway
 from marl_rail.sim.registry import Rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.rulebook import Rulebook
@@ -172,3 +172,16 @@ def _decide_to_the_end(policy: Policy, simulation: Simulation) -> None:
             simulation.act(action)
         except InputError as error:
             raise InputError(f"{type(policy).__name__}.decide: {error}") from None
+
+
+POLICIES: Registry[Callable[..., Policy]] = Registry("policy")
+
+
+def register_policy(name: str, factory: Callable[..., Policy]) -> None:
+    """Make `policy=name` available. `factory` is a subclass of `Policy`, or a function that makes a policy.
+
+    It gets the key `seconds`, if it has such a parameter and the key is set.
+    """
+    is_policy = issubclass(factory, Policy) if isinstance(factory, type) else callable(factory)
+    require(is_policy, f"{factory!r} is neither a subclass of Policy nor a function that makes a policy")
+    POLICIES.add(name, factory, factory)

@@ -22,6 +22,7 @@ REWARDS: Registry[Any] = Registry(
 )
 RATES_IN_A_RANGE = 17  # evenly spread; so few that episodes share their tables
 SLOWEST = 1000
+MINUTES_A_DAY = 24 * 60
 
 Cell = tuple[int, int]
 OwnRules = TypeVar("OwnRules", bound="Rules")

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_rail.railway.model import NONE
+from marl_rail.sim.reader import stays_from_log
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, SOLVED
-from marl_rail.sim.stays import stays_from_log
 from marl_rail.sim.tables import NEVER, Array
 
 PLACES_AHEAD = 6  # a train further away than this is not blamed

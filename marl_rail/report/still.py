@@ -15,8 +15,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.kinds.circuits.rules import MINUTES_A_DAY
 from marl_rail.notices import warn
+from marl_rail.railway.model import MINUTES_A_DAY
 from marl_rail.report.charts import Axis, Chart, Panels, Series
 
 PIXELS_AN_INCH = 100

@@ -95,9 +95,10 @@ class Rulebook(Tables):
         """Return the waypoint that follows this one on the train's planned way, or NONE."""
         raise NotImplementedError
 
+    @inline
     def place_at(self, waypoint: int) -> int:
         """Return the place that a waypoint stands for."""
-        raise NotImplementedError
+        return waypoint
 
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
         """Return how far it is from the place to the train's goal, or NEVER if the train cannot go on from there.

@@ -17,7 +17,7 @@ from marl_rail import (
     load_railway,
     train_policy,
 )
-from marl_rail.planners.registry import POLICIES
+from marl_rail.planners.policy import POLICIES
 
 QUIET = {"episodes": 50, "compare": [], "figures": [], "wandb": {"mode": "disabled"}, "rules": {"patience": 5}}
 CLONE = {"name": "imitation", "teacher": "safe", "hidden": [64], "batch_size": 64, "fresh": 16, "learning_rate": 0.01}

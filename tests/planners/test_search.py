@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marl_rail import InputError, Simulation, load_railway
-from marl_rail.jobs.kind_planner import KindPlanner
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.jobs.policies import KindPlanner
 from marl_rail.kinds.lines.formats.schedule import write_schedule
 from marl_rail.kinds.lines.kind import MeanDelay
 from marl_rail.kinds.lines.planners import exact

@@ -19,8 +19,7 @@ from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.planners.mcts.options import MCTSOptions
-from marl_rail.planners.policy import Policy
-from marl_rail.planners.registry import POLICIES
+from marl_rail.planners.policy import POLICIES, Policy
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, import_plugins
 from marl_rail.railway.model import Railway

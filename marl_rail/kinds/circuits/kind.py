@@ -11,14 +11,14 @@ from marl_rail.formats.environments.request import Request
 from marl_rail.jobs.kind import Judge, Kind, Sweep, Validation
 from marl_rail.kinds.circuits.building import circuit_railway, overfull
 from marl_rail.kinds.circuits.freight_plan import FreightPlan
-from marl_rail.kinds.circuits.rules import MINUTES_A_DAY, CircuitRules, warm_up_minutes
+from marl_rail.kinds.circuits.rules import CircuitRules, warm_up_minutes
 from marl_rail.kinds.circuits.sim.rulebook import Circuits
 from marl_rail.kinds.circuits.tables import read_operations
 from marl_rail.kinds.circuits.views import summaries as views
 from marl_rail.kinds.circuits.views.cycles import CycleLog, cycle_log_of, cycle_summary
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.policy import Policy
-from marl_rail.railway.model import Railway
+from marl_rail.railway.model import MINUTES_A_DAY, Railway
 from marl_rail.render.recording import Period
 from marl_rail.report.comparison import print_table
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries, Summary

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import inline, kernel
+from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.sim.rulebook import Circuits
-from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import NOT_STARTED, State, open_state
+from marl_rail.sim.state import NOT_STARTED, State
 from marl_rail.sim.tables import Array
 
 SEGMENT = 0  # the place in dispute, as a number
@@ -33,7 +33,6 @@ class MeetObservation(Observation):
     def __init__(self, railway: Railway, fleet: list[int] | None = None, places: int | None = None) -> None:
         require_rulebook(railway, (Circuits,), "obs=meet")
         super().__init__(railway)
-        assert railway.operations
         circuits = railway.operations.circuits
         self.fleet = [circuit.trains for circuit in circuits]
         self.places = len(railway.layout.places)
@@ -57,7 +56,7 @@ class MeetObservation(Observation):
         return {"fleet": self.fleet, "places": self.places}
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.ends, self.leads, self.numbers, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.ends, self.leads, self.numbers))
 
 
 @inline
@@ -118,25 +117,17 @@ def _list_trains(rulebook: Rulebook, state: State, ends: Array, leads: Array, ro
         waiting[slot] = state.trains[train].ready < state.clock[0].now
 
 
-@kernel
-def _fill(
-    rulebook: Rulebook,
-    memory: Array,
-    scratch: Array,
-    episodes: Array,
-    trains: Array,
-    ends: Array,
-    leads: Array,
-    numbers: Array,
-    out: Array,
+@inline
+def _write_meet(
+    rulebook: Rulebook, state: State, train: int, out: Array, ends: Array, leads: Array, numbers: Array
 ) -> None:
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        clock = state.clock[0]
-        blank(out[k])
-        if trains[k] == clock.turn and clock.rival != NONE:
-            _describe_meet(rulebook, state, ends, leads, numbers, out[k])
-        _list_trains(rulebook, state, ends, leads, out[k])
+    """Write the meet, if the train must decide one, and the positions of all trains."""
+    clock = state.clock[0]
+    blank(out)
+    if train == clock.turn and clock.rival != NONE:
+        _describe_meet(rulebook, state, ends, leads, numbers, out)
+    _list_trains(rulebook, state, ends, leads, out)
 
 
+_fill = row_kernel(_write_meet)
 register_observation("meet", MeetObservation)

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 from marl_rail.errors import require_at_least, require_whole
-from marl_rail.railway.model import Railway, Rules
+from marl_rail.railway.model import MINUTES_A_DAY, Railway, Rules
 
 MAX_DAYS = 3660
-MINUTES_A_DAY = 24 * 60
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from marl_rail.jobs.kind import Kind, Validation
 from marl_rail.jobs.scheduler import Scheduler, Written
 from marl_rail.kinds.displib.files import is_problem, is_solution, problem_of, write_solution
 from marl_rail.kinds.displib.planners.search import OrderSearch
-from marl_rail.kinds.displib.problem import DispatchingProblem
-from marl_rail.kinds.displib.problem_track import problem_parts
+from marl_rail.kinds.displib.problem import DispatchingProblem, problem_parts
 from marl_rail.kinds.displib.rules import ProblemRules
 from marl_rail.kinds.displib.sim.operations import events_of
 from marl_rail.kinds.displib.sim.rulebook import Displib

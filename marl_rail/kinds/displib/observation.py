@@ -3,7 +3,7 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import hot_kernel, inline
+from marl_rail._compile.jit import inline
 from marl_rail.errors import require_whole
 from marl_rail.kinds.displib.sim.contests import (
     find_contests,
@@ -15,13 +15,13 @@ from marl_rail.kinds.displib.sim.credit import judge_decisions
 from marl_rail.kinds.displib.sim.holding import other_holder
 from marl_rail.kinds.displib.sim.operations import min_charge, ways_from
 from marl_rail.kinds.displib.sim.rulebook import Displib
-from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, new_scratch, open_state
+from marl_rail.sim.state import ON_RAILWAY, RUNNING, WAIT, State, new_scratch
 from marl_rail.sim.tables import Array, Record
 
 OPEN, IS_WAIT, IS_DEFAULT, SLACK, DETOUR, DURATION, CAN_BE_PASSED, STANDS_ASIDE, WAITED, RIVALS, ROOM, TO_GO = range(12)
@@ -57,7 +57,7 @@ class ContestsObservation(Observation):
         rulebook = self.rulebook
         scratch = new_scratch(self.rulebook)
         memory, episodes = rulebook.as_known(memory, episodes)
-        _fill(rulebook, memory, scratch, episodes, trains, out)
+        _fill(rulebook, memory, scratch, episodes, trains, out, ())
         # What two trains would lose says little about those behind them, so each other choice is played ahead.
         is_unusual = (out[:, :, OPEN] != 0) & (out[:, :, IS_DEFAULT] == 0)
         has_rivals = out[:, WAIT, RIVALS, None] != 0
@@ -151,27 +151,25 @@ def _describe_move(rulebook: Rulebook, state: State, train: int, action: int, de
         _describe_rival(contests[rival], now, unit, row[OWN + rival * RIVAL :])
 
 
-@hot_kernel
-def _fill(rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array) -> None:
-    for k in range(len(trains)):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        train = trains[k]
-        rows = out[k]
-        blank(rows)
-        clock = state.clock[0]
-        moves = 0
-        for due in state.due[: clock.due]:
-            if due == train and clock.outcome == RUNNING:
-                moves = clock.allowed if train == clock.turn else rulebook.allowed_moves(state, train)
-        default_action = rulebook.shortest_move(state, train, moves)
-        for action in rulebook.actions_of(state, train):
-            if moves >> action & 1:
-                _describe_move(rulebook, state, train, action, default_action, rows[action])
-        for column in range(rows.shape[1]):
-            rows[WAIT, column] = rows[default_action, column]
-        rows[WAIT, OPEN] = 1
-        rows[WAIT, IS_WAIT] = 1
-        rows[WAIT, IS_DEFAULT] = 0
+@inline
+def _write_rows(rulebook: Rulebook, state: State, train: int, rows: Array) -> None:
+    """Write a row for each action of the train."""
+    blank(rows)
+    clock = state.clock[0]
+    moves = 0
+    for due in state.due[: clock.due]:
+        if due == train and clock.outcome == RUNNING:
+            moves = clock.allowed if train == clock.turn else rulebook.allowed_moves(state, train)
+    default_action = rulebook.shortest_move(state, train, moves)
+    for action in rulebook.actions_of(state, train):
+        if moves >> action & 1:
+            _describe_move(rulebook, state, train, action, default_action, rows[action])
+    for column in range(rows.shape[1]):
+        rows[WAIT, column] = rows[default_action, column]
+    rows[WAIT, OPEN] = 1
+    rows[WAIT, IS_WAIT] = 1
+    rows[WAIT, IS_DEFAULT] = 0
 
 
+_fill = row_kernel(_write_rows)
 register_observation("contests", ContestsObservation)

@@ -1,9 +1,14 @@
-"""A DISPLIB problem as plain data. docs/railways/displib.md describes its fields. A tick is a second."""
+"""A DISPLIB problem as plain data, and in the one model, where each operation is a place.
+
+docs/railways/displib.md describes its fields.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+
+from marl_rail.railway.model import EAST, Layout, Parts, Place, Point, Resource, Train
 
 MAX_SUCCESSORS = 62  # the simulator has a bit for each
 DEFAULT_SUCCESSORS = 24  # there is an action for so many in any problem, so that one policy serves all
@@ -61,3 +66,31 @@ class DispatchingProblem:
     def points(self) -> int:
         """Return the number of cells in use: one for each resource, and one for trains that hold none."""
         return len(self.resources) + 1
+
+
+def problem_parts(problem: DispatchingProblem) -> Parts:
+    """Turn a problem into a layout and trains.
+
+    A place has the first resource of its operation. The last resource stands for none.
+    """
+    names = (*problem.resources, "no resource")
+    places = list[Place]()
+    trains = []
+    for number, operations in enumerate(problem.trains):
+        first = len(places)
+        for operation in operations:
+            resource = operation.uses[0].resource if operation.uses else len(problem.resources)
+            successors = tuple(first + k for k in operation.successors)
+            places.append(Place(resource, resource, EAST, EAST, successors, operation.duration))
+        trains.append(Train(str(number), start=operations[0].earliest, origin=first, destination=places[-1].point))
+    points = tuple(Point(name, divmod(k, problem.shape[1])) for k, name in enumerate(names))
+    layout = Layout(
+        resources=tuple(map(Resource, names)),
+        points=points,
+        places=tuple(places),
+        ends=(),
+        track_cells=frozenset(point.cell for point in points),
+        can_be_drawn=False,
+        min_ways=problem.actions - 1,
+    )
+    return Parts(layout, tuple(trains), problem=problem)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require_whole
 from marl_rail.kinds.lines.sim.rivals import LOOK_AHEAD, RIVAL, find_rivals
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
-from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.state import State, new_scratch, open_state
+from marl_rail.sim.state import State, new_scratch
 from marl_rail.sim.tables import Array, Record
 
 (
@@ -50,7 +50,8 @@ class TrafficObservation(Observation):
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rivals = np.zeros(self.space.shape[0], RIVAL)
-        _fill(self.rulebook, memory, new_scratch(self.rulebook), episodes, trains, rivals, out)
+        out[:] = 0
+        _fill(self.rulebook, memory, new_scratch(self.rulebook), episodes, trains, out, (rivals,))
 
 
 @inline
@@ -100,7 +101,7 @@ def _direction(rulebook: Rulebook, leg: Record) -> int:
 
 
 @inner
-def write_traffic(rulebook: Rulebook, state: State, train: int, rivals: Array, out: Array) -> int:
+def write_traffic(rulebook: Rulebook, state: State, train: int, out: Array, rivals: Array) -> int:
     """Fill as many rows of `rivals` and `out` as there are rivals, and return that number."""
     count = find_rivals(rulebook, state, train, rivals)
     if not count:
@@ -132,13 +133,5 @@ def write_traffic(rulebook: Rulebook, state: State, train: int, rivals: Array, o
     return count
 
 
-@kernel
-def _fill(
-    rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, rivals: Array, out: Array
-) -> None:
-    for k in range(len(trains)):
-        blank(out[k])
-        write_traffic(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], rivals, out[k])
-
-
+_fill = row_kernel(write_traffic)
 register_observation("traffic", TrafficObservation)

@@ -2,6 +2,7 @@
 
 from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE
+from marl_rail.sim.events.track import congestion_rank
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import State
 
@@ -20,9 +21,10 @@ class EventRules(Rulebook):
 
     # Who decides
 
+    @inline
     def rank(self, state: State, train: int) -> tuple[int, int]:
         """Return the train's rank. Of the trains that are due, the lowest decides first."""
-        raise NotImplementedError
+        return congestion_rank(self, state, train)
 
     @inline
     def break_tie(self, state: State) -> None:

@@ -12,8 +12,7 @@ from pettingzoo.test import parallel_api_test
 import marl_rail
 from levels import generated, played, replayed, saved, shuttle, troubled
 from marl_rail import InputError, Simulation, load_policy, load_railway
-from marl_rail.jobs.kind_planner import KindPlanner
-from marl_rail.jobs.policies import named_policy
+from marl_rail.jobs.policies import KindPlanner, named_policy
 from marl_rail.kinds.flatland.driver.server import stepwise
 from marl_rail.kinds.flatland.formats.saving import level_content
 from marl_rail.kinds.flatland.kind import run_of

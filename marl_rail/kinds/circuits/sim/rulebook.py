@@ -7,12 +7,11 @@ import numpy as np
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.freight_plan import Duty
-from marl_rail.kinds.circuits.rules import MINUTES_A_DAY, CircuitRules
-from marl_rail.kinds.circuits.sim.crew_changes import clock_time, working_time
+from marl_rail.kinds.circuits.rules import CircuitRules
 from marl_rail.kinds.circuits.sim.meets import settle_meet
 from marl_rail.kinds.circuits.sim.starts import place_on_circuits, take_up_duty
-from marl_rail.kinds.circuits.sim.times import begin_duty, claim_departure, drawn_duration
-from marl_rail.railway.model import NONE, Railway
+from marl_rail.kinds.circuits.sim.times import begin_duty, claim_departure, clock_time, drawn_duration, working_time
+from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
 from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.events.wake_ups import wake_at
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables

@@ -1,14 +1,39 @@
-"""Circuits add time to a stay: for switches at meets, queues at terminals, and the departures of open circuits."""
+"""Time on circuits: switches at meets, queues at terminals, the departures of open circuits, and crew changes.
+
+A crew change stops every train and every process at once, so the simulator's clock just leaves it out.
+"""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from marl_rail._compile.jit import inline, inner
-from marl_rail.kinds.circuits.sim.crew_changes import working_time
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ON_RAILWAY, State
-from marl_rail.sim.tables import CERTAIN, THOUSAND
+from marl_rail.sim.tables import CERTAIN, THOUSAND, Record
+
+
+@inline
+def working_time(rules: Record, minute: int) -> int:
+    """Return the tick of a minute of the day-and-night clock. Python may call this too."""
+    since = minute - rules["crew_first"]
+    if since <= 0:
+        return minute
+    changes = since // rules["crew_every"]
+    rest = since % rules["crew_every"]
+    return int(minute - changes * rules["crew_minutes"] - min(rest, rules["crew_minutes"]))
+
+
+def clock_time(rules: Record, ticks: Any) -> Any:
+    """Return the minute of the day-and-night clock for a tick, or for an array of them.
+
+    What happens as a change begins, happens after it.
+    """
+    changes = 1 + (ticks - rules["crew_first"]) // (rules["crew_every"] - rules["crew_minutes"])
+    return ticks + rules["crew_minutes"] * np.maximum(0, changes)
 
 
 @inline

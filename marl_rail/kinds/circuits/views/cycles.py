@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_rail.kinds.circuits.freight_plan import Circuit
-from marl_rail.kinds.circuits.rules import MINUTES_A_DAY, warm_up_minutes
-from marl_rail.railway.model import NONE, Layout
+from marl_rail.kinds.circuits.rules import warm_up_minutes
+from marl_rail.railway.model import MINUTES_A_DAY, NONE, Layout
 from marl_rail.report.views.stays import utilisation
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail.kinds.circuits.freight_plan import CircuitStep, FreightPlan
-from marl_rail.kinds.circuits.sim.crew_changes import clock_time, working_time
+from marl_rail.kinds.circuits.sim.times import clock_time, working_time
 from marl_rail.kinds.circuits.views.cycles import PARTS, PERCENTILES
 from marl_rail.render.style import PALETTE, colour_of
 from marl_rail.report.charts import GREY, RED, Axis, Chart, Series, bar_chart

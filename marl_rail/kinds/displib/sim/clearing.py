@@ -8,7 +8,7 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.displib.sim.groups import member_rows, resource_rows
 from marl_rail.kinds.displib.sim.holding import operation_of
 from marl_rail.kinds.displib.sim.operations import share_a_resource, uses_of, way_on, ways_from
-from marl_rail.kinds.displib.sim.own_state import open_own
+from marl_rail.kinds.displib.sim.records import open_own
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.deadlock import begin_walk, push_unseen
 from marl_rail.sim.rng import scramble

@@ -5,7 +5,7 @@ Observations are therefore made from a copy of the state, in which each late tra
 
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.kinds.displib.sim.operations import first_way_opens, start_on_time, ways_from
-from marl_rail.kinds.displib.sim.own_state import open_own
+from marl_rail.kinds.displib.sim.records import open_own
 from marl_rail.sim.events.wake_ups import TRAIN_BITS, wake_at
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_state
 from marl_rail.sim.tables import MAX_TRAINS, Array, Tables

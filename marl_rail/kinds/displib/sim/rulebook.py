@@ -15,13 +15,12 @@ from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, w
 from marl_rail.kinds.displib.sim.tables import problem_tables
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
-from marl_rail.sim.reader import EpisodeReader
+from marl_rail.sim.reader import EpisodeReader, stays_from_log
 from marl_rail.sim.result import Result
 from marl_rail.sim.rng import draw
 from marl_rail.sim.rulebook import Rulebook, hold_until, require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, state_words
-from marl_rail.sim.stays import stays_from_log
 from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
 
 RULES = "reward", "wait", "patience", "shift", "deadlock_penalty", "routine_rate"  # all that a user may set
@@ -149,10 +148,6 @@ class Displib(Rulebook):
     @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         return int(self.successors[waypoint, 1]) if self.own.operations[waypoint].ways else NONE
-
-    @inline
-    def place_at(self, waypoint: int) -> int:
-        return waypoint
 
     @inline
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:

@@ -5,7 +5,7 @@ from marl_rail.kinds.displib.sim.clearing import has_witness, renew_witness, see
 from marl_rail.kinds.displib.sim.contests import is_routine
 from marl_rail.kinds.displib.sim.holding import hand_over, operation_of, other_holder, released_at
 from marl_rail.kinds.displib.sim.operations import charge_at, first_way_opens, way_on, ways_from
-from marl_rail.kinds.displib.sim.own_state import open_own
+from marl_rail.kinds.displib.sim.records import open_own
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.movement import log_passage
 from marl_rail.sim.events.step import end_turn

@@ -9,8 +9,7 @@ from marl_rail.kinds.displib.rules import ProblemRules
 from marl_rail.kinds.displib.sim.contests import ROOM_WORDS
 from marl_rail.kinds.displib.sim.groups import group_tables
 from marl_rail.kinds.displib.sim.operations import fill_min_charges
-from marl_rail.kinds.displib.sim.own_state import own_words
-from marl_rail.kinds.displib.sim.records import CHARGE, OPERATION, USE, ProblemTables
+from marl_rail.kinds.displib.sim.records import CHARGE, OPERATION, USE, ProblemTables, own_words
 from marl_rail.railway.model import NONE, Layout, Railway
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of, with_columns

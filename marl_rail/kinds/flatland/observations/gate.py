@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS, PathsObservation, PathWorkspace, checked_costs
-from marl_rail.kinds.flatland.observations.ways import has_journey_left, soft
+from marl_rail.kinds.flatland.observations.ways import has_journey_left, softsign
 from marl_rail.kinds.flatland.sim.board import COUNT_SHIFT, Board, open_board, open_trial_board, opposing_claims
 from marl_rail.kinds.flatland.sim.clearing import try_clearing
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import find_route
-from marl_rail.observations.base import blank
+from marl_rail.observations.base import blank, row_kernel
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_scratch, open_state
+from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State, open_scratch
 from marl_rail.sim.tables import NEVER, Array
 
 FEATURES = 19
@@ -56,12 +56,12 @@ class GateObservation(PathsObservation):
         else:
             super().prepare(simulation)
 
-    def _write(self, lookout: PathWorkspace, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+    def _write(self, workspace: PathWorkspace, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         paths = np.empty((len(out), *self._paths_space.shape), np.float32)
-        super()._write(lookout, memory, episodes, trains, paths)
+        super()._write(workspace, memory, episodes, trains, paths)
         gate = np.zeros((len(out), FEATURES), np.float32)
         if has_gate(self.rulebook):
-            _fill(self.rulebook, memory, lookout.scratch, episodes, trains, gate)
+            _fill(self.rulebook, memory, workspace.scratch, episodes, trains, gate, ())
         np.concatenate([paths, gate], axis=1, out=out)
 
 
@@ -88,7 +88,7 @@ def _count_on_route(rulebook: Rulebook, state: State, board: Board, train: int, 
             stood = state.clock[0].now - state.trains[other].ready
             if stood > 0:
                 out[STANDING] += 1
-                out[LONG_STANDING] += soft(stood, LONG_STAND)
+                out[LONG_STANDING] += softsign(stood, LONG_STAND)
         place = came_from[place]
         moves += 1
     out[STANDING_SHARE] = 4 * out[STANDING] / (out[LEADERS] + out[FACING] + 3)
@@ -144,18 +144,18 @@ def write_gate(rulebook: Rulebook, state: State, train: int, out: Array) -> None
     _note_trial(rulebook, state, board, train, out)
     for feature in range(FEATURES):
         if HALF[feature]:
-            out[feature] = soft(out[feature], HALF[feature])
+            out[feature] = softsign(out[feature], HALF[feature])
 
 
-@hot_kernel
-def _fill(rulebook: Rulebook, memory: Array, scratch: Array, episodes: Array, trains: Array, out: Array) -> None:
-    for k, train in enumerate(trains):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        own = state.trains[train]
-        start_is_free = open_board(rulebook, state).holder[rulebook.places[own.place].resource] == NONE
-        may_enter = own.status == NOT_STARTED and start_is_free and has_journey_left(rulebook, state, train)
-        if state.clock[0].safety and may_enter:
-            write_gate(rulebook, state, train, out[k])
+@inline
+def _write_if_it_may_enter(rulebook: Rulebook, state: State, train: int, out: Array) -> None:
+    """Write the gate's features where they apply."""
+    own = state.trains[train]
+    start_is_free = open_board(rulebook, state).holder[rulebook.places[own.place].resource] == NONE
+    may_enter = own.status == NOT_STARTED and start_is_free and has_journey_left(rulebook, state, train)
+    if state.clock[0].safety and may_enter:
+        write_gate(rulebook, state, train, out)
 
 
+_fill = row_kernel(_write_if_it_may_enter)
 register_observation("gate", GateObservation)

@@ -5,24 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require, require_whole
 from marl_rail.kinds.flatland.observations import ways
-from marl_rail.kinds.flatland.observations.ways import faces, nearness, soft
+from marl_rail.kinds.flatland.observations.ways import faces, nearness, softsign
 from marl_rail.kinds.flatland.sim.board import Board, crossing_claims, follow_route, is_on_route, open_board
 from marl_rail.kinds.flatland.sim.choices import ways_of
 from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import LARGEST_COST, RouteCosts, find_route
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
-from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, new_scratch, open_scratch, open_state
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, new_scratch, open_scratch
 from marl_rail.sim.tables import Array
 
 TRAFFIC = 8
@@ -34,9 +34,8 @@ HELD_UP, HOLDS_UP, MAKES_LATE, PASSES_IN, TAIL, TAIL_LATE = range(10, 16)
 MEETS, MEETS_INSIDE, OWN_WAIT, THEIR_WAIT, LATER_MEETS, LATER_INSIDE, LATER_WAIT, NEXT_MEET = range(16, PATH)
 HALF_PATH = (1, 20, 40, 100, 10, 1, 1, 2, 4, 1, 30, 60, 30, 10, 60, 30, 1, 1, 20, 20, 2, 1, 20, 1)
 FEATURES = ways.FEATURES + TRAFFIC + 2 * PATH
-DEFAULT_COSTS = RouteCosts(
-    100, 40, 120, 120, 40, 30
-)  # the best of a few that were tried on generated validation levels
+# The best of a few that were tried on generated validation levels.
+DEFAULT_COSTS = RouteCosts(100, 40, 120, 120, 40, 30)
 SMALL_LEVEL = 800  # cells of track. On a larger one, routes are laid by the safety mask's costs
 NEAR = 12  # rows and columns, which cover a city
 LOOKOUT = 40  # moves of another train, within which it must reach the route to be seen
@@ -45,7 +44,7 @@ IMMINENT = 3  # moves before a meet, from which it counts as the next one
 
 
 class PathWorkspace(NamedTuple):
-    """A lookout holds the tables and the working space with which one thread writes observations."""
+    """The tables and the working space with which one thread writes observations."""
 
     scratch: Array
     around: Array  # as for `obs=ways`
@@ -80,16 +79,16 @@ class PathsObservation(Observation):
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:
-            lookout = self._spare.pop()
+            workspace = self._spare.pop()
         except IndexError:  # each thread needs its own
             route = np.empty(len(self.rulebook.places) + ways.FARTHEST + 1, np.int64)
             order = np.full(len(self.rulebook.resources), NONE)
-            lookout = PathWorkspace(new_scratch(self.rulebook), self._around, route, order)
-        self._write(lookout, memory, episodes, trains, out)
-        self._spare.append(lookout)
+            workspace = PathWorkspace(new_scratch(self.rulebook), self._around, route, order)
+        self._write(workspace, memory, episodes, trains, out)
+        self._spare.append(workspace)
 
-    def _write(self, lookout: PathWorkspace, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, episodes, trains, *lookout, out)
+    def _write(self, workspace: PathWorkspace, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
+        _fill(self.rulebook, memory, workspace.scratch, episodes, trains, out, workspace[1:])
 
 
 def checked_costs(key: str, costs: Sequence[int]) -> RouteCosts:
@@ -335,12 +334,12 @@ def _describe_path(
         order[rulebook.places[place].resource] = NONE
     order[own_cell] = NONE
     for feature in range(PATH):
-        path[feature] = soft(path[feature], HALF_PATH[feature])
+        path[feature] = softsign(path[feature], HALF_PATH[feature])
 
 
 @inner
 def write_paths(
-    rulebook: Rulebook, state: State, train: int, around: Array, route: Array, order: Array, out: Array
+    rulebook: Rulebook, state: State, train: int, out: Array, around: Array, route: Array, order: Array
 ) -> None:
     """Write what the train sees."""
     blank(out)
@@ -353,7 +352,7 @@ def write_paths(
     traffic = out[ways.FEATURES :]
     _describe_traffic(rulebook, state, train, traffic)
     for feature in range(TRAFFIC):
-        traffic[feature] = soft(traffic[feature], HALF_TRAFFIC[feature])
+        traffic[feature] = softsign(traffic[feature], HALF_TRAFFIC[feature])
     for number, place in enumerate(ways_of(rulebook, state, train)):
         if place != NONE:
             length, moves = _write_route(rulebook, state, board, train, place, route)
@@ -363,20 +362,5 @@ def write_paths(
             )
 
 
-@hot_kernel
-def _fill(
-    rulebook: Rulebook,
-    memory: Array,
-    episodes: Array,
-    trains: Array,
-    scratch: Array,
-    around: Array,
-    route: Array,
-    order: Array,
-    out: Array,
-) -> None:
-    for k, train in enumerate(trains):
-        write_paths(rulebook, open_state(rulebook, memory[episodes[k]], scratch), train, around, route, order, out[k])
-
-
+_fill = row_kernel(write_paths)
 register_observation("paths", PathsObservation)

@@ -44,7 +44,7 @@ BRANCH = record("place", "distance", "node", "below")  # `below` is the number o
 
 @passed_by_reference
 class TreeWorkspace(NamedTuple):
-    """A lookout holds the tables and the working space with which one thread writes trees."""
+    """The tables and the working space with which one thread writes trees."""
 
     stands: Array  # STAND, one for each place
     keys: Array  # KEY, the list of its sightings
@@ -81,13 +81,13 @@ class TreeObservation(Observation):
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:
-            lookout = self._idle.pop()
+            workspace = self._idle.pop()
         except IndexError:  # each thread needs its own
-            lookout = self._new_lookout()
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, lookout, self.prediction, self.scaled, out)
-        self._idle.append(lookout)
+            workspace = self._new_workspace()
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, workspace, self.prediction, self.scaled, out)
+        self._idle.append(workspace)
 
-    def _new_lookout(self) -> TreeWorkspace:
+    def _new_workspace(self) -> TreeWorkspace:
         cells = len(self.rulebook.resources)
         sightings = len(self.rulebook.services) * (self.prediction + 1)
         entering, visited, stamps = (np.zeros(size, np.int64) for size in (cells, len(self._stands), 2))
@@ -121,12 +121,12 @@ def _stands(railway: Railway, rulebook: Rulebook) -> Array:
 
 
 @inner
-def _predict(rulebook: Rulebook, state: State, lookout: TreeWorkspace, steps: int) -> None:
+def _predict(rulebook: Rulebook, state: State, workspace: TreeWorkspace, steps: int) -> None:
     """Predict where the trains will be, if each, on the grid or not, sets off along its shortest route.
 
     It makes at most `steps` - 1 moves.
     """
-    lookout.stamps[0] += 1
+    workspace.stamps[0] += 1
     count = 0
     all_steps = (2 << steps) - 1
     for train in range(len(state.trains)):
@@ -140,14 +140,14 @@ def _predict(rulebook: Rulebook, state: State, lookout: TreeWorkspace, steps: in
             moves += 1
             goes_on = step + pace <= steps and moves < steps and train_state.status != ARRIVED
             onward = ways_on(rulebook, target, place)[0] if goes_on and moves_to_go(rulebook, target, place) else NONE
-            key = lookout.keys[lookout.stands[place].key]
-            sighting = lookout.sightings[count]
-            if key.stamp != lookout.stamps[0]:
-                key.stamp = lookout.stamps[0]
+            key = workspace.keys[workspace.stands[place].key]
+            sighting = workspace.sightings[count]
+            if key.stamp != workspace.stamps[0]:
+                key.stamp = workspace.stamps[0]
                 key.first = NONE
                 key.steps = 0
             sighting.train = train
-            sighting.heading = lookout.stands[place].heading
+            sighting.heading = workspace.stands[place].heading
             sighting.next = key.first
             sighting.steps = (all_steps if onward == NONE else (1 << pace) - 1) << step & all_steps
             key.first = count
@@ -158,27 +158,27 @@ def _predict(rulebook: Rulebook, state: State, lookout: TreeWorkspace, steps: in
 
 
 @inline
-def _count_entering(state: State, lookout: TreeWorkspace, change: int) -> None:
+def _count_entering(state: State, workspace: TreeWorkspace, change: int) -> None:
     for train in range(len(state.trains)):
         if state.trains[train].status == NOT_STARTED:
-            lookout.entering[lookout.stands[state.trains[train].place].cell] += change
+            workspace.entering[workspace.stands[state.trains[train].place].cell] += change
 
 
 @inline
-def _meets(state: State, lookout: TreeWorkspace, train: int, place: int, step: int) -> bool:
+def _meets(state: State, workspace: TreeWorkspace, train: int, place: int, step: int) -> bool:
     """Tell whether an opposing train is predicted at the place.
 
     Of this step, the one before and the one after, only the first at which another train is there counts.
     """
-    stand = lookout.stands[place]
-    key = lookout.keys[stand.key]
-    if key.stamp != lookout.stamps[0] or not key.steps >> step - 1 & 7:
+    stand = workspace.stands[place]
+    key = workspace.keys[stand.key]
+    if key.stamp != workspace.stamps[0] or not key.steps >> step - 1 & 7:
         return False
     others = 0
     opposing = 0
     number = key.first
     while number != NONE:
-        sighting = lookout.sightings[number]
+        sighting = workspace.sightings[number]
         if sighting.train != train:
             others |= sighting.steps
         faces = sighting.heading != stand.heading and stand.exits >> (sighting.heading + 2 & 3) & 1
@@ -203,12 +203,12 @@ def _to_target(rulebook: Rulebook, state: State, train: int, place: int) -> floa
 
 @inline
 def _note_train(
-    rulebook: Rulebook, state: State, board: Board, lookout: TreeWorkspace, place: int, node: Array
+    rulebook: Rulebook, state: State, board: Board, workspace: TreeWorkspace, place: int, node: Array
 ) -> None:
-    cell = lookout.stands[place].cell
+    cell = workspace.stands[place].cell
     other = state.tracks[cell].train
     node[BREAKDOWN] = max(node[BREAKDOWN], state.trains[other].broken_until - state.clock[0].now)
-    node[ENTERING] += lookout.entering[cell]
+    node[ENTERING] += workspace.entering[cell]
     if state.trains[other].place == place:
         node[SAME_WAY] += 1
         node[SLOWEST] = min(node[SLOWEST], _speed(rulebook, state, board, other))
@@ -221,7 +221,7 @@ def _walk(
     rulebook: Rulebook,
     state: State,
     board: Board,
-    lookout: TreeWorkspace,
+    workspace: TreeWorkspace,
     train: int,
     place: int,
     distance: int,
@@ -229,19 +229,19 @@ def _walk(
     node: Array,
 ) -> tuple[int, int]:
     """Describe the track from `place` on. Return its end, or NONE if it has no children, and how far off that is."""
-    target = lookout.stands[rulebook.goals[rulebook.own.trains[train].target]].cell
+    target = workspace.stands[rulebook.goals[rulebook.own.trains[train].target]].cell
     pace = rulebook.services[train].pace
     for feature in range(FEATURES):
         node[feature] = math.inf if feature <= END else 0
     node[SLOWEST] = 1
-    lookout.stamps[1] += 1
+    workspace.stamps[1] += 1
     while True:
-        stand = lookout.stands[place]
+        stand = workspace.stands[place]
         if state.tracks[stand.cell].train != NONE:
             node[TRAIN] = min(node[TRAIN], distance)
-            _note_train(rulebook, state, board, lookout, place, node)
+            _note_train(rulebook, state, board, workspace, place, node)
         foreseen = distance * pace <= steps and distance < node[CONFLICT]
-        if foreseen and _meets(state, lookout, train, place, distance * pace):
+        if foreseen and _meets(state, workspace, train, place, distance * pace):
             node[CONFLICT] = distance
         if stand.cell == target:
             node[OWN_TARGET] = distance
@@ -252,26 +252,26 @@ def _walk(
             node[OTHER_TARGET] = min(node[OTHER_TARGET], distance)
         if stand.is_unusable:
             node[UNUSABLE_SWITCH] = min(node[UNUSABLE_SWITCH], distance)
-        if stand.onward == NONE or lookout.visited[place] == lookout.stamps[1]:
+        if stand.onward == NONE or workspace.visited[place] == workspace.stamps[1]:
             node[TO_TARGET] = _to_target(rulebook, state, train, place)
             node[END] = distance if stand.onward == NONE else math.inf
             return place if stand.onward == NONE else NONE, distance
-        lookout.visited[place] = lookout.stamps[1]
+        workspace.visited[place] = workspace.stamps[1]
         place = stand.onward
         distance = distance + 1
 
 
 @inline
 def _branch_out(
-    rulebook: Rulebook, lookout: TreeWorkspace, height: int, place: int, facing: int, parent: tuple[int, int, int]
+    rulebook: Rulebook, workspace: TreeWorkspace, height: int, place: int, facing: int, parent: tuple[int, int, int]
 ) -> int:
     """Push the children of a node that ends at `place`, and return the stack's new height."""
     distance, node, below = parent
     for way in range(1, 3):
         onward = rulebook.successors[place, way]
         if below and onward != NONE:
-            branch = lookout.branches[height]
-            child = lookout.stands[onward].heading - facing + 1 & 3
+            branch = workspace.branches[height]
+            child = workspace.stands[onward].heading - facing + 1 & 3
             branch.place = onward
             branch.distance = distance + 1
             branch.node = node + 1 + child * below
@@ -281,7 +281,7 @@ def _branch_out(
 
 
 @inner
-def _write_tree(rulebook: Rulebook, state: State, lookout: TreeWorkspace, train: int, steps: int, out: Array) -> None:
+def _write_tree(rulebook: Rulebook, state: State, workspace: TreeWorkspace, train: int, steps: int, out: Array) -> None:
     train_state = state.trains[train]
     board = open_board(rulebook, state)
     for feature in range(len(out)):
@@ -293,21 +293,21 @@ def _write_tree(rulebook: Rulebook, state: State, lookout: TreeWorkspace, train:
     out[SLOWEST] = (
         _speed(rulebook, state, board, train) if train_state.status == ON_RAILWAY else 1 / pace_of(rulebook, train)
     )
-    stand = lookout.stands[train_state.place]
+    stand = workspace.stands[train_state.place]
     first = rulebook.successors[train_state.place, 1]
     lone = first != NONE and not stand.exits & stand.exits - 1
-    facing = lookout.stands[first].heading if lone else stand.heading
-    height = _branch_out(rulebook, lookout, 0, train_state.place, facing, (0, 0, len(out) // FEATURES // CHILDREN))
+    facing = workspace.stands[first].heading if lone else stand.heading
+    height = _branch_out(rulebook, workspace, 0, train_state.place, facing, (0, 0, len(out) // FEATURES // CHILDREN))
     while height:
         height -= 1
-        branch = lookout.branches[height]
+        branch = workspace.branches[height]
         node = out[FEATURES * branch.node :]
-        end, distance = _walk(rulebook, state, board, lookout, train, branch.place, branch.distance, steps, node)
+        end, distance = _walk(rulebook, state, board, workspace, train, branch.place, branch.distance, steps, node)
         if end != NONE:
-            facing = lookout.stands[end].heading
-            if lookout.stands[end].is_dead_end:
+            facing = workspace.stands[end].heading
+            if workspace.stands[end].is_dead_end:
                 facing += 2  # the train turns round
-            height = _branch_out(rulebook, lookout, height, end, facing, (distance, branch.node, branch.below))
+            height = _branch_out(rulebook, workspace, height, end, facing, (distance, branch.node, branch.below))
 
 
 @inline
@@ -329,7 +329,7 @@ def _fill(
     scratch: Array,
     episodes: Array,
     trains: Array,
-    lookout: TreeWorkspace,
+    workspace: TreeWorkspace,
     steps: int,
     scaled: bool,
     out: Array,
@@ -338,13 +338,13 @@ def _fill(
         state = open_state(rulebook, memory[episodes[k]], scratch)
         if k == 0 or episodes[k] != episodes[k - 1]:
             if steps:
-                _predict(rulebook, state, lookout, steps)
-            _count_entering(state, lookout, 1)
-        _write_tree(rulebook, state, lookout, trains[k], steps, out[k])
+                _predict(rulebook, state, workspace, steps)
+            _count_entering(state, workspace, 1)
+        _write_tree(rulebook, state, workspace, trains[k], steps, out[k])
         if scaled:
             _scale(out[k])
         if k + 1 == len(trains) or episodes[k + 1] != episodes[k]:
-            _count_entering(state, lookout, -1)
+            _count_entering(state, workspace, -1)
 
 
 register_observation("tree", TreeObservation)

@@ -3,7 +3,7 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import hot_kernel, inline, inner
+from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require
 from marl_rail.kinds.flatland.sim.board import (
     COUNT_SHIFT,
@@ -19,13 +19,13 @@ from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go, next_st
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import JAM_STEPS
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
-from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State, open_state
+from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State
 from marl_rail.sim.tables import NEVER, Array, Record, record, table_of
 
 OWN = 11
@@ -68,7 +68,7 @@ class WaysObservation(Observation):
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         route = np.empty(FARTHEST + 1, np.int64)
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, self.surroundings, route, out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.surroundings, route))
 
 
 def surroundings_of(rulebook: Rulebook) -> Array:
@@ -85,7 +85,7 @@ def space_with_stop(features: int, stops: bool) -> Box:
 
 
 @inline
-def soft(value: float, half: float) -> float:
+def softsign(value: float, half: float) -> float:
     """Squeeze a value into the range from -1 to 1, so that `half` becomes a half."""
     return value / (abs(value) + half)
 
@@ -127,13 +127,13 @@ def _meeting(rulebook: Rulebook, state: State, board: Board, claims: int, before
         return 0.5
     other = claims & (1 << COUNT_SHIFT) - 1
     moves = max(0, board.runners[other].remaining - moves_to_go(rulebook, state.trains[other].destination, before))
-    return 0.5 + 0.5 * soft(steps - moves * pace_of(rulebook, other), 20)
+    return 0.5 + 0.5 * softsign(steps - moves * pace_of(rulebook, other), 20)
 
 
 @inline
 def nearness(cells: int, half: float) -> float:
     """Return 1 for the first cell of a way, and less for each further one."""
-    return 1 - soft(cells - 1, half)
+    return 1 - softsign(cells - 1, half)
 
 
 @inline
@@ -141,7 +141,7 @@ def _note_opposer(rulebook: Rulebook, state: State, other: int, cells: int, way:
     """Count a train that faces the observer, and describe it if it is the first."""
     if not way[ALL_OPPOSERS]:
         way[NEAR_OPPOSER] = nearness(cells, 10)
-        way[OPPOSER_STANDS] = soft(stands_for(state, other), 10)
+        way[OPPOSER_STANDS] = softsign(stands_for(state, other), 10)
         way[OPPOSER_SPEED] = 1 / pace_of(rulebook, other)
     way[ALL_OPPOSERS] += 1
     stretch[OPPOSERS] += 1
@@ -152,7 +152,7 @@ def _note_leader(rulebook: Rulebook, state: State, other: int, cells: int, way: 
     """Count a train that does not face the observer, and describe it if it is the first."""
     if not way[NEAR_LEADER]:
         way[NEAR_LEADER] = nearness(cells, 5)
-        way[LEADER_STANDS] = soft(stands_for(state, other), 10)
+        way[LEADER_STANDS] = softsign(stands_for(state, other), 10)
         way[LEADER_SPEED] = 1 / pace_of(rulebook, other)
     stretch[LEADERS] += 1
     if not way[ALL_OPPOSERS]:
@@ -229,15 +229,15 @@ def _note_switch(rulebook: Rulebook, board: Board, destination: int, aside: int,
 def _scale_counts(way: Array, cells: int) -> None:
     """Bring what a walk over so many cells has counted into the range from -1 to 1."""
     way[SWITCHES] = way[SWITCHES] / SAMPLED
-    way[REFUGES] = soft(way[REFUGES], 4)
-    way[ESCAPES] = soft(way[ESCAPES], 1)
-    way[ALL_OPPOSERS] = soft(way[ALL_OPPOSERS], 3)
-    way[ALL_SIDE] = soft(way[ALL_SIDE], 20)
-    way[THEIR_SWITCHES] = soft(way[THEIR_SWITCHES], 2)
-    way[ALL_OPPOSED] = soft(way[ALL_OPPOSED], 30)
-    way[ALL_SHARED] = soft(way[ALL_SHARED] / cells, 4)
+    way[REFUGES] = softsign(way[REFUGES], 4)
+    way[ESCAPES] = softsign(way[ESCAPES], 1)
+    way[ALL_OPPOSERS] = softsign(way[ALL_OPPOSERS], 3)
+    way[ALL_SIDE] = softsign(way[ALL_SIDE], 20)
+    way[THEIR_SWITCHES] = softsign(way[THEIR_SWITCHES], 2)
+    way[ALL_OPPOSED] = softsign(way[ALL_OPPOSED], 30)
+    way[ALL_SHARED] = softsign(way[ALL_SHARED] / cells, 4)
     for feature in range(STRETCHES * STRETCH):
-        way[WAY + feature] = soft(way[WAY + feature], HALF_STRETCH[feature % STRETCH])
+        way[WAY + feature] = softsign(way[WAY + feature], HALF_STRETCH[feature % STRETCH])
 
 
 @inner
@@ -304,10 +304,10 @@ def describe_stop(rulebook: Rulebook, state: State, train: int, out: Array) -> N
     if stops_left:
         stop = rulebook.own.stops[number]
         slack = _slack_at_stop(rulebook, state, train)
-        out[STOPS_LEFT] = soft(stops_left, 2)
-        out[TO_STOP] = soft(rulebook.distance[train_state.destination, train_state.place], 20)
-        out[STOP_SLACK] = soft(slack, 20)
-        out[STOP_WAIT] = soft(slack + stop.earliest_departure - stop.latest_arrival, 20)
+        out[STOPS_LEFT] = softsign(stops_left, 2)
+        out[TO_STOP] = softsign(rulebook.distance[train_state.destination, train_state.place], 20)
+        out[STOP_SLACK] = softsign(slack, 20)
+        out[STOP_WAIT] = softsign(slack + stop.earliest_departure - stop.latest_arrival, 20)
 
 
 @inline
@@ -323,13 +323,13 @@ def describe_train(rulebook: Rulebook, state: State, board: Board, train: int, o
     arrival = clock.now + pace * moves
     out[OUTSIDE] = train_state.status != ON_RAILWAY
     out[SPEED] = 1 / pace
-    out[TO_GO] = soft(moves, 40)
-    out[SLACK] = soft(min(train_state.due - arrival, _slack_at_stop(rulebook, state, train)), 50)
-    out[TIME_LEFT] = soft(clock.ends_at - arrival, 100)
-    out[WAITED] = soft(stands_for(state, train), 20)
-    out[CROWD] = soft(inside / len(rulebook.resources), 0.05)
-    out[FOLLOWERS] = soft(board.claims[train_state.place] >> COUNT_SHIFT, 3)
-    out[CROSSERS] = soft(crossing_claims(rulebook, board, train_state.place) >> COUNT_SHIFT, 1)
+    out[TO_GO] = softsign(moves, 40)
+    out[SLACK] = softsign(min(train_state.due - arrival, _slack_at_stop(rulebook, state, train)), 50)
+    out[TIME_LEFT] = softsign(clock.ends_at - arrival, 100)
+    out[WAITED] = softsign(stands_for(state, train), 20)
+    out[CROWD] = softsign(inside / len(rulebook.resources), 0.05)
+    out[FOLLOWERS] = softsign(board.claims[train_state.place] >> COUNT_SHIFT, 3)
+    out[CROSSERS] = softsign(crossing_claims(rulebook, board, train_state.place) >> COUNT_SHIFT, 1)
     out[NOW] = clock.now / clock.ends_at
     out[FACING] = rulebook.successors[train_state.place, 2] != NONE
 
@@ -345,7 +345,7 @@ def describe_way(
     way[EXISTS] = 1
     way[FREE] = board.holder[rulebook.places[route[0]].resource] == NONE
     extra_moves = moves_to_go(rulebook, destination, route[0]) - moves_to_go(rulebook, destination, shorter)
-    way[DETOUR] = soft(pace_of(rulebook, train) * extra_moves, 30)
+    way[DETOUR] = softsign(pace_of(rulebook, train) * extra_moves, 30)
     way[LEFT] = other != NONE and route[0] == rulebook.successors[train_state.place, 1]
     _walk(rulebook, state, board, around, train, route, way)
 
@@ -369,30 +369,21 @@ def _write_shortest_route(rulebook: Rulebook, destination: int, place: int, rout
         place = ways_on(rulebook, destination, place)[0]
 
 
-@hot_kernel
-def _fill(
-    rulebook: Rulebook,
-    memory: Array,
-    scratch: Array,
-    episodes: Array,
-    trains: Array,
-    around: Array,
-    route: Array,
-    out: Array,
-) -> None:
-    for k, train in enumerate(trains):
-        state = open_state(rulebook, memory[episodes[k]], scratch)
-        blank(out[k])
-        if not has_journey_left(rulebook, state, train):
-            continue
-        board = open_board(rulebook, state)
-        describe_train(rulebook, state, board, train, out[k])
-        if out.shape[1] > FEATURES:
-            describe_stop(rulebook, state, train, out[k, FEATURES:])
-        for number, place in enumerate(ways_of(rulebook, state, train)):
-            if place != NONE:
-                _write_shortest_route(rulebook, state.trains[train].destination, place, route)
-                describe_way(rulebook, state, board, around, train, route, out[k, OWN + number * WHOLE_WAY :])
+@inline
+def _write_ways(rulebook: Rulebook, state: State, train: int, out: Array, around: Array, route: Array) -> None:
+    """Write what the train sees."""
+    blank(out)
+    if not has_journey_left(rulebook, state, train):
+        return
+    board = open_board(rulebook, state)
+    describe_train(rulebook, state, board, train, out)
+    if len(out) > FEATURES:
+        describe_stop(rulebook, state, train, out[FEATURES:])
+    for number, place in enumerate(ways_of(rulebook, state, train)):
+        if place != NONE:
+            _write_shortest_route(rulebook, state.trains[train].destination, place, route)
+            describe_way(rulebook, state, board, around, train, route, out[OWN + number * WHOLE_WAY :])
 
 
+_fill = row_kernel(_write_ways)
 register_observation("ways", WaysObservation)

@@ -95,7 +95,7 @@ def _play(
     while clock.outcome == RUNNING and chosen_waits < MAX_WAITS_PER_MOVE * clock.moves + FREE_WAITS:
         action = WAIT
         if not must_wait(rulebook, state, clock.turn):
-            write_local(rulebook, state, clock.turn, window, features)
+            write_local(rulebook, state, clock.turn, features, window)
             number = state_number(features, window[2])
             if probs[number] == UNKNOWN:
                 probs[number] = move_prob(weights, features, layers)

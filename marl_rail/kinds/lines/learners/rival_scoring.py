@@ -55,7 +55,7 @@ def choose_actions(network: Array, observations: Array, actions: Array) -> None:
 @inner
 def _decide(rulebook: Rulebook, state: State, policy: DispatcherWorkspace) -> int:
     """Return the dispatcher's action for the train whose turn it is."""
-    rivals = write_traffic(rulebook, state, state.clock[0].turn, policy.rivals, policy.rows)
+    rivals = write_traffic(rulebook, state, state.clock[0].turn, policy.rows, policy.rivals)
     return _goes(policy.network, policy.rows, rivals)
 
 
@@ -102,7 +102,7 @@ def try_both(
     count = 0
     contests = 0
     while clock.outcome == RUNNING:
-        rivals = write_traffic(rulebook, state, clock.turn, policy.rivals, policy.rows)
+        rivals = write_traffic(rulebook, state, clock.turn, policy.rows, policy.rivals)
         action = _goes(policy.network, policy.rows, rivals)
         if rivals:
             contests += 1

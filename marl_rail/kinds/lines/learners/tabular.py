@@ -38,7 +38,7 @@ class TabularOptions:
 @inline
 def table_row(rulebook: Rulebook, state: State, window: Window, features: Array) -> int:
     """Return the row for the train whose turn it is. Priorities past the papers' three share the last one's rows."""
-    write_local(rulebook, state, state.clock[0].turn, window, features)
+    write_local(rulebook, state, state.clock[0].turn, features, window)
     features[-1] = min(features[-1], PAPER_PRIORITIES)
     return state_number(features, window[2])
 

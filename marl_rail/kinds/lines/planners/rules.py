@@ -5,7 +5,7 @@ import threading
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.planners.episode_policy import EpisodePolicy
-from marl_rail.planners.registry import register_policy
+from marl_rail.planners.policy import register_policy
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
 from marl_rail.sim.events.step import hold_for

@@ -7,16 +7,15 @@ import numpy as np
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.lines.sim.credit import MAX_RIVALS, judge_waits
-from marl_rail.kinds.lines.sim.journal import stays_from_journal
+from marl_rail.kinds.lines.sim.journal import LineReader
 from marl_rail.kinds.lines.sim.rivals import RIVAL
 from marl_rail.railway.leaving import SLOW_ORDER, longest_running_time, may_leave, order_table, running_time
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.building import time_limit
-from marl_rail.sim.events.track import congestion_rank, next_leg
+from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.forecast import free_from, lateness, through_leg
 from marl_rail.sim.itineraries.bookings import keeps_berths_safe
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
-from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.scores import PAPER, default_score, paper_score
 from marl_rail.sim.start import line_up
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, new_scratch, state_words
@@ -27,16 +26,6 @@ class LineTables(NamedTuple):
     """The tables that only a line has."""
 
     slow_orders: Array  # SLOW_ORDER: those that hold only for a time
-
-
-class LineReader(EpisodeReader):
-    """Reads episodes on a line from their journal."""
-
-    def share_done(self, state: State) -> float:
-        return float((state.clock["moves"][0] + 1) / (len(self.rulebook.legs) + len(self.rulebook.services)))
-
-    def stays(self, state: State) -> Array:
-        return stays_from_journal(self.rulebook, state)
 
 
 class TimetableRulebook(Itineraries):
@@ -68,10 +57,6 @@ class TimetableRulebook(Itineraries):
         for train in range(len(state.trains)):
             line_up(self, state, train)
         return True
-
-    @inline
-    def rank(self, state: State, train: int) -> tuple[int, int]:
-        return congestion_rank(self, state, train)
 
     @inline
     def break_tie(self, state: State) -> None:

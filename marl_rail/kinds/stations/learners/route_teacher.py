@@ -150,7 +150,7 @@ def _label(
             work.effort[0].budget = 0
             act(rulebook, state, careful_action(rulebook, state))
             continue
-        write_routes(rulebook, state, clock.turn, scene, view, features)
+        write_routes(rulebook, state, clock.turn, features, scene, view)
         chosen = 0
         explored = draw(clock, CHOICES)
         for choice in range(CHOICES):

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium.spaces import Box
 
-from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.kinds.flatland.sim.rulebook import Flatland
+from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.stations.observations.track_ahead import (
     HORIZON,
     TrackAhead,
@@ -17,8 +16,8 @@ from marl_rail.kinds.stations.observations.track_ahead import (
     new_track_ahead,
     run_freely,
 )
-from marl_rail.kinds.stations.sim.rulebook import Routing
-from marl_rail.observations.base import Observation, blank, same_direction
+from marl_rail.kinds.stations.sim.rulebook import Routed
+from marl_rail.observations.base import Observation, blank, row_kernel, same_direction
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import opens_at, route_step, time_to_go, time_via
@@ -26,7 +25,7 @@ from marl_rail.sim.forecast import earliest_finish
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
-from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State, open_state
+from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State
 from marl_rail.sim.tables import NEVER, Array
 
 SHOWN, CONSIDERED = 6, 12  # trains, with the observer
@@ -43,7 +42,7 @@ STILL_SCALE, WAITED_SCALE = 16, 256  # ticks at which STILL_FOR and WAITED reach
 
 
 class RoutesWorkspace(NamedTuple):
-    """A scene lists the trains that are looked at, the observer first."""
+    """The trains that are looked at, the observer first."""
 
     trains: Array
     places: Array
@@ -58,7 +57,7 @@ class RoutesObservation(Observation):
     """
 
     def __init__(self, railway: Railway) -> None:
-        require_rulebook(railway, (Routing, Flatland), "obs=routes")
+        require_rulebook(railway, (Routed,), "obs=routes")
         super().__init__(railway)
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
 
@@ -69,7 +68,7 @@ class RoutesObservation(Observation):
         return RoutesWorkspace(trains, places, ranks, held), new_track_ahead(self.rulebook, CONSIDERED)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, *self.workspace(), out)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, self.workspace())
 
 
 @inline
@@ -79,52 +78,54 @@ def _soft(value: float, half: float) -> float:
 
 
 @inline
-def _insert(scene: RoutesWorkspace, count: int, limit: int, train: int, rank: int) -> int:
+def _insert(workspace: RoutesWorkspace, count: int, limit: int, train: int, rank: int) -> int:
     """Keep the `limit` trains of lowest rank, in order, behind the observer."""
     slot = count
-    while slot > 1 and scene.ranks[slot - 1] > rank:
-        scene.trains[slot] = scene.trains[slot - 1]
-        scene.ranks[slot] = scene.ranks[slot - 1]
+    while slot > 1 and workspace.ranks[slot - 1] > rank:
+        workspace.trains[slot] = workspace.trains[slot - 1]
+        workspace.ranks[slot] = workspace.ranks[slot - 1]
         slot -= 1
-    scene.trains[slot] = train
-    scene.ranks[slot] = rank
+    workspace.trains[slot] = train
+    workspace.ranks[slot] = rank
     return min(limit, count + 1)
 
 
 @inline
-def _look(rulebook: Rulebook, state: State, scene: RoutesWorkspace, view: TrackAhead, slot: int, place: int) -> None:
-    scene.places[slot] = place
-    look_ahead(rulebook, view, slot, place, state.trains[scene.trains[slot]].destination)
+def _look(
+    rulebook: Rulebook, state: State, workspace: RoutesWorkspace, view: TrackAhead, slot: int, place: int
+) -> None:
+    workspace.places[slot] = place
+    look_ahead(rulebook, view, slot, place, state.trains[workspace.trains[slot]].destination)
 
 
 @inner
-def _choose_trains(rulebook: Rulebook, state: State, train: int, scene: RoutesWorkspace, view: TrackAhead) -> int:
+def _choose_trains(rulebook: Rulebook, state: State, train: int, workspace: RoutesWorkspace, view: TrackAhead) -> int:
     """Choose, of the trains nearest in the drawing, those that the observer can meet soonest.
 
     Return how many are shown.
     """
     here = rulebook.places[state.trains[train].place]
     count = 1
-    scene.trains[0] = train
+    workspace.trains[0] = train
     for other in range(len(state.trains)):
         if other != train and state.trains[other].status == ON_RAILWAY:
             there = rulebook.places[state.trains[other].place]
             distance = abs(here.row - there.row) + abs(here.column - there.column)
-            count = _insert(scene, count, CONSIDERED, other, distance)
+            count = _insert(workspace, count, CONSIDERED, other, distance)
     if count > SHOWN:
-        _look(rulebook, state, scene, view, 0, state.trains[train].place)
+        _look(rulebook, state, workspace, view, 0, state.trains[train].place)
         considered = count
         count = 1
         for slot in range(1, considered):
-            other = scene.trains[slot]
+            other = workspace.trains[slot]
             soonest = 2 * HORIZON
             look_ahead(rulebook, view, 1, state.trains[other].place, state.trains[other].destination)
             for resource in range(len(rulebook.resources)):
                 if view.share[0, resource] and view.share[1, resource]:
                     soonest = min(soonest, view.steps[0, resource] + view.steps[1, resource])
-            count = _insert(scene, count, SHOWN, other, soonest)
+            count = _insert(workspace, count, SHOWN, other, soonest)
     for slot in range(1, count):
-        _look(rulebook, state, scene, view, slot, state.trains[scene.trains[slot]].place)
+        _look(rulebook, state, workspace, view, slot, state.trains[workspace.trains[slot]].place)
     return count
 
 
@@ -144,21 +145,21 @@ def _describe_crowd(rulebook: Rulebook, state: State, train: int, out: Array) ->
 
 
 @inline
-def _ready_in(rulebook: Rulebook, state: State, scene: RoutesWorkspace, slot: int, action: int) -> int:
-    train = scene.trains[slot]
+def _ready_in(rulebook: Rulebook, state: State, workspace: RoutesWorkspace, slot: int, action: int) -> int:
+    train = workspace.trains[slot]
     if slot:
         return int(max(0, state.trains[train].ready - state.clock[0].now))
     if action == WAIT:
         return int(rulebook.rules[0].wait)
-    return int(rulebook.places[scene.places[0]].duration * rulebook.services[train].pace)
+    return int(rulebook.places[workspace.places[0]].duration * rulebook.services[train].pace)
 
 
 @inner
 def _describe_routes(
-    rulebook: Rulebook, scene: RoutesWorkspace, view: TrackAhead, one: int, other: int, ahead: int, out: Array
+    rulebook: Rulebook, workspace: RoutesWorkspace, view: TrackAhead, one: int, other: int, ahead: int, out: Array
 ) -> None:
     """Compare the routes of `one` with the place and the routes of `other`, which sets off `ahead` ticks sooner."""
-    there = rulebook.places[scene.places[other]].resource
+    there = rulebook.places[workspace.places[other]].resource
     if view.share[one, there]:
         out[THROUGH] = view.share[one, there] / rulebook.resources[there].tracks
         out[NEAR] = 1 - _soft(view.steps[one, there] - 1, 3)
@@ -188,7 +189,7 @@ def _describe_routes(
 @inner
 def _describe_freedom(
     rulebook: Rulebook,
-    scene: RoutesWorkspace,
+    workspace: RoutesWorkspace,
     view: TrackAhead,
     count: int,
     one: int,
@@ -197,9 +198,9 @@ def _describe_freedom(
     pairs: Array,
 ) -> None:
     """Describe where the train can get while the others stand still, and whose way it can get out of."""
-    place = scene.places[one]
-    held_now = rulebook.places[scene.places[one]].resource
-    reached, detour = run_freely(rulebook, view, scene.held, place, destination, NONE)
+    place = workspace.places[one]
+    held_now = rulebook.places[workspace.places[one]].resource
+    reached, detour = run_freely(rulebook, view, workspace.held, place, destination, NONE)
     single[REACH] = _soft(reached - 1, 4)
     single[REFUGE] = 1
     if detour != NONE:
@@ -208,7 +209,7 @@ def _describe_freedom(
     for step in range(reached):
         resource = rulebook.places[view.walk[step]].resource
         in_way = 0.0
-        last_track = scene.held[resource] + (resource != held_now) >= rulebook.resources[resource].tracks
+        last_track = workspace.held[resource] + (resource != held_now) >= rulebook.resources[resource].tracks
         for other in range(count):
             if other != one:
                 share = view.share[other, resource] if last_track else 0.0
@@ -221,13 +222,13 @@ def _describe_freedom(
             single[IN_WAY] = _soft(in_way, 1)
     for other in range(count):
         pairs[other, SIDINGS] = _soft(pairs[other, SIDINGS], 2)
-    _describe_blockers(rulebook, scene, view, count, one, destination, detour != NONE, pairs)
+    _describe_blockers(rulebook, workspace, view, count, one, destination, detour != NONE, pairs)
 
 
 @inline
 def _describe_blockers(
     rulebook: Rulebook,
-    scene: RoutesWorkspace,
+    workspace: RoutesWorkspace,
     view: TrackAhead,
     count: int,
     one: int,
@@ -236,13 +237,15 @@ def _describe_blockers(
     pairs: Array,
 ) -> None:
     """Mark the trains that have stopped the last free run, which was that of `one`, and those that alone stop it."""
-    place = scene.places[one]
+    place = workspace.places[one]
     for other in range(count):
-        pairs[other, STOPS] = view.stopped[rulebook.places[scene.places[other]].resource] == view.stamp[0]
+        pairs[other, STOPS] = view.stopped[rulebook.places[workspace.places[other]].resource] == view.stamp[0]
     for other in range(count):
         if pairs[other, STOPS] and other != one and not clear:
-            without = rulebook.places[scene.places[other]].resource
-            pairs[other, ALONE_STOPS] = run_freely(rulebook, view, scene.held, place, destination, without)[1] != NONE
+            without = rulebook.places[workspace.places[other]].resource
+            pairs[other, ALONE_STOPS] = (
+                run_freely(rulebook, view, workspace.held, place, destination, without)[1] != NONE
+            )
 
 
 @inline
@@ -260,7 +263,7 @@ def _opens_in(rulebook: Rulebook, state: State, place: int, destination: int) ->
 def _describe_position(
     rulebook: Rulebook,
     state: State,
-    scene: RoutesWorkspace,
+    workspace: RoutesWorkspace,
     view: TrackAhead,
     count: int,
     action: int,
@@ -271,11 +274,11 @@ def _describe_position(
     pairs = out[SINGLES_END:].reshape(SHOWN, SHOWN, PAIR_SIZE)
     clock = state.clock[0]
     for one in range(count):
-        train = scene.trains[one]
-        place = scene.places[one]
+        train = workspace.trains[one]
+        place = workspace.places[one]
         single = singles[one]
         destination = state.trains[train].destination
-        ready_in = _ready_in(rulebook, state, scene, one, action)
+        ready_in = _ready_in(rulebook, state, workspace, one, action)
         to_go = rulebook.distance[destination, place] * rulebook.services[train].pace
         single[PRESENT] = 1
         single[IS_OWN] = one == 0
@@ -286,16 +289,16 @@ def _describe_position(
         for due in state.due[: clock.due]:
             if one and due == train:
                 single[IS_DUE] = 1
-        _describe_freedom(rulebook, scene, view, count, one, destination, single, pairs[one])
+        _describe_freedom(rulebook, workspace, view, count, one, destination, single, pairs[one])
         for other in range(count):
             if other != one:
-                ahead = ready_in - _ready_in(rulebook, state, scene, other, action)
-                _describe_routes(rulebook, scene, view, one, other, ahead, pairs[one, other])
+                ahead = ready_in - _ready_in(rulebook, state, workspace, other, action)
+                _describe_routes(rulebook, workspace, view, one, other, ahead, pairs[one, other])
 
 
 @inner
 def write_routes(
-    rulebook: Rulebook, state: State, train: int, scene: RoutesWorkspace, view: TrackAhead, out: Array
+    rulebook: Rulebook, state: State, train: int, out: Array, workspace: RoutesWorkspace, view: TrackAhead
 ) -> None:
     """Write the train's observation, a row for each action, into `out`."""
     train_state = state.trains[train]
@@ -304,22 +307,22 @@ def write_routes(
     blank(out)
     if train_state.status == ARRIVED:
         return
-    count = _choose_trains(rulebook, state, train, scene, view)
+    count = _choose_trains(rulebook, state, train, workspace, view)
     finish = earliest_finish(rulebook, state)
     for action in range(rules.actions):
         place = train_state.place if action == WAIT else rulebook.target_of(state, train, action)
         row = out[action]
         if place == NONE:
             continue
-        for resource in range(len(scene.held)):
-            scene.held[resource] = state.usage[resource].held
+        for resource in range(len(workspace.held)):
+            workspace.held[resource] = state.usage[resource].held
         if train_state.status == ON_RAILWAY:
-            scene.held[rulebook.places[train_state.place].resource] -= 1
+            workspace.held[rulebook.places[train_state.place].resource] -= 1
         if action == WAIT and train_state.status == NOT_STARTED:
             row[OUTSIDE] = 1
         else:
-            scene.held[rulebook.places[place].resource] += 1
-        _look(rulebook, state, scene, view, 0, place)
+            workspace.held[rulebook.places[place].resource] += 1
+        _look(rulebook, state, workspace, view, 0, place)
         to_go = time_to_go(rulebook, state, train)
         if action == WAIT:
             lost = rules.wait
@@ -332,22 +335,8 @@ def write_routes(
         row[STILL_FOR] = min(1, max(0, clock.now - clock.busy_until) / rules.wait / STILL_SCALE)
         row[WAITED] = min(1, max(0, clock.now - train_state.ready) / rules.wait / WAITED_SCALE)
         _describe_crowd(rulebook, state, train, row)
-        _describe_position(rulebook, state, scene, view, count, action, finish, row)
+        _describe_position(rulebook, state, workspace, view, count, action, finish, row)
 
 
-@kernel
-def _fill(
-    rulebook: Rulebook,
-    memory: Array,
-    scratch: Array,
-    episodes: Array,
-    trains: Array,
-    scene: RoutesWorkspace,
-    view: TrackAhead,
-    out: Array,
-) -> None:
-    for k in range(len(trains)):
-        write_routes(rulebook, open_state(rulebook, memory[episodes[k]], scratch), trains[k], scene, view, out[k])
-
-
+_fill = row_kernel(write_routes)
 register_observation("routes", RoutesObservation)

@@ -8,8 +8,8 @@ from marl_rail.errors import NoScheduleError
 from marl_rail.kinds.stations.planners.search_moves import RoutingProblem
 from marl_rail.kinds.stations.planners.tables import ROUTED_JOURNEY, TERMS, RouteTables
 from marl_rail.kinds.stations.sim.rulebook import Routing
+from marl_rail.planners.episode_policy import undisturbed_copy
 from marl_rail.planners.rules import finish_safely
-from marl_rail.planners.script import undisturbed_copy
 from marl_rail.planners.search.annealing import Annealer, SearchBudget
 from marl_rail.planners.search.following import enter_in_order
 from marl_rail.planners.search.plan import STAY, Plan, empty_plan

@@ -12,7 +12,7 @@ from marl_rail.kinds.stations.sim.witness import VISITED_WORDS, find_witness, wi
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.events.step import EventDriven
-from marl_rail.sim.events.track import actions_from, congestion_rank, route_step, time_to_go, time_via
+from marl_rail.sim.events.track import actions_from, route_step, time_to_go, time_via
 from marl_rail.sim.forecast import earliest_finish, free_from
 from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.start import line_up
@@ -34,7 +34,9 @@ class RoutingTables(NamedTuple):
 
 
 class Routed(EventDriven):
-    """Stations and Flatland levels share these rules."""
+    """The rules of all trains that choose their route. A kind that builds on this one may subclass them."""
+
+    description = "trains that choose their route, such as env=station"
 
     @inline
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
@@ -58,7 +60,6 @@ class RoutingReader(EpisodeReader):
 class Routing(Routed):
     """A train has one departure, from the railway, which is due when it would leave if it ran alone."""
 
-    description = "trains that choose their route, such as env=station"
     reader_class = RoutingReader
     train_row = extended(TRAIN, "checked_tick")  # when the mask last tested its moves
     distances_are_ticks = True
@@ -138,10 +139,6 @@ class Routing(Routed):
         return int(own.place) if own.status == NOT_STARTED else self.waypoint_after(state, train, own.place)
 
     @inline
-    def place_at(self, waypoint: int) -> int:
-        return waypoint
-
-    @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         destination = state.trains[train].destination
         chosen = NONE
@@ -153,10 +150,6 @@ class Routing(Routed):
                     chosen = successor
                     shortest = time_via(self, destination, successor)
         return chosen
-
-    @inline
-    def rank(self, state: State, train: int) -> tuple[int, int]:
-        return congestion_rank(self, state, train)
 
     @inline
     def safe_moves(self, state: State, train: int, moves: int) -> int:
