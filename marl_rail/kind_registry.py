@@ -2,7 +2,8 @@
 
 Each kind is a package, whose modules are imported when they are first needed. The core looks for these in it:
 
-- `__init__`: `CHOICES`, which lists the kind's own observations, learners, policies, networks and rewards;
+- `__init__`: `CHOICES`, which lists the kind's own observations, learners, policies, networks and rewards,
+  and `BUILDS_ON`, if it imports other kinds;
 - `recognition`: `recognises(request)`, which tells whether `env=` names a railway of this kind;
 - `kind`: `KIND`, an object of a subclass of `Kind`;
 - optionally `rules`, `checking` and `convert`, for further keys `rules.*` and for the commands of those names.

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 import forking
 from budgets import FULL_PICTURES, PICTURES, spare_time
 from marl_rail.check import main as check_main
+from missing_kinds import MISSING_KINDS, missing_for
 
 # The tests run in two processes, and torch is very slow when its threads share cores.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -22,6 +23,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 spare_time()
+
+collect_ignore = [f"kinds/{kind}" for kind in MISSING_KINDS]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -38,6 +41,8 @@ GROUPS = {
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if missing := missing_for(item):
+            item.add_marker(pytest.mark.skip(f"the kind {min(missing)} is not installed"))
         for group, files in GROUPS.items():
             if item.path.stem.removeprefix("test_") in files.split() and "command" not in item.fixturenames:
                 item.add_marker(pytest.mark.xdist_group(group))

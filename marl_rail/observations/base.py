@@ -26,6 +26,7 @@ class Observation:
 
     space: Any  # a Box, or a Dict of Boxes
     default_network = "layers"  # that `dqn` and `ppo` take, unless `algo.network` names another
+    has_picture = True  # the report shows it as one, which says nothing of a list of features
     given_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, railway: Railway) -> None:

@@ -87,6 +87,7 @@ class GraphObservation(Observation):
     A train that is outside has the place that it will enter as node 0, so a move other than waiting leads there.
     """
 
+    has_picture = False
     default_network = "graph"
 
     def __init__(self, railway: Railway, nodes: int = DEFAULT_NODES) -> None:

@@ -86,15 +86,6 @@ class Layout:
         return 1 + max(row for row, _ in self.track_cells), 1 + max(column for _, column in self.track_cells)
 
 
-class SlowOrder(NamedTuple):
-    """From `start` until just before `end`, running takes `factor` times as long, and a run `extra` ticks more."""
-
-    start: int
-    end: int
-    factor: float
-    extra: int
-
-
 class Leg(NamedTuple):
     """A leg is one place of an itinerary."""
 
@@ -105,7 +96,6 @@ class Leg(NamedTuple):
     arrival: int | None = None  # the timetabled one, which binds nobody
     track: int = NONE  # taken if it is free; otherwise any
     own: Any = None  # what only its kind of railway knows of it
-    slow_orders: tuple[SlowOrder, ...] = ()  # those that hold only for a time; any others are part of `duration`
 
 
 @dataclass(frozen=True)

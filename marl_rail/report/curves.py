@@ -12,7 +12,6 @@ from marl_rail.report.measure import Measure, Summaries, seeds_of, standard_erro
 
 MOSTLY_SOLVED = 0.95
 SHARE_VIEW = -0.02, 1.02
-MIN_FOR_A_HISTOGRAM = 50
 LABELS = {
     "episode_return": "Return, mean over the trains",
     "success_rate": "Share of episodes solved",
@@ -91,18 +90,3 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
         percent = {outcome: [100 * of_policy[outcome] for of_policy in shares] for outcome in shares[0]}
         charts.append(bar_chart("outcomes", measure.outcome_title, measure.outcome_unit, names, percent))
     return charts
-
-
-def tick_histograms(summaries: Summaries) -> list[Chart]:
-    """Chart the makespans of each policy's solved episodes, if there are enough of them."""
-    all_ticks = [ticks for _, summary in both_ways(summaries) for ticks in summary["by_episode"] if ticks is not None]
-    if len(all_ticks) <= MIN_FOR_A_HISTOGRAM:
-        return []
-    edges = np.unique(np.linspace(min(all_ticks), np.percentile(all_ticks, 99) + 1, 40).astype(int)) - 0.5
-    series = []
-    for number, (name, summary) in enumerate(summaries.items()):
-        played = [ticks for seed in seeds_of(summary) for ticks in seed["by_episode"]]
-        counts, _ = np.histogram([ticks for ticks in played if ticks is not None], edges)
-        heights = np.pad(np.repeat(100 * counts / len(played), 2), 1)
-        series.append(Series(name, np.repeat(edges, 2), heights, colour_of(number)))
-    return [Chart("steps", "Ticks needed", Axis("Ticks"), Axis("Episodes, %"), series)]

@@ -1,7 +1,10 @@
 """A forecast says what would happen if no train held up another from now on."""
 
+from typing import Any
+
+import numpy as np
+
 from marl_rail._compile.jit import inline
-from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.rulebook import Rulebook
@@ -12,6 +15,15 @@ from marl_rail.sim.state import ARRIVED, State
 def free_from(state: State, train: int) -> int:
     """Return the earliest tick of the train's next move."""
     return int(max(state.trains[train].ready, state.clock[0].now))
+
+
+@inline
+def may_leave(entered: Any, stay: Any, earliest: Any) -> Any:
+    """Return when a train may leave: after its minimum stay, and never before its timetabled departure.
+
+    It takes numbers or, from Python, arrays.
+    """
+    return np.maximum(entered + stay, earliest)
 
 
 @inline
@@ -45,15 +57,6 @@ def rival_claim(
         leg = rulebook.legs[leg].next
         max_legs -= 1
     return NONE, until
-
-
-@inline
-def earliest_finish(rulebook: Rulebook, state: State) -> int:
-    """Return when the last routed train would leave."""
-    finish = state.clock[0].now
-    for train in range(len(state.trains)):
-        finish = max(finish, state.trains[train].due + rulebook.forecast_delay(state, train))
-    return int(finish)
 
 
 @inline

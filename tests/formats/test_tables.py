@@ -9,9 +9,6 @@ import openpyxl
 import pytest
 
 from marl_rail import InputError, load_railway
-from marl_rail.kinds.lines.formats.disruptions import read_disruptions
-from marl_rail.kinds.lines.formats.situation import read_state
-from marl_rail.kinds.lines.scheduling.situation import Closure
 
 STATIONS, SECTIONS = "station,tracks\nA,2\nB,3\nC,2\n", "from,to,tracks\nA,B,1\nB,C,1\n"
 TIMETABLE = """train,station,arrival,departure
@@ -153,6 +150,10 @@ def test_several_problems_are_listed_at_once():
 
 
 def test_state_and_disruptions_take_bare_times_and_near_dates():
+    from marl_rail.kinds.lines.formats.disruptions import read_disruptions
+    from marl_rail.kinds.lines.formats.situation import read_state
+    from marl_rail.kinds.lines.scheduling.situation import Closure
+
     railway = line(TIMETABLE.replace("01-13", "02-03").replace("01-14", "02-04"))
     Path("state.csv").write_text("Train;Station;Arrival;Departure\n1;A;23:41;00:01\n")
     past = read_state(Path("state.csv"), railway)

@@ -10,8 +10,6 @@ import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from marl_rail import InputError, load_railway
-from marl_rail.kinds.lines.formats.disruptions import read_disruptions
-from marl_rail.kinds.lines.scheduling.situation import Past
 
 ROWS = [
     ["train", "station", "arrival", "departure"],
@@ -145,6 +143,9 @@ def test_dates_counted_from_1904():
     ("value", "pattern"), [(0.25, "0%"), (0.25, "0.0 %"), (25, '0"%"'), (25, r"0\%"), ("25 %", "@")]
 )
 def test_percent_cells(value, pattern):
+    from marl_rail.kinds.lines.formats.disruptions import read_disruptions
+    from marl_rail.kinds.lines.scheduling.situation import Past
+
     times(book_of()[0])
     book, sheet = book_of([["kind", "percent"], ["slow", value]])
     sheet["B2"].number_format = pattern

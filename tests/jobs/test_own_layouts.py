@@ -9,7 +9,6 @@ import yaml
 
 import marl_rail
 from marl_rail import InputError, Simulation, load_railway
-from marl_rail.kinds.flatland.formats.saving import write_level
 from marl_rail.railway.splits import SPLITS
 
 LOOP, LONG_LOOP = "..+-+..\nA-+-+-B\n", "..+---+..\nA-+---+-B\n"
@@ -154,6 +153,8 @@ def test_the_breakdown_rate_replaces_that_of_a_level(split):
 
 
 def test_evaluate_writes_the_level_that_its_actions_belong_to():
+    from marl_rail.kinds.flatland.formats.saving import write_level
+
     write_level(Path("one.json"), load_railway("flatland", size=0).level)
     keys = {"figures": [], "policies": "safe"}
     changed = marl_rail.evaluate_policies(env="one.json", rules={"breakdown_rate": 0.02}, out="out", **keys)

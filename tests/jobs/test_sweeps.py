@@ -23,7 +23,6 @@ from marl_rail.formats.sweep_jobs import SweepJob, read_job
 from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
 from marl_rail.jobs.comparing.sweeps import sum_up
 from marl_rail.jobs.config.stored import read_settings, write_settings
-from marl_rail.kinds.stations.kind import Makespan
 from marl_rail.report.comparison import comparison_rows
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.sweeps.charts import sweep_charts
@@ -62,6 +61,8 @@ def test_a_multirun_tests_all_seeds_on_the_same_episodes_and_sums_them_up(comman
 
 
 def test_failing_the_hard_episodes_does_not_look_best():
+    from marl_rail.kinds.stations.kind import Makespan
+
     def summary(steps):
         solved = [each for each in steps if each]
         rates = {"success_rate": len(solved) / 3, "timeout_rate": 1 - len(solved) / 3, "deadlock_rate": 0}
@@ -80,6 +81,8 @@ def table_in(folder):
 
 def stored_job(number, keys, objective, ticks):
     """A finished job of `train`, whose test episodes all took so many ticks."""
+    from marl_rail.kinds.stations.kind import Makespan
+
     folder = Path(str(number))
     folder.mkdir()
     summary = Makespan().summarise([Result("solved", ticks, 0, (), (), ())]) | {"safety": False, "in_turn": True}
@@ -88,6 +91,8 @@ def stored_job(number, keys, objective, ticks):
 
 
 def test_a_sweep_is_ranked_by_validation_on_each_railway_whatever_the_tests_say(capsys):
+    from marl_rail.kinds.stations.kind import Makespan
+
     figures = {("2", "0.1"): (9, 5), ("2", "0.2"): (7, 6), ("4", "0.1"): (11, 20), ("4", "0.2"): (12, 10)}
     jobs = []
     for seed, ((trains, rate), (objective, ticks)) in product((0, 1), figures.items()):

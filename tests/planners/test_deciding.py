@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from marl_rail import InputError, Simulation, load_policy, load_railway
-from marl_rail.kinds.stations.planners.search import RouteSearch
 from railways import call_at, make_line, timetabled
 
 MOVES = {"iterations": 300, "warm_start": False}
@@ -45,6 +44,8 @@ def test_search_holds_a_goods_train_for_an_express():
 
 @pytest.mark.parametrize("safety", [False, True])
 def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
+    from marl_rail.kinds.stations.planners.search import RouteSearch
+
     plans = []
     plan = RouteSearch.plan
     monkeypatch.setattr(RouteSearch, "plan", lambda *arguments: plans.append(plan(*arguments)))

@@ -5,8 +5,6 @@ from marl_rail import load_railway
 from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.policies import named_policy
-from marl_rail.kinds.lines.formats.schedule import write_schedule
-from marl_rail.kinds.lines.kind import MeanDelay
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from railways import call_at, make_line, station_with, timetabled
@@ -58,11 +56,15 @@ def test_a_seed_reproduces_a_random_policy(policy):
 
 
 def test_paired_outcomes_count_failures():
+    from marl_rail.kinds.lines.kind import MeanDelay
+
     assert MeanDelay().paired([1, 2, 3, None, None, 4], [2, 2, 1, 5, None, None]) == {"wins": 2, "losses": 2, "ties": 2}
 
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_safe_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
+    from marl_rail.kinds.lines.formats.schedule import write_schedule
+
     delays = []
     for timetable in (lines / name / "perturbed_timetables").glob("*.csv"):
         railway = load_railway(lines / name, timetable=timetable, rules={"shift": 0})

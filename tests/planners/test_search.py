@@ -13,11 +13,6 @@ from hypothesis import strategies as st
 from marl_rail import InputError, Simulation, load_railway
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.policies import KindPlanner
-from marl_rail.kinds.lines.formats.schedule import write_schedule
-from marl_rail.kinds.lines.kind import MeanDelay
-from marl_rail.kinds.lines.planners import exact
-from marl_rail.kinds.lines.planners.search import carry_out, safe_plan
-from marl_rail.kinds.lines.planners.search_moves import delay_of
 from marl_rail.planners.rules import RULES
 from marl_rail.planners.search import reservations
 from marl_rail.planners.search.annealing import Annealer
@@ -48,6 +43,9 @@ def test_search_starts_from_safe_and_lets_the_express_pass():
 @settings(max_examples=150)
 @given(networks(max_trains=8, rules={"headway": st.integers(1, 3)}))
 def test_the_simulator_accepts_every_plan_with_its_delay(railway):
+    from marl_rail.kinds.lines.planners.search import carry_out, safe_plan
+    from marl_rail.kinds.lines.planners.search_moves import delay_of
+
     problem, start = safe_plan(Simulation(railway))
     spans, bound = searching(300).on(railway).improve(problem, start, 0, threading.Event())
     assert bound - 1e-9 <= delay_of(problem, spans) <= delay_of(problem, start) + 1e-9
@@ -58,6 +56,8 @@ def test_the_simulator_accepts_every_plan_with_its_delay(railway):
 
 
 def test_the_replay_rejects_a_plan_that_breaks_a_rule():
+    from marl_rail.kinds.lines.planners.search import carry_out, safe_plan
+
     simulation = Simulation(goods_before_express())
     problem, spans = safe_plan(simulation)
     spans["entered"][4] -= 1  # the express enters the section within the headway
@@ -112,6 +112,10 @@ def best_by_trying_everything(simulation, last_tick):
 
 
 def test_exact_agrees_with_trying_every_decision():
+    from marl_rail.kinds.lines.planners import exact
+    from marl_rail.kinds.lines.planners.search import safe_plan
+    from marl_rail.kinds.lines.planners.search_moves import delay_of
+
     pytest.importorskip("ortools")
     line = make_line([2, 1, 2])
     trains = [call_at(line, "slow", "ABC", run=3, priority=2), call_at(line, "fast", "ABC", start=1, run=1)]
@@ -125,6 +129,9 @@ def test_exact_agrees_with_trying_every_decision():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_search_reaches_the_proven_optimum(seed):
+    from marl_rail.kinds.lines.kind import MeanDelay
+    from marl_rail.kinds.lines.planners import exact
+
     pytest.importorskip("ortools")
     railway = load_railway("toy", trains=6)
     proven = run(exact.Exact(120), railway, seed).result()
@@ -174,6 +181,8 @@ def test_a_route_survives_what_it_does_not_model():
 
 
 def test_exact_names_its_extra(monkeypatch):
+    from marl_rail.kinds.lines.planners import exact
+
     monkeypatch.setattr(exact.importlib.util, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"\[exact\]"):
         exact.Exact(1).check(load_railway("toy"))
@@ -181,6 +190,8 @@ def test_exact_names_its_extra(monkeypatch):
 
 @pytest.mark.parametrize("name", ["Konkan", "Ajmer", "Kanpur", "HYP-4", "HYP-6"])
 def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
+    from marl_rail.kinds.lines.formats.schedule import write_schedule
+
     railway = load_railway(lines / name, priorities="table", rules={"shift": 0})
     simulation = run(searching(10_000), railway)
     write_schedule(tmp_path / "schedule.csv", railway, simulation.state.journal)
@@ -190,6 +201,10 @@ def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tm
 
 
 def test_exact_copes_with_a_priority_for_every_train():
+    from marl_rail.kinds.lines.planners import exact
+    from marl_rail.kinds.lines.planners.search import safe_plan
+    from marl_rail.kinds.lines.planners.search_moves import delay_of
+
     pytest.importorskip("ortools")
     line = make_line([2, 2])
     railway = timetabled(line, *(call_at(line, str(k), "AB", start=8 * k, priority=k + 1) for k in range(45)))

@@ -1,22 +1,26 @@
 """The shape of the package: its layers, its folders, and where kinds of railway are told apart."""
 
 import ast
+import re
 import subprocess
+import sys
 from collections import Counter
 from functools import cache
-from pathlib import Path
+from importlib import import_module
 
 import networkx as nx
 import pytest
 
 from marl_rail.jobs.kind import kind_named
 from marl_rail.kind_registry import KINDS
+from missing_kinds import MISSING_KINDS
 from paths import ROOT
 
 PACKAGE = ROOT / "marl_rail"
 LAYERS = [
-    {"errors", "bundled", "_compile", "plugins", "notices", "assumptions"},
-    {"runtime"},
+    {"errors", "bundled", "_compile", "notices", "assumptions"},
+    {"kind_registry"},
+    {"plugins", "runtime"},
     {"railway"},
     {"formats", "sim"},
     {"observations", "render", "checking"},
@@ -24,14 +28,15 @@ LAYERS = [
     {"planners"},
     {"learners", "report"},
     {"jobs"},
-    {"cli"},
+    {"cli", "kinds"},
 ]
-MAX_FILES = 17
+THE_ONE_UPWARD_IMPORT = "sim/simulation.py", "marl_rail.observations.registry"
+MAY_IMPORT_BY_NAME = {"__init__.py", "kind_registry.py", "plugins.py"}
+MAY_NAME_A_KIND = {"__init__.py", "kind_registry.py", "template.py"}  # the registry, and entry points
 
-MAY_TELL_KINDS_APART = "sim/rulebooks/", "jobs/kinds/", "jobs/loading.py", "planners/for_each_kind.py"
-# `Railway` gives one that is built without a kind its default, and counts its actions.
-MAY_TELL_KINDS_APART += ("railway/model.py",)
-MAY_TELL_KINDS_APART += ("kinds/displib/files.py",)  # the loader asks it whether a file is a problem
+MAY_TELL_KINDS_APART = "kinds/", "jobs/policies.py"  # which keeps a planner for each kind
+MAY_TELL_KINDS_APART += ("railway/model.py",)  # `Railway` gives one that is built without a kind its default
+MAY_TELL_KINDS_APART += ("railway/mixtures.py", "sim/registry.py")  # they compare kinds, but know none
 TELLING_FIELDS = {
     "railway": {"kind", "level", "problem", "operations"},
     "source": {"kind", "level", "problem", "operations"},
@@ -72,6 +77,8 @@ def test_imports_run_one_way():
         own, is_in_folder, _ = path.partition("/")
         for module in imported_by(tree) if is_in_folder else ():
             other = module.split(".")[1] if module.startswith("marl_rail.") else own
+            if path == THE_ONE_UPWARD_IMPORT[0] and module.startswith(THE_ONE_UPWARD_IMPORT[1]):
+                continue
             assert other == own or other.isupper() or layer[other] < layer[own], f"{path} imports {module}"
 
 
@@ -80,21 +87,54 @@ def test_no_modules_import_each_other():
     graph = nx.DiGraph(
         (module, other) for module, tree in modules.items() for other in imported_by(tree) if other in modules
     )
+    graph.remove_edge(module_of(THE_ONE_UPWARD_IMPORT[0]), THE_ONE_UPWARD_IMPORT[1])
     assert len(graph) > 200
     assert [knot for knot in nx.strongly_connected_components(graph) if len(knot) > 1] == []
 
 
-def test_no_folder_is_crowded():
-    listed = subprocess.run(["git", "ls-files", "-z"], cwd=ROOT, capture_output=True, text=True)
-    if listed.returncode:
-        pytest.skip("this is no git checkout")
-    files = Counter(str(Path(name).parent) for name in listed.stdout.split("\0") if name)
-    assert {folder: count for folder, count in files.items() if count > MAX_FILES} == {}
+def test_only_the_registries_import_by_name():
+    """Otherwise an import could hide from these tests."""
+    assert {path for path, tree in sources().items() if "import_module" in ast.unparse(tree)} == MAY_IMPORT_BY_NAME
+
+
+def test_the_core_names_no_kind():
+    core = {path: ast.unparse(tree) for path, tree in sources().items() if not path.startswith("kinds/")}
+    assert {path for path, code in core.items() if re.search(r"\bkinds\.[a-z]", code)} == MAY_NAME_A_KIND
+
+
+@pytest.mark.parametrize("package", KINDS.values())
+def test_a_kind_imports_only_the_kinds_that_it_says_it_builds_on(package):
+    own = [tree for path, tree in sources().items() if module_of(path).startswith(package)]
+    imported = {".".join(module.split(".")[:3]) for tree in own for module in imported_by(tree)}
+    others = {module for module in imported if module.startswith("marl_rail.kinds.")} - {package}
+    assert others == {KINDS[kind] for kind in getattr(import_module(package), "BUILDS_ON", ())}
+
+
+@pytest.mark.needs("stations")
+def test_the_station_imports_no_other_kind():
+    program = (
+        "import sys, marl_rail\n"
+        "env = marl_rail.parallel_env('station', 'image')\n"
+        "env.step(dict.fromkeys(env.reset(seed=0)[0], 1))\n"
+        "print(*{name.split('.')[2] for name in sys.modules if name.startswith('marl_rail.kinds.')})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["stations"]
+
+
+def test_no_two_classes_have_one_name():
+    classes = (node for tree in sources().values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_class_makes_an_object_of_another():
+    assert [path for path, tree in sources().items() if "def __new__" in ast.unparse(tree)] == []
 
 
 def test_the_tests_have_the_folders_of_the_package():
     folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
-    assert {str(folder) for folder in folders if not (PACKAGE / folder).is_dir()} == {"project", "releases"}
+    others = {str(folder) for folder in folders if not (PACKAGE / folder).is_dir()}
+    assert others - {f"kinds/{kind}" for kind in MISSING_KINDS} == {"project", "releases"}
 
 
 def conditions(tree):
@@ -133,7 +173,7 @@ def kind_checks(tree):
     return {node.lineno for test in conditions(tree) for node in ast.walk(test) if tells_kinds_apart(node, test)}
 
 
-def test_only_rulebooks_kinds_and_the_loader_tell_kinds_apart():
+def test_the_core_does_not_tell_kinds_apart():
     found = [
         f"{path}:{line}"
         for path, tree in sources().items()

@@ -11,7 +11,6 @@ from displib_reference import cost_of
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.formats.files.json_files import read_json
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
-from marl_rail.kinds.flatland.formats.saving import level_content
 from paths import RELEASE2
 
 PLUGINS = sorted(str(path) for path in (RELEASE2 / "plugins").glob("*.py"))
@@ -56,6 +55,8 @@ def test_a_stored_run_resumes_with_its_settings_and_history(command, run):
 
 
 def test_a_stored_level_is_read_whole():
+    from marl_rail.kinds.flatland.formats.saving import level_content
+
     level = marl_rail.load_railway(RELEASE2 / "level.json.gz").level
     today = json.loads(json.dumps(level_content(level)))
     stored = read_json(RELEASE2 / "level.json.gz")

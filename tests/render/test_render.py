@@ -15,8 +15,6 @@ import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.environments.request import bundled_names
 from marl_rail.jobs.kind import kind_of
-from marl_rail.kinds.flatland.formats.saving import write_level
-from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.render import style
 from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import drawing_of
@@ -73,6 +71,9 @@ def test_a_recording_has_the_breakdowns_that_the_simulator_drew(env):
 
 
 def test_a_recording_of_a_level_agrees_with_its_live_pictures():
+    from marl_rail.kinds.flatland.formats.saving import write_level
+    from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
+
     level = load_railway("flatland", size=3).level
     write_level(Path("one.json"), replace(level, breakdowns=[(tick, tick % 50, 9) for tick in range(1, 200)]))
     railway = load_railway("one.json")

@@ -14,9 +14,7 @@ from PIL import Image
 from marl_rail.errors import NoScheduleError
 from marl_rail.formats.tables.workbooks import write_workbook
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
-from marl_rail.kinds.lines.views.diagram import time_distance
 from marl_rail.report.views.deadlock import wait_graph
-from marl_rail.report.views.delays import lateness_charts
 from marl_rail.report.views.stays import shown_episode, utilisation
 from odd_names import FORMULA, schedule_odd_names
 from railways import call_at, make_line, played, timetabled
@@ -48,6 +46,8 @@ def test_a_workbook_keeps_a_formula_as_text():
 
 
 def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
+    from marl_rail.kinds.lines.views.diagram import time_distance
+
     stays = meeting.stays()
     planned, first, second, conflict = time_distance(meeting, stays, shown_episode(meeting).period).series
     assert [x for x in planned.x if not np.isnan(x)] == [0, 10, 4, 14]
@@ -57,6 +57,8 @@ def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
 
 
 def test_delays_and_utilisation_agree_with_the_episode(meeting):
+    from marl_rail.kinds.lines.views.changes import lateness_charts
+
     stays = meeting.stays()
     assert [chart.series[0].x.tolist() for chart in lateness_charts(meeting, stays)] == [[0, 7], [3.5, 3.5], [0, 7]]
     assert utilisation(meeting, stays, (0, 21)).tolist() == pytest.approx([0, 7 / 2 / 21, 20 / 21])

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marl_rail import Simulation, load_railway
-from marl_rail.kinds.stations.sim.rulebook import destinations_of
 from marl_rail.planners import rules
 from railways import networks, yards
 from reference import GONE, OUTSIDE, Reference
@@ -20,6 +19,8 @@ STATIONS = st.sampled_from([load_railway(name) for name in ("station", "station_
 
 def reference_of(simulation):
     """For a railway with random starts, a reference that begins where the kernel did."""
+    from marl_rail.kinds.stations.sim.rulebook import destinations_of
+
     railway, trains = simulation.railway, simulation.state.trains
     ends = [None if railway.kind != "routing" else destinations_of(railway)[row] for row in trains["destination"]]
     return Reference(railway, ends, trains["place"].tolist() if railway.random_starts else None)

@@ -7,15 +7,16 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.kinds.stations.kind import RoutingKind
 from marl_rail.report import page, still
+from missing_kinds import MISSING_KINDS
 
 PICTURES = "MARL_RAIL_TEST_PICTURES"  # a variable that names a folder, which forks share
 FULL_PICTURES = "MARL_RAIL_TEST_FULL_PICTURES"
 
 
 def spare_time():
-    validate_on_few_starts()
+    if "stations" not in MISSING_KINDS:
+        validate_on_few_starts()
     draw_roughly()
     leave_plotly_out()
     draw_each_kind_of_learning_curve_once()
@@ -60,6 +61,8 @@ def draw_each_kind_of_learning_curve_once():
 
 def validate_on_few_starts():
     """The usual thousand would take most of a test's brief training. The wheel's test of `train` keeps them."""
+    from marl_rail.kinds.stations.kind import RoutingKind
+
     usual = RoutingKind.validation
 
     def fewer(kind, railway):

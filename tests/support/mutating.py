@@ -23,12 +23,6 @@ from marl_rail.bundled import ENVS, LAYOUTS, MODELS
 from marl_rail.errors import NoScheduleError
 from marl_rail.jobs.config.stored import read_settings
 from marl_rail.jobs.convert import ConvertConfig, convert
-from marl_rail.kinds.flatland.formats.saving import level_content
-from marl_rail.kinds.lines.formats.disruptions import read_disruptions
-from marl_rail.kinds.lines.formats.situation import read_state
-from marl_rail.kinds.lines.scheduling.idle_disruptions import idle_disruptions
-from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
-from marl_rail.kinds.lines.scheduling.situation import Situation
 from paths import FORMAT1, ROOT
 
 SECONDS, BYTES = 20, 2_000_000_000  # for each file; beyond what the process has when it starts
@@ -125,6 +119,12 @@ def play(env):
 
 
 def reschedule():
+    from marl_rail.kinds.lines.formats.disruptions import read_disruptions
+    from marl_rail.kinds.lines.formats.situation import read_state
+    from marl_rail.kinds.lines.scheduling.idle_disruptions import idle_disruptions
+    from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
+    from marl_rail.kinds.lines.scheduling.situation import Situation
+
     railway = load_railway(".", rules={"shift": 0})
     past = read_state(Path("state.txt"), railway)
     situation = Situation(railway, past, read_disruptions(Path("trouble.txt"), railway, past))
@@ -154,6 +154,8 @@ def workbook():
 
 def kinds():
     """For each: the files that stay, those that are damaged, and what reads them."""
+    from marl_rail.kinds.flatland.formats.saving import level_content
+
     level = level_content(load_railway("flatland", size=0).level)
     level = (
         json.dumps(level, default=lambda array: array.tolist())

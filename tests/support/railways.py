@@ -7,8 +7,6 @@ import networkx as nx
 from hypothesis import strategies as st
 
 from marl_rail import Simulation, load_railway
-from marl_rail.kinds.stations.railway.routes import distances, routed_train
-from marl_rail.kinds.stations.railway.signals import signal_layout
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Railway, Rules, Train
 
@@ -49,6 +47,8 @@ def visits(simulation, train):
 
 def station_with(env, *journeys, **rules):
     """Each journey is (origin, destination) or (origin, destination, start)."""
+    from marl_rail.kinds.stations.railway.routes import routed_train
+
     railway = load_railway(env, rules=rules)
     return replace(
         railway, trains=tuple(routed_train(railway.layout, str(k), *each) for k, each in enumerate(journeys))
@@ -86,6 +86,9 @@ def networks(draw, min_tracks=1, max_trains=6, rules=None):
 @st.composite
 def yards(draw, rules=None):
     """Signal graphs with switches, and trains that are placed at random or enter at the ends."""
+    from marl_rail.kinds.stations.railway.routes import distances
+    from marl_rail.kinds.stations.railway.signals import signal_layout
+
     size = draw(st.integers(5, 10))
     graph = nx.DiGraph()
     for k in range(1, size):

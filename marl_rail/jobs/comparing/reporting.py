@@ -12,6 +12,7 @@ from marl_rail.jobs.comparing.replays import CHANNELS, clip_of, shown_part
 from marl_rail.jobs.comparing.seed_folders import members_of
 from marl_rail.jobs.kind import Sweep, kind_of
 from marl_rail.observations import make_observation
+from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.render.player import Player
@@ -26,7 +27,6 @@ from marl_rail.report.views.stays import shown_episode, write_logs
 from marl_rail.sim.simulation import Simulation
 
 # These observations are lists of features.
-NO_PICTURE = "routes", "meet", "traffic", "tree", "ways", "contests", "graph"
 MAX_CHANNELS = 9
 
 
@@ -135,7 +135,7 @@ def print_results(railway: Railway, env: str, summaries: Summaries, sweep: Sweep
 
 def _first_observation(start: Simulation, obs: str, options: Mapping[str, Any]) -> list[Panels]:
     """Show what the first train to decide sees."""
-    if start.done or obs in NO_PICTURE:
+    if start.done or not OBSERVATIONS[obs].has_picture:
         return []
     observation = make_observation(obs, start.railway, options)
     seen = shown_part(observation.seen_by(start.memory, np.array([start.turn])), obs)

@@ -30,6 +30,8 @@ class MeetObservation(Observation):
     An open circuit's cycle begins with the wait for its departure. `fleet` and `places` only check a checkpoint's fit.
     """
 
+    has_picture = False
+
     def __init__(self, railway: Railway, fleet: list[int] | None = None, places: int | None = None) -> None:
         require_rulebook(railway, (Circuits,), "obs=meet")
         super().__init__(railway)

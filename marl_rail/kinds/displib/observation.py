@@ -46,6 +46,8 @@ class ContestsObservation(Observation):
     The rows and the rollouts know of a delay only as far as it has shown.
     """
 
+    has_picture = False
+
     def __init__(self, railway: Railway, forecast: int = 1800) -> None:
         require_whole(0, 86_400, forecast=forecast)
         require_rulebook(railway, (Displib,), "obs=contests")

@@ -1,5 +1,6 @@
-"""Flatland levels. This kind builds on `stations`, whose trains also choose their routes."""
+"""Flatland levels. Their trains choose their routes, so this kind builds on `stations`."""
 
+BUILDS_ON = ("routing",)
 CHOICES = {
     "obs=tree": ("observations.tree", "On a Flatland level: flatland-rl's tree."),
     "obs=ways": ("observations.ways", "On a Flatland level: what lies along each way."),

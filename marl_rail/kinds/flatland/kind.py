@@ -32,9 +32,10 @@ from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.model import Family, Parts, Railway, Rules
 from marl_rail.railway.splits import TEST_START
 from marl_rail.render.recording import Recording, record_steps
+from marl_rail.report.charts import Chart
 from marl_rail.report.measure import Measure, Shares, Summary
 from marl_rail.report.page import Part
-from marl_rail.report.views.delays import penalty_chart
+from marl_rail.report.views.delays import train_bars
 from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
@@ -139,6 +140,14 @@ class LevelScheduler(Scheduler):
             write_level(folder / "level.json.gz", run.level)
         result = simulation.result()
         return Written(folder / "actions.csv", f"scores {result.score:.4f}, and {result.arrived:.1%} of trains arrive")
+
+
+def penalty_chart(simulation: Simulation, level_name: str) -> Chart:
+    """Chart what each train of a level loses of its reward."""
+    trains = [train.name for train in simulation.railway.trains]
+    unit = "Taken from its reward; a tick of lateness at its target costs 1"
+    title = f"Penalty by train on {level_name}"
+    return train_bars("penalty_by_train", title, unit, trains, simulation.forecasts(), np.arange(len(trains)))
 
 
 class FlatlandKind(Kind):

@@ -25,6 +25,7 @@ from marl_rail.kinds.lines.scheduling.listings import list_changes, list_closure
 from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
 from marl_rail.kinds.lines.scheduling.situation import Past, Situation
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
+from marl_rail.kinds.lines.views.changes import lateness_charts
 from marl_rail.kinds.lines.views.diagram import time_distance
 from marl_rail.learners.registry import load_trained
 from marl_rail.notices import warn
@@ -35,7 +36,7 @@ from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
-from marl_rail.report.views.delays import lateness_charts, utilisation_charts
+from marl_rail.report.views.delays import utilisation_charts
 from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
 from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation

@@ -42,6 +42,8 @@ FEATURES = 27
 class TrafficObservation(Observation):
     """Each of the first `rivals` to arrive has a row, and spare rows are zero. Times and costs are on log scales."""
 
+    has_picture = False
+
     def __init__(self, railway: Railway, rivals: int = 4) -> None:
         super().__init__(railway)
         require_rulebook(railway, (TimetableRulebook,), "obs=traffic")

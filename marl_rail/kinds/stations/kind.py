@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+
 from marl_rail.errors import InputError, naming, require, require_at_least
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.request import MAX_TRAINS, Request
@@ -18,15 +20,19 @@ from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.model import Layout, Railway, Rules, Train
 from marl_rail.railway.splits import ANY_START
-from marl_rail.report.curves import tick_histograms
-from marl_rail.report.measure import UNSOLVED, Measure, Summaries
+from marl_rail.render.style import colour_of
+from marl_rail.report.charts import Axis, Chart, Series
+from marl_rail.report.comparison import both_ways
+from marl_rail.report.measure import UNSOLVED, Measure, Summaries, seeds_of
 from marl_rail.report.page import Part
-from marl_rail.report.views.delays import lost_step_charts, utilisation_charts
+from marl_rail.report.views.delays import train_bars, utilisation_charts
 from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.result import Result
+from marl_rail.sim.simulation import Simulation
 
 DEFAULT_TRAINS = 4
+MIN_FOR_A_HISTOGRAM = 50
 MAX_DRAWN_VALIDATIONS = 200  # where each episode has a layout of its own, and takes far longer
 VALIDATION_PATIENCE = 12  # waits with nothing running, after which validation on generated layouts gives up
 
@@ -57,6 +63,30 @@ class Makespan(Measure):
 
     def failure(self, railway: Railway) -> float:
         return max(UNSOLVED, float(rulebook_of(railway).rules[0]["time_limit"]))
+
+
+def lost_step_charts(simulation: Simulation) -> list[Chart]:
+    """Chart how many more ticks each train took than it would alone, if the episode was solved."""
+    trains = [train.name for train in simulation.railway.trains]
+    delays = simulation.state.trains["delay"]
+    everyone = np.arange(len(trains))
+    chart = train_bars("delay_by_train", "Delay by train", "Ticks more than alone", trains, delays, everyone)
+    return [chart] if simulation.outcome == "solved" else []
+
+
+def tick_histograms(summaries: Summaries) -> list[Chart]:
+    """Chart the makespans of each policy's solved episodes, if there are enough of them."""
+    all_ticks = [ticks for _, summary in both_ways(summaries) for ticks in summary["by_episode"] if ticks is not None]
+    if len(all_ticks) <= MIN_FOR_A_HISTOGRAM:
+        return []
+    edges = np.unique(np.linspace(min(all_ticks), np.percentile(all_ticks, 99) + 1, 40).astype(int)) - 0.5
+    series = []
+    for number, (name, summary) in enumerate(summaries.items()):
+        played = [ticks for seed in seeds_of(summary) for ticks in seed["by_episode"]]
+        counts, _ = np.histogram([ticks for ticks in played if ticks is not None], edges)
+        heights = np.pad(np.repeat(100 * counts / len(played), 2), 1)
+        series.append(Series(name, np.repeat(edges, 2), heights, colour_of(number)))
+    return [Chart("steps", "Ticks needed", Axis("Ticks"), Axis("Episodes, %"), series)]
 
 
 class RoutingKind(Kind):

@@ -153,15 +153,3 @@ def wait_until(rulebook: Rulebook, state: State, time: int) -> None:
     """Let the train whose turn it is wait until `time`, and advance. A planned wait tries nobody's patience."""
     wake_at(state, end_turn(state), time)
     rulebook.advance(state)
-
-
-@inline
-def hold_for(rulebook: Rulebook, state: State, slot: int, resource: int) -> None:
-    """Let the due train in `slot` wait, unasked, until `resource` may have a free track. Call `advance` afterwards."""
-    train = state.due[slot]
-    opens = opens_at(rulebook, state, resource)
-    drop_due(state, slot)
-    if opens == NEVER:
-        sleep_on(state, train, resource)
-    else:
-        wake_at(state, train, opens)

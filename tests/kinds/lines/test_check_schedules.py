@@ -123,7 +123,7 @@ def test_the_command_imports_nothing_of_the_simulator():
     assert (done.returncode, done.stdout[:19]) == (0, "valid: delay 1.5000")
     imported = [line.rpartition("|")[2].strip() for line in done.stderr.splitlines()]
     assert "marl_rail.kinds.lines.checking.schedules" in imported
-    kernel = "marl_rail.sim", "marl_rail.planners", "marl_rail.railway.leaving"
+    kernel = "marl_rail.sim", "marl_rail.planners", "marl_rail.kinds.lines.slow_orders"
     assert [name for name in imported if name.startswith(kernel)] == []
 
 

@@ -63,6 +63,8 @@ class TreeObservation(Observation):
     flatland-rl 4.3.0 never finds a predicted meeting, by a fault in its comparison. `meetings` fills that feature in.
     """
 
+    has_picture = False
+
     def __init__(
         self, railway: Railway, depth: int = 2, prediction: int = 20, scaled: bool = False, meetings: bool = False
     ) -> None:

@@ -60,6 +60,8 @@ class WaysObservation(Observation):
     With `stops`, the last features describe the next stop and its time window.
     """
 
+    has_picture = False
+
     def __init__(self, railway: Railway, stops: bool = False) -> None:
         require_rulebook(railway, (Flatland,), "obs=ways")
         super().__init__(railway)

@@ -9,12 +9,12 @@ from marl_rail.errors import raise_problems, require, require_one_of
 from marl_rail.formats.tables.cells import column_letters
 from marl_rail.formats.tables.table import CellError, Row, Table, name_key, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment
-from marl_rail.railway.model import MINUTES_A_DAY
 from marl_rail.kinds.lines.formats.columns import MAX_TIMETABLE_SPAN, TRAIN
 from marl_rail.kinds.lines.formats.situation import RowParser
 from marl_rail.kinds.lines.scheduling.situation import ALWAYS, Closure, Disruption, Late, Past, Slow
+from marl_rail.kinds.lines.slow_orders import SlowOrder
 from marl_rail.notices import some_of, warn
-from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway, SlowOrder
+from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
 
 MAX_DELAY = MAX_TIMETABLE_SPAN // MINUTE
 MAX_PERCENT = 10_000

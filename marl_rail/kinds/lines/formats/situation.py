@@ -8,7 +8,6 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.table import Row, Table, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment, nearest
-from marl_rail.railway.model import MINUTES_A_DAY
 from marl_rail.kinds.lines.formats.columns import ACTUAL_TIMES, DATES, MAX_TIMETABLE_SPAN, TIMES, TRAIN, is_blank
 from marl_rail.kinds.lines.scheduling.situation import Past, PastEvent
 from marl_rail.notices import warn_of

@@ -18,9 +18,9 @@ from marl_rail.notices import warn
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.plan import Problem
 from marl_rail.planners.search.planner import SearchOptions
-from marl_rail.railway.leaving import may_leave
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import core_count
+from marl_rail.sim.forecast import may_leave
 from marl_rail.sim.tables import Array
 
 SEARCH_SHARE = 0.2

@@ -8,12 +8,12 @@ from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.planners.policy import register_policy
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
-from marl_rail.sim.events.step import hold_for
 from marl_rail.sim.events.track import next_leg, opens_at, resource_of, tracks_of
+from marl_rail.sim.events.wake_ups import drop_due, sleep_on, wake_at
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import GO, NOT_STARTED, RUNNING, WAIT, State, open_state
-from marl_rail.sim.tables import Array
+from marl_rail.sim.tables import NEVER, Array
 
 
 @inline
@@ -48,6 +48,18 @@ def must_wait(rulebook: Rulebook, state: State, train: int) -> bool:
     tracks = rulebook.resources[station].tracks
     same_way = ahead + _going_the_same_way(rulebook, state, leg)
     return bool(ahead + state.usage[station].held >= tracks or same_way > max(0, tracks - 2))
+
+
+@inline
+def hold_for(rulebook: Rulebook, state: State, slot: int, resource: int) -> None:
+    """Let the due train in `slot` wait, unasked, until `resource` may have a free track. Call `advance` afterwards."""
+    train = state.due[slot]
+    opens = opens_at(rulebook, state, resource)
+    drop_due(state, slot)
+    if opens == NEVER:
+        sleep_on(state, train, resource)
+    else:
+        wake_at(state, train, opens)
 
 
 @kernel

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.kinds.lines.slow_orders import running_time
 from marl_rail.planners.search.plan import (
     MAX_TRAINS,
     MIN_TRAINS,
@@ -20,8 +21,8 @@ from marl_rail.planners.search.plan import (
     release_steps,
 )
 from marl_rail.planners.search.reservations import FAR, blocked_until, user_between
-from marl_rail.railway.leaving import may_leave, running_time
 from marl_rail.railway.model import NONE
+from marl_rail.sim.forecast import may_leave
 from marl_rail.sim.rng import uniform
 from marl_rail.sim.tables import NEVER, Array, Record
 

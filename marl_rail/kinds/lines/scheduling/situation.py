@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from marl_rail.railway.leaving import may_leave, order_table, running_time
-from marl_rail.railway.model import NONE, Leg, Railway, SlowOrder, Train
+from marl_rail.kinds.lines.slow_orders import SlowOrder, order_table, running_time
+from marl_rail.railway.model import NONE, Leg, Railway, Train
+from marl_rail.sim.forecast import may_leave
 
 ALWAYS = 1 << 36  # ticks, before or after any event
 
@@ -141,7 +142,7 @@ class Situation:
         orders = [slow for slow in disruptions if isinstance(slow, Slow) and slow.train in (NONE, number)]
         train = _delayed(self.timetable.trains[number], delays)
         if orders:
-            legs = tuple(leg._replace(slow_orders=self._orders(leg, orders)) for leg in train.itinerary)
+            legs = tuple(leg._replace(own=self._orders(leg, orders)) for leg in train.itinerary)
             train = replace(train, itinerary=legs)
         return self._fixed(number, train)
 
@@ -165,16 +166,16 @@ class Situation:
                     if index + 1 < len(events)
                     else max(soonest, ready_in(leg, events[index].time))
                 )
-                legs[index] = leg._replace(duration=0, earliest=leaving, track=events[index].track, slow_orders=())
-            elif leg.slow_orders and all(order.start <= soonest and order.end == ALWAYS for order in leg.slow_orders):
-                duration = running_time(order_table(leg.slow_orders), 0, max(0, soonest), leg.duration)
-                legs[index] = leg._replace(duration=duration, slow_orders=())
+                legs[index] = leg._replace(duration=0, earliest=leaving, track=events[index].track, own=())
+            elif leg.own and all(order.start <= soonest and order.end == ALWAYS for order in leg.own):
+                duration = running_time(order_table(leg.own), 0, max(0, soonest), leg.duration)
+                legs[index] = leg._replace(duration=duration, own=())
         return replace(train, start=events[0].time if events else max(train.start, soonest), itinerary=tuple(legs))
 
 
 def ready_in(leg: Leg, entered: int) -> int:
     """Return the tick from which a train may leave a leg that it entered at `entered`."""
-    stay = running_time(order_table(leg.slow_orders), 0, entered, leg.duration) if leg.slow_orders else leg.duration
+    stay = running_time(order_table(leg.own), 0, entered, leg.duration) if leg.own else leg.duration
     return int(may_leave(entered, stay, entered if leg.earliest is None else leg.earliest))
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from marl_rail.railway.leaving import may_leave, running_time
+from marl_rail.kinds.lines.slow_orders import running_time
 from marl_rail.railway.model import NONE
+from marl_rail.sim.forecast import may_leave
 from marl_rail.sim.reader import STAY, EpisodeReader
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State
 from marl_rail.sim.tables import Array, table_of

@@ -9,11 +9,11 @@ from marl_rail.errors import require
 from marl_rail.kinds.lines.sim.credit import MAX_RIVALS, judge_waits
 from marl_rail.kinds.lines.sim.journal import LineReader
 from marl_rail.kinds.lines.sim.rivals import RIVAL
-from marl_rail.railway.leaving import SLOW_ORDER, longest_running_time, may_leave, order_table, running_time
+from marl_rail.kinds.lines.slow_orders import SLOW_ORDER, longest_running_time, order_table, running_time
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.building import time_limit
 from marl_rail.sim.events.track import next_leg
-from marl_rail.sim.forecast import free_from, lateness, through_leg
+from marl_rail.sim.forecast import free_from, lateness, may_leave, through_leg
 from marl_rail.sim.itineraries.bookings import keeps_berths_safe
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
 from marl_rail.sim.scores import PAPER, default_score, paper_score
@@ -128,10 +128,10 @@ def _list_slow_orders(railway: Railway, legs: Array) -> tuple[Array, int]:
     first_rows = {}
     slow_running = 0
     for number, leg in enumerate(leg for train in railway.trains for leg in train.itinerary):
-        if leg.slow_orders:
-            if leg.slow_orders not in first_rows:
-                first_rows[leg.slow_orders] = sum(map(len, tables))
-                tables.append(order_table(leg.slow_orders))
-            legs["slow_order"][number] = first_rows[leg.slow_orders]
-            slow_running += longest_running_time(leg.slow_orders, leg.duration)
+        if leg.own:
+            if leg.own not in first_rows:
+                first_rows[leg.own] = sum(map(len, tables))
+                tables.append(order_table(leg.own))
+            legs["slow_order"][number] = first_rows[leg.own]
+            slow_running += longest_running_time(leg.own, leg.duration)
     return np.concatenate(tables), slow_running

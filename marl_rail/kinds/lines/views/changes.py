@@ -1,12 +1,17 @@
-"""What was wrong with a timetable, and what a schedule changed."""
+"""What was wrong with a timetable, what a schedule changed, and where its delay fell."""
 
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from marl_rail.railway.model import Railway
-from marl_rail.sim.tables import Array
+from marl_rail.report.charts import Chart
+from marl_rail.report.views.delays import largest_bars, train_bars
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.tables import NEVER, Array
 
 
 class PlannedUse(NamedTuple):
@@ -99,3 +104,26 @@ def changes(railway: Railway, journal: Array) -> Iterator[Change]:
                 names = tuple(railway.trains[other].name for other in dict.fromkeys(after))
                 yield Change(train.name, station, max(delays), delays[-1], names)
                 break
+
+
+def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
+    """Chart the mean lateness of departures by train, by station and by priority."""
+    railway = simulation.railway
+    rulebook = simulation.rulebook
+    trains = [train.name for train in railway.trains]
+    stays = stays[(rulebook.legs["due"][stays["leg"]] < NEVER) & (stays["open"] == 0)]
+    late = np.maximum(
+        0, stays["left"] - rulebook.legs["due"][stays["leg"]] - simulation.state.trains["shift"][stays["train"]]
+    )
+    levels, priorities = np.unique(rulebook.services["priority"][stays["train"]], return_inverse=True)
+    charts = []
+    for what, bars, names, groups in (
+        ("train", train_bars, trains, stays["train"]),
+        ("station", largest_bars, [resource.name for resource in railway.layout.resources], stays["resource"]),
+        ("priority", largest_bars, [f"Priority {level}" for level in levels], priorities),
+    ):
+        counts = np.bincount(groups, minlength=len(names))
+        means = np.bincount(groups, late, len(names)) / np.maximum(1, counts)
+        unit = "Minutes late, mean over departures"
+        charts.append(bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
+    return charts if len(stays) else []

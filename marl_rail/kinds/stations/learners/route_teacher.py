@@ -8,12 +8,13 @@ from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.kinds.stations.observations.routes import WIDTH, RoutesObservation, RoutesWorkspace, write_routes
 from marl_rail.kinds.stations.observations.track_ahead import TrackAhead
 from marl_rail.kinds.stations.planners.optimum import GAVE_UP, Workspace, finish_by, new_workspace
+from marl_rail.kinds.stations.sim.rulebook import earliest_finish
 from marl_rail.kinds.stations.sim.witness import find_witness
 from marl_rail.planners.rules import careful_action
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
 from marl_rail.sim.events.step import wait_until
-from marl_rail.sim.forecast import earliest_finish, total_forecast
+from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.rng import draw, uniform
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation

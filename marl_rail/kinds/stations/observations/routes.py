@@ -16,12 +16,11 @@ from marl_rail.kinds.stations.observations.track_ahead import (
     new_track_ahead,
     run_freely,
 )
-from marl_rail.kinds.stations.sim.rulebook import Routed
+from marl_rail.kinds.stations.sim.rulebook import Routed, earliest_finish
 from marl_rail.observations.base import Observation, blank, row_kernel, same_direction
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import opens_at, route_step, time_to_go, time_via
-from marl_rail.sim.forecast import earliest_finish
 from marl_rail.sim.registry import require_rulebook
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -55,6 +54,8 @@ class RoutesObservation(Observation):
 
     A row holds the general figures, those of each shown train, and those of each ordered pair of them.
     """
+
+    has_picture = False
 
     def __init__(self, railway: Railway) -> None:
         require_rulebook(railway, (Routed,), "obs=routes")

@@ -10,13 +10,12 @@ import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.errors import require
-from marl_rail.kinds.stations.sim.rulebook import Routing
+from marl_rail.kinds.stations.sim.rulebook import Routing, earliest_finish
 from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.planners.rules import careful_action
 from marl_rail.planners.search.planner import DEFAULT_SECONDS
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.decisions import act
-from marl_rail.sim.forecast import earliest_finish
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation

@@ -13,8 +13,9 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.events.step import EventDriven
 from marl_rail.sim.events.track import actions_from, route_step, time_to_go, time_via
-from marl_rail.sim.forecast import earliest_finish, free_from
+from marl_rail.sim.forecast import free_from
 from marl_rail.sim.reader import EpisodeReader
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import line_up
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State
 from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
@@ -27,6 +28,15 @@ def destinations_of(railway: Railway) -> list[int]:
     if railway.random_starts:
         return list(railway.layout.ends)
     return sorted({train.destination for train in railway.trains} - {NONE})
+
+
+@inline
+def earliest_finish(rulebook: Rulebook, state: State) -> int:
+    """Return a lower bound on the makespan: when the last train would leave if none held up another."""
+    finish = state.clock[0].now
+    for train in range(len(state.trains)):
+        finish = max(finish, state.trains[train].due + rulebook.forecast_delay(state, train))
+    return int(finish)
 
 
 class RoutingTables(NamedTuple):
@@ -177,5 +187,5 @@ class Routing(Routed):
 
     @inline
     def shared_cost(self, state: State) -> int:
-        """Count when the last train can arrive, since episodes are compared by that."""
+        """Return the lower bound on the makespan, since episodes are compared by that."""
         return earliest_finish(self, state)

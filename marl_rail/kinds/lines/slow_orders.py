@@ -1,13 +1,13 @@
-"""When a train may leave a place. The simulator, its forecasts and the planners all ask here."""
+"""Slow orders that hold only for a time. A leg keeps those that it may meet as its `own`."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from marl_rail._compile.jit import inline
-from marl_rail.railway.model import NONE, SlowOrder
+from marl_rail.railway.model import NONE
 
 # `others` counts the leg's orders that follow this one.
 SLOW_ORDER = np.dtype(
@@ -17,13 +17,13 @@ LONGEST_RUN = 1e9  # ticks
 ROUNDING = 1e-7
 
 
-@inline
-def may_leave(entered: Any, stay: Any, earliest: Any) -> Any:
-    """Return when a train may leave: after its minimum stay, and never before its timetabled departure.
+class SlowOrder(NamedTuple):
+    """From `start` until just before `end`, running takes `factor` times as long, and a run `extra` ticks more."""
 
-    It takes numbers or, from Python, arrays.
-    """
-    return np.maximum(entered + stay, earliest)
+    start: int
+    end: int
+    factor: float
+    extra: int
 
 
 @inline
