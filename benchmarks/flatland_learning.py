@@ -14,12 +14,11 @@ import numpy as np
 
 from marl_rail import Policy, Simulation, load_policy, load_railway
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
+from marl_rail.jobs.comparing.sweeps import aggregate_seeds
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.kinds.flatland.formats.actions import write_actions
+from marl_rail.kinds.flatland.formats.saving import write_actions
 from marl_rail.kinds.flatland.kind import run_of
-from marl_rail.kinds.flatland.learners.gate import initial_gate
-from marl_rail.kinds.flatland.learners.trials import try_gate
+from marl_rail.kinds.flatland.learners.gate import initial_gate, try_gate
 from marl_rail.kinds.flatland.observations.gate import ENTERS
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
 from marl_rail.kinds.flatland.sim.route_costs import RouteCosts

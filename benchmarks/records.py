@@ -14,8 +14,8 @@ from marl_rail import load_railway
 from marl_rail.checking.options import CheckOptions
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.playing import Episode, play
-from marl_rail.kinds.lines.formats.schedule import write_schedule
 from marl_rail.kinds.lines.kind import MeanDelay
+from marl_rail.kinds.lines.scheduling.listings import write_schedule
 from marl_rail.report.measure import Summary
 from marl_rail.runtime.stopwatch import stopwatch
 from support.checks import confirm_plan, existing_file, require_agreement

@@ -15,7 +15,7 @@ import numpy as np
 
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.formats.environments.json_railways import json_paths
-from marl_rail.kinds.flatland.formats.actions import write_actions
+from marl_rail.kinds.flatland.formats.saving import write_actions
 from marl_rail.kinds.flatland.kind import run_of
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.runtime.cores import core_count

@@ -5,13 +5,15 @@ Kernels can also use the methods of the tuple's class, and its constants that ar
 Nothing changes for Python.
 """
 
+import inspect
 import zlib
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from numba import from_dtype, types
 from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
 from numba.extending import (
     NativeValue,
     infer_getattr,
@@ -24,10 +26,28 @@ from numba.extending import (
     unbox,
 )
 
-from marl_rail._compile.methods import BoundMethod
+from marl_rail._compile.jit import inline
+from marl_rail._compile.linking import HELPERS
 from marl_rail._compile.rows import as_rows
 
 Fields = TypeVar("Fields")
+
+
+class BoundMethod(types.BoundFunction):  # type: ignore[misc]
+    """The numba type of a method that is bound to a named tuple.
+
+    `function` is decorated with `inline` or `inner`, and `this` is the type of its first argument.
+    """
+
+    def __init__(self, context: Any, function: Callable[..., Any], this: Any) -> None:
+        super().__init__(type("Method", (AbstractTemplate,), {"key": function}), this)
+        self.unbound = context.resolve_value_type(function)
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        return self.unbound.get_call_type(context, (self.this, *arguments), keywords).as_method()
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return self.unbound.get_impl_key(signature)
 
 
 class Reference(types.Type):  # type: ignore[misc]
@@ -89,10 +109,17 @@ def _from_python(reference: Reference, value: Any, boxer: Any) -> Any:
 
 
 def passed_by_reference(kind: type[Fields]) -> type[Fields]:
-    """Make kernels take this NamedTuple class by reference when Python passes it."""
+    """Make kernels take this NamedTuple class by its address. Its subclasses' methods are `inline` by default."""
     as_tuple = typeof_impl.dispatch(tuple)
     typeof_impl.register(kind)(lambda value, context: Reference(as_tuple(value, context)))
+    kind.__init_subclass__ = classmethod(_inline_methods)  # type: ignore[assignment,method-assign]
     return kind
+
+
+def _inline_methods(subclass: type) -> None:
+    for member in vars(subclass).values():
+        if inspect.isfunction(member) and member not in HELPERS:
+            inline(member)
 
 
 def address_of(fields: Fields) -> Fields:

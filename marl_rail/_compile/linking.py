@@ -15,6 +15,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
+HELPERS: set[Callable[..., Any]] = set()  # all functions that `register_helper` has been given
+
 
 class _ForLinking(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
@@ -53,3 +55,4 @@ def register_helper(function: Callable[..., Any], **options: Any) -> None:
             return compiled().get_overload(signature.args)
 
     infer_global(function, types.Function(CallTemplate))
+    HELPERS.add(function)

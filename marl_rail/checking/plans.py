@@ -1,5 +1,6 @@
 """The railway's file tells which kind of plan is to be checked."""
 
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -37,14 +38,10 @@ def check_plan(env: PathLike, plan: PathLike, options: CheckOptions | None = Non
 
 def _request(env: PathLike, options: CheckOptions) -> Request:
     found = find(env)
-    return Request(
-        name=found.name,
-        folder=found.folder,
-        spec=changed(found.spec, {"dates": options.dates, "encoding": options.encoding}),
-        trains=options.trains,
-        timetable=Path(options.timetable).expanduser() if options.timetable else None,
-        priorities=options.priorities or "table",
-    )
+    spec = changed(found.spec, {"dates": options.dates, "encoding": options.encoding})
+    timetable = Path(options.timetable).expanduser() if options.timetable else None
+    priorities = options.priorities or "table"
+    return replace(found, spec=spec, trains=options.trains, timetable=timetable, priorities=priorities)
 
 
 def _demand_value(plan: Path, verdict: Verdict, expected: Decimal) -> None:

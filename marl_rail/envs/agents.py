@@ -16,7 +16,7 @@ from marl_rail.railway.splits import split_number
 from marl_rail.render.painter import as_picture
 from marl_rail.render.schematic import require_map
 from marl_rail.render.text import as_text
-from marl_rail.sim.result import OUTCOMES
+from marl_rail.sim.reader import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import Array

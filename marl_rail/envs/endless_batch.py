@@ -35,7 +35,10 @@ class Built(NamedTuple):
 
 
 class LayoutPool:
-    """A pool builds a new layout for every `steps_per_layout` steps of its batch, and forgets the oldest ones."""
+    """A layout takes as long to build as thousands of decisions, so a pool builds one every `steps_per_layout` steps.
+
+    It forgets the oldest ones.
+    """
 
     def __init__(self, observation: Observation | None, steps_per_layout: int, seed: int) -> None:
         self._observation = observation

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from marl_rail.envs.aec import RailAECEnv
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import EndlessBatch
-from marl_rail.envs.parallel import RailParallelEnv
+from marl_rail.envs.pettingzoo_envs import RailAECEnv, RailParallelEnv
 from marl_rail.envs.vector import RailVectorEnv
 from marl_rail.errors import require_whole
 from marl_rail.formats.environments.request import Source

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-from marl_rail.envs.parallel import RailParallelEnv
+from marl_rail.envs.pettingzoo_envs import RailParallelEnv
 from marl_rail.errors import InputError
+from marl_rail.formats.environments.environment_file import with_changes
 from marl_rail.formats.environments.request import Request
-from marl_rail.formats.environments.rule_keys import with_changes
 from marl_rail.jobs.scheduler import Scheduler
 from marl_rail.kind_registry import KINDS, kind_module
 from marl_rail.planners.mcts.options import MCTSDefaults

@@ -1,23 +1,22 @@
-"""Build the railway that `env=` describes."""
+"""Build the railway that `env=` describes. Its size, its trains and its breakdown rate may be `[min, max]` ranges."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from marl_rail.errors import naming, require, require_one_of, require_whole
-from marl_rail.formats.environments.environment_file import changed
+from marl_rail.formats.environments.environment_file import changed, mention_other_kinds_rules
 from marl_rail.formats.environments.request import PRIORITY_SOURCES, PathLike, Request, Source, find
-from marl_rail.formats.environments.rule_keys import mention_other_kinds_rules
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.files.text import reading
 from marl_rail.jobs.kind import kind_named, kind_of
-from marl_rail.jobs.ranges import range_in, rate_range_in, with_ranges_lifted
 from marl_rail.kind_registry import DEFAULT_KIND
 from marl_rail.plugins import Registry
 from marl_rail.railway.mixtures import Mixture, Varied
@@ -91,19 +90,10 @@ def _load(env: Source, keys: _Keys) -> Railway:
     if isinstance(env, str) and LAYOUTS.is_loaded(env):
         return _over_ranges(partial(_own_layouts, env, LAYOUTS[env], keys), keys.size, keys.trains)
     with files_as_input():
-        found = find(env)
-        spec = changed(found.spec, keys.of_file)
-        request = Request(
-            found.name,
-            found.folder,
-            spec,
-            found.graph,
-            keys.trains,
-            keys.size,
-            keys.timetable,
-            keys.state,
-            keys.priorities,
-        )
+        request = find(env)
+        spec = changed(request.spec, keys.of_file)
+        files_given: dict[str, Any] = {"timetable": keys.timetable, "state": keys.state, "priorities": keys.priorities}
+        request = replace(request, spec=spec, trains=keys.trains, size=keys.size, **files_given)
         with reading(spec.dates, spec.encoding):
             files = request.layout_files
     if files:
@@ -195,3 +185,38 @@ def _under_rules(railway: Railway, changes: Mapping[str, Any], is_built: bool) -
     mention_other_kinds_rules(railway.name, railway.rules, changes)
     rulebook_class(railway).check(railway)
     return replace(railway, stated_rules=railway.stated_rules | stated)
+
+
+def range_in(key: str, value: Any, number_type: type = Integral) -> tuple[Any, Any] | None:
+    """Return the ends of a range, or None if the value is no list."""
+    if not isinstance(value, list | tuple):
+        return None
+    numbers = all(isinstance(end, number_type) and not isinstance(end, bool) for end in value)
+    what = "whole numbers" if number_type is Integral else "numbers"
+    is_range = len(value) == 2 and numbers and value[0] <= value[1]
+    require(is_range, f"a range of {key} is [least,most], with two {what}, not {list(value)}")
+    plain = int if number_type is Integral else float
+    return plain(value[0]), plain(value[1])
+
+
+def rate_range_in(value: Any) -> tuple[float, float] | None:
+    """Return the ends of a range of breakdown rates, or None if the value is no list."""
+    ends = range_in("rules.breakdown_rate", value, Real)
+    require(ends is None or (ends[0] >= 0 and ends[1] <= 1), f"rules.breakdown_rate must be from 0 to 1, not {value}")
+    return ends
+
+
+def with_ranges_lifted(request: Request) -> Request:
+    """Move the ranges of an environment file into the request's own keys, unless those replace them."""
+    spec = request.spec
+    if isinstance(spec.trains, list) and spec.trains and all(isinstance(end, Real) for end in spec.trains):
+        trains = spec.trains if request.trains is None else request.trains
+        request = replace(request, trains=trains, spec=replace(spec, trains=None))
+    for generator in ("random_layouts", "random_levels"):
+        for key in ("size", "trains"):
+            settings = getattr(request.spec, generator) or {}
+            if isinstance(settings.get(key), list):
+                value = settings[key] if getattr(request, key) is None else getattr(request, key)
+                without_it: dict[str, Any] = {generator: settings | {key: None}}
+                request = replace(request, spec=replace(request.spec, **without_it), **{key: value})
+    return request

@@ -16,7 +16,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.report.page import Report
 from marl_rail.report.views.deadlock import deadlock_chart
 from marl_rail.runtime.stopwatch import stopwatch
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from marl_rail.sim.simulation import Simulation
 
 

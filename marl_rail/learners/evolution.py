@@ -9,7 +9,7 @@ import numpy as np
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import InTurnLearner, Task, require_shape
 from marl_rail.runtime.cores import on_all_cores
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 

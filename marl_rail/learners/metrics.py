@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from marl_rail.railway.model import Railway
+from marl_rail.sim.reader import Result
 from marl_rail.sim.registry import rulebook_class
-from marl_rail.sim.result import Result
 from marl_rail.sim.state import DEADLOCK
 from marl_rail.sim.tables import Array
 

@@ -166,11 +166,9 @@ def _decisions(decisions: Decisions) -> dict[str, Any]:
     low = finite.min(axis=0)
     high = finite.max(axis=0)
     levels = np.round(255 * (np.clip(np.nan_to_num(seen), low, high) - low) / np.where(high > low, high - low, 1))
-    values = (
-        None
-        if decisions.values is None
-        else np.nan_to_num(decisions.values.astype(float), posinf=0, neginf=0).round(4).tolist()
-    )
+    values = None
+    if decisions.values is not None:
+        values = np.nan_to_num(decisions.values.astype(float), posinf=0, neginf=0).round(4).tolist()
     return {
         **{name: getattr(decisions, name) for name in ("obs", "action_names", "channel_names", "value_name")},
         **{name: getattr(decisions, name).tolist() for name in ("trains", "times", "masks", "actions")},

@@ -101,11 +101,8 @@ def _halts(simulation: Simulation, period: tuple[float, float]) -> Iterator[_Hal
     """Yield the halts of all real trains within the period, before they enter the railway and on it."""
     rulebook = simulation.rulebook
     # The log has one row for each place, even if a train holds several resources there, or none.
-    visits = (
-        stays_from_log(rulebook, simulation.state)
-        if len(simulation.passages())
-        else rulebook.reader.stays(simulation.state)
-    )
+    has_log = len(simulation.passages())
+    visits = stays_from_log(rulebook, simulation.state) if has_log else rulebook.reader.stays(simulation.state)
     ends = np.searchsorted(visits["train"], visits["train"], "right")
     has_arrived = simulation.state.trains["status"][visits["train"]] == ARRIVED
     is_real = rulebook.services["is_closure"][visits["train"]] == 0

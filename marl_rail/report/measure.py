@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from marl_rail.railway.model import Railway
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 
 TIE = 1e-9  # values that differ by less are equal
 ROUNDING = 1e-6  # the relative error of a lower bound, which may come from a solver
@@ -18,9 +18,10 @@ Shares = dict[str, float]
 
 
 class Measure:
-    """Each kind of railway has a subclass, which sets the first four attributes and writes `value`."""
+    """Each kind of railway has a subclass, which sets the first five attributes."""
 
     name: ClassVar[str]  # its key in results.json
+    field: ClassVar[str]  # of `Result`, which has the value of one episode
     heading: ClassVar[str]  # of its column in a table
     unit: ClassVar[str]  # on a chart's axis
     verdict_text: ClassVar[str]  # says how an episode went; its value is put into the braces
@@ -37,7 +38,8 @@ class Measure:
 
     def value(self, result: Result) -> float:
         """Return the value of an episode that has one."""
-        raise NotImplementedError
+        value: float = getattr(result, self.field)
+        return value
 
     @property
     def sign(self) -> int:

@@ -16,7 +16,7 @@ class Rulebook(Tables):
     """A rulebook holds a railway's tables, and its methods are the rules.
 
     A kernel is compiled for each rulebook that it meets, so asking costs nothing. The methods down to "For Python" are
-    for kernels only, and are `@inline` or `@inner`. Those with a body here are the default rule.
+    for kernels only, and are inlined unless they are marked `@inner`. Those with a body here are the default rule.
     """
 
     description: ClassVar[str] = "a railway"  # completes "it needs ..."
@@ -45,7 +45,6 @@ class Rulebook(Tables):
         """Give each train its place and the tick at which it is ready. Return False if no solvable start is found."""
         raise NotImplementedError
 
-    @inline
     def period(self, first_wake_up: int) -> tuple[int, int]:
         """Return the tick at which an episode begins, and the one at which its time runs out."""
         return first_wake_up, self.rules[0].time_limit
@@ -60,7 +59,6 @@ class Rulebook(Tables):
         """Decide for the train whose turn it is, and advance. An action that is not allowed waits."""
         raise NotImplementedError
 
-    @inline
     def hold(self, state: State, train: int) -> None:
         """Let a train that has chosen to wait sleep until it is asked again."""
         hold_until(self, state, train, NEVER)
@@ -95,7 +93,6 @@ class Rulebook(Tables):
         """Return the waypoint that follows this one on the train's planned way, or NONE."""
         raise NotImplementedError
 
-    @inline
     def place_at(self, waypoint: int) -> int:
         """Return the place that a waypoint stands for."""
         return waypoint
@@ -113,7 +110,6 @@ class Rulebook(Tables):
         """Return those of `moves` after which every train can still finish."""
         raise NotImplementedError
 
-    @inline
     def commit_to(self, state: State, train: int, action: int) -> bool:
         """Tell whether the move that is about to be made is safe. The mask may keep its proof of that."""
         return bool(self.safe_moves(state, train, 1 << action))
@@ -128,23 +124,19 @@ class Rulebook(Tables):
         """Return the train's delay over all its departures, if nothing holds it up from now on."""
         raise NotImplementedError
 
-    @inline
     def score(self, state: State, train: int) -> float:
         """Return the train's return so far, under the compiled reward that the rules name."""
         return default_score(self, state, train)
 
     # For tree search
 
-    @inline
     def shared_cost(self, state: State) -> int:
         """Return what the episode costs at least, beyond its trains' mean delay."""
         return 0
 
-    @inline
     def cut_short(self, state: State, tick: int) -> None:
         """Prepare an episode that a planner will stop at its first decision from `tick` on."""
 
-    @inline
     def has_failed(self, state: State) -> bool:
         """Tell whether the episode has ended in another way than it should."""
         return bool(state.clock[0].outcome != RUNNING and state.clock[0].outcome != self.success)

@@ -13,8 +13,8 @@ from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, split_number
 from marl_rail.sim.decisions import act, carry_out, end_round, note_choice
+from marl_rail.sim.reader import OUTCOMES, Result
 from marl_rail.sim.registry import rulebook_class, rulebook_of
-from marl_rail.sim.result import OUTCOMES, Result
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import find_deadlocked, forecast_delays
@@ -339,12 +339,11 @@ class Simulation:
         def names(chosen: Array) -> tuple[str, ...]:
             return tuple(self.railway.trains[k].name for k in np.flatnonzero(chosen))
 
+        weighted_delay = (trains["delay"] / self.rulebook.services["priority"]).sum()
         common = Result(
             outcome=self.outcome,
             steps=self.now,
-            delay=float(
-                (trains["delay"] / self.rulebook.services["priority"]).sum() / self.rulebook.rules[0]["departures"]
-            ),
+            delay=float(weighted_delay / self.rulebook.rules[0]["departures"]),
             deadlocked=names(stuck),
             waiting=names((trains["status"] == ON_RAILWAY) & ~stuck),
             never_departed=names(trains["status"] == NOT_STARTED),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail._compile.jit import hot_kernel
-from marl_rail.sim.result import OUTCOMES
+from marl_rail.sim.reader import OUTCOMES
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, new_scratch, open_state, state_words
 from marl_rail.sim.tables import NEVER, Array

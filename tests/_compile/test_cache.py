@@ -29,7 +29,6 @@ from marl_rail.factors import (
 )
 
 class Priced(Problem):
-    @inline
     def cost(self):
         return FACTOR * self.costs[0] + 0
 

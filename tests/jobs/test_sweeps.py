@@ -20,13 +20,12 @@ from marl_rail.cli.multirun import note_job
 from marl_rail.formats.checkpoint import read_checkpoint, write_checkpoint
 from marl_rail.formats.results import write_results
 from marl_rail.formats.sweep_jobs import SweepJob, read_job
-from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
-from marl_rail.jobs.comparing.sweeps import sum_up
+from marl_rail.jobs.comparing.sweeps import aggregate_seeds, sum_up
 from marl_rail.jobs.config.stored import read_settings, write_settings
 from marl_rail.report.comparison import comparison_rows
 from marl_rail.report.curves import comparison_charts
 from marl_rail.report.sweeps.charts import sweep_charts
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from paths import FORMAT1
 
 

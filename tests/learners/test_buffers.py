@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from marl_rail.learners.buffers import ReplayBuffer
 from marl_rail.learners.metrics import EpisodeMetrics
 from marl_rail.learners.schedules import anneal_learning_rate, linear_schedule
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 
 
 def test_a_full_buffer_replaces_its_oldest_rows():

@@ -63,7 +63,7 @@ def test_paired_outcomes_count_failures():
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_safe_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
-    from marl_rail.kinds.lines.formats.schedule import write_schedule
+    from marl_rail.kinds.lines.scheduling.listings import write_schedule
 
     delays = []
     for timetable in (lines / name / "perturbed_timetables").glob("*.csv"):

@@ -190,7 +190,7 @@ def test_exact_names_its_extra(monkeypatch):
 
 @pytest.mark.parametrize("name", ["Konkan", "Ajmer", "Kanpur", "HYP-4", "HYP-6"])
 def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
-    from marl_rail.kinds.lines.formats.schedule import write_schedule
+    from marl_rail.kinds.lines.scheduling.listings import write_schedule
 
     railway = load_railway(lines / name, priorities="table", rules={"shift": 0})
     simulation = run(searching(10_000), railway)

@@ -7,15 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require
-from marl_rail.formats.environments.environment_file import Environment, read_environment
+from marl_rail.formats.environments.environment_file import Environment, read_environment, with_changes
 from marl_rail.formats.environments.json_railways import JsonFile, json_paths, read_json_file
-from marl_rail.formats.environments.rule_keys import with_changes
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.files.safekeeping import in_natural_order
 from marl_rail.formats.line_tables import LINE_TABLES, find_table, holds_line_tables, read_line
@@ -34,15 +33,6 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = "PathLike | Railway | nx.Graph[Any] | Sequence[Source]"
 
 
-class Found(NamedTuple):
-    """What `env=` turned out to name."""
-
-    name: str
-    folder: Path  # from which the paths in `spec` start
-    spec: Environment
-    graph: nx.Graph[Any] | None = None  # given from Python, in place of a file
-
-
 def bundled_files() -> dict[str, Path]:
     """Return the file of each environment that ships with the package, by name."""
     return dict(sorted((path.stem, path) for path in ENVS.rglob("*.yaml")))
@@ -53,10 +43,10 @@ def bundled_names() -> list[str]:
     return list(bundled_files())
 
 
-def find(env: object) -> Found:
+def find(env: object) -> Request:
     """Find the environment that `env` names. Any other file or folder counts as an environment with that layout."""
     if isinstance(env, nx.Graph):
-        return Found("graph", Path(), Environment(), env)
+        return Request("graph", Path(), Environment(), env)
     if not isinstance(env, str | os.PathLike):
         raise InputError(f"env must be a name, a path, a networkx graph, a Railway or a list of such, not {env!r}")
     name = os.fspath(env)
@@ -67,10 +57,10 @@ def find(env: object) -> Found:
     if path.is_dir():
         advice = f"turn it into tables with python -m marl_rail.convert source={name} out=DIR"
         require(not _is_only_a_feed(path), f"{name} is a GTFS feed; {advice}")
-        return Found(name, path, Environment(layout="."))
+        return Request(name, path, Environment(layout="."))
     if path.suffix.lower() in ENVIRONMENT_SUFFIXES:
-        return Found(name, path.parent, read_environment(path))
-    return Found(name, path.parent, Environment(layout=path.name))
+        return Request(name, path.parent, read_environment(path))
+    return Request(name, path.parent, Environment(layout=path.name))
 
 
 def _is_only_a_feed(folder: Path) -> bool:

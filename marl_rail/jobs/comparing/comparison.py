@@ -20,8 +20,8 @@ from marl_rail.runtime.cluster import Cluster
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.runtime.torch_threads import sharing_cores
+from marl_rail.sim.reader import Result
 from marl_rail.sim.registry import rulebook_of
-from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import PASSAGE_WORDS, state_words
 

@@ -11,13 +11,13 @@ import numpy as np
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.formats.sweep_jobs import SweepJob
 from marl_rail.formats.tables.csv_files import write_rows
-from marl_rail.jobs.comparing.across_seeds import aggregate_seeds
 from marl_rail.jobs.kind import measure_in
 from marl_rail.report.comparison import both_ways, print_table
 from marl_rail.report.measure import seeds_of
 from marl_rail.report.sweeps.charts import sweep_charts, validation_curves
 from marl_rail.report.sweeps.tables import METRICS, Row, csv_rows, setting_text, short_setting, table_rows
 from marl_rail.report.tracking import read_metrics
+from marl_rail.sim.tables import Array
 
 FORMAT = 1
 TRAINED = "trained"
@@ -25,6 +25,28 @@ NOT_SETTINGS = "seed", "test_seed", "policy", "out", "wandb", "hydra"
 RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days"  # metrics compare only where these agree
 
 Item = TypeVar("Item")
+RESAMPLES = 10_000
+
+
+def interquartile_mean(values: Array) -> Array:
+    """Return the mean along the last axis, without a quarter at each end, rounded down (Agarwal et al., 2021)."""
+    cut = values.shape[-1] // 4
+    middle: Array = np.sort(values)[..., cut : values.shape[-1] - cut].mean(axis=-1)
+    return middle
+
+
+def aggregate_seeds(by_seed: list[float]) -> dict[str, Any]:
+    """Return the mean and the IQM, each with its 95% percentile bootstrap interval unless there is only one seed."""
+    values = np.array(by_seed)
+    resamples = np.random.default_rng(0).choice(values, (RESAMPLES, len(values)))
+    statistics: dict[str, Any] = {
+        "by_seed": by_seed,
+        "mean": float(values.mean()),
+        "iqm": float(interquartile_mean(values)),
+    }
+    for name, resampled in (("mean", resamples.mean(axis=1)), ("iqm", interquartile_mean(resamples))):
+        statistics[f"{name}_interval"] = np.percentile(resampled, [2.5, 97.5]).tolist() if len(values) > 1 else None
+    return statistics
 
 
 class SeedResult(NamedTuple):

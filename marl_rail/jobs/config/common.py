@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require, require_at_least, require_one_of, require_whole
-from marl_rail.formats.environments.rule_keys import rule_names
+from marl_rail.formats.environments.environment_file import rule_names
 from marl_rail.jobs.comparing.seed_folders import SeedFolder, runs_in
 from marl_rail.jobs.loading import env_name, load_railway
 from marl_rail.jobs.policies import checked_for, named_policy

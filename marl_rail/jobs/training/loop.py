@@ -23,7 +23,7 @@ from marl_rail.report.tracking import Tracker
 from marl_rail.runtime.interrupts import cancellable, deferring_interrupts
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.runtime.torch_threads import sharing_cores
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from marl_rail.sim.rewards import reward_of
 
 LOGS = 100  # in a whole run

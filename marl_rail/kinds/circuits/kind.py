@@ -24,7 +24,6 @@ from marl_rail.report.comparison import print_table
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries, Summary
 from marl_rail.report.page import Part
 from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
-from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
 DEFAULT_RULES = CircuitRules(headway=0, reward="delay")
@@ -40,14 +39,11 @@ class Waiting(Measure):
     """The minutes that all trains together wait in a day."""
 
     name = "waiting_per_day"
+    field = "waiting_per_day"
     heading = "waiting per day"
     unit = "Minutes of waiting a day"
     axis_note = ""
     verdict_text = "{:.0f} minutes of waiting a day"
-
-    def value(self, result: Result) -> float:
-        assert result.waiting_per_day is not None
-        return result.waiting_per_day
 
     def failure(self, railway: Railway) -> float:
         return max(UNSOLVED, float(len(railway.trains) * MINUTES_A_DAY))

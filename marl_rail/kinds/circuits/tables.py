@@ -181,12 +181,8 @@ def read_operations(source: Path, state: Path | None = None) -> FreightPlan:
     reader.require_all_listed()
     require(any(circuit.trains for circuit in circuits), f"{source}: no circuit has a train")
     operations = FreightPlan(reader.stations, tuple(circuit for circuit in circuits if circuit.trains))
-    raise_problems(
-        [
-            f"{reader.counts[name]}: more trains than fit; the stations of {name} have room for {room}"
-            for name, room in overfull(operations).items()
-        ]
-    )
+    cause = "{}: more trains than fit; the stations of {} have room for {}"
+    raise_problems([cause.format(reader.counts[name], name, room) for name, room in overfull(operations).items()])
     start = Location(state) if state else reader.sheets.get(name_key(START))
     return _with_positions(operations, start) if start else operations
 
@@ -214,11 +210,8 @@ def _kilometres(row: Row) -> dict[str, float]:
     sections = parts("Graph section")
     column = "Location per section"
     places = parts(column)
-    row.require(
-        column,
-        len(sections) == len(places),
-        f"{len(sections)} graph sections need as many locations, not {len(places)}",
-    )
+    cause = f"{len(sections)} graph sections need as many locations, not {len(places)}"
+    row.require(column, len(sections) == len(places), cause)
     try:
         # Kilometres to three decimals are usual, and cannot be thousands.
         return {
@@ -240,11 +233,8 @@ def _with_positions(operations: FreightPlan, where: Location) -> FreightPlan:
     for row in table.rows:
         with table.checking(row):
             circuit = circuits[row.known("Circuit name", circuits, "circuit")]
-            row.require(
-                "Circuit name",
-                len(circuit.positions) < circuit.trains,
-                f"{circuit.name} has only {circuit.trains} trains",
-            )
+            has_room = len(circuit.positions) < circuit.trains
+            row.require("Circuit name", has_room, f"{circuit.name} has only {circuit.trains} trains")
             hop = (row.known("Origin", operations.stations), row.known("Destination", operations.stations))
             hops = [step[:2] for step in circuit.steps]
             row.require("Destination", hop in hops, f"{circuit.name} has no step from {hop[0]} to {hop[1]}")

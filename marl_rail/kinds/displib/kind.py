@@ -25,7 +25,7 @@ from marl_rail.render.recording import Recording, record
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.stays import ShownEpisode
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from marl_rail.sim.simulation import Simulation
 
 DEFAULT_RULES = ProblemRules(reward="delay", wait=30, deadlock_penalty=1e5)
@@ -39,14 +39,11 @@ class Cost(Measure):
     """The value of the problem's own objective."""
 
     name = "objective"
+    field = "objective"
     heading = "objective"
     unit = "Cost"
     verdict_text = "cost {:.0f}"
     bound_digits = 0
-
-    def value(self, result: Result) -> float:
-        assert result.objective is not None
-        return result.objective
 
     def failure(self, railway: Railway) -> float:
         return BEYOND_ANY_COST

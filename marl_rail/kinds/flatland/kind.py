@@ -14,9 +14,8 @@ from marl_rail.formats.environments.json_railways import parts_and_family
 from marl_rail.formats.environments.request import Request
 from marl_rail.jobs.kind import Kind, Validation
 from marl_rail.jobs.scheduler import Scheduler, Written
-from marl_rail.kinds.flatland.formats.actions import write_actions
 from marl_rail.kinds.flatland.formats.drawings import level_in, map_in
-from marl_rail.kinds.flatland.formats.saving import write_level
+from marl_rail.kinds.flatland.formats.saving import write_actions, write_level
 from marl_rail.kinds.flatland.generators.random_levels import RandomLevels
 from marl_rail.kinds.flatland.generators.random_services import RandomServices
 from marl_rail.kinds.flatland.parallel_env import FlatlandParallelEnv
@@ -37,7 +36,7 @@ from marl_rail.report.measure import Measure, Shares, Summary
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import train_bars
 from marl_rail.report.views.stays import ShownEpisode
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
 
@@ -51,6 +50,7 @@ class Score(Measure):
     """Flatland's score, from 0 to 1. Every episode has one, however many trains arrive."""
 
     name = "score"
+    field = "score"
     heading = "score"
     unit = "Score, mean over the levels"
     higher_is_better = True
@@ -61,10 +61,6 @@ class Score(Measure):
     success = "arrived"
     outcome_title = "What became of the trains"
     outcome_unit = "Trains, %"
-
-    def value(self, result: Result) -> float:
-        assert result.score is not None
-        return result.score
 
     def verdict(self, result: Result) -> str:
         served = "" if result.served is None else f", {result.served:.0%} of stops served"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.envs.parallel import Infos, RailParallelEnv
+from marl_rail.envs.pettingzoo_envs import Infos, RailParallelEnv
 from marl_rail.errors import require
 from marl_rail.kinds.flatland.sim.board import READY, STAGES
 from marl_rail.kinds.flatland.sim.motion import ACTIONS, CARRY_ON, STOP

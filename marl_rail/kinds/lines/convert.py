@@ -52,16 +52,13 @@ def _write_tables(config: ConvertConfig, assumptions: list[Assumption]) -> Path:
         "timetable": csv_text(("train", "station", "arrival", "departure", "min_halt", "min_run", "priority"), calls),
     }
     _require_loadable(config.source, tables)
-    changed = any(
-        path.is_file() and path.read_bytes() != text.encode()
-        for name, text in tables.items()
-        for path in [folder / f"{name}.csv"]
-    )
+    files = {folder / f"{name}.csv": text for name, text in tables.items()}
+    changed = any(path.is_file() and path.read_bytes() != text.encode() for path, text in files.items())
     if changed and (folder / "results.json").exists():
         warn(f"The results in {folder} are those of the earlier tables.")
-    for name, text in tables.items():
-        keep_earlier(folder / f"{name}.csv", text.encode())
-        write_atomically(folder / f"{name}.csv", text)
+    for path, text in files.items():
+        keep_earlier(path, text.encode())
+        write_atomically(path, text)
 
     write_assumptions(folder / ASSUMPTIONS, assumptions)
 

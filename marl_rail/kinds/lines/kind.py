@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from marl_rail.errors import require
+from marl_rail.formats.environments.environment_file import with_changes
 from marl_rail.formats.environments.request import Request
-from marl_rail.formats.environments.rule_keys import with_changes
 from marl_rail.formats.files.text import reading
 from marl_rail.jobs.kind import Kind, Validation
 from marl_rail.jobs.scheduler import Inputs, Scheduler, Written
 from marl_rail.kinds.lines.formats.columns import UNDATED
 from marl_rail.kinds.lines.formats.disruptions import read_disruptions
-from marl_rail.kinds.lines.formats.schedule import write_schedule
 from marl_rail.kinds.lines.formats.situation import read_state
 from marl_rail.kinds.lines.formats.timetable import read_timetable
 from marl_rail.kinds.lines.planners.exact import Exact
@@ -21,7 +20,7 @@ from marl_rail.kinds.lines.planners.search import LineSearch
 from marl_rail.kinds.lines.recognition import generated_trains, line_of, timetable_of
 from marl_rail.kinds.lines.rules import LineRules, leaving_early
 from marl_rail.kinds.lines.scheduling.idle_disruptions import idle_disruptions
-from marl_rail.kinds.lines.scheduling.listings import list_changes, list_closures, list_conflicts
+from marl_rail.kinds.lines.scheduling.listings import list_changes, list_closures, list_conflicts, write_schedule
 from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
 from marl_rail.kinds.lines.scheduling.situation import Past, Situation
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
@@ -38,7 +37,6 @@ from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import utilisation_charts
 from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
-from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import GO, NOT_STARTED, WAIT
 
@@ -51,12 +49,10 @@ class MeanDelay(Measure):
     """The mean, over all departures, of the minutes late divided by the train's priority."""
 
     name = "mean_delay"
+    field = "delay"
     heading = "mean delay"
     unit = "Delay in minutes"
     verdict_text = "delay {:.2f} minutes"
-
-    def value(self, result: Result) -> float:
-        return result.delay
 
 
 class LineScheduler(Scheduler):

@@ -28,7 +28,6 @@ from marl_rail.report.page import Part
 from marl_rail.report.views.delays import train_bars, utilisation_charts
 from marl_rail.report.views.stays import ShownEpisode
 from marl_rail.sim.registry import rulebook_of
-from marl_rail.sim.result import Result
 from marl_rail.sim.simulation import Simulation
 
 DEFAULT_TRAINS = 4
@@ -54,12 +53,10 @@ class Makespan(Measure):
     """The makespan: the tick at which the last train arrives."""
 
     name = "mean_steps"
+    field = "steps"
     heading = "mean ticks"
     unit = "Makespan in ticks"
     verdict_text = "solved in {:.0f} ticks"
-
-    def value(self, result: Result) -> float:
-        return result.steps
 
     def failure(self, railway: Railway) -> float:
         return max(UNSOLVED, float(rulebook_of(railway).rules[0]["time_limit"]))

@@ -46,15 +46,9 @@ def utilisation_charts(simulation: Simulation, stays: Array, period: tuple[int, 
     stations = simulation.rulebook.resources["is_station"] > 0
     names = [resource.name for resource in simulation.railway.layout.resources]
     kinds = (("track" if not stations.any() else "section", ~stations), ("station", stations))
+    unit = "Track time taken, %"
     return [
-        largest_bars(
-            f"utilisation_by_{what}",
-            f"Utilisation by {what}",
-            "Track time taken, %",
-            names,
-            percent,
-            np.flatnonzero(chosen),
-        )
+        largest_bars(f"utilisation_by_{what}", f"Utilisation by {what}", unit, names, percent, np.flatnonzero(chosen))
         for what, chosen in kinds
         if chosen.any()
     ]

@@ -130,22 +130,13 @@ def _take_turn(rulebook: EventRules, state: State, action: int) -> None:
 class EventDriven(EventRules):
     """Trains move one at a time, each as soon as it has decided."""
 
-    @inline
-    def advance(self, state: State) -> None:
-        _advance(self, state)
+    advance = _advance
+    take_turn = _take_turn
+    is_deadlocked = is_deadlocked
 
-    @inline
-    def take_turn(self, state: State, action: int) -> None:
-        _take_turn(self, state, action)
-
-    @inline
     def allowed_moves(self, state: State, train: int) -> int:
         moves = open_moves(self, state, train)[0]
         return self.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
-
-    @inline
-    def is_deadlocked(self, state: State, train: int) -> bool:
-        return is_deadlocked(self, state, train)
 
 
 @inline

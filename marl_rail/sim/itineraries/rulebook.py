@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE, Layout, Railway, Train
 from marl_rail.sim.building import common_tables
 from marl_rail.sim.events.step import EventDriven
@@ -16,37 +15,28 @@ from marl_rail.sim.tables import LEG, NEVER, Tables
 class Itineraries(EventDriven):
     """Rules under which a train has one way on, and its waypoints are its legs."""
 
-    @inline
+    next_waypoint = next_leg
+
     def actions_of(self, state: State, train: int) -> range:
         return range(GO, GO + 1)
 
-    @inline
     def target_of(self, state: State, train: int, action: int) -> int:
         leg = next_leg(self, state, train)
         return NONE if leg == NONE else self.place_at(leg)
 
-    @inline
     def at_last_place(self, state: State, train: int) -> bool:
         train_state = state.trains[train]
         return bool(train_state.status == ON_RAILWAY and self.legs[train_state.leg].next == NONE)
 
-    @inline
     def shortest_move(self, state: State, train: int, moves: int) -> int:
         return GO if moves else WAIT
 
-    @inline
-    def next_waypoint(self, state: State, train: int) -> int:
-        return next_leg(self, state, train)
-
-    @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         return int(self.legs[waypoint].next)
 
-    @inline
     def place_at(self, waypoint: int) -> int:
         return int(self.legs[waypoint].place)
 
-    @inline
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
         """Count the legs that are left, up to the end of this round of a circuit."""
         service = self.services[train]
@@ -59,15 +49,12 @@ class Itineraries(EventDriven):
                 break
         return NEVER
 
-    @inline
     def safe_moves(self, state: State, train: int, moves: int) -> int:
         return moves if keeps_berths_safe(self, state, train) else 0
 
-    @inline
     def wanted_track(self, state: State, train: int) -> int:
         return int(self.legs[next_leg(self, state, train)].track)
 
-    @inline
     def move_on(self, state: State, train: int) -> None:
         train_state = state.trains[train]
         clock = state.clock[0]
@@ -80,7 +67,6 @@ class Itineraries(EventDriven):
             state.journal[leg].entered = clock.now
             state.journal[leg].track = train_state.track - self.resources[self.legs[leg].resource].first_track
 
-    @inline
     def end_leg(self, state: State, train: int, next_berth: int) -> None:
         """Charge the train for leaving its present leg now, and move its booking to `next_berth`."""
         train_state = state.trains[train]
@@ -91,7 +77,6 @@ class Itineraries(EventDriven):
             if len(state.journal):
                 state.journal[train_state.leg].left = now
 
-    @inline
     def min_stay(self, state: State, train: int) -> int:
         return int(self.legs[state.trains[train].leg].duration)
 

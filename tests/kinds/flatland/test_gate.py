@@ -10,9 +10,8 @@ import torch
 import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.checkpoint import FILE_NAME, write_checkpoint
-from marl_rail.kinds.flatland.learners.gate import initial_gate
+from marl_rail.kinds.flatland.learners.gate import initial_gate, try_gate
 from marl_rail.kinds.flatland.learners.gated_network import GatedNetwork
-from marl_rail.kinds.flatland.learners.trials import try_gate
 from marl_rail.kinds.flatland.observations import gate
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
 from marl_rail.sim.state import NOT_STARTED

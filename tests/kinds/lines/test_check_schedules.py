@@ -13,7 +13,7 @@ from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.checking.options import CheckOptions
 from marl_rail.checking.plans import check_plan
 from marl_rail.checking.verdict import BrokenRuleError
-from marl_rail.kinds.lines.formats.schedule import write_schedule
+from marl_rail.kinds.lines.scheduling.listings import write_schedule
 
 TABLES = {
     "stations": "station,tracks\nA,2\nB,2\n",

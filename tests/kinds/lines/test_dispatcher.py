@@ -14,7 +14,7 @@ from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.lines import observation as traffic
-from marl_rail.kinds.lines.generators.random_lines import random_line
+from marl_rail.kinds.lines.generators.traffic import random_line
 from marl_rail.kinds.lines.learners import rival_scoring
 from marl_rail.kinds.lines.learners.dispatcher import _workspace
 from marl_rail.kinds.lines.learners.rival_network import scores

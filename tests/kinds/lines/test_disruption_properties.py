@@ -11,9 +11,9 @@ import pytest
 from marl_rail import load_policy, load_railway
 from marl_rail.jobs.policies import named_policy
 from marl_rail.kinds.lines.formats.disruptions import read_disruptions
-from marl_rail.kinds.lines.formats.schedule import write_schedule
 from marl_rail.kinds.lines.formats.situation import read_state
 from marl_rail.kinds.lines.scheduling.idle_disruptions import idle_disruptions
+from marl_rail.kinds.lines.scheduling.listings import write_schedule
 from marl_rail.kinds.lines.scheduling.rescheduling import dispatch
 from marl_rail.kinds.lines.scheduling.situation import Past, Situation
 from marl_rail.planners.search.planner import SearchOptions

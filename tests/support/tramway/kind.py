@@ -1,6 +1,5 @@
 """The tramway's rulebook, measure, file format and view."""
 
-from marl_rail._compile.jit import inline
 from marl_rail.jobs.kind import Kind
 from marl_rail.kinds.stations.sim.rulebook import Routing
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
@@ -12,7 +11,6 @@ from marl_rail.report.measure import Measure
 class Tramway(Routing):
     """Trams need three ticks in each place, where other trains need one."""
 
-    @inline
     def drawn_stay(self, state, train):
         return 3 * self.min_stay(state, train)
 

@@ -1,4 +1,7 @@
-"""On freight circuits trains run round and round, only a meet is a decision, and the cost is all waiting."""
+"""On freight circuits trains run round and round, only a meet is a decision, and the cost is all waiting.
+
+In a meet, an opposing train will want the single-track segment before the one that is ready has cleared it.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -8,19 +11,63 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.freight_plan import Duty
 from marl_rail.kinds.circuits.rules import CircuitRules
-from marl_rail.kinds.circuits.sim.meets import settle_meet
 from marl_rail.kinds.circuits.sim.starts import place_on_circuits, take_up_duty
 from marl_rail.kinds.circuits.sim.times import begin_duty, claim_departure, clock_time, drawn_duration, working_time
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
+from marl_rail.sim.events.rules import ASK_POLICY, HOLD_BACK, LET_GO
 from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.events.wake_ups import wake_at
+from marl_rail.sim.forecast import rival_claim
+from marl_rail.sim.itineraries.bookings import can_go_now
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
-from marl_rail.sim.reader import EpisodeReader
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import EpisodeReader, Result
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import NOT_STARTED, TIMED_OUT, State
 from marl_rail.sim.tables import CLOCK, NEVER, THOUSAND, TRAIN, USAGE, Array, extended, record, with_columns
 
 DUTY = record(*Duty._fields)  # `spread` is in thousandths
+
+
+@inline
+def _find_rival(rulebook: Rulebook, state: State, leg: int) -> None:
+    """Set the clock's `rival` to the first opposing train of the highest priority that wants the segment `leg`."""
+    clock = state.clock[0]
+    train_state = state.trains[clock.turn]
+    segment = rulebook.legs[leg]
+    cleared = clock.now + rulebook.legs[leg].duration + train_state.owed
+    for train in range(len(state.trains)):
+        rival_leg, time = rival_claim(rulebook, state, train, segment.resource, cleared, NEVER)
+        if train == clock.turn or rival_leg == NONE or rulebook.legs[rival_leg].place == segment.place:
+            continue
+        # Nobody waits for a train that is itself held up, or that needs the waiting train's own track.
+        needs_our_track = rulebook.legs[rival_leg].berth == train_state.berth != NONE
+        if needs_our_track and state.usage[train_state.berth].booked >= rulebook.resources[train_state.berth].tracks:
+            continue
+        if state.trains[train].ready <= clock.now and not can_go_now(rulebook, state, train):
+            continue
+        rank = (-rulebook.own.duties[rival_leg].favoured, time)
+        if clock.rival == NONE or rank < (-rulebook.own.duties[clock.rival_leg].favoured, clock.rival_at):
+            clock.rival = train
+            clock.rival_leg = rival_leg
+            clock.rival_at = time
+
+
+@inline
+def settle_meet(rulebook: Rulebook, state: State) -> int:
+    """Return the ruling on the train whose turn it is, and leave its rival, or NONE, in the clock."""
+    clock = state.clock[0]
+    train_state = state.trains[clock.turn]
+    leg = next_leg(rulebook, state, clock.turn)
+    clock.rival = NONE
+    if not rulebook.own.duties[leg].contested:
+        return LET_GO
+    _find_rival(rulebook, state, leg)
+    if clock.rival == NONE or rulebook.own.duties[clock.rival_leg].favoured < rulebook.own.duties[leg].favoured:
+        return LET_GO
+    if rulebook.own.duties[clock.rival_leg].favoured == rulebook.own.duties[leg].favoured:
+        return ASK_POLICY
+    # Priority holds a train up once at a station. Or a stream of favoured trains could do so for ever.
+    return HOLD_BACK if train_state.ready == clock.now else LET_GO
 
 
 class CircuitTables(NamedTuple):
@@ -72,6 +119,8 @@ class Circuits(Itineraries):
     # The switch time that its next leg takes longer. The lead train of an open circuit also counts the departures.
     train_row = extended(TRAIN, "owed", "departures")
     usage_row = extended(USAGE, "blocked_until")  # of a terminal
+    ruling = settle_meet
+    drawn_stay = drawn_duration
 
     @classmethod
     def check(cls, railway: Railway) -> None:
@@ -88,7 +137,6 @@ class Circuits(Itineraries):
         services = _services(railway, tables.services)
         return cls(*tables._replace(rules=own_rules, services=services, own=CircuitTables(_duties(railway))))
 
-    @inline
     def place_trains(self, state: State, split: int) -> bool:
         if not place_on_circuits(self, state):
             return False
@@ -96,12 +144,10 @@ class Circuits(Itineraries):
             take_up_duty(self, state, train)
         return True
 
-    @inline
     def period(self, first_wake_up: int) -> tuple[int, int]:
         rules = self.rules[0]
         return 0, min(rules.time_limit, working_time(rules, rules.minutes))
 
-    @inline
     def rank(self, state: State, train: int) -> tuple[int, int]:
         """Rank arrivals first, then by operator priority, then by the longest wait."""
         leg = next_leg(self, state, train)
@@ -109,27 +155,15 @@ class Circuits(Itineraries):
         precedence = -2 if arrives else 0
         return precedence - self.own.duties[leg].favoured, state.trains[train].ready
 
-    @inline
-    def ruling(self, state: State) -> int:
-        return settle_meet(self, state)
-
-    @inline
     def hold(self, state: State, train: int) -> None:
         wake_at(state, train, state.clock[0].rival_at + 1)  # by then the rival has the segment, or has been held up
 
-    @inline
     def is_standstill(self, next_event: int) -> bool:
         return next_event == NEVER
 
-    @inline
-    def drawn_stay(self, state: State, train: int) -> int:
-        return drawn_duration(self, state, train)
-
-    @inline
     def begin_stay(self, state: State, train: int, stay: int) -> int:
         return begin_duty(self, state, train, stay) + stay
 
-    @inline
     def finish(self, state: State, train: int) -> bool:
         """Have the train come back for another departure. Only the trains of open circuits leave at all."""
         train_state = state.trains[train]
@@ -141,13 +175,11 @@ class Circuits(Itineraries):
         wake_at(state, train, train_state.ready)
         return False
 
-    @inline
     def forecast_delay(self, state: State, train: int) -> int:
         """Return the train's waiting so far."""
         train_state = state.trains[train]
         return int(train_state.delay + max(0, state.clock[0].now - train_state.ready))
 
-    @inline
     def cut_short(self, state: State, tick: int) -> None:
         """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""
         state.clock[0].ends_at = min(state.clock[0].ends_at, tick)

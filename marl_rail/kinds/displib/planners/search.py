@@ -5,18 +5,24 @@ import threading
 
 import numpy as np
 
+from marl_rail._compile.jit import kernel
 from marl_rail.errors import NoScheduleError
-from marl_rail.kinds.displib.planners import following
 from marl_rail.kinds.displib.planners.insertion import LABEL, OFFER, OFFER_BITS, STRETCH
 from marl_rail.kinds.displib.planners.moves import MAX_CHOSEN, add_trains, anneal, pin, sample_cost_increases
-from marl_rail.kinds.displib.planners.orders import NOTE, STATUS, OrderChain, OrderPlan, empty_plan
-from marl_rail.kinds.displib.sim.operations import costs_alone
+from marl_rail.kinds.displib.planners.orders import INSTANT_BITS, NOTE, STATUS, OrderChain, OrderPlan, empty_plan
+from marl_rail.kinds.displib.sim.holding import operation_of, released_at
+from marl_rail.kinds.displib.sim.operations import costs_alone, fill_min_charges
 from marl_rail.kinds.displib.sim.rulebook import Displib
+from marl_rail.kinds.displib.sim.step import advance, open_moves
 from marl_rail.planners.search.annealing import SearchBudget, SimulatedAnnealing
 from marl_rail.planners.search.planner import LNSPlanner, note_bound, seed_of
+from marl_rail.railway.model import NONE
 from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.sim.events.wake_ups import end_waits
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation
-from marl_rail.sim.tables import Tables
+from marl_rail.sim.state import RUNNING, WAIT, open_state
+from marl_rail.sim.tables import Array, Tables
 
 MIN_ORDERS = 20  # that are tried for a first plan
 ORDERS_PER_TRAIN = 300  # more are tried as time allows
@@ -26,6 +32,73 @@ SAMPLES = 2000  # moves whose increases in cost set the initial temperature
 INITIAL_TEMPERATURE = 0.8  # that temperature, in upper quartiles of those increases
 MOVES_PER_TRAIN_TO_COOL = 100
 ENOUGH_MOVES = 40  # times trains times operations
+
+
+@kernel
+def _begin_now(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
+    """Change the tables so that no operation starts before now, and each started train begins where it is."""
+    state = open_state(rulebook, memory, scratch)
+    now = state.clock[0].now
+    for number in range(len(operations)):
+        operation = operations[number]
+        operation.earliest = max(now, released_at(rulebook, state, operation.train, number))
+        operation.pinned = number == operation_of(state, operation.train)
+        if operation.pinned:
+            services[operation.train].origin = number
+            operation.end_charge = operation.first_charge
+            operation.earliest = now
+            operation.latest = now
+            operation.duration = max(0, state.trains[operation.train].ready - now)
+
+
+def what_remains(simulation: Simulation) -> Rulebook:
+    """Return the problem from now on, with this episode's delays. A train that has started is pinned where it is."""
+    rulebook = simulation.rulebook
+    operations = rulebook.own.operations.copy()
+    services = rulebook.services.copy()
+    _begin_now(rulebook, simulation.memory, simulation.scratch, operations, services)
+    fill_min_charges(operations, rulebook.successors, rulebook.own.charges)
+    return rulebook._replace(services=services, own=rulebook.own._replace(operations=operations))
+
+
+@kernel
+def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, times: Array) -> None:
+    """Start each operation at its time, and stop at any that the rules do not allow.
+
+    The simulator makes some moves by itself, and maybe sooner.
+    """
+    state = open_state(rulebook, memory, scratch)
+    clock = state.clock[0]
+    clock.asks_all = 1
+    end_waits(state)
+    for event in range(len(operations)):
+        train = rulebook.own.operations[operations[event]].train
+        chosen = WAIT
+        if operation_of(state, train) < operations[event]:
+            advance(rulebook, state, times[event], False)
+        if operation_of(state, train) < operations[event]:
+            due = clock.outcome == RUNNING and state.trains[train].ready <= clock.now
+            moves = open_moves(rulebook, state, train)[0] if due else 0
+            for action in rulebook.actions_of(state, train):
+                if moves >> action & 1 and rulebook.target_of(state, train, action) == operations[event]:
+                    chosen = action
+            if chosen == WAIT:
+                return
+            clock.turn = train
+            clock.allowed = moves
+            rulebook.take_turn(state, chosen)
+
+
+def carry_out(simulation: Simulation, plan: OrderPlan) -> None:
+    """Replay the plan through the simulator, which must accept it."""
+    planned = np.flatnonzero(plan.steps["entered"] != NONE)
+    planned = planned[np.argsort(plan.steps["entered"][planned], kind="stable")]
+    if simulation.safety:
+        simulation.set_safety(False)
+    times = plan.steps["entered"][planned] >> INSTANT_BITS
+    _follow(simulation.rulebook, simulation.memory, simulation.scratch, planned, times)
+    if simulation.outcome != "solved":
+        raise RuntimeError("the simulator refuses a plan; this is a bug in marl_rail")
 
 
 class OrderAnnealer(SimulatedAnnealing):
@@ -141,8 +214,8 @@ class OrderSearch(LNSPlanner):
         moves = self.search.iterations
         paid = int(simulation.state.trains["delay"].sum())
         with stopwatch() as watch:
-            annealer = OrderAnnealer(following.what_remains(simulation), self.chains, seed_of(simulation))
+            annealer = OrderAnnealer(what_remains(simulation), self.chains, seed_of(simulation))
             annealer.find_first_plan(seconds if moves is None else math.inf, stop)
         annealer.run_with_progress_bar(SearchBudget(seconds - watch.seconds, moves, annealer.enough), stop)
-        following.carry_out(simulation, annealer.best)
+        carry_out(simulation, annealer.best)
         note_bound(simulation, paid + annealer.min_cost())

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from marl_rail._compile.jit import inline, inner
+from marl_rail._compile.jit import inner
 from marl_rail.kinds.displib.sim import step
 from marl_rail.kinds.displib.sim.clearing import begin_without_witnesses, is_safe
 from marl_rail.kinds.displib.sim.credit import judge_decisions
@@ -15,8 +15,7 @@ from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, w
 from marl_rail.kinds.displib.sim.tables import problem_tables
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
-from marl_rail.sim.reader import EpisodeReader, stays_from_log
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import EpisodeReader, Result, stays_from_log
 from marl_rail.sim.rng import draw
 from marl_rail.sim.rulebook import Rulebook, hold_until, require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -39,11 +38,8 @@ class ProblemReader(EpisodeReader):
         for train in np.flatnonzero(state.trains["status"] != ARRIVED).tolist():
             train_state = state.trains[train]
             first = self.rulebook.services["origin"][train]
-            ways = (
-                self.rulebook.successors[train_state["place"]]
-                if train_state["status"] == ON_RAILWAY
-                else np.array([first])
-            )
+            has_started = train_state["status"] == ON_RAILWAY
+            ways = self.rulebook.successors[train_state["place"]] if has_started else np.array([first])
             way = max(ways[ways != NONE], key=self.rulebook.own.operations["latest"].__getitem__)
             latest = self.rulebook.own.operations["latest"][way]
             if latest < state.clock["now"][0]:
@@ -79,6 +75,9 @@ class Displib(Rulebook):
     reader_class = ProblemReader
     train_row = extended(TRAIN, "gave_way")  # when it first chose to wait in its present operation, or NEVER
     recovery_attempts = 3  # each takes seconds on a large problem
+    take_turn = step.take_turn
+    is_deadlocked = is_stuck
+    counterfactual_credits = judge_decisions
 
     @classmethod
     def check(cls, railway: Railway) -> None:
@@ -88,7 +87,6 @@ class Displib(Rulebook):
     def build(cls, railway: Railway) -> Self:
         return cls(*problem_tables(railway))
 
-    @inline
     def place_trains(self, state: State, split: int) -> bool:
         begin_without_witnesses(state)
         for resource in range(len(state.tracks)):
@@ -103,25 +101,18 @@ class Displib(Rulebook):
             train_state.shift = draw(state.clock[0], self.rules[0].shift + 1)
         return True
 
-    @inline
     def advance(self, state: State) -> None:
         """Run to the first choice, even a routine one. Otherwise an episode could be over before a batch sees it."""
         step.advance(self, state, 0, False)
-
-    @inline
-    def take_turn(self, state: State, action: int) -> None:
-        step.take_turn(self, state, action)
 
     @inner
     def allowed_moves(self, state: State, train: int) -> int:
         moves = step.open_moves(self, state, train)[0]
         return self.safe_moves(state, train, moves) if moves and state.clock[0].safety else moves
 
-    @inline
     def actions_of(self, state: State, train: int) -> range:
         return ways_from(self, operation_of(state, train))
 
-    @inline
     def target_of(self, state: State, train: int, action: int) -> int:
         return way_on(self, train, operation_of(state, train), action)
 
@@ -139,17 +130,14 @@ class Displib(Rulebook):
                     best = rank
         return chosen
 
-    @inline
     def next_waypoint(self, state: State, train: int) -> int:
         """Take each operation's first successor for the planned way."""
         operation = operation_of(state, train)
         return int(self.services[train].origin) if operation == NONE else self.waypoint_after(state, train, operation)
 
-    @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         return int(self.successors[waypoint, 1]) if self.own.operations[waypoint].ways else NONE
 
-    @inline
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
         """Count the operations on the longest way from one of the train's own."""
         operation = self.own.operations[place]
@@ -162,19 +150,12 @@ class Displib(Rulebook):
                 moves &= ~(1 << action)
         return moves
 
-    @inline
-    def is_deadlocked(self, state: State, train: int) -> bool:
-        return is_stuck(self, state, train)
-
-    @inline
     def hold(self, state: State, train: int) -> None:
         hold_until(self, state, train, step.deadline_of(self, state, train))
 
-    @inline
     def min_stay(self, state: State, train: int) -> int:
         return int(self.own.operations[state.trains[train].place].duration)
 
-    @inline
     def forecast_delay(self, state: State, train: int) -> int:
         train_state = state.trains[train]
         min_cost = 0 if train_state.status == ARRIVED else 1 << 62
@@ -183,9 +164,6 @@ class Displib(Rulebook):
             time = max(free_from(state, train), earliest_start(self, way, train_state.shift))
             min_cost = min(min_cost, min_charge(self.own.operations[way], time))
         return int(train_state.delay + min_cost)
-
-    def counterfactual_credits(self, memory: Array, episodes: Array, trains: Array, actions: Array) -> Array:
-        return judge_decisions(self, memory, episodes, trains, actions)
 
     def as_known(self, memory: Array, episodes: Array) -> tuple[Array, Array]:
         if not self.rules["shift"][0]:

@@ -19,7 +19,6 @@ def problem_tables(railway: Railway) -> Tables:
     """Return the tables of the railway's problem, with the operations of all trains numbered through."""
     problem = railway.problem
     tables = common_tables(railway)
-    assert problem
     listed = [operation for train in problem.trains for operation in train]
     sizes = np.array([len(train) for train in problem.trains])
     firsts = tables.services["origin"]

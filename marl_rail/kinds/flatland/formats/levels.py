@@ -134,12 +134,8 @@ def _positions(value: Any, field: str, grid: Grid) -> tuple[Position, ...]:
     positions = []
     for k, entry in enumerate(as_list(value, field, 1, MAX_STOPS)):
         *cell, heading = as_list(entry, f"{field}[{k}]", 3, 3)
-        positions.append(
-            (
-                *cell_of(cell, f"{field}[{k}]", grid, needs_track=False),
-                as_int(heading, f"{field}[{k}]: the heading", 0, 3),
-            )
-        )
+        row, column = cell_of(cell, f"{field}[{k}]", grid, needs_track=False)
+        positions.append((row, column, as_int(heading, f"{field}[{k}]: the heading", 0, 3)))
     return tuple(positions)
 
 

@@ -77,11 +77,9 @@ def level_from(env: Any) -> Level:
 
 def _change(delta: Any) -> Fraction:
     """Return a change of speed as a level has it. One that is not above 0 is lost, and counts as the largest."""
-    return (
-        min(Fraction(1), Fraction(delta).limit_denominator(MAX_CHANGE_DENOMINATOR))
-        if delta >= 1 / MAX_CHANGE_DENOMINATOR
-        else Fraction(1)
-    )
+    if not delta >= 1 / MAX_CHANGE_DENOMINATOR:
+        return Fraction(1)
+    return min(Fraction(1), Fraction(delta).limit_denominator(MAX_CHANGE_DENOMINATOR))
 
 
 def _with_exits(positions: Any, grid: Any) -> tuple[Position, ...]:

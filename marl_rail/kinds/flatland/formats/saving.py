@@ -1,7 +1,4 @@
-"""Write a level, and write a flatland-rl environment as a level or as an environment file.
-
-This runs in Flatland's own virtual environment, so it imports nothing but the standard library.
-"""
+"""Write the files that go between us and flatland-rl: a level, an environment file, and actions to replay."""
 
 import gzip
 import json
@@ -11,6 +8,9 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import numpy.typing as npt
 
 from marl_rail.errors import require
 from marl_rail.formats.files.safekeeping import write_atomically
@@ -106,3 +106,11 @@ def level_bytes(path: Path, level: Level) -> bytes:
 def write_level(path: Path, level: Level) -> None:
     """Write a level as JSON, gzipped if the name ends in .gz."""
     write_atomically(path, level_bytes(path, level))
+
+
+def write_actions(path: Path, actions: npt.NDArray[Any]) -> None:
+    """Write the actions as CSV: a row for each step, with a digit for each train."""
+    marks = np.full((*actions.shape, 2), ord(","), np.uint8)
+    marks[:, :, 0] = actions + ord("0")
+    marks[:, -1, 1] = ord("\n")
+    write_atomically(path, marks.tobytes())

@@ -212,12 +212,8 @@ def _shared_stretch(rulebook: Rulebook, state: State, board: Board, other: int, 
     Return its moves to get there, and the numbers in `order` of its first and last cell, or equal numbers.
     """
     runner = board.runners[other]
-    course = (
-        runner.course
-        if runner.holds
-        else course_at(rulebook, state.trains[other].destination, state.trains[other].place)
-    )
     place = runner.spot if runner.holds else state.trains[other].place
+    course = runner.course if runner.holds else course_at(rulebook, state.trains[other].destination, place)
     moves_before = 0
     first = NONE
     last = NONE

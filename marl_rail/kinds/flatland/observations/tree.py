@@ -101,7 +101,6 @@ class TreeObservation(Observation):
 
 def _stands(railway: Railway, rulebook: Rulebook) -> Array:
     """Return a STAND row for each place."""
-    assert railway.level
     places = rulebook.places
     grid = np.array(railway.level.grid)
     transitions = grid[places["row"], places["column"]]

@@ -2,7 +2,7 @@
 
 from marl_rail._compile.jit import inline
 from marl_rail.kinds.flatland.sim.board import MOVING, Board
-from marl_rail.kinds.stations.railway.speeds import steps_to_cover
+from marl_rail.kinds.stations.sim.rulebook import steps_to_cover
 from marl_rail.railway.model import NONE
 from marl_rail.sim.state import State
 from marl_rail.sim.tables import Tables

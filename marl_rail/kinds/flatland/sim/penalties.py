@@ -118,15 +118,9 @@ def penalties_of(
         if not can_run or cancellation + none_served < target_late + not_served + weights.stop_late * late:
             return 0.0, 0.0, cancellation, none_served, 0.0, 0.0, 0.0
     collision = collision_penalty(rulebook, open_board(rulebook, state), train)
-    return (
-        float(target_late),
-        not_reached,
-        0.0,
-        not_served,
-        weights.stop_late * late,
-        weights.stop_early * early,
-        collision,
-    )
+    stop_late = weights.stop_late * late
+    stop_early = weights.stop_early * early
+    return float(target_late), not_reached, 0.0, not_served, stop_late, stop_early, collision
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from marl_rail._compile.jit import inline, inner
+from marl_rail._compile.jit import inner
 from marl_rail.kinds.flatland.sim import choices
 from marl_rail.kinds.flatland.sim.board import is_on_route, open_board, ways_on
 from marl_rail.kinds.flatland.sim.choices import OTHER, SHORTER, open_choices, ways_of
@@ -18,8 +18,7 @@ from marl_rail.kinds.flatland.sim.tables import level_tables
 from marl_rail.kinds.stations.sim.rulebook import Routed
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, TEST_START
-from marl_rail.sim.reader import EpisodeReader
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import EpisodeReader, Result
 from marl_rail.sim.rulebook import require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import NOT_STARTED, WAIT, State
@@ -44,11 +43,8 @@ class LevelReader(EpisodeReader):
         if np.isinf(cap):  # a level of version 1
             return result
         sums = dict(zip(PENALTIES, penalties.sum(axis=0).tolist(), strict=True))
-        return replace(
-            result,
-            served=served / len(self.rulebook.own.stops) if len(self.rulebook.own.stops) else 1.0,
-            penalties=sums,
-        )
+        stops = self.stop_count()
+        return replace(result, served=served / stops if stops else 1.0, penalties=sums)
 
     def last_goals(self, state: State) -> Array:
         goals: Array = self.rulebook.goals[self.rulebook.own.trains["target"]]
@@ -72,6 +68,9 @@ class Flatland(Routed):
     ends_for_good = True
     reader_class = LevelReader
     ticks_to_move = 1
+    advance = choices.advance
+    take_turn = choices.take_turn
+    score = level_score
 
     @classmethod
     def check(cls, railway: Railway) -> None:
@@ -81,7 +80,6 @@ class Flatland(Routed):
     def build(cls, railway: Railway) -> Self:
         return cls(*level_tables(railway))
 
-    @inline
     def place_trains(self, state: State, split: int) -> bool:
         board = open_board(self, state)
         board.header[0].listed_seed = state.clock[0].seed if split in (ANY_START, TEST_START) else NONE
@@ -96,17 +94,8 @@ class Flatland(Routed):
             own.due = service.latest
         return True
 
-    @inline
     def period(self, first_wake_up: int) -> tuple[int, int]:
         return 0, self.rules[0].time_limit
-
-    @inline
-    def advance(self, state: State) -> None:
-        choices.advance(self, state)
-
-    @inline
-    def take_turn(self, state: State, action: int) -> None:
-        choices.take_turn(self, state, action)
 
     @inner
     def allowed_moves(self, state: State, train: int) -> int:
@@ -123,11 +112,9 @@ class Flatland(Routed):
                 return 1 << action
             moves &= ~(1 << action)
 
-    @inline
     def actions_of(self, state: State, train: int) -> range:
         return range(SHORTER, OTHER + 1)
 
-    @inline
     def target_of(self, state: State, train: int, action: int) -> int:
         shorter, other = ways_of(self, state, train)
         return shorter if action == SHORTER else other
@@ -146,21 +133,18 @@ class Flatland(Routed):
             return SHORTER
         return OTHER if moves >> OTHER & 1 else WAIT
 
-    @inline
     def next_waypoint(self, state: State, train: int) -> int:
         """A waypoint holds a place, and above its bits the course of a train that has reached it."""
         own = state.trains[train]
         here = course_at(self, own.destination, own.place) << PLACE_BITS | own.place
         return int(here) if own.status == NOT_STARTED else self.waypoint_after(state, train, here)
 
-    @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         course = waypoint >> PLACE_BITS
         place = self.place_at(waypoint)
         onward = ways_on(self, course, place)[0] if moves_to_go(self, course, place) else NONE
         return NONE if onward == NONE else course_at(self, course, onward) << PLACE_BITS | onward
 
-    @inline
     def place_at(self, waypoint: int) -> int:
         return waypoint & (1 << PLACE_BITS) - 1
 
@@ -171,15 +155,9 @@ class Flatland(Routed):
                 moves &= ~(1 << action)
         return moves
 
-    @inline
     def forecast_delay(self, state: State, train: int) -> int:
         return int(total_penalty(self, state, train))
 
-    @inline
-    def score(self, state: State, train: int) -> float:
-        return level_score(self, state, train)
-
-    @inline
     def has_failed(self, state: State) -> bool:
         return False
 

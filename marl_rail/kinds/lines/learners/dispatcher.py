@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 
 from marl_rail.errors import require, require_at_least, require_one_of, require_whole
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.kinds.lines.generators.random_lines import random_line
+from marl_rail.kinds.lines.generators.traffic import random_line
 from marl_rail.kinds.lines.learners.rival_scoring import DispatcherWorkspace, choose_actions, dispatch, try_both
 from marl_rail.kinds.lines.observation import (
     BALANCE,

@@ -16,7 +16,7 @@ from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window
 from marl_rail.railway.model import NONE
 from marl_rail.sim.decisions import act
-from marl_rail.sim.result import Result
+from marl_rail.sim.reader import Result
 from marl_rail.sim.rng import uniform
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation

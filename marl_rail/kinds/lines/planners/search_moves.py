@@ -200,7 +200,6 @@ class TimetableProblem(Problem):
             change += _change(self, chain, leg)
         return change
 
-    @inline
     def max_saving(self, chain: Chain, chosen: Record) -> float:
         gain = 0.0
         journey = self.journeys[chosen.train]

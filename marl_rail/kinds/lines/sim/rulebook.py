@@ -4,10 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.lines.sim.credit import MAX_RIVALS, judge_waits
-from marl_rail.kinds.lines.sim.journal import LineReader
 from marl_rail.kinds.lines.sim.rivals import RIVAL
 from marl_rail.kinds.lines.slow_orders import SLOW_ORDER, longest_running_time, order_table, running_time
 from marl_rail.railway.model import NONE, Railway
@@ -16,10 +14,46 @@ from marl_rail.sim.events.track import next_leg
 from marl_rail.sim.forecast import free_from, lateness, may_leave, through_leg
 from marl_rail.sim.itineraries.bookings import keeps_berths_safe
 from marl_rail.sim.itineraries.rulebook import Itineraries, itinerary_tables
+from marl_rail.sim.reader import STAY, EpisodeReader
 from marl_rail.sim.scores import PAPER, default_score, paper_score
 from marl_rail.sim.start import line_up
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, new_scratch, state_words
-from marl_rail.sim.tables import NEVER, Array, with_columns
+from marl_rail.sim.tables import NEVER, Array, table_of, with_columns
+
+
+class LineReader(EpisodeReader):
+    """Reads episodes on a line from their journal, which holds all that has happened, so no log is needed."""
+
+    def share_done(self, state: State) -> float:
+        return float((state.clock["moves"][0] + 1) / (len(self.rulebook.legs) + len(self.rulebook.services)))
+
+    def stays(self, state: State) -> Array:
+        """Return a STAY row for each leg that a train has entered, train after train."""
+        rulebook = self.rulebook
+        journal = state.journal
+        legs = np.arange(len(rulebook.legs))
+        numbers = np.searchsorted(rulebook.services["first_leg"], legs, "right") - 1
+        trains = state.trains[numbers]
+        still_there = (legs == trains["leg"]) & (trains["status"] != ARRIVED)
+        durations = rulebook.legs["duration"].copy()
+        for leg in np.flatnonzero(rulebook.legs["slow_order"] != NONE):
+            durations[leg] = running_time(
+                rulebook.own.slow_orders, rulebook.legs["slow_order"][leg], journal["entered"][leg], durations[leg]
+            )
+        stays = table_of(
+            STAY,
+            train=numbers,
+            place=rulebook.legs["place"],
+            leg=legs,
+            track=journal["track"],
+            open=still_there,
+            resource=rulebook.legs["resource"],
+            entered=journal["entered"],
+            left=np.where(still_there, state.clock["now"][0], journal["left"]),
+            ready=may_leave(journal["entered"], durations, rulebook.legs["earliest"] + trains["shift"]),
+        )
+        happened: Array = stays[(trains["status"] != NOT_STARTED) & (legs <= trains["leg"])]
+        return happened
 
 
 class LineTables(NamedTuple):
@@ -52,13 +86,11 @@ class TimetableRulebook(Itineraries):
         tables.rules["departures"] = max(1, np.count_nonzero(legs["due"] < NEVER))
         return cls(*tables._replace(legs=legs, own=LineTables(slow_orders)))
 
-    @inline
     def place_trains(self, state: State, split: int) -> bool:
         for train in range(len(state.trains)):
             line_up(self, state, train)
         return True
 
-    @inline
     def break_tie(self, state: State) -> None:
         """Among trains that want one resource, favour that with most legs to run: its delay counts most often."""
         clock = state.clock[0]
@@ -76,22 +108,18 @@ class TimetableRulebook(Itineraries):
                 best = claim
                 clock.turn = train
 
-    @inline
     def min_stay(self, state: State, train: int) -> int:
         leg = self.legs[state.trains[train].leg]
         return running_time(self.own.slow_orders, leg.slow_order, state.clock[0].now, leg.duration)
 
-    @inline
     def begin_stay(self, state: State, train: int, stay: int) -> int:
         train_state = state.trains[train]
         return int(may_leave(state.clock[0].now, stay, self.legs[train_state.leg].earliest + train_state.shift))
 
-    @inline
     def finish(self, state: State, train: int) -> bool:
         self.end_leg(state, train, NONE)
         return True
 
-    @inline
     def forecast_delay(self, state: State, train: int) -> int:
         train_state = state.trains[train]
         if train_state.status == ARRIVED:
@@ -107,7 +135,6 @@ class TimetableRulebook(Itineraries):
                 delay += lateness(self, state, train, leg, time)
         return int(delay)
 
-    @inline
     def score(self, state: State, train: int) -> float:
         if self.rules[0].reward != PAPER:
             return default_score(self, state, train)

@@ -3,7 +3,7 @@
 import math
 
 from marl_rail._compile.jit import inline, inner, kernel
-from marl_rail.kinds.stations.railway.speeds import steps_to_cover
+from marl_rail.kinds.stations.sim.rulebook import steps_to_cover
 from marl_rail.planners.search.plan import Problem
 from marl_rail.railway.model import NONE
 from marl_rail.sim.tables import NEVER, Array, Record

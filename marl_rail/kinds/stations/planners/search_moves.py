@@ -170,7 +170,6 @@ class RoutingProblem(Problem):
             step.freed = FAR
         return _cost(self, journey, chain.path, chosen.end) - old
 
-    @inline
     def max_saving(self, chain: Chain, chosen: Record) -> float:
         return _excess(self, chain, chosen.train)
 

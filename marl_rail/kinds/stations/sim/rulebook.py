@@ -18,9 +18,15 @@ from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import line_up
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, WAIT, State
-from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
+from marl_rail.sim.tables import NEVER, TRAIN, Array, Record, extended
 
 MAX_DISTANCES = 20_000_000
+
+
+@inline
+def steps_to_cover(engine: Record, length: int) -> int:
+    """Return the steps in which a train covers a length at its top speed. `engine` has that speed as `top`."""
+    return length if engine.top == 1 else int((length + engine.top - 1) // engine.top)  # dividing is slow
 
 
 def destinations_of(railway: Railway) -> list[int]:
@@ -48,11 +54,9 @@ class Routed(EventDriven):
 
     description = "trains that choose their route, such as env=station"
 
-    @inline
     def distance_to_goal(self, state: State, train: int, place: int, within: int) -> int:
         return int(self.distance[state.trains[train].destination, place])
 
-    @inline
     def min_stay(self, state: State, train: int) -> int:
         return int(self.places[state.trains[train].place].duration * self.services[train].pace)
 
@@ -73,6 +77,7 @@ class Routing(Routed):
     reader_class = RoutingReader
     train_row = extended(TRAIN, "checked_tick")  # when the mask last tested its moves
     distances_are_ticks = True
+    safe_moves = witnessed_moves
 
     @classmethod
     def build(cls, railway: Railway) -> Self:
@@ -101,7 +106,6 @@ class Routing(Routed):
         tables.rules["own_scratch"] = VISITED_WORDS
         return cls(*tables._replace(distance=distance, goals=distance.argmin(1), own=RoutingTables(starts)))
 
-    @inline
     def place_trains(self, state: State, split: int) -> bool:
         if len(self.own.starts):
             return place_solvably(self, state, split)
@@ -110,7 +114,6 @@ class Routing(Routed):
             state.trains[train].due = state.trains[train].ready + time_to_go(self, state, train)
         return True
 
-    @inline
     def actions_of(self, state: State, train: int) -> range:
         own = state.trains[train]
         if own.status == NOT_STARTED:
@@ -118,7 +121,6 @@ class Routing(Routed):
             return range(entry, entry + 1)
         return actions_from(self, own.place)
 
-    @inline
     def target_of(self, state: State, train: int, action: int) -> int:
         own = state.trains[train]
         if own.status == NOT_STARTED:
@@ -126,12 +128,10 @@ class Routing(Routed):
             return origin if action == self.places[origin].entry_action else NONE
         return route_step(self, own.place, own.destination, action)
 
-    @inline
     def at_last_place(self, state: State, train: int) -> bool:
         own = state.trains[train]
         return bool(own.status == ON_RAILWAY and self.distance[own.destination, own.place] == 0)
 
-    @inline
     def shortest_move(self, state: State, train: int, moves: int) -> int:
         chosen = WAIT
         shortest = NEVER
@@ -143,12 +143,10 @@ class Routing(Routed):
                     shortest = time
         return chosen
 
-    @inline
     def next_waypoint(self, state: State, train: int) -> int:
         own = state.trains[train]
         return int(own.place) if own.status == NOT_STARTED else self.waypoint_after(state, train, own.place)
 
-    @inline
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         destination = state.trains[train].destination
         chosen = NONE
@@ -161,31 +159,22 @@ class Routing(Routed):
                     shortest = time_via(self, destination, successor)
         return chosen
 
-    @inline
-    def safe_moves(self, state: State, train: int, moves: int) -> int:
-        return witnessed_moves(self, state, train, moves)
-
-    @inline
     def commit_to(self, state: State, train: int, action: int) -> bool:
         return find_witness(self, state, train, self.target_of(state, train, action), True)
 
-    @inline
     def before_safe_move(self, state: State, train: int, action: int) -> None:
         self.commit_to(state, train, action)
 
-    @inline
     def finish(self, state: State, train: int) -> bool:
         state.trains[train].delay = max(0, state.clock[0].now - state.trains[train].due)
         return True
 
-    @inline
     def forecast_delay(self, state: State, train: int) -> int:
         own = state.trains[train]
         if own.status == ARRIVED:
             return int(own.delay)
         return int(free_from(state, train) + time_to_go(self, state, train) - own.due)
 
-    @inline
     def shared_cost(self, state: State) -> int:
         """Return the lower bound on the makespan, since episodes are compared by that."""
         return earliest_finish(self, state)
