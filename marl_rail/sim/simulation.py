@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import importlib
 import operator
 from typing import Any
 
@@ -249,9 +250,8 @@ class Simulation:
         """Return what the train `turn` sees under the observation with this name, such as "graph"."""
         require(not self.done, "the episode is over, so no train has the turn")
         # The one import that runs upwards: observations are built on this module, and the method is public.
-        from marl_rail.observations.registry import seen_in_turn
-
-        return seen_in_turn(self, obs, options)
+        # It goes by name, or an edit to any observation would compile the simulator again.
+        return importlib.import_module("marl_rail.observations.registry").seen_in_turn(self, obs, options)
 
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""

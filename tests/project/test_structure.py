@@ -31,9 +31,9 @@ LAYERS = [
     {"jobs"},
     {"cli", "kinds"},
 ]
-THE_ONE_UPWARD_IMPORT = "sim/simulation.py", "marl_rail.observations.registry"
 MAY_IMPORT_BY_NAME = {"__init__.py", "kind_registry.py", "plugins.py"}
 MAY_IMPORT_BY_NAME |= {"runtime/cluster.py", "kinds/flatland/driver/policy.py"}  # they import other libraries so
+MAY_IMPORT_BY_NAME |= {"sim/simulation.py"}  # `observe` is the one import that runs upwards
 MAY_NAME_A_KIND = {"__init__.py", "kind_registry.py", "template.py"}  # the registry, and entry points
 
 MAY_TELL_KINDS_APART = "kinds/", "jobs/policies.py"  # which keeps a planner for each kind
@@ -79,8 +79,6 @@ def test_imports_run_one_way():
         own, is_in_folder, _ = path.partition("/")
         for module in imported_by(tree) if is_in_folder else ():
             other = module.split(".")[1] if module.startswith("marl_rail.") else own
-            if path == THE_ONE_UPWARD_IMPORT[0] and module.startswith(THE_ONE_UPWARD_IMPORT[1]):
-                continue
             assert other == own or other.isupper() or layer[other] < layer[own], f"{path} imports {module}"
 
 
@@ -89,7 +87,6 @@ def test_no_modules_import_each_other():
     graph = nx.DiGraph(
         (module, other) for module, tree in modules.items() for other in imported_by(tree) if other in modules
     )
-    graph.remove_edge(module_of(THE_ONE_UPWARD_IMPORT[0]), THE_ONE_UPWARD_IMPORT[1])
     assert len(graph) > 200
     assert [knot for knot in nx.strongly_connected_components(graph) if len(knot) > 1] == []
 

@@ -50,7 +50,7 @@ def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
 
 
 class RouteNetwork(nn.Module):
-    """Trains are the nodes of a graph, and they pass messages along their pairs for some `rounds`."""
+    """A GNN that scores one row of `obs=routes`. Its nodes are trains, which pass messages for some `rounds`."""
 
     def __init__(self, hidden: int, rounds: int) -> None:
         super().__init__()
