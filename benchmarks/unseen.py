@@ -122,7 +122,7 @@ def observations() -> str:
     def row(name: str, about: str, policy: Run | str) -> list[str]:
         summary = tested(policy, "generated", in_turn=True)
         shares = (f"{summary[key]:.1%}" for key in ("success_rate", "deadlock_rate", "timeout_rate"))
-        return [name, about, *shares, f"{summary['mean_steps']:.2f}"]
+        return [name, about, *shares, f"{summary['mean_steps']:.2f}" if summary["success_rate"] else "-"]
 
     rows = []
     for run in COMPARED_RUNS:

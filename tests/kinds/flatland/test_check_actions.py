@@ -62,10 +62,10 @@ def test_a_python_without_flatland_is_named(check):
 OUTCOMES = """
 import json, runpy, sys
 from pathlib import Path
-from marl_rail.kinds.flatland.driver.replay import Replay
+from marl_rail.kinds.flatland.driver.replay import RailEnvReplay
 judge = runpy.run_path(sys.argv[1])["judge"]
 for level, actions in zip(sys.argv[2::2], sys.argv[3::2]):
-    replay = Replay(json.loads(Path(level).read_text()))
+    replay = RailEnvReplay(json.loads(Path(level).read_text()))
     replay.play([list(map(int, line.split(","))) for line in Path(actions).read_text().split()])
     print(json.dumps(replay.outcome()))
     judge([Path(level), Path(actions)], None)
