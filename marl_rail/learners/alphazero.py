@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
-from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.base import EVALUATION_SEEDS, NetworkLearner, Task
 from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import register_learner
@@ -119,8 +118,7 @@ class AlphaZero(SupervisedLearner, NetworkLearner):
 class AlphaZeroPolicy(CategoricalPolicy):
     """Acts by the network alone, without a search. As `mcts.guide`, it also gives its values."""
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint, AlphaZeroOptions(**checkpoint.algo))
+    options_class = AlphaZeroOptions
 
     def make_network(self, space: Space, actions: int) -> nn.Module:
         return self.options.make(space, 1 + actions)

@@ -78,12 +78,14 @@ class Task:
     def actions(self) -> int:
         return self.railway.actions
 
-    def discounts(self, given: float | None, usual: float) -> Array:
-        """Return the discount after each action: `given` unless it is None, or else the reward's, or else `usual`."""
+    def discounts(self, given: float | None, usual: float, wait: float | None = None) -> Array:
+        """Return each action's discount: `given`, or else the reward's, or else `usual`. `wait` sets that of a wait."""
         reward = reward_of(self.railway)
         gamma = next(each for each in (given, reward.gamma, usual) if each is not None)
         gammas = np.full(self.actions, gamma)
-        if reward.costs_only and rulebook_class(self.railway).may_stall:
+        if wait is not None:
+            gammas[WAIT] = wait
+        elif reward.costs_only and rulebook_class(self.railway).may_stall:
             gammas[WAIT] = 1.0  # or a wait would put the costs off, and waiting for ever would look best
         return gammas
 

@@ -194,11 +194,11 @@ class PrioritisedBuffer(NStepBuffer):
     decisions are never sampled. There is no importance-sampling correction: the bias is towards the rare deadlock.
     """
 
-    def __init__(self, *arguments: Any, alpha: float, gammas: Array, reward_scale: float, **options: Any) -> None:
+    def __init__(self, *arguments: Any, alpha: float, gammas: Array, scale: float, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.alpha = alpha
         self.gammas = gammas
-        self.reward_scale = reward_scale
+        self.reward_scale = scale
         self.priorities = np.zeros(self.capacity)
         self.taken_q = np.zeros(self.capacity, np.float32)
         self.max_q = np.zeros(self.capacity, np.float32)

@@ -12,7 +12,6 @@ from marl_rail.learners.buffers import BatchStep, take_step
 from marl_rail.models.q_network import QNetwork
 from marl_rail.models.tensors import load_weights, weights_of
 from marl_rail.observations.arrays import best_of, concatenated
-from marl_rail.runtime.cluster import Cluster
 
 EPISODES_PER_WORKER = 32  # fixed, so that the size of a cluster does not change a run
 STEPS_PER_ROUND = 32  # that a worker takes with the same weights
@@ -21,7 +20,7 @@ STEPS_PER_ROUND = 32  # that a worker takes with the same weights
 class Collector:
     """Steps a batch of training episodes with an epsilon-greedy policy."""
 
-    def __init__(self, task: Task, random: np.random.Generator, episodes: int, retries: int, float16: bool) -> None:
+    def __init__(self, task: Task, episodes: int, random: np.random.Generator, retries: int, float16: bool) -> None:
         self.batch = task.plain_batch(episodes, retries)
         self.random = random
         self.float16 = float16
@@ -41,20 +40,14 @@ class ClusterCollector:
     """Workers play the next round while the learner uses the last, so their weights are one or two rounds old."""
 
     def __init__(
-        self,
-        task: Task,
-        cluster: Cluster,
-        new_network: Callable[[], QNetwork],
-        episodes: int,
-        retries: int,
-        float16: bool,
+        self, task: Task, episodes: int, new_collector: Callable[..., Collector], new_network: Callable[[], QNetwork]
     ) -> None:
-        self.cluster = cluster
+        assert task.cluster
+        self.cluster = task.cluster
         self.space = task.observation.space
         self.new_network = new_network
         sizes = [min(EPISODES_PER_WORKER, episodes - start) for start in range(0, episodes, EPISODES_PER_WORKER)]
-        workers = zip(task.random.spawn(len(sizes)), sizes, strict=True)
-        self.collectors = [Collector(task, random, size, retries, float16) for random, size in workers]
+        self.collectors = list(map(new_collector, sizes, task.random.spawn(len(sizes))))
         self.under_way: Iterator[tuple[Collector, list[BatchStep]]] | None = None
         self.steps: deque[BatchStep] = deque()
 

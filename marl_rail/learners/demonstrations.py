@@ -52,11 +52,7 @@ class Lessons:
     def load(cls, path: str | Path) -> "Lessons":
         """Read what `save` has written. Nothing is unpickled."""
         arrays = _arrays_in(Path(path).expanduser())
-        parts = {
-            name[len(OBSERVATIONS) + 1 :]: part
-            for name, part in arrays.items()
-            if name.partition(".")[0] == OBSERVATIONS
-        }
+        parts = {name.partition(".")[2]: part for name, part in arrays.items() if name.split(".")[0] == OBSERVATIONS}
         missing = [name for name in ("format", *COLUMNS) if name not in arrays] + ([] if parts else [OBSERVATIONS])
         require(not missing, f"{path}: not a file of lessons: it has no {', '.join(missing)}")
         version = arrays["format"].tolist()

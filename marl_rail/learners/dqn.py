@@ -5,7 +5,7 @@ to that train's next, and each action has its own discount, so that a wait may b
 """
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
-from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import NetworkLearner, Task
 from marl_rail.learners.buffers import NStepBuffer, PrioritisedBuffer, Transitions
 from marl_rail.learners.collectors import ClusterCollector, Collector
@@ -145,15 +145,13 @@ class DQN(NetworkLearner):
         self.optimizer = tensors.adam(self.online.network)
 
         self.reward_scale = DELAY_REWARD_SCALE if reward_of(task.railway).costs_only else 1.0
-        self.gammas = task.discounts(options.gamma, DEFAULT_GAMMA)  # one for each action
-        if options.wait_gamma is not None:
-            self.gammas[WAIT] = options.wait_gamma
+        self.gammas = task.discounts(options.gamma, DEFAULT_GAMMA, options.wait_gamma)  # one for each action
         self.buffer = self._new_buffer()
-        settings = options.envs, options.retries, bool(options.replay_float16)
+        new_collector = partial(Collector, task, retries=options.retries, float16=bool(options.replay_float16))
         self.collector = (
-            ClusterCollector(task, task.cluster, new_network, *settings)
+            ClusterCollector(task, options.envs, new_collector, new_network)
             if task.cluster
-            else Collector(task, task.random, *settings)
+            else new_collector(options.envs, task.random)
         )
         self.updates = 0
         self.epsilon = options.epsilon_start
@@ -168,11 +166,11 @@ class DQN(NetworkLearner):
         capacity = max(options.envs, min(options.replay, affordable))
         may_stall = reward_of(task.railway).costs_only and rulebook_class(task.railway).may_stall
         wait_cost = options.wait_cost if may_stall else 0.0
-        new: Callable[..., NStepBuffer] = NStepBuffer
-        if options.priority:
-            new = partial(PrioritisedBuffer, alpha=options.priority, gammas=self.gammas, reward_scale=self.reward_scale)
-        layout = task.observation, options.envs, capacity, options.central, dtype
-        return new(*layout, wait_cost=wait_cost, greedy_returns=options.greedy_returns)
+        args = task.observation, options.envs, capacity, options.central, dtype
+        kwargs: dict[str, Any] = {"wait_cost": wait_cost, "greedy_returns": options.greedy_returns}
+        if not options.priority:
+            return NStepBuffer(*args, **kwargs)
+        return PrioritisedBuffer(*args, alpha=options.priority, gammas=self.gammas, scale=self.reward_scale, **kwargs)
 
     def learn(self, progress: float) -> None:
         options = self.options
@@ -256,9 +254,7 @@ class DQNPolicy(NetworkPolicy):
 
     value_name = "Q-value"
     options: DQNOptions
-
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint, DQNOptions(**checkpoint.algo))
+    options_class = DQNOptions
 
     def make_network(self, space: Space, actions: int) -> nn.Module:
         return self.options.make(space, self.options.outputs(actions))

@@ -16,10 +16,8 @@ from marl_rail.sim.tables import Array
 FAILURE_COST = 1e6  # worse than any delay
 RECENT_GENERATIONS = 50
 
-Player = Callable[[Array, list[Simulation]], None]  # plays episodes to their ends with these weights, on any worker
 
-
-def _results(play: Player, episodes: list[Simulation], weights: Array) -> list[Result]:
+def _results(play: Callable[..., None], episodes: list[Simulation], weights: Array) -> list[Result]:
     copies = [episode.copy() for episode in episodes]
     play(weights, copies)
     return [played.result() for played in copies]
@@ -29,6 +27,9 @@ class Evolution(InTurnLearner):
     """An evolution strategy. A step is one generation, and all its individuals play the same episodes."""
 
     strategy_options: tuple[tuple[str, float], ...] = ()  # further options for the library `cma`
+    # A subclass sets these two:
+    next_episodes: Callable[[], list[Simulation]]  # returns the episodes that the next generation plays
+    play: Callable[[Array, list[Simulation]], None]  # plays episodes with one individual's weights, on any worker
 
     def __init__(self, task: Task, start: Array, sigma: float, population: int, same_episodes: bool = False) -> None:
         self.same_episodes = same_episodes
@@ -45,14 +46,6 @@ class Evolution(InTurnLearner):
         normal = self.task.random.standard_normal
         self.strategy = cma.CMAEvolutionStrategy(mean, sigma, options | {"randn": lambda *shape: normal(shape)})
 
-    def next_episodes(self) -> list[Simulation]:
-        """Return the episodes that the next generation plays."""
-        raise NotImplementedError
-
-    def player(self) -> Player:
-        """Return the function that plays episodes with one individual's weights. It may be sent to a worker."""
-        raise NotImplementedError
-
     def fitness(self, result: Result) -> float:
         """Return an episode's cost, where lower is better. Of two failures, that with more trains through is better."""
         unfinished = result.deadlocked + result.waiting + result.never_departed
@@ -63,7 +56,7 @@ class Evolution(InTurnLearner):
         individuals = self.strategy.ask()
         parallel_map = self.task.cluster.map if self.task.cluster else on_all_cores
         costs = []
-        for played in parallel_map(partial(_results, self.player(), episodes), individuals):
+        for played in parallel_map(partial(_results, self.play, episodes), individuals):
             costs.append(float(np.mean([self.fitness(result) for result in played])))
             for result in played:
                 self.task.tally.add_result(result)

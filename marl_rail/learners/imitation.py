@@ -12,7 +12,6 @@ from typing import Any
 from torch import Tensor
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
-from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.learners.base import NetworkLearner, Task
 from marl_rail.learners.demonstrations import Student, demonstrate
 from marl_rail.learners.network_policy import CategoricalPolicy
@@ -117,8 +116,7 @@ class DAgger(SupervisedLearner, NetworkLearner):
 class DAggerPolicy(CategoricalPolicy):
     """Takes the action that its teacher would most probably take."""
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint, ImitationOptions(**checkpoint.algo))
+    options_class = ImitationOptions
 
 
 def _own_method(keys: Mapping[str, Any], obs: str) -> Algorithm | None:

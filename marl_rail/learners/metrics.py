@@ -56,7 +56,7 @@ class EpisodeMetrics(MeanMetrics):
 
     def take(self) -> dict[str, float]:
         figures: dict[str, float] = {"episodes": self._counts["success_rate"]} if self._counts else {}
-        if "mean_delay" in self._counts:
+        if np.isfinite(self._min_delay):
             figures["min_delay"] = self._min_delay
         self._min_delay = np.inf
         return figures | super().take()

@@ -14,18 +14,20 @@ from marl_rail.sim.tables import Array
 
 
 class NetworkPolicy(TabulatedPolicy):
-    """Acts greedily on a network's action values. A subclass writes `make_network` and `action_values`."""
+    """Acts greedily on a network's action values. A subclass sets `options_class` and writes `action_values`."""
 
-    def __init__(self, checkpoint: Checkpoint, options: NetworkOptions) -> None:
+    options_class: type[NetworkOptions]
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
         super().__init__(checkpoint)
-        self.options = options
-        self.device = device_or_cpu(options.device)
+        self.options = self.options_class(**checkpoint.algo)
+        self.device = device_or_cpu(self.options.device)
         self._networks: dict[object, nn.Module] = {}
         self._network(checkpoint.shape, checkpoint.actions)  # so that weights that do not fit are refused at once
 
     def make_network(self, space: Space, actions: int) -> nn.Module:
         """Return a new network, such as the learner would make for these observations."""
-        raise NotImplementedError
+        return self.options.make(space, actions)
 
     def network_for(self, observations: Seen, masks: Array) -> nn.Module:
         """Return the trained network, built for the size of these rows."""
@@ -68,9 +70,6 @@ class CategoricalPolicy(NetworkPolicy):
     """Takes the most probable action. The last outputs of its network are the logits of the actions."""
 
     value_name = "Probability"
-
-    def make_network(self, space: Space, actions: int) -> nn.Module:
-        return self.options.make(space, actions)
 
     def outputs(self, observations: Seen, masks: Array) -> Array:
         """Return all that the network gives for these rows."""

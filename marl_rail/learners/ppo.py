@@ -35,7 +35,7 @@ from marl_rail.planners.runner import Deciders
 from marl_rail.railway.model import Railway
 from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
-from marl_rail.sim.state import RUNNING, WAIT
+from marl_rail.sim.state import RUNNING
 from marl_rail.sim.tables import Array
 
 CRITIC_PREFIX = "online.critic."  # of the names of its tensors in a checkpoint
@@ -166,9 +166,7 @@ class PPO(NetworkLearner):
             self.critic = Critic(options, task.observation.space, state_size)
         self.agent = nn.ModuleDict({"actor": self.actor, "critic": self.critic}).to(self.device)
         self.optimizer = tensors.adam(self.agent, eps=1e-5)
-        self.gammas = task.discounts(options.gamma, DEFAULT_GAMMA).astype(np.float32)  # one for each action
-        if options.wait_gamma is not None:
-            self.gammas[WAIT] = options.wait_gamma
+        self.gammas = task.discounts(options.gamma, DEFAULT_GAMMA, options.wait_gamma).astype(np.float32)
         self.actor_frozen_until = 0.0
         self.logged = MeanMetrics()
 
@@ -223,7 +221,7 @@ class PPO(NetworkLearner):
         chunk_values = [self.critic(*self._gather(chunk, buffer.observations, buffer.states)) for chunk in chunks]
         values = torch.cat(chunk_values).cpu().numpy()
         gae = np.empty_like(values)
-        gammas = self.gammas[buffer.actions]
+        gammas = self.gammas[buffer.actions]  # a wait may have a discount of its own
         compute_gae(buffer.rewards, values, buffer.next_slots, gammas, self.options.gae_lambda, gae)
 
         advantages, returns = self._gather(slots, gae, values + gae)
@@ -300,10 +298,11 @@ class PPOPolicy(CategoricalPolicy):
     """Takes the most probable action. With `memory`, it keeps a hidden state for each train of each episode."""
 
     options: PPOOptions
+    options_class = PPOOptions
     training_prefixes = (CRITIC_PREFIX,)
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint, PPOOptions(**checkpoint.algo))
+        super().__init__(checkpoint)
         self.is_memoryless = not self.options.memory
         self._memories: defaultdict[int, dict[int, Array]] = defaultdict(dict)  # by episode, then by train
 

@@ -73,7 +73,7 @@ HALF_LONG = 3  # likewise for a time, in the ticks of a typical place
 ONE_TRAIN = 0.25  # what each adds to a count
 
 
-class FeatureScales(NamedTuple):
+class Units(NamedTuple):
     """The distance and the time at which a feature is a half."""
 
     distance: float
@@ -98,13 +98,13 @@ class GraphObservation(Observation):
         self._links = track_links(self.rulebook)
         ticks_a_place = max(1.0, float(self.rulebook.reader.typical_stay()))
         distance_a_place = ticks_a_place if self.rulebook.distances_are_ticks else 1.0
-        self._scales = FeatureScales(HALF_FAR * distance_a_place, HALF_LONG * ticks_a_place)
+        self._units = Units(HALF_FAR * distance_a_place, HALF_LONG * ticks_a_place)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         around = new_surroundings(self.rulebook, self._links, self.nodes)  # anew, since threads share an observation
         parts = out["nodes"], out["edges"], out["moves"]
         memory, episodes = self.rulebook.as_known(memory, episodes)
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, around, self._scales, *parts)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, around, self._units, *parts)
 
 
 @cache
@@ -132,20 +132,14 @@ def _count_one(features: Array, node: int, column: int) -> None:
 
 @inline
 def _describe_train(
-    rulebook: Rulebook,
-    state: State,
-    train: int,
-    node: int,
-    around: Surroundings,
-    scales: FeatureScales,
-    features: Array,
+    rulebook: Rulebook, state: State, train: int, node: int, around: Surroundings, units: Units, features: Array
 ) -> None:
     own = state.trains[train]
     now = state.clock[0].now
     distance = rulebook.distance_to_goal(state, train, own.place, len(around.nodes))
-    features[node, DISTANCE] = _squashed(distance, scales.distance)
-    features[node, READY_IN] = _squashed(max(0, own.ready - now), scales.ticks)
-    features[node, WAITED] = _squashed(max(0, now - own.ready), scales.ticks)
+    features[node, DISTANCE] = _squashed(distance, units.distance)
+    features[node, READY_IN] = _squashed(max(0, own.ready - now), units.ticks)
+    features[node, WAITED] = _squashed(max(0, now - own.ready), units.ticks)
     features[node, BROKEN] = own.broken_until > now
     features[node, PRIORITY] = 1 / rulebook.services[train].priority
 
@@ -203,28 +197,16 @@ def _mark_reach(
 
 @inner
 def _add_train(
-    rulebook: Rulebook,
-    state: State,
-    train: int,
-    is_own: bool,
-    around: Surroundings,
-    scales: FeatureScales,
-    features: Array,
+    rulebook: Rulebook, state: State, train: int, is_own: bool, around: Surroundings, units: Units, features: Array
 ) -> None:
-    _describe_train(rulebook, state, train, node_of(around, state.trains[train].place), around, scales, features)
+    _describe_train(rulebook, state, train, node_of(around, state.trains[train].place), around, units, features)
     _mark_way(rulebook, state, train, is_own, around, features)
     _mark_reach(rulebook, state, train, is_own, around, features)
 
 
 @inner
 def _describe_place(
-    rulebook: Rulebook,
-    state: State,
-    train: int,
-    node: int,
-    around: Surroundings,
-    scales: FeatureScales,
-    features: Array,
+    rulebook: Rulebook, state: State, train: int, node: int, around: Surroundings, units: Units, features: Array
 ) -> None:
     """Fill in what the deciding train sees of one node, and add the other trains that stand in it."""
     number = around.nodes[node].place
@@ -235,7 +217,7 @@ def _describe_place(
     features[node, EXIT] = place.last_action < place.first_action
     features[node, SPARE_TRACKS] = 1 - 1 / tracks
     features[node, SAME_DIRECTION] = place.direction == rulebook.places[state.trains[train].place].direction
-    features[node, OWN_DISTANCE] = 1.0 if distance == NEVER else _squashed(distance, scales.distance)
+    features[node, OWN_DISTANCE] = 1.0 if distance == NEVER else _squashed(distance, units.distance)
     features[node, CLOSED] = opens_at(rulebook, state, place.resource) > state.clock[0].now
     others = 0
     for track in tracks_of(rulebook, place.resource):
@@ -245,7 +227,7 @@ def _describe_place(
         others += 1
         if state.trains[other].place == number and state.trains[other].status == ON_RAILWAY:
             features[node, OTHER_HERE] = 1
-            _add_train(rulebook, state, other, False, around, scales, features)
+            _add_train(rulebook, state, other, False, around, units, features)
         elif rulebook.places[state.trains[other].place].direction != place.direction:
             features[node, OPPOSING_HERE] = 1
     features[node, HELD] = others / tracks
@@ -295,7 +277,7 @@ def _fill(
     episodes: Array,
     trains: Array,
     around: Surroundings,
-    scales: FeatureScales,
+    units: Units,
     nodes: Array,
     edges: Array,
     moves: Array,
@@ -307,10 +289,10 @@ def _fill(
         blank(features)
         count = find_nodes(rulebook, state, train, around)
         for node in range(count):
-            _describe_place(rulebook, state, train, node, around, scales, features)
+            _describe_place(rulebook, state, train, node, around, units, features)
         features[0, OWN_PLACE] = 1
         if state.trains[train].status != ARRIVED:
-            _add_train(rulebook, state, train, True, around, scales, features)
+            _add_train(rulebook, state, train, True, around, units, features)
         _mark_opposing(rulebook, around, count, features)
         _mark_due(state, train, around, features)
         list_edges(rulebook, around, count, edges[row])

@@ -116,7 +116,7 @@ def test_a_decision_is_drawn_in_proportion_to_its_td_error():
     line = make_line([2, 2])
     observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
     batch = Batch([Simulation(observation.railway)], observation)
-    replay = PrioritisedBuffer(observation, 1, 9, alpha=1.0, gammas=np.ones(2), reward_scale=1.0)
+    replay = PrioritisedBuffer(observation, 1, 9, alpha=1.0, gammas=np.ones(2), scale=1.0)
     for action in (0, 1, 1, 1):  # all values are 0, and only the wait costs anything
         replay.add_step(take_step(batch, np.array([action])))
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
-from marl_rail.jobs.kind import Validation, kind_of
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.training.divergence import require_finite
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
@@ -42,7 +42,13 @@ class Budget(NamedTuple):
         return min(1.0, max(steps / (self.steps or math.inf), seconds / (self.seconds or math.inf)))
 
 
-def validation_text(summary: Summary, measure: Measure) -> str:
+def _progress_bar(progress: float) -> "tqdm[Any]":
+    interval = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    return tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=layout, mininterval=interval)
+
+
+def _validation_text(summary: Summary, measure: Measure) -> str:
     """Return the progress bar's figures, each with the episodes that it covers."""
     text = f"validation on {summary['episodes']} episodes: {measure.success}={summary[measure.success]:.3g}"
     if summary[measure.name] is None:
@@ -70,6 +76,7 @@ class TrainingLoop:
             return self._run()
 
     def _run(self) -> Checkpoint:
+        self._measure = kind_of(self.task.railway).measure
         self._steps = self.checkpoint.steps
         self._validating = 0.0
         self._best: tuple[float, ...] | None = None
@@ -78,19 +85,8 @@ class TrainingLoop:
         if self.checkpoint.weights:
             self._validate(self.checkpoint.weights)
         self._save()
-        interval = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
-        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         progress = self._progress()
-        with (
-            deferring_interrupts() as interrupted,
-            tqdm(
-                desc="Training",
-                total=LOGS,
-                initial=int(LOGS * progress),
-                bar_format=layout,
-                mininterval=interval,
-            ) as bar,
-        ):
+        with deferring_interrupts() as interrupted, _progress_bar(progress) as bar:
             while progress < 1 and not interrupted.is_set():
                 self.task.progress = progress
                 self.learner.learn(progress)
@@ -120,9 +116,8 @@ class TrainingLoop:
     def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
         weights = self.learner.weights()
         require_finite(weights, self.task, self.checkpoint, self.folder)
-        figures = {
-            f"train/{name}": float(value) for name, value in (self.task.tally.take() | self.learner.metrics()).items()
-        }
+        metrics = self.task.tally.take() | self.learner.metrics()
+        figures = {f"train/{name}": float(value) for name, value in metrics.items()}
         if self.task.curriculum:
             figures["train/difficulty"] = self.task.difficulty(progress)
         affordable = self.budget.steps or self._validating <= MAX_VALIDATION_SHARE * self._seconds()
@@ -130,19 +125,16 @@ class TrainingLoop:
             with cancellable():
                 summary = self._validate(weights)
                 figures |= self._validation_figures(summary)
-                bar.set_postfix_str(validation_text(summary, kind_of(self.task.railway).measure), refresh=False)
+                bar.set_postfix_str(_validation_text(summary, self._measure), refresh=False)
         self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
         bar.update(int(LOGS * progress) - bar.n)
 
     def _validate(self, weights: Tensors) -> Summary:
         """Play the validation episodes with these weights, keep them if they are the best, and return the summary."""
         started = self._seconds()
-        kind = kind_of(self.task.railway)
-        measure = kind.measure
+        measure = self._measure
         candidate = self._checkpoint_with(weights)
-        summary = measure.summarise(
-            self._play_validation(self.policy_of(candidate), kind.validation(self.task.railway))
-        )
+        summary = measure.summarise(self._play_validation(self.policy_of(candidate)))
         merit = measure.merit(summary)
         if self._best is None or merit >= self._best or not self.learner.keeps_best:
             self._best = merit
@@ -152,14 +144,15 @@ class TrainingLoop:
         return summary
 
     def _validation_figures(self, summary: Summary) -> dict[str, float]:
-        measure = kind_of(self.task.railway).measure
+        measure = self._measure
         figures = {key: summary[key] for key in (measure.success, measure.name) if summary[key] is not None}
         if not reward_of(self.task.railway).gives_credit:  # an episode's result leaves such rewards out
             figures["episode_return"] = summary["mean_return"]
         return {f"validation/{name}": value for name, value in figures.items()}
 
-    def _play_validation(self, policy: TrainedPolicy, validation: Validation) -> list[Result]:
+    def _play_validation(self, policy: TrainedPolicy) -> list[Result]:
         """Play in each way in which the learner trains: in turn or at once, and with the mask or without."""
+        validation = kind_of(self.task.railway).validation(self.task.railway)
         episodes = [Episode(railway, EVALUATION_SEEDS) for railway in self.learner.validation_railways]
         if not episodes:
             episodes = [Episode(validation.railway, EVALUATION_SEEDS + k) for k in range(validation.episodes)]
@@ -171,9 +164,8 @@ class TrainingLoop:
             self._max_episodes = math.ceil(MAX_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
         episodes = episodes[: self._max_episodes]
         ways = (True, False) if self.task.in_turn is None else (self.task.in_turn,)
-        masks = sorted(
-            {self.task.safety or self.task.masked_share == 1, self.task.safety or self.task.masked_share > 0}
-        )
+        masked_share = 1 if self.task.safety else self.task.masked_share
+        masks = sorted({masked_share == 1, masked_share > 0})
         return [
             simulation.result()
             for in_turn, safety in product(ways, masks)

@@ -186,7 +186,7 @@ def test_search_rollouts_and_the_saved_policy_play_alike():
     learner = policy_search.PolicySearch(policy_search.PolicySearchOptions(), task("line60"))
     weights = np.random.default_rng(1).normal(0, 0.3, 352)
     inside = Simulation(learner.task.railway, 5)
-    learner.player()(weights, [inside])
+    learner.play(weights, [inside])
     assert inside.result() == run(search_policy(weights), learner.task.railway, 5).result()
     weights[:], weights[-11] = 0, 99  # always move
     assert (

@@ -6,19 +6,20 @@ They are played inside the kernel. On the grid, trains follow `safe` in them, wh
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import InputError, require, require_whole
-from marl_rail.formats.checkpoint import Checkpoint, Tensors
+from marl_rail.formats.checkpoint import Tensors
 from marl_rail.kinds.flatland.observations import gate
 from marl_rail.kinds.flatland.observations.gate import FEATURES, write_gate
 from marl_rail.kinds.flatland.sim.board import open_board
 from marl_rail.kinds.flatland.sim.route_costs import LARGEST_COST, RouteCosts
 from marl_rail.learners.base import EVALUATION_SEEDS, Task, require_shape
-from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.evolution import Evolution
 from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import load_trained, register_learner
 from marl_rail.models.networks import NetworkOptions
@@ -161,18 +162,13 @@ class GateEvolution(Evolution):
             raise InputError("algo=gate needs obs=gate")
         require(gate.has_gate(observation.rulebook), "algo=gate needs Flatland levels of version 1, without stops")
         require(task.safety, "algo=gate needs safety=true")
-        self.options = options
+        self.next_episodes = partial(task.episodes, options.levels)
+        self.play = _try_all
         self.layers = _weights_of_base(options, observation)
         seeds = range(EVALUATION_SEEDS, EVALUATION_SEEDS + VALIDATION_LEVELS)
         self.validation_railways = [task.railway.of_episode(seed, VALIDATION_START) for seed in seeds]
         self.average = _genes(initial_gate(), observation.masked_costs)
         super().__init__(task, self.average, SIGMA, options.population)
-
-    def next_episodes(self) -> list[Simulation]:
-        return self.task.episodes(self.options.levels)
-
-    def player(self) -> Player:
-        return _try_all
 
     def fitness(self, result: Result) -> float:
         return -cast(float, result.score) - ARRIVAL_WEIGHT * cast(float, result.arrived)
@@ -204,8 +200,7 @@ class GateEvolution(Evolution):
 class GatePolicy(CategoricalPolicy):
     """Takes the most probable action of the layers, unless the gate keeps the train outside."""
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint, GateOptions(**checkpoint.algo))
+    options_class = GateOptions
 
 
 register_learner("gate", GateEvolution, GatePolicy, GateOptions)

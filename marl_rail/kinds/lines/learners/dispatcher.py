@@ -1,6 +1,5 @@
 """The dispatcher learns when to give way, from the `traffic` observation. It always runs under the safety mask."""
 
-import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,25 +12,15 @@ from marl_rail.errors import require, require_at_least, require_one_of, require_
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.kinds.lines.generators.traffic import random_line
 from marl_rail.kinds.lines.learners.rival_scoring import DispatcherWorkspace, choose_actions, dispatch, try_both
-from marl_rail.kinds.lines.observation import (
-    BALANCE,
-    COST,
-    FEATURES,
-    OTHER,
-    OWN,
-    PRESENT,
-    TrafficObservation,
-    cost_of,
-)
+from marl_rail.kinds.lines.observation import BALANCE, COST, FEATURES, OTHER, OWN, PRESENT, TrafficObservation, cost_of
 from marl_rail.kinds.lines.sim.credit import MIN_STAKE
 from marl_rail.kinds.lines.sim.rivals import RIVAL
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.learners.base import EVALUATION_SEEDS, InTurnLearner, Task, require_shape
-from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.evolution import Evolution
 from marl_rail.learners.registry import LEARNERS, Algorithm
 from marl_rail.learners.schedules import anneal_learning_rate
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.planners.episode_policy import play_in_threads
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.simulation import Simulation
@@ -175,7 +164,7 @@ class RolloutIteration(InTurnLearner):
             self._store(training_state["features"], training_state["rewards"])
 
 
-def _dispatch_all(shape: tuple[int, int], rivals: int, weights: Array, episodes: list[Simulation]) -> None:
+def _dispatch_all(shape: tuple[int, ...], rivals: int, weights: Array, episodes: list[Simulation]) -> None:
     policy = _workspace(weights.reshape(shape), rivals)
     for episode in episodes:
         dispatch(episode.rulebook, episode.memory, episode.scratch, policy)
@@ -185,20 +174,16 @@ class DispatcherEvolution(Evolution):
     """Evolves the network's weights. Their fitness is the delay of whole episodes."""
 
     def __init__(self, options: DispatcherOptions, task: Task) -> None:
-        self.lines = TrainingLines(options, task)
+        lines = TrainingLines(options, task)
         self.shape = options.shape
-        self.validation_railways = self.lines.validation
+        self.validation_railways = lines.validation
+        self.next_episodes = partial(lines.episodes, 2)
+        self.play = partial(_dispatch_all, self.shape, lines.rivals)
         start = np.zeros(self.shape)
         # At first a train gives way to whoever would lose more.
         start[-1, PRESENT] = -2
         start[-1, BALANCE] = 4
         super().__init__(task, start.ravel(), 0.2, options.population)
-
-    def next_episodes(self) -> list[Simulation]:
-        return self.lines.episodes(2)
-
-    def player(self) -> Player:
-        return partial(_dispatch_all, self.shape, self.lines.rivals)
 
     def weights(self) -> Tensors:
         return {"network": super().weights()["network"].reshape(self.shape).astype(np.float32)}
@@ -230,11 +215,8 @@ class DispatcherPolicy(TrainedPolicy):
         return False
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
-        play_in_threads(self.play_one, simulations)
-
-    def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        policy = _workspace(self.network, self.checkpoint.shape[0])
-        dispatch(simulation.rulebook, simulation.memory, simulation.scratch, policy)
+        play = partial(_dispatch_all, self.network.shape, self.checkpoint.shape[0], self.network)
+        list(on_all_cores(play, [[simulation] for simulation in simulations]))
 
 
 def _by_evolution(keys: Mapping[str, Any], obs: str) -> Algorithm | None:

@@ -9,10 +9,10 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
-from marl_rail.kinds.lines.learners.table_policy import Guards, LinePolicy, local_observation, unshifted
+from marl_rail.kinds.lines.learners.tabular import Guards, LinePolicy, local_observation, unshifted
 from marl_rail.kinds.lines.planners.rules import must_wait
 from marl_rail.learners.base import Task, require_shape
-from marl_rail.learners.evolution import Evolution, Player
+from marl_rail.learners.evolution import Evolution
 from marl_rail.learners.registry import register_learner
 from marl_rail.observations.local import Window, state_number, write_local
 from marl_rail.sim.decisions import act
@@ -121,17 +121,12 @@ class PolicySearch(Evolution):
     """Evolves the network's weights. Their fitness is the delay of whole episodes."""
 
     def __init__(self, options: PolicySearchOptions, task: Task) -> None:
-        self.observation = local_observation(task, options.name)
-        self.railway = task.railway if options.shifted else unshifted(task.railway)
-        self.options = options
-        start = np.zeros(parameter_count(self.observation.space.shape[0]))
+        observation = local_observation(task, options.name)
+        railway = task.railway if options.shifted else unshifted(task.railway)
+        self.next_episodes = partial(task.episodes, options.runs, railway)
+        self.play = partial(_play_all, observation.window, observation.space.shape, observation.states)
+        start = np.zeros(parameter_count(observation.space.shape[0]))
         super().__init__(task, start, options.sigma, options.population, same_episodes=not options.shifted)
-
-    def next_episodes(self) -> list[Simulation]:
-        return self.task.episodes(self.options.runs, self.railway)
-
-    def player(self) -> Player:
-        return partial(_play_all, self.observation.window, self.observation.space.shape, self.observation.states)
 
 
 class PolicySearchPolicy(LinePolicy):

@@ -8,8 +8,7 @@ import numpy as np
 from marl_rail._compile.jit import inline, kernel
 from marl_rail.errors import require, require_at_least, require_one_of, require_share
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
-from marl_rail.kinds.lines.learners.table_policy import Guards
-from marl_rail.kinds.lines.learners.tabular import TabularLearner, TabularOptions, TabularPolicy, table_row
+from marl_rail.kinds.lines.learners.tabular import Guards, TabularLearner, TabularOptions, TabularPolicy, table_row
 from marl_rail.kinds.lines.planners.rules import must_wait
 from marl_rail.learners.base import Task, require_shape
 from marl_rail.learners.registry import register_learner
