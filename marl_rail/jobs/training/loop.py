@@ -51,11 +51,12 @@ def _progress_bar(progress: float) -> "tqdm[Any]":
 def _validation_text(summary: Summary, measure: Measure) -> str:
     """Return the progress bar's figures, each with the episodes that it covers."""
     text = f"validation on {summary['episodes']} episodes: {measure.success}={summary[measure.success]:.3g}"
-    if summary[measure.name] is None:
+    mean = summary[measure.name]
+    if mean is None:
         return text
     covered = sum(value is not None for value in summary["by_episode"])
     coverage = "" if covered == summary["episodes"] else f" over the {covered} solved"
-    return f"{text}, {measure.name}={summary[measure.name]:.{measure.digits}f}{coverage}"
+    return f"{text}, {measure.name}={mean:.{measure.digits}f}{coverage}"
 
 
 @dataclass
