@@ -139,7 +139,7 @@ def test_a_population_evolves_as_it_does_here(cluster, obs, algo):
 
 
 def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
-    monkeypatch.setattr("marl_rail.learners.dqn.Explorer", None)  # so nothing is collected here
+    monkeypatch.setattr("marl_rail.learners.collectors.Collector.step", None)  # so nothing is collected here
     algo = SMALL | {"envs": 40, "warm_up": 400}  # so that the first sample already has a whole transition
     settings = {"env": "station", "obs": "image", "algo": algo, "steps": 70, "ray": "local"}
     first, again = (trained(name, **settings, rules={"patience": 9}) for name in ("first", "again"))
