@@ -6,7 +6,7 @@ FLATLAND := .venv-flatland/.installed
 # The tests start Python many times, and each start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install flatland train test bounds lint docs
+.PHONY: install flatland train test without bounds lint docs
 
 install: $(INSTALLED)
 
@@ -32,6 +32,10 @@ train: $(INSTALLED)
 
 test: $(INSTALLED) $(FLATLAND)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+# The tests of all that is left once the kind KIND is removed.
+without: $(INSTALLED) $(FLATLAND)
+	$(BIN)/python tests/support/without_kind.py $(KIND) --numprocesses 2 --dist loadgroup $(ARGS)
 
 # A normal run checks no index. Optimising would only take time here.
 bounds: $(INSTALLED)

@@ -54,15 +54,9 @@ class Registry(Generic[Entry]):
         if not module.startswith("marl_rail."):
             require(not is_reserved(self.key, name), f"{self.key}={name} is built in; choose another name")
             self._modules[name] = module
-        elif self._is_imported_late(name, module):
-            return
-        else:
-            self._modules.pop(name, None)
+        elif name in self._modules:
+            return  # a built-in one that is imported late leaves the plug-in its name
         self._entries[name] = entry
-
-    def _is_imported_late(self, name: str, module: str) -> bool:
-        """Tell whether a built-in entry is registering itself after a plug-in has taken its name."""
-        return name in self._modules and self._lazy_modules().get(name) == module
 
     def _lazy_modules(self) -> dict[str, str]:
         """Return the module that registers each entry of the kinds, and each of `on_demand`."""

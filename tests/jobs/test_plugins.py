@@ -11,7 +11,7 @@ import yaml
 
 import marl_rail
 from marl_rail import InputError, Simulation, evaluate_policies, load_policy, load_railway, train_policy
-from marl_rail.plugins import import_plugins
+from marl_rail.plugins import RESERVED, Registry, import_plugins
 from railways import call_at, make_line, timetabled
 
 QUICK = {
@@ -254,3 +254,13 @@ def test_a_learner_gets_its_options_and_only_training_episodes():
     ((options, task),) = tasks
     assert options == Options(0.5)
     assert {(each.split, each.in_turn) for each in task.batch(20).simulations} == {(1, True), (1, False)}
+
+
+@pytest.mark.parametrize("key", RESERVED)
+def test_a_plug_in_keeps_any_name_that_is_not_reserved_even_if_ours_is_imported_later(key):
+    registry = Registry(key)
+    registry.add("newer", "theirs", Goes)
+    registry.add("newer", "ours", marl_rail.Policy)
+    assert registry["newer"] == "theirs"
+    with pytest.raises(InputError, match="is built in"):
+        registry.add(RESERVED[key].split()[0], "theirs", Goes)

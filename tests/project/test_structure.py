@@ -36,7 +36,7 @@ MAY_IMPORT_BY_NAME |= {"runtime/cluster.py", "kinds/flatland/driver/policy.py"} 
 MAY_IMPORT_BY_NAME |= {"sim/simulation.py"}  # `observe` is the one import that runs upwards
 MAY_NAME_A_KIND = {"__init__.py", "kind_registry.py", "template.py"}  # the registry, and entry points
 
-MAY_TELL_KINDS_APART = "kinds/", "jobs/policies.py"  # which keeps a planner for each kind
+MAY_TELL_KINDS_APART = "kinds/", "jobs/kind.py", "jobs/policies.py"  # these two find a kind, and its planner
 MAY_TELL_KINDS_APART += ("railway/model.py",)  # `Railway` gives one that is built without a kind its default
 MAY_TELL_KINDS_APART += ("railway/mixtures.py", "sim/registry.py")  # they compare kinds, but know none
 TELLING_FIELDS = {

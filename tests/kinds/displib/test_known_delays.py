@@ -61,3 +61,37 @@ def test_an_overdue_train_is_expected_at_once_and_any_other_on_time(rivals_start
     ready, costs = Onlooker(episode.railway).seen_by(episode.memory, np.array([0]))[0]
     assert ready.tolist() == [100, 100 + expected_in, 350]
     assert costs.tolist() == [0, cost_so_far, 0]
+
+
+class Spy(marl_rail.Policy):
+    def __init__(self):
+        self.shifts = []
+
+    def decide(self, simulation):
+        self.shifts.append(simulation.state.trains["shift"].tolist())
+        return int(simulation.mask.nonzero()[0][-1])
+
+
+class Onlooking(marl_rail.Policy):
+    obs = "vector"
+
+    def choose(self, observations, masks):
+        return masks[:, 1:].argmax(axis=1) + 1
+
+
+@pytest.mark.parametrize("guide", [None, Onlooking()], ids=["plain", "guided"])
+def test_mcts_searches_alike_whatever_delays_are_still_to_show(guide):
+    mcts = load_policy("mcts", mcts={"iterations": 40} | ({"guide": guide} if guide else {}))
+    episodes = at_the_meet(90)
+    for episode in episodes:
+        episode.state.clock["stream"] = 0
+    assert len({tuple(mcts.visits(episode)) for episode in episodes}) == 1
+
+
+def test_a_users_planner_is_shown_no_delay_that_is_still_to_come():
+    first_seen = set()
+    for episode in at_the_meet(90):
+        spy = Spy()
+        spy.play(episode)
+        first_seen.add(tuple(spy.shifts[0][1:]))
+    assert len(first_seen) == 1
