@@ -16,7 +16,7 @@ from marl_rail.learners.demonstrations import TEACHER_SECONDS, Lessons, demonstr
 from marl_rail.observations import make_observation
 from marl_rail.observations.arrays import number_count, shape_of, store, zero_rows
 from marl_rail.planners.policy import Policy
-from marl_rail.sim.simulation import LARGEST_BATCH, SEEDS, Simulation, checked_seed
+from marl_rail.sim.simulation import MAX_BATCH_BYTES, SEEDS, Simulation, checked_seed
 
 
 def collect(
@@ -37,7 +37,7 @@ def collect(
     railway = load_railway(env, **railway_options)
     observation = make_observation(obs, railway, obs_options)
     needed = 4 * decisions * number_count(shape_of(observation.space))
-    require(needed <= LARGEST_BATCH, f"{decisions:,} observations would take {needed / 1e9:,.1f} GB; lower decisions")
+    require(needed <= MAX_BATCH_BYTES, f"{decisions:,} observations would take {needed / 1e9:,.1f} GB; lower decisions")
     policy = teacher if isinstance(teacher, Policy) else load_policy(teacher, seconds=seconds)
     policy = checked_for(railway, policy, f"teacher={teacher}")
     random = np.random.default_rng(checked_seed(seed))

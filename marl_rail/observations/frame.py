@@ -13,15 +13,15 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import NOT_STARTED, State
 from marl_rail.sim.tables import Array
 
-LARGEST_DEFAULT = (9, 24)
+MAX_DEFAULT_FRAME = (9, 24)
 
 
 class FramedObservation(Observation):
     def __init__(self, railway: Railway, channels: int, rows: int | None, columns: int | None) -> None:
         super().__init__(railway)
         height, width = (railway.family or railway.layout).shape
-        self.rows = min(height, LARGEST_DEFAULT[0]) if rows is None else rows
-        self.columns = min(width, LARGEST_DEFAULT[1]) if columns is None else columns
+        self.rows = min(height, MAX_DEFAULT_FRAME[0]) if rows is None else rows
+        self.columns = min(width, MAX_DEFAULT_FRAME[1]) if columns is None else columns
         require_whole(1, 1000, rows=self.rows, columns=self.columns)
         self.space = Box(0, 1, (channels, self.rows, self.columns), np.float32)
 

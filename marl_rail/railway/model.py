@@ -21,7 +21,7 @@ REWARDS: Registry[Any] = Registry(
     "reward", dict.fromkeys(("paper", "delay", "flatland", "counterfactual"), "marl_rail.sim.rewards")
 )
 RATES_IN_A_RANGE = 17  # evenly spread; so few that episodes share their tables
-SLOWEST = 1000
+MAX_PACE = 1000
 MINUTES_A_DAY = 24 * 60
 
 Cell = tuple[int, int]
@@ -217,7 +217,7 @@ class Railway:
         require(len(styles) == 1, f"{self.name}: all trains need an itinerary, or all an origin, or all neither")
         for train in self.trains:
             require(train.priority >= 1, f"{self.name}: train {train.name} needs a priority of 1 or more")
-            require(1 <= train.pace <= SLOWEST, f"{self.name}: train {train.name} needs a pace from 1 to {SLOWEST}")
+            require(1 <= train.pace <= MAX_PACE, f"{self.name}: train {train.name} needs a pace from 1 to {MAX_PACE}")
         if not self.kind:
             object.__setattr__(self, "kind", "timetable" if self.trains[0].itinerary else "routing")
 

@@ -35,8 +35,8 @@ from marl_rail.sim.tables import Array
 
 SEEDS = 1 << 62
 ODD = 0x9E3779B97F4A7C15  # spreads neighbouring seeds far apart
-LARGEST_LOG = 120_000_000  # words
-LARGEST_BATCH = 8_000_000_000  # bytes, of all its episodes
+MAX_LOG_WORDS = 120_000_000  # words
+MAX_BATCH_BYTES = 8_000_000_000  # bytes, of all its episodes
 OBJECT_BYTES = 3000  # that Python needs for an episode
 MAX_NAMED = 16  # trains in a message
 
@@ -105,8 +105,8 @@ def checked_seed(seed: Any) -> int:
 def require_room_for(railway: Railway, episodes: int, key: str) -> None:
     rulebook = rulebook_of(railway)
     needed = episodes * (OBJECT_BYTES + 8 * (state_words(rulebook, journal=True) + len(new_scratch(rulebook))))
-    limit = f"and the limit is {LARGEST_BATCH / 1e9:.0f} GB; lower {key}"
-    require(needed <= LARGEST_BATCH, f"{episodes:,} episodes at once would take {needed / 1e9:,.1f} GB, {limit}")
+    limit = f"and the limit is {MAX_BATCH_BYTES / 1e9:.0f} GB; lower {key}"
+    require(needed <= MAX_BATCH_BYTES, f"{episodes:,} episodes at once would take {needed / 1e9:,.1f} GB, {limit}")
 
 
 def no_start(railway: Railway) -> InputError:
@@ -157,7 +157,9 @@ class Simulation:
         self.actions = int(self.rulebook.rules[0]["actions"])
         self.scratch = new_scratch(self.rulebook)
         log = PASSAGE_WORDS * self.rulebook.reader.max_moves() if self.logged else 0
-        require(log <= LARGEST_LOG, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains")
+        require(
+            log <= MAX_LOG_WORDS, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains"
+        )
         self.move_to(np.zeros(state_words(self.rulebook, journal=True) + log, np.int64))
 
     def move_to(self, memory: Array) -> None:

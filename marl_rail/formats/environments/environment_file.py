@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 FORMAT = 1
-LARGEST_SETTING = 10**9
+MAX_SETTING = 10**9
 TRACK_KEYS = "layout", "random_layouts", "random_levels", "transitions"
 
 Settings = TypeVar("Settings", bound="DataclassInstance")
@@ -74,8 +74,8 @@ def changed(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
             require(
                 fits, f"{key} must be of type {getattr(types[key], '__name__', types[key])}, not {reprlib.repr(value)}"
             )
-            huge = isinstance(value, int | float) and not abs(value) <= LARGEST_SETTING
-            require(not huge, f"{key} is limited to {LARGEST_SETTING}")
+            huge = isinstance(value, int | float) and not abs(value) <= MAX_SETTING
+            require(not huge, f"{key} is limited to {MAX_SETTING}")
             checked[key] = value
     return replace(settings, **checked)
 

@@ -13,7 +13,7 @@ from marl_rail.railway.model import NONE
 SLOW_ORDER = np.dtype(
     [("start", np.int64), ("end", np.int64), ("factor", np.float64), ("extra", np.int64), ("others", np.int64)]
 )
-LONGEST_RUN = 1e9  # ticks
+MAX_RUN = 1e9  # ticks
 ROUNDING = 1e-7
 
 
@@ -37,16 +37,16 @@ def running_time(orders: Any, first: int, entered: int, normal: int) -> int:
     last = first + orders[first]["others"]
     time = 0.0
     left = float(normal)
-    while left > ROUNDING and time < LONGEST_RUN:
+    while left > ROUNDING and time < MAX_RUN:
         factor = 1.0
-        change = LONGEST_RUN
+        change = MAX_RUN
         for row in range(first, last + 1):
             start = orders[row]["start"] - entered
             end = orders[row]["end"] - entered
             if time < start:
                 change = min(change, start)
             elif time < end:
-                factor = min(LONGEST_RUN, factor * orders[row]["factor"])
+                factor = min(MAX_RUN, factor * orders[row]["factor"])
                 change = min(change, end)
         until = min(time + left * factor, change)
         left = left - (until - time) / factor if until == change else 0.0
@@ -66,6 +66,6 @@ def order_table(orders: Sequence[SlowOrder]) -> Any:
 
 def longest_running_time(orders: Sequence[SlowOrder], normal: int) -> int:
     """Return a bound on a leg's running time. An order slows a train for no longer than it holds."""
-    slowest = min(LONGEST_RUN, normal * math.prod(min(LONGEST_RUN, order.factor) for order in orders) if normal else 0)
+    slowest = min(MAX_RUN, normal * math.prod(min(MAX_RUN, order.factor) for order in orders) if normal else 0)
     held = sum(order.end - order.start for order in orders)
     return math.ceil(min(slowest, normal + held)) + sum(order.extra for order in orders)

@@ -19,7 +19,7 @@ from marl_rail.kinds.stations.railway.signals import signal_layout
 from marl_rail.kinds.stations.railway.transitions import transition_layout
 from marl_rail.railway.model import Layout
 
-LARGEST_GRID_FILE = 20_000_000
+MAX_GRID_FILE_BYTES = 20_000_000
 MAX_SIGNALS = 2000
 KNOWN_FILES = ".yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
 
@@ -49,7 +49,7 @@ def read_track(request: Request) -> Layout:
 
 def read_grid(path: Path) -> Layout:
     """Read a grid that is drawn as text, without its comments and its empty margins."""
-    lines = ["" if line.startswith("#") else line.rstrip() for line in read_text(path, LARGEST_GRID_FILE).split("\n")]
+    lines = ["" if line.startswith("#") else line.rstrip() for line in read_text(path, MAX_GRID_FILE_BYTES).split("\n")]
     with naming(path):
         grid_layout(lines)  # so that a problem names the row in the file
         margin = min(len(line) - len(line.lstrip(" .")) for line in lines if line.strip(" ."))

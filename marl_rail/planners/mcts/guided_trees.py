@@ -28,7 +28,7 @@ MIN_SCALE = 0.1
 PRIOR_WEIGHT = 0.5  # below 1, so that a network that learns from its own searches never grows too sure to be overruled
 TEMPERATURE = 0.02  # a value that is lower by this share loses one logit
 EVEN_SHARE = 0.5  # of the visits at the root, which go to its least visited actions
-LARGEST_EXPONENT = 20.0
+MAX_EXPONENT = 20.0
 
 NODE = np.dtype(
     [
@@ -184,7 +184,7 @@ def _best_case(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: int, 
     if rulebook.has_failed(state):
         return 0.0
     progress = trees.progress[tree]
-    exponent = min(LARGEST_EXPONENT, (progress.root_cost - _cost(rulebook, state)) / progress.scale)
+    exponent = min(MAX_EXPONENT, (progress.root_cost - _cost(rulebook, state)) / progress.scale)
     return float(math.exp(exponent) * discount ** trees.nodes[tree, progress.leaf].depth)
 
 

@@ -254,9 +254,9 @@ class MCTS(EpisodePolicy):
         """Yield an action for each state in which the caller leaves the simulation."""
         options = self.options_on(simulation.railway)
         rulebook = simulation.rulebook
-        longest_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
+        max_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
         params = UCTParams(
-            float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * longest_journey
+            float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * max_journey
         )
         found_solution = True
         started = time.perf_counter()

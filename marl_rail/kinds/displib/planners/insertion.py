@@ -55,7 +55,7 @@ STRETCH = np.dtype(
 OFFER_BITS = 17
 DEPTH_BITS = 11
 NOISE_BITS = 3
-DEAREST = (1 << 31) - 1
+MAX_COST = (1 << 31) - 1
 
 
 @inline
@@ -88,7 +88,9 @@ def _push(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, l
                 return False
             seconds = second_of(until) - second_of(step_of(rulebook, chain, link).entered)
             dearer = max(0, min_charge(pushed, second_of(until)) - chain.costs[other])
-            price = int(min(DEAREST, stretch.cost_price * dearer + stretch.time_price * seconds * max(1, pushed.slope)))
+            price = int(
+                min(MAX_COST, stretch.cost_price * dearer + stretch.time_price * seconds * max(1, pushed.slope))
+            )
             # One train ahead of another pushes it in place after place, but delays it only once.
             if other != paying.pushed:
                 paying.pushed = other
@@ -118,7 +120,7 @@ def _comes_after(rulebook: Tables, chain: OrderChain, label: Record, train: int,
 def _deadlocks(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, holder: Record) -> bool:
     """Tell whether a train that the route waits for is itself behind it, at `holder`.
 
-    A careful train takes no chance.
+    A careful train takes no risk.
     """
     if holder.operation == NONE:
         return False
@@ -171,7 +173,7 @@ def _offer(rulebook: Tables, chain: OrderChain, parent: int, operation: int, tim
     offer.parent = parent
     offer.operation = operation
     offer.time = time
-    key = (min(max(0, cost - base), DEAREST) << DEPTH_BITS | depth) << NOISE_BITS | noise
+    key = (min(max(0, cost - base), MAX_COST) << DEPTH_BITS | depth) << NOISE_BITS | noise
     push(chain.heap, status.offered, key << OFFER_BITS | status.offers)
     status.offers += 1
     status.offered += 1

@@ -34,11 +34,11 @@ CONTEST = record(
     *("opposes", "hindered"),  # the latter if a third train now stands in its way there
     "needs_its_place",  # the rival has no way past where the train stands
 )
-LONGEST_RUN = 8  # operations
-FARTHEST = 40  # operations for which a rival is followed
+MAX_RUN = 8  # operations
+MAX_DISTANCE = 40  # operations for which a rival is followed
 MAX_CONTESTS = 4
 PATIENCE = 900  # seconds
-RUN_WORDS = LONGEST_RUN * HOLD.itemsize // 8
+RUN_WORDS = MAX_RUN * HOLD.itemsize // 8
 ROOM_WORDS = RUN_WORDS + (MAX_CONTESTS + 1) * CONTEST.itemsize // 8
 
 
@@ -143,7 +143,7 @@ def _contest(rulebook: Tables, state: State, train: int, rival: int, run: Array,
     own_place = operation_of(state, train)
     _begin_contest(found, rival)
     first = NONE  # the hold that it comes to first
-    for _ in range(FARTHEST):
+    for _ in range(MAX_DISTANCE):
         avoided = run[0].operation if first == NONE else max(0, own_place)
         here = likely_way(rulebook, state, rival, here, avoided)
         if here == NONE:

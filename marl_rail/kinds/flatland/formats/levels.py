@@ -20,7 +20,7 @@ from marl_rail.kinds.flatland.railway.level import (
     every_heading,
 )
 from marl_rail.kinds.stations.railway.transitions import exits
-from marl_rail.railway.model import SLOWEST, Cell
+from marl_rail.railway.model import MAX_PACE, Cell
 
 MAX_SIDE = 1000
 MAX_TRACK = 50_000
@@ -125,7 +125,7 @@ def cells_of(value: Any, field: str, grid: Grid) -> tuple[Cell, ...]:
 
 def checked_speed(speed: Fraction, field: str) -> Fraction:
     """Return the speed, or raise InputError if the simulator cannot hold it."""
-    require(Fraction(1, SLOWEST) <= speed <= 1, f"{field} must be from 1/{SLOWEST} to 1, not {speed}")
+    require(Fraction(1, MAX_PACE) <= speed <= 1, f"{field} must be from 1/{MAX_PACE} to 1, not {speed}")
     require(speed.denominator <= MAX_DENOMINATOR, f"{field} has a denominator above {MAX_DENOMINATOR}: {speed}")
     return speed
 
@@ -166,7 +166,7 @@ def _train(value: Any, field: str, grid: Grid, targets: tuple[Position, ...], sp
 
 def _train_of_1(value: Any, field: str, grid: Grid) -> LevelTrain:
     as_dict(value, field, (*TRAIN_FIELDS, "target", "steps_per_cell"))
-    speed = Fraction(1, as_int(value["steps_per_cell"], f"{field}.steps_per_cell", 1, SLOWEST))
+    speed = Fraction(1, as_int(value["steps_per_cell"], f"{field}.steps_per_cell", 1, MAX_PACE))
     return _train(value, field, grid, every_heading(cell_of(value["target"], f"{field}.target", grid)), speed)
 
 

@@ -17,7 +17,7 @@ from marl_rail.formats.checkpoint import Tensors
 from marl_rail.kinds.flatland.observations import gate
 from marl_rail.kinds.flatland.observations.gate import FEATURES, write_gate
 from marl_rail.kinds.flatland.sim.board import open_board
-from marl_rail.kinds.flatland.sim.route_costs import LARGEST_COST, RouteCosts
+from marl_rail.kinds.flatland.sim.route_costs import MAX_COST, RouteCosts
 from marl_rail.learners.base import EVALUATION_SEEDS, Task, require_shape
 from marl_rail.learners.evolution import Evolution
 from marl_rail.learners.network_policy import CategoricalPolicy
@@ -123,7 +123,7 @@ def initial_gate() -> Array:
 
 
 def _gate_and_costs(genes: Array) -> tuple[Array, RouteCosts]:
-    costs = np.exp(COST_SIGMAS * genes[gate.FEATURES :]).round().clip(0, LARGEST_COST)
+    costs = np.exp(COST_SIGMAS * genes[gate.FEATURES :]).round().clip(0, MAX_COST)
     return genes[: gate.FEATURES], RouteCosts(*costs.astype(int).tolist())
 
 

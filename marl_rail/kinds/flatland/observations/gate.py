@@ -67,7 +67,7 @@ class GateObservation(PathsObservation):
 
 def has_gate(rulebook: Rulebook) -> bool:
     """Tell whether the gate applies to a level, which it does unless the mask itself keeps trains out of a crowd."""
-    return bool(rulebook.rules[0]["largest_group"] == NEVER)
+    return bool(rulebook.rules[0]["max_group"] == NEVER)
 
 
 @inline

@@ -13,7 +13,7 @@ from marl_rail.kinds.flatland.sim.board import Board, crossing_claims, follow_ro
 from marl_rail.kinds.flatland.sim.choices import ways_of
 from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go
 from marl_rail.kinds.flatland.sim.motion import pace_of
-from marl_rail.kinds.flatland.sim.route_costs import LARGEST_COST, RouteCosts, find_route
+from marl_rail.kinds.flatland.sim.route_costs import MAX_COST, RouteCosts, find_route
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.registry import register_observation
@@ -81,7 +81,7 @@ class PathsObservation(Observation):
         try:
             workspace = self._spare.pop()
         except IndexError:  # each thread needs its own
-            route = np.empty(len(self.rulebook.places) + ways.FARTHEST + 1, np.int64)
+            route = np.empty(len(self.rulebook.places) + ways.MAX_DISTANCE + 1, np.int64)
             order = np.full(len(self.rulebook.resources), NONE)
             workspace = PathWorkspace(new_scratch(self.rulebook), self._around, route, order)
         self._write(workspace, memory, episodes, trains, out)
@@ -96,7 +96,7 @@ def checked_costs(key: str, costs: Sequence[int]) -> RouteCosts:
     names = RouteCosts._fields
     has_all = isinstance(costs, Sequence) and len(costs) == len(names)
     require(has_all, f"obs.{key} is a list of the costs {', '.join(names)}")
-    require_whole(0, LARGEST_COST, **{f"the route cost {name}": cost for name, cost in zip(names, costs, strict=True)})
+    require_whole(0, MAX_COST, **{f"the route cost {name}": cost for name, cost in zip(names, costs, strict=True)})
     return RouteCosts(*costs)
 
 
@@ -160,7 +160,7 @@ def _write_route(
             course, route[number] = follow_route(rulebook, board, train, course, route[number - 1])
         return int(written), int(board.runners[train].remaining)
     last = 0
-    while last < ways.FARTHEST and moves_to_go(rulebook, course, route[last]):
+    while last < ways.MAX_DISTANCE and moves_to_go(rulebook, course, route[last]):
         last += _add_cheapest(rulebook, state, board, train, course, route[last:])
         course = course_at(rulebook, course, route[last])
     return last + 1, last + 1 + moves_to_go(rulebook, course, route[last])
@@ -187,7 +187,7 @@ def _describe_refuge(rulebook: Rulebook, state: State, board: Board, train: int,
             path[CROSSING] += 1
         before = place
     if before == route[-1] and not path[FACING]:
-        path[ROOM] += ways.FARTHEST  # the target has room for all
+        path[ROOM] += ways.MAX_DISTANCE  # the target has room for all
     path[FREE_RUN] = path[ROOM] and not (path[LEADERS] or path[FACING] or path[CROSSING])
     path[ROOM] -= path[LEADERS]
 
@@ -317,7 +317,7 @@ def _describe_path(
     path[TIME_LEFT] = clock.ends_at - clock.now - pace * moves
     _describe_refuge(rulebook, state, board, train, route, path)
 
-    seen = route[: ways.FARTHEST]
+    seen = route[: ways.MAX_DISTANCE]
     ahead = int(own.status == ON_RAILWAY)  # the own cell comes first, so that a train behind can be told apart
     own_cell = rulebook.places[own.place].resource
     for number, place in enumerate(seen):

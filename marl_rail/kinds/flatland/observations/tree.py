@@ -24,11 +24,11 @@ from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY, State, open_st
 from marl_rail.sim.tables import NEVER, Array, record, table_of
 
 OWN_TARGET, OTHER_TARGET, TRAIN, CONFLICT, UNUSABLE_SWITCH, END, TO_TARGET = range(7)
-SAME_WAY, OTHER_WAY, BREAKDOWN, SLOWEST, ENTERING = range(7, 12)
+SAME_WAY, OTHER_WAY, BREAKDOWN, MAX_PACE, ENTERING = range(7, 12)
 FEATURES = 12
 CHILDREN = 4
-DEEPEST = 5
-LONGEST_PREDICTION = 60
+MAX_DEPTH = 5
+MAX_PREDICTION = 60
 HALF_SCALE = (20, 20, 10, 10, 10, 20, 50, 2, 2, 20, 1, 2)  # at which a scaled feature is a half
 
 STAND = record(
@@ -69,8 +69,8 @@ class TreeObservation(Observation):
         self, railway: Railway, depth: int = 2, prediction: int = 20, scaled: bool = False, meetings: bool = False
     ) -> None:
         require_rulebook(railway, (Flatland,), "obs=tree")
-        require_whole(0, DEEPEST, depth=depth)
-        require_whole(0, LONGEST_PREDICTION, prediction=prediction)
+        require_whole(0, MAX_DEPTH, depth=depth)
+        require_whole(0, MAX_PREDICTION, prediction=prediction)
         for name, value in (("scaled", scaled), ("meetings", meetings)):
             require(isinstance(value, bool), f"{name} must be true or false, not {value}")
         super().__init__(railway)
@@ -93,7 +93,7 @@ class TreeObservation(Observation):
         cells = len(self.rulebook.resources)
         sightings = len(self.rulebook.services) * (self.prediction + 1)
         entering, visited, stamps = (np.zeros(size, np.int64) for size in (cells, len(self._stands), 2))
-        branches = np.zeros(CHILDREN * (DEEPEST + 1), BRANCH)
+        branches = np.zeros(CHILDREN * (MAX_DEPTH + 1), BRANCH)
         return TreeWorkspace(
             self._stands, np.zeros(cells, KEY), np.zeros(sightings, SIGHTING), entering, visited, branches, stamps
         )
@@ -212,7 +212,7 @@ def _note_train(
     node[ENTERING] += workspace.entering[cell]
     if state.trains[other].place == place:
         node[SAME_WAY] += 1
-        node[SLOWEST] = min(node[SLOWEST], _speed(rulebook, state, board, other))
+        node[MAX_PACE] = min(node[MAX_PACE], _speed(rulebook, state, board, other))
     else:
         node[OTHER_WAY] += 1
 
@@ -234,7 +234,7 @@ def _walk(
     pace = rulebook.services[train].pace
     for feature in range(FEATURES):
         node[feature] = math.inf if feature <= END else 0
-    node[SLOWEST] = 1
+    node[MAX_PACE] = 1
     workspace.stamps[1] += 1
     while True:
         stand = workspace.stands[place]
@@ -291,7 +291,7 @@ def _write_tree(rulebook: Rulebook, state: State, workspace: TreeWorkspace, trai
         out[feature] = 0
     out[TO_TARGET] = _to_target(rulebook, state, train, train_state.place)
     out[BREAKDOWN] = max(0, train_state.broken_until - state.clock[0].now)
-    out[SLOWEST] = (
+    out[MAX_PACE] = (
         _speed(rulebook, state, board, train) if train_state.status == ON_RAILWAY else 1 / pace_of(rulebook, train)
     )
     stand = workspace.stands[train_state.place]

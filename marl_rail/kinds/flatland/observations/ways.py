@@ -46,7 +46,7 @@ SURROUNDING = record(
     "side",  # 1 with a parallel track on its left only, -1 with one on its right only
     "merges",  # a train with another heading has a choice in this cell
 )
-FARTHEST = 120
+MAX_DISTANCE = 120
 ESCAPE_CELLS = 12
 SAMPLED = 4
 
@@ -69,7 +69,7 @@ class WaysObservation(Observation):
         self.surroundings = surroundings_of(self.rulebook)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        route = np.empty(FARTHEST + 1, np.int64)
+        route = np.empty(MAX_DISTANCE + 1, np.int64)
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.surroundings, route))
 
 
@@ -250,7 +250,7 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
     destination = train_state.destination
     cells = 0
     switches_passed = 0
-    while cells < FARTHEST:
+    while cells < MAX_DISTANCE:
         place = route[cells]
         destination = course_at(rulebook, destination, place)
         cells += 1
@@ -272,7 +272,7 @@ def _walk(rulebook: Rulebook, state: State, board: Board, around: Array, train: 
             _note_refuge(rulebook, board, place, cells, way)
         if moves_to_go(rulebook, destination, place) == 0:
             if within_reach:
-                way[REFUGES] += FARTHEST  # the target is the best refuge of all
+                way[REFUGES] += MAX_DISTANCE  # the target is the best refuge of all
             break
 
         before = place
@@ -340,7 +340,7 @@ def describe_train(rulebook: Rulebook, state: State, board: Board, train: int, o
 def describe_way(
     rulebook: Rulebook, state: State, board: Board, around: Array, train: int, route: Array, way: Array
 ) -> None:
-    """Write the features of one way. `route` holds its places, up to the target or beyond FARTHEST."""
+    """Write the features of one way. `route` holds its places, up to the target or beyond MAX_DISTANCE."""
     train_state = state.trains[train]
     destination = train_state.destination
     shorter, other = ways_of(rulebook, state, train)

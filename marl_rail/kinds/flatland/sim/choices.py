@@ -23,7 +23,7 @@ from marl_rail.sim.tables import NEVER
 
 SHORTER = 1
 OTHER = 2
-LONGEST_HOLD = 4  # times `rules.wait`, for a train that has long been waiting to enter
+MAX_HOLD = 4  # times `rules.wait`, for a train that has long been waiting to enter
 
 
 @inline
@@ -79,7 +79,7 @@ def _hold(rulebook: Rulebook, state: State, board: Board, train: int) -> None:
     now = state.clock[0].now
     wait = rulebook.rules[0].wait
     if train_state.status == NOT_STARTED:
-        wait = min(LONGEST_HOLD * wait, wait + (now - train_state.ready) // LONGEST_HOLD)
+        wait = min(MAX_HOLD * wait, wait + (now - train_state.ready) // MAX_HOLD)
     runner.held_until = now + wait
     runner.declined = _unbooked(rulebook, state, board, train)[0]
 

@@ -73,7 +73,7 @@ def try_clearing(rulebook: Rulebook, state: State, train: int, place: int) -> in
     book_and_lay(rulebook, state, trial, train, place)
     group[0] = train
     trial.runners[train].grouped = 1
-    largest_group = rulebook.rules[0].largest_group if state.trains[train].status == NOT_STARTED else NEVER
+    max_group = rulebook.rules[0].max_group if state.trains[train].status == NOT_STARTED else NEVER
     grouped = 1
     left = 1
     runs = 0
@@ -88,7 +88,7 @@ def try_clearing(rulebook: Rulebook, state: State, train: int, place: int) -> in
                 continue
             moves, in_way = _run_freely(rulebook, trial, member)
             if in_way != NONE and not trial.runners[in_way].grouped:
-                if grouped == largest_group:
+                if grouped == max_group:
                     return 0
                 group[grouped] = in_way
                 trial.runners[in_way].grouped = 1

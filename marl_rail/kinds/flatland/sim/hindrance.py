@@ -6,8 +6,8 @@ from marl_rail.railway.model import NONE
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, State
 
-LONGEST_QUEUE = 64  # a ring of trains has no head
-FARTHEST_OPPOSER = 40  # cells
+MAX_QUEUE = 64  # a ring of trains has no head
+MAX_OPPOSER_DISTANCE = 40  # cells
 LATE_WEIGHT = 2  # a step counts so many times for a train that is late already
 
 
@@ -35,7 +35,7 @@ def _first_on_route(rulebook: Rulebook, state: State, board: Board, train: int, 
 
 @inline
 def _head_of_queue(rulebook: Rulebook, state: State, board: Board, train: int) -> int:
-    for _ in range(LONGEST_QUEUE):
+    for _ in range(MAX_QUEUE):
         ahead = _first_on_route(rulebook, state, board, train, 1)[0]
         if ahead == NONE:
             break
@@ -57,6 +57,6 @@ def count_hindrance(rulebook: Rulebook, state: State) -> None:
         if head != train:
             board.runners[head].hindered += weight
         if _is_kept_waiting(state, board, head):
-            awaited, place = _first_on_route(rulebook, state, board, head, FARTHEST_OPPOSER)
+            awaited, place = _first_on_route(rulebook, state, board, head, MAX_OPPOSER_DISTANCE)
             if awaited != NONE and board.runners[awaited].spot != place:
                 board.runners[awaited].hindered += weight

@@ -28,7 +28,7 @@ MOVE_COST = 40  # of each cell of a route
 JAM_COST = 100 * MOVE_COST  # of a cell whose train is most likely stuck for good, which the mask rules out
 JAM_STEPS = 60  # for which such a train has stood; a breakdown is shorter
 COST_BITS = 10
-LARGEST_COST = (1 << COST_BITS) - 1
+MAX_COST = (1 << COST_BITS) - 1
 
 
 class RouteCosts(NamedTuple):
@@ -51,7 +51,7 @@ OPPOSED, EACH_OPPOSER, FACED, CROSSED, UNUSED, WRONG_SIDE = range(len(RouteCosts
 
 @inline
 def _cost_of(costs: int, number: int) -> int:
-    return costs >> COST_BITS * number & LARGEST_COST
+    return costs >> COST_BITS * number & MAX_COST
 
 
 @inline

@@ -9,7 +9,7 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State
 from marl_rail.sim.tables import Record
 
-LONGEST_CAUTION = 100  # steps; the train that is in the way may itself be waiting for this one
+MAX_CAUTION = 100  # steps; the train that is in the way may itself be waiting for this one
 
 
 @inline
@@ -100,7 +100,7 @@ def must_run_through(rulebook: Rulebook, state: State, train: int, place: int) -
     if rulebook.own.exits[place, STOP] != NONE or not rulebook.own.weights[0].collision:
         return False
     can_wait = train_state.status != ON_RAILWAY or rulebook.own.exits[train_state.place, STOP] != NONE
-    return bool(can_wait and state.clock[0].now <= train_state.ready + LONGEST_CAUTION)
+    return bool(can_wait and state.clock[0].now <= train_state.ready + MAX_CAUTION)
 
 
 @inline

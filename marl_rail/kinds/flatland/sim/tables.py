@@ -22,10 +22,10 @@ TRACK = np.dtype([(name, np.int32) for name in ("first", "second", "resource", "
 # Levels with stops have timetables on double track, and are often overfull. Their mask keeps trains to the right, and
 # keeps one outside if so many others would have to make way. These figures did best on levels drawn for tuning.
 MASK_COSTS = {1: RouteCosts(), 2: RouteCosts(opposed=30, each_opposer=5, faced=100, wrong_side=60)}
-LARGEST_GROUP = {1: NEVER, 2: 80}
+MAX_GROUP = {1: NEVER, 2: 80}
 LEVEL_RULES = (
     *("delay_rate", "delay_min", "delay_max"),  # of departures
-    *("route_costs", "largest_group"),  # by which the safety mask lays routes, and lets trains enter
+    *("route_costs", "max_group"),  # by which the safety mask lays routes, and lets trains enter
     "gradual",  # trains need more than a step to reach their speed, or to halt
     "paused",  # trains move only when the caller steps them
 )
@@ -172,7 +172,7 @@ def _set_rules(tables: Tables, level: Level) -> None:
         rules[f"{event}_min"] = low + 1
         rules[f"{event}_max"] = high + 1
     rules["route_costs"] = MASK_COSTS[level.version].packed()
-    rules["largest_group"] = LARGEST_GROUP[level.version]
+    rules["max_group"] = MAX_GROUP[level.version]
     fastest = max(train.speed for train in level.trains)
     rules["gradual"] = min(level.acceleration, -level.braking) < fastest
     rules["own_words"] = board_bounds(tables)[-1]

@@ -15,8 +15,8 @@ from marl_rail.errors import require
 from marl_rail.kinds.lines.inference.positions import Positions, kilometres
 from marl_rail.railway.line import MAX_STATIONS, Stop
 
-LONGEST_DETOUR = 1.5  # of a way round, against the hop that it stands in for
-LONGEST_DETOUR_IN_TIME = 2.5  # the same, where running times stand in for lengths
+MAX_DETOUR = 1.5  # of a way round, against the hop that it stands in for
+MAX_DETOUR_IN_TIME = 2.5  # the same, where running times stand in for lengths
 IN_LINE = 1.03  # a way through a station that is no longer than this lies on the same track
 SAME_LENGTH = 0.1  # the share by which two stated lengths of one way may differ
 SHORTEST_SECTION = 0.001  # kilometres
@@ -94,7 +94,7 @@ def _sections(runs: Sequence[TrainRun], positions: Positions, stated: Lengths) -
     # Running times differ too much between trains to go by alone.
     skipping = _slow_for_their_length(runs, lengths, minutes, stated) if mapped else _spanned(runs, set(lengths))
     skipping |= _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
-    longest_detour = LONGEST_DETOUR if mapped else LONGEST_DETOUR_IN_TIME
+    longest_detour = MAX_DETOUR if mapped else MAX_DETOUR_IN_TIME
     for one, other in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
         detour = math.inf if (one, other) in skipping else longest_detour
         longest = lengths[one, other] * detour
@@ -123,7 +123,7 @@ def _is_ruled_out(way: list[str], minutes: Minutes, stated: Lengths) -> bool:
         return True
     # Each time may have lost a minute to rounding.
     quickest = sum(min(minutes[section]) - 1 for section in listed)
-    margin = LONGEST_DETOUR_IN_TIME if listed == sections else 1  # a part of the way must fit into the whole time
+    margin = MAX_DETOUR_IN_TIME if listed == sections else 1  # a part of the way must fit into the whole time
     return quickest > margin * (max(minutes[hop]) + 1)
 
 
@@ -179,7 +179,7 @@ def _slow_for_their_length(
                 far = sum(lengths[part] for part in way)
                 long = sum(min(minutes[part]) for part in way)
                 # Its time is nearer to that of the way round than to that of a direct line at the same speed.
-                if far > LONGEST_DETOUR * lengths[hop] and long * math.sqrt(lengths[hop] / far) < min(minutes[hop]):
+                if far > MAX_DETOUR * lengths[hop] and long * math.sqrt(lengths[hop] / far) < min(minutes[hop]):
                     found.add(hop)
     return found
 

@@ -24,8 +24,8 @@ from marl_rail.sim.forecast import may_leave
 from marl_rail.sim.tables import Array
 
 SEARCH_SHARE = 0.2
-LONGEST_SEARCH = 10.0
-LARGEST_WEIGHT = 10**6
+MAX_SEARCH_SECONDS = 10.0
+MAX_WEIGHT = 10**6
 MIN_WORKERS = 8  # CP-SAT runs its bounding strategies only from here up, however few the cores
 
 
@@ -49,7 +49,7 @@ class Exact(LinePlanner):
     def improve(
         self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
     ) -> tuple[Array, float]:
-        share = min(LONGEST_SEARCH, SEARCH_SHARE * self.seconds, len(spans) / 1000)
+        share = min(MAX_SEARCH_SECONDS, SEARCH_SHARE * self.seconds, len(spans) / 1000)
         if len(problem.own.slow_orders):
             warn("The solver knows no slow order with a period, so `exact` gives the plan of `search`.")
             share = self.seconds - spent
@@ -103,7 +103,7 @@ def _build(model: Any, problem: Problem, spans: Array) -> tuple[list[tuple[Any, 
     weights = stays["weight"][stays["weight"] > 0]
     # Weights are 1 / (priority * departures), so in this unit they are whole. Where very many priorities would make
     # them overflow, they are rounded down, which keeps the bound true.
-    unit = max(1 / math.lcm(*(round(1 / weight) for weight in set(weights.tolist()))), weights.max() / LARGEST_WEIGHT)
+    unit = max(1 / math.lcm(*(round(1 / weight) for weight in set(weights.tolist()))), weights.max() / MAX_WEIGHT)
     latest = _latest(problem, spans, alone)
 
     def moment(low: int, high: int, hint: int) -> Any:

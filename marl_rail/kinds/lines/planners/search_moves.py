@@ -31,7 +31,7 @@ PROBES_PER_TRAIN = 4
 NEAR_LEGS = 4  # how far from a chosen train the next is looked for
 NEAR_TICKS = 30  # the same in time
 PROBE_TICKS = 3
-LONGEST_STRETCH = 16  # legs, each way
+MAX_STRETCH = 16  # legs, each way
 QUEUE_PROBABILITY = 0.3  # of looking at any time since a train could have started: a queue is not near in time
 WHOLE_PAST_PROBABILITY = 0.1  # of clearing all earlier legs
 WHOLE_FUTURE_PROBABILITY = 0.2  # of clearing all later legs
@@ -181,8 +181,8 @@ class TimetableProblem(Problem):
             leg = _neighbour(self, chain, chain.chosen[between(chain, 0, count - 1)], near)
             if leg != NONE:
                 count = add_chosen(self, chain, count, self.owners[leg], leg)
-        back = NEVER if uniform(chain.status[0]) < WHOLE_PAST_PROBABILITY else between(chain, 1, LONGEST_STRETCH)
-        on = NEVER if uniform(chain.status[0]) < WHOLE_FUTURE_PROBABILITY else between(chain, 1, LONGEST_STRETCH)
+        back = NEVER if uniform(chain.status[0]) < WHOLE_PAST_PROBABILITY else between(chain, 1, MAX_STRETCH)
+        on = NEVER if uniform(chain.status[0]) < WHOLE_FUTURE_PROBABILITY else between(chain, 1, MAX_STRETCH)
         for slot in range(count):
             chosen = chain.chosen[slot]
             journey = self.journeys[chosen.train]

@@ -20,7 +20,7 @@ from marl_rail.railway.model import (
 
 EMPTY = " ."
 MAX_TRACK = 100_000  # cells
-LARGEST_AREA = 4_000_000  # cells
+MAX_AREA = 4_000_000  # cells
 LEVEL = (EAST, WEST)
 SIDES = {"-": LEVEL, "|": (NORTH, SOUTH), "+": (NORTH, EAST, SOUTH, WEST)} | dict.fromkeys("23456789", LEVEL)
 
@@ -30,8 +30,8 @@ Stand = tuple[Cell, int, int]  # cell, direction, heading
 def require_size(rows: int, columns: int, track: int) -> None:
     """Raise InputError if a grid is too large, or has too many cells of track."""
     size = f"the grid has {rows:,} rows, {columns:,} columns and {track:,} cells of track"
-    limits = f"{MAX_TRACK:,} cells of track and {LARGEST_AREA:,} cells in all"
-    require(track <= MAX_TRACK and rows * columns <= LARGEST_AREA, f"{size}; the limits are {limits}")
+    limits = f"{MAX_TRACK:,} cells of track and {MAX_AREA:,} cells in all"
+    require(track <= MAX_TRACK and rows * columns <= MAX_AREA, f"{size}; the limits are {limits}")
 
 
 def grid_layout(lines: Sequence[str]) -> Layout:
