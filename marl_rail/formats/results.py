@@ -1,4 +1,4 @@
-"""These files say how each policy did, and what was assumed about the input."""
+"""Write the files that say how each policy did, and what was assumed about the input."""
 
 import json
 from collections.abc import Iterable, Mapping

@@ -11,7 +11,7 @@ FILE_NAME = "job.json"
 
 
 class SweepJob(NamedTuple):
-    """This is a job of a sweep that has finished."""
+    """A job of a sweep that has finished."""
 
     folder: Path
     keys: dict[str, str]  # those of its command line

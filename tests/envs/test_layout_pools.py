@@ -8,7 +8,7 @@ import pytest
 
 import marl_rail
 from marl_rail import Simulation, load_railway
-from marl_rail.envs import layout_pool
+from marl_rail.envs import endless_batch
 from marl_rail.envs.endless_batch import EndlessBatch
 from marl_rail.observations import make_observation
 from marl_rail.sim.state import SOLVED
@@ -20,7 +20,7 @@ def go(batch):
 
 @pytest.fixture
 def _small_allowance(monkeypatch):
-    monkeypatch.setattr(layout_pool, "FIRST_ALLOWANCE", 0)
+    monkeypatch.setattr(endless_batch, "FIRST_ALLOWANCE", 0)
 
 
 class Arrivals(marl_rail.Reward):

@@ -1,1 +1,1 @@
-"""These are the parts of `train`."""
+"""The parts of `train`."""
