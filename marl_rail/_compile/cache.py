@@ -126,21 +126,18 @@ class ChecksummedCacheFiles(IndexDataCacheFile):  # type: ignore[misc]
 
     def load(self, key: Any) -> Any:
         full_key = _full_key(key)
-        stored = super().load(full_key) if full_key else None
-        # Two processes may have given one file to different keys, so each file holds its own.
+        stored = self._load_data(self._name_of(full_key)) if full_key else None
         return stored[1] if stored and stored[0] == full_key else None
 
     def save(self, key: Any, data: Any) -> None:
         full_key = _full_key(key)
         if full_key:
             with suppress(OSError):
-                super().save(full_key, (full_key, data))
+                self._save_data(self._name_of(full_key), (full_key, data))
 
-    def _load_index(self) -> dict[Any, str]:
-        return dict(self._load_data(self._index_name) or {})
-
-    def _save_index(self, files: dict[Any, str]) -> None:
-        self._save_data(self._index_name, files)
+    def _name_of(self, full_key: Any) -> str:
+        """Name a file after its key. Reading numba's index of all keys would import every kind that it lists."""
+        return str(self._data_name(zlib.crc32(repr(full_key).encode())))
 
     def _load_data(self, name: str) -> Any:
         try:

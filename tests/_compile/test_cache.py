@@ -91,13 +91,13 @@ def test_a_kernel_with_a_class_from_outside_the_package_is_not_kept(package):
     assert [run(outside), run(outside)] == ["10 compiled", "10 compiled"]
 
 
-@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
-def test_a_damaged_compile_cache_counts_as_missing(package, suffix):
+@pytest.mark.parametrize("is_emptied", [True, False])
+def test_a_damaged_compile_cache_counts_as_missing(package, is_emptied):
     assert run() == "10 compiled"
-    (path,) = Path("cache").rglob(f"*{suffix}")
+    (path,) = Path("cache").rglob("*.nbc")
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
-    path.write_bytes(content if suffix == ".nbc" else b"")
+    path.write_bytes(b"" if is_emptied else content)
     assert [run(), run()] == ["10 compiled", "10 cached"]
 
 

@@ -113,7 +113,7 @@ def test_failures_of_workers_are_explained(cluster, monkeypatch):
         list(cluster.map(load_railway, ["nowhere"]))
     with pytest.raises(ClusterError, match="ZeroDivisionError"):
         list(cluster.map(lambda k: 1 / k, [0]))
-    monkeypatch.setattr(module, "release", lambda: "another")
+    monkeypatch.setattr(module, "code_hash", lambda: "another")
     with pytest.raises(InputError, match="has another version of marl_rail"):
         list(cluster.map(abs, [0]))
 

@@ -4,7 +4,7 @@ import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, get_type_hints
+from typing import Any, TypeVar, get_type_hints
 
 from marl_rail.errors import naming, require, require_one_of
 from marl_rail.formats.files.yaml_files import read_yaml
@@ -12,14 +12,11 @@ from marl_rail.kind_registry import kind_modules
 from marl_rail.notices import warn
 from marl_rail.railway.model import OwnRules, Rules
 
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
-
 FORMAT = 1
 MAX_SETTING = 10**9
 TRACK_KEYS = "layout", "random_layouts", "random_levels", "transitions"
 
-Settings = TypeVar("Settings", bound="DataclassInstance")
+Settings = TypeVar("Settings")
 
 
 @dataclass(frozen=True)
@@ -61,12 +58,10 @@ def read_environment(path: Path) -> Environment:
 
 def changed(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
     """Return `settings` with the keys of `changes` that are not None, each checked against its declared type."""
-    types = get_type_hints(type(settings))
+    types = {key: hint for key, hint in get_type_hints(type(settings)).items() if key in vars(settings)}
     checked = {}
     for key, value in (changes or {}).items():
-        require(
-            key in types, f"unknown key {key}; the keys are {', '.join(setting.name for setting in fields(settings))}"
-        )
+        require(key in types, f"unknown key {key}; the keys are {', '.join(types)}")
         if value is not None:
             value = value.item() if hasattr(value, "item") else value  # NumPy numbers
             kind = int | float if types[key] is float else types[key]
@@ -77,7 +72,7 @@ def changed(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
             huge = isinstance(value, int | float) and not abs(value) <= MAX_SETTING
             require(not huge, f"{key} is limited to {MAX_SETTING}")
             checked[key] = value
-    return replace(settings, **checked)
+    return replace(settings, **checked)  # type: ignore[type-var]
 
 
 def rule_names() -> list[str]:
