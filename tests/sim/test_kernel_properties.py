@@ -1,6 +1,7 @@
 """The kernel against the plain-Python reference, and the safety mask against exhaustive search."""
 
 import random
+from functools import cache
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from reference import GONE, OUTSIDE, Reference
 
 RULES = {"headway": st.integers(0, 2), "wait": st.integers(1, 2), "time_limit": st.just(10_000)}
 SEEDS = st.integers(0, 10**6)
-STATIONS = st.sampled_from([load_railway(name) for name in ("station", "station_grid_mirror")])
+STATIONS = st.sampled_from(["station", "station_grid_mirror"]).map(cache(load_railway))
 
 
 def reference_of(simulation):
