@@ -46,6 +46,7 @@ class Kind:
     # What `policy=search` and `policy=exact` stand for. Each gets the keys `search` and `seconds`, if it asks.
     planners: ClassVar[Mapping[str, Callable[..., Policy]]] = {}
     can_be_mixed: ClassVar[bool] = True  # its railways can take turns in one environment
+    has_published_rules: ClassVar[bool] = False  # of a benchmark, so any rule of another kind is refused
 
     # Its files
 

@@ -182,7 +182,7 @@ def _under_rules(railway: Railway, changes: Mapping[str, Any], is_built: bool) -
         railway = replace(railway, breakdown_range=rates)
         changes = {**changes, "breakdown_rate": rates[1]} if rates else changes
     railway = kind_of(railway).under_rules(railway, changes, is_built)
-    mention_other_kinds_rules(railway.name, railway.rules, changes)
+    mention_other_kinds_rules(railway.name, railway.rules, changes, kind_of(railway).has_published_rules)
     rulebook_class(railway).check(railway)
     return replace(railway, stated_rules=railway.stated_rules | stated)
 

@@ -88,12 +88,12 @@ def with_changes(rules: OwnRules, changes: Mapping[str, Any]) -> OwnRules:
     return changed(rules, {key: value for key, value in changes.items() if key in vars(rules)})
 
 
-def mention_other_kinds_rules(name: str, rules: Rules, changes: Mapping[str, Any]) -> None:
-    """Refuse the changes that are for another kind than that of `rules`, or warn of them if they are harmless."""
+def mention_other_kinds_rules(name: str, rules: Rules, changes: Mapping[str, Any], strict: bool) -> None:
+    """Refuse the changes that are for another kind than that of `rules`. Unless `strict`, harmless ones only warn."""
     foreign = {key: value for key, value in changes.items() if key not in vars(rules)}
     for module in kind_modules("rules") if foreign else ():
         other = with_changes(module.RULES(), foreign)
         keys = ", ".join(f"rules.{rule}" for rule in other.changed())
         if keys:
-            require(other.harmless_elsewhere, f"{name}: {keys} needs {other.made_for}")
+            require(other.harmless_elsewhere and not strict, f"{name}: {keys} needs {other.made_for}")
             warn(f"{name}: only {other.made_for} have {keys}, so it has no effect here.")

@@ -69,6 +69,7 @@ class DisplibKind(Kind):
     name = "displib"
     rulebook = Displib
     measure = Cost()
+    has_published_rules = True
     presets = ("displib",)
     baselines = ("first_come",)
     scheduler = ProblemScheduler

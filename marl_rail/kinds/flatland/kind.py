@@ -150,6 +150,7 @@ class FlatlandKind(Kind):
     name = "flatland"
     rulebook = Flatland
     measure = Score()
+    has_published_rules = True
     presets = "flatland_gate", "flatland"
     baselines = "safe", "greedy", "random"
     scheduler = LevelScheduler

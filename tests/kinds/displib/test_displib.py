@@ -157,6 +157,7 @@ def test_times_may_be_unix_times():
     ("attempt", "message"),
     [
         (lambda env: load_railway(env, rules={"headway": 3}), "DISPLIB's rules have no rules.headway"),
+        (lambda env: load_railway(env, rules={"days": 3}), "rules.days needs circuits"),
         (lambda env: load_railway(env, trains=3), "do not apply to DISPLIB problems"),
         (lambda env: load_railway("toy", rules={"routine_rate": 0.5}), "needs a DISPLIB problem"),
         (lambda env: load_railway(stored({"objective_value": 0, "events": []})), "is a DISPLIB solution"),
