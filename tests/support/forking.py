@@ -103,7 +103,9 @@ def warm_up():
     import_module("budgets").spare_time()
     import_module("hydra.core.plugins").Plugins.instance()
     marl_rail = import_module("marl_rail")
-    for env in ("station", "toy"):
+    for kind, env in {"stations": "station", "lines": "toy"}.items():
+        if kind in import_module("missing_kinds").MISSING_KINDS:
+            continue
         batch = marl_rail.batch_env(env, "vector", size=1)
         batch.step([0])
         simulation = marl_rail.Simulation(marl_rail.load_railway(env), safety=True)
