@@ -67,7 +67,7 @@ def test_the_edges_are_those_of_the_layout():
         ("line60", {}),
         ("circuits", {"rules": {"days": 1}}),
         ("flatland", {"size": 0}),
-        (ROOT / "examples" / "meet.json", {}),
+        pytest.param(ROOT / "examples" / "meet.json", {}, id="displib"),
     ],
 )
 def test_on_every_kind_each_allowed_move_leads_to_a_free_node_that_follows(env, keys):

@@ -47,6 +47,7 @@ def test_without_its_public_inputs_a_benchmark_says_what_to_fetch_and_where_to_p
     assert said.count(str(Path("inputs", place).resolve())) == 2
 
 
+@pytest.mark.needs("displib")
 def test_what_a_folder_lacks_is_named(advice):
     Path("some/Konkan").mkdir(parents=True)
     assert "some lacks Ajmer." in advice("speed", "some")
@@ -54,6 +55,7 @@ def test_what_a_folder_lacks_is_named(advice):
     assert "some lacks nor1_critical_4.json*." in advice("displib", "some")
 
 
+@pytest.mark.needs("displib")
 def test_ratios_come_from_the_stored_costs(advice, monkeypatch):
     script = importlib.import_module("displib")
     monkeypatch.setattr(script, "COSTS", Path("costs.csv"))

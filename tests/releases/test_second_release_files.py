@@ -65,6 +65,7 @@ def test_a_stored_level_is_read_whole():
         assert today[key] == stored[key], key
 
 
+@pytest.mark.needs("displib")
 def test_a_stored_problem_gets_its_stored_solution():
     stored = read_json(RELEASE2 / "solution.json")
     assert cost_of(read_json(RELEASE2 / "problem.json"), stored) == stored["objective_value"] == 690

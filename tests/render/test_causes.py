@@ -70,6 +70,7 @@ def test_waits_add_up_to_the_log_and_each_holder_was_there(env, keys):
         assert ((own["entered"] <= wait.until) & (own["left"] + 1 >= wait.since)).any()
 
 
+@pytest.mark.needs("displib")
 def test_a_release_time_is_blamed_on_the_train_that_has_left():
     def train(start):
         use = {"min_duration": 10, "resources": [{"resource": "bridge", "release_time": 50}], "successors": [2]}

@@ -225,6 +225,7 @@ def test_the_arrow_keys_move_by_a_tick_or_an_event(report, width):
     assert [*clocks, page.inner_text("#clock")[-2:]] == ["05", "06", "05", "11", "04", "11"]
 
 
+@pytest.mark.needs("displib")
 def test_bottlenecks_are_ranked_by_the_waiting_that_they_cause_and_a_bar_answers_along_its_length(report, width):
     page = report("problem", width)
     assert of_chart(page, "bottlenecks", "layout.yaxis.ticktext") == ["bridge"]
