@@ -79,6 +79,7 @@ def test_a_fixed_population_ends_together():
     assert [any(ended.values()) for _, _, ended, *_ in steps] == [False] * (len(steps) - 1) + [True]
 
 
+@pytest.mark.needs("stations")
 def test_the_paper_reward_is_paid_once_when_all_have_arrived():
     steps = episode(marl_rail.parallel_env(station_with("station", ("1", "17"), ("2", "18"))), 0, go)
     assert not any(reward for _, rewards, *_ in steps[:-1] for reward in rewards.values())
@@ -96,11 +97,13 @@ def test_deadlock_terminates_and_names_the_trains(reward, expected):
     assert returns(steps) == expected
 
 
+@pytest.mark.needs("stations")
 def test_a_time_out_truncates():
     _, rewards, terminations, truncations, _ = episode(marl_rail.parallel_env(), 0, lambda mask: 0)[-1]
     assert (any(rewards.values()), any(terminations.values()), all(truncations.values())) == (False, False, True)
 
 
+@pytest.mark.needs("stations")
 def test_a_blocked_move_waits_and_a_malformed_action_changes_nothing():
     env = marl_rail.parallel_env(station_with("station", ("1", "17"), ("1", "18")))
     env.reset(seed=0)
@@ -115,6 +118,7 @@ def test_a_blocked_move_waits_and_a_malformed_action_changes_nothing():
     assert [info["status"] for info in infos.values()] == ["on_railway", "not_started"]
 
 
+@pytest.mark.needs("stations")
 def test_stepping_needs_an_episode():
     with pytest.raises(InputError, match="reset"):
         marl_rail.parallel_env().step({})
@@ -135,6 +139,7 @@ def test_all_interfaces_give_the_same_greedy_episode(in_turn):
     assert list(totals.values()) == pytest.approx([0] * 60, abs=1e-9)
 
 
+@pytest.mark.needs("stations")
 def test_rendering_shows_the_trains():
     railway = station_with("station_grid", ("A", "C"), ("D", "B"))
     text, picture = (marl_rail.parallel_env(railway, render_mode=mode) for mode in ("ansi", "rgb_array"))
@@ -149,6 +154,7 @@ def test_rendering_shows_the_trains():
     assert (picture.render() != pixels).any()
 
 
+@pytest.mark.needs("stations")
 def test_a_batch_on_all_cores_matches_single_episodes():
     batch = marl_rail.batch_env("station", "vector", size=600, rules={"reward": "delay"})
     singles = {k: batch.simulations[k].copy() for k in (0, 299, 300, 599)}
@@ -171,6 +177,7 @@ def test_a_batch_on_all_cores_matches_single_episodes():
         batch.step(np.full(600, 3))
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("seed", [-1, 1.5, "0"])
 def test_a_bad_seed_is_refused(seed):
     with pytest.raises(InputError, match="seed"):

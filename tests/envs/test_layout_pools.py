@@ -31,6 +31,7 @@ class Arrivals(marl_rail.Reward):
 marl_rail.register_reward("arrivals", Arrivals)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.usefixtures("_small_allowance")
 @pytest.mark.parametrize("reward", ["delay", "arrivals"])
 def test_each_step_of_a_pooled_batch_is_that_of_a_lone_simulation(reward):
@@ -59,6 +60,7 @@ def test_each_step_of_a_pooled_batch_is_that_of_a_lone_simulation(reward):
         assert np.array_equal(batch.masks[row], own.mask)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.usefixtures("_small_allowance")
 def test_layouts_are_reused_and_renewed_and_the_splits_stay_apart():
     met = {}
@@ -72,6 +74,7 @@ def test_layouts_are_reused_and_renewed_and_the_splits_stay_apart():
     assert not layouts["train"] & layouts["test"]
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.usefixtures("_small_allowance")
 def test_a_pool_keeps_up_with_the_curriculum():
     railway = load_railway("generated", trains=4)

@@ -54,6 +54,7 @@ def test_kernels_are_compiled_where_the_user_has_turned_that_off():
     ]
 
 
+@pytest.mark.needs("stations")
 def test_training_leaves_the_process_as_it_was():
     def settings():
         streams = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
@@ -66,6 +67,7 @@ def test_training_leaves_the_process_as_it_was():
     assert settings() == before
 
 
+@pytest.mark.needs("stations")
 def test_a_device_holds_for_the_whole_run(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     asked, zeros = [], torch.zeros
@@ -79,6 +81,7 @@ def test_a_device_holds_for_the_whole_run(monkeypatch):
         marl_rail.evaluate_policies([old], device="abacus")
 
 
+@pytest.mark.needs("stations")
 def test_a_key_comes_before_a_wandb_variable_and_that_before_our_default(monkeypatch):
     for name, value in {"PROJECT": "theirs", "NAME": "ignored", "RUN_GROUP": "a${b}", "DIR": "logs"}.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
@@ -91,6 +94,7 @@ def test_a_key_comes_before_a_wandb_variable_and_that_before_our_default(monkeyp
     assert not list(marl_rail.train_policy(**QUICK).folder.rglob("*.wandb"))
 
 
+@pytest.mark.needs("stations")
 def test_an_offline_run_keeps_its_artifacts_in_its_folder(tmp_path):
     marl_rail.train_policy(**QUICK, out="run")
     artifacts = of_kind(read_records(Path("run")), "artifact")
@@ -99,6 +103,7 @@ def test_an_offline_run_keeps_its_artifacts_in_its_folder(tmp_path):
     assert all(path.is_file() and path.is_relative_to(tmp_path / "run") for path in paths)
 
 
+@pytest.mark.needs("stations")
 def test_each_job_of_a_multirun_has_an_objective_and_its_names_as_typed(command):
     Path("show.py").write_text(
         "from hydra.experimental.callback import Callback\nclass Show(Callback):\n"
@@ -185,6 +190,7 @@ def test_torch_keeps_to_the_quota_and_stops_spinning_on_busy_cores(monkeypatch):
         torch.set_num_threads(before)
 
 
+@pytest.mark.needs("stations")
 def test_a_fixed_population_needs_as_many_trains_in_every_episode():
     with pytest.raises(marl_rail.InputError, match="give one size"):
         marl_rail.parallel_env("flatland", "local", fixed_population=True)
@@ -201,6 +207,7 @@ def until_one_ends(env):
             return observations, terminated | truncated, infos
 
 
+@pytest.mark.needs("stations")
 def test_the_vector_env_restarts_in_each_of_gymnasiums_ways():
     by_hand = marl_rail.vector_env("station", "vector", size=4, autoreset_mode="Disabled")
     last, ended, _ = until_one_ends(by_hand)
@@ -217,6 +224,7 @@ def test_the_vector_env_restarts_in_each_of_gymnasiums_ways():
     assert (infos["train"] >= 0).all()
 
 
+@pytest.mark.needs("stations")
 def test_the_vector_env_draws_each_episode():
     env = marl_rail.vector_env("station", "vector", size=2, render_mode="rgb_array")
     env.reset(seed=0)

@@ -14,7 +14,7 @@ from paths import ROOT
 QUICK = {"obs": "vector", "steps": 1, "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
 
 
-@pytest.mark.needs("displib")
+@pytest.mark.needs("displib", "stations")
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are those of Linux")
 def test_every_kind_of_file_with_random_damage_is_read_or_refused():
     done = forking.run(ROOT / "tests" / "support" / "mutating.py", [100])
@@ -29,6 +29,7 @@ LAUGHS = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
 )
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
@@ -58,6 +59,7 @@ def test_a_file_is_refused_with_its_cause(name, text, message):
         marl_rail.Simulation(load_railway(name))
 
 
+@pytest.mark.needs("stations")
 def test_yaml_keeps_names_and_numbers_as_they_are_typed():
     Path("yard.txt").write_text("W--E")
     trains = "".join(f"  - {{name: {name}, origin: W, destination: E, start: 010}}\n" for name in ("007", "NO", "1.10"))
@@ -67,6 +69,7 @@ def test_yaml_keeps_names_and_numbers_as_they_are_typed():
     assert railway.rules.slow_rate == 0.01
 
 
+@pytest.mark.needs("stations")
 def test_track_that_runs_off_the_map_is_no_way_to_go():
     train = "{origin: r1c1, heading: east, destination: r1c3}"
     Path("own.yaml").write_text(f'format: 1\ntransitions: ["0401 0401 0401 0401"]\ntrains: [{train}]\n')
@@ -75,6 +78,7 @@ def test_track_that_runs_off_the_map_is_no_way_to_go():
     )
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("algo", ["dqn", "ppo"])
 @pytest.mark.parametrize(
     ("keys", "message"),
@@ -91,6 +95,7 @@ def test_a_learner_that_is_too_large_is_refused_before_anything_is_written(algo,
     assert not Path("run").exists()
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("word", ["+algo.rate=1", "++colour=red", "+search.depth=2", "+wandb.notes=x"])
 def test_an_added_key_is_not_dropped(command, word):
     said = command("train", word, "out=run", status=2).stderr
@@ -98,6 +103,7 @@ def test_an_added_key_is_not_dropped(command, word):
     assert not Path("run").exists()
 
 
+@pytest.mark.needs("stations")
 def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, monkeypatch):
     marl_rail.train_policy(**QUICK, minutes=3, days=5, mcts={"iterations": 5}, out="run")
     for words in ("minutes has no effect", "only circuits have rules.days", "mcts.* has no effect", "after 1 update,"):
@@ -108,6 +114,7 @@ def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, 
     assert "hardly" not in caplog.text
 
 
+@pytest.mark.needs("stations")
 def test_a_matrix_may_have_2000_signals_and_no_more():
     def write(signals):
         names = [f"s{signal}" for signal in range(signals)]
@@ -121,6 +128,7 @@ def test_a_matrix_may_have_2000_signals_and_no_more():
         load_railway("own.csv")
 
 
+@pytest.mark.needs("stations")
 def test_calls_of_the_wrong_kind_say_what_is_wanted():
     with pytest.raises(InputError, match="takes a Railway, such as load_railway"):
         marl_rail.Simulation("toy")

@@ -73,6 +73,7 @@ def test_a_wrong_table_names_file_row_and_cause(tmp_path, old, new, message):
         load_railway(write_line(tmp_path, lambda text: text.replace(old, new)))
 
 
+@pytest.mark.needs("stations")
 def test_the_station_has_the_papers_track_circuits():
     layout = load_railway("station").layout
     assert (len(layout.points), len(layout.resources)) == (18, 13)
@@ -93,6 +94,7 @@ def test_bundled_lines(name, stations, priorities):
     assert played(railway, safety=True).outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 def test_an_environment_file_with_its_own_grid_and_trains(tmp_path):
     (tmp_path / "loop.txt").write_text("# a passing loop\nW--2--E\n")
     (tmp_path / "loop.yaml").write_text(
@@ -102,6 +104,7 @@ def test_an_environment_file_with_its_own_grid_and_trains(tmp_path):
     assert played(load_railway("loop.yaml"), safety=True).now == 7
 
 
+@pytest.mark.needs("stations")
 def test_a_matrix_and_a_graph_give_the_same_layout(tmp_path):
     (tmp_path / "fork.csv").write_text(",a,b,c,d\na,0,5,,\nb,-5,0,7,9\nc,0,-7,0,0\nd,,,,\n")
     graph = nx.DiGraph()
@@ -109,12 +112,14 @@ def test_a_matrix_and_a_graph_give_the_same_layout(tmp_path):
     assert load_railway("fork.csv", timing="seconds").layout == load_railway(graph, timing="seconds").layout
 
 
+@pytest.mark.needs("stations")
 def test_an_undirected_graph_is_a_network_of_stations():
     graph = nx.star_graph(3)
     nx.set_node_attributes(graph, 2, "tracks")
     assert played(load_railway(graph, trains=3), safety=True).outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [

@@ -162,6 +162,7 @@ def test_state_and_disruptions_take_bare_times_and_near_dates():
     assert read_disruptions(Path("trouble.csv"), railway, past) == [Closure(1, 60, 120)]
 
 
+@pytest.mark.needs("stations")
 def test_a_matrix_in_any_case_with_a_column_of_notes():
     Path("clean.csv").write_text(",a,b,c\na,0,5,0\nb,0,0,7\nc,0,0,0\n")
     Path("noted.csv").write_text("Title\nSignal;A;B;C;Notes\na;0;5,0;0;old\nb;0;0;7;\nc;0;0;0;\n")
@@ -240,6 +241,7 @@ def test_headers_with_notes_are_read_and_near_misses_are_named(caplog):
         alone(runs(T="AB"), "zug,station,arrival,departure")
 
 
+@pytest.mark.needs("stations")
 def test_a_matrix_in_a_workbook_with_a_title_and_an_empty_last_row():
     book = openpyxl.Workbook()
     for row in (["Yard", "2024", "draft"], [None, "a", "b", "c"], ["a", None, 60], ["b", None, None, 70], ["c"]):

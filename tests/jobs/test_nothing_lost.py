@@ -35,6 +35,7 @@ def test_an_input_that_is_replaced_is_kept(caplog):
     assert "kept as changes.csv.1.bak" in caplog.text
 
 
+@pytest.mark.needs("stations")
 def test_an_environment_file_called_as_our_settings_is_kept():
     Path("config.yaml").write_text(text := "format: 1\nlayout: station.csv\n")
     marl_rail.evaluate_policies(["safe"], env="config.yaml", episodes=1, figures=[], out=".")
@@ -55,6 +56,7 @@ def test_a_folder_holds_the_results_of_one_run():
     assert {"schedule.csv.1.bak", "results.json.1.bak"} <= files("plan")
 
 
+@pytest.mark.needs("stations")
 def test_any_changed_bit_of_a_checkpoint_is_noticed():
     marl_rail.train_policy(**QUICK, algo=SMALL, steps=2, out="run")
     whole, rng = Path("run/checkpoint.safetensors").read_bytes(), random.Random(0)
@@ -64,6 +66,7 @@ def test_any_changed_bit_of_a_checkpoint_is_noticed():
             marl_rail.load_policy("bad.safetensors")
 
 
+@pytest.mark.needs("stations")
 def test_damage_to_the_other_files_of_a_run_is_noticed(caplog):
     marl_rail.train_policy(**QUICK, algo=SMALL, steps=3, out="run")
     settings, metrics = Path("run/config.yaml"), Path("run/metrics.jsonl")

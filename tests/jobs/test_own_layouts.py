@@ -39,6 +39,7 @@ def connections(railway):
     return nx.Graph((place.resource, places[to].resource) for place in places for to in place.successors if to >= 0)
 
 
+@pytest.mark.needs("stations")
 def test_a_registered_generator_is_seeded_and_holds_test_layouts_out():
     exec(PLUGIN, {"__name__": "mine"})
     railway = load_railway("loops", size=2, trains=2)
@@ -51,6 +52,7 @@ def test_a_registered_generator_is_seeded_and_holds_test_layouts_out():
     assert marl_rail.evaluate_policies("safe", env=railway, episodes=5, figures=[])["safe"]["success_rate"] == 1
 
 
+@pytest.mark.needs("stations")
 def test_a_generator_of_one_layout_is_named_as_unsplit(caplog):
     Path("loop.txt").write_text(LOOP)
     marl_rail.register_layouts("same", lambda rng, size: "loop.txt")
@@ -58,6 +60,7 @@ def test_a_generator_of_one_layout_is_named_as_unsplit(caplog):
     assert "too few different layouts" in caplog.text
 
 
+@pytest.mark.needs("stations")
 def test_train_takes_a_generator_a_list_and_ranges_and_resumes_with_them(command):
     Path("mine.py").write_text(PLUGIN)
     words = "obs=graph algo.envs=4 algo.warm_up=8 rules.patience=2 episodes=2 compare=[] figures=[] wandb.mode=disabled"
@@ -74,6 +77,7 @@ def test_train_takes_a_generator_a_list_and_ranges_and_resumes_with_them(command
     assert [row["train/difficulty"] for row in rows] == [0.5, 1, 1]
 
 
+@pytest.mark.needs("stations")
 def test_a_list_and_a_folder_give_their_layouts_in_turn():
     Path("yards").mkdir()
     Path("yards/2.txt").write_text(LOOP)
@@ -82,6 +86,7 @@ def test_a_list_and_a_folder_give_their_layouts_in_turn():
         assert [each.layout.shape[1] for each in members(load_railway(env, trains=2), episodes=4)] == [7, 9, 7, 9]
 
 
+@pytest.mark.needs("stations")
 def test_a_layout_without_switches_gets_the_actions_of_the_others():
     railway = load_railway([nx.path_graph(6, nx.DiGraph), "station"], trains=1)
     assert [each.actions for each in members(railway, episodes=2)] == [3, 3]
@@ -89,6 +94,7 @@ def test_a_layout_without_switches_gets_the_actions_of_the_others():
     assert [summary["success_rate"] for summary in results.values()] == [1, 1]
 
 
+@pytest.mark.needs("stations")
 def test_each_episode_draws_from_the_ranges_of_keys_or_of_a_file():
     Path("env.yaml").write_text(
         "format: 1\nrandom_layouts: {size: [3, 5]}\ntrains: [2, 4]\nrules: {breakdown_rate: [0, 0.2]}"
@@ -109,6 +115,7 @@ def test_each_episode_draws_from_the_ranges_of_keys_or_of_a_file():
     assert {len(each.trains) for each in members(load_railway("line60", trains=[4, 5]), episodes=8)} == {4, 5}
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("env", "keys", "message"),
     [
@@ -130,6 +137,7 @@ def test_what_cannot_be_mixed_or_drawn_is_refused(env, keys, message):
         load_railway(env, **keys)
 
 
+@pytest.mark.needs("stations")
 def test_a_bad_file_in_a_folder_of_layouts_is_named():
     Path("yards").mkdir()
     Path("yards/good.txt").write_text(LOOP)
@@ -138,6 +146,7 @@ def test_a_bad_file_in_a_folder_of_layouts_is_named():
         load_railway("yards", trains=2)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("split", ["train", "test"])
 def test_the_breakdown_rate_replaces_that_of_a_level(split):
     def broken(**rules):
@@ -152,6 +161,7 @@ def test_the_breakdown_rate_replaces_that_of_a_level(split):
     assert 0 == broken(breakdown_rate=0) < broken() < broken(breakdown_rate=0.05) / 4
 
 
+@pytest.mark.needs("stations")
 def test_evaluate_writes_the_level_that_its_actions_belong_to():
     from marl_rail.kinds.flatland.formats.saving import write_level
 

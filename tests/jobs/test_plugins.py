@@ -39,6 +39,7 @@ class GoesToo(marl_rail.Policy):
         return action
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("in_turn", [True, False])
 def test_choosing_and_deciding_give_the_same_episodes(in_turn):
     marl_rail.register_policy("goes", Goes)
@@ -78,6 +79,7 @@ def test_a_planner_cannot_see_the_breakdowns_to_come():
     assert len(policy.foreseen) > 5
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("name", ["mcts", "safe", "exact", "station"])
 def test_load_policy_takes_built_in_names(name):
     simulation = Simulation(load_railway("station"), seed=3)
@@ -85,6 +87,7 @@ def test_load_policy_takes_built_in_names(name):
     assert simulation.outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("name", ["mcts", "safe", "station"])
 def test_built_in_policies_decide_one_at_a_time(name):
     simulation, policy = Simulation(load_railway("station"), seed=3), load_policy(name)
@@ -93,6 +96,7 @@ def test_built_in_policies_decide_one_at_a_time(name):
     assert simulation.outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("members", "message"),
     [
@@ -161,6 +165,7 @@ def test_a_reward_in_python_pays_as_the_compiled_one(env):
     assert paid < -1000
 
 
+@pytest.mark.needs("stations")
 def test_a_reward_must_be_finite_and_must_have_an_effect():
     marl_rail.register_reward("broken", type("Broken", (marl_rail.Reward,), {"score": lambda *_: float("nan")}))
     with pytest.raises(InputError, match=r"Broken\.score gave nan"):
@@ -170,6 +175,7 @@ def test_a_reward_must_be_finite_and_must_have_an_effect():
         train_policy(env="toy", algo="q_table", rules={"reward": "lateness"})
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("algo", [TINY_PPO, {"name": "dqn", "warm_up": 64}])
 def test_a_network_with_dropout_and_no_stored_buffer_plays_the_same_after_loading(algo):
     class Noisy(torch.nn.Sequential):
@@ -187,12 +193,14 @@ def test_a_network_with_dropout_and_no_stored_buffer_plays_the_same_after_loadin
     assert first.tolist() == second.tolist()
 
 
+@pytest.mark.needs("stations")
 def test_a_network_of_the_wrong_shape_is_refused():
     marl_rail.register_network("wide", lambda shape, outputs: torch.nn.Linear(shape[0], outputs + 1))
     with pytest.raises(InputError, match=r"algo.network=wide must turn the shape \(2, \d+\) into \(2, 3\)"):
         train_policy(algo=TINY_PPO | {"network": "wide"}, steps=1, **QUICK)
 
 
+@pytest.mark.needs("stations")
 def test_train_policy_does_what_the_command_does(command):
     run = train_policy(algo=TINY_PPO, steps=3, seed=2, out=Path("a ${b}"), **QUICK)
     words = "algo=ppo", "algo.envs=8", "algo.rollout=4", "algo.hidden=[8]", "obs=vector", "rules.patience=3", "steps=3"
@@ -216,6 +224,7 @@ def test_train_policy_takes_a_railway_and_a_learners_own_observation():
         train_policy(resume=run.folder, steps=3)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -232,6 +241,7 @@ def test_wrong_keys_from_python(keys, message):
         train_policy(**keys)
 
 
+@pytest.mark.needs("stations")
 def test_a_learner_gets_its_options_and_only_training_episodes():
     tasks = []
 

@@ -26,6 +26,7 @@ def lines_of(run):
     return [line.strip() for line in Path(run, "config.yaml").read_text().splitlines()]
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("keys", "preset"),
     [
@@ -44,6 +45,7 @@ def test_auto_takes_the_preset_that_fits_and_says_which(caplog, keys, preset):
     assert f"preset=auto took {preset}" in caplog.text
 
 
+@pytest.mark.needs("stations")
 def test_auto_says_which_key_made_it_drop_a_preset_and_naming_the_preset_keeps_it(caplog):
     config = resolved(env="generated", algo__hidden=[8]).config
     assert (config.preset, config.algo["central"]) == ("none", False)
@@ -52,21 +54,25 @@ def test_auto_says_which_key_made_it_drop_a_preset_and_naming_the_preset_keeps_i
     assert (config.algo["central"], config.algo["hidden"], config.obs["centred"]) == (True, [8], True)
 
 
+@pytest.mark.needs("stations")
 def test_none_gives_the_learners_own_defaults():
     assert resolved(env="generated", obs="graph", preset="none").config.algo == learner_defaults("dqn")
 
 
+@pytest.mark.needs("stations")
 def test_a_named_preset_gives_every_observation_the_same_learner():
     first, *others = (resolved(env="generated", obs=obs, preset="team").config for obs in ("local", "image", "graph"))
     assert first.algo["central"]
     assert all(other.algo == first.algo for other in others)
 
 
+@pytest.mark.needs("stations")
 def test_a_case_holds_only_where_its_condition_does():
     assert resolved(env="generated_grid").config.algo["mirror"]
     assert not resolved(env="generated").config.algo["mirror"]
 
 
+@pytest.mark.needs("stations")
 def test_the_user_comes_before_init_and_the_environment_and_those_before_the_preset():
     Path("yard.yaml").write_text("format: 1\nlayout: station.csv\nrules: {wait: 2}\n")
     settings = "{algo.hidden: [3], algo.envs: 5, algo.n_step: 4, rules.wait: 7, rules.patience: 9}"
@@ -83,6 +89,7 @@ def test_the_user_comes_before_init_and_the_environment_and_those_before_the_pre
     assert railway.rules.patience == 9
 
 
+@pytest.mark.needs("stations")
 def test_a_resumed_run_takes_no_preset_and_keeps_its_learner(caplog):
     run = str(RELEASE2 / "ppo")
     config, _, sources = resolved(resume=run, preset="team", algo="ppo", algo__envs=3)
@@ -93,6 +100,7 @@ def test_a_resumed_run_takes_no_preset_and_keeps_its_learner(caplog):
         resolved(resume=run, algo="central")
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -111,6 +119,7 @@ def test_a_faulty_preset_is_refused_with_the_name_of_its_file(text, message):
         resolved(preset="mine.yaml")
 
 
+@pytest.mark.needs("stations")
 def test_an_unknown_preset_is_refused_with_the_choices():
     with pytest.raises(InputError, match=r"preset=taem is unknown; choose from .*team"):
         resolved(preset="taem")
@@ -130,6 +139,7 @@ def test_sources_are_comments_that_change_no_value():
     assert {"list:  # user", "none: []  # default"} <= set(lines_of("."))
 
 
+@pytest.mark.needs("stations")
 def test_config_yaml_says_where_each_value_came_from(command):
     done = command("train", "obs=vector", "preset=team", "algo.envs=4", "algo.warm_up=8", *BRIEF, "out=run")
     assert "preset=team: algo.central=true" in done.stderr
@@ -139,6 +149,7 @@ def test_config_yaml_says_where_each_value_came_from(command):
     assert {"central: true  # resume", "steps: 2  # user", "preset: team  # resume"} <= set(lines_of("run"))
 
 
+@pytest.mark.needs("stations")
 def test_the_command_takes_options_of_an_earlier_runs_learner_and_refers_to_them(command):
     shutil.copytree(RELEASE2 / "ppo", "earlier")
     command("train", "init=earlier", "algo.rollout=2", "wandb.name=${algo.name} ${algo.clip}", *BRIEF, "out=run")
@@ -146,6 +157,7 @@ def test_the_command_takes_options_of_an_earlier_runs_learner_and_refers_to_them
     assert "algo=ppo has no option n_step" in command("train", "resume=run", "algo.n_step=2", status=2).stderr
 
 
+@pytest.mark.needs("stations")
 def test_a_config_file_of_the_users_counts_as_their_keys(command):
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/small.yaml").write_text("# @package _global_\nalgo: {envs: 3, warm_up: 8}\n")

@@ -37,6 +37,7 @@ def test_the_interquartile_mean_drops_the_outliers_and_the_interval_has_the_usua
     assert aggregate_seeds([1.0])["mean_interval"] is None
 
 
+@pytest.mark.needs("stations")
 def test_a_multirun_tests_all_seeds_on_the_same_episodes_and_sums_them_up(command, full_pictures):
     words = "algo=ppo", "algo.envs=8", "algo.hidden=[8]", "steps=1", "rules.patience=3", "episodes=20", "compare=[safe]"
     text = command(
@@ -59,6 +60,7 @@ def test_a_multirun_tests_all_seeds_on_the_same_episodes_and_sums_them_up(comman
     assert Path("all/summary.png").stat().st_size > 10_000
 
 
+@pytest.mark.needs("stations")
 def test_failing_the_hard_episodes_does_not_look_best():
     from marl_rail.kinds.stations.kind import Makespan
 
@@ -89,6 +91,7 @@ def stored_job(number, keys, objective, ticks):
     return SweepJob(folder, keys, objective)
 
 
+@pytest.mark.needs("stations")
 def test_a_sweep_is_ranked_by_validation_on_each_railway_whatever_the_tests_say(capsys):
     from marl_rail.kinds.stations.kind import Makespan
 
@@ -126,6 +129,7 @@ def seeds():
     return "seeds"
 
 
+@pytest.mark.needs("stations")
 def test_a_folder_of_seeds_is_a_policy_in_a_sweep_of_evaluate(command, seeds):
     words = "episodes=8", "rules.patience=3", "figures=[]", "out=table"
     text = command("evaluate", "-m", "trains=1,2", f"policy={seeds},safe", *words).stdout
@@ -148,6 +152,7 @@ def test_a_folder_of_seeds_is_a_policy_in_a_sweep_of_evaluate(command, seeds):
     assert Path("table/multirun.yaml").exists()
 
 
+@pytest.mark.needs("stations")
 def test_a_folder_of_seeds_must_have_one_setting_and_serves_only_to_compare(seeds):
     with pytest.raises(InputError, match="name one run, such as seeds/0"):
         marl_rail.watch(seeds)
@@ -165,6 +170,7 @@ def test_a_sweep_of_schedule_names_its_best_and_refuses_a_bad_folder(command):
     assert "it is a file" in command("schedule", "-m", "seed=0,1", "out=plans/summary.csv", status=2).stderr
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.skipif(not find_spec("optuna"), reason="the extra optuna is not installed")
 def test_the_winner_of_optuna_is_printed_and_kept_in_out(command):
     words = "-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.sampler.seed=0", "figures=[]"
@@ -185,6 +191,7 @@ def test_a_sweeper_gets_nothing_to_tune_on_from_test_episodes(monkeypatch):
         note_job(OmegaConf.create(), objective=None)
 
 
+@pytest.mark.needs("stations")
 def test_a_sweep_with_a_failed_job_sums_up_the_others_and_names_the_failure(command):
     done = command("evaluate", "-m", "rules.headway=1,-1,2", "episodes=2", "figures=[]", "out=all", status=2)
     assert "headway must be" in done.stderr

@@ -17,6 +17,7 @@ def tramway(monkeypatch):
     return "town.tram"
 
 
+@pytest.mark.needs("stations")
 def test_a_toy_kind_trains_evaluates_and_writes_a_report(tramway, capsys):
     keys = {"env": tramway, "figures": []}
     run = marl_rail.train_policy(steps=20, algo={"envs": 4, "batch_size": 16}, wandb={"mode": "disabled"}, **keys)

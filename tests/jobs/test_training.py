@@ -31,6 +31,7 @@ def rows(folder):
     return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.needs("stations")
 def test_the_command_writes_a_whole_run(command, tmp_path):
     out = tmp_path / "my run (1), é"
     done = command("train", "obs=image", *SMALL_WORDS, "steps=2", "episodes=4", "rules.patience=9", f"out={out}")
@@ -134,6 +135,7 @@ def test_a_run_is_never_overwritten_or_resumed_as_something_else(tmp_path):
     assert {path: path.read_bytes() for path in before} == before
 
 
+@pytest.mark.needs("stations")
 def test_a_policy_runs_through_parallel_env_with_any_number_of_trains(tmp_path):
     train(tmp_path, obs="image", steps=1)
     policy = marl_rail.load_policy(tmp_path)

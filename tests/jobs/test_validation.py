@@ -28,6 +28,7 @@ def test_lines_a_return_that_would_leave_the_credit_out_is_not_logged(reward, is
     assert ("validation/episode_return" in last_row()) == is_logged
 
 
+@pytest.mark.needs("stations")
 def test_stations_the_progress_bar_says_what_its_figures_cover(capsys):
     marl_rail.train_policy(init="station", rules={"time_limit": 8}, steps=1, **BRIEF)
     row = last_row()
@@ -53,6 +54,7 @@ class OnlyWaits(marl_rail.TrainedPolicy):
         return masks[:, 0] * 0
 
 
+@pytest.mark.needs("stations")
 def test_stations_validation_gives_up_on_a_policy_that_only_waits(monkeypatch):
     results = []
     play = TrainingLoop._play_validation
@@ -63,6 +65,7 @@ def test_stations_validation_gives_up_on_a_policy_that_only_waits(monkeypatch):
     assert run.results["trained"]["timeout_rate"] == 1
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_stations_a_signal_ends_a_validation_at_once_and_the_run_is_saved(monkeypatch, stop):
     finished = []

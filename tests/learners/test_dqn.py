@@ -87,6 +87,7 @@ def test_it_learns_to_wait_where_greedy_deadlocks():
     assert play(policy, [Episode(railway, 0)], safety=False)[0].outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 def test_restoring_brings_back_networks_and_optimiser():
     first, second = learner(load_railway("station"), "image"), learner(load_railway("station", trains=2), "image")
     for _ in range(5):
@@ -141,6 +142,7 @@ def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_me
     assert 0 < 2.5 * leads[0] < leads[1]
 
 
+@pytest.mark.needs("stations")
 def test_a_mirroring_policy_swaps_north_and_south_with_the_image():
     dqn = learner(load_railway("station_grid"), "image", mirror=True)
     seen, masks = dqn.collector.batch.observations, dqn.collector.batch.masks
@@ -154,6 +156,7 @@ def test_a_mirroring_policy_swaps_north_and_south_with_the_image():
         learner(load_railway("station"), "image", mirror=True)
 
 
+@pytest.mark.needs("stations")
 def test_restoring_brings_back_the_moving_average_of_the_weights():
     first, second = (learner(load_railway("station"), averaging=0.9) for _ in range(2))
     for _ in range(20):
@@ -164,6 +167,7 @@ def test_restoring_brings_back_the_moving_average_of_the_weights():
     assert not np.array_equal(second.weights()["head.bias"], second.training_state()["online.head.bias"])
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("value", "float16", "expected"), [(4099, None, {4099}), (70_000, None, {70_000}), (4099, True, {4099, 4100})]
 )

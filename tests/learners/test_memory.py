@@ -42,6 +42,7 @@ def one_by_one(policy):
     return outcomes
 
 
+@pytest.mark.needs("stations")
 def test_a_recurrent_network_solves_what_a_plain_one_cannot(monkeypatch):
     monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
     assert trained(0, "plain").results["trained"]["success_rate"] <= 0.5
@@ -52,6 +53,7 @@ def test_a_recurrent_network_solves_what_a_plain_one_cannot(monkeypatch):
         policy.choose(np.zeros((1, 3), np.float32), np.ones((1, 5), np.int8))
 
 
+@pytest.mark.needs("stations")
 def test_an_own_policy_is_told_who_decides_and_when_an_episode_begins():
     results = marl_rail.evaluate_policies(["remembering", "greedy"], env=ENV, episodes=6, figures=[])
     assert [summary["success_rate"] for summary in results.values()] == [1, 0.5]
@@ -59,6 +61,7 @@ def test_an_own_policy_is_told_who_decides_and_when_an_episode_begins():
     assert through_pettingzoo(policy) == one_by_one(policy) == ["solved"] * 3
 
 
+@pytest.mark.needs("stations")
 def test_chains_are_cut_into_sequences():
     buffer = RolloutBuffer(make_observation("told_once", marl_rail.load_railway(ENV)), 1, 7, 0)
     buffer.count = 7

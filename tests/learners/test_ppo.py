@@ -23,6 +23,7 @@ def test_advantages_follow_each_trains_own_decisions():
     assert advantages.tolist() == [1 + 0.5 * (2 + 0.5 * 2) - 1, 2 + 0.5 * 6 - 1, 4 - 2, 0]
 
 
+@pytest.mark.needs("stations")
 def test_no_reward_is_lost_between_rollouts_and_no_masked_action_is_taken():
     ppo, closed, rewarded = learner(load_railway("station", rules={"reward": "delay"}), envs=1, rollout=3), 0.0, 0.0
     buffer = ppo.buffer
@@ -91,6 +92,7 @@ def test_it_trains_and_restores_on_every_observation_and_every_kind(kind, obs):
     np.testing.assert_equal(second.training_state(), first.training_state())
 
 
+@pytest.mark.needs("stations")
 def test_the_diagnostics_show_how_far_an_update_has_moved_the_policy():
     railway = load_railway("station", rules={"reward": "delay"})
     still, moved = (learner(railway, epochs=4, learning_rate=rate) for rate in (0, 0.05))

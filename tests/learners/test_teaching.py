@@ -23,6 +23,7 @@ QUIET = {"episodes": 50, "compare": [], "figures": [], "wandb": {"mode": "disabl
 CLONE = {"name": "imitation", "teacher": "safe", "hidden": [64], "batch_size": 64, "fresh": 16, "learning_rate": 0.01}
 
 
+@pytest.mark.needs("stations")
 def test_lessons_hold_what_the_teacher_saw_and_did():
     lessons = collect("station", "routes", "general", decisions=200, seed=0)
     assert len(lessons) == len(lessons.observations) == len(lessons.masks) == 200
@@ -33,6 +34,7 @@ def test_lessons_hold_what_the_teacher_saw_and_did():
     assert not np.array_equal(collect("station", "routes", "general", 200, seed=1).observations, lessons.observations)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("obs", ["graph", "vector"])
 def test_lessons_are_saved_without_pickle(obs):
     lessons = collect("generated", obs, "search", decisions=40, seconds=0.01, size=2)
@@ -43,6 +45,7 @@ def test_lessons_are_saved_without_pickle(obs):
         assert stored["format"] == 1
 
 
+@pytest.mark.needs("stations")
 def test_other_files_are_not_taken_for_lessons():
     collect("station", "vector", "safe", decisions=5).save("good.npz")
     good = dict(np.load("good.npz"))
@@ -57,6 +60,7 @@ def test_other_files_are_not_taken_for_lessons():
             Lessons.load(f"{name}.npz")
 
 
+@pytest.mark.needs("stations")
 def test_a_teacher_that_does_not_fit_is_named():
     with pytest.raises(InputError, match="teacher=tah_fp: it needs"):
         collect("station", "vector", "tah_fp")
@@ -75,10 +79,12 @@ def agreement(policy, lessons):
     return np.mean(policy.choose(lessons.observations, lessons.masks) == lessons.actions)
 
 
+@pytest.mark.needs("stations")
 def test_a_clone_chooses_as_its_teacher(clone):
     assert agreement(clone.policy, collect("station", "vector", "safe", 300, split="test", trains=2)) > 0.9
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("share", [0, 1])
 def test_the_teacher_is_asked_about_the_pupils_states(monkeypatch, share):
     followed = []
@@ -102,6 +108,7 @@ def test_the_teacher_is_asked_about_the_pupils_states(monkeypatch, share):
     assert all(followed) == (share == 0)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("algo", ["ppo", "dqn", "alphazero"])
 def test_another_learner_goes_on_from_the_clone(clone, algo):
     keys = {"name": algo, "envs": 8, "learning_rate": 0} | ({"warm_up": 32} if algo == "dqn" else {})
@@ -112,6 +119,7 @@ def test_another_learner_goes_on_from_the_clone(clone, algo):
     assert guided.visits(Simulation(load_railway("station", trains=2))).sum() == 6
 
 
+@pytest.mark.needs("stations")
 def test_a_network_that_does_not_fit_is_refused(clone):
     with pytest.raises(InputError, match="its weights do not fit"):
         train_policy(init=clone.folder, algo={"name": "ppo", "hidden": [32], "envs": 4}, steps=1, **QUIET)
@@ -119,6 +127,7 @@ def test_a_network_that_does_not_fit_is_refused(clone):
         train_policy(init="general", algo="ppo", steps=1, **QUIET)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("central", [False, True])
 def test_the_actor_and_the_critic_are_public(central):
     algo = {"name": "ppo", "hidden": [16], "envs": 16, "central_critic": central}
@@ -134,6 +143,7 @@ def test_the_actor_and_the_critic_are_public(central):
     assert load_policy("safe").modules() == {}
 
 
+@pytest.mark.needs("stations")
 def test_alphazero_learns_to_bring_trains_home_and_resumes():
     algo = {"name": "alphazero", "hidden": [64], "envs": 32, "batch_size": 64, "fresh": 32, "learning_rate": 0.01}
     first = train_policy(algo=algo, trains=3, steps=1, **QUIET)

@@ -38,6 +38,7 @@ def meeting(**keys):
     return simulation
 
 
+@pytest.mark.needs("stations")
 def test_the_features_say_who_stands_where_and_whose_way_leads_through():
     simulation = meeting()
     graph = graph_of(simulation, 0)
@@ -52,6 +53,7 @@ def test_the_features_say_who_stands_where_and_whose_way_leads_through():
     assert (columns["own_way"][1], columns["ways_against"][1], columns["ways_along"][1]) == (1, 0.25, 0)
 
 
+@pytest.mark.needs("stations")
 def test_the_edges_are_those_of_the_layout():
     simulation = Simulation(load_railway("station"), 3)
     places, edges = simulation.railway.layout.places, graph_of(simulation, 0)["edges"]
@@ -86,11 +88,13 @@ def test_on_every_kind_each_allowed_move_leads_to_a_free_node_that_follows(env, 
         assert graph_of(simulation, train, nodes=32)["nodes"][0, FEATURES.index("own_place")] == 1
 
 
+@pytest.mark.needs("stations")
 def test_the_mask_leaves_no_trace_in_the_graph():
     plain, masked = (Simulation(load_railway("station"), 5, safety) for safety in (False, True))
     np.testing.assert_equal(graph_of(plain, 2), graph_of(masked, 2))
 
 
+@pytest.mark.needs("stations")
 def test_the_network_does_not_depend_on_the_padding_or_on_the_other_rows():
     simulation = Simulation(load_railway("station"), 3)
     small, large = (make_observation("graph", simulation.railway, {"nodes": nodes}) for nodes in (64, 200))
@@ -155,6 +159,7 @@ def test_messages_and_their_gradient_are_those_of_a_dense_mean():
         neighbourhoods(edges, torch.tensor([0, 2]), 5)
 
 
+@pytest.mark.needs("stations")
 def test_trains_that_meet_on_a_symmetric_line_see_the_same_turned_image():
     simulation = meeting()
     east, west = (seen("image", simulation, train, centred=True, turned=True, ways=True) for train in (0, 1))
@@ -166,6 +171,7 @@ def test_trains_that_meet_on_a_symmetric_line_see_the_same_turned_image():
     assert east[image.OWN_WAY, 3, 13:18].tolist() == [0, 0.5, 0.5, 0.5, 0]  # the loop
 
 
+@pytest.mark.needs("stations")
 def test_on_a_level_a_turned_train_has_the_wall_behind_it_on_its_left():
     simulation = Simulation(load_railway("flatland", size=2), 1)
     assert len({train.heading for train in simulation.railway.level.trains}) > 2
@@ -174,6 +180,7 @@ def test_on_a_level_a_turned_train_has_the_wall_behind_it_on_its_left():
         assert walls[7, 6:9].tolist() == [1, 0, 0]
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("options", [{"centred": True, "rows": 8}, {"turned": "yes"}])
 def test_bad_options_of_the_image_are_refused(options):
     with pytest.raises(InputError, match=r"obs\.(centred|turned)"):
@@ -198,6 +205,7 @@ def test_training_picks_the_network_and_the_policy_runs_on_a_larger_station(monk
     assert summary["episodes"] == 2
 
 
+@pytest.mark.needs("stations")
 def test_keys_of_the_plain_cnn_keep_it_on_generated_layouts(monkeypatch, caplog):
     monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
     keys = {"env": "generated", "steps": 1, "episodes": 1, "compare": [], "figures": [], "rules": {"patience": 2}}

@@ -56,11 +56,13 @@ def three_trains(env, ends):
     return run_greedy(Simulation(railway), until=2)
 
 
+@pytest.mark.needs("stations")
 def test_vector_on_the_station_has_four_maps_of_18_signals():
     maps = seen("vector", three_trains("station", ("1", "2", "17", "18")), 0).reshape(4, 18)
     assert [(np.flatnonzero(each) + 1).tolist() for each in maps] == [[5], [17], [4], [14]]
 
 
+@pytest.mark.needs("stations")
 def test_image_channels_on_the_grid():
     walls, own, goal, same, opposing = seen("image", three_trains("station_grid", "ABCD"), 0)
     picture = ["".join("#" if wall else "." for wall in row) for row in walls]
@@ -68,6 +70,7 @@ def test_image_channels_on_the_grid():
     assert [cells(each) for each in (own, goal, same, opposing)] == [{(1, 1): 1}, {(1, 9): 1}, {(2, 0): 1}, {(2, 8): 1}]
 
 
+@pytest.mark.needs("stations")
 def test_the_mirror_station_gives_the_mirror_image():
     for env, ends in (("station", ("1", "2", "17", "18")), ("station_grid", "ABCD")):
         plain, mirror = (Simulation(station_with(name, (ends[0], ends[3]))) for name in (env, env + "_mirror"))
@@ -89,6 +92,7 @@ def test_a_small_frame_is_a_window_with_the_goal_on_its_border(busy_line):
     assert walls[:, 3:].all()  # beyond the end of the railway
 
 
+@pytest.mark.needs("stations")
 def test_flatland_has_headings_and_no_track():
     own, others = seen("flatland", three_trains("station_grid", "ABCD"), 0)
     assert (cells(own), cells(others)) == ({(1, 1): 0.5}, {(2, 0): 0.5, (2, 8): 1.0})
@@ -119,6 +123,7 @@ class Crowding(Observation):
         return np.array([snapshot.held.sum() * self.scale, snapshot.place[train] == snapshot.goal[train]])
 
 
+@pytest.mark.needs("stations")
 def test_a_user_registers_an_observation():
     marl_rail.register_observation("crowding", Crowding)
     observations, _ = marl_rail.parallel_env(obs="crowding", obs_options={"scale": 2}).reset(seed=0)

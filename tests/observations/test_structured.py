@@ -11,6 +11,7 @@ from marl_rail import InputError, Simulation, load_railway
 from marl_rail.observations import make_observation
 from marl_rail.observations.arrays import row_shape, shape_of
 from marl_rail.sim.snapshot import snapshot_of
+from missing_kinds import MISSING_KINDS
 
 QUIET = {"episodes": 2, "figures": [], "rules": {"patience": 2}}
 TRAINING = QUIET | {"steps": 2, "compare": [], "wandb": {"mode": "disabled"}}
@@ -56,7 +57,8 @@ marl_rail.register_network("any_size", AnySize)
 
 @pytest.fixture(autouse=True)
 def _few_validations(monkeypatch):
-    monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
+    if "stations" not in MISSING_KINDS:
+        monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

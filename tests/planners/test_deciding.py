@@ -28,6 +28,7 @@ def test_a_rule_decides_as_it_plays(name):
         assert decided(policy, Simulation(railway, seed)) == played(policy, Simulation(railway, seed))
 
 
+@pytest.mark.needs("stations")
 def test_exact_decides_for_the_optimum():
     railway = load_railway("station")
     exact = load_policy("exact")
@@ -42,6 +43,7 @@ def test_search_holds_a_goods_train_for_an_express():
     assert decided(load_policy("search", search=MOVES), Simulation(railway)).delay == pytest.approx(2 * 12 / 3 / 5)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("safety", [False, True])
 def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
     from marl_rail.kinds.stations.planners.search import RouteSearch
@@ -73,7 +75,7 @@ def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
     assert len(plans) > 10  # more than one for each episode
 
 
-@pytest.mark.needs("displib")
+@pytest.mark.needs("displib", "stations")
 def test_search_decides_on_a_level_and_on_a_problem(request):
     search = load_policy("search", search={"iterations": 50})
     level = load_railway("flatland", size=1, rules={"breakdown_rate": 0.003})
@@ -84,6 +86,7 @@ def test_search_decides_on_a_level_and_on_a_problem(request):
     assert decided(search, Simulation(problem)).objective == played(search, Simulation(problem)).objective
 
 
+@pytest.mark.needs("stations")
 def test_deciding_changes_nothing_and_needs_a_turn():
     simulation = Simulation(load_railway("station"), 3)
     before = simulation.memory.copy()

@@ -34,6 +34,7 @@ def solved(policy, railway, episodes=40):
     return [each.result().solved for each in play(policy, [Episode(railway, seed) for seed in range(episodes)], False)]
 
 
+@pytest.mark.needs("stations")
 def test_rollouts_solve_all_that_the_guide_solves_and_more():
     railway = load_railway("station")
     guide = MainLine()
@@ -45,12 +46,14 @@ def test_rollouts_solve_all_that_the_guide_solves_and_more():
     assert max(guide.batches) == 40
 
 
+@pytest.mark.needs("stations")
 def test_values_lead_the_search_to_the_optimum_of_two_trains():
     episodes = [Episode(load_railway("station", trains=2), seed) for seed in range(15)]
     best = [each.now for each in play(load_policy("exact"), episodes, False)]
     assert [each.now for each in play(guided(Hopeful(), iterations=300), episodes, False)] == best
 
 
+@pytest.mark.needs("stations")
 def test_each_layout_has_its_own_search_and_a_batch_changes_no_result():
     railway = load_railway("generated", size=2, trains=3)
     policy = guided("general", iterations=4)
@@ -62,6 +65,7 @@ def test_each_layout_has_its_own_search_and_a_batch_changes_no_result():
         assert simulation.result() == played.result()
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("options", [{}, {"guide": MainLine()}, {"guide": Hopeful()}])
 def test_a_search_reports_its_visits(options):
     simulation = Simulation(load_railway("station"), 2)
@@ -70,6 +74,7 @@ def test_a_search_reports_its_visits(options):
     assert np.array_equal(visits > 0, simulation.mask > 0)
 
 
+@pytest.mark.needs("stations")
 def test_a_guided_search_can_be_timed_and_runs_on_a_line():
     assert sum(solved(guided(MainLine(), seconds=0.001), load_railway("station", trains=1), 2)) == 2
     line = load_railway("toy")

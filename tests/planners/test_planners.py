@@ -23,11 +23,13 @@ def results(policy, railway, seeds=(0,)):
     return [each.result() for each in play(policy, [Episode(railway, seed) for seed in seeds], safety=False)]
 
 
+@pytest.mark.needs("stations")
 def test_greedy_takes_the_fastest_route():
     (result,) = results(RULES["greedy"], station_with("station_seconds", ("1", "18")))
     assert result.steps == 1 + 60 + 50 + 50 + 50 + 50 + 60 + 60 + 1
 
 
+@pytest.mark.needs("stations")
 def test_mcts_without_the_mask_and_safe_solve_what_greedy_cannot():
     railway = load_railway("station")
     policies = {"mcts": named_policy("mcts", None, MCTSOptions()), **RULES}

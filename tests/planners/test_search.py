@@ -170,11 +170,13 @@ def test_on_a_station_search_lies_between_the_bound_and_safe(env):
     assert sum(steps) > 0
 
 
+@pytest.mark.needs("stations")
 def test_with_no_headway_search_is_still_no_worse_than_safe():
     railway = load_railway("station", rules={"headway": 0})
     assert all(run(searching(100), railway, seed).now <= run(RULES["safe"], railway, seed).now for seed in range(30))
 
 
+@pytest.mark.needs("stations")
 def test_a_route_survives_what_it_does_not_model():
     railway = load_railway("station", rules={"breakdown_rate": 0.2, "headway": 0})
     assert all(run(searching(400), railway, seed).outcome == "solved" for seed in range(30))

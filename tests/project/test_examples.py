@@ -23,18 +23,21 @@ def run(name, *words):
     return done.stdout
 
 
+@pytest.mark.needs("stations")
 def test_torchrl_trains_on_parallel_env():
     rounds = re.findall(r"solved (\d+) of (\d+) episodes, value loss (\S+)", run("torchrl_ppo.py", "1000"))
     assert len(rounds) == 2
     assert all(0 < int(solved) < int(ended) and 0 < float(loss) < 1 for solved, ended, loss in rounds)
 
 
+@pytest.mark.needs("stations")
 def test_stable_baselines_trains_through_supersuit():
     solved, steps = re.fullmatch(r"solved (\d+)% after (\d+) steps\n", run("sb3_ppo.py", "4096")).groups()
     assert int(solved) > 0
     assert steps == "4096"
 
 
+@pytest.mark.needs("stations")
 def test_an_own_observation_trains_on_an_own_layout(command, tmp_path):
     assert "train_0 sees a train of its own direction: False; an opposing one: True" in run("lookout.py")
     shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)
@@ -54,6 +57,7 @@ def policies_in(folder):
     return json.loads(Path(folder, "results.json").read_text())["policies"]
 
 
+@pytest.mark.needs("stations")
 def test_own_policies_join_evaluate(command, tmp_path):
     words = "policy=[look_ahead,safe,main_line]", "episodes=30", "figures=[]", "out=out"
     command("evaluate", outside(tmp_path, "own_policy.py"), *words)
@@ -62,6 +66,7 @@ def test_own_policies_join_evaluate(command, tmp_path):
     assert safe["paired"]["losses"] > safe["paired"]["wins"]
 
 
+@pytest.mark.needs("stations")
 def test_an_own_network_trains_and_its_checkpoint_asks_for_it(command, tmp_path):
     plugins = outside(tmp_path, "own_network.py")
     command("train", plugins, "algo=ppo", "algo.network=residual", "algo.envs=8", "obs=vector", "steps=2", *QUICK)
@@ -72,6 +77,7 @@ def test_an_own_network_trains_and_its_checkpoint_asks_for_it(command, tmp_path)
     assert policies_in("again")["run"]["by_episode"] == policies_in("run")["trained"]["by_episode"]
 
 
+@pytest.mark.needs("stations")
 def test_an_own_reward_pays_in_the_environment_and_in_training(command, tmp_path):
     earned = [float(amount) for amount in re.findall(r"earned (\S+)", run("own_reward.py"))]
     assert len(earned) == 4
@@ -81,6 +87,7 @@ def test_an_own_reward_pays_in_the_environment_and_in_training(command, tmp_path
     assert json.loads(Path("run/metrics.jsonl").read_text())["train/episode_return"] < 0  # `paper` never is
 
 
+@pytest.mark.needs("stations")
 def test_an_own_learner_learns_and_resumes(command, tmp_path):
     plugins = outside(tmp_path, "own_learner.py")
     words = "algo=reinforce", "algo.width=32", "algo.episodes=128", "algo.learning_rate=0.02", "obs=vector", "trains=2"
@@ -93,6 +100,7 @@ def test_an_own_learner_learns_and_resumes(command, tmp_path):
     assert checkpoint.plugins == {"algo=reinforce": "own_learner"}
 
 
+@pytest.mark.needs("stations")
 def test_pytorch_geometric_takes_the_graph(command, tmp_path):
     pytest.importorskip("torch_geometric")
     words = "obs=graph", "algo.network=pyg", "algo.envs=4", "algo.warm_up=8", "rules.patience=3", "steps=2"
@@ -100,6 +108,7 @@ def test_pytorch_geometric_takes_the_graph(command, tmp_path):
     assert read_checkpoint(tmp_path / "run").weights["rounds.0.weight"].shape == (3, 32, 32)
 
 
+@pytest.mark.needs("stations")
 def test_a_clone_of_search_is_improved_and_guides_mcts():
     assert len((EXAMPLES / "teach_and_guide.py").read_text().splitlines()) < 60
     solved = dict(re.findall(r"(\w+) solves (\S+)%", run("teach_and_guide.py", "10")))
@@ -109,6 +118,7 @@ def test_a_clone_of_search_is_improved_and_guides_mcts():
     assert algos == ["imitation", "ppo"]
 
 
+@pytest.mark.needs("stations")
 def test_an_exported_network_decides_as_its_policy():
     train_policy(
         obs="vector", algo=SMALL, steps=1, episodes=1, compare=[], figures=[], out="run", wandb={"mode": "disabled"}

@@ -93,7 +93,8 @@ def test_no_modules_import_each_other():
 
 def test_few_modules_import_by_name():
     """Otherwise an import could hide from these tests."""
-    assert {path for path, tree in sources().items() if "import_module" in ast.unparse(tree)} == MAY_IMPORT_BY_NAME
+    importing = {path for path, tree in sources().items() if "import_module" in ast.unparse(tree)}
+    assert importing == {path for path in MAY_IMPORT_BY_NAME if path in sources()}
 
 
 def test_the_core_names_no_kind():
@@ -182,6 +183,7 @@ def test_the_core_does_not_tell_kinds_apart():
     assert found == []
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     "code",
     [

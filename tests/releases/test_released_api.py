@@ -51,6 +51,7 @@ def recorded(part):
     return [(release, name) for release in RECORDED for name in RECORDED[release].get(part, ())]
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(("release", "name"), recorded("names"))
 def test_a_released_name_takes_its_released_arguments(release, name):
     positional, named = parameters(name)
@@ -59,6 +60,7 @@ def test_a_released_name_takes_its_released_arguments(release, name):
     assert set(was_named) <= {*positional, *named}
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(("release", "name"), recorded("episodes"))
 def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
     if release == "second" and name.startswith("problem-"):
@@ -72,6 +74,7 @@ def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
     assert total == pytest.approx(was_total, rel=1e-7)
 
 
+@pytest.mark.needs("stations")
 def test_released_objects_have_their_documented_attributes():
     railway = marl_rail.load_railway("station")
     simulation = marl_rail.Simulation(railway)

@@ -23,12 +23,14 @@ def assert_stored_results(run, today):
         assert today[key] == pytest.approx(stored[key]), key
 
 
+@pytest.mark.needs("stations")
 def test_a_stored_ppo_run_gives_its_stored_results():
     policies = {"ppo": str(RELEASE2 / "ppo")}
     results = marl_rail.evaluate_policies(policies, episodes=20, rules={"time_limit": 16}, figures=[])
     assert_stored_results("ppo", results["ppo"])
 
 
+@pytest.mark.needs("stations")
 def test_stored_runs_with_plugins_give_their_stored_results(command):
     """They run in a process of their own, so that the plug-ins are not left registered in this one."""
     runs = {run: str(RELEASE2 / run) for run in ("own_network", "own_learner")}
@@ -39,6 +41,7 @@ def test_stored_runs_with_plugins_give_their_stored_results(command):
         assert_stored_results(run, results[path])
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("run", ["ppo", "own_network", "own_learner"])
 def test_a_stored_run_resumes_with_its_settings_and_history(command, run):
     shutil.copytree(RELEASE2, Path(), dirs_exist_ok=True)
@@ -54,6 +57,7 @@ def test_a_stored_run_resumes_with_its_settings_and_history(command, run):
     assert Path(run, "metrics.jsonl").read_text().startswith((RELEASE2 / run / "metrics.jsonl").read_text())
 
 
+@pytest.mark.needs("stations")
 def test_a_stored_level_is_read_whole():
     from marl_rail.kinds.flatland.formats.saving import level_content
 

@@ -13,6 +13,7 @@ from paths import FORMAT1
 STORED = FORMAT1
 
 
+@pytest.mark.needs("stations")
 def test_a_stored_checkpoint_gives_its_stored_results_in_the_same_fields(tmp_path):
     stored = json.loads((STORED / "run" / "results.json").read_text())
     policies = [str(STORED / "run"), "safe"]
@@ -26,6 +27,7 @@ def test_a_stored_checkpoint_gives_its_stored_results_in_the_same_fields(tmp_pat
     assert now["paired"] == was["paired"] | {"against": policies[0]}
 
 
+@pytest.mark.needs("stations")
 def test_a_stored_run_resumes_with_its_settings_and_history(command, tmp_path):
     run = shutil.copytree(STORED / "run", tmp_path / "run")
     command("train", "resume=run", "steps=3002", "figures=[]")
@@ -34,6 +36,7 @@ def test_a_stored_run_resumes_with_its_settings_and_history(command, tmp_path):
     assert (run / "metrics.jsonl").read_text().startswith((STORED / "run" / "metrics.jsonl").read_text())
 
 
+@pytest.mark.needs("stations")
 def test_a_stored_environment_file_is_the_same_railway():
     railway = load_railway(STORED / "yard.yaml")
     assert [(train.start, train.priority) for train in railway.trains] == [(0, 1), (20, 2)]

@@ -69,6 +69,7 @@ def test_a_stored_run_resumes_with_its_settings_and_history(run, keys, capsys):
     assert Path(run, "metrics.jsonl").read_text().startswith((RELEASE3 / run / "metrics.jsonl").read_text())
 
 
+@pytest.mark.needs("stations")
 def test_stations_stored_lessons_are_those_collected_today():
     stored = marl_rail.Lessons.load(RELEASE3 / "lessons.npz")
     today = marl_rail.collect("generated", "graph", "safe", 20, safety=True)
@@ -80,6 +81,7 @@ def test_stations_stored_lessons_are_those_collected_today():
         np.testing.assert_allclose(today.observations[name], part, atol=1e-6)
 
 
+@pytest.mark.needs("stations")
 def test_flatland_a_stored_level_with_stops_is_written_again_whole():
     marl_rail.evaluate_policies(["greedy"], env="flatland_stops", size=0, episodes=1, figures=[], out="today")
     (written,) = Path("today", "levels").iterdir()
@@ -89,6 +91,7 @@ def test_flatland_a_stored_level_with_stops_is_written_again_whole():
     assert marl_rail.load_railway(STOPS).level.trains == marl_rail.load_railway(written).level.trains
 
 
+@pytest.mark.needs("stations")
 def test_stations_a_stored_folder_of_seeds_is_a_policy():
     today = marl_rail.evaluate_policies({"seeds": str(RELEASE3 / "sweep")}, figures=[], **ON_THE_STATION)
     for job, results in enumerate(today["seeds"]["seeds"]):
@@ -97,6 +100,7 @@ def test_stations_a_stored_folder_of_seeds_is_a_policy():
         assert results["mean_return"] == pytest.approx(stored["mean_return"])
 
 
+@pytest.mark.needs("stations")
 def test_stations_a_sweep_is_summed_up_as_it_was(command):
     keys = "policy=[greedy,safe]", "episodes=10", "split=validation", "figures=[]", "out=summary"
     command("evaluate", "-m", "trains=2,3", "seed=0,1", *keys)

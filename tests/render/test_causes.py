@@ -80,6 +80,7 @@ def test_a_release_time_is_blamed_on_the_train_that_has_left():
     assert recorded(load_railway("problem.json"), "first_come")[1].waits == [Wait(1, NONE, 20, 60, 40, 0, 0)]
 
 
+@pytest.mark.needs("stations")
 def test_no_train_is_blamed_for_a_breakdown():
     _, recording = recorded(load_railway("flatland", size=1, rules={"breakdown_rate": 0.02}), "safe")
     broken = [wait for wait in recording.waits if wait.holder == BREAKDOWN]
@@ -89,6 +90,7 @@ def test_no_train_is_blamed_for_a_breakdown():
         assert any(overlaps) == (wait.holder == BREAKDOWN)
 
 
+@pytest.mark.needs("stations")
 def test_the_fatal_choice_on_a_station_is_the_first_after_which_the_reference_finds_no_way():
     railway = load_railway("station")
     early = 0

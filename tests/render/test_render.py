@@ -70,6 +70,7 @@ def test_a_recording_has_the_breakdowns_that_the_simulator_drew(env):
     assert {(train, *span) for train, own in record(simulation).breakdowns.items() for span in own} == drawn != set()
 
 
+@pytest.mark.needs("stations")
 def test_a_recording_of_a_level_agrees_with_its_live_pictures():
     from marl_rail.kinds.flatland.formats.saving import write_level
     from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
@@ -92,6 +93,7 @@ def test_a_recording_of_a_level_agrees_with_its_live_pictures():
     assert {style.RUNNING, style.BROKEN, style.DEADLOCKED} <= seen
 
 
+@pytest.mark.needs("stations")
 def test_a_train_has_the_colour_of_its_goal():
     simulation = Simulation(load_railway("station"), 3)
     scene, picture = scene_of(simulation), as_picture(simulation)
@@ -111,6 +113,7 @@ def test_the_four_looks_differ_without_colour():
     assert all((abs(grey(a) - grey(b)) > 40).sum() > 40 for a, b in combinations(range(4), 2))
 
 
+@pytest.mark.needs("stations")
 def test_branches_join_only_where_the_line_does():
     graph = nx.Graph(["PQ", "QR", "QX", "RS", "RT", "TU", "TV"])
     nx.set_node_attributes(graph, 2, "tracks")
@@ -126,6 +129,7 @@ def test_branches_join_only_where_the_line_does():
     assert sum(row.count("=") + row.count(">") + row.count("<") for row in rows) in (16, 17)
 
 
+@pytest.mark.needs("stations")
 def test_films():
     replay = marl_rail.watch(["greedy", "safe"], episode=3)
     assert Image.open(replay.save("a.gif")).n_frames > 5

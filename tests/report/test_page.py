@@ -257,6 +257,7 @@ def test_a_train_of_a_circuit_has_its_waits_and_its_line(report, width):
     assert caused == sorted(caused, reverse=True)
 
 
+@pytest.mark.needs("stations")
 def test_a_zoomed_level_follows_the_chosen_train_and_counts_those_that_never_depart(report, width):
     page = report("level", width)
     recording = marl_rail.watch("greedy", env="flatland", size=2)._player.first.recording
@@ -276,6 +277,7 @@ def test_a_zoomed_level_follows_the_chosen_train_and_counts_those_that_never_dep
     assert "is waiting outside, with no train in its way" in page.locator(".detail").last.inner_text()
 
 
+@pytest.mark.needs("stations")
 def test_the_first_deadlock_shows_the_fatal_choice_of_the_charted_episode(report, width):
     page = report("station", width)
     title = page.locator("section:has(#deadlock) h2").inner_text()
@@ -293,6 +295,7 @@ def test_the_first_deadlock_shows_the_fatal_choice_of_the_charted_episode(report
     assert "· 0 deadlocked" not in page.inner_text(".counts")
 
 
+@pytest.mark.needs("stations")
 def test_another_episode_keeps_the_policies_and_the_train(report, width):
     page = report("station", width)
     policies = page.locator(".policy")
@@ -306,6 +309,7 @@ def test_another_episode_keeps_the_policies_and_the_train(report, width):
     assert kept == (["greedy", "ours"], "2")
 
 
+@pytest.mark.needs("stations")
 def test_the_table_of_policies_has_its_notes_and_units(report, width):
     page = report("station", width)
     table = page.locator("section").first.inner_text()
@@ -367,6 +371,7 @@ def test_the_page_works_in_a_browser_and_names_stay_text(report):
     assert (page.title(), page.locator("img, b").count(), page.locator(".plot:has(.trace)").count()) == ("line", 0, 7)
 
 
+@pytest.mark.needs("stations")
 def test_the_replay_offers_the_worst_episodes_side_by_side_and_explains_a_decision(report):
     run = marl_rail.load_policy(FORMAT1 / "run")
     page = report("station")
@@ -403,6 +408,7 @@ def test_the_replay_offers_the_worst_episodes_side_by_side_and_explains_a_decisi
     assert page.locator(".detail figcaption").all_inner_texts()[:2] == ["Walls", "The train"]
 
 
+@pytest.mark.needs("stations")
 def test_a_notebook_shows_a_replay_and_the_browser_agrees_with_python(visit):
     replay = marl_rail.watch("greedy", env="flatland", size=2)
     Path("notebook.html").write_text(replay._repr_html_(), encoding="utf-8")

@@ -23,6 +23,7 @@ def test_a_resumed_log_has_each_update_once():
     assert [(step, value.tensor.float_val[0]) for step, value in scalars] == [(1, 10), (2, 5)]
 
 
+@pytest.mark.needs("stations")
 def test_without_the_extra_nothing_is_trained(monkeypatch):
     monkeypatch.setattr(tensorboard, "find_spec", lambda name: None)
     with pytest.raises(marl_rail.InputError, match=r"marl_rail\[tensorboard\]"):

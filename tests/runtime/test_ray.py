@@ -93,6 +93,7 @@ def test_evaluation_equals_the_local_result(cluster, settings):
     assert without_times(evaluate(replace(config, ray="local"))) == without_times(evaluate(config))
 
 
+@pytest.mark.needs("stations")
 def test_evaluation_survives_a_killed_worker(cluster, tmp_path):
     class DiesOnce(Policy):
         def play(self, simulations):
@@ -138,6 +139,7 @@ def test_a_population_evolves_as_it_does_here(cluster, obs, algo):
     assert len(spreading.call_args.args[2]) >= cluster.cores
 
 
+@pytest.mark.needs("stations")
 def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
     monkeypatch.setattr("marl_rail.learners.collectors.Collector.step", None)  # so nothing is collected here
     algo = SMALL | {"envs": 40, "warm_up": 400}  # so that the first sample already has a whole transition
@@ -160,6 +162,7 @@ def test_a_multirun_goes_through_the_ray_launcher(command, cluster, address, tmp
     assert len({of_kind(read_records(folder), "run")[0].run_id for folder in folders}) == 2
 
 
+@pytest.mark.needs("stations")
 def test_a_wrong_address_is_refused_at_once(command, tmp_path):
     pytest.importorskip("ray", reason="the ray extra is not installed")
     with socket.socket() as silent:
@@ -170,6 +173,7 @@ def test_a_wrong_address_is_refused_at_once(command, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.needs("stations")
 def test_one_machine_needs_no_ray(command, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", "")
     (tmp_path / "ray.py").write_text("raise ImportError")

@@ -49,6 +49,7 @@ def test_the_compiled_path_plays_as_a_plain_parallel_env(env, safety, options):
     assert [each.result() for each in at_once] != [each.result() for each in in_turn]
 
 
+@pytest.mark.needs("stations")
 def test_nobody_moves_until_all_have_chosen_and_a_restart_keeps_the_way():
     batch = marl_rail.batch_env("station", None, size=1, in_turn=False)
     simulation = batch.simulations[0]
@@ -72,6 +73,7 @@ def starts(split, count):
     return found
 
 
+@pytest.mark.needs("stations")
 def test_the_three_splits_share_no_start():
     train, validation, test = (starts(split, 3000) for split in ("train", "validation", "test"))
     assert len(train | validation | test) == len(train) + len(validation) + len(test)
@@ -86,6 +88,7 @@ def test_the_same_seed_shifts_a_timetable_differently_in_each_split():
     assert len(shifts) == 3
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("make", [parallel_env, marl_rail.aec_env])
 def test_held_out_is_the_test_split(make):
     states = []

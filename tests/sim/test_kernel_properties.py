@@ -20,10 +20,12 @@ STATIONS = st.sampled_from(["station", "station_grid_mirror"]).map(cache(load_ra
 
 def reference_of(simulation):
     """For a railway with random starts, a reference that begins where the kernel did."""
-    from marl_rail.kinds.stations.sim.rulebook import destinations_of
-
     railway, trains = simulation.railway, simulation.state.trains
-    ends = [None if railway.kind != "routing" else destinations_of(railway)[row] for row in trains["destination"]]
+    ends = [None] * len(trains)
+    if railway.kind == "routing":
+        from marl_rail.kinds.stations.sim.rulebook import destinations_of
+
+        ends = [destinations_of(railway)[row] for row in trains["destination"]]
     return Reference(railway, ends, trains["place"].tolist() if railway.random_starts else None)
 
 
@@ -53,6 +55,7 @@ def play_both(simulation, seed, allowed=None):
     return reference
 
 
+@pytest.mark.needs("stations")
 @settings(max_examples=500)
 @given(networks(max_trains=8, rules=RULES) | yards(RULES) | STATIONS, SEEDS)
 def test_kernel_follows_the_reference(railway, seed):
@@ -69,6 +72,7 @@ def leaves_a_way_to_finish(reference, train, action):
     return reference.solvable(tuple(after))
 
 
+@pytest.mark.needs("stations")
 @settings(max_examples=200)
 @given(yards(RULES) | STATIONS | networks(min_tracks=2, max_trains=7, rules=RULES), SEEDS)
 def test_mask_is_exact_for_free_routing_and_for_multi_track_itineraries(railway, seed):
@@ -88,6 +92,7 @@ def test_mask_is_sound_on_single_track(railway, seed):
     assert simulation.outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 def test_random_starts_are_solvable_and_on_distinct_circuits():
     railway = load_railway("station")
     for seed in range(300):
@@ -96,6 +101,7 @@ def test_random_starts_are_solvable_and_on_distinct_circuits():
         assert reference.solvable(tuple(reference.at))
 
 
+@pytest.mark.needs("stations")
 def test_about_a_quarter_of_unfiltered_station_starts_is_unsolvable():
     railway, chance = load_railway("station"), np.random.default_rng(0)
     starts = Simulation(railway).rulebook.own.starts

@@ -66,6 +66,7 @@ def test_a_bystander_is_waiting_not_deadlocked():
     assert (result.deadlocked, result.waiting) == (("east", "west"), ("far",))
 
 
+@pytest.mark.needs("stations")
 def test_waiting_for_ever_and_the_time_limit_both_time_out():
     simulation = Simulation(load_railway("station", rules={"patience": 7}))
     while not simulation.done:
@@ -84,11 +85,13 @@ def test_a_circuit_repeats_without_deadlock_under_the_mask():
     assert simulation.state.trains["moves"].min() > 3 * len(legs)
 
 
+@pytest.mark.needs("stations")
 def test_the_station_takes_steps_or_the_matrix_seconds():
     assert played(station_with("station", ("1", "17"))).now == 8
     assert played(station_with("station_seconds", ("1", "17"))).now == 1 + 60 + 80 + 70 + 80 + 60 + 80 + 1
 
 
+@pytest.mark.needs("stations")
 def test_a_branch_is_taken_on_request_and_a_wrong_exit_is_masked():
     simulation = Simulation(station_with("station", ("1", "18")))
     points, signals, masks = simulation.railway.layout.points, [], []
@@ -132,6 +135,7 @@ def test_a_copy_has_the_same_future_and_shares_nothing(duplicate):
     assert run_greedy(original).result() == twin.result()
 
 
+@pytest.mark.needs("stations")
 def test_training_never_meets_a_test_start():
     def starts(split):
         simulation, seen = Simulation(load_railway("station"), split=split), set()
@@ -145,12 +149,14 @@ def test_training_never_meets_a_test_start():
     assert not test & training
 
 
+@pytest.mark.needs("stations")
 def test_crowded_free_routing_always_finishes_under_the_mask():
     """Here the search for a witness can run out of budget."""
     railway = load_railway("station_grid", trains=10)
     assert {played(railway, seed, safety=True).outcome for seed in range(30)} == {"solved"}
 
 
+@pytest.mark.needs("stations")
 def test_too_many_trains_are_refused():
     with pytest.raises(InputError, match="14 trains do not fit on 13 tracks"):
         Simulation(load_railway("station", trains=14))

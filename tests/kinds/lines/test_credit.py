@@ -92,6 +92,7 @@ def test_giving_way_costs_where_it_saves_less_than_it_loses_or_nobody_comes():
     assert paid_in_a_batch(absent, OneWait())[0] == pytest.approx(-0.1)
 
 
+@pytest.mark.needs("stations")
 def test_the_counterfactual_needs_a_line_and_the_mask():
     with pytest.raises(InputError, match="counterfactual needs safety=true"):
         marl_rail.parallel_env("toy", "traffic", rules=JUDGED)

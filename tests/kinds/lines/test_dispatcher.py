@@ -36,6 +36,7 @@ def test_traffic_shows_when_a_rival_comes_and_what_each_would_lose():
     )
 
 
+@pytest.mark.needs("stations")
 def test_a_train_that_comes_after_the_section_is_clear_is_no_rival():
     assert seen("traffic", run_greedy(Simulation(meet(22)), until=2), 0).any()
     assert not seen("traffic", run_greedy(Simulation(meet(23)), until=2), 0).any()

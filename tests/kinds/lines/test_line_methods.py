@@ -79,6 +79,7 @@ def test_travel_advance_backtracks_while_it_has_time(order):
     assert run(TravelAdvance(order, 60), railway).outcome == "solved"
 
 
+@pytest.mark.needs("stations")
 def test_line_rules_refuse_a_station():
     with pytest.raises(InputError, match="needs a line"):
         load_policy("forced_wait").check(load_railway("station"))
@@ -271,6 +272,7 @@ def test_a_table_that_always_waits_still_moves_after_the_longest_wait():
     assert [entered for entered, *_ in visits(run(policy, timetabled(line, call_at(line, "T", "AB"))), 0)] == [4, 8, 22]
 
 
+@pytest.mark.needs("stations")
 def test_early_departures_free_only_a_train_with_no_minimum_halt():
     line = make_line([2, 2, 2])
 
