@@ -130,6 +130,7 @@ def test_the_key_follows_every_form_of_import(tmp_path, monkeypatch, statement):
     assert digest("a", "a") == digest("a", "b") != digest("b", "a")
 
 
+@pytest.mark.needs("lines")
 def test_the_searchs_kernels_are_keyed_by_the_file_of_the_problems_methods():
     from numba import typeof
 

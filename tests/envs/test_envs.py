@@ -59,6 +59,7 @@ def test_a_seed_reproduces_whole_episodes_and_those_after(name):
     assert history(0) == history(0) != history(1)
 
 
+@pytest.mark.needs("lines")
 def test_late_trains_wait_and_finished_ones_leave_once():
     env = marl_rail.parallel_env("line60", "local", safety=True)
     observations, _ = env.reset(seed=0)
@@ -73,6 +74,7 @@ def test_late_trains_wait_and_finished_ones_leave_once():
     assert np.mean(returns(steps)) == pytest.approx(-env.simulation.result().delay)
 
 
+@pytest.mark.needs("lines")
 def test_a_fixed_population_ends_together():
     steps = episode(marl_rail.parallel_env("toy", "local", fixed_population=True), 0, go)
     assert {len(observations) for observations, *_ in steps} == {8}
@@ -86,6 +88,7 @@ def test_the_paper_reward_is_paid_once_when_all_have_arrived():
     assert list(steps[-1][1].values()) == [1.0, pytest.approx(0.5 + 0.5 * 8 / 10)]
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(("reward", "expected"), [("paper", [0, 0, 0]), ("delay", [-1000, -1000, 0])])
 def test_deadlock_terminates_and_names_the_trains(reward, expected):
     line = make_line([1, 1])
@@ -124,6 +127,7 @@ def test_stepping_needs_an_episode():
         marl_rail.parallel_env().step({})
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("in_turn", [False, True])
 def test_all_interfaces_give_the_same_greedy_episode(in_turn):
     parallel, turns = marl_rail.parallel_env("line60", "local", in_turn=in_turn), marl_rail.aec_env("line60", "local")
@@ -184,6 +188,7 @@ def test_a_bad_seed_is_refused(seed):
         Simulation(marl_rail.load_railway(), seed)
 
 
+@pytest.mark.needs("lines")
 def test_numeric_infos_have_the_same_keys_throughout_and_say_what_the_words_do():
     words, numbers = (episode(marl_rail.parallel_env("toy", "local", numeric_infos=on), 2, go) for on in (False, True))
     statuses, outcomes = ("not_started", "on_railway", "arrived", "deadlocked"), ("running", "solved", "deadlock")

@@ -145,6 +145,7 @@ def test_names_and_paths_are_taken_as_typed(word, sweep, values):
     assert OmegaConf.to_container(OmegaConf.create(parsed), resolve=True) == values
 
 
+@pytest.mark.needs("lines")
 def test_a_seed_reproduces_an_episode_with_skipped_frames():
     def episode():
         env = supersuit.frame_skip_v0(marl_rail.parallel_env("toy", "local", mask="info"), (1, 3))

@@ -14,7 +14,7 @@ from paths import ROOT
 QUICK = {"obs": "vector", "steps": 1, "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
 
 
-@pytest.mark.needs("displib", "stations")
+@pytest.mark.needs("displib", "stations", "lines")
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are those of Linux")
 def test_every_kind_of_file_with_random_damage_is_read_or_refused():
     done = forking.run(ROOT / "tests" / "support" / "mutating.py", [100])
@@ -29,7 +29,7 @@ LAUGHS = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
 )
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
@@ -138,6 +138,7 @@ def test_calls_of_the_wrong_kind_say_what_is_wanted():
         env.step([1, 1, 1, 1])
 
 
+@pytest.mark.needs("lines")
 def test_a_font_that_lacks_letters_is_named_once(command):
     Path("page.csv").write_text("Station,R 1\n東京,8:00\n品川,8:10", encoding="utf-8")
     said = command("schedule", "env=page.csv", "policy=safe", "figures=[png,svg]").stderr

@@ -25,6 +25,7 @@ def write_line(folder, change=lambda text: text, encoding="utf-8"):
     return folder
 
 
+@pytest.mark.needs("lines")
 def test_a_minimal_line(tmp_path):
     railway = load_railway(write_line(tmp_path), rules={"shift": 0})
     assert [(r.name, r.tracks) for r in railway.layout.resources] == [
@@ -35,6 +36,7 @@ def test_a_minimal_line(tmp_path):
     assert played(railway).result().delay == (10 + 10) / 2 / 4
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("change", "encoding"),
     [
@@ -51,6 +53,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, change, encoding):
     assert (other.layout, other.trains, other.epoch) == (clean.layout, clean.trains, clean.epoch)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -159,6 +162,7 @@ PUBLIC_LINES = {
 }
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("name", PUBLIC_LINES)
 def test_public_lines_load(lines, name):
     railway = load_railway(lines / name)
@@ -167,17 +171,20 @@ def test_public_lines_load(lines, name):
     ]
 
 
+@pytest.mark.needs("lines")
 def test_both_table_formats_give_the_same_line(lines):
     one, other = load_railway(lines / "HYP-2"), load_railway(lines / "basic-line-60trains")
     assert (one.layout, one.trains) == (other.layout, other.trains)
     assert {train.priority for train in load_railway(lines / "HYP-2", priorities="table").trains} == {1}
 
 
+@pytest.mark.needs("lines")
 def test_the_inconsistent_public_timetable_is_refused(lines):
     with pytest.raises(InputError, match=r"HYP-5-Timetable\.csv, row 2: unknown station I"):
         load_railway(lines / "HYP-5")
 
 
+@pytest.mark.needs("lines")
 def test_a_guessed_code_page_is_announced(tmp_path, caplog):
     load_railway(write_line(tmp_path))
     assert not caplog.text
@@ -185,6 +192,7 @@ def test_a_guessed_code_page_is_announced(tmp_path, caplog):
     assert "stations.csv: it is read as Windows-1252. It is not UTF-8" in caplog.text
 
 
+@pytest.mark.needs("lines")
 def test_no_break_spaces_and_exponents(tmp_path):
     def typed(text):
         return text.replace("Cé,2", "Cé,2E+00").replace("-01 ", "-01\N{NO-BREAK SPACE}")

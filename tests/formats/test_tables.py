@@ -37,6 +37,7 @@ def content(railway):
     return railway.layout, railway.trains, railway.epoch
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     "pattern",
     [
@@ -49,6 +50,7 @@ def test_spellings_of_dates(pattern):
     assert content(line(spelled(lambda time: time.strftime(pattern)))) == content(line())
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     "spell",
     [
@@ -62,11 +64,13 @@ def test_bare_times_past_midnight_and_serial_numbers(spell):
     assert line(spelled(spell)).trains == line().trains
 
 
+@pytest.mark.needs("lines")
 def test_a_date_column_serves_bare_times():
     text = re.sub(r"\d{4}-\d\d-\d\d ", "", TIMETABLE).replace("\n", ",13.01.2024\n").replace("13.01.2024", "Date", 1)
     assert content(line(text)) == content(line())
 
 
+@pytest.mark.needs("lines")
 def test_an_ambiguous_date_says_how_to_settle_it():
     text = spelled(lambda time: f"{time.day - 10}/2/2024 {time:%H:%M}")
     with pytest.raises(InputError, match=r"row 2: .* could be 03 February or 02 March; add dates=day_first"):
@@ -75,6 +79,7 @@ def test_an_ambiguous_date_says_how_to_settle_it():
     assert line(text, dates="month_first").epoch == datetime(2024, 3, 2, 9, 5)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("page", "names"),
     [
@@ -98,10 +103,12 @@ def test_names_in_any_script(page, names):
     assert [each.name for each in line(names=names, page=page).layout.resources[:3]] == names
 
 
+@pytest.mark.needs("lines")
 def test_encoding_settles_a_code_page_that_cannot_be_guessed():
     assert line(names=["Plzeň", "Brno", "Cheb"], page="cp1250", encoding="cp1250").layout.resources[0].name == "Plzeň"
 
 
+@pytest.mark.needs("lines")
 def test_a_start_with_minimum_times_is_a_timetable():
     text = """Train,Station,Start time,Min halt (min),Min run (min)
 1,A,2024-01-13 23:40,5,13
@@ -113,6 +120,7 @@ def test_a_start_with_minimum_times_is_a_timetable():
     assert content(line(text)) == content(line())
 
 
+@pytest.mark.needs("lines")
 def test_a_workbook_with_date_cells_holds_a_whole_line():
     book = openpyxl.Workbook()
     for title, text in (("Stations", STATIONS), ("Sections", SECTIONS), ("Timetable", TIMETABLE)):
@@ -126,6 +134,7 @@ def test_a_workbook_with_date_cells_holds_a_whole_line():
     assert load_railway("line", timetable="line.xlsx").trains == line().trains
 
 
+@pytest.mark.needs("lines")
 def test_a_timetable_alone_implies_its_line():
     Path("plan.csv").write_text(
         TIMETABLE + "3,C,2024-01-13 23:50,2024-01-13 23:50\n3,A,2024-01-14 00:30,2024-01-14 00:30\n"
@@ -141,6 +150,7 @@ def test_a_timetable_alone_implies_its_line():
     assert len(railway.trains[2].itinerary) == 5
 
 
+@pytest.mark.needs("lines")
 def test_several_problems_are_listed_at_once():
     extra = "2,B,2024-01-13 12:15,2024-01-13 12:16\n3,Z,08:00,08:00\n4,A,2024-01-13 08:00,\n4,C,2024-01-13 09:00,\n"
     with pytest.raises(InputError) as caught:
@@ -149,6 +159,7 @@ def test_several_problems_are_listed_at_once():
         assert cause in str(caught.value)
 
 
+@pytest.mark.needs("lines")
 def test_state_and_disruptions_take_bare_times_and_near_dates():
     from marl_rail.kinds.lines.formats.disruptions import read_disruptions
     from marl_rail.kinds.lines.formats.situation import read_state
@@ -198,6 +209,7 @@ def runs(**routes):
     )
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("routes", [{"T": "ABCA"}, {"T": "ABCDEF", "U": "DEFABC"}])
 def test_an_inferred_ring_stays_closed(routes):
     assert [len(train.itinerary) for train in alone(runs(**routes)).trains] == [
@@ -205,6 +217,7 @@ def test_an_inferred_ring_stays_closed(routes):
     ]
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     "text",
     [
@@ -218,6 +231,7 @@ def test_mixed_spellings_around_midnight(text):
     assert [(leg.arrival, leg.due) for leg in train.itinerary[::2]] == [(0, 0), (20, 22), (40, 40)]
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -231,6 +245,7 @@ def test_a_doubtful_timetable_is_refused(text, message):
         alone(text, "train,station,arrival,departure,note")
 
 
+@pytest.mark.needs("lines")
 def test_headers_with_notes_are_read_and_near_misses_are_named(caplog):
     railway = alone(
         "T,A,8:00,8:00,2,1\nT,B,9:00,9:00,2,1\n", "train,station,arrival,departure,Priority (1=high),min_run (h)"

@@ -43,6 +43,7 @@ def edit_sheet(book, pattern, new):
             edited.writestr(name, re.sub(pattern, new, text) if name.endswith("sheet1.xml") else text)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("state", ["hidden", "veryHidden"])
 @pytest.mark.parametrize("title", ["Draft", "Timetable"])
 def test_a_hidden_sheet_is_left_out(state, title, caplog):
@@ -55,6 +56,7 @@ def test_a_hidden_sheet_is_left_out(state, title, caplog):
     assert f"left out: sheet {title}" in caplog.text
 
 
+@pytest.mark.needs("lines")
 def test_a_second_visible_timetable_is_named(caplog):
     book, sheet = book_of()
     book.copy_worksheet(sheet).title = "Sunday"
@@ -62,6 +64,7 @@ def test_a_second_visible_timetable_is_named(caplog):
     assert "not sheet Sunday" in caplog.text
 
 
+@pytest.mark.needs("lines")
 def test_hidden_rows_and_columns_are_left_out_and_named(caplog):
     book, sheet = book_of([[*row, "departure" if row is ROWS[0] else time(23, 59)] for row in ROWS])
     sheet.row_dimensions[4].hidden = sheet.row_dimensions[5].hidden = sheet.column_dimensions["E"].hidden = True
@@ -70,6 +73,7 @@ def test_hidden_rows_and_columns_are_left_out_and_named(caplog):
     assert "column E" in caplog.text
 
 
+@pytest.mark.needs("lines")
 def test_merged_cells_count_for_all_that_they_cover():
     top = ["train", "station", "Times", None]
     book, sheet = book_of([["Winter"], top, [None, None, *ROWS[0][2:]], *ROWS[1:3], ["Later trains"], *ROWS[3:]])
@@ -84,6 +88,7 @@ def test_a_vast_merged_range_is_refused():
         times()
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -101,12 +106,14 @@ def test_a_cell_without_a_value_is_named(content, cause):
         times()
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("content", [' s="1"><f>C3</f><v>0.9375</v>', ' t="str"><f>""</f><v></v>'])
 def test_a_calculated_formula_counts_with_its_value(content):
     edit_sheet(book_of()[0], '<c r="D3".*?</c>', f'<c r="D3"{content}</c>')
     assert times() == TIMES
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("value", "pattern"),
     [
@@ -125,6 +132,7 @@ def test_a_number_shown_as_a_time(value, pattern):
     assert times(book) == TIMES
 
 
+@pytest.mark.needs("lines")
 def test_a_train_number_is_read_as_it_is_shown():
     book, sheet = book_of()
     for row, (number, pattern) in enumerate([(42, "00000")] * 2 + [(7, '"RE "0')] * 2, 2):
@@ -132,6 +140,7 @@ def test_a_train_number_is_read_as_it_is_shown():
     assert list(times(book)) == ["00042", "RE 7"]
 
 
+@pytest.mark.needs("lines")
 def test_dates_counted_from_1904():
     book, sheet = book_of([ROWS[0], ["T", "P", None, datetime(2024, 5, 1, 23)], ["T", "Q", 1.25, None]])
     book.epoch, sheet["C3"].number_format = CALENDAR_MAC_1904, "hh:mm"
@@ -139,6 +148,7 @@ def test_dates_counted_from_1904():
     assert load_railway("plan.xlsx").epoch == datetime(2024, 5, 1, 23)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("value", "pattern"), [(0.25, "0%"), (0.25, "0.0 %"), (25, '0"%"'), (25, r"0\%"), ("25 %", "@")]
 )

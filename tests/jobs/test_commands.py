@@ -34,6 +34,7 @@ def test_help_has_an_example_and_the_bundled_names(command, name):
     assert "line120" in text
 
 
+@pytest.mark.needs("lines")
 def test_schedule_writes_times_and_tracks_without_torch(command, own_line):
     done = command("schedule", f"env={own_line}", "policy=safe", "out=plan", PYTHONPROFILEIMPORTTIME="1")
     assert list(csv.reader(Path("plan/schedule.csv").read_text().splitlines())) == [
@@ -47,12 +48,14 @@ def test_schedule_writes_times_and_tracks_without_torch(command, own_line):
     assert not re.search(r"\| +torch$", done.stderr, re.MULTILINE)
 
 
+@pytest.mark.needs("lines")
 def test_a_deadlock_writes_no_schedule(command):
     done = command("schedule", "env=line120", "policy=greedy", "safety=false", "out=plan", status=1)
     assert re.search(r"trains [EL]\d+ in \w+.* wait for each other", done.stderr)
     assert not Path("plan/schedule.csv").exists()
 
 
+@pytest.mark.needs("lines")
 def test_evaluate_runs_a_list_on_a_folder_of_timetables(command, own_line, tmp_path):
     (tmp_path / "days").mkdir()
     (tmp_path / "days" / "day-2.csv").write_text(TIMETABLE)
@@ -63,7 +66,7 @@ def test_evaluate_runs_a_list_on_a_folder_of_timetables(command, own_line, tmp_p
     assert safe["paired"] == {"against": "greedy", "wins": 0, "losses": 0, "ties": 2}
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 @pytest.mark.parametrize(
     ("name", "word", "message"),
     [
@@ -115,6 +118,7 @@ def test_list_names_all_that_can_be_chosen(command, tmp_path):
     }
 
 
+@pytest.mark.needs("lines")
 def test_a_command_ends_quietly_when_nobody_reads_its_output():
     script = """
 import os, runpy, sys

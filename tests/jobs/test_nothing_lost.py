@@ -25,6 +25,7 @@ def files(folder):
     return {path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.needs("lines")
 def test_an_input_that_is_replaced_is_kept(caplog):
     schedule(ScheduleConfig(policy="safe", out="plan"))
     Path("plan/changes.csv").write_text(trouble := "kind,minutes\nslow,2\n")
@@ -42,6 +43,7 @@ def test_an_environment_file_called_as_our_settings_is_kept():
     assert Path("config.yaml.1.bak").read_text() == text
 
 
+@pytest.mark.needs("lines")
 def test_a_folder_holds_the_results_of_one_run():
     schedule(ScheduleConfig(policy="safe", figures=["png"], out="plan"))
     Path("plan/figures/mine.png").write_text("the user's own")
@@ -82,6 +84,7 @@ def test_damage_to_the_other_files_of_a_run_is_noticed(caplog):
     assert Path("run/metrics.jsonl.1.bak").read_bytes()[0] == 0xFF
 
 
+@pytest.mark.needs("lines")
 def test_a_full_disk_names_the_file_and_the_run_goes_on_later():
     marl_rail.train_policy(**QUICK, env="toy", algo=SMALL, steps=1, out="warm")
     words = "env=toy obs=vector rules.patience=2 algo.hidden=[2] algo.envs=8 steps=100 episodes=1 compare=[] figures=[]"
@@ -94,6 +97,7 @@ def test_a_full_disk_names_the_file_and_the_run_goes_on_later():
     assert marl_rail.train_policy(resume="run").policy.checkpoint.steps == 100
 
 
+@pytest.mark.needs("lines")
 def test_a_file_of_the_users_with_the_name_of_a_result_is_kept():
     Path("changes.csv").write_text("my own")
     schedule(ScheduleConfig(policy="safe", out="."))
@@ -101,6 +105,7 @@ def test_a_file_of_the_users_with_the_name_of_a_result_is_kept():
     assert [path.read_text() for path in Path().glob("*.bak")] == ["my own"]
 
 
+@pytest.mark.needs("lines")
 def test_while_a_job_writes_its_folder_is_its_own_and_has_no_earlier_result(monkeypatch):
     schedule(ScheduleConfig(policy="safe", out="plan"))
     before = files("plan")
@@ -120,6 +125,7 @@ def test_while_a_job_writes_its_folder_is_its_own_and_has_no_earlier_result(monk
     assert files("plan") == before
 
 
+@pytest.mark.needs("lines")
 def test_a_schedule_lists_what_it_assumed():
     Path("page.csv").write_text("Station,km,R 1\nP,0,8:00\nQ,4,8:10")
     schedule(ScheduleConfig("page.csv", policy="safe", out="plan"))
@@ -142,6 +148,7 @@ class NoNumber(torch.nn.Linear):
         return super().forward(observations) * torch.nan
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("obs", "keys", "cause"),
     [

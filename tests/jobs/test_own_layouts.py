@@ -94,7 +94,7 @@ def test_a_layout_without_switches_gets_the_actions_of_the_others():
     assert [summary["success_rate"] for summary in results.values()] == [1, 1]
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 def test_each_episode_draws_from_the_ranges_of_keys_or_of_a_file():
     Path("env.yaml").write_text(
         "format: 1\nrandom_layouts: {size: [3, 5]}\ntrains: [2, 4]\nrules: {breakdown_rate: [0, 0.2]}"
@@ -115,7 +115,7 @@ def test_each_episode_draws_from_the_ranges_of_keys_or_of_a_file():
     assert {len(each.trains) for each in members(load_railway("line60", trains=[4, 5]), episodes=8)} == {4, 5}
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 @pytest.mark.parametrize(
     ("env", "keys", "message"),
     [

@@ -60,6 +60,7 @@ def test_choosing_and_deciding_give_the_same_episodes(in_turn):
     )
 
 
+@pytest.mark.needs("lines")
 def test_a_planner_cannot_see_the_breakdowns_to_come():
     class Peeks(marl_rail.Policy):
         def __init__(self):
@@ -165,7 +166,7 @@ def test_a_reward_in_python_pays_as_the_compiled_one(env):
     assert paid < -1000
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 def test_a_reward_must_be_finite_and_must_have_an_effect():
     marl_rail.register_reward("broken", type("Broken", (marl_rail.Reward,), {"score": lambda *_: float("nan")}))
     with pytest.raises(InputError, match=r"Broken\.score gave nan"):
@@ -215,6 +216,7 @@ def test_train_policy_does_what_the_command_does(command):
     assert yaml.safe_load((run.folder / "config.yaml").read_text())["steps"] == 5
 
 
+@pytest.mark.needs("lines")
 def test_train_policy_takes_a_railway_and_a_learners_own_observation():
     run = train_policy(
         env=load_railway("toy"), algo="q_table", steps=2, compare={"rule": "safe"}, wandb={"mode": "disabled"}

@@ -162,6 +162,7 @@ def test_a_folder_of_seeds_must_have_one_setting_and_serves_only_to_compare(seed
         marl_rail.evaluate_policies([seeds])
 
 
+@pytest.mark.needs("lines")
 def test_a_sweep_of_schedule_names_its_best_and_refuses_a_bad_folder(command):
     text = command("schedule", "-m", "policy=safe", "rules.headway=4,1", "out=plans").stdout
     assert "Best by loss, where lower is better: policy=safe rules.headway=1 (plans/1)" in text

@@ -59,6 +59,7 @@ def test_the_command_writes_a_whole_run(command, tmp_path):
     assert [ending.exit_code for ending in of_kind(records, "exit")] == [0]
 
 
+@pytest.mark.needs("lines")
 def test_a_failed_run_is_finished_and_reports_nothing_home(tmp_path, monkeypatch):
     meanwhile = []
     monkeypatch.setattr(job, "compare", lambda *_, **__: meanwhile.append(os.environ["WANDB_ERROR_REPORTING"]) or 1 / 0)
@@ -70,6 +71,7 @@ def test_a_failed_run_is_finished_and_reports_nothing_home(tmp_path, monkeypatch
     assert "WANDB_SERVICE" not in os.environ  # or the log could still be open
 
 
+@pytest.mark.needs("lines")
 def test_each_job_of_a_multirun_is_its_own_run_and_a_plugin_observation_trains(command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import gymnasium, marl_rail\n"
@@ -85,6 +87,7 @@ def test_each_job_of_a_multirun_is_its_own_run_and_a_plugin_observation_trains(c
     assert len({of_kind(read_records(folder), "run")[0].run_id for folder in folders}) == 2
 
 
+@pytest.mark.needs("lines")
 def test_a_seed_reproduces_a_run_of_fixed_length(tmp_path):
     for name, seed in (("first", 0), ("again", 0), ("other", 1)):
         train(tmp_path / name, seed=seed, steps=4)
@@ -109,6 +112,7 @@ marl_rail.train.main()
 """
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_an_interrupted_run_resumes(command, tmp_path, stop, status):
     words = "obs=local", "env=toy", "rules.patience=2", "episodes=1", "compare=[]", "wandb.mode=disabled", *SMALL_WORDS
@@ -123,6 +127,7 @@ def test_an_interrupted_run_resumes(command, tmp_path, stop, status):
     assert "mean_delay" in json.loads((run / "results.json").read_text())["policies"]["trained"]
 
 
+@pytest.mark.needs("lines")
 def test_a_run_is_never_overwritten_or_resumed_as_something_else(tmp_path):
     train(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
@@ -135,7 +140,7 @@ def test_a_run_is_never_overwritten_or_resumed_as_something_else(tmp_path):
     assert {path: path.read_bytes() for path in before} == before
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 def test_a_policy_runs_through_parallel_env_with_any_number_of_trains(tmp_path):
     train(tmp_path, obs="image", steps=1)
     policy = marl_rail.load_policy(tmp_path)
@@ -149,6 +154,7 @@ def test_a_policy_runs_through_parallel_env_with_any_number_of_trains(tmp_path):
         policy.check(marl_rail.load_railway("station"))
 
 
+@pytest.mark.needs("lines")
 def test_damaged_foreign_and_newer_checkpoints_are_refused(tmp_path):
     train(tmp_path, steps=1)
     path = tmp_path / "checkpoint.safetensors"
@@ -162,6 +168,7 @@ def test_damaged_foreign_and_newer_checkpoints_are_refused(tmp_path):
         marl_rail.load_policy(tmp_path)
 
 
+@pytest.mark.needs("lines")
 def test_a_failed_write_keeps_the_last_checkpoint(tmp_path, monkeypatch):
     train(tmp_path, steps=1)
     checkpoint, before = read_checkpoint(tmp_path), sorted(tmp_path.iterdir())

@@ -20,6 +20,7 @@ def last_row():
     return json.loads(Path("run", "metrics.jsonl").read_text().splitlines()[-1])
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(("reward", "is_logged"), [("delay", True), ("counterfactual", False)])
 def test_lines_a_return_that_would_leave_the_credit_out_is_not_logged(reward, is_logged):
     rules = {"reward": reward, "patience": 3}

@@ -30,6 +30,7 @@ def transitions(replay, n_step):
     return set(zip(sample.actions.tolist(), sample.returns.tolist(), sample.discounts.tolist(), strict=True))
 
 
+@pytest.mark.needs("lines")
 def test_n_step_returns_follow_one_train():
     line = make_line([2, 2])
     # It waits twice, and each wait delays both departures by a minute: rewards -1, -1, 0, 0, 0.
@@ -38,6 +39,7 @@ def test_n_step_returns_follow_one_train():
     assert transitions(replay, 2) == {(0, -1.5, 0.25), (0, -1, 0.25), (1, 0, 0.25), (1, 0, 0)}
 
 
+@pytest.mark.needs("lines")
 def test_transitions_link_the_decisions_of_the_same_train():
     line = make_line([2, 2, 2, 2])
     replay = replay_of(
@@ -49,6 +51,7 @@ def test_transitions_link_the_decisions_of_the_same_train():
     assert np.array_equal(*goals)
 
 
+@pytest.mark.needs("lines")
 def test_a_time_out_is_not_an_end():
     line = make_line([2, 2])
     replay = replay_of(timetabled(line, call_at(line, "T", "AB"), patience=2), [0] * 6)
@@ -77,6 +80,7 @@ def learner(railway, obs="vector", **options):
     return DQN(DQNOptions(**{"hidden": [64], "envs": 32, "batch_size": 64, "warm_up": 200, **options}), task)
 
 
+@pytest.mark.needs("lines")
 def test_it_learns_to_wait_where_greedy_deadlocks():
     line = make_line([1, 1])
     railway = timetabled(line, call_at(line, "east", "AB", run=2), call_at(line, "west", "BA", start=1), reward="paper")
@@ -100,6 +104,7 @@ def test_restoring_brings_back_networks_and_optimiser():
     assert second.training_state()["adam.0.step"] == 6
 
 
+@pytest.mark.needs("lines")
 def test_a_greedy_return_ends_before_a_decision_that_explored():
     line = make_line([2, 2])
     observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
@@ -113,6 +118,7 @@ def test_a_greedy_return_ends_before_a_decision_that_explored():
     assert dict(zip(sample.slots.tolist(), sample.discounts.tolist(), strict=True)) == {0: 0.5, 1: 0, 2: 0, 3: 0}
 
 
+@pytest.mark.needs("lines")
 def test_a_decision_is_drawn_in_proportion_to_its_td_error():
     line = make_line([2, 2])
     observation = make_observation("vector", timetabled(line, call_at(line, "T", "AB")))
@@ -129,6 +135,7 @@ def test_a_decision_is_drawn_in_proportion_to_its_td_error():
     assert shares() == pytest.approx([0.25, 0, 0.75, 0], abs=0.03)
 
 
+@pytest.mark.needs("lines")
 def test_an_action_gap_widens_the_lead_of_going_and_the_policy_is_the_running_mean():
     line = make_line([2, 2])
     railway, leads = timetabled(line, call_at(line, "T", "AB"), reward="paper"), []

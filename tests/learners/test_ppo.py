@@ -44,6 +44,7 @@ def test_no_reward_is_lost_between_rollouts_and_no_masked_action_is_taken():
     assert rewarded < -100
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("central_critic", [False, True])
 def test_it_learns_to_wait_where_greedy_deadlocks(central_critic):
     line = make_line([1, 1])

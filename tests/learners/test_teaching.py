@@ -60,7 +60,7 @@ def test_other_files_are_not_taken_for_lessons():
             Lessons.load(f"{name}.npz")
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 def test_a_teacher_that_does_not_fit_is_named():
     with pytest.raises(InputError, match="teacher=tah_fp: it needs"):
         collect("station", "vector", "tah_fp")

@@ -131,6 +131,7 @@ def test_the_network_tells_all_allowed_actions_apart_and_entering_from_waiting(e
     assert entries
 
 
+@pytest.mark.needs("lines")
 def test_lines_an_episode_under_a_graph_policy_ends_the_same_alone_and_in_a_batch():
     algo = {"name": "ppo", "width": 8, "depth": 2, "envs": 16, "rollout": 32, "learning_rate": 0.01}
     keys = {"env": "line60", "trains": 6, "safety": True, "episodes": 1, "compare": [], "figures": []}

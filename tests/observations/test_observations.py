@@ -31,6 +31,7 @@ def busy_line():
     return run_greedy(Simulation(timetabled(line, *trains)), until=5)
 
 
+@pytest.mark.needs("lines")
 def test_local_statuses_run_from_behind_to_ahead(busy_line):
     #                                    A  AB  B  BC  C  CD  D  past the end, priority
     assert seen("local", busy_line, 0).tolist() == [0, 2, 0, 1, 2, 1, 1, 0, 0, 2]
@@ -38,12 +39,14 @@ def test_local_statuses_run_from_behind_to_ahead(busy_line):
     assert seen("local", busy_line, 2).tolist() == [1, 1, 2, 1, 0, 0, 0, 0, 0, 1]
 
 
+@pytest.mark.needs("lines")
 def test_local_weighs_converging_and_diverging_trains(busy_line):
     ignoring_converging = seen("local", busy_line, 0, converging=0, ahead=4, behind=1)
     assert ignoring_converging.tolist() == [1, 0, 1, 1, 1, 0, 2]
     assert seen("local", busy_line, 0, converging=0.5, diverging=0.4)[4] == 1  # floor(2 - 0.9) free
 
 
+@pytest.mark.needs("lines")
 def test_vector_on_a_line_holds_shares_of_tracks(busy_line):
     own, goal, same, opposing = seen("vector", busy_line, 0).reshape(4, 7)  # A B C D AB BC CD
     assert (own.tolist(), goal.tolist()) == ([0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 0, 0, 0])
@@ -77,12 +80,14 @@ def test_the_mirror_station_gives_the_mirror_image():
         assert np.array_equal(seen("image", plain, 0)[:, :, ::-1], seen("image", mirror, 0))
 
 
+@pytest.mark.needs("lines")
 def test_image_shows_each_train_on_its_track(busy_line):
     walls, own, _, same, opposing = seen("image", busy_line, 0)
     assert walls.tolist() == [[0, 1, 0, 0, 0, 0, 0], [0, 1, 0, 1, 0, 1, 0], [1, 1, 0, 1, 1, 1, 1]]
     assert (set(cells(own)), set(cells(same)), set(cells(opposing))) == ({(0, 2)}, {(0, 1), (0, 4)}, {(1, 4), (1, 6)})
 
 
+@pytest.mark.needs("lines")
 def test_a_small_frame_is_a_window_with_the_goal_on_its_border(busy_line):
     _, own, goal, same, opposing = seen("image", busy_line, 0, columns=5)
     assert (set(cells(own)), set(cells(goal))) == ({(0, 2)}, {(0, 4)})
@@ -98,6 +103,7 @@ def test_flatland_has_headings_and_no_track():
     assert (cells(own), cells(others)) == ({(1, 1): 0.5}, {(2, 0): 0.5, (2, 8): 1.0})
 
 
+@pytest.mark.needs("lines")
 def test_flatland_with_five_channels():
     line = make_line([2, 2])
     trains = call_at(line, "broken", "AB", halt=4), call_at(line, "ready", "BA", start=2)

@@ -165,6 +165,7 @@ def test_a_snapshot_gives_distances_and_breakdowns():
     assert (longest, start.breakdown.tolist()) == (7, [0])
 
 
+@pytest.mark.needs("lines")
 def test_on_a_line_the_distance_counts_the_legs_that_are_left():
     simulation = Simulation(load_railway("toy"))
     snapshot = snapshot_of(simulation.rulebook, simulation.memory)

@@ -20,6 +20,7 @@ def played(policy, simulation):
     return simulation.result()
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("name", ["forced_wait", "path_to_destination", "tah_fp", "tah_cf"])
 def test_a_rule_decides_as_it_plays(name):
     railway = load_railway("toy")
@@ -36,6 +37,7 @@ def test_exact_decides_for_the_optimum():
         assert decided(exact, Simulation(railway, seed)).steps == played(exact, Simulation(railway, seed)).steps
 
 
+@pytest.mark.needs("lines")
 def test_search_holds_a_goods_train_for_an_express():
     line = make_line([2, 2, 2])
     goods = call_at(line, "goods", "AB", run=30, priority=3)

@@ -74,7 +74,7 @@ def test_a_search_reports_its_visits(options):
     assert np.array_equal(visits > 0, simulation.mask > 0)
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 def test_a_guided_search_can_be_timed_and_runs_on_a_line():
     assert sum(solved(guided(MainLine(), seconds=0.001), load_railway("station", trains=1), 2)) == 2
     line = load_railway("toy")

@@ -40,6 +40,7 @@ def test_mcts_without_the_mask_and_safe_solve_what_greedy_cannot():
     assert summaries["mcts"]["mean_steps"] < 0.7 * summaries["random"]["mean_steps"]
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("options", [MCTSOptions(), MCTSOptions(seconds=0.005)])
 def test_mcts_holds_a_goods_train_for_an_express(options):
     line = make_line([2, 2, 2])
@@ -50,6 +51,7 @@ def test_mcts_holds_a_goods_train_for_an_express(options):
     assert results(named_policy("mcts", None, options), railway)[0].delay == pytest.approx(2 * 12 / 3 / 5)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("policy", [named_policy("mcts", None, MCTSOptions(iterations=20)), RULES["random"]])
 def test_a_seed_reproduces_a_random_policy(policy):
     railway = load_railway("toy", rules={"breakdown_rate": 0.1})
@@ -57,12 +59,14 @@ def test_a_seed_reproduces_a_random_policy(policy):
     assert first == again != other
 
 
+@pytest.mark.needs("lines")
 def test_paired_outcomes_count_failures():
     from marl_rail.kinds.lines.kind import MeanDelay
 
     assert MeanDelay().paired([1, 2, 3, None, None, 4], [2, 2, 1, 5, None, None]) == {"wins": 2, "losses": 2, "ties": 2}
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("name", LIMITS)
 def test_safe_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
     from marl_rail.kinds.lines.scheduling.listings import write_schedule

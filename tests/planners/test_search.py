@@ -33,6 +33,7 @@ def goods_before_express():
     return timetabled(line, call_at(line, "goods", "AB", run=30, priority=3), call_at(line, "express", "ABC", start=1))
 
 
+@pytest.mark.needs("lines")
 def test_search_starts_from_safe_and_lets_the_express_pass():
     railway = goods_before_express()
     assert run(searching(0), railway).result().delay == run(RULES["safe"], railway).result().delay == 18
@@ -40,6 +41,7 @@ def test_search_starts_from_safe_and_lets_the_express_pass():
     assert (visits(improved, 1)[1][0], visits(improved, 0)[1][0]) == (1, 12)
 
 
+@pytest.mark.needs("lines")
 @settings(max_examples=150)
 @given(networks(max_trains=8, rules={"headway": st.integers(1, 3)}))
 def test_the_simulator_accepts_every_plan_with_its_delay(railway):
@@ -55,6 +57,7 @@ def test_the_simulator_accepts_every_plan_with_its_delay(railway):
     assert simulation.result().delay == pytest.approx(delay_of(problem, spans))
 
 
+@pytest.mark.needs("lines")
 def test_the_replay_rejects_a_plan_that_breaks_a_rule():
     from marl_rail.kinds.lines.planners.search import carry_out, safe_plan
 
@@ -65,12 +68,14 @@ def test_the_replay_rejects_a_plan_that_breaks_a_rule():
         carry_out(simulation, problem, spans)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("rules", [{"headway": 0}, {"breakdown_rate": 0.05, "slow_rate": 0.2}])
 def test_a_plan_survives_what_it_does_not_model(rules):
     result = run(searching(2000), load_railway("line120", rules=rules)).result()
     assert (result.outcome, result.lower_bound) == ("solved", None)
 
 
+@pytest.mark.needs("lines")
 def test_iterations_and_a_seed_reproduce_the_schedule():
     railway = load_railway("line60", rules={"shift": 0})
     first, again, other = (run(searching(3000), railway, seed).state.journal for seed in (0, 0, 1))
@@ -78,6 +83,7 @@ def test_iterations_and_a_seed_reproduce_the_schedule():
     assert not np.array_equal(first, other)
 
 
+@pytest.mark.needs("lines")
 def test_ctrl_c_keeps_the_best_schedule(monkeypatch):
     rounds, meet = itertools.count(), Annealer._synchronise
 
@@ -111,6 +117,7 @@ def best_by_trying_everything(simulation, last_tick):
     return best
 
 
+@pytest.mark.needs("lines")
 def test_exact_agrees_with_trying_every_decision():
     from marl_rail.kinds.lines.planners import exact
     from marl_rail.kinds.lines.planners.search import safe_plan
@@ -127,6 +134,7 @@ def test_exact_agrees_with_trying_every_decision():
     assert optimum < delay_of(problem, start)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("seed", range(4))
 def test_search_reaches_the_proven_optimum(seed):
     from marl_rail.kinds.lines.kind import MeanDelay
@@ -182,6 +190,7 @@ def test_a_route_survives_what_it_does_not_model():
     assert all(run(searching(400), railway, seed).outcome == "solved" for seed in range(30))
 
 
+@pytest.mark.needs("lines")
 def test_exact_names_its_extra(monkeypatch):
     from marl_rail.kinds.lines.planners import exact
 
@@ -190,6 +199,7 @@ def test_exact_names_its_extra(monkeypatch):
         exact.Exact(1).check(load_railway("toy"))
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("name", ["Konkan", "Ajmer", "Kanpur", "HYP-4", "HYP-6"])
 def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tmp_path, name):
     from marl_rail.kinds.lines.scheduling.listings import write_schedule
@@ -202,6 +212,7 @@ def test_searched_schedules_pass_the_independent_check(lines, check_schedule, tm
     assert delay < run(RULES["safe"], railway).result().delay
 
 
+@pytest.mark.needs("lines")
 def test_exact_copes_with_a_priority_for_every_train():
     from marl_rail.kinds.lines.planners import exact
     from marl_rail.kinds.lines.planners.search import safe_plan
@@ -215,10 +226,12 @@ def test_exact_copes_with_a_priority_for_every_train():
     assert bound <= delay_of(problem, spans) <= delay_of(problem, start)
 
 
+@pytest.mark.needs("lines")
 def test_an_episode_without_a_schedule_counts_as_unsolved():
     assert run(searching(10), load_railway("toy", rules={"time_limit": 40})).outcome == "timed_out"
 
 
+@pytest.mark.needs("lines")
 def test_a_plan_is_played_although_the_callers_mask_would_refuse_it():
     line = make_line([2, 1, 1, 2])
     railway = timetabled(line, call_at(line, "down", "ABCD"), call_at(line, "local", "DC"))

@@ -39,7 +39,7 @@ def advice(monkeypatch, capsys):
     return run
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 @pytest.mark.parametrize("script", SOURCES)
 def test_without_its_public_inputs_a_benchmark_says_what_to_fetch_and_where_to_put_it(advice, script):
     place, source = SOURCES[script]

@@ -112,7 +112,7 @@ def compose():
         yield hydra.compose
 
 
-@pytest.mark.needs("displib")
+@pytest.mark.needs("displib", "lines")
 @pytest.mark.parametrize(("release", "call"), recorded("keys"))
 def test_a_released_command_has_its_released_keys(compose, release, call):
     name, *choices = call.split()

@@ -24,6 +24,7 @@ def recorded(railway, policy, seed=0):
     return simulation, kind_of(railway).record(simulation)
 
 
+@pytest.mark.needs("lines")
 def test_a_wait_is_divided_among_the_trains_that_pass():
     line = make_line([2, 3])
     trains = [
@@ -40,6 +41,7 @@ def test_a_wait_is_divided_among_the_trains_that_pass():
     assert waiting_caused(waits, 3).tolist() == [0, 0, 24]
 
 
+@pytest.mark.needs("lines")
 def test_a_timetable_that_is_too_tight_makes_a_train_late_without_any_wait():
     line = make_line([2, 2])
     tight = line.train("tight", 1, [Stop("A", 0, 0, 0, 10), Stop("B", 7, 7, 0, 10)])
@@ -47,6 +49,7 @@ def test_a_timetable_that_is_too_tight_makes_a_train_late_without_any_wait():
     assert (recording.waits, recording.late_alone) == ([], {0: 3})
 
 
+@pytest.mark.needs("lines")
 def test_a_train_waits_outside_a_full_station():
     line = make_line([1, 3])
     trains = [call_at(line, "first", "AB"), call_at(line, "second", "AB", 1), call_at(line, "third", "AB", 3)]
@@ -111,6 +114,7 @@ def test_the_fatal_choice_on_a_station_is_the_first_after_which_the_reference_fi
     assert early > 5
 
 
+@pytest.mark.needs("lines")
 def test_the_fatal_choice_on_a_line_comes_long_before_the_standstill():
     line = make_line([2, 1, 1, 2])
     recording = record(played(timetabled(line, call_at(line, "up", "ABCD"), call_at(line, "down", "DCBA", start=4))))

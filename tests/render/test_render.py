@@ -44,6 +44,7 @@ def test_trains_stay_on_the_drawn_track_and_within_the_picture(env):
     assert ((pixels > 0) & (pixels < painter.size)).all()
 
 
+@pytest.mark.needs("lines")
 def test_a_recording_has_the_waits_and_arrivals_of_its_episode():
     line = make_line([2, 2])
     recording = record(played(timetabled(line, call_at(line, "up", "AB"), call_at(line, "down", "BA", start=4))))

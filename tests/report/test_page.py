@@ -192,6 +192,7 @@ def click_on(page, colour):
     page.locator(".map").first.click(position={"x": x, "y": y})
 
 
+@pytest.mark.needs("lines")
 def test_a_train_chosen_in_a_chart_is_highlighted_everywhere_and_a_click_goes_to_its_wait(report, width):
     page = report("line", width)
     click_in(page, "delay_by_train", 3, 1)
@@ -213,6 +214,7 @@ def test_a_train_chosen_in_a_chart_is_highlighted_everywhere_and_a_click_goes_to
     expect(page.locator("#time_distance .textpoint, #chosen:visible")).to_have_count(0)
 
 
+@pytest.mark.needs("lines")
 def test_the_arrow_keys_move_by_a_tick_or_an_event(report, width):
     page = report("line", width)
     page.select_option("#train", "1")
@@ -339,6 +341,7 @@ def test_no_text_is_cut_off_and_each_chart_has_its_own_title_and_a_unit(report, 
     assert page.evaluate("charts.every(({ layout: { xaxis } }) => !xaxis.visible || xaxis.title.text)")
 
 
+@pytest.mark.needs("lines")
 def test_the_page_works_in_a_browser_and_names_stay_text(report):
     page = report("line")
     seek(page, 8)

@@ -26,6 +26,7 @@ def meeting():
     return played(timetabled(line, call_at(line, "up", "AB"), call_at(line, "down", "BA", start=4, priority=2)))
 
 
+@pytest.mark.needs("lines")
 def test_figures_and_logs_are_written_and_run_no_formula(full_pictures):
     schedule_odd_names(figures=["png", "svg", "gif"])
     assert Image.open("plan/figures/time_distance.png").width > 1000
@@ -45,6 +46,7 @@ def test_a_workbook_keeps_a_formula_as_text():
     assert (cell.value.strip(), cell.data_type) == (FORMULA, "s")
 
 
+@pytest.mark.needs("lines")
 def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
     from marl_rail.kinds.lines.views.diagram import time_distance
 
@@ -56,6 +58,7 @@ def test_the_diagram_shows_plan_schedule_and_conflict(meeting):
     assert (conflict.x, conflict.y) == ((4,), (0.5,))
 
 
+@pytest.mark.needs("lines")
 def test_delays_and_utilisation_agree_with_the_episode(meeting):
     from marl_rail.kinds.lines.views.changes import lateness_charts
 
@@ -64,6 +67,7 @@ def test_delays_and_utilisation_agree_with_the_episode(meeting):
     assert utilisation(meeting, stays, (0, 21)).tolist() == pytest.approx([0, 7 / 2 / 21, 20 / 21])
 
 
+@pytest.mark.needs("lines")
 def test_the_wait_graph_of_a_head_on_deadlock():
     line = make_line([1, 1])
     graph = wait_graph(played(timetabled(line, call_at(line, "up", "AB"), call_at(line, "down", "BA", start=4))))
@@ -76,6 +80,7 @@ def figures_in(folder):
     return {*json.loads(content)["figures"], *re.findall(r'id="(replay)"', Path(folder, "report.html").read_text())}
 
 
+@pytest.mark.needs("lines")
 def test_a_failed_schedule_shows_its_deadlock():
     with pytest.raises(NoScheduleError, match=r"report\.html"):
         schedule(ScheduleConfig("line120", policy="greedy", safety=False, out="stuck"))

@@ -151,6 +151,7 @@ def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
     assert sum(row.get("train/episodes", 0) for row in rows) > 40
 
 
+@pytest.mark.needs("lines")
 def test_a_multirun_goes_through_the_ray_launcher(command, cluster, address, tmp_path):
     (tmp_path / "where.py").write_text("import sys\nwith open('ran', 'a') as file: print(sys.argv[0], file=file)\n")
     words = "env=toy", "algo=q_table", "steps=1", "episodes=1", "compare=[]", "figures=[]", "plugins=[where]"

@@ -80,6 +80,7 @@ def test_the_three_splits_share_no_start():
     assert all(starts(None, 3000) & each for each in (train, validation, test))
 
 
+@pytest.mark.needs("lines")
 def test_the_same_seed_shifts_a_timetable_differently_in_each_split():
     railway = load_railway("line60")
     shifts = {

@@ -55,7 +55,7 @@ def play_both(simulation, seed, allowed=None):
     return reference
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 @settings(max_examples=500)
 @given(networks(max_trains=8, rules=RULES) | yards(RULES) | STATIONS, SEEDS)
 def test_kernel_follows_the_reference(railway, seed):
@@ -72,7 +72,7 @@ def leaves_a_way_to_finish(reference, train, action):
     return reference.solvable(tuple(after))
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 @settings(max_examples=200)
 @given(yards(RULES) | STATIONS | networks(min_tracks=2, max_trains=7, rules=RULES), SEEDS)
 def test_mask_is_exact_for_free_routing_and_for_multi_track_itineraries(railway, seed):
@@ -81,6 +81,7 @@ def test_mask_is_exact_for_free_routing_and_for_multi_track_itineraries(railway,
     assert simulation.outcome == "solved"
 
 
+@pytest.mark.needs("lines")
 @settings(max_examples=300)
 @given(networks(max_trains=7, rules=RULES), SEEDS)
 def test_mask_is_sound_on_single_track(railway, seed):
@@ -114,6 +115,7 @@ def test_about_a_quarter_of_unfiltered_station_starts_is_unsolvable():
     assert 0.22 < 1 - np.mean(solvable) < 0.33
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("trains", [24, 60])
 def test_safe_gives_the_references_delay(trains):
     simulation = Simulation(load_railway("line60", trains=trains, rules={"shift": 0}), safety=True)

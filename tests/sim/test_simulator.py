@@ -14,6 +14,7 @@ from marl_rail.railway.splits import TEST_START, TRAINING_START
 from railways import call_at, make_line, played, run_greedy, station_with, timetabled, visits
 
 
+@pytest.mark.needs("lines")
 def test_a_train_may_arrive_early_but_never_leaves_early():
     line = make_line([2, 2])
     train = line.train("T", 1, [Stop("A", 5, 10, 2, 6), Stop("B", 20, 22, 1, 0)])
@@ -22,6 +23,7 @@ def test_a_train_may_arrive_early_but_never_leaves_early():
     assert simulation.result().delay == 0
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("headway", [0, 1, 3])
 def test_headway_priority_and_delay(headway):
     line = make_line([2, 2])
@@ -32,6 +34,7 @@ def test_headway_priority_and_delay(headway):
     assert simulation.result().delay == 2 * (10 + headway) / 2 / 4
 
 
+@pytest.mark.needs("lines")
 def test_the_more_congested_resource_decides_before_the_higher_priority():
     line = make_line([2, 4])
     trains = call_at(line, "express", "BA", halt=1), call_at(line, "goods", "AB", halt=1, priority=3)
@@ -45,6 +48,7 @@ def ring(stations):
     return Line(graph), [f"S{k % stations}" for k in range(2 * stations)]
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("stations", [3, 6])
 def test_a_long_cycle_deadlocks_and_the_fates_are_told_apart(stations):
     line, round_trip = ring(stations)
@@ -59,6 +63,7 @@ def test_a_long_cycle_deadlocks_and_the_fates_are_told_apart(stations):
     assert played(railway, safety=True).outcome == "solved"
 
 
+@pytest.mark.needs("lines")
 def test_a_bystander_is_waiting_not_deadlocked():
     line = make_line([1, 1, 2, 2])
     trains = call_at(line, "east", "AB"), call_at(line, "west", "BA", start=1), call_at(line, "far", "CD", run=50)
@@ -66,7 +71,7 @@ def test_a_bystander_is_waiting_not_deadlocked():
     assert (result.deadlocked, result.waiting) == (("east", "west"), ("far",))
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "lines")
 def test_waiting_for_ever_and_the_time_limit_both_time_out():
     simulation = Simulation(load_railway("station", rules={"patience": 7}))
     while not simulation.done:
@@ -75,6 +80,7 @@ def test_waiting_for_ever_and_the_time_limit_both_time_out():
     assert played(load_railway("toy", rules={"time_limit": 40})).result().outcome == "timed_out"
 
 
+@pytest.mark.needs("lines")
 def test_a_circuit_repeats_without_deadlock_under_the_mask():
     line = make_line([2, 1, 2])
     there_and_back = call_at(line, "", "ABCBA", halt=2).itinerary[:-1]
@@ -103,6 +109,7 @@ def test_a_branch_is_taken_on_request_and_a_wrong_exit_is_masked():
     assert (masks[2], masks[6]) == ([1, 1, 1], [1, 0, 1])
 
 
+@pytest.mark.needs("lines")
 def test_disturbances_follow_the_seed_and_not_the_decisions():
     line = make_line([2] * 9)
     railway = timetabled(line, call_at(line, "T", "ABCDEFGHI"), breakdown_rate=0.3, slow_rate=0.5)
@@ -120,12 +127,14 @@ def test_disturbances_follow_the_seed_and_not_the_decisions():
     assert np.mean(times) == pytest.approx(10 + 0.3 * 12.5 + 0.5 * 3, rel=0.05)
 
 
+@pytest.mark.needs("lines")
 def test_shifts_cover_the_whole_range():
     railway = load_railway("line60")
     shifts = np.concatenate([Simulation(railway, seed).state.trains["shift"] for seed in range(20)])
     assert set(shifts) == set(range(-30, 31))
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize("duplicate", [Simulation.copy, copy.deepcopy])
 def test_a_copy_has_the_same_future_and_shares_nothing(duplicate):
     original = run_greedy(Simulation(load_railway("line60", rules={"breakdown_rate": 0.1}), 3, safety=True), until=900)
@@ -162,6 +171,7 @@ def test_too_many_trains_are_refused():
         Simulation(load_railway("station", trains=14))
 
 
+@pytest.mark.needs("lines")
 def test_trains_must_be_of_one_kind():
     railway = load_railway("toy")
     with pytest.raises(InputError, match="all trains need"):

@@ -153,6 +153,7 @@ def test_times_may_be_unix_times():
     assert scheduled(late).objective == BEST
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [

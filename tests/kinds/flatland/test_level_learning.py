@@ -108,6 +108,7 @@ def test_train_takes_the_railways_defaults_unless_something_else_is_said():
     assert (own["obs"]["name"], own["rules"]["reward"], own["rules"]["wait"]) == ("local", None, 2)
 
 
+@pytest.mark.needs("lines")
 @pytest.mark.parametrize(("safety", "reward"), [(True, "counterfactual"), (False, None)])
 def test_on_a_line_ppo_is_paid_counterfactually_under_the_mask(command, safety, reward):
     words = "steps=1", "episodes=1", "compare=[]", "figures=[]", "wandb.mode=disabled", "algo.envs=4", "out=run"
@@ -135,6 +136,7 @@ def test_the_shipped_policy_can_be_asked_step_by_step():
     assert simulation.result().arrived > 0.5
 
 
+@pytest.mark.needs("lines")
 def test_a_run_that_is_called_flatland_keeps_its_name():
     shutil.copytree(MODELS / "line", "flatland")
     assert load_policy("flatland").obs == "traffic"
