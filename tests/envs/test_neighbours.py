@@ -191,7 +191,7 @@ def test_torch_keeps_to_the_quota_and_stops_spinning_on_busy_cores(monkeypatch):
         torch.set_num_threads(before)
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_a_fixed_population_needs_as_many_trains_in_every_episode():
     with pytest.raises(marl_rail.InputError, match="give one size"):
         marl_rail.parallel_env("flatland", "local", fixed_population=True)

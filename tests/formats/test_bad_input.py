@@ -14,7 +14,7 @@ from paths import ROOT
 QUICK = {"obs": "vector", "steps": 1, "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
 
 
-@pytest.mark.needs("displib", "stations", "lines")
+@pytest.mark.needs("displib", "stations", "lines", "flatland")
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are those of Linux")
 def test_every_kind_of_file_with_random_damage_is_read_or_refused():
     done = forking.run(ROOT / "tests" / "support" / "mutating.py", [100])

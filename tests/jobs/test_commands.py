@@ -93,7 +93,7 @@ def test_bad_input_exits_with_2_and_harms_nothing(command, tmp_path, name, word,
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("results.json", "earlier")]
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_the_public_names_exist():
     assert all(callable(getattr(marl_rail, name)) for name in marl_rail.__all__)
 
@@ -105,7 +105,7 @@ def test_every_spelling_of_a_multirun_gives_each_job_a_folder(command, tmp_path,
     assert sorted(path.parent.name for path in tmp_path.glob("sweep/*/results.json")) == ["0", "1"]
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_list_names_all_that_can_be_chosen(command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import marl_rail\nclass Idle(marl_rail.Policy):\n    'Never moves. Ever.'\n"

@@ -146,7 +146,7 @@ def test_a_bad_file_in_a_folder_of_layouts_is_named():
         load_railway("yards", trains=2)
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 @pytest.mark.parametrize("split", ["train", "test"])
 def test_the_breakdown_rate_replaces_that_of_a_level(split):
     def broken(**rules):
@@ -161,7 +161,7 @@ def test_the_breakdown_rate_replaces_that_of_a_level(split):
     assert 0 == broken(breakdown_rate=0) < broken() < broken(breakdown_rate=0.05) / 4
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_evaluate_writes_the_level_that_its_actions_belong_to():
     from marl_rail.kinds.flatland.formats.saving import write_level
 

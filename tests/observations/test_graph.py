@@ -172,7 +172,7 @@ def test_trains_that_meet_on_a_symmetric_line_see_the_same_turned_image():
     assert east[image.OWN_WAY, 3, 13:18].tolist() == [0, 0.5, 0.5, 0.5, 0]  # the loop
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_on_a_level_a_turned_train_has_the_wall_behind_it_on_its_left():
     simulation = Simulation(load_railway("flatland", size=2), 1)
     assert len({train.heading for train in simulation.railway.level.trains}) > 2

@@ -77,7 +77,7 @@ def test_search_plans_once_if_followed_and_again_if_not(monkeypatch, safety):
     assert len(plans) > 10  # more than one for each episode
 
 
-@pytest.mark.needs("displib", "stations")
+@pytest.mark.needs("displib", "stations", "flatland")
 def test_search_decides_on_a_level_and_on_a_problem(request):
     search = load_policy("search", search={"iterations": 50})
     level = load_railway("flatland", size=1, rules={"breakdown_rate": 0.003})

@@ -39,7 +39,7 @@ def advice(monkeypatch, capsys):
     return run
 
 
-@pytest.mark.needs("stations", "lines")
+@pytest.mark.needs("stations", "lines", "flatland")
 @pytest.mark.parametrize("script", SOURCES)
 def test_without_its_public_inputs_a_benchmark_says_what_to_fetch_and_where_to_put_it(advice, script):
     place, source = SOURCES[script]
@@ -48,7 +48,7 @@ def test_without_its_public_inputs_a_benchmark_says_what_to_fetch_and_where_to_p
     assert said.count(str(Path("inputs", place).resolve())) == 2
 
 
-@pytest.mark.needs("displib", "stations")
+@pytest.mark.needs("displib", "stations", "flatland")
 def test_what_a_folder_lacks_is_named(advice):
     Path("some/Konkan").mkdir(parents=True)
     assert "some lacks Ajmer." in advice("speed", "some")
@@ -56,7 +56,7 @@ def test_what_a_folder_lacks_is_named(advice):
     assert "some lacks nor1_critical_4.json*." in advice("displib", "some")
 
 
-@pytest.mark.needs("displib", "stations")
+@pytest.mark.needs("displib", "stations", "flatland")
 def test_ratios_come_from_the_stored_costs(advice, monkeypatch):
     script = importlib.import_module("displib")
     monkeypatch.setattr(script, "COSTS", Path("costs.csv"))
@@ -69,7 +69,7 @@ def test_ratios_come_from_the_stored_costs(advice, monkeypatch):
     assert tables["records"].endswith("| `a_1` | 700 | 100 |")
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_the_public_table_gives_the_published_levels(shared, in_flatland):
     public = shared / "data" / "flatland"
     in_flatland("-m", "make_levels", public / "round2.csv", "made", "--tests", 0, "--levels", 3)

@@ -49,7 +49,7 @@ def test_it_holds_the_package_and_its_data_under_one_name(site, distribution):
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))["version"] == distribution.version
 
 
-@pytest.mark.needs("stations", "lines")
+@pytest.mark.needs("stations", "lines", "flatland")
 def test_it_requires_what_it_imports_and_leaves_the_heavy_extras_out(site, distribution):
     imported = set()
     for path in site.rglob("*.py"):
@@ -75,7 +75,7 @@ def test_it_trains_and_runs_a_shipped_model_from_an_empty_folder(site, command, 
     assert (tmp_path / "run" / "report.html").exists()
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_a_kernel_is_compiled_once_for_all_installs_of_its_code(site):
     code = (
         "import numpy as np, marl_rail.kinds.flatland.railway.moves_to_go as module; print(module.__file__);"
@@ -122,7 +122,7 @@ def run_quickly(language, code, site):
     return [forking.run(module, words, site) for _, module, *words in commands]
 
 
-@pytest.mark.needs("stations", "lines")
+@pytest.mark.needs("stations", "lines", "flatland")
 @pytest.mark.parametrize("page", ["tutorial.md", "planning.md", "research.md"])
 def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(site))

@@ -51,7 +51,7 @@ def recorded(part):
     return [(release, name) for release in RECORDED for name in RECORDED[release].get(part, ())]
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 @pytest.mark.parametrize(("release", "name"), recorded("names"))
 def test_a_released_name_takes_its_released_arguments(release, name):
     positional, named = parameters(name)

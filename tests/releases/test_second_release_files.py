@@ -57,7 +57,7 @@ def test_a_stored_run_resumes_with_its_settings_and_history(command, run):
     assert Path(run, "metrics.jsonl").read_text().startswith((RELEASE2 / run / "metrics.jsonl").read_text())
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_a_stored_level_is_read_whole():
     from marl_rail.kinds.flatland.formats.saving import level_content
 

@@ -81,7 +81,7 @@ def test_stations_stored_lessons_are_those_collected_today():
         np.testing.assert_allclose(today.observations[name], part, atol=1e-6)
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_flatland_a_stored_level_with_stops_is_written_again_whole():
     marl_rail.evaluate_policies(["greedy"], env="flatland_stops", size=0, episodes=1, figures=[], out="today")
     (written,) = Path("today", "levels").iterdir()

@@ -83,7 +83,7 @@ def test_a_release_time_is_blamed_on_the_train_that_has_left():
     assert recorded(load_railway("problem.json"), "first_come")[1].waits == [Wait(1, NONE, 20, 60, 40, 0, 0)]
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_no_train_is_blamed_for_a_breakdown():
     _, recording = recorded(load_railway("flatland", size=1, rules={"breakdown_rate": 0.02}), "safe")
     broken = [wait for wait in recording.waits if wait.holder == BREAKDOWN]

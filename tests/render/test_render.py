@@ -71,7 +71,7 @@ def test_a_recording_has_the_breakdowns_that_the_simulator_drew(env):
     assert {(train, *span) for train, own in record(simulation).breakdowns.items() for span in own} == drawn != set()
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_a_recording_of_a_level_agrees_with_its_live_pictures():
     from marl_rail.kinds.flatland.formats.saving import write_level
     from marl_rail.kinds.flatland.sim.step_by_step import StepByStep

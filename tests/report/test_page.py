@@ -259,7 +259,7 @@ def test_a_train_of_a_circuit_has_its_waits_and_its_line(report, width):
     assert caused == sorted(caused, reverse=True)
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_a_zoomed_level_follows_the_chosen_train_and_counts_those_that_never_depart(report, width):
     page = report("level", width)
     recording = marl_rail.watch("greedy", env="flatland", size=2)._player.first.recording
@@ -411,7 +411,7 @@ def test_the_replay_offers_the_worst_episodes_side_by_side_and_explains_a_decisi
     assert page.locator(".detail figcaption").all_inner_texts()[:2] == ["Walls", "The train"]
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_a_notebook_shows_a_replay_and_the_browser_agrees_with_python(visit):
     replay = marl_rail.watch("greedy", env="flatland", size=2)
     Path("notebook.html").write_text(replay._repr_html_(), encoding="utf-8")

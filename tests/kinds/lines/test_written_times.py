@@ -314,7 +314,7 @@ def test_a_header_that_is_another_word_is_not_taken():
     assert calls(f"{HEADER},Arrival delay\nT,P,,7:00,0\nT,Q,7:10,,3") == {"T": "P 0700 Q 0710"}
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "flatland")
 def test_json_of_another_kind_is_named():
     Path("plan.json").write_text('{"nodes": [], "trainruns": []}')
     with pytest.raises(InputError, match="neither a Flatland level or drawing nor a DISPLIB problem"):
