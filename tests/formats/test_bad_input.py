@@ -14,7 +14,7 @@ from paths import ROOT
 QUICK = {"obs": "vector", "steps": 1, "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}}
 
 
-@pytest.mark.needs("displib", "stations", "lines", "flatland")
+@pytest.mark.needs("displib", "stations", "lines", "flatland", "circuits")
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are those of Linux")
 def test_every_kind_of_file_with_random_damage_is_read_or_refused():
     done = forking.run(ROOT / "tests" / "support" / "mutating.py", [100])
@@ -103,7 +103,7 @@ def test_an_added_key_is_not_dropped(command, word):
     assert not Path("run").exists()
 
 
-@pytest.mark.needs("stations")
+@pytest.mark.needs("stations", "circuits")
 def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, monkeypatch):
     marl_rail.train_policy(**QUICK, minutes=3, days=5, mcts={"iterations": 5}, out="run")
     for words in ("minutes has no effect", "only circuits have rules.days", "mcts.* has no effect", "after 1 update,"):

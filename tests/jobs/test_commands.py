@@ -93,7 +93,7 @@ def test_bad_input_exits_with_2_and_harms_nothing(command, tmp_path, name, word,
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("results.json", "earlier")]
 
 
-@pytest.mark.needs("stations", "flatland")
+@pytest.mark.needs("stations", "flatland", "circuits")
 def test_the_public_names_exist():
     assert all(callable(getattr(marl_rail, name)) for name in marl_rail.__all__)
 

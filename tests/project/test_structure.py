@@ -183,7 +183,7 @@ def test_the_core_does_not_tell_kinds_apart():
     assert found == []
 
 
-@pytest.mark.needs("stations", "flatland")
+@pytest.mark.needs("stations", "flatland", "circuits")
 @pytest.mark.parametrize(
     "code",
     [

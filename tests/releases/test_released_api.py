@@ -51,7 +51,7 @@ def recorded(part):
     return [(release, name) for release in RECORDED for name in RECORDED[release].get(part, ())]
 
 
-@pytest.mark.needs("stations", "flatland")
+@pytest.mark.needs("stations", "flatland", "circuits")
 @pytest.mark.parametrize(("release", "name"), recorded("names"))
 def test_a_released_name_takes_its_released_arguments(release, name):
     positional, named = parameters(name)
@@ -112,7 +112,7 @@ def compose():
         yield hydra.compose
 
 
-@pytest.mark.needs("displib", "lines")
+@pytest.mark.needs("displib", "lines", "circuits")
 @pytest.mark.parametrize(("release", "call"), recorded("keys"))
 def test_a_released_command_has_its_released_keys(compose, release, call):
     name, *choices = call.split()

@@ -248,6 +248,7 @@ def test_bottlenecks_are_ranked_by_the_waiting_that_they_cause_and_a_bar_answers
     assert (band["x0"], band["x1"]) == pytest.approx((100 / 3600, 600 / 3600))
 
 
+@pytest.mark.needs("circuits")
 def test_a_train_of_a_circuit_has_its_waits_and_its_line(report, width):
     page = report("circuits", width)
     labels = page.locator("#train option").all_inner_texts()[1:]

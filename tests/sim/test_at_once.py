@@ -104,6 +104,7 @@ def test_held_out_is_the_test_split(make):
         make(split="train", held_out=True)
 
 
+@pytest.mark.needs("circuits")
 def test_gymnasium_makes_the_meets():
     env = gymnasium.make("marl_rail/Meets-v0", rules={"days": 2})
     observation, _ = env.reset(seed=0)
