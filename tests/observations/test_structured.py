@@ -61,6 +61,7 @@ def _few_validations(monkeypatch):
         monkeypatch.setattr("marl_rail.kinds.stations.kind.MAX_DRAWN_VALIDATIONS", 2)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("obs", ["places", "graph"])
 def test_pettingzoo_takes_a_dict(obs):
@@ -68,6 +69,7 @@ def test_pettingzoo_takes_a_dict(obs):
     api_test(marl_rail.aec_env("station", obs, mask="info"), 20)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.filterwarnings("ignore:.*Casting input x")  # a row of a Box without axes is a NumPy number
 @pytest.mark.parametrize("mask", ["observation", "info"])
 def test_the_space_follows_the_layout_of_the_episode(mask):
@@ -79,6 +81,7 @@ def test_the_space_follows_the_layout_of_the_episode(mask):
     assert len(sizes) > 1
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("obs", ["places", "all_places"])
 def test_a_batch_pads_each_row_to_the_largest_layout(obs):
     batch = marl_rail.batch_env("generated", obs, size=40, seed=1)
@@ -94,6 +97,7 @@ def test_a_batch_pads_each_row_to_the_largest_layout(obs):
         assert batch.observations["here"][row] == own["here"]
 
 
+@pytest.mark.needs("stations")
 def test_a_vector_env_states_the_padded_space():
     env = marl_rail.vector_env("generated", "places", size=3)
     observations, _ = env.reset(seed=0)
@@ -101,6 +105,7 @@ def test_a_vector_env_states_the_padded_space():
     assert env.observation_space.contains(observations)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize("algo", [{"name": "dqn", "warm_up": 150}, {"name": "ppo"}, {"name": "ppo", "memory": 4}])
 def test_a_network_for_any_size_trains_on_changing_layouts_and_runs_on_larger_ones(algo):
     algo = algo | {"network": "any_size", "envs": 4}
@@ -114,6 +119,7 @@ def test_a_network_for_any_size_trains_on_changing_layouts_and_runs_on_larger_on
     )
 
 
+@pytest.mark.needs("stations")
 def test_dense_layers_take_a_dict_of_one_size_and_refuse_any_other():
     algo = {"hidden": [8], "envs": 4, "warm_up": 8}
     marl_rail.train_policy(env="station", obs="places", algo=algo, out="run", **TRAINING)
@@ -123,6 +129,7 @@ def test_dense_layers_take_a_dict_of_one_size_and_refuse_any_other():
         marl_rail.train_policy(env="generated", obs="places", algo=algo, **TRAINING)
 
 
+@pytest.mark.needs("stations")
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -142,6 +149,7 @@ def test_what_does_not_fit_the_space_is_refused(change, message):
         marl_rail.batch_env("station", "wrong", size=1)
 
 
+@pytest.mark.needs("stations")
 def test_a_space_of_another_sort_is_refused():
     class Wrong(marl_rail.Observation):
         space = Dict({"signal": Discrete(2)})
@@ -151,6 +159,7 @@ def test_a_space_of_another_sort_is_refused():
         marl_rail.parallel_env("station", "wrong")
 
 
+@pytest.mark.needs("stations")
 def test_a_snapshot_gives_distances_and_breakdowns():
     railway = load_railway("station", trains=1, rules={"breakdown_rate": 1.0, "breakdown_min": 7, "breakdown_max": 7})
     calm = Simulation(load_railway("station", trains=1), 4)
