@@ -2,8 +2,8 @@
 
 python benchmarks/against_checkout.py OTHER_CHECKOUT PROBLEM
 
-PROBLEM is a DISPLIB problem. The two take turns on one core, and the fastest run of each counts. Only the public API is
-used, so the same workloads run in both. Run nothing else beside it.
+PROBLEM is a DISPLIB problem. A machine's speed drifts, so the two take turns on one core, and the median ratio of such
+pairs of runs counts. Only the public API is used, so the same workloads run in both. Run nothing else beside it.
 """
 
 import argparse
@@ -16,10 +16,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import marl_rail
 
 ROOT = Path(__file__).resolve().parents[1]
-REPEATS = 5  # of each workload, in each process
 
 
 def step_batch(railway: marl_rail.Railway, obs: str | None, steps: int) -> None:
@@ -53,10 +54,10 @@ def workloads(problem: str) -> Iterator[tuple[str, Callable[[], None]]]:
     yield "batch_env, circuits", partial(step_batch, circuits, None, 300)
     yield "batch_env, station, image", partial(step_batch, station, "image", 1000)
     yield "parallel_env, station, image", partial(step_pettingzoo, station, "image", 600)
-    yield "parallel_env, line120, local", partial(step_pettingzoo, line, "local", 10)
+    yield "parallel_env, line120, local", partial(step_pettingzoo, line, "local", 2)
     for name, railway, episodes, moves in (
         ("station", station, 1000, 2000),
-        ("line120", line, 100, 30_000),
+        ("line120", line, 100, 10_000),
         ("level", level, 10, 1000),
         ("DISPLIB", displib, 20, 3000),
     ):
@@ -72,32 +73,51 @@ def seconds_of(work: Callable[[], None]) -> float:
     return time.perf_counter() - started
 
 
-def measured_in(checkout: Path, problem: str) -> dict[str, float]:
-    """Run this script on the package of a checkout, and return the seconds of each workload."""
-    command = [sys.executable, __file__, str(checkout), problem, "--measure"]
-    environment = os.environ | {"PYTHONPATH": str(checkout.resolve()), "OMP_NUM_THREADS": "1"}
-    seconds: dict[str, float] = json.loads(subprocess.check_output(command, env=environment))
-    return seconds
+def serve(problem: str) -> None:
+    """Print the names of the workloads, and then the seconds of each one that is asked for."""
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    by_name = dict(workloads(problem))
+    print(json.dumps(list(by_name)), flush=True)
+    for name in sys.stdin:
+        print(seconds_of(by_name[name.strip()]), flush=True)
+
+
+class Worker:
+    """A process that runs the workloads on the package of one checkout."""
+
+    def __init__(self, checkout: Path, problem: str) -> None:
+        command = [sys.executable, __file__, str(checkout), problem, "--serve"]
+        environment = os.environ | {"PYTHONPATH": str(checkout.resolve()), "OMP_NUM_THREADS": "1"}
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
+        assert process.stdin
+        assert process.stdout
+        self._requests = process.stdin
+        self._answers = process.stdout
+        self.names: list[str] = json.loads(self._answers.readline())
+
+    def seconds(self, name: str) -> float:
+        print(name, file=self._requests, flush=True)
+        return float(self._answers.readline())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("other", type=Path)
     parser.add_argument("problem")
-    parser.add_argument("--rounds", type=int, default=4)
-    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--pairs", type=int, default=25)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.measure:
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-        timed = {name: min(seconds_of(work) for _ in range(REPEATS)) for name, work in workloads(arguments.problem)}
-        print(json.dumps(timed))
+    if arguments.serve:
+        serve(arguments.problem)
         return
-    checkouts = arguments.other, ROOT
-    rounds = [[measured_in(checkout, arguments.problem) for checkout in checkouts] for _ in range(arguments.rounds)]
+    there = Worker(arguments.other, arguments.problem)
+    here = Worker(ROOT, arguments.problem)
     print("| Workload | There, s | Here, s | Here / there |\n| --- | --- | --- | --- |")
-    for name in rounds[0][0]:
-        there, here = (min(each[side][name] for each in rounds) for side in (0, 1))
-        print(f"| {name} | {there:.3f} | {here:.3f} | {here / there:.2f} |")
+    for name in here.names:
+        pairs = np.array([(there.seconds(name), here.seconds(name)) for _ in range(arguments.pairs)])
+        seconds_there, seconds_here = np.median(pairs, axis=0)
+        ratio = np.median(pairs[:, 1] / pairs[:, 0])
+        print(f"| {name} | {seconds_there:.3f} | {seconds_here:.3f} | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
