@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ PIXELS_AN_INCH = 100
 DPI = 130
 MAX_NAME_LENGTH = 38
 LEGEND_LETTERS = 85  # that fit across a narrow chart
+TITLE_LETTERS = 52  # in one line
 MARKERS = {"crosses": "x", "circles": "o", "squares": "s"}
 STYLE: Any = {
     "text.parse_math": False,
@@ -113,7 +115,8 @@ def _draw(axes: Any, chart: Chart) -> None:
     longest = max((len(_short(series.name)) for series in chart.series), default=0)
     columns = int(np.clip((LEGEND_LETTERS * (2 if chart.wide else 1)) // (longest + 7), 1, 9))
     rows = math.ceil(named / columns)
-    axes.set_title(_printable(chart.title), loc="left", pad=6 + 14 * rows)
+    title = textwrap.fill(_printable(chart.title), TITLE_LETTERS * (2 if chart.wide else 1))
+    axes.set_title(title, loc="left", pad=6 + 14 * rows)
     if named:
         axes.legend(
             frameon=False,
