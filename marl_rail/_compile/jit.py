@@ -49,17 +49,18 @@ def kernel(function: Function) -> Function:
 def hot_kernel(function: Function) -> Function:
     """Compile a kernel for Python's inner loops.
 
-    The class of its first argument must settle the types of all, and arrays must be contiguous. The types are looked up
-    once for each such class, since that takes ten times as long as the call itself.
+    The classes of its first two arguments must settle the types of all, and arrays must be contiguous. The types are
+    looked up once for each such pair, since that takes ten times as long as the call itself.
     """
     checked: Any = kernel(function)
-    entries: dict[type, Any] = {}
+    entries: dict[tuple[type, type], Any] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        entry = entries.get(type(arguments[0]))
+        classes = type(arguments[0]), type(arguments[1])
+        entry = entries.get(classes)
         if entry is None:
-            entry = entries[type(arguments[0])] = checked.compile(tuple(map(numba.typeof, arguments)))
+            entry = entries[classes] = checked.compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
     return cast(Function, call)

@@ -16,6 +16,7 @@ from marl_rail.railway.splits import split_number
 from marl_rail.render.painter import as_picture
 from marl_rail.render.schematic import require_map
 from marl_rail.render.text import as_text
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.reader import OUTCOMES
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 from marl_rail.sim.state import WAIT
@@ -30,7 +31,8 @@ class TrainAgents:
 
     Observation: `{"observation": ..., "action_mask": ...}`, or the plain array with `mask="info"`.
     Action: 0 waits. On an itinerary 1 goes; on a graph 1 is the main line and 2 the branch; on a grid 1 to 4 are
-    north, east, south and west. An action that the mask does not allow waits.
+    north, east, south and west. An action that the mask does not allow waits. With `actions="precedence"`,
+    eight further actions each give way to a rival, and only one train at a time has a choice.
     Reward: `paper` rewards all trains when all have arrived; `delay` charges each train's delay as it arises.
     End: arrival of all and deadlock terminate, and a time-out truncates. Under `delay` a train terminates on its own
     arrival, unless `fixed_population` keeps it.
@@ -56,18 +58,21 @@ class TrainAgents:
         held_out: bool = False,
         numeric_infos: bool = False,
         split: str | None = None,
+        actions: str = MOVES,
     ) -> None:
         require_one_of("mask", mask, ("observation", "info"))
         if render_mode is not None:
             require_one_of("render_mode", render_mode, self.metadata["render_modes"])
             require_map(railway)
         self.render_mode = render_mode
-        self.simulation = self.simulation_class(railway, safety=safety, split=split_number(split, held_out))
+        self.simulation = self.simulation_class(
+            railway, safety=safety, split=split_number(split, held_out), actions=actions
+        )
         self._default_observation = make_observation(obs, railway, obs_options)
         self._mask_in_info = mask == "info"
         self._numeric_infos = numeric_infos
         self._sparse_reward = self.simulation.reward.only_at_the_end
-        self._gives_credit = self.simulation.reward.needs_credits(self.simulation.safety)
+        self._gives_credit = self.simulation.reward.needs_credits(self.simulation.safety, actions)
         self._fixed_population = fixed_population
         self._seeds = np.random.default_rng()
         self.np_random = np.random.default_rng()  # for wrappers, whose draws then leave the episodes as they are

@@ -58,9 +58,10 @@ class Batch:
         by_train = size, max(len(simulation.source.trains) for simulation in simulations)
         self.simulations = simulations
         self.observation = observation
+        self.action_space = first.action_space
         self.turns = np.zeros(size, np.int64)
         self.outcomes = np.zeros(size, np.int64)
-        self.masks = np.zeros((size, first.railway.actions), np.int8)
+        self.masks = np.zeros((size, first.actions), np.int8)
         self.rewards = np.zeros(size, np.float32)
         self.final_rewards = np.zeros(by_train, np.float32)
         self.terminated = np.zeros(by_train, bool)
@@ -73,9 +74,9 @@ class Batch:
         self._split = first.split
         self._own_layouts = any(simulation.railway is not first.source for simulation in simulations)
         self._rewards_in_python = first.reward.compiled == NONE
-        self._gives_credit = credit and first.reward.needs_credits(first.safety)
+        self._gives_credit = credit and first.reward.needs_credits(first.safety, first.action_space.name)
         self._only_report = np.full(size, NONE)
-        self._parts = self._first_parts()
+        self.parts = self._first_parts()
         for episode, simulation in enumerate(simulations):
             if observation:
                 observation.prepare(simulation)
@@ -85,7 +86,7 @@ class Batch:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         """Make a copy's simulations views of its own memory again."""
         vars(self).update(saved)
-        for part in self._parts:
+        for part in self.parts:
             self._point_to_rows(part)
 
     def step(self, actions: Any) -> None:
@@ -119,7 +120,7 @@ class Batch:
     def states(self) -> Array:
         """Return for each episode what `parallel_env.state()` gives. Rows for trains that it lacks are 0."""
         states = np.zeros((*self.final_rewards.shape, len(STATE_COLUMNS)), np.float32)
-        for part in self._parts:
+        for part in self.parts:
             own = states[part.episodes]
             fill_overview(part.rulebook, part.memory[part.rows], part.scratch, own)
             states[part.episodes] = own
@@ -142,7 +143,7 @@ class Batch:
         if self._rewards_in_python:
             return np.array([simulation.scores().mean() for simulation in self.simulations])
         means = np.zeros(len(self.turns))
-        for part in self._parts:
+        for part in self.parts:
             own = np.zeros(len(part.episodes))
             fill_mean_scores(part.rulebook, part.memory, part.scratch, part.rows, own)
             means[part.episodes] = own
@@ -192,7 +193,7 @@ class Batch:
         self.simulations[episode].reset(seed)
         alone = self._part(episode, episode + 1)
         if self._own_layouts:
-            self._parts[episode] = alone
+            self.parts[episode] = alone
         return alone
 
     def _note_scores(self, episode: int) -> None:
@@ -202,7 +203,7 @@ class Batch:
     # A step
 
     def _run(self, actions: Array) -> None:
-        parts = self._parts
+        parts = self.parts
         if len(parts) == 1 and parts[0].restarts_itself:  # the usual case, in which all else would take a tenth
             self._step(parts[0], actions)
             return
@@ -232,8 +233,8 @@ class Batch:
         if self._gives_credit:
             self._give_credit(part, actions)
         split = self._split if part.restarts_itself else NONE
-        out = self._buffers
-        if not step_episodes(part.rulebook, part.memory, part.scratch, part.rows, part.episodes, actions, out, split):
+        states = part.memory, part.scratch, part.rows, part.episodes
+        if not step_episodes(part.rulebook, self.action_space, *states, actions, self._buffers, split):
             raise no_start(part.railway)
         if self._rewards_in_python:
             for episode in part.episodes.tolist():

@@ -5,11 +5,10 @@ from typing import NamedTuple
 from marl_rail._compile.jit import hot_kernel, inline, kernel
 from marl_rail.envs.termination import is_terminated
 from marl_rail.railway.model import NONE
-from marl_rail.sim.decisions import act
+from marl_rail.sim.action_spaces import ActionSpace
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.start import reset
-from marl_rail.sim.state import RUNNING, WAIT, State, open_state
+from marl_rail.sim.state import RUNNING, State, open_state
 from marl_rail.sim.tables import Array
 
 
@@ -43,13 +42,13 @@ def _close_episode(rulebook: Rulebook, state: State, out: Buffers, episode: int)
 
 
 @inline
-def _announce_turn(rulebook: Rulebook, state: State, out: Buffers, episode: int) -> None:
+def _announce_turn(rulebook: Rulebook, space: ActionSpace, state: State, out: Buffers, episode: int) -> None:
     clock = state.clock[0]
     out.turns[episode] = clock.turn
     out.rewards[episode] = 0
     out.ticks[episode] = clock.now
     for action in range(out.masks.shape[1]):
-        out.masks[episode, action] = action == WAIT or clock.allowed >> action & 1
+        out.masks[episode, action] = space.allows(rulebook, state, action)
     if clock.turn != NONE and rulebook.rules[0].reward != NONE:
         value = rulebook.score(state, clock.turn)
         out.rewards[episode] = value - out.last_scores[episode, clock.turn]
@@ -59,6 +58,7 @@ def _announce_turn(rulebook: Rulebook, state: State, out: Buffers, episode: int)
 @hot_kernel
 def step_episodes(
     rulebook: Rulebook,
+    space: ActionSpace,
     memory: Array,
     scratch: Array,
     rows: Array,
@@ -77,20 +77,21 @@ def step_episodes(
         clock = state.clock[0]
         out.outcomes[episode] = RUNNING
         if clock.outcome == RUNNING and actions[episode] != NONE:
-            act(rulebook, state, actions[episode])
+            space.act(rulebook, state, actions[episode])
             out.outcomes[episode] = clock.outcome
         if out.outcomes[episode] != RUNNING:
             _close_episode(rulebook, state, out, episode)
             if split != NONE:
                 at_once = clock.at_once
                 option = clock.option
-                if not reset(rulebook, memory[rows[k]], scratch, scramble(clock.seed, NONE), clock.safety, split):
+                seed = scramble(clock.seed, NONE)
+                if not space.reset(rulebook, memory[rows[k]], scratch, seed, clock.safety, split):
                     return False
                 clock.at_once = at_once
                 clock.option = option
                 for train in range(len(state.trains)):
                     out.last_scores[episode, train] = rulebook.score(state, train)
-        _announce_turn(rulebook, state, out, episode)
+        _announce_turn(rulebook, space, state, out, episode)
     return True
 
 

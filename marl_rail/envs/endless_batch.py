@@ -105,13 +105,13 @@ class EndlessBatch(Batch):
     def _first_parts(self) -> list[Part]:
         if not self._own_layouts:
             return super()._first_parts()
-        self._parts = []
+        self.parts = []
         self._memory = np.zeros((len(self.simulations), max(len(each.memory) for each in self.simulations)), np.int64)
         for episode, simulation in enumerate(self.simulations):
             if not self._free_seats:
                 self._open_part(simulation, self._pool.add(simulation.railway, simulation.difficulty))
             self._seat(episode)
-        return self._parts
+        return self.parts
 
     def _run(self, actions: Array) -> None:
         if self._retires_at:
@@ -139,7 +139,7 @@ class EndlessBatch(Batch):
         if is_retried or part in self._retires_at:
             simulation.reset(seed, part.railway)
         elif self._free_seats:
-            simulation.reset(seed, self._parts[-1].railway)
+            simulation.reset(seed, self.parts[-1].railway)
             self._seat(episode)
         else:
             built = self._pool.layout_for(simulation, seed, self._steps)
@@ -163,18 +163,18 @@ class EndlessBatch(Batch):
             span=None,
             restarts_itself=self._kernel_may_restart(),
         )
-        self._parts.append(part)
+        self.parts.append(part)
         self._retires_at[part] = self._steps + STEPS_PER_EPISODE_IN_A_PART * (self._part_size - 1)
         self._free_seats = self._part_size
 
     def _seat(self, episode: int) -> None:
         """Move an episode that has just begun on the newest part's layout into that part."""
-        newest = self._parts[-1]
+        newest = self.parts[-1]
         former = self._part_of.get(episode)
         if former:
             former.rows = former.episodes = former.episodes[former.episodes != episode]
             if not len(former.episodes) and former is not newest:
-                self._parts.remove(former)
+                self.parts.remove(former)
         newest.rows = newest.episodes = np.append(newest.episodes, episode)
         self._part_of[episode] = newest
         self._free_seats -= 1
@@ -187,6 +187,6 @@ class EndlessBatch(Batch):
     def _widen(self, words: int) -> None:
         """Make room for larger states than any so far."""
         self._memory = np.pad(self._memory, ((0, 0), (0, words - self._memory.shape[1])))
-        for part in self._parts:
+        for part in self.parts:
             part.memory = self._memory
             self._point_to_rows(part)

@@ -39,6 +39,7 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         size: int,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        actions: int | None = None,  # how many there are; by default the railway's own
     ) -> None:
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
         require_one_of("autoreset_mode", mode, [each.value for each in AutoresetMode])
@@ -51,7 +52,7 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         self._episode_of = episode_of
         self._observation = observation
         self.num_envs = size
-        self.single_action_space = Discrete(observation.railway.actions)
+        self.single_action_space = Discrete(actions or observation.railway.actions)
         self._set_space(observation.space)
         self.action_space = batch_space(self.single_action_space, size)
         self._batch: Batch | None = None

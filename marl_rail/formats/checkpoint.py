@@ -16,6 +16,7 @@ from marl_rail.formats.files.safekeeping import write_atomically
 
 FORMAT = 1
 FILE_NAME = "checkpoint.safetensors"
+DEFAULT_ACTION_SPACE = "moves"
 _KEY = "marl_rail"
 _CHECKSUM = "crc32"  # the first checkpoints have none
 _TENSOR_GROUPS = ("weights", "training")
@@ -37,6 +38,7 @@ class Checkpoint:
     seconds: float = 0.0  # spent learning
     plugins: dict[str, str] = field(default_factory=dict)  # what the policy needs, as `obs=mine`, with its module
     integers: list[str] = field(default_factory=list)  # the observation's parts that hold them; "" for a whole Box
+    action_space: str = DEFAULT_ACTION_SPACE  # the key `actions`
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -44,6 +46,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     for optional in ("plugins", "integers"):
         if not plain[optional]:
             del plain[optional]
+    if plain["action_space"] == DEFAULT_ACTION_SPACE:
+        del plain["action_space"]
     tensors = {
         f"{group}/{name}": np.asarray(tensor, order="C")
         for group in _TENSOR_GROUPS

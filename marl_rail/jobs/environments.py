@@ -21,6 +21,7 @@ from marl_rail.jobs.loading import load_railway
 from marl_rail.observations import make_observation
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
+from marl_rail.sim.action_spaces import MOVES, action_space_named
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_seed
 
 
@@ -35,9 +36,11 @@ def parallel_env(
 ) -> RailParallelEnv:
     """Return a `pettingzoo.ParallelEnv`. `options` are the keywords of `load_railway` and of `RailParallelEnv`.
 
-    On a Flatland level every train acts in every step, unless `choices_only`. Elsewhere trains act only on a choice.
+    On a Flatland level every train acts in every step, unless `choices_only` or `actions="precedence"` is given.
+    Elsewhere trains act only on a choice.
     """
     railway = railway_from(env, options)
+    choices_only = choices_only or options.get("actions", MOVES) != MOVES
     env_class = RailParallelEnv if choices_only else kind_of(railway).parallel_env
     return env_class(railway, obs, **options)
 
@@ -56,6 +59,7 @@ def batch_env(
     safety: bool = False,
     obs_options: Mapping[str, Any] | None = None,
     in_turn: bool = True,
+    actions: str = MOVES,
     split: str | None = None,
     held_out: bool = False,
     **railway_options: Any,
@@ -65,7 +69,8 @@ def batch_env(
     railway = load_railway(env, **railway_options)
     seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
     observation = None if obs is None else make_observation(obs, railway, obs_options)
-    episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
+    number = split_number(split, held_out)
+    episode_of = partial(Simulation, railway, safety=safety, split=number, in_turn=in_turn, actions=actions)
     return EndlessBatch(episode_of, seeds.tolist(), observation)
 
 
@@ -77,6 +82,7 @@ def vector_env(
     safety: bool = False,
     obs_options: Mapping[str, Any] | None = None,
     in_turn: bool = True,
+    actions: str = MOVES,
     split: str | None = None,
     held_out: bool = False,
     render_mode: str | None = None,
@@ -86,5 +92,8 @@ def vector_env(
     """Return a `gymnasium.vector.VectorEnv` of `size` episodes."""
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
-    episode_of = partial(Simulation, railway, safety=safety, split=split_number(split, held_out), in_turn=in_turn)
-    return RailVectorEnv(episode_of, make_observation(obs, railway, obs_options), size, render_mode, autoreset_mode)
+    number = split_number(split, held_out)
+    episode_of = partial(Simulation, railway, safety=safety, split=number, in_turn=in_turn, actions=actions)
+    observation = make_observation(obs, railway, obs_options)
+    count = railway.actions + action_space_named(actions).further_actions
+    return RailVectorEnv(episode_of, observation, size, render_mode, autoreset_mode, count)

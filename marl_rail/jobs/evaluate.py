@@ -1,6 +1,6 @@
 """Compare policies on the same episodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START, split_number
 from marl_rail.report.measure import Summary
+from marl_rail.sim.action_spaces import MOVES, action_space_named
 
 
 @dataclass
@@ -30,7 +31,12 @@ class EvaluateConfig(JobConfig):
     state: str | None = None  # where the trains of circuits start
     sweep: str | None = None  # the circuit whose number of trains is varied
     in_turn: bool = True
+    actions: str = field(default=MOVES, kw_only=True)  # for the policies that have none of their own
     split: str = "test"  # validation is for tuning
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        action_space_named(self.actions)
 
 
 def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
@@ -60,12 +66,12 @@ def _evaluate(config: EvaluateConfig, episodes: list[Episode], split: int) -> di
 
     def judge(changed: Railway, title: str) -> Summary:
         same_seeds = [Episode(changed, episode.seed) for episode in episodes]
-        return compare({title: first_policy}, same_seeds, config.safety, cluster=cluster)[title]
+        return compare({title: first_policy}, same_seeds, config.safety, cluster=cluster, actions=config.actions)[title]
 
     folder = config.output_folder("evaluate")
     with replacing_results(folder) as make_room:
         examples = Examples()
-        summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split)
+        summaries = compare(policies, episodes, config.safety, examples, cluster, config.in_turn, split, config.actions)
         sweep = run_sweep(judge) if run_sweep else None
         make_room()
         _write(config, folder, railway, policies, summaries, examples, sweep)

@@ -62,7 +62,8 @@ def replay_of(config: EvaluateConfig, episode: int) -> EpisodeReplay:
     require(policies, "there is no policy to watch")
     chosen = Episode(railway, config.episode_seeds(episode + 1)[-1])
     for name, policy in policies.items():
-        (simulation,) = play(policy, [chosen], config.safety, split_number(config.split), 1, config.in_turn)
+        split = split_number(config.split)
+        (simulation,) = play(policy, [chosen], config.safety, split, 1, config.in_turn, config.actions)
         clips[name] = clip_of(simulation, policy)
     return EpisodeReplay(Player({f"Episode {episode}": clips}))
 

@@ -212,7 +212,7 @@ def with_ranges_lifted(request: Request) -> Request:
     if isinstance(spec.trains, list) and spec.trains and all(isinstance(end, Real) for end in spec.trains):
         trains = spec.trains if request.trains is None else request.trains
         request = replace(request, trains=trains, spec=replace(spec, trains=None))
-    for generator in ("random_layouts", "random_levels"):
+    for generator in ("random_layouts", "random_levels", "random_lines"):
         for key in ("size", "trains"):
             settings = getattr(request.spec, generator) or {}
             if isinstance(settings.get(key), list):

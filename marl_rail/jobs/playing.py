@@ -6,6 +6,7 @@ from typing import NamedTuple
 from marl_rail.planners.policy import Policy, takes_turns
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.simulation import Simulation
 
 
@@ -21,6 +22,7 @@ def play(
     split: int = TEST_START,
     logged: int = 0,
     in_turn: bool = True,
+    actions: str = MOVES,
 ) -> list[Simulation]:
     """Play each episode to its end. The first `logged` of them keep their moves."""
     simulations = [
@@ -30,6 +32,7 @@ def play(
             policy.masked(railway, safety),
             split=split,
             in_turn=takes_turns(policy, railway, in_turn),
+            actions=policy.chosen_actions(actions),
             logged=number < logged,
         )
         for number, (railway, seed) in enumerate(episodes)

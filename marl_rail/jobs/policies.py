@@ -19,6 +19,7 @@ from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.plugins import asks_for, call_with
 from marl_rail.railway.model import Railway
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.simulation import Simulation
 
 
@@ -44,6 +45,9 @@ class KindPlanner(Policy):
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return self.on(railway).masked(railway, asked)
+
+    def chosen_actions(self, asked: str) -> str:
+        return MOVES
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         return self.on(railway).settings(railway)

@@ -88,7 +88,8 @@ def _write(
     own_figures = {key: getattr(result, key) for key in simulation.rulebook.reader.own_figures}
     if result.penalties:
         own_figures |= {"served": result.served, "penalties": result.penalties}
-    conditions = {"safety": simulation.safety, "in_turn": True, "settings": policy.settings(scheduler.railway)}
+    conditions = {"safety": simulation.safety, "in_turn": True, "actions": simulation.action_space.name}
+    conditions["settings"] = policy.settings(scheduler.railway)
     summary |= {"seconds": seconds, **written.figures, **conditions, **own_figures}
     write_results(folder, {config.policy: summary}, env=config.env_name, seed=config.seed, **own_figures)
     lines = [f"{config.policy} {written.headline}", *written.details]

@@ -39,6 +39,7 @@ from marl_rail.report.curves import learning_curves
 from marl_rail.report.measure import Summary
 from marl_rail.report.tensorboard import require_tensorboard
 from marl_rail.report.tracking import Tracker
+from marl_rail.sim.action_spaces import MOVES, action_space_named
 from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
 
@@ -70,6 +71,7 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     on_its_device = _on_its_device(config, algo_options)
     baselines = on_its_device.policies(compared, railway, used_too=algo.learner.teachers(algo_options))
     require("trained" not in baselines, "compare: this run's policy is called trained; name the other one in a dict")
+    config = _as_the_learner_needs(config, algo.learner)
     checkpoint = _first_checkpoint(config, observation, algo_options)
     earlier = earlier_checkpoint(config, checkpoint)
     steps_made = earlier.steps if earlier and config.resume else 0
@@ -84,6 +86,7 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
         load_teacher=lambda name: on_its_device.teacher(name, railway),
         masked_share=config.masked_share,
         timed=not config.steps,
+        action_space=checkpoint.action_space,
     )
     learner = algo.learner(algo_options, task)
     if earlier:
@@ -112,9 +115,18 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     return Run(policy, summaries, folder, loop.objective)
 
 
+def _as_the_learner_needs(config: TrainConfig, learner: type[Learner]) -> TrainConfig:
+    """Return the config with the learner's own actions, unless others are given, and with the mask if it needs that."""
+    own = copy(config)
+    own.actions = config.actions or learner.possible_actions[0]
+    own.safety = config.safety or learner.needs_safety_mask
+    require(own.actions in learner.possible_actions, f"algo={config.algo['name']} does not take actions={own.actions}")
+    return own
+
+
 def _in_turn(config: TrainConfig, railway: Railway, algo: Algorithm, algo_options: Any) -> bool | None:
     """Tell whether trains choose in turn in training. None means that they do so in half of the episodes."""
-    if rulebook_class(railway).in_turn_only:
+    if rulebook_class(railway).in_turn_only or action_space_named(config.actions or MOVES).in_turn_only:
         return True
     if config.in_turn is None and not algo.learner.learns_both_ways(algo_options):
         return True
@@ -189,7 +201,9 @@ def _first_checkpoint(config: TrainConfig, observation: Observation, algo_option
     obs = config.obs | observation.fixed_options()
     shape = listed_shape(shape_of(observation.space))
     integers = integer_parts(observation.space)
-    return Checkpoint(algo, obs, shape, observation.railway.actions, weights={}, plugins=plugins, integers=integers)
+    space = action_space_named(config.actions or MOVES)
+    actions = observation.railway.actions + space.further_actions
+    return Checkpoint(algo, obs, shape, actions, {}, plugins=plugins, integers=integers, action_space=space.name)
 
 
 def _final_comparison(
@@ -198,7 +212,8 @@ def _final_comparison(
     """Play the test episodes. After training both ways, all play in turn, and the trained policy at once too."""
     count = config.episodes or kind_of(task.railway).test_episodes(task.railway)
     episodes = [Episode(task.railway, seed) for seed in config.episode_seeds(count)]
-    summaries = compare(policies, episodes, config.safety, examples, task.cluster, in_turn=task.in_turn is not False)
+    in_turn = task.in_turn is not False
+    summaries = compare(policies, episodes, config.safety, examples, task.cluster, in_turn, actions=task.action_space)
     if task.in_turn is None:
         alone = {"trained": policies["trained"]}
         at_once = compare(alone, episodes, config.safety, examples, task.cluster, in_turn=False)

@@ -18,6 +18,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TRAINING_START
 from marl_rail.runtime.cluster import Cluster
+from marl_rail.sim.action_spaces import MOVES, PRECEDENCE, action_space_named
 from marl_rail.sim.registry import rulebook_class
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.simulation import SEEDS, Simulation, require_room_for
@@ -45,6 +46,7 @@ class Task:
     load_teacher: Callable[[str], Policy] | None = None  # for one whose options name a policy
     masked_share: float = 0.0  # of the episodes, which have the safety mask even without `safety`
     timed: bool = False  # the clock ends the training, so it cannot be reproduced anyway
+    action_space: str = MOVES  # the key `actions`
 
     def difficulty(self, progress: float) -> float:
         """Return the curriculum's stage, from 0 to 1, at this share of the training."""
@@ -76,7 +78,7 @@ class Task:
 
     @property
     def actions(self) -> int:
-        return self.railway.actions
+        return self.railway.actions + action_space_named(self.action_space).further_actions
 
     def discounts(self, given: float | None, usual: float, wait: float | None = None) -> Array:
         """Return each action's discount: `given`, or else the reward's, or else `usual`. `wait` sets that of a wait."""
@@ -119,9 +121,8 @@ class Task:
             in_turn = bool(seed % 2) if self.in_turn is None else self.in_turn
             safety = self.safety or seed // 2 % 1000 < 1000 * self.masked_share
             difficulty = self.difficulty(self.progress)
-            return Simulation(
-                railway, seed, safety, split=TRAINING_START, in_turn=in_turn, difficulty=difficulty, on=on
-            )
+            conditions: dict[str, Any] = {"in_turn": in_turn, "actions": self.action_space, "difficulty": difficulty}
+            return Simulation(railway, seed, safety, split=TRAINING_START, on=on, **conditions)
 
         return begin
 
@@ -152,6 +153,8 @@ class Learner:
     validation_railways: Sequence[Railway] = ()  # in place of the task's railway
     keeps_best = True  # the policy is the best one in validation, and not the last
     uses_rewards = True  # False: it has an objective of its own, so a plug-in's reward would have no effect
+    possible_actions: tuple[str, ...] = (MOVES, PRECEDENCE)  # for the key `actions`, the default first
+    needs_safety_mask = False  # it trains and plays under the mask, whatever `safety` says
 
     @staticmethod
     def learns_both_ways(options: Any) -> bool:
@@ -205,6 +208,7 @@ class InTurnLearner(Learner):
     """A learner whose trains choose in turn, and whose objective is not the reward."""
 
     uses_rewards = False
+    possible_actions: tuple[str, ...] = (MOVES,)
 
     @staticmethod
     def learns_both_ways(options: Any) -> bool:

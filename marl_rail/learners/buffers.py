@@ -85,9 +85,15 @@ class TransitionBuffer(ReplayBuffer):
     """
 
     def __init__(
-        self, observation: Observation, episodes: int, capacity: int, central: bool = False, float_type: Any = None
+        self,
+        observation: Observation,
+        episodes: int,
+        capacity: int,
+        central: bool = False,
+        float_type: Any = None,
+        actions: int | None = None,  # by default the railway's own
     ) -> None:
-        super().__init__(observation.space, capacity, observation.railway.actions, float_type=float_type)
+        super().__init__(observation.space, capacity, actions or observation.railway.actions, float_type=float_type)
         self.central = central
         self.actions = np.zeros(capacity, np.int64)
         self.rewards = np.zeros(capacity, np.float32)
@@ -230,8 +236,8 @@ class PrioritisedBuffer(NStepBuffer):
 class RolloutBuffer(TransitionBuffer):
     """PPO's rollout buffer. It never wraps around, so a train's next decision lies in a later slot."""
 
-    def __init__(self, observation: Observation, episodes: int, capacity: int, state_size: int) -> None:
-        super().__init__(observation, episodes, capacity)
+    def __init__(self, observation: Observation, episodes: int, capacity: int, state_size: int, actions: int) -> None:
+        super().__init__(observation, episodes, capacity, actions=actions)
         self.log_probs = np.zeros(capacity, np.float32)
         self.states = np.zeros((capacity, state_size), np.float32)  # what the critic sees beside the observation
 

@@ -166,7 +166,7 @@ class DQN(NetworkLearner):
         capacity = max(options.envs, min(options.replay, affordable))
         may_stall = reward_of(task.railway).costs_only and rulebook_class(task.railway).may_stall
         wait_cost = options.wait_cost if may_stall else 0.0
-        args = task.observation, options.envs, capacity, options.central, dtype
+        args = task.observation, options.envs, capacity, options.central, dtype, task.actions
         kwargs: dict[str, Any] = {"wait_cost": wait_cost, "greedy_returns": options.greedy_returns}
         if not options.priority:
             return NStepBuffer(*args, **kwargs)

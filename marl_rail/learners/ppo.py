@@ -159,7 +159,7 @@ class PPO(NetworkLearner):
         capacity = options.envs * (options.rollout + trains)  # each train may bring a pending decision along
         size = 4 * capacity * (number_count(task.shape) + state_size)
         require(size <= MAX_BUFFER_BYTES, f"a rollout would take {size / 1e9:.1f} GB; lower algo.envs or algo.rollout")
-        self.buffer = RolloutBuffer(task.observation, options.envs, capacity, state_size)
+        self.buffer = RolloutBuffer(task.observation, options.envs, capacity, state_size, task.actions)
 
         with tensors.seeded(task.random):
             self.actor = options.make_actor(task.spaces, task.actions)

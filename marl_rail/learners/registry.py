@@ -15,6 +15,7 @@ from marl_rail.plugins import Registry, is_reserved
 _MODULES = {
     "dqn": "marl_rail.learners.dqn",
     "ppo": "marl_rail.learners.ppo",
+    "rollout": "marl_rail.learners.rollout",
     "imitation": "marl_rail.learners.imitation",
     "alphazero": "marl_rail.learners.alphazero",
 }

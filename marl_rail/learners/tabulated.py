@@ -13,6 +13,7 @@ from marl_rail.observations import Observation
 from marl_rail.observations.local import LocalObservation, Window, state_number, write_local
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import on_all_cores
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rng import uniform
 from marl_rail.sim.rulebook import Rulebook
@@ -56,16 +57,20 @@ class TabulatedPolicy(TrainedPolicy):
         super().__init__(checkpoint)
         self._table = np.zeros(0, np.float32)
 
+    @property
+    def _can_use_a_table(self) -> bool:
+        return self.is_memoryless and self.checkpoint.action_space == MOVES
+
     def move_probs(self, observations: Array) -> Array:
         """Return the probability that the train of each row moves, where its only other action is to wait."""
         return self.choose(observations, np.ones((len(observations), 2), np.int8))
 
     def plays_in_batches(self, railway: Railway) -> bool:
-        plays_a_table = self.is_memoryless and can_tabulate(self.observation_of(railway))
+        plays_a_table = self._can_use_a_table and can_tabulate(self.observation_of(railway))
         return super().plays_in_batches(railway) and not plays_a_table
 
     def play_together(self, simulations: Sequence[Simulation], observation: Observation) -> None:
-        if not (self.is_memoryless and can_tabulate(observation)):
+        if not (self._can_use_a_table and can_tabulate(observation)):
             super().play_together(simulations, observation)
             return
         if len(self._table) != observation.states:

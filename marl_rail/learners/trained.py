@@ -10,6 +10,7 @@ from marl_rail.observations.arrays import Shape, listed_shape, shape_of, space_w
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
+from marl_rail.sim.action_spaces import MOVES
 
 
 class TrainedPolicy(Policy):
@@ -32,6 +33,9 @@ class TrainedPolicy(Policy):
         kept = {name: training[name] for name in training if name.startswith(self.training_prefixes)}
         return replace(self.checkpoint, training=kept)
 
+    def chosen_actions(self, asked: str) -> str:
+        return self.checkpoint.action_space
+
     def observation_of(self, railway: Railway) -> Observation:
         OBSERVATIONS.require_plugin(self.obs, self.checkpoint.plugins)
         return super().observation_of(railway)
@@ -39,10 +43,11 @@ class TrainedPolicy(Policy):
     def require_fit(self, shape: Shape, actions: int, where: str) -> None:
         known = self.checkpoint
         was = shape_of(space_with(known.shape, []))
+        hint = "" if known.action_space == MOVES else f"; it takes actions={known.action_space}"
         require(
             self.fits(shape, actions),
             f"the policy was trained on obs={self.obs} of shape {was} with {known.actions} actions,"
-            f" but {where} has shape {shape} with {actions} actions",
+            f" but {where} has shape {shape} with {actions} actions{hint}",
         )
 
     def fits(self, shape: Shape, actions: int) -> bool:

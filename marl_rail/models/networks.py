@@ -10,6 +10,7 @@ from torch import nn
 
 from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
+from marl_rail.models.attention_network import AttentionNetwork
 from marl_rail.models.dense_networks import DenseNetwork, RowNetwork
 from marl_rail.models.dilated_network import DilatedNetwork
 from marl_rail.models.graph_network import GraphNetwork
@@ -37,8 +38,8 @@ class NetworkOptions:
     network: str | None = None  # by default the one that the observation names
     hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
     channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions before them, for images
-    width: int = 32  # of the networks `graph` and `dilated`
-    depth: int = 6  # their rounds of message passing, or their convolutions
+    width: int = 32  # of the networks `graph`, `dilated` and `attention`
+    depth: int = 6  # their rounds of message passing, their convolutions, or their layers
     device: str = "auto"  # a GPU where there is one; or a torch device
 
     def __post_init__(self) -> None:
@@ -149,5 +150,6 @@ def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Modu
 
 register_network("layers", DenseNetwork)
 register_network("rows", RowNetwork)
+register_network("attention", AttentionNetwork)
 register_network("graph", GraphNetwork)
 register_network("dilated", DilatedNetwork)

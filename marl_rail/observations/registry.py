@@ -14,6 +14,7 @@ from marl_rail.observations.flatland import FlatlandObservation
 from marl_rail.observations.graph import GraphObservation
 from marl_rail.observations.image import ImageObservation
 from marl_rail.observations.local import LocalObservation
+from marl_rail.observations.timeline import TimelineObservation
 from marl_rail.observations.vector import VectorObservation
 from marl_rail.plugins import Registry
 from marl_rail.railway.model import Railway
@@ -35,6 +36,7 @@ register_observation("vector", VectorObservation)
 register_observation("image", ImageObservation)
 register_observation("flatland", FlatlandObservation)
 register_observation("graph", GraphObservation)
+register_observation("timeline", TimelineObservation)
 
 
 def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | None = None) -> Observation:

@@ -12,6 +12,7 @@ from marl_rail.errors import require
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE
 from marl_rail.runtime.cores import on_all_cores
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.state import PASSAGE_WORDS, WAIT, state_words
@@ -140,6 +141,9 @@ class EpisodePolicy(Policy):
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         """Play one episode to its end. A slow policy ends early once `stop` is set."""
         raise NotImplementedError
+
+    def chosen_actions(self, asked: str) -> str:
+        return MOVES
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
         play_in_threads(self.play_one, simulations)

@@ -14,6 +14,7 @@ from marl_rail.planners.guidance import Guidance, logits_from
 from marl_rail.planners.runner import PolicyRunner
 from marl_rail.plugins import Registry, asks_for
 from marl_rail.railway.model import Railway
+from marl_rail.sim.action_spaces import MOVES, action_space_named
 from marl_rail.sim.registry import Rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation
@@ -80,6 +81,7 @@ class Policy:
                 each.set_safety(True)
             if self.always_in_turn:
                 each.set_in_turn(True)
+            each.set_actions(self.chosen_actions(each.action_space.name))
         self.play_all([each for each in episodes if not each.done])
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
@@ -113,6 +115,10 @@ class Policy:
         """Tell whether it runs under the safety mask. Some methods ignore what `safety=` asked for."""
         return asked or rulebook_class(railway).always_masked
 
+    def chosen_actions(self, asked: str) -> str:
+        """Return the action space in which it plays, when `actions=` is as `asked`. Some methods have their own."""
+        return asked
+
     def plays_in_batches(self, railway: Railway) -> bool:
         """Tell whether it decides for many episodes in one call."""
         return not _writes(self, "decide")
@@ -127,7 +133,8 @@ class Policy:
 
     def observation_of(self, railway: Railway) -> Observation:
         observation = make_observation(str(self.obs), railway, self.obs_options)
-        self.require_fit(shape_of(observation.space), railway.actions, railway.name)
+        actions = railway.actions + action_space_named(self.chosen_actions(MOVES)).further_actions
+        self.require_fit(shape_of(observation.space), actions, railway.name)
         return observation
 
     def require_fit(self, shape: Shape, actions: int, where: str) -> None:
@@ -153,9 +160,11 @@ def require_can_guide(policy: Policy, choice: str) -> None:
     require(not policy._remembers, f"{choice} is no guide: it remembers, and a search jumps between states")
 
 
-def takes_turns(policy: Policy, railway: Railway, asked: bool) -> bool:
+def takes_turns(policy: Policy, railway: Railway, asked: bool, actions: str = MOVES) -> bool:
     """Tell whether trains decide in turn under this policy, when `in_turn=` is as `asked`."""
-    return asked or policy.on(railway).always_in_turn or rulebook_class(railway).in_turn_only
+    method = policy.on(railway)
+    space = action_space_named(method.chosen_actions(actions))
+    return asked or method.always_in_turn or space.in_turn_only or rulebook_class(railway).in_turn_only
 
 
 def _decide_to_the_end(policy: Policy, simulation: Simulation) -> None:

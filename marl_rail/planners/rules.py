@@ -8,6 +8,7 @@ import numpy as np
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.railway.model import Railway
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.decisions import act
 from marl_rail.sim.rng import draw
 from marl_rail.sim.rulebook import Rulebook
@@ -69,6 +70,19 @@ def _ask_rule(rulebook: Rulebook, memory: Array, scratch: Array, rule: int) -> i
     return random_action(rulebook, state) if rule == RANDOM else greedy_action(rulebook, state)
 
 
+@kernel
+def _draw_offered(rulebook: Rulebook, memory: Array, scratch: Array, mask: Array) -> int:
+    """Draw any action of the mask with equal probability."""
+    clock = open_state(rulebook, memory, scratch).clock[0]
+    chosen = WAIT
+    count = 0
+    for action in range(len(mask)):
+        count += mask[action]
+        if mask[action] and draw(clock, count) == 0:
+            chosen = action
+    return chosen
+
+
 def _follow(simulation: Simulation, rule: int, decisions: int = NEVER) -> None:
     _follow_rule(simulation.rulebook, simulation.memory, simulation.scratch, rule, decisions)
 
@@ -104,11 +118,19 @@ class Rule(EpisodePolicy):
 
     rule: int
 
+    def chosen_actions(self, asked: str) -> str:
+        return asked if self.rule == RANDOM else MOVES
+
     def decide(self, simulation: Simulation) -> int:
+        if self.rule == RANDOM and simulation.action_space.name != MOVES:
+            return _draw_offered(simulation.rulebook, simulation.memory, simulation.scratch, simulation.mask)
         return _ask_rule(simulation.rulebook, simulation.memory, simulation.scratch, self.rule)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
-        _follow(simulation, self.rule)
+        if simulation.action_space.name == MOVES:
+            _follow(simulation, self.rule)
+        while not (simulation.done or stop.is_set()):
+            simulation.act(self.decide(simulation))
 
 
 class Safe(EpisodePolicy):

@@ -18,7 +18,7 @@ NORTH, EAST, SOUTH, WEST = range(4)
 HEADINGS = ("north", "east", "south", "west")
 STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))  # (rows, columns) moved by each heading
 REWARDS: Registry[Any] = Registry(
-    "reward", dict.fromkeys(("paper", "delay", "flatland", "counterfactual"), "marl_rail.sim.rewards")
+    "reward", dict.fromkeys(("paper", "delay", "flatland", "counterfactual", "neighbourhood"), "marl_rail.sim.rewards")
 )
 RATES_IN_A_RANGE = 17  # evenly spread; so few that episodes share their tables
 MAX_PACE = 1000

@@ -4,6 +4,7 @@ import numpy as np
 
 from marl_rail.errors import require
 from marl_rail.railway.model import NONE, REWARDS, STEPS, Layout, Railway, opposite
+from marl_rail.sim.scores import NEIGHBOURHOOD
 from marl_rail.sim.tables import (
     CERTAIN,
     LEG,
@@ -90,6 +91,7 @@ def _rules(railway: Railway, tracks: int) -> Array:
         actions=railway.actions,
         departures=len(railway.trains),
         tracks=tracks,
+        neighbourhoods=len(railway.trains) if REWARDS[rules.reward].compiled == NEIGHBOURHOOD else 0,
     )
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from marl_rail._compile.jit import hot_kernel
 from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, REWARDS, Railway
+from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
 from marl_rail.sim.counterfactual import Credits
 from marl_rail.sim.registry import all_rulebooks, require_rulebook, rulebook_class
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.scores import DELAY, NOTHING, PAPER, SETTLED
+from marl_rail.sim.scores import DELAY, NEIGHBOURHOOD, NOTHING, PAPER, SETTLED
 from marl_rail.sim.snapshot import Snapshot, snapshot_of
 from marl_rail.sim.state import new_scratch, open_state
 from marl_rail.sim.tables import Array
@@ -27,6 +28,7 @@ class Reward:
     only_at_the_end: ClassVar[bool] = False  # every score is 0 until then
     costs_only: ClassVar[bool] = False  # scores are minutes lost, which a learner must scale and not put off
     needs_safety: ClassVar[bool] = False
+    needs_actions: ClassVar[str | None] = None  # the only action space that it suits
     gamma: ClassVar[float | None] = None  # the discount that suits it, if a learner's default does not
     compiled: ClassVar[int] = NONE  # the number under which batches work it out inside their step
 
@@ -48,9 +50,11 @@ class Reward:
         """Tell whether the subclass has a `credit` of its own."""
         return type(self).credit is not Reward.credit
 
-    def needs_credits(self, safety: bool) -> bool:
-        """Tell whether credits must be worked out. Raise InputError if the reward needs the mask and has none."""
-        require(safety or not self.needs_safety, f"rules.reward={self.railway.rules.reward} needs safety=true")
+    def needs_credits(self, safety: bool, actions: str = MOVES) -> bool:
+        """Tell whether credits must be worked out. Raise InputError if the reward needs the mask or other actions."""
+        choice = f"rules.reward={self.railway.rules.reward}"
+        require(self.needs_actions in (None, actions), f"{choice} needs actions={self.needs_actions}")
+        require(safety or not self.needs_safety, f"{choice} needs safety=true")
         return self.gives_credit
 
     def scores(self, rulebook: Rulebook, memory: Array, scratch: Array, trains: range) -> Array:
@@ -136,6 +140,7 @@ class Counterfactual(CompiledReward):
 
     compiled = NOTHING
     needs_safety = True
+    needs_actions = MOVES
     gamma = 0.0  # the two branches already hold the future
 
     def __init__(self, railway: Railway) -> None:
@@ -153,6 +158,16 @@ class Counterfactual(CompiledReward):
         return cast(Credits, rulebook).counterfactual_credits(memory, episodes, trains, actions)
 
 
+class Neighbourhood(CompiledReward):
+    """A decision earns minus the rise in the forecast cost of the train and its rivals, over the next few runs."""
+
+    compiled = NEIGHBOURHOOD
+    needs_safety = True  # a deadlock would cost nothing
+    needs_actions = PRECEDENCE
+    gamma = 0.5
+
+
+register_reward("neighbourhood", Neighbourhood)
 register_reward("counterfactual", Counterfactual)
 register_reward("paper", Paper)
 register_reward("delay", Delay)

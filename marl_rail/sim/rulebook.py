@@ -6,6 +6,7 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.railway.model import Railway
 from marl_rail.sim.events.wake_ups import wake_at
+from marl_rail.sim.precedence.ways import WayRequest
 from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.scores import default_score
 from marl_rail.sim.state import RUNNING, SOLVED, TIMED_OUT, State
@@ -104,6 +105,29 @@ class Rulebook(Tables):
         """
         raise NotImplementedError
 
+    # What is expected of a train, from what is known now. Precedence rests on this.
+
+    def expected_way(self, state: State, request: WayRequest) -> int:
+        """Write the stays of a train that has not arrived, from those that it is making now, and return how many."""
+        raise NotImplementedError
+
+    def known_ready(self, state: State, train: int) -> int:
+        """Return when the train may leave its place, as far as that can be known yet."""
+        return int(state.trains[train].ready)
+
+    def is_held_up(self, state: State, train: int) -> bool:
+        """Tell whether the train is ready, but will not move at this tick."""
+        return self.known_ready(state, train) <= state.clock[0].now and not has_turn_to_come(self, state, train)
+
+    def wait_limit(self, state: State, train: int) -> int:
+        """Return the tick from which a due train must not choose to wait, or time might run out."""
+        rules = self.rules[0]
+        return int(state.trains[train].ready + rules.patience - rules.wait)
+
+    def stakes(self, state: State, train: int) -> tuple[float, int, int]:
+        """Return the weight of the train's delay, the stops at which that will count, and its slack at the last one."""
+        return 1 / self.services[train].priority, 1, -self.forecast_delay(state, train)
+
     # Deadlock
 
     def safe_moves(self, state: State, train: int, moves: int) -> int:
@@ -158,6 +182,15 @@ class Rulebook(Tables):
     def as_known(self, memory: Array, episodes: Array) -> tuple[Array, Array]:
         """Return the states `memory[episodes]` without what cannot be known yet, as another such pair of arrays."""
         return memory, episodes
+
+
+@inline
+def has_turn_to_come(rulebook: Rulebook, state: State, train: int) -> bool:
+    """Tell whether the train is due and has a move, so that it will get the turn at this tick."""
+    for slot in range(state.clock[0].due):
+        if state.due[slot] == train:
+            return rulebook.allowed_moves(state, train) != 0
+    return False
 
 
 @inline

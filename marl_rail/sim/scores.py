@@ -6,7 +6,8 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.sim.state import ARRIVED, DEADLOCK, RUNNING, SOLVED, State
 from marl_rail.sim.tables import THOUSAND
 
-PAPER, DELAY, SETTLED, NOTHING, FIRST_OWN_REWARD = range(5)  # `Rules.reward`; a kind numbers its own from the last
+# `Rules.reward`. A kind numbers its own from the last.
+PAPER, DELAY, SETTLED, NOTHING, NEIGHBOURHOOD, FIRST_OWN_REWARD = range(6)
 SOLVED_SHARE = 0.5  # of the paper's reward; the rest is for the train's own speed
 
 
@@ -45,6 +46,8 @@ def default_score(rulebook: Any, state: State, train: int) -> float:
     reward = rulebook.rules[0].reward
     if reward == NOTHING or is_unsettled(rulebook, state, train):
         return 0.0
+    if reward == NEIGHBOURHOOD:
+        return float(state.neighbourhoods[train].earned)
     if reward == PAPER:
         return paper_score(rulebook, state, train, state.trains[train].delay)
     return delay_score(rulebook, state, train, float(rulebook.forecast_delay(state, train)))

@@ -13,13 +13,13 @@ from marl_rail._compile.jit import hot_kernel
 from marl_rail.errors import InputError, require
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, split_number
-from marl_rail.sim.decisions import act, carry_out, end_round, note_choice
+from marl_rail.sim.action_spaces import MOVES, ActionSpace, action_space_named
+from marl_rail.sim.decisions import carry_out, end_round, note_choice
 from marl_rail.sim.reader import OUTCOMES, Result
 from marl_rail.sim.registry import rulebook_class, rulebook_of
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import find_deadlocked, forecast_delays
-from marl_rail.sim.start import reset
 from marl_rail.sim.state import (
     NOT_STARTED,
     ON_RAILWAY,
@@ -31,7 +31,7 @@ from marl_rail.sim.state import (
     open_state,
     state_words,
 )
-from marl_rail.sim.tables import Array
+from marl_rail.sim.tables import NEVER, Array
 
 SEEDS = 1 << 62
 ODD = 0x9E3779B97F4A7C15  # spreads neighbouring seeds far apart
@@ -42,19 +42,34 @@ MAX_NAMED = 16  # trains in a message
 
 
 @hot_kernel
-def _reset(rulebook: Rulebook, memory: Array, scratch: Array, seed: int, safety: int, split: int) -> bool:
-    return reset(rulebook, memory, scratch, seed, safety, split)
+def _reset(
+    rulebook: Rulebook, space: ActionSpace, memory: Array, scratch: Array, seed: int, safety: int, split: int
+) -> bool:
+    return space.reset(rulebook, memory, scratch, seed, safety, split)
 
 
 @hot_kernel
-def _act(rulebook: Rulebook, memory: Array, scratch: Array, action: int) -> None:
+def _act(rulebook: Rulebook, space: ActionSpace, memory: Array, scratch: Array, action: int) -> None:
     """Carry out an action. With NONE, only find again whose turn it is."""
     state = open_state(rulebook, memory, scratch)
     if action == NONE:
         end_round(state)
         rulebook.advance(state)
+        space.run_to_choice(rulebook, state)
     else:
-        act(rulebook, state, action)
+        space.act(rulebook, state, action)
+
+
+@hot_kernel
+def _run_to_choice(rulebook: Rulebook, space: ActionSpace, memory: Array, scratch: Array) -> None:
+    space.run_to_choice(rulebook, open_state(rulebook, memory, scratch))
+
+
+@hot_kernel
+def _fill_mask(rulebook: Rulebook, space: ActionSpace, memory: Array, scratch: Array, mask: Array) -> None:
+    state = open_state(rulebook, memory, scratch)
+    for action in range(len(mask)):
+        mask[action] = space.allows(rulebook, state, action)
 
 
 @hot_kernel
@@ -119,6 +134,7 @@ class Simulation:
     `turn` is the train that decides, `mask` its allowed actions, and `act` carries one out. Action 0 waits.
     With `safety`, moves after which not every train could finish are not allowed. Circuits always have it.
     Without `in_turn`, all trains that have a choice at a tick are asked before any of them moves.
+    With `actions="precedence"`, a train is asked only where it has a rival or a choice of way, and always in turn.
     """
 
     def __init__(
@@ -129,6 +145,7 @@ class Simulation:
         *,
         split: str | int | None = ANY_START,
         in_turn: bool = True,
+        actions: str = MOVES,
         difficulty: float = 1.0,
         logged: bool = False,
         level: float | None = None,  # the name under which `difficulty` was released
@@ -141,7 +158,8 @@ class Simulation:
         self.difficulty = difficulty if level is None else level
         self.logged = logged
         self.safety = safety or rulebook.always_masked
-        self.in_turn = in_turn or rulebook.in_turn_only
+        self.action_space = action_space_named(actions)
+        self.in_turn = in_turn or rulebook.in_turn_only or self.action_space.in_turn_only
         self.rulebook_option = 0
         self.lower_bound: float | None = None
         self._lay_out(on or self._railway_of(seed))
@@ -154,7 +172,7 @@ class Simulation:
         self.railway = railway
         self.rulebook = rulebook_of(railway)
         self.reward = reward_of(railway)
-        self.actions = int(self.rulebook.rules[0]["actions"])
+        self.actions = int(self.rulebook.rules[0]["actions"]) + self.action_space.further_actions
         self.scratch = new_scratch(self.rulebook)
         log = PASSAGE_WORDS * self.rulebook.reader.max_moves() if self.logged else 0
         require(
@@ -196,7 +214,8 @@ class Simulation:
         self.seed = seed
         self.masked_throughout = self.safety
         self.actions_taken: Array | None = None  # where a policy has kept them: from these it can be played again
-        if not _reset(self.rulebook, self.memory, self.scratch, checked_seed(seed), int(self.safety), self.split):
+        start = checked_seed(seed), int(self.safety), self.split
+        if not _reset(self.rulebook, self.action_space, self.memory, self.scratch, *start):
             raise no_start(self.railway)
         self._clock["at_once"] = not self.in_turn
         self._clock["option"] = self.rulebook_option
@@ -206,14 +225,30 @@ class Simulation:
         """Switch the mask on or off. From a state that it would have refused, it may leave no way to finish."""
         self.safety = self._clock["safety"] = safety or self.rulebook.always_masked
         self.masked_throughout &= self.safety
-        _act(self.rulebook, self.memory, self.scratch, NONE)
+        _act(self.rulebook, self.action_space, self.memory, self.scratch, NONE)
 
     def set_in_turn(self, in_turn: bool) -> None:
         """Change how trains choose. Those that have chosen but not yet moved are asked again."""
-        self.in_turn = in_turn or self.rulebook.in_turn_only
+        self.in_turn = in_turn or self.is_in_turn_only
         self._clock["at_once"] = not self.in_turn
         if self._clock["asked"]:
-            _act(self.rulebook, self.memory, self.scratch, NONE)
+            _act(self.rulebook, self.action_space, self.memory, self.scratch, NONE)
+
+    def set_actions(self, actions: str) -> None:
+        """Change to the actions "moves" or "precedence". The latter makes any moves that leave no choice at once."""
+        space = action_space_named(actions)
+        if space.name == self.action_space.name:
+            return
+        self.set_in_turn(self.in_turn or space.in_turn_only)
+        self.actions += space.further_actions - self.action_space.further_actions
+        self.action_space = space
+        self.state.trains["waits_until"] = -NEVER
+        _run_to_choice(self.rulebook, space, self.memory, self.scratch)
+
+    @property
+    def is_in_turn_only(self) -> bool:
+        """Tell whether no other train has a choice while one decides."""
+        return self.rulebook.in_turn_only or self.action_space.in_turn_only
 
     def set_rulebook_option(self, option: int) -> None:
         """Choose the setting that the rulebook reads from `Clock.option`, for this episode and the next ones."""
@@ -245,8 +280,9 @@ class Simulation:
     @property
     def mask(self) -> Array:
         """Return 1 for each action allowed to the train whose turn it is."""
-        allowed = int(self._clock["allowed"]) | 1 << WAIT
-        return np.array([allowed >> action & 1 for action in range(self.actions)], np.int8)
+        mask = np.empty(self.actions, np.int8)
+        _fill_mask(self.rulebook, self.action_space, self.memory, self.scratch, mask)
+        return mask
 
     def observe(self, obs: str, **options: Any) -> Any:
         """Return what the train `turn` sees under the observation with this name, such as "graph"."""
@@ -258,11 +294,14 @@ class Simulation:
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""
         require(not self.done, "the episode is over; reset it first")
-        _act(self.rulebook, self.memory, self.scratch, checked_action(action, self.actions))
+        _act(self.rulebook, self.action_space, self.memory, self.scratch, checked_action(action, self.actions))
 
     def act_together(self, actions: Array, masks: Array) -> None:
         """Let the trains of this tick take their actions in turn. Those whose mask left no choice were not asked."""
-        _act_together(self.rulebook, self.memory, self.scratch, actions, masks)
+        if self.action_space.in_turn_only:
+            self.act(actions[self.turn])
+        else:
+            _act_together(self.rulebook, self.memory, self.scratch, actions, masks)
 
     def passages(self) -> Array:
         """Return every move so far, if the episode is `logged`."""
@@ -280,7 +319,7 @@ class Simulation:
         """Return the mask that each train would have if it decided next. With `turn_only`, the others must wait."""
         masks = np.zeros((len(self.railway.trains), self.actions), np.int8)
         masks[:, WAIT] = 1
-        if turn_only or self.rulebook.in_turn_only:
+        if turn_only or self.is_in_turn_only:
             masks[self.turn] = self.mask
         else:
             _fill_masks(self.rulebook, self.memory, self.scratch, masks)

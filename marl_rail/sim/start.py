@@ -55,6 +55,7 @@ def reset(rulebook: Rulebook, memory: Array, scratch: Array, seed: int, safety: 
         train_state.berth = NONE
         train_state.checked_at = NONE
         train_state.broken_until = -NEVER
+        train_state.waits_until = -NEVER
         train_state.destination = rulebook.services[train].destination
     if not rulebook.place_trains(state, split):
         return False

@@ -25,6 +25,29 @@ PASSAGE = record(
     "stay",  # its running or process time there, without any waiting
 )
 
+MAX_NEARBY = 8  # trains that a train takes note of. Its rivals are among them
+RIVAL = record("train", "arrival")  # the tick at which it is expected to need what the deciding train would take
+NEIGHBOURHOOD = np.dtype(
+    [
+        ("earned", np.float64),  # the train's score
+        ("cost", np.float64),  # the forecast cost of the members when the train decided
+        ("scale", np.float64),  # by which a rise in that is divided
+        ("closes_at", np.int64),
+        ("size", np.int64),  # 0 once it is closed
+        ("members", np.int64, (1 + MAX_NEARBY,)),
+    ]
+)
+
+MAX_STAYS = 160  # of an expected way
+EXPECTED_STAY = record(
+    "resource",
+    "stretch",  # 0 where the train is now. A move commits it to a whole stretch, such as a section of single track
+    *("entered", "freed"),  # the latter includes the headway
+    "duration",  # its minimum stay, which only the first resource of a place counts
+    "slack",  # ticks that the train has to spare here, below 0 if it is late, or NEVER if it is not due here
+    *("tracks", "spare_tracks"),  # side by side here, and those of them that no train holds or has booked
+)
+
 MARKS = record("stamp", "search", "length", "left", "position")
 TRIAL = record("train", "place", "origin", "choice")
 
@@ -39,6 +62,8 @@ class State(NamedTuple):
     trains: Array  # TRAIN
     usage: Array  # USAGE, one for each resource
     tracks: Array  # TRACK
+    rivals: Array  # RIVAL: those of the train whose turn it is, under precedence
+    neighbourhoods: Array  # NEIGHBOURHOOD, one for each train under that reward
     witness: Array  # MOVE: an order of runs that clears the railway
     own: Array  # words that only the rulebook reads; with a journal, its own record follows
     journal: Array  # VISIT, one for each leg; empty unless asked for
@@ -61,28 +86,39 @@ class Scratch(NamedTuple):
     own: Array  # words that only the rulebook uses
 
 
+class WayScratch(NamedTuple):
+    """The working space in which a train's expected way is compared with those of the others."""
+
+    own: Array  # EXPECTED_STAY
+    other: Array  # EXPECTED_STAY
+    own_stay_in: Array  # [resource] 1 more than the first row of `own` that holds it, or else 0
+
+
 WALK_ARRAYS = 5
 TRACK_WORDS, MOVE_WORDS, VISIT_WORDS, PASSAGE_WORDS = map(words_in, (TRACK, MOVE, VISIT, PASSAGE))
-MARKS_WORDS, TRIAL_WORDS = map(words_in, (MARKS, TRIAL))
+MARKS_WORDS, TRIAL_WORDS, NEIGHBOURHOOD_WORDS = map(words_in, (MARKS, TRIAL, NEIGHBOURHOOD))
+RIVALS_WORDS = MAX_NEARBY * words_in(RIVAL)
+WAY_WORDS = MAX_STAYS * words_in(EXPECTED_STAY)
 
 
 @inline
-def _state_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int, int]:
-    """Return where due, queue, roster, trains, usage, tracks and witness end."""
+def _state_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int, int, int]:
+    """Return where due, queue, roster, trains, usage, tracks, neighbourhoods and witness end."""
     count = len(rulebook.services)
     clock = words_in(rulebook.clock_row)
     roster = clock + 3 * count
     trains = roster + words_in(rulebook.train_row) * count
     usage = trains + words_in(rulebook.usage_row) * len(rulebook.resources)
     tracks = usage + TRACK_WORDS * rulebook.rules[0]["tracks"]
-    witness = tracks + MOVE_WORDS * rulebook.rules[0]["witness_size"]
-    return clock + count, clock + 2 * count, roster, trains, usage, tracks, witness
+    neighbourhoods = tracks + RIVALS_WORDS + NEIGHBOURHOOD_WORDS * rulebook.rules[0]["neighbourhoods"]
+    witness = neighbourhoods + MOVE_WORDS * rulebook.rules[0]["witness_size"]
+    return clock + count, clock + 2 * count, roster, trains, usage, tracks, neighbourhoods, witness
 
 
 @inline
 def _state_views(rulebook: Tables, memory: Array, scratch: Array) -> State:
     clock = words_in(rulebook.clock_row)
-    due, queue, roster, trains, usage, tracks, witness = _state_bounds(rulebook)
+    due, queue, roster, trains, usage, tracks, neighbourhoods, witness = _state_bounds(rulebook)
     own = min(witness + rulebook.rules[0]["own_words"] + rulebook.rules[0]["own_record"], len(memory))
     journal = min(own + VISIT_WORDS * len(rulebook.legs), len(memory))
     return State(
@@ -93,7 +129,9 @@ def _state_views(rulebook: Tables, memory: Array, scratch: Array) -> State:
         view(memory, roster, trains, rulebook.train_row),
         view(memory, trains, usage, rulebook.usage_row),
         view(memory, usage, tracks, TRACK),
-        view(memory, tracks, witness, MOVE),
+        view(memory, tracks, tracks + RIVALS_WORDS, RIVAL),
+        view(memory, tracks + RIVALS_WORDS, neighbourhoods, NEIGHBOURHOOD),
+        view(memory, neighbourhoods, witness, MOVE),
         view(memory, witness, own, WORD),
         view(memory, own, journal, VISIT),
         view(memory, journal, len(memory), PASSAGE),
@@ -108,18 +146,19 @@ def open_state(rulebook: Tables, memory: Array, scratch: Array) -> State:
 
 
 @inline
-def _scratch_bounds(rulebook: Tables) -> tuple[int, int, int, int, int]:
-    """Return the length of each array for walks, and where those, spot, load and trial end."""
+def _scratch_bounds(rulebook: Tables) -> tuple[int, int, int, int, int, int]:
+    """Return the length of each array for walks, and where those, spot, load, trial and the `WayScratch` end."""
     nodes = max(len(rulebook.places), len(rulebook.resources)) + 1
     walks = MARKS_WORDS + WALK_ARRAYS * nodes
     spot = walks + len(rulebook.services)
     load = spot + len(rulebook.resources)
-    return nodes, walks, spot, load, load + TRIAL_WORDS * rulebook.rules[0]["witness_size"]
+    trial = load + TRIAL_WORDS * rulebook.rules[0]["witness_size"]
+    return nodes, walks, spot, load, trial, trial + 2 * WAY_WORDS + len(rulebook.resources)
 
 
 @inline
 def _scratch_views(rulebook: Tables, state: State) -> Scratch:
-    nodes, walks, spot, load, trial = _scratch_bounds(rulebook)
+    nodes, walks, spot, load, trial, ways = _scratch_bounds(rulebook)
     memory = state.scratch
     return Scratch(
         view(memory, 0, MARKS_WORDS, MARKS),
@@ -131,7 +170,7 @@ def _scratch_views(rulebook: Tables, state: State) -> Scratch:
         view(memory, walks, spot, WORD),
         view(memory, spot, load, WORD),
         view(memory, load, trial, TRIAL),
-        view(memory, trial, len(memory), WORD),
+        view(memory, ways, len(memory), WORD),
     )
 
 
@@ -139,6 +178,22 @@ def _scratch_views(rulebook: Tables, state: State) -> Scratch:
 def open_scratch(rulebook: Tables, state: State) -> Scratch:
     """Return named views of the state's working space, which last as long as the calling function."""
     return address_of(_scratch_views(rulebook, state))
+
+
+@inline
+def _way_views(rulebook: Tables, state: State) -> WayScratch:
+    start, end = _scratch_bounds(rulebook)[-2:]
+    return WayScratch(
+        view(state.scratch, start, start + WAY_WORDS, EXPECTED_STAY),
+        view(state.scratch, start + WAY_WORDS, start + 2 * WAY_WORDS, EXPECTED_STAY),
+        view(state.scratch, start + 2 * WAY_WORDS, end, WORD),
+    )
+
+
+@in_callers_frame
+def open_ways(rulebook: Tables, state: State) -> WayScratch:
+    """Return the working space for expected ways, which lasts as long as the calling function."""
+    return address_of(_way_views(rulebook, state))
 
 
 @inline

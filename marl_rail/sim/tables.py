@@ -31,6 +31,7 @@ RULES = record(
     "departures",  # how many the delay is averaged over
     "long_runs",  # some itinerary has two single-track resources in a row
     "tracks",  # in all resources together
+    "neighbourhoods",  # one for each train under that reward, and otherwise none
     "witness_size",  # the most moves in the safety mask's witness
     *("own_words", "own_record", "own_scratch"),  # the rulebook's room in the state, in the journal and for its work
 )
@@ -71,6 +72,8 @@ CLOCK = record(
     "ends_at",  # the tick at which time runs out
     "asks_all",  # the policy is asked even about moves that the rules would make by themselves
     "logged",  # passages so far, with those for which the log had no room
+    "by_precedence",  # the train that has the turn is offered the actions of precedence
+    *("rivals", "may_wait"),  # then: how many of `State.rivals` it may give way to, and whether it may wait for a way
 )
 TRAIN = record(
     *("status", "place", "leg", "track", "destination"),
@@ -84,6 +87,8 @@ TRAIN = record(
     *("berth", "next_booked"),  # the multi-track resource that it holds or is bound for
     "ticket",  # orders the trains in runs of single track
     *("checked_at", "checked", "safe"),  # actions already tested for a witness since the last move
+    # Under precedence it waits up to this tick: for that rival, or else for another move than those it has declined.
+    *("waits_until", "gives_way_to", "declined"),
 )
 USAGE = record("held", "first_sleeper", "booked", "first_booked")
 

@@ -14,7 +14,7 @@ from marl_rail.railway.model import OwnRules, Rules
 
 FORMAT = 1
 MAX_SETTING = 10**9
-TRACK_KEYS = "layout", "random_layouts", "random_levels", "transitions"
+TRACK_KEYS = "layout", "random_layouts", "random_levels", "random_lines", "transitions"
 
 Settings = TypeVar("Settings")
 
@@ -32,6 +32,7 @@ class Environment:
     generate: dict | None = None  # type: ignore[type-arg]
     random_layouts: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
     random_levels: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
+    random_lines: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
     transitions: list | None = None  # type: ignore[type-arg]  # in place of `layout`
     either_way: bool = False  # each episode has the layout or its mirror image
     dates: str | None = None

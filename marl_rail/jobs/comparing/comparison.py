@@ -20,6 +20,7 @@ from marl_rail.runtime.cluster import Cluster
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.runtime.torch_threads import sharing_cores
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.reader import Result
 from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.simulation import Simulation
@@ -79,6 +80,7 @@ class PlayConditions(NamedTuple):
     safety: bool
     in_turn: bool
     split: int
+    actions: str
 
 
 class Chunk(NamedTuple):
@@ -118,11 +120,12 @@ def compare(
     cluster: Cluster | None = None,
     in_turn: bool = True,
     split: int = TEST_START,
+    actions: str = MOVES,
 ) -> dict[str, Summary]:
     """Return each policy's summary. Its wins, losses and ties are against the first policy."""
     railway = episodes[0].railway
     kind = kind_of(railway)
-    asked = PlayConditions(safety, in_turn, split)
+    asked = PlayConditions(safety, in_turn, split, actions)
     summaries: dict[str, Summary] = {}
     for name, policy in policies.items():
         own_examples = examples or Examples()
@@ -152,7 +155,8 @@ def _summary(railway: Railway, policy: Policy, asked: PlayConditions, played: Ch
         **kind.sum_up(railway, played.kept),
         "seconds": played.seconds,
         "safety": policy.masked(railway, asked.safety),
-        "in_turn": takes_turns(policy, railway, asked.in_turn),
+        "in_turn": takes_turns(policy, railway, asked.in_turn, asked.actions),
+        "actions": policy.chosen_actions(asked.actions),
         "settings": played.settings,
     }
 
@@ -217,7 +221,7 @@ def _play_chunk(policy: Policy, asked: PlayConditions, chunk: Chunk) -> ChunkRes
     if kind.logs_every_episode:
         logged = len(chunk.episodes)  # any of them may turn out to be among the worst
     with stopwatch() as watch, sharing_cores():
-        simulations = play(policy, chunk.episodes, asked.safety, asked.split, logged, asked.in_turn)
+        simulations = play(policy, chunk.episodes, asked.safety, asked.split, logged, asked.in_turn, asked.actions)
         finished = [FinishedEpisode(simulation, simulation.result()) for simulation in simulations]
     numbered = dict(enumerate(finished, chunk.start))
     if chunk.wanted is None:

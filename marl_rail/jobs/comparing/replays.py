@@ -61,6 +61,7 @@ def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
         played.safety,
         split=played.split,
         in_turn=played.in_turn,
+        actions=played.action_space.name,
         difficulty=played.difficulty,
     )
     for number in range(MAX_REPLAYED_DECISIONS):
@@ -115,8 +116,13 @@ def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
         shown_part(all_seen, obs),
         masks,
         actions,
-        action_names=kind_of(simulation.railway).action_names(simulation.railway),
+        action_names=_action_names(simulation),
         channel_names=CHANNELS.get(obs, ()),
         values=values,
         value_name="" if values is None else policy.value_name,
     )
+
+
+def _action_names(simulation: Simulation) -> list[str]:
+    moves = kind_of(simulation.railway).action_names(simulation.railway)
+    return [*moves, *(f"give way to rival {k + 1}" for k in range(simulation.action_space.further_actions))]

@@ -6,6 +6,7 @@ from typing import Any
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.jobs.config.common import EPISODES_PER_SEED, MAX_SEED, JobConfig
 from marl_rail.report.tracking import WandbOptions
+from marl_rail.sim.action_spaces import MOVES, action_space_named
 
 LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
 
@@ -25,6 +26,7 @@ class TrainConfig(JobConfig):
     in_turn: bool | None = None  # None trains and tests both ways, where the learner can
     test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
     preset: Any = field(default="auto", kw_only=True)  # a name or a path; Hydra puts the content of its file here
+    actions: str | None = field(default=None, kw_only=True)  # moves or precedence; by default the learner's own
     tensorboard: bool = field(default=False, kw_only=True)
     wandb: WandbOptions = field(default_factory=WandbOptions)
 
@@ -34,6 +36,7 @@ class TrainConfig(JobConfig):
         self.algo = _as_dict(self.algo)
         require(0 < self.minutes < float("inf"), f"minutes must be more than 0, not {self.minutes}")
         require_share(curriculum=self.curriculum, masked_share=self.masked_share)
+        action_space_named(self.actions or MOVES)
         require_at_least(1, steps=self.steps)
         require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
         require_whole(0, MAX_SEED, test_seed=self.test_seed)

@@ -34,7 +34,7 @@ def _are_finite(arrays: Mapping[str, Array]) -> bool:
 
 def _observation_is_finite(task: Task) -> bool:
     """Play at random, and tell whether all that the trains see is finite."""
-    simulation = Simulation(task.railway, safety=task.safety, split="train")
+    simulation = Simulation(task.railway, safety=task.safety, split="train", actions=task.action_space)
     random = np.random.default_rng(0)
     for probe in range(PROBES):
         if simulation.done:

@@ -9,10 +9,11 @@ from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.jobs.config.stored import read_settings
 from marl_rail.learners.registry import LEARNERS
+from marl_rail.sim.action_spaces import MOVES
 
 NETWORK_KEYS = "network", "hidden", "channels", "width", "depth"
-# `lines` would send the training back to random lines, away from `env`. A device may not exist here.
-NOT_INHERITED = "lines", "device"
+# `lines` and `others` would send the training away from `env`. A device may not exist here.
+NOT_INHERITED = "lines", "others", "device"
 AFTER_A_GATE = {"algo": "ppo", "obs": "gate"}  # `algo=gate` would leave the layers as they are
 LOGITS_AS_VALUES = 0.02  # brings the logits of another learner's network to the size of a DQN's advantages
 
@@ -35,7 +36,8 @@ def inherited_names(earlier: Checkpoint) -> dict[str, str]:
 def inherited_options(earlier: Checkpoint, groups: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """Return the dotted options that `init` passes on to the learner and the observation of `groups`."""
     options = {"algo": _learner_options(earlier.algo, groups["algo"]["name"]), "obs": earlier.obs}
-    return {
+    actions = {} if earlier.action_space == MOVES else {"actions": earlier.action_space}
+    return actions | {
         f"{group}.{key}": value
         for group, own in options.items()
         for key, value in own.items()

@@ -24,6 +24,9 @@ from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.plugins import import_plugins
 from marl_rail.railway.model import Railway
 from marl_rail.report.tracking import wandb_variables
+from marl_rail.sim.action_spaces import PRECEDENCE
+
+PRESETS_FOR_ANY_KIND = ("precedence",)
 
 
 class ResolvedConfig(NamedTuple):
@@ -127,7 +130,7 @@ def _apply_preset(draft: _Draft, railway: Railway, given: Collection[str], init:
     traits = _traits(config, railway, is_open("obs"), is_open("safety"))
     preset = str(config.preset)
     if preset == "auto":
-        preset = automatic_preset(kind_of(railway).presets, traits, given)
+        preset = automatic_preset([*PRESETS_FOR_ANY_KIND, *kind_of(railway).presets], traits, given)
         draft.update(literal({"preset": preset}), "preset=auto")
     settings = {key: value for key, value in read_preset(preset).settings_for(traits).items() if is_open(key)}
     words = " ".join(f"{key}={as_word(value)}" for key, value in settings.items()) or "all its keys are already set"
@@ -150,6 +153,9 @@ def _traits(config: TrainConfig, railway: Railway, obs_is_open: bool, safety_is_
         "obs": None if obs_is_open else obs,
         "safety": None if safety_is_open else config.safety,
         "reward": railway.rules.reward,
+        "kind": railway.kind,
+        "actions": config.actions,
+        "precedence": config.actions == PRECEDENCE or obs == "timeline" or railway.rules.reward == "neighbourhood",
         "generated": railway.is_generated,
         "compass": railway.layout.compass,
         **kind_of(railway).preset_traits(railway),

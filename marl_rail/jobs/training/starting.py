@@ -36,6 +36,7 @@ def earlier_checkpoint(config: TrainConfig, fresh: Checkpoint) -> Checkpoint | N
     if saved.algo["name"] != fresh.algo["name"]:
         require_same("algo.network", saved.algo["network"], fresh.algo["network"])
     require_same("obs", saved.obs["name"], fresh.obs["name"])
+    require_same("actions", saved.action_space, fresh.action_space)
     if (saved.shape, saved.actions) != (fresh.shape, fresh.actions):
         policy = algorithm_for(saved.algo, saved.obs["name"]).policy(saved)
         if not policy.fits(shape_of(space_with(fresh.shape, [])), fresh.actions):

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-from marl_rail.errors import require
-from marl_rail.formats.environments.environment_file import with_changes
+from marl_rail.errors import naming, require
+from marl_rail.formats.environments.environment_file import changed, with_changes
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.text import reading
 from marl_rail.jobs.kind import Kind, Validation
@@ -15,6 +15,7 @@ from marl_rail.kinds.lines.formats.columns import UNDATED
 from marl_rail.kinds.lines.formats.disruptions import read_disruptions
 from marl_rail.kinds.lines.formats.situation import read_state
 from marl_rail.kinds.lines.formats.timetable import read_timetable
+from marl_rail.kinds.lines.generators.random_lines import RandomLines
 from marl_rail.kinds.lines.planners.exact import Exact
 from marl_rail.kinds.lines.planners.search import LineSearch
 from marl_rail.kinds.lines.recognition import generated_trains, line_of, timetable_of
@@ -33,6 +34,7 @@ from marl_rail.planners.policy import Policy
 from marl_rail.planners.search.planner import DEFAULT_SECONDS, SearchOptions
 from marl_rail.railway.drawing import mirrored
 from marl_rail.railway.model import Railway
+from marl_rail.railway.splits import ANY_START
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import utilisation_charts
@@ -42,6 +44,7 @@ from marl_rail.sim.state import GO, NOT_STARTED, WAIT
 
 DEFAULT_RULES = LineRules(shift=30, reward="delay")
 VALIDATIONS = 8
+GENERATED_VALIDATIONS = 32
 MAX_DECISIONS_PER_LEG = 3
 
 
@@ -114,6 +117,8 @@ class TimetableKind(Kind):
 
     def read(self, request: Request) -> Railway:
         request.refuse_state()
+        if request.spec.random_lines is not None:
+            return self._generated(request)
         request.refuse_size()
         name = request.name
         line = line_of(request)
@@ -130,6 +135,16 @@ class TimetableKind(Kind):
         layout = mirrored(line.layout) if request.spec.mirror else line.layout
         return Railway(layout, trains, request.rules(DEFAULT_RULES), name, epoch, zone=zone, kind=self.name)
 
+    def _generated(self, request: Request) -> Railway:
+        request.refuse("generated lines", "timetable", "generate", "mirror", "either_way")
+        require(request.spec.trains is None, f"{request.name}: give the number of trains within random_lines")
+        with naming(request.name):
+            family = changed(RandomLines(), request.spec.random_lines)
+            family = changed(family, {"size": request.size, "trains": request.trains})
+        example = family.build(family.pick(0, ANY_START, 1.0))
+        rules = request.rules(DEFAULT_RULES)
+        return Railway(**example._asdict(), rules=rules, name=request.name, family=family, kind=self.name)
+
     def under_rules(self, railway: Railway, changes: Mapping[str, Any], is_built: bool) -> Railway:
         rules = railway.rules.as_type(LineRules)
         railway = replace(railway, rules=with_changes(rules, changes))
@@ -142,7 +157,8 @@ class TimetableKind(Kind):
         return replace(railway, trains=leaving_early(railway.trains)) if leaves_early else railway
 
     def validation(self, railway: Railway) -> Validation:
-        return Validation(railway, VALIDATIONS, max_decisions=1000 + MAX_DECISIONS_PER_LEG * railway.leg_count)
+        episodes = GENERATED_VALIDATIONS if railway.is_generated else VALIDATIONS
+        return Validation(railway, episodes, max_decisions=1000 + MAX_DECISIONS_PER_LEG * railway.leg_count)
 
     def tree_search(self, railway: Railway) -> MCTSDefaults:
         # Random rollouts on a busy line all deadlock, and whole ones take too long.

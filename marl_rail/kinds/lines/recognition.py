@@ -15,7 +15,8 @@ from marl_rail.railway.model import Train
 
 
 def recognises(request: Request) -> bool:
-    return bool(timetable_of(request)) or request.spec.generate is not None
+    spec = request.spec
+    return bool(timetable_of(request)) or spec.generate is not None or spec.random_lines is not None
 
 
 def timetable_of(request: Request) -> Path | Location | None:

@@ -13,7 +13,9 @@ def recognises(request: Request) -> bool:
     spec = request.spec
     if spec.random_layouts is not None:
         return True
-    if request.timetable or spec.timetable or spec.generate is not None or spec.random_levels is not None:
+    if request.timetable or spec.timetable or spec.generate is not None:
+        return False
+    if spec.random_levels is not None or spec.random_lines is not None:
         return False
     path = request.path
     if path is None or path.is_dir():

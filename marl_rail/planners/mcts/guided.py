@@ -16,6 +16,7 @@ from marl_rail.planners.mcts.guided_trees import ROOT, begin_search, continue_se
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.policy import Policy, require_can_guide, runner_of
 from marl_rail.railway.model import NONE, Railway
+from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import NEVER, Array
 
@@ -132,6 +133,9 @@ class GuidedMCTS(Policy):
 
     def masked(self, railway: Railway, asked: bool) -> bool:
         return super().masked(railway, asked) or bool(self.options_on(railway).safety)
+
+    def chosen_actions(self, asked: str) -> str:
+        return MOVES
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         options = self.options_on(railway)

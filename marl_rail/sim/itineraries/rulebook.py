@@ -2,14 +2,29 @@
 
 import numpy as np
 
+from marl_rail._compile.jit import inline
 from marl_rail.railway.model import NONE, Layout, Railway, Train
 from marl_rail.sim.building import common_tables
 from marl_rail.sim.events.step import EventDriven
 from marl_rail.sim.events.track import next_leg
-from marl_rail.sim.forecast import lateness
-from marl_rail.sim.itineraries.bookings import book, in_run, keeps_berths_safe
+from marl_rail.sim.forecast import lateness, through_leg
+from marl_rail.sim.itineraries.bookings import book, in_run, is_single, keeps_berths_safe
+from marl_rail.sim.precedence.ways import WayRequest, is_wanted, write_stay
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import GO, ON_RAILWAY, WAIT, State
-from marl_rail.sim.tables import LEG, NEVER, Tables
+from marl_rail.sim.tables import LEG, NEVER, Record, Tables
+
+
+@inline
+def _write_leg(rulebook: Rulebook, state: State, stay: Record, train: int, leg: int, entered: int, stretch: int) -> int:
+    """Write the train's expected stay in a leg, and return when it leaves. It has made its stay in stretch 0."""
+    row = rulebook.legs[leg]
+    left = through_leg(rulebook, state, train, leg, entered) if stretch else entered
+    write_stay(rulebook, state, stay, row.place, entered, left)
+    stay.stretch = stretch
+    stay.duration = row.duration if stretch else 0
+    stay.slack = NEVER if row.due == NEVER else row.due + state.trains[train].shift - entered - stay.duration
+    return left
 
 
 class Itineraries(EventDriven):
@@ -48,6 +63,26 @@ class Itineraries(EventDriven):
             if leg == NONE:
                 break
         return NEVER
+
+    def expected_way(self, state: State, request: WayRequest) -> int:
+        """Each leg is a stretch, except that a run of single track is one."""
+        train = request.train
+        count = 0
+        if state.trains[train].status == ON_RAILWAY:
+            _write_leg(self, state, request.stays[0], train, state.trains[train].leg, request.departs, 0)
+            request.stays[0].entered = state.clock[0].now
+            count = 1
+        leg = next_leg(self, state, train)
+        entered = request.departs
+        stretch = 1
+        while leg != NONE and is_wanted(request, count, stretch, entered):
+            entered = _write_leg(self, state, request.stays[count], train, leg, entered, stretch)
+            count += 1
+            following = self.legs[leg].next
+            if following != NONE and not (is_single(self, leg) and is_single(self, following)):
+                stretch += 1
+            leg = following
+        return count
 
     def safe_moves(self, state: State, train: int, moves: int) -> int:
         return moves if keeps_berths_safe(self, state, train) else 0

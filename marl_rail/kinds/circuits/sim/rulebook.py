@@ -180,6 +180,10 @@ class Circuits(Itineraries):
         train_state = state.trains[train]
         return int(train_state.delay + max(0, state.clock[0].now - train_state.ready))
 
+    def stakes(self, state: State, train: int) -> tuple[float, int, int]:
+        """Each minute of waiting counts once, whoever waits and however long it has waited before."""
+        return 1.0, 1, 0
+
     def cut_short(self, state: State, tick: int) -> None:
         """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""
         state.clock[0].ends_at = min(state.clock[0].ends_at, tick)

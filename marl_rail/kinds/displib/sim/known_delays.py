@@ -18,7 +18,7 @@ def _is_setting_off(state: State, train: int) -> bool:
 
 
 @inline
-def _shown_delay(rulebook: Tables, state: State, train: int) -> int:
+def shown_delay(rulebook: Tables, state: State, train: int) -> int:
     """Return the least delay that explains what the train has done so far."""
     train_state = state.trains[train]
     now = state.clock[0].now
@@ -31,6 +31,16 @@ def _shown_delay(rulebook: Tables, state: State, train: int) -> int:
         for action in ways_from(rulebook, train_state.place):
             overdue = max(overdue, now + 1 - start_on_time(rulebook, rulebook.successors[train_state.place, action]))
     return int(min(train_state.shift, overdue))
+
+
+@inline
+def known_ready(rulebook: Tables, state: State, train: int) -> int:
+    """Return when the train may start its next operation, if it has no more delay than it has shown."""
+    train_state = state.trains[train]
+    if not (train_state.shift and _is_setting_off(state, train) and train_state.ready > state.clock[0].now):
+        return int(train_state.ready)
+    opens = first_way_opens(rulebook, train_state.place, shown_delay(rulebook, state, train))
+    return int(max(opens, open_own(state).stay_ends[train]))
 
 
 @inline
@@ -58,5 +68,5 @@ def forget_delays_to_come(rulebook: Tables, memory: Array, scratch: Array) -> No
     for episode in range(len(memory)):
         state = open_state(rulebook, memory[episode], scratch)
         for train in range(len(state.trains)):
-            state.trains[train].shift = _shown_delay(rulebook, state, train)
+            state.trains[train].shift = shown_delay(rulebook, state, train)
         _wake_as_known(rulebook, state)

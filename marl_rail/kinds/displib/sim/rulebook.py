@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from marl_rail._compile.jit import inner
-from marl_rail.kinds.displib.sim import step
+from marl_rail.kinds.displib.sim import expected_ways, step
 from marl_rail.kinds.displib.sim.clearing import begin_without_witnesses, is_safe
 from marl_rail.kinds.displib.sim.credit import judge_decisions
 from marl_rail.kinds.displib.sim.holding import is_stuck, operation_of
-from marl_rail.kinds.displib.sim.known_delays import forget_delays_to_come
+from marl_rail.kinds.displib.sim.known_delays import forget_delays_to_come, known_ready
 from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, way_on, ways_from
 from marl_rail.kinds.displib.sim.tables import problem_tables
 from marl_rail.railway.model import NONE, Railway
@@ -77,6 +77,9 @@ class Displib(Rulebook):
     recovery_attempts = 3  # each takes seconds on a large problem
     take_turn = step.take_turn
     is_deadlocked = is_stuck
+    expected_way = expected_ways.expected_way
+    stakes = expected_ways.stakes
+    known_ready = known_ready
     counterfactual_credits = judge_decisions
 
     @classmethod
@@ -152,6 +155,11 @@ class Displib(Rulebook):
 
     def hold(self, state: State, train: int) -> None:
         hold_until(self, state, train, step.deadline_of(self, state, train))
+
+    def wait_limit(self, state: State, train: int) -> int:
+        rules = self.rules[0]
+        out_of_patience = state.trains[train].ready + rules.patience
+        return int(min(out_of_patience, step.open_moves(self, state, train)[2]) - rules.wait)
 
     def min_stay(self, state: State, train: int) -> int:
         return int(self.own.operations[state.trains[train].place].duration)

@@ -68,7 +68,7 @@ def _stops_behind(rulebook: Rulebook, state: State, train: int, end: int) -> tup
 
 
 @inline
-def _run_on(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
+def run_on(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
     """Return when the train would arrive, and by how many steps it would be late at the stops on its way."""
     train_state = state.trains[train]
     moves = moves_to_go(rulebook, train_state.destination, train_state.place)
@@ -103,7 +103,7 @@ def penalties_of(
     if train_state.status == ARRIVED:
         target_late = train_state.delay
     elif can_run:
-        arrival, late_to_come = _run_on(rulebook, state, train)
+        arrival, late_to_come = run_on(rulebook, state, train)
         target_late = max(0, arrival - train_state.due)
         late += late_to_come
     elif train_state.status == ON_RAILWAY:

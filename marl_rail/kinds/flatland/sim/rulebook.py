@@ -7,11 +7,12 @@ import numpy as np
 
 from marl_rail._compile.jit import inner
 from marl_rail.kinds.flatland.sim import choices
-from marl_rail.kinds.flatland.sim.board import is_on_route, open_board, ways_on
+from marl_rail.kinds.flatland.sim.board import has_booked, is_on_route, open_board, ways_on
 from marl_rail.kinds.flatland.sim.choices import OTHER, SHORTER, open_choices, ways_of
 from marl_rail.kinds.flatland.sim.clearing import is_safe
 from marl_rail.kinds.flatland.sim.courses import course_at, moves_to_go
-from marl_rail.kinds.flatland.sim.penalties import PENALTIES, tally_penalties, total_penalty
+from marl_rail.kinds.flatland.sim.expected_ways import expected_way
+from marl_rail.kinds.flatland.sim.penalties import PENALTIES, run_on, tally_penalties, total_penalty
 from marl_rail.kinds.flatland.sim.route_costs import PLACE_BITS
 from marl_rail.kinds.flatland.sim.scores import level_score
 from marl_rail.kinds.flatland.sim.tables import level_tables
@@ -19,10 +20,10 @@ from marl_rail.kinds.stations.sim.rulebook import Routed
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, TEST_START
 from marl_rail.sim.reader import EpisodeReader, Result
-from marl_rail.sim.rulebook import require_only_rules
+from marl_rail.sim.rulebook import has_turn_to_come, require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import NOT_STARTED, WAIT, State
-from marl_rail.sim.tables import Array
+from marl_rail.sim.tables import NEVER, Array
 
 SMALL_DETOUR = 4  # moves that a careful train adds to its journey rather than wait
 
@@ -71,6 +72,7 @@ class Flatland(Routed):
     advance = choices.advance
     take_turn = choices.take_turn
     score = level_score
+    expected_way = expected_way
 
     @classmethod
     def check(cls, railway: Railway) -> None:
@@ -147,6 +149,20 @@ class Flatland(Routed):
 
     def place_at(self, waypoint: int) -> int:
         return waypoint & (1 << PLACE_BITS) - 1
+
+    def is_held_up(self, state: State, train: int) -> bool:
+        if state.trains[train].ready > state.clock[0].now or has_booked(state, open_board(self, state), train):
+            return False
+        return not has_turn_to_come(self, state, train)
+
+    def wait_limit(self, state: State, train: int) -> int:
+        return NEVER
+
+    def stakes(self, state: State, train: int) -> tuple[float, int, int]:
+        own = state.trains[train]
+        has_route = moves_to_go(self, own.destination, own.place) < NEVER
+        slack = own.due - run_on(self, state, train)[0] if has_route else 0
+        return 1.0, 1 + self.own.courses[own.destination].stops_left, slack
 
     @inner
     def safe_moves(self, state: State, train: int, moves: int) -> int:

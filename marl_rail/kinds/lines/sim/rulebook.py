@@ -135,6 +135,19 @@ class TimetableRulebook(Itineraries):
                 delay += lateness(self, state, train, leg, time)
         return int(delay)
 
+    def stakes(self, state: State, train: int) -> tuple[float, int, int]:
+        service = self.services[train]
+        if service.is_closure:
+            return 0.0, 0, 0
+        first = next_leg(self, state, train)
+        stops = 1 if state.trains[train].status != NOT_STARTED and self.legs[state.trains[train].leg].due < NEVER else 0
+        time = free_from(state, train)
+        if first != NONE:
+            for leg in range(first, service.last_leg + 1):
+                time += self.legs[leg].duration
+                stops += self.legs[leg].due < NEVER
+        return 1 / service.priority, stops, self.legs[service.last_leg].due + state.trains[train].shift - time
+
     def score(self, state: State, train: int) -> float:
         if self.rules[0].reward != PAPER:
             return default_score(self, state, train)

@@ -14,6 +14,7 @@ from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.events.step import EventDriven
 from marl_rail.sim.events.track import actions_from, route_step, time_to_go, time_via
 from marl_rail.sim.forecast import free_from
+from marl_rail.sim.precedence.ways import WayRequest, is_wanted, write_stay
 from marl_rail.sim.reader import EpisodeReader
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import line_up
@@ -158,6 +159,32 @@ class Routing(Routed):
                     chosen = successor
                     shortest = time_via(self, destination, successor)
         return chosen
+
+    def expected_way(self, state: State, request: WayRequest) -> int:
+        """After its next move, a train is expected on its shortest route. Each place is a stretch."""
+        train = request.train
+        own = state.trains[train]
+        pace = self.services[train].pace
+        is_on_railway = own.status == ON_RAILWAY
+        place = own.place
+        entered = state.clock[0].now if is_on_railway else request.departs
+        stretch = 0 if is_on_railway else 1
+        count = 0
+        while place != NONE and is_wanted(request, count, stretch, entered):
+            stay = request.stays[count]
+            stay.duration = pace * self.places[place].duration if stretch else 0
+            left = entered + stay.duration if stretch else request.departs
+            write_stay(self, state, stay, place, entered, left)
+            stay.stretch = stretch
+            stay.slack = own.due - left - pace * self.distance[own.destination, place]
+            if stretch == 0 and request.action != WAIT:
+                place = self.target_of(state, train, request.action)
+            else:
+                place = self.waypoint_after(state, train, place)
+            entered = left
+            stretch += 1
+            count += 1
+        return count
 
     def commit_to(self, state: State, train: int, action: int) -> bool:
         return find_witness(self, state, train, self.target_of(state, train, action), True)

@@ -1,0 +1,114 @@
+"""In a problem, a train is expected on the quickest of its ways that is free, with the delay that it has shown."""
+
+from marl_rail._compile.jit import inline, inner
+from marl_rail.kinds.displib.sim.holding import operation_of, other_holder
+from marl_rail.kinds.displib.sim.known_delays import shown_delay
+from marl_rail.kinds.displib.sim.operations import earliest_start, first_way_opens, uses_of, way_on, ways_from
+from marl_rail.railway.model import NONE
+from marl_rail.sim.precedence.ways import WayRequest, is_wanted
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.state import WAIT, State
+from marl_rail.sim.tables import NEVER
+
+FREE, HELD, AVOIDED = range(3)  # from the most likely way to the least
+
+
+@inline
+def _likely_way(rulebook: Rulebook, state: State, request: WayRequest, here: int) -> int:
+    """Return the train's likely operation after `here`, or NONE at its end."""
+    chosen = NONE
+    best = (AVOIDED + 1, 0)
+    for action in ways_from(rulebook, here):
+        way = way_on(rulebook, request.train, here, action)
+        grade = FREE if other_holder(rulebook, state, request.train, way) == NONE else HELD
+        for use in uses_of(rulebook, way):
+            if request.avoided[rulebook.own.uses[use].resource]:
+                grade = AVOIDED
+        rank = (grade, -rulebook.own.operations[way].knee)
+        if rank < best:
+            chosen = way
+            best = rank
+    return chosen
+
+
+@inline
+def _tracks_beside(rulebook: Rulebook, state: State, operation: int) -> tuple[int, int]:
+    """Return how many routes run side by side at the operation, and how many of them are free where they part."""
+    fork = rulebook.own.operations[operation].fork
+    if fork == NONE:
+        return 1, int(other_holder(rulebook, state, NONE, operation) == NONE)
+    free = 0
+    for action in ways_from(rulebook, fork):
+        free += other_holder(rulebook, state, NONE, rulebook.successors[fork, action]) == NONE
+    return rulebook.own.operations[fork].ways, free
+
+
+@inline
+def _write_operation(
+    rulebook: Rulebook, state: State, request: WayRequest, count: int, operation: int, times: tuple[int, int, int]
+) -> int:
+    """Write a stay for each resource of the operation, and return the new count.
+
+    `times` holds the stretch, and the ticks at which the operation starts and ends.
+    """
+    stretch, entered, left = times
+    row = rulebook.own.operations[operation]
+    tracks, spare_tracks = _tracks_beside(rulebook, state, operation)
+    for use in uses_of(rulebook, operation):
+        if count == len(request.stays):
+            break
+        stay = request.stays[count]
+        stay.resource = rulebook.own.uses[use].resource
+        stay.stretch = stretch
+        stay.entered = entered
+        stay.freed = left + rulebook.own.uses[use].release
+        stay.duration = row.duration if stretch and use == row.first_use else 0
+        stay.slack = row.knee - entered if stretch and row.slope else NEVER
+        stay.tracks = tracks
+        stay.spare_tracks = spare_tracks
+        count += 1
+    return count
+
+
+@inner
+def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
+    """Write the stays of the train's operations. A stretch ends where routes part or rejoin."""
+    train = request.train
+    shift = shown_delay(rulebook, state, train)
+    here = operation_of(state, train)
+    count = 0
+    if here != NONE:
+        count = _write_operation(rulebook, state, request, 0, here, (0, state.clock[0].now, request.departs))
+    if request.action == WAIT:
+        operation = _likely_way(rulebook, state, request, here)
+    else:
+        operation = way_on(rulebook, train, here, request.action)
+    left = request.departs
+    stretch = 0
+    fork = NONE
+    while operation != NONE:
+        row = rulebook.own.operations[operation]
+        if row.first_use < row.end_use and (stretch == 0 or row.fork != fork):
+            stretch += 1
+            fork = row.fork
+        entered = max(left, earliest_start(rulebook, operation, shift))
+        if not is_wanted(request, count, stretch, entered):
+            break
+        left = max(entered + row.duration, first_way_opens(rulebook, operation, shift))
+        count = _write_operation(rulebook, state, request, count, operation, (stretch, entered, left))
+        operation = _likely_way(rulebook, state, request, operation)
+    return count
+
+
+@inline
+def stakes(rulebook: Rulebook, state: State, train: int) -> tuple[float, int, int]:
+    """Return what the train pays for each second that it is late, 1 for its stops, and its slack on its best way."""
+    shift = shown_delay(rulebook, state, train)
+    departs = max(state.clock[0].now, rulebook.known_ready(state, train))
+    slope = 0
+    slack = -NEVER
+    for action in rulebook.actions_of(state, train):
+        way = rulebook.target_of(state, train, action)
+        slope = max(slope, rulebook.own.operations[way].slope)
+        slack = max(slack, rulebook.own.operations[way].knee - max(departs, earliest_start(rulebook, way, shift)))
+    return float(slope), 1, slack

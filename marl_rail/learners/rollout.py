@@ -1,0 +1,200 @@
+"""Policy iteration with rollouts and a classifier (Lagoudakis and Parr, 2003).
+
+The network plays a batch of episodes. At their decisions, each action is tried in a copy of the state, and the network
+is fitted to rank the actions by the costs of those rollouts. It needs no reward and no value function.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.learners.base import InTurnLearner, Task
+from marl_rail.learners.buffers import ReplayBuffer
+from marl_rail.learners.gradient import GradientLearner
+from marl_rail.learners.network_policy import CategoricalPolicy
+from marl_rail.learners.registry import register_learner
+from marl_rail.learners.rollout_costs import describe_turns, rollout_costs
+from marl_rail.learners.schedules import anneal_learning_rate
+from marl_rail.models.networks import NetworkOptions
+from marl_rail.models.tensors import as_tensors, pick_device, predict, seeded
+from marl_rail.observations.arrays import Seen, best_of
+from marl_rail.railway.model import Railway
+from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
+from marl_rail.sim.tables import Array
+
+MAX_BUFFER_BYTES = 1_000_000_000  # for each environment
+FINAL_LEARNING_RATE_FRACTION = 0.02
+AVERAGING_RATE = 0.03  # at which an episode's typical run and typical difference in cost follow its decisions
+
+
+@dataclass
+class RolloutOptions(NetworkOptions):
+    """A step is one decision in each of `envs` episodes with its rollouts, and one update on a minibatch."""
+
+    name: str = "rollout"
+    width: int = 48
+    depth: int = 2
+    others: list[str] = field(default_factory=list)  # further environments, of any kind, which take turns with `env`
+    envs: int = 64
+    horizon: float = 16.0  # the length of a rollout, in runs
+    network_horizon: float = 0.0  # for so many of those runs the network decides, and then first come, first served
+    rollout_share: float = 1.0  # of the decisions, at which the actions are tried
+    max_tried: int = 4  # actions at one decision
+    margin: float = 0.02  # added to the cost of all actions but that of first come, in typical differences
+    clip: float = 4.0  # the largest weight of a pair of actions, likewise
+    epsilon: float = 0.02  # the probability of a random action in the episodes themselves
+    learning_rate: float = 2e-3  # falls linearly to a fiftieth
+    batch_size: int = 256
+    replay: int = 200_000  # the capacity of each environment's replay buffer; less if it would take more than 1 GB
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_whole(1, 10**5, envs=self.envs, batch_size=self.batch_size)
+        require_whole(2, 1000, max_tried=self.max_tried)
+        require_whole(self.envs, 10**7, replay=self.replay)
+        require_at_least(0, learning_rate=self.learning_rate, margin=self.margin, network_horizon=self.network_horizon)
+        require_share(rollout_share=self.rollout_share, epsilon=self.epsilon)
+        for key in ("horizon", "clip", "rollout_share"):
+            require(0 < getattr(self, key) < 10**6, f"algo.{key} must be more than 0, not {getattr(self, key)}")
+        require(self.network_horizon <= self.horizon, "algo.network_horizon cannot be longer than algo.horizon")
+
+
+def ranking_loss(scores: Tensor, costs: Tensor, tried: Tensor, clip: float) -> Tensor:
+    """Return the logistic loss on which action of each pair is cheaper, weighted by the difference in their costs.
+
+    With that weight, the action with the lower expected cost gets the higher score.
+    """
+    savings = (costs[:, None, :] - costs[:, :, None]).clamp(0, clip)  # of the first action against the second
+    weights = savings * (tried[:, None, :] & tried[:, :, None])
+    losses = weights * softplus(scores[:, None, :] - scores[:, :, None])
+    return (losses.sum(dim=(1, 2)) / (tried.sum(dim=1) - 1).clamp(min=1)).mean()
+
+
+class Sampler:
+    """Plays the episodes of one environment, and keeps the costs of their actions in a replay buffer."""
+
+    def __init__(self, options: RolloutOptions, task: Task, network: nn.Module) -> None:
+        self.options = options
+        self.random = task.random
+        self.network = network
+        self.device = next(network.parameters()).device
+        self.batch = task.batch(options.envs)
+        capacity = max(options.envs, min(options.replay, MAX_BUFFER_BYTES // 4 // task.max_observation_size))
+        self.buffer = ReplayBuffer(task.observation.space, capacity, task.actions, targets=task.actions)
+        self.typical_runs = describe_turns(self.batch)[0].astype(float)
+        self.typical_differences = np.zeros(options.envs)
+
+    def choose(self, observations: Seen, masks: Array) -> Array:
+        return best_of(predict(self.network, observations, self.device), masks)
+
+    def step(self) -> None:
+        """Try the actions of each episode's present decision, and then make it."""
+        options = self.options
+        batch = self.batch
+        greedy = self.choose(batch.observations, batch.masks)
+        runs, defaults = describe_turns(batch)
+        self.typical_runs += AVERAGING_RATE * (runs - self.typical_runs)
+        tried = self._actions_to_try(greedy, defaults)
+        ends = batch.ticks + np.ceil(options.horizon * self.typical_runs).astype(np.int64)
+        choose_until = batch.ticks + np.ceil(options.network_horizon * self.typical_runs).astype(np.int64)
+        sampled = np.flatnonzero(tried.any(axis=1))
+        if len(sampled):
+            costs = rollout_costs(batch, tried, ends, self.choose, choose_until)
+            targets = self._normalised(costs[sampled], tried[sampled], sampled) + options.margin
+            targets[np.arange(len(sampled)), defaults[sampled]] -= options.margin
+            self.buffer.add(batch.observations[sampled], tried[sampled], targets)
+
+        at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
+        batch.step(np.where(self.random.random(len(greedy)) < options.epsilon, at_random, greedy))
+
+    def _actions_to_try(self, greedy: Array, defaults: Array) -> Array:
+        """Mark the network's action, that of first come, and others at random, at a share of the decisions."""
+        masks = self.batch.masks
+        episodes = np.arange(len(masks))
+        preference = self.random.random(masks.shape) + 2 * masks
+        preference[episodes, greedy] += 1
+        preference[episodes, defaults] += 1
+        is_preferred = (-preference).argsort(axis=1).argsort(axis=1) < self.options.max_tried
+        is_sampled = (self.random.random(len(masks)) < self.options.rollout_share) & (masks.sum(axis=1) > 1)
+        tried: Array = is_preferred & (masks != 0) & is_sampled[:, None]
+        return tried
+
+    def _normalised(self, costs: Array, tried: Array, episodes: Array) -> Array:
+        """Return the costs above the least, in typical differences, so that all railways count alike."""
+        is_finite = tried & np.isfinite(costs)
+        least = np.where(is_finite, costs, np.inf).min(axis=1, keepdims=True)
+        above = np.subtract(costs, least, out=np.zeros_like(costs), where=is_finite)
+        differences = above.sum(axis=1) / np.maximum(1, is_finite.sum(axis=1) - 1)
+        typical = self.typical_differences[episodes]
+        typical += np.where(typical > 0, AVERAGING_RATE, 1.0) * (differences - typical)
+        self.typical_differences[episodes] = typical
+        normalised = above / np.maximum(typical, 1e-9)[:, None]
+        normalised[tried & ~is_finite] = normalised.max() + self.options.clip
+        return normalised
+
+
+class RolloutLearner(GradientLearner, InTurnLearner):
+    """Several environments take turns, a step each. They share the network, and each has its own replay buffer."""
+
+    min_steps = 200
+    possible_actions = PRECEDENCE, MOVES
+    needs_safety_mask = True
+
+    def __init__(self, options: RolloutOptions, task: Task) -> None:
+        options.require_room(task.shape, max(options.batch_size, options.envs))
+        with seeded(task.random):
+            super().__init__(options.make_for_all(task.spaces, task.actions).to(pick_device(options.device)))
+        self.options = options
+        self.random = task.random
+        samplers = {name: self._sampler_of(name, task) for name in dict.fromkeys(options.others)}
+        samplers["env"] = Sampler(options, task, self.network)
+        self.samplers = [samplers[name] for name in ("env", *options.others)]
+        self.updates = 0
+
+    def _sampler_of(self, env: str, task: Task) -> Sampler:
+        takes_any_rows = self.options.network_name == "attention" and task.action_space == PRECEDENCE
+        require(
+            takes_any_rows, "algo.others needs algo.network=attention and actions=precedence, which fit any railway"
+        )
+        assert task.load_railway
+        observation = task.observation.on(task.load_railway(env))
+        return Sampler(self.options, replace(task, observation=observation), self.network)
+
+    def learn(self, progress: float) -> None:
+        options = self.options
+        sampler = self.samplers[self.updates % len(self.samplers)]
+        self.updates += 1
+        self.network.eval()
+        sampler.step()
+        buffer = sampler.buffer
+        if not buffer.count:
+            return
+
+        self.network.train()
+        slots = buffer.sample_slots(self.random, options.batch_size)
+        scores = self.network(as_tensors(buffer.observations[slots], sampler.device))
+        costs = as_tensors(buffer.targets[slots], sampler.device)
+        loss = ranking_loss(scores, costs, as_tensors(buffer.masks[slots], sampler.device) != 0, options.clip)
+        anneal_learning_rate(self.optimizer, options.learning_rate, progress, FINAL_LEARNING_RATE_FRACTION)
+        self.gradient_step(loss)
+        self.logged.add(loss=loss.detach())
+
+    def metrics(self) -> dict[str, float]:
+        samples = sum(sampler.buffer.count for sampler in set(self.samplers))
+        return {"samples": samples, **super().metrics()}
+
+
+class RolloutPolicy(CategoricalPolicy):
+    """Takes the action with the highest score. It always runs under the safety mask, as it was trained."""
+
+    options_class = RolloutOptions
+
+    def masked(self, railway: Railway, asked: bool) -> bool:
+        return True
+
+
+register_learner("rollout", RolloutLearner, RolloutPolicy, RolloutOptions)
