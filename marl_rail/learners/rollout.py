@@ -36,7 +36,7 @@ class RolloutOptions(NetworkOptions):
     """A step is one decision in each of `envs` episodes with its rollouts, and one update on a minibatch."""
 
     name: str = "rollout"
-    width: int = 48
+    width: int = 64
     depth: int = 2
     others: list[str] = field(default_factory=list)  # further environments, of any kind, which take turns with `env`
     envs: int = 64

@@ -30,10 +30,10 @@ from marl_rail.sim.tables import NEVER, Array, Record, record
 
 # A row begins with these facts about its train.
 (
+    IS_OFFERED,  # under precedence, the observer may take the action with this row's number
     IS_OBSERVER,  # row 0
     IS_WAY,  # the observer again, if it made the move with this row's number
     IS_OTHER,  # a train nearby
-    IS_OFFERED,  # under precedence, the observer may take the action with this row's number
     IS_DEFAULT,  # first come, first served would take it
     IS_SHORTEST,  # of the observer's ways, open or not
     DETOUR,  # how much longer this way is than that of row 0
