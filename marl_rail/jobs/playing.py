@@ -32,7 +32,7 @@ def play(
             policy.masked(railway, safety),
             split=split,
             in_turn=takes_turns(policy, railway, in_turn),
-            actions=policy.chosen_actions(actions),
+            actions=policy.chosen_actions(railway, actions),
             logged=number < logged,
         )
         for number, (railway, seed) in enumerate(episodes)

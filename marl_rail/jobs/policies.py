@@ -13,7 +13,7 @@ from marl_rail.learners.registry import load_trained
 from marl_rail.notices import warn
 from marl_rail.planners.mcts.guided import GuidedMCTS
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
-from marl_rail.planners.mcts.uct import MCTS
+from marl_rail.planners.mcts.planner import MCTS
 from marl_rail.planners.policy import POLICIES, Policy, register_policy
 from marl_rail.planners.rules import GREEDY, RANDOM, Rule, Safe
 from marl_rail.planners.search.planner import SearchOptions
@@ -46,7 +46,7 @@ class KindPlanner(Policy):
     def masked(self, railway: Railway, asked: bool) -> bool:
         return self.on(railway).masked(railway, asked)
 
-    def chosen_actions(self, asked: str) -> str:
+    def chosen_actions(self, railway: Railway, asked: str) -> str:
         return MOVES
 
     def settings(self, railway: Railway) -> dict[str, Any]:

@@ -7,7 +7,6 @@ is fitted to rank the actions by the costs of those rollouts. It needs no reward
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -23,11 +22,14 @@ from marl_rail.models.networks import NetworkOptions
 from marl_rail.models.tensors import as_tensors, pick_device, predict, seeded
 from marl_rail.observations.arrays import Seen, best_of
 from marl_rail.railway.model import Railway
+from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
 from marl_rail.sim.tables import Array
 
 MAX_BUFFER_BYTES = 1_000_000_000  # for each environment
 FINAL_LEARNING_RATE_FRACTION = 0.02
+MAX_UPDATES = 4  # after one step of the episodes
+UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
 AVERAGING_RATE = 0.03  # at which an episode's typical run and typical difference in cost follow its decisions
 
 
@@ -68,6 +70,9 @@ def ranking_loss(scores: Tensor, costs: Tensor, tried: Tensor, clip: float) -> T
 
     With that weight, the action with the lower expected cost gets the higher score.
     """
+    count = int(tried.sum(dim=1).max())
+    columns = tried.argsort(dim=1, descending=True, stable=True)[:, :count]  # a railway may have many more actions
+    scores, costs, tried = (each.gather(1, columns) for each in (scores, costs, tried))
     savings = (costs[:, None, :] - costs[:, :, None]).clamp(0, clip)  # of the first action against the second
     weights = savings * (tried[:, None, :] & tried[:, :, None])
     losses = weights * softplus(scores[:, None, :] - scores[:, :, None])
@@ -138,7 +143,10 @@ class Sampler:
 
 
 class RolloutLearner(GradientLearner, InTurnLearner):
-    """Several environments take turns, a step each. They share the network, and each has its own replay buffer."""
+    """Several environments take turns. They share the network, and each has its own replay buffer.
+
+    Where the clock ends the training, they get equal time, and samples that were slow to get serve more updates.
+    """
 
     min_steps = 200
     possible_actions = PRECEDENCE, MOVES
@@ -149,37 +157,44 @@ class RolloutLearner(GradientLearner, InTurnLearner):
         with seeded(task.random):
             super().__init__(options.make_for_all(task.spaces, task.actions).to(pick_device(options.device)))
         self.options = options
-        self.random = task.random
-        samplers = {name: self._sampler_of(name, task) for name in dict.fromkeys(options.others)}
-        samplers["env"] = Sampler(options, task, self.network)
-        self.samplers = [samplers[name] for name in ("env", *options.others)]
-        self.updates = 0
+        self.task = task
+        samplers = {name: self._sampler_of(name) for name in dict.fromkeys(options.others)}
+        self.samplers = [Sampler(options, task, self.network), *(samplers[name] for name in options.others)]
+        self.used = np.zeros(len(self.samplers))  # seconds or steps
 
-    def _sampler_of(self, env: str, task: Task) -> Sampler:
-        takes_any_rows = self.options.network_name == "attention" and task.action_space == PRECEDENCE
-        require(
-            takes_any_rows, "algo.others needs algo.network=attention and actions=precedence, which fit any railway"
-        )
+    def _sampler_of(self, env: str) -> Sampler:
+        task = self.task
+        fits_any_railway = self.options.network_name == "attention" and task.action_space == PRECEDENCE
+        require(fits_any_railway, "algo.others needs algo.network=attention and actions=precedence")
         assert task.load_railway
         observation = task.observation.on(task.load_railway(env))
         return Sampler(self.options, replace(task, observation=observation), self.network)
 
     def learn(self, progress: float) -> None:
-        options = self.options
-        sampler = self.samplers[self.updates % len(self.samplers)]
-        self.updates += 1
-        self.network.eval()
-        sampler.step()
+        turn = int(self.used.argmin())
+        sampler = self.samplers[turn]
+        anneal_learning_rate(self.optimizer, self.options.learning_rate, progress, FINAL_LEARNING_RATE_FRACTION)
+        with stopwatch() as watch:
+            self.network.eval()
+            sampler.step()
+            sampling = watch.seconds
+            self.network.train()
+            for _ in range(MAX_UPDATES if self.task.timed else 1):
+                self._update(sampler)
+                if watch.seconds > (1 + UPDATE_SHARE) * sampling:
+                    break
+        self.used[turn] += watch.seconds if self.task.timed else 1
+
+    def _update(self, sampler: Sampler) -> None:
+        """Take one gradient step on a minibatch of the sampler's buffer."""
         buffer = sampler.buffer
         if not buffer.count:
             return
-
-        self.network.train()
-        slots = buffer.sample_slots(self.random, options.batch_size)
+        slots = buffer.sample_slots(self.task.random, self.options.batch_size)
         scores = self.network(as_tensors(buffer.observations[slots], sampler.device))
         costs = as_tensors(buffer.targets[slots], sampler.device)
-        loss = ranking_loss(scores, costs, as_tensors(buffer.masks[slots], sampler.device) != 0, options.clip)
-        anneal_learning_rate(self.optimizer, options.learning_rate, progress, FINAL_LEARNING_RATE_FRACTION)
+        tried = as_tensors(buffer.masks[slots], sampler.device) != 0
+        loss = ranking_loss(scores, costs, tried, self.options.clip)
         self.gradient_step(loss)
         self.logged.add(loss=loss.detach())
 

@@ -33,7 +33,7 @@ class TrainedPolicy(Policy):
         kept = {name: training[name] for name in training if name.startswith(self.training_prefixes)}
         return replace(self.checkpoint, training=kept)
 
-    def chosen_actions(self, asked: str) -> str:
+    def chosen_actions(self, railway: Railway, asked: str) -> str:
         return self.checkpoint.action_space
 
     def observation_of(self, railway: Railway) -> Observation:

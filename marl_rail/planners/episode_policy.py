@@ -10,7 +10,7 @@ import numpy as np
 
 from marl_rail.errors import require
 from marl_rail.planners.policy import Policy
-from marl_rail.railway.model import NONE
+from marl_rail.railway.model import NONE, Railway
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.rulebook import Rulebook
@@ -142,7 +142,7 @@ class EpisodePolicy(Policy):
         """Play one episode to its end. A slow policy ends early once `stop` is set."""
         raise NotImplementedError
 
-    def chosen_actions(self, asked: str) -> str:
+    def chosen_actions(self, railway: Railway, asked: str) -> str:
         return MOVES
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:

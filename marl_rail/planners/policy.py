@@ -81,7 +81,7 @@ class Policy:
                 each.set_safety(True)
             if self.always_in_turn:
                 each.set_in_turn(True)
-            each.set_actions(self.chosen_actions(each.action_space.name))
+            each.set_actions(self.chosen_actions(each.source, each.action_space.name))
         self.play_all([each for each in episodes if not each.done])
 
     def play_all(self, simulations: Sequence[Simulation]) -> None:
@@ -115,7 +115,7 @@ class Policy:
         """Tell whether it runs under the safety mask. Some methods ignore what `safety=` asked for."""
         return asked or rulebook_class(railway).always_masked
 
-    def chosen_actions(self, asked: str) -> str:
+    def chosen_actions(self, railway: Railway, asked: str) -> str:
         """Return the action space in which it plays, when `actions=` is as `asked`. Some methods have their own."""
         return asked
 
@@ -133,7 +133,7 @@ class Policy:
 
     def observation_of(self, railway: Railway) -> Observation:
         observation = make_observation(str(self.obs), railway, self.obs_options)
-        actions = railway.actions + action_space_named(self.chosen_actions(MOVES)).further_actions
+        actions = railway.actions + action_space_named(self.chosen_actions(railway, MOVES)).further_actions
         self.require_fit(shape_of(observation.space), actions, railway.name)
         return observation
 
@@ -163,7 +163,7 @@ def require_can_guide(policy: Policy, choice: str) -> None:
 def takes_turns(policy: Policy, railway: Railway, asked: bool, actions: str = MOVES) -> bool:
     """Tell whether trains decide in turn under this policy, when `in_turn=` is as `asked`."""
     method = policy.on(railway)
-    space = action_space_named(method.chosen_actions(actions))
+    space = action_space_named(method.chosen_actions(railway, actions))
     return asked or method.always_in_turn or space.in_turn_only or rulebook_class(railway).in_turn_only
 
 

@@ -118,7 +118,7 @@ class Rule(EpisodePolicy):
 
     rule: int
 
-    def chosen_actions(self, asked: str) -> str:
+    def chosen_actions(self, railway: Railway, asked: str) -> str:
         return asked if self.rule == RANDOM else MOVES
 
     def decide(self, simulation: Simulation) -> int:

@@ -156,7 +156,7 @@ def _summary(railway: Railway, policy: Policy, asked: PlayConditions, played: Ch
         "seconds": played.seconds,
         "safety": policy.masked(railway, asked.safety),
         "in_turn": takes_turns(policy, railway, asked.in_turn, asked.actions),
-        "actions": policy.chosen_actions(asked.actions),
+        "actions": policy.chosen_actions(railway, asked.actions),
         "settings": played.settings,
     }
 

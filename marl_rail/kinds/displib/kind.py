@@ -25,6 +25,7 @@ from marl_rail.render.recording import Recording, record
 from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.stays import ShownEpisode
+from marl_rail.sim.action_spaces import PRECEDENCE
 from marl_rail.sim.reader import Result
 from marl_rail.sim.simulation import Simulation
 
@@ -99,9 +100,10 @@ class DisplibKind(Kind):
         return problems * DELAYED_TESTS if railway.rules.shift else problems
 
     def tree_search(self, railway: Railway) -> MCTSDefaults:
-        return MCTSDefaults(
-            MCTSOptions(iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False), seconds=10.0
+        options = MCTSOptions(
+            iterations=16, randomness=0.0, horizon=3600, safety=True, persist=False, actions=PRECEDENCE
         )
+        return MCTSDefaults(options, seconds=10.0, to_the_end=True)
 
     def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         player, *bottlenecks = replay

@@ -36,6 +36,7 @@ from marl_rail.report.measure import Measure, Shares, Summary
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import train_bars
 from marl_rail.report.views.stays import ShownEpisode
+from marl_rail.sim.action_spaces import PRECEDENCE
 from marl_rail.sim.reader import Result
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -188,9 +189,8 @@ class FlatlandKind(Kind):
         return GENERATED_TESTS if railway.is_generated else railway.member_count
 
     def tree_search(self, railway: Railway) -> MCTSDefaults:
-        return MCTSDefaults(
-            MCTSOptions(iterations=8, randomness=0.0, horizon=40, safety=True, persist=False), seconds=5.0
-        )
+        options = MCTSOptions(iterations=8, randomness=0.0, horizon=40, safety=True, persist=False, actions=PRECEDENCE)
+        return MCTSDefaults(options, seconds=5.0)
 
     def keep(self, simulation: Simulation) -> LevelRun | None:
         """Keep only test episodes, since the others do not have the breakdowns that the level's file lists."""

@@ -39,6 +39,7 @@ from marl_rail.report.measure import Measure
 from marl_rail.report.page import Part
 from marl_rail.report.views.delays import utilisation_charts
 from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
+from marl_rail.sim.action_spaces import PRECEDENCE
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import GO, NOT_STARTED, WAIT
 
@@ -46,6 +47,7 @@ DEFAULT_RULES = LineRules(shift=30, reward="delay")
 VALIDATIONS = 8
 GENERATED_VALIDATIONS = 32
 MAX_DECISIONS_PER_LEG = 3
+MAX_ROLLOUT_LEGS = 30_000  # on a longer timetable, the rollouts of MCTS have a horizon
 
 
 class MeanDelay(Measure):
@@ -161,9 +163,12 @@ class TimetableKind(Kind):
         return Validation(railway, episodes, max_decisions=1000 + MAX_DECISIONS_PER_LEG * railway.leg_count)
 
     def tree_search(self, railway: Railway) -> MCTSDefaults:
-        # Random rollouts on a busy line all deadlock, and whole ones take too long.
+        # Random rollouts on a busy line all deadlock.
         iterations = min(200, max(8, 100_000 // railway.leg_count))
-        return MCTSDefaults(MCTSOptions(iterations=iterations, randomness=0.0, horizon=120, safety=True, persist=False))
+        options = MCTSOptions(
+            iterations=iterations, randomness=0.0, horizon=180, safety=True, persist=False, actions=PRECEDENCE
+        )
+        return MCTSDefaults(options, to_the_end=railway.leg_count <= MAX_ROLLOUT_LEGS and not railway.rules.disturbed)
 
     def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         simulation = episode.simulation

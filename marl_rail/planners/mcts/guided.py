@@ -44,9 +44,12 @@ class SearchBatch:
         self.simulations = simulations
         self.observation = observation.on(simulations[0].railway)
         self.options = options
+        self.space = simulations[0].action_space
         self.rulebook = simulations[0].rulebook
+        if self.space.name != MOVES:  # as in plain MCTS
+            self.rulebook = self.rulebook.undisturbed()
         self.scratch = simulations[0].scratch
-        self.trees = new_trees(self.rulebook, len(simulations), options.iterations or MAX_NODES)
+        self.trees = new_trees(self.rulebook, simulations[0].actions, len(simulations), options.iterations or MAX_NODES)
         self.deadline = math.inf
         for tree in range(len(simulations)):
             self.begin(tree)
@@ -57,7 +60,7 @@ class SearchBatch:
         if simulation.done:
             return
         until = NEVER if self.options.horizon is None else simulation.now + self.options.horizon
-        begin_search(self.rulebook, self.scratch, self.trees, tree, simulation.known_memory(), until)
+        begin_search(self.rulebook, self.space, self.scratch, self.trees, tree, simulation.known_memory(), until)
         if self.options.seconds is not None:
             self.deadline = time.perf_counter() + self.options.seconds
 
@@ -72,7 +75,7 @@ class SearchBatch:
         """Give each pending leaf the guide's output, and return the trees whose search is over."""
         if time.perf_counter() > self.deadline:
             self.trees.progress["iterations"] = 0
-        continue_searches(self.rulebook, self.scratch, self.trees, self.pending, logits, values, discount)
+        continue_searches(self.rulebook, self.space, self.scratch, self.trees, self.pending, logits, values, discount)
         over: list[int] = self.pending[self.trees.turns[self.pending] == NONE].tolist()
         return over
 
@@ -130,12 +133,15 @@ class GuidedMCTS(Policy):
 
     def check(self, railway: Railway) -> None:
         self.guide.check(railway)
+        own = self.chosen_actions(railway, MOVES)
+        require(self.options.actions in (None, own), f"mcts.actions={self.options.actions}, but its guide takes {own}")
 
     def masked(self, railway: Railway, asked: bool) -> bool:
-        return super().masked(railway, asked) or bool(self.options_on(railway).safety)
+        needs_mask = self.chosen_actions(railway, MOVES) != MOVES and self.guide.masked(railway, asked)
+        return super().masked(railway, asked) or bool(self.options_on(railway).safety) or needs_mask
 
-    def chosen_actions(self, asked: str) -> str:
-        return MOVES
+    def chosen_actions(self, railway: Railway, asked: str) -> str:
+        return self.guide.chosen_actions(railway, self.options.actions or asked)
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         options = self.options_on(railway)

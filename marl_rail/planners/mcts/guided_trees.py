@@ -14,7 +14,7 @@ import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
 from marl_rail.railway.model import NONE
-from marl_rail.sim.decisions import act
+from marl_rail.sim.action_spaces import ActionSpace
 from marl_rail.sim.forecast import total_forecast
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
@@ -60,9 +60,8 @@ class GuidedTrees(NamedTuple):
     probs: Array  # [tree, action] the improved policy at the last node visited, and in the end at the root
 
 
-def new_trees(rulebook: Rulebook, count: int, iterations: int) -> GuidedTrees:
+def new_trees(rulebook: Rulebook, actions: int, count: int, iterations: int) -> GuidedTrees:
     """Return room for so many searches, none of which has begun."""
-    actions = rulebook.rules[0]["actions"]
     nodes = iterations + 1
     return GuidedTrees(
         progress=np.zeros(count, PROGRESS),
@@ -98,11 +97,11 @@ def _add_node(trees: GuidedTrees, tree: int, parent: int) -> int:
 
 
 @inline
-def _request_evaluation(state: State, trees: GuidedTrees, tree: int) -> None:
+def _request_evaluation(rulebook: Rulebook, space: ActionSpace, state: State, trees: GuidedTrees, tree: int) -> None:
     """Leave the state for the guide's next batch."""
     trees.turns[tree] = state.clock[0].turn
     for action in range(trees.masks.shape[1]):
-        trees.masks[tree, action] = action == WAIT or state.clock[0].allowed >> action & 1
+        trees.masks[tree, action] = space.allows(rulebook, state, action)
 
 
 @inline
@@ -189,7 +188,9 @@ def _best_case(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: int, 
 
 
 @inline
-def _next_leaf(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: int, discount: float) -> None:
+def _next_leaf(
+    rulebook: Rulebook, space: ActionSpace, state: State, trees: GuidedTrees, tree: int, discount: float
+) -> None:
     """Run iterations until one reaches a state that the guide must evaluate, or none is left."""
     progress = trees.progress[tree]
     progress.in_rollout = False
@@ -198,13 +199,13 @@ def _next_leaf(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: int, 
         node_id = ROOT
         while trees.nodes[tree, node_id].visits and not trees.nodes[tree, node_id].is_end:
             action = _select(trees, tree, node_id)
-            act(rulebook, state, action)
+            space.act(rulebook, state, action)
             if trees.children[tree, node_id, action] == NONE:
                 trees.children[tree, node_id, action] = _add_node(trees, tree, node_id)
             node_id = trees.children[tree, node_id, action]
         progress.leaf = node_id
         if not _is_over(state, trees, tree):
-            _request_evaluation(state, trees, tree)
+            _request_evaluation(rulebook, space, state, trees, tree)
             return
         trees.nodes[tree, node_id].is_end = True
         _backpropagate(trees, tree, _best_case(rulebook, state, trees, tree, discount))
@@ -216,7 +217,7 @@ def _next_leaf(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: int, 
 def _greedy_action(logits: Array, mask: Array) -> int:
     chosen = WAIT
     for action in range(len(mask)):
-        if mask[action] and logits[action] > logits[chosen]:
+        if mask[action] and (logits[action] > logits[chosen] or not mask[chosen]):
             chosen = action
     return chosen
 
@@ -246,13 +247,15 @@ def _expand_leaf(trees: GuidedTrees, tree: int, logits: Array, value: float) -> 
 
 
 @inline
-def _step_rollout(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: int, logits: Array) -> bool:
+def _step_rollout(
+    rulebook: Rulebook, space: ActionSpace, state: State, trees: GuidedTrees, tree: int, logits: Array
+) -> bool:
     """Make the guide's next decision of a rollout. Return whether that has ended it, and so given the leaf a value."""
     progress = trees.progress[tree]
     progress.in_rollout = True
-    act(rulebook, state, _greedy_action(logits, trees.masks[tree]))
+    space.act(rulebook, state, _greedy_action(logits, trees.masks[tree]))
     if not _is_over(state, trees, tree):
-        _request_evaluation(state, trees, tree)
+        _request_evaluation(rulebook, space, state, trees, tree)
         return False
     if progress.leaf == ROOT and not rulebook.has_failed(state):
         progress.scale = abs(_cost(rulebook, state) - progress.root_cost) + MIN_SCALE
@@ -261,7 +264,9 @@ def _step_rollout(rulebook: Rulebook, state: State, trees: GuidedTrees, tree: in
 
 
 @kernel
-def begin_search(rulebook: Rulebook, scratch: Array, trees: GuidedTrees, tree: int, root: Array, until: int) -> None:
+def begin_search(
+    rulebook: Rulebook, space: ActionSpace, scratch: Array, trees: GuidedTrees, tree: int, root: Array, until: int
+) -> None:
     """Begin a search from the state `root`, which looks no further than the tick `until`."""
     copy_state(trees.roots[tree], root)
     state = open_state(rulebook, trees.roots[tree], scratch)
@@ -278,12 +283,13 @@ def begin_search(rulebook: Rulebook, scratch: Array, trees: GuidedTrees, tree: i
     progress.until = until
     progress.root_cost = _cost(rulebook, state)
     progress.scale = COST_SCALE
-    _request_evaluation(state, trees, tree)
+    _request_evaluation(rulebook, space, state, trees, tree)
 
 
 @kernel
 def continue_searches(
     rulebook: Rulebook,
+    space: ActionSpace,
     scratch: Array,
     trees: GuidedTrees,
     tree_ids: Array,
@@ -298,5 +304,5 @@ def continue_searches(
         if not trees.progress[tree].in_rollout:
             value = values[row] * _best_case(rulebook, state, trees, tree, discount)
             has_value = _expand_leaf(trees, tree, logits[row], value)
-        if has_value or _step_rollout(rulebook, state, trees, tree, logits[row]):
-            _next_leaf(rulebook, state, trees, tree, discount)
+        if has_value or _step_rollout(rulebook, space, state, trees, tree, logits[row]):
+            _next_leaf(rulebook, space, state, trees, tree, discount)

@@ -3,7 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
-from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.errors import require, require_at_least, require_one_of, require_share, require_whole
+from marl_rail.sim.action_spaces import ACTION_SPACES, MOVES
 
 
 @dataclass
@@ -20,12 +21,14 @@ class MCTSOptions:
     persist: bool | None = None  # exceed the budget while no rollout through the best action has finished
     guide: str | None = None  # a trained policy that gives the priors and the values
     rollouts: bool = False  # evaluate a leaf by letting the guide play on, even if it has values
+    actions: str | None = None  # moves or precedence; a guide brings its own
 
     def __post_init__(self) -> None:
         require_whole(1, 10**9, iterations=self.iterations, horizon=self.horizon)
         require_at_least(0, seconds=self.seconds, exploration=self.exploration)
         require(self.guide is not None or not self.rollouts, "mcts.rollouts needs mcts.guide")
         require_share(optimism=self.optimism, randomness=self.randomness or 0)
+        require_one_of("mcts.actions", self.actions or MOVES, ACTION_SPACES)
 
     @property
     def budgeted(self) -> bool:
@@ -44,3 +47,4 @@ class MCTSDefaults(NamedTuple):
 
     options: MCTSOptions
     seconds: float | None = None  # for each episode, where the default iterations would take too long
+    to_the_end: bool = False  # without a guide, rollouts under precedence need no horizon unless one is given
