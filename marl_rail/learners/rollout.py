@@ -4,13 +4,16 @@ The network plays a batch of episodes. At their decisions, each action is tried 
 is fitted to rank the actions by the costs of those rollouts. It needs no reward and no value function.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from marl_rail.errors import require, require_at_least, require_share, require_whole
+from marl_rail.errors import naming, require, require_at_least, require_share, require_whole
+from marl_rail.formats.environments.environment_file import changed
 from marl_rail.learners.base import InTurnLearner, Task
 from marl_rail.learners.buffers import ReplayBuffer
 from marl_rail.learners.gradient import GradientLearner
@@ -28,6 +31,7 @@ from marl_rail.sim.tables import Array
 
 MAX_BUFFER_BYTES = 1_000_000_000  # for each environment
 FINAL_LEARNING_RATE_FRACTION = 0.02
+OWN_KEYS = "share", "envs", "horizon", "network_horizon", "rollout_share", "margin", "replay"
 MAX_UPDATES = 4  # after one step of the episodes
 UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
 AVERAGING_RATE = 0.03  # at which an episode's typical run and typical difference in cost follow its decisions
@@ -40,7 +44,9 @@ class RolloutOptions(NetworkOptions):
     name: str = "rollout"
     width: int = 64
     depth: int = 2
-    others: list[str] = field(default_factory=list)  # further environments, of any kind, which take turns with `env`
+    # Further environments of any kind. Each is a name or a path, or a dict with `env` and any of OWN_KEYS.
+    others: list[Any] = field(default_factory=list)
+    share: float = 1.0  # of the training time, against the shares of the others
     envs: int = 64
     horizon: float = 16.0  # the length of a rollout, in runs
     network_horizon: float = 0.0  # for so many of those runs the network decides, and then first come, first served
@@ -60,9 +66,19 @@ class RolloutOptions(NetworkOptions):
         require_whole(self.envs, 10**7, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate, margin=self.margin, network_horizon=self.network_horizon)
         require_share(rollout_share=self.rollout_share, epsilon=self.epsilon)
-        for key in ("horizon", "clip", "rollout_share"):
+        for key in ("horizon", "clip", "rollout_share", "share"):
             require(0 < getattr(self, key) < 10**6, f"algo.{key} must be more than 0, not {getattr(self, key)}")
         require(self.network_horizon <= self.horizon, "algo.network_horizon cannot be longer than algo.horizon")
+
+    def for_other(self, other: Any) -> tuple[str, "RolloutOptions"]:
+        """Return the environment that an entry of `others` names, and the options that hold for it."""
+        keys = dict(other) if isinstance(other, Mapping) else {"env": other}
+        env = keys.pop("env", None)
+        require(isinstance(env, str), f"each of algo.others is a name, a path or a dict with the key env, not {other}")
+        for key in keys:
+            require(key in OWN_KEYS, f"algo.others: {key} cannot differ; the keys are env, {', '.join(OWN_KEYS)}")
+        with naming(f"algo.others, {env}"):
+            return env, changed(replace(self, share=1.0, others=[]), keys)
 
 
 def ranking_loss(scores: Tensor, costs: Tensor, tried: Tensor, clip: float) -> Tensor:
@@ -145,7 +161,7 @@ class Sampler:
 class RolloutLearner(GradientLearner, InTurnLearner):
     """Several environments take turns. They share the network, and each has its own replay buffer.
 
-    Where the clock ends the training, they get equal time, and samples that were slow to get serve more updates.
+    Where the clock ends the training, they share the time, and samples that were slow to get serve more updates.
     """
 
     min_steps = 200
@@ -158,17 +174,17 @@ class RolloutLearner(GradientLearner, InTurnLearner):
             super().__init__(options.make_for_all(task.spaces, task.actions).to(pick_device(options.device)))
         self.options = options
         self.task = task
-        samplers = {name: self._sampler_of(name) for name in dict.fromkeys(options.others)}
-        self.samplers = [Sampler(options, task, self.network), *(samplers[name] for name in options.others)]
-        self.used = np.zeros(len(self.samplers))  # seconds or steps
+        others = [options.for_other(other) for other in options.others]
+        self.samplers = [Sampler(options, task, self.network), *(self._sampler_of(*other) for other in others)]
+        self.used = np.zeros(len(self.samplers))  # seconds or steps, divided by the share
 
-    def _sampler_of(self, env: str) -> Sampler:
+    def _sampler_of(self, env: str, options: RolloutOptions) -> Sampler:
         task = self.task
         fits_any_railway = self.options.network_name == "attention" and task.action_space == PRECEDENCE
         require(fits_any_railway, "algo.others needs algo.network=attention and actions=precedence")
         assert task.load_railway
         observation = task.observation.on(task.load_railway(env))
-        return Sampler(self.options, replace(task, observation=observation), self.network)
+        return Sampler(options, replace(task, observation=observation), self.network)
 
     def learn(self, progress: float) -> None:
         turn = int(self.used.argmin())
@@ -183,7 +199,7 @@ class RolloutLearner(GradientLearner, InTurnLearner):
                 self._update(sampler)
                 if watch.seconds > (1 + UPDATE_SHARE) * sampling:
                     break
-        self.used[turn] += watch.seconds if self.task.timed else 1
+        self.used[turn] += (watch.seconds if self.task.timed else 1) / sampler.options.share
 
     def _update(self, sampler: Sampler) -> None:
         """Take one gradient step on a minibatch of the sampler's buffer."""
@@ -199,7 +215,7 @@ class RolloutLearner(GradientLearner, InTurnLearner):
         self.logged.add(loss=loss.detach())
 
     def metrics(self) -> dict[str, float]:
-        samples = sum(sampler.buffer.count for sampler in set(self.samplers))
+        samples = sum(sampler.buffer.count for sampler in self.samplers)
         return {"samples": samples, **super().metrics()}
 
 

@@ -43,7 +43,7 @@ EXPECTED_STAY = record(
     "resource",
     "stretch",  # 0 where the train is now. A move commits it to a whole stretch, such as a section of single track
     *("entered", "freed"),  # the latter includes the headway
-    "duration",  # its minimum stay, which only the first resource of a place counts
+    "duration",  # of running through it, from which the length of a run is found; 0 in all but a place's first
     "slack",  # ticks that the train has to spare here, below 0 if it is late, or NEVER if it is not due here
     *("tracks", "spare_tracks"),  # side by side here, and those of them that no train holds or has booked
 )

@@ -62,7 +62,7 @@ def _write_operation(
         stay.stretch = stretch
         stay.entered = entered
         stay.freed = left + rulebook.own.uses[use].release
-        stay.duration = row.duration if stretch and use == row.first_use else 0
+        stay.duration = min(row.duration, rulebook.rules[0].longest_run) if stretch and use == row.first_use else 0
         stay.slack = row.knee - entered if stretch and row.slope else NEVER
         stay.tracks = tracks
         stay.spare_tracks = spare_tracks

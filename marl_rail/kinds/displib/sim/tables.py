@@ -14,6 +14,8 @@ from marl_rail.railway.model import NONE, Layout, Railway
 from marl_rail.sim.building import common_tables, time_limit
 from marl_rail.sim.tables import CERTAIN, NEVER, Tables, table_of, with_columns
 
+RUN_QUANTILE = 0.9  # an operation that takes longer than this share of all is taken to include a stop
+
 
 def problem_tables(railway: Railway) -> Tables:
     """Return the tables of the railway's problem, with the operations of all trains numbered through."""
@@ -47,7 +49,10 @@ def problem_tables(railway: Railway) -> Tables:
     lasts = firsts + sizes - 1
     services = tables.services
     routine_rate = round(railway.rules.as_type(ProblemRules).routine_rate * CERTAIN)
-    rules = with_columns(tables.rules, routine_rate=routine_rate, held_for_good=held[lasts].any())
+    longest_run = round(np.quantile(operations["duration"], RUN_QUANTILE))
+    rules = with_columns(
+        tables.rules, routine_rate=routine_rate, held_for_good=held[lasts].any(), longest_run=longest_run
+    )
     operations["clear"] = False if held[lasts].any() else held == 0
     operations["fork"] = _forks(railway.layout)
     services["destination"] = np.arange(len(sizes))
