@@ -2,8 +2,8 @@
 
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -41,6 +41,21 @@ class SearchBudget(NamedTuple):
     enough: int = NEVER  # moves after which more time is of no use
 
 
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float, str], None]]:
+    """Yield a function that shows the share of a search that is done, and a text beside it."""
+    shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    pause = 0.2 if sys.stderr.isatty() else 5
+    bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
+
+    def show(progress: float, text: str) -> None:
+        bar.set_postfix_str(text, refresh=False)
+        bar.update(int(100 * progress) - bar.n)
+
+    with closing(bar):
+        yield show
+
+
 class SimulatedAnnealing:
     """Runs the rounds, and keeps their temperature and their budget. A subclass has the plans and the moves."""
 
@@ -48,7 +63,7 @@ class SimulatedAnnealing:
     cost: float  # of the best plan so far, which is always valid
     cost_text = "delay {:.3f}"
     cooling = 0.004  # the share of the initial temperature that is left at the end
-    _stride = 2  # moves in a round
+    stride = 2  # moves in a round
 
     def run(
         self, budget: SearchBudget, stop: threading.Event, show: Callable[[float, float], None] | None = None
@@ -72,7 +87,7 @@ class SimulatedAnnealing:
                 self._synchronise()
                 done += stride
                 aim = min(ROUND_SECONDS, budget.seconds / 8, budget.seconds - watch.seconds)
-                self._stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
+                self.stride = max(1, round(stride * min(2.0, aim / max(TIE, watch.seconds - elapsed))))
                 if show:
                     show(progress, self.cost)
 
@@ -80,22 +95,14 @@ class SimulatedAnnealing:
         """Return the share of the budget that is spent, the moves to expect in all, and those of the next round."""
         if budget.moves is None:
             progress = max(elapsed / budget.seconds, done / budget.enough) if budget.seconds > 0 else 1
-            return progress, done / max(progress, TIE), min(self._stride, 1 + budget.enough // 20)
+            return progress, done / max(progress, TIE), min(self.stride, 1 + budget.enough // 20)
         progress = done / budget.moves if budget.moves else 1
         return progress, budget.moves, min(ROUND_MOVES, 1 + budget.moves // 20, budget.moves - done)
 
     def run_with_progress_bar(self, budget: SearchBudget, stop: threading.Event) -> None:
         """Run the search with a progress bar."""
-        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        pause = 0.2 if sys.stderr.isatty() else 5
-        bar: Any = tqdm(desc="Searching", total=100, bar_format=shape, mininterval=pause, delay=pause, leave=False)
-
-        def show(progress: float, cost: float) -> None:
-            bar.set_postfix_str(self.cost_text.format(cost), refresh=False)
-            bar.update(int(100 * progress) - bar.n)
-
-        with closing(bar):
-            self.run(budget, stop, show)
+        with progress_bar() as show:
+            self.run(budget, stop, lambda progress, cost: show(progress, self.cost_text.format(cost)))
 
     def min_cost(self) -> float:
         """Return a cost that no plan can beat."""

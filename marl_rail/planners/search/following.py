@@ -35,7 +35,7 @@ def _follow(
             act(rulebook, state, chosen)
 
 
-def _earlier_entries(resources: Array, times: Array, counted: Array) -> Array:
+def earlier_entries(resources: Array, times: Array, counted: Array) -> Array:
     """Return, for each step, how many of the `counted` steps enter its resource before it does."""
     # One sorted axis holds the times of all resources, each in a stretch of its own.
     stretch_starts = 2 * NEVER * resources
@@ -53,7 +53,7 @@ def enter_in_order(
     The order of entries into each resource is kept, so trains that a breakdown has held up cannot deadlock.
     """
     rulebook = simulation.rulebook
-    turns = _earlier_entries(rulebook.places["resource"][places], times, to_come)
+    turns = earlier_entries(rulebook.places["resource"][places], times, to_come)
     entries = table_of(ENTRY, place=places, time=times, turn=turns)
     made = np.zeros(len(rulebook.resources), np.int64)
     _follow(rulebook, simulation.memory, simulation.scratch, entries, nexts.copy(), made, moves)

@@ -6,33 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from marl_rail.errors import NoScheduleError, require
-from marl_rail.kinds.lines.planners.search_moves import TimetableProblem
-from marl_rail.kinds.lines.sim.rulebook import LineTables, TimetableRulebook
+from marl_rail.kinds.lines.planners.dispatching import Order, is_safe
+from marl_rail.kinds.lines.planners.problem import SPAN, hold_until_closed, plan_of, planning_copy, problem_of, spans_of
+from marl_rail.kinds.lines.planners.rolling_horizon import RollingHorizon
+from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES, finish_safely
 from marl_rail.planners.search.annealing import Annealer, SearchBudget
 from marl_rail.planners.search.following import enter_in_order
-from marl_rail.planners.search.plan import JOURNEY, STAY, STEP, Plan, Problem
+from marl_rail.planners.search.plan import Problem
 from marl_rail.planners.search.planner import LNSPlanner, Planner, note_bound, seed_of
 from marl_rail.planners.search.reservations import FAR
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.state import ARRIVED, NOT_STARTED
-from marl_rail.sim.tables import NEVER, Array, extended, record, table_of
-
-SPAN = record("entered", "left")
-
-
-def plan_of(problem: Problem, spans: Array) -> Plan:
-    """Return the plan in which each leg has its SPAN."""
-    times = {"entered": spans["entered"], "left": spans["left"], "freed": spans["left"] + problem.headway}
-    return Plan(table_of(STEP, stay=np.arange(len(spans)), **times), problem.journeys["last"].copy())
-
-
-def spans_of(plan: Plan) -> Array:
-    """Return the SPAN of each leg in the plan."""
-    return table_of(SPAN, entered=plan.steps["entered"], left=plan.steps["left"])
+from marl_rail.sim.tables import Array, table_of
 
 
 def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Problem, Array]:
@@ -41,15 +29,9 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     If `opening` does better under the safety mask, or `greedy` without it, the plan is that one's. The mask is
     cautious at stations of one track, and may hold up a timetable that has no conflict at all.
     """
-    undisturbed = simulation.copy()
-    undisturbed.rulebook = undisturbed.rulebook.undisturbed()
-    # With no headway, counting tracks would let trains swap places, which the simulator forbids.
-    headway = max(1, simulation.railway.rules.headway)
-    undisturbed.rulebook.rules["headway"] = headway
+    undisturbed = planning_copy(simulation)
     rivals = [(policy, undisturbed.copy()) for policy in (opening, RULES["greedy"]) if policy]
-    finish_safely(undisturbed)
-    if undisturbed.outcome != "solved":
-        raise NoScheduleError(f"found no way to bring every train through: {undisturbed.explain()}")
+    _finish(undisturbed)
     for policy, rival in rivals:
         rival.set_safety(policy is opening)
         policy.play([rival])
@@ -61,20 +43,18 @@ def safe_plan(simulation: Simulation, opening: Policy | None = None) -> tuple[Pr
     require(journal["left"].max() - origin < FAR // 2, f"a plan is limited to {FAR // 2:,} minutes")
     spans = table_of(SPAN, entered=journal["entered"] - origin, left=journal["left"] - origin)
     spans["entered"][_closure_legs(undisturbed)] = closures_begin(undisturbed) - origin
-    problem = _problem(simulation, headway, origin)
+    services = simulation.rulebook.services
+    problem = problem_of(simulation, origin, np.arange(len(services)), services["first_leg"], services["last_leg"])
     for leg in _closure_legs(undisturbed):
-        _hold_until_closed(problem, spans, leg, (undisturbed.railway.trains[problem.owners[leg]].closes or 0) - origin)
+        hold_until_closed(problem, spans, leg, (undisturbed.railway.trains[problem.owners[leg]].closes or 0) - origin)
     return problem, spans
 
 
-def _hold_until_closed(problem: Problem, spans: Array, closure: int, meant: int) -> None:
-    """Fix the trains that make a closure begin late. If they left sooner, others would slip into the gap."""
-    began = spans["entered"][closure]
-    stays = problem.stays
-    there = (stays["resource"] == stays["resource"][closure]) & (spans["left"] + problem.headway > meant)
-    for leg in np.flatnonzero(there & (spans["entered"] < began) & (began > meant)):
-        journey = problem.journeys[problem.owners[leg]]
-        journey["open"] = max(journey["open"], min(leg + 2, journey["last"] + 1))
+def _finish(simulation: Simulation) -> None:
+    """Play the episode to its end under the `safe` policy, or raise NoScheduleError."""
+    finish_safely(simulation)
+    if simulation.outcome != "solved":
+        raise NoScheduleError(f"found no way to bring every train through: {simulation.explain()}")
 
 
 def _closure_legs(simulation: Simulation) -> Array:
@@ -91,48 +71,6 @@ def closures_begin(simulation: Simulation) -> Array:
     visits = simulation.state.journal[_closure_legs(simulation)]
     begin: Array = np.maximum(visits["entered"], np.minimum(np.array(meant, np.int64), visits["left"]))
     return begin
-
-
-def _problem(simulation: Simulation, headway: int, origin: int) -> Problem:
-    rulebook = simulation.rulebook
-    trains = simulation.state.trains
-    now = simulation.now
-    legs = rulebook.legs
-    first = rulebook.services["first_leg"]
-    last = rulebook.services["last_leg"]
-    owner = np.repeat(np.arange(len(trains)), last - first + 1)
-    shift = trains["shift"][owner] - origin
-    weights = 1 / rulebook.services["priority"][owner] / rulebook.rules[0]["departures"]
-    stays = table_of(
-        extended(STAY, "slow_order"),
-        resource=legs["resource"],
-        duration=legs["duration"],
-        slow_order=legs["slow_order"],
-        earliest=np.maximum(0, legs["earliest"] + shift),
-        due=np.where(legs["due"] < NEVER, legs["due"] + shift, NEVER),
-        weight=np.where(legs["due"] < NEVER, weights, 0.0),
-    )
-    # A train that turns back onto a single track must wait out its own headway.
-    single = rulebook.resources["tracks"][legs["resource"]] == 1
-    turning = 1 + np.flatnonzero(
-        (legs["resource"][:-2] == legs["resource"][2:]) & (owner[:-2] == owner[2:]) & single[2:]
-    )
-    stays["duration"][turning] = np.maximum(stays["duration"][turning], headway)
-
-    started = trains["status"] != NOT_STARTED
-    ready = np.maximum(trains["ready"], now) - origin
-    under_way = started & (trains["status"] != ARRIVED)
-    stays["earliest"][trains["leg"][under_way]] = ready[under_way]
-    settled = (trains["status"] == ARRIVED) | rulebook.services["is_closure"].astype(bool)
-    next_legs = np.where(started, trains["leg"] + 1, first)
-    opening = np.where(settled, last + 1, next_legs)
-    journeys = table_of(JOURNEY, floor=first, first=first, last=last, open=opening, start=ready)
-    orders = rulebook.own.slow_orders.copy()
-    orders["start"] -= origin
-    orders["end"] -= origin
-    return TimetableProblem(
-        stays, journeys, owner, rulebook.resources["tracks"].copy(), headway, origin, LineTables(orders)
-    )
 
 
 def follow(simulation: Simulation, times: Array, legs: Array | None = None) -> None:
@@ -153,6 +91,15 @@ def carry_out(simulation: Simulation, problem: Problem, spans: Array) -> None:
         agreed = np.array_equal(simulation.state.journal["entered"], spans["entered"] + problem.origin)
         if simulation.outcome == "deadlock" or (simulation.outcome == "solved" and not agreed):
             raise RuntimeError("the simulator rejects the plan; this is a bug in marl_rail")
+
+
+def _first_order(simulation: Simulation) -> Order:
+    """Return no order at all where the `safe` policy can go on from here, and else one that brings all trains home."""
+    if is_safe(simulation):
+        return Order.between(simulation, simulation, simulation.now)
+    finished = planning_copy(simulation)
+    _finish(finished)
+    return Order.between(simulation, finished, simulation.now)
 
 
 class LinePlanner(Planner):
@@ -183,9 +130,16 @@ class LinePlanner(Planner):
 
 @dataclass(frozen=True)
 class LineSearch(LNSPlanner, LinePlanner):
-    """Chooses the times of trains that follow a timetable."""
+    """Chooses the times of trains that follow a timetable. Under random disturbances it plans a rolling horizon."""
 
     opening: Policy | None = None
+
+    def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        rules = simulation.rulebook.rules[0]  # those of the railway do not tell an undisturbed copy from its original
+        if rules["breakdown_rate"] or rules["slow_rate"]:
+            RollingHorizon(simulation, self.budget, self.chains, stop, _first_order(simulation)).play()
+        else:
+            super().plan(simulation, stop)
 
     def improve(
         self, problem: Problem, spans: Array, seed: int, stop: threading.Event, spent: float = 0.0
