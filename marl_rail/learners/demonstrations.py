@@ -14,6 +14,7 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.observations import Observation
 from marl_rail.observations.arrays import WHOLE, Seen, joined, parts_of
+from marl_rail.planners.episode_policy import known_copy
 from marl_rail.planners.policy import Policy
 from marl_rail.sim.simulation import SEEDS, Simulation, checked_action
 from marl_rail.sim.state import WAIT
@@ -113,7 +114,7 @@ def _demonstrate_episode(
     while not simulation.done:
         mask = simulation.mask
         observed = observation.seen_by(simulation.memory, np.array([simulation.turn]))
-        without_foresight = simulation.copy(seed=int(random.integers(SEEDS)))
+        without_foresight = known_copy(simulation, int(random.integers(SEEDS)))
         action = checked_action(teacher.decide(without_foresight), len(mask))
         if not mask[action]:
             action = WAIT  # which is what such a move comes to

@@ -14,14 +14,26 @@ from marl_rail.railway.model import NONE
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation
-from marl_rail.sim.state import PASSAGE_WORDS, WAIT, state_words
+from marl_rail.sim.state import PASSAGE_WORDS, WAIT, open_state, state_words
 from marl_rail.sim.tables import Array
 
 
+def known_copy(simulation: Simulation, seed: int) -> Simulation:
+    """Return a copy of the episode with only the delays that have shown, and the breakdowns to come of `seed`."""
+    copy = simulation.copy(seed=seed)
+    known = copy.known_memory()
+    copy.memory[: len(known)] = known
+    return copy
+
+
 def undisturbed_copy(simulation: Simulation) -> Simulation:
-    """Return a copy of the episode that logs its moves from now on, and in which no train loses time at random."""
+    """Return a copy of the episode that logs its moves from now on, and in which no train loses time at random.
+
+    The shifts that its state holds count as known.
+    """
     undisturbed = simulation.copy()
     undisturbed.rulebook = undisturbed.rulebook.undisturbed()
+    undisturbed.rulebook.rules["shift"] = 0
     moves = max(
         undisturbed.rulebook.reader.max_moves(), len(undisturbed.rulebook.legs) + len(undisturbed.railway.trains)
     )
@@ -57,7 +69,11 @@ class Script:
         if simulation.railway is not self.railway or simulation.seed != self.seed or simulation.now < self.began:
             return False
         trains = simulation.state.trains
-        if any((trains[field] != self.trains[field]).any() for field in ("destination", "shift")):
+        if (trains["destination"] != self.trains["destination"]).any():
+            return False
+        # The known delay of an overdue train grows with each tick, which is too often to plan again.
+        tolerance = 0 if self.timed else self.railway.rules.wait - 1
+        if (abs(_known_shifts(simulation) - self.trains["shift"]) > tolerance).any():
             return False
         made = self._made(simulation)
         if not self._are_on_their_routes(simulation, made):
@@ -109,6 +125,11 @@ class Script:
         return bool(((actual == places) | (actual == NONE)).all())
 
 
+def _known_shifts(simulation: Simulation) -> Array:
+    shifts: Array = open_state(simulation.rulebook, simulation.known_memory(), simulation.scratch).trains["shift"]
+    return shifts
+
+
 def _successions(rulebook: Rulebook, places: Array) -> tuple[Array, Array]:
     """Return the pairs of moves that enter a resource one after the other, as the earlier ones and the later ones."""
     pairs = []
@@ -151,10 +172,11 @@ class EpisodePolicy(Policy):
     def script_for(self, simulation: Simulation) -> Script:
         """Return the moves that this policy makes from here on. It plays again only once they no longer fit."""
         if self._script is None or not self._script.holds_for(simulation):
-            ahead = undisturbed_copy(simulation.copy(seed=int(simulation.state.clock["stream"][0]) % SEEDS))
+            known = known_copy(simulation, int(simulation.state.clock["stream"][0]) % SEEDS)
+            ahead = undisturbed_copy(known)
             if self.masked(simulation.source, simulation.safety) != simulation.safety:
                 ahead.set_safety(not simulation.safety)
             self.play(ahead)
-            vars(self)["_script"] = Script(simulation, ahead.passages(), not self.plans_an_order)  # it may be frozen
+            vars(self)["_script"] = Script(known, ahead.passages(), not self.plans_an_order)  # it may be frozen
         assert self._script
         return self._script

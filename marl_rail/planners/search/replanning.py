@@ -1,5 +1,6 @@
 """Replanning: follow a plan until a disturbance shows, repair it, and search again with a share of one budget."""
 
+import math
 import threading
 
 from marl_rail.planners.search.annealing import SearchBudget, SimulatedAnnealing, progress_bar
@@ -28,27 +29,34 @@ class Replanner:
     def play(self) -> None:
         """Play the episode to its end."""
         with progress_bar() as show, stopwatch() as self._watch:
+            self.begin()
             while not self.simulation.done:
-                self._credit += self.next_share() * max(0.0, self._left - self._credit)
-                began = self._watch.seconds - self._searched
-                if self._can_search():
-                    self.replan()
-                else:
-                    self.repair()
-                self.follow()
-                if self.budget.moves is None:
-                    self._charge(self._watch.seconds - self._searched - began)
+                self._go_on()
                 show(min(1.0, 1 - self._left / self._total) if self._total else 1, "")
 
-    def _charge(self, seconds: float) -> None:
-        """Take the time that was spent outside a search off the credit."""
-        if self._credit == 0:
-            self._overhead = seconds
-        self._credit -= seconds
+    def _go_on(self) -> None:
+        """Plan again if the credit allows it, and follow the plan."""
+        self._credit += self.next_share() * max(0.0, self._left - self._credit)
+        before = self._left + self._searched
+        replans = self._can_search()
+        if replans:
+            self.replan()
+        else:
+            self.repair()
+        self.follow()
+        overhead = before - self._left - self._searched  # none, where the budget is in moves
+        self._credit -= overhead
+        if replans:
+            self._overhead = overhead
 
     @property
     def _left(self) -> float:
         return self._total - (self._watch.seconds if self.budget.moves is None else self._searched)
+
+    @property
+    def seconds_left(self) -> float:
+        """Return the time that remains. A budget in moves has no limit."""
+        return self._left if self.budget.moves is None else math.inf
 
     def _can_search(self) -> bool:
         worthwhile = self._overhead if self.budget.moves is None else 1
@@ -64,6 +72,9 @@ class Replanner:
         self._stride = annealer.stride
         self._searched += self._watch.seconds - began if moves is None else moves
         self._credit = 0.0
+
+    def begin(self) -> None:
+        """Make the first plan. That counts towards the budget, but is never cut short."""
 
     def next_share(self) -> float:
         """Return the share of the remaining budget that this replanning deserves, from 0 to 1."""

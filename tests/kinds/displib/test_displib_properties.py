@@ -76,7 +76,7 @@ def test_under_the_mask_random_play_finishes_wherever_a_witness_was_found(in_tur
 
 def test_search_keeps_the_rules_and_nearly_always_finds_the_optimum(monkeypatch):
     # The infeasible problems would take most of the time. Fewer tries only make the others harder.
-    monkeypatch.setattr("marl_rail.kinds.displib.planners.search.ORDERS_PER_TRAIN", 20)
+    monkeypatch.setattr("marl_rail.kinds.displib.planners.annealing.ORDERS_PER_TRAIN", 20)
     feasible = optimal = 0
     for seed in range(300):
         problem = random_problem(seed)

@@ -15,8 +15,10 @@ from marl_rail.kinds.displib.planners.orders import (
     changing,
     end_move,
     freed,
+    last_instant,
     lay,
     lift,
+    opens_in_order,
     second_of,
     set_entered,
     settle,
@@ -299,6 +301,37 @@ def pin(rulebook: Tables, chain: OrderChain) -> None:
             for use in uses_of(rulebook, first):
                 lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
     end_move(rulebook, chain, True)
+
+
+@inline
+def _append(rulebook: Tables, chain: OrderChain, operation: int, previous: int) -> bool:
+    """Put the operation at the end of its route and of its resources' orders. Tell whether it can start in time."""
+    step = changing(chain, operation)
+    step.previous = previous
+    step.left = FAR
+    for use in uses_of(rulebook, operation):
+        lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
+    time = opens_in_order(rulebook, chain, operation)[0]
+    if previous != NONE:
+        changing(chain, previous).next = operation
+        time = max(time, after(chain.steps[previous].entered, rulebook.own.operations[previous].duration))
+    set_entered(rulebook, chain, operation, time)
+    return bool(time <= last_instant(rulebook, operation))
+
+
+@kernel
+def keep_orders(rulebook: Tables, chain: OrderChain, operations: Array, old_steps: Array) -> bool:
+    """In a plan that has only the pinned trains, lay what remains of an older one, each at its earliest time.
+
+    `operations` are those of the older plan, in its order of time. Tell whether all can start in time.
+    """
+    fits = True
+    for operation in operations:
+        remains = operation >= rulebook.services[rulebook.own.operations[operation].train].origin
+        if fits and remains and not rulebook.own.operations[operation].pinned:
+            fits = _append(rulebook, chain, operation, old_steps[operation].previous)
+    end_move(rulebook, chain, fits)
+    return fits
 
 
 @kernel

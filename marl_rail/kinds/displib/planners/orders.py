@@ -78,6 +78,13 @@ def empty_plan(rulebook: Tables) -> OrderPlan:
     return OrderPlan(steps, links, np.zeros(len(rulebook.services), np.int64))
 
 
+def in_order_of_time(plan: OrderPlan) -> Array:
+    """Return the operations on the plan's routes, in the order in which they start."""
+    planned = np.flatnonzero(plan.steps["entered"] != NONE)
+    ordered: Array = planned[np.argsort(plan.steps["entered"][planned], kind="stable")]
+    return ordered
+
+
 @inline
 def second_of(time: int) -> int:
     """Return the second in which an instant lies."""

@@ -26,17 +26,18 @@ from marl_rail.planners.search.planner import seed_of
 from marl_rail.planners.search.replanning import Replanner
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY
-from marl_rail.sim.tables import CERTAIN, NEVER, Array, table_of
+from marl_rail.sim.tables import CERTAIN, NEVER, Array, record, table_of
 
 # Times are in runs: the mean of the least time from one departure to the next.
-HORIZON = 16.0
+HORIZON = 12.0
 PERIOD = 3.0  # after which it plans again although nothing has gone wrong
 GRACE = 2.0  # for which an order is kept once there is no budget to revise it
 TYPICAL_WAIT = 2.0  # the terminal cost is linear, and exact for a train that waits at least so long in the window
 KEPT_SHARES = 0.75, 0.4, 0.2  # of the window. Its end may hide a deadlock, so less of a plan is kept if need be
 SMOOTHING = 0.2  # of the moving average of the moves between two replannings
-DRIFT = 1.0
-TAIL = 1.0
+
+# A train leaves the window from `leg`, at some time from `early` to `late`. Those are without the train's shift.
+EXIT = record("leg", "last_leg", "early", "late")
 
 
 class Window(NamedTuple):
@@ -44,25 +45,25 @@ class Window(NamedTuple):
 
     problem: Problem
     plan: Plan  # from which the search starts
+    trains: Array  # of each journey
     legs: Array  # of each step
 
 
 @kernel
-def _terminal_slopes(legs: Array, ends: Array, lasts: Array, early: Array, late: Array, drift: float, slopes: Array) -> None:
-    """Fill `slopes` with how many departures a tick of delay makes later, from each of the legs `ends` to `lasts`.
+def _terminal_slopes(legs: Array, exits: Array, slopes: Array) -> None:
+    """Fill `slopes` with the number of departures that each EXIT's delay reaches, in the mean over its times.
 
-    It is the mean over leaving the first of them at any time from `early` to `late`, in the timetable's own times.
-    The train then runs unimpeded, and loses `drift` ticks in each leg.
+    The train runs unimpeded from there, so it makes up as much time as its timetable allows.
     """
-    for row in range(len(ends)):
-        running = 0.0
-        rise = 0.0
-        for leg in range(ends[row], lasts[row] + 1):
-            if leg > ends[row]:
-                running += legs[leg].duration + drift
+    for row in range(len(exits)):
+        leaving = exits[row]
+        running = -legs[leaving.leg].duration
+        rise = 0
+        for leg in range(leaving.leg, leaving.last_leg + 1):
+            running += legs[leg].duration
             on_time = legs[leg].due - running
-            rise += max(0.0, late[row] - on_time) - max(0.0, early[row] - on_time)
-        slopes[row] = rise / (late[row] - early[row])
+            rise += max(0, leaving.late - on_time) - max(0, leaving.early - on_time)
+        slopes[row] = rise / (leaving.late - leaving.early)
 
 
 class RollingHorizon(Replanner):
@@ -77,16 +78,14 @@ class RollingHorizon(Replanner):
         self.order = order
         self.seeds = np.random.default_rng(seed_of(simulation))
         self.run = max(1.0, rulebook.legs["duration"].sum() / rules["departures"])
-        breakdown = rules["breakdown_rate"] * (rules["breakdown_min"] + rules["breakdown_max"]) / 2
-        slow_running = rules["slow_rate"] * (1 + rules["slow_max"]) / 4  # every other leg is a section
-        self.drift = float(breakdown + slow_running) / CERTAIN  # the mean loss in a leg
         self.moves_left = self._moves_left()
+        # The moves from one replanning to the next. This first guess is soon corrected.
         self.gap = min(CERTAIN / (rules["breakdown_rate"] + rules["slow_rate"]), len(rulebook.services))
 
     def play(self) -> None:
-        self.simulation.set_safety(False)
+        self.simulation.set_safety(False)  # a caller may have set it, and it would refuse some good plans
         super().play()
-        self.simulation.set_safety(False)
+        self.simulation.set_safety(False)  # the `safe` policy may have played the end
 
     def _ticks(self, runs: float) -> int:
         return max(1, round(runs * self.run))
@@ -104,7 +103,7 @@ class RollingHorizon(Replanner):
         self.moves_left = moves_left
 
     def repair(self) -> None:
-        """Hand over to the `safe` policy soon. An order that is not revised soon does worse than that."""
+        """Hand over to the `safe` policy soon. An order that is not revised does worse than that."""
         progress = self.order.progress[0]
         progress["expires"] = min(progress["expires"], self.simulation.now + self._ticks(GRACE))
 
@@ -144,8 +143,8 @@ class RollingHorizon(Replanner):
         for row in np.flatnonzero(simulation.rulebook.services["is_closure"][trains]):
             meant = simulation.railway.trains[trains[row]].closes or 0
             hold_until_closed(problem, spans, journeys["first"][row], meant - origin)
-        window = Window(problem, plan_of(problem, spans), legs)
-        self._add_terminal_costs(window, trains)
+        window = Window(problem, plan_of(problem, spans), trains, legs)
+        self._add_terminal_costs(window)
         return window
 
     def _first_legs(self) -> Array:
@@ -161,20 +160,22 @@ class RollingHorizon(Replanner):
                 return firsts
             firsts -= earlier
 
-    def _add_terminal_costs(self, window: Window, trains: Array) -> None:
+    def _add_terminal_costs(self, window: Window) -> None:
         """Let each train's last step in the window carry the weight of all departures that its delay would reach."""
         problem = window.problem
+        trains = window.trains
         rulebook = self.simulation.rulebook
         ends = problem.journeys["last"]
         services = rulebook.services[trains]
         alone = unimpeded(problem, window.plan.steps)["left"][ends]
         planned = np.maximum(window.plan.steps["left"][ends], alone + self._ticks(TYPICAL_WAIT))
         offset = problem.origin - self.simulation.state.trains["shift"][trains]
+        legs = window.legs[ends]
+        exits = table_of(EXIT, leg=legs, last_leg=services["last_leg"], early=alone + offset, late=planned + offset)
         slopes = np.zeros(len(trains))
-        lasts = services["last_leg"].copy()
-        _terminal_slopes(rulebook.legs, window.legs[ends], lasts, alone + offset, planned + offset, DRIFT * self.drift, slopes)
-        goes_on = window.legs[ends] < lasts
-        weights = TAIL * slopes / services["priority"] / rulebook.rules[0]["departures"]
+        _terminal_slopes(rulebook.legs, exits, slopes)
+        goes_on = legs < services["last_leg"]
+        weights = slopes / services["priority"] / rulebook.rules[0]["departures"]
         problem.stays["weight"][ends[goes_on]] = weights[goes_on]
         problem.stays["due"][ends[goes_on]] = alone[goes_on]
 
@@ -182,7 +183,7 @@ class RollingHorizon(Replanner):
         """Take the order of the window's plan, as far as it leads to a safe state. Failing that, keep the old one."""
         simulation = self.simulation
         problem = window.problem
-        to_come = window.legs >= next_legs(simulation)[np.searchsorted(simulation.rulebook.services["last_leg"], window.legs)]
+        to_come = window.legs >= next_legs(simulation)[window.trains][problem.owners]
         times = window.plan.steps["entered"][to_come] + problem.origin
         proposed = Order.of(simulation, window.legs[to_come], times, NEVER)
         for share in KEPT_SHARES:

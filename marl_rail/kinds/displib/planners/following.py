@@ -1,0 +1,101 @@
+"""An episode becomes the problem that remains of it, and a plan goes back to the simulator."""
+
+import numpy as np
+
+from marl_rail._compile.jit import inline, kernel
+from marl_rail.kinds.displib.planners.orders import (
+    INSTANT_BITS,
+    OrderPlan,
+    in_order_of_time,
+)
+from marl_rail.kinds.displib.sim.holding import operation_of, released_at
+from marl_rail.kinds.displib.sim.operations import fill_min_charges
+from marl_rail.kinds.displib.sim.step import advance, open_moves
+from marl_rail.sim.events.wake_ups import end_waits
+from marl_rail.sim.rulebook import Rulebook
+from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import RUNNING, WAIT, State, open_state
+from marl_rail.sim.tables import NEVER, Array
+
+
+@kernel
+def _begin_now(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
+    """Change the tables so that no operation starts before now, and each started train begins where it is."""
+    state = open_state(rulebook, memory, scratch)
+    now = state.clock[0].now
+    for number in range(len(operations)):
+        operation = operations[number]
+        operation.earliest = max(now, released_at(rulebook, state, operation.train, number))
+        operation.pinned = number == operation_of(state, operation.train)
+        if operation.pinned:
+            services[operation.train].origin = number
+            operation.end_charge = operation.first_charge
+            operation.earliest = now
+            operation.latest = now
+            operation.duration = max(0, state.trains[operation.train].ready - now)
+
+
+def what_remains(simulation: Simulation) -> Rulebook:
+    """Return the problem from now on, with this episode's delays. A train that has started is pinned where it is."""
+    rulebook = simulation.rulebook
+    operations = rulebook.own.operations.copy()
+    services = rulebook.services.copy()
+    _begin_now(rulebook, simulation.memory, simulation.scratch, operations, services)
+    fill_min_charges(operations, rulebook.successors, rulebook.own.charges)
+    return rulebook._replace(services=services, own=rulebook.own._replace(operations=operations))
+
+
+@inline
+def _first_ready(state: State, trains: Array) -> int:
+    """Return when the first of these trains is ready to set off. Only one that is in its first operation can be."""
+    time = NEVER
+    for train in trains:
+        if state.trains[train].moves:
+            time = min(time, state.trains[train].ready if state.trains[train].moves == 1 else 0)
+    return time
+
+
+@kernel
+def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, times: Array, awaited: Array) -> None:
+    """Start each operation at its time. Stop at any that the rules do not allow, or once an `awaited` train is ready.
+
+    The simulator makes some moves by itself, and maybe sooner.
+    """
+    state = open_state(rulebook, memory, scratch)
+    clock = state.clock[0]
+    clock.asks_all = 1
+    end_waits(state)
+    for event in range(len(operations)):
+        train = rulebook.own.operations[operations[event]].train
+        chosen = WAIT
+        if operation_of(state, train) < operations[event]:
+            advance(rulebook, state, min(times[event], _first_ready(state, awaited)), False)
+        if _first_ready(state, awaited) <= clock.now:
+            return
+        if operation_of(state, train) < operations[event]:
+            due = clock.outcome == RUNNING and state.trains[train].ready <= clock.now
+            moves = open_moves(rulebook, state, train)[0] if due else 0
+            for action in rulebook.actions_of(state, train):
+                if moves >> action & 1 and rulebook.target_of(state, train, action) == operations[event]:
+                    chosen = action
+            if chosen == WAIT:
+                return
+            clock.turn = train
+            clock.allowed = moves
+            rulebook.take_turn(state, chosen)
+
+
+def follow(simulation: Simulation, plan: OrderPlan, awaited: Array) -> None:
+    """Carry the plan out for as long as it holds, or until one of the `awaited` trains is ready to set off."""
+    planned = in_order_of_time(plan)
+    if simulation.safety:
+        simulation.set_safety(False)
+    times = plan.steps["entered"][planned] >> INSTANT_BITS
+    _follow(simulation.rulebook, simulation.memory, simulation.scratch, planned, times, awaited)
+
+
+def carry_out(simulation: Simulation, plan: OrderPlan) -> None:
+    """Replay the plan through the simulator, which must accept it."""
+    follow(simulation, plan, np.zeros(0, np.int64))
+    if simulation.outcome != "solved":
+        raise RuntimeError("the simulator refuses a plan; this is a bug in marl_rail")
