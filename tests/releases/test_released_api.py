@@ -64,10 +64,12 @@ def test_a_released_name_takes_its_released_arguments(release, name):
 @pytest.mark.parametrize(("release", "name"), recorded("episodes"))
 def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
     if release == "second" and name.startswith("problem-"):
+        from marl_rail.kinds.displib.planners.search import OrderSearch
         from marl_rail.kinds.displib.sim.rulebook import Displib
 
-        # That release's observations knew of DISPLIB's delays to come. Given that knowledge, all else is as it was.
+        # That release's observations and search knew of DISPLIB's delays to come. Given that, all else is as it was.
         monkeypatch.setattr(Displib, "as_known", Rulebook.as_known)
+        monkeypatch.setattr(OrderSearch, "_plan_as_delays_show", OrderSearch._plan_once)
     *exact, total = fingerprint(CASES[release][name])
     *was_exact, was_total = RECORDED[release]["episodes"][name]
     assert exact == was_exact

@@ -14,6 +14,7 @@ from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.kinds.displib.observation import COMES_IN, OWN, SAVING
 from marl_rail.observations import make_observation
 from marl_rail.observations.arrays import parts_of
+from marl_rail.sim.events.wake_ups import TRAIN_BITS
 
 
 class Onlooker(marl_rail.Observation):
@@ -95,3 +96,61 @@ def test_a_users_planner_is_shown_no_delay_that_is_still_to_come():
         spy.play(episode)
         first_seen.add(tuple(spy.shifts[0][1:]))
     assert len(first_seen) == 1
+
+
+def searching():
+    return load_policy("search", search={"iterations": 300, "chains": 1})
+
+
+def test_search_moves_alike_until_a_delay_shows():
+    departures = [(100, 1, 1), (130, -1, 5), (350, -1, 2), (500, 1, 9), (900, -1, 3)]
+    Path("problem.json").write_text(json.dumps(single_track(departures)))
+    railway = load_railway("problem.json", rules={"shift": 600})
+    for train, (start, _, _) in enumerate(departures):
+        episodes = [Simulation(railway, logged=True) for _ in range(2)]
+        for episode, delay in zip(episodes, (20, 590), strict=True):
+            late_by(episode, train, delay, start)
+        searching().play(episodes)
+        moves = [each.passages()[["train", "time", "place"]] for each in episodes]
+        assert np.array_equal(*(each[each["time"] < start + 20] for each in moves))
+        assert not np.array_equal(*moves)
+
+
+def late_by(episode, train, delay, start):
+    """Begin the episode again, with another delay for one train."""
+    state = episode.state
+    assert state.trains["moves"][train] == 1
+    state.trains["shift"][train] = delay
+    state.trains["ready"][train] = start + delay
+    state.clock["now"] = state.clock["due"] = 0
+    state.clock["queued"] = len(state.trains)
+    state.queue[:] = np.sort(state.trains["ready"] << TRAIN_BITS | np.arange(len(state.trains)))
+    episode.set_safety(False)
+
+
+def test_search_beats_first_come_under_delays():
+    departures = [(100, 1, 1), (130, -1, 5), (350, -1, 2), (500, 1, 9), (900, -1, 3)]
+    Path("problem.json").write_text(json.dumps(single_track(departures)))
+    railway = load_railway("problem.json", rules={"shift": 300})
+    totals = []
+    for policy in (searching(), load_policy("first_come")):
+        episodes = [Simulation(railway, seed) for seed in range(10)]
+        policy.play(episodes)
+        assert all(each.outcome == "solved" for each in episodes)
+        totals.append(sum(each.result().objective for each in episodes))
+    assert totals[0] < 0.9 * totals[1]
+
+
+def test_search_decides_alike_whatever_delays_are_still_to_show():
+    scripts = set()
+    for episode in at_the_meet(90):
+        episode.state.clock["stream"] = 0
+        scripts.add(searching().on(episode.railway).script_for(episode).moves.tobytes())
+    assert len(scripts) == 1
+
+
+def test_a_teacher_is_shown_no_delay_that_is_still_to_come():
+    at_the_meet(90)
+    spy = Spy()
+    marl_rail.collect(env="problem.json", obs="contests", teacher=spy, decisions=1, rules={"shift": 200})
+    assert spy.shifts[0][2] == 0

@@ -116,6 +116,18 @@ def test_the_checker_accepts_every_schedule(name, seeds):
         check(tracks, timetable, schedule, now, past, *orders, headway)
 
 
+def test_search_brings_every_train_through_disruptions_and_breakdowns():
+    policy = named_policy("search", None, search=SearchOptions(300, chains=1))
+    for seed in range(60):
+        rng = random.Random(seed)
+        tracks, timetable = random_line(rng)
+        railway = load_railway(".", rules={"shift": 0, "headway": rng.choice([1, 3]), "breakdown_rate": 0.2})
+        now, past, state = random_past(rng, railway)
+        random_disruptions(rng, tracks, timetable, now, past)
+        situation = Situation(railway, state, read_disruptions(Path("trouble.txt"), railway, state))
+        assert dispatch(policy, situation, seed, False).outcome == "solved", seed
+
+
 @pytest.mark.parametrize(
     ("late", "slow", "closed", "cause"),
     [

@@ -19,7 +19,7 @@ from marl_rail.kinds.displib.sim.operations import costs_alone
 from marl_rail.planners.search.annealing import SimulatedAnnealing
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import SEEDS
-from marl_rail.sim.tables import Tables
+from marl_rail.sim.tables import Array, Tables
 
 MIN_ORDERS = 20  # that are tried for a first plan
 ORDERS_PER_TRAIN = 300  # more are tried as time allows
@@ -89,6 +89,12 @@ class OrderAnnealer(SimulatedAnnealing):
         self._spread_plan(chain)
         return True
 
+    def focus_on(self, trains: Array) -> None:
+        """Begin each move with one of these trains. It may still draw in any other."""
+        for chain in self.chains:
+            chain.candidates[: len(trains)] = trains
+            chain.status["candidates"] = len(trains)
+
     def _forget_plan(self) -> None:
         self.best = empty_plan(self.rulebook)
         self.cost = np.inf
@@ -101,7 +107,8 @@ class OrderAnnealer(SimulatedAnnealing):
             increases = np.zeros(SAMPLES, np.int64)
             sample_cost_increases(self.rulebook, self.chains[0], increases)
             self._quartile = float(np.percentile(increases[increases > 0], 75)) if (increases > 0).any() else 1.0
-        return INITIAL_TEMPERATURE * self._quartile, MOVES_PER_TRAIN_TO_COOL * len(self.rulebook.services)
+        candidates = int(self.chains[0].status["candidates"][0])
+        return INITIAL_TEMPERATURE * self._quartile, MOVES_PER_TRAIN_TO_COOL * candidates
 
     def _anneal(self, chain: OrderChain, moves: int, temperature: float) -> None:
         anneal(self.rulebook, chain, moves, temperature)
@@ -135,6 +142,7 @@ def _new_chain(rulebook: Tables, stream: int) -> OrderChain:
     status = np.zeros(1, STATUS)
     offers = 1 << OFFER_BITS
     status["stream"] = stream
+    status["candidates"] = len(rulebook.services)
     operations = len(plan.steps)
     links = len(plan.links)
     return OrderChain(
@@ -152,4 +160,5 @@ def _new_chain(rulebook: Tables, stream: int) -> OrderChain:
         offers=np.zeros(offers, OFFER),
         heap=np.zeros(offers + 1, np.int64),
         chosen=np.zeros(MAX_CHOSEN, STRETCH),
+        candidates=np.arange(len(rulebook.services)),
     )

@@ -161,7 +161,7 @@ def _choose(rulebook: Tables, chain: OrderChain) -> int:
     status = chain.status[0]
     train = 0
     for _ in range(LOOKS_FOR_A_DELAY):
-        train = draw(status, len(chain.costs))
+        train = chain.candidates[draw(status, status.candidates)]
         if _excess(rulebook, chain, train) > 0:
             break
     anchor = _some_operation(rulebook, chain, train)

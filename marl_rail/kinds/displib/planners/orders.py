@@ -31,6 +31,7 @@ STATUS = record(
     *("stream", "stamp", "queued"),
     *("cost", "kept_cost", "changed_steps", "changed_links"),
     *("labels", "spots", "offers", "offered"),  # in use by the search for a route
+    "candidates",  # in use
 )
 
 
@@ -64,14 +65,15 @@ class OrderChain(NamedTuple):
     offers: Array  # OFFER
     heap: Array
     chosen: Array  # STRETCH, for each train of the move
+    candidates: Array  # the trains with which a move may begin
 
 
 def empty_plan(rulebook: Tables) -> OrderPlan:
     """Return a plan in which no train has a route, and every resource's ring is empty."""
     steps = np.zeros(len(rulebook.own.operations), STEP)
     links = np.zeros(len(rulebook.own.uses) + len(rulebook.resources), LINK)
-    steps[:] = (NONE, NONE, NONE, NONE)
-    links[:] = (NONE, NONE)
+    steps.view(np.int64)[:] = NONE  # not field by field, which is slow
+    links.view(np.int64)[:] = NONE
     rings = np.arange(len(rulebook.own.uses), len(links))
     links["before"][rings] = rings
     links["after"][rings] = rings

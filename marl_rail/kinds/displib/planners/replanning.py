@@ -5,65 +5,87 @@ import threading
 import numpy as np
 
 from marl_rail.kinds.displib.planners.annealing import OrderAnnealer
-from marl_rail.kinds.displib.planners.following import follow, what_remains
+from marl_rail.kinds.displib.planners.following import keep_to_orders, what_remains
+from marl_rail.kinds.displib.planners.orders import INSTANT_BITS
 from marl_rail.planners.episode_policy import known_copy
 from marl_rail.planners.search.annealing import SearchBudget
 from marl_rail.planners.search.planner import seed_of
 from marl_rail.planners.search.replanning import Replanner
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
-from marl_rail.sim.tables import Array
+from marl_rail.sim.state import ARRIVED
+from marl_rail.sim.tables import NEVER, Array
 
-FIRST_SHARE = 0.4  # of the budget, for the plan with which the episode begins
+FIRST_SHARE = 0.2  # of the budget, for the plan with which the episode begins
 QUANTILE = 0.5  # of the delays that a train may still have, with which it is planned
 REPLANNINGS_PER_TRAIN = 2  # in the mean: when it is later than planned, and when it is ready
-
-
-def _awaited(known: Simulation) -> Array:
-    """Return the trains that are not yet ready to set off, so that their delays may still grow."""
-    trains = known.state.trains
-    return np.flatnonzero((trains["moves"] == 0) | ((trains["moves"] == 1) & (trains["ready"] > known.now)))
+LOOKAHEAD = 4  # in longest delays; later searches are about the trains that set off within this time, or have done so
 
 
 class DelayReplanner(Replanner):
     """Plans again whenever a train is later than planned, or turns out to be ready."""
 
     def __init__(self, simulation: Simulation, budget: SearchBudget, chains: int, stop: threading.Event) -> None:
-        self.known = known_copy(simulation, 0)
-        self.annealer = OrderAnnealer(what_remains(self.known), chains, seed_of(simulation))
-        self.has_followed = False
+        rulebook = simulation.rulebook
+        self.annealer = OrderAnnealer(rulebook, chains, seed_of(simulation))
         super().__init__(simulation, budget._replace(enough=self.annealer.enough), chains, stop)
+        self.longest_delay = int(rulebook.rules["shift"][0])
+        latest_starts = np.delete(rulebook.own.operations["latest"], rulebook.services["origin"])
+        self.has_deadlines = bool((latest_starts < NEVER).any())
+        self.has_followed = False
+
+    def _awaited(self) -> Array:
+        """Return the trains that are not yet ready to set off, so that their delays may still grow."""
+        trains = self.simulation.state.trains
+        is_setting_off = (trains["moves"] == 1) & (trains["ready"] > self.simulation.now)
+        return np.flatnonzero((trains["moves"] == 0) | is_setting_off)
+
+    def _remaining_problem(self, quantile: float) -> Rulebook:
+        """Return the problem from now on, if each awaited train has this quantile of the delays that it may have."""
+        known = known_copy(self.simulation, 0)
+        shifts = known.state.trains["shift"]
+        awaited = self._awaited()
+        shifts[awaited] += np.ceil(quantile * (self.longest_delay - shifts[awaited])).astype(np.int64)
+        return what_remains(known)
+
+    def _planned_departures(self) -> Array:
+        """Return the second at which each train is planned to set off, or a negative one if the plan begins later."""
+        seconds: Array = self.annealer.best.steps["left"][self.simulation.rulebook.services["origin"]] >> INSTANT_BITS
+        return seconds
 
     def begin(self) -> None:
+        self.simulation.set_safety(False)  # a caller may have set it, and it would refuse some good plans
         self._plan_afresh()
 
     def _plan_afresh(self) -> None:
         """Plan for the least delays, which leave most room before the latest starts."""
-        self.annealer.rulebook = what_remains(self.known)
+        self.annealer.rulebook = self._remaining_problem(0)
         self.annealer.find_first_plan(self.seconds_left, self.stop)
 
-    def next_share(self) -> float:
-        share = 1 / (1 + REPLANNINGS_PER_TRAIN * len(_awaited(self.known)))
-        return share if self.has_followed else max(share, FIRST_SHARE)
-
-    def _expected(self) -> Rulebook:
-        """Return the problem that remains if each awaited train has a typical delay."""
-        expected = self.known.copy()
-        shifts = expected.state.trains["shift"]
-        awaited = _awaited(self.known)
-        longest = self.known.rulebook.rules["shift"][0]
-        shifts[awaited] += np.ceil(QUANTILE * (longest - shifts[awaited])).astype(np.int64)
-        return what_remains(expected)
-
-    def repair(self) -> None:
-        if not (self.annealer.repair_plan(self._expected()) or self.annealer.repair_plan(what_remains(self.known))):
+    def _update_times(self) -> None:
+        """Fit the plan to what is known now. Only a latest start that it would miss calls for a new one."""
+        if not any(self.annealer.repair_plan(self._remaining_problem(quantile)) for quantile in (QUANTILE, 0)):
             self._plan_afresh()
 
+    def next_share(self) -> float:
+        share = 1 / (1 + REPLANNINGS_PER_TRAIN * len(self._awaited()))
+        return share if self.has_followed else max(share, FIRST_SHARE)
+
+    def repair(self) -> None:
+        if self.has_deadlines:  # without any, the orders hold whatever the times are
+            self._update_times()
+
     def replan(self) -> None:
-        self.repair()
+        self._update_times()
+        is_near = self._planned_departures() <= self.simulation.now + LOOKAHEAD * self.longest_delay
+        near = np.flatnonzero(is_near & (self.simulation.state.trains["status"] != ARRIVED))
+        if self.has_followed and len(near):
+            self.annealer.focus_on(near)
         self.search(self.annealer)
 
     def follow(self) -> None:
-        follow(self.simulation, self.annealer.best, _awaited(self.known))
-        self.known = known_copy(self.simulation, 0)
+        awaited = self._awaited()
+        departures = self._planned_departures()[awaited]
+        overdue_at = departures[departures > self.simulation.now].min(initial=NEVER)
+        keep_to_orders(self.simulation, self.annealer.best, awaited, int(overdue_at))
         self.has_followed = True

@@ -24,10 +24,13 @@ class OrderSearch(LNSPlanner):
         paid = int(simulation.state.trains["delay"].sum())
         bound = paid + float(costs_alone(what_remains(simulation)).sum())  # of the true delays, so only for the result
         if simulation.rulebook.rules["shift"][0]:
-            DelayReplanner(simulation, self.budget, self.chains, stop).play()
+            self._plan_as_delays_show(simulation, stop)
         else:
             self._plan_once(simulation, stop)
         note_bound(simulation, bound)
+
+    def _plan_as_delays_show(self, simulation: Simulation, stop: threading.Event) -> None:
+        DelayReplanner(simulation, self.budget, self.chains, stop).play()
 
     def _plan_once(self, simulation: Simulation, stop: threading.Event) -> None:
         seconds = self.budget.seconds
