@@ -52,7 +52,7 @@ def in_run(rulebook: Rulebook, state: State, train: int) -> bool:
 
 
 @inner
-def _needed_earlier(rulebook: Rulebook, state: State, resource: int, ticket: int) -> bool:
+def needed_earlier(rulebook: Rulebook, state: State, resource: int, ticket: int) -> bool:
     """Tell whether a train that entered its run before `ticket` has yet to pass this single track."""
     for train in range(len(state.trains)):
         train_state = state.trains[train]
@@ -119,7 +119,7 @@ def keeps_berths_safe(rulebook: Rulebook, state: State, train: int) -> bool:
     leg = rulebook.legs[entered]
     if rulebook.rules[0].long_runs and is_single(rulebook, entered):
         ticket = train_state.ticket if in_run(rulebook, state, train) else NEVER
-        if _needed_earlier(rulebook, state, leg.resource, ticket):
+        if needed_earlier(rulebook, state, leg.resource, ticket):
             return False
     if leg.berth == NONE or leg.berth == train_state.berth:
         return True

@@ -18,7 +18,7 @@ from marl_rail.sim.events.step import wait_until
 from marl_rail.sim.events.track import next_leg, resource_of
 from marl_rail.sim.events.wake_ups import end_waits
 from marl_rail.sim.forecast import may_leave
-from marl_rail.sim.itineraries.bookings import _needed_earlier, has_way_out, in_run
+from marl_rail.sim.itineraries.bookings import has_way_out, in_run, needed_earlier
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import GO, ON_RAILWAY, RUNNING, State, open_state
@@ -73,7 +73,7 @@ def _is_safe(rulebook: Rulebook, state: State) -> bool:
         if train_state.status != ON_RAILWAY or rulebook.services[train].is_closure:
             continue
         may_obstruct = rulebook.rules[0].long_runs and in_run(rulebook, state, train)
-        if may_obstruct and _needed_earlier(rulebook, state, resource_of(rulebook, state, train), train_state.ticket):
+        if may_obstruct and needed_earlier(rulebook, state, resource_of(rulebook, state, train), train_state.ticket):
             return False
         berth = train_state.berth
         if berth != NONE:
