@@ -8,7 +8,7 @@ from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import Simulation
 
 
-class Replanner:
+class ReplanningLoop:
     """Plays an episode that has disturbances, and shares out its budget. A subclass has the plans.
 
     Each time that following stops, a share of what is left becomes credit. A search runs once the credit is worth the

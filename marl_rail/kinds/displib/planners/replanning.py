@@ -10,7 +10,7 @@ from marl_rail.kinds.displib.planners.orders import INSTANT_BITS
 from marl_rail.planners.episode_policy import known_copy
 from marl_rail.planners.search.annealing import SearchBudget
 from marl_rail.planners.search.planner import seed_of
-from marl_rail.planners.search.replanning import Replanner
+from marl_rail.planners.search.replanning import ReplanningLoop
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED
@@ -22,7 +22,7 @@ REPLANNINGS_PER_TRAIN = 2  # in the mean: when it is later than planned, and whe
 LOOKAHEAD = 4  # in longest delays; later searches are about the trains that set off within this time, or have done so
 
 
-class DelayReplanner(Replanner):
+class DelayReplanner(ReplanningLoop):
     """Plans again whenever a train is later than planned, or turns out to be ready."""
 
     def __init__(self, simulation: Simulation, budget: SearchBudget, chains: int, stop: threading.Event) -> None:

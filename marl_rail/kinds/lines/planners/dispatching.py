@@ -30,7 +30,7 @@ PROGRESS = record(
 )
 
 
-class Order(NamedTuple):
+class EntryOrder(NamedTuple):
     """An order says in which turn trains enter each resource. Following it uses it up."""
 
     turns: Array  # [leg] how many entries into its resource come first, or NEVER if the order does not reach it
@@ -114,7 +114,7 @@ def _go(rulebook: Rulebook, state: State, leg: int) -> bool:
 
 
 @inline
-def _may_hand_over(rulebook: Rulebook, state: State, order: Order) -> bool:
+def _may_hand_over(rulebook: Rulebook, state: State, order: EntryOrder) -> bool:
     """Tell whether the `safe` policy can take over from the order."""
     if not order.progress[0].moves:
         # Delays may have let trains into runs of single track in another order than the one that the mask accepted.
@@ -124,7 +124,7 @@ def _may_hand_over(rulebook: Rulebook, state: State, order: Order) -> bool:
 
 
 @kernel
-def _dispatch(rulebook: Rulebook, memory: Array, scratch: Array, order: Order, until: int) -> None:
+def _dispatch(rulebook: Rulebook, memory: Array, scratch: Array, order: EntryOrder, until: int) -> None:
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     progress = order.progress[0]
@@ -146,7 +146,7 @@ def _dispatch(rulebook: Rulebook, memory: Array, scratch: Array, order: Order, u
             wait_until(rulebook, state, clock.now + 1)
 
 
-def dispatch(simulation: Simulation, order: Order, until: int) -> None:
+def dispatch(simulation: Simulation, order: EntryOrder, until: int) -> None:
     """Play on until the first decision from the tick `until` on, or the first after a train has lost time.
 
     The state's mask is on once the `safe` policy has taken over.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_rail._compile.jit import kernel
-from marl_rail.kinds.lines.planners.dispatching import Order, dispatch, next_legs, reach_safety, take_over
+from marl_rail.kinds.lines.planners.dispatching import EntryOrder, dispatch, next_legs, reach_safety, take_over
 from marl_rail.kinds.lines.planners.problem import (
     SPAN,
     hold_until_closed,
@@ -23,7 +23,7 @@ from marl_rail.kinds.lines.planners.search_moves import unimpeded
 from marl_rail.planners.search.annealing import Annealer, SearchBudget
 from marl_rail.planners.search.plan import Plan, Problem
 from marl_rail.planners.search.planner import seed_of
-from marl_rail.planners.search.replanning import Replanner
+from marl_rail.planners.search.replanning import ReplanningLoop
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, ON_RAILWAY
 from marl_rail.sim.tables import CERTAIN, NEVER, Array, record, table_of
@@ -66,11 +66,11 @@ def _terminal_slopes(legs: Array, exits: Array, slopes: Array) -> None:
         slopes[row] = rise / (leaving.late - leaving.early)
 
 
-class RollingHorizon(Replanner):
+class RollingHorizon(ReplanningLoop):
     """Plans the near future of a line again whenever a train loses time, and at regular intervals."""
 
     def __init__(
-        self, simulation: Simulation, budget: SearchBudget, chains: int, stop: threading.Event, order: Order
+        self, simulation: Simulation, budget: SearchBudget, chains: int, stop: threading.Event, order: EntryOrder
     ) -> None:
         super().__init__(simulation, budget, chains, stop)
         rulebook = simulation.rulebook
@@ -185,13 +185,13 @@ class RollingHorizon(Replanner):
         problem = window.problem
         to_come = window.legs >= next_legs(simulation)[window.trains][problem.owners]
         times = window.plan.steps["entered"][to_come] + problem.origin
-        proposed = Order.of(simulation, window.legs[to_come], times, NEVER)
+        proposed = EntryOrder.of(simulation, window.legs[to_come], times, NEVER)
         for share in KEPT_SHARES:
             expires = simulation.now + self._ticks(share * HORIZON)
             ahead = planning_copy(simulation)
             take_over(ahead)
             dispatch(ahead, proposed.copy(), expires)
             if reach_safety(ahead, expires + self._ticks(HORIZON)):
-                self.order = Order.between(simulation, ahead, expires)
+                self.order = EntryOrder.between(simulation, ahead, expires)
                 take_over(simulation)
                 return

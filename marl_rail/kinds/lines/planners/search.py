@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marl_rail.errors import NoScheduleError, require
-from marl_rail.kinds.lines.planners.dispatching import Order, is_safe
+from marl_rail.kinds.lines.planners.dispatching import EntryOrder, is_safe
 from marl_rail.kinds.lines.planners.problem import SPAN, hold_until_closed, plan_of, planning_copy, problem_of, spans_of
 from marl_rail.kinds.lines.planners.rolling_horizon import RollingHorizon
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
@@ -93,13 +93,13 @@ def carry_out(simulation: Simulation, problem: Problem, spans: Array) -> None:
             raise RuntimeError("the simulator rejects the plan; this is a bug in marl_rail")
 
 
-def _first_order(simulation: Simulation) -> Order:
+def _first_order(simulation: Simulation) -> EntryOrder:
     """Return no order at all where the `safe` policy can go on from here, and else one that brings all trains home."""
     if is_safe(simulation):
-        return Order.between(simulation, simulation, simulation.now)
+        return EntryOrder.between(simulation, simulation, simulation.now)
     finished = planning_copy(simulation)
     _finish(finished)
-    return Order.between(simulation, finished, simulation.now)
+    return EntryOrder.between(simulation, finished, simulation.now)
 
 
 class LinePlanner(Planner):
