@@ -119,13 +119,13 @@ def write_problems(folder: Path, count: int, seed: int) -> None:
 def _circuit_rows(rng: random.Random, route: list[str], runs: dict[frozenset[str], int], double: set[Any]) -> list[Any]:
     """Return the steps of a circuit out along the route and back, with a terminal at each end."""
     slowness = rng.uniform(0.9, 1.3)
-    spread = rng.choice([0, 0.08])
+    spread = rng.choice([0, 0, 0, 0.05])
     rows = []
     for origin, destination in pairwise([*route, *route[-2::-1]]):
         ends = frozenset((origin, destination))
         travel = round(runs[ends] * slowness * rng.uniform(0.85, 1.15))
-        process = rng.randint(15, 80) if destination in (route[0], route[-1]) else 0
-        block = rng.choice([0, 5, 10, 20]) if process else 0
+        process = rng.randint(10, 60) if destination in (route[0], route[-1]) else 0
+        block = rng.choice([0, 0, 5, 10]) if process else 0
         is_double = "Yes" if ends in double else "No"
         rows.append((origin, destination, travel, process, block, is_double, round(spread * travel)))
     return rows
@@ -142,7 +142,7 @@ def write_circuits(folder: Path, seed: int) -> None:
     routes = [main_line, branch, main_line[first : first + rng.randint(3, 5)]][: rng.randint(2, 3)]
     run = rng.uniform(10, 28)
     sections = [frozenset(ends) for route in (main_line, branch) for ends in pairwise(route)]
-    runs = {ends: round(run * rng.uniform(0.5, 1.5)) for ends in sections}
+    runs = {ends: round(run * rng.uniform(0.4, 1.6)) for ends in sections}
     double = {ends for ends in sections if rng.random() < 0.1}
     terminals = {route[end] for route in routes for end in (0, -1)}
     stations = [
@@ -151,7 +151,7 @@ def write_circuits(folder: Path, seed: int) -> None:
     ]
     switch_times = "Switch tm waiting train", "Switch tm priority train"
     write_rows(folder / "Stations.csv", ("Station name", *switch_times, "Trains in station by direction"), stations)
-    fleets = [(f"C{k}", max(1, round(len(route) * rng.uniform(0.25, 0.5)))) for k, route in enumerate(routes)]
+    fleets = [(f"C{k}", max(1, round(len(route) * rng.uniform(0.15, 0.4)))) for k, route in enumerate(routes)]
     write_rows(folder / "Closed circuits.csv", ("Circuit name", "N trains"), fleets)
     header = "Origin", "Destination", "Travel tm", "Process tm", "Terminal block tm", "Double track", "Travel tm sd"
     for (name, _), route in zip(fleets, routes, strict=True):

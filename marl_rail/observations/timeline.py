@@ -61,8 +61,9 @@ from marl_rail.sim.tables import NEVER, Array, Record, record
     DIRECTION_THERE,
     TRACKS,
     SPARE_TRACKS,
+    IS_BESIDE,  # the other train is expected on a track beside the observer's, where each track is a resource
     PER_STRETCH,
-) = range(10)
+) = range(11)
 STRETCHES = 8
 FEATURES = FIRST_STRETCH + STRETCHES * PER_STRETCH
 MAX_TRACKS = 4  # more are shown as so many
@@ -72,6 +73,7 @@ LEAST_WEIGHT = 0.01
 PASSAGE = record(
     *("entered", "freed", "slack"),  # `entered` is NEVER where the train is not expected
     *("tracks", "spare_tracks"),
+    "is_beside",
     "gap",  # to the nearest stay of another train so far
 )
 
@@ -119,7 +121,7 @@ def _log_count(count: int) -> float:
 
 
 @inline
-def _add_stay(passage: Record, stay: Record) -> None:
+def _add_stay(passage: Record, stay: Record, is_beside: int) -> None:
     """Extend a passage through a stretch by one more stay in it."""
     if passage.entered == NEVER:
         passage.entered = stay.entered
@@ -127,6 +129,8 @@ def _add_stay(passage: Record, stay: Record) -> None:
         passage.slack = stay.slack
         passage.tracks = stay.tracks
         passage.spare_tracks = stay.spare_tracks
+        passage.is_beside = is_beside
+    passage.is_beside = min(passage.is_beside, is_beside)
     passage.freed = max(passage.freed, stay.freed)
     passage.slack = min(passage.slack, stay.slack)
     passage.spare_tracks = min(passage.spare_tracks, stay.spare_tracks)
@@ -149,7 +153,7 @@ def _follow_other(rulebook: Rulebook, state: State, diagram: Diagram, other: int
         stretch = ways.own[row].stretch
         if diagram.other[stretch].entered != NEVER and stretch != ways.own[last].stretch:
             break  # it has turned round
-        _add_stay(diagram.other[stretch], stay)
+        _add_stay(diagram.other[stretch], stay, ways.own[row].is_beside)
         last = row
     return first != NONE, int(last > first) - int(last < first)
 
@@ -160,6 +164,7 @@ def _write_passage(diagram: Diagram, own: Record, passage: Record, features: Arr
     features[ENTERED] = _in_runs(diagram, passage.entered - diagram.now)
     features[FREED] = _in_runs(diagram, passage.freed - diagram.now)
     features[SLACK_THERE] = 0.0 if passage.slack == NEVER else _in_runs(diagram, 2 * passage.slack)
+    features[IS_BESIDE] = passage.is_beside
     features[TRACKS] = min(own.tracks, MAX_TRACKS) / MAX_TRACKS
     features[SPARE_TRACKS] = max(0, min(own.spare_tracks, MAX_TRACKS)) / MAX_TRACKS
 
@@ -196,7 +201,7 @@ def _write_own_way(ways: WayScratch, diagram: Diagram, stays: int, row: Array) -
         passage.gap = NEVER
     until = diagram.now
     for stay in ways.own[:stays]:
-        _add_stay(diagram.own[stay.stretch], stay)
+        _add_stay(diagram.own[stay.stretch], stay, 0)
         until = max(until, stay.freed)
     for stretch in range(STRETCHES):
         if diagram.own[stretch].entered != NEVER:
@@ -229,7 +234,7 @@ def _write_way(rulebook: Rulebook, state: State, diagram: Diagram, stays: int, r
                 continue
             gap = max(passage.entered - own.freed, own.entered - passage.freed)
             rank = min(rank, 2 * max(0, gap) + own.entered - diagram.now)
-            if gap < own.gap:
+            if gap < own.gap and not passage.is_beside:
                 own.gap = gap
                 _write_order(diagram, own, passage, direction, row[_first_feature(stretch) :])
         crowd += 1
@@ -286,7 +291,7 @@ def write_timeline(rulebook: Rulebook, state: State, train: int, out: Array, pas
     likely = shortest if default == WAIT else default
     scratch = open_ways(rulebook, state)
 
-    stays = trace_own_way(rulebook, state, train, likely, STRETCHES - 1)
+    stays = trace_own_way(rulebook, state, train, likely, STRETCHES - 1, True)
     run = run_time(rulebook, scratch.own[:stays])
     diagram = address_of(Diagram(passages[:STRETCHES], passages[STRETCHES:], nearby, train, clock.now, run))
     observer = out[0]
@@ -305,7 +310,7 @@ def write_timeline(rulebook: Rulebook, state: State, train: int, out: Array, pas
         for feature in range(FEATURES if action == likely else FIRST_STRETCH):
             row[feature] = observer[feature]
         if action != likely:
-            stays = trace_own_way(rulebook, state, train, action, STRETCHES - 1)
+            stays = trace_own_way(rulebook, state, train, action, STRETCHES - 1, True)
             _write_way(rulebook, state, diagram, stays, row)
             forget_own_way(scratch, stays)
             row[DETOUR] = _in_runs(diagram, 4 * (slack - _first_slack(diagram)))

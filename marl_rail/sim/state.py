@@ -46,6 +46,7 @@ EXPECTED_STAY = record(
     "duration",  # of running through it, from which the length of a run is found; 0 in all but a place's first
     "slack",  # ticks that the train has to spare here, below 0 if it is late, or NEVER if it is not due here
     *("tracks", "spare_tracks"),  # side by side here, and those of them that no train holds or has booked
+    "is_beside",  # the train is not expected here, but could take this resource in place of another of the stretch
 )
 
 MARKS = record("stamp", "search", "length", "left", "position")
@@ -91,7 +92,7 @@ class WayScratch(NamedTuple):
 
     own: Array  # EXPECTED_STAY
     other: Array  # EXPECTED_STAY
-    own_stay_in: Array  # [resource] 1 more than the first row of `own` that holds it, or else 0
+    own_stay_in: Array  # [resource] 1 more than the first row of `own` that lists it, or else 0
 
 
 WALK_ARRAYS = 5

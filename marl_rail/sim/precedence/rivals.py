@@ -29,17 +29,21 @@ def _trace(rulebook: Rulebook, state: State, request: WayRequest) -> int:
 
 
 @inline
-def trace_own_way(rulebook: Rulebook, state: State, train: int, action: int, stretches: int) -> int:
+def trace_own_way(rulebook: Rulebook, state: State, train: int, action: int, stretches: int, lists_beside: bool) -> int:
     """Write the train's expected way by this action to `WayScratch.own`, and return the number of its stays.
 
     Its resources stay marked in `own_stay_in` until `forget_own_way` is called.
     """
     ways = open_ways(rulebook, state)
     departs = expected_departure(rulebook, state, train)
-    request = address_of(WayRequest(ways.own, train, action, departs, NEVER, stretches, ways.own_stay_in))
+    request = address_of(
+        WayRequest(ways.own, train, action, departs, NEVER, stretches, ways.own, ways.own_stay_in, lists_beside)
+    )
     count = _trace(rulebook, state, request)
     for row in range(count - 1, -1, -1):
-        ways.own_stay_in[ways.own[row].resource] = row + 1
+        stay = ways.own[row]
+        if not (stay.is_beside and ways.own_stay_in[stay.resource]):
+            ways.own_stay_in[stay.resource] = row + 1
     return count
 
 
@@ -57,7 +61,7 @@ def trace_other_way(rulebook: Rulebook, state: State, train: int, until: int) ->
         return 0
     ways = open_ways(rulebook, state)
     departs = expected_departure(rulebook, state, train)
-    request = address_of(WayRequest(ways.other, train, WAIT, departs, until, NEVER, ways.own_stay_in))
+    request = address_of(WayRequest(ways.other, train, WAIT, departs, until, NEVER, ways.own, ways.own_stay_in, False))
     return _trace(rulebook, state, request)
 
 
@@ -78,7 +82,7 @@ def run_time(rulebook: Rulebook, stays: Array) -> int:
 def next_run(rulebook: Rulebook, state: State, train: int) -> int:
     """Return the ticks of the train's next run, on its likely way."""
     ways = open_ways(rulebook, state)
-    count = trace_own_way(rulebook, state, train, WAIT, 2)
+    count = trace_own_way(rulebook, state, train, WAIT, 2, False)
     forget_own_way(ways, count)
     return run_time(rulebook, ways.own[:count])
 
@@ -127,7 +131,7 @@ def find_rivals(rulebook: Rulebook, state: State, train: int, action: int) -> in
     """
     ways = open_ways(rulebook, state)
     now = state.clock[0].now
-    own_count = trace_own_way(rulebook, state, train, action, 1)
+    own_count = trace_own_way(rulebook, state, train, action, 1, False)
     cleared = now
     room = NEVER
     for stay in ways.own[:own_count]:

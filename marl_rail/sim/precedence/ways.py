@@ -19,7 +19,17 @@ class WayRequest(NamedTuple):
     departs: int  # the tick of that move
     until: int  # a stay that begins at this tick or later is not wanted
     stretches: int  # nor is one in a stretch of a higher number
-    avoided: Array  # [resource] not 0 where the train should take another track, if it has the choice
+    # While another train's way is compared with that of a deciding train, these hold the latter.
+    compared: Array  # EXPECTED_STAY
+    compared_stay_in: Array  # [resource] 1 more than the first of those stays that lists it, or else 0
+    lists_beside: bool  # the resources beside the train's own are wanted too
+
+
+@inline
+def is_contested(request: WayRequest, resource: int) -> bool:
+    """Tell whether the deciding train wants the resource, so that another would rather take one beside it."""
+    row = request.compared_stay_in[resource]
+    return bool(row and not request.compared[row - 1].is_beside)
 
 
 @inline
@@ -34,6 +44,7 @@ def write_stay(rulebook: Tables, state: State, stay: Record, place: int, entered
     resource = rulebook.places[place].resource
     usage = state.usage[resource]
     stay.resource = resource
+    stay.is_beside = False
     stay.entered = entered
     stay.freed = left + rulebook.rules[0].headway
     stay.tracks = rulebook.resources[resource].tracks

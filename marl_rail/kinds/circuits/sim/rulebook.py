@@ -12,7 +12,14 @@ from marl_rail.errors import require
 from marl_rail.kinds.circuits.freight_plan import Duty
 from marl_rail.kinds.circuits.rules import CircuitRules
 from marl_rail.kinds.circuits.sim.starts import place_on_circuits, take_up_duty
-from marl_rail.kinds.circuits.sim.times import begin_duty, claim_departure, clock_time, drawn_duration, working_time
+from marl_rail.kinds.circuits.sim.times import (
+    begin_duty,
+    claim_departure,
+    clock_time,
+    drawn_duration,
+    slack_at_terminal,
+    working_time,
+)
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
 from marl_rail.sim.events.rules import ASK_POLICY, HOLD_BACK, LET_GO
 from marl_rail.sim.events.track import next_leg
@@ -181,8 +188,8 @@ class Circuits(Itineraries):
         return int(train_state.delay + max(0, state.clock[0].now - train_state.ready))
 
     def stakes(self, state: State, train: int) -> tuple[float, int, int]:
-        """Each minute of waiting counts once, whoever waits and however long it has waited before."""
-        return 1.0, 1, 0
+        """Each minute of waiting counts once. A train has slack if its next terminal will be busy when it comes."""
+        return 1.0, 1, slack_at_terminal(self, state, train)
 
     def cut_short(self, state: State, tick: int) -> None:
         """End the episode at that very tick, since meets are far apart and all rollouts must cover the same time."""

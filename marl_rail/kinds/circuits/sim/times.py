@@ -10,10 +10,12 @@ import numpy as np
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.railway.model import NONE
+from marl_rail.sim.events.track import next_leg
+from marl_rail.sim.forecast import free_from
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ON_RAILWAY, State
-from marl_rail.sim.tables import CERTAIN, THOUSAND, Record
+from marl_rail.sim.tables import CERTAIN, NEVER, THOUSAND, Record
 
 
 @inline
@@ -98,3 +100,42 @@ def claim_departure(rulebook: Rulebook, state: State, train: int) -> int:
         lead.departures += 1
         if tick >= state.clock[0].now:
             return tick
+
+
+@inline
+def _next_terminal(rulebook: Rulebook, state: State, train: int) -> tuple[int, int]:
+    """Return the train's next leg at a terminal, or NONE, and when it gets there if nothing holds it up."""
+    service = rulebook.services[train]
+    leg = next_leg(rulebook, state, train)
+    time = free_from(state, train)
+    for _ in range(service.first_leg, service.last_leg + 1):
+        if leg == NONE:
+            break
+        if rulebook.own.duties[leg].terminal != NONE:
+            return leg, time
+        time += rulebook.legs[leg].duration
+        leg = rulebook.legs[leg].next
+    return NONE, time
+
+
+@inner
+def slack_at_terminal(rulebook: Rulebook, state: State, train: int) -> int:
+    """Return how long the train would queue at its next terminal. Below 0, that is free for so long before it comes."""
+    leg, arrival = _next_terminal(rulebook, state, train)
+    if leg == NONE:
+        return -NEVER
+    terminal = rulebook.own.duties[leg].terminal
+    busy = 0  # with all the trains that come before it
+    first_arrival = NEVER
+    last_done = 0
+    for other in range(len(state.trains)):
+        other_leg, time = _next_terminal(rulebook, state, other)
+        if other_leg != NONE and rulebook.own.duties[other_leg].terminal == terminal and time < arrival:
+            takes = rulebook.legs[other_leg].duration + rulebook.own.duties[other_leg].block
+            busy += takes
+            first_arrival = min(first_arrival, time)
+            last_done = max(last_done, time + takes)
+    free = state.usage[terminal].blocked_until
+    if busy:
+        free = max(max(free, first_arrival) + busy, last_done)
+    return int(free - arrival)

@@ -5,25 +5,26 @@ from marl_rail.kinds.displib.sim.holding import operation_of, other_holder
 from marl_rail.kinds.displib.sim.known_delays import shown_delay
 from marl_rail.kinds.displib.sim.operations import earliest_start, first_way_opens, uses_of, way_on, ways_from
 from marl_rail.railway.model import NONE
-from marl_rail.sim.precedence.ways import WayRequest, is_wanted
+from marl_rail.sim.precedence.ways import WayRequest, is_contested, is_wanted
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import WAIT, State
 from marl_rail.sim.tables import NEVER
 
-FREE, HELD, AVOIDED = range(3)  # from the most likely way to the least
+CONTESTED = 1  # these add up to the grade of a way, and the lowest grade is the most likely
+HELD = 2
 
 
 @inline
 def _likely_way(rulebook: Rulebook, state: State, request: WayRequest, here: int) -> int:
     """Return the train's likely operation after `here`, or NONE at its end."""
     chosen = NONE
-    best = (AVOIDED + 1, 0)
+    best = (NEVER, 0)
     for action in ways_from(rulebook, here):
         way = way_on(rulebook, request.train, here, action)
-        grade = FREE if other_holder(rulebook, state, request.train, way) == NONE else HELD
+        grade = 0 if other_holder(rulebook, state, request.train, way) == NONE else HELD
         for use in uses_of(rulebook, way):
-            if request.avoided[rulebook.own.uses[use].resource]:
-                grade = AVOIDED
+            if is_contested(request, rulebook.own.uses[use].resource):
+                grade |= CONTESTED
         rank = (grade, -rulebook.own.operations[way].knee)
         if rank < best:
             chosen = way
@@ -59,6 +60,7 @@ def _write_operation(
             break
         stay = request.stays[count]
         stay.resource = rulebook.own.uses[use].resource
+        stay.is_beside = False
         stay.stretch = stretch
         stay.entered = entered
         stay.freed = left + rulebook.own.uses[use].release
@@ -67,6 +69,27 @@ def _write_operation(
         stay.tracks = tracks
         stay.spare_tracks = spare_tracks
         count += 1
+    return count
+
+
+@inline
+def _write_beside(rulebook: Rulebook, request: WayRequest, count: int, operation: int) -> int:
+    """Repeat the last stay for each resource of the routes that part where the operation's does. Return the count."""
+    fork = rulebook.own.operations[operation].fork
+    if fork == NONE or not (count and request.lists_beside):
+        return count
+    last = count - 1
+    for action in ways_from(rulebook, fork):
+        beside = rulebook.successors[fork, action]
+        while beside != NONE and beside != operation and rulebook.own.operations[beside].fork == fork:
+            for use in uses_of(rulebook, beside):
+                if 2 * count < len(request.stays):  # the rest is kept for the train's own way
+                    request.stays[count] = request.stays[last]
+                    request.stays[count].resource = rulebook.own.uses[use].resource
+                    request.stays[count].duration = 0
+                    request.stays[count].is_beside = True
+                    count += 1
+            beside = rulebook.successors[beside, 1]
     return count
 
 
@@ -79,6 +102,7 @@ def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
     count = 0
     if here != NONE:
         count = _write_operation(rulebook, state, request, 0, here, (0, state.clock[0].now, request.departs))
+        count = _write_beside(rulebook, request, count, here)
     if request.action == WAIT:
         operation = _likely_way(rulebook, state, request, here)
     else:
@@ -88,7 +112,8 @@ def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
     fork = NONE
     while operation != NONE:
         row = rulebook.own.operations[operation]
-        if row.first_use < row.end_use and (stretch == 0 or row.fork != fork):
+        begins_stretch = row.first_use < row.end_use and (stretch == 0 or row.fork != fork)
+        if begins_stretch:
             stretch += 1
             fork = row.fork
         entered = max(left, earliest_start(rulebook, operation, shift))
@@ -96,6 +121,8 @@ def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
             break
         left = max(entered + row.duration, first_way_opens(rulebook, operation, shift))
         count = _write_operation(rulebook, state, request, count, operation, (stretch, entered, left))
+        if begins_stretch:
+            count = _write_beside(rulebook, request, count, operation)
         operation = _likely_way(rulebook, state, request, operation)
     return count
 
