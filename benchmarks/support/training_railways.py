@@ -28,7 +28,7 @@ def _corridor(rng: random.Random, is_freight: bool) -> list[list[Track]]:
     parts: list[list[Track]] = []
     for _ in range(rng.randint(4, 11)):
         is_double = rng.random() < double_share
-        through = run * rng.uniform(0.15, 0.4) if is_freight else rng.choice([0, 0, 30, 60])
+        through = run * rng.uniform(0.2, 0.5) if is_freight else rng.choice([0, 0, 30, 60])
         through = run * rng.uniform(0.6, 1.3) if is_double else through
         slowness = [1.0, *(rng.uniform(1, 1.7) if is_freight else 1.0 for _ in range(rng.choice([1, 1, 1, 2, 3])))]
         name = f"p{len(parts)}"
@@ -118,16 +118,18 @@ def write_problems(folder: Path, count: int, seed: int) -> None:
 
 def _circuit_rows(rng: random.Random, route: list[str], runs: dict[frozenset[str], int], double: set[Any]) -> list[Any]:
     """Return the steps of a circuit out along the route and back, with a terminal at each end."""
-    slowness = rng.uniform(0.9, 1.3)
+    slowness = rng.uniform(0.8, 1.4)
+    loaded = rng.uniform(0.7, 1.4)  # multiplies the running times of the way back
+    favoured = rng.random() < 0.1
     spread = rng.choice([0, 0, 0, 0.05])
     rows = []
-    for origin, destination in pairwise([*route, *route[-2::-1]]):
+    for step, (origin, destination) in enumerate(pairwise([*route, *route[-2::-1]]), 1):
         ends = frozenset((origin, destination))
-        travel = round(runs[ends] * slowness * rng.uniform(0.85, 1.15))
+        travel = round(runs[ends] * slowness * (loaded if step >= len(route) else 1) * rng.uniform(0.8, 1.2))
         process = rng.randint(10, 60) if destination in (route[0], route[-1]) else 0
         block = rng.choice([0, 0, 5, 10]) if process else 0
-        is_double = "Yes" if ends in double else "No"
-        rows.append((origin, destination, travel, process, block, is_double, round(spread * travel)))
+        flags = ["Yes" if flag else "No" for flag in (favoured, ends in double)]
+        rows.append((origin, destination, travel, process, block, *flags, round(spread * travel)))
     return rows
 
 
@@ -151,8 +153,9 @@ def write_circuits(folder: Path, seed: int) -> None:
     ]
     switch_times = "Switch tm waiting train", "Switch tm priority train"
     write_rows(folder / "Stations.csv", ("Station name", *switch_times, "Trains in station by direction"), stations)
-    fleets = [(f"C{k}", max(1, round(len(route) * rng.uniform(0.15, 0.4)))) for k, route in enumerate(routes)]
+    fleets = [(f"C{k}", max(1, round(len(route) * rng.uniform(0.2, 0.5)))) for k, route in enumerate(routes)]
     write_rows(folder / "Closed circuits.csv", ("Circuit name", "N trains"), fleets)
-    header = "Origin", "Destination", "Travel tm", "Process tm", "Terminal block tm", "Double track", "Travel tm sd"
+    header: tuple[str, ...] = "Origin", "Destination", "Travel tm", "Process tm", "Terminal block tm"
+    header += "Priority operator", "Double track", "Travel tm sd"
     for (name, _), route in zip(fleets, routes, strict=True):
         write_rows(folder / f"{name}.csv", header, _circuit_rows(rng, route, runs, double))

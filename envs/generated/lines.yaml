@@ -2,5 +2,4 @@
 format: 1
 random_lines: {size: 30, trains: 48}
 rules:
-  shift: 10
   breakdown_rate: [0, 0.02]

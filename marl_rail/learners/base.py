@@ -42,7 +42,7 @@ class Task:
     in_turn: bool | None = True  # None: trains choose in turn in half of the episodes, and at once in the others
     progress: float = 0.0  # the training loop keeps this up to date
     tally: EpisodeMetrics = field(default_factory=EpisodeMetrics)  # of the episodes that have ended, for the log
-    load_railway: Callable[[str], Railway] | None = None  # for a learner whose options name further environments
+    load_railway: Callable[..., Railway] | None = None  # for a learner whose options name further environments
     load_teacher: Callable[[str], Policy] | None = None  # for one whose options name a policy
     masked_share: float = 0.0  # of the episodes, which have the safety mask even without `safety`
     timed: bool = False  # the clock ends the training, so it cannot be reproduced anyway

@@ -6,6 +6,8 @@ is fitted to rank the actions by the costs of those rollouts. It needs no reward
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from glob import glob
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from marl_rail.learners.schedules import anneal_learning_rate
 from marl_rail.models.networks import NetworkOptions
 from marl_rail.models.tensors import as_tensors, pick_device, predict, seeded
 from marl_rail.observations.arrays import Seen, best_of
+from marl_rail.railway.mixtures import Mixture
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
@@ -31,6 +34,7 @@ from marl_rail.sim.tables import Array
 
 MAX_BUFFER_BYTES = 1_000_000_000  # for each environment
 FINAL_LEARNING_RATE_FRACTION = 0.02
+RAILWAY_KEYS = "trains", "size", "rules"
 OWN_KEYS = "share", "envs", "horizon", "network_horizon", "rollout_share", "margin", "replay"
 MAX_UPDATES = 4  # after one step of the episodes
 UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
@@ -44,16 +48,16 @@ class RolloutOptions(NetworkOptions):
     name: str = "rollout"
     width: int = 64
     depth: int = 2
-    # Further environments of any kind. Each is a name or a path, or a dict with `env` and any of OWN_KEYS.
+    # Further environments of any kind. Each is a name or a path, or a dict with `env`, RAILWAY_KEYS and OWN_KEYS.
     others: list[Any] = field(default_factory=list)
     share: float = 1.0  # of the training time, against the shares of the others
     envs: int = 64
-    horizon: float = 16.0  # the length of a rollout, in runs
+    horizon: float = 12.0  # the length of a rollout, in runs
     network_horizon: float = 0.0  # for so many of those runs the network decides, and then first come, first served
     rollout_share: float = 1.0  # of the decisions, at which the actions are tried
     max_tried: int = 4  # actions at one decision
-    margin: float = 0.02  # added to the cost of all actions but that of first come, in typical differences
-    clip: float = 4.0  # the largest weight of a pair of actions, likewise
+    margin: float = 0.08  # added to the cost of all actions but that of first come, in typical differences
+    clip: float = 8.0  # the largest weight of a pair of actions, likewise
     epsilon: float = 0.02  # the probability of a random action in the episodes themselves
     learning_rate: float = 2e-3  # falls linearly to a fiftieth
     batch_size: int = 256
@@ -70,15 +74,17 @@ class RolloutOptions(NetworkOptions):
             require(0 < getattr(self, key) < 10**6, f"algo.{key} must be more than 0, not {getattr(self, key)}")
         require(self.network_horizon <= self.horizon, "algo.network_horizon cannot be longer than algo.horizon")
 
-    def for_other(self, other: Any) -> tuple[str, "RolloutOptions"]:
-        """Return the environment that an entry of `others` names, and the options that hold for it."""
+    def for_other(self, other: Any) -> tuple[str, dict[str, Any], "RolloutOptions"]:
+        """Return the environment that an entry of `others` names, its RAILWAY_KEYS, and its options."""
         keys = dict(other) if isinstance(other, Mapping) else {"env": other}
         env = keys.pop("env", None)
         require(isinstance(env, str), f"each of algo.others is a name, a path or a dict with the key env, not {other}")
+        railway_keys = {key: keys.pop(key) for key in RAILWAY_KEYS if key in keys}
+        known = ", ".join(("env", *RAILWAY_KEYS, *OWN_KEYS))
         for key in keys:
-            require(key in OWN_KEYS, f"algo.others: {key} cannot differ; the keys are env, {', '.join(OWN_KEYS)}")
+            require(key in OWN_KEYS, f"algo.others takes no key {key}; the keys are {known}")
         with naming(f"algo.others, {env}"):
-            return env, changed(replace(self, share=1.0, others=[]), keys)
+            return env, railway_keys, changed(replace(self, share=1.0, others=[]), keys)
 
 
 def ranking_loss(scores: Tensor, costs: Tensor, tried: Tensor, clip: float) -> Tensor:
@@ -178,12 +184,16 @@ class RolloutLearner(GradientLearner, InTurnLearner):
         self.samplers = [Sampler(options, task, self.network), *(self._sampler_of(*other) for other in others)]
         self.used = np.zeros(len(self.samplers))  # seconds or steps, divided by the share
 
-    def _sampler_of(self, env: str, options: RolloutOptions) -> Sampler:
+    def _sampler_of(self, env: str, railway_keys: dict[str, Any], options: RolloutOptions) -> Sampler:
+        """Return the sampler of one of `others`. The railways that match a pattern take turns."""
         task = self.task
         fits_any_railway = self.options.network_name == "attention" and task.action_space == PRECEDENCE
         require(fits_any_railway, "algo.others needs algo.network=attention and actions=precedence")
         assert task.load_railway
-        observation = task.observation.on(task.load_railway(env))
+        paths = [env] if Path(env).exists() else sorted(glob(env)) or [env]
+        railways = tuple(task.load_railway(path, **railway_keys) for path in paths)
+        railway = Mixture(railways).as_railway(env) if len(railways) > 1 else railways[0]
+        observation = task.observation.on(railway)
         return Sampler(options, replace(task, observation=observation), self.network)
 
     def learn(self, progress: float) -> None:

@@ -31,8 +31,8 @@ class CrossAttention(nn.Module):
         """`queries` is [query, width], and `rows` is [query, row, width]."""
         count, width = queries.shape
         heads = self.query(self.norm(queries)).view(count, HEADS, width)
-        logits = torch.baddbmm(attention_mask, rows, heads.transpose(1, 2), alpha=width**-0.5)
-        attended = torch.bmm(logits.softmax(dim=1).transpose(1, 2), rows)
+        logits = (heads * width**-0.5) @ rows.transpose(1, 2) + attention_mask
+        attended = logits.softmax(dim=2) @ rows
         queries = queries + self.output(attended.flatten(1))
         updated: Tensor = queries + self.mlp(queries)
         return updated
@@ -70,7 +70,7 @@ class AttentionNetwork(nn.Module):
         owners, positions = is_query.nonzero(as_tuple=True)
         queries = tokens.flatten(0, 1).index_select(0, owners * rows.shape[1] + positions)
         context = tokens.index_select(0, owners)
-        attention_mask = torch.where(is_filled, 0.0, MASKED)[owners, :, None]
+        attention_mask = torch.where(is_filled, 0.0, MASKED)[owners, None]
         for layer in self.layers:
             queries = layer(queries, context, attention_mask)
 

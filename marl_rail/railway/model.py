@@ -168,6 +168,7 @@ class Parts(NamedTuple):
     problem: Any = None
     epoch: datetime | None = None
     zone: timedelta | None = None
+    operations: Any = None
 
 
 class Family(Protocol):

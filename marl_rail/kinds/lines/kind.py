@@ -47,7 +47,6 @@ DEFAULT_RULES = LineRules(shift=30, reward="delay")
 VALIDATIONS = 8
 GENERATED_VALIDATIONS = 32
 MAX_DECISIONS_PER_LEG = 3
-MAX_ROLLOUT_LEGS = 30_000  # on a longer timetable, the rollouts of MCTS have a horizon
 
 
 class MeanDelay(Measure):
@@ -163,12 +162,12 @@ class TimetableKind(Kind):
         return Validation(railway, episodes, max_decisions=1000 + MAX_DECISIONS_PER_LEG * railway.leg_count)
 
     def tree_search(self, railway: Railway) -> MCTSDefaults:
-        # Random rollouts on a busy line all deadlock.
+        # Random rollouts on a busy line all deadlock, and whole ones are no better than short ones.
         iterations = min(200, max(8, 100_000 // railway.leg_count))
         options = MCTSOptions(
             iterations=iterations, randomness=0.0, horizon=180, safety=True, persist=False, actions=PRECEDENCE
         )
-        return MCTSDefaults(options, to_the_end=railway.leg_count <= MAX_ROLLOUT_LEGS and not railway.rules.disturbed)
+        return MCTSDefaults(options)
 
     def episode_views(self, episode: ShownEpisode, replay: list[Part]) -> list[Part]:
         simulation = episode.simulation

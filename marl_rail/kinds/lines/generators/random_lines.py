@@ -20,12 +20,13 @@ from marl_rail.railway.splits import ANY_START, HELD_OUT_LAYOUTS, TEST_START, co
 MIN_SIZE = 5
 MAX_SIZE = 200
 MIN_TRAINS = 8
-MAX_TRACKS = 7  # of a station
+MAX_TRACKS = 8  # of a station
 MAX_BRANCHES = 2
 BRANCHED_SHARE = 0.2
 SATURATED_SHARE = 0.15
-LOADS = 0.25, 0.7  # the share of the time for which the timetable claims the busiest section
-SATURATED_LOADS = 0.7, 1.6
+MEAN_STAND = 15  # minutes
+LOADS = 0.3, 0.8  # the share of the time for which the timetable claims the busiest section
+SATURATED_LOADS = 0.8, 1.6
 
 
 class LineSpec(NamedTuple):
@@ -101,14 +102,15 @@ def _draw_track(rng: random.Random, size: int) -> nx.Graph[str]:
         first = len(main_line) + number * branch_length
         nx.add_path(graph, [junction, *names[first : first + branch_length]])
 
-    double_share = rng.choice([0, 0, 0, 0.2, 0.6, 1])
+    double_share = rng.choice([0, 0, 0, 0, 0.2, 0.6, 1, 1, 1])
+    widths = rng.choice([(2,), (2,), (2, 2, 3), (2, 3, 4)])  # of the sections that are not single
     loops = rng.choice([(2, 2, 2, 3), (2, 2, 3, 3, 4), (3,), (3, 3, 3, 4, 6)])
     for station in graph.nodes.values():
-        station["tracks"] = rng.choice(loops) + (double_share == 1)
-    typical_run = rng.uniform(4, 20)
+        station["tracks"] = rng.choice(loops) + (rng.choice([0, 1, 2]) if double_share == 1 else 0)
+    typical_run = rng.uniform(3, 20)
     spread = rng.choice([0, 0.2, 0.4, 0.6])
     for section in graph.edges.values():
-        section["tracks"] = 2 if rng.random() < double_share else 1
+        section["tracks"] = rng.choice(widths) if rng.random() < double_share else 1
         section["run"] = typical_run * rng.uniform(1 - spread, 1 + spread)
     return graph
 
@@ -118,7 +120,8 @@ def _draw_classes(rng: random.Random) -> list[TrainClass]:
     classes = [
         TrainClass(1, rng.uniform(0.05, 0.5), 1.0, 0.15),
         TrainClass(2, rng.uniform(0.3, 0.8), rng.uniform(1, 1.7), rng.uniform(0.1, 1)),
-        TrainClass(rng.choice([3, 3, 4]), rng.choice([0, rng.random()]), rng.uniform(1.1, 2.2), rng.uniform(0, 1)),
+        TrainClass(3, rng.choice([0, rng.random()]), rng.uniform(1.1, 2.2), rng.uniform(0, 1)),
+        TrainClass(rng.randint(4, 6), rng.choice([0, 0, rng.random()]), rng.uniform(1.1, 2.2), rng.uniform(0, 1)),
     ]
     return [each._replace(stopping=1) if everywhere else each for each in classes]
 
@@ -149,8 +152,9 @@ def _draw_trains(rng: random.Random, line: Line, graph: nx.Graph[str], count: in
     load = rng.uniform(*(SATURATED_LOADS if rng.random() < SATURATED_SHARE else LOADS))
     period = max(claimed.values()) / load
 
-    recovery = rng.choice([0, 0.1, 0.2, 0.4]) * rng.random()  # the share of a run that a late train can make up
+    recovery = rng.choice([-0.1, 0, 0.1, 0.2, 0.4]) * rng.random()  # the share of a run that a late train can make up
     longest_halt = rng.choice([2, 5, 10])
+    stand_rate = rng.choice([0, 0, 0.03, 0.1])  # of a planned stand, which a late train may cut short
     trains = []
     for number, (train_class, route) in enumerate(services):
         time = int(rng.random() * period)
@@ -158,7 +162,8 @@ def _draw_trains(rng: random.Random, line: Line, graph: nx.Graph[str], count: in
         for station, following in zip(route, [*route[1:], route[-2]], strict=True):
             halt = rng.randint(1, longest_halt) if rng.random() < train_class.stopping else 0
             run = max(1, round(graph.edges[station, following]["run"] * train_class.slowness * rng.uniform(0.9, 1.1)))
-            stops.append(Stop(station, time, time + halt, halt, run))
-            time += halt + round(run * (1 + recovery * rng.uniform(0, 2)))
+            stand = round(rng.expovariate(1 / MEAN_STAND)) if rng.random() < stand_rate else 0
+            stops.append(Stop(station, time, time + halt + stand, halt, run))
+            time += halt + stand + round(run * (1 + recovery * rng.uniform(0, 2)))
         trains.append(line.train(f"T{number + 1:02}", train_class.priority, stops))
     return tuple(trains)
