@@ -85,8 +85,9 @@ class EndlessBatch(Batch):
         observation: Observation | None,
         steps_per_layout: int = STEPS_PER_LAYOUT,
         retries: int = 0,
+        layouts_at_once: int = LAYOUTS_AT_ONCE,
     ) -> None:
-        self._part_size = math.ceil(len(seeds) / LAYOUTS_AT_ONCE)
+        self._part_size = math.ceil(len(seeds) / layouts_at_once)
         self._pool = LayoutPool(observation, steps_per_layout, seeds[0])
         self._retries = retries
         self._failures = np.zeros(len(seeds), np.int64)  # of each episode's present start

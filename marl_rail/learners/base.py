@@ -1,5 +1,6 @@
 """What a learner is given, and what the training loop asks of it."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail.envs.batch import Batch
-from marl_rail.envs.endless_batch import EndlessBatch
+from marl_rail.envs.endless_batch import LAYOUTS_AT_ONCE, EndlessBatch
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.metrics import EpisodeMetrics
@@ -100,9 +101,12 @@ class Task:
             episodes.append(begin(seed, episodes[-1].railway if number % per_layout else None))
         return episodes
 
-    def batch(self, size: int) -> Batch:
-        """Return training episodes, as `batch_env` does. They follow the curriculum, and how they end is logged."""
-        return _TrainingBatch(self, self._episode_factory(self.railway), self._seeds(size, self.railway))
+    def batch(self, size: int, *, layouts: int = LAYOUTS_AT_ONCE) -> Batch:
+        """Return training episodes, as `batch_env` does. They follow the curriculum, and how they end is logged.
+
+        Where layouts vary, about `layouts` of them are in play at once. More give more varied samples, but take longer.
+        """
+        return _TrainingBatch(self, self._episode_factory(self.railway), self._seeds(size, self.railway), layouts)
 
     def plain_batch(self, size: int, retries: int) -> Batch:
         """Return training episodes that know nothing of the task, so that a worker can step them."""
@@ -130,8 +134,9 @@ class Task:
 class _TrainingBatch(EndlessBatch):
     """A batch that follows the task's curriculum, and logs how its episodes end."""
 
-    def __init__(self, task: Task, begin: Callable[..., Simulation], seeds: list[int]) -> None:
-        super().__init__(begin, seeds, task.observation, STEPS_PER_LAYOUT)
+    def __init__(self, task: Task, begin: Callable[..., Simulation], seeds: list[int], layouts: int) -> None:
+        steps_per_layout = math.ceil(STEPS_PER_LAYOUT * LAYOUTS_AT_ONCE / layouts)
+        super().__init__(begin, seeds, task.observation, steps_per_layout, layouts_at_once=layouts)
         self._task = task
         self._returns = np.zeros(len(seeds))
 

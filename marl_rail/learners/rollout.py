@@ -4,6 +4,7 @@ The network plays a batch of episodes. At their decisions, each action is tried 
 is fitted to rank the actions by the costs of those rollouts. It needs no reward and no value function.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from glob import glob
@@ -30,14 +31,16 @@ from marl_rail.railway.mixtures import Mixture
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
+from marl_rail.sim.state import RUNNING
 from marl_rail.sim.tables import Array
 
 MAX_BUFFER_BYTES = 1_000_000_000  # for each environment
 FINAL_LEARNING_RATE_FRACTION = 0.02
 RAILWAY_KEYS = "trains", "size", "rules"
-OWN_KEYS = "share", "envs", "horizon", "network_horizon", "rollout_share", "margin", "replay"
+OWN_KEYS = "share", "envs", "horizon", "network_horizon", "rollout_share", "margin", "max_decisions", "replay"
 MAX_UPDATES = 4  # after one step of the episodes
 UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
+EPISODES_PER_LAYOUT = 2  # with more, the network learns the layouts by heart
 AVERAGING_RATE = 0.03  # at which an episode's typical run and typical difference in cost follow its decisions
 
 
@@ -51,7 +54,8 @@ class RolloutOptions(NetworkOptions):
     # Further environments of any kind. Each is a name or a path, or a dict with `env`, RAILWAY_KEYS and OWN_KEYS.
     others: list[Any] = field(default_factory=list)
     share: float = 1.0  # of the training time, against the shares of the others
-    envs: int = 64
+    envs: int = 160
+    max_decisions: int = 400  # of an episode on a generated railway, or saturated ones would crowd out all others
     horizon: float = 12.0  # the length of a rollout, in runs
     network_horizon: float = 0.0  # for so many of those runs the network decides, and then first come, first served
     rollout_share: float = 1.0  # of the decisions, at which the actions are tried
@@ -66,6 +70,7 @@ class RolloutOptions(NetworkOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_whole(1, 10**5, envs=self.envs, batch_size=self.batch_size)
+        require_whole(1, 10**9, max_decisions=self.max_decisions)
         require_whole(2, 1000, max_tried=self.max_tried)
         require_whole(self.envs, 10**7, replay=self.replay)
         require_at_least(0, learning_rate=self.learning_rate, margin=self.margin, network_horizon=self.network_horizon)
@@ -109,11 +114,13 @@ class Sampler:
         self.random = task.random
         self.network = network
         self.device = next(network.parameters()).device
-        self.batch = task.batch(options.envs)
+        self.batch = task.batch(options.envs, layouts=math.ceil(options.envs / EPISODES_PER_LAYOUT))
         capacity = max(options.envs, min(options.replay, MAX_BUFFER_BYTES // 4 // task.max_observation_size))
         self.buffer = ReplayBuffer(task.observation.space, capacity, task.actions, targets=task.actions)
         self.typical_runs = describe_turns(self.batch)[0].astype(float)
         self.typical_differences = np.zeros(options.envs)
+        self.decisions = np.zeros(options.envs, np.int64)  # of each episode so far
+        self.max_decisions = options.max_decisions if task.railway.is_generated else math.inf
 
     def choose(self, observations: Seen, masks: Array) -> Array:
         return best_of(predict(self.network, observations, self.device), masks)
@@ -137,6 +144,14 @@ class Sampler:
 
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
         batch.step(np.where(self.random.random(len(greedy)) < options.epsilon, at_random, greedy))
+        self._replace_long_episodes()
+
+    def _replace_long_episodes(self) -> None:
+        self.decisions += 1
+        self.decisions[self.batch.outcomes != RUNNING] = 0
+        too_long = np.flatnonzero(self.decisions >= self.max_decisions)
+        self.batch.restart(too_long)
+        self.decisions[too_long] = 0
 
     def _actions_to_try(self, greedy: Array, defaults: Array) -> Array:
         """Mark the network's action, that of first come, and others at random, at a share of the decisions."""
