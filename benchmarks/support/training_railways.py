@@ -11,6 +11,11 @@ from marl_rail.formats.tables.csv_files import write_rows
 
 Operation = dict[str, Any]
 
+STEP_COLUMNS = (
+    *("Origin", "Destination", "Travel tm", "Process tm", "Terminal block tm"),
+    *("Priority operator", "Double track", "Travel tm sd"),
+)
+
 
 class Track(NamedTuple):
     """One of the tracks that run side by side in a part of a corridor."""
@@ -18,6 +23,13 @@ class Track(NamedTuple):
     resource: str
     seconds: float  # that the fastest train takes
     is_short: bool  # a long train does not fit
+
+
+class Section(NamedTuple):
+    """The track between two stations of a mine railway."""
+
+    minutes: float
+    is_double: bool
 
 
 def _corridor(rng: random.Random, is_freight: bool) -> list[list[Track]]:
@@ -116,46 +128,59 @@ def write_problems(folder: Path, count: int, seed: int) -> None:
         written += simulation.result().solved
 
 
-def _circuit_rows(rng: random.Random, route: list[str], runs: dict[frozenset[str], int], double: set[Any]) -> list[Any]:
-    """Return the steps of a circuit out along the route and back, with a terminal at each end."""
+def _circuit_rows(rng: random.Random, route: list[str], is_closed: bool, sections: dict[Any, Section]) -> list[Any]:
+    """Return the steps of a circuit along the route. A closed one comes back, and has a terminal at each end."""
     slowness = rng.uniform(0.8, 1.4)
-    loaded = rng.uniform(0.7, 1.4)  # multiplies the running times of the way back
-    favoured = rng.random() < 0.1
+    way_back = rng.uniform(0.7, 1.4)  # multiplies the running times, since a train is loaded one way
     spread = rng.choice([0, 0, 0, 0.05])
+    favoured_share = rng.choice([0, 0, 0.25])
+    favoured = {frozenset(ends) for ends in pairwise(route) if rng.random() < favoured_share}
+    stations = [*route, *route[-2::-1]] if is_closed else route
     rows = []
-    for step, (origin, destination) in enumerate(pairwise([*route, *route[-2::-1]]), 1):
+    for step, (origin, destination) in enumerate(pairwise(stations), 1):
         ends = frozenset((origin, destination))
-        travel = round(runs[ends] * slowness * (loaded if step >= len(route) else 1) * rng.uniform(0.8, 1.2))
-        process = rng.randint(10, 60) if destination in (route[0], route[-1]) else 0
-        block = rng.choice([0, 0, 5, 10]) if process else 0
-        flags = ["Yes" if flag else "No" for flag in (favoured, ends in double)]
+        travel = round(
+            sections[ends].minutes * slowness * (way_back if step >= len(route) else 1) * rng.uniform(0.8, 1.2)
+        )
+        process = rng.randint(10, 70) if is_closed and destination in (route[0], route[-1]) else 0
+        block = rng.choice([0, 0, 10, rng.randint(0, 60)]) if process else 0
+        flags = ["Yes" if flag else "No" for flag in (ends in favoured, sections[ends].is_double)]
         rows.append((origin, destination, travel, process, block, *flags, round(spread * travel)))
     return rows
 
 
+def _side_route(rng: random.Random, main_line: list[str], name: str) -> list[str]:
+    """Return a route that shares a part of the main line, and may come from a branch and leave by another."""
+    first = rng.randrange(len(main_line) - 2)
+    shared = main_line[first : rng.randint(first + 3, len(main_line))]
+    before, after = ([f"{name}{side}{k}" for k in range(rng.randint(0, 2))] for side in "ab")
+    return [*before, *shared, *after][:: rng.choice([1, -1])]
+
+
 def write_circuits(folder: Path, seed: int) -> None:
-    """Write the tables of a mine railway: a main line with a branch, and two or three closed circuits on it."""
+    """Write the tables of a mine railway: a circuit on a main line, and one or two others that share a part of it."""
     folder.mkdir(parents=True, exist_ok=True)
     rng = random.Random(seed)
-    main_line = [f"M{k}" for k in range(rng.randint(7, 14))]
-    junction = rng.randint(2, len(main_line) - 3)
-    branch = [*main_line[: junction + 1], *(f"B{k}" for k in range(rng.randint(1, 3)))]
-    first = rng.randrange(len(main_line) - 3)
-    routes = [main_line, branch, main_line[first : first + rng.randint(3, 5)]][: rng.randint(2, 3)]
-    run = rng.uniform(10, 28)
-    sections = [frozenset(ends) for route in (main_line, branch) for ends in pairwise(route)]
-    runs = {ends: round(run * rng.uniform(0.4, 1.6)) for ends in sections}
-    double = {ends for ends in sections if rng.random() < 0.1}
-    terminals = {route[end] for route in routes for end in (0, -1)}
-    stations = [
-        (name, rng.choice([0, 3, 5]), rng.choice([0, 0, 2]), 3 if name in terminals else rng.choice([1, 1, 2]))
-        for name in dict.fromkeys([*main_line, *branch])
-    ]
-    switch_times = "Switch tm waiting train", "Switch tm priority train"
-    write_rows(folder / "Stations.csv", ("Station name", *switch_times, "Trains in station by direction"), stations)
-    fleets = [(f"C{k}", max(1, round(len(route) * rng.uniform(0.2, 0.5)))) for k, route in enumerate(routes)]
-    write_rows(folder / "Closed circuits.csv", ("Circuit name", "N trains"), fleets)
-    header: tuple[str, ...] = "Origin", "Destination", "Travel tm", "Process tm", "Terminal block tm"
-    header += "Priority operator", "Double track", "Travel tm sd"
-    for (name, _), route in zip(fleets, routes, strict=True):
-        write_rows(folder / f"{name}.csv", header, _circuit_rows(rng, route, runs, double))
+    main_line = [f"M{k}" for k in range(rng.randint(7, 13))]
+    routes = {"Main": main_line} | {name: _side_route(rng, main_line, name) for name in "XY"[: rng.randint(1, 2)]}
+    is_closed = {name: name != "Y" or rng.random() < 0.5 for name in routes}
+    run = rng.uniform(12, 30)
+    all_ends = [frozenset(ends) for route in routes.values() for ends in pairwise(route)]
+    sections = {ends: Section(run * rng.uniform(0.4, 1.6), rng.random() < 0.1) for ends in all_ends}
+
+    terminals = {route[end] for route in routes.values() for end in (0, -1)}
+    switching = rng.choice([0, 0.3, 1])
+    stations = []
+    for name in dict.fromkeys(station for route in routes.values() for station in route):
+        switch_times = (rng.randint(2, 5), rng.choice([0, 2, 5])) if rng.random() < switching else (0, 0)
+        stations.append((name, *switch_times, 2 if name in terminals else rng.choice([1, 1, 1, 2])))
+    header = "Station name", "Switch tm waiting train", "Switch tm priority train", "Trains in station by direction"
+    write_rows(folder / "Stations.csv", header, stations)
+
+    closed = [(name, max(1, round(len(routes[name]) * rng.uniform(0.2, 0.55)))) for name in routes if is_closed[name]]
+    write_rows(folder / "Closed circuits.csv", ("Circuit name", "N trains"), closed)
+    if opened := [(name, rng.randint(2, 6), "01:00", 2) for name in routes if not is_closed[name]]:
+        header = "Circuit name", "Frequency (h)", "1st train schedule", "Max trains"
+        write_rows(folder / "Open circuits.csv", header, opened)
+    for name, route in routes.items():
+        write_rows(folder / f"{name}.csv", STEP_COLUMNS, _circuit_rows(rng, route, is_closed[name], sections))

@@ -37,7 +37,18 @@ from marl_rail.sim.tables import Array
 MAX_BUFFER_BYTES = 1_000_000_000  # for each environment
 FINAL_LEARNING_RATE_FRACTION = 0.02
 RAILWAY_KEYS = "trains", "size", "rules"
-OWN_KEYS = "share", "envs", "horizon", "network_horizon", "rollout_share", "margin", "max_decisions", "replay"
+OWN_KEYS = (
+    "share",
+    "envs",
+    "horizon",
+    "network_horizon",
+    "rollout_share",
+    "margin",
+    "clip",
+    "max_decisions",
+    "batch_size",
+    "replay",
+)
 MAX_UPDATES = 4  # after one step of the episodes
 UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
 EPISODES_PER_LAYOUT = 2  # with more, the network learns the layouts by heart
@@ -186,6 +197,7 @@ class RolloutLearner(GradientLearner, InTurnLearner):
     """
 
     min_steps = 200
+    keeps_best = False  # a few saturated episodes would decide, and validation knows nothing of `others`
     possible_actions = PRECEDENCE, MOVES
     needs_safety_mask = True
 
@@ -231,11 +243,11 @@ class RolloutLearner(GradientLearner, InTurnLearner):
         buffer = sampler.buffer
         if not buffer.count:
             return
-        slots = buffer.sample_slots(self.task.random, self.options.batch_size)
+        slots = buffer.sample_slots(self.task.random, sampler.options.batch_size)
         scores = self.network(as_tensors(buffer.observations[slots], sampler.device))
         costs = as_tensors(buffer.targets[slots], sampler.device)
         tried = as_tensors(buffer.masks[slots], sampler.device) != 0
-        loss = ranking_loss(scores, costs, tried, self.options.clip)
+        loss = ranking_loss(scores, costs, tried, sampler.options.clip)
         self.gradient_step(loss)
         self.logged.add(loss=loss.detach())
 

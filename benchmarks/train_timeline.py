@@ -1,0 +1,78 @@
+"""Train the shipped policy `timeline` on every kind of railway. Run it again to go on after an interruption.
+
+It trains on generated railways, and on four of the DISPLIB problems on which `search` was tuned.
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+from typing import Any
+
+from marl_rail import train_policy
+from marl_rail.formats.checkpoint import FILE_NAME
+from support.inputs import PROBLEMS
+from support.training_railways import write_circuits, write_problems
+
+GENERATED_PROBLEMS = 2000
+GENERATED_CIRCUITS = 600
+PUBLIC_PROBLEMS = {"nor": ["nor2_4"], "wab": ["wab_small_2", "wab_small_8", "wab_small_12"]}
+
+
+def write_railways(folder: Path, problems: Path) -> None:
+    """Write the railways that `others` names, unless an earlier run has."""
+    if (folder / "wab").is_dir():
+        return
+    write_problems(folder / "problems", GENERATED_PROBLEMS, seed=0)
+    for seed in range(GENERATED_CIRCUITS):
+        write_circuits(folder / "circuits" / str(seed), seed)
+    for family, names in PUBLIC_PROBLEMS.items():
+        (folder / family).mkdir()
+        for name in names:
+            shutil.copy(problems / f"{name}.json.gz", folder / family)
+
+
+def others(folder: Path) -> list[dict[str, Any]]:
+    """Return `algo.others`. Each share of the time is against that of the generated lines."""
+    # In a problem, a few decisions cost far more than all others, and their effects last.
+    problem: dict[str, Any] = {"horizon": 20, "clip": 20, "margin": 0.1}
+    public: dict[str, Any] = problem | {"envs": 64, "rollout_share": 0.3, "rules": {"shift": 600}}
+    return [
+        {"env": str(folder / "problems"), "share": 0.8, "rules": {"shift": 120}, **problem},
+        {"env": str(folder / "wab"), "share": 0.35, **public, "horizon": 14, "batch_size": 64},
+        {"env": str(folder / "nor"), "share": 0.08, **public, "rollout_share": 1, "batch_size": 128},
+        {"env": str(folder / "circuits" / "*"), "share": 0.3, "rules": {"days": 4}, "horizon": 8, "margin": 0.04},
+        {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
+        {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
+        {"env": "corridors", "share": 0.06, "envs": 32, "horizon": 40, "margin": 0.3},
+        # On a level, what a rollout saves is mostly noise, so the network is kept close to the rule.
+        {
+            "env": "flatland",
+            "share": 0.15,
+            "size": [0, 6],
+            "envs": 32,
+            "horizon": 2,
+            "margin": 1.5,
+            "max_decisions": 3000,
+        },
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    PROBLEMS.add_to(parser)
+    parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
+    parser.add_argument("--minutes", type=float, default=75)
+    arguments = parser.parse_args()
+    run = arguments.out / "run"
+    if (run / FILE_NAME).exists():
+        train_policy(resume=str(run))
+        return
+    PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for names in PUBLIC_PROBLEMS.values() for name in names])
+    railways = arguments.out / "railways"
+    write_railways(railways, arguments.inputs)
+    algo = {"name": "rollout", "others": others(railways), "learning_rate": 1.5e-3}
+    train_policy(env="lines", algo=algo, minutes=arguments.minutes, compare=["safe"], out=str(run))
+
+
+if __name__ == "__main__":
+    main()
