@@ -12,6 +12,7 @@ episodes=N        1000 random starts on a station; on a line, 10 timetables with
 timetables=DIR    run each .csv timetable in this folder as it is, instead
 sweep=CIRCUIT     on circuits, vary that one's number of trains; state=FILE says where trains start
 in_turn=true      false lets trains choose at once, as in a plain parallel_env
+actions=moves     or precedence, for random and for plug-ins; a trained policy has its own
 split=test        or validation, for tuning
 safety=false      true masks every move that could end in deadlock
 """

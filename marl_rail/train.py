@@ -2,14 +2,16 @@
 
 python -m marl_rail.train obs=image
 python -m marl_rail.train obs=local env=line60 safety=true minutes=3
+python -m marl_rail.train env=lines algo=rollout
 python -m marl_rail.train env=flatland algo=ppo
 python -m marl_rail.train resume=runs/NAME
 
-obs=image         what a train sees: local, vector, image, graph, flatland, routes, tree, ways, paths, gate,
-                  traffic, meet or contests; options as obs.KEY=VALUE
-algo=dqn          the learner, or ppo or imitation. On stations also alphazero, on Flatland gate, on circuits
-                  actor_critic, and on a line dispatcher, q_table, sarsa, policy_search or central.
+obs=image         what a train sees: local, vector, image, graph, timeline, flatland, routes, tree, ways, paths,
+                  gate, traffic, meet or contests; options as obs.KEY=VALUE
+algo=dqn          the learner, or ppo, rollout or imitation. On stations also alphazero, on Flatland gate,
+                  on circuits actor_critic, and on a line dispatcher, q_table, sarsa, policy_search or central.
                   Options as algo.KEY=VALUE, such as algo.n_step=1
+actions=moves     or precedence: go by some way, or give way to a rival. That is the default of algo=rollout
 preset=auto       a named file of settings. auto takes the one that fits, and says which;
                   none gives the learner's own defaults. See docs/running/presets.md
 minutes=10        the time for the run, of which 70% goes to learning

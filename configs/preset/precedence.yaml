@@ -23,10 +23,12 @@ cases:
       algo.envs: 128
       algo.epochs: 1
       algo.batch_size: 256
+      algo.gae_lambda: 0.6
+      algo.entropy: 0.05
   - when: {algo: dqn}
     settings:
       algo.envs: 128
-      algo.n_step: 1
+      algo.n_step: 2
   # Without delays, all episodes of a problem would be the same.
   - when: {kind: displib}
     settings:

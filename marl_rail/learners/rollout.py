@@ -17,7 +17,7 @@ from torch.nn.functional import softplus
 
 from marl_rail.errors import naming, require, require_at_least, require_share, require_whole
 from marl_rail.formats.environments.environment_file import changed
-from marl_rail.learners.base import InTurnLearner, Task
+from marl_rail.learners.base import InTurnLearner, NetworkLearner, Task
 from marl_rail.learners.buffers import ReplayBuffer
 from marl_rail.learners.gradient import GradientLearner
 from marl_rail.learners.network_policy import CategoricalPolicy
@@ -190,7 +190,7 @@ class Sampler:
         return normalised
 
 
-class RolloutLearner(GradientLearner, InTurnLearner):
+class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
     """Several environments take turns. They share the network, and each has its own replay buffer.
 
     Where the clock ends the training, they share the time, and samples that were slow to get serve more updates.

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from marl_rail._compile.jit import hot_kernel
 from marl_rail.envs.batch import Batch
 from marl_rail.errors import InputError, require
 from marl_rail.observations import Observation
 from marl_rail.observations.arrays import Seen, Shape, row_shape, stacked
 from marl_rail.railway.model import Railway
+from marl_rail.sim.precedence.step import default_action
+from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import WAIT, open_state
 from marl_rail.sim.tables import Array
 
 
@@ -32,6 +36,18 @@ class Chooser(Protocol):
     def observation_of(self, railway: Railway) -> Observation: ...
 
     def require_fit(self, shape: Shape, actions: int, where: str) -> None: ...
+
+    def chosen_actions(self, railway: Railway, asked: str) -> str: ...
+
+
+@hot_kernel
+def _ask_default(rulebook: Rulebook, memory: Array, scratch: Array) -> int:
+    return default_action(rulebook, open_state(rulebook, memory, scratch))
+
+
+def _moment(simulation: Simulation) -> tuple[int, int, int]:
+    """Return numbers that differ between any two decisions of an episode."""
+    return simulation.now, simulation.turn, int(simulation.state.clock["moves"][0])
 
 
 class PolicyRunner:
@@ -64,12 +80,24 @@ class PolicyRunner:
 
     def decide(self, simulation: Simulation) -> int:
         """Return the action of the train whose turn it is."""
+        actions = self.policy.chosen_actions(simulation.source, simulation.action_space.name)
+        if actions != simulation.action_space.name:
+            return self._decide_with(actions, simulation)
         observation = self.observation_in(simulation)
         self._notice_new_episode(simulation.seed, simulation.now)
         observation.prepare(simulation)
         trains = np.array([simulation.turn])
         seen = observation.seen_by(simulation.memory, trains)
         return int(self.actions(seen, simulation.mask[None], Deciders(np.zeros_like(trains), trains))[0])
+
+    def _decide_with(self, actions: str, simulation: Simulation) -> int:
+        """Decide in a copy that has the policy's own actions. Giving way then becomes a single wait."""
+        twin = simulation.copy()
+        twin.set_actions(actions)
+        if _moment(twin) != _moment(simulation):  # the train had no choice, and has gone
+            return _ask_default(simulation.rulebook, simulation.memory, simulation.scratch)
+        action = self.decide(twin)
+        return action if action < simulation.railway.actions else WAIT
 
     def act(self, observations: Mapping[str, Any], infos: Mapping[str, Any]) -> dict[str, int]:
         """Return an action for each agent of a PettingZoo environment. Those that have no choice wait."""

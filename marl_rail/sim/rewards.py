@@ -164,7 +164,7 @@ class Neighbourhood(CompiledReward):
     compiled = NEIGHBOURHOOD
     needs_safety = True  # a deadlock would cost nothing
     needs_actions = PRECEDENCE
-    gamma = 0.5
+    gamma = 0.9
 
 
 register_reward("neighbourhood", Neighbourhood)

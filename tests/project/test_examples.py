@@ -37,6 +37,14 @@ def test_stable_baselines_trains_through_supersuit():
     assert steps == "4096"
 
 
+@pytest.mark.needs("lines")
+def test_stable_baselines3_learns_who_goes_first():
+    safe, learned = map(float, re.findall(r"mean delay ([\d.]+)", run("sb3_precedence.py", "1024")))
+    assert 4 < safe < 8
+    assert 2 < learned < 30
+    assert len((EXAMPLES / "sb3_precedence.py").read_text().splitlines()) < 50
+
+
 @pytest.mark.needs("stations")
 def test_an_own_observation_trains_on_an_own_layout(command, tmp_path):
     assert "train_0 sees a train of its own direction: False; an opposing one: True" in run("lookout.py")

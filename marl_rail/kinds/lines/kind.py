@@ -104,7 +104,11 @@ def line_exact(search: SearchOptions, seconds: float = DEFAULT_SECONDS) -> Polic
 
 
 def _warm_start(search: SearchOptions) -> Policy | None:
-    return load_trained("line") if search.warm_start else None
+    """Return the trained policy that `search.warm_start` names, if any."""
+    if not search.warm_start:
+        return None
+    with naming("search.warm_start"):
+        return load_trained("line" if search.warm_start is True else search.warm_start)
 
 
 class TimetableKind(Kind):

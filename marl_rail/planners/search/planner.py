@@ -23,7 +23,7 @@ class SearchOptions:
     """The options of `policy=search`."""
 
     iterations: int | None = None  # for each chain, in place of `seconds`; a seed then reproduces the schedule
-    warm_start: bool = True  # first try the shipped policy `line`
+    warm_start: bool | str = True  # a trained policy that may give the first plan on a line; true stands for `line`
     chains: int | None = None  # one for each core; two with `iterations`, so that any machine gives the same result
 
     def __post_init__(self) -> None:
