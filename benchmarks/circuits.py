@@ -29,7 +29,7 @@ def seconds_for_200_days(workbook: str) -> float:
 
 def main(workbook: str) -> None:
     run = trained("circuits/actor_critic", env=workbook, obs="meet", algo="actor_critic", steps=STEPS)
-    policies = {"first_come": "first_come", "mcts": "mcts", "actor_critic": str(run)}
+    policies = {"first_come": "first_come", "actor_critic": str(run)}
     results = {
         name: kept(f"circuits/{name}", partial(evaluated, workbook, policy, EPISODES))
         for name, policy in policies.items()

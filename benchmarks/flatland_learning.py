@@ -191,7 +191,7 @@ def small_runs(method: str, obs: str | None, seed: int) -> Runs:
 
 def observations() -> str:
     rows = []
-    for method, obs in [*product(("dqn", "ppo"), OBSERVATIONS), ("mcts", None), ("search", None)]:
+    for method, obs in [*product(("dqn", "ppo"), OBSERVATIONS), ("search", None)]:
         seeds = [small_runs(method, obs, seed) for seed in SEEDS]
         cells = [interval((mean(runs, key) for runs in seeds), shape) for key, shape in FIGURES.items()]
         rows.append([f"`{method}`", f"`{obs}`" if obs else "", *cells])

@@ -119,7 +119,8 @@ def lines() -> str:
         rows.append([learner, *cells, decision_time(runs(run_of(learner, SEEDS[0])))])
         notes.append(f"{', '.join(f'{own[5]:.0%}' for own in by_seed)} for {learner}")
     header = ["", *FIVE_LINES, "Mean of the five", "HYP-8", "Milliseconds a decision"]
-    return f"{table(header, rows)}\n\nSeed by seed, the mean of the five is {', and '.join(notes)}. Measured on {machine()}."
+    note = f"Seed by seed, the mean of the five is {', and '.join(notes)}. Measured on {machine()}."
+    return f"{table(header, rows)}\n\n{note}"
 
 
 def _problem_rows() -> list[list[str]]:
@@ -127,7 +128,8 @@ def _problem_rows() -> list[list[str]]:
     best = best_known(folder)
     paths = {name: path for name, path in paths_in(folder).items() if name not in TUNED_ON}
     rows = []
-    for label, prefixes in (*((f"`{family}`", family) for family in FAMILIES), ("all of those", FAMILIES)):
+    groups: dict[str, tuple[str, ...]] = {f"`{family}`": (family,) for family in FAMILIES}
+    for label, prefixes in (groups | {"all of those": FAMILIES}).items():
         names = [name for name in paths if name.startswith(prefixes)]
         rule, own = (
             [played(name, load_railway(paths[name]), "objective", 1, policy) for name in names]

@@ -21,15 +21,20 @@ from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.replays import CHANNELS
 from marl_rail.kinds.displib.observation import OWN, RIVAL, RIVALS_END
 from marl_rail.observations import make_observation
+from marl_rail.observations import timeline as features
 from marl_rail.observations.graph import FEATURES
 from marl_rail.render.painter import as_picture
 from marl_rail.render.style import numbers_of
-from marl_rail.sim.state import ON_RAILWAY
+from marl_rail.sim.state import GO, ON_RAILWAY
 from support.common import ROOT, fill_page, machine, table
 
 IMAGES = ROOT / "docs" / "images"
 SHOWN_BY_ANOTHER = "station_both", "station_grid_both", "station_seconds", "flatland_stops"
-KEYS: dict[str, dict[str, Any]] = {"flatland": {"size": 2}, "circuits": {"days": 10}}
+KEYS: dict[str, dict[str, Any]] = {
+    "lines": {"size": 14, "trains": 24},
+    "flatland": {"size": 2},
+    "circuits": {"days": 10},
+}
 # Where each observation is shown, how many decisions into the episode, and how many numbers make a row.
 SEEN = {
     **dict.fromkeys(("image", "flatland"), ("station_grid", 0, None)),
@@ -120,6 +125,38 @@ def contests() -> None:
     save("observations/contests", Image.open(content))
 
 
+def timeline() -> None:
+    """Show a decision with several trains nearby: the time-distance diagram that its rows hold, and the rows."""
+    simulation = Simulation(load_railway("line120"), 2, safety=True, actions="precedence")
+    while simulation.observe("timeline")[:, features.IS_OTHER].sum() < 5:
+        simulation.act(GO)
+    rows = simulation.observe("timeline")
+    figure = Figure(figsize=(9, 5.4), layout="constrained")
+    above, below = figure.subplots(2, 1, height_ratios=[3, 2])
+    labels = [
+        "the train",
+        "go",
+        *(f"rival {k + 1}" if offered else "nearby" for k, offered in enumerate(simulation.mask[2:])),
+    ]
+    for number in (0, *np.flatnonzero(rows[:, features.IS_OTHER])):
+        stretches = rows[number, features.FIRST_STRETCH :].reshape(features.STRETCHES, -1)
+        (expected,) = stretches[:, features.IS_EXPECTED].nonzero()
+        squashed = stretches[expected][:, [features.ENTERED, features.FREED]]
+        entered, freed = (features.HALF_SCALE * squashed / (1 - abs(squashed))).T
+        heights = expected + 0.1 * (number - 3)
+        above.barh(heights, freed - entered, 0.1, entered, label=f"row {number}: {labels[number]}")
+    above.set(xlabel="Runs from now", ylabel="Stretch of the train's way")
+    above.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    below.imshow(rows, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
+    below.set_yticks(range(len(rows)), [label if row.any() else "" for label, row in zip(labels, rows, strict=True)])
+    starts = [0, *range(features.FIRST_STRETCH, features.FEATURES, features.PER_STRETCH)]
+    names = ["the train", *(f"stretch {k}" for k in range(features.STRETCHES))]
+    below.set_xticks([start - 0.5 for start in starts], names, ha="left")
+    below.tick_params(labelsize=8)
+    figure.savefig(content := io.BytesIO(), dpi=110)
+    save("observations/timeline", Image.open(content))
+
+
 def graph() -> None:
     """Show the features of a train's nearest nodes, beneath the railway."""
     simulation = Simulation(load_railway("station"), 2)
@@ -169,6 +206,7 @@ if __name__ == "__main__":
     for obs, where in SEEN.items():
         observation(obs, *where)
     contests()
+    timeline()
     graph()
     if "--pictures-only" not in sys.argv:
         fill_page("running/report.md", {"speed": speed()})

@@ -142,10 +142,10 @@ def safe_beside_reference(railway: Railway) -> tuple[float, float]:
         return statistics.median(timeit.repeat(schedule, number=1, repeat=100)), reference
 
 
-def rollouts(railway: Railway) -> float:
-    """A second, on one core, with the usual budget."""
-    policy = named_policy("mcts", None, MCTSOptions(persist=False))
-    named_policy("mcts", None, MCTSOptions(1)).play([Simulation(railway)])  # compiles
+def rollouts(railway: Railway, horizon: int | None = None) -> float:
+    """A second, on one core, with the usual budget and plain moves."""
+    policy = named_policy("mcts", None, MCTSOptions(persist=False, actions="moves", horizon=horizon))
+    named_policy("mcts", None, MCTSOptions(1, actions="moves")).play([Simulation(railway)])  # compiles
     with on_cores(1), patch.object(Simulation, "act", autospec=True, side_effect=Simulation.act) as decide:
         seed = 0
         started = time.perf_counter()
@@ -199,7 +199,7 @@ def others() -> str:
     plain, image = (with_range(figure(f"cores-{obs}", two_cores_again, obs)) for obs in (None, "image"))
     kernel, reference = figure("reference", safe_beside_reference, konkan)
     station = figure("mcts-station", rollouts, load_railway("station"))
-    line = figure("mcts-line", rollouts, konkan)
+    line = figure("mcts-line", rollouts, konkan, 120)
     whole = figure("schedule", warm_seconds, "schedule", env, "policy=safe")
     to_train = figure("compile-train", compile_seconds, "train", "obs=image", "steps=1", "episodes=1")
     to_schedule = figure("compile-schedule", compile_seconds, "schedule", env, "seconds=1")
@@ -215,7 +215,10 @@ def others() -> str:
             f"{1000 * kernel:.1f} ms: {reference / kernel:,.0f} times as fast as `tests/support/reference.py`",
         ],
         ["`schedule policy=safe` on Konkan, as a whole process", f"{whole:.1f} s"],
-        ["MCTS rollouts a second, on one core", f"{station:,.0f} on `station`, {line:,.0f} on Konkan"],
+        [
+            "MCTS rollouts a second, with plain moves on one core",
+            f"{station:,.0f} on `station`, {line:,.0f} of 120 ticks on Konkan",
+        ],
         ["Compiling, in the first run", f"{to_train:.0f} s for `train`, {to_schedule:.0f} s for `schedule`"],
         ["`train obs=image`: share of time outside torch", outside],
         ["With `minutes=3`, 95% solved in validation", reached],

@@ -11,10 +11,10 @@ CONTENTS = {
     "Learn": "tutorial planning research from_flatland words",
     "Railways": "environments simulator railways stations flatland flatland_stops displib circuits",
     "Timetables": "tables gtfs rescheduling",
-    "Learning and planning": "observations policies learners teaching flatland_learning plugins",
+    "Learning and planning": "precedence observations policies learners teaching flatland_learning plugins",
     "Running": "commands presets experiments report files",
     "Python": "api reference",
-    "Measurements": "results unseen speed published checking",
+    "Measurements": "results gap unseen speed published checking",
     "Contributing": "development",
 }
 

@@ -8,8 +8,7 @@ from stable_baselines3 import PPO
 
 import marl_rail
 
-GO = 1  # the next action gives way to the first rival
-ROWS = [0, 2]  # of the timeline: the train itself, and that rival
+ROWS = [0, 2]  # of the timeline: the train itself, and its first rival
 
 
 class Dispatcher(gymnasium.Env[Any, Any]):
@@ -30,7 +29,7 @@ class Dispatcher(gymnasium.Env[Any, Any]):
         return self.observe(), {}
 
     def step(self, action: Any) -> Any:
-        self.env.step(GO + int(action))
+        self.env.step(1 + int(action))  # 1 goes, and 2 gives way to the first rival
         _, _, terminated, truncated, info = self.env.last(observe=False)
         return self.observe(), sum(self.env.rewards.values()), terminated, truncated, info
 
@@ -39,11 +38,12 @@ if __name__ == "__main__":
     model = PPO("MlpPolicy", Dispatcher("train"), 1e-3, n_steps=1024, n_epochs=4, gamma=0.8, seed=0, device="cpu")
     model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 60_000)
     test = Dispatcher("test")
-    for name, policy in {"safe": lambda _: 0, "PPO": lambda seen: model.predict(seen, deterministic=True)[0]}.items():
+    for name in ("safe", "PPO"):
         delays = []
         for seed in range(20):
             observation, info = test.reset(seed=seed)
             while "delay" not in info:
-                observation, _, _, _, info = test.step(policy(observation))
+                action = model.predict(observation, deterministic=True)[0] if name == "PPO" else 0
+                observation, _, _, _, info = test.step(action)
             delays.append(info["delay"])
         print(f"{name}: mean delay {sum(delays) / len(delays):.2f}")

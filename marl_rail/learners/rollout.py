@@ -185,7 +185,7 @@ class Sampler:
         typical = self.typical_differences[episodes]
         typical += np.where(typical > 0, AVERAGING_RATE, 1.0) * (differences - typical)
         self.typical_differences[episodes] = typical
-        normalised = above / np.maximum(typical, 1e-9)[:, None]
+        normalised: Array = above / np.maximum(typical, 1e-9)[:, None]
         normalised[tried & ~is_finite] = normalised.max() + self.options.clip
         return normalised
 
@@ -217,7 +217,7 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
         fits_any_railway = self.options.network_name == "attention" and task.action_space == PRECEDENCE
         require(fits_any_railway, "algo.others needs algo.network=attention and actions=precedence")
         assert task.load_railway
-        paths = [env] if Path(env).exists() else sorted(glob(env)) or [env]
+        paths = [env] if Path(env).exists() else sorted(glob(env)) or [env]  # noqa: PTH207 (it may be absolute)
         railways = tuple(task.load_railway(path, **railway_keys) for path in paths)
         railway = Mixture(railways).as_railway(env) if len(railways) > 1 else railways[0]
         observation = task.observation.on(railway)

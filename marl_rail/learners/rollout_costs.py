@@ -10,7 +10,7 @@ import numpy as np
 
 from marl_rail._compile.jit import hot_kernel
 from marl_rail.envs.batch import Batch, Part
-from marl_rail.observations.arrays import Seen, concatenated, new_rows
+from marl_rail.observations.arrays import Seen, Space, concatenated, new_rows
 from marl_rail.runtime.cores import on_all_cores
 from marl_rail.sim.action_spaces import ActionSpace
 from marl_rail.sim.forecast import total_forecast
@@ -32,7 +32,7 @@ def _describe_turns(rulebook: Rulebook, memory: Array, scratch: Array, rows: Arr
 
 
 def describe_turns(batch: Batch) -> tuple[Array, Array]:
-    """Return for each episode the ticks of the deciding train's next run, and the action of first come, first served."""
+    """Return for each episode the ticks of the deciding train's next run, and the action that `safe` takes."""
     facts = np.zeros((2, len(batch.turns)), np.int64)
     for part in batch.parts:
         own = np.zeros((2, len(part.rows)), np.int64)
@@ -142,7 +142,7 @@ class Rollouts:
         return costs
 
 
-def _play_with(choose: Choose, groups: Sequence[Rollouts], space: object, ends: Array) -> None:
+def _play_with(choose: Choose, groups: Sequence[Rollouts], space: Space, ends: Array) -> None:
     """Let a policy make the choices of all rollouts up to the ticks `ends`, in common batches."""
     actions = [np.zeros(0, np.int64)] * len(groups)
     while True:

@@ -144,6 +144,7 @@ class TimetableKind(Kind):
         request.refuse("generated lines", "timetable", "generate", "mirror", "either_way")
         require(request.spec.trains is None, f"{request.name}: give the number of trains within random_lines")
         with naming(request.name):
+            require("early_departures" not in (request.spec.random_lines or ()), "early_departures belongs in rules")
             family = changed(RandomLines(), request.spec.random_lines)
             family = changed(family, {"size": request.size, "trains": request.trains})
         example = family.build(family.pick(0, ANY_START, 1.0))
@@ -159,6 +160,8 @@ class TimetableKind(Kind):
             require(
                 not railway.family, "rules.early_departures cannot be added to several railways that are already built"
             )
+        if isinstance(railway.family, RandomLines):
+            railway = replace(railway, family=replace(railway.family, early_departures=leaves_early))
         return replace(railway, trains=leaving_early(railway.trains)) if leaves_early else railway
 
     def validation(self, railway: Railway) -> Validation:

@@ -51,3 +51,11 @@ def test_a_seed_fixes_the_line_and_keys_set_its_size():
     assert sum(each.is_station for each in first.layout.resources) <= 8
     with pytest.raises(InputError, match="size"):
         load_railway("lines", size=2)
+
+
+def test_early_departures_hold_on_every_generated_line():
+    def unbound_stops(**rules):
+        trains = load_railway("lines", rules=rules).of_episode(3).trains
+        return sum(leg.due is not None and leg.earliest is None for train in trains for leg in train.itinerary)
+
+    assert unbound_stops(early_departures=True) > unbound_stops() == 0

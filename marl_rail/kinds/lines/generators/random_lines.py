@@ -13,6 +13,7 @@ import networkx as nx
 
 from marl_rail.errors import require_whole
 from marl_rail.kinds.lines.formats.columns import UNDATED
+from marl_rail.kinds.lines.rules import leaving_early
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Cell, Parts, Train
 from marl_rail.railway.splits import ANY_START, HELD_OUT_LAYOUTS, TEST_START, colour_hash, split_of
@@ -51,6 +52,7 @@ class RandomLines:
 
     size: int = 30
     trains: int = 48
+    early_departures: bool = False  # as the rule of that name says
 
     count = None
 
@@ -79,13 +81,14 @@ class RandomLines:
         while not _is_in_split(graph, picked.split):
             graph = _draw_track(rng, picked.size)
         line = Line(graph)
-        return Parts(line.layout, _draw_trains(rng, line, graph, picked.trains), epoch=UNDATED)
+        trains = _draw_trains(rng, line, graph, picked.trains)
+        return Parts(line.layout, leaving_early(trains) if self.early_departures else trains, epoch=UNDATED)
 
 
 def _is_in_split(graph: nx.Graph[str], split: int) -> bool:
     """Tell whether a line may serve. That depends on its stations and sections, whatever their order or names."""
-    with_sections = nx.Graph((edge, end) for edge in graph.edges for end in edge)
-    colours = {node: graph.nodes[node]["tracks"] for node in graph}
+    with_sections: nx.Graph[Hashable] = nx.Graph((edge, end) for edge in graph.edges for end in edge)
+    colours: dict[Hashable, int] = {node: graph.nodes[node]["tracks"] for node in graph}
     colours |= {edge: -graph.edges[edge]["tracks"] for edge in graph.edges}
     own = split_of(colour_hash(with_sections.adj, colours), HELD_OUT_LAYOUTS)
     return own != TEST_START if split == ANY_START else own == split
