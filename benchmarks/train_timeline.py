@@ -62,15 +62,16 @@ def main() -> None:
     PROBLEMS.add_to(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
     parser.add_argument("--minutes", type=float, default=75)
+    parser.add_argument("--share", type=float, default=1.0, help="of the time, for the generated lines")
     arguments = parser.parse_args()
     run = arguments.out / "run"
     if (run / FILE_NAME).exists():
-        train_policy(resume=str(run))
+        train_policy(resume=str(run), algo={"share": arguments.share})
         return
     PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for names in PUBLIC_PROBLEMS.values() for name in names])
     railways = arguments.out / "railways"
     write_railways(railways, arguments.inputs)
-    algo = {"name": "rollout", "others": others(railways), "learning_rate": 1.5e-3}
+    algo = {"name": "rollout", "others": others(railways), "share": arguments.share, "learning_rate": 1.5e-3}
     train_policy(env="lines", algo=algo, minutes=arguments.minutes, compare=["safe"], out=str(run))
 
 

@@ -1,8 +1,8 @@
 """In a problem, a train is expected on the quickest of its ways that is free, with the delay that it has shown."""
 
 from marl_rail._compile.jit import inline, inner
-from marl_rail.kinds.displib.sim.holding import operation_of, other_holder
-from marl_rail.kinds.displib.sim.known_delays import shown_delay
+from marl_rail.kinds.displib.sim.holding import operation_of, other_holder, released_at
+from marl_rail.kinds.displib.sim.known_delays import shown_delay, shown_ready
 from marl_rail.kinds.displib.sim.operations import earliest_start, first_way_opens, uses_of, way_on, ways_from
 from marl_rail.railway.model import NONE
 from marl_rail.sim.precedence.ways import WayRequest, is_contested, is_wanted
@@ -125,6 +125,33 @@ def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
             count = _write_beside(rulebook, request, count, operation)
         operation = _likely_way(rulebook, state, request, operation)
     return count
+
+
+@inline
+def _opens(rulebook: Rulebook, state: State, train: int, operation: int) -> int:
+    """Return when the train can expect to start the operation, or NEVER if a train that stands still is in its way."""
+    time = released_at(rulebook, state, train, operation)
+    for use in uses_of(rulebook, operation):
+        holder = state.tracks[rulebook.own.uses[use].resource].train
+        if holder not in (NONE, train):
+            leaves = shown_ready(rulebook, state, holder)
+            time = max(time, leaves + rulebook.own.uses[use].release if leaves > state.clock[0].now else NEVER)
+    return time
+
+
+@inner
+def known_ready(rulebook: Rulebook, state: State, train: int) -> int:
+    """Return when the train is ready or, if it is only following another, when a way is expected to open.
+
+    Release times are long, so most trains of a convoy wait for the one ahead. They must still count as rivals.
+    """
+    ready = shown_ready(rulebook, state, train)
+    if ready > state.clock[0].now:
+        return ready
+    opens = NEVER
+    for action in rulebook.actions_of(state, train):
+        opens = min(opens, _opens(rulebook, state, train, rulebook.target_of(state, train, action)))
+    return opens if state.clock[0].now < opens < NEVER else ready
 
 
 @inline

@@ -34,7 +34,7 @@ def shown_delay(rulebook: Tables, state: State, train: int) -> int:
 
 
 @inline
-def known_ready(rulebook: Tables, state: State, train: int) -> int:
+def shown_ready(rulebook: Tables, state: State, train: int) -> int:
     """Return when the train may start its next operation, if it has no more delay than it has shown."""
     train_state = state.trains[train]
     if not (train_state.shift and _is_setting_off(state, train) and train_state.ready > state.clock[0].now):

@@ -10,7 +10,7 @@ from marl_rail.kinds.displib.sim import expected_ways, step
 from marl_rail.kinds.displib.sim.clearing import begin_without_witnesses, is_safe
 from marl_rail.kinds.displib.sim.credit import judge_decisions
 from marl_rail.kinds.displib.sim.holding import is_stuck, operation_of
-from marl_rail.kinds.displib.sim.known_delays import forget_delays_to_come, known_ready
+from marl_rail.kinds.displib.sim.known_delays import forget_delays_to_come
 from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, way_on, ways_from
 from marl_rail.kinds.displib.sim.tables import problem_tables
 from marl_rail.railway.model import NONE, Railway
@@ -79,7 +79,7 @@ class Displib(Rulebook):
     is_deadlocked = is_stuck
     expected_way = expected_ways.expected_way
     stakes = expected_ways.stakes
-    known_ready = known_ready
+    known_ready = expected_ways.known_ready
     counterfactual_credits = judge_decisions
 
     @classmethod
