@@ -1,6 +1,6 @@
 """Measure how much of the gap from the simple rule to the planner each learner closes, and write docs/results/gap.md.
 
-This takes about 80 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
+This takes about 50 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """
 
 import argparse
@@ -27,8 +27,10 @@ FIVE_LINES = "Konkan", "Ajmer", "Kanpur", "HYP-2", "line120"
 EPISODES = 6
 SECONDS = 5
 SEEDS = 0, 1, 2
-MINUTES = 10
-LEARNERS = {"`algo=rollout`": {"algo": "rollout"}, "`algo=ppo`, neighbourhood": {"algo": "ppo", "obs": "timeline"}}
+LEARNERS: dict[str, dict[str, Any]] = {
+    "`algo=rollout minutes=10`": {"algo": "rollout", "minutes": 10},
+    "`algo=ppo actions=precedence minutes=4`": {"algo": "ppo", "actions": "precedence", "minutes": 4},
+}
 STUDENT_T = {3: 4.303, 6: 2.571}  # the 97.5% quantile, by the size of a sample
 TUNED_ON = "nor2_4", "wab_small_2", "wab_small_8", "wab_small_12"
 FAMILIES = "nor2", "nor3", "smi", "wab_small"
@@ -85,7 +87,7 @@ def line(name: str) -> Railway:
 
 def run_of(learner: str, seed: int) -> str:
     keys = LEARNERS[learner]
-    return str(trained(f"gap-{keys['algo']}-{seed}", env="lines", minutes=MINUTES, seed=seed, **keys))
+    return str(trained(f"gap-{keys['algo']}-{seed}", env="lines", seed=seed, **keys))
 
 
 def lines() -> str:
