@@ -236,7 +236,9 @@ class PrioritisedBuffer(NStepBuffer):
 class RolloutBuffer(TransitionBuffer):
     """PPO's rollout buffer. It never wraps around, so a train's next decision lies in a later slot."""
 
-    def __init__(self, observation: Observation, episodes: int, capacity: int, state_size: int, actions: int) -> None:
+    def __init__(
+        self, observation: Observation, episodes: int, capacity: int, state_size: int, actions: int | None = None
+    ) -> None:
         super().__init__(observation, episodes, capacity, actions=actions)
         self.log_probs = np.zeros(capacity, np.float32)
         self.states = np.zeros((capacity, state_size), np.float32)  # what the critic sees beside the observation

@@ -16,11 +16,11 @@ PRECEDENCE = "precedence"
 
 
 @passed_by_reference
-class _Size(NamedTuple):
+class _ActionCount(NamedTuple):
     further_actions: int  # beyond the railway's own
 
 
-class ActionSpace(_Size):
+class ActionSpace(_ActionCount):
     """A train waits for a moment or makes a move, and is asked wherever it can move. The methods are for kernels."""
 
     name: ClassVar[str] = MOVES

@@ -101,10 +101,12 @@ def test_a_helper_is_compiled_once_and_linked_into_every_kernel():
 
 
 @hot_kernel
-def _size_and_last(yard):
-    return yard.SIZE + yard.last()
+def _size_and_last(yard, other):
+    return yard.SIZE + other.last()
 
 
-def test_a_hot_kernel_tells_the_classes_of_its_first_argument_apart():
+def test_a_hot_kernel_tells_the_classes_of_its_first_two_arguments_apart():
     tables = np.array([1, 2, 3]), np.array([7])
-    assert [_size_and_last(kind(*tables)) for kind in (Small, Large, Small)] == [4, 107, 4]
+    small, large = Small(*tables), Large(*tables)
+    assert [_size_and_last(yard, yard) for yard in (small, large, small)] == [4, 107, 4]
+    assert _size_and_last(small, large) == Small.SIZE + 107 - Large.SIZE

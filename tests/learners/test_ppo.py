@@ -65,7 +65,7 @@ RAILWAYS = {
 }
 OBSERVATIONS = {
     "stations": ["image", "flatland", "graph", "routes"],
-    "lines": ["local", "vector", "traffic"],
+    "lines": ["local", "vector", "traffic", "timeline"],
     "circuits": ["meet"],
     "flatland": ["tree", "ways", "paths", "gate"],
     "displib": ["contests"],

@@ -1,6 +1,7 @@
 """A program written against a release, commit 0c78c1e, 618dca3 or cf211bb, gets what it got there."""
 
 import json
+from dataclasses import replace
 
 import hydra
 import numpy as np
@@ -14,8 +15,10 @@ import second_release
 import third_release
 from marl_rail.bundled import CONFIGS
 from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.jobs import policies
 from marl_rail.jobs.convert import ConvertConfig
 from marl_rail.jobs.evaluate import EvaluateConfig
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.listing import ListConfig
 from marl_rail.jobs.schedule import ScheduleConfig
 from marl_rail.jobs.train import Run, TrainConfig
@@ -60,6 +63,13 @@ def test_a_released_name_takes_its_released_arguments(release, name):
     assert set(was_named) <= {*positional, *named}
 
 
+def released_tree_search(railway):
+    """The defaults of MCTS before it searched the actions of precedence. With them it plays as it did."""
+    defaults = kind_of(railway).tree_search(railway)
+    horizon = 120 if railway.kind == "timetable" else defaults.options.horizon
+    return defaults._replace(options=replace(defaults.options, actions="moves", horizon=horizon))
+
+
 @pytest.mark.needs("stations")
 @pytest.mark.parametrize(("release", "name"), recorded("episodes"))
 def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
@@ -70,6 +80,7 @@ def test_seeded_episodes_are_the_released_ones(release, name, monkeypatch):
         # That release's observations and search knew of DISPLIB's delays to come. Given that, all else is as it was.
         monkeypatch.setattr(Displib, "as_known", Rulebook.as_known)
         monkeypatch.setattr(OrderSearch, "_plan_as_delays_show", OrderSearch._plan_once)
+    monkeypatch.setattr(policies, "_default_tree_search", released_tree_search)
     *exact, total = fingerprint(CASES[release][name])
     *was_exact, was_total = RECORDED[release]["episodes"][name]
     assert exact == was_exact

@@ -117,7 +117,7 @@ def test_a_train_that_is_asked_has_a_choice_and_the_timeline_shows_it(name):
         assert (seen[:, features.IS_OFFERED] == simulation.mask).all()
         assert seen[moves:, features.IS_OTHER][simulation.mask[moves:] == 1].all()
         assert np.abs(seen).max() <= 1
-        with_rivals += simulation.mask[moves]
+        with_rivals += int(simulation.mask[moves])
     assert with_rivals
     assert not simulation.deadlocked().any()
 

@@ -24,7 +24,6 @@ from marl_rail.report.comparison import print_table
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries, Summary
 from marl_rail.report.page import Part
 from marl_rail.report.views.stays import CLOSE_UP, ShownEpisode
-from marl_rail.sim.action_spaces import PRECEDENCE
 from marl_rail.sim.simulation import Simulation
 
 DEFAULT_RULES = CircuitRules(headway=0, reward="delay")
@@ -72,9 +71,7 @@ class CircuitsKind(Kind):
         return 4
 
     def tree_search(self, railway: Railway) -> MCTSDefaults:
-        return MCTSDefaults(
-            MCTSOptions(iterations=24, randomness=0.0, horizon=360, safety=True, persist=False, actions=PRECEDENCE)
-        )
+        return MCTSDefaults(MCTSOptions(iterations=24, randomness=0.0, horizon=360, safety=True, persist=False))
 
     def keep(self, simulation: Simulation) -> CycleLog:
         return cycle_log_of(simulation, len(_plan(simulation.railway).circuits))
