@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from statistics import mean, stdev
+from statistics import mean, median, stdev
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ TUNED_ON = "nor2_4", "wab_small_2", "wab_small_8", "wab_small_12"
 FAMILIES = "nor2", "nor3", "smi", "wab_small"
 BREAKDOWNS = {"breakdown_rate": 0.02}
 DAYS = 10
+TIMINGS = 7
 
 Played = dict[str, Any]
 
@@ -237,13 +238,20 @@ def _repeated(railway: Railway, days: int) -> Railway:
 
 
 def speed() -> str:
-    rows = []
-    for days in (1, DAYS):
-        railway = _repeated(line("Konkan"), days)
-        play(railway, "delay", 1, "timeline", {})  # builds the tables and loads the kernels, off the clock
-        run = played(f"speed-{days}", railway, "delay", EPISODES, "timeline")
-        rows.append([len(railway.trains), f"{run['decisions'] / EPISODES:,.0f}", f"{run['seconds'] / EPISODES:.2f}"])
-    return table(["Trains", "Decisions", "Seconds"], rows)
+    railways = [_repeated(line("Konkan"), days) for days in (1, DAYS)]
+
+    def in_turns() -> list[list[Played]]:
+        """Time the two in turn, since a machine's speed drifts. The first round builds the tables."""
+        return [[play(railway, "delay", 1, "timeline", {}) for railway in railways] for _ in range(1 + TIMINGS)][1:]
+
+    rounds = kept("gap-speed", in_turns)
+    rows = [
+        [len(railway.trains), f"{runs[0]['decisions']:,}", f"{median(run['seconds'] for run in runs):.2f}"]
+        for railway, runs in zip(railways, zip(*rounds, strict=True), strict=True)
+    ]
+    ratio = median(long["seconds"] / short["seconds"] for short, long in rounds)
+    note = f"Over {TIMINGS} pairs of runs, the median ratio of the times is {ratio:.1f}."
+    return f"{table(['Trains', 'Decisions', 'Median seconds'], rows)}\n\n{note}"
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from marl_rail.models.networks import NetworkOptions
 from marl_rail.models.tensors import as_tensors, pick_device, predict, seeded
 from marl_rail.observations.arrays import Seen, best_of
 from marl_rail.railway.mixtures import Mixture
-from marl_rail.railway.model import Railway
+from marl_rail.railway.model import NONE, Railway
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
 from marl_rail.sim.state import RUNNING
@@ -155,14 +155,15 @@ class Sampler:
 
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
         batch.step(np.where(self.random.random(len(greedy)) < options.epsilon, at_random, greedy))
-        self._replace_long_episodes()
+        self._replace_spent_episodes()
 
-    def _replace_long_episodes(self) -> None:
+    def _replace_spent_episodes(self) -> None:
+        """Begin again where an episode has made too many decisions, or has none to make."""
         self.decisions += 1
         self.decisions[self.batch.outcomes != RUNNING] = 0
-        too_long = np.flatnonzero(self.decisions >= self.max_decisions)
-        self.batch.restart(too_long)
-        self.decisions[too_long] = 0
+        spent = np.flatnonzero((self.decisions >= self.max_decisions) | (self.batch.turns == NONE))
+        self.batch.restart(spent)
+        self.decisions[spent] = 0
 
     def _actions_to_try(self, greedy: Array, defaults: Array) -> Array:
         """Mark the network's action, that of first come, and others at random, at a share of the decisions."""

@@ -27,8 +27,9 @@ Choose = Callable[[Seen, Array], Array]  # an action for each row of observation
 def _describe_turns(rulebook: Rulebook, memory: Array, scratch: Array, rows: Array, runs: Array, moves: Array) -> None:
     for k in range(len(rows)):
         state = open_state(rulebook, memory[rows[k]], scratch)
-        runs[k] = next_run(rulebook, state, state.clock[0].turn)
-        moves[k] = default_action(rulebook, state)
+        if state.clock[0].outcome == RUNNING:  # an episode on circuits without any meet is over from the start
+            runs[k] = next_run(rulebook, state, state.clock[0].turn)
+            moves[k] = default_action(rulebook, state)
 
 
 def describe_turns(batch: Batch) -> tuple[Array, Array]:

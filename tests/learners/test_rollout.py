@@ -10,7 +10,7 @@ from marl_rail.bundled import MODELS
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import FILE_NAME, read_checkpoint
 from marl_rail.learners.rollout import ranking_loss
-from marl_rail.learners.rollout_costs import rollout_costs
+from marl_rail.learners.rollout_costs import describe_turns, rollout_costs
 from marl_rail.models.attention_network import AttentionNetwork
 from marl_rail.observations import make_observation
 from paths import ROOT
@@ -191,3 +191,13 @@ def test_the_network_guides_mcts_and_gives_search_its_first_plan():
 def test_mcts_is_better_than_its_rollout_rule(env):
     railway = load_railway(ROOT / "examples" / "meet.json" if env == "problem" else env)
     assert delay(load_policy("mcts", mcts={"iterations": 4}), railway) < 0.8 * delay(load_policy("safe"), railway)
+
+
+@pytest.mark.needs("circuits")
+def test_an_episode_that_is_over_from_the_start_has_no_turn_to_describe():
+    railway = load_railway("circuits", rules={"time_limit": 1})
+    episodes = [Simulation(railway, seed, actions="precedence") for seed in range(20)]
+    over = np.array([each.done for each in episodes])
+    runs, _ = describe_turns(Batch(episodes, make_observation("timeline", railway)))
+    assert over.any()
+    assert ((runs == 0) == over).all()
