@@ -147,19 +147,16 @@ def _problem_rows() -> list[list[str]]:
 
 def kinds() -> str:
     workbook = ARGUMENTS.inputs / WORKBOOK.place
-    levels = ARGUMENTS.inputs / LEVELS.place
     WORKBOOK.require(workbook)
-    LEVELS.require(levels)
-    cases: list[tuple[str, str, Any, str, int, str, dict[str, Any]]] = [
-        ("Circuits", "Minutes of waiting a day", workbook, "waiting_per_day", 4, "mcts", {}),
-        ("Unseen stations", "Ticks", "generated", "steps", 1000, "exact", {}),
-        ("Flatland", "Score, summed", levels, "score", 150, "search", {"seconds": 0.5}),
+    cases: list[tuple[str, str, Any, str, int, str]] = [
+        ("Circuits", "Minutes of waiting a day", workbook, "waiting_per_day", 4, "mcts"),
+        ("Unseen stations", "Ticks", "generated", "steps", 1000, "exact"),
     ]
     rows = []
-    for name, unit, env, figure, episodes, planner, options in cases:
+    for name, unit, env, figure, episodes, planner in cases:
         measure = partial(played, name, load_railway(env), figure, episodes)
-        runs = measure("safe"), measure(planner, **options), measure("timeline")
-        values = [sum(run["values"]) / (1 if figure == "score" else episodes) for run in runs]
+        runs = measure("safe"), measure(planner), measure("timeline")
+        values = [mean(run["values"]) for run in runs]
         cells = [f"{value:,.{0 if value > 1000 else 2}f}" for value in values]
         rows.append([name, unit, *cells, f"{share(*values):.0%}", decision_time(runs[2:])])
     header = [
@@ -172,6 +169,22 @@ def kinds() -> str:
         "Milliseconds a decision",
     ]
     return table(header, [*rows, *_problem_rows()])
+
+
+def flatland() -> str:
+    folder = ARGUMENTS.inputs / LEVELS.place
+    LEVELS.require(folder)
+    pairs = []
+    for name, path in sorted(paths_in(folder).items()):
+        level = load_railway(path)
+        pairs.append([played(name, level, "score", 1, policy) for policy in ("safe", "timeline")])
+    rule, own = ([run["values"][0] for run in runs] for runs in zip(*pairs, strict=True))
+    differences = np.subtract(own, rule)
+    error = differences.std(ddof=1) * len(differences) ** 0.5
+    counts = f"{(differences > 0).sum()}, {(differences < 0).sum()}, {(differences == 0).sum()}"
+    row = [len(pairs), f"{sum(rule):.2f}", f"{sum(own):.2f}", f"{differences.sum():+.2f} ± {error:.2f}", counts]
+    header = ["Levels", "`safe`", "`timeline`", "Difference", "Wins, losses, ties", "Milliseconds a decision"]
+    return table(header, [[*row, decision_time([pair[1] for pair in pairs])]])
 
 
 def breakdowns() -> str:
@@ -257,6 +270,6 @@ def speed() -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", nargs="?", type=Path, default=DATA, help="the folder of the public inputs")
-    add_tables(parser, lines, kinds, breakdowns, warm_start, speed)
+    add_tables(parser, lines, kinds, flatland, breakdowns, warm_start, speed)
     ARGUMENTS = parser.parse_args()
     write_tables(PAGE, ARGUMENTS.tables)

@@ -135,7 +135,7 @@ def test_the_shipped_policy_is_small():
     ("env", "rules", "share"),
     [
         ("line60", {}, 0.8),
-        ("line120", {"breakdown_rate": 0.02}, 0.85),
+        ("line120", {"breakdown_rate": 0.02}, 1),
         ("circuits", {"days": 30}, 1),
         ("generated", {}, 1),
     ],
