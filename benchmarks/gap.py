@@ -194,9 +194,7 @@ def breakdowns() -> str:
         "safe": [measure("safe")],
         "timeline": [measure("timeline")],
         "mcts": [measure("mcts", mcts={"iterations": count}) for count in (2, 8, 32)],
-        "mcts, guided by timeline": [
-            measure("mcts", mcts={"guide": "timeline", "iterations": count, "horizon": 120}) for count in (2, 4)
-        ],
+        "mcts, guided by timeline": [measure("mcts", mcts={"guide": "timeline", "iterations": 2, "horizon": 120})],
         "search": [measure("search", seconds=seconds) for seconds in (0.1, 0.3, 1, SECONDS)],
     }
     axes = (figure := Figure((7, 4), layout="constrained")).add_subplot()

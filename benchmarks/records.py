@@ -130,7 +130,7 @@ def konkan() -> str:
     entries: list[tuple[str, float | None]] = [
         (rule, None) for rule in ("greedy", "path_to_destination", "forced_wait", "safe")
     ]
-    entries += [("tah_cf", None), ("tah_fp", None), ("dqn", None), ("line", None), ("mcts", 1), ("mcts", None)]
+    entries += [("tah_cf", None), ("tah_fp", None), ("dqn", None), ("line", None)]
     for policy, seconds in [*entries, ("search", 0.1), ("search", 1), ("search", 10)]:
         summary = result(policy, "Konkan", seconds)
         rows.append(
