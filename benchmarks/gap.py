@@ -44,11 +44,12 @@ Played = dict[str, Any]
 def play(railway: Railway, figure: str, episodes: int, policy: str, options: dict[str, Any]) -> Played:
     """Play test episodes one at a time. Return the figure of each, their seconds, and how often a network was asked."""
     method = load_policy(policy, **options).on(railway)
+    is_network = method.obs is not None  # it gets the mask, as the rule has
     values = []
     decisions = 0
     with stopwatch() as watch:
         for seed in range(episodes):
-            simulation = Simulation(railway, seed, method.masked(railway, False), split="test")
+            simulation = Simulation(railway, seed, method.masked(railway, is_network), split="test")
             method.play(simulation)
             result = simulation.result()
             is_whole = result.solved or simulation.rulebook.ends_for_good
@@ -175,7 +176,7 @@ def flatland() -> str:
     folder = ARGUMENTS.inputs / LEVELS.place
     LEVELS.require(folder)
     pairs = []
-    for name, path in sorted(paths_in(folder).items()):
+    for name, path in sorted(paths_in(folder).items())[: ARGUMENTS.levels]:
         level = load_railway(path)
         pairs.append([played(name, level, "score", 1, policy) for policy in ("safe", "timeline")])
     rule, own = ([run["values"][0] for run in runs] for runs in zip(*pairs, strict=True))
@@ -268,6 +269,7 @@ def speed() -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", nargs="?", type=Path, default=DATA, help="the folder of the public inputs")
+    parser.add_argument("--levels", type=int, help="play only so many of the Flatland levels, the smallest first")
     add_tables(parser, lines, kinds, flatland, breakdowns, warm_start, speed)
     ARGUMENTS = parser.parse_args()
     write_tables(PAGE, ARGUMENTS.tables)
