@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+TRAINING := .venv/.installed-for-training
 FLATLAND := .venv-flatland/.installed
 
 # The tests start Python many times, and each start would compile its imports again.
@@ -13,11 +14,17 @@ install: $(INSTALLED)
 flatland: $(FLATLAND)
 
 # The pip that comes with Python 3.11 takes twice as long as today's.
-$(INSTALLED): pyproject.toml constraints.txt
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --upgrade pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+
+$(TRAINING): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	touch $@
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@ $(TRAINING)
 
 # flatland-rl needs an older numpy. Its other dependencies serve notebooks and servers, and would triple the install.
 $(FLATLAND):
@@ -27,7 +34,7 @@ $(FLATLAND):
 	.venv-flatland/bin/pip install --quiet --no-compile --no-deps flatland-rl==4.3.0
 	touch $@
 
-train: $(INSTALLED)
+train: $(TRAINING)
 	$(BIN)/python -m marl_rail.train obs=image $(ARGS)
 
 test: $(INSTALLED) $(FLATLAND)

@@ -3,6 +3,7 @@
 It writes its table into docs/results/speed.md.
 """
 
+import argparse
 import subprocess
 import sys
 import time
@@ -15,7 +16,7 @@ from marl_rail.learners.dqn import DQN, DQNOptions
 from marl_rail.observations import make_observation
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.torch_threads import sharing_cores
-from support.common import fill_page, machine, table
+from support.common import fill_page, machine, parse_arguments, table
 
 UPDATES = 300
 REPEATS = 3
@@ -44,6 +45,7 @@ def row(obs: str) -> list[str]:
 
 
 if __name__ == "__main__":
+    parse_arguments(argparse.ArgumentParser(description=__doc__))
     header = "`obs`", "Alone, with torch left to itself", "Alone", "Beside busy processes"
     fill_page(
         "results/speed.md", {"busy": f"Measured on {machine()}.\n\n" + table(header, map(row, ("image", "vector")))}

@@ -7,7 +7,7 @@ from statistics import median
 
 from marl_rail import Simulation, load_railway
 from marl_rail.planners.rules import RULES
-from support.common import evaluated, fill_page, kept, machine, table, trained, training_seconds
+from support.common import evaluated, fill_page, kept, machine, parse_arguments, table, trained, training_seconds
 from support.inputs import WORKBOOK
 
 STEPS = 4000
@@ -57,6 +57,6 @@ def main(workbook: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     WORKBOOK.add_to(parser)
-    path = parser.parse_args().inputs
+    path = parse_arguments(parser).inputs
     WORKBOOK.require(path)
     main(str(path))

@@ -25,7 +25,7 @@ from marl_rail.kinds.displib.observation import IS_DEFAULT, SAVING
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.sim.tables import Array
 from support.checks import confirm_plan, existing_file, last_lines_of, require_agreement
-from support.common import KEPT, ROOT, evaluated, fill_page, kept, machine, table, trained
+from support.common import KEPT, ROOT, destination, evaluated, fill_page, kept, machine, parse_arguments, table, trained
 from support.inputs import PROBLEMS
 from support.processes import cost_of
 
@@ -103,7 +103,7 @@ def solve_all(folder: Path, checker: Path | None) -> str:
     for policy in ("search", "first_come"):
         scheduled(paths[smallest], policy, KEPT / "displib" / "compiling")
     rows = [solved(name, paths[name], checker) for name in names]
-    write_rows(COSTS, ("format", *Solved._fields), [(COSTS_FORMAT, *row) for row in rows])
+    write_rows(destination(COSTS), ("format", *Solved._fields), [(COSTS_FORMAT, *row) for row in rows])
     cold = kept(
         f"displib-cold-{largest}", partial(scheduled, paths[largest], "search", KEPT / "displib" / "cold", True)
     )
@@ -114,12 +114,12 @@ def solve_all(folder: Path, checker: Path | None) -> str:
     )
 
 
-def stored_costs() -> list[Solved]:
-    require(COSTS.exists(), f"{COSTS} does not exist; `--tables problems` writes it")
-    with COSTS.open(newline="") as file:
+def stored_costs(path: Path) -> list[Solved]:
+    require(path.exists(), f"{path} does not exist; `--tables problems` writes it")
+    with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
     formats = {row.get("format") for row in rows}
-    require(formats == {str(COSTS_FORMAT)}, f"{COSTS}: this script reads format {COSTS_FORMAT} only")
+    require(formats == {str(COSTS_FORMAT)}, f"{path}: this script reads format {COSTS_FORMAT} only")
     return [Solved(row["problem"], *(int(row[field]) for field in Solved._fields[1:])) for row in rows]
 
 
@@ -127,9 +127,9 @@ def ratio(cost: int, best: int) -> float:
     return (cost + 100) / (best + 100)
 
 
-def ratio_tables(folder: Path) -> dict[str, str]:
+def ratio_tables(folder: Path, costs: Path) -> dict[str, str]:
     best = best_known(folder)
-    runs = stored_costs()
+    runs = stored_costs(costs)
     families = defaultdict(list)
     for run in runs:
         require(run.problem in best, f"{folder / 'best_known.csv'} has no row for {run.problem}")
@@ -211,13 +211,15 @@ def main() -> None:
     parser.add_argument(
         "--tables", nargs="+", default=["problems", "learning"], choices=["problems", "ratios", "learning"]
     )
-    arguments = parser.parse_args()
+    arguments = parse_arguments(parser)
     PROBLEMS.require(arguments.inputs)
     try:
         if "problems" in arguments.tables:
             fill_page(PAGE, {"conditions": solve_all(arguments.inputs, arguments.checker)})
         if {"problems", "ratios"} & set(arguments.tables):
-            fill_page(PAGE, ratio_tables(arguments.inputs))
+            fill_page(
+                PAGE, ratio_tables(arguments.inputs, destination(COSTS) if "problems" in arguments.tables else COSTS)
+            )
         if "learning" in arguments.tables:
             fill_page(PAGE, {"learning": learning_table(arguments.inputs)})
     except InputError as error:

@@ -19,7 +19,7 @@ from displib import best_known, paths_in
 from marl_rail import Railway, Simulation, load_policy, load_railway
 from marl_rail.render.style import PALETTE
 from marl_rail.runtime.stopwatch import stopwatch
-from support.common import ROOT, add_tables, kept, machine, table, trained, write_tables
+from support.common import add_tables, image_path, kept, machine, parse_arguments, table, trained, write_tables
 from support.inputs import DATA, LEVELS, LINES, PROBLEMS, WORKBOOK
 
 PAGE = "results/gap.md"
@@ -205,7 +205,7 @@ def breakdowns() -> str:
         axes.errorbar(times, [mean(run["values"]) for run in runs], errors, fmt="o-", color=colour, label=label)
     axes.set(xscale="log", xlabel="Seconds an episode", ylabel="Mean delay in minutes", title="Konkan with breakdowns")
     axes.legend()
-    figure.savefig(ROOT / "docs" / "images" / "gap_breakdowns.png", dpi=110)
+    figure.savefig(image_path("gap_breakdowns"), dpi=110)
     rule = np.array(groups["safe"][0]["values"])
     rows = []
     for label, runs in groups.items():
@@ -271,5 +271,5 @@ if __name__ == "__main__":
     parser.add_argument("inputs", nargs="?", type=Path, default=DATA, help="the folder of the public inputs")
     parser.add_argument("--levels", type=int, help="play only so many of the Flatland levels, the smallest first")
     add_tables(parser, lines, kinds, flatland, breakdowns, warm_start, speed)
-    ARGUMENTS = parser.parse_args()
+    ARGUMENTS = parse_arguments(parser)
     write_tables(PAGE, ARGUMENTS.tables)

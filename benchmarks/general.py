@@ -3,6 +3,7 @@
 python benchmarks/general.py
 """
 
+import argparse
 import math
 import time
 from functools import partial
@@ -17,7 +18,17 @@ from marl_rail.kinds.stations.generators.families import RandomLayouts
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.railway.splits import TEST_START
 from marl_rail.report.measure import Summary
-from support.common import KEPT, above, evaluated, fill_page, flatland_side, kept, require_flatland, table
+from support.common import (
+    KEPT,
+    above,
+    evaluated,
+    fill_page,
+    flatland_side,
+    kept,
+    parse_arguments,
+    require_flatland,
+    table,
+)
 
 TIMED_EPISODES = 50
 TIMED_ITERATIONS = 400
@@ -120,6 +131,7 @@ def flatland_table() -> str:
 
 
 if __name__ == "__main__":
+    parse_arguments(argparse.ArgumentParser(description=__doc__))
     require_flatland()
     fill_page(
         "railways/stations.md", {"station": station_table(), "unseen": unseen_table(), "flatland": flatland_table()}

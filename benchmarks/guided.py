@@ -3,6 +3,7 @@
 This takes about 25 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """
 
+import argparse
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.render.style import PALETTE
-from support.common import ROOT, evaluated, fill_page, kept, table, trained
+from support.common import evaluated, fill_page, image_path, kept, parse_arguments, table, trained
 
 UNSEEN: dict[str, Any] = {"size": 5, "trains": 6}
 EPISODES = 500
@@ -78,8 +79,9 @@ def chart(groups: dict[str, dict[str, dict[str, Any]]]) -> None:
     )
     solved.margins(0.1)
     figure.legend(*solved.get_legend_handles_labels(), loc="outside lower center", ncols=len(groups))
-    figure.savefig(ROOT / "docs" / "images" / "guided.png", dpi=110)
+    figure.savefig(image_path("guided"), dpi=110)
 
 
 if __name__ == "__main__":
+    parse_arguments(argparse.ArgumentParser(description=__doc__))
     fill_page("teaching.md", {part.__name__: part() for part in (station, unseen)})

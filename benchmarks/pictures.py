@@ -3,8 +3,8 @@
 It also measures the renderer, for docs/running/report.md.
 """
 
+import argparse
 import io
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -26,9 +26,8 @@ from marl_rail.observations.graph import FEATURES
 from marl_rail.render.painter import as_picture
 from marl_rail.render.style import numbers_of
 from marl_rail.sim.state import GO, ON_RAILWAY
-from support.common import ROOT, fill_page, machine, table
+from support.common import ROOT, destination, fill_page, image_path, machine, parse_arguments, table
 
-IMAGES = ROOT / "docs" / "images"
 SHOWN_BY_ANOTHER = "station_both", "station_grid_both", "station_seconds", "flatland_stops"
 KEYS: dict[str, dict[str, Any]] = {
     "lines": {"size": 14, "trains": 24},
@@ -46,11 +45,11 @@ SEEN = {
 
 def save(name: str, picture: Image.Image) -> None:
     picture.convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(content := io.BytesIO(), "PNG", optimize=True)
-    write_atomically(IMAGES / f"{name}.png", content.getvalue())
+    write_atomically(image_path(name), content.getvalue())
 
 
 def environments() -> None:
-    marl_rail.watch("station", episode=14).save(IMAGES / "station.gif")
+    marl_rail.watch("station", episode=14).save(destination(ROOT / "docs" / "images" / "station.gif"))
     with tempfile.TemporaryDirectory() as folder:
         for name in set(bundled_names()) - set(SHOWN_BY_ANOTHER):
             save(
@@ -202,11 +201,15 @@ def speed() -> str:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pictures-only", action="store_true", help="leave the renderer unmeasured")
+    arguments = parse_arguments(parser)
     environments()
     for obs, where in SEEN.items():
         observation(obs, *where)
     contests()
     timeline()
     graph()
-    if "--pictures-only" not in sys.argv:
+    print(f"The pictures are in {image_path('any').parent}")
+    if not arguments.pictures_only:
         fill_page("running/report.md", {"speed": speed()})

@@ -15,7 +15,7 @@ from marl_rail.jobs.playing import Episode
 from marl_rail.kinds.lines.kind import MeanDelay
 from marl_rail.railway.model import Railway
 from marl_rail.report.measure import Summary
-from support.common import add_tables, kept, machine, table, trained, training_seconds, write_tables
+from support.common import add_tables, kept, machine, parse_arguments, table, trained, training_seconds, write_tables
 from support.inputs import LINES
 
 FOLDERS = {
@@ -217,6 +217,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     LINES.add_to(parser)
     add_tables(parser, prasad, causes, costs, transfer, singh, toy, central)
-    ARGUMENTS = parser.parse_args()
+    ARGUMENTS = parse_arguments(parser)
     LINES.require(ARGUMENTS.inputs, FOLDERS.values())
     write_tables("results/published.md", ARGUMENTS.tables)

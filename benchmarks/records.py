@@ -19,7 +19,7 @@ from marl_rail.kinds.lines.scheduling.listings import write_schedule
 from marl_rail.report.measure import Summary
 from marl_rail.runtime.stopwatch import stopwatch
 from support.checks import confirm_plan, existing_file, require_agreement
-from support.common import KEPT, add_tables, kept, machine, table, trained, write_tables
+from support.common import KEPT, add_tables, kept, machine, parse_arguments, table, trained, write_tables
 from support.inputs import LINES
 
 # Published safe greedy (R0), and the published best with rollouts.
@@ -157,6 +157,6 @@ if __name__ == "__main__":
     second = "a second checker, whose check(line, timetable, schedule) returns a valid schedule's delay"
     parser.add_argument("--checker", type=existing_file, help=second)
     add_tables(parser, dispatcher, credit, records, konkan, bounds)
-    ARGUMENTS = parser.parse_args()
+    ARGUMENTS = parse_arguments(parser)
     LINES.require(ARGUMENTS.inputs, [f"{line}/perturbed_timetables/*.csv" for line in RECORDS])
     write_tables("results/results.md", ARGUMENTS.tables)

@@ -31,7 +31,18 @@ from marl_rail.jobs.training.loop import TrainingLoop
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from study import DQN
-from support.common import KEPT, ROOT, add_tables, flatland_side, kept, machine, require_flatland, table, write_tables
+from support.common import (
+    KEPT,
+    ROOT,
+    add_tables,
+    flatland_side,
+    kept,
+    machine,
+    parse_arguments,
+    require_flatland,
+    table,
+    write_tables,
+)
 from support.inputs import LINES
 from support.processes import cost_of, write_enlarged
 from support.stepping import parallel_env_speed, record_batch, replay_seconds
@@ -250,7 +261,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     LINES.add_to(parser)
     add_tables(parser, stepping, others, growth)
-    ARGUMENTS = parser.parse_args()
+    ARGUMENTS = parse_arguments(parser)
     if {others, growth} & set(ARGUMENTS.tables):
         LINES.require(ARGUMENTS.inputs, ["Konkan", "Ajmer"])
     if {stepping, others} & set(ARGUMENTS.tables):

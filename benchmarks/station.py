@@ -11,7 +11,7 @@ import numpy as np
 
 import marl_rail
 from marl_rail.report.measure import Summary
-from support.common import add_tables, evaluated, kept, machine, table, trained, write_tables
+from support.common import add_tables, evaluated, kept, machine, parse_arguments, table, trained, write_tables
 
 EPISODES = 1000
 MINUTES = 10  # as for `make train`
@@ -70,4 +70,4 @@ def station_ppo() -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_tables(parser, station, station_ppo)
-    write_tables("results/results.md", parser.parse_args().tables)
+    write_tables("results/results.md", parse_arguments(parser).tables)

@@ -1,5 +1,6 @@
 """What each extension of numba saves. It writes the table into docs/development.md. Run nothing else beside it."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -9,6 +10,8 @@ import time
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+from support.common import parse_arguments
 
 # A trick, what it does, the figure that it serves, and the tricks that are off on both sides.
 TRICKS = [
@@ -97,6 +100,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parse_arguments(argparse.ArgumentParser(description=__doc__))
     if len(sys.argv) > 1:
         switch_off(sys.argv[3:])
         print(seconds_for(sys.argv[1], Path(sys.argv[2])))

@@ -19,7 +19,7 @@ import numpy as np
 import marl_rail
 from marl_rail.formats.checkpoint import read_checkpoint
 from marl_rail.report.measure import Summary
-from support.common import KEPT, ROOT, above, add_tables, evaluated, kept, table, trained, write_tables
+from support.common import KEPT, ROOT, above, add_tables, evaluated, kept, parse_arguments, table, trained, write_tables
 from support.stepping import random_moves
 
 SEEDS = 0, 1, 2
@@ -181,4 +181,4 @@ def memory() -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_tables(parser, graph, image, observations, batches, memory)
-    write_tables("results/unseen.md", parser.parse_args().tables)
+    write_tables("results/unseen.md", parse_arguments(parser).tables)

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from marl_rail.jobs.collecting import collect as collect
     from marl_rail.jobs.environments import aec_env as aec_env
     from marl_rail.jobs.environments import batch_env as batch_env
+    from marl_rail.jobs.environments import feature_names as feature_names
+    from marl_rail.jobs.environments import joint_batch_env as joint_batch_env
     from marl_rail.jobs.environments import parallel_env as parallel_env
     from marl_rail.jobs.environments import vector_env as vector_env
     from marl_rail.jobs.from_python import evaluate_policies as evaluate_policies
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from marl_rail.jobs.loading import load_railway as load_railway
     from marl_rail.jobs.loading import register_layouts as register_layouts
     from marl_rail.jobs.policies import load_policy as load_policy
+    from marl_rail.jobs.training.callbacks import Progress as Progress
+    from marl_rail.jobs.training.callbacks import register_callback as register_callback
     from marl_rail.kinds.circuits.meet_env import meet_env as meet_env
     from marl_rail.kinds.flatland.driver.driver import FlatlandDriver as FlatlandDriver
     from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy as FlatlandPolicy
@@ -39,7 +43,8 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that each command loads only what it needs.
 _MODULES = {
-    "jobs.environments": ("aec_env", "batch_env", "parallel_env", "vector_env"),
+    "jobs.environments": ("aec_env", "batch_env", "feature_names", "joint_batch_env", "parallel_env", "vector_env"),
+    "jobs.training.callbacks": ("Progress", "register_callback"),
     "kinds.circuits.meet_env": ("meet_env",),
     "jobs.collecting": ("collect",),
     "learners.demonstrations": ("Lessons",),

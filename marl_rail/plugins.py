@@ -1,4 +1,4 @@
-"""Observations, policies, networks, rewards and learners by name. Ours and a user's are registered alike."""
+"""Observations, policies, networks, rewards, learners and callbacks by name. Ours and a user's are registered alike."""
 
 import importlib
 import importlib.util
@@ -24,6 +24,7 @@ RESERVED = {
     "policy": "exact first_come forced_wait general greedy line mcts path_to_destination random safe search station "
     "tah_cf tah_fp",
     "reward": "arrival counterfactual delay flatland paper",
+    "callbacks": "",
 }
 
 

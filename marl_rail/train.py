@@ -8,23 +8,27 @@ python -m marl_rail.train resume=runs/NAME
 
 obs=image         what a train sees: local, vector, image, graph, timeline, flatland, routes, tree, ways, paths,
                   gate, traffic, meet or contests; options as obs.KEY=VALUE
-algo=dqn          the learner, or ppo, rollout or imitation. On stations also alphazero, on Flatland gate,
+algo=dqn          the learner, or ppo, vdn, qmix, rollout or imitation. On stations also alphazero, on Flatland gate,
                   on circuits actor_critic, and on a line dispatcher, q_table, sarsa, policy_search or central.
                   Options as algo.KEY=VALUE, such as algo.n_step=1
 actions=moves     or precedence: go by some way, or give way to a rival. That is the default of algo=rollout
 preset=auto       a named file of settings. auto takes the one that fits, and says which;
                   none gives the learner's own defaults. See docs/running/presets.md
-minutes=10        the time for the run, of which 70% goes to learning
+minutes=10        the time for the run, of which 70% goes to learning. The first run, on the station, takes less
 steps=N           learn for N updates instead; a seed then reproduces the run
 curriculum=0      the share of the training over which generated layouts grow
 safety=false      true masks every move that could end in deadlock
 in_turn=null      true: each train sees the moves made before its turn. false: trains choose at once,
-                  as in a plain parallel_env. null: dqn and ppo learn both ways, and the others in turn
+                  as in a plain parallel_env. null: dqn and ppo learn both ways, vdn and qmix at once
 -m seed=0,1,2     train each seed, test all on the episodes of test_seed=0, and sum them up
 resume=DIR        go on from that run's checkpoint; minutes= then gives it that much more
 init=POLICY       start from another policy's weights
 episodes=N        of the final comparison: 1000 on a station, 10 on a line
 compare=[A,B]     the policies to compare with; on most railways mcts, safe, greedy, random
+validation.patience=N    stop after N validations without a new best; also times, episodes, metric, mode, target
+keep_checkpoints=N    keep the policies of N moments, in the run's folder checkpoints/
+callbacks=[NAME]  plug-ins that are called after each validation
+workers=N         with ray=, how many train ppo or rollout together; by default one for each core
 wandb.mode=offline    or online, or disabled
 tensorboard=false     true also logs to the run's folder tensorboard/
 """
@@ -68,7 +72,7 @@ def _flattened(config: DictConfig) -> dict[str, Any]:
 
 def _sweep_keys(words: list[str]) -> dict[str, Any]:
     """Return the defaults of a multirun: runs that differ in their seed are tested on the same episodes."""
-    seeds = [word.removeprefix("seed=") for word in words if word.startswith("seed=")]
+    seeds = [word.partition("=")[2] for word in words if word.startswith(("seed=", "--seed="))]
     return {"test_seed": 0} if is_multirun(words) and not all(map(str.isdigit, seeds)) else {}
 
 

@@ -102,7 +102,7 @@ def _private_folders(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _no_wandb_variables(monkeypatch):
-    for name in ("MODE", "PROJECT", "ENTITY", "NAME", "DIR", "RUN_GROUP"):
+    for name in ("MODE", "PROJECT", "ENTITY", "NAME", "DIR", "RUN_GROUP", "RUN_ID", "SWEEP_ID"):
         monkeypatch.delenv(f"WANDB_{name}", raising=False)
 
 

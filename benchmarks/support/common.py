@@ -1,6 +1,7 @@
 """What the benchmark scripts share: finished steps are kept, so a script can be stopped and started again.
 
-They are kept for one version of the code, so no figure outlives a change.
+They are kept for one version of the code, so no figure outlives a change. A script prints its tables, and changes the
+manual only with `--write`.
 """
 
 import argparse
@@ -46,6 +47,27 @@ def code_version() -> str:
 
 
 KEPT = ROOT / "runs" / "benchmarks" / code_version()
+rewrites_the_manual = False
+
+
+def parse_arguments(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Read the command line, with the option `--write` that all scripts share."""
+    global rewrites_the_manual
+    parser.add_argument("--write", action="store_true", help="put the results into the manual")
+    arguments = parser.parse_args()
+    rewrites_the_manual = arguments.write
+    return arguments
+
+
+def destination(path: Path) -> Path:
+    """Return where a file of the project is to be written: in its place with `--write`, and otherwise as a copy."""
+    target = path if rewrites_the_manual else KEPT / "output" / path.relative_to(ROOT)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return target
+
+
+def image_path(name: str) -> Path:
+    return destination(ROOT / "docs" / "images" / f"{name}.png")
 
 
 def kept(name: str, measure: Callable[[], Any]) -> Any:
@@ -82,7 +104,11 @@ def machine() -> str:
 
 
 def fill_page(page: str, parts: dict[str, str]) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- end -->` in a page of the manual."""
+    """Print the parts. With `--write`, put each between `<!-- name -->` and `<!-- end -->` in a page of the manual."""
+    print(*parts.values(), sep="\n\n")
+    if not rewrites_the_manual:
+        print(f"--write would put that into docs/{page}.")
+        return
     path = ROOT / "docs" / page
     text = path.read_text(encoding="utf-8")
     homeless = {}
@@ -111,7 +137,7 @@ def add_tables(parser: argparse.ArgumentParser, *parts: Callable[[], str]) -> No
 
 
 def write_tables(page: str, parts: Iterable[Callable[[], str]]) -> None:
-    """Measure these tables, and put them into a page of the manual."""
+    """Measure these tables, for a page of the manual."""
     fill_page(page, {part.__name__: part() for part in parts})
 
 

@@ -24,7 +24,7 @@ from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
 from support import common
 from support.checks import existing_file, last_lines_of, require_agreement
-from support.common import add_tables, flatland_side, kept, require_flatland
+from support.common import add_tables, flatland_side, kept, parse_arguments, require_flatland
 from support.inputs import PublicInput
 
 traces = partial(flatland_side, script="flatland_traces.py")
@@ -51,7 +51,7 @@ def parsed(
     second = "a second judge: in Flatland's Python, `JUDGE judge LEVEL ACTIONS ...` prints a line of JSON for each"
     parser.add_argument("--judge", type=existing_file, help=second)
     add_tables(parser, *tables)
-    arguments = parser.parse_args()
+    arguments = parse_arguments(parser)
     levels.require(arguments.inputs, needed)
     require_flatland()
     common.KEPT /= f"levels-{zlib.crc32(bytes(arguments.inputs)):x}"  # other levels may have the same names

@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from marl_rail.bundled import CONFIGS
 from marl_rail.cli.multirun import SweepFolder, is_multirun, join_sweep, note_job, prepare_multirun
-from marl_rail.cli.quoting import quoted
+from marl_rail.cli.quoting import quoted, without_dashes
 from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.sweep_jobs import SweepJob
@@ -52,7 +52,7 @@ Also:
   figures=png,svg,gif,mp4   files to write beside report.html
   seconds=10        for each timetable, of search, exact, tah_fp and tah_cf; also of mcts, if given
   mcts.iterations=N or mcts.seconds=S    the budget of MCTS for each decision
-  device=cpu        where networks run; by default where they were trained, if that is possible
+  device=cpu        or cuda; training takes CUDA where there is such a GPU, and a stored policy the CPU
   plugins=[MODULE]  import modules or .py files of your own: see docs/plugins.md
   python -m marl_rail.list    prints all that can be chosen by name
   --cfg job         print every key with its value
@@ -74,7 +74,8 @@ def run(
     After a multirun, `sum_up` gets its folder and its jobs. Hydra accepts any key below `open_groups`, since only the
     job knows those of a plug-in or an earlier run. Such a job gets Hydra's config in place of the dataclass.
     """
-    words = sys.argv[1:]
+    keys = [field.name for field in fields(schema)]
+    words = without_dashes(sys.argv[1:], keys)
     if asks_for_help(words):
         _print_help(usage, schema)
         return
@@ -114,7 +115,6 @@ def run(
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints errors itself and exits with 1
     try:
-        keys = [field.name for field in fields(schema)]
         words = [quoted(word, sweep, keys) for word in words]
         sys.argv[1:] = prepare_multirun(words) if sweep else words  # Hydra takes its arguments from nowhere else
         with _summing_up(sum_up), ray_errors_explained():

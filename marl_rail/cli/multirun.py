@@ -4,7 +4,9 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 from typing import Any, ClassVar, cast
 
@@ -89,7 +91,19 @@ def join_sweep(config: DictConfig, driver_hash: str) -> None:
         folder = launch.runtime.cwd
         require(Path(folder).is_dir(), f"a multirun on Ray needs the working folder {folder} on every node")
         os.chdir(folder)
-    config.out = str(Path(config.out or launch.sweep.dir, str(launch.job.num)))
+    sweep_folder = Path(config.out or launch.sweep.dir)
+    is_stored_study = bool(launch.sweeper.get("storage"))
+    config.out = str(_next_free(sweep_folder) if is_stored_study else sweep_folder / str(launch.job.num))
+
+
+def _next_free(sweep_folder: Path) -> Path:
+    """Make a job's folder after those of the study's earlier trials. Hydra counts each multirun's jobs from 0."""
+    parent = make_output_folder(sweep_folder.expanduser())
+    for number in count():
+        with suppress(FileExistsError):
+            (parent / str(number)).mkdir()
+            break
+    return parent / str(number)
 
 
 def note_job(config: DictConfig, objective: float | None) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.envs.batch_step import Buffers, all_within, fill_mean_scores, step_episodes
+from marl_rail.envs.batch_step import Buffers, all_within, fill_scores, step_episodes
 from marl_rail.envs.sharing import part_edges, share_out
 from marl_rail.errors import InputError
 from marl_rail.observations import Observation
@@ -36,6 +36,14 @@ class Part:
     episodes: Array
     span: slice | None  # the same episodes, if they follow each other
     restarts_itself: bool  # an episode that ends begins again within the kernel, on the same layout
+
+
+def stacked_states(simulations: Sequence[Simulation]) -> Array:
+    """Return a copy of each episode's memory as a row. Shorter ones are padded with zeros."""
+    rows = np.zeros((len(simulations), max(len(each.memory) for each in simulations)), np.int64)
+    for row, simulation in zip(rows, simulations, strict=True):
+        row[: len(simulation.memory)] = simulation.memory
+    return rows
 
 
 class Batch:
@@ -138,15 +146,22 @@ class Batch:
             rewards[episode, trains] = simulation.scores() - self.last_scores[episode, trains]
         return finished, rewards
 
+    def scores(self) -> Array:
+        """Return the score of each episode's trains. Those that it lacks have 0."""
+        scores = np.zeros(self.final_rewards.shape)
+        if self._rewards_in_python:
+            for episode, simulation in enumerate(self.simulations):
+                scores[episode, : len(simulation.railway.trains)] = simulation.scores()
+            return scores
+        for part in self.parts:
+            fill_scores(part.rulebook, part.memory, part.scratch, part.rows, part.episodes, scores)
+        return scores
+
     def mean_scores(self) -> Array:
         """Return the mean score of each episode's trains."""
-        if self._rewards_in_python:
-            return np.array([simulation.scores().mean() for simulation in self.simulations])
-        means = np.zeros(len(self.turns))
+        means: Array = self.scores().sum(axis=1)
         for part in self.parts:
-            own = np.zeros(len(part.episodes))
-            fill_mean_scores(part.rulebook, part.memory, part.scratch, part.rows, own)
-            means[part.episodes] = own
+            means[part.episodes] /= len(part.railway.trains)
         return means
 
     # Laying the episodes out in parts
@@ -162,7 +177,7 @@ class Batch:
         """Return these episodes as a part. One alone keeps the memory that it has."""
         simulations = self.simulations[start:stop]
         lead = simulations[0]
-        memory = np.stack([simulation.memory for simulation in simulations]) if stop > start + 1 else lead.memory[None]
+        memory = stacked_states(simulations) if stop > start + 1 else lead.memory[None]
         part = Part(
             lead.railway,
             lead.rulebook,
@@ -243,14 +258,18 @@ class Batch:
             self._observe(part, part.observation)
 
     def _observe(self, part: Part, observation: Observation) -> None:
-        needs_padding = self._own_layouts and shape_of(observation.space) != row_shape(self.observations)
-        if part.span and not needs_padding:
+        if part.span and not (self._own_layouts and self._needs_padding(observation)):
             trains = np.maximum(self.turns[part.span], 0)
             observation.fill(part.memory, part.rows, trains, self.observations[part.span])
             return
         seen = new_rows(observation.space, len(part.episodes))
         observation.fill(part.memory, part.rows, np.maximum(self.turns[part.episodes], 0), seen)
         self.observations = store(self.observations, part.episodes, seen, observation.space)
+
+    def _needs_padding(self, observation: Observation) -> bool:
+        if isinstance(self.observations, np.ndarray):  # the quick way, since every part asks in every step
+            return bool(observation.space.shape != self.observations.shape[1:])
+        return shape_of(observation.space) != row_shape(self.observations)
 
     def _give_credit(self, part: Part, actions: Array) -> None:
         deciding = (actions[part.episodes] != NONE) & (self.turns[part.episodes] != NONE)

@@ -96,9 +96,9 @@ def step_episodes(
 
 
 @kernel
-def fill_mean_scores(rulebook: Rulebook, memory: Array, scratch: Array, rows: Array, means: Array) -> None:
-    """Add to `means[k]` the mean score of the trains in the state `memory[rows[k]]`."""
+def fill_scores(rulebook: Rulebook, memory: Array, scratch: Array, rows: Array, episodes: Array, scores: Array) -> None:
+    """Write to `scores[episodes[k]]` the score of each train in the state `memory[rows[k]]`."""
     for k in range(len(rows)):
         state = open_state(rulebook, memory[rows[k]], scratch)
         for train in range(len(state.trains)):
-            means[k] += rulebook.score(state, train) / len(state.trains)
+            scores[episodes[k], train] = rulebook.score(state, train)

@@ -1,7 +1,8 @@
 """A batch whose episodes restart for ever, and stays fast where each of them has a layout of its own.
 
-Episodes are stepped in parts that share a layout. A part restarts its episodes on that layout until it retires. From
-then on, each of its episodes that ends moves to the newest part, or opens one with a layout from the pool.
+The episodes are divided into blocks of neighbours. Those of a block share a layout, and so are stepped as one part. A
+part restarts its episodes on that layout until it retires. Then the first of them to end opens the block's next part,
+with a layout from the pool, and the others follow as they end.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_rail.envs.batch import Batch, Part
+from marl_rail.envs.batch import Batch, Part, stacked_states
 from marl_rail.observations import Observation
 from marl_rail.railway.model import Railway
 from marl_rail.sim.simulation import Simulation
@@ -20,8 +21,8 @@ from marl_rail.sim.state import new_scratch
 from marl_rail.sim.tables import Array
 
 LAYOUTS_AT_ONCE = 16
-STEPS_PER_LAYOUT = 32  # a new one is built after so many
-STEPS_PER_EPISODE_IN_A_PART = 16  # a part lives so long, which pays for moving its episodes
+STEPS_PER_LAYOUT = 64  # a new one is built after so many
+MIN_STEPS_PER_EPISODE_IN_A_PART = 16  # a part lives at least so long, which pays for moving its episodes
 FIRST_ALLOWANCE = 32  # layouts that may be built before any step has paid for them
 MAX_PLACES = 200_000  # in all layouts of a pool together, which bounds its memory
 MAX_LAYOUTS = 2048
@@ -88,13 +89,14 @@ class EndlessBatch(Batch):
         layouts_at_once: int = LAYOUTS_AT_ONCE,
     ) -> None:
         self._part_size = math.ceil(len(seeds) / layouts_at_once)
+        self._lifetime = max(MIN_STEPS_PER_EPISODE_IN_A_PART, steps_per_layout // 2) * (self._part_size - 1)
         self._pool = LayoutPool(observation, steps_per_layout, seeds[0])
         self._retries = retries
         self._failures = np.zeros(len(seeds), np.int64)  # of each episode's present start
         self._steps = 0
         self._retires_at: dict[Part, int] = {}  # of the parts that have not yet retired
         self._part_of: dict[int, Part] = {}
-        self._free_seats = 0  # in the newest part
+        self._newest: dict[int, Part] = {}  # of each block
         simulations: list[Simulation] = []
         for episode, seed in enumerate(seeds):
             simulations.append(episode_of(seed, on=simulations[-1].railway if episode % self._part_size else None))
@@ -107,10 +109,10 @@ class EndlessBatch(Batch):
         if not self._own_layouts:
             return super()._first_parts()
         self.parts = []
-        self._memory = np.zeros((len(self.simulations), max(len(each.memory) for each in self.simulations)), np.int64)
+        self._memory = stacked_states(self.simulations)
         for episode, simulation in enumerate(self.simulations):
-            if not self._free_seats:
-                self._open_part(simulation, self._pool.add(simulation.railway, simulation.difficulty))
+            if episode % self._part_size == 0:
+                self._open_part(episode, self._pool.add(simulation.railway, simulation.difficulty))
             self._seat(episode)
         return self.parts
 
@@ -137,20 +139,23 @@ class EndlessBatch(Batch):
         if not self._own_layouts:
             return super()._begin_again(episode, seed)
         part = self._part_of[episode]
+        newest = self._newest[episode // self._part_size]
         if is_retried or part in self._retires_at:
             simulation.reset(seed, part.railway)
-        elif self._free_seats:
-            simulation.reset(seed, self.parts[-1].railway)
+        elif newest is not part:
+            simulation.reset(seed, newest.railway)
             self._seat(episode)
         else:
             built = self._pool.layout_for(simulation, seed, self._steps)
             simulation.reset(seed, built.railway)
-            self._open_part(simulation, built)
+            self._open_part(episode, built)
             self._seat(episode)
         only_it = np.array([episode])
-        return replace(self._part_of[episode], rows=only_it, episodes=only_it)
+        return replace(self._part_of[episode], rows=only_it, episodes=only_it, span=slice(episode, episode + 1))
 
-    def _open_part(self, lead: Simulation, built: Built) -> None:
+    def _open_part(self, episode: int, built: Built) -> None:
+        """Open the next part of an episode's block, on the layout on which that episode has just begun."""
+        lead = self.simulations[episode]
         nobody = np.zeros(0, np.int64)
         part = Part(
             lead.railway,
@@ -165,20 +170,19 @@ class EndlessBatch(Batch):
             restarts_itself=self._kernel_may_restart(),
         )
         self.parts.append(part)
-        self._retires_at[part] = self._steps + STEPS_PER_EPISODE_IN_A_PART * (self._part_size - 1)
-        self._free_seats = self._part_size
+        self._retires_at[part] = self._steps + self._lifetime
+        self._newest[episode // self._part_size] = part
 
     def _seat(self, episode: int) -> None:
-        """Move an episode that has just begun on the newest part's layout into that part."""
-        newest = self.parts[-1]
+        """Move an episode that has just begun on the layout of its block's newest part into that part."""
+        newest = self._newest[episode // self._part_size]
         former = self._part_of.get(episode)
         if former:
-            former.rows = former.episodes = former.episodes[former.episodes != episode]
-            if not len(former.episodes) and former is not newest:
+            _set_episodes(former, former.episodes[former.episodes != episode])
+            if not len(former.episodes):
                 self.parts.remove(former)
-        newest.rows = newest.episodes = np.append(newest.episodes, episode)
+        _set_episodes(newest, np.sort(np.append(newest.episodes, episode)))
         self._part_of[episode] = newest
-        self._free_seats -= 1
         state = self.simulations[episode].memory
         if len(state) > self._memory.shape[1]:
             self._widen(len(state))
@@ -191,3 +195,10 @@ class EndlessBatch(Batch):
         for part in self.parts:
             part.memory = self._memory
             self._point_to_rows(part)
+
+
+def _set_episodes(part: Part, episodes: Array) -> None:
+    """Give a part these sorted episodes. While they follow each other, their observations are written in place."""
+    part.rows = part.episodes = episodes
+    are_neighbours = len(episodes) and episodes[-1] - episodes[0] == len(episodes) - 1
+    part.span = slice(int(episodes[0]), int(episodes[-1]) + 1) if are_neighbours else None

@@ -62,17 +62,12 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(space, self.num_envs)
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, Infos]:
         """Begin new episodes, or those in `options["reset_mask"]`. One seed gives `seed`, `seed + 1` and so on."""
         options = options or {}
         require(options.keys() <= {"reset_mask"}, "the only option of reset is reset_mask")
-        if seed is None:
-            seeds = self.np_random.integers(SEEDS, size=self.num_envs).tolist()
-        else:
-            seeds = seed if isinstance(seed, Sequence | np.ndarray) else range(seed, seed + self.num_envs)
-            require(len(seeds) == self.num_envs, f"reset takes one seed or {self.num_envs}, not {len(seeds)}")
-            super().reset(seed=int(seeds[0]))
+        seeds = self._seeds(seed)
         if options:
             self._reset_some(np.asarray(options["reset_mask"]), seeds)
         else:
@@ -81,14 +76,26 @@ class RailVectorEnv(VectorEnv[Array, Array, Array]):
         self._scores = batch.mean_scores()
         return self._report(batch)
 
+    def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int]:
+        """Return a seed for each episode. Where None is given, one is drawn."""
+        if seed is None:
+            given: Sequence[int | None] = [None] * self.num_envs
+        else:
+            given = seed if isinstance(seed, Sequence | np.ndarray) else range(seed, seed + self.num_envs)
+        require(len(given) == self.num_envs, f"reset takes one seed or {self.num_envs}, not {len(given)}")
+        known = [checked_seed(each) for each in given if each is not None]
+        if known:
+            super().reset(seed=known[0])
+        drawn = iter(self.np_random.integers(SEEDS, size=self.num_envs - len(known)).tolist())
+        return [next(drawn) if each is None else each for each in given]
+
     def _reset_some(self, mask: Array, seeds: Sequence[int]) -> None:
         require(mask.dtype == bool and mask.shape == (self.num_envs,), f"reset_mask needs {self.num_envs} booleans")
         batch = self._under_way()
         episodes = np.flatnonzero(mask)
         for episode in episodes.tolist():
-            batch.simulations[episode].state.clock["seed"] = checked_seed(
-                seeds[episode]
-            )  # `restart` takes it from there
+            clock = batch.simulations[episode].state.clock
+            clock["seed"] = checked_seed(seeds[episode])  # `restart` takes it from there
         batch.restart(episodes)
         batch.outcomes[episodes] = RUNNING
 

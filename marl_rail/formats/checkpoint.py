@@ -16,6 +16,7 @@ from marl_rail.formats.files.safekeeping import write_atomically
 
 FORMAT = 1
 FILE_NAME = "checkpoint.safetensors"
+KEPT_FOLDER = "checkpoints"
 DEFAULT_ACTION_SPACE = "moves"
 _KEY = "marl_rail"
 _CHECKSUM = "crc32"  # the first checkpoints have none
@@ -39,11 +40,12 @@ class Checkpoint:
     plugins: dict[str, str] = field(default_factory=dict)  # what the policy needs, as `obs=mine`, with its module
     integers: list[str] = field(default_factory=list)  # the observation's parts that hold them; "" for a whole Box
     action_space: str = DEFAULT_ACTION_SPACE  # the key `actions`
+    decisions: int = 0  # made in training, if the learner counts them
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     plain = {part.name: getattr(checkpoint, part.name) for part in fields(checkpoint)}
-    for optional in ("plugins", "integers"):
+    for optional in ("plugins", "integers", "decisions"):
         if not plain[optional]:
             del plain[optional]
     if plain["action_space"] == DEFAULT_ACTION_SPACE:
@@ -55,6 +57,16 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     }
     header = json.dumps({"format": FORMAT, **plain})
     write_atomically(path, save(tensors, {_KEY: header, _CHECKSUM: _checksum(header, tensors)}))
+
+
+def kept_checkpoint_path(folder: Path, steps: int) -> Path:
+    """Return where a run keeps its policy after so many updates. The names sort in the order of time."""
+    return folder / KEPT_FOLDER / f"{steps:09}.safetensors"
+
+
+def kept_checkpoints(folder: Path) -> list[Path]:
+    """Return the checkpoints that a run has kept of earlier moments, the first one first."""
+    return sorted((folder / KEPT_FOLDER).glob("*.safetensors"))
 
 
 def _checksum(header: str, tensors: Tensors) -> str:

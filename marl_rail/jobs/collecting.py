@@ -43,7 +43,8 @@ def collect(
     random = np.random.default_rng(checked_seed(seed))
 
     def new_episode() -> tuple[Simulation, None]:
-        return Simulation(railway, int(random.integers(EVALUATION_SEEDS, SEEDS)), safety, split=split), None
+        seed = int(random.integers(EVALUATION_SEEDS, SEEDS))
+        return Simulation(railway, seed, safety, split=split, logged=False), None
 
     observations = zero_rows(observation.space, decisions)
     masks = np.zeros((decisions, railway.actions), np.int8)

@@ -12,13 +12,16 @@ from gymnasium.vector import AutoresetMode
 
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import EndlessBatch
+from marl_rail.envs.joint_batch import JointBatch
 from marl_rail.envs.pettingzoo_envs import RailAECEnv, RailParallelEnv
 from marl_rail.envs.vector import RailVectorEnv
-from marl_rail.errors import require_whole
+from marl_rail.errors import require, require_whole
 from marl_rail.formats.environments.request import Source
 from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.observations import make_observation
+from marl_rail.observations.names import FeatureNames
+from marl_rail.observations.registry import checked_names
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import split_number
 from marl_rail.sim.action_spaces import MOVES, action_space_named
@@ -70,8 +73,26 @@ def batch_env(
     seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
     observation = None if obs is None else make_observation(obs, railway, obs_options)
     number = split_number(split, held_out)
-    episode_of = partial(Simulation, railway, safety=safety, split=number, in_turn=in_turn, actions=actions)
+    episode_of = partial(
+        Simulation, railway, safety=safety, split=number, in_turn=in_turn, actions=actions, logged=False
+    )
     return EndlessBatch(episode_of, seeds.tolist(), observation)
+
+
+def joint_batch_env(env: Source = "station", obs: str = "image", **options: Any) -> JointBatch:
+    """Return a batch in whose steps all trains with a choice act together. It takes the options of `batch_env`."""
+    require(obs is not None, "a joint batch needs an observation")
+    return JointBatch(batch_env(env, obs, **{"in_turn": False} | options))
+
+
+def feature_names(
+    obs: str, env: Source = "station", *, obs_options: Mapping[str, Any] | None = None, **railway_options: Any
+) -> FeatureNames:
+    """Return a name for each number of a vector, each column of a table, or each channel of an image.
+
+    For a Dict, return a dict of such lists.
+    """
+    return checked_names(make_observation(obs, load_railway(env, **railway_options), obs_options))
 
 
 def vector_env(
@@ -93,7 +114,9 @@ def vector_env(
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
     number = split_number(split, held_out)
-    episode_of = partial(Simulation, railway, safety=safety, split=number, in_turn=in_turn, actions=actions)
+    episode_of = partial(
+        Simulation, railway, safety=safety, split=number, in_turn=in_turn, actions=actions, logged=False
+    )
     observation = make_observation(obs, railway, obs_options)
     count = railway.actions + action_space_named(actions).further_actions
     return RailVectorEnv(episode_of, observation, size, render_mode, autoreset_mode, count)

@@ -59,6 +59,7 @@ def evaluate_for_sweep(config: EvaluateConfig) -> float | None:
 def _evaluate(config: EvaluateConfig, episodes: list[Episode], split: int) -> dict[str, Summary]:
     railway = episodes[0].railway
     policies = config.policies(config.policy, railway)
+    config.mention_unused_device(policies.values())
     require(policies, "policy names no policy")
     first_policy = next(iter(policies.values()))
     run_sweep = kind_of(railway).sweeper(railway, config.sweep, first_policy) if config.sweep else None

@@ -14,6 +14,7 @@ from marl_rail.jobs.comparing.replays import clip_of
 from marl_rail.jobs.config.common import EPISODES_PER_SEED
 from marl_rail.jobs.config.keys import dotted, literal, typed
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
+from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.train import Run, train
 from marl_rail.jobs.training.config import TrainConfig
@@ -24,6 +25,7 @@ from marl_rail.render.animation import SUFFIXES, save_animation
 from marl_rail.render.player import Player
 from marl_rail.render.schematic import require_map
 from marl_rail.report.measure import Summary
+from marl_rail.sim.simulation import Simulation
 
 
 class EpisodeReplay:
@@ -68,9 +70,18 @@ def replay_of(config: EvaluateConfig, episode: int) -> EpisodeReplay:
     return EpisodeReplay(Player({f"Episode {episode}": clips}))
 
 
+def _replay_so_far(simulation: Simulation) -> EpisodeReplay:
+    require_map(simulation.railway)
+    needs_log = simulation.rulebook.reader.max_moves() and kind_of(simulation.railway).logs_every_episode
+    has_all_moves = len(simulation.passages()) == simulation.state.clock["logged"][0]
+    advice = "make it with logged=True, and take no copy with a seed"
+    require(has_all_moves or not needs_log, f"this Simulation has not kept its moves; {advice}")
+    return EpisodeReplay(Player({f"Seed {simulation.seed}": {"simulation": clip_of(simulation)}}))
+
+
 def train_policy(**keys: Any) -> Run:
     """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`."""
-    objects = _take_objects(keys, TrainConfig, "compare")
+    objects = _take_objects(keys, TrainConfig, "compare", "callbacks")
     return train(*resolve_config(literal(dotted(keys)), objects))
 
 
@@ -83,7 +94,13 @@ def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
 
 
 def watch(policies: Any, episode: int = 0, **keys: Any) -> EpisodeReplay:
-    """Play one of the episodes of `evaluate_policies`, with the same arguments, and return its replay."""
+    """Play one of the episodes of `evaluate_policies`, with the same arguments, and return its replay.
+
+    Given a `Simulation` in place of the policies, return the replay of all that has happened in it so far.
+    """
+    if isinstance(policies, Simulation):
+        require(not (episode or keys), "watch takes a Simulation by itself, with no other arguments")
+        return _replay_so_far(policies)
     require_whole(0, EPISODES_PER_SEED - 1, episode=episode)
     for key in ("episodes", "timetables", "sweep", "out", "figures", "ray"):
         require(key not in keys, f"watch plays one episode and writes nothing, so it takes no {key}")
@@ -103,9 +120,9 @@ def _take_objects(keys: dict[str, Any], schema: type, *others: str) -> dict[str,
     known = [each.name for each in fields(schema)]
     for key in keys:
         require(key.split(".")[0] in known, f"unknown key {key}; the keys are {', '.join(known)}")
-    for key in ("plugins", "figures"):
+    for key in ("plugins", "figures", "callbacks"):
         if key in keys and not isinstance(keys[key], list | tuple):
-            keys[key] = [keys[key]]
+            keys[key] = [] if keys[key] is None else [keys[key]]
     env = keys.get("env")
     holds_objects = any(
         isinstance(each, Railway | nx.Graph) for each in (env if isinstance(env, list | tuple) else [env])

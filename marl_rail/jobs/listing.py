@@ -9,6 +9,7 @@ from typing import Any
 from marl_rail.bundled import MODELS
 from marl_rail.formats.environments.request import bundled_files
 from marl_rail.jobs.loading import LAYOUTS
+from marl_rail.jobs.training.callbacks import CALLBACKS
 from marl_rail.jobs.training.presets import preset_names, read_preset
 from marl_rail.kind_registry import kind_choices
 from marl_rail.learners.registry import LEARNERS, model_names
@@ -27,6 +28,8 @@ OURS = {
     "obs=timeline": "When each train nearby is expected in each stretch of the train's way.",
     "algo=dqn": "Deep Q-learning with one network for all trains.",
     "algo=ppo": "Proximal policy optimisation with one network for all trains.",
+    "algo=vdn": "Value decomposition: the team's Q-value is the sum of the trains'.",
+    "algo=qmix": "Value decomposition with a monotonic mixing network.",
     "algo=rollout": "Policy iteration: tries the actions in copies of the state, and learns which is cheapest.",
     "algo=imitation": "Learns to choose as any policy does.",
     "algo=alphazero": "Learns from the tree searches that its own network guides.",
@@ -39,6 +42,7 @@ OURS = {
     "policy=search": "Plans all trains at once, and improves the plan while there is time.",
     "policy=exact": "A proven optimum, on small problems.",
     "algo.network=layers": "Dense layers, with convolutions before them for pictures.",
+    "algo.network=layer_norm": "The same as layers, with layer normalisation and He initialisation.",
     "algo.network=graph": "Messages between the nodes of obs=graph.",
     "algo.network=dilated": "Dilated convolutions for an image that is centred on the train.",
     "algo.network=rows": "The same dense layers for each action's row.",
@@ -71,8 +75,10 @@ def list_choices(config: ListConfig) -> None:
         "Policies (policy=)": [*_rows(POLICIES), *((name, f"Trained. {about}") for name, about in shipped)],
         "Networks (algo.network=)": [*_rows(NETWORKS)],
         "Rewards (rules.reward=)": [*_rows(REWARDS)],
+        "Callbacks (callbacks=)": [*_rows(CALLBACKS)],
     }.items():
-        print(title, *(f"  {name:<21}{about}" for name, about in sorted(rows)), "", sep="\n")
+        if rows:
+            print(title, *(f"  {name:<21}{about}" for name, about in sorted(rows)), "", sep="\n")
 
 
 def _rows(registry: Registry[Any]) -> Iterator[tuple[str, str]]:

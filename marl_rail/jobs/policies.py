@@ -68,9 +68,10 @@ def load_policy(
     mcts: Mapping[str, Any] | None = None,
     search: Mapping[str, Any] | None = None,
 ) -> Policy:
-    """Return the policy in a run's folder or a checkpoint, or that with this name. `device` replaces a run's own.
+    """Return the policy in a run's folder or a checkpoint, or that with this name.
 
-    `mcts` and `search` hold the keys `mcts.*` and `search.*`. The guide may also be a `Policy`.
+    A network runs on `device`, and by default on the CPU. `mcts` and `search` hold the keys `mcts.*` and `search.*`.
+    The guide may also be a `Policy`.
     """
     path = Path(source).expanduser()
     stored = path.is_file() or any(path.glob("*.safetensors"))
@@ -80,6 +81,8 @@ def load_policy(
     if not is_named:
         return load_trained(source, device)
     mcts = dict(mcts or {})
+    if device and not mcts.get("guide"):
+        warn(f"device has no effect on {source}, which has no network.")
     guide = mcts["guide"] if isinstance(mcts.get("guide"), Policy) else None
     if guide:
         mcts["guide"] = type(guide).__name__

@@ -48,6 +48,7 @@ def _schedule(config: ScheduleConfig) -> Simulation:
         scheduler = _scheduler(config)
     railway = scheduler.railway
     policy = config.policies([config.policy], railway)[config.policy]
+    config.mention_unused_device([policy])
     folder = config.output_folder("schedule")
     with replacing_results(folder) as make_room:
         with stopwatch() as watch:

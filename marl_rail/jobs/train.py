@@ -1,7 +1,8 @@
 """Train a shared policy, then compare it with planners and rules."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from copy import copy
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail.errors import require
-from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint
+from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, kept_checkpoints
 from marl_rail.formats.results import write_results
 from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
@@ -20,13 +21,15 @@ from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode
+from marl_rail.jobs.training.callbacks import callbacks_from
 from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
 from marl_rail.jobs.training.loop import Budget, TrainingLoop
 from marl_rail.jobs.training.starting import earlier_checkpoint, earlier_run, go_on_from
+from marl_rail.jobs.training.validation import Ranking
 from marl_rail.learners.base import Learner, Task
-from marl_rail.learners.registry import LEARNERS, Algorithm, algorithm_for
+from marl_rail.learners.registry import LEARNERS, Algorithm, algorithm_for, checked_device
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.notices import warn
+from marl_rail.notices import tell, warn
 from marl_rail.observations import Observation, make_observation
 from marl_rail.observations.arrays import integer_parts, listed_shape, shape_of
 from marl_rail.observations.registry import OBSERVATIONS
@@ -55,6 +58,11 @@ class Run:
     folder: Path
     objective: float = math.nan  # from validation; lower is better
 
+    @property
+    def checkpoints(self) -> list[Path]:
+        """Return the files of the policies that `keep_checkpoints` has kept, the earliest first."""
+        return kept_checkpoints(self.folder)
+
 
 def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[str, str] | None = None) -> Run:
     """Train, compare and report. The arguments come from `resolve_config`; a config alone is taken as it stands."""
@@ -72,6 +80,8 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     baselines = on_its_device.policies(compared, railway, used_too=algo.learner.teachers(algo_options))
     require("trained" not in baselines, "compare: this run's policy is called trained; name the other one in a dict")
     config = _as_the_learner_needs(config, algo.learner)
+    callbacks = callbacks_from(config.callbacks)
+    ranking = Ranking(config.validation, kind_of(railway).measure, bool(callbacks))
     checkpoint = _first_checkpoint(config, observation, algo_options)
     earlier = earlier_checkpoint(config, checkpoint)
     steps_made = earlier.steps if earlier and config.resume else 0
@@ -88,24 +98,20 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
         timed=not config.steps,
         action_space=checkpoint.action_space,
     )
-    learner = algo.learner(algo_options, task)
-    if earlier:
-        checkpoint = go_on_from(earlier, checkpoint, learner, config)
-
-    folder = _run_folder(config)
-    _warn_of_shared_members(railway, folder)
-    tracking = config.wandb.located()
-    keys = settings.settings_of(config, algo=checkpoint.algo, compare=_names(compared), resume=None, wandb=tracking)
-    seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
-    budget = Budget(config.steps or learner.default_steps, seconds)
-    with (
-        replacing_results(folder) as make_room,
-        Tracker(folder, tracking, keys, checkpoint.steps, earlier_run(config), config.tensorboard) as tracker,
-    ):
-        make_room()
-        stored.write_settings(folder / stored.FILE_NAME, keys, sources)
-        loop = TrainingLoop(learner, algo.policy, task, checkpoint, budget, folder, tracker)
+    with ExitStack() as stack:
+        learner = stack.enter_context(closing(_learner(config, algo.learner, algo_options, task)))
+        if earlier:
+            checkpoint = go_on_from(earlier, checkpoint, learner, config)
+        folder = _run_folder(config)
+        _warn_of_shared_members(railway, folder)
+        tracker = stack.enter_context(_tracking(config, checkpoint, compared, folder, sources))
+        seconds = None if config.steps else 60 * LEARNING_SHARE * config.minutes
+        budget = Budget(config.steps or learner.default_steps, seconds)
+        loop = TrainingLoop(
+            learner, algo.policy, task, checkpoint, budget, folder, tracker, ranking, callbacks, config.keep_checkpoints
+        )
         policy = algo.policy(loop.run())
+        learner.close()  # the comparison needs the cores of its workers
         summaries = _compare_and_report(config, task, {"trained": policy, **baselines}, folder, tracker)
     print_results(railway, config.env_name, summaries)
     if summaries["trained"]["deadlock_rate"] > MAX_QUIET_DEADLOCK_RATE:
@@ -113,6 +119,46 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     print(f"Wrote {folder / 'report.html'}. Use it as policy={folder}")
     _warn_if_brief(learner, loop.checkpoint.steps, folder)
     return Run(policy, summaries, folder, loop.objective)
+
+
+def _learner(config: TrainConfig, learner: Any, options: Any, task: Task) -> Learner:
+    """Return the learner, which runs on several workers if there is a cluster and it can use them."""
+    possible = min(task.cluster.cores, learner.max_workers(options)) if task.cluster else 1
+    workers = min(possible, config.workers or possible)
+    if config.workers and workers < config.workers:
+        limit = "the cluster's cores and the learner allow" if task.cluster else "without ray= it is"
+        warn(f"workers={config.workers} is more than can be used: {limit} {possible}.")
+    if workers == 1:
+        alone: Learner = learner(options, task)
+        return alone
+    from marl_rail.learners.data_parallel import DataParallel  # needs torch
+
+    require(
+        options.device in ("auto", "cpu"), f"Ray's workers train on the CPU; device={options.device} needs workers=1"
+    )
+    tell(f"Training on {workers} workers.")
+    return DataParallel(learner, options, task, workers)
+
+
+@contextmanager
+def _tracking(
+    config: TrainConfig, checkpoint: Checkpoint, compared: Any, folder: Path, sources: Mapping[str, str] | None
+) -> Iterator[Tracker]:
+    """Take the run's folder over, open the run's logs, and write its settings."""
+    earlier = earlier_run(config)
+    options = config.wandb.located()
+    if earlier and not earlier.samefile(folder) and (sources or {}).get("wandb.id") == "resume":
+        options = replace(options, id=None)  # a branch of a run is another run
+    names = [callback for callback in config.callbacks if isinstance(callback, str)]
+    stored_keys = {"algo": checkpoint.algo, "compare": _names(compared), "callbacks": names, "wandb": options}
+    keys = settings.settings_of(config, **stored_keys, resume=None, workers=None)
+    with (
+        replacing_results(folder) as make_room,
+        Tracker(folder, options, keys, checkpoint.steps, earlier, config.tensorboard) as tracker,
+    ):
+        make_room()
+        stored.write_settings(folder / stored.FILE_NAME, keys | {"wandb": asdict(tracker.options)}, sources)
+        yield tracker
 
 
 def _as_the_learner_needs(config: TrainConfig, learner: type[Learner]) -> TrainConfig:
@@ -128,6 +174,8 @@ def _in_turn(config: TrainConfig, railway: Railway, algo: Algorithm, algo_option
     """Tell whether trains choose in turn in training. None means that they do so in half of the episodes."""
     if rulebook_class(railway).in_turn_only or action_space_named(config.actions or MOVES).in_turn_only:
         return True
+    if config.in_turn is None and algo.learner.chooses_at_once:
+        return False
     if config.in_turn is None and not algo.learner.learns_both_ways(algo_options):
         return True
     return config.in_turn
@@ -176,6 +224,8 @@ def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm
     ignored = (REWARDS.needed_for(reward) or reward_of(railway).gives_credit) and not algo.learner.uses_rewards
     require(not ignored, f"algo={name} does not learn from rewards, so rules.reward={reward} would have no effect")
     keys = {key: value for key, value in config.algo.items() if key in known}
+    if config.device and "device" not in known and checked_device(config.device) != "cpu":
+        warn(f"device has no effect on algo={name}, which always trains on the CPU.")
     if config.device and "device" in known and (config.resume or keys.get("device", "auto") == "auto"):
         keys["device"] = config.device
     keys |= {

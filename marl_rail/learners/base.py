@@ -10,6 +10,7 @@ import numpy as np
 
 from marl_rail.envs.batch import Batch
 from marl_rail.envs.endless_batch import LAYOUTS_AT_ONCE, EndlessBatch
+from marl_rail.envs.joint_batch import JointBatch
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.metrics import EpisodeMetrics
@@ -48,6 +49,7 @@ class Task:
     masked_share: float = 0.0  # of the episodes, which have the safety mask even without `safety`
     timed: bool = False  # the clock ends the training, so it cannot be reproduced anyway
     action_space: str = MOVES  # the key `actions`
+    workers: int = 1  # the processes that train this network together, each with a task of its own
 
     def difficulty(self, progress: float) -> float:
         """Return the curriculum's stage, from 0 to 1, at this share of the training."""
@@ -108,6 +110,12 @@ class Task:
         """
         return _TrainingBatch(self, self._episode_factory(self.railway), self._seeds(size, self.railway), layouts)
 
+    def joint_batch(self, size: int, *, retries: int = 0) -> JointBatch:
+        """Return training episodes that make joint steps. One that fails is played again, up to `retries` times."""
+        seeds = self._seeds(size, self.railway)
+        batch = _TrainingBatch(self, self._episode_factory(self.railway), seeds, LAYOUTS_AT_ONCE, retries)
+        return _JointTrainingBatch(batch, self.tally)
+
     def plain_batch(self, size: int, retries: int) -> Batch:
         """Return training episodes that know nothing of the task, so that a worker can step them."""
         seeds = self._seeds(size, self.railway)
@@ -126,7 +134,7 @@ class Task:
             safety = self.safety or seed // 2 % 1000 < 1000 * self.masked_share
             difficulty = self.difficulty(self.progress)
             conditions: dict[str, Any] = {"in_turn": in_turn, "actions": self.action_space, "difficulty": difficulty}
-            return Simulation(railway, seed, safety, split=TRAINING_START, on=on, **conditions)
+            return Simulation(railway, seed, safety, split=TRAINING_START, logged=False, on=on, **conditions)
 
         return begin
 
@@ -134,9 +142,11 @@ class Task:
 class _TrainingBatch(EndlessBatch):
     """A batch that follows the task's curriculum, and logs how its episodes end."""
 
-    def __init__(self, task: Task, begin: Callable[..., Simulation], seeds: list[int], layouts: int) -> None:
+    def __init__(
+        self, task: Task, begin: Callable[..., Simulation], seeds: list[int], layouts: int, retries: int = 0
+    ) -> None:
         steps_per_layout = math.ceil(STEPS_PER_LAYOUT * LAYOUTS_AT_ONCE / layouts)
-        super().__init__(begin, seeds, task.observation, steps_per_layout, layouts_at_once=layouts)
+        super().__init__(begin, seeds, task.observation, steps_per_layout, retries, layouts)
         self._task = task
         self._returns = np.zeros(len(seeds))
 
@@ -145,6 +155,19 @@ class _TrainingBatch(EndlessBatch):
         self._returns += self.rewards
         super().step(actions)
         self._task.tally.add_step(self._task.railway, self._returns, self.outcomes, self.final_rewards)
+
+
+class _JointTrainingBatch(JointBatch):
+    """A joint batch that counts the decisions of all trains. Its inner batch counts only one for each episode."""
+
+    def __init__(self, batch: _TrainingBatch, tally: EpisodeMetrics) -> None:
+        super().__init__(batch)
+        self._tally = tally
+
+    def step(self, actions: Any) -> None:
+        further_decisions = int(self.deciding.sum()) - len(self.deciding)
+        super().step(actions)
+        self._tally.decisions += further_decisions
 
 
 class Learner:
@@ -160,6 +183,7 @@ class Learner:
     uses_rewards = True  # False: it has an objective of its own, so a plug-in's reward would have no effect
     possible_actions: tuple[str, ...] = (MOVES, PRECEDENCE)  # for the key `actions`, the default first
     needs_safety_mask = False  # it trains and plays under the mask, whatever `safety` says
+    chooses_at_once = False  # its trains do, in training and in tests, unless `in_turn` is given
 
     @staticmethod
     def learns_both_ways(options: Any) -> bool:
@@ -175,6 +199,16 @@ class Learner:
     def teachers(options: Any) -> list[str]:
         """Return the policies that it will ask the task for, which take keys such as `seconds`."""
         return []
+
+    @staticmethod
+    def max_workers(options: Any) -> int:
+        """Return how many workers of a cluster can train it together, each with `task.workers` set."""
+        return 1
+
+    @staticmethod
+    def worker_options(options: Any, workers: int) -> Any:
+        """Return the options for each of so many workers."""
+        return options
 
     def learn(self, progress: float) -> None:
         """Take one step. `progress` runs from 0 to 1 over the whole training."""
@@ -199,6 +233,9 @@ class Learner:
     def restore(self, weights: Tensors, training_state: Tensors) -> None:
         """Go on from `training_state`, or from `weights` if that is empty."""
         raise NotImplementedError
+
+    def close(self) -> None:
+        """Release what it holds outside this process. It may be called more than once."""
 
 
 class NetworkLearner(Learner):

@@ -186,7 +186,7 @@ class DQN(NetworkLearner):
         self._update(minibatch)
         self.updates += 1
         if options.averaging:
-            self._update_average()
+            tensors.update_average(self.average, self.online.network, options.averaging, self.updates)
         if self.updates % options.target_every == 0:
             self.target.network.load_state_dict(self.online.network.state_dict())
 
@@ -214,18 +214,10 @@ class DQN(NetworkLearner):
         self.optimizer.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]
         self.optimizer.step()
-        self.logged.add(loss=loss.detach(), q_values=q_values.detach().mean())
+        td_errors = q_values.detach() - targets
+        self.logged.add(loss=loss.detach(), q_values=q_values.detach().mean(), td_error=td_errors.abs().mean())
         if isinstance(self.buffer, PrioritisedBuffer):
-            self.buffer.update_priorities(minibatch.slots, (q_values.detach() - targets).cpu().numpy())
-
-    @torch.no_grad()
-    def _update_average(self) -> None:
-        """Move the exponential moving average of the weights towards the online network."""
-        decay = min(self.options.averaging, self.updates / (self.updates + 10))  # or the first weights would linger
-        for mean, latest in zip(self.average.parameters(), self.online.network.parameters(), strict=True):
-            mean.lerp_(latest, 1 - decay)
-        for copied, original in zip(self.average.buffers(), self.online.network.buffers(), strict=True):
-            copied.copy_(original)
+            self.buffer.update_priorities(minibatch.slots, td_errors.cpu().numpy())
 
     def metrics(self) -> dict[str, float]:
         return {"epsilon": self.epsilon} | self.logged.take()

@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import Learner
+from marl_rail.learners.distributed import average_gradients
 from marl_rail.learners.metrics import MeanMetrics
 from marl_rail.models.tensors import adam, load_optimizer, load_weights, optimizer_state, weights_of, with_prefix
 
@@ -13,14 +14,16 @@ MAX_GRAD_NORM = 1.0
 class GradientLearner(Learner):
     """Holds a network, its optimiser and the logged losses, and saves and restores them."""
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, workers: int = 1) -> None:
         self.network = network
+        self.workers = workers
         self.optimizer = adam(network)
         self.logged = MeanMetrics()
 
     def gradient_step(self, loss: Tensor) -> None:
         self.optimizer.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]
+        average_gradients(self.network, self.workers)
         nn.utils.clip_grad_norm_(self.network.parameters(), MAX_GRAD_NORM)
         self.optimizer.step()
 

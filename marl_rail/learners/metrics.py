@@ -33,12 +33,14 @@ class MeanMetrics:
 
 
 class EpisodeMetrics(MeanMetrics):
-    """How the training episodes have ended."""
+    """How the training episodes have ended, and how many decisions they have made."""
 
+    decisions = 0  # in all; `take` leaves it as it is
     _min_delay = np.inf
 
     def add_step(self, railway: Railway, returns: Array, outcomes: Array, final_rewards: Array) -> None:
         """Count the episodes that a batch's step has ended. `returns` sums their `rewards`, and is set to 0."""
+        self.decisions += len(outcomes)
         for episode in np.flatnonzero(outcomes).tolist():
             self.add(
                 success_rate=outcomes[episode] == rulebook_class(railway).success,

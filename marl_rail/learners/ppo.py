@@ -3,11 +3,13 @@
 Each train's decisions are one trajectory, and those of all trains are interleaved in the rollout buffer. With
 `central_critic`, the critic also sees the state of all trains (MAPPO, Yu et al., 2022), and otherwise only the train's
 observation (IPPO). With `memory`, the actor is recurrent, and the critic also sees the train's hidden state.
+On a cluster, the workers divide the episodes and each minibatch among them, and average their gradients.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +22,7 @@ from marl_rail.errors import InputError, require, require_at_least, require_shar
 from marl_rail.formats.checkpoint import Checkpoint, Tensors
 from marl_rail.learners.base import NetworkLearner, Task
 from marl_rail.learners.buffers import PENDING, RolloutBuffer, take_step
+from marl_rail.learners.distributed import average_gradients, mean_over_workers, min_over_workers
 from marl_rail.learners.metrics import MeanMetrics
 from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import register_learner
@@ -44,6 +47,7 @@ MAX_GRAD_NORM = 0.5
 MAX_BUFFER_BYTES = 1_000_000_000
 EMBEDDING_SIZE = 64  # of the train's own observation, in a critic that also sees a state
 NORMALISATION_RATE = 0.05  # at which the running mean and standard deviation follow the returns
+MIN_ENVS_PER_WORKER = 16
 CRITIC_WARM_UP = 0.03  # the share of training in which an actor from `init` is frozen, while its new critic learns
 
 
@@ -107,11 +111,12 @@ class Critic(nn.Module):
             outputs = self.joint(torch.cat([outputs, states], dim=1))
         return outputs[:, 0]
 
-    def normalise(self, returns: Tensor) -> Tensor:
+    def normalise(self, returns: Tensor, workers: int = 1) -> Tensor:
         """Update the running statistics with these returns, and return them normalised."""
+        mean, std = mean_over_workers(torch.stack([returns.mean(), returns.std(correction=0)]), workers)
         rate = NORMALISATION_RATE if self.spread else 1.0
-        self.mean.lerp_(returns.mean(), rate)
-        self.spread.lerp_(returns.std(correction=0), rate)
+        self.mean.lerp_(mean, rate)
+        self.spread.lerp_(std, rate)
         return (returns - self.mean) / (self.spread + 1e-6)
 
 
@@ -144,6 +149,16 @@ def compute_gae(
 
 class PPO(NetworkLearner):
     """A step fills the rollout buffer, estimates the advantages, and then updates on minibatches of it."""
+
+    @staticmethod
+    def max_workers(options: PPOOptions) -> int:
+        return max(1, options.envs // MIN_ENVS_PER_WORKER)
+
+    @staticmethod
+    def worker_options(options: PPOOptions, workers: int) -> PPOOptions:
+        return replace(
+            options, envs=math.ceil(options.envs / workers), batch_size=math.ceil(options.batch_size / workers)
+        )
 
     def __init__(self, options: PPOOptions, task: Task) -> None:
         options.warn_of_unused_keys()
@@ -181,7 +196,7 @@ class PPO(NetworkLearner):
             self.buffer.end_trajectories(finished, rewards[finished], finished[finished])
 
         slots = np.flatnonzero(self.buffer.next_slots[: self.buffer.count] != PENDING)
-        if len(slots):
+        if min_over_workers(len(slots), self.task.workers):
             advantages, returns = self._advantages_and_returns(slots)
             self.agent.train()
             self.actor.requires_grad_(progress >= self.actor_frozen_until)
@@ -229,7 +244,7 @@ class PPO(NetworkLearner):
             self.logged.add(explained_variance=1 - advantages.var(correction=0) / variance)
         if self.options.standardise:
             advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
-        return advantages, self.critic.normalise(returns)
+        return advantages, self.critic.normalise(returns, self.task.workers)
 
     def _minibatches(self, slots: Array) -> Iterator[Array]:
         """Yield the shuffled minibatches of all epochs, as [sequence, step] positions in `slots`, padded with -1.
@@ -239,6 +254,7 @@ class PPO(NetworkLearner):
         options = self.options
         sequences = self.buffer.sequences(slots, options.sequence) if options.memory else np.arange(len(slots))[:, None]
         count = min(len(sequences), max(1, round(len(slots) / options.batch_size)))
+        count = int(min_over_workers(count, self.task.workers))
         for _ in range(options.epochs):
             yield from np.array_split(sequences[self.task.random.permutation(len(sequences))], count)
 
@@ -264,6 +280,7 @@ class PPO(NetworkLearner):
 
         self.optimizer.zero_grad()
         loss.backward()
+        average_gradients(self.agent, self.task.workers)
         for network in (self.actor, self.critic):
             nn.utils.clip_grad_norm_(network.parameters(), MAX_GRAD_NORM)
         self.optimizer.step()

@@ -10,11 +10,14 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from marl_rail.learners.base import Learner
 from marl_rail.learners.trained import TrainedPolicy
+from marl_rail.notices import warn
 from marl_rail.plugins import Registry, is_reserved
 
 _MODULES = {
     "dqn": "marl_rail.learners.dqn",
     "ppo": "marl_rail.learners.ppo",
+    "vdn": "marl_rail.learners.qmix",
+    "qmix": "marl_rail.learners.qmix",
     "rollout": "marl_rail.learners.rollout",
     "imitation": "marl_rail.learners.imitation",
     "alphazero": "marl_rail.learners.alphazero",
@@ -64,13 +67,24 @@ def checkpoint_path(source: str | Path) -> Path:
     return MODELS / source if source in model_names() and not taken else own
 
 
-def load_trained(source: str | Path, device: str | None = None) -> TrainedPolicy:
-    """Return the policy in a run's folder, in a checkpoint file, or shipped under this name."""
-    checkpoint = read_checkpoint(checkpoint_path(source))
-    if device and "device" in checkpoint.algo:
-        from marl_rail.models.tensors import pick_device  # needs torch
+def checked_device(name: str) -> str:
+    """Return the full name of a torch device, or raise InputError if it cannot be used."""
+    from marl_rail.models.tensors import pick_device  # needs torch
 
-        checkpoint = replace(checkpoint, algo=checkpoint.algo | {"device": str(pick_device(device))})
+    return str(pick_device(name))
+
+
+def load_trained(source: str | Path, device: str | None = None) -> TrainedPolicy:
+    """Return the policy in a run's folder, in a checkpoint file, or shipped under this name.
+
+    It runs on the CPU, wherever it was trained, unless `device` names another.
+    """
+    checkpoint = read_checkpoint(checkpoint_path(source))
+    device = checked_device(device) if device else "cpu"
+    if "device" in checkpoint.algo:
+        checkpoint = replace(checkpoint, algo=checkpoint.algo | {"device": device})
+    elif device != "cpu":
+        warn(f"device has no effect on {source}: a policy of algo={checkpoint.algo['name']} always runs on the CPU.")
     try:
         LEARNERS.require_plugin(checkpoint.algo["name"], checkpoint.plugins)
         return algorithm_for(checkpoint.algo, checkpoint.obs["name"]).policy(checkpoint)

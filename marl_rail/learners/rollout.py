@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -19,6 +20,7 @@ from marl_rail.errors import naming, require, require_at_least, require_share, r
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.learners.base import InTurnLearner, NetworkLearner, Task
 from marl_rail.learners.buffers import ReplayBuffer
+from marl_rail.learners.distributed import mean_over_workers, min_over_workers
 from marl_rail.learners.gradient import GradientLearner
 from marl_rail.learners.network_policy import CategoricalPolicy
 from marl_rail.learners.registry import register_learner
@@ -49,6 +51,7 @@ OWN_KEYS = (
     "batch_size",
     "replay",
 )
+MAX_WORKERS = 256
 MAX_UPDATES = 4  # after one step of the episodes
 UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
 EPISODES_PER_LAYOUT = 2  # with more, the network learns the layouts by heart
@@ -195,6 +198,7 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
     """Several environments take turns. They share the network, and each has its own replay buffer.
 
     Where the clock ends the training, they share the time, and samples that were slow to get serve more updates.
+    On a cluster, each worker has its own episodes and buffers, and the workers average their gradients.
     """
 
     min_steps = 200
@@ -202,10 +206,16 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
     possible_actions = PRECEDENCE, MOVES
     needs_safety_mask = True
 
+    @staticmethod
+    def max_workers(options: RolloutOptions) -> int:
+        return MAX_WORKERS
+
     def __init__(self, options: RolloutOptions, task: Task) -> None:
         options.require_room(task.shape, max(options.batch_size, options.envs))
         with seeded(task.random):
-            super().__init__(options.make_for_all(task.spaces, task.actions).to(pick_device(options.device)))
+            super().__init__(
+                options.make_for_all(task.spaces, task.actions).to(pick_device(options.device)), task.workers
+            )
         self.options = options
         self.task = task
         others = [options.for_other(other) for other in options.others]
@@ -231,18 +241,22 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
         with stopwatch() as watch:
             self.network.eval()
             sampler.step()
-            sampling = watch.seconds
+            sampling = self._agreed(watch.seconds)
             self.network.train()
             for _ in range(MAX_UPDATES if self.task.timed else 1):
                 self._update(sampler)
-                if watch.seconds > (1 + UPDATE_SHARE) * sampling:
+                if self._agreed(watch.seconds) > (1 + UPDATE_SHARE) * sampling:
                     break
-        self.used[turn] += (watch.seconds if self.task.timed else 1) / sampler.options.share
+        self.used[turn] += (self._agreed(watch.seconds) if self.task.timed else 1) / sampler.options.share
+
+    def _agreed(self, number: float) -> float:
+        """Return the largest of every worker's number, so that all of them take the same steps."""
+        return -min_over_workers(-number, self.workers)
 
     def _update(self, sampler: Sampler) -> None:
         """Take one gradient step on a minibatch of the sampler's buffer."""
         buffer = sampler.buffer
-        if not buffer.count:
+        if not min_over_workers(buffer.count, self.workers):
             return
         slots = buffer.sample_slots(self.task.random, sampler.options.batch_size)
         scores = self.network(as_tensors(buffer.observations[slots], sampler.device))
@@ -254,6 +268,9 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
 
     def metrics(self) -> dict[str, float]:
         samples = sum(sampler.buffer.count for sampler in self.samplers)
+        samples = round(
+            self.workers * float(mean_over_workers(torch.tensor([samples], dtype=torch.float64), self.workers))
+        )
         return {"samples": samples, **super().metrics()}
 
 

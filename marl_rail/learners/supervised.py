@@ -70,7 +70,9 @@ class SupervisedLearner(GradientLearner, InTurnLearner):
         self.samples_due += options.fresh
         if buffer.count < self.samples_due:
             self.network.eval()
-            self.collect(self.samples_due - buffer.count)
+            before = buffer.count
+            self.collect(self.samples_due - before)
+            self.task.tally.decisions += buffer.count - before
         if not buffer.count:
             return
         self.network.train()

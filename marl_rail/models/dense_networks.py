@@ -49,6 +49,27 @@ class DenseNetwork(nn.Module):
         return values
 
 
+class NormalisedNetwork(DenseNetwork):
+    """A `DenseNetwork` with He initialisation, and with layer normalisation after each dense layer.
+
+    Each channel of an image is normalised too. Otherwise the walls drown out the few cells that mark the trains.
+    """
+
+    def __init__(self, shape: Shape, outputs: int, hidden: Sequence[int], channels: Sequence[int]) -> None:
+        super().__init__(shape, outputs, hidden, channels)
+        layers: list[nn.Module] = []
+        if isinstance(shape, tuple) and len(shape) == 3:
+            layers.append(nn.LayerNorm(list(shape[1:]), elementwise_affine=False))
+        for layer in self.body:
+            layers.append(layer)
+            if isinstance(layer, nn.Conv2d | nn.Linear) and layer.bias is not None:
+                nn.init.kaiming_normal_(layer.weight)
+                nn.init.zeros_(layer.bias)
+            if isinstance(layer, nn.Linear):
+                layers.append(nn.LayerNorm(layer.out_features))
+        self.body = nn.Sequential(*layers)
+
+
 class RowNetwork(nn.Module):
     """Deep Sets: one MLP embeds each action's row, which is scored beside the mean of all. Empty rows are skipped."""
 

@@ -11,7 +11,7 @@ from torch import nn
 from marl_rail.errors import InputError, require, require_whole
 from marl_rail.formats.checkpoint import Checkpoint
 from marl_rail.models.attention_network import AttentionNetwork
-from marl_rail.models.dense_networks import DenseNetwork, RowNetwork
+from marl_rail.models.dense_networks import DenseNetwork, NormalisedNetwork, RowNetwork
 from marl_rail.models.dilated_network import DilatedNetwork
 from marl_rail.models.graph_network import GraphNetwork
 from marl_rail.models.tensors import as_tensors, load_weights
@@ -40,7 +40,7 @@ class NetworkOptions:
     channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions before them, for images
     width: int = 32  # of the networks `graph`, `dilated` and `attention`
     depth: int = 6  # their rounds of message passing, their convolutions, or their layers
-    device: str = "auto"  # a GPU where there is one; or a torch device
+    device: str = "auto"  # for training: CUDA where there is such a GPU, and otherwise the CPU; or a torch device
 
     def __post_init__(self) -> None:
         widths = [*self.hidden, *self.channels]
@@ -149,6 +149,7 @@ def stored_network(checkpoint: Checkpoint, name: str, make: Callable[[], nn.Modu
 
 
 register_network("layers", DenseNetwork)
+register_network("layer_norm", NormalisedNetwork)
 register_network("rows", RowNetwork)
 register_network("attention", AttentionNetwork)
 register_network("graph", GraphNetwork)

@@ -66,6 +66,16 @@ def adam(network: nn.Module, eps: float = 1e-8) -> torch.optim.Adam:
     return torch.optim.Adam(network.parameters(), eps=eps, fused=fused)
 
 
+@torch.no_grad()
+def update_average(average: nn.Module, network: nn.Module, decay: float, updates: int) -> None:
+    """Move an exponential moving average of the weights towards the network, which has had so many updates."""
+    decay = min(decay, updates / (updates + 10))  # or the first weights would linger
+    for mean, latest in zip(average.parameters(), network.parameters(), strict=True):
+        mean.lerp_(latest, 1 - decay)
+    for copied, original in zip(average.buffers(), network.buffers(), strict=True):
+        copied.copy_(original)
+
+
 def optimizer_state(optimizer: torch.optim.Optimizer) -> Tensors:
     """Return a copy of Adam's moments and step counts as arrays."""
     stored: Tensors = {}
@@ -89,11 +99,9 @@ def seeded(random: np.random.Generator) -> Iterator[None]:
 
 
 def pick_device(name: str) -> torch.device:
-    """Return the torch device of this name. "auto" takes a GPU where there is one."""
-    if name == "auto" and torch.cuda.is_available():
-        name = "cuda"
-    elif name == "auto":
-        name = "mps" if torch.backends.mps.is_available() else "cpu"
+    """Return the torch device of this name. "auto" is CUDA where there is such a GPU, and otherwise the CPU."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -101,7 +109,7 @@ def pick_device(name: str) -> torch.device:
 
 
 def device_or_cpu(name: str) -> torch.device:
-    """Return the device of a stored policy, or the processor if this machine lacks it."""
+    """Return the device that a policy was asked to run on, or the CPU if this machine lacks it, as a worker may."""
     try:
         return pick_device(name)
     except InputError:

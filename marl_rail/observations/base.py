@@ -9,6 +9,7 @@ import numpy as np
 from marl_rail._compile.jit import hot_kernel, inline
 from marl_rail.errors import require
 from marl_rail.observations.arrays import Seen, holds_integers, new_rows, parts_of
+from marl_rail.observations.names import FeatureNames, numbered_names
 from marl_rail.railway.model import Railway
 from marl_rail.sim.registry import rulebook_of
 from marl_rail.sim.rulebook import Rulebook
@@ -45,6 +46,10 @@ class Observation:
     def is_written_in_python(self) -> bool:
         """Tell whether it has `observe` or `observe_all`. Only such an observation may vary in size between layouts."""
         return type(self).fill is Observation.fill
+
+    def feature_names(self) -> FeatureNames:
+        """Return a name for each number of a vector, each column of a table, or each channel of an image."""
+        return numbered_names(self.space)
 
     def fixed_options(self) -> dict[str, Any]:
         """Return options that this railway settled. A checkpoint stores them, to get the same shape elsewhere."""

@@ -4,6 +4,7 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.observations.base import blank, row_kernel
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
+from marl_rail.observations.names import words
 from marl_rail.railway.model import Cell, Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -11,6 +12,8 @@ from marl_rail.sim.state import NOT_STARTED, ON_RAILWAY, State
 from marl_rail.sim.tables import Array
 
 OWN, OTHERS, BREAKDOWN, SPEED, READY = range(5)
+
+CHANNEL_NAMES = words("own_heading other_headings breakdown speed ready")
 
 
 class FlatlandObservation(FramedObservation):
@@ -26,6 +29,9 @@ class FlatlandObservation(FramedObservation):
         require(channels in (2, 5), f"obs=flatland has 2 or 5 channels, not {channels}")
         super().__init__(railway, int(channels), rows, columns)
         self.drawing = railway.layout.shape
+
+    def feature_names(self) -> list[str]:
+        return CHANNEL_NAMES[: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.drawing,))

@@ -100,6 +100,10 @@ class GraphObservation(Observation):
         distance_a_place = ticks_a_place if self.rulebook.distances_are_ticks else 1.0
         self._units = Units(HALF_FAR * distance_a_place, HALF_LONG * ticks_a_place)
 
+    def feature_names(self) -> dict[str, list[str]]:
+        moves = ["wait", *(f"move_{action}" for action in range(1, self.railway.actions))]
+        return {"nodes": list(FEATURES), "edges": ["source", "target", "relation"], "moves": moves}
+
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         around = new_surroundings(self.rulebook, self._links, self.nodes)  # anew, since threads share an observation
         parts = out["nodes"], out["edges"], out["moves"]

@@ -8,6 +8,7 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require
 from marl_rail.observations.base import blank, goal_of, row_kernel, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
+from marl_rail.observations.names import words
 from marl_rail.railway.model import NONE, NORTH, SOUTH, STEPS, WEST, Cell, Railway
 from marl_rail.sim.events.track import actions_from
 from marl_rail.sim.rulebook import Rulebook
@@ -21,6 +22,8 @@ CENTRED_FRAME = 9, 25
 SQUARE_FRAME = 15, 15  # for a map on which trains run in all four directions
 FAINT = 0.5  # the brightness of a way that is not the shortest
 HALF_FADED = 16  # moves after which the shortest way has lost half of its further brightness
+
+CHANNEL_NAMES = words("walls own goal same_direction opposing own_way same_direction_ways opposing_ways")
 
 
 class WaysWorkspace(NamedTuple):
@@ -66,6 +69,9 @@ class ImageObservation(FramedObservation):
         self.walls = np.ones(railway.layout.shape, np.float32)
         self.walls[tuple(zip(*railway.layout.track_cells, strict=True))] = 0
 
+    def feature_names(self) -> list[str]:
+        return CHANNEL_NAMES[: self.space.shape[0]]
+
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.walls, self.centred))
         if out.shape[1] > len(CHANNELS):
@@ -86,9 +92,14 @@ def _corner(cell: Cell, walls: Array, centred: bool, image: Array) -> Cell:
 @inline
 def _draw_walls(image: Array, walls: Array, corner: Cell) -> None:
     for row in range(image.shape[1]):
-        for column in range(image.shape[2]):
-            inside = 0 <= corner[0] + row < walls.shape[0] and 0 <= corner[1] + column < walls.shape[1]
-            image[WALLS, row, column] = walls[corner[0] + row, corner[1] + column] if inside else 1
+        pixels = image[WALLS, row]
+        pixels[:] = 1
+        if 0 <= corner[0] + row < walls.shape[0]:
+            first = max(0, -corner[1])
+            inside = pixels[first:]
+            drawn = walls[corner[0] + row, first + corner[1] :]
+            for column in range(min(len(inside), len(drawn))):
+                inside[column] = drawn[column]
 
 
 @inline

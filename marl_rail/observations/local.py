@@ -55,6 +55,11 @@ class LocalObservation(Observation):
         priority, *statuses = np.unravel_index(np.arange(self.states), digits)
         return np.column_stack([*statuses, priority + 1]).astype(np.float32)
 
+    def feature_names(self) -> list[str]:
+        behind, ahead = self.window[:2]
+        statuses = [f"behind_{k}" for k in range(behind, 0, -1)] + ["here"] + [f"ahead_{k + 1}" for k in range(ahead)]
+        return [*statuses, "priority"]
+
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.window,))
 

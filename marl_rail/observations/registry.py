@@ -8,12 +8,13 @@ import numpy as np
 from gymnasium.spaces import Box, Dict
 
 from marl_rail.errors import InputError, require
-from marl_rail.observations.arrays import each_row
+from marl_rail.observations.arrays import WHOLE, each_row, parts_of
 from marl_rail.observations.base import Observation
 from marl_rail.observations.flatland import FlatlandObservation
 from marl_rail.observations.graph import GraphObservation
 from marl_rail.observations.image import ImageObservation
 from marl_rail.observations.local import LocalObservation
+from marl_rail.observations.names import FeatureNames, feature_count
 from marl_rail.observations.timeline import TimelineObservation
 from marl_rail.observations.vector import VectorObservation
 from marl_rail.plugins import Registry
@@ -55,11 +56,21 @@ def make_observation(name: str, railway: Railway, options: Mapping[str, Any] | N
     return observation
 
 
-def seen_in_turn(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Any:
-    """Return what the train that has the turn sees, as an array or a plain dict of them."""
+def checked_names(observation: Observation) -> FeatureNames:
+    """Return the observation's feature names, or raise InputError unless there is one for each feature."""
+    names = observation.feature_names()
+    given = {part: len(own) for part, own in parts_of(names).items()}
+    needed = {part: feature_count(box.shape) for part, box in parts_of(observation.space).items()}
+    counts = f"{given.get(WHOLE, given)} names for {needed.get(WHOLE, needed)} features"
+    require(given == needed, f"{type(observation).__name__}.feature_names gave {counts}")
+    return {part: list(own) for part, own in names.items()} if isinstance(names, Mapping) else list(names)
+
+
+def seen_by(simulation: Simulation, train: int, name: str, options: Mapping[str, Any]) -> Any:
+    """Return what a train sees, as an array or a plain dict of them."""
     observation = _observation_for(simulation, name, options)
     observation.prepare(simulation)
-    return each_row(observation.seen_by(simulation.memory, np.array([simulation.turn])))[0]
+    return each_row(observation.seen_by(simulation.memory, np.array([train])))[0]
 
 
 def _observation_for(simulation: Simulation, name: str, options: Mapping[str, Any]) -> Observation:

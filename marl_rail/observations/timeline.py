@@ -12,6 +12,7 @@ from gymnasium.spaces import Box
 from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import inline, inner
 from marl_rail.observations.base import Observation, row_kernel
+from marl_rail.observations.names import groups, words
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.precedence.rivals import (
     expected_departure,
@@ -77,6 +78,14 @@ PASSAGE = record(
     "gap",  # to the nearest stay of another train so far
 )
 
+TRAIN_NAMES = words(
+    "is_offered is_observer is_way is_other is_default is_shortest detour direction weight stops slack departs waited"
+    " is_waiting is_on_railway crowd wait_length"
+)
+STRETCH_NAMES = words(
+    "is_expected entered freed slack_there comes_after comes_before direction_there tracks spare_tracks is_beside"
+)
+
 
 class Diagram(NamedTuple):
     """The working space in which one observation is drawn."""
@@ -102,6 +111,9 @@ class TimelineObservation(Observation):
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
         self.space = Box(-1, 1, (railway.actions + MAX_NEARBY, FEATURES), np.float32)
+
+    def feature_names(self) -> list[str]:
+        return TRAIN_NAMES + groups("stretch", STRETCHES, STRETCH_NAMES)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         """Expected ways hold only what is known now, so this needs no copy of the state as it is known."""

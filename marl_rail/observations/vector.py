@@ -8,6 +8,7 @@ from gymnasium.spaces import Box
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require_whole
 from marl_rail.observations.base import Observation, blank, goal_of, row_kernel, same_direction
+from marl_rail.observations.names import group, words
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -15,6 +16,8 @@ from marl_rail.sim.state import ON_RAILWAY, State
 from marl_rail.sim.tables import Array
 
 OWN, GOAL, SAME, OPPOSING = MAPS = range(4)
+
+MAP_NAMES = words("own goal same_direction opposing")
 
 
 class VectorObservation(Observation):
@@ -32,6 +35,11 @@ class VectorObservation(Observation):
 
     def fixed_options(self) -> dict[str, Any]:
         return {"points": self.points} if self.railway.family else {}
+
+    def feature_names(self) -> list[str]:
+        own = [] if self.railway.family else [point.name for point in self.railway.layout.points]
+        points = own + [f"point_{k}" for k in range(len(own), self.points)]
+        return [name for map_name in MAP_NAMES for name in group(map_name, points)]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out.reshape(len(out), len(MAPS), -1), ())

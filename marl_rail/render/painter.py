@@ -14,6 +14,7 @@ from marl_rail.render import style
 from marl_rail.render.curves import Spot, distances, pose_on
 from marl_rail.render.drawing import Drawing, drawing_of
 from marl_rail.render.scene import Scene, scene_of
+from marl_rail.render.schematic import require_map
 from marl_rail.render.style import TRAIN_STYLES, Layer, ink_on
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import Array
@@ -30,6 +31,7 @@ ANGLES = 32
 
 def as_picture(simulation: Simulation) -> Array:
     """Return the episode's present state as an array of RGB pixels."""
+    require_map(simulation.railway)
     return np.array(painter_of(drawing_of(simulation.railway)).paint(scene_of(simulation)))
 
 

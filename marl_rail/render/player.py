@@ -34,6 +34,7 @@ class Decisions:
     actions: Array
     action_names: Sequence[str]
     channel_names: Sequence[str] = ()
+    feature_names: Sequence[str] = ()
     values: Array | None = None  # of each action
     value_name: str = ""
 
@@ -170,7 +171,10 @@ def _decisions(decisions: Decisions) -> dict[str, Any]:
     if decisions.values is not None:
         values = np.nan_to_num(decisions.values.astype(float), posinf=0, neginf=0).round(4).tolist()
     return {
-        **{name: getattr(decisions, name) for name in ("obs", "action_names", "channel_names", "value_name")},
+        **{
+            name: getattr(decisions, name)
+            for name in ("obs", "action_names", "channel_names", "feature_names", "value_name")
+        },
         **{name: getattr(decisions, name).tolist() for name in ("trains", "times", "masks", "actions")},
         "values": values,
         "shape": decisions.observations.shape[1:],

@@ -23,12 +23,12 @@ class Series:
     x: Values
     y: Values
     colour: str = PALETTE[0]
-    kind: str = "line"  # or dashes, curve (a line with points), crosses, circles, squares, bars or spans
+    kind: str = "line"  # or dashes, curve (a line with points), crosses, circles, squares, bars, spans or band
     width: float = 1.5
     hover: Sequence[str] | None = None  # for each point
     labels: Sequence[str] | None = None  # drawn beside each point, or within each span
     errors: Values | None = None  # of bars
-    ends: Values | None = None  # of spans, which lie along x and begin at `x`
+    ends: Values | None = None  # of spans, which begin at `x`; or the top of a band, which only a file can show
     colours: Sequence[str] | None = None  # of each span
     trains: Sequence[str] | None = None  # the name of each point's train, by which the page highlights a chosen one
 

@@ -23,6 +23,7 @@ from marl_rail.report.charts import Axis, Chart, Panels, Series
 PIXELS_AN_INCH = 100
 DPI = 130
 MAX_NAME_LENGTH = 38
+MAX_COLUMNS = 3  # of charts in one picture
 LEGEND_LETTERS = 85  # that fit across a narrow chart
 TITLE_LETTERS = 52  # in one line
 MARKERS = {"crosses": "x", "circles": "o", "squares": "s"}
@@ -86,7 +87,9 @@ def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:
     if series.kind == "spans":
         _draw_spans(axes, series)
         return
-    if series.kind == "bars":
+    if series.kind == "band":
+        axes.fill_between(x, series.y, series.ends, alpha=0.2, linewidth=0, **style)
+    elif series.kind == "bars":
         axes.barh(series.y, x, 0.7, stacked, xerr=series.errors, error_kw={"lw": 1, "capsize": 3}, **style)
     elif series.kind in MARKERS:
         axes.plot(x, series.y, MARKERS[series.kind], markersize=5 * series.width, zorder=3, **style)
@@ -130,10 +133,13 @@ def _draw(axes: Any, chart: Chart) -> None:
 
 
 def _figure(charts: Sequence[Chart]) -> Figure:
-    width = sum(11 if chart.wide else 6 for chart in charts)
-    figure = Figure(figsize=(width, max(chart.height for chart in charts) / PIXELS_AN_INCH), layout="constrained")
-    for axes, chart in zip(figure.subplots(1, len(charts), squeeze=False)[0], charts, strict=True):
-        _draw(axes, chart)
+    columns = min(len(charts), MAX_COLUMNS)
+    rows = math.ceil(len(charts) / columns)
+    width = sum(11 if chart.wide else 6 for chart in charts[:columns])
+    height = rows * max(chart.height for chart in charts) / PIXELS_AN_INCH
+    figure = Figure(figsize=(width, height), layout="constrained")
+    for number, chart in enumerate(charts, 1):
+        _draw(figure.add_subplot(rows, columns, number), chart)
     return figure
 
 

@@ -26,6 +26,7 @@ from marl_rail.runtime.cores import Job, Output, allot_cores, core_count
 
 RETRIES = 3
 CONNECT_TIMEOUT = 5  # seconds
+PLACING_TIMEOUT = 120  # seconds, in which all actors must have got a core
 
 
 class Cluster:
@@ -55,6 +56,67 @@ class Cluster:
             yield pickle.loads(result)
 
 
+class Actors:
+    """So many objects of a class, each in a process of its own on the cluster, with one core."""
+
+    def __init__(self, cluster: Cluster, actor_class: type, count: int) -> None:
+        self._ray = cluster._ray
+        remote = self._ray.remote(num_cpus=1)(_Actor)
+        made = code_hash(), cluster._plugins, self._ray.cloudpickle.dumps(actor_class)
+        self._actors = [remote.remote() for _ in range(count)]
+        joining = [actor.join.remote(*made) for actor in self._actors]
+        try:
+            _, unplaced = self._ray.wait(joining, num_returns=count, timeout=PLACING_TIMEOUT)
+            if unplaced:
+                raise ClusterError(f"the cluster does not have {count} free cores; lower workers")
+            with ray_errors_explained():
+                self._ray.get(joining)
+        except BaseException:
+            self.close()
+            raise
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        """Call a method of each object, with that object's rank before the arguments, and return the results."""
+        sent = self._ray.cloudpickle.dumps(arguments)
+        calls = [actor.call.remote(method, rank, sent) for rank, actor in enumerate(self._actors)]
+        results = {}
+        pending = calls
+        with ray_errors_explained():
+            while pending:  # in the order of their arrival, since the others may wait for one that has failed
+                (done,), pending = self._ray.wait(pending)
+                results[done] = pickle.loads(self._ray.get(done))
+        return [results[call] for call in calls]
+
+    def close(self) -> None:
+        while self._actors:
+            self._ray.kill(self._actors.pop())
+
+
+class _Actor:
+    """The process that holds one of the objects of `Actors`."""
+
+    def join(self, driver_hash: str, plugins: tuple[str, ...], actor_class: bytes) -> None:
+        join_as_worker(driver_hash)
+        import_plugins(plugins)
+        self._held = pickle.loads(actor_class)()
+
+    def call(self, method: str, rank: int, arguments: bytes) -> bytes:
+        return pickle.dumps(getattr(self._held, method)(rank, *pickle.loads(arguments)))
+
+
+def node_address() -> str:
+    """Return the IP address under which the cluster knows this worker's machine."""
+    return str(sys.modules["ray"].util.get_node_ip_address())
+
+
+def interface_of(address: str) -> str | None:
+    """Return the name of the network interface that has this IP address."""
+    import psutil
+
+    interfaces = psutil.net_if_addrs().items()
+    return next((name for name, own in interfaces if any(each.address == address for each in own)), None)
+
+
 @contextmanager
 def ray_errors_explained() -> Iterator[None]:
     """Turn an error of Ray into the InputError that caused it, or else into a ClusterError."""
@@ -77,11 +139,13 @@ def code_hash() -> str:
 
 
 def join_as_worker(driver_hash: str) -> None:
-    """Check that this worker has the driver's code, and keep it to the cores that Ray has given it."""
+    """Check that this worker has the driver's code, and keep it to the cores and GPUs that Ray has given it."""
     import ray
 
     require(code_hash() == driver_hash, f"the Ray node {socket.gethostname()} has another version of marl_rail")
     allot_cores(max(1, int(ray.get_runtime_context().get_assigned_resources().get("CPU", 1))))
+    if not ray.get_gpu_ids():
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or every task would take the first GPU
 
 
 def _run_task(driver_hash: str, plugins: tuple[str, ...], work: bytes, job: bytes) -> bytes:

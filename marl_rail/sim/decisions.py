@@ -3,6 +3,7 @@
 from marl_rail._compile.jit import inline, inner
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import RUNNING, WAIT, State
+from marl_rail.sim.tables import Array
 
 
 @inline
@@ -50,6 +51,29 @@ def _choose_with_others(rulebook: Rulebook, state: State, action: int) -> None:
     clock.turn = clock.first
     clock.allowed = clock.first_allowed
     carry_out(rulebook, state)
+
+
+@inline
+def choose_for_others(rulebook: Rulebook, state: State, actions: Array) -> None:
+    """Note the actions of all due trains but `Clock.turn`. That train's own action then completes the round."""
+    clock = state.clock[0]
+    clock.first = clock.turn
+    clock.first_allowed = clock.allowed
+    clock.asked = clock.due
+    for train in state.due[: clock.due]:
+        moves = 0 if train == clock.turn else rulebook.allowed_moves(state, train)
+        if moves:
+            note_choice(state, train, actions[train] if moves >> actions[train] & 1 else WAIT)
+
+
+@inline
+def allow_due_moves(rulebook: Rulebook, state: State, masks: Array) -> None:
+    """Write to `masks[train]` the moves that each due train could make if it decided next."""
+    if state.clock[0].outcome == RUNNING:
+        for train in state.due[: state.clock[0].due]:
+            moves = rulebook.allowed_moves(state, train)
+            for action in range(1, masks.shape[1]):
+                masks[train, action] = moves >> action & 1
 
 
 @inline

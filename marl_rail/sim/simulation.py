@@ -5,21 +5,22 @@ from __future__ import annotations
 import copy
 import importlib
 import operator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from marl_rail._compile.jit import hot_kernel
-from marl_rail.errors import InputError, require
+from marl_rail.errors import InputError, require, require_whole
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.railway.splits import ANY_START, split_number
 from marl_rail.sim.action_spaces import MOVES, ActionSpace, action_space_named
-from marl_rail.sim.decisions import carry_out, end_round, note_choice
+from marl_rail.sim.decisions import allow_due_moves, carry_out, end_round, note_choice
 from marl_rail.sim.reader import OUTCOMES, Result
 from marl_rail.sim.registry import rulebook_class, rulebook_of
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
-from marl_rail.sim.snapshot import find_deadlocked, forecast_delays
+from marl_rail.sim.snapshot import Snapshot, find_deadlocked, forecast_delays, snapshot_of
 from marl_rail.sim.state import (
     NOT_STARTED,
     ON_RAILWAY,
@@ -35,7 +36,8 @@ from marl_rail.sim.tables import NEVER, Array
 
 SEEDS = 1 << 62
 ODD = 0x9E3779B97F4A7C15  # spreads neighbouring seeds far apart
-MAX_LOG_WORDS = 120_000_000  # words
+MAX_LOG_WORDS = 120_000_000
+MAX_UNASKED_LOG_WORDS = 50_000  # a longer log would slow down `copy`
 MAX_BATCH_BYTES = 8_000_000_000  # bytes, of all its episodes
 OBJECT_BYTES = 3000  # that Python needs for an episode
 MAX_NAMED = 16  # trains in a message
@@ -86,12 +88,7 @@ def _act_together(rulebook: Rulebook, memory: Array, scratch: Array, actions: Ar
 
 @hot_kernel
 def _fill_masks(rulebook: Rulebook, memory: Array, scratch: Array, masks: Array) -> None:
-    state = open_state(rulebook, memory, scratch)
-    if state.clock[0].outcome == RUNNING:
-        for train in state.due[: state.clock[0].due]:
-            moves = rulebook.allowed_moves(state, train)
-            for action in range(1, masks.shape[1]):
-                masks[train, action] = moves >> action & 1
+    allow_due_moves(rulebook, open_state(rulebook, memory, scratch), masks)
 
 
 @hot_kernel
@@ -124,6 +121,14 @@ def require_room_for(railway: Railway, episodes: int, key: str) -> None:
     require(needed <= MAX_BATCH_BYTES, f"{episodes:,} episodes at once would take {needed / 1e9:,.1f} GB, {limit}")
 
 
+def _module_above(name: str) -> Any:
+    """Import a module that is built on this one, for a public method of `Simulation`.
+
+    It goes by name, or an edit to any observation or picture would compile the simulator again.
+    """
+    return importlib.import_module(f"marl_rail.{name}")
+
+
 def no_start(railway: Railway) -> InputError:
     return InputError(f"{railway.name}: {rulebook_of(railway).reader.why_no_start()}")
 
@@ -135,6 +140,7 @@ class Simulation:
     With `safety`, moves after which not every train could finish are not allowed. Circuits always have it.
     Without `in_turn`, all trains that have a choice at a tick are asked before any of them moves.
     With `actions="precedence"`, a train is asked only where it has a rival or a choice of way, and always in turn.
+    With `logged`, it keeps the moves that `watch` needs. By default it does so unless they could be very many.
     """
 
     def __init__(
@@ -147,7 +153,7 @@ class Simulation:
         in_turn: bool = True,
         actions: str = MOVES,
         difficulty: float = 1.0,
-        logged: bool = False,
+        logged: bool | None = None,
         level: float | None = None,  # the name under which `difficulty` was released
         on: Railway | None = None,  # as for `reset`
     ) -> None:
@@ -174,7 +180,9 @@ class Simulation:
         self.reward = reward_of(railway)
         self.actions = int(self.rulebook.rules[0]["actions"]) + self.action_space.further_actions
         self.scratch = new_scratch(self.rulebook)
-        log = PASSAGE_WORDS * self.rulebook.reader.max_moves() if self.logged else 0
+        log = 0 if self.logged is False else PASSAGE_WORDS * self.rulebook.reader.max_moves()
+        if self.logged is None and log > MAX_UNASKED_LOG_WORDS:
+            log = 0
         require(
             log <= MAX_LOG_WORDS, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains"
         )
@@ -183,8 +191,21 @@ class Simulation:
     def move_to(self, memory: Array) -> None:
         """Use `memory` as the state from now on."""
         self.memory = memory
-        self.state: State = open_state(self.rulebook, memory, self.scratch)
-        self._clock = self.state.clock[0]
+        self._clock = np.frombuffer(memory, self.rulebook.clock_row, 1)[0]
+        vars(self).pop("state", None)
+
+    @cached_property
+    def state(self) -> State:
+        """Return named views of `memory`. They are made on first use, since that takes longer than a decision."""
+        return open_state(self.rulebook, self.memory, self.scratch)
+
+    def __repr__(self) -> str:
+        trains = self.railway.trains
+        stage = self.outcome if self.done else f"turn={self.turn} (train {trains[self.turn].name})"
+        arrived = f"{self._clock['arrived']} of {len(trains)} trains arrived"
+        return (
+            f"<Simulation {self.source.name} seed={self.seed} safety={self.safety} now={self.now} {stage}, {arrived}>"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the working space, and the views: a copy of a view would no longer follow `memory`."""
@@ -284,12 +305,23 @@ class Simulation:
         _fill_mask(self.rulebook, self.action_space, self.memory, self.scratch, mask)
         return mask
 
-    def observe(self, obs: str, **options: Any) -> Any:
-        """Return what the train `turn` sees under the observation with this name, such as "graph"."""
-        require(not self.done, "the episode is over, so no train has the turn")
-        # The one import that runs upwards: observations are built on this module, and the method is public.
-        # It goes by name, or an edit to any observation would compile the simulator again.
-        return importlib.import_module("marl_rail.observations.registry").seen_in_turn(self, obs, options)
+    @property
+    def snapshot(self) -> Snapshot:
+        """Return the present state as plain arrays, without the delays that cannot be known yet."""
+        return snapshot_of(self.rulebook, self.known_memory())
+
+    def observe(self, obs: str, train: int | None = None, **options: Any) -> Any:
+        """Return what a train sees under the observation with this name, such as "graph". By default it is `turn`."""
+        if train is None:
+            require(not self.done, "the episode is over, so no train has the turn; give the number of one as train")
+            train = self.turn
+        require_whole(0, len(self.railway.trains) - 1, train=train)
+        return _module_above("observations.registry").seen_by(self, int(train), obs, options)
+
+    def render(self) -> Array:
+        """Return a picture of the present state, as an array of RGB pixels."""
+        picture: Array = _module_above("render.painter").as_picture(self)
+        return picture
 
     def act(self, action: int) -> None:
         """Decide for the train whose turn it is. A move that the mask does not allow waits."""

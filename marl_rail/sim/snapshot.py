@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail._compile.jit import hot_kernel
+from marl_rail.railway.model import NONE
 from marl_rail.sim.reader import OUTCOMES
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, new_scratch, open_state, state_words
@@ -72,6 +73,13 @@ class Snapshot:
         broken_until = _tables_in(*self._source)[1]["broken_until"]
         left: Array = np.maximum(0, broken_until - np.asarray(self.now)[..., None])
         return left
+
+    @cached_property
+    def leg(self) -> Array:
+        """Return the index of each train's place in its itinerary, or -1 if it has none or is not on the railway."""
+        rulebook, memory = self._source
+        legs = _tables_in(rulebook, memory)[1]["leg"]
+        return np.where(self.on_railway & (legs != NONE), legs - rulebook.services["first_leg"], NONE)
 
     @cached_property
     def distance(self) -> Array:

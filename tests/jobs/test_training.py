@@ -17,7 +17,7 @@ from marl_rail.formats.checkpoint import read_checkpoint, write_checkpoint
 from marl_rail.jobs import train as job
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.railway.splits import ANY_START
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.report.wandb_runs import WandbOptions
 from wandb_log import of_kind, read_records
 
 

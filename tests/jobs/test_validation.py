@@ -10,7 +10,7 @@ import pytest
 
 import marl_rail
 from marl_rail.formats.checkpoint import read_checkpoint
-from marl_rail.jobs.training.loop import TrainingLoop
+from marl_rail.jobs.training.validation import Validator
 
 BRIEF = {"episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}, "out": "run"}
 PPO = {"name": "ppo", "hidden": [8], "envs": 4, "rollout": 8}
@@ -35,8 +35,9 @@ def test_stations_the_progress_bar_says_what_its_figures_cover(capsys):
     row = last_row()
     success = row["validation/success_rate"]
     assert 0 < success < 1
-    figures = f"success_rate={success:.3g}, mean_steps={row['validation/mean_steps']:.2f}"
-    assert f"validation on 40 episodes: {figures} over the {round(40 * success)} solved" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "Validation on 40 episodes: success rate, and mean ticks of those solved" in shown
+    assert f"latest {success:6.1%} {row['validation/mean_steps']:5.2f}" in shown
 
 
 class Idle(marl_rail.Learner):
@@ -58,8 +59,8 @@ class OnlyWaits(marl_rail.TrainedPolicy):
 @pytest.mark.needs("stations")
 def test_stations_validation_gives_up_on_a_policy_that_only_waits(monkeypatch):
     results = []
-    play = TrainingLoop._play_validation
-    monkeypatch.setattr(TrainingLoop, "_play_validation", lambda *given: results.extend(play(*given)) or results)
+    play = Validator._play
+    monkeypatch.setattr(Validator, "_play", lambda *given: results.extend(play(*given)) or results)
     marl_rail.register_learner("idle", Idle, OnlyWaits)
     run = marl_rail.train_policy(env="corridors", obs="local", algo="idle", safety=True, in_turn=True, steps=1, **BRIEF)
     assert {(result.outcome, result.steps) for result in results} == {("timed_out", 12)}
@@ -76,7 +77,7 @@ def test_stations_a_signal_ends_a_validation_at_once_and_the_run_is_saved(monkey
         time.sleep(5)
         finished.append(True)
 
-    monkeypatch.setattr(TrainingLoop, "_play_validation", slow_validation)
+    monkeypatch.setattr(Validator, "_play", slow_validation)
     with pytest.raises(KeyboardInterrupt):
         marl_rail.train_policy(obs="vector", algo=PPO, steps=40, **BRIEF)
     assert not finished

@@ -59,11 +59,10 @@ def test_what_a_folder_lacks_is_named(advice):
 @pytest.mark.needs("displib", "stations", "flatland")
 def test_ratios_come_from_the_stored_costs(advice, monkeypatch):
     script = importlib.import_module("displib")
-    monkeypatch.setattr(script, "COSTS", Path("costs.csv"))
     header = "format,problem,trains,search,first_come,seconds,megabytes\n"
     Path("costs.csv").write_text(header + "1,a_1,4,100,700,31,200\n1,a_2,9,300,300,33,210\n")
     Path("best_known.csv").write_text("problem,best_known\na_1,700\na_2,300\n")
-    tables = script.ratio_tables(Path())
+    tables = script.ratio_tables(Path(), Path("costs.csv"))
     assert "| `a` | 2 | 9 | 0.500 | 1.000 | 1.00 | 33 | 210 |" in tables["problems"]
     assert "equals 1 of them, and is below 1." in tables["problems"]
     assert tables["records"].endswith("| `a_1` | 700 | 100 |")

@@ -132,3 +132,13 @@ def test_an_exported_network_decides_as_its_policy():
         obs="vector", algo=SMALL, steps=1, episodes=1, compare=[], figures=[], out="run", wandb={"mode": "disabled"}
     )
     assert "agrees with the policy on 64 of 64" in run("export_policy.py", "run", "actor.pt2")
+
+
+@pytest.mark.needs("stations")
+def test_a_run_is_steered_in_under_thirty_lines():
+    assert len((EXAMPLES / "steer_a_run.py").read_text().splitlines()) < 30
+    assert re.findall(r"^(first|middle|last) ", run("steer_a_run.py"), re.MULTILINE) == ["first", "middle", "last"]
+    (log,) = Path("runs").glob("*-train-*/metrics.jsonl")
+    last = json.loads(log.read_text().splitlines()[-1])
+    assert last["step"] < 4000
+    assert 0 < last["share_of_waits"] < 1

@@ -60,7 +60,13 @@ def test_it_requires_what_it_imports_and_leaves_the_heavy_extras_out(site, distr
     providers = packages_distributions()
     libraries = imported - sys.stdlib_module_names - {"marl_rail"}
     optional = {name for name in libraries if required.isdisjoint(map(canonicalize_name, providers.get(name, ())))}
-    assert optional == {"flatland", "ortools", "ray", "tensorboard"}  # the first only in flatland-rl's own Python
+    assert optional == {
+        "flatland",
+        "ortools",
+        "psutil",
+        "ray",
+        "tensorboard",
+    }  # the first only in flatland-rl's own Python
 
 
 @pytest.mark.needs("stations")

@@ -4,7 +4,8 @@ import pytest
 
 import marl_rail
 from marl_rail.report import tensorboard
-from marl_rail.report.tracking import Tracker, WandbOptions
+from marl_rail.report.tracking import Tracker
+from marl_rail.report.wandb_runs import WandbOptions
 
 
 def test_a_resumed_log_has_each_update_once():

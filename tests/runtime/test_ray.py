@@ -23,7 +23,7 @@ from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.report.wandb_runs import WandbOptions
 from marl_rail.runtime import cluster as module
 from marl_rail.runtime.cluster import Cluster
 from wandb_log import of_kind, read_records

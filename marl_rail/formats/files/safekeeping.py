@@ -3,12 +3,15 @@
 import errno
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
 from marl_rail.errors import InputError
+
+RETRY_PAUSES = 0.05, 0.2, 0.75  # seconds
 
 Identity = tuple[int, int, int]
 
@@ -61,9 +64,21 @@ def write_atomically(path: Path, content: str | bytes) -> None:
                 file.write(content.encode(errors="replace") if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def _replace(new: Path, path: Path) -> None:
+    """Give a file the name `path`. Windows refuses that while another program has `path` open, so try it again."""
+    for pause in RETRY_PAUSES:
+        try:
+            new.replace(path)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    new.replace(path)
 
 
 def backup_of(path: Path) -> Path:

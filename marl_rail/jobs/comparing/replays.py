@@ -7,6 +7,7 @@ import numpy as np
 
 from marl_rail.jobs.kind import kind_of
 from marl_rail.observations.arrays import Seen, concatenated, number_count, parts_of, shape_of
+from marl_rail.observations.registry import checked_names
 from marl_rail.planners.policy import Policy
 from marl_rail.render.player import Clip, Decisions
 from marl_rail.report.views.stays import busiest_period, within
@@ -33,15 +34,21 @@ CHANNELS = {
 }
 
 
+def _shown_name(seen: Seen) -> str:
+    """Return which part of a Dict a picture shows: the largest, and one of floats if there is any."""
+    parts = parts_of(seen)
+    return max(parts, key=lambda name: (parts[name].dtype.kind == "f", parts[name].size))
+
+
 def shown_part(seen: Seen, obs: str) -> Array:
-    """Return what a picture shows of these rows: of a Dict the largest part, and one of floats if there is any."""
-    part: Array = max(parts_of(seen).values(), key=lambda part: (part.dtype.kind == "f", part.size))
+    """Return what a picture shows of these rows."""
+    part: Array = parts_of(seen)[_shown_name(seen)]
     shape = (4, -1) if obs == "vector" else part.shape[1:]  # it has four maps in a row
     return part.astype(np.float32).reshape(len(part), *(shape or (1,)))
 
 
 def clip_of(simulation: Simulation, policy: Policy | None = None) -> Clip:
-    """Return a finished episode for the replay, with what the policy saw if it has an observation."""
+    """Return an episode for the replay, with what the policy saw if it has an observation."""
     kind = kind_of(simulation.railway)
     recording = kind.record(simulation)
     highlight = recording.period
@@ -49,7 +56,8 @@ def clip_of(simulation: Simulation, policy: Policy | None = None) -> Clip:
         period = int(recording.period[0]), int(recording.period[1])
         highlight = busiest_period(within(simulation.stays(), period), period, kind.close_up)
     decisions = _decisions(simulation, policy) if policy and policy.obs and recording.has_map else None
-    return Clip(recording, kind.measure.verdict(simulation.result()), decisions, highlight)
+    verdict = kind.measure.verdict(simulation.result()) if simulation.done else "still running"
+    return Clip(recording, verdict, decisions, highlight)
 
 
 def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
@@ -63,6 +71,7 @@ def _played_again(played: Simulation) -> Iterator[tuple[Simulation, int]]:
         in_turn=played.in_turn,
         actions=played.action_space.name,
         difficulty=played.difficulty,
+        logged=False,
     )
     for number in range(MAX_REPLAYED_DECISIONS):
         action = None if again.done else kind.action_taken(played, again, number)
@@ -118,6 +127,7 @@ def _decisions(simulation: Simulation, policy: Policy) -> Decisions | None:
         actions,
         action_names=_action_names(simulation),
         channel_names=CHANNELS.get(obs, ()),
+        feature_names=parts_of(checked_names(observation))[_shown_name(all_seen)],
         values=values,
         value_name="" if values is None else policy.value_name,
     )

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,7 +15,8 @@ from marl_rail.formats.tables.csv_files import write_rows
 from marl_rail.jobs.kind import measure_in
 from marl_rail.report.comparison import both_ways, print_table
 from marl_rail.report.measure import seeds_of
-from marl_rail.report.sweeps.charts import sweep_charts, validation_curves
+from marl_rail.report.sweeps.charts import improvement_charts, profile_charts, row_name, sweep_charts, validation_curves
+from marl_rail.report.sweeps.statistics import aggregate_seeds, performance_profile, probability_of_improvement
 from marl_rail.report.sweeps.tables import METRICS, Row, csv_rows, setting_text, short_setting, table_rows
 from marl_rail.report.tracking import read_metrics
 from marl_rail.sim.tables import Array
@@ -24,29 +26,10 @@ TRAINED = "trained"
 NOT_SETTINGS = "seed", "test_seed", "policy", "out", "wandb", "hydra"
 RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days"  # metrics compare only where these agree
 
+PROFILE_POINTS = 50
+MAX_ROWS_IN_ALL_PAIRS = 12  # with more, only the first is compared with the others
+
 Item = TypeVar("Item")
-RESAMPLES = 10_000
-
-
-def interquartile_mean(values: Array) -> Array:
-    """Return the mean along the last axis, without a quarter at each end, rounded down (Agarwal et al., 2021)."""
-    cut = values.shape[-1] // 4
-    middle: Array = np.sort(values)[..., cut : values.shape[-1] - cut].mean(axis=-1)
-    return middle
-
-
-def aggregate_seeds(by_seed: list[float]) -> dict[str, Any]:
-    """Return the mean and the IQM, each with its 95% percentile bootstrap interval unless there is only one seed."""
-    values = np.array(by_seed)
-    resamples = np.random.default_rng(0).choice(values, (RESAMPLES, len(values)))
-    statistics: dict[str, Any] = {
-        "by_seed": by_seed,
-        "mean": float(values.mean()),
-        "iqm": float(interquartile_mean(values)),
-    }
-    for name, resampled in (("mean", resamples.mean(axis=1)), ("iqm", interquartile_mean(resamples))):
-        statistics[f"{name}_interval"] = np.percentile(resampled, [2.5, 97.5]).tolist() if len(values) > 1 else None
-    return statistics
 
 
 class SeedResult(NamedTuple):
@@ -71,21 +54,64 @@ def sum_up(folder: Path, jobs: Sequence[SweepJob], ranked_by: str = "validation"
     rows = [row for alike in railways for row in alike]
     winners = [alike[0] for alike in railways if _has_a_winner(alike)]
     best = [{key: row[key] for key in ("policy", "keys", "folders")} | {"loss": row["loss"]["mean"]} for row in winners]
-    content = {"format": FORMAT, "swept": swept, "best": best, "rows": rows}
+    improvements = [pair for alike in railways for pair in _improvements(alike, rows)]
+    content = {"format": FORMAT, "swept": swept, "best": best, "rows": rows, "probability_of_improvement": improvements}
     measures = {row["measure"]: measure_in(row) for row in rows}
     write_atomically(folder / "summary.json", json.dumps(content, indent=1) + "\n")
     write_rows(folder / "summary.csv", *csv_rows(rows, swept, measures, ranked_by))
-    still.save(folder / "summary.png", [*validation_curves(_histories(rows)), *sweep_charts(rows, swept, measures)])
+    leaders = {_position(alike[0], rows) for alike in railways}
+    of_leaders = [pair for pair in improvements if pair["row"] in leaders]
+    charts = [*sweep_charts(rows, swept, measures), *improvement_charts(of_leaders, rows)]
+    still.save(
+        folder / "summary.png", [*charts, *profile_charts(railways, measures), *validation_curves(_histories(rows))]
+    )
 
     print("\nAcross seeds")
     print_table(*table_rows(rows, swept, measures, ranked_by))
     print("IQM is the interquartile mean. Intervals are 95% bootstrap confidence intervals of the mean over the seeds.")
     if not all(measure.values_unsolved for measure in measures.values()):
         print("An unsolved episode counts as the worst solved one.")
+    _print_improvements(of_leaders, rows)
     for row in winners:
         name = setting_text(row["keys"] if row["policy"] == TRAINED else {"policy": row["policy"], **row["keys"]})
         print(f"Best by {ranked_by}, where lower is better: {name} ({', '.join(row['folders'])})")
     print(f"Wrote {folder / 'summary.csv'}, {folder / 'summary.json'} and {folder / 'summary.png'}")
+
+
+def _position(row: Row, rows: Sequence[Row]) -> int:
+    return next(position for position, each in enumerate(rows) if each is row)
+
+
+def _improvements(alike: Sequence[Row], rows: Sequence[Row]) -> list[dict[str, Any]]:
+    """Return the probability of improvement for pairs of one railway's rows, which are named by their positions."""
+    measure = measure_in(alike[0])
+    losses = {
+        _position(row, rows): [measure.sign * value for value in row[measure.name]["by_seed"]]
+        for row in alike
+        if row[measure.name]
+    }
+    pairs = list(permutations(losses, 2))
+    if len(losses) > MAX_ROWS_IN_ALL_PAIRS:
+        pairs = pairs[: len(losses) - 1]
+    return [
+        {"row": row, "over": other, **probability_of_improvement(losses[row], losses[other])} for row, other in pairs
+    ]
+
+
+def _print_improvements(pairs: Sequence[Mapping[str, Any]], rows: Sequence[Row]) -> None:
+    """Print the pairs in which at least one side has several seeds."""
+    table = [
+        [
+            *(row_name(rows[pair[side]], rows) for side in ("row", "over")),
+            f"{pair['probability']:.0%}",
+            " to ".join(f"{end:.0%}" for end in pair["interval"]),
+        ]
+        for pair in pairs
+        if pair["interval"]
+    ]
+    if table:
+        print("\nProbability of improvement: how likely one seed is to beat one seed of the other on the test episodes")
+        print_table(["policy", "over", "probability", "interval"], table)
 
 
 def _has_a_winner(rows: Sequence[Row]) -> bool:
@@ -127,7 +153,9 @@ def _rows(samples: Sequence[SeedResult]) -> list[Row]:
     for sample, values in zip(samples, imputed, strict=True):
         sample.summary["imputed_mean"] = float(values.mean())
     alike = _grouped(samples, lambda sample: (*sample.keys.items(), sample.policy, sample.summary["in_turn"]))
-    rows = [_row(group) for group in alike]
+    solved = [value for sample in samples for value in sample.summary["by_episode"] if value is not None]
+    thresholds = np.unique(np.quantile(solved, np.linspace(0, 1, PROFILE_POINTS), method="nearest") if solved else [])
+    rows = [_row(group, thresholds) for group in alike]
     if any(row["policy"] == TRAINED for row in rows):
         rows = [row for of_policy in _grouped(rows, lambda row: row["policy"]) for row in _without_repeats(of_policy)]
     return sorted(rows, key=lambda row: row["loss"]["mean"] if row["loss"] else np.inf)
@@ -143,7 +171,7 @@ def _without_repeats(rows: list[Row]) -> list[Row]:
     return [first | {"keys": keys, "setting": setting_text(keys)}]
 
 
-def _row(samples: Sequence[SeedResult]) -> Row:
+def _row(samples: Sequence[SeedResult], thresholds: Array) -> Row:
     first = samples[0]
     by_seed = _grouped(samples, lambda sample: sample.seed)
 
@@ -155,19 +183,21 @@ def _row(samples: Sequence[SeedResult]) -> Row:
     def of_summaries(key: str) -> dict[str, Any] | None:
         return over_seeds(lambda sample: sample.summary[key])
 
-    measure = measure_in(first.summary).name
+    measure = measure_in(first.summary)
+    episodes = [[value for sample in of_seed for value in sample.summary["by_episode"]] for of_seed in by_seed]
     return {
         "setting": setting_text(first.keys),
         "keys": first.keys,
         "policy": first.policy,
         "env": first.env,
         **{key: first.summary[key] for key in ("safety", "in_turn", "episodes")},
-        "measure": measure,
+        "measure": measure.name,
         "seeds": [of_seed[0].seed for of_seed in by_seed],
         "folders": list(dict.fromkeys(str(sample.job.folder) for sample in samples)),
         "loss": over_seeds(lambda sample: np.nan if sample.objective is None else sample.objective),
         **{key: of_summaries(key) for key in METRICS if key in first.summary},
-        measure: of_summaries("imputed_mean"),
+        measure.name: of_summaries("imputed_mean"),
+        "profile": performance_profile(episodes, thresholds, measure.sign),
     }
 
 

@@ -52,7 +52,7 @@ class JobConfig:
     figures: list[str] = field(default_factory=lambda: ["png"])  # files beside the report
     out: str | None = None
     ray: str | None = None  # `local`, or the address of a cluster
-    device: str | None = None  # where stored networks run, in place of their own `algo.device`
+    device: str | None = None  # where networks train and run; a stored one runs on the CPU by default
 
     def __post_init__(self) -> None:
         if isinstance(self.env, int | float):  # a folder may be called 2024
@@ -96,6 +96,12 @@ class JobConfig:
         for key, default in (("mcts", MCTSOptions()), ("search", SearchOptions()), ("seconds", None)):
             if getattr(self, key) != default and not any(asks_for(factory, key) for factory in factories):
                 warn(f"{key}{'.*' if default else ''} has no effect, since no policy here takes it.")
+
+    def mention_unused_device(self, policies: Iterable[Policy]) -> None:
+        """Warn if `device` is given, but none of these policies is trained or has a guide."""
+        takes_it = self.mcts.guide or any(isinstance(policy, TrainedPolicy | SeedFolder) for policy in policies)
+        if self.device and not takes_it:
+            warn("device has no effect, since no policy here has a network.")
 
     def _policy(self, choice: Any, key: str, seconds: float | None) -> Policy:
         if not isinstance(choice, Path) and str(choice) in POLICIES.names():

@@ -20,7 +20,14 @@ LAST_KEYS = {"mode", "project", "entity", "group", "name"}  # of `wandb`, with w
 # In a file without the key LITERAL_BASELINES, this list stands for the baselines of the railway's kind.
 FORMER_DEFAULT_BASELINES = ["mcts", "safe", "greedy", "random"]
 LITERAL_BASELINES = "compare_as_listed"
-WITHOUT_SOURCE = "format", LITERAL_BASELINES, "out", "ray", "resume"  # these say nothing of the run; the last are null
+WITHOUT_SOURCE = (
+    "format",
+    LITERAL_BASELINES,
+    "out",
+    "ray",
+    "resume",
+    "workers",
+)  # these say nothing of the run; the last are null
 
 
 def write_settings(path: Path, settings: dict[str, Any], sources: Mapping[str, str] | None = None) -> None:

@@ -5,9 +5,11 @@ from typing import Any
 
 from marl_rail.errors import require, require_at_least, require_share, require_whole
 from marl_rail.jobs.config.common import EPISODES_PER_SEED, MAX_SEED, JobConfig
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.jobs.training.validation import ValidationOptions
+from marl_rail.report.wandb_runs import WandbOptions
 from marl_rail.sim.action_spaces import MOVES, action_space_named
 
+MAX_KEPT_CHECKPOINTS = 1000
 LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
 
 
@@ -27,6 +29,10 @@ class TrainConfig(JobConfig):
     test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
     preset: Any = field(default="auto", kw_only=True)  # a name or a path; Hydra puts the content of its file here
     actions: str | None = field(default=None, kw_only=True)  # moves or precedence; by default the learner's own
+    validation: ValidationOptions = field(default_factory=ValidationOptions, kw_only=True)
+    callbacks: list[str] = field(default_factory=list, kw_only=True)  # Python may also give functions
+    keep_checkpoints: int = field(default=0, kw_only=True)  # of so many evenly spread moments
+    workers: int | None = field(default=None, kw_only=True)  # with `ray`; by default one for each core
     tensorboard: bool = field(default=False, kw_only=True)
     wandb: WandbOptions = field(default_factory=WandbOptions)
 
@@ -40,6 +46,8 @@ class TrainConfig(JobConfig):
         require_at_least(1, steps=self.steps)
         require_whole(1, EPISODES_PER_SEED, episodes=self.episodes)
         require_whole(0, MAX_SEED, test_seed=self.test_seed)
+        require_whole(0, MAX_KEPT_CHECKPOINTS, keep_checkpoints=self.keep_checkpoints)
+        require_at_least(1, workers=self.workers)
 
     @property
     def seed_of_tests(self) -> int:

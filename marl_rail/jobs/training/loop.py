@@ -1,35 +1,30 @@
-"""The training loop, which drives any learner: budget, progress bar, validation, checkpoints and interruptions."""
+"""The training loop, which drives any learner: budget, logs, validation, callbacks, checkpoints and interruptions."""
 
-import logging
 import math
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tqdm import tqdm
-
-from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, write_checkpoint
-from marl_rail.jobs.kind import kind_of
-from marl_rail.jobs.playing import Episode, play
+from marl_rail.errors import ClusterError, InputError
+from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, Tensors, kept_checkpoint_path, write_checkpoint
+from marl_rail.jobs.training.callbacks import Callback, Progress
+from marl_rail.jobs.training.console import TrainingConsole
 from marl_rail.jobs.training.divergence import require_finite
-from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
+from marl_rail.jobs.training.validation import DEFAULT_TIMES, MAX_VALIDATION_SHARE, Ranking, Validator
+from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.trained import TrainedPolicy
-from marl_rail.railway.splits import VALIDATION_START
-from marl_rail.report.measure import Measure, Summary
+from marl_rail.notices import tell, warn
+from marl_rail.report.measure import Summary
 from marl_rail.report.tracking import Tracker
 from marl_rail.runtime.interrupts import cancellable, deferring_interrupts
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.runtime.torch_threads import sharing_cores
-from marl_rail.sim.reader import Result
 from marl_rail.sim.rewards import reward_of
 
 LOGS = 100  # in a whole run
-VALIDATIONS = 20
 CHECKPOINT_SECONDS = 15
-MAX_VALIDATION_SHARE = 0.25  # of the time, where only time is the budget
 
 
 class Budget(NamedTuple):
@@ -42,26 +37,14 @@ class Budget(NamedTuple):
         return min(1.0, max(steps / (self.steps or math.inf), seconds / (self.seconds or math.inf)))
 
 
-def _progress_bar(progress: float) -> "tqdm[Any]":
-    interval = 1 if sys.stderr.isatty() else 10  # a log file needs few lines
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    return tqdm(desc="Training", total=LOGS, initial=int(LOGS * progress), bar_format=layout, mininterval=interval)
-
-
-def _validation_text(summary: Summary, measure: Measure) -> str:
-    """Return the progress bar's figures, each with the episodes that it covers."""
-    text = f"validation on {summary['episodes']} episodes: {measure.success}={summary[measure.success]:.3g}"
-    mean = summary[measure.name]
-    if mean is None:
-        return text
-    covered = sum(value is not None for value in summary["by_episode"])
-    coverage = "" if covered == summary["episodes"] else f" over the {covered} solved"
-    return f"{text}, {measure.name}={mean:.{measure.digits}f}{coverage}"
+def _is_due(times: int, before: float, progress: float) -> bool:
+    """Tell whether a step from `before` to `progress` has passed one of so many evenly spread moments."""
+    return int(times * progress) > int(times * before)
 
 
 @dataclass
 class TrainingLoop:
-    """The checkpoint's `weights` are the best seen on validation episodes, which are never test episodes."""
+    """The checkpoint's `weights` are the best seen in validation, and its `training` is the latest state."""
 
     learner: Learner
     policy_of: Callable[[Checkpoint], TrainedPolicy]
@@ -70,42 +53,62 @@ class TrainingLoop:
     budget: Budget
     folder: Path
     tracker: Tracker
-    objective: float = math.nan  # of the weights that are kept
+    ranking: Ranking
+    callbacks: Sequence[Callback] = ()
+    kept_checkpoints: int = 0  # moments of which the policy is kept too
+    objective: float = math.nan  # of the best weights
 
     def run(self) -> Checkpoint:
-        with stopwatch() as self._watch, sharing_cores():
-            return self._run()
-
-    def _run(self) -> Checkpoint:
-        self._measure = kind_of(self.task.railway).measure
+        self._validator = Validator(self.task, self.learner, self.ranking.options, self.budget.seconds)
         self._steps = self.checkpoint.steps
-        self._validating = 0.0
-        self._best: tuple[float, ...] | None = None
-        self._max_episodes: int | None = None
         self._earlier_seconds = self.checkpoint.seconds
-        if self.checkpoint.weights:
-            self._validate(self.checkpoint.weights)
-        self._save()
-        progress = self._progress()
-        with deferring_interrupts() as interrupted, _progress_bar(progress) as bar:
-            while progress < 1 and not interrupted.is_set():
-                self.task.progress = progress
-                self.learner.learn(progress)
-                self._steps += 1
-                before = progress
-                progress = self._progress()
-                if int(LOGS * progress) > int(LOGS * before):
-                    is_due = int(VALIDATIONS * progress) > int(VALIDATIONS * before)
-                    self._log(bar, progress, validate=is_due and not interrupted.is_set())
-                if self._seconds() > self.checkpoint.seconds + CHECKPOINT_SECONDS:
-                    self._save()
-            self._save()
-        if interrupted.is_set():
-            logging.getLogger("marl_rail").info(
-                "Saved after %d updates. Go on with resume=%s", self._steps, self.folder
-            )
+        self._validating = 0.0  # seconds
+        self._last_log = self.checkpoint.decisions, self.checkpoint.seconds
+        self._reason_to_stop: str | None = None
+        self.task.tally.decisions = self.checkpoint.decisions
+        with stopwatch() as self._watch, sharing_cores():
+            try:
+                is_complete = self._train()
+            except ClusterError as error:
+                raise ClusterError(f"{error}\n{self._resume_advice()}") from None
+        if not is_complete:
+            tell(self._resume_advice())
             raise KeyboardInterrupt
+        if self._reason_to_stop:
+            tell(f"Stopped early after {self._steps:,} updates, since {self._reason_to_stop}.")
         return self.checkpoint
+
+    def _train(self) -> bool:
+        """Train until the budget is spent or there is a reason to stop. Return False if the user has interrupted."""
+        progress = self._progress()
+        with TrainingConsole(self._validator.measure, progress) as self._console:
+            if self.checkpoint.weights:
+                self._validate(self.checkpoint.weights)
+            self._save()
+            with deferring_interrupts() as interrupted:
+                while progress < 1 and not (interrupted.is_set() or self._reason_to_stop):
+                    self.task.progress = progress
+                    self.learner.learn(progress)
+                    self._steps += 1
+                    before = progress
+                    progress = self._progress()
+                    self._after_step(before, progress, may_validate=not interrupted.is_set())
+                self._save()
+        return not interrupted.is_set()
+
+    def _after_step(self, before: float, progress: float, may_validate: bool) -> None:
+        """Log, validate and save, as far as each is due."""
+        validates = may_validate and self._is_validation_due(before, progress)
+        if validates or _is_due(LOGS, before, progress):
+            self._log(progress, validates)
+        if _is_due(self.kept_checkpoints, before, progress) or (self.kept_checkpoints and self._reason_to_stop):
+            kept = replace(self._checkpoint_with(self._finite_weights()), training={}, **self._counts())
+            write_checkpoint(kept_checkpoint_path(self.folder, self._steps), kept)
+        if self._seconds() > self.checkpoint.seconds + CHECKPOINT_SECONDS:
+            self._save(is_periodic=True)
+
+    def _resume_advice(self) -> str:
+        return f"Saved after {self.checkpoint.steps} updates. Go on with resume={self.folder}"
 
     def _seconds(self) -> float:
         """Return the time spent learning and validating, without compiling."""
@@ -114,72 +117,85 @@ class TrainingLoop:
     def _progress(self) -> float:
         return self.budget.spent(self._steps, self._seconds())
 
-    def _log(self, bar: "tqdm[Any]", progress: float, validate: bool) -> None:
-        weights = self.learner.weights()
-        require_finite(weights, self.task, self.checkpoint, self.folder)
-        metrics = self.task.tally.take() | self.learner.metrics()
+    def _is_validation_due(self, before: float, progress: float) -> bool:
+        times = self.ranking.options.times
+        is_affordable = self.budget.steps or self._validating <= MAX_VALIDATION_SHARE * self._seconds()
+        return _is_due(times or DEFAULT_TIMES, before, progress) and bool(times or is_affordable or progress == 1)
+
+    def _log(self, progress: float, validates: bool) -> None:
+        weights = self._finite_weights()
+        metrics = self.task.tally.take() | self.learner.metrics() | self._throughput()
         figures = {f"train/{name}": float(value) for name, value in metrics.items()}
         if self.task.curriculum:
             figures["train/difficulty"] = self.task.difficulty(progress)
-        affordable = self.budget.steps or self._validating <= MAX_VALIDATION_SHARE * self._seconds()
-        if validate and (affordable or progress == 1):
+        self._console.show_progress(progress, self._steps, metrics.get("decisions_per_second"))
+        if validates:
             with cancellable():
-                summary = self._validate(weights)
-                figures |= self._validation_figures(summary)
-                bar.set_postfix_str(_validation_text(summary, self._measure), refresh=False)
+                figures |= self._validate(weights)
         self.tracker.log({"step": self._steps, "seconds": round(self._seconds(), 3), **figures})
-        bar.update(int(LOGS * progress) - bar.n)
 
-    def _validate(self, weights: Tensors) -> Summary:
-        """Play the validation episodes with these weights, keep them if they are the best, and return the summary."""
+    def _throughput(self) -> dict[str, float]:
+        """Return the decisions so far, and how many there were a second since the last call. Validation is left out."""
+        last_decisions, last_seconds = self._last_log
+        decisions, seconds = self._last_log = self.task.tally.decisions, self._seconds() - self._validating
+        speed = (decisions - last_decisions) / max(seconds - last_seconds, 1e-6)
+        return {"decisions": decisions, "decisions_per_second": speed} if decisions else {}
+
+    @cached_property
+    def _baseline(self) -> Summary:
+        return self._validator.baseline()
+
+    def _validate(self, weights: Tensors) -> dict[str, float]:
+        """Validate these weights, call the callbacks, keep the weights if they are the best, and return the figures."""
         started = self._seconds()
-        measure = self._measure
         candidate = self._checkpoint_with(weights)
-        summary = measure.summarise(self._play_validation(self.policy_of(candidate)))
-        merit = measure.merit(summary)
-        if self._best is None or merit >= self._best or not self.learner.keeps_best:
-            self._best = merit
+        summary = self._validator.summary_of(self.policy_of(candidate))
+        make_policy = partial(self.policy_of, candidate)
+        progress = Progress(self._steps, self.task.tally.decisions, self._seconds(), dict(summary), make_policy)
+        self._call_back(progress)
+        is_best = self.ranking.add(summary, progress.logged)
+        if is_best or not (self.learner.keeps_best or self.ranking.metric):
             self.checkpoint = candidate
-            self.objective = measure.objective(summary, self.task.railway)
+            self.objective = self._validator.measure.objective(summary, self.task.railway)
+        self._reason_to_stop = "a callback asked for that" if progress.is_stopped else self.ranking.reason_to_stop()
+        self._console.show_validation(self._steps, summary, self.ranking.best or summary, self._baseline)
         self._validating += self._seconds() - started
-        return summary
+        return self._validation_figures(summary) | {"objective": self.objective} | progress.logged
+
+    def _call_back(self, progress: Progress) -> None:
+        try:
+            for callback in self.callbacks:
+                callback(progress)
+        except Exception:
+            self._save()  # a fault in a callback should not cost the training
+            raise
 
     def _validation_figures(self, summary: Summary) -> dict[str, float]:
-        measure = self._measure
+        measure = self._validator.measure
         figures = {key: summary[key] for key in (measure.success, measure.name) if summary[key] is not None}
         if not reward_of(self.task.railway).gives_credit:  # an episode's result leaves such rewards out
             figures["episode_return"] = summary["mean_return"]
         return {f"validation/{name}": value for name, value in figures.items()}
 
-    def _play_validation(self, policy: TrainedPolicy) -> list[Result]:
-        """Play in each way in which the learner trains: in turn or at once, and with the mask or without."""
-        validation = kind_of(self.task.railway).validation(self.task.railway)
-        episodes = [Episode(railway, EVALUATION_SEEDS) for railway in self.learner.validation_railways]
-        if not episodes:
-            episodes = [Episode(validation.railway, EVALUATION_SEEDS + k) for k in range(validation.episodes)]
-        policy.max_decisions = validation.max_decisions or math.inf
-        if validation.slow and self.budget.seconds and self._max_episodes is None:
-            started = self._seconds()
-            play(policy, episodes[:1], self.task.safety, VALIDATION_START)
-            seconds_for_one = self._seconds() - started
-            self._max_episodes = math.ceil(MAX_VALIDATION_SHARE * self.budget.seconds / seconds_for_one)
-        episodes = episodes[: self._max_episodes]
-        ways = (True, False) if self.task.in_turn is None else (self.task.in_turn,)
-        masked_share = 1 if self.task.safety else self.task.masked_share
-        masks = sorted({masked_share == 1, masked_share > 0})
-        return [
-            simulation.result()
-            for in_turn, safety in product(ways, masks)
-            for simulation in play(policy, episodes, safety, VALIDATION_START, in_turn=in_turn)
-        ]
+    def _finite_weights(self) -> Tensors:
+        weights = self.learner.weights()
+        require_finite(weights, self.task, self.checkpoint, self.folder)
+        return weights
 
     def _checkpoint_with(self, weights: Tensors) -> Checkpoint:
         return replace(self.checkpoint, weights=weights, obs=self.checkpoint.obs | self.learner.observation_options())
 
-    def _save(self) -> None:
-        weights = self.learner.weights()
-        require_finite(weights, self.task, self.checkpoint, self.folder)
-        kept = self._checkpoint_with(weights) if self._best is None else self.checkpoint
-        training = self.learner.training_state()
-        self.checkpoint = replace(kept, training=training, steps=self._steps, seconds=self._seconds())
-        write_checkpoint(self.folder / FILE_NAME, self.checkpoint)
+    def _counts(self) -> dict[str, Any]:
+        return {"steps": self._steps, "seconds": self._seconds(), "decisions": self.task.tally.decisions}
+
+    def _save(self, is_periodic: bool = False) -> None:
+        """Write the checkpoint. If a periodic one cannot be written, the training goes on."""
+        weights = self._finite_weights()
+        best = self._checkpoint_with(weights) if self.ranking.best is None else self.checkpoint
+        self.checkpoint = replace(best, training=self.learner.training_state(), **self._counts())
+        try:
+            write_checkpoint(self.folder / FILE_NAME, self.checkpoint)
+        except InputError as error:
+            if not is_periodic:
+                raise
+            warn(f"{error}. The training goes on, and will try again.")

@@ -13,7 +13,7 @@ from marl_rail.jobs.config.keys import dotted, typed
 from marl_rail.notices import tell, warn
 
 PRESETS = CONFIGS / "preset"
-SETTABLE = re.compile(r"obs|(obs|algo|rules)\.\w+|actions|safety|in_turn|curriculum|masked_share")
+SETTABLE = re.compile(r"obs|(obs|algo|rules|validation)\.\w+|actions|minutes|safety|in_turn|curriculum|masked_share")
 
 Traits = Mapping[str, Any]  # what a preset's conditions ask about a run, such as its `algo` and its `obs`
 

@@ -23,7 +23,7 @@ from marl_rail.notices import tell, warn
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.plugins import import_plugins
 from marl_rail.railway.model import Railway
-from marl_rail.report.tracking import wandb_variables
+from marl_rail.report.wandb_runs import wandb_variables
 from marl_rail.sim.action_spaces import PRECEDENCE
 
 PRESETS_FOR_ANY_KIND = ("precedence",)
@@ -154,6 +154,8 @@ def _traits(config: TrainConfig, railway: Railway, obs_is_open: bool, safety_is_
         "safety": None if safety_is_open else config.safety,
         "reward": railway.rules.reward,
         "kind": railway.kind,
+        "env": railway.name,
+        "trains": len(railway.trains),
         "actions": config.actions,
         "precedence": config.actions == PRECEDENCE or obs == "timeline" or railway.rules.reward == "neighbourhood",
         "generated": railway.is_generated,

@@ -9,6 +9,7 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.sim.rulebook import Circuits
 from marl_rail.observations.base import Observation, blank, row_kernel
+from marl_rail.observations.names import group, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
@@ -22,6 +23,8 @@ OWN, RIVAL = 1, 7  # each is followed by the six figures below
 CIRCUIT, POSITION, WAIT, GAP_AHEAD, GAP_BEHIND, WAITED = range(6)
 TRAINS = 13  # from here: each train's position, circuit after circuit and in order; then whether each is waiting
 HOUR = 60
+
+MEET_NAMES = words("circuit position wait gap_ahead gap_behind waited")
 
 
 class MeetObservation(Observation):
@@ -56,6 +59,11 @@ class MeetObservation(Observation):
 
     def fixed_options(self) -> dict[str, Any]:
         return {"fleet": self.fleet, "places": self.places}
+
+    def feature_names(self) -> list[str]:
+        trains = [f"train_{k}" for k in range(len(self.railway.trains))]
+        meet = ["segment", *group("own", MEET_NAMES), *group("rival", MEET_NAMES)]
+        return meet + group("position", trains) + group("is_waiting", trains)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.ends, self.leads, self.numbers))

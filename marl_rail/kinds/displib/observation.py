@@ -16,6 +16,7 @@ from marl_rail.kinds.displib.sim.holding import other_holder
 from marl_rail.kinds.displib.sim.operations import min_charge, ways_from
 from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.observations.base import Observation, blank, row_kernel
+from marl_rail.observations.names import groups, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
@@ -37,6 +38,12 @@ RIVALS_END = OWN + SHOWN * RIVAL
 HALF = 300  # seconds that show as a half
 HALF_SAVING = 0.25
 
+ACTION_NAMES = words(
+    "open is_wait is_default slack detour duration can_be_passed stands_aside waited rivals room to_go saving"
+)
+RIVAL_NAMES = words("present comes_in delay cost rival_slack own_delay own_cost gain opposes needs_place hindered")
+AHEAD_NAMES = words("free facing leading clears_in")
+
 
 class ContestsObservation(Observation):
     """The row of an action that leads nowhere now is 0. That of waiting describes the move that first come would make.
@@ -54,6 +61,9 @@ class ContestsObservation(Observation):
         super().__init__(railway)
         self.rollout_seconds = forecast  # the option has its released name
         self.space = Box(-1, 1, (railway.actions, RIVALS_END + OPERATIONS_AHEAD * AHEAD), np.float32)
+
+    def feature_names(self) -> list[str]:
+        return ACTION_NAMES + groups("rival", SHOWN, RIVAL_NAMES) + groups("ahead", OPERATIONS_AHEAD, AHEAD_NAMES)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rulebook = self.rulebook

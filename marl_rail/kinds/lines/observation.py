@@ -11,6 +11,7 @@ from marl_rail.errors import require_whole
 from marl_rail.kinds.lines.sim.rivals import LOOK_AHEAD, RIVAL, find_rivals
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.observations.base import Observation, blank, row_kernel
+from marl_rail.observations.names import group, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import next_leg
@@ -38,6 +39,11 @@ OTHER = 19
 WAIT, COST, WEIGHT, STOPS, SLACK, RUN, NEXT_RUN, LATE = range(8)
 FEATURES = 27
 
+RIVAL_NAMES = words(
+    "present opposing arrival distance balance allies opponents room_here room_there double_track waited"
+)
+COST_NAMES = words("wait cost weight stops slack run next_run late")
+
 
 class TrafficObservation(Observation):
     """Each of the first `rivals` to arrive has a row, and spare rows are zero. Times and costs are on log scales."""
@@ -49,6 +55,9 @@ class TrafficObservation(Observation):
         require_rulebook(railway, (TimetableRulebook,), "obs=traffic")
         require_whole(1, 100, rivals=rivals)
         self.space = Box(0, 1, (rivals, FEATURES), np.float32)
+
+    def feature_names(self) -> list[str]:
+        return RIVAL_NAMES + group("own", COST_NAMES) + group("other", COST_NAMES)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rivals = np.zeros(self.space.shape[0], RIVAL)

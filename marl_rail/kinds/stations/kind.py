@@ -90,7 +90,7 @@ class RoutingKind(Kind):
     name = "routing"
     rulebook = Routing
     measure = Makespan()
-    presets = "team_graph", "team_image", "station_alphazero"
+    presets = "station_image", "team_graph", "team_image", "station_alphazero"
     shown_observation = "image"
     planners: ClassVar = {"search": RouteSearch, "exact": Optimum}
 

@@ -21,6 +21,14 @@ function actionTable(own, row) {
   return table;
 }
 
+// An image has a name for each channel, a table for each column, and a vector for each number.
+function featureName(own, channel, k) {
+  const names = own.feature_names, columns = own.shape.at(-1);
+  if (own.shape.length === 3) return `${names[channel]}, row ${Math.floor(k / columns)}, column ${k % columns}`;
+  if (names.length === own.low.length) return names[k];
+  return `${names[k % columns]}, row ${Math.floor(k / columns)}`;
+}
+
 function observationFigures(own, row) {
   const size = own.low.length, shape = own.shape, channels = shape.length === 3 ? shape[0] : 1, each = size / channels;
   const columns = shape.length > 1 ? shape.at(-1) : Math.min(size, 30), rows = Math.ceil(each / columns);
@@ -38,7 +46,7 @@ function observationFigures(own, row) {
     }
     canvas.addEventListener("pointermove", ({ offsetX, offsetY }) => {
       const k = Math.floor(offsetY / canvas.clientHeight * rows) * columns + Math.floor(offsetX / canvas.clientWidth * columns);
-      canvas.title = k < each ? `Number ${k}: ${Number(value(channel * each + k).toPrecision(2))}` : "";
+      canvas.title = k < each ? `${featureName(own, channel, k)}: ${Number(value(channel * each + k).toPrecision(2))}` : "";
     });
     element("figcaption", own.channel_names[channel] ?? `obs=${own.obs}${channels > 1 ? `, channel ${channel + 1}` : ""}`, figure);
     return figure;

@@ -28,7 +28,7 @@ from marl_rail.kinds.circuits.rules import CircuitRules
 from marl_rail.kinds.circuits.template import TemplateConfig, template
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.report.wandb_runs import WandbOptions
 
 FIRST_COME = RULES["first_come"]
 
@@ -227,7 +227,7 @@ def test_lambda_returns():
 
 
 def test_the_actor_critic_learns_to_let_the_short_run_go_first(monkeypatch):
-    monkeypatch.setattr("marl_rail.jobs.training.loop.VALIDATIONS", 1)
+    monkeypatch.setattr("marl_rail.jobs.training.loop.DEFAULT_TIMES", 1)
     slow, quick = (
         replace(once(name, route, first, travel=travel), frequency=120)
         for name, route, first, travel in (("slow", "AB", 0, 60), ("quick", "BA", 2, 5))
@@ -245,7 +245,7 @@ def test_the_actor_critic_learns_to_let_the_short_run_go_first(monkeypatch):
 
 
 def test_dqn_trains_on_circuits(monkeypatch):
-    monkeypatch.setattr("marl_rail.jobs.training.loop.VALIDATIONS", 1)
+    monkeypatch.setattr("marl_rail.jobs.training.loop.DEFAULT_TIMES", 1)
     algo = {"name": "dqn", "envs": 4, "warm_up": 16}
     config = TrainConfig(
         "circuits", days=1, obs="local", algo=algo, steps=5, compare=[], figures=[], wandb=WandbOptions("disabled")

@@ -17,6 +17,7 @@ from marl_rail.errors import NoScheduleError
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate_for_sweep
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.jobs.training import loop as training_loop
+from marl_rail.jobs.training import validation
 from marl_rail.kinds.displib import observation as contests
 from marl_rail.kinds.displib.sim.credit import MIN_STAKE, judge_decisions
 from marl_rail.observations import make_observation
@@ -256,14 +257,14 @@ def test_forecasts_for_any_train_leave_the_episode_as_it_is(safety, in_turn):
     assert forecasts
 
 
-@pytest.mark.parametrize(("budget", "counts"), [({"minutes": 1e-6}, [1, 1]), ({"steps": 1}, [72])])
+@pytest.mark.parametrize(("budget", "counts"), [({"minutes": 1e-6}, [1, 1, 1]), ({"steps": 1}, [72, 72])])
 def test_a_timed_run_validates_on_the_episodes_that_it_can_afford(budget, counts, monkeypatch):
-    played, play = [], training_loop.play
-    monkeypatch.setattr(training_loop, "play", lambda *a, **k: played.append(len(a[1])) or play(*a, **k))
+    played, play = [], validation.play
+    monkeypatch.setattr(validation, "play", lambda *a, **k: played.append(len(a[1])) or play(*a, **k))
     monkeypatch.setattr(training_loop.TrainingLoop, "_progress", lambda self: float(self._steps > 0))
     quick = {"episodes": 1, "compare": [], "figures": [], "wandb.mode": "disabled"}
     marl_rail.train_policy(env=stored(MEET), algo={"name": "ppo", "envs": 2}, **budget, **quick)
-    assert played == counts
+    assert played == counts  # the last are those of the baseline
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])

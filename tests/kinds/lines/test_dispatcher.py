@@ -19,7 +19,7 @@ from marl_rail.kinds.lines.learners import rival_scoring
 from marl_rail.kinds.lines.learners.dispatcher import _workspace
 from marl_rail.kinds.lines.learners.rival_network import scores
 from marl_rail.planners.rules import RULES
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.report.wandb_runs import WandbOptions
 from marl_rail.sim.state import state_words
 from railways import meet, run_greedy
 

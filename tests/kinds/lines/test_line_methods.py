@@ -20,7 +20,7 @@ from marl_rail.learners.base import Task
 from marl_rail.learners.buffers import TransitionBuffer, take_step
 from marl_rail.observations import make_observation
 from marl_rail.planners.rules import RULES
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.report.wandb_runs import WandbOptions
 from marl_rail.sim.reader import Result
 from railways import call_at, make_line, timetabled, visits
 

@@ -27,7 +27,7 @@ from marl_rail.observations import make_observation
 from marl_rail.planners.rules import RULES
 from marl_rail.railway.model import Railway
 from marl_rail.railway.splits import TEST_START, TRAINING_START
-from marl_rail.report.tracking import WandbOptions
+from marl_rail.report.wandb_runs import WandbOptions
 from railways import played, station_with, yards
 
 

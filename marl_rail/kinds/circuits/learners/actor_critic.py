@@ -86,6 +86,7 @@ class ActorCritic(GradientLearner, InTurnLearner):
         if self.steps % options.episode_steps == 0 or (self.batch.turns < 0).all():
             self.batch = self._new_batch()
         observations, actions, rewards, minutes, running = self._collect()
+        self.task.tally.decisions += int(running.sum())
         logits, values = self.network(torch.from_numpy(observations).flatten(0, 1))
         logits = logits.view(options.n_step + 1, -1)
         values = values.view(options.n_step + 1, -1)

@@ -31,6 +31,13 @@ def _require_known_flatland() -> None:
     )
 
 
+def _cell_of(agent: Any) -> Any:
+    """Return a train's cell, or None if it is outside. Before 4.2.4, flatland-rl called that its position."""
+    if not hasattr(agent, "current_configuration"):
+        return agent.position
+    return agent.current_configuration and agent.current_configuration[0]
+
+
 class FlatlandDriver:
     """A driver gives a `RailEnv` its actions. Make one after `env.reset()`, and call `actions` before each step.
 
@@ -68,12 +75,11 @@ class FlatlandDriver:
         require(not self.env.dones["__all__"], "the episode is over")
         if made > self._steps:
             broken = [agent for agent in agents if agent.state.name.startswith("MALFUNCTION")]
-            stands = [agent.current_configuration for agent in agents]
             news = {
                 "broken": [
                     [stopped.handle, stopped.malfunction_handler.malfunction_down_counter + 1] for stopped in broken
                 ],
-                "cells": [stand and stand[0] for stand in stands],
+                "cells": [_cell_of(agent) for agent in agents],
             }
             self._actions = self._ask(news)
             self._steps = made

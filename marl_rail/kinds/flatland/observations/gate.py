@@ -14,6 +14,7 @@ from marl_rail.kinds.flatland.sim.clearing import try_clearing
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import find_route
 from marl_rail.observations.base import blank, row_kernel
+from marl_rail.observations.names import group, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
@@ -28,6 +29,11 @@ SLACK, TIME_LEFT, TOO_LATE, PACE, JOURNEY, ALL_STANDING, ON_GRID, RUNS, MANY_RUN
 HALF = tuple(map(float, (0, 4, 2, 1, 2, 6, 100, 4, 2, 40, 0.3, 0, 1.5, 0.5, 0.5, 100, 20, 200, 3)))
 LONG_STAND = 20  # ticks
 MIDDLE_PACE = 2.5  # ticks for a cell
+
+GATE_NAMES = words(
+    "enters standing long_standing standing_share facing leaders opposed two_way followers slack time_left too_late"
+    " pace journey all_standing on_grid runs many_runs runs_each"
+)
 
 
 class GateObservation(PathsObservation):
@@ -49,6 +55,9 @@ class GateObservation(PathsObservation):
 
     def fixed_options(self) -> dict[str, Any]:
         return super().fixed_options() | {"masked_costs": list(self.masked_costs)}
+
+    def feature_names(self) -> list[str]:
+        return super().feature_names()[: self._paths_space.shape[0]] + group("gate", GATE_NAMES)
 
     def prepare(self, simulation: Simulation) -> None:
         if simulation.safety and has_gate(simulation.rulebook):

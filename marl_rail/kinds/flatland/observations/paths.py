@@ -16,6 +16,7 @@ from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import MAX_COST, RouteCosts, find_route
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank, row_kernel
+from marl_rail.observations.names import group, groups, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
@@ -41,6 +42,13 @@ NEAR = 12  # rows and columns, which cover a city
 LOOKOUT = 40  # moves of another train, within which it must reach the route to be seen
 SOON = 20  # ticks, within which a train outside must be due to be seen
 IMMINENT = 3  # moves before a meet, from which it counts as the next one
+
+TRAFFIC_NAMES = words("masked queue near_queue faster_queue on_grid standing near_standing time_needed")
+PATH_NAMES = words(
+    "announced longer slack time_left to_refuge facing crossing leaders room free_run held_up holds_up makes_late"
+    " passes_in tail tail_late meets meets_inside own_wait their_wait later_meets later_inside later_wait next_meet"
+)
+NAMES = ways.NAMES + group("traffic", TRAFFIC_NAMES) + groups("path", 2, PATH_NAMES)
 
 
 class PathWorkspace(NamedTuple):
@@ -76,6 +84,9 @@ class PathsObservation(Observation):
         rulebook = simulation.rulebook
         is_small = len(rulebook.resources) <= SMALL_LEVEL
         simulation.set_rulebook_option(self.route_costs.packed() if is_small else int(rulebook.rules[0]["route_costs"]))
+
+    def feature_names(self) -> list[str]:
+        return (NAMES + ways.STOP_NAMES)[: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:

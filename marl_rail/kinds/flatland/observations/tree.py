@@ -15,6 +15,7 @@ from marl_rail.kinds.flatland.sim.courses import moves_to_go
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation
+from marl_rail.observations.names import group, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
@@ -40,6 +41,12 @@ STAND = record(
 SIGHTING = record("train", "heading", "steps", "next")  # `steps` has a bit for each step at which it is there
 KEY = record("stamp", "first", "steps")
 BRANCH = record("place", "distance", "node", "below")  # `below` is the number of nodes in each child's subtree
+
+NODE_NAMES = words(
+    "own_target other_target train conflict unusable_switch end to_target same_way other_way breakdown max_pace"
+    " entering"
+)
+CHILD_NAMES = words("left forward right back")
 
 
 @passed_by_reference
@@ -80,6 +87,12 @@ class TreeObservation(Observation):
         self.space = Box(-bound, bound, (FEATURES * (CHILDREN ** (depth + 1) - 1) // (CHILDREN - 1),), np.float32)
         self._stands = _stands(railway, self.rulebook)
         self._idle = list[TreeWorkspace]()
+
+    def feature_names(self) -> list[str]:
+        names = NODE_NAMES
+        while len(names) < self.space.shape[0]:
+            names = NODE_NAMES + [name for child in CHILD_NAMES for name in group(child, names)]
+        return list(names)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:

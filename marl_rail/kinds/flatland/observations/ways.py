@@ -20,6 +20,7 @@ from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import JAM_STEPS
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank, row_kernel
+from marl_rail.observations.names import groups, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
@@ -50,6 +51,15 @@ MAX_DISTANCE = 120
 ESCAPE_CELLS = 12
 SAMPLED = 4
 
+TRAIN_NAMES = words("outside speed to_go slack time_left waited crowd followers crossers facing now")
+WAY_NAMES = words(
+    "free exists detour near_opposer opposer_stands switches refuges escapes opposed refuge near_leader leader_stands"
+    " leader_speed jam all_opposers all_opposed all_shared left all_side opposer_speed their_switches last_chance"
+)
+STRETCH_NAMES = words("length opposers leaders standing coming soon shared side merges")
+STOP_NAMES = words("at_platform stops_left to_stop stop_slack stop_wait")
+NAMES = TRAIN_NAMES + groups("way", 2, WAY_NAMES + groups("stretch", STRETCHES, STRETCH_NAMES))
+
 
 class WaysObservation(Observation):
     """The features describe the train itself, then the shorter way and the other.
@@ -67,6 +77,9 @@ class WaysObservation(Observation):
         super().__init__(railway)
         self.space = space_with_stop(FEATURES, stops)
         self.surroundings = surroundings_of(self.rulebook)
+
+    def feature_names(self) -> list[str]:
+        return (NAMES + STOP_NAMES)[: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         route = np.empty(MAX_DISTANCE + 1, np.int64)

@@ -1,4 +1,4 @@
-"""Trips that a feed lists apart are one train if a block or an in-seat transfer joins them."""
+"""Trips that a feed lists apart are one train if a block or a transfer says that one vehicle runs them."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -17,18 +17,23 @@ def through_trains(feed: Feed, ways: Mapping[str, Way], blocks: Mapping[str, str
     """Return the trips of each train, in their order. `blocks` has each trip's block_id, or an empty one."""
     transfers = _transfers(feed, ways)
     in_seat = [link for link, kind in transfers.items() if kind == IN_SEAT]
-    in_blocks = [link for link in _neighbours_in_blocks(ways, blocks) if link not in transfers]
+    # Whether or not passengers may stay on board, one vehicle runs both trips.
+    same_vehicle = [
+        link
+        for link in dict.fromkeys([*transfers, *_neighbours_in_blocks(ways, blocks)])
+        if transfers.get(link) != IN_SEAT
+    ]
     train_of = {trip: [trip] for trip in ways}
     joined = []
     apart = []
-    for trip, following in in_seat + in_blocks:
+    for trip, following in in_seat + same_vehicle:
         train = train_of[trip]
         rest = train_of[following]
         station, _, ended = ways[trip][-1]
         origin, _, departure = ways[following][0]
         are_free = train[-1] == trip and rest[0] == following and train is not rest
         fits = are_free and station == origin and ended <= departure
-        if (trip, following) not in transfers:
+        if transfers.get((trip, following)) != IN_SEAT:
             shared = _stations(train, ways) & _stations(rest, ways)
             fits = fits and shared == {station} and departure - ended <= MAX_LAYOVER
         if fits:
@@ -38,7 +43,7 @@ def through_trains(feed: Feed, ways: Mapping[str, Way], blocks: Mapping[str, str
         else:
             apart.append(f"{trip} and {following} are scheduled apart")
     remedy = "The train's name in timetable.csv settles it."
-    assume(feed.path, joined, "A block_id or an in-seat transfer joins the trips.", remedy)
+    assume(feed.path, joined, "A block_id or a transfer of type 4 or 5 joins the trips.", remedy)
     reason = "They are one vehicle in the feed, but it turns back, divides, moves empty or waits over an hour."
     assume(feed.path, apart, reason, remedy)
     return [train for trip, train in train_of.items() if train[0] == trip]
@@ -55,7 +60,7 @@ def joined_way(ways: list[Way]) -> Way:
 
 
 def _transfers(feed: Feed, ways: Mapping[str, Way]) -> dict[tuple[str, str], str]:
-    """Return the type of each transfer that says whether passengers may stay on board from one trip to the next."""
+    """Return the type of each transfer that links two trips of one vehicle."""
     rows = feed.rows_if_any("transfers.txt", "", "from_trip_id to_trip_id transfer_type")
     return {
         (trip, following): kind

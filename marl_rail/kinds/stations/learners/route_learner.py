@@ -131,7 +131,7 @@ class RouteImitation(SupervisedLearner):
         share = CROWD_LABELLED_SHARE if crowded else 1.0
         for seed in seeds[:1] if crowded else seeds:
             masked = crowded or self.task.safety or random.random() < MASKED_SHARE
-            simulation = Simulation(railway, seed, masked, split=TRAINING_START)
+            simulation = Simulation(railway, seed, masked, split=TRAINING_START, logged=False)
             rows, costs = label_episode(simulation, MAX_SAMPLES_PER_EPISODE, share, self.options.straying)
             if crowded:
                 costs[costs > 0] *= CROWD_WEIGHT

@@ -18,6 +18,7 @@ from marl_rail.kinds.stations.observations.track_ahead import (
 )
 from marl_rail.kinds.stations.sim.rulebook import Routed, earliest_finish
 from marl_rail.observations.base import Observation, blank, row_kernel, same_direction
+from marl_rail.observations.names import groups, words
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import opens_at, route_step, time_to_go, time_via
@@ -38,6 +39,12 @@ PAIR_SIZE = CLASH + 1
 SINGLES_END = GENERAL_SIZE + SHOWN * SINGLE_SIZE
 WIDTH = SINGLES_END + SHOWN * SHOWN * PAIR_SIZE
 STILL_SCALE, WAITED_SCALE = 16, 256  # ticks at which STILL_FOR and WAITED reach 1
+
+GENERAL_NAMES = words(
+    "is_wait masked still_for waited detour later outside crowd_against crowd_along entering_against entering_along"
+)
+SINGLE_NAMES = words("present is_own clear reach free_detour refuge in_way ready_in is_due slack to_go opens_in")
+PAIR_NAMES = words("through near head_on via stops alone_stops aside sidings against along meet lead clash")
 
 
 class RoutesWorkspace(NamedTuple):
@@ -61,6 +68,10 @@ class RoutesObservation(Observation):
         require_rulebook(railway, (Routed,), "obs=routes")
         super().__init__(railway)
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
+
+    def feature_names(self) -> list[str]:
+        pairs = groups("train", SHOWN, groups("with", SHOWN, PAIR_NAMES))
+        return GENERAL_NAMES + groups("train", SHOWN, SINGLE_NAMES) + pairs
 
     def workspace(self) -> tuple[RoutesWorkspace, TrackAhead]:
         """Return new buffers for `write_routes`."""

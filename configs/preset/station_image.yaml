@@ -1,0 +1,34 @@
+# The values were chosen on validation starts, for what about 5,000 updates can reach.
+about: On the bundled station, for dqn with obs=image. Independent learners with a small CNN, in under two minutes.
+
+auto:
+  algo: dqn
+  obs: [null, image]
+  env: station
+  trains: 4
+  reward: paper
+
+settings:
+  minutes: 1.7
+  validation.times: 6
+  validation.episodes: 400
+  # The network takes most of a step, so it is small. Layer normalisation saves half of the updates.
+  algo.network: layer_norm
+  algo.channels: [8, 16]
+  algo.batch_size: 128
+  algo.learning_rate: 0.002
+  # The targets: 3-step returns that end at an exploratory action.
+  algo.double: false
+  algo.n_step: 3
+  algo.greedy_returns: true
+  algo.target_every: 50
+  algo.gamma: 0.96
+  # Without these two, most failures are trains that wait for ever.
+  algo.wait_gamma: 0.8
+  algo.action_gap: 0.4
+  # Failures soon become rare, so they are played again and sampled more often.
+  algo.retries: 4
+  algo.priority: 0.6
+  algo.replay: 150000
+  # The policy is an exponential moving average of the weights.
+  algo.averaging: 0.99
