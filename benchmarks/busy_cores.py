@@ -1,6 +1,6 @@
 """Time 300 updates of the main job's learner, alone and beside one busy process on each core.
 
-It writes its table into docs/results/speed.md.
+Its table belongs in docs/results/speed.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Solve DISPLIB's problems, check each solution, train PPO, and write the tables of docs/railways/displib.md.
+"""Solve DISPLIB's problems, check each solution, train PPO, and print the tables of docs/railways/displib.md.
 
 `problems` solves them all and stores the costs. `ratios` sets the stored costs beside best_known.csv again.
 """

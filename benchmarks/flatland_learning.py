@@ -1,4 +1,4 @@
-"""Train and measure the learners of docs/results/flatland_learning.md, and write its tables.
+"""Train and measure the learners of docs/results/flatland_learning.md, and print its tables.
 
 Each training has one core: start the script with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """

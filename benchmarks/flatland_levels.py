@@ -1,4 +1,4 @@
-"""Measure everything on docs/railways/flatland.md, and write its tables. Run nothing else beside it."""
+"""Measure everything on docs/railways/flatland.md, and print its tables. Run nothing else beside it."""
 
 from functools import cache
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Measure everything on docs/railways/flatland_stops.md, and write its tables. Run nothing else beside it."""
+"""Measure everything on docs/railways/flatland_stops.md, and print its tables. Run nothing else beside it."""
 
 from itertools import groupby
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Measure how much of the gap from the simple rule to the planner each learner closes, and write docs/results/gap.md.
+"""Measure how much of the gap from the simple rule to the planner each learner closes, for docs/results/gap.md.
 
 This takes about 50 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """

@@ -1,4 +1,4 @@
-"""Measure AlphaZero and guided MCTS, and write the tables and the chart of docs/teaching.md.
+"""Measure AlphaZero and guided MCTS, for the tables and the chart of docs/teaching.md.
 
 This takes about 25 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """

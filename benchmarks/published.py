@@ -1,4 +1,4 @@
-"""Reproduce the published tables on lines, and write them into docs/results/published.md.
+"""Reproduce the published tables on lines, for docs/results/published.md.
 
 Finished steps are kept in runs/benchmarks; delete it to measure again.
 """

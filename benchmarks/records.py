@@ -1,4 +1,4 @@
-"""Measure the planners on the test timetables of Doshi et al., and write the tables into docs/results/results.md.
+"""Measure the planners on the test timetables of Doshi et al., for the tables of docs/results/results.md.
 
 `marl_rail.check` confirms every schedule. Run nothing else beside it.
 """

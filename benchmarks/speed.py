@@ -1,4 +1,4 @@
-"""Measure the speed of marl_rail, and write the tables into docs/results/speed.md.
+"""Measure the speed of marl_rail, for the tables of docs/results/speed.md.
 
 It needs Linux, and flatland-rl for its maps. Run nothing else beside it.
 """

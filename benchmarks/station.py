@@ -1,20 +1,26 @@
-"""Train on the station, and write its tables into docs/results/results.md.
+"""Train on the station, for the tables of docs/results/results.md.
 
-This takes about 30 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
+The table `station` takes 6 minutes of 2 cores, and `station_ppo` 15 minutes of one. Run nothing else beside it.
 """
 
 import argparse
+import json
+import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import marl_rail
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.report.comparison import way_text
 from marl_rail.report.measure import Summary
-from support.common import add_tables, evaluated, kept, machine, parse_arguments, table, trained, write_tables
+from support.common import add_tables, kept, machine, parse_arguments, table, trained, write_tables
+from support.processes import cost_of
 
 EPISODES = 1000
-MINUTES = 10  # as for `make train`
+SEEDS = 0, 1, 2
 PPO_MINUTES = 5
 PPO_RUNS = ("vector", 0), ("vector", 1), ("vector", 2), ("image", 0)
 
@@ -36,25 +42,32 @@ def at_once(run: Path) -> Summary:
     return {"success_rate": len(steps) / EPISODES, "mean_steps": float(np.mean(steps)) if steps else None}
 
 
-def in_turn(policy: str) -> Summary:
-    evaluated("station", policy, 1)  # loads the kernels, off the clock
-    return evaluated("station", policy, EPISODES)
-
-
 def figures(summary: Summary) -> list[str]:
     return [f"{summary['success_rate']:.1%}", f"{summary['mean_steps']:.2f}" if summary["mean_steps"] else "-"]
 
 
+def first_run(seed: int) -> dict[str, Any]:
+    """Run the main job as a process of its own, and return its results with its seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = cost_of("train", "obs=image", f"seed={seed}", "test_seed=0", f"out={folder}/run").seconds
+        policies = json.loads(Path(folder, "run", "results.json").read_text())["policies"]
+        return {"seconds": seconds, "updates": read_checkpoint(Path(folder, "run")).steps, "policies": policies}
+
+
 def station() -> str:
-    run = trained("station/dqn", obs="image", in_turn=None, minutes=MINUTES)
+    cost_of("train", "obs=image", "steps=1", "episodes=1")  # compiles
+    runs = [kept(f"station/first-run-{seed}", partial(first_run, seed)) for seed in SEEDS]
+
+    def row(name: str, summary: Summary, run: str = "") -> list[str]:
+        return [name, "on" if summary["safety"] else "off", way_text(summary), *figures(summary), run]
+
     rows = []
-    for name in ("trained", "exact", "mcts", "safe", "greedy", "random"):
-        summary = kept(f"station/{name}", partial(in_turn, str(run) if name == "trained" else name))
-        label = name if name == "trained" else f"`{name}`"
-        mask = "on" if summary["safety"] else "off"
-        rows.append([label, mask, "in turn", *figures(summary), f"{summary['seconds']:.1f}"])
-    rows.insert(1, ["trained", "off", "at once", *figures(kept("station/at-once", partial(at_once, run))), ""])
-    header = "Policy", "Safety mask", "Trains choose", "Solved", "Mean ticks", "Seconds for all"
+    for seed, run in zip(SEEDS, runs, strict=True):
+        own = run["policies"]["trained"]
+        rows.append(row(f"trained, seed {seed}", own, f"{run['seconds']:.0f} s, {run['updates']:,} updates"))
+        rows.append(row("", own["at_once"]))
+    rows += [row(f"`{name}`", summary) for name, summary in runs[0]["policies"].items() if name != "trained"]
+    header = "Policy", "Safety mask", "Trains choose", "Solved", "Mean ticks", "The whole command"
     return f"{table(header, rows)}\n\nMeasured on {machine()}."
 
 

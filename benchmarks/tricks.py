@@ -1,4 +1,4 @@
-"""What each extension of numba saves. It writes the table into docs/development.md. Run nothing else beside it."""
+"""What each extension of numba saves. Its table is in docs/development.md. Run nothing else beside it."""
 
 import argparse
 import json

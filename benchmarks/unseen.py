@@ -1,4 +1,4 @@
-"""Train on generated layouts, test on unseen ones, and write the tables of docs/results/unseen.md.
+"""Train on generated layouts, test on unseen ones, and print the tables of docs/results/unseen.md.
 
 It needs Linux. Each run has one core to itself, so run nothing else beside it.
 """

@@ -12,9 +12,9 @@ CONTENTS = {
     "Railways": "environments simulator railways stations flatland flatland_stops displib circuits",
     "Timetables": "tables gtfs rescheduling",
     "Learning and planning": "precedence observations policies learners teaching flatland_learning plugins",
-    "Running": "commands presets experiments report files",
+    "Running": "commands presets steering experiments report files",
     "Python": "api reference",
-    "Measurements": "results gap unseen speed published checking",
+    "Measurements": "results gap training unseen speed published checking",
     "Contributing": "development",
 }
 

@@ -17,18 +17,15 @@ settings:
   algo.channels: [8, 16]
   algo.batch_size: 128
   algo.learning_rate: 0.002
-  # The targets: 3-step returns that end at an exploratory action.
   algo.double: false
-  algo.n_step: 3
-  algo.greedy_returns: true
   algo.target_every: 50
-  algo.gamma: 0.96
+  algo.gamma: 0.93
   # Without these two, most failures are trains that wait for ever.
-  algo.wait_gamma: 0.8
+  algo.wait_gamma: 0.87
   algo.action_gap: 0.4
   # Failures soon become rare, so they are played again and sampled more often.
-  algo.retries: 4
-  algo.priority: 0.6
+  algo.retries: 8
+  algo.priority: 0.75
   algo.replay: 150000
   # The policy is an exponential moving average of the weights.
   algo.averaging: 0.99

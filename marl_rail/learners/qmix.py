@@ -42,7 +42,7 @@ from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.state import GO
 from marl_rail.sim.tables import Array
 
-DEFAULT_GAMMA = 0.95
+DEFAULT_GAMMA = 0.92
 
 
 @dataclass
@@ -50,10 +50,10 @@ class VDNOptions(NetworkOptions):
     """A step is one joint step in each of `envs` episodes, and one update on a minibatch of such steps."""
 
     name: str = "vdn"
-    envs: int = 64
-    batch_size: int = 64
+    envs: int = 128
+    batch_size: int = 128
     learning_rate: float = 2e-3  # falls linearly to a twentieth
-    gamma: float | None = None  # for each joint step: the reward's, or else 0.95
+    gamma: float | None = None  # for each joint step: the reward's, or else 0.92
     n_step: int = 4  # the length of a return, which is cut before an exploratory step
     action_gap: float = 0.4  # advantage learning: this share of the gap to the greedy actions is taken off a target
     averaging: float = 0.99  # the decay of an exponential moving average of the weights, which becomes the policy

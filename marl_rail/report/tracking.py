@@ -67,7 +67,8 @@ class Tracker:
         self._log_to_board(metrics)
         with tolerated():
             # W&B drops a row whose step it has passed, as it may have in a run that is resumed or was already open.
-            self._run.log(dict(metrics), step=max(int(metrics["step"]), self._run.step), commit=True)
+            has_other_rows = self._run.resumed or self._run is self._wandb.run
+            self._run.log(dict(metrics), step=None if has_other_rows else int(metrics["step"]), commit=True)
 
     def _log_to_board(self, metrics: Mapping[str, float]) -> None:
         if self._board:

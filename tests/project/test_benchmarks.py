@@ -1,9 +1,12 @@
 """The benchmark scripts, as an outsider meets them."""
 
+import argparse
 import gzip
 import importlib
 import json
+import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -75,3 +78,37 @@ def test_the_public_table_gives_the_published_levels(shared, in_flatland):
     (made,) = Path("made").iterdir()
     ours, theirs = (json.loads(gzip.decompress(path.read_bytes())) for path in (made, public / "levels" / made.name))
     assert ours == theirs
+
+
+@pytest.mark.needs("stations", "flatland")
+@pytest.mark.parametrize("is_asked", [False, True])
+def test_the_manual_is_rewritten_only_when_that_is_asked_for(advice, monkeypatch, capsys, is_asked):
+    common = importlib.import_module("support.common")
+    for name, value in (("ROOT", Path.cwd()), ("KEPT", Path("kept")), ("rewrites_the_manual", False)):
+        monkeypatch.setattr(common, name, value)
+    monkeypatch.setattr(sys, "argv", ["script", *["--write"] * is_asked])
+    Path("docs").mkdir()
+    Path("docs/page.md").write_text("<!-- part -->\nold\n<!-- end -->")
+    common.parse_arguments(argparse.ArgumentParser())
+    common.fill_page("page.md", {"part": "new"})
+    assert "new" in capsys.readouterr().out
+    assert ("new" in Path("docs/page.md").read_text()) == is_asked
+    assert common.image_path("chart").resolve().is_relative_to(Path("docs").resolve()) == is_asked
+
+
+def test_no_script_finds_its_own_way_into_the_manual():
+    for script in (ROOT / "benchmarks").glob("*.py"):
+        assert not re.search(r'(?<!destination\()ROOT / "docs"', script.read_text()), script.name
+
+
+@pytest.mark.needs("stations", "flatland")
+def test_the_study_takes_seeds_and_arms_and_writes_into_its_folder():
+    words = "--quick", "--seeds", "3", "--arms", "vector", "--steps", "2", "--episodes", "3", "--workers", "1"
+    script = ROOT / "benchmarks" / "study.py"
+    subprocess.run([sys.executable, script, *words, "--wandb", "disabled", "--out", "study"], check=True)
+    assert [path.parent.name for path in Path("study").glob("*/results.json")] == ["vector-station-3-2"]
+    assert re.findall(r"^\| (optimum|vector DQN|MCTS)", Path("study/study.md").read_text(), re.MULTILINE) == [
+        "optimum",
+        "vector DQN",
+    ]
+    assert Path("study/study_curves.png").exists()

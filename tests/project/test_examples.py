@@ -127,11 +127,20 @@ def test_a_clone_of_search_is_improved_and_guides_mcts():
 
 
 @pytest.mark.needs("stations")
-def test_an_exported_network_decides_as_its_policy():
-    train_policy(
-        obs="vector", algo=SMALL, steps=1, episodes=1, compare=[], figures=[], out="run", wandb={"mode": "disabled"}
-    )
+@pytest.mark.parametrize(
+    ("obs", "network"), [("vector", "layers"), ("image", "layer_norm"), ({"name": "image", "centred": True}, "dilated")]
+)
+def test_an_exported_network_decides_as_its_policy(obs, network):
+    keys = {"steps": 1, "episodes": 1, "compare": [], "figures": [], "wandb": {"mode": "disabled"}, "preset": "none"}
+    train_policy(obs=obs, algo=SMALL | {"network": network}, rules={"patience": 3}, out="run", **keys)
     assert "agrees with the policy on 64 of 64" in run("export_policy.py", "run", "actor.pt2")
+
+
+@pytest.mark.needs("stations")
+@pytest.mark.parametrize("policy", ["station", "timeline"])
+def test_a_network_that_cannot_be_exported_is_named(policy):
+    done = forking.run(EXAMPLES / "export_policy.py", [policy, "actor.pt2"])
+    assert (done.returncode, done.stderr.startswith(f"{policy} cannot be exported.")) == (1, True)
 
 
 @pytest.mark.needs("stations")

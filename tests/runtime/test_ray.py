@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import socket
 import sys
@@ -21,6 +22,8 @@ from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.playing import Episode
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
+from marl_rail.jobs.training.validation import ValidationOptions
+from marl_rail.learners.data_parallel import DataParallel
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import RULES
 from marl_rail.report.wandb_runs import WandbOptions
@@ -149,6 +152,45 @@ def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
     np.testing.assert_equal(first.training, again.training)
     rows = [json.loads(line) for line in Path("first/metrics.jsonl").read_text().splitlines()]
     assert sum(row.get("train/episodes", 0) for row in rows) > 40
+
+
+def every_workers_state(learner):
+    """Asks each worker as if it were the first."""
+    asked = [actor.call.remote("training_state", 0, pickle.dumps(())) for actor in learner.actors._actors]
+    return [pickle.loads(answer) for answer in sys.modules["ray"].get(asked)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "decisions"),
+    [
+        pytest.param(
+            {"obs": "vector", "algo": {"name": "ppo", "envs": 32, "batch_size": 200}},
+            32 * 32,
+            marks=pytest.mark.needs("stations"),
+            id="ppo",
+        ),
+        pytest.param(
+            {"env": "line60", "algo": {"name": "rollout", "envs": 4}, "obs": "timeline"},
+            2 * 4,
+            marks=pytest.mark.needs("lines"),
+            id="rollout",
+        ),
+    ],
+)
+def test_workers_train_one_network_on_episodes_of_their_own(cluster, monkeypatch, settings, decisions):
+    if cluster.cores < 2:
+        pytest.skip("it needs two cores")
+    states = []
+    close = DataParallel.close
+    monkeypatch.setattr(DataParallel, "close", lambda self: states.extend(every_workers_state(self)) or close(self))
+    keys = {"steps": 3, "rules": {"patience": 3}, "ray": "local", "workers": 2, "validation": ValidationOptions(1, 2)}
+    first = trained("first", **settings, **keys)
+    assert (first.decisions, len(states)) == (3 * decisions, 2)
+    np.testing.assert_equal(states[0], states[1])
+    assert all(np.any(moment) for name, moment in states[0].items() if name == "adam.0.exp_avg")
+    np.testing.assert_equal(first.training, states[0])
+    alone = trained("alone", **settings, **keys | {"ray": None, "workers": None}, resume=None, init="first")
+    assert alone.weights.keys() == first.weights.keys()
 
 
 @pytest.mark.needs("lines")

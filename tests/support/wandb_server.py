@@ -58,6 +58,8 @@ class StandIn(ThreadingHTTPServer):
                 "runs": {"edges": []},
             }
             return {"project": project | {"sweep": sweep}}
+        if "query ArtifactType" in query:
+            return {"project": None}
         if "createArtifact" in query:
             artifact = {"id": "a", "state": "COMMITTED", "artifactSequence": {"id": "q", "latestArtifact": None}}
             return {"createArtifact": {"artifact": artifact}}

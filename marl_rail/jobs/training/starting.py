@@ -48,7 +48,8 @@ def earlier_checkpoint(config: TrainConfig, fresh: Checkpoint) -> Checkpoint | N
 def go_on_from(saved: Checkpoint, fresh: Checkpoint, learner: Learner, config: TrainConfig) -> Checkpoint:
     """Give the learner what `resume` or `init` takes over, and return the checkpoint with which the run begins."""
     if config.resume:
-        first = replace(fresh, weights=saved.weights, training=saved.training, steps=saved.steps, seconds=saved.seconds)
+        first = replace(fresh, weights=saved.weights, training=saved.training)
+        first = replace(first, steps=saved.steps, seconds=saved.seconds, decisions=saved.decisions)
     elif saved.algo["name"] == fresh.algo["name"]:
         first = replace(fresh, weights=saved.weights)
     else:

@@ -247,7 +247,9 @@ def test_only_trains_at_the_same_platforms_are_coupled(platform, trains):
     [
         ("Q 6:14,R 6:24", "k", "", True),
         ("Q 6:14,R 6:24", "", "4", True),
-        ("Q 6:14,R 6:24", "k", "5", False),
+        ("Q 6:14,R 6:24", "k", "5", True),
+        ("Q 6:14,R 6:24", "", "5", True),
+        ("Q 6:14,P 6:24", "k", "5", False),
         ("Q 6:14,R 6:24", "", "", False),
         ("Q 6:14,P 6:24", "k", "", False),
         ("Q 9:14,R 9:24", "k", "", False),
@@ -261,7 +263,7 @@ def test_blocks_and_in_seat_transfers_join_trips(second, block, transfer, is_one
     assert [call[0] for call in calls] == (["first"] * 3 if is_one_train else ["first", "first", "second", "second"])
     assert (calls[1][3][-5:] == "06:14") == is_one_train
     assert ("first goes on as second" in assumed()) == is_one_train
-    assert ("scheduled apart" in assumed()) == bool(block and not transfer and not is_one_train)
+    assert ("scheduled apart" in assumed()) == bool((block or transfer) and not is_one_train)
 
 
 def test_seconds_are_named_only_where_there_are_some():
