@@ -6,15 +6,13 @@ It needs Linux, and flatland-rl for its maps. Run nothing else beside it.
 import argparse
 import cProfile
 import json
-import os
 import pstats
 import statistics
 import sys
 import tempfile
 import time
 import timeit
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,7 +42,7 @@ from support.common import (
     write_tables,
 )
 from support.inputs import LINES
-from support.processes import cost_of, write_enlarged
+from support.processes import cost_of, on_cores, write_enlarged
 from support.stepping import parallel_env_speed, record_batch, replay_seconds
 
 sys.path.append(str(ROOT / "tests" / "support"))
@@ -59,17 +57,6 @@ LARGE_BATCH = 8192
 LARGE_BATCH_STEPS = 600
 STRETCH = 20
 REPEATS = 5
-
-
-@contextmanager
-def on_cores(count: int) -> Iterator[None]:
-    """Child processes inherit it."""
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(cores)[:count])
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
 
 
 def map_file(trains: int, seed: int) -> Path:

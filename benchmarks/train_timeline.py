@@ -10,21 +10,18 @@ from typing import Any
 
 from marl_rail import train_policy
 from marl_rail.formats.checkpoint import FILE_NAME
-from marl_rail.formats.files.safekeeping import write_atomically
 from support.inputs import PROBLEMS
 from support.training_railways import write_circuits, write_problems
 
-GENERATED_PROBLEMS = 1200
+GENERATED_PROBLEMS = 2000
 GENERATED_CIRCUITS = 600
 PUBLIC_PROBLEMS = {"nor": ["nor2_4"], "wab": ["wab_small_2", "wab_small_8", "wab_small_12"]}
-MULTI_TRACK = "format: 1\nrandom_lines: {trains: 64, multi_track: true}\nrules: {breakdown_rate: [0, 0.005]}\n"
 
 
 def write_railways(folder: Path, problems: Path) -> None:
     """Write the railways that `others` names, unless an earlier run has."""
     if (folder / "wab").is_dir():
         return
-    write_atomically(folder / "multi_track.yaml", MULTI_TRACK)
     write_problems(folder / "problems", GENERATED_PROBLEMS, seed=0)
     for seed in range(GENERATED_CIRCUITS):
         write_circuits(folder / "circuits" / str(seed), seed)
@@ -37,26 +34,24 @@ def write_railways(folder: Path, problems: Path) -> None:
 def others(folder: Path) -> list[dict[str, Any]]:
     """Return `algo.others`. Each share of the time is against that of the generated lines."""
     # In a problem, a few decisions cost far more than all others, and their effects last.
-    problem: dict[str, Any] = {"horizon": 20, "clip": 20, "margin": 0.4}
+    problem: dict[str, Any] = {"horizon": 20, "clip": 20, "margin": 0.1}
     public: dict[str, Any] = problem | {"envs": 64, "rollout_share": 0.3, "rules": {"shift": 600}}
     return [
-        # Trains on multiple track seldom have a rival, so those lines would otherwise give few samples.
-        {"env": str(folder / "multi_track.yaml"), "share": 0.6, "margin": 0.2},
-        {"env": str(folder / "problems"), "share": 0.3, "rules": {"shift": 120}, **problem},
-        {"env": str(folder / "wab"), "share": 0.2, **public, "horizon": 14, "batch_size": 64},
+        {"env": str(folder / "problems"), "share": 0.8, "rules": {"shift": 120}, **problem},
+        {"env": str(folder / "wab"), "share": 0.35, **public, "horizon": 14, "batch_size": 64},
         {"env": str(folder / "nor"), "share": 0.08, **public, "rollout_share": 1, "batch_size": 128},
-        {"env": str(folder / "circuits" / "*"), "share": 0.2, "rules": {"days": 4}, "horizon": 16, "margin": 0.04},
-        {"env": "generated", "share": 0.04, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
+        {"env": str(folder / "circuits" / "*"), "share": 0.3, "rules": {"days": 4}, "horizon": 8, "margin": 0.04},
+        {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
-        {"env": "corridors", "share": 0.04, "envs": 32, "horizon": 40, "margin": 0.3},
+        {"env": "corridors", "share": 0.06, "envs": 32, "horizon": 40, "margin": 0.3},
         # On a level, what a rollout saves is mostly noise, so the network is kept close to the rule.
         {
             "env": "flatland",
             "share": 0.15,
-            "size": [0, 8],
+            "size": [0, 6],
             "envs": 32,
-            "horizon": 1,
-            "margin": 6,
+            "horizon": 2,
+            "margin": 1.5,
             "max_decisions": 3000,
         },
     ]
@@ -67,18 +62,17 @@ def main() -> None:
     PROBLEMS.add_to(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
     parser.add_argument("--minutes", type=float, default=75)
-    parser.add_argument("--init", help="a policy to start from")
+    parser.add_argument("--share", type=float, default=1.0, help="of the time, for the generated lines")
     arguments = parser.parse_args()
     run = arguments.out / "run"
     if (run / FILE_NAME).exists():
-        train_policy(resume=str(run))
+        train_policy(resume=str(run), algo={"share": arguments.share})
         return
     PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for names in PUBLIC_PROBLEMS.values() for name in names])
     railways = arguments.out / "railways"
     write_railways(railways, arguments.inputs)
-    algo = {"name": "rollout", "others": others(railways), "learning_rate": 1e-3}
-    keys = {"minutes": arguments.minutes, "init": arguments.init, "validation": {"times": 5}, "compare": ["safe"]}
-    train_policy(env="lines", algo=algo, out=str(run), **keys)
+    algo = {"name": "rollout", "others": others(railways), "share": arguments.share, "learning_rate": 1.5e-3}
+    train_policy(env="lines", algo=algo, minutes=arguments.minutes, compare=["safe"], out=str(run))
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ class RailwayTask(PettingZooClass):  # type: ignore[misc]
         return "marl_rail"
 
 
-def main(steps: int = 30_000) -> None:
+def main(steps: int = 10_000) -> None:
     task = RailwayTask("station", {"obs": "vector", "split": "train", "rules": {"patience": 10}})
     config = ExperimentConfig.get_from_yaml()
     config.max_n_frames = steps

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +39,17 @@ def cost_of(command: str, *words: object, cold: bool = False) -> Cost:
     if done.returncode:
         raise SystemExit(f"{' '.join(line)} failed:\n{done.stderr}")
     return Cost(*map(float, done.stdout.splitlines()[-1].split()))
+
+
+@contextmanager
+def on_cores(count: int) -> Iterator[None]:
+    """Child processes inherit it."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(cores)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def write_enlarged(railway: Railway, folder: Path, repeats: int = 1, stretch: int = 1) -> None:

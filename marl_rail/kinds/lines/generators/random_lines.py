@@ -53,7 +53,6 @@ class RandomLines:
     size: int = 30
     trains: int = 48
     early_departures: bool = False  # as the rule of that name says
-    multi_track: bool = False  # no section is single, which is otherwise so on a third of the lines
 
     count = None
 
@@ -78,9 +77,9 @@ class RandomLines:
     def build(self, picked: Hashable) -> Parts:
         assert isinstance(picked, LineSpec)
         rng = random.Random(zlib.crc32(repr(picked[:2]).encode()) << 64 | picked.seed)
-        graph = _draw_track(rng, picked.size, self.multi_track)
+        graph = _draw_track(rng, picked.size)
         while not _is_in_split(graph, picked.split):
-            graph = _draw_track(rng, picked.size, self.multi_track)
+            graph = _draw_track(rng, picked.size)
         line = Line(graph)
         trains = _draw_trains(rng, line, graph, picked.trains)
         return Parts(line.layout, leaving_early(trains) if self.early_departures else trains, epoch=UNDATED)
@@ -95,7 +94,7 @@ def _is_in_split(graph: nx.Graph[str], split: int) -> bool:
     return own != TEST_START if split == ANY_START else own == split
 
 
-def _draw_track(rng: random.Random, size: int, multi_track: bool) -> nx.Graph[str]:
+def _draw_track(rng: random.Random, size: int) -> nx.Graph[str]:
     """Draw a main line on single, mixed or double track, and perhaps branches. Each section has its fastest `run`."""
     names = [f"S{k}" for k in range(rng.randint(max(MIN_SIZE, size // 4), size))]
     branches = rng.randint(1, MAX_BRANCHES) if rng.random() < BRANCHED_SHARE and len(names) >= 2 * MIN_SIZE else 0
@@ -106,7 +105,7 @@ def _draw_track(rng: random.Random, size: int, multi_track: bool) -> nx.Graph[st
         first = len(main_line) + number * branch_length
         nx.add_path(graph, [junction, *names[first : first + branch_length]])
 
-    double_share = 1 if multi_track else rng.choice([0, 0, 0, 0, 0.2, 0.6, 1, 1, 1])
+    double_share = rng.choice([0, 0, 0, 0, 0.2, 0.6, 1, 1, 1])
     widths = rng.choice([(2,), (2,), (2, 2, 3), (2, 3, 4)])  # of the sections that are not single
     loops = rng.choice([(2, 2, 2, 3), (2, 2, 3, 3, 4), (3,), (3, 3, 3, 4, 6)])
     for station in graph.nodes.values():
