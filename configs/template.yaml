@@ -1,4 +1,4 @@
-# Keys and defaults: TemplateConfig in marl_rail/kinds/circuits/template.py.
+# Keys and defaults: TemplateConfig in marl_rail/jobs/template.py.
 defaults:
   - template_schema
   - launch

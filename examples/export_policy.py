@@ -16,7 +16,8 @@ source, path, env = [*sys.argv[1:], "station"][:3]
 policy = marl_rail.load_policy(source)
 assert isinstance(policy, marl_rail.TrainedPolicy)
 options = policy.checkpoint.algo
-if "actor" not in policy.modules() or options["network"] in UNTRACEABLE or options.get("memory"):
+is_untraceable = options.get("network") in UNTRACEABLE or policy.obs == "routes" or options.get("memory")
+if is_untraceable or "actor" not in policy.modules():
     sys.exit(f"{source} cannot be exported. The networks layers, layer_norm and dilated can, if they have no memory.")
 
 actions = policy.checkpoint.action_space

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from marl_rail.kinds.flatland.driver.driver import FlatlandDriver as FlatlandDriver
     from marl_rail.kinds.flatland.driver.policy import FlatlandPolicy as FlatlandPolicy
     from marl_rail.kinds.flatland.formats.saving import save_flatland as save_flatland
+    from marl_rail.kinds.signalled.running_time import running_time as running_time
     from marl_rail.learners.base import Learner as Learner
     from marl_rail.learners.base import Task as Task
     from marl_rail.learners.demonstrations import Lessons as Lessons
@@ -53,6 +54,7 @@ _MODULES = {
     "kinds.flatland.driver.driver": ("FlatlandDriver",),
     "jobs.loading": ("load_railway", "register_layouts"),
     "kinds.flatland.formats.saving": ("save_flatland",),
+    "kinds.signalled.running_time": ("running_time",),
     "jobs.from_python": ("evaluate_policies", "train_policy", "watch"),
     "jobs.policies": ("load_policy",),
     "learners.base": ("Learner", "Task"),

@@ -3,6 +3,7 @@
 python -m marl_rail.check FILE PLAN [KEY=VALUE ...]
 
 python -m marl_rail.check my_line monday/schedule.csv timetable=monday.csv
+python -m marl_rail.check my_station plan/schedule.csv     (a signalled railway: blocking.csv lies beside it)
 python -m marl_rail.check my_problem.json solution.json    (DISPLIB)
 python -m marl_rail.check my_level.json.gz actions.csv     (Flatland: flatland-rl replays them)
 
@@ -10,7 +11,7 @@ FILE is what `schedule env=` takes. The status is 0 for a valid plan, whose dela
 1 for one that breaks a rule, of which the first is printed; and 2 for input that cannot be used.
 
 timetable=FILE  trains=N  priorities=table  dates=day_first  encoding=cp1250    as for `schedule`
-rules.headway=1  rules.early_departures=false                                   likewise
+rules.headway=1  rules.early_departures=false  rules.setup=10  rules.release=5  likewise
 flatland_python=PATH   the Python that has flatland-rl; by default that of .venv-flatland, or this one
 expect=NUMBER          the plan must have this delay, cost or score, to the digits given
 

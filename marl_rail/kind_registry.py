@@ -6,7 +6,8 @@ Each kind is a package, whose modules are imported when they are first needed. T
   and `BUILDS_ON`, if it imports other kinds;
 - `recognition`: `recognises(request)`, which tells whether `env=` names a railway of this kind;
 - `kind`: `KIND`, an object of a subclass of `Kind`;
-- optionally `rules`, `checking` and `convert`, for further keys `rules.*` and for the commands of those names.
+- optionally `rules`, for further keys `rules.*`, and `drawing`, if it draws its own track;
+- optionally `checking`, `convert` and `template`, for the commands of those names.
 """
 
 import importlib
@@ -19,6 +20,7 @@ from marl_rail.errors import require
 # Each `Railway.kind` with its package, in the order in which they are asked to recognise a railway.
 KINDS = {
     "routing": "marl_rail.kinds.stations",
+    "signalled": "marl_rail.kinds.signalled",
     "circuits": "marl_rail.kinds.circuits",
     "displib": "marl_rail.kinds.displib",
     "flatland": "marl_rail.kinds.flatland",

@@ -33,6 +33,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 GROUPS = {
     "benchmarks": "circuits displib displib_groups displib_properties flatland flatland_rl gate graph "
     "known_delays level_learning levels stops",
+    "signalled": "signalled signalled_properties signalled_tables",
     "lines": "at_once check_schedules credit dispatcher envs kernel_properties line_methods observations planners "
     "rescheduling search simulator stations",
 }

@@ -82,6 +82,19 @@ and draw traffic on it:
   python -m marl_rail.evaluate env=DRAWING.json trains=36 policy=safe episodes=5 out=runs/drawn
 Then copy the files of runs/drawn/levels to {path}. Their scores do not compare with the manual's.""",
 )
+ITALIAN_STATION = PublicInput(
+    "the problems of Schutt et al. on an Italian station",
+    "italian_station",
+    """Fetch the files t005-01.dzn and so on from https://github.com/ShortestPathLab/train_dispatching_benchmark
+(commit 3cc7f72), and put them in {path}. Beside them write best_known.csv, with the columns
+problem,sum_of_end_times,proven and a row for each problem that is to be solved.""",
+)
+RUNNING_TIMES = PublicInput(
+    "the trains and the paths of TrainRuns.jl",
+    "running_times",
+    """Fetch the folders trains and paths from https://github.com/railtoolkit/TrainRuns.jl (commit 7ca94cb),
+and put them in {path}. Beside them write reference.csv, with the columns train,path,seconds.""",
+)
 WORKBOOK = PublicInput(
     "the example workbook of the Train Operations Simulator",
     "circuits/Input example.xlsx",

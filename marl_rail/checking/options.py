@@ -11,6 +11,7 @@ from marl_rail.formats.environments.request import PRIORITY_SOURCES
 
 MAX_NUMBER = 10**9
 FOR_TIMETABLES = "timetable", "trains", "priorities", "headway", "early_departures", "dates"
+FOR_SIGNALS = "setup", "release"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class CheckOptions:
     priorities: str | None = None
     headway: int | None = None
     early_departures: bool | None = None
+    setup: int | None = None
+    release: int | None = None
     dates: str | None = None
     encoding: str | None = None
     flatland_python: str | None = None
@@ -29,7 +32,7 @@ class CheckOptions:
 
     def __post_init__(self) -> None:
         require_one_of("priorities", self.priorities or "table", PRIORITY_SOURCES)
-        require_whole(0, MAX_NUMBER, headway=self.headway)
+        require_whole(0, MAX_NUMBER, headway=self.headway, setup=self.setup, release=self.release)
         require_whole(1, MAX_NUMBER, trains=self.trains)
 
     def refuse(self, what: str, *names: str) -> None:
@@ -55,6 +58,8 @@ PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "priorities": (str, "a word"),
     "rules.headway": (int, "a whole number"),
     "rules.early_departures": (_parse_bool, "true or false"),
+    "rules.setup": (int, "a whole number"),
+    "rules.release": (int, "a whole number"),
     "dates": (str, "a word"),
     "encoding": (str, "a code page"),
     "flatland_python": (str, "a file"),

@@ -38,7 +38,7 @@ def find_table(source: Path, kind: str, has_content: Callable[[Location], bool] 
 
     A workbook without such a sheet counts as the table if `has_content` says so.
     """
-    pattern = re.compile(rf"(.*[-_ ])?({_NAMES[kind]})", re.IGNORECASE)
+    pattern = re.compile(rf"(.*[-_ ])?({_NAMES.get(kind, f'{kind}s?')})", re.IGNORECASE)
     found = [where for where in tables_in(source) if pattern.fullmatch(where.name.strip())]
     visible = [where for where in found if not where.is_hidden]
     if has_content and not visible and not source.is_dir() and has_content(Location(source)):

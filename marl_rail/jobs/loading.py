@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from marl_rail.errors import naming, require, require_one_of, require_whole
-from marl_rail.formats.environments.environment_file import changed, mention_other_kinds_rules
+from marl_rail.formats.environments.environment_file import GENERATOR_KEYS, changed, mention_other_kinds_rules
 from marl_rail.formats.environments.request import PRIORITY_SOURCES, PathLike, Request, Source, find
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.files.text import reading
@@ -212,7 +212,7 @@ def with_ranges_lifted(request: Request) -> Request:
     if isinstance(spec.trains, list) and spec.trains and all(isinstance(end, Real) for end in spec.trains):
         trains = spec.trains if request.trains is None else request.trains
         request = replace(request, trains=trains, spec=replace(spec, trains=None))
-    for generator in ("random_layouts", "random_levels", "random_lines"):
+    for generator in GENERATOR_KEYS:
         for key in ("size", "trains"):
             settings = getattr(request.spec, generator) or {}
             if isinstance(settings.get(key), list):

@@ -9,7 +9,7 @@ from marl_rail.observations.base import Observation, row_kernel
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.rules import EventRules
 from marl_rail.sim.events.track import is_free, tracks_of
-from marl_rail.sim.registry import require_rulebook
+from marl_rail.sim.registry import require_rulebook, rulebook_class
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ON_RAILWAY, State
@@ -35,7 +35,8 @@ class LocalObservation(Observation):
         converging: float = 0.9,
         diverging: float = 1.0,
     ) -> None:
-        require_rulebook(railway, (EventRules,), "obs=local")
+        if not rulebook_class(railway).follows_track:
+            require_rulebook(railway, (EventRules,), "obs=local")
         super().__init__(railway)
         require_whole(0, 1000, behind=behind, ahead=ahead)
         require_whole(2, 1000, levels=levels)

@@ -14,9 +14,8 @@ Link = tuple[int, int]
 
 def draw(heights: Sequence[int], links: Sequence[Link]) -> tuple[list[Cell], frozenset[Cell]]:
     """Return each node's top cell, and every cell with track. Links run west to east and form no cycle."""
-    layers = _layers(len(heights), links)
-    short_links = _split_long_links(layers, links)
-    lanes = _lanes(layers, short_links)
+    layers, lanes, ways = lanes_of(len(heights), links)
+    short_links = [link for way in ways for link in pairwise(way)]
     tall = [*heights, *[1] * (len(layers) - len(heights))]
 
     lane_heights = [1] * (max(lanes) + 1)
@@ -35,6 +34,17 @@ def draw(heights: Sequence[int], links: Sequence[Link]) -> tuple[list[Cell], fro
     return cells[: len(heights)], frozenset(track)
 
 
+def lanes_of(nodes: int, links: Sequence[Link]) -> tuple[list[int], list[int], list[list[int]]]:
+    """Return each node's layer and lane, and the nodes along each link. One is added for each layer that it passes."""
+    layers = _layers(nodes, links)
+    ways = []
+    for west, east in links:
+        passed = range(layers[west] + 1, layers[east])
+        ways.append([west, *range(len(layers), len(layers) + len(passed)), east])
+        layers += passed
+    return layers, _lanes(layers, [link for way in ways for link in pairwise(way)]), ways
+
+
 def _layers(nodes: int, links: Sequence[Link]) -> list[int]:
     """Return each node's layer, counted from the west. A node where track begins lies just before its successors."""
     graph: nx.DiGraph[int] = nx.DiGraph(list(links))
@@ -47,16 +57,6 @@ def _layers(nodes: int, links: Sequence[Link]) -> list[int]:
         if graph.out_degree(node) and not graph.in_degree(node):
             layers[node] = min(layers[east] for east in graph[node]) - 1
     return layers
-
-
-def _split_long_links(layers: list[int], links: Sequence[Link]) -> list[Link]:
-    """Add a node to `layers` wherever a link passes a layer, so that it keeps a lane there."""
-    short: list[Link] = []
-    for west, east in links:
-        passed = range(layers[west] + 1, layers[east])
-        short += pairwise([west, *range(len(layers), len(layers) + len(passed)), east])
-        layers += passed
-    return short
 
 
 def _lanes(layers: list[int], links: Sequence[Link]) -> list[int]:

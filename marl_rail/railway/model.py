@@ -152,7 +152,9 @@ class Rules:
 
     def as_type(self, subclass: type[OwnRules]) -> OwnRules:
         """Return the same rules as those of a kind, with its defaults for the rules that are missing here."""
-        return self if isinstance(self, subclass) else subclass(**vars(self))
+        if isinstance(self, subclass):
+            return self
+        return subclass(**{rule.name: getattr(self, rule.name) for rule in fields(Rules)})
 
     def changed(self) -> list[str]:
         """Return the names of the rules that differ from their defaults."""
@@ -201,7 +203,7 @@ class Railway:
     trains: tuple[Train, ...] = field(repr=False)
     rules: Rules = Rules()
     name: str = "railway"
-    epoch: datetime | None = None  # the date and time of tick 0, where a tick is a minute
+    epoch: datetime | None = None  # the date and time of tick 0
     family: Family | None = field(default=None, repr=False)
     # A kind keeps what it built the railway from in `operations`, `level` or `problem`. The core reads none of them.
     operations: Any = field(default=None, repr=False)
@@ -211,6 +213,7 @@ class Railway:
     kind: str = ""  # its name in the registry of kinds; by default "timetable" or "routing"
     stated_rules: frozenset[str] = field(default=frozenset(), repr=False)  # those that a user or a file has set
     breakdown_range: tuple[float, float] | None = None  # from which each episode draws `rules.breakdown_rate`
+    tick: timedelta = field(default=timedelta(minutes=1), repr=False)  # its length, where there is an `epoch`
 
     def __post_init__(self) -> None:
         require(self.trains, f"{self.name}: there are no trains")
@@ -233,7 +236,7 @@ class Railway:
     def timestamp(self, tick: int) -> str:
         """Write a tick as a date and time. The railway must have an `epoch`."""
         assert self.epoch is not None
-        return (self.epoch + timedelta(minutes=int(tick))).isoformat()
+        return (self.epoch + int(tick) * self.tick).isoformat()
 
     @property
     def is_generated(self) -> bool:

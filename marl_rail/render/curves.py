@@ -49,6 +49,12 @@ def split(curve: Array, distance: float) -> tuple[Array, Array]:
     return joined(curve[along < distance], spot), joined(spot, curve[along > distance])
 
 
+def between(curve: Array, start: float, end: float) -> Array:
+    """Return the part of a curve between two distances along it, from west to east."""
+    part = split(split(curve, end)[0], start)[1]
+    return part if part[0, 0] <= part[-1, 0] else part[::-1]
+
+
 def pose_on(curve: Array, along: Array, share: float) -> Pose:
     """Return the pose at this share of a curve's length. `along` has the curve's `distances`."""
     distance = share * along[-1]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from marl_rail.kind_registry import has_module, kind_module
 from marl_rail.railway.model import EAST, NONE, STEPS, Railway, opposite
 from marl_rail.render.curves import Pose, Spot, bend, distances, joined, line, pose_on, s_curve, split
 from marl_rail.render.schematic import has_stations, require_map, schematic_of, signals_of
@@ -391,10 +392,21 @@ class LineDrawing(Drawing):
         return x, max(names_above, default=y) - 1.25
 
 
+def _own_drawing(kind: str) -> type[Drawing] | None:
+    return kind_module(kind, "drawing").DRAWING if has_module(kind, "drawing") else None
+
+
+def is_drawn_by_its_kind(railway: Railway) -> bool:
+    return _own_drawing(railway.kind) is not None
+
+
 @lru_cache(maxsize=16)
 def drawing_of(railway: Railway) -> Drawing:
     """Return the kind of drawing that suits the railway's layout."""
     require_map(railway)
+    own = _own_drawing(railway.kind)
+    if own:
+        return own(railway)
     if railway.layout.is_map:
         return GridDrawing(railway)
     return LineDrawing(railway) if has_stations(railway.layout) else SignalDrawing(railway)

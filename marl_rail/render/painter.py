@@ -63,6 +63,7 @@ class Painter:
     def paint(self, scene: Scene) -> Image.Image:
         picture = self.background.copy()
         markers = scene.markers
+        self._paint_bands(picture, scene)
         pen = ImageDraw.Draw(picture)
         goals = {markers.goals[k]: markers.colours[k] for k in range(len(markers.goals)) if k not in scene.arrived}
         for spot, colour in goals.items():
@@ -88,6 +89,20 @@ class Painter:
         for state, look in enumerate(TRAIN_STYLES):
             pen.text((46 + 132 * state, 44), f"{counts[state]} {look.name}", style.FAINT, _font(12), "lm")
         return picture
+
+    def _paint_bands(self, picture: Image.Image, scene: Scene) -> None:
+        """Paint the reserved track, and on it the trains at their length."""
+        pen = ImageDraw.Draw(picture, "RGBA")
+        for bands, width, opacity in (
+            (scene.lit, style.LIT_WIDTH, style.LIT_OPACITY),
+            (scene.bodies, style.BODY_WIDTH, 1),
+        ):
+            for train, curves in bands:
+                colour = f"{scene.markers.colours[train]}{round(255 * opacity):02x}"
+                for curve in curves:
+                    pen.line(
+                        (curve * self.scale + self.corner).ravel().tolist(), colour, max(3, round(width * self.scale))
+                    )
 
     def _legend(self) -> None:
         for state in range(len(TRAIN_STYLES)):

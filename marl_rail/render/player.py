@@ -83,7 +83,19 @@ class Player:
 
 
 def _style() -> dict[str, Any]:
-    names = "PAPER", "INK", "FAINT", "ALARM", "DETAILED", "MIN_TRAIN_PIXELS", "MAX_TRAIN_PIXELS", "BODY", "GOAL", "OWN"
+    names: tuple[str, ...] = (
+        "PAPER",
+        "INK",
+        "FAINT",
+        "ALARM",
+        "DETAILED",
+        "MIN_TRAIN_PIXELS",
+        "MAX_TRAIN_PIXELS",
+        "BODY",
+        "GOAL",
+        "OWN",
+    )
+    names += "LIT_WIDTH", "LIT_OPACITY", "BODY_WIDTH"
     return {name: getattr(style, name) for name in names} | {
         "FINE": FINE,
         "BREAKDOWN": BREAKDOWN,
@@ -112,6 +124,7 @@ def _episode(clips: Mapping[str, Clip]) -> dict[str, Any]:
         **markers._asdict(),
         "epoch": railway.epoch and 1000 * railway.epoch.replace(tzinfo=UTC).timestamp(),
         "unit": first.unit,
+        "tick": 1000 * railway.tick.total_seconds(),
         "clips": [{"policy": policy, **_clip(clip)} for policy, clip in clips.items()],
     }
 
@@ -146,7 +159,10 @@ def _clip(clip: Clip) -> dict[str, Any]:
             "start": np.diff(_fixed_point(rows["start"]), prepend=0).tolist(),
             **after,
         }
-    plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops", "late_alone"
+        if train in recording.extents:
+            extents = recording.extents[train]
+            moves[train]["extents"] = {name: _fixed_point(extents[name]) for name in extents.dtype.names or ()}
+    plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops", "late_alone", "lit"
     return {
         **{name: getattr(recording, name) for name in plain},
         "waits": {name: [getattr(wait, name) for wait in recording.waits] for name in Wait._fields},

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from marl_rail._compile.jit import kernel
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.render.curves import Spot, distances, pose_on
+from marl_rail.render.curves import Spot, between, distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.fatal_choice import FatalChoice, fatal_choice
 from marl_rail.render.scene import Scene, TrainMarkers, clock_text, folded, markers_of, next_stops, waits_for
@@ -26,6 +27,17 @@ Period = tuple[int, int]  # its first and last tick
 
 # A train covers the `run` from `start` to `end`. It waits from `ready` to its next start, and is gone after `until`.
 MOVE = np.dtype([("run", np.int64), *((name, np.float64) for name in ("start", "end", "ready", "until"))])
+# Where trains have a length: how far along its run the head and the tail are, at the start and at the end of a move.
+EXTENT = np.dtype([(name, np.float64) for name in ("head", "head_to", "tail", "tail_to")])
+
+
+class LitTrack(NamedTuple):
+    """A run that is reserved for a train from one tick until another."""
+
+    train: int
+    run: int
+    since: int
+    until: int
 
 
 @dataclass
@@ -41,6 +53,8 @@ class Recording:
     period: tuple[float, float]
     runs: list[Array] = field(default_factory=list)  # curves
     moves: dict[int, Array] = field(default_factory=dict)  # MOVE, for each train that has any
+    extents: dict[int, Array] = field(default_factory=dict)  # EXTENT, for each of those moves
+    lit: list[LitTrack] = field(default_factory=list)
     arrivals: dict[int, int] = field(default_factory=dict)
     breakdowns: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
     deadlocks: dict[int, tuple[float, list[int]]] = field(default_factory=dict)  # since when, and behind whom
@@ -74,6 +88,7 @@ class Recording:
     def scene(self, time: float) -> Scene:
         """Return the scene at any time, also between two ticks."""
         trains = {}
+        bodies = {}
         drawing = self.drawing
         stuck = {train: others for train, (since, others) in self.deadlocks.items() if since <= time}
         for train, moves in self.moves.items():
@@ -81,6 +96,11 @@ class Recording:
             if latest >= 0 and time < moves["until"][latest]:
                 run, start, end, ready, _ = moves[latest].item()
                 share = min(1, (time - start) / (end - start)) if end > start else 1
+                if train in self.extents:
+                    head, head_to, tail, tail_to = self.extents[train][latest].item()
+                    head += share * (head_to - head)
+                    bodies[train] = drawing.folded(between(self.runs[run], tail + share * (tail_to - tail), head))
+                    share = head / self._distances[run][-1]
                 pose = pose_on(self.runs[run], self._distances[run], share)
                 broken = any(since <= time < until for since, until in self.breakdowns.get(train, ()))
                 state_style = style_index(deadlocked=train in stuck, broken=broken, waiting=time > ready)
@@ -88,7 +108,11 @@ class Recording:
         arrived = {train for train, tick in self.arrivals.items() if tick <= time}
         so_far = {train: [spot for since, spot in self.stops.get(train, ()) if since <= time] for train in trains}
         stops = {train: spots[-1] for train, spots in so_far.items() if spots and spots[-1]}
-        return Scene(self.markers, clock_text(self.railway, self.unit, time), trains, arrived, stuck, stops)
+        lit = [
+            (train, drawing.folded(self.runs[run])) for train, run, since, until in self.lit if since <= time < until
+        ]
+        clock = clock_text(self.railway, self.unit, time)
+        return Scene(self.markers, clock, trains, arrived, stuck, stops, lit, list(bodies.items()))
 
 
 def whole_period(start: int, end: int) -> Period:
@@ -97,14 +121,20 @@ def whole_period(start: int, end: int) -> Period:
 
 
 def record(
-    simulation: Simulation, shown_period: Callable[[int, int], Period] = whole_period, releases: Array | None = None
+    simulation: Simulation,
+    shown_period: Callable[[int, int], Period] = whole_period,
+    releases: Array | None = None,
+    add_moves: Callable[[Recording, Array], None] | None = None,
 ) -> Recording:
-    """Record an episode that has kept its moves, and that a deadlock would have ended. `waits_of` takes `releases`."""
+    """Record an episode that has kept its moves, and that a deadlock would have ended. `waits_of` takes `releases`.
+
+    `add_moves` gets the stays, for a kind whose trains do not move from one place's stand to the next.
+    """
     recording = _empty_recording(simulation)
     stays = _stays_of_real_trains(simulation, recording)
     _note_deadlocks(simulation, recording)
     _note_breakdowns(simulation, stays, recording)
-    _add_episode(recording, simulation, stays, shown_period)
+    _add_episode(recording, simulation, stays, shown_period, add_moves or _add_moves)
     if recording.deadlocks:
         last_to_stop = max(since for since, _ in recording.deadlocks.values())
         recording.deadlocks = {train: (last_to_stop, others) for train, (_, others) in recording.deadlocks.items()}
@@ -126,7 +156,7 @@ def record_steps(steps: Iterable[Simulation]) -> Recording:
         _note_deadlocks(simulation, recording)
         if recording.markers.have_stops:
             _note_stops(simulation, recording)
-    _add_episode(recording, simulation, _stays_of_real_trains(simulation, recording), whole_period)
+    _add_episode(recording, simulation, _stays_of_real_trains(simulation, recording), whole_period, _add_moves)
     _add_causes(recording, simulation)
     return recording
 
@@ -143,14 +173,18 @@ def _stays_of_real_trains(simulation: Simulation, recording: Recording) -> Array
 
 
 def _add_episode(
-    recording: Recording, simulation: Simulation, stays: Array, shown_period: Callable[[int, int], Period]
+    recording: Recording,
+    simulation: Simulation,
+    stays: Array,
+    shown_period: Callable[[int, int], Period],
+    add_moves: Callable[[Recording, Array], None],
 ) -> None:
     """Add the moves, the period and the arrivals. A deadlock is shown once its train has come to a stand."""
     rulebook = simulation.rulebook
     end = int(stays["left"].max() if len(stays) else rulebook.reader.clock_time(simulation.now))
     first, last = shown_period(int(stays["entered"].min(initial=end)), end)
     if recording.has_map:
-        _add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
+        add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
     for train, (since, others) in recording.deadlocks.items():
         settled = float(recording.moves[train]["end"][-1]) if train in recording.moves else since
         recording.deadlocks[train] = max(since, settled), others

@@ -1,7 +1,6 @@
 """One moment of an episode, as a picture shows it."""
 
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.style import colour_of, numbers_of, style_index
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, SOLVED
+from marl_rail.sim.tables import Array
 
 
 class TrainMarkers(NamedTuple):
@@ -33,6 +33,9 @@ class Scene(NamedTuple):
     arrived: set[int]
     waits_for: dict[int, list[int]]  # of the deadlocked trains
     next_stops: dict[int, Spot]  # of those on the railway that have one
+    # Where trains have a length, each of these is a train with curves.
+    lit: Sequence[tuple[int, list[Array]]] = ()  # the track that is reserved for it
+    bodies: Sequence[tuple[int, list[Array]]] = ()
 
 
 def markers_of(simulation: Simulation) -> TrainMarkers:
@@ -66,7 +69,9 @@ def next_stops(simulation: Simulation) -> dict[int, Spot]:
 
 def clock_text(railway: Railway, unit: str, time: float) -> str:
     """Write a tick as a date and time if the railway has a timetable, and otherwise as a count."""
-    return f"{railway.epoch + timedelta(minutes=int(time)):%Y-%m-%d %H:%M}" if railway.epoch else f"{unit} {int(time)}"
+    if not railway.epoch:
+        return f"{unit} {int(time)}"
+    return (railway.epoch + int(time) * railway.tick).isoformat(" ", f"{unit}s")
 
 
 def blockers(simulation: Simulation, train: int) -> Iterator[tuple[int, int]]:

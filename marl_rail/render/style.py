@@ -51,6 +51,9 @@ TRAIN_STYLES = (
 BODY = (-0.5, -0.28), (0.26, -0.28), (0.56, 0.0), (0.26, 0.28), (-0.5, 0.28)  # it points east
 GOAL = (0.0, -0.36), (0.36, 0.0), (0.0, 0.36), (-0.36, 0.0)
 STOP_RADIUS = 0.3
+LIT_WIDTH = 0.42  # of reserved track, which shows its train's colour faintly
+LIT_OPACITY = 0.35
+BODY_WIDTH = 0.34  # of a train that has a length
 
 
 class Layer(NamedTuple):

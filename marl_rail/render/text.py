@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from marl_rail.railway.model import EAST, NONE, STEPS, WEST, Cell, Railway, opposite
+from marl_rail.render.drawing import is_drawn_by_its_kind
 from marl_rail.render.schematic import has_stations, require_map, schematic_of
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ON_RAILWAY
@@ -18,8 +19,12 @@ def as_text(simulation: Simulation) -> str:
     railway = simulation.railway
     rulebook = simulation.rulebook
     require_map(railway)
-    cells = [point.cell for point in railway.layout.points] if railway.layout.is_map else schematic_of(railway).cells
-    marks = _track(railway, cells)
+    cells = [point.cell for point in railway.layout.points]
+    if is_drawn_by_its_kind(railway):
+        marks = dict.fromkeys(railway.layout.track_cells, "-")
+    else:
+        cells = cells if railway.layout.is_map else schematic_of(railway).cells
+        marks = _track(railway, cells)
     for train in simulation.state.trains[np.flatnonzero(simulation.state.trains["status"] == ON_RAILWAY)]:
         place = rulebook.places[train["place"]]
         track = (train["track"] - rulebook.resources[place["resource"]]["first_track"]) % place["rows"]

@@ -1,7 +1,7 @@
 """A chart as plain data. still.py draws it with matplotlib, and interactive.py with Plotly."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -58,6 +58,23 @@ class Chart:
     wide: bool = False
     note: str = ""
     arrows: list[tuple[Spot, Spot, str]] = field(default_factory=list)  # from, to, colour
+    # Of a chart of spans: the reader chooses one of these by its name, and sees those values of y as the rows.
+    row_choices: Mapping[str, Sequence[int]] = field(default_factory=dict)
+
+    def with_first_rows(self) -> "Chart":
+        """Return the chart as the first of `row_choices` shows it, or as it is if there are none."""
+        if not self.row_choices:
+            return self
+        name, chosen = next(iter(self.row_choices.items()))
+        rows = {value: row for row, value in enumerate(chosen)}
+        series = []
+        for each in self.series:
+            kept = [k for k, value in enumerate(each.y) if value in rows]
+            columns: dict[str, Any] = {key: [getattr(each, key)[k] for k in kept] for key in ("x", "ends", "colours")}
+            series.append(replace(each, y=[rows[each.y[k]] for k in kept], **columns))
+        ticks = {float(row): (self.y.ticks or {})[value] for value, row in rows.items()}
+        y = replace(self.y, ticks=ticks, view=(len(rows) - 0.4, -0.6))
+        return replace(self, title=f"{self.title}. {name}", y=y, series=series, row_choices={})
 
 
 class Panels(NamedTuple):

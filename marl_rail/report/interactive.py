@@ -51,7 +51,7 @@ def _trace(series: Series, chart: Chart) -> Figure:
     if series.trains is not None:
         trace["customdata"] = list(series.trains)
     if series.kind == "spans":
-        return trace | _spans(series)
+        return trace | _spans(series, chart.x)
     if series.kind == "bars":
         if series.errors is not None:
             trace["error_x"] = {"array": _values(series.errors, Axis()), "color": "#333"}
@@ -65,13 +65,13 @@ def _trace(series: Series, chart: Chart) -> Figure:
     return trace | {"mode": "lines+markers" if series.kind == "curve" else "lines", "line": line}
 
 
-def _spans(series: Series) -> Figure:
+def _spans(series: Series, axis: Axis) -> Figure:
     """Draw spans as bars. Unlike thick lines, those answer to the pointer along their whole length."""
-    lengths = np.asarray(series.ends) - np.asarray(series.x)
+    lengths = np.array(_values(series.ends, axis), float) - np.array(_values(series.x, axis), float)
     return {
         "type": "bar",
         "orientation": "h",
-        "base": _values(series.x, Axis()),
+        "base": _values(series.x, axis),
         "x": _values(lengths, Axis()),
         "width": series.width,
         "marker": {"color": list(series.colours or ()) or series.colour},
@@ -110,7 +110,8 @@ def figure(chart: Chart | Panels) -> Figure:
         for start, end, colour in chart.arrows
     ]
     layout = _layout(chart.height) | {"xaxis": _axis(chart.x), "yaxis": _axis(chart.y), "annotations": notes}
-    return {"data": [_trace(series, chart) for series in chart.series], "layout": layout, "clock": _clock(chart.x)}
+    data = [_trace(series, chart) for series in chart.series]
+    return {"data": data, "layout": layout, "clock": _clock(chart.x), "rowChoices": list(chart.row_choices.values())}
 
 
 def _clock(axis: Axis) -> Figure | None:

@@ -94,12 +94,19 @@ drawn.then(() => {
   document.body.dataset.drawn = "";
 });
 
-addEventListener("resize", async () => {
-  for (const chart of charts.filter((each) => each.width !== each.box.clientWidth)) {
-    await draw(chart);
-    if (highlighted !== null && linked.includes(chart)) highlight(chart, highlighted);
-  }
-});
+async function redraw(chart) {
+  await draw(chart);
+  if (highlighted !== null && linked.includes(chart)) highlight(chart, highlighted);
+}
+
+addEventListener("resize", () => charts.filter((chart) => chart.width !== chart.box.clientWidth).forEach(redraw));
+
+for (const chart of withChoices) {
+  document.getElementById(`${chart.box.id}-rows`).addEventListener("change", ({ target }) => {
+    chooseRows(chart, chart.rowChoices[target.selectedIndex]);
+    redraw(chart);
+  });
+}
 
 document.getElementById("to-waits").addEventListener("click", () => document.querySelector(".waits").scrollIntoView({ block: "center" }));
 document.getElementById("let-go").addEventListener("click", () => chooseTrain(null));

@@ -39,6 +39,22 @@ function fitted({ data, layout }, width) {
 
 const charts = Object.entries(content.figures).map(([key, figure]) => ({ box: document.getElementById(key), ...figure }));
 
+// Keeps the spans of the chosen rows, and puts those in their order.
+function chooseRows(chart, rows) {
+  chart.whole ??= { data: chart.data, layout: chart.layout };
+  const { data, layout } = chart.whole;
+  chart.data = data.map((trace) => {
+    const kept = (values) => values.filter((_, point) => rows.includes(trace.y[point]));
+    const columns = ["x", "base", "text", "hovertext", "customdata"].map((key) => [key, kept(trace[key])]);
+    return { ...trace, ...Object.fromEntries(columns), y: kept(trace.y).map((y) => rows.indexOf(y)), marker: { color: kept(trace.marker.color) } };
+  });
+  const ticks = { tickvals: rows.map((_, row) => row), ticktext: rows.map((y) => layout.yaxis.ticktext[y]) };
+  chart.layout = { ...layout, yaxis: { ...layout.yaxis, ...ticks, range: [rows.length - 0.4, -0.6] } };
+}
+
+const withChoices = charts.filter((chart) => chart.rowChoices?.length);
+for (const chart of withChoices) chooseRows(chart, chart.rowChoices[0]);
+
 function draw(chart) {
   chart.width = chart.box.clientWidth;
   const { data, layout } = fitted(chart, chart.width);

@@ -76,7 +76,7 @@ def _save_figure(folder: Path, part: Part, formats: set[str]) -> None:
             save_animation(folder / f"replay.{suffix}", part.first.recording, part.first.highlight)
     elif isinstance(part, Chart | Panels):
         for suffix in sorted(formats & {"png", "svg"}):
-            still.save(folder / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part])
+            still.save(folder / f"{part.key}.{suffix}", part if isinstance(part, Panels) else [part.with_first_rows()])
 
 
 def _section(part: Part) -> str:
@@ -88,7 +88,9 @@ def _section(part: Part) -> str:
         header = "".join(f"<th>{escape(name)}</th>" for name in part.header)
         body = f'<div class="scroll"><table><tr>{header}</tr>{"".join(rows)}</table></div>'
     else:
-        body = f'<div class="plot" id="{part.key}"></div>'
+        options = "".join(f"<option>{escape(name)}</option>" for name in getattr(part, "row_choices", ()))
+        choice = f'<select id="{part.key}-rows" aria-label="What the chart shows">{options}</select>' if options else ""
+        body = f'{choice}<div class="plot" id="{part.key}"></div>'
     width = ' class="wide"' if getattr(part, "wide", True) else ""
     note = escape(getattr(part, "note", ""))
     return f"<section{width}><h2>{escape(part.title)}</h2><p>{note}</p>{body}</section>"

@@ -71,11 +71,11 @@ def _set_axis(axes: Any, name: str, axis: Axis) -> None:
         getattr(axes, f"set_{name}lim")(*_values(axis.view, axis))
 
 
-def _draw_spans(axes: Any, series: Series) -> None:
+def _draw_spans(axes: Any, series: Series, axis: Axis) -> None:
     half = series.width / 2
     boxes = [
         [(start, y - half), (end, y - half), (end, y + half), (start, y + half)]
-        for start, end, y in zip(series.x, np.asarray(series.ends), series.y, strict=True)
+        for start, end, y in zip(_values(series.x, axis), _values(series.ends, axis), series.y, strict=True)
     ]
     colours = series.colours or series.colour
     axes.add_collection(PolyCollection(boxes, facecolors=colours, label=_short(series.name) or None))
@@ -84,9 +84,6 @@ def _draw_spans(axes: Any, series: Series) -> None:
 
 def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:
     style = {"color": series.colour, "label": _short(series.name) or None}
-    if series.kind == "spans":
-        _draw_spans(axes, series)
-        return
     if series.kind == "band":
         axes.fill_between(x, series.y, series.ends, alpha=0.2, linewidth=0, **style)
     elif series.kind == "bars":
@@ -103,6 +100,9 @@ def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:
 def _draw(axes: Any, chart: Chart) -> None:
     stacked = 0
     for series in chart.series:
+        if series.kind == "spans":
+            _draw_spans(axes, series, chart.x)
+            continue
         x = _values(series.x, chart.x)
         _draw_series(axes, series, x, stacked)
         stacked = stacked + x if series.kind == "bars" else stacked

@@ -35,6 +35,9 @@ class Result:
     objective: int | None = None  # on a DISPLIB problem, its cost
     served: float | None = None  # on a Flatland level of version 2, the share of all stops
     penalties: dict[str, float] | None = field(default=None, hash=False)  # there, the sum of each kind
+    unplanned_stops: int | None = None  # on a signalled railway, of all trains
+    energy: float | None = None  # there, the kWh of all trains
+    cost: float | None = None  # there, the delay with the energy at `rules.energy_weight`
 
     @property
     def solved(self) -> bool:

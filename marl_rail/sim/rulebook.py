@@ -28,6 +28,7 @@ class Rulebook(Tables):
     ends_for_good: ClassVar[bool] = False  # at a time-out all costs are settled, so it is no truncation
     may_stall: ClassVar[bool] = True  # a train can wait again and again
     distances_are_ticks: ClassVar[bool] = False  # otherwise `distance_to_goal` counts places
+    follows_track: ClassVar[bool] = False  # a train's waypoints and the places behind it are resources in a row
     ticks_to_move: ClassVar[int] = 0  # from a decision until the train is in its next place
     recovery_attempts: ClassVar[int] = 400  # to get back under the mask, from a state that it would have refused
 

@@ -274,5 +274,6 @@ def test_a_plug_in_keeps_any_name_that_is_not_reserved_even_if_ours_is_imported_
     registry.add("newer", "theirs", Goes)
     registry.add("newer", "ours", marl_rail.Policy)
     assert registry["newer"] == "theirs"
-    with pytest.raises(InputError, match="is built in"):
-        registry.add(RESERVED[key].split()[0], "theirs", Goes)
+    for name in RESERVED[key].split():
+        with pytest.raises(InputError, match="is built in"):
+            registry.add(name, "theirs", Goes)

@@ -30,7 +30,8 @@ def lines_of(run):
 @pytest.mark.parametrize(
     ("keys", "preset"),
     [
-        ({}, "none"),
+        ({}, "station_image"),
+        ({"obs": "vector"}, "none"),
         ({"obs": "graph"}, "team_graph"),
         ({"obs": "graph", "algo": "ppo"}, "none"),
         ({"obs": "graph", "rules__reward": "delay"}, "none"),

@@ -34,7 +34,7 @@ LAYERS = [
 MAY_IMPORT_BY_NAME = {"__init__.py", "kind_registry.py", "plugins.py"}
 MAY_IMPORT_BY_NAME |= {"runtime/cluster.py", "kinds/flatland/driver/policy.py"}  # they import other libraries so
 MAY_IMPORT_BY_NAME |= {"sim/simulation.py"}  # `observe` is the one import that runs upwards
-MAY_NAME_A_KIND = {"__init__.py", "kind_registry.py", "template.py"}  # the registry, and entry points
+MAY_NAME_A_KIND = {"__init__.py", "kind_registry.py"}  # the public API, and the registry
 
 MAY_TELL_KINDS_APART = "kinds/", "jobs/kind.py", "jobs/policies.py"  # these two find a kind, and its planner
 MAY_TELL_KINDS_APART += ("railway/model.py",)  # `Railway` gives one that is built without a kind its default

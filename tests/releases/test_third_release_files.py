@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import marl_rail
+from marl_rail.formats.checkpoint import read_checkpoint
+from marl_rail.learners.registry import checkpoint_path
 from paths import RELEASE3
 from third_release import STOPS, STORED_POLICIES, action_values
 
@@ -58,7 +60,7 @@ def test_a_stored_network_gives_its_recorded_action_values(run):
 def test_a_stored_run_resumes_with_its_settings_and_history(run, keys, capsys):
     shutil.copytree(RELEASE3 / run, run)
     shutil.copytree(RELEASE3 / "gate_base", "gate_base")
-    stored = marl_rail.load_policy(run).checkpoint
+    stored = read_checkpoint(checkpoint_path(run))
     resumed = marl_rail.train_policy(resume=run, steps=stored.steps + 1, episodes=1).policy.checkpoint
     assert "edited or damaged" not in capsys.readouterr().err
     assert resumed.steps == stored.steps + 1

@@ -14,6 +14,7 @@ NAMES = {
     "lines": r"lines?|line\d+|toy|traffic|q_table|sarsa|policy_search|dispatcher|tah_\w+|forced_wait",
     "flatland": r"flatland(_stops)?|levels?|tree|ways|paths|gate",
     "displib": r"displib|problem|contests",
+    "signalled": r"(station_)?signalled",
     "circuits": r"circuits|meets?|actor_critic|template",
 }
 MISSING_KINDS = set(NAMES) - {package.rpartition(".")[2] for package in KINDS.values()}

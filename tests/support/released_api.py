@@ -31,7 +31,7 @@ RAILWAYS = {
 EVALUATIONS = {
     "station": "episodes=25 policy=random,greedy,safe,exact,station,mcts mcts.iterations=30",
     "line60": "episodes=2 trains=40 policy=random,safe,forced_wait,path_to_destination,tah_fp,tah_cf,line,mcts"
-    " mcts.iterations=4",
+    " mcts.iterations=4 mcts.actions=moves mcts.horizon=120",  # the last two were the defaults of the releases
     "circuits": "episodes=2 days=4 policy=first_come,random,mcts mcts.iterations=4",
 }
 LONGEST = 1500  # steps

@@ -14,7 +14,8 @@ from marl_rail.railway.model import OwnRules, Rules
 
 FORMAT = 1
 MAX_SETTING = 10**9
-TRACK_KEYS = "layout", "random_layouts", "random_levels", "random_lines", "transitions"
+GENERATOR_KEYS = "random_layouts", "random_levels", "random_lines", "random_signalled"
+TRACK_KEYS = "layout", *GENERATOR_KEYS, "transitions"
 
 Settings = TypeVar("Settings")
 
@@ -33,6 +34,7 @@ class Environment:
     random_layouts: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
     random_levels: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
     random_lines: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
+    random_signalled: dict | None = None  # type: ignore[type-arg]  # in place of `layout`
     transitions: list | None = None  # type: ignore[type-arg]  # in place of `layout`
     either_way: bool = False  # each episode has the layout or its mirror image
     dates: str | None = None

@@ -139,11 +139,11 @@ class Row:
         self.require(column, answer.casefold() in _ANSWERS, f"{self.headers.get(column)} is Yes or No, not {answer!r}")
         return _ANSWERS[answer.casefold()]
 
-    def moment(self, column: str, calendar: Calendar) -> Moment:
-        """Return a cell as a time, with its day if it has one."""
+    def moment(self, column: str, calendar: Calendar, exact: bool = False) -> Moment:
+        """Return a cell as a time, with its day if it has one. Unless it is `exact`, its seconds are dropped."""
         self.text(column)
         try:
-            return calendar.moment(self.cells[column])
+            return (calendar.exact_moment if exact else calendar.moment)(self.cells[column])
         except InputError as error:
             raise CellError(column, f"{self.headers[column]} {self.text(column)!r} {error}") from None
 

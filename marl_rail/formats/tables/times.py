@@ -17,12 +17,13 @@ DAY = timedelta(days=1)
 SERIAL_ZERO = datetime(1899, 12, 30)
 SERIALS = 20_000, 80_000  # a spreadsheet's numbers for 1954 to 2119
 NEARBY = timedelta(days=7)
+UNDATED = datetime(2024, 1, 1)  # the day of a timetable that names none
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?")
-_PACKED = re.compile(r"(\d{8})[T ]?(\d\d)(\d\d)(?:\d\d)?(Z?)")
+_PACKED = re.compile(r"(\d{8})[T ]?(\d\d)(\d\d)(\d\d)?(Z?)")
 _CLOCK = re.compile(
-    r"(?<![\d./:])(?P<hour>\d{1,3})(?:[:h時时](?P<minute>\d\d)分?(?::\d\d(?:[.,]\d+)?)?"
-    r"|\.(?P<dotted>\d\d)(?:\.\d\d)?(?= *(?:[ap]\.?m\.?)?$))"
+    r"(?<![\d./:])(?P<hour>\d{1,3})(?:[:h時时](?P<minute>\d\d)分?(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
+    r"|\.(?P<dotted>\d\d)(?:\.(?P<dotted_second>\d\d))?(?= *(?:[ap]\.?m\.?)?$))"
     r" *(?:(?P<half>[ap])\.?m\b\.?)?"
     r" *(?P<zone>Z\b|(?:UTC|GMT)(?:[+-]\d\d?(?::?\d\d)?)?|[+-]\d\d:?\d\d(?![-/\d]))? *(?:\(?\+(?P<days>\d)d?\)?$)?",
     re.IGNORECASE,
@@ -43,7 +44,7 @@ class Moment(NamedTuple):
     """A moment is a time as it is written, with or without its day."""
 
     day: datetime | None  # None where only a time is given
-    clock: timedelta  # from its midnight, in whole minutes; it may pass 24 hours
+    clock: timedelta  # from its midnight; it may pass 24 hours
 
 
 class Calendar:
@@ -64,6 +65,11 @@ class Calendar:
 
     def moment(self, text: str) -> Moment:
         """Read a time. Seconds are dropped, and so are marks around it, such as brackets and footnotes."""
+        day, clock = self.exact_moment(text)
+        return Moment(day, clock - clock % MINUTE)
+
+    def exact_moment(self, text: str) -> Moment:
+        """Read a time to the second."""
         shown = getattr(text, "shown", "")
         if re.fullmatch(r"\d\d?[.:]?[0-5]\d( [AP]M)?", shown):
             text = shown
@@ -112,11 +118,10 @@ class Calendar:
         if _ISO.fullmatch(text):
             with suppress(ValueError):
                 time = datetime.fromisoformat(text)
-                return Moment(
-                    datetime(time.year, time.month, time.day), timedelta(0, 3600 * time.hour + 60 * time.minute)
-                )
+                day = datetime(time.year, time.month, time.day)
+                return Moment(day, time - day)
         if packed := _PACKED.fullmatch(text):
-            text = "{} {}:{}{}".format(*packed.groups())
+            text = f"{packed[1]} {packed[2]}:{packed[3]}:{packed[4] or '00'}{packed[5]}"
         elif re.fullmatch(r"[012]?\d[0-5]\d", text):
             text = f"{text[:-2]}:{text[-2:]}"
         elif serial := _serial(text):
@@ -126,10 +131,12 @@ class Calendar:
             raise InputError("is not a time; write it as 08:05 or 2024-01-31 08:05")
         hour = int(match["hour"])
         minute = int(match["minute"] or match["dotted"])
-        require(minute < 60 and not (match["half"] and hour > 12), "is not a time of day")
+        second = int(match["second"] or match["dotted_second"] or 0)
+        require(minute < 60 and second <= 60 and not (match["half"] and hour > 12), "is not a time of day")
         if match["half"]:
             hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
-        clock = timedelta(days=int(match["days"] or 0), hours=hour, minutes=minute) - self._offset(match["zone"])
+        clock = timedelta(days=int(match["days"] or 0), hours=hour, minutes=minute, seconds=min(second, 59))
+        clock -= self._offset(match["zone"])
         rest = re.sub(r"(?<=\d)T$| at$", "", (text[: match.start()] + text[match.end() :]).strip(" ,;_-"))
         return Moment(self.day(rest) if rest else None, clock)
 
@@ -241,7 +248,7 @@ def _serial(text: str) -> Moment | None:
         return None  # 0.30 may have been typed for half past midnight
     whole = int(days) if days >= 2 else 0
     day = SERIAL_ZERO + (whole + getattr(text, "days_late", 0)) * DAY
-    return Moment(day if whole else None, timedelta(minutes=round((days - whole) * 86400) // 60))
+    return Moment(day if whole else None, timedelta(seconds=round((days - whole) * 86400)))
 
 
 def _named_month(text: str) -> datetime:

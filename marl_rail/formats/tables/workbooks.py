@@ -19,7 +19,10 @@ FORMAT = 1
 def write_workbook(
     path: Path, sheets: Mapping[str, Sequence[Sequence[Any]]], comments: Mapping[str, str] | None = None
 ) -> None:
-    """Write a workbook. Each sheet's first row is its header, and `comments` explain headers."""
+    """Write a workbook. Each sheet's first row is its header, and `comments` explain headers.
+
+    The key of a comment is the header, or `sheet.header` where sheets differ.
+    """
     book = Workbook()
     book.properties.creator = "marl_rail"
     book.properties.version = str(FORMAT)
@@ -49,7 +52,7 @@ def _style_columns(sheet: Any, rows: Sequence[Sequence[Any]], comments: Mapping[
     """Give each column a bold header with its comment, and room for its longest text."""
     for position, header in enumerate(sheet[1]):
         header.font = Font(bold=True)
-        if comment := comments.get(header.value):
+        if comment := comments.get(f"{sheet.title}.{header.value}") or comments.get(header.value):
             header.comment = Comment(comment, "marl_rail", height=140, width=340)
         widest = max(len(row[position]) for row in rows if position < len(row) and isinstance(row[position], str))
         sheet.column_dimensions[get_column_letter(position + 1)].width = 3 + min(60, max(6, widest))

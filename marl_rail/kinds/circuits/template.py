@@ -1,15 +1,11 @@
-"""Write the bundled freight operation as a workbook, with a comment on every column."""
-
-from dataclasses import dataclass
-from pathlib import Path
+"""What `template` writes for a freight operation: the bundled one, with a comment on every column."""
 
 from marl_rail.bundled import LAYOUTS
-from marl_rail.errors import require
-from marl_rail.formats.tables.sheets import row_sources, tables_in
-from marl_rail.formats.tables.workbooks import write_workbook
 from marl_rail.kinds.circuits.tables import CLOSED, OPEN, START, STATIONS
 
 START_HEADER = ["Circuit name", "Origin", "Destination", "Minutes to arrival", "Minutes to departure"]
+EXAMPLE = LAYOUTS / "circuits"
+SHEETS = {CLOSED: [], OPEN: [], STATIONS: [], START: [START_HEADER]}  # in this order, before the other examples
 COMMENTS = {
     "Circuit name": "The name of the sheet that holds this circuit's itinerary.",
     "N trains": "How many trains run this circuit, round and round.",
@@ -34,21 +30,3 @@ COMMENTS = {
     "Minutes to arrival": "For a train that is on its way. Trains of closed circuits without a row start at random.",
     "Minutes to departure": "For a train that stands at the origin: when it is ready to leave.",
 }
-
-
-@dataclass
-class TemplateConfig:
-    out: str = "circuits.xlsx"
-
-
-def template(config: TemplateConfig) -> Path:
-    path = Path(config.out).expanduser()
-    path = path if path.suffix.lower() == ".xlsx" else path / TemplateConfig.out
-    require(not path.exists(), f"out={path} exists; choose another name")
-    sheets: dict[str, list[list[object]]] = {title: [] for title in (CLOSED, OPEN, STATIONS)}
-    for where in tables_in(LAYOUTS / "circuits"):
-        rows = row_sources(where)[0].rows()
-        sheets[where.name] = [[int(cell) if cell.isdecimal() else cell or None for cell in row] for _, row in rows]
-    write_workbook(path, sheets | {START: [START_HEADER]}, COMMENTS)
-    print(f"Wrote {path}. Edit it, then run: python -m marl_rail.evaluate env={path} policy=first_come")
-    return path

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from marl_rail.checking.options import FOR_TIMETABLES, CheckOptions
+from marl_rail.checking.options import FOR_SIGNALS, FOR_TIMETABLES, CheckOptions
 from marl_rail.checking.verdict import BrokenRuleError, Verdict, demand
 from marl_rail.errors import naming, require
 from marl_rail.formats.environments.request import Request
@@ -128,7 +128,7 @@ def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:
     """Check a solution against the problem that the request names."""
     file = request.only_json_file()
     require(not is_solution(file.content), f"{file.path} is a DISPLIB solution; give its problem first")
-    options.refuse("a DISPLIB problem", *FOR_TIMETABLES, "flatland_python")
+    options.refuse("a DISPLIB problem", *FOR_SIGNALS, *FOR_TIMETABLES, "flatland_python")
     with naming(file.path):
         problem = problem_of(file.content, file.name)
     return check_solution(problem, plan)

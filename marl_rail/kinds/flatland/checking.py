@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from marl_rail.checking.options import FOR_TIMETABLES, CheckOptions
+from marl_rail.checking.options import FOR_SIGNALS, FOR_TIMETABLES, CheckOptions
 from marl_rail.checking.verdict import Verdict
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.request import Request
@@ -33,7 +33,7 @@ def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:
     file = request.only_json_file()
     with naming(file.path):
         level = level_in(file.content, file.name)
-    options.refuse("a Flatland level", *FOR_TIMETABLES)
+    options.refuse("a Flatland level", *FOR_SIGNALS, *FOR_TIMETABLES)
     advice = "which flatland-rl cannot; give the level"
     require(not request.spec.rules, f"{request.name} changes the level's rules, {advice}")
     return check_actions(level, plan, options.flatland_python)

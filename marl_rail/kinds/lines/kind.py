@@ -9,9 +9,9 @@ from marl_rail.errors import naming, require
 from marl_rail.formats.environments.environment_file import changed, with_changes
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.text import reading
+from marl_rail.formats.tables.times import UNDATED
 from marl_rail.jobs.kind import Kind, Validation
 from marl_rail.jobs.scheduler import Inputs, Scheduler, Written
-from marl_rail.kinds.lines.formats.columns import UNDATED
 from marl_rail.kinds.lines.formats.disruptions import read_disruptions
 from marl_rail.kinds.lines.formats.situation import read_state
 from marl_rail.kinds.lines.formats.timetable import read_timetable

@@ -2,6 +2,7 @@
 
 from marl_rail.assumptions import collecting_assumptions
 from marl_rail.errors import InputError
+from marl_rail.formats.environments.environment_file import GENERATOR_KEYS
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES
 from marl_rail.kinds.stations.formats import read_matrix
@@ -15,7 +16,7 @@ def recognises(request: Request) -> bool:
         return True
     if request.timetable or spec.timetable or spec.generate is not None:
         return False
-    if spec.random_levels is not None or spec.random_lines is not None:
+    if any(getattr(spec, key) is not None for key in GENERATOR_KEYS):
         return False
     path = request.path
     if path is None or path.is_dir():

@@ -92,6 +92,25 @@ class RailwayMap {
     pen.globalAlpha = 1;
   }
 
+  // Each piece of the band lies in one row of a folded drawing.
+  paintBand(pen, train, [{ spots, along }, start = 0, end = Infinity], width, opacity) {
+    Object.assign(pen, { strokeStyle: episode.colours[train], lineWidth: Math.max(3, width * this.unit), lineCap: "butt", globalAlpha: opacity });
+    pen.beginPath();
+    let row = null;
+    for (let k = Math.max(0, lastUpTo(along, start)); k + 1 < spots.length && along[k] < end; k++) {
+      const middle = [0, 1].map((axis) => (spots[k][axis] + spots[k + 1][axis]) / 2), moved = folded(middle);
+      const at = (distance) => {
+        const share = Math.min(1, Math.max(0, (distance - along[k]) / (along[k + 1] - along[k]) || 0));
+        return this.pixel([0, 1].map((axis) => spots[k][axis] + share * (spots[k + 1][axis] - spots[k][axis]) + moved[axis] - middle[axis]));
+      };
+      if (row !== Math.round(moved[1] - middle[1])) pen.moveTo(...at(start));
+      row = Math.round(moved[1] - middle[1]);
+      pen.lineTo(...at(end));
+    }
+    pen.stroke();
+    pen.globalAlpha = 1;
+  }
+
   paint(clip, trains) {
     const ratio = devicePixelRatio, { clientWidth: width, clientHeight: height } = this.canvas;
     if (this.canvas.width !== Math.round(ratio * width) || this.canvas.height !== Math.round(ratio * height)) {
@@ -107,7 +126,11 @@ class RailwayMap {
     pen.resetTransform();
     pen.drawImage(this.track, 0, 0);
     pen.scale(ratio, ratio);
-    if (chosen !== null) this.paintRoute(pen, lastUpTo(clip.moves[chosen]?.start ?? [], time));
+    for (const [train, run] of clip.lit.filter(([, , since, until]) => since <= time && time < until)) {
+      this.paintBand(pen, train, [clip.runs[run]], style.LIT_WIDTH, style.LIT_OPACITY);
+    }
+    for (const [train, { body }] of trains) if (body) this.paintBand(pen, train, body, style.BODY_WIDTH, 1);
+    if (chosen !== null && !clip.lit.length) this.paintRoute(pen, lastUpTo(clip.moves[chosen]?.start ?? [], time));
     const bound = goals.map((_, train) => train).filter((train) => !(clip.arrivals[train] <= time));
     for (const train of new Map(bound.map((each) => [goals[each].join(), each])).values()) paintGoal(pen, this.pixel(goals[train]), colours[train], length);
     if (chosen !== null) paintGoal(pen, this.pixel(goals[chosen]), colours[chosen], 1.5 * Math.max(length, 16));
@@ -133,6 +156,9 @@ function paintLegend(box) {
   const signs = style.TRAIN_STYLES.map(({ name }, state) => [name, (pen) => paintTrain(pen, [16, 17], 0, "", colour, state, 20)]);
   signs.push(["goal", (pen) => paintGoal(pen, [20, 17], colour, 20)]);
   if (episode.have_stops) signs.push(["next stop", (pen) => paintStop(pen, [2, 17], [22, 17], colour, 20)]);
+  if (episode.clips[0].lit.length) {
+    signs.push(["route set", (pen) => Object.assign(pen, { fillStyle: colour, globalAlpha: style.LIT_OPACITY }).fillRect(2, 13, 26, 9)]);
+  }
   box.replaceChildren();
   for (const [name, paint] of signs) {
     const entry = element("span", "", box);

@@ -25,32 +25,37 @@ function poseOn({ spots, along }, share) {
   return [...folded([x + part * (toX - x), y + part * (toY - y)]), Math.atan2(toY - y, toX - x)];
 }
 
+// A train that has a length also has a body: its run, and how far along that its tail and its head are.
+function placeOf(clip, moves, k) {
+  const run = clip.runs[moves.run[k]], [start, end] = [moves.start[k], moves.end[k]];
+  const share = end > start ? Math.min(1, Math.max(0, (time - start) / (end - start))) : 1;
+  if (!moves.extents) return { pose: poseOn(run, share) };
+  const [tail, head] = ["tail", "head"].map((name) => ((1 - share) * moves.extents[name][k] + share * moves.extents[`${name}_to`][k]) / style.FINE);
+  return { pose: poseOn(run, head / run.along.at(-1)), body: [run, tail, head] };
+}
+
 function sceneOf(clip) {
   const trains = new Map();
   for (const [key, moves] of Object.entries(clip.moves)) {
     const k = lastUpTo(moves.start, time);
     if (k < 0 || time > moves.until[k] - 1e-9) continue;
-    const [start, end] = [moves.start[k], moves.end[k]];
     const broken = clip.breakdowns[key]?.some(([since, until]) => since <= time && time < until);
     const state = clip.deadlocks[key]?.[0] <= time ? DEADLOCKED : broken ? BROKEN : time > moves.ready[k] + 1e-9 ? WAITING : RUNNING;
-    const pose = poseOn(clip.runs[moves.run[k]], end > start ? Math.min(1, (time - start) / (end - start)) : 1);
-    trains.set(Number(key), { pose, state, move: k });
+    trains.set(Number(key), { ...placeOf(clip, moves, k), state, move: k });
   }
   return trains;
 }
 
 function clockText(tick) {
   if (episode.epoch === null) return `${episode.unit} ${Math.floor(tick)}`;
-  return new Date(episode.epoch + 60000 * tick).toISOString().slice(0, 16).replace("T", " ");
+  return new Date(episode.epoch + episode.tick * tick).toISOString().slice(0, episode.unit === "second" ? 19 : 16).replace("T", " ");
 }
 
 // A train that is not on the railway is looked for where it will enter, or where it has left.
 function spotOf(clip, train) {
   const moves = clip.moves[train];
   if (!moves) return null;
-  const k = Math.max(0, lastUpTo(moves.start, time));
-  const share = moves.end[k] > moves.start[k] ? (time - moves.start[k]) / (moves.end[k] - moves.start[k]) : 1;
-  return poseOn(clip.runs[moves.run[k]], Math.min(1, Math.max(0, share))).slice(0, 2);
+  return placeOf(clip, moves, Math.max(0, lastUpTo(moves.start, time))).pose.slice(0, 2);
 }
 
 // An event is a train's entering a place, beginning or ending a wait, or arriving.

@@ -19,13 +19,13 @@ from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.evaluate import EvaluateConfig, evaluate
 from marl_rail.jobs.playing import Episode
 from marl_rail.jobs.policies import named_policy
+from marl_rail.jobs.template import TemplateConfig, template
 from marl_rail.jobs.train import train
 from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.kinds.circuits.building import circuit_railway, overfull
 from marl_rail.kinds.circuits.freight_plan import Circuit, CircuitStep, FreightPlan, Position, Station
 from marl_rail.kinds.circuits.learners.actor_critic import lambda_returns
 from marl_rail.kinds.circuits.rules import CircuitRules
-from marl_rail.kinds.circuits.template import TemplateConfig, template
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from marl_rail.report.wandb_runs import WandbOptions
@@ -255,7 +255,7 @@ def test_dqn_trains_on_circuits(monkeypatch):
 
 @pytest.fixture
 def book():
-    return openpyxl.load_workbook(template(TemplateConfig("book.xlsx")))
+    return openpyxl.load_workbook(template(TemplateConfig(out="book.xlsx")))
 
 
 def test_the_template_is_the_example_with_a_comment_on_every_column(book):
@@ -263,7 +263,7 @@ def test_the_template_is_the_example_with_a_comment_on_every_column(book):
     written, bundled = (load_railway(env).operations.circuits for env in ("book.xlsx", "circuits"))
     assert written == bundled
     with pytest.raises(InputError, match="exists"):
-        template(TemplateConfig("book.xlsx"))
+        template(TemplateConfig(out="book.xlsx"))
 
 
 @pytest.mark.parametrize(

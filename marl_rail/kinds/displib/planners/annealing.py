@@ -16,10 +16,11 @@ from marl_rail.kinds.displib.planners.moves import (
 )
 from marl_rail.kinds.displib.planners.orders import NOTE, STATUS, OrderChain, OrderPlan, empty_plan, in_order_of_time
 from marl_rail.kinds.displib.sim.operations import costs_alone
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.planners.search.annealing import SimulatedAnnealing
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.simulation import SEEDS
-from marl_rail.sim.tables import Array, Tables
+from marl_rail.sim.tables import Array, extended
 
 MIN_ORDERS = 20  # that are tried for a first plan
 ORDERS_PER_TRAIN = 300  # more are tried as time allows
@@ -37,7 +38,7 @@ class OrderAnnealer(SimulatedAnnealing):
     cost_text = "cost {:.0f}"
     cooling = 0.005
 
-    def __init__(self, rulebook: Tables, chains: int, seed: int) -> None:
+    def __init__(self, rulebook: OperationRules, chains: int, seed: int) -> None:
         self.rulebook = rulebook
         self._random = np.random.default_rng(seed % SEEDS)
         self.chains = [_new_chain(rulebook, int(stream)) for stream in self._random.integers(SEEDS, size=chains)]
@@ -74,16 +75,24 @@ class OrderAnnealer(SimulatedAnnealing):
                     self._random.shuffle(order)
         raise NoScheduleError("no order of the trains gave a feasible plan")
 
-    def repair_plan(self, rulebook: Tables) -> bool:
+    def repair_plan(self, rulebook: OperationRules) -> bool:
         """Go on with a later state of the problem, and keep the routes and the orders of the best plan.
 
         Return False, and leave that plan as it is, if they would make a train miss a latest start.
         """
         self.rulebook = rulebook
+        return self.take_orders(in_order_of_time(self.best), self.best.steps["previous"].copy())
+
+    def take_orders(self, operations: Array, previous: Array) -> bool:
+        """Make the best plan the one that starts these operations in this order. Tell whether all start in time.
+
+        `previous` has, for each operation of the problem, the one before it on its train's route.
+        """
+        rulebook = self.rulebook
         chain = self.chains[0]
         _load_plan(chain, empty_plan(rulebook))
         pin(rulebook, chain)
-        if not keep_orders(rulebook, chain, in_order_of_time(self.best), self.best.steps):
+        if not keep_orders(rulebook, chain, operations, previous):
             return False
         self.cost = np.inf
         self._spread_plan(chain)
@@ -137,7 +146,7 @@ def _load_plan(chain: OrderChain, plan: OrderPlan) -> None:
     chain.status["cost"] = chain.status["kept_cost"] = plan.costs.sum()
 
 
-def _new_chain(rulebook: Tables, stream: int) -> OrderChain:
+def _new_chain(rulebook: OperationRules, stream: int) -> OrderChain:
     plan = empty_plan(rulebook)
     status = np.zeros(1, STATUS)
     offers = 1 << OFFER_BITS
@@ -155,7 +164,7 @@ def _new_chain(rulebook: Tables, stream: int) -> OrderChain:
         changed_links=np.zeros(links, np.int64),
         queue=np.zeros(operations + 1, np.int64),
         cursors=np.arange(len(rulebook.own.uses), links),
-        labels=np.zeros(offers + 1, LABEL),
+        labels=np.zeros(offers + 1, extended(LABEL, *rulebook.timing_fields)),
         spots=np.zeros(8 * offers + len(rulebook.own.uses), np.int64),
         offers=np.zeros(offers, OFFER),
         heap=np.zeros(offers + 1, np.int64),

@@ -10,18 +10,17 @@ from marl_rail.kinds.displib.planners.orders import (
 )
 from marl_rail.kinds.displib.sim.holding import operation_of, released_at
 from marl_rail.kinds.displib.sim.operations import fill_min_charges, uses_of
-from marl_rail.kinds.displib.sim.records import OPERATION
 from marl_rail.kinds.displib.sim.step import advance, open_moves
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.wake_ups import end_waits, next_wake_up
-from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import RUNNING, WAIT, State, open_state
 from marl_rail.sim.tables import NEVER, Array
 
 
 @kernel
-def _begin_now(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
+def _begin_now(rulebook: OperationRules, memory: Array, scratch: Array, operations: Array, services: Array) -> None:
     """Change the tables so that no operation starts before now, and each started train begins where it is."""
     state = open_state(rulebook, memory, scratch)
     now = state.clock[0].now
@@ -35,12 +34,20 @@ def _begin_now(rulebook: Rulebook, memory: Array, scratch: Array, operations: Ar
             operation.earliest = now
             operation.latest = now
             operation.duration = max(0, state.trains[operation.train].ready - now)
+            rulebook.pin(state, operation.train, operation, services[operation.train])
 
 
-def what_remains(simulation: Simulation) -> Rulebook:
+def rules_of(simulation: Simulation) -> OperationRules:
+    """Return the rulebook of an episode whose trains run through operations."""
+    assert isinstance(simulation.rulebook, OperationRules)
+    return simulation.rulebook
+
+
+def what_remains(simulation: Simulation) -> OperationRules:
     """Return the problem from now on, with this episode's delays. A train that has started is pinned where it is."""
-    rulebook = simulation.rulebook
-    operations = rulebook.own.operations.view(np.int64).copy().view(OPERATION)  # not field by field, which is slow
+    rulebook = rules_of(simulation)
+    row = rulebook.own.operations.dtype
+    operations = rulebook.own.operations.view(np.int64).copy().view(row)  # not field by field, which is slow
     services = rulebook.services.copy()
     _begin_now(rulebook, simulation.memory, simulation.scratch, operations, services)
     fill_min_charges(operations, rulebook.successors, rulebook.own.charges)
@@ -48,7 +55,7 @@ def what_remains(simulation: Simulation) -> Rulebook:
 
 
 @kernel
-def _follow(rulebook: Rulebook, memory: Array, scratch: Array, operations: Array, times: Array) -> None:
+def _follow(rulebook: OperationRules, memory: Array, scratch: Array, operations: Array, times: Array) -> None:
     """Start each operation at its time, and stop at any that the rules do not allow.
 
     The simulator makes some moves by itself, and maybe sooner.
@@ -81,7 +88,7 @@ def carry_out(simulation: Simulation, plan: OrderPlan) -> None:
     if simulation.safety:
         simulation.set_safety(False)
     times = plan.steps["entered"][planned] >> INSTANT_BITS
-    _follow(simulation.rulebook, simulation.memory, simulation.scratch, planned, times)
+    _follow(rules_of(simulation), simulation.memory, simulation.scratch, planned, times)
     if simulation.outcome != "solved":
         raise RuntimeError("the simulator refuses a plan; this is a bug in marl_rail")
 
@@ -97,7 +104,7 @@ def _first_ready(state: State, trains: Array) -> int:
 
 
 @inline
-def _has_its_turn(rulebook: Rulebook, state: State, plan: OrderPlan, operation: int) -> bool:
+def _has_its_turn(rulebook: OperationRules, state: State, plan: OrderPlan, operation: int) -> bool:
     """Tell whether all trains that come before the operation at its resources have got there."""
     for use in uses_of(rulebook, operation):
         link = plan.links[use].before
@@ -109,7 +116,7 @@ def _has_its_turn(rulebook: Rulebook, state: State, plan: OrderPlan, operation: 
 
 
 @inline
-def _start_next(rulebook: Rulebook, state: State, plan: OrderPlan) -> bool:
+def _start_next(rulebook: OperationRules, state: State, plan: OrderPlan) -> bool:
     """Let one due train start its next planned operation, and tell whether there was one that could."""
     clock = state.clock[0]
     for train in state.due[: clock.due]:
@@ -128,14 +135,17 @@ def _start_next(rulebook: Rulebook, state: State, plan: OrderPlan) -> bool:
 
 @kernel
 def _keep_to_orders(
-    rulebook: Rulebook, memory: Array, scratch: Array, plan: OrderPlan, awaited: Array, until: int
+    rulebook: OperationRules, memory: Array, scratch: Array, plan: OrderPlan, awaited: Array, until: int
 ) -> None:
     state = open_state(rulebook, memory, scratch)
     clock = state.clock[0]
     clock.asks_all = 1
     end_waits(state)
     advance(rulebook, state, 0, False)
+    disturbances = rulebook.disturbances(state)
     while clock.outcome == RUNNING and clock.now < min(until, _first_ready(state, awaited)):
+        if rulebook.disturbances(state) > disturbances:
+            return
         if not _start_next(rulebook, state, plan):
             advance(rulebook, state, min(until, next_wake_up(state), clock.recheck), False)
 
@@ -143,6 +153,7 @@ def _keep_to_orders(
 def keep_to_orders(simulation: Simulation, plan: OrderPlan, awaited: Array, until: int) -> None:
     """Start each operation as soon as the plan's orders allow, which cannot deadlock however late the trains are.
 
-    Stop at the first decision from the second `until` on, or once one of the `awaited` trains is ready to set off.
+    Stop at the first decision from the second `until` on, once one of the `awaited` trains is ready to set off, or once
+    a train has lost time on its way.
     """
-    _keep_to_orders(simulation.rulebook, simulation.memory, simulation.scratch, plan, awaited, until)
+    _keep_to_orders(rules_of(simulation), simulation.memory, simulation.scratch, plan, awaited, until)

@@ -14,6 +14,7 @@ from marl_rail.kinds.displib.planners.orders import (
     OrderChain,
     after,
     changing,
+    end_of,
     freed,
     last_instant,
     lay,
@@ -24,12 +25,14 @@ from marl_rail.kinds.displib.planners.orders import (
     second_of,
     set_entered,
     settle,
+    start_after,
     step_of,
 )
 from marl_rail.kinds.displib.sim.operations import charge_at, min_charge, uses_of, way_on, ways_from
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rng import scramble
-from marl_rail.sim.tables import Record, Tables, record
+from marl_rail.sim.tables import Record, record
 
 LABEL = record(
     *("operation", "entered", "parent", "cost"),
@@ -59,7 +62,7 @@ MAX_COST = (1 << 31) - 1
 
 
 @inline
-def _seek(rulebook: Tables, chain: OrderChain, resource: int, time: int) -> int:
+def _seek(rulebook: OperationRules, chain: OrderChain, resource: int, time: int) -> int:
     """Return the first use that is released after `time`, or the ring's own link."""
     links = chain.links
     ring = len(rulebook.own.uses) + resource
@@ -75,11 +78,13 @@ def _seek(rulebook: Tables, chain: OrderChain, resource: int, time: int) -> int:
 
 
 @inline
-def _push(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, leaving: int, paying: Record) -> bool:
+def _push(
+    rulebook: OperationRules, chain: OrderChain, stretch: Record, label: Record, leaving: int, paying: Record
+) -> bool:
     """Add to `paying` the price of staying at the label until `leaving`. Tell whether those behind can wait so long."""
     first = rulebook.own.operations[label.operation].first_use
     for use in uses_of(rulebook, label.operation):
-        until = after(leaving, rulebook.own.uses[use].release)
+        until = after(leaving, rulebook.release_of(use, rulebook.timing_of(label)))
         link = next_of_others(rulebook, chain, chain.spots[label.spot + use - first], stretch.train)
         if link < len(rulebook.own.uses) and step_of(rulebook, chain, link).entered < until:
             pushed = rulebook.own.operations[rulebook.own.uses[link].operation]
@@ -101,7 +106,7 @@ def _push(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, l
 
 
 @inline
-def _comes_after(rulebook: Tables, chain: OrderChain, label: Record, train: int, since: int) -> bool:
+def _comes_after(rulebook: OperationRules, chain: OrderChain, label: Record, train: int, since: int) -> bool:
     """Tell whether the route so far waits for that train to make a move at `since` or later."""
     while label.floor >= since:
         for offset in range(len(uses_of(rulebook, label.operation))):
@@ -117,7 +122,7 @@ def _comes_after(rulebook: Tables, chain: OrderChain, label: Record, train: int,
 
 
 @inline
-def _deadlocks(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, holder: Record) -> bool:
+def _deadlocks(rulebook: OperationRules, chain: OrderChain, stretch: Record, label: Record, holder: Record) -> bool:
     """Tell whether a train that the route waits for is itself behind it, at `holder`.
 
     A careful train takes no risk.
@@ -136,17 +141,37 @@ def _deadlocks(rulebook: Tables, chain: OrderChain, stretch: Record, label: Reco
 
 
 @inline
-def _take_spots(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record, laid: bool) -> None:
-    """Find where each use of the label comes in its resource's order. If they are `laid`, they keep their places."""
+def _kept_spot(rulebook: OperationRules, chain: OrderChain, parent: Record, resource: int) -> int:
+    """Return the spot at which the parent holds the resource, or NONE if the label must find one of its own."""
+    if rulebook.keeps_its_place and parent.operation != NONE:
+        first = rulebook.own.operations[parent.operation].first_use
+        for use in uses_of(rulebook, parent.operation):
+            if rulebook.own.uses[use].resource == resource:
+                return int(chain.spots[parent.spot + use - first])
+    return NONE
+
+
+@inline
+def _take_spots(
+    rulebook: OperationRules, chain: OrderChain, stretch: Record, parent: Record, label: Record, laid: bool
+) -> int:
+    """Find where each use of the label comes in its resource's order. If they are `laid`, they keep their places.
+
+    Return the first time from which the train would come after one more of the others.
+    """
     first = rulebook.own.operations[label.operation].first_use
     label.spot = chain.status[0].spots
     label.closes = FAR
+    next_gap = FAR
     for use in uses_of(rulebook, label.operation):
+        resource = rulebook.own.uses[use].resource
+        kept = NONE
         if laid:
             link = chain.links[use].after
             before = chain.links[use].before
         else:
-            link = _seek(rulebook, chain, rulebook.own.uses[use].resource, label.entered)
+            kept = _kept_spot(rulebook, chain, parent, resource)
+            link = _seek(rulebook, chain, resource, label.entered) if kept == NONE else kept
             before = chain.links[link].before
         chain.spots[label.spot + use - first] = link
         while before < len(rulebook.own.uses) and rulebook.own.uses[before].train == stretch.train:
@@ -155,11 +180,18 @@ def _take_spots(rulebook: Tables, chain: OrderChain, stretch: Record, label: Rec
             label.floor = max(label.floor, step_of(rulebook, chain, before).left)
         link = next_of_others(rulebook, chain, link, stretch.train)
         if link < len(rulebook.own.uses) and not laid:
-            label.closes = min(label.closes, max(label.entered + 1, freed(rulebook, chain, link)))
+            closes = freed(rulebook, chain, link)
+            if kept == NONE:
+                closes = max(label.entered + 1, closes)
+                next_gap = min(next_gap, closes)
+            label.closes = min(label.closes, closes)
+    return next_gap
 
 
 @inline
-def _offer(rulebook: Tables, chain: OrderChain, parent: int, operation: int, time: int, cost: int, base: int) -> None:
+def _offer(
+    rulebook: OperationRules, chain: OrderChain, parent: int, operation: int, time: int, cost: int, base: int
+) -> None:
     """Put a way to go on from the label `parent` on the heap. Of equal offers, the one nearest the end comes first."""
     status = chain.status[0]
     depth = 0
@@ -180,10 +212,10 @@ def _offer(rulebook: Tables, chain: OrderChain, parent: int, operation: int, tim
 
 
 @inline
-def _offer_ways(rulebook: Tables, chain: OrderChain, stretch: Record, number: int, base: int) -> None:
+def _offer_ways(rulebook: OperationRules, chain: OrderChain, stretch: Record, number: int, base: int) -> None:
     """Offer each operation of the stretch that can follow the label `number`, at the earliest time."""
     label = chain.labels[number]
-    ready = 0 if label.operation == NONE else after(label.entered, rulebook.own.operations[label.operation].duration)
+    ready = 0 if label.operation == NONE else end_of(rulebook, label.operation, label)
     for action in ways_from(rulebook, label.operation):
         way = way_on(rulebook, stretch.train, label.operation, action)
         if way == stretch.rejoin:
@@ -196,24 +228,27 @@ def _offer_ways(rulebook: Tables, chain: OrderChain, stretch: Record, number: in
 
 
 @inline
-def _is_beaten(chain: OrderChain, label: Record) -> bool:
+def _is_beaten(rulebook: OperationRules, chain: OrderChain, label: Record) -> bool:
     """Link the label to the others of its operation, and tell whether one of them is as early and as cheap."""
     note = chain.notes[label.operation]
     label.rival = note.label if note.stamp == chain.status[0].stamp else NONE
     known = label.rival
     while known != NONE:
         other = chain.labels[known]
-        if other.closes == label.closes and other.entered <= label.entered and other.cost <= label.cost:
+        is_alike = other.closes == label.closes and rulebook.timing_of(other) == rulebook.timing_of(label)
+        if is_alike and other.entered <= label.entered and other.cost <= label.cost:
             return True
         known = other.rival
     return False
 
 
 @inline
-def _begin_label(label: Record, parent: Record, offer: Record) -> None:
+def _begin_label(rulebook: OperationRules, label: Record, parent: Record, offer: Record) -> None:
     """Make the label continue its parent's route with the offered operation."""
+    entered, timing = start_after(rulebook, parent.operation, parent, offer.operation, offer.time)
+    rulebook.keep_timing(label, timing)
     label.operation = offer.operation
-    label.entered = offer.time
+    label.entered = entered
     label.parent = offer.parent
     label.floor = parent.floor
     label.cost = parent.cost
@@ -222,38 +257,30 @@ def _begin_label(label: Record, parent: Record, offer: Record) -> None:
 
 
 @inline
-def _can_enter(rulebook: Tables, chain: OrderChain, stretch: Record, parent: Record, label: Record) -> bool:
-    """Pay for staying at the parent until the label begins, and find its spots. Tell whether the others can bear it."""
-    if parent.operation != NONE and not _push(rulebook, chain, stretch, parent, label.entered, label):
-        return False
-    _take_spots(rulebook, chain, stretch, label, label.operation == stretch.rejoin)
-    return not _deadlocks(rulebook, chain, stretch, label, parent)
-
-
-@inline
-def _can_stay(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record) -> bool:
+def _can_stay(rulebook: OperationRules, chain: OrderChain, stretch: Record, label: Record) -> bool:
     """Pay for the shortest stay at the label, and tell whether the trains behind it can bear that."""
     operation = rulebook.own.operations[label.operation]
-    leaving = after(label.entered, operation.duration) if operation.ways else FAR
+    leaving = end_of(rulebook, label.operation, label) if operation.ways else FAR
     if not _push(rulebook, chain, stretch, label, leaving, label):
         return False
     return not _deadlocks(rulebook, chain, stretch, label, label)
 
 
 @inline
-def _add_charge(rulebook: Tables, chain: OrderChain, stretch: Record, label: Record) -> None:
+def _add_charge(rulebook: OperationRules, chain: OrderChain, stretch: Record, label: Record) -> None:
     """Add the train's own cost to the label. Where the stretch ends, that includes the least for all that follows."""
     second = second_of(label.entered)
     if label.operation == stretch.rejoin:
         label.cost += min_charge(rulebook.own.operations[label.operation], second)
     else:
         label.cost += charge_at(rulebook, label.operation, second)
+    label.cost += rulebook.running_cost(label.operation, rulebook.timing_of(label))
     if stretch.cost_noise:
         label.cost += scramble(chain.status[0].stream, -1 - label.operation) % stretch.cost_noise
 
 
 @inline
-def _keep_label(rulebook: Tables, chain: OrderChain, label: Record) -> int:
+def _keep_label(rulebook: OperationRules, chain: OrderChain, label: Record) -> int:
     """Keep the newest label and its spots, and return its number."""
     status = chain.status[0]
     note = chain.notes[label.operation]
@@ -265,19 +292,22 @@ def _keep_label(rulebook: Tables, chain: OrderChain, label: Record) -> int:
 
 
 @inline
-def _take_offer(rulebook: Tables, chain: OrderChain, stretch: Record, offer: Record, base: int) -> None:
+def _take_offer(rulebook: OperationRules, chain: OrderChain, stretch: Record, offer: Record, base: int) -> None:
     """Turn the offer into a label, unless it fails or a known one is as good, and offer the ways on from there."""
     parent = chain.labels[offer.parent]
     label = chain.labels[chain.status[0].labels]
-    _begin_label(label, parent, offer)
-    if not _can_enter(rulebook, chain, stretch, parent, label):
+    _begin_label(rulebook, label, parent, offer)
+    if parent.operation != NONE and not _push(rulebook, chain, stretch, parent, label.entered, label):
         return
-    if label.closes < FAR:  # the train could also let the next one go first
-        _offer(rulebook, chain, offer.parent, offer.operation, label.closes, label.cost, base)
+    next_gap = _take_spots(rulebook, chain, stretch, parent, label, label.operation == stretch.rejoin)
+    if _deadlocks(rulebook, chain, stretch, label, parent):
+        return
+    if next_gap < FAR:  # the train could also let the next one go first
+        _offer(rulebook, chain, offer.parent, offer.operation, next_gap, label.cost, base)
     if not _can_stay(rulebook, chain, stretch, label):
         return
     _add_charge(rulebook, chain, stretch, label)
-    if _is_beaten(chain, label):
+    if _is_beaten(rulebook, chain, label):
         return
     number = _keep_label(rulebook, chain, label)
     if offer.operation == stretch.rejoin or not rulebook.own.operations[offer.operation].ways:
@@ -287,7 +317,7 @@ def _take_offer(rulebook: Tables, chain: OrderChain, stretch: Record, offer: Rec
 
 
 @inline
-def _begin_search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
+def _begin_search(rulebook: OperationRules, chain: OrderChain, stretch: Record) -> int:
     """Forget the last search and set the first label. Return the least cost, from which the heap's keys count."""
     status = chain.status[0]
     root = chain.labels[0]
@@ -306,7 +336,8 @@ def _begin_search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
     root.paid = 0
     if stretch.start != NONE:
         root.entered = chain.steps[stretch.start].entered
-        _take_spots(rulebook, chain, stretch, root, True)
+        rulebook.keep_timing(root, rulebook.timing_of(chain.steps[stretch.start]))
+        _take_spots(rulebook, chain, stretch, root, root, True)
         status.spots = len(uses_of(rulebook, stretch.start))
         base = min_charge(rulebook.own.operations[stretch.start], second_of(root.entered))
         base -= charge_at(rulebook, stretch.start, second_of(root.entered))
@@ -314,7 +345,7 @@ def _begin_search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
 
 
 @inner
-def _search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
+def _search(rulebook: OperationRules, chain: OrderChain, stretch: Record) -> int:
     """Return the label at which the cheapest way ends, or NONE."""
     status = chain.status[0]
     base = _begin_search(rulebook, chain, stretch)
@@ -331,16 +362,16 @@ def _search(rulebook: Tables, chain: OrderChain, stretch: Record) -> int:
 
 
 @inline
-def _drop_old_route(rulebook: Tables, chain: OrderChain, stretch: Record) -> None:
+def _drop_old_route(rulebook: OperationRules, chain: OrderChain, stretch: Record) -> None:
     """Take the operations of the lifted stretch off the train's route."""
     old = rulebook.services[stretch.train].origin if stretch.start == NONE else chain.steps[stretch.start].next
     while old != stretch.rejoin and chain.steps[old].entered != NONE:
-        set_entered(rulebook, chain, old, NONE)
+        set_entered(rulebook, chain, old, NONE, NONE)
         old = chain.steps[old].next
 
 
 @inline
-def _lay_new_route(rulebook: Tables, chain: OrderChain, stretch: Record, number: int) -> None:
+def _lay_new_route(rulebook: OperationRules, chain: OrderChain, stretch: Record, number: int) -> None:
     """Put the route that ends at the label `number` into the plan, from its end back."""
     following = NONE if stretch.rejoin == NONE else chain.steps[stretch.rejoin].next
     while number:
@@ -349,7 +380,7 @@ def _lay_new_route(rulebook: Tables, chain: OrderChain, stretch: Record, number:
         step.previous = chain.labels[label.parent].operation
         step.next = following
         step.left = FAR if following == NONE else chain.steps[following].entered
-        set_entered(rulebook, chain, label.operation, label.entered)
+        set_entered(rulebook, chain, label.operation, label.entered, rulebook.timing_of(label))
         following = label.operation
         number = label.parent
         mark_stale(chain, label.operation)
@@ -366,7 +397,7 @@ def _lay_new_route(rulebook: Tables, chain: OrderChain, stretch: Record, number:
 
 
 @inner
-def fit(rulebook: Tables, chain: OrderChain, stretch: Record) -> bool:
+def fit(rulebook: OperationRules, chain: OrderChain, stretch: Record) -> bool:
     """Replace the lifted stretch and settle the plan. Return whether that succeeds."""
     goal = _search(rulebook, chain, stretch)
     if goal == NONE:

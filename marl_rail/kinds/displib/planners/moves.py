@@ -11,9 +11,9 @@ from marl_rail.kinds.displib.planners.orders import (
     FAR,
     INSTANT_BITS,
     OrderChain,
-    after,
     changing,
     end_move,
+    end_of,
     freed,
     last_instant,
     lay,
@@ -22,11 +22,13 @@ from marl_rail.kinds.displib.planners.orders import (
     second_of,
     set_entered,
     settle,
+    start_after,
 )
 from marl_rail.kinds.displib.sim.operations import min_charge, uses_of
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.rng import draw, uniform
-from marl_rail.sim.tables import Array, Record, Tables
+from marl_rail.sim.tables import Array, Record
 
 MAX_CHOSEN = 8  # trains in one move
 SECOND_PROBABILITY = 0.55  # that a move has a second train
@@ -51,26 +53,27 @@ FIRST_ATTEMPTS = 12
 
 
 @inline
-def _excess(rulebook: Tables, chain: OrderChain, train: int) -> int:
+def _excess(rulebook: OperationRules, chain: OrderChain, train: int) -> int:
     """Return how much more the train costs in the plan than it would alone."""
     first = rulebook.own.operations[rulebook.services[train].origin]
     return int(chain.costs[train] - min_charge(first, first.earliest))
 
 
 @inline
-def _wait_before(rulebook: Tables, chain: OrderChain, operation: int) -> int:
+def _wait_before(rulebook: OperationRules, chain: OrderChain, operation: int) -> int:
     """Return the seconds for which other trains hold the operation up."""
     step = chain.steps[operation]
     ready = rulebook.own.operations[operation].earliest
     if step.previous != NONE:
-        entered = second_of(chain.steps[step.previous].entered)
-        ready = max(ready, entered + rulebook.own.operations[step.previous].duration)
+        previous = chain.steps[step.previous]
+        duration = rulebook.duration_of(step.previous, rulebook.timing_of(previous))
+        ready = max(ready, second_of(previous.entered) + duration)
     seconds: int = second_of(step.entered) - ready
     return seconds
 
 
 @inline
-def _some_operation(rulebook: Tables, chain: OrderChain, train: int) -> int:
+def _some_operation(rulebook: OperationRules, chain: OrderChain, train: int) -> int:
     """Draw an operation of the train's route. The longer the train waits for one, the likelier it is."""
     operation = rulebook.services[train].origin
     chosen = rulebook.services[train].origin
@@ -85,7 +88,7 @@ def _some_operation(rulebook: Tables, chain: OrderChain, train: int) -> int:
 
 
 @inline
-def _hinderer(rulebook: Tables, chain: OrderChain, operation: int) -> int:
+def _hinderer(rulebook: OperationRules, chain: OrderChain, operation: int) -> int:
     """Return the operation of another train that is last to release one of its resources, or NONE."""
     chosen = NONE
     last = NONE
@@ -113,7 +116,7 @@ def _along(chain: OrderChain, operation: int, steps: int) -> int:
 
 
 @inline
-def _neighbour(rulebook: Tables, chain: OrderChain, operation: int) -> int:
+def _neighbour(rulebook: OperationRules, chain: OrderChain, operation: int) -> int:
     """Return another train's operation near this one, or NONE. Of a few, the one nearest in time."""
     chosen = NONE
     least = FAR
@@ -136,7 +139,7 @@ def _neighbour(rulebook: Tables, chain: OrderChain, operation: int) -> int:
 
 
 @inline
-def _add(rulebook: Tables, chain: OrderChain, count: int, anchor: int) -> int:
+def _add(rulebook: OperationRules, chain: OrderChain, count: int, anchor: int) -> int:
     """Add the train of the operation `anchor` to the move, and return the new count.
 
     It gets a random place, which makes the order of fitting a random one.
@@ -156,7 +159,7 @@ def _add(rulebook: Tables, chain: OrderChain, count: int, anchor: int) -> int:
 
 
 @inline
-def _choose(rulebook: Tables, chain: OrderChain) -> int:
+def _choose(rulebook: OperationRules, chain: OrderChain) -> int:
     """Choose a delayed train at one of its waits, and some that are near it there. Return how many."""
     status = chain.status[0]
     train = 0
@@ -188,7 +191,7 @@ def _some_steps(chain: OrderChain, mean: float) -> int:
 
 
 @inner
-def _lift_stretch(rulebook: Tables, chain: OrderChain, stretch: Record, back: int, on: int) -> bool:
+def _lift_stretch(rulebook: OperationRules, chain: OrderChain, stretch: Record, back: int, on: int) -> bool:
     """Lift the operations so far back and on from the anchor. Return False if the train has nothing to decide."""
     stretch.start = _along(chain, stretch.anchor, -back)
     stretch.rejoin = _along(chain, stretch.anchor, on)
@@ -218,7 +221,7 @@ def _draw_prices(chain: OrderChain, stretch: Record) -> None:
 
 
 @inline
-def _most_harmed(rulebook: Tables, chain: OrderChain) -> int:
+def _most_harmed(rulebook: OperationRules, chain: OrderChain) -> int:
     """Return the operation at which a train that the move has made dearer now waits longer, or NONE."""
     chosen = NONE
     most = 0.0
@@ -231,9 +234,9 @@ def _most_harmed(rulebook: Tables, chain: OrderChain) -> int:
         if dearer > 0 and step.entered != NONE:
             wait = _wait_before(rulebook, chain, operation)
             if kept.entered != NONE and kept.previous != NONE:
-                earlier = (
-                    second_of(chain.kept_steps[kept.previous].entered) + rulebook.own.operations[kept.previous].duration
-                )
+                previous = chain.kept_steps[kept.previous]
+                duration = rulebook.duration_of(kept.previous, rulebook.timing_of(previous))
+                earlier = second_of(previous.entered) + duration
                 wait -= second_of(kept.entered) - max(earlier, rulebook.own.operations[operation].earliest)
             if wait > 0:
                 weight = min(wait, dearer) * uniform(chain.status[0])
@@ -244,7 +247,7 @@ def _most_harmed(rulebook: Tables, chain: OrderChain) -> int:
 
 
 @inner
-def _refit(rulebook: Tables, chain: OrderChain, count: int, limit: float) -> bool:
+def _refit(rulebook: OperationRules, chain: OrderChain, count: int, limit: float) -> bool:
     """Lift the chosen trains and fit them in again. Return False if that fails, or once the plan costs over `limit`."""
     scale = _spread(chain, 1.0)
     for slot in range(count):
@@ -262,7 +265,7 @@ def _refit(rulebook: Tables, chain: OrderChain, count: int, limit: float) -> boo
 
 
 @kernel
-def anneal(rulebook: Tables, chain: OrderChain, moves: int, temperature: float) -> None:
+def anneal(rulebook: OperationRules, chain: OrderChain, moves: int, temperature: float) -> None:
     """Make so many moves, and keep each one that the temperature allows."""
     status = chain.status[0]
     for _ in range(moves):
@@ -281,7 +284,7 @@ def anneal(rulebook: Tables, chain: OrderChain, moves: int, temperature: float) 
 
 
 @kernel
-def sample_cost_increases(rulebook: Tables, chain: OrderChain, increases: Array) -> None:
+def sample_cost_increases(rulebook: OperationRules, chain: OrderChain, increases: Array) -> None:
     """Fill `increases` with the changes in cost that so many moves would bring, and keep none of them."""
     for sample in range(len(increases)):
         if _refit(rulebook, chain, _choose(rulebook, chain), math.inf):
@@ -290,13 +293,14 @@ def sample_cost_increases(rulebook: Tables, chain: OrderChain, increases: Array)
 
 
 @kernel
-def pin(rulebook: Tables, chain: OrderChain) -> None:
+def pin(rulebook: OperationRules, chain: OrderChain) -> None:
     """In an empty plan, put the pinned trains in their places."""
     for train in range(len(rulebook.services)):
         first = rulebook.services[train].origin
         if rulebook.own.operations[first].pinned:
-            set_entered(rulebook, chain, first, rulebook.own.operations[first].earliest << INSTANT_BITS)
-            leaving = after(chain.steps[first].entered, rulebook.own.operations[first].duration)
+            time = rulebook.own.operations[first].earliest << INSTANT_BITS
+            set_entered(rulebook, chain, first, time, rulebook.first_timing(train))
+            leaving = end_of(rulebook, first, chain.steps[first])
             changing(chain, first).left = leaving if rulebook.own.operations[first].ways else FAR
             for use in uses_of(rulebook, first):
                 lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
@@ -304,38 +308,39 @@ def pin(rulebook: Tables, chain: OrderChain) -> None:
 
 
 @inline
-def _append(rulebook: Tables, chain: OrderChain, operation: int, previous: int) -> bool:
+def _append(rulebook: OperationRules, chain: OrderChain, operation: int, previous: int) -> bool:
     """Put the operation at the end of its route and of its resources' orders. Tell whether it can start in time."""
     step = changing(chain, operation)
     step.previous = previous
     step.left = FAR
     for use in uses_of(rulebook, operation):
         lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
-    time = opens_in_order(rulebook, chain, operation)[0]
+    opens = opens_in_order(rulebook, chain, operation)[0]
+    time, timing = start_after(rulebook, previous, chain.steps[previous], operation, opens)
     if previous != NONE:
         changing(chain, previous).next = operation
-        time = max(time, after(chain.steps[previous].entered, rulebook.own.operations[previous].duration))
-    set_entered(rulebook, chain, operation, time)
+    set_entered(rulebook, chain, operation, time, timing)
     return bool(time <= last_instant(rulebook, operation))
 
 
 @kernel
-def keep_orders(rulebook: Tables, chain: OrderChain, operations: Array, old_steps: Array) -> bool:
+def keep_orders(rulebook: OperationRules, chain: OrderChain, operations: Array, previous: Array) -> bool:
     """In a plan that has only the pinned trains, lay what remains of an older one, each at its earliest time.
 
-    `operations` are those of the older plan, in its order of time. Tell whether all can start in time.
+    `operations` are those of the older plan, in its order of time, and `previous` links its routes. Tell whether all
+    can start in time.
     """
     fits = True
     for operation in operations:
         remains = operation >= rulebook.services[rulebook.own.operations[operation].train].origin
         if fits and remains and not rulebook.own.operations[operation].pinned:
-            fits = _append(rulebook, chain, operation, old_steps[operation].previous)
+            fits = _append(rulebook, chain, operation, previous[operation])
     end_move(rulebook, chain, fits)
     return fits
 
 
 @kernel
-def add_trains(rulebook: Tables, chain: OrderChain, trains: Array, cost_noise: int) -> int:
+def add_trains(rulebook: OperationRules, chain: OrderChain, trains: Array, cost_noise: int) -> int:
     """Fit the trains in one by one. Return how many, up to the first that does not fit."""
     stretch = chain.chosen[0]
     for fitted in range(len(trains)):

@@ -12,8 +12,9 @@ from marl_rail._compile.by_reference import passed_by_reference
 from marl_rail._compile.heap import pop, push
 from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.displib.sim.operations import charge_at, uses_of
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
-from marl_rail.sim.tables import Array, Record, Tables, record
+from marl_rail.sim.tables import Array, Record, extended, record
 
 INSTANT_BITS = 10
 OPERATION_BITS = 20
@@ -68,9 +69,9 @@ class OrderChain(NamedTuple):
     candidates: Array  # the trains with which a move may begin
 
 
-def empty_plan(rulebook: Tables) -> OrderPlan:
+def empty_plan(rulebook: OperationRules) -> OrderPlan:
     """Return a plan in which no train has a route, and every resource's ring is empty."""
-    steps = np.zeros(len(rulebook.own.operations), STEP)
+    steps = np.zeros(len(rulebook.own.operations), extended(STEP, *rulebook.timing_fields))
     links = np.zeros(len(rulebook.own.uses) + len(rulebook.resources), LINK)
     steps.view(np.int64)[:] = NONE  # not field by field, which is slow
     links.view(np.int64)[:] = NONE
@@ -100,22 +101,48 @@ def after(time: int, seconds: int) -> int:
 
 
 @inline
-def last_instant(rulebook: Tables, operation: int) -> int:
+def last_instant(rulebook: OperationRules, operation: int) -> int:
     """Return the last instant at which the operation may start. Nothing comes before a pinned train."""
     row = rulebook.own.operations[operation]
     return min(FAR, (row.latest << INSTANT_BITS) + (1 if row.pinned else 1 << INSTANT_BITS)) - 1
 
 
 @inline
-def step_of(rulebook: Tables, chain: OrderChain, use: int) -> Record:
+def step_of(rulebook: OperationRules, chain: OrderChain, use: int) -> Record:
     """Return the step of the operation that the use belongs to."""
     return chain.steps[rulebook.own.uses[use].operation]
 
 
 @inline
-def freed(rulebook: Tables, chain: OrderChain, use: int) -> int:
+def freed(rulebook: OperationRules, chain: OrderChain, use: int) -> int:
     """Return the instant at which the use releases its resource."""
-    return after(step_of(rulebook, chain, use).left, rulebook.own.uses[use].release)
+    step = step_of(rulebook, chain, use)
+    return after(step.left, rulebook.release_of(use, rulebook.timing_of(step)))
+
+
+@inline
+def end_of(rulebook: OperationRules, operation: int, progress: Record) -> int:
+    """Return the instant at which an operation has had its least duration. `progress` is its step or its label."""
+    return after(progress.entered, rulebook.duration_of(operation, rulebook.timing_of(progress)))
+
+
+@inline
+def start_after(
+    rulebook: OperationRules, previous: int, progress: Record, operation: int, opens: int
+) -> tuple[int, int]:
+    """Return the start and the timing of an operation that is open from `opens` on.
+
+    It follows `previous`, whose step or label is `progress`. At NONE, it is its train's first.
+    """
+    if previous == NONE:
+        return opens, rulebook.first_timing(rulebook.own.operations[operation].train)
+    timing = rulebook.timing_of(progress)
+    ready = end_of(rulebook, previous, progress)
+    time = max(ready, opens)
+    is_held = second_of(time) > second_of(ready)
+    if is_held:
+        time = max(time, (second_of(ready) + rulebook.stopping_time(previous, timing)) << INSTANT_BITS)
+    return time, rulebook.timing_after(timing, previous, operation, is_held)
 
 
 @inline
@@ -139,7 +166,7 @@ def _relinking(chain: OrderChain, link: int) -> Record:
 
 
 @inner
-def end_move(rulebook: Tables, chain: OrderChain, keep: bool) -> None:
+def end_move(rulebook: OperationRules, chain: OrderChain, keep: bool) -> None:
     """Keep all that the move has changed, or undo it."""
     status = chain.status[0]
     steps, old_steps = (chain.steps, chain.kept_steps) if keep else (chain.kept_steps, chain.steps)
@@ -165,16 +192,23 @@ def end_move(rulebook: Tables, chain: OrderChain, keep: bool) -> None:
 
 
 @inline
-def set_entered(rulebook: Tables, chain: OrderChain, operation: int, time: int) -> None:
+def set_entered(rulebook: OperationRules, chain: OrderChain, operation: int, time: int, timing: int) -> None:
     """Set when the operation starts, and update the costs. A time of NONE takes it off the route."""
     step = changing(chain, operation)
     row = rulebook.own.operations[operation]
+    change = 0
     if row.first_charge < row.end_charge:
         old_charge = charge_at(rulebook, operation, second_of(step.entered))
         change = charge_at(rulebook, operation, second_of(time)) - old_charge
+    if time != NONE:
+        change += rulebook.running_cost(operation, timing)
+    if step.entered != NONE:
+        change -= rulebook.running_cost(operation, rulebook.timing_of(step))
+    if change:
         chain.costs[row.train] += change
         chain.status[0].cost += change
     step.entered = time
+    rulebook.keep_timing(step, timing)
     if time != NONE and step.previous != NONE:
         changing(chain, step.previous).left = time
 
@@ -189,7 +223,7 @@ def mark_stale(chain: OrderChain, operation: int) -> None:
 
 
 @inline
-def next_of_others(rulebook: Tables, chain: OrderChain, link: int, train: int) -> int:
+def next_of_others(rulebook: OperationRules, chain: OrderChain, link: int, train: int) -> int:
     """Return the first use from `link` on that is not this train's, or the ring's own link."""
     while link < len(rulebook.own.uses) and rulebook.own.uses[link].train == train:
         link = chain.links[link].after
@@ -197,14 +231,14 @@ def next_of_others(rulebook: Tables, chain: OrderChain, link: int, train: int) -
 
 
 @inline
-def _mark_follower_stale(rulebook: Tables, chain: OrderChain, use: int) -> None:
+def _mark_follower_stale(rulebook: OperationRules, chain: OrderChain, use: int) -> None:
     follower = next_of_others(rulebook, chain, chain.links[use].after, rulebook.own.uses[use].train)
     if follower < len(rulebook.own.uses):
         mark_stale(chain, rulebook.own.uses[follower].operation)
 
 
 @inline
-def mark_followers_stale(rulebook: Tables, chain: OrderChain, operation: int) -> None:
+def mark_followers_stale(rulebook: OperationRules, chain: OrderChain, operation: int) -> None:
     """Queue the operations of other trains that come next at this one's resources."""
     for use in uses_of(rulebook, operation):
         if chain.links[use].before != NONE:
@@ -212,7 +246,7 @@ def mark_followers_stale(rulebook: Tables, chain: OrderChain, operation: int) ->
 
 
 @inner
-def lift(rulebook: Tables, chain: OrderChain, operation: int) -> None:
+def lift(rulebook: OperationRules, chain: OrderChain, operation: int) -> None:
     """Take the operation out of the orders. Its train still runs through it, but takes no resource for it."""
     mark_stale(chain, operation)
     for use in uses_of(rulebook, operation):
@@ -229,7 +263,7 @@ def lift(rulebook: Tables, chain: OrderChain, operation: int) -> None:
 
 
 @inline
-def lay(rulebook: Tables, chain: OrderChain, use: int, spot: int) -> None:
+def lay(rulebook: OperationRules, chain: OrderChain, use: int, spot: int) -> None:
     """Put the use into its resource's order before the link `spot`, but in route order among its train's own."""
     train = rulebook.own.uses[use].train
     while spot < use and rulebook.own.uses[spot].train == train:
@@ -249,7 +283,7 @@ def lay(rulebook: Tables, chain: OrderChain, use: int, spot: int) -> None:
 
 
 @inline
-def opens_in_order(rulebook: Tables, chain: OrderChain, operation: int) -> tuple[int, int]:
+def opens_in_order(rulebook: OperationRules, chain: OrderChain, operation: int) -> tuple[int, int]:
     """Return when the trains in front release the operation's resources, and the greatest `follows` of those events."""
     time = rulebook.own.operations[operation].earliest << INSTANT_BITS
     follows = 0
@@ -268,7 +302,7 @@ def opens_in_order(rulebook: Tables, chain: OrderChain, operation: int) -> tuple
 
 
 @inner
-def settle(rulebook: Tables, chain: OrderChain, laid: int) -> bool:
+def settle(rulebook: OperationRules, chain: OrderChain, laid: int) -> bool:
     """Work out the times that are stale, and those that depend on them. Tell whether the plan can be kept to.
 
     Any deadlock involves the train that has just been `laid`: one of its events must then come after a later one.
@@ -282,9 +316,8 @@ def settle(rulebook: Tables, chain: OrderChain, laid: int) -> bool:
         step = chain.steps[operation]
         note = chain.notes[operation]
         note.queued = 0
-        time, follows = opens_in_order(rulebook, chain, operation)
-        if step.previous != NONE:
-            time = max(time, after(chain.steps[step.previous].entered, rulebook.own.operations[step.previous].duration))
+        opens, follows = opens_in_order(rulebook, chain, operation)
+        time, timing = start_after(rulebook, step.previous, chain.steps[step.previous], operation, opens)
         if rulebook.own.operations[operation].train == laid:
             if follows >= stamp + operation:
                 return False
@@ -294,8 +327,8 @@ def settle(rulebook: Tables, chain: OrderChain, laid: int) -> bool:
         note.follows = follows
         if time > last_instant(rulebook, operation):
             return False
-        if time != step.entered:
-            set_entered(rulebook, chain, operation, time)
+        if time != step.entered or timing != rulebook.timing_of(step):
+            set_entered(rulebook, chain, operation, time, timing)
             if step.next != NONE:
                 mark_stale(chain, step.next)
             if step.previous != NONE:

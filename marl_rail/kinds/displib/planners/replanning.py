@@ -1,17 +1,17 @@
 """Replanning on a DISPLIB problem whose trains set off late. A delay is known only as far as it has shown."""
 
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
 from marl_rail.kinds.displib.planners.annealing import OrderAnnealer
 from marl_rail.kinds.displib.planners.following import keep_to_orders, what_remains
 from marl_rail.kinds.displib.planners.orders import INSTANT_BITS
+from marl_rail.kinds.displib.sim.rulebook import ProblemReader
 from marl_rail.planners.episode_policy import known_copy
 from marl_rail.planners.search.annealing import SearchBudget
-from marl_rail.planners.search.planner import seed_of
 from marl_rail.planners.search.replanning import ReplanningLoop
-from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED
 from marl_rail.sim.tables import NEVER, Array
@@ -21,14 +21,25 @@ QUANTILE = 0.5  # of the delays that a train may still have, with which it is pl
 REPLANNINGS_PER_TRAIN = 2  # in the mean: when it is later than planned, and when it is ready
 LOOKAHEAD = 4  # in longest delays; later searches are about the trains that set off within this time, or have done so
 
+# Gives an annealer its first plan, for what remains of an episode, within so many seconds.
+FirstPlanner = Callable[[OrderAnnealer, Simulation, float, threading.Event], None]
+
 
 class DelayReplanner(ReplanningLoop):
     """Plans again whenever a train is later than planned, or turns out to be ready."""
 
-    def __init__(self, simulation: Simulation, budget: SearchBudget, chains: int, stop: threading.Event) -> None:
+    def __init__(
+        self,
+        simulation: Simulation,
+        annealer: OrderAnnealer,
+        find_first_plan: FirstPlanner,
+        budget: SearchBudget,
+        stop: threading.Event,
+    ) -> None:
         rulebook = simulation.rulebook
-        self.annealer = OrderAnnealer(rulebook, chains, seed_of(simulation))
-        super().__init__(simulation, budget._replace(enough=self.annealer.enough), chains, stop)
+        self.annealer = annealer
+        self.find_first_plan = find_first_plan
+        super().__init__(simulation, budget._replace(enough=annealer.enough), len(annealer.chains), stop)
         self.longest_delay = int(rulebook.rules["shift"][0])
         latest_starts = np.delete(rulebook.own.operations["latest"], rulebook.services["origin"])
         self.has_deadlines = bool((latest_starts < NEVER).any())
@@ -40,13 +51,13 @@ class DelayReplanner(ReplanningLoop):
         is_setting_off = (trains["moves"] == 1) & (trains["ready"] > self.simulation.now)
         return np.flatnonzero((trains["moves"] == 0) | is_setting_off)
 
-    def _remaining_problem(self, quantile: float) -> Rulebook:
-        """Return the problem from now on, if each awaited train has this quantile of the delays that it may have."""
+    def _as_expected(self, quantile: float) -> Simulation:
+        """Return a copy of the episode in which each awaited train has this quantile of the delays that it may have."""
         known = known_copy(self.simulation, 0)
         shifts = known.state.trains["shift"]
         awaited = self._awaited()
         shifts[awaited] += np.ceil(quantile * (self.longest_delay - shifts[awaited])).astype(np.int64)
-        return what_remains(known)
+        return known
 
     def _planned_departures(self) -> Array:
         """Return the second at which each train is planned to set off, or a negative one if the plan begins later."""
@@ -59,16 +70,21 @@ class DelayReplanner(ReplanningLoop):
 
     def _plan_afresh(self) -> None:
         """Plan for the least delays, which leave most room before the latest starts."""
-        self.annealer.rulebook = self._remaining_problem(0)
-        self.annealer.find_first_plan(self.seconds_left, self.stop)
+        known = self._as_expected(0)
+        self.annealer.rulebook = what_remains(known)
+        self.find_first_plan(self.annealer, known, self.seconds_left, self.stop)
 
     def _update_times(self) -> None:
         """Fit the plan to what is known now. Only a latest start that it would miss calls for a new one."""
-        if not any(self.annealer.repair_plan(self._remaining_problem(quantile)) for quantile in (QUANTILE, 0)):
+        problems = (what_remains(self._as_expected(quantile)) for quantile in (QUANTILE, 0))
+        if not any(map(self.annealer.repair_plan, problems)):
             self._plan_afresh()
 
     def next_share(self) -> float:
-        share = 1 / (1 + REPLANNINGS_PER_TRAIN * len(self._awaited()))
+        reader = self.simulation.rulebook.reader
+        assert isinstance(reader, ProblemReader)
+        on_the_way = reader.disturbances_to_come(self.simulation.state)
+        share = 1 / (1 + REPLANNINGS_PER_TRAIN * len(self._awaited()) + on_the_way)
         return share if self.has_followed else max(share, FIRST_SHARE)
 
     def repair(self) -> None:

@@ -2,41 +2,52 @@
 
 import math
 import threading
+from typing import ClassVar
 
 from marl_rail.kinds.displib.planners.annealing import OrderAnnealer
-from marl_rail.kinds.displib.planners.following import carry_out, what_remains
+from marl_rail.kinds.displib.planners.following import carry_out, rules_of, what_remains
 from marl_rail.kinds.displib.planners.replanning import DelayReplanner
 from marl_rail.kinds.displib.sim.operations import costs_alone
-from marl_rail.kinds.displib.sim.rulebook import Displib
+from marl_rail.kinds.displib.sim.rulebook import Displib, ProblemReader
 from marl_rail.planners.search.annealing import SearchBudget
 from marl_rail.planners.search.planner import LNSPlanner, note_bound, seed_of
 from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.sim.registry import Rulebooks
 from marl_rail.sim.simulation import Simulation
 
 
 class OrderSearch(LNSPlanner):
     """Chooses the routes of a DISPLIB problem, and the order of the trains on each resource."""
 
-    rulebooks = (Displib,)
+    rulebooks: ClassVar[Rulebooks] = (Displib,)
     default_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
 
     def plan(self, simulation: Simulation, stop: threading.Event) -> None:
+        reader = simulation.rulebook.reader
+        assert isinstance(reader, ProblemReader)
         paid = int(simulation.state.trains["delay"].sum())
         bound = paid + float(costs_alone(what_remains(simulation)).sum())  # of the true delays, so only for the result
-        if simulation.rulebook.rules["shift"][0]:
+        if simulation.rulebook.rules["shift"][0] or reader.disturbances_to_come(simulation.state):
             self._plan_as_delays_show(simulation, stop)
         else:
             self._plan_once(simulation, stop)
-        note_bound(simulation, bound)
+        note_bound(simulation, reader.cost_of(bound))
+
+    def find_first_plan(
+        self, annealer: OrderAnnealer, known: Simulation, seconds: float, stop: threading.Event
+    ) -> None:
+        """Give the annealer a plan for what remains of the episode `known`, or raise NoScheduleError."""
+        annealer.find_first_plan(seconds, stop)
 
     def _plan_as_delays_show(self, simulation: Simulation, stop: threading.Event) -> None:
-        DelayReplanner(simulation, self.budget, self.chains, stop).play()
+        annealer = OrderAnnealer(rules_of(simulation), self.chains, seed_of(simulation))
+        DelayReplanner(simulation, annealer, self.find_first_plan, self.budget, stop).play()
 
     def _plan_once(self, simulation: Simulation, stop: threading.Event) -> None:
         seconds = self.budget.seconds
         moves = self.search.iterations
         with stopwatch() as watch:
             annealer = OrderAnnealer(what_remains(simulation), self.chains, seed_of(simulation))
-            annealer.find_first_plan(seconds if moves is None else math.inf, stop)
+            self.find_first_plan(annealer, simulation, seconds if moves is None else math.inf, stop)
         annealer.run_with_progress_bar(SearchBudget(seconds - watch.seconds, moves, annealer.enough), stop)
         carry_out(simulation, annealer.best)

@@ -9,11 +9,11 @@ from marl_rail.kinds.displib.sim.groups import member_rows, resource_rows
 from marl_rail.kinds.displib.sim.holding import operation_of
 from marl_rail.kinds.displib.sim.operations import share_a_resource, uses_of, way_on, ways_from
 from marl_rail.kinds.displib.sim.records import open_own
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.deadlock import begin_walk, push_unseen
 from marl_rail.sim.rng import scramble
 from marl_rail.sim.state import Scratch, State, open_scratch
-from marl_rail.sim.tables import Tables
 
 FIRST_TRIES = 2000  # orders of the trains, where a group has no witness
 LATER_TRIES = 20  # once those have failed
@@ -22,7 +22,7 @@ UNSOUGHT, UNFOUND, MOVED_ON = -1, -2, -3
 
 
 @inline
-def _is_free(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> bool:
+def _is_free(rulebook: OperationRules, scratch: Scratch, train: int, operation: int) -> bool:
     for use in uses_of(rulebook, operation):
         holder = scratch.load[rulebook.own.uses[use].resource]
         if holder != NONE and holder != train:
@@ -31,7 +31,7 @@ def _is_free(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> 
 
 
 @inline
-def _is_done(rulebook: Tables, operation: int) -> bool:
+def _is_done(rulebook: OperationRules, operation: int) -> bool:
     """Tell whether a train at this operation, or outside if it is NONE, needs no more clearing."""
     if operation == NONE:
         return not rulebook.rules[0].held_for_good
@@ -39,7 +39,7 @@ def _is_done(rulebook: Tables, operation: int) -> bool:
 
 
 @inline
-def _stand(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> None:
+def _stand(rulebook: OperationRules, scratch: Scratch, train: int, operation: int) -> None:
     if scratch.spot[train] != NONE:
         for use in uses_of(rulebook, scratch.spot[train]):
             scratch.load[rulebook.own.uses[use].resource] = NONE
@@ -49,7 +49,7 @@ def _stand(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> No
 
 
 @inline
-def _can_be_passed(rulebook: Tables, scratch: Scratch, train: int, operation: int) -> bool:
+def _can_be_passed(rulebook: OperationRules, scratch: Scratch, train: int, operation: int) -> bool:
     """Tell whether a free track runs beside the operation."""
     fork = rulebook.own.operations[operation].fork
     if fork == NONE:
@@ -77,7 +77,7 @@ def _note_run(scratch: Scratch, start: int, end: int) -> None:
 
 
 @inner
-def _run(rulebook: Tables, scratch: Scratch, train: int, to_a_loop: bool) -> bool:
+def _run(rulebook: OperationRules, scratch: Scratch, train: int, to_a_loop: bool) -> bool:
     """Move the train until it is clear or, with `to_a_loop`, until it can be passed. Tell whether it gets there."""
     start = scratch.spot[train]
     height = begin_walk(scratch, len(rulebook.places) if start == NONE else start)
@@ -99,7 +99,7 @@ def _run(rulebook: Tables, scratch: Scratch, train: int, to_a_loop: bool) -> boo
 
 
 @inner
-def _clears(rulebook: Tables, state: State, group: int, mover: int, target: int, shuffle: int) -> bool:
+def _clears(rulebook: OperationRules, state: State, group: int, mover: int, target: int, shuffle: int) -> bool:
     """Tell whether the group has a witness once `mover`, if any, has started `target`. It is left in the scratch."""
     scratch = open_scratch(rulebook, state)
     waiting = scratch.blocked
@@ -131,12 +131,13 @@ def _clears(rulebook: Tables, state: State, group: int, mover: int, target: int,
 
 
 @inline
-def _draw_forward(rulebook: Tables, scratch: Scratch, count: int, shuffle: int) -> bool:
+def _draw_forward(rulebook: OperationRules, scratch: Scratch, count: int, shuffle: int) -> bool:
     """Move a train that stands in the way on to a loop, and tell whether one could go. Shuffled, it may be any."""
     for slot in range(count):
         train = scratch.blocked[slot]
         here = scratch.spot[train]
-        anyway = shuffle and scramble(shuffle, -1 - slot - scratch.marks[0].length) % 4 == 0
+        anyway = shuffle != 0 and scramble(shuffle, -1 - slot - scratch.marks[0].length) % 4 == 0
+        anyway = anyway or (here != NONE and rulebook.is_awaited(here))
         in_the_way = here != NONE and (anyway or not _can_be_passed(rulebook, scratch, train, here))
         if in_the_way and _run(rulebook, scratch, train, True):
             return True
@@ -144,7 +145,7 @@ def _draw_forward(rulebook: Tables, scratch: Scratch, count: int, shuffle: int) 
 
 
 @inline
-def _keep_trial(rulebook: Tables, state: State, group: int) -> None:
+def _keep_trial(rulebook: OperationRules, state: State, group: int) -> None:
     scratch = open_scratch(rulebook, state)
     witness = state.witness[rulebook.own.groups[group].first_move :]
     open_own(state).proofs[group].length = scratch.marks[0].length
@@ -162,7 +163,7 @@ def begin_without_witnesses(state: State) -> None:
 
 
 @inner
-def seek_witnesses(rulebook: Tables, state: State) -> None:
+def seek_witnesses(rulebook: OperationRules, state: State) -> None:
     """Look for a witness for each group that has none. Pinned trains may stand as the mask would never let them."""
     if state.clock[0].witnessed == 0:
         return
@@ -181,13 +182,13 @@ def seek_witnesses(rulebook: Tables, state: State) -> None:
 
 
 @inline
-def has_witness(rulebook: Tables, state: State, train: int) -> bool:
+def has_witness(rulebook: OperationRules, state: State, train: int) -> bool:
     """Tell whether the train's group has a witness."""
     return bool(open_own(state).proofs[rulebook.own.group_of[train]].length >= 0)
 
 
 @inline
-def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
+def _in_witness(rulebook: OperationRules, state: State, train: int, target: int) -> int:
     """Return where the witness has `target` as the train's next move, if it may as well be made first, or NONE."""
     group = rulebook.own.group_of[train]
     witness = state.witness[rulebook.own.groups[group].first_move :]
@@ -201,7 +202,7 @@ def _in_witness(rulebook: Tables, state: State, train: int, target: int) -> int:
 
 
 @inner
-def is_safe(rulebook: Tables, state: State, train: int, target: int) -> bool:
+def is_safe(rulebook: OperationRules, state: State, train: int, target: int) -> bool:
     """Tell whether all trains can still finish once this one starts `target`. Without a witness, nothing is refused."""
     if not has_witness(rulebook, state, train) or rulebook.own.operations[target].clear:
         return True
@@ -211,7 +212,7 @@ def is_safe(rulebook: Tables, state: State, train: int, target: int) -> bool:
 
 
 @inner
-def renew_witness(rulebook: Tables, state: State, train: int, target: int) -> None:
+def renew_witness(rulebook: OperationRules, state: State, train: int, target: int) -> None:
     """Bring the witness up to date for a move that is about to be made."""
     group = rulebook.own.group_of[train]
     proof = open_own(state).proofs[group]

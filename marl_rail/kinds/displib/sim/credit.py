@@ -10,6 +10,7 @@ from marl_rail.kinds.displib.sim.contests import PATIENCE, find_contests, is_rou
 from marl_rail.kinds.displib.sim.holding import operation_of
 from marl_rail.kinds.displib.sim.operations import min_charge
 from marl_rail.kinds.displib.sim.step import deadline_of
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.counterfactual import delay_after
 from marl_rail.sim.rulebook import Rulebook
@@ -47,7 +48,14 @@ class GivingWay(NamedTuple):
 
 @inner
 def _cost_after(
-    rulebook: Rulebook, memory: Array, scratch: Array, copy: Array, train: int, action: int, rival: Record, horizon: int
+    rulebook: OperationRules,
+    memory: Array,
+    scratch: Array,
+    copy: Array,
+    train: int,
+    action: int,
+    rival: Record,
+    horizon: int,
 ) -> float:
     """Return the problem's cost once the action has been played out. `rival` matters only for a wait."""
     state = open_state(rulebook, memory, scratch)
@@ -62,7 +70,7 @@ def _cost_after(
 
 
 @inline
-def _strongest_contest(rulebook: Rulebook, state: State, train: int, way: int) -> int:
+def _strongest_contest(rulebook: OperationRules, state: State, train: int, way: int) -> int:
     """Return the row of the contest in which the rival has the best case for going first, or NONE."""
     strongest = NONE
     best_case = -1.0
@@ -76,7 +84,7 @@ def _strongest_contest(rulebook: Rulebook, state: State, train: int, way: int) -
 
 
 @inline
-def _are_alike(rulebook: Rulebook, state: State, train: int, way: int, other: int) -> bool:
+def _are_alike(rulebook: OperationRules, state: State, train: int, way: int, other: int) -> bool:
     """Tell whether the other way costs the train the same, and holds nobody up either."""
     now = state.clock[0].now
     as_cheap = min_charge(rulebook.own.operations[other], now) == min_charge(rulebook.own.operations[way], now)
@@ -85,7 +93,14 @@ def _are_alike(rulebook: Rulebook, state: State, train: int, way: int, other: in
 
 @inner
 def _saving(
-    rulebook: Rulebook, memory: Array, scratch: Array, copy: Array, rival: Record, train: int, action: int, horizon: int
+    rulebook: OperationRules,
+    memory: Array,
+    scratch: Array,
+    copy: Array,
+    rival: Record,
+    train: int,
+    action: int,
+    horizon: int,
 ) -> float:
     """Return the credit for one decision. `rival` is room for a contest, since rollouts overwrite those found."""
     state = open_state(rulebook, memory, scratch)
@@ -111,7 +126,7 @@ def _saving(
 
 @kernel
 def _fill_savings(
-    rulebook: Rulebook,
+    rulebook: OperationRules,
     memory: Array,
     scratch: Array,
     copy: Array,
@@ -127,7 +142,7 @@ def _fill_savings(
 
 
 def judge_decisions(
-    rulebook: Rulebook, memory: Array, episodes: Array, trains: Array, actions: Array, horizon: int = HORIZON
+    rulebook: OperationRules, memory: Array, episodes: Array, trains: Array, actions: Array, horizon: int = HORIZON
 ) -> Array:
     """Return the credit for `actions[k]` of `trains[k]` in the state `memory[episodes[k]]`."""
     savings = np.zeros(len(trains))

@@ -4,9 +4,9 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.displib.sim.holding import operation_of, other_holder, released_at
 from marl_rail.kinds.displib.sim.known_delays import shown_delay, shown_ready
 from marl_rail.kinds.displib.sim.operations import earliest_start, first_way_opens, uses_of, way_on, ways_from
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.precedence.ways import WayRequest, is_contested, is_wanted
-from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import WAIT, State
 from marl_rail.sim.tables import NEVER
 
@@ -15,7 +15,7 @@ HELD = 2
 
 
 @inline
-def _likely_way(rulebook: Rulebook, state: State, request: WayRequest, here: int) -> int:
+def likely_way(rulebook: OperationRules, state: State, request: WayRequest, here: int) -> int:
     """Return the train's likely operation after `here`, or NONE at its end."""
     chosen = NONE
     best = (NEVER, 0)
@@ -33,7 +33,7 @@ def _likely_way(rulebook: Rulebook, state: State, request: WayRequest, here: int
 
 
 @inline
-def _tracks_beside(rulebook: Rulebook, state: State, operation: int) -> tuple[int, int]:
+def _tracks_beside(rulebook: OperationRules, state: State, operation: int) -> tuple[int, int]:
     """Return how many routes run side by side at the operation, and how many of them are free where they part."""
     fork = rulebook.own.operations[operation].fork
     if fork == NONE:
@@ -46,7 +46,7 @@ def _tracks_beside(rulebook: Rulebook, state: State, operation: int) -> tuple[in
 
 @inline
 def _write_operation(
-    rulebook: Rulebook, state: State, request: WayRequest, count: int, operation: int, times: tuple[int, int, int]
+    rulebook: OperationRules, state: State, request: WayRequest, count: int, operation: int, times: tuple[int, int, int]
 ) -> int:
     """Write a stay for each resource of the operation, and return the new count.
 
@@ -73,7 +73,7 @@ def _write_operation(
 
 
 @inline
-def _write_beside(rulebook: Rulebook, request: WayRequest, count: int, operation: int) -> int:
+def _write_beside(rulebook: OperationRules, request: WayRequest, count: int, operation: int) -> int:
     """Repeat the last stay for each resource of the routes that part where the operation's does. Return the count."""
     fork = rulebook.own.operations[operation].fork
     if fork == NONE or not (count and request.lists_beside):
@@ -94,7 +94,7 @@ def _write_beside(rulebook: Rulebook, request: WayRequest, count: int, operation
 
 
 @inner
-def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
+def expected_way(rulebook: OperationRules, state: State, request: WayRequest) -> int:
     """Write the stays of the train's operations. A stretch ends where routes part or rejoin."""
     train = request.train
     shift = shown_delay(rulebook, state, train)
@@ -104,7 +104,7 @@ def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
         count = _write_operation(rulebook, state, request, 0, here, (0, state.clock[0].now, request.departs))
         count = _write_beside(rulebook, request, count, here)
     if request.action == WAIT:
-        operation = _likely_way(rulebook, state, request, here)
+        operation = likely_way(rulebook, state, request, here)
     else:
         operation = way_on(rulebook, train, here, request.action)
     left = request.departs
@@ -123,12 +123,12 @@ def expected_way(rulebook: Rulebook, state: State, request: WayRequest) -> int:
         count = _write_operation(rulebook, state, request, count, operation, (stretch, entered, left))
         if begins_stretch:
             count = _write_beside(rulebook, request, count, operation)
-        operation = _likely_way(rulebook, state, request, operation)
+        operation = likely_way(rulebook, state, request, operation)
     return count
 
 
 @inline
-def _opens(rulebook: Rulebook, state: State, train: int, operation: int) -> int:
+def _opens(rulebook: OperationRules, state: State, train: int, operation: int) -> int:
     """Return when the train can expect to start the operation, or NEVER if a train that stands still is in its way."""
     time = released_at(rulebook, state, train, operation)
     for use in uses_of(rulebook, operation):
@@ -136,11 +136,11 @@ def _opens(rulebook: Rulebook, state: State, train: int, operation: int) -> int:
         if holder not in (NONE, train):
             leaves = shown_ready(rulebook, state, holder)
             time = max(time, leaves + rulebook.own.uses[use].release if leaves > state.clock[0].now else NEVER)
-    return time
+    return rulebook.next_start(state, train, time)
 
 
 @inner
-def known_ready(rulebook: Rulebook, state: State, train: int) -> int:
+def known_ready(rulebook: OperationRules, state: State, train: int) -> int:
     """Return when the train is ready or, if it is only following another, when a way is expected to open.
 
     Release times are long, so most trains of a convoy wait for the one ahead. They must still count as rivals.
@@ -155,7 +155,7 @@ def known_ready(rulebook: Rulebook, state: State, train: int) -> int:
 
 
 @inline
-def stakes(rulebook: Rulebook, state: State, train: int) -> tuple[float, int, int]:
+def stakes(rulebook: OperationRules, state: State, train: int) -> tuple[float, int, int]:
     """Return what the train pays for each second that it is late, 1 for its stops, and its slack on its best way."""
     shift = shown_delay(rulebook, state, train)
     departs = max(state.clock[0].now, rulebook.known_ready(state, train))

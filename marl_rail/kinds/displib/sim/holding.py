@@ -6,6 +6,7 @@ A resource is one track, and the rulebook's own words name each one's last user.
 from marl_rail._compile.jit import inline, inner
 from marl_rail.kinds.displib.sim.groups import member_rows
 from marl_rail.kinds.displib.sim.operations import earliest_start, uses_of, way_on, ways_from
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.state import ARRIVED, NOT_STARTED, State, open_scratch
 from marl_rail.sim.tables import Tables
@@ -38,13 +39,14 @@ def other_holder(rulebook: Tables, state: State, train: int, operation: int) -> 
 
 
 @inline
-def hand_over(rulebook: Tables, state: State, train: int, operation: int) -> None:
+def hand_over(rulebook: OperationRules, state: State, train: int, operation: int) -> None:
     """Release what the train holds, and take what the operation needs."""
     if state.trains[train].status != NOT_STARTED:
+        timing = rulebook.timing_of(state.trains[train])
         for use in uses_of(rulebook, state.trains[train].place):
             track = state.tracks[rulebook.own.uses[use].resource]
             track.train = NONE
-            track.free_at = max(track.free_at, state.clock[0].now + rulebook.own.uses[use].release)
+            track.free_at = max(track.free_at, state.clock[0].now + rulebook.release_of(use, timing))
             state.usage[rulebook.own.uses[use].resource].held = 0
     for use in uses_of(rulebook, operation):
         resource = rulebook.own.uses[use].resource

@@ -13,11 +13,12 @@ from marl_rail.kinds.displib.sim.holding import is_stuck, operation_of
 from marl_rail.kinds.displib.sim.known_delays import forget_delays_to_come
 from marl_rail.kinds.displib.sim.operations import earliest_start, min_charge, way_on, ways_from
 from marl_rail.kinds.displib.sim.tables import problem_tables
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
 from marl_rail.sim.reader import EpisodeReader, Result, stays_from_log
 from marl_rail.sim.rng import draw
-from marl_rail.sim.rulebook import Rulebook, hold_until, require_only_rules
+from marl_rail.sim.rulebook import hold_until, require_only_rules
 from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, state_words
 from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
@@ -50,6 +51,14 @@ class ProblemReader(EpisodeReader):
         to_go = self.rulebook.own.operations["to_go"]
         return float(1 - to_go[state.trains["place"]].sum() / (1 + to_go[self.rulebook.services["origin"]].sum()))
 
+    def disturbances_to_come(self, state: State) -> float:
+        """Return how often trains can still be expected to lose time after they have set off."""
+        return 0.0
+
+    def cost_of(self, total: float) -> float:
+        """Return the value of the kind's measure, for a sum of what the trains are charged."""
+        return total
+
     def resources_of(self, place: int) -> list[int]:
         first, end = self.rulebook.own.operations[["first_use", "end_use"]][place].item()
         return list(map(int, self.rulebook.own.uses["resource"][first:end]))
@@ -68,7 +77,7 @@ class ProblemReader(EpisodeReader):
         return stays
 
 
-class Displib(Rulebook):
+class Displib(OperationRules):
     """A train's place is its operation, and its delay is what the problem's objective charges it."""
 
     description = "a DISPLIB problem"
@@ -101,6 +110,7 @@ class Displib(Rulebook):
             train_state.track = NONE
             train_state.ready = service.start
             train_state.gave_way = NEVER
+            self.keep_timing(train_state, self.first_timing(train))
             train_state.shift = draw(state.clock[0], self.rules[0].shift + 1)
         return True
 

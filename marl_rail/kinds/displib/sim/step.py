@@ -6,18 +6,18 @@ from marl_rail.kinds.displib.sim.contests import is_routine
 from marl_rail.kinds.displib.sim.holding import hand_over, operation_of, other_holder, released_at
 from marl_rail.kinds.displib.sim.operations import charge_at, first_way_opens, way_on, ways_from
 from marl_rail.kinds.displib.sim.records import open_own
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.railway.model import NONE
 from marl_rail.sim.events.movement import log_passage
 from marl_rail.sim.events.step import end_turn
 from marl_rail.sim.events.wake_ups import next_wake_up, pop_wake_up, wake_at
 from marl_rail.sim.rng import scramble
-from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, DEADLOCK, ON_RAILWAY, RUNNING, SOLVED, TIMED_OUT, WAIT, State
 from marl_rail.sim.tables import CERTAIN, NEVER
 
 
 @inline
-def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, int]:
+def open_moves(rulebook: OperationRules, state: State, train: int) -> tuple[int, int, int]:
     """Return the moves that a due train may make, when the next of the others opens, and when the last closes."""
     here = operation_of(state, train)
     now = state.clock[0].now
@@ -26,7 +26,7 @@ def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, 
     closes = 0
     for action in ways_from(rulebook, here):
         way = way_on(rulebook, train, here, action)
-        time = released_at(rulebook, state, train, way)
+        time = rulebook.next_start(state, train, released_at(rulebook, state, train, way))
         latest = rulebook.own.operations[way].latest
         closes = max(closes, latest)
         if other_holder(rulebook, state, train, way) != NONE:
@@ -39,12 +39,13 @@ def open_moves(rulebook: Rulebook, state: State, train: int) -> tuple[int, int, 
 
 
 @inner
-def _start(rulebook: Rulebook, state: State, train: int, operation: int) -> None:
+def _start(rulebook: OperationRules, state: State, train: int, operation: int) -> None:
     train_state = state.trains[train]
     clock = state.clock[0]
     started = rulebook.own.operations[operation]
     renew_witness(rulebook, state, train, operation)
     hand_over(rulebook, state, train, operation)
+    duration = rulebook.begin_operation(state, train, operation)
     train_state.status = ON_RAILWAY
     train_state.place = operation
     train_state.track = rulebook.places[operation].resource
@@ -52,7 +53,7 @@ def _start(rulebook: Rulebook, state: State, train: int, operation: int) -> None
     train_state.moves = train_state.moves + 1
     train_state.gave_way = NEVER
     clock.moves += 1
-    stay_ends = clock.now + started.duration if started.ways else clock.now
+    stay_ends = clock.now + duration if started.ways else clock.now
     open_own(state).stay_ends[train] = stay_ends
     train_state.ready = max(first_way_opens(rulebook, operation, train_state.shift), stay_ends)
     log_passage(rulebook, state, train, operation, train_state.ready - clock.now)
@@ -67,15 +68,16 @@ def _start(rulebook: Rulebook, state: State, train: int, operation: int) -> None
 
 
 @inline
-def _has_no_choice(rulebook: Rulebook, state: State, train: int) -> bool:
-    """Tell whether the train's one way is pinned to this second or takes no resource, so that waiting is no use."""
+def _has_no_choice(rulebook: OperationRules, state: State, train: int) -> bool:
+    """Tell whether the train's one way is pinned to this second or takes nothing, so that waiting is no use."""
     here = operation_of(state, train)
-    way = rulebook.own.operations[way_on(rulebook, train, here, 1)]
-    return bool(len(ways_from(rulebook, here)) == 1 and (way.pinned or way.first_use == way.end_use))
+    way = way_on(rulebook, train, here, 1)
+    is_plain = rulebook.own.operations[way].pinned or rulebook.takes_nothing(way)
+    return bool(len(ways_from(rulebook, here)) == 1 and is_plain)
 
 
 @inline
-def _move_unasked(rulebook: Rulebook, state: State) -> bool:
+def _move_unasked(rulebook: OperationRules, state: State) -> bool:
     """Move one due train that has no choice, and tell whether there was one."""
     clock = state.clock[0]
     for train in state.due[: clock.due]:
@@ -87,7 +89,7 @@ def _move_unasked(rulebook: Rulebook, state: State) -> bool:
 
 
 @inline
-def _checked_moves(rulebook: Rulebook, state: State, train: int, moves: int) -> int:
+def _checked_moves(rulebook: OperationRules, state: State, train: int, moves: int) -> int:
     """Return the safe ones among `moves`. The answer is kept until a train of the same group moves."""
     train_state = state.trains[train]
     edition = open_own(state).proofs[rulebook.own.group_of[train]].edition
@@ -99,7 +101,7 @@ def _checked_moves(rulebook: Rulebook, state: State, train: int, moves: int) -> 
 
 
 @inline
-def _pick_turn(rulebook: Rulebook, state: State) -> None:
+def _pick_turn(rulebook: OperationRules, state: State) -> None:
     """Give the turn to the train that must start soonest, and among those to the one that has been ready longest."""
     clock = state.clock[0]
     clock.turn = NONE
@@ -121,7 +123,7 @@ def _pick_turn(rulebook: Rulebook, state: State) -> None:
 
 
 @inline
-def _go(rulebook: Rulebook, state: State, train: int, action: int) -> None:
+def _go(rulebook: OperationRules, state: State, train: int, action: int) -> None:
     clock = state.clock[0]
     _start(rulebook, state, train, rulebook.target_of(state, train, action))
     is_proved = clock.safety and has_witness(rulebook, state, train)
@@ -130,7 +132,7 @@ def _go(rulebook: Rulebook, state: State, train: int, action: int) -> None:
 
 
 @inline
-def _make_routine_move(rulebook: Rulebook, state: State) -> bool:
+def _make_routine_move(rulebook: OperationRules, state: State) -> bool:
     """Move the train whose turn it is as first come would, unless it must be asked. Tell whether it has moved."""
     clock = state.clock[0]
     drawn = scramble(scramble(clock.seed, clock.turn), state.trains[clock.turn].moves) % CERTAIN
@@ -144,7 +146,7 @@ def _make_routine_move(rulebook: Rulebook, state: State) -> bool:
 
 
 @inner
-def advance(rulebook: Rulebook, state: State, unasked_until: int, skips_routine: bool) -> None:
+def advance(rulebook: OperationRules, state: State, unasked_until: int, skips_routine: bool) -> None:
     """Run to the next decision from `unasked_until` on. Until then, trains that have a choice stay where they are."""
     clock = state.clock[0]
     while clock.outcome == RUNNING:
@@ -175,7 +177,7 @@ def advance(rulebook: Rulebook, state: State, unasked_until: int, skips_routine:
 
 
 @inner
-def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
+def take_turn(rulebook: OperationRules, state: State, action: int) -> None:
     """Carry out the action of the train whose turn it is, and advance."""
     clock = state.clock[0]
     train = end_turn(state)
@@ -188,7 +190,7 @@ def take_turn(rulebook: Rulebook, state: State, action: int) -> None:
 
 
 @inline
-def deadline_of(rulebook: Rulebook, state: State, train: int) -> int:
+def deadline_of(rulebook: OperationRules, state: State, train: int) -> int:
     """Return the tick by which a waiting train must be asked again, since one of its ways then closes."""
     closes = open_moves(rulebook, state, train)[2]
     return closes if closes > state.clock[0].now else NEVER

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from marl_rail.checking.options import CheckOptions
+from marl_rail.checking.options import FOR_SIGNALS, CheckOptions
 from marl_rail.checking.verdict import Verdict
 from marl_rail.errors import require
 from marl_rail.formats.environments.request import Request
@@ -15,7 +15,7 @@ from marl_rail.kinds.lines.checking.schedules import check_schedule
 def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:
     """Check a schedule against the line and the timetable that the request names."""
     timetabled = read_timetabled(request)
-    options.refuse("a timetable", "flatland_python")
+    options.refuse("a timetable", *FOR_SIGNALS, "flatland_python")
     require(not is_json(plan), f"{plan}: the plan for a timetable is a table, such as schedule.csv")
     given = {name: getattr(options, name) for name in ("headway", "early_departures")}
     timetabled = replace(timetabled, **{name: value for name, value in given.items() if value is not None})

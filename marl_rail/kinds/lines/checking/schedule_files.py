@@ -9,8 +9,8 @@ from marl_rail.errors import naming, require, require_whole
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.table import Row, read_table
-from marl_rail.formats.tables.times import MINUTE, Calendar, nearest
-from marl_rail.kinds.lines.formats.columns import DATES, TIMES, TRAIN, UNDATED
+from marl_rail.formats.tables.times import MINUTE, UNDATED, Calendar, nearest
+from marl_rail.kinds.lines.formats.columns import DATES, TIMES, TRAIN
 from marl_rail.kinds.lines.formats.timetable import read_timetable
 from marl_rail.kinds.lines.recognition import generated_trains, line_of, timetable_of
 from marl_rail.kinds.lines.rules import LineRules

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError
 from marl_rail.formats.tables.table import CellError, Row, Table
-from marl_rail.formats.tables.times import DAY, HOUR, MINUTE, Calendar, Moment
-from marl_rail.kinds.lines.formats.columns import DAYS, MAX_TIMETABLE_SPAN, PASSES, TIMES, UNDATED, is_blank
+from marl_rail.formats.tables.times import DAY, HOUR, MINUTE, UNDATED, Calendar, Moment
+from marl_rail.kinds.lines.formats.columns import DAYS, MAX_TIMETABLE_SPAN, PASSES, TIMES, is_blank
 from marl_rail.kinds.lines.formats.placeholders import ZERO, Entry, drop_placeholders
 
 MAX_RUN_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10

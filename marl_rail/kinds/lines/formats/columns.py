@@ -1,11 +1,10 @@
 """The columns of a timetable, and the marks that stand in for a time."""
 
 import re
-from datetime import datetime, timedelta
+from datetime import timedelta
 from itertools import product
 
 MAX_TIMETABLE_SPAN = timedelta(days=400)
-UNDATED = datetime(2024, 1, 1)  # the day of a timetable that names none
 _TIME_WORDS = {
     "arrival": ("TTArrTime", "arr", "arrives", "arrive", "arriving", "time of arrival"),
     "departure": ("TTDepTime", "dep", "departs", "depart", "departing", "time of departure", "leaves", "leave"),

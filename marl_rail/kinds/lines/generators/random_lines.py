@@ -12,7 +12,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from marl_rail.errors import require_whole
-from marl_rail.kinds.lines.formats.columns import UNDATED
+from marl_rail.formats.tables.times import UNDATED
 from marl_rail.kinds.lines.rules import leaving_early
 from marl_rail.railway.line import Line, Stop
 from marl_rail.railway.model import Cell, Parts, Train

@@ -1,0 +1,1 @@
+"""The tables of a signalled railway, and railtoolkit's files."""

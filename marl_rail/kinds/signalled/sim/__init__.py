@@ -1,0 +1,1 @@
+"""What a signalled railway adds to the rules of operations."""
