@@ -1,4 +1,4 @@
-"""Measure signalled railways, for docs/results/signalled.md.
+"""Measure signalled railways, for docs/results/signalling.md.
 
 The table `italian_station` takes 10 minutes, and `speed` one. Both need two cores with nothing else on them. Start
 `learning` and `energy` with OMP_NUM_THREADS=1, under `taskset -c 0`. They take 17 and 5 minutes.
@@ -222,4 +222,4 @@ def speed() -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_tables(parser, running_times, italian_station, learning, energy, speed)
-    write_tables("results/signalled.md", parse_arguments(parser).tables)
+    write_tables("results/signalling.md", parse_arguments(parser).tables)

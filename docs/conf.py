@@ -8,13 +8,13 @@ from pygments.lexers.special import TextLexer
 import marl_rail
 
 CONTENTS = {
-    "Learn": "tutorial planning research from_flatland words",
-    "Railways": "environments simulator railways stations flatland flatland_stops displib circuits",
+    "Learn": "tutorial planning signalling_tutorial research from_flatland words",
+    "Railways": "environments simulator railways stations flatland flatland_stops signalled displib circuits",
     "Timetables": "tables gtfs rescheduling",
     "Learning and planning": "precedence observations policies learners teaching flatland_learning plugins",
     "Running": "commands presets steering experiments report files",
     "Python": "api reference",
-    "Measurements": "results gap training unseen speed published checking",
+    "Measurements": "results gap training signalling unseen speed published checking",
     "Contributing": "development",
 }
 

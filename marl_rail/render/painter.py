@@ -74,10 +74,12 @@ class Painter:
             left = 132 * len(TRAIN_STYLES) + 10
             self._stop(pen, (left, 18), (left + 30, 18), style.PALETTE[0], 22)
             pen.text((left + 44, 18), "next stop", style.FAINT, _font(12), "lm")
+        length = max(style.MIN_TRAIN_PIXELS, round(style.TAG_SIZE * self.length)) if scene.bodies else self.length
+        rise = style.TAG_RISE if scene.bodies else 0
         for train, (pose, state) in sorted(scene.trains.items(), key=lambda item: item[1][1]):
             angle = round(pose[2] / math.tau * ANGLES) % ANGLES
-            sprite = _train(markers.numbers[train], markers.colours[train], state, angle, self.length)
-            _paste(picture, sprite, self.pixel(pose))
+            sprite = _train(markers.numbers[train], markers.colours[train], state, angle, length)
+            _paste(picture, sprite, self.pixel((pose[0], pose[1] - rise)))
         for train, others in scene.waits_for.items():
             for other in (other for other in others if {train, other} <= scene.trains.keys()):
                 self._arrow(pen, self.pixel(scene.trains[train][0]), self.pixel(scene.trains[other][0]))
@@ -93,16 +95,14 @@ class Painter:
     def _paint_bands(self, picture: Image.Image, scene: Scene) -> None:
         """Paint the reserved track, and on it the trains at their length."""
         pen = ImageDraw.Draw(picture, "RGBA")
-        for bands, width, opacity in (
-            (scene.lit, style.LIT_WIDTH, style.LIT_OPACITY),
-            (scene.bodies, style.BODY_WIDTH, 1),
-        ):
-            for train, curves in bands:
-                colour = f"{scene.markers.colours[train]}{round(255 * opacity):02x}"
-                for curve in curves:
-                    pen.line(
-                        (curve * self.scale + self.corner).ravel().tolist(), colour, max(3, round(width * self.scale))
-                    )
+        colours = scene.markers.colours
+        faint = f"{round(255 * style.LIT_OPACITY):02x}"
+        bands = [(curves, colours[train] + faint, style.LIT_WIDTH) for train, curves in scene.lit]
+        bands += [(curves, style.INK, style.LIT_WIDTH) for _, curves in scene.bodies]
+        bands += [(curves, colours[train], style.BODY_WIDTH) for train, curves in scene.bodies]
+        for curves, colour, width in bands:
+            for curve in curves:
+                pen.line((curve * self.scale + self.corner).ravel().tolist(), colour, max(3, round(width * self.scale)))
 
     def _legend(self) -> None:
         for state in range(len(TRAIN_STYLES)):

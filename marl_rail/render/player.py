@@ -95,7 +95,7 @@ def _style() -> dict[str, Any]:
         "GOAL",
         "OWN",
     )
-    names += "LIT_WIDTH", "LIT_OPACITY", "BODY_WIDTH"
+    names += "LIT_WIDTH", "LIT_OPACITY", "BODY_WIDTH", "TAG_SIZE", "TAG_RISE"
     return {name: getattr(style, name) for name in names} | {
         "FINE": FINE,
         "BREAKDOWN": BREAKDOWN,

@@ -53,7 +53,9 @@ GOAL = (0.0, -0.36), (0.36, 0.0), (0.0, 0.36), (-0.36, 0.0)
 STOP_RADIUS = 0.3
 LIT_WIDTH = 0.42  # of reserved track, which shows its train's colour faintly
 LIT_OPACITY = 0.35
-BODY_WIDTH = 0.34  # of a train that has a length
+BODY_WIDTH = 0.3  # of a train that has a length
+TAG_SIZE = 0.6  # its usual shape is then a tag of this size, which stands so far above its head
+TAG_RISE = 0.42
 
 
 class Layer(NamedTuple):
@@ -77,7 +79,7 @@ def layers_of(drawing: Drawing) -> list[Layer]:
         x, y = drawing.fold.moved((x, y))
         across, down = 0.24 * np.array([-np.sin(angle), np.cos(angle)])
         buffers.append(line((x - across, y - down), (x + across, y + down)))
-    signals = [line((x, y - 0.24), (x, y + 0.24)) for x, y in drawing.signals]
+    signals = [line((x, y - 0.24), (x, y + 0.24)) for x, y in map(drawing.fold.moved, drawing.signals)]
     return [
         Layer(platforms, PLATFORM, 0.2, 2),
         Layer(tracks, BALLAST, 0.42, detailed=True),

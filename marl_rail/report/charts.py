@@ -70,7 +70,8 @@ class Chart:
         series = []
         for each in self.series:
             kept = [k for k, value in enumerate(each.y) if value in rows]
-            columns: dict[str, Any] = {key: [getattr(each, key)[k] for k in kept] for key in ("x", "ends", "colours")}
+            keys = "x", "ends", "colours", "labels"
+            columns: dict[str, Any] = {key: [getattr(each, key)[k] for k in kept] for key in keys}
             series.append(replace(each, y=[rows[each.y[k]] for k in kept], **columns))
         ticks = {float(row): (self.y.ticks or {})[value] for value, row in rows.items()}
         y = replace(self.y, ticks=ticks, view=(len(rows) - 0.4, -0.6))

@@ -18,11 +18,13 @@ from matplotlib.figure import Figure
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.notices import warn
 from marl_rail.railway.model import MINUTES_A_DAY
+from marl_rail.render.style import ink_on
 from marl_rail.report.charts import Axis, Chart, Panels, Series
 
 PIXELS_AN_INCH = 100
 DPI = 130
 MAX_NAME_LENGTH = 38
+LETTERS_ACROSS = 150  # of a span's label, in the width of a wide chart
 MAX_COLUMNS = 3  # of charts in one picture
 LEGEND_LETTERS = 85  # that fit across a narrow chart
 TITLE_LETTERS = 52  # in one line
@@ -80,6 +82,12 @@ def _draw_spans(axes: Any, series: Series, axis: Axis) -> None:
     colours = series.colours or series.colour
     axes.add_collection(PolyCollection(boxes, facecolors=colours, label=_short(series.name) or None))
     axes.autoscale_view()
+    first, last = _values(axis.view, axis) if axis.view else axes.get_xlim()
+    for label, colour, ((start, y), (end, _), *_) in zip(
+        series.labels or (), series.colours or (), boxes, strict=False
+    ):
+        if first <= start < end <= last and (end - start) / (last - first) * LETTERS_ACROSS > len(label) + 1:
+            axes.text((start + end) / 2, y + half, _short(label), c=ink_on(colour), ha="center", va="center", size=7)
 
 
 def _draw_series(axes: Any, series: Series, x: Any, stacked: Any) -> None:

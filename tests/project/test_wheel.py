@@ -128,8 +128,8 @@ def run_quickly(language, code, site):
     return [forking.run(module, words, site) for _, module, *words in commands]
 
 
-@pytest.mark.needs("stations", "lines", "flatland")
-@pytest.mark.parametrize("page", ["tutorial.md", "planning.md", "research.md"])
+@pytest.mark.needs("stations", "lines", "flatland", "signalled")
+@pytest.mark.parametrize("page", ["tutorial.md", "planning.md", "research.md", "signalling_tutorial.md"])
 def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(site))
     run = run_as_written if request.config.getoption("--as-written") else run_quickly

@@ -116,7 +116,7 @@ def _draw_plan(rng: random.Random, pattern: Pattern) -> TrackPlan:
     kmh = rng.choice([100, 120, 140, 160])
     switch_kmh = rng.choice([40, 60, 80])
     distances = [rng.uniform(2500, 7000) for _ in pattern.blocks]
-    lines = {"a": (EAST,), "b": (WEST,)} if pattern.is_double else {"": (EAST, WEST)}
+    lines = {"A": (EAST,), "B": (WEST,)} if pattern.is_double else {"": (EAST, WEST)}
     rows = []
     signals = set[tuple[str, int]]()
     for line, directions in lines.items():
@@ -160,7 +160,7 @@ def _draw_services(
         kind = rng.choices(range(len(TRAIN_TYPES)), shares)[0]
         stock, priority, _ = TRAIN_TYPES[kind]
         step = rng.choice([1, -1])
-        line = {1: "a", -1: "b"}[step] if pattern.is_double else ""
+        line = {1: "A", -1: "B"}[step] if pattern.is_double else ""
         entry, exit_end = (f"West{line}", f"East{line}")[::step]
         stops = tuple(TimetabledStop(name, platforms[name], min_halt) for name in served[kind][::step])
         service = Service(f"{stock.name[0].upper()}{number}", stock, entry, exit_end, enters, stops, priority=priority)

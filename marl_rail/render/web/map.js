@@ -66,7 +66,7 @@ class RailwayMap {
     pen.fillRect(0, 0, this.track.width, this.track.height);
     pen.setTransform(ratio * this.unit, 0, 0, ratio * this.unit, ...this.pixel([0, 0]).map((each) => ratio * each));
     for (const layer of episode.layers.filter((each) => each.detailed !== (this.unit < style.DETAILED))) {
-      Object.assign(pen, { strokeStyle: layer.colour, lineWidth: Math.max(layer.width, layer.least_pixels / this.unit) });
+      Object.assign(pen, { strokeStyle: layer.colour, lineWidth: Math.max(layer.width, layer.min_pixels / this.unit) });
       pen.setLineDash(layer.dashes ? [0.4 * layer.dashes, 0.6 * layer.dashes] : []);
       pen.stroke(episode.paths[layer.curves]);
     }
@@ -93,8 +93,8 @@ class RailwayMap {
   }
 
   // Each piece of the band lies in one row of a folded drawing.
-  paintBand(pen, train, [{ spots, along }, start = 0, end = Infinity], width, opacity) {
-    Object.assign(pen, { strokeStyle: episode.colours[train], lineWidth: Math.max(3, width * this.unit), lineCap: "butt", globalAlpha: opacity });
+  paintBand(pen, colour, [{ spots, along }, start = 0, end = Infinity], width, opacity) {
+    Object.assign(pen, { strokeStyle: colour, lineWidth: Math.max(3, width * this.unit), lineCap: "butt", globalAlpha: opacity });
     pen.beginPath();
     let row = null;
     for (let k = Math.max(0, lastUpTo(along, start)); k + 1 < spots.length && along[k] < end; k++) {
@@ -127,9 +127,12 @@ class RailwayMap {
     pen.drawImage(this.track, 0, 0);
     pen.scale(ratio, ratio);
     for (const [train, run] of clip.lit.filter(([, , since, until]) => since <= time && time < until)) {
-      this.paintBand(pen, train, [clip.runs[run]], style.LIT_WIDTH, style.LIT_OPACITY);
+      this.paintBand(pen, colours[train], [clip.runs[run]], style.LIT_WIDTH, style.LIT_OPACITY);
     }
-    for (const [train, { body }] of trains) if (body) this.paintBand(pen, train, body, style.BODY_WIDTH, 1);
+    for (const [train, { body }] of [...trains].filter(([, each]) => each.body)) {
+      this.paintBand(pen, style.INK, body, style.LIT_WIDTH, 1);
+      this.paintBand(pen, colours[train], body, style.BODY_WIDTH, 1);
+    }
     if (chosen !== null && !clip.lit.length) this.paintRoute(pen, lastUpTo(clip.moves[chosen]?.start ?? [], time));
     const bound = goals.map((_, train) => train).filter((train) => !(clip.arrivals[train] <= time));
     for (const train of new Map(bound.map((each) => [goals[each].join(), each])).values()) paintGoal(pen, this.pixel(goals[train]), colours[train], length);
@@ -139,9 +142,10 @@ class RailwayMap {
       if (stop && (chosen === null || chosen === train)) paintStop(pen, this.pixel(pose), this.pixel(stop), colours[train], length);
     }
     const order = ([train, { state }]) => state + 4 * (train === chosen);
-    for (const [train, { pose, state }] of [...trains].sort((a, b) => order(a) - order(b))) {
-      const size = train === chosen ? 1.25 * Math.max(length, style.MIN_TRAIN_PIXELS) : length;
-      paintTrain(pen, this.pixel(pose), pose[2], readable || train === chosen ? numbers[train] : "", colours[train], state, size);
+    for (const [train, { pose, state, body }] of [...trains].sort((a, b) => order(a) - order(b))) {
+      const usual = body && readable ? Math.max(style.MIN_TRAIN_PIXELS, style.TAG_SIZE * length) : length;
+      const size = train === chosen ? 1.25 * Math.max(usual, style.MIN_TRAIN_PIXELS) : usual;
+      paintTrain(pen, this.pixel([pose[0], pose[1] - (body ? style.TAG_RISE : 0)]), pose[2], readable || train === chosen ? numbers[train] : "", colours[train], state, size);
     }
     for (const [train, { pose, state }] of trains) {
       for (const other of state === DEADLOCKED ? clip.deadlocks[train][1].filter((each) => trains.has(each)) : []) {

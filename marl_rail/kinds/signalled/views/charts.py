@@ -61,7 +61,8 @@ def _stairway(simulation: Simulation, runs: Sequence[TrainRun]) -> Chart:
         way = dict.fromkeys(section for each in run.movements for section in each.movement.sections)
         trains_on[tuple(way)].append(run.service.name)
     ways = {
-        f"The way of {some_of(names)}": way for way, names in sorted(trains_on.items(), key=lambda item: -len(item[1]))
+        f"The way of {some_of(names)}": way
+        for way, names in sorted(trains_on.items(), key=lambda item: (-len(item[0]), -len(item[1])))
     }
     first = min(lock.locked for _, lock in locks)
     last = min(max(lock.released for _, lock in locks), first + SHOWN_AT_FIRST)
