@@ -7,7 +7,7 @@ FLATLAND := .venv-flatland/.installed
 # The tests start Python many times, and each start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install flatland train test without bounds lint docs
+.PHONY: install flatland train test combinations without bounds lint docs
 
 install: $(INSTALLED)
 
@@ -39,6 +39,10 @@ train: $(TRAINING)
 
 test: $(INSTALLED) $(FLATLAND)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+# `make test` has a sample of these.
+combinations: $(INSTALLED)
+	$(BIN)/python -m pytest --numprocesses 2 tests/project/test_combinations.py --all-combinations $(ARGS)
 
 # The tests of all that is left once the kind KIND is removed.
 without: $(INSTALLED) $(FLATLAND)

@@ -62,6 +62,9 @@ def pytest_sessionfinish():
 
 def pytest_addoption(parser):
     parser.addoption("--as-written", action="store_true", help="run the tutorials with their full budgets")
+    parser.addoption(
+        "--all-combinations", action="store_true", help="train every learner on every kind and observation"
+    )
 
 
 @pytest.fixture

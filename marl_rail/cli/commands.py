@@ -26,6 +26,7 @@ from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.sweep_jobs import SweepJob
 from marl_rail.runtime.cluster import code_hash, ray_errors_explained
+from marl_rail.runtime.interrupts import exit_if_stuck_after_ctrl_c
 
 BAD_INPUT = 2
 FAILED = 1
@@ -75,7 +76,7 @@ def run(
     job knows those of a plug-in or an earlier run. Such a job gets Hydra's config in place of the dataclass.
     """
     keys = [field.name for field in fields(schema)]
-    words = without_dashes(sys.argv[1:], keys)
+    words = sorted(without_dashes(sys.argv[1:], keys), key=_is_flag)  # Hydra takes keys only in one unbroken row
     if asks_for_help(words):
         _print_help(usage, schema)
         return
@@ -90,6 +91,7 @@ def run(
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
     _show_messages()
+    exit_if_stuck_after_ctrl_c(INTERRUPTED)
     failures: list[Exception] = []
     sweep = is_multirun(words)
     driver_hash = code_hash() if sweep else ""
@@ -134,6 +136,11 @@ def run(
         sys.exit(FAILED)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+
+
+def _is_flag(word: str) -> bool:
+    """Tell whether a word is one of Hydra's flags, such as `-m`, or the value of one."""
+    return word.startswith("-") or not ("=" in word or word.startswith("~"))
 
 
 def asks_for_help(words: Sequence[str]) -> bool:

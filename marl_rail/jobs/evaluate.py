@@ -13,6 +13,7 @@ from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
 from marl_rail.jobs.config import settings, stored
 from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.config.idle_keys import naming_idle_keys, note_conditions, note_rules
 from marl_rail.jobs.kind import Sweep, kind_of
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode
@@ -42,14 +43,16 @@ class EvaluateConfig(JobConfig):
 def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
     """Compare the policies, write results.json and the report, and return each policy's summary."""
     split = split_number(config.split)
-    return _evaluate(config, _episodes(config), split)
+    with naming_idle_keys(config):
+        return _evaluate(config, _episodes(config), split)
 
 
 def evaluate_for_sweep(config: EvaluateConfig) -> float | None:
     """Evaluate, and return what a sweep should make small. It gets nothing to tune on from test episodes."""
     split = split_number(config.split)
-    episodes = _episodes(config)
-    summaries = _evaluate(config, episodes, split)
+    with naming_idle_keys(config):
+        episodes = _episodes(config)
+        summaries = _evaluate(config, episodes, split)
     if split == TEST_START:
         return None
     railway = episodes[0].railway
@@ -76,6 +79,8 @@ def _evaluate(config: EvaluateConfig, episodes: list[Episode], split: int) -> di
         sweep = run_sweep(judge) if run_sweep else None
         make_room()
         _write(config, folder, railway, policies, summaries, examples, sweep)
+    note_rules(railway)
+    note_conditions(config, summaries.values())
     return summaries
 
 

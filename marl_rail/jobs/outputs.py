@@ -4,7 +4,7 @@ import logging
 import os
 import shutil
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from marl_rail.report.page import FIGURE_FORMATS
 RESULTS = (
     *("results.json", "report.html", "train_log.csv", "network_log.csv", "operations.xlsx", "evaluate.yaml"),
     *("schedule.csv", "conflicts.csv", "changes.csv", "actions.csv", "actions/*/*.csv", "level.json.gz"),
-    *("solution.json", "assumptions.csv"),
+    *("solution.json", "blocking.csv", "assumptions.csv"),
 )
 OTHER_FILES = "config.yaml", FILE_NAME, "learning_curve.png"
 
@@ -54,6 +54,11 @@ def replacing_results(folder: Path) -> Iterator[Callable[[], None]]:
             for path in earlier_results:
                 if set_aside and path in untouched and path in copies:
                     _log.warning("%s is an input and stays. It is no result of this run.", path)
+
+
+def keep_users_files(paths: Iterable[Path]) -> None:
+    """Keep a copy of each of these files that exists, before a result takes its name."""
+    _keep_copies_of_overwritten({path: _copy(path) for path in paths if path.is_file()}, ())
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 from marl_rail.errors import InputError, require, require_at_least
 from marl_rail.jobs.config.keys import typed
 from marl_rail.jobs.kind import kind_named, kind_of
+from marl_rail.key_reads import note_read
 from marl_rail.kind_registry import KINDS
 from marl_rail.learners.registry import load_trained
 from marl_rail.notices import warn
@@ -83,6 +84,8 @@ def load_policy(
     mcts = dict(mcts or {})
     if device and not mcts.get("guide"):
         warn(f"device has no effect on {source}, which has no network.")
+    if seconds is not None and mcts.get("guide"):
+        warn("seconds has no effect on a guided MCTS; its budget is mcts.iterations or mcts.seconds.")
     guide = mcts["guide"] if isinstance(mcts.get("guide"), Policy) else None
     if guide:
         mcts["guide"] = type(guide).__name__
@@ -102,10 +105,13 @@ def named_policy(
     require_at_least(0, seconds=seconds)
     if name == "mcts" and mcts and mcts.guide is not None:
         require(mcts.guide != "mcts", "mcts.guide=mcts is no guide: a guide chooses from observations")
-        if seconds is not None:
-            warn("seconds has no effect on a guided MCTS; its budget is mcts.iterations or mcts.seconds.")
         return GuidedMCTS(mcts, _default_tree_search, guide or load_policy(mcts.guide, device=device))
     offered = {"mcts": mcts or MCTSOptions(), "search": search or SearchOptions(), "seconds": seconds}
+    has_other_budget = (name == "mcts" and mcts and mcts.budgeted) or (
+        name == "search" and search and search.iterations
+    )
+    if asks_for(POLICIES[name], "seconds") and not has_other_budget:
+        note_read("seconds")
     policy = call_with(POLICIES[name], **{key: value for key, value in offered.items() if value is not None})
     require(isinstance(policy, Policy), f"policy={name} gave {type(policy).__name__}, not a Policy")
     return policy

@@ -9,6 +9,7 @@ from marl_rail.errors import InputError, NoScheduleError, require
 from marl_rail.formats.results import write_assumptions, write_results
 from marl_rail.jobs.comparing.reporting import episode_parts, player_of_one
 from marl_rail.jobs.config.common import JobConfig
+from marl_rail.jobs.config.idle_keys import naming_idle_keys, note_conditions, note_rules
 from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.scheduler import Inputs, Scheduler
@@ -43,6 +44,14 @@ def schedule_for_sweep(config: ScheduleConfig) -> float:
 
 
 def _schedule(config: ScheduleConfig) -> Simulation:
+    with naming_idle_keys(config):
+        simulation = _plan_and_write(config)
+        note_rules(simulation.railway, has_rewards=False)
+        note_conditions(config, [{"safety": simulation.safety}])
+    return simulation
+
+
+def _plan_and_write(config: ScheduleConfig) -> Simulation:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
     with collecting_assumptions() as assumptions:
         scheduler = _scheduler(config)

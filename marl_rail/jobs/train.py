@@ -16,16 +16,19 @@ from marl_rail.formats.results import write_results
 from marl_rail.jobs.comparing.comparison import Examples, compare
 from marl_rail.jobs.comparing.reporting import print_results, report_comparison
 from marl_rail.jobs.config import settings, stored
+from marl_rail.jobs.config.idle_keys import naming_idle_keys, note_conditions, note_rules
 from marl_rail.jobs.config.keys import typed
+from marl_rail.jobs.config.stored import LEARNING_SHARE
 from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.outputs import replacing_results
 from marl_rail.jobs.playing import Episode
 from marl_rail.jobs.training.callbacks import callbacks_from
-from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
+from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.loop import Budget, TrainingLoop
 from marl_rail.jobs.training.starting import earlier_checkpoint, earlier_run, go_on_from
 from marl_rail.jobs.training.validation import Ranking
+from marl_rail.key_reads import watch_fields
 from marl_rail.learners.base import Learner, Task
 from marl_rail.learners.registry import LEARNERS, Algorithm, algorithm_for, checked_device
 from marl_rail.learners.trained import TrainedPolicy
@@ -64,11 +67,23 @@ class Run:
         return kept_checkpoints(self.folder)
 
 
-def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[str, str] | None = None) -> Run:
+def train(
+    config: TrainConfig,
+    railway: Railway | None = None,
+    sources: Mapping[str, str] | None = None,
+    keys_read: frozenset[str] = frozenset(),
+) -> Run:
     """Train, compare and report. The arguments come from `resolve_config`; a config alone is taken as it stands."""
     if railway is None:
         config = replace(config, preset="none")
         railway = config.railway()
+    given = [key for key, source in (sources or {}).items() if source == "user"]
+    with naming_idle_keys(config, given) as read:
+        read |= keys_read
+        return _train(config, railway, sources)
+
+
+def _train(config: TrainConfig, railway: Railway, sources: Mapping[str, str] | None) -> Run:
     if config.tensorboard:
         require_tensorboard()
     require(railway.family or not config.curriculum, "a curriculum needs generated layouts, such as env=generated")
@@ -77,7 +92,8 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
     algo, algo_options = _algorithm(config, observation)
     compared = list(kind_of(railway).baselines) if config.compare is None else config.compare
     on_its_device = _on_its_device(config, algo_options)
-    baselines = on_its_device.policies(compared, railway, used_too=algo.learner.teachers(algo_options))
+    baselines = on_its_device.policies(compared, railway)
+    note_rules(railway, algo.learner.uses_rewards)
     require("trained" not in baselines, "compare: this run's policy is called trained; name the other one in a dict")
     config = _as_the_learner_needs(config, algo.learner)
     callbacks = callbacks_from(config.callbacks)
@@ -93,7 +109,7 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
         config.cluster(),
         _in_turn(config, railway, algo, algo_options),
         load_railway=load_railway,
-        load_teacher=lambda name: on_its_device.teacher(name, railway),
+        load_teacher=lambda name: on_its_device.teacher(name, railway, is_timed=not config.steps),
         masked_share=config.masked_share,
         timed=not config.steps,
         action_space=checkpoint.action_space,
@@ -113,6 +129,7 @@ def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[
         policy = algo.policy(loop.run())
         learner.close()  # the comparison needs the cores of its workers
         summaries = _compare_and_report(config, task, {"trained": policy, **baselines}, folder, tracker)
+    note_conditions(config, summaries.values())
     print_results(railway, config.env_name, summaries)
     if summaries["trained"]["deadlock_rate"] > MAX_QUIET_DEADLOCK_RATE:
         print("One wrong move in thousands can deadlock a busy railway. safety=true rules that out.")
@@ -231,6 +248,7 @@ def _algorithm(config: TrainConfig, observation: Observation) -> tuple[Algorithm
     keys |= {
         key: value for key, value in algo.learner.default_options(keys, observation).items() if keys.get(key) is None
     }
+    watch_fields(algo.options, "algo.")
     return algo, typed(algo.options, keys, "algo.")
 
 

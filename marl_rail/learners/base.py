@@ -196,11 +196,6 @@ class Learner:
         return {}
 
     @staticmethod
-    def teachers(options: Any) -> list[str]:
-        """Return the policies that it will ask the task for, which take keys such as `seconds`."""
-        return []
-
-    @staticmethod
     def max_workers(options: Any) -> int:
         """Return how many workers of a cluster can train it together, each with `task.workers` set."""
         return 1

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,9 @@ from marl_rail.sim.tables import Array
 FORMAT = 1
 COLUMNS = "masks", "actions", "episodes", "trains"
 OBSERVATIONS = "observations"  # in a file, the parts of a Dict are called `observations.NAME`
+END_RECORD = b"PK\x05\x06"  # of a zip archive
 TEACHER_SECONDS = 1.0  # for each plan of a teacher that takes a time limit, unless `seconds` is given
+TEACHER_ITERATIONS = 2000  # of `search` in their place, in a run of a fixed length
 MAX_IDLE_EPISODES = 1000  # in a row, in which no train has a choice
 
 
@@ -61,16 +64,40 @@ class Lessons:
         columns = [arrays[name] for name in COLUMNS]
         lengths = {array.shape[:1] for array in (*columns, *parts.values())}
         require(len(lengths) == 1, f"{path}: the lessons are damaged: their arrays differ in length")
+        masks, actions, *numbers = columns
+        are_whole = all(each.ndim == 1 and each.dtype.kind in "iu" for each in (actions, *numbers))
+        are_numbers = all(each.dtype.kind in "biuf" for each in (masks, *parts.values()))
+        require(
+            are_whole and are_numbers and masks.ndim == 2,
+            f"{path}: the lessons are damaged: an array has a wrong type or shape",
+        )
+        are_allowed = ((actions >= 0) & (actions < masks.shape[1])).all()
+        require(are_allowed, f"{path}: the lessons are damaged: not all actions lie from 0 to {masks.shape[1] - 1}")
         return cls(joined(parts), *columns)
 
 
 def _arrays_in(path: Path) -> dict[str, Array]:
     require(path.is_file(), f"{path}: there is no such file")
     require(zipfile.is_zipfile(path), f"{path}: not a file of lessons, or a damaged one: it is no .npz archive")
+    content = path.read_bytes()
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return {name: np.asarray(archive[name]) for name in archive}
-    except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}  # with checksums
+        # A damaged entry of the directory can hide those after it, but the end record still counts them.
+        end_record = content.rindex(END_RECORD)
+        if int.from_bytes(content[end_record + 10 : end_record + 12], "little") != len(members):
+            raise ValueError("its directory is incomplete")
+        return {name: np.lib.format.read_array(io.BytesIO(each), allow_pickle=False) for name, each in members.items()}
+    except (
+        OSError,
+        ValueError,
+        EOFError,
+        RuntimeError,
+        SyntaxError,
+        TokenError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError(f"{path}: not a file of lessons, or a damaged one ({error})") from None
 
 

@@ -129,7 +129,6 @@ class DQN(NetworkLearner):
         return {"network": observation.default_network, "replay_float16": not observation.is_written_in_python}
 
     def __init__(self, options: DQNOptions, task: Task) -> None:
-        options.warn_of_unused_keys()
         options.require_room(task.shape, max(options.batch_size, options.envs))
         options.require_mirror_fits(task.observation)
         self.options = options

@@ -79,10 +79,6 @@ class DAgger(SupervisedLearner, NetworkLearner):
 
     options: ImitationOptions
 
-    @staticmethod
-    def teachers(options: ImitationOptions) -> list[str]:
-        return [options.teacher or DEFAULT_TEACHER]
-
     def __init__(self, options: ImitationOptions, task: Task) -> None:
         super().__init__(options, task, *network_and_buffer(options, task, task.actions))
         assert task.load_teacher

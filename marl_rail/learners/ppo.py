@@ -161,7 +161,6 @@ class PPO(NetworkLearner):
         )
 
     def __init__(self, options: PPOOptions, task: Task) -> None:
-        options.warn_of_unused_keys()
         options.require_room(task.shape, max(min(options.batch_size, options.envs * options.rollout), options.envs))
         self.options = options
         self.task = task

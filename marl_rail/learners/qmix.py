@@ -129,7 +129,6 @@ class ValueDecomposition(GradientLearner, NetworkLearner):
 
     def __init__(self, options: VDNOptions, task: Task) -> None:
         trains = len(task.railway.trains)
-        options.warn_of_unused_keys()
         options.require_room(task.shape, trains * max(options.batch_size, options.envs))
         self.options = options
         self.task = task

@@ -37,7 +37,6 @@ class SupervisedOptions(NetworkOptions):
 def network_and_buffer(options: SupervisedOptions, task: Task, outputs: int) -> tuple[nn.Module, ReplayBuffer]:
     """Return the network that the options describe, and a replay buffer with a target for each of its outputs."""
     device = pick_device(options.device)
-    options.warn_of_unused_keys()
     options.require_room(task.shape, options.batch_size)
     with seeded(task.random):
         network = options.make_for_all(task.spaces, outputs).to(device)

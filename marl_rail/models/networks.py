@@ -15,9 +15,8 @@ from marl_rail.models.dense_networks import DenseNetwork, NormalisedNetwork, Row
 from marl_rail.models.dilated_network import DilatedNetwork
 from marl_rail.models.graph_network import GraphNetwork
 from marl_rail.models.tensors import as_tensors, load_weights
-from marl_rail.notices import warn
 from marl_rail.observations.arrays import Shape, Space, number_count, shape_of, zero_rows
-from marl_rail.plugins import Registry, call_with
+from marl_rail.plugins import Registry, asks_for, call_with
 
 NETWORKS: Registry[Callable[..., nn.Module]] = Registry("algo.network")
 MAX_LAYERS = 100
@@ -65,10 +64,13 @@ class NetworkOptions:
     def make(self, space: Space, outputs: int) -> nn.Module:
         """Return a new network for these observations."""
         name = self.network_name
-        sizes: dict[str, object] = {"hidden": self.hidden, "channels": self.channels}
-        if not self.is_plugin:  # one may have parameters with these names, and means its own values
-            sizes |= {"width": self.width, "depth": self.depth}
-        network = call_with(NETWORKS[name], shape_of(space), outputs, **sizes)
+        shape = shape_of(space)
+        has_no_convolutions = isinstance(shape, tuple) and len(shape) != 3
+        keys = ["hidden", "channels"]
+        if not self.is_plugin:  # one may have parameters with the further names, and means its own values
+            keys = ["hidden", "width", "depth"] if has_no_convolutions else [*keys, "width", "depth"]
+        sizes = {key: getattr(self, key) for key in keys if asks_for(NETWORKS[name], key)}  # only these count as read
+        network = call_with(NETWORKS[name], shape, outputs, **{"channels": []} | sizes)
         got = type(network).__name__
         require(isinstance(network, nn.Module), f"algo.network={name} gave {got}, not a torch.nn.Module")
         if self.is_plugin:
@@ -85,15 +87,6 @@ class NetworkOptions:
             )
             _require_fit(self.network_name, network, space, outputs)
         return network
-
-    def warn_of_unused_keys(self) -> None:
-        """Warn if a size is set that belongs to another network."""
-        if self.is_plugin:
-            return  # a preset may have set sizes for our own network
-        unused = ("width", "depth") if self.fits_one_shape else ("hidden", "channels")
-        for key in unused:
-            if getattr(self, key) != getattr(NetworkOptions(), key):
-                warn(f"algo.{key} has no effect, since algo.network={self.network_name} does not take it.")
 
     def require_room(self, shape: Shape, rows: int) -> None:
         """Raise InputError before too much is allocated. A plug-in's network is taken to be as large as `layers`."""

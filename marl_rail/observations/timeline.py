@@ -201,6 +201,7 @@ def _write_train(rulebook: Rulebook, state: State, diagram: Diagram, train: int,
     row[SLACK] = _in_runs(diagram, slack)
     row[DEPARTS] = _in_runs(diagram, expected_departure(rulebook, state, train) - diagram.now)
     row[WAITED] = _in_runs(diagram, 4 * max(0, diagram.now - rulebook.known_ready(state, train)))
+    row[WAIT_LENGTH] = _in_runs(diagram, rulebook.stopping_loss(state, train))
     row[IS_WAITING] = has_chosen_to_wait(state, train)
     row[IS_ON_RAILWAY] = state.trains[train].status == ON_RAILWAY
 
@@ -308,7 +309,7 @@ def write_timeline(rulebook: Rulebook, state: State, train: int, out: Array, pas
     diagram = address_of(Diagram(passages[:STRETCHES], passages[STRETCHES:], nearby, train, clock.now, run))
     observer = out[0]
     _write_train(rulebook, state, diagram, train, rulebook.stakes(state, train)[0], observer)
-    observer[WAIT_LENGTH] = _in_runs(diagram, rulebook.rules[0].wait)
+    observer[WAIT_LENGTH] = _in_runs(diagram, rulebook.rules[0].wait + rulebook.stopping_loss(state, train))
     count, until = _write_way(rulebook, state, diagram, stays, observer)
     rivals = clock.rivals if is_asked else 0
     _write_others(rulebook, state, diagram, rivals, count, until, out[rulebook.rules[0].actions :])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner, kernel
+from marl_rail.notices import warn
 from marl_rail.planners.episode_policy import EpisodePolicy
 from marl_rail.railway.model import Railway
 from marl_rail.sim.action_spaces import MOVES
@@ -136,10 +137,16 @@ class Rule(EpisodePolicy):
 class Safe(EpisodePolicy):
     """Greedy under the safety mask: first come, first served."""
 
+    _has_warned = False
+
     def masked(self, railway: Railway, asked: bool) -> bool:
         return True
 
     def decide(self, simulation: Simulation) -> int:
+        if simulation.rulebook.mask_needs_history and not (simulation.safety or self._has_warned):
+            self._has_warned = True
+            railway = simulation.rulebook.description
+            warn(f"On {railway}, safe may lead into deadlock if it is asked without the mask. Give safety=true.")
         return _ask_rule(simulation.rulebook, simulation.memory, simulation.scratch, CAREFUL)
 
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:

@@ -1,9 +1,16 @@
 """Graceful shutdown: defer Ctrl-C and SIGTERM until the current step is complete."""
 
+import os
 import signal
+import socket
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+
+STUCK_SECONDS = 3.0
+LOOKS = 30  # at the main thread, in that time
 
 
 class _SignalHandler:
@@ -50,3 +57,33 @@ def cancellable() -> Iterator[None]:
             yield
     finally:
         handler.acts_at_once = False
+
+
+def exit_if_stuck_after_ctrl_c(status: int) -> None:
+    """End the process if, after Ctrl-C, its main thread stays in one call for long.
+
+    Python acts on a signal only between two of its own instructions, and a kernel may run for minutes. All files are
+    written atomically, so none is damaged by this.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return
+    listening, waking = socket.socketpair()
+    waking.setblocking(False)
+    signal.set_wakeup_fd(waking.detach(), warn_on_full_buffer=False)
+    threading.Thread(target=_watch_main_thread, args=(listening, status), daemon=True).start()
+
+
+def _watch_main_thread(signals: socket.socket, status: int) -> None:
+    while (received := signals.recv(1)) and received[0] not in (signal.SIGINT, signal.SIGTERM):
+        pass
+    last = None
+    looks = 0
+    while received and looks < LOOKS:
+        time.sleep(STUCK_SECONDS / LOOKS)
+        frame = sys._current_frames().get(threading.main_thread().ident or 0)
+        position = frame and (frame, frame.f_lasti)  # keeping the frame tells it apart from a later call
+        looks = looks + 1 if position == last else 0
+        last = position
+    if received:
+        sys.stdout.flush()
+        os._exit(status)

@@ -28,6 +28,7 @@ class Rulebook(Tables):
     ends_for_good: ClassVar[bool] = False  # at a time-out all costs are settled, so it is no truncation
     may_stall: ClassVar[bool] = True  # a train can wait again and again
     distances_are_ticks: ClassVar[bool] = False  # otherwise `distance_to_goal` counts places
+    mask_needs_history: ClassVar[bool] = False  # it can judge a move only in an episode that has had it all along
     follows_track: ClassVar[bool] = False  # a train's waypoints and the places behind it are resources in a row
     ticks_to_move: ClassVar[int] = 0  # from a decision until the train is in its next place
     recovery_attempts: ClassVar[int] = 400  # to get back under the mask, from a state that it would have refused
@@ -124,6 +125,10 @@ class Rulebook(Tables):
         """Return the tick from which a due train must not choose to wait, or time might run out."""
         rules = self.rules[0]
         return int(state.trains[train].ready + rules.patience - rules.wait)
+
+    def stopping_loss(self, state: State, train: int) -> int:
+        """Return the ticks that the train loses in braking and starting again, if it does not make its next move."""
+        return 0
 
     def stakes(self, state: State, train: int) -> tuple[float, int, int]:
         """Return the weight of the train's delay, the stops at which that will count, and its slack at the last one."""

@@ -184,7 +184,8 @@ class Simulation:
         if self.logged is None and log > MAX_UNASKED_LOG_WORDS:
             log = 0
         require(
-            log <= MAX_LOG_WORDS, f"{railway.name}: an episode has too many moves to keep; use fewer days or trains"
+            log <= MAX_LOG_WORDS,
+            f"{railway.name}: an episode has too many moves to keep; use fewer trains or less time",
         )
         self.move_to(np.zeros(state_words(self.rulebook, journal=True) + log, np.int64))
 

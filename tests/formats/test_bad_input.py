@@ -106,7 +106,12 @@ def test_an_added_key_is_not_dropped(command, word):
 @pytest.mark.needs("stations", "circuits")
 def test_settings_without_effect_and_a_run_too_short_to_learn_are_named(caplog, monkeypatch):
     marl_rail.train_policy(**QUICK, minutes=3, days=5, mcts={"iterations": 5}, out="run")
-    for words in ("minutes has no effect", "only circuits have rules.days", "mcts.* has no effect", "after 1 update,"):
+    for words in (
+        "minutes has no effect",
+        "only circuits have rules.days",
+        "mcts.iterations has no effect",
+        "after 1 update,",
+    ):
         assert words in caplog.text
     caplog.clear()
     monkeypatch.setattr("marl_rail.learners.dqn.DQN.min_steps", 1)

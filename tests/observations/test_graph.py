@@ -215,4 +215,4 @@ def test_keys_of_the_plain_cnn_keep_it_on_generated_layouts(monkeypatch, caplog)
     assert (checkpoint.algo["network"], checkpoint.shape) == ("layers", [5, 4, 24])
     assert "no effect" not in caplog.text
     marl_rail.train_policy(obs="graph", **keys)
-    assert "algo.hidden has no effect, since algo.network=graph does not take it" in caplog.text
+    assert "algo.hidden has no effect" in caplog.text

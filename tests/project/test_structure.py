@@ -18,7 +18,7 @@ from paths import ROOT
 
 PACKAGE = ROOT / "marl_rail"
 LAYERS = [
-    {"errors", "bundled", "_compile", "notices", "assumptions"},
+    {"errors", "bundled", "_compile", "notices", "assumptions", "key_reads"},
     {"kind_registry"},
     {"plugins"},
     {"runtime"},

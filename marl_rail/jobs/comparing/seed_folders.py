@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from marl_rail.errors import InputError, require
-from marl_rail.formats.checkpoint import FILE_NAME
+from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint
 from marl_rail.formats.files.safekeeping import in_natural_order
 from marl_rail.jobs.config.keys import dotted
-from marl_rail.jobs.config.stored import read_settings
+from marl_rail.jobs.config.stored import LEARNING_SHARE, read_settings
 from marl_rail.learners.registry import load_trained
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import Railway
@@ -25,7 +25,10 @@ class SeedFolder(Policy):
         settings = [dotted(read_settings(run)) for run in runs]
         _require_only_seeds_differ(runs, settings)
         self.seeds = [each["seed"] for each in settings]
-        self.members: list[Policy] = [load_trained(run, device) for run in runs]
+        trained = [load_trained(run, device) for run in runs]
+        for run, policy, own in zip(runs, trained, settings, strict=True):
+            _require_finished(run, policy.checkpoint, own)
+        self.members: list[Policy] = list(trained)
 
     def check(self, railway: Railway) -> None:
         for member in self.members:
@@ -46,6 +49,14 @@ def runs_in(folder: Path) -> list[Path]:
 def members_of(policy: Policy) -> list[Policy]:
     """Return the policies of a folder of seeds, or just this one."""
     return policy.members if isinstance(policy, SeedFolder) else [policy]
+
+
+def _require_finished(run: Path, checkpoint: Checkpoint, settings: Mapping[str, Any]) -> None:
+    """Refuse a run that was stopped before its budget was spent, since it would count as a full seed."""
+    steps = settings.get("steps")
+    is_spent = checkpoint.steps >= steps if steps else checkpoint.seconds >= 60 * LEARNING_SHARE * settings["minutes"]
+    cause = f"{run} was stopped after {checkpoint.steps:,} updates, so it is no full seed"
+    require(is_spent or (run / "results.json").is_file(), f"{cause}; finish it with resume={run}, or move it away")
 
 
 def _require_only_seeds_differ(runs: Sequence[Path], settings: Sequence[Mapping[str, Any]]) -> None:

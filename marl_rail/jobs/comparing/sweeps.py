@@ -13,6 +13,7 @@ from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.formats.sweep_jobs import SweepJob
 from marl_rail.formats.tables.csv_files import write_rows
 from marl_rail.jobs.kind import measure_in
+from marl_rail.jobs.outputs import keep_users_files
 from marl_rail.report.comparison import both_ways, print_table
 from marl_rail.report.measure import seeds_of
 from marl_rail.report.sweeps.charts import improvement_charts, profile_charts, row_name, sweep_charts, validation_curves
@@ -24,7 +25,10 @@ from marl_rail.sim.tables import Array
 FORMAT = 1
 TRAINED = "trained"
 NOT_SETTINGS = "seed", "test_seed", "policy", "out", "wandb", "hydra"
-RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days"  # metrics compare only where these agree
+# Metrics compare only where these keys agree, and all rules but those that concern how a policy learns or is asked.
+RAILWAY_KEYS = "env", "size", "trains", "timetable", "timetables", "days", "priorities", "state", "split", "rules"
+POLICY_RULES = "rules.reward", "rules.deadlock_penalty", "rules.routine_rate", "rules.wait", "rules.patience"
+SUMMARIES = "summary.json", "summary.csv", "summary.png"
 
 PROFILE_POINTS = 50
 MAX_ROWS_IN_ALL_PAIRS = 12  # with more, only the first is compared with the others
@@ -57,6 +61,8 @@ def sum_up(folder: Path, jobs: Sequence[SweepJob], ranked_by: str = "validation"
     improvements = [pair for alike in railways for pair in _improvements(alike, rows)]
     content = {"format": FORMAT, "swept": swept, "best": best, "rows": rows, "probability_of_improvement": improvements}
     measures = {row["measure"]: measure_in(row) for row in rows}
+    if not _has_had_a_sweep(folder):
+        keep_users_files(folder / name for name in SUMMARIES)
     write_atomically(folder / "summary.json", json.dumps(content, indent=1) + "\n")
     write_rows(folder / "summary.csv", *csv_rows(rows, swept, measures, ranked_by))
     leaders = {_position(alike[0], rows) for alike in railways}
@@ -76,6 +82,13 @@ def sum_up(folder: Path, jobs: Sequence[SweepJob], ranked_by: str = "validation"
         name = setting_text(row["keys"] if row["policy"] == TRAINED else {"policy": row["policy"], **row["keys"]})
         print(f"Best by {ranked_by}, where lower is better: {name} ({', '.join(row['folders'])})")
     print(f"Wrote {folder / 'summary.csv'}, {folder / 'summary.json'} and {folder / 'summary.png'}")
+
+
+def _has_had_a_sweep(folder: Path) -> bool:
+    try:
+        return {"format", "swept", "rows"} <= set(json.loads((folder / "summary.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return False
 
 
 def _position(row: Row, rows: Sequence[Row]) -> int:
@@ -134,7 +147,9 @@ def _swept_keys(jobs: Sequence[SweepJob]) -> list[str]:
 
 
 def _of_railway(keys: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
-    return tuple((key, value) for key, value in keys.items() if key in RAILWAY_KEYS)
+    return tuple(
+        (key, value) for key, value in keys.items() if key.partition(".")[0] in RAILWAY_KEYS and key not in POLICY_RULES
+    )
 
 
 def _samples(job: SweepJob, swept: Sequence[str]) -> Iterable[SeedResult]:

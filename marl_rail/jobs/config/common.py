@@ -3,7 +3,8 @@
 import re
 import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -14,14 +15,14 @@ from marl_rail.formats.environments.environment_file import rule_names
 from marl_rail.jobs.comparing.seed_folders import SeedFolder, runs_in
 from marl_rail.jobs.loading import env_name, load_railway
 from marl_rail.jobs.policies import checked_for, named_policy
-from marl_rail.learners.demonstrations import TEACHER_SECONDS
+from marl_rail.learners.demonstrations import TEACHER_ITERATIONS, TEACHER_SECONDS
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.policy import POLICIES, Policy
 from marl_rail.planners.search.planner import SearchOptions
-from marl_rail.plugins import asks_for, import_plugins
+from marl_rail.plugins import import_plugins
 from marl_rail.railway.model import Railway
 from marl_rail.render.animation import require_ffmpeg
 from marl_rail.report.page import FIGURE_FORMATS
@@ -77,25 +78,28 @@ class JobConfig:
         traffic |= {"dates": self.dates, "encoding": self.encoding}
         return load_railway(self.env, **traffic, size=self.size, priorities=self.priorities, rules=rules)
 
-    def policies(self, choices: Any, railway: Railway, used_too: Iterable[str] = ()) -> dict[str, Policy]:
+    def policies(self, choices: Any, railway: Railway) -> dict[str, Policy]:
         """Return checked policies by name. `choices` is a name, a path or a policy, or a list or a dict of such."""
         policies = {}
         for name, choice in _named(choices).items():
             policy = choice if isinstance(choice, Policy) else self._policy(choice, "policy", self.seconds)
             policies[name] = checked_for(railway, policy, f"policy={name}")
-        self._mention_unused([*_named(choices).values(), *used_too])
         return policies
 
-    def teacher(self, name: str, railway: Railway) -> Policy:
-        """Return the checked policy that `algo.teacher` names."""
-        policy = self._policy(name, "algo.teacher", TEACHER_SECONDS if self.seconds is None else self.seconds)
-        return checked_for(railway, policy, f"algo.teacher={name}")
-
-    def _mention_unused(self, choices: Iterable[Any]) -> None:
-        factories = [POLICIES[each] for each in choices if isinstance(each, str) and each in POLICIES.names()]
-        for key, default in (("mcts", MCTSOptions()), ("search", SearchOptions()), ("seconds", None)):
-            if getattr(self, key) != default and not any(asks_for(factory, key) for factory in factories):
-                warn(f"{key}{'.*' if default else ''} has no effect, since no policy here takes it.")
+    def teacher(self, name: str, railway: Railway, is_timed: bool) -> Policy:
+        """Return the checked policy that `algo.teacher` names. Unless the run `is_timed`, it should be reproducible."""
+        own = copy(self)
+        seconds = self.seconds
+        if seconds is None and name == "search" and not is_timed:
+            own.search = replace(self.search, iterations=self.search.iterations or TEACHER_ITERATIONS)
+        elif seconds is None and (is_timed or name != "mcts"):
+            seconds = TEACHER_SECONDS
+        policy = checked_for(railway, own._policy(name, "algo.teacher", seconds), f"algo.teacher={name}")
+        budget = policy.settings(railway)
+        if not is_timed and (budget.get("seconds") or budget.get("episode_seconds")):
+            advice = "search.iterations or mcts.iterations gives a budget that does not depend on the clock"
+            warn(f"algo.teacher={name} has a time limit, so a seed does not reproduce this run; {advice}.")
+        return policy
 
     def mention_unused_device(self, policies: Iterable[Policy]) -> None:
         """Warn if `device` is given, but none of these policies is trained or has a guide."""

@@ -13,6 +13,7 @@ from marl_rail.formats.files.yaml_files import MAX_YAML_BYTES, parse_yaml
 from marl_rail.notices import warn
 
 CONFIG_FORMAT = 1
+LEARNING_SHARE = 0.7  # of a run's `minutes`; the rest is for compiling and the final comparison
 FILE_NAME = "config.yaml"
 CHECKSUM = "# crc32 "
 LAST_KEYS = {"mode", "project", "entity", "group", "name"}  # of `wandb`, with which every run's file ends

@@ -10,7 +10,6 @@ from marl_rail.report.wandb_runs import WandbOptions
 from marl_rail.sim.action_spaces import MOVES, action_space_named
 
 MAX_KEPT_CHECKPOINTS = 1000
-LEARNING_SHARE = 0.7  # of `minutes`; the rest is for compiling and the final comparison
 
 
 @dataclass

@@ -9,17 +9,20 @@ from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from marl_rail.errors import require
+from marl_rail.errors import InputError, require
 from marl_rail.formats.checkpoint import Checkpoint, read_checkpoint
 from marl_rail.jobs.config.keys import as_object, as_word, dotted, literal, set_keys
+from marl_rail.jobs.config.stored import LEARNING_SHARE
 from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.loading import load_railway
 from marl_rail.jobs.training import earlier_runs
-from marl_rail.jobs.training.config import LEARNING_SHARE, TrainConfig
+from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.jobs.training.groups import DEFAULT_OBS, GROUPS, group_defaults
 from marl_rail.jobs.training.presets import Traits, automatic_preset, read_preset
+from marl_rail.key_reads import noting_reads
 from marl_rail.learners.registry import checkpoint_path
 from marl_rail.notices import tell, warn
+from marl_rail.observations import make_observation
 from marl_rail.observations.registry import OBSERVATIONS
 from marl_rail.plugins import import_plugins
 from marl_rail.railway.model import Railway
@@ -35,6 +38,7 @@ class ResolvedConfig(NamedTuple):
     config: TrainConfig
     railway: Railway
     sources: dict[str, str]  # where the value of each dotted key came from, unless it is the default
+    keys_read: frozenset[str]  # in loading the railway
 
 
 class _Draft:
@@ -91,7 +95,10 @@ def resolve_config(keys: Mapping[str, Any], objects: Mapping[str, Any]) -> Resol
     draft.update(options, "user")
     draft.sources |= dict.fromkeys([*objects, *(f"{group}.name" for group in names)], "user")
 
-    railway = draft.build().railway()
+    with noting_reads() as read:
+        railway = draft.build().railway()
+    if not earlier and "obs" not in names:
+        _open_unfit_obs(draft, railway)
     if not asked.resume:
         _apply_preset(draft, railway, given, earlier)
     config = draft.build()
@@ -102,7 +109,17 @@ def resolve_config(keys: Mapping[str, Any], objects: Mapping[str, Any]) -> Resol
         warn("minutes has no effect, since steps sets the length of the run.")
     if any(value not in (None, getattr(railway.rules, key, None)) for key, value in config.rules.items()):
         railway = load_railway(railway, rules=config.rules)
-    return ResolvedConfig(config, railway, draft.sources)
+    return ResolvedConfig(config, railway, draft.sources, frozenset(read))
+
+
+def _open_unfit_obs(draft: _Draft, railway: Railway) -> None:
+    """Where the railway does not have the observation that the learner comes with, leave the choice open."""
+    name = draft.values.obs["name"]
+    try:
+        if name != DEFAULT_OBS:
+            make_observation(name, railway)
+    except InputError:
+        draft.values.obs["name"] = DEFAULT_OBS
 
 
 def _require_same_choices(folder: Path, saved: Mapping[str, Any], names: Mapping[str, str]) -> None:

@@ -10,6 +10,7 @@ from marl_rail.errors import require, require_one_of, require_whole
 from marl_rail.jobs.config.common import EPISODES_PER_SEED
 from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.playing import Episode, play
+from marl_rail.key_reads import watch_fields
 from marl_rail.learners.base import EVALUATION_SEEDS, Learner, Task
 from marl_rail.planners.policy import Policy
 from marl_rail.planners.rules import Safe
@@ -129,3 +130,6 @@ class Ranking:
         require(self.metric in figures, f"validation.metric={self.metric}: no callback has logged such a figure")
         value = figures[str(self.metric)]
         return -math.inf if value is None or math.isnan(value) else self.sign * float(value)
+
+
+watch_fields(ValidationOptions, "validation.")

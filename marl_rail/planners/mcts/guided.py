@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from marl_rail.observations.arrays import Seen, concatenated, new_rows
 from marl_rail.planners.guidance import Guidance
 from marl_rail.planners.mcts.guided_trees import ROOT, begin_search, continue_searches, new_trees
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
+from marl_rail.planners.mcts.planner import MCTS
 from marl_rail.planners.policy import Policy, require_can_guide, runner_of
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.action_spaces import MOVES
@@ -126,6 +127,7 @@ class GuidedMCTS(Policy):
     def options_on(self, railway: Railway) -> MCTSOptions:
         """Return the options that were given, with the defaults in place of each None."""
         options = self.options.completed(self.defaults_on(railway).options)
+        options.persist = bool(self.options.persist)
         options.iterations = self.options.iterations or DEFAULT_ITERATIONS
         if options.seconds is not None:
             options.iterations = None
@@ -145,14 +147,14 @@ class GuidedMCTS(Policy):
 
     def settings(self, railway: Railway) -> dict[str, Any]:
         options = self.options_on(railway)
-        keys = "guide", "iterations", "seconds", "horizon", "safety", "rollouts"
+        keys = "guide", "iterations", "seconds", "horizon", "safety", "rollouts", "persist"
         return {key: getattr(options, key) for key in keys}
 
     def prepare(self, simulation: Simulation) -> None:
         self.guide.prepare(simulation)
 
     def decide(self, simulation: Simulation) -> int:
-        return int(self._search(simulation).probs.argmax())
+        return self._action(self._search(simulation))
 
     def visits(self, simulation: Simulation) -> Array:
         """Search as `decide` does, and return how many iterations began with each action."""
@@ -165,7 +167,17 @@ class GuidedMCTS(Policy):
             at_once = min(MAX_TREES, MAX_NODES // (options.iterations or MAX_NODES))  # one, if the clock counts
             for start in range(0, len(episodes), at_once):
                 for result in self._run_searches(episodes[start : start + at_once], self.guide.observation_of(railway)):
-                    result.simulation.act(int(result.probs.argmax()))
+                    result.simulation.act(self._action(result))
+
+    def _action(self, result: SearchResult) -> int:
+        """Return the most probable action. With `persist`, pass over those after which no rollout finishes."""
+        ranked = [
+            action for action in np.argsort(-result.probs, kind="stable").tolist() if result.simulation.mask[action]
+        ]
+        if not self.options.persist:
+            return int(ranked[0])
+        plain = MCTS(replace(self.options, guide=None, rollouts=False), self.defaults_on)
+        return int(next((action for action in ranked if plain.can_finish_after(result.simulation, action)), ranked[0]))
 
     def _search(self, simulation: Simulation) -> SearchResult:
         require(not simulation.done, "the episode is over, so no train has the turn")

@@ -33,7 +33,7 @@ class MCTSOptions:
     @property
     def budgeted(self) -> bool:
         """Tell whether the options give a budget for each decision."""
-        return self.iterations is not None or self.seconds is not None
+        return self.seconds is not None or self.iterations is not None
 
     def completed(self, defaults: "MCTSOptions") -> "MCTSOptions":
         """Return these options with the defaults in place of each None."""

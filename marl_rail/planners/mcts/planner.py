@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_rail.planners.episode_policy import EpisodePolicy
+from marl_rail.planners.episode_policy import EpisodePolicy, known_copy
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.mcts.uct import (
     Tree,
@@ -28,6 +28,7 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.tables import NEVER, Array
 
 MAX_PERSISTENCE = 1_000_000  # iterations that one decision may spend on finding any way to finish
+ITERATIONS_TO_FINISH = 20, 200, 4000  # of each further try, when a guided search asks whether an action has a way on
 ITERATIONS_BETWEEN_CLOCK_READINGS = 2  # the fewest that compare going with waiting
 
 
@@ -77,6 +78,20 @@ class MCTS(EpisodePolicy):
             visits[action] = node["visits"]
         return visits
 
+    def can_finish_after(self, simulation: Simulation, action: int) -> bool:
+        """Tell whether a search finds any rollout that finishes the episode after this action."""
+        after = known_copy(simulation, 0)
+        after.act(action)
+        if after.done:
+            return after.outcome != "deadlock"
+        options = self.options_on(simulation.railway)
+        tree = new_tree(after)
+        for iterations in ITERATIONS_TO_FINISH:
+            _spend_budget(after, tree, replace(options, iterations=iterations), _params(after, options), None)
+            if any(node["solved"] for _, node in root_children(tree)):
+                return True
+        return False
+
     def play_one(self, simulation: Simulation, stop: threading.Event) -> None:
         seconds = self._episode_seconds(simulation.railway)
         if seconds is not None:  # compile, off the clock
@@ -92,10 +107,7 @@ class MCTS(EpisodePolicy):
         """Yield an action for each state in which the caller leaves the simulation."""
         options = self.options_on(simulation.railway)
         rulebook = simulation.rulebook
-        max_journey = int(rulebook.distance[rulebook.distance < NEVER].max(initial=0))
-        params = UCTParams(
-            float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * max_journey
-        )
+        params = _params(simulation, options)
         found_solution = True
         started = time.perf_counter()
         while not (simulation.done or stop.is_set()):
@@ -121,6 +133,14 @@ class MCTS(EpisodePolicy):
                 keep_subtree(tree, action)
             else:
                 tree.stats["nodes"] = 0
+
+
+def _params(simulation: Simulation, options: MCTSOptions) -> UCTParams:
+    distance = simulation.rulebook.distance
+    max_journey = int(distance[distance < NEVER].max(initial=0))
+    return UCTParams(
+        float(options.exploration), float(options.optimism), float(options.randomness or 0), 2 * max_journey
+    )
 
 
 def _best_child(simulation: Simulation, tree: Tree) -> tuple[int, bool]:

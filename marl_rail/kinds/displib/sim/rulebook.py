@@ -83,6 +83,7 @@ class Displib(OperationRules):
     description = "a DISPLIB problem"
     reader_class = ProblemReader
     train_row = extended(TRAIN, "gave_way")  # when it first chose to wait in its present operation, or NEVER
+    mask_needs_history = True
     recovery_attempts = 3  # each takes seconds on a large problem
     take_turn = step.take_turn
     is_deadlocked = is_stuck

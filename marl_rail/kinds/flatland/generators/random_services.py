@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marl_rail.errors import InputError, require, require_whole
+from marl_rail.errors import InputError, naming, require, require_whole
+from marl_rail.kinds.flatland.formats.levels import require_within_limits
 from marl_rail.kinds.flatland.railway.breakdowns import with_drawn_breakdowns, with_drawn_delays
 from marl_rail.kinds.flatland.railway.level import ECML_WEIGHTS, Level, LevelStop, LevelTrain, Position
 from marl_rail.kinds.flatland.railway.moves_to_go import BackwardSearch
@@ -89,6 +90,8 @@ class Network:
             known_stations=self.level.stations,
             **DISTURBANCES[random.integers(len(DISTURBANCES))],
         )
+        with naming(f"trains={count} is too many for {name}, which would have {level.max_steps:,} steps"):
+            require_within_limits(level)
         return with_drawn_delays(with_drawn_breakdowns(level, random), random)
 
     def _line(self, random: np.random.Generator) -> ServiceLine:

@@ -66,6 +66,7 @@ class Flatland(Routed):
     """A train's delay is what Flatland takes from its reward."""
 
     description = "a Flatland level, such as env=flatland"
+    mask_needs_history = True
     ends_for_good = True
     reader_class = LevelReader
     ticks_to_move = 1

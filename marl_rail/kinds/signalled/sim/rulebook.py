@@ -161,6 +161,16 @@ class Signalled(Displib):
                 return waypoint
         return NONE
 
+    def stopping_loss(self, state: State, train: int) -> int:
+        train_state = state.trains[train]
+        is_moving = train_state.status == ON_RAILWAY and self.own.operations[train_state.place].is_moving != 0
+        if not is_moving or _is_held(self, state, train, state.clock[0].now):
+            return 0
+        timing = self.own.timings[train_state.timing]
+        onward = self.own.onward[timing.first_onward]
+        slower = self.own.timings[onward.if_held].extra_seconds - self.own.timings[onward.at_once].extra_seconds
+        return int(timing.braking + slower)
+
     def stakes(self, state: State, train: int) -> tuple[float, int, int]:
         here = operation_of(state, train)
         row = self.own.operations[self.services[train].origin if here == NONE else here]

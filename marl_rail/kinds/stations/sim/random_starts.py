@@ -14,12 +14,13 @@ from marl_rail.sim.events.track import time_to_go
 from marl_rail.sim.rng import draw, scramble
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.start import clear_tracks
-from marl_rail.sim.state import ON_RAILWAY, State
+from marl_rail.sim.state import ON_RAILWAY, State, open_scratch
 from marl_rail.sim.tables import CERTAIN, NEVER, Array, record, table_of
 
 # A small station has so few starts that training would meet every test start by chance. So one in eight is held out.
 HELD_OUT_ONE_IN = 8
 MAX_DRAWS = 20_000
+MAX_WALKS = 4_000_000  # along a train's routes, in all draws together; among many trains, each draw is slow
 MAX_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start in a split
 
 START = record("place", "destination", "up_to")  # `up_to` is the cumulative probability
@@ -85,7 +86,12 @@ def _scatter(rulebook: Rulebook, state: State) -> int:
 
 @inline
 def place_solvably(rulebook: Rulebook, state: State, split: int) -> bool:
+    """Draw starts until all trains can finish from one. Return False if that takes too many draws or too long."""
+    marks = open_scratch(rulebook, state).marks[0]
+    gives_up_at = marks.stamp + MAX_WALKS
     for attempt in range(MAX_DRAWS):
+        if marks.stamp > gives_up_at:
+            break
         drawn = _split_of(_scatter(rulebook, state), HELD_OUT_ONE_IN)
         if split != ANY_START and drawn != split and attempt < MAX_DRAWS_FOR_SPLIT:
             continue
