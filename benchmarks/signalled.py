@@ -121,7 +121,14 @@ def _tested(name: str, policy: str, episodes: int, **settings: Any) -> Summary:
 def learning() -> str:
     rule = _tested("first_come", "first_come", EPISODES)
     planner = _tested("search", "search", EPISODES, seconds=SECONDS)
-    run = trained("signalled/rollout", env="signalled", algo="rollout", minutes=10, figures=[])
+    run = trained(
+        "signalled/rollout",
+        env="signalled",
+        algo="rollout",
+        minutes=10,
+        figures=[],
+        validation={"times": 2, "episodes": 96},
+    )
     summaries = {
         "`first_come`": rule,
         "`policy=timeline`, which has never seen a signalled railway": _tested("timeline", "timeline", EPISODES),

@@ -47,7 +47,7 @@ from marl_rail.sim.tables import NEVER, Array, Record, record
     IS_WAITING,  # by its own choice
     IS_ON_RAILWAY,
     CROWD,  # the logarithm of the number of trains that are expected on this way
-    WAIT_LENGTH,  # of a single wait
+    WAIT_LENGTH,  # the observer's single wait, and what any train loses in braking and starting again
     FIRST_STRETCH,
 ) = range(18)
 # Then these follow for each stretch of the observer's way, from the one that it is in.

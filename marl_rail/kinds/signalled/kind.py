@@ -93,6 +93,7 @@ class SignalledKind(Kind):
     rulebook = Signalled
     measure = DelayAndEnergy()
     baselines = ("first_come",)
+    presets = ("signalled",)
     scheduler = SignalledScheduler
     close_up = 1800
     planners: ClassVar = {"search": RouteSearch}
