@@ -41,6 +41,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from marl_rail.assumptions import collecting_assumptions
 from marl_rail.cli import commands
 from marl_rail.cli.multirun import is_multirun, job_overrides
 from marl_rail.jobs.comparing.sweeps import sum_up
@@ -53,7 +54,8 @@ from marl_rail.learners.registry import LEARNERS
 
 
 def _run_job(sweep_keys: dict[str, Any], config: DictConfig) -> float:
-    return train(*resolve_config(sweep_keys | _users_keys(config), objects={})).objective
+    with collecting_assumptions():
+        return train(*resolve_config(sweep_keys | _users_keys(config), objects={})).objective
 
 
 def _users_keys(config: DictConfig) -> dict[str, Any]:

@@ -30,7 +30,11 @@ _NAMES = {
     "connections": r"(infra)?connections",
     "timetable": r"time ?table|originaltt",
 }
-_TRACKS = {"tracks": ("Capc", "capacity", "number of tracks")}
+TRACKS = {"tracks": ("Capc", "capacity", "number of tracks")}
+ENDS = {
+    end: (other, *(f"{end} {word}" for word in (*STATION, *STATION["station"], "name", "code", "id")))
+    for end, other in (("from", "Station1"), ("to", "Station2"))
+}
 
 
 def find_table(source: Path, kind: str, has_content: Callable[[Location], bool] | None = None) -> Location | None:
@@ -76,7 +80,8 @@ def read_line(source: Path) -> Line | None:
     return None
 
 
-def _tracks(row: Row) -> int:
+def tracks_in(row: Row) -> int:
+    """Return the number of tracks that a row gives."""
     tracks = row.whole("tracks", minimum=1)
     row.require("tracks", tracks <= MAX_TRACKS, f"{tracks} tracks are more than the limit of {MAX_TRACKS}")
     return tracks
@@ -88,13 +93,15 @@ def _line(source: Path, graph: nx.Graph[str]) -> Line:
 
 
 def _read_network(stations_at: Location, sections_at: Location) -> nx.Graph[str]:
-    stations = read_table(stations_at, {"station": (*STATION["station"], "name"), **_TRACKS})
+    stations = read_table(stations_at, {"station": (*STATION["station"], "name", "code", "id"), **TRACKS})
     require(len(stations.rows) <= MAX_STATIONS, f"{stations.where}: more than {MAX_STATIONS:,} stations")
-    ends = {"from": ("Station1", "from station"), "to": ("Station2", "to station")}
-    sections = read_table(sections_at, ends | _TRACKS)
+    sections = read_table(sections_at, ENDS | TRACKS)
+    for end in ENDS:
+        sections.choose_by_names(end, stations.names_in("station"))
+    stations.choose_by_names("station", {row.cells.get(end, "") for row in sections.rows for end in ENDS})
     if sections.total and sections.total.cells.get("to") in {row.cells.get("station") for row in stations.rows}:
         sections.rows.append(sections.total)
-    joined = {row.cells.get(end) for row in sections.rows for end in ends}
+    joined = {row.cells.get(end) for row in sections.rows for end in ENDS}
     if stations.total and stations.total.cells.get("station") in joined:
         stations.rows.append(stations.total)
     graph: nx.Graph[str] = nx.Graph()
@@ -103,15 +110,15 @@ def _read_network(stations_at: Location, sections_at: Location) -> nx.Graph[str]
             station = row.text("station")
             row.require("station", station not in graph, f"station {station} is listed twice")
             graph.add_node(station)  # first, so that wrong tracks do not make it unknown as well
-            graph.nodes[station]["tracks"] = _tracks(row)
+            graph.nodes[station]["tracks"] = tracks_in(row)
     for row in sections.rows:
         with sections.checking(row):
             one = row.known("from", graph)
             other = row.known("to", graph)
             require(one != other, f"the section joins {one} to itself")
             require(not graph.has_edge(one, other), f"section {one}-{other} is listed twice")
-            graph.add_edge(one, other, tracks=_tracks(row))
-    raise_problems(stations.problems + sections.problems)
+            graph.add_edge(one, other, tracks=tracks_in(row))
+    raise_problems(stations.close() + sections.close())
     return graph
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from marl_rail.assumptions import collecting_assumptions
 from marl_rail.errors import require
 from marl_rail.formats import checkpoint
 from marl_rail.formats.files.safekeeping import in_natural_order
@@ -39,12 +40,14 @@ class EvaluateConfig(JobConfig):
         action_space_named(self.actions)
 
 
+@collecting_assumptions()
 def evaluate(config: EvaluateConfig) -> dict[str, Summary]:
     """Compare the policies, write results.json and the report, and return each policy's summary."""
     split = split_number(config.split)
     return _evaluate(config, _episodes(config), split)
 
 
+@collecting_assumptions()
 def evaluate_for_sweep(config: EvaluateConfig) -> float | None:
     """Evaluate, and return what a sweep should make small. It gets nothing to tune on from test episodes."""
     split = split_number(config.split)

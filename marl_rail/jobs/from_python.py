@@ -8,6 +8,7 @@ from typing import Any
 
 import networkx as nx
 
+from marl_rail.assumptions import collecting_assumptions
 from marl_rail.errors import require, require_whole
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.jobs.comparing.replays import clip_of
@@ -82,7 +83,8 @@ def _replay_so_far(simulation: Simulation) -> EpisodeReplay:
 def train_policy(**keys: Any) -> Run:
     """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`."""
     objects = _take_objects(keys, TrainConfig, "compare", "callbacks")
-    return train(*resolve_config(literal(dotted(keys)), objects))
+    with collecting_assumptions():
+        return train(*resolve_config(literal(dotted(keys)), objects))
 
 
 def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:

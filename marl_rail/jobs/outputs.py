@@ -8,9 +8,11 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from marl_rail.assumptions import assumed_so_far
 from marl_rail.errors import InputError
 from marl_rail.formats.checkpoint import FILE_NAME
 from marl_rail.formats.files.safekeeping import backup_of, identity, is_input, writing
+from marl_rail.formats.results import write_assumptions
 from marl_rail.notices import some_of
 from marl_rail.report.page import FIGURE_FORMATS
 
@@ -29,6 +31,7 @@ def replacing_results(folder: Path) -> Iterator[Callable[[], None]]:
     """Guard a job's work in its folder, once it has read its input. If it writes nothing, nothing changes.
 
     The job calls the function that it gets before it writes. Then not even a kill leaves the results of two jobs.
+    That function also writes assumptions.csv, if the job has collected any assumptions.
     """
     with _alone_in(folder):
         earlier_results = _results_in(folder)
@@ -44,6 +47,8 @@ def replacing_results(folder: Path) -> Iterator[Callable[[], None]]:
                 if path not in copies:
                     with suppress(OSError):
                         set_aside[path] = path.rename(backup_of(path))
+            if assumptions := assumed_so_far():
+                write_assumptions(folder / "assumptions.csv", assumptions)
 
         try:
             yield make_room

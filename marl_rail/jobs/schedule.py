@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from marl_rail.assumptions import collecting_assumptions
 from marl_rail.errors import InputError, NoScheduleError, require
-from marl_rail.formats.results import write_assumptions, write_results
+from marl_rail.formats.results import write_results
 from marl_rail.jobs.comparing.reporting import episode_parts, player_of_one
 from marl_rail.jobs.config.common import JobConfig
 from marl_rail.jobs.kind import kind_of
@@ -42,10 +42,10 @@ def schedule_for_sweep(config: ScheduleConfig) -> float:
     return float(kind_of(simulation.railway).measure.loss(simulation.result()))
 
 
+@collecting_assumptions()
 def _schedule(config: ScheduleConfig) -> Simulation:
     require(not config.ray, "schedule plans on one machine; ray= serves it only in a multirun, with -m")
-    with collecting_assumptions() as assumptions:
-        scheduler = _scheduler(config)
+    scheduler = _scheduler(config)
     railway = scheduler.railway
     policy = config.policies([config.policy], railway)[config.policy]
     config.mention_unused_device([policy])
@@ -54,8 +54,6 @@ def _schedule(config: ScheduleConfig) -> Simulation:
         with stopwatch() as watch:
             simulation = scheduler.play(policy, config.episode_seeds(1)[0], config.safety)
         make_room()
-        if assumptions:
-            write_assumptions(folder / "assumptions.csv", assumptions)
         if not (simulation.result().solved or simulation.rulebook.ends_for_good):
             _give_up(config, scheduler, simulation, folder)
         _write(config, scheduler, policy, simulation, watch.seconds, folder)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from marl_rail.assumptions import collecting_assumptions
 from marl_rail.errors import require
 from marl_rail.formats.checkpoint import FILE_NAME, Checkpoint, kept_checkpoints
 from marl_rail.formats.results import write_results
@@ -64,6 +65,7 @@ class Run:
         return kept_checkpoints(self.folder)
 
 
+@collecting_assumptions()
 def train(config: TrainConfig, railway: Railway | None = None, sources: Mapping[str, str] | None = None) -> Run:
     """Train, compare and report. The arguments come from `resolve_config`; a config alone is taken as it stands."""
     if railway is None:

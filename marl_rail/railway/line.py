@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral
+from numbers import Real
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -100,7 +100,8 @@ def _place(resource: int, direction: int) -> int:
 
 def _tracks(attributes: dict[str, Any], name: object) -> int:
     tracks = attributes.get("tracks", 1)
-    require(isinstance(tracks, Integral) and int(tracks) >= 1, f"{name} needs 1 or more tracks, not {tracks}")
+    is_whole = isinstance(tracks, Real) and tracks % 1 == 0  # pandas makes 2.0 of 2
+    require(is_whole and tracks >= 1, f"{name} needs a whole number of 1 or more tracks, not {tracks!r}")
     return int(tracks)
 
 

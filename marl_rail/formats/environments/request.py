@@ -13,12 +13,14 @@ import networkx as nx
 
 from marl_rail.bundled import ENVS, LAYOUTS
 from marl_rail.errors import InputError, naming, require
+from marl_rail.formats.edge_lists import is_edge_list, read_edge_list
 from marl_rail.formats.environments.environment_file import Environment, read_environment, with_changes
 from marl_rail.formats.environments.json_railways import JsonFile, json_paths, read_json_file
 from marl_rail.formats.files.json_files import is_json
 from marl_rail.formats.files.safekeeping import in_natural_order
+from marl_rail.formats.graphml import GRAPHML_SUFFIX, read_graphml
 from marl_rail.formats.line_tables import LINE_TABLES, find_table, holds_line_tables, read_line
-from marl_rail.formats.tables.sheets import tables_in
+from marl_rail.formats.tables.sheets import Location, tables_in
 from marl_rail.kind_registry import KINDS, kind_module
 from marl_rail.plugins import is_reserved
 from marl_rail.railway.line import Line
@@ -27,7 +29,7 @@ from marl_rail.railway.model import OwnRules, Railway
 MAX_TRAINS = 100_000  # that are generated or placed at random
 PRIORITY_SOURCES = "auto", "table", "train_id"
 ENVIRONMENT_SUFFIXES = ".yaml", ".yml"
-LAYOUT_SUFFIXES = ".txt", ".csv"
+LAYOUT_SUFFIXES = ".txt", ".csv", GRAPHML_SUFFIX
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = "PathLike | Railway | nx.Graph[Any] | Sequence[Source]"
@@ -132,11 +134,27 @@ class Request:
         return in_natural_order([path for path in files if path.suffix.lower() in LAYOUT_SUFFIXES])
 
     @cached_property
+    def track_graph(self) -> nx.Graph[Any] | None:
+        """Return the graph that was given, or that of an edge list or a GraphML file, or None for other track."""
+        if self.path is None:
+            return self.graph
+        in_seconds = self.spec.timing == "seconds"
+        if self.path.suffix.lower() == GRAPHML_SUFFIX:
+            return read_graphml(self.path, in_seconds)
+        has_timetable = bool(self.timetable or self.spec.timetable or self.spec.generate is not None)
+        return read_edge_list(self.path, in_seconds, has_timetable) if is_edge_list(self.path) else None
+
+    @cached_property
     def line(self) -> Line | None:
         """Return the stations and sections of an undirected graph or of tables, or None if the track has none."""
-        if self.graph is not None:
-            require(not self.graph.is_multigraph(), "a multigraph is not supported; give a section's `tracks` instead")
-            return None if self.graph.is_directed() else Line(self.graph)
+        if (graph := self.track_graph) is not None:
+            with naming(self.name):
+                require(not graph.is_multigraph(), "a multigraph is not supported; give a section's `tracks` instead")
+                if graph.is_directed():
+                    return None
+                advice = "for running times, give a directed graph of signals, or a timetable"
+                require(self.spec.timing == "steps", f"timing=seconds does not apply to an undirected graph; {advice}")
+                return Line(graph)
         if self.path is None or not holds_line_tables(self.path):
             return None
         self.refuse("a line")
@@ -151,10 +169,16 @@ class Request:
         """Return the first kind of railway that recognises the request. Later ones are not imported."""
         return next((kind for kind in KINDS if kind_module(kind, "recognition").recognises(self)), None)
 
+    def table_needs(self, where: Location) -> list[str]:
+        """Return what each kind has tried a table as, and what that needs, for a table that none of them reads."""
+        modules = (kind_module(kind, "recognition") for kind in KINDS)
+        return [needs for module in modules if hasattr(module, "table_needs") for needs in module.table_needs(where)]
+
     def refuse(self, what: str, *keys: str) -> None:
         """Raise InputError if one of these keys is given, or `timing`, since they do not apply to `what`."""
         self.refuse_keys(what, *keys)
-        require(self.spec.timing == "steps", f"{self.name}: timing=seconds needs an origin-destination matrix")
+        needs = "an origin-destination matrix, or a directed graph"
+        require(self.spec.timing == "steps", f"{self.name}: timing=seconds needs {needs}")
 
     def refuse_keys(self, what: str, *keys: str) -> None:
         for key in keys:

@@ -1,17 +1,17 @@
-"""The one reader of tables. It finds the sheet or delimiter and the header, and names the row of every problem."""
+"""The one reader of tables. It finds the header, and names the row of every problem and each column that is unused."""
 
 import difflib
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 
-from marl_rail.assumptions import assume
+from marl_rail.assumptions import assume, name_unused
 from marl_rail.errors import InputError, raise_problems, require
-from marl_rail.formats.tables.cells import Cells, MergedCell, NumberCell, TitleCell, cell_error
+from marl_rail.formats.tables.cells import Cells, MergedCell, NumberCell, TitleCell, cell_error, column_letters
 from marl_rail.formats.tables.sheets import Location, RowSource, mention_hidden, row_sources
 from marl_rail.formats.tables.times import Calendar, Moment
 from marl_rail.notices import some_of
@@ -161,18 +161,70 @@ class Row:
 class Table:
     """A table has rows, and collects the problems that are found in them.
 
-    Use `with table.checking(row):` around the work on a row, and `table.finish()` to report what went wrong.
+    Use `with table.checking(row):` around the work on a row. End with `table.finish()`, which names each column of the
+    file that is not in `headers` by then, and reports what went wrong.
     """
 
     def __init__(self, where: Location, headers: dict[str, str], rows: list[Row]) -> None:
         self.where = where
-        self.headers = headers
+        self.headers = headers  # of the columns that are read
         self.rows = rows
         self.problems: list[str] = []
         self.total: Row | None = None  # a last row that was taken for a sum
-        self.unknown: dict[int, str] = {}  # the headers that mean nothing to us, by their positions
-        self.misspelt: dict[str, str] = {}  # of those, each that resembles the name of a missing column, with that name
-        self.others: dict[int, dict[int, str]] = {}  # where asked for: by row, the cells beneath them
+        self.header: Cells = []  # the file's whole header row
+        self.body: dict[int, Cells] = {}  # all cells of each row, by its number
+        self.positions: dict[str, int] = {}  # of the columns that are read
+        self.candidates: dict[str, list[int]] = {}  # the positions of all that could serve as each, the best first
+        self.absent: dict[str, str] = {}  # the keys of the headers that the file could have, each with its column
+        self.undecided: dict[str, str] = {}  # a message for each column whose two best candidates are equally good
+
+    def cells_at(self, position: int) -> Cells:
+        """Return the cells of one of the file's columns."""
+        return [cells[position] if position < len(cells) else "" for cells in self.body.values()]
+
+    def names_in(self, *columns: str) -> set[str]:
+        """Return all that stands in these columns, and in the others that could serve as them."""
+        return {cell for name in columns for k in self.candidates.get(name, ()) for cell in self.cells_at(k) if cell}
+
+    def choose(self, column: str, score: Callable[[Cells], float]) -> None:
+        """Of several columns that could serve as `column`, read the one whose cells score best. A tie changes none."""
+        candidates = self.candidates.get(column, [])
+        if len(candidates) < 2:
+            return
+        scores = {position: score(self.cells_at(position)) for position in candidates}
+        candidates.sort(key=lambda position: -scores[position])
+        if scores[candidates[0]] > scores[candidates[1]]:
+            self.undecided.pop(column, None)
+        self.positions[column] = candidates[0]
+        self.headers[column] = self.header[candidates[0]]
+        cells = dict(zip(self.body, self.cells_at(candidates[0]), strict=True))
+        for row in filter(None, (*self.rows, self.total)):
+            row.cells[column] = cells[row.line]
+
+    def choose_by_names(self, column: str, names: Collection[str]) -> None:
+        """Choose the column that has most of the `names` that other tables use."""
+        self.choose(column, lambda cells: sum(cell in names for cell in set(cells)))
+
+    def ignore(self, *columns: str) -> None:
+        """Stop reading these columns, so that they are named as unused."""
+        for column in filter(self.positions.__contains__, columns):
+            del self.positions[column], self.headers[column], self.candidates[column]
+            self.undecided.pop(column, None)
+            for row in self.rows:
+                row.cells.pop(column, None)
+
+    def unused(self) -> dict[int, str]:
+        """Return the header of each column that serves as none of ours, or its letters if it has only cells."""
+        headed = {k: cell for k, cell in enumerate(self.header) if cell and not isinstance(cell, MergedCell)}
+        rows = map(enumerate, self.body.values())
+        filled = {k for row in rows for k, cell in row if cell and k not in headed and type(cell) is not MergedCell}
+        unused = (headed.keys() | filled).difference(*self.candidates.values())
+        return {position: headed.get(position) or column_letters(position) for position in sorted(unused)}
+
+    def misspelt(self, header: str) -> str | None:
+        """Return the missing column whose name an unknown header resembles, if there is one."""
+        close = difflib.get_close_matches(name_key(header[:200].partition("(")[0]), self.absent, 1, TYPO_SIMILARITY)
+        return self.absent[close[0]] if close else None
 
     def calendar(
         self, *columns: str, near: tuple[datetime, datetime] | None = None, zone: timedelta | None = None
@@ -195,9 +247,33 @@ class Table:
             if len(self.problems) >= MAX_PROBLEMS:
                 self.finish()
 
+    def close(self) -> list[str]:
+        """Name the columns that are not read, and return the problems."""
+        passed_over = [
+            f"the column {self.headers[column]} is read, and not {', '.join(self.header[k] for k in others)}"
+            for column, (_, *others) in self.candidates.items()
+            if others and column not in self.undecided
+        ]
+        reason = "Both could be meant. The first has the content that fits better, or else the more usual header."
+        for taken in passed_over:
+            assume(self.where, taken, reason, "Remove the wrong one.", doubtful=True)
+        unused = self.unused().values()
+        hints = []
+        for header in islice(unused, MAX_PROBLEMS):
+            in_words = (self.absent.get(word) for word in re.split(r"[\W_]", header.casefold())[::-1])
+            if meant := self.misspelt(header) or next(filter(None, in_words), None):
+                hints.append(f"If {header} is meant as {meant}, name it so.")
+        name_unused(self.where, "column", unused, " ".join(hints) or f"The columns read are {self._read_headers()}.")
+        if self.total and self.total not in self.rows[-1:]:
+            assume(self.place(self.total), "this row is ignored", "It looks like a sum.", "If not, rename Total.")
+        return [*self.undecided.values()] or self.problems
+
+    def _read_headers(self) -> str:
+        return ", ".join(self.header[position] for position in sorted(self.positions.values()))
+
     def finish(self) -> None:
-        """Raise InputError if any problem was noted."""
-        raise_problems(self.problems)
+        """Name the columns that are not read, and raise InputError if any problem was noted."""
+        raise_problems(self.close())
 
     def refuse_error_cells(self) -> None:
         """Raise InputError if any cell holds a spreadsheet's error, or has no value."""
@@ -211,72 +287,55 @@ def read_table(
     required: Columns,
     optional: Columns | None = None,
     may_be_empty: bool = False,
-    keep_others: bool = False,
+    with_typos: bool = True,
 ) -> Table:
-    """Read a table with these columns. With `keep_others`, the caller judges the columns that we do not know."""
+    """Read a table with these columns. Of several for one, a filled one counts, and then the surest header."""
     asked = where if isinstance(where, Location) else Location(where)
-    meaning = _meanings({**required, **(optional or {})}, with_typos=not keep_others)
+    meaning = _meanings({**required, **(optional or {})}, with_typos)
     source, line, header = _find_header(asked, meaning, required)
-    positions = _positions(source.where.at(line), header, meaning)
-    table = Table(source.where, {name: header[position] for name, position in positions.items()}, [])
-    table.unknown = {position: cell for position, cell in enumerate(header) if _key(cell, meaning) not in meaning}
-    _record_choices(table, header, meaning)
-    table.misspelt = _misspelt(table.unknown.values(), meaning, positions)
+    table = Table(source.where, {}, [])
+    _take_header(table, line, header, meaning)
     for number, cells in source.rows():
         if number <= line or cells == header or any(type(cell) is TitleCell for cell in cells[:2]):
             continue
-        named = {name: cells[position] for name, position in positions.items() if position < len(cells)}
-        if any(named.values()) and any(cell and cell != table.headers[name] for name, cell in named.items()):
-            table.rows.append(Row(number, named, table.headers, positions))
-        if keep_others:
-            beneath = (
-                (position, cell)
-                for position, cell in enumerate(cells)
-                if position in table.unknown or position >= len(header)
-            )
-            table.others[number] = {position: cell for position, cell in beneath if cell}
+        named = {name: cells[position] for name, position in table.positions.items() if position < len(cells)}
+        if any(cell and cell != table.headers[name] for name, cell in named.items()):
+            table.rows.append(Row(number, named, table.headers, table.positions))
+            table.body[number] = cells
         # In a text file that is most often a decimal comma or a name with a comma. In a sheet it is a note.
         if not table.where.sheet and any(cells[len(header) :]):
             table.problems.append(f"{table.where}, row {number}: more cells than the header has")
+    for column in table.candidates:
+        table.choose(column, any)
     if table.rows and _is_total(table.rows[-1], required):
         table.total = table.rows.pop()
-    if not keep_others:
-        for cell, name in table.misspelt.items():
-            remedy = f"If it is meant as {name}, name it so."
-            assume(table.where, f"the column {cell} is ignored", "Its name is unknown.", remedy, doubtful=True)
     table.refuse_error_cells()
     require(table.rows or table.total or may_be_empty, f"{table.where}: there are no rows below the header")
     return table
-
-
-def _misspelt(unknown: Iterable[str], meaning: Meanings, present: Collection[str]) -> dict[str, str]:
-    """Return each unknown header that resembles the name of a missing column, with that name."""
-    absent = {key: name for key, (_, name) in meaning.items() if name not in present and key.isalnum()}
-    misspelt = {}
-    for header in filter(None, unknown):
-        for key in difflib.get_close_matches(name_key(header.partition("(")[0]), absent, 1, TYPO_SIMILARITY):
-            misspelt[header] = absent[key]
-    return misspelt
 
 
 def _is_total(row: Row, required: Columns) -> bool:
     """Tell whether a row is a sum, and not the row of a train or a station that is called Total."""
     first = min(row.positions, key=row.positions.__getitem__)
     filled = [cell for name, cell in row.cells.items() if cell and name != first]
-    complete = all(map(row.has, required)) and len(filled) > 1 and not all(map(_NUMBER.fullmatch, filled))
-    return name_key(row.cells.get(first, "")) in TOTALS and not complete
+    # The first two columns say what a row is about. Later ones may be empty, as the last call's track is.
+    is_data = all(map(row.has, islice(required, 2))) and len(filled) > 1 and not all(map(_NUMBER.fullmatch, filled))
+    return name_key(row.cells.get(first, "")) in TOTALS and not is_data
 
 
-def _positions(place: str, header: Cells, meaning: Meanings) -> dict[str, int]:
-    """Return the position of each column that we know. Of several headers for one, the surest counts."""
-    keys = ((position, _key(cell, meaning)) for position, cell in enumerate(header) if not isinstance(cell, MergedCell))
-    named = sorted((meaning[key], position) for position, key in keys if key in meaning)
-    for (meant, position), (meant_by_next, _) in pairwise(named):
-        require(meant != meant_by_next, f"{place}: more than one column means {header[position]}")
-    positions = dict[str, int]()
-    for (_, name), position in named:
-        positions.setdefault(name, position)
-    return positions
+def _take_header(table: Table, line: int, header: Cells, meaning: Meanings) -> None:
+    """Give the table each column that we know, with the surest of its headers first."""
+    keys = {k: _key(cell, meaning) for k, cell in enumerate(header) if not isinstance(cell, MergedCell)}
+    table.header = header
+    for (_, name), position in sorted((meaning[key], k) for k, key in keys.items() if key in meaning):
+        table.candidates.setdefault(name, []).append(position)
+        surest = table.positions.setdefault(name, position)
+        table.headers[name] = header[surest]
+        if position != surest and keys[position] == keys[surest]:
+            table.undecided[name] = f"{table.where.at(line)}: more than one column means {header[surest]}"
+    table.absent = {key: name for key, (_, name) in meaning.items() if name not in table.headers and key.isalnum()}
+    typos = [f"the column {header[k]} is read as {name}" for name, k in table.positions.items() if "?" in keys[k]]
+    assume(table.where, typos, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
 
 
 def _columns_in(cells: Cells, meaning: Meanings) -> set[str]:
@@ -318,11 +377,21 @@ def _find_header(where: Location, meaning: Meanings, required: Columns) -> tuple
     return found[0]
 
 
-def has_columns(where: Location, columns: Columns) -> bool:
-    """Tell whether some row near the top is a header with all these columns."""
+def columns_found(where: Location, columns: Columns) -> set[str]:
+    """Return those of the columns that the likeliest header has, which is the row near the top with most of them."""
     meaning = _meanings(columns)
     headers = (cells for source in row_sources(where) for _, cells in islice(source.rows(), HEADER_WITHIN))
-    return any(_columns_in(cells, meaning) == set(columns) for cells in headers)
+    found = set[str]()
+    for cells in headers:
+        found = max(found, _columns_in(cells, meaning), key=len)
+        if len(found) == len(columns):
+            break
+    return found
+
+
+def has_columns(where: Location, columns: Columns) -> bool:
+    """Tell whether some row near the top is a header with all these columns."""
+    return columns_found(where, columns) == set(columns)
 
 
 def _meanings(columns: Columns, with_typos: bool = True) -> Meanings:
@@ -353,22 +422,6 @@ def _key(header: str, meaning: Collection[str]) -> str:
         return word
     near = [key for key in meaning if key.endswith("?") and _is_one_edit_from(word, key[:-1])]
     return near[0] if len(near) == 1 else word
-
-
-def _record_choices(table: Table, header: Cells, meaning: Meanings) -> None:
-    """Record each header that is read in spite of a typo, and each that loses to another with the same meaning."""
-    typos = []
-    losers = []
-    for cell in header:
-        key = _key(cell, meaning)
-        if key in meaning and not isinstance(cell, MergedCell):
-            _, name = meaning[key]
-            if cell != table.headers[name]:
-                losers.append(f"the column {table.headers[name]} is read, and not {cell}")
-            elif key.endswith("?"):
-                typos.append(f"the column {cell} is read as {name}")
-    assume(table.where, typos, "It is one letter away, and no other column fits.", "Rename it.", doubtful=True)
-    assume(table.where, losers, "Both could be meant, and the first is the more usual header.", "Remove the wrong one.")
 
 
 def _is_one_edit_from(word: str, meant: str) -> bool:

@@ -37,6 +37,7 @@ _ZONE_NAME = re.compile(r"(?<=[\d ])(?!GMT)([A-Z]{2,3}T)\W*$")
 _WORDS = r"arr\w*|dep\w*|pass\w*|approx|circa|about|uhr|hrs|hours|o'clock|(?![ap]m)[a-z]{1,2}|[着発到开發]"
 _HALVES = {"am": r"上午|午前|오전|π\.?μ\.?|^[Aa][Mm] ", "pm": r"下午|午後|오후|μ\.?μ\.?|\bCH\b|^[Pp][Mm] "}
 _MARKS = re.compile(rf"^(?:[^\w+-]|(?:{_WORDS})(?![^\W\d_]))+|(?:[\W_]|(?<![^\W\d_])(?:{_WORDS}))+$", re.IGNORECASE)
+SHORTENED_TIME = re.compile(r"[12]?\d(\.[0-5])?")  # 7.50 or 8.00, as a spreadsheet saves them
 MAX_CELL_CHARACTERS = 80
 
 
@@ -126,6 +127,8 @@ class Calendar:
             text = f"{text[:-2]}:{text[-2:]}"
         elif serial := _serial(text):
             return serial
+        if SHORTENED_TIME.fullmatch(text):
+            raise InputError("is not a time; with a point, a time needs two decimals, as in 7.50. Or write it as 07:50")
         match = _CLOCK.search(text)
         if not match or (isinstance(text, NumberCell) or (match["dotted"] and _YEAR_LAST.fullmatch(text))):
             raise InputError("is not a time; write it as 08:05 or 2024-01-31 08:05")

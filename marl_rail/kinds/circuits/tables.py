@@ -56,7 +56,7 @@ class _Reader:
                 row.require(tracks, row.whole(tracks, minimum=1) <= MAX_TRACKS, f"the limit is {MAX_TRACKS} trains")
                 waiting, priority = (round(_minutes(row, column)) for column in switches)
                 self.stations[name] = Station(name, row.whole(tracks), waiting, priority, _kilometres(row))
-        self.problems += table.problems
+        self.problems += table.close()
 
     def read_circuits(self, title: str) -> list[Circuit]:
         """Read the sheet that lists the closed or the open circuits, and the itinerary of each."""
@@ -66,7 +66,7 @@ class _Reader:
         required = _columns("Circuit name", count)
         if title == OPEN:
             required |= {"Frequency (h)": ("Frequency",)}
-        optional = {"1st train schedule": ("1st train schedule (h)",)}
+        optional = {"1st train schedule": ("1st train schedule (h)",)} if title == OPEN else {}
         table = read_table(self.sheets[name_key(title)], required, optional, may_be_empty=True)
         circuits = []
         for row in table.rows:
@@ -86,7 +86,7 @@ class _Reader:
                     row.require("Frequency (h)", frequency >= 1, "the frequency must be a minute or more")
                     circuit = replace(circuit, frequency=frequency, first=_hours(row, "1st train schedule"))
                 circuits.append(circuit)
-        self.problems += table.problems
+        self.problems += table.close()
         return circuits
 
     def _read_steps(self, where: Location, closed: bool) -> tuple[CircuitStep, ...]:
@@ -118,7 +118,7 @@ class _Reader:
                 steps.append(
                     CircuitStep(origin, destination, 0, 0, block, row.yes("Priority operator"), double, *deviations)
                 )
-        self.problems += table.problems
+        self.problems += table.close()
         if any(minutes % 1 for minutes in exact):
             reason = "A tick is a minute."
             assume(table.where, "times are rounded to whole minutes", reason, "Give whole ones.", doubtful=True)

@@ -9,14 +9,16 @@ from marl_rail.formats.files.safekeeping import files_as_input, write_atomically
 from marl_rail.jobs.convert import ConvertConfig, keep_earlier
 from marl_rail.kinds.flatland.formats.drawings import is_drawing, level_in
 from marl_rail.kinds.flatland.formats.saving import level_bytes
+from marl_rail.kinds.flatland.recognition import is_pickle, refuse_pickle
 
 
 def converts(source: Path) -> bool:
-    return is_json(source)
+    return is_json(source) or is_pickle(source)
 
 
 def convert(config: ConvertConfig) -> Path:
     """Write a drawing or a level as a level: to `out` if that names a JSON file, and otherwise into that folder."""
+    refuse_pickle(Path(config.source))
     require(config.date is None and config.route is None, "date and route apply only to a GTFS feed")
     with files_as_input():
         file = read_json_file(Path(config.source).expanduser())

@@ -5,8 +5,10 @@ from pathlib import Path
 from marl_rail.errors import naming, require
 from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.request import MAX_TRAINS, Request
-from marl_rail.formats.line_tables import find_table, holds_line_tables
+from marl_rail.formats.line_tables import STATION, find_table, holds_line_tables
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook
+from marl_rail.formats.tables.table import columns_found
+from marl_rail.kinds.lines.formats.columns import TIMES, TRAIN
 from marl_rail.kinds.lines.formats.printed_page import lacks_only_times
 from marl_rail.kinds.lines.formats.timetable import is_timetable
 from marl_rail.kinds.lines.generators.traffic import Traffic, generate_trains
@@ -37,12 +39,24 @@ def own_timetable(request: Request) -> Location | None:
     if not (is_workbook(path) or path.suffix.lower() in TEXT_SUFFIXES):
         return None
     table = (is_workbook(path) and find_table(path, "timetable", is_timetable)) or Location(path)
-    if table.sheet or is_timetable(table):
-        return table
-    require(
-        not lacks_only_times(table), f"{path} looks like a printed timetable, but no train has a time, such as 08:05"
+    return table if table.sheet or is_timetable(table) else None
+
+
+def table_needs(where: Location) -> list[str]:
+    """Say what a table would need to be read as a timetable, in either form."""
+    columns = TRAIN | STATION | TIMES
+    found = columns_found(where, columns)
+    as_list = f"a timetable, which needs the columns {', '.join(columns)}"
+    if found:
+        present = ", ".join(column for column in columns if column in found)
+        missing = ", ".join(column for column in columns if column not in found)
+        as_list += f". The header has a column for {present}, but none for {missing}"
+    as_page = (
+        "a printed timetable, which needs Station or Train in its corner, names along both edges, and mostly times"
     )
-    return None
+    if lacks_only_times(where):
+        as_page += ". It looks like a printed timetable, but no train has a time, such as 08:05"
+    return [as_list, as_page]
 
 
 def line_of(request: Request) -> Line | None:

@@ -1,17 +1,19 @@
-"""Track as files: an origin-destination matrix, an ASCII grid, or a grid of transitions."""
+"""Track as files: an origin-destination matrix, a graph, an ASCII grid, or a grid of transitions."""
 
 from __future__ import annotations
 
+import difflib
 import re
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 import networkx as nx
 
+from marl_rail.assumptions import name_unused
 from marl_rail.errors import InputError, naming, raise_problems, require
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.files.text import read_text
-from marl_rail.formats.tables.cells import Cells
+from marl_rail.formats.tables.cells import Cells, column_letters
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook, mention_hidden, row_sources
 from marl_rail.formats.tables.table import HEADER_WITHIN, parse_number
 from marl_rail.kinds.stations.railway.grid import grid_layout
@@ -21,7 +23,9 @@ from marl_rail.railway.model import Layout
 
 MAX_GRID_FILE_BYTES = 20_000_000
 MAX_SIGNALS = 2000
-KNOWN_FILES = ".yaml (environment), .csv or .xlsx (tables), .json or .json.gz (level or problem) or .txt (grid)"
+KNOWN_FILES = ".yaml, .csv or .xlsx (tables), .json or .json.gz (level or problem), .graphml or .txt (grid)"
+ONE_SWITCH = "an entry is a track between neighbouring signals, and these entries join everything into one switch"
+_NUMERIC = re.compile(r"[-+\u2212]?[\d.,]+([eE][-+]?\d+)?")
 
 NumberedRows = list[tuple[int, Cells]]
 Entries = dict[tuple[str, str], tuple[float, int]]  # by origin and destination: the seconds, and their row in the file
@@ -32,15 +36,19 @@ def read_track(request: Request) -> Layout:
     in_seconds = request.spec.timing == "seconds"
     if request.line:
         return request.line.layout
-    if isinstance(request.graph, nx.DiGraph):
-        return signal_layout(request.graph, in_seconds)
+    if isinstance(request.track_graph, nx.DiGraph):
+        with naming(request.name):
+            return signal_layout(request.track_graph, in_seconds)
     path = request.path
     if path is None:
         with naming(request.name):
             return read_transitions(request.spec.transitions or [])
     suffix = path.suffix.lower()
     if is_workbook(path) or suffix in TEXT_SUFFIXES:
-        return read_matrix(path, in_seconds)
+        if layout := read_matrix(path, in_seconds):
+            return layout
+        tried = [f"{path}: it was tried as {needs}." for needs in request.table_needs(Location(path))]
+        raise InputError("\n".join([f"{path}: no reader fits this table.", *tried]))
     advice = "; `convert` reads a GTFS feed" if suffix == ".zip" else ""
     require(suffix == ".txt", f"{path}: expected {KNOWN_FILES}{advice}")
     request.refuse("a grid")
@@ -67,23 +75,34 @@ def read_transitions(lines: list[object]) -> Layout:
     return transition_layout(rows)
 
 
-def read_matrix(path: Path, seconds: bool = False) -> Layout:
-    """Read an origin-destination matrix as a graph of signals.
+def read_matrix(path: Path, seconds: bool = False) -> Layout | None:
+    """Read an origin-destination matrix as a graph of signals. Return None if the table is no matrix.
 
     A positive entry is a track running east, in seconds. Its negative mirror entry may be left out.
     """
     rows = _matrix_rows(path)
-    header_index = _header_index(path, rows)
+    header_index = _header_index(rows)
+    if header_index is None:
+        return None
     header_line, header = rows[header_index]
     header, body = _without_notes_and_margin(header, rows[header_index + 1 :])
-    columns = _column_signals(path, header_line, header, body)
-    require(sum(map(bool, columns)) <= MAX_SIGNALS, f"{path}: a matrix is limited to {MAX_SIGNALS:,} signals")
+    columns = _column_signals(header, body)
+    signals = [signal for signal in columns if signal]
+    if not _is_matrix(columns, body):
+        return None
+    require(max(len(signals), len(body)) <= MAX_SIGNALS, f"{path}: a matrix is limited to {MAX_SIGNALS:,} signals")
+    _check_signals(path, header_line, header, columns, body)
     problems: list[str] = []
     entries = _read_entries(path, columns, body, problems)
-    graph = _signal_graph(path, [signal for signal in columns if signal], entries, problems)
+    graph = _signal_graph(path, signals, entries, problems)
+    if problems and len(entries) == len(signals) * (len(signals) - 1) > 2:
+        problems.insert(0, f"{path}: every pair of signals has an entry, but {ONE_SWITCH}")
     raise_problems(problems)
     with naming(path):
-        return signal_layout(graph, seconds)
+        layout = signal_layout(graph, seconds)
+        has_through_track = any(graph.in_degree(signal) and graph.out_degree(signal) for signal in graph)
+        require(len(layout.resources) > 1 or not has_through_track, f"{ONE_SWITCH}; leave the other entries empty")
+    return layout
 
 
 def _matrix_rows(path: Path) -> NumberedRows:
@@ -92,11 +111,10 @@ def _matrix_rows(path: Path) -> NumberedRows:
     options = [(reading.where, list(islice(reading.rows(), max_rows))) for reading in row_sources(Location(path))]
     chosen, rows = max(options, key=lambda option: sum(len(cells) for _, cells in option[1]))
     mention_hidden(chosen, Location(path))
-    require(len(rows) < max_rows, f"{path}: a matrix is limited to {MAX_SIGNALS:,} signals")
     return rows
 
 
-def _header_index(path: Path, rows: NumberedRows) -> int:
+def _header_index(rows: NumberedRows) -> int | None:
     """Find the header. It holds the first cells of the other rows, which a title does not."""
     first_cells = {cells[_first_filled(cells)].casefold() for _, cells in rows}
     counts = [
@@ -105,10 +123,7 @@ def _header_index(path: Path, rows: NumberedRows) -> int:
     for index, count in enumerate(counts):
         if count > 1 and 2 * count >= max(counts):
             return index
-    for index, (_, cells) in enumerate(rows):
-        if sum(map(bool, cells[1:])) > 1:
-            return index
-    raise InputError(f"{path}: a matrix needs a header row and a first column that name the signals")
+    return next((index for index, (_, cells) in enumerate(rows) if sum(map(bool, cells[1:])) > 1), None)
 
 
 def _first_filled(cells: Cells) -> int:
@@ -123,23 +138,41 @@ def _without_notes_and_margin(header: Cells, body: NumberedRows) -> tuple[Cells,
     return header[margin:], [(line, cells[margin:]) for line, cells in body]
 
 
-def _column_signals(path: Path, header_line: int, header: Cells, body: NumberedRows) -> list[str]:
+def _column_signals(header: Cells, body: NumberedRows) -> list[str]:
     """Return the signal of each column after the first, as the first column spells it, or "" if it has none."""
     origins = [str(cells[0]) for _, cells in body]
     spellings = {origin.casefold(): origin for origin in origins}
     exact = set(origins)
-    columns = [str(cell) if cell in exact else spellings.get(cell.casefold(), "") for cell in header[1:]]
-    signals = [signal for signal in columns if signal]
-    require(len(set(signals)) == len(signals), f"{path}, row {header_line}: a signal is named twice")
-    # A column of notes may be left over, but not one of times.
-    strays = [position for position, signal in enumerate(columns, 1) if header[position] and not signal]
-    stray_cells = (cells[position] for position in strays for _, cells in body if position < len(cells))
-    has_stray_times = any(re.fullmatch(r"-?[\d.,]+", cell) for cell in stray_cells)
-    require(
-        sorted(origins) == sorted(signals) and not has_stray_times,
-        f"{path}: the first column must name the same signals as the header in row {header_line}, once each",
-    )
-    return columns
+    return [str(cell) if cell in exact else spellings.get(cell.casefold(), "") for cell in header[1:]]
+
+
+def _is_matrix(columns: list[str], body: NumberedRows) -> bool:
+    """Tell whether half of the rows have a column of their name, and half of the entries there are numbers."""
+    entries = [cell for _, cells in body[:HEADER_WITHIN] for cell in compress(cells[1:], columns) if cell]
+    are_numbers = 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in entries) >= len(entries)
+    return are_numbers and 2 * sum(map(bool, columns)) >= len(body) > 0
+
+
+def _check_signals(path: Path, header_line: int, header: Cells, columns: list[str], body: NumberedRows) -> None:
+    """Refuse each name that only one edge of the matrix has. A column of notes may be left over, and is named."""
+    signals = {signal for signal in columns if signal}
+    require(len(signals) == sum(map(bool, columns)), f"{path}, row {header_line}: a signal is named twice")
+    others = {k: [cells[k] for _, cells in body if k < len(cells)] for k, name in enumerate(columns, 1) if not name}
+    lacking = [header[k] for k, cells in others.items() if header[k] and any(map(_NUMERIC.fullmatch, cells))]
+    problems = []
+    first_lines = dict[str, int]()
+    for line, (origin, *_) in body:
+        if first_lines.setdefault(origin, line) != line:
+            problems.append(f"{path}, row {line}: {origin!r} is in row {first_lines[origin]} already")
+        elif origin not in signals:
+            close = difflib.get_close_matches(origin, lacking, 1)
+            hint = f"is it {close[0]}?" if close else "the header and the first column must name the same signals"
+            problems.append(f"{path}, row {line}: {origin!r} is not in the header, row {header_line}; {hint}")
+            lacking = [name for name in lacking if name not in close]
+    cause = "has no row; the header and the first column must name the same signals"
+    raise_problems(problems + [f"{path}, row {header_line}: the column {name} {cause}" for name in lacking])
+    notes = [header[k] or column_letters(k) for k, cells in others.items() if header[k] or any(cells)]
+    name_unused(path, "column", notes, "A signal needs a row as well as a column.")
 
 
 def _read_entries(path: Path, columns: list[str], body: NumberedRows, problems: list[str]) -> Entries:

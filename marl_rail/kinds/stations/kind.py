@@ -148,7 +148,7 @@ def _trains(request: Request, layout: Layout) -> tuple[Train, ...]:
     if isinstance(wanted, list):
         return _listed_trains(layout, wanted)
     if wanted is None:
-        if request.path and request.line:  # tables get trains at random only if `trains` asks for them
+        if request.line and request.track_graph is None:  # tables get trains at random only if `trains` asks for them
             raise InputError("there is no timetable.csv")
         wanted = DEFAULT_TRAINS
     require_at_least(1, trains=wanted)

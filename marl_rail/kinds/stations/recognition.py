@@ -1,12 +1,13 @@
 """Tell whether `env=` names plain track, on which trains choose their routes."""
 
-from marl_rail.assumptions import collecting_assumptions
+from marl_rail.assumptions import probing
 from marl_rail.errors import InputError
+from marl_rail.formats.edge_lists import is_edge_list
 from marl_rail.formats.environments.environment_file import GENERATOR_KEYS
 from marl_rail.formats.environments.request import Request
-from marl_rail.formats.tables.sheets import TEXT_SUFFIXES
-from marl_rail.kinds.stations.formats import read_matrix
-from marl_rail.notices import each_once
+from marl_rail.formats.graphml import GRAPHML_SUFFIX
+from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location
+from marl_rail.kinds.stations.formats import MAX_SIGNALS, read_matrix
 
 
 def recognises(request: Request) -> bool:
@@ -22,10 +23,16 @@ def recognises(request: Request) -> bool:
     if path is None or path.is_dir():
         return path is None
     if path.suffix.lower() not in TEXT_SUFFIXES:
-        return path.suffix.lower() == ".txt"
+        return path.suffix.lower() in (".txt", GRAPHML_SUFFIX)
     try:
-        with each_once(silent=True), collecting_assumptions():
-            read_matrix(path)
+        with probing():
+            return is_edge_list(path) or read_matrix(path) is not None
     except InputError:
         return False
-    return True
+
+
+def table_needs(where: Location) -> list[str]:
+    """Say what a table would need to be read as track."""
+    matrix = "a matrix, which needs the same signals in its header and its first column, and numbers between them"
+    edge_list = "an edge list, which needs a CSV file with the columns from and to, and none for trains or their times"
+    return [f"{matrix}. It is limited to {MAX_SIGNALS:,} signals", edge_list]

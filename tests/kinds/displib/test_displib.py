@@ -371,3 +371,12 @@ def test_search_finds_the_only_plan_however_dear_it_is(slow):
     simulation = Simulation(load_railway(written([train("a", "b"), train("b", "a")], delays)))
     load_policy("search", seconds=5).play(simulation)
     assert simulation.result().objective == 2 * slow
+
+
+def test_a_problem_in_which_no_operation_has_a_successor():
+    train = [{"start_lb": 7, "resources": [{"resource": "Oak"}], "successors": []}]
+    problem = {"trains": [train], "objective": [{"type": "op_delay", "train": 0, "operation": 0, "coeff": 2}]}
+    scheduled(problem)
+    solution = json.loads(Path("plan/solution.json").read_text())
+    assert [event["time"] for event in solution["events"]] == [7]
+    assert cost_of(problem, solution) == 14

@@ -292,3 +292,42 @@ def test_a_feeds_folder_is_named_for_what_it_is():
         Path("feed", name).write_text(text)
     with pytest.raises(InputError, match=r"feed is a GTFS feed.*marl_rail\.convert source=feed"):
         load_railway("feed")
+
+
+TRIANGLE = "P,P,47.0,7\nQ,Q,47.06,7.09\nR,R,47.12,7"
+
+
+@pytest.mark.parametrize("trip", ["P 6:00,Q 6:10,R 6:20,P 6:34", "P 6:00,R 6:14,Q 6:24,P 6:34", "P 6:00,R 6:14,Q 6:24"])
+def test_no_train_is_made_to_reverse_on_a_triangle(trip):
+    calls = converted(feed_of(TRIANGLE, {"ring": trip, "local": "P 8:00,Q 8:10"}))
+    assert sections() == ["PQ", "PR", "QR"]
+    assert len(calls) == trip.count(",") + 3
+
+
+def test_a_train_that_comes_back_along_a_straight_line_does_reverse():
+    converted(feed_of(FIVE, {"back": "P 6:00,Q 6:10,R 6:20,P 6:38"}))
+    assert sections() == ["PQ", "QR"]
+
+
+@pytest.mark.parametrize("position", ["47.4,7", ","])
+def test_one_doubtful_stop_does_not_change_a_distant_line(position):
+    stops = f"{FIVE}\nU,U,{position}\nV,V,47.4,7.15"
+    trips = {"odd": "P 6:00,Q 6:10,S 6:28,T 6:38", "even": "P 7:00,R 7:18,S 7:28,T 7:38", "side": "U 8:00,V 8:10"}
+    calls = converted(feed_of(stops, trips))
+    assert sections() == ["PQ", "QR", "RS", "ST", "UV"]
+    assert ["odd", "R", "2024-06-05 06:19"] in [call[:3] for call in calls]
+    assert "set aside" not in assumed()
+
+
+@pytest.mark.parametrize(("agency", "calls", "tracks"), [("one", 2, "1"), ("other", 3, "2")])
+def test_trains_of_two_operators_are_not_coupled(agency, calls, tracks):
+    feed = feed_of(f"{FIVE}\nU,U,47.1,7.2", {"main": "P 6:00,Q 6:10,R 6:20,S 6:30", "wing": "U 6:05,R 6:20,S 6:30"})
+    feed["routes.txt"] = f"route_id,agency_id,route_type\nm,one,2\nw,{agency},2"
+    found = converted(with_trips(feed, "m,once,main", "w,once,wing"))
+    assert sum(call[0] == "wing" for call in found) == calls
+    assert ["R", "S", tracks] in rows("sections")
+
+
+def test_files_that_are_not_read_are_named():
+    converted({"shapes.txt": "shape_id", "fare_rules.txt": "fare_id"})
+    assert "the files fare_rules.txt, shapes.txt are ignored" in assumed()

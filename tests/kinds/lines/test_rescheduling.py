@@ -297,3 +297,16 @@ def test_periods_from_now_for_whole_days_and_swapped(caplog):
     assert reschedule(None, f"closed,,A,B,,,,{DAY},{DAY}")["up", "A"][1] == "00:00"
     reschedule(None, "closed,,A,B,,,,09:00,08:10")
     assert "Are start and end swapped?" in caplog.text
+
+
+@pytest.mark.parametrize("row", ["slow,A,B,50,08:00", "closed,A,B,,08:00"])
+@pytest.mark.parametrize(("header", "cell"), [("duration_minutes", "15"), ("Duration", "0:15")])
+def test_a_duration_stands_for_an_end(row, header, cell):
+    def planned(column, value):
+        table = write("d.csv", f"kind,station,to_station,percent,start,{column}\n{row},{value}")
+        schedule(ScheduleConfig(env=".", policy="safe", disruptions=table, out="plan"))
+        return Path("plan/schedule.csv").read_text()
+
+    assert planned(header, cell) == planned("end", "08:15") != planned("end", "12:00")
+    with pytest.raises(InputError, match=r"row 2: the column hours is unknown. If it is meant as duration \(in min"):
+        planned("hours", "1")

@@ -348,3 +348,46 @@ def test_a_state_takes_actual_times_and_never_scheduled_ones():
 def test_a_station_in_full_width_letters_is_not_taken_for_another():
     with pytest.raises(InputError, match="station P is spelled \uff30 above"):
         calls(f"{HEADER}\nT,\uff30,,7:00\nT,Q,7:10,\nU,Q,,8:00\nU,P,8:10,")
+
+
+@pytest.mark.parametrize("header", ["priority", "train_priority", "Prio"])
+def test_headers_for_the_priority(header):
+    Path("plan.csv").write_text(f"{HEADER},{header}\nT,P,,7:00,4\nT,Q,7:10,,4")
+    assert load_railway("plan.csv").trains[0].priority == 4
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ("T,P,7:40,,30\nT,Q,,7:00,10\nT,R,7:20,7:21,20", "Q 0700 R 0720-0721 P 0740"),
+        ("T,P,5:00,,3\nT,Q,,19:00,1\nT,R,23:00,23:05,2", "Q 1900 R 2300-2305 P 1+0500"),
+        ("T,P,7:10,,2\nT,Q,,7:00,1", "Q 0700 P 0710"),
+    ],
+)
+def test_a_column_of_sequence_gives_the_running_order(rows, expected):
+    assert calls(f"{HEADER},stop_sequence\n{rows}") == {"T": expected}
+
+
+def test_a_number_along_the_line_is_no_running_order():
+    found, said = assumed(f"{HEADER},seq\nT,P,,7:00,1\nT,Q,7:10,,2\nU,Q,,8:00,2\nU,P,8:10,,1")
+    assert found == {"T": "P 0700 Q 0710", "U": "Q 0800 P 0810"}
+    assert "the column seq is ignored" in said
+
+
+@pytest.mark.parametrize(
+    ("page", "cell"),
+    [
+        ("Station,R 1,R 3\nP,6.45,9.4\nQ,6.53,9.5\nR,7.04,10", "row 2: arrival '9.4'"),
+        ("Station,Early,Late\nP,6.45,9.4\nQ,6.53,9.5\nR,7.04,10", "row 2: arrival '9.4'"),
+        ("Station,R 1,R 3\nP,6.45,7.45\nQ,7,8\nR,7.14,8.14", "row 3: arrival '7'"),
+        ("Train,P,Q,R\nR 1,6.45,6.53,7.04\nR 3,9.4,9.5,10", "row 3: arrival '9.4'"),
+    ],
+)
+def test_times_that_have_lost_their_zeros_are_refused(page, cell):
+    with pytest.raises(InputError, match=f"{cell} .* two decimals"):
+        calls(page)
+
+
+@pytest.mark.parametrize("corner", ["Train", "Train Nos.", "Train numbers", "Services"])
+def test_corners_above_times_with_a_point(corner):
+    assert calls(f"{corner},P,Q\nR 1,6.50,6.58\nR 3,7.45,8.00") == {"R 1": "P 0650 Q 0658", "R 3": "P 0745 Q 0800"}

@@ -56,7 +56,10 @@ class OrderAnnealer(SimulatedAnnealing):
         chain = self.chains[0]
         self._forget_plan()
         firsts = self.rulebook.own.operations[self.rulebook.services["origin"]]
-        sets_off = rulebook.own.operations["earliest"][rulebook.successors[rulebook.services["origin"], 1]]
+        origins = rulebook.services["origin"]
+        # A train with one operation has no successor.
+        onward = [rulebook.successors[k, 1] if rulebook.own.operations["ways"][k] else k for k in origins]
+        sets_off = rulebook.own.operations["earliest"][onward]
         order = np.lexsort((sets_off, firsts["first_use"] == firsts["end_use"])).tolist()
         with stopwatch() as watch:
             for tried in range(1, MIN_ORDERS + ORDERS_PER_TRAIN * len(order)):

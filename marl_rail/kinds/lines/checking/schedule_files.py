@@ -83,6 +83,8 @@ def read_calls(path: Path, timetabled: Timetabled) -> list[ScheduleRow]:
         for train in timetabled.trains
         for leg in train.itinerary[::2]
     }
+    table.choose_by_names("train", {train for train, _ in due})
+    table.choose_by_names("station", {station for _, station in due})
     calendar = table.calendar(*TIMES, near=(epoch, max(due.values())), zone=timetabled.zone)
     calls = []
     for row in table.rows:

@@ -12,7 +12,7 @@ from marl_rail.assumptions import assume
 from marl_rail.errors import InputError
 from marl_rail.formats.tables.table import CellError, Row, Table
 from marl_rail.formats.tables.times import DAY, HOUR, MINUTE, UNDATED, Calendar, Moment
-from marl_rail.kinds.lines.formats.columns import DAYS, MAX_TIMETABLE_SPAN, PASSES, TIMES, is_blank
+from marl_rail.kinds.lines.formats.columns import DATES, DAYS, MAX_TIMETABLE_SPAN, PASSES, TIMES, is_blank
 from marl_rail.kinds.lines.formats.placeholders import ZERO, Entry, drop_placeholders
 
 MAX_RUN_PAST_NOON = 3 * HOUR  # for a run from 12:50 to 1:10
@@ -38,6 +38,10 @@ def read_calls(table: Table, calendar: Calendar, stations: dict[str, list[tuple[
     entries = {train: _entries(table, calendar, rows) for train, rows in stations.items()}
     readable = [journey for journey in entries.values() if journey]
     drop_placeholders(table, readable)
+    if all("arrival" in journey[0].times for journey in readable):
+        table.ignore("start")
+    if all(moment.day for journey in readable for entry in journey for moment in entry.times.values()):
+        table.ignore(*DATES, *DAYS)
     clock = _Clock(table, calendar, readable)
     journeys = {train: clock.calls(journey) for train, journey in entries.items()}
     runs = defaultdict(list)
@@ -120,7 +124,7 @@ class _Clock:
         if 2 * len(odd) <= len(self.days) and not self.dated:
             for entry in entries:
                 self._require_days(entry.row)
-        elif not all(moment.day for entry in entries for moment in entry.times.values()):
+        else:
             reason = f"{min(odd)!r} is no day of a journey."
             assume(self.table.where, "the column of days is ignored", reason, "Write a day as 2.", doubtful=True)
 

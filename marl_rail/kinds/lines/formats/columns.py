@@ -52,7 +52,9 @@ OPTIONAL = {
     "min_halt": ("MinHaltTime", "minimum halt", "minimum halt time"),
     "min_run": ("MinRunTime", "minimum run", "minimum run time", "minimum running time"),
     "start": ("start time",),
-    **dict.fromkeys(("time", "am_pm", "priority", "SubNetwork"), ()),
+    "priority": ("train priority", "prio"),
+    "sequence": ("stop sequence", "stop seq", "stop order", "call order", "seq", "seq no", "sequence number"),
+    **dict.fromkeys(("time", "am_pm"), ()),
     **DATES,
     **DAYS,
 }

@@ -6,14 +6,12 @@ from pathlib import Path
 
 from marl_rail.assumptions import assume
 from marl_rail.errors import raise_problems, require, require_one_of
-from marl_rail.formats.tables.cells import column_letters
 from marl_rail.formats.tables.table import CellError, Row, Table, name_key, read_table
 from marl_rail.formats.tables.times import DAY, MINUTE, Moment
 from marl_rail.kinds.lines.formats.columns import MAX_TIMETABLE_SPAN, TRAIN
 from marl_rail.kinds.lines.formats.situation import RowParser
 from marl_rail.kinds.lines.scheduling.situation import ALWAYS, Closure, Disruption, Late, Past, Slow
 from marl_rail.kinds.lines.slow_orders import SlowOrder
-from marl_rail.notices import some_of, warn
 from marl_rail.railway.model import MINUTES_A_DAY, NONE, Railway
 
 MAX_DELAY = MAX_TIMETABLE_SPAN // MINUTE
@@ -28,6 +26,8 @@ USED_COLUMNS = {
 }
 COLUMNS = sorted(set().union(*USED_COLUMNS.values()))
 OTHER_HEADERS = {"station": ("from station",), "start": ("start time", "begin"), "end": ("end time", "until"), **TRAIN}
+DURATION = {"duration": ("duration minutes", "duration min", "duration mins", "duration in minutes")}
+_DURATION_WORDS = re.compile(r"dur|dauer|period|lasts|lasting|hours|hrs|min", re.IGNORECASE)
 _REMARKS = re.compile(
     r"(note|comment|remark|reason|cause|description|source|status|author|report\w*)s?|id|no|nr|ref\w*"
 )
@@ -35,8 +35,11 @@ _REMARKS = re.compile(
 
 def read_disruptions(path: Path, railway: Railway, past: Past) -> list[Disruption]:
     """Read the table of disruptions, in the railway's numbers and ticks."""
-    optional = dict.fromkeys((*COLUMNS, "date", "start_date", "end_date"), ()) | OTHER_HEADERS
-    table = read_table(path, {"kind": ("type",)}, optional, keep_others=True)
+    optional = dict.fromkeys((*COLUMNS, "date", "start_date", "end_date"), ()) | OTHER_HEADERS | DURATION
+    table = read_table(path, {"kind": ("type",)}, optional, with_typos=False)
+    table.choose_by_names("kind", USED_COLUMNS)
+    if all(row.has("end") or row.cells.get("kind", "").casefold() == "late" for row in table.rows):
+        table.ignore("duration")
     require(len(table.rows) <= MAX_DISRUPTIONS, f"{table.where}: more than {MAX_DISRUPTIONS:,} disruptions")
     parser = RowParser(railway, table, "start", "end")
     _check_other_columns(table, parser)
@@ -54,32 +57,31 @@ def read_disruptions(path: Path, railway: Railway, past: Past) -> list[Disruptio
 
 
 def _check_other_columns(table: Table, parser: RowParser) -> None:
-    """Refuse an unknown column that may be meant as a known one, and warn of the others.
+    """Refuse an unknown column that may be meant as a known one.
 
     An empty cell means all trains, all tracks or all times, so to ignore such a column would widen a disruption.
     """
-    problems = dict[int, str]()
-    ignored = dict[str, None]()
+    problems = []
     resources = {resource.name for resource in parser.railway.layout.resources}
-    for row in table.rows:
-        for position, cell in table.others[row.line].items():
-            header = table.unknown.get(position, "")
-            if _REMARKS.fullmatch(name_key(header)):
-                continue
-            called = header or column_letters(position)
-            meant = table.misspelt.get(header) or " or ".join(_empty_columns_that_fit(cell, row, parser, resources))
-            if meant:
-                advice = f"the column {called} is unknown. If it is meant as {meant}, name it so; if not, name it note"
-                problems.setdefault(position, f"{table.where.at(row.line, position)}: {advice}")
-            ignored[called] = None
-    raise_problems(list(problems.values()))
-    if ignored:
-        warn(f"{table.where}: these columns are ignored: {some_of(ignored)}. The known ones are {', '.join(COLUMNS)}.")
+    for position, header in table.unused().items():
+        if _REMARKS.fullmatch(name_key(header)):
+            continue
+        misspelt = table.misspelt(header)
+        for row, cell in zip(table.rows, table.cells_at(position), strict=False):
+            if meant := cell and (
+                misspelt or " or ".join(_empty_columns_that_fit(header, cell, row, parser, resources))
+            ):
+                advice = f"the column {header} is unknown. If it is meant as {meant}, name it so; if not, name it note"
+                problems.append(f"{table.where.at(row.line, position)}: {advice}")
+                break
+    raise_problems(problems)
 
 
-def _empty_columns_that_fit(cell: str, row: Row, parser: RowParser, resources: set[str]) -> list[str]:
+def _empty_columns_that_fit(header: str, cell: str, row: Row, parser: RowParser, resources: set[str]) -> list[str]:
     """Return the columns that the row's kind uses and leaves empty, and in which this cell could stand."""
     used = USED_COLUMNS.get(row.cells.get("kind", "").casefold(), ())
+    if "end" in used and not (row.has("end") or row.has("duration")) and _DURATION_WORDS.search(header):
+        return ["duration (in minutes) or end"] if re.search(r"\d", cell) else []
     fits = {
         "train": cell in parser.trains,
         "station": cell in resources,
@@ -92,10 +94,10 @@ def _empty_columns_that_fit(cell: str, row: Row, parser: RowParser, resources: s
     return [column for column in fits if fits[column] and column in used and not row.has(column)]
 
 
-def _minutes(row: Row, default: int | None = None) -> int:
-    minutes = row.minutes("minutes", default)
-    row.require("minutes", minutes == int(minutes), f"minutes must be a whole number of 0 or more, not {minutes:g}")
-    row.require("minutes", minutes <= MAX_DELAY, f"{minutes:.0f} minutes are more than {MAX_TIMETABLE_SPAN.days} days")
+def _minutes(row: Row, column: str = "minutes", default: int | None = None) -> int:
+    minutes = row.minutes(column, default)
+    row.require(column, minutes == int(minutes), f"{column} must be a whole number of 0 or more, not {minutes:g}")
+    row.require(column, minutes <= MAX_DELAY, f"{minutes:.0f} minutes are more than {MAX_TIMETABLE_SPAN.days} days")
     return int(minutes)
 
 
@@ -129,7 +131,7 @@ def _slow(parser: RowParser, row: Row, past: Past, place: str) -> Disruption:
 def _closure(parser: RowParser, row: Row, past: Past, place: str) -> Disruption:
     resource = parser.section(row) if row.has("to_station") else parser.station(row)
     there = parser.railway.layout.resources[resource]
-    for column in ("start", "end"):
+    for column in ("start", "duration" if row.has("duration") else "end"):
         row.text(column)  # it raises if the cell is empty
     tracks = row.whole("tracks", minimum=1, default=there.tracks)
     row.require(
@@ -151,6 +153,9 @@ def _period(parser: RowParser, row: Row, past: Past, place: str, what: str) -> t
     elif first:
         start = _undated_start(parser, row, past, first, last, f"{place}: {what}")
     end = _end(parser, row, past, start, first, last) if last else ALWAYS
+    if row.has("duration") and not last:
+        row.require("duration", first or past.now is not None, "a duration needs a start")
+        end = start + _minutes(row, "duration")
     require(start < end or not first, f"{what} must end after it starts")
     return min(start, end), end
 
@@ -168,7 +173,7 @@ def _spell_out_times(parser: RowParser, row: Row, past: Past) -> None:
 
 def _undated_start(parser: RowParser, row: Row, past: Past, first: Moment, last: Moment | None, subject: str) -> int:
     """Return the likeliest start of a period without any date, and warn where that is in doubt."""
-    minutes = ((last.clock - first.clock) % DAY or DAY) // MINUTE if last else 1
+    minutes = ((last.clock - first.clock) % DAY or DAY) // MINUTE if last else _minutes(row, "duration", 1)
     starts = parser.days_for(row, "start", first.clock, minutes, past.now)
     if last and last.clock < first.clock and minutes > MAX_OVERNIGHT_MINUTES:
         taken = f"it is taken to last {minutes // 60} hours, into the next day"

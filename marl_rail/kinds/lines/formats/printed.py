@@ -10,7 +10,7 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.cells import cell_error
 from marl_rail.formats.tables.sheets import Location, mention_hidden
 from marl_rail.formats.tables.table import Row, Table, name_key
-from marl_rail.formats.tables.times import DAY, Calendar, halt_in
+from marl_rail.formats.tables.times import DAY, SHORTENED_TIME, Calendar, halt_in
 from marl_rail.kinds.lines.formats.columns import PASSES, is_blank
 from marl_rail.kinds.lines.formats.printed_page import (
     TRAIN_WORDS,
@@ -57,8 +57,10 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
     mention_hidden(source.where, where)
     table = Table(source.where, {name: name for name in COLUMNS}, [])
     trains = dict[str, None]()
+    ignored = list[str]()
     for grid in blocks_of(source, header, line):
-        for train, name, rows in _Block(table, grid, line).trains():
+        block = _Block(table, grid, line)
+        for train, name, rows in block.trains():
             place = table.where.at(name.line, name.position)
             require(train, f"{place}: a train has times, but no name")
             require(train not in trains, f"{place}: train {train} is listed twice")
@@ -67,6 +69,10 @@ def read_printed(where: Location, line: Line | None) -> Table | None:
             require(len(set(hops)) == len(hops), twice)
             trains[train] = None
             table.rows += rows
+        ignored += block.ignored
+    if titles := [*dict.fromkeys(ignored)]:
+        taken = f"{', '.join(titles)} {'is' if len(titles) == 1 else 'are'} ignored"
+        assume(source.where, taken, "No times of calls stand there.", "Write any such time as 08:05.", doubtful=True)
     table.refuse_error_cells()
     require(table.rows, f"{source.where}: no train has a time")
     taken = f"it is read as a printed timetable, with the trains {some_of(trains)}"
@@ -88,14 +94,17 @@ class _Block:
         columns = [k for k in columns if not are_sides(["", *(cells[k].text for cells in body)])]
         self.calendar = Calendar(cell.text for cells in body for cell in cells[1:])
         self.has_clock_times = any(_CLOCK_TIME.search(cell.text) for cells in body for cell in cells[1:])
+        dotted = (re.fullmatch(r"\d\d?\.[0-5]\d", cell.text) for cells in body for cell in cells[1:])
+        self.has_dotted_times = not self.has_clock_times and any(dotted)
         self.columns = [k for k in columns if self._is_train(self.names[k].text, [cells[k].text for cells in body])]
-        notes = [self.names[k].text or f"column {k + 1}" for k in columns if k not in self.columns]
+        self.ignored = [self.names[k].text or f"column {k + 1}" for k in columns if k not in self.columns]
+        self.ignored += [
+            name.text for k, name in enumerate(self.names) if name.text and not any(c[k].text for c in body)
+        ]
         self.stations: list[tuple[str, list[Cell]]] = []
         self.halves: dict[Cell, str] = {}
         self.paired = False  # beneath each train's name is a column for arrivals and one for departures
-        notes += self._sort(body)
-        ignored = [f"{title} is ignored" for title in notes]
-        assume(table.where, ignored, "It holds no times of calls.", "Write any such time as 08:05.")
+        self.ignored += self._sort(body)
 
     def _is_train(self, name: str, texts: list[str]) -> bool:
         """Tell whether a column is a train's. Beside times such as 8:05, a 4.20 is one only under a train's number."""
@@ -106,7 +115,14 @@ class _Block:
             return True
         if not numbers:
             return all(map(is_blank, texts))
+        # Times that have lost their last zeros are refused later, since the train would otherwise be left out.
+        is_like_a_train = re.search(r"\d", name) or not any(re.search(r"\d", other.text) for other in self.names[1:])
+        if is_like_a_train and "0" not in numbers and any(map(self._is_shortened, numbers)):
+            return True
         return self._are_times(numbers) and bool(re.search(r"\d", name) or not self.has_clock_times)
+
+    def _is_shortened(self, text: str) -> bool:
+        return self.has_dotted_times and bool(SHORTENED_TIME.fullmatch(text))
 
     def _are_times(self, texts: list[str]) -> bool:
         """Tell whether most of these cells can be read as times."""
@@ -142,13 +158,17 @@ class _Block:
             title = cells[0].text
             texts = [cells[k].text for k in self.columns if cells[k].text]
             is_known = self.line and title in self.line.stations
+            is_inner = self.stations and cells is not body[-1]
+            has_calls = any(
+                _is_call(text) or (self._is_shortened(text) and (is_inner or "." in text)) for text in texts
+            )
             if name_key(title) in ("priority", "date", *TRAIN_WORDS) and not is_known:
                 self.about["train" if name_key(title) in TRAIN_WORDS else name_key(title)] = cells
             elif texts and all(map(_HALF.fullmatch, texts)):
                 halves = cells
             elif are_sides(["", *texts]):
                 self.paired = True
-            elif any(map(_is_call, texts)) and (is_known or not self._is_note(cells, body)):
+            elif has_calls and (is_known or not self._is_note(cells, body)):
                 station = station_of(title, self.line) or station
                 self.stations.append((station, cells))
                 self.halves |= {cell: half.text for cell, half in zip(cells, halves or (), strict=False)}
@@ -181,6 +201,8 @@ class _Block:
                 rows.append(Row(departure.line, row, self.table.headers, positions))
             if rows:
                 yield about["train"], name, rows
+            elif name.text:
+                self.ignored.append(name.text)
 
     def _ways(self, journeys: list[list[PrintedCall]]) -> Callable[[str, str], list[str]]:
         """Return a function that gives the stations between two calls: by the line, or else by the page."""

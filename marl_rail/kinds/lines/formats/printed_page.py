@@ -70,12 +70,12 @@ def _are_stations_with_times(rows: list[Cells]) -> bool:
 
 
 def lacks_only_times(where: Location) -> bool:
-    """Tell whether a table has the corner of a printed timetable, and other names across than down."""
+    """Tell whether a table has the corner of a printed timetable, and only marks beneath the names beside that."""
     for source in row_sources(where):
-        rows = [[cell.casefold() for cell in cells] for _, cells in islice(source.rows(), HEADER_WITHIN)]
+        rows = [cells for _, cells in islice(source.rows(), HEADER_WITHIN)]
         for index, cells in enumerate(rows):
             if _corner(cells) and _filled(cells) > 1:
-                return not _is_other_table(cells, rows[index + 1 :])
+                return all(is_blank(cell) or cell in "xX" for below in rows[index + 1 :] for cell in below[1:])
     return False
 
 
@@ -92,7 +92,8 @@ def _may_be_names(cells: Cells, times: Cells) -> bool:
 def _is_other_table(header: Cells, body: list[Cells]) -> bool:
     """Tell whether the header is that of a list of calls, or of an origin-destination matrix."""
     words = set(map(name_key, header))
-    is_list = words & _TIME_WORDS or (words & TRAIN_WORDS and words & STATION_WORDS)
+    has_time_columns = words & _TIME_WORDS or sum(word.endswith("time") for word in words) > 1
+    is_list = has_time_columns or (words & TRAIN_WORDS and words & STATION_WORDS)
     is_matrix = set(header[1:]) & {cells[0] for cells in body if cells[0]}
     return bool(is_list or is_matrix)
 
@@ -146,9 +147,9 @@ def _split(grid: Grid) -> list[Grid]:
 def _corner(cells: Cells) -> str:
     """Return "train" or "station" if a row's first filled cell says that, and otherwise ""."""
     word = name_key(next(cell for cell in cells if cell))
-    if word in TRAIN_WORDS:
+    if {word, word.removesuffix("s")} & TRAIN_WORDS:
         return "train"
-    return "station" if word in STATION_WORDS else ""
+    return "station" if {word, word.removesuffix("s")} & STATION_WORDS else ""
 
 
 def _has_times(cells: Cells, digits_too: bool) -> bool:

@@ -31,6 +31,8 @@ class RowParser:
         self.warnings = list[str]()
         self.trains = {train.name: k for k, train in enumerate(railway.trains)}
         self.stations = {resource.name: k for k, resource in enumerate(layout.resources) if resource.is_station}
+        table.choose_by_names("train", self.trains)
+        table.choose_by_names("station", self.stations)
         self.beside: dict[int, set[int]] = defaultdict(set)
         for place in layout.places:
             self.beside[place.resource].update(layout.places[k].resource for k in place.successors)

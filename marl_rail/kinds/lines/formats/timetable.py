@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 from datetime import datetime, timedelta
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
@@ -12,8 +12,9 @@ from unicodedata import normalize
 from marl_rail.assumptions import assume
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.line_tables import STATION
+from marl_rail.formats.tables.cells import Cells
 from marl_rail.formats.tables.sheets import Location
-from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, read_table
+from marl_rail.formats.tables.table import CellError, Row, Table, has_columns, name_key, read_table
 from marl_rail.formats.tables.times import MINUTE, Calendar, zone_text
 from marl_rail.kinds.lines.formats.calls import TIME_COLUMNS, Call, read_calls, whole_minutes
 from marl_rail.kinds.lines.formats.columns import MAX_TIMETABLE_SPAN, OPTIONAL, TIMES, TRAIN
@@ -46,6 +47,7 @@ def read_timetable(where: Path | Location, line: Line | None, priorities: str = 
     """Read a timetable for a line. Without one, infer the line that its trains need."""
     table = _table(where if isinstance(where, Location) else Location(where), line)
     rows = _rows_by_train(table, line)
+    _put_in_sequence(table, list(rows.values()))
     calendar = table.calendar(*TIME_COLUMNS)
     calls = read_calls(table, calendar, rows)
     if any("train" in row.positions for row in table.rows):  # a printed timetable names each train only once
@@ -89,26 +91,47 @@ def _table(where: Location, line: Line | None) -> Table:
     derived = "min_run" in table.headers and ("start" in table.headers or len(missing) < 2)
     one_time = "time" in table.headers and len(missing) == 2 and not derived
     require(derived or one_time or not missing, f"{table.where}: the header has no column for {', '.join(missing)}")
+    if not one_time:
+        table.ignore("time")
+    is_other_header = name_key(table.headers.get("priority", "")) in map(name_key, OPTIONAL["priority"])
+    if is_other_header and not _are_counts(table, "priority", "[1-9]"):
+        table.ignore("priority")  # it may well be a class of train
+    table.choose_by_names("station", line.stations if line else ())
+    table.choose("train", lambda trains: _calls_told_apart(trains, table.cells_at(table.positions["station"])))
     for row in table.rows:
-        if not one_time:
-            row.cells.pop("time", None)
         if re.search(r"\d[-/.]\d+[-/.]\d", row.cells.get("day", "")) and "date" not in row.positions:
             row.cells["date"] = row.cells.pop("day")
             table.headers["date"] = table.headers["day"]
-    if not any(name.endswith(("date", "day")) for name in table.headers):
-        _warn_of_ignored_days(table)
     return table
 
 
-def _warn_of_ignored_days(table: Table) -> None:
-    """Warn of unknown columns that seem to say when trains run, unless the times have their own dates."""
-    first_times = "".join(table.rows[0].cells.get(column, "") for column in TIME_COLUMNS) if table.rows else ""
-    if re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", first_times):
+def _are_counts(table: Table, column: str, first_digit: str) -> bool:
+    return all(re.fullmatch(rf"{first_digit}\d{{0,5}}([.,]0+)?", cell) for cell in table.names_in(column))
+
+
+def _calls_told_apart(trains: Cells, stations: Cells) -> int:
+    """Count the calls that stay distinct with these names for trains. Names that differ in every row are no trains'."""
+    names = list(accumulate(trains, lambda above, name: name if name and name not in DITTO else above))
+    return len(set(zip(names, stations, strict=True))) if len(set(names)) < len(names) else 0
+
+
+def _put_in_sequence(table: Table, trains: list[list[tuple[Row, str]]]) -> None:
+    """Sort each train's rows by the column `sequence`, or ignore that if it gives no running order."""
+    is_filled = all(row.has("sequence") for row in table.rows)
+    if not (is_filled and _are_counts(table, "sequence", "[0-9]")):
+        table.ignore("sequence")
         return
-    for header in table.unknown.values():
-        if re.search(r"dat[eau]|day(?!s)|jour\b", header, re.IGNORECASE):
-            remedy = "If it says when trains run, name it date or day."
-            assume(table.where, f"the column {header} is ignored", "Its name is unknown.", remedy, doubtful=True)
+    numbers = {row.line: int(re.split("[.,]", row.cells["sequence"])[0]) for row in table.rows}
+    orders = [[numbers[row.line] for row, _ in rows] for rows in trains]
+    numbered = {(station, numbers[row.line]) for rows in trains for row, station in rows}
+    # A number that a station has for all trains, and that falls for some, is its place along the line.
+    some_fall = any(len(order) > 1 and order == sorted(order, reverse=True) for order in orders)
+    of_stations = some_fall and len(numbered) == len(dict(numbered)) and "stop" not in table.headers["sequence"].lower()
+    if of_stations or any(len(set(order)) < len(order) for order in orders):
+        table.ignore("sequence")
+    else:
+        for rows in trains:
+            rows.sort(key=lambda call: numbers[call[0].line])
 
 
 def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row, str]]]:
@@ -196,7 +219,12 @@ def _lost_its_priorities(table: Table, trains: tuple[Train, ...]) -> bool:
     """Tell whether priorities are 1 throughout and stand in the trains' numbers, as in the tables of Doshi et al."""
     numbered = all(re.fullmatch(r"[123]\d{4}", train.name) for train in trains)
     mixed = any(train.name[0] != "1" for train in trains)
-    return "SubNetwork" in table.headers and numbered and mixed and all(train.priority == 1 for train in trains)
+    return (
+        "subnetwork" in map(name_key, table.header)
+        and numbered
+        and mixed
+        and all(train.priority == 1 for train in trains)
+    )
 
 
 def _with_id_priorities(where: Location, trains: tuple[Train, ...]) -> tuple[Train, ...]:

@@ -14,6 +14,7 @@ from typing import IO
 
 import numpy as np
 
+from marl_rail.assumptions import name_unused
 from marl_rail.errors import InputError, require
 from marl_rail.formats.files.archives import open_archive
 
@@ -48,6 +49,7 @@ class Feed:
         require(path.exists(), f"source={path} is no file or folder")
         self.path = path
         self.overlong: dict[str, list[int]] = {}  # by file, the rows with more cells than its header
+        self._unread: dict[str, list[str]] = {}  # by file, the columns that no reader has asked for
         names = _names_in_folder(path) if path.is_dir() else _names_in_archive(path)
         # Many feeds are packed with their folder.
         folders = [PurePosixPath(name).parent for name in names if PurePosixPath(name).name.lower() == "stop_times.txt"]
@@ -73,6 +75,7 @@ class Feed:
                 require(not missing or not header, f"{self.path}, {name}: there is no column {', '.join(missing)}")
                 columns = f"{required} {optional}".split()
                 wanted = [header.index(column) if column in header else None for column in columns]
+                self._unread[name] = [column for column in header if column and column not in columns]
                 for column in columns:
                     require(header.count(column) < 2, f"{self.path}, {name}: there are two columns {column}")
                 for row in filter(any, reader):
@@ -99,6 +102,13 @@ class Feed:
         """Yield the `rows` of a file that a feed may lack."""
         if self.has(name):
             yield from self.rows(name, required, optional)
+
+    def name_unused(self) -> None:
+        """Name the columns and the files that have not been read. Nearly every feed has some, so it is no warning."""
+        for name, columns in self._unread.items():
+            name_unused(f"{self.path}, {name}", "column", columns, "The tables have no place for such data.", False)
+        files = sorted(name for name in self._files if name.endswith(".txt") and name not in self._unread)
+        name_unused(self.path, "file", files, "The tables have no place for such data.", doubtful=False)
 
     def _lines(self, name: str, file: IO[str]) -> Iterator[str]:
         while line := file.readline(MAX_ROW_CHARACTERS):

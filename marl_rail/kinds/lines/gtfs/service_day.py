@@ -47,6 +47,7 @@ class Trip(NamedTuple):
     number: str
     block: str
     mode: str
+    agency: str
 
 
 @dataclass
@@ -101,7 +102,9 @@ def read_service_day(path: Path, day: date | None, routes: Sequence[str]) -> Ser
     _record_seconds(path, {names[trip]: way for trip, way in ways.items()}, today)
     for name, lines in feed.overlong.items():
         warn(f"{path}, {name}: row {some_of(lines)} has more cells than the header. A name with a comma needs quotes.")
-    return ServiceDay(day, _zone(feed), runs, {**positions, **guessed}, _stated_lengths(today), reasons)
+    zone = _zone(feed)
+    feed.name_unused()
+    return ServiceDay(day, zone, runs, {**positions, **guessed}, _stated_lengths(today), reasons)
 
 
 def _stretches(
@@ -116,8 +119,9 @@ def _stretches(
     single = {trip: way for trip, way in ways.items() if trip not in starts}
     trains = through_trains(feed, single, {trip: trips[trip].block for trip in single})
     whole_ways = {train[0]: joined_way([ways[trip] for trip in train]) for train in trains}
+    owners = {trip: (trips[trip].mode, trips[trip].agency) for trip in single}
     tracks = {
-        train[0]: {call.station: (trips[trip].mode, call.platform) for trip in train for call in calls[trip]}
+        train[0]: {call.station: (*owners[trip], call.platform) for trip in train for call in calls[trip]}
         for train in trains
     }
     stretches, couplings = uncoupled(whole_ways, tracks)
@@ -125,23 +129,24 @@ def _stretches(
         f"{names[train]} runs coupled with {names[leader]} from {first} to {last}, and is not listed there"
         for train, leader, first, last in couplings
     ]
-    assume(feed.path, coupled, "They have the same times there.", "A platform_code that differs keeps them apart.")
+    reason = "They have one operator, and the same times there."
+    assume(feed.path, coupled, reason, "A platform_code that differs keeps them apart.")
     return {trip: stretches.get(trip, [way]) for trip, way in ways.items() if trip in stretches or trip in starts}
 
 
 def _trips(feed: Feed, routes: Sequence[str], left_out: dict[str, list[str]]) -> tuple[dict[str, Trip], set[str]]:
     """Return the trips to keep, and the ids of all trips."""
-    modes, all_routes = _routes(feed, routes)
+    modes, agencies = _routes(feed, routes)
     trips = dict[str, Trip]()
     all_trips = set()
     columns = "trip_id route_id service_id", "trip_short_name block_id"
     for line, (trip, route, service, number, block) in feed.rows("trips.txt", *columns):
         all_trips.add(trip)
         if route in modes:
-            row = Trip(service, number, block, modes[route])
+            row = Trip(service, number, block, modes[route], agencies[route])
             if trips.setdefault(trip, row) != row:
                 raise feed.problem("trips.txt", line, f"trip_id {trip} is given twice")
-        if route not in all_routes:
+        if route not in agencies:
             left_out["trips whose route is missing"].append(trip)
         require(len(all_trips) <= MAX_CALLS, f"{feed.path}: more than {MAX_CALLS:,} trips")
     return trips, all_trips
@@ -180,8 +185,8 @@ def _record_assumptions(
     assume(path, placed, "It has no sound position.", "Give stop_lat and stop_lon.")
     unplaced = [name for name in used if name not in stations.positions and name not in guessed]
     if unplaced:
-        taken = "the network is inferred from the running times alone"
-        assume(path, taken, f"There is no position for {some_of(unplaced)}.", "Give stop_lat and stop_lon.")
+        taken = f"the sections at {some_of(unplaced)} are inferred from the running times alone"
+        assume(path, taken, "There is no position to go by.", "Give stop_lat and stop_lon.")
     evenly = [f"{name} is repeated at even intervals" for name in repeated]
     assume(path, evenly, "frequencies.txt gives only a headway.", "List each trip to state its times.")
     blanks = {trip: [call.arrival is None and call.departure is None for call in today[trip]] for trip in today}
@@ -218,14 +223,17 @@ def _stated_lengths(today: dict[str, list[StopTime]]) -> Lengths:
     return {hop: median(stated) for hop, stated in lengths.items()}
 
 
-def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[dict[str, str], set[str]]:
-    """Return the routes to keep, each with its mode, and the ids of all routes."""
+def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the routes to keep, each with its mode, and all routes, each with its agency."""
     names = {}
+    agencies = {}
     modes = {}
-    for line, (route, kind, name) in feed.rows("routes.txt", "route_id route_type", "route_short_name"):
+    columns = "route_id route_type", "route_short_name agency_id"
+    for line, (route, kind, name, agency) in feed.rows("routes.txt", *columns):
         if not kind.isdecimal():
             raise feed.problem("routes.txt", line, f"route_type is a number, not {kind!r}")
         names[route] = name
+        agencies[route] = agency
         if int(kind[:9]) in MODES:
             modes[route] = MODES[int(kind[:9])]
     on_rails = set(modes)
@@ -236,7 +244,7 @@ def _routes(feed: Feed, wanted: Sequence[str]) -> tuple[dict[str, str], set[str]
         why = "does not run on rails" if found else "is not in the feed"
         require(found & on_rails, f"route={choice} {why}; the rail routes are {', '.join(sorted(on_rails)[:30])}")
         kept |= found
-    return {route: modes[route] for route in kept}, set(names)
+    return {route: modes[route] for route in kept}, agencies
 
 
 def _chosen_day(path: Path, calendar: ServiceDays, day: date | None, left_out: list[str]) -> date:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from marl_rail.kinds.lines.inference.positions import Way
 
-Track = tuple[str, str]  # a mode of transport, and a platform or ""
+Track = tuple[str, str, str]  # a mode of transport, an operator, and a platform or ""
 Call = tuple[str, Track, int]  # with its station and its time
 Hop = tuple[Call, Call]
 

@@ -6,6 +6,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
+from statistics import median
 from typing import NamedTuple
 
 import networkx as nx
@@ -86,27 +87,28 @@ def _sections(runs: Sequence[TrainRun], positions: Positions, stated: Lengths) -
         for stop, following in pairwise(run.stops):
             one, other = sorted((stop.station, following.station))
             minutes[one, other].append(following.arrival - stop.departure)
-    mapped = all(station in positions for station in graph)
-    if mapped:
-        lengths = {hop: _distance(positions, *hop) for hop in minutes}
-    else:
-        lengths = {hop: max(0.5, sum(times) / len(times)) for hop, times in minutes.items()}
+    # A station without a position affects only its own hops, whose times become lengths at the usual speed.
+    mapped = {hop: _distance(positions, *hop) for hop in minutes if hop[0] in positions and hop[1] in positions}
+    mean_minutes = {hop: max(0.5, sum(times) / len(times)) for hop, times in minutes.items()}
+    speed = median([length / mean_minutes[hop] for hop, length in mapped.items()] or [1])
+    lengths = {hop: mapped.get(hop, speed * mean_minutes[hop]) for hop in minutes}
+    as_stated = _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
     # Running times differ too much between trains to go by alone.
-    skipping = _slow_for_their_length(runs, lengths, minutes, stated) if mapped else _spanned(runs, set(lengths))
-    skipping |= _as_long_as_a_way_round({hop: stated[hop] for hop in lengths if hop in stated})
-    longest_detour = MAX_DETOUR if mapped else MAX_DETOUR_IN_TIME
-    for one, other in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
-        detour = math.inf if (one, other) in skipping else longest_detour
-        longest = lengths[one, other] * detour
+    slow = _slow_for_their_length(runs, lengths, minutes, stated) & mapped.keys() if mapped else set()
+    skipping = slow | as_stated | _spanned(runs, lengths.keys() - mapped.keys())
+    for hop in sorted(lengths, key=lambda hop: (hop in skipping, lengths[hop])):
+        one, other = hop
+        longest_detour = MAX_DETOUR if hop in mapped else MAX_DETOUR_IN_TIME
+        longest = math.inf if hop in skipping else lengths[hop] * longest_detour
         way = nx.single_source_dijkstra_path(graph, one, longest, weight="length").get(other)
-        if way is None and mapped:
+        if way is None and hop in mapped:
             way = _past_neighbours(graph, one, other, positions)
-        if way is None or ((one, other) not in skipping and _is_ruled_out(way, minutes, stated)):
+        if way is None or (hop not in skipping and _is_ruled_out(way, minutes, stated)):
             way = [one, other]
         for ends in pairwise(way):
             if not graph.has_edge(*ends):
-                graph.add_edge(*ends, length=_distance(positions, *ends) if mapped else lengths[one, other])
-    _undo_reversals(graph, runs, lengths, mapped)
+                graph.add_edge(*ends, length=_distance(positions, *ends) if hop in mapped else lengths[hop])
+    _undo_reversals(graph, runs, lengths, mapped, as_stated)
     return graph
 
 
@@ -131,7 +133,7 @@ def _past_neighbours(graph: nx.Graph[str], one: str, other: str, positions: Posi
     """Return a hop's way over the sections that lie along it, so that trains that skip different stops share a line."""
     direct = kilometres(positions[one], positions[other])
     for near, far in ((one, other), (other, one)):
-        for between in graph[near]:
+        for between in filter(positions.__contains__, graph[near]):
             rest = kilometres(positions[between], positions[far])
             if 0 < rest < direct and graph[near][between]["length"] + rest <= IN_LINE * direct:
                 way = [near, *_past_neighbours(graph, between, far, positions)]
@@ -184,19 +186,21 @@ def _slow_for_their_length(
     return found
 
 
-def _undo_reversals(graph: nx.Graph[str], runs: Sequence[TrainRun], lengths: Lengths, mapped: bool) -> None:
+def _undo_reversals(
+    graph: nx.Graph[str], runs: Sequence[TrainRun], lengths: Lengths, mapped: Lengths, as_stated: set[tuple[str, str]]
+) -> None:
     """Make a hop a section after all where the way round would make a train turn back, as on a ring.
 
-    A map would have shown a ring, so with one this holds only if the train would skip stations both in and out.
+    A train does turn back at the end of a hop whose stated length, or a straight line on the map, leads that way.
     """
     for route in dict.fromkeys(tuple(stop.station for stop in run.stops) for run in runs):
         for before, station, after in zip(route, route[1:], route[2:], strict=False):
-            ways = [_way(graph, station, other) for other in (after, before)]
-            turns_back = ways[0][1] == ways[1][1] and before != after
-            skips = [len(way) > 2 for way in ways]
-            if turns_back and (all(skips) if mapped else any(skips)):
-                one, other = sorted((station, max(ways, key=len)[-1]))
-                graph.add_edge(one, other, length=lengths[one, other])
+            shorter, longer = sorted((_way(graph, station, other) for other in (before, after)), key=len)
+            if before != after and shorter[1] == longer[1]:
+                one, other = sorted((station, longer[-1]))
+                is_straight = nx.path_weight(graph, longer, "length") <= IN_LINE * mapped.get((one, other), 0)
+                if len(shorter) > 2 or not (is_straight or (one, other) in as_stated):
+                    graph.add_edge(one, other, length=lengths[one, other])
 
 
 def _way(graph: nx.Graph[str], one: str, other: str) -> list[str]:

@@ -31,6 +31,7 @@ class _Hops:
         self.positions = positions
         self.seconds = defaultdict[str, dict[str, int]](dict)  # the longest run from a station to each neighbour
         self.passages: set[tuple[str, str, str]] = set()  # three stations at which a train calls in a row
+        self.routes: set[frozenset[str]] = set()  # the stations of each train
         for way in ways:
             self._add([call for call in way if call[0] in positions])
 
@@ -41,6 +42,7 @@ class _Hops:
                 self.seconds[one][other] = longest
                 self.seconds[other][one] = longest
         stations = [station for station, _, _ in way]
+        self.routes.add(frozenset(stations))
         for passage in zip(stations, stations[1:], stations[2:], strict=False):
             if len(set(passage)) == 3:
                 self.passages.add(passage)
@@ -75,7 +77,7 @@ def wrong_positions(ways: Iterable[Way], positions: Positions) -> list[str]:
 
 
 def _with_copied_positions(hops: _Hops, wrong: list[str]) -> list[str]:
-    """Of the stations that share a position, return all but the one whose running times fit it best."""
+    """Of the stations that share a position, return those that fit it worse, if the trains speak against them."""
     sharing = defaultdict(list)
     for station in hops.seconds:
         if station not in wrong:
@@ -86,7 +88,14 @@ def _with_copied_positions(hops: _Hops, wrong: list[str]) -> list[str]:
         speeds = hops.speeds_from([station], avoiding=(*sharing[hops.positions[station]], *wrong))
         return max((abs(speed - usual) for speed in speeds), default=usual / 4)
 
-    return [station for stations in sharing.values() for station in sorted(stations, key=misfit)[1:]]
+    copied = []
+    for stations in sharing.values():
+        best, *others = sorted(stations, key=misfit)
+        # Two stations may truly lie one above the other, but then no train runs from the one to the other.
+        for station in others:
+            if misfit(station) > usual / 2 or any({best, station} <= route for route in hops.routes):
+                copied.append(station)
+    return copied
 
 
 def _out_of_reach(hops: _Hops) -> list[str]:

@@ -44,6 +44,8 @@ def read_plan(given: Path, railway: SignalledRailway) -> SignalledPlan:
     other = given.with_name("schedule.csv" if is_blocking else "blocking.csv")
     require(other.is_file(), f"{given}: a plan for a signalled railway also needs {other}")
     calls = read_table(other if is_blocking else given, CALL_COLUMNS, {"section_track": ()})
+    if calls.names_in("section_track"):  # `schedule` leaves it empty
+        calls.ignore("section_track")
     locks = read_table(given if is_blocking else other, LOCK_COLUMNS)
     times = TimeReader([(calls, ("arrival", "departure")), (locks, ("locked", "released"))])
     trains = {service.name for service in railway.services}

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 
 from marl_rail.assumptions import assume
+from marl_rail.errors import raise_problems
 from marl_rail.formats.tables.table import Row, Table, name_key
 from marl_rail.formats.tables.times import DAY, HOUR, UNDATED, Calendar
 from marl_rail.kinds.signalled.model import LEAD_TIME
@@ -26,7 +27,7 @@ def require_units(table: Table, units: Mapping[str, str]) -> None:
         noted = re.search(r"[(\[](.*)[)\]]", table.headers.get(column, ""))
         if noted and (name_key(noted[1]) in _FOREIGN_UNITS or noted[1].strip() in ("%", "m/s")):
             table.problems.append(f"{table.where}: the column {table.headers[column]} must be in {unit}")
-    table.finish()
+    raise_problems(table.problems)
 
 
 def figure(row: Row, column: str, low: float, high: float, default: float | None = None) -> float:

@@ -19,7 +19,8 @@ from marl_rail.notices import some_of
 def read_signalled(source: Path) -> SignalledRailway:
     """Read all tables. Whether each train can reach its stops shows only when the railway is compiled."""
     trains = read_trains(_table(source, "train"))
-    infrastructure, stock = _with_routes(source, trains) if find_table(source, "route") else _with_track(source)
+    read = _with_routes if find_table(source, "route") else _with_track
+    infrastructure, stock = read(source, trains)
     stops = read_stops(find_table(source, "stop"))
     reader = TimetableReader(trains, stops, stock, infrastructure.ends, infrastructure.platforms)
     services = reader.services()
@@ -36,9 +37,9 @@ def _table(source: Path, name: str) -> Location:
     return where
 
 
-def _with_track(source: Path) -> tuple[TrackPlan, dict[str, Stock]]:
+def _with_track(source: Path, trains: Table) -> tuple[TrackPlan, dict[str, Stock]]:
     plan = read_track_plan(_table(source, "track"), _table(source, "signal"))
-    stock = read_stock(_table(source, "stock"))
+    stock = read_stock(_table(source, "stock"), trains.names_in("stock"))
     steady = [name for name, each in stock.items() if not each.effort]
     if steady and any(track.gradient for track in plan.tracks):
         taken = f"gradients change the energy of {some_of(steady)}, but not the running times"

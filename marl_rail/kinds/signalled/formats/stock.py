@@ -23,11 +23,12 @@ FIGURES = {
 }
 
 
-def read_stock(where: Location) -> dict[str, Stock]:
-    """Return each type of train by its name. A file is looked for beside the table."""
+def read_stock(where: Location, in_use: set[str]) -> dict[str, Stock]:
+    """Return each type of train by its name, such as those `in_use`. A file is looked for beside the table."""
     table = read_table(where, {"stock": ("name",)}, {**FIGURES, "file": ()})
     require(len(table.rows) <= MAX_STOCK, f"{table.where}: more than {MAX_STOCK:,} rows")
     require_units(table, {"metres": "metres", "kmh": "km/h", "tonnes": "tonnes"})
+    table.choose_by_names("stock", in_use)
     stock = dict[str, Stock]()
     for row in table.rows:
         with table.checking(row):

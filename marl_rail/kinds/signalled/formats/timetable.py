@@ -57,6 +57,10 @@ class TimetableReader:
     ) -> None:
         self.trains = trains
         self.stops = stops or Table(trains.where, {}, [])
+        self.stops.choose_by_names("train", trains.names_in("train"))
+        # The names must tell the trains apart, and be the ones that the stops use.
+        trains.choose("train", lambda cells: len(set(cells)))
+        trains.choose_by_names("train", {row.cells.get("train", "") for row in self.stops.rows})
         self.stock = stock
         self.ends = ends
         self.platforms = platforms
@@ -80,11 +84,11 @@ class TimetableReader:
         for row in self.trains.rows:
             with self.trains.checking(row):
                 services[row.text("train")] = self._service(row, stop_rows[row.text("train")])
-        raise_problems(self.trains.problems + self.stops.problems)
+        raise_problems(self.trains.close() + self.stops.close())
         for row in self.trains.rows:
             with self.trains.checking(row):
                 _check_links(services[row.text("train")], services, row)
-        self.trains.finish()
+        raise_problems(self.trains.problems)
         return tuple(services.values())
 
     def _entries(self) -> dict[str, datetime]:
@@ -93,7 +97,7 @@ class TimetableReader:
             with self.trains.checking(row):
                 row.require("train", row.text("train") not in entries, f"train {row.text('train')} is listed twice")
                 entries[row.text("train")] = self.times.time(row, "enters")
-        self.trains.finish()
+        raise_problems(self.trains.problems)
         return entries
 
     def _second(self, row: Row, column: str, after: int) -> int | None:

@@ -47,6 +47,7 @@ def read_track_plan(track_at: Location, signals_at: Location) -> TrackPlan:
     rows = _read_tracks(track_at)
     nodes = {node for row in rows for node in (row.west, row.east)}
     table = read_table(signals_at, {"node": ("signal",), "direction": ()}, may_be_empty=True)
+    table.choose_by_names("node", nodes)
     signals = set()
     for row in table.rows:
         with table.checking(row):
