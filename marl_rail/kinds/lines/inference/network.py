@@ -74,7 +74,7 @@ def _record_assumptions(source: object, graph: nx.Graph[str], ways: Mapping[tupl
         for one, other in graph.edges
         if not shortest.has_edge(one, other)
     ]
-    assume(source, own, "Another way joins them, but its length or its running time does not fit.", remedy)
+    assume(source, own, "Another way joins them, but it does not fit, or a train would have to reverse.", remedy)
 
 
 def _sections(runs: Sequence[TrainRun], positions: Positions, stated: Lengths) -> nx.Graph[str]:
