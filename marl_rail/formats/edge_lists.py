@@ -20,7 +20,7 @@ NODES = {
     "to": (*ENDS["to"], "target", "to node", "to signal", "destination", "node2", "v"),
 }
 SECONDS = {"seconds": ("weight",), "seconds_back": ()}
-_OF_TRAINS = re.compile(r"(train|trip)(id|no|number|name)?|.*(arrival|departure).*")
+_OF_TRAINS = re.compile(r"(train|trip|service)(id|nos?|nr|num|number|name|code)?|headcode|.*(arrival|departure).*")
 
 
 def is_edge_list(path: Path) -> bool:
@@ -29,15 +29,16 @@ def is_edge_list(path: Path) -> bool:
         return False
     rows = [cells for source in row_sources(Location(path)) for _, cells in islice(source.rows(), HEADER_WITHIN)]
     to_keys = set(map(name_key, ("to", *NODES["to"])))
-    header = next((cells for cells in rows if len(cells) > 1 and to_keys & set(map(name_key, cells))), [])
-    is_matrix = len(set(filter(None, header[1:])) & {cells[0] for cells in rows}) > 1
-    return not is_matrix and not any(_OF_TRAINS.fullmatch(name_key(cell)) for cell in header)
+    headers = [cells for cells in rows if to_keys & set(map(name_key, cells))] or [[]]
+    is_matrix = len(set(filter(None, headers[0][1:])) & {cells[0] for cells in rows}) > 1
+    return not is_matrix and not any(_OF_TRAINS.fullmatch(name_key(cell)) for cells in headers for cell in cells)
 
 
 def read_edge_list(path: Path, in_seconds: bool, has_timetable: bool) -> nx.Graph[str]:
     """Return a directed graph of signals, or an undirected one of stations if the table or a timetable asks for it."""
     table = read_table(path, NODES, TRACKS | SECONDS)
     require(len(table.rows) <= MAX_STATIONS, f"{path}: more than {MAX_STATIONS:,} rows")
+    table.tidy_names("from", "to")
     pairs = {(row.cells.get("from"), row.cells.get("to")) for row in table.rows}
     of_stations = has_timetable or "tracks" in table.headers or all(pair[::-1] in pairs for pair in pairs)
     if of_stations or not in_seconds:

@@ -46,6 +46,18 @@ def test_an_edge_list_takes_a_timetable():
     assert len(train.itinerary) == 3
 
 
+@pytest.mark.needs("lines")
+def test_a_timetable_with_origins_and_destinations_is_no_edge_list():
+    rows = "up,Oak,,0800,Oak,Elm\nup,Elm,0810,,Oak,Elm"
+    assert loaded(f"Oak,to,Elm\nservice,stop,arr,dep,origin,destination\n{rows}").trains[0].name == "up"
+
+
+def test_names_that_are_spelled_in_two_ways(caplog):
+    layout = loaded("from,to\n1,2.0\n2,Fork\nFORK,3").layout
+    assert [point.name for point in layout.points] == ["1", "2", "Fork", "FORK", "3"]
+    assert "row 4: FORK is taken for another name than Fork" in caplog.text
+
+
 def test_a_matrix_may_call_its_signals_source_and_target():
     layout = loaded(",source,target\nsource,0,5\ntarget,0,0").layout
     assert [point.name for point in layout.points] == ["source", "target"]

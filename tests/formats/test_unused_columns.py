@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -265,6 +266,14 @@ def test_signals_go_by_the_column_that_the_track_uses():
     clean = load_railway(written(tables)).layout
     signals = with_columns(tables["signals.csv"].replace("node", "signal", 1), ["node"], 1, "S 1")
     assert load_railway(written(tables | {"signals.csv": signals})).layout == clean
+
+
+@pytest.mark.needs("signalled")
+def test_numbered_nodes_and_platforms_as_pandas_writes_them():
+    tables = bundled("station_signalled")
+    clean = load_railway(written(tables)).layout
+    changed = {name: re.sub(r"(?m)(^|,)(\d+)(?=,)", r"\1\2.0", tables[name]) for name in ("track.csv", "signals.csv")}
+    assert load_railway(written(tables | changed)).layout == clean
 
 
 @pytest.mark.needs("lines")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import islice
 from pathlib import Path
+from unicodedata import normalize
 
 from marl_rail.assumptions import assume, name_unused
 from marl_rail.errors import InputError, raise_problems, require
@@ -213,6 +214,18 @@ class Table:
             for row in self.rows:
                 row.cells.pop(column, None)
 
+    def tidy_names(self, *columns: str) -> None:
+        """Read a name such as 3.0, which pandas makes of 3, as 3. Warn of names that differ only in their spelling."""
+        spellings = dict[str, str]()
+        for row, column in ((row, column) for row in self.rows for column in columns if row.has(column)):
+            if whole := re.fullmatch(r"(\d+)\.0", row.cells[column]):
+                row.cells[column] = whole[1]
+            name = row.text(column)
+            first = spellings.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)
+            if first != name:
+                taken = f"{name} is taken for another name than {first}"
+                assume(self.place(row, column), taken, "They are spelled apart.", "Is that meant?", doubtful=True)
+
     def unused(self) -> dict[int, str]:
         """Return the header of each column that serves as none of ours, or its letters if it has only cells."""
         headed = {k: cell for k, cell in enumerate(self.header) if cell and not isinstance(cell, MergedCell)}
@@ -249,27 +262,22 @@ class Table:
 
     def close(self) -> list[str]:
         """Name the columns that are not read, and return the problems."""
-        passed_over = [
-            f"the column {self.headers[column]} is read, and not {', '.join(self.header[k] for k in others)}"
-            for column, (_, *others) in self.candidates.items()
-            if others and column not in self.undecided
-        ]
         reason = "Both could be meant. The first has the content that fits better, or else the more usual header."
-        for taken in passed_over:
-            assume(self.where, taken, reason, "Remove the wrong one.", doubtful=True)
+        for column, (_, *others) in self.candidates.items():
+            if others and column not in self.undecided:
+                taken = f"the column {self.headers[column]} is read, and not {some_of(self.header[k] for k in others)}"
+                assume(self.where, taken, reason, "Remove the wrong one.", doubtful=True)
         unused = self.unused().values()
         hints = []
         for header in islice(unused, MAX_PROBLEMS):
             in_words = (self.absent.get(word) for word in re.split(r"[\W_]", header.casefold())[::-1])
             if meant := self.misspelt(header) or next(filter(None, in_words), None):
                 hints.append(f"If {header} is meant as {meant}, name it so.")
-        name_unused(self.where, "column", unused, " ".join(hints) or f"The columns read are {self._read_headers()}.")
+        read = ", ".join(self.header[position] for position in sorted(self.positions.values()))
+        name_unused(self.where, "column", unused, " ".join(hints) or f"The columns read are {read}.")
         if self.total and self.total not in self.rows[-1:]:
             assume(self.place(self.total), "this row is ignored", "It looks like a sum.", "If not, rename Total.")
         return [*self.undecided.values()] or self.problems
-
-    def _read_headers(self) -> str:
-        return ", ".join(self.header[position] for position in sorted(self.positions.values()))
 
     def finish(self) -> None:
         """Name the columns that are not read, and raise InputError if any problem was noted."""
@@ -377,21 +385,16 @@ def _find_header(where: Location, meaning: Meanings, required: Columns) -> tuple
     return found[0]
 
 
-def columns_found(where: Location, columns: Columns) -> set[str]:
-    """Return those of the columns that the likeliest header has, which is the row near the top with most of them."""
+def possible_headers(where: Location, columns: Columns) -> Iterator[set[str]]:
+    """Yield, for each row near the top, those of the columns that it would have as a header."""
     meaning = _meanings(columns)
-    headers = (cells for source in row_sources(where) for _, cells in islice(source.rows(), HEADER_WITHIN))
-    found = set[str]()
-    for cells in headers:
-        found = max(found, _columns_in(cells, meaning), key=len)
-        if len(found) == len(columns):
-            break
-    return found
+    for source in row_sources(where):
+        yield from (_columns_in(cells, meaning) for _, cells in islice(source.rows(), HEADER_WITHIN))
 
 
 def has_columns(where: Location, columns: Columns) -> bool:
     """Tell whether some row near the top is a header with all these columns."""
-    return columns_found(where, columns) == set(columns)
+    return set(columns) in possible_headers(where, columns)
 
 
 def _meanings(columns: Columns, with_typos: bool = True) -> Meanings:

@@ -7,7 +7,7 @@ from marl_rail.formats.environments.environment_file import changed
 from marl_rail.formats.environments.request import MAX_TRAINS, Request
 from marl_rail.formats.line_tables import STATION, find_table, holds_line_tables
 from marl_rail.formats.tables.sheets import TEXT_SUFFIXES, Location, is_workbook
-from marl_rail.formats.tables.table import columns_found
+from marl_rail.formats.tables.table import possible_headers
 from marl_rail.kinds.lines.formats.columns import TIMES, TRAIN
 from marl_rail.kinds.lines.formats.printed_page import lacks_only_times
 from marl_rail.kinds.lines.formats.timetable import is_timetable
@@ -45,7 +45,7 @@ def own_timetable(request: Request) -> Location | None:
 def table_needs(where: Location) -> list[str]:
     """Say what a table would need to be read as a timetable, in either form."""
     columns = TRAIN | STATION | TIMES
-    found = columns_found(where, columns)
+    found = max(possible_headers(where, columns), key=len, default=set[str]())
     as_list = f"a timetable, which needs the columns {', '.join(columns)}"
     if found:
         present = ", ".join(column for column in columns if column in found)

@@ -68,9 +68,8 @@ def _check_other_columns(table: Table, parser: RowParser) -> None:
             continue
         misspelt = table.misspelt(header)
         for row, cell in zip(table.rows, table.cells_at(position), strict=False):
-            if meant := cell and (
-                misspelt or " or ".join(_empty_columns_that_fit(header, cell, row, parser, resources))
-            ):
+            meant = misspelt or " or ".join(_empty_columns_that_fit(header, cell, row, parser, resources))
+            if cell and meant:
                 advice = f"the column {header} is unknown. If it is meant as {meant}, name it so; if not, name it note"
                 problems.append(f"{table.where.at(row.line, position)}: {advice}")
                 break

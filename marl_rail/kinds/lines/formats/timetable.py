@@ -27,6 +27,7 @@ from marl_rail.railway.model import Train
 
 MAX_TURNAROUND = timedelta(hours=6)
 DITTO = ('"', "''", "\u3003", "\u201d", '-"-', "do.", "ditto")
+_COUNT = re.compile(r"(\d{1,6})([.,]0+)?$")
 
 
 class ParsedTimetable(NamedTuple):
@@ -94,7 +95,7 @@ def _table(where: Location, line: Line | None) -> Table:
     if not one_time:
         table.ignore("time")
     is_other_header = name_key(table.headers.get("priority", "")) in map(name_key, OPTIONAL["priority"])
-    if is_other_header and not _are_counts(table, "priority", "[1-9]"):
+    if is_other_header and not all(_COUNT.match(cell) and cell[0] != "0" for cell in table.names_in("priority")):
         table.ignore("priority")  # it may well be a class of train
     table.choose_by_names("station", line.stations if line else ())
     table.choose("train", lambda trains: _calls_told_apart(trains, table.cells_at(table.positions["station"])))
@@ -105,10 +106,6 @@ def _table(where: Location, line: Line | None) -> Table:
     return table
 
 
-def _are_counts(table: Table, column: str, first_digit: str) -> bool:
-    return all(re.fullmatch(rf"{first_digit}\d{{0,5}}([.,]0+)?", cell) for cell in table.names_in(column))
-
-
 def _calls_told_apart(trains: Cells, stations: Cells) -> int:
     """Count the calls that stay distinct with these names for trains. Names that differ in every row are no trains'."""
     names = list(accumulate(trains, lambda above, name: name if name and name not in DITTO else above))
@@ -117,21 +114,19 @@ def _calls_told_apart(trains: Cells, stations: Cells) -> int:
 
 def _put_in_sequence(table: Table, trains: list[list[tuple[Row, str]]]) -> None:
     """Sort each train's rows by the column `sequence`, or ignore that if it gives no running order."""
-    is_filled = all(row.has("sequence") for row in table.rows)
-    if not (is_filled and _are_counts(table, "sequence", "[0-9]")):
+    numbers = {row.line: int(match[1]) for row in table.rows if (match := _COUNT.match(row.cells.get("sequence", "")))}
+    orders = [[numbers.get(row.line, -1) for row, _ in rows] for rows in trains]
+    if any(-1 in order or len(set(order)) < len(order) for order in orders):
         table.ignore("sequence")
         return
-    numbers = {row.line: int(re.split("[.,]", row.cells["sequence"])[0]) for row in table.rows}
-    orders = [[numbers[row.line] for row, _ in rows] for rows in trains]
-    numbered = {(station, numbers[row.line]) for rows in trains for row, station in rows}
     # A number that a station has for all trains, and that falls for some, is its place along the line.
+    numbered = {(station, numbers[row.line]) for rows in trains for row, station in rows}
     some_fall = any(len(order) > 1 and order == sorted(order, reverse=True) for order in orders)
-    of_stations = some_fall and len(numbered) == len(dict(numbered)) and "stop" not in table.headers["sequence"].lower()
-    if of_stations or any(len(set(order)) < len(order) for order in orders):
+    if some_fall and len(numbered) == len(dict(numbered)) and "stop" not in table.headers["sequence"].lower():
         table.ignore("sequence")
-    else:
-        for rows in trains:
-            rows.sort(key=lambda call: numbers[call[0].line])
+        return
+    for rows in trains:
+        rows.sort(key=lambda call: numbers[call[0].line])
 
 
 def _rows_by_train(table: Table, line: Line | None) -> dict[str, list[tuple[Row, str]]]:

@@ -17,6 +17,7 @@ def read_route_table(where: Location) -> RouteTable:
     table = read_table(where, ROUTE_COLUMNS, {"stock": (), "station": ()})
     require(len(table.rows) <= MAX_ROWS, f"{table.where}: more than {MAX_ROWS:,} rows")
     require_units(table, {"seconds": "seconds", "released": "seconds"})
+    table.tidy_names("from", "to")
     sections = dict[str, int]()
     routes = dict[tuple[str, str], TabledRoute]()
     stations = dict[str, str]()

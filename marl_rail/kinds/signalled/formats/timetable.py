@@ -32,6 +32,8 @@ def read_trains(where: Location) -> Table:
     table = read_table(where, TRAIN_COLUMNS, {**FURTHER_TRAIN_COLUMNS, "turnaround": in_seconds("turnaround")})
     require(len(table.rows) <= MAX_TRAINS, f"{table.where}: more than {MAX_TRAINS:,} trains")
     require_units(table, {"turnaround": "seconds"})
+    table.tidy_names("from", "to")
+    table.tidy_names("forms", "follows")
     return table
 
 
@@ -41,6 +43,7 @@ def read_stops(where: Location | None) -> Table | None:
     table = read_table(where, {**TRAIN, "station": ()}, FURTHER_STOP_COLUMNS, may_be_empty=True)
     require(len(table.rows) <= MAX_STOPS, f"{table.where}: more than {MAX_STOPS:,} stops")
     require_units(table, {"min_halt": "seconds"})
+    table.tidy_names("platforms")
     return table
 
 

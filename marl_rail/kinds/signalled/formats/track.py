@@ -48,6 +48,7 @@ def read_track_plan(track_at: Location, signals_at: Location) -> TrackPlan:
     nodes = {node for row in rows for node in (row.west, row.east)}
     table = read_table(signals_at, {"node": ("signal",), "direction": ()}, may_be_empty=True)
     table.choose_by_names("node", nodes)
+    table.tidy_names("node")
     signals = set()
     for row in table.rows:
         with table.checking(row):
@@ -66,6 +67,8 @@ def _read_tracks(where: Location) -> list[TrackRow]:
     table = read_table(where, TRACK_COLUMNS, dict.fromkeys(("gradient", *names), ()))
     require(len(table.rows) <= MAX_TRACKS, f"{table.where}: more than {MAX_TRACKS:,} tracks")
     require_units(table, {"metres": "metres", "kmh": "km/h", "gradient": "per mille"})
+    for columns in (("from", "to"), ("section",), ("platform",), ("station",)):
+        table.tidy_names(*columns)
     rows = []
     for row in table.rows:
         with table.checking(row):
