@@ -41,7 +41,7 @@ def read_graphml(path: Path, in_seconds: bool) -> nx.Graph[Any]:
     if not label:
         return graph
     assume(path, f"each node is called by its {label}", "The ids are only numbers.", "Give the names as ids.")
-    return nx.relabel_nodes(graph, {node: str(name) for node, name in graph.nodes(data=label)})
+    return nx.relabel_nodes(graph, {node: str(graph.nodes[node][label]) for node in graph})
 
 
 def _parsed(path: Path, content: bytes) -> nx.Graph[Any]:
@@ -76,7 +76,7 @@ def _label(graph: nx.Graph[Any]) -> str | None:
     """Return the attribute that names all nodes apart, where their ids are such as a drawing tool gives."""
     if all(re.fullmatch(r"n?\d+", str(node)) for node in graph):
         for key in ("name", "label"):
-            names = {str(name) for _, name in graph.nodes(data=key) if name}
+            names = {str(attributes[key]) for attributes in graph.nodes.values() if attributes.get(key)}
             if len(names) == len(graph):
                 return key
     return None

@@ -108,7 +108,7 @@ def _table(where: Location, line: Line | None) -> Table:
 
 def _calls_told_apart(trains: Cells, stations: Cells) -> int:
     """Count the calls that stay distinct with these names for trains. Names that differ in every row are no trains'."""
-    names = list(accumulate(trains, lambda above, name: name if name and name not in DITTO else above))
+    names: Cells = list(accumulate(trains, lambda above, name: name if name and name not in DITTO else above))
     return len(set(zip(names, stations, strict=True))) if len(set(names)) < len(names) else 0
 
 
