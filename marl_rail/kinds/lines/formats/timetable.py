@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 from datetime import datetime, timedelta
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
@@ -108,7 +108,9 @@ def _table(where: Location, line: Line | None) -> Table:
 
 def _calls_told_apart(trains: Cells, stations: Cells) -> int:
     """Count the calls that stay distinct with these names for trains. Names that differ in every row are no trains'."""
-    names: Cells = list(accumulate(trains, lambda above, name: name if name and name not in DITTO else above))
+    names = trains[:1]
+    for name in trains[1:]:
+        names.append(name if name and name not in DITTO else names[-1])
     return len(set(zip(names, stations, strict=True))) if len(set(names)) < len(names) else 0
 
 
