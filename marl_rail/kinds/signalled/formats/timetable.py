@@ -32,6 +32,8 @@ def read_trains(where: Location) -> Table:
     table = read_table(where, TRAIN_COLUMNS, {**FURTHER_TRAIN_COLUMNS, "turnaround": in_seconds("turnaround")})
     require(len(table.rows) <= MAX_TRAINS, f"{table.where}: more than {MAX_TRAINS:,} trains")
     require_units(table, {"turnaround": "seconds"})
+    table.tidy_names("from", "to")
+    table.tidy_names("forms", "follows")
     return table
 
 
@@ -41,6 +43,7 @@ def read_stops(where: Location | None) -> Table | None:
     table = read_table(where, {**TRAIN, "station": ()}, FURTHER_STOP_COLUMNS, may_be_empty=True)
     require(len(table.rows) <= MAX_STOPS, f"{table.where}: more than {MAX_STOPS:,} stops")
     require_units(table, {"min_halt": "seconds"})
+    table.tidy_names("platforms")
     return table
 
 
@@ -57,6 +60,10 @@ class TimetableReader:
     ) -> None:
         self.trains = trains
         self.stops = stops or Table(trains.where, {}, [])
+        self.stops.choose_by_names("train", trains.names_in("train"))
+        # The names must tell the trains apart, and be the ones that the stops use.
+        trains.choose("train", lambda cells: len(set(cells)))
+        trains.choose_by_names("train", {row.cells.get("train", "") for row in self.stops.rows})
         self.stock = stock
         self.ends = ends
         self.platforms = platforms
@@ -80,11 +87,11 @@ class TimetableReader:
         for row in self.trains.rows:
             with self.trains.checking(row):
                 services[row.text("train")] = self._service(row, stop_rows[row.text("train")])
-        raise_problems(self.trains.problems + self.stops.problems)
+        raise_problems(self.trains.close() + self.stops.close())
         for row in self.trains.rows:
             with self.trains.checking(row):
                 _check_links(services[row.text("train")], services, row)
-        self.trains.finish()
+        raise_problems(self.trains.problems)
         return tuple(services.values())
 
     def _entries(self) -> dict[str, datetime]:
@@ -93,7 +100,7 @@ class TimetableReader:
             with self.trains.checking(row):
                 row.require("train", row.text("train") not in entries, f"train {row.text('train')} is listed twice")
                 entries[row.text("train")] = self.times.time(row, "enters")
-        self.trains.finish()
+        raise_problems(self.trains.problems)
         return entries
 
     def _second(self, row: Row, column: str, after: int) -> int | None:
