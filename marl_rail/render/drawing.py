@@ -78,6 +78,15 @@ class Drawing:
         """Return the spot at which a place is marked as a train's goal."""
         raise NotImplementedError
 
+    def spot_of(self, resource: int) -> Spot | None:
+        """Return the middle of a resource's first track before folding, or None if it is not drawn."""
+        place = self._first_places.get(resource)
+        return None if place is None else self.pose(Stand(place), 0.5 if self.takes_its_stay(place) else 1)[:2]
+
+    @cached_property
+    def _first_places(self) -> dict[int, int]:
+        return {place.resource: number for number, place in reversed(list(enumerate(self.layout.places)))}
+
     def lead(self, stay_before: int) -> float:
         """Return how long a train is shown to take for a step."""
         return max(1, stay_before)

@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 
 from marl_rail.render import style
+from marl_rail.render.curves import Spot
 from marl_rail.render.drawing import Drawing
 from marl_rail.render.recording import Recording
-from marl_rail.render.waits import BREAKDOWN, Wait
+from marl_rail.render.waits import Wait
 from marl_rail.sim.tables import Array
 
 FINE = 100  # spots and times are whole numbers of hundredths
 MAX_CHARACTERS = 8_000_000  # later episodes are left out beyond this
-SCRIPTS = "unpacking", "moments", "shapes", "map", "decision", "story", "side", "controls"  # which share one scope
+# These share one scope.
+SCRIPTS = "unpacking", "moments", "shapes", "map", "decision", "story", "side", "address", "controls"
 
 
 @dataclass
@@ -68,9 +70,10 @@ class Player:
         for title, clips in self.episodes.items():
             content = json.dumps(_episode(clips), separators=(",", ":"), allow_nan=False).encode()
             text = base64.b64encode(gzip.compress(content, 6, mtime=0)).decode()
-            if not packed or size + len(text) <= MAX_CHARACTERS:
+            # The page has a chart of this deadlock, whose trains lead here.
+            charted = next((policy for policy, clip in clips.items() if clip is self.deadlock), None)
+            if not packed or charted is not None or size + len(text) <= MAX_CHARACTERS:
                 stuck = any(clip.recording.deadlocks for clip in clips.values())
-                charted = any(clip is self.deadlock for clip in clips.values())
                 packed.append({"title": title, "packed": text, "deadlock": stuck, "charted": charted})
                 size += len(text)
         package = files("marl_rail.render") / "web"
@@ -88,6 +91,7 @@ def _style() -> dict[str, Any]:
         "INK",
         "FAINT",
         "ALARM",
+        "WARNING",
         "DETAILED",
         "MIN_TRAIN_PIXELS",
         "MAX_TRAIN_PIXELS",
@@ -98,7 +102,6 @@ def _style() -> dict[str, Any]:
     names += "LIT_WIDTH", "LIT_OPACITY", "BODY_WIDTH", "TAG_SIZE", "TAG_RISE"
     return {name: getattr(style, name) for name in names} | {
         "FINE": FINE,
-        "BREAKDOWN": BREAKDOWN,
         "STOP_RADIUS": style.STOP_RADIUS,
         "TRAIN_STYLES": [look._asdict() for look in style.TRAIN_STYLES],
     }
@@ -119,6 +122,7 @@ def _episode(clips: Mapping[str, Clip]) -> dict[str, Any]:
     return drawing | {
         "has_map": first.has_map,
         "resources": [resource.name for resource in railway.layout.resources],
+        "spots": _spots(first.drawing, clips) if first.has_map else {},
         "names": [train.name for train in railway.trains[: len(markers.numbers)]],
         "inks": {colour: style.ink_on(colour) for colour in (*markers.colours, "#ffffff", *fills)},
         **markers._asdict(),
@@ -127,6 +131,13 @@ def _episode(clips: Mapping[str, Clip]) -> dict[str, Any]:
         "tick": 1000 * railway.tick.total_seconds(),
         "clips": [{"policy": policy, **_clip(clip)} for policy, clip in clips.items()],
     }
+
+
+def _spots(drawing: Drawing, clips: Mapping[str, Clip]) -> dict[int, Spot]:
+    """Return where the resources lie that trains have waited for."""
+    wanted = {wait.wanted for clip in clips.values() for wait in clip.recording.waits}
+    spots = {resource: drawing.spot_of(resource) for resource in sorted(wanted)}
+    return {resource: drawing.fold.moved(spot) for resource, spot in spots.items() if spot}
 
 
 def _drawing(drawing: Drawing) -> dict[str, Any]:
@@ -162,7 +173,8 @@ def _clip(clip: Clip) -> dict[str, Any]:
         if train in recording.extents:
             extents = recording.extents[train]
             moves[train]["extents"] = {name: _fixed_point(extents[name]) for name in extents.dtype.names or ()}
-    plain = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops", "late_alone", "lit"
+    plain: tuple[str, ...] = "period", "departures", "arrivals", "breakdowns", "deadlocks", "stops", "lit"
+    plain += "is_excerpt", "lateness", "late_alone"
     return {
         **{name: getattr(recording, name) for name in plain},
         "waits": {name: [getattr(wait, name) for wait in recording.waits] for name in Wait._fields},

@@ -1,5 +1,6 @@
 """A whole episode, from which any moment can be shown."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -14,14 +15,16 @@ from marl_rail.railway.model import NONE, Railway
 from marl_rail.render.curves import Spot, between, distances, pose_on
 from marl_rail.render.drawing import Drawing, Stand, drawing_of
 from marl_rail.render.fatal_choice import FatalChoice, fatal_choice
+from marl_rail.render.lateness import final_lateness, lateness_alone
 from marl_rail.render.scene import Scene, TrainMarkers, clock_text, folded, markers_of, next_stops, waits_for
 from marl_rail.render.style import style_index
-from marl_rail.render.waits import Wait, lateness_alone, waits_of
+from marl_rail.render.wait_finder import WaitFinder
+from marl_rail.render.waits import Wait
 from marl_rail.sim.events.movement import breakdown_at
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import ARRIVED
-from marl_rail.sim.tables import Array
+from marl_rail.sim.tables import NEVER, Array
 
 Period = tuple[int, int]  # its first and last tick
 
@@ -61,6 +64,8 @@ class Recording:
     stops: dict[int, list[tuple[int, Spot | None]]] = field(default_factory=dict)  # each next stop, and since when
     departures: dict[int, int] = field(default_factory=dict)  # when each train first entered the railway
     waits: list[Wait] = field(default_factory=list)
+    is_excerpt: bool = False  # the period, and so the waits, are only a part of the episode
+    lateness: dict[int, int] = field(default_factory=dict)  # ticks by which the trains that have arrived end late
     late_alone: dict[int, int] = field(default_factory=dict)  # ticks, of the trains that no schedule has on time
     fatal_choice: FatalChoice | None = None  # of the first deadlock
 
@@ -123,27 +128,33 @@ def whole_period(start: int, end: int) -> Period:
 def record(
     simulation: Simulation,
     shown_period: Callable[[int, int], Period] = whole_period,
-    releases: Array | None = None,
+    finder_class: type[WaitFinder] = WaitFinder,
     add_moves: Callable[[Recording, Array], None] | None = None,
 ) -> Recording:
-    """Record an episode that has kept its moves, and that a deadlock would have ended. `waits_of` takes `releases`.
+    """Record an episode that has kept its moves, and that a deadlock would have ended.
 
     `add_moves` gets the stays, for a kind whose trains do not move from one place's stand to the next.
     """
     recording = _empty_recording(simulation)
-    stays = _stays_of_real_trains(simulation, recording)
+    period = _set_period(recording, simulation, shown_period)
+    finder = finder_class(simulation, period if recording.is_excerpt else (-NEVER, NEVER))
+    stays = _stays_of_real_trains(finder, recording)
     _note_deadlocks(simulation, recording)
     _note_breakdowns(simulation, stays, recording)
-    _add_episode(recording, simulation, stays, shown_period, add_moves or _add_moves)
+    _add_episode(recording, simulation, stays, add_moves or _add_moves)
+    _add_waits(recording, finder)
     if recording.deadlocks:
         last_to_stop = max(since for since, _ in recording.deadlocks.values())
         recording.deadlocks = {train: (last_to_stop, others) for train, (_, others) in recording.deadlocks.items()}
-    _add_causes(recording, simulation, releases)
+    _add_fatal_choice(recording, simulation)
     return recording
 
 
-def record_steps(steps: Iterable[Simulation]) -> Recording:
-    """Record an episode from its state at the start and after each tick. Its trains may deadlock while others run."""
+def record_steps(steps: Iterable[Simulation], make_finder: Callable[[Simulation], WaitFinder]) -> Recording:
+    """Record an episode from its state at the start and after each tick. Its trains may deadlock while others run.
+
+    `make_finder` is called once all steps are made.
+    """
     states = iter(steps)
     simulation = next(states)
     recording = _empty_recording(simulation)
@@ -156,8 +167,11 @@ def record_steps(steps: Iterable[Simulation]) -> Recording:
         _note_deadlocks(simulation, recording)
         if recording.markers.have_stops:
             _note_stops(simulation, recording)
-    _add_episode(recording, simulation, _stays_of_real_trains(simulation, recording), whole_period, _add_moves)
-    _add_causes(recording, simulation)
+    _set_period(recording, simulation, whole_period)
+    finder = make_finder(simulation)
+    _add_episode(recording, simulation, _stays_of_real_trains(finder, recording), _add_moves)
+    _add_waits(recording, finder)
+    _add_fatal_choice(recording, simulation)
     return recording
 
 
@@ -165,24 +179,33 @@ def _empty_recording(simulation: Simulation) -> Recording:
     return Recording(simulation.railway, markers_of(simulation), simulation.rulebook.reader.tick_name, (0, 0))
 
 
-def _stays_of_real_trains(simulation: Simulation, recording: Recording) -> Array:
-    """Return the episode's stays, without those of the trains that stand in for closed tracks."""
+def _set_period(recording: Recording, simulation: Simulation, shown_period: Callable[[int, int], Period]) -> Period:
+    """Choose what is shown of the time from the first stay of a real train to the last, and return that."""
     stays = simulation.stays()
+    stays = stays[stays["train"] < len(recording.markers.numbers)]
+    end = int(stays["left"].max() if len(stays) else simulation.rulebook.reader.clock_time(simulation.now))
+    start = int(stays["entered"].min(initial=end))
+    period = shown_period(start, end)
+    recording.period = period
+    recording.is_excerpt = period[0] > start or period[1] < end
+    return period
+
+
+def _stays_of_real_trains(finder: WaitFinder, recording: Recording) -> Array:
+    """Return the episode's stays with the times of a clock, without those of the stand-ins for closed tracks."""
+    stays = finder.stays()
     of_real_trains: Array = stays[stays["train"] < len(recording.markers.numbers)]
+    for column in ("entered", "left", "ready"):
+        of_real_trains[column] = finder.rulebook.reader.clock_time(of_real_trains[column])
     return of_real_trains
 
 
 def _add_episode(
-    recording: Recording,
-    simulation: Simulation,
-    stays: Array,
-    shown_period: Callable[[int, int], Period],
-    add_moves: Callable[[Recording, Array], None],
+    recording: Recording, simulation: Simulation, stays: Array, add_moves: Callable[[Recording, Array], None]
 ) -> None:
-    """Add the moves, the period and the arrivals. A deadlock is shown once its train has come to a stand."""
+    """Add the moves and the arrivals. A deadlock is shown once its train has come to a stand."""
     rulebook = simulation.rulebook
-    end = int(stays["left"].max() if len(stays) else rulebook.reader.clock_time(simulation.now))
-    first, last = shown_period(int(stays["entered"].min(initial=end)), end)
+    first, last = recording.period
     if recording.has_map:
         add_moves(recording, stays[(stays["left"] >= first) & (stays["entered"] <= last)])
     for train, (since, others) in recording.deadlocks.items():
@@ -193,15 +216,20 @@ def _add_episode(
     arrived = np.flatnonzero(trains["status"] == ARRIVED).tolist()
     recording.arrivals = {train: int(rulebook.reader.clock_time(trains["ready"][train])) for train in arrived}
     recording.departures = dict(stays[["train", "entered"]][np.diff(stays["train"], prepend=NONE) != 0].tolist())
-
-
-def _add_causes(recording: Recording, simulation: Simulation, releases: Array | None = None) -> None:
-    """Add why the trains waited, and why they deadlocked. The period grows to hold the waits before any move."""
-    recording.waits = waits_of(simulation, recording.period, recording.breakdowns, releases)
+    recording.lateness = final_lateness(simulation)
     recording.late_alone = lateness_alone(simulation)
-    if recording.markers.arrive and recording.waits:
-        first, last = recording.period
+
+
+def _add_waits(recording: Recording, finder: WaitFinder) -> None:
+    """Add the waits. The period grows to hold those before any move."""
+    first, last = recording.period
+    deadlocks = {train: math.ceil(since) for train, (since, _) in recording.deadlocks.items()}
+    recording.waits = finder.waits(recording.breakdowns, deadlocks, math.ceil(last))
+    if recording.waits:
         recording.period = min(first, recording.waits[0].since), max(last, *(wait.until for wait in recording.waits))
+
+
+def _add_fatal_choice(recording: Recording, simulation: Simulation) -> None:
     if deadlock := recording.first_deadlock():
         recording.fatal_choice = fatal_choice(simulation, deadlock[1])
 

@@ -1,6 +1,7 @@
 """The style of every picture. Widths and shapes are in the units of a drawing, or of a train's length."""
 
 import colorsys
+import string
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ BRIDGE = "#8a5a2b"
 DETAILED = 22  # pixels for a unit, from which track has rails and sleepers
 MIN_TRAIN_PIXELS = 19  # a train is as long as its number needs, whatever the scale
 MAX_TRAIN_PIXELS = 60
+MAX_TAG_LENGTH = 5  # letters on a train
 
 RUNNING, WAITING, BROKEN, DEADLOCKED = range(4)
 OWN = "own"  # the train's colour
@@ -125,7 +127,21 @@ def ink_on(colour: str) -> str:
 
 
 def numbers_of(railway: Railway) -> list[str]:
-    """Return what is written on each train: its name where all are short, and otherwise the k of `train_k`."""
+    """Return what is written on each train: its name, or a short form of it. If those clash, the k of `train_k`."""
     names = [train.name for train in railway.trains if train.closes is None]
-    fit = all(len(name) <= 5 and name.isprintable() and name.isascii() for name in names)
-    return names if fit else [str(k) for k in range(len(names))]
+    for letters in range(1, MAX_TAG_LENGTH):
+        tags = [name if _fits(name) else _shortened(name, letters) for name in names]
+        if all(map(_fits, tags)) and len(set(tags)) == len(tags):
+            return tags
+    return [str(k) for k in range(len(names))]
+
+
+def _fits(tag: str) -> bool:
+    return len(tag) <= MAX_TAG_LENGTH and tag.isprintable() and tag.isascii()
+
+
+def _shortened(name: str, letters: int) -> str:
+    """Keep the first letters and the number at the end, so that "Freight 12" becomes "F12"."""
+    word = name.rstrip(string.digits)
+    number = name[len(word) :]
+    return word[: letters if number else MAX_TAG_LENGTH].rstrip() + number

@@ -31,6 +31,7 @@ class Series:
     ends: Values | None = None  # of spans, which begin at `x`; or the top of a band, which only a file can show
     colours: Sequence[str] | None = None  # of each span
     trains: Sequence[str] | None = None  # the name of each point's train, by which the page highlights a chosen one
+    resources: Sequence[int] | None = None  # each point's resource, which a click on it marks on the map
 
 
 @dataclass

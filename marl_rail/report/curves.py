@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from marl_rail.render.style import PALETTE, colour_of
-from marl_rail.report.charts import PALE, Axis, Chart, Series, bar_chart
+from marl_rail.report.charts import GREY, PALE, RED, Axis, Chart, Series, bar_chart
 from marl_rail.report.comparison import both_ways, way_text
 from marl_rail.report.measure import Measure, Summaries, seeds_of, standard_error
 
 MOSTLY_SOLVED = 0.95
+OUTCOME_COLOURS = PALETTE[0], RED, GREY  # the good outcome, a deadlock, and time running out
 SHARE_VIEW = -0.02, 1.02
 LABELS = {
     "episode_return": "Return, mean over the trains",
@@ -49,10 +50,22 @@ def learning_curves(history: History, summaries: Summaries, measure: Measure) ->
         add(measure.success, measure.success.replace("_", " "), Axis(LABELS[measure.success], view=SHARE_VIEW), shares)
     # A mean over only the easy episodes is no yardstick.
     min_solved = 0 if measure.values_unsolved else MOSTLY_SOLVED
-    means = _curves(history, measure.name, min_solved) + baselines(measure.name)
-    add(measure.name, measure.heading, Axis(measure.unit + measure.axis_note), means)
+    means = _curves(history, measure.name, min_solved)
+    add(measure.name, measure.heading, Axis(measure.unit + measure.axis_note), means + baselines(measure.name))
+    if charts and min_solved:
+        charts[-1].note = _gap_note(history, measure, is_empty=not means)
     add("episode_return", "return", Axis(LABELS["episode_return"]), _curves(history, "episode_return"))
     return charts
+
+
+def _gap_note(history: History, measure: Measure, is_empty: bool) -> str:
+    """Say why the curve of the measure has gaps, or is missing."""
+    note = (
+        f"The curve of {measure.heading} has points only where at least {MOSTLY_SOLVED:.0%} of the episodes were"
+        " solved, since a mean over the easy ones alone would mislead."
+    )
+    rates = [rate for row in history for key, rate in row.items() if key.endswith("/success_rate")]
+    return f"{note} It is empty, because this run solved {max(rates):.1%} at most." if is_empty and rates else note
 
 
 def _curves(history: History, key: str, min_solved: float = 0, exploring_colour: str = PALE) -> list[Series]:
@@ -89,4 +102,6 @@ def comparison_charts(summaries: Summaries, measure: Measure) -> list[Chart]:
         shares = [measure.outcome_shares(summary) for _, summary in rows]
         percent = {outcome: [100 * of_policy[outcome] for of_policy in shares] for outcome in shares[0]}
         charts.append(bar_chart("outcomes", measure.outcome_title, measure.outcome_unit, names, percent))
+        for series, colour in zip(charts[-1].series, OUTCOME_COLOURS, strict=False):
+            series.colour = colour
     return charts

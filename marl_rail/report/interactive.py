@@ -50,12 +50,16 @@ def _trace(series: Series, chart: Chart) -> Figure:
         trace["hoverinfo"] = "skip" if chart.x.hidden or not series.name else "x+y+name"
     if series.trains is not None:
         trace["customdata"] = list(series.trains)
+    if series.resources is not None:
+        trace["meta"] = {"resources": list(series.resources)}
     if series.kind == "spans":
         return trace | _spans(series, chart.x)
     if series.kind == "bars":
         if series.errors is not None:
             trace["error_x"] = {"array": _values(series.errors, Axis()), "color": "#333"}
-        return trace | {"type": "bar", "orientation": "h", "marker": {"color": series.colour}, "hoverinfo": "x+y"}
+        # Plotly's own tooltip would have the name as it is broken and cut on the axis.
+        trace |= {"hovertext": _bar_texts(series, chart.y), "hoverinfo": "text"}
+        return trace | {"type": "bar", "orientation": "h", "marker": {"color": series.colour}}
     if series.kind in SYMBOLS:
         outline = {"color": series.colour, "width": 1.5}
         marker = {"color": series.colour, "symbol": SYMBOLS[series.kind], "size": 6 * series.width, "line": outline}
@@ -63,6 +67,14 @@ def _trace(series: Series, chart: Chart) -> Figure:
         return trace | labels | {"mode": "markers+text" if series.labels else "markers", "marker": marker}
     line = {"color": series.colour, "width": series.width, "dash": "4px,3px" if series.kind == "dashes" else "solid"}
     return trace | {"mode": "lines+markers" if series.kind == "curve" else "lines", "line": line}
+
+
+def _bar_texts(series: Series, axis: Axis) -> list[str]:
+    names = axis.ticks or {}
+    part = f"{series.name}: " if series.name else ""
+    return [
+        text(f"{names.get(y, y)}\n{part}{round(float(x), 3):,.10g}") for x, y in zip(series.x, series.y, strict=True)
+    ]
 
 
 def _spans(series: Series, axis: Axis) -> Figure:

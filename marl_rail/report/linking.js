@@ -1,13 +1,13 @@
 
-// A train that is chosen in the replay or in any chart is highlighted in all of them.
+// A train that is chosen in the replay or in any chart is highlighted in all that show the same episode.
 
 const HIGHLIGHT = "#111111";
 const POINTS_A_NAME = 16;
 const bar = document.getElementById("chosen");
-const chooseTrain = (name) => document.dispatchEvent(new CustomEvent("choosetrain", { detail: { name } }));
+const tellReplay = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
+const showsDeadlock = (chart) => chart.box.id === "deadlock"; // all other charts show the first episode
 const escaped = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const isLine = (trace) => trace.mode === "lines";
-let highlighted = null;
 let clicked = null; // the chart in which the train was chosen, which keeps its view
 
 function pointsOf(trace, name) {
@@ -37,6 +37,7 @@ function timesOf(chart, name) {
 }
 
 function highlight(chart, name) {
+  chart.highlighted = name;
   const { data } = fitted(chart, chart.width);
   const layout = { ...chart.box.layout, shapes: [] };
   if (data.some((trace) => trace.customdata?.includes(name))) {
@@ -67,12 +68,15 @@ function showWait(chart, { since, until }) {
 
 const linked = charts.filter((chart) => chart.data.some((trace) => trace.customdata));
 
-document.addEventListener("trainchosen", async ({ detail: { name, text } }) => {
+document.addEventListener("trainchosen", async ({ detail: { name, text, isFirstEpisode, isDeadlockEpisode } }) => {
   bar.hidden = name === null;
   bar.firstElementChild.textContent = text;
+  document.documentElement.style.scrollPaddingBottom = `${bar.offsetHeight}px`;
   await drawn;
-  if (name !== highlighted) for (const chart of linked) highlight(chart, name);
-  highlighted = name;
+  for (const chart of linked) {
+    const own = (showsDeadlock(chart) ? isDeadlockEpisode : isFirstEpisode) ? name : null;
+    if (own !== (chart.highlighted ?? null)) highlight(chart, own);
+  }
   clicked = null;
 });
 
@@ -88,15 +92,19 @@ drawn.then(() => {
     chart.box.on("plotly_click", ({ points: [{ customdata }] }) => {
       if (!customdata) return;
       clicked = chart;
-      chooseTrain(customdata);
+      tellReplay("choosetrain", { name: customdata, inDeadlock: showsDeadlock(chart) });
     });
+  }
+  for (const chart of charts.filter(({ data }) => data[0]?.meta?.resources)) {
+    const { resources } = chart.data[0].meta;
+    chart.box.on("plotly_click", ({ points: [{ pointNumber }] }) => tellReplay("chooseresource", resources[pointNumber]));
   }
   document.body.dataset.drawn = "";
 });
 
 async function redraw(chart) {
   await draw(chart);
-  if (highlighted !== null && linked.includes(chart)) highlight(chart, highlighted);
+  if (chart.highlighted) highlight(chart, chart.highlighted);
 }
 
 addEventListener("resize", () => charts.filter((chart) => chart.width !== chart.box.clientWidth).forEach(redraw));
@@ -109,4 +117,4 @@ for (const chart of withChoices) {
 }
 
 document.getElementById("to-waits").addEventListener("click", () => document.querySelector(".waits").scrollIntoView({ block: "center" }));
-document.getElementById("let-go").addEventListener("click", () => chooseTrain(null));
+document.getElementById("let-go").addEventListener("click", () => tellReplay("choosetrain", { name: null }));

@@ -35,6 +35,7 @@ class Measure:
     success: ClassVar[str] = "success_rate"  # the key of the success rate
     outcome_title: ClassVar[str] = "How the episodes ended"
     outcome_unit: ClassVar[str] = "Episodes, %"
+    column_notes: ClassVar[Mapping[str, str]] = {}  # sentences that explain its `cells` in the report, by heading
 
     def value(self, result: Result) -> float:
         """Return the value of an episode that has one."""

@@ -9,6 +9,8 @@ const settings = {
   toImageButtonOptions: { format: "svg" },
 };
 const LETTER = 7; // pixels
+const LINE = 14; // the height of a line of a label
+const FRAME = 130; // the height of a chart's margins and its axis
 const LARGEST_LABEL_SHARE = 0.36; // of a chart's width
 
 // An entity such as &lt; counts as one letter, and is never cut.
@@ -24,17 +26,24 @@ function fitted({ data, layout }, width) {
   const { xaxis, yaxis } = own;
   const wrapped = (text, pixels) => linesOf(text, pixels).join("<br>");
   if (yaxis.ticktext) {
-    const room = Math.max(1, Math.floor((layout.height - 130) / yaxis.ticktext.length / 13));
-    yaxis.ticktext = yaxis.ticktext.map((text) => {
-      const lines = linesOf(text, LARGEST_LABEL_SHARE * width);
-      return lines.slice(0, room).join("<br>") + (lines.length > room ? "…" : "");
-    });
+    const labels = yaxis.ticktext.map((text) => linesOf(text, LARGEST_LABEL_SHARE * width));
+    // A chart of bars grows until its names fit. In any other, the heights mean something.
+    if (data.every((trace) => trace.type === "bar")) {
+      const lines = Math.max(...labels.map((label) => label.length));
+      if (lines > 1) own.height = Math.max(layout.height, FRAME + labels.length * (lines * LINE + 4));
+    }
+    const room = Math.max(1, Math.floor((own.height - FRAME) / labels.length / LINE));
+    yaxis.ticktext = labels.map((lines) => lines.slice(0, room).join("<br>") + (lines.length > room ? "…" : ""));
   }
   const plotWidth = (yaxis.ticktext ? 1 - LARGEST_LABEL_SHARE : 1) * width - 80;
   if (xaxis.title) xaxis.title.text = wrapped(xaxis.title.text, plotWidth + 30);
   if (yaxis.title) yaxis.title.text = wrapped(yaxis.title.text, layout.height - 150);
   for (const note of own.annotations) note.text = wrapped(note.text, width / (layout.grid?.columns ?? 1) - 15);
-  return { data: data.map((trace) => ({ ...trace, name: wrapped(trace.name ?? "", plotWidth - 30) })), layout: own };
+  const traces = data.map((trace) => ({ ...trace, name: wrapped(trace.name ?? "", plotWidth - 30) }));
+  for (const trace of traces.filter(({ type, hovertext }) => type === "bar" && hovertext)) {
+    trace.hovertext = trace.hovertext.map((text) => linesOf(text, width / 2 - 30).join(" <br>"));
+  }
+  return { data: traces, layout: own };
 }
 
 const charts = Object.entries(content.figures).map(([key, figure]) => ({ box: document.getElementById(key), ...figure }));

@@ -59,7 +59,7 @@ class Report:
             # No name can then end the script.
             content=json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"),
             plotly=plotly_script(),
-            script="".join((package / name).read_text("utf-8") for name in ("page.js", "linking.js")),
+            script="".join((package / name).read_text("utf-8") for name in ("page.js", "phones.js", "linking.js")),
         )
 
 
@@ -86,7 +86,8 @@ def _section(part: Part) -> str:
     if isinstance(part, ReportTable):
         rows = [f"<tr>{''.join(f'<td>{escape(cell_text(cell))}</td>' for cell in row)}</tr>" for row in part.rows]
         header = "".join(f"<th>{escape(name)}</th>" for name in part.header)
-        body = f'<div class="scroll"><table><tr>{header}</tr>{"".join(rows)}</table></div>'
+        table = f"<table><tr>{header}</tr>{''.join(rows)}</table>"
+        body = f'<p class="more" hidden></p><div class="scroll" tabindex="0">{table}</div>'
     else:
         options = "".join(f"<option>{escape(name)}</option>" for name in getattr(part, "row_choices", ()))
         choice = f'<select id="{part.key}-rows" aria-label="What the chart shows">{options}</select>' if options else ""

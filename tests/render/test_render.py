@@ -5,6 +5,7 @@ import subprocess
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -15,6 +16,7 @@ import marl_rail
 from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.formats.environments.request import bundled_names
 from marl_rail.jobs.kind import kind_of
+from marl_rail.railway.model import Train
 from marl_rail.render import style
 from marl_rail.render.curves import distances, pose_on
 from marl_rail.render.drawing import drawing_of
@@ -104,6 +106,18 @@ def test_a_train_has_the_colour_of_its_goal():
         for spot in (tail, np.add(scene.markers.goals[train], (0.18, 0))):
             x, y = map(round, painter.pixel(spot))
             assert picture[y, x].tobytes().hex() == scene.markers.colours[train][1:]
+
+
+@pytest.mark.parametrize(
+    ("names", "tags"),
+    [
+        (["Ore 1", "Grain 1", "Grain 12", "Express"], ["Ore 1", "G1", "G12", "Expre"]),
+        (["Grain 1", "Goods 1"], ["Gr1", "Go1"]),
+        (["123456", "7"], ["0", "1"]),
+    ],
+)
+def test_a_train_carries_its_name_or_a_short_form_of_it(names, tags):
+    assert style.numbers_of(SimpleNamespace(trains=list(map(Train, names)))) == tags
 
 
 def test_the_four_looks_differ_without_colour():

@@ -14,9 +14,14 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 import marl_rail
+from marl_rail.jobs.kind import kind_named
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
 from marl_rail.planners.episode_policy import EpisodePolicy
-from marl_rail.render.style import PALETTE
+from marl_rail.render.style import LIT_OPACITY, PALETTE, RAIL, WARNING
+from marl_rail.render.waits import BLOCKED
+from marl_rail.report.charts import GREY, RED
+from marl_rail.report.curves import learning_curves
+from marl_rail.report.page import Report
 from odd_names import FORMULA, MARKUP, schedule_odd_names
 from paths import FORMAT1
 
@@ -25,6 +30,25 @@ pytestmark = [pytest.mark.xdist_group("browser"), pytest.mark.usefixtures("full_
 DESKTOP, PHONE = 1200, 390
 PATIENCE = 60_000  # milliseconds
 expect.set_options(timeout=PATIENCE)
+
+# Notes each line that is drawn on a canvas, and each setting or argument that is NaN or undefined.
+WATCH_CANVASES = """(() => {
+    Object.assign(window, { strokes: [], notNumbers: [] });
+    const pen = CanvasRenderingContext2D.prototype;
+    const watched = (name, original) => function (...values) {
+        if (values.flat().some((value) => value === undefined || Number.isNaN(value))) notNumbers.push(name);
+        if (name === "stroke") {
+            const pixels = this.lineWidth * Math.hypot(this.getTransform().a, this.getTransform().b);
+            const how = { colour: this.strokeStyle, alpha: this.globalAlpha, pixels };
+            strokes.push({ canvas: this.canvas, how });
+        }
+        return original.apply(this, values);
+    };
+    for (const [name, { value, set }] of Object.entries(Object.getOwnPropertyDescriptors(pen))) {
+        if (set) Object.defineProperty(pen, name, { set: watched(name, set) });
+        else if (typeof value === "function" && name !== "constructor") pen[name] = watched(name, value);
+    }
+})()"""
 
 
 def write_station():
@@ -56,7 +80,17 @@ class Idle(EpisodePolicy):
 
 
 def write_circuits():
-    marl_rail.evaluate_policies(["first_come"], env="circuits", days=1, episodes=1, figures=[], out="plan")
+    marl_rail.evaluate_policies(["random"], env="circuits", days=4, episodes=1, figures=[], out="plan")
+
+
+def write_curves():
+    history = [{"step": step, "validation/success_rate": step / 4, "validation/mean_steps": 9} for step in (1, 2)]
+    summaries = {"trained": {"safety": False}, "safe": {"success_rate": 1, "mean_steps": 20}}
+    Report("run", parts=learning_curves(history, summaries, kind_named("routing").measure)).write(Path(), [])
+
+
+def write_signalled():
+    marl_rail.evaluate_policies(["first_come", "random"], env="station_signalled", episodes=1, figures=[], out="plan")
 
 
 REPORTS = {
@@ -65,6 +99,7 @@ REPORTS = {
     "problem": write_problem,
     "level": write_level,
     "circuits": write_circuits,
+    "signalled": write_signalled,
 }
 
 
@@ -93,10 +128,11 @@ def _no_complaints(complaints):
 @pytest.fixture(scope="module")
 def visit(browser, complaints):
     def opened(path):
-        page = browser.new_page(offline=True, viewport={"width": DESKTOP, "height": 900})
+        page = browser.new_page(offline=True, has_touch=True, viewport={"width": DESKTOP, "height": 900})
         page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
         page.on("pageerror", complaints.append)
         page.on("request", lambda sent: sent.url.startswith(("file:", "data:", "blob:")) or complaints.append(sent.url))
+        page.add_init_script(WATCH_CANVASES)
         page.set_default_timeout(PATIENCE)
         page.goto(Path(path).resolve().as_uri())
         return page
@@ -140,6 +176,14 @@ def open_episode(page, number):
     page.wait_for_selector(f"#replay[data-episode='{number}']")
 
 
+def causes_in(page):
+    """Returns the causes of all trains' waits under the first policy."""
+    return page.evaluate("""() => [...document.getElementById("train").options].slice(1).flatMap(({ value }) => {
+        Object.assign(document.getElementById("train"), { value }).dispatchEvent(new Event("change"));
+        return [...document.querySelector(".waits").querySelectorAll("td:last-child")].map((cell) => cell.textContent);
+    })""")
+
+
 def waits_in(page):
     rows = page.locator(".side").first.locator(".wait")
     return [row.split("\t") for row in rows.all_inner_texts()]
@@ -167,11 +211,24 @@ def of_chart(page, chart, expression):
     return page.eval_on_selector(f"#{chart}", f"(box) => box.{expression}")
 
 
-def is_in_the_middle(page, colour):
+def is_in_the_middle(page, colour, reach=9):
     """Tells whether the middle of the first map has this colour nearby."""
-    around = "(map) => [...map.getContext('2d').getImageData(map.width / 2 - 9, map.height / 2 - 9, 18, 18).data]"
-    pixels = np.reshape(page.eval_on_selector(".map", around), (-1, 4))[:, :3]
+    around = (
+        "(map, r) => [...map.getContext('2d').getImageData(map.width / 2 - r, map.height / 2 - r, 2 * r, 2 * r).data]"
+    )
+    pixels = np.reshape(page.eval_on_selector(".map", around, reach), (-1, 4))[:, :3]
     return bool((pixels == tuple(bytes.fromhex(colour[1:]))).all(axis=1).any())
+
+
+def strokes_of(page):
+    """Paints the first map again with its track, and returns how each line on it was drawn."""
+    return page.evaluate("""() => {
+        document.getElementById("zoom-in").click();
+        strokes.length = 0;
+        document.getElementById("zoom-out").click();
+        const first = document.querySelector(".map");
+        return strokes.filter(({ canvas }) => canvas === first || !canvas.isConnected).map(({ how }) => how);
+    }""")
 
 
 def seek(page, tick):
@@ -196,16 +253,21 @@ def click_on(page, colour):
 def test_a_train_chosen_in_a_chart_is_highlighted_everywhere_and_a_click_goes_to_its_wait(report, width):
     page = report("line", width)
     click_in(page, "delay_by_train", 3, 1)
-    expect(page.locator("#chosen span")).to_have_text(f"Train {MARKUP} waits once, for 7 minutes in all.")
+    expect(page.locator("#chosen span")).to_have_text(
+        f"The schedule, train {MARKUP}. Under safe it waits once, for 7 minutes in all, and ends 7 minutes late."
+    )
     assert page.input_value("#train") == "1"
     expect(page.locator("#time_distance .textpoint").first).to_have_text(MARKUP)
     assert len(of_chart(page, "time_distance", "data.at(-1).x.filter(Boolean)")) == 3
     assert of_chart(page, "delay_by_train", "data[0].selectedpoints") == [1]
     section = f"{MARKUP}-{FORMULA}"
-    assert waits_in(page) == [["2024-01-01 08:04", FORMULA, "7 minutes", f"train @up in {section}"]]
+    cause = f"blocked by train @up, which holds {section}"
+    assert waits_in(page) == [["2024-01-01 08:04", FORMULA, "7 minutes", cause]]
     page.click(".wait td:nth-child(3)")
     assert page.inner_text("#clock") == "2024-01-01 08:05"
-    assert page.inner_text(".detail") == f"Train {MARKUP} is waiting in {FORMULA} for train @up in {section}."
+    assert page.inner_text(".detail") == f"Train {MARKUP} is waiting in {FORMULA}, {cause}."
+    seek(page, 10)
+    assert page.inner_text(".detail").endswith(f"blocked by train @up, which has not yet released {section}.")
     expect(page.locator("#time_distance .shapelayer path")).to_have_count(1)
     page.click(".wait td:nth-child(4) button")
     assert page.inner_text(".detail") == "Train @up is running."
@@ -241,7 +303,8 @@ def test_bottlenecks_are_ranked_by_the_waiting_that_they_cause_and_a_bar_answers
         expect(page.locator("#occupation .hovertext")).to_have_text("Train 0, from 0 s to 7200 s")
     click_in(page, "occupation", 0.25, 0)
     expect(page.locator("#train")).to_have_value("2")
-    assert waits_in(page) == [["second 100", "outside", "500 seconds", "train 1 in bridge"]]
+    assert waits_in(page) == [["second 100", "outside", "500 seconds", "blocked by train 1, which holds bridge"]]
+    assert page.inner_text("#chosen span").endswith("and ends 500 seconds late.")
     page.click(".wait")
     expect(page.locator("#occupation .shapelayer path")).to_have_count(1)
     band = of_chart(page, "occupation", "layout.shapes[0]")
@@ -258,6 +321,13 @@ def test_a_train_of_a_circuit_has_its_waits_and_its_line(report, width):
     assert labels[np.argmax(minutes)].count(page.locator("[id^=train_graph] .textpoint").first.text_content()) == 1
     caused = of_chart(page, "bottlenecks", "data[0].x")
     assert caused == sorted(caused, reverse=True)
+    shown = re.search(
+        r"in the part that is shown, (from minute (\d+) to minute (\d+))\.$", page.inner_text("#chosen span")
+    )
+    assert int(shown[3]) - int(shown[2]) == 48 * 60
+    assert shown[1] in page.inner_text("section:has(#bottlenecks) p")
+    for label in labels:
+        assert re.match(r"([A-Z])\d+: \1|[A-Z][a-z]* \d \(", label), "a train carries its name, or its initial"
 
 
 @pytest.mark.needs("stations", "flatland")
@@ -277,7 +347,8 @@ def test_a_zoomed_level_follows_the_chosen_train_and_counts_those_that_never_dep
     running, idle = page.locator(".counts").all_inner_texts()
     assert sum(map(int, re.findall(r"(?:^|· )(\d+)", running))) == 20
     assert idle.endswith("0 yet to depart · 20 never departed")
-    assert "is waiting outside, with no train in its way" in page.locator(".detail").last.inner_text()
+    assert "is waiting outside, held by choice of the policy or the plan" in page.locator(".detail").last.inner_text()
+    assert page.inner_text("#chosen span").endswith("and does not arrive.")
 
 
 @pytest.mark.needs("stations")
@@ -294,8 +365,15 @@ def test_the_first_deadlock_shows_the_fatal_choice_of_the_charted_episode(report
     assert page.locator("#episode option:checked").inner_text().startswith((f"Episode {number}:", f"Episode {number},"))
     assert (page.input_value("#train"), page.inner_text("#clock")) == (str(train), f"tick {tick}")
     assert not page.inner_text(".detail .taken").startswith("wait")
+    expect(page.locator(".fatal").first).to_be_in_viewport(ratio=0.99)
     page.click("text=Go to the standstill")
     assert "· 0 deadlocked" not in page.inner_text(".counts")
+    stuck = recording.first_deadlock()[1][0]
+    page.select_option("#train", str(stuck))
+    assert re.search(r"Under ours it [^.]*is deadlocked from tick \d+ and waits for ever\.", page.inner_text("#chosen"))
+    assert page.inner_text("#train option:checked") == f"{stuck} (deadlocked)"
+    *_, length, cause = waits_in(page)[-1]
+    assert (length, cause.startswith("deadlocked by train")) == ("for ever", True)
 
 
 @pytest.mark.needs("stations")
@@ -322,6 +400,198 @@ def test_the_table_of_policies_has_its_notes_and_units(report, width):
     assert "Makespan in ticks, mean of solved episodes" in table
     charts = set(page.evaluate("charts.map(({ box }) => box.id)"))
     assert {"comparison", "outcomes", "steps", "deadlock", "observation"} < charts
+    assert "Mask: whether the safety mask was on" in table
+    assert "Choose: in turn, each train sees" in table
+    colours = of_chart(page, "outcomes", "data.map(({ name, marker }) => [name, marker.color])")
+    assert dict(colours) == {"Solved": PALETTE[0], "Deadlock": RED, "Time-out": GREY}
+
+
+@pytest.mark.needs("stations")
+def test_a_click_on_a_chart_opens_the_episode_and_the_policy_of_that_chart(report, width):
+    page = report("station", width)
+    page.locator(".policy").first.select_option(label="greedy")
+    x, y, name = of_chart(page, "deadlock", "data.map(({ x, y, customdata }) => [x[0], y[0], customdata?.[0]])[0]")
+    click_in(page, "deadlock", x, y)
+    title = page.inner_text("section:has(#deadlock) h2").partition(":")[0]
+    expect(page.locator("#chosen span")).to_contain_text(f"{title}, train {name}. Under ours it ")
+    assert "waits for ever" in page.inner_text(".waits")
+    assert of_chart(page, "delay_by_train", "data[0].selectedpoints") is None, "that chart shows another episode"
+    delays = of_chart(page, "delay_by_train", "data[0].x")
+    click_in(page, "delay_by_train", max(delays) / 2, int(np.argmax(delays)))
+    expect(page.locator("#chosen span")).to_contain_text(f"Episode 0, train {np.argmax(delays)}. Under ours it ")
+    assert re.search(rf"and ends {max(delays):.0f} ticks? late", page.inner_text(".waits"))
+
+
+@pytest.mark.needs("displib", "signalled")
+def test_the_bar_follows_a_change_of_policy(report, width):
+    page = report("signalled", width)
+    policies = page.locator(".policy")
+    policies.last.select_option(label="No second policy")
+    page.select_option("#train", "2")
+    name = page.inner_text(".detail").split()[1]
+    fates = []
+    for policy in ("random", "first_come"):
+        policies.first.select_option(label=policy)
+        fates.append(f"Under {policy} it {page.inner_text('.waits > div').removeprefix('It ')}")
+        assert page.inner_text("#chosen span") == f"Episode 0, train {name}. {fates[-1]}"
+    assert len({fate.partition(" it ")[2] for fate in fates}) == 2
+    policies.last.select_option(label="random")
+    assert page.inner_text("#chosen span").endswith(f"{fates[1]} {fates[0]}")
+
+
+@pytest.mark.needs("circuits")
+def test_each_cause_has_its_words_and_a_train_that_is_not_there_is_called_expected(report, width):
+    passing = r" for train .+ to pass \(expected in .+\)"
+    patterns = [
+        r"blocked by train .+, which holds .+",
+        r"queued behind train .+ for the terminal at .+",
+        r"held by the safety mask",
+        r"held by the safety mask" + passing,
+        r"held by a rule of the railway" + passing,
+        r"held" + passing,
+    ]
+    causes = causes_in(report("circuits", width))
+    assert [pattern for pattern in patterns if not any(re.fullmatch(pattern, cause) for cause in causes)] == []
+
+
+@pytest.mark.needs("stations")
+def test_a_reload_keeps_the_episode_the_policy_and_the_train(report, width):
+    page = report("station", width)
+    open_episode(page, 2)
+    page.locator(".policy").first.select_option(label="greedy")
+    page.select_option("#train", "3")
+    before = page.inner_text("#chosen span")
+    page.reload()
+    page.wait_for_selector("body[data-drawn] #replay[data-episode='2']")
+    kept = page.input_value("#train"), page.inner_text(".policy option:checked"), page.inner_text("#chosen span")
+    page.locator(".policy").first.select_option(label="ours")
+    assert kept == ("3", "greedy", before)
+
+
+@pytest.mark.needs("stations")
+def test_an_empty_learning_curve_says_why_on_the_page(visit):
+    write_curves()
+    page = visit("report.html")
+    for width in (DESKTOP, PHONE):
+        page.set_viewport_size({"width": width, "height": 900})
+        expect(page.locator("section:has(#learning_mean_steps) p")).to_contain_text("It is empty, because")
+    page.close()
+
+
+@pytest.mark.needs("lines")
+def test_the_keyboard_keeps_its_place_and_the_arrows_work_anywhere(report, width):
+    page = report("line", width)
+    page.select_option("#train", "1")
+    page.press(".wait td:nth-child(4) button", "Enter")
+    assert page.input_value("#train") == "0"
+    expect(page.locator(".waits").first).to_be_focused()
+    page.click("h1")
+    page.keyboard.press("ArrowRight")
+    assert page.inner_text("#clock") == "2024-01-01 08:06"
+
+
+@pytest.mark.needs("lines")
+def test_a_long_name_of_a_bottleneck_is_whole_on_its_axis_and_in_its_tooltip(report, width):
+    page = report("line", width)
+    name = f"{MARKUP}-{FORMULA}".replace(" ", "")
+    assert page.text_content("#bottlenecks .ytick").replace(" ", "") == name
+    point_in(page, "bottlenecks", 3, 0)
+    tooltip = page.locator("#bottlenecks .hovertext")
+    assert tooltip.text_content().replace(" ", "") == f"{name}7"
+    expect(tooltip).to_be_in_viewport(ratio=0.99)
+
+
+@pytest.mark.needs("stations", "flatland")
+def test_a_table_says_how_many_columns_are_out_of_sight_and_what_its_sum_is(report, width):
+    table = report("level", width).locator("section").first
+    assert "Sum: the scores of all levels added up." in table.inner_text()
+    expect(table.locator(".more")).to_be_visible(visible=width == PHONE)
+    if width == PHONE:
+        assert re.match(r"[2-9] of 9 columns are out of sight", table.locator(".more").inner_text())
+
+
+@pytest.mark.needs("stations", "flatland")
+def test_a_click_on_a_bottleneck_shows_it_on_the_map(report, width):
+    page = report("level", width)
+    click_in(page, "bottlenecks", of_chart(page, "bottlenecks", "data[0].x[0]") / 2, 0)
+    expect(page.locator(".map").first).to_be_in_viewport(ratio=0.5)
+    name = of_chart(page, "bottlenecks", "layout.yaxis.ticktext[0]")
+    assert any(name in cause for *_, cause in waits_in(page))
+    assert is_in_the_middle(page, WARNING, reach=40)
+
+
+def swipe(page, selector, across, down):
+    """Returns how far the page has scrolled."""
+    page.eval_on_selector(selector, "(box) => box.scrollIntoView({ block: 'center' })")
+    box, before = page.locator(selector).first.bounding_box(), page.evaluate("scrollY")
+    x, y = box["x"] + 0.6 * box["width"], box["y"] + box["height"] / 2
+    touch = page.context.new_cdp_session(page)
+    for step in range(6):
+        point = {"x": x + across * step / 5, "y": y + down * step / 5}
+        touch.send("Input.dispatchTouchEvent", {"type": "touchMove" if step else "touchStart", "touchPoints": [point]})
+    page.wait_for_timeout(150)  # a finger that rests does not fling the page on
+    touch.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+    return page.evaluate("scrollY") - before
+
+
+@pytest.mark.needs("lines")
+def test_a_swipe_on_a_map_or_a_chart_scrolls_the_page(report, width):
+    page = report("line", width)
+    assert swipe(page, ".map", 0, -100) > 50
+    view = of_chart(page, "time_distance", "_fullLayout.xaxis.range")
+    assert swipe(page, "#time_distance", 0, -100) > 50
+    assert of_chart(page, "time_distance", "_fullLayout.xaxis.range") == view
+    assert swipe(page, "#time_distance", -100, 0) == 0
+    assert of_chart(page, "time_distance", "_fullLayout.xaxis.range")[0] > view[0]
+
+
+@pytest.mark.needs("displib", "signalled")
+def test_a_signalled_replay_draws_trains_at_their_length_on_lit_routes(report, width):
+    page = report("signalled", width)
+    recording = marl_rail.watch("first_come", env="station_signalled")._player.first.recording
+    tick = recording.lit[0].until - 1
+    scene = recording.scene(tick)
+    seek(page, tick)
+    coloured = [stroke for stroke in strokes_of(page) if stroke["colour"] in recording.markers.colours]
+    bands = [stroke["alpha"] for stroke in coloured if stroke["pixels"] >= 3]
+    assert bands.count(pytest.approx(LIT_OPACITY)) == len(scene.lit) > 0
+    assert bands.count(1) == len(scene.bodies) > 0
+    assert "route set" in page.inner_text("#replay .legend")
+    wait = next(wait for wait in recording.waits if wait.cause == BLOCKED and wait.freed < wait.until)
+    page.select_option("#train", str(wait.train))
+    seek(page, wait.freed)
+    holder, section = recording.railway.trains[wait.other], recording.railway.layout.resources[wait.wanted]
+    assert f"braking to a stand, since train {holder.name} held {section.name}." in page.inner_text(".detail")
+
+
+@pytest.mark.needs("displib", "signalled")
+def test_the_stairway_shows_the_sections_of_the_chosen_way(report, width):
+    page = report("signalled", width)
+    page.select_option("#train", "0")
+    shown = []
+    for index in (1, 0):
+        page.select_option("#stairway-rows", index=index)
+        rows = page.evaluate(
+            """(index) => {
+                const { rowChoices, whole } = charts.find(({ box }) => box.id === "stairway");
+                return rowChoices[index].map((row) => whole.layout.yaxis.ticktext[row]);
+            }""",
+            index,
+        )
+        expect(page.locator("#stairway .ytick")).to_have_text(rows)
+        assert set(of_chart(page, "stairway", "data[0].y")) == set(range(len(rows)))
+        shown.append(rows)
+    assert shown[0] != shown[1]
+
+
+@pytest.mark.parametrize("name", ["line", "station", "level", "circuits", "signalled"])
+def test_the_map_is_drawn_with_numbers_only_and_its_track_has_its_width(report, name, width):
+    """A canvas ignores NaN without a word, which is what a field gives that Python and the script name differently."""
+    page = report(name, width)
+    page.select_option("#train", "0")
+    track = [stroke for stroke in strokes_of(page) if stroke["colour"] == RAIL]
+    assert min(stroke["pixels"] for stroke in track) >= 1
+    assert page.evaluate("notNumbers") == []
 
 
 @pytest.mark.parametrize("name", REPORTS)

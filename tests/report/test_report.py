@@ -13,7 +13,9 @@ from PIL import Image
 
 from marl_rail.errors import NoScheduleError
 from marl_rail.formats.tables.workbooks import write_workbook
+from marl_rail.jobs.kind import kind_named
 from marl_rail.jobs.schedule import ScheduleConfig, schedule
+from marl_rail.report.curves import learning_curves
 from marl_rail.report.views.deadlock import wait_graph
 from marl_rail.report.views.stays import shown_episode, utilisation
 from odd_names import FORMULA, schedule_odd_names
@@ -68,6 +70,25 @@ def test_delays_and_utilisation_agree_with_the_episode(meeting):
 
 
 @pytest.mark.needs("lines")
+def test_the_console_and_the_page_name_the_same_trains_as_the_most_delayed(capsys):
+    schedule(ScheduleConfig("line60", policy="safe", out="plan"))
+    printed = re.findall(r"  (\S+): from .*, up to (\d+) minutes late", capsys.readouterr().out)
+    (bars,) = figures_of("plan")["delay_by_train"]["data"]
+    assert [(train, float(minutes)) for train, minutes in printed] == list(
+        zip(bars["customdata"], bars["x"], strict=True)
+    )[:5]
+
+
+@pytest.mark.needs("stations")
+@pytest.mark.parametrize("baselines", [{}, {"safe": {"success_rate": 1, "mean_steps": 20}}])
+def test_an_empty_learning_curve_says_why(baselines):
+    history = [{"step": step, "validation/success_rate": step / 4, "validation/mean_steps": 9} for step in (1, 2)]
+    charts = learning_curves(history, {"trained": {"safety": False}, **baselines}, kind_named("routing").measure)
+    assert "at least 95% of the episodes were solved" in charts[-1].note
+    assert charts[-1].note.endswith("It is empty, because this run solved 50.0% at most.")
+
+
+@pytest.mark.needs("lines")
 def test_the_wait_graph_of_a_head_on_deadlock():
     line = make_line([1, 1])
     graph = wait_graph(played(timetabled(line, call_at(line, "up", "AB"), call_at(line, "down", "BA", start=4))))
@@ -75,9 +96,12 @@ def test_the_wait_graph_of_a_head_on_deadlock():
     assert set(graph.edges) == {(up, station), (station, down), (down, section), (section, up)}
 
 
+def figures_of(folder):
+    return json.loads(re.search(r'id="content">(.*?)</script>', Path(folder, "report.html").read_text())[1])["figures"]
+
+
 def figures_in(folder):
-    content = re.search(r'id="content">(.*?)</script>', Path(folder, "report.html").read_text())[1]
-    return {*json.loads(content)["figures"], *re.findall(r'id="(replay)"', Path(folder, "report.html").read_text())}
+    return {*figures_of(folder), *re.findall(r'id="(replay)"', Path(folder, "report.html").read_text())}
 
 
 @pytest.mark.needs("lines")

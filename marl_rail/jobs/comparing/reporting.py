@@ -26,8 +26,14 @@ from marl_rail.report.views.delays import bottleneck_charts
 from marl_rail.report.views.stays import shown_episode, write_logs
 from marl_rail.sim.simulation import Simulation
 
-# These observations are lists of features.
-MAX_CHANNELS = 9
+MAX_CHANNELS = 9  # of an observation that are shown
+COLUMN_NOTES = {
+    "mask": "Mask: whether the safety mask was on, which forbids any move that could lead to a deadlock.",
+    "choose": (
+        "Choose: in turn, each train sees the moves that others have made at the same tick;"
+        " at once, all choose before any moves."
+    ),
+}
 
 
 def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[Part]:
@@ -36,7 +42,7 @@ def episode_parts(folder: Path, simulation: Simulation, player: Player) -> list[
     waits = player.first.recording.waits
     episode = shown_episode(simulation, partial(kind.shown_period, simulation.railway))._replace(waits=waits)
     write_logs(folder, simulation, episode.stays)
-    replay: list[Part] = [player, *bottleneck_charts(simulation, waits)]
+    replay: list[Part] = [player, *bottleneck_charts(player.first.recording)]
     return kind.episode_views(episode, replay) if len(episode.stays) else replay
 
 
@@ -59,6 +65,9 @@ def _policy_table(summaries: Summaries, measure: Measure) -> ReportTable:
         "seconds": "Seconds of computing",
     }
     notes = " ".join(f"{note.removesuffix('.')}." for note in comparison_notes(summaries, measure))
+    notes += "".join(
+        f" {meaning}" for name, meaning in {**COLUMN_NOTES, **measure.column_notes}.items() if name in header
+    )
     return ReportTable("Policies", [with_units.get(name, name.capitalize()) for name in header], rows, notes)
 
 

@@ -16,10 +16,11 @@ from marl_rail.kinds.circuits.sim.rulebook import Circuits
 from marl_rail.kinds.circuits.tables import read_operations
 from marl_rail.kinds.circuits.views import summaries as views
 from marl_rail.kinds.circuits.views.cycles import CycleLog, cycle_log_of, cycle_summary
+from marl_rail.kinds.circuits.views.waits import CircuitWaitFinder
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import MINUTES_A_DAY, Railway
-from marl_rail.render.recording import Period
+from marl_rail.render.recording import Period, Recording, record
 from marl_rail.report.comparison import print_table
 from marl_rail.report.measure import UNSOLVED, Measure, Summaries, Summary
 from marl_rail.report.page import Part
@@ -118,6 +119,9 @@ class CircuitsKind(Kind):
     def shown_period(self, railway: Railway, start: int, end: int) -> Period:
         start = warm_up_minutes(railway) if end > warm_up_minutes(railway) else 0
         return start, max(start + 1, min(end, start + SHOWN_MINUTES))
+
+    def record(self, simulation: Simulation) -> Recording:
+        return record(simulation, partial(self.shown_period, simulation.railway), CircuitWaitFinder)
 
 
 def _plan(railway: Railway) -> FreightPlan:

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
-import numpy as np
-
 from marl_rail.errors import InputError, naming, require
 from marl_rail.formats.environments.json_railways import parts_and_family
 from marl_rail.formats.environments.request import Request
@@ -18,6 +16,7 @@ from marl_rail.kinds.displib.rules import ProblemRules
 from marl_rail.kinds.displib.sim.operations import events_of
 from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.kinds.displib.views import cost_charts, occupation_charts
+from marl_rail.kinds.displib.waits import OperationWaitFinder, lateness_at_last_threshold
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.folder import Folder
 from marl_rail.railway.model import Railway
@@ -110,11 +109,9 @@ class DisplibKind(Kind):
         return [*cost_charts(episode.simulation), player, *occupation_charts(episode), *bottlenecks]
 
     def record(self, simulation: Simulation) -> Recording:
-        """A resource stays taken for its release time, in place of a headway. The longest stands for all."""
-        uses = simulation.rulebook.own.uses
-        releases = np.zeros(len(simulation.rulebook.resources), np.int64)
-        np.maximum.at(releases, uses["resource"], uses["release"])
-        return record(simulation, releases=releases)
+        recording = record(simulation, finder_class=OperationWaitFinder)
+        recording.lateness = lateness_at_last_threshold(simulation)
+        return recording
 
 
 def _require_only_problems(request: Request) -> None:

@@ -1,7 +1,7 @@
 """Trains run on a Flatland level, under Flatland's rules, and are judged by its score."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -23,14 +23,14 @@ from marl_rail.kinds.flatland.planners.search import LevelSearch
 from marl_rail.kinds.flatland.railway.breakdowns import has_own_rate, level_as_played
 from marl_rail.kinds.flatland.railway.level import Level
 from marl_rail.kinds.flatland.railway.transitions import level_parts
+from marl_rail.kinds.flatland.recording import record_level
 from marl_rail.kinds.flatland.sim.penalties import PENALTIES
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.kinds.flatland.sim.step import actions_so_far
-from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.planners.mcts.options import MCTSDefaults, MCTSOptions
 from marl_rail.railway.model import Family, Parts, Railway, Rules
 from marl_rail.railway.splits import TEST_START
-from marl_rail.render.recording import Recording, record_steps
+from marl_rail.render.recording import Recording
 from marl_rail.report.charts import Chart
 from marl_rail.report.measure import Measure, Shares, Summary
 from marl_rail.report.page import Part
@@ -62,6 +62,7 @@ class Score(Measure):
     success = "arrived"
     outcome_title = "What became of the trains"
     outcome_unit = "Trains, %"
+    column_notes: ClassVar = {"sum": "Sum: the scores of all levels added up."}
 
     def verdict(self, result: Result) -> str:
         served = "" if result.served is None else f", {result.served:.0%} of stops served"
@@ -213,7 +214,7 @@ class FlatlandKind(Kind):
         return [*replay, penalty_chart(episode.simulation, level_as_played(episode.simulation.railway).name)]
 
     def record(self, simulation: Simulation) -> Recording:
-        return record_steps(_stepped_again(simulation))
+        return record_level(simulation)
 
     def episode_title(self, railway: Railway, number: int) -> str:
         return level_as_played(railway).name
@@ -264,15 +265,6 @@ def _folder_names(policies: Sequence[str]) -> list[str]:
         candidates = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
         names.append(next(name for name in candidates if name not in names))
     return names
-
-
-def _stepped_again(played: Simulation) -> Iterator[Simulation]:
-    """Play an episode's actions again, and give its state at the start and after each step."""
-    again = StepByStep(played.source, played.seed, split=played.split, difficulty=played.difficulty, logged=True)
-    yield again
-    for actions in actions_so_far(played.rulebook, played.state):
-        again.step(actions)
-        yield again
 
 
 KIND = FlatlandKind()

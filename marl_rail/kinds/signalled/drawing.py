@@ -11,7 +11,7 @@ from marl_rail.kinds.signalled.compiling.track_interlocking import TrackPlace, t
 from marl_rail.kinds.signalled.model import TrackPlan
 from marl_rail.railway.drawing import lanes_of
 from marl_rail.railway.model import EAST, Railway
-from marl_rail.render.curves import Spot, distances, joined, line, s_curve, split
+from marl_rail.render.curves import Spot, distances, joined, line, pose_on, s_curve, split
 from marl_rail.render.drawing import MAX_ROW_WIDTH, Drawing, Fold, Label, Stand
 from marl_rail.sim.tables import Array
 
@@ -28,6 +28,7 @@ class TrackDrawing(Drawing):
         plan = problem.railway.infrastructure
         assert isinstance(plan, TrackPlan)
         self._movements = [stage.movement for working in problem.workings for stage in working.journey.stages]
+        self._a_track_of = {track.section: number for number, track in enumerate(plan.tracks)}
         nodes, links = track_graph(plan)
         layers, lanes, ways = lanes_of(len(plan.tracks) + len(nodes), links)
         spots = [(ACROSS * layer, DOWN * lane) for layer, lane in zip(layers, lanes, strict=True)]
@@ -65,6 +66,12 @@ class TrackDrawing(Drawing):
         assert isinstance(movement.start, TrackPlace)
         curve = self.curve_of((*movement.start.behind, *tracks_run(movement))[-1], movement.direction)
         return split(curve, distances(curve)[-1] - 0.6)
+
+    def spot_of(self, resource: int) -> Spot | None:
+        if resource not in self._a_track_of:  # a connection
+            return None
+        curve = self.tracks[self._a_track_of[resource]]
+        return pose_on(curve, distances(curve), 0.5)[:2]
 
     def goal(self, place: int) -> Spot:
         x, y = self.halves(Stand(place))[1][-1].tolist()

@@ -1,4 +1,5 @@
-// The controls. The page around the player hears "trainchosen" and "waitchosen", and may send "choosetrain".
+// The controls. The page around the player hears "trainchosen" and "waitchosen".
+// It may send "choosetrain" and "chooseresource".
 
 const SECONDS = 20;
 const FEWEST_TICKS_A_SECOND = 1.5;
@@ -7,6 +8,8 @@ const slider = byId("time");
 const sides = [new Side(), new Side()];
 const shown = () => sides.filter((side) => side.clip);
 const announce = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
+const isCharted = ({ charted }) => charted !== null;
+const deadlockEpisode = Math.max(0, episodes.findIndex(isCharted));
 let playingSince = null;
 let chosenName = null; // it outlasts an episode that lacks the train
 
@@ -48,7 +51,8 @@ function layOut() {
 function listTrains() {
   const labels = episode.names.map((name, train) => {
     const label = name === episode.numbers[train] ? name : `${episode.numbers[train]}: ${name}`;
-    return [train, `${label} (waits ${ticksText(waitingOf(sides[0].clip, train))})`];
+    const { clip } = sides[0];
+    return [train, `${label} (${deadlockOf(clip, train) ? "deadlocked" : `waits ${ticksText(waitingOf(clip, train))}`})`];
   });
   fill(byId("train"), [["", "None"], ...labels]);
   byId("train").value = chosen ?? "";
@@ -71,6 +75,7 @@ function zoomIn(side) {
 
 function choose(train) {
   chosen = train;
+  marked = null;
   chosenName = episode.names[train] ?? null;
   view.follows = true;
   byId("train").value = train ?? "";
@@ -79,8 +84,15 @@ function choose(train) {
 }
 
 function announceTrain() {
-  const text = chosen === null ? "" : `Train ${chosenName} ${waitsText(sides[0].clip)}.`;
-  announce("trainchosen", { name: episode.names[chosen] ?? null, text });
+  const fates = chosen === null ? [] : shown().map(({ clip }) => `Under ${clip.policy} it ${fateText(clip)}.`);
+  const [title] = episodes[episode.number].title.split(/[,:] /);
+  announce("trainchosen", {
+    name: episode.names[chosen] ?? null,
+    text: `${title}, train ${chosenName}. ${[...new Set(fates)].join(" ")}`,
+    isFirstEpisode: episode.number === 0,
+    isDeadlockEpisode: episode.number === deadlockEpisode,
+  });
+  writeAddress(episode.number, chosenName, sides.map((side) => side.wanted));
 }
 
 function numberOf(name) {
@@ -98,6 +110,7 @@ async function open(number) {
   if (policies.length < 2) sides[1].policy.value = "";
   time = episode.clips[0].highlight[0];
   chosen = numberOf(chosenName);
+  marked = null;
   if (episode.has_map) paintLegend(root.querySelector(".legend"));
   fit();
   layOut();
@@ -108,26 +121,54 @@ async function open(number) {
 function goToWait(side, wait, train) {
   pause();
   zoomIn(side);
-  if (train !== chosen) choose(train);
+  marked = null;
+  if (train !== chosen) {
+    choose(train);
+    side.waits.focus({ preventScroll: true }); // the link that had the focus is gone with its table
+  }
   view.follows = true;
-  seek(wait.since + Math.min(1, (wait.until - wait.since) / 2)); // by then the train stands
+  seek(wait.since + Math.min(1, ((wait.cause === "blocked" ? wait.freed : wait.until) - wait.since) / 2)); // by then the train stands
   // The page's charts show the first policy's run of the first episode.
   if (episode.number === 0 && side.clip === episode.clips[0]) announce("waitchosen", { ...wait, hasMap: episode.has_map });
   if (episode.has_map) side.map.canvas.scrollIntoView({ block: "nearest" });
 }
 
 async function goToDeadlock() {
-  const charted = episodes.find((each) => each.charted) ?? episodes.find((each) => each.deadlock);
+  const charted = episodes.find(isCharted) ?? episodes.find((each) => each.deadlock);
   if (!episode.clips.some((clip) => clip.knot)) await open(episodes.indexOf(charted));
   if (!shown().some((side) => side.clip.knot)) sides[1].policy.value = episode.clips.findIndex((clip) => clip.knot);
   pause();
   fit();
   layOut();
   const side = shown().find((each) => each.clip.knot);
-  const { fatal, knot: [since, knot] } = side.clip;
+  const { fatal, knot: [since] } = side.clip;
   zoomIn(side);
-  choose(fatal?.train ?? knot[0]);
+  choose(culpritOf(side.clip));
   seek(fatal?.time ?? since);
+  side.box.scrollIntoView({ block: "start" });
+  side.fatal.querySelector("button").focus({ preventScroll: true });
+}
+
+// Opens the episode and the policy that a chart shows.
+async function openCharted(inDeadlock) {
+  const number = inDeadlock ? deadlockEpisode : 0;
+  if (episode?.number !== number) await open(number);
+  const policy = (inDeadlock ? episodes[number].charted : null) ?? episode.clips[0].policy;
+  if (sides[0].clip.policy === policy) return;
+  if (sides[1].clip?.policy === policy) sides[1].select(sides[0].clip.policy);
+  sides[0].select(policy);
+  layOut();
+}
+
+async function goToResource(resource) {
+  await openCharted(false);
+  const longest = Object.values(sides[0].clip.waits).flat().filter((wait) => wait.wanted === resource).reduce((a, b) => (b.length > a.length ? b : a));
+  goToWait(sides[0], longest, longest.train);
+  if (!episode.spots[resource]) return;
+  marked = resource;
+  const [x, y] = episode.spots[resource];
+  Object.assign(view, { x, y, follows: false });
+  show();
 }
 
 function stepATick(direction) {
@@ -175,16 +216,24 @@ listen("deadlock-button", "click", goToDeadlock);
 listen("zoom-in", "click", () => zoom(1.5));
 listen("zoom-out", "click", () => zoom(1 / 1.5));
 listen("fit", "click", () => { fit(); show(); });
-root.addEventListener("keydown", (event) => {
+document.addEventListener("keydown", (event) => {
   const direction = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-  if (!episode || !direction || event.target.matches("select") || event.altKey || event.metaKey) return;
+  // Lists and tables that scroll sideways need the arrows themselves.
+  const isTaken = event.target.matches?.("select, .scroll") || event.altKey || event.metaKey || event.ctrlKey;
+  if (!episode || !direction || isTaken) return;
   event.preventDefault();
   (event.shiftKey ? stepAnEvent : stepATick)(direction);
 });
-document.addEventListener("choosetrain", async ({ detail: { name } }) => {
-  if (!episode || (name !== null && numberOf(name) === null)) await open(0);
+document.addEventListener("choosetrain", async ({ detail: { name, inDeadlock } }) => {
+  if (name !== null) await openCharted(inDeadlock);
   choose(numberOf(name));
 });
+document.addEventListener("chooseresource", ({ detail: resource }) => goToResource(resource));
 addEventListener("resize", () => episode && layOut());
 fill(byId("episode"), episodes.map(({ title }, k) => [k, title]));
-open(0);
+
+const kept = readAddress();
+chosenName = kept.name;
+sides.forEach((side, k) => (side.wanted = kept.policies[k]));
+// By then the page around the player is listening.
+addEventListener("DOMContentLoaded", () => open(kept.number));

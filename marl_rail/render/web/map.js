@@ -35,12 +35,19 @@ class RailwayMap {
 
   drag(down) {
     const [x, y] = this.centre;
+    const before = { ...view };
     const stop = new AbortController();
     let moved = false;
     addEventListener("pointermove", (event) => {
       const [across, below] = [event.clientX - down.clientX, event.clientY - down.clientY];
       moved ||= Math.hypot(across, below) > 4;
       if (moved) Object.assign(view, { x: x - across / this.unit, y: y - below / this.unit, follows: false });
+      show();
+    }, { signal: stop.signal });
+    // A swipe up or down scrolls the page, and the browser then takes the pointer away.
+    addEventListener("pointercancel", () => {
+      stop.abort();
+      Object.assign(view, before);
       show();
     }, { signal: stop.signal });
     addEventListener("pointerup", () => {
@@ -152,6 +159,8 @@ class RailwayMap {
         paintArrow(pen, this.pixel(pose), this.pixel(trains.get(other).pose), length);
       }
     }
+    const resource = marked ?? waitNow(clip, chosen)?.wanted;
+    if (episode.spots[resource]) paintMark(pen, this.pixel(episode.spots[resource]), resource === marked ? episode.resources[resource] : "", length);
   }
 }
 
@@ -159,6 +168,7 @@ function paintLegend(box) {
   const colour = episode.colours[0];
   const signs = style.TRAIN_STYLES.map(({ name }, state) => [name, (pen) => paintTrain(pen, [16, 17], 0, "", colour, state, 20)]);
   signs.push(["goal", (pen) => paintGoal(pen, [20, 17], colour, 20)]);
+  signs.push(["place waited for", (pen) => paintMark(pen, [16, 15], "", 10)]);
   if (episode.have_stops) signs.push(["next stop", (pen) => paintStop(pen, [2, 17], [22, 17], colour, 20)]);
   if (episode.clips[0].lit.length) {
     signs.push(["route set", (pen) => Object.assign(pen, { fillStyle: colour, globalAlpha: style.LIT_OPACITY }).fillRect(2, 13, 26, 9)]);

@@ -4,6 +4,7 @@ const [RUNNING, WAITING, BROKEN, DEADLOCKED] = [0, 1, 2, 3];
 let episode = null;
 let time = 0;
 let chosen = null; // a train's number
+let marked = null; // the number of a resource that was chosen in a chart
 
 function lastUpTo(sorted, value) {
   let low = 0, high = sorted.length;
@@ -56,6 +57,10 @@ function spotOf(clip, train) {
   const moves = clip.moves[train];
   if (!moves) return null;
   return placeOf(clip, moves, Math.max(0, lastUpTo(moves.start, time))).pose.slice(0, 2);
+}
+
+function waitNow(clip, train) {
+  return clip.waits[train]?.find(({ since, until, cause }) => since <= time && (time < until || cause === "deadlocked"));
 }
 
 // An event is a train's entering a place, beginning or ending a wait, or arriving.

@@ -46,6 +46,17 @@ function paintStop(pen, train, [x, y], colour, length) {
   pen.stroke();
 }
 
+// A ring marks a resource, with its name above it.
+function paintMark(pen, [x, y], name, length) {
+  const radius = Math.max(10, 0.75 * length);
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  for (const [strokeStyle, lineWidth] of [[style.INK, 4.5], [style.WARNING, 3]]) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+  Object.assign(pen, { font: "bold 13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle", strokeStyle: style.PAPER, lineWidth: 5 });
+  pen.strokeText(name, x, y - radius - 12);
+  write(pen, name, x, y - radius - 12, style.INK, 13);
+}
+
 function paintGoal(pen, [x, y], colour, length) {
   polygon(pen, style.GOAL.map(([across, down]) => [x + length * across, y + length * down]), colour, style.INK, 1);
   pen.beginPath();

@@ -2,6 +2,7 @@
 
 const root = document.getElementById("replay");
 const byId = (id) => root.querySelector(`#${id}`);
+const culpritOf = ({ fatal, knot: [, trains] }) => fatal?.train ?? trains[0];
 
 class Side {
   constructor() {
@@ -13,6 +14,7 @@ class Side {
     this.policy.addEventListener("change", () => {
       this.wanted = this.clip?.policy ?? null;
       layOut();
+      announceTrain();
     });
   }
 
@@ -23,6 +25,11 @@ class Side {
     fill(this.policy, options);
     const kept = episode.clips.findIndex((clip) => clip.policy === this.wanted);
     this.policy.value = this.wanted === null ? "" : kept >= 0 ? kept : fallback;
+  }
+
+  select(policy) {
+    this.wanted = policy;
+    this.policy.value = episode.clips.findIndex((clip) => clip.policy === policy);
   }
 
   layOut() {
@@ -54,10 +61,12 @@ class Side {
 
   showFatalChoice() {
     this.renew(this.fatal, "", () => {
-      if (this.clip.fatal?.train !== chosen) return;
+      if (!this.clip.knot || culpritOf(this.clip) !== chosen) return;
       this.fatal.append(`${fatalText(this.clip)} `);
-      button("Go to the choice", this.fatal, () => seek(this.clip.fatal.time));
-      this.fatal.append(" · ");
+      if (this.clip.fatal) {
+        button("Go to the choice", this.fatal, () => seek(this.clip.fatal.time));
+        this.fatal.append(" · ");
+      }
       button("Go to the standstill", this.fatal, () => seek(this.clip.knot[0]));
     });
   }
@@ -78,7 +87,7 @@ class Side {
       const waits = this.clip.waits[chosen];
       const late = this.clip.late_alone[chosen];
       const alone = late ? ` Even with no wait, it would end ${ticksText(late)} late.` : "";
-      element("div", `It ${waitsText(this.clip)}.${alone}`, this.waits);
+      element("div", `It ${fateText(this.clip)}.${alone}`, this.waits);
       if (waits) element("div", "", this.waits, "rows").append(waitTable(waits, (wait, train) => goToWait(this, wait, train)));
     });
   }

@@ -1,10 +1,10 @@
 """Where the delay of an episode fell, and how busy the tracks were."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from marl_rail.render.waits import Wait, waiting_caused
+from marl_rail.render.recording import Recording
+from marl_rail.render.scene import clock_text
+from marl_rail.render.waits import waiting_caused
 from marl_rail.report.charts import Chart, bar_chart
 from marl_rail.report.views.stays import utilisation
 from marl_rail.sim.simulation import Simulation
@@ -29,14 +29,19 @@ def train_bars(key: str, title: str, unit: str, trains: list[str], values: Array
     return chart
 
 
-def bottleneck_charts(simulation: Simulation, waits: Sequence[Wait]) -> list[Chart]:
+def bottleneck_charts(recording: Recording) -> list[Chart]:
     """Rank the resources by the waiting that they cause, unless no train was held up."""
-    names = [resource.name for resource in simulation.railway.layout.resources]
-    caused = waiting_caused(waits, len(names))
+    names = [resource.name for resource in recording.railway.layout.resources]
+    caused = waiting_caused(recording.waits, len(names))
     ranked = np.argsort(-caused, kind="stable")[: np.count_nonzero(caused)]
-    unit = f"Waiting caused, {simulation.rulebook.reader.tick_name}s"
-    chart = largest_bars("bottlenecks", "Bottlenecks", unit, names, caused, ranked)
-    chart.note = "The time for which trains waited because another train was there."
+    chart = largest_bars("bottlenecks", "Bottlenecks", f"Waiting caused, {recording.unit}s", names, caused, ranked)
+    chart.note = "The time for which trains waited until another train had cleared the resource."
+    if recording.is_excerpt:
+        first, last = (clock_text(recording.railway, recording.unit, time) for time in recording.period)
+        chart.note += f" It covers only the part of the episode from {first} to {last}."
+    if recording.has_map:
+        chart.note += " Click a bar to see the place on the map."
+        chart.series[0].resources = ranked[:MAX_BARS].tolist()
     return [chart] if len(ranked) else []
 
 

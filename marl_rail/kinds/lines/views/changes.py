@@ -107,7 +107,7 @@ def changes(railway: Railway, journal: Array) -> Iterator[Change]:
 
 
 def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
-    """Chart the mean lateness of departures by train, by station and by priority."""
+    """Chart the largest lateness of each train's departures, and the mean by station and by priority."""
     railway = simulation.railway
     rulebook = simulation.rulebook
     trains = [train.name for train in railway.trains]
@@ -116,14 +116,17 @@ def lateness_charts(simulation: Simulation, stays: Array) -> list[Chart]:
         0, stays["left"] - rulebook.legs["due"][stays["leg"]] - simulation.state.trains["shift"][stays["train"]]
     )
     levels, priorities = np.unique(rulebook.services["priority"][stays["train"]], return_inverse=True)
-    charts = []
-    for what, bars, names, groups in (
-        ("train", train_bars, trains, stays["train"]),
-        ("station", largest_bars, [resource.name for resource in railway.layout.resources], stays["resource"]),
-        ("priority", largest_bars, [f"Priority {level}" for level in levels], priorities),
+    # Trains are ranked as on the console and in changes.csv.
+    largest = np.zeros(len(trains), np.int64)
+    np.maximum.at(largest, stays["train"], late)
+    unit = "Minutes late, largest over its departures"
+    charts = [train_bars("delay_by_train", "Delay by train", unit, trains, largest, np.unique(stays["train"]))]
+    for what, names, groups in (
+        ("station", [resource.name for resource in railway.layout.resources], stays["resource"]),
+        ("priority", [f"Priority {level}" for level in levels], priorities),
     ):
         counts = np.bincount(groups, minlength=len(names))
         means = np.bincount(groups, late, len(names)) / np.maximum(1, counts)
         unit = "Minutes late, mean over departures"
-        charts.append(bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
+        charts.append(largest_bars(f"delay_by_{what}", f"Delay by {what}", unit, names, means, np.flatnonzero(counts)))
     return charts if len(stays) else []

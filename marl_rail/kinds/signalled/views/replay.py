@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from marl_rail.kinds.displib.waits import lateness_at_last_threshold
 from marl_rail.kinds.signalled.compiling.track_interlocking import TrackInterlocking
 from marl_rail.kinds.signalled.drawing import TrackDrawing
 from marl_rail.kinds.signalled.plans import TrainRun, train_runs
 from marl_rail.kinds.signalled.sim.tables import margins
 from marl_rail.kinds.signalled.views.trajectories import trajectory_of
+from marl_rail.kinds.signalled.views.waits import SignalWaitFinder
 from marl_rail.render.curves import distances, joined
 from marl_rail.render.recording import EXTENT, MOVE, LitTrack, Recording, record
 from marl_rail.render.style import colour_of
@@ -19,11 +21,8 @@ from marl_rail.sim.tables import Array, table_of
 
 def record_signalled(simulation: Simulation) -> Recording:
     """Record an episode. Each train has its own colour, so that its routes can be told from those of the others."""
-    recording = record(
-        simulation,
-        releases=np.zeros(len(simulation.rulebook.resources), np.int64),
-        add_moves=partial(_add_moves, simulation),
-    )
+    recording = record(simulation, finder_class=SignalWaitFinder, add_moves=partial(_add_moves, simulation))
+    recording.lateness = lateness_at_last_threshold(simulation)
     setup, _ = margins(simulation.railway)
     recording.arrivals = {train: tick + setup for train, tick in recording.arrivals.items()}
     if recording.has_map:
