@@ -130,7 +130,7 @@ def visit(browser, complaints):
     def opened(path):
         page = browser.new_page(offline=True, has_touch=True, viewport={"width": DESKTOP, "height": 900})
         page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
-        page.on("pageerror", complaints.append)
+        page.on("pageerror", lambda error: complaints.append(error.message))
         page.on("request", lambda sent: sent.url.startswith(("file:", "data:", "blob:")) or complaints.append(sent.url))
         page.add_init_script(WATCH_CANVASES)
         page.set_default_timeout(PATIENCE)
