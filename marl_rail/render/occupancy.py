@@ -71,7 +71,8 @@ class Occupancy:
         for holding in map(
             _Holding._make, self._holdings[self._firsts[resource] : self._firsts[resource + 1]].tolist()
         ):
-            if joined and joined[-1].train == holding.train and holding.entered <= joined[-1].freed:
+            is_own = joined and joined[-1].train == holding.train
+            if is_own and (holding.entered == joined[-1].left or holding.entered < joined[-1].freed):
                 joined[-1] = joined[-1]._replace(left=holding.left, freed=max(holding.freed, joined[-1].freed))
             else:
                 joined.append(holding)

@@ -7,7 +7,7 @@ For the rest of the time, the simulator says whether the policy or the safety ma
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -135,7 +135,8 @@ class WaitFinder:
         """
         broken = {train: [self._in_ticks(*each) for each in own] for train, own in breakdowns.items()}
         stays = self.stays()
-        occupancy = Occupancy(self.rulebook.resources["tracks"], stays, self.releases(stays))
+        has_begun = stays["entered"] <= self.last
+        occupancy = Occupancy(self.rulebook.resources["tracks"], stays[has_begun], self.releases(stays)[has_begun])
         found = [*self.queues(), *self._breakdown_waits(broken)]
         for halt in self._halts():
             found += _with_expected_trains(self._divided(halt, occupancy, broken.get(halt.train, ())), occupancy)
@@ -158,8 +159,8 @@ class WaitFinder:
         ticks = {"since": max(wait.since, self.first), "until": min(wait.until, end)}
         if wait.cause == BLOCKED:
             ticks |= {"left": min(wait.left, ticks["until"]), "freed": min(wait.freed, ticks["until"])}
-        times = {name: int(self.rulebook.reader.clock_time(tick)) for name, tick in ticks.items()}
-        return Wait(**wait._asdict() | times | {"length": ticks["until"] - ticks["since"]})
+        times: dict[str, Any] = {name: int(self.rulebook.reader.clock_time(tick)) for name, tick in ticks.items()}
+        return wait._replace(length=ticks["until"] - ticks["since"], **times)
 
     def _visits_of(self, train: int) -> Array:
         first, end = np.searchsorted(self.visits["train"], [train, train + 1])

@@ -10,6 +10,7 @@ import pytest
 
 from marl_rail import Simulation, load_policy, load_railway
 from marl_rail.jobs.kind import kind_of
+from marl_rail.jobs.scheduler import Inputs
 from marl_rail.railway.line import Stop
 from marl_rail.railway.model import NONE
 from marl_rail.render.recording import record
@@ -95,6 +96,21 @@ def test_a_train_whose_way_is_free_but_unsafe_is_held_by_the_mask(from_the_start
     names = [resource.name for resource in railway.layout.resources]
     waits = [(wait.since, wait.until, wait.cause, wait.other, names[wait.wanted]) for wait in recording.waits]
     assert waits == [(4, 10, MASKED, 0, "B-C"), (10, 21, BLOCKED, 0, "B-C")]
+
+
+@pytest.mark.needs("lines")
+def test_a_closed_track_blocks_a_train():
+    railway = load_railway("line60")
+    timetable = Simulation(railway)
+    load_policy("safe").play(timetable)
+    train, resource, entered = timetable.stays()[["train", "resource", "entered"]][1].item()
+    west, east = railway.layout.resources[resource].name.split("-")
+    period = ",".join(railway.timestamp(entered + minutes) for minutes in (0, 60))
+    Path("closed.csv").write_text(f"kind,station,to_station,start,end\nclosed,{west},{east},{period}\n")
+    scheduler = kind_of(railway).scheduler(railway, Inputs(None, Path("closed.csv"), None, None))
+    waits = record(scheduler.play(load_policy("safe"), 0, True)).waits
+    assert UNKNOWN not in {wait.cause for wait in waits}
+    assert (train, BLOCKED, len(railway.trains)) in {(wait.train, wait.cause, wait.other) for wait in waits}
 
 
 @pytest.mark.needs("lines")

@@ -104,4 +104,8 @@ def _delays(simulation: Simulation) -> list[Chart]:
         ("delay_by_train", "Delay by train", "Seconds over all its departures, divided by its priority", seconds),
         ("stops_by_train", "Unplanned stops by train", "Stops at signals", trains["unplanned_stops"]),
     )
-    return [train_bars(*texts, names, values, np.flatnonzero(values)) for *texts, values in columns if values.any()]
+    return [
+        train_bars(key, title, unit, names, values, np.flatnonzero(values))
+        for key, title, unit, values in columns
+        if values.any()
+    ]
