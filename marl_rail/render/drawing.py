@@ -406,7 +406,7 @@ def _own_drawing(kind: str) -> type[Drawing] | None:
 
 
 def is_drawn_by_its_kind(railway: Railway) -> bool:
-    return _own_drawing(railway.kind) is not None
+    return has_module(railway.kind, "drawing")
 
 
 @lru_cache(maxsize=16)
