@@ -14,7 +14,6 @@ import numpy as np
 
 from marl_rail import Policy, Simulation, load_policy, load_railway
 from marl_rail.formats.files.safekeeping import write_atomically
-from marl_rail.jobs.comparing.sweeps import aggregate_seeds
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.kinds.flatland.formats.saving import write_actions
 from marl_rail.kinds.flatland.kind import run_of
@@ -24,6 +23,7 @@ from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS
 from marl_rail.kinds.flatland.sim.route_costs import RouteCosts
 from marl_rail.learners.registry import load_trained
 from marl_rail.planners.rules import Safe
+from marl_rail.report.sweeps.statistics import aggregate_seeds
 from marl_rail.runtime.stopwatch import stopwatch
 from marl_rail.sim.tables import Array
 from support import common

@@ -78,7 +78,7 @@ def _italian_sum(name: str, policy: str) -> int:
     folder = KEPT / "italian_station" / name
     italian.write_tables(DATA / ITALIAN_STATION.place / f"{name}.dzn", folder)
     simulation = marl_rail.Simulation(marl_rail.load_railway(folder), safety=True, logged=True)
-    marl_rail.load_policy(policy, **{"seconds": ITALIAN_SECONDS} if policy == "search" else {}).play(simulation)
+    marl_rail.load_policy(policy, seconds=ITALIAN_SECONDS if policy == "search" else None).play(simulation)
     (folder / policy).mkdir(exist_ok=True)
     write_plan(folder / policy, simulation)
     check_plan(folder, folder / policy / "schedule.csv")

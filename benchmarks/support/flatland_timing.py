@@ -14,9 +14,9 @@ from marl_rail import Railway, load_railway
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.observations import make_observation
 from marl_rail.sim.tables import Array
-from speed import on_cores
 from support.common import kept, table
 from support.flatland_judging import actions_file, read_actions, traces
+from support.processes import on_cores
 
 REPEATS = 5
 

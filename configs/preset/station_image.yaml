@@ -9,7 +9,7 @@ auto:
   reward: paper
 
 settings:
-  minutes: 1.7
+  minutes: 2.1
   validation.times: 6
   validation.episodes: 400
   # The network takes most of a step, so it is small. Layer normalisation saves half of the updates.

@@ -110,7 +110,7 @@ class JointBatch:
             self._exists[part.episodes, : len(part.railway.trains)] = True
         asked = np.flatnonzero(batch.turns >= 0)
         self.masks[asked, batch.turns[asked]] = batch.masks[asked]
-        self.deciding = self.masks[:, :, WAIT + 1 :].any(axis=2)
+        self.deciding = np.asarray(self.masks[:, :, WAIT + 1 :].any(axis=2))
         self.active = self.deciding | on_railway
         self._observe()
 

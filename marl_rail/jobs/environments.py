@@ -82,7 +82,8 @@ def batch_env(
 def joint_batch_env(env: Source = "station", obs: str = "image", **options: Any) -> JointBatch:
     """Return a batch in whose steps all trains with a choice act together. It takes the options of `batch_env`."""
     require(obs is not None, "a joint batch needs an observation")
-    return JointBatch(batch_env(env, obs, **{"in_turn": False} | options))
+    options.setdefault("in_turn", False)
+    return JointBatch(batch_env(env, obs, **options))
 
 
 def feature_names(

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from torch import distributed
+from torch.distributed import TCPStore  # type: ignore[attr-defined]
 
 from marl_rail.formats.checkpoint import Tensors
 from marl_rail.learners.base import Learner, Task
@@ -31,7 +32,7 @@ class Worker:
         host = node_address()
         listener = socket.create_server((host, 0))  # torch alone would listen on every interface
         port = listener.getsockname()[1]
-        self.store = distributed.TCPStore(
+        self.store = TCPStore(
             host, port, workers, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
         )
         return host, port
@@ -40,7 +41,7 @@ class Worker:
         """Join the other workers, and make the learner."""
         if interface := interface_of(node_address()):
             os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
-        store = distributed.TCPStore(*address, task.workers) if rank else self.store
+        store = TCPStore(*address, task.workers) if rank else self.store
         distributed.init_process_group(
             "gloo", store=store, rank=rank, world_size=task.workers, timeout=EXCHANGE_TIMEOUT
         )

@@ -32,5 +32,5 @@ def average_gradients(network: nn.Module, workers: int) -> None:
     parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
     gradients = [torch.zeros_like(each) if each.grad is None else each.grad for each in parameters]
     means = mean_over_workers(torch.cat([gradient.flatten() for gradient in gradients]), workers)
-    for parameter, mean in zip(parameters, means.split([each.numel() for each in parameters]), strict=True):
+    for parameter, mean in zip(parameters, torch.split(means, [each.numel() for each in parameters]), strict=True):
         parameter.grad = torch.empty_like(parameter).copy_(mean.view(parameter.shape))  # in the parameter's layout

@@ -118,7 +118,7 @@ def _own_run(options: WandbOptions, folder: Path, config: Mapping[str, Any]) -> 
 def _add_config(run: Any, config: Mapping[str, Any]) -> None:
     """Add our keys to those that the user or a sweep has set. Where `algo` is taken, its options get dotted names."""
     taken = dict(run.config)
-    keys = {}
+    keys: dict[str, Any] = {}
     for key, value in config.items():
         is_split = key in taken and isinstance(value, Mapping) and not isinstance(taken[key], Mapping)
         keys |= {f"{key}.{name}": own for name, own in value.items()} if is_split else {key: value}

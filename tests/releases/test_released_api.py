@@ -21,13 +21,13 @@ from marl_rail.jobs.evaluate import EvaluateConfig
 from marl_rail.jobs.kind import kind_of
 from marl_rail.jobs.listing import ListConfig
 from marl_rail.jobs.schedule import ScheduleConfig
+from marl_rail.jobs.template import TemplateConfig
 from marl_rail.jobs.train import Run, TrainConfig
 from marl_rail.learners.registry import LEARNERS
 from marl_rail.observations import make_observation
 from marl_rail.sim.rewards import reward_of
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import snapshot_of
-from missing_kinds import MISSING_KINDS
 from paths import FORMAT1, RELEASE2, RELEASE3
 from released_api import fingerprint, parameters
 
@@ -43,11 +43,8 @@ SCHEMAS = {
     "schedule": ScheduleConfig,
     "convert": ConvertConfig,
     "list": ListConfig,
+    "template": TemplateConfig,
 }
-if "circuits" not in MISSING_KINDS:
-    from marl_rail.kinds.circuits.template import TemplateConfig
-
-    SCHEMAS["template"] = TemplateConfig
 
 
 def recorded(part):

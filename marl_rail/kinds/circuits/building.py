@@ -93,7 +93,7 @@ def overfull(operations: FreightPlan) -> dict[str, int]:
     return problems
 
 
-class _Track:
+class _CircuitTrack:
     """Numbers the resources and places of a plan, in the drawing of a line with the same stations."""
 
     def __init__(self, operations: FreightPlan) -> None:
@@ -178,7 +178,7 @@ def circuit_railway(operations: FreightPlan, rules: Rules, name: str) -> Railway
 
     An open circuit has a train for each that may run at once. It leaves, and comes back for a later departure.
     """
-    track = _Track(operations)
+    track = _CircuitTrack(operations)
     trains = []
     for number, circuit in enumerate(operations.circuits):
         legs = track.itinerary(circuit)

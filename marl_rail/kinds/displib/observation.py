@@ -15,6 +15,7 @@ from marl_rail.kinds.displib.sim.credit import judge_decisions
 from marl_rail.kinds.displib.sim.holding import other_holder
 from marl_rail.kinds.displib.sim.operations import min_charge, ways_from
 from marl_rail.kinds.displib.sim.rulebook import Displib
+from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.observations.base import Observation, blank, row_kernel
 from marl_rail.observations.names import groups, words
 from marl_rail.observations.registry import register_observation
@@ -67,7 +68,8 @@ class ContestsObservation(Observation):
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rulebook = self.rulebook
-        scratch = new_scratch(self.rulebook)
+        assert isinstance(rulebook, OperationRules)
+        scratch = new_scratch(rulebook)
         memory, episodes = rulebook.as_known(memory, episodes)
         _fill(rulebook, memory, scratch, episodes, trains, out, ())
         # What two trains would lose says little about those behind them, so each other choice is played ahead.

@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail.kinds.signalled.compiling.parts import track_graph
 from marl_rail.kinds.signalled.compiling.problem import SignalledProblem
 from marl_rail.kinds.signalled.compiling.track_interlocking import TrackPlace, tracks_run
-from marl_rail.kinds.signalled.model import TrackPlan
+from marl_rail.kinds.signalled.model import TrackLayout
 from marl_rail.railway.drawing import lanes_of
 from marl_rail.railway.model import EAST, Railway
 from marl_rail.render.curves import Spot, distances, joined, line, pose_on, s_curve, split
@@ -26,7 +26,7 @@ class TrackDrawing(Drawing):
         super().__init__(railway)
         problem: SignalledProblem = railway.problem
         plan = problem.railway.infrastructure
-        assert isinstance(plan, TrackPlan)
+        assert isinstance(plan, TrackLayout)
         self._movements = [stage.movement for working in problem.workings for stage in working.journey.stages]
         self._a_track_of = {track.section: number for number, track in enumerate(plan.tracks)}
         nodes, links = track_graph(plan)
@@ -45,7 +45,7 @@ class TrackDrawing(Drawing):
         if rows > 1:
             self.fold = Fold(0.0, ACROSS * (1 + max(layers) // rows), DOWN * max(lanes) + 2.6)
 
-    def _add_platforms(self, plan: TrackPlan) -> None:
+    def _add_platforms(self, plan: TrackLayout) -> None:
         names = dict[str, Spot]()
         for platform in plan.platforms:
             curve = joined(*(self.tracks[track] for track in platform.tracks))

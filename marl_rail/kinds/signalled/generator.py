@@ -13,7 +13,15 @@ from marl_rail.kinds.signalled.compiling.parts import signalled_parts
 from marl_rail.kinds.signalled.compiling.problem import compile_problem
 from marl_rail.kinds.signalled.compiling.workings import WorkingFactory
 from marl_rail.kinds.signalled.formats.track import TrackRow, track_plan
-from marl_rail.kinds.signalled.model import KMH, LEAD_TIME, Service, SignalledRailway, Stock, TimetabledStop, TrackPlan
+from marl_rail.kinds.signalled.model import (
+    KMH,
+    LEAD_TIME,
+    Service,
+    SignalledRailway,
+    Stock,
+    TimetabledStop,
+    TrackLayout,
+)
 from marl_rail.railway.model import EAST, WEST, Cell, Parts
 from marl_rail.railway.splits import ANY_START, HELD_OUT_LAYOUTS, TEST_START, split_of
 
@@ -111,7 +119,7 @@ def _is_in_split(pattern: Pattern, split: int) -> bool:
     return own != TEST_START if split == ANY_START else own == split
 
 
-def _draw_plan(rng: random.Random, pattern: Pattern) -> TrackPlan:
+def _draw_plan(rng: random.Random, pattern: Pattern) -> TrackLayout:
     """Lay one line for both directions, or one for each. A node is named after its station, its side and its track."""
     kmh = rng.choice([100, 120, 140, 160])
     switch_kmh = rng.choice([40, 60, 80])
@@ -143,7 +151,7 @@ def _draw_plan(rng: random.Random, pattern: Pattern) -> TrackPlan:
 
 
 def _draw_services(
-    rng: random.Random, plan: TrackPlan, pattern: Pattern, factory: WorkingFactory, count: int
+    rng: random.Random, plan: TrackLayout, pattern: Pattern, factory: WorkingFactory, count: int
 ) -> tuple[Service, ...]:
     """Draw a timetable in which each train is planned as if it were alone, with a little recovery time."""
     stations = list(dict.fromkeys(platform.station for platform in plan.platforms))

@@ -18,7 +18,7 @@ from marl_rail.kinds.signalled.formats.reading import read_signalled
 from marl_rail.kinds.signalled.generator import RandomSignalled
 from marl_rail.kinds.signalled.plans import write_plan
 from marl_rail.kinds.signalled.rules import DEFAULT_RULES
-from marl_rail.kinds.signalled.search import RouteSearch
+from marl_rail.kinds.signalled.search import SignalledSearch
 from marl_rail.kinds.signalled.sim.rulebook import Signalled
 from marl_rail.kinds.signalled.views.charts import signalled_charts
 from marl_rail.kinds.signalled.views.replay import record_signalled
@@ -96,7 +96,7 @@ class SignalledKind(Kind):
     presets = ("signalled",)
     scheduler = SignalledScheduler
     close_up = 1800
-    planners: ClassVar = {"search": RouteSearch}
+    planners: ClassVar = {"search": SignalledSearch}
 
     def read(self, request: Request) -> Railway:
         request.refuse_state()

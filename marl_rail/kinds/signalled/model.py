@@ -53,7 +53,7 @@ class Platform(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TrackPlan:
+class TrackLayout:
     """The track and its signals, from which routes and running times are derived."""
 
     sections: tuple[str, ...]
@@ -166,7 +166,7 @@ class Connection(NamedTuple):
 class SignalledRailway:
     """The infrastructure with its timetable."""
 
-    infrastructure: TrackPlan | RouteTable
+    infrastructure: TrackLayout | RouteTable
     services: tuple[Service, ...]
     epoch: datetime
     connections: tuple[Connection, ...] = ()

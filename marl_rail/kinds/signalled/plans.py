@@ -37,14 +37,14 @@ class SectionLock(NamedTuple):
 
 
 @dataclass
-class TrainRun:
+class ServiceRun:
     """One train of the timetable in an episode."""
 
     service: Service
     agent: int
     movements: list[DrivenMovement] = field(default_factory=list)
     locks: list[SectionLock] = field(default_factory=list)
-    formed_by: "TrainRun | None" = None
+    formed_by: "ServiceRun | None" = None
     ends_at: int | None = None  # when it left the railway or formed the next train, if it got so far
 
     @property
@@ -53,7 +53,7 @@ class TrainRun:
         return self.movements[-1].start + self.movements[-1].timing.drive.seconds
 
 
-def train_runs(simulation: Simulation) -> list[TrainRun]:
+def train_runs(simulation: Simulation) -> list[ServiceRun]:
     """Return the run of each train that has set a route. The episode must have kept its log."""
     problem: SignalledProblem = simulation.railway.problem
     reader = simulation.rulebook.reader
@@ -61,7 +61,7 @@ def train_runs(simulation: Simulation) -> list[TrainRun]:
     setup, _ = margins(simulation.railway)
     services = simulation.rulebook.services
     visits, timings, _ = reader.visits(simulation.state)
-    runs = dict[int, list[TrainRun]]()
+    runs = dict[int, list[ServiceRun]]()
     for (agent, operation, time), timing in zip(
         visits[["train", "place", "entered"]].tolist(), timings.tolist(), strict=True
     ):
@@ -74,7 +74,7 @@ def train_runs(simulation: Simulation) -> list[TrainRun]:
             stands = 0 if stage.origin == START else stage.origin.stands
             service = working.service_after(stands)
             if not own or own[-1].service is not service:
-                own.append(TrainRun(service, agent, formed_by=own[-1] if own else None))
+                own.append(ServiceRun(service, agent, formed_by=own[-1] if own else None))
             driven = working.journey.timings[timing - services["timing"][agent]]
             own[-1].movements.append(DrivenMovement(time + setup, stage.movement, driven, stands))
     locks = simulation.stays()[["train", "resource", "entered", "left"]].tolist()
@@ -84,7 +84,7 @@ def train_runs(simulation: Simulation) -> list[TrainRun]:
     return [run for own in runs.values() for run in own]
 
 
-def _share_out(runs: list[TrainRun], locks: list[SectionLock]) -> None:
+def _share_out(runs: list[ServiceRun], locks: list[SectionLock]) -> None:
     """Give each train of a working its locks. One that is formed takes over those of its platform on arrival."""
     for run, formed in zip(runs, [*runs[1:], None], strict=False):
         if formed is None:
@@ -106,7 +106,7 @@ def _share_out(runs: list[TrainRun], locks: list[SectionLock]) -> None:
         locks = later
 
 
-def _calls(problem: SignalledProblem, run: TrainRun) -> Iterator[tuple[str, int, int, str]]:
+def _calls(problem: SignalledProblem, run: ServiceRun) -> Iterator[tuple[str, int, int, str]]:
     """Yield the entry, each stop and the exit of a finished train: a place, two times, and the platform."""
     platforms = problem.railway.infrastructure.platforms
     first = run.movements[0]

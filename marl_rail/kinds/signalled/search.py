@@ -1,7 +1,6 @@
 """`policy=search` on a signalled railway: the search of DISPLIB problems, from the plan of first come, first served."""
 
 import threading
-from typing import ClassVar
 
 import numpy as np
 
@@ -18,10 +17,10 @@ from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import NOT_STARTED
 
 
-class RouteSearch(OrderSearch):
+class SignalledSearch(OrderSearch):
     """Chooses the routes and the order of the trains on each section, for the least delay and energy."""
 
-    rulebooks: ClassVar[Rulebooks] = (Signalled,)
+    rulebooks: Rulebooks = (Signalled,)
     default_seconds = DEFAULT_SECONDS
 
     def find_first_plan(

@@ -2,7 +2,6 @@
 
 import math
 import threading
-from typing import ClassVar
 
 from marl_rail.kinds.displib.planners.annealing import OrderAnnealer
 from marl_rail.kinds.displib.planners.following import carry_out, rules_of, what_remains
@@ -19,7 +18,7 @@ from marl_rail.sim.simulation import Simulation
 class OrderSearch(LNSPlanner):
     """Chooses the routes of a DISPLIB problem, and the order of the trains on each resource."""
 
-    rulebooks: ClassVar[Rulebooks] = (Displib,)
+    rulebooks: Rulebooks = (Displib,)
     default_seconds = 30.0  # with reading and the report, the largest problems then take well under a minute
 
     def plan(self, simulation: Simulation, stop: threading.Event) -> None:

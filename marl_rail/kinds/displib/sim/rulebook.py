@@ -1,7 +1,7 @@
 """DISPLIB's rulebook. docs/railways/displib.md states the rules."""
 
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class ProblemReader(EpisodeReader):
     """Reads episodes on a DISPLIB problem, in which a train may hold several resources at once."""
 
     tick_name = "second"
-    own_figures = ("objective",)
+    own_figures: ClassVar[tuple[str, ...]] = ("objective",)
 
     def judged(self, result: Result, forecasts: Array, memory: Array) -> Result:
         return replace(result, objective=int(forecasts.sum()))

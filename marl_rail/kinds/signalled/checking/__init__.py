@@ -9,7 +9,7 @@ from marl_rail.formats.environments.request import Request
 from marl_rail.kinds.signalled.checking.files import read_plan
 from marl_rail.kinds.signalled.checking.rules import check_signalled
 from marl_rail.kinds.signalled.formats.reading import read_signalled
-from marl_rail.kinds.signalled.model import TrackPlan
+from marl_rail.kinds.signalled.model import TrackLayout
 from marl_rail.kinds.signalled.rules import DEFAULT_RULES
 
 
@@ -23,7 +23,7 @@ def check_plan(request: Request, plan: Path, options: CheckOptions) -> Verdict:
     rules = request.rules(DEFAULT_RULES)
     setup = rules.setup if options.setup is None else options.setup
     release = rules.release if options.release is None else options.release
-    if not isinstance(railway.infrastructure, TrackPlan):
+    if not isinstance(railway.infrastructure, TrackLayout):
         options.refuse("a table of routes", "setup", "release")
         setup = release = 0
     return check_signalled(railway, read_plan(plan, railway), setup, release)

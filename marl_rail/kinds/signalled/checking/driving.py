@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from marl_rail.checking.verdict import BrokenRuleError, demand
 from marl_rail.kinds.signalled.checking.files import PlannedCall, PlannedLock, SignalledPlan
-from marl_rail.kinds.signalled.model import GRAVITY, Service, SignalledRailway, Stock, Track, TrackPlan
+from marl_rail.kinds.signalled.model import GRAVITY, Service, SignalledRailway, Stock, Track, TrackLayout
 from marl_rail.railway.model import EAST, WEST
 
 STEP = 4.0  # metres
@@ -109,7 +109,7 @@ class TrackCheck:
     """A train whose route is not set by the point of braking comes to a stand at the signal."""
 
     def __init__(self, railway: SignalledRailway, plan: SignalledPlan, setup: int, release: int) -> None:
-        assert isinstance(railway.infrastructure, TrackPlan)
+        assert isinstance(railway.infrastructure, TrackLayout)
         self.track = railway.infrastructure
         self.platforms = {(platform.station, platform.name): platform for platform in self.track.platforms}
         self.plan = plan

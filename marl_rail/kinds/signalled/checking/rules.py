@@ -8,7 +8,7 @@ from marl_rail.checking.verdict import Verdict, demand
 from marl_rail.kinds.signalled.checking.driving import TrackCheck
 from marl_rail.kinds.signalled.checking.files import PlannedCall, PlannedLock, SignalledPlan
 from marl_rail.kinds.signalled.checking.tabled import RouteCheck
-from marl_rail.kinds.signalled.model import Service, SignalledRailway, TrackPlan
+from marl_rail.kinds.signalled.model import Service, SignalledRailway, TrackLayout
 
 
 def check_signalled(railway: SignalledRailway, plan: SignalledPlan, setup: int, release: int) -> Verdict:
@@ -17,7 +17,7 @@ def check_signalled(railway: SignalledRailway, plan: SignalledPlan, setup: int, 
     for service in railway.services:
         _check_calls(railway, service, plan.calls[service.name])
     _check_waiting_for_others(railway, plan)
-    is_track = isinstance(railway.infrastructure, TrackPlan)
+    is_track = isinstance(railway.infrastructure, TrackLayout)
     check = TrackCheck(railway, plan, setup, release) if is_track else RouteCheck(railway, plan)
     for diagram in railway.diagrams:
         check.follow(diagram)

@@ -75,7 +75,7 @@ class Stage:
     lead: int = 0
 
 
-class Journey(NamedTuple):
+class StagedJourney(NamedTuple):
     """The first timing is that of a train which is still outside. The ways on from each stage are fastest first."""
 
     stages: list[Stage]
@@ -90,14 +90,14 @@ class UnreachableError(Exception):
         self.stand = stand
 
 
-def journey_of(interlocking: Interlocking, itinerary: Itinerary) -> Journey:
+def journey_of(interlocking: Interlocking, itinerary: Itinerary) -> StagedJourney:
     """Find all ways of an itinerary, and all timings of their movements. Raise UnreachableError if there is no way."""
     graph = _ways(interlocking, itinerary)
     stages, sets_from, runs = _stages(graph, itinerary)
     timings = _timings(interlocking, itinerary, stages, sets_from)
     _sort_by_speed(stages, timings, sets_from)
     _note_least_times(stages, timings, runs)
-    return Journey(stages, timings)
+    return StagedJourney(stages, timings)
 
 
 def _stock_at(itinerary: Itinerary, node: JourneyNode) -> Stock:

@@ -1,7 +1,7 @@
 """A signalled problem in the one model: each operation is a place, and each section a resource and a point."""
 
 from marl_rail.kinds.signalled.compiling.problem import SignalledProblem
-from marl_rail.kinds.signalled.model import RouteTable, TrackPlan
+from marl_rail.kinds.signalled.model import RouteTable, TrackLayout
 from marl_rail.railway.drawing import Link, draw
 from marl_rail.railway.model import Cell, Layout, Parts, Place, Point, Resource, Train
 
@@ -9,7 +9,7 @@ DEFAULT_ROUTES = 8  # there is an action for so many on any signalled railway, s
 TABLED_COLUMNS = 24  # of the image of a table of routes, which has no map
 
 
-def track_graph(plan: TrackPlan) -> tuple[dict[str, int], list[Link]]:
+def track_graph(plan: TrackLayout) -> tuple[dict[str, int], list[Link]]:
     """Return the nodes' numbers, and a link from each track's western node to it and on to its eastern one.
 
     Tracks are numbered first. Each is a node of its own, so that parallel ones are drawn apart.
@@ -22,7 +22,7 @@ def track_graph(plan: TrackPlan) -> tuple[dict[str, int], list[Link]]:
     return nodes, links
 
 
-def _cells(infrastructure: TrackPlan | RouteTable) -> tuple[list[Cell], frozenset[Cell]]:
+def _cells(infrastructure: TrackLayout | RouteTable) -> tuple[list[Cell], frozenset[Cell]]:
     """Return the cell of each section in an image, and all cells with track."""
     if isinstance(infrastructure, RouteTable):
         cells = [divmod(section, TABLED_COLUMNS) for section in range(len(infrastructure.sections))]
@@ -58,7 +58,7 @@ def signalled_parts(problem: SignalledProblem) -> Parts:
         places=tuple(places),
         ends=(),
         track_cells=track_cells,
-        can_be_drawn=isinstance(infrastructure, TrackPlan),
+        can_be_drawn=isinstance(infrastructure, TrackLayout),
         min_ways=DEFAULT_ROUTES,
     )
     return Parts(layout, tuple(trains), problem=problem, epoch=problem.railway.epoch)

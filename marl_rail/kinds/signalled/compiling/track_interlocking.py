@@ -9,7 +9,7 @@ import numpy as np
 
 from marl_rail.errors import InputError, require
 from marl_rail.kinds.signalled.compiling.movements import Drive, Movement
-from marl_rail.kinds.signalled.model import Stock, Stretch, TrackPlan
+from marl_rail.kinds.signalled.model import Stock, Stretch, TrackLayout
 from marl_rail.kinds.signalled.physics import POSITION, SPEED, TIME, SpeedProfile, StallError, fastest_run
 from marl_rail.railway.model import EAST, NONE, WEST, opposite
 
@@ -36,7 +36,7 @@ class Approach(NamedTuple):
     tracks: Tracks
 
 
-class Run(NamedTuple):
+class MovementRun(NamedTuple):
     """The profile of a movement. Its positions count from the beginning of `tracks`."""
 
     profile: SpeedProfile
@@ -52,7 +52,7 @@ def whole_seconds(seconds: float) -> int:
 class TrackInterlocking:
     """A route leads from a signal to the next one in the same direction, or to an end."""
 
-    def __init__(self, plan: TrackPlan) -> None:
+    def __init__(self, plan: TrackLayout) -> None:
         self.plan = plan
         self._routes = dict[tuple[str, int], list[Tracks]]()
         self._movements = dict[Hashable, list[Movement]]()
@@ -95,7 +95,7 @@ class TrackInterlocking:
             self._drives[key] = self._drive(stock, movement, approach)
         return self._drives[key]
 
-    def run(self, stock: Stock, movement: Movement, approach: Hashable) -> Run:
+    def run(self, stock: Stock, movement: Movement, approach: Hashable) -> MovementRun:
         """Drive a movement as fast as the train can, to a stand at its end or off the railway."""
         place = movement.start
         assert isinstance(place, TrackPlace)
@@ -111,7 +111,7 @@ class TrackInterlocking:
         start = signal - place.short - speed**2 / (2 * stock.braking)
         stretches = [Stretch(row.metres, row.speed, sign * row.gradient) for row in rows]
         try:
-            return Run(fastest_run(stock, stretches, start, speed, movement.end is not None), tracks, ends)
+            return MovementRun(fastest_run(stock, stretches, start, speed, movement.end is not None), tracks, ends)
         except StallError as stall:
             row = rows[min(len(rows) - 1, int(np.searchsorted(ends, stall.position + ROUNDING)))]
             rise = f"{1000 * sign * row.gradient:g} per mille on track {row.name}"

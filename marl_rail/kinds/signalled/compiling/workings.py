@@ -4,10 +4,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from marl_rail.errors import InputError, naming
-from marl_rail.kinds.signalled.compiling.journeys import Itinerary, Journey, PlannedStand, UnreachableError, journey_of
+from marl_rail.kinds.signalled.compiling.journeys import (
+    Itinerary,
+    PlannedStand,
+    StagedJourney,
+    UnreachableError,
+    journey_of,
+)
 from marl_rail.kinds.signalled.compiling.movements import Interlocking, TabledInterlocking
 from marl_rail.kinds.signalled.compiling.track_interlocking import TrackInterlocking
-from marl_rail.kinds.signalled.model import RouteTable, Service, TimetabledStop, TrackPlan
+from marl_rail.kinds.signalled.model import RouteTable, Service, TimetabledStop, TrackLayout
 from marl_rail.kinds.signalled.sim.records import SET_ROUTE
 from marl_rail.railway.model import NONE
 
@@ -25,7 +31,7 @@ class StationCall(NamedTuple):
 class Working:
     services: tuple[Service, ...]
     calls: tuple[StationCall, ...]
-    journey: Journey
+    journey: StagedJourney
 
     @property
     def name(self) -> str:
@@ -62,13 +68,13 @@ class Working:
 class WorkingFactory:
     """Makes the workings on one infrastructure, which share their journeys and drives."""
 
-    def __init__(self, infrastructure: TrackPlan | RouteTable) -> None:
+    def __init__(self, infrastructure: TrackLayout | RouteTable) -> None:
         self.interlocking: Interlocking = (
             TrackInterlocking(infrastructure)
-            if isinstance(infrastructure, TrackPlan)
+            if isinstance(infrastructure, TrackLayout)
             else TabledInterlocking(infrastructure)
         )
-        self._journeys = dict[Itinerary, Journey]()
+        self._journeys = dict[Itinerary, StagedJourney]()
 
     def working(self, services: tuple[Service, ...]) -> Working:
         """Return the working of a diagram, or raise InputError if it has no way."""

@@ -30,7 +30,7 @@ def read_stock_file(path: Path, name: str) -> Stock:
     """Read the first train of a file. It runs with every load on board."""
     content = read_yaml(path)
     with naming(path):
-        formation = _first(content, "trains", path).get("formation")
+        formation: Any = _first(content, "trains", path).get("formation")
         vehicles = content.get("vehicles")
         require(isinstance(vehicles, list) and all(isinstance(each, dict) for each in vehicles), "it lists no vehicles")
         by_id = {str(vehicle.get("id")): vehicle for vehicle in vehicles}

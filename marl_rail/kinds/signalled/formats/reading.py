@@ -12,7 +12,7 @@ from marl_rail.kinds.signalled.formats.routes import read_route_table
 from marl_rail.kinds.signalled.formats.stock import read_stock
 from marl_rail.kinds.signalled.formats.timetable import TimetableReader, read_connections, read_stops, read_trains
 from marl_rail.kinds.signalled.formats.track import read_track_plan
-from marl_rail.kinds.signalled.model import RouteTable, SignalledRailway, Stock, TrackPlan
+from marl_rail.kinds.signalled.model import RouteTable, SignalledRailway, Stock, TrackLayout
 from marl_rail.notices import some_of
 
 
@@ -37,7 +37,7 @@ def _table(source: Path, name: str) -> Location:
     return where
 
 
-def _with_track(source: Path, trains: Table) -> tuple[TrackPlan, dict[str, Stock]]:
+def _with_track(source: Path, trains: Table) -> tuple[TrackLayout, dict[str, Stock]]:
     plan = read_track_plan(_table(source, "track"), _table(source, "signal"))
     stock = read_stock(_table(source, "stock"), trains.names_in("stock"))
     steady = [name for name, each in stock.items() if not each.effort]

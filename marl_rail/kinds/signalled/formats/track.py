@@ -14,7 +14,7 @@ from marl_rail.errors import InputError, require
 from marl_rail.formats.tables.sheets import Location
 from marl_rail.formats.tables.table import read_table
 from marl_rail.kinds.signalled.formats.cells import figure, require_units
-from marl_rail.kinds.signalled.model import KMH, Platform, Track, TrackPlan
+from marl_rail.kinds.signalled.model import KMH, Platform, Track, TrackLayout
 from marl_rail.railway.model import EAST, WEST
 
 MAX_TRACKS = 5000
@@ -42,7 +42,7 @@ class TrackRow(NamedTuple):
     source: str = ""
 
 
-def read_track_plan(track_at: Location, signals_at: Location) -> TrackPlan:
+def read_track_plan(track_at: Location, signals_at: Location) -> TrackLayout:
     """Read both tables."""
     rows = _read_tracks(track_at)
     nodes = {node for row in rows for node in (row.west, row.east)}
@@ -91,7 +91,7 @@ def _read_tracks(where: Location) -> list[TrackRow]:
     return rows
 
 
-def track_plan(rows: Sequence[TrackRow], signals: frozenset[tuple[str, int]]) -> TrackPlan:
+def track_plan(rows: Sequence[TrackRow], signals: frozenset[tuple[str, int]]) -> TrackLayout:
     """Return the plan of these tracks, which all point east."""
     names = _section_names(rows)
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
@@ -99,7 +99,7 @@ def track_plan(rows: Sequence[TrackRow], signals: frozenset[tuple[str, int]]) ->
         Track(row.west, row.east, row.metres, row.kmh * KMH, row.gradient / 1000, numbers[name], row.source)
         for row, name in zip(rows, names, strict=True)
     )
-    return TrackPlan(tuple(numbers), _platforms(rows, names), tracks, signals)
+    return TrackLayout(tuple(numbers), _platforms(rows, names), tracks, signals)
 
 
 def _section_names(rows: Sequence[TrackRow]) -> list[str]:

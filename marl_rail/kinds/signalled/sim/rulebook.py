@@ -8,7 +8,7 @@ from marl_rail.kinds.displib.sim.expected_ways import stakes
 from marl_rail.kinds.displib.sim.holding import operation_of
 from marl_rail.kinds.displib.sim.records import open_own
 from marl_rail.kinds.displib.sim.rulebook import Displib
-from marl_rail.kinds.signalled.model import TrackPlan
+from marl_rail.kinds.signalled.model import TrackLayout
 from marl_rail.kinds.signalled.sim import expected_ways
 from marl_rail.kinds.signalled.sim.reader import SignalReader
 from marl_rail.kinds.signalled.sim.records import HALT, SET_ROUTE
@@ -55,7 +55,7 @@ class Signalled(Displib):
 
     @classmethod
     def check(cls, railway: Railway) -> None:
-        if isinstance(railway.problem.railway.infrastructure, TrackPlan):
+        if isinstance(railway.problem.railway.infrastructure, TrackLayout):
             require_only_rules(railway, COMMON_RULES + PHYSICAL_RULES, "a signalled railway's")
             return
         require_only_rules(railway, COMMON_RULES, "a table of routes states its own times and no energy, so its")
@@ -156,7 +156,7 @@ class Signalled(Displib):
     def waypoint_after(self, state: State, train: int, waypoint: int) -> int:
         """Each route on the fastest way is a waypoint."""
         while self.own.operations[waypoint].ways:
-            waypoint = self.successors[waypoint, 1]
+            waypoint = int(self.successors[waypoint, 1])
             if self.own.operations[waypoint].role == SET_ROUTE:
                 return waypoint
         return NONE

@@ -6,9 +6,9 @@ import numpy as np
 
 from marl_rail.kinds.displib.sim.operations import fill_min_charges
 from marl_rail.kinds.displib.sim.tables import problem_tables
-from marl_rail.kinds.signalled.compiling.journeys import START, Journey
+from marl_rail.kinds.signalled.compiling.journeys import START, StagedJourney
 from marl_rail.kinds.signalled.compiling.problem import SignalledProblem
-from marl_rail.kinds.signalled.model import JOULES_IN_A_KWH, TrackPlan
+from marl_rail.kinds.signalled.model import JOULES_IN_A_KWH, TrackLayout
 from marl_rail.kinds.signalled.rules import SignalRules
 from marl_rail.kinds.signalled.sim.records import HALT, ONWARD, RUN, RUN_TO_STAND, SET_ROUTE, TIMING, SignalTables
 from marl_rail.railway.model import NONE, Railway
@@ -27,7 +27,7 @@ STAGE = record(
 def margins(railway: Railway) -> tuple[int, int]:
     """Return the seconds of setup and of release. The times of a table of routes include both."""
     rules = railway.rules.as_type(SignalRules)
-    has_track = isinstance(railway.problem.railway.infrastructure, TrackPlan)
+    has_track = isinstance(railway.problem.railway.infrastructure, TrackLayout)
     return (rules.setup, rules.release) if has_track else (0, 0)
 
 
@@ -80,11 +80,12 @@ def signalled_tables(railway: Railway) -> Tables:
         rule_table["time_limit"] += slowest * len(stages) + rules.long_halt_max * np.count_nonzero(
             stages["role"] == HALT
         )
-    signal_tables = SignalTables(*own._replace(operations=operations), timings, onward, extra_releases)
+    displib_tables = own._replace(operations=operations)._asdict()
+    signal_tables = SignalTables(**displib_tables, timings=timings, onward=onward, extra_releases=extra_releases)
     return tables._replace(rules=rule_table, services=services, own=signal_tables)
 
 
-def _stage_table(journey: Journey) -> Array:
+def _stage_table(journey: StagedJourney) -> Array:
     stages = journey.stages
     ways = [0] * len(stages)
     behind = [NONE] * len(stages)
@@ -102,7 +103,7 @@ def _stage_table(journey: Journey) -> Array:
     return np.array(rows, STAGE)
 
 
-def _timing_tables(journeys: Sequence[Journey]) -> tuple[Array, Array, Array, list[int]]:
+def _timing_tables(journeys: Sequence[StagedJourney]) -> tuple[Array, Array, Array, list[int]]:
     """Number the timings of all journeys through. Return them, `onward`, `extra_releases`, and each journey's first."""
     timings = list[tuple[int, ...]]()
     onward = list[tuple[int, int]]()

@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail.kinds.signalled.compiling.problem import SignalledProblem
 from marl_rail.kinds.signalled.compiling.track_interlocking import TrackInterlocking
 from marl_rail.kinds.signalled.model import KMH
-from marl_rail.kinds.signalled.plans import TrainRun, train_runs
+from marl_rail.kinds.signalled.plans import ServiceRun, train_runs
 from marl_rail.kinds.signalled.views.trajectories import trajectory_of
 from marl_rail.notices import some_of
 from marl_rail.render.style import colour_of
@@ -31,7 +31,7 @@ def signalled_charts(simulation: Simulation) -> list[Chart]:
     return [_stairway(simulation, runs), *speeds, *_delays(simulation)]
 
 
-def _stairway(simulation: Simulation, runs: Sequence[TrainRun]) -> Chart:
+def _stairway(simulation: Simulation, runs: Sequence[ServiceRun]) -> Chart:
     """Chart all locks. The reader chooses the way of any train, whose sections are then the rows."""
     railway = simulation.railway
     problem: SignalledProblem = railway.problem
@@ -73,7 +73,7 @@ def _stairway(simulation: Simulation, runs: Sequence[TrainRun]) -> Chart:
     return Chart("stairway", "Blocking-time stairway", x, y, [series], height, wide=True, note=note, row_choices=ways)
 
 
-def _speeds(simulation: Simulation, interlocking: TrackInterlocking, runs: Sequence[TrainRun]) -> Chart:
+def _speeds(simulation: Simulation, interlocking: TrackInterlocking, runs: Sequence[ServiceRun]) -> Chart:
     """Chart a line for each train, in the colour of its stock."""
     series = dict[str, Series]()
     points = defaultdict[str, list[tuple[float, float, str, str]]](list)

@@ -8,7 +8,7 @@ import numpy as np
 from marl_rail.kinds.displib.waits import lateness_at_last_threshold
 from marl_rail.kinds.signalled.compiling.track_interlocking import TrackInterlocking
 from marl_rail.kinds.signalled.drawing import TrackDrawing
-from marl_rail.kinds.signalled.plans import TrainRun, train_runs
+from marl_rail.kinds.signalled.plans import ServiceRun, train_runs
 from marl_rail.kinds.signalled.sim.tables import margins
 from marl_rail.kinds.signalled.views.trajectories import trajectory_of
 from marl_rail.kinds.signalled.views.waits import SignalWaitFinder
@@ -47,7 +47,7 @@ def _add_moves(simulation: Simulation, recording: Recording, stays: Array) -> No
 
 
 def _moves_of(
-    run: TrainRun, interlocking: TrackInterlocking, recording: Recording, ways: dict[tuple[int, ...], int]
+    run: ServiceRun, interlocking: TrackInterlocking, recording: Recording, ways: dict[tuple[int, ...], int]
 ) -> tuple[Array, Array]:
     """Return a train's moves and their extents, and add its way and its lit tracks to the recording."""
     drawing = recording.drawing

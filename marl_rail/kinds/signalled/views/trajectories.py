@@ -9,7 +9,7 @@ from marl_rail.kinds.signalled.compiling.journeys import Timing
 from marl_rail.kinds.signalled.compiling.movements import Movement
 from marl_rail.kinds.signalled.compiling.track_interlocking import TrackInterlocking, TrackPlace, tracks_run
 from marl_rail.kinds.signalled.physics import POSITION, SPEED
-from marl_rail.kinds.signalled.plans import TrainRun
+from marl_rail.kinds.signalled.plans import ServiceRun
 from marl_rail.railway.model import NONE
 from marl_rail.sim.tables import Array
 
@@ -27,7 +27,7 @@ class Trajectory(NamedTuple):
     held: list[tuple[float, float]]  # from when until when it stood at a signal unplanned
 
 
-def trajectory_of(interlocking: TrackInterlocking, run: TrainRun) -> Trajectory:
+def trajectory_of(interlocking: TrackInterlocking, run: ServiceRun) -> Trajectory:
     """Join the profiles of a train's movements, each up to where the next one takes over."""
     first = run.movements[0].movement.start
     assert isinstance(first, TrackPlace)
