@@ -7,7 +7,7 @@ FLATLAND := .venv-flatland/.installed
 # The tests start Python many times, and each start would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install flatland train test combinations without bounds lint docs
+.PHONY: install flatland train test combinations without bounds lint docs reference
 
 install: $(INSTALLED)
 
@@ -55,6 +55,10 @@ bounds: $(INSTALLED)
 # A broken link or anchor is an error.
 docs: $(INSTALLED)
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
+
+# The pages that are generated from the code. A test fails while they are out of date.
+reference: $(INSTALLED)
+	$(BIN)/python docs/write_reference.py docs/reference
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -8,7 +8,14 @@ MAX_PROBLEMS_SHOWN = 8
 
 
 class InputError(ValueError):
-    """A file, option or argument is wrong. The message names the place and the cause."""
+    """A file, option or argument is wrong. The message names the place and the cause.
+
+    >>> try:
+    ...     marl_rail.load_railway("station", trains=0)
+    ... except marl_rail.InputError as error:
+    ...     print(error)
+    trains must be ...
+    """
 
 
 class NoScheduleError(RuntimeError):

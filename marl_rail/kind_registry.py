@@ -4,7 +4,8 @@ Each kind is a package, whose modules are imported when they are first needed. T
 
 - `__init__`: `CHOICES`, which lists the kind's own observations, learners, policies, networks and rewards,
   and `BUILDS_ON`, if it imports other kinds;
-- `recognition`: `recognises(request)`, which tells whether `env=` names a railway of this kind;
+- `recognition`: `recognises(request)`, which tells whether `env=` names a railway of this kind, and optionally
+  `table_needs`, which tells the user what a table lacks for that;
 - `kind`: `KIND`, an object of a subclass of `Kind`;
 - optionally `rules`, for further keys `rules.*`, and `drawing`, if it draws its own track;
 - optionally `checking`, `convert` and `template`, for the commands of those names.

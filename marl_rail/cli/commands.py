@@ -37,15 +37,15 @@ SumUp = Callable[[Path, list[SweepJob]], None]
 SHARED_HELP = """
 The railway:
   env=NAME|PATH     a bundled name ({envs}),
-                    an environment file (.yaml), a folder of line tables, a timetable, a matrix or circuits
-                    (.csv or .xlsx), a grid (.txt), or a Flatland level or DISPLIB problem (.json or .json.gz)
-                    or a folder of them
+                    an environment file (.yaml), a folder of line tables, a timetable, a matrix, an edge list,
+                    a signalled railway or circuits (.csv or .xlsx), a graph (.graphml), a grid (.txt), or a
+                    Flatland level or DISPLIB problem (.json or .json.gz) or a folder of them
   timetable=FILE    another timetable for the line
   trains=N          how many trains to place or generate
   size=N            of generated layouts or levels
   days=200          of an episode on circuits
   dates=day_first   or month_first, where 03/04 is unclear; encoding=cp1250 names a file's code page
-  rules.KEY=VALUE   headway, shift, reward, breakdown_rate, slow_rate, ...: see docs/railways/simulator.md
+  rules.KEY=VALUE   headway, shift, reward, breakdown_rate, slow_rate, ...: see docs/reference/keys.md
 
 Also:
   seed=0            the same seed gives the same episodes

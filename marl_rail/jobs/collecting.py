@@ -32,7 +32,12 @@ def collect(
     seconds: float = TEACHER_SECONDS,
     **railway_options: Any,
 ) -> Lessons:
-    """Let the teacher play episodes, and return its first `decisions`. `seconds` limits each of its plans."""
+    """Let the teacher play episodes, and return its first `decisions`. `seconds` limits each of its plans.
+
+    >>> lessons = marl_rail.collect("station", "vector", teacher="safe", decisions=20)
+    >>> lessons.actions.shape
+    (20,)
+    """
     require_whole(1, 10**9, decisions=decisions)
     railway = load_railway(env, **railway_options)
     observation = make_observation(obs, railway, obs_options)

@@ -10,10 +10,10 @@ from marl_rail.kind_registry import kind_modules
 
 @dataclass
 class ConvertConfig:
-    source: str = ""
-    date: str | None = None
-    route: str | None = None
-    out: str = ""
+    source: str = ""  # a GTFS feed, or a drawing of a Flatland level
+    date: str | None = None  # the day of the feed whose trains are taken; by default that with the most
+    route: str | None = None  # the ids or short names of the routes to take; by default every route on rails
+    out: str = ""  # where to write the result
 
 
 def convert(config: ConvertConfig) -> Path:

@@ -41,6 +41,12 @@ def parallel_env(
 
     On a Flatland level every train acts in every step, unless `choices_only` or `actions="precedence"` is given.
     Elsewhere trains act only on a choice.
+
+    >>> env = marl_rail.parallel_env("station", obs="image")
+    >>> observations, infos = env.reset(seed=0)
+    >>> env.agents
+    ['train_0', 'train_1', 'train_2', 'train_3']
+    >>> observations, rewards, terminations, truncations, infos = env.step({"train_0": 1})
     """
     railway = railway_from(env, options)
     choices_only = choices_only or options.get("actions", MOVES) != MOVES
@@ -49,7 +55,13 @@ def parallel_env(
 
 
 def aec_env(env: Source = "station", obs: str = "image", **options: Any) -> RailAECEnv:
-    """Return a `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`."""
+    """Return a `pettingzoo.AECEnv`. `options` are the keywords of `load_railway` and of `RailAECEnv`.
+
+    >>> env = marl_rail.aec_env("station", obs="vector")
+    >>> env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.last()
+    >>> env.step(0)
+    """
     return RailAECEnv(railway_from(env, options), obs, **options)
 
 
@@ -67,7 +79,13 @@ def batch_env(
     held_out: bool = False,
     **railway_options: Any,
 ) -> Batch:
-    """Return `size` episodes that step together and restart by themselves. `obs=None` observes nothing."""
+    """Return `size` episodes that step together and restart by themselves. `obs=None` observes nothing.
+
+    >>> batch = marl_rail.batch_env("station", "vector", size=8)
+    >>> batch.step(batch.masks[:, 1:].argmax(axis=1) + 1)
+    >>> batch.masks.shape, batch.rewards.shape
+    ((8, 3), (8,))
+    """
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
     seeds = np.random.default_rng(checked_seed(seed)).integers(SEEDS, size=size)
@@ -80,7 +98,13 @@ def batch_env(
 
 
 def joint_batch_env(env: Source = "station", obs: str = "image", **options: Any) -> JointBatch:
-    """Return a batch in whose steps all trains with a choice act together. It takes the options of `batch_env`."""
+    """Return a batch in whose steps all trains with a choice act together. It takes the options of `batch_env`.
+
+    >>> batch = marl_rail.joint_batch_env("station", "vector", size=8)
+    >>> batch.step(batch.masks[:, :, 1:].argmax(axis=2) + 1)
+    >>> batch.rewards.shape  # for each episode and train
+    (8, 4)
+    """
     require(obs is not None, "a joint batch needs an observation")
     options.setdefault("in_turn", False)
     return JointBatch(batch_env(env, obs, **options))
@@ -92,6 +116,9 @@ def feature_names(
     """Return a name for each number of a vector, each column of a table, or each channel of an image.
 
     For a Dict, return a dict of such lists.
+
+    >>> marl_rail.feature_names("image")
+    ['walls', 'own', 'goal', 'same_direction', 'opposing']
     """
     return checked_names(make_observation(obs, load_railway(env, **railway_options), obs_options))
 
@@ -111,7 +138,13 @@ def vector_env(
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     **railway_options: Any,
 ) -> RailVectorEnv:
-    """Return a `gymnasium.vector.VectorEnv` of `size` episodes."""
+    """Return a `gymnasium.vector.VectorEnv` of `size` episodes.
+
+    >>> env = marl_rail.vector_env("station", "vector", size=8)
+    >>> observations, infos = env.reset(seed=0)
+    >>> infos["action_mask"].shape
+    (8, 3)
+    """
     require_whole(1, 10**7, size=size)
     railway = load_railway(env, **railway_options)
     number = split_number(split, held_out)

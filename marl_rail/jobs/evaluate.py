@@ -27,14 +27,18 @@ from marl_rail.sim.action_spaces import MOVES, action_space_named
 
 @dataclass
 class EvaluateConfig(JobConfig):
-    policy: Any = "safe"  # a name or a list of names; from Python also policies, or a dict of them
+    # A name, a run's folder, a folder of seeds, or a list of them; Python may also give policies, or a dict of them.
+    policy: Any = "safe"
+    # How many episodes each policy plays; by default 1,000 on a station, 100 on corridors, 10 on a line, 4 on circuits,
+    # and one for each file.
     episodes: int | None = None
-    timetables: str | None = None
-    state: str | None = None  # where the trains of circuits start
+    timetables: str | None = None  # a folder of timetables, which are run as they are, in the order of their names
+    state: str | None = None  # a table that says where the trains of circuits start
     sweep: str | None = None  # the circuit whose number of trains is varied
-    in_turn: bool = True
-    actions: str = field(default=MOVES, kw_only=True)  # for the policies that have none of their own
-    split: str = "test"  # validation is for tuning
+    in_turn: bool = True  # each train sees the moves that were made before its own; with `false`, all choose at once
+    # `moves` or `precedence`, for `random` and for plug-ins; other policies have their own.
+    actions: str = field(default=MOVES, kw_only=True)
+    split: str = "test"  # which episodes to play: `test`, or `validation` or `train` for tuning
 
     def __post_init__(self) -> None:
         super().__post_init__()

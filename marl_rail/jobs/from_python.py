@@ -81,7 +81,13 @@ def _replay_so_far(simulation: Simulation) -> EpisodeReplay:
 
 
 def train_policy(**keys: Any) -> Run:
-    """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`."""
+    """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`.
+
+    >>> run = marl_rail.train_policy(obs="vector", algo="ppo", steps=1, episodes=2, compare=[], figures=[])
+    Training ...
+    >>> run.results["trained"]["episodes"]
+    2
+    """
     objects = _take_objects(keys, TrainConfig, "compare", "callbacks")
     with collecting_assumptions():
         return train(*resolve_config(literal(dotted(keys)), objects))
@@ -91,6 +97,11 @@ def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
     """Do what `evaluate` does, with its keys, and return the `policies` of results.json.
 
     `policies` is a list of names, runs' folders and `Policy` objects, or a dict that gives each a name.
+
+    >>> results = marl_rail.evaluate_policies(["safe", "greedy"], env="station", episodes=10, figures=[])
+    station...
+    >>> results["safe"]["success_rate"]
+    1.0
     """
     return evaluate(_evaluation(policies, keys))
 
@@ -99,6 +110,9 @@ def watch(policies: Any, episode: int = 0, **keys: Any) -> EpisodeReplay:
     """Play one of the episodes of `evaluate_policies`, with the same arguments, and return its replay.
 
     Given a `Simulation` in place of the policies, return the replay of all that has happened in it so far.
+
+    >>> replay = marl_rail.watch(["safe", "greedy"], episode=3, env="station")
+    >>> replay.save("replay.html")
     """
     if isinstance(policies, Simulation):
         require(not (episode or keys), "watch takes a Simulation by itself, with no other arguments")

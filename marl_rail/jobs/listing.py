@@ -33,11 +33,11 @@ OURS = {
     "algo=rollout": "Policy iteration: tries the actions in copies of the state, and learns which is cheapest.",
     "algo=imitation": "Learns to choose as any policy does.",
     "algo=alphazero": "Learns from the tree searches that its own network guides.",
-    "algo=central": "On a line: one DQN that decides for all trains.",
+    "algo=central": "A single DQN agent that decides for all trains. MAPPO is algo=ppo algo.central_critic=true.",
     "policy=random": "Any allowed action.",
     "policy=greedy": "Never wait, and take the shortest open route.",
     "policy=safe": "greedy under the safety mask.",
-    "policy=first_come": "The name of safe on circuits and DISPLIB problems.",
+    "policy=first_come": "The name of safe on circuits, DISPLIB problems and signalled railways.",
     "policy=mcts": "Monte Carlo tree search.",
     "policy=search": "Plans all trains at once, and improves the plan while there is time.",
     "policy=exact": "A proven optimum, on small problems.",
@@ -90,8 +90,12 @@ def _rows(registry: Registry[Any]) -> Iterator[tuple[str, str]]:
                 f"Plug-in from {needed.popitem()[1]}. {_first_words(inspect.cleandoc(maker.__doc__ or ''))}".strip(),
             )
         else:
-            choice = f"{registry.key}={name}"
-            yield name, OURS.get(choice) or kind_choices()[choice][1]
+            yield name, description_of(f"{registry.key}={name}")
+
+
+def description_of(choice: str) -> str:
+    """Return a sentence about a built-in choice, such as `obs=image`."""
+    return OURS.get(choice) or kind_choices()[choice][1]
 
 
 def _first_words(text: str) -> str:

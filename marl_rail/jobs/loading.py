@@ -33,7 +33,15 @@ LAYOUTS: Registry[LayoutFactory] = Registry("env")
 
 
 def register_layouts(name: str, factory: LayoutFactory) -> None:
-    """Make `env=name` available. `factory(rng, size)` returns a new layout, in any form that `env=` takes."""
+    """Make `env=name` available. `factory(rng, size)` returns a new layout, in any form that `env=` takes.
+
+    >>> import networkx
+    >>> def passing_loop(rng, size):
+    ...     return networkx.DiGraph([(0, 1), (1, 2), (1, 3), (2, 4), (3, 4), (4, 5)])
+    >>> marl_rail.register_layouts("passing_loop", passing_loop)
+    >>> len(marl_rail.load_railway("passing_loop", trains=2).trains)
+    2
+    """
     require(callable(factory), f"{name} needs a function that makes a layout, not {factory!r}")
     LAYOUTS.add(name, factory, factory)
 
@@ -65,7 +73,12 @@ def load_railway(
     encoding: str | None = None,
     rules: Mapping[str, Any] | None = None,
 ) -> Railway:
-    """Build the railway that `env` describes. The keywords replace what it says."""
+    """Build the railway that `env` describes. The keywords replace what it says.
+
+    >>> railway = marl_rail.load_railway("station", trains=3, rules={"headway": 2})
+    >>> len(railway.trains), railway.rules.headway
+    (3, 2)
+    """
     require_one_of("priorities", priorities, PRIORITY_SOURCES)
     of_file = {"mirror": mirror, "timing": timing, "dates": dates, "encoding": encoding}
     return _load(env, _Keys(trains, size, _path(timetable), _path(state), priorities, of_file, rules or {}))

@@ -73,6 +73,12 @@ def load_policy(
 
     A network runs on `device`, and by default on the CPU. `mcts` and `search` hold the keys `mcts.*` and `search.*`.
     The guide may also be a `Policy`.
+
+    >>> policy = marl_rail.load_policy("mcts", mcts={"iterations": 200})
+    >>> simulation = marl_rail.Simulation(marl_rail.load_railway("station"), seed=0)
+    >>> policy.play(simulation)
+    >>> simulation.done
+    True
     """
     path = Path(source).expanduser()
     stored = path.is_file() or any(path.glob("*.safetensors"))

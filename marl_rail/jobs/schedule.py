@@ -24,12 +24,13 @@ from marl_rail.sim.simulation import Simulation
 @dataclass
 class ScheduleConfig(JobConfig):
     env: Any = "toy"
-    policy: str = "search"
+    policy: str = "search"  # the policy that makes the schedule
     priorities: str = "table"
     safety: bool = True
-    figures: list[str] = field(default_factory=list)  # they would take longer than a rule needs for the schedule
-    state: str | None = None
-    disruptions: str | None = None
+    # The pictures beside the report, which take longer than a rule needs for the schedule.
+    figures: list[str] = field(default_factory=list)
+    state: str | None = None  # a table of what has happened so far
+    disruptions: str | None = None  # a table of late trains, closed tracks and slow orders
 
 
 def schedule(config: ScheduleConfig) -> Result:

@@ -11,8 +11,8 @@ from marl_rail.kind_registry import KINDS, has_module, kind_module
 
 @dataclass
 class TemplateConfig:
-    kind: str = "circuits"  # or signalled
-    out: str | None = None  # a workbook or a folder; by default KIND.xlsx
+    kind: str = "circuits"  # the kind of railway: `circuits` or `signalled`
+    out: str | None = None  # a workbook or a folder; by default `KIND.xlsx`
 
 
 def template(config: TemplateConfig) -> Path:

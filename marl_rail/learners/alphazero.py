@@ -35,10 +35,10 @@ class AlphaZeroOptions(SupervisedOptions):
     """A step is `fresh` searches, and one update."""
 
     name: str = "alphazero"
-    iterations: int = 8  # of each search
-    envs: int = 256  # episodes that are searched side by side
+    iterations: int = 8  # the iterations of each search
+    envs: int = 256  # the number of episodes that are searched side by side
     straying: float = 0.05  # epsilon: the probability of any allowed action, so that poor states get their values too
-    value_weight: float = 4.0  # of the value loss, beside the policy loss
+    value_weight: float = 4.0  # the weight of the value loss, beside the policy loss
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -34,7 +34,15 @@ LAYOUTS_SAMPLED = 6  # to see whether an observation's size varies
 
 @dataclass
 class Task:
-    """What a learner trains on: a railway with an observation, and the way in which its episodes are played."""
+    """What a learner trains on: a railway with an observation, and the way in which its episodes are played.
+
+    A learner gets its task as the second argument of `__init__`:
+
+    >>> class MyLearner(marl_rail.Learner):
+    ...     def __init__(self, options, task):
+    ...         self.batch = task.batch(64)
+    ...         self.weights_shape = *task.shape, task.actions
+    """
 
     observation: Observation
     safety: bool
@@ -174,6 +182,24 @@ class Learner:
     """A learning algorithm, which the training loop drives step by step.
 
     To add one, write `__init__(options, task)`, `learn`, `weights` and `restore`, and call `register_learner`.
+
+    This one counts how often each action is allowed:
+
+    >>> import numpy
+    >>> class Counting(marl_rail.Learner):
+    ...     def __init__(self, options, task):
+    ...         self.batch = task.batch(16)
+    ...         self.counts = numpy.zeros(task.actions)
+    ...
+    ...     def learn(self, progress):
+    ...         self.counts += self.batch.masks.sum(axis=0)
+    ...         self.batch.step(self.batch.masks[:, 1:].argmax(axis=1) + 1)
+    ...
+    ...     def weights(self):
+    ...         return {"counts": self.counts.copy()}
+    ...
+    ...     def restore(self, weights, training_state):
+    ...         self.counts = weights["counts"].copy()
     """
 
     default_steps: int | None = None  # training ends here, if the time has not run out before

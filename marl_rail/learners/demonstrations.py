@@ -32,7 +32,12 @@ MAX_IDLE_EPISODES = 1000  # in a row, in which no train has a choice
 
 @dataclass(frozen=True, eq=False)
 class Lessons:
-    """A data set of demonstrations. Each array has a row for each decision, in the order in which they were made."""
+    """A data set of demonstrations. Each array has a row for each decision, in the order in which they were made.
+
+    >>> marl_rail.collect("station", "vector", teacher="safe", decisions=20).save("lessons.npz")
+    >>> marl_rail.Lessons.load("lessons.npz").masks.shape
+    (20, 3)
+    """
 
     observations: Seen  # an array, or a dict of them
     masks: Array

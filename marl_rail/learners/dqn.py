@@ -49,30 +49,38 @@ class DQNOptions(NetworkOptions):
     """A step is one decision in each of `envs` episodes, and one update on a minibatch."""
 
     name: str = "dqn"
-    central: bool = False  # one controller decides for the trains in turn, and gets all their rewards
+    # One controller decides for the trains in turn, and gets all their rewards; this is a single agent, and not the
+    # centralised critic of MAPPO.
+    central: bool = False
     double: bool = True  # double Q-learning (van Hasselt et al., 2016)
-    dueling: bool = True  # a state value and advantages (Wang et al., 2016)
-    action_scale: float = 1.0  # multiplies the network's outputs for the actions; `init` lowers it for logits
-    n_step: int = 2
+    dueling: bool = True  # a dueling head, with a state value and advantages (Wang et al., 2016)
+    # Multiplies the network's outputs for the actions; `init` lowers it where they were logits.
+    action_scale: float = 1.0
+    n_step: int = 2  # the length of an n-step return
     greedy_returns: bool = False  # an n-step return is cut before an exploratory action
-    priority: float = 0.0  # alpha of prioritised replay: the exponent of a transition's TD error; 0 samples uniformly
-    action_gap: float = 0.0  # advantage learning: this share of an action's gap to the best is taken off its target
-    mirror: bool = False  # on a grid, the policy takes the mean of its values for an image and for that upside down
+    # Alpha of prioritised replay (Schaul et al., 2016), without an importance-sampling correction; 0 samples uniformly.
+    priority: float = 0.0
+    # Advantage learning (Bellemare et al., 2016): this share of an action's gap to the best is taken off its target,
+    # which leaves the Q-values of worse actions too low.
+    action_gap: float = 0.0
+    mirror: bool = False  # on a grid, the policy averages its Q-values over an image and that image upside down
     averaging: float = 0.0  # the decay of an exponential moving average of the weights, which becomes the policy
-    gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.95
-    wait_gamma: float | None = None  # for a wait, if it differs
-    wait_cost: float = 3.0  # added to a wait's cost under the delay reward, where one minute is lost in the noise
-    learning_rate: float = 1e-3  # falls linearly to a twentieth
-    batch_size: int = 256
-    envs: int = 192
+    gamma: float | None = None  # the discount of each of a train's own decisions; by default the reward's, or else 0.95
+    wait_gamma: float | None = None  # the discount of a wait, if it differs
+    # Taken off the reward of a wait under the reward `delay`, where one minute is lost in the noise.
+    wait_cost: float = 3.0
+    learning_rate: float = 1e-3  # Adam's learning rate, which falls linearly to a twentieth
+    batch_size: int = 256  # the transitions in a minibatch
+    envs: int = 192  # the number of episodes that are played side by side
     retries: int = 0  # an episode that fails is played again from the same start, up to so many times
     replay: int = 500_000  # the replay buffer's capacity; less if it would take more than 400 MB
-    replay_float16: bool | None = None  # round the stored observations to 16 bits; by default only built-in ones
-    warm_up: int = 5_000  # decisions before the first update
-    target_every: int = 200  # updates between copies to the target network
-    epsilon_start: float = 0.3
-    epsilon_end: float = 0.01
-    exploration: float = 0.3  # the share of training over which epsilon falls
+    # Round the stored observations to 16 bits, which doubles the capacity; by default only built-in ones.
+    replay_float16: bool | None = None
+    warm_up: int = 5_000  # the decisions before the first update
+    target_every: int = 200  # the updates between copies to the target network
+    epsilon_start: float = 0.3  # the probability of a random action at the start of the training
+    epsilon_end: float = 0.01  # the final probability of a random action
+    exploration: float = 0.3  # the share of the training over which epsilon falls
 
     def __post_init__(self) -> None:
         super().__post_init__()

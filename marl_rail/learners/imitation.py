@@ -35,15 +35,20 @@ class ImitationOptions(SupervisedOptions):
     """The keys of `algo=imitation`, for DAgger and for an observation's own method."""
 
     name: str = "imitation"
-    teacher: str | None = None  # any policy; by default search
-    pupil_share: float = 0.5  # of the episodes, in which the student acts and the teacher only labels: 1 - beta
+    # Any policy; by default `search`, with one second for a plan, or a number of iterations if `steps` is given.
+    teacher: str | None = None
+    # The share of the episodes in which the student acts and the teacher only labels, which is 1 - beta of DAgger; 0 is
+    # plain behaviour cloning.
+    pupil_share: float = 0.5
     smoothing: float = 0.02  # label smoothing over the allowed actions, so that `ppo` can still explore
-    hidden: Any = None  # as for dqn; for an observation's own method one width
-    # For an observation's own method only:
-    also: list[str] = field(default_factory=list)  # more environments, which take turns with `env`
-    rounds: int = 3  # of message passing
-    straying: float = 0.15  # epsilon: the probability that the teacher plays any safe action in place of the best
-    wait_cost: float = 0.1  # added to a wait among few trains, so that one does not use up its slack for nothing
+    hidden: Any = None  # the widths of the dense layers, or one width for the route network
+    # For the route network: more environments, which take turns with `env`.
+    also: list[str] = field(default_factory=list)
+    rounds: int = 3  # for the route network: the rounds of message passing
+    # For the route network: epsilon, the probability that the teacher plays any safe action in place of the best.
+    straying: float = 0.15
+    # For the route network: added to a wait among few trains, so that one does not use up its slack for nothing.
+    wait_cost: float = 0.1
 
     def __post_init__(self) -> None:
         widths = self._widths()

@@ -56,20 +56,23 @@ class PPOOptions(NetworkOptions):
     """A step is `rollout` decisions in each of `envs` episodes, and `epochs` passes over them."""
 
     name: str = "ppo"
-    memory: int = 0  # the size of a GRU's hidden state, which each train carries from one decision to its next
+    # The size of a GRU's hidden state, which each train carries from one decision to its next; 0 has no GRU.
+    memory: int = 0
     sequence: int = 16  # with a memory, backpropagation through time is truncated after so many decisions
+    # MAPPO: the critic also sees the global state, while each train still acts on its own observation.
     central_critic: bool = False
-    envs: int = 256
-    rollout: int = 32
-    epochs: int = 2
-    batch_size: int = 512  # of a minibatch
-    gamma: float | None = None  # for each of a train's own decisions: the reward's, or else 0.98
-    wait_gamma: float | None = None  # for a wait, if it differs; at 1, waiting puts no cost off
-    gae_lambda: float = 0.8
-    standardise: bool = True  # normalise the advantages; where most are 0, that inflates the others
-    clip: float = 0.2
+    envs: int = 256  # the number of episodes that are played side by side
+    rollout: int = 32  # the decisions in each episode for one update
+    epochs: int = 2  # the passes over the rollout buffer
+    batch_size: int = 512  # the decisions in a minibatch
+    gamma: float | None = None  # the discount of each of a train's own decisions; by default the reward's, or else 0.98
+    wait_gamma: float | None = None  # the discount of a wait, if it differs; at 1, waiting puts no cost off
+    gae_lambda: float = 0.8  # lambda of generalised advantage estimation (GAE)
+    # Normalise the advantages of each rollout; turn it off where most are 0, as under the reward `counterfactual`.
+    standardise: bool = True
+    clip: float = 0.2  # the clipping range of the probability ratio
     entropy: float = 0.03  # the entropy coefficient, which falls linearly to 0
-    learning_rate: float = 1e-3  # falls linearly to a twentieth
+    learning_rate: float = 1e-3  # Adam's learning rate, which falls linearly to a twentieth
 
     def __post_init__(self) -> None:
         super().__post_init__()

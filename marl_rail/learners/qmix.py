@@ -50,21 +50,21 @@ class VDNOptions(NetworkOptions):
     """A step is one joint step in each of `envs` episodes, and one update on a minibatch of such steps."""
 
     name: str = "vdn"
-    envs: int = 128
-    batch_size: int = 128
-    learning_rate: float = 2e-3  # falls linearly to a twentieth
-    gamma: float | None = None  # for each joint step: the reward's, or else 0.92
+    envs: int = 128  # the number of episodes that are played side by side
+    batch_size: int = 128  # the joint steps in a minibatch
+    learning_rate: float = 2e-3  # Adam's learning rate, which falls linearly to a twentieth
+    gamma: float | None = None  # the discount of each joint step; by default the reward's, or else 0.92
     n_step: int = 4  # the length of a return, which is cut before an exploratory step
     action_gap: float = 0.4  # advantage learning: this share of the gap to the greedy actions is taken off a target
     averaging: float = 0.99  # the decay of an exponential moving average of the weights, which becomes the policy
-    target_every: int = 50  # updates between copies to the target networks
+    target_every: int = 50  # the updates between copies to the target networks
     retries: int = 4  # an episode that fails is played again from the same start, up to so many times
     replay: int = 50_000  # the replay buffer's capacity in joint steps; less if it would take more than 400 MB
     replay_float16: bool | None = None  # round the stored observations to 16 bits; by default only built-in ones
-    warm_up: int = 2_000  # joint steps before the first update
-    epsilon_start: float = 0.3  # of each train
-    epsilon_end: float = 0.02
-    exploration: float = 0.3  # the share of training over which epsilon falls
+    warm_up: int = 2_000  # the joint steps before the first update
+    epsilon_start: float = 0.3  # each train's probability of a random action at the start of the training
+    epsilon_end: float = 0.02  # the final probability of a random action
+    exploration: float = 0.3  # the share of the training over which epsilon falls
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,7 +85,7 @@ class VDNOptions(NetworkOptions):
 @dataclass
 class QMIXOptions(VDNOptions):
     name: str = "qmix"
-    mixer_width: int = 32
+    mixer_width: int = 32  # the width of the mixing network
 
     def __post_init__(self) -> None:
         super().__post_init__()

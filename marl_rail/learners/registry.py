@@ -43,7 +43,21 @@ IMITATION_METHODS: Registry[Algorithm] = Registry("imitation")  # by the name of
 
 
 def register_learner(name: str, learner: type[Learner], policy: type[TrainedPolicy], options: type = NoOptions) -> None:
-    """Make `algo=name` available in this process. The fields of the dataclass `options` are its keys."""
+    """Make `algo=name` available in this process. The fields of the dataclass `options` are its keys.
+
+    >>> class Idle(marl_rail.Learner):
+    ...     def __init__(self, options, task): ...
+    ...     def learn(self, progress): ...
+    ...     def restore(self, weights, training_state): ...
+    ...     def weights(self):
+    ...         return {}
+    >>> class Eager(marl_rail.TrainedPolicy):
+    ...     def choose(self, observations, masks):
+    ...         return masks[:, 1:].argmax(axis=1) + 1
+    >>> marl_rail.register_learner("idle", Idle, Eager)
+    >>> run = marl_rail.train_policy(algo="idle", obs="vector", steps=1, episodes=2, compare=[], figures=[])
+    Training ...
+    """
     for kind, base in ((learner, Learner), (policy, TrainedPolicy)):
         require(isinstance(kind, type) and issubclass(kind, base), f"{kind!r} is not a subclass of {base.__name__}")
     require(isinstance(options, type) and is_dataclass(options), f"the options must be a dataclass, not {options!r}")

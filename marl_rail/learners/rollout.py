@@ -65,20 +65,24 @@ class RolloutOptions(NetworkOptions):
     name: str = "rollout"
     width: int = 64
     depth: int = 2
-    # Further environments of any kind. Each is a name or a path, or a dict with `env`, RAILWAY_KEYS and OWN_KEYS.
+    # Further environments of any kind, on which the same network trains.
     others: list[Any] = field(default_factory=list)
-    share: float = 1.0  # of the training time, against the shares of the others
-    envs: int = 160
-    max_decisions: int = 400  # of an episode on a generated railway, or saturated ones would crowd out all others
-    horizon: float = 12.0  # the length of a rollout, in runs
-    network_horizon: float = 0.0  # for so many of those runs the network decides, and then first come, first served
-    rollout_share: float = 1.0  # of the decisions, at which the actions are tried
-    max_tried: int = 4  # actions at one decision
-    margin: float = 0.08  # added to the cost of all actions but that of first come, in typical differences
-    clip: float = 8.0  # the largest weight of a pair of actions, likewise
+    share: float = 1.0  # the share of the training time that `env` gets, against the shares of the others
+    envs: int = 160  # the number of episodes that are played side by side; fresh samples matter more than updates
+    # A generated episode is replaced after so many decisions, or saturated ones would give most samples.
+    max_decisions: int = 400
+    horizon: float = 12.0  # the length of a rollout, in runs between two places where trains can pass
+    # For so many of those runs the network itself decides, which is far slower, and then `safe`.
+    network_horizon: float = 0.0
+    rollout_share: float = 1.0  # the share of the decisions at which the actions are tried
+    max_tried: int = 4  # the most actions that are tried at one decision
+    # Added to the cost of every action but that of `safe`, so that the network does not act on noise; its unit is the
+    # typical difference between two actions in the episode.
+    margin: float = 0.08
+    clip: float = 8.0  # the largest weight of a pair of actions, in the same unit
     epsilon: float = 0.02  # the probability of a random action in the episodes themselves
-    learning_rate: float = 2e-3  # falls linearly to a fiftieth
-    batch_size: int = 256
+    learning_rate: float = 2e-3  # Adam's learning rate, which falls linearly to a fiftieth
+    batch_size: int = 256  # the decisions in a minibatch
     replay: int = 200_000  # the capacity of each environment's replay buffer; less if it would take more than 1 GB
 
     def __post_init__(self) -> None:

@@ -22,9 +22,9 @@ FINAL_LEARNING_RATE_FRACTION = 0.02
 class SupervisedOptions(NetworkOptions):
     """A step collects `fresh` new samples, and makes one update on a minibatch."""
 
-    learning_rate: float = 2e-3  # falls linearly to a fiftieth
-    batch_size: int = 256
-    fresh: int = 48
+    learning_rate: float = 2e-3  # Adam's learning rate, which falls linearly to a fiftieth
+    batch_size: int = 256  # the samples in a minibatch
+    fresh: int = 48  # the new samples for each update; lower it for a slow teacher
     replay: int = 200_000  # the replay buffer's capacity; less if it would take more than 1 GB
 
     def __post_init__(self) -> None:

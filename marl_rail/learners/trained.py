@@ -14,7 +14,14 @@ from marl_rail.sim.action_spaces import MOVES
 
 
 class TrainedPolicy(Policy):
-    """The policy that a checkpoint holds. A subclass reads `checkpoint.weights` in `__init__`, and writes `choose`."""
+    """The policy that a checkpoint holds. A subclass reads `checkpoint.weights` in `__init__`, and writes `choose`.
+
+    >>> class Favourite(marl_rail.TrainedPolicy):
+    ...     def choose(self, observations, masks):
+    ...         return (masks * self.checkpoint.weights["counts"]).argmax(axis=1)
+    >>> isinstance(marl_rail.load_policy("station"), marl_rail.TrainedPolicy)
+    True
+    """
 
     training_prefixes: tuple[str, ...] = ()  # of the names of the tensors in `checkpoint.training` that it uses
 

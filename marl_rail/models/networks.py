@@ -25,7 +25,13 @@ MAX_BATCH_BYTES = 4_000_000_000
 
 
 def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
-    """Make `algo.network=name` available. `factory(shape, outputs)` also gets `hidden` and `channels`, if it asks."""
+    """Make `algo.network=name` available. `factory(shape, outputs)` also gets `hidden` and `channels`, if it asks.
+
+    >>> import torch
+    >>> def linear(shape, outputs):
+    ...     return torch.nn.Linear(shape[0], outputs)
+    >>> marl_rail.register_network("linear", linear)  # for `obs=vector algo.network=linear`
+    """
     require(callable(factory) and not isinstance(factory, nn.Module), f"{name} needs a function that makes a network")
     NETWORKS.add(name, factory, factory)
 
@@ -34,12 +40,13 @@ def register_network(name: str, factory: Callable[..., nn.Module]) -> None:
 class NetworkOptions:
     """The keys `algo.*` that describe the network."""
 
-    network: str | None = None  # by default the one that the observation names
-    hidden: list[int] = field(default_factory=lambda: [256, 128])  # widths of the dense layers
-    channels: list[int] = field(default_factory=lambda: [16, 32])  # of the convolutions before them, for images
-    width: int = 32  # of the networks `graph`, `dilated` and `attention`
-    depth: int = 6  # their rounds of message passing, their convolutions, or their layers
-    device: str = "auto"  # for training: CUDA where there is such a GPU, and otherwise the CPU; or a torch device
+    network: str | None = None  # the network's name; by default the one that suits the observation
+    hidden: list[int] = field(default_factory=lambda: [256, 128])  # the widths of the dense layers
+    # The channels of the convolutions before them, for images.
+    channels: list[int] = field(default_factory=lambda: [16, 32])
+    width: int = 32  # the width of the networks `graph`, `dilated` and `attention`
+    depth: int = 6  # the rounds of message passing, the convolutions or the layers of those three networks
+    device: str = "auto"  # where the network trains; the key `device` sets it too
 
     def __post_init__(self) -> None:
         widths = [*self.hidden, *self.channels]

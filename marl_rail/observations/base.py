@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,11 +23,24 @@ class Observation:
     """To add one, set `space` in `__init__`, write `observe` or `observe_all`, and call `register_observation`.
 
     Keyword arguments of `__init__` are the observation's options.
+
+    >>> import gymnasium
+    >>> class Crowding(marl_rail.Observation):
+    ...     space = gymnasium.spaces.Box(0, 100, (1,))
+    ...
+    ...     def observe(self, snapshot, train):
+    ...         return [snapshot.on_railway.sum()]
+    >>> marl_rail.register_observation("crowding", Crowding)
+    >>> marl_rail.Simulation(marl_rail.load_railway("station")).observe("crowding").tolist()
+    [4.0]
     """
 
     space: Any  # a Box, or a Dict of Boxes
     default_network = "layers"  # that `dqn` and `ppo` take, unless `algo.network` names another
     has_picture = True  # the report shows it as one, which says nothing of a list of features
+    # For the manual's reference. In a feature's name, N stands for any number, and a word in capitals for any name.
+    feature_meanings: ClassVar[Mapping[str, str]] = {}
+    option_meanings: ClassVar[Mapping[str, str]] = {}
     given_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, railway: Railway) -> None:

@@ -1,10 +1,11 @@
 """Flatland's global view of the trains, as Lövétei et al. read it."""
 
+from typing import ClassVar
+
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.observations.base import blank, row_kernel
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
-from marl_rail.observations.names import words
 from marl_rail.railway.model import Cell, Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -13,7 +14,13 @@ from marl_rail.sim.tables import Array
 
 OWN, OTHERS, BREAKDOWN, SPEED, READY = range(5)
 
-CHANNEL_NAMES = words("own_heading other_headings breakdown speed ready")
+CHANNEL_MEANINGS = {
+    "own_heading": "At the train's cell, its heading, from 1/4 for north to 1 for west",
+    "other_headings": "The same for the other trains",
+    "breakdown": "The time that a breakdown has left, as a share of the longest",
+    "speed": "1 divided by the ticks that a train needs for its present place",
+    "ready": "1 where a train is ready to enter the railway",
+}
 
 
 class FlatlandObservation(FramedObservation):
@@ -23,6 +30,13 @@ class FlatlandObservation(FramedObservation):
     and 1 where a train is ready to enter the railway.
     """
 
+    feature_meanings = CHANNEL_MEANINGS
+    option_meanings: ClassVar = {
+        "channels": "2 for the headings alone, or 5",
+        "rows": "The height of the image in cells. By default it fits the railway, up to 9",
+        "columns": "Its width. By default it fits the railway, up to 24",
+    }
+
     def __init__(
         self, railway: Railway, channels: int = 2, rows: int | None = None, columns: int | None = None
     ) -> None:
@@ -31,7 +45,7 @@ class FlatlandObservation(FramedObservation):
         self.drawing = railway.layout.shape
 
     def feature_names(self) -> list[str]:
-        return CHANNEL_NAMES[: self.space.shape[0]]
+        return list(CHANNEL_MEANINGS)[: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.drawing,))

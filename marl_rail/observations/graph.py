@@ -1,7 +1,7 @@
 """The track around a train as a graph. Its features are plain facts: none comes from the safety mask or a planner."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Dict
@@ -10,6 +10,7 @@ from marl_rail._compile.jit import hot_kernel, inline, inner
 from marl_rail.errors import require_whole
 from marl_rail.observations.arrays import Seen
 from marl_rail.observations.base import Observation, blank
+from marl_rail.observations.names import prefixed
 from marl_rail.observations.surroundings import (
     EDGES_PER_NODE,
     Surroundings,
@@ -27,37 +28,42 @@ from marl_rail.sim.snapshot import NO_SCRATCH
 from marl_rail.sim.state import ARRIVED, ON_RAILWAY, WAIT, State, open_state
 from marl_rail.sim.tables import NEVER, Array
 
-FEATURES = (
-    # The place
-    "present",  # 0 in the rows that are not in use
-    "exit",  # no place follows it
-    "spare_tracks",
-    "same_direction",  # as the train's own place
-    # The train that decides
-    "own_place",
-    "own_way",  # its shortest way leads through here
-    "own_reach",  # some way to its goal does; the sooner, the nearer to 1
-    "own_distance",  # from here to its goal; 1 if that cannot be reached
-    # Who stands there
-    "other_here",
-    "opposing_here",  # on this track, in a place of the other direction
-    "held",  # the share of the tracks that other trains hold
-    "closed",  # no track is free now
-    # The train in this place, whether it is the one that decides or another
-    "distance",
-    "due",  # it has yet to decide at this tick
-    "ready_in",
-    "waited",
-    "broken",
-    "priority",
-    # The other trains in the graph: those that come through this place, and those that come the other way
-    "ways_along",  # their shortest ways
-    "ways_against",
-    "reach_along",  # all their ways
-    "reach_against",
-    "nearest_along",  # the sooner the first of them can be here, the nearer to 1
-    "nearest_against",
-)
+NODE_MEANINGS = {
+    "present": "1 for a place, and 0 in the rows that are not in use",
+    "exit": "No place follows this one",
+    "spare_tracks": "How many tracks the place has besides one",
+    "same_direction": "The place has the direction of the train's own place",
+    "own_place": "The train that decides is here",
+    "own_way": "Its shortest way leads through here",
+    "own_reach": "Some way to its goal leads through here. The sooner it does, the nearer this is to 1",
+    "own_distance": "The distance from here to its goal, or 1 if that cannot be reached",
+    "other_here": "Another train is in this place",
+    "opposing_here": "Another train is on this track, in the other direction",
+    "held": "The share of the tracks that other trains hold",
+    "closed": "No track is free now",
+    "distance": "For the train in this place, whichever it is, the distance to its goal",
+    "due": "That train has yet to decide at this tick",
+    "ready_in": "The time until that train may move",
+    "waited": "How long that train has waited",
+    "broken": "That train has broken down",
+    "priority": "The weight of that train's delay",
+    "ways_along": "How many other trains' shortest ways lead through this place",
+    "ways_against": "How many other trains' shortest ways lead through it in the other direction",
+    "reach_along": "How many other trains have any way through this place",
+    "reach_against": "How many other trains have any way through it in the other direction",
+    "nearest_along": "The sooner another train can be in this place, the nearer this is to 1",
+    "nearest_against": "The same for a train in the other direction",
+}
+FEATURES = tuple(NODE_MEANINGS)
+EDGE_MEANINGS = {
+    "source": "The node at which the edge begins, or -1 in the rows that are not in use",
+    "target": "The node at which it ends",
+    "relation": "0 if the target follows the source, and 1 if they share a track",
+}
+MOVE_MEANINGS = {
+    "wait": "The node that waiting leads to, which is 0",
+    "move_N": "The node that the action N leads to, or -1",
+}
 (
     PRESENT, EXIT, SPARE_TRACKS, SAME_DIRECTION,
     OWN_PLACE, OWN_WAY, OWN_REACH, OWN_DISTANCE,
@@ -89,6 +95,11 @@ class GraphObservation(Observation):
 
     has_picture = False
     default_network = "graph"
+    feature_meanings = prefixed("nodes", NODE_MEANINGS) | prefixed("edges", EDGE_MEANINGS)
+    feature_meanings |= prefixed("moves", MOVE_MEANINGS)
+    option_meanings: ClassVar = {
+        "nodes": "The most places that a train sees",
+    }
 
     def __init__(self, railway: Railway, nodes: int = DEFAULT_NODES) -> None:
         super().__init__(railway)
@@ -102,7 +113,7 @@ class GraphObservation(Observation):
 
     def feature_names(self) -> dict[str, list[str]]:
         moves = ["wait", *(f"move_{action}" for action in range(1, self.railway.actions))]
-        return {"nodes": list(FEATURES), "edges": ["source", "target", "relation"], "moves": moves}
+        return {"nodes": list(FEATURES), "edges": list(EDGE_MEANINGS), "moves": moves}
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Seen) -> None:
         around = new_surroundings(self.rulebook, self._links, self.nodes)  # anew, since threads share an observation

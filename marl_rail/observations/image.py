@@ -1,6 +1,6 @@
 """The five-channel image of Lövétei et al., with options that make it mean the same on every layout."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require
 from marl_rail.observations.base import blank, goal_of, row_kernel, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
-from marl_rail.observations.names import words
 from marl_rail.railway.model import NONE, NORTH, SOUTH, STEPS, WEST, Cell, Railway
 from marl_rail.sim.events.track import actions_from
 from marl_rail.sim.rulebook import Rulebook
@@ -23,7 +22,16 @@ SQUARE_FRAME = 15, 15  # for a map on which trains run in all four directions
 FAINT = 0.5  # the brightness of a way that is not the shortest
 HALF_FADED = 16  # moves after which the shortest way has lost half of its further brightness
 
-CHANNEL_NAMES = words("walls own goal same_direction opposing own_way same_direction_ways opposing_ways")
+CHANNEL_MEANINGS = {
+    "walls": "Cells without track, and the cell behind the train, which shows the way that it faces",
+    "own": "The train's own cell",
+    "goal": "The cell that it is bound for, or the nearest on the border if that is outside the image",
+    "same_direction": "Other trains that run in its direction",
+    "opposing": "Trains that run against it",
+    "own_way": "With `ways`, the train's ways to its goal. The shortest is brightest, and fades with distance",
+    "same_direction_ways": "With `ways`, the ways of the trains that run in its direction",
+    "opposing_ways": "With `ways`, the ways of the opposing trains",
+}
 
 
 class WaysWorkspace(NamedTuple):
@@ -40,6 +48,15 @@ class ImageObservation(FramedObservation):
     With `centred`, the train is in the middle. With `turned`, it runs to the right. With `ways`, three more channels
     show its ways to its goal, those of the trains that go its way, and those of opposing trains.
     """
+
+    feature_meanings = CHANNEL_MEANINGS
+    option_meanings: ClassVar = {
+        "rows": "The height of the image in cells. By default it fits the railway, up to 9",
+        "columns": "Its width. By default it fits the railway, up to 24",
+        "centred": "The train is in the middle of the image, which then has 9 by 25 cells",
+        "turned": "The train runs to the right, and actions keep their meaning. A Flatland level then has 15 by 15",
+        "ways": "Three more channels show the ways of the trains to their goals",
+    }
 
     def __init__(
         self,
@@ -70,7 +87,7 @@ class ImageObservation(FramedObservation):
         self.walls[tuple(zip(*railway.layout.track_cells, strict=True))] = 0
 
     def feature_names(self) -> list[str]:
-        return CHANNEL_NAMES[: self.space.shape[0]]
+        return list(CHANNEL_MEANINGS)[: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out, (self.walls, self.centred))

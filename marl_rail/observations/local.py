@@ -1,5 +1,7 @@
 """Khadilkar's local observation tells how full the resources around a train are."""
 
+from typing import ClassVar
+
 import numpy as np
 from gymnasium.spaces import Box
 
@@ -16,6 +18,12 @@ from marl_rail.sim.state import ON_RAILWAY, State
 from marl_rail.sim.tables import Array
 
 PAPER_PRIORITIES = 3
+MEANINGS = {
+    "behind_N": "The status of the Nth resource behind: 0 with two or more free tracks, 1 with one, 2 with none",
+    "here": "The status of the train's own resource",
+    "ahead_N": "The status of the Nth resource ahead, on the itinerary or the shortest route",
+    "priority": "The train's priority, where 1 is the highest",
+}
 Window = tuple[int, int, int, float, float]  # behind, ahead, the number of statuses, converging, diverging
 
 
@@ -25,6 +33,15 @@ class LocalObservation(Observation):
     status = levels - 1 - min(levels - 1, floor(tracks - converging * trains coming - diverging * trains going)).
     Ahead lies the itinerary, or the shortest route. Where there is no resource, the status is 0.
     """
+
+    feature_meanings = MEANINGS
+    option_meanings: ClassVar = {
+        "behind": "How many resources behind the train it sees",
+        "ahead": "How many resources ahead of the train it sees",
+        "levels": "How many different statuses there are",
+        "converging": "How much of a track a train counts for that comes nearer",
+        "diverging": "The same for a train that moves away, and for a track within its headway",
+    }
 
     def __init__(
         self,

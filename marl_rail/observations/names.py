@@ -1,15 +1,10 @@
 """The names of an observation's features. Those of a group begin with its name, as in `way_0.free`."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from marl_rail.observations.arrays import WHOLE, Space, parts_of
 
 FeatureNames = list[str] | dict[str, list[str]]
-
-
-def words(text: str) -> list[str]:
-    """Return the names in a text that lists them with spaces between."""
-    return text.split()
 
 
 def group(prefix: str, names: Iterable[str]) -> list[str]:
@@ -17,9 +12,14 @@ def group(prefix: str, names: Iterable[str]) -> list[str]:
     return [f"{prefix}.{name}" for name in names]
 
 
-def groups(prefix: str, count: int, names: list[str]) -> list[str]:
+def groups(prefix: str, count: int, names: Collection[str]) -> list[str]:
     """Return the names of so many groups that follow each other, and are numbered from 0."""
     return [name for number in range(count) for name in group(f"{prefix}_{number}", names)]
+
+
+def prefixed(prefix: str, meanings: Mapping[str, str]) -> dict[str, str]:
+    """Return the meanings of a group of features, under their full names. `N` in the prefix stands for any number."""
+    return dict(zip(group(prefix, meanings), meanings.values(), strict=True))
 
 
 def feature_count(shape: tuple[int, ...]) -> int:

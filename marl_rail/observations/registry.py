@@ -27,7 +27,17 @@ _LATEST: dict[object, Observation] = {}
 
 
 def register_observation(name: str, kind: type[Observation]) -> None:
-    """Make `obs=name` available in this process."""
+    """Make `obs=name` available in this process.
+
+    >>> import gymnasium
+    >>> class Distance(marl_rail.Observation):
+    ...     space = gymnasium.spaces.Box(0, 100, (1,))
+    ...
+    ...     def observe(self, snapshot, train):
+    ...         return [snapshot.distance[train]]
+    >>> marl_rail.register_observation("distance", Distance)
+    >>> env = marl_rail.parallel_env("station", obs="distance")
+    """
     require(isinstance(kind, type) and issubclass(kind, Observation), f"{kind!r} is not a subclass of Observation")
     OBSERVATIONS.add(name, kind, kind)
 

@@ -12,7 +12,7 @@ from gymnasium.spaces import Box
 from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import inline, inner
 from marl_rail.observations.base import Observation, row_kernel
-from marl_rail.observations.names import groups, words
+from marl_rail.observations.names import groups, prefixed
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.precedence.rivals import (
     expected_departure,
@@ -29,42 +29,14 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, MAX_NEARBY, ON_RAILWAY, RIVAL, WAIT, State, WayScratch, new_scratch, open_ways
 from marl_rail.sim.tables import NEVER, Array, Record, record
 
-# A row begins with these facts about its train.
 (
-    IS_OFFERED,  # under precedence, the observer may take the action with this row's number
-    IS_OBSERVER,  # row 0
-    IS_WAY,  # the observer again, if it made the move with this row's number
-    IS_OTHER,  # a train nearby
-    IS_DEFAULT,  # first come, first served would take it
-    IS_SHORTEST,  # of the observer's ways, open or not
-    DETOUR,  # how much longer this way is than that of row 0
-    DIRECTION,  # 1 if it goes the observer's way, -1 if it opposes, and 0 if it only touches that way
-    WEIGHT,  # the logarithm of its delay's weight, against the observer's
-    STOPS,  # the logarithm of the number of stops at which its delay will count
-    SLACK,  # at its last stop
-    DEPARTS,  # when it makes its next move
-    WAITED,  # since it was ready
-    IS_WAITING,  # by its own choice
-    IS_ON_RAILWAY,
-    CROWD,  # the logarithm of the number of trains that are expected on this way
-    WAIT_LENGTH,  # the observer's single wait, and what any train loses in braking and starting again
-    FIRST_STRETCH,
-) = range(18)
-# Then these follow for each stretch of the observer's way, from the one that it is in.
+    IS_OFFERED, IS_OBSERVER, IS_WAY, IS_OTHER, IS_DEFAULT, IS_SHORTEST, DETOUR, DIRECTION, WEIGHT, STOPS, SLACK,
+    DEPARTS, WAITED, IS_WAITING, IS_ON_RAILWAY, CROWD, WAIT_LENGTH, FIRST_STRETCH,
+) = range(18)  # fmt: skip
 (
-    IS_EXPECTED,
-    ENTERED,
-    FREED,
-    SLACK_THERE,
-    # In a row of the observer, the next three are those of the train whose stay is nearest to its own.
-    COMES_AFTER,  # from the observer freeing it until the other train enters; below 0 if that is earlier
-    COMES_BEFORE,  # from the other train freeing it until the observer enters
-    DIRECTION_THERE,
-    TRACKS,
-    SPARE_TRACKS,
-    IS_BESIDE,  # the other train is expected on a track beside the observer's, where each track is a resource
-    PER_STRETCH,
-) = range(11)
+    IS_EXPECTED, ENTERED, FREED, SLACK_THERE, COMES_AFTER, COMES_BEFORE, DIRECTION_THERE, TRACKS, SPARE_TRACKS,
+    IS_BESIDE, PER_STRETCH,
+) = range(11)  # fmt: skip
 STRETCHES = 8
 FEATURES = FIRST_STRETCH + STRETCHES * PER_STRETCH
 MAX_TRACKS = 4  # more are shown as so many
@@ -78,13 +50,37 @@ PASSAGE = record(
     "gap",  # to the nearest stay of another train so far
 )
 
-TRAIN_NAMES = words(
-    "is_offered is_observer is_way is_other is_default is_shortest detour direction weight stops slack departs waited"
-    " is_waiting is_on_railway crowd wait_length"
-)
-STRETCH_NAMES = words(
-    "is_expected entered freed slack_there comes_after comes_before direction_there tracks spare_tracks is_beside"
-)
+TRAIN_MEANINGS = {
+    "is_offered": "With `actions=precedence`, the observer may take the action that has this row's number",
+    "is_observer": "This is row 0, which describes the train that decides on its shortest open way",
+    "is_way": "The row describes the observer again, as if it made the move with this row's number",
+    "is_other": "The row describes another train nearby",
+    "is_default": "First come, first served would take this action",
+    "is_shortest": "This is the shortest of the observer's ways, open or not",
+    "detour": "How much longer this way is than that of row 0",
+    "direction": "1 if the train goes the observer's way, -1 if it opposes, and 0 if it only touches that way",
+    "weight": "The logarithm of the weight of its delay, against that of the observer",
+    "stops": "The logarithm of the number of stops at which its delay will count",
+    "slack": "The time that it has to spare at its last stop",
+    "departs": "When it makes its next move",
+    "waited": "How long it has waited since it was ready",
+    "is_waiting": "It waits by its own choice",
+    "is_on_railway": "It has entered the railway",
+    "crowd": "The logarithm of the number of trains that are expected on this way",
+    "wait_length": "The length of the observer's single wait, and what any train loses in braking and starting again",
+}
+STRETCH_MEANINGS = {
+    "is_expected": "The row's train is expected in the Nth stretch of the observer's way, from the one that it is in",
+    "entered": "When it enters that stretch",
+    "freed": "When it frees that stretch",
+    "slack_there": "The time that it has to spare there",
+    "comes_after": "The time from the observer freeing the stretch until this train enters, which may be below 0",
+    "comes_before": "The time from this train freeing the stretch until the observer enters",
+    "direction_there": "Its direction there. In a row of the observer, these three are about the train nearest in time",
+    "tracks": "How many tracks the stretch has, up to 4",
+    "spare_tracks": "How many of those are spare",
+    "is_beside": "The train is expected on a track beside the observer's, where each track is a resource",
+}
 
 
 class Diagram(NamedTuple):
@@ -107,13 +103,14 @@ class TimelineObservation(Observation):
 
     default_network = "attention"
     has_picture = False
+    feature_meanings = TRAIN_MEANINGS | prefixed("stretch_N", STRETCH_MEANINGS)
 
     def __init__(self, railway: Railway) -> None:
         super().__init__(railway)
         self.space = Box(-1, 1, (railway.actions + MAX_NEARBY, FEATURES), np.float32)
 
     def feature_names(self) -> list[str]:
-        return TRAIN_NAMES + groups("stretch", STRETCHES, STRETCH_NAMES)
+        return list(TRAIN_MEANINGS) + groups("stretch", STRETCHES, STRETCH_MEANINGS)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         """Expected ways hold only what is known now, so this needs no copy of the state as it is known."""

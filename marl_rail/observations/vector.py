@@ -1,6 +1,6 @@
 """The occupancy vector of Lövétei et al."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from marl_rail._compile.jit import inline
 from marl_rail.errors import require_whole
 from marl_rail.observations.base import Observation, blank, goal_of, row_kernel, same_direction
-from marl_rail.observations.names import group, words
+from marl_rail.observations.names import group
 from marl_rail.railway.model import Railway
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.snapshot import NO_SCRATCH
@@ -17,7 +17,12 @@ from marl_rail.sim.tables import Array
 
 OWN, GOAL, SAME, OPPOSING = MAPS = range(4)
 
-MAP_NAMES = words("own goal same_direction opposing")
+MAP_MEANINGS = {
+    "own": "1 at the point where the train is",
+    "goal": "1 at the point that it is bound for",
+    "same_direction": "The share of the point's tracks that other trains in its direction take",
+    "opposing": "The share of the point's tracks that opposing trains take",
+}
 
 
 class VectorObservation(Observation):
@@ -25,6 +30,11 @@ class VectorObservation(Observation):
 
     The last two hold the share of each point's tracks that such trains take. `points` pads each map.
     """
+
+    feature_meanings: ClassVar = {f"{name}.POINT": meaning for name, meaning in MAP_MEANINGS.items()}
+    option_meanings: ClassVar = {
+        "points": "Each map is padded to this length. By default it fits the railway",
+    }
 
     def __init__(self, railway: Railway, points: int | None = None) -> None:
         super().__init__(railway)
@@ -39,7 +49,7 @@ class VectorObservation(Observation):
     def feature_names(self) -> list[str]:
         own = [] if self.railway.family else [point.name for point in self.railway.layout.points]
         points = own + [f"point_{k}" for k in range(len(own), self.points)]
-        return [name for map_name in MAP_NAMES for name in group(map_name, points)]
+        return [name for map_name in MAP_MEANINGS for name in group(map_name, points)]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out.reshape(len(out), len(MAPS), -1), ())

@@ -22,7 +22,18 @@ from marl_rail.sim.tables import Array
 
 
 class Policy:
-    """To add one, set `obs` and write `choose`; or write `decide`, for a planner. Then call `register_policy`."""
+    """To add one, set `obs` and write `choose`; or write `decide`, for a planner. Then call `register_policy`.
+
+    >>> class MainLine(marl_rail.Policy):
+    ...     obs = "vector"
+    ...
+    ...     def choose(self, observations, masks):
+    ...         return masks[:, 1:].argmax(axis=1) + 1
+    >>> simulation = marl_rail.Simulation(marl_rail.load_railway("station"), seed=0, safety=True)
+    >>> MainLine().play(simulation)
+    >>> simulation.result().outcome
+    'solved'
+    """
 
     obs: str | None = None  # what `choose` is shown
     obs_options: Mapping[str, Any] = MappingProxyType({})
@@ -190,6 +201,11 @@ def register_policy(name: str, factory: Callable[..., Policy]) -> None:
     """Make `policy=name` available. `factory` is a subclass of `Policy`, or a function that makes a policy.
 
     It gets the key `seconds`, if it has such a parameter and the key is set.
+
+    >>> def hasty_mcts():
+    ...     return marl_rail.load_policy("mcts", mcts={"iterations": 10})
+    >>> marl_rail.register_policy("hasty_mcts", hasty_mcts)
+    >>> policy = marl_rail.load_policy("hasty_mcts")
     """
     is_policy = issubclass(factory, Policy) if isinstance(factory, type) else callable(factory)
     require(is_policy, f"{factory!r} is neither a subclass of Policy nor a function that makes a policy")

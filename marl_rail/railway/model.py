@@ -124,18 +124,21 @@ class Rules:
     made_for: ClassVar[str] = "any railway"  # what a message says of a subclass whose rule is set on another kind
     harmless_elsewhere: ClassVar[bool] = False  # that gives a warning, and not an error
 
-    headway: int = 1  # a track is free this long after a train has left it
-    wait: int = 1  # a train that chooses to wait decides again this much later
-    patience: int = 120  # time-out when a train has waited this many times in a row with nothing running
-    time_limit: int | None = None  # time-out at this tick; by default ample to run the trains one by one
-    shift: int = 0  # each episode moves each train's timetable by up to this much, either way
+    headway: int = 1  # a track is free so many ticks after a train has left it
+    wait: int = 1  # a train that chooses to wait decides again so many ticks later
+    patience: int = 120  # the episode times out when a train has waited so many times in a row with nothing running
+    # The episode times out at this tick; by default after twice the time to run the trains one by one.
+    time_limit: int | None = None
+    # Each episode moves each train's timetable by up to so many ticks, either way; a line has 30, except in `schedule`
+    # and with `timetables`.
+    shift: int = 0
     breakdown_rate: float = 0.0  # the probability of a breakdown in each place
-    breakdown_min: int = 5
-    breakdown_max: int = 20
+    breakdown_min: int = 5  # the fewest ticks that a breakdown lasts
+    breakdown_max: int = 20  # the most ticks that a breakdown lasts
     slow_rate: float = 0.0  # the probability of extra running time in each place that is not a station
-    slow_max: int = 5
-    reward: str = "paper"
-    deadlock_penalty: float = 1000.0  # for each deadlocked train under the delay reward
+    slow_max: int = 5  # the most ticks of such extra running time
+    reward: str = "paper"  # the reward's name; a line has `delay`, and a Flatland level `flatland`
+    deadlock_penalty: float = 1000.0  # what each deadlocked train loses under the reward `delay`
 
     def __post_init__(self) -> None:
         require_at_least(0, headway=self.headway, shift=self.shift, deadlock_penalty=self.deadlock_penalty)
@@ -197,7 +200,12 @@ class Family(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Railway:
-    """A railway is a layout with its traffic and its rules. With a `family`, they are one example."""
+    """A railway is a layout with its traffic and its rules. With a `family`, they are one example.
+
+    >>> railway = marl_rail.load_railway("station")
+    >>> len(railway.trains), railway.actions
+    (4, 3)
+    """
 
     layout: Layout = field(repr=False)
     trains: tuple[Train, ...] = field(repr=False)

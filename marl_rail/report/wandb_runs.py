@@ -25,13 +25,13 @@ _used_ids: set[str] = set()  # by the jobs of this process
 class WandbOptions:
     """The keys `wandb.*`."""
 
-    mode: str = "offline"  # needs no login and no network; `wandb sync` uploads the run later
-    project: str = "marl_rail"
-    entity: str | None = None
-    group: str | None = None
-    name: str | None = None  # by default that of the run's folder
-    dir: str | None = None  # in which W&B makes its own folder; by default the run's
-    id: str | None = None  # of the W&B run, which goes on if it exists and the mode is online
+    mode: str = "offline"  # `offline`, which needs no login and no network, or `online` or `disabled`
+    project: str = "marl_rail"  # the W&B project
+    entity: str | None = None  # the W&B team or user
+    group: str | None = None  # the group of runs
+    name: str | None = None  # the name of the run; by default that of its folder
+    dir: str | None = None  # the folder in which W&B makes its own; by default the run's
+    id: str | None = None  # the id of the W&B run, which goes on if it exists and the mode is online
 
     def __post_init__(self) -> None:
         require_one_of("wandb.mode", self.mode, get_args(Mode))

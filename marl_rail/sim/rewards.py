@@ -21,7 +21,15 @@ from marl_rail.sim.tables import Array
 
 
 class Reward:
-    """Write `score` or `credit`, and call `register_reward`. Many episodes share one object, so keep no history."""
+    """Write `score` or `credit`, and call `register_reward`. Many episodes share one object, so keep no history.
+
+    >>> class Arrival(marl_rail.Reward):
+    ...     def score(self, snapshot, train):
+    ...         return float(snapshot.arrived[train])
+    >>> railway = marl_rail.load_railway("station")
+    >>> Arrival(railway).score(marl_rail.Simulation(railway).snapshot, 0)
+    0.0
+    """
 
     ends_on_arrival: ClassVar[bool] = True  # False: a train stays to the end of the episode, and is rewarded until then
     ends_in_deadlock: ClassVar[bool] = False  # a deadlocked train has had all that it gets
@@ -78,7 +86,14 @@ class Reward:
 
 
 def register_reward(name: str, kind: type[Reward]) -> None:
-    """Make `rules.reward=name` available in this process."""
+    """Make `rules.reward=name` available in this process.
+
+    >>> class Hurry(marl_rail.Reward):
+    ...     def score(self, snapshot, train):
+    ...         return -float(snapshot.delay[train])
+    >>> marl_rail.register_reward("hurry", Hurry)
+    >>> env = marl_rail.parallel_env("station", rules={"reward": "hurry"})
+    """
     require(isinstance(kind, type) and issubclass(kind, Reward), f"{kind!r} is not a subclass of Reward")
     REWARDS.add(name, kind, kind)
 

@@ -141,6 +141,12 @@ class Simulation:
     Without `in_turn`, all trains that have a choice at a tick are asked before any of them moves.
     With `actions="precedence"`, a train is asked only where it has a rival or a choice of way, and always in turn.
     With `logged`, it keeps the moves that `watch` needs. By default it does so unless they could be very many.
+
+    >>> simulation = marl_rail.Simulation(marl_rail.load_railway("station"), seed=0, safety=True)
+    >>> while not simulation.done:
+    ...     simulation.act(simulation.mask[1:].argmax() + 1)
+    >>> simulation.result().outcome
+    'solved'
     """
 
     def __init__(

@@ -45,6 +45,10 @@ class Snapshot:
     """The railway at one moment. Numbers of places and resources index `railway.layout`.
 
     In the snapshots that `Observation.observe_all` gets, every field has one more axis in front, for the episodes.
+
+    >>> snapshot = marl_rail.Simulation(marl_rail.load_railway("station"), seed=0).snapshot
+    >>> snapshot.on_railway.tolist()
+    [True, True, True, True]
     """
 
     now: Any  # the tick

@@ -42,7 +42,8 @@ def test_a_name_stands_where_the_kernel_writes_the_feature_of_that_name(obs):
     if obs not in OBSERVATIONS.names():
         pytest.skip("its kind is not installed")
     module = vars(sys.modules[OBSERVATIONS[obs].__module__])
-    lists = [names for key, names in module.items() if key.endswith("_NAMES") and key != "CHILD_NAMES"]
+    others = {"meet": "OTHER_MEANINGS", "paths": "STOP_MEANINGS"}.get(obs)  # their numbers are not in this module
+    lists = [names for key, names in module.items() if key.endswith("_MEANINGS") and key != others]
     placed = [(name, k) for names in lists for k, name in enumerate(names) if name.upper() in module]
     assert len(placed) >= sum(map(len, lists)) - 4 > 0
     assert [(name, module[name.upper()]) for name, _ in placed] == placed

@@ -35,25 +35,28 @@ MAX_NAME = 100  # of an environment, in the name of a job's folder
 
 @dataclass
 class JobConfig:
-    env: Any = "station"  # a name or a path, or a list of them
-    trains: Any = None  # a number, or a range [minimum, maximum]
-    size: Any = None  # of generated layouts; likewise
-    timetable: str | None = None
-    priorities: str = "auto"
-    days: int | None = None  # short for rules.days
-    dates: str | None = None
-    encoding: str | None = None
+    env: Any = "station"  # the railway: a bundled name, a path, or a list of them
+    trains: Any = None  # how many trains to place or to generate: a number, or a range such as `[2,6]`
+    size: Any = None  # the size of generated layouts or levels: a number or a range
+    timetable: str | None = None  # another timetable for the line
+    priorities: str = "auto"  # where the trains' priorities come from: `auto`, `table` or `train_id`
+    days: int | None = None  # the length of an episode on circuits, which is short for `rules.days`
+    dates: str | None = None  # `day_first` or `month_first`, where a date such as 03/04 is unclear
+    encoding: str | None = None  # the code page of a CSV file, such as `cp1250`, where that is unclear
     rules: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(rule_names()))
-    plugins: list[str] = field(default_factory=list)
+    plugins: list[str] = field(default_factory=list)  # modules or `.py` files of your own, which are imported first
     mcts: MCTSOptions = field(default_factory=MCTSOptions)
     search: SearchOptions = field(default_factory=SearchOptions)
-    seconds: float | None = None  # for each episode, of the policies that take a time limit
-    safety: bool = False
-    seed: int = 0
-    figures: list[str] = field(default_factory=lambda: ["png"])  # files beside the report
-    out: str | None = None
-    ray: str | None = None  # `local`, or the address of a cluster
-    device: str | None = None  # where networks train and run; a stored one runs on the CPU by default
+    # A planner's time for an episode; by default 10, or 5 on Flatland and 30 on a DISPLIB problem.
+    seconds: float | None = None
+    safety: bool = False  # play under the safety mask, which forbids moves that could end in deadlock
+    seed: int = 0  # the same seed gives the same episodes; it is below 2 to the power of 32
+    # The pictures beside the report: `png`, `svg`, `gif` or `mp4`.
+    figures: list[str] = field(default_factory=lambda: ["png"])
+    out: str | None = None  # the folder for the results; by default a new one under `runs/`
+    ray: str | None = None  # spread the work over Ray: `local`, `auto`, or the address of a cluster
+    # Where networks run; by default training takes CUDA if there is such a GPU, and a stored policy the CPU.
+    device: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.env, int | float):  # a folder may be called 2024

@@ -16,7 +16,14 @@ OWN_COLUMNS = "format", "step", "seconds", "objective"  # of metrics.jsonl
 
 @dataclass
 class Progress:
-    """What a callback is told of the training, and its means to steer that."""
+    """What a callback is told of the training, and its means to steer that.
+
+    >>> def stop_at_once(progress):
+    ...     progress.log(solved=progress.validation["success_rate"])
+    ...     progress.stop()
+    >>> run = marl_rail.train_policy(obs="vector", callbacks=[stop_at_once], steps=20, episodes=2, compare=[])
+    Training ...
+    """
 
     updates: int
     decisions: int  # made in the training episodes; 0 if the learner does not count them
@@ -50,7 +57,12 @@ CALLBACKS: Registry[Any] = Registry("callbacks")
 
 
 def register_callback(name: str, callback: Callback | type) -> None:
-    """Make `callbacks=[name]` available. Of a class, each run makes its own object, and calls that."""
+    """Make `callbacks=[name]` available. Of a class, each run makes its own object, and calls that.
+
+    >>> def log_timeouts(progress):
+    ...     progress.log(timeouts=progress.validation["timeout_rate"])
+    >>> marl_rail.register_callback("log_timeouts", log_timeouts)
+    """
     require(callable(callback), f"{callback!r} is no callback, since it cannot be called")
     CALLBACKS.add(name, callback, callback)
 

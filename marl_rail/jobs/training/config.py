@@ -14,25 +14,37 @@ MAX_KEPT_CHECKPOINTS = 1000
 
 @dataclass
 class TrainConfig(JobConfig):
-    obs: Any = field(default_factory=lambda: {"name": "image"})  # the name, and any options
-    algo: Any = field(default_factory=lambda: {"name": "dqn"})
+    obs: Any = field(default_factory=lambda: {"name": "image"})  # what a train sees; a learner may have its own default
+    algo: Any = field(default_factory=lambda: {"name": "dqn"})  # the learner
+    # The time for the job, of which 70% goes to learning; compiling and the final comparison are not cut short.
     minutes: float = 10
-    steps: int | None = None  # a fixed length in place of `minutes`, which makes the run reproducible
-    curriculum: float = 0.0  # the share of training over which generated layouts grow to their size and traffic
-    masked_share: float = 0.0  # of the training episodes, which have the safety mask even with safety=false
-    resume: str | None = None
-    init: str | None = None  # start from the weights of this policy
-    episodes: int | None = None  # of the final comparison
-    compare: list[str] | None = None  # by default the baselines of the railway's kind
-    in_turn: bool | None = None  # None trains and tests both ways, where the learner can
-    test_seed: int | None = None  # chooses the episodes of the final comparison; by default `seed`
-    preset: Any = field(default="auto", kw_only=True)  # a name or a path; Hydra puts the content of its file here
-    actions: str | None = field(default=None, kw_only=True)  # moves or precedence; by default the learner's own
+    # The number of the learner's updates, in place of `minutes`; it does not count environment steps, and a seed then
+    # reproduces the run on the same machine's CPU.
+    steps: int | None = None
+    curriculum: float = 0.0  # the share of the training over which generated layouts grow to their size and traffic
+    masked_share: float = 0.0  # the share of the training episodes that have the safety mask even with `safety=false`
+    resume: str | None = None  # the folder of a run to go on with
+    # A trained policy to start from, with its `algo` and `obs`; another `algo` takes over only its network, and the
+    # learner after `gate` is `ppo`.
+    init: str | None = None
+    episodes: int | None = None  # the test episodes of the final comparison; by default as many as `evaluate` plays
+    compare: list[str] | None = None  # the policies to compare with; by default the baselines of the railway's kind
+    # Whether trains choose in turn or at once; by default `dqn`, `ppo` and plug-ins train and test both ways, and `vdn`
+    # and `qmix` at once.
+    in_turn: bool | None = None
+    test_seed: int | None = None  # chooses the episodes of the final comparison; by default it is `seed`
+    # The name or the path of a file of settings; `none` gives the learner's own defaults.
+    preset: Any = field(default="auto", kw_only=True)
+    # `moves` or `precedence`; by default `moves`, except for `rollout`.
+    actions: str | None = field(default=None, kw_only=True)
     validation: ValidationOptions = field(default_factory=ValidationOptions, kw_only=True)
-    callbacks: list[str] = field(default_factory=list, kw_only=True)  # Python may also give functions
-    keep_checkpoints: int = field(default=0, kw_only=True)  # of so many evenly spread moments
-    workers: int | None = field(default=None, kw_only=True)  # with `ray`; by default one for each core
-    tensorboard: bool = field(default=False, kw_only=True)
+    # Registered functions that are called after each validation; Python may also give the functions themselves.
+    callbacks: list[str] = field(default_factory=list, kw_only=True)
+    # Keep the policies of so many evenly spread moments of the training.
+    keep_checkpoints: int = field(default=0, kw_only=True)
+    # How many workers train together with `ray`; by default one for each core.
+    workers: int | None = field(default=None, kw_only=True)
+    tensorboard: bool = field(default=False, kw_only=True)  # also write logs for TensorBoard
     wandb: WandbOptions = field(default_factory=WandbOptions)
 
     def __post_init__(self) -> None:

@@ -29,12 +29,19 @@ SIGNS = {"max": 1, "min": -1}
 class ValidationOptions:
     """The keys `validation.*`."""
 
-    times: int | None = None  # in a whole run; by default 20, or fewer if they would take over a quarter of `minutes`
-    episodes: int | None = None  # by default as many as suit the kind of railway
-    metric: str | None = None  # picks the best policy; by default the success rate, and then the railway's measure
-    mode: str | None = None  # max or min: which way is better, for a metric that a callback logs
-    patience: int | None = None  # stop after so many validations in a row without a new best
-    target: float | None = None  # stop once the metric is as good as this
+    # The validations in a whole run; by default 20, or fewer if they would take over a quarter of `minutes`.
+    times: int | None = None
+    # The episodes of a validation, which are played in each way in which the learner trains; by default as many as suit
+    # the railway.
+    episodes: int | None = None
+    # The figure that picks the best policy: `success_rate`, `deadlock_rate`, `timeout_rate`, `mean_return`, the
+    # railway's measure, such as `mean_delay`, or one that a callback logs; by default the success rate, and then the
+    # measure.
+    metric: str | None = None
+    mode: str | None = None  # `max` or `min`: which way is better, for a metric that a callback logs
+    # Early stopping: end the training after so many validations in a row without a new best.
+    patience: int | None = None
+    target: float | None = None  # end the training once the metric is as good as this
 
     def __post_init__(self) -> None:
         require_whole(1, MAX_TIMES, **{"validation.times": self.times, "validation.patience": self.patience})

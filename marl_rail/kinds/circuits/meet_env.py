@@ -90,7 +90,12 @@ class MeetEnv(gymnasium.Env[Array, Any]):
 
 
 def meet_env(env: Source = "circuits", obs: str = "meet", **options: Any) -> MeetEnv:
-    """Return a `gymnasium.Env`. `options` are those of `load_railway`, `obs_options`, `split` and `render_mode`."""
+    """Return a `gymnasium.Env`. `options` are those of `load_railway`, `obs_options`, `split` and `render_mode`.
+
+    >>> env = marl_rail.meet_env("circuits")
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step(1)  # the first train of the meet goes
+    """
     asked = dict(options)
     railway = railway_from(env, options)
     made = MeetEnv(railway, obs, **options)

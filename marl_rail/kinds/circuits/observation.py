@@ -1,6 +1,6 @@
 """On circuits, the dispatcher sees the meet that it must decide, and where every train is in its cycle."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -9,7 +9,7 @@ from marl_rail._compile.jit import inline
 from marl_rail.errors import require
 from marl_rail.kinds.circuits.sim.rulebook import Circuits
 from marl_rail.observations.base import Observation, blank, row_kernel
-from marl_rail.observations.names import group, words
+from marl_rail.observations.names import group, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
@@ -24,7 +24,19 @@ CIRCUIT, POSITION, WAIT, GAP_AHEAD, GAP_BEHIND, WAITED = range(6)
 TRAINS = 13  # from here: each train's position, circuit after circuit and in order; then whether each is waiting
 HOUR = 60
 
-MEET_NAMES = words("circuit position wait gap_ahead gap_behind waited")
+MEET_MEANINGS = {
+    "circuit": "The number of the train's circuit. WHO is `own` for the train that decides, or `rival`",
+    "position": "The share of its cycle that it has behind it",
+    "wait": "How long it would wait if it gave way",
+    "gap_ahead": "The share of a cycle up to the next train of its circuit",
+    "gap_behind": "The share of a cycle back to the train of its circuit that follows it",
+    "waited": "How long it has waited",
+}
+OTHER_MEANINGS = {
+    "segment": "The number of the place that both trains want",
+    "position.train_N": "The position of every train, circuit by circuit, and with the farthest first",
+    "is_waiting.train_N": "Whether that train is waiting",
+}
 
 
 class MeetObservation(Observation):
@@ -34,6 +46,11 @@ class MeetObservation(Observation):
     """
 
     has_picture = False
+    feature_meanings = prefixed("WHO", MEET_MEANINGS) | OTHER_MEANINGS
+    option_meanings: ClassVar = {
+        "fleet": "The trains of each circuit. A checkpoint stores this, so that it refuses other circuits",
+        "places": "The number of places, which a checkpoint stores likewise",
+    }
 
     def __init__(self, railway: Railway, fleet: list[int] | None = None, places: int | None = None) -> None:
         require_rulebook(railway, (Circuits,), "obs=meet")
@@ -62,7 +79,7 @@ class MeetObservation(Observation):
 
     def feature_names(self) -> list[str]:
         trains = [f"train_{k}" for k in range(len(self.railway.trains))]
-        meet = ["segment", *group("own", MEET_NAMES), *group("rival", MEET_NAMES)]
+        meet = ["segment", *group("own", MEET_MEANINGS), *group("rival", MEET_MEANINGS)]
         return meet + group("position", trains) + group("is_waiting", trains)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:

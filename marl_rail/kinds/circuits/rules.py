@@ -13,11 +13,11 @@ class CircuitRules(Rules):
     made_for = "circuits"
     harmless_elsewhere = True
 
-    days: int = 200  # the length of an episode
+    days: int = 200  # the length of an episode in days
     warm_up_days: int = 5  # cycles that begin earlier are not counted; at most a quarter of `days`
     crew_first: int = 540  # the minute of the first crew change
-    crew_every: int = 480
-    crew_minutes: int = 15  # for which all trains stop
+    crew_every: int = 480  # the minutes from one crew change to the next
+    crew_minutes: int = 15  # the minutes for which all trains stop at a crew change
 
     def __post_init__(self) -> None:
         super().__post_init__()

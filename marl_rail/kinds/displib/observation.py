@@ -1,5 +1,7 @@
 """On a DISPLIB problem, a train sees a row for each action, with the trains that it would hold up."""
 
+from typing import ClassVar
+
 import numpy as np
 from gymnasium.spaces import Box
 
@@ -17,7 +19,7 @@ from marl_rail.kinds.displib.sim.operations import min_charge, ways_from
 from marl_rail.kinds.displib.sim.rulebook import Displib
 from marl_rail.kinds.displib.sim.timings import OperationRules
 from marl_rail.observations.base import Observation, blank, row_kernel
-from marl_rail.observations.names import groups, words
+from marl_rail.observations.names import groups, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
@@ -39,11 +41,40 @@ RIVALS_END = OWN + SHOWN * RIVAL
 HALF = 300  # seconds that show as a half
 HALF_SAVING = 0.25
 
-ACTION_NAMES = words(
-    "open is_wait is_default slack detour duration can_be_passed stands_aside waited rivals room to_go saving"
-)
-RIVAL_NAMES = words("present comes_in delay cost rival_slack own_delay own_cost gain opposes needs_place hindered")
-AHEAD_NAMES = words("free facing leading clears_in")
+ACTION_MEANINGS = {
+    "open": "The action of this row is possible now",
+    "is_wait": "It is the wait. Its row otherwise describes the move that first come, first served would make",
+    "is_default": "First come, first served would take this action",
+    "slack": "The time that the train has to spare before the next operation costs more",
+    "detour": "The least extra cost of this way, in seconds of the train's own delay",
+    "duration": "The minimum duration of the next operation",
+    "can_be_passed": "The next operation has an alternative beside it",
+    "stands_aside": "Other trains can pass where the train stands now",
+    "waited": "How long the train has waited",
+    "rivals": "How many trains the move would hold up, as a share of 2",
+    "room": "How many tracks are free beside the train",
+    "to_go": "How many operations it has left",
+    "saving": "What the action saves all trains in a rollout of first come, first served",
+}
+RIVAL_MEANINGS = {
+    "present": "There is an Nth train that the move would hold up",
+    "comes_in": "The time until it comes",
+    "delay": "How long it would be held up",
+    "cost": "What that would cost",
+    "rival_slack": "The time that it has to spare",
+    "own_delay": "How long the observer would wait if it gave way",
+    "own_cost": "What that would cost",
+    "gain": "The rival's cost less the observer's",
+    "opposes": "The rival runs against the observer",
+    "needs_place": "The rival has no way past where the observer stands",
+    "hindered": "A third train now stands in the rival's way",
+}
+AHEAD_MEANINGS = {
+    "free": "How many tracks are free at the Nth operation after the move",
+    "facing": "How many trains there come towards the observer",
+    "leading": "How many other trains are there",
+    "clears_in": "The time from the observer's arrival until such a train can move on",
+}
 
 
 class ContestsObservation(Observation):
@@ -55,6 +86,10 @@ class ContestsObservation(Observation):
     """
 
     has_picture = False
+    feature_meanings = ACTION_MEANINGS | prefixed("rival_N", RIVAL_MEANINGS) | prefixed("ahead_N", AHEAD_MEANINGS)
+    option_meanings: ClassVar = {
+        "forecast": "The seconds of the rollout that gives `saving`. 0 turns rollouts off",
+    }
 
     def __init__(self, railway: Railway, forecast: int = 1800) -> None:
         require_whole(0, 86_400, forecast=forecast)
@@ -64,7 +99,8 @@ class ContestsObservation(Observation):
         self.space = Box(-1, 1, (railway.actions, RIVALS_END + OPERATIONS_AHEAD * AHEAD), np.float32)
 
     def feature_names(self) -> list[str]:
-        return ACTION_NAMES + groups("rival", SHOWN, RIVAL_NAMES) + groups("ahead", OPERATIONS_AHEAD, AHEAD_NAMES)
+        rivals = groups("rival", SHOWN, RIVAL_MEANINGS)
+        return [*ACTION_MEANINGS, *rivals, *groups("ahead", OPERATIONS_AHEAD, AHEAD_MEANINGS)]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rulebook = self.rulebook

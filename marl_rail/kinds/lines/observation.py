@@ -1,7 +1,7 @@
 """A train sees those that will want the next section while it is there: when they come, and what waiting would cost."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -11,7 +11,7 @@ from marl_rail.errors import require_whole
 from marl_rail.kinds.lines.sim.rivals import LOOK_AHEAD, RIVAL, find_rivals
 from marl_rail.kinds.lines.sim.rulebook import TimetableRulebook
 from marl_rail.observations.base import Observation, blank, row_kernel
-from marl_rail.observations.names import group, words
+from marl_rail.observations.names import group, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import next_leg
@@ -20,35 +20,47 @@ from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import State, new_scratch
 from marl_rail.sim.tables import Array, Record
 
-(
-    PRESENT,
-    OPPOSING,
-    ARRIVAL,  # as a share of the observer's time in the section
-    DISTANCE,
-    BALANCE,  # the rival's share of the two costs
-    ALLIES,  # other rivals in the observer's direction
-    OPPONENTS,
-    ROOM_HERE,  # tracks that are not booked
-    ROOM_THERE,
-    DOUBLE_TRACK,
-    WAITED,
-) = range(11)
+PRESENT, OPPOSING, ARRIVAL, DISTANCE, BALANCE, ALLIES, OPPONENTS = range(7)
+ROOM_HERE, ROOM_THERE, DOUBLE_TRACK, WAITED = range(7, 11)
 # Then the same figures for the observer, if it gives way, and for the rival, if it has to.
 OWN = 11
 OTHER = 19
 WAIT, COST, WEIGHT, STOPS, SLACK, RUN, NEXT_RUN, LATE = range(8)
 FEATURES = 27
 
-RIVAL_NAMES = words(
-    "present opposing arrival distance balance allies opponents room_here room_there double_track waited"
-)
-COST_NAMES = words("wait cost weight stops slack run next_run late")
+RIVAL_MEANINGS = {
+    "present": "The row describes a rival: a train that wants the next section before the observer has left it",
+    "opposing": "The rival runs against the observer",
+    "arrival": "When it comes, as a share of the observer's time in the section",
+    "distance": "How many places it still is from the section",
+    "balance": "The rival's share of the sum of `own.cost` and `other.cost`",
+    "allies": "How many rivals run in the observer's direction",
+    "opponents": "How many rivals run against it",
+    "room_here": "How many tracks of the observer's station are not booked",
+    "room_there": "How many tracks of the next station are not booked",
+    "double_track": "The section has more than one track",
+    "waited": "How long the observer has waited",
+}
+COST_MEANINGS = {
+    "wait": "How long the train would wait if it gave way. WHO is `own` for the observer, or `other` for the rival",
+    "cost": "The weighted delay that this wait would cause it",
+    "weight": "1 divided by its priority",
+    "stops": "How many stations it has left",
+    "slack": "The time that it has to spare at the next station",
+    "run": "Its running time in the section",
+    "next_run": "Its time in the next station and the section after that",
+    "late": "How late it would leave the next station",
+}
 
 
 class TrafficObservation(Observation):
     """Each of the first `rivals` to arrive has a row, and spare rows are zero. Times and costs are on log scales."""
 
     has_picture = False
+    feature_meanings = RIVAL_MEANINGS | prefixed("WHO", COST_MEANINGS)
+    option_meanings: ClassVar = {
+        "rivals": "The most rivals that a train sees, each in a row",
+    }
 
     def __init__(self, railway: Railway, rivals: int = 4) -> None:
         super().__init__(railway)
@@ -57,7 +69,7 @@ class TrafficObservation(Observation):
         self.space = Box(0, 1, (rivals, FEATURES), np.float32)
 
     def feature_names(self) -> list[str]:
-        return RIVAL_NAMES + group("own", COST_NAMES) + group("other", COST_NAMES)
+        return list(RIVAL_MEANINGS) + group("own", COST_MEANINGS) + group("other", COST_MEANINGS)
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         rivals = np.zeros(self.space.shape[0], RIVAL)

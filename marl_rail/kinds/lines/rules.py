@@ -9,7 +9,8 @@ from marl_rail.railway.model import Rules, Train
 class LineRules(Rules):
     made_for = "a line with a timetable"
 
-    early_departures: bool = False  # a train may leave a station early where it has no minimum halt
+    # A train may leave a station early where it has no minimum halt, as in the simulator of the public lines.
+    early_departures: bool = False
 
 
 RULES = LineRules

@@ -17,7 +17,7 @@ class SignalRules(Rules):
     release: int = 5  # a section is free so many seconds after a train's tail has left it
     energy_weight: float = 0.0  # one kWh costs as much as so many seconds of delay of a train with priority 1
     long_halt_rate: float = 0.0  # the probability that a planned stop takes longer
-    long_halt_max: int = 180  # it then takes from 1 to so many seconds more
+    long_halt_max: int = 180  # such a stop takes from 1 to so many seconds more
 
     def __post_init__(self) -> None:
         super().__post_init__()

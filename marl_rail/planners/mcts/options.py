@@ -9,19 +9,29 @@ from marl_rail.sim.action_spaces import ACTION_SPACES, MOVES
 
 @dataclass
 class MCTSOptions:
-    """An option that is None is chosen by the kind of railway; docs/policies.md lists the values."""
+    """The keys `mcts.*`. An option that is None is chosen by the kind of railway."""
 
-    iterations: int | None = None  # for each decision
-    seconds: float | None = None  # for each decision, in place of `iterations`
-    exploration: float = 1.0  # the exploration constant of UCT, C_p
-    optimism: float = 0.9  # weight of a node's best rollout against their mean; the paper has 0
-    randomness: float | None = None  # how random the rollout policy is, from 0 for greedy to 1
-    horizon: int | None = None  # ticks after which a rollout stops and the delay is forecast
-    safety: bool | None = None  # search and act under the safety mask
-    persist: bool | None = None  # exceed the budget while no rollout through the best action has finished
+    # The iterations for each decision; by default 400 on a station, 8 to 200 on a line, and 32 with a guide.
+    iterations: int | None = None
+    # The time for each decision, in place of `iterations`; on a line or a level, the plain key `seconds` is shared out
+    # among the moves.
+    seconds: float | None = None
+    exploration: float = 1.0  # the exploration constant of UCT, which the source paper calls C_p
+    # The weight of a node's best rollout against their mean; with the source paper's 0, bad moves drag a good one down.
+    optimism: float = 0.9
+    # How random the rollout policy is, from 0 for `greedy` to 1; by default 1 on a station and 0 on a line.
+    randomness: float | None = None
+    # The ticks after which a rollout stops and the rest of the delay is forecast; by default 180 on a line.
+    horizon: int | None = None
+    safety: bool | None = None  # search and act under the safety mask; by default on a line, but not on a station
+    # Go on, up to a million iterations, until a rollout through the best action has finished; by default on a station,
+    # unless a budget is given.
+    persist: bool | None = None
     guide: str | None = None  # a trained policy that gives the priors and the values
     rollouts: bool = False  # evaluate a leaf by letting the guide play on, even if it has values
-    actions: str | None = None  # moves or precedence; a guide brings its own
+    # The actions that it searches; by default `moves` on a station and `precedence` on a line, and a guide brings its
+    # own.
+    actions: str | None = None
 
     def __post_init__(self) -> None:
         require_whole(1, 10**9, iterations=self.iterations, horizon=self.horizon)

@@ -22,9 +22,13 @@ DEFAULT_SECONDS = 10.0
 class SearchOptions:
     """The options of `policy=search`."""
 
-    iterations: int | None = None  # for each chain, in place of `seconds`; a seed then reproduces the schedule
-    warm_start: bool | str = True  # a trained policy that may give the first plan on a line; true stands for `line`
-    chains: int | None = None  # one for each core; two with `iterations`, so that any machine gives the same result
+    iterations: int | None = None  # the moves in each chain, in place of `seconds`; a seed then reproduces the schedule
+    # On a line, the first plan is the best of `safe`, `greedy` and this trained policy; `true` stands for `line`, and
+    # `false` starts from `safe`, as on a station.
+    warm_start: bool | str = True
+    # The chains of moves that run side by side; by default one for each core, or two with `iterations`, so that any
+    # machine gives the same result.
+    chains: int | None = None
 
     def __post_init__(self) -> None:
         require_whole(0, 10**12, iterations=self.iterations)

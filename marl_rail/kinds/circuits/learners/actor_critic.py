@@ -30,19 +30,20 @@ class ActorCriticOptions:
     """A step is `n_step` meets in each of `envs` episodes, and one update."""
 
     name: str = "actor_critic"
-    envs: int = 256
-    n_step: int = 8
-    episode_steps: int = 40  # then all episodes start again, so that disorder is met as well as routine
-    gamma_start: float = 0.9
-    gamma_end: float = 0.98
+    envs: int = 256  # the number of episodes that are played side by side
+    n_step: int = 8  # the meets of each episode in one update
+    # After so many updates all episodes start again, so that disorder is met as well as routine.
+    episode_steps: int = 40
+    gamma_start: float = 0.9  # the discount of a meet at the start of the training
+    gamma_end: float = 0.98  # the discount at its end
     trace_decay: float = 0.8  # lambda of the returns; 1 gives plain n-step returns
-    entropy_start: float = 0.1
-    entropy_end: float = 0.01
-    critic_weight: float = 1.0
-    learning_rate: float = 2e-3  # falls linearly to a twentieth
-    knots: int = 24
-    embedding: int = 8
-    hidden: int = 96
+    entropy_start: float = 0.1  # the entropy coefficient at the start of the training
+    entropy_end: float = 0.01  # the entropy coefficient at its end
+    critic_weight: float = 1.0  # the weight of the value loss, beside the policy loss
+    learning_rate: float = 2e-3  # Adam's learning rate, which falls linearly to a twentieth
+    knots: int = 24  # the knots of the linear spline that encodes a position in a cycle
+    embedding: int = 8  # the size of the embeddings of segments and circuits
+    hidden: int = 96  # the width of the hidden layers
 
     def __post_init__(self) -> None:
         require_whole(1, 10**5, envs=self.envs, n_step=self.n_step, episode_steps=self.episode_steps)

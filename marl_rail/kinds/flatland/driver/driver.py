@@ -43,6 +43,13 @@ class FlatlandDriver:
 
     `python` is the interpreter in which marl_rail is installed. `keys` are those of `evaluate`, such as `seconds`. The
     policy learns of a breakdown only once it has begun.
+
+    >>> from flatland.envs.rail_env import RailEnv
+    >>> env = RailEnv(30, 30, number_of_agents=2)
+    >>> observations, info = env.reset(random_seed=1)
+    >>> with marl_rail.FlatlandDriver(env, "safe", python=PYTHON_WITH_MARL_RAIL) as driver:
+    ...     while not env.dones["__all__"]:
+    ...         observations, rewards, dones, info = env.step(driver.actions())
     """
 
     def __init__(

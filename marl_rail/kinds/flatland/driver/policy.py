@@ -23,6 +23,14 @@ class FlatlandPolicy(RailEnvPolicy):  # type: ignore[misc]
 
     The arguments are those of `FlatlandDriver`. flatland-rl's commands pass none, so they default to the variables
     MARL_RAIL_POLICY, MARL_RAIL_PYTHON and MARL_RAIL_KEYS, which holds JSON. One object can play many episodes.
+
+    >>> from flatland.envs.rail_env import RailEnv
+    >>> env = RailEnv(30, 30, number_of_agents=2)
+    >>> observations, info = env.reset(random_seed=1)
+    >>> policy = marl_rail.FlatlandPolicy("safe", python=PYTHON_WITH_MARL_RAIL)
+    >>> sorted(policy.act_many([0, 1], [env, env]))
+    [0, 1]
+    >>> policy.close()
     """
 
     def __init__(

@@ -26,6 +26,11 @@ def save_flatland(env: Any, path: str | os.PathLike[str]) -> None:
 
     A path that ends in .json or .json.gz gets a level, and any other an environment file. A warning names all that the
     file cannot hold.
+
+    >>> from flatland.envs.rail_env import RailEnv
+    >>> env = RailEnv(30, 30, number_of_agents=2)
+    >>> observations, info = env.reset(random_seed=1)
+    >>> marl_rail.save_flatland(env, "level.json.gz")
     """
     level = level_from(env)
     lost = list(not_in_a_level(env))

@@ -98,11 +98,11 @@ class GateOptions(NetworkOptions):
     """A step is a generation of `population` gates, which all play the same `levels` new levels."""
 
     name: str = "gate"
-    network: str | None = "gated"
-    hidden: list[int] = field(default_factory=lambda: [128, 128])  # as `base` has them
+    network: str | None = "gated"  # the network, which has the layers of `base` and the gate
+    hidden: list[int] = field(default_factory=lambda: [128, 128])  # the widths of the dense layers, as `base` has them
     base: str = "flatland"  # the policy whose layers are kept; it has `algo.network=layers` on `obs=paths`, or a gate
-    population: int = 16
-    levels: int = 4
+    population: int = 16  # the gates in a generation of CMA-ES
+    levels: int = 4  # the new levels that all gates of a generation play
 
     def __post_init__(self) -> None:
         super().__post_init__()

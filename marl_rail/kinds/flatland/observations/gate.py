@@ -1,12 +1,13 @@
 """On a Flatland level, a train that may enter under the safety mask also sees how much it would add to a jam."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline, inner
+from marl_rail.kinds.flatland.observations.features import GATE_MEANINGS
 from marl_rail.kinds.flatland.observations.paths import DEFAULT_COSTS, PathsObservation, PathWorkspace, checked_costs
 from marl_rail.kinds.flatland.observations.ways import has_journey_left, softsign
 from marl_rail.kinds.flatland.sim.board import COUNT_SHIFT, Board, open_board, open_trial_board, opposing_claims
@@ -14,7 +15,7 @@ from marl_rail.kinds.flatland.sim.clearing import try_clearing
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import find_route
 from marl_rail.observations.base import blank, row_kernel
-from marl_rail.observations.names import group, words
+from marl_rail.observations.names import group, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.rulebook import Rulebook
@@ -30,11 +31,6 @@ HALF = tuple(map(float, (0, 4, 2, 1, 2, 6, 100, 4, 2, 40, 0.3, 0, 1.5, 0.5, 0.5,
 LONG_STAND = 20  # ticks
 MIDDLE_PACE = 2.5  # ticks for a cell
 
-GATE_NAMES = words(
-    "enters standing long_standing standing_share facing leaders opposed two_way followers slack time_left too_late"
-    " pace journey all_standing on_grid runs many_runs runs_each"
-)
-
 
 class GateObservation(PathsObservation):
     """The features are those of `obs=paths`, and then those by which a gate keeps a train outside.
@@ -44,6 +40,11 @@ class GateObservation(PathsObservation):
     """
 
     default_network = "gated"
+    feature_meanings = prefixed("gate", GATE_MEANINGS)
+    option_meanings: ClassVar = {
+        "route_costs": "As for `obs=paths`",
+        "masked_costs": "The same six costs, which take their place wherever the gate applies",
+    }
 
     def __init__(
         self, railway: Railway, route_costs: Sequence[int] = DEFAULT_COSTS, masked_costs: Sequence[int] = DEFAULT_COSTS
@@ -57,7 +58,7 @@ class GateObservation(PathsObservation):
         return super().fixed_options() | {"masked_costs": list(self.masked_costs)}
 
     def feature_names(self) -> list[str]:
-        return super().feature_names()[: self._paths_space.shape[0]] + group("gate", GATE_NAMES)
+        return super().feature_names()[: self._paths_space.shape[0]] + group("gate", GATE_MEANINGS)
 
     def prepare(self, simulation: Simulation) -> None:
         if simulation.safety and has_gate(simulation.rulebook):

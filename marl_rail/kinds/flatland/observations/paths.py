@@ -1,13 +1,14 @@
 """On a Flatland level, a train sees the route that it would announce on each way, and when others will be on it."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require, require_whole
 from marl_rail.kinds.flatland.observations import ways
+from marl_rail.kinds.flatland.observations.features import PATH_MEANINGS, STOP_MEANINGS, TRAFFIC_MEANINGS
 from marl_rail.kinds.flatland.observations.ways import faces, nearness, softsign
 from marl_rail.kinds.flatland.sim.board import Board, crossing_claims, follow_route, is_on_route, open_board
 from marl_rail.kinds.flatland.sim.choices import ways_of
@@ -16,7 +17,7 @@ from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import MAX_COST, RouteCosts, find_route
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank, row_kernel
-from marl_rail.observations.names import group, groups, words
+from marl_rail.observations.names import group, groups, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.forecast import free_from
@@ -43,12 +44,7 @@ LOOKOUT = 40  # moves of another train, within which it must reach the route to 
 SOON = 20  # ticks, within which a train outside must be due to be seen
 IMMINENT = 3  # moves before a meet, from which it counts as the next one
 
-TRAFFIC_NAMES = words("masked queue near_queue faster_queue on_grid standing near_standing time_needed")
-PATH_NAMES = words(
-    "announced longer slack time_left to_refuge facing crossing leaders room free_run held_up holds_up makes_late"
-    " passes_in tail tail_late meets meets_inside own_wait their_wait later_meets later_inside later_wait next_meet"
-)
-NAMES = ways.NAMES + group("traffic", TRAFFIC_NAMES) + groups("path", 2, PATH_NAMES)
+NAMES = ways.NAMES + group("traffic", TRAFFIC_MEANINGS) + groups("path", 2, PATH_MEANINGS)
 
 
 class PathWorkspace(NamedTuple):
@@ -69,6 +65,13 @@ class PathsObservation(Observation):
     A meet is a stretch that an opposer's path needs at the same time.
     """
 
+    feature_meanings = prefixed("traffic", TRAFFIC_MEANINGS) | prefixed("path_N", PATH_MEANINGS)
+    option_meanings: ClassVar = {
+        "route_costs": "Six extra costs of a cell, on levels of up to 800 cells: for being opposed, for each "
+        "opposer, for being faced, crossed or unused, and for the left of two tracks",
+        "stops": "Add five features about the next stop and its time window",
+    }
+
     def __init__(self, railway: Railway, route_costs: Sequence[int] = DEFAULT_COSTS, stops: bool = False) -> None:
         require_rulebook(railway, (Flatland,), "obs=paths")
         super().__init__(railway)
@@ -86,7 +89,7 @@ class PathsObservation(Observation):
         simulation.set_rulebook_option(self.route_costs.packed() if is_small else int(rulebook.rules[0]["route_costs"]))
 
     def feature_names(self) -> list[str]:
-        return (NAMES + ways.STOP_NAMES)[: self.space.shape[0]]
+        return [*NAMES, *STOP_MEANINGS][: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:

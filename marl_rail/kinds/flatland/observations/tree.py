@@ -1,7 +1,7 @@
 """Flatland-rl's tree observation, with its shortest-path predictor, as a flat array. Its quirks are kept."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -15,7 +15,7 @@ from marl_rail.kinds.flatland.sim.courses import moves_to_go
 from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation
-from marl_rail.observations.names import group, words
+from marl_rail.observations.names import group
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
@@ -42,11 +42,21 @@ SIGHTING = record("train", "heading", "steps", "next")  # `steps` has a bit for 
 KEY = record("stamp", "first", "steps")
 BRANCH = record("place", "distance", "node", "below")  # `below` is the number of nodes in each child's subtree
 
-NODE_NAMES = words(
-    "own_target other_target train conflict unusable_switch end to_target same_way other_way breakdown max_pace"
-    " entering"
-)
-CHILD_NAMES = words("left forward right back")
+NODE_MEANINGS = {
+    "own_target": "The distance to the train's own target, if that is on this branch",
+    "other_target": "The distance to the first cell of the branch that is another train's target",
+    "train": "The distance to the first other train on the branch",
+    "conflict": "The distance to the first cell in which a conflict is predicted",
+    "unusable_switch": "The distance to the first switch that only trains from another direction can use",
+    "end": "The distance to the end of the branch",
+    "to_target": "The distance from there to the train's target",
+    "same_way": "How many trains on the branch run in the observer's direction",
+    "other_way": "How many trains on the branch run against it",
+    "breakdown": "The longest breakdown that a train on the branch has left",
+    "max_pace": "The speed of the slowest train that runs in the observer's direction",
+    "entering": "How many trains are ready to enter on the branch",
+}
+CHILD_NAMES = "left", "forward", "right", "back"
 
 
 @passed_by_reference
@@ -71,6 +81,13 @@ class TreeObservation(Observation):
     """
 
     has_picture = False
+    feature_meanings = NODE_MEANINGS
+    option_meanings: ClassVar = {
+        "depth": "The levels of the tree below its root",
+        "prediction": "For how many ticks other trains are predicted on their shortest paths",
+        "scaled": "Values lie between 0 and 1, an absent thing is 1, and an absent node is -1. Networks need this",
+        "meetings": "Fill in the feature `conflict`, which a fault of flatland-rl 4.3.0 leaves empty",
+    }
 
     def __init__(
         self, railway: Railway, depth: int = 2, prediction: int = 20, scaled: bool = False, meetings: bool = False
@@ -89,10 +106,10 @@ class TreeObservation(Observation):
         self._idle = list[TreeWorkspace]()
 
     def feature_names(self) -> list[str]:
-        names = NODE_NAMES
+        names = list(NODE_MEANINGS)
         while len(names) < self.space.shape[0]:
-            names = NODE_NAMES + [name for child in CHILD_NAMES for name in group(child, names)]
-        return list(names)
+            names = list(NODE_MEANINGS) + [name for child in CHILD_NAMES for name in group(child, names)]
+        return names
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         try:

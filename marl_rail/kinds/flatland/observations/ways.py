@@ -1,10 +1,13 @@
 """On a Flatland level, a train sees what lies along its two ways, and the routes that others have announced."""
 
+from typing import ClassVar
+
 import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline, inner
 from marl_rail.errors import require
+from marl_rail.kinds.flatland.observations.features import STOP_MEANINGS, STRETCH_MEANINGS, TRAIN_MEANINGS, WAY_MEANINGS
 from marl_rail.kinds.flatland.sim.board import (
     COUNT_SHIFT,
     Board,
@@ -20,7 +23,7 @@ from marl_rail.kinds.flatland.sim.motion import pace_of
 from marl_rail.kinds.flatland.sim.route_costs import JAM_STEPS
 from marl_rail.kinds.flatland.sim.rulebook import Flatland
 from marl_rail.observations.base import Observation, blank, row_kernel
-from marl_rail.observations.names import groups, words
+from marl_rail.observations.names import groups, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.registry import require_rulebook
@@ -51,14 +54,7 @@ MAX_DISTANCE = 120
 ESCAPE_CELLS = 12
 SAMPLED = 4
 
-TRAIN_NAMES = words("outside speed to_go slack time_left waited crowd followers crossers facing now")
-WAY_NAMES = words(
-    "free exists detour near_opposer opposer_stands switches refuges escapes opposed refuge near_leader leader_stands"
-    " leader_speed jam all_opposers all_opposed all_shared left all_side opposer_speed their_switches last_chance"
-)
-STRETCH_NAMES = words("length opposers leaders standing coming soon shared side merges")
-STOP_NAMES = words("at_platform stops_left to_stop stop_slack stop_wait")
-NAMES = TRAIN_NAMES + groups("way", 2, WAY_NAMES + groups("stretch", STRETCHES, STRETCH_NAMES))
+NAMES = list(TRAIN_MEANINGS) + groups("way", 2, list(WAY_MEANINGS) + groups("stretch", STRETCHES, STRETCH_MEANINGS))
 
 
 class WaysObservation(Observation):
@@ -71,6 +67,11 @@ class WaysObservation(Observation):
     """
 
     has_picture = False
+    feature_meanings = TRAIN_MEANINGS | prefixed("way_N", WAY_MEANINGS) | prefixed("way_N.stretch_N", STRETCH_MEANINGS)
+    feature_meanings |= STOP_MEANINGS
+    option_meanings: ClassVar = {
+        "stops": "Add five features about the next stop and its time window",
+    }
 
     def __init__(self, railway: Railway, stops: bool = False) -> None:
         require_rulebook(railway, (Flatland,), "obs=ways")
@@ -79,7 +80,7 @@ class WaysObservation(Observation):
         self.surroundings = surroundings_of(self.rulebook)
 
     def feature_names(self) -> list[str]:
-        return (NAMES + STOP_NAMES)[: self.space.shape[0]]
+        return [*NAMES, *STOP_MEANINGS][: self.space.shape[0]]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         route = np.empty(MAX_DISTANCE + 1, np.int64)

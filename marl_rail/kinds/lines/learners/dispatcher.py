@@ -38,13 +38,15 @@ class DispatcherOptions:
     """How the dispatcher learns, and on which lines."""
 
     name: str = "dispatcher"
+    # `counterfactual` fits what giving way saves all trains in a rollout, `imitation` imitates the better choice,
+    # weighted by that saving, and `evolution` is CMA-ES on whole episodes.
     method: str = "counterfactual"
-    lines: int = 0  # train on this many random lines, and not on `env`
-    hidden: int | None = None  # 64 units, or 4 for evolution
-    horizon: int = 240  # ticks that each rollout is played for
-    learning_rate: float = 3e-3  # falls linearly to a twentieth
+    lines: int = 0  # train on so many random lines in place of `env`, and validate on 24 others
+    hidden: int | None = None  # the width of the hidden layer; by default 64, or 4 for evolution
+    horizon: int = 240  # the ticks that each rollout is played for
+    learning_rate: float = 3e-3  # Adam's learning rate, which falls linearly to a twentieth
     replay: int = 100_000  # the replay buffer's capacity
-    population: int = 24  # for evolution
+    population: int = 24  # the networks in a generation of `evolution`
 
     def __post_init__(self) -> None:
         require_one_of("algo.method", self.method, METHODS)

@@ -35,9 +35,9 @@ class PolicySearchOptions:
     """A step is one generation of `population` networks."""
 
     name: str = "policy_search"
-    population: int = 51
-    sigma: float = 0.5  # of the first generation, around all-zero weights
-    runs: int = 10  # episodes that make up an individual's fitness
+    population: int = 51  # the networks in a generation of CMA-ES
+    sigma: float = 0.5  # the standard deviation of the first generation, around weights of zero
+    runs: int = 10  # the episodes that make up an individual's fitness
     shifted: bool = True  # draw new shifts for each generation; the paper trains on the timetable as it is
 
     def __post_init__(self) -> None:

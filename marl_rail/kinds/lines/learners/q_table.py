@@ -32,16 +32,17 @@ class QTableOptions(TabularOptions):
     """The formula of a Q-value, and how the table turns values into actions."""
 
     name: str = "q_table"
-    formula: str = "khadilkar"
-    weight: float = 0.5  # w: of a pair's own success rate, against its neighbours'
-    gamma: float = 0.5  # of the `discounted` formula
+    formula: str = "khadilkar"  # the formula of a Q-value: `khadilkar`, `recursive` or `discounted`
+    weight: float = 0.5  # the weight w of a pair's own success rate, against that of its successors
+    gamma: float = 0.5  # the discount of the formula `discounted`
     rho: float = 0.25  # an episode succeeds within this share of the least delay so far
     tau: float = 0.9  # two values count as equal from this ratio up
-    alpha: float = 0.9  # the probability of moving when they are
+    alpha: float = 0.9  # the probability of moving where two values count as equal
     final_alpha: float = 1.0  # the same for the trained policy, which need not explore
-    longest_wait: int = 15  # ticks, for the trained policy: without exploring, two trains could wait for each other
+    # The most ticks that the trained policy waits, since two trains that do not explore could wait for each other.
+    longest_wait: int = 15
     prior: bool = True  # start from the paper's Table I, not from 0.5 throughout
-    keep_prior: bool = True  # false: the trained policy moves in the states that training never met
+    keep_prior: bool = True  # with `false`, the trained policy moves in the states that training never met
     forced_wait: bool = True  # Prasad's rule comes before the table; without it no episode on a busy line succeeds
 
     def __post_init__(self) -> None:

@@ -28,9 +28,9 @@ class SarsaOptions(TabularOptions):
     """Sarsa's rates, beside the options of every tabular learner."""
 
     name: str = "sarsa"
-    trace_decay: float = 0.9  # lambda
-    gamma: float = 1.0
-    learning_rate: float = 0.05
+    trace_decay: float = 0.9  # lambda of the eligibility traces
+    gamma: float = 1.0  # the discount
+    learning_rate: float = 0.05  # the step size of an update
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -87,8 +87,8 @@ class TabularOptions:
     """A step is one episode on the unshifted timetable."""
 
     name: str
-    episodes: int = 500
-    epsilon_end: float = 0.1  # it starts at 1
+    episodes: int = 500  # the most episodes of the training
+    epsilon_end: float = 0.1  # the final probability of a random action, which starts at 1
     exploration: float = 0.6  # the share of the episodes over which epsilon falls
 
     def __post_init__(self) -> None:

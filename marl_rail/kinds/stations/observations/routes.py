@@ -18,7 +18,7 @@ from marl_rail.kinds.stations.observations.track_ahead import (
 )
 from marl_rail.kinds.stations.sim.rulebook import Routed, earliest_finish
 from marl_rail.observations.base import Observation, blank, row_kernel, same_direction
-from marl_rail.observations.names import groups, words
+from marl_rail.observations.names import groups, prefixed
 from marl_rail.observations.registry import register_observation
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.events.track import opens_at, route_step, time_to_go, time_via
@@ -40,11 +40,48 @@ SINGLES_END = GENERAL_SIZE + SHOWN * SINGLE_SIZE
 WIDTH = SINGLES_END + SHOWN * SHOWN * PAIR_SIZE
 STILL_SCALE, WAITED_SCALE = 16, 256  # ticks at which STILL_FOR and WAITED reach 1
 
-GENERAL_NAMES = words(
-    "is_wait masked still_for waited detour later outside crowd_against crowd_along entering_against entering_along"
-)
-SINGLE_NAMES = words("present is_own clear reach free_detour refuge in_way ready_in is_due slack to_go opens_in")
-PAIR_NAMES = words("through near head_on via stops alone_stops aside sidings against along meet lead clash")
+GENERAL_MEANINGS = {
+    "is_wait": "The action of this row is the wait",
+    "masked": "The safety mask is on",
+    "still_for": "How long no train has been running",
+    "waited": "How long the observer has waited",
+    "detour": "The time that it loses by this action",
+    "later": "How much later the last train then arrives, at the earliest",
+    "outside": "The observer stays outside the railway",
+    "crowd_against": "How many trains on the railway run against it",
+    "crowd_along": "How many trains on the railway run in its direction",
+    "entering_against": "How many trains wait to enter against it",
+    "entering_along": "How many trains wait to enter in its direction",
+}
+SINGLE_MEANINGS = {
+    "present": "There is an Nth train. The observer is train 0, and the others are those that it can meet soonest",
+    "is_own": "It is the observer",
+    "clear": "It can reach its goal while the others stand still",
+    "reach": "How many places it can reach while the others stand still",
+    "free_detour": "The detour of its free way to the goal",
+    "refuge": "How much it is in opposing trains' way in the best place that it can reach",
+    "in_way": "How much it is in opposing trains' way where it stands",
+    "ready_in": "The time until it may move",
+    "is_due": "It is another train that has yet to decide at this tick",
+    "slack": "The time that it can lose without being the last to arrive",
+    "to_go": "The time that it needs to its goal",
+    "opens_in": "The time until its shortest route has a free track",
+}
+PAIR_MEANINGS = {
+    "through": "The share of the first train's routes that lead through the place of the second",
+    "near": "How soon the first can be there",
+    "head_on": "It would meet the second head-on there",
+    "via": "How small a detour it is to go through there",
+    "stops": "The second stands in the way of the first",
+    "alone_stops": "Without the second, the first could reach its goal",
+    "aside": "How well the first can get out of the second's routes",
+    "sidings": "How many places the first can reach that some of the second's routes avoid",
+    "against": "How much track their routes share in opposite directions",
+    "along": "How much track their routes share in the same direction",
+    "meet": "How soon the first reaches track that their shortest routes share",
+    "lead": "Above a half if the first is there before the second",
+    "clash": "How near in time they come on track that their shortest routes share",
+}
 
 
 class RoutesWorkspace(NamedTuple):
@@ -63,6 +100,8 @@ class RoutesObservation(Observation):
     """
 
     has_picture = False
+    feature_meanings = GENERAL_MEANINGS | prefixed("train_N", SINGLE_MEANINGS)
+    feature_meanings |= prefixed("train_N.with_N", PAIR_MEANINGS)
 
     def __init__(self, railway: Railway) -> None:
         require_rulebook(railway, (Routed,), "obs=routes")
@@ -70,8 +109,8 @@ class RoutesObservation(Observation):
         self.space = Box(0, 1, (railway.actions, WIDTH), np.float32)
 
     def feature_names(self) -> list[str]:
-        pairs = groups("train", SHOWN, groups("with", SHOWN, PAIR_NAMES))
-        return GENERAL_NAMES + groups("train", SHOWN, SINGLE_NAMES) + pairs
+        pairs = groups("train", SHOWN, groups("with", SHOWN, PAIR_MEANINGS))
+        return list(GENERAL_MEANINGS) + groups("train", SHOWN, SINGLE_MEANINGS) + pairs
 
     def workspace(self) -> tuple[RoutesWorkspace, TrackAhead]:
         """Return new buffers for `write_routes`."""

@@ -20,7 +20,7 @@ from marl_rail.sim.tables import CERTAIN, NEVER, Array, record, table_of
 # A small station has so few starts that training would meet every test start by chance. So one in eight is held out.
 HELD_OUT_ONE_IN = 8
 MAX_DRAWS = 20_000
-MAX_WALKS = 4_000_000  # along a train's routes, in all draws together; among many trains, each draw is slow
+MAX_WALKS = 60_000_000  # along a train's routes, in all draws together, which take about 4 seconds
 MAX_DRAWS_FOR_SPLIT = 2_000  # a tiny layout may have no start in a split
 
 START = record("place", "destination", "up_to")  # `up_to` is the cumulative probability
