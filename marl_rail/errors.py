@@ -14,7 +14,7 @@ class InputError(ValueError):
     ...     marl_rail.load_railway("station", trains=0)
     ... except marl_rail.InputError as error:
     ...     print(error)
-    trains must be ...
+    station: trains must be at least 1, not 0
     """
 
 

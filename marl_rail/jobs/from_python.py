@@ -84,7 +84,9 @@ def train_policy(**keys: Any) -> Run:
     """Do what `train` does, with its keys. `algo={"name": "ppo", "envs": 64}` stands for `algo=ppo algo.envs=64`.
 
     >>> run = marl_rail.train_policy(obs="vector", algo="ppo", steps=1, episodes=2, compare=[], figures=[])
-    Training ...
+    <BLANKLINE>
+    station, 2 episodes
+    ...
     >>> run.results["trained"]["episodes"]
     2
     """
@@ -99,7 +101,9 @@ def evaluate_policies(policies: Any, **keys: Any) -> dict[str, Summary]:
     `policies` is a list of names, runs' folders and `Policy` objects, or a dict that gives each a name.
 
     >>> results = marl_rail.evaluate_policies(["safe", "greedy"], env="station", episodes=10, figures=[])
-    station...
+    <BLANKLINE>
+    station, 10 episodes
+    ...
     >>> results["safe"]["success_rate"]
     1.0
     """
@@ -112,7 +116,8 @@ def watch(policies: Any, episode: int = 0, **keys: Any) -> EpisodeReplay:
     Given a `Simulation` in place of the policies, return the replay of all that has happened in it so far.
 
     >>> replay = marl_rail.watch(["safe", "greedy"], episode=3, env="station")
-    >>> replay.save("replay.html")
+    >>> replay.save("replay.html").name
+    'replay.html'
     """
     if isinstance(policies, Simulation):
         require(not (episode or keys), "watch takes a Simulation by itself, with no other arguments")

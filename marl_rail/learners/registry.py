@@ -56,7 +56,9 @@ def register_learner(name: str, learner: type[Learner], policy: type[TrainedPoli
     ...         return masks[:, 1:].argmax(axis=1) + 1
     >>> marl_rail.register_learner("idle", Idle, Eager)
     >>> run = marl_rail.train_policy(algo="idle", obs="vector", steps=1, episodes=2, compare=[], figures=[])
-    Training ...
+    <BLANKLINE>
+    station, 2 episodes
+    ...
     """
     for kind, base in ((learner, Learner), (policy, TrainedPolicy)):
         require(isinstance(kind, type) and issubclass(kind, base), f"{kind!r} is not a subclass of {base.__name__}")

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 STUCK_SECONDS = 3.0
 LOOKS = 30  # at the main thread, in that time
@@ -53,8 +53,9 @@ def cancellable() -> Iterator[None]:
         return
     handler.acts_at_once = True
     try:
-        with suppress(KeyboardInterrupt):
-            yield
+        yield
+    except KeyboardInterrupt:
+        handler.requested.set()  # the block itself may have raised it
     finally:
         handler.acts_at_once = False
 

@@ -29,7 +29,7 @@ def test_a_run_that_was_stopped_is_no_full_seed():
         marl_rail.train_policy(
             algo=SMALL, steps=40, seed=1, out="seeds/1", validation={"times": 2}, callbacks=[fail], **QUICK
         )
-    with pytest.raises(InputError, match=r"seeds/1 was stopped after 0 updates.* resume=seeds/1"):
+    with pytest.raises(InputError, match=r"seeds/1 was stopped after 20 updates.* resume=seeds/1"):
         marl_rail.evaluate_policies(["seeds"], episodes=1, figures=[])
     marl_rail.train_policy(resume="seeds/1")
     assert len(marl_rail.evaluate_policies(["seeds"], episodes=1, figures=[])["seeds"]["seeds"]) == 2

@@ -38,7 +38,7 @@ SMALL = {
     "warm_up": 4,
     "fresh": 2,
     "iterations": 2,
-    "replay": 64,
+    "replay": 1000,
     "hidden": [4],
 }
 SMALL |= {"width": 8, "depth": 1, "teacher": "safe"}

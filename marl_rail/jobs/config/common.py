@@ -19,6 +19,7 @@ from marl_rail.learners.demonstrations import TEACHER_ITERATIONS, TEACHER_SECOND
 from marl_rail.learners.registry import load_trained, model_names
 from marl_rail.learners.trained import TrainedPolicy
 from marl_rail.notices import warn
+from marl_rail.planners.mcts.guided import GuidedMCTS
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.policy import POLICIES, Policy
 from marl_rail.planners.search.planner import SearchOptions
@@ -106,8 +107,8 @@ class JobConfig:
 
     def mention_unused_device(self, policies: Iterable[Policy]) -> None:
         """Warn if `device` is given, but none of these policies is trained or has a guide."""
-        takes_it = self.mcts.guide or any(isinstance(policy, TrainedPolicy | SeedFolder) for policy in policies)
-        if self.device and not takes_it:
+        has_network = any(isinstance(policy, TrainedPolicy | SeedFolder | GuidedMCTS) for policy in policies)
+        if self.device and not has_network:
             warn("device has no effect, since no policy here has a network.")
 
     def _policy(self, choice: Any, key: str, seconds: float | None) -> Policy:

@@ -22,7 +22,9 @@ class Progress:
     ...     progress.log(solved=progress.validation["success_rate"])
     ...     progress.stop()
     >>> run = marl_rail.train_policy(obs="vector", callbacks=[stop_at_once], steps=20, episodes=2, compare=[])
-    Training ...
+    <BLANKLINE>
+    station, 2 episodes
+    ...
     """
 
     updates: int

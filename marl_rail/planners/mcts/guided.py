@@ -19,11 +19,13 @@ from marl_rail.planners.policy import Policy, require_can_guide, runner_of
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.sim.action_spaces import MOVES
 from marl_rail.sim.simulation import Simulation
+from marl_rail.sim.state import WAIT
 from marl_rail.sim.tables import NEVER, Array
 
 DEFAULT_ITERATIONS = 32
 MAX_NODES = 200_000  # of all trees that grow side by side
 MAX_TREES = 256
+MAX_IDLE_WAITS = 2  # with `persist`, trains wait so often while nothing runs, and then one moves if it can
 
 Guide = Callable[[Seen, Array], Guidance]
 
@@ -171,13 +173,15 @@ class GuidedMCTS(Policy):
 
     def _action(self, result: SearchResult) -> int:
         """Return the most probable action. With `persist`, pass over those after which no rollout finishes."""
-        ranked = [
-            action for action in np.argsort(-result.probs, kind="stable").tolist() if result.simulation.mask[action]
-        ]
+        simulation = result.simulation
+        ranked = [action for action in np.argsort(-result.probs, kind="stable").tolist() if simulation.mask[action]]
         if not self.options.persist:
             return int(ranked[0])
+        clock = simulation.state.clock[0]
+        if clock["now"] - clock["busy_until"] > MAX_IDLE_WAITS * simulation.railway.rules.wait:
+            ranked.sort(key=lambda action: action == WAIT)  # an episode can finish after any wait, but not after all
         plain = MCTS(replace(self.options, guide=None, rollouts=False), self.defaults_on)
-        return int(next((action for action in ranked if plain.can_finish_after(result.simulation, action)), ranked[0]))
+        return int(next((action for action in ranked if plain.can_finish_after(simulation, action)), ranked[0]))
 
     def _search(self, simulation: Simulation) -> SearchResult:
         require(not simulation.done, "the episode is over, so no train has the turn")
