@@ -1,6 +1,6 @@
 """Measure how much of the gap from the simple rule to the planner each learner closes, for docs/results/gap.md.
 
-This takes about 50 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
+This takes about 70 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """
 
 import argparse
@@ -29,7 +29,7 @@ SECONDS = 5
 SEEDS = 0, 1, 2
 LEARNERS: dict[str, dict[str, Any]] = {
     "`algo=rollout minutes=10`": {"algo": "rollout", "minutes": 10},
-    "`algo=ppo actions=precedence minutes=4`": {"algo": "ppo", "actions": "precedence", "minutes": 4},
+    "`algo=ppo actions=precedence minutes=10`": {"algo": "ppo", "actions": "precedence", "minutes": 10},
 }
 STUDENT_T = {3: 4.303, 6: 2.571}  # the 97.5% quantile, by the size of a sample
 TUNED_ON = "nor2_4", "wab_small_2", "wab_small_8", "wab_small_12"

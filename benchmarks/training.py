@@ -1,6 +1,6 @@
 """Compare the cooperative learners, and measure training on several workers, for docs/results/training.md.
 
-Start the tables `cooperative` and `qmix` with OMP_NUM_THREADS=1. They take 40 minutes of one core.
+Start `cooperative` and `qmix` with OMP_NUM_THREADS=1, under `taskset -c 0`. They take 40 minutes of one core.
 The tables `workers` and `batches` take 8 minutes, and need two cores with nothing else on them.
 """
 
@@ -79,7 +79,7 @@ def cooperative() -> str:
         rows["`safe`, with the mask"] += cells([at_once(f"{env}-safe", env, "safe")])
         rows["`greedy`"] += cells([at_once(f"{env}-greedy", env, "greedy")])
     header = "Learner", "`station`: solved", "Ticks", "`generated`: solved", "Ticks"
-    return f"{table(header, rows.values())}\n\nMeasured on one core of {machine()}."
+    return f"{table(header, rows.values())}\n\nMeasured on {machine()}."
 
 
 def qmix() -> str:

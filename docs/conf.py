@@ -8,20 +8,20 @@ from pygments.lexers.special import TextLexer
 import marl_rail
 
 CONTENTS = {
-    "Learn": "tutorial planning signalling_tutorial research from_flatland words",
-    "Railways": "environments simulator railways stations flatland flatland_stops signalled displib circuits",
-    "Timetables": "tables gtfs rescheduling",
-    "Learning and planning": "precedence observations policies learners teaching flatland_learning plugins",
-    "Running": "commands presets steering experiments report files",
-    "Python": "api reference",
-    "Measurements": "results gap training signalling unseen speed published checking",
-    "Contributing": "development",
+    "Start": "tutorial planning choose from_flatland",
+    "Do a job": "research plugins teaching steering experiments presets report "
+    "railways tables gtfs rescheduling signalling_tutorial",
+    "Understand": "environments simulator observations learners precedence policies "
+    "stations lines signalled circuits flatland flatland_stops displib architecture",
+    "Look up": "commands keys features api python files words",
+    "Check the results": "results published gap training unseen signalling flatland_learning speed checking",
+    "Contribute": "development",
 }
 
 project = html_title = "marl_rail"
 root_doc, html_theme = "README", "furo"
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
-include_patterns = ["README.md", "docs/*.md", "docs/*/*.md", "docs/*.rst", "models/*/README.md"]
+include_patterns = ["README.md", "docs/*.md", "docs/*/*.md", "docs/*/*.rst", "models/*/README.md"]
 myst_heading_anchors = 3
 default_role = "code"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
@@ -42,7 +42,7 @@ def _complete(app: Any, name: str, source: list[str]) -> None:
         ]
         for title, pages in trees.items():
             source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {title}", *pages, "```", ""])
-    elif name == "docs/reference":
+    elif name == "docs/reference/python":
         for each in marl_rail.__all__:
             kind = "autoclass:: {}\n   :members:" if isinstance(getattr(marl_rail, each), type) else "autofunction:: {}"
             source[0] += f"\n.. {kind.format(f'marl_rail.{each}')}\n"

@@ -124,6 +124,14 @@ def fill_page(page: str, parts: dict[str, str]) -> None:
         raise SystemExit("\n\n".join(f"{path} has no <!-- {name} --> for:\n{part}" for name, part in homeless.items()))
 
 
+def read_table(page: str, name: str) -> list[dict[str, str]]:
+    """Return the rows of the table that has this name in a page of the manual."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8").partition(f"<!-- {name} -->")[2].partition("<!-- end")[0]
+    lines = [line.strip("|").split("|") for line in text.splitlines() if line.startswith("|")]
+    header, _, *rows = ([cell.strip() for cell in line] for line in lines)
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
 def add_tables(parser: argparse.ArgumentParser, *parts: Callable[[], str]) -> None:
     """Add the argument `tables`, which chooses among these functions. Each is named as its place in the page."""
     named = {part.__name__: part for part in parts}

@@ -31,7 +31,7 @@ from marl_rail.models.tensors import as_tensors, pick_device, predict, seeded
 from marl_rail.observations.arrays import Seen, best_of
 from marl_rail.railway.mixtures import Mixture
 from marl_rail.railway.model import NONE, Railway
-from marl_rail.runtime.stopwatch import stopwatch
+from marl_rail.runtime.stopwatch import Stopwatch, stopwatch
 from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
 from marl_rail.sim.state import RUNNING
 from marl_rail.sim.tables import Array
@@ -53,6 +53,7 @@ OWN_KEYS = (
 )
 MAX_WORKERS = 256
 MAX_UPDATES = 4  # after one step of the episodes
+WORKER_SECONDS = 0.3  # for which several workers sample between their updates
 UPDATE_SHARE = 0.5  # of the time that such a step took, after which no further update begins
 EPISODES_PER_LAYOUT = 2  # with more, the network learns the layouts by heart
 AVERAGING_RATE = 0.03  # at which an episode's typical run and typical difference in cost follow its decisions
@@ -244,14 +245,27 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
         anneal_learning_rate(self.optimizer, self.options.learning_rate, progress, FINAL_LEARNING_RATE_FRACTION)
         with stopwatch() as watch:
             self.network.eval()
-            sampler.step()
+            steps = self._sample(sampler, watch)
             sampling = self._agreed(watch.seconds)
             self.network.train()
-            for _ in range(MAX_UPDATES if self.task.timed else 1):
+            for update in range(1, 1 + steps * (MAX_UPDATES if self.task.timed else 1)):
                 self._update(sampler)
-                if self._agreed(watch.seconds) > (1 + UPDATE_SHARE) * sampling:
+                if update >= steps and self._agreed(watch.seconds) > (1 + UPDATE_SHARE) * sampling:
                     break
         self.used[turn] += (self._agreed(watch.seconds) if self.task.timed else 1) / sampler.options.share
+
+    def _sample(self, sampler: Sampler, watch: Stopwatch) -> int:
+        """Step the episodes, and return how often, as a mean over the workers.
+
+        A step takes far longer on some railways than on others. So where the clock counts, each of several workers
+        steps for the same time, and none waits long for the slowest.
+        """
+        sampler.step()
+        steps = 1
+        while self.workers > 1 and self.task.timed and watch.seconds < WORKER_SECONDS:
+            sampler.step()
+            steps += 1
+        return round(float(mean_over_workers(torch.tensor([float(steps)]), self.workers)))
 
     def _agreed(self, number: float) -> float:
         """Return the largest of every worker's number, so that all of them take the same steps."""

@@ -79,7 +79,7 @@ def test_the_user_comes_before_init_and_the_environment_and_those_before_the_pre
     settings = "{algo.hidden: [3], algo.envs: 5, algo.n_step: 4, rules.wait: 7, rules.patience: 9}"
     Path("mine.yaml").write_text(f"extends: team\nsettings: {settings}")
     keys = {"env": "yard.yaml", "preset": "mine.yaml", "init": str(RELEASE2 / "ppo"), "algo": "dqn", "algo__envs": 6}
-    config, railway, sources = resolved(**keys)
+    config, railway, sources, _ = resolved(**keys)
     assert [(config.algo[key], sources.get(f"algo.{key}")) for key in ("envs", "hidden", "n_step", "dueling")] == [
         (6, "user"),
         ([8], "init"),
@@ -93,7 +93,7 @@ def test_the_user_comes_before_init_and_the_environment_and_those_before_the_pre
 @pytest.mark.needs("stations")
 def test_a_resumed_run_takes_no_preset_and_keeps_its_learner(caplog):
     run = str(RELEASE2 / "ppo")
-    config, _, sources = resolved(resume=run, preset="team", algo="ppo", algo__envs=3)
+    config, _, sources, _ = resolved(resume=run, preset="team", algo="ppo", algo__envs=3)
     assert config.algo == read_settings(Path(run))["algo"] | {"envs": 3}
     assert (config.preset, sources["algo.rollout"], sources["algo.envs"]) == ("none", "resume", "user")
     assert "preset has no effect" in caplog.text

@@ -145,8 +145,9 @@ def test_a_guided_search_that_persists_solves_what_its_guide_does_not():
 
 def test_ctrl_c_ends_a_process_that_is_stuck_in_compiled_code():
     program = """
-import hashlib
+import hashlib, signal
 from marl_rail.runtime import interrupts
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in a background job
 interrupts.STUCK_SECONDS = 0.3
 interrupts.exit_if_stuck_after_ctrl_c(130)
 print(flush=True) or hashlib.pbkdf2_hmac("sha256", b"", b"", 2_000_000_000)

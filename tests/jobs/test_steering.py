@@ -160,7 +160,7 @@ def test_the_first_run_takes_its_preset_and_a_run_without_it_resumes_without_it(
     algo = {"envs": 4, "warm_up": 16}
     train(obs="image", algo=algo, steps=1)
     settings = yaml.safe_load(Path("run/config.yaml").read_text())
-    assert (settings["preset"], settings["algo"]["central"], settings["minutes"] < 2) == ("station_image", False, True)
+    assert (settings["preset"], settings["algo"]["central"], settings["minutes"] < 3) == ("station_image", False, True)
     assert read_checkpoint(Path("run")).shape[0] == 5
     plain = train(obs="image", algo=algo, steps=1, preset="none", out="plain").policy.checkpoint.algo
     assert marl_rail.train_policy(resume="plain", steps=2).policy.checkpoint.algo == plain

@@ -164,8 +164,8 @@ def test_a_folder_of_seeds_must_have_one_setting_and_serves_only_to_compare(seed
 
 @pytest.mark.needs("lines")
 def test_a_sweep_of_schedule_names_its_best_and_refuses_a_bad_folder(command):
-    text = command("schedule", "-m", "policy=safe", "rules.headway=4,1", "out=plans").stdout
-    assert "Best by loss, where lower is better: policy=safe rules.headway=1 (plans/1)" in text
+    text = command("schedule", "-m", "policy=path_to_destination,safe", "out=plans").stdout
+    assert "Best by loss, where lower is better: policy=safe (plans/1)" in text
     delay = json.loads(Path("plans/1/results.json").read_text())["policies"]["safe"]["mean_delay"]
     assert float(table_in("plans")[0]["mean_delay"]) == delay
     assert "it is a file" in command("schedule", "-m", "seed=0,1", "out=plans/summary.csv", status=2).stderr
@@ -175,13 +175,13 @@ def test_a_sweep_of_schedule_names_its_best_and_refuses_a_bad_folder(command):
 @pytest.mark.skipif(not find_spec("optuna"), reason="the extra optuna is not installed")
 def test_the_winner_of_optuna_is_printed_and_kept_in_out(command):
     words = "-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.sampler.seed=0", "figures=[]"
-    words += "episodes=5", "rules.slow_rate=interval(0,0.9)", "out=tuned"
+    words += "episodes=5", "policy=mcts", "mcts.iterations=9", "mcts.randomness=interval(0,1)", "out=tuned"
     text = command("evaluate", *words, "split=validation").stdout
     found = yaml.safe_load(Path("tuned/optimization_results.yaml").read_text())
     (best,) = json.loads(Path("tuned/summary.json").read_text())["best"]
     assert best["loss"] == found["best_value"]
-    assert float(best["keys"]["rules.slow_rate"]) == found["best_params"]["rules.slow_rate"]
-    assert f"rules.slow_rate={best['keys']['rules.slow_rate']} ({best['folders'][0]})" in text
+    assert float(best["keys"]["mcts.randomness"]) == found["best_params"]["mcts.randomness"]
+    assert f"mcts.randomness={best['keys']['mcts.randomness']} ({best['folders'][0]})" in text
     assert [path.name for path in Path().iterdir()] == ["tuned"]
 
 

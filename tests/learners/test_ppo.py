@@ -61,6 +61,7 @@ RAILWAYS = {
     "lines": ("toy", {}),
     "circuits": ("circuits", {"rules": {"days": 1}}),
     "flatland": ("flatland", {"size": 0}),
+    "signalled": ("station_signalled", {}),
     "displib": (ROOT / "examples" / "meet.json", {}),
 }
 OBSERVATIONS = {
@@ -69,6 +70,7 @@ OBSERVATIONS = {
     "circuits": ["meet"],
     "flatland": ["tree", "ways", "paths", "gate"],
     "displib": ["contests"],
+    "signalled": ["timeline"],
 }
 
 

@@ -146,3 +146,10 @@ def test_a_tutorial_works_in_an_empty_folder(site, page, request, monkeypatch):
             commands = run(language, code, site)
             print(code, printed := "".join(done.stdout for done in commands))
             assert [done.stderr for done in commands if done.returncode] == []
+
+
+@pytest.mark.needs("stations")
+def test_the_program_of_the_readme_works_in_an_empty_folder(site):
+    (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    (done,) = run_quickly("python", program, site)
+    assert re.search("solved|deadlock|timed_out", done.stdout), done.stderr

@@ -64,6 +64,7 @@ def start():
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
         own = {"HOME": home, "RAY_TMPDIR": home, "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
         own |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1", "RAY_worker_niceness": "0"}
+        own |= {"RAY_health_check_period_ms": "500"}  # so that it notices a dead host sooner
 
         def on(host, *words):
             with Path("output").open("w") as output:

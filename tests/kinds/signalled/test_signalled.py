@@ -226,8 +226,6 @@ def test_search_has_a_fifth_less_delay_than_first_come_on_generated_railways():
     summaries = marl_rail.evaluate_policies(
         ["search", "first_come"],
         env="signalled",
-        size=3,
-        trains=10,
         episodes=3,
         search={"iterations": 3000},
         figures=[],
