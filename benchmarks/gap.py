@@ -112,7 +112,7 @@ def lines() -> str:
     rows = [
         delays("Delay of `safe`", rule, ".2f"),
         delays("Delay of `search`", planner, ".2f"),
-        delays("The gap, of the former", [1 - low / high for high, low in zip(rule, planner, strict=True)], ".0%"),
+        delays("Saved by `search`", [1 - low / high for high, low in zip(rule, planner, strict=True)], ".0%"),
     ]
     for policy in ("timeline", "line", "mcts"):
         rows.append([f"`policy={policy}`", *(f"{each:.0%}" for each in shares(policy)), decision_time(runs(policy))])
@@ -213,7 +213,7 @@ def breakdowns() -> str:
         saved = with_interval(((rule - delays) / rule.mean()).tolist(), ".1%") if label != "safe" else ""
         name = label.replace("mcts, guided by timeline", "mcts` with `mcts.guide=timeline")
         rows.append([f"`{name}`", f"{delays.mean():.1f}", saved, f"{runs[-1]['seconds'] / EPISODES:.2f}"])
-    return table(["Policy, at its largest budget", "Mean delay", "Under `safe`", "Seconds an episode"], rows)
+    return table(["Policy, at its largest budget", "Mean delay", "Delay saved against `safe`", "Seconds an episode"], rows)
 
 
 def warm_start() -> str:
