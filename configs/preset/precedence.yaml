@@ -25,6 +25,8 @@ cases:
       algo.batch_size: 256
       algo.gae_lambda: 0.6
       algo.entropy: 0.05
+      # A few saturated episodes would pick the best policy, so the last is kept.
+      validation.times: 1
   - when: {algo: dqn}
     settings:
       algo.envs: 128
