@@ -213,7 +213,8 @@ def breakdowns() -> str:
         saved = with_interval(((rule - delays) / rule.mean()).tolist(), ".1%") if label != "safe" else ""
         name = label.replace("mcts, guided by timeline", "mcts` with `mcts.guide=timeline")
         rows.append([f"`{name}`", f"{delays.mean():.1f}", saved, f"{runs[-1]['seconds'] / EPISODES:.2f}"])
-    return table(["Policy, at its largest budget", "Mean delay", "Delay saved against `safe`", "Seconds an episode"], rows)
+    header = "Policy, at its largest budget", "Mean delay", "Delay saved against `safe`", "Seconds an episode"
+    return table(header, rows)
 
 
 def warm_start() -> str:
