@@ -223,7 +223,7 @@ def speed() -> str:
     second = table(
         ["Trains on 20 stations", "Seconds to load", "GB of the whole process", "Seconds for `first_come`"], sizes
     )
-    return f"{first}\n\n{second}\n\nMeasured on one core of {machine()}."
+    return f"{first}\n\n{second}\n\nMeasured on {machine()}."
 
 
 if __name__ == "__main__":

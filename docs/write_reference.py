@@ -61,7 +61,7 @@ def comment_on(owner: type, name: str) -> str:
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.AnnAssign) and ast.unparse(node.target) == name:
                 beside = lines[node.lineno - 1].partition("  # ")[2]
-                above = []
+                above: list[str] = []
                 for line in reversed(lines[: node.lineno - 1]):
                     if not line.lstrip().startswith("#"):
                         break
