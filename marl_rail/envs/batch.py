@@ -112,9 +112,11 @@ class Batch:
         """Begin a new episode in place of each of these. `outcomes` still tells how the last ones ended."""
         for episode in episodes.tolist():
             outcome = self.outcomes[episode]
-            alone = self._begin_again(episode, int(self.simulations[episode].state.clock["seed"][0]))
+            simulation = self.simulations[episode]
+            clock = np.frombuffer(simulation.memory, simulation.rulebook.clock_row, 1)[0]  # quicker than all of `state`
+            alone = self._begin_again(episode, int(clock["seed"]))
             if self.observation:
-                self.observation.prepare(self.simulations[episode])  # it may have another layout now
+                self.observation.prepare(simulation)  # it may have another layout now
             self._note_scores(episode)
             self._step(alone, self._only_report)
             self.outcomes[episode] = outcome
