@@ -4,6 +4,7 @@ python benchmarks/ship.py RUN NAME
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from marl_rail.bundled import MODELS
@@ -13,4 +14,7 @@ from marl_rail.learners.registry import load_trained
 if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
-    write_checkpoint(MODELS / sys.argv[2] / FILE_NAME, load_trained(Path(sys.argv[1])).slim_checkpoint())
+    checkpoint = load_trained(Path(sys.argv[1])).slim_checkpoint()
+    if checkpoint.algo.get("others"):  # those files are not shipped, so `init=` must not look for them
+        checkpoint = replace(checkpoint, algo=checkpoint.algo | {"others": []})
+    write_checkpoint(MODELS / sys.argv[2] / FILE_NAME, checkpoint)

@@ -57,12 +57,21 @@ def others(folder: Path) -> list[dict[str, Any]]:
     ]
 
 
+def fine_tuning(algo: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of the second phase, in which the network itself begins each rollout on a line."""
+    entries = [entry | {"network_horizon": 0} for entry in algo["others"]]
+    (levels,) = (entry for entry in entries if entry["env"] == "flatland")
+    levels.update(share=0.3, margin=4)
+    return algo | {"others": entries, "learning_rate": 1e-3, "network_horizon": 4, "margin": 0.05}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     PROBLEMS.add_to(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
     parser.add_argument("--minutes", type=float, default=75)
     parser.add_argument("--share", type=float, default=1.0, help="of the time, for the generated lines")
+    parser.add_argument("--init", help="fine-tune this run, which is the second phase")
     arguments = parser.parse_args()
     run = arguments.out / "run"
     if (run / FILE_NAME).exists():
@@ -72,7 +81,9 @@ def main() -> None:
     railways = arguments.out / "railways"
     write_railways(railways, arguments.inputs)
     algo = {"name": "rollout", "others": others(railways), "share": arguments.share, "learning_rate": 1.5e-3}
-    train_policy(env="lines", algo=algo, minutes=arguments.minutes, compare=["safe"], out=str(run))
+    if arguments.init:
+        algo = fine_tuning(algo)
+    train_policy(env="lines", algo=algo, init=arguments.init, minutes=arguments.minutes, compare=["safe"], out=str(run))
 
 
 if __name__ == "__main__":
