@@ -1,6 +1,6 @@
 """Measure how much of the gap from the simple rule to the planner each learner closes, for docs/results/gap.md.
 
-This takes about 70 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
+This takes about 90 minutes. Start it with OMP_NUM_THREADS=1, under `taskset -c 0`.
 """
 
 import argparse

@@ -41,7 +41,7 @@ def main() -> None:
         signalled: share_in("results/signalling.md", "learning", "algo=rollout", "Share of the gap closed"),
     }
     figure = Figure(figsize=(8, 3.8), layout="constrained")
-    axes = figure.add_subplot(xlim=(-40, 108), xlabel="Share of the gap that the network closes")
+    axes = figure.add_subplot(xlim=(-20, 108), xlabel="Share of the gap that the network closes")
     rows = [row - BAR / 2 * (kind in trained) for row, kind in enumerate(shipped)]
     series = {
         "One shipped network for all (policy=timeline)": (rows, shipped),

@@ -52,7 +52,8 @@ class VectorObservation(Observation):
         return [name for map_name in MAP_MEANINGS for name in group(map_name, points)]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
-        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, out.reshape(len(out), len(MAPS), -1), ())
+        maps = out.reshape(len(out), len(MAPS), self.points)
+        _fill(self.rulebook, memory, NO_SCRATCH, episodes, trains, maps, ())
 
 
 @inline

@@ -145,6 +145,13 @@ def test_an_episode_ends_the_same_alone_in_a_batch_through_decide_and_through_pe
     assert env.simulation.result() == alone
 
 
+@pytest.mark.parametrize(("kind", "obs"), OBSERVED)
+def test_an_observation_of_no_trains_has_no_rows(kind, obs):
+    """The last step of a batch of rollouts asks for that."""
+    seen = make_observation(obs, tiny(kind)).seen_by(Simulation(tiny(kind), safety=True).memory, np.zeros(0, np.int64))
+    assert {len(part) for part in parts_of(seen).values()} == {0}
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", [*built_in(POLICIES), *model_names()])
 def test_a_policy_plays_to_the_end_or_is_refused_with_a_reason(kind, name):
