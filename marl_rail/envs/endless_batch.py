@@ -22,7 +22,8 @@ from marl_rail.sim.tables import Array
 
 LAYOUTS_AT_ONCE = 16
 STEPS_PER_LAYOUT = 32  # a new one is built after so many
-STEPS_PER_EPISODE_IN_A_PART = 16  # a part lives at least so long, which pays for moving its episodes
+STEPS_PER_EPISODE_IN_A_PART = 16  # a part lives so long, which pays for moving its episodes
+RARE_LAYOUT_STEPS = 32  # the same where new layouts are rare, since retiring sooner would only bring old ones back
 FIRST_ALLOWANCE = 32  # layouts that may be built before any step has paid for them
 MAX_PLACES = 200_000  # in all layouts of a pool together, which bounds its memory
 MAX_LAYOUTS = 2048
@@ -89,8 +90,8 @@ class EndlessBatch(Batch):
         layouts_at_once: int = LAYOUTS_AT_ONCE,
     ) -> None:
         self._part_size = math.ceil(len(seeds) / layouts_at_once)
-        # Where new layouts are rare, retiring early would only bring an old one back from the pool.
-        self._lifetime = max(STEPS_PER_EPISODE_IN_A_PART, steps_per_layout) * (self._part_size - 1)
+        steps_per_episode = RARE_LAYOUT_STEPS if steps_per_layout >= STEPS_PER_LAYOUT else STEPS_PER_EPISODE_IN_A_PART
+        self._lifetime = steps_per_episode * (self._part_size - 1)
         self._pool = LayoutPool(observation, steps_per_layout, seeds[0])
         self._retries = retries
         self._failures = np.zeros(len(seeds), np.int64)  # of each episode's present start

@@ -23,6 +23,7 @@ from marl_rail.kinds.displib.planners.orders import (
     set_entered,
     settle,
     start_after,
+    step_before,
 )
 from marl_rail.kinds.displib.sim.operations import min_charge, uses_of
 from marl_rail.kinds.displib.sim.timings import OperationRules
@@ -316,7 +317,7 @@ def _append(rulebook: OperationRules, chain: OrderChain, operation: int, previou
     for use in uses_of(rulebook, operation):
         lay(rulebook, chain, use, len(rulebook.own.uses) + rulebook.own.uses[use].resource)
     opens = opens_in_order(rulebook, chain, operation)[0]
-    time, timing = start_after(rulebook, previous, chain.steps[previous], operation, opens)
+    time, timing = start_after(rulebook, previous, step_before(chain, previous), operation, opens)
     if previous != NONE:
         changing(chain, previous).next = operation
     set_entered(rulebook, chain, operation, time, timing)

@@ -146,6 +146,12 @@ def start_after(
 
 
 @inline
+def step_before(chain: OrderChain, previous: int) -> Record:
+    """Return the step that `start_after` takes. At NONE, which is no valid index, any will do: it is not read."""
+    return chain.steps[max(0, previous)]
+
+
+@inline
 def changing(chain: OrderChain, operation: int) -> Record:
     """Return the operation's step for writing, and list it so that `end_move` can keep or undo the change."""
     if not chain.notes[operation].changed:
@@ -317,7 +323,7 @@ def settle(rulebook: OperationRules, chain: OrderChain, laid: int) -> bool:
         note = chain.notes[operation]
         note.queued = 0
         opens, follows = opens_in_order(rulebook, chain, operation)
-        time, timing = start_after(rulebook, step.previous, chain.steps[step.previous], operation, opens)
+        time, timing = start_after(rulebook, step.previous, step_before(chain, step.previous), operation, opens)
         if rulebook.own.operations[operation].train == laid:
             if follows >= stamp + operation:
                 return False
