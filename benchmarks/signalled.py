@@ -1,7 +1,7 @@
 """Measure signalled railways, for docs/results/signalling.md.
 
-The table `learning` takes 12 minutes of two cores. Start `italian_station`, `energy` and `speed` with OMP_NUM_THREADS=1,
-under `taskset -c 0`. They take 11 minutes together. Run nothing else beside them.
+The table `learning` takes 12 minutes of two cores. Start `italian_station`, `energy` and `speed` with
+OMP_NUM_THREADS=1, under `taskset -c 0`. They take 11 minutes together. Run nothing else beside them.
 """
 
 import argparse
