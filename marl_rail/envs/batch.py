@@ -113,8 +113,7 @@ class Batch:
         for episode in episodes.tolist():
             outcome = self.outcomes[episode]
             simulation = self.simulations[episode]
-            clock = np.frombuffer(simulation.memory, simulation.rulebook.clock_row, 1)[0]  # quicker than all of `state`
-            alone = self._begin_again(episode, int(clock["seed"]))
+            alone = self._begin_again(episode, simulation.clock_seed)
             if self.observation:
                 self.observation.prepare(simulation)  # it may have another layout now
             self._note_scores(episode)

@@ -289,6 +289,11 @@ class Simulation:
         return known
 
     @property
+    def clock_seed(self) -> int:
+        """Return the seed in the state, which follows the restarts that a batch makes in compiled code."""
+        return int(self._clock["seed"])
+
+    @property
     def now(self) -> int:
         return int(self._clock["now"])
 
