@@ -182,7 +182,7 @@ def test_the_neighbourhood_reward_is_what_the_train_and_its_rival_lose(action, c
     env.step(action)
     # Each has two stops left at which a delay counts: the goods train with half the weight.
     run_of_an_average_member = 30 * (0.5 * 2 + 1 * 2) / 2
-    assert env.rewards == {"train_0": pytest.approx(-cost / run_of_an_average_member), "train_1": 0}
+    assert env.rewards == {"train_0": pytest.approx(-np.log1p(cost / run_of_an_average_member)), "train_1": 0}
 
 
 @pytest.mark.needs("lines")

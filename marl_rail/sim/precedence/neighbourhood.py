@@ -3,13 +3,21 @@
 The rise is counted for a few runs, or until the train decides again. It needs no rollout.
 """
 
+import math
+
 from marl_rail._compile.jit import inline, inner
 from marl_rail.sim.precedence.rivals import next_run
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.state import ARRIVED, RUNNING, State
 from marl_rail.sim.tables import Record
 
-RUNS = 3
+RUNS = 2
+
+
+@inline
+def _symlog(value: float) -> float:
+    """Shrink large values of either sign (Hafner et al., 2023), or a few jams would outweigh all other decisions."""
+    return math.copysign(math.log1p(abs(value)), value)
 
 
 @inner
@@ -34,7 +42,7 @@ def open_neighbourhood(rulebook: Rulebook, state: State) -> None:
         weight, stops, _ = rulebook.stakes(state, member)
         cost_per_tick += weight * stops / neighbourhood.size
     run = next_run(rulebook, state, clock.turn)
-    # The reward is -1 if an average member loses one run, so it has the same size on every railway.
+    # The unit is what an average member loses in one run, so the reward has the same size on every railway.
     neighbourhood.scale = run * cost_per_tick if cost_per_tick else run
     neighbourhood.cost = _cost_of_members(rulebook, state, neighbourhood)
     neighbourhood.closes_at = clock.now + RUNS * run
@@ -46,7 +54,7 @@ def close_neighbourhood(rulebook: Rulebook, state: State, train: int) -> None:
     neighbourhood = state.neighbourhoods[train]
     if neighbourhood.size:
         rise = _cost_of_members(rulebook, state, neighbourhood) - neighbourhood.cost
-        neighbourhood.earned -= rise / neighbourhood.scale
+        neighbourhood.earned -= _symlog(rise / neighbourhood.scale)
         neighbourhood.size = 0
 
 
