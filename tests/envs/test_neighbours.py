@@ -28,7 +28,7 @@ from marl_rail.runtime.cores import quota_of
 from paths import FORMAT1
 from wandb_log import of_kind, read_records
 
-QUICK = {"obs": "vector", "steps": 2, "episodes": 1, "compare": [], "figures": []}
+QUICK = {"obs": "vector", "steps": 2, "episodes": 1, "compare": [], "figures": [], "rules": {"patience": 3}}
 OFF = {"wandb": {"mode": "disabled"}}
 
 
@@ -112,7 +112,7 @@ def test_each_job_of_a_multirun_has_an_objective_and_its_names_as_typed(command)
     for name in ("Tromsø (2).yaml", "b${c}.yaml"):
         Path(name).write_text("format: 1\nlayout: station.csv\n")
     words = "obs=vector steps=1 episodes=1 compare=[] figures=[] wandb.mode=disabled"
-    words += " +hydra.callbacks.show._target_=show.Show"
+    words += " rules.patience=3 +hydra.callbacks.show._target_=show.Show"
     done = command(
         "train", "-m", "env=Tromsø (2).yaml,b${c}.yaml", "wandb.name=é(${seed})${x}", *words.split(), "out=sweep"
     )

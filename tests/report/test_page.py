@@ -105,7 +105,8 @@ REPORTS = {
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
+    programs = "chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"  # the quickest first
+    if not (program := next(filter(None, map(shutil.which, programs)), None)):
         pytest.skip("Chromium is not installed")
     quiet = "background-networking", "component-update", "sync", "quic", "gpu"
     with sync_playwright() as playwright:

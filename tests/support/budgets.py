@@ -24,13 +24,15 @@ def spare_time():
 
 
 def draw_roughly():
-    """Laying a chart out and filling its pixels takes most of its time. The fixture `full_pictures` undoes this."""
+    """The layout, the ticks and the pixels take most of a chart's time. The fixture `full_pictures` undoes this."""
 
     class Rough(Figure):
         def savefig(self, *arguments, **options):
             if FULL_PICTURES not in os.environ:
                 self.set_layout_engine(None)
                 options["dpi"] = 30
+                for axes in self.axes:
+                    axes.set_axis_off()
             super().savefig(*arguments, **options)
 
     still.Figure = Rough

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -35,7 +35,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = "PathLike | Railway | nx.Graph[Any] | Sequence[Source]"
 
 
-def bundled_files() -> dict[str, Path]:
+@cache
+def bundled_files() -> Mapping[str, Path]:
     """Return the file of each environment that ships with the package, by name."""
     return dict(sorted((path.stem, path) for path in ENVS.rglob("*.yaml")))
 

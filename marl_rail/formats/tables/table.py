@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from unicodedata import normalize
@@ -53,6 +54,7 @@ def parse_number(text: str) -> float:
     return float(text)
 
 
+@lru_cache(maxsize=4096)  # each kind asks for the same headers again, in every file
 def name_key(header: str) -> str:
     """Return a header's letters and digits in lower case, by which headers are compared."""
     return re.sub(r"[\W_]", "", header).casefold()

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Collection, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +55,19 @@ def preset_names() -> list[str]:
 
 def read_preset(name: str) -> Preset:
     """Read a bundled preset by its name, or a user's own by its path."""
-    is_own = name.endswith((".yaml", ".yml"))
-    if not is_own:
-        require_one_of("preset", name, preset_names())
-    path = Path(name).expanduser() if is_own else PRESETS / f"{name}.yaml"
+    if name.endswith((".yaml", ".yml")):
+        return _read_file(Path(name).expanduser())
+    require_one_of("preset", name, preset_names())
+    return deepcopy(_read_bundled(PRESETS / f"{name}.yaml"))
+
+
+@cache
+def _read_bundled(path: Path) -> Preset:
+    """Read a bundled preset only once, since `preset=auto` looks at several for every run."""
+    return _read_file(path)
+
+
+def _read_file(path: Path) -> Preset:
     content = read_yaml(path)
     with naming(path):
         preset: Preset = _as_dataclass(Preset, content, "a preset")

@@ -79,6 +79,7 @@ def test_each_method_beats_safe_reproducibly_and_resumes(tmp_path, method):
     summaries = train(replace(config, out="first")).results
     assert summaries["trained"]["safety"]
     assert summaries["trained"]["mean_delay"] < summaries["safe"]["mean_delay"]
+    config = replace(config, episodes=1, compare=[])
     train(replace(config, out="again"))
     np.testing.assert_equal(*(read_checkpoint(tmp_path / name).weights for name in ("first", "again")))
     train(replace(config, resume="again", steps=7))
