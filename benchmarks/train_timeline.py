@@ -13,6 +13,7 @@ from marl_rail.formats.checkpoint import FILE_NAME
 from support.inputs import PROBLEMS
 from support.training_railways import write_circuits, write_problems
 
+LINES_SHARE = 3.0  # of the time, against the shares of the other railways
 GENERATED_PROBLEMS = 2000
 GENERATED_CIRCUITS = 600
 PUBLIC_PROBLEMS = {"nor": ["nor2_4"], "wab": ["wab_small_2", "wab_small_8", "wab_small_12"]}
@@ -32,58 +33,56 @@ def write_railways(folder: Path, problems: Path) -> None:
 
 
 def others(folder: Path) -> list[dict[str, Any]]:
-    """Return `algo.others`. Each share of the time is against that of the generated lines."""
+    """Return `algo.others`. Their shares of the time are against LINES_SHARE."""
     # In a problem, a few decisions cost far more than all others, and their effects last.
     problem: dict[str, Any] = {"horizon": 20, "clip": 20, "margin": 0.1}
     public: dict[str, Any] = problem | {"envs": 64, "rollout_share": 0.3, "rules": {"shift": 600}}
     return [
-        {"env": str(folder / "problems"), "share": 0.8, "rules": {"shift": 120}, **problem},
+        {"env": str(folder / "problems"), "share": 0.6, "rules": {"shift": 120}, **problem},
         {"env": str(folder / "wab"), "share": 0.35, **public, "horizon": 14, "batch_size": 64},
         {"env": str(folder / "nor"), "share": 0.08, **public, "rollout_share": 1, "batch_size": 128},
-        {"env": str(folder / "circuits" / "*"), "share": 0.3, "rules": {"days": 4}, "horizon": 8, "margin": 0.04},
+        {"env": str(folder / "circuits" / "*"), "share": 0.8, "rules": {"days": 4}, "horizon": 8, "margin": 0.04},
         {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
         {"env": "corridors", "share": 0.06, "envs": 32, "horizon": 40, "margin": 0.3},
-        # On a level, what a rollout saves is mostly noise, so the network is kept close to the rule.
+        # On a level, what a rollout saves is mostly noise, so the network is taught to follow the rule.
         {
             "env": "flatland",
-            "share": 0.15,
+            "share": 0.25,
             "size": [0, 6],
             "envs": 32,
             "horizon": 2,
-            "margin": 1.5,
+            "margin": 12,
             "max_decisions": 3000,
         },
     ]
-
-
-def fine_tuning(algo: dict[str, Any]) -> dict[str, Any]:
-    """Return the options of the second phase, in which the network itself begins each rollout on a line."""
-    entries = [entry | {"network_horizon": 0} for entry in algo["others"]]
-    (levels,) = (entry for entry in entries if entry["env"] == "flatland")
-    levels.update(share=0.3, margin=4)
-    return algo | {"others": entries, "learning_rate": 1e-3, "network_horizon": 4, "margin": 0.05}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     PROBLEMS.add_to(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
-    parser.add_argument("--minutes", type=float, default=75)
-    parser.add_argument("--share", type=float, default=1.0, help="of the time, for the generated lines")
-    parser.add_argument("--init", help="fine-tune this run, which is the second phase")
+    parser.add_argument("--minutes", type=float, default=180)
+    parser.add_argument("--init", help="start from the weights of this run or shipped model")
     arguments = parser.parse_args()
     run = arguments.out / "run"
     if (run / FILE_NAME).exists():
-        train_policy(resume=str(run), algo={"share": arguments.share})
+        train_policy(resume=str(run))
         return
     PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for names in PUBLIC_PROBLEMS.values() for name in names])
     railways = arguments.out / "railways"
     write_railways(railways, arguments.inputs)
-    algo = {"name": "rollout", "others": others(railways), "share": arguments.share, "learning_rate": 1.5e-3}
-    if arguments.init:
-        algo = fine_tuning(algo)
-    train_policy(env="lines", algo=algo, init=arguments.init, minutes=arguments.minutes, compare=["safe"], out=str(run))
+    algo = {"name": "rollout", "others": others(railways), "share": LINES_SHARE, "learning_rate": 1e-3, "margin": 0.05}
+    train_policy(
+        env="lines",
+        obs={"name": "timeline", "rival_ways": True},
+        algo=algo,
+        init=arguments.init,
+        minutes=arguments.minutes,
+        validation={"times": 2},
+        compare=["safe"],
+        out=str(run),
+    )
 
 
 if __name__ == "__main__":

@@ -1,1 +1,2 @@
 name: timeline
+rival_ways: false

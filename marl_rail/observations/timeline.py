@@ -4,13 +4,14 @@ It holds plain facts. No number is a computed saving or comes from a rollout.
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import inline, inner
+from marl_rail.errors import require
 from marl_rail.observations.base import Observation, row_kernel
 from marl_rail.observations.names import groups, prefixed
 from marl_rail.railway.model import NONE, Railway
@@ -38,7 +39,7 @@ from marl_rail.sim.tables import NEVER, Array, Record, record
     IS_BESIDE, PER_STRETCH,
 ) = range(11)  # fmt: skip
 STRETCHES = 8
-FEATURES = FIRST_STRETCH + STRETCHES * PER_STRETCH
+FEATURES = FIRST_STRETCH + STRETCHES * PER_STRETCH  # without those of `rival_ways`
 MAX_TRACKS = 4  # more are shown as so many
 HALF_SCALE = 2.0  # runs that are shown as 0.5
 LEAST_WEIGHT = 0.01
@@ -81,6 +82,10 @@ STRETCH_MEANINGS = {
     "spare_tracks": "How many of those are spare",
     "is_beside": "The train is expected on a track beside the observer's, where each track is a resource",
 }
+RIVAL_WAY_MEANINGS = {
+    f"rival_stretch_N.{name}": f"With `rival_ways`, what `stretch_N.{name}` would be in row 0 if the rival decided"
+    for name in STRETCH_MEANINGS
+}
 
 
 class Diagram(NamedTuple):
@@ -99,18 +104,26 @@ class TimelineObservation(Observation):
 
     The rivals come first among those, in the order of the actions that give way to them. Spare rows are zero. Times
     are in units of the observer's next run, and squashed to between -1 and 1.
+
+    With `rival_ways`, each rival's row goes on with its own way and the traffic there, as row 0 has the observer's.
     """
 
     default_network = "attention"
     has_picture = False
-    feature_meanings = TRAIN_MEANINGS | prefixed("stretch_N", STRETCH_MEANINGS)
+    feature_meanings = TRAIN_MEANINGS | prefixed("stretch_N", STRETCH_MEANINGS) | RIVAL_WAY_MEANINGS
+    option_meanings: ClassVar = {
+        "rival_ways": "Show each rival's own way too. It pays in long trainings, and the shipped network has it",
+    }
 
-    def __init__(self, railway: Railway) -> None:
+    def __init__(self, railway: Railway, rival_ways: bool = False) -> None:
+        require(isinstance(rival_ways, bool), f"obs.rival_ways must be true or false, not {rival_ways!r}")
         super().__init__(railway)
-        self.space = Box(-1, 1, (railway.actions + MAX_NEARBY, FEATURES), np.float32)
+        self.rival_ways = rival_ways
+        self.space = Box(-1, 1, (railway.actions + MAX_NEARBY, len(self.feature_names())), np.float32)
 
     def feature_names(self) -> list[str]:
-        return list(TRAIN_MEANINGS) + groups("stretch", STRETCHES, STRETCH_MEANINGS)
+        of_rival = groups("rival_stretch", STRETCHES, STRETCH_MEANINGS) if self.rival_ways else []
+        return [*TRAIN_MEANINGS, *groups("stretch", STRETCHES, STRETCH_MEANINGS), *of_rival]
 
     def fill(self, memory: Array, episodes: Array, trains: Array, out: Array) -> None:
         """Expected ways hold only what is known now, so this needs no copy of the state as it is known."""
@@ -185,11 +198,6 @@ def _write_order(diagram: Diagram, own: Record, other: Record, direction: int, f
     features[DIRECTION_THERE] = direction
 
 
-@inline
-def _first_feature(stretch: int) -> int:
-    return FIRST_STRETCH + PER_STRETCH * stretch
-
-
 @inner
 def _write_train(rulebook: Rulebook, state: State, diagram: Diagram, train: int, own_weight: float, row: Array) -> None:
     weight, stops, slack = rulebook.stakes(state, train)
@@ -204,7 +212,7 @@ def _write_train(rulebook: Rulebook, state: State, diagram: Diagram, train: int,
 
 
 @inline
-def _write_own_way(ways: WayScratch, diagram: Diagram, stays: int, row: Array) -> int:
+def _write_own_way(ways: WayScratch, diagram: Diagram, stays: int, way: Array) -> int:
     """Write the observer's passages on the way that has been traced. Return the tick up to which others matter."""
     for passage in diagram.own:
         passage.entered = NEVER
@@ -215,19 +223,18 @@ def _write_own_way(ways: WayScratch, diagram: Diagram, stays: int, row: Array) -
         until = max(until, stay.freed)
     for stretch in range(STRETCHES):
         if diagram.own[stretch].entered != NEVER:
-            _write_passage(diagram, diagram.own[stretch], diagram.own[stretch], row[_first_feature(stretch) :])
+            _write_passage(diagram, diagram.own[stretch], diagram.own[stretch], way[PER_STRETCH * stretch :])
     return until + diagram.run
 
 
 @inner
-def _write_way(rulebook: Rulebook, state: State, diagram: Diagram, stays: int, row: Array) -> tuple[int, int]:
+def _write_way(rulebook: Rulebook, state: State, diagram: Diagram, stays: int, way: Array) -> tuple[int, int]:
     """Write the way that has been traced, with the traffic on it, and list the nearest trains in `nearby`.
 
-    Return how many those are, and the tick up to which they were followed.
+    Return how many trains are expected on the way, and the tick up to which they were followed.
     """
-    until = _write_own_way(open_ways(rulebook, state), diagram, stays, row)
+    until = _write_own_way(open_ways(rulebook, state), diagram, stays, way)
     crowd = 0
-    count = 0
     for other in range(len(state.trains)):
         if other == diagram.train or state.trains[other].status == ARRIVED:
             continue
@@ -246,11 +253,10 @@ def _write_way(rulebook: Rulebook, state: State, diagram: Diagram, stays: int, r
             rank = min(rank, 2 * max(0, gap) + own.entered - diagram.now)
             if gap < own.gap and not passage.is_beside:
                 own.gap = gap
-                _write_order(diagram, own, passage, direction, row[_first_feature(stretch) :])
+                _write_order(diagram, own, passage, direction, way[PER_STRETCH * stretch :])
+        insert_sorted(diagram.nearby, min(crowd, MAX_NEARBY), other, rank)
         crowd += 1
-        count = insert_sorted(diagram.nearby, count, other, rank)
-    row[CROWD] = _log_count(1 + crowd)
-    return count, until
+    return crowd, until
 
 
 @inner
@@ -261,8 +267,9 @@ def _write_other(rulebook: Rulebook, state: State, diagram: Diagram, other: int,
     for stretch in range(STRETCHES):
         passage = diagram.other[stretch]
         if is_expected and passage.entered != NEVER:
-            _write_passage(diagram, diagram.own[stretch], passage, row[_first_feature(stretch) :])
-            _write_order(diagram, diagram.own[stretch], passage, direction, row[_first_feature(stretch) :])
+            features = row[FIRST_STRETCH + PER_STRETCH * stretch :]
+            _write_passage(diagram, diagram.own[stretch], passage, features)
+            _write_order(diagram, diagram.own[stretch], passage, direction, features)
 
 
 @inline
@@ -281,6 +288,15 @@ def _write_others(
             _write_other(rulebook, state, diagram, other, until, rows[written])
             _write_train(rulebook, state, diagram, other, own_weight, rows[written])
             written += 1
+
+
+@inline
+def _write_rival_way(rulebook: Rulebook, state: State, diagram: Diagram, rival: int, way: Array) -> None:
+    """Write the rival's own way, which shows whether a wait here would cost it anything further on."""
+    own = address_of(Diagram(diagram.own, diagram.other, diagram.nearby, rival, diagram.now, diagram.run))
+    stays = trace_own_way(rulebook, state, rival, WAIT, STRETCHES - 1, True)
+    _write_way(rulebook, state, own, stays, way)
+    forget_own_way(open_ways(rulebook, state), stays)
 
 
 @inline
@@ -307,9 +323,11 @@ def write_timeline(rulebook: Rulebook, state: State, train: int, out: Array, pas
     observer = out[0]
     _write_train(rulebook, state, diagram, train, rulebook.stakes(state, train)[0], observer)
     observer[WAIT_LENGTH] = _in_runs(diagram, rulebook.rules[0].wait + rulebook.stopping_loss(state, train))
-    count, until = _write_way(rulebook, state, diagram, stays, observer)
+    crowd, until = _write_way(rulebook, state, diagram, stays, observer[FIRST_STRETCH:])
+    observer[CROWD] = _log_count(1 + crowd)
     rivals = clock.rivals if is_asked else 0
-    _write_others(rulebook, state, diagram, rivals, count, until, out[rulebook.rules[0].actions :])
+    others = out[rulebook.rules[0].actions :]
+    _write_others(rulebook, state, diagram, rivals, min(crowd, MAX_NEARBY), until, others)
     forget_own_way(scratch, stays)
     slack = _first_slack(diagram)
 
@@ -321,11 +339,15 @@ def write_timeline(rulebook: Rulebook, state: State, train: int, out: Array, pas
             row[feature] = observer[feature]
         if action != likely:
             stays = trace_own_way(rulebook, state, train, action, STRETCHES - 1, True)
-            _write_way(rulebook, state, diagram, stays, row)
+            crowd, _ = _write_way(rulebook, state, diagram, stays, row[FIRST_STRETCH:])
+            row[CROWD] = _log_count(1 + crowd)
             forget_own_way(scratch, stays)
             row[DETOUR] = _in_runs(diagram, 4 * (slack - _first_slack(diagram)))
         row[IS_WAY] = 1
         row[IS_SHORTEST] = action == shortest
+    if len(observer) > FEATURES:
+        for slot in range(rivals):
+            _write_rival_way(rulebook, state, diagram, state.rivals[slot].train, others[slot][FEATURES:])
     observer[IS_OBSERVER] = 1
     out[default, IS_DEFAULT] = 1
     for action in range(len(out)):
