@@ -51,6 +51,8 @@ class TrainedPolicy(Policy):
         known = self.checkpoint
         was = shape_of(space_with(known.shape, []))
         hint = "" if known.action_space == MOVES else f"; it takes actions={known.action_space}"
+        if self.obs_options:
+            hint += f"; its obs_options are {self.obs_options}"
         require(
             self.fits(shape, actions),
             f"the policy was trained on obs={self.obs} of shape {was} with {known.actions} actions,"

@@ -59,6 +59,7 @@ def test_a_callback_is_a_plugin_that_a_resumed_run_finds_again(command):
         "marl_rail.register_callback('count', Count)\n"
     )
     words = "obs=vector", "algo=ppo", "algo.envs=2", "rules.patience=3", "validation.episodes=1", "wandb.mode=disabled"
+    words += ("figures=[]",)
     command(
         "train", "plugins=[counting.py]", "callbacks=count", *words, "steps=2", "episodes=1", "compare=[]", "out=run"
     )

@@ -155,7 +155,7 @@ def test_the_shipped_policy_ends_an_episode_alike_in_a_batch_through_decide_and_
     alone = Simulation(railway, 1, safety=True, actions="precedence")
     while not alone.done:
         alone.act(policy.decide(alone))
-    env = marl_rail.parallel_env(railway, "timeline", safety=True, actions="precedence")
+    env = marl_rail.parallel_env(railway, "timeline", obs_options=policy.obs_options, safety=True, actions="precedence")
     observations, infos = env.reset(seed=1)
     while env.agents:
         observations, _, _, _, infos = env.step(policy.act(observations, infos))

@@ -81,9 +81,9 @@ def status_of(process):
 @pytest.mark.needs("stations")
 def test_ppo_trains_on_two_hosts_and_resumes_after_one_has_died(hosts, start):
     ray = shutil.which("ray", path=Path(sys.executable).parent)
-    roles = ["--head", "--port=6379", "--include-dashboard=false"], [f"--address={HEAD}"]
+    roles = ["--head", "--port=6379", "--include-dashboard=false", "--no-monitor"], [f"--address={HEAD}"]
     for host, address, role in zip(hosts, ADDRESSES, roles, strict=True):
-        sizes = "--num-cpus=1", "--object-store-memory=100000000"
+        sizes = "--num-cpus=1", "--object-store-memory=100000000", "--include-log-monitor=false"
         status, output = status_of(start(host, ray, "start", *role, f"--node-ip-address={address}", *sizes))
         assert status == 0, output
 

@@ -111,8 +111,10 @@ def test_a_train_that_is_asked_has_a_choice_and_the_timeline_shows_it(name):
     with_rivals = 0
     for _ in play_at_random(simulation):
         before = simulation.memory.copy()
-        seen = simulation.observe("timeline")
+        seen = simulation.observe("timeline", rival_ways=True)
         assert (simulation.memory == before).all()
+        assert (seen[:, : features.FEATURES] == simulation.observe("timeline")).all()
+        assert (seen[moves:, features.FEATURES :].any(axis=1) == simulation.mask[moves:]).all()
         assert simulation.mask.sum() > 1
         assert (seen[:, features.IS_OFFERED] == simulation.mask).all()
         assert seen[moves:, features.IS_OTHER][simulation.mask[moves:] == 1].all()
@@ -148,6 +150,21 @@ def test_the_timeline_says_when_each_train_is_expected_in_units_of_the_next_run(
     assert express[features.DIRECTION] == -1
     assert express[features.WEIGHT] == pytest.approx(np.log(2) / 2)
     assert not seen[GIVE_WAY + 1 :].any()
+
+
+@pytest.mark.needs("lines")
+def test_a_rivals_row_can_go_on_with_its_own_way():
+    seen = by_precedence(meet()).observe("timeline", rival_ways=True)
+    names = marl_rail.feature_names("timeline", env="toy", obs_options={"rival_ways": True})
+    express = dict(zip(names, seen[GIVE_WAY], strict=True))
+    # It is on its way to B, and wants the section to A from 8 minutes on. The goods train would free that after 31.
+    assert express["rival_stretch_2.entered"] == in_runs(8 / 30)
+    assert express["rival_stretch_2.freed"] == in_runs(19 / 30)
+    assert express["rival_stretch_2.comes_before"] == in_runs(2 * (8 - 31) / 30)
+    assert express["rival_stretch_2.direction_there"] == -1
+    assert not express["rival_stretch_4.is_expected"]
+    with pytest.raises(InputError, match="rival_ways must be true or false"):
+        by_precedence(meet()).observe("timeline", rival_ways="no")
 
 
 @pytest.mark.needs("lines")

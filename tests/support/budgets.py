@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -62,14 +63,20 @@ def draw_each_kind_of_learning_curve_once():
 
 
 def validate_on_few_starts():
-    """The usual thousand would take most of a test's brief training. The wheel's test of `train` keeps them."""
+    """The usual thousand, with the long waits of an untrained policy, would take most of a test's brief training.
+
+    The wheel's test of `train` keeps them.
+    """
     from marl_rail.kinds.stations.kind import RoutingKind
 
     usual = RoutingKind.validation
 
     def fewer(kind, railway):
         validation = usual(kind, railway)
-        return validation._replace(episodes=min(40, validation.episodes))
+        rules = replace(validation.railway.rules, patience=min(10, validation.railway.rules.patience))
+        return validation._replace(
+            railway=replace(validation.railway, rules=rules), episodes=min(40, validation.episodes)
+        )
 
     RoutingKind.validation = fewer
 

@@ -102,6 +102,9 @@ def warm_up():
         import_module(name)
     import_module("budgets").spare_time()
     import_module("hydra.core.plugins").Plugins.instance()
+    presets = import_module("marl_rail.jobs.training.presets")
+    for name in presets.preset_names():
+        presets.read_preset(name)
     marl_rail = import_module("marl_rail")
     for kind, env in {"stations": "station", "lines": "toy"}.items():
         if kind in import_module("missing_kinds").MISSING_KINDS:

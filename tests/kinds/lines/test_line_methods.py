@@ -215,6 +215,7 @@ def test_train_resume_and_transfer(tmp_path, algo, steps):
         env="toy", obs="local", algo=algo, steps=steps, compare=["random"], figures=[], wandb=WandbOptions("disabled")
     )
     summaries = train(replace(config, out="first")).results
+    config = replace(config, episodes=1, compare=[])
     train(replace(config, out="again"))
     np.testing.assert_equal(*(read_checkpoint(tmp_path / name).training for name in ("first", "again")))
     if algo["name"] != "sarsa":  # which the report, too, finds no good
