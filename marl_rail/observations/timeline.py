@@ -82,10 +82,6 @@ STRETCH_MEANINGS = {
     "spare_tracks": "How many of those are spare",
     "is_beside": "The train is expected on a track beside the observer's, where each track is a resource",
 }
-RIVAL_WAY_MEANINGS = {
-    f"rival_stretch_N.{name}": f"With `rival_ways`, what `stretch_N.{name}` would be in row 0 if the rival decided"
-    for name in STRETCH_MEANINGS
-}
 
 
 class Diagram(NamedTuple):
@@ -110,7 +106,8 @@ class TimelineObservation(Observation):
 
     default_network = "attention"
     has_picture = False
-    feature_meanings = TRAIN_MEANINGS | prefixed("stretch_N", STRETCH_MEANINGS) | RIVAL_WAY_MEANINGS
+    feature_meanings = TRAIN_MEANINGS | prefixed("stretch_N", STRETCH_MEANINGS)
+    feature_meanings["rival_stretch_N.FEATURE"] = "With `rival_ways`, the features of row 0 for the rival's own way"
     option_meanings: ClassVar = {
         "rival_ways": "Show each rival's own way too. It pays in long trainings, and the shipped network has it",
     }

@@ -6,12 +6,12 @@ import importlib
 import json
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import forking
 from paths import ROOT
 
 SOURCES = {
@@ -105,7 +105,8 @@ def test_no_script_finds_its_own_way_into_the_manual():
 def test_the_study_takes_seeds_and_arms_and_writes_into_its_folder():
     words = "--quick", "--seeds", "3", "--arms", "vector", "--steps", "2", "--episodes", "3", "--workers", "1"
     script = ROOT / "benchmarks" / "study.py"
-    subprocess.run([sys.executable, script, *words, "--wandb", "disabled", "--out", "study"], check=True)
+    done = forking.run(script, [*words, "--wandb", "disabled", "--out", "study"])
+    assert done.returncode == 0, done.stderr
     assert [path.parent.name for path in Path("study").glob("*/results.json")] == ["vector-station-3-2"]
     assert re.findall(r"^\| (optimum|vector DQN|MCTS)", Path("study/study.md").read_text(), re.MULTILINE) == [
         "optimum",

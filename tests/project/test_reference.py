@@ -19,7 +19,7 @@ IN_FLATLAND = "FlatlandDriver", "FlatlandPolicy", "save_flatland"
 ENV_OF = {"traffic": "toy", "meet": "circuits", "contests": str(ROOT / "examples" / "meet.json")}
 ENV_OF |= dict.fromkeys(("ways", "paths", "gate", "tree"), "flatland")
 ALL_FEATURES = {"image": {"ways": True}, "flatland": {"channels": 5}, "tree": {"depth": 0}}
-ALL_FEATURES |= {"ways": {"stops": True}, "paths": {"stops": True}}
+ALL_FEATURES |= {"ways": {"stops": True}, "paths": {"stops": True}, "timeline": {"rival_ways": True}}
 
 
 def test_the_reference_is_up_to_date():

@@ -218,9 +218,9 @@ def test_keys_that_do_not_go_together_are_refused(options, message):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("env", ["toy", "flatland"])
-def test_pettingzoo_accepts_the_actions(env):
-    options = {"safety": True, "actions": "precedence", "rules": {"reward": "neighbourhood"}}
+@pytest.mark.parametrize(("env", "size"), [("toy", None), ("flatland", 1)])
+def test_pettingzoo_accepts_the_actions(env, size):
+    options = {"size": size, "safety": True, "actions": "precedence", "rules": {"reward": "neighbourhood"}}
     parallel_api_test(marl_rail.parallel_env(env, "timeline", **options), num_cycles=200)
     api_test(marl_rail.aec_env(env, "timeline", **options), num_cycles=20)
 

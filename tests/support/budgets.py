@@ -67,13 +67,16 @@ def validate_on_few_starts():
 
     The wheel's test of `train` keeps them.
     """
-    from marl_rail.kinds.stations.kind import RoutingKind
+    from marl_rail.kinds.stations.kind import VALIDATION_PATIENCE, RoutingKind
 
     usual = RoutingKind.validation
 
     def fewer(kind, railway):
         validation = usual(kind, railway)
-        rules = replace(validation.railway.rules, patience=min(10, validation.railway.rules.patience))
+        patience = validation.railway.rules.patience
+        if not railway.is_generated:  # where the product itself does not give up sooner
+            patience = min(patience, VALIDATION_PATIENCE)
+        rules = replace(validation.railway.rules, patience=patience)
         return validation._replace(
             railway=replace(validation.railway, rules=rules), episodes=min(40, validation.episodes)
         )
