@@ -45,7 +45,7 @@ def others(folder: Path) -> list[dict[str, Any]]:
         {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
         {"env": "corridors", "share": 0.06, "envs": 32, "horizon": 40, "margin": 0.3},
-        # On a level, what a rollout saves is mostly noise, so the network is taught to follow the rule.
+        # On a level, what a rollout saves is mostly noise, so the network is kept close to the rule.
         {
             "env": "flatland",
             "share": 0.25,

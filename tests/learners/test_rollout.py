@@ -142,7 +142,7 @@ def test_the_shipped_policy_is_small():
 )
 def test_the_shipped_policy_is_no_worse_than_safe(env, rules, share):
     railway = load_railway(env, rules=rules)
-    seeds = range(100 if env == "generated" else 3)
+    seeds = range(500 if env == "generated" else 3)  # on stations, the two differ in one episode of twenty
     assert delay(load_policy("timeline"), railway, seeds) <= share * delay(load_policy("safe"), railway, seeds)
 
 
