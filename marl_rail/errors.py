@@ -57,6 +57,12 @@ def require_share(**values: float) -> None:
         require(isinstance(value, Real) and 0 <= value <= 1, f"{key} must lie between 0 and 1, not {value}")
 
 
+def require_flags(prefix: str = "", **values: object) -> None:
+    """Raise InputError unless each value is True or False. The message puts `prefix` before the key."""
+    for key, value in values.items():
+        require(isinstance(value, bool), f"{prefix}{key} must be true or false, not {value!r}")
+
+
 def raise_problems(problems: list[str]) -> None:
     """Report several problems at once, so that a file is not fixed one run at a time."""
     if problems:

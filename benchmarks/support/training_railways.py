@@ -1,5 +1,6 @@
 """Generated DISPLIB problems and circuits, on which the shipped policy `timeline` trains."""
 
+import gzip
 import json
 import random
 from itertools import pairwise
@@ -126,6 +127,40 @@ def write_problems(folder: Path, count: int, seed: int) -> None:
         simulation = Simulation(load_railway(path), safety=True)
         first_come.play(simulation)
         written += simulation.result().solved
+
+
+def _variant(rng: random.Random, problem: dict[str, Any], max_shift: int, kept_share: float) -> dict[str, Any]:
+    """Return the problem with a share of its trains, each of which runs up to `max_shift` seconds earlier or later."""
+    trains: list[list[Operation]] = []
+    objective = []
+    for number, operations in enumerate(problem["trains"]):
+        if trains and rng.random() > kept_share:
+            continue
+        on_track = [operation for operation in operations if operation.get("resources")]
+        start = min(operation.get("start_lb", 0) for operation in on_track)
+        is_pinned = any("start_ub" in operation for operation in on_track)
+        shift = 0 if is_pinned else max(-start, rng.randint(-max_shift, max_shift))
+        for charge in problem["objective"]:
+            if charge["train"] == number:
+                threshold = max(0, charge.get("threshold", 0) + shift)
+                objective.append(charge | {"train": len(trains), "threshold": threshold})
+        trains.append([_shifted(operation, shift) for operation in operations])
+    return {"trains": trains, "objective": objective}
+
+
+def _shifted(operation: Operation, seconds: int) -> Operation:
+    is_movable = operation.get("start_lb") and "start_ub" not in operation
+    return operation | {"start_lb": operation["start_lb"] + seconds} if is_movable else operation
+
+
+def write_variants(folder: Path, source: Path, count: int, max_shift: int, kept_shares: tuple[float, float]) -> None:
+    """Write so many variants of a public problem, with fewer trains at other times."""
+    folder.mkdir(parents=True, exist_ok=True)
+    rng = random.Random(source.name)
+    problem = json.loads(gzip.decompress(source.read_bytes()))
+    for number in range(count):
+        variant = _variant(rng, problem, max_shift, rng.uniform(*kept_shares))
+        (folder / f"{source.name.partition('.')[0]}_{number}.json").write_text(json.dumps(variant))
 
 
 def _circuit_rows(rng: random.Random, route: list[str], is_closed: bool, sections: dict[Any, Section]) -> list[Any]:

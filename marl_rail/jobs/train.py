@@ -111,7 +111,7 @@ def _train(config: TrainConfig, railway: Railway, sources: Mapping[str, str] | N
         config.cluster(),
         _in_turn(config, railway, algo, algo_options),
         load_railway=load_railway,
-        load_teacher=lambda name: on_its_device.teacher(name, railway, is_timed=not config.steps),
+        load_teacher=lambda name, on=railway: on_its_device.teacher(name, on, is_timed=not config.steps),
         masked_share=config.masked_share,
         timed=not config.steps,
         action_space=checkpoint.action_space,

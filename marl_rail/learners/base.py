@@ -53,7 +53,8 @@ class Task:
     progress: float = 0.0  # the training loop keeps this up to date
     tally: EpisodeMetrics = field(default_factory=EpisodeMetrics)  # of the episodes that have ended, for the log
     load_railway: Callable[..., Railway] | None = None  # for a learner whose options name further environments
-    load_teacher: Callable[[str], Policy] | None = None  # for one whose options name a policy
+    # For a learner whose options name a policy. It takes that name, and a railway if that is not the task's own.
+    load_teacher: Callable[..., Policy] | None = None
     masked_share: float = 0.0  # of the episodes, which have the safety mask even without `safety`
     timed: bool = False  # the clock ends the training, so it cannot be reproduced anyway
     action_space: str = MOVES  # the key `actions`

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from marl_rail._compile.jit import inline, inner
-from marl_rail.errors import require
+from marl_rail.errors import require, require_flags
 from marl_rail.observations.base import blank, goal_of, row_kernel, same_direction
 from marl_rail.observations.frame import FramedObservation, cell_of, corner_of, mark
 from marl_rail.railway.model import NONE, NORTH, SOUTH, STEPS, WEST, Cell, Railway
@@ -67,8 +67,7 @@ class ImageObservation(FramedObservation):
         turned: bool = False,
         ways: bool = False,
     ) -> None:
-        for name, value in (("centred", centred), ("turned", turned), ("ways", ways)):
-            require(isinstance(value, bool), f"obs.{name} is true or false, not {value!r}")
+        require_flags("obs.", centred=centred, turned=turned, ways=ways)
         # Actions by the compass keep their meaning in a mirror image, but not after a quarter turn.
         rotates = turned and railway.layout.is_map and not railway.layout.compass
         if centred or rotates:

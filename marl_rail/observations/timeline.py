@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.by_reference import address_of
 from marl_rail._compile.jit import inline, inner
-from marl_rail.errors import require
+from marl_rail.errors import require_flags
 from marl_rail.observations.base import Observation, row_kernel
 from marl_rail.observations.names import groups, prefixed
 from marl_rail.railway.model import NONE, Railway
@@ -113,10 +113,11 @@ class TimelineObservation(Observation):
     }
 
     def __init__(self, railway: Railway, rival_ways: bool = False) -> None:
-        require(isinstance(rival_ways, bool), f"obs.rival_ways must be true or false, not {rival_ways!r}")
+        require_flags("obs.", rival_ways=rival_ways)
         super().__init__(railway)
         self.rival_ways = rival_ways
-        self.space = Box(-1, 1, (railway.actions + MAX_NEARBY, len(self.feature_names())), np.float32)
+        features = FEATURES + STRETCHES * PER_STRETCH if rival_ways else FEATURES
+        self.space = Box(-1, 1, (railway.actions + MAX_NEARBY, features), np.float32)
 
     def feature_names(self) -> list[str]:
         of_rival = groups("rival_stretch", STRETCHES, STRETCH_MEANINGS) if self.rival_ways else []

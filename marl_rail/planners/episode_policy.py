@@ -12,7 +12,7 @@ from marl_rail.errors import require
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE, Railway
 from marl_rail.runtime.cores import on_all_cores
-from marl_rail.sim.action_spaces import MOVES
+from marl_rail.sim.action_spaces import MOVES, PRECEDENCE
 from marl_rail.sim.rulebook import Rulebook
 from marl_rail.sim.simulation import SEEDS, Simulation
 from marl_rail.sim.state import PASSAGE_WORDS, WAIT, open_state, state_words
@@ -94,7 +94,22 @@ class Script:
         else:
             is_due = self._made(simulation)[self.earlier[self.later == row]].all()
         action = simulation.action_towards(int(self.moves["place"][row]))
-        return action if is_due and simulation.mask[action] else WAIT
+        if is_due:
+            return action if simulation.mask[action] else WAIT
+        return self._giving_way(simulation, row) if simulation.action_space.name == PRECEDENCE else WAIT
+
+    def _giving_way(self, simulation: Simulation, row: int) -> int:
+        """Return the action that gives way to the first rival that the script lets go before this move, or a wait."""
+        resources_of = simulation.rulebook.reader.resources_of
+        wanted = set(resources_of(int(self.moves["place"][row])))
+        move_counts = self._move_counts(simulation)
+        rivals = simulation.state.rivals["train"][: simulation.state.clock["rivals"][0]]
+        for slot, rival in enumerate(rivals.tolist()):
+            to_come = self.of_train[rival][move_counts[rival] :]
+            places = self.moves["place"][to_come[to_come < row]]
+            if any(wanted.intersection(resources_of(place)) for place in places.tolist()):
+                return simulation.railway.actions + slot
+        return WAIT
 
     def is_overdue(self, simulation: Simulation) -> bool:
         """Tell whether the train whose turn it is should have moved on more than a wait ago."""

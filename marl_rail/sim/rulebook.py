@@ -126,6 +126,10 @@ class Rulebook(Tables):
         rules = self.rules[0]
         return int(state.trains[train].ready + rules.patience - rules.wait)
 
+    def is_far_ahead_of_time(self, state: State, train: int) -> bool:
+        """Tell whether the train has so much time to spare that it may hold back even where it has no rival."""
+        return False
+
     def stopping_loss(self, state: State, train: int) -> int:
         """Return the ticks that the train loses in braking and starting again, if it does not make its next move."""
         return 0

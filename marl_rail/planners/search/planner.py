@@ -12,6 +12,7 @@ from marl_rail.planners.search.annealing import SearchBudget
 from marl_rail.railway.model import Railway
 from marl_rail.runtime.cores import core_count
 from marl_rail.runtime.interrupts import deferring_interrupts
+from marl_rail.sim.action_spaces import PRECEDENCE
 from marl_rail.sim.simulation import Simulation
 from marl_rail.sim.state import WAIT
 
@@ -48,7 +49,10 @@ class Planner(EpisodePolicy):
     def decide(self, simulation: Simulation) -> int:
         """Follow the plan. Where the mask has kept that from being followed, go on as the mask allows."""
         action = super().decide(simulation)
-        if action == WAIT and simulation.safety and self.script_for(simulation).is_overdue(simulation):
+        # Precedence offers a wait only for a limited time, so such a one cannot hold the episode up for ever.
+        is_limited = simulation.action_space.name == PRECEDENCE and simulation.mask[WAIT]
+        is_waiting = action == WAIT and simulation.safety and not is_limited
+        if is_waiting and self.script_for(simulation).is_overdue(simulation):
             return RULES["greedy"].decide(simulation)
         return action
 

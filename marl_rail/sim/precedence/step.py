@@ -1,7 +1,8 @@
 """Under precedence a train is asked only where it has a rival or a choice of way. Otherwise it goes, or waits on.
 
-Its moves keep their numbers, and each further action gives way to one of `State.rivals`. Action 0 is offered only
-while the train's best way is closed and another is open, and then waits for a further way to open.
+Its moves keep their numbers, and each further action gives way to one of `State.rivals`. Action 0 waits for one run,
+or until a further way opens. It is offered while the train's best way is closed and another is open, and to a train
+that is far ahead of its time.
 """
 
 from marl_rail._compile.jit import inline, inner
@@ -61,8 +62,9 @@ def offer_actions(rulebook: Rulebook, state: State) -> bool:
     default = default_action(rulebook, state)
     ways = ways_of(rulebook, state, train)
     is_second_best = ways != clock.allowed and not clock.allowed >> rulebook.shortest_move(state, train, ways) & 1
-    # While no train runs, no way can open.
-    can_wait = is_second_best and clock.now < min(clock.busy_until, rulebook.wait_limit(state, train))
+    has_reason = is_second_best or rulebook.is_far_ahead_of_time(state, train)
+    # While no train runs, a wait changes nothing.
+    can_wait = has_reason and clock.now < min(clock.busy_until, rulebook.wait_limit(state, train))
     clock.by_precedence = 1
     clock.may_wait = default == WAIT or can_wait
     clock.rivals = 0

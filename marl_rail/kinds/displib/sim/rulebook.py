@@ -26,6 +26,12 @@ from marl_rail.sim.tables import NEVER, TRAIN, Array, extended
 RULES = "reward", "wait", "patience", "shift", "deadlock_penalty", "routine_rate"  # all that a user may set
 
 
+@inner
+def _slack(rulebook: OperationRules, state: State, train: int) -> int:
+    """Return the seconds that the train can still lose without a charge."""
+    return rulebook.stakes(state, train)[2]
+
+
 class ProblemReader(EpisodeReader):
     """Reads episodes on a DISPLIB problem, in which a train may hold several resources at once."""
 
@@ -170,7 +176,16 @@ class Displib(OperationRules):
     def wait_limit(self, state: State, train: int) -> int:
         rules = self.rules[0]
         out_of_patience = state.trains[train].ready + rules.patience
-        return int(min(out_of_patience, step.open_moves(self, state, train)[2]) - rules.wait)
+        # While other trains run, it may also wait for as long as that costs it nothing.
+        free_wait_ends = min(
+            state.clock[0].now + _slack(self, state, train), state.clock[0].busy_until + rules.patience
+        )
+        last_way_closes = step.open_moves(self, state, train)[2]
+        return int(min(max(out_of_patience, free_wait_ends), last_way_closes) - rules.wait)
+
+    def is_far_ahead_of_time(self, state: State, train: int) -> bool:
+        """Let an early train stay outside a yard, where it would block a track for hours until its departure."""
+        return bool(_slack(self, state, train) > self.rules[0].patience)
 
     def min_stay(self, state: State, train: int) -> int:
         return int(self.own.operations[state.trains[train].place].duration)

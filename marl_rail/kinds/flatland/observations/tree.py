@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 
 from marl_rail._compile.by_reference import passed_by_reference
 from marl_rail._compile.jit import hot_kernel, inline, inner
-from marl_rail.errors import require, require_whole
+from marl_rail.errors import require_flags, require_whole
 from marl_rail.kinds.flatland.railway.transitions import CROSSING
 from marl_rail.kinds.flatland.sim.board import Board, open_board, ways_on
 from marl_rail.kinds.flatland.sim.courses import moves_to_go
@@ -95,8 +95,7 @@ class TreeObservation(Observation):
         require_rulebook(railway, (Flatland,), "obs=tree")
         require_whole(0, MAX_DEPTH, depth=depth)
         require_whole(0, MAX_PREDICTION, prediction=prediction)
-        for name, value in (("scaled", scaled), ("meetings", meetings)):
-            require(isinstance(value, bool), f"{name} must be true or false, not {value}")
+        require_flags(scaled=scaled, meetings=meetings)
         super().__init__(railway)
         self.prediction = int(prediction) if meetings else 0
         self.scaled = scaled

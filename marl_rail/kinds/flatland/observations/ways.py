@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from marl_rail._compile.jit import inline, inner
-from marl_rail.errors import require
+from marl_rail.errors import require_flags
 from marl_rail.kinds.flatland.observations.features import STOP_MEANINGS, STRETCH_MEANINGS, TRAIN_MEANINGS, WAY_MEANINGS
 from marl_rail.kinds.flatland.sim.board import (
     COUNT_SHIFT,
@@ -96,7 +96,7 @@ def surroundings_of(rulebook: Rulebook) -> Array:
 
 def space_with_stop(features: int, stops: bool) -> Box:
     """Return the space of so many features, and of those for the next stop if `stops` is set."""
-    require(isinstance(stops, bool), f"obs.stops must be true or false, not {stops}")
+    require_flags("obs.", stops=stops)
     return Box(-1, 1, (features + STOP_FEATURES if stops else features,), np.float32)
 
 

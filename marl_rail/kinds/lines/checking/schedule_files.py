@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
-from marl_rail.errors import naming, require, require_whole
+from marl_rail.errors import naming, require, require_flags, require_whole
 from marl_rail.formats.environments.request import Request
 from marl_rail.formats.line_tables import STATION
 from marl_rail.formats.tables.table import Row, read_table
@@ -70,7 +70,7 @@ def _rules_of(request: Request) -> tuple[int, bool]:
     early_departures = stated.get("early_departures", LineRules.early_departures)
     with naming(request.name):
         require_whole(0, 10**9, headway=headway)
-        require(isinstance(early_departures, bool), f"early_departures is true or false, not {early_departures}")
+        require_flags(early_departures=early_departures)
     return headway, early_departures
 
 
