@@ -31,7 +31,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Compiling takes most of the time, and a process compiles each further kernel of a rulebook faster than its first.
 # So each process begins with its own rulebooks. xdist starts the largest groups first, and the other tests reuse them.
 GROUPS = {
-    "benchmarks": "circuits displib displib_groups displib_properties flatland flatland_rl gate graph "
+    "benchmarks": "circuits displib displib_groups displib_properties flatland flatland_rl gate graph holding_back "
     "known_delays level_learning levels stops",
     "signalled": "signalled signalled_properties signalled_tables",
     "lines": "at_once check_schedules credit dispatcher envs kernel_properties line_methods observations planners "

@@ -91,6 +91,7 @@ def test_a_short_training_beats_safe_and_is_reproduced_by_its_seed(tmp_path):
 @pytest.mark.needs("lines", "circuits", "displib")
 def test_one_run_trains_on_several_kinds_and_can_be_resumed(tmp_path):
     others = [str(ROOT / "examples" / "meet.js*"), {"env": "circuits", "rules": {"days": 2}, "share": 2.0}]
+    others.append({"env": str(ROOT / "examples" / "meet.json"), "teacher": "search"})
     run = marl_rail.train_policy(env="toy", algo=SMALL | {"others": others}, steps=8, out=tmp_path, **QUIET)
     assert delay(run.policy, load_railway("circuits", rules={"days": 2})) > 0
     marl_rail.train_policy(resume=tmp_path, steps=10)
@@ -105,6 +106,7 @@ def test_one_run_trains_on_several_kinds_and_can_be_resumed(tmp_path):
         ({"algo": SMALL | {"others": [{"env": "toy", "width": 8}]}}, "takes no key width"),
         ({"algo": SMALL | {"others": [{"env": "toy", "horizon": "long"}]}}, "horizon must be of type float"),
         ({"algo": SMALL | {"others": ["nowhere/*"]}}, "nowhere"),
+        ({"algo": SMALL | {"teacher": "nobody"}}, "algo.teacher=nobody"),
         ({"algo": SMALL | {"others": ["toy"]}, "obs": "vector"}, "needs algo.network=attention"),
         ({"algo": "dispatcher", "actions": "precedence"}, "does not take actions=precedence"),
     ],

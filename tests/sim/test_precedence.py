@@ -57,6 +57,12 @@ def test_giving_way_is_one_action_that_lasts_until_the_rival_has_come():
 
 
 @pytest.mark.needs("lines")
+def test_a_planner_gives_way_to_the_rival_that_its_plan_lets_go_first():
+    simulation = by_precedence(meet())
+    assert load_policy("search", search={"iterations": 50}).on(simulation.railway).decide(simulation) == GIVE_WAY
+
+
+@pytest.mark.needs("lines")
 def test_a_train_that_comes_after_the_section_is_clear_is_no_rival():
     assert by_precedence(meet(express_start=22)).mask[GIVE_WAY]
     too_late = by_precedence(meet(express_start=23))
