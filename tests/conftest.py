@@ -8,7 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import forking
-from budgets import FULL_PICTURES, PICTURES, spare_time
+import remembered
+from budgets import FULL_PICTURES, spare_time
 from marl_rail.check import main as check_main
 from missing_kinds import MISSING_KINDS, missing_for
 
@@ -16,6 +17,9 @@ from missing_kinds import MISSING_KINDS, missing_for
 os.environ["OMP_NUM_THREADS"] = "1"
 # A process with a home of its own, such as a job on Ray, would compile the kernels again.
 os.environ.setdefault("XDG_CACHE_HOME", str(Path.home() / ".cache"))
+
+# numba makes millions of objects, and each collection of garbage would walk all that the libraries hold.
+gc.set_threshold(50_000, 20, 100)
 
 # The first example of a test may have to compile the kernel.
 settings.register_profile(
@@ -50,9 +54,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    # numba makes millions of objects, and each collection of garbage would walk all that the libraries hold.
     gc.freeze()
-    gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_sessionfinish():
@@ -80,16 +82,25 @@ def lines(shared):
 
 
 @pytest.fixture
-def check_schedule(lines):
+def check_schedule(lines, request):
     """The independent checker: it returns the delay of a valid schedule, and raises otherwise."""
     import runpy
 
-    return runpy.run_path(str(SHARED / "tools" / "check_schedule.py"))["check"]
+    checker = SHARED / "tools" / "check_schedule.py"
+    check = runpy.run_path(str(checker))["check"]
+
+    def checked(folder, timetable, schedule):
+        files = checker, *sorted(folder.glob("*.csv")), timetable, schedule
+        return remembered.remembered(
+            (request.node.nodeid, timetable), files, lambda: check(folder, timetable, schedule)
+        )
+
+    return checked
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _shared_pictures(tmp_path_factory):
-    os.environ[PICTURES] = str(tmp_path_factory.mktemp("pictures"))
+def _remembered_folder(pytestconfig):
+    os.environ[remembered.FOLDER] = str(pytestconfig.cache.mkdir("remembered"))
 
 
 @pytest.fixture

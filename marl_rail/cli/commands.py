@@ -1,7 +1,5 @@
 """The command line: Hydra turns `key=value` words into a job's dataclass, and bad input into exit status 2."""
 
-import atexit
-import gc
 import io
 import logging
 import os
@@ -26,6 +24,7 @@ from marl_rail.errors import ClusterError, InputError, NoScheduleError, require
 from marl_rail.formats.files.safekeeping import files_as_input
 from marl_rail.formats.sweep_jobs import SweepJob
 from marl_rail.runtime.cluster import code_hash, ray_errors_explained
+from marl_rail.runtime.garbage import collect_garbage_rarely
 from marl_rail.runtime.interrupts import exit_if_stuck_after_ctrl_c
 
 BAD_INPUT = 2
@@ -87,9 +86,7 @@ def run(
     ConfigStore.instance().store(name=f"{name}_schema", node=node)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack the letters of a name
-    # Looking for garbage among the imported modules, again and again and at exit, takes a third of a short command.
-    gc.set_threshold(20_000)
-    atexit.register(gc.freeze)
+    collect_garbage_rarely()
     _show_messages()
     exit_if_stuck_after_ctrl_c(INTERRUPTED)
     failures: list[Exception] = []

@@ -23,6 +23,7 @@ from urllib.parse import urlsplit
 from marl_rail.errors import ClusterError, InputError, require
 from marl_rail.plugins import import_plugins, located
 from marl_rail.runtime.cores import Job, Output, allot_cores, core_count
+from marl_rail.runtime.garbage import collect_garbage_rarely
 
 RETRIES = 3
 CONNECT_TIMEOUT = 5  # seconds
@@ -143,6 +144,7 @@ def join_as_worker(driver_hash: str) -> None:
     import ray
 
     require(code_hash() == driver_hash, f"the Ray node {socket.gethostname()} has another version of marl_rail")
+    collect_garbage_rarely()
     allot_cores(max(1, int(ray.get_runtime_context().get_assigned_resources().get("CPU", 1))))
     if not ray.get_gpu_ids():
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or every task would take the first GPU

@@ -6,11 +6,26 @@ from pathlib import Path
 import pytest
 
 import marl_rail
+from marl_rail._compile import cache
 from marl_rail.kind_registry import KINDS
+from marl_rail.runtime.cluster import code_hash
+from paths import ROOT
+from remembered import digest
 
 
 @pytest.fixture
-def tramway(monkeypatch):
+def cached_kernels(monkeypatch):
+    """The cache takes only the package's own kernels, since it cannot tell when others change. Here that is known."""
+    own_digest = cache.source_digest
+    tram_digest = digest(code_hash(), *sorted((ROOT / "tests" / "support" / "tramway").glob("*.py")))
+    monkeypatch.setattr(cache, "is_ours", lambda module: module.startswith(("marl_rail.", "tramway.")))
+    monkeypatch.setattr(
+        cache, "source_digest", lambda module: tram_digest if module.startswith("tramway.") else own_digest(module)
+    )
+
+
+@pytest.fixture
+def tramway(monkeypatch, cached_kernels):
     monkeypatch.setitem(KINDS, "tram", "tramway")
     Path("town.tram").write_text("Depot Market Park Zoo")
     Path("tram.yaml").write_text("settings: {obs: vector, algo.hidden: [8], in_turn: true}")

@@ -74,7 +74,9 @@ def test_attention_scores_a_row_alike_wherever_it_stands_and_however_many_are_em
 @pytest.mark.needs("lines")
 def test_a_short_training_beats_safe_and_is_reproduced_by_its_seed(tmp_path):
     algo = SMALL | {"envs": 32, "batch_size": 128, "learning_rate": 0.005}
-    run = marl_rail.train_policy(env="line60", algo=algo, steps=150, out=tmp_path / "a", **QUIET)
+    run = marl_rail.train_policy(
+        env="line60", algo=algo, steps=150, validation={"times": 1}, out=tmp_path / "a", **QUIET
+    )
     assert run.results["trained"]["mean_delay"] < 0.9 * run.results["safe"]["mean_delay"]
     assert (run.policy.obs, run.results["trained"]["actions"], run.results["trained"]["safety"]) == (
         "timeline",

@@ -1,13 +1,17 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from marl_rail import load_railway
+from marl_rail._compile.cache import source_digest
 from marl_rail.jobs.comparing.comparison import compare
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.policies import named_policy
 from marl_rail.planners.mcts.options import MCTSOptions
 from marl_rail.planners.rules import RULES
 from railways import call_at, make_line, station_with, timetabled
+from remembered import remembered
 
 # Published safe greedy (R0) of Doshi et al., where `safe` must come within 6%.
 PUBLISHED = {"Konkan": 42.60, "Ajmer": 4.12, "Kanpur": 1.29, "HYP-2": 4.31}
@@ -72,8 +76,10 @@ def test_safe_schedules_pass_the_independent_check(lines, check_schedule, tmp_pa
     from marl_rail.kinds.lines.scheduling.listings import write_schedule
 
     delays = []
+    reader = source_digest("marl_rail.jobs.loading"), source_digest("marl_rail.kinds.lines.kind")
     for timetable in (lines / name / "perturbed_timetables").glob("*.csv"):
-        railway = load_railway(lines / name, timetable=timetable, rules={"shift": 0})
+        read = partial(load_railway, lines / name, timetable=timetable, rules={"shift": 0})
+        railway = remembered(timetable, [*reader, timetable, *sorted((lines / name).glob("*.csv"))], read)
         (simulation,) = play(RULES["safe"], [Episode(railway, 0)], safety=False)
         assert simulation.outcome == "solved"
         write_schedule(tmp_path / "schedule.csv", railway, simulation.state.journal)

@@ -147,6 +147,7 @@ def test_workers_collect_the_dqns_experience_reproducibly(cluster, monkeypatch):
     monkeypatch.setattr("marl_rail.learners.collectors.Collector.step", None)  # so nothing is collected here
     algo = SMALL | {"envs": 40, "warm_up": 400}  # so that the first sample already has a whole transition
     settings = {"env": "station", "obs": "image", "algo": algo, "steps": 70, "ray": "local"}
+    settings["validation"] = ValidationOptions(2, 2)
     first, again = (trained(name, **settings, rules={"patience": 9}) for name in ("first", "again"))
     assert first.training["updates"][0] == 70
     np.testing.assert_equal(first.training, again.training)

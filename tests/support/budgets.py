@@ -1,17 +1,19 @@
 """What the tests leave out of each command, because it is slow and the same every time."""
 
-import hashlib
 import os
 from dataclasses import replace
 from pathlib import Path
 
+import matplotlib
+from hydra._internal.hydra import Hydra
 from matplotlib.figure import Figure
 
+from marl_rail._compile.cache import source_digest
 from marl_rail.formats.files.safekeeping import write_atomically
 from marl_rail.report import page, still
 from missing_kinds import MISSING_KINDS
+from remembered import remembered
 
-PICTURES = "MARL_RAIL_TEST_PICTURES"  # a variable that names a folder, which forks share
 FULL_PICTURES = "MARL_RAIL_TEST_FULL_PICTURES"
 
 
@@ -21,6 +23,7 @@ def spare_time():
     draw_roughly()
     leave_plotly_out()
     draw_each_kind_of_learning_curve_once()
+    compose_each_config_once()
     os.fsync = lambda file: None  # no test cuts the power
 
 
@@ -53,13 +56,22 @@ def draw_each_kind_of_learning_curve_once():
         if path.name != "learning_curve.png":
             return draw(path, charts)
         outline = [(chart.title, [(each.kind, min(2, len(each.x))) for each in chart.series]) for chart in charts]
-        drawn = Path(os.environ[PICTURES], hashlib.sha256(repr(outline).encode()).hexdigest() + ".png")
-        if not drawn.exists():
-            draw(drawn, charts)
-        write_atomically(path, drawn.read_bytes())
+        code = source_digest(still.__name__), matplotlib.__version__, Path(__file__)
+        picture = remembered((outline, FULL_PICTURES in os.environ), code, lambda: draw(path, charts).read_bytes())
+        write_atomically(path, picture)
         return path
 
     still.save = save
+
+
+def compose_each_config_once():
+    """Hydra composes a command's config once more, only to read `hydra.mode`. None of our config files sets that."""
+    usual = Hydra.get_mode
+
+    def get_mode(hydra, config_name, overrides):
+        return usual(hydra, config_name, overrides) if "hydra.mode" in " ".join(overrides) else None
+
+    Hydra.get_mode = get_mode
 
 
 def validate_on_few_starts():

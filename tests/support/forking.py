@@ -19,6 +19,7 @@ from tempfile import TemporaryDirectory
 SLOW_IMPORTS = "torch", "torch._dynamo", "matplotlib.figure", "matplotlib.backends.backend_agg", "wandb"
 SLOW_IMPORTS += "marl_rail.jobs.train", "marl_rail.cli.commands", "marl_rail.learners.dqn", "marl_rail.learners.ppo"
 SLOW_IMPORTS += "wandb.sdk.wandb_init", "plotly.offline", "marl_rail.jobs.schedule", "marl_rail.jobs.evaluate"
+SLOW_IMPORTS += "marl_rail.train", "openpyxl", "wandb.sdk.wandb_run", "wandb.sdk.lib.service.service_connection"
 FLATLAND_IMPORTS = "flatland.envs.rail_env", "flatland.envs.persistence", "flatland.envs.malfunction_generators"
 TIMEOUT = 300
 
@@ -100,6 +101,9 @@ def warm_up():
     """Import what the commands need, and load the kernels that most of them call."""
     for name in SLOW_IMPORTS:
         import_module(name)
+    learners = import_module("marl_rail.learners.registry").LEARNERS
+    for name in learners.names():
+        learners[name].options()  # as `train` does for every one of them
     import_module("budgets").spare_time()
     import_module("hydra.core.plugins").Plugins.instance()
     presets = import_module("marl_rail.jobs.training.presets")

@@ -272,6 +272,7 @@ def test_a_policy_learns_on_a_folder_and_runs_on_another_problem(algo):
     stored(MEET, "some/a.json")
     stored(single_track([(0, 1, 5), (10, -1, 1), (900, 1, 1)], stations=2), "some/b.json.gz")
     keys = {"steps": 12, "algo.envs": 16, "algo.batch_size": 64} if algo == "ppo" else {"steps": 30}
+    keys["validation.times"] = 3
     run = marl_rail.train_policy(
         env="some", algo=algo, out="run", episodes=20, figures=[], **{"wandb.mode": "disabled"}, **keys
     )

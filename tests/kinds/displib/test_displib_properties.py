@@ -3,10 +3,12 @@
 import math
 import random
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import displib_reference
 from displib_reference import Reference, cost_of, random_problem
 from marl_rail import Simulation, load_policy
 from marl_rail.jobs.policies import KindPlanner
@@ -16,6 +18,7 @@ from marl_rail.kinds.displib.problem import problem_parts
 from marl_rail.kinds.displib.sim.operations import events_of
 from marl_rail.planners.search.planner import SearchOptions
 from marl_rail.railway.model import Railway
+from remembered import remembered
 
 WAIT = 2
 
@@ -78,9 +81,11 @@ def test_search_keeps_the_rules_and_nearly_always_finds_the_optimum(monkeypatch)
     # The infeasible problems would take most of the time. Fewer tries only make the others harder.
     monkeypatch.setattr("marl_rail.kinds.displib.planners.annealing.ORDERS_PER_TRAIN", 20)
     feasible = optimal = 0
-    for seed in range(300):
-        problem = random_problem(seed)
-        simulation, optimum = episode_of(problem), Reference(problem).optimum()
+    problems = [random_problem(seed) for seed in range(300)]
+    reference = Path(displib_reference.__file__)
+    optima = remembered("optima", [reference, problems], lambda: [Reference(each).optimum() for each in problems])
+    for seed, (problem, optimum) in enumerate(zip(problems, optima, strict=True)):
+        simulation = episode_of(problem)
         KindPlanner("search", SearchOptions(iterations=1500, chains=1), None).play(simulation)
         assert (simulation.outcome == "solved") == (optimum < math.inf), seed
         if optimum < math.inf:

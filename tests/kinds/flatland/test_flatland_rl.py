@@ -1,9 +1,8 @@
 """Levels beside flatland-rl itself, which runs in a virtual environment of its own."""
 
-import hashlib
 import json
-import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ import marl_rail
 from marl_rail._compile.cache import source_digest
 from marl_rail.kinds.flatland.sim.board import STAGES
 from paths import ROOT
+from remembered import remembered
 
 A_MAP = """
 import sys, warnings, marl_rail
@@ -23,18 +23,19 @@ def new(**options):
 
 
 @pytest.fixture
-def traced(in_flatland, cache):
+def traced(in_flatland):
     """Writes level.json.gz, and gives flatland-rl's trace on it. Both are kept until code that made them changes."""
     scripts = sorted((ROOT / "benchmarks" / "in_flatland").glob("*.py"))
     libraries = sorted(path.name for path in (ROOT / ".venv-flatland").glob("lib/*/site-packages/*.dist-info"))
-    code = [path.read_text() for path in scripts], libraries, source_digest(marl_rail.save_flatland.__module__)
+    code = *scripts, libraries, source_digest(marl_rail.save_flatland.__module__)
 
     def trace(*words):
-        kept = cache.mkdir("flatland_traces") / hashlib.sha256(repr((code, words)).encode()).hexdigest()
-        if not kept.exists():
+        def written():
             in_flatland("-m", "flatland_traces", *words)
-            shutil.copytree(".", kept.with_suffix(".part"), dirs_exist_ok=True).rename(kept)
-        shutil.copytree(kept, ".", dirs_exist_ok=True)
+            return {path: path.read_bytes() for path in Path().iterdir() if path.is_file()}
+
+        for path, content in remembered(("trace", words), code, written).items():
+            path.write_bytes(content)
         return dict(np.load("trace.npz"))
 
     return trace

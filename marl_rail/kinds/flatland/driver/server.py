@@ -18,6 +18,7 @@ from marl_rail.kinds.flatland.planners.search import LevelSearch
 from marl_rail.kinds.flatland.sim.step_by_step import StepByStep
 from marl_rail.planners.policy import Policy
 from marl_rail.railway.model import NONE
+from marl_rail.runtime.garbage import collect_garbage_rarely
 from marl_rail.sim.simulation import SEEDS
 from marl_rail.sim.state import ON_RAILWAY
 from marl_rail.sim.tables import Array
@@ -73,6 +74,7 @@ def _require_same_cells(simulation: StepByStep, cells: list[list[int] | None]) -
 
 
 def main() -> None:
+    collect_garbage_rarely()
     answers = sys.stdout
     with redirect_stdout(sys.stderr):  # a plug-in may print
         try:
