@@ -91,10 +91,10 @@ def check_schedule(lines, request):
 
     def checked(folder, timetable, schedule):
         files = checker, *sorted(folder.glob("*.csv")), timetable, schedule
-        return remembered.remembered(
-            (request.node.nodeid, timetable), files, lambda: check(folder, timetable, schedule)
-        )
+        name = request.node.nodeid, timetable
+        return remembered.remembered(name, files, lambda: check(folder, timetable, schedule))
 
+    checked.BrokenRule = check.__globals__["BrokenRule"]
     return checked
 
 

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marl_rail import InputError, Simulation, load_railway
+from marl_rail._compile.cache import source_digest
 from marl_rail.jobs.playing import Episode, play
 from marl_rail.jobs.policies import KindPlanner
 from marl_rail.planners.rules import RULES
@@ -18,6 +19,7 @@ from marl_rail.planners.search import reservations
 from marl_rail.planners.search.annealing import Annealer
 from marl_rail.planners.search.planner import SearchOptions
 from railways import call_at, make_line, networks, timetabled, visits
+from remembered import remembered
 
 
 def run(policy, railway, seed=0):
@@ -140,9 +142,10 @@ def test_search_reaches_the_proven_optimum(seed):
     from marl_rail.kinds.lines.kind import MeanDelay
     from marl_rail.kinds.lines.planners import exact
 
-    pytest.importorskip("ortools")
+    ortools = pytest.importorskip("ortools")
     railway = load_railway("toy", trains=6)
-    proven = run(exact.Exact(120), railway, seed).result()
+    solver = source_digest(exact.__name__), ortools.__version__, railway.parts, railway.rules
+    proven = remembered(("proven", seed), solver, lambda: run(exact.Exact(120), railway, seed).result())
     assert MeanDelay().summarise([proven])["proven_optimal"] == 1
     assert proven.delay > 0
     assert run(searching(20_000), railway, seed).result().delay == pytest.approx(proven.delay)

@@ -158,7 +158,7 @@ def test_it_agrees_with_another_checker_when_a_time_or_a_track_changes(lines, ch
         Path("plan.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in changed))
         try:
             theirs = pytest.approx(check_schedule(folder, timetable, Path("plan.csv")))
-        except check_schedule.__globals__["BrokenRule"]:
+        except check_schedule.BrokenRule:
             theirs = None
         try:
             ours = check_plan(folder, "plan.csv", CheckOptions(str(timetable))).value
