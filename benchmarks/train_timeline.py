@@ -52,19 +52,19 @@ def others(folder: Path) -> list[dict[str, Any]]:
         {"env": str(folder / "problems"), "share": 0.5, "rules": {"shift": 120}, **problem},
         {"env": str(folder / "nor" / "*"), "share": 0.35, "envs": 64, "batch_size": 128, **problem},
         # Here a wait pays only if many more follow it, which a rollout of `safe` cannot show.
-        {"env": str(folder / "wab" / "*"), "share": 2.2, "teacher": "search", "envs": 64},
+        {"env": str(folder / "wab" / "*"), "share": 3.4, "teacher": "search", "envs": 64, "clip": 3},
         {"env": str(folder / "circuits" / "*"), "share": 0.5, "rules": {"days": 4}, "horizon": 8, "margin": 0.02},
         {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
         {"env": "corridors", "share": 0.06, "envs": 32, "horizon": 40, "margin": 0.3},
-        # On a level, what a rollout saves is mostly noise, so the network is kept close to the rule.
+        # On a level, what a rollout saves is mostly noise, and can be 30 typical differences. So it learns the rule.
         {
             "env": "flatland",
             "share": 0.3,
             "size": [0, 6],
             "envs": 64,
             "horizon": 0.2,
-            "margin": 12,
+            "margin": 100,
             "max_decisions": 3000,
         },
     ]
@@ -75,6 +75,7 @@ def main() -> None:
     PROBLEMS.add_to(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
     parser.add_argument("--minutes", type=float, default=180)
+    parser.add_argument("--learning-rate", type=float, default=1e-3)
     parser.add_argument("--init", help="start from the weights of this run or shipped model")
     arguments = parser.parse_args()
     run = arguments.out / "run"
@@ -84,7 +85,8 @@ def main() -> None:
     PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for name in PUBLIC_PROBLEMS])
     railways = arguments.out / "railways"
     write_railways(railways, arguments.inputs)
-    algo = {"name": "rollout", "others": others(railways), "share": LINES_SHARE, "learning_rate": 1e-3, "margin": 0.05}
+    algo = {"name": "rollout", "others": others(railways), "share": LINES_SHARE, "margin": 0.05}
+    algo["learning_rate"] = arguments.learning_rate
     train_policy(
         env="lines",
         obs={"name": "timeline", "rival_ways": True},

@@ -47,7 +47,7 @@ class RolloutOptions(NetworkOptions):
     # Added to the cost of every action but that of `safe`, so that the network does not act on noise; its unit is the
     # typical difference between two actions in the episode.
     margin: float = 0.08
-    clip: float = 8.0  # the largest weight of a pair of actions, in the same unit
+    clip: float = 8.0  # the largest weight of a pair of actions, in the same unit; with a teacher, every pair has it
     epsilon: float = 0.02  # the probability of a random action in the episodes themselves
     learning_rate: float = 2e-3  # Adam's learning rate, which falls linearly to a fiftieth
     batch_size: int = 256  # the decisions in a minibatch

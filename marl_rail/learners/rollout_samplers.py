@@ -37,7 +37,7 @@ class Sampler:
 
 
 class TeacherSampler(Sampler):
-    """Follows a teacher, as behaviour cloning does. Its action costs 0, and every other one costs 1.
+    """Follows a teacher, as behaviour cloning does. Its action costs 0, and every other one costs `options.clip`.
 
     A planner sees the waits that pay only if many others follow them, which a rollout of `safe` cannot show.
     """
@@ -54,7 +54,7 @@ class TeacherSampler(Sampler):
         for shown in islice(self.demonstrations, self.options.envs):
             if not shown.mask[shown.action]:  # the teacher waits where precedence does not offer that
                 continue
-            costs = np.ones(len(shown.mask))
+            costs = np.full(len(shown.mask), self.options.clip)
             costs[shown.action] = 0
             self.buffer.add(shown.observation, shown.mask[None], costs[None])
 
