@@ -40,8 +40,8 @@ def write_railways(folder: Path, problems: Path) -> None:
     write_problems(folder / "problems", GENERATED_PROBLEMS, seed=0)
     for seed in range(GENERATED_CIRCUITS):
         write_circuits(folder / "circuits" / str(seed), seed)
-    for name, (family, *drawing) in PUBLIC_PROBLEMS.items():
-        write_variants(folder / family, problems / f"{name}.json.gz", *drawing)
+    for name, (family, number, max_shift, kept_shares) in PUBLIC_PROBLEMS.items():
+        write_variants(folder / family, problems / f"{name}.json.gz", number, max_shift, kept_shares)
 
 
 def others(folder: Path) -> list[dict[str, Any]]:
