@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import hydra
 import numpy as np
@@ -119,12 +120,11 @@ def compose():
     for name in LEARNERS.names():
         store.store(group="algo", name=f"{name}_schema", node=LEARNERS[name].options)
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        yield hydra.compose
+        yield cache(lambda name, *choices: hydra.compose(name, list(choices)))  # the releases share most calls
 
 
 @pytest.mark.needs("displib", "lines", "circuits")
 @pytest.mark.parametrize(("release", "call"), recorded("keys"))
 def test_a_released_command_has_its_released_keys(compose, release, call):
-    name, *choices = call.split()
-    config = OmegaConf.to_container(compose(name, choices))
+    config = OmegaConf.to_container(compose(*call.split()))
     assert set(RECORDED[release]["keys"][call]) <= set(second_release.dotted_keys(config))
