@@ -52,7 +52,7 @@ def others(folder: Path) -> list[dict[str, Any]]:
         {"env": str(folder / "problems"), "share": 0.5, "rules": {"shift": 120}, **problem},
         {"env": str(folder / "nor" / "*"), "share": 0.35, "envs": 64, "batch_size": 128, **problem},
         # Here a wait pays only if many more follow it, which a rollout of `safe` cannot show.
-        {"env": str(folder / "wab" / "*"), "share": 3.4, "teacher": "search", "envs": 64, "clip": 3},
+        {"env": str(folder / "wab" / "*"), "share": 2.2, "teacher": "search", "envs": 64, "clip": 1},
         {"env": str(folder / "circuits" / "*"), "share": 0.5, "rules": {"days": 4}, "horizon": 8, "margin": 0.02},
         {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
@@ -60,9 +60,9 @@ def others(folder: Path) -> list[dict[str, Any]]:
         # On a level, what a rollout saves is mostly noise, and can be 30 typical differences. So it learns the rule.
         {
             "env": "flatland",
-            "share": 0.3,
-            "size": [0, 6],
-            "envs": 64,
+            "share": 1.5,
+            "size": [2, 7],
+            "envs": 12,  # with more, no episode would get as far as its jams
             "horizon": 0.2,
             "margin": 100,
             "max_decisions": 3000,
