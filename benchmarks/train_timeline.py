@@ -57,14 +57,14 @@ def others(folder: Path) -> list[dict[str, Any]]:
         {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
         {"env": "corridors", "share": 0.06, "envs": 32, "horizon": 40, "margin": 0.3},
-        # On a level, what a rollout saves is mostly noise, and can be 30 typical differences. So it learns the rule.
+        # On a level, what a rollout saves is mostly noise, so the network is kept close to the rule.
         {
             "env": "flatland",
-            "share": 1.5,
-            "size": [2, 7],
-            "envs": 12,  # with more, no episode would get as far as its jams
+            "share": 0.3,
+            "size": [0, 6],
+            "envs": 64,
             "horizon": 0.2,
-            "margin": 100,
+            "margin": 12,
             "max_decisions": 3000,
         },
     ]
@@ -75,7 +75,6 @@ def main() -> None:
     PROBLEMS.add_to(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
     parser.add_argument("--minutes", type=float, default=180)
-    parser.add_argument("--learning-rate", type=float, default=1e-3)
     parser.add_argument("--init", help="start from the weights of this run or shipped model")
     arguments = parser.parse_args()
     run = arguments.out / "run"
@@ -85,8 +84,7 @@ def main() -> None:
     PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for name in PUBLIC_PROBLEMS])
     railways = arguments.out / "railways"
     write_railways(railways, arguments.inputs)
-    algo = {"name": "rollout", "others": others(railways), "share": LINES_SHARE, "margin": 0.05}
-    algo["learning_rate"] = arguments.learning_rate
+    algo = {"name": "rollout", "others": others(railways), "share": LINES_SHARE, "learning_rate": 1e-3, "margin": 0.05}
     train_policy(
         env="lines",
         obs={"name": "timeline", "rival_ways": True},
