@@ -1,6 +1,6 @@
-"""Train the shipped policy `timeline` on every kind of railway. Run it again to go on after an interruption.
+"""Train the shipped policy `timeline`, or one of its kin for a single kind. Run it again to go on after an interruption.
 
-It trains on generated railways, and on variants of six of the DISPLIB problems on which `search` was tuned.
+They train on generated railways, and on variants of the DISPLIB problems on which `search` was tuned.
 """
 
 import argparse
@@ -12,9 +12,10 @@ from marl_rail.formats.checkpoint import FILE_NAME
 from support.inputs import PROBLEMS
 from support.training_railways import write_circuits, write_problems, write_variants
 
-LINES_SHARE = 3.0  # of the time, against the shares of the other railways
-GENERATED_PROBLEMS = 2000
+GENERATED_PROBLEMS = 4000
 GENERATED_CIRCUITS = 600
+
+Keys = dict[str, Any]
 
 
 class Variants(NamedTuple):
@@ -28,13 +29,21 @@ class Variants(NamedTuple):
 
 PUBLIC_PROBLEMS = {
     "nor2_4": Variants("nor", 200, 900, (0.8, 1)),
+    "nor4_small_4": Variants("large", 60, 600, (0.15, 0.35)),
+    **{f"nor5_small_{number}": Variants("large", 25, 300, (0.1, 0.2)) for number in (2, 4)},
+    "swi_4": Variants("large", 40, 200, (0.15, 0.3)),
     **{f"wab_small_{number}": Variants("wab", 120, 2500, (0.85, 1)) for number in (2, 8, 12)},
     **{f"wab_large_{number}": Variants("wab", 70, 2500, (0.5, 0.7)) for number in (4, 8)},
 }
+# In a problem, a few decisions cost far more than all others, and their effects last.
+PROBLEM_ROLLOUTS: Keys = {"horizon": 20, "clip": 20, "margin": 0.1}
+# On `wab`, a wait pays only if many more follow it, which a rollout of `safe` cannot show.
+PROBLEM_TEACHER: Keys = {"teacher": "search", "horizon": 24, "envs": 64, "clip": 1}
+PROBLEM_RULES: Keys = {"shift": 120}
 
 
 def write_railways(folder: Path, problems: Path) -> None:
-    """Write the railways that `others` names, unless an earlier run has."""
+    """Write the railways that the recipes name, unless an earlier run has."""
     if (folder / "wab").is_dir():
         return
     write_problems(folder / "problems", GENERATED_PROBLEMS, seed=0)
@@ -44,15 +53,12 @@ def write_railways(folder: Path, problems: Path) -> None:
         write_variants(folder / family, problems / f"{name}.json.gz", number, max_shift, kept_shares)
 
 
-def others(folder: Path) -> list[dict[str, Any]]:
-    """Return `algo.others`. Their shares of the time are against LINES_SHARE."""
-    # In a problem, a few decisions cost far more than all others, and their effects last.
-    problem: dict[str, Any] = {"horizon": 20, "clip": 20, "margin": 0.1}
-    return [
-        {"env": str(folder / "problems"), "share": 0.5, "rules": {"shift": 120}, **problem},
-        {"env": str(folder / "nor" / "*"), "share": 0.35, "envs": 64, "batch_size": 128, **problem},
-        # Here a wait pays only if many more follow it, which a rollout of `safe` cannot show.
-        {"env": str(folder / "wab" / "*"), "share": 2.2, "teacher": "search", "envs": 64, "clip": 1},
+def all_kinds(folder: Path) -> tuple[Keys, Keys]:
+    """Return the keys of the railway and of the learner for `timeline`."""
+    others = [
+        {"env": str(folder / "problems"), "share": 0.5, "rules": PROBLEM_RULES, **PROBLEM_ROLLOUTS},
+        {"env": str(folder / "nor" / "*"), "share": 0.35, "envs": 64, "batch_size": 128, **PROBLEM_ROLLOUTS},
+        {"env": str(folder / "wab" / "*"), "share": 2.2, **PROBLEM_TEACHER},
         {"env": str(folder / "circuits" / "*"), "share": 0.5, "rules": {"days": 4}, "horizon": 8, "margin": 0.02},
         {"env": "generated", "share": 0.06, "size": [2, 5], "trains": [2, 4], "envs": 64, "horizon": 30},
         {"env": "junctions", "share": 0.02, "envs": 64, "horizon": 30},
@@ -68,27 +74,47 @@ def others(folder: Path) -> list[dict[str, Any]]:
             "max_decisions": 3000,
         },
     ]
+    return {"env": "lines"}, {"others": others, "share": 3.0, "margin": 0.05}
+
+
+def displib(folder: Path) -> tuple[Keys, Keys]:
+    """Return the keys of the railway and of the learner for `timeline_displib`."""
+    others = [
+        {"env": str(folder / "nor" / "*"), "share": 0.3, "envs": 64, "batch_size": 128},
+        {"env": str(folder / "large" / "*"), "share": 0.3, "envs": 64, "batch_size": 128, "margin": 0.2},
+        # Each entry has a replay buffer of its own, and a teacher's samples are dear.
+        *(
+            {"env": str(folder / "wab" / f"wab_{name}_*"), "share": 0.55, **PROBLEM_TEACHER}
+            for name in ("small_2", "small_8", "small_12", "large")
+        ),
+    ]
+    railway = {"env": str(folder / "problems"), "rules": PROBLEM_RULES}
+    return railway, {"others": others, "epsilon": 0.005, **PROBLEM_ROLLOUTS}
+
+
+RECIPES = {"timeline": all_kinds, "timeline_displib": displib}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     PROBLEMS.add_to(parser)
-    parser.add_argument("--out", type=Path, default=Path("runs/timeline"))
+    parser.add_argument("--model", choices=RECIPES, default="timeline")
+    parser.add_argument("--out", type=Path, help="by default, runs/ and the name of the model")
     parser.add_argument("--minutes", type=float, default=180)
     parser.add_argument("--init", help="start from the weights of this run or shipped model")
     arguments = parser.parse_args()
-    run = arguments.out / "run"
+    out = arguments.out or Path("runs", arguments.model)
+    run = out / "run"
     if (run / FILE_NAME).exists():
         train_policy(resume=str(run))
         return
     PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for name in PUBLIC_PROBLEMS])
-    railways = arguments.out / "railways"
-    write_railways(railways, arguments.inputs)
-    algo = {"name": "rollout", "others": others(railways), "share": LINES_SHARE, "learning_rate": 1e-3, "margin": 0.05}
+    write_railways(out / "railways", arguments.inputs)
+    railway, algo = RECIPES[arguments.model](out / "railways")
     train_policy(
-        env="lines",
+        **railway,
         obs={"name": "timeline", "rival_ways": True},
-        algo=algo,
+        algo={"name": "rollout", "learning_rate": 1e-3, **algo},
         search={"iterations": 1000, "chains": 1},
         init=arguments.init,
         minutes=arguments.minutes,

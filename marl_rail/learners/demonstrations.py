@@ -132,13 +132,15 @@ def demonstrate(
             require(idle < MAX_IDLE_EPISODES, f"{simulation.source.name}: no train ever has a choice to learn from")
             continue
         idle = 0
-        yield from _demonstrate_episode(simulation, episode, observation.on(simulation.railway), teacher, student)
+        yield from demonstrate_episode(simulation, observation, teacher, episode, student)
         episode += 1
 
 
-def _demonstrate_episode(
-    simulation: Simulation, episode: int, observation: Observation, teacher: Policy, student: Student | None
+def demonstrate_episode(
+    simulation: Simulation, observation: Observation, teacher: Policy, episode: int = 0, student: Student | None = None
 ) -> Iterator[Demonstration]:
+    """Play the rest of one episode, and ask the teacher at each decision. A student acts in its place."""
+    observation = observation.on(simulation.railway)
     random = np.random.default_rng(int(simulation.state.clock["stream"][0]))
     teacher.prepare(simulation)
     observation.prepare(simulation)

@@ -80,7 +80,8 @@ class RolloutLearner(GradientLearner, InTurnLearner, NetworkLearner):
         self.used = np.zeros(len(self.samplers))  # seconds or steps, divided by the share
 
     def _sampler(self, options: RolloutOptions, task: Task) -> Sampler:
-        return TeacherSampler(options, task) if options.teacher else RolloutSampler(options, task, self.network)
+        sampler_class = TeacherSampler if options.teacher else RolloutSampler
+        return sampler_class(options, task, self.network)
 
     def _sampler_of(self, env: str, railway_keys: dict[str, Any], options: RolloutOptions) -> Sampler:
         """Return the sampler of one of `others`. The railways that match a pattern take turns."""

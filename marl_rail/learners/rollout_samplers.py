@@ -1,14 +1,14 @@
 """Where `algo=rollout` gets its samples: the costs of a decision's actions come from rollouts, or from a teacher."""
 
 import math
-from itertools import islice
+from collections.abc import Iterator
 
 import numpy as np
 from torch import nn
 
 from marl_rail.learners.base import Task
 from marl_rail.learners.buffers import ReplayBuffer
-from marl_rail.learners.demonstrations import demonstrate
+from marl_rail.learners.demonstrations import Demonstration, demonstrate_episode
 from marl_rail.learners.rollout_costs import describe_turns, rollout_costs
 from marl_rail.learners.rollout_options import RolloutOptions
 from marl_rail.models.tensors import predict
@@ -23,53 +23,20 @@ AVERAGING_RATE = 0.03  # at which an episode's typical run and typical differenc
 
 
 class Sampler:
-    """Plays the episodes of one environment, and keeps the costs of their actions in a replay buffer."""
+    """Lets the network play a batch of episodes, and keeps the costs of actions in a replay buffer."""
 
-    def __init__(self, options: RolloutOptions, task: Task, float_type: type[np.floating]) -> None:
-        self.options = options
-        sample_bytes = np.dtype(float_type).itemsize * task.max_observation_size
-        capacity = max(options.envs, min(options.replay, MAX_BUFFER_BYTES // sample_bytes))
-        self.buffer = ReplayBuffer(task.observation.space, capacity, task.actions, task.actions, float_type)
-
-    def step(self) -> None:
-        """Make `options.envs` decisions, and add their samples to the buffer."""
-        raise NotImplementedError
-
-
-class TeacherSampler(Sampler):
-    """Follows a teacher, as behaviour cloning does. Its action costs 0, and every other one costs `options.clip`.
-
-    A planner sees the waits that pay only if many others follow them, which a rollout of `safe` cannot show.
-    """
-
-    def __init__(self, options: RolloutOptions, task: Task) -> None:
-        # It plays one episode after the other, so the buffer must hold many of them.
-        super().__init__(options, task, np.float16)
-        assert task.load_teacher
-        assert options.teacher
-        teacher = task.load_teacher(options.teacher, task.railway)
-        self.demonstrations = demonstrate(lambda: (task.episodes(1)[0], None), task.observation, teacher)
-
-    def step(self) -> None:
-        for shown in islice(self.demonstrations, self.options.envs):
-            if not shown.mask[shown.action]:  # the teacher waits where precedence does not offer that
-                continue
-            costs = np.full(len(shown.mask), self.options.clip)
-            costs[shown.action] = 0
-            self.buffer.add(shown.observation, shown.mask[None], costs[None])
-
-
-class RolloutSampler(Sampler):
-    """Lets the network play a batch of episodes, and tries the actions of their decisions in rollouts."""
+    float_type: type[np.floating] = np.float32  # of the observations in the buffer
 
     def __init__(self, options: RolloutOptions, task: Task, network: nn.Module) -> None:
-        super().__init__(options, task, np.float32)
+        self.options = options
         self.random = task.random
         self.network = network
         self.device = next(network.parameters()).device
+        sample_bytes = np.dtype(self.float_type).itemsize * task.max_observation_size
+        capacity = max(options.envs, min(options.replay, MAX_BUFFER_BYTES // sample_bytes))
+        self.buffer = ReplayBuffer(task.observation.space, capacity, task.actions, task.actions, self.float_type)
         self.batch = task.batch(options.envs, layouts=math.ceil(options.envs / EPISODES_PER_LAYOUT))
         self.typical_runs = describe_turns(self.batch)[0].astype(float)
-        self.typical_differences = np.zeros(options.envs)
         self.decisions = np.zeros(options.envs, np.int64)  # of each episode so far
         self.max_decisions = options.max_decisions if task.railway.is_generated else math.inf
 
@@ -77,25 +44,24 @@ class RolloutSampler(Sampler):
         return best_of(predict(self.network, observations, self.device), masks)
 
     def step(self) -> None:
-        """Try the actions of each episode's present decision, and then make it."""
-        options = self.options
+        """Add samples to the buffer, and then make one decision in each episode."""
         batch = self.batch
         greedy = self.choose(batch.observations, batch.masks)
         runs, defaults = describe_turns(batch)
         self.typical_runs += AVERAGING_RATE * (runs - self.typical_runs)
-        tried = self._actions_to_try(greedy, defaults)
-        ends = batch.ticks + np.ceil(options.horizon * self.typical_runs).astype(np.int64)
-        choose_until = batch.ticks + np.ceil(options.network_horizon * self.typical_runs).astype(np.int64)
-        sampled = np.flatnonzero(tried.any(axis=1))
-        if len(sampled):
-            costs = rollout_costs(batch, tried, ends, self.choose, choose_until)
-            targets = self._normalised(costs[sampled], tried[sampled], sampled) + options.margin
-            targets[np.arange(len(sampled)), defaults[sampled]] -= options.margin
-            self.buffer.add(batch.observations[sampled], tried[sampled], targets)
-
+        self._add_samples(greedy, defaults)
         at_random = (self.random.random(batch.masks.shape) + batch.masks).argmax(axis=1)
-        batch.step(np.where(self.random.random(len(greedy)) < options.epsilon, at_random, greedy))
+        batch.step(np.where(self.random.random(len(greedy)) < self.options.epsilon, at_random, greedy))
         self._replace_spent_episodes()
+
+    def _add_samples(self, greedy: Array, defaults: Array) -> None:
+        """Add up to `options.envs` samples. The arguments hold the actions of the network and of `safe`."""
+        raise NotImplementedError
+
+    def _ticks_after(self, runs: float) -> Array:
+        """Return for each episode the tick that lies so many runs ahead."""
+        ticks: Array = self.batch.ticks + np.ceil(runs * self.typical_runs).astype(np.int64)
+        return ticks
 
     def _replace_spent_episodes(self) -> None:
         """Begin again where an episode has made too many decisions, or has none to make."""
@@ -104,6 +70,63 @@ class RolloutSampler(Sampler):
         spent = np.flatnonzero((self.decisions >= self.max_decisions) | (self.batch.turns == NONE))
         self.batch.restart(spent)
         self.decisions[spent] = 0
+
+
+class TeacherSampler(Sampler):
+    """Lets a teacher take over in copies of the network's states, so that it also shows how to recover from mistakes.
+
+    The teacher's action costs 0, and every other one costs `options.clip`. A planner sees the waits that pay only if
+    many others follow them, which a rollout of `safe` cannot show.
+    """
+
+    float_type = np.float16  # successive samples are alike, so the buffer must hold many
+
+    def __init__(self, options: RolloutOptions, task: Task, network: nn.Module) -> None:
+        super().__init__(options, task, network)
+        assert task.load_teacher
+        assert options.teacher
+        self.teacher = task.load_teacher(options.teacher, task.railway)
+        self.observation = task.observation
+        self.demonstrations: Iterator[Demonstration] = iter(())
+
+    def _demonstrate(self, episode: int) -> Iterator[Demonstration]:
+        """Let the teacher play a copy of the episode for `options.horizon` runs."""
+        simulation = self.batch.simulations[episode].copy()
+        end = self._ticks_after(self.options.horizon)[episode]
+        for shown in demonstrate_episode(simulation, self.observation, self.teacher):
+            if simulation.now >= end:
+                return
+            yield shown
+
+    def _add_samples(self, greedy: Array, defaults: Array) -> None:
+        for _ in range(self.options.envs):
+            shown = next(self.demonstrations, None)
+            if shown is None:
+                self.demonstrations = self._demonstrate(int(self.random.integers(self.options.envs)))
+            elif shown.mask[shown.action]:  # the teacher may wait where precedence does not offer that
+                costs = np.full(len(shown.mask), self.options.clip)
+                costs[shown.action] = 0
+                self.buffer.add(shown.observation, shown.mask[None], costs[None])
+
+
+class RolloutSampler(Sampler):
+    """Tries the actions of each episode's present decision in rollouts."""
+
+    def __init__(self, options: RolloutOptions, task: Task, network: nn.Module) -> None:
+        super().__init__(options, task, network)
+        self.typical_differences = np.zeros(options.envs)
+
+    def _add_samples(self, greedy: Array, defaults: Array) -> None:
+        options = self.options
+        tried = self._actions_to_try(greedy, defaults)
+        sampled = np.flatnonzero(tried.any(axis=1))
+        if not len(sampled):
+            return
+        ends = self._ticks_after(options.horizon)
+        costs = rollout_costs(self.batch, tried, ends, self.choose, self._ticks_after(options.network_horizon))
+        targets = self._normalised(costs[sampled], tried[sampled], sampled) + options.margin
+        targets[np.arange(len(sampled)), defaults[sampled]] -= options.margin
+        self.buffer.add(self.batch.observations[sampled], tried[sampled], targets)
 
     def _actions_to_try(self, greedy: Array, defaults: Array) -> Array:
         """Mark the network's action, that of first come, and others at random, at a share of the decisions."""
