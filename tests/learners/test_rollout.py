@@ -1,5 +1,8 @@
 """Policy iteration with rollouts, the attention network, and the shipped policy `timeline`."""
 
+import re
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +12,7 @@ from marl_rail import InputError, Simulation, load_policy, load_railway
 from marl_rail.bundled import MODELS
 from marl_rail.envs.batch import Batch
 from marl_rail.formats.checkpoint import FILE_NAME, read_checkpoint
+from marl_rail.jobs.training.config import TrainConfig
 from marl_rail.learners.rollout import ranking_loss
 from marl_rail.learners.rollout_costs import describe_turns, rollout_costs
 from marl_rail.models.attention_network import AttentionNetwork
@@ -99,6 +103,26 @@ def test_one_run_trains_on_several_kinds_and_can_be_resumed(tmp_path):
     marl_rail.train_policy(resume=tmp_path, steps=10)
     resumed = read_checkpoint(tmp_path)
     assert (resumed.steps, resumed.action_space, resumed.algo["others"]) == (10, "precedence", others)
+
+
+@pytest.mark.needs("lines")
+def test_a_teacher_takes_over_from_the_networks_states_and_leaves_the_margin_unused(caplog):
+    class Teacher(marl_rail.Policy):
+        def decide(self, simulation):
+            states.add(simulation.state.trains["ready"].tobytes())
+            return 1
+
+    states = set()
+    railway = load_railway("line60", rules={"shift": 0})
+    alone = Simulation(railway, safety=True, actions="precedence")
+    while not alone.done:
+        alone.act(Teacher().decide(alone))
+    own_states = states.copy()
+    algo = SMALL | {"teacher": "never_gives_way", "epsilon": 1.0, "margin": 0.5}
+    with patch.object(TrainConfig, "teacher", return_value=Teacher()):
+        marl_rail.train_policy(env="line60", rules={"shift": 0}, algo=algo, steps=20, validation={"times": 1}, **QUIET)
+    assert states > own_states
+    assert re.findall(r"(\S+) has no effect", caplog.text) == ["algo.margin"]
 
 
 @pytest.mark.needs("lines")

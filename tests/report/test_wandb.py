@@ -21,6 +21,13 @@ pytestmark = pytest.mark.needs("stations")
 TINY = {"obs": "vector", "algo": "ppo", "algo.envs": 4, "algo.rollout": 8, "rules.patience": 3, "steps": 2}
 TINY |= {"validation.episodes": 2, "episodes": 1, "compare": [], "figures": []}
 
+# The command `wandb`, whose agent would otherwise sleep for 5 s before and after its trial.
+IMPATIENT_WANDB = """
+import wandb.cli.cli, wandb.wandb_agent
+wandb.wandb_agent.Agent.POLL_INTERVAL = 0.2
+wandb.cli.cli.cli()
+"""
+
 
 @pytest.fixture
 def server(monkeypatch):
@@ -91,7 +98,7 @@ def test_the_example_sweep_runs_under_the_agents_command(server):
     drawn = {key: each.get("value") or each.get("values", [0.002])[0] for key, each in example["parameters"].items()}
     server.trials.append(drawn | TINY | {"compare": ["safe"], "safety": True, "init": None, "out": "trial"})
     programs = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    agent = [sys.executable, "-m", "wandb", "agent", "--count", "1", f"team/marl_rail/{sweep}"]
+    agent = [sys.executable, "-c", IMPATIENT_WANDB, "agent", "--count", "1", f"team/marl_rail/{sweep}"]
     done = subprocess.run(agent, env=os.environ | {"PATH": programs}, capture_output=True, text=True, timeout=600)
     assert server.exit_codes["trial1"] == [0], done.stderr
     assert server.runs["trial1"]["sweep"] == sweep

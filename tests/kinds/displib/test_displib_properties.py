@@ -4,6 +4,7 @@ import math
 import random
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,9 +12,11 @@ import pytest
 import displib_reference
 from displib_reference import Reference, cost_of, random_problem
 from marl_rail import Simulation, load_policy
+from marl_rail.errors import NoScheduleError
 from marl_rail.jobs.policies import KindPlanner
 from marl_rail.kinds.displib.files import problem_of
 from marl_rail.kinds.displib.kind import DEFAULT_RULES
+from marl_rail.kinds.displib.planners.annealing import OrderAnnealer
 from marl_rail.kinds.displib.problem import problem_parts
 from marl_rail.kinds.displib.sim.operations import events_of
 from marl_rail.planners.search.planner import SearchOptions
@@ -108,6 +111,19 @@ def test_search_goes_on_from_any_moment_of_a_delayed_episode():
         assert simulation.outcome == "solved" or not proved
         if proved:
             checked_cost(problem, simulation)
+
+
+def test_search_improves_on_first_come_where_the_trains_cannot_be_inserted_one_by_one(monkeypatch):
+    monkeypatch.setattr(OrderAnnealer, "find_first_plan", Mock(side_effect=NoScheduleError))
+    savings = []
+    for seed in range(20):
+        problem = random_problem(seed, trains=6, operations=10, resources=6, bounds=False)
+        simple, planned = episode_of(problem, True), episode_of(problem, True)
+        load_policy("first_come").play(simple)
+        KindPlanner("search", SearchOptions(iterations=200), None).play(planned)
+        if simple.outcome == "solved":
+            savings.append(simple.result().objective - checked_cost(problem, planned))
+    assert 0 <= min(savings) < max(savings)
 
 
 def test_first_come_is_the_same_whether_or_not_routine_moves_are_asked():
