@@ -1,4 +1,4 @@
-"""Train the shipped policy `timeline`, or one of its kin for a single kind. Run it again to go on after an interruption.
+"""Train the shipped policy `timeline`, or its version for one kind. Run it again to go on after an interruption.
 
 They train on generated railways, and on variants of the DISPLIB problems on which `search` was tuned.
 """
@@ -46,6 +46,7 @@ def write_railways(folder: Path, problems: Path) -> None:
     """Write the railways that the recipes name, unless an earlier run has."""
     if (folder / "wab").is_dir():
         return
+    PROBLEMS.require(problems, [f"{name}.json.gz" for name in PUBLIC_PROBLEMS])
     write_problems(folder / "problems", GENERATED_PROBLEMS, seed=0)
     for seed in range(GENERATED_CIRCUITS):
         write_circuits(folder / "circuits" / str(seed), seed)
@@ -92,7 +93,16 @@ def displib(folder: Path) -> tuple[Keys, Keys]:
     return railway, {"others": others, "epsilon": 0.005, **PROBLEM_ROLLOUTS}
 
 
-RECIPES = {"timeline": all_kinds, "timeline_displib": displib}
+def flatland(folder: Path) -> tuple[Keys, Keys]:
+    """Return the keys of the railway and of the learner for `timeline_flatland`.
+
+    What a rollout saves is mostly noise, so it takes many samples, and those are cheapest on small levels.
+    """
+    rollouts = {"envs": 192, "horizon": 5, "margin": 0.25, "clip": 12, "epsilon": 0.003, "max_decisions": 700}
+    return {"env": "flatland", "size": [1, 3]}, {**rollouts, "batch_size": 512, "learning_rate": 7e-4}
+
+
+RECIPES = {"timeline": all_kinds, "timeline_displib": displib, "timeline_flatland": flatland}
 
 
 def main() -> None:
@@ -102,14 +112,15 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="by default, runs/ and the name of the model")
     parser.add_argument("--minutes", type=float, default=180)
     parser.add_argument("--init", help="start from the weights of this run or shipped model")
+    parser.add_argument("--seed", type=int, default=0, help="another one gives a further training new episodes")
     arguments = parser.parse_args()
     out = arguments.out or Path("runs", arguments.model)
     run = out / "run"
     if (run / FILE_NAME).exists():
         train_policy(resume=str(run))
         return
-    PROBLEMS.require(arguments.inputs, [f"{name}.json.gz" for name in PUBLIC_PROBLEMS])
-    write_railways(out / "railways", arguments.inputs)
+    if RECIPES[arguments.model] is not flatland:
+        write_railways(out / "railways", arguments.inputs)
     railway, algo = RECIPES[arguments.model](out / "railways")
     train_policy(
         **railway,
@@ -117,6 +128,7 @@ def main() -> None:
         algo={"name": "rollout", "learning_rate": 1e-3, **algo},
         search={"iterations": 1000, "chains": 1},
         init=arguments.init,
+        seed=arguments.seed,
         minutes=arguments.minutes,
         validation={"times": 2},
         compare=["safe"],
