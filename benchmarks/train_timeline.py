@@ -99,7 +99,8 @@ def flatland(folder: Path) -> tuple[Keys, Keys]:
     What a rollout saves is mostly noise, so it takes many samples, and those are cheapest on small levels.
     """
     rollouts = {"envs": 192, "horizon": 5, "margin": 0.25, "clip": 12, "epsilon": 0.003, "max_decisions": 700}
-    return {"env": "flatland", "size": [1, 3]}, {**rollouts, "batch_size": 512, "learning_rate": 7e-4}
+    railway = {"env": "flatland", "size": [1, 3], "rules": {"wait": 3}}  # the wait of `evaluate`, and not the preset's
+    return railway, {**rollouts, "batch_size": 512, "learning_rate": 7e-4}
 
 
 RECIPES = {"timeline": all_kinds, "timeline_displib": displib, "timeline_flatland": flatland}
