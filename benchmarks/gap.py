@@ -34,6 +34,7 @@ LEARNERS: dict[str, dict[str, Any]] = {
 STUDENT_T = {3: 4.303, 6: 2.571}  # the 97.5% quantile, by the size of a sample
 TUNED_ON = "nor2_4", "wab_small_2", "wab_small_8", "wab_small_12"
 FAMILIES = "nor2", "nor3", "smi", "wab_small"
+COST_OFFSET = 100  # added before the logarithm, since a cost may be 0
 BREAKDOWNS = {"breakdown_rate": 0.02}
 DAYS = 10
 TIMINGS = 7
@@ -127,23 +128,35 @@ def lines() -> str:
     return f"{table(header, rows)}\n\n{note}"
 
 
-def _problem_rows() -> list[list[str]]:
+def displib() -> str:
     folder = ARGUMENTS.inputs / PROBLEMS.place
     best = best_known(folder)
-    paths = {name: path for name, path in paths_in(folder).items() if name not in TUNED_ON}
-    rows = []
+    paths = {name: path for name, path in paths_in(folder).items() if name.startswith(FAMILIES)}
+    names = [name for name in paths if name not in TUNED_ON]
+    networks = "timeline", "timeline_displib"
+    runs = {
+        policy: [played(name, load_railway(paths[name]), "objective", 1, policy) for name in names]
+        for policy in ("first_come", *networks)
+    }
+    costs = {policy: [run["values"][0] for run in own] for policy, own in runs.items()}
+    costs["best"] = [best[name] for name in names]
+    log_costs = {policy: np.log(np.add(own, COST_OFFSET)) for policy, own in costs.items()}
     groups: dict[str, tuple[str, ...]] = {f"`{family}`": (family,) for family in FAMILIES}
-    for label, prefixes in (groups | {"all of those": FAMILIES}).items():
-        names = [name for name in paths if name.startswith(prefixes)]
-        rule, own = (
-            [played(name, load_railway(paths[name]), "objective", 1, policy) for name in names]
-            for policy in ("first_come", "timeline")
-        )
-        costs = [run["values"][0] for run in rule], [best[name] for name in names], [run["values"][0] for run in own]
-        logs = [mean(math.log(cost + 100) for cost in each) for each in costs]
-        cells = [f"{math.exp(each) - 100:,.0f}" for each in logs]
-        rows.append([f"DISPLIB, {label} ({len(names)})", "Cost", *cells, f"{share(*logs):.0%}", decision_time(own)])
-    return rows
+    rows = []
+    for label, prefixes in (groups | {"All of those": FAMILIES}).items():
+        members = [number for number, name in enumerate(names) if name.startswith(prefixes)]
+        logs = {policy: own[members] for policy, own in log_costs.items()}
+        gap = (logs["first_come"] - logs["best"]).mean()
+        row = [label, len(members)]
+        row += [f"{math.exp(logs[policy].mean()) - COST_OFFSET:,.0f}" for policy in ("first_come", "best", *networks)]
+        for policy in networks:
+            shares = (logs["first_come"] - logs[policy]) / gap
+            error = f" ± {stdev(shares) / len(members) ** 0.5:.0%}" if len(members) > 2 else ""
+            row.append(f"{shares.mean():.0%}{error}")
+        rows.append(row)
+    header = ["Family", "Problems", "`first_come`", "Best known", *(f"`{policy}`" for policy in networks)]
+    header += [f"Share of `{policy}`" for policy in networks]
+    return f"{table(header, rows)}\n\nA decision of `{networks[1]}` takes {decision_time(runs[networks[1]])} ms."
 
 
 def kinds() -> str:
@@ -169,23 +182,29 @@ def kinds() -> str:
         "Share of the gap",
         "Milliseconds a decision",
     ]
-    return table(header, [*rows, *_problem_rows()])
+    return table(header, rows)
 
 
 def flatland() -> str:
     folder = ARGUMENTS.inputs / LEVELS.place
     LEVELS.require(folder)
-    pairs = []
+    runs: dict[str, list[Played]] = {policy: [] for policy in ("safe", "timeline", "timeline_flatland")}
     for name, path in sorted(paths_in(folder).items())[: ARGUMENTS.levels]:
         level = load_railway(path)
-        pairs.append([played(name, level, "score", 1, policy) for policy in ("safe", "timeline")])
-    rule, own = ([run["values"][0] for run in runs] for runs in zip(*pairs, strict=True))
-    differences = np.subtract(own, rule)
-    error = differences.std(ddof=1) * len(differences) ** 0.5
-    counts = f"{(differences > 0).sum()}, {(differences < 0).sum()}, {(differences == 0).sum()}"
-    row = [len(pairs), f"{sum(rule):.2f}", f"{sum(own):.2f}", f"{differences.sum():+.2f} ± {error:.2f}", counts]
-    header = ["Levels", "`safe`", "`timeline`", "Difference", "Wins, losses, ties", "Milliseconds a decision"]
-    return table(header, [[*row, decision_time([pair[1] for pair in pairs])]])
+        for policy, own in runs.items():
+            own.append(played(name, level, "score", 1, policy))
+    scores = {policy: np.array([run["values"][0] for run in own]) for policy, own in runs.items()}
+    rule = scores.pop("safe")
+    rows = [["`safe`", len(rule), f"{rule.sum():.2f}", "", "", ""]]
+    for policy, score in scores.items():
+        differences = score - rule
+        error = differences.std(ddof=1) * len(differences) ** 0.5
+        counts = f"{(differences > 0).sum()}, {(differences < 0).sum()}, {(differences == 0).sum()}"
+        against_rule = f"{differences.sum():+.2f} ± {error:.2f}"
+        rows.append(
+            [f"`{policy}`", len(score), f"{score.sum():.2f}", against_rule, counts, decision_time(runs[policy])]
+        )
+    return table(["Policy", "Levels", "Score", "Against `safe`", "Wins, losses, ties", "Milliseconds a decision"], rows)
 
 
 def breakdowns() -> str:
@@ -271,6 +290,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", nargs="?", type=Path, default=DATA, help="the folder of the public inputs")
     parser.add_argument("--levels", type=int, help="play only so many of the Flatland levels, the smallest first")
-    add_tables(parser, lines, kinds, flatland, breakdowns, warm_start, speed)
+    add_tables(parser, lines, kinds, displib, flatland, breakdowns, warm_start, speed)
     ARGUMENTS = parse_arguments(parser)
     write_tables(PAGE, ARGUMENTS.tables)

@@ -18,34 +18,42 @@ def share_in(page: str, name: str, label: str, column: str) -> float:
     return float(row[column].partition("%")[0])
 
 
-def flatland_share() -> float:
-    (row,) = read_table("results/gap.md", "flatland")
-    tests = read_table("railways/flatland.md", "scores")[: int(row["Levels"]) // LEVELS_IN_A_TEST]
+def flatland_share(policy: str) -> float:
+    rows = {row["Policy"].strip("`"): row for row in read_table("results/gap.md", "flatland")}
+    tests = read_table("railways/flatland.md", "scores")[: int(rows[policy]["Levels"]) // LEVELS_IN_A_TEST]
     planner = LEVELS_IN_A_TEST * sum(float(test["`search`: score"]) for test in tests)
-    rule = float(row["`safe`"])
-    return 100 * (float(row["`timeline`"]) - rule) / (planner - rule)
+    rule = float(rows["safe"]["Score"])
+    return 100 * (float(rows[policy]["Score"]) - rule) / (planner - rule)
+
+
+def displib_share(policy: str) -> float:
+    return share_in("results/gap.md", "displib", "All of those", f"Share of `{policy}`")
 
 
 def main() -> None:
     lines, signalled = "Lines with a timetable", "Signalled railways"
+    displib, flatland = "DISPLIB problems", "Flatland levels"
     shipped = {
         lines: share_in("results/gap.md", "lines", "policy=timeline", "Mean of the five"),
         signalled: share_in("results/signalling.md", "learning", "policy=timeline", "Share of the gap closed"),
         "Unseen stations": share_in("results/gap.md", "kinds", "Unseen stations", "Share of the gap"),
         "Freight circuits": share_in("results/gap.md", "kinds", "Circuits", "Share of the gap"),
-        "DISPLIB problems": share_in("results/gap.md", "kinds", "all of those", "Share of the gap"),
-        "Flatland levels": flatland_share(),
+        displib: displib_share("timeline"),
+        flatland: flatland_share("timeline"),
     }
     trained = {
         lines: share_in("results/gap.md", "lines", "algo=rollout", "Mean of the five"),
         signalled: share_in("results/signalling.md", "learning", "algo=rollout", "Share of the gap closed"),
+        displib: displib_share("timeline_displib"),
+        flatland: flatland_share("timeline_flatland"),
     }
     figure = Figure(figsize=(8, 3.8), layout="constrained")
     axes = figure.add_subplot(xlim=(-20, 108), xlabel="Share of the gap that the network closes")
     rows = [row - BAR / 2 * (kind in trained) for row, kind in enumerate(shipped)]
+    trained_rows = [row + BAR / 2 for row, kind in enumerate(shipped) if kind in trained]
     series = {
         "One shipped network for all (policy=timeline)": (rows, shipped),
-        "10 minutes of training on that kind (algo=rollout)": ([row + BAR / 2 for row in range(len(trained))], trained),
+        "The same learner, trained for that kind (algo=rollout)": (trained_rows, trained),
     }
     for colour, (label, (positions, shares)) in zip(PALETTE, series.items(), strict=False):
         bars = axes.barh(positions, list(shares.values()), BAR, color=colour, label=label)
