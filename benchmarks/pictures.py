@@ -96,6 +96,9 @@ def observation(obs: str, env: str, decisions: int, columns: int | None) -> None
         )
         axes.set(xticks=[], yticks=[])
         axes.set_xlabel(name, fontsize=8)
+        if obs == "local":
+            names = view.feature_names()
+            axes.set_xticks(range(len(names)), names, fontsize=9)
         for (row, column), value in np.ndenumerate(panel) if obs in ("local", "traffic") else ():
             axes.text(
                 column,
