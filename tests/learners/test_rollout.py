@@ -155,8 +155,15 @@ def test_any_one_key_of_precedence_brings_the_others(algo, key, tmp_path):
     assert run.results["trained"]["success_rate"] == 1
 
 
-def test_the_shipped_policy_is_small():
-    assert (MODELS / "timeline" / FILE_NAME).stat().st_size < 5_000_000
+@pytest.mark.parametrize("name", ["timeline", "timeline_displib", "timeline_flatland"])
+def test_the_shipped_policy_is_small(name):
+    assert (MODELS / name / FILE_NAME).stat().st_size < 5_000_000
+
+
+@pytest.mark.needs("displib")
+def test_the_shipped_policy_for_displib_beats_first_come():
+    railway = load_railway(ROOT / "examples" / "meet.json")
+    assert delay(load_policy("timeline_displib"), railway, [0]) < delay(load_policy("first_come"), railway, [0])
 
 
 @pytest.mark.parametrize(
