@@ -131,11 +131,12 @@ def lines() -> str:
 def displib() -> str:
     folder = ARGUMENTS.inputs / PROBLEMS.place
     best = best_known(folder)
-    paths = {name: path for name, path in paths_in(folder).items() if name.startswith(FAMILIES)}
-    names = [name for name in paths if name not in TUNED_ON]
+    paths = paths_in(folder)
+    names = [name for name in paths if name.startswith(FAMILIES) and name not in TUNED_ON]
+    railways = {name: load_railway(paths[name]) for name in names}
     networks = "timeline", "timeline_displib"
     runs = {
-        policy: [played(name, load_railway(paths[name]), "objective", 1, policy) for name in names]
+        policy: [played(name, railways[name], "objective", 1, policy) for name in names]
         for policy in ("first_come", *networks)
     }
     costs = {policy: [run["values"][0] for run in own] for policy, own in runs.items()}

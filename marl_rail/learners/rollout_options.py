@@ -39,7 +39,8 @@ class RolloutOptions(NetworkOptions):
     envs: int = 160  # the number of episodes that are played side by side; fresh samples matter more than updates
     # A generated episode is replaced after so many decisions, or saturated ones would give most samples.
     max_decisions: int = 400
-    horizon: float = 12.0  # the length of a rollout, in runs between two places where trains can pass
+    # The length of a rollout, or of a teacher's play from one state, in runs between two places where trains can pass.
+    horizon: float = 12.0
     # For so many of those runs the network itself decides, which is far slower, and then `safe`.
     network_horizon: float = 0.0
     rollout_share: float = 1.0  # the share of the decisions at which the actions are tried

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.needs("stations")
 TINY = {"obs": "vector", "algo": "ppo", "algo.envs": 4, "algo.rollout": 8, "rules.patience": 3, "steps": 2}
 TINY |= {"validation.episodes": 2, "episodes": 1, "compare": [], "figures": []}
 
-# The command `wandb`, whose agent would otherwise sleep for 5 s before and after its trial.
+# The command `wandb`, whose agent would otherwise look for work only every 5 s.
 IMPATIENT_WANDB = """
 import wandb.cli.cli, wandb.wandb_agent
 wandb.wandb_agent.Agent.POLL_INTERVAL = 0.2
